@@ -1,0 +1,26 @@
+"""Link-state routing for routers that move on known paths.
+
+The names in `__all__` are the Python interface. docs/architecture.md maps the subpackages.
+"""
+
+from os import PathLike
+
+from spaceospf.model.contact import Contact, ContactPlan, Route
+from spaceospf.model.errors import InputError
+
+__all__ = ["Contact", "ContactPlan", "InputError", "Route", "best_route", "load_plan"]
+
+
+def load_plan(path: str | PathLike[str]) -> ContactPlan:
+    """The contacts of a plan file, a scenario file or a built-in scenario. Raises `InputError`."""
+    from spaceospf.scenario.load import load_scenario
+    from spaceospf.scenario.plan import contact_plan
+
+    return contact_plan(load_scenario(path))
+
+
+def best_route(plan: ContactPlan, source: str | int, destination: str | int, at: float = 0.0) -> Route | None:
+    """The route that arrives first for data ready at `at`, or None. It may wait between contacts."""
+    from spaceospf.routing.pls import earliest_routes
+
+    return earliest_routes(plan, str(source), at).get(str(destination))

@@ -1,0 +1,62 @@
+"""Contacts, plans and routes. Times are seconds from the plan's start."""
+
+from dataclasses import dataclass
+
+
+def ticks(seconds: float) -> int:
+    """Whole nanoseconds. Searches add these, so that the order of a sum cannot change who makes a contact."""
+    return round(seconds * 1e9)
+
+
+@dataclass(frozen=True, slots=True)
+class Contact:
+    """One direction of a link over `[start, end)`. `delay` is in seconds and `rate` in bits a second."""
+
+    source: str
+    destination: str
+    start: float
+    end: float
+    delay: float
+    rate: float
+
+
+@dataclass(frozen=True, slots=True)
+class ContactPlan:
+    """`start` is the instant of time zero, where the plan has one. `nodes` includes any without contacts."""
+
+    contacts: tuple[Contact, ...]
+    start: float | None = None
+    nodes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        ends = (name for contact in self.contacts for name in (contact.source, contact.destination))
+        object.__setattr__(self, "nodes", tuple(dict.fromkeys((*self.nodes, *ends))))
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """Contacts in order. `departures` says when the first byte leaves on each, `arrival` when it gets there."""
+
+    destination: str
+    hops: tuple[Contact, ...]
+    departures: tuple[float, ...]
+    arrival: float
+
+    @classmethod
+    def along(cls, destination: str, hops: tuple[Contact, ...], at: float) -> "Route":
+        """The route of data that is ready at `at` and leaves on each hop as soon as it can."""
+        now, departures = ticks(at), []
+        for hop in hops:
+            now = max(now, ticks(hop.start))
+            departures.append(now / 1e9)
+            now += ticks(hop.delay)
+        return cls(destination, hops, tuple(departures), now / 1e9)
+
+    @property
+    def volume(self) -> float:
+        """The bytes that can follow the first one: each must make its own hop and every later one."""
+        volume = last_arrival = float("inf")
+        for hop, departure in zip(reversed(self.hops), reversed(self.departures), strict=True):
+            last_arrival = min(hop.end, last_arrival - hop.delay)
+            volume = min(volume, (last_arrival - departure) * hop.rate / 8)
+        return volume if self.hops else 0.0

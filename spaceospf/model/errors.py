@@ -1,0 +1,24 @@
+"""The errors that a user is meant to see, and help for their messages."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message says where it is wrong and how to mend it."""
+
+
+class Unavailable(RuntimeError):
+    """The machine lacks something: a privilege, a kernel feature, or a running daemon or lab."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A mend for a misspelt `word`: the nearest of `known`, or else some of them."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    if nearest := get_close_matches(word.casefold(), folded, n=1):
+        return f'did you mean "{folded[nearest[0]]}"?'
+    if not choices:
+        return "there are none to choose from"
+    more = f" and {len(choices) - 12} more" if len(choices) > 12 else ""
+    return "use one of " + ", ".join(f'"{choice}"' for choice in choices[:12]) + more

@@ -1,0 +1,94 @@
+"""Router IDs, area IDs, addresses and prefixes."""
+
+import re
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
+from typing import Self
+
+from spaceospf.model.errors import InputError
+
+
+def dotted(number: int) -> str:
+    return str(IPv4Address(number))
+
+
+class RouterId(int):
+    """32 bits, written like an IPv4 address. Zero is reserved (RFC 5340 C.1)."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        try:
+            number = int(IPv4Address(value if type(value) is int else str(value)))
+        except ValueError:
+            number = 0
+        if not number:
+            raise InputError(f'"{value}" is not a router ID; write four numbers, not all 0, as in "0.0.0.1"')
+        return cls(number)
+
+
+class AreaId(int):
+    """32 bits. The celestial area `1:3:2` is 1.3.2.0."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        text = str(value)
+        if re.fullmatch(r"\d{1,3}((\.\d{1,3}){3}|(:\d{1,3}){0,3})", text):
+            levels = [int(level) for level in re.split("[.:]", text)]
+            # BIRD and FRR read a bare number as 0.0.0.N, and the paper as N.0.0.0.
+            if len(levels) == 1 and levels[0]:
+                raise InputError(f'area "{value}" is ambiguous; write "0.0.0.{value}" or "{value}.0.0.0"')
+            if max(levels) < 256:
+                return cls(int.from_bytes(bytes(levels).ljust(4, b"\0")))
+        raise InputError(f'"{value}" is not an area; write "0.0.0.0" or "1:3:2", with numbers up to 255')
+
+
+class Address(str):
+    """An IPv6 address in its canonical text."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        try:
+            address = IPv6Address(str(value))
+        except ValueError:
+            address = None
+        if address is None or address.scope_id or not _routable(address):
+            raise InputError(f'"{value}" is not a routable IPv6 address; write one as "fd00::1"')
+        return cls(address)
+
+
+class Prefix(str):
+    """An IPv6 prefix in its canonical text, which makes a quick dictionary key."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        try:
+            network = IPv6Network(str(value))
+        except ValueError:
+            network = None
+        if network is None or "%" in str(value) or network.is_link_local or network.is_multicast:
+            raise InputError(f'"{value}" is not a routable IPv6 prefix; write one as "fd00:1::/64"')
+        return cls(network)
+
+
+class Endpoint(str):
+    """An IPv6 address and a port, in the canonical text `[address]:port`."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        match = re.fullmatch(r"\[([0-9A-Fa-f:.]+)\]:(\d{1,5})", str(value))
+        try:
+            if match and 0 < int(match[2]) < 65536:
+                return cls(f"[{IPv6Address(match[1])}]:{int(match[2])}")
+        except ValueError:
+            pass
+        raise InputError(f'"{value}" is not an IPv6 address and port; write them as "[::1]:8900"')
+
+
+def split_endpoint(endpoint: str) -> tuple[str, int]:
+    host, _, port = endpoint.rpartition(":")
+    return host.strip("[]"), int(port)
+
+
+def _routable(address: IPv6Address) -> bool:
+    return not (
+        address.is_link_local or address.is_multicast or address.is_unspecified or address.is_loopback
+    )

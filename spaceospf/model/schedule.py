@@ -1,0 +1,90 @@
+"""One direction of one link over time."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+
+Window = tuple[float, float]
+"""`[start, end)`."""
+
+Segment = tuple[float, float, float, float]
+"""`[start, end)`, and the delay and rate throughout it: a tuple of an SR-LSA."""
+
+_END = itemgetter(1)
+
+
+def merge(spans: Iterable[Sequence[float]]) -> tuple[Window, ...]:
+    """The windows that `spans`, sorted by start, cover."""
+    windows: list[Window] = []
+    for span in spans:
+        if windows and span[0] <= windows[-1][1]:
+            windows[-1] = (windows[-1][0], max(windows[-1][1], span[1]))
+        else:
+            windows.append((span[0], span[1]))
+    return tuple(windows)
+
+
+def overlap(first: Sequence[Window], second: Sequence[Window]) -> tuple[Window, ...]:
+    """The times that are in both sorted lists of windows."""
+    shared, i, j = [], 0, 0
+    while i < len(first) and j < len(second):
+        start, end = max(first[i][0], second[j][0]), min(first[i][1], second[j][1])
+        if start < end:
+            shared.append((start, end))
+        if first[i][1] < second[j][1]:
+            i += 1
+        else:
+            j += 1
+    return tuple(shared)
+
+
+def gaps(windows: Sequence[Window]) -> tuple[Window, ...]:
+    """All the time that is outside the sorted `windows`."""
+    edges = [-math.inf, *(edge for window in windows for edge in window), math.inf]
+    return tuple(zip(edges[::2], edges[1::2], strict=True))
+
+
+def window_after(windows: Sequence[Window], time: float) -> Window | None:
+    """The window that holds `time`, or else the next one."""
+    index = bisect_right(windows, time, key=_END)
+    return windows[index] if index < len(windows) else None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Schedule:
+    """Segments in order and without overlap, and the windows that they make up."""
+
+    segments: tuple[Segment, ...]
+    windows: tuple[Window, ...]
+
+    @classmethod
+    def of(cls, segments: Iterable[Segment]) -> "Schedule":
+        ordered = tuple(segments)
+        return cls(ordered, merge(ordered))
+
+    @classmethod
+    def flatten(cls, segments: Iterable[Segment]) -> "Schedule":
+        """From segments in any order. Where two overlap, the one that starts first holds."""
+        ordered: list[Segment] = []
+        for start, end, delay, rate in sorted(segments):
+            start = max(start, ordered[-1][1]) if ordered else start
+            if start < end:
+                ordered.append((start, end, delay, rate))
+        return cls.of(ordered)
+
+    def between(self, start: float, end: float) -> "Schedule":
+        if start >= end:
+            return NEVER
+        return Schedule.of(
+            (max(a, start), min(b, end), d, r) for a, b, d, r in self.segments if a < end and b > start
+        )
+
+    def delay_at(self, time: float) -> float:
+        """The delay at `time`; outside the schedule, that of the next segment or else the last."""
+        index = min(bisect_right(self.segments, time, key=_END), len(self.segments) - 1)
+        return self.segments[index][2] if self.segments else 0.0
+
+
+NEVER = Schedule.of(())

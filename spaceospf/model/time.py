@@ -1,0 +1,57 @@
+"""Durations and instants. Both are seconds; an instant counts from 1970 UTC, as POSIX time does."""
+
+import re
+from datetime import UTC, date, datetime
+from typing import Self
+
+from spaceospf.model.errors import InputError
+
+_UNIT_S = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_DURATION = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*(ms|s|min|h|d)?")
+LONGEST_S = 100 * 365.25 * 86400
+LAST_INSTANT = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
+
+
+class Duration(float):
+    """Seconds, zero or more."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        match = _DURATION.fullmatch(str(value).strip().lower())
+        if not match:
+            raise InputError(f'"{value}" is not a duration; write 90, "90s", "100min", "2h" or "3d"')
+        seconds = float(match[1]) * _UNIT_S[match[2] or "s"]
+        if seconds > LONGEST_S:
+            raise InputError(f'"{value}" is too long; write a duration of 100 years or less')
+        return cls(seconds)
+
+
+class Instant(float):
+    """A moment. One written without a zone is UTC."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        try:
+            moment = datetime.fromisoformat(
+                value.isoformat() if isinstance(value, date) else str(value).strip()
+            )
+        except ValueError:
+            raise InputError(f'"{value}" is not a time; write it as 2026-04-28T00:00:00Z') from None
+        seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        if not 0 <= seconds < LAST_INSTANT:
+            raise InputError(f'"{value}" is out of range; write a time from 1970 to 2199')
+        return cls(seconds)
+
+
+def format_instant(instant: float) -> str:
+    moment = datetime.fromtimestamp(round(instant, 3), UTC).replace(tzinfo=None)
+    return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds") + "Z"
+
+
+def format_duration(seconds: float) -> str:
+    """For people: three figures or so, in a unit that suits the size."""
+    size = abs(seconds)
+    for limit, unit in ((1, "ms"), (180, "s"), (3 * 3600, "min"), (3 * 86400, "h")):
+        if 0 < size < limit:
+            return f"{seconds / _UNIT_S[unit]:.1f}".removesuffix(".0") + f" {unit}"
+    return f"{seconds / 86400:.1f} d" if size else "0 s"
