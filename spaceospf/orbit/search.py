@@ -1,0 +1,74 @@
+"""The times at which a function of time is positive, to the millisecond.
+
+Samples lie on multiples of the step, whatever the span. Two searches over different spans therefore
+agree where they overlap, and a renewed SR-LSA repeats the rises and sets of the one before it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from spaceospf.model.schedule import Window
+from spaceospf.orbit.earth import Array
+
+Margin = Callable[[Array], Array]
+
+_SECTIONS = np.linspace(0, 1, 17)
+
+
+def sample_times(start: float, end: float, step_s: float) -> Array:
+    """Multiples of the step, with two to spare at each end."""
+    return np.arange(math.floor(start / step_s) - 2, math.ceil(end / step_s) + 3, dtype=np.float64) * step_s
+
+
+def positive_windows(margin: Margin, start: float, end: float, step_s: float) -> list[Window]:
+    """Where `margin` is positive within `[start, end)`. It must turn at most once in two steps."""
+    times = sample_times(start, end, step_s)
+    times, values = _with_turning_points(margin, times, margin(times))
+    positive = values > 0
+    before = np.flatnonzero(positive[:-1] != positive[1:])
+    edges = _crossings(margin, times[before], times[before + 1]) if before.size else []
+    if positive[0]:
+        edges.insert(0, -math.inf)
+    if positive[-1]:
+        edges.append(math.inf)
+    clipped = ((max(a, start), min(b, end)) for a, b in zip(edges[::2], edges[1::2], strict=True))
+    return [(a, b) for a, b in clipped if a < b]
+
+
+def _with_turning_points(margin: Margin, times: Array, values: Array) -> tuple[Array, Array]:
+    """Add each peak or trough that might cross zero between samples: a grazing pass, or a short gap."""
+    size = np.abs(values)
+    before, middle, after = size[:-2], size[1:-1], size[2:]
+    close = (middle <= before) & (middle < after) & (middle <= np.maximum(before, after) - middle)
+    positive = values > 0
+    index = np.flatnonzero(close & (positive[:-2] == positive[1:-1]) & (positive[2:] == positive[1:-1])) + 1
+    if not index.size:
+        return times, values
+
+    sign, rows = np.where(positive[index], -1.0, 1.0)[:, None], np.arange(index.size)
+    low, high = times[index - 1], times[index + 1]
+    for _ in range(4):
+        grid, found = _sections(margin, low, high)
+        best = np.argmax(sign * found, axis=1)
+        low, high = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, _SECTIONS.size - 1)]
+    times, values = np.append(times, grid[rows, best]), np.append(values, found[rows, best])
+    order = np.argsort(times, kind="stable")
+    return times[order], values[order]
+
+
+def _crossings(margin: Margin, low: Array, high: Array) -> list[float]:
+    """Narrow all the brackets at once, then interpolate."""
+    rows = np.arange(low.size)
+    for _ in range(3):
+        grid, found = _sections(margin, low, high)
+        after = np.maximum(np.argmax((found > 0) != (found[:, :1] > 0), axis=1), 1)
+        low, high = grid[rows, after - 1], grid[rows, after]
+    a, b = np.abs(found[rows, after - 1]), np.abs(found[rows, after])
+    return [round(time, 3) for time in (low + (high - low) * a / np.maximum(a + b, 1e-300)).tolist()]
+
+
+def _sections(margin: Margin, low: Array, high: Array) -> tuple[Array, Array]:
+    grid = low[:, None] + (high - low)[:, None] * _SECTIONS
+    return grid, margin(grid.ravel()).reshape(grid.shape)

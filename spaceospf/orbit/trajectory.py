@@ -1,0 +1,184 @@
+"""Trajectories, one class for each calculating-method tag (Space OSPF, II.F.1).
+
+Each is also the table that states it in a configuration, hence the bounds on its fields.
+"""
+
+import math
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from msgspec import Meta, Struct
+from sgp4.api import WGS72, Satrec
+
+from spaceospf.model.time import Instant
+from spaceospf.orbit import earth
+from spaceospf.orbit.earth import DAY_S, Array
+
+Angle = Annotated[float, Meta(ge=-360, le=360)]
+Inclination = Annotated[float, Meta(ge=0, le=180)]
+Eccentricity = Annotated[float, Meta(ge=0, le=0.99)]
+Latitude = Annotated[float, Meta(ge=-90, le=90)]
+Elevation = Annotated[float, Meta(ge=-10, le=90)]
+SiteAltitude = Annotated[float, Meta(ge=-12, le=100)]
+
+_UNIX_EPOCH_JD = 2440587.5
+_SGP4_EPOCH_JD = 2433281.5
+
+
+class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
+    """Six mean elements. The node, the perigee and the mean anomaly drift as J2 makes them."""
+
+    TAG: ClassVar[int] = 0
+
+    epoch: Instant
+    semi_major_axis_km: Annotated[float, Meta(ge=1, le=1e7)]
+    eccentricity: Eccentricity = 0.0
+    inclination_deg: Inclination = 0.0
+    raan_deg: Angle = 0.0
+    arg_periapsis_deg: Angle = 0.0
+    true_anomaly_deg: Angle = 0.0
+
+    def __post_init__(self) -> None:
+        if self.semi_major_axis_km * (1 - self.eccentricity) <= earth.RADIUS_KM:
+            raise ValueError("the orbit passes through the Earth; semi_major_axis_km counts from the centre")
+
+    @property
+    def mean_motion_rad_s(self) -> float:
+        return math.sqrt(earth.GM_KM3_S2 / self.semi_major_axis_km**3)
+
+    def positions(self, times: Array) -> Array:
+        radius, latitude, node, _ = self._polar(times)
+        return radius[:, None] * self._in_plane(latitude, node)
+
+    def state(self, time: float) -> tuple[Array, Array]:
+        """The position, and the two-body velocity that goes with the elements of that instant."""
+        radius, latitude, node, anomaly = self._polar(np.array([time]))
+        outward, ahead = self._in_plane(latitude, node)[0], self._in_plane(latitude + np.pi / 2, node)[0]
+        e = self.eccentricity
+        speed = math.sqrt(earth.GM_KM3_S2 / (self.semi_major_axis_km * (1 - e * e)))
+        velocity = speed * (e * math.sin(anomaly[0]) * outward + (1 + e * math.cos(anomaly[0])) * ahead)
+        return radius[0] * outward, velocity
+
+    def _polar(self, times: Array) -> tuple[Array, Array, Array, Array]:
+        """Radius, argument of latitude, node and true anomaly."""
+        e, n, elapsed = self.eccentricity, self.mean_motion_rad_s, times - self.epoch
+        cos_i, root = math.cos(math.radians(self.inclination_deg)), math.sqrt(1 - e * e)
+        drift = 0.75 * n * earth.J2 * (earth.RADIUS_KM / (self.semi_major_axis_km * root * root)) ** 2
+        node = math.radians(self.raan_deg) - 2 * drift * cos_i * elapsed
+        periapsis = math.radians(self.arg_periapsis_deg) + drift * (5 * cos_i**2 - 1) * elapsed
+
+        true = math.radians(self.true_anomaly_deg)
+        at_epoch = math.atan2(root * math.sin(true), e + math.cos(true))
+        mean = at_epoch - e * math.sin(at_epoch) + (n + drift * root * (3 * cos_i**2 - 1)) * elapsed
+        if e == 0:
+            return np.full_like(times, self.semi_major_axis_km), periapsis + mean, node, mean
+        eccentric = _solve_kepler(mean % (2 * np.pi), e)
+        anomaly = np.arctan2(root * np.sin(eccentric), np.cos(eccentric) - e)
+        return self.semi_major_axis_km * (1 - e * np.cos(eccentric)), periapsis + anomaly, node, anomaly
+
+    def _in_plane(self, latitude: Array, node: Array) -> Array:
+        inclination = math.radians(self.inclination_deg)
+        along, across = np.cos(latitude), np.sin(latitude)
+        level, cos_node, sin_node = across * math.cos(inclination), np.cos(node), np.sin(node)
+        x, y = along * cos_node - level * sin_node, along * sin_node + level * cos_node
+        return np.array([x, y, across * math.sin(inclination)]).T
+
+
+def _solve_kepler(mean: Array, e: float) -> Array:
+    """Newton's method on Kepler's equation. From pi it converges for every ellipse."""
+    eccentric = mean.copy() if e < 0.8 else np.full_like(mean, np.pi)
+    for _ in range(50):
+        step = (eccentric - e * np.sin(eccentric) - mean) / (1 - e * np.cos(eccentric))
+        eccentric -= step
+        if np.abs(step).max() < 1e-12:
+            break
+    return eccentric
+
+
+class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
+    """The mean elements of a TLE or an OMM, for the SGP4 model."""
+
+    TAG: ClassVar[int] = 1
+
+    epoch: Instant
+    mean_motion_rev_day: Annotated[float, Meta(ge=0.01, le=20)]
+    eccentricity: Eccentricity
+    inclination_deg: Inclination
+    raan_deg: Angle
+    arg_periapsis_deg: Angle
+    mean_anomaly_deg: Angle
+    bstar: Annotated[float, Meta(ge=-1e3, le=1e3)] = 0.0
+
+    @property
+    def mean_motion_rad_s(self) -> float:
+        return self.mean_motion_rev_day * 2 * math.pi / DAY_S
+
+    def positions(self, times: Array) -> Array:
+        """NaN where the object has decayed."""
+        return self._propagate(times)[0]
+
+    def state(self, time: float) -> tuple[Array, Array]:
+        positions, velocities = self._propagate(np.array([time]))
+        return positions[0], velocities[0]
+
+    def _propagate(self, times: Array) -> tuple[Array, Array]:
+        days, seconds = np.divmod(times, DAY_S)
+        errors, positions, velocities = _satrec(self).sgp4_array(days + _UNIX_EPOCH_JD, seconds / DAY_S)
+        # Past decay SGP4 may report no error and a position far outside the orbit.
+        apoapsis_km = (earth.GM_KM3_S2 / self.mean_motion_rad_s**2) ** (1 / 3) * (1 + self.eccentricity)
+        positions[(errors != 0) | (np.linalg.norm(positions, axis=1) > 1.2 * apoapsis_km)] = np.nan
+        return positions, velocities
+
+
+@lru_cache(maxsize=4096)
+def _satrec(elements: Sgp4) -> Any:
+    record = Satrec()
+    record.sgp4init(
+        WGS72,
+        "i",
+        0,
+        elements.epoch / DAY_S + (_UNIX_EPOCH_JD - _SGP4_EPOCH_JD),
+        elements.bstar,
+        0.0,
+        0.0,
+        elements.eccentricity,
+        math.radians(elements.arg_periapsis_deg),
+        math.radians(elements.inclination_deg),
+        math.radians(elements.mean_anomaly_deg),
+        elements.mean_motion_rad_s * 60,
+        math.radians(elements.raan_deg),
+    )
+    return record
+
+
+class Site(Struct, frozen=True, forbid_unknown_fields=True):
+    """A place on the surface. It carries its elevation mask, so that both ends of a link use the same."""
+
+    TAG: ClassVar[int] = 2
+
+    lat_deg: Latitude
+    lon_deg: Angle
+    altitude_km: SiteAltitude = 0.0
+    min_elevation_deg: Elevation = 10.0
+
+    def positions(self, times: Array) -> Array:
+        latitude = math.radians(self.lat_deg)
+        e2 = earth.FLATTENING * (2 - earth.FLATTENING)
+        normal_km = earth.RADIUS_KM / math.sqrt(1 - e2 * math.sin(latitude) ** 2)
+        from_axis = (normal_km + self.altitude_km) * math.cos(latitude)
+        return self._turning(times, from_axis, (normal_km * (1 - e2) + self.altitude_km) * math.sin(latitude))
+
+    def zeniths(self, times: Array) -> Array:
+        latitude = math.radians(self.lat_deg)
+        return self._turning(times, math.cos(latitude), math.sin(latitude))
+
+    def _turning(self, times: Array, from_axis: float, north: float) -> Array:
+        angle = earth.rotation_angle(times) + math.radians(self.lon_deg)
+        return np.array([from_axis * np.cos(angle), from_axis * np.sin(angle), np.full_like(angle, north)]).T
+
+
+Orbit = Kepler | Sgp4
+Trajectory = Kepler | Sgp4 | Site
+
+BY_TAG: dict[int, type[Trajectory]] = {Kepler.TAG: Kepler, Sgp4.TAG: Sgp4, Site.TAG: Site}

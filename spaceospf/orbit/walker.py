@@ -1,0 +1,42 @@
+"""Walker star and delta shells."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from spaceospf.model.time import Instant
+from spaceospf.orbit import earth
+from spaceospf.orbit.grid import Grid
+from spaceospf.orbit.trajectory import Angle, Inclination, Kepler
+
+
+class Walker(Struct, frozen=True, forbid_unknown_fields=True):
+    """A star spreads its planes over 180 degrees and so has a seam; a delta spreads them over 360."""
+
+    pattern: Literal["star", "delta"]
+    planes: Annotated[int, Meta(ge=1, le=200)]
+    per_plane: Annotated[int, Meta(ge=1, le=200)]
+    altitude_km: Annotated[float, Meta(ge=100, le=1e6)]
+    inclination_deg: Inclination
+    phasing: Annotated[int, Meta(ge=0, le=200)] = 0
+    raan_deg: Angle = 0.0
+    plane_spacing_deg: Annotated[float, Meta(gt=0, le=360)] | None = None
+
+    def shell(self, name: str, epoch: Instant) -> tuple[dict[str, Kepler], Grid]:
+        """Each satellite's orbit by its name, `name-PLANE-SLOT`, and the grid that they form."""
+        spacing = self.plane_spacing_deg or (180 if self.pattern == "star" else 360) / self.planes
+        names = [[f"{name}-{plane}-{slot}" for slot in range(self.per_plane)] for plane in range(self.planes)]
+        orbits = {
+            names[plane][slot]: Kepler(
+                epoch=epoch,
+                semi_major_axis_km=earth.RADIUS_KM + self.altitude_km,
+                inclination_deg=self.inclination_deg,
+                raan_deg=(self.raan_deg + plane * spacing) % 360,
+                true_anomaly_deg=(slot + plane * self.phasing / self.planes) * 360 / self.per_plane % 360,
+            )
+            for plane in range(self.planes)
+            for slot in range(self.per_plane)
+        }
+        # Once round the planes, the phasing has added up to a whole number of slots.
+        shifts = [0] * (self.planes - 1) + [self.phasing if self.pattern == "delta" else None]
+        return orbits, Grid(names, shifts)
