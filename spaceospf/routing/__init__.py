@@ -1,0 +1,14 @@
+"""Paths through a network whose links come and go.
+
+Over time, where data may wait for a link:
+
+sdip.py       all pairs and all departure times, by Floyd-Warshall (Space OSPF, II.I)
+pls.py        one source and one departure time, by Dijkstra (ASCoT, Table 2)
+
+At an instant, for the kernel, where nothing waits:
+
+snapshots.py  the graph in force at each time, as a pure function of the schedules
+next_hops.py  the same two algorithms on one such graph
+ordering.py   when each route changes, so that no packet can loop
+components.py which routers a set of links joins
+"""
