@@ -1,0 +1,69 @@
+"""Contact plans in: HDTN's JSON, and the JSON that `spaceospf contacts` writes."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
+
+from spaceospf.formats.settings import convert
+from spaceospf.formats.text import parse_json
+from spaceospf.model.contact import Contact, ContactPlan
+from spaceospf.model.errors import InputError
+from spaceospf.model.time import LONGEST_S, Instant
+
+log = logging.getLogger(__name__)
+
+_Seconds = Annotated[float, Meta(ge=0, le=LONGEST_S)]
+_Rate = Annotated[float, Meta(ge=0, le=1e18)]
+
+
+class _HdtnContact(Struct):
+    source: int | str
+    destination: int | str = field(name="dest")
+    start: _Seconds = field(name="startTime")
+    end: _Seconds = field(name="endTime")
+    rate: _Rate = field(name="rateBitsPerSec")
+    delay: _Seconds = field(name="owlt", default=0.0)
+
+
+class _OurContact(Struct):
+    source: int | str = field(name="from")
+    destination: int | str = field(name="to")
+    start: _Seconds
+    end: _Seconds
+    delay: _Seconds
+    rate: _Rate
+
+
+class _HdtnPlan(Struct):
+    contacts: list[_HdtnContact]
+    start: Instant | None = None
+
+
+class _OurPlan(Struct):
+    contacts: list[_OurContact]
+    start: Instant | None = None
+
+
+def is_plan(text: str) -> bool:
+    return text.lstrip().startswith("{")
+
+
+def parse_plan(path: Path, text: str) -> ContactPlan:
+    if not is_plan(text):
+        raise InputError(f"{path}: is not a contact plan; give HDTN's JSON, or that of `spaceospf contacts`")
+    data = parse_json(path, text)
+    contacts = data.get("contacts")
+    first = contacts[0] if isinstance(contacts, list) and contacts else None
+    ours = isinstance(first, dict) and ("from" in first or "to" in first)
+    plan = convert(path, data, _OurPlan) if ours else convert(path, data, _HdtnPlan)
+    every = [
+        Contact(str(c.source), str(c.destination), c.start, c.end, c.delay, c.rate) for c in plan.contacts
+    ]
+    # HDTN's own sample plans have such contacts, so they are no reason to refuse a file.
+    if empty := [index for index, contact in enumerate(every) if contact.end <= contact.start]:
+        message = "%s: left out %d contacts that do not end after they start, the first being contacts[%d]"
+        log.warning(message, path, len(empty), empty[0])
+    nodes = ContactPlan(tuple(every)).nodes
+    return ContactPlan(tuple(contact for contact in every if contact.start < contact.end), plan.start, nodes)

@@ -1,0 +1,126 @@
+"""TOML into typed tables, with errors that name the file, the key and the mend.
+
+msgspec validates. A field whose type has a `parse` class method is read by that. A check across fields
+raises `BadKey` from `__post_init__`.
+"""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect as shape
+
+from spaceospf.model.errors import InputError, suggest
+
+T = TypeVar("T")
+
+
+class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """A table of a settings file."""
+
+
+class BadKey(InputError):
+    """`key` is relative to the table that raises this."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(f"{key}: {problem}")
+
+
+def parse_toml(path: Path | str, text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        mend = 'a line reads `key = value`, with text in "quotes" and each key once in its table'
+        raise InputError(f"{path}: is not valid TOML: {error}; {mend}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: is nested too deeply, or holds too long a number") from None
+
+
+def convert(source: Path | str, data: object, kind: type[T]) -> T:
+    """`data` as a `kind`. `source` names it in errors."""
+    try:
+        return msgspec.convert(data, kind, dec_hook=_parse)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{source}: {_explain(error, kind)}") from None
+
+
+def _parse(kind: type, value: object) -> object:
+    return value if isinstance(value, kind) else kind.parse(value)  # type: ignore[attr-defined]
+
+
+def _explain(error: msgspec.ValidationError, kind: type) -> str:
+    problem, _, place = str(error).partition(" - at `$")
+    key = place.rstrip("`").lstrip(".")
+    within = f"{key}." if key else ""
+    expected = _type_at(shape.type_info(kind), key)
+
+    if isinstance(error.__cause__, BadKey):
+        return within + problem
+    if isinstance(expected, shape.StructType):
+        fields = {field.encode_name: field.type for field in expected.fields}
+        if match := re.fullmatch("Object contains unknown field `(.*)`", problem, re.DOTALL):
+            return f"{within}{match[1]}: is not a known key; {suggest(match[1], fields)}"
+        if match := re.fullmatch("Object missing required field `(.*)`", problem):
+            return f"{within}{match[1]}: is missing; add it, as {_describe(fields[match[1]])}"
+    if isinstance(expected, shape.LiteralType) and (
+        match := re.fullmatch("Invalid enum value (.*)", problem)
+    ):
+        given = match[1].strip("'")
+        return f'{key}: "{given}" is not supported; {suggest(given, map(str, expected.values))}'
+    if error.__cause__ is None and expected is not None:
+        problem = f"has the wrong type or size; write {_describe(expected)}"
+    return f"{key}: {problem}" if key else problem
+
+
+def _type_at(kind: shape.Type, key: str) -> shape.Type | None:
+    found: shape.Type | None = kind
+    for part in re.findall(r"\[[^]]*\]|[^.[]+", key):
+        if isinstance(found, shape.StructType):
+            found = next((field.type for field in found.fields if field.encode_name == part), None)
+        elif isinstance(found, shape.TupleType):
+            found = found.item_types[int(part.strip("[]"))]
+        else:
+            found = getattr(found, "item_type", None)
+        found = found and _bare(found)
+    return found
+
+
+def _bare(kind: shape.Type) -> shape.Type:
+    """Without `| None`."""
+    return _bare(kind.types[0]) if isinstance(kind, shape.UnionType) else kind
+
+
+_EXAMPLES = {
+    "Address": 'an IPv6 address such as "fd00::1"',
+    "Duration": 'a duration such as 90 or "100min"',
+    "Instant": "a time such as 2026-04-28T00:00:00Z",
+    "RouterId": 'a router ID such as "0.0.0.1"',
+}
+
+
+def _describe(kind: shape.Type) -> str:
+    match _bare(kind):
+        case shape.IntType() | shape.FloatType() as number:
+            noun = "a whole number" if isinstance(number, shape.IntType) else "a number"
+            limits = (("at least", number.ge), ("above", number.gt), ("at most", number.le))
+            return ", ".join([noun, *(f"{word} {limit:g}" for word, limit in limits if limit is not None)])
+        case shape.LiteralType(values=values):
+            return " or ".join(f'"{value}"' for value in values)
+        case shape.BoolType():
+            return "true or false"
+        case shape.StructType(fields=fields):
+            needed = [field.encode_name for field in fields if field.required]
+            return "a table" + (f" with {', '.join(needed)}" if needed else ", under [single brackets]")
+        case shape.TupleType(item_types=items):
+            return f"a list of {len(items)}, each {_describe(items[0])}"
+        case shape.CollectionType(item_type=shape.StructType()):
+            return "a list of tables, each under [[double brackets]]"
+        case shape.CollectionType(item_type=item):
+            return f"a list, each item {_describe(item)}"
+        case shape.CustomType(cls=cls) if cls.__name__ in _EXAMPLES:
+            return _EXAMPLES[cls.__name__]
+        case shape.StrType(max_length=int(longest)):
+            return f"text in quotes, of 1 to {longest} characters"
+    return "text in quotes"
