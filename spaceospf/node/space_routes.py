@@ -1,0 +1,139 @@
+"""Routes through a space area, worked out ahead and changed in order before each handover."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+from spaceospf.ospf.area import Area
+from spaceospf.ospf.timers import Timer
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.routing.next_hops import next_hops
+from spaceospf.routing.ordering import OrderedTable
+from spaceospf.routing.snapshots import Snapshot, Snapshots, TwoWayLink
+
+# After a change in the database: a moment for its companions to arrive, and a rest between two rebuilds.
+REBUILD_DELAY_S = 0.01
+_REBUILD_HOLD_S = 0.25
+
+_two_way_link = lru_cache(maxsize=2048)(TwoWayLink.of)
+
+
+class NextHop(NamedTuple):
+    """`address` is that of router `neighbor` on `interface`. `origin` advertises the prefix."""
+
+    interface: str
+    address: str
+    neighbor: int
+    origin: int
+
+
+class SpaceRoutes:
+    """Keeps `routes` current, and calls `publish` with the prefixes that may have changed."""
+
+    def __init__(self, area: Area, publish: Callable[[Iterable[str]], None]) -> None:
+        self._area, self._router, self._publish = area, area.router, publish
+        self.routes: dict[str, NextHop] = {}
+        self._snapshots = Snapshots([], self._router.margins)
+        self._table = OrderedTable()
+        self._planned: Snapshot | None = None
+        self._updates: deque[float] = deque()
+        self._prefixes: dict[int, list[str]] = {}
+        self._origins: dict[str, list[int]] = {}
+        self._rebuilt = -math.inf
+        self._rebuild_timer = Timer(self._router.timers, self._rebuild)
+        self._advance_timer = Timer(self._router.timers, self._advance)
+        area.database.on_change = self._database_changed
+
+    @property
+    def is_current(self) -> bool:
+        return self._rebuild_timer.when == math.inf
+
+    def _database_changed(self) -> None:
+        now = self._router.timers.now
+        self._rebuild_timer.start_by(max(now + REBUILD_DELAY_S, min(self._rebuilt, now) + _REBUILD_HOLD_S))
+
+    def _rebuild(self) -> None:
+        """Replay the last guard time, to land where a router that had always held this database would be."""
+        router, database, now = self._router, self._area.database, self._router.timers.now
+        self._rebuilt = now
+        halves = {(key[2], key[1]): lsa.schedule for key, lsa in database.contents(SpaceLinkLsa)}
+        links = [
+            _two_way_link(a, b, halves[a, b], halves[b, a])
+            for a, b in sorted(halves)
+            if a < b and (b, a) in halves
+        ]
+        self._snapshots, self._table, self._planned = Snapshots(links, router.margins), OrderedTable(), None
+        self._updates.clear()
+
+        self._prefixes = {
+            key[2]: [entry.prefix for entry in lsa.prefixes if entry.is_routable]
+            for key, lsa in database.contents(SpaceRouterLsa)
+        }
+        self._origins = defaultdict(list)
+        for origin in sorted(self._prefixes):
+            for prefix in self._prefixes[origin]:
+                self._origins[prefix].append(origin)
+
+        self._plan(now)
+        self._updates.clear()
+        self._table.advance(now)
+        if self._resolve({**self.routes, **self._origins}):
+            router.counters["route_updates"] += 1
+        self._advance_timer.start(now)
+
+    def _advance(self) -> None:
+        router, now = self._router, self._router.timers.now
+        if self._planned and self._planned.end < now - router.margins.guard_s:
+            self._rebuild()  # The clock has leapt; there is no use in planning the time that it skipped.
+            return
+        # Each router looks a different way ahead, so that those of a lab do not all compute at once.
+        lookahead_s = router.margins.guard_s * 10 * (router.renewal_fraction - 0.45)
+        due = self._table.advance(now)
+        self._resolve(prefix for destination in due for prefix in self._prefixes.get(destination, ()))
+        while self._updates and self._updates[0] <= now:
+            self._updates.popleft()
+            router.counters["route_updates"] += 1
+        planned_until = self._plan(now + lookahead_s + 1e-3)
+        self._advance_timer.start(min(self._table.next_change, planned_until - lookahead_s))
+
+    def _plan(self, until: float) -> float:
+        """Line up every snapshot that starts by `until`. Returns when the next one starts."""
+        router, last = self._router, self._planned
+        while last is None or last.end <= until:
+            snapshot = self._snapshots.at(last.end if last else router.timers.now - router.margins.guard_s)
+            differs = last is None or (snapshot.within_s, snapshot.graph) != (last.within_s, last.graph)
+            if differs and self._table.plan(
+                snapshot, next_hops(snapshot.graph, router.id, router.routing.algorithm)
+            ):
+                self._updates.append(snapshot.start)
+            self._planned = last = snapshot
+        return last.end
+
+    def _resolve(self, prefixes: Iterable[str]) -> bool:
+        """A prefix that several routers advertise goes to the lowest of them in reach, for all alike."""
+        changed = []
+        for prefix in prefixes:
+            origin = next(
+                (router for router in self._origins.get(prefix, ()) if router in self._table.current), None
+            )
+            hop = None if origin is None else self._next_hop(origin)
+            if hop != self.routes.get(prefix):
+                changed.append(prefix)
+                if hop is None:
+                    del self.routes[prefix]
+                else:
+                    self.routes[prefix] = hop
+        self._publish(changed)
+        return bool(changed)
+
+    def _next_hop(self, origin: int) -> NextHop | None:
+        database, neighbor_id = self._area.database, self._table.current[origin]
+        for interface in database.interfaces:
+            if (neighbor := interface.neighbors.get(neighbor_id)) and interface.address:
+                advertised = database.content((SPACE_ROUTER, self._router.id, neighbor_id), SpaceLinkLsa)
+                address = (advertised and advertised.address) or neighbor.address
+                return NextHop(interface.name, address, neighbor_id, origin) if address else None
+        return None

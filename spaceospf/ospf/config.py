@@ -1,0 +1,174 @@
+"""The tables of a configuration that the protocol reads. docs/configuration.md explains each key."""
+
+from collections import Counter
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from spaceospf.formats.elements import parse_tle
+from spaceospf.formats.settings import BadKey, Table
+from spaceospf.model.ids import AreaId, Endpoint, RouterId, dotted
+from spaceospf.model.time import Duration, Instant
+from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, Trajectory
+from spaceospf.routing.next_hops import Algorithm
+
+Name = Annotated[str, Meta(min_length=1, max_length=64)]
+Rate = Annotated[float, Meta(gt=0, le=1e18)]
+Cutoff = Annotated[float, Meta(gt=0, le=90)]
+Range = Annotated[float, Meta(gt=0, le=1e12)]
+
+DEFAULT_RATE_BPS = 10e6
+EARTH_AREA = AreaId.parse("1:3")
+_LONGEST_HORIZON_S = 30 * 86400
+
+
+class TrajectoryConfig(Table, frozen=True, kw_only=True):
+    """Exactly one way to state a trajectory. Loading a configuration turns `file` into `sgp4`."""
+
+    kepler: Kepler | None = None
+    sgp4: Sgp4 | None = None
+    site: Site | None = None
+    tle: tuple[str, str] | None = None
+    file: str | None = None
+    object: str | None = None
+
+    def __post_init__(self) -> None:
+        if sum(way is not None for way in (self.kepler, self.sgp4, self.site, self.tle, self.file)) != 1:
+            raise ValueError("give exactly one of kepler, sgp4, site, tle and file")
+        if self.object is not None and self.file is None:
+            raise BadKey("object", "picks one object from a file; add `file`, or remove it")
+        if self.tle:
+            self.resolve()
+
+    @classmethod
+    def of(cls, trajectory: Trajectory) -> "TrajectoryConfig":
+        if isinstance(trajectory, Kepler):
+            return cls(kepler=trajectory)
+        return cls(sgp4=trajectory) if isinstance(trajectory, Sgp4) else cls(site=trajectory)
+
+    def resolve(self) -> Trajectory:
+        if self.tle:
+            return parse_tle(self.tle[0].strip(), self.tle[1].strip(), "tle")
+        if trajectory := self.kepler or self.sgp4 or self.site:
+            return trajectory
+        raise ValueError(f"the elements in {self.file} have not been loaded")
+
+
+class ContactConfig(Table, frozen=True, kw_only=True):
+    start: Instant
+    end: Instant
+    delay: Duration = Duration(0)
+    rate_bps: Annotated[float, Meta(ge=0, le=1e18)] = DEFAULT_RATE_BPS
+    direction: Literal["both", "out", "in"] = "both"
+
+    def __post_init__(self) -> None:
+        if self.end <= self.start:
+            raise BadKey("end", "is not after start; write a later time")
+
+
+class NeighborConfig(Table, frozen=True, kw_only=True):
+    """An entry of the Neighboring Routers list."""
+
+    router_id: RouterId
+    name: Name | None = None
+    address: Endpoint | None = None
+    trajectory: TrajectoryConfig | None = None
+    polar_cutoff_deg: Cutoff | None = None
+    max_range_km: Range | None = None
+    rate_bps: Rate = DEFAULT_RATE_BPS
+    contact: tuple[ContactConfig, ...] = ()
+
+
+class Intervals(Table, frozen=True, kw_only=True):
+    """An interface's timers. One that is left out takes the default for the interface's kind."""
+
+    hello_interval: Duration | None = None
+    dead_interval: Duration | None = None
+    retransmit_interval: Duration | None = None
+
+    def check_intervals(self, default_hello_s: int) -> None:
+        for key, value in (("hello_interval", self.hello_interval), ("dead_interval", self.dead_interval)):
+            if value is not None and not (1 <= value <= 65535 and value.is_integer()):
+                raise BadKey(key, "does not fit in a Hello; write whole seconds, from 1 to 65535")
+        hello_s = self.hello_interval or default_hello_s
+        if (self.dead_interval or min(4 * hello_s, 65535)) <= hello_s:
+            raise BadKey(
+                "dead_interval", f"must be longer than hello_interval ({hello_s:g} s); make it 4 times"
+            )
+        if self.retransmit_interval is not None and self.retransmit_interval < 0.1:
+            raise BadKey("retransmit_interval", "is too short; write 0.1 or more")
+
+
+class InterfaceConfig(Intervals, frozen=True, kw_only=True):
+    name: Annotated[str, Meta(min_length=1, max_length=15)]
+    kind: Literal["space", "colony"] = "colony"
+    area: AreaId | None = None
+    network: Literal["point-to-point", "point-to-multipoint"] | None = None
+    cost: Annotated[int, Meta(ge=1, le=65535)] = 10
+    instance: Annotated[int, Meta(ge=0, le=255)] = 0
+    listen: Endpoint | None = None
+    neighbor: tuple[NeighborConfig, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.check_intervals(self.hello_s)
+        if self.listen and not self.neighbor:
+            raise BadKey("neighbor", "is missing; UDP has no multicast, so add an [[interface.neighbor]]")
+        uses = Counter(neighbor.router_id for neighbor in self.neighbor)
+        for index, neighbor in enumerate(self.neighbor):
+            key = f"neighbor[{index}]"
+            if uses[neighbor.router_id] > 1:
+                raise BadKey(f"{key}.router_id", f"{dotted(neighbor.router_id)} is listed twice; remove one")
+            if self.listen and not neighbor.address:
+                raise BadKey(f"{key}.address", 'is missing; over UDP, add it as "[fd00::2]:8900"')
+            if neighbor.address and not self.listen:
+                raise BadKey(f"{key}.address", "is for UDP only; add `listen` to the interface, or remove it")
+            if not self.is_space and (neighbor.contact or neighbor.trajectory):
+                raise BadKey(
+                    "kind", 'is "colony", but a neighbour has a trajectory or contacts; write "space"'
+                )
+
+    @property
+    def is_space(self) -> bool:
+        return self.kind == "space"
+
+    @property
+    def area_id(self) -> int:
+        return self.area if self.area is not None else EARTH_AREA if self.is_space else 0
+
+    @property
+    def is_multipoint(self) -> bool:
+        return self.network == "point-to-multipoint" if self.network else self.is_space
+
+    @property
+    def hello_s(self) -> int:
+        return int(self.hello_interval or (1 if self.is_space else 10))
+
+    @property
+    def dead_s(self) -> int:
+        return int(self.dead_interval or min(4 * self.hello_s, 65535))
+
+    @property
+    def retransmit_s(self) -> float:
+        return self.retransmit_interval or (1.0 if self.is_space else 5.0)
+
+
+class RoutingConfig(Table, frozen=True, kw_only=True):
+    """All routers of a space area need the same `guard` and `settle`."""
+
+    algorithm: Algorithm = "auto"
+    metric: Literal["delay"] = "delay"
+    snapshots: Literal["events"] = "events"
+    predict: bool = True
+    guard: Duration = Duration(3)
+    settle: Duration = Duration(3)
+    max_stability_period: Duration = Duration(4 * 3600)
+    max_tuples: Annotated[int, Meta(ge=2, le=255)] = 80
+    lsas_threshold: Annotated[int, Meta(ge=0)] = 128
+
+    def __post_init__(self) -> None:
+        for key, value in (("guard", self.guard), ("settle", self.settle)):
+            if not 0.1 <= value <= 3600:
+                raise BadKey(key, "is out of range; write 0.1 s to 1 h")
+        least = max(60, 10 * (self.guard + self.settle))
+        if not least <= self.max_stability_period <= _LONGEST_HORIZON_S:
+            raise BadKey("max_stability_period", f'is out of range; write from "{least:g}s" to "30d"')

@@ -1,0 +1,145 @@
+"""The LSAs of one flooding scope, and their ageing (RFC 2328 12.2, 14; RFC 1793 2.2)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, TypeVar
+
+from spaceospf.ospf.origination import Originator
+from spaceospf.ospf.states import SYNCHRONISING
+from spaceospf.ospf.timers import Timer
+from spaceospf.ospf.wire import lsa as lsas
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, MAX_AGE, Header, Key, Lsa
+from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, LinkLsa, NetworkLsa, RouterLsa
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.interface import Interface
+    from spaceospf.ospf.neighbor import Neighbor
+    from spaceospf.ospf.router import Router
+
+Content = RouterLsa | NetworkLsa | LinkLsa | IntraAreaPrefixLsa | SpaceRouterLsa | SpaceLinkLsa
+C = TypeVar("C", bound=Content)
+
+_EXPIRY_GRACE_S = 60.0
+_REMOVAL_CHECK_S = 1.0
+
+_DECODERS: dict[int, Callable[[bytes], Content]] = {
+    lsas.ROUTER: RouterLsa.decode,
+    lsas.NETWORK: NetworkLsa.decode,
+    lsas.LINK: LinkLsa.decode,
+    lsas.INTRA_AREA_PREFIX: IntraAreaPrefixLsa.decode,
+    lsas.SPACE_ROUTER: SpaceLinkLsa.decode,
+}
+
+
+# The routers of a simulation hold the same LSAs, and so share one copy of each.
+@lru_cache(maxsize=2048)
+def _decode(kind: int, first: bool, body: bytes) -> Content | None:
+    if kind == lsas.SPACE_ROUTER and first:
+        return SpaceRouterLsa.decode(body)
+    return _DECODERS[kind](body) if kind in _DECODERS else None
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """One instance of an LSA. `content` is None for an unknown type, and once the LSA is flushed."""
+
+    lsa: Lsa
+    content: Content | None
+    installed: float
+    flooded_to_us: bool = False
+    sent_back: float = -math.inf
+
+    @classmethod
+    def of(cls, lsa: Lsa, now: float) -> Entry:
+        """Raises `Malformed`."""
+        header = lsa.header
+        return cls(lsa, None if header.is_max_age else _decode(header.type, header.id == 0, lsa.body), now)
+
+    @property
+    def is_flushed(self) -> bool:
+        return self.lsa.header.is_max_age
+
+    @property
+    def expires(self) -> float:
+        """An SR-LSA lasts until its schedule ends, and others until MaxAge."""
+        if isinstance(self.content, SpaceLinkLsa | SpaceRouterLsa):
+            return self.content.valid_until + _EXPIRY_GRACE_S
+        age = self.lsa.header.age
+        return math.inf if age & DO_NOT_AGE or self.is_flushed else self.installed + MAX_AGE - age
+
+    def header(self, now: float) -> Header:
+        header = self.lsa.header
+        return header if header.age & DO_NOT_AGE else header.aged(max(0, int(now - self.installed)))
+
+    def for_sending(self, now: float) -> Lsa:
+        """Older by InfTransDelay (RFC 2328 13.3 step 5)."""
+        return Lsa(self.header(now).aged(1), self.lsa.body)
+
+
+class Database:
+    """`on_change` is called whenever routes may have changed."""
+
+    def __init__(self, router: Router, min_interval_s: float) -> None:
+        self.router = router
+        self.entries: dict[Key, Entry] = {}
+        self.interfaces: list[Interface] = []
+        self.own = Originator(self, min_interval_s)
+        self.on_change: Callable[[], None] = lambda: None
+        self._ageing = Timer(router.timers, self._age)
+
+    def contents(self, kind: type[C]) -> Iterator[tuple[Key, C]]:
+        return (
+            (key, entry.content) for key, entry in self.entries.items() if isinstance(entry.content, kind)
+        )
+
+    def content(self, key: Key, kind: type[C]) -> C | None:
+        entry = self.entries.get(key)
+        return entry.content if entry and isinstance(entry.content, kind) else None
+
+    def neighbors(self) -> Iterator[Neighbor]:
+        for interface in self.interfaces:
+            yield from interface.neighbors.values()
+
+    def is_synchronising(self) -> bool:
+        return any(neighbor.state in SYNCHRONISING for neighbor in self.neighbors())
+
+    def install(self, entry: Entry, sender: Neighbor | None = None) -> None:
+        """Store a newer instance and flood it (RFC 2328 13.2, 13.3)."""
+        key = entry.lsa.header.key
+        old = self.entries.get(key)
+        self.entries[key] = entry
+        self._ageing.start_by(self._next_check(entry))
+        for neighbor in list(self.neighbors()):
+            neighbor.flooding.offer(key, entry, neighbor is sender)
+        if old is None or old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed:
+            self.on_change()
+
+    def flush(self, entry: Entry) -> None:
+        """Flood an instance at MaxAge, so that every router removes it (RFC 2328 14, 14.1)."""
+        self.install(Entry.of(Lsa(entry.lsa.header.aged(MAX_AGE), entry.lsa.body), self.router.timers.now))
+
+    def add_own(self, lsa: Lsa) -> None:
+        self.install(Entry.of(lsa, self.router.timers.now))
+
+    def _next_check(self, entry: Entry) -> float:
+        timers = self.router.timers
+        return timers.now + _REMOVAL_CHECK_S * timers.stretch if entry.is_flushed else entry.expires
+
+    def _age(self) -> None:
+        now, synchronising = self.router.timers.now, self.is_synchronising()
+        for key, entry in list(self.entries.items()):
+            if entry.is_flushed:
+                if not synchronising and not any(n.flooding.owes(key) for n in self.neighbors()):
+                    del self.entries[key]
+            elif entry.expires <= now and key[0] == lsas.SPACE_ROUTER:
+                # Every router does this by itself. Flooding it would let one wrong clock flush the area.
+                del self.entries[key]
+                self.on_change()
+            elif entry.expires <= now:
+                self.flush(entry)
+        self._ageing.start(min(map(self._next_check, self.entries.values()), default=math.inf))

@@ -1,0 +1,194 @@
+"""Reliable flooding with one neighbour (RFC 2328 13), and its New LSAs List (Space OSPF II.C)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from spaceospf.ospf.database import Database, Entry
+from spaceospf.ospf.states import ADJACENT, Event, State
+from spaceospf.ospf.timers import Timer
+from spaceospf.ospf.wire import lsa as lsas
+from spaceospf.ospf.wire.fields import Malformed
+from spaceospf.ospf.wire.lsa import MAX_SEQUENCE, Header, Key, Lsa, compare
+from spaceospf.ospf.wire.packets import Acknowledgment, Update
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.neighbor import Neighbor
+
+MIN_LS_ARRIVAL_S = 1.0
+
+# Short waits that let LSAs and acknowledgements share packets, and keep a burst within a socket's buffer.
+_PACING_S = 0.005
+_BURST_LSAS = 64
+_ACK_DELAY_S = 0.05
+
+
+class Flooding:
+    """`new_lsas` holds what a sleeping neighbour has missed, or is None once that is past the threshold."""
+
+    def __init__(self, neighbor: Neighbor) -> None:
+        self._neighbor, self._router = neighbor, neighbor.router
+        self._unsent: dict[Key, Entry] = {}
+        self._unacknowledged: dict[Key, tuple[Entry, float]] = {}
+        self._acks: list[Header] = []
+        self.new_lsas: dict[Key, Entry] | None = {}
+        self._send_timer = Timer(self._router.timers, self._send_queued)
+        self._retransmit_timer = Timer(self._router.timers, self._retransmit)
+        self._ack_timer = Timer(self._router.timers, self._send_acks)
+
+    @property
+    def backlog(self) -> int:
+        """The length of the retransmission list."""
+        return len(self._unsent) + len(self._unacknowledged)
+
+    def owes(self, key: Key) -> bool:
+        return key in self._unsent or key in self._unacknowledged
+
+    def reset(self) -> None:
+        self._unsent, self._unacknowledged, self._acks, self.new_lsas = {}, {}, [], {}
+
+    def sleep(self) -> None:
+        """Whatever is unacknowledged may have been in flight as the link set."""
+        owed = {key: entry for key, (entry, _) in self._unacknowledged.items()} | self._unsent
+        self.reset()
+        for key, entry in owed.items():
+            self._miss(key, entry)
+
+    def wake(self) -> None:
+        missed, self.new_lsas = self.new_lsas or {}, {}
+        for key, entry in missed.items():
+            self.queue(key, entry)
+
+    def offer(self, key: Key, entry: Entry, came_from_it: bool) -> None:
+        """A new instance has been installed (13 step 5c, 13.3 step 1)."""
+        state = self._neighbor.state
+        if state is State.SLEEPING:
+            self._miss(key, entry)
+        elif state in ADJACENT:
+            self._unsent.pop(key, None)
+            self._unacknowledged.pop(key, None)
+            if not self._neighbor.exchange.already_has(key, entry.lsa.header) and not came_from_it:
+                self.queue(key, entry)
+
+    def queue(self, key: Key, entry: Entry) -> None:
+        self._unsent[key] = entry
+        self._send_timer.start_by(self._router.timers.now + _PACING_S)
+
+    def send(self, entries: Iterable[Entry]) -> None:
+        """In as few Updates as fit the MTU. An LSA too large for one goes alone, and IP fragments it."""
+        now, room = self._router.timers.now, self._neighbor.interface.room - 4
+        batch: list[Lsa] = []
+        size = 0
+        for entry in entries:
+            if batch and size + entry.lsa.header.length > room:
+                self._neighbor.send(Update(tuple(batch)))
+                batch, size = [], 0
+            batch.append(entry.for_sending(now))
+            size += entry.lsa.header.length
+        if batch:
+            self._neighbor.send(Update(tuple(batch)))
+
+    def receive_update(self, update: Update) -> None:
+        neighbor = self._neighbor
+        for lsa in update.lsas:
+            database = neighbor.interface.database_for(lsa.header.type)
+            if neighbor.state not in ADJACENT:
+                return
+            if database is None or not lsa.checksum_holds:
+                self._router.drop("malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong")
+            else:
+                self._receive(database, lsa)
+
+    def receive_acknowledgment(self, packet: Acknowledgment) -> None:
+        """13.7."""
+        now = self._router.timers.now
+        for header in packet.headers:
+            sent = self._unacknowledged.get(header.key)
+            if sent and compare(header, sent[0].header(now)) == 0:
+                del self._unacknowledged[header.key]
+
+    def _receive(self, database: Database, lsa: Lsa) -> None:
+        """13, steps 4 to 8."""
+        neighbor, header, now = self._neighbor, lsa.header, self._router.timers.now
+        key = header.key
+        held = database.entries.get(key)
+        if held is None and header.is_max_age and not database.is_synchronising():
+            self._acknowledge(header)
+        elif held is None or (order := compare(header, held.header(now))) > 0:
+            self._accept(database, lsa, held)
+        elif key in neighbor.exchange.requests:
+            neighbor.fire(Event.BAD_LS_REQ, "it sent an LSA older than the one that it described")
+        elif order == 0:
+            self._unsent.pop(key, None)
+            if not self._unacknowledged.pop(key, None):
+                self._acknowledge(header)
+        elif held.is_flushed and held.lsa.header.sequence == MAX_SEQUENCE:
+            pass  # The sequence is wrapping, and the flush must finish first.
+        elif not 0 <= now - held.sent_back < MIN_LS_ARRIVAL_S:
+            held.sent_back = now
+            self.send([held])
+
+    def _accept(self, database: Database, lsa: Lsa, held: Entry | None) -> None:
+        """13, step 5."""
+        neighbor, router, key = self._neighbor, self._router, lsa.header.key
+        now = router.timers.now
+        # Not in space, where a withdrawal that closely follows a renewal must not wait for retransmission.
+        if held and held.flooded_to_us and not neighbor.link and 0 <= now - held.installed < MIN_LS_ARRIVAL_S:
+            return
+        self._acknowledge(lsa.header)
+        try:
+            entry = Entry.of(lsa, now)
+        except Malformed as error:
+            router.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
+            neighbor.exchange.forget(key)
+            return
+        if entry.expires <= now and held is None:
+            neighbor.exchange.forget(key)
+            return
+        entry.flooded_to_us = key not in neighbor.exchange.requests
+        database.install(entry, neighbor)
+        if lsa.header.router == router.id:
+            database.own.received(lsa)
+        elif lsa.header.type == lsas.SPACE_ROUTER and neighbor.link:
+            router.almanac.read(entry, neighbor)
+
+    def _miss(self, key: Key, entry: Entry) -> None:
+        if self.new_lsas is not None:
+            self.new_lsas[key] = entry
+            if len(self.new_lsas) > self._router.routing.lsas_threshold:
+                self.new_lsas = None
+
+    def _send_queued(self) -> None:
+        now = self._router.timers.now
+        burst = list(islice(self._unsent.items(), _BURST_LSAS))
+        for key, entry in burst:
+            del self._unsent[key]
+            self._unacknowledged[key] = (entry, now)
+        self.send(entry for _, entry in burst)
+        if burst:
+            self._retransmit_timer.start_by(now + self._neighbor.retransmit_s)
+        if self._unsent:
+            self._send_timer.start(now + _PACING_S)
+
+    def _retransmit(self) -> None:
+        """13.6. The list is in the order of sending."""
+        now, interval_s = self._router.timers.now, self._neighbor.retransmit_s
+        for key, (entry, sent) in list(self._unacknowledged.items()):
+            if sent <= now < sent + interval_s:
+                self._retransmit_timer.start(sent + interval_s)
+                return
+            del self._unacknowledged[key]
+            self._router.counters["lsas_retransmitted"] += 1
+            self.queue(key, entry)
+
+    def _acknowledge(self, header: Header) -> None:
+        self._acks.append(header)
+        self._ack_timer.start_by(self._router.timers.now + _ACK_DELAY_S)
+
+    def _send_acks(self) -> None:
+        acks, self._acks = self._acks, []
+        most = self._neighbor.interface.room // lsas.HEADER.size
+        for first in range(0, len(acks), most):
+            self._neighbor.send(Acknowledgment(tuple(acks[first : first + most])))

@@ -1,0 +1,142 @@
+"""An interface and its Neighboring Routers list (RFC 2328 9; Space OSPF II.D.1)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from spaceospf.model.ids import RouterId, dotted
+from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
+from spaceospf.ospf.database import Database, Entry
+from spaceospf.ospf.hello import HelloProtocol
+from spaceospf.ospf.neighbor import Neighbor
+from spaceospf.ospf.states import AWAKE, Event, State
+from spaceospf.ospf.wire import lsa, packets
+from spaceospf.ospf.wire.packets import Body, Packet
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.area import Area
+
+MOST_LEARNED_NEIGHBORS = 1024
+_IPV6_AND_UDP_BYTES = 48
+
+
+class Datagram(NamedTuple):
+    """`destination` is AllSPFRouters, or a neighbour's address as the shell gave it."""
+
+    interface: str
+    destination: str
+    data: bytes
+
+
+class Interface:
+    """`address` is None while the interface is down. Over UDP it is only a label."""
+
+    def __init__(self, area: Area, config: InterfaceConfig, interface_id: int) -> None:
+        self.area, self.router, self.config, self.id = area, area.router, config, interface_id
+        self.name = config.name
+        self.address: str | None = None
+        self.mtu = 1280
+        self.prefixes: tuple[str, ...] = ()
+        self.options = area.options
+        self.link_database = Database(self.router, area.MIN_LS_INTERVAL_S)
+        self.databases = [self.link_database, area.database]
+        if not config.is_space:
+            self.databases.append(self.router.external_database)
+        for database in self.databases:
+            database.interfaces.append(self)
+        self.hello = HelloProtocol(self)
+        self.neighbors = {int(entry.router_id): Neighbor(self, entry) for entry in config.neighbor}
+
+    @property
+    def room(self) -> int:
+        """The bytes that a packet's body may take."""
+        return self.mtu - _IPV6_AND_UDP_BYTES - packets.HEADER.size
+
+    def up(self, address: str, mtu: int, prefixes: tuple[str, ...]) -> None:
+        if self.address not in (None, address):
+            self.down("its address changed")
+        was_down = self.address is None
+        self.address, self.mtu, self.prefixes = address, min(max(mtu, 1280), 65535), prefixes
+        if was_down:
+            self.router.log(f"interface {self.name} is up, at {address} with MTU {mtu}")
+            self.hello.send_soon()
+            for neighbor in self.neighbors.values():
+                if neighbor.link:
+                    neighbor.link.interface_up()
+        self.area.advertise()
+
+    def down(self, reason: str) -> None:
+        if self.address is None:
+            return
+        self.address = None
+        self.router.log(f"interface {self.name} is down: {reason}", warning=True)
+        for neighbor in self.neighbors.values():
+            neighbor.fire(Event.KILL_NEIGHBOR, "the interface is down")
+            if neighbor.link:
+                neighbor.link.withdraw("the interface is down")
+        self.area.advertise()
+
+    def neighbor(self, router_id: int) -> Neighbor | None:
+        """The entry for a router that was heard, which is added to the list if there is room."""
+        if router_id in self.neighbors:
+            return self.neighbors[router_id]
+        if not self.config.is_multipoint and any(n.state in AWAKE for n in self.neighbors.values()):
+            why = "a point-to-point interface has one neighbour"
+        elif self.config.is_space and router_id in self.area.links():
+            why = "it is already a neighbour on another interface of the area"
+        elif (
+            len(self.neighbors) >= len(self.config.neighbor) + MOST_LEARNED_NEIGHBORS
+            and not self._make_room()
+        ):
+            why = f"{MOST_LEARNED_NEIGHBORS} neighbours have been learned already"
+        else:
+            self.neighbors[router_id] = Neighbor(self, NeighborConfig(router_id=RouterId(router_id)))
+            return self.neighbors[router_id]
+        self.router.drop("too_many_neighbors", f"a Hello from {dotted(router_id)} on {self.name}: {why}")
+        return None
+
+    def database_for(self, lsa_type: int) -> Database | None:
+        """RFC 5340 4.5.1: an unknown type without the U bit stays on its link. None for the reserved scope."""
+        scope = lsa_type & lsa.SCOPE_MASK
+        if scope == lsa.SCOPE_MASK:
+            return None
+        if scope == lsa.LINK_SCOPE or not (lsa_type & lsa.U_BIT or lsa_type in lsa.TYPE_NAMES):
+            return self.link_database
+        return self.area.database if scope == lsa.AREA_SCOPE else self.databases[-1]
+
+    def entry(self, key: lsa.Key) -> Entry | None:
+        database = self.database_for(key[0])
+        return database.entries.get(key) if database else None
+
+    def send(self, body: Body, destination: str) -> None:
+        if self.address is not None:
+            self.send_encoded(self.encode(body, destination), destination)
+
+    def encode(self, body: Body, destination: str, lls: bytes = b"") -> bytes:
+        packet = Packet(self.router.id, self.area.id, body, self.config.instance, lls)
+        return packet.encode(*self._checksummed(self.address or "::", destination))
+
+    def decode(self, data: bytes, source: str, destination: str) -> Packet:
+        return Packet.decode(data, *self._checksummed(source, destination))
+
+    def send_encoded(self, data: bytes, destination: str) -> None:
+        self.router.outbox.append(Datagram(self.name, destination, data))
+        self.router.counters["packets_sent"] += 1
+        self.router.counters["bytes_sent"] += len(data)
+
+    def _checksummed(self, source: str, destination: str) -> tuple[str, str]:
+        """UDP checks its own addresses, which may be translated on the way, so there we count them as zero."""
+        return ("::", "::") if self.config.listen else (source, destination)
+
+    def _make_room(self) -> bool:
+        """Forget the learned neighbour that has been silent longest, if it is Down."""
+        learned = [
+            n
+            for n in self.neighbors.values()
+            if n.state is State.DOWN and n.config not in self.config.neighbor
+        ]
+        if learned:
+            stale = self.neighbors.pop(min(learned, key=lambda neighbor: neighbor.last_heard).id)
+            if stale.link:
+                stale.link.abandon()
+        return bool(learned)

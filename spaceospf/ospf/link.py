@@ -1,0 +1,236 @@
+"""A scheduled link: prediction, sleeping, waking and its SR-LSA (Space OSPF II.C.1, II.F, II.G.1).
+
+A predicted rise or set changes the neighbour's state and nothing else. The SR-LSA changes only when the
+prediction runs low, a trajectory changes, or the link fails or recovers against the prediction.
+"""
+
+from __future__ import annotations
+
+import math
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+from spaceospf.model.schedule import NEVER, Schedule, Window, overlap, window_after
+from spaceospf.model.time import format_duration
+from spaceospf.orbit.visibility import LinkRule, Sightline
+from spaceospf.ospf.states import AWAKE, TWO_WAY, Event, State
+from spaceospf.ospf.timers import Timer
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.wire.space import SpaceLinkLsa
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.neighbor import Neighbor
+
+_POLLS_BEFORE_TIMEOUT = 8
+_FAILURES = (Event.INACTIVITY_TIMER, Event.ONE_WAY_RECEIVED, Event.WAKE_TIMEOUT)
+
+
+class Status(StrEnum):
+    UNCONFIRMED = "unconfirmed"
+    """Not advertised yet: a link that should be up already is advertised once its neighbour is Full."""
+    ADVERTISED = "advertised"
+    WITHDRAWN = "withdrawn"
+
+
+class ScheduledLink:
+    """`views` are the predicted windows in which each end can hear the other."""
+
+    def __init__(self, neighbor: Neighbor) -> None:
+        self.neighbor, self._router = neighbor, neighbor.router
+        self._timers = self._router.timers
+        self.status = Status.UNCONFIRMED
+        self.views: tuple[Window, ...] = ()
+        self._schedule = NEVER
+        self._predicted: Window = (math.inf, -math.inf)
+        self._trusted_since = self._awaited_since = self._timers.now
+        self._view: Window | None = None
+        self._last_set = -math.inf
+        self._renew_at = math.inf
+        self._view_timer = Timer(self._timers, self._review)
+        self._renew_timer = Timer(self._timers, self._renew)
+
+        contacts = neighbor.config.contact
+        self._planned = [
+            Schedule.flatten(
+                (c.start, c.end, c.delay, c.rate_bps) for c in contacts if c.direction != other_way
+            )
+            for other_way in ("in", "out")
+            if contacts
+        ]
+
+    @property
+    def delay_s(self) -> float:
+        return self._schedule.delay_at(self._timers.now)
+
+    @property
+    def is_expected(self) -> bool:
+        """In view, or so nearly that a neighbour's clock may say so."""
+        view = window_after(self.views, self._timers.now)
+        return view is not None and view[0] - self._router.margins.guard_s <= self._timers.now
+
+    @property
+    def is_near_view(self) -> bool:
+        now, guard_s = self._timers.now, self._router.margins.guard_s
+        return now < self._last_set + guard_s or (self._view is not None and now >= self._view[0] - guard_s)
+
+    def why_unexpected(self) -> str:
+        if self._planned:
+            return "no contact with it is planned for now"
+        if sightline := self._sightline():
+            return f"by our prediction it is {sightline.obstacle(self._timers.now) or 'out of view'}"
+        return "its trajectory or ours is not known, and no contact with it is planned"
+
+    def interface_up(self) -> None:
+        self.status = Status.UNCONFIRMED
+        self.predict_anew()
+
+    def predict_anew(self) -> None:
+        """The link is new, or one of its ends has a new trajectory."""
+        self._predict()
+        self._awaited_since = self._timers.now
+        if self.neighbor.state is not State.FULL:
+            self._trust_from_now()
+        self._review()
+        self.advertise()
+
+    def neighbor_changed(self, event: Event, reason: str) -> None:
+        if event in _FAILURES:
+            self.withdraw(reason)
+        elif self.neighbor.state is State.FULL and self.status is not Status.ADVERTISED:
+            if self.status is Status.WITHDRAWN:
+                self._router.log(f"link to {self.neighbor} has recovered and is advertised again")
+            self._confirm()
+        self._view_timer.start_by(self._timers.now)
+
+    def withdraw(self, reason: str) -> None:
+        if self.status is Status.ADVERTISED and self._schedule.segments:
+            self._router.log(f"link to {self.neighbor} is withdrawn: {reason}", warning=True)
+            self._router.counters["links_withdrawn"] += 1
+        was, self.status = self.status, Status.WITHDRAWN
+        if was is Status.ADVERTISED:
+            self.advertise()
+
+    def abandon(self) -> None:
+        self._view_timer.stop()
+        self._renew_timer.stop()
+        self.neighbor.interface.area.database.own.say(SPACE_ROUTER, self.neighbor.id, None)
+
+    def advertise(self) -> None:
+        """Bring the SR-LSA up to date, and plan its renewal for when about half of it is used up."""
+        now, interface = self._timers.now, self.neighbor.interface
+        lsa = SpaceLinkLsa(self._predicted[1], withdrawn=True)
+        if self.status is Status.ADVERTISED:
+            schedule, valid_until = self._to_advertise()
+            lsa = SpaceLinkLsa(valid_until, schedule, None if interface.config.listen else interface.address)
+        worth_saying = (self._schedule if lsa.withdrawn else lsa.schedule).segments
+        if self.status is not Status.UNCONFIRMED:
+            interface.area.database.own.say(
+                SPACE_ROUTER, self.neighbor.id, lsa.encode() if worth_saying else None
+            )
+        self._renew_at = now + max(1.0, (lsa.valid_until - now) * self._router.renewal_fraction)
+        self._renew_timer.start(self._renew_at)
+
+    def _confirm(self) -> None:
+        self.status = Status.ADVERTISED
+        self._trust_from_now()
+        if not self._router.routing.predict:
+            self._predict()
+        self.advertise()
+
+    def _trust_from_now(self) -> None:
+        """To others the link then rises now, so it settles and enters routing in order, as any link does."""
+        # Rounded, so that links that come up together make one snapshot.
+        self._trusted_since = self._timers.now - self._timers.now % (self._router.margins.settle_s / 4)
+
+    def _to_advertise(self) -> tuple[Schedule, float]:
+        """At most MaxTuple tuples, and the time up to which they tell all."""
+        usable = self._schedule.between(self._trusted_since, self._router.closing_at)
+        recent = self._timers.now - self._router.margins.guard_s
+        segments = [segment for segment in usable.segments if segment[1] > recent]
+        most = self._router.routing.max_tuples
+        if len(segments) > most:
+            segments = [segment for segment in segments if segment[1] > self._timers.now]
+        valid_until = segments[most][0] if len(segments) > most else self._predicted[1]
+        if segments and (window := window_after(usable.windows, segments[0][0])):
+            # A first tuple that began lately would pass for a rise.
+            segments[0] = (window[0], *segments[0][1:])
+        return Schedule.of(segments[:most]), valid_until
+
+    def _renew(self) -> None:
+        if self._predicted[0] <= self._timers.now < self._renew_at:
+            self._renew_timer.start(self._renew_at)
+            return
+        self._trusted_since = min(self._trusted_since, self._timers.now)
+        self._predict()
+        self._review()
+        self.advertise()
+
+    def _sightline(self) -> Sightline | None:
+        ours, config = self._router.coordinates, self.neighbor.config
+        theirs = self._router.almanac.trajectory(self.neighbor.id) or (
+            config.trajectory and config.trajectory.resolve()
+        )
+        if not (ours and ours.trajectory and theirs):
+            return None
+        # Both ends do the same sums in the same order, and so get the same milliseconds.
+        ends = (ours.trajectory, theirs) if self._router.id < self.neighbor.id else (theirs, ours.trajectory)
+        return Sightline(*ends, LinkRule(config.polar_cutoff_deg, config.max_range_km))
+
+    def _predict(self) -> None:
+        now, margins, rate_bps = self._timers.now, self._router.margins, self.neighbor.config.rate_bps
+        start = math.floor(now - 2 * (margins.guard_s + margins.settle_s + self.delay_s))
+        end = math.ceil(now + self._router.horizon_s)
+        self._predicted = (start, end)
+        if self._planned:
+            self._schedule, incoming = (schedule.between(start, end) for schedule in self._planned)
+        else:
+            sightline = self._sightline()
+            self._schedule = incoming = sightline.schedule(start, end, rate_bps) if sightline else NEVER
+        self.views = overlap(self._schedule.windows, incoming.windows)
+        if not self._router.routing.predict and self._schedule.segments:
+            # As stock OSPF has it: a link that works now will work for ever.
+            self._schedule = Schedule.of([(start, end, self.delay_s, rate_bps)])
+            self.views = self._schedule.windows
+
+    def _review(self) -> None:
+        """Put the neighbour in the state that the prediction calls for."""
+        neighbor, now = self.neighbor, self._timers.now
+        if neighbor.interface.address is None:
+            return
+        if not self.is_expected and neighbor.state in AWAKE:
+            self._last_set = now
+            if not window_after(self.views, now):
+                self._predict()
+            neighbor.fire(Event.LINK_SET, f"the link set as predicted; {self._next_view()}")
+        self._view = view = window_after(self.views, now)
+        if view is None:
+            neighbor.fire(Event.NEXT_VIEW_UNKNOWN, self._next_view())
+
+        if view and now >= view[0]:
+            self._view_timer.start(
+                view[1] if neighbor.state in TWO_WAY else min(view[1], self._await(view[0]))
+            )
+            return
+        if self.status is Status.UNCONFIRMED:
+            self._confirm()
+        self._view_timer.start(view[0] if view else math.inf)
+
+    def _await(self, rise: float) -> float:
+        """Poll a neighbour that should be in view, or give up on it. Returns when to look again."""
+        now = self._timers.now
+        # Half of the settling time is for waking, and half for flooding a withdrawal (RFC 9717 7).
+        timeout_s = self._router.margins.settle_s / 2 + 2 * self.delay_s
+        deadline = max(rise, min(self._awaited_since, now)) + timeout_s
+        if now < deadline:
+            self.neighbor.interface.hello.poll(self.neighbor)
+            return min(deadline, now + timeout_s / _POLLS_BEFORE_TIMEOUT)
+        reason = f"it did not answer within {format_duration(timeout_s)} of coming into view"
+        self.neighbor.fire(Event.WAKE_TIMEOUT, reason)
+        self.withdraw(reason)
+        return math.inf
+
+    def _next_view(self) -> str:
+        now = self._timers.now
+        if view := window_after(self.views, now):
+            return f"the next view is in {format_duration(view[0] - now)}"
+        return f"no view is predicted within {format_duration(self._predicted[1] - now)}"

@@ -1,0 +1,83 @@
+"""A neighbour (RFC 2328 10; Space OSPF II.C), and what each change of state does."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import TYPE_CHECKING, NamedTuple
+
+from spaceospf.ospf.config import NeighborConfig
+from spaceospf.ospf.exchange import Exchange
+from spaceospf.ospf.flooding import Flooding
+from spaceospf.ospf.link import ScheduledLink
+from spaceospf.ospf.states import ADJACENT, TRANSITIONS, Event, State
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Body
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.interface import Interface
+
+
+class Change(NamedTuple):
+    time: float
+    state: State
+    event: Event
+    reason: str
+
+
+class Neighbor:
+    """`link` is set on a space interface, and only there."""
+
+    def __init__(self, interface: Interface, config: NeighborConfig) -> None:
+        self.interface, self.router, self.config = interface, interface.router, config
+        self.id = int(config.router_id)
+        self.address: str | None = config.address
+        self.interface_id = 0
+        self.do_not_advertise = False
+        self.state = State.DOWN
+        self.last_heard = self.router.timers.now
+        self.history: deque[Change] = deque(maxlen=32)
+        self.exchange = Exchange(self)
+        self.flooding = Flooding(self)
+        self.link = ScheduledLink(self) if interface.config.is_space else None
+
+    def __str__(self) -> str:
+        return self.config.name or self.router.name_of(self.id)
+
+    @property
+    def is_adjacent(self) -> bool:
+        return self.state in ADJACENT
+
+    @property
+    def retransmit_s(self) -> float:
+        round_trip_s = 2 * self.link.delay_s if self.link else 0.0
+        return self.interface.config.retransmit_s * self.router.timers.stretch + round_trip_s
+
+    def send(self, body: Body) -> None:
+        """RFC 2328 8.1: on a point-to-point link everything goes to AllSPFRouters."""
+        unicast = self.interface.config.is_multipoint or self.interface.config.listen
+        self.interface.send(body, self.address if unicast and self.address else ALL_SPF_ROUTERS)
+
+    def fire(self, event: Event, reason: str) -> None:
+        before = self.state
+        after = TRANSITIONS.get((before, event))
+        if after is None:
+            return
+        self.state = after
+        self.history.append(Change(self.router.timers.now, after, event, reason))
+        self.router.log(f"neighbour {self} on {self.interface.name}: {before} -> {after} ({event}): {reason}")
+
+        if after not in ADJACENT:
+            self.exchange.reset()
+        if after is State.SLEEPING:
+            self.flooding.sleep()
+        elif event is Event.WOKE:
+            self.flooding.wake()
+        elif after not in ADJACENT:
+            self.flooding.reset()
+        if after is State.EXSTART:
+            self.exchange.start()
+
+        self.interface.hello.neighbor_changed(self)
+        if self.link:
+            self.link.neighbor_changed(event, reason)
+        elif State.FULL in (before, after):
+            self.interface.area.advertise()

@@ -1,0 +1,91 @@
+"""Our own LSAs in one scope: pacing, refresh and sequence wrap (RFC 2328 12.1.6, 12.4, 13.4)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+from spaceospf.ospf.timers import Timer
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_ROUTER, Key, Lsa
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.database import Database
+
+LS_REFRESH_TIME_S = 1800.0
+
+
+@dataclass(slots=True)
+class _Own:
+    timer: Timer
+    wanted: bytes | None = None
+    issued: Lsa | None = None
+    sequence: int = INITIAL_SEQUENCE - 1
+    issued_at: float = -math.inf
+
+
+class Originator:
+    """Keeps the database's copy of each of our LSAs equal to what the router wants to say."""
+
+    def __init__(self, database: Database, min_interval_s: float) -> None:
+        self._database, self._min_interval_s = database, min_interval_s
+        self._router = database.router
+        self._own: dict[Key, _Own] = {}
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether MinLSInterval is holding back something new."""
+        return any(
+            own.wanted and (not own.issued or own.issued.body != own.wanted) for own in self._own.values()
+        )
+
+    def say(self, kind: int, link_state_id: int, body: bytes | None) -> None:
+        """A body of None withdraws the LSA."""
+        key = (kind, link_state_id, self._router.id)
+        if body is not None or key in self._own:
+            own = self._lookup(key)
+            own.wanted = body
+            own.timer.start_by(self._router.timers.now)
+
+    def received(self, lsa: Lsa) -> None:
+        """A newer instance of ours came back, from before a restart: outbid it or flush it (13.4)."""
+        own = self._lookup(lsa.header.key)
+        own.sequence = lsa.header.sequence
+        own.timer.start_by(self._router.timers.now)
+
+    def flush_all(self) -> None:
+        for key in self._own:
+            self._review(key)
+
+    def _lookup(self, key: Key) -> _Own:
+        if key not in self._own:
+            self._own[key] = _Own(Timer(self._router.timers, partial(self._review, key)))
+        return self._own[key]
+
+    def _review(self, key: Key) -> None:
+        own, held, timers = self._own[key], self._database.entries.get(key), self._router.timers
+        live = held if held and not held.is_flushed else None
+        if own.wanted is None or self._router.is_leaving:
+            if live:
+                self._database.flush(live)
+            return
+
+        own.issued_at = min(own.issued_at, timers.now)
+        due = own.issued_at + self._min_interval_s * timers.stretch
+        if live and live.lsa is own.issued and live.lsa.body == own.wanted:
+            due = math.inf if key[0] == SPACE_ROUTER else live.installed + LS_REFRESH_TIME_S
+        if timers.now < due:
+            own.timer.start(due)
+        elif own.sequence == MAX_SEQUENCE and held:
+            # The old instance must be gone from every neighbour before the sequence starts again.
+            if live:
+                self._database.flush(live)
+            own.timer.start(timers.now + timers.stretch)
+        else:
+            own.sequence = INITIAL_SEQUENCE if own.sequence == MAX_SEQUENCE else own.sequence + 1
+            own.issued = Lsa.build(key, own.sequence, own.wanted, DO_NOT_AGE if key[0] == SPACE_ROUTER else 0)
+            own.issued_at = timers.now
+            self._router.counters["lsas_originated"] += 1
+            self._database.add_own(own.issued)
+            own.timer.start(math.inf if key[0] == SPACE_ROUTER else timers.now + LS_REFRESH_TIME_S)

@@ -1,0 +1,211 @@
+"""One OSPF instance: the doors through which packets and time come in."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from spaceospf.model.ids import dotted
+from spaceospf.orbit.trajectory import Trajectory
+from spaceospf.ospf.almanac import Almanac
+from spaceospf.ospf.area import Area, ColonyArea, SpaceArea
+from spaceospf.ospf.config import InterfaceConfig, RoutingConfig
+from spaceospf.ospf.database import Database
+from spaceospf.ospf.interface import Datagram, Interface
+from spaceospf.ospf.link import ScheduledLink
+from spaceospf.ospf.neighbor import Neighbor
+from spaceospf.ospf.states import AWAKE, Event, State
+from spaceospf.ospf.timers import Timer, Timers
+from spaceospf.ospf.wire import packets
+from spaceospf.ospf.wire.fields import Malformed
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.wire.space import Coordinates, SpaceRouterLsa
+from spaceospf.routing.snapshots import Margins
+
+_REPEAT_WARNING_S = 60.0
+_FAREWELL_S = 1.5
+
+
+class LogEntry(NamedTuple):
+    time: float
+    text: str
+    warning: bool
+
+
+class Router:
+    """The caller sets `timers.now` before each call, and empties `outbox` and `journal` after it."""
+
+    def __init__(
+        self,
+        timers: Timers,
+        *,
+        router_id: int,
+        name: str,
+        prefixes: Sequence[str],
+        trajectory: Trajectory | None,
+        do_not_advertise: bool,
+        routing: RoutingConfig,
+        interfaces: Sequence[InterfaceConfig],
+    ) -> None:
+        self.timers, self.id, self.name, self.prefixes = timers, int(router_id), name, prefixes
+        self.routing, self.do_not_advertise = routing, do_not_advertise
+        self.coordinates = Coordinates.of(trajectory, timers.now) if trajectory else None
+        self.margins = Margins(routing.guard, routing.settle)
+        # Routers that start together renew at different times.
+        self.renewal_fraction = 0.5 + 0.15 * (router_id * 0.6180339887 % 1)
+
+        self.outbox: list[Datagram] = []
+        self.journal: list[LogEntry] = []
+        self.counters: Counter[str] = Counter()
+        self._warned: dict[str, float] = {}
+
+        self.closing_at = math.inf
+        self.is_leaving = self.has_stopped = False
+        self._closing = Timer(timers, self._close)
+
+        self.almanac = Almanac(self)
+        self.external_database = Database(self, ColonyArea.MIN_LS_INTERVAL_S)
+        self.areas: dict[int, Area] = {}
+        self.interfaces: dict[str, Interface] = {}
+        for number, config in enumerate(interfaces, 1):
+            if config.area_id not in self.areas:
+                self.areas[config.area_id] = (SpaceArea if config.is_space else ColonyArea)(
+                    self, config.area_id
+                )
+            self.interfaces[config.name] = Interface(self.areas[config.area_id], config, number)
+
+    @property
+    def horizon_s(self) -> float:
+        """The Maximum Stability Period, or what stretched margins need if that is more."""
+        return max(self.routing.max_stability_period, 10 * (self.margins.guard_s + self.margins.settle_s))
+
+    def neighbors(self) -> Iterator[Neighbor]:
+        for interface in self.interfaces.values():
+            yield from interface.neighbors.values()
+
+    def links(self) -> list[ScheduledLink]:
+        return [neighbor.link for neighbor in self.neighbors() if neighbor.link]
+
+    def databases(self) -> list[Database]:
+        return list(dict.fromkeys(d for interface in self.interfaces.values() for d in interface.databases))
+
+    def name_of(self, router_id: int) -> str:
+        for area in self.areas.values():
+            if (
+                itself := area.database.content((SPACE_ROUTER, 0, router_id), SpaceRouterLsa)
+            ) and itself.name:
+                return itself.name
+        return dotted(router_id)
+
+    def receive(self, interface_name: str, source: str, destination: str, data: bytes) -> None:
+        """RFC 2328 8.2, RFC 5340 4.2.2."""
+        interface = self.interfaces[interface_name]
+        self.counters["packets_received"] += 1
+        if interface.address is None or interface.hello.is_repeat(source, data):
+            return
+        try:
+            packet = interface.decode(data, source, destination)
+            if packet.instance != interface.config.instance:
+                self.drop(
+                    "other_instance", f"a packet from {source} for instance {packet.instance}", quiet=True
+                )
+            elif packet.area != interface.area.id:
+                areas = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"
+                self.drop("area_mismatch", f"a packet from {source}: {areas}")
+            elif packet.router_id in (0, self.id):
+                self.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
+            elif isinstance(packet.body, packets.Hello):
+                interface.hello.receive(packet, packet.body, source, data)
+            else:
+                self._dispatch(interface.neighbors.get(packet.router_id), packet.body, source)
+        except Malformed as error:
+            self.drop("malformed", f"a packet from {source} on {interface.name}: {error}")
+
+    def set_trajectory(self, trajectory: Trajectory) -> None:
+        self.coordinates = Coordinates.of(trajectory, self.timers.now)
+        self.log("our trajectory has changed")
+        for area in self.areas.values():
+            area.advertise()
+        for link in self.links():
+            link.predict_anew()
+        for interface in self.interfaces.values():
+            interface.hello.send_soon()
+
+    def retime(self, step_s: float, stretch: float) -> None:
+        """The clock has jumped by `step_s`, or the protocol's intervals are to be stretched."""
+        self.timers.stretch = stretch
+        self.margins = Margins(self.routing.guard * stretch, self.routing.settle * stretch)
+        self.closing_at += step_s
+        for neighbor in self.neighbors():
+            neighbor.last_heard = self.timers.now
+        for database in self.databases():
+            for entry in database.entries.values():
+                entry.installed += step_s
+            database.on_change()
+        self.timers.hasten()
+
+    def shut_down(self, at_once: bool) -> None:
+        """Unless `at_once`, first make our links set on schedule, so that traffic leaves them without loss."""
+        now = self.timers.now
+        in_use = any(link.neighbor.state is State.FULL for link in self.links())
+        notice_s = self.margins.guard_s + SpaceArea.MIN_LS_INTERVAL_S * self.timers.stretch
+        self.closing_at = min(self.closing_at, now + notice_s if in_use and not at_once else now)
+        if self.closing_at > now:
+            self.log(f"stopping: our links will set in {self.closing_at - now:.1f} s")
+            for link in self.links():
+                link.advertise()
+        self._closing.start(self.closing_at)
+
+    def log(self, text: str, warning: bool = False) -> None:
+        self.journal.append(LogEntry(self.timers.now, text, warning))
+
+    def drop(self, kind: str, what: str, quiet: bool = False) -> None:
+        """Count something that is not accepted, and now and then say why."""
+        self.counters[f"dropped_{kind}"] += 1
+        if not 0 <= self.timers.now - self._warned.get(kind, -math.inf) < _REPEAT_WARNING_S:
+            self._warned[kind] = self.timers.now
+            self.log(f"dropped {what}", warning=not quiet)
+
+    def _dispatch(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> None:
+        if neighbor is None or neighbor.state not in AWAKE or neighbor.address != source:
+            self.counters["dropped_not_a_neighbor"] += 1
+            return
+        neighbor.last_heard = self.timers.now  # Any packet shows that it is alive (RFC 4222 2).
+        match body:
+            case packets.Description():
+                neighbor.exchange.receive_description(body)
+            case _ if not neighbor.is_adjacent:
+                self.counters["dropped_not_adjacent"] += 1
+            case packets.Update():
+                neighbor.flooding.receive_update(body)
+            case packets.Acknowledgment():
+                neighbor.flooding.receive_acknowledgment(body)
+            case packets.Request():
+                neighbor.exchange.receive_request(body)
+            case packets.CoordinateRequest() if neighbor.link:
+                self.almanac.receive_request(neighbor, body)
+            case packets.CoordinateDefinition() if neighbor.link:
+                self.almanac.receive_definition(body)
+            case _:
+                raise Malformed("a space packet on a colony interface")
+
+    def _close(self) -> None:
+        """Flush our LSAs, wait a moment for acknowledgements, and send a Hello that lists no one."""
+        now = self.timers.now
+        if now < self.closing_at:
+            self._closing.start(self.closing_at)
+            return
+        if not self.is_leaving:
+            self.is_leaving = True
+            self.log("stopping: flushing our LSAs")
+            for database in self.databases():
+                database.own.flush_all()
+        if now < self.closing_at + _FAREWELL_S and any(n.flooding.backlog for n in self.neighbors()):
+            self._closing.start(now + 0.05)
+            return
+        for interface in self.interfaces.values():
+            for neighbor in interface.neighbors.values():
+                neighbor.fire(Event.KILL_NEIGHBOR, "we are stopping")
+            interface.hello.send()
+            interface.address = None
+        self.has_stopped = True

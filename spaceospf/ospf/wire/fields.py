@@ -1,0 +1,110 @@
+"""Checksums, TLVs and prefixes."""
+
+import struct
+from collections.abc import Iterator
+from functools import lru_cache
+from ipaddress import IPv6Address, IPv6Network
+from typing import Any, NamedTuple
+
+_TLV = struct.Struct("!HH")
+_PREFIX = struct.Struct("!BBH")
+
+PREFIX_NO_UNICAST = 0x01
+PREFIX_LOCAL_ADDRESS = 0x02
+
+
+class Malformed(ValueError):
+    """Bytes that do not decode. The message says why."""
+
+
+def unpack(layout: struct.Struct, data: bytes, offset: int = 0) -> tuple[Any, ...]:
+    if len(data) < offset + layout.size:
+        raise Malformed("cut short")
+    return layout.unpack_from(data, offset)
+
+
+def unpack_all(layout: struct.Struct, data: bytes) -> Iterator[tuple[Any, ...]]:
+    if len(data) % layout.size:
+        raise Malformed("a list ends within an item")
+    return layout.iter_unpack(data)
+
+
+def pack_ids(ids: tuple[int, ...]) -> bytes:
+    return struct.pack(f"!{len(ids)}I", *ids)
+
+
+def unpack_ids(data: bytes) -> tuple[int, ...]:
+    if len(data) % 4:
+        raise Malformed("a list ends within a router ID")
+    return struct.unpack(f"!{len(data) // 4}I", data)
+
+
+def internet_checksum(data: bytes) -> int:
+    """RFC 1071. Since 2**16 is 1 modulo 65535, the sum of the words is the whole number modulo 65535."""
+    return -int.from_bytes(data + b"\0" * (len(data) % 2)) % 0xFFFF
+
+
+def fletcher_sums(data: bytes) -> tuple[int, int]:
+    """The two running sums of RFC 905 annex B. Modulo 255**2, the weight 256**k is 1 + 255k."""
+    total = sum(data)
+    return total % 255, ((int.from_bytes(data) % 65025 - total) // 255 + total) % 255
+
+
+def tlv(kind: int, value: bytes) -> bytes:
+    return _TLV.pack(kind, len(value)) + value + b"\0" * (-len(value) % 4)
+
+
+def tlvs(data: bytes) -> Iterator[tuple[int, bytes]]:
+    offset = 0
+    while offset < len(data):
+        kind, length = unpack(_TLV, data, offset)
+        offset += _TLV.size
+        if offset + length > len(data):
+            raise Malformed("a TLV runs past the end")
+        yield kind, data[offset : offset + length]
+        offset += length + -length % 4
+
+
+@lru_cache(maxsize=4096)
+def pack_address(address: str) -> bytes:
+    return IPv6Address(address).packed
+
+
+@lru_cache(maxsize=4096)
+def unpack_address(packed: bytes) -> str:
+    return str(IPv6Address(packed))
+
+
+class PrefixEntry(NamedTuple):
+    """RFC 5340 A.4.1."""
+
+    prefix: str
+    options: int = 0
+    metric: int = 0
+
+    def encode(self) -> bytes:
+        network = IPv6Network(self.prefix)
+        head = _PREFIX.pack(network.prefixlen, self.options, self.metric)
+        return head + network.network_address.packed[: (network.prefixlen + 31) // 32 * 4]
+
+    @property
+    def is_routable(self) -> bool:
+        return not self.options & PREFIX_NO_UNICAST and _is_unicast(self.prefix)
+
+
+@lru_cache(maxsize=4096)
+def _is_unicast(prefix: str) -> bool:
+    network = IPv6Network(prefix)
+    return not (network.is_link_local or network.is_multicast or network.is_loopback)
+
+
+def unpack_prefixes(data: bytes) -> tuple[PrefixEntry, ...]:
+    entries, offset = [], 0
+    while offset < len(data):
+        length, options, metric = unpack(_PREFIX, data, offset)
+        start, offset = offset + _PREFIX.size, offset + _PREFIX.size + (length + 31) // 32 * 4
+        if length > 128 or offset > len(data):
+            raise Malformed("a prefix is too long or cut short")
+        network = IPv6Network((data[start:offset].ljust(16, b"\0"), length), strict=False)
+        entries.append(PrefixEntry(str(network), options, metric))
+    return tuple(entries)

@@ -1,0 +1,88 @@
+"""The LSA header (RFC 5340 A.4.2), and which of two instances is newer."""
+
+import struct
+from typing import NamedTuple
+
+from spaceospf.ospf.wire.fields import fletcher_sums
+
+HEADER = struct.Struct("!HHIIiHH")
+
+MAX_AGE = 3600
+MAX_AGE_DIFF = 900
+DO_NOT_AGE = 0x8000
+"""The top bit of the age (RFC 1793 2.2)."""
+
+INITIAL_SEQUENCE = -0x7FFFFFFF
+MAX_SEQUENCE = 0x7FFFFFFF
+
+U_BIT = 0x8000
+SCOPE_MASK, LINK_SCOPE, AREA_SCOPE, AS_SCOPE = 0x6000, 0x0000, 0x2000, 0x4000
+
+ROUTER, NETWORK, LINK, INTRA_AREA_PREFIX = 0x2001, 0x2002, 0x0008, 0x2009
+SPACE_ROUTER = U_BIT | AREA_SCOPE | 8176
+
+TYPE_NAMES = {
+    ROUTER: "Router",
+    NETWORK: "Network",
+    0x2003: "Inter-Area-Prefix",
+    0x2004: "Inter-Area-Router",
+    0x4005: "AS-External",
+    0x2007: "NSSA",
+    LINK: "Link",
+    INTRA_AREA_PREFIX: "Intra-Area-Prefix",
+    SPACE_ROUTER: "Space-Router",
+}
+
+Key = tuple[int, int, int]
+"""LS type, Link State ID and advertising router."""
+
+
+class Header(NamedTuple):
+    age: int
+    type: int
+    id: int
+    router: int
+    sequence: int
+    checksum: int
+    length: int
+
+    @property
+    def key(self) -> Key:
+        return self[1:4]
+
+    @property
+    def is_max_age(self) -> bool:
+        return self.age & ~DO_NOT_AGE >= MAX_AGE
+
+    def aged(self, seconds: int) -> "Header":
+        age = (self.age & ~DO_NOT_AGE) + seconds
+        return Header(MAX_AGE if age >= MAX_AGE else age | self.age & DO_NOT_AGE, *self[1:])
+
+
+class Lsa(NamedTuple):
+    header: Header
+    body: bytes
+
+    @classmethod
+    def build(cls, key: Key, sequence: int, body: bytes, age: int = 0) -> "Lsa":
+        """With its Fletcher checksum, which covers all but the age (RFC 2328 12.1.7)."""
+        length = HEADER.size + len(body)
+        c0, c1 = fletcher_sums(HEADER.pack(0, *key, sequence, 0, length)[2:] + body)
+        x = ((length - 17) * c0 - c1) % 255 or 255
+        y = (-c0 - x) % 255 or 255
+        return cls(Header(age, *key, sequence, x << 8 | y, length), body)
+
+    def encode(self) -> bytes:
+        return HEADER.pack(*self.header) + self.body
+
+    @property
+    def checksum_holds(self) -> bool:
+        return self.header.checksum != 0 and fletcher_sums(self.encode()[2:]) == (0, 0)
+
+
+def compare(a: Header, b: Header) -> int:
+    """Positive if `a` is newer, negative if `b` is, and 0 for the same instance (RFC 2328 13.1)."""
+    if order := a.sequence - b.sequence or a.checksum - b.checksum or a.is_max_age - b.is_max_age:
+        return order
+    younger_by = min(b.age & ~DO_NOT_AGE, MAX_AGE) - min(a.age & ~DO_NOT_AGE, MAX_AGE)
+    return younger_by if abs(younger_by) > MAX_AGE_DIFF else 0

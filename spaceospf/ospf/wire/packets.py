@@ -1,0 +1,221 @@
+"""The five packets of RFC 5340 A.3, and Coordinate Request and Definition."""
+
+import struct
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from spaceospf.ospf.wire import lsa
+from spaceospf.ospf.wire.fields import (
+    Malformed,
+    internet_checksum,
+    pack_address,
+    pack_ids,
+    unpack,
+    unpack_all,
+    unpack_ids,
+)
+from spaceospf.ospf.wire.lsa import Header, Key, Lsa
+
+PROTOCOL = 89
+ALL_SPF_ROUTERS = "ff02::5"
+
+OPTION_V6, OPTION_E, OPTION_R, OPTION_DC, OPTION_L = 0x01, 0x02, 0x10, 0x20, 0x200
+MASTER, MORE, INIT = 0x1, 0x2, 0x4
+
+HEADER = struct.Struct("!BBHIIHBx")
+_HELLO = struct.Struct("!IIHHII")
+_DESCRIPTION = struct.Struct("!IHxBI")
+_REQUEST = struct.Struct("!xxHII")
+_COUNT = struct.Struct("!I")
+_LLS = struct.Struct("!HH")
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    TYPE: ClassVar[int] = 1
+
+    interface_id: int
+    options: int
+    hello_interval: int
+    dead_interval: int
+    neighbors: tuple[int, ...] = ()
+    priority: int = 1
+    designated: int = 0
+    backup: int = 0
+
+    def encode(self) -> bytes:
+        word = self.priority << 24 | self.options
+        intervals = (self.hello_interval, self.dead_interval)
+        return _HELLO.pack(self.interface_id, word, *intervals, self.designated, self.backup) + pack_ids(
+            self.neighbors
+        )
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        interface_id, word, hello, dead, designated, backup = unpack(_HELLO, data)
+        neighbors = unpack_ids(data[_HELLO.size :])
+        return cls(interface_id, word & 0xFFFFFF, hello, dead, neighbors, word >> 24, designated, backup)
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    TYPE: ClassVar[int] = 2
+
+    options: int
+    mtu: int
+    flags: int
+    sequence: int
+    headers: tuple[Header, ...] = ()
+
+    def encode(self) -> bytes:
+        return _DESCRIPTION.pack(self.options, self.mtu, self.flags, self.sequence) + _pack_headers(
+            self.headers
+        )
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        options, mtu, flags, sequence = unpack(_DESCRIPTION, data)
+        return cls(options & 0xFFFFFF, mtu, flags & 7, sequence, _unpack_headers(data[_DESCRIPTION.size :]))
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    TYPE: ClassVar[int] = 3
+
+    keys: tuple[Key, ...]
+
+    def encode(self) -> bytes:
+        return b"".join([_REQUEST.pack(*key) for key in self.keys])
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        return cls(tuple(unpack_all(_REQUEST, data)))
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    TYPE: ClassVar[int] = 4
+
+    lsas: tuple[Lsa, ...]
+
+    def encode(self) -> bytes:
+        return _COUNT.pack(len(self.lsas)) + b"".join([item.encode() for item in self.lsas])
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        lsas, offset = [], _COUNT.size
+        for _ in range(unpack(_COUNT, data)[0]):
+            header = Header._make(unpack(lsa.HEADER, data, offset))
+            if not lsa.HEADER.size <= header.length <= len(data) - offset:
+                raise Malformed("an LSA's length is wrong")
+            lsas.append(Lsa(header, data[offset + lsa.HEADER.size : offset + header.length]))
+            offset += header.length
+        return cls(tuple(lsas))
+
+
+@dataclass(frozen=True, slots=True)
+class Acknowledgment:
+    TYPE: ClassVar[int] = 5
+
+    headers: tuple[Header, ...]
+
+    def encode(self) -> bytes:
+        return _pack_headers(self.headers)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        return cls(_unpack_headers(data))
+
+
+@dataclass(frozen=True, slots=True)
+class CoordinateRequest:
+    TYPE: ClassVar[int] = 6
+
+    routers: tuple[int, ...]
+
+    def encode(self) -> bytes:
+        return pack_ids(self.routers)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        return cls(unpack_ids(data))
+
+
+@dataclass(frozen=True, slots=True)
+class CoordinateDefinition:
+    """`space.py` fills and reads `tlvs`."""
+
+    TYPE: ClassVar[int] = 7
+
+    tlvs: bytes
+
+    def encode(self) -> bytes:
+        return self.tlvs
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        return cls(data)
+
+
+Body = Hello | Description | Request | Update | Acknowledgment | CoordinateRequest | CoordinateDefinition
+
+_BODIES: dict[int, type[Body]] = {
+    body.TYPE: body
+    for body in (Hello, Description, Request, Update, Acknowledgment, CoordinateRequest, CoordinateDefinition)
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Packet:
+    """`lls` holds the TLVs of the link-local signalling block (RFC 5613), if there is one."""
+
+    router_id: int
+    area: int
+    body: Body
+    instance: int = 0
+    lls: bytes = b""
+
+    def encode(self, source: str, destination: str) -> bytes:
+        body = self.body.encode()
+        fields = (3, self.body.TYPE, HEADER.size + len(body), self.router_id, self.area)
+        checksum = _checksum(HEADER.pack(*fields, 0, self.instance) + body, source, destination)
+        data = HEADER.pack(*fields, checksum, self.instance) + body
+        if self.lls:
+            words = 1 + len(self.lls) // 4
+            data += _LLS.pack(internet_checksum(_LLS.pack(0, words) + self.lls), words) + self.lls
+        return data
+
+    @classmethod
+    def decode(cls, data: bytes, source: str, destination: str) -> Self:
+        version, kind, length, router_id, area, _, instance = unpack(HEADER, data)
+        if version != 3:
+            raise Malformed(f"OSPF version {version}")
+        if not HEADER.size <= length <= len(data):
+            raise Malformed("the length is wrong")
+        # Implementations differ on whether the checksum covers what follows the packet.
+        if _checksum(data[:length], source, destination) and _checksum(data, source, destination):
+            raise Malformed("the checksum is wrong")
+        if kind not in _BODIES:
+            raise Malformed(f"unknown packet type {kind}")
+        body = _BODIES[kind].decode(data[HEADER.size : length])
+        signalling = isinstance(body, Hello | Description) and body.options & OPTION_L
+        return cls(router_id, area, body, instance, _lls_tlvs(data[length:]) if signalling else b"")
+
+
+def _checksum(data: bytes, source: str, destination: str) -> int:
+    pseudo_header = pack_address(source) + pack_address(destination) + struct.pack("!II", len(data), PROTOCOL)
+    return internet_checksum(pseudo_header + data)
+
+
+def _lls_tlvs(block: bytes) -> bytes:
+    """RFC 5613 2.2: a bad block is discarded, and its packet still processed."""
+    size = 4 * int.from_bytes(block[2:4])
+    return block[_LLS.size : size] if size <= len(block) and not internet_checksum(block[:size]) else b""
+
+
+def _pack_headers(headers: tuple[Header, ...]) -> bytes:
+    return b"".join([lsa.HEADER.pack(*header) for header in headers])
+
+
+def _unpack_headers(data: bytes) -> tuple[Header, ...]:
+    return tuple(map(Header._make, unpack_all(lsa.HEADER, data)))

@@ -1,0 +1,230 @@
+"""The SR-LSA, a space Hello's LLS block, and coordinates. docs/protocol.md gives the layouts.
+
+Times are whole milliseconds since 1970. Decoders skip TLVs that they do not know.
+"""
+
+import math
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import groupby
+from typing import Self
+
+import msgspec
+
+from spaceospf.model.schedule import NEVER, Schedule, Segment
+from spaceospf.model.time import LAST_INSTANT, LONGEST_S, Instant
+from spaceospf.orbit.trajectory import BY_TAG, Trajectory
+from spaceospf.ospf.wire.fields import (
+    Malformed,
+    PrefixEntry,
+    pack_address,
+    pack_ids,
+    tlv,
+    tlvs,
+    unpack,
+    unpack_address,
+    unpack_all,
+    unpack_ids,
+    unpack_prefixes,
+)
+
+# TLVs of an SR-LSA, and of a Coordinate Definition
+_VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION = range(1, 9)
+# TLVs of an LLS block. RFC 5613 2.6 has private ones start with an enterprise number; this is RFC 5612's.
+_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING = range(32768, 32772)
+_ENTERPRISE = (32473).to_bytes(4)
+
+_DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
+_EARTH = 399
+
+_TIME = struct.Struct("!Q")
+_WORD = struct.Struct("!I")
+_NUMBER = struct.Struct("!d")
+_COORDINATES_HEAD = struct.Struct("!BxHQ")
+_IPV6 = struct.Struct("!16s")
+_TUPLES_HEAD = struct.Struct("!Qd")
+_TUPLE = struct.Struct("!IIf")
+
+
+def _ms(instant: float) -> int:
+    return max(0, round(instant * 1000))
+
+
+def _instant(milliseconds: int) -> float:
+    if milliseconds > 2000 * LAST_INSTANT:
+        raise Malformed("a time is out of range")
+    return milliseconds / 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Coordinates:
+    """A trajectory, and when its router took it up. `trajectory` is None if its method is unknown here."""
+
+    trajectory: Trajectory | None
+    issued: float
+    encoded: bytes
+
+    @classmethod
+    def of(cls, trajectory: Trajectory, issued: float) -> "Coordinates":
+        parameters = b"".join(map(_NUMBER.pack, msgspec.structs.astuple(trajectory)))
+        return decode_coordinates(_COORDINATES_HEAD.pack(trajectory.TAG, _EARTH, _ms(issued)) + parameters)
+
+
+@lru_cache(maxsize=4096)
+def decode_coordinates(data: bytes) -> Coordinates:
+    tag, body, issued = unpack(_COORDINATES_HEAD, data)
+    kind = BY_TAG.get(tag)
+    if kind is None or body != _EARTH:
+        return Coordinates(None, _instant(issued), data)
+    numbers = [number for (number,) in unpack_all(_NUMBER, data[_COORDINATES_HEAD.size :])]
+    fields = dict(zip(kind.__struct_fields__, numbers, strict=False))
+    if len(fields) < len(kind.__struct_fields__) or not 0 <= fields.get("epoch", 0) < LAST_INSTANT:
+        raise Malformed("coordinates are cut short or their epoch is out of range")
+    try:
+        trajectory = msgspec.convert(fields, kind, dec_hook=lambda _, epoch: Instant(epoch))
+    except msgspec.ValidationError as error:
+        raise Malformed(f"impossible coordinates: {error}") from None
+    return Coordinates(trajectory, _instant(issued), data)
+
+
+def encode_definition(router: int, coordinates: Coordinates) -> bytes:
+    return tlv(_DEFINITION, _WORD.pack(router) + coordinates.encoded)
+
+
+def decode_definitions(data: bytes) -> Mapping[int, Coordinates]:
+    found = (value for kind, value in tlvs(data) if kind == _DEFINITION)
+    return {unpack(_WORD, value)[0]: decode_coordinates(value[4:]) for value in found}
+
+
+@dataclass(frozen=True, slots=True)
+class Signals:
+    """What a space Hello adds. `polled` are asked to answer at once; `sleeping` are listed but asleep."""
+
+    coordinates: Coordinates | None
+    do_not_advertise: bool = False
+    polled: tuple[int, ...] = ()
+    sleeping: tuple[int, ...] = ()
+
+    def encode(self) -> bytes:
+        values = {
+            _LLS_FLAGS: _WORD.pack(_DO_NOT_ADVERTISE * self.do_not_advertise),
+            _LLS_COORDINATES: self.coordinates.encoded if self.coordinates else b"",
+            _LLS_POLLED: pack_ids(self.polled),
+            _LLS_SLEEPING: pack_ids(self.sleeping),
+        }
+        return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self | None:
+        """None if the block is not a space Hello's."""
+        values = {kind: value[4:] for kind, value in tlvs(data) if value[:4] == _ENTERPRISE}
+        if _LLS_FLAGS not in values:
+            return None
+        return cls(
+            decode_coordinates(values[_LLS_COORDINATES]) if _LLS_COORDINATES in values else None,
+            bool(unpack(_WORD, values[_LLS_FLAGS])[0] & _DO_NOT_ADVERTISE),
+            unpack_ids(values.get(_LLS_POLLED, b"")),
+            unpack_ids(values.get(_LLS_SLEEPING, b"")),
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SpaceRouterLsa:
+    """The SR-LSA with Link State ID 0: the router itself."""
+
+    valid_until: float
+    name: str = ""
+    coordinates: Coordinates | None = None
+    prefixes: tuple[PrefixEntry, ...] = ()
+    do_not_advertise: bool = False
+
+    def encode(self) -> bytes:
+        return _body(
+            self.valid_until,
+            _DO_NOT_ADVERTISE * self.do_not_advertise,
+            (_COORDINATES, self.coordinates.encoded if self.coordinates else b""),
+            (_NAME, self.name.encode()),
+            (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)),
+        )
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        values = dict(tlvs(data))
+        valid_until, flags = _validity_and_flags(values)
+        name = values.get(_NAME, b"")[:255].decode(errors="replace")
+        return cls(
+            valid_until,
+            "".join(letter if letter.isprintable() else "\ufffd" for letter in name),
+            decode_coordinates(values[_COORDINATES]) if _COORDINATES in values else None,
+            unpack_prefixes(values.get(_PREFIXES, b"")),
+            bool(flags & _DO_NOT_ADVERTISE),
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SpaceLinkLsa:
+    """Any other SR-LSA: the link to the router that its Link State ID names (Space OSPF, Fig. 5).
+
+    `address` is the originator's on that link, so that a route can be ready before the first Hello.
+    """
+
+    valid_until: float
+    schedule: Schedule = NEVER
+    address: str | None = None
+    withdrawn: bool = False
+
+    def encode(self) -> bytes:
+        runs = groupby(self.schedule.segments, key=lambda segment: segment[3])
+        return _body(
+            self.valid_until,
+            _WITHDRAWN * self.withdrawn,
+            (_ADDRESS, pack_address(self.address) if self.address else b""),
+            *((_TUPLES, _encode_tuples(list(run), rate)) for rate, run in runs),
+        )
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        items = list(tlvs(data))
+        values = dict(items)
+        valid_until, flags = _validity_and_flags(values)
+        segments: list[Segment] = []
+        for kind, value in items:
+            if kind == _TUPLES:
+                _decode_tuples(value, segments)
+        address = unpack_address(unpack(_IPV6, values[_ADDRESS])[0]) if _ADDRESS in values else None
+        withdrawn = bool(flags & _WITHDRAWN)
+        return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn)
+
+
+def _body(valid_until: float, flags: int, *items: tuple[int, bytes]) -> bytes:
+    head = ((_VALIDITY, _TIME.pack(_ms(valid_until))), (_FLAGS, _WORD.pack(flags) if flags else b""))
+    return b"".join(tlv(kind, value) for kind, value in (*head, *items) if value)
+
+
+def _validity_and_flags(values: Mapping[int, bytes]) -> tuple[float, int]:
+    if _VALIDITY not in values:
+        raise Malformed("an SR-LSA has no validity")
+    return _instant(unpack(_TIME, values[_VALIDITY])[0]), unpack(_WORD, values.get(_FLAGS, bytes(4)))[0]
+
+
+def _encode_tuples(segments: list[Segment], rate_bps: float) -> bytes:
+    base = _ms(segments[0][0])
+    spans = ((_ms(start), _ms(end), delay) for start, end, delay, _ in segments)
+    tuples = (_TUPLE.pack(start - base, end - start, delay) for start, end, delay in spans if start < end)
+    return _TUPLES_HEAD.pack(base, rate_bps) + b"".join(tuples)
+
+
+def _decode_tuples(data: bytes, segments: list[Segment]) -> None:
+    base, rate_bps = unpack(_TUPLES_HEAD, data)
+    if not 0 <= rate_bps < math.inf:
+        raise Malformed("a rate is impossible")
+    previous_end = segments[-1][1] if segments else 0.0
+    _instant(base)
+    for begin, period, delay in unpack_all(_TUPLE, data[_TUPLES_HEAD.size :]):
+        start, end = (base + begin) / 1000, (base + begin + period) / 1000
+        if not (previous_end <= start < end and 0 <= delay <= LONGEST_S):
+            raise Malformed("tuples are out of order, empty, or have an impossible delay")
+        segments.append((start, end, delay, rate_bps))
+        previous_end = end
