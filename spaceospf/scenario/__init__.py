@@ -1,0 +1,13 @@
+"""A whole network: what it is, how it behaves physically, and how well it was routed.
+
+schema.py       the tables of a scenario file
+build.py        those tables into routers and links
+model.py        the result: Scenario
+load.py         a SOURCE on the command line into a Scenario
+plan.py         a scenario's contact plan
+configs.py      a configuration for each router
+truth.py        the physical network, which the simulator and the lab's channel obey
+convergence.py  what stands between the routers and convergence
+report.py       probes into the result of a run
+builtin/        the built-in scenarios
+"""

@@ -1,0 +1,266 @@
+"""The tables of a scenario file into routers and links."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+
+from spaceospf.formats.elements import parse_tle, read_elements
+from spaceospf.formats.plans import parse_plan
+from spaceospf.formats.text import read_text
+from spaceospf.model.contact import ContactPlan
+from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.schedule import Schedule, Segment
+from spaceospf.model.time import Instant, format_duration
+from spaceospf.orbit.grid import Grid, find_grid
+from spaceospf.orbit.manoeuvre import after_burn
+from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
+from spaceospf.orbit.visibility import LinkRule
+from spaceospf.ospf.config import DEFAULT_RATE_BPS
+from spaceospf.scenario.model import Fault, Flow, Link, Member, Scenario
+from spaceospf.scenario.schema import ConstellationTable, FaultTable, FlowTable, ManoeuvreTable, ScenarioFile
+
+log = logging.getLogger(__name__)
+
+DEFAULT_START = Instant.parse("2026-01-01T00:00:00Z")
+DEFAULT_DURATION_S = 6000.0
+_STALE_ELEMENTS_S = 30 * 86400
+_MOST_LINKS = 2_000_000
+
+
+class Builder:
+    """`name` stands for the file in messages, and `folder` is where the files that it names are."""
+
+    def __init__(self, name: str, folder: Path, file: ScenarioFile, plan: ContactPlan | None = None) -> None:
+        self._name, self._file = name, file
+        self._members: dict[str, Member] = {}
+        self._links: dict[frozenset[str], tuple[LinkRule, float]] = {}
+        with self._at("plan"):
+            self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
+        self._elements: dict[int, dict[str, Sgp4]] = {}
+        for index, table in enumerate(file.constellation):
+            with self._at(f"constellation[{index}].elements"):
+                if table.elements:
+                    self._elements[index] = read_elements(folder / table.elements, file.start)
+
+        epochs = [orbit.epoch for orbits in self._elements.values() for orbit in orbits.values()]
+        start: float | None = file.start
+        if start is None and self._plan is not None:
+            start = self._plan.start
+        if start is None:
+            start = max(epochs) // 60 * 60 if epochs else DEFAULT_START
+        self._start = Instant(start)
+
+    def build(self) -> Scenario:
+        file = self._file
+        self._add_routers()
+        plan = self._add_plan()
+        if not self._members:
+            mend = "add a [[constellation]], a [[satellite]], a [[site]] or a `plan`"
+            raise InputError(f"{self._name}: has no routers; {mend}")
+        for index, link in enumerate(file.link):
+            with self._at(f"link[{index}].between"):
+                a, b = self._pair(*link.between)
+                if not (a.course and b.course):
+                    raise InputError(
+                        "a router that only the plan names has no position; add its contacts there"
+                    )
+                self._connect([(a.name, b.name)], LinkRule(None, link.max_range_km), link.rate_bps)
+        for index, manoeuvre in sorted(enumerate(file.manoeuvre), key=lambda item: item[1].at):
+            self._add_manoeuvre(f"manoeuvre[{index}]", manoeuvre)
+
+        links = self._finish_links(plan)
+        pairs = {frozenset((link.a.number, link.b.number)) for link in links}
+        return Scenario(
+            name=self._name,
+            start=float(self._start),
+            duration_s=float(
+                file.duration or max((c.end for c in plan.contacts), default=DEFAULT_DURATION_S)
+            ),
+            members=self._members,
+            links=links,
+            plan=plan,
+            flows=tuple(self._flow(f"flow[{index}]", table) for index, table in enumerate(file.flow)),
+            faults=tuple(
+                self._fault(f"fault[{index}]", table, pairs) for index, table in enumerate(file.fault)
+            ),
+            routing=file.routing,
+            timers=file.timers,
+            loss=file.channel.loss,
+            lab_speed=file.lab.speed,
+        )
+
+    @contextmanager
+    def _at(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self._name}: {key}: {error}") from None
+
+    def _add_routers(self) -> None:
+        for index, constellation in enumerate(self._file.constellation):
+            self._add_constellation(index, constellation)
+        for index, satellite in enumerate(self._file.satellite):
+            with self._at(f"satellite[{index}]"):
+                lines = satellite.tle
+                self._add(
+                    satellite.name,
+                    parse_tle(lines[0].strip(), lines[1].strip(), "tle") if lines else satellite.kepler,
+                )
+        satellites = list(self._members)
+        for index, site in enumerate(self._file.site):
+            with self._at(f"site[{index}].name"):
+                self._add(
+                    site.name, Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg)
+                )
+                self._connect(
+                    ((site.name, name) for name in satellites),
+                    LinkRule(None, site.max_range_km),
+                    site.rate_bps,
+                )
+
+    def _add(self, name: str, trajectory: Trajectory | None) -> None:
+        if name in self._members:
+            raise InputError(f'there is a router "{name}" already; choose another name')
+        if not (0 < len(name) <= 64 and name.isprintable()):
+            raise InputError(f"{name!r} cannot name a router; use 1 to 64 printable characters")
+        course = ((-math.inf, trajectory),) if trajectory else ()
+        self._members[name] = Member(name, len(self._members) + 1, course)
+
+    def _connect(self, pairs: Iterable[tuple[str, str]], rule: LinkRule, rate_bps: float) -> None:
+        for pair in pairs:
+            self._links[frozenset(pair)] = (rule, rate_bps)
+            if len(self._links) > _MOST_LINKS:
+                raise InputError(
+                    f'there would be over {_MOST_LINKS:,} links; use "grid" crosslinks or fewer sites'
+                )
+
+    def _add_constellation(self, index: int, table: ConstellationTable) -> None:
+        key = f"constellation[{index}]"
+        orbits: dict[str, Orbit] = {}
+        grid: Grid | None = None
+        if table.walker:
+            shell, grid = table.walker.shell(table.name, self._start)
+            orbits.update(shell)
+        else:
+            with self._at(f"{key}.elements"):
+                orbits.update(self._flying(key, self._elements[index]))
+        with self._at(f"{key}.name" if table.walker else f"{key}.elements"):
+            for name, orbit in orbits.items():
+                self._add(name, orbit)
+
+        rule = LinkRule(None, table.max_range_km)
+        with self._at(f"{key}.crosslinks"):
+            if table.crosslinks == "visible":
+                self._connect(combinations(orbits, 2), rule, table.rate_bps)
+            elif table.crosslinks == "grid":
+                grid = grid or self._find_grid(key, orbits)
+                self._connect(grid.in_plane_links(), rule, table.rate_bps)
+                self._connect(
+                    grid.cross_plane_links(),
+                    replace(rule, polar_cutoff_deg=table.polar_cutoff_deg),
+                    table.rate_bps,
+                )
+
+    def _flying(self, key: str, orbits: dict[str, Sgp4]) -> dict[str, Sgp4]:
+        at_start = np.array([float(self._start)])
+        decayed = {name for name, orbit in orbits.items() if np.isnan(orbit.positions(at_start)).any()}
+        if len(decayed) == len(orbits):
+            raise InputError("every object has decayed by the scenario's start; set `start` near their epoch")
+        if decayed:
+            log.warning(
+                "%s: %s: left out as decayed by the start: %s", self._name, key, _some(sorted(decayed))
+            )
+        flying = {name: orbit for name, orbit in orbits.items() if name not in decayed}
+        if (age_s := max(abs(orbit.epoch - self._start) for orbit in flying.values())) > _STALE_ELEMENTS_S:
+            message = "%s: %s: elements are up to %s from the start, so positions may be far off"
+            log.warning(message, self._name, key, format_duration(age_s))
+        return flying
+
+    def _find_grid(self, key: str, orbits: dict[str, Orbit]) -> Grid:
+        grid, spares = find_grid(orbits, self._start)
+        shape = f"found {len(grid.planes)} planes of {len(grid.planes[0])} slots"
+        left_out = f"; {len(spares)} spares are left out of the grid, and link only to sites: {_some(spares)}"
+        log.warning("%s: %s: %s%s", self._name, key, shape, left_out if spares else "")
+        return grid
+
+    def _add_plan(self) -> ContactPlan:
+        if self._plan is None:
+            return ContactPlan((), self._start)
+        with self._at("plan"):
+            for name in self._plan.nodes:
+                if name not in self._members:
+                    self._add(name, None)
+        shift = 0.0 if self._plan.start is None else self._plan.start - self._start
+        shifted = (
+            replace(c, start=c.start + shift, end=c.end + shift) if shift else c for c in self._plan.contacts
+        )
+        return ContactPlan(tuple(contact for contact in shifted if contact.end > 0), self._start)
+
+    def _finish_links(self, plan: ContactPlan) -> tuple[Link, ...]:
+        """Where the plan has contacts for two routers, they take the place of geometry."""
+        segments: dict[tuple[str, str], list[Segment]] = defaultdict(list)
+        for c in plan.contacts:
+            if c.source != c.destination:
+                segments[c.source, c.destination].append(
+                    (self._start + c.start, self._start + c.end, c.delay, c.rate)
+                )
+        planned = dict.fromkeys(map(frozenset, segments), (LinkRule(), DEFAULT_RATE_BPS))
+        links = []
+        for pair, (rule, rate_bps) in (self._links | planned).items():
+            a, b = sorted((self._members[name] for name in pair), key=lambda member: member.number)
+            both = (
+                (Schedule.flatten(segments[a.name, b.name]), Schedule.flatten(segments[b.name, a.name]))
+                if pair in planned
+                else None
+            )
+            links.append(Link(a, b, rule, rate_bps, both))
+        return tuple(links)
+
+    def _add_manoeuvre(self, key: str, table: ManoeuvreTable) -> None:
+        time = self._start + table.at
+        with self._at(f"{key}.router"):
+            member = self._member(table.router)
+            orbit = member.trajectory(time)
+            if orbit is None or isinstance(orbit, Site):
+                raise InputError(f'"{member.name}" is not in orbit; name a satellite')
+        with self._at(f"{key}.delta_v_m_s"):
+            course = (*member.course, (time, after_burn(orbit, time, table.delta_v_m_s)))
+        self._members[member.name] = replace(member, course=course)
+
+    def _flow(self, key: str, table: FlowTable) -> Flow:
+        with self._at(f"{key}.from"):
+            self._member(table.source)
+        with self._at(f"{key}.to"):
+            return Flow(*self._pair(table.source, table.destination), table.kind, table.per_second)
+
+    def _fault(self, key: str, table: FaultTable, pairs: set[frozenset[int]]) -> Fault:
+        with self._at(f"{key}.link" if table.link else f"{key}.router"):
+            members = self._pair(*table.link) if table.link else (self._member(str(table.router)),)
+            routers = frozenset(member.number for member in members)
+            if table.link and routers not in pairs:
+                linked = [m.name for m in self._members.values() if {members[0].number, m.number} in pairs]
+                raise InputError(
+                    f'there is no such link; "{members[0].name}" links to {_some(linked) or "nothing"}'
+                )
+        return Fault(routers, self._start + table.at, self._start + (table.until or math.inf))
+
+    def _member(self, name: str | int) -> Member:
+        if str(name) not in self._members:
+            raise InputError(f'there is no router "{name}"; {suggest(str(name), self._members)}')
+        return self._members[str(name)]
+
+    def _pair(self, a: str | int, b: str | int) -> tuple[Member, Member]:
+        if str(a) == str(b):
+            raise InputError(f'both ends are "{a}"; name two routers')
+        return self._member(a), self._member(b)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")

@@ -1,0 +1,120 @@
+"""A scenario, with every name resolved. Times are instants, and routers are known by their number."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import IPv6Address
+from itertools import pairwise
+
+from spaceospf.model.contact import ContactPlan
+from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.schedule import Schedule
+from spaceospf.orbit.trajectory import Trajectory
+from spaceospf.orbit.visibility import LinkRule, Sightline
+from spaceospf.ospf.config import Intervals, RoutingConfig
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    """A router. Its `number` counts from 1 and is its router ID.
+
+    `course` holds each trajectory with the time from which it holds. It is empty if only a plan names the router.
+    """
+
+    name: str
+    number: int
+    course: tuple[tuple[float, Trajectory], ...] = ()
+
+    def trajectory(self, time: float) -> Trajectory | None:
+        return next((trajectory for since, trajectory in reversed(self.course) if since <= time), None)
+
+    @property
+    def address(self) -> str:
+        return str(IPv6Address("fd00::") + self.number)
+
+    @property
+    def link_local(self) -> str:
+        return str(IPv6Address("fe80::") + self.number)
+
+    @property
+    def mac(self) -> bytes:
+        return b"\x02\x00" + self.number.to_bytes(4)
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """Up when in view under `rule`, unless it has `planned` schedules, from a to b and from b to a."""
+
+    a: Member
+    b: Member
+    rule: LinkRule
+    rate_bps: float
+    planned: tuple[Schedule, Schedule] | None = None
+
+    def sightlines(self, start: float, end: float) -> Iterator[tuple[Sightline, float, float]]:
+        """The span, cut at each manoeuvre."""
+        cuts = {since for since, _ in self.a.course + self.b.course if start < since < end}
+        for first, last in pairwise([start, *sorted(cuts), end]):
+            a, b = self.a.trajectory(first), self.b.trajectory(first)
+            if a and b:
+                yield Sightline(a, b, self.rule), first, last
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    source: Member
+    destination: Member
+    kind: str
+    per_second: float
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    """One router number for a router that is dead, or two for a link that is cut."""
+
+    routers: frozenset[int]
+    at: float
+    until: float = math.inf
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    """`plan` holds the contacts that a file gave, timed from `start`."""
+
+    name: str
+    start: float
+    duration_s: float
+    members: dict[str, Member]
+    links: tuple[Link, ...]
+    plan: ContactPlan
+    flows: tuple[Flow, ...]
+    faults: tuple[Fault, ...]
+    routing: RoutingConfig
+    timers: Intervals
+    loss: float
+    lab_speed: float
+
+    @property
+    def end(self) -> float:
+        return self.start + self.duration_s
+
+    def member(self, name: str) -> Member:
+        if name not in self.members:
+            raise InputError(f'{self.name} has no router "{name}"; {suggest(name, self.members)}')
+        return self.members[name]
+
+    def is_alive(self, member: Member, time: float) -> bool:
+        return not any(f.routers == {member.number} and f.at <= time < f.until for f in self.faults)
+
+    def mishaps(self) -> list[tuple[float, Member]]:
+        """Each time at which a router dies, returns or manoeuvres, in order."""
+        times = {
+            (time, member.number): member
+            for member in self.members.values()
+            for time in (
+                *(since for since, _ in member.course[1:]),
+                *(edge for f in self.faults if f.routers == {member.number} for edge in (f.at, f.until)),
+            )
+            if time < math.inf
+        }
+        return [(key[0], times[key]) for key in sorted(times)]

@@ -1,0 +1,116 @@
+"""Probes into the result of a run. The simulator and the lab count in the same way."""
+
+import math
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from spaceospf.scenario.model import Flow, Scenario
+from spaceospf.scenario.truth import History, Truth
+
+_LONGEST_WARM_UP_S = 30.0
+
+
+class Probes:
+    """When each probe of one flow was sent, and its delay, which is NaN until it arrives."""
+
+    def __init__(self) -> None:
+        self.times = array("d")
+        self.delays = array("d")
+
+    def sent(self, time: float) -> int:
+        """Returns the probe's number."""
+        self.times.append(time)
+        self.delays.append(math.nan)
+        return len(self.times) - 1
+
+    def arrived(self, number: int, time: float) -> None:
+        self.delays[number] = time - self.times[number]
+
+
+class Tally:
+    """The routers' counters, kept across their restarts."""
+
+    def __init__(self) -> None:
+        self._routers: dict[int, Counter[str]] = {}
+
+    def add(self, number: int, counters: Mapping[str, int]) -> None:
+        self._routers.setdefault(number, Counter()).update(counters)
+
+    def subtract(self, number: int, counters: Mapping[str, int], names: Iterable[str]) -> None:
+        self._routers.setdefault(number, Counter()).subtract({name: counters.get(name, 0) for name in names})
+
+    def total(self, name: str) -> int:
+        return sum(counters[name] for counters in self._routers.values())
+
+    def most(self, name: str) -> int:
+        return max((counters[name] for counters in self._routers.values()), default=0)
+
+
+SINCE_CONVERGENCE = ("route_updates", "routes_changed")
+"""Counters that a report gives from convergence on."""
+
+
+def report(
+    scenario: Scenario, truth: Truth, converged_at: float | None, probes: Sequence[Probes], tally: Tally
+) -> dict[str, Any]:
+    """docs/commands.md explains each field."""
+    flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in probes), default=0.0)
+    history = truth.history(scenario.start, scenario.end + flight_s + 1)
+    first = math.inf if converged_at is None else converged_at
+    return {
+        "routers": len(scenario.members),
+        "duration": scenario.duration_s,
+        "converged_after": None if converged_at is None else round(converged_at - scenario.start, 3),
+        "handovers": sum(first <= time < scenario.end for time in history.sets),
+        "flows": [_flow(flow, log, history) for flow, log in zip(scenario.flows, probes, strict=True)],
+        "routing": {"updates": tally.most("route_updates"), "changed_paths": tally.total("routes_changed")},
+        "control": {
+            "bytes": tally.total("bytes_sent"),
+            "packets": tally.total("packets_sent"),
+            "lsas_originated": tally.total("lsas_originated"),
+            "lsas_retransmitted": tally.total("lsas_retransmitted"),
+            "exchanges": tally.total("exchanges"),
+            "links_withdrawn": tally.total("links_withdrawn"),
+        },
+    }
+
+
+def _flow(flow: Flow, probes: Probes, history: History) -> dict[str, Any]:
+    ends = (flow.source.number, flow.destination.number)
+    times, delays = np.array(probes.times), np.array(probes.delays)
+    arrived = ~np.isnan(delays)
+    flight_s = float(delays[arrived].max(initial=0.0))
+    # A path that goes while a probe is on it was no path for that probe.
+    lost = [
+        i for i in np.flatnonzero(~arrived).tolist() if history.has_path(*ends, times[i], times[i] + flight_s)
+    ]
+    without_path = int((~arrived).sum()) - len(lost)
+
+    # A router that is out of view at the start has its cold start when it is first seen.
+    warm_up = 0
+    if lost and arrived.any() and not history.has_path(*ends, times[0], times[0]):
+        first_arrival = int(np.argmax(arrived))
+        if times[first_arrival] - times[lost[0]] <= _LONGEST_WARM_UP_S:
+            warm_up = sum(index < first_arrival for index in lost)
+    lost = lost[warm_up:]
+
+    runs = np.split(times[lost], np.flatnonzero(np.diff(lost) > 1) + 1) if lost else []
+    spacing_s = float(np.median(np.diff(times))) if times.size > 1 else 0.0
+    seen = delays[arrived]
+    summary = {"min": seen.min(), "mean": seen.mean(), "max": seen.max()} if seen.size else {}
+    return {
+        "from": flow.source.name,
+        "to": flow.destination.name,
+        "kind": flow.kind,
+        "sent": int(times.size) - warm_up,
+        "delivered": int(arrived.sum()),
+        "lost_without_path": without_path,
+        "lost": len(lost),
+        "warm_up": warm_up,
+        "longest_gap": round(max((float(run[-1] - run[0]) + spacing_s for run in runs), default=0.0), 3),
+        "delay": {name: round(float(value), 6) for name, value in summary.items()} or None,
+    }

@@ -1,0 +1,119 @@
+"""The tables of a scenario file. docs/scenarios.md explains each key."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from spaceospf.formats.settings import BadKey, Table
+from spaceospf.model.time import Duration, Instant
+from spaceospf.node.config import FilePath
+from spaceospf.orbit.trajectory import Angle, Elevation, Kepler, Latitude, SiteAltitude
+from spaceospf.orbit.walker import Walker
+from spaceospf.ospf.config import DEFAULT_RATE_BPS, Cutoff, Intervals, Name, Range, Rate, RoutingConfig
+
+Body = Literal["earth"]
+NodeName = Name | int
+Speed = Annotated[float, Meta(ge=-1e5, le=1e5)]
+
+
+class ConstellationTable(Table, frozen=True, kw_only=True):
+    name: Annotated[str, Meta(min_length=1, max_length=50)]
+    body: Body = "earth"
+    walker: Walker | None = None
+    elements: FilePath | None = None
+    crosslinks: Literal["grid", "visible", "none"] = "grid"
+    polar_cutoff_deg: Cutoff = 70.0
+    max_range_km: Range | None = None
+    rate_bps: Rate = DEFAULT_RATE_BPS
+
+    def __post_init__(self) -> None:
+        if (self.walker is None) == (self.elements is None):
+            raise BadKey("walker", 'give either `walker = { ... }` or `elements = "FILE"`, and not both')
+
+
+class SatelliteTable(Table, frozen=True, kw_only=True):
+    name: Name
+    body: Body = "earth"
+    kepler: Kepler | None = None
+    tle: tuple[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.kepler is None) == (self.tle is None):
+            raise BadKey("kepler", "give either `kepler = { ... }` or `tle = [LINE, LINE]`, and not both")
+
+
+class SiteTable(Table, frozen=True, kw_only=True):
+    name: Name
+    body: Body = "earth"
+    lat_deg: Latitude
+    lon_deg: Angle
+    altitude_km: SiteAltitude = 0.0
+    min_elevation_deg: Elevation = 10.0
+    max_range_km: Range | None = None
+    rate_bps: Rate = DEFAULT_RATE_BPS
+
+
+class LinkTable(Table, frozen=True, kw_only=True):
+    between: tuple[NodeName, NodeName]
+    max_range_km: Range | None = None
+    rate_bps: Rate = DEFAULT_RATE_BPS
+
+
+class FlowTable(Table, frozen=True, kw_only=True):
+    source: NodeName = field(name="from")
+    destination: NodeName = field(name="to")
+    kind: Literal["ip"] = "ip"
+    per_second: Annotated[float, Meta(ge=1e-6, le=1e5)] = 10.0
+
+
+class FaultTable(Table, frozen=True, kw_only=True):
+    at: Duration
+    until: Duration | None = None
+    link: tuple[NodeName, NodeName] | None = None
+    router: NodeName | None = None
+
+    def __post_init__(self) -> None:
+        if (self.link is None) == (self.router is None):
+            raise BadKey("link", 'give either `link = ["A", "B"]` or `router = "A"`, and not both')
+        if self.until is not None and self.until <= self.at:
+            raise BadKey("until", "is not after `at`; both count from the start, so write a later time")
+
+
+class ManoeuvreTable(Table, frozen=True, kw_only=True):
+    at: Duration
+    router: NodeName
+    delta_v_m_s: tuple[Speed, Speed, Speed]
+
+
+class TimersTable(Intervals, frozen=True, kw_only=True):
+    def __post_init__(self) -> None:
+        self.check_intervals(default_hello_s=1)
+
+
+class ChannelTable(Table, frozen=True, kw_only=True):
+    loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+
+
+class LabTable(Table, frozen=True, kw_only=True):
+    speed: Annotated[float, Meta(ge=0.01, le=1e5)] = 1.0
+
+
+class ScenarioFile(Table, frozen=True, kw_only=True):
+    start: Instant | None = None
+    duration: Duration | None = None
+    plan: FilePath | None = None
+    routing: RoutingConfig = RoutingConfig()
+    timers: TimersTable = TimersTable()
+    channel: ChannelTable = ChannelTable()
+    lab: LabTable = LabTable()
+    constellation: tuple[ConstellationTable, ...] = ()
+    satellite: tuple[SatelliteTable, ...] = ()
+    site: tuple[SiteTable, ...] = ()
+    link: tuple[LinkTable, ...] = ()
+    flow: tuple[FlowTable, ...] = ()
+    fault: tuple[FaultTable, ...] = ()
+    manoeuvre: tuple[ManoeuvreTable, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.duration is not None and not self.duration:
+            raise BadKey("duration", 'is zero; write a duration such as "100min"')

@@ -1,0 +1,4 @@
+"""A scenario in virtual time: the daemon's own `Node`, wire bytes included, with no sockets.
+
+simulation.py  the event loop, the routers, and the probes
+"""

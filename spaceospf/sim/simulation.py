@@ -1,0 +1,207 @@
+"""The event loop, the routers, and the probes. A seed decides everything."""
+
+import math
+import random
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from heapq import heappop, heappush
+from itertools import count
+from typing import Any
+
+from spaceospf.formats.pcap import Capture
+from spaceospf.node import views
+from spaceospf.node.node import Node
+from spaceospf.ospf.router import LogEntry
+from spaceospf.ospf.wire.fields import pack_address
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, PROTOCOL
+from spaceospf.scenario.configs import INTERFACE, MTU, Configs
+from spaceospf.scenario.convergence import Convergence
+from spaceospf.scenario.model import Member, Scenario
+from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
+from spaceospf.scenario.truth import Lane, Truth
+
+_HOP_LIMIT = 64
+_BOOT_SPREAD_S = 0.05
+
+
+@dataclass(slots=True, eq=False)
+class Station:
+    """A router and its surroundings. `node` is None while it is dead; `table` is its stand-in for a kernel."""
+
+    member: Member
+    link_local: str
+    node: Node | None = None
+    wake_at: float = math.inf
+    lanes: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
+    table: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
+
+
+class Simulation:
+    def __init__(
+        self,
+        scenario: Scenario,
+        seed: int = 0,
+        capture: Capture | None = None,
+        on_log: Callable[[Member, LogEntry], None] | None = None,
+    ) -> None:
+        self.scenario, self.now = scenario, scenario.start
+        self.converged_at: float | None = None
+        self.shortfalls = ["the run ended before the routers had started"]
+        self._capture, self._on_log = capture, on_log
+        self._random, self.loss = random.Random(seed), scenario.loss
+        self._truth, self._configs = Truth(scenario), Configs(scenario)
+        self._convergence = Convergence(scenario, self._truth)
+        self._probes = [Probes() for _ in scenario.flows]
+        self._in_flight = 0
+        self._tally = Tally()
+        self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._serial = count()
+
+        self.stations = {
+            name: Station(member, member.link_local) for name, member in scenario.members.items()
+        }
+        by_number = {station.member.number: station for station in self.stations.values()}
+        for number, station in by_number.items():
+            lanes = self._truth.lanes[number].items()
+            station.lanes = {by_number[far].link_local: (lane, by_number[far]) for far, lane in lanes}
+            self._at(self.now + self._random.random() * _BOOT_SPREAD_S, self._follow_scenario, station)
+        for time, member in scenario.mishaps():
+            self._at(time, self._follow_scenario, self.stations[member.name])
+        self._at(self.now + 2 * _BOOT_SPREAD_S, self._check_convergence)
+
+    def run_until(self, time: float) -> None:
+        queue = self._queue
+        while queue and queue[0][0] <= time:
+            self.now, _, action, arguments = heappop(queue)
+            action(*arguments)
+        self.now = max(self.now, time)
+
+    def finish(self) -> dict[str, Any]:
+        """Run to the scenario's end, let the last probes land, and report."""
+        self.run_until(self.scenario.end)
+        for station in self.stations.values():
+            if station.node:
+                self._tally.add(station.member.number, station.node.ospf.counters)
+        while self._in_flight:
+            self.run_until(self._queue[0][0])
+        return report(self.scenario, self._truth, self.converged_at, self._probes, self._tally)
+
+    def serve(self, station: Station, node: Node) -> None:
+        """Carry out what a node asks for after it was called."""
+        now, ospf = self.now, node.ospf
+        if ospf.outbox:
+            for _, destination, data in node.datagrams():
+                self._transmit(station, destination, data)
+        for prefix, hop in node.route_changes().items():
+            if hop is None:
+                del station.table[prefix]
+            else:
+                station.table[prefix] = station.lanes[hop.address]
+        if ospf.journal:
+            for entry in node.log_entries():
+                if self._on_log:
+                    self._on_log(station.member, entry)
+        if (wake_at := node.next_timer()) < station.wake_at:
+            station.wake_at = wake_at
+            heappush(self._queue, (max(now, wake_at), next(self._serial), self._wake, (station, wake_at)))
+
+    def _at(self, time: float, action: Callable[..., None], *arguments: object) -> None:
+        heappush(self._queue, (time, next(self._serial), action, arguments))
+
+    def _follow_scenario(self, station: Station) -> None:
+        """Start, kill or steer a router, whichever the scenario now calls for."""
+        member, node = station.member, station.node
+        if not self.scenario.is_alive(member, self.now):
+            if node:
+                self._tally.add(member.number, node.ospf.counters)
+            station.node, station.wake_at, station.table = None, math.inf, {}
+            return
+        if node is None:
+            station.node = node = Node(self._configs.for_member(member, self.now), self.now)
+            if node.config.interface:
+                node.interface_up(self.now, INTERFACE, station.link_local, MTU)
+        elif (trajectory := member.trajectory(self.now)) and any(
+            since == self.now for since, _ in member.course
+        ):
+            node.set_trajectory(self.now, trajectory)
+        self.serve(station, node)
+
+    def _wake(self, station: Station, wake_at: float) -> None:
+        if station.node and station.wake_at == wake_at:
+            station.wake_at = math.inf
+            station.node.handle_timer(self.now)
+            self.serve(station, station.node)
+
+    def _transmit(self, station: Station, destination: str, data: bytes) -> None:
+        now, loss = self.now, self.loss
+        is_multicast = destination == ALL_SPF_ROUTERS
+        if self._capture:
+            self._capture.write(now, _frame(station, destination, data))
+        for lane, receiver in station.lanes.values() if is_multicast else (station.lanes[destination],):
+            arrival = lane.arrival(now)
+            if arrival is not None and not (loss and self._random.random() < loss):
+                packet = (receiver, station.link_local, destination, data)
+                heappush(self._queue, (arrival, next(self._serial), self._deliver, packet))
+
+    def _deliver(self, station: Station, source: str, destination: str, data: bytes) -> None:
+        if node := station.node:
+            node.receive(self.now, INTERFACE, source, destination, data)
+            self.serve(station, node)
+
+    def _check_convergence(self) -> None:
+        statuses = {s.member.number: views.status(s.node) for s in self.stations.values() if s.node}
+        self.shortfalls = self._convergence.shortfalls(statuses, self.now)
+        if self.shortfalls:
+            self._at(self.now + max(0.1, (self.now - self.scenario.start) / 20), self._check_convergence)
+        elif self.now < self.scenario.end:
+            self.converged_at = self.now
+            for number, status in statuses.items():
+                self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
+            for flow, probes in zip(self.scenario.flows, self._probes, strict=True):
+                source, goal = self.stations[flow.source.name], self.stations[flow.destination.name]
+                first = self.now + self._random.random() / flow.per_second
+                self._at(
+                    first,
+                    self._send_probe,
+                    source,
+                    goal,
+                    f"{goal.member.address}/128",
+                    probes,
+                    flow.per_second,
+                )
+
+    def _send_probe(
+        self, source: Station, goal: Station, prefix: str, probes: Probes, per_second: float
+    ) -> None:
+        if self.now < self.scenario.end:
+            self._in_flight += 1
+            self._forward(source, goal, prefix, probes, probes.sent(self.now), _HOP_LIMIT)
+            following = probes.times[0] + len(probes.times) / per_second
+            self._at(following, self._send_probe, source, goal, prefix, probes, per_second)
+
+    def _forward(
+        self, here: Station, goal: Station, prefix: str, probes: Probes, number: int, hops: int
+    ) -> None:
+        """One hop, by the table that the router holds at this instant."""
+        if here is goal:
+            probes.arrived(number, self.now)
+        elif hops and (way := here.table.get(prefix)):
+            arrival = way[0].arrival(self.now)
+            if arrival is not None and not (self.loss and self._random.random() < self.loss):
+                onward = (way[1], goal, prefix, probes, number, hops - 1)
+                heappush(self._queue, (arrival, next(self._serial), self._forward, onward))
+                return
+        self._in_flight -= 1
+
+
+def _frame(station: Station, destination: str, data: bytes) -> bytes:
+    """The Ethernet frame that the lab would carry."""
+    packed = pack_address(destination)
+    mac = (
+        b"\x33\x33" + packed[-4:]
+        if destination == ALL_SPF_ROUTERS
+        else station.lanes[destination][1].member.mac
+    )
+    header = struct.pack("!HIHBB", 0x86DD, 0x6C000000, len(data), PROTOCOL, 1)
+    return mac + station.member.mac + header + pack_address(station.link_local) + packed + data
