@@ -1,0 +1,3 @@
+from spaceospf.cli import main
+
+main()

@@ -1,0 +1,56 @@
+"""The command line: parse, call, print. Each command imports what it needs, so that `show` starts quickly.
+
+planning.py  contacts, route, check
+running.py   sim, daemon, show
+lab.py       lab and its subcommands
+options.py   arguments that several commands take
+output.py    tables, reports and messages
+"""
+
+import logging
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from spaceospf.cli import lab, planning, running
+from spaceospf.cli.output import note
+from spaceospf.model.errors import InputError, Unavailable
+
+app = typer.Typer(
+    help="Link-state routing for routers that move on known paths. Try `spaceospf sim ring`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, running.show):
+    app.command()(command)
+app.add_typer(lab.app, name="lab")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(version("spaceospf"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+
+
+def main() -> None:
+    # Nothing here gains from BLAS threads, and a lab forks.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="spaceospf")
+    except (InputError, Unavailable) as error:
+        note(f"spaceospf: {error}")
+        sys.exit(2)

@@ -1,0 +1,165 @@
+"""`lab` and its subcommands."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from spaceospf.cli.options import (
+    DurationOption,
+    Json,
+    Loss,
+    NoPrediction,
+    Pcap,
+    Source,
+    duration,
+    scenario_from,
+)
+from spaceospf.cli.output import note, print_json, print_report, print_shortfalls, print_table, span
+from spaceospf.lab import client
+from spaceospf.model.errors import InputError
+
+if TYPE_CHECKING:
+    from spaceospf.scenario.model import Scenario
+
+app = typer.Typer(help="Run a scenario as real daemons in network namespaces.", no_args_is_help=True)
+
+Name = Annotated[
+    str,
+    typer.Option("--name", metavar="NAME", envvar="SPACEOSPF_LAB", help="Which lab, if you keep several."),
+]
+Node = Annotated[str, typer.Argument(metavar="NODE", help="A router's name.")]
+Timeout = Annotated[
+    str, typer.Option(metavar="D", help="How long, in real time, the routers may take to converge.")
+]
+
+
+@app.command()
+def run(
+    source: Source,
+    length: DurationOption = None,
+    speed: Annotated[
+        float | None, typer.Option(metavar="X", help="Times real time; by default the scenario's.")
+    ] = None,
+    router: Annotated[Literal["spaceospf"], typer.Option(help="The routing daemon.")] = "spaceospf",
+    pcap: Pcap = None,
+    loss: Loss = None,
+    no_prediction: NoPrediction = False,
+    timeout: Timeout = "2min",
+    name: Name = "default",
+    as_json: Json = False,
+) -> None:
+    """Run a scenario to its end, count the probes lost, and clean up."""
+    scenario = scenario_from(source, length, loss, no_prediction)
+    result = _launch(scenario, name, scenario.lab_speed if speed is None else speed, False, timeout, pcap)
+    print_report(result, result["shortfalls"], as_json)
+
+
+@app.command()
+def up(
+    source: Source,
+    speed: Annotated[float, typer.Option(metavar="X", help="Times real time.")] = 1.0,
+    pcap: Pcap = None,
+    loss: Loss = None,
+    no_prediction: NoPrediction = False,
+    timeout: Timeout = "2min",
+    name: Name = "default",
+) -> None:
+    """Start a lab and leave it running. Returns once routes have converged."""
+    result = _launch(scenario_from(source, None, loss, no_prediction), name, speed, True, timeout, pcap)
+    if result["shortfalls"]:
+        print_shortfalls(result["shortfalls"])
+        note("the lab is still up: look with `spaceospf lab logs NODE`, and end it with `spaceospf lab down`")
+        raise typer.Exit(1)
+    print(f"{source} is up, with {len(result['routers'])} routers. End it with `spaceospf lab down`.")
+
+
+def _launch(
+    scenario: "Scenario", name: str, speed: float, stay_up: bool, timeout: str, pcap: Path | None
+) -> dict[str, Any]:
+    if not 0.01 <= speed <= 1e5:
+        raise InputError("--speed: is out of range; write a number from 0.01 to 100000")
+    patience_s = duration("--timeout", timeout)
+    client.lab_address(name)  # Off Linux this says so, before an import can fail.
+
+    from spaceospf.formats.pcap import Capture
+    from spaceospf.lab.launch import launch
+    from spaceospf.lab.supervisor import Options
+
+    with contextlib.closing(Capture(pcap)) if pcap else contextlib.nullcontext() as capture:
+        return launch(scenario, name, Options(speed, stay_up, patience_s, capture), note)
+
+
+@app.command("exec")
+def execute(
+    node: Node,
+    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...", help="What to run there.")],
+    name: Name = "default",
+) -> None:
+    """Run a command in a router's namespace. Routers' names resolve there, and `show` needs no --socket."""
+    raise typer.Exit(client.execute(name, node, command))
+
+
+@app.command()
+def address(node: Node, name: Name = "default") -> None:
+    """Print a router's IPv6 address."""
+    print(client.ask_lab(name, command="address", router=node))
+
+
+@app.command()
+def explain(
+    source: Annotated[str, typer.Argument(metavar="FROM")],
+    goal: Annotated[str, typer.Argument(metavar="TO")],
+    name: Name = "default",
+    as_json: Json = False,
+) -> None:
+    """Follow the kernels' routes from one router to another, and say why if they do not get there."""
+    result = client.ask_lab(name, **{"command": "explain", "from": source, "to": goal})
+    hops, problems = result["hops"], result["problems"]
+    if as_json:
+        print_json(result)
+    else:
+        if hops:
+            rows = (
+                [hop["from"], hop["to"], hop["state"], span(hop["delay"]), span(hop["sets_in"])]
+                for hop in hops
+            )
+            print_table(["from", "to", "neighbour", "light time", "sets in"], rows)
+        total = span(sum(hop["delay"] for hop in hops))
+        print("\n".join(problems) or f"{source} reaches {goal} in {len(hops)} hops and {total}")
+    if problems:
+        raise typer.Exit(1)
+
+
+@app.command()
+def status(name: Name = "default", as_json: Json = False) -> None:
+    """List the routers, and say whether their routes agree with the physical network."""
+    result = client.ask_lab(name, command="status")
+    if as_json:
+        print_json(result)
+    else:
+        rows = (
+            [r["name"], r["address"], "running" if r["running"] else "stopped"] for r in result["routers"]
+        )
+        print_table(["router", "address", "daemon"], rows)
+        when = f"{result['time']}, {span(result['elapsed'])} in"
+        print(f"\n{result['scenario']} is at {when}, at speed {result['speed']:g}.")
+    if result["shortfalls"]:
+        print_shortfalls(result["shortfalls"])
+        raise typer.Exit(1)
+
+
+@app.command()
+def logs(node: Node, name: Name = "default") -> None:
+    """Print a router's log."""
+    print(client.ask_lab(name, command="logs", router=node), end="")
+
+
+@app.command()
+def down(name: Name = "default") -> None:
+    """End the lab, and everything that runs in it."""
+    try:
+        client.take_down(name)
+    except client.NoLab:
+        note(f'no lab named "{name}" is up')

@@ -1,0 +1,66 @@
+"""Arguments that several commands take."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from spaceospf.model.errors import InputError
+from spaceospf.model.time import Duration
+
+if TYPE_CHECKING:
+    from spaceospf.scenario.model import Scenario
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="SOURCE", help="A built-in scenario (iridium, ring), a scenario file, or a contact plan."
+    ),
+]
+DurationOption = Annotated[
+    str | None,
+    typer.Option("--duration", metavar="D", help="How much of the scenario: 90, 90s, 100min, 2h or 3d."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Pcap = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Write every OSPF packet sent to DIR/ospf.pcap.")
+]
+Loss = Annotated[
+    float | None, typer.Option(metavar="P", help="The chance, 0 to 1, that a link loses each frame.")
+]
+NoPrediction = Annotated[
+    bool,
+    typer.Option(
+        "--no-prediction", help="As a control, have routers learn of a set link only by its silence."
+    ),
+]
+
+
+def duration(flag: str, text: str) -> float:
+    try:
+        return float(Duration.parse(text))
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def scenario_from(
+    source: str, length: str | None, loss: float | None = None, no_prediction: bool = False
+) -> "Scenario":
+    """SOURCE, with what the flags change."""
+    from msgspec import structs
+
+    from spaceospf.scenario.load import load_scenario
+
+    duration_s = None if length is None else duration("--duration", length)
+    if duration_s == 0:
+        raise InputError('--duration: is zero; write a duration such as "100min"')
+    if loss is not None and not 0 <= loss <= 1:
+        raise InputError("--loss: is a chance; write 0.2 for 20%")
+    scenario = load_scenario(source)
+    return replace(
+        scenario,
+        duration_s=duration_s or scenario.duration_s,
+        loss=scenario.loss if loss is None else loss,
+        routing=structs.replace(scenario.routing, predict=False) if no_prediction else scenario.routing,
+    )

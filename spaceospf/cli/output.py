@@ -1,0 +1,82 @@
+"""Tables, reports and messages. Results go to standard output, and all else to standard error."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import typer
+
+from spaceospf.model.time import format_duration
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Plain columns that are never cut or wrapped, so that `grep` finds what is there."""
+    lines = [list(header), *(["-" if cell is None else str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    print("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines))
+
+
+def span(seconds: float | None) -> str | None:
+    return None if seconds is None else format_duration(seconds)
+
+
+def print_shortfalls(shortfalls: Sequence[str]) -> None:
+    note("routes have not converged:")
+    for line in shortfalls[:10]:
+        note(f"  {line}")
+    if len(shortfalls) > 10:
+        note(f"  and {len(shortfalls) - 10} more")
+
+
+def print_report(result: Mapping[str, Any], shortfalls: Sequence[str], as_json: bool) -> None:
+    """The result of `sim` or `lab run`. Exits with 1 if the routers did not converge."""
+    converged = result["converged_after"] is not None
+    if as_json:
+        print_json(result)
+    elif converged:
+        _print_summary(result)
+    if not converged:
+        print_shortfalls(shortfalls)
+        raise typer.Exit(1)
+
+
+def _print_summary(result: Mapping[str, Any]) -> None:
+    control, flows = result["control"], result["flows"]
+    print(
+        f"{result['routers']} routers converged after {span(result['converged_after'])}, "
+        f"then made {result['handovers']} handovers in {span(result['duration'])}."
+    )
+    if flows:
+        print()
+        print_table(
+            ["from", "to", "sent", "delivered", "lost", "no path", "longest gap", "mean delay"],
+            [
+                [
+                    *(flow[key] for key in ("from", "to", "sent", "delivered", "lost", "lost_without_path")),
+                    span(flow["longest_gap"]),
+                    span(flow["delay"] and flow["delay"]["mean"]),
+                ]
+                for flow in flows
+            ],
+        )
+        print()
+        print(
+            f"Lost while a path existed: {sum(f['lost'] for f in flows):,} of {sum(f['sent'] for f in flows):,} probes."
+        )
+        if warm_up := sum(flow["warm_up"] for flow in flows):
+            print(
+                f"Not counted: {warm_up:,} probes sent while an end that began out of view had its cold start."
+            )
+    print(
+        f"OSPF sent {control['bytes'] / 1e6:.1f} MB, originated {control['lsas_originated']:,} LSAs "
+        f"and withdrew {control['links_withdrawn']:,} links."
+    )

@@ -1,0 +1,119 @@
+"""`sim`, `daemon` and `show`."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from spaceospf.cli.options import DurationOption, Json, Loss, NoPrediction, Pcap, Source, scenario_from
+from spaceospf.cli.output import note, print_json, print_report, print_table, span
+from spaceospf.model.time import format_duration
+
+_PROGRESS_S = 5.0
+
+
+def sim(
+    source: Source,
+    length: DurationOption = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same run.")] = 0,
+    pcap: Pcap = None,
+    loss: Loss = None,
+    no_prediction: NoPrediction = False,
+    log: Annotated[bool, typer.Option("--log", help="Print every router's log to standard error.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run a scenario in virtual time. Needs no privileges."""
+    from spaceospf.formats.pcap import Capture
+    from spaceospf.ospf.router import LogEntry
+    from spaceospf.scenario.model import Member
+    from spaceospf.sim.simulation import Simulation
+
+    scenario = scenario_from(source, length, loss, no_prediction)
+
+    def print_entry(member: Member, entry: LogEntry) -> None:
+        note(f"{entry.time - scenario.start:10.3f} {member.name}: {entry.text}")
+
+    with contextlib.closing(Capture(pcap)) if pcap else contextlib.nullcontext() as capture:
+        simulation = Simulation(scenario, seed, capture, print_entry if log else None)
+        reported = time.monotonic()
+        for step in range(1, 1000):
+            simulation.run_until(scenario.start + scenario.duration_s * step / 1000)
+            if time.monotonic() > reported + _PROGRESS_S:
+                reported = time.monotonic()
+                note(
+                    f"{format_duration(simulation.now - scenario.start)} of {format_duration(scenario.duration_s)}"
+                )
+        result = simulation.finish()
+    print_report(result | {"shortfalls": simulation.shortfalls}, simulation.shortfalls, as_json)
+
+
+def daemon(config: Annotated[Path, typer.Option(metavar="FILE", help="The router's configuration.")]) -> None:
+    """Run one router, until SIGTERM or Ctrl-C."""
+    import asyncio
+
+    from spaceospf.daemon.daemon import Daemon
+    from spaceospf.node.config import load_config
+
+    asyncio.run(Daemon(load_config(config)).run())
+
+
+def _view(row: dict[str, Any]) -> str | None:
+    if row["rises_in"]:
+        return f"rises in {span(row['rises_in'])}"
+    return row["sets_in"] and f"for {span(row['sets_in'])}"
+
+
+# For each table, its columns: a key of the row, or a title and how to work out the cell.
+_COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] = {
+    "neighbors": ["name", "state", "interface", "address", ("in view", _view), "link", "reason"],
+    "routes": ["prefix", "router", "neighbor", "via", "interface"],
+    "database": [
+        "scope",
+        "type",
+        "router_id",
+        "id",
+        "sequence",
+        ("expires", lambda r: span(r["expires_in"])),
+        "summary",
+    ],
+    "areas": ["area", "kind", ("interfaces", lambda r: " ".join(r["interfaces"])), "routers", "lsas"],
+    "routers": [
+        "router_id",
+        "name",
+        "method",
+        ("parameters", lambda r: " ".join(f"{k}={v:.10g}" for k, v in r["parameters"].items())),
+    ],
+    "paths": [
+        "to",
+        ("arrives in", lambda r: span(r["arrival"])),
+        ("by", lambda r: " ".join(h["to"] for h in r["hops"])),
+    ],
+    "counters": ["counter", "value"],
+}
+
+
+def show(
+    what: Literal["neighbors", "routes", "database", "areas", "routers", "paths", "counters"],
+    path: Annotated[
+        str,
+        typer.Option(
+            "--socket", metavar="PATH", envvar="SPACEOSPF_SOCKET", help="The daemon's control socket."
+        ),
+    ] = "/run/spaceospf/control",
+    as_json: Json = False,
+) -> None:
+    """Print a running daemon's state. `paths` are the intermittent ones, which may wait for a link."""
+    from spaceospf.daemon.client import ask
+
+    rows = ask(path, {"command": "show", "what": what})
+    if as_json:
+        print_json(rows)
+        return
+    columns = _COLUMNS[what]
+    print_table(
+        [column.replace("_", " ") if isinstance(column, str) else column[0] for column in columns],
+        ([row[column] if isinstance(column, str) else column[1](row) for column in columns] for row in rows),
+    )

@@ -1,0 +1,11 @@
+"""The asyncio shell around a `Node`.
+
+daemon.py      joins the parts below to the node, with one re-armed timer
+clock.py       the wall clock, or a lab's faster one
+transports.py  OSPF over raw protocol 89, and over UDP
+devices.py     network devices that come, go and get their addresses
+ports.py       an interface's socket, opened and closed as its device comes and goes
+kernel.py      routes into the kernel
+control.py     the control socket's server
+client.py      its blocking client, which imports next to nothing
+"""

@@ -1,0 +1,31 @@
+"""The wall clock, or a lab's faster one."""
+
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    """Reads `instant` when the monotonic clock reads `monotonic`, and runs `speed` times as fast."""
+
+    monotonic: float
+    instant: float
+    speed: float = 1.0
+
+    @classmethod
+    def wall(cls) -> "Clock":
+        return cls(time.monotonic(), time.time())
+
+    def now(self) -> float:
+        return self.instant + (time.monotonic() - self.monotonic) * self.speed
+
+    def to_monotonic(self, instant: float) -> float:
+        return self.monotonic + (instant - self.instant) / self.speed
+
+    @property
+    def stretch(self) -> float:
+        """Protocol intervals shrink with a fast clock, but only to a third of their real length.
+
+        Below that, the time that processes wait for a processor would pass for lost packets.
+        """
+        return max(1.0, self.speed / 3)

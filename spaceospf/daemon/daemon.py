@@ -1,0 +1,241 @@
+"""Joins sockets, netlink and the control socket to a `Node`, with one re-armed timer."""
+
+import asyncio
+import contextlib
+import fcntl
+import logging
+import math
+import os
+import signal
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.control import serve_control
+from spaceospf.daemon.ports import Port
+from spaceospf.daemon.transports import Received
+from spaceospf.model.errors import InputError, Unavailable, suggest
+from spaceospf.model.ids import dotted
+from spaceospf.model.time import format_instant
+from spaceospf.node import views
+from spaceospf.node.config import RouterConfig
+from spaceospf.node.node import Node
+from spaceospf.node.paths import flooded_plan, intermittent_paths
+from spaceospf.node.space_routes import NextHop
+
+if TYPE_CHECKING:
+    from spaceospf.daemon.devices import Device
+    from spaceospf.daemon.kernel import Kernel
+
+log = logging.getLogger(__name__)
+
+_CLOCK_STEP_S = 0.05
+_CHORES_S = 1.0
+
+
+class Daemon:
+    """With a `clock` it keeps that time; without, it follows the wall clock and its steps."""
+
+    def __init__(self, config: RouterConfig, clock: Clock | None = None) -> None:
+        self.config = config
+        self.clock, self._follows_wall = clock or Clock.wall(), clock is None
+        self.node = Node(config, self.clock.now())
+        self.node.retime(self.clock.now(), stretch=self.clock.stretch)
+        self._ports: dict[str, Port] = {}
+        self._kernel: Kernel | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._wake_at = math.inf
+        self._signals = 0
+        self._stopped = asyncio.Event()
+
+    async def run(self) -> None:
+        """Until SIGTERM or SIGINT. Raises `Unavailable` if it cannot start."""
+        config, loop = self.config, asyncio.get_running_loop()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self.stop)
+        async with contextlib.AsyncExitStack() as stack:
+            stack.enter_context(_state_dir_lock(config.state_dir))
+            await stack.enter_async_context(serve_control(Path(config.control_socket), self.handle))
+            for interface in config.interface:
+                self._ports[interface.name] = port = Port(
+                    interface, partial(self._receive, interface.name), self._complain
+                )
+                stack.callback(port.close)
+            if config.interface and config.kernel.install:
+                await self._open_kernel(stack)
+            self._say(
+                f"router {dotted(config.router_id)} has started; its control socket is {config.control_socket}"
+            )
+
+            tasks = [
+                asyncio.create_task(job)
+                for job in (self._stopped.wait(), self._follow_devices(), self._chores())
+            ]
+            done, pending = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in pending:
+                task.cancel()
+            await asyncio.gather(*pending, return_exceptions=True)
+            if self._timer:
+                self._timer.cancel()
+            for task in done:
+                task.result()
+        self._say("stopped, with all routes withdrawn")
+
+    def stop(self) -> None:
+        """Withdraw in good order, or at once when asked a second time."""
+        self._signals += 1
+        self.node.shut_down(self.clock.now(), at_once=self._signals > 1)
+        self.serve()
+
+    async def handle(self, request: dict[str, Any]) -> object:
+        """A request on the control socket."""
+        self.node.handle_timer(self.clock.now())
+        self.serve()
+        command, what = request.get("command"), str(request.get("what"))
+        if command != "show":
+            raise InputError(f'"{command}" is not a command; {suggest(str(command), ["show"])}')
+        if what == "paths":
+            plan = flooded_plan(self.node.ospf)
+            return await asyncio.to_thread(intermittent_paths, plan, self.config.routing.algorithm)
+        if what not in views.VIEWS:
+            raise InputError(f'"{what}" cannot be shown; {suggest(what, [*views.VIEWS, "paths"])}')
+        return views.VIEWS[what](self.node)
+
+    def set_clock(self, clock: Clock, step_s: float = 0.0) -> None:
+        self.clock, self._wake_at = clock, math.inf
+        self.node.retime(clock.now(), step_s, clock.stretch)
+        self.serve()
+
+    def serve(self) -> None:
+        """Carry out what the node asks for after it was called. Routes go first: they have deadlines."""
+        node = self.node
+        if changes := node.route_changes():
+            self._install(changes)
+        for name, destination, data in node.datagrams():
+            if transport := self._ports[name].transport:
+                transport.send(destination, data)
+        for time, text, warning in node.log_entries():
+            log.log(logging.WARNING if warning else logging.INFO, "%s %s", format_instant(time), text)
+        if node.has_stopped:
+            self._stopped.set()
+        elif (wake_at := node.next_timer()) < self._wake_at:
+            if self._timer:
+                self._timer.cancel()
+            self._wake_at = wake_at
+            self._timer = asyncio.get_running_loop().call_at(self.clock.to_monotonic(wake_at), self._wake)
+
+    def _wake(self) -> None:
+        # The loop may be early by a rounding error.
+        now, self._wake_at = max(self.clock.now(), self._wake_at), math.inf
+        try:
+            self.node.handle_timer(now)
+        finally:
+            self.serve()
+
+    def _receive(self, interface: str, batch: list[Received]) -> None:
+        now = self.clock.now()
+        try:
+            for source, destination, data in batch:
+                self.node.receive(now, interface, source, destination, data)
+        finally:
+            self.serve()
+
+    def _complain(self, kind: str, what: str) -> None:
+        self.node.ospf.drop(kind, what)
+
+    def _say(self, text: str, level: int = logging.INFO) -> None:
+        log.log(level, "%s %s", format_instant(self.clock.now()), text)
+
+    def _install(self, routes: Mapping[str, NextHop | None]) -> None:
+        if self._kernel:
+            self._kernel.apply(
+                {p: hop and self._ports[hop.interface].gateway(hop.address) for p, hop in routes.items()}
+            )
+
+    async def _open_kernel(self, stack: contextlib.AsyncExitStack) -> None:
+        from spaceospf.daemon.kernel import Kernel
+
+        kernel = stack.enter_context(contextlib.closing(Kernel(self.config.kernel, self._complain)))
+        await kernel.open()
+        stack.callback(kernel.withdraw)
+        self._kernel = kernel
+        if kernel.stale:
+            keep_s = self.config.kernel.keep_stale
+            self._say(
+                f"found {len(kernel.stale)} routes from an earlier run; those not confirmed go in {keep_s:g} s"
+            )
+            stack.callback(asyncio.get_running_loop().call_later(keep_s, self._remove_stale, kernel).cancel)
+
+    def _remove_stale(self, kernel: "Kernel") -> None:
+        self._say(f"removing {len(kernel.stale)} stale routes")
+        kernel.remove_stale()
+
+    async def _chores(self) -> None:
+        while True:
+            await asyncio.sleep(_CHORES_S)
+            if self._kernel:
+                self._kernel.retry()
+            if self._follows_wall and abs(step_s := Clock.wall().now() - self.clock.now()) > _CLOCK_STEP_S:
+                self._say(f"the system clock stepped by {step_s:+.3f} s", logging.WARNING)
+                self.set_clock(Clock.wall(), step_s)
+
+    async def _follow_devices(self) -> None:
+        if not self._kernel and all(port.config.listen for port in self._ports.values()):
+            await self._update_ports(None)
+            await asyncio.Event().wait()
+        from spaceospf.daemon.devices import watch_devices
+
+        is_first = True
+        async with contextlib.aclosing(watch_devices()) as updates:
+            async for devices in updates:
+                if is_first:
+                    self._check_host(devices)
+                is_first = False
+                await self._update_ports(devices)
+
+    async def _update_ports(self, devices: "Mapping[str, Device] | None") -> None:
+        for name, port in self._ports.items():
+            trouble = port.trouble
+            if port.transport and (trouble := port.is_stale(devices)):
+                port.close()
+                self.node.interface_down(self.clock.now(), name, trouble)
+            await port.follow(devices if self._kernel or not port.config.listen else None)
+            if port.transport and not self.node.has_stopped:
+                self.node.interface_up(self.clock.now(), name, port.address, port.mtu, port.prefixes)
+            elif port.trouble != trouble:
+                self._say(f"interface {name} is waiting: {port.trouble}", logging.WARNING)
+        self.serve()
+        # The kernel drops a device's routes when it goes down, however briefly.
+        self._install({p: hop for p, hop in self.node.routes.items() if self._ports[hop.interface].transport})
+
+    def _check_host(self, devices: "Mapping[str, Device]") -> None:
+        address = self.config.address
+        if address and not any(str(a.ip) == address for device in devices.values() for a in device.addresses):
+            self._say(
+                f"{address} is advertised, but no device has it: `ip address add {address} dev lo`",
+                logging.WARNING,
+            )
+        with contextlib.suppress(OSError):
+            if Path("/proc/sys/net/ipv6/conf/all/forwarding").read_text().strip() == "0":
+                self._say("IPv6 forwarding is off: `sysctl net.ipv6.conf.all.forwarding=1`", logging.WARNING)
+
+
+@contextlib.contextmanager
+def _state_dir_lock(folder: str | None) -> Iterator[None]:
+    """One daemon to a state folder. The lock file holds its process ID."""
+    with contextlib.ExitStack() as stack:
+        if folder:
+            try:
+                os.makedirs(folder, 0o700, exist_ok=True)
+                file = stack.enter_context(open(Path(folder) / "lock", "a"))
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                file.truncate(0)
+                print(os.getpid(), file=file, flush=True)
+            except OSError as error:
+                reason = (
+                    "another daemon is using it" if isinstance(error, BlockingIOError) else error.strerror
+                )
+                raise Unavailable(f"state_dir: cannot use {folder}: {reason}; choose another") from None
+        yield

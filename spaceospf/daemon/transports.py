@@ -1,0 +1,140 @@
+"""OSPF over raw protocol 89, and over UDP."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from collections.abc import Callable, Sequence
+
+from asyncio_dgram.aio import DatagramServer, from_socket
+
+from spaceospf.model.ids import Endpoint, split_endpoint
+from spaceospf.ospf.wire.fields import pack_address, unpack_address
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, PROTOCOL
+
+Received = tuple[str, str, bytes]
+"""Source, destination and packet."""
+Deliver = Callable[[list[Received]], None]
+Complain = Callable[[str, str], None]
+
+_NETWORK_CONTROL = 0xC0
+_BUFFER_BYTES = 1 << 20
+_BATCH = 64
+_MOST_QUEUED = 4096
+
+
+class RawTransport:
+    """The kernel's checksum is left off: it would cover the LLS block, and ours must not."""
+
+    def __init__(self, name: str, index: int, address: str, deliver: Deliver, complain: Complain) -> None:
+        self._name, self._index, self._deliver, self._complain = name, index, deliver, complain
+        self._socket = sock = socket.socket(socket.AF_INET6, socket.SOCK_RAW, PROTOCOL)
+        try:
+            sock.setblocking(False)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+            for option, value in (
+                (socket.IPV6_MULTICAST_LOOP, 0),
+                (socket.IPV6_MULTICAST_HOPS, 1),
+                (socket.IPV6_UNICAST_HOPS, 1),
+                (socket.IPV6_TCLASS, _NETWORK_CONTROL),
+                (socket.IPV6_RECVPKTINFO, 1),
+            ):
+                sock.setsockopt(socket.IPPROTO_IPV6, option, value)
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, self._on_link(ALL_SPF_ROUTERS))
+        except OSError:
+            sock.close()
+            raise
+        self._source = [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, self._on_link(address))]
+        asyncio.get_running_loop().add_reader(sock, self._read)
+
+    def send(self, destination: str, data: bytes) -> None:
+        try:
+            self._socket.sendmsg([data], self._source, 0, (destination, 0, 0, self._index))
+        except OSError as error:
+            self._complain("unsent", f"a packet to {destination} on {self._name}: {error.strerror}")
+
+    def close(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._socket)
+        self._socket.close()
+
+    def _on_link(self, address: str) -> bytes:
+        return pack_address(address) + struct.pack("I", self._index)
+
+    def _read(self) -> None:
+        batch: list[Received] = []
+        with contextlib.suppress(OSError):
+            while len(batch) < _BATCH:
+                data, control, _, source = self._socket.recvmsg(65535, 64)
+                if control and source[3] == self._index:
+                    batch.append((source[0].partition("%")[0], unpack_address(control[0][2][:16]), data))
+                else:
+                    self._complain("not_link_local", f"a packet from {source[0]}, which is not link-local")
+                    break
+        self._deliver(batch)
+
+
+class UdpTransport:
+    """A packet for AllSPFRouters goes to each peer. Only peers are listened to."""
+
+    def __init__(
+        self,
+        stream: DatagramServer,
+        index: int,
+        peers: Sequence[str],
+        deliver: Deliver,
+        complain: Complain,
+    ) -> None:
+        self._stream, self._deliver, self._complain = stream, deliver, complain
+        self._peers = {peer: (*split_endpoint(peer), 0, index) for peer in peers}
+        self._outgoing: asyncio.Queue[tuple[bytes, str]] = asyncio.Queue(_MOST_QUEUED)
+        self._tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._write())]
+
+    @classmethod
+    async def bind(
+        cls, listen: str, index: int, peers: Sequence[str], deliver: Deliver, complain: Complain
+    ) -> "UdpTransport":
+        sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+            sock.bind((*split_endpoint(listen), 0, index))
+        except OSError:
+            sock.close()
+            raise
+        stream = await from_socket(sock)
+        assert isinstance(stream, DatagramServer)
+        return cls(stream, index, peers, deliver, complain)
+
+    def send(self, destination: str, data: bytes) -> None:
+        for peer in self._peers if destination == ALL_SPF_ROUTERS else (destination,):
+            try:
+                self._outgoing.put_nowait((data, peer))
+            except asyncio.QueueFull:
+                self._complain("unsent", f"a packet to {peer}: too many are waiting")
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._stream.close()
+
+    async def _write(self) -> None:
+        while True:
+            data, peer = await self._outgoing.get()
+            try:
+                await self._stream.send(data, self._peers[peer])
+            except OSError as error:
+                self._complain("unsent", f"a packet to {peer}: {error.strerror}")
+
+    async def _read(self) -> None:
+        while True:
+            try:
+                data, address = await self._stream.recv()
+            except OSError as error:
+                self._complain("unsent", f"a packet over UDP: {error.strerror}")
+                continue
+            assert isinstance(address, tuple)
+            source = Endpoint.parse(f"[{address[0].partition('%')[0]}]:{address[1] or 1}")
+            if source in self._peers:
+                self._deliver([(str(source), ALL_SPF_ROUTERS, data)])
+            else:
+                self._complain("unknown_peer", f"a packet from {source}, which is not a configured neighbour")

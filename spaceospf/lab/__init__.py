@@ -1,0 +1,20 @@
+"""A scenario in network namespaces: one for each router, with a real daemon and real forwarding.
+
+    command ── keeper ── supervisor ─┬─ a daemon for each router
+                                     ├─ channel
+                                     └─ prober
+
+The supervisor is process 1 of its own PID namespace, and its files are on a private tmpfs. However it ends,
+the kernel takes every process, namespace and file with it.
+
+launch.py      the command's side of starting a lab, and the keeper
+client.py      talking to a lab that is up; `lab exec`
+linux.py       namespaces, mounts and forks
+network.py     a namespace and a veth for each router
+supervisor.py  starts the rest, follows the scenario, and answers requests
+fleet.py       the lab's processes
+member.py      a router's daemon, with what a lab adds to it
+channel.py     delays and drops frames as the physical network would
+prober.py      sends and counts the flows' probes
+explain.py     a path, or the lack of one, hop by hop
+"""

@@ -1,0 +1,90 @@
+"""Talking to a lab that is up, and running a command inside one of its routers.
+
+A lab listens on an abstract socket, which needs no file and goes when the lab does.
+"""
+
+import contextlib
+import os
+import select
+import signal
+import socket
+import struct
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from spaceospf.daemon.client import Conversation
+from spaceospf.lab import linux
+from spaceospf.model.errors import InputError, Unavailable
+
+USE_SIM = "`spaceospf sim` runs the same routers without any privileges"
+
+
+class NoLab(Unavailable):
+    pass
+
+
+def lab_address(name: str) -> str:
+    if sys.platform != "linux":
+        raise Unavailable(f"the lab needs Linux network namespaces; {USE_SIM}")
+    if not 0 < len(name.encode()) <= 64:
+        raise InputError("--name: write a name of 1 to 64 bytes")
+    return f"\0spaceospf-lab-{os.geteuid()}-{name}"
+
+
+def is_own(sock: socket.socket) -> bool:
+    """An abstract socket has no permissions, so each end checks who the other is."""
+    _, user, _ = struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    return bool(user == os.geteuid())
+
+
+@contextlib.contextmanager
+def connect(name: str) -> Iterator[Conversation]:
+    address = lab_address(name)
+    with socket.socket(socket.AF_UNIX) as sock:
+        if sock.connect_ex(address) != 0 or not is_own(sock):
+            raise NoLab(f'no lab named "{name}" is up; start one with `spaceospf lab up SOURCE`')
+        try:
+            yield Conversation(sock)
+        except (EOFError, ConnectionError):
+            raise NoLab(f'the lab "{name}" has ended') from None
+
+
+def ask_lab(name: str, **request: object) -> Any:
+    with connect(name) as lab:
+        return lab.ask(request)
+
+
+def take_down(name: str) -> None:
+    """Returns once the last of the lab's processes has gone."""
+    with connect(name) as lab:
+        lab.ask({"command": "down"})
+        select.select(lab.descriptors, (), (), 30)
+
+
+def execute(name: str, router: str, command: Sequence[str]) -> int:
+    """The command joins the lab's PID namespace too, and so cannot outlive the lab."""
+    with connect(name) as lab:
+        control_socket = lab.ask({"command": "enter", "router": router})
+    folder = os.getcwd()
+    try:
+        for descriptor in lab.descriptors:
+            linux.setns(descriptor)
+            os.close(descriptor)
+        with contextlib.suppress(FileNotFoundError):
+            os.chdir(folder)
+    except OSError as error:
+        raise Unavailable(f"cannot enter the namespace of {router}: {error.strerror}") from None
+
+    # The `spaceospf` that is running should be found inside, and so should tools that only root has on its path.
+    path = [os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable), "/usr/sbin", "/sbin"]
+    environment = os.environ | {"SPACEOSPF_SOCKET": control_socket, "PATH": os.pathsep.join(path)}
+    try:
+        process = subprocess.Popen(command, env=environment, preexec_fn=linux.die_with_parent)
+    except OSError as error:
+        raise InputError(f'cannot run "{command[0]}": {error.strerror}') from None
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, _: process.send_signal(number))
+    status = process.wait()
+    return 128 - status if status < 0 else status

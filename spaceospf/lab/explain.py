@@ -1,0 +1,125 @@
+"""A path, or the lack of one, hop by hop: what each kernel does, beside what is physically true."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+from spaceospf.model.schedule import window_after
+from spaceospf.model.time import format_duration
+from spaceospf.scenario.model import Member, Scenario
+from spaceospf.scenario.truth import Truth
+
+Show = Callable[[Member, str], list[dict[str, Any]] | None]
+"""A daemon's rows, or None if it does not answer."""
+
+_LOOKAHEAD_S = 4 * 3600.0
+
+
+class Explainer:
+    def __init__(
+        self,
+        scenario: Scenario,
+        truth: Truth,
+        now: float,
+        next_hop: Callable[[Member, str], str | None],
+        show: Show,
+    ) -> None:
+        self._scenario, self._truth, self._now = scenario, truth, now
+        self._next_hop, self._show = next_hop, show
+
+    def explain(self, source: Member, goal: Member) -> dict[str, Any]:
+        """`hops` that work, and `problems`, which is empty if they reach the goal."""
+        by_address = {member.link_local: member for member in self._scenario.members.values()}
+        # The kernels first, in one go, since their routes move on.
+        path = [source]
+        while path[-1] != goal and path[-1] not in path[:-1]:
+            following = by_address.get(self._next_hop(path[-1], goal.address) or "")
+            if following is None:
+                break
+            path.append(following)
+
+        hops: list[dict[str, Any]] = []
+        for here, there in pairwise(path):
+            lane = self._truth.lanes[here.number].get(there.number)
+            arrival = lane and lane.arrival(self._now)
+            seen = next((row for row in self._show(here, "neighbors") or () if row["name"] == there.name), {})
+            if not lane or not arrival:
+                problem = f"{here.name} forwards to {there.name}, but {self._why_down(here, there)}"
+                belief = f"{here.name} has it in state {seen['state']}: {seen['reason']}" if seen else None
+                return {"hops": hops, "problems": [problem, belief or self._why_silent(here)]}
+            view = lane.in_view(self._now, self._now + _LOOKAHEAD_S)
+            sets_in = view[0][1] - self._now if view and view[0][1] < self._now + _LOOKAHEAD_S else None
+            state = seen.get("state", "no daemon")
+            hops.append(
+                {
+                    "from": here.name,
+                    "to": there.name,
+                    "delay": arrival - self._now,
+                    "sets_in": sets_in,
+                    "state": state,
+                }
+            )
+
+        if path[-1] == goal:
+            return {"hops": hops, "problems": []}
+        if path[-1] in path[:-1]:
+            return {"hops": hops, "problems": [f"the path loops back to {path[-1].name}"]}
+        return {"hops": hops, "problems": self._why_no_route(path[-1], goal)}
+
+    def _why_silent(self, member: Member) -> str:
+        if not self._scenario.is_alive(member, self._now):
+            return f"{member.name} is dead, by a fault in the scenario"
+        return f"the daemon of {member.name} does not answer; see `spaceospf lab logs {member.name}`"
+
+    def _why_down(self, a: Member, b: Member) -> str:
+        for fault in self._scenario.faults:
+            if fault.routers <= {a.number, b.number} and fault.at <= self._now < fault.until:
+                dead = [member.name for member in (a, b) if fault.routers == {member.number}]
+                return f"a fault in the scenario has {f'killed {dead[0]}' if dead else 'cut that link'}"
+        for link in self._scenario.links:
+            if {link.a.number, link.b.number} == {a.number, b.number}:
+                if link.planned:
+                    return "the plan has no contact between them now"
+                line, _, _ = next(link.sightlines(self._now, self._now + 1))
+                return f"it is {line.obstacle(self._now) or 'just setting'}"
+        return "the scenario has no link between them"
+
+    def _why_no_route(self, here: Member, goal: Member) -> list[str]:
+        problems = [f"{here.name} has no route to {goal.name} ({goal.address})"]
+        problems += [self._why_silent(end) for end in (here, goal) if self._show(end, "areas") is None]
+        history = self._truth.history(self._now, self._now + _LOOKAHEAD_S)
+        joined = history.next_path(here.number, goal.number, self._now)
+        if joined == self._now:
+            problems.append("a physical path exists, so routing has not caught up with it")
+        else:
+            later = (
+                f"the next is in {format_duration(joined - self._now)}"
+                if joined
+                else "there is none within 4 h"
+            )
+            problems.append(f"no physical path exists now; {later}")
+
+        for end in (here, goal):
+            own = {pair: window_after(up, self._now) for pair, up in history.up.items() if end.number in pair}
+            rises = [view[0] for view in own.values() if view]
+            if not own:
+                problems.append(f"the scenario gives {end.name} no links")
+            elif not rises or min(rises) > self._now:
+                first = (
+                    f"the first rises in {format_duration(min(rises) - self._now)}"
+                    if rises
+                    else "none rises within 4 h"
+                )
+                problems.append(f"{end.name} has no link up; {first}")
+            for row in self._show(end, "neighbors") or ():
+                if row["sets_in"] and not row["rises_in"] and row["state"] != "Full":
+                    why = f"{row['state']}: {row['reason']}"
+                    problems.append(f"{end.name} expects {row['name']} in view, but has it in state {why}")
+
+        for route in self._show(here, "paths") or ():
+            if route["to"] == goal.name:
+                stops = " -> ".join(hop["to"] for hop in route["hops"])
+                problems.append(
+                    f"data that could wait would arrive in {format_duration(route['arrival'])}, by {stops}"
+                )
+        return problems

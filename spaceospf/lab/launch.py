@@ -1,0 +1,144 @@
+"""The command's side of starting a lab, and the keeper, which ends the lab if the command dies."""
+
+import contextlib
+import os
+import resource
+import select
+import signal
+import socket
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from spaceospf.daemon.client import Conversation
+from spaceospf.lab import linux
+from spaceospf.lab.client import USE_SIM, lab_address
+from spaceospf.lab.supervisor import Options, supervise
+from spaceospf.model.errors import Unavailable
+from spaceospf.scenario.model import Scenario
+
+_NAMESPACES = linux.NEW_MOUNT | linux.NEW_PID | linux.NEW_NET
+
+# Settings that forbid user namespaces, each with the value that does so.
+_BARRIERS = {
+    "user.max_user_namespaces": "0",
+    "kernel.unprivileged_userns_clone": "0",
+    "kernel.apparmor_restrict_unprivileged_userns": "1",
+}
+
+
+def launch(
+    scenario: Scenario, name: str, options: Options, progress: Callable[[str], None]
+) -> dict[str, Any]:
+    """Returns the lab's result. A lab that is to stay up carries on by itself; any other has gone by then."""
+    with contextlib.ExitStack() as stack:
+        listener = stack.enter_context(_listen(name, options.stay_up))
+        ours, theirs = map(stack.enter_context, socket.socketpair())
+        lifeline, held = map(stack.enter_context, socket.socketpair())
+        keep = [
+            listener.fileno(),
+            theirs.fileno(),
+            held.fileno(),
+            *([options.capture.fileno()] if options.capture else []),
+        ]
+        keeper = linux.fork(
+            lambda: _keep(scenario, options, Conversation(theirs), listener, held, keep), keep
+        )
+        for passed in (listener, theirs, held):
+            passed.close()
+
+        detached = False
+        try:
+            result = _await_result(Conversation(ours), progress)
+            if detached := options.stay_up:
+                lifeline.send(b"\0")
+            return result
+        finally:
+            lifeline.close()
+            if not detached:
+                os.waitpid(keeper, 0)
+
+
+def _listen(name: str, must: bool) -> socket.socket:
+    """A `lab run` can be looked into as well, but does not mind if the name is taken."""
+    address, listener = lab_address(name), socket.socket(socket.AF_UNIX)
+    try:
+        listener.bind(address)
+    except OSError:
+        if must:
+            listener.close()
+            raise Unavailable(
+                f'a lab named "{name}" is up already; `spaceospf lab down`, or give a --name'
+            ) from None
+        listener.bind("")
+    listener.listen()
+    return listener
+
+
+def _await_result(lab: Conversation, progress: Callable[[str], None]) -> dict[str, Any]:
+    try:
+        while "progress" in (message := lab.receive()):
+            progress(message["progress"])
+    except (EOFError, ConnectionError):
+        raise Unavailable("the lab was ended before it had finished") from None
+    if "error" in message:
+        raise Unavailable(message["error"])
+    result: dict[str, Any] = message["result"]
+    return result
+
+
+def _keep(
+    scenario: Scenario,
+    options: Options,
+    command: Conversation,
+    listener: socket.socket,
+    lifeline: socket.socket,
+    keep: list[int],
+) -> None:
+    os.setsid()
+    try:
+        itself = os.pidfd_open(os.getpid())
+        new_user = _isolate()
+    except OSError as error:
+        command.send({"error": _why_not(error)})
+        return
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
+
+    def first_process() -> None:
+        linux.die_with_parent()
+        lifeline.close()
+        if not select.select([itself], (), (), 0)[0]:
+            supervise(scenario, options, command, listener, itself, new_user)
+
+    supervisor = linux.fork(first_process, [*keep, itself])
+    command.socket.close()
+    listener.close()
+    ended = os.pidfd_open(supervisor)
+    if ended not in select.select([lifeline.fileno(), ended], (), ())[0] and not lifeline.recv(1):
+        os.kill(supervisor, signal.SIGKILL)
+    os.waitpid(supervisor, 0)
+
+
+def _isolate() -> bool:
+    """Returns whether that took a user namespace."""
+    with contextlib.suppress(PermissionError):
+        linux.unshare(_NAMESPACES)
+        return False
+    user, group = os.geteuid(), os.getegid()
+    linux.unshare(linux.NEW_USER)
+    for name, text in (("setgroups", "deny"), ("uid_map", f"0 {user} 1"), ("gid_map", f"0 {group} 1")):
+        Path("/proc/self", name).write_text(text)
+    linux.unshare(_NAMESPACES)
+    return True
+
+
+def _why_not(error: OSError) -> str:
+    causes = []
+    for setting, forbidding in _BARRIERS.items():
+        with contextlib.suppress(OSError):
+            if Path("/proc/sys", *setting.split(".")).read_text().strip() == forbidding:
+                causes.append(f"the sysctl {setting} is {forbidding}")
+    cause = " and ".join(causes) or "a container or a security policy may forbid them"
+    failure = f"cannot make its namespaces ({error.strerror}): {cause}"
+    return f"the lab needs root or user namespaces, and {failure}. {USE_SIM}"

@@ -1,0 +1,54 @@
+"""A router's daemon, with what a lab adds to it."""
+
+import asyncio
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from spaceospf.daemon import devices, kernel  # noqa: F401  Imported before the fork, so that all share them.
+from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.daemon import Daemon
+from spaceospf.lab import linux
+from spaceospf.lab.network import FOLDER
+from spaceospf.node import views
+from spaceospf.node.config import RouterConfig
+from spaceospf.scenario.model import Member
+
+
+def control_socket(member: Member) -> str:
+    return str(FOLDER / f"{member.number}.socket")
+
+
+def log_file(member: Member) -> Path:
+    return FOLDER / f"{member.number}.log"
+
+
+class MemberDaemon(Daemon):
+    def __init__(self, member: Member, config: RouterConfig, clock: Clock) -> None:
+        super().__init__(replace(config, control_socket=control_socket(member)), clock)
+        self._member = member
+
+    async def handle(self, request: dict[str, Any]) -> object:
+        match request:
+            case {"command": "status"}:
+                return views.status(self.node)
+            case {"command": "clock", "clock": fields}:
+                clock = Clock(*fields)
+                asyncio.get_running_loop().call_at(clock.monotonic, self.set_clock, clock)
+            case {"command": "manoeuvre", "at": at} if trajectory := self._member.trajectory(at):
+                self.node.set_trajectory(self.clock.now(), trajectory)
+                self.serve()
+            case _:
+                return await super().handle(request)
+        return None
+
+
+def run_member(member: Member, config: RouterConfig, clock: Clock, namespace: int) -> None:
+    linux.setns(namespace)
+    os.close(namespace)
+    os.nice(5)  # The channel is the laws of physics, and goes first.
+    logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
+    asyncio.run(MemberDaemon(member, config, clock).run())

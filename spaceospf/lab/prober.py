@@ -1,0 +1,89 @@
+"""Sends each flow's probes as UDP through the routers' kernels, and counts what arrives."""
+
+import contextlib
+import math
+import selectors
+import socket
+import struct
+import time
+from dataclasses import dataclass, field
+
+from spaceospf.daemon.client import Conversation
+from spaceospf.daemon.clock import Clock
+from spaceospf.lab import linux
+from spaceospf.scenario.model import Flow, Scenario
+from spaceospf.scenario.report import Probes
+
+MOST_PER_REAL_SECOND = 2000
+"""What the channel carries with ease, over paths of ten hops or so."""
+
+_NUMBER = struct.Struct("!Q")
+
+
+@dataclass(slots=True)
+class _Stream:
+    sender: socket.socket
+    receiver: socket.socket
+    address: tuple[str, int]
+    spacing_s: float
+    due: float
+    probes: Probes = field(default_factory=Probes)
+    delivered: int = 0
+
+
+def thinning(scenario: Scenario, speed: float) -> float:
+    """By how much the flows must be slowed to stay within the limit."""
+    return max(1.0, speed * sum(flow.per_second for flow in scenario.flows) / MOST_PER_REAL_SECOND)
+
+
+class Prober:
+    """Answers "progress" with the probes sent and delivered, and "finish" with every probe's times."""
+
+    def __init__(
+        self, scenario: Scenario, clock: Clock, namespaces: dict[int, int], supervisor: Conversation
+    ) -> None:
+        self._clock, self._end, self._supervisor = clock, scenario.end, supervisor
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(supervisor.socket, selectors.EVENT_READ)
+        slowed = thinning(scenario, clock.speed)
+        self._streams = [self._open(flow, namespaces, slowed / flow.per_second) for flow in scenario.flows]
+
+    def run(self) -> None:
+        while True:
+            due = min((stream.due for stream in self._streams), default=math.inf)
+            wait_s = self._clock.to_monotonic(due) - time.monotonic() if due < self._end else None
+            for key, _ in self._selector.select(wait_s):
+                if key.data:
+                    self._collect(key.data)
+                elif self._supervisor.receive() == "progress":
+                    counts = [(len(stream.probes.times), stream.delivered) for stream in self._streams]
+                    self._supervisor.send([sum(count[i] for count in counts) for i in (0, 1)])
+                else:
+                    self._supervisor.send(
+                        [(bytes(s.probes.times), bytes(s.probes.delays)) for s in self._streams]
+                    )
+                    return
+            for stream in self._streams:
+                while stream.due < self._end and stream.due <= (now := self._clock.now()):
+                    stream.due += stream.spacing_s
+                    # Without a route the kernel refuses the probe, and it is lost like any other.
+                    with contextlib.suppress(OSError):
+                        stream.sender.sendto(_NUMBER.pack(stream.probes.sent(now)), stream.address)
+
+    def _open(self, flow: Flow, namespaces: dict[int, int], spacing_s: float) -> _Stream:
+        ends = []
+        for member in (flow.source, flow.destination):
+            with linux.inside(namespaces[member.number]):
+                end = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+            end.bind((member.address, 0))
+            ends.append(end)
+        stream = _Stream(ends[0], ends[1], ends[1].getsockname()[:2], spacing_s, self._clock.instant)
+        self._selector.register(stream.receiver, selectors.EVENT_READ, stream)
+        return stream
+
+    def _collect(self, stream: _Stream) -> None:
+        with contextlib.suppress(OSError, struct.error, IndexError):
+            while True:
+                stream.probes.arrived(_NUMBER.unpack(stream.receiver.recv(64))[0], self._clock.now())
+                stream.delivered += 1

@@ -1,0 +1,320 @@
+"""Process 1 of a lab: starts the rest, follows the scenario, and answers requests."""
+
+import contextlib
+import gc
+import math
+import os
+import select
+import socket
+import time
+import traceback
+from collections import deque
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from spaceospf.daemon.client import Conversation
+from spaceospf.daemon.clock import Clock
+from spaceospf.formats.pcap import Capture
+from spaceospf.lab import linux, network
+from spaceospf.lab.channel import Channel
+from spaceospf.lab.client import USE_SIM, is_own
+from spaceospf.lab.explain import Explainer
+from spaceospf.lab.fleet import HELPERS_LOG, Fleet, start_helper
+from spaceospf.lab.member import control_socket, log_file
+from spaceospf.lab.prober import Prober, thinning
+from spaceospf.model.errors import InputError, Unavailable
+from spaceospf.model.time import format_duration, format_instant
+from spaceospf.orbit.earth import rotation_angle
+from spaceospf.scenario.convergence import Convergence
+from spaceospf.scenario.model import Member, Scenario
+from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
+from spaceospf.scenario.truth import Truth
+
+_POLL_S = 0.5
+_PROGRESS_S = 5.0
+_NOTICE_S = 0.5
+_LONGEST_LOG_BYTES = 4 << 20
+_WARM_UP_DELAY_S = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """`patience_s` is the real time that convergence may take."""
+
+    speed: float
+    stay_up: bool
+    patience_s: float
+    capture: Capture | None = None
+
+
+def supervise(
+    scenario: Scenario,
+    options: Options,
+    command: Conversation,
+    listener: socket.socket,
+    keeper: int,
+    new_user: bool,
+) -> None:
+    try:
+        try:
+            network.make_private_files(scenario)
+        except OSError as error:
+            raise Unavailable(f"the lab cannot mount its tmpfs ({error.strerror})") from None
+        command.send({"progress": f"building {len(scenario.members)} namespaces"})
+        fleet = Fleet(scenario, network.build_network(scenario))
+    except Unavailable as error:
+        command.send({"error": f"{error}. {USE_SIM}"})
+        return
+    try:
+        Supervisor(scenario, options, fleet, command, Desk(listener, keeper, new_user)).run()
+    except Exception:
+        helpers = HELPERS_LOG.read_text() if HELPERS_LOG.exists() else ""
+        command.send({"error": f"the lab failed:\n{helpers or traceback.format_exc()}"})
+
+
+@dataclass(frozen=True, slots=True)
+class Desk:
+    """Where requests come in. `keeper` is a descriptor that becomes readable once the lab has gone."""
+
+    listener: socket.socket
+    keeper: int
+    new_user: bool
+
+
+class Supervisor:
+    """The clock runs slowly until the routers converge, since that takes real time, and then at full speed."""
+
+    def __init__(
+        self, scenario: Scenario, options: Options, fleet: Fleet, command: Conversation, desk: Desk
+    ) -> None:
+        self._scenario, self._options, self._fleet, self._command, self._desk = (
+            scenario,
+            options,
+            fleet,
+            command,
+            desk,
+        )
+        self._truth = Truth(scenario)
+        self._convergence = Convergence(scenario, self._truth)
+        self._mishaps = deque(scenario.mishaps())
+        self._tally = Tally()
+        self._converged_at: float | None = None
+
+        rotation_angle(np.array([scenario.start]))  # Loads the time scales once, for all the daemons.
+        gc.collect()
+        gc.freeze()
+        longest_s = max((contact.delay for contact in scenario.plan.contacts), default=0.0)
+        speed = min(options.speed, max(1.0, longest_s / _WARM_UP_DELAY_S))
+        self._clock = Clock(time.monotonic(), scenario.start, speed)
+
+    def run(self) -> None:
+        scenario, capture = self._scenario, self._options.capture
+        self._channel = start_helper(
+            lambda us: Channel(scenario, self._clock, us, capture).run(),
+            [capture.fileno()] if capture else [],
+        )
+        self._ask_channel(None)
+        self._clock = Clock(time.monotonic(), scenario.start, self._clock.speed)
+        self._ask_channel(self._clock)
+        self._progress(f"starting {len(scenario.members)} daemons")
+        for member in scenario.members.values():
+            if scenario.is_alive(member, scenario.start):
+                self._fleet.start(member, self._clock)
+
+        shortfalls = self._converge()
+        if self._options.stay_up:
+            if not shortfalls:
+                self._speed_up()
+            self._command.send({"result": self._status(shortfalls)})
+            self._wait(math.inf)
+        else:
+            self._command.send({"result": self._measure(shortfalls)})
+
+    def _converge(self) -> list[str]:
+        started = reported = time.monotonic()
+        while True:
+            self._wait(time.monotonic() + _POLL_S)
+            statuses, now = self._fleet.ask_all(command="status"), self._clock.now()
+            shortfalls = self._convergence.shortfalls(statuses, now)
+            if not shortfalls:
+                self._converged_at = now
+                for number, status in statuses.items():
+                    self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
+                self._progress(f"routes converged after {format_duration(now - self._scenario.start)}")
+                return []
+            out_of_time = now >= self._scenario.end and not self._options.stay_up
+            if out_of_time or time.monotonic() > started + self._options.patience_s:
+                return shortfalls
+            if time.monotonic() > reported + _PROGRESS_S / 2:
+                reported = time.monotonic()
+                more = f", and {len(shortfalls) - 1} more like it" if len(shortfalls) > 1 else ""
+                self._progress(f"converging: {shortfalls[0]}{more}")
+
+    def _speed_up(self) -> None:
+        """Every process changes pace at the same instant, a little ahead."""
+        at = time.monotonic() + _NOTICE_S + 0.002 * len(self._fleet.running)
+        clock = Clock(
+            at, self._clock.now() + (at - time.monotonic()) * self._clock.speed, self._options.speed
+        )
+        if clock.speed != self._clock.speed:
+            self._ask_channel(clock)
+            self._fleet.ask_all(command="clock", clock=astuple(clock))
+        time.sleep(max(0.0, at - time.monotonic()))
+        self._clock = clock
+
+    def _measure(self, shortfalls: list[str]) -> dict[str, Any]:
+        scenario = self._scenario
+        probes = [Probes() for _ in scenario.flows] if shortfalls else self._probe()
+        for number, status in self._fleet.ask_all(command="status").items():
+            self._tally.add(number, status["counters"])
+        channel = self._ask_channel(None)
+        if channel["overflowed"]:
+            self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
+        result = report(scenario, self._truth, self._converged_at, probes, self._tally)
+        return result | {"lab": {"speed": self._options.speed, **channel}, "shortfalls": shortfalls}
+
+    def _probe(self) -> list[Probes]:
+        scenario, namespaces = self._scenario, self._fleet.namespaces
+        self._speed_up()
+        if (slowed := thinning(scenario, self._clock.speed)) > 1:
+            self._progress(
+                f"at this speed the channel cannot carry every probe, so flows send 1 in {slowed:.1f}"
+            )
+        prober = start_helper(
+            lambda us: Prober(scenario, self._clock, namespaces, us).run(), namespaces.values()
+        )
+
+        end = self._clock.to_monotonic(scenario.end)
+        self._progress(
+            f"running at {self._clock.speed:g} times real time, for {format_duration(max(0, end - time.monotonic()))}"
+        )
+        while time.monotonic() + _PROGRESS_S < end:
+            self._wait(time.monotonic() + _PROGRESS_S)
+            prober.send("progress")
+            sent, delivered = prober.receive()
+            elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
+            self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
+        # The last probes need time to land.
+        longest_s = max((contact.delay for contact in scenario.plan.contacts), default=0.0)
+        self._wait(end + 0.5 + (1 + 8 * longest_s) / self._clock.speed)
+
+        prober.send("finish")
+        results = [Probes() for _ in scenario.flows]
+        for probes, (times, delays) in zip(results, prober.receive(), strict=True):
+            probes.times.frombytes(times)
+            probes.delays.frombytes(delays)
+        return results
+
+    def _wait(self, until: float) -> None:
+        """Follow the scenario and answer requests, until the monotonic clock reads `until`."""
+        while (now := time.monotonic()) < until:
+            mishap = self._clock.to_monotonic(self._mishaps[0][0]) if self._mishaps else math.inf
+            if mishap <= now:
+                self._follow_scenario(*self._mishaps.popleft())
+            elif select.select([self._desk.listener], (), (), min(until, mishap, now + 1) - now)[0]:
+                self._serve_request()
+            for member in self._fleet.reap():
+                last = log_file(member).read_text(errors="replace").splitlines()[-1:]
+                self._progress(f"the daemon of {member.name} has ended: {''.join(last)}")
+            self._trim_logs()
+
+    def _follow_scenario(self, at: float, member: Member) -> None:
+        fleet, when = self._fleet, format_duration(at - self._scenario.start)
+        if not self._scenario.is_alive(member, at):
+            if member.number in fleet.running:
+                self._tally.add(
+                    member.number, (fleet.ask(member, command="status") or {}).get("counters", {})
+                )
+                fleet.kill(member)
+                self._progress(f"{when}: killed {member.name}")
+        elif member.number not in fleet.running:
+            fleet.start(member, self._clock)
+            self._progress(f"{when}: restarted {member.name}")
+        elif any(since == at for since, _ in member.course):
+            fleet.ask(member, command="manoeuvre", at=at)
+            self._progress(f"{when}: {member.name} manoeuvred")
+
+    def _trim_logs(self) -> None:
+        """The logs are in memory, and a lab may be up for days."""
+        for path in network.FOLDER.glob("*.log"):
+            if path.stat().st_size > _LONGEST_LOG_BYTES:
+                path.write_bytes(path.read_bytes()[-_LONGEST_LOG_BYTES // 2 :].partition(b"\n")[2])
+
+    def _serve_request(self) -> None:
+        sock, _ = self._desk.listener.accept()
+        with sock, contextlib.suppress(OSError, EOFError, ValueError):
+            if is_own(sock):
+                sock.settimeout(5)
+                client = Conversation(sock)
+                try:
+                    self._answer(client, client.receive())
+                except InputError as error:
+                    client.send({"error": str(error)})
+
+    def _answer(self, client: Conversation, request: object) -> None:
+        member = self._scenario.member
+        match request:
+            case {"command": "address", "router": name}:
+                client.send({"result": member(name).address})
+            case {"command": "logs", "router": name}:
+                path = log_file(member(name))
+                client.send({"result": path.read_text(errors="replace") if path.exists() else ""})
+            case {"command": "status"}:
+                statuses = self._fleet.ask_all(command="status")
+                client.send(
+                    {"result": self._status(self._convergence.shortfalls(statuses, self._clock.now()))}
+                )
+            case {"command": "explain", "from": source, "to": goal}:
+                client.send({"result": self._explain(member(source), member(goal))})
+            case {"command": "enter", "router": name}:
+                router = member(name)
+                shared = [
+                    linux.own_namespace(kind) for kind in ("user", "mnt", "pid")[not self._desk.new_user :]
+                ]
+                try:
+                    client.send(
+                        {"result": control_socket(router)}, [*shared, self._fleet.namespaces[router.number]]
+                    )
+                finally:
+                    for descriptor in shared:
+                        os.close(descriptor)
+            case {"command": "down"}:
+                client.send({"result": None}, [self._desk.keeper])
+                raise SystemExit
+            case _:
+                raise InputError("the lab does not know that request; it may be of another release")
+
+    def _explain(self, source: Member, goal: Member) -> dict[str, Any]:
+        fleet = self._fleet
+        return Explainer(
+            self._scenario,
+            self._truth,
+            self._clock.now(),
+            lambda member, address: network.kernel_next_hop(fleet.namespaces[member.number], address),
+            lambda member, what: fleet.ask(member, command="show", what=what),
+        ).explain(source, goal)
+
+    def _status(self, shortfalls: list[str]) -> dict[str, Any]:
+        scenario, now = self._scenario, self._clock.now()
+        return {
+            "scenario": scenario.name,
+            "time": format_instant(now),
+            "elapsed": round(now - scenario.start, 3),
+            "speed": self._clock.speed,
+            "routers": [
+                {"name": name, "address": member.address, "running": member.number in self._fleet.running}
+                for name, member in scenario.members.items()
+            ],
+            "shortfalls": shortfalls,
+        }
+
+    def _ask_channel(self, clock: Clock | None) -> Any:
+        self._channel.send(clock and astuple(clock))
+        return self._channel.receive()
+
+    def _progress(self, text: str) -> None:
+        # The command of a lab that stays up has gone.
+        with contextlib.suppress(OSError):
+            self._command.send({"progress": text})
