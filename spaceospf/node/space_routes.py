@@ -12,11 +12,12 @@ from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.next_hops import next_hops
 from spaceospf.routing.ordering import OrderedTable
-from spaceospf.routing.snapshots import Snapshot, Snapshots, TwoWayLink
+from spaceospf.routing.snapshots import Snapshot, TwoWayLink, snapshot_at
 
-# After a change in the database: a moment for its companions to arrive, and a rest between two rebuilds.
+# After a change in the database: a moment for its companions to arrive, and a rest between two
+# rebuilds, which doubles while changes keep coming (as in RFC 8405).
 REBUILD_DELAY_S = 0.01
-_REBUILD_HOLD_S = 0.25
+_LEAST_HOLD_S, _MOST_HOLD_S = 0.1, 1.0
 
 _two_way_link = lru_cache(maxsize=2048)(TwoWayLink.of)
 
@@ -36,13 +37,13 @@ class SpaceRoutes:
     def __init__(self, area: Area, publish: Callable[[Iterable[str]], None]) -> None:
         self._area, self._router, self._publish = area, area.router, publish
         self.routes: dict[str, NextHop] = {}
-        self._snapshots = Snapshots([], self._router.margins)
+        self._links: tuple[TwoWayLink, ...] = ()
         self._table = OrderedTable()
         self._planned: Snapshot | None = None
         self._updates: deque[float] = deque()
         self._prefixes: dict[int, list[str]] = {}
         self._origins: dict[str, list[int]] = {}
-        self._rebuilt = -math.inf
+        self._rebuilt, self._hold_s = -math.inf, _LEAST_HOLD_S
         self._rebuild_timer = Timer(self._router.timers, self._rebuild)
         self._advance_timer = Timer(self._router.timers, self._advance)
         area.database.on_change = self._database_changed
@@ -53,20 +54,20 @@ class SpaceRoutes:
 
     def _database_changed(self) -> None:
         now = self._router.timers.now
-        self._rebuild_timer.start_by(max(now + REBUILD_DELAY_S, min(self._rebuilt, now) + _REBUILD_HOLD_S))
+        self._rebuild_timer.start_by(max(now + REBUILD_DELAY_S, min(self._rebuilt, now) + self._hold_s))
 
     def _rebuild(self) -> None:
         """Replay the last guard time, to land where a router that had always held this database would be."""
         router, database, now = self._router, self._area.database, self._router.timers.now
-        self._rebuilt = now
+        is_busy = now < self._rebuilt + 2 * self._hold_s
+        self._rebuilt, self._hold_s = now, min(2 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
         halves = {(key[2], key[1]): lsa.schedule for key, lsa in database.contents(SpaceLinkLsa)}
         links = [
             _two_way_link(a, b, halves[a, b], halves[b, a])
             for a, b in sorted(halves)
             if a < b and (b, a) in halves
         ]
-        self._snapshots, self._table, self._planned = Snapshots(links, router.margins), OrderedTable(), None
-        self._updates.clear()
+        self._links, self._table, self._planned = tuple(links), OrderedTable(), None
 
         self._prefixes = {
             key[2]: [entry.prefix for entry in lsa.prefixes if entry.is_routable]
@@ -77,12 +78,12 @@ class SpaceRoutes:
             for prefix in self._prefixes[origin]:
                 self._origins[prefix].append(origin)
 
-        self._plan(now)
+        planned_until = self._plan(now)
         self._updates.clear()
         self._table.advance(now)
         if self._resolve({**self.routes, **self._origins}):
             router.counters["route_updates"] += 1
-        self._advance_timer.start(now)
+        self._advance_timer.start(min(self._table.next_change, planned_until))
 
     def _advance(self) -> None:
         router, now = self._router, self._router.timers.now
@@ -103,7 +104,8 @@ class SpaceRoutes:
         """Line up every snapshot that starts by `until`. Returns when the next one starts."""
         router, last = self._router, self._planned
         while last is None or last.end <= until:
-            snapshot = self._snapshots.at(last.end if last else router.timers.now - router.margins.guard_s)
+            time = last.end if last else router.timers.now - router.margins.guard_s
+            snapshot = snapshot_at(self._links, router.margins, time)
             differs = last is None or (snapshot.within_s, snapshot.graph) != (last.within_s, last.graph)
             if differs and self._table.plan(
                 snapshot, next_hops(snapshot.graph, router.id, router.routing.algorithm)

@@ -149,7 +149,7 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
 
     @property
     def retransmit_s(self) -> float:
-        return self.retransmit_interval or (1.0 if self.is_space else 5.0)
+        return self.retransmit_interval or (2.0 if self.is_space else 5.0)
 
 
 class RoutingConfig(Table, frozen=True, kw_only=True):

@@ -114,8 +114,9 @@ class Database:
         old = self.entries.get(key)
         self.entries[key] = entry
         self._ageing.start_by(self._next_check(entry))
-        for neighbor in list(self.neighbors()):
-            neighbor.flooding.offer(key, entry, neighbor is sender)
+        for interface in self.interfaces:
+            for neighbor in interface.hello.not_down():
+                neighbor.flooding.offer(key, entry, neighbor is sender)
         if old is None or old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed:
             self.on_change()
 

@@ -32,6 +32,9 @@ class HelloProtocol:
         self._send_timer = Timer(self._router.timers, self.send)
         self._silence_timer = Timer(self._router.timers, self._check_silence)
 
+    def not_down(self) -> list[Neighbor]:
+        return [*self._awake.values(), *self._sleeping.values()]
+
     def send_soon(self) -> None:
         now = self._router.timers.now
         self._send_timer.start_by(min(max(now, self._last_sent + _LEAST_GAP_S), now + _LEAST_GAP_S))

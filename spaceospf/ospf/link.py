@@ -139,8 +139,7 @@ class ScheduledLink:
 
     def _trust_from_now(self) -> None:
         """To others the link then rises now, so it settles and enters routing in order, as any link does."""
-        # Rounded, so that links that come up together make one snapshot.
-        self._trusted_since = self._timers.now - self._timers.now % (self._router.margins.settle_s / 4)
+        self._trusted_since = self._timers.now - self._timers.now % self._router.margins.grain_s
 
     def _to_advertise(self) -> tuple[Schedule, float]:
         """At most MaxTuple tuples, and the time up to which they tell all."""

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 Algorithm = Literal["auto", "sdip", "pls"]
 
-Graph = tuple[tuple[int, int, int, int], ...]
-"""For each link its routers a and b, the metric from a to b, and the metric back."""
+Edge = tuple[int, int, int, int]
+"""Routers a and b, the metric from a to b, and the metric back."""
+Graph = tuple[Edge, ...]
 
 SDIP_LIMIT = 100
 """`auto` takes SDIP for up to this many routers; docs/performance.md has the measurement."""

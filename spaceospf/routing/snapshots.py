@@ -6,14 +6,16 @@ sets. At its fringes it is a last resort, used only between routers that no soli
 site's only link would be refused while it works.
 """
 
+import math
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from spaceospf.model.schedule import Schedule, Window, overlap
 from spaceospf.routing.components import components
-from spaceospf.routing.next_hops import Graph
+from spaceospf.routing.next_hops import Edge, Graph
 
 METRIC_INTERVAL_S = 60.0
 """Metrics are taken afresh at each multiple of this, and stay put in between."""
@@ -31,8 +33,13 @@ class Margins:
     guard_s: float
     settle_s: float
 
+    @property
+    def grain_s(self) -> float:
+        """Links settle at multiples of this, so that those that come up together make one snapshot."""
+        return self.settle_s / 4
 
-@dataclass(frozen=True, slots=True)
+
+@dataclass(frozen=True, slots=True, eq=False)
 class TwoWayLink:
     """A link as both ends advertise it. It is up when both say so."""
 
@@ -62,76 +69,74 @@ class _Phase(NamedTuple):
     start: float
     end: float
     penalty: int
-    a: int
-    b: int
-    a_to_b_us: int
-    b_to_a_us: int
+    edge: Edge
 
 
-class Snapshots:
-    def __init__(self, links: Sequence[TwoWayLink], margins: Margins) -> None:
-        self._links, self._margins = links, margins
-        self._interval: int | None = None
-        self._phases: list[_Phase] = []
-        self._boundaries: list[float] = []
+def snapshot_at(links: tuple[TwoWayLink, ...], margins: Margins, time: float) -> Snapshot:
+    return _interval(links, margins, int(time // METRIC_INTERVAL_S)).at(time)
 
-    def at(self, time: float) -> Snapshot:
-        interval = int(time // METRIC_INTERVAL_S)
-        if interval != self._interval:
-            self._load(interval)
-        index = bisect_right(self._boundaries, time)
-        start, end = self._boundaries[index - 1], self._boundaries[index]
 
-        current = [phase for phase in self._phases if phase.start <= time < phase.end]
-        solid = [phase for phase in current if not phase.penalty]
-        needed = _bridges(solid, [phase for phase in current if phase.penalty])
-        graph = tuple(phase[3:] for phase in solid)
-        if needed:
-            unit = 1 + sum(phase.a_to_b_us + phase.b_to_a_us for phase in solid + needed)
-            for _, _, penalty, a, b, a_to_b, b_to_a in needed:
-                extra = min(penalty * unit, _LARGEST_PENALTY)
-                graph += ((a, b, a_to_b + extra, b_to_a + extra),)
-        # A handover with less overlap than the guard has to be hurried.
-        deadlines = [phase.end - start for phase in needed if phase.penalty >= _SETTING]
-        return Snapshot(start, end, graph, min([self._margins.guard_s, *deadlines]))
+# The routers of a simulation all ask the same questions, one after another.
+@lru_cache(maxsize=3)
+def _interval(links: tuple[TwoWayLink, ...], margins: Margins, number: int) -> "_Interval":
+    return _Interval(links, margins, number * METRIC_INTERVAL_S, (number + 1) * METRIC_INTERVAL_S)
 
-    def _load(self, interval: int) -> None:
-        first, last = interval * METRIC_INTERVAL_S, (interval + 1) * METRIC_INTERVAL_S
-        self._interval = interval
-        self._phases = [phase for link in self._links for phase in self._phases_of(link, first, last)]
+
+class _Interval:
+    """The snapshots between two samplings of the metrics."""
+
+    def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, first: float, last: float) -> None:
+        self._guard_s = margins.guard_s
+        self._phases = [phase for link in links for phase in _phases(link, margins, first, last)]
         edges = {edge for phase in self._phases for edge in phase[:2] if first < edge < last}
         self._boundaries = [first, *sorted(edges), last]
+        self._snapshots: dict[int, Snapshot] = {}
 
-    def _phases_of(self, link: TwoWayLink, first: float, last: float) -> Iterator[_Phase]:
-        guard_s, settle_s = self._margins.guard_s, self._margins.settle_s
-        previous_end = -float("inf")
-        for rise, fall in link.windows:
-            if rise - guard_s >= last:
-                return
-            if fall > first:
-                # Sampled ahead, because a renewed SR-LSA no longer holds the past.
-                sampled = max(rise, min(last, fall - 1e-3))
-                forth, back = link.a_to_b.delay_at(sampled), link.b_to_a.delay_at(sampled)
-                setting = max(rise, fall - guard_s - max(forth, back))
-                settled = min(setting, rise + settle_s + forth + back)
-                for start, end, penalty in (
-                    (max(previous_end, rise - guard_s), rise, _ABOUT_TO_RISE),
-                    (rise, settled, _SETTLING),
-                    (settled, setting, _SOLID),
-                    (setting, fall, _SETTING),
-                ):
-                    if start < end and start < last and end > first:
-                        yield _Phase(start, end, penalty, link.a, link.b, _metric(forth), _metric(back))
-            previous_end = fall
+    def at(self, time: float) -> Snapshot:
+        index = bisect_right(self._boundaries, time)
+        if index not in self._snapshots:
+            self._snapshots[index] = self._build(self._boundaries[index - 1], self._boundaries[index])
+        return self._snapshots[index]
+
+    def _build(self, start: float, end: float) -> Snapshot:
+        current = [phase for phase in self._phases if phase.start <= start < phase.end]
+        graph = [phase.edge for phase in current if not phase.penalty]
+        fringe = [phase for phase in current if phase.penalty]
+        group = components(edge[:2] for edge in graph) if fringe else {}
+        needed = [p for p in fringe if group.get(p.edge[0], p.edge[0]) != group.get(p.edge[1], p.edge[1])]
+
+        unit = 1 + sum(sum(edge[2:]) for edge in graph + [phase.edge for phase in needed]) if needed else 0
+        for _, _, penalty, (a, b, a_to_b, b_to_a) in needed:
+            extra = min(penalty * unit, _LARGEST_PENALTY)
+            graph.append((a, b, a_to_b + extra, b_to_a + extra))
+        # A handover with less overlap than the guard has to be hurried.
+        deadlines = [phase.end - start for phase in needed if phase.penalty >= _SETTING]
+        return Snapshot(start, end, tuple(graph), min([self._guard_s, *deadlines]))
+
+
+def _phases(link: TwoWayLink, margins: Margins, first: float, last: float) -> Iterator[_Phase]:
+    previous_end = -math.inf
+    for rise, fall in link.windows:
+        if rise - margins.guard_s >= last:
+            return
+        if fall > first:
+            # Sampled ahead, because a renewed SR-LSA no longer holds the past.
+            sampled = max(rise, min(last, fall - 1e-3))
+            forth, back = link.a_to_b.delay_at(sampled), link.b_to_a.delay_at(sampled)
+            edge = (link.a, link.b, _metric(forth), _metric(back))
+            setting = max(rise, fall - margins.guard_s - max(forth, back))
+            settled = math.ceil((rise + margins.settle_s + forth + back) / margins.grain_s) * margins.grain_s
+            for start, end, penalty in (
+                (max(previous_end, rise - margins.guard_s), rise, _ABOUT_TO_RISE),
+                (rise, min(settled, setting), _SETTLING),
+                (settled, setting, _SOLID),
+                (setting, fall, _SETTING),
+            ):
+                if start < end and start < last and end > first:
+                    yield _Phase(start, end, penalty, edge)
+        previous_end = fall
 
 
 def _metric(delay_s: float) -> int:
+    """Microseconds."""
     return min(round(delay_s * 1e6), _LARGEST_METRIC)
-
-
-def _bridges(solid: Iterable[_Phase], fringe: list[_Phase]) -> list[_Phase]:
-    """Those of `fringe` whose ends no path of solid links joins."""
-    if not fringe:
-        return []
-    group = components(phase[3:5] for phase in solid)
-    return [phase for phase in fringe if group.get(phase.a, phase.a) != group.get(phase.b, phase.b)]
