@@ -11,7 +11,7 @@ from spaceospf.model.schedule import window_after
 from spaceospf.node.node import Node
 from spaceospf.ospf.database import Entry
 from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.states import State
+from spaceospf.ospf.states import AWAKE, State
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, TYPE_NAMES
 from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, RouterLsa
@@ -20,7 +20,9 @@ Row = dict[str, Any]
 
 
 def neighbors(node: Node) -> list[Row]:
-    return [_neighbor(neighbor, node.ospf.timers.now) for neighbor in node.ospf.neighbors()]
+    """Those that are awake first, and then the rest as they will rise."""
+    rows = [_neighbor(neighbor, node.ospf.timers.now) for neighbor in node.ospf.neighbors()]
+    return sorted(rows, key=lambda row: (row["state"] not in AWAKE, not row["sets_in"], row["rises_in"] or 0))
 
 
 def _neighbor(neighbor: Neighbor, now: float) -> Row:
@@ -32,7 +34,7 @@ def _neighbor(neighbor: Neighbor, now: float) -> Row:
         "state": str(neighbor.state),
         "interface": neighbor.interface.name,
         "address": neighbor.address,
-        "link": str(link.status) if link else None,
+        "link": str(link.status) if link and view else None,
         "rises_in": round(view[0] - now, 3) if view and view[0] > now else None,
         "sets_in": round(view[1] - now, 3) if view else None,
         "delay": link.delay_s if link and view else None,

@@ -59,7 +59,7 @@ def _routers(graph: Graph) -> set[int]:
 @lru_cache(maxsize=4)
 def _all_pairs(graph: Graph) -> tuple[list[int], NDArray[np.int64], NDArray[np.int64]]:
     links = np.array(graph, dtype=np.int64).reshape(-1, 4)
-    routers = np.unique(links[:, :2])
+    routers = np.array(sorted(_routers(graph)), dtype=np.int64)
     a, b = np.searchsorted(routers, links[:, 0]), np.searchsorted(routers, links[:, 1])
     weights = np.full((routers.size, routers.size), _UNREACHED, dtype=np.int64)
     weights[a, b], weights[b, a] = links[:, 2] * _HOPS + 1, links[:, 3] * _HOPS + 1
