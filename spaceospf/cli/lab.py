@@ -9,6 +9,7 @@ import typer
 from spaceospf.cli.options import (
     DurationOption,
     Json,
+    Log,
     Loss,
     NoPrediction,
     Pcap,
@@ -46,6 +47,7 @@ def run(
     pcap: Pcap = None,
     loss: Loss = None,
     no_prediction: NoPrediction = False,
+    log: Log = False,
     timeout: Timeout = "2min",
     name: Name = "default",
     as_json: Json = False,
@@ -53,7 +55,10 @@ def run(
     """Run a scenario to its end, count the probes lost, and clean up."""
     scenario = scenario_from(source, length, loss, no_prediction)
     result = _launch(scenario, name, scenario.lab_speed if speed is None else speed, False, timeout, pcap)
-    print_report(result, result["shortfalls"], as_json)
+    entries = result.pop("log")
+    for entry in entries if log else ():
+        note(entry)
+    print_report(result, as_json)
 
 
 @app.command()

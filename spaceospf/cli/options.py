@@ -29,6 +29,7 @@ Pcap = Annotated[
 Loss = Annotated[
     float | None, typer.Option(metavar="P", help="The chance, 0 to 1, that a link loses each frame.")
 ]
+Log = Annotated[bool, typer.Option("--log", help="Print every router's log to standard error.")]
 NoPrediction = Annotated[
     bool,
     typer.Option(

@@ -37,7 +37,7 @@ def print_shortfalls(shortfalls: Sequence[str]) -> None:
         note(f"  and {len(shortfalls) - 10} more")
 
 
-def print_report(result: Mapping[str, Any], shortfalls: Sequence[str], as_json: bool) -> None:
+def print_report(result: Mapping[str, Any], as_json: bool) -> None:
     """The result of `sim` or `lab run`. Exits with 1 if the routers did not converge."""
     converged = result["converged_after"] is not None
     if as_json:
@@ -45,7 +45,7 @@ def print_report(result: Mapping[str, Any], shortfalls: Sequence[str], as_json: 
     elif converged:
         _print_summary(result)
     if not converged:
-        print_shortfalls(shortfalls)
+        print_shortfalls(result["shortfalls"])
         raise typer.Exit(1)
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from spaceospf.cli.options import DurationOption, Json, Loss, NoPrediction, Pcap, Source, scenario_from
+from spaceospf.cli.options import DurationOption, Json, Log, Loss, NoPrediction, Pcap, Source, scenario_from
 from spaceospf.cli.output import note, print_json, print_report, print_table, span
 from spaceospf.model.time import format_duration
 
@@ -22,7 +22,7 @@ def sim(
     pcap: Pcap = None,
     loss: Loss = None,
     no_prediction: NoPrediction = False,
-    log: Annotated[bool, typer.Option("--log", help="Print every router's log to standard error.")] = False,
+    log: Log = False,
     as_json: Json = False,
 ) -> None:
     """Run a scenario in virtual time. Needs no privileges."""
@@ -47,7 +47,7 @@ def sim(
                     f"{format_duration(simulation.now - scenario.start)} of {format_duration(scenario.duration_s)}"
                 )
         result = simulation.finish()
-    print_report(result | {"shortfalls": simulation.shortfalls}, simulation.shortfalls, as_json)
+    print_report(result | {"shortfalls": simulation.shortfalls}, as_json)
 
 
 def daemon(config: Annotated[Path, typer.Option(metavar="FILE", help="The router's configuration.")]) -> None:

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Clock:
-    """Reads `instant` when the monotonic clock reads `monotonic`, and runs `speed` times as fast."""
+    """Reads `instant` when the monotonic clock reads `monotonic`, and runs `speed` times as fast.
+
+    A router on a fast clock makes its protocol's intervals `stretch` times as long.
+    """
 
     monotonic: float
     instant: float
     speed: float = 1.0
+    stretch: float = 1.0
 
     @classmethod
     def wall(cls) -> "Clock":
@@ -21,11 +25,3 @@ class Clock:
 
     def to_monotonic(self, instant: float) -> float:
         return self.monotonic + (instant - self.instant) / self.speed
-
-    @property
-    def stretch(self) -> float:
-        """Protocol intervals shrink with a fast clock, but only to a third of their real length.
-
-        Below that, the time that processes wait for a processor would pass for lost packets.
-        """
-        return max(1.0, self.speed / 3)

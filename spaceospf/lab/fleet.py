@@ -11,7 +11,7 @@ from typing import Any
 from spaceospf.daemon.client import Conversation, ask
 from spaceospf.daemon.clock import Clock
 from spaceospf.lab import linux
-from spaceospf.lab.member import control_socket, log_file, run_member
+from spaceospf.lab.member import control_socket, log_file, read_log, run_member
 from spaceospf.lab.network import FOLDER
 from spaceospf.model.errors import Unavailable
 from spaceospf.scenario.configs import Configs
@@ -49,6 +49,14 @@ class Fleet:
     def ask_all(self, **request: object) -> dict[int, Any]:
         answers = {number: self.ask(self._members[number], **request) for number in self.running}
         return {number: answer for number, answer in answers.items() if answer is not None}
+
+    def merged_log(self) -> list[str]:
+        """Every router's lines, in order of time."""
+        lines = (
+            (m, line.partition(" ")) for m in self._members.values() for line in read_log(m).splitlines()
+        )
+        entries = [(time, f"{time} {member.name}: {text}") for member, (time, _, text) in lines]
+        return [line for _, line in sorted(entries, key=lambda entry: entry[0].rstrip("Z"))]
 
     def reap(self) -> list[Member]:
         """The routers whose daemons have ended unbidden."""

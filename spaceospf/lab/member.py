@@ -26,6 +26,10 @@ def log_file(member: Member) -> Path:
     return FOLDER / f"{member.number}.log"
 
 
+def read_log(member: Member) -> str:
+    return log_file(member).read_text(errors="replace") if log_file(member).exists() else ""
+
+
 class MemberDaemon(Daemon):
     def __init__(self, member: Member, config: RouterConfig, clock: Clock) -> None:
         super().__init__(replace(config, control_socket=control_socket(member)), clock)
@@ -49,6 +53,6 @@ class MemberDaemon(Daemon):
 def run_member(member: Member, config: RouterConfig, clock: Clock, namespace: int) -> None:
     linux.setns(namespace)
     os.close(namespace)
-    os.nice(5)  # The channel is the laws of physics, and goes first.
+    os.nice(10)  # The channel is the laws of physics, and goes first.
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
     asyncio.run(MemberDaemon(member, config, clock).run())

@@ -76,6 +76,12 @@ class Prober:
             with linux.inside(namespaces[member.number]):
                 end = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+            # In real time 64 hops outlast a router that is late by most of a second. A fast clock shortens that.
+            end.setsockopt(
+                socket.IPPROTO_IPV6,
+                socket.IPV6_UNICAST_HOPS,
+                min(255, round(64 * max(1.0, self._clock.speed))),
+            )
             end.bind((member.address, 0))
             ends.append(end)
         stream = _Stream(ends[0], ends[1], ends[1].getsockname()[:2], spacing_s, self._clock.instant)

@@ -9,7 +9,7 @@ import socket
 import time
 import traceback
 from collections import deque
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from spaceospf.lab.channel import Channel
 from spaceospf.lab.client import USE_SIM, is_own
 from spaceospf.lab.explain import Explainer
 from spaceospf.lab.fleet import HELPERS_LOG, Fleet, start_helper
-from spaceospf.lab.member import control_socket, log_file
+from spaceospf.lab.member import control_socket, read_log
 from spaceospf.lab.prober import Prober, thinning
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.model.time import format_duration, format_instant
@@ -37,6 +37,7 @@ _PROGRESS_S = 5.0
 _NOTICE_S = 0.5
 _LONGEST_LOG_BYTES = 4 << 20
 _WARM_UP_DELAY_S = 0.1
+_BUSY = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +84,15 @@ class Desk:
     new_user: bool
 
 
+def _clock(scenario: Scenario, monotonic: float, instant: float, speed: float) -> Clock:
+    """Protocol intervals shrink with a fast clock, but not so far that waiting for a processor looks like loss.
+
+    They keep at least a third of their real length, and all of it in a lab as busy as Iridium at speed 30.
+    """
+    kept = min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0)
+    return Clock(monotonic, instant, speed, max(1.0, speed * kept))
+
+
 class Supervisor:
     """The clock runs slowly until the routers converge, since that takes real time, and then at full speed."""
 
@@ -107,7 +117,7 @@ class Supervisor:
         gc.freeze()
         longest_s = max((contact.delay for contact in scenario.plan.contacts), default=0.0)
         speed = min(options.speed, max(1.0, longest_s / _WARM_UP_DELAY_S))
-        self._clock = Clock(time.monotonic(), scenario.start, speed)
+        self._clock = _clock(scenario, time.monotonic(), scenario.start, speed)
 
     def run(self) -> None:
         scenario, capture = self._scenario, self._options.capture
@@ -116,7 +126,7 @@ class Supervisor:
             [capture.fileno()] if capture else [],
         )
         self._ask_channel(None)
-        self._clock = Clock(time.monotonic(), scenario.start, self._clock.speed)
+        self._clock = replace(self._clock, monotonic=time.monotonic())
         self._ask_channel(self._clock)
         self._progress(f"starting {len(scenario.members)} daemons")
         for member in scenario.members.values():
@@ -155,8 +165,11 @@ class Supervisor:
     def _speed_up(self) -> None:
         """Every process changes pace at the same instant, a little ahead."""
         at = time.monotonic() + _NOTICE_S + 0.002 * len(self._fleet.running)
-        clock = Clock(
-            at, self._clock.now() + (at - time.monotonic()) * self._clock.speed, self._options.speed
+        clock = _clock(
+            self._scenario,
+            at,
+            self._clock.now() + (at - time.monotonic()) * self._clock.speed,
+            self._options.speed,
         )
         if clock.speed != self._clock.speed:
             self._ask_channel(clock)
@@ -173,7 +186,12 @@ class Supervisor:
         if channel["overflowed"]:
             self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
         result = report(scenario, self._truth, self._converged_at, probes, self._tally)
-        return result | {"lab": {"speed": self._options.speed, **channel}, "shortfalls": shortfalls}
+        late = self._tally.total("late_route_changes")
+        if late and any(flow["lost"] for flow in result["flows"]):
+            self._progress(f"{late} route changes were late for want of processor time; lower --speed")
+        stretch = round(self._clock.stretch, 2)
+        lab = {"speed": self._options.speed, "stretch": stretch, "late_route_changes": late, **channel}
+        return result | {"lab": lab, "shortfalls": shortfalls, "log": self._fleet.merged_log()}
 
     def _probe(self) -> list[Probes]:
         scenario, namespaces = self._scenario, self._fleet.namespaces
@@ -216,7 +234,7 @@ class Supervisor:
             elif select.select([self._desk.listener], (), (), min(until, mishap, now + 1) - now)[0]:
                 self._serve_request()
             for member in self._fleet.reap():
-                last = log_file(member).read_text(errors="replace").splitlines()[-1:]
+                last = read_log(member).splitlines()[-1:]
                 self._progress(f"the daemon of {member.name} has ended: {''.join(last)}")
             self._trim_logs()
 
@@ -259,8 +277,7 @@ class Supervisor:
             case {"command": "address", "router": name}:
                 client.send({"result": member(name).address})
             case {"command": "logs", "router": name}:
-                path = log_file(member(name))
-                client.send({"result": path.read_text(errors="replace") if path.exists() else ""})
+                client.send({"result": read_log(member(name))})
             case {"command": "status"}:
                 statuses = self._fleet.ask_all(command="status")
                 client.send(

@@ -11,7 +11,7 @@ from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.next_hops import next_hops
-from spaceospf.routing.ordering import OrderedTable
+from spaceospf.routing.ordering import STEPS, OrderedTable
 from spaceospf.routing.snapshots import Snapshot, TwoWayLink, snapshot_at
 
 # After a change in the database: a moment for its companions to arrive, and a rest between two
@@ -53,13 +53,16 @@ class SpaceRoutes:
         return self._rebuild_timer.when == math.inf
 
     def _database_changed(self) -> None:
-        now = self._router.timers.now
-        self._rebuild_timer.start_by(max(now + REBUILD_DELAY_S, min(self._rebuilt, now) + self._hold_s))
+        timers = self._router.timers
+        # The routers of a fast lab share a few processors. Rebuilding all at once would make them late.
+        delay_s = REBUILD_DELAY_S + 0.6 * self._router.spread * (timers.stretch - 1)
+        hold_until = min(self._rebuilt, timers.now) + self._hold_s * timers.stretch
+        self._rebuild_timer.start_by(max(timers.now + delay_s, hold_until))
 
     def _rebuild(self) -> None:
         """Replay the last guard time, to land where a router that had always held this database would be."""
         router, database, now = self._router, self._area.database, self._router.timers.now
-        is_busy = now < self._rebuilt + 2 * self._hold_s
+        is_busy = now < self._rebuilt + 2 * self._hold_s * router.timers.stretch
         self._rebuilt, self._hold_s = now, min(2 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
         halves = {(key[2], key[1]): lsa.schedule for key, lsa in database.contents(SpaceLinkLsa)}
         links = [
@@ -91,7 +94,9 @@ class SpaceRoutes:
             self._rebuild()  # The clock has leapt; there is no use in planning the time that it skipped.
             return
         # Each router looks a different way ahead, so that those of a lab do not all compute at once.
-        lookahead_s = router.margins.guard_s * 10 * (router.renewal_fraction - 0.45)
+        lookahead_s = router.margins.guard_s * (0.1 + router.spread / 2)
+        if now - self._table.next_change > router.margins.guard_s / STEPS:
+            router.counters["late_route_changes"] += 1
         due = self._table.advance(now)
         self._resolve(prefix for destination in due for prefix in self._prefixes.get(destination, ()))
         while self._updates and self._updates[0] <= now:

@@ -51,8 +51,9 @@ class Router:
         self.routing, self.do_not_advertise = routing, do_not_advertise
         self.coordinates = Coordinates.of(trajectory, timers.now) if trajectory else None
         self.margins = Margins(routing.guard, routing.settle)
-        # Routers that start together renew at different times.
-        self.renewal_fraction = 0.5 + 0.15 * (router_id * 0.6180339887 % 1)
+        # From 0 to 1, and different for each router, so that those that start together do not keep in step.
+        self.spread = router_id * 0.6180339887 % 1
+        self.renewal_fraction = 0.5 + 0.15 * self.spread
 
         self.outbox: list[Datagram] = []
         self.journal: list[LogEntry] = []

@@ -4,6 +4,7 @@ Both prefer the least metric, then the fewest hops, then the lowest neighbour, a
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from functools import lru_cache
 from heapq import heappop, heappush
 from typing import Literal, NamedTuple
@@ -30,7 +31,9 @@ class Step(NamedTuple):
     hops: int
 
 
-def next_hops(graph: Graph, source: int, algorithm: Algorithm) -> dict[int, Step]:
+# Most changes to a database leave the coming snapshots as they were.
+@lru_cache(maxsize=16)
+def next_hops(graph: Graph, source: int, algorithm: Algorithm) -> Mapping[int, Step]:
     """The first step from `source` to each other router in reach."""
     if algorithm == "pls" or (algorithm == "auto" and len(_routers(graph)) > SDIP_LIMIT):
         return _pls(graph, source)

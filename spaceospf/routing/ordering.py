@@ -7,6 +7,7 @@ that counts only the routers that change, this holds when snapshots overlap and 
 """
 
 import math
+from collections.abc import Mapping
 
 from spaceospf.routing.next_hops import Step
 from spaceospf.routing.snapshots import Snapshot
@@ -34,7 +35,7 @@ class OrderedTable:
         self.next_change = math.inf
         self._pending: dict[int, list[tuple[float, int | None]]] = {}
 
-    def plan(self, snapshot: Snapshot, steps: dict[int, Step]) -> bool:
+    def plan(self, snapshot: Snapshot, steps: Mapping[int, Step]) -> bool:
         """Line up the move to `snapshot`, which follows those planned so far. True if it changes a route."""
         step_s, changed = snapshot.within_s / STEPS, False
         for destination in steps.keys() | self.current.keys() | self._pending.keys():

@@ -35,7 +35,7 @@ class Margins:
 
     @property
     def grain_s(self) -> float:
-        """Links settle at multiples of this, so that those that come up together make one snapshot."""
+        """Links become and cease to be solid at multiples of this, so that close events share a snapshot."""
         return self.settle_s / 4
 
 
@@ -69,6 +69,7 @@ class _Phase(NamedTuple):
     start: float
     end: float
     penalty: int
+    rise: float
     edge: Edge
 
 
@@ -87,10 +88,15 @@ class _Interval:
 
     def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, first: float, last: float) -> None:
         self._guard_s = margins.guard_s
-        self._phases = [phase for link in links for phase in _phases(link, margins, first, last)]
-        edges = {edge for phase in self._phases for edge in phase[:2] if first < edge < last}
-        self._boundaries = [first, *sorted(edges), last]
+        phases = [phase for link in links for phase in _phases(link, margins, first, last)]
+        self._solid = [phase for phase in phases if not phase.penalty]
+        self._fringe = [phase for phase in phases if phase.penalty]
+        self._boundaries, self._solid_boundaries = (
+            [first, *sorted({edge for phase in some for edge in phase[:2] if first < edge < last}), last]
+            for some in (phases, self._solid)
+        )
         self._snapshots: dict[int, Snapshot] = {}
+        self._cores: dict[int, tuple[Graph, dict[int, int]]] = {}
 
     def at(self, time: float) -> Snapshot:
         index = bisect_right(self._boundaries, time)
@@ -98,42 +104,64 @@ class _Interval:
             self._snapshots[index] = self._build(self._boundaries[index - 1], self._boundaries[index])
         return self._snapshots[index]
 
-    def _build(self, start: float, end: float) -> Snapshot:
-        current = [phase for phase in self._phases if phase.start <= start < phase.end]
-        graph = [phase.edge for phase in current if not phase.penalty]
-        fringe = [phase for phase in current if phase.penalty]
-        group = components(edge[:2] for edge in graph) if fringe else {}
-        needed = [p for p in fringe if group.get(p.edge[0], p.edge[0]) != group.get(p.edge[1], p.edge[1])]
+    def _core(self, time: float) -> tuple[Graph, dict[int, int]]:
+        """The solid links, and the group of routers that they put each router in."""
+        index = bisect_right(self._solid_boundaries, time)
+        if index not in self._cores:
+            graph = tuple([phase.edge for phase in self._solid if phase.start <= time < phase.end])
+            self._cores[index] = graph, components(edge[:2] for edge in graph)
+        return self._cores[index]
 
-        unit = 1 + sum(sum(edge[2:]) for edge in graph + [phase.edge for phase in needed]) if needed else 0
-        for _, _, penalty, (a, b, a_to_b, b_to_a) in needed:
-            extra = min(penalty * unit, _LARGEST_PENALTY)
-            graph.append((a, b, a_to_b + extra, b_to_a + extra))
-        # A handover with less overlap than the guard has to be hurried.
-        deadlines = [phase.end - start for phase in needed if phase.penalty >= _SETTING]
-        return Snapshot(start, end, tuple(graph), min([self._guard_s, *deadlines]))
+    def _build(self, start: float, end: float) -> Snapshot:
+        graph, group = self._core(start)
+        rivals: dict[frozenset[int], list[_Phase]] = {}
+        for phase in self._fringe:
+            if phase.start <= start <= phase.end:
+                rivals.setdefault(frozenset(group.get(end, end) for end in phase.edge[:2]), []).append(phase)
+
+        bridges, within_s = [], self._guard_s
+        for groups, phases in rivals.items():
+            current = [phase for phase in phases if phase.end > start]
+            if len(groups) == 2 and current:
+                # The one that has been up longest; failing that, the last to set; failing that, the first to rise.
+                best = min(current, key=lambda p: (p.penalty, -p.end if p.penalty == _SETTING else p.rise))
+                bridges.append(best)
+                within_s = min(within_s, _deadline(best, phases, start) - start)
+        if bridges:
+            unit = 1 + sum(edge[2] + edge[3] for edge in (*graph, *(bridge.edge for bridge in bridges)))
+            extras = ((bridge.edge, min(bridge.penalty * unit, _LARGEST_PENALTY)) for bridge in bridges)
+            graph += tuple((a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras)
+        return Snapshot(start, end, graph, within_s)
+
+
+def _deadline(best: _Phase, rivals: list[_Phase], now: float) -> float:
+    """A handover whose overlap, or gap, is shorter than the guard must be hurried."""
+    falls = [rival.end for rival in rivals if rival.penalty == _SETTING and rival is not best]
+    if best.penalty == _ABOUT_TO_RISE:
+        return best.rise if now in falls else math.inf
+    return max(falls) if best.rise == now and falls and max(falls) > now else math.inf
 
 
 def _phases(link: TwoWayLink, margins: Margins, first: float, last: float) -> Iterator[_Phase]:
-    previous_end = -math.inf
+    previous_end, grain_s = -math.inf, margins.grain_s
     for rise, fall in link.windows:
         if rise - margins.guard_s >= last:
             return
-        if fall > first:
+        if fall >= first:
             # Sampled ahead, because a renewed SR-LSA no longer holds the past.
             sampled = max(rise, min(last, fall - 1e-3))
             forth, back = link.a_to_b.delay_at(sampled), link.b_to_a.delay_at(sampled)
             edge = (link.a, link.b, _metric(forth), _metric(back))
-            setting = max(rise, fall - margins.guard_s - max(forth, back))
-            settled = math.ceil((rise + margins.settle_s + forth + back) / margins.grain_s) * margins.grain_s
+            setting = max(rise, (fall - margins.guard_s - max(forth, back)) // grain_s * grain_s)
+            settled = math.ceil((rise + margins.settle_s + forth + back) / grain_s) * grain_s
             for start, end, penalty in (
                 (max(previous_end, rise - margins.guard_s), rise, _ABOUT_TO_RISE),
                 (rise, min(settled, setting), _SETTLING),
                 (settled, setting, _SOLID),
                 (setting, fall, _SETTING),
             ):
-                if start < end and start < last and end > first:
-                    yield _Phase(start, end, penalty, edge)
+                if start < end and start < last and end >= first:
+                    yield _Phase(start, end, penalty, rise, edge)
         previous_end = fall
 
 

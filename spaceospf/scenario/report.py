@@ -12,6 +12,7 @@ from spaceospf.scenario.model import Flow, Scenario
 from spaceospf.scenario.truth import History, Truth
 
 _LONGEST_WARM_UP_S = 30.0
+_GAPS_LISTED = 20
 
 
 class Probes:
@@ -50,7 +51,7 @@ class Tally:
         return max((counters[name] for counters in self._routers.values()), default=0)
 
 
-SINCE_CONVERGENCE = ("route_updates", "routes_changed")
+SINCE_CONVERGENCE = ("route_updates", "routes_changed", "late_route_changes")
 """Counters that a report gives from convergence on."""
 
 
@@ -66,7 +67,10 @@ def report(
         "duration": scenario.duration_s,
         "converged_after": None if converged_at is None else round(converged_at - scenario.start, 3),
         "handovers": sum(first <= time < scenario.end for time in history.sets),
-        "flows": [_flow(flow, log, history) for flow, log in zip(scenario.flows, probes, strict=True)],
+        "flows": [
+            _flow(flow, log, history, scenario.start)
+            for flow, log in zip(scenario.flows, probes, strict=True)
+        ],
         "routing": {"updates": tally.most("route_updates"), "changed_paths": tally.total("routes_changed")},
         "control": {
             "bytes": tally.total("bytes_sent"),
@@ -79,7 +83,7 @@ def report(
     }
 
 
-def _flow(flow: Flow, probes: Probes, history: History) -> dict[str, Any]:
+def _flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[str, Any]:
     ends = (flow.source.number, flow.destination.number)
     times, delays = np.array(probes.times), np.array(probes.delays)
     arrived = ~np.isnan(delays)
@@ -100,6 +104,7 @@ def _flow(flow: Flow, probes: Probes, history: History) -> dict[str, Any]:
 
     runs = np.split(times[lost], np.flatnonzero(np.diff(lost) > 1) + 1) if lost else []
     spacing_s = float(np.median(np.diff(times))) if times.size > 1 else 0.0
+    gaps = [(round(float(run[0]) - start, 3), round(float(run[-1] - run[0]) + spacing_s, 3)) for run in runs]
     seen = delays[arrived]
     summary = {"min": seen.min(), "mean": seen.mean(), "max": seen.max()} if seen.size else {}
     return {
@@ -111,6 +116,7 @@ def _flow(flow: Flow, probes: Probes, history: History) -> dict[str, Any]:
         "lost_without_path": without_path,
         "lost": len(lost),
         "warm_up": warm_up,
-        "longest_gap": round(max((float(run[-1] - run[0]) + spacing_s for run in runs), default=0.0), 3),
+        "longest_gap": max((length for _, length in gaps), default=0.0),
+        "gaps": gaps[:_GAPS_LISTED],
         "delay": {name: round(float(value), 6) for name, value in summary.items()} or None,
     }
