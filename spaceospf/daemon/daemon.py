@@ -41,7 +41,7 @@ class Daemon:
     def __init__(self, config: RouterConfig, clock: Clock | None = None) -> None:
         self.config = config
         self.clock, self._follows_wall = clock or Clock.wall(), clock is None
-        self.node = Node(config, self.clock.now())
+        self.node = Node(config, self.clock.now(), self.clock.margin_scale)
         self.node.retime(self.clock.now(), stretch=self.clock.stretch)
         self._ports: dict[str, Port] = {}
         self._kernel: Kernel | None = None

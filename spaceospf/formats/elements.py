@@ -106,7 +106,7 @@ def _tle_records(path: Path, text: str) -> Iterator[_Record]:
     content = iter([(number, line) for number, line in lines if line and not line.startswith("#")])
     name = ""
     for number, line in content:
-        if re.match(r"[12] [ \w]{5}.{20}", line):
+        if re.match(r"[12] [ \dA-Z][ \d]{3}\d[ A-Z]", line):
             orbit = parse_tle(line, next(content, (0, ""))[1], f"{path}: line {number}")
             catalogue = line[2:7].strip().lstrip("0")
             yield _Record(name or catalogue, catalogue, orbit)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
+from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.model import Member, Scenario
@@ -117,7 +118,7 @@ class Explainer:
                     problems.append(f"{end.name} expects {row['name']} in view, but has it in state {why}")
 
         for route in self._show(here, "paths") or ():
-            if route["to"] == goal.name:
+            if route["to"] in (goal.name, dotted(goal.number)):
                 stops = " -> ".join(hop["to"] for hop in route["hops"])
                 problems.append(
                     f"data that could wait would arrive in {format_duration(route['arrival'])}, by {stops}"

@@ -15,6 +15,7 @@ from spaceospf.lab import linux
 from spaceospf.lab.client import USE_SIM, lab_address
 from spaceospf.lab.supervisor import Options, supervise
 from spaceospf.model.errors import Unavailable
+from spaceospf.orbit.earth import timescale
 from spaceospf.scenario.model import Scenario
 
 _NAMESPACES = linux.NEW_MOUNT | linux.NEW_PID | linux.NEW_NET
@@ -31,6 +32,7 @@ def launch(
     scenario: Scenario, name: str, options: Options, progress: Callable[[str], None]
 ) -> dict[str, Any]:
     """Returns the lab's result. A lab that is to stay up carries on by itself; any other has gone by then."""
+    timescale()  # Loaded once, for all the daemons.
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_listen(name, options.stay_up))
         ours, theirs = map(stack.enter_context, socket.socketpair())

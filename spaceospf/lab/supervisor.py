@@ -12,8 +12,6 @@ from collections import deque
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from spaceospf.daemon.client import Conversation
 from spaceospf.daemon.clock import Clock
 from spaceospf.formats.pcap import Capture
@@ -26,7 +24,6 @@ from spaceospf.lab.member import control_socket, read_log
 from spaceospf.lab.prober import Prober, thinning
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.model.time import format_duration, format_instant
-from spaceospf.orbit.earth import rotation_angle
 from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
@@ -84,13 +81,12 @@ class Desk:
     new_user: bool
 
 
-def _clock(scenario: Scenario, monotonic: float, instant: float, speed: float) -> Clock:
+def _stretch(scenario: Scenario, speed: float) -> float:
     """Protocol intervals shrink with a fast clock, but not so far that waiting for a processor looks like loss.
 
     They keep at least a third of their real length, and all of it in a lab as busy as Iridium at speed 30.
     """
-    kept = min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0)
-    return Clock(monotonic, instant, speed, max(1.0, speed * kept))
+    return max(1.0, speed * min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0))
 
 
 class Supervisor:
@@ -112,12 +108,12 @@ class Supervisor:
         self._tally = Tally()
         self._converged_at: float | None = None
 
-        rotation_angle(np.array([scenario.start]))  # Loads the time scales once, for all the daemons.
         gc.collect()
         gc.freeze()
         longest_s = max((contact.delay for contact in scenario.plan.contacts), default=0.0)
         speed = min(options.speed, max(1.0, longest_s / _WARM_UP_DELAY_S))
-        self._clock = _clock(scenario, time.monotonic(), scenario.start, speed)
+        stretches = (_stretch(scenario, speed), _stretch(scenario, options.speed))
+        self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
 
     def run(self) -> None:
         scenario, capture = self._scenario, self._options.capture
@@ -165,12 +161,8 @@ class Supervisor:
     def _speed_up(self) -> None:
         """Every process changes pace at the same instant, a little ahead."""
         at = time.monotonic() + _NOTICE_S + 0.002 * len(self._fleet.running)
-        clock = _clock(
-            self._scenario,
-            at,
-            self._clock.now() + (at - time.monotonic()) * self._clock.speed,
-            self._options.speed,
-        )
+        instant, stretch = self._clock.at(at), self._clock.margin_scale
+        clock = Clock(at, instant, self._options.speed, stretch, stretch)
         if clock.speed != self._clock.speed:
             self._ask_channel(clock)
             self._fleet.ask_all(command="clock", clock=astuple(clock))

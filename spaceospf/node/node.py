@@ -15,6 +15,7 @@ from spaceospf.ospf.interface import Datagram
 from spaceospf.ospf.router import LogEntry, Router
 from spaceospf.ospf.spf import shortest_paths
 from spaceospf.ospf.timers import Timer, Timers
+from spaceospf.routing.snapshots import Margins
 
 
 class ColonyRoutes:
@@ -43,9 +44,12 @@ class ColonyRoutes:
 
 
 class Node:
-    """Times are seconds since 1970. `routes` is the forwarding table."""
+    """Times are seconds since 1970. `routes` is the forwarding table.
 
-    def __init__(self, config: RouterConfig, now: float) -> None:
+    `margin_scale` multiplies the guard and settling times, for a clock that will run fast.
+    """
+
+    def __init__(self, config: RouterConfig, now: float, margin_scale: float = 1.0) -> None:
         self.config = config
         self._timers = Timers(now)
         self.ospf = Router(
@@ -57,6 +61,7 @@ class Node:
             do_not_advertise=config.do_not_advertise,
             routing=config.routing,
             interfaces=config.interface,
+            margins=Margins(config.routing.guard * margin_scale, config.routing.settle * margin_scale),
         )
         self.routes: dict[str, NextHop] = {}
         self._changes: dict[str, NextHop | None] = {}

@@ -90,8 +90,12 @@ class Interface:
         ):
             why = f"{MOST_LEARNED_NEIGHBORS} neighbours have been learned already"
         else:
-            self.neighbors[router_id] = Neighbor(self, NeighborConfig(router_id=RouterId(router_id)))
-            return self.neighbors[router_id]
+            self.neighbors[router_id] = learned = Neighbor(
+                self, NeighborConfig(router_id=RouterId(router_id))
+            )
+            if learned.link:
+                learned.link.predict_anew()
+            return learned
         self.router.drop("too_many_neighbors", f"a Hello from {dotted(router_id)} on {self.name}: {why}")
         return None
 

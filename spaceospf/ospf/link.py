@@ -86,10 +86,12 @@ class ScheduledLink:
 
     def predict_anew(self) -> None:
         """The link is new, or one of its ends has a new trajectory."""
-        self._predict()
-        self._awaited_since = self._timers.now
         if self.neighbor.state is not State.FULL:
             self._trust_from_now()
+            if not self._schedule.segments:
+                self.status = Status.UNCONFIRMED
+        self._predict()
+        self._awaited_since = self._timers.now
         self._review()
         self.advertise()
 

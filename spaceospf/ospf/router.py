@@ -46,11 +46,12 @@ class Router:
         do_not_advertise: bool,
         routing: RoutingConfig,
         interfaces: Sequence[InterfaceConfig],
+        margins: Margins,
     ) -> None:
         self.timers, self.id, self.name, self.prefixes = timers, int(router_id), name, prefixes
         self.routing, self.do_not_advertise = routing, do_not_advertise
         self.coordinates = Coordinates.of(trajectory, timers.now) if trajectory else None
-        self.margins = Margins(routing.guard, routing.settle)
+        self.margins = margins
         # From 0 to 1, and different for each router, so that those that start together do not keep in step.
         self.spread = router_id * 0.6180339887 % 1
         self.renewal_fraction = 0.5 + 0.15 * self.spread
@@ -135,11 +136,10 @@ class Router:
     def retime(self, step_s: float, stretch: float) -> None:
         """The clock has jumped by `step_s`, or the protocol's intervals are to be stretched."""
         self.timers.stretch = stretch
-        self.margins = Margins(self.routing.guard * stretch, self.routing.settle * stretch)
         self.closing_at += step_s
         for neighbor in self.neighbors():
             neighbor.last_heard = self.timers.now
-        for database in self.databases():
+        for database in self.databases() if step_s else ():
             for entry in database.entries.values():
                 entry.installed += step_s
             database.on_change()

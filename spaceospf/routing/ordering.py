@@ -47,6 +47,8 @@ class OrderedTable:
             changed = changed or not pending or pending[-1][1] != neighbor
             # A lost destination goes last, once no other router can be relying on this one.
             when = snapshot.start + step_s * (turn(step.hops) if step else _LAST_STEP)
+            if not pending and destination not in self.current:
+                when = snapshot.start  # Nor does anyone rely on a router that has no route at all.
             pending = [change for change in pending if change[0] < when]
             if neighbor != (pending[-1][1] if pending else self.current.get(destination)):
                 pending.append((when, neighbor))
