@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+PIP = $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
+
+.PHONY: demo test lint clean
+
+# 38 minutes of Iridium, which hold over 100 handovers, in about 90 seconds.
+demo: $(VENV)/.installed
+	$(VENV)/bin/spaceospf lab run iridium --duration 38min
+
+test: $(VENV)/.dev-installed
+	$(VENV)/bin/python -m pytest $(ARGS)
+
+lint: $(VENV)/.dev-installed
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) install --editable .
+	touch $@
+
+$(VENV)/.dev-installed: $(VENV)/.installed
+	$(PIP) install --editable '.[dev]'
+	touch $@

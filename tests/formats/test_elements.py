@@ -1,0 +1,94 @@
+import json
+
+import numpy as np
+import pytest
+from sgp4 import omm
+from sgp4.api import Satrec
+
+from spaceospf import InputError
+from spaceospf.formats.elements import read_elements
+from tests.support import shared, write
+
+FIRST = "1 90001U 26001A   26117.50000000  .00000000  00000+0 -12345-4 0  999"
+SECOND = "2 90001  86.4000 110.0000 0002000  90.0000 270.0000 14.3400000000001"
+FIELDS = {
+    "OBJECT_NAME": "PROBE",
+    "NORAD_CAT_ID": 90001,
+    "EPOCH": "2026-04-27T12:00:00",
+    "MEAN_MOTION": 14.34,
+    "ECCENTRICITY": 0.0002,
+    "INCLINATION": 86.4,
+    "RA_OF_ASC_NODE": 110,
+    "ARG_OF_PERICENTER": 90,
+    "MEAN_ANOMALY": 270,
+    "BSTAR": -1.2345e-5,
+}
+TLE = f"PROBE\n{FIRST}\n{SECOND}\n"
+CSV = ",".join(FIELDS) + "\n" + ",".join(map(str, FIELDS.values())) + "\n"
+FORMS = {
+    "named 0": f"0 {TLE}".encode(),
+    "windows": f"# from the archive\n\n{TLE}".replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16": TLE.encode("utf-16"),
+    "json": json.dumps([FIELDS]).encode(),
+    "json of strings": json.dumps({key: str(value) for key, value in FIELDS.items()}).encode(),
+    "csv": CSV.encode(),
+    "csv with decimal commas": ("Elements\n" + CSV.replace(",", ";").replace(".", ",")).encode(),
+    "kvn": "".join(
+        f"{k} = {v}\n"
+        for k, v in (FIELDS | {"EPOCH": "2026-117T12:00:00", "INCLINATION": "86.4 [deg]"}).items()
+    ).encode(),
+    "xml": f"<omm><segment>{''.join(f'<{k}>{v}</{k}>' for k, v in FIELDS.items())}</segment></omm>".encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_elements_of_the_plain_tle(tmp_path, form):
+    (tmp_path / "other.txt").write_bytes(FORMS[form])
+    assert read_elements(tmp_path / "other.txt") == read_elements(write(tmp_path, TLE, "plain.tle"))
+
+
+def test_an_object_without_a_name_goes_by_its_number_and_namesakes_get_theirs(tmp_path):
+    text = TLE + TLE.replace("90001", "90002") + f"{FIRST}\n{SECOND}\n".replace("90001", "A0003")
+    assert list(read_elements(write(tmp_path, text))) == ["PROBE 90001", "PROBE 90002", "A0003"]
+
+
+def test_of_several_epochs_the_nearest_is_kept(tmp_path):
+    path = write(tmp_path, TLE + TLE.replace("26117.5", "26217.5"))
+    latest, nearest = read_elements(path)["PROBE"], read_elements(path, near=0)["PROBE"]
+    assert latest.epoch - nearest.epoch == 100 * 86400
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"PROBE\n{FIRST}1\n{SECOND}\n", "line 2: TLE line 1 fails its checksum"),
+        (f"PROBE\n{FIRST}\n", "line 2: TLE line 2 must start with 2"),
+        (TLE + "CUT\n1 90002U 26001A\n", "line 5: TLE line 1 must start with 1 and have 69 columns"),
+        (TLE.replace("86.4000", "8x.4000"), "not a number"),
+        (CSV.replace("14.34", "fast"), 'line 2: MEAN_MOTION: "fast" is not a number'),
+        (CSV.replace("0.0002", "1.5"), "eccentricity"),
+        (json.dumps([FIELDS, {}]), "object 2: EPOCH: is missing"),
+        ("hello\n", "holds no element set"),
+    ],
+)
+def test_a_bad_file_is_refused_with_the_place_and_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read_elements(write(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("file", "count"),
+    [("iridium-NEXT.json", 80), ("glonass_32275.kvn", 1), ("glonass_32275.xml", 1), ("starlink.tle", 10238)],
+)
+def test_real_files_are_read_whole(file, count):
+    assert len(read_elements(shared(f"orbits/{file}"))) == count
+
+
+def test_a_real_omm_propagates_as_sgp4s_own_reader_has_it():
+    path = shared("orbits/stations.csv")
+    with path.open() as file:
+        for ours, fields in zip(read_elements(path).values(), omm.parse_csv(file), strict=True):
+            omm.initialize(record := Satrec(), fields)
+            assert ours.positions(np.array([ours.epoch + 6000]))[0] == pytest.approx(
+                record.sgp4_tsince(100)[1], abs=0.01
+            )

@@ -1,0 +1,57 @@
+import random
+from collections import Counter
+
+import pytest
+from msgspec.structs import replace
+
+from spaceospf.formats.elements import read_elements
+from spaceospf.model.time import Instant
+from spaceospf.orbit.grid import find_grid
+from spaceospf.orbit.walker import Walker
+from tests.support import shared
+
+START = Instant.parse("2026-04-28T00:00:00Z")
+
+
+def links(grid):
+    return {frozenset(pair) for pair in (*grid.in_plane_links(), *grid.cross_plane_links())}
+
+
+def test_a_star_has_a_seam():
+    _, grid = Walker("star", 6, 11, 780, 86.4, phasing=3).shell("leo", START)
+    degrees = Counter(name for pair in links(grid) for name in pair)
+    assert {name.split("-")[1] for name, degree in degrees.items() if degree == 3} == {"0", "5"}
+    assert len(links(grid)) == 66 + 55
+
+
+def test_a_delta_closes_with_the_same_offset_as_between_its_other_planes():
+    orbits, grid = Walker("delta", 8, 12, 550, 53, phasing=3).shell("s", START)
+    offsets = [
+        (orbits[b].true_anomaly_deg - orbits[a].true_anomaly_deg) % 360 for a, b in grid.cross_plane_links()
+    ]
+    assert offsets == pytest.approx([360 * 3 / 96] * 96)
+
+
+@pytest.mark.parametrize("pattern", ["star", "delta"])
+def test_a_shuffled_shell_is_found_again_and_its_spares_left_out(pattern):
+    orbits, grid = Walker(pattern, 6, 10, 780, 80, phasing=1, raan_deg=300).shell("s", START)
+    one = orbits["s-2-3"]
+    orbits["low"] = replace(one, semi_major_axis_km=one.semi_major_axis_km - 30)
+    orbits["close"] = replace(one, true_anomaly_deg=one.true_anomaly_deg + 4)
+    shuffled = dict(random.Random(1).sample(list(orbits.items()), len(orbits)))
+    found, spares = find_grid(shuffled, START + 1234)
+    assert (links(found), sorted(spares)) == (links(grid), ["close", "low"])
+
+
+def test_the_ring_closes_over_an_empty_slot():
+    orbits, _ = Walker("star", 2, 10, 780, 80).shell("s", START)
+    del orbits["s-0-4"]
+    found, spares = find_grid(orbits, START)
+    assert ({"s-0-3", "s-0-5"} in links(found), spares) == (True, [])
+
+
+def test_the_real_iridium_has_six_planes_of_eleven():
+    grid, spares = find_grid(read_elements(shared("orbits/iridium-NEXT.tle")), START)
+    assert [sum(name is not None for name in plane) for plane in grid.planes] == [11] * 6
+    assert (len(links(grid)), len(spares)) == (66 + 55, 14)
+    assert "IRIDIUM 105" in spares  # It flies at the service altitude, five degrees behind IRIDIUM 166.

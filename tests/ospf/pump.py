@@ -1,0 +1,95 @@
+"""Nodes joined in memory, for tests that need to see, drop or forge single packets."""
+
+import tomllib
+from heapq import heappop, heappush
+from itertools import count
+
+from spaceospf.formats.settings import convert
+from spaceospf.model.time import format_instant
+from spaceospf.node.config import RouterConfig
+from spaceospf.node.node import Node
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Packet
+
+START = 1_777_334_400.0
+
+
+def planned(number, neighbors, routing=""):
+    """A space router. `neighbors` maps each number to the (start, end) of its contacts."""
+    text = f'router_id = {number}\naddress = "fd00::{number}"\n[routing]\n{routing}\n'
+    text += '[[interface]]\nname = "eth0"\nkind = "space"\n'
+    for neighbor, windows in neighbors.items():
+        text += f"[[interface.neighbor]]\nrouter_id = {neighbor}\n"
+        for start, end in windows:
+            times = f"start = {format_instant(START + start)}\nend = {format_instant(START + end)}"
+            text += f"[[interface.neighbor.contact]]\n{times}\ndelay = 0.01\n"
+    return text
+
+
+class Pump:
+    """Routers count from 1. `passes(sender, receiver, packet)` decides what the wires carry."""
+
+    def __init__(self, configs, wires, mtu=1500):
+        self.now, self.nodes, self.sent, self.log = START, {}, [], []
+        self.passes = lambda sender, receiver, packet: True
+        self._configs, self._mtu = configs, mtu
+        self._wires = {way for wire in wires for way in (wire, wire[::-1])}
+        self._queue, self._serial = [], count()
+        for number in range(1, len(configs) + 1):
+            self.boot(number)
+
+    def boot(self, number):
+        self.nodes[number] = Node(
+            convert("test", tomllib.loads(self._configs[number - 1]), RouterConfig), self.now
+        )
+        self.nodes[number].interface_up(self.now, "eth0", f"fe80::{number}", self._mtu)
+
+    def run_until(self, seconds):
+        while True:
+            for number, node in self.nodes.items():
+                self._collect(number, node)
+            timer, number = min((node.next_timer(), number) for number, node in self.nodes.items())
+            arrival = self._queue[0][0] if self._queue else float("inf")
+            if min(timer, arrival) > START + seconds:
+                self.now = START + seconds
+                return
+            self.now = max(self.now, min(timer, arrival))
+            if timer < arrival:
+                self.nodes[number].handle_timer(self.now)
+            else:
+                _, _, receiver, *packet = heappop(self._queue)
+                if receiver in self.nodes:
+                    self.nodes[receiver].receive(self.now, "eth0", *packet)
+
+    def forge(self, sender, receiver, body):
+        packet = Packet(sender, self.area(receiver).id, body).encode(f"fe80::{sender}", ALL_SPF_ROUTERS)
+        self.nodes[receiver].receive(self.now, "eth0", f"fe80::{sender}", ALL_SPF_ROUTERS, packet)
+
+    def neighbor(self, number, other):
+        return self.nodes[number].ospf.interfaces["eth0"].neighbors[other]
+
+    def states(self, number, other):
+        return [str(change.state) for change in self.neighbor(number, other).history]
+
+    def area(self, number):
+        return self.nodes[number].ospf.interfaces["eth0"].area
+
+    def database(self, number):
+        return {key: entry.lsa.header.sequence for key, entry in self.area(number).database.entries.items()}
+
+    def bodies(self, kind, since=0, sender=None):
+        matching = (p for time, p in self.sent if time >= since and sender in (None, p.router_id))
+        return [packet.body for packet in matching if isinstance(packet.body, kind)]
+
+    def _collect(self, number, node):
+        self.log += [entry.text for entry in node.log_entries()]
+        for _, destination, data in node.datagrams():
+            packet = Packet.decode(data, f"fe80::{number}", destination)
+            assert len(data) + 40 <= self._mtu
+            self.sent.append((self.now - START, packet))
+            for sender, receiver in sorted(self._wires):
+                addressed = sender == number and destination in (ALL_SPF_ROUTERS, f"fe80::{receiver}")
+                if addressed and self.passes(sender, receiver, packet):
+                    heappush(
+                        self._queue,
+                        (self.now + 0.01, next(self._serial), receiver, f"fe80::{number}", destination, data),
+                    )

@@ -1,0 +1,110 @@
+import random
+from itertools import combinations, pairwise, permutations
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spaceospf.model.schedule import Schedule
+from spaceospf.routing import ordering
+from spaceospf.routing.next_hops import next_hops
+from spaceospf.routing.ordering import STEPS, OrderedTable
+from spaceospf.routing.snapshots import Margins, Snapshot, TwoWayLink, snapshot_at
+
+MARGINS = Margins(guard_s=3, settle_s=4)
+
+
+def random_graph(chance, size):
+    pairs = (pair for pair in combinations(range(size), 2) if chance.random() < 0.45)
+    return tuple((a, b, chance.randint(0, 4), chance.randint(0, 4)) for a, b in pairs)
+
+
+@given(st.integers(0, 10**6))
+def test_both_algorithms_take_the_best_of_all_paths_and_break_ties_alike(seed):
+    graph = random_graph(random.Random(seed), 6)
+    metric = {(a, b): forth for a, b, forth, _ in graph} | {(b, a): back for a, b, _, back in graph}
+    best = {}
+    for path in (path for length in range(1, 6) for path in permutations(range(1, 6), length)):
+        if all(hop in metric for hop in pairwise((0, *path))):
+            rank = (sum(metric[hop] for hop in pairwise((0, *path))), len(path), path[0])
+            best[path[-1]] = min(rank, best.get(path[-1], rank))
+    expected = {goal: (first, hops) for goal, (_, hops, first) in best.items()}
+    assert next_hops(graph, 0, "sdip") == next_hops(graph, 0, "pls") == expected
+
+
+def finds_a_loop(seed):
+    """Move eight routers through overlapping snapshots, on clocks up to a step apart."""
+    chance, tables, start = random.Random(seed), [OrderedTable() for _ in range(8)], 0
+    skews = [chance.uniform(0, 0.99) for _ in tables]
+    for _ in range(5):
+        snapshot = Snapshot(start, start + 1, random_graph(chance, 8), within_s=STEPS)
+        for router, table in enumerate(tables):
+            table.plan(snapshot, next_hops(snapshot.graph, router, "pls"))
+        start += chance.uniform(0.1, 6)
+    while (now := min(table.next_change + skew for table, skew in zip(tables, skews, strict=True))) < 1e9:
+        for table, skew in zip(tables, skews, strict=True):
+            table.advance(now - skew + 1e-9)
+        for here, goal in permutations(range(8), 2):
+            for _ in tables:
+                here = tables[here].current.get(goal) if here is not None else None
+            if here is not None:
+                return True
+    for router, table in enumerate(tables):
+        assert table.current == {
+            goal: step.neighbor for goal, step in next_hops(snapshot.graph, router, "pls").items()
+        }
+    return False
+
+
+def test_ordered_changes_never_loop():
+    assert not any(map(finds_a_loop, range(150)))
+
+
+def test_the_same_changes_loop_without_the_order(monkeypatch):
+    monkeypatch.setattr(ordering, "turn", lambda hops: 0)
+    assert any(map(finds_a_loop, range(150)))
+
+
+def test_every_hop_count_has_a_turn_of_its_own_within_the_time_allowed():
+    turns = [ordering.turn(hops) for hops in range(1, 1000)]
+    assert all(a < b < STEPS for a, b in pairwise(turns))
+
+
+def link(a, b, start, end, delay=0.0):
+    schedule = Schedule.of([(start, end, delay, 1e6)])
+    return TwoWayLink.of(a, b, schedule, schedule)
+
+
+def pairs_at(links, time):
+    return {edge[:2] for edge in snapshot_at(links, MARGINS, time).graph}
+
+
+@pytest.mark.parametrize(
+    ("time", "is_used"), [(99, False), (103.9, False), (104, True), (196.9, True), (197, False)]
+)
+def test_a_link_with_an_alternative_enters_after_settling_and_leaves_a_guard_early(time, is_used):
+    links = (link(1, 2, 0, 999), link(2, 3, 0, 999), link(1, 3, 100, 200))
+    assert ((1, 3) in pairs_at(links, time)) == is_used
+
+
+@pytest.mark.parametrize(
+    ("time", "is_used"), [(96.9, False), (97, True), (101, True), (199.9, True), (200, False)]
+)
+def test_an_only_link_is_used_for_as_long_as_it_is_up(time, is_used):
+    assert ((1, 3) in pairs_at((link(1, 2, 0, 999), link(1, 3, 100, 200)), time)) == is_used
+
+
+def test_a_link_that_only_one_end_advertises_for_a_time_is_down_then():
+    one_sided = TwoWayLink.of(1, 2, Schedule.of([(0, 999, 0, 1)]), Schedule.of([(0, 50, 0, 1)]))
+    assert (pairs_at((one_sided,), 40), pairs_at((one_sided,), 50)) == ({(1, 2)}, set())
+
+
+def test_a_handover_with_little_overlap_is_hurried():
+    links = (link(1, 2, 0, 999), link(1, 9, 0, 100.5), link(2, 9, 100, 999))
+    assert (pairs_at(links, 99.9), pairs_at(links, 100)) == ({(1, 2), (1, 9)}, {(1, 2), (2, 9)})
+    assert snapshot_at(links, MARGINS, 100).within_s == 0.5
+
+
+def test_a_link_that_sets_with_no_successor_hurries_no_one():
+    links = (link(1, 2, 0, 999), link(1, 9, 0, 120.1))
+    assert snapshot_at(links, MARGINS, 120).within_s == 3

@@ -1,0 +1,211 @@
+import subprocess
+import sys
+from itertools import permutations
+
+import pytest
+from scapy.contrib.ospf import OSPFv3_Hdr
+from scapy.utils import RawPcapReader
+
+from spaceospf.sim.simulation import Simulation
+from tests.support import (
+    IRIDIUM,
+    RING,
+    assert_tshark_accepts,
+    plan_file,
+    real_iridium,
+    run,
+    run_json,
+    scenario,
+    tshark,
+    write,
+)
+
+DEAD_S = 4
+# Four planes of six, high enough that a site always sees one and every crosslink clears the Earth.
+SHELL = """
+start = 2026-04-28T00:00:00Z
+[[constellation]]
+name = "s"
+walker = { pattern = "star", planes = 4, per_plane = 6, phasing = 2, altitude_km = 3000, inclination_deg = 86 }
+[[site]]
+name = "north"
+lat_deg = 60
+lon_deg = 20
+[[flow]]
+from = "north"
+to = "s-3-3"
+[[flow]]
+from = "s-0-0"
+to = "s-0-2"
+"""
+
+
+def assert_lossless(result):
+    assert result["flows"]
+    for flow in result["flows"]:
+        assert flow["delivered"] > 0
+        assert (flow["sent"] - flow["delivered"] - flow["lost_without_path"], flow["lost"]) == (0, 0)
+
+
+def test_iridium_loses_nothing_in_a_whole_orbit():
+    result = run_json("sim", "iridium")
+    assert (result["routers"], result["control"]["links_withdrawn"]) == (71, 0)
+    assert result["handovers"] > 100
+    assert all(flow["delivered"] == flow["sent"] > 59000 for flow in result["flows"])
+
+
+def test_the_real_iridium_loses_nothing_and_its_spares_are_named(tmp_path):
+    done = run("sim", write(tmp_path, real_iridium()), "--duration", "20min")
+    assert "85 routers converged" in done.stdout and "Lost while a path existed: 0 of 47," in done.stdout
+    assert "6 planes of 11 slots; 14 spares" in done.stderr and "IRIDIUM 105" in done.stderr
+
+
+def test_without_prediction_a_handover_costs_about_the_dead_interval():
+    (flow,) = run_json("sim", "ring", "--no-prediction")["flows"]
+    assert flow["lost"] > 0
+    assert DEAD_S - 1 <= flow["longest_gap"] <= DEAD_S + 1
+
+
+@pytest.mark.parametrize("algorithm", ["sdip", "pls"])
+def test_renewals_lose_nothing_under_either_algorithm(tmp_path, algorithm):
+    routing = f'[routing]\nalgorithm = "{algorithm}"\nmax_stability_period = "10min"\nmax_tuples = 4\n'
+    result = run_json("sim", write(tmp_path, SHELL + routing), "--duration", "25min")
+    assert_lossless(result)
+    assert result["control"]["lsas_originated"] > 400
+
+
+@pytest.mark.parametrize("mask_deg", [22, 22.95, 23, 23.03, 23.06, 25])
+def test_tight_handovers_and_gaps_lose_only_what_no_one_could_deliver(tmp_path, mask_deg):
+    # Near a mask of 23.02 degrees, one satellite sets just as the next rises.
+    text = RING.replace("min_elevation_deg = 10", f"min_elevation_deg = {mask_deg}", 1).replace("= 5", "= 20")
+    assert_lossless(run_json("sim", write(tmp_path, text), "--duration", "45min"))
+
+
+def test_a_seed_decides_the_run_down_to_the_bytes(tmp_path):
+    def capture(seed, folder):
+        result = run_json(
+            "sim", "ring", "--duration", 60, "--loss", 0.1, "--seed", seed, "--pcap", tmp_path / folder
+        )
+        return result, (tmp_path / folder / "ospf.pcap").read_bytes()
+
+    assert capture(1, "a") == capture(1, "b") != capture(2, "c")
+
+
+def test_a_capture_shows_full_sleeping_full_with_no_lsa_and_no_exchange(tmp_path):
+    plan = plan_file(tmp_path, [("a", "b", 0, 40, 0.01), ("a", "b", 70, 100, 0.01)])
+    log = run("sim", plan, "--duration", 90, "--pcap", tmp_path, "--log").stderr
+    assert "Full -> Sleeping (LinkSet)" in log and "Sleeping -> Full (Woke)" in log
+
+    seen = []
+    with RawPcapReader(str(tmp_path / "ospf.pcap")) as reader:
+        frames = [(meta.sec, frame[54:]) for frame, meta in reader]
+    for second, data in frames:
+        packet = OSPFv3_Hdr(data[: int.from_bytes(data[2:4])])
+        if second - frames[0][0] >= 20:
+            assert packet.type == 1
+            sleeping = b"\x80\x03\x00\x08\x00\x00\x7e\xd9\x00\x00\x00\x02" in data[packet.len :]
+            state = "Full" if packet.neighbors and not sleeping else "Sleeping"
+            seen += [state] if packet.src == "0.0.0.1" and [state] != seen[-1:] else []
+    assert seen == ["Full", "Sleeping", "Full"]
+
+
+def test_tshark_finds_nothing_wrong_with_any_kind_of_space_packet(tmp_path):
+    run("sim", write(tmp_path, SHELL), "--duration", 30, "--loss", 0.3, "--pcap", tmp_path, status=None)
+    assert set(tshark(tmp_path / "ospf.pcap", "-T", "fields", "-e", "ospf.msg").split()) == set("1234567")
+    assert_tshark_accepts(tmp_path / "ospf.pcap")
+
+
+def path(simulation, source, goal):
+    """The routers that a packet would visit, or None if it would be lost."""
+    here, names = simulation.stations[source], [source]
+    prefix = f"{simulation.stations[goal].member.address}/128"
+    while names[-1] != goal:
+        lane, here = here.table.get(prefix, (None, None))
+        if lane is None or lane.arrival(simulation.now) is None or here.member.name in names:
+            return None
+        names.append(here.member.name)
+    return names
+
+
+@pytest.mark.parametrize(("loss", "flooding_s"), [(0, 0.5), (0.2, 4.5)])
+@pytest.mark.parametrize("fault", ['router = "s-0-1"', 'link = ["s-0-0", "s-0-1"]'])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_failure_is_routed_round_within_the_dead_interval_plus_flooding(
+    tmp_path, fault, loss, flooding_s, seed
+):
+    """With loss, flooding may take two retransmissions."""
+    network = scenario(tmp_path, f"{SHELL}[[fault]]\nat = 60\nuntil = 90\n{fault}\n")
+    simulation = Simulation(network, seed)
+    simulation.loss = loss
+    living = [name for name in network.members if name != "s-0-1" or "link" in fault]
+
+    simulation.run_until(network.start + 59)
+    assert path(simulation, "s-0-0", "s-0-2") == ["s-0-0", "s-0-1", "s-0-2"]
+    simulation.run_until(network.start + 61)
+    assert path(simulation, "s-0-0", "s-0-2") is None
+    simulation.run_until(network.start + 60 + DEAD_S + flooding_s)
+    assert all(path(simulation, *pair) for pair in permutations(living, 2))
+    simulation.run_until(network.start + 130)
+    assert path(simulation, "s-0-0", "s-0-2") == ["s-0-0", "s-0-1", "s-0-2"]
+
+
+def test_a_failure_costs_one_gap_and_its_recovery_none(tmp_path):
+    text = f'{SHELL}[[fault]]\nat = 60\nuntil = 90\nrouter = "s-0-1"\n'
+    _, flow = run_json("sim", write(tmp_path, text), "--duration", 150)["flows"]
+    ((start, length),) = flow["gaps"]
+    assert start == pytest.approx(60, abs=0.2) and length < DEAD_S + 0.5
+
+
+def test_a_manoeuvre_is_flooded_and_the_handovers_that_it_moves_lose_nothing(tmp_path):
+    burn = '[[manoeuvre]]\nat = "2min"\nrouter = "sat-0-3"\ndelta_v_m_s = [0, 400, 900]\n'
+    file = write(tmp_path, RING + burn)
+    assert (
+        run("contacts", file, "--duration", "3h").stdout != run("contacts", "ring", "--duration", "3h").stdout
+    )
+    result = run_json("sim", file, "--duration", "3h")
+    assert_lossless(result)
+    assert result["control"]["links_withdrawn"] == 0
+    assert "quito: sat-0-3 has a new trajectory" in run("sim", file, "--duration", "3min", "--log").stderr
+
+
+def test_a_plan_with_long_delays_drives_the_routers(tmp_path):
+    contacts = [("a", "b", 0, 200, 2), ("b", "d", 0, 600, 1), ("a", "c", 150, 600, 3), ("c", "d", 0, 600, 1)]
+    plan_file(tmp_path, contacts)
+    result = run_json(
+        "sim", write(tmp_path, 'plan = "plan.json"\n[[flow]]\nfrom = "a"\nto = "d"\n'), "--duration", 400
+    )
+    assert_lossless(result)
+    assert (result["handovers"], result["flows"][0]["delay"]["min"], result["flows"][0]["delay"]["max"]) == (
+        1,
+        3,
+        4,
+    )
+
+
+def test_a_router_first_seen_after_the_start_has_its_cold_start_set_apart(tmp_path):
+    plan_file(tmp_path, [("a", "b", 0, 600, 0.01), ("b", "c", 100, 200, 0.1), ("b", "c", 300, 600, 0.1)])
+    result = run_json(
+        "sim", write(tmp_path, 'plan = "plan.json"\n[[flow]]\nfrom = "a"\nto = "c"\n'), "--duration", 400
+    )
+    assert_lossless(result)
+    assert 0 < result["flows"][0]["warm_up"] < 30
+    assert result["flows"][0]["lost_without_path"] == pytest.approx(2000, abs=20)
+
+
+def test_routers_that_cannot_converge_exit_with_1_and_say_what_is_missing(tmp_path):
+    done = run("sim", write(tmp_path, IRIDIUM), "--loss", 1, "--duration", 5, status=1)
+    assert "leo-0-0 has leo-0-1 in state Down, not Full" in done.stderr
+
+
+def test_the_simulator_imports_nothing_of_linux():
+    program = """if True:
+        import sys
+        sys.modules.update(pyroute2=None, fcntl=None, resource=None)
+        sys.argv = ["spaceospf", "sim", "ring", "--duration", "5"]
+        from spaceospf.cli import main
+        main()
+    """
+    assert (
+        "10 routers converged"
+        in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
+    )

@@ -1,0 +1,96 @@
+"""What many tests need: the command line, outside programs and data, and small scenarios."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from spaceospf.scenario.load import BUILT_IN, load_scenario
+
+ROOT = Path(__file__).parent.parent
+SPACEOSPF = [sys.executable, "-m", "spaceospf"]
+RING = BUILT_IN["ring"].read_text()
+IRIDIUM = BUILT_IN["iridium"].read_text()
+
+
+def missing(reason):
+    """Skip on a user's machine. CI must have everything."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def program(name):
+    path = shutil.which(name, path=os.environ.get("PATH", "") + ":/usr/sbin:/sbin")
+    return path or missing(f"{name} is not installed")
+
+
+def shared(name):
+    """A real input from the data folder beside the checkout."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the real input {name} is not in ../shared/data")
+    return path
+
+
+def run(*arguments, status=0, prefix=(), timeout=300, **options):
+    command = [*prefix, *SPACEOSPF, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert status is None or done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def run_json(*arguments, **options):
+    return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def write(folder, text, name="scenario.toml"):
+    path = folder / name
+    path.write_text(text)
+    return path
+
+
+def scenario(folder, text):
+    return load_scenario(write(folder, text))
+
+
+def real_iridium():
+    """The built-in scenario, with the real elements in place of its Walker shell."""
+    walker = next(line for line in IRIDIUM.splitlines() if line.startswith("walker"))
+    return IRIDIUM.replace(walker, f'elements = "{shared("orbits/iridium-NEXT.tle")}"')
+
+
+def plan_file(folder, contacts, name="plan.json"):
+    """From (a, b, start, end, delay), each of which holds in both directions."""
+    rows = [
+        {"from": source, "to": destination, "start": start, "end": end, "delay": delay, "rate": 1e6}
+        for a, b, start, end, delay in contacts
+        for source, destination in ((a, b), (b, a))
+    ]
+    return write(folder, json.dumps({"contacts": rows}), name)
+
+
+def wait_for(condition, what, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        time.sleep(0.1)
+    return result
+
+
+def tshark(capture, *arguments):
+    command = [program("tshark"), "-n", "-r", str(capture), *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def assert_tshark_accepts(capture, only="ospf"):
+    assert tshark(capture, "-Y", f"({only}) && _ws.malformed") == ""
+    remarks = tshark(capture, "-Y", only, "-T", "fields", "-E", "aggregator=|", "-e", "_ws.expert.message")
+    assert set(remarks.replace("|", "\n").splitlines()) <= {"", "Unknown LSA Type 8176"}
+    details = tshark(capture, "-Y", only, "-V", "-O", "ospf")
+    assert "[correct]" in details
+    assert "incorrect" not in details
