@@ -65,11 +65,16 @@ class Snapshot:
     within_s: float
 
 
+_Groups = tuple[int, int]
+"""Two groups of routers, each of which solid links hold together."""
+
+
 class _Phase(NamedTuple):
     start: float
     end: float
     penalty: int
     rise: float
+    is_brief: bool
     edge: Edge
 
 
@@ -114,24 +119,46 @@ class _Interval:
 
     def _build(self, start: float, end: float) -> Snapshot:
         graph, group = self._core(start)
-        rivals: dict[frozenset[int], list[_Phase]] = {}
+        rivals: dict[_Groups, list[_Phase]] = {}
         for phase in self._fringe:
             if phase.start <= start <= phase.end:
-                rivals.setdefault(frozenset(group.get(end, end) for end in phase.edge[:2]), []).append(phase)
+                a, b = sorted(group.get(end, end) for end in phase.edge[:2])
+                if a != b:
+                    rivals.setdefault((a, b), []).append(phase)
 
-        bridges, within_s = [], self._guard_s
-        for groups, phases in rivals.items():
-            current = [phase for phase in phases if phase.end > start]
-            if len(groups) == 2 and current:
-                # The one that has been up longest; failing that, the last to set; failing that, the first to rise.
-                best = min(current, key=lambda p: (p.penalty, -p.end if p.penalty == _SETTING else p.rise))
-                bridges.append(best)
-                within_s = min(within_s, _deadline(best, phases, start) - start)
+        bridges: list[_Phase] = []
+        within_s = self._guard_s
+        chosen = _choose(rivals, start)
+        for groups in _wanted(chosen):
+            bridges.append(chosen[groups])
+            within_s = min(within_s, _deadline(chosen[groups], rivals[groups], start) - start)
         if bridges:
             unit = 1 + sum(edge[2] + edge[3] for edge in (*graph, *(bridge.edge for bridge in bridges)))
             extras = ((bridge.edge, min(bridge.penalty * unit, _LARGEST_PENALTY)) for bridge in bridges)
             graph += tuple((a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras)
         return Snapshot(start, end, graph, within_s)
+
+
+def _choose(rivals: dict[_Groups, list[_Phase]], now: float) -> dict[_Groups, _Phase]:
+    """Between two groups, the link that is furthest settled, or else the last to set, or else the first to rise."""
+    current = {groups: [phase for phase in phases if phase.end > now] for groups, phases in rivals.items()}
+    return {
+        groups: min(
+            phases, key=lambda p: (p.penalty, -p.end if p.penalty == _SETTING else p.rise, p.is_brief)
+        )
+        for groups, phases in current.items()
+        if phases
+    }
+
+
+def _wanted(chosen: dict[_Groups, _Phase]) -> list[_Groups]:
+    """A link that has yet to rise is wanted only where no path will be up sooner, or as soon and for longer."""
+    wanted = [groups for groups, phase in chosen.items() if phase.penalty != _ABOUT_TO_RISE]
+    turns = {groups: (p.rise, p.is_brief) for groups, p in chosen.items() if p.penalty == _ABOUT_TO_RISE}
+    for turn in sorted(set(turns.values())):
+        joined = components(wanted)
+        wanted += [(a, b) for a, b in turns if turns[a, b] == turn and joined.get(a, a) != joined.get(b, b)]
+    return wanted
 
 
 def _deadline(best: _Phase, rivals: list[_Phase], now: float) -> float:
@@ -161,7 +188,7 @@ def _phases(link: TwoWayLink, margins: Margins, first: float, last: float) -> It
                 (setting, fall, _SETTING),
             ):
                 if start < end and start < last and end >= first:
-                    yield _Phase(start, end, penalty, rise, edge)
+                    yield _Phase(start, end, penalty, rise, setting == rise, edge)
         previous_end = fall
 
 

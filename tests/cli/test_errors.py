@@ -135,7 +135,8 @@ def spoiled(document):
 
 
 def test_no_odd_value_raises_anything_but_an_input_error(tmp_path):
-    extras = '[[fault]]\nat = 1\nuntil = 2\nrouter = "quito"\n[[manoeuvre]]\nat = 5\nrouter = "sat-0-1"\ndelta_v_m_s = [0, 1, 0]'
+    extras = '[[fault]]\nat = 1\nuntil = 2\nrouter = "quito"\n'
+    extras += '[[manoeuvre]]\nat = 5\nrouter = "sat-0-1"\ndelta_v_m_s = [0, 1, 0]'
     cases = [(RING + extras, lambda data: Builder("f", tmp_path, convert("f", data, ScenarioFile)).build())]
     cases += [
         (file.read_text(), lambda data: convert("f", data, RouterConfig))

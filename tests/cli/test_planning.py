@@ -104,7 +104,8 @@ def test_a_lone_satellite_joins_by_a_link_of_its_own(tmp_path):
 
 
 def test_decayed_objects_are_named_and_left_out(tmp_path):
-    text = f'start = 2026-06-15\n[[constellation]]\nname = "d"\ncrosslinks = "none"\nelements = "{shared("orbits/decaying.tle")}"'
+    elements = shared("orbits/decaying.tle")
+    text = f'start = 2026-06-15\n[[constellation]]\nname = "d"\ncrosslinks = "none"\nelements = "{elements}"'
     done = run("check", write(tmp_path, text))
     assert (
         "left out as decayed" in done.stderr and "from the start, so positions may be far off" in done.stderr

@@ -96,7 +96,8 @@ def test_a_real_ping_and_tcp_cross_handovers_unharmed(tmp_path):
         0.08, rel=0.25
     )
 
-    serve = "import socket as s; k = s.create_server(('::', 9), family=s.AF_INET6); print(flush=True); c = k.accept()[0]"
+    serve = "import socket as s; k = s.create_server(('::', 9), family=s.AF_INET6); print(flush=True)"
+    serve += "; c = k.accept()[0]"
     server = subprocess.Popen(
         [
             *SPACEOSPF,

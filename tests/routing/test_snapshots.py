@@ -99,6 +99,12 @@ def test_a_link_that_only_one_end_advertises_for_a_time_is_down_then():
     assert (pairs_at((one_sided,), 40), pairs_at((one_sided,), 50)) == ({(1, 2)}, set())
 
 
+@pytest.mark.parametrize("window", [(101, 999), (100, 102)])
+def test_a_link_that_has_yet_to_rise_yields_to_a_path_that_rises_sooner_or_lasts(window):
+    links = (link(1, 2, 100, 999), link(2, 3, 100, 999), link(1, 3, *window))
+    assert pairs_at(links, 99) == {(1, 2), (2, 3)}
+
+
 def test_a_handover_with_little_overlap_is_hurried():
     links = (link(1, 2, 0, 999), link(1, 9, 0, 100.5), link(2, 9, 100, 999))
     assert (pairs_at(links, 99.9), pairs_at(links, 100)) == ({(1, 2), (1, 9)}, {(1, 2), (2, 9)})
