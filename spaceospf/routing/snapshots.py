@@ -117,56 +117,62 @@ class _Interval:
             self._cores[index] = graph, components(edge[:2] for edge in graph)
         return self._cores[index]
 
-    def _build(self, start: float, end: float) -> Snapshot:
-        graph, group = self._core(start)
-        rivals: dict[_Groups, list[_Phase]] = {}
-        for phase in self._fringe:
-            if phase.start <= start <= phase.end:
-                a, b = sorted(group.get(end, end) for end in phase.edge[:2])
-                if a != b:
-                    rivals.setdefault((a, b), []).append(phase)
+    def _bridges(self, time: float) -> list[_Phase]:
+        """The links at their fringes that join what solid links do not."""
+        group = self._core(time)[1]
+        best: dict[_Groups, _Phase] = {}
+        for phase in sorted(
+            (phase for phase in self._fringe if phase.start <= time < phase.end), key=_preference
+        ):
+            a, b = _groups(phase, group)
+            if a != b:
+                best.setdefault((a, b), phase)
 
-        bridges: list[_Phase] = []
-        within_s = self._guard_s
-        chosen = _choose(rivals, start)
-        for groups in _wanted(chosen):
-            bridges.append(chosen[groups])
-            within_s = min(within_s, _deadline(chosen[groups], rivals[groups], start) - start)
+        # A link that has yet to rise is wanted only where no path will be up sooner, or as soon and for longer.
+        turns = {
+            groups: _preference(phase) for groups, phase in best.items() if phase.penalty == _ABOUT_TO_RISE
+        }
+        wanted = [groups for groups in best if groups not in turns]
+        for turn in sorted(set(turns.values())):
+            joined = components(wanted)
+            wanted += [groups for groups in turns if turns[groups] == turn and not _joins(joined, groups)]
+        return [best[groups] for groups in wanted]
+
+    def _build(self, start: float, end: float) -> Snapshot:
+        graph, bridges = self._core(start)[0], self._bridges(start)
         if bridges:
             unit = 1 + sum(edge[2] + edge[3] for edge in (*graph, *(bridge.edge for bridge in bridges)))
             extras = ((bridge.edge, min(bridge.penalty * unit, _LARGEST_PENALTY)) for bridge in bridges)
             graph += tuple((a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras)
-        return Snapshot(start, end, graph, within_s)
+        return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start, bridges) - start))
+
+    def _deadline(self, start: float, bridges: list[_Phase]) -> float:
+        """Traffic that has just been given a way off a setting link must take it in the time that is left."""
+        before, group = self._bridges(start - 1e-4), self._core(start)[1]
+        deadline = math.inf
+        for setting in (phase for phase in before if phase.penalty == _SETTING and before != bridges):
+            others = [phase for phase in bridges if phase is not setting]
+            # The way off may be up now, or rise within the guard time.
+            for ready in sorted({start, *(phase.rise for phase in others if phase.rise > start)}):
+                joined = components(_groups(phase, group) for phase in others if phase.rise <= ready)
+                if _joins(joined, _groups(setting, group)):
+                    deadline = min(deadline, max(ready, setting.end))
+                    break
+        return deadline
 
 
-def _choose(rivals: dict[_Groups, list[_Phase]], now: float) -> dict[_Groups, _Phase]:
-    """Between two groups, the link that is furthest settled, or else the last to set, or else the first to rise."""
-    current = {groups: [phase for phase in phases if phase.end > now] for groups, phases in rivals.items()}
-    return {
-        groups: min(
-            phases, key=lambda p: (p.penalty, -p.end if p.penalty == _SETTING else p.rise, p.is_brief)
-        )
-        for groups, phases in current.items()
-        if phases
-    }
+def _preference(phase: _Phase) -> tuple[int, float, bool]:
+    """The furthest settled, or else the last to set, or else the first to rise."""
+    return phase.penalty, -phase.end if phase.penalty == _SETTING else phase.rise, phase.is_brief
 
 
-def _wanted(chosen: dict[_Groups, _Phase]) -> list[_Groups]:
-    """A link that has yet to rise is wanted only where no path will be up sooner, or as soon and for longer."""
-    wanted = [groups for groups, phase in chosen.items() if phase.penalty != _ABOUT_TO_RISE]
-    turns = {groups: (p.rise, p.is_brief) for groups, p in chosen.items() if p.penalty == _ABOUT_TO_RISE}
-    for turn in sorted(set(turns.values())):
-        joined = components(wanted)
-        wanted += [(a, b) for a, b in turns if turns[a, b] == turn and joined.get(a, a) != joined.get(b, b)]
-    return wanted
+def _groups(phase: _Phase, group: dict[int, int]) -> _Groups:
+    a, b = (group.get(router, router) for router in phase.edge[:2])
+    return min(a, b), max(a, b)
 
 
-def _deadline(best: _Phase, rivals: list[_Phase], now: float) -> float:
-    """A handover whose overlap, or gap, is shorter than the guard must be hurried."""
-    falls = [rival.end for rival in rivals if rival.penalty == _SETTING and rival is not best]
-    if best.penalty == _ABOUT_TO_RISE:
-        return best.rise if now in falls else math.inf
-    return max(falls) if best.rise == now and falls and max(falls) > now else math.inf
+def _joins(joined: dict[int, int], groups: _Groups) -> bool:
+    return joined.get(groups[0], groups[0]) == joined.get(groups[1], groups[1])
 
 
 def _phases(link: TwoWayLink, margins: Margins, first: float, last: float) -> Iterator[_Phase]:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from spaceospf.model.schedule import Schedule
 from spaceospf.routing import ordering
+from spaceospf.routing.components import components
 from spaceospf.routing.next_hops import next_hops
 from spaceospf.routing.ordering import STEPS, OrderedTable
 from spaceospf.routing.snapshots import Margins, Snapshot, TwoWayLink, snapshot_at
@@ -114,3 +115,32 @@ def test_a_handover_with_little_overlap_is_hurried():
 def test_a_link_that_sets_with_no_successor_hurries_no_one():
     links = (link(1, 2, 0, 999), link(1, 9, 0, 120.1))
     assert snapshot_at(links, MARGINS, 120).within_s == 3
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_whenever_a_path_exists_the_tables_follow_one(seed):
+    """Six routers whose links come and go every few seconds, often back to back."""
+    chance, links = random.Random(seed), []
+    for a, b in chance.sample(list(combinations(range(6), 2)), 9):
+        edges = sorted(chance.sample(range(80, 280), 6))
+        schedule = Schedule.of(
+            (start / 2, end / 2, 0, 1e6) for start, end in zip(edges[::2], edges[1::2], strict=True)
+        )
+        links.append(TwoWayLink.of(a, b, schedule, schedule))
+    links, tables, planned = tuple(links), [OrderedTable() for _ in range(6)], 0
+    while planned < 140:
+        snapshot = snapshot_at(links, MARGINS, planned)
+        planned = snapshot.end
+        for router, table in enumerate(tables):
+            table.plan(snapshot, next_hops(snapshot.graph, router, "pls"))
+
+    for now in (40.01 + step / 8 for step in range(800)):
+        up = {(k.a, k.b) for k in links if any(start <= now < end for start, end in k.a_to_b.windows)}
+        group = components(up)
+        for table in tables:
+            table.advance(now)
+        for here, goal in (pair for pair in permutations(group, 2) if group[pair[0]] == group[pair[1]]):
+            for _ in tables:
+                following = tables[here].current.get(goal, -1)
+                here = following if (min(here, following), max(here, following)) in up else here
+            assert here == goal, f"at {now}"
