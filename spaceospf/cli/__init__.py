@@ -7,6 +7,7 @@ options.py   arguments that several commands take
 output.py    tables, reports and messages
 """
 
+import io
 import logging
 import os
 import sys
@@ -49,6 +50,8 @@ def _root(
 def main() -> None:
     # Nothing here gains from BLAS threads, and a lab forks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="spaceospf")
     except (InputError, Unavailable) as error:

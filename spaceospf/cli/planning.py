@@ -1,6 +1,5 @@
 """`contacts`, `route` and `check`: questions about a file, with nothing running."""
 
-from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -115,10 +114,11 @@ def check(
     from spaceospf.scenario.load import load_scenario, locate
     from spaceospf.scenario.schema import ScenarioFile
 
-    text = read_text(locate(file))
-    keys = set() if is_plan(text) else parse_toml(file, text).keys()
+    path = locate(file)
+    text = read_text(path)
+    keys = set() if is_plan(path, text) else parse_toml(file, text).keys()
     if len(keys & set(RouterConfig.__struct_fields__)) > len(keys & set(ScenarioFile.__struct_fields__)):
-        config = load_config(Path(file))
+        config = load_config(path)
         interfaces = ", ".join(f"{i.name} ({i.kind}, area {dotted(i.area_id)})" for i in config.interface)
         print(f"{file}: router {dotted(config.router_id)}, with {interfaces or 'no interfaces'}")
         return

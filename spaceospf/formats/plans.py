@@ -46,18 +46,18 @@ class _OurPlan(Struct):
     start: Instant | None = None
 
 
-def is_plan(text: str) -> bool:
-    return text.lstrip().startswith("{")
+def is_plan(path: Path, text: str) -> bool:
+    return text.lstrip().startswith("{") or (path.suffix.lower() == ".json" and "=" not in text)
 
 
 def parse_plan(path: Path, text: str) -> ContactPlan:
-    if not is_plan(text):
+    data = parse_json(path, text) if is_plan(path, text) else None
+    if not isinstance(data, dict):
         raise InputError(f"{path}: is not a contact plan; give HDTN's JSON, or that of `spaceospf contacts`")
-    data = parse_json(path, text)
     contacts = data.get("contacts")
     first = contacts[0] if isinstance(contacts, list) and contacts else None
     ours = isinstance(first, dict) and ("from" in first or "to" in first)
-    plan = convert(path, data, _OurPlan) if ours else convert(path, data, _HdtnPlan)
+    plan = convert(path, data, _OurPlan, lax=True) if ours else convert(path, data, _HdtnPlan, lax=True)
     every = [
         Contact(str(c.source), str(c.destination), c.start, c.end, c.delay, c.rate) for c in plan.contacts
     ]

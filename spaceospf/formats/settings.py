@@ -38,10 +38,10 @@ def parse_toml(path: Path | str, text: str) -> dict[str, Any]:
         raise InputError(f"{path}: is nested too deeply, or holds too long a number") from None
 
 
-def convert(source: Path | str, data: object, kind: type[T]) -> T:
-    """`data` as a `kind`. `source` names it in errors."""
+def convert(source: Path | str, data: object, kind: type[T], lax: bool = False) -> T:
+    """`data` as a `kind`. `source` names it in errors. With `lax`, "1" and 1.0 pass for 1."""
     try:
-        return msgspec.convert(data, kind, dec_hook=_parse)
+        return msgspec.convert(data, kind, strict=not lax, dec_hook=_parse)
     except msgspec.ValidationError as error:
         raise InputError(f"{source}: {_explain(error, kind)}") from None
 

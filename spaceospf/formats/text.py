@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,10 @@ LARGEST_BYTES = 256 << 20
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, or UTF-16 or UTF-32 with a byte-order mark. Line ends become \\n, and no-break spaces plain."""
+    """UTF-8, or UTF-16 or UTF-32 with a byte-order mark, or what XML declares.
+
+    Line ends become \\n, and no-break spaces plain.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_BYTES + 1)
@@ -27,8 +31,14 @@ def read_text(path: Path) -> str:
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
+    elif declared := re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)", data):
+        encoding = declared[1].decode()
     try:
         text = data.decode(encoding)
+    except LookupError:
+        raise InputError(
+            f"{path}: line 1: the encoding {encoding} is not known; save the file as UTF-8"
+        ) from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line}: is not UTF-8 text; save the file as UTF-8") from None

@@ -11,6 +11,11 @@ def dotted(number: int) -> str:
     return str(IPv4Address(number))
 
 
+def is_printable(name: str) -> bool:
+    """Whether a name is safe on a terminal. Joiners are allowed, since Persian and emoji need them."""
+    return name.replace("\u200c", "").replace("\u200d", "").isprintable()
+
+
 class RouterId(int):
     """32 bits, written like an IPv4 address. Zero is reserved (RFC 5340 C.1)."""
 

@@ -16,6 +16,7 @@ from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_text
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.ids import is_printable
 from spaceospf.model.schedule import Schedule, Segment
 from spaceospf.model.time import Instant, format_duration
 from spaceospf.orbit.grid import Grid, find_grid
@@ -128,7 +129,7 @@ class Builder:
     def _add(self, name: str, trajectory: Trajectory | None) -> None:
         if name in self._members:
             raise InputError(f'there is a router "{name}" already; choose another name')
-        if not (0 < len(name) <= 64 and name.isprintable()):
+        if not (0 < len(name) <= 64 and is_printable(name)):
             raise InputError(f"{name!r} cannot name a router; use 1 to 64 printable characters")
         course = ((-math.inf, trajectory),) if trajectory else ()
         self._members[name] = Member(name, len(self._members) + 1, course)

@@ -28,6 +28,6 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Raises `InputError`."""
     name, path = os.fspath(source), locate(source)
     text = read_text(path)
-    if is_plan(text):
+    if is_plan(path, text):
         return Builder(name, path.parent, ScenarioFile(), parse_plan(path, text)).build()
     return Builder(name, path.parent, convert(name, parse_toml(name, text), ScenarioFile)).build()

@@ -25,7 +25,9 @@ FIELDS = {
 }
 TLE = f"PROBE\n{FIRST}\n{SECOND}\n"
 CSV = ",".join(FIELDS) + "\n" + ",".join(map(str, FIELDS.values())) + "\n"
+XML = f"<omm><segment>{''.join(f'<{k}>{v}</{k}>' for k, v in FIELDS.items())}</segment></omm>"
 FORMS = {
+    "xml in a code page": f"<?xml version='1.0' encoding='cp1252'?><!-- é -->{XML}".encode("cp1252"),
     "named 0": f"0 {TLE}".encode(),
     "windows": f"# from the archive\n\n{TLE}".replace("\n", "\r\n").encode("utf-8-sig"),
     "utf-16": TLE.encode("utf-16"),
@@ -37,7 +39,7 @@ FORMS = {
         f"{k} = {v}\n"
         for k, v in (FIELDS | {"EPOCH": "2026-117T12:00:00", "INCLINATION": "86.4 [deg]"}).items()
     ).encode(),
-    "xml": f"<omm><segment>{''.join(f'<{k}>{v}</{k}>' for k, v in FIELDS.items())}</segment></omm>".encode(),
+    "xml": XML.encode(),
 }
 
 

@@ -13,6 +13,7 @@ from typing import Self
 
 import msgspec
 
+from spaceospf.model.ids import is_printable
 from spaceospf.model.schedule import NEVER, Schedule, Segment
 from spaceospf.model.time import LAST_INSTANT, LONGEST_S, Instant
 from spaceospf.orbit.trajectory import BY_TAG, Trajectory
@@ -156,7 +157,7 @@ class SpaceRouterLsa:
         name = values.get(_NAME, b"")[:255].decode(errors="replace")
         return cls(
             valid_until,
-            "".join(letter if letter.isprintable() else "\ufffd" for letter in name),
+            "".join(letter if is_printable(letter) else "\ufffd" for letter in name),
             decode_coordinates(values[_COORDINATES]) if _COORDINATES in values else None,
             unpack_prefixes(values.get(_PREFIXES, b"")),
             bool(flags & _DO_NOT_ADVERTISE),
