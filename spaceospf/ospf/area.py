@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
@@ -18,6 +19,8 @@ from spaceospf.ospf.wire.stock import POINT_TO_POINT, IntraAreaPrefixLsa, LinkLs
 if TYPE_CHECKING:
     from spaceospf.ospf.neighbor import Neighbor
     from spaceospf.ospf.router import Router
+
+_PREFIXES_PER_LSA = 50
 
 
 class Area(ABC):
@@ -76,6 +79,7 @@ class ColonyArea(Area):
 
     KIND = "colony"
     MIN_LS_INTERVAL_S = 5.0
+    _prefix_lsas = 0
 
     def advertise(self) -> None:
         links: list[RouterLink] = []
@@ -92,6 +96,10 @@ class ColonyArea(Area):
                 interface.link_database.own.say(lsa.LINK, interface.id, body.encode())
 
         self.database.own.say(lsa.ROUTER, 0, RouterLsa(self.options, tuple(links)).encode())
-        attached = IntraAreaPrefixLsa((lsa.ROUTER, 0, self.router.id), tuple(prefixes))
-        self.database.own.say(lsa.INTRA_AREA_PREFIX, 0, attached.encode() if prefixes else None)
+        # Several small LSAs, since not every router takes a packet that is larger than the MTU.
+        self._prefix_lsas = max(self._prefix_lsas, math.ceil(len(prefixes) / _PREFIXES_PER_LSA))
+        for number in range(self._prefix_lsas):
+            some = tuple(prefixes[number * _PREFIXES_PER_LSA :][:_PREFIXES_PER_LSA])
+            attached = IntraAreaPrefixLsa((lsa.ROUTER, 0, self.router.id), some)
+            self.database.own.say(lsa.INTRA_AREA_PREFIX, number, attached.encode() if some else None)
         self.database.on_change()

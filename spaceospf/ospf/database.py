@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 Content = RouterLsa | NetworkLsa | LinkLsa | IntraAreaPrefixLsa | SpaceRouterLsa | SpaceLinkLsa
 C = TypeVar("C", bound=Content)
 
-_EXPIRY_GRACE_S = 60.0
+EXPIRY_GRACE_S = 60.0
 _REMOVAL_CHECK_S = 1.0
 
 _DECODERS: dict[int, Callable[[bytes], Content]] = {
@@ -68,7 +68,7 @@ class Entry:
     def expires(self) -> float:
         """An SR-LSA lasts until its schedule ends, and others until MaxAge."""
         if isinstance(self.content, SpaceLinkLsa | SpaceRouterLsa):
-            return self.content.valid_until + _EXPIRY_GRACE_S
+            return self.content.valid_until + EXPIRY_GRACE_S
         age = self.lsa.header.age
         return math.inf if age & DO_NOT_AGE or self.is_flushed else self.installed + MAX_AGE - age
 

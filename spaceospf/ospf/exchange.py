@@ -52,6 +52,7 @@ class Exchange:
         if packet.mtu > neighbor.interface.mtu:
             why = f"its MTU is {packet.mtu} and ours {neighbor.interface.mtu}"
             self._router.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
+            neighbor.fire(Event.SEQ_NUMBER_MISMATCH, why)
             return
         neighbor.fire(Event.TWO_WAY_RECEIVED, "it began the database exchange")
         if neighbor.state in ADJACENT:

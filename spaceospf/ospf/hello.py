@@ -153,11 +153,14 @@ class HelloProtocol:
         hello_s, dead_s = config.hello_s * timers.stretch, config.dead_s * timers.stretch
         soonest = math.inf
         for neighbor in list(self._awake.values()):
-            if timers.now >= neighbor.last_heard + dead_s:
+            silent_since = neighbor.last_heard
+            if neighbor.link and timers.now > silent_since + hello_s:
+                silent_since = max(silent_since, neighbor.link.audible_from)
+            if timers.now >= silent_since + dead_s:
                 neighbor.fire(Event.INACTIVITY_TIMER, f"nothing was heard for {format_duration(dead_s)}")
                 continue
-            soonest = min(soonest, neighbor.last_heard + dead_s)
-            if neighbor.link and timers.now > neighbor.last_heard + _OVERDUE * hello_s:
+            soonest = min(soonest, silent_since + dead_s)
+            if neighbor.link and timers.now > silent_since + _OVERDUE * hello_s:
                 self._polled.add(neighbor.id)
                 self._send_timer.start_by(self._last_sent + _POLL * hello_s)
         # Each Hello that we send checks again, so the timer is needed only before the next.

@@ -9,7 +9,7 @@ from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
 from spaceospf.ospf.database import Database, Entry
 from spaceospf.ospf.hello import HelloProtocol
 from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.states import AWAKE, Event, State
+from spaceospf.ospf.states import AWAKE, Event
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.packets import Body, Packet
 
@@ -80,6 +80,8 @@ class Interface:
         """The entry for a router that was heard, which is added to the list if there is room."""
         if router_id in self.neighbors:
             return self.neighbors[router_id]
+        if (elsewhere := self.area.links().get(router_id)) and elsewhere.neighbor.is_forgettable:
+            elsewhere.neighbor.forget()
         if not self.config.is_multipoint and any(n.state in AWAKE for n in self.neighbors.values()):
             why = "a point-to-point interface has one neighbour"
         elif self.config.is_space and router_id in self.area.links():
@@ -134,13 +136,7 @@ class Interface:
 
     def _make_room(self) -> bool:
         """Forget the learned neighbour that has been silent longest, if it is Down."""
-        learned = [
-            n
-            for n in self.neighbors.values()
-            if n.state is State.DOWN and n.config not in self.config.neighbor
-        ]
+        learned = [neighbor for neighbor in self.neighbors.values() if neighbor.is_forgettable]
         if learned:
-            stale = self.neighbors.pop(min(learned, key=lambda neighbor: neighbor.last_heard).id)
-            if stale.link:
-                stale.link.abandon()
+            min(learned, key=lambda neighbor: neighbor.last_heard).forget()
         return bool(learned)

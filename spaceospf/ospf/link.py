@@ -73,6 +73,11 @@ class ScheduledLink:
         now, guard_s = self._timers.now, self._router.margins.guard_s
         return now < self._last_set + guard_s or (self._view is not None and now >= self._view[0] - guard_s)
 
+    @property
+    def audible_from(self) -> float:
+        """Silence before this means nothing, since the link was not up."""
+        return self._view[0] + self.delay_s if self._view else -math.inf
+
     def why_unexpected(self) -> str:
         if self._planned:
             return "no contact with it is planned for now"

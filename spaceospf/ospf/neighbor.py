@@ -51,6 +51,18 @@ class Neighbor:
         round_trip_s = 2 * self.link.delay_s if self.link else 0.0
         return self.interface.config.retransmit_s * self.router.timers.stretch + round_trip_s
 
+    @property
+    def is_forgettable(self) -> bool:
+        """Down, and learned from a Hello rather than configured."""
+        return self.state is State.DOWN and not any(
+            self.config is entry for entry in self.interface.config.neighbor
+        )
+
+    def forget(self) -> None:
+        del self.interface.neighbors[self.id]
+        if self.link:
+            self.link.abandon()
+
     def send(self, body: Body) -> None:
         """RFC 2328 8.1: on a point-to-point link everything goes to AllSPFRouters."""
         unicast = self.interface.config.is_multipoint or self.interface.config.listen

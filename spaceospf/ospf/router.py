@@ -10,7 +10,7 @@ from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.almanac import Almanac
 from spaceospf.ospf.area import Area, ColonyArea, SpaceArea
 from spaceospf.ospf.config import InterfaceConfig, RoutingConfig
-from spaceospf.ospf.database import Database
+from spaceospf.ospf.database import EXPIRY_GRACE_S, Database
 from spaceospf.ospf.interface import Datagram, Interface
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.neighbor import Neighbor
@@ -139,6 +139,11 @@ class Router:
         self.closing_at += step_s
         for neighbor in self.neighbors():
             neighbor.last_heard = self.timers.now
+            if neighbor.link and step_s < -EXPIRY_GRACE_S:
+                # While the clock was ahead, live SR-LSAs may have been discarded as expired.
+                neighbor.fire(Event.SEQ_NUMBER_MISMATCH, "our clock has stepped back")
+                if neighbor.state is State.SLEEPING:
+                    neighbor.flooding.new_lsas = None
         for database in self.databases() if step_s else ():
             for entry in database.entries.values():
                 entry.installed += step_s

@@ -82,3 +82,15 @@ def test_packets_damaged_behind_sound_checksums_never_stop_a_router(seed):
     pump.run_until(80)
     assert pump.database(1) == pump.database(2) == pump.database(3)
     assert pump.nodes[3].routes["fd00::1/128"].neighbor == 2
+
+
+def test_a_learned_neighbour_may_move_to_another_interface():
+    second = '[[interface]]\nname = "eth1"\nkind = "space"'
+    pump = Pump([satellite(1, 0) + second, satellite(2, 30)], [(1, 2)])
+    pump.run_until(5)
+    node = pump.nodes[1]
+    node.interface_down(pump.now, "eth0", "it was unplugged")
+    node.interface_up(pump.now, "eth1", "fe80::1", 1500)
+    hello = next(packet for _, packet in pump.sent if packet.router_id == 2)
+    node.receive(pump.now, "eth1", "fe80::2", ALL_SPF_ROUTERS, hello.encode("fe80::2", ALL_SPF_ROUTERS))
+    assert [(n.interface.name, n.state) for n in node.ospf.neighbors()] == [("eth1", State.INIT)]

@@ -179,6 +179,13 @@ def test_a_mismatched_neighbour_is_refused_and_the_log_says_why(other, complaint
     assert sum(complaint in line for line in pump.log) in (1, 2)
 
 
+def test_many_prefixes_are_spread_over_lsas_that_fit_the_mtu():
+    prefixes = [f"fd00:{number:x}::/64" for number in range(1, 300)]
+    pump = Pump([colony(1, "eth0", extra=f"prefixes = {prefixes}"), colony(2, "eth0")], [(1, 2)])
+    pump.run_until(20)
+    assert set(pump.nodes[2].routes) == {"fd00::1/128", *prefixes}
+
+
 def test_a_larger_mtu_holds_the_neighbour_in_exstart():
     pump = Pump([colony(1, "eth0"), colony(2, "eth0")], [(1, 2)])
     pump.nodes[1].interface_up(pump.now, "eth0", "fe80::1", 1400)

@@ -171,5 +171,26 @@ def test_routers_ride_out_a_step_of_their_clocks(step_s):
     for node in pump.nodes.values():
         node.retime(pump.now, step_s)
     pump.run_until(40 + step_s)
-    assert pump.states(1, 2) == EXCHANGE
+    assert pump.states(1, 2)[-1] == "Full" and "Down" not in pump.states(1, 2)
     assert list(pump.nodes[1].routes) == ["fd00::2/128"]
+
+
+def test_a_router_whose_clock_was_a_day_ahead_fetches_what_it_took_for_expired():
+    pump = network(windows=ALWAYS)
+    pump.run_until(20)
+    node = pump.nodes[3]
+    node.retime(pump.now + 86400, 86400)
+    node.handle_timer(pump.now + 86400)
+    node.datagrams()
+    assert (SPACE_ROUTER, 0, 2) not in pump.database(3)
+    node.retime(pump.now, -86400)
+    pump.run_until(40)
+    assert pump.database(3) == pump.database(1)
+    assert set(node.routes) == {"fd00::1/128", "fd00::2/128"}
+
+
+def test_a_gap_shorter_than_the_guard_and_longer_than_the_dead_interval_is_no_failure():
+    pump = network(windows=[(0, 100), (106, 300)], routing="guard = 10")
+    pump.run_until(150)
+    assert pump.states(1, 2) == EXCHANGE
+    assert pump.bodies(Update | Description, since=20) == []
