@@ -17,7 +17,7 @@ from spaceospf.cli.options import (
     duration,
     scenario_from,
 )
-from spaceospf.cli.output import note, print_json, print_report, print_shortfalls, print_table, span
+from spaceospf.cli.output import count, note, print_json, print_report, print_shortfalls, print_table, span
 from spaceospf.lab import client
 from spaceospf.model.errors import InputError
 
@@ -132,7 +132,7 @@ def explain(
             )
             print_table(["from", "to", "neighbour", "light time", "sets in"], rows)
         total = span(sum(hop["delay"] for hop in hops))
-        print("\n".join(problems) or f"{source} reaches {goal} in {len(hops)} hops and {total}")
+        print("\n".join(problems) or f"{source} reaches {goal} in {count(len(hops), 'hop')} and {total}")
     if problems:
         raise typer.Exit(1)
 

@@ -29,6 +29,10 @@ def span(seconds: float | None) -> str | None:
     return None if seconds is None else format_duration(seconds)
 
 
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)
+
+
 def print_shortfalls(shortfalls: Sequence[str]) -> None:
     note("routes have not converged:")
     for line in shortfalls[:10]:
@@ -52,8 +56,8 @@ def print_report(result: Mapping[str, Any], as_json: bool) -> None:
 def _print_summary(result: Mapping[str, Any]) -> None:
     control, flows = result["control"], result["flows"]
     print(
-        f"{result['routers']} routers converged after {span(result['converged_after'])}, "
-        f"then made {result['handovers']} handovers in {span(result['duration'])}."
+        f"{count(result['routers'], 'router')} converged after {span(result['converged_after'])}, "
+        f"then made {count(result['handovers'], 'handover')} in {span(result['duration'])}."
     )
     if flows:
         print()
@@ -77,6 +81,6 @@ def _print_summary(result: Mapping[str, Any]) -> None:
                 f"Not counted: {warm_up:,} probes sent while an end that began out of view had its cold start."
             )
     print(
-        f"OSPF sent {control['bytes'] / 1e6:.1f} MB, originated {control['lsas_originated']:,} LSAs "
-        f"and withdrew {control['links_withdrawn']:,} links."
+        f"OSPF sent {control['bytes'] / 1e3:,.0f} kB, originated {count(control['lsas_originated'], 'LSA')} "
+        f"and withdrew {count(control['links_withdrawn'], 'link')}."
     )

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import typer
 
 from spaceospf.cli.options import DurationOption, Json, Source, duration, scenario_from
-from spaceospf.cli.output import note, print_json, print_table
+from spaceospf.cli.output import count, note, print_json, print_table
 from spaceospf.model.contact import Route
 from spaceospf.model.errors import InputError
 from spaceospf.model.ids import dotted
@@ -123,8 +123,11 @@ def check(
         print(f"{file}: router {dotted(config.router_id)}, with {interfaces or 'no interfaces'}")
         return
     scenario = load_scenario(file)
-    counts = (len(scenario.members), len(scenario.links), len(scenario.flows), len(scenario.faults))
-    print(
-        "{}: {} routers, {} possible links, {} flows and {} faults,".format(file, *counts),
-        f"for {format_duration(scenario.duration_s)} from {format_instant(scenario.start)}",
-    )
+    parts = {
+        "router": scenario.members,
+        "possible link": scenario.links,
+        "flow": scenario.flows,
+        "fault": scenario.faults,
+    }
+    counts = ", ".join(count(len(items), noun) for noun, items in parts.items())
+    print(f"{file}: {counts}; {format_duration(scenario.duration_s)} from {format_instant(scenario.start)}")

@@ -11,7 +11,8 @@ launch.py      the command's side of starting a lab, and the keeper
 client.py      talking to a lab that is up; `lab exec`
 linux.py       namespaces, mounts and forks
 network.py     a namespace and a veth for each router
-supervisor.py  starts the rest, follows the scenario, and answers requests
+supervisor.py  starts the rest, follows the scenario, and measures
+desk.py        answers the commands that come to a running lab
 fleet.py       the lab's processes
 member.py      a router's daemon, with what a lab adds to it
 channel.py     delays and drops frames as the physical network would

@@ -13,6 +13,7 @@ from typing import Any
 from spaceospf.daemon.client import Conversation
 from spaceospf.lab import linux
 from spaceospf.lab.client import USE_SIM, lab_address
+from spaceospf.lab.desk import Door
 from spaceospf.lab.supervisor import Options, supervise
 from spaceospf.model.errors import Unavailable
 from spaceospf.orbit.earth import timescale
@@ -111,7 +112,7 @@ def _keep(
         linux.die_with_parent()
         lifeline.close()
         if not select.select([itself], (), (), 0)[0]:
-            supervise(scenario, options, command, listener, itself, new_user)
+            supervise(scenario, options, command, Door(listener, itself, new_user))
 
     supervisor = linux.fork(first_process, [*keep, itself])
     command.socket.close()

@@ -1,11 +1,9 @@
-"""Process 1 of a lab: starts the rest, follows the scenario, and answers requests."""
+"""Process 1 of a lab: starts the rest, follows the scenario, and measures."""
 
 import contextlib
 import gc
 import math
-import os
 import select
-import socket
 import time
 import traceback
 from collections import deque
@@ -15,15 +13,15 @@ from typing import Any
 from spaceospf.daemon.client import Conversation
 from spaceospf.daemon.clock import Clock
 from spaceospf.formats.pcap import Capture
-from spaceospf.lab import linux, network
+from spaceospf.lab import network
 from spaceospf.lab.channel import Channel
-from spaceospf.lab.client import USE_SIM, is_own
-from spaceospf.lab.explain import Explainer
+from spaceospf.lab.client import USE_SIM
+from spaceospf.lab.desk import Desk, Door
 from spaceospf.lab.fleet import HELPERS_LOG, Fleet, start_helper
-from spaceospf.lab.member import control_socket, read_log
+from spaceospf.lab.member import read_log
 from spaceospf.lab.prober import Prober, thinning
-from spaceospf.model.errors import InputError, Unavailable
-from spaceospf.model.time import format_duration, format_instant
+from spaceospf.model.errors import Unavailable
+from spaceospf.model.time import format_duration
 from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
@@ -47,14 +45,7 @@ class Options:
     capture: Capture | None = None
 
 
-def supervise(
-    scenario: Scenario,
-    options: Options,
-    command: Conversation,
-    listener: socket.socket,
-    keeper: int,
-    new_user: bool,
-) -> None:
+def supervise(scenario: Scenario, options: Options, command: Conversation, door: Door) -> None:
     try:
         try:
             network.make_private_files(scenario)
@@ -66,19 +57,10 @@ def supervise(
         command.send({"error": f"{error}. {USE_SIM}"})
         return
     try:
-        Supervisor(scenario, options, fleet, command, Desk(listener, keeper, new_user)).run()
+        Supervisor(scenario, options, fleet, command, door).run()
     except Exception:
         helpers = HELPERS_LOG.read_text() if HELPERS_LOG.exists() else ""
         command.send({"error": f"the lab failed:\n{helpers or traceback.format_exc()}"})
-
-
-@dataclass(frozen=True, slots=True)
-class Desk:
-    """Where requests come in. `keeper` is a descriptor that becomes readable once the lab has gone."""
-
-    listener: socket.socket
-    keeper: int
-    new_user: bool
 
 
 def _stretch(scenario: Scenario, speed: float) -> float:
@@ -93,17 +75,12 @@ class Supervisor:
     """The clock runs slowly until the routers converge, since that takes real time, and then at full speed."""
 
     def __init__(
-        self, scenario: Scenario, options: Options, fleet: Fleet, command: Conversation, desk: Desk
+        self, scenario: Scenario, options: Options, fleet: Fleet, command: Conversation, door: Door
     ) -> None:
-        self._scenario, self._options, self._fleet, self._command, self._desk = (
-            scenario,
-            options,
-            fleet,
-            command,
-            desk,
-        )
+        self._scenario, self._options, self._fleet, self._command = scenario, options, fleet, command
         self._truth = Truth(scenario)
         self._convergence = Convergence(scenario, self._truth)
+        self._desk = Desk(door, scenario, self._truth, self._convergence, fleet)
         self._mishaps = deque(scenario.mishaps())
         self._tally = Tally()
         self._converged_at: float | None = None
@@ -133,7 +110,7 @@ class Supervisor:
         if self._options.stay_up:
             if not shortfalls:
                 self._speed_up()
-            self._command.send({"result": self._status(shortfalls)})
+            self._command.send({"result": self._desk.status(self._clock, shortfalls)})
             self._wait(math.inf)
         else:
             self._command.send({"result": self._measure(shortfalls)})
@@ -224,7 +201,7 @@ class Supervisor:
             if mishap <= now:
                 self._follow_scenario(*self._mishaps.popleft())
             elif select.select([self._desk.listener], (), (), min(until, mishap, now + 1) - now)[0]:
-                self._serve_request()
+                self._desk.serve(self._clock)
             for member in self._fleet.reap():
                 last = read_log(member).splitlines()[-1:]
                 self._progress(f"the daemon of {member.name} has ended: {''.join(last)}")
@@ -251,73 +228,6 @@ class Supervisor:
         for path in network.FOLDER.glob("*.log"):
             if path.stat().st_size > _LONGEST_LOG_BYTES:
                 path.write_bytes(path.read_bytes()[-_LONGEST_LOG_BYTES // 2 :].partition(b"\n")[2])
-
-    def _serve_request(self) -> None:
-        sock, _ = self._desk.listener.accept()
-        with sock, contextlib.suppress(OSError, EOFError, ValueError):
-            if is_own(sock):
-                sock.settimeout(5)
-                client = Conversation(sock)
-                try:
-                    self._answer(client, client.receive())
-                except InputError as error:
-                    client.send({"error": str(error)})
-
-    def _answer(self, client: Conversation, request: object) -> None:
-        member = self._scenario.member
-        match request:
-            case {"command": "address", "router": name}:
-                client.send({"result": member(name).address})
-            case {"command": "logs", "router": name}:
-                client.send({"result": read_log(member(name))})
-            case {"command": "status"}:
-                statuses = self._fleet.ask_all(command="status")
-                client.send(
-                    {"result": self._status(self._convergence.shortfalls(statuses, self._clock.now()))}
-                )
-            case {"command": "explain", "from": source, "to": goal}:
-                client.send({"result": self._explain(member(source), member(goal))})
-            case {"command": "enter", "router": name}:
-                router = member(name)
-                shared = [
-                    linux.own_namespace(kind) for kind in ("user", "mnt", "pid")[not self._desk.new_user :]
-                ]
-                try:
-                    client.send(
-                        {"result": control_socket(router)}, [*shared, self._fleet.namespaces[router.number]]
-                    )
-                finally:
-                    for descriptor in shared:
-                        os.close(descriptor)
-            case {"command": "down"}:
-                client.send({"result": None}, [self._desk.keeper])
-                raise SystemExit
-            case _:
-                raise InputError("the lab does not know that request; it may be of another release")
-
-    def _explain(self, source: Member, goal: Member) -> dict[str, Any]:
-        fleet = self._fleet
-        return Explainer(
-            self._scenario,
-            self._truth,
-            self._clock.now(),
-            lambda member, address: network.kernel_next_hop(fleet.namespaces[member.number], address),
-            lambda member, what: fleet.ask(member, command="show", what=what),
-        ).explain(source, goal)
-
-    def _status(self, shortfalls: list[str]) -> dict[str, Any]:
-        scenario, now = self._scenario, self._clock.now()
-        return {
-            "scenario": scenario.name,
-            "time": format_instant(now),
-            "elapsed": round(now - scenario.start, 3),
-            "speed": self._clock.speed,
-            "routers": [
-                {"name": name, "address": member.address, "running": member.number in self._fleet.running}
-                for name, member in scenario.members.items()
-            ],
-            "shortfalls": shortfalls,
-        }
 
     def _ask_channel(self, clock: Clock | None) -> Any:
         self._channel.send(clock and astuple(clock))

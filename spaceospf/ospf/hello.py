@@ -145,6 +145,8 @@ class HelloProtocol:
         if (hello.hello_interval, hello.dead_interval) != (config.hello_s, config.dead_s):
             theirs = f"{hello.hello_interval} and {hello.dead_interval}"
             return f"its hello and dead intervals are {theirs}, and ours {config.hello_s} and {config.dead_s}"
+        if hello.designated:
+            return "it has elected a designated router; make its interface point-to-point"
         return None if hello.options & OPTION_E else "it is in a stub area, and we are not"
 
     def _check_silence(self) -> None:

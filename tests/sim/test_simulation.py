@@ -19,6 +19,7 @@ from tests.support import (
     tshark,
     write,
 )
+from tools.failures import path
 
 DEAD_S = 4
 # Four planes of six, high enough that a site always sees one and every crosslink clears the Earth.
@@ -113,18 +114,6 @@ def test_tshark_finds_nothing_wrong_with_any_kind_of_space_packet(tmp_path):
     run("sim", write(tmp_path, SHELL), "--duration", 30, "--loss", 0.3, "--pcap", tmp_path, status=None)
     assert set(tshark(tmp_path / "ospf.pcap", "-T", "fields", "-e", "ospf.msg").split()) == set("1234567")
     assert_tshark_accepts(tmp_path / "ospf.pcap")
-
-
-def path(simulation, source, goal):
-    """The routers that a packet would visit, or None if it would be lost."""
-    here, names = simulation.stations[source], [source]
-    prefix = f"{simulation.stations[goal].member.address}/128"
-    while names[-1] != goal:
-        lane, here = here.table.get(prefix, (None, None))
-        if lane is None or lane.arrival(simulation.now) is None or here.member.name in names:
-            return None
-        names.append(here.member.name)
-    return names
 
 
 @pytest.mark.parametrize(("loss", "flooding_s"), [(0, 0.5), (0.2, 4.5)])

@@ -1,0 +1,105 @@
+"""Answers `lab exec`, `explain`, `status` and the other commands that come to a running lab."""
+
+import contextlib
+import os
+import socket
+from dataclasses import dataclass
+from typing import Any
+
+from spaceospf.daemon.client import Conversation
+from spaceospf.daemon.clock import Clock
+from spaceospf.lab import linux, network
+from spaceospf.lab.client import is_own
+from spaceospf.lab.explain import Explainer
+from spaceospf.lab.fleet import Fleet
+from spaceospf.lab.member import control_socket, read_log
+from spaceospf.model.errors import InputError
+from spaceospf.model.time import format_instant
+from spaceospf.scenario.convergence import Convergence
+from spaceospf.scenario.model import Member, Scenario
+from spaceospf.scenario.truth import Truth
+
+
+@dataclass(frozen=True, slots=True)
+class Door:
+    """`keeper` is a descriptor that becomes readable once the lab has gone."""
+
+    listener: socket.socket
+    keeper: int
+    new_user: bool
+
+
+class Desk:
+    def __init__(
+        self, door: Door, scenario: Scenario, truth: Truth, convergence: Convergence, fleet: Fleet
+    ) -> None:
+        self.listener, self._door = door.listener, door
+        self._scenario, self._truth, self._convergence, self._fleet = scenario, truth, convergence, fleet
+
+    def serve(self, clock: Clock) -> None:
+        """Answer the request that is waiting. `down` raises `SystemExit`."""
+        sock, _ = self.listener.accept()
+        with sock, contextlib.suppress(OSError, EOFError, ValueError):
+            if is_own(sock):
+                sock.settimeout(5)
+                client = Conversation(sock)
+                try:
+                    self._answer(client, client.receive(), clock)
+                except InputError as error:
+                    client.send({"error": str(error)})
+
+    def _answer(self, client: Conversation, request: object, clock: Clock) -> None:
+        member = self._scenario.member
+        match request:
+            case {"command": "address", "router": name}:
+                client.send({"result": member(name).address})
+            case {"command": "logs", "router": name}:
+                client.send({"result": read_log(member(name))})
+            case {"command": "status"}:
+                statuses = self._fleet.ask_all(command="status")
+                client.send(
+                    {"result": self.status(clock, self._convergence.shortfalls(statuses, clock.now()))}
+                )
+            case {"command": "explain", "from": source, "to": goal}:
+                client.send({"result": self._explain(member(source), member(goal), clock)})
+            case {"command": "enter", "router": name}:
+                router = member(name)
+                shared = [
+                    linux.own_namespace(kind) for kind in ("user", "mnt", "pid")[not self._door.new_user :]
+                ]
+                try:
+                    client.send(
+                        {"result": control_socket(router)}, [*shared, self._fleet.namespaces[router.number]]
+                    )
+                finally:
+                    for descriptor in shared:
+                        os.close(descriptor)
+            case {"command": "down"}:
+                client.send({"result": None}, [self._door.keeper])
+                raise SystemExit
+            case _:
+                raise InputError("the lab does not know that request; it may be of another release")
+
+    def _explain(self, source: Member, goal: Member, clock: Clock) -> dict[str, Any]:
+        fleet = self._fleet
+        return Explainer(
+            self._scenario,
+            self._truth,
+            clock.now(),
+            lambda member, address: network.kernel_next_hop(fleet.namespaces[member.number], address),
+            lambda member, what: fleet.ask(member, command="show", what=what),
+        ).explain(source, goal)
+
+    def status(self, clock: Clock, shortfalls: list[str]) -> dict[str, Any]:
+        scenario, now = self._scenario, clock.now()
+        return {
+            "scenario": scenario.name,
+            "time": format_instant(now),
+            "elapsed": round(now - scenario.start, 3),
+            "speed": clock.speed,
+            "routers": [
+                {"name": name, "address": member.address, "running": member.number in self._fleet.running}
+                for name, member in scenario.members.items()
+            ],
+            "shortfalls": shortfalls,
+        }

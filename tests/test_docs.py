@@ -1,0 +1,67 @@
+import os
+import re
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import pytest
+
+from spaceospf.node.config import KernelConfig, RouterConfig
+from spaceospf.orbit.walker import Walker
+from spaceospf.ospf.config import InterfaceConfig, NeighborConfig, RoutingConfig, TrajectoryConfig
+from spaceospf.scenario import schema
+from tests.hosts import need_namespaces
+from tests.support import ROOT, program, run, write
+from tools.state_diagram import diagram
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+def blocks(name, language):
+    return re.findall(f"```{language}\n(.*?)```", page(name), re.DOTALL)
+
+
+def test_the_state_diagram_is_the_table_that_the_code_runs_on():
+    assert diagram() in page("protocol")
+
+
+@pytest.mark.parametrize(
+    ("name", "tables"),
+    [
+        (
+            "configuration",
+            [RouterConfig, KernelConfig, InterfaceConfig, NeighborConfig, RoutingConfig, TrajectoryConfig],
+        ),
+        (
+            "scenarios",
+            [Walker, schema.ScenarioFile, *(v for k, v in vars(schema).items() if k.endswith("Table"))],
+        ),
+    ],
+)
+def test_every_key_is_documented(name, tables):
+    written = set(re.findall(r"\w+", " ".join(re.findall("`([^`\n]+)`", page(name)))))
+    assert {key for table in tables for key in table.__struct_encode_fields__} - written == set()
+
+
+def test_the_tutorials_commands_work(tmp_path, monkeypatch):
+    need_namespaces()
+    program("ping")
+    monkeypatch.setenv("SPACEOSPF_LAB", uuid.uuid4().hex)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    write(tmp_path, blocks("tutorial", "toml")[0], "mine.toml")
+    try:
+        done = subprocess.run(
+            ["sh", "-ec", "".join(blocks("tutorial", "sh"))], cwd=tmp_path, capture_output=True, text=True
+        )
+    finally:
+        run("lab", "down")
+    assert done.returncode == 0, done.stderr
+    assert "3 received" in done.stdout and "quito reaches nairobi" in done.stdout
+
+
+def test_the_python_example_prints_a_route(capsys):
+    exec(blocks("commands", "python")[0], {})
+    assert re.fullmatch(r"600\.0\d+ \['sat-.*'nairobi'\]\n", capsys.readouterr().out)
