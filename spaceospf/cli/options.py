@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from spaceospf.model.errors import InputError
+from spaceospf.model.errors import InputError, blame
 from spaceospf.model.time import Duration
+from spaceospf.routing.pls import Metric
 
 if TYPE_CHECKING:
     from spaceospf.scenario.model import Scenario
@@ -30,6 +31,7 @@ Loss = Annotated[
     float | None, typer.Option(metavar="P", help="The chance, 0 to 1, that a link loses each frame.")
 ]
 Log = Annotated[bool, typer.Option("--log", help="Print every router's log to standard error.")]
+MetricOption = Annotated[Metric, typer.Option(help="What a route is chosen for.")]
 NoPrediction = Annotated[
     bool,
     typer.Option(
@@ -39,10 +41,8 @@ NoPrediction = Annotated[
 
 
 def duration(flag: str, text: str) -> float:
-    try:
+    with blame(flag):
         return float(Duration.parse(text))
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
 
 
 def scenario_from(

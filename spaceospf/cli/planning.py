@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 import typer
 
-from spaceospf.cli.options import DurationOption, Json, Source, duration, scenario_from
+from spaceospf.cli.options import DurationOption, Json, MetricOption, Source, duration, scenario_from
 from spaceospf.cli.output import count, note, print_json, print_table
 from spaceospf.model.contact import Route
-from spaceospf.model.errors import InputError
+from spaceospf.model.errors import InputError, blame
 from spaceospf.model.ids import dotted
 from spaceospf.model.time import format_duration, format_instant
 
@@ -49,47 +49,75 @@ def route(
     source: Source,
     origin: Annotated[str, typer.Option("--from", metavar="A", help="Where the data is.")],
     goal: Annotated[
-        str | None, typer.Option("--to", metavar="B", help="Where it goes; by default, everywhere.")
+        str | None,
+        typer.Option(
+            "--to", metavar="B", help="A node, or a place such as mars:-5.4,137.8; by default, all."
+        ),
     ] = None,
     at: Annotated[str, typer.Option(metavar="D", help="When it is ready, from the start.")] = "0",
     algorithm: Annotated[
         Literal["sdip", "pls"] | None, typer.Option(help="Both give the same arrivals.")
     ] = None,
+    metric: MetricOption = "latency",
+    lookahead: Annotated[
+        str | None, typer.Option(metavar="D", help="Know only this much of the future.")
+    ] = None,
     length: DurationOption = None,
     as_json: Json = False,
 ) -> None:
-    """Find the earliest arrival, waiting for links where need be."""
+    """Find the best route, waiting for links where need be."""
     from spaceospf.formats.export import route_fields
-    from spaceospf.routing import pls, sdip
+    from spaceospf.routing.search import find_routes
+    from spaceospf.scenario.places import closest, parse_place
     from spaceospf.scenario.plan import contact_plan
 
-    ready = duration("--at", at)
+    ready, lookahead_s = (
+        duration("--at", at),
+        None if lookahead is None else duration("--lookahead", lookahead),
+    )
+    if algorithm == "sdip" and metric != "latency":
+        raise InputError(f"--metric: SDIP knows only latency; for {metric}, use --algorithm pls")
     scenario = scenario_from(source, length)
-    for flag, name in (("--from", origin), ("--to", goal)):
-        try:
-            scenario.member(origin if name is None else name)
-        except InputError as error:
-            raise InputError(f"{flag}: {error}") from None
+    with blame("--from"):
+        scenario.member(origin)
+    with blame("--to"):
+        place = None if goal is None or goal in scenario.members else parse_place(goal)
+        to = None if goal is None or place else scenario.member(goal).name
+        if place and not any(member.course for member in scenario.members.values()):
+            raise InputError("a plan does not say where its nodes are; name one")
 
+    use_sdip = (algorithm or scenario.routing.algorithm) == "sdip"
     plan = contact_plan(scenario)
-    if (algorithm or scenario.routing.algorithm) == "sdip":
-        reached = sdip.earliest_routes(plan, origin, ready, goal)
-    else:
-        reached = pls.earliest_routes(plan, origin, ready)
-    wanted = (found for name, found in reached.items() if (name != origin if goal is None else name == goal))
-    routes = sorted(wanted, key=lambda found: (found.arrival, found.destination))
+    routes = find_routes(
+        plan, origin, ready, use_sdip=use_sdip, metric=metric, lookahead_s=lookahead_s, to=to
+    )
+    if place and (nearest := closest(scenario, routes, place)):
+        routes = [nearest[0]]
+        note(f"the closest node in reach is {nearest[0].destination}, {nearest[1]:,.0f} km from {goal}")
+    elif to is None:
+        routes = [] if place else [found for found in routes if found.hops]
 
     if as_json:
         print_json({"routes": [route_fields(found) for found in routes]})
     elif routes and goal is not None:
         _print_hops(routes[0], ready)
     elif routes:
-        rows = ([r.destination, f"{r.arrival:.6f}", len(r.hops), r.hops[0].destination] for r in routes)
-        print_table(["to", "arrival (s)", "hops", "first hop"], rows)
+        print_table(
+            ["to", "arrival (s)", "hops", "first hop", "bit/s", "reliability", "J/bit"],
+            (
+                [r.destination, f"{r.arrival:.6f}", len(r.hops), r.hops[0].destination, *_merits(r)]
+                for r in routes
+            ),
+        )
     if not routes:
         limits = f"between {format_duration(ready)} and the end, at {format_duration(scenario.duration_s)}"
-        note(f"no route from {origin} to {goal or 'anywhere'} {limits}; a longer --duration may find one")
+        longer = "--duration" if lookahead is None else "--lookahead or --duration"
+        note(f"no route from {origin} to {goal or 'anywhere'} {limits}; a longer {longer} may find one")
         raise typer.Exit(1)
+
+
+def _merits(found: Route) -> tuple[str, str, str]:
+    return f"{found.bandwidth:.0f}", f"{found.reliability:.6g}", f"{found.energy:.3g}"
 
 
 def _print_hops(found: Route, ready: float) -> None:
@@ -101,6 +129,12 @@ def _print_hops(found: Route, ready: float) -> None:
     print_table(["from", "to", "waits", "leaves (s)", "arrives (s)"], rows)
     takes = format_duration(round(found.arrival - ready, 6))
     print(f"\nArrives after {takes}; the route can carry {found.volume:,.0f} bytes.")
+    if found.hops:
+        print(
+            "Its slowest hop has {} bit/s, its reliability is {}, and it takes {} J a bit.".format(
+                *_merits(found)
+            )
+        )
 
 
 def check(

@@ -8,7 +8,17 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from spaceospf.cli.options import DurationOption, Json, Log, Loss, NoPrediction, Pcap, Source, scenario_from
+from spaceospf.cli.options import (
+    DurationOption,
+    Json,
+    Log,
+    Loss,
+    MetricOption,
+    NoPrediction,
+    Pcap,
+    Source,
+    scenario_from,
+)
 from spaceospf.cli.output import note, print_json, print_report, print_table, span
 from spaceospf.model.time import format_duration
 
@@ -84,6 +94,7 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
         "router_id",
         "name",
         "method",
+        "body",
         ("parameters", lambda r: " ".join(f"{k}={v:.10g}" for k, v in r["parameters"].items())),
     ],
     "paths": [
@@ -103,12 +114,13 @@ def show(
             "--socket", metavar="PATH", envvar="SPACEOSPF_SOCKET", help="The daemon's control socket."
         ),
     ] = "/run/spaceospf/control",
+    metric: MetricOption = "latency",
     as_json: Json = False,
 ) -> None:
-    """Print a running daemon's state. `paths` are the intermittent ones, which may wait for a link."""
+    """Print a running daemon's state. `paths` are the intermittent ones, which may wait for a link, by --metric."""
     from spaceospf.daemon.client import ask
 
-    rows = ask(path, {"command": "show", "what": what})
+    rows = ask(path, {"command": "show", "what": what, "metric": metric})
     if as_json:
         print_json(rows)
         return

@@ -10,7 +10,7 @@ import signal
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control import serve_control
@@ -24,6 +24,7 @@ from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.paths import flooded_plan, intermittent_paths
 from spaceospf.node.space_routes import NextHop
+from spaceospf.routing.pls import Metric
 
 if TYPE_CHECKING:
     from spaceospf.daemon.devices import Device
@@ -97,8 +98,10 @@ class Daemon:
         if command != "show":
             raise InputError(f'"{command}" is not a command; {suggest(str(command), ["show"])}')
         if what == "paths":
-            plan = flooded_plan(self.node.ospf)
-            return await asyncio.to_thread(intermittent_paths, plan, self.config.routing.algorithm)
+            plan, metric = flooded_plan(self.node.ospf), request.get("metric", "latency")
+            if metric not in get_args(Metric):
+                raise InputError(f'"{metric}" is not a metric; {suggest(str(metric), get_args(Metric))}')
+            return await asyncio.to_thread(intermittent_paths, plan, self.config.routing.algorithm, metric)
         if what not in views.VIEWS:
             raise InputError(f'"{what}" cannot be shown; {suggest(what, [*views.VIEWS, "paths"])}')
         return views.VIEWS[what](self.node)

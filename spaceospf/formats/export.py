@@ -12,7 +12,8 @@ from spaceospf.model.time import format_instant
 
 
 def contact_fields(contact: Contact) -> dict[str, str | float]:
-    return {
+    """`error_rate` and `power` appear only where they were given."""
+    fields: dict[str, str | float] = {
         "from": contact.source,
         "to": contact.destination,
         "start": contact.start,
@@ -20,6 +21,9 @@ def contact_fields(contact: Contact) -> dict[str, str | float]:
         "delay": contact.delay,
         "rate": contact.rate,
     }
+    if contact.error_rate or contact.power != 1:
+        fields |= {"error_rate": contact.error_rate, "power": contact.power}
+    return fields
 
 
 def route_fields(route: Route) -> dict[str, object]:
@@ -29,6 +33,9 @@ def route_fields(route: Route) -> dict[str, object]:
         "volume": round(route.volume),
         "hops": [contact_fields(hop) for hop in route.hops],
         "departures": list(route.departures),
+        "bandwidth": route.bandwidth if route.hops else None,
+        "reliability": route.reliability,
+        "energy": route.energy if route.energy < math.inf else None,
     }
 
 
@@ -41,7 +48,7 @@ def as_csv(plan: ContactPlan) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["from", "to", "start", "end", "delay", "rate"])
-    writer.writerows(contact_fields(contact).values() for contact in plan.contacts)
+    writer.writerows((c.source, c.destination, c.start, c.end, c.delay, c.rate) for c in plan.contacts)
     return text.getvalue()
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import asdict
 
 from spaceospf.formats.settings import convert
 from spaceospf.formats.text import parse_json
@@ -34,6 +35,8 @@ class _OurContact(Struct):
     end: _Seconds
     delay: _Seconds
     rate: _Rate
+    error_rate: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    power: Annotated[float, Meta(ge=0, le=1e9)] = 1.0
 
 
 class _HdtnPlan(Struct):
@@ -58,12 +61,14 @@ def parse_plan(path: Path, text: str) -> ContactPlan:
     first = contacts[0] if isinstance(contacts, list) and contacts else None
     ours = isinstance(first, dict) and ("from" in first or "to" in first)
     plan = convert(path, data, _OurPlan, lax=True) if ours else convert(path, data, _HdtnPlan, lax=True)
-    every = [
-        Contact(str(c.source), str(c.destination), c.start, c.end, c.delay, c.rate) for c in plan.contacts
-    ]
+    every = [Contact(str(c.source), str(c.destination), **_numbers(c)) for c in plan.contacts]
     # HDTN's own sample plans have such contacts, so they are no reason to refuse a file.
     if empty := [index for index, contact in enumerate(every) if contact.end <= contact.start]:
         message = "%s: left out %d contacts that do not end after they start, the first being contacts[%d]"
         log.warning(message, path, len(empty), empty[0])
     nodes = ContactPlan(tuple(every)).nodes
     return ContactPlan(tuple(contact for contact in every if contact.start < contact.end), plan.start, nodes)
+
+
+def _numbers(contact: Struct) -> dict[str, float]:
+    return {name: value for name, value in asdict(contact).items() if name not in ("source", "destination")}

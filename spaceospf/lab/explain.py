@@ -81,7 +81,7 @@ class Explainer:
             if {link.a.number, link.b.number} == {a.number, b.number}:
                 if link.planned:
                     return "the plan has no contact between them now"
-                line, _, _ = next(link.sightlines(self._now, self._now + 1))
+                line, _, _ = next(link.sightlines(self._now, self._now + 1, link.a.number != a.number))
                 return f"it is {line.obstacle(self._now) or 'just setting'}"
         return "the scenario has no link between them"
 

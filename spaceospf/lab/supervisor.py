@@ -87,8 +87,7 @@ class Supervisor:
 
         gc.collect()
         gc.freeze()
-        longest_s = max((contact.delay for contact in scenario.plan.contacts), default=0.0)
-        speed = min(options.speed, max(1.0, longest_s / _WARM_UP_DELAY_S))
+        speed = min(options.speed, max(1.0, scenario.longest_delay_s / _WARM_UP_DELAY_S))
         stretches = (_stretch(scenario, speed), _stretch(scenario, options.speed))
         self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
 
@@ -184,8 +183,7 @@ class Supervisor:
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
         # The last probes need time to land.
-        longest_s = max((contact.delay for contact in scenario.plan.contacts), default=0.0)
-        self._wait(end + 0.5 + (1 + 8 * longest_s) / self._clock.speed)
+        self._wait(end + 0.5 + (1 + 8 * scenario.longest_delay_s) / self._clock.speed)
 
         prober.send("finish")
         results = [Probes() for _ in scenario.flows]

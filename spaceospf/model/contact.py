@@ -1,6 +1,7 @@
 """Contacts, plans and routes. Times are seconds from the plan's start."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 
 def ticks(seconds: float) -> int:
@@ -10,7 +11,10 @@ def ticks(seconds: float) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Contact:
-    """One direction of a link over `[start, end)`. `delay` is in seconds and `rate` in bits a second."""
+    """One direction of a link over `[start, end)`. `delay` is in seconds and `rate` in bits a second.
+
+    `error_rate` is the chance of losing a packet, and `power` the watts that sending takes.
+    """
 
     source: str
     destination: str
@@ -18,6 +22,12 @@ class Contact:
     end: float
     delay: float
     rate: float
+    error_rate: float = 0.0
+    power: float = 1.0
+
+    @property
+    def joules_per_bit(self) -> float:
+        return self.power / self.rate if self.rate else math.inf
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +41,11 @@ class ContactPlan:
     def __post_init__(self) -> None:
         ends = (name for contact in self.contacts for name in (contact.source, contact.destination))
         object.__setattr__(self, "nodes", tuple(dict.fromkeys((*self.nodes, *ends))))
+
+    def until(self, time: float) -> "ContactPlan":
+        """What a router that looks no further ahead than `time` knows."""
+        known = (c if c.end <= time else replace(c, end=time) for c in self.contacts if c.start < time)
+        return replace(self, contacts=tuple(known))
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,8 +70,23 @@ class Route:
     @property
     def volume(self) -> float:
         """The bytes that can follow the first one: each must make its own hop and every later one."""
-        volume = last_arrival = float("inf")
+        volume = last_arrival = math.inf
         for hop, departure in zip(reversed(self.hops), reversed(self.departures), strict=True):
             last_arrival = min(hop.end, last_arrival - hop.delay)
             volume = min(volume, (last_arrival - departure) * hop.rate / 8)
         return volume if self.hops else 0.0
+
+    @property
+    def bandwidth(self) -> float:
+        """The rate of the slowest hop."""
+        return min((hop.rate for hop in self.hops), default=math.inf)
+
+    @property
+    def reliability(self) -> float:
+        """The chance that a packet survives every hop."""
+        return math.prod((1 - hop.error_rate for hop in self.hops), start=1.0)
+
+    @property
+    def energy(self) -> float:
+        """Joules for each bit, over all hops."""
+        return sum((hop.joules_per_bit for hop in self.hops), start=0.0)

@@ -1,6 +1,7 @@
 """The errors that a user is meant to see, and help for their messages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -10,6 +11,15 @@ class InputError(ValueError):
 
 class Unavailable(RuntimeError):
     """The machine lacks something: a privilege, a kernel feature, or a running daemon or lab."""
+
+
+@contextmanager
+def blame(place: str) -> Iterator[None]:
+    """Put `place` in front of the message of an `InputError` from the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -5,17 +5,27 @@ from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import NamedTuple
 
 Window = tuple[float, float]
 """`[start, end)`."""
 
-Segment = tuple[float, float, float, float]
-"""`[start, end)`, and the delay and rate throughout it: a tuple of an SR-LSA."""
+
+class Quality(NamedTuple):
+    """PLS's link attributes, besides latency. `error_rate` is the chance of losing a packet."""
+
+    rate_bps: float
+    error_rate: float = 0.0
+    power_w: float = 1.0
+
+
+Segment = tuple[float, float, float, Quality]
+"""`[start, end)`, and the delay and quality throughout it: a tuple of an SR-LSA."""
 
 _END = itemgetter(1)
 
 
-def merge(spans: Iterable[Sequence[float]]) -> tuple[Window, ...]:
+def merge(spans: Iterable[Window | Segment]) -> tuple[Window, ...]:
     """The windows that `spans`, sorted by start, cover."""
     windows: list[Window] = []
     for span in spans:
@@ -68,10 +78,10 @@ class Schedule:
     def flatten(cls, segments: Iterable[Segment]) -> "Schedule":
         """From segments in any order. Where two overlap, the one that starts first holds."""
         ordered: list[Segment] = []
-        for start, end, delay, rate in sorted(segments):
+        for start, end, delay, quality in sorted(segments):
             start = max(start, ordered[-1][1]) if ordered else start
             if start < end:
-                ordered.append((start, end, delay, rate))
+                ordered.append((start, end, delay, quality))
         return cls.of(ordered)
 
     def between(self, start: float, end: float) -> "Schedule":

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.settings import BadKey, Table, convert, parse_toml
 from spaceospf.formats.text import read_text
-from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.errors import InputError, blame, suggest
 from spaceospf.model.ids import Address, Prefix, RouterId, dotted
 from spaceospf.model.time import Duration
 from spaceospf.ospf.config import InterfaceConfig, Name, RoutingConfig, TrajectoryConfig
@@ -97,10 +97,8 @@ def load_config(path: Path) -> RouterConfig:
 def _loaded(trajectory: TrajectoryConfig | None, path: Path, key: str) -> TrajectoryConfig | None:
     if trajectory is None or trajectory.file is None:
         return trajectory
-    try:
+    with blame(f"{path}: {key}.file"):
         objects = read_elements(path.parent / trajectory.file)
-    except InputError as error:
-        raise InputError(f"{path}: {key}.file: {error}") from None
     name = trajectory.object or (next(iter(objects)) if len(objects) == 1 else "")
     if name not in objects:
         problem = f'"{name}" is not in the file' if name else f"is missing, and the file holds {len(objects)}"

@@ -8,8 +8,9 @@ from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.ids import dotted
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.space import SpaceLinkLsa
-from spaceospf.routing import pls, sdip
 from spaceospf.routing.next_hops import SDIP_LIMIT, Algorithm
+from spaceospf.routing.pls import Metric
+from spaceospf.routing.search import find_routes
 
 
 def flooded_plan(router: Router) -> ContactPlan:
@@ -24,19 +25,17 @@ def flooded_plan(router: Router) -> ContactPlan:
     uses = Counter(names.values())
     names = {end: name if uses[name] == 1 else dotted(end) for end, name in names.items()}
     contacts = tuple(
-        Contact(names[a], names[b], round(start - now, 3), round(end - now, 3), round(delay, 6), rate)
+        Contact(names[a], names[b], round(start - now, 3), round(end - now, 3), round(delay, 6), *quality)
         for (a, b), lsa in links.items()
         if not ((b, a) in links and links[b, a].withdrawn)
-        for start, end, delay, rate in lsa.schedule.segments
+        for start, end, delay, quality in lsa.schedule.segments
         if end > now
     )
     return ContactPlan(contacts, now, tuple(names.values()))
 
 
-def intermittent_paths(plan: ContactPlan, algorithm: Algorithm) -> list[dict[str, Any]]:
-    """The earliest arrival at each other router. It touches no router, so a thread can run it."""
-    source = plan.nodes[0]
+def intermittent_paths(plan: ContactPlan, algorithm: Algorithm, metric: Metric) -> list[dict[str, Any]]:
+    """The best route to each other router. It touches no router, so a thread can run it."""
     use_sdip = algorithm == "sdip" or (algorithm == "auto" and len(plan.nodes) <= SDIP_LIMIT)
-    routes = (sdip if use_sdip else pls).earliest_routes(plan, source, 0.0)
-    found = sorted((route for route in routes.values() if route.hops), key=lambda route: route.arrival)
-    return [route_fields(route) for route in found]
+    routes = find_routes(plan, plan.nodes[0], 0.0, use_sdip=use_sdip, metric=metric)
+    return [route_fields(route) for route in routes if route.hops]

@@ -122,7 +122,8 @@ def routers(node: Node) -> list[Row]:
                 "router_id": dotted(router_id),
                 "name": node.ospf.name_of(router_id),
                 "method": type(trajectory).__name__.lower() if trajectory else None,
-                "parameters": {name: float(value) for name, value in parameters.items()},
+                "body": trajectory.body if trajectory else None,
+                "parameters": {name: float(value) for name, value in parameters.items() if name != "body"},
             }
         )
     return rows

@@ -1,12 +1,15 @@
 """Where routers are, and when they see each other.
 
-earth.py       the Earth's figure, gravity and rotation
+bodies.py      the Sun, the planets and the Moon: figure, gravity and rotation
+earth.py       the Earth's rotation, and its frame
+ephemeris.py   where each body is, from DE421
 trajectory.py  one class for each calculating-method tag: Kepler, Sgp4, Site
 manoeuvre.py   the orbit after a burn
 walker.py      Walker star and delta shells
 grid.py        planes, slots and grid crosslinks
 search.py      the times at which a function of time is positive
+rays.py        the ray between two routers: its light time, and what is in its way
 visibility.py  passes and schedules of a link
 
-Positions are kilometres in the TEME frame, one row for each instant.
+Positions are kilometres in the frame of the trajectory's body, one row for each instant.
 """

@@ -1,4 +1,4 @@
-"""The Earth's figure (WGS 84), gravity and rotation."""
+"""The Earth's rotation, and its frame."""
 
 from functools import cache, lru_cache
 from typing import Any
@@ -9,11 +9,6 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 LIGHT_KM_S = 299_792.458
-RADIUS_KM = 6378.137
-FLATTENING = 1 / 298.257223563
-GM_KM3_S2 = 398_600.4418
-J2 = 1.08262668e-3
-
 DAY_S = 86400.0
 _J2000 = 946_728_000.0
 
@@ -28,6 +23,25 @@ def rotation_angle(times: Array) -> Array:
     sidereal_s = 67310.54841 + seconds + centuries * (8640184.812866 + centuries * 0.093104)
     angle: Array = sidereal_s % DAY_S * (2 * np.pi / DAY_S)
     return angle
+
+
+def teme_to_icrf(times: Array, vectors: Array) -> Array:
+    """Precession and nutation are smooth enough to interpolate between one midnight and the next."""
+    days, fractions = np.divmod(times / DAY_S, 1)
+    first = int(days.min())
+    matrices = np.array([_icrf_to_teme(day) for day in range(first, int(days.max()) + 2)])
+    before, after = (
+        np.einsum("nji,nj->ni", matrices[days.astype(np.int64) - first + i], vectors) for i in (0, 1)
+    )
+    turned: Array = before + fractions[:, None] * (after - before)
+    return turned
+
+
+@lru_cache(maxsize=4096)
+def _icrf_to_teme(day: int) -> Array:
+    from skyfield.sgp4lib import TEME
+
+    return np.array(TEME.rotation_at(timescale().utc(1970, 1, 1 + day)))
 
 
 @lru_cache(maxsize=4096)

@@ -7,27 +7,27 @@ import numpy as np
 
 from spaceospf.model.errors import InputError
 from spaceospf.model.time import Instant
-from spaceospf.orbit import earth
+from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.trajectory import Kepler, Orbit
 
 
 def after_burn(orbit: Orbit, time: float, delta_v_m_s: Sequence[float]) -> Kepler:
     """`delta_v_m_s` is radial, along-track and cross-track. The position at `time` does not change."""
-    position, velocity = orbit.state(time)
+    body, (position, velocity) = BODIES[orbit.body], orbit.state(time)
     outward, normal = _unit(position), _unit(np.cross(position, velocity))
     velocity = (
         velocity + np.array(delta_v_m_s) @ np.array([outward, np.cross(normal, outward), normal]) / 1000
     )
 
     momentum = np.cross(position, velocity)
-    to_periapsis = np.cross(velocity, momentum) / earth.GM_KM3_S2 - outward
+    to_periapsis = np.cross(velocity, momentum) / body.gm_km3_s2 - outward
     eccentricity = float(np.linalg.norm(to_periapsis))
-    semi_latus_km = float(momentum @ momentum) / earth.GM_KM3_S2
+    semi_latus_km = float(momentum @ momentum) / body.gm_km3_s2
     if not eccentricity <= 0.99:
-        raise InputError("the burn leaves Earth orbit; make it smaller")
-    if semi_latus_km / (1 + eccentricity) <= earth.RADIUS_KM:
-        raise InputError("the burn sends the router into the Earth; make it smaller")
+        raise InputError(f"the burn escapes from {body.title}; make it smaller")
+    if semi_latus_km / (1 + eccentricity) <= body.radius_km:
+        raise InputError(f"the burn sends the router into {body.title}; make it smaller")
 
     periapsis = argument_of_latitude(to_periapsis, momentum)
     return Kepler(
@@ -38,6 +38,7 @@ def after_burn(orbit: Orbit, time: float, delta_v_m_s: Sequence[float]) -> Keple
         raan_deg=ascending_node(momentum),
         arg_periapsis_deg=periapsis,
         true_anomaly_deg=(argument_of_latitude(position, momentum) - periapsis) % 360,
+        body=orbit.body,
     )
 
 

@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from sgp4.api import WGS72, Satrec
 
 from spaceospf.model.time import Instant
-from spaceospf.orbit import earth
+from spaceospf.orbit.bodies import BODIES, EARTH, BodyName
 from spaceospf.orbit.earth import DAY_S, Array
 
 Angle = Annotated[float, Meta(ge=-360, le=360)]
@@ -32,20 +32,23 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
     TAG: ClassVar[int] = 0
 
     epoch: Instant
-    semi_major_axis_km: Annotated[float, Meta(ge=1, le=1e7)]
+    semi_major_axis_km: Annotated[float, Meta(ge=1, le=1e10)]
     eccentricity: Eccentricity = 0.0
     inclination_deg: Inclination = 0.0
     raan_deg: Angle = 0.0
     arg_periapsis_deg: Angle = 0.0
     true_anomaly_deg: Angle = 0.0
+    body: BodyName = "earth"
 
     def __post_init__(self) -> None:
-        if self.semi_major_axis_km * (1 - self.eccentricity) <= earth.RADIUS_KM:
-            raise ValueError("the orbit passes through the Earth; semi_major_axis_km counts from the centre")
+        if self.semi_major_axis_km * (1 - self.eccentricity) <= (body := BODIES[self.body]).radius_km:
+            raise ValueError(
+                f"the orbit passes through {body.title}; semi_major_axis_km counts from the centre"
+            )
 
     @property
     def mean_motion_rad_s(self) -> float:
-        return math.sqrt(earth.GM_KM3_S2 / self.semi_major_axis_km**3)
+        return math.sqrt(BODIES[self.body].gm_km3_s2 / self.semi_major_axis_km**3)
 
     def positions(self, times: Array) -> Array:
         radius, latitude, node, _ = self._polar(times)
@@ -56,7 +59,7 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
         radius, latitude, node, anomaly = self._polar(np.array([time]))
         outward, ahead = self._in_plane(latitude, node)[0], self._in_plane(latitude + np.pi / 2, node)[0]
         e = self.eccentricity
-        speed = math.sqrt(earth.GM_KM3_S2 / (self.semi_major_axis_km * (1 - e * e)))
+        speed = math.sqrt(BODIES[self.body].gm_km3_s2 / (self.semi_major_axis_km * (1 - e * e)))
         velocity = speed * (e * math.sin(anomaly[0]) * outward + (1 + e * math.cos(anomaly[0])) * ahead)
         return radius[0] * outward, velocity
 
@@ -64,7 +67,8 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
         """Radius, argument of latitude, node and true anomaly."""
         e, n, elapsed = self.eccentricity, self.mean_motion_rad_s, times - self.epoch
         cos_i, root = math.cos(math.radians(self.inclination_deg)), math.sqrt(1 - e * e)
-        drift = 0.75 * n * earth.J2 * (earth.RADIUS_KM / (self.semi_major_axis_km * root * root)) ** 2
+        body = BODIES[self.body]
+        drift = 0.75 * n * body.j2 * (body.radius_km / (self.semi_major_axis_km * root * root)) ** 2
         node = math.radians(self.raan_deg) - 2 * drift * cos_i * elapsed
         periapsis = math.radians(self.arg_periapsis_deg) + drift * (5 * cos_i**2 - 1) * elapsed
 
@@ -100,6 +104,7 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
     """The mean elements of a TLE or an OMM, for the SGP4 model."""
 
     TAG: ClassVar[int] = 1
+    body: ClassVar[BodyName] = "earth"
 
     epoch: Instant
     mean_motion_rev_day: Annotated[float, Meta(ge=0.01, le=20)]
@@ -126,7 +131,7 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
         days, seconds = np.divmod(times, DAY_S)
         errors, positions, velocities = _satrec(self).sgp4_array(days + _UNIX_EPOCH_JD, seconds / DAY_S)
         # Past decay SGP4 may report no error and a position far outside the orbit.
-        apoapsis_km = (earth.GM_KM3_S2 / self.mean_motion_rad_s**2) ** (1 / 3) * (1 + self.eccentricity)
+        apoapsis_km = (EARTH.gm_km3_s2 / self.mean_motion_rad_s**2) ** (1 / 3) * (1 + self.eccentricity)
         positions[(errors != 0) | (np.linalg.norm(positions, axis=1) > 1.2 * apoapsis_km)] = np.nan
         return positions, velocities
 
@@ -161,11 +166,12 @@ class Site(Struct, frozen=True, forbid_unknown_fields=True):
     lon_deg: Angle
     altitude_km: SiteAltitude = 0.0
     min_elevation_deg: Elevation = 10.0
+    body: BodyName = "earth"
 
     def positions(self, times: Array) -> Array:
-        latitude = math.radians(self.lat_deg)
-        e2 = earth.FLATTENING * (2 - earth.FLATTENING)
-        normal_km = earth.RADIUS_KM / math.sqrt(1 - e2 * math.sin(latitude) ** 2)
+        latitude, body = math.radians(self.lat_deg), BODIES[self.body]
+        e2 = body.flattening * (2 - body.flattening)
+        normal_km = body.radius_km / math.sqrt(1 - e2 * math.sin(latitude) ** 2)
         from_axis = (normal_km + self.altitude_km) * math.cos(latitude)
         return self._turning(times, from_axis, (normal_km * (1 - e2) + self.altitude_km) * math.sin(latitude))
 
@@ -174,7 +180,7 @@ class Site(Struct, frozen=True, forbid_unknown_fields=True):
         return self._turning(times, math.cos(latitude), math.sin(latitude))
 
     def _turning(self, times: Array, from_axis: float, north: float) -> Array:
-        angle = earth.rotation_angle(times) + math.radians(self.lon_deg)
+        angle = BODIES[self.body].rotation_angle(times) + math.radians(self.lon_deg)
         return np.array([from_axis * np.cos(angle), from_axis * np.sin(angle), np.full_like(angle, north)]).T
 
 

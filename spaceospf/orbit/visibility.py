@@ -2,41 +2,39 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
-from spaceospf.model.schedule import Schedule, Segment, Window
-from spaceospf.orbit import earth
+from spaceospf.model.schedule import Quality, Schedule, Segment, Window
 from spaceospf.orbit.earth import Array
+from spaceospf.orbit.rays import FarRay, LinkRule, NearRay, is_near
 from spaceospf.orbit.search import positive_windows, sample_times
-from spaceospf.orbit.trajectory import Site, Trajectory
+from spaceospf.orbit.trajectory import Trajectory
 
 DELAY_TOLERANCE_S = 1e-3
-"""A segment's delay is within this of the light time throughout the segment."""
+RELATIVE_TOLERANCE = 2e-4
+"""A segment's delay is within the larger of these two of the light time, throughout the segment."""
 
-ATMOSPHERE_KM = 80.0
-"""A crosslink must clear the Earth by this much."""
-
+_KNEE_S = DELAY_TOLERANCE_S / RELATIVE_TOLERANCE
 _STEP_S = 20.0
 
 
 @dataclass(frozen=True, slots=True)
-class LinkRule:
-    """Limits beyond occlusion and a site's elevation mask. Both ends of a link need the same."""
-
-    polar_cutoff_deg: float | None = None
-    max_range_km: float | None = None
-
-
-@dataclass(frozen=True, slots=True)
 class Sightline:
-    """The line between two trajectories."""
+    """From a sender `a` to a receiver `b`. Times are those of sending."""
 
     a: Trajectory
     b: Trajectory
-    rule: LinkRule = LinkRule()
+    rule: LinkRule = field(default_factory=LinkRule)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return is_near(self.a, self.b)
+
+    def reversed(self) -> "Sightline":
+        return Sightline(self.b, self.a, self.rule)
 
     def windows(self, start: float, end: float) -> list[Window]:
         return positive_windows(self._least_margin, start, end, _STEP_S)
@@ -44,59 +42,36 @@ class Sightline:
     def light_times(self, start: float, end: float) -> tuple[Array, Array]:
         """Instants that cover the span, and the light time at each, close enough to interpolate."""
         times = sample_times(start, end, _STEP_S)
-        ranges = np.linalg.norm(self.b.positions(times) - self.a.positions(times), axis=1)
-        known = np.isfinite(ranges)
-        return times, np.interp(
-            times, times[known], ranges[known]
-        ) / earth.LIGHT_KM_S if known.any() else 0 * times
+        delays = self._ray(times).light_times
+        known = np.isfinite(delays)
+        return times, np.interp(times, times[known], delays[known]) if known.any() else 0 * times
 
-    def schedule(self, start: float, end: float, rate_bps: float) -> Schedule:
-        """Segments whose delays are odd multiples of the tolerance, so that any span gives the same ones."""
-        return Schedule.of(
-            (a, b, (2 * level + 1) * DELAY_TOLERANCE_S, rate_bps)
-            for a, b, level, _ in self._bands(start, end)
-        )
+    def schedule(self, start: float, end: float, quality: Quality) -> Schedule:
+        """Segments whose delays are the middles of fixed bands, so that any span gives the same ones."""
+        bands = self._bands(start, end)
+        return Schedule.of((a, b, _delay(math.floor(level) + 0.5), quality) for a, b, level in bands)
 
-    def segments(self, start: float, end: float, rate_bps: float) -> list[Segment]:
+    def segments(self, start: float, end: float, quality: Quality) -> list[Segment]:
         """The same segments, each with the middle of its own light times as its delay."""
-        return [(a, b, delay, rate_bps) for a, b, _, delay in self._bands(start, end)]
+        return [(a, b, _delay(level), quality) for a, b, level in self._bands(start, end)]
 
     def obstacle(self, time: float) -> str | None:
         """Why there is no link at `time`, or None if there is one."""
-        margins = self._margins(np.array([time]))
+        margins = self._ray(np.array([time])).margins(self.rule)
         return next((reason for reason, margin in margins if not margin[0] > 0), None)
 
+    def _ray(self, times: Array) -> NearRay:
+        return (NearRay if self.is_symmetric else FarRay)(self.a, self.b, times)
+
     def _least_margin(self, times: Array) -> Array:
-        least: Array = np.min([margin for _, margin in self._margins(times)], axis=0)
+        least: Array = np.min([margin for _, margin in self._ray(times).margins(self.rule)], axis=0)
         return np.where(np.isnan(least), -1.0, least)
 
-    def _margins(self, times: Array) -> Iterator[tuple[str, Array]]:
-        """For each condition, what its failure means and a measure that is positive while it holds."""
-        here, there = self.a.positions(times), self.b.positions(times)
-        line = there - here
-        distance = np.maximum(np.sqrt(_dot(line, line)), 1e-9)
-        for end, sign in ((self.a, 1), (self.b, -1)):
-            if isinstance(end, Site):
-                sine = sign * _dot(line, end.zeniths(times)) / distance
-                yield "below the elevation mask", sine - math.sin(math.radians(end.min_elevation_deg))
-        if not isinstance(self.a, Site) and not isinstance(self.b, Site):
-            nearest = here + line * np.clip(-_dot(here, line) / distance**2, 0, 1)[:, None]
-            yield "behind the Earth", np.sqrt(_dot(nearest, nearest)) / (earth.RADIUS_KM + ATMOSPHERE_KM) - 1
-        if self.rule.max_range_km is not None:
-            yield "out of range", 1 - distance / self.rule.max_range_km
-        if self.rule.polar_cutoff_deg is not None:
-            limit = math.sin(math.radians(self.rule.polar_cutoff_deg))
-            for position in (here, there):
-                yield (
-                    "past the polar cut-off",
-                    limit - np.abs(position[:, 2]) / np.sqrt(_dot(position, position)),
-                )
-
-    def _bands(self, start: float, end: float) -> Iterator[tuple[float, float, int, float]]:
+    def _bands(self, start: float, end: float) -> Iterator[tuple[float, float, float]]:
         """Cut each window where the light time passes from one band, two tolerances wide, to the next."""
         for rise, fall in self.windows(start, end):
             times, delays = self.light_times(rise, fall)
-            levels = delays / (2 * DELAY_TOLERANCE_S)
+            levels = _levels(delays)
             cuts = {rise, fall}
             for i in np.flatnonzero(np.diff(np.floor(levels))).tolist():
                 low, high = sorted(levels[i : i + 2])
@@ -110,10 +85,15 @@ class Sightline:
             samples = levels.tolist()
             for i, (a, b) in enumerate(pairwise(edges)):
                 inside = samples[first[i] : first[i + 1]] + at_edges[i : i + 2]
-                middle = (min(inside) + max(inside)) / 2
-                yield a, b, math.floor(middle), middle * 2 * DELAY_TOLERANCE_S
+                yield a, b, (min(inside) + max(inside)) / 2
 
 
-def _dot(a: Array, b: Array) -> Array:
-    product: Array = np.einsum("ij,ij->i", a, b)
-    return product
+def _levels(delays: Array) -> Array:
+    """A scale on which each band is 1 wide: linear up to the knee, and logarithmic beyond."""
+    stretched: Array = np.minimum(delays, _KNEE_S) + _KNEE_S * np.log(np.maximum(delays, _KNEE_S) / _KNEE_S)
+    return stretched / (2 * DELAY_TOLERANCE_S)
+
+
+def _delay(level: float) -> float:
+    stretched = level * 2 * DELAY_TOLERANCE_S
+    return stretched if stretched <= _KNEE_S else _KNEE_S * math.exp(stretched / _KNEE_S - 1)

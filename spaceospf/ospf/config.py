@@ -8,12 +8,14 @@ from msgspec import Meta
 from spaceospf.formats.elements import parse_tle
 from spaceospf.formats.settings import BadKey, Table
 from spaceospf.model.ids import AreaId, Endpoint, RouterId, dotted
+from spaceospf.model.schedule import Quality
 from spaceospf.model.time import Duration, Instant
+from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, Trajectory
 from spaceospf.routing.next_hops import Algorithm
 
 Name = Annotated[str, Meta(min_length=1, max_length=64)]
-Rate = Annotated[float, Meta(gt=0, le=1e18)]
+Exclusion = Annotated[float, Meta(ge=0, le=90)]
 Cutoff = Annotated[float, Meta(gt=0, le=90)]
 Range = Annotated[float, Meta(gt=0, le=1e12)]
 
@@ -54,11 +56,22 @@ class TrajectoryConfig(Table, frozen=True, kw_only=True):
         raise ValueError(f"the elements in {self.file} have not been loaded")
 
 
-class ContactConfig(Table, frozen=True, kw_only=True):
+class Attributes(Table, frozen=True, kw_only=True):
+    """What is advertised of a link, in the direction of sending."""
+
+    rate_bps: Annotated[float, Meta(ge=0, le=1e18)] = DEFAULT_RATE_BPS
+    error_rate: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    power_w: Annotated[float, Meta(ge=0, le=1e9)] = 1.0
+
+    @property
+    def quality(self) -> Quality:
+        return Quality(self.rate_bps, self.error_rate, self.power_w)
+
+
+class ContactConfig(Attributes, frozen=True, kw_only=True):
     start: Instant
     end: Instant
     delay: Duration = Duration(0)
-    rate_bps: Annotated[float, Meta(ge=0, le=1e18)] = DEFAULT_RATE_BPS
     direction: Literal["both", "out", "in"] = "both"
 
     def __post_init__(self) -> None:
@@ -66,7 +79,7 @@ class ContactConfig(Table, frozen=True, kw_only=True):
             raise BadKey("end", "is not after start; write a later time")
 
 
-class NeighborConfig(Table, frozen=True, kw_only=True):
+class NeighborConfig(Attributes, frozen=True, kw_only=True):
     """An entry of the Neighboring Routers list."""
 
     router_id: RouterId
@@ -75,7 +88,7 @@ class NeighborConfig(Table, frozen=True, kw_only=True):
     trajectory: TrajectoryConfig | None = None
     polar_cutoff_deg: Cutoff | None = None
     max_range_km: Range | None = None
-    rate_bps: Rate = DEFAULT_RATE_BPS
+    solar_exclusion_deg: Exclusion = DEFAULT_SOLAR_EXCLUSION_DEG
     contact: tuple[ContactConfig, ...] = ()
 
 

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 from spaceospf.model.schedule import NEVER, Schedule, Window, overlap, window_after
 from spaceospf.model.time import format_duration
-from spaceospf.orbit.visibility import LinkRule, Sightline
+from spaceospf.orbit.rays import LinkRule
+from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.states import AWAKE, TWO_WAY, Event, State
 from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
@@ -47,12 +48,12 @@ class ScheduledLink:
         self._last_set = -math.inf
         self._renew_at = math.inf
         self._view_timer = Timer(self._timers, self._review)
-        self._renew_timer = Timer(self._timers, self._renew)
+        self._renew_timer = Timer(self._timers, self._renew_if_due)
 
         contacts = neighbor.config.contact
         self._planned = [
             Schedule.flatten(
-                (c.start, c.end, c.delay, c.rate_bps) for c in contacts if c.direction != other_way
+                (c.start, c.end, c.delay, c.quality) for c in contacts if c.direction != other_way
             )
             for other_way in ("in", "out")
             if contacts
@@ -162,10 +163,14 @@ class ScheduledLink:
             segments[0] = (window[0], *segments[0][1:])
         return Schedule.of(segments[:most]), valid_until
 
-    def _renew(self) -> None:
-        if self._predicted[0] <= self._timers.now < self._renew_at:
+    def _renew_if_due(self) -> None:
+        if self._timers.now < self._renew_at:
             self._renew_timer.start(self._renew_at)
-            return
+        else:
+            self.renew()
+
+    def renew(self) -> None:
+        """Predict and advertise from the present on."""
         self._trusted_since = min(self._trusted_since, self._timers.now)
         self._predict()
         self._review()
@@ -178,24 +183,27 @@ class ScheduledLink:
         )
         if not (ours and ours.trajectory and theirs):
             return None
+        rule = LinkRule(config.polar_cutoff_deg, config.max_range_km, config.solar_exclusion_deg)
+        line = Sightline(ours.trajectory, theirs, rule)
         # Both ends do the same sums in the same order, and so get the same milliseconds.
-        ends = (ours.trajectory, theirs) if self._router.id < self.neighbor.id else (theirs, ours.trajectory)
-        return Sightline(*ends, LinkRule(config.polar_cutoff_deg, config.max_range_km))
+        return line.reversed() if line.is_symmetric and self._router.id > self.neighbor.id else line
 
     def _predict(self) -> None:
-        now, margins, rate_bps = self._timers.now, self._router.margins, self.neighbor.config.rate_bps
+        now, margins, quality = self._timers.now, self._router.margins, self.neighbor.config.quality
         start = math.floor(now - 2 * (margins.guard_s + margins.settle_s + self.delay_s))
         end = math.ceil(now + self._router.horizon_s)
         self._predicted = (start, end)
         if self._planned:
             self._schedule, incoming = (schedule.between(start, end) for schedule in self._planned)
+        elif line := self._sightline():
+            self._schedule = line.schedule(start, end, quality)
+            incoming = self._schedule if line.is_symmetric else line.reversed().schedule(start, end, quality)
         else:
-            sightline = self._sightline()
-            self._schedule = incoming = sightline.schedule(start, end, rate_bps) if sightline else NEVER
+            self._schedule = incoming = NEVER
         self.views = overlap(self._schedule.windows, incoming.windows)
         if not self._router.routing.predict and self._schedule.segments:
             # As stock OSPF has it: a link that works now will work for ever.
-            self._schedule = Schedule.of([(start, end, self.delay_s, rate_bps)])
+            self._schedule = Schedule.of([(start, end, self.delay_s, quality)])
             self.views = self._schedule.windows
 
     def _review(self) -> None:

@@ -139,6 +139,8 @@ class Router:
         self.closing_at += step_s
         for neighbor in self.neighbors():
             neighbor.last_heard = self.timers.now
+            if neighbor.link and step_s < -self.margins.guard_s:
+                neighbor.link.renew()
             if neighbor.link and step_s < -EXPIRY_GRACE_S:
                 # While the clock was ahead, live SR-LSAs may have been discarded as expired.
                 neighbor.fire(Event.SEQ_NUMBER_MISMATCH, "our clock has stepped back")

@@ -3,7 +3,8 @@
 Over time, where data may wait for a link:
 
 sdip.py       all pairs and all departure times, by Floyd-Warshall (Space OSPF, II.I)
-pls.py        one source and one departure time, by Dijkstra (ASCoT, Table 2)
+pls.py        one source and one departure time, under four metrics, by Dijkstra (ASCoT, Table 2)
+search.py     one question, put to either
 
 At an instant, for the kernel, where nothing waits:
 

@@ -5,6 +5,7 @@ build.py        those tables into routers and links
 model.py        the result: Scenario
 load.py         a SOURCE on the command line into a Scenario
 plan.py         a scenario's contact plan
+places.py       the node that is closest to a place
 configs.py      a configuration for each router
 truth.py        the physical network, which the simulator and the lab's channel obey
 convergence.py  what stands between the routers and convergence

@@ -3,8 +3,8 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -15,15 +15,15 @@ from spaceospf.formats.elements import parse_tle, read_elements
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_text
 from spaceospf.model.contact import ContactPlan
-from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.errors import InputError, blame, suggest
 from spaceospf.model.ids import is_printable
-from spaceospf.model.schedule import Schedule, Segment
+from spaceospf.model.schedule import Quality, Schedule, Segment
 from spaceospf.model.time import Instant, format_duration
+from spaceospf.orbit.ephemeris import LAST_INSTANT
 from spaceospf.orbit.grid import Grid, find_grid
 from spaceospf.orbit.manoeuvre import after_burn
+from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
-from spaceospf.orbit.visibility import LinkRule
-from spaceospf.ospf.config import DEFAULT_RATE_BPS
 from spaceospf.scenario.model import Fault, Flow, Link, Member, Scenario
 from spaceospf.scenario.schema import ConstellationTable, FaultTable, FlowTable, ManoeuvreTable, ScenarioFile
 
@@ -41,7 +41,8 @@ class Builder:
     def __init__(self, name: str, folder: Path, file: ScenarioFile, plan: ContactPlan | None = None) -> None:
         self._name, self._file = name, file
         self._members: dict[str, Member] = {}
-        self._links: dict[frozenset[str], tuple[LinkRule, float]] = {}
+        self._links: dict[frozenset[str], tuple[LinkRule, Quality]] = {}
+        self._ways_back: dict[tuple[str, str], Quality] = {}
         with self._at("plan"):
             self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
         self._elements: dict[int, dict[str, Sgp4]] = {}
@@ -72,11 +73,17 @@ class Builder:
                     raise InputError(
                         "a router that only the plan names has no position; add its contacts there"
                     )
-                self._connect([(a.name, b.name)], LinkRule(None, link.max_range_km), link.rate_bps)
+                rule = LinkRule(None, link.max_range_km, link.solar_exclusion_deg)
+                self._connect([(a.name, b.name)], rule, link.quality)
+                self._ways_back[b.name, a.name] = (link.back or link).quality
         for index, manoeuvre in sorted(enumerate(file.manoeuvre), key=lambda item: item[1].at):
             self._add_manoeuvre(f"manoeuvre[{index}]", manoeuvre)
 
         links = self._finish_links(plan)
+        if self._start >= LAST_INSTANT and any(not link.planned and not link.is_symmetric for link in links):
+            raise InputError(
+                f"{self._name}: start: is past the planets' ephemeris; write a time before September 2053"
+            )
         pairs = {frozenset((link.a.number, link.b.number)) for link in links}
         return Scenario(
             name=self._name,
@@ -97,12 +104,8 @@ class Builder:
             lab_speed=file.lab.speed,
         )
 
-    @contextmanager
-    def _at(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self._name}: {key}: {error}") from None
+    def _at(self, key: str) -> AbstractContextManager[None]:
+        return blame(f"{self._name}: {key}")
 
     def _add_routers(self) -> None:
         for index, constellation in enumerate(self._file.constellation):
@@ -114,16 +117,17 @@ class Builder:
                     satellite.name,
                     parse_tle(lines[0].strip(), lines[1].strip(), "tle") if lines else satellite.kepler,
                 )
-        satellites = list(self._members)
+        bodies = {name: member.course[0][1].body for name, member in self._members.items()}
         for index, site in enumerate(self._file.site):
             with self._at(f"site[{index}].name"):
                 self._add(
-                    site.name, Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg)
+                    site.name,
+                    Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body),
                 )
                 self._connect(
-                    ((site.name, name) for name in satellites),
+                    ((site.name, name) for name, body in bodies.items() if body == site.body),
                     LinkRule(None, site.max_range_km),
-                    site.rate_bps,
+                    site.quality,
                 )
 
     def _add(self, name: str, trajectory: Trajectory | None) -> None:
@@ -134,9 +138,9 @@ class Builder:
         course = ((-math.inf, trajectory),) if trajectory else ()
         self._members[name] = Member(name, len(self._members) + 1, course)
 
-    def _connect(self, pairs: Iterable[tuple[str, str]], rule: LinkRule, rate_bps: float) -> None:
+    def _connect(self, pairs: Iterable[tuple[str, str]], rule: LinkRule, quality: Quality) -> None:
         for pair in pairs:
-            self._links[frozenset(pair)] = (rule, rate_bps)
+            self._links[frozenset(pair)] = (rule, quality)
             if len(self._links) > _MOST_LINKS:
                 raise InputError(
                     f'there would be over {_MOST_LINKS:,} links; use "grid" crosslinks or fewer sites'
@@ -147,7 +151,7 @@ class Builder:
         orbits: dict[str, Orbit] = {}
         grid: Grid | None = None
         if table.walker:
-            shell, grid = table.walker.shell(table.name, self._start)
+            shell, grid = table.walker.shell(table.name, self._start, table.body)
             orbits.update(shell)
         else:
             with self._at(f"{key}.elements"):
@@ -159,14 +163,14 @@ class Builder:
         rule = LinkRule(None, table.max_range_km)
         with self._at(f"{key}.crosslinks"):
             if table.crosslinks == "visible":
-                self._connect(combinations(orbits, 2), rule, table.rate_bps)
+                self._connect(combinations(orbits, 2), rule, table.quality)
             elif table.crosslinks == "grid":
                 grid = grid or self._find_grid(key, orbits)
-                self._connect(grid.in_plane_links(), rule, table.rate_bps)
+                self._connect(grid.in_plane_links(), rule, table.quality)
                 self._connect(
                     grid.cross_plane_links(),
                     replace(rule, polar_cutoff_deg=table.polar_cutoff_deg),
-                    table.rate_bps,
+                    table.quality,
                 )
 
     def _flying(self, key: str, orbits: dict[str, Sgp4]) -> dict[str, Sgp4]:
@@ -210,18 +214,24 @@ class Builder:
         for c in plan.contacts:
             if c.source != c.destination:
                 segments[c.source, c.destination].append(
-                    (self._start + c.start, self._start + c.end, c.delay, c.rate)
+                    (
+                        self._start + c.start,
+                        self._start + c.end,
+                        c.delay,
+                        Quality(c.rate, c.error_rate, c.power),
+                    )
                 )
-        planned = dict.fromkeys(map(frozenset, segments), (LinkRule(), DEFAULT_RATE_BPS))
+        planned = dict.fromkeys(map(frozenset, segments), (LinkRule(), Quality(0)))
         links = []
-        for pair, (rule, rate_bps) in (self._links | planned).items():
+        for pair, (rule, quality) in (self._links | planned).items():
             a, b = sorted((self._members[name] for name in pair), key=lambda member: member.number)
             both = (
                 (Schedule.flatten(segments[a.name, b.name]), Schedule.flatten(segments[b.name, a.name]))
                 if pair in planned
                 else None
             )
-            links.append(Link(a, b, rule, rate_bps, both))
+            forth, back = (self._ways_back.get(way, quality) for way in ((a.name, b.name), (b.name, a.name)))
+            links.append(Link(a, b, rule, (forth, back), both))
         return tuple(links)
 
     def _add_manoeuvre(self, key: str, table: ManoeuvreTable) -> None:

@@ -50,17 +50,18 @@ def _neighbor(member: Member, link: Link) -> NeighborConfig:
             start=Instant(start),
             end=Instant(end),
             delay=Duration(delay),
-            rate_bps=rate_bps,
+            **quality._asdict(),
             direction="out" if from_a == is_a else "in",
         )
         for schedule, from_a in zip(link.planned or (), (True, False), strict=False)
-        for start, end, delay, rate_bps in schedule.segments
+        for start, end, delay, quality in schedule.segments
     )
     return NeighborConfig(
         router_id=RouterId(other.number),
         name=other.name,
         polar_cutoff_deg=link.rule.polar_cutoff_deg,
         max_range_km=link.rule.max_range_km,
-        rate_bps=link.rate_bps,
+        solar_exclusion_deg=link.rule.solar_exclusion_deg,
+        **link.qualities[not is_a]._asdict(),
         contact=contacts,
     )

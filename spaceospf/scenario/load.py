@@ -30,4 +30,9 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     text = read_text(path)
     if is_plan(path, text):
         return Builder(name, path.parent, ScenarioFile(), parse_plan(path, text)).build()
-    return Builder(name, path.parent, convert(name, parse_toml(name, text), ScenarioFile)).build()
+    document = parse_toml(name, text)
+    # Elements are checked against their body's radius as they are read, so they need to know it by then.
+    for table in document["satellite"] if isinstance(document.get("satellite"), list) else ():
+        if isinstance(table, dict) and isinstance(table.get("kepler"), dict) and "body" in table:
+            table["kepler"].setdefault("body", table["body"])
+    return Builder(name, path.parent, convert(name, document, ScenarioFile)).build()

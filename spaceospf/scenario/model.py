@@ -8,9 +8,10 @@ from itertools import pairwise
 
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, suggest
-from spaceospf.model.schedule import Schedule
+from spaceospf.model.schedule import Quality, Schedule
+from spaceospf.orbit.rays import LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
-from spaceospf.orbit.visibility import LinkRule, Sightline
+from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
 
 
@@ -43,21 +44,27 @@ class Member:
 
 @dataclass(frozen=True, slots=True)
 class Link:
-    """Up when in view under `rule`, unless it has `planned` schedules, from a to b and from b to a."""
+    """Up when in view under `rule`, unless it is `planned`. Each pair is from a to b, then from b to a."""
 
     a: Member
     b: Member
     rule: LinkRule
-    rate_bps: float
+    qualities: tuple[Quality, Quality]
     planned: tuple[Schedule, Schedule] | None = None
 
-    def sightlines(self, start: float, end: float) -> Iterator[tuple[Sightline, float, float]]:
+    @property
+    def is_symmetric(self) -> bool:
+        return not self.planned and all(is_near(a, b) for _, a in self.a.course for _, b in self.b.course)
+
+    def sightlines(
+        self, start: float, end: float, backward: bool = False
+    ) -> Iterator[tuple[Sightline, float, float]]:
         """The span, cut at each manoeuvre."""
         cuts = {since for since, _ in self.a.course + self.b.course if start < since < end}
         for first, last in pairwise([start, *sorted(cuts), end]):
             a, b = self.a.trajectory(first), self.b.trajectory(first)
             if a and b:
-                yield Sightline(a, b, self.rule), first, last
+                yield Sightline(*((b, a) if backward else (a, b)), self.rule), first, last
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +104,14 @@ class Scenario:
     @property
     def end(self) -> float:
         return self.start + self.duration_s
+
+    @property
+    def longest_delay_s(self) -> float:
+        """Of the plan's contacts, and of links between bodies at the start."""
+        far = (link for link in self.links if not link.planned and not link.is_symmetric)
+        lines = (line for link in far for line, _, _ in link.sightlines(self.start, self.start + 1))
+        light = (float(line.light_times(self.start, self.start)[1].max()) for line in lines)
+        return max([0.0, *light, *(contact.delay for contact in self.plan.contacts)])
 
     def member(self, name: str) -> Member:
         if name not in self.members:

@@ -1,9 +1,10 @@
 """A scenario's contact plan."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from spaceospf.model.contact import Contact, ContactPlan
-from spaceospf.scenario.model import Scenario
+from spaceospf.scenario.model import Link, Scenario
 
 
 def contact_plan(scenario: Scenario) -> ContactPlan:
@@ -17,12 +18,22 @@ def contact_plan(scenario: Scenario) -> ContactPlan:
         if c.start < duration_s
     ]
     predicted = [
-        Contact(a, b, round(start - origin, 3), round(end - origin, 3), round(delay, 6), rate)
-        for link in scenario.links
-        if link.planned is None
-        for sightline, first, last in link.sightlines(origin, scenario.end)
-        for start, end, delay, rate in sightline.segments(first, last, link.rate_bps)
-        for a, b in ((link.a.name, link.b.name), (link.b.name, link.a.name))
+        contact for link in scenario.links if not link.planned for contact in _predict(link, scenario)
     ]
     contacts += sorted(predicted, key=lambda contact: contact.start)
     return ContactPlan(tuple(contacts), origin, tuple(scenario.members))
+
+
+def _predict(link: Link, scenario: Scenario) -> Iterator[Contact]:
+    origin, segments = scenario.start, []
+    for backward, (a, b) in enumerate(((link.a, link.b), (link.b, link.a))):
+        quality = link.qualities[backward]
+        if not (backward and link.is_symmetric):
+            lines = link.sightlines(origin, scenario.end, bool(backward))
+            segments = [
+                segment for line, first, last in lines for segment in line.segments(first, last, quality)
+            ]
+        for start, end, delay, _ in segments:
+            yield Contact(
+                a.name, b.name, round(start - origin, 3), round(end - origin, 3), round(delay, 6), *quality
+            )

@@ -7,56 +7,60 @@ from msgspec import Meta, field
 from spaceospf.formats.settings import BadKey, Table
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import FilePath
+from spaceospf.orbit.bodies import BodyName
+from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
 from spaceospf.orbit.trajectory import Angle, Elevation, Kepler, Latitude, SiteAltitude
 from spaceospf.orbit.walker import Walker
-from spaceospf.ospf.config import DEFAULT_RATE_BPS, Cutoff, Intervals, Name, Range, Rate, RoutingConfig
+from spaceospf.ospf.config import Attributes, Cutoff, Exclusion, Intervals, Name, Range, RoutingConfig
 
-Body = Literal["earth"]
 NodeName = Name | int
 Speed = Annotated[float, Meta(ge=-1e5, le=1e5)]
 
 
-class ConstellationTable(Table, frozen=True, kw_only=True):
+class ConstellationTable(Attributes, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=50)]
-    body: Body = "earth"
+    body: BodyName = "earth"
     walker: Walker | None = None
     elements: FilePath | None = None
     crosslinks: Literal["grid", "visible", "none"] = "grid"
     polar_cutoff_deg: Cutoff = 70.0
     max_range_km: Range | None = None
-    rate_bps: Rate = DEFAULT_RATE_BPS
 
     def __post_init__(self) -> None:
         if (self.walker is None) == (self.elements is None):
             raise BadKey("walker", 'give either `walker = { ... }` or `elements = "FILE"`, and not both')
+        if self.elements and self.body != "earth":
+            raise BadKey("elements", "are for the Earth only; use `walker`, or a [[satellite]] with `kepler`")
 
 
 class SatelliteTable(Table, frozen=True, kw_only=True):
     name: Name
-    body: Body = "earth"
+    body: BodyName = "earth"
     kepler: Kepler | None = None
     tle: tuple[str, str] | None = None
 
     def __post_init__(self) -> None:
         if (self.kepler is None) == (self.tle is None):
             raise BadKey("kepler", "give either `kepler = { ... }` or `tle = [LINE, LINE]`, and not both")
+        if self.tle and self.body != "earth":
+            raise BadKey("tle", "is for the Earth only; give `kepler`")
 
 
-class SiteTable(Table, frozen=True, kw_only=True):
+class SiteTable(Attributes, frozen=True, kw_only=True):
     name: Name
-    body: Body = "earth"
+    body: BodyName = "earth"
     lat_deg: Latitude
     lon_deg: Angle
     altitude_km: SiteAltitude = 0.0
     min_elevation_deg: Elevation = 10.0
     max_range_km: Range | None = None
-    rate_bps: Rate = DEFAULT_RATE_BPS
 
 
-class LinkTable(Table, frozen=True, kw_only=True):
+class LinkTable(Attributes, frozen=True, kw_only=True):
     between: tuple[NodeName, NodeName]
+    back: Attributes | None = None
+    solar_exclusion_deg: Exclusion = DEFAULT_SOLAR_EXCLUSION_DEG
     max_range_km: Range | None = None
-    rate_bps: Rate = DEFAULT_RATE_BPS
 
 
 class FlowTable(Table, frozen=True, kw_only=True):

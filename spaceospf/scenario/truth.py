@@ -24,7 +24,7 @@ class Lane:
     """One direction of a link. Geometry is worked out an hour at a time, so a lab can run for ever."""
 
     def __init__(self, link: Link, backward: bool, working: tuple[Window, ...]) -> None:
-        self._link, self._working = link, working
+        self._link, self._backward, self._working = link, backward, working
         self._planned = link.planned[backward] if link.planned else None
         # Lanes turn over at different times, or the channel would stall once an hour.
         self._phase = (link.a.number * 37 + link.b.number * 101) * 0.6180339887 % 1 * _CHUNK_S
@@ -45,7 +45,9 @@ class Lane:
         if self._planned:
             return overlap(self._planned.windows, [(start, end)])
         return merge(
-            w for line, first, last in self._link.sightlines(start, end) for w in line.windows(first, last)
+            w
+            for line, first, last in self._link.sightlines(start, end, self._backward)
+            for w in line.windows(first, last)
         )
 
     def _seek(self, time: float) -> _Piece:
@@ -72,12 +74,14 @@ class Lane:
                     yield a, b, delay, 0.0, last
             return
         for rise, fall in overlap(self.in_view(start, end + _OVERSHOOT_S), self._working):
-            for line, first, last in self._link.sightlines(rise, min(fall, end)):
+            for line, first, last in self._link.sightlines(rise, min(fall, end), self._backward):
+                # A long ray's window already allows for its flight, so only a fault can cut it off.
+                deadline = fall if line.is_symmetric else (window_after(self._working, rise) or (0, fall))[1]
                 times, delays = line.light_times(first, last)
                 for (t0, d0), (t1, d1) in pairwise(zip(times.tolist(), delays.tolist(), strict=True)):
                     if (a := max(t0, first)) < (b := min(t1, last)):
                         slope = (d1 - d0) / (t1 - t0)
-                        yield a, b, d0 + slope * (a - t0), slope, fall
+                        yield a, b, d0 + slope * (a - t0), slope, deadline
 
 
 class Truth:
@@ -93,7 +97,7 @@ class Truth:
                 merge(sorted((f.at, f.until) for f in scenario.faults if f.routers <= {a, b}))
             )
             self.lanes[a][b] = Lane(link, False, working)
-            self.lanes[b][a] = Lane(link, True, working) if link.planned else self.lanes[a][b]
+            self.lanes[b][a] = self.lanes[a][b] if link.is_symmetric else Lane(link, True, working)
 
     def history(self, start: float, end: float) -> "History":
         up, sets = {}, []

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from skyfield.api import EarthSatellite, load, wgs84
@@ -7,7 +9,7 @@ from skyfield.sgp4lib import TEME
 from spaceospf import InputError
 from spaceospf.formats.elements import read_elements
 from spaceospf.model.time import Instant
-from spaceospf.orbit import earth
+from spaceospf.orbit.bodies import BODIES, EARTH
 from spaceospf.orbit.manoeuvre import after_burn, ascending_node
 from spaceospf.orbit.trajectory import Kepler, Site
 from tests.support import shared
@@ -20,7 +22,7 @@ GM = 398600.4418
 
 @pytest.mark.parametrize("e", [0, 0.3, 0.74, 0.9])
 def test_without_j2_an_orbit_is_skyfields_two_body_orbit(monkeypatch, e):
-    monkeypatch.setattr(earth, "J2", 0)
+    monkeypatch.setitem(BODIES, "earth", replace(EARTH, j2=0))
     position, velocity = ele_to_vec(70000 * (1 - e * e), e, *np.radians([63.4, 40, 270, 25]), GM)
     expected, _ = propagate(position, velocity, 0, SECONDS * 20, GM)
     ours = Kepler(START, 70000, e, 63.4, 40, 270, 25).positions(START + SECONDS * 20)
@@ -63,7 +65,9 @@ def test_a_hohmann_burn_reaches_geostationary_height_from_where_the_router_was()
     assert transfer.positions(then) == pytest.approx(orbit.positions(then), abs=1e-3)
 
 
-@pytest.mark.parametrize(("along_m_s", "outcome"), [(-500, "into the Earth"), (4000, "leaves Earth orbit")])
+@pytest.mark.parametrize(
+    ("along_m_s", "outcome"), [(-500, "into the Earth"), (4000, "escapes from the Earth")]
+)
 def test_a_burn_that_ends_the_orbit_is_refused(along_m_s, outcome):
     with pytest.raises(InputError, match=outcome):
         after_burn(Kepler(START, 7000), START, (0, along_m_s, 0))

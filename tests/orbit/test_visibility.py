@@ -5,8 +5,9 @@ from skyfield.api import EarthSatellite, load, wgs84
 from spaceospf.formats.elements import parse_tle
 from spaceospf.model.schedule import merge
 from spaceospf.model.time import Instant
+from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Kepler, Site
-from spaceospf.orbit.visibility import DELAY_TOLERANCE_S, LinkRule, Sightline
+from spaceospf.orbit.visibility import DELAY_TOLERANCE_S, Sightline
 from tests.support import real_iridium, run, shared, write
 from tools.passes import differences, skyfield_passes
 

@@ -9,7 +9,7 @@ from scapy.contrib import ospf
 from scapy.layers.inet6 import IPv6
 from scapy.utils import checksum, fletcher16_checkbytes, rdpcap
 
-from spaceospf.model.schedule import Schedule
+from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.orbit.trajectory import Site
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.fields import Malformed, PrefixEntry, internet_checksum
@@ -87,7 +87,7 @@ def test_an_sr_lsa_has_the_documented_layout_and_skips_unknown_tlvs():
         "!HH16s", 6, 16, b"\xfe\x80" + bytes(13) + b"\x01"
     )
     body += struct.pack("!HHQd IIf IIf", 7, 40, 1_000_000, 1e6, 0, 14_400, 15.0, 20_000, 2_000, 20.0)
-    segments = ((1000.0, 1014.4, 15.0, 1e6), (1020.0, 1022.0, 20.0, 1e6))
+    segments = ((1000.0, 1014.4, 15.0, Quality(1e6)), (1020.0, 1022.0, 20.0, Quality(1e6)))
     assert SpaceLinkLsa(2000, Schedule.of(segments), "fe80::1").encode() == body
     decoded = SpaceLinkLsa.decode(struct.pack("!HH3sx", 999, 3, b"new") + body)
     assert (decoded.valid_until, decoded.address, decoded.schedule.segments) == (2000, "fe80::1", segments)

@@ -1,5 +1,7 @@
 """SDIP and PLS against brute force. Times are quarters, which floats add exactly and which often tie."""
 
+import math
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -23,16 +25,11 @@ contacts = st.builds(
 plans = st.lists(contacts, min_size=5, max_size=30).map(lambda items: ContactPlan(tuple(items)))
 
 
-def brute_force(plan, here, time, visited=()):
+def brute_force(plan, source, at):
     """The earliest arrival at each node, over every path that visits no node twice."""
-    best = {here: time}
-    for contact in plan.contacts:
-        leaves = max(time, contact.start)
-        if contact.source == here and leaves < contact.end and contact.destination not in (*visited, here):
-            for node, arrival in brute_force(
-                plan, contact.destination, leaves + contact.delay, (*visited, here)
-            ).items():
-                best[node] = min(arrival, best.get(node, arrival))
+    best = {}
+    for node, arrival, _ in all_paths(plan, source, at):
+        best[node] = min(arrival, best.get(node, arrival))
     return best
 
 
@@ -60,6 +57,48 @@ def test_sdip_and_pls_arrive_when_brute_force_does(plan, departures):
             assert arrivals(bounded.routes(source, at), source, at) == expected
             assert arrivals(pls.earliest_routes(plan, source, at), source, at) == expected
         assert arrivals(sdip.earliest_routes(plan, source, at), source, at) == expected
+
+
+def all_paths(plan, here, time, path=()):
+    yield here, time, path
+    for contact in plan.contacts:
+        leaves, visited = max(time, contact.start), {here, *(hop.source for hop in path)}
+        if contact.source == here and leaves < contact.end and contact.destination not in visited:
+            yield from all_paths(plan, contact.destination, leaves + contact.delay, (*path, contact))
+
+
+COSTS = {
+    "latency": lambda hops: 0,
+    "bandwidth": lambda hops: -min((hop.rate for hop in hops), default=math.inf),
+    "reliability": lambda hops: -math.prod(1 - hop.error_rate for hop in hops),
+    "energy": lambda hops: sum(hop.power / hop.rate for hop in hops),
+}
+attributes = st.tuples(
+    st.sampled_from([1, 2, 4, 8]), st.sampled_from([0, 0.25, 0.5, 1]), st.sampled_from([0, 1, 3])
+)
+
+
+@pytest.mark.parametrize("metric", COSTS)
+@given(st.lists(st.tuples(contacts, attributes), min_size=8, max_size=25), quarters(0, 20))
+def test_each_pls_metric_is_the_best_of_all_paths_and_of_equals_the_earliest(metric, items, at):
+    plan = ContactPlan(
+        tuple(replace(c, rate=rate, error_rate=error, power=power) for c, (rate, error, power) in items)
+    )
+    for source in plan.nodes:
+        best = {}
+        for node, arrival, hops in all_paths(plan, source, at):
+            best[node] = min((COSTS[metric](hops), arrival), best.get(node, (math.inf,)))
+        routes = pls.best_routes(plan, source, at, metric)
+        found = arrivals(routes, source, at)
+        assert {node: (COSTS[metric](routes[node].hops), found[node]) for node in found} == best
+
+
+def test_a_narrow_path_is_kept_when_the_wide_one_comes_too_late_for_the_link_onward():
+    wide, narrow = Contact("a", "b", 50, 60, 1, 9e6), Contact("a", "b", 0, 10, 1, 1e3)
+    routes = pls.best_routes(
+        ContactPlan((wide, narrow, Contact("b", "c", 0, 20, 1, 9e6))), "a", 0, "bandwidth"
+    )
+    assert (routes["b"].hops[0], routes["c"].hops[0]) == (wide, narrow)
 
 
 def plan_of(*rows):

@@ -5,17 +5,18 @@ Times are whole milliseconds since 1970. Decoders skip TLVs that they do not kno
 
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Self
 
 import msgspec
 
 from spaceospf.model.ids import is_printable
-from spaceospf.model.schedule import NEVER, Schedule, Segment
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.model.time import LAST_INSTANT, LONGEST_S, Instant
+from spaceospf.orbit.bodies import BODIES, EARTH
 from spaceospf.orbit.trajectory import BY_TAG, Trajectory
 from spaceospf.ospf.wire.fields import (
     Malformed,
@@ -32,13 +33,13 @@ from spaceospf.ospf.wire.fields import (
 )
 
 # TLVs of an SR-LSA, and of a Coordinate Definition
-_VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION = range(1, 9)
+_VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
 # TLVs of an LLS block. RFC 5613 2.6 has private ones start with an enterprise number; this is RFC 5612's.
 _LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING = range(32768, 32772)
 _ENTERPRISE = (32473).to_bytes(4)
 
 _DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
-_EARTH = 399
+_BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
 
 _TIME = struct.Struct("!Q")
 _WORD = struct.Struct("!I")
@@ -46,6 +47,7 @@ _NUMBER = struct.Struct("!d")
 _COORDINATES_HEAD = struct.Struct("!BxHQ")
 _IPV6 = struct.Struct("!16s")
 _TUPLES_HEAD = struct.Struct("!Qd")
+_ERROR_AND_POWER = struct.Struct("!dd")
 _TUPLE = struct.Struct("!IIf")
 
 
@@ -69,22 +71,31 @@ class Coordinates:
 
     @classmethod
     def of(cls, trajectory: Trajectory, issued: float) -> "Coordinates":
-        parameters = b"".join(map(_NUMBER.pack, msgspec.structs.astuple(trajectory)))
-        return decode_coordinates(_COORDINATES_HEAD.pack(trajectory.TAG, _EARTH, _ms(issued)) + parameters)
+        parameters = b"".join(
+            _NUMBER.pack(getattr(trajectory, name)) for name in _parameters(type(trajectory))
+        )
+        return decode_coordinates(
+            _COORDINATES_HEAD.pack(trajectory.TAG, BODIES[trajectory.body].naif_id, _ms(issued)) + parameters
+        )
+
+
+def _parameters(kind: type[Trajectory]) -> list[str]:
+    return [name for name in kind.__struct_fields__ if name != "body"]
 
 
 @lru_cache(maxsize=4096)
 def decode_coordinates(data: bytes) -> Coordinates:
     tag, body, issued = unpack(_COORDINATES_HEAD, data)
     kind = BY_TAG.get(tag)
-    if kind is None or body != _EARTH:
+    centre = {"body": _BY_NAIF_ID.get(body)} if body != EARTH.naif_id else {}
+    if kind is None or body not in _BY_NAIF_ID:
         return Coordinates(None, _instant(issued), data)
     numbers = [number for (number,) in unpack_all(_NUMBER, data[_COORDINATES_HEAD.size :])]
-    fields = dict(zip(kind.__struct_fields__, numbers, strict=False))
-    if len(fields) < len(kind.__struct_fields__) or not 0 <= fields.get("epoch", 0) < LAST_INSTANT:
+    fields = dict(zip(_parameters(kind), numbers, strict=False))
+    if len(fields) < len(_parameters(kind)) or not 0 <= fields.get("epoch", 0) < LAST_INSTANT:
         raise Malformed("coordinates are cut short or their epoch is out of range")
     try:
-        trajectory = msgspec.convert(fields, kind, dec_hook=lambda _, epoch: Instant(epoch))
+        trajectory = msgspec.convert(fields | centre, kind, dec_hook=lambda _, epoch: Instant(epoch))
     except msgspec.ValidationError as error:
         raise Malformed(f"impossible coordinates: {error}") from None
     return Coordinates(trajectory, _instant(issued), data)
@@ -182,7 +193,7 @@ class SpaceLinkLsa:
             self.valid_until,
             _WITHDRAWN * self.withdrawn,
             (_ADDRESS, pack_address(self.address) if self.address else b""),
-            *((_TUPLES, _encode_tuples(list(run), rate)) for rate, run in runs),
+            *(item for quality, run in runs for item in _encode_run(list(run), quality)),
         )
 
     @classmethod
@@ -191,9 +202,10 @@ class SpaceLinkLsa:
         values = dict(items)
         valid_until, flags = _validity_and_flags(values)
         segments: list[Segment] = []
-        for kind, value in items:
+        for previous, (kind, value) in pairwise([(0, b""), *items]):
             if kind == _TUPLES:
-                _decode_tuples(value, segments)
+                attributes = unpack(_ERROR_AND_POWER, previous[1]) if previous[0] == _ATTRIBUTES else ()
+                _decode_tuples(value, attributes, segments)
         address = unpack_address(unpack(_IPV6, values[_ADDRESS])[0]) if _ADDRESS in values else None
         withdrawn = bool(flags & _WITHDRAWN)
         return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn)
@@ -210,22 +222,25 @@ def _validity_and_flags(values: Mapping[int, bytes]) -> tuple[float, int]:
     return _instant(unpack(_TIME, values[_VALIDITY])[0]), unpack(_WORD, values.get(_FLAGS, bytes(4)))[0]
 
 
-def _encode_tuples(segments: list[Segment], rate_bps: float) -> bytes:
+def _encode_run(segments: list[Segment], quality: Quality) -> Iterator[tuple[int, bytes]]:
+    if quality != Quality(quality.rate_bps):
+        yield _ATTRIBUTES, _ERROR_AND_POWER.pack(quality.error_rate, quality.power_w)
     base = _ms(segments[0][0])
     spans = ((_ms(start), _ms(end), delay) for start, end, delay, _ in segments)
     tuples = (_TUPLE.pack(start - base, end - start, delay) for start, end, delay in spans if start < end)
-    return _TUPLES_HEAD.pack(base, rate_bps) + b"".join(tuples)
+    yield _TUPLES, _TUPLES_HEAD.pack(base, quality.rate_bps) + b"".join(tuples)
 
 
-def _decode_tuples(data: bytes, segments: list[Segment]) -> None:
+def _decode_tuples(data: bytes, attributes: tuple[float, ...], segments: list[Segment]) -> None:
     base, rate_bps = unpack(_TUPLES_HEAD, data)
-    if not 0 <= rate_bps < math.inf:
-        raise Malformed("a rate is impossible")
+    quality = Quality(rate_bps, *attributes)
+    if not all(0 <= value < math.inf for value in quality) or quality.error_rate > 1:
+        raise Malformed("a rate, error rate or power is impossible")
     previous_end = segments[-1][1] if segments else 0.0
     _instant(base)
     for begin, period, delay in unpack_all(_TUPLE, data[_TUPLES_HEAD.size :]):
         start, end = (base + begin) / 1000, (base + begin + period) / 1000
         if not (previous_end <= start < end and 0 <= delay <= LONGEST_S):
             raise Malformed("tuples are out of order, empty, or have an impossible delay")
-        segments.append((start, end, delay, rate_bps))
+        segments.append((start, end, delay, quality))
         previous_end = end
