@@ -90,7 +90,10 @@ def tshark(capture, *arguments):
 def assert_tshark_accepts(capture, only="ospf"):
     assert tshark(capture, "-Y", f"({only}) && _ws.malformed") == ""
     remarks = tshark(capture, "-Y", only, "-T", "fields", "-E", "aggregator=|", "-e", "_ws.expert.message")
-    assert set(remarks.replace("|", "\n").splitlines()) <= {"", "Unknown LSA Type 8176"}
+    assert set(remarks.replace("|", "\n").splitlines()) <= {
+        "",
+        *(f"Unknown LSA Type {n}" for n in (8176, 8177, 8178)),
+    }
     details = tshark(capture, "-Y", only, "-V", "-O", "ospf")
     assert "[correct]" in details
     assert "incorrect" not in details

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 Source = Annotated[
     str,
     typer.Argument(
-        metavar="SOURCE", help="A built-in scenario (iridium, ring), a scenario file, or a contact plan."
+        metavar="SOURCE",
+        help="A built-in scenario (ring, iridium, earth-moon, mars), a scenario file, or a contact plan.",
     ),
 ]
 DurationOption = Annotated[

@@ -78,7 +78,7 @@ def _view(row: dict[str, Any]) -> str | None:
 
 # For each table, its columns: a key of the row, or a title and how to work out the cell.
 _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] = {
-    "neighbors": ["name", "state", "interface", "address", ("in view", _view), "link", "reason"],
+    "neighbors": ["name", "state", "interface", "area", "address", ("in view", _view), "link", "reason"],
     "routes": ["prefix", "router", "neighbor", "via", "interface"],
     "database": [
         "scope",
@@ -89,7 +89,16 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
         ("expires", lambda r: span(r["expires_in"])),
         "summary",
     ],
-    "areas": ["area", "kind", ("interfaces", lambda r: " ".join(r["interfaces"])), "routers", "lsas"],
+    "areas": [
+        ("area", lambda r: "   " * (r["depth"] - 1) + "+- " * (r["depth"] > 0) + r["name"]),
+        "kind",
+        ("ours on", lambda r: " ".join(r["interfaces"]) or None),
+        "lsas",
+        (
+            "members (* joins it to an area above)",
+            lambda r: " ".join(m + "*" * (m in r["borders"]) for m in r["members"]),
+        ),
+    ],
     "routers": [
         "router_id",
         "name",

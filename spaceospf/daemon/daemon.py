@@ -59,11 +59,10 @@ class Daemon:
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(_state_dir_lock(config.state_dir))
             await stack.enter_async_context(serve_control(Path(config.control_socket), self.handle))
-            for interface in config.interface:
-                self._ports[interface.name] = port = Port(
-                    interface, partial(self._receive, interface.name), self._complain
-                )
-                stack.callback(port.close)
+            for name in dict.fromkeys(interface.name for interface in config.interface):
+                sharing = [interface for interface in config.interface if interface.name == name]
+                self._ports[name] = Port(sharing, partial(self._receive, name), self._complain)
+                stack.callback(self._ports[name].close)
             if config.interface and config.kernel.install:
                 await self._open_kernel(stack)
             self._say(

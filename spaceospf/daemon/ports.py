@@ -2,7 +2,7 @@
 
 import errno
 import socket
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from spaceospf.daemon.transports import Complain, Deliver, RawTransport, UdpTransport
@@ -18,10 +18,15 @@ _UDP_MTU = 1280
 
 
 class Port:
-    """While `transport` is open the other attributes describe it; otherwise `trouble` says why not."""
+    """While `transport` is open the other attributes describe it; otherwise `trouble` says why not.
 
-    def __init__(self, config: InterfaceConfig, deliver: Deliver, complain: Complain) -> None:
-        self.config, self._deliver, self._complain = config, deliver, complain
+    The interfaces of several areas may be `sharing` one device, and so one socket.
+    """
+
+    def __init__(self, sharing: Sequence[InterfaceConfig], deliver: Deliver, complain: Complain) -> None:
+        self.config = config = sharing[0]
+        self._peers = [str(neighbor.address) for interface in sharing for neighbor in interface.neighbor]
+        self._deliver, self._complain = deliver, complain
         self.transport: RawTransport | UdpTransport | None = None
         self.trouble: str | None = None
         self.index, self.address, self.mtu = 0, "", _UDP_MTU
@@ -70,10 +75,9 @@ class Port:
             return
         try:
             if listen:
-                peers = [str(neighbor.address) for neighbor in self.config.neighbor]
                 self.address = str(listen)
                 self.transport = await UdpTransport.bind(
-                    listen, self.index, peers, self._deliver, self._complain
+                    listen, self.index, self._peers, self._deliver, self._complain
                 )
             elif device:
                 self.address = device.link_local[0]

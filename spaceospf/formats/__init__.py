@@ -3,6 +3,7 @@
 text.py      the one way in for a text file
 settings.py  TOML into typed tables, with errors that name the file, the key and the mend
 elements.py  TLE, and OMM as JSON, CSV, XML or KVN
+oem.py       a table of states, from an OEM
 plans.py     contact plans in: HDTN and our JSON
 export.py    contact plans out: our JSON, CSV, ION and HDTN
 pcap.py      captures out

@@ -175,7 +175,7 @@ def _omm_record(place: str, fields: Mapping[str, str]) -> _Record:
         try:
             # No element is large enough to need a thousands separator, so a comma is a decimal one.
             values[name] = number = (
-                _epoch(fields[key]) if key == "EPOCH" else float(fields[key].replace(",", "."))
+                parse_epoch(fields[key]) if key == "EPOCH" else float(fields[key].replace(",", "."))
             )
         except InputError as error:
             raise InputError(f"{place}: {key}: {error}") from None
@@ -190,7 +190,7 @@ def _omm_record(place: str, fields: Mapping[str, str]) -> _Record:
     return _Record(label, catalogue, convert(place, values, Sgp4))
 
 
-def _epoch(text: str) -> Instant:
+def parse_epoch(text: str) -> Instant:
     """CCSDS also allows the day of the year, as in 2026-118T00:00:00."""
     if match := re.fullmatch(r"(\d{4})-(\d{3})(T.*)", text):
         return Instant(Instant.parse(f"{match[1]}-01-01{match[3]}") + (int(match[2]) - 1) * 86400)

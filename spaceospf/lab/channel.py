@@ -84,7 +84,7 @@ class Channel:
             self._capture.flush()
         mac = frame[_VNET : _VNET + 6]
         for lane, far in ways.values() if mac[0] & 1 else (ways[mac],) if mac in ways else ():
-            arrival = lane.arrival(now)
+            arrival = lane.arrival(now) if lane.carries_multicast or not mac[0] & 1 else None
             if arrival is not None and not (self._loss and random.random() < self._loss):
                 self._frames += 1
                 heappush(self._in_flight, (self._clock.to_monotonic(arrival), self._frames, far, frame))

@@ -88,10 +88,17 @@ class Explainer:
     def _why_no_route(self, here: Member, goal: Member) -> list[str]:
         problems = [f"{here.name} has no route to {goal.name} ({goal.address})"]
         problems += [self._why_silent(end) for end in (here, goal) if self._show(end, "areas") is None]
+        if goal.is_hidden_from(here):
+            return [
+                *problems,
+                f"{goal.name} is not advertised outside its areas, and {here.name} is in none of them",
+            ]
         history = self._truth.history(self._now, self._now + _LOOKAHEAD_S)
         joined = history.next_path(here.number, goal.number, self._now)
         if joined == self._now:
-            problems.append("a physical path exists, so routing has not caught up with it")
+            is_flat = len({area for member in self._scenario.members.values() for area in member.areas}) == 1
+            apart = "" if is_flat else ", or an area on the way has fallen apart"
+            problems.append(f"a physical path exists, so routing has not caught up with it{apart}")
         else:
             later = (
                 f"the next is in {format_duration(joined - self._now)}"

@@ -1,6 +1,7 @@
 """Router IDs, area IDs, addresses and prefixes."""
 
 import re
+from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import Self
 
@@ -58,6 +59,17 @@ class Address(str):
         if address is None or address.scope_id or not _routable(address):
             raise InputError(f'"{value}" is not a routable IPv6 address; write one as "fd00::1"')
         return cls(address)
+
+
+class LinkLocal(str):
+    """A link-local IPv6 address in its canonical text."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        with suppress(ValueError):
+            if (address := IPv6Address(str(value))).is_link_local and not address.scope_id:
+                return cls(address)
+        raise InputError(f'"{value}" is not a link-local address; write one as "fe80::2"')
 
 
 class Prefix(str):

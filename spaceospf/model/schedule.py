@@ -91,10 +91,14 @@ class Schedule:
             (max(a, start), min(b, end), d, r) for a, b, d, r in self.segments if a < end and b > start
         )
 
-    def delay_at(self, time: float) -> float:
-        """The delay at `time`; outside the schedule, that of the next segment or else the last."""
+    def segment_at(self, time: float) -> Segment | None:
+        """The segment that holds `time`, or else the next, or else the last."""
         index = min(bisect_right(self.segments, time, key=_END), len(self.segments) - 1)
-        return self.segments[index][2] if self.segments else 0.0
+        return self.segments[index] if self.segments else None
+
+    def delay_at(self, time: float) -> float:
+        segment = self.segment_at(time)
+        return segment[2] if segment else 0.0
 
 
 NEVER = Schedule.of(())

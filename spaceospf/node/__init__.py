@@ -2,7 +2,9 @@
 
 config.py        a router's configuration, and loading it
 node.py          the doors that a shell uses
-space_routes.py  routes through a space area, changed ahead of each handover
-paths.py         intermittent paths through a space area
+survey.py        the space databases, read into maps and plans
+border.py        a border router's summaries
+space_routes.py  routes through the space areas, changed ahead of each handover
+paths.py         intermittent paths through them
 views.py         what `show` prints
 """

@@ -8,6 +8,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from spaceospf.formats.elements import read_elements
+from spaceospf.formats.oem import read_oem
 from spaceospf.formats.settings import BadKey, Table, convert, parse_toml
 from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError, blame, suggest
@@ -40,16 +41,32 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     interface: tuple[InterfaceConfig, ...] = ()
 
     def __post_init__(self) -> None:
-        names = Counter(interface.name for interface in self.interface)
+        names = Counter((interface.name, interface.area_id) for interface in self.interface)
+        devices: dict[str, InterfaceConfig] = {}
+        has_contacts = any(
+            neighbor.contact for interface in self.interface for neighbor in interface.neighbor
+        )
         kinds: dict[int, str] = {}
         listed: set[tuple[int, int]] = set()
         for index, interface in enumerate(self.interface):
             key, area = f"interface[{index}]", interface.area_id
-            if names[interface.name] > 1:
-                raise BadKey(f"{key}.name", f'"{interface.name}" is used twice; remove one')
+            if names[interface.name, area] > 1:
+                raise BadKey(f"{key}.name", f'"{interface.name}" is used twice in one area; remove one')
+            first = devices.setdefault(interface.name, interface)
+            if first is not interface and not (
+                first.is_space and interface.is_space and first.listen == interface.listen
+            ):
+                raise BadKey(
+                    f"{key}.name", "is used twice; only space interfaces with one `listen` can share a device"
+                )
+            if self.do_not_advertise and (interface.member_from or interface.member_until):
+                raise BadKey(
+                    "do_not_advertise",
+                    "cannot go with a timed membership, which all must hear of; remove one",
+                )
             if kinds.setdefault(area, interface.kind) != interface.kind:
                 raise BadKey(f"{key}.area", f"{dotted(area)} is a {kinds[area]} area already; choose another")
-            planned = interface.neighbor and all(neighbor.contact for neighbor in interface.neighbor)
+            planned = has_contacts and all(neighbor.contact for neighbor in interface.neighbor)
             if interface.is_space and not self.trajectory and not planned:
                 mend = "add a [trajectory] table, or give each neighbour its contacts"
                 raise BadKey(
@@ -95,6 +112,9 @@ def load_config(path: Path) -> RouterConfig:
 
 
 def _loaded(trajectory: TrajectoryConfig | None, path: Path, key: str) -> TrajectoryConfig | None:
+    if trajectory and trajectory.oem is not None:
+        with blame(f"{path}: {key}.oem"):
+            return TrajectoryConfig(states=read_oem(path.parent / trajectory.oem))
     if trajectory is None or trajectory.file is None:
         return trajectory
     with blame(f"{path}: {key}.file"):

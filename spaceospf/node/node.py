@@ -7,8 +7,10 @@ Out: `datagrams`, `route_changes`, `log_entries` and `next_timer`, to be asked a
 import math
 from collections.abc import Callable, Iterable
 
+from spaceospf.node.border import Border
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.space_routes import REBUILD_DELAY_S, NextHop, SpaceRoutes
+from spaceospf.node.survey import space_areas
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.area import Area, SpaceArea
 from spaceospf.ospf.interface import Datagram
@@ -67,10 +69,21 @@ class Node:
         self._changes: dict[str, NextHop | None] = {}
         self._own = set(config.own_prefixes)
         # A prefix in reach both ways goes through the colony, which stays put.
-        areas = sorted(self.ospf.areas.values(), key=lambda area: isinstance(area, SpaceArea))
-        self._tables = [
-            (SpaceRoutes if isinstance(a, SpaceArea) else ColonyRoutes)(a, self._merge) for a in areas
+        colonies = (area for area in self.ospf.areas.values() if not isinstance(area, SpaceArea))
+        self._tables: list[ColonyRoutes | SpaceRoutes] = [
+            ColonyRoutes(area, self._merge) for area in colonies
         ]
+        self._border = Border(self.ospf)
+        if areas := space_areas(self.ospf):
+            self._tables.append(in_space := SpaceRoutes(self.ospf, self._merge))
+
+            def database_changed() -> None:
+                in_space.database_changed()
+                self._border.database_changed()
+
+            for area in areas:
+                area.database.on_change = database_changed
+            self.ospf.space_database.on_change = self._border.database_changed
 
     def receive(self, now: float, interface: str, source: str, destination: str, data: bytes) -> None:
         self._timers.now = now
@@ -84,11 +97,13 @@ class Node:
     ) -> None:
         """Also for a change of address, MTU or prefixes."""
         self._timers.now = now
-        self.ospf.interfaces[name].up(address, mtu, prefixes)
+        for interface in self.ospf.devices[name].values():
+            interface.up(address, mtu, prefixes)
 
     def interface_down(self, now: float, name: str, reason: str) -> None:
         self._timers.now = now
-        self.ospf.interfaces[name].down(reason)
+        for interface in self.ospf.devices[name].values():
+            interface.down(reason)
 
     def set_trajectory(self, now: float, trajectory: Trajectory) -> None:
         self._timers.now = now
@@ -110,7 +125,7 @@ class Node:
 
     @property
     def routes_are_current(self) -> bool:
-        return all(table.is_current for table in self._tables)
+        return self._border.is_current and all(table.is_current for table in self._tables)
 
     def next_timer(self) -> float:
         return self._timers.next()

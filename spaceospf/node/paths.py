@@ -1,4 +1,4 @@
-"""Intermittent paths through a space area. They wait for links, so they never go into the kernel."""
+"""Intermittent paths through the space areas. They wait for links, so they never go into the kernel."""
 
 from collections import Counter
 from typing import Any
@@ -6,30 +6,26 @@ from typing import Any
 from spaceospf.formats.export import route_fields
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.ids import dotted
+from spaceospf.node import survey
 from spaceospf.ospf.router import Router
-from spaceospf.ospf.wire.space import SpaceLinkLsa
 from spaceospf.routing.next_hops import SDIP_LIMIT, Algorithm
 from spaceospf.routing.pls import Metric
 from spaceospf.routing.search import find_routes
 
 
 def flooded_plan(router: Router) -> ContactPlan:
-    """The contacts in the router's SR-LSAs, timed from now. The router itself is the first node."""
+    """The contacts in the router's SR-LSAs and summaries, timed from now. The router itself is the first node."""
     now = router.timers.now
-    links = {
-        (key[2], key[1]): lsa
-        for area in router.areas.values()
-        for key, lsa in area.database.contents(SpaceLinkLsa)
+    found = [item for item in survey.segments(router, lambda _: True) if item[2][1] > now]
+    names = {
+        end: router.name_of(end)
+        for end in dict.fromkeys((router.id, *(end for item in found for end in item[:2])))
     }
-    names = {end: router.name_of(end) for end in (router.id, *(end for link in links for end in link))}
     uses = Counter(names.values())
     names = {end: name if uses[name] == 1 else dotted(end) for end, name in names.items()}
     contacts = tuple(
         Contact(names[a], names[b], round(start - now, 3), round(end - now, 3), round(delay, 6), *quality)
-        for (a, b), lsa in links.items()
-        if not ((b, a) in links and links[b, a].withdrawn)
-        for start, end, delay, quality in lsa.schedule.segments
-        if end > now
+        for a, b, (start, end, delay, quality) in found
     )
     return ContactPlan(contacts, now, tuple(names.values()))
 

@@ -1,25 +1,22 @@
-"""Routes through a space area, worked out ahead and changed in order before each handover."""
+"""Routes through the space areas, worked out ahead and changed in order before each handover."""
 
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
-from functools import lru_cache
 from typing import NamedTuple
 
-from spaceospf.ospf.area import Area
+from spaceospf.node import survey
+from spaceospf.ospf.router import Router
 from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
-from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
-from spaceospf.routing.next_hops import next_hops
+from spaceospf.ospf.wire.space import SpaceLinkLsa
+from spaceospf.routing.hierarchy import Outlook, Stage
 from spaceospf.routing.ordering import STEPS, OrderedTable
-from spaceospf.routing.snapshots import Snapshot, TwoWayLink, snapshot_at
 
 # After a change in the database: a moment for its companions to arrive, and a rest between two
 # rebuilds, which doubles while changes keep coming (as in RFC 8405).
 REBUILD_DELAY_S = 0.01
 _LEAST_HOLD_S, _MOST_HOLD_S = 0.1, 1.0
-
-_two_way_link = lru_cache(maxsize=2048)(TwoWayLink.of)
 
 
 class NextHop(NamedTuple):
@@ -34,47 +31,44 @@ class NextHop(NamedTuple):
 class SpaceRoutes:
     """Keeps `routes` current, and calls `publish` with the prefixes that may have changed."""
 
-    def __init__(self, area: Area, publish: Callable[[Iterable[str]], None]) -> None:
-        self._area, self._router, self._publish = area, area.router, publish
+    def __init__(self, router: Router, publish: Callable[[Iterable[str]], None]) -> None:
+        self._router, self._publish = router, publish
         self.routes: dict[str, NextHop] = {}
-        self._links: tuple[TwoWayLink, ...] = ()
-        self._table = OrderedTable()
-        self._planned: Snapshot | None = None
+        self._outlook = self._survey()
+        self._table: OrderedTable[tuple[int, int]] = OrderedTable()
+        self._planned: Stage | None = None
         self._updates: deque[float] = deque()
         self._prefixes: dict[int, list[str]] = {}
         self._origins: dict[str, list[int]] = {}
         self._rebuilt, self._hold_s = -math.inf, _LEAST_HOLD_S
         self._rebuild_timer = Timer(self._router.timers, self._rebuild)
         self._advance_timer = Timer(self._router.timers, self._advance)
-        area.database.on_change = self._database_changed
 
     @property
     def is_current(self) -> bool:
         return self._rebuild_timer.when == math.inf
 
-    def _database_changed(self) -> None:
+    def database_changed(self) -> None:
         timers = self._router.timers
         # The routers of a fast lab share a few processors. Rebuilding all at once would make them late.
         delay_s = REBUILD_DELAY_S + 0.6 * self._router.spread * (timers.stretch - 1)
         hold_until = min(self._rebuilt, timers.now) + self._hold_s * timers.stretch
         self._rebuild_timer.start_by(max(timers.now + delay_s, hold_until))
 
+    def _survey(self) -> Outlook:
+        router = self._router
+        maps = [survey.area_map(area) for area in survey.space_areas(router)]
+        return Outlook(maps, router.id, router.margins, router.routing.algorithm)
+
     def _rebuild(self) -> None:
         """Replay the last guard time, to land where a router that had always held this database would be."""
-        router, database, now = self._router, self._area.database, self._router.timers.now
+        router, now = self._router, self._router.timers.now
         is_busy = now < self._rebuilt + 2 * self._hold_s * router.timers.stretch
         self._rebuilt, self._hold_s = now, min(2 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
-        halves = {(key[2], key[1]): lsa.schedule for key, lsa in database.contents(SpaceLinkLsa)}
-        links = [
-            _two_way_link(a, b, halves[a, b], halves[b, a])
-            for a, b in sorted(halves)
-            if a < b and (b, a) in halves
-        ]
-        self._links, self._table, self._planned = tuple(links), OrderedTable(), None
-
+        self._outlook, self._table, self._planned = self._survey(), OrderedTable(), None
         self._prefixes = {
-            key[2]: [entry.prefix for entry in lsa.prefixes if entry.is_routable]
-            for key, lsa in database.contents(SpaceRouterLsa)
+            origin: [entry.prefix for entry in about.prefixes if entry.is_routable]
+            for origin, about in survey.directory(router).items()
         }
         self._origins = defaultdict(list)
         for origin in sorted(self._prefixes):
@@ -110,13 +104,11 @@ class SpaceRoutes:
         router, last = self._router, self._planned
         while last is None or last.end <= until:
             time = last.end if last else router.timers.now - router.margins.guard_s
-            snapshot = snapshot_at(self._links, router.margins, time)
-            differs = last is None or (snapshot.within_s, snapshot.graph) != (last.within_s, last.graph)
-            if differs and self._table.plan(
-                snapshot, next_hops(snapshot.graph, router.id, router.routing.algorithm)
-            ):
-                self._updates.append(snapshot.start)
-            self._planned = last = snapshot
+            stage = self._outlook.at(time)
+            differs = last is None or stage.signature != last.signature
+            if differs and self._table.plan(stage.start, stage.within_s, self._outlook.steps(stage)):
+                self._updates.append(stage.start)
+            self._planned = last = stage
         return last.end
 
     def _resolve(self, prefixes: Iterable[str]) -> bool:
@@ -137,7 +129,8 @@ class SpaceRoutes:
         return bool(changed)
 
     def _next_hop(self, origin: int) -> NextHop | None:
-        database, neighbor_id = self._area.database, self._table.current[origin]
+        area, neighbor_id = self._table.current[origin]
+        database = self._router.areas[area].database
         for interface in database.interfaces:
             if (neighbor := interface.neighbors.get(neighbor_id)) and interface.address:
                 advertised = database.content((SPACE_ROUTER, self._router.id, neighbor_id), SpaceLinkLsa)

@@ -6,13 +6,16 @@ from typing import Any
 
 import msgspec
 
+from spaceospf.model.areas import is_below, label
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
 from spaceospf.node.node import Node
+from spaceospf.orbit.trajectory import States
 from spaceospf.ospf.database import Entry
 from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.states import AWAKE, State
-from spaceospf.ospf.wire.lsa import DO_NOT_AGE, TYPE_NAMES
+from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, ROUTER, SPACE_ROUTER, TYPE_NAMES
 from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, RouterLsa
 
@@ -33,6 +36,7 @@ def _neighbor(neighbor: Neighbor, now: float) -> Row:
         "name": str(neighbor),
         "state": str(neighbor.state),
         "interface": neighbor.interface.name,
+        "area": dotted(neighbor.interface.area.id),
         "address": neighbor.address,
         "link": str(link.status) if link and view else None,
         "rises_in": round(view[0] - now, 3) if view and view[0] > now else None,
@@ -62,9 +66,10 @@ def routes(node: Node) -> list[Row]:
 def database(node: Node) -> list[Row]:
     router = node.ospf
     scopes = [
-        *((f"area {dotted(area.id)}", area.database) for area in router.areas.values()),
-        *((f"link {interface.name}", interface.link_database) for interface in router.interfaces.values()),
+        *((f"area {label(area.id)}", area.database) for area in router.areas.values()),
+        *((f"link {interface}", interface.link_database) for interface in router.interfaces),
         ("domain", router.external_database),
+        ("space", router.space_database),
     ]
     return [
         {"scope": scope, **_lsa(node, entry)}
@@ -83,6 +88,15 @@ def _lsa(node: Node, entry: Entry) -> Row:
             summary = f"{node.ospf.name_of(header.router)} to {node.ospf.name_of(header.id)}: {state}"
         case SpaceRouterLsa():
             summary = " ".join([content.name, *(entry.prefix for entry in content.prefixes)])
+        case SummaryLsa():
+            side = "outside" if content.is_outside else "below"
+            summary = (
+                f"{content.about.name or dotted(header.id)} {side}, by {node.ospf.name_of(header.router)}"
+            )
+        case MembershipLsa():
+            summary = " ".join(
+                [content.name, *(label(membership.area) for membership in content.memberships)]
+            )
         case IntraAreaPrefixLsa():
             summary = " ".join(entry.prefix for entry in content.prefixes)
         case RouterLsa():
@@ -99,16 +113,46 @@ def _lsa(node: Node, entry: Entry) -> Row:
 
 
 def areas(node: Node) -> list[Row]:
-    return [
-        {
-            "area": dotted(area.id),
-            "kind": area.KIND,
-            "interfaces": [interface.name for interface in area.database.interfaces],
-            "routers": len({key[2] for key in area.database.entries}),
-            "lsas": len(area.database.entries),
+    """Every area heard of, parents first. Of one that we are not in, only the border routers are known."""
+    router, now = node.ospf, node.ospf.timers.now
+    members = {
+        area.id: {
+            key[2]: router.name_of(key[2])
+            for key in area.database.entries
+            if key[0] in (ROUTER, SPACE_ROUTER)
         }
-        for area in node.ospf.areas.values()
-    ]
+        for area in router.areas.values()
+    }
+    colonies = {area.id for area in router.areas.values() if area.KIND == "colony"}
+    for (_, _, origin), lsa in router.space_database.contents(MembershipLsa):
+        for area, start, end, _, _ in (m for m in lsa.memberships if m.area not in colonies):
+            members.setdefault(area, {})[origin] = lsa.name or dotted(origin)
+            if not start <= now < end:
+                del members[area][origin]
+
+    rows = []
+    for area, names in sorted(members.items()):
+        above = [
+            other for other in members.keys() - colonies if is_below(area, other) and area not in colonies
+        ]
+        own = router.areas.get(area)
+        rows.append(
+            {
+                "area": dotted(area),
+                "name": label(area),
+                "parent": dotted(max(above)) if above else None,
+                "depth": len(above),
+                "kind": "colony" if area in colonies else "space",
+                "interfaces": [interface.name for interface in own.database.interfaces] if own else [],
+                "members": sorted(names.values()),
+                "borders": sorted(
+                    name for i, name in names.items() if any(i in members[other] for other in above)
+                ),
+                "routers": len(names),
+                "lsas": len(own.database.entries) if own else None,
+            }
+        )
+    return rows
 
 
 def routers(node: Node) -> list[Row]:
@@ -117,6 +161,9 @@ def routers(node: Node) -> list[Row]:
     for router_id, known in sorted(node.ospf.almanac.routers.items()):
         trajectory = known.trajectory if known else None
         parameters = msgspec.structs.asdict(trajectory) if trajectory else {}
+        if isinstance(trajectory, States):
+            states = [state for segment in trajectory.segments for state in segment]
+            parameters = {"states": len(states), "first": states[0][0], "last": states[-1][0]}
         rows.append(
             {
                 "router_id": dotted(router_id),
@@ -135,11 +182,15 @@ def counters(node: Node) -> list[Row]:
 
 def status(node: Node) -> Row:
     """What a shell needs in order to judge convergence."""
-    held = (entry for area in node.ospf.areas.values() for entry in area.database.entries.values())
+    areas = node.ospf.areas.values()
+    live = {
+        area.id: (e.lsa.header[1:6] for e in area.database.entries.values() if not e.is_flushed)
+        for area in areas
+    }
     return {
-        "digest": hash(frozenset(entry.lsa.header[1:6] for entry in held if not entry.is_flushed)),
+        "digests": {area: hash(frozenset(headers)) for area, headers in live.items()},
         "busy": not node.routes_are_current or any(d.own.is_waiting for d in node.ospf.databases()),
-        "states": {neighbor.id: str(neighbor.state) for neighbor in node.ospf.neighbors()},
+        "states": {area.id: {n.id: str(n.state) for n in area.database.neighbors()} for area in areas},
         "next_hops": {hop.origin: hop.neighbor for hop in node.routes.values()},
         "counters": dict(node.ospf.counters),
     }

@@ -12,12 +12,13 @@ import numpy as np
 from spaceospf.orbit.bodies import BODIES, SUN, Body
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.ephemeris import centres
-from spaceospf.orbit.trajectory import Kepler, Site, Trajectory
+from spaceospf.orbit.trajectory import Kepler, Site, States, Trajectory
 
 Margins = Iterator[tuple[str, Array]]
 
 DEFAULT_SOLAR_EXCLUSION_DEG = 2.0
 _NEAR_KM = 100_000
+_FASTEST_KM_S = 60  # Mercury at perihelion
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,13 +32,17 @@ class LinkRule:
 
 def is_near(a: Trajectory, b: Trajectory) -> bool:
     """Close to one body, so that only it is in the way, and the link is the same in both directions."""
+    if isinstance(a, States) or isinstance(b, States):
+        return False
     reaches = (end.semi_major_axis_km * (1 + end.eccentricity) for end in (a, b) if isinstance(end, Kepler))
     return a.body == b.body and max(reaches, default=0) < _NEAR_KM
 
 
 def barycentric(trajectory: Trajectory, times: Array) -> Array:
-    body = BODIES[trajectory.body]
-    return centres(body, times) + body.to_icrf(times, trajectory.positions(times))
+    body, positions = BODIES[trajectory.body], trajectory.positions(times)
+    return centres(body, times) + (
+        positions if isinstance(trajectory, States) else body.to_icrf(times, positions)
+    )
 
 
 class NearRay:
@@ -54,6 +59,7 @@ class NearRay:
         return self._length / LIGHT_KM_S
 
     def margins(self, rule: LinkRule) -> Margins:
+        yield from self._occlusions(rule)
         for (end, times), sign in zip(self._ends, (1, -1), strict=True):
             if isinstance(end, Site):
                 sine = sign * _dot(self._line, self._zeniths(end, times)) / self._length
@@ -62,7 +68,6 @@ class NearRay:
                 position = end.positions(times)
                 limit = math.sin(math.radians(rule.polar_cutoff_deg))
                 yield "past the polar cut-off", limit - np.abs(position[:, 2]) / _norm(position)
-        yield from self._occlusions(rule)
         if rule.max_range_km is not None:
             yield "out of range", 1 - self._length / rule.max_range_km
 
@@ -105,10 +110,14 @@ class FarRay(NearRay):
 
     def _occlusions(self, rule: LinkRule) -> Margins:
         (_, sent), (_, arrivals) = self._ends
+        yield "beyond what its trajectory covers", np.where(np.isnan(self._length), -1.0, np.inf)
         for body in BODIES.values():
-            passing = sent + np.nan_to_num(self._nearest(self._from - centres(body, sent))) * (
-                arrivals - sent
-            )
+            start = self._from - centres(body, sent)
+            along = np.nan_to_num(self._nearest(start))
+            misses_by = _norm(start + self._line * along[:, None]) - body.radius_km - body.atmosphere_km
+            if body is not SUN and (misses_by > _FASTEST_KM_S * self.light_times).all():
+                continue
+            passing = sent + along * (arrivals - sent)
             start = self._from - centres(body, passing)
             yield from self._behind(body, start)
             if body is SUN:

@@ -5,6 +5,7 @@ Each is also the table that states it in a configuration, hence the bounds on it
 
 import math
 from functools import lru_cache
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from sgp4.api import WGS72, Satrec
 
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, EARTH, BodyName
+from spaceospf.orbit.cubic import hermite
 from spaceospf.orbit.earth import DAY_S, Array
 
 Angle = Annotated[float, Meta(ge=-360, le=360)]
@@ -21,6 +23,8 @@ Eccentricity = Annotated[float, Meta(ge=0, le=0.99)]
 Latitude = Annotated[float, Meta(ge=-90, le=90)]
 Elevation = Annotated[float, Meta(ge=-10, le=90)]
 SiteAltitude = Annotated[float, Meta(ge=-12, le=100)]
+
+MOST_STATES = 500
 
 _UNIX_EPOCH_JD = 2440587.5
 _SGP4_EPOCH_JD = 2433281.5
@@ -184,7 +188,47 @@ class Site(Struct, frozen=True, forbid_unknown_fields=True):
         return np.array([from_axis * np.cos(angle), from_axis * np.sin(angle), np.full_like(angle, north)]).T
 
 
-Orbit = Kepler | Sgp4
-Trajectory = Kepler | Sgp4 | Site
+_Number = Annotated[float, Meta(ge=-1e13, le=1e13)]
+State = tuple[_Number, _Number, _Number, _Number, _Number, _Number, _Number]
+"""An instant, a position and a velocity."""
 
-BY_TAG: dict[int, type[Trajectory]] = {Kepler.TAG: Kepler, Sgp4.TAG: Sgp4, Site.TAG: Site}
+
+class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
+    """A table for a craft under way, in the ICRF and about `body`. Between two segments it has no position."""
+
+    TAG: ClassVar[int] = 3
+
+    segments: tuple[tuple[State, ...], ...]
+    body: BodyName = "earth"
+
+    def __post_init__(self) -> None:
+        if (
+            not self.segments
+            or min(map(len, self.segments)) < 2
+            or sum(map(len, self.segments)) > MOST_STATES
+        ):
+            raise ValueError(f"give two or more states in each segment, and at most {MOST_STATES} in all")
+        if any(a[0] >= b[0] for segment in self.segments for a, b in pairwise(segment)):
+            raise ValueError("a state's time is not after that of the one before it; put them in order")
+
+    def positions(self, times: Array) -> Array:
+        positions = np.full((times.size, 3), np.nan)
+        for table in _tables(self):
+            inside = (table[0, 0] <= times) & (times <= table[-1, 0])
+            index = np.minimum(np.searchsorted(table[:, 0], times[inside], side="right"), len(table) - 1)
+            before, after = table[index - 1], table[index]
+            spans_s = after[:, :1] - before[:, :1]
+            fractions = (times[inside] - before[:, 0]) / spans_s[:, 0]
+            positions[inside] = hermite(before[:, 1:], after[:, 1:], fractions, spans_s)
+        return positions
+
+
+@lru_cache(maxsize=64)
+def _tables(states: States) -> list[Array]:
+    return [np.array(segment) for segment in states.segments]
+
+
+Orbit = Kepler | Sgp4
+Trajectory = Kepler | Sgp4 | Site | States
+
+BY_TAG: dict[int, type[Trajectory]] = {Kepler.TAG: Kepler, Sgp4.TAG: Sgp4, Site.TAG: Site, States.TAG: States}

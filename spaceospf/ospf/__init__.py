@@ -3,7 +3,8 @@
 router.py       one instance: the doors through which packets and time come in
 config.py       the tables of a configuration that the protocol reads
 interface.py    an interface and its Neighboring Routers list
-hello.py        the Hello protocol, and noticing silence (RFC 2328 9.5, 10.5; Space OSPF II.D)
+hello.py        sending Hellos, and noticing silence (RFC 2328 9.5; Space OSPF II.D)
+hearing.py      receiving them (RFC 2328 10.5)
 states.py       the neighbour state machine, as a table (RFC 2328 10.3; Space OSPF II.C.1)
 neighbor.py     a neighbour, and what each change of state does
 exchange.py     database exchange (RFC 2328 10.6 to 10.9)
@@ -12,6 +13,8 @@ database.py     the LSAs of one flooding scope, and their ageing (RFC 2328 12.2,
 origination.py  our own LSAs: pacing, refresh and sequence wrap (RFC 2328 12.1.6, 12.4, 13.4)
 link.py         a scheduled link: prediction, sleeping, waking and its SR-LSA (Space OSPF II.F, II.G.1)
 almanac.py      the Space Routers list; Coordinate Request and Definition (Space OSPF II.E)
+membership.py   AM-LSAs, and the neighbours that follow from them (Space OSPF II.G.2)
+pacing.py       keeps what is sent within a slow link's rate
 area.py         an area, and what this router says about itself in it
 spf.py          shortest paths in a colony area (RFC 5340 4.8.1)
 timers.py       timers on a clock that the caller supplies

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.database import Entry
 from spaceospf.ospf.timers import Timer
+from spaceospf.ospf.wire.hierarchy import MembershipLsa
 from spaceospf.ospf.wire.packets import CoordinateDefinition, CoordinateRequest
 from spaceospf.ospf.wire.space import (
     Coordinates,
@@ -33,7 +34,6 @@ class Almanac:
     def __init__(self, router: Router) -> None:
         self._router = router
         self.routers: dict[int, Coordinates | None] = {}
-        self._heard: set[int] = set()
         self._wanted: dict[int, tuple[Neighbor, int]] = {}
         self._timer = Timer(router.timers, self._ask)
 
@@ -43,16 +43,17 @@ class Almanac:
 
     def heard(self, router_id: int, coordinates: Coordinates) -> None:
         """From the router's own Hello, which nothing can be fresher than."""
-        self._heard.add(router_id)
         self._learn(router_id, coordinates)
 
     def read(self, entry: Entry, sender: Neighbor) -> None:
         """From an SR-LSA that has just been installed."""
         header, content = entry.lsa.header, entry.content
-        if isinstance(content, SpaceRouterLsa):
+        if isinstance(content, SpaceRouterLsa) or (
+            isinstance(content, MembershipLsa) and content.coordinates
+        ):
             held, flooded = self.routers.get(header.router), content.coordinates
-            if not (header.router in self._heard and held and flooded and flooded.issued < held.issued):
-                self._heard.discard(header.router)
+            # A router describes itself in each of its areas, and the news may come by one before another.
+            if not (held and flooded and flooded.issued < held.issued):
                 self._learn(header.router, flooded)
         elif isinstance(content, SpaceLinkLsa) and self._router.coordinates:
             for named in (header.router, header.id):

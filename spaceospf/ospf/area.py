@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
+from spaceospf.ospf import membership
 from spaceospf.ospf.database import Database
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.states import State
@@ -50,7 +51,7 @@ class Area(ABC):
 
 
 class SpaceArea(Area):
-    """Holds SR-LSAs only. Each scheduled link advertises itself."""
+    """Holds SR-LSAs and summaries only. Each scheduled link advertises itself."""
 
     KIND = "space"
     MIN_LS_INTERVAL_S = 1.0
@@ -71,6 +72,7 @@ class SpaceArea(Area):
         prefixes = tuple(self.own_prefixes())
         body = SpaceRouterLsa(valid_until, router.name, router.coordinates, prefixes, router.do_not_advertise)
         self.database.own.say(lsa.SPACE_ROUTER, 0, body.encode())
+        membership.announce(router, valid_until)
         self._renewal.start(self._issued + lifetime_s)
 
 

@@ -7,11 +7,11 @@ from msgspec import Meta
 
 from spaceospf.formats.elements import parse_tle
 from spaceospf.formats.settings import BadKey, Table
-from spaceospf.model.ids import AreaId, Endpoint, RouterId, dotted
-from spaceospf.model.schedule import Quality
-from spaceospf.model.time import Duration, Instant
+from spaceospf.model.ids import AreaId, Endpoint, LinkLocal, RouterId, dotted
+from spaceospf.model.schedule import Quality, Window
+from spaceospf.model.time import LAST_INSTANT, Duration, Instant
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
-from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, Trajectory
+from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
 from spaceospf.routing.next_hops import Algorithm
 
 Name = Annotated[str, Meta(min_length=1, max_length=64)]
@@ -21,22 +21,25 @@ Range = Annotated[float, Meta(gt=0, le=1e12)]
 
 DEFAULT_RATE_BPS = 10e6
 EARTH_AREA = AreaId.parse("1:3")
-_LONGEST_HORIZON_S = 30 * 86400
+LONGEST_HORIZON_S = 30 * 86400
 
 
 class TrajectoryConfig(Table, frozen=True, kw_only=True):
-    """Exactly one way to state a trajectory. Loading a configuration turns `file` into `sgp4`."""
+    """Exactly one way to state a trajectory. Loading a configuration turns `file` into `sgp4`, `oem` into `states`."""
 
     kepler: Kepler | None = None
     sgp4: Sgp4 | None = None
     site: Site | None = None
+    states: States | None = None
+    oem: str | None = None
     tle: tuple[str, str] | None = None
     file: str | None = None
     object: str | None = None
 
     def __post_init__(self) -> None:
-        if sum(way is not None for way in (self.kepler, self.sgp4, self.site, self.tle, self.file)) != 1:
-            raise ValueError("give exactly one of kepler, sgp4, site, tle and file")
+        ways = (self.kepler, self.sgp4, self.site, self.states, self.tle, self.file, self.oem)
+        if sum(way is not None for way in ways) != 1:
+            raise ValueError("give exactly one of kepler, sgp4, site, states, tle, file and oem")
         if self.object is not None and self.file is None:
             raise BadKey("object", "picks one object from a file; add `file`, or remove it")
         if self.tle:
@@ -46,14 +49,16 @@ class TrajectoryConfig(Table, frozen=True, kw_only=True):
     def of(cls, trajectory: Trajectory) -> "TrajectoryConfig":
         if isinstance(trajectory, Kepler):
             return cls(kepler=trajectory)
+        if isinstance(trajectory, States):
+            return cls(states=trajectory)
         return cls(sgp4=trajectory) if isinstance(trajectory, Sgp4) else cls(site=trajectory)
 
     def resolve(self) -> Trajectory:
         if self.tle:
             return parse_tle(self.tle[0].strip(), self.tle[1].strip(), "tle")
-        if trajectory := self.kepler or self.sgp4 or self.site:
+        if trajectory := self.kepler or self.sgp4 or self.site or self.states:
             return trajectory
-        raise ValueError(f"the elements in {self.file} have not been loaded")
+        raise ValueError(f"{self.file or self.oem} has not been loaded")
 
 
 class Attributes(Table, frozen=True, kw_only=True):
@@ -85,6 +90,8 @@ class NeighborConfig(Attributes, frozen=True, kw_only=True):
     router_id: RouterId
     name: Name | None = None
     address: Endpoint | None = None
+    directed: bool = False
+    link_local: LinkLocal | None = None
     trajectory: TrajectoryConfig | None = None
     polar_cutoff_deg: Cutoff | None = None
     max_range_km: Range | None = None
@@ -120,12 +127,18 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
     cost: Annotated[int, Meta(ge=1, le=65535)] = 10
     instance: Annotated[int, Meta(ge=0, le=255)] = 0
     listen: Endpoint | None = None
+    member_from: Instant | None = None
+    member_until: Instant | None = None
     neighbor: tuple[NeighborConfig, ...] = ()
 
     def __post_init__(self) -> None:
         self.check_intervals(self.hello_s)
         if self.listen and not self.neighbor:
             raise BadKey("neighbor", "is missing; UDP has no multicast, so add an [[interface.neighbor]]")
+        if self.membership[0] >= self.membership[1]:
+            raise BadKey("member_until", "is not after member_from; write a later time")
+        if not self.is_space and (self.member_from or self.member_until):
+            raise BadKey("kind", 'is "colony", but its membership is timed; write "space"')
         uses = Counter(neighbor.router_id for neighbor in self.neighbor)
         for index, neighbor in enumerate(self.neighbor):
             key = f"neighbor[{index}]"
@@ -135,7 +148,12 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
                 raise BadKey(f"{key}.address", 'is missing; over UDP, add it as "[fd00::2]:8900"')
             if neighbor.address and not self.listen:
                 raise BadKey(f"{key}.address", "is for UDP only; add `listen` to the interface, or remove it")
-            if not self.is_space and (neighbor.contact or neighbor.trajectory):
+            if neighbor.directed and not (neighbor.link_local or neighbor.address):
+                raise BadKey(
+                    f"{key}.link_local",
+                    'is missing; a directed link has no multicast, so add it as "fe80::2"',
+                )
+            if not self.is_space and (neighbor.contact or neighbor.trajectory or neighbor.directed):
                 raise BadKey(
                     "kind", 'is "colony", but a neighbour has a trajectory or contacts; write "space"'
                 )
@@ -145,8 +163,12 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
         return self.kind == "space"
 
     @property
+    def membership(self) -> Window:
+        return self.member_from or 0.0, self.member_until or LAST_INSTANT
+
+    @property
     def area_id(self) -> int:
-        return self.area if self.area is not None else EARTH_AREA if self.is_space else 0
+        return int(self.area if self.area is not None else EARTH_AREA if self.is_space else 0)
 
     @property
     def is_multipoint(self) -> bool:
@@ -183,5 +205,5 @@ class RoutingConfig(Table, frozen=True, kw_only=True):
             if not 0.1 <= value <= 3600:
                 raise BadKey(key, "is out of range; write 0.1 s to 1 h")
         least = max(60, 10 * (self.guard + self.settle))
-        if not least <= self.max_stability_period <= _LONGEST_HORIZON_S:
+        if not least <= self.max_stability_period <= LONGEST_HORIZON_S:
             raise BadKey("max_stability_period", f'is out of range; write from "{least:g}s" to "30d"')

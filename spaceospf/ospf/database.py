@@ -12,6 +12,7 @@ from spaceospf.ospf.origination import Originator
 from spaceospf.ospf.states import SYNCHRONISING
 from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire import lsa as lsas
+from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, MAX_AGE, Header, Key, Lsa
 from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, LinkLsa, NetworkLsa, RouterLsa
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
     from spaceospf.ospf.neighbor import Neighbor
     from spaceospf.ospf.router import Router
 
-Content = RouterLsa | NetworkLsa | LinkLsa | IntraAreaPrefixLsa | SpaceRouterLsa | SpaceLinkLsa
+SpaceContent = SpaceRouterLsa | SpaceLinkLsa | SummaryLsa | MembershipLsa
+Content = RouterLsa | NetworkLsa | LinkLsa | IntraAreaPrefixLsa | SpaceContent
 C = TypeVar("C", bound=Content)
 
 EXPIRY_GRACE_S = 60.0
@@ -33,6 +35,8 @@ _DECODERS: dict[int, Callable[[bytes], Content]] = {
     lsas.LINK: LinkLsa.decode,
     lsas.INTRA_AREA_PREFIX: IntraAreaPrefixLsa.decode,
     lsas.SPACE_ROUTER: SpaceLinkLsa.decode,
+    lsas.SUMMARY: SummaryLsa.decode,
+    lsas.AREA_MEMBERSHIP: MembershipLsa.decode,
 }
 
 
@@ -67,7 +71,7 @@ class Entry:
     @property
     def expires(self) -> float:
         """An SR-LSA lasts until its schedule ends, and others until MaxAge."""
-        if isinstance(self.content, SpaceLinkLsa | SpaceRouterLsa):
+        if isinstance(self.content, SpaceContent):
             return self.content.valid_until + EXPIRY_GRACE_S
         age = self.lsa.header.age
         return math.inf if age & DO_NOT_AGE or self.is_flushed else self.installed + MAX_AGE - age
@@ -115,7 +119,7 @@ class Database:
         self.entries[key] = entry
         self._ageing.start_by(self._next_check(entry))
         for interface in self.interfaces:
-            for neighbor in interface.hello.not_down():
+            for neighbor in list(interface.not_down.values()):
                 neighbor.flooding.offer(key, entry, neighbor is sender)
         if old is None or old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed:
             self.on_change()
@@ -128,8 +132,11 @@ class Database:
         self.install(Entry.of(lsa, self.router.timers.now))
 
     def _next_check(self, entry: Entry) -> float:
+        if not entry.is_flushed:
+            return entry.expires
+        # Over a long link the acknowledgement may be most of an hour away, so look less and less often.
         timers = self.router.timers
-        return timers.now + _REMOVAL_CHECK_S * timers.stretch if entry.is_flushed else entry.expires
+        return timers.now + max(_REMOVAL_CHECK_S * timers.stretch, (timers.now - entry.installed) / 4)
 
     def _age(self) -> None:
         now, synchronising = self.router.timers.now, self.is_synchronising()
@@ -137,7 +144,7 @@ class Database:
             if entry.is_flushed:
                 if not synchronising and not any(n.flooding.owes(key) for n in self.neighbors()):
                     del self.entries[key]
-            elif entry.expires <= now and key[0] == lsas.SPACE_ROUTER:
+            elif entry.expires <= now and key[0] in lsas.SPACE_TYPES:
                 # Every router does this by itself. Flooding it would let one wrong clock flush the area.
                 del self.entries[key]
                 self.on_change()

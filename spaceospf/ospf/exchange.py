@@ -40,10 +40,16 @@ class Exchange:
         self._request_timer.stop()
 
     def start(self) -> None:
-        """On entering ExStart, claim to be master."""
+        """On entering ExStart, claim to be master. On a directed link, save the round trips and send it all."""
+        self._router.counters["exchanges"] += 1
+        if self._neighbor.config.directed:
+            for database in self._neighbor.interface.databases:
+                for key, entry in database.entries.items():
+                    self._neighbor.flooding.queue(key, entry)
+            self._neighbor.fire(Event.PUSHED, f"all {self._neighbor.flooding.backlog} LSAs are on their way")
+            return
         self._is_master = True
         self._sequence = (self._sequence + 1) & 0xFFFFFFFF
-        self._router.counters["exchanges"] += 1
         self._describe(_OPENING, ())
 
     def receive_description(self, packet: Description) -> None:

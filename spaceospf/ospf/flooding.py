@@ -6,11 +6,13 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from spaceospf.ospf import membership
 from spaceospf.ospf.database import Database, Entry
 from spaceospf.ospf.states import ADJACENT, Event, State
 from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire import lsa as lsas
 from spaceospf.ospf.wire.fields import Malformed
+from spaceospf.ospf.wire.hierarchy import MembershipLsa
 from spaceospf.ospf.wire.lsa import MAX_SEQUENCE, Header, Key, Lsa, compare
 from spaceospf.ospf.wire.packets import Acknowledgment, Update
 
@@ -21,7 +23,7 @@ MIN_LS_ARRIVAL_S = 1.0
 
 # Short waits that let LSAs and acknowledgements share packets, and keep a burst within a socket's buffer.
 _PACING_S = 0.005
-_BURST_LSAS = 64
+_BURST_LSAS, _SLOW_BURST_LSAS = 64, 2
 _ACK_DELAY_S = 0.05
 
 
@@ -151,8 +153,10 @@ class Flooding:
         database.install(entry, neighbor)
         if lsa.header.router == router.id:
             database.own.received(lsa)
-        elif lsa.header.type == lsas.SPACE_ROUTER and neighbor.link:
+        elif neighbor.link:
             router.almanac.read(entry, neighbor)
+            if isinstance(entry.content, MembershipLsa):
+                membership.follow(router, lsa.header.router, entry.content)
 
     def _miss(self, key: Key, entry: Entry) -> None:
         if self.new_lsas is not None:
@@ -161,8 +165,12 @@ class Flooding:
                 self.new_lsas = None
 
     def _send_queued(self) -> None:
-        now = self._router.timers.now
-        burst = list(islice(self._unsent.items(), _BURST_LSAS))
+        now, pacer = self._router.timers.now, self._neighbor.pacer
+        if pacer.free_at > now:
+            # They wait here, where a newer instance can replace them and retransmission has not begun.
+            self._send_timer.start(pacer.free_at)
+            return
+        burst = list(islice(self._unsent.items(), _SLOW_BURST_LSAS if pacer.is_slow else _BURST_LSAS))
         for key, entry in burst:
             del self._unsent[key]
             self._unacknowledged[key] = (entry, now)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from spaceospf.model.areas import label
 from spaceospf.model.ids import RouterId, dotted
+from spaceospf.model.schedule import Window
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
 from spaceospf.ospf.database import Database, Entry
-from spaceospf.ospf.hello import HelloProtocol
+from spaceospf.ospf.hearing import Hearing
+from spaceospf.ospf.hello import Greeter
 from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.states import AWAKE, Event
+from spaceospf.ospf.states import AWAKE, Event, State
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.packets import Body, Packet
 
@@ -39,13 +42,34 @@ class Interface:
         self.prefixes: tuple[str, ...] = ()
         self.options = area.options
         self.link_database = Database(self.router, area.MIN_LS_INTERVAL_S)
-        self.databases = [self.link_database, area.database]
-        if not config.is_space:
-            self.databases.append(self.router.external_database)
+        domain = self.router.space_database if config.is_space else self.router.external_database
+        self.databases = [self.link_database, area.database, domain]
         for database in self.databases:
             database.interfaces.append(self)
-        self.hello = HelloProtocol(self)
+        self.greeter, self.hearing = Greeter(self), Hearing(self)
+        self.not_down: dict[int, Neighbor] = {}
+        self._only_directed = bool(config.neighbor) and all(entry.directed for entry in config.neighbor)
         self.neighbors = {int(entry.router_id): Neighbor(self, entry) for entry in config.neighbor}
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name} in {label(self.area.id)}" if len(self.router.devices[self.name]) > 1 else self.name
+        )
+
+    @property
+    def multicasts(self) -> bool:
+        start, end = self.config.membership
+        return start <= self.router.timers.now < end and not (
+            self._only_directed and len(self.neighbors) == len(self.config.neighbor)
+        )
+
+    def neighbor_changed(self, neighbor: Neighbor) -> None:
+        if neighbor.state is State.DOWN:
+            del self.not_down[neighbor.id]
+        else:
+            self.not_down[neighbor.id] = neighbor
+        neighbor.greeter.neighbor_changed(neighbor)
+        self.hearing.neighbor_changed(neighbor)
 
     @property
     def room(self) -> int:
@@ -58,8 +82,8 @@ class Interface:
         was_down = self.address is None
         self.address, self.mtu, self.prefixes = address, min(max(mtu, 1280), 65535), prefixes
         if was_down:
-            self.router.log(f"interface {self.name} is up, at {address} with MTU {mtu}")
-            self.hello.send_soon()
+            self.router.log(f"interface {self} is up, at {address} with MTU {mtu}")
+            self.greeter.send_soon()
             for neighbor in self.neighbors.values():
                 if neighbor.link:
                     neighbor.link.interface_up()
@@ -69,7 +93,7 @@ class Interface:
         if self.address is None:
             return
         self.address = None
-        self.router.log(f"interface {self.name} is down: {reason}", warning=True)
+        self.router.log(f"interface {self} is down: {reason}", warning=True)
         for neighbor in self.neighbors.values():
             neighbor.fire(Event.KILL_NEIGHBOR, "the interface is down")
             if neighbor.link:
@@ -80,6 +104,10 @@ class Interface:
         """The entry for a router that was heard, which is added to the list if there is room."""
         if router_id in self.neighbors:
             return self.neighbors[router_id]
+        return self.learn(NeighborConfig(router_id=RouterId(router_id)))
+
+    def learn(self, config: NeighborConfig, membership: Window | None = None) -> Neighbor | None:
+        router_id = int(config.router_id)
         if (elsewhere := self.area.links().get(router_id)) and elsewhere.neighbor.is_forgettable:
             elsewhere.neighbor.forget()
         if not self.config.is_multipoint and any(n.state in AWAKE for n in self.neighbors.values()):
@@ -92,13 +120,12 @@ class Interface:
         ):
             why = f"{MOST_LEARNED_NEIGHBORS} neighbours have been learned already"
         else:
-            self.neighbors[router_id] = learned = Neighbor(
-                self, NeighborConfig(router_id=RouterId(router_id))
-            )
+            self.neighbors[router_id] = learned = Neighbor(self, config)
             if learned.link:
+                learned.link.their_membership = membership or learned.link.their_membership
                 learned.link.predict_anew()
             return learned
-        self.router.drop("too_many_neighbors", f"a Hello from {dotted(router_id)} on {self.name}: {why}")
+        self.router.drop("too_many_neighbors", f"neighbour {dotted(router_id)} on {self.name}: {why}")
         return None
 
     def database_for(self, lsa_type: int) -> Database | None:
@@ -114,10 +141,6 @@ class Interface:
         database = self.database_for(key[0])
         return database.entries.get(key) if database else None
 
-    def send(self, body: Body, destination: str) -> None:
-        if self.address is not None:
-            self.send_encoded(self.encode(body, destination), destination)
-
     def encode(self, body: Body, destination: str, lls: bytes = b"") -> bytes:
         packet = Packet(self.router.id, self.area.id, body, self.config.instance, lls)
         return packet.encode(*self._checksummed(self.address or "::", destination))
@@ -126,9 +149,13 @@ class Interface:
         return Packet.decode(data, *self._checksummed(source, destination))
 
     def send_encoded(self, data: bytes, destination: str) -> None:
+        if self.address is None:
+            return
         self.router.outbox.append(Datagram(self.name, destination, data))
         self.router.counters["packets_sent"] += 1
         self.router.counters["bytes_sent"] += len(data)
+        if data[1] == packets.Hello.TYPE:
+            self.router.counters["hello_bytes_sent"] += len(data)
 
     def _checksummed(self, source: str, destination: str) -> tuple[str, str]:
         """UDP checks its own addresses, which may be translated on the way, so there we count them as zero."""

@@ -11,12 +11,13 @@ from enum import StrEnum
 from typing import TYPE_CHECKING
 
 from spaceospf.model.schedule import NEVER, Schedule, Window, overlap, window_after
-from spaceospf.model.time import format_duration
+from spaceospf.model.time import LAST_INSTANT, format_duration
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.states import AWAKE, TWO_WAY, Event, State
 from spaceospf.ospf.timers import Timer
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.wire.hierarchy import MembershipLsa
+from spaceospf.ospf.wire.lsa import AREA_MEMBERSHIP, SPACE_ROUTER
 from spaceospf.ospf.wire.space import SpaceLinkLsa
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class ScheduledLink:
         self.status = Status.UNCONFIRMED
         self.views: tuple[Window, ...] = ()
         self._schedule = NEVER
+        self.their_membership = self._announced_membership()
         self._predicted: Window = (math.inf, -math.inf)
         self._trusted_since = self._awaited_since = self._timers.now
         self._view: Window | None = None
@@ -62,6 +64,11 @@ class ScheduledLink:
     @property
     def delay_s(self) -> float:
         return self._schedule.delay_at(self._timers.now)
+
+    @property
+    def rate_bps(self) -> float:
+        segment = self._schedule.segment_at(self._timers.now)
+        return segment[3].rate_bps if segment else 0.0
 
     @property
     def is_expected(self) -> bool:
@@ -138,6 +145,11 @@ class ScheduledLink:
         self._renew_at = now + max(1.0, (lsa.valid_until - now) * self._router.renewal_fraction)
         self._renew_timer.start(self._renew_at)
 
+    def _announced_membership(self) -> Window:
+        lsa = self._router.space_database.content((AREA_MEMBERSHIP, 0, self.neighbor.id), MembershipLsa)
+        ours = (m for m in (lsa.memberships if lsa else ()) if m.area == self.neighbor.interface.area.id)
+        return next(((m.start, m.end) for m in ours), (0.0, LAST_INSTANT))
+
     def _confirm(self) -> None:
         self.status = Status.ADVERTISED
         self._trust_from_now()
@@ -200,6 +212,9 @@ class ScheduledLink:
             incoming = self._schedule if line.is_symmetric else line.reversed().schedule(start, end, quality)
         else:
             self._schedule = incoming = NEVER
+        for membership in (self.neighbor.interface.config.membership, self.their_membership):
+            if membership[0] > start or membership[1] < end:
+                self._schedule, incoming = self._schedule.between(*membership), incoming.between(*membership)
         self.views = overlap(self._schedule.windows, incoming.windows)
         if not self._router.routing.predict and self._schedule.segments:
             # As stock OSPF has it: a link that works now will work for ever.
@@ -234,9 +249,11 @@ class ScheduledLink:
         now = self._timers.now
         # Half of the settling time is for waking, and half for flooding a withdrawal (RFC 9717 7).
         timeout_s = self._router.margins.settle_s / 2 + 2 * self.delay_s
+        if self.neighbor.config.directed:
+            timeout_s += self.neighbor.greeter.dead_s  # A lost Hello cannot be asked for again in time.
         deadline = max(rise, min(self._awaited_since, now)) + timeout_s
         if now < deadline:
-            self.neighbor.interface.hello.poll(self.neighbor)
+            self.neighbor.greeter.poll(self.neighbor)
             return min(deadline, now + timeout_s / _POLLS_BEFORE_TIMEOUT)
         reason = f"it did not answer within {format_duration(timeout_s)} of coming into view"
         self.neighbor.fire(Event.WAKE_TIMEOUT, reason)

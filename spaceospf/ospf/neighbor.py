@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.exchange import Exchange
 from spaceospf.ospf.flooding import Flooding
+from spaceospf.ospf.hello import Greeter
 from spaceospf.ospf.link import ScheduledLink
+from spaceospf.ospf.pacing import Pacer
 from spaceospf.ospf.states import ADJACENT, TRANSITIONS, Event, State
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Body
 
@@ -29,15 +32,20 @@ class Neighbor:
     def __init__(self, interface: Interface, config: NeighborConfig) -> None:
         self.interface, self.router, self.config = interface, interface.router, config
         self.id = int(config.router_id)
-        self.address: str | None = config.address
+        self.address: str | None = config.address or config.link_local
+        self.epoch: float | None = None
         self.interface_id = 0
         self.do_not_advertise = False
         self.state = State.DOWN
         self.last_heard = self.router.timers.now
         self.history: deque[Change] = deque(maxlen=32)
+        self.greeter = Greeter(interface, self) if config.directed else interface.greeter
+        self.pacer = Pacer(
+            self.router.timers, lambda: self.link.rate_bps if self.link else 0.0, self._areas_shared
+        )
         self.exchange = Exchange(self)
         self.flooding = Flooding(self)
-        self.link = ScheduledLink(self) if interface.config.is_space else None
+        self.link: ScheduledLink | None = ScheduledLink(self) if interface.config.is_space else None
 
     def __str__(self) -> str:
         return self.config.name or self.router.name_of(self.id)
@@ -66,7 +74,20 @@ class Neighbor:
     def send(self, body: Body) -> None:
         """RFC 2328 8.1: on a point-to-point link everything goes to AllSPFRouters."""
         unicast = self.interface.config.is_multipoint or self.interface.config.listen
-        self.interface.send(body, self.address if unicast and self.address else ALL_SPF_ROUTERS)
+        destination = self.address if (unicast or self.config.directed) and self.address else ALL_SPF_ROUTERS
+        data = self.interface.encode(body, destination)
+        self.pacer.send(partial(self.interface.send_encoded, data, destination), len(data))
+
+    def resynchronise(self, reason: str) -> None:
+        """One of us may lack what the other has no reason to send again."""
+        self.fire(Event.SEQ_NUMBER_MISMATCH, reason)
+        if self.state is State.SLEEPING:
+            self.flooding.new_lsas = None
+
+    def _areas_shared(self) -> int:
+        return sum(
+            self.id in interface.neighbors for interface in self.router.devices[self.interface.name].values()
+        )
 
     def fire(self, event: Event, reason: str) -> None:
         before = self.state
@@ -75,9 +96,10 @@ class Neighbor:
             return
         self.state = after
         self.history.append(Change(self.router.timers.now, after, event, reason))
-        self.router.log(f"neighbour {self} on {self.interface.name}: {before} -> {after} ({event}): {reason}")
+        self.router.log(f"neighbour {self} on {self.interface}: {before} -> {after} ({event}): {reason}")
 
         if after not in ADJACENT:
+            self.pacer.clear()
             self.exchange.reset()
         if after is State.SLEEPING:
             self.flooding.sleep()
@@ -85,11 +107,11 @@ class Neighbor:
             self.flooding.wake()
         elif after not in ADJACENT:
             self.flooding.reset()
-        if after is State.EXSTART:
-            self.exchange.start()
 
-        self.interface.hello.neighbor_changed(self)
+        self.interface.neighbor_changed(self)
         if self.link:
             self.link.neighbor_changed(event, reason)
         elif State.FULL in (before, after):
             self.interface.area.advertise()
+        if after is State.EXSTART:
+            self.exchange.start()

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from spaceospf.ospf.timers import Timer
-from spaceospf.ospf.wire.lsa import DO_NOT_AGE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_ROUTER, Key, Lsa
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_TYPES, Key, Lsa
 
 if TYPE_CHECKING:
     from spaceospf.ospf.database import Database
@@ -74,7 +74,7 @@ class Originator:
         own.issued_at = min(own.issued_at, timers.now)
         due = own.issued_at + self._min_interval_s * timers.stretch
         if live and live.lsa is own.issued and live.lsa.body == own.wanted:
-            due = math.inf if key[0] == SPACE_ROUTER else live.installed + LS_REFRESH_TIME_S
+            due = math.inf if key[0] in SPACE_TYPES else live.installed + LS_REFRESH_TIME_S
         if timers.now < due:
             own.timer.start(due)
         elif own.sequence == MAX_SEQUENCE and held:
@@ -84,8 +84,8 @@ class Originator:
             own.timer.start(timers.now + timers.stretch)
         else:
             own.sequence = INITIAL_SEQUENCE if own.sequence == MAX_SEQUENCE else own.sequence + 1
-            own.issued = Lsa.build(key, own.sequence, own.wanted, DO_NOT_AGE if key[0] == SPACE_ROUTER else 0)
+            own.issued = Lsa.build(key, own.sequence, own.wanted, DO_NOT_AGE if key[0] in SPACE_TYPES else 0)
             own.issued_at = timers.now
             self._router.counters["lsas_originated"] += 1
             self._database.add_own(own.issued)
-            own.timer.start(math.inf if key[0] == SPACE_ROUTER else timers.now + LS_REFRESH_TIME_S)
+            own.timer.start(math.inf if key[0] in SPACE_TYPES else timers.now + LS_REFRESH_TIME_S)

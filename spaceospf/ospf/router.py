@@ -18,6 +18,7 @@ from spaceospf.ospf.states import AWAKE, Event, State
 from spaceospf.ospf.timers import Timer, Timers
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.fields import Malformed
+from spaceospf.ospf.wire.hierarchy import SummaryLsa
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import Coordinates, SpaceRouterLsa
 from spaceospf.routing.snapshots import Margins
@@ -61,6 +62,7 @@ class Router:
         self.counters: Counter[str] = Counter()
         self._warned: dict[str, float] = {}
 
+        self.epoch = timers.now
         self.closing_at = math.inf
         self.is_leaving = self.has_stopped = False
         self._closing = Timer(timers, self._close)
@@ -68,13 +70,16 @@ class Router:
         self.almanac = Almanac(self)
         self.external_database = Database(self, ColonyArea.MIN_LS_INTERVAL_S)
         self.areas: dict[int, Area] = {}
-        self.interfaces: dict[str, Interface] = {}
+        self.space_database = Database(self, SpaceArea.MIN_LS_INTERVAL_S)
+        self.interfaces: list[Interface] = []
+        self.devices: dict[str, dict[int, Interface]] = {}
         for number, config in enumerate(interfaces, 1):
             if config.area_id not in self.areas:
                 self.areas[config.area_id] = (SpaceArea if config.is_space else ColonyArea)(
                     self, config.area_id
                 )
-            self.interfaces[config.name] = Interface(self.areas[config.area_id], config, number)
+            self.interfaces.append(Interface(self.areas[config.area_id], config, number))
+            self.devices.setdefault(config.name, {})[config.area_id] = self.interfaces[-1]
 
     @property
     def horizon_s(self) -> float:
@@ -82,14 +87,14 @@ class Router:
         return max(self.routing.max_stability_period, 10 * (self.margins.guard_s + self.margins.settle_s))
 
     def neighbors(self) -> Iterator[Neighbor]:
-        for interface in self.interfaces.values():
+        for interface in self.interfaces:
             yield from interface.neighbors.values()
 
     def links(self) -> list[ScheduledLink]:
         return [neighbor.link for neighbor in self.neighbors() if neighbor.link]
 
     def databases(self) -> list[Database]:
-        return list(dict.fromkeys(d for interface in self.interfaces.values() for d in interface.databases))
+        return list(dict.fromkeys(d for interface in self.interfaces for d in interface.databases))
 
     def name_of(self, router_id: int) -> str:
         for area in self.areas.values():
@@ -97,13 +102,18 @@ class Router:
                 itself := area.database.content((SPACE_ROUTER, 0, router_id), SpaceRouterLsa)
             ) and itself.name:
                 return itself.name
+        for area in self.areas.values():
+            for key, summary in area.database.contents(SummaryLsa):
+                if key[1] == router_id and summary.about.name:
+                    return summary.about.name
         return dotted(router_id)
 
     def receive(self, interface_name: str, source: str, destination: str, data: bytes) -> None:
         """RFC 2328 8.2, RFC 5340 4.2.2."""
-        interface = self.interfaces[interface_name]
+        areas = self.devices[interface_name]
+        interface = areas.get(int.from_bytes(data[8:12])) or next(iter(areas.values()))
         self.counters["packets_received"] += 1
-        if interface.address is None or interface.hello.is_repeat(source, data):
+        if interface.address is None or interface.hearing.is_repeat(source, data):
             return
         try:
             packet = interface.decode(data, source, destination)
@@ -111,13 +121,17 @@ class Router:
                 self.drop(
                     "other_instance", f"a packet from {source} for instance {packet.instance}", quiet=True
                 )
+            elif packet.area != interface.area.id and any(
+                packet.router_id in i.neighbors for i in areas.values()
+            ):
+                self.counters["dropped_other_area"] += 1  # A neighbour's multicast to another of its areas.
             elif packet.area != interface.area.id:
-                areas = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"
-                self.drop("area_mismatch", f"a packet from {source}: {areas}")
+                why = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"
+                self.drop("area_mismatch", f"a packet from {source}: {why}", quiet=interface.config.is_space)
             elif packet.router_id in (0, self.id):
                 self.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
             elif isinstance(packet.body, packets.Hello):
-                interface.hello.receive(packet, packet.body, source, data)
+                interface.hearing.receive(packet, packet.body, source, data)
             else:
                 self._dispatch(interface.neighbors.get(packet.router_id), packet.body, source)
         except Malformed as error:
@@ -130,22 +144,22 @@ class Router:
             area.advertise()
         for link in self.links():
             link.predict_anew()
-        for interface in self.interfaces.values():
-            interface.hello.send_soon()
+        for interface in self.interfaces:
+            interface.greeter.send_soon()
 
     def retime(self, step_s: float, stretch: float) -> None:
         """The clock has jumped by `step_s`, or the protocol's intervals are to be stretched."""
         self.timers.stretch = stretch
         self.closing_at += step_s
+        if step_s < -EXPIRY_GRACE_S:
+            self.epoch = self.timers.now
         for neighbor in self.neighbors():
             neighbor.last_heard = self.timers.now
             if neighbor.link and step_s < -self.margins.guard_s:
                 neighbor.link.renew()
             if neighbor.link and step_s < -EXPIRY_GRACE_S:
                 # While the clock was ahead, live SR-LSAs may have been discarded as expired.
-                neighbor.fire(Event.SEQ_NUMBER_MISMATCH, "our clock has stepped back")
-                if neighbor.state is State.SLEEPING:
-                    neighbor.flooding.new_lsas = None
+                neighbor.resynchronise("our clock has stepped back")
         for database in self.databases() if step_s else ():
             for entry in database.entries.values():
                 entry.installed += step_s
@@ -179,6 +193,8 @@ class Router:
             self.counters["dropped_not_a_neighbor"] += 1
             return
         neighbor.last_heard = self.timers.now  # Any packet shows that it is alive (RFC 4222 2).
+        if neighbor.config.directed and isinstance(body, packets.Update):
+            neighbor.fire(Event.TWO_WAY_RECEIVED, "it is sending its database")
         match body:
             case packets.Description():
                 neighbor.exchange.receive_description(body)
@@ -211,9 +227,12 @@ class Router:
         if now < self.closing_at + _FAREWELL_S and any(n.flooding.backlog for n in self.neighbors()):
             self._closing.start(now + 0.05)
             return
-        for interface in self.interfaces.values():
+        for interface in self.interfaces:
             for neighbor in interface.neighbors.values():
                 neighbor.fire(Event.KILL_NEIGHBOR, "we are stopping")
-            interface.hello.send()
+            for greeter in dict.fromkeys(
+                [interface.greeter, *(n.greeter for n in interface.neighbors.values())]
+            ):
+                greeter.send()
             interface.address = None
         self.has_stopped = True

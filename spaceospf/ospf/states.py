@@ -29,6 +29,7 @@ class Event(StrEnum):
     INACTIVITY_TIMER = "InactivityTimer"
     KILL_NEIGHBOR = "KillNbr"
     LINK_SET = "LinkSet"
+    PUSHED = "Pushed"
     WOKE = "Woke"
     WOKE_PAST_THRESHOLD = "WokePastThreshold"
     NEXT_VIEW_UNKNOWN = "NextViewUnknown"
@@ -45,6 +46,7 @@ _RULES: tuple[tuple[tuple[State, ...], Event, State], ...] = (
     ((State.DOWN,), Event.HELLO_RECEIVED, State.INIT),
     ((State.INIT,), Event.TWO_WAY_RECEIVED, State.EXSTART),
     ((State.EXSTART,), Event.NEGOTIATION_DONE, State.EXCHANGE),
+    ((State.EXSTART,), Event.PUSHED, State.FULL),
     ((State.EXCHANGE,), Event.EXCHANGE_DONE, State.LOADING),
     ((State.LOADING,), Event.LOADING_DONE, State.FULL),
     (ADJACENT, Event.SEQ_NUMBER_MISMATCH, State.EXSTART),

@@ -11,5 +11,7 @@ At an instant, for the kernel, where nothing waits:
 snapshots.py  the graph in force at each time, as a pure function of the schedules
 next_hops.py  the same two algorithms on one such graph
 ordering.py   when each route changes, so that no packet can loop
+hierarchy.py  the way to each router through several areas
+summaries.py  what a border router tells one area about the rest
 components.py which routers a set of links joins
 """

@@ -29,10 +29,11 @@ _UNREACHED = 1 << 61
 class Step(NamedTuple):
     neighbor: int
     hops: int
+    metric: int
 
 
 # Most changes to a database leave the coming snapshots as they were.
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def next_hops(graph: Graph, source: int, algorithm: Algorithm) -> Mapping[int, Step]:
     """The first step from `source` to each other router in reach."""
     if algorithm == "pls" or (algorithm == "auto" and len(_routers(graph)) > SDIP_LIMIT):
@@ -48,7 +49,7 @@ def _sdip(graph: Graph, source: int) -> dict[int, Step]:
     neighbors = np.flatnonzero(weights[row] < _UNREACHED)
     first = neighbors[np.argmin(weights[row, neighbors, None] + distances[neighbors], axis=0)]
     return {
-        router: Step(routers[neighbor], distance % _HOPS)
+        router: Step(routers[neighbor], distance % _HOPS, distance // _HOPS)
         for router, neighbor, distance in zip(routers, first.tolist(), distances[row].tolist(), strict=True)
         if 0 < distance < _UNREACHED
     }
@@ -86,7 +87,7 @@ def _pls(graph: Graph, source: int) -> dict[int, Step]:
         distance, first, router = heappop(queue)
         if router in steps or router == source:
             continue
-        steps[router] = Step(first, distance % _HOPS)
+        steps[router] = Step(first, distance % _HOPS, distance // _HOPS)
         for neighbor, weight in outgoing[router]:
             if neighbor not in steps:
                 heappush(queue, (distance + weight, first, neighbor))

@@ -8,9 +8,10 @@ that counts only the routers that change, this holds when snapshots overlap and 
 
 import math
 from collections.abc import Mapping
+from typing import Generic, TypeVar
 
-from spaceospf.routing.next_hops import Step
-from spaceospf.routing.snapshots import Snapshot
+Via = TypeVar("Via")
+
 
 STEPS = 24
 """The time allowed for a change is cut into this many steps. Clocks must agree to within one."""
@@ -27,28 +28,28 @@ def turn(hops: int) -> float:
     return _EVEN_HOPS + room * beyond / (beyond + room)
 
 
-class OrderedTable:
+class OrderedTable(Generic[Via]):
     """One router's next hop to each destination, and the changes that it has lined up."""
 
     def __init__(self) -> None:
-        self.current: dict[int, int] = {}
+        self.current: dict[int, Via] = {}
         self.next_change = math.inf
-        self._pending: dict[int, list[tuple[float, int | None]]] = {}
+        self._pending: dict[int, list[tuple[float, Via | None]]] = {}
 
-    def plan(self, snapshot: Snapshot, steps: Mapping[int, Step]) -> bool:
-        """Line up the move to `snapshot`, which follows those planned so far. True if it changes a route."""
-        step_s, changed = snapshot.within_s / STEPS, False
+    def plan(self, start: float, within_s: float, steps: Mapping[int, tuple[Via, int]]) -> bool:
+        """Line up the move to the next snapshot, given each first hop and hop count. True if a route changes."""
+        step_s, changed = within_s / STEPS, False
         for destination in steps.keys() | self.current.keys() | self._pending.keys():
             step = steps.get(destination)
-            neighbor = step.neighbor if step else None
+            neighbor = step[0] if step else None
             pending = self._pending.get(destination, [])
             if not pending and self.current.get(destination) == neighbor:
                 continue
             changed = changed or not pending or pending[-1][1] != neighbor
             # A lost destination goes last, once no other router can be relying on this one.
-            when = snapshot.start + step_s * (turn(step.hops) if step else _LAST_STEP)
+            when = start + step_s * (turn(step[1]) if step else _LAST_STEP)
             if not pending and destination not in self.current:
-                when = snapshot.start  # Nor does anyone rely on a router that has no route at all.
+                when = start  # Nor does anyone rely on a router that has no route at all.
             pending = [change for change in pending if change[0] < when]
             if neighbor != (pending[-1][1] if pending else self.current.get(destination)):
                 pending.append((when, neighbor))

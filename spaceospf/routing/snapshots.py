@@ -21,7 +21,7 @@ METRIC_INTERVAL_S = 60.0
 """Metrics are taken afresh at each multiple of this, and stay put in between."""
 
 # What a link costs beyond its delay, in multiples of all delays together.
-_SOLID, _SETTLING, _SETTING, _ABOUT_TO_RISE = 0, 1, 16, 256
+_SOLID, _SETTLING, _SETTING, ABOUT_TO_RISE = 0, 1, 16, 256
 
 # Limits that keep sums within 64 bits.
 _LARGEST_METRIC = 1 << 40
@@ -57,12 +57,16 @@ class TwoWayLink:
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
-    """In force over `[start, end)`. Every router must have moved to it `within_s` of its start."""
+    """In force over `[start, end)`. Every router must have moved to it `within_s` of its start.
+
+    If the graph has links of last resort, a metric is the delay plus a multiple of `penalty_unit`.
+    """
 
     start: float
     end: float
     graph: Graph
     within_s: float
+    penalty_unit: int = 0
 
 
 _Groups = tuple[int, int]
@@ -83,7 +87,7 @@ def snapshot_at(links: tuple[TwoWayLink, ...], margins: Margins, time: float) ->
 
 
 # The routers of a simulation all ask the same questions, one after another.
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=12)
 def _interval(links: tuple[TwoWayLink, ...], margins: Margins, number: int) -> "_Interval":
     return _Interval(links, margins, number * METRIC_INTERVAL_S, (number + 1) * METRIC_INTERVAL_S)
 
@@ -130,7 +134,7 @@ class _Interval:
 
         # A link that has yet to rise is wanted only where no path will be up sooner, or as soon and for longer.
         turns = {
-            groups: _preference(phase) for groups, phase in best.items() if phase.penalty == _ABOUT_TO_RISE
+            groups: _preference(phase) for groups, phase in best.items() if phase.penalty == ABOUT_TO_RISE
         }
         wanted = [groups for groups in best if groups not in turns]
         for turn in sorted(set(turns.values())):
@@ -140,11 +144,12 @@ class _Interval:
 
     def _build(self, start: float, end: float) -> Snapshot:
         graph, bridges = self._core(start)[0], self._bridges(start)
+        unit = 0
         if bridges:
             unit = 1 + sum(edge[2] + edge[3] for edge in (*graph, *(bridge.edge for bridge in bridges)))
             extras = ((bridge.edge, min(bridge.penalty * unit, _LARGEST_PENALTY)) for bridge in bridges)
             graph += tuple((a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras)
-        return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start, bridges) - start))
+        return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start, bridges) - start), unit)
 
     def _deadline(self, start: float, bridges: list[_Phase]) -> float:
         """Traffic that has just been given a way off a setting link must take it in the time that is left."""
@@ -188,7 +193,7 @@ def _phases(link: TwoWayLink, margins: Margins, first: float, last: float) -> It
             setting = max(rise, (fall - margins.guard_s - max(forth, back)) // grain_s * grain_s)
             settled = math.ceil((rise + margins.settle_s + forth + back) / grain_s) * grain_s
             for start, end, penalty in (
-                (max(previous_end, rise - margins.guard_s), rise, _ABOUT_TO_RISE),
+                (max(previous_end, rise - margins.guard_s), rise, ABOUT_TO_RISE),
                 (rise, min(settled, setting), _SETTLING),
                 (settled, setting, _SOLID),
                 (setting, fall, _SETTING),

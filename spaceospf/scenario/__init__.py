@@ -2,6 +2,7 @@
 
 schema.py       the tables of a scenario file
 build.py        those tables into routers and links
+areas.py        which routers are in which areas
 model.py        the result: Scenario
 load.py         a SOURCE on the command line into a Scenario
 plan.py         a scenario's contact plan

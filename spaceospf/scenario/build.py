@@ -6,32 +6,45 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
+from msgspec import structs
 
 from spaceospf.formats.elements import parse_tle, read_elements
+from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_text
+from spaceospf.model.areas import label
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, blame, suggest
 from spaceospf.model.ids import is_printable
-from spaceospf.model.schedule import Quality, Schedule, Segment
-from spaceospf.model.time import Instant, format_duration
+from spaceospf.model.schedule import Quality, Schedule, Segment, Window
+from spaceospf.model.time import Duration, Instant, format_duration
 from spaceospf.orbit.ephemeris import LAST_INSTANT
 from spaceospf.orbit.grid import Grid, find_grid
 from spaceospf.orbit.manoeuvre import after_burn
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
+from spaceospf.ospf.config import LONGEST_HORIZON_S, Attributes
+from spaceospf.scenario.areas import ALWAYS, complete, unjoined
 from spaceospf.scenario.model import Fault, Flow, Link, Member, Scenario
-from spaceospf.scenario.schema import ConstellationTable, FaultTable, FlowTable, ManoeuvreTable, ScenarioFile
+from spaceospf.scenario.schema import (
+    ConstellationTable,
+    FaultTable,
+    FlowTable,
+    LinkTable,
+    ManoeuvreTable,
+    ScenarioFile,
+)
 
 log = logging.getLogger(__name__)
 
 DEFAULT_START = Instant.parse("2026-01-01T00:00:00Z")
 DEFAULT_DURATION_S = 6000.0
 _STALE_ELEMENTS_S = 30 * 86400
+_LIGHT_TIMES_AHEAD = 10
 _MOST_LINKS = 2_000_000
 
 
@@ -39,9 +52,10 @@ class Builder:
     """`name` stands for the file in messages, and `folder` is where the files that it names are."""
 
     def __init__(self, name: str, folder: Path, file: ScenarioFile, plan: ContactPlan | None = None) -> None:
-        self._name, self._file = name, file
+        self._name, self._folder, self._file = name, folder, file
         self._members: dict[str, Member] = {}
         self._links: dict[frozenset[str], tuple[LinkRule, Quality]] = {}
+        self._constellations: dict[str, list[str]] = {}
         self._ways_back: dict[tuple[str, str], Quality] = {}
         with self._at("plan"):
             self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
@@ -68,24 +82,18 @@ class Builder:
             raise InputError(f"{self._name}: has no routers; {mend}")
         for index, link in enumerate(file.link):
             with self._at(f"link[{index}].between"):
-                a, b = self._pair(*link.between)
-                if not (a.course and b.course):
-                    raise InputError(
-                        "a router that only the plan names has no position; add its contacts there"
-                    )
-                rule = LinkRule(None, link.max_range_km, link.solar_exclusion_deg)
-                self._connect([(a.name, b.name)], rule, link.quality)
-                self._ways_back[b.name, a.name] = (link.back or link).quality
+                self._add_link(link)
+        stated = self._add_areas()
         for index, manoeuvre in sorted(enumerate(file.manoeuvre), key=lambda item: item[1].at):
             self._add_manoeuvre(f"manoeuvre[{index}]", manoeuvre)
 
-        links = self._finish_links(plan)
+        links = self._finish_links(plan, stated)
         if self._start >= LAST_INSTANT and any(not link.planned and not link.is_symmetric for link in links):
             raise InputError(
                 f"{self._name}: start: is past the planets' ephemeris; write a time before September 2053"
             )
         pairs = {frozenset((link.a.number, link.b.number)) for link in links}
-        return Scenario(
+        scenario = Scenario(
             name=self._name,
             start=float(self._start),
             duration_s=float(
@@ -103,20 +111,65 @@ class Builder:
             loss=file.channel.loss,
             lab_speed=file.lab.speed,
         )
+        # A schedule must still have some way to run when it has crossed the longest link.
+        needed_s = min(_LIGHT_TIMES_AHEAD * scenario.longest_delay_s, LONGEST_HORIZON_S)
+        if needed_s > file.routing.max_stability_period:
+            routing = structs.replace(file.routing, max_stability_period=Duration(math.ceil(needed_s)))
+            return replace(scenario, routing=routing)
+        return scenario
 
     def _at(self, key: str) -> AbstractContextManager[None]:
         return blame(f"{self._name}: {key}")
+
+    def _group(self, name: str | int) -> list[str]:
+        """A router's name, or a constellation's for all its satellites."""
+        if str(name) in self._constellations and str(name) not in self._members:
+            return self._constellations[str(name)]
+        return [self._member(name).name]
+
+    def _add_link(self, table: LinkTable) -> None:
+        if not (pairs := [(a, b) for a, b in product(*map(self._group, table.between)) if a != b]):
+            raise InputError(f'both ends are "{table.between[0]}"; name two routers')
+        if not all(self._members[name].course for pair in pairs for name in pair):
+            raise InputError("a router that only the plan names has no position; add its contacts there")
+        self._connect(pairs, LinkRule(None, table.max_range_km, table.solar_exclusion_deg), table.quality)
+        self._ways_back.update({(b, a): (table.back or table).quality for a, b in pairs})
+
+    def _add_areas(self) -> dict[str, dict[int, Window]]:
+        stated: dict[str, dict[int, Window]] = defaultdict(dict)
+        for index, table in enumerate(self._file.area):
+            with self._at(f"area[{index}].members"):
+                for name in (name for group in table.members for name in self._group(group)):
+                    if table.id in stated[name]:
+                        raise InputError(
+                            f'"{name}" is in that area already; a router has one stay in each, so name it once'
+                        )
+                    start = self._start + table.at if table.at else -math.inf
+                    stated[name][int(table.id)] = (start, self._start + (table.until or math.inf))
+        for table in (table for table in self._file.area if table.mesh):
+            placed = [
+                name for name, areas in stated.items() if table.id in areas and self._members[name].course
+            ]
+            unlinked = (pair for pair in combinations(placed, 2) if frozenset(pair) not in self._links)
+            self._connect(unlinked, LinkRule(), Attributes().quality)
+        with self._at("do_not_advertise"):
+            for name in (name for group in self._file.do_not_advertise for name in self._group(group)):
+                if any(window != ALWAYS for window in stated.get(name, {}).values()):
+                    raise InputError(f'"{name}" has a timed membership, which all must hear of; remove one')
+                self._members[name] = replace(self._members[name], do_not_advertise=True)
+        return dict(stated)
 
     def _add_routers(self) -> None:
         for index, constellation in enumerate(self._file.constellation):
             self._add_constellation(index, constellation)
         for index, satellite in enumerate(self._file.satellite):
             with self._at(f"satellite[{index}]"):
-                lines = satellite.tle
-                self._add(
-                    satellite.name,
-                    parse_tle(lines[0].strip(), lines[1].strip(), "tle") if lines else satellite.kepler,
-                )
+                if satellite.oem:
+                    self._add(satellite.name, read_oem(self._folder / satellite.oem))
+                elif lines := satellite.tle:
+                    self._add(satellite.name, parse_tle(lines[0].strip(), lines[1].strip(), "tle"))
+                else:
+                    self._add(satellite.name, satellite.kepler)
         bodies = {name: member.course[0][1].body for name, member in self._members.items()}
         for index, site in enumerate(self._file.site):
             with self._at(f"site[{index}].name"):
@@ -160,6 +213,7 @@ class Builder:
             for name, orbit in orbits.items():
                 self._add(name, orbit)
 
+        self._constellations[table.name] = list(orbits)
         rule = LinkRule(None, table.max_range_km)
         with self._at(f"{key}.crosslinks"):
             if table.crosslinks == "visible":
@@ -208,7 +262,7 @@ class Builder:
         )
         return ContactPlan(tuple(contact for contact in shifted if contact.end > 0), self._start)
 
-    def _finish_links(self, plan: ContactPlan) -> tuple[Link, ...]:
+    def _finish_links(self, plan: ContactPlan, stated: dict[str, dict[int, Window]]) -> tuple[Link, ...]:
         """Where the plan has contacts for two routers, they take the place of geometry."""
         segments: dict[tuple[str, str], list[Segment]] = defaultdict(list)
         for c in plan.contacts:
@@ -222,6 +276,11 @@ class Builder:
                     )
                 )
         planned = dict.fromkeys(map(frozenset, segments), (LinkRule(), Quality(0)))
+        for name, areas in complete(self._members, stated, self._links | planned).items():
+            self._members[name] = replace(self._members[name], areas=areas)
+        if adrift := [label(area) for area in unjoined(self._members.values())]:
+            mend = "put a member of each in an area above it"
+            log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, _some(adrift), mend)
         links = []
         for pair, (rule, quality) in (self._links | planned).items():
             a, b = sorted((self._members[name] for name in pair), key=lambda member: member.number)
@@ -232,15 +291,19 @@ class Builder:
             )
             forth, back = (self._ways_back.get(way, quality) for way in ((a.name, b.name), (b.name, a.name)))
             links.append(Link(a, b, rule, (forth, back), both))
-        return tuple(links)
+        if apart := [f"{link.a.name} to {link.b.name}" for link in links if not link.areas]:
+            log.warning(
+                "%s: these links are left out, since their ends share no area: %s", self._name, _some(apart)
+            )
+        return tuple(link for link in links if link.areas)
 
     def _add_manoeuvre(self, key: str, table: ManoeuvreTable) -> None:
         time = self._start + table.at
         with self._at(f"{key}.router"):
             member = self._member(table.router)
             orbit = member.trajectory(time)
-            if orbit is None or isinstance(orbit, Site):
-                raise InputError(f'"{member.name}" is not in orbit; name a satellite')
+            if not isinstance(orbit, Orbit):
+                raise InputError(f'"{member.name}" has no orbital elements; name a satellite that has')
         with self._at(f"{key}.delta_v_m_s"):
             course = (*member.course, (time, after_burn(orbit, time, table.delta_v_m_s)))
         self._members[member.name] = replace(member, course=course)
@@ -249,7 +312,16 @@ class Builder:
         with self._at(f"{key}.from"):
             self._member(table.source)
         with self._at(f"{key}.to"):
-            return Flow(*self._pair(table.source, table.destination), table.kind, table.per_second)
+            source, goal = self._pair(table.source, table.destination)
+        if goal.is_hidden_from(source):
+            log.warning(
+                "%s: %s: %s is not advertised to %s, so nothing will arrive",
+                self._name,
+                key,
+                goal.name,
+                source.name,
+            )
+        return Flow(source, goal, table.kind, table.per_second)
 
     def _fault(self, key: str, table: FaultTable, pairs: set[frozenset[int]]) -> Fault:
         with self._at(f"{key}.link" if table.link else f"{key}.router"):

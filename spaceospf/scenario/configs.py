@@ -1,13 +1,15 @@
 """A configuration for each router of a scenario.
 
-A router is told its own trajectory and who its neighbours may be. It learns their trajectories from them.
+A router is told its own trajectory and who its neighbours may be. It learns their trajectories from them,
+except over a directed link, where it must know where to point.
 """
 
+import math
 from collections import defaultdict
 
 from msgspec.structs import asdict
 
-from spaceospf.model.ids import Address, RouterId
+from spaceospf.model.ids import Address, AreaId, LinkLocal, RouterId
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
@@ -28,21 +30,42 @@ class Configs:
     def for_member(self, member: Member, time: float) -> RouterConfig:
         """What the router starts with, if it starts at `time`."""
         trajectory = member.trajectory(time)
-        neighbors = tuple(_neighbor(member, link) for link in self._links[member.number])
-        interface = InterfaceConfig(
-            name=INTERFACE, kind="space", neighbor=neighbors, **asdict(self._scenario.timers)
+        links = self._links[member.number]
+        interfaces = tuple(
+            InterfaceConfig(
+                name=INTERFACE,
+                kind="space",
+                area=AreaId(area),
+                member_from=Instant(start) if start > -math.inf else None,
+                member_until=Instant(end) if end < math.inf else None,
+                neighbor=tuple(
+                    _neighbor(member, link, time) for link in links if _is_listed(member, link, area)
+                ),
+                **asdict(self._scenario.timers),
+            )
+            for area, (start, end) in sorted(member.areas.items())
         )
         return RouterConfig(
             router_id=RouterId(member.number),
             name=member.name,
             address=Address(member.address),
             trajectory=TrajectoryConfig.of(trajectory) if trajectory else None,
+            do_not_advertise=member.do_not_advertise,
             routing=self._scenario.routing,
-            interface=(interface,) if neighbors else (),
+            interface=interfaces if links else (),
         )
 
 
-def _neighbor(member: Member, link: Link) -> NeighborConfig:
+def _is_listed(member: Member, link: Link, area: int) -> bool:
+    """A router that joins from another area introduces itself by its AM-LSA, unless a plan gives the contacts."""
+    other = link.b if link.a.number == member.number else link.a
+    if area not in link.areas:
+        return False
+    is_announced = other.areas[area][0] > min(other.areas.values())[0] and member.areas[area][0] == -math.inf
+    return bool(link.planned) or not is_announced
+
+
+def _neighbor(member: Member, link: Link, time: float) -> NeighborConfig:
     is_a = link.a.number == member.number
     other = link.b if is_a else link.a
     contacts = tuple(
@@ -56,9 +79,13 @@ def _neighbor(member: Member, link: Link) -> NeighborConfig:
         for schedule, from_a in zip(link.planned or (), (True, False), strict=False)
         for start, end, delay, quality in schedule.segments
     )
+    aim = other.trajectory(time) if link.is_directed else None
     return NeighborConfig(
         router_id=RouterId(other.number),
         name=other.name,
+        directed=link.is_directed,
+        link_local=LinkLocal(other.link_local) if link.is_directed else None,
+        trajectory=TrajectoryConfig.of(aim) if aim else None,
         polar_cutoff_deg=link.rule.polar_cutoff_deg,
         max_range_km=link.rule.max_range_km,
         solar_exclusion_deg=link.rule.solar_exclusion_deg,

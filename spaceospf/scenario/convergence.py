@@ -17,6 +17,8 @@ class Convergence:
     def __init__(self, scenario: Scenario, truth: Truth) -> None:
         self._scenario, self._truth = scenario, truth
         self._names = {member.number: name for name, member in scenario.members.items()}
+        self._members = {member.number: member for member in scenario.members.values()}
+        self._links = {(link.a.number, link.b.number): link for link in scenario.links}
         self._history, self._history_until = History({}, []), scenario.start
 
     def shortfalls(self, statuses: Mapping[int, Mapping[str, Any]], now: float) -> list[str]:
@@ -30,27 +32,40 @@ class Convergence:
         if silent := [f"{member.name} does not answer" for member in living if member.number not in statuses]:
             return silent
         steady = self._history.links_up(since, now)
+        by_area: dict[int, list[tuple[int, int]]] = {}
+        for pair in steady:
+            for area, (start, end) in self._links[pair].areas.items():
+                if start <= since and now < end:
+                    by_area.setdefault(area, []).append(pair)
+        # A directed link takes a round trip to wake, and its ends are always a light time behind each other.
+        near = {area: [p for p in pairs if not self._links[p].is_directed] for area, pairs in by_area.items()}
         if stuck := [
             f"{names[a]} has {names[b]} in state {state}, not Full"
-            for pair in steady
+            for area, pairs in near.items()
+            for pair in pairs
             for a, b in (pair, pair[::-1])
-            if (state := statuses[a]["states"].get(b, "Down")) != "Full"
+            if (state := statuses[a]["states"][area].get(b, "Down")) != "Full"
         ]:
             return stuck
-
-        group = components(steady)
+        if busy := [f"{names[n]} is still working out its routes" for n in statuses if statuses[n]["busy"]]:
+            return busy
         if behind := [
             f"{names[router]} does not yet agree with {names[first]} on the database"
-            for router, first in group.items()
-            if statuses[router]["busy"] or statuses[router]["digest"] != statuses[first]["digest"]
+            for area, pairs in near.items()
+            for router, first in components(pairs).items()
+            if statuses[router]["digests"][area] != statuses[first]["digests"][area]
         ]:
             return behind
+
+        group = components(steady)
         up = {way for pair in self._history.links_up(now, now) for way in (pair, pair[::-1])}
         return [
             f"{names[a]} has no working route to {names[b]}"
             for a in group
             for b in group
-            if group[a] == group[b] and not _reaches(statuses, up, a, b)
+            if group[a] == group[b]
+            and not self._members[b].is_hidden_from(self._members[a])
+            and not _reaches(statuses, up, a, b)
         ]
 
 

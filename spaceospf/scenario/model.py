@@ -1,18 +1,20 @@
 """A scenario, with every name resolved. Times are instants, and routers are known by their number."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 from itertools import pairwise
 
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, suggest
-from spaceospf.model.schedule import Quality, Schedule
+from spaceospf.model.schedule import Quality, Schedule, Window, overlap
 from spaceospf.orbit.rays import LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
+
+_LONG_S = 5.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,9 +27,14 @@ class Member:
     name: str
     number: int
     course: tuple[tuple[float, Trajectory], ...] = ()
+    areas: Mapping[int, Window] = field(default_factory=dict)
+    do_not_advertise: bool = False
 
     def trajectory(self, time: float) -> Trajectory | None:
         return next((trajectory for since, trajectory in reversed(self.course) if since <= time), None)
+
+    def is_hidden_from(self, other: "Member") -> bool:
+        return self.do_not_advertise and not self.areas.keys() & other.areas.keys()
 
     @property
     def address(self) -> str:
@@ -55,6 +62,21 @@ class Link:
     @property
     def is_symmetric(self) -> bool:
         return not self.planned and all(is_near(a, b) for _, a in self.a.course for _, b in self.b.course)
+
+    @property
+    def is_directed(self) -> bool:
+        """Beamed at the far end, so that no multicast crosses it: every far link, and a plan's long ones."""
+        if self.planned:
+            return any(segment[2] >= _LONG_S for schedule in self.planned for segment in schedule.segments)
+        return not self.is_symmetric
+
+    @property
+    def areas(self) -> dict[int, Window]:
+        """Those that both ends are in at once, and when."""
+        both = (
+            (area, ours, self.b.areas[area]) for area, ours in self.a.areas.items() if area in self.b.areas
+        )
+        return {area: shared[0] for area, ours, theirs in both if (shared := overlap([ours], [theirs]))}
 
     def sightlines(
         self, start: float, end: float, backward: bool = False

@@ -98,7 +98,7 @@ def _flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[st
     warm_up = 0
     if lost and arrived.any() and not history.has_path(*ends, times[0], times[0]):
         first_arrival = int(np.argmax(arrived))
-        if times[first_arrival] - times[lost[0]] <= _LONGEST_WARM_UP_S:
+        if times[first_arrival] - times[lost[0]] <= _LONGEST_WARM_UP_S + 4 * flight_s:
             warm_up = sum(index < first_arrival for index in lost)
     lost = lost[warm_up:]
 

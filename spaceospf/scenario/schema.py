@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 
 from spaceospf.formats.settings import BadKey, Table
+from spaceospf.model.ids import AreaId
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import FilePath
 from spaceospf.orbit.bodies import BodyName
@@ -38,10 +39,11 @@ class SatelliteTable(Table, frozen=True, kw_only=True):
     body: BodyName = "earth"
     kepler: Kepler | None = None
     tle: tuple[str, str] | None = None
+    oem: FilePath | None = None
 
     def __post_init__(self) -> None:
-        if (self.kepler is None) == (self.tle is None):
-            raise BadKey("kepler", "give either `kepler = { ... }` or `tle = [LINE, LINE]`, and not both")
+        if [self.kepler, self.tle, self.oem].count(None) != 2:
+            raise BadKey("kepler", "give exactly one of `kepler = { ... }`, `tle = [LINE, LINE]` and `oem`")
         if self.tle and self.body != "earth":
             raise BadKey("tle", "is for the Earth only; give `kepler`")
 
@@ -89,6 +91,18 @@ class ManoeuvreTable(Table, frozen=True, kw_only=True):
     delta_v_m_s: tuple[Speed, Speed, Speed]
 
 
+class AreaTable(Table, frozen=True, kw_only=True):
+    id: AreaId
+    members: tuple[NodeName, ...]
+    mesh: bool = False
+    at: Duration | None = None
+    until: Duration | None = None
+
+    def __post_init__(self) -> None:
+        if self.until is not None and self.until <= (self.at or 0):
+            raise BadKey("until", "is not after `at`; both count from the start, so write a later time")
+
+
 class TimersTable(Intervals, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         self.check_intervals(default_hello_s=1)
@@ -114,6 +128,8 @@ class ScenarioFile(Table, frozen=True, kw_only=True):
     satellite: tuple[SatelliteTable, ...] = ()
     site: tuple[SiteTable, ...] = ()
     link: tuple[LinkTable, ...] = ()
+    area: tuple[AreaTable, ...] = ()
+    do_not_advertise: tuple[NodeName, ...] = ()
     flow: tuple[FlowTable, ...] = ()
     fault: tuple[FaultTable, ...] = ()
     manoeuvre: tuple[ManoeuvreTable, ...] = ()

@@ -5,13 +5,13 @@ It follows the scenario, faults and manoeuvres included, and knows nothing of wh
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from operator import itemgetter
 
 from spaceospf.model.schedule import Window, gaps, merge, overlap, window_after
 from spaceospf.routing.components import components
-from spaceospf.scenario.model import Link, Scenario
+from spaceospf.scenario.model import Fault, Link, Scenario
 
 _CHUNK_S = 3600.0
 _OVERSHOOT_S = 60.0
@@ -21,10 +21,18 @@ _Piece = tuple[float, float, float, float, float]
 
 
 class Lane:
-    """One direction of a link. Geometry is worked out an hour at a time, so a lab can run for ever."""
+    """One direction of a link. Geometry is worked out an hour at a time, so a lab can run for ever.
 
-    def __init__(self, link: Link, backward: bool, working: tuple[Window, ...]) -> None:
+    Frames can be sent while it is `working`. One that is on its way needs only `landing` to last, since the
+    sender's death cannot recall it.
+    """
+
+    def __init__(
+        self, link: Link, backward: bool, working: tuple[Window, ...], landing: tuple[Window, ...]
+    ) -> None:
+        self._landing = landing
         self._link, self._backward, self._working = link, backward, working
+        self.carries_multicast = not link.is_directed
         self._planned = link.planned[backward] if link.planned else None
         # Lanes turn over at different times, or the channel would stall once an hour.
         self._phase = (link.a.number * 37 + link.b.number * 101) * 0.6180339887 % 1 * _CHUNK_S
@@ -66,17 +74,20 @@ class Lane:
             -math.inf,
         )
 
+    def _lands_by(self, time: float) -> float:
+        return (window_after(self._landing, time) or (time, time))[1]
+
     def _work_out(self, start: float, end: float) -> Iterator[_Piece]:
         if self._planned:
             # A plan's contact says when to send; what is sent in time arrives, unless a fault cuts it off.
             for first, last in self._working:
                 for a, b, delay, _ in self._planned.between(max(first, start), min(last, end)).segments:
-                    yield a, b, delay, 0.0, last
+                    yield a, b, delay, 0.0, self._lands_by(a)
             return
         for rise, fall in overlap(self.in_view(start, end + _OVERSHOOT_S), self._working):
             for line, first, last in self._link.sightlines(rise, min(fall, end), self._backward):
                 # A long ray's window already allows for its flight, so only a fault can cut it off.
-                deadline = fall if line.is_symmetric else (window_after(self._working, rise) or (0, fall))[1]
+                deadline = fall if line.is_symmetric else self._lands_by(rise)
                 times, delays = line.light_times(first, last)
                 for (t0, d0), (t1, d1) in pairwise(zip(times.tolist(), delays.tolist(), strict=True)):
                     if (a := max(t0, first)) < (b := min(t1, last)):
@@ -93,11 +104,11 @@ class Truth:
         self._working: dict[tuple[int, int], tuple[Window, ...]] = {}
         for link in scenario.links:
             a, b = link.a.number, link.b.number
-            self._working[a, b] = working = gaps(
-                merge(sorted((f.at, f.until) for f in scenario.faults if f.routers <= {a, b}))
-            )
-            self.lanes[a][b] = Lane(link, False, working)
-            self.lanes[b][a] = self.lanes[a][b] if link.is_symmetric else Lane(link, True, working)
+            faults = [fault for fault in scenario.faults if fault.routers <= {a, b}]
+            self._working[a, b] = working = overlap(_unbroken(faults), merge(sorted(link.areas.values())))
+            forth, back = (_unbroken(f for f in faults if f.routers != {sender}) for sender in (a, b))
+            self.lanes[a][b] = Lane(link, False, working, forth)
+            self.lanes[b][a] = self.lanes[a][b] if link.is_symmetric else Lane(link, True, working, back)
 
     def history(self, start: float, end: float) -> "History":
         up, sets = {}, []
@@ -108,6 +119,10 @@ class Truth:
             up[a, b] = overlap(views, working)
             sets += [fall for _, fall in views if fall < end and any(fall == last for _, last in up[a, b])]
         return History(up, sorted(sets))
+
+
+def _unbroken(faults: Iterable[Fault]) -> tuple[Window, ...]:
+    return gaps(merge(sorted((fault.at, fault.until) for fault in faults)))
 
 
 class History:

@@ -34,6 +34,7 @@ class Station:
     node: Node | None = None
     wake_at: float = math.inf
     lanes: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
+    in_earshot: list[tuple[Lane, "Station"]] = field(default_factory=list)
     table: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
 
 
@@ -65,6 +66,7 @@ class Simulation:
         for number, station in by_number.items():
             lanes = self._truth.lanes[number].items()
             station.lanes = {by_number[far].link_local: (lane, by_number[far]) for far, lane in lanes}
+            station.in_earshot = [way for way in station.lanes.values() if way[0].carries_multicast]
             self._at(self.now + self._random.random() * _BOOT_SPREAD_S, self._follow_scenario, station)
         for time, member in scenario.mishaps():
             self._at(time, self._follow_scenario, self.stations[member.name])
@@ -138,7 +140,7 @@ class Simulation:
         is_multicast = destination == ALL_SPF_ROUTERS
         if self._capture:
             self._capture.write(now, _frame(station, destination, data))
-        for lane, receiver in station.lanes.values() if is_multicast else (station.lanes[destination],):
+        for lane, receiver in station.in_earshot if is_multicast else (station.lanes[destination],):
             arrival = lane.arrival(now)
             if arrival is not None and not (loss and self._random.random() < loss):
                 packet = (receiver, station.link_local, destination, data)

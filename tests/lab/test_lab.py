@@ -184,6 +184,26 @@ def test_explain_follows_a_path_and_says_why_there_is_none(tmp_path):
     assert "c has b in state Down" in run("lab", "status", status=1).stderr
 
 
+def test_earth_moon_runs_in_areas_and_a_ping_crosses_them():
+    run("lab", "up", "earth-moon", "--speed", 10)
+    assert (
+        "   +- 1:3:1:2  space  space0" in run("lab", "exec", "EM4", "--", *SPACEOSPF, "show", "areas").stdout
+    )
+    assert min(ping("EM5", "E2", 3, 0.4)) == pytest.approx(2 * 1.5 / 10, rel=0.15)
+    assert "E3 is not advertised outside its areas" in run("lab", "explain", "EM5", "E3", status=1).stdout
+    paths = json.loads(
+        run("lab", "exec", "E1", "--", *SPACEOSPF, "show", "paths", "--metric", "energy", "--json").stdout
+    )
+    assert next(route["energy"] for route in paths if route["to"] == "E2") == pytest.approx(1e-7)
+
+
+def test_mars_runs_sped_up_and_loses_nothing():
+    result = run_json("lab", "run", "mars", "--duration", "160min")
+    assert all(
+        flow["delivered"] == flow["sent"] > 100 and flow["delay"]["min"] > 1200 for flow in result["flows"]
+    ), result
+
+
 def test_a_lab_that_does_not_converge_says_what_has_not():
     assert "in state Down, not Full" in run("lab", "up", "ring", "--loss", 1, "--timeout", 2, status=1).stderr
 

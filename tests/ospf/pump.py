@@ -65,13 +65,13 @@ class Pump:
         self.nodes[receiver].receive(self.now, "eth0", f"fe80::{sender}", ALL_SPF_ROUTERS, packet)
 
     def neighbor(self, number, other):
-        return self.nodes[number].ospf.interfaces["eth0"].neighbors[other]
+        return self.nodes[number].ospf.interfaces[0].neighbors[other]
 
     def states(self, number, other):
         return [str(change.state) for change in self.neighbor(number, other).history]
 
     def area(self, number):
-        return self.nodes[number].ospf.interfaces["eth0"].area
+        return self.nodes[number].ospf.interfaces[0].area
 
     def database(self, number):
         return {key: entry.lsa.header.sequence for key, entry in self.area(number).database.entries.items()}

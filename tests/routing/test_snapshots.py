@@ -29,7 +29,7 @@ def test_both_algorithms_take_the_best_of_all_paths_and_break_ties_alike(seed):
         if all(hop in metric for hop in pairwise((0, *path))):
             rank = (sum(metric[hop] for hop in pairwise((0, *path))), len(path), path[0])
             best[path[-1]] = min(rank, best.get(path[-1], rank))
-    expected = {goal: (first, hops) for goal, (_, hops, first) in best.items()}
+    expected = {goal: (first, hops, cost) for goal, (cost, hops, first) in best.items()}
     assert next_hops(graph, 0, "sdip") == next_hops(graph, 0, "pls") == expected
 
 
@@ -40,7 +40,7 @@ def finds_a_loop(seed):
     for _ in range(5):
         snapshot = Snapshot(start, start + 1, random_graph(chance, 8), within_s=STEPS)
         for router, table in enumerate(tables):
-            table.plan(snapshot, next_hops(snapshot.graph, router, "pls"))
+            table.plan(snapshot.start, snapshot.within_s, next_hops(snapshot.graph, router, "pls"))
         start += chance.uniform(0.1, 6)
     while (now := min(table.next_change + skew for table, skew in zip(tables, skews, strict=True))) < 1e9:
         for table, skew in zip(tables, skews, strict=True):
@@ -132,7 +132,7 @@ def test_whenever_a_path_exists_the_tables_follow_one(seed):
         snapshot = snapshot_at(links, MARGINS, planned)
         planned = snapshot.end
         for router, table in enumerate(tables):
-            table.plan(snapshot, next_hops(snapshot.graph, router, "pls"))
+            table.plan(snapshot.start, snapshot.within_s, next_hops(snapshot.graph, router, "pls"))
 
     for now in (40.01 + step / 8 for step in range(800)):
         up = {(k.a, k.b) for k in links if any(start <= now < end for start, end in k.a_to_b.windows)}

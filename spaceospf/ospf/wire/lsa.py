@@ -20,6 +20,10 @@ SCOPE_MASK, LINK_SCOPE, AREA_SCOPE, AS_SCOPE = 0x6000, 0x0000, 0x2000, 0x4000
 
 ROUTER, NETWORK, LINK, INTRA_AREA_PREFIX = 0x2001, 0x2002, 0x0008, 0x2009
 SPACE_ROUTER = U_BIT | AREA_SCOPE | 8176
+AREA_MEMBERSHIP = U_BIT | AS_SCOPE | 8177
+SUMMARY = U_BIT | AREA_SCOPE | 8178
+SPACE_TYPES = (SPACE_ROUTER, AREA_MEMBERSHIP, SUMMARY)
+"""These do not age, and last until the time that they state."""
 
 TYPE_NAMES = {
     ROUTER: "Router",
@@ -31,6 +35,8 @@ TYPE_NAMES = {
     LINK: "Link",
     INTRA_AREA_PREFIX: "Intra-Area-Prefix",
     SPACE_ROUTER: "Space-Router",
+    AREA_MEMBERSHIP: "Area-Membership",
+    SUMMARY: "Summary",
 }
 
 Key = tuple[int, int, int]

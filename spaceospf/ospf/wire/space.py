@@ -8,7 +8,7 @@ import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Self
 
 import msgspec
@@ -17,7 +17,7 @@ from spaceospf.model.ids import is_printable
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.model.time import LAST_INSTANT, LONGEST_S, Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
-from spaceospf.orbit.trajectory import BY_TAG, Trajectory
+from spaceospf.orbit.trajectory import BY_TAG, States, Trajectory
 from spaceospf.ospf.wire.fields import (
     Malformed,
     PrefixEntry,
@@ -35,7 +35,7 @@ from spaceospf.ospf.wire.fields import (
 # TLVs of an SR-LSA, and of a Coordinate Definition
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
 # TLVs of an LLS block. RFC 5613 2.6 has private ones start with an enterprise number; this is RFC 5612's.
-_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING = range(32768, 32772)
+_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH = range(32768, 32773)
 _ENTERPRISE = (32473).to_bytes(4)
 
 _DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
@@ -51,11 +51,11 @@ _ERROR_AND_POWER = struct.Struct("!dd")
 _TUPLE = struct.Struct("!IIf")
 
 
-def _ms(instant: float) -> int:
+def to_ms(instant: float) -> int:
     return max(0, round(instant * 1000))
 
 
-def _instant(milliseconds: int) -> float:
+def from_ms(milliseconds: int) -> float:
     if milliseconds > 2000 * LAST_INSTANT:
         raise Malformed("a time is out of range")
     return milliseconds / 1000
@@ -71,16 +71,32 @@ class Coordinates:
 
     @classmethod
     def of(cls, trajectory: Trajectory, issued: float) -> "Coordinates":
-        parameters = b"".join(
-            _NUMBER.pack(getattr(trajectory, name)) for name in _parameters(type(trajectory))
-        )
+        parameters = b"".join(map(_NUMBER.pack, _to_numbers(trajectory)))
         return decode_coordinates(
-            _COORDINATES_HEAD.pack(trajectory.TAG, BODIES[trajectory.body].naif_id, _ms(issued)) + parameters
+            _COORDINATES_HEAD.pack(trajectory.TAG, BODIES[trajectory.body].naif_id, to_ms(issued))
+            + parameters
         )
 
 
-def _parameters(kind: type[Trajectory]) -> list[str]:
-    return [name for name in kind.__struct_fields__ if name != "body"]
+def _to_numbers(trajectory: Trajectory) -> list[float]:
+    if isinstance(trajectory, States):
+        return [n for segment in trajectory.segments for n in (len(segment), *chain.from_iterable(segment))]
+    return [getattr(trajectory, name) for name in trajectory.__struct_fields__ if name != "body"]
+
+
+def _from_numbers(kind: type[Trajectory], numbers: list[float]) -> dict[str, object]:
+    if kind is States:
+        segments, offset = [], 0
+        while offset < len(numbers):
+            if not 2 <= numbers[offset] <= (len(numbers) - offset) // 7:
+                raise Malformed("a table of states is cut short")
+            start, offset = offset + 1, offset + 1 + 7 * int(numbers[offset])
+            segments.append([numbers[first : first + 7] for first in range(start, offset, 7)])
+        return {"segments": segments}
+    names = [name for name in kind.__struct_fields__ if name != "body"]
+    if len(numbers) < len(names) or (names[0] == "epoch" and not 0 <= numbers[0] < LAST_INSTANT):
+        raise Malformed("coordinates are cut short or their epoch is out of range")
+    return dict(zip(names, numbers, strict=False))
 
 
 @lru_cache(maxsize=4096)
@@ -89,16 +105,14 @@ def decode_coordinates(data: bytes) -> Coordinates:
     kind = BY_TAG.get(tag)
     centre = {"body": _BY_NAIF_ID.get(body)} if body != EARTH.naif_id else {}
     if kind is None or body not in _BY_NAIF_ID:
-        return Coordinates(None, _instant(issued), data)
+        return Coordinates(None, from_ms(issued), data)
     numbers = [number for (number,) in unpack_all(_NUMBER, data[_COORDINATES_HEAD.size :])]
-    fields = dict(zip(_parameters(kind), numbers, strict=False))
-    if len(fields) < len(_parameters(kind)) or not 0 <= fields.get("epoch", 0) < LAST_INSTANT:
-        raise Malformed("coordinates are cut short or their epoch is out of range")
+    fields = _from_numbers(kind, numbers)
     try:
         trajectory = msgspec.convert(fields | centre, kind, dec_hook=lambda _, epoch: Instant(epoch))
     except msgspec.ValidationError as error:
         raise Malformed(f"impossible coordinates: {error}") from None
-    return Coordinates(trajectory, _instant(issued), data)
+    return Coordinates(trajectory, from_ms(issued), data)
 
 
 def encode_definition(router: int, coordinates: Coordinates) -> bytes:
@@ -112,12 +126,16 @@ def decode_definitions(data: bytes) -> Mapping[int, Coordinates]:
 
 @dataclass(frozen=True, slots=True)
 class Signals:
-    """What a space Hello adds. `polled` are asked to answer at once; `sleeping` are listed but asleep."""
+    """What a space Hello adds. `polled` are asked to answer at once; `sleeping` are listed but asleep.
+
+    `epoch`, on a directed link only, changes whenever the sender needs the whole database again.
+    """
 
     coordinates: Coordinates | None
     do_not_advertise: bool = False
     polled: tuple[int, ...] = ()
     sleeping: tuple[int, ...] = ()
+    epoch: float | None = None
 
     def encode(self) -> bytes:
         values = {
@@ -125,6 +143,7 @@ class Signals:
             _LLS_COORDINATES: self.coordinates.encoded if self.coordinates else b"",
             _LLS_POLLED: pack_ids(self.polled),
             _LLS_SLEEPING: pack_ids(self.sleeping),
+            _LLS_EPOCH: b"" if self.epoch is None else _TIME.pack(to_ms(self.epoch)),
         }
         return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
 
@@ -139,6 +158,7 @@ class Signals:
             bool(unpack(_WORD, values[_LLS_FLAGS])[0] & _DO_NOT_ADVERTISE),
             unpack_ids(values.get(_LLS_POLLED, b"")),
             unpack_ids(values.get(_LLS_SLEEPING, b"")),
+            from_ms(unpack(_TIME, values[_LLS_EPOCH])[0]) if _LLS_EPOCH in values else None,
         )
 
 
@@ -188,12 +208,11 @@ class SpaceLinkLsa:
     withdrawn: bool = False
 
     def encode(self) -> bytes:
-        runs = groupby(self.schedule.segments, key=lambda segment: segment[3])
         return _body(
             self.valid_until,
             _WITHDRAWN * self.withdrawn,
             (_ADDRESS, pack_address(self.address) if self.address else b""),
-            *(item for quality, run in runs for item in _encode_run(list(run), quality)),
+            *schedule_tlvs(self.schedule),
         )
 
     @classmethod
@@ -206,27 +225,36 @@ class SpaceLinkLsa:
             if kind == _TUPLES:
                 attributes = unpack(_ERROR_AND_POWER, previous[1]) if previous[0] == _ATTRIBUTES else ()
                 _decode_tuples(value, attributes, segments)
-        address = unpack_address(unpack(_IPV6, values[_ADDRESS])[0]) if _ADDRESS in values else None
+        address = address_in(values[_ADDRESS]) if _ADDRESS in values else None
         withdrawn = bool(flags & _WITHDRAWN)
         return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn)
 
 
 def _body(valid_until: float, flags: int, *items: tuple[int, bytes]) -> bytes:
-    head = ((_VALIDITY, _TIME.pack(_ms(valid_until))), (_FLAGS, _WORD.pack(flags) if flags else b""))
+    head = ((_VALIDITY, _TIME.pack(to_ms(valid_until))), (_FLAGS, _WORD.pack(flags) if flags else b""))
     return b"".join(tlv(kind, value) for kind, value in (*head, *items) if value)
 
 
 def _validity_and_flags(values: Mapping[int, bytes]) -> tuple[float, int]:
     if _VALIDITY not in values:
         raise Malformed("an SR-LSA has no validity")
-    return _instant(unpack(_TIME, values[_VALIDITY])[0]), unpack(_WORD, values.get(_FLAGS, bytes(4)))[0]
+    return from_ms(unpack(_TIME, values[_VALIDITY])[0]), unpack(_WORD, values.get(_FLAGS, bytes(4)))[0]
+
+
+def address_in(data: bytes) -> str:
+    return unpack_address(unpack(_IPV6, data)[0])
+
+
+def schedule_tlvs(schedule: Schedule) -> Iterator[tuple[int, bytes]]:
+    for quality, run in groupby(schedule.segments, key=lambda segment: segment[3]):
+        yield from _encode_run(list(run), quality)
 
 
 def _encode_run(segments: list[Segment], quality: Quality) -> Iterator[tuple[int, bytes]]:
     if quality != Quality(quality.rate_bps):
         yield _ATTRIBUTES, _ERROR_AND_POWER.pack(quality.error_rate, quality.power_w)
-    base = _ms(segments[0][0])
-    spans = ((_ms(start), _ms(end), delay) for start, end, delay, _ in segments)
+    base = to_ms(segments[0][0])
+    spans = ((to_ms(start), to_ms(end), delay) for start, end, delay, _ in segments)
     tuples = (_TUPLE.pack(start - base, end - start, delay) for start, end, delay in spans if start < end)
     yield _TUPLES, _TUPLES_HEAD.pack(base, quality.rate_bps) + b"".join(tuples)
 
@@ -237,7 +265,7 @@ def _decode_tuples(data: bytes, attributes: tuple[float, ...], segments: list[Se
     if not all(0 <= value < math.inf for value in quality) or quality.error_rate > 1:
         raise Malformed("a rate, error rate or power is impossible")
     previous_end = segments[-1][1] if segments else 0.0
-    _instant(base)
+    from_ms(base)
     for begin, period, delay in unpack_all(_TUPLE, data[_TUPLES_HEAD.size :]):
         start, end = (base + begin) / 1000, (base + begin + period) / 1000
         if not (previous_end <= start < end and 0 <= delay <= LONGEST_S):

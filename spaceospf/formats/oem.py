@@ -1,0 +1,112 @@
+"""A table of states, from a CCSDS Orbit Ephemeris Message in KVN."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from spaceospf.formats.elements import parse_epoch
+from spaceospf.formats.text import read_text
+from spaceospf.model.errors import InputError, blame, suggest
+from spaceospf.orbit.bodies import BODIES, BodyName
+from spaceospf.orbit.cubic import hermite
+from spaceospf.orbit.earth import DAY_S, Array, timescale
+from spaceospf.orbit.ephemeris import centres
+from spaceospf.orbit.trajectory import MOST_STATES, States
+
+TOLERANCE_KM = 1.0
+"""States that a cubic through their neighbours gives this closely are left out, since the table is flooded."""
+
+_FRAMES = ("ICRF", "GCRF", "EME2000", "J2000")
+# How far each time system is behind TT. TDB is within 2 ms of it.
+_BEHIND_TT_S = {"TT": 0.0, "TDB": 0.0, "TAI": 32.184, "GPS": 51.184}
+
+
+def read_oem(path: Path) -> States:
+    """All segments, about the first one's centre. Where two overlap, the later in the file holds."""
+    segments: list[tuple[dict[str, str], list[list[float]]]] = []
+    in_covariance = False
+    for number, line in enumerate(map(str.strip, read_text(path).upper().split("\n")), 1):
+        if line.startswith("COVARIANCE_"):
+            in_covariance = line == "COVARIANCE_START"
+        elif line == "META_START":
+            segments.append(({}, []))
+        elif not segments or in_covariance or line in ("", "META_STOP") or line.startswith(("COMMENT", "#")):
+            continue
+        elif match := re.fullmatch(r"(\w+)\s*=\s*(.*)", line):
+            segments[-1][0][match[1]] = match[2]
+        else:
+            with blame(f"{path}: line {number}"):
+                rows, state = segments[-1][1], _state(line)
+                if not rows or state[0] > rows[-1][0]:
+                    rows.append(state)
+                elif state != rows[-1]:
+                    raise InputError("its time is not after that of the state before it; put them in order")
+    if not segments or min(len(rows) for _, rows in segments) < 2:
+        raise InputError(f"{path}: is not an OEM in KVN with two or more states after each META_START")
+
+    tables: list[Array] = []
+    for index, (meta, rows) in enumerate(segments, 1):
+        with blame(f"{path}: segment {index}"):
+            tables.append(_thinned(_about(_centre(segments[0][0]), meta, np.array(rows))))
+    if sum(map(len, tables)) > MOST_STATES:
+        raise InputError(
+            f"{path}: needs over {MOST_STATES} states to stay within {TOLERANCE_KM:g} km; shorten it"
+        )
+    return States(tuple(tuple(map(tuple, table.tolist())) for table in tables), _centre(segments[0][0]))
+
+
+def _state(line: str) -> list[float]:
+    epoch, *fields = line.split()
+    try:
+        numbers = [float(field) for field in fields]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in (6, 9) or not (np.abs(numbers) < 1e12).all():
+        raise InputError("a state is a time, three numbers of position (km) and three of velocity (km/s)")
+    return [parse_epoch(epoch), *numbers[:6]]
+
+
+def _centre(meta: dict[str, str]) -> BodyName:
+    # Only the Earth is far from the barycentre of its system.
+    name = re.sub(r"(?<!earth) barycenter$", "", meta.get("CENTER_NAME", "").lower())
+    if name not in BODIES:
+        raise InputError(f'CENTER_NAME: "{name}" is not supported; {suggest(name, BODIES)}')
+    return name
+
+
+def _about(body: BodyName, meta: dict[str, str], table: Array) -> Array:
+    """In UTC, and about `body`."""
+    frame, system = meta.get("REF_FRAME", ""), meta.get("TIME_SYSTEM", "")
+    if frame not in _FRAMES:
+        raise InputError(f'REF_FRAME: "{frame}" is not supported; {suggest(frame, _FRAMES)}')
+    if system != "UTC":
+        if system not in _BEHIND_TT_S:
+            raise InputError(
+                f'TIME_SYSTEM: "{system}" is not supported; {suggest(system, ["UTC", *_BEHIND_TT_S])}'
+            )
+        days, seconds = np.divmod(table[:, 0] + _BEHIND_TT_S[system], DAY_S)
+        moments = timescale().tt(1970, 1, 1 + days.astype(np.int64), 0, 0, seconds).utc_datetime()
+        table[:, 0] = [moment.timestamp() for moment in moments]
+    if (centre := _centre(meta)) != body:
+        before, now, after = (
+            centres(BODIES[centre], t) - centres(BODIES[body], t) for t in table[:, 0] + [[-1], [0], [1]]
+        )
+        table[:, 1:] += np.hstack([now, (after - before) / 2])
+    return table
+
+
+def _thinned(table: Array) -> Array:
+    """Keep the ends, and split each span at its worst state until none is too far off."""
+    kept, spans = {0, len(table) - 1}, [(0, len(table) - 1)]
+    while spans:
+        first, last = spans.pop()
+        inner, span_s = table[first + 1 : last], table[last, 0] - table[first, 0]
+        fractions = (inner[:, 0] - table[first, 0]) / span_s
+        errors = np.linalg.norm(
+            hermite(table[[first], 1:], table[[last], 1:], fractions, span_s) - inner[:, 1:4], axis=1
+        )
+        if errors.size and errors.max() > TOLERANCE_KM:
+            kept.add(worst := first + 1 + int(errors.argmax()))
+            spans += [(first, worst), (worst, last)]
+    return table[sorted(kept)]

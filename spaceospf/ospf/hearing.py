@@ -1,0 +1,101 @@
+"""Receiving Hellos on one interface (RFC 2328 10.5; Space OSPF II.D.1)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from spaceospf.ospf.states import Event, State
+from spaceospf.ospf.wire.packets import OPTION_E, Hello, Packet
+from spaceospf.ospf.wire.space import Signals
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.interface import Interface
+    from spaceospf.ospf.neighbor import Neighbor
+
+
+class Hearing:
+    def __init__(self, interface: Interface) -> None:
+        self._interface, self._router = interface, interface.router
+        self._repeats: dict[str, tuple[bytes, Neighbor]] = {}
+
+    def neighbor_changed(self, neighbor: Neighbor) -> None:
+        self._repeats.pop(neighbor.address or "", None)
+
+    def is_repeat(self, source: str, data: bytes) -> bool:
+        """Nearly every Hello is the last one again, and needs no decoding."""
+        last = self._repeats.get(source)
+        if last is None or last[0] != data:
+            return False
+        last[1].last_heard = self._router.timers.now
+        return True
+
+    def receive(self, packet: Packet, hello: Hello, source: str, data: bytes) -> None:
+        interface, router = self._interface, self._router
+        signals = Signals.decode(packet.lls)
+        if mismatch := self._mismatch(hello, signals, interface.neighbors.get(packet.router_id)):
+            router.drop("hello_mismatch", f"a Hello from {source} on {interface.name}: {mismatch}")
+            return
+        neighbor = interface.neighbor(packet.router_id)
+        if neighbor is None or (signals and not self._take_signals(neighbor, signals)):
+            return
+
+        self.neighbor_changed(neighbor)
+        neighbor.last_heard = router.timers.now
+        if (neighbor.address, neighbor.interface_id) != (source, hello.interface_id):
+            neighbor.address, neighbor.interface_id = source, hello.interface_id
+            interface.area.neighbor_moved(neighbor)
+
+        lists_us, polls_us = router.id in hello.neighbors, bool(signals and router.id in signals.polled)
+        is_news = neighbor.state is State.DOWN or (neighbor.state is State.SLEEPING and lists_us)
+        neighbor.fire(Event.HELLO_RECEIVED, "its Hello was heard")
+        if is_news:
+            neighbor.greeter.send()  # Ahead of the packets that follow, which it would otherwise drop.
+        elif polls_us:
+            neighbor.greeter.send_soon()
+        if not lists_us:
+            neighbor.fire(Event.ONE_WAY_RECEIVED, "its Hello no longer lists us")
+        if signals and signals.epoch != neighbor.epoch:
+            neighbor.epoch = signals.epoch
+            neighbor.resynchronise("it has lost its database")
+        if lists_us:
+            self._hears_us(neighbor)
+        if neighbor.state is State.FULL and not polls_us:
+            self._repeats[source] = (data, neighbor)
+
+    def _take_signals(self, neighbor: Neighbor, signals: Signals) -> bool:
+        """Returns whether the neighbour is expected in view."""
+        neighbor.do_not_advertise = signals.do_not_advertise
+        if signals.coordinates:
+            self._router.almanac.heard(neighbor.id, signals.coordinates)
+        if neighbor.link and not neighbor.link.is_expected:
+            self._router.drop(
+                "out_of_view", f"a Hello from {neighbor}: {neighbor.link.why_unexpected()}", quiet=True
+            )
+            return False
+        return True
+
+    def _hears_us(self, neighbor: Neighbor) -> None:
+        if neighbor.state is not State.SLEEPING:
+            neighbor.fire(Event.TWO_WAY_RECEIVED, "its Hello lists us")
+        elif (missed := neighbor.flooding.new_lsas) is None:
+            threshold = self._router.routing.lsas_threshold
+            neighbor.fire(
+                Event.WOKE_PAST_THRESHOLD, f"it is back in view and missed more than {threshold} LSAs"
+            )
+        else:
+            neighbor.fire(Event.WOKE, f"it is back in view and missed {len(missed)} LSAs")
+
+    def _mismatch(self, hello: Hello, signals: Signals | None, known: Neighbor | None) -> str | None:
+        config = self._interface.config
+        if config.is_space != (signals is not None):
+            return (
+                f"it is from a {'space' if signals else 'colony'} interface, and this is a {config.kind} one"
+            )
+        if (hello.hello_interval, hello.dead_interval) != (config.hello_s, config.dead_s):
+            theirs = f"{hello.hello_interval} and {hello.dead_interval}"
+            return f"its hello and dead intervals are {theirs}, and ours {config.hello_s} and {config.dead_s}"
+        if signals and (signals.epoch is not None) != bool(known and known.config.directed):
+            return "only one of us takes the link for a directed one; make both ends alike"
+        if hello.designated:
+            return "it has elected a designated router; make its interface point-to-point"
+        return None if hello.options & OPTION_E else "it is in a stub area, and we are not"

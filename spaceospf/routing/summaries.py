@@ -1,0 +1,113 @@
+"""What a border router tells one area about the rest, over time (Space OSPF II.B)."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
+from spaceospf.model.areas import is_below
+from spaceospf.model.contact import ContactPlan, Route
+from spaceospf.model.schedule import Quality, Schedule, Segment, gaps, merge, overlap, window_after
+from spaceospf.routing.hierarchy import Layer, Outlook, Reach, Source, best_ways
+from spaceospf.routing.pls import earliest_routes
+from spaceospf.routing.snapshots import ABOUT_TO_RISE
+
+_MOST_SEARCHES = 64
+
+
+def feeds(layer: Layer, area: int) -> Source | None:
+    """As what a way in `layer` may be advertised into `area`, or None if it may not."""
+    if is_below(layer.area, area):
+        return None if layer.source is Source.OUTSIDE else Source.BELOW
+    return Source.OUTSIDE if layer.area != area and layer < Layer.of(Source.OUTSIDE, area) else None
+
+
+def coarse(delay_s: float) -> float:
+    """To the nearest 20 ms, or for long delays to within 0.04%, so that few changes show outside an area."""
+    step_s = 0.02 * 2.0 ** math.ceil(math.log2(max(1.0, delay_s / 50)))
+    return round(delay_s / step_s) * step_s
+
+
+def reaches(
+    outlook: Outlook, wanted: Mapping[tuple[int, Source], Collection[int]], start: float, end: float
+) -> dict[tuple[int, int], list[Reach]]:
+    """For each area and destination, the ways that need no waiting. `wanted` says which go where, as what."""
+    found: dict[tuple[int, int], list[Reach]] = defaultdict(list)
+    signature: object = None
+    current: dict[tuple[int, int], tuple[float, int, int, Source]] = {}
+    while wanted and start < end:
+        stage = outlook.at(start)
+        if stage.signature != signature:
+            signature, ways, current = stage.signature, outlook.ways(stage), {}
+            layers = {way.layer for way in ways}
+            for (area, source), destinations in wanted.items():
+                allowed = {layer for layer in layers if feeds(layer, area) is source}
+                best = best_ways(
+                    way for way in ways if way.layer in allowed and way.destination in destinations
+                )
+                for destination, way in best.items():
+                    known = current.get((area, destination))
+                    if known is None or (way.penalty, source) < known[2:]:
+                        current[area, destination] = (
+                            coarse(way.delay_us / 1e6),
+                            way.hops,
+                            way.penalty,
+                            source,
+                        )
+        until = min(stage.end, end)
+        for key, values in current.items():
+            runs = found[key]
+            begun = runs.pop().start if runs and runs[-1].end == start and runs[-1][2:] == values else start
+            runs.append(Reach(begun, until, *values))
+        start = until
+    return found
+
+
+def is_up(reach: Reach) -> bool:
+    return reach.penalty < ABOUT_TO_RISE
+
+
+def stages(
+    plan: ContactPlan, source: str, direct: Mapping[str, list[Reach]], start: float, end: float
+) -> dict[str, Schedule]:
+    """For the times at which a destination of `direct` is out of reach, the paths that wait on the way.
+
+    Each path becomes one contact, which gives the same arrival for every departure that it serves.
+    """
+    outages = {
+        name: overlap(gaps(merge(r[:2] for r in runs if is_up(r))), [(start, end)])
+        for name, runs in direct.items()
+    }
+    found: dict[str, list[Segment]] = defaultdict(list)
+    covered = dict.fromkeys(direct, start)
+    for _ in range(_MOST_SEARCHES):
+        due = {
+            name: max(w[0], covered[name])
+            for name in covered
+            if (w := window_after(outages[name], covered[name]))
+        }
+        if not due:
+            break
+        time = min(due.values())
+        routes = earliest_routes(plan, source, time)
+        for name in (name for name, when in due.items() if when == time):
+            if name in routes:
+                found[name].append(segment := _as_segment(routes[name]))
+                covered[name] = max(segment[1], time + 1e-3)
+            else:
+                del covered[name]
+    return {name: Schedule.flatten(segments) for name, segments in found.items()}
+
+
+def _as_segment(route: Route) -> Segment:
+    until = math.inf
+    for hop in reversed(route.hops):
+        until = min(hop.end, until - hop.delay)
+    until = round(until, 3)
+    start = round(min(route.arrival - sum(hop.delay for hop in route.hops), until - 1e-3), 3)
+    power_w = min(route.energy * route.bandwidth, 1e9) if route.bandwidth else 0.0
+    return (
+        start,
+        until,
+        max(0.0, route.arrival - start),
+        Quality(route.bandwidth, 1 - route.reliability, power_w),
+    )

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from spaceospf import InputError
+from spaceospf.formats.oem import TOLERANCE_KM, read_oem
+from spaceospf.model.time import Instant
+from spaceospf.orbit.bodies import BODIES
+from spaceospf.orbit.ephemeris import centres
+from spaceospf.ospf.wire.space import Coordinates
+from tests.support import shared, write
+
+SEGMENT = """META_START
+CENTER_NAME = EARTH
+REF_FRAME = EME2000
+TIME_SYSTEM = UTC
+META_STOP
+COMMENT a straight line
+2026-04-28T00:00:00 10000 0 0 1 0 0
+2026-04-28T00:01:40 10100 0 0 1 0 0
+2026-04-28T00:03:20 10200 0 0 1 0 0
+"""
+START = Instant.parse("2026-04-28")
+
+
+def test_every_state_of_a_real_oem_is_kept_within_the_tolerance():
+    path = shared("orbits/LEO_60s.oem")
+    rows = [line.split() for line in path.read_text().splitlines() if line.startswith("2020-")]
+    states = read_oem(path)
+    ours = states.positions(np.array([Instant.parse(row[0]) for row in rows]))
+    assert (
+        np.linalg.norm(ours - np.array([row[1:4] for row in rows], dtype=float), axis=1).max() <= TOLERANCE_KM
+    )
+    assert len(states.segments[0]) < len(rows) / 2
+    assert Coordinates.of(states, 0).trajectory == states
+
+
+def test_a_real_oem_about_mars_has_no_position_between_its_segments():
+    states = read_oem(shared("orbits/OEMExample1.txt"))
+    first, between = states.positions(
+        np.array([Instant.parse(t) for t in ("1996-12-18T12:00:00.331", "1996-12-28T21:28:30")])
+    )
+    assert (states.body, first.tolist()) == ("mars", [2789.619, -280.045, -1746.755])
+    assert np.isnan(between).all()
+
+
+@pytest.mark.parametrize(("system", "ahead_s"), [("UTC", 0), ("TAI", 37), ("GPS", 18), ("TT", 69.184)])
+def test_times_are_turned_into_utc(tmp_path, system, ahead_s):
+    states = read_oem(write(tmp_path, SEGMENT.replace("UTC", system)))
+    assert states.positions(np.array([START + 50]))[0] == pytest.approx([10050 + ahead_s, 0, 0], abs=1e-3)
+
+
+def test_a_segment_about_another_body_is_moved_to_the_first_ones(tmp_path):
+    states = read_oem(write(tmp_path, SEGMENT + SEGMENT.replace("EARTH", "MOON").replace("T00:", "T01:")))
+    then = np.array([START + 3650])
+    moon = centres(BODIES["moon"], then) - centres(BODIES["earth"], then)
+    assert states.positions(then) == pytest.approx(moon + np.array([10050, 0, 0]), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("EME2000", "ITRF", 'segment 1: REF_FRAME: "ITRF" is not supported'),
+        ("EARTH", "CERES", 'CENTER_NAME: "ceres" is not supported'),
+        ("10100 0 0", "10100 0", "line 8: a state is a time"),
+        ("10100", "nan", "line 8: a state is a time"),
+        ("00:01:40", "00:00:00", "line 8: its time is not after"),
+        ("META_START", "", "is not an OEM"),
+    ],
+)
+def test_a_bad_oem_is_refused_with_the_place_and_the_cause(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        read_oem(write(tmp_path, SEGMENT.replace(old, new)))
