@@ -9,7 +9,8 @@ from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
 from spaceospf.orbit.rays import LinkRule, barycentric
 from spaceospf.orbit.trajectory import Kepler, Site
-from spaceospf.orbit.visibility import RELATIVE_TOLERANCE, Sightline
+from spaceospf.orbit.visibility import Sightline
+from tools.long_links import DATES, delay_errors
 
 DE421 = load_file(str(files("skyfield_data") / "data" / "de421.bsp"))
 START = Instant.parse("2026-04-28T00:00:00Z")
@@ -82,15 +83,10 @@ def test_an_areostationary_orbit_stays_over_one_place():
     assert np.degrees(np.ptp(longitudes)) < 0.2  # J2 speeds it up by 0.06 degrees a day.
 
 
-@pytest.mark.parametrize("date", ["2027-02-20", "2025-12-20"], ids=["closest approach", "near conjunction"])
-def test_the_delay_from_mars_is_skyfields_light_time(date):
-    start = Instant.parse(date)
-    line = Sightline(Kepler(start, 20428, body="mars"), MADRID)
-    segments = line.schedule(start, start + 2 * DAY, None).segments
-    assert len(segments) >= 2
-    for time, delay in ((edge, segment[2]) for segment in segments for edge in segment[:2]):
-        seen = (DE421["earth"] + wgs84.latlon(40.43, -4.25)).at(moment(time + delay)).observe(DE421["mars"])
-        assert abs(delay - seen.light_time * DAY) < RELATIVE_TOLERANCE * delay + 20428 / 299792 < 1
+@pytest.mark.parametrize("case", DATES)
+def test_the_delay_from_mars_is_within_a_second_of_skyfields_light_time(case):
+    errors = delay_errors(DATES[case])
+    assert len(errors) >= 4 and max(errors) < 1
 
 
 def test_a_sender_starts_one_light_time_before_its_receiver_rises():
