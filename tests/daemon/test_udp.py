@@ -67,7 +67,7 @@ def test_two_daemons_sleep_and_wake_by_the_wall_clock(bench):
         "neighbors": "Full",
         "routes": "fd00::2/128",
         "database": "r2 to r1: 2 tuples",
-        "areas": "1.3.0.0",
+        "areas": "1:3",
     }
     for what, text in (expected | {"routers": "0.0.0.2", "paths": "r2", "counters": "packets_sent"}).items():
         assert text in run("show", what, "--socket", one.socket).stdout
