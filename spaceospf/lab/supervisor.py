@@ -163,6 +163,7 @@ class Supervisor:
 
     def _probe(self) -> list[Probes]:
         scenario, namespaces = self._scenario, self._fleet.namespaces
+        longest_s = scenario.longest_delay_s
         self._speed_up()
         if (slowed := thinning(scenario, self._clock.speed)) > 1:
             self._progress(
@@ -183,7 +184,13 @@ class Supervisor:
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
         # The last probes need time to land.
-        self._wait(end + 0.5 + (1 + 8 * scenario.longest_delay_s) / self._clock.speed)
+        self._wait(end + _POLL_S)
+        while time.monotonic() < end + _POLL_S + (1 + 8 * longest_s) / self._clock.speed:
+            prober.send("progress")
+            sent, delivered = prober.receive()
+            if sent == delivered:
+                break
+            self._wait(time.monotonic() + _POLL_S)
 
         prober.send("finish")
         results = [Probes() for _ in scenario.flows]
