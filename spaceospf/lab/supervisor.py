@@ -83,11 +83,12 @@ class Supervisor:
         self._desk = Desk(door, scenario, self._truth, self._convergence, fleet)
         self._mishaps = deque(scenario.mishaps())
         self._tally = Tally()
+        self._longest_delay_s = scenario.longest_delay_s
         self._converged_at: float | None = None
 
         gc.collect()
         gc.freeze()
-        speed = min(options.speed, max(1.0, scenario.longest_delay_s / _WARM_UP_DELAY_S))
+        speed = min(options.speed, max(1.0, self._longest_delay_s / _WARM_UP_DELAY_S))
         stretches = (_stretch(scenario, speed), _stretch(scenario, options.speed))
         self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
 
@@ -163,7 +164,6 @@ class Supervisor:
 
     def _probe(self) -> list[Probes]:
         scenario, namespaces = self._scenario, self._fleet.namespaces
-        longest_s = scenario.longest_delay_s
         self._speed_up()
         if (slowed := thinning(scenario, self._clock.speed)) > 1:
             self._progress(
@@ -185,7 +185,7 @@ class Supervisor:
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
         # The last probes need time to land.
         self._wait(end + _POLL_S)
-        while time.monotonic() < end + _POLL_S + (1 + 8 * longest_s) / self._clock.speed:
+        while time.monotonic() < end + _POLL_S + (1 + 8 * self._longest_delay_s) / self._clock.speed:
             prober.send("progress")
             sent, delivered = prober.receive()
             if sent == delivered:

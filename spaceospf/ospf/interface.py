@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from spaceospf.model.areas import label
 from spaceospf.model.ids import RouterId, dotted
-from spaceospf.model.schedule import Window
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
 from spaceospf.ospf.database import Database, Entry
 from spaceospf.ospf.hearing import Hearing
@@ -106,7 +105,7 @@ class Interface:
             return self.neighbors[router_id]
         return self.learn(NeighborConfig(router_id=RouterId(router_id)))
 
-    def learn(self, config: NeighborConfig, membership: Window | None = None) -> Neighbor | None:
+    def learn(self, config: NeighborConfig) -> Neighbor | None:
         router_id = int(config.router_id)
         if (elsewhere := self.area.links().get(router_id)) and elsewhere.neighbor.is_forgettable:
             elsewhere.neighbor.forget()
@@ -122,7 +121,6 @@ class Interface:
         else:
             self.neighbors[router_id] = learned = Neighbor(self, config)
             if learned.link:
-                learned.link.their_membership = membership or learned.link.their_membership
                 learned.link.predict_anew()
             return learned
         self.router.drop("too_many_neighbors", f"neighbour {dotted(router_id)} on {self.name}: {why}")

@@ -54,7 +54,7 @@ def follow(router: Router, origin: int, lsa: MembershipLsa) -> None:
                 max_range_km=peer.max_range_km,
             )
             interface = next((i for i in area.database.interfaces if not i.config.listen), None)
-            neighbor = interface and interface.learn(config, (membership.start, membership.end))
+            neighbor = interface and interface.learn(config)
             if neighbor:
                 router.log(
                     f"{neighbor} has announced that it joins area {label(area.id)}, and is now a neighbour"
