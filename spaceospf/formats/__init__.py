@@ -4,7 +4,10 @@ text.py      the one way in for a text file
 settings.py  TOML into typed tables, with errors that name the file, the key and the mend
 elements.py  TLE, and OMM as JSON, CSV, XML or KVN
 oem.py       a table of states, from an OEM
-plans.py     contact plans in: HDTN and our JSON
+tables.py    CSV as spreadsheets save it
+plans.py     contact plans in: which format, and the two in JSON
+ion.py       ION's commands
+csv_plan.py  a contact plan from CSV
 export.py    contact plans out: our JSON, CSV, ION and HDTN
 pcap.py      captures out
 """

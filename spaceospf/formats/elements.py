@@ -3,7 +3,6 @@
 The content decides the format, not the file's extension.
 """
 
-import csv
 import math
 import re
 from collections import Counter
@@ -15,6 +14,7 @@ from xml.etree import ElementTree
 
 from sgp4.io import compute_checksum
 
+from spaceospf.formats import tables
 from spaceospf.formats.settings import convert
 from spaceospf.formats.text import parse_json, read_text
 from spaceospf.model.errors import InputError
@@ -150,18 +150,10 @@ def _csv_rows(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, object]
     top = next((index for index, line in enumerate(lines) if "MEAN_MOTION" in line.upper()), None)
     if top is None:
         return
-    delimiter = max(",;\t|", key=lines[top].count)
-    reader = csv.reader(lines[top:], delimiter=delimiter, skipinitialspace=True)
-    try:
-        header = next(reader)
-        for row in reader:
-            if any(cell.strip() for cell in row) and not row[0].startswith("#"):
-                place = f"line {top + reader.line_num}"
-                if any(row[len(header) :]) or len(row) < len([name for name in header if name]):
-                    raise InputError(f"{path}: {place}: has {len(row)} fields, and the header {len(header)}")
-                yield place, dict(zip(header, row, strict=False))
-    except csv.Error as error:
-        raise InputError(f"{path}: line {top + reader.line_num}: is not valid CSV: {error}") from None
+    rows = tables.rows(path, lines, top)
+    _, header = next(rows, ("", []))
+    for place, row in rows:
+        yield place, tables.named(path, place, header, row)
 
 
 def _omm_record(place: str, fields: Mapping[str, str]) -> _Record:

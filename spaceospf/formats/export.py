@@ -6,13 +6,15 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
+from spaceospf.formats.csv_plan import COLUMNS
 from spaceospf.model.contact import Contact, ContactPlan, Route
 from spaceospf.model.time import format_instant
 
 
 def contact_fields(contact: Contact) -> dict[str, str | float]:
-    """`error_rate` and `power` appear only where they were given."""
+    """`error_rate`, `power` and `confidence` appear only where they were given."""
     fields: dict[str, str | float] = {
         "from": contact.source,
         "to": contact.destination,
@@ -23,6 +25,8 @@ def contact_fields(contact: Contact) -> dict[str, str | float]:
     }
     if contact.error_rate or contact.power != 1:
         fields |= {"error_rate": contact.error_rate, "power": contact.power}
+    if contact.confidence != 1:
+        fields["confidence"] = contact.confidence
     return fields
 
 
@@ -35,6 +39,7 @@ def route_fields(route: Route) -> dict[str, object]:
         "departures": list(route.departures),
         "bandwidth": route.bandwidth if route.hops else None,
         "reliability": route.reliability,
+        "confidence": route.confidence,
         "energy": route.energy if route.energy < math.inf else None,
     }
 
@@ -46,9 +51,11 @@ def as_json(plan: ContactPlan) -> str:
 
 def as_csv(plan: ContactPlan) -> str:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["from", "to", "start", "end", "delay", "rate"])
-    writer.writerows((c.source, c.destination, c.start, c.end, c.delay, c.rate) for c in plan.contacts)
+    rows = [contact_fields(contact) for contact in plan.contacts]
+    columns = dict.fromkeys(chain(COLUMNS, *rows))
+    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
     return text.getvalue()
 
 
@@ -60,7 +67,8 @@ def as_ion(plan: ContactPlan) -> str:
     ]
     for contact in _whole_seconds(plan):
         span = f"+{contact.start} +{contact.end} {numbers[contact.source]} {numbers[contact.destination]}"
-        lines += [f"a contact {span} {round(contact.rate / 8)}", f"a range {span} {contact.delay}"]
+        doubt = f" {contact.confidence:g}" if contact.confidence != 1 else ""
+        lines += [f"a contact {span} {round(contact.rate / 8)}{doubt}", f"a range {span} {contact.delay}"]
     return "\n".join(lines) + "\n"
 
 

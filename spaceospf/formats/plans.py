@@ -1,12 +1,14 @@
-"""Contact plans in: HDTN's JSON, and the JSON that `spaceospf contacts` writes."""
+"""Contact plans in: which format a file is in, HDTN's JSON, and the JSON that `spaceospf contacts` writes."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 from msgspec.structs import asdict
 
+from spaceospf.formats import csv_plan, ion
 from spaceospf.formats.settings import convert
 from spaceospf.formats.text import parse_json
 from spaceospf.model.contact import Contact, ContactPlan
@@ -14,6 +16,8 @@ from spaceospf.model.errors import InputError
 from spaceospf.model.time import LONGEST_S, Instant
 
 log = logging.getLogger(__name__)
+
+_FORMATS = "give ION's commands, HDTN's JSON, or the JSON or CSV of `spaceospf contacts`"
 
 _Seconds = Annotated[float, Meta(ge=0, le=LONGEST_S)]
 _Rate = Annotated[float, Meta(ge=0, le=1e18)]
@@ -37,6 +41,7 @@ class _OurContact(Struct):
     rate: _Rate
     error_rate: Annotated[float, Meta(ge=0, le=1)] = 0.0
     power: Annotated[float, Meta(ge=0, le=1e9)] = 1.0
+    confidence: Annotated[float, Meta(ge=0, le=1)] = 1.0
 
 
 class _HdtnPlan(Struct):
@@ -50,24 +55,43 @@ class _OurPlan(Struct):
 
 
 def is_plan(path: Path, text: str) -> bool:
-    return text.lstrip().startswith("{") or (path.suffix.lower() == ".json" and "=" not in text)
+    return _parser(path, text) is not None
 
 
 def parse_plan(path: Path, text: str) -> ContactPlan:
-    data = parse_json(path, text) if is_plan(path, text) else None
+    parser = _parser(path, text)
+    if parser is None:
+        raise InputError(f"{path}: is not a contact plan; {_FORMATS}")
+    plan = parser(path, text)
+    # HDTN's own sample plans have such contacts, so they are no reason to refuse a file.
+    if empty := [index for index, contact in enumerate(plan.contacts) if contact.end <= contact.start]:
+        message = "%s: left out %d contacts that do not end after they start, the first being contacts[%d]"
+        log.warning(message, path, len(empty), empty[0])
+    return ContactPlan(tuple(c for c in plan.contacts if c.start < c.end), plan.start, plan.nodes)
+
+
+def _parser(path: Path, text: str) -> Callable[[Path, str], ContactPlan] | None:
+    """By what the file holds. Its name counts only where that says nothing, so that the error fits."""
+    if text.lstrip().startswith("{"):
+        return _parse_json_plan
+    if ion.COMMAND.search(text):
+        return ion.parse_ionrc
+    if csv_plan.header_line(text) is not None:
+        return csv_plan.parse_csv_plan
+    by_name = {".json": _parse_json_plan, ".ionrc": ion.parse_ionrc, ".csv": csv_plan.parse_csv_plan}
+    return None if "=" in text else by_name.get(path.suffix.lower())
+
+
+def _parse_json_plan(path: Path, text: str) -> ContactPlan:
+    data = parse_json(path, text)
     if not isinstance(data, dict):
-        raise InputError(f"{path}: is not a contact plan; give HDTN's JSON, or that of `spaceospf contacts`")
+        raise InputError(f"{path}: is not a contact plan; {_FORMATS}")
     contacts = data.get("contacts")
     first = contacts[0] if isinstance(contacts, list) and contacts else None
     ours = isinstance(first, dict) and ("from" in first or "to" in first)
     plan = convert(path, data, _OurPlan, lax=True) if ours else convert(path, data, _HdtnPlan, lax=True)
-    every = [Contact(str(c.source), str(c.destination), **_numbers(c)) for c in plan.contacts]
-    # HDTN's own sample plans have such contacts, so they are no reason to refuse a file.
-    if empty := [index for index, contact in enumerate(every) if contact.end <= contact.start]:
-        message = "%s: left out %d contacts that do not end after they start, the first being contacts[%d]"
-        log.warning(message, path, len(empty), empty[0])
-    nodes = ContactPlan(tuple(every)).nodes
-    return ContactPlan(tuple(contact for contact in every if contact.start < contact.end), plan.start, nodes)
+    every = (Contact(str(c.source), str(c.destination), **_numbers(c)) for c in plan.contacts)
+    return ContactPlan(tuple(every), plan.start)
 
 
 def _numbers(contact: Struct) -> dict[str, float]:

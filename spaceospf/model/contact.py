@@ -13,7 +13,8 @@ def ticks(seconds: float) -> int:
 class Contact:
     """One direction of a link over `[start, end)`. `delay` is in seconds and `rate` in bits a second.
 
-    `error_rate` is the chance of losing a packet, and `power` the watts that sending takes.
+    `error_rate` is the chance of losing a packet, and `power` the watts that sending takes. `confidence` is
+    the chance that the contact will happen at all.
     """
 
     source: str
@@ -24,6 +25,7 @@ class Contact:
     rate: float
     error_rate: float = 0.0
     power: float = 1.0
+    confidence: float = 1.0
 
     @property
     def joules_per_bit(self) -> float:
@@ -85,6 +87,11 @@ class Route:
     def reliability(self) -> float:
         """The chance that a packet survives every hop."""
         return math.prod((1 - hop.error_rate for hop in self.hops), start=1.0)
+
+    @property
+    def confidence(self) -> float:
+        """The chance that every contact will happen."""
+        return math.prod((hop.confidence for hop in self.hops), start=1.0)
 
     @property
     def energy(self) -> float:

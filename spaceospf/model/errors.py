@@ -13,6 +13,10 @@ class Unavailable(RuntimeError):
     """The machine lacks something: a privilege, a kernel feature, or a running daemon or lab."""
 
 
+class Malformed(ValueError):
+    """Bytes from the network that do not decode. The message says why."""
+
+
 @contextmanager
 def blame(place: str) -> Iterator[None]:
     """Put `place` in front of the message of an `InputError` from the block."""

@@ -100,6 +100,19 @@ class Endpoint(str):
         raise InputError(f'"{value}" is not an IPv6 address and port; write them as "[::1]:8900"')
 
 
+class SocketAddress(str):
+    """As `Endpoint`, or else an IPv4 `address:port`."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        with suppress(ValueError):
+            if match := re.fullmatch(r"([0-9.]+):([0-9]{1,5})", str(value)):
+                port = split_endpoint(Endpoint.parse(f"[::]:{match[2]}"))[1]
+                return cls(f"{IPv4Address(match[1])}:{port}")
+            return cls(Endpoint.parse(value))
+        raise InputError(f'"{value}" is not an address and port; write "[::1]:4556" or "127.0.0.1:4556"')
+
+
 def split_endpoint(endpoint: str) -> tuple[str, int]:
     host, _, port = endpoint.rpartition(":")
     return host.strip("[]"), int(port)

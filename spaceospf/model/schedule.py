@@ -91,6 +91,11 @@ class Schedule:
             (max(a, start), min(b, end), d, r) for a, b, d, r in self.segments if a < end and b > start
         )
 
+    def over(self, other: "Schedule") -> "Schedule":
+        """This schedule, and `other` in its gaps."""
+        filling = (segment for gap in gaps(self.windows) for segment in other.between(*gap).segments)
+        return Schedule.flatten((*self.segments, *filling))
+
     def segment_at(self, time: float) -> Segment | None:
         """The segment that holds `time`, or else the next, or else the last."""
         index = min(bisect_right(self.segments, time, key=_END), len(self.segments) - 1)

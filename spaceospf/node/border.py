@@ -11,9 +11,9 @@ from dataclasses import replace
 from spaceospf.model.areas import is_below
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.schedule import NEVER, Schedule, Window, overlap
+from spaceospf.model.timers import Timer
 from spaceospf.node import survey
 from spaceospf.ospf.router import Router
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa import SUMMARY
 from spaceospf.ospf.wire.space import SpaceRouterLsa

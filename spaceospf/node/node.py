@@ -7,6 +7,7 @@ Out: `datagrams`, `route_changes`, `log_entries` and `next_timer`, to be asked a
 import math
 from collections.abc import Callable, Iterable
 
+from spaceospf.model.timers import Timer, Timers
 from spaceospf.node.border import Border
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.space_routes import REBUILD_DELAY_S, NextHop, SpaceRoutes
@@ -16,7 +17,6 @@ from spaceospf.ospf.area import Area, SpaceArea
 from spaceospf.ospf.interface import Datagram
 from spaceospf.ospf.router import LogEntry, Router
 from spaceospf.ospf.spf import shortest_paths
-from spaceospf.ospf.timers import Timer, Timers
 from spaceospf.routing.snapshots import Margins
 
 

@@ -5,9 +5,9 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from spaceospf.model.timers import Timer
 from spaceospf.node import survey
 from spaceospf.ospf.router import Router
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import SpaceLinkLsa
 from spaceospf.routing.hierarchy import Outlook, Stage

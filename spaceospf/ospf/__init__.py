@@ -17,6 +17,5 @@ membership.py   AM-LSAs, and the neighbours that follow from them (Space OSPF II
 pacing.py       keeps what is sent within a slow link's rate
 area.py         an area, and what this router says about itself in it
 spf.py          shortest paths in a colony area (RFC 5340 4.8.1)
-timers.py       timers on a clock that the caller supplies
 wire/           the codec
 """

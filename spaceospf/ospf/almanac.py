@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from spaceospf.model.timers import Timer
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.database import Entry
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.hierarchy import MembershipLsa
 from spaceospf.ospf.wire.packets import CoordinateDefinition, CoordinateRequest
 from spaceospf.ospf.wire.space import (

@@ -6,11 +6,11 @@ import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
+from spaceospf.model.timers import Timer
 from spaceospf.ospf import membership
 from spaceospf.ospf.database import Database
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.states import State
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.fields import PREFIX_LOCAL_ADDRESS, PrefixEntry
 from spaceospf.ospf.wire.packets import OPTION_DC, OPTION_E, OPTION_R, OPTION_V6

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, TypeVar
 
+from spaceospf.model.timers import Timer
 from spaceospf.ospf.origination import Originator
 from spaceospf.ospf.states import SYNCHRONISING
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire import lsa as lsas
 from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, MAX_AGE, Header, Key, Lsa

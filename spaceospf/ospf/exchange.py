@@ -5,8 +5,8 @@ from __future__ import annotations
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from spaceospf.model.timers import Timer
 from spaceospf.ospf.states import ADJACENT, Event, State
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire import lsa as lsas
 from spaceospf.ospf.wire.lsa import Header, Key, compare
 from spaceospf.ospf.wire.packets import INIT, MASTER, MORE, OPTION_L, Description, Request

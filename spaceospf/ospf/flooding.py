@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from spaceospf.model.errors import Malformed
+from spaceospf.model.timers import Timer
 from spaceospf.ospf import membership
 from spaceospf.ospf.database import Database, Entry
 from spaceospf.ospf.states import ADJACENT, Event, State
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire import lsa as lsas
-from spaceospf.ospf.wire.fields import Malformed
 from spaceospf.ospf.wire.hierarchy import MembershipLsa
 from spaceospf.ospf.wire.lsa import MAX_SEQUENCE, Header, Key, Lsa, compare
 from spaceospf.ospf.wire.packets import Acknowledgment, Update

@@ -6,8 +6,8 @@ import math
 from typing import TYPE_CHECKING
 
 from spaceospf.model.time import format_duration
+from spaceospf.model.timers import Timer
 from spaceospf.ospf.states import AWAKE, Event, State
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, OPTION_L, Hello
 from spaceospf.ospf.wire.space import Signals
 

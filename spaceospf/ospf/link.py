@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 
 from spaceospf.model.schedule import NEVER, Schedule, Window, overlap, window_after
 from spaceospf.model.time import LAST_INSTANT, format_duration
+from spaceospf.model.timers import Timer
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.states import AWAKE, TWO_WAY, Event, State
-from spaceospf.ospf.timers import Timer
 from spaceospf.ospf.wire.hierarchy import MembershipLsa
 from spaceospf.ospf.wire.lsa import AREA_MEMBERSHIP, SPACE_ROUTER
 from spaceospf.ospf.wire.space import SpaceLinkLsa

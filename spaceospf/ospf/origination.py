@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-from spaceospf.ospf.timers import Timer
+from spaceospf.model.timers import Timer
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_TYPES, Key, Lsa
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 
-from spaceospf.ospf.timers import Timer, Timers
+from spaceospf.model.timers import Timer, Timers
 
 SHARE = 0.5
 """Of the link's rate, what OSPF may take while it has a backlog."""

@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
+from spaceospf.model.timers import Timer, Timers
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.almanac import Almanac
 from spaceospf.ospf.area import Area, ColonyArea, SpaceArea
@@ -15,9 +17,7 @@ from spaceospf.ospf.interface import Datagram, Interface
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.states import AWAKE, Event, State
-from spaceospf.ospf.timers import Timer, Timers
 from spaceospf.ospf.wire import packets
-from spaceospf.ospf.wire.fields import Malformed
 from spaceospf.ospf.wire.hierarchy import SummaryLsa
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import Coordinates, SpaceRouterLsa

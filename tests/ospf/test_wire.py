@@ -9,10 +9,11 @@ from scapy.contrib import ospf
 from scapy.layers.inet6 import IPv6
 from scapy.utils import checksum, fletcher16_checkbytes, rdpcap
 
+from spaceospf.model.errors import Malformed
 from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.orbit.trajectory import Site
 from spaceospf.ospf.wire import lsa, packets
-from spaceospf.ospf.wire.fields import Malformed, PrefixEntry, internet_checksum
+from spaceospf.ospf.wire.fields import PrefixEntry, internet_checksum
 from spaceospf.ospf.wire.lsa import Header, Lsa, compare
 from spaceospf.ospf.wire.packets import Packet
 from spaceospf.ospf.wire.space import Coordinates, Signals, SpaceLinkLsa, SpaceRouterLsa

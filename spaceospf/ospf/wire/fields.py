@@ -6,15 +6,13 @@ from functools import lru_cache
 from ipaddress import IPv6Address, IPv6Network
 from typing import Any, NamedTuple
 
+from spaceospf.model.errors import Malformed
+
 _TLV = struct.Struct("!HH")
 _PREFIX = struct.Struct("!BBH")
 
 PREFIX_NO_UNICAST = 0x01
 PREFIX_LOCAL_ADDRESS = 0x02
-
-
-class Malformed(ValueError):
-    """Bytes that do not decode. The message says why."""
 
 
 def unpack(layout: struct.Struct, data: bytes, offset: int = 0) -> tuple[Any, ...]:

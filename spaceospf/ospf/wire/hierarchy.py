@@ -5,10 +5,11 @@ import struct
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+from spaceospf.model.errors import Malformed
 from spaceospf.model.schedule import NEVER, Schedule
 from spaceospf.model.time import LAST_INSTANT, LONGEST_S
 from spaceospf.ospf.wire import space
-from spaceospf.ospf.wire.fields import Malformed, pack_address, tlv, tlvs, unpack, unpack_all
+from spaceospf.ospf.wire.fields import pack_address, tlv, tlvs, unpack, unpack_all
 from spaceospf.ospf.wire.space import Coordinates, SpaceLinkLsa, SpaceRouterLsa, from_ms, to_ms
 from spaceospf.routing.hierarchy import Reach, Source
 

@@ -4,9 +4,9 @@ import struct
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+from spaceospf.model.errors import Malformed
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.fields import (
-    Malformed,
     internet_checksum,
     pack_address,
     pack_ids,

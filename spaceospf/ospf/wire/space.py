@@ -13,13 +13,13 @@ from typing import Self
 
 import msgspec
 
+from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import is_printable
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.model.time import LAST_INSTANT, LONGEST_S, Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
 from spaceospf.orbit.trajectory import BY_TAG, States, Trajectory
 from spaceospf.ospf.wire.fields import (
-    Malformed,
     PrefixEntry,
     pack_address,
     pack_ids,

@@ -4,8 +4,8 @@ import struct
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+from spaceospf.model.errors import Malformed
 from spaceospf.ospf.wire.fields import (
-    Malformed,
     PrefixEntry,
     pack_address,
     unpack,

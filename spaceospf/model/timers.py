@@ -61,3 +61,30 @@ class Timer:
 
     def stop(self) -> None:
         self.when = math.inf
+
+
+class Alarm(Timer):
+    """A timer for an action that must not run early."""
+
+    __slots__ = ("_due", "_ring")
+
+    def __init__(self, timers: Timers, action: Callable[[], None]) -> None:
+        super().__init__(timers, self._check)
+        self._ring, self._due = action, math.inf
+
+    def set(self, due: float) -> None:
+        self._due = due
+        self.start_by(due)
+
+    def set_by(self, due: float) -> None:
+        self.set(min(due, self._due))
+
+    def stop(self) -> None:
+        self._due = self.when = math.inf
+
+    def _check(self) -> None:
+        if self._timers.now < self._due:
+            self.start(self._due)
+        else:
+            self._due = math.inf
+            self._ring()

@@ -1,0 +1,166 @@
+"""A contact plan from ION's ionrc commands. Rates there are in bytes a second, and ranges in light seconds."""
+
+import logging
+import math
+import re
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from spaceospf.model.contact import Contact, ContactPlan
+from spaceospf.model.errors import InputError, blame
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
+from spaceospf.model.time import LONGEST_S, Instant
+
+log = logging.getLogger(__name__)
+
+COMMAND = re.compile(r"^[ \t]*a[ \t]+(contact|range)[ \t]+[-+\d]", re.MULTILINE | re.IGNORECASE)
+
+_FORMS = {
+    "contact": "a contact START END FROM TO BYTES_A_SECOND [CONFIDENCE]",
+    "range": "a range START END FROM TO LIGHT_SECONDS",
+}
+
+
+class _Time(NamedTuple):
+    """Seconds since 1970, or else since the plan's start."""
+
+    seconds: float
+    is_absolute: bool = False
+
+
+class _Entry(NamedTuple):
+    """`value` is a contact's rate or a range's distance."""
+
+    line: int
+    start: _Time
+    end: _Time
+    ends: tuple[str, str]
+    value: float
+    confidence: float
+
+
+def parse_ionrc(path: Path, text: str) -> ContactPlan:
+    """The plan starts at its earliest absolute time, if it has any."""
+    reader = _Reader()
+    for number, line in enumerate(text.split("\n"), 1):
+        with blame(f"{path}: line {number}"):
+            reader.read(number, line.partition("#")[0].lower().split())
+    if not reader.nodes:
+        raise InputError(f"{path}: holds no contact; write each as `{_FORMS['contact']}`")
+    if reader.edits:
+        message = "%s: skipped %d commands that change or delete an entry, the first on line %d"
+        log.warning(message, path, len(reader.edits), reader.edits[0])
+
+    origin = min(reader.instants, default=None)
+    ranges, unranged = _ranges(path, reader.entries["range"], origin), []
+    contacts: list[Contact] = []
+    for entry in reader.entries["contact"]:
+        start, end = _span(path, entry, origin)
+        pieces = list(_cut(start, end, ranges.get(entry.ends, NEVER)))
+        if not pieces or pieces[0][0] > start:
+            unranged.append(entry)
+        contacts += (Contact(*entry.ends, *p, entry.value * 8, confidence=entry.confidence) for p in pieces)
+    if unranged:
+        first = "from {} to {}, on line {}".format(*unranged[0].ends, unranged[0].line)
+        message = "%s: %d contacts have no range, and are left out until they have one; the first is %s"
+        log.warning(message, path, len(unranged), first)
+    return ContactPlan(tuple(contacts), origin, tuple(sorted(reader.nodes, key=_by_number)))
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.entries: dict[str, list[_Entry]] = {kind: [] for kind in _FORMS}
+        self.nodes: set[str] = set()
+        self.instants: list[float] = []
+        self.edits: list[int] = []
+        self._reference = _Time(0.0)
+
+    def read(self, line: int, words: list[str]) -> None:
+        match words:
+            case ["@", time]:
+                self._reference = _Time(0.0) if time == "0" else self._time(time)
+            case ["a", "contact" | "range" as kind, *fields]:
+                self._add(line, kind, fields)
+            case ["c" | "d", "contact" | "range", *_]:
+                self.edits.append(line)
+
+    def _add(self, line: int, kind: str, fields: list[str]) -> None:
+        if not 5 <= len(fields) <= 5 + (kind == "contact"):
+            raise InputError(f"has {len(fields)} fields; write `{_FORMS[kind]}`")
+        ends = (_node(fields[2]), _node(fields[3]))
+        self.nodes.update(ends)
+        # A registration, a hypothetical contact and a loopback only name nodes.
+        if fields[0] == "-1" or fields[1] == "0" or ends[0] == ends[1]:
+            return
+        value = _number(fields[4], *(("a rate", 1e17) if kind == "contact" else ("a distance", LONGEST_S)))
+        confidence = _number(fields[5], "a confidence", 1) if fields[5:] else 1.0
+        entry = _Entry(line, self._time(fields[0]), self._time(fields[1]), ends, value, confidence)
+        self.entries[kind].append(entry)
+
+    def _time(self, word: str) -> _Time:
+        if word.startswith("+"):
+            offset = _number(word[1:], "a time", LONGEST_S)
+            return self._reference._replace(seconds=self._reference.seconds + offset)
+        try:
+            instant = Instant.parse(datetime.strptime(word, "%Y/%m/%d-%H:%M:%S"))
+        except ValueError:
+            raise InputError(f'"{word}" is not a time; write +60 or 2026/04/28-00:00:00') from None
+        self.instants.append(float(instant))
+        return _Time(instant, True)
+
+
+def _node(word: str) -> str:
+    if not re.fullmatch(r"([0-9]{1,10}\.)?[0-9]{1,20}", word):
+        raise InputError(f'"{word}" is not a node number; write one as 5')
+    return ".".join(str(int(part)) for part in word.split("."))
+
+
+def _by_number(node: str) -> tuple[int, list[int]]:
+    return node.count("."), [int(part) for part in node.split(".")]
+
+
+def _number(word: str, what: str, most: float) -> float:
+    try:
+        number = float(word)
+    except ValueError:
+        number = math.nan
+    if not 0 <= number <= most:
+        raise InputError(f'"{word}" is not {what}; write a number from 0 to {most:g}')
+    return number
+
+
+def _span(path: Path, entry: _Entry, origin: float | None) -> tuple[float, float]:
+    start, end = (time.seconds - (origin or 0.0) * time.is_absolute for time in (entry.start, entry.end))
+    if end <= start:
+        raise InputError(f"{path}: line {entry.line}: does not end after it starts; write a later end")
+    return start, end
+
+
+def _ranges(path: Path, entries: list[_Entry], origin: float | None) -> dict[tuple[str, str], Schedule]:
+    """One written from the lower number to the higher also holds the other way, where none is stated."""
+    stated: dict[tuple[str, str], list[Segment]] = defaultdict(list)
+    for entry in entries:
+        stated[entry.ends].append((*_span(path, entry, origin), entry.value, Quality(0)))
+    ranges = {ends: Schedule.flatten(segments) for ends, segments in stated.items()}
+    for low, high in stated:
+        if _by_number(low) < _by_number(high):
+            ranges[high, low] = ranges.get((high, low), NEVER).over(ranges[low, high])
+    return ranges
+
+
+def _cut(start: float, end: float, ranges: Schedule) -> Iterator[tuple[float, float, float]]:
+    """Start, end and delay, for each range that a contact meets. As in ION, one that it has met lasts on."""
+    changes: list[tuple[float, float]] = []
+    segments = ranges.segments
+    for index in range(bisect_right(segments, start, key=lambda segment: segment[1]), len(segments)):
+        first, _, delay, _ = segments[index]
+        if first >= end:
+            break
+        if not changes or changes[-1][1] != delay:
+            changes.append((max(first, start), delay))
+    for (first, delay), (last, _) in zip(changes, [*changes[1:], (end, 0.0)], strict=False):
+        yield first, last, delay

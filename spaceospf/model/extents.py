@@ -1,0 +1,46 @@
+"""Which bytes of something have been seen."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+
+Extent = tuple[int, int]
+"""`[start, end)`."""
+
+
+class Extents:
+    """A set of offsets, held as runs that neither overlap nor touch."""
+
+    __slots__ = ("_edges",)
+
+    def __init__(self, extents: Iterable[Extent] = ()) -> None:
+        self._edges: list[int] = []
+        for extent in extents:
+            self.add(*extent)
+
+    def __iter__(self) -> Iterator[Extent]:
+        return zip(self._edges[::2], self._edges[1::2], strict=True)
+
+    def __len__(self) -> int:
+        return len(self._edges) // 2
+
+    @property
+    def size(self) -> int:
+        return sum(end - start for start, end in self)
+
+    def add(self, start: int, end: int) -> None:
+        if start < end:
+            first, last = bisect_left(self._edges, start), bisect_right(self._edges, end)
+            self._edges[first:last] = [start] * (first % 2 == 0) + [end] * (last % 2 == 0)
+
+    def covers(self, start: int, end: int) -> bool:
+        index = bisect_right(self._edges, start)
+        return start >= end or (index % 2 == 1 and end <= self._edges[index])
+
+    def within(self, start: int, end: int) -> list[Extent]:
+        first, last = bisect_right(self._edges, start), bisect_left(self._edges, end)
+        edges = [start] * (first % 2) + self._edges[first:last] + [end] * (last % 2)
+        return list(zip(edges[::2], edges[1::2], strict=True)) if start < end else []
+
+    def missing(self, start: int, end: int) -> list[Extent]:
+        edges = [start, *(edge for extent in self.within(start, end) for edge in extent), end]
+        return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
