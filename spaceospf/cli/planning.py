@@ -9,6 +9,7 @@ from spaceospf.cli.output import count, note, print_json, print_table
 from spaceospf.model.contact import Route
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.ids import dotted
+from spaceospf.model.size import Size
 from spaceospf.model.time import format_duration, format_instant
 
 
@@ -56,8 +57,21 @@ def route(
     ] = None,
     at: Annotated[str, typer.Option(metavar="D", help="When it is ready, from the start.")] = "0",
     algorithm: Annotated[
-        Literal["sdip", "pls"] | None, typer.Option(help="Both give the same arrivals.")
+        Literal["sdip", "pls", "cgr"] | None, typer.Option(help="All give the same best arrival.")
     ] = None,
+    most: Annotated[
+        int, typer.Option("-k", metavar="N", min=1, max=10**6, help="List the N best routes.")
+    ] = 1,
+    size: Annotated[
+        str | None, typer.Option(metavar="BYTES", help="Send this much as one bundle; time its last byte.")
+    ] = None,
+    method: Annotated[
+        Literal["yen", "first-ended", "first-depleted"] | None,
+        typer.Option(help="How CGR finds each next route; by default, yen."),
+    ] = None,
+    margin: Annotated[
+        bool, typer.Option("--margin", help="Add SABR's margins to light times and to the size.")
+    ] = False,
     metric: MetricOption = "latency",
     lookahead: Annotated[
         str | None, typer.Option(metavar="D", help="Know only this much of the future.")
@@ -67,7 +81,9 @@ def route(
 ) -> None:
     """Find the best route, waiting for links where need be."""
     from spaceospf.formats.export import route_fields
-    from spaceospf.routing.search import find_routes
+    from spaceospf.routing.candidates import volume_consumption
+    from spaceospf.routing.cgr import OWLT_MARGIN, ContactGraph, Terms
+    from spaceospf.routing.search import cgr_routes, find_routes
     from spaceospf.scenario.places import closest, parse_place
     from spaceospf.scenario.plan import contact_plan
 
@@ -77,6 +93,14 @@ def route(
     )
     if algorithm == "sdip" and metric != "latency":
         raise InputError(f"--metric: SDIP knows only latency; for {metric}, use --algorithm pls")
+    with blame("--size"):
+        size_bytes = 0 if size is None else Size.parse(size)
+    # Only CGR knows these, and for one route of no size the others agree with it.
+    use_cgr = algorithm == "cgr" or most > 1 or size_bytes or method or margin
+    if use_cgr and metric != "latency":
+        raise InputError(
+            f"--metric: CGR, -k and --size know only latency; for {metric}, use --algorithm pls alone"
+        )
     scenario = scenario_from(source, length)
     with blame("--from"):
         scenario.member(origin)
@@ -86,11 +110,17 @@ def route(
         if place and not any(member.course for member in scenario.members.values()):
             raise InputError("a plan does not say where its nodes are; name one")
 
-    use_sdip = (algorithm or scenario.routing.algorithm) == "sdip"
     plan = contact_plan(scenario)
-    routes = find_routes(
-        plan, origin, ready, use_sdip=use_sdip, metric=metric, lookahead_s=lookahead_s, to=to
-    )
+    if use_cgr:
+        known = plan if lookahead_s is None else plan.until(ready + lookahead_s)
+        graph = ContactGraph(known.contacts, OWLT_MARGIN * margin)
+        terms = Terms(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
+        routes = cgr_routes(graph, origin, ready, to, 1 if place else most, terms, method or "yen")
+    else:
+        use_sdip = (algorithm or scenario.routing.algorithm) == "sdip"
+        routes = find_routes(
+            plan, origin, ready, use_sdip=use_sdip, metric=metric, lookahead_s=lookahead_s, to=to
+        )
     if place and (nearest := closest(scenario, routes, place)):
         routes = [nearest[0]]
         note(f"the closest node in reach is {nearest[0].destination}, {nearest[1]:,.0f} km from {goal}")
@@ -99,8 +129,13 @@ def route(
 
     if as_json:
         print_json({"routes": [route_fields(found) for found in routes]})
+    elif len(routes) > 1 and goal is not None:
+        print_table(
+            ["arrival (s)", "volume (bytes)", "contacts, each with its start and end"],
+            ([f"{r.arrival:.6f}", f"{r.volume:.0f}", _itinerary(r)] for r in routes),
+        )
     elif routes and goal is not None:
-        _print_hops(routes[0], ready)
+        _print_hops(routes[0], ready, size_bytes)
     elif routes:
         print_table(
             ["to", "arrival (s)", "hops", "first hop", "bit/s", "reliability", "J/bit"],
@@ -112,7 +147,10 @@ def route(
     if not routes:
         limits = f"between {format_duration(ready)} and the end, at {format_duration(scenario.duration_s)}"
         longer = "--duration" if lookahead is None else "--lookahead or --duration"
-        note(f"no route from {origin} to {goal or 'anywhere'} {limits}; a longer {longer} may find one")
+        whole = f" that carries {size_bytes:,} bytes as one bundle" if size_bytes else ""
+        note(
+            f"no route from {origin} to {goal or 'anywhere'}{whole} {limits}; a longer {longer} may find one"
+        )
         raise typer.Exit(1)
 
 
@@ -120,11 +158,17 @@ def _merits(found: Route) -> tuple[str, str, str]:
     return f"{found.bandwidth:.0f}", f"{found.reliability:.6g}", f"{found.energy:.3g}"
 
 
-def _print_hops(found: Route, ready: float) -> None:
+def _itinerary(found: Route) -> str:
+    return ", ".join(
+        f"{hop.source} > {hop.destination} [{hop.start:.10g} {hop.end:.10g}]" for hop in found.hops
+    )
+
+
+def _print_hops(found: Route, ready: float, size_bytes: int) -> None:
     rows, now = [], ready
     for hop, departure in zip(found.hops, found.departures, strict=True):
         wait = format_duration(round(departure - now, 6))
-        now = departure + hop.delay
+        now = departure + hop.delay + (size_bytes and size_bytes * 8 / hop.rate)
         rows.append([hop.source, hop.destination, wait, f"{departure:.6f}", f"{now:.6f}"])
     print_table(["from", "to", "waits", "leaves (s)", "arrives (s)"], rows)
     takes = format_duration(round(found.arrival - ready, 6))
@@ -144,17 +188,24 @@ def check(
     from spaceospf.formats.plans import is_plan
     from spaceospf.formats.settings import parse_toml
     from spaceospf.formats.text import read_text
-    from spaceospf.node.config import RouterConfig, load_config
+    from spaceospf.node.config import RouterConfig, load_config, load_static_plan
     from spaceospf.scenario.load import load_scenario, locate
     from spaceospf.scenario.schema import ScenarioFile
 
     path = locate(file)
     text = read_text(path)
-    keys = set() if is_plan(path, text) else parse_toml(file, text).keys()
-    if len(keys & set(RouterConfig.__struct_fields__)) > len(keys & set(ScenarioFile.__struct_fields__)):
+    document = {} if is_plan(path, text) else parse_toml(file, text)
+    as_router, as_scenario = (
+        len(document.keys() & kind.__struct_fields__) for kind in (RouterConfig, ScenarioFile)
+    )
+    if as_router > as_scenario or (as_router == as_scenario and "dtn" in document):
         config = load_config(path)
         interfaces = ", ".join(f"{i.name} ({i.kind}, area {dotted(i.area_id)})" for i in config.interface)
-        print(f"{file}: router {dotted(config.router_id)}, with {interfaces or 'no interfaces'}")
+        if config.dtn:
+            with blame(file):
+                load_static_plan(config.dtn, 0.0)
+        peers = f" and {count(len(config.dtn.peer), 'static peer')}" if config.dtn else ""
+        print(f"{file}: {config.title}, with {interfaces or 'no interfaces'}{peers}")
         return
     scenario = load_scenario(file)
     parts = {

@@ -6,6 +6,14 @@ sdip.py       all pairs and all departure times, by Floyd-Warshall (Space OSPF, 
 pls.py        one source and one departure time, under four metrics, by Dijkstra (ASCoT, Table 2)
 search.py     one question, put to either
 
+For bundles, by Contact Graph Routing (Fraire, De Jonckère and Burleigh, the "CGR tutorial"):
+
+cgr.py         the contact graph and its search
+route_lists.py the next best route: Yen-Lawler, first-ended and first-depleted
+candidates.py  what a route can do for one bundle: backlog, ETO, PAT, EVL and bookings
+route_table.py one node's route lists across changes of the plan, and the choice among them
+prediction.py  contacts predicted from those that were discovered
+
 At an instant, for the kernel, where nothing waits:
 
 snapshots.py  the graph in force at each time, as a pure function of the schedules

@@ -1,7 +1,11 @@
 """One question about a plan, put to whichever algorithm is to answer it."""
 
+from itertools import islice
+
 from spaceospf.model.contact import ContactPlan, Route
 from spaceospf.routing import pls, sdip
+from spaceospf.routing.cgr import ContactGraph, Terms, preference
+from spaceospf.routing.route_lists import METHODS, Method
 
 
 def find_routes(
@@ -25,3 +29,18 @@ def find_routes(
         reached = pls.best_routes(known, source, at, metric)
     wanted = (route for name, route in reached.items() if to in (None, name))
     return sorted(wanted, key=lambda route: (pls.rank(route, metric), route.destination))
+
+
+def cgr_routes(
+    graph: ContactGraph, source: str, at: float, to: str | None, most: int, terms: Terms, method: Method
+) -> list[Route]:
+    """Up to `most` routes to `to`, or else to each node in reach, best first."""
+    reached = graph.best_routes(source, at, terms) if to is None else {}
+    if to is None and most == 1:
+        routes = list(reached.values())
+    else:
+        lists = (
+            METHODS[method](graph, source, goal, at, terms) for goal in (reached if to is None else [to])
+        )
+        routes = [route for each in lists for route in islice(each, most)]
+    return sorted(routes, key=lambda route: preference(route.arrival, route.hops))
