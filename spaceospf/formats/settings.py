@@ -7,7 +7,7 @@ raises `BadKey` from `__post_init__`.
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from msgspec import inspect as shape
@@ -15,6 +15,7 @@ from msgspec import inspect as shape
 from spaceospf.model.errors import InputError, suggest
 
 T = TypeVar("T")
+FilePath = Annotated[str, msgspec.Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 
 
 class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):

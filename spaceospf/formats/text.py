@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,14 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise InputError(f"{path}: holds NUL bytes, so it is not UTF-8 text; save the file as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def bytes_or_hex(data: bytes) -> bytes:
+    """The bytes that a file spells in hex, if that is all it holds, and otherwise its own."""
+    with suppress(ValueError):
+        encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        return bytes.fromhex("".join(data.decode(encoding).split()).rstrip("\x1a").removeprefix("0x"))
+    return data
 
 
 def parse_json(path: Path, text: str) -> Any:

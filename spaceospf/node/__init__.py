@@ -6,5 +6,6 @@ survey.py        the space databases, read into maps and plans
 border.py        a border router's summaries
 space_routes.py  routes through the space areas, changed ahead of each handover
 paths.py         intermittent paths through them
+bundles.py       the same databases as a bundle agent's contact plan
 views.py         what `show` prints
 """

@@ -186,10 +186,14 @@ def _summary(
     )
 
 
+def _identity(about: SpaceRouterLsa) -> object:
+    return about.name, about.prefixes, about.bundle_agent
+
+
 def _gist(lsa: SummaryLsa, start: float, end: float) -> object:
     """What a summary says of the time from `start` to `end`."""
     staged = [(b, round(a + delay, 1)) for a, b, delay, _ in lsa.staged.segments if start < b < end]
-    return lsa.about.name, lsa.about.prefixes, lsa.is_outside, _clip(lsa.reaches, start, end), staged
+    return _identity(lsa.about), lsa.is_outside, _clip(lsa.reaches, start, end), staged
 
 
 def _essence(
@@ -207,7 +211,7 @@ def _essence(
         for each in maps
         for summary in each.summaries
     ]
-    names = {number: (lsa.name, lsa.prefixes) for number, lsa in about.items()}
+    names = {number: _identity(lsa) for number, lsa in about.items()}
     return wanted, names, [item for item in links if item[3]], others
 
 

@@ -7,16 +7,19 @@ from typing import Annotated
 from msgspec import Meta
 from msgspec.structs import replace
 
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.plan import static_links
+from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.oem import read_oem
-from spaceospf.formats.settings import BadKey, Table, convert, parse_toml
+from spaceospf.formats.plans import parse_plan
+from spaceospf.formats.settings import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError, blame, suggest
 from spaceospf.model.ids import Address, Prefix, RouterId, dotted
 from spaceospf.model.time import Duration
 from spaceospf.ospf.config import InterfaceConfig, Name, RoutingConfig, TrajectoryConfig
-
-FilePath = Annotated[str, Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
+from spaceospf.routing.route_table import Links
 
 
 class KernelConfig(Table, frozen=True, kw_only=True):
@@ -28,7 +31,7 @@ class KernelConfig(Table, frozen=True, kw_only=True):
 
 
 class RouterConfig(Table, frozen=True, kw_only=True):
-    router_id: RouterId
+    router_id: RouterId = RouterId(0)
     name: Name | None = None
     address: Address | None = None
     prefixes: Annotated[tuple[Prefix, ...], Meta(max_length=2000)] = ()
@@ -39,8 +42,11 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     routing: RoutingConfig = RoutingConfig()
     kernel: KernelConfig = KernelConfig()
     interface: tuple[InterfaceConfig, ...] = ()
+    dtn: DtnConfig | None = None
 
     def __post_init__(self) -> None:
+        if not self.router_id and (self.interface or not self.dtn):
+            raise BadKey("router_id", 'is missing; add it, as a router ID such as "0.0.0.1"')
         names = Counter((interface.name, interface.area_id) for interface in self.interface)
         devices: dict[str, InterfaceConfig] = {}
         has_contacts = any(
@@ -81,6 +87,11 @@ class RouterConfig(Table, frozen=True, kw_only=True):
                 listed.add((area, neighbor.router_id))
 
     @property
+    def title(self) -> str:
+        router = [f"router {dotted(self.router_id)}"] if self.router_id else []
+        return ", ".join(router + ([f"bundle node {Eid.of_node(self.dtn.node)}"] if self.dtn else []))
+
+    @property
     def own_prefixes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(([f"{self.address}/128"] if self.address else []) + list(self.prefixes)))
 
@@ -102,13 +113,24 @@ def load_config(path: Path) -> RouterConfig:
         raise InputError(
             f"{path}: control_socket: is too long for a socket; use a path of 107 bytes or fewer"
         )
+    dtn, state_dir = config.dtn, config.state_dir or (f"{path.stem}.state" if config.dtn else None)
     return replace(
         config,
         control_socket=control_socket,
-        state_dir=config.state_dir and str(path.parent / config.state_dir),
+        state_dir=state_dir and str(path.parent / state_dir),
+        dtn=replace(dtn, plan=str(path.parent / dtn.plan)) if dtn and dtn.plan else dtn,
         trajectory=_loaded(config.trajectory, path, "trajectory"),
         interface=tuple(interfaces),
     )
+
+
+def load_static_plan(config: DtnConfig, now: float) -> Links:
+    """A plan with no date of its own counts from `now`. Raises `InputError`."""
+    if config.plan is None:
+        return {}
+    with blame("dtn.plan"):
+        plan = parse_plan(Path(config.plan), read_text(Path(config.plan)))
+        return static_links(plan, config.plan_start or plan.start or now)
 
 
 def _loaded(trajectory: TrajectoryConfig | None, path: Path, key: str) -> TrajectoryConfig | None:

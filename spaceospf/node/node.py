@@ -2,12 +2,19 @@
 
 In: `receive`, `handle_timer`, `interface_up`, `interface_down`, and a few commands. Each takes the time.
 Out: `datagrams`, `route_changes`, `log_entries` and `next_timer`, to be asked after each of those.
+
+A bundle agent has doors of its own, in `dtn`. A shell goes through them after `set_time`.
 """
 
 import math
+import random
 from collections.abc import Callable, Iterable
 
+from spaceospf.dtn.agent import Agent
+from spaceospf.dtn.context import Context
+from spaceospf.dtn.store import MemoryStore, Store
 from spaceospf.model.timers import Timer, Timers
+from spaceospf.node import bundles
 from spaceospf.node.border import Border
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.space_routes import REBUILD_DELAY_S, NextHop, SpaceRoutes
@@ -17,6 +24,7 @@ from spaceospf.ospf.area import Area, SpaceArea
 from spaceospf.ospf.interface import Datagram
 from spaceospf.ospf.router import LogEntry, Router
 from spaceospf.ospf.spf import shortest_paths
+from spaceospf.routing.route_table import Links
 from spaceospf.routing.snapshots import Margins
 
 
@@ -48,10 +56,20 @@ class ColonyRoutes:
 class Node:
     """Times are seconds since 1970. `routes` is the forwarding table.
 
-    `margin_scale` multiplies the guard and settling times, for a clock that will run fast.
+    `margin_scale` multiplies the guard and settling times, for a clock that will run fast. The rest are for a bundle
+    agent: where it keeps bundles, its static plan, and a `seed` that differs from one start to the next.
     """
 
-    def __init__(self, config: RouterConfig, now: float, margin_scale: float = 1.0) -> None:
+    def __init__(
+        self,
+        config: RouterConfig,
+        now: float,
+        margin_scale: float = 1.0,
+        *,
+        store: Store | None = None,
+        plan: Links | None = None,
+        seed: int = 0,
+    ) -> None:
         self.config = config
         self._timers = Timers(now)
         self.ospf = Router(
@@ -64,7 +82,15 @@ class Node:
             routing=config.routing,
             interfaces=config.interface,
             margins=Margins(config.routing.guard * margin_scale, config.routing.settle * margin_scale),
+            bundle_agent=bundles.advertisement(config.dtn) if config.dtn else None,
         )
+        self.dtn: Agent | None = None
+        if config.dtn:
+            context = Context(
+                config.dtn, bundles.alias(config.name), self._timers, self.ospf, random.Random(seed)
+            )
+            self.dtn = Agent(context, store or MemoryStore(), bundles.Surveyor(self.ospf), plan or {})
+            self.ospf.on_link_change = self.dtn.plan_changed
         self.routes: dict[str, NextHop] = {}
         self._changes: dict[str, NextHop | None] = {}
         self._own = set(config.own_prefixes)
@@ -80,10 +106,14 @@ class Node:
             def database_changed() -> None:
                 in_space.database_changed()
                 self._border.database_changed()
+                self.ospf.on_link_change()
 
             for area in areas:
                 area.database.on_change = database_changed
             self.ospf.space_database.on_change = self._border.database_changed
+
+    def set_time(self, now: float) -> None:
+        self._timers.now = now
 
     def receive(self, now: float, interface: str, source: str, destination: str, data: bytes) -> None:
         self._timers.now = now
@@ -113,6 +143,8 @@ class Node:
         """The clock has jumped by `step_s`, or now runs so fast that intervals need `stretch` times as long."""
         self._timers.now = now
         self.ospf.retime(step_s, stretch)
+        if self.dtn and step_s < -self.dtn.context.retry_s:
+            self.dtn.clock_stepped_back()
 
     def shut_down(self, now: float, at_once: bool = False) -> None:
         """Begin to withdraw. Carry on until `has_stopped`."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
-from spaceospf.model.schedule import Quality, Segment
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.ospf.area import SpaceArea
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.hierarchy import SummaryLsa
@@ -25,36 +25,41 @@ def space_areas(router: Router) -> list[SpaceArea]:
 def area_map(area: SpaceArea) -> AreaMap:
     halves = {(key[2], key[1]): lsa.schedule for key, lsa in area.database.contents(SpaceLinkLsa)}
     pairs = sorted((a, b) for a, b in halves if a < b and (b, a) in halves)
-    summaries = (Summary(border, destination, lsa.reaches) for border, destination, lsa in _summaries(area))
+    known = (Summary(border, destination, lsa.reaches) for border, destination, lsa in summaries(area))
     return AreaMap(
-        area.id, tuple(_two_way_link(a, b, halves[a, b], halves[b, a]) for a, b in pairs), tuple(summaries)
+        area.id, tuple(_two_way_link(a, b, halves[a, b], halves[b, a]) for a, b in pairs), tuple(known)
     )
 
 
 def directory(router: Router) -> dict[int, SpaceRouterLsa]:
     """What is known of each router: from its own SR-LSA where we hold it, and otherwise from a summary."""
     areas = space_areas(router)
-    known = {destination: lsa.about for area in areas for _, destination, lsa in _summaries(area)}
+    known = {destination: lsa.about for area in areas for _, destination, lsa in summaries(area)}
     own = [item for area in areas for item in area.database.contents(SpaceRouterLsa)]
     # A router that has left an area leaves an old SR-LSA there, and the newest lasts longest.
     return known | {key[2]: lsa for key, lsa in sorted(own, key=lambda item: item[1].valid_until)}
+
+
+def link_schedules(area: SpaceArea) -> Iterator[tuple[tuple[int, int], Schedule]]:
+    """Each direction of each link. One that its far end has withdrawn is never up."""
+    links = {(key[2], key[1]): lsa for key, lsa in area.database.contents(SpaceLinkLsa)}
+    for (a, b), link in links.items():
+        yield (a, b), NEVER if (b, a) in links and links[b, a].withdrawn else link.schedule
 
 
 def segments(router: Router, allowed: Callable[[Layer], bool]) -> Iterator[tuple[int, int, Segment]]:
     """Each contact of the allowed layers, with its two ends. A summary counts as contacts from its border router."""
     for area in space_areas(router):
         member, below, outside = (allowed(Layer.of(source, area.id)) for source in Source)
-        links = {(key[2], key[1]): lsa for key, lsa in area.database.contents(SpaceLinkLsa)} if member else {}
-        for (a, b), link in links.items():
-            if not ((b, a) in links and links[b, a].withdrawn):
-                yield from ((a, b, segment) for segment in link.schedule.segments)
-        for border, destination, summary in _summaries(area):
+        for (a, b), schedule in link_schedules(area) if member else ():
+            yield from ((a, b, segment) for segment in schedule.segments)
+        for border, destination, summary in summaries(area):
             if outside or (below and not summary.is_outside):
                 direct = ((r.start, r.end, r.delay_s, _UNKNOWN) for r in summary.reaches if is_up(r))
                 yield from ((border, destination, segment) for segment in (*direct, *summary.staged.segments))
 
 
-def _summaries(area: SpaceArea) -> list[tuple[int, int, SummaryLsa]]:
+def summaries(area: SpaceArea) -> list[tuple[int, int, SummaryLsa]]:
     """Those of other border routers, about other routers."""
     found = ((key[2], key[1], lsa) for key, lsa in area.database.contents(SummaryLsa))
     return sorted((item for item in found if area.router.id not in item[:2]), key=lambda item: item[:2])

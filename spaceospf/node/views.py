@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from spaceospf.dtn import views as dtn_views
 from spaceospf.model.areas import is_below, label
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
@@ -176,8 +177,24 @@ def routers(node: Node) -> list[Row]:
     return rows
 
 
+def counted(node: Node) -> dict[str, int]:
+    """The counters, and what the store holds now."""
+    held = (
+        {"bundles_held": node.dtn.depot.count, "bundle_bytes_held": node.dtn.depot.used} if node.dtn else {}
+    )
+    return {**node.ospf.counters, **held}
+
+
 def counters(node: Node) -> list[Row]:
-    return [{"counter": name, "value": value} for name, value in sorted(node.ospf.counters.items())]
+    return [{"counter": name, "value": value} for name, value in sorted(counted(node).items())]
+
+
+def bundles(node: Node) -> list[Row]:
+    return dtn_views.bundles(node.dtn) if node.dtn else []
+
+
+def contacts(node: Node) -> list[Row]:
+    return dtn_views.contacts(node.dtn) if node.dtn else []
 
 
 def status(node: Node) -> Row:
@@ -192,10 +209,10 @@ def status(node: Node) -> Row:
         "busy": not node.routes_are_current or any(d.own.is_waiting for d in node.ospf.databases()),
         "states": {area.id: {n.id: str(n.state) for n in area.database.neighbors()} for area in areas},
         "next_hops": {hop.origin: hop.neighbor for hop in node.routes.values()},
-        "counters": dict(node.ospf.counters),
+        "counters": counted(node),
     }
 
 
 VIEWS: dict[str, Callable[[Node], list[Row]]] = {
-    view.__name__: view for view in (neighbors, routes, database, areas, routers, counters)
+    view.__name__: view for view in (neighbors, routes, database, areas, routers, counters, bundles, contacts)
 }

@@ -70,7 +70,14 @@ class SpaceArea(Area):
         # It must outlast every link's SR-LSA, which are renewed at other times.
         valid_until = self._issued + 2 * router.horizon_s
         prefixes = tuple(self.own_prefixes())
-        body = SpaceRouterLsa(valid_until, router.name, router.coordinates, prefixes, router.do_not_advertise)
+        body = SpaceRouterLsa(
+            valid_until,
+            router.name,
+            router.coordinates,
+            prefixes,
+            router.do_not_advertise,
+            router.bundle_agent,
+        )
         self.database.own.say(lsa.SPACE_ROUTER, 0, body.encode())
         membership.announce(router, valid_until)
         self._renewal.start(self._issued + lifetime_s)

@@ -35,14 +35,15 @@ class Status(StrEnum):
 
 
 class ScheduledLink:
-    """`views` are the predicted windows in which each end can hear the other."""
+    """As predicted: `sending` is our way out, `hearing` when the neighbour can send, and `views` when both hold."""
 
     def __init__(self, neighbor: Neighbor) -> None:
         self.neighbor, self._router = neighbor, neighbor.router
         self._timers = self._router.timers
         self.status = Status.UNCONFIRMED
         self.views: tuple[Window, ...] = ()
-        self._schedule = NEVER
+        self.hearing: tuple[Window, ...] = ()
+        self.sending = NEVER
         self.their_membership = self._announced_membership()
         self._predicted: Window = (math.inf, -math.inf)
         self._trusted_since = self._awaited_since = self._timers.now
@@ -63,11 +64,11 @@ class ScheduledLink:
 
     @property
     def delay_s(self) -> float:
-        return self._schedule.delay_at(self._timers.now)
+        return self.sending.delay_at(self._timers.now)
 
     @property
     def rate_bps(self) -> float:
-        segment = self._schedule.segment_at(self._timers.now)
+        segment = self.sending.segment_at(self._timers.now)
         return segment[3].rate_bps if segment else 0.0
 
     @property
@@ -101,7 +102,7 @@ class ScheduledLink:
         """The link is new, or one of its ends has a new trajectory."""
         if self.neighbor.state is not State.FULL:
             self._trust_from_now()
-            if not self._schedule.segments:
+            if not self.sending.segments:
                 self.status = Status.UNCONFIRMED
         self._predict()
         self._awaited_since = self._timers.now
@@ -116,9 +117,10 @@ class ScheduledLink:
                 self._router.log(f"link to {self.neighbor} has recovered and is advertised again")
             self._confirm()
         self._view_timer.start_by(self._timers.now)
+        self._router.on_link_change()
 
     def withdraw(self, reason: str) -> None:
-        if self.status is Status.ADVERTISED and self._schedule.segments:
+        if self.status is Status.ADVERTISED and self.sending.segments:
             self._router.log(f"link to {self.neighbor} is withdrawn: {reason}", warning=True)
             self._router.counters["links_withdrawn"] += 1
         was, self.status = self.status, Status.WITHDRAWN
@@ -137,7 +139,7 @@ class ScheduledLink:
         if self.status is Status.ADVERTISED:
             schedule, valid_until = self._to_advertise()
             lsa = SpaceLinkLsa(valid_until, schedule, None if interface.config.listen else interface.address)
-        worth_saying = (self._schedule if lsa.withdrawn else lsa.schedule).segments
+        worth_saying = (self.sending if lsa.withdrawn else lsa.schedule).segments
         if self.status is not Status.UNCONFIRMED:
             interface.area.database.own.say(
                 SPACE_ROUTER, self.neighbor.id, lsa.encode() if worth_saying else None
@@ -163,7 +165,7 @@ class ScheduledLink:
 
     def _to_advertise(self) -> tuple[Schedule, float]:
         """At most MaxTuple tuples, and the time up to which they tell all."""
-        usable = self._schedule.between(self._trusted_since, self._router.closing_at)
+        usable = self.sending.between(self._trusted_since, self._router.closing_at)
         recent = self._timers.now - self._router.margins.guard_s
         segments = [segment for segment in usable.segments if segment[1] > recent]
         most = self._router.routing.max_tuples
@@ -206,20 +208,22 @@ class ScheduledLink:
         end = math.ceil(now + self._router.horizon_s)
         self._predicted = (start, end)
         if self._planned:
-            self._schedule, incoming = (schedule.between(start, end) for schedule in self._planned)
+            self.sending, incoming = (schedule.between(start, end) for schedule in self._planned)
         elif line := self._sightline():
-            self._schedule = line.schedule(start, end, quality)
-            incoming = self._schedule if line.is_symmetric else line.reversed().schedule(start, end, quality)
+            self.sending = line.schedule(start, end, quality)
+            incoming = self.sending if line.is_symmetric else line.reversed().schedule(start, end, quality)
         else:
-            self._schedule = incoming = NEVER
+            self.sending = incoming = NEVER
         for membership in (self.neighbor.interface.config.membership, self.their_membership):
             if membership[0] > start or membership[1] < end:
-                self._schedule, incoming = self._schedule.between(*membership), incoming.between(*membership)
-        self.views = overlap(self._schedule.windows, incoming.windows)
-        if not self._router.routing.predict and self._schedule.segments:
+                self.sending, incoming = self.sending.between(*membership), incoming.between(*membership)
+        self.hearing = incoming.windows
+        self.views = overlap(self.sending.windows, self.hearing)
+        if not self._router.routing.predict and self.sending.segments:
             # As stock OSPF has it: a link that works now will work for ever.
-            self._schedule = Schedule.of([(start, end, self.delay_s, quality)])
-            self.views = self._schedule.windows
+            self.sending = Schedule.of([(start, end, self.delay_s, quality)])
+            self.views = self.hearing = self.sending.windows
+        self._router.on_link_change()
 
     def _review(self) -> None:
         """Put the neighbour in the state that the prediction calls for."""

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from spaceospf.model.errors import Malformed
@@ -18,6 +18,7 @@ from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.states import AWAKE, Event, State
 from spaceospf.ospf.wire import packets
+from spaceospf.ospf.wire.bundles import BundleAgent
 from spaceospf.ospf.wire.hierarchy import SummaryLsa
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import Coordinates, SpaceRouterLsa
@@ -48,11 +49,13 @@ class Router:
         routing: RoutingConfig,
         interfaces: Sequence[InterfaceConfig],
         margins: Margins,
+        bundle_agent: BundleAgent | None = None,
     ) -> None:
         self.timers, self.id, self.name, self.prefixes = timers, int(router_id), name, prefixes
         self.routing, self.do_not_advertise = routing, do_not_advertise
         self.coordinates = Coordinates.of(trajectory, timers.now) if trajectory else None
-        self.margins = margins
+        self.margins, self.bundle_agent = margins, bundle_agent
+        self.on_link_change: Callable[[], None] = lambda: None
         # From 0 to 1, and different for each router, so that those that start together do not keep in step.
         self.spread = router_id * 0.6180339887 % 1
         self.renewal_fraction = 0.5 + 0.15 * self.spread

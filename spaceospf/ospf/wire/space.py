@@ -19,6 +19,7 @@ from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.model.time import LAST_INSTANT, LONGEST_S, Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
 from spaceospf.orbit.trajectory import BY_TAG, States, Trajectory
+from spaceospf.ospf.wire.bundles import BundleAgent
 from spaceospf.ospf.wire.fields import (
     PrefixEntry,
     pack_address,
@@ -171,6 +172,7 @@ class SpaceRouterLsa:
     coordinates: Coordinates | None = None
     prefixes: tuple[PrefixEntry, ...] = ()
     do_not_advertise: bool = False
+    bundle_agent: BundleAgent | None = None
 
     def encode(self) -> bytes:
         return _body(
@@ -179,6 +181,7 @@ class SpaceRouterLsa:
             (_COORDINATES, self.coordinates.encoded if self.coordinates else b""),
             (_NAME, self.name.encode()),
             (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)),
+            *(self.bundle_agent.tlvs() if self.bundle_agent else ()),
         )
 
     @classmethod
@@ -192,6 +195,7 @@ class SpaceRouterLsa:
             decode_coordinates(values[_COORDINATES]) if _COORDINATES in values else None,
             unpack_prefixes(values.get(_PREFIXES, b"")),
             bool(flags & _DO_NOT_ADVERTISE),
+            BundleAgent.decode(tlvs(data)),
         )
 
 

@@ -1,0 +1,23 @@
+"""A BPv7 agent (RFC 9171), without I/O.
+
+config.py      the `[dtn]` table
+agent.py       the doors that a shell uses
+context.py     what the parts share, and the orders that they give the shell
+reception.py   what is accepted, refused, suppressed or deleted
+origin.py      bundles that start here: applications', status reports and custody signals
+held.py        what is kept in memory of a stored bundle
+store.py       the records that a shell keeps, and a store in memory
+depot.py       the quota, group commit and expiry
+delivery.py    reassembly, and the hand-over to applications
+plan.py        flooded, static, discovered and predicted contacts, as one plan
+router.py      the choice of a neighbour: CGR, with its exclusions
+forwarder.py   moves each bundle from routing to a queue, onto a link, and away or back
+parcel.py      the part of a bundle that goes to one neighbour
+limbo.py       bundles with no route, and neighbours that refuse
+custody.py     bundles that await a custody signal
+outlet.py      one neighbour's queues, paced to its contacts
+views.py       what `show bundles` and `show contacts` print
+inspect.py     what `bundle inspect` prints
+layers/        the convergence layers
+wire/          the codecs
+"""

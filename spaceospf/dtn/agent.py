@@ -1,0 +1,66 @@
+"""A bundle protocol agent, and the doors that a shell uses.
+
+In: datagrams, streams, `batch_written`, and an application's requests. The caller sets `timers.now` first.
+Out: `orders` and `next_batch`, to be asked after each of those and after the timers have run.
+"""
+
+from collections.abc import Callable
+
+from spaceospf.dtn.context import Context, Order, Place
+from spaceospf.dtn.layers.duct import Duct, Link
+from spaceospf.dtn.layers.ltp import LtpEngine
+from spaceospf.dtn.layers.tcp import TcpLayer
+from spaceospf.dtn.layers.udp import UdpDuct, receive_datagram
+from spaceospf.dtn.plan import Plan, Survey
+from spaceospf.dtn.reception import Reception
+from spaceospf.dtn.store import Batch, Store, Written
+from spaceospf.routing.route_table import Links
+
+
+class Agent:
+    """Applications use `reception.send` and `delivery`, and streams go to `tcp`.
+
+    `flooded` gives the contacts and neighbours of the link-state database; call `plan_changed` when they change.
+    """
+
+    def __init__(self, context: Context, store: Store, flooded: Callable[[], Survey], static: Links) -> None:
+        self.context = context
+        self.plan = Plan(context, flooded, static)
+        self.reception = Reception(context, store, self.plan, self._make_duct)
+        self.depot, self.delivery = self.reception.depot, self.reception.delivery
+        self.forwarder = self.reception.forwarder
+        self.tcp = TcpLayer(context, self.reception, self.plan, self.forwarder.refresh)
+        self._ltp = LtpEngine(context, self.reception, lambda node: self.plan.current.peers.get(node))
+        self.reception.restore()
+        if context.config.peer:
+            self.forwarder.activate()
+
+    def receive_datagram(self, protocol: str, source: Place, data: bytes) -> None:
+        self.forwarder.activate()
+        if protocol == "ltp":
+            self._ltp.receive(source, data)
+        else:
+            receive_datagram(self.context, self.reception, data)
+
+    def plan_changed(self) -> None:
+        self.forwarder.plan_changed()
+
+    def clock_stepped_back(self) -> None:
+        self.tcp.drop_sessions("the clock stepped back")
+        self.forwarder.start_over()
+
+    def orders(self) -> list[Order]:
+        taken, self.context.orders = self.context.orders, []
+        return taken
+
+    def next_batch(self) -> Batch | None:
+        """What to write. There is no other until `batch_written`."""
+        return self.depot.next_batch()
+
+    def batch_written(self, written: Written) -> None:
+        self.depot.batch_written(written)
+
+    def _make_duct(self, link: Link) -> Duct:
+        if link.peer.protocol == "tcp":
+            return self.tcp.duct(link)
+        return self._ltp.duct(link) if link.peer.protocol == "ltp" else UdpDuct(self.context, link)

@@ -1,0 +1,97 @@
+"""The `[dtn]` table. docs/bundles.md explains each key."""
+
+from collections import Counter
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from spaceospf.dtn.wire.eid import NodeId, number_of_node
+from spaceospf.formats.settings import BadKey, FilePath, Table
+from spaceospf.model.ids import SocketAddress
+from spaceospf.model.size import Size
+from spaceospf.model.time import Duration, Instant
+from spaceospf.routing.route_lists import Method
+
+Protocol = Literal["tcp", "ltp", "udp"]
+
+PORTS: dict[Protocol, int] = {"tcp": 4556, "ltp": 1113, "udp": 4556}
+LARGEST_DATAGRAM = 65507
+UNLIMITED_BPS = 1e18
+DATAGRAM_BPS = 10e6
+"""The default for a layer that nothing else would slow down."""
+
+
+class ListenConfig(Table, frozen=True, kw_only=True):
+    protocol: Protocol
+    address: SocketAddress
+
+
+class PeerConfig(Table, frozen=True, kw_only=True):
+    node: NodeId
+    protocol: Protocol = "tcp"
+    address: SocketAddress | None = None
+    version: Literal[3, 4] = 4
+    rate_bps: Annotated[float, Meta(ge=1, le=UNLIMITED_BPS)] | None = None
+    delay: Duration = Duration(0)
+    datagram: Annotated[int, Meta(ge=256, le=LARGEST_DATAGRAM)] | None = None
+    discover: bool = False
+    serves: tuple[NodeId, ...] = ()
+    default: bool = False
+
+    def __post_init__(self) -> None:
+        if self.protocol != "tcp" and self.address is None:
+            raise BadKey("address", 'is missing; only a TCP peer can call us, so add it as "[::1]:4556"')
+        if self.protocol != "tcp" and self.discover:
+            raise BadKey(
+                "discover", 'needs a session to tell when the peer is there; write `protocol = "tcp"`'
+            )
+        if self.protocol == "ltp" and number_of_node(self.node) is None:
+            raise BadKey("node", "is not a number, which LTP needs as the engine's ID; write one")
+
+
+class Policy(Table, frozen=True, kw_only=True):
+    """What a scenario can set for all its routers."""
+
+    quota: Size = Size(10**9)
+    largest_bundle: Size = Size(256 << 20)
+    method: Method = "yen"
+    max_routes: Annotated[int, Meta(ge=1, le=1000)] = 8
+    capacity_search: bool = True
+    confidence: Annotated[float, Meta(gt=0, le=1)] = 0.8
+    retry: Duration = Duration(1)
+    status_reports: bool = False
+    echo: bool = True
+
+    def __post_init__(self) -> None:
+        if not 0.01 <= self.retry <= 3600:
+            raise BadKey("retry", "is out of range; write 0.01 s to 1 h")
+        if self.quota < 1000:
+            raise BadKey("quota", 'is too small to hold a bundle; write "1kB" or more')
+        if not 1000 <= self.largest_bundle <= 900_000_000:
+            raise BadKey("largest_bundle", 'is out of range; write "1kB" to "900MB"')
+
+
+class DtnConfig(Policy, frozen=True, kw_only=True):
+    node: NodeId
+    listen: Annotated[tuple[ListenConfig, ...], Meta(max_length=8)] = ()
+    peer: tuple[PeerConfig, ...] = ()
+    plan: FilePath | None = None
+    plan_start: Instant | None = None
+    exclude: tuple[NodeId, ...] = ()
+    discover: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        uses = Counter(peer.node for peer in self.peer)
+        for index, peer in enumerate(self.peer):
+            if peer.node == self.node or uses[peer.node] > 1:
+                raise BadKey(f"peer[{index}].node", "is this node, or is listed twice; remove it")
+        sockets = [(listen.protocol == "tcp", listen.address) for listen in self.listen]
+        for index, socket in enumerate(sockets):
+            if socket in sockets[:index]:
+                raise BadKey(f"listen[{index}].address", "is in use by an earlier entry; choose another port")
+        speaks_ltp = "ltp" in [each.protocol for each in self.listen] + [peer.protocol for peer in self.peer]
+        if speaks_ltp and number_of_node(self.node) is None:
+            raise BadKey("node", "is not a number, which LTP needs as the engine's ID; write one")
+        if self.plan_start is not None and self.plan is None:
+            raise BadKey("plan_start", "dates a plan; add `plan`, or remove it")

@@ -1,0 +1,87 @@
+"""What the parts of an agent share, and the orders that they give the shell."""
+
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.wire.eid import LOCAL_NODE
+from spaceospf.model.timers import Timers
+
+
+class Place(NamedTuple):
+    """`device` is the scope of a link-local host."""
+
+    host: str
+    port: int
+    device: str = ""
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Send(NamedTuple):
+    protocol: str
+    place: Place
+    data: bytes
+
+
+class Connect(NamedTuple):
+    """What is written before the connection is made waits for it."""
+
+    stream: int
+    place: Place
+
+
+class Write(NamedTuple):
+    stream: int
+    data: bytes
+
+
+class Close(NamedTuple):
+    stream: int
+
+
+Order = Send | Connect | Write | Close
+
+
+class Journal(Protocol):
+    counters: Counter[str]
+
+    def log(self, text: str, warning: bool = False) -> None: ...
+
+    def drop(self, kind: str, what: str, quiet: bool = False) -> None: ...
+
+
+@dataclass(slots=True, eq=False)
+class Context:
+    """`alias` is the node's name in the dtn scheme. `random` must differ from one start to the next."""
+
+    config: DtnConfig
+    alias: str | None
+    timers: Timers
+    journal: Journal
+    random: random.Random
+    orders: list[Order] = field(default_factory=list)
+
+    @property
+    def node(self) -> str:
+        return self.config.node
+
+    @property
+    def now(self) -> float:
+        return self.timers.now
+
+    @property
+    def retry_s(self) -> float:
+        return self.config.retry * self.timers.stretch
+
+    def backoff_s(self, failures: int) -> float:
+        return self.retry_s * (1 << min(failures, 5))
+
+    def is_ours(self, node: str) -> bool:
+        return node in (self.config.node, self.alias, LOCAL_NODE)
+
+    def count(self, name: str, number: int = 1) -> None:
+        self.journal.counters[name] += number

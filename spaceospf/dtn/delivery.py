@@ -1,0 +1,173 @@
+"""Reassembly, and the hand-over to applications (RFC 9171 5.7, 5.9).
+
+Fragments stay in the store as they came until the whole is confirmed, so reassembly needs no room of its own.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from spaceospf.dtn.context import Context
+from spaceospf.dtn.depot import Depot
+from spaceospf.dtn.held import Held
+from spaceospf.dtn.origin import Origin
+from spaceospf.dtn.wire.admin import Reason
+from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
+from spaceospf.model.extents import Extents
+
+_REMEMBERED_FOR_S = 3600.0
+
+
+@dataclass(slots=True, eq=False)
+class Unit:
+    """An application data unit: one bundle, or the fragments of one. `arrived` is when it became whole."""
+
+    endpoint: Eid
+    parts: list[Held] = field(default_factory=list)
+    covered: Extents = field(default_factory=Extents)
+    arrived: float = 0.0
+    is_taken: bool = False
+
+    @property
+    def first(self) -> Held:
+        return self.parts[0]
+
+    @property
+    def is_whole(self) -> bool:
+        return self.covered.covers(0, self.first.total)
+
+
+class Taken(NamedTuple):
+    """It must be confirmed or released."""
+
+    unit: Unit
+    payload: bytes
+
+
+Taker = Callable[[Taken], None]
+
+
+class Delivery:
+    """`is_served` says whether the agent itself answers for a unit, by `serve`."""
+
+    def __init__(
+        self, context: Context, depot: Depot, origin: Origin, is_served: Callable[[Held], bool], serve: Taker
+    ) -> None:
+        self._context, self._depot, self._origin = context, depot, origin
+        self._is_served, self._serve = is_served, serve
+        self._units: dict[tuple[str, int], Unit] = {}
+        self._ready: dict[Eid, OrderedDict[Unit, None]] = {}
+        self._takers: dict[Eid, list[Taker]] = {}
+
+    def __iter__(self) -> Iterator[Unit]:
+        return iter(self._units.values())
+
+    def is_repeat(self, held: Held) -> bool:
+        unit, offset = self._units.get((held.whole_id, held.total)), held.primary.offset
+        is_covered = unit is not None and unit.covered.covers(offset, offset + held.length)
+        return is_covered or self._depot.was_delivered(held.whole_id)
+
+    def add(self, held: Held) -> None:
+        unit = self._units.setdefault(
+            (held.whole_id, held.total), Unit(self._endpoint(held.primary.destination))
+        )
+        unit.parts.append(held)
+        unit.covered.add(held.primary.offset, held.primary.offset + held.length)
+        if unit.is_whole:
+            unit.arrived = held.received
+            self._context.count("bundles_reassembled", len(unit.parts) > 1)
+            if self._is_served(held):
+                self._hand_over(unit, self._serve)
+            else:
+                self._ready.setdefault(unit.endpoint, OrderedDict())[unit] = None
+                self._match(unit.endpoint)
+
+    def take(self, endpoint: Eid, taker: Taker) -> None:
+        """`taker` gets the endpoint's oldest bundle, now or when there is one."""
+        self._takers.setdefault(self._endpoint(endpoint), []).append(taker)
+        self._match(self._endpoint(endpoint))
+
+    def stop_waiting(self, endpoint: Eid, taker: Taker) -> None:
+        takers = self._takers.get(endpoint := self._endpoint(endpoint), [])
+        if taker in takers:
+            takers.remove(taker)
+            if not takers:
+                del self._takers[endpoint]
+
+    def confirm(self, unit: Unit, done: Callable[[], None] = lambda: None) -> None:
+        """Once `done` is called, the bundle is never delivered again."""
+        first = unit.first
+        self._remove(unit)
+        # A copy's age may be counted short, so it may outlive the original.
+        until = first.expires + (first.expires - first.received) / 10 + _REMEMBERED_FOR_S
+        self._depot.note_delivered(first.whole_id, until, done)
+        self._context.count("bundles_delivered")
+        self._origin.report(_as_whole(first), "delivery")
+
+    def release(self, unit: Unit) -> None:
+        unit.is_taken = False
+        if expired := [part for part in unit.parts if part.expires <= self._context.now]:
+            self.expire(expired[0])
+            return
+        ready = self._ready.setdefault(unit.endpoint, OrderedDict())
+        ready[unit] = None
+        ready.move_to_end(unit, last=False)
+        self._match(unit.endpoint)
+
+    def expire(self, held: Held) -> None:
+        """The fragments of a bundle share its lifetime. One that an application has in hand is let be."""
+        unit = self._units[held.whole_id, held.total]
+        if not unit.is_taken:
+            self._remove(unit)
+            self._context.journal.drop(
+                "bundle_lifetime_expired", f"bundle {held.whole_id}: its lifetime ended here"
+            )
+            for part in unit.parts:
+                self._origin.report(part, "deletion", Reason.LIFETIME_EXPIRED)
+
+    def _endpoint(self, endpoint: Eid) -> Eid:
+        return endpoint._replace(node=self._context.node) if endpoint.node == LOCAL_NODE else endpoint
+
+    def _match(self, endpoint: Eid) -> None:
+        while (ready := self._ready.get(endpoint)) and (takers := self._takers.get(endpoint)):
+            unit = next(iter(ready))
+            self._withdraw(unit)
+            if (payload := self._assemble(unit)) is not None:
+                self.stop_waiting(endpoint, taker := takers[0])
+                unit.is_taken = True
+                taker(Taken(unit, payload))
+
+    def _hand_over(self, unit: Unit, taker: Taker) -> None:
+        if (payload := self._assemble(unit)) is not None:
+            unit.is_taken = True
+            taker(Taken(unit, payload))
+
+    def _assemble(self, unit: Unit) -> bytes | None:
+        """Where fragments overlap, the bytes of the first to come are the ones that count."""
+        pieces, filled = {}, Extents()
+        for part in unit.parts:
+            if (contents := self._depot.read(part)) is None:
+                self._remove(unit, erase=False)
+                return None
+            offset, data = part.primary.offset, contents[0].payload.data
+            for start, end in filled.missing(offset, offset + part.length):
+                pieces[start] = data[start - offset : end - offset]
+            filled.add(offset, offset + part.length)
+        return b"".join(pieces[start] for start in sorted(pieces))
+
+    def _withdraw(self, unit: Unit) -> None:
+        ready = self._ready.get(unit.endpoint, OrderedDict())
+        ready.pop(unit, None)
+        if not ready:
+            self._ready.pop(unit.endpoint, None)
+
+    def _remove(self, unit: Unit, erase: bool = True) -> None:
+        del self._units[unit.first.whole_id, unit.first.total]
+        self._withdraw(unit)
+        for part in unit.parts:
+            self._depot.discard(part, erase)
+
+
+def _as_whole(held: Held) -> Held:
+    return held if held.primary.total is None else replace(held, primary=held.primary._replace(total=None))

@@ -1,0 +1,191 @@
+"""The agent's side of the store: the quota, group commit and expiry."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from heapq import heapify, heappop, heappush
+from itertools import count
+
+from spaceospf.dtn.context import Context
+from spaceospf.dtn.held import Held
+from spaceospf.dtn.store import Batch, Record, Store, Unreadable, Written
+from spaceospf.dtn.wire.blocks import Extensions
+from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.model.errors import Malformed
+from spaceospf.model.extents import Extent
+from spaceospf.model.timers import Timer
+
+MOST_BUNDLES = 1_000_000
+
+_CACHE_BYTES = 16 << 20
+_DECODED_BYTES = 2048
+"""What a decoded bundle takes beyond its own bytes."""
+
+Contents = tuple[Bundle, Extensions]
+
+
+class Depot:
+    """Whatever is asked while one batch is being written goes into the next.
+
+    `used` counts the bytes of bundles that are stored or on their way there. `on_expiry` must discard the bundle,
+    at once or later.
+    """
+
+    def __init__(self, context: Context, store: Store, on_expiry: Callable[[Held], None]) -> None:
+        self._context, self._store, self._on_expiry = context, store, on_expiry
+        self.used = self.count = self.unwritten_bytes = 0
+        self._last_number = 0
+        self._next = Batch()
+        self._after_puts: list[tuple[Held, Callable[[bool], None]]] = []
+        self._after_rest: list[Callable[[], None]] = []
+        self._writing: (
+            tuple[Batch, list[tuple[Held, Callable[[bool], None]]], list[Callable[[], None]]] | None
+        ) = None
+        self._rest = Timer(context.timers, lambda: None)
+        self._cache: OrderedDict[Held, Contents] = OrderedDict()
+        self._cached_bytes = 0
+        self._unstored: dict[Held, Contents] = {}
+        self._expiries: list[tuple[float, int, Held]] = []
+        self._serial = count()
+        self._expiry_timer = Timer(context.timers, self._expire)
+
+    def restore(self) -> Iterator[tuple[Held, list[Extent]]]:
+        """What an earlier run left. A record that is damaged is reported, and left where it is."""
+        for number, forwarded in self._store.numbers():
+            self._last_number = number
+            try:
+                record = self._store.read(number)
+                bundle = Bundle.decode(record.data)
+                held = Held.of(
+                    bundle, Extensions.of(bundle), len(record.data), record.received, record.sender
+                )
+            except (Malformed, Unreadable) as error:
+                self._report_damage(number, error)
+                continue
+            held.number = number
+            self.used, self.count = self.used + held.size, self.count + 1
+            self._watch(held)
+            yield held, forwarded
+
+    def has_room(self, size: int) -> bool:
+        return self.used + size <= self._context.config.quota and self.count < MOST_BUNDLES
+
+    def put(self, held: Held, data: bytes, contents: Contents, done: Callable[[bool], None]) -> None:
+        """`done` hears whether the bundle is on disk."""
+        if not self.has_room(held.size):
+            done(False)
+            return
+        held.number = self._last_number = self._last_number + 1
+        self.used, self.count = self.used + held.size, self.count + 1
+        self.unwritten_bytes += held.size
+        self._next.puts.append(Record(held.number, held.received, held.sender, data))
+        self._after_puts.append((held, done))
+        self._remember(held, contents)
+
+    def keep_in_memory(self, held: Held, contents: Contents, most: int) -> bool:
+        """For a bundle that must go even when the store is full, and whose loss does no harm."""
+        if has_room := len(self._unstored) < most:
+            self._unstored[held] = contents
+            self._watch(held)
+        return has_room
+
+    def read(self, held: Held) -> Contents | None:
+        """None if the disk fails us."""
+        if contents := self._cache.get(held) or self._unstored.get(held):
+            return contents
+        try:
+            bundle = Bundle.decode(self._store.read(held.number).data)
+        except (Malformed, Unreadable) as error:
+            self._report_damage(held.number, error)
+            return None
+        self._remember(held, contents := (bundle, Extensions.of(bundle)))
+        return contents
+
+    def note_forwarded(self, held: Held, extents: list[Extent]) -> None:
+        if held.number:
+            self._next.forwarded[held.number] = extents
+
+    def discard(self, held: Held, erase: bool = True) -> None:
+        """Without `erase` the record stays on disk, for the next start to try."""
+        held.is_gone = True
+        self._unstored.pop(held, None)
+        if self._cache.pop(held, None):
+            self._cached_bytes -= held.size + _DECODED_BYTES
+        if held.number:
+            self.used, self.count = self.used - held.size, self.count - 1
+            self._next.deletes += [held.number] * erase
+            self._next.forwarded.pop(held.number, None)
+
+    def was_delivered(self, whole_id: str) -> bool:
+        is_pending = whole_id in self._next.delivered or (
+            self._writing and whole_id in self._writing[0].delivered
+        )
+        return bool(is_pending) or self._store.was_delivered(whole_id)
+
+    def note_delivered(self, whole_id: str, until: float, done: Callable[[], None]) -> None:
+        """It reaches the disk with the deletions that were asked along with it."""
+        self._next.delivered[whole_id] = until
+        self._after_rest.append(done)
+
+    @property
+    def has_batch(self) -> bool:
+        """After a write that failed, what was left of it waits a while, or for company."""
+        is_resting = self._rest.when < math.inf and not self._next.puts
+        return bool(self._next) and not (self._writing or is_resting)
+
+    def next_batch(self) -> Batch | None:
+        if not self.has_batch:
+            return None
+        self._writing = (batch := self._next, self._after_puts, self._after_rest)
+        self._next, self._after_puts, self._after_rest = Batch(), [], []
+        batch.now = self._context.now
+        return batch
+
+    def batch_written(self, written: Written) -> None:
+        assert self._writing
+        (batch, after_puts, after_rest), self._writing = self._writing, None
+        self.unwritten_bytes -= batch.size
+        self._context.count("store_commits")
+        if written.error:
+            self._context.journal.drop("store_write", f"a write to the store: {written.error}")
+        if written.rest:
+            for action in after_rest:
+                action()
+        else:
+            self._next.deletes += batch.deletes
+            self._next.forwarded = batch.forwarded | self._next.forwarded
+            self._next.delivered |= batch.delivered
+            self._after_rest += after_rest
+            self._rest.start(self._context.now + self._context.retry_s)
+        for held, done in after_puts:
+            if written.puts:
+                self._watch(held)
+            else:
+                self.discard(held, erase=False)
+            done(written.puts)
+
+    def _report_damage(self, number: int, error: Exception) -> None:
+        self._context.count("store_damaged_records")
+        self._context.journal.log(
+            f"record {number} of the store is damaged, and is left there: {error}", True
+        )
+
+    def _remember(self, held: Held, contents: Contents) -> None:
+        self._cache[held] = contents
+        self._cached_bytes += held.size + _DECODED_BYTES
+        while self._cached_bytes > _CACHE_BYTES and len(self._cache) > 1:
+            self._cached_bytes -= self._cache.popitem(last=False)[0].size + _DECODED_BYTES
+
+    def _watch(self, held: Held) -> None:
+        if len(self._expiries) > 2 * (self.count + len(self._unstored)) + 100:
+            self._expiries = [entry for entry in self._expiries if not entry[2].is_gone]
+            heapify(self._expiries)
+        heappush(self._expiries, (held.expires, next(self._serial), held))
+        self._expiry_timer.start_by(held.expires)
+
+    def _expire(self) -> None:
+        while self._expiries and self._expiries[0][0] <= self._context.now:
+            if not (held := heappop(self._expiries)[2]).is_gone:
+                self._on_expiry(held)
+        if self._expiries:
+            self._expiry_timer.start_by(self._expiries[0][0])

@@ -1,0 +1,82 @@
+"""What `bundle inspect` prints: a bundle as plain values."""
+
+from contextlib import suppress
+from typing import Any
+
+from spaceospf.dtn.wire import blocks
+from spaceospf.dtn.wire import bundle as bp
+from spaceospf.dtn.wire.admin import Subject, decode_record
+from spaceospf.dtn.wire.blocks import Extensions
+from spaceospf.dtn.wire.bundle import Block, Bundle
+from spaceospf.model.errors import Malformed
+from spaceospf.model.time import LAST_INSTANT, format_instant
+
+_CRC_NAMES = (None, "crc16", "crc32c")
+_BUNDLE_FLAGS = {
+    "fragment": bp.IS_FRAGMENT,
+    "administrative": bp.IS_ADMINISTRATIVE,
+    "must not fragment": bp.MUST_NOT_FRAGMENT,
+    "report time": bp.REPORT_TIME,
+    **{f"report {status}": flag for status, flag in bp.REPORT_FLAGS.items()},
+}
+_BLOCK_FLAGS = {
+    "replicate": bp.REPLICATE,
+    "report if unknown": bp.REPORT_IF_UNKNOWN,
+    "delete if unknown": bp.DELETE_IF_UNKNOWN,
+    "discard if unknown": bp.DISCARD_IF_UNKNOWN,
+}
+
+
+def describe(data: bytes) -> dict[str, Any]:
+    """Raises `Malformed`."""
+    bundle = Bundle.decode(data)
+    primary, known = bundle.primary, Extensions.of(bundle)
+    created = bp.DTN_EPOCH + primary.created_ms / 1000
+    return {
+        "id": str(Subject.of(bundle)),
+        "from": str(primary.source),
+        "to": str(primary.destination),
+        "report_to": str(primary.report_to),
+        "created": format_instant(created) if primary.created_ms and created < LAST_INSTANT else None,
+        "sequence": primary.sequence,
+        "lifetime": primary.lifetime_ms / 1000,
+        "offset": None if primary.total is None else primary.offset,
+        "total": primary.total,
+        "flags": _names(primary.flags, _BUNDLE_FLAGS),
+        "crc": _CRC_NAMES[primary.crc_type],
+        "size": len(data),
+        "blocks": [
+            {
+                "number": block.number,
+                "type": block.type,
+                "name": "payload" if block is bundle.payload else blocks.NAMES.get(block.type),
+                "flags": _names(block.flags, _BLOCK_FLAGS),
+                "crc": _CRC_NAMES[block.crc_type],
+                "size": len(block.data),
+                "protected": block.number in known.sealed,
+                "says": _meaning(bundle, block, known),
+            }
+            for block in (*bundle.extensions, bundle.payload)
+        ],
+    }
+
+
+def _names(flags: int, names: dict[str, int]) -> list[str]:
+    others = flags & ~sum(names.values())
+    return [name for name, flag in names.items() if flags & flag] + [f"{others:#x}"] * bool(others)
+
+
+def _meaning(bundle: Bundle, block: Block, known: Extensions) -> str | None:
+    if block is bundle.payload and bundle.primary.flags & bp.IS_ADMINISTRATIVE:
+        with suppress(Malformed):
+            return str(decode_record(block.data))
+    if block in known.unknown:
+        return "its data does not decode" if block.type in blocks.UNDERSTOOD else None
+    meanings = {
+        blocks.PREVIOUS_NODE: known.previous_node and str(known.previous_node),
+        blocks.AGE: None if known.age_ms is None else f"{known.age_ms} ms",
+        blocks.HOP_COUNT: f"{known.hop_count} of {known.hop_limit} hops" if known.hop_limit else None,
+        blocks.SERVICE: blocks.PRIORITY_NAMES[known.priority] + ", critical" * known.is_critical,
+        blocks.CUSTODY: f"signal to {known.custodian}" if known.custodian else "wanted, with no signal",
+    }
+    return meanings.get(block.type) or None

@@ -1,0 +1,154 @@
+"""One neighbour's queues, paced to its contacts."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Protocol
+
+from spaceospf.dtn.context import Context
+from spaceospf.dtn.layers.duct import Duct, Link
+from spaceospf.dtn.parcel import Parcel
+from spaceospf.dtn.plan import Peer
+from spaceospf.model.contact import Contact
+from spaceospf.model.timers import Timer
+from spaceospf.routing.candidates import PRIORITIES
+from spaceospf.routing.cgr import ContactGraph
+
+# A timer that is late may make up for this much, and no turn of the loop sends more.
+_CATCH_UP_S, _BURST_BYTES = 0.02, 1 << 17
+_LOOK_AHEAD = 32
+_REVIEW_DELAY_S = 0.05
+
+
+class Dispatcher(Protocol):
+    def transmit(self, parcel: Parcel, outlet: "Outlet") -> None:
+        """Start a transfer of it, or of its first part, or take it elsewhere."""
+
+    def reforward(self, parcel: Parcel, cause: str) -> None: ...
+
+    def outlet_changed(self, outlet: "Outlet") -> None: ...
+
+
+class Outlet:
+    """`contact` is the one in force, if any. `trouble` says why the neighbour cannot be reached in it."""
+
+    def __init__(
+        self,
+        context: Context,
+        peer: Peer,
+        graph: ContactGraph,
+        dispatcher: Dispatcher,
+        make_duct: Callable[[Link], Duct],
+    ) -> None:
+        self._context, self._graph, self._dispatcher = context, graph, dispatcher
+        self.peer = peer
+        self.contact: Contact | None = None
+        self.trouble: str | None = None
+        self.sending: dict[Parcel, None] = {}
+        self._queues: list[OrderedDict[Parcel, None]] = [OrderedDict() for _ in range(PRIORITIES)]
+        self._volumes = [0.0] * PRIORITIES
+        self._free_at, self._is_idle = context.now, True
+        self._timer = Timer(context.timers, self._pump)
+        self._review_timer = Timer(context.timers, self._review)
+        self.duct = make_duct(self)
+        self.wake()
+
+    def queued(self) -> Iterator[Parcel]:
+        """In the order of sending."""
+        return (parcel for queue in reversed(self._queues) for parcel in queue)
+
+    def backlog(self, priority: int) -> float:
+        return sum(self._volumes[priority:]) + self.duct.unsent_bytes
+
+    def add(self, parcel: Parcel) -> None:
+        assert parcel.candidate
+        priority, timers = parcel.held.priority, self._context.timers
+        self._queues[priority][parcel] = None
+        self._volumes[priority] += parcel.volume
+        self._review_timer.start_by(parcel.candidate.hops[0].end)
+        if any(self._queues[:priority]):
+            self._review_timer.start_by(timers.now + _REVIEW_DELAY_S * timers.stretch)
+        self.wake()
+
+    def remove(self, parcel: Parcel) -> None:
+        del self._queues[parcel.held.priority][parcel]
+        self.lighten(parcel.held.priority, parcel.volume)
+
+    def lighten(self, priority: int, volume: float) -> None:
+        self._volumes[priority] = self._volumes[priority] - volume if self._queues[priority] else 0.0
+
+    def wake(self) -> None:
+        self._timer.start_by(self._context.now)
+
+    def set_trouble(self, trouble: str | None) -> None:
+        was, self.trouble = self.trouble, trouble
+        if bool(was) != bool(trouble):
+            self._dispatcher.outlet_changed(self)
+
+    def forgive(self) -> None:
+        """The clock has stepped back, so what is owed for earlier bytes cannot be told."""
+        self._free_at = self._context.now
+
+    def close(self) -> None:
+        self._timer.stop()
+        self._review_timer.stop()
+        self.duct.close()
+
+    def _contacts(self) -> Iterator[Contact]:
+        return self._graph.contacts(self._context.node, self.peer.node, self._context.now)
+
+    def _pump(self) -> None:
+        now, was_open = self._context.now, self.contact is not None
+        contact = next(self._contacts(), None)
+        self.contact = contact if contact and contact.start <= now else None
+        if self.contact:
+            self._timer.start_by(min(self._send(self.contact), self.contact.end))
+        else:
+            if was_open:
+                self._is_idle = True
+                self.duct.link_closed()
+            self._timer.start_by(contact.start if contact else math.inf)
+
+    def _send(self, contact: Contact) -> float:
+        """Returns when there may be more to do."""
+        now, sent = self._context.now, 0
+        catch_up_s = 0.0 if self._is_idle else _CATCH_UP_S * self._context.timers.stretch
+        self._free_at, self._is_idle = max(self._free_at, now - catch_up_s), False
+        while self._free_at <= now and sent < _BURST_BYTES:
+            if size := self.duct.emit():
+                sent += max(size, 512)
+                self._free_at += size * 8 / contact.rate
+                self._context.count("bundle_bytes_sent", size)
+            elif any(self._queues) and self.duct.prepare() and (parcel := self._next(contact)):
+                self._dispatcher.transmit(parcel, self)
+            else:
+                self._is_idle = True
+                return math.inf
+        return max(self._free_at, now + 1e-6)
+
+    def _next(self, contact: Contact) -> Parcel | None:
+        """The first that can be sent before the contact ends. One that was booked for a later contact may go early."""
+        for parcel in islice(self.queued(), _LOOK_AHEAD):
+            if self._context.now + parcel.size * 8 / contact.rate <= contact.end:
+                return parcel
+            if parcel.candidate and parcel.candidate.hops[0] == contact:
+                self._review_timer.start_by(self._context.now)
+        return None
+
+    def _review(self) -> None:
+        """Give back those that have missed their contact, or will, since others have gone before them (VI.B)."""
+        now, ahead = self._context.now, float(self.duct.unsent_bytes)
+        capacities: dict[float, float] = {}
+        for parcel in list(self.queued()):
+            assert parcel.candidate
+            end = parcel.candidate.hops[0].end
+            if end not in capacities:
+                spans = ((min(c.end, end) - max(c.start, now), c.rate) for c in self._contacts())
+                capacities[end] = sum(seconds * rate / 8 for seconds, rate in spans if seconds > 0)
+            if ahead + parcel.size > capacities[end]:
+                self._dispatcher.reforward(parcel, "missed" if end <= now or not ahead else "overbooked")
+            else:
+                ahead += parcel.size
+                self._review_timer.start_by(end)
+        self.wake()

@@ -1,0 +1,260 @@
+"""What is accepted, refused, suppressed or deleted (RFC 9171 5.3, 5.6, 5.10).
+
+Suppressing a repeat must never lose a bundle, and one may come back by right, when a route beyond us has failed.
+A relay therefore suppresses a copy only if it has held one of the same generation or a later. Every node that lets
+go of a bundle then does so for a copy of a later generation than its own, so no two can each rely on the other.
+
+One copy of a critical bundle travels by that rule. Its spares are a flood, and stop wherever it has been.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from spaceospf.dtn.context import Context
+from spaceospf.dtn.delivery import Delivery, Taken
+from spaceospf.dtn.depot import Contents, Depot
+from spaceospf.dtn.forwarder import Forwarder
+from spaceospf.dtn.held import Held
+from spaceospf.dtn.layers.duct import Duct, Link, Outcome
+from spaceospf.dtn.origin import Origin, Request
+from spaceospf.dtn.plan import Plan
+from spaceospf.dtn.store import Store
+from spaceospf.dtn.wire import blocks, cbor
+from spaceospf.dtn.wire import bundle as bp
+from spaceospf.dtn.wire.admin import CustodySignal, Reason, decode_record, reason_text
+from spaceospf.dtn.wire.blocks import Extensions
+from spaceospf.dtn.wire.bundle import Block, Bundle, Primary
+from spaceospf.dtn.wire.eid import LOCAL_NODE
+from spaceospf.model.errors import InputError, Malformed
+from spaceospf.model.extents import Extent, Extents
+from spaceospf.model.size import format_size
+from spaceospf.model.time import Duration
+
+ECHO_SERVICES = (128, "echo")
+
+_MOST_REMEMBERED = 50_000
+_MOST_SIGNALS = 4096
+
+
+class Reception:
+    def __init__(self, context: Context, store: Store, plan: Plan, make_duct: Callable[[Link], Duct]) -> None:
+        self._context = context
+        self.depot = Depot(context, store, self._expire)
+        self.origin = Origin(context, self._dispatch_record)
+        self.delivery = Delivery(context, self.depot, self.origin, self._is_served, self._serve)
+        self.forwarder = Forwarder(context, plan, self.depot, make_duct, self._forwarded)
+        self._outgoing: dict[str, Held] = {}
+        self._gone: OrderedDict[str, int | None] = OrderedDict()
+        self._flooded: OrderedDict[str, Extents] = OrderedDict()
+
+    def restore(self) -> None:
+        for held, forwarded in list(self.depot.restore()):
+            self._dispatch(held, forwarded)
+
+    def send(self, request: Request, payload: bytes, done: Callable[[Held | None], None]) -> None:
+        """`done` gets the bundle once it is on disk, or None if there is no room. Raises `InputError`."""
+        bundle = self.origin.create(request, payload)
+        data, config = bundle.encode(), self._context.config
+        if len(data) > config.largest_bundle:
+            sizes = (
+                f"{format_size(len(data))}, and dtn.largest_bundle is {format_size(config.largest_bundle)}"
+            )
+            raise InputError(f"the bundle would be {sizes}; split the data, or raise that")
+        self._originate(bundle, data, done)
+
+    def has_room(self, size: int) -> bool:
+        return self.depot.has_room(size)
+
+    def receive(self, data: bytes, sender: str, answer: Callable[[Outcome], None]) -> None:
+        """`sender` is the node that the convergence layer names, if it names one."""
+        context = self._context
+        context.count("bundles_received")
+        try:
+            bundle = Bundle.decode(data)
+            known = Extensions.of(bundle)
+        except Malformed as error:
+            context.journal.drop("bundle_malformed", f"a bundle from {sender or 'a neighbour'}: {error}")
+            self._report_unintelligible(data)
+            answer(Outcome.REJECTED)
+            return
+        came_from = (known.previous_node and known.previous_node.node) or sender or bundle.primary.source.node
+        held = Held.of(bundle, known, len(data), context.now, came_from or "?")
+        if reason := self._fault(held, known):
+            self._report_reception(held, known)
+            self._report_deletion(held, reason)
+            self.origin.signal(held, known, reason)
+            answer(Outcome.ACKNOWLEDGED)
+        elif self._is_signal(held, bundle):
+            answer(Outcome.ACKNOWLEDGED)
+        elif self._is_repeat(held):
+            context.count("bundles_duplicate")
+            self.origin.signal(held, known, Reason.NONE)
+            answer(Outcome.ACKNOWLEDGED)
+        elif held.total > min(context.config.quota, context.config.largest_bundle) and self._is_local(held):
+            context.journal.drop("bundle_too_large", f"bundle {held.id}: the whole is more than we can hold")
+            self.origin.signal(held, known, Reason.TRAFFIC_PARED)
+            answer(Outcome.REJECTED)
+        else:
+            self.depot.put(held, data, (bundle, known), partial(self._stored, held, known, answer))
+
+    def _stored(
+        self, held: Held, known: Extensions, answer: Callable[[Outcome], None], is_stored: bool
+    ) -> None:
+        if is_stored:
+            self._report_reception(held, known)
+            self._dispatch(held, [])
+        else:
+            self._context.journal.drop(
+                "bundle_refused", f"bundle {held.id} from {held.sender}: the store is full"
+            )
+        self.origin.signal(held, known, Reason.NONE if is_stored else Reason.DEPLETED_STORAGE)
+        answer(Outcome.ACKNOWLEDGED if is_stored else Outcome.FULL)
+
+    def _fault(self, held: Held, known: Extensions) -> Reason | None:
+        """Why it is to be deleted at once."""
+        primary = held.primary
+        if not primary.destination.node or LOCAL_NODE in (primary.destination.node, primary.source.node):
+            return Reason.DESTINATION_UNAVAILABLE
+        if fatal := [block for block in known.unknown if block.flags & bp.DELETE_IF_UNKNOWN]:
+            return (
+                Reason.BLOCK_UNINTELLIGIBLE
+                if fatal[0].type in blocks.UNDERSTOOD
+                else Reason.BLOCK_UNSUPPORTED
+            )
+        if held.expires <= self._context.now:
+            return Reason.LIFETIME_EXPIRED
+        if known.hop_limit and known.hop_count + (not self._is_local(held)) > known.hop_limit:
+            return Reason.HOP_LIMIT_EXCEEDED
+        return None
+
+    def _is_local(self, held: Held) -> bool:
+        return self._context.is_ours(held.primary.destination.node)
+
+    def _is_signal(self, held: Held, bundle: Bundle) -> bool:
+        """A custody signal is acted on unstored, since it may be what frees the store."""
+        if held.primary.flags & bp.IS_ADMINISTRATIVE and self._is_local(held):
+            with suppress(Malformed):
+                if isinstance(record := decode_record(bundle.payload.data), CustodySignal):
+                    self.forwarder.receive_signal(record)
+                    return True
+        return False
+
+    def _is_repeat(self, held: Held) -> bool:
+        if self._is_local(held):
+            return self.delivery.is_repeat(held)
+        if held.is_spare:
+            return held.id in self._outgoing or self._has_flooded(held)
+        seen = self._outgoing[held.id].generation if held.id in self._outgoing else self._gone.get(held.id)
+        return seen is not None and held.generation is not None and held.generation <= seen
+
+    def _has_flooded(self, held: Held) -> bool:
+        seen, offset = self._flooded.get(held.whole_id), held.primary.offset
+        return seen is not None and seen.covers(offset, offset + held.length)
+
+    def _dispatch(self, held: Held, forwarded: list[Extent]) -> None:
+        # Asked again, since two copies can be written in one batch.
+        if self._is_repeat(held):
+            self._context.count("bundles_duplicate")
+            self.depot.discard(held)
+        elif self._is_local(held):
+            self.delivery.add(held)
+        else:
+            if older := self._outgoing.get(held.id):
+                self.forwarder.remove(older)
+                self.depot.discard(older)
+            self._outgoing[held.id] = held
+            # What a copy replaces may have had spares still to send.
+            self.forwarder.add(
+                held, forwarded, held.is_critical and (bool(older) or not self._has_flooded(held))
+            )
+            if held.is_critical:
+                offset = held.primary.offset
+                self._flooded.setdefault(held.whole_id, Extents()).add(offset, offset + held.length)
+                if len(self._flooded) > _MOST_REMEMBERED:
+                    self._flooded.popitem(last=False)
+
+    def _originate(self, bundle: Bundle, data: bytes, done: Callable[[Held | None], None]) -> None:
+        held, contents = self._hold(bundle, data)
+
+        def stored(is_stored: bool) -> None:
+            if is_stored:
+                self._context.count("bundles_created")
+                self._dispatch(held, [])
+            done(held if is_stored else None)
+
+        self.depot.put(held, data, contents, stored)
+
+    def _hold(self, bundle: Bundle, data: bytes) -> tuple[Held, Contents]:
+        known = Extensions.of(bundle)
+        return Held.of(bundle, known, len(data), self._context.now, ""), (bundle, known)
+
+    def _dispatch_record(self, bundle: Bundle, is_durable: bool) -> None:
+        if is_durable:
+            self._originate(bundle, bundle.encode(), lambda _: None)
+            return
+        held, contents = self._hold(bundle, bundle.encode())
+        if not self._is_local(held) and self.depot.keep_in_memory(held, contents, _MOST_SIGNALS):
+            self._dispatch(held, [])
+
+    def _forwarded(self, held: Held, has_left: bool) -> None:
+        del self._outgoing[held.id]
+        self.depot.discard(held, erase=has_left)
+        if has_left:
+            self._gone[held.id] = held.generation
+            if len(self._gone) > _MOST_REMEMBERED:
+                self._gone.popitem(last=False)
+            self._context.count("bundles_forwarded")
+            self.origin.report(held, "forwarding")
+
+    def _expire(self, held: Held) -> None:
+        if self._is_local(held):
+            self.delivery.expire(held)
+        else:
+            self.forwarder.remove(self._outgoing.pop(held.id))
+            self.depot.discard(held)
+            self._report_deletion(held, Reason.LIFETIME_EXPIRED)
+
+    def _report_reception(self, held: Held, known: Extensions) -> None:
+        self.origin.report(held, "reception")
+        if any(block.flags & bp.REPORT_IF_UNKNOWN for block in known.unknown):
+            self.origin.report(held, "reception", Reason.BLOCK_UNSUPPORTED, unasked=True)
+
+    def _report_deletion(self, held: Held, reason: Reason) -> None:
+        what = f"bundle {held.id} for {held.primary.destination}: {reason_text(reason)}"
+        self._context.journal.drop(f"bundle_{reason.name.lower()}", what)
+        self.origin.report(held, "deletion", reason)
+
+    def _report_unintelligible(self, data: bytes) -> None:
+        """Possible where the primary block is sound, and is all that identifies the bundle."""
+        with suppress(Malformed):
+            primary = Primary.decode(*cbor.read(data, 1))
+            if primary.crc_type and primary.total is None:
+                held, _ = self._hold(Bundle(primary, (), Block.of(bp.PAYLOAD, 1, 0, bp.NO_CRC, b"")), data)
+                self.origin.report(held, "deletion", Reason.BLOCK_UNINTELLIGIBLE)
+
+    def _is_served(self, held: Held) -> bool:
+        service = held.primary.destination.service
+        if held.primary.flags & bp.IS_ADMINISTRATIVE:
+            return not service
+        return service in ECHO_SERVICES and self._context.config.echo
+
+    def _serve(self, taken: Taken) -> None:
+        """Log a status report that no application asked to see, or answer a ping."""
+        held = taken.unit.first
+        source = held.primary.source
+        self.delivery.confirm(taken.unit)
+        if held.primary.flags & bp.IS_ADMINISTRATIVE:
+            try:
+                self._context.journal.log(f"{source} reports {decode_record(taken.payload)}")
+            except Malformed as error:
+                self._context.journal.drop("bundle_record", f"a record from {source}: {error}", quiet=True)
+        elif source.is_addressable and source.service not in ECHO_SERVICES:
+            lifetime = Duration(min(held.primary.lifetime_ms / 1000, 365 * 86400) or 1)
+            priority = blocks.PRIORITY_NAMES[held.priority]
+            request = Request(
+                to=str(source), source=str(held.primary.destination), lifetime=lifetime, priority=priority
+            )
+            with suppress(InputError):
+                self.send(request, taken.payload, lambda _: None)

@@ -1,0 +1,113 @@
+"""Administrative records: status reports (RFC 9171 6.1.1), and our custody signals."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import cbor2
+
+from spaceospf.dtn.wire import cbor
+from spaceospf.dtn.wire.bundle import REPORT_FLAGS, Bundle
+from spaceospf.dtn.wire.eid import Eid
+from spaceospf.model.errors import Malformed
+
+STATUS_REPORT, CUSTODY_SIGNAL = 1, 64384
+
+
+class Reason(IntEnum):
+    NONE = 0
+    LIFETIME_EXPIRED = 1
+    FORWARDED_OVER_UNIDIRECTIONAL_LINK = 2
+    TRANSMISSION_CANCELED = 3
+    DEPLETED_STORAGE = 4
+    DESTINATION_UNAVAILABLE = 5
+    NO_KNOWN_ROUTE = 6
+    NO_TIMELY_CONTACT = 7
+    BLOCK_UNINTELLIGIBLE = 8
+    HOP_LIMIT_EXCEEDED = 9
+    TRAFFIC_PARED = 10
+    BLOCK_UNSUPPORTED = 11
+
+
+def reason_text(code: int) -> str:
+    return Reason(code).name.lower().replace("_", " ") if code <= max(Reason) else f"reason {code}"
+
+
+class Subject(NamedTuple):
+    """What identifies a bundle. `extent` is a fragment's offset and length."""
+
+    source: Eid
+    created_ms: int
+    sequence: int
+    extent: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return "/".join(map(str, (self.source, self.created_ms, self.sequence, *self.extent)))
+
+    @classmethod
+    def of(cls, bundle: Bundle) -> "Subject":
+        primary = bundle.primary
+        extent = () if primary.total is None else (primary.offset, len(bundle.payload.data))
+        return cls(primary.source, primary.created_ms, primary.sequence, extent)
+
+    @classmethod
+    def decode(cls, fields: list[Any]) -> "Subject":
+        match fields:
+            case [source, [created, sequence], *extent] if len(extent) in (0, 2):
+                if cbor.unsigned(created, sequence, *extent):
+                    return cls(Eid.decode(source), created, sequence, tuple(extent))
+        raise Malformed("a record does not say which bundle it is about")
+
+    def encode(self) -> list[object]:
+        return [self.source.encode(), [self.created_ms, self.sequence], *self.extent]
+
+
+class StatusReport(NamedTuple):
+    """`statuses` holds each one asserted, named as in `REPORT_FLAGS`, with its time if that was asked for."""
+
+    statuses: dict[str, int | None]
+    reason: int
+    subject: Subject
+
+    def __str__(self) -> str:
+        why = f" ({reason_text(self.reason)})" if self.reason else ""
+        return f"{' and '.join(self.statuses) or 'nothing'} of {self.subject}{why}"
+
+    def encode(self) -> bytes:
+        times = (self.statuses.get(name) for name in REPORT_FLAGS)
+        items = [
+            [name in self.statuses, *([time] if time else [])]
+            for name, time in zip(REPORT_FLAGS, times, strict=True)
+        ]
+        return cbor2.dumps([STATUS_REPORT, [items, int(self.reason), *self.subject.encode()]])
+
+
+class CustodySignal(NamedTuple):
+    """Custody is accepted if `reason` is zero. `hop_count` is that of the copy received."""
+
+    reason: int
+    hop_count: int
+    subject: Subject
+
+    def __str__(self) -> str:
+        return f"custody of {self.subject} {f'refused ({reason_text(self.reason)})' if self.reason else 'accepted'}"
+
+    def encode(self) -> bytes:
+        return cbor2.dumps([CUSTODY_SIGNAL, [int(self.reason), self.hop_count, *self.subject.encode()]])
+
+
+def decode_record(payload: bytes) -> StatusReport | CustodySignal:
+    match cbor.read_whole(payload):
+        case [1, [list(items), reason, *subject]] if cbor.unsigned(reason) and len(items) >= len(
+            REPORT_FLAGS
+        ):
+            statuses: dict[str, int | None] = {}
+            for name, item in zip(REPORT_FLAGS, items, strict=False):
+                match item:
+                    case [True, *time] if cbor.unsigned(*time):
+                        statuses[name] = time[0] if time else None
+            return StatusReport(statuses, reason, Subject.decode(subject))
+        case [kind, [reason, hop_count, *subject]] if kind == CUSTODY_SIGNAL and cbor.unsigned(
+            reason, hop_count
+        ):
+            return CustodySignal(reason, hop_count, Subject.decode(subject))
+    raise Malformed("it is not an administrative record that we know")

@@ -1,0 +1,123 @@
+"""The extension blocks that we act on: RFC 9171's three (4.4), and our two. docs/bundles.md gives their layouts."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, Literal, get_args
+
+import cbor2
+
+from spaceospf.dtn.wire import cbor
+from spaceospf.dtn.wire.bundle import DISCARD_IF_UNKNOWN, REPLICATE, Block, Bundle
+from spaceospf.dtn.wire.eid import Eid
+from spaceospf.model.errors import Malformed
+
+PREVIOUS_NODE, AGE, HOP_COUNT, INTEGRITY, CONFIDENTIALITY, SERVICE, CUSTODY = 6, 7, 10, 11, 12, 240, 241
+NAMES = {
+    PREVIOUS_NODE: "previous node",
+    AGE: "age",
+    HOP_COUNT: "hop count",
+    INTEGRITY: "integrity",
+    CONFIDENTIALITY: "confidentiality",
+    SERVICE: "class of service",
+    CUSTODY: "custody",
+}
+UNDERSTOOD = frozenset(NAMES) - {INTEGRITY, CONFIDENTIALITY}
+Priority = Literal["bulk", "normal", "expedited"]
+PRIORITY_NAMES: tuple[Priority, ...] = get_args(Priority)
+
+CRITICAL, SPARE = 0x1, 0x2
+
+_FLAGS = {PREVIOUS_NODE: DISCARD_IF_UNKNOWN}
+
+
+@dataclass(slots=True)
+class Extensions:
+    """What a bundle's blocks say.
+
+    `is_spare` marks the extra copies of a critical bundle. `custodian` is the node that awaits a
+    custody signal. `sealed` holds the numbers of the blocks that BPSec protects, which must not be touched, and
+    `unknown` the others that we cannot process, those that do not decode among them.
+    """
+
+    previous_node: Eid | None = None
+    age_ms: int | None = None
+    hop_limit: int | None = None
+    hop_count: int = 0
+    priority: int = 1
+    is_critical: bool = False
+    is_spare: bool = False
+    wants_custody: bool = False
+    custodian: Eid | None = None
+    sealed: frozenset[int] = frozenset()
+    unknown: list[Block] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, bundle: Bundle) -> "Extensions":
+        encrypted = _targets(bundle, CONFIDENTIALITY, frozenset())
+        found, seen = cls(sealed=encrypted | _targets(bundle, INTEGRITY, encrypted)), set()
+        for block in bundle.extensions:
+            if block.type in seen and block.type in (PREVIOUS_NODE, AGE, HOP_COUNT):
+                raise Malformed(f"it has two {NAMES[block.type]} blocks")
+            is_first = block.type not in seen
+            seen.add(block.type)
+            with suppress(Malformed):
+                if is_first and block.type in UNDERSTOOD and block.number not in encrypted:
+                    found._read(block.type, cbor.read_whole(block.data))
+                    continue
+            if block.number not in found.sealed:
+                found.unknown.append(block)
+        return found
+
+    def _read(self, kind: int, value: Any) -> None:
+        numbers = value if type(value) is list and cbor.unsigned(*value) else []
+        if kind == PREVIOUS_NODE:
+            self.previous_node = Eid.decode(value)
+        elif kind == AGE and cbor.unsigned(value):
+            self.age_ms = value
+        elif kind == HOP_COUNT and len(numbers) == 2 and 1 <= numbers[0] <= 255:
+            self.hop_limit, self.hop_count = numbers
+        elif kind == SERVICE and len(numbers) >= 2 and numbers[0] < len(PRIORITY_NAMES):
+            self.priority, self.is_critical = numbers[0], bool(numbers[1] & CRITICAL)
+            self.is_spare = self.is_critical and bool(numbers[1] & SPARE)
+        elif kind == CUSTODY:
+            custodian = Eid.decode(value)
+            self.wants_custody, self.custodian = True, custodian if custodian.node else None
+        else:
+            raise Malformed("its data does not decode")
+
+
+def rewrite(bundle: Bundle, known: Extensions, values: dict[int, object]) -> Bundle:
+    """The bundle with new `values` for those types of block, and without the unknown ones that ask to be discarded.
+
+    A value of None removes the block. One that BPSec protects stays as it is.
+    """
+    blocks, pending = [], dict(values)
+    discarded = {block.number for block in known.unknown if block.flags & DISCARD_IF_UNKNOWN}
+    for block in bundle.extensions:
+        if block.number in known.sealed:
+            pending.pop(block.type, None)
+            blocks.append(block)
+        elif block.type in values:
+            if (value := pending.pop(block.type, None)) is not None:
+                blocks.append(block.holding(cbor2.dumps(value)))
+        elif block.number not in discarded:
+            blocks.append(block)
+    taken = known.sealed | {block.number for block in blocks}
+    numbers = (number for number in count(2) if number not in taken)
+    for kind, value in pending.items():
+        if value is not None:
+            flags = _FLAGS.get(kind, REPLICATE)
+            blocks.append(Block.of(kind, next(numbers), flags, bundle.primary.crc_type, cbor2.dumps(value)))
+    return Bundle(bundle.primary, tuple(blocks), bundle.payload)
+
+
+def _targets(bundle: Bundle, kind: int, encrypted: frozenset[int]) -> frozenset[int]:
+    """The blocks that the security blocks of a kind name (RFC 9172 3.6)."""
+    numbers: list[int] = []
+    for block in bundle.extensions:
+        if block.type == kind and block.number not in encrypted:
+            with suppress(Malformed):
+                targets, _ = cbor.read(block.data)
+                numbers += targets if type(targets) is list and cbor.unsigned(*targets) else ()
+    return frozenset(numbers)

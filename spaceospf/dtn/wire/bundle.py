@@ -1,0 +1,198 @@
+"""The primary block, canonical blocks, CRCs and fragments (RFC 9171 4, 5.8).
+
+A block keeps the bytes that it came as, so whatever is not changed on purpose leaves as it arrived.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import cbor2
+from fastcrc import crc16, crc32
+
+from spaceospf.dtn.wire import cbor
+from spaceospf.dtn.wire.eid import Eid
+from spaceospf.model.errors import Malformed
+
+VERSION = 7
+NO_CRC, CRC_16, CRC_32C = range(3)
+PAYLOAD = 1
+
+# Bundle processing control flags (4.2.3)
+IS_FRAGMENT, IS_ADMINISTRATIVE, MUST_NOT_FRAGMENT, REPORT_TIME = 0x1, 0x2, 0x4, 0x40
+REPORT_FLAGS = {"reception": 1 << 14, "forwarding": 1 << 16, "delivery": 1 << 17, "deletion": 1 << 18}
+# Block processing control flags (4.2.4)
+REPLICATE, REPORT_IF_UNKNOWN, DELETE_IF_UNKNOWN, DISCARD_IF_UNKNOWN = 0x1, 0x2, 0x4, 0x10
+
+DTN_EPOCH = 946684800
+MOST_BLOCKS = 255
+
+_CRCS = {CRC_16: crc16.ibm_sdlc, CRC_32C: crc32.iscsi}
+_OPENING = 0x9F
+
+
+def to_dtn_time(instant: float) -> int:
+    return max(0, int((instant - DTN_EPOCH) * 1000))
+
+
+class Primary(NamedTuple):
+    """`total` is the length of the whole payload, in a fragment only."""
+
+    flags: int
+    crc_type: int
+    destination: Eid
+    source: Eid
+    report_to: Eid
+    created_ms: int
+    sequence: int
+    lifetime_ms: int
+    offset: int
+    total: int | None
+    encoded: bytes
+
+    @classmethod
+    def of(
+        cls,
+        flags: int,
+        crc_type: int,
+        ends: tuple[Eid, Eid, Eid],
+        timestamp: tuple[int, int],
+        lifetime_ms: int,
+    ) -> Self:
+        """`ends` are the destination, the source and the report-to endpoint."""
+        fields = [VERSION, flags, crc_type, *(end.encode() for end in ends), timestamp, lifetime_ms]
+        return cls(flags, crc_type, *ends, *timestamp, lifetime_ms, 0, None, _seal(fields, crc_type))
+
+    @classmethod
+    def decode(cls, fields: Any, encoded: bytes) -> Self:
+        if type(fields) is not list or len(fields) < 8 or not cbor.unsigned(*fields[:3], fields[7]):
+            raise Malformed("its first block is not a primary block")
+        version, flags, crc_type, destination, source, report_to, timestamp, lifetime_ms, *rest = fields
+        if version != VERSION:
+            raise Malformed(f"it is of version {version}, not {VERSION}")
+        extent = _check(rest, 2 * (flags & IS_FRAGMENT), crc_type, encoded, "the primary block")
+        if type(timestamp) is not list or len(timestamp) != 2 or not cbor.unsigned(*timestamp, *extent):
+            raise Malformed("its timestamp or fragment offset is not one")
+        offset, total = extent or (0, None)
+        ends = (Eid.decode(destination), Eid.decode(source), Eid.decode(report_to))
+        return cls(flags, crc_type, *ends, timestamp[0], timestamp[1], lifetime_ms, offset, total, encoded)
+
+    def of_fragment(self, offset: int, total: int) -> "Primary":
+        flags, crc_type = self.flags | IS_FRAGMENT, self.crc_type or CRC_32C
+        fields = [VERSION, flags, crc_type, *cbor2.loads(self.encoded)[3:8], offset, total]
+        return self._replace(
+            flags=flags, crc_type=crc_type, offset=offset, total=total, encoded=_seal(fields, crc_type)
+        )
+
+
+class Block(NamedTuple):
+    type: int
+    number: int
+    flags: int
+    crc_type: int
+    data: bytes
+    encoded: bytes
+
+    @classmethod
+    def of(cls, kind: int, number: int, flags: int, crc_type: int, data: bytes) -> Self:
+        return cls(
+            kind, number, flags, crc_type, data, _seal([kind, number, flags, crc_type, data], crc_type)
+        )
+
+    @classmethod
+    def decode(cls, fields: Any, encoded: bytes) -> Self:
+        if type(fields) is not list or len(fields) < 5 or not cbor.unsigned(*fields[:4]):
+            raise Malformed("a block is not a canonical block")
+        kind, number, flags, crc_type, data, *rest = fields
+        _check(rest, 0, crc_type, encoded, "the payload block" if kind == PAYLOAD else f"block {number}")
+        if type(data) is not bytes:
+            raise Malformed(f"the data of block {number} is not a byte string")
+        return cls(kind, number, flags, crc_type, data, encoded)
+
+    def holding(self, data: bytes) -> "Block":
+        return Block.of(self.type, self.number, self.flags, self.crc_type, data)
+
+
+@dataclass(frozen=True, slots=True)
+class Bundle:
+    primary: Primary
+    extensions: tuple[Block, ...]
+    payload: Block
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        if not data or data[0] != _OPENING:
+            raise Malformed(f"it is {'of version 6' if data[:1] == bytes([6]) else 'not a bundle'}")
+        fields, encoded = cbor.read(data, 1)
+        primary, offset, blocks = Primary.decode(fields, encoded), 1 + len(encoded), list[Block]()
+        while data[offset : offset + 1] != b"\xff":
+            blocks.append(Block.decode(*cbor.read(data, offset)))
+            offset += len(blocks[-1].encoded)
+            if len(blocks) > MOST_BLOCKS:
+                raise Malformed(f"it has over {MOST_BLOCKS} blocks")
+        if offset + 1 != len(data):
+            raise Malformed("bytes follow its end")
+        if [block.type for block in blocks].count(PAYLOAD) != 1 or blocks[-1][:2] != (PAYLOAD, 1):
+            raise Malformed("it does not end with its one payload block, numbered 1")
+        for index in (index for index, block in enumerate(blocks) if not block.number):
+            # ION 4.1.3 gives this, the primary block's number, to every extension block of a fragment.
+            kind, _, flags, crc_type, content, _ = blocks[index]
+            number = min(set(range(2, len(blocks) + 2)) - {block.number for block in blocks})
+            blocks[index] = Block.of(kind, number, flags, crc_type, content)
+        if len({block.number for block in blocks}) < len(blocks):
+            raise Malformed("two of its blocks have one number")
+        if primary.total is not None and primary.offset + len(blocks[-1].data) > primary.total:
+            raise Malformed("it is a fragment that runs past the end of the whole")
+        return cls(primary, tuple(blocks[:-1]), blocks[-1])
+
+    def encode(self) -> bytes:
+        extensions = (block.encoded for block in self.extensions)
+        return b"".join((b"\x9f", self.primary.encoded, *extensions, self.payload.encoded, b"\xff"))
+
+    def fragment(self, start: int, end: int, essential: frozenset[int] = frozenset()) -> "Bundle":
+        """That part of the payload. Blocks of the `essential` types go in every fragment, whatever their flags."""
+        primary, payload = self.primary, self.payload.data
+        if (start, end) == (0, len(payload)):
+            return self
+        blocks = tuple(b for b in self.extensions if not start or b.flags & REPLICATE or b.type in essential)
+        total = len(payload) if primary.total is None else primary.total
+        return Bundle(
+            primary.of_fragment(primary.offset + start, total),
+            blocks,
+            self.payload.holding(payload[start:end]),
+        )
+
+
+def split(data: bytes) -> Iterator[bytes]:
+    """Each of the bundles that an LTP block may hold one after another. What cannot be measured comes last, whole."""
+    start = offset = 0
+    while start < len(data):
+        try:
+            offset += 1
+            while data[offset] != cbor.BREAK:
+                offset = cbor.item_end(data, offset)
+        except (Malformed, IndexError):
+            offset = len(data)
+        offset += 1
+        yield data[start:offset]
+        start = offset
+
+
+def _seal(fields: list[Any], crc_type: int) -> bytes:
+    if not crc_type:
+        return cbor2.dumps(fields)
+    width = 2 * crc_type
+    blank = cbor2.dumps([*fields, bytes(width)])
+    return b"".join((memoryview(blank)[:-width], _CRCS[crc_type](blank).to_bytes(width)))
+
+
+def _check(rest: list[Any], others: int, crc_type: int, encoded: bytes, name: str) -> list[Any]:
+    """Verifies the CRC that may end `rest`, and returns the `others` before it."""
+    if crc_type > CRC_32C or len(rest) != others + bool(crc_type):
+        raise Malformed(f"{name} has the wrong number of fields, or an unknown kind of CRC")
+    if crc_type:
+        crc, width, closing = _CRCS[crc_type], 2 * crc_type, b"\xff" * (encoded[0] == _OPENING)
+        before = crc(memoryview(encoded)[: -width - len(closing)])
+        if rest[-1] != crc(bytes(width) + closing, before).to_bytes(width):
+            raise Malformed(f"{name} fails its CRC")
+    return rest[:others]

@@ -1,0 +1,78 @@
+"""The part of CBOR that bundles use.
+
+An item is measured here before cbor2 decodes it. That gives each block's own bytes, for its CRC and for
+forwarding, and keeps tags and deep nesting, which no bundle has, from the decoder.
+"""
+
+from typing import Any
+
+import cbor2
+
+from spaceospf.model.errors import Malformed
+
+BREAK = 0xFF
+_BYTES, _TEXT, _ARRAY, _MAP, _TAG = 2, 3, 4, 5, 6
+_INDEFINITE = 31
+_MOST_ITEMS = 1024
+_DEEPEST = 8
+
+
+def item_end(data: bytes, offset: int = 0) -> int:
+    """Where the item that starts at `offset` ends."""
+    outer: list[int] = []
+    left = 1  # Items still to come in the innermost array; negative in one of indefinite length.
+    try:
+        for _ in range(_MOST_ITEMS):
+            head = data[offset]
+            offset += 1
+            left -= 1
+            if head >= 24:
+                major, value = head >> 5, head & 31
+                if 24 <= value < 28:
+                    start, offset = offset, offset + (1 << value - 24)
+                    value = int.from_bytes(data[start:offset])
+                elif head == BREAK and left < 0:
+                    left = 0
+                elif value == _INDEFINITE and major == _ARRAY:
+                    value = -1
+                elif value >= 24:
+                    raise Malformed("it is not CBOR")
+                if major in (_BYTES, _TEXT):
+                    offset += value
+                elif major == _ARRAY:
+                    outer.append(left)
+                    left = value
+                elif major in (_MAP, _TAG):
+                    raise Malformed("it has a CBOR map or tag")
+            while not left and outer:
+                left = outer.pop()
+            if offset > len(data) or len(outer) > _DEEPEST:
+                raise Malformed("it is cut short, or nested too deeply")
+            if not left:
+                return offset
+    except IndexError:
+        raise Malformed("it is cut short") from None
+    raise Malformed("a block has too many items")
+
+
+def read(data: bytes, offset: int = 0) -> tuple[Any, bytes]:
+    """The item at `offset`, and its bytes."""
+    encoded = data[offset : item_end(data, offset)]
+    try:
+        return cbor2.loads(encoded), encoded
+    except (cbor2.CBORDecodeError, ValueError) as error:
+        raise Malformed(f"it is not CBOR ({error})") from None
+
+
+def read_whole(data: bytes) -> Any:
+    value, encoded = read(data)
+    if len(encoded) != len(data):
+        raise Malformed("bytes follow its end")
+    return value
+
+
+def unsigned(*values: object) -> bool:
+    for value in values:  # noqa: SIM110  A generator would double the cost.
+        if type(value) is not int or value < 0:
+            return False
+    return True

@@ -1,0 +1,100 @@
+"""LTP segments (RFC 5326 3)."""
+
+from typing import NamedTuple
+
+from spaceospf.dtn.wire import sdnv
+from spaceospf.model.errors import Malformed
+from spaceospf.model.extents import Extent
+
+# Segment types (3.1.2)
+RED, CHECKPOINT, END_OF_RED, END_OF_RED_BLOCK, GREEN, END_OF_GREEN_BLOCK = 0, 1, 2, 3, 4, 7
+REPORT, REPORT_ACK = 8, 9
+SENDER_CANCEL, SENDER_CANCEL_ACK, RECEIVER_CANCEL, RECEIVER_CANCEL_ACK = 12, 13, 14, 15
+# Reasons to cancel (3.2.4)
+USER_CANCELED, UNREACHABLE, RETRANSMISSION_LIMIT, MISCOLORED, SYSTEM_CANCELED = range(5)
+
+BUNDLE_SERVICE = 1
+LONGEST_DATA_HEADER = 48
+"""With a 64-bit engine ID, and other numbers of 35 bits."""
+
+SessionId = tuple[int, int]
+"""The sending engine, and its number for the session."""
+
+
+class Data(NamedTuple):
+    """`checkpoint` and `report` are serial numbers, of which only a checkpoint has any."""
+
+    type: int
+    offset: int
+    data: bytes
+    checkpoint: int = 0
+    report: int = 0
+    service: int = BUNDLE_SERVICE
+
+    @property
+    def is_checkpoint(self) -> bool:
+        return CHECKPOINT <= self.type <= END_OF_RED_BLOCK
+
+
+class Report(NamedTuple):
+    """`claims` are what was received of `[lower, upper)`, as offsets in the block."""
+
+    serial: int
+    checkpoint: int
+    lower: int
+    upper: int
+    claims: tuple[Extent, ...]
+
+
+class Signal(NamedTuple):
+    """An acknowledgement or a cancellation. `value` is a report's serial number, or a reason."""
+
+    type: int
+    value: int = 0
+
+
+Segment = Data | Report | Signal
+
+
+def encode(session: SessionId, segment: Segment) -> bytes:
+    match segment:
+        case Data(kind, offset, data, checkpoint, report, service):
+            serials = (checkpoint, report) if segment.is_checkpoint else ()
+            return sdnv.encode(kind, *session, 0, service, offset, len(data), *serials) + data
+        case Report(serial, checkpoint, lower, upper, claims):
+            numbers = (number for start, end in claims for number in (start - lower, end - start))
+            return sdnv.encode(REPORT, *session, 0, serial, checkpoint, upper, lower, len(claims), *numbers)
+        case Signal(kind, value):
+            content = () if kind in (SENDER_CANCEL_ACK, RECEIVER_CANCEL_ACK) else (value,)
+            return sdnv.encode(kind, *session, 0, *content)
+
+
+def decode(data: bytes) -> tuple[SessionId, Segment]:
+    """Extensions are skipped."""
+    cursor = sdnv.Cursor(data)
+    kind, session = cursor.fixed(1), (cursor.sdnv(), cursor.sdnv())
+    for _ in range(cursor.fixed(1) >> 4):
+        cursor.take(1)
+        cursor.take(cursor.sdnv())
+    if kind <= GREEN or kind == END_OF_GREEN_BLOCK:
+        service, offset, length = cursor.sdnv(), cursor.sdnv(), cursor.sdnv()
+        checkpoint, report = (cursor.sdnv(), cursor.sdnv()) if RED < kind < GREEN else (0, 0)
+        return session, Data(kind, offset, cursor.take(length), checkpoint, report, service)
+    if kind == REPORT:
+        return session, _report(cursor)
+    if kind == REPORT_ACK:
+        return session, Signal(kind, cursor.sdnv())
+    if SENDER_CANCEL <= kind <= RECEIVER_CANCEL_ACK:
+        return session, Signal(kind, cursor.fixed(1) if kind in (SENDER_CANCEL, RECEIVER_CANCEL) else 0)
+    raise Malformed(f"its version and type, {kind:#04x}, are not LTP's")
+
+
+def _report(cursor: sdnv.Cursor) -> Report:
+    serial, checkpoint, upper, lower = (cursor.sdnv() for _ in range(4))
+    claims = []
+    for _ in range(cursor.sdnv()):
+        start = lower + cursor.sdnv()
+        claims.append((start, start + cursor.sdnv()))
+    if lower > upper or any(end > upper for _, end in claims):
+        raise Malformed("a report claims what is outside its bounds")
+    return Report(serial, checkpoint, lower, upper, tuple(claims))

@@ -1,0 +1,233 @@
+"""TCPCL messages, version 4 (RFC 9174) and version 3 (RFC 7242), in one set of values.
+
+A decoder raises `CutShort` until a whole message has come. A segment's data is left for the caller to read.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from spaceospf.dtn.wire import sdnv
+from spaceospf.dtn.wire.sdnv import Cursor, CutShort
+from spaceospf.model.errors import Malformed
+
+MAGIC = b"dtn!"
+END, START = 0x1, 0x2
+# Reasons to refuse. Version 3 has the first four.
+UNKNOWN, COMPLETED, NO_RESOURCES, RETRANSMIT, NOT_ACCEPTABLE, EXTENSION_FAILURE, SESSION_TERMINATING = range(
+    7
+)
+# Reasons to terminate, as version 4 numbers them. Version 3 has the first three, from zero.
+IDLE_TIMEOUT, VERSION_MISMATCH, BUSY, CONTACT_FAILURE, RESOURCE_EXHAUSTION = range(1, 6)
+# Reasons to reject a message
+TYPE_UNKNOWN, UNEXPECTED = 1, 3
+
+CONTACT_LOG = 0x8000
+"""A session extension item of ours, in the private range."""
+
+SEGMENT, ACK, REFUSE, KEEPALIVE, TERMINATE, REJECT, INIT = range(1, 8)
+_LENGTH_V3 = 6
+_ACKS_V3, _REFUSAL_V3 = 0x1, 0x4
+_CRITICAL, _TRANSFER_LENGTH, _REPLY = 0x1, 0x0001, 0x1
+_LONGEST_FIELD = 1 << 16
+_NO_LIMIT = 2**64 - 1
+
+
+class Init(NamedTuple):
+    """SESS_INIT, or the rest of version 3's contact header. `is_understood` is false for an unknown critical item."""
+
+    keepalive_s: int
+    node: str
+    segment_mru: int = _NO_LIMIT
+    transfer_mru: int = _NO_LIMIT
+    acks: bool = True
+    refusal: bool = True
+    contact_log: bytes = b""
+    is_understood: bool = True
+
+
+class Segment(NamedTuple):
+    """`length` bytes of data follow. `total` is the length of the transfer, where that is given."""
+
+    flags: int
+    transfer: int
+    length: int
+    total: int | None = None
+    is_understood: bool = True
+
+
+class Ack(NamedTuple):
+    flags: int
+    transfer: int
+    length: int
+
+
+class Refuse(NamedTuple):
+    reason: int
+    transfer: int
+
+
+class Terminate(NamedTuple):
+    reason: int = UNKNOWN
+    is_reply: bool = False
+
+
+class Reject(NamedTuple):
+    reason: int
+    type: int
+
+
+class Keepalive(NamedTuple):
+    pass
+
+
+Message = Init | Segment | Ack | Refuse | Terminate | Reject | Keepalive
+
+
+class UnknownType(Malformed):
+    def __init__(self, kind: int) -> None:
+        super().__init__(f"its type, {kind:#04x}, is not known")
+        self.type = kind
+
+
+def contact_header(version: int) -> bytes:
+    """For version 3, an `Init` must follow at once."""
+    return MAGIC + (b"\x03" if version == 3 else b"\x04\x00")
+
+
+def read_contact_header(cursor: Cursor) -> int:
+    if cursor.take(len(MAGIC)) != MAGIC:
+        raise Malformed("it does not speak TCPCL")
+    version = cursor.fixed(1)
+    cursor.take(int(version == 4))
+    return version
+
+
+def read_init_v3(cursor: Cursor) -> Init:
+    flags, keepalive_s = cursor.fixed(1), cursor.fixed(2)
+    node = _field(cursor, cursor.sdnv()).decode(errors="replace")
+    acks = bool(flags & _ACKS_V3)
+    return Init(keepalive_s, node, acks=acks, refusal=acks and bool(flags & _REFUSAL_V3))
+
+
+def read_v3(cursor: Cursor) -> Message:
+    head = cursor.fixed(1)
+    kind, flags = head >> 4, head & 0xF
+    if kind == SEGMENT:
+        return Segment(flags, 0, cursor.sdnv())
+    if kind == ACK:
+        return Ack(0, 0, cursor.sdnv())
+    if kind == REFUSE:
+        return Refuse(flags, 0)
+    if kind == TERMINATE:
+        return Terminate()
+    if kind == _LENGTH_V3:
+        cursor.sdnv()
+    elif kind != KEEPALIVE:
+        raise UnknownType(head)
+    return Keepalive()
+
+
+def encode_v3(message: Message) -> bytes:
+    match message:
+        case Init():
+            node = message.node.encode()
+            return (
+                struct.pack("!BH", _ACKS_V3 | _REFUSAL_V3, message.keepalive_s)
+                + sdnv.encode(len(node))
+                + node
+            )
+        case Segment():
+            return sdnv.encode(SEGMENT << 4 | message.flags, message.length)
+        case Ack():
+            return sdnv.encode(ACK << 4, message.length)
+        case Refuse():
+            return bytes([REFUSE << 4 | (message.reason if message.reason <= RETRANSMIT else UNKNOWN)])
+        case Terminate(reason):
+            return bytes(
+                [TERMINATE << 4 | 0x2, reason - 1] if IDLE_TIMEOUT <= reason <= BUSY else [TERMINATE << 4]
+            )
+        case Keepalive():
+            return bytes([KEEPALIVE << 4])
+        case Reject():
+            return b""
+
+
+def read_v4(cursor: Cursor) -> Message:
+    kind, fixed = cursor.fixed(1), cursor.fixed
+    if kind == SEGMENT:
+        flags, transfer = fixed(1), fixed(8)
+        total, is_understood = _item(cursor, _TRANSFER_LENGTH) if flags & START else (b"", True)
+        return Segment(flags, transfer, fixed(8), int.from_bytes(total) if total else None, is_understood)
+    if kind == ACK:
+        return Ack(fixed(1), fixed(8), fixed(8))
+    if kind == REFUSE:
+        return Refuse(fixed(1), fixed(8))
+    if kind == KEEPALIVE:
+        return Keepalive()
+    if kind == TERMINATE:
+        return Terminate(is_reply=bool(fixed(1) & _REPLY), reason=fixed(1))
+    if kind == REJECT:
+        return Reject(fixed(1), fixed(1))
+    if kind == INIT:
+        keepalive_s, segment_mru, transfer_mru = fixed(2), fixed(8), fixed(8)
+        node = cursor.take(fixed(2)).decode(errors="replace")
+        return Init(keepalive_s, node, segment_mru, transfer_mru, True, True, *_item(cursor, CONTACT_LOG))
+    raise UnknownType(kind)
+
+
+def encode_v4(message: Message) -> bytes:
+    match message:
+        case Segment(flags, transfer, length, total):
+            items = (
+                _items(_TRANSFER_LENGTH, b"" if total is None else total.to_bytes(8))
+                if flags & START
+                else b""
+            )
+            return struct.pack("!BBQ", SEGMENT, flags, transfer) + items + length.to_bytes(8)
+        case Ack():
+            return struct.pack("!BBQQ", ACK, *message)
+        case Refuse():
+            return struct.pack("!BBQ", REFUSE, *message)
+        case Keepalive():
+            return bytes([KEEPALIVE])
+        case Terminate(reason, is_reply):
+            return bytes([TERMINATE, _REPLY * is_reply, reason])
+        case Reject():
+            return bytes([REJECT, *message])
+        case Init():
+            node = message.node.encode()
+            limits = (message.keepalive_s, message.segment_mru, message.transfer_mru)
+            return (
+                struct.pack("!BHQQH", INIT, *limits, len(node))
+                + node
+                + _items(CONTACT_LOG, message.contact_log)
+            )
+
+
+def _field(cursor: Cursor, length: int) -> bytes:
+    if length > _LONGEST_FIELD:
+        raise Malformed(f"a field is longer than {_LONGEST_FIELD} bytes")
+    return cursor.take(length)
+
+
+def _items(kind: int, value: bytes) -> bytes:
+    """A list of extension items, with its length: this one, unless it is empty."""
+    item = value and struct.pack("!BHH", 0, kind, len(value)) + value
+    return len(item).to_bytes(4) + item
+
+
+def _item(cursor: Cursor, wanted: int) -> tuple[bytes, bool]:
+    """From a list of extension items, the one that we know, and whether the others can all be skipped."""
+    items = list(_each_item(_field(cursor, cursor.fixed(4))))
+    value = next((value for _, kind, value in items if kind == wanted), b"")
+    return value, not any(flags & _CRITICAL and kind != wanted for flags, kind, _ in items)
+
+
+def _each_item(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+    cursor = Cursor(data)
+    try:
+        while cursor.offset < len(data):
+            yield cursor.fixed(1), cursor.fixed(2), cursor.take(cursor.fixed(2))
+    except CutShort:
+        raise Malformed("an extension item runs past the end of its list") from None

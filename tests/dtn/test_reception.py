@@ -1,0 +1,247 @@
+"""Node 1 takes bundles over UDP from a stranger, keeps its own, and relays the rest to node 2."""
+
+import itertools
+
+import cbor2
+import pytest
+
+from spaceospf.dtn.wire.admin import decode_record
+from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.model.errors import InputError
+from tests.dtn.forge import NONE, block, forge, ipn
+from tests.dtn.net import Net, peer
+from tests.dtn.test_wire import samples
+
+HERE, BEYOND = ipn(1, 1), ipn(2, 1)
+RECEPTION, FORWARDING, DELIVERY, DELETION = 1 << 14, 1 << 16, 1 << 17, 1 << 18
+
+
+def relay(number=1, net=None, **keys):
+    net = net or Net()
+    net.add(number, "gale", peer=[peer(2, "udp", default=True)], **{"status_reports": True, **keys})
+    return net
+
+
+def fed(*bundles, **keys):
+    """The net, what was delivered, and what was relayed."""
+    net = relay(**keys)
+    inbox = net.listen(1, "ipn:1.1")
+    for step, data in enumerate(bundles, 1):
+        net.inject(1, data)
+        net.run_to(step)
+    return net, inbox, net.bundles(1, 2)
+
+
+def values(bundle):
+    return {each.type: cbor2.loads(each.data) for each in bundle.extensions}
+
+
+def reports(relayed):
+    found = [decode_record(each.payload.data) for each in relayed if each.primary.flags & 2]
+    return [(*report.statuses, report.reason) for report in found]
+
+
+@pytest.mark.parametrize("to", [NONE, ipn(0, 1), ipn(0, 0), ipn(0xFFFFFFFF, 1)])
+def test_a_bundle_for_no_one_is_deleted_and_the_next_is_served(to):
+    net, inbox, relayed = fed(forge(to), forge(HERE, b"next", sequence=1))
+    assert (inbox, relayed, net.show(1)) == ([b"next"], [], [])
+    assert net.counter(1, "dropped_bundle_destination_unavailable") == 1
+
+
+@pytest.mark.parametrize("to", ["dtn:none", "ipn:0.1"])
+def test_an_application_cannot_send_to_no_one(to):
+    with pytest.raises(InputError, match="null endpoint"):
+        relay().send(1, to)
+
+
+def test_creation_time_zero_lives_by_its_age_block():
+    young, old = (
+        forge(HERE, b"%d" % age, block(7, 2, age), created=0, sequence=age) for age in (3_599_000, 3_600_001)
+    )
+    assert fed(young, old)[1] == [b"3599000"]
+
+
+def test_creation_time_zero_with_no_age_block_is_given_one_and_still_expires():
+    net, _, (relayed,) = fed(forge(BEYOND, created=0), forge(ipn(1, 2), created=0, sequence=1, lifetime=5000))
+    assert values(relayed)[7] == 0
+    assert len(net.show(1)) == 1
+    net.run_to(6.1)
+    assert net.show(1) == []
+
+
+def test_age_grows_by_the_wait_and_the_light_time():
+    net = Net()
+    net.add(1, peer=[peer(2, "udp", delay=3, rate_bps=8000)])
+    for sequence in range(2):
+        net.inject(1, forge(BEYOND, bytes(2000), block(7, 2, 100), created=0, sequence=sequence))
+    net.run_to(10)
+    first, second = net.bundles(1, 2)
+    assert values(first)[7] == 3100
+    assert values(second)[7] == 3100 + len(first.encode())
+
+
+@pytest.mark.parametrize("crc_type", [1, 2])
+def test_a_bad_payload_crc_is_reported_and_does_not_shut_out_the_sound_copy(crc_type):
+    sound = forge(HERE, flags=DELETION, report_to=BEYOND, crc_type=crc_type)
+    _, inbox, relayed = fed(sound.replace(b"hello", b"jello"), sound)
+    assert (inbox, reports(relayed)) == ([b"hello"], [("deletion", 8)])
+
+
+@pytest.mark.parametrize("kind", [6, 7, 10, 240, 241])
+def test_one_block_that_does_not_decode_is_treated_by_its_flags(kind):
+    kept, fatal = (
+        forge(HERE, b"%d" % flags, block(kind, 2, b"\xff\x00", flags), sequence=flags) for flags in (0, 4)
+    )
+    _, inbox, (relayed,) = fed(
+        kept, fatal, forge(BEYOND, b"on", block(kind, 2, b"\xff\x00", 0x10), sequence=9)
+    )
+    assert inbox == [b"0"]
+    assert values(relayed) == {6: ipn(1, 0), 10: [255, 1]}
+
+
+def test_unknown_blocks_are_kept_discarded_reported_or_fatal_by_their_flags():
+    kept, discarded = block(200, 2, b"kept", 0x02, crc_type=1), block(201, 3, b"gone", 0x10)
+    fatal = forge(BEYOND, b"", block(202, 2, b"", 0x14), sequence=1, flags=DELETION, report_to=BEYOND)
+    _, _, relayed = fed(forge(BEYOND, b"x", kept, discarded, report_to=BEYOND), fatal)
+    (passed,) = [each.encode() for each in relayed if not each.primary.flags & 2]
+    assert kept in passed and b"gone" not in passed
+    assert reports(relayed) == [("reception", 11), ("deletion", 11)]
+
+
+def test_a_relay_names_itself_counts_a_hop_and_leaves_the_primary_block_alone():
+    data = forge(ipn(0, 2, 1), b"x", block(6, 2, ipn(8, 0)), block(10, 3, [5, 2]), flags=1 << 40)
+    (relayed,) = fed(data)[2]
+    assert data[1:].startswith(relayed.primary.encoded)
+    assert values(relayed) == {6: ipn(1, 0), 10: [5, 3]}
+
+
+def test_a_bundle_at_its_hop_limit_is_delivered_but_not_forwarded():
+    spent = block(10, 2, [3, 3])
+    _, inbox, relayed = fed(
+        forge(HERE, b"in", spent), forge(BEYOND, b"", spent, sequence=1, flags=DELETION, report_to=BEYOND)
+    )
+    assert (inbox, reports(relayed), len(relayed)) == ([b"in"], [("deletion", 9)], 1)
+
+
+@pytest.mark.parametrize("index", range(5))
+def test_real_bundles_are_relayed_with_security_and_private_blocks_intact(index):
+    data, net = samples()[index], relay(7)
+    net.inject(7, data)
+    net.run_to(9)
+    before, (after,) = Bundle.decode(data), net.bundles(7, 2)
+    assert (after.primary.encoded, after.payload.encoded) == (before.primary.encoded, before.payload.encoded)
+    # The age block of A.3 is under an integrity block, and so must not change.
+    untouched = [each for each in before.extensions if index or each.type == 193]
+    assert untouched and all(each in after.extensions for each in untouched)
+
+
+def test_reports_are_sent_as_asked_and_only_if_enabled():
+    asks = {"flags": RECEPTION | FORWARDING | DELIVERY | DELETION, "report_to": BEYOND}
+    bundles = (
+        forge(HERE, **asks),
+        forge(BEYOND, sequence=1, **asks),
+        forge(ipn(1, 2), sequence=2, lifetime=2500, **asks),
+    )
+    assert reports(fed(*bundles)[2]) == [
+        ("reception", 0),
+        ("delivery", 0),
+        ("reception", 0),
+        ("forwarding", 0),
+        ("reception", 0),
+        ("deletion", 1),
+    ]
+    assert reports(fed(*bundles, status_reports=False)[2]) == []
+
+
+def test_a_repeat_is_delivered_once_even_after_a_restart():
+    net, inbox, _ = fed(forge(HERE), forge(HERE))
+    net.boot(1)
+    net.inject(1, forge(HERE))
+    net.inject(1, forge(HERE, b"hel", extent=(0, 5)))
+    net.run_to(5)
+    assert (inbox, net.show(1)) == ([b"hello"], [])
+
+
+def test_two_copies_in_one_commit_are_delivered_once():
+    net = relay()
+    inbox = net.listen(1, "ipn:1.1")
+    net.stuck_disks.add(1)
+    for _ in range(2):
+        net.inject(1, forge(HERE))
+    net.stuck_disks.clear()
+    net.call(1, lambda _: None)
+    net.run_to(1)
+    assert (inbox, net.disks[1].records) == ([b"hello"], {})
+
+
+def test_a_relay_suppresses_a_repeat_but_not_a_bundle_that_has_come_back():
+    first, back = (forge(BEYOND, b"x", block(10, 2, [9, hops])) for hops in (1, 3))
+    assert [values(each)[10][1] for each in fed(first, first, back, back, first)[2]] == [2, 4]
+
+
+def test_anonymous_bundles_with_one_timestamp_are_told_apart():
+    assert fed(*(forge(HERE, payload, source=NONE, flags=4) for payload in (b"a", b"b", b"a")))[1] == [
+        b"a",
+        b"b",
+    ]
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations([(0, 4), (2, 7), (3, 5), (6, 10)])))
+def test_overlapping_fragments_are_reassembled_in_any_order(order):
+    whole = b"0123456789"
+    net, inbox, _ = fed(*(forge(HERE, whole[start:end], extent=(start, 10)) for start, end in order))
+    assert (inbox, net.disks[1].records) == ([whole], {})
+
+
+def test_fragments_outlast_a_restart_and_say_what_is_missing():
+    net, inbox, _ = fed(forge(HERE, b"456789", extent=(4, 10)))
+    net.boot(1)
+    assert [(row["state"], row["why"]) for row in net.show(1)] == [
+        ("reassembly", "4 of its 10 bytes have not come")
+    ]
+    net.inject(1, forge(HERE, b"0123", extent=(0, 10)))
+    net.run_to(3)
+    assert inbox == [b"0123456789"]
+
+
+def test_a_fragment_of_something_too_large_to_hold_is_refused():
+    net, _, _ = fed(forge(HERE, b"x", extent=(0, 2**60)))
+    assert (net.show(1), net.counter(1, "dropped_bundle_too_large")) == ([], 1)
+
+
+def test_a_full_store_refuses_and_keeps_what_it_has():
+    net = relay(quota=1000)
+    assert [net.send(1, "ipn:1.1", bytes([n]) * 400)[0] is not None for n in range(3)] == [True, True, False]
+    inbox = net.listen(1, "ipn:1.1")
+    net.run_to(1)
+    assert inbox == [bytes([0]) * 400, bytes([1]) * 400]
+    assert net.send(1, "ipn:1.1", bytes(400))[0]
+
+
+def test_a_node_answers_to_its_name_and_echoes():
+    net = relay()
+    named, local = net.listen(1, "dtn://gale/inbox"), net.listen(1, "ipn:!.5")
+    net.inject(1, forge([1, "//gale/inbox"], b"by name"))
+    net.send(1, "ipn:1.128", b"ping", source="ipn:!.5")
+    net.run_to(1)
+    assert (named, local) == ([b"by name"], [b"ping"])
+
+
+def test_an_echo_is_not_echoed():
+    net = relay()
+    net.send(1, "ipn:1.128", source="dtn://gale/echo")
+    net.run_to(1)
+    assert net.counter(1, "bundles_created") == 1
+
+
+def test_a_damaged_record_is_reported_and_left_and_the_rest_are_served():
+    net = relay()
+    for payload in (b"first", b"second"):
+        net.send(1, "ipn:1.1", payload)
+    records = net.disks[1].records
+    records[1] = records[1]._replace(data=records[1].data.replace(b"first", b"worst"))
+    net.boot(1)
+    inbox = net.listen(1, "ipn:1.1")
+    net.run_to(1)
+    assert (inbox, list(records)) == ([b"second"], [1])
+    assert any("record 1 of the store is damaged" in line for line in net.log)

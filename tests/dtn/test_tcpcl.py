@@ -1,0 +1,211 @@
+"""The peer's bytes, and those expected of us, are written out from RFC 9174 and RFC 7242."""
+
+import struct
+
+import pytest
+
+from spaceospf.dtn.context import Place
+from tests.dtn.forge import forge, ipn
+from tests.dtn.net import Net, both_ways, peer
+from tests.dtn.test_forwarding import noise
+
+HEADER = b"dtn!\x04\x00"
+BUNDLE = forge(ipn(1, 1))
+
+
+def init(node=b"ipn:7.0", keepalive=0, segment_mru=1 << 20, transfer_mru=1 << 30, items=b""):
+    return (
+        struct.pack("!BHQQH", 7, keepalive, segment_mru, transfer_mru, len(node))
+        + node
+        + len(items).to_bytes(4)
+        + items
+    )
+
+
+def segment(flags, transfer, data, items=b""):
+    extensions = len(items).to_bytes(4) + items if flags & 2 else b""
+    return struct.pack("!BBQ", 1, flags, transfer) + extensions + len(data).to_bytes(8) + data
+
+
+def ack(flags, transfer, length):
+    return struct.pack("!BBQQ", 2, flags, transfer, length)
+
+
+def refuse(reason, transfer):
+    return struct.pack("!BBQ", 3, reason, transfer)
+
+
+OPENING = HEADER + init()
+
+
+class Caller:
+    def __init__(self, opening=OPENING, **keys):
+        self.net = Net()
+        self.net.add(1, **keys)
+        self.stream = self.net.call(1, lambda agent: agent.tcp.accept(Place("fd00::7", 50000)))
+        self.greeting = self.say(opening)
+
+    def say(self, data, wait=0.2):
+        """Returns what we answer."""
+        self.net.call(1, lambda agent: data and agent.tcp.receive(self.stream, data))
+        self.net.run_to(self.net.now - self.net.start + wait)
+        return self.net.written.pop((1, self.stream), b"")
+
+
+def test_the_passive_side_answers_header_with_header_and_init_with_init():
+    caller = Caller(HEADER)
+    assert caller.greeting == HEADER
+    assert caller.say(init()) == init(b"ipn:1.0", 30, 1 << 20, 256 << 20)
+
+
+def test_segments_are_acknowledged_in_sum_however_the_stream_is_cut():
+    caller = Caller()
+    stream = segment(2, 5, BUNDLE[:10]) + segment(0, 5, b"") + segment(1, 5, BUNDLE[10:])
+    answers = b"".join(caller.say(bytes([byte]), 0) for byte in stream)
+    assert answers == ack(2, 5, 10) + ack(0, 5, 10) + ack(1, 5, len(BUNDLE))
+
+
+def test_the_last_segment_is_acknowledged_only_once_on_disk_and_later_answers_keep_their_turn():
+    caller = Caller()
+    caller.net.stuck_disks.add(1)
+    assert caller.say(segment(3, 0, BUNDLE) + segment(3, 1, b"junk")) == b""
+    caller.net.stuck_disks.clear()
+    assert caller.say(b"") == ack(3, 0, len(BUNDLE)) + refuse(4, 1)
+
+
+@pytest.mark.parametrize(
+    ("said", "answer"),
+    [
+        (
+            segment(2, 0, b"x", b"\x00\x00\x01\x00\x08" + (9000).to_bytes(8)) + segment(0, 0, b"y"),
+            refuse(2, 0) * 2,
+        ),
+        (segment(2, 0, b"x", b"\x00\x00\x01\x00\x08" + (2**60).to_bytes(8)), refuse(4, 0)),
+        (segment(3, 0, BUNDLE, b"\x00\x00\x01\x00\x08" + (999).to_bytes(8)), refuse(4, 0)),
+        (segment(3, 0, BUNDLE, b"\x01\x90\x00\x00\x00"), refuse(5, 0)),
+        (segment(3, 0, BUNDLE, b"\x00\x90\x00\x00\x00"), ack(3, 0, len(BUNDLE))),
+        (init(), b"\x06\x03\x07"),
+        (ack(3, 77, 1), b"\x06\x03\x02"),
+        (b"\x42" + segment(3, 0, BUNDLE), b"\x06\x01\x42"),
+        (b"\x05\x00\x03", b"\x05\x01\x03"),
+    ],
+    ids=[
+        "full",
+        "too large",
+        "wrong length",
+        "critical item",
+        "other item",
+        "second init",
+        "stray ack",
+        "unknown type",
+        "term",
+    ],
+)
+def test_what_cannot_be_taken_gets_the_rfcs_answer(said, answer):
+    assert Caller(quota=5000).say(said) == answer
+
+
+@pytest.mark.parametrize(
+    ("opening", "greeting"),
+    [
+        (b"GET / HTTP/1.1\r\n", b""),
+        (b"dtn!\x05\x00", HEADER + b"\x05\x00\x02"),
+        (HEADER + init(items=b"\x01\x90\x00\x00\x00"), HEADER + b"\x05\x00\x04"),
+    ],
+)
+def test_a_session_that_cannot_be_had_is_ended(opening, greeting):
+    caller = Caller(opening)
+    assert caller.greeting == greeting
+    assert caller.say(segment(3, 0, BUNDLE)) == b"" and not caller.net.disks[1].records
+
+
+def test_keepalives_go_out_and_silence_ends_the_session():
+    assert Caller(HEADER + init(keepalive=5)).say(b"", 60) == b"\x04" + b"\x05\x00\x01"
+
+
+def test_we_keep_within_the_peers_segment_and_transfer_sizes():
+    caller = Caller(HEADER + init(segment_mru=300, transfer_mru=1000))
+    caller.net.send(1, "ipn:7.1", noise(2000))
+    stream, transfers = caller.say(b""), {}
+    while stream:
+        flags, transfer = struct.unpack_from("!xBQ", stream)
+        at = 14 + int.from_bytes(stream[10:14]) if flags & 2 else 10
+        length = int.from_bytes(stream[at : at + 8])
+        transfers.setdefault(transfer, []).append(length)
+        stream = stream[at + 8 + length :]
+    assert list(transfers) == [0, 1, 2]
+    assert all(max(lengths) <= 300 and sum(lengths) <= 1000 for lengths in transfers.values())
+
+
+def test_a_stranger_cannot_take_a_known_peers_bundles_by_using_its_name():
+    caller = Caller(HEADER + init(b"ipn:2.0"), peer=[peer(2, "tcp")])
+    caller.net.send(1, "ipn:2.1")
+    assert caller.say(b"") == b""
+
+
+def test_with_discovery_off_a_caller_can_send_but_gets_nothing():
+    caller = Caller(discover=False)
+    caller.net.send(1, "ipn:7.1")
+    assert caller.say(segment(3, 0, BUNDLE)) == ack(3, 0, len(BUNDLE))
+
+
+def header_v3(flags):
+    return b"dtn!\x03" + bytes([flags]) + b"\x00\x00\x07ipn:7.0"
+
+
+@pytest.mark.parametrize(("flags", "answers"), [(0x5, b"\x20%c\x30"), (0x1, b"\x20%c\x20\x04")])
+def test_version_3_acknowledges_and_refuses_if_the_peer_can_hear_it(flags, answers):
+    caller = Caller(header_v3(flags))
+    assert caller.greeting == b"dtn!\x03\x05\x00\x1e\x07ipn:1.0"
+    assert caller.say(bytes([0x13, len(BUNDLE)]) + BUNDLE + b"\x13\x04junk") == answers % len(BUNDLE)
+
+
+def test_version_3_with_no_refusal_hangs_up_rather_than_acknowledge_what_it_has_no_room_for():
+    caller = Caller(header_v3(0x1), quota=1000)
+    caller.net.send(1, "ipn:1.1", bytes(900))
+    assert caller.say(bytes([0x13, len(BUNDLE)]) + BUNDLE) == b"\x52\x02"
+
+
+def test_version_3_takes_acknowledgements_within_a_segment_as_ion_sends_them():
+    caller = Caller(header_v3(0x1))
+    caller.net.send(1, "ipn:7.1")
+    length = caller.say(b"")[1]
+    caller.say(b"\x20\x0a")
+    assert caller.net.disks[1].records
+    caller.say(bytes([0x20, length]))
+    assert not caller.net.disks[1].records
+
+
+def test_two_agents_set_to_version_3_pass_bundles():
+    net = Net(both_ways(1, 2, 0, 99))
+    net.add(1, peer=[peer(2, "tcp", version=3)])
+    net.add(2)
+    inbox = net.listen(2, "ipn:2.1")
+    net.send(1, "ipn:2.1", noise(100_000))
+    net.run_to(5)
+    assert (
+        inbox == [noise(100_000)] and not net.disks[1].records and net.written[1, 1].startswith(b"dtn!\x03")
+    )
+
+
+def test_a_peer_that_is_down_is_called_less_and_less_often_and_then_served():
+    net = Net()
+    net.add(1, peer=[peer(2, "tcp")])
+    net.send(1, "ipn:2.1")
+    net.run_to(100)
+    assert len(net.written) == 8  # At 0, 1, 3, 7, 15, 31, 63 and 95 s.
+    assert (
+        net.show(1)[0]["why"] == "the best route is by ipn:2.0, which cannot be reached: Connection refused"
+    )
+    net.add(2)
+    net.run_to(130)
+    assert net.disks[2].records and not net.disks[1].records
+
+
+def test_a_peer_that_turns_out_to_be_another_node_gets_nothing():
+    net = Net()
+    net.add(1, peer=[peer(2, "tcp") | {"node": 5}])
+    net.add(2)
+    net.send(1, "ipn:5.1")
+    net.run_to(10)
+    assert "[fd00::2]:4556 is ipn:2.0" in net.show(1)[0]["why"] and not net.disks[2].records
