@@ -1,14 +1,15 @@
 """Link-state routing for routers that move on known paths.
 
-The names in `__all__` are the Python interface. docs/architecture.md maps the subpackages.
+The names in `__all__`, and those of `spaceospf.bundles`, are the Python interface.
+docs/architecture.md maps the subpackages.
 """
 
 from os import PathLike
 
 from spaceospf.model.contact import Contact, ContactPlan, Route
-from spaceospf.model.errors import InputError
+from spaceospf.model.errors import InputError, Unavailable
 
-__all__ = ["Contact", "ContactPlan", "InputError", "Route", "best_route", "load_plan"]
+__all__ = ["Contact", "ContactPlan", "InputError", "Route", "Unavailable", "best_route", "load_plan"]
 
 
 def load_plan(path: str | PathLike[str]) -> ContactPlan:

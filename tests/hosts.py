@@ -94,6 +94,11 @@ class Daemon:
             )
         wait_for(self._answers, "the daemon to answer")
 
+    def restart(self):
+        self.process.kill()
+        self.process.wait()
+        self.start()
+
     def _answers(self):
         assert self.process.poll() is None, self.log
         try:
@@ -121,3 +126,14 @@ def colony(number, *interfaces, extra=""):
         f'[[interface]]\nname = "{name}"\nhello_interval = 1\ndead_interval = 4\n' for name in interfaces
     )
     return f'router_id = "0.0.0.{number}"\naddress = "fd00::{number}"\n{extra}\n' + "".join(tables)
+
+
+def agent(number, listen=None, peers=(), extra=""):
+    """A [dtn] table. `listen` maps protocols to addresses, and a peer is a node, a protocol and an address."""
+    listens = ", ".join(
+        f'{{ protocol = "{kind}", address = "{place}" }}' for kind, place in (listen or {}).items()
+    )
+    others = ", ".join(
+        f'{{ node = {far}, protocol = "{kind}", address = "{place}" }}' for far, kind, place in peers
+    )
+    return f"[dtn]\nnode = {number}\nlisten = [{listens}]\npeer = [{others}]\n{extra}\n"

@@ -87,6 +87,17 @@ def tshark(capture, *arguments):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
+def bundle_capture(capture):
+    """The protocols that tshark finds in a capture of ours, after checking that it has no complaint about them."""
+    fields = ("-2", "-o", "tcp.reassemble_out_of_order:TRUE", "-T", "fields", "-E", "aggregator=|")
+    assert tshark(capture, "-2", "-Y", "_ws.malformed") == ""
+    remarks = tshark(capture, *fields, "-Y", "bpv7 || tcpcl || ltp", "-e", "_ws.expert.message")
+    # That is its remark on any payload that it has no dissector for.
+    return set(remarks.replace("|", "\n").splitlines()) - {"", "Unknown type code"}, set(
+        tshark(capture, *fields, "-e", "frame.protocols").replace(":", " ").split()
+    )
+
+
 def assert_tshark_accepts(capture, only="ospf"):
     assert tshark(capture, "-Y", f"({only}) && _ws.malformed") == ""
     remarks = tshark(capture, "-Y", only, "-T", "fields", "-E", "aggregator=|", "-e", "_ws.expert.message")

@@ -3,6 +3,8 @@
 planning.py  contacts, route, check
 running.py   sim, daemon, show
 lab.py       lab and its subcommands
+bundle.py    bundle and its subcommands
+exchanges.py the conversations behind two of those
 options.py   arguments that several commands take
 output.py    tables, reports and messages
 """
@@ -16,7 +18,7 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import lab, planning, running
+from spaceospf.cli import bundle, lab, planning, running
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -30,6 +32,7 @@ app = typer.Typer(
 for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, running.show):
     app.command()(command)
 app.add_typer(lab.app, name="lab")
+app.add_typer(bundle.app, name="bundle")
 
 
 def _print_version(asked: bool) -> None:

@@ -1,6 +1,7 @@
 """`lab` and its subcommands."""
 
 import contextlib
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -91,8 +92,13 @@ def _launch(
     from spaceospf.formats.pcap import Capture
     from spaceospf.lab.launch import launch
     from spaceospf.lab.supervisor import Options
+    from spaceospf.scenario.schema import DtnTable
 
-    with contextlib.closing(Capture(pcap)) if pcap else contextlib.nullcontext() as capture:
+    if stay_up and not scenario.dtn:
+        scenario = replace(scenario, dtn=DtnTable())
+    with (
+        contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
+    ):
         return launch(scenario, name, Options(speed, stay_up, patience_s, capture), note)
 
 

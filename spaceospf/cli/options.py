@@ -17,16 +17,21 @@ Source = Annotated[
     str,
     typer.Argument(
         metavar="SOURCE",
-        help="A built-in scenario (ring, iridium, earth-moon, mars), a scenario file, or a contact plan.",
+        help="A built-in scenario (ring, iridium, earth-moon, mars, mars-relay), a scenario file, or a contact plan.",
     ),
 ]
 DurationOption = Annotated[
     str | None,
     typer.Option("--duration", metavar="D", help="How much of the scenario: 90, 90s, 100min, 2h or 3d."),
 ]
+DEFAULT_SOCKET = "/run/spaceospf/control"
+Socket = Annotated[
+    str,
+    typer.Option("--socket", metavar="PATH", envvar="SPACEOSPF_SOCKET", help="The daemon's control socket."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Pcap = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Write every OSPF packet sent to DIR/ospf.pcap.")
+    Path | None, typer.Option(metavar="DIR", help="Write what is sent to DIR/ospf.pcap and DIR/bundles.pcap.")
 ]
 Loss = Annotated[
     float | None, typer.Option(metavar="P", help="The chance, 0 to 1, that a link loses each frame.")

@@ -65,7 +65,9 @@ def _print_summary(result: Mapping[str, Any]) -> None:
             ["from", "to", "sent", "delivered", "lost", "no path", "longest gap", "mean delay"],
             [
                 [
-                    *(flow[key] for key in ("from", "to", "sent", "delivered", "lost", "lost_without_path")),
+                    flow["from"],
+                    flow["to"] + " (bundles)" * (flow["kind"] == "bundle"),
+                    *(flow[key] for key in ("sent", "delivered", "lost", "lost_without_path")),
                     span(flow["longest_gap"]),
                     span(flow["delay"] and flow["delay"]["mean"]),
                 ]
@@ -80,6 +82,12 @@ def _print_summary(result: Mapping[str, Any]) -> None:
             print(
                 f"Not counted: {warm_up:,} probes sent while an end that began out of view had its cold start."
             )
+    if bundles := result.get("bundles"):
+        print(
+            f"Bundles crossed a link {count(bundles['forwarded'], 'time')}, in {bundles['bytes'] / 1e3:,.0f} kB; "
+            f"{bundles['held']:,} are still held, {bundles['expired']:,} expired, "
+            f"and {sum(flow.get('refused', 0) for flow in flows):,} were refused at their source."
+        )
     print(
         f"OSPF sent {control['bytes'] / 1e3:,.0f} kB, originated {count(control['lsas_originated'], 'LSA')} "
         f"and withdrew {count(control['links_withdrawn'], 'link')}."

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from spaceospf.cli.options import (
+    DEFAULT_SOCKET,
     DurationOption,
     Json,
     Log,
@@ -16,6 +17,7 @@ from spaceospf.cli.options import (
     MetricOption,
     NoPrediction,
     Pcap,
+    Socket,
     Source,
     scenario_from,
 )
@@ -46,7 +48,9 @@ def sim(
     def print_entry(member: Member, entry: LogEntry) -> None:
         note(f"{entry.time - scenario.start:10.3f} {member.name}: {entry.text}")
 
-    with contextlib.closing(Capture(pcap)) if pcap else contextlib.nullcontext() as capture:
+    with (
+        contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
+    ):
         simulation = Simulation(scenario, seed, capture, print_entry if log else None)
         reported = time.monotonic()
         for step in range(1, 1000):
@@ -111,18 +115,35 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
         ("arrives in", lambda r: span(r["arrival"])),
         ("by", lambda r: " ".join(h["to"] for h in r["hops"])),
     ],
+    "bundles": [
+        "id",
+        "to",
+        ("bytes", lambda r: f"{r['size']}" + ("" if r["offset"] is None else f" at {r['offset']}")),
+        "priority",
+        "state",
+        ("for", lambda r: span(r["until"])),
+        ("arrives in", lambda r: span(r["arrives_in"])),
+        ("expires in", lambda r: span(r["expires_in"])),
+        "why",
+    ],
+    "contacts": [
+        "from",
+        ("to", lambda r: r["to"] + " (summary)" * r["is_summary"]),
+        ("starts in", lambda r: span(r["starts_in"])),
+        ("ends in", lambda r: span(r["ends_in"])),
+        ("delay", lambda r: span(r["delay"])),
+        ("bit/s", lambda r: r["rate"] and round(r["rate"])),
+        "confidence",
+    ],
     "counters": ["counter", "value"],
 }
 
 
 def show(
-    what: Literal["neighbors", "routes", "database", "areas", "routers", "paths", "counters"],
-    path: Annotated[
-        str,
-        typer.Option(
-            "--socket", metavar="PATH", envvar="SPACEOSPF_SOCKET", help="The daemon's control socket."
-        ),
-    ] = "/run/spaceospf/control",
+    what: Literal[
+        "neighbors", "routes", "database", "areas", "routers", "paths", "bundles", "contacts", "counters"
+    ],
+    path: Socket = DEFAULT_SOCKET,
     metric: MetricOption = "latency",
     as_json: Json = False,
 ) -> None:

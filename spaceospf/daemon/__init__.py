@@ -3,9 +3,18 @@
 daemon.py      joins the parts below to the node, with one re-armed timer
 clock.py       the wall clock, or a lab's faster one
 transports.py  OSPF over raw protocol 89, and over UDP
+datagrams.py   a UDP socket that never makes its caller wait
 devices.py     network devices that come, go and get their addresses
 ports.py       an interface's socket, opened and closed as its device comes and goes
 kernel.py      routes into the kernel
 control.py     the control socket's server
 client.py      its blocking client, which imports next to nothing
+
+For bundles:
+
+bundles.py        joins an agent to its store and its sockets
+store.py          the store, in SQLite
+convergence.py    the sockets of the convergence layers
+applications.py   applications' requests on the control socket
+bundle_client.py  their asyncio client
 """

@@ -36,10 +36,20 @@ class Conversation:
 
     def ask(self, request: dict[str, Any]) -> Any:
         self.send(request)
-        answer = self.receive()
-        if "error" in answer:
-            raise InputError(answer["error"])
-        return answer["result"]
+        return result_of(self.receive())
+
+
+def result_of(answer: dict[str, Any]) -> Any:
+    if "error" in answer:
+        raise (Unavailable if answer.get("unavailable") else InputError)(answer["error"])
+    return answer["result"]
+
+
+def no_daemon(path: str, error: Exception) -> Unavailable:
+    if isinstance(error, PermissionError):
+        return Unavailable(f"{path}: only the daemon's owner may use it; run as that user")
+    reason = getattr(error, "strerror", None) or str(error) or "it hung up"
+    return Unavailable(f"{path}: no daemon answers ({reason}); start one, or check --socket")
 
 
 def ask(path: str, request: dict[str, Any], timeout_s: float = 60.0) -> Any:
@@ -49,8 +59,5 @@ def ask(path: str, request: dict[str, Any], timeout_s: float = 60.0) -> Any:
         try:
             sock.connect(path)
             return Conversation(sock).ask(request)
-        except PermissionError:
-            raise Unavailable(f"{path}: only the daemon's owner may use it; run as that user") from None
         except (OSError, EOFError) as error:
-            reason = getattr(error, "strerror", None) or str(error) or "it hung up"
-            raise Unavailable(f"{path}: no daemon answers ({reason}); start one, or check --socket") from None
+            raise no_daemon(path, error) from None

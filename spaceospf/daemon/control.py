@@ -1,4 +1,7 @@
-"""The control socket's server. Each request is a msgpack map, answered by `result` or `error`."""
+"""The control socket's server. Each request is a msgpack map, answered by `result` or `error`.
+
+Requests are answered in turn, unless they have an `id`. Those run side by side, and their answers carry it.
+"""
 
 import asyncio
 import contextlib
@@ -12,55 +15,95 @@ import msgpack
 
 from spaceospf.model.errors import InputError, Unavailable
 
-Handler = Callable[[dict[str, Any]], Awaitable[object]]
-
 LARGEST_REQUEST_BYTES = 1 << 16
+MOST_AT_ONCE = 4096
+
+
+class Caller:
+    """One connection. `on_close` is run, in order, when it ends."""
+
+    def __init__(self, writer: asyncio.StreamWriter, handle: "Handler") -> None:
+        self._writer, self._handle = writer, handle
+        self.on_close: list[Callable[[], None]] = []
+        self._tasks: dict[asyncio.Task[None], int] = {}
+
+    async def serve(self, reader: asyncio.StreamReader, largest: int) -> None:
+        unpacker = msgpack.Unpacker(
+            max_buffer_size=largest, max_array_len=LARGEST_REQUEST_BYTES, max_map_len=1024
+        )
+        while data := await reader.read(largest // 16):
+            try:
+                unpacker.feed(data)
+                requests = list(unpacker)
+            except (ValueError, TypeError, msgpack.UnpackException):
+                self._write({"error": f"a request is msgpack, of {largest} bytes at most"})
+                return
+            for request in requests:
+                await self._begin(request)
+            await self._writer.drain()
+
+    def close(self) -> None:
+        for action in list(self.on_close):
+            action()
+        self.on_close.clear()
+        for task in self._tasks:
+            task.cancel()
+        self._writer.close()
+
+    async def _begin(self, request: object) -> None:
+        match request:
+            case {"command": "cancel", "request": number}:
+                for task in [task for task, its in self._tasks.items() if its == number]:
+                    task.cancel()
+            case {"id": int(number)}:
+                while len(self._tasks) >= MOST_AT_ONCE:
+                    await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
+                self._tasks[task := asyncio.create_task(self._answer(request, {"id": number}))] = number
+                task.add_done_callback(self._tasks.pop)
+            case _:
+                await self._answer(request, {})
+
+    async def _answer(self, request: object, answer: dict[str, object]) -> None:
+        try:
+            if not isinstance(request, dict):
+                raise InputError('a request is a map, such as {"command": "show", "what": "routes"}')
+            answer["result"] = await self._handle(request, self)
+        except InputError as error:
+            answer["error"] = str(error)
+        except Unavailable as error:
+            answer |= {"error": str(error), "unavailable": True}
+        self._write(answer)
+
+    def _write(self, answer: dict[str, object]) -> None:
+        if not self._writer.is_closing():
+            self._writer.write(msgpack.packb(answer))
+
+
+Handler = Callable[[dict[str, Any], Caller], Awaitable[object]]
 
 
 @contextlib.asynccontextmanager
-async def serve_control(path: Path, handle: Handler) -> AsyncIterator[None]:
-    writers: set[asyncio.StreamWriter] = set()
+async def serve_control(path: Path, handle: Handler, largest_payload: int = 0) -> AsyncIterator[None]:
+    callers: set[Caller] = set()
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        writers.add(writer)
+        callers.add(caller := Caller(writer, handle))
         try:
-            await _answer(reader, writer, handle)
+            await caller.serve(reader, LARGEST_REQUEST_BYTES + largest_payload * 9 // 8)
         except (ConnectionError, asyncio.CancelledError):
             pass
         finally:
-            writers.discard(writer)
-            writer.close()
+            callers.discard(caller)
+            caller.close()
 
-    server = await asyncio.start_unix_server(converse, sock=_bind(path))
+    server = await asyncio.start_unix_server(converse, sock=_bind(path), limit=1 << 20)
     try:
         yield
     finally:
         server.close()
-        for writer in writers:
-            writer.close()
+        for caller in callers:
+            caller.close()
         path.unlink(missing_ok=True)
-
-
-async def _answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler) -> None:
-    unpacker = msgpack.Unpacker(max_buffer_size=LARGEST_REQUEST_BYTES)
-    while data := await reader.read(4096):
-        try:
-            unpacker.feed(data)
-            requests = list(unpacker)
-        except (ValueError, TypeError, msgpack.UnpackException):
-            writer.write(
-                msgpack.packb({"error": f"a request is msgpack, of {LARGEST_REQUEST_BYTES} bytes at most"})
-            )
-            return
-        for request in requests:
-            try:
-                if not isinstance(request, dict):
-                    raise InputError('a request is a map, such as {"command": "show", "what": "routes"}')
-                answer = {"result": await handle(request)}
-            except InputError as error:
-                answer = {"error": str(error)}
-            writer.write(msgpack.packb(answer))
-            await writer.drain()
 
 
 def _bind(path: Path) -> socket.socket:

@@ -6,21 +6,24 @@ import fcntl
 import logging
 import math
 import os
+import secrets
 import signal
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
+from spaceospf.daemon.applications import COMMANDS, Applications
+from spaceospf.daemon.bundles import BundleShell
 from spaceospf.daemon.clock import Clock
-from spaceospf.daemon.control import serve_control
+from spaceospf.daemon.control import Caller, serve_control
 from spaceospf.daemon.ports import Port
+from spaceospf.daemon.store import SqliteStore
 from spaceospf.daemon.transports import Received
 from spaceospf.model.errors import InputError, Unavailable, suggest
-from spaceospf.model.ids import dotted
 from spaceospf.model.time import format_instant
 from spaceospf.node import views
-from spaceospf.node.config import RouterConfig
+from spaceospf.node.config import RouterConfig, load_static_plan
 from spaceospf.node.node import Node
 from spaceospf.node.paths import flooded_plan, intermittent_paths
 from spaceospf.node.space_routes import NextHop
@@ -39,11 +42,14 @@ _CHORES_S = 1.0
 class Daemon:
     """With a `clock` it keeps that time; without, it follows the wall clock and its steps."""
 
+    node: Node
+    """There once `run` has opened the store."""
+
     def __init__(self, config: RouterConfig, clock: Clock | None = None) -> None:
         self.config = config
         self.clock, self._follows_wall = clock or Clock.wall(), clock is None
-        self.node = Node(config, self.clock.now(), self.clock.margin_scale)
-        self.node.retime(self.clock.now(), stretch=self.clock.stretch)
+        self._bundles: BundleShell | None = None
+        self._applications: Applications | None = None
         self._ports: dict[str, Port] = {}
         self._kernel: Kernel | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -58,30 +64,60 @@ class Daemon:
             loop.add_signal_handler(number, self.stop)
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(_state_dir_lock(config.state_dir))
-            await stack.enter_async_context(serve_control(Path(config.control_socket), self.handle))
+            jobs = await self._start_node(stack)
             for name in dict.fromkeys(interface.name for interface in config.interface):
                 sharing = [interface for interface in config.interface if interface.name == name]
                 self._ports[name] = Port(sharing, partial(self._receive, name), self._complain)
                 stack.callback(self._ports[name].close)
             if config.interface and config.kernel.install:
                 await self._open_kernel(stack)
-            self._say(
-                f"router {dotted(config.router_id)} has started; its control socket is {config.control_socket}"
-            )
+            largest = config.dtn.largest_bundle if config.dtn else 0
+            await stack.enter_async_context(serve_control(Path(config.control_socket), self.handle, largest))
+            self._say(f"{config.title} has started; its control socket is {config.control_socket}")
 
             tasks = [
                 asyncio.create_task(job)
                 for job in (self._stopped.wait(), self._follow_devices(), self._chores())
             ]
-            done, pending = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            for task in pending:
+            done, _ = await asyncio.wait([*tasks, *jobs], return_when=asyncio.FIRST_COMPLETED)
+            for task in tasks:
                 task.cancel()
-            await asyncio.gather(*pending, return_exceptions=True)
+            await asyncio.gather(*tasks, return_exceptions=True)
             if self._timer:
                 self._timer.cancel()
             for task in done:
                 task.result()
         self._say("stopped, with all routes withdrawn")
+
+    async def _start_node(self, stack: contextlib.AsyncExitStack) -> "list[asyncio.Task[None]]":
+        """Returns the tasks that must keep running."""
+        config, clock = self.config, self.clock
+        store, plan = None, None
+        if config.dtn:
+            assert config.state_dir
+            plan = load_static_plan(config.dtn, clock.now())
+            store = stack.enter_context(contextlib.closing(SqliteStore(Path(config.state_dir))))
+        self.node = Node(
+            config, clock.now(), clock.margin_scale, store=store, plan=plan, seed=secrets.randbits(64)
+        )
+        self.node.retime(clock.now(), stretch=clock.stretch)
+        if not (store and self.node.dtn):
+            return []
+        self._bundles, self._applications = (
+            BundleShell(self.node.dtn, store, self.call),
+            Applications(self.node.dtn, self.call),
+        )
+        writer = asyncio.create_task(self._bundles.write())
+        stack.push_async_callback(self._bundles.finish, writer)
+        await self._bundles.sockets.open()
+        return [writer]
+
+    def call(self, action: Callable[[], object]) -> None:
+        self.node.set_time(self.clock.now())
+        try:
+            action()
+        finally:
+            self.serve()
 
     def stop(self) -> None:
         """Withdraw in good order, or at once when asked a second time."""
@@ -89,13 +125,17 @@ class Daemon:
         self.node.shut_down(self.clock.now(), at_once=self._signals > 1)
         self.serve()
 
-    async def handle(self, request: dict[str, Any]) -> object:
+    async def handle(self, request: dict[str, Any], caller: Caller) -> object:
         """A request on the control socket."""
+        command, what = request.get("command"), str(request.get("what"))
+        if command in COMMANDS:
+            if self._applications is None:
+                raise InputError("this router has no bundle agent; add a [dtn] table to its configuration")
+            return await self._applications.handle(request, caller)
+        if command != "show":
+            raise InputError(f'"{command}" is not a command; {suggest(str(command), ["show", *COMMANDS])}')
         self.node.handle_timer(self.clock.now())
         self.serve()
-        command, what = request.get("command"), str(request.get("what"))
-        if command != "show":
-            raise InputError(f'"{command}" is not a command; {suggest(str(command), ["show"])}')
         if what == "paths":
             plan, metric = flooded_plan(self.node.ospf), request.get("metric", "latency")
             if metric not in get_args(Metric):
@@ -103,7 +143,10 @@ class Daemon:
             return await asyncio.to_thread(intermittent_paths, plan, self.config.routing.algorithm, metric)
         if what not in views.VIEWS:
             raise InputError(f'"{what}" cannot be shown; {suggest(what, [*views.VIEWS, "paths"])}')
-        return views.VIEWS[what](self.node)
+        try:
+            return views.VIEWS[what](self.node)
+        finally:
+            self.serve()
 
     def set_clock(self, clock: Clock, step_s: float = 0.0) -> None:
         self.clock, self._wake_at = clock, math.inf
@@ -118,6 +161,8 @@ class Daemon:
         for name, destination, data in node.datagrams():
             if transport := self._ports[name].transport:
                 transport.send(destination, data)
+        if self._bundles:
+            self._bundles.serve()
         for time, text, warning in node.log_entries():
             log.log(logging.WARNING if warning else logging.INFO, "%s %s", format_instant(time), text)
         if node.has_stopped:
@@ -185,7 +230,7 @@ class Daemon:
 
     async def _follow_devices(self) -> None:
         if not self._kernel and all(port.config.listen for port in self._ports.values()):
-            await self._update_ports(None)
+            self._update_ports(None)
             await asyncio.Event().wait()
         from spaceospf.daemon.devices import watch_devices
 
@@ -195,15 +240,15 @@ class Daemon:
                 if is_first:
                     self._check_host(devices)
                 is_first = False
-                await self._update_ports(devices)
+                self._update_ports(devices)
 
-    async def _update_ports(self, devices: "Mapping[str, Device] | None") -> None:
+    def _update_ports(self, devices: "Mapping[str, Device] | None") -> None:
         for name, port in self._ports.items():
             trouble = port.trouble
             if port.transport and (trouble := port.is_stale(devices)):
                 port.close()
                 self.node.interface_down(self.clock.now(), name, trouble)
-            await port.follow(devices if self._kernel or not port.config.listen else None)
+            port.follow(devices if self._kernel or not port.config.listen else None)
             if port.transport and not self.node.has_stopped:
                 self.node.interface_up(self.clock.now(), name, port.address, port.mtu, port.prefixes)
             elif port.trouble != trouble:

@@ -5,7 +5,8 @@ import socket
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from spaceospf.daemon.transports import Complain, Deliver, RawTransport, UdpTransport
+from spaceospf.daemon.datagrams import Complain
+from spaceospf.daemon.transports import Deliver, RawTransport, UdpTransport
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.ids import split_endpoint
 from spaceospf.ospf.config import InterfaceConfig
@@ -62,7 +63,7 @@ class Port:
             return "its link-local address changed"
         return None
 
-    async def follow(self, devices: "Mapping[str, Device] | None") -> None:
+    def follow(self, devices: "Mapping[str, Device] | None") -> None:
         """Open the socket if it is closed and can be opened, and take up the device's MTU and prefixes."""
         self.trouble = self.is_stale(devices)
         if self.trouble:
@@ -76,9 +77,7 @@ class Port:
         try:
             if listen:
                 self.address = str(listen)
-                self.transport = await UdpTransport.bind(
-                    listen, self.index, self._peers, self._deliver, self._complain
-                )
+                self.transport = UdpTransport(listen, self.index, self._peers, self._deliver, self._complain)
             elif device:
                 self.address = device.link_local[0]
                 self.transport = RawTransport(

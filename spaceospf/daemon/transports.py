@@ -6,8 +6,7 @@ import socket
 import struct
 from collections.abc import Callable, Sequence
 
-from asyncio_dgram.aio import DatagramServer, from_socket
-
+from spaceospf.daemon.datagrams import Address, Complain, DatagramPort
 from spaceospf.model.ids import Endpoint, split_endpoint
 from spaceospf.ospf.wire.fields import pack_address, unpack_address
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, PROTOCOL
@@ -15,12 +14,10 @@ from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, PROTOCOL
 Received = tuple[str, str, bytes]
 """Source, destination and packet."""
 Deliver = Callable[[list[Received]], None]
-Complain = Callable[[str, str], None]
 
 _NETWORK_CONTROL = 0xC0
 _BUFFER_BYTES = 1 << 20
 _BATCH = 64
-_MOST_QUEUED = 4096
 
 
 class RawTransport:
@@ -78,22 +75,10 @@ class UdpTransport:
     """A packet for AllSPFRouters goes to each peer. Only peers are listened to."""
 
     def __init__(
-        self,
-        stream: DatagramServer,
-        index: int,
-        peers: Sequence[str],
-        deliver: Deliver,
-        complain: Complain,
+        self, listen: str, index: int, peers: Sequence[str], deliver: Deliver, complain: Complain
     ) -> None:
-        self._stream, self._deliver, self._complain = stream, deliver, complain
+        self._deliver, self._complain = deliver, complain
         self._peers = {peer: (*split_endpoint(peer), 0, index) for peer in peers}
-        self._outgoing: asyncio.Queue[tuple[bytes, str]] = asyncio.Queue(_MOST_QUEUED)
-        self._tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._write())]
-
-    @classmethod
-    async def bind(
-        cls, listen: str, index: int, peers: Sequence[str], deliver: Deliver, complain: Complain
-    ) -> "UdpTransport":
         sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
         try:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
@@ -101,40 +86,18 @@ class UdpTransport:
         except OSError:
             sock.close()
             raise
-        stream = await from_socket(sock)
-        assert isinstance(stream, DatagramServer)
-        return cls(stream, index, peers, deliver, complain)
+        self._port = DatagramPort(sock, self._read, complain)
 
     def send(self, destination: str, data: bytes) -> None:
         for peer in self._peers if destination == ALL_SPF_ROUTERS else (destination,):
-            try:
-                self._outgoing.put_nowait((data, peer))
-            except asyncio.QueueFull:
-                self._complain("unsent", f"a packet to {peer}: too many are waiting")
+            self._port.send(data, self._peers[peer])
 
     def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        self._stream.close()
+        self._port.close()
 
-    async def _write(self) -> None:
-        while True:
-            data, peer = await self._outgoing.get()
-            try:
-                await self._stream.send(data, self._peers[peer])
-            except OSError as error:
-                self._complain("unsent", f"a packet to {peer}: {error.strerror}")
-
-    async def _read(self) -> None:
-        while True:
-            try:
-                data, address = await self._stream.recv()
-            except OSError as error:
-                self._complain("unsent", f"a packet over UDP: {error.strerror}")
-                continue
-            assert isinstance(address, tuple)
-            source = Endpoint.parse(f"[{address[0].partition('%')[0]}]:{address[1] or 1}")
-            if source in self._peers:
-                self._deliver([(str(source), ALL_SPF_ROUTERS, data)])
-            else:
-                self._complain("unknown_peer", f"a packet from {source}, which is not a configured neighbour")
+    def _read(self, data: bytes, address: Address) -> None:
+        source = Endpoint.parse(f"[{address[0].partition('%')[0]}]:{address[1] or 1}")
+        if source in self._peers:
+            self._deliver([(str(source), ALL_SPF_ROUTERS, data)])
+        else:
+            self._complain("unknown_peer", f"a packet from {source}, which is not a configured neighbour")

@@ -1,0 +1,5 @@
+"""Send and receive bundles from Python, through a running daemon. docs/bundles.md has an example."""
+
+from spaceospf.daemon.bundle_client import BundleClient, Received, Sent
+
+__all__ = ["BundleClient", "Received", "Sent"]

@@ -1,0 +1,136 @@
+"""Applications' requests on the control socket: send, take, confirm and release."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from typing import Any, TypeVar
+
+from spaceospf.daemon.control import Caller
+from spaceospf.daemon.convergence import Call
+from spaceospf.dtn.agent import Agent
+from spaceospf.dtn.delivery import Taken, Unit
+from spaceospf.dtn.held import Held
+from spaceospf.dtn.origin import Request
+from spaceospf.dtn.reception import ECHO_SERVICES
+from spaceospf.dtn.wire import bundle as bp
+from spaceospf.dtn.wire.admin import decode_record
+from spaceospf.dtn.wire.eid import Eid
+from spaceospf.formats.settings import convert
+from spaceospf.model.errors import InputError, Malformed, Unavailable, blame
+from spaceospf.model.size import format_size
+
+T = TypeVar("T")
+
+COMMANDS = ("send", "take", "confirm", "release", "node")
+
+
+class Applications:
+    """What a caller has taken and not confirmed goes back when it hangs up."""
+
+    def __init__(self, agent: Agent, call: Call) -> None:
+        self._agent, self._call = agent, call
+        self._receipts = count(1)
+        self._taken: dict[Caller, dict[int, Unit]] = {}
+
+    async def handle(self, request: dict[str, Any], caller: Caller) -> object:
+        match request["command"]:
+            case "send":
+                return await self._send(request)
+            case "take":
+                return await self._take(request, caller)
+            case "confirm":
+                unit = self._unit(request, caller)
+                return await self._until(lambda done: self._agent.delivery.confirm(unit, partial(done, None)))
+            case "release":
+                return self._call(partial(self._agent.delivery.release, self._unit(request, caller)))
+        context = self._agent.context
+        return {"node": str(Eid.of_node(context.node)), "largest_bundle": int(context.config.largest_bundle)}
+
+    async def _until(self, begin: Callable[[Callable[[T], None]], None]) -> T:
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._call(partial(begin, lambda result: None if future.done() else future.set_result(result)))
+        return await future
+
+    async def _send(self, request: dict[str, Any]) -> object:
+        payload = request.get("payload")
+        if not isinstance(payload, bytes):
+            raise InputError("payload: is missing; add it, as bytes")
+        options = {key: value for key, value in request.items() if key not in ("command", "payload", "id")}
+        wanted = convert("send", options, Request)
+        held: Held | None = await self._until(partial(self._agent.reception.send, wanted, payload))
+        if held is None:
+            depot, quota = self._agent.depot, self._agent.context.config.quota
+            is_disk = depot.has_room(len(payload) + 200)
+            why = (
+                "its disk is full"
+                if is_disk
+                else f"it holds {format_size(depot.used)} of a {format_size(quota)} quota"
+            )
+            raise Unavailable(
+                f"the store has no room for {format_size(len(payload))}: {why}; try again later"
+            )
+        return {"id": held.id, "created": held.received}
+
+    async def _take(self, request: dict[str, Any], caller: Caller) -> object:
+        context, delivery = self._agent.context, self._agent.delivery
+        with blame("endpoint"):
+            endpoint = Eid.parse(request.get("endpoint"))
+            if not context.is_ours(endpoint.node):
+                raise InputError(
+                    f'"{endpoint}" is not of this node, {Eid.of_node(context.node)}; write one that is'
+                )
+            if endpoint.service in ECHO_SERVICES and context.config.echo:
+                raise InputError(f'"{endpoint}" answers pings; choose another, or set `dtn.echo = false`')
+        if caller not in self._taken:
+            self._taken[caller] = {}
+            caller.on_close.append(partial(self._hang_up, caller))
+        future: asyncio.Future[Taken] = asyncio.get_running_loop().create_future()
+        receipt = next(self._receipts)
+
+        def taker(taken: Taken) -> None:
+            self._taken[caller][receipt] = taken.unit
+            if not future.done():
+                future.set_result(taken)
+
+        stop_waiting = partial(delivery.stop_waiting, endpoint, taker)
+        caller.on_close.insert(0, stop_waiting)
+        try:
+            self._call(partial(delivery.take, endpoint, taker))
+            return _describe(await future, receipt)
+        except asyncio.CancelledError:
+            stop_waiting()
+            if unit := self._taken.get(caller, {}).pop(receipt, None):
+                self._call(partial(delivery.release, unit))
+            raise
+        finally:
+            with suppress(ValueError):
+                caller.on_close.remove(stop_waiting)
+
+    def _unit(self, request: dict[str, Any], caller: Caller) -> Unit:
+        receipt = request.get("receipt")
+        if type(receipt) is not int or receipt not in self._taken.get(caller, {}):
+            raise InputError("receipt: is not that of a bundle which this connection has in hand")
+        return self._taken[caller].pop(receipt)
+
+    def _hang_up(self, caller: Caller) -> None:
+        for unit in reversed(self._taken.pop(caller).values()):
+            self._call(partial(self._agent.delivery.release, unit))
+
+
+def _describe(taken: Taken, receipt: int) -> dict[str, object]:
+    held, record = taken.unit.first, None
+    if held.primary.flags & bp.IS_ADMINISTRATIVE:
+        with suppress(Malformed):
+            record = str(decode_record(taken.payload))
+    return {
+        "receipt": receipt,
+        "id": held.whole_id,
+        "source": str(held.primary.source),
+        "destination": str(held.primary.destination),
+        "created": bp.DTN_EPOCH + held.primary.created_ms / 1000 if held.primary.created_ms else None,
+        "arrived": taken.unit.arrived,
+        "report": record,
+        "payload": taken.payload,
+    }

@@ -1,0 +1,238 @@
+"""Bundles on disk, in SQLite. docs/bundles.md describes the format.
+
+Even a deletion must be written to the log first, so a disk that is quite full could never be emptied. New bundles
+are therefore refused a little before that, and a file of ballast is given up if something else takes the rest.
+"""
+
+import asyncio
+import contextlib
+import os
+import resource
+import sqlite3
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import msgpack
+
+from spaceospf.dtn.store import Batch, Record, Unreadable, Written
+from spaceospf.model.errors import Unavailable
+from spaceospf.model.extents import Extent
+
+FILE_NAME = "bundles.sqlite"
+FORMAT_VERSION = 1
+
+_APPLICATION_ID = int.from_bytes(b"SOBP")
+_SCHEMA = f"""
+    BEGIN;
+    CREATE TABLE bundles (number INTEGER PRIMARY KEY, received REAL NOT NULL, sender TEXT NOT NULL, data BLOB NOT NULL);
+    CREATE TABLE forwarded (number INTEGER PRIMARY KEY, extents BLOB NOT NULL);
+    CREATE TABLE delivered (id TEXT PRIMARY KEY, until REAL NOT NULL) WITHOUT ROWID;
+    CREATE INDEX delivered_until ON delivered (until);
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {FORMAT_VERSION};
+    COMMIT;
+"""
+_PAGE_BYTES = 4096
+_MOST_BALLAST_BYTES = 8 << 20
+_INLINE_BYTES = 1 << 20
+_PRUNE_S = 60.0
+
+
+class SqliteStore:
+    """Raises `Unavailable` if it cannot be opened, and then leaves the file as it is."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path, self._ballast = folder / FILE_NAME, folder / "ballast"
+        self._thread = ThreadPoolExecutor(1)
+        self._pruned = 0.0
+        try:
+            disk = os.statvfs(folder)
+            self._reserve = min(
+                _MOST_BALLAST_BYTES,
+                disk.f_blocks * disk.f_frsize // 8 or _MOST_BALLAST_BYTES,
+                _file_limit() // 4,
+            )
+            try:
+                self._open()
+            except (sqlite3.OperationalError, OSError):
+                self._ballast.unlink(missing_ok=True)
+                self._open()
+        except (sqlite3.Error, OSError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise Unavailable(
+                f"state_dir: cannot use {self._path}: {reason}; free some room, or move it aside"
+            ) from None
+        self._has_ballast = self._lay_ballast()
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        for connection in (self._reader, self._writer):
+            with contextlib.suppress(sqlite3.Error):
+                connection.close()
+
+    def numbers(self) -> Iterator[tuple[int, list[Extent]]]:
+        query = "SELECT number, extents FROM bundles LEFT JOIN forwarded USING (number) ORDER BY number"
+        try:
+            rows = self._reader.execute(query).fetchall()
+        except sqlite3.Error as error:
+            raise Unavailable(
+                f"state_dir: {self._path} is damaged: {error}; try sqlite3's .recover on it"
+            ) from None
+        return ((number, _extents(packed)) for number, packed in rows)
+
+    def read(self, number: int) -> Record:
+        try:
+            query = "SELECT number, received, sender, data FROM bundles WHERE number = ?"
+            (row,) = self._reader.execute(query, (number,)).fetchall()
+        except (sqlite3.Error, ValueError) as error:
+            raise Unreadable(error) from None
+        if tuple(map(type, row)) != (int, float, str, bytes):
+            raise Unreadable("its fields are of the wrong types")
+        return Record(*row)
+
+    def was_delivered(self, bundle_id: str) -> bool:
+        with contextlib.suppress(sqlite3.Error):
+            return bool(self._reader.execute("SELECT 1 FROM delivered WHERE id = ?", (bundle_id,)).fetchall())
+        return False
+
+    async def write(self, batch: Batch) -> Written:
+        """Returns once the batch is on disk, or as much of it as there is room for."""
+        error = (
+            "the disk is nearly full"
+            if batch.puts and not self._has_room(batch)
+            else await self._commit(batch)
+        )
+        if not error:
+            return Written()
+        if not (rest := replace(batch, puts=[])):
+            return Written(puts=False, error=error)
+        if batch.puts and not await self._commit(rest):
+            return Written(puts=False, error=error)
+        self._ballast.unlink(missing_ok=True)
+        self._has_ballast = False
+        with contextlib.suppress(sqlite3.Error):
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._checkpoint)
+        return Written(puts=False, rest=not await self._commit(rest), error=error)
+
+    def _open(self) -> None:
+        os.close(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600))
+        with contextlib.ExitStack() as undo:
+            self._writer = writer = sqlite3.connect(
+                self._path, isolation_level=None, check_same_thread=False, timeout=1
+            )
+            undo.callback(writer.close)
+            kind, version, tables = (
+                self._ask(each)
+                for each in (
+                    "PRAGMA application_id",
+                    "PRAGMA user_version",
+                    "SELECT count(*) FROM sqlite_master",
+                )
+            )
+            if tables and kind != _APPLICATION_ID:
+                raise Unavailable(f"state_dir: {self._path} is not a store of bundles; move it aside")
+            if version > FORMAT_VERSION:
+                mend = "run the release that wrote it, or a later one"
+                raise Unavailable(
+                    f"state_dir: {self._path} has format {version}, and we know {FORMAT_VERSION}; {mend}"
+                )
+            writer.executescript(
+                f"""
+                PRAGMA page_size = {_PAGE_BYTES}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+                PRAGMA wal_autocheckpoint = {max(1, self._reserve // 2 // _PAGE_BYTES)};
+                PRAGMA journal_size_limit = {self._reserve};
+                {"" if tables else _SCHEMA}
+                """
+            )
+            # Reading must not wait for a commit, so it has a connection of its own.
+            self._reader = sqlite3.connect(self._path, isolation_level=None)
+            self._reader.execute("PRAGMA cache_size = 64")
+            undo.pop_all()
+
+    def _ask(self, query: str) -> int:
+        return int(self._writer.execute(query).fetchall()[0][0])
+
+    def _checkpoint(self) -> None:
+        self._ask("PRAGMA wal_checkpoint(RESTART)")
+
+    def _lay_ballast(self) -> bool:
+        with contextlib.suppress(OSError):
+            if self._ballast.exists() and self._ballast.stat().st_size == self._reserve:
+                return True
+            if _free_bytes(self._path) >= self._reserve:
+                with self._ballast.open("wb") as file:
+                    if hasattr(os, "posix_fallocate"):
+                        os.posix_fallocate(file.fileno(), 0, self._reserve)
+                    else:
+                        file.write(bytes(self._reserve))
+                return True
+        self._ballast.unlink(missing_ok=True)
+        return False
+
+    def _has_room(self, batch: Batch) -> bool:
+        """For the batch in the log, and for the file to take in all of the log, with free pages used first."""
+        self._has_ballast = self._has_ballast or self._lay_ballast()
+        try:
+            needed = batch.size * 1.02 + len(batch.puts) * _PAGE_BYTES / 2
+            growth = max(0.0, needed - self._ask("PRAGMA freelist_count") * _PAGE_BYTES)
+            size = self._ask("PRAGMA page_count") * _PAGE_BYTES + growth
+            log_growth = max(0.0, needed + self._reserve / 2 - os.stat(f"{self._path}-wal").st_size)
+            has_disk = size - self._path.stat().st_size + log_growth <= _free_bytes(self._path)
+        except (OSError, sqlite3.Error):
+            return False
+        return self._has_ballast and has_disk and max(size, needed) + self._reserve <= _file_limit()
+
+    async def _commit(self, batch: Batch) -> str:
+        """Returns the error, if any.
+
+        A thread would wait for the interpreter's lock after each row, so it gets only what is slow.
+        """
+        loop = asyncio.get_running_loop()
+        try:
+            if batch.size > _INLINE_BYTES:
+                await loop.run_in_executor(self._thread, self._stage, batch)
+            else:
+                self._stage(batch)
+            await loop.run_in_executor(self._thread, self._writer.commit)
+        except (sqlite3.Error, MemoryError) as error:
+            with contextlib.suppress(sqlite3.Error):
+                self._writer.rollback()
+            return str(error) or "out of memory"
+        return ""
+
+    def _stage(self, batch: Batch) -> None:
+        writer, deletes = self._writer, [(number,) for number in batch.deletes]
+        writer.execute("BEGIN IMMEDIATE")
+        forwarded = [(number, msgpack.packb(extents)) for number, extents in batch.forwarded.items()]
+        for statement, rows in (
+            ("INSERT OR REPLACE INTO forwarded VALUES (?, ?)", forwarded),
+            ("DELETE FROM forwarded WHERE number = ?", deletes),
+            ("DELETE FROM bundles WHERE number = ?", deletes),
+            ("INSERT INTO bundles VALUES (?, ?, ?, ?)", batch.puts),
+            ("INSERT OR REPLACE INTO delivered VALUES (?, ?)", list(batch.delivered.items())),
+        ):
+            if rows:
+                writer.executemany(statement, rows)
+        if abs(batch.now - self._pruned) > _PRUNE_S:
+            some = "SELECT id FROM delivered WHERE until < ? LIMIT 1000"
+            if writer.execute(f"DELETE FROM delivered WHERE id IN ({some})", (batch.now,)).rowcount < 1000:
+                self._pruned = batch.now
+
+
+def _extents(packed: bytes | None) -> list[Extent]:
+    """If they are damaged, all is sent again."""
+    with contextlib.suppress(TypeError, ValueError):
+        return [(int(start), int(end)) for start, end in msgpack.unpackb(packed)] if packed else []
+    return []
+
+
+def _free_bytes(path: Path) -> int:
+    disk = os.statvfs(path)
+    return disk.f_bavail * disk.f_frsize if disk.f_blocks else 1 << 62
+
+
+def _file_limit() -> int:
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    return limit if limit != resource.RLIM_INFINITY else 1 << 62
