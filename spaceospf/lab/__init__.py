@@ -2,7 +2,8 @@
 
     command ── keeper ── supervisor ─┬─ a daemon for each router
                                      ├─ channel
-                                     └─ prober
+                                     ├─ prober
+                                     └─ courier
 
 The supervisor is process 1 of its own PID namespace, and its files are on a private tmpfs. However it ends,
 the kernel takes every process, namespace and file with it.
@@ -16,6 +17,7 @@ desk.py        answers the commands that come to a running lab
 fleet.py       the lab's processes
 member.py      a router's daemon, with what a lab adds to it
 channel.py     delays and drops frames as the physical network would
-prober.py      sends and counts the flows' probes
+prober.py      sends and counts the probes of IP flows
+courier.py     the same for bundle flows
 explain.py     a path, or the lack of one, hop by hop
 """

@@ -10,6 +10,7 @@ from heapq import heappop, heappush
 
 from spaceospf.daemon.client import Conversation
 from spaceospf.daemon.clock import Clock
+from spaceospf.dtn.config import PORTS
 from spaceospf.formats.pcap import Capture
 from spaceospf.lab.network import port_name
 from spaceospf.ospf.wire.packets import PROTOCOL
@@ -79,8 +80,8 @@ class Channel:
         if self._next_clock and time.monotonic() >= self._next_clock.monotonic:
             self._clock, self._next_clock, self._worst_lag_s = self._next_clock, None, 0.0
         now = self._clock.now()
-        if self._capture and _is_ospf(frame):
-            self._capture.write(now, frame[_VNET:])
+        if self._capture and (is_bundle := _is_bundle(frame)) is not None:
+            self._capture.write(now, frame[_VNET:], is_bundle)
             self._capture.flush()
         mac = frame[_VNET : _VNET + 6]
         for lane, far in ways.values() if mac[0] & 1 else (ways[mac],) if mac in ways else ():
@@ -107,8 +108,12 @@ def _open_port(name: str) -> socket.socket:
     return port
 
 
-def _is_ospf(frame: bytes) -> bool:
-    following = frame[_NEXT_HEADER : _NEXT_HEADER + 1]
-    if following == bytes([_FRAGMENT]):
-        following = frame[_VNET + 54 : _VNET + 55]
-    return following == bytes([PROTOCOL])
+def _is_bundle(frame: bytes) -> bool | None:
+    """True for a convergence layer's frame, False for OSPF's, and None for any other."""
+    protocol, start = int.from_bytes(frame[_NEXT_HEADER : _NEXT_HEADER + 1]), _VNET + 54
+    if protocol == _FRAGMENT:  # Only the first fragment has ports, so all of UDP's are taken.
+        return {PROTOCOL: False, socket.IPPROTO_UDP: True}.get(int.from_bytes(frame[start : start + 1]))
+    if protocol in (socket.IPPROTO_TCP, socket.IPPROTO_UDP):
+        ports = {int.from_bytes(frame[at : at + 2]) for at in (start, start + 2)}
+        return True if ports & set(PORTS.values()) else None
+    return False if protocol == PROTOCOL else None

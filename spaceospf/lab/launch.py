@@ -42,7 +42,7 @@ def launch(
             listener.fileno(),
             theirs.fileno(),
             held.fileno(),
-            *([options.capture.fileno()] if options.capture else []),
+            *(options.capture.descriptors() if options.capture else []),
         ]
         keeper = linux.fork(
             lambda: _keep(scenario, options, Conversation(theirs), listener, held, keep), keep

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from spaceospf.daemon import devices, kernel  # noqa: F401  Imported before the fork, so that all share them.
 from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.control import Caller
 from spaceospf.daemon.daemon import Daemon
 from spaceospf.lab import linux
 from spaceospf.lab.network import FOLDER
@@ -32,10 +33,11 @@ def read_log(member: Member) -> str:
 
 class MemberDaemon(Daemon):
     def __init__(self, member: Member, config: RouterConfig, clock: Clock) -> None:
-        super().__init__(replace(config, control_socket=control_socket(member)), clock)
+        state_dir = str(FOLDER / f"{member.number}.state") if config.dtn else None
+        super().__init__(replace(config, control_socket=control_socket(member), state_dir=state_dir), clock)
         self._member = member
 
-    async def handle(self, request: dict[str, Any]) -> object:
+    async def handle(self, request: dict[str, Any], caller: Caller) -> object:
         match request:
             case {"command": "status"}:
                 return views.status(self.node)
@@ -46,7 +48,7 @@ class MemberDaemon(Daemon):
                 self.node.set_trajectory(self.clock.now(), trajectory)
                 self.serve()
             case _:
-                return await super().handle(request)
+                return await super().handle(request, caller)
         return None
 
 

@@ -1,4 +1,4 @@
-"""Sends each flow's probes as UDP through the routers' kernels, and counts what arrives."""
+"""Sends each IP flow's probes as UDP through the routers' kernels, and counts what arrives."""
 
 import contextlib
 import math
@@ -6,7 +6,7 @@ import selectors
 import socket
 import struct
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from spaceospf.daemon.client import Conversation
 from spaceospf.daemon.clock import Clock
@@ -14,8 +14,8 @@ from spaceospf.lab import linux
 from spaceospf.scenario.model import Flow, Scenario
 from spaceospf.scenario.report import Probes
 
-MOST_PER_REAL_SECOND = 2000
-"""What the channel carries with ease, over paths of ten hops or so."""
+MOST_PER_REAL_SECOND = {"ip": 2000, "bundle": 100}
+"""What the lab carries with ease, over paths of ten hops or so."""
 
 _NUMBER = struct.Struct("!Q")
 
@@ -27,26 +27,37 @@ class _Stream:
     address: tuple[str, int]
     spacing_s: float
     due: float
-    probes: Probes = field(default_factory=Probes)
-    delivered: int = 0
+    probes: Probes
 
 
-def thinning(scenario: Scenario, speed: float) -> float:
-    """By how much the flows must be slowed to stay within the limit."""
-    return max(1.0, speed * sum(flow.per_second for flow in scenario.flows) / MOST_PER_REAL_SECOND)
+def thinning(scenario: Scenario, speed: float, kind: str) -> float:
+    """By how much the flows of a kind must be slowed to stay within the limit."""
+    rates = (min(flow.per_second * speed, flow.count) for flow in scenario.flows if flow.kind == kind)
+    return max(1.0, sum(rates) / MOST_PER_REAL_SECOND[kind])
+
+
+def answer(supervisor: Conversation, probes: list[Probes]) -> bool:
+    """To "progress", the probes sent and delivered, and to "finish", their times. Returns whether to go on."""
+    if goes_on := supervisor.receive() == "progress":
+        supervisor.send([sum(len(each.times) for each in probes), sum(each.arrivals for each in probes)])
+    else:
+        supervisor.send([(bytes(each.times), bytes(each.delays), each.refused) for each in probes])
+    return bool(goes_on)
 
 
 class Prober:
-    """Answers "progress" with the probes sent and delivered, and "finish" with every probe's times."""
-
     def __init__(
         self, scenario: Scenario, clock: Clock, namespaces: dict[int, int], supervisor: Conversation
     ) -> None:
         self._clock, self._end, self._supervisor = clock, scenario.end, supervisor
         self._selector = selectors.DefaultSelector()
         self._selector.register(supervisor.socket, selectors.EVENT_READ)
-        slowed = thinning(scenario, clock.speed)
-        self._streams = [self._open(flow, namespaces, slowed / flow.per_second) for flow in scenario.flows]
+        slowed, self._probes = thinning(scenario, clock.speed, "ip"), [Probes() for _ in scenario.flows]
+        self._streams = [
+            self._open(flow, namespaces, slowed / flow.per_second, probes)
+            for flow, probes in zip(scenario.flows, self._probes, strict=True)
+            if flow.kind == "ip"
+        ]
 
     def run(self) -> None:
         while True:
@@ -55,13 +66,7 @@ class Prober:
             for key, _ in self._selector.select(wait_s):
                 if key.data:
                     self._collect(key.data)
-                elif self._supervisor.receive() == "progress":
-                    counts = [(len(stream.probes.times), stream.delivered) for stream in self._streams]
-                    self._supervisor.send([sum(count[i] for count in counts) for i in (0, 1)])
-                else:
-                    self._supervisor.send(
-                        [(bytes(s.probes.times), bytes(s.probes.delays)) for s in self._streams]
-                    )
+                elif not answer(self._supervisor, self._probes):
                     return
             for stream in self._streams:
                 while stream.due < self._end and stream.due <= (now := self._clock.now()):
@@ -70,7 +75,7 @@ class Prober:
                     with contextlib.suppress(OSError):
                         stream.sender.sendto(_NUMBER.pack(stream.probes.sent(now)), stream.address)
 
-    def _open(self, flow: Flow, namespaces: dict[int, int], spacing_s: float) -> _Stream:
+    def _open(self, flow: Flow, namespaces: dict[int, int], spacing_s: float, probes: Probes) -> _Stream:
         ends = []
         for member in (flow.source, flow.destination):
             with linux.inside(namespaces[member.number]):
@@ -84,7 +89,7 @@ class Prober:
             )
             end.bind((member.address, 0))
             ends.append(end)
-        stream = _Stream(ends[0], ends[1], ends[1].getsockname()[:2], spacing_s, self._clock.instant)
+        stream = _Stream(ends[0], ends[1], ends[1].getsockname()[:2], spacing_s, self._clock.instant, probes)
         self._selector.register(stream.receiver, selectors.EVENT_READ, stream)
         return stream
 
@@ -92,4 +97,3 @@ class Prober:
         with contextlib.suppress(OSError, struct.error, IndexError):
             while True:
                 stream.probes.arrived(_NUMBER.unpack(stream.receiver.recv(64))[0], self._clock.now())
-                stream.delivered += 1

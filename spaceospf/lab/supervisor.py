@@ -1,5 +1,6 @@
 """Process 1 of a lab: starts the rest, follows the scenario, and measures."""
 
+import asyncio
 import contextlib
 import gc
 import math
@@ -7,6 +8,7 @@ import select
 import time
 import traceback
 from collections import deque
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -16,6 +18,7 @@ from spaceospf.formats.pcap import Capture
 from spaceospf.lab import network
 from spaceospf.lab.channel import Channel
 from spaceospf.lab.client import USE_SIM
+from spaceospf.lab.courier import Courier
 from spaceospf.lab.desk import Desk, Door
 from spaceospf.lab.fleet import HELPERS_LOG, Fleet, start_helper
 from spaceospf.lab.member import read_log
@@ -71,6 +74,11 @@ def _stretch(scenario: Scenario, speed: float) -> float:
     return max(1.0, speed * min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0))
 
 
+def _ask(helper: Conversation, request: object) -> Any:
+    helper.send(request)
+    return helper.receive()
+
+
 class Supervisor:
     """The clock runs slowly until the routers converge, since that takes real time, and then at full speed."""
 
@@ -83,12 +91,11 @@ class Supervisor:
         self._desk = Desk(door, scenario, self._truth, self._convergence, fleet)
         self._mishaps = deque(scenario.mishaps())
         self._tally = Tally()
-        self._longest_delay_s = scenario.longest_delay_s
         self._converged_at: float | None = None
 
         gc.collect()
         gc.freeze()
-        speed = min(options.speed, max(1.0, self._longest_delay_s / _WARM_UP_DELAY_S))
+        speed = min(options.speed, max(1.0, scenario.longest_delay_s / _WARM_UP_DELAY_S))
         stretches = (_stretch(scenario, speed), _stretch(scenario, options.speed))
         self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
 
@@ -96,7 +103,7 @@ class Supervisor:
         scenario, capture = self._scenario, self._options.capture
         self._channel = start_helper(
             lambda us: Channel(scenario, self._clock, us, capture).run(),
-            [capture.fileno()] if capture else [],
+            capture.descriptors() if capture else [],
         )
         self._ask_channel(None)
         self._clock = replace(self._clock, monotonic=time.monotonic())
@@ -165,13 +172,21 @@ class Supervisor:
     def _probe(self) -> list[Probes]:
         scenario, namespaces = self._scenario, self._fleet.namespaces
         self._speed_up()
-        if (slowed := thinning(scenario, self._clock.speed)) > 1:
-            self._progress(
-                f"at this speed the channel cannot carry every probe, so flows send 1 in {slowed:.1f}"
-            )
-        prober = start_helper(
-            lambda us: Prober(scenario, self._clock, namespaces, us).run(), namespaces.values()
-        )
+        jobs: dict[str, Callable[[Conversation], None]] = {
+            "ip": lambda us: Prober(scenario, self._clock, namespaces, us).run(),
+            "bundle": lambda us: asyncio.run(Courier(scenario, self._clock, us).run()),
+        }
+        helpers = {}
+        for kind in dict.fromkeys(flow.kind for flow in scenario.flows):
+            if (slowed := thinning(scenario, self._clock.speed, kind)) > 1:
+                self._progress(
+                    f"at this speed the lab cannot carry every probe, so {kind} flows send 1 in {slowed:.1f}"
+                )
+            helpers[kind] = start_helper(jobs[kind], namespaces.values())
+
+        def progress() -> tuple[int, int]:
+            counts = [_ask(helper, "progress") for helper in helpers.values()]
+            return sum(sent for sent, _ in counts), sum(delivered for _, delivered in counts)
 
         end = self._clock.to_monotonic(scenario.end)
         self._progress(
@@ -179,22 +194,22 @@ class Supervisor:
         )
         while time.monotonic() + _PROGRESS_S < end:
             self._wait(time.monotonic() + _PROGRESS_S)
-            prober.send("progress")
-            sent, delivered = prober.receive()
+            sent, delivered = progress()
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
         # The last probes need time to land.
+        landing_s = scenario.landing_s
         self._wait(end + _POLL_S)
-        while time.monotonic() < end + _POLL_S + (1 + 8 * self._longest_delay_s) / self._clock.speed:
-            prober.send("progress")
-            sent, delivered = prober.receive()
+        while time.monotonic() < end + _POLL_S + landing_s / self._clock.speed:
+            sent, delivered = progress()
             if sent == delivered:
                 break
             self._wait(time.monotonic() + _POLL_S)
 
-        prober.send("finish")
+        logs = {kind: _ask(helper, "finish") for kind, helper in helpers.items()}
         results = [Probes() for _ in scenario.flows]
-        for probes, (times, delays) in zip(results, prober.receive(), strict=True):
+        for index, (flow, probes) in enumerate(zip(scenario.flows, results, strict=True)):
+            times, delays, probes.refused = logs[flow.kind][index]
             probes.times.frombytes(times)
             probes.delays.frombytes(delays)
         return results
@@ -216,9 +231,8 @@ class Supervisor:
         fleet, when = self._fleet, format_duration(at - self._scenario.start)
         if not self._scenario.is_alive(member, at):
             if member.number in fleet.running:
-                self._tally.add(
-                    member.number, (fleet.ask(member, command="status") or {}).get("counters", {})
-                )
+                counters = (fleet.ask(member, command="status") or {}).get("counters", {})
+                self._tally.add(member.number, counters | {"bundles_held": 0})
                 fleet.kill(member)
                 self._progress(f"{when}: killed {member.name}")
         elif member.number not in fleet.running:
@@ -235,8 +249,7 @@ class Supervisor:
                 path.write_bytes(path.read_bytes()[-_LONGEST_LOG_BYTES // 2 :].partition(b"\n")[2])
 
     def _ask_channel(self, clock: Clock | None) -> Any:
-        self._channel.send(clock and astuple(clock))
-        return self._channel.receive()
+        return _ask(self._channel, clock and astuple(clock))
 
     def _progress(self, text: str) -> None:
         # The command of a lab that stays up has gone.

@@ -10,6 +10,7 @@ places.py       the node that is closest to a place
 configs.py      a configuration for each router
 truth.py        the physical network, which the simulator and the lab's channel obey
 convergence.py  what stands between the routers and convergence
+traffic.py      the bundles of a flow
 report.py       probes into the result of a run
 builtin/        the built-in scenarios
 """

@@ -32,6 +32,7 @@ from spaceospf.scenario.areas import ALWAYS, complete, unjoined
 from spaceospf.scenario.model import Fault, Flow, Link, Member, Scenario
 from spaceospf.scenario.schema import (
     ConstellationTable,
+    DtnTable,
     FaultTable,
     FlowTable,
     LinkTable,
@@ -110,6 +111,7 @@ class Builder:
             timers=file.timers,
             loss=file.channel.loss,
             lab_speed=file.lab.speed,
+            dtn=file.dtn or (DtnTable() if any(flow.kind == "bundle" for flow in file.flow) else None),
         )
         # A schedule must still have some way to run when it has crossed the longest link.
         needed_s = min(_LIGHT_TIMES_AHEAD * scenario.longest_delay_s, LONGEST_HORIZON_S)
@@ -321,7 +323,15 @@ class Builder:
                 goal.name,
                 source.name,
             )
-        return Flow(source, goal, table.kind, table.per_second)
+        flow = Flow(
+            source, goal, table.kind, table.per_second, count=table.count or math.inf, options=table.options
+        )
+        with self._at(f"{key}.size"):
+            if (table.size or flow.size) + 200 > (
+                self._file.dtn or DtnTable()
+            ).largest_bundle and table.kind == "bundle":
+                raise InputError("with its headers is more than dtn.largest_bundle; lower it, or raise that")
+        return replace(flow, at=self._start + (table.at or 0.0), size=int(table.size or flow.size))
 
     def _fault(self, key: str, table: FaultTable, pairs: set[frozenset[int]]) -> Fault:
         with self._at(f"{key}.link" if table.link else f"{key}.router"):

@@ -9,11 +9,14 @@ from collections import defaultdict
 
 from msgspec.structs import asdict
 
-from spaceospf.model.ids import Address, AreaId, LinkLocal, RouterId
+from spaceospf.dtn.config import PORTS, DtnConfig, ListenConfig, Policy, Protocol
+from spaceospf.dtn.wire.eid import NodeId
+from spaceospf.model.ids import Address, AreaId, LinkLocal, RouterId, SocketAddress
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
 from spaceospf.scenario.model import Link, Member, Scenario
+from spaceospf.scenario.schema import DtnTable
 
 INTERFACE = "space0"
 MTU = 1500
@@ -53,7 +56,18 @@ class Configs:
             do_not_advertise=member.do_not_advertise,
             routing=self._scenario.routing,
             interface=interfaces if links else (),
+            dtn=_dtn(member, self._scenario.dtn) if self._scenario.dtn else None,
         )
+
+
+def _dtn(member: Member, table: DtnTable) -> DtnConfig:
+    """TCP cannot cross a long link, so LTP is there beside it."""
+    protocols: list[Protocol] = ["tcp", "ltp"] if table.protocol == "tcp" else [table.protocol]
+    listen = tuple(
+        ListenConfig(protocol=each, address=SocketAddress(f"[::]:{PORTS[each]}")) for each in protocols
+    )
+    policy = {key: getattr(table, key) for key in Policy.__struct_fields__}
+    return DtnConfig(node=NodeId(member.number), listen=listen, discover=False, **policy)
 
 
 def _is_listed(member: Member, link: Link, area: int) -> bool:

@@ -13,6 +13,7 @@ from spaceospf.orbit.rays import LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
+from spaceospf.scenario.schema import DtnTable
 
 _LONG_S = 5.0
 
@@ -91,10 +92,16 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Flow:
+    """The rest are for bundles: when the first is sent, each one's bytes, how many, and their options."""
+
     source: Member
     destination: Member
     kind: str
     per_second: float
+    at: float = -math.inf
+    size: int = 1000
+    count: float = math.inf
+    options: Mapping[str, object] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,7 +115,7 @@ class Fault:
 
 @dataclass(frozen=True, slots=True)
 class Scenario:
-    """`plan` holds the contacts that a file gave, timed from `start`."""
+    """`plan` holds the contacts that a file gave, timed from `start`. With `dtn`, each router has a bundle agent."""
 
     name: str
     start: float
@@ -122,6 +129,7 @@ class Scenario:
     timers: Intervals
     loss: float
     lab_speed: float
+    dtn: DtnTable | None = None
 
     @property
     def end(self) -> float:
@@ -134,6 +142,11 @@ class Scenario:
         lines = (line for link in far for line, _, _ in link.sightlines(self.start, self.start + 1))
         light = (float(line.light_times(self.start, self.start)[1].max()) for line in lines)
         return max([0.0, *light, *(contact.delay for contact in self.plan.contacts)])
+
+    @property
+    def landing_s(self) -> float:
+        """How long after the end a probe may still arrive, and count."""
+        return 1 + 8 * self.longest_delay_s + 10 * any(flow.kind == "bundle" for flow in self.flows)
 
     def member(self, name: str) -> Member:
         if name not in self.members:

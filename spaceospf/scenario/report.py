@@ -2,12 +2,17 @@
 
 import math
 from array import array
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from spaceospf.model.contact import ticks
+from spaceospf.node.bundles import EARLY_END
+from spaceospf.routing.cgr import ContactGraph
 from spaceospf.scenario.model import Flow, Scenario
 from spaceospf.scenario.truth import History, Truth
 
@@ -16,11 +21,15 @@ _GAPS_LISTED = 20
 
 
 class Probes:
-    """When each probe of one flow was sent, and its delay, which is NaN until it arrives."""
+    """When each probe of one flow was sent, and its delay, which is NaN until it arrives.
+
+    `refused` counts bundles that their source had no room for, and that were therefore not sent.
+    """
 
     def __init__(self) -> None:
         self.times = array("d")
         self.delays = array("d")
+        self.arrivals = self.refused = 0
 
     def sent(self, time: float) -> int:
         """Returns the probe's number."""
@@ -30,6 +39,12 @@ class Probes:
 
     def arrived(self, number: int, time: float) -> None:
         self.delays[number] = time - self.times[number]
+        self.arrivals += 1
+
+    def take_back(self) -> None:
+        """The last was not sent after all, unless it has arrived."""
+        if math.isnan(self.delays[-1]):
+            del self.times[-1], self.delays[-1]
 
 
 class Tally:
@@ -55,11 +70,23 @@ SINCE_CONVERGENCE = ("route_updates", "routes_changed", "late_route_changes")
 """Counters that a report gives from convergence on."""
 
 
+_BUNDLE_COUNTERS = {
+    "held": "bundles_held",
+    "forwarded": "bundles_forwarded",
+    "fragments": "bundle_fragments_cut",
+    "duplicates": "bundles_duplicate",
+    "expired": "dropped_bundle_lifetime_expired",
+    "bytes": "bundle_bytes_sent",
+    "bytes_retransmitted": "ltp_bytes_retransmitted",
+}
+
+
 def report(
     scenario: Scenario, truth: Truth, converged_at: float | None, probes: Sequence[Probes], tally: Tally
 ) -> dict[str, Any]:
     """docs/commands.md explains each field."""
-    flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in probes), default=0.0)
+    packets = (p for flow, p in zip(scenario.flows, probes, strict=True) if flow.kind == "ip")
+    flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in packets), default=0.0)
     history = truth.history(scenario.start, scenario.end + flight_s + 1)
     first = math.inf if converged_at is None else converged_at
     return {
@@ -69,6 +96,8 @@ def report(
         "handovers": sum(first <= time < scenario.end for time in history.sets),
         "flows": [
             _flow(flow, log, history, scenario.start)
+            if flow.kind == "ip"
+            else _bundle_flow(flow, log, scenario, truth)
             for flow, log in zip(scenario.flows, probes, strict=True)
         ],
         "routing": {"updates": tally.most("route_updates"), "changed_paths": tally.total("routes_changed")},
@@ -80,6 +109,11 @@ def report(
             "exchanges": tally.total("exchanges"),
             "links_withdrawn": tally.total("links_withdrawn"),
         },
+        **(
+            {"bundles": {name: tally.total(counter) for name, counter in _BUNDLE_COUNTERS.items()}}
+            if scenario.dtn
+            else {}
+        ),
     }
 
 
@@ -100,8 +134,29 @@ def _flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[st
         first_arrival = int(np.argmax(arrived))
         if times[first_arrival] - times[lost[0]] <= _LONGEST_WARM_UP_S + 4 * flight_s:
             warm_up = sum(index < first_arrival for index in lost)
-    lost = lost[warm_up:]
+    return _summary(flow, probes, lost[warm_up:], without_path, warm_up, start)
 
+
+def _bundle_flow(flow: Flow, probes: Probes, scenario: Scenario, truth: Truth) -> dict[str, Any]:
+    """A bundle had a path if links, one after another, led from its sending to the end of the run.
+
+    The last moments of each do not count, since no agent sends in them.
+    """
+    missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
+    margin_s = scenario.routing.guard * EARLY_END
+    contacts = truth.contacts(scenario.start, scenario.end + margin_s) if missing else ()
+    graph = ContactGraph(replace(c, end=c.end - margin_s) for c in contacts if c.start < c.end - margin_s)
+    ends = (str(flow.source.number), str(flow.destination.number))
+    had_path = bisect_left(missing, True, key=lambda i: graph.search(*ends, ticks(probes.times[i])) is None)
+    fields = _summary(flow, probes, missing[:had_path], len(missing) - had_path, 0, scenario.start)
+    return fields | {"refused": probes.refused}
+
+
+def _summary(
+    flow: Flow, probes: Probes, lost: list[int], without_path: int, warm_up: int, start: float
+) -> dict[str, Any]:
+    times, delays = np.array(probes.times), np.array(probes.delays)
+    arrived = ~np.isnan(delays)
     runs = np.split(times[lost], np.flatnonzero(np.diff(lost) > 1) + 1) if lost else []
     spacing_s = float(np.median(np.diff(times))) if times.size > 1 else 0.0
     gaps = [(round(float(run[0]) - start, 3), round(float(run[-1] - run[0]) + spacing_s, 3)) for run in runs]

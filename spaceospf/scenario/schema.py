@@ -4,10 +4,12 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from spaceospf.formats.settings import BadKey, Table
+from spaceospf.dtn.config import Policy, Protocol
+from spaceospf.dtn.wire.blocks import Priority
+from spaceospf.formats.settings import BadKey, FilePath, Table
 from spaceospf.model.ids import AreaId
+from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant
-from spaceospf.node.config import FilePath
 from spaceospf.orbit.bodies import BodyName
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
 from spaceospf.orbit.trajectory import Angle, Elevation, Kepler, Latitude, SiteAltitude
@@ -68,8 +70,39 @@ class LinkTable(Attributes, frozen=True, kw_only=True):
 class FlowTable(Table, frozen=True, kw_only=True):
     source: NodeName = field(name="from")
     destination: NodeName = field(name="to")
-    kind: Literal["ip"] = "ip"
+    kind: Literal["ip", "bundle"] = "ip"
     per_second: Annotated[float, Meta(ge=1e-6, le=1e5)] = 10.0
+    at: Duration | None = None
+    size: Size | None = None
+    count: Annotated[int, Meta(ge=1)] | None = None
+    lifetime: Duration | None = None
+    priority: Priority | None = None
+    critical: bool | None = None
+    custody: bool | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("at", "size", "count", *self.options) if self.kind == "ip" else ():
+            if getattr(self, key) is not None:
+                raise BadKey(key, 'is for bundles; write `kind = "bundle"`, or remove it')
+        if self.size is not None and self.size < 8:
+            raise BadKey("size", "is too small to hold the bundle's number; write 8 or more")
+        if self.lifetime is not None and not self.lifetime:
+            raise BadKey("lifetime", 'is zero; write a duration such as "2h"')
+
+    @property
+    def options(self) -> dict[str, object]:
+        """As an application would give them."""
+        values: dict[str, object] = {
+            "lifetime": self.lifetime and float(self.lifetime),
+            "priority": self.priority,
+        }
+        values |= {"critical": self.critical, "custody": self.custody}
+        return {key: value for key, value in values.items() if value is not None}
+
+
+class DtnTable(Policy, frozen=True, kw_only=True):
+    protocol: Protocol = "ltp"
+    status_reports: bool = True
 
 
 class FaultTable(Table, frozen=True, kw_only=True):
@@ -124,6 +157,7 @@ class ScenarioFile(Table, frozen=True, kw_only=True):
     timers: TimersTable = TimersTable()
     channel: ChannelTable = ChannelTable()
     lab: LabTable = LabTable()
+    dtn: DtnTable | None = None
     constellation: tuple[ConstellationTable, ...] = ()
     satellite: tuple[SatelliteTable, ...] = ()
     site: tuple[SiteTable, ...] = ()

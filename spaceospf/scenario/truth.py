@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from operator import itemgetter
 
+from spaceospf.model.contact import Contact
 from spaceospf.model.schedule import Window, gaps, merge, overlap, window_after
 from spaceospf.routing.components import components
 from spaceospf.scenario.model import Fault, Link, Scenario
@@ -109,6 +110,15 @@ class Truth:
             forth, back = (_unbroken(f for f in faults if f.routers != {sender}) for sender in (a, b))
             self.lanes[a][b] = Lane(link, False, working, forth)
             self.lanes[b][a] = self.lanes[a][b] if link.is_symmetric else Lane(link, True, working, back)
+
+    def contacts(self, start: float, end: float) -> Iterator[Contact]:
+        """When each direction of each link works, between router numbers, with its delay as it rises."""
+        for pair, working in self._working.items():
+            for a, b in (pair, pair[::-1]):
+                lane = self.lanes[a][b]
+                for first, last in overlap(lane.in_view(start, end), working):
+                    if (arrival := lane.arrival(first)) is not None:
+                        yield Contact(str(a), str(b), first, last, arrival - first, 1.0)
 
     def history(self, start: float, end: float) -> "History":
         up, sets = {}, []

@@ -2,24 +2,31 @@
 
 import math
 import random
-import struct
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from typing import Any
 
+from msgspec import structs
+
+from spaceospf.dtn.agent import Agent
+from spaceospf.dtn.context import Place, Send
+from spaceospf.dtn.store import MemoryStore
 from spaceospf.formats.pcap import Capture
 from spaceospf.node import views
 from spaceospf.node.node import Node
 from spaceospf.ospf.router import LogEntry
-from spaceospf.ospf.wire.fields import pack_address
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, PROTOCOL
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
 from spaceospf.scenario.configs import INTERFACE, MTU, Configs
 from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
+from spaceospf.scenario.traffic import BundleStream
 from spaceospf.scenario.truth import Lane, Truth
+from spaceospf.sim import applications
+from spaceospf.sim.frames import ospf_frame, udp_frame
 
 _HOP_LIMIT = 64
 _BOOT_SPREAD_S = 0.05
@@ -27,12 +34,16 @@ _BOOT_SPREAD_S = 0.05
 
 @dataclass(slots=True, eq=False)
 class Station:
-    """A router and its surroundings. `node` is None while it is dead; `table` is its stand-in for a kernel."""
+    """A router and its surroundings. `node` is None while it is dead; `table` is its stand-in for a kernel.
+
+    `disk` outlasts its deaths.
+    """
 
     member: Member
     link_local: str
     node: Node | None = None
     wake_at: float = math.inf
+    disk: MemoryStore = field(default_factory=MemoryStore)
     lanes: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
     in_earshot: list[tuple[Lane, "Station"]] = field(default_factory=list)
     table: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
@@ -46,6 +57,9 @@ class Simulation:
         capture: Capture | None = None,
         on_log: Callable[[Member, LogEntry], None] | None = None,
     ) -> None:
+        if scenario.dtn and scenario.dtn.protocol == "tcp":  # There is no kernel here to speak it.
+            scenario = replace(scenario, dtn=structs.replace(scenario.dtn, protocol="ltp"))
+        self._seed = seed
         self.scenario, self.now = scenario, scenario.start
         self.converged_at: float | None = None
         self.shortfalls = ["the run ended before the routers had started"]
@@ -54,6 +68,7 @@ class Simulation:
         self._truth, self._configs = Truth(scenario), Configs(scenario)
         self._convergence = Convergence(scenario, self._truth)
         self._probes = [Probes() for _ in scenario.flows]
+        self._streams = BundleStream.all_of(scenario, self._probes)
         self._in_flight = 0
         self._tally = Tally()
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
@@ -82,9 +97,16 @@ class Simulation:
     def finish(self) -> dict[str, Any]:
         """Run to the scenario's end, let the last probes land, and report."""
         self.run_until(self.scenario.end)
+        last_chance = self.scenario.end + self.scenario.landing_s if self._streams else 0.0
+        while (
+            any(stream.in_flight for stream in self._streams)
+            and self._queue
+            and self._queue[0][0] < last_chance
+        ):
+            self.run_until(self._queue[0][0])
         for station in self.stations.values():
             if station.node:
-                self._tally.add(station.member.number, station.node.ospf.counters)
+                self._tally.add(station.member.number, views.counted(station.node))
         while self._in_flight:
             self.run_until(self._queue[0][0])
         return report(self.scenario, self._truth, self.converged_at, self._probes, self._tally)
@@ -92,6 +114,8 @@ class Simulation:
     def serve(self, station: Station, node: Node) -> None:
         """Carry out what a node asks for after it was called."""
         now, ospf = self.now, node.ospf
+        if agent := node.dtn:
+            self._serve_agent(station, agent)
         if ospf.outbox:
             for _, destination, data in node.datagrams():
                 self._transmit(station, destination, data)
@@ -108,6 +132,37 @@ class Simulation:
             station.wake_at = wake_at
             heappush(self._queue, (max(now, wake_at), next(self._serial), self._wake, (station, wake_at)))
 
+    def call(self, station: Station, action: Callable[[Agent], None]) -> None:
+        """Do something on a router's bundle agent, if the router is alive."""
+        if (node := station.node) and node.dtn:
+            node.set_time(self.now)
+            action(node.dtn)
+            self.serve(station, node)
+
+    def _serve_agent(self, station: Station, agent: Agent) -> None:
+        while batch := agent.next_batch():
+            agent.batch_written(station.disk.write(batch))
+        for order in agent.orders() if agent.context.orders else ():
+            assert isinstance(order, Send)
+            protocol, place, data = order
+            lane, receiver = station.lanes[place.host]
+            if self._capture:
+                self._capture.write(
+                    self.now, udp_frame(station.member, receiver.member, place.port, data), True
+                )
+            # A datagram that is larger than the MTU is lost with any of its fragments.
+            survives = (1 - self.loss) ** math.ceil(len(data) / (MTU - 48))
+            if (arrival := lane.arrival(self.now)) is not None and (
+                survives == 1 or self._random.random() < survives
+            ):
+                source = Place(station.link_local, place.port, INTERFACE)
+                self._at(
+                    arrival,
+                    self.call,
+                    receiver,
+                    partial(Agent.receive_datagram, protocol=protocol, source=source, data=data),
+                )
+
     def _at(self, time: float, action: Callable[..., None], *arguments: object) -> None:
         heappush(self._queue, (time, next(self._serial), action, arguments))
 
@@ -120,7 +175,14 @@ class Simulation:
             station.node, station.wake_at, station.table = None, math.inf, {}
             return
         if node is None:
-            station.node = node = Node(self._configs.for_member(member, self.now), self.now)
+            config, seed = (
+                self._configs.for_member(member, self.now),
+                hash((self._seed, member.number, self.now)),
+            )
+            station.node = node = Node(config, self.now, store=station.disk, seed=seed)
+            for stream in self._streams:
+                if stream.flow.destination.number == member.number and node.dtn:
+                    applications.listen(stream, node.dtn, partial(self._soon, station, node))
             if node.config.interface:
                 node.interface_up(self.now, INTERFACE, station.link_local, MTU)
         elif (trajectory := member.trajectory(self.now)) and any(
@@ -128,6 +190,9 @@ class Simulation:
         ):
             node.set_trajectory(self.now, trajectory)
         self.serve(station, node)
+
+    def _soon(self, station: Station, node: Node, action: Callable[[], None]) -> None:
+        self._at(self.now, self.call, station, lambda _: action() if station.node is node else None)
 
     def _wake(self, station: Station, wake_at: float) -> None:
         if station.node and station.wake_at == wake_at:
@@ -139,7 +204,8 @@ class Simulation:
         now, loss = self.now, self.loss
         is_multicast = destination == ALL_SPF_ROUTERS
         if self._capture:
-            self._capture.write(now, _frame(station, destination, data))
+            far = None if is_multicast else station.lanes[destination][1].member
+            self._capture.write(now, ospf_frame(station.member, far, destination, data))
         for lane, receiver in station.in_earshot if is_multicast else (station.lanes[destination],):
             arrival = lane.arrival(now)
             if arrival is not None and not (loss and self._random.random() < loss):
@@ -160,7 +226,11 @@ class Simulation:
             self.converged_at = self.now
             for number, status in statuses.items():
                 self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
+            for stream in self._streams:
+                self._at(max(self.now, stream.flow.at), self._send_bundle, stream)
             for flow, probes in zip(self.scenario.flows, self._probes, strict=True):
+                if flow.kind != "ip":
+                    continue
                 source, goal = self.stations[flow.source.name], self.stations[flow.destination.name]
                 first = self.now + self._random.random() / flow.per_second
                 self._at(
@@ -172,6 +242,11 @@ class Simulation:
                     probes,
                     flow.per_second,
                 )
+
+    def _send_bundle(self, stream: BundleStream) -> None:
+        if self.now < self.scenario.end and stream.has_more:
+            self.call(self.stations[stream.flow.source.name], partial(applications.send, stream))
+            self._at(self.now + 1 / stream.flow.per_second, self._send_bundle, stream)
 
     def _send_probe(
         self, source: Station, goal: Station, prefix: str, probes: Probes, per_second: float
@@ -195,15 +270,3 @@ class Simulation:
                 heappush(self._queue, (arrival, next(self._serial), self._forward, onward))
                 return
         self._in_flight -= 1
-
-
-def _frame(station: Station, destination: str, data: bytes) -> bytes:
-    """The Ethernet frame that the lab would carry."""
-    packed = pack_address(destination)
-    mac = (
-        b"\x33\x33" + packed[-4:]
-        if destination == ALL_SPF_ROUTERS
-        else station.lanes[destination][1].member.mac
-    )
-    header = struct.pack("!HIHBB", 0x86DD, 0x6C000000, len(data), PROTOCOL, 1)
-    return mac + station.member.mac + header + pack_address(station.link_local) + packed + data
