@@ -1,3 +1,4 @@
+import asyncio
 import os
 import re
 import subprocess
@@ -7,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
+from spaceospf.dtn.config import DtnConfig, PeerConfig
+from spaceospf.dtn.origin import Request
 from spaceospf.node.config import KernelConfig, RouterConfig
 from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig, RoutingConfig, TrajectoryConfig
 from spaceospf.scenario import schema
-from tests.hosts import need_namespaces
+from tests.hosts import agent, need_namespaces
 from tests.support import ROOT, program, run, write
 from tools.state_diagram import diagram
 
@@ -35,6 +38,7 @@ def test_the_state_diagram_is_the_table_that_the_code_runs_on():
             "configuration",
             [RouterConfig, KernelConfig, InterfaceConfig, NeighborConfig, RoutingConfig, TrajectoryConfig],
         ),
+        ("bundles", [DtnConfig, PeerConfig, Request]),
         (
             "scenarios",
             [Walker, schema.ScenarioFile, *(v for k, v in vars(schema).items() if k.endswith("Table"))],
@@ -46,7 +50,11 @@ def test_every_key_is_documented(name, tables):
     assert {key for table in tables for key in table.__struct_encode_fields__} - written == set()
 
 
-def test_the_tutorials_commands_work(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("tutorial", ["3 received", "quito reaches nairobi"]), ("bundles", ["inbox/ipn-", "2 answered"])],
+)
+def test_a_pages_commands_work(tmp_path, monkeypatch, name, expected):
     need_namespaces()
     program("ping")
     monkeypatch.setenv("SPACEOSPF_LAB", uuid.uuid4().hex)
@@ -54,12 +62,18 @@ def test_the_tutorials_commands_work(tmp_path, monkeypatch):
     write(tmp_path, blocks("tutorial", "toml")[0], "mine.toml")
     try:
         done = subprocess.run(
-            ["sh", "-ec", "".join(blocks("tutorial", "sh"))], cwd=tmp_path, capture_output=True, text=True
+            ["sh", "-ec", "".join(blocks(name, "sh"))], cwd=tmp_path, capture_output=True, text=True
         )
     finally:
         run("lab", "down")
     assert done.returncode == 0, done.stderr
-    assert "3 received" in done.stdout and "quito reaches nairobi" in done.stdout
+    assert all(text in done.stdout for text in expected), done.stdout
+
+
+def test_the_bundle_clients_example_gets_its_bundle_back(bench, capsys):
+    exec(blocks("bundles", "python")[0], example := {})
+    asyncio.run(example["main"](bench.daemon("n1", agent(1)).socket))
+    assert capsys.readouterr().out == "ipn:1.0 b'hello'\n"
 
 
 def test_the_python_example_prints_a_route(capsys):
