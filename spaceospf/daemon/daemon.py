@@ -250,7 +250,9 @@ class Daemon:
                 self.node.interface_down(self.clock.now(), name, trouble)
             port.follow(devices if self._kernel or not port.config.listen else None)
             if port.transport and not self.node.has_stopped:
-                self.node.interface_up(self.clock.now(), name, port.address, port.mtu, port.prefixes)
+                self.node.interface_up(
+                    self.clock.now(), name, port.address, port.mtu, port.prefixes, port.addresses
+                )
             elif port.trouble != trouble:
                 self._say(f"interface {name} is waiting: {port.trouble}", logging.WARNING)
         self.serve()

@@ -32,6 +32,7 @@ class Port:
         self.trouble: str | None = None
         self.index, self.address, self.mtu = 0, "", _UDP_MTU
         self.prefixes: tuple[str, ...] = ()
+        self.addresses: tuple[str, ...] = ()
         if not config.listen:
             try:
                 socket.socket(socket.AF_INET6, socket.SOCK_RAW, PROTOCOL).close()
@@ -72,6 +73,7 @@ class Port:
         if device:
             self.index, self.mtu = device.index, _UDP_MTU if listen else device.mtu
             self.prefixes = tuple(dict.fromkeys(str(address.network) for address in device.addresses))
+            self.addresses = tuple(str(address.ip) for address in device.addresses)
         if self.transport:
             return
         try:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from spaceospf.daemon.datagrams import Address, Complain, DatagramPort
 from spaceospf.model.ids import Endpoint, split_endpoint
 from spaceospf.ospf.wire.fields import pack_address, unpack_address
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, PROTOCOL
+from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, PROTOCOL
 
 Received = tuple[str, str, bytes]
 """Source, destination and packet."""
@@ -38,7 +38,11 @@ class RawTransport:
                 (socket.IPV6_RECVPKTINFO, 1),
             ):
                 sock.setsockopt(socket.IPPROTO_IPV6, option, value)
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, self._on_link(ALL_SPF_ROUTERS))
+            for group in (
+                ALL_SPF_ROUTERS,
+                ALL_D_ROUTERS,
+            ):  # The router ignores the second unless it is designated.
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, self._on_link(group))
         except OSError:
             sock.close()
             raise

@@ -93,8 +93,11 @@ class Schedule:
 
     def over(self, other: "Schedule") -> "Schedule":
         """This schedule, and `other` in its gaps."""
-        filling = (segment for gap in gaps(self.windows) for segment in other.between(*gap).segments)
-        return Schedule.flatten((*self.segments, *filling))
+        return Schedule.flatten((*self.segments, *other.without(self.windows).segments))
+
+    def without(self, windows: Sequence[Window]) -> "Schedule":
+        kept = (segment for gap in gaps(windows) for segment in self.between(*gap).segments)
+        return Schedule.of(kept) if windows else self
 
     def segment_at(self, time: float) -> Segment | None:
         """The segment that holds `time`, or else the next, or else the last."""

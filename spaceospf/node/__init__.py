@@ -5,6 +5,8 @@ node.py          the doors that a shell uses
 survey.py        the space databases, read into maps and plans
 border.py        a border router's summaries
 space_routes.py  routes through the space areas, changed ahead of each handover
+colony_routes.py routes through the colony areas, and a border router's summaries of them
+gateway.py       prefixes that cross between a colony and space
 paths.py         intermittent paths through them
 bundles.py       the same databases as a bundle agent's contact plan
 views.py         what `show` prints

@@ -1,11 +1,12 @@
 """A router's configuration, and loading it. docs/configuration.md explains each key."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.plan import static_links
@@ -16,9 +17,10 @@ from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.settings import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError, blame, suggest
-from spaceospf.model.ids import Address, Prefix, RouterId, dotted
+from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, dotted
 from spaceospf.model.time import Duration
-from spaceospf.ospf.config import InterfaceConfig, Name, RoutingConfig, TrajectoryConfig
+from spaceospf.ospf.config import InterfaceConfig, KeyConfig, Name, RoutingConfig, Secret, TrajectoryConfig
+from spaceospf.ospf.restart import LONGEST_GRACE_S
 from spaceospf.routing.route_table import Links
 
 
@@ -28,6 +30,13 @@ class KernelConfig(Table, frozen=True, kw_only=True):
     protocol: Annotated[int, Meta(ge=5, le=255)] = 89
     metric: Annotated[int, Meta(ge=1, le=2**32 - 1)] = 110
     keep_stale: Duration = Duration(10)
+
+
+class GatewayConfig(Table, frozen=True, kw_only=True):
+    to_space: tuple[Prefix, ...] = (Prefix("::/0"),)
+    to_colony: tuple[Prefix, ...] = (Prefix("::/0"),)
+    metric: Annotated[int, Meta(ge=0, le=0xFFFFFE)] = 20
+    hold: Duration = Duration(10)
 
 
 class RouterConfig(Table, frozen=True, kw_only=True):
@@ -41,6 +50,9 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     trajectory: TrajectoryConfig | None = None
     routing: RoutingConfig = RoutingConfig()
     kernel: KernelConfig = KernelConfig()
+    gateway: GatewayConfig = GatewayConfig()
+    grace_period: Annotated[int, Meta(ge=1, le=LONGEST_GRACE_S)] = 60
+    metrics: SocketAddress | None = None
     interface: tuple[InterfaceConfig, ...] = ()
     dtn: DtnConfig | None = None
 
@@ -96,6 +108,20 @@ class RouterConfig(Table, frozen=True, kw_only=True):
         return tuple(dict.fromkeys(([f"{self.address}/128"] if self.address else []) + list(self.prefixes)))
 
 
+def structure(config: RouterConfig) -> object:
+    """What cannot change while a router runs."""
+    interfaces = [
+        (replace(interface, cost=1, key=(), retransmit_interval=None), bool(interface.key))
+        for interface in config.interface
+    ]
+    free = {"address", "prefixes", "trajectory", "gateway", "grace_period", "interface"}
+    return (
+        interfaces,
+        bool(config.trajectory),
+        {key: value for key, value in asdict(config).items() if key not in free},
+    )
+
+
 def load_config(path: Path) -> RouterConfig:
     """Paths in the file are relative to it. Raises `InputError`."""
     config = convert(path, parse_toml(path, read_text(path)), RouterConfig)
@@ -107,7 +133,10 @@ def load_config(path: Path) -> RouterConfig:
             )
             for number, n in enumerate(interface.neighbor)
         )
-        interfaces.append(replace(interface, neighbor=neighbors))
+        keys = (
+            _with_secret(key, path, f"interface[{index}].key[{n}]") for n, key in enumerate(interface.key)
+        )
+        interfaces.append(replace(interface, neighbor=neighbors, key=tuple(keys)))
     control_socket = str(path.parent / config.control_socket)
     if len(control_socket.encode()) > 107:
         raise InputError(
@@ -131,6 +160,27 @@ def load_static_plan(config: DtnConfig, now: float) -> Links:
     with blame("dtn.plan"):
         plan = parse_plan(Path(config.plan), read_text(Path(config.plan)))
         return static_links(plan, config.plan_start or plan.start or now)
+
+
+def _with_secret(key: KeyConfig, path: Path, place: str) -> KeyConfig:
+    if key.secret_file is None:
+        return key
+    with blame(f"{path}: {place}.secret_file"):
+        secret = read_text(path.parent / key.secret_file).strip()
+        if not secret or "\n" in secret or len(secret) > 1024:
+            raise InputError("must hold the secret alone, on one line of up to 1,024 characters")
+    return replace(key, secret=Secret.parse(secret), secret_file=None)
+
+
+def load_trajectory(path: Path, name: str | None) -> TrajectoryConfig:
+    """From the [trajectory] table of a TOML file, an OEM, or an element file in which `name` picks the object."""
+    text = read_text(path)
+    if re.search(r"(?m)^\s*\[?trajectory\b", text):
+        table = convert(f"{path}: trajectory", parse_toml(path, text).get("trajectory"), TrajectoryConfig)
+    else:
+        is_table = "CCSDS_OEM_VERS" in text.upper()
+        table = TrajectoryConfig(oem=path.name) if is_table else TrajectoryConfig(file=path.name, object=name)
+    return TrajectoryConfig.of((_loaded(table, path, "trajectory") or table).resolve())
 
 
 def _loaded(trajectory: TrajectoryConfig | None, path: Path, key: str) -> TrajectoryConfig | None:

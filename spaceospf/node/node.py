@@ -6,58 +6,34 @@ Out: `datagrams`, `route_changes`, `log_entries` and `next_timer`, to be asked a
 A bundle agent has doors of its own, in `dtn`. A shell goes through them after `set_time`.
 """
 
-import math
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from spaceospf.dtn.agent import Agent
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.store import MemoryStore, Store
-from spaceospf.model.timers import Timer, Timers
+from spaceospf.model.timers import Timers
 from spaceospf.node import bundles
 from spaceospf.node.border import Border
-from spaceospf.node.config import RouterConfig
-from spaceospf.node.space_routes import REBUILD_DELAY_S, NextHop, SpaceRoutes
+from spaceospf.node.colony_routes import ColonyRoutes
+from spaceospf.node.config import RouterConfig, structure
+from spaceospf.node.gateway import Gateway
+from spaceospf.node.space_routes import NextHop, SpaceRoutes
 from spaceospf.node.survey import space_areas
 from spaceospf.orbit.trajectory import Trajectory
-from spaceospf.ospf.area import Area, SpaceArea
 from spaceospf.ospf.interface import Datagram
+from spaceospf.ospf.restart import Handover
 from spaceospf.ospf.router import LogEntry, Router
-from spaceospf.ospf.spf import shortest_paths
 from spaceospf.routing.route_table import Links
 from spaceospf.routing.snapshots import Margins
-
-
-class ColonyRoutes:
-    """Keeps `routes` current, and calls `publish` with the prefixes that may have changed."""
-
-    def __init__(self, area: Area, publish: Callable[[Iterable[str]], None]) -> None:
-        self._area, self._publish = area, publish
-        self.routes: dict[str, NextHop] = {}
-        timers = area.router.timers
-        self._timer = Timer(timers, self._rebuild)
-        area.database.on_change = lambda: self._timer.start_by(timers.now + REBUILD_DELAY_S)
-
-    @property
-    def is_current(self) -> bool:
-        return self._timer.when == math.inf
-
-    def _rebuild(self) -> None:
-        before = self.routes
-        attached = {prefix for i in self._area.database.interfaces if i.address for prefix in i.prefixes}
-        self.routes = {
-            prefix: NextHop(neighbor.interface.name, neighbor.address, neighbor.id, origin)
-            for prefix, (_, neighbor, origin) in shortest_paths(self._area.database).items()
-            if neighbor.address and prefix not in attached
-        }
-        self._publish(before | self.routes)
 
 
 class Node:
     """Times are seconds since 1970. `routes` is the forwarding table.
 
-    `margin_scale` multiplies the guard and settling times, for a clock that will run fast. The rest are for a bundle
-    agent: where it keeps bundles, its static plan, and a `seed` that differs from one start to the next.
+    `margin_scale` multiplies the guard and settling times, for a clock that will run fast. `handover` is from a
+    graceful restart, and `sequence` is above every cryptographic sequence number of an earlier run. The rest are for a
+    bundle agent: where it keeps bundles, its static plan, and a `seed` that differs from one start to the next.
     """
 
     def __init__(
@@ -69,6 +45,8 @@ class Node:
         store: Store | None = None,
         plan: Links | None = None,
         seed: int = 0,
+        handover: Handover | None = None,
+        sequence: int = 0,
     ) -> None:
         self.config = config
         self._timers = Timers(now)
@@ -76,13 +54,15 @@ class Node:
             self._timers,
             router_id=config.router_id,
             name=config.name or "",
-            prefixes=config.own_prefixes,
+            prefixes=dict.fromkeys(config.own_prefixes),
             trajectory=config.trajectory.resolve() if config.trajectory else None,
             do_not_advertise=config.do_not_advertise,
             routing=config.routing,
             interfaces=config.interface,
             margins=Margins(config.routing.guard * margin_scale, config.routing.settle * margin_scale),
             bundle_agent=bundles.advertisement(config.dtn) if config.dtn else None,
+            handover=handover,
+            sequence=sequence,
         )
         self.dtn: Agent | None = None
         if config.dtn:
@@ -93,24 +73,16 @@ class Node:
             self.ospf.on_link_change = self.dtn.plan_changed
         self.routes: dict[str, NextHop] = {}
         self._changes: dict[str, NextHop | None] = {}
-        self._own = set(config.own_prefixes)
-        # A prefix in reach both ways goes through the colony, which stays put.
-        colonies = (area for area in self.ospf.areas.values() if not isinstance(area, SpaceArea))
-        self._tables: list[ColonyRoutes | SpaceRoutes] = [
-            ColonyRoutes(area, self._merge) for area in colonies
-        ]
         self._border = Border(self.ospf)
-        if areas := space_areas(self.ospf):
-            self._tables.append(in_space := SpaceRoutes(self.ospf, self._merge))
-
-            def database_changed() -> None:
-                in_space.database_changed()
-                self._border.database_changed()
-                self.ospf.on_link_change()
-
-            for area in areas:
-                area.database.on_change = database_changed
-            self.ospf.space_database.on_change = self._border.database_changed
+        self.colony = ColonyRoutes(self.ospf, self._colony_changed)
+        self._space = SpaceRoutes(self.ospf, self._merge) if space_areas(self.ospf) else None
+        self._gateway: Gateway | None = None
+        if self._space:
+            for area in space_areas(self.ospf):
+                area.database.on_change = self._area_changed
+            self.ospf.space_database.on_change = self._area_changed
+            if len(space_areas(self.ospf)) < len(self.ospf.areas):
+                self._gateway = Gateway(self.ospf, config.gateway, self.colony, self._space, self._merge)
 
     def set_time(self, now: float) -> None:
         self._timers.now = now
@@ -123,12 +95,18 @@ class Node:
         self._timers.run(now)
 
     def interface_up(
-        self, now: float, name: str, address: str, mtu: int, prefixes: tuple[str, ...] = ()
+        self,
+        now: float,
+        name: str,
+        address: str,
+        mtu: int,
+        prefixes: tuple[str, ...] = (),
+        addresses: tuple[str, ...] = (),
     ) -> None:
         """Also for a change of address, MTU or prefixes."""
         self._timers.now = now
         for interface in self.ospf.devices[name].values():
-            interface.up(address, mtu, prefixes)
+            interface.up(address, mtu, prefixes, addresses)
 
     def interface_down(self, now: float, name: str, reason: str) -> None:
         self._timers.now = now
@@ -151,13 +129,41 @@ class Node:
         self._timers.now = now
         self.ospf.shut_down(at_once)
 
+    def prepare_restart(self, now: float) -> None:
+        """Carry on until `has_stopped`, and give `ospf.restart.left` to the next run."""
+        self._timers.now = now
+        self.ospf.restart.prepare(self.config.grace_period)
+
+    def reconfigure(self, now: float, config: RouterConfig) -> bool:
+        """Returns False, and changes nothing, if the change takes a restart."""
+        old, router = self.config, self.ospf
+        if structure(config) != structure(old):
+            return False
+        self._timers.now, self.config = now, config
+        router.prefixes = dict.fromkeys(config.own_prefixes)
+        for interface, table in zip(router.interfaces, config.interface, strict=True):
+            interface.config = table
+            interface.authenticator.set_keys(table.key)
+        if config.trajectory and config.trajectory != old.trajectory:
+            router.set_trajectory(config.trajectory.resolve())
+        for area in router.areas.values():
+            area.advertise()
+        self._merge(old.own_prefixes + config.own_prefixes)
+        if self._gateway:
+            self._gateway.config = config.gateway
+            self._gateway.routes_changed()
+        return True
+
     @property
     def has_stopped(self) -> bool:
         return self.ospf.has_stopped
 
     @property
     def routes_are_current(self) -> bool:
-        return self._border.is_current and all(table.is_current for table in self._tables)
+        tables = (self._border, self.colony, self._space)
+        return not self.ospf.restart.is_under_way and all(
+            table is None or table.is_current for table in tables
+        )
 
     def next_timer(self) -> float:
         return self._timers.next()
@@ -175,13 +181,37 @@ class Node:
         taken, self.ospf.journal = self.ospf.journal, []
         return taken
 
+    def _area_changed(self) -> None:
+        assert self._space
+        self._space.database_changed()
+        self._border.database_changed()
+        self.ospf.on_link_change()
+
+    def _colony_changed(self, prefixes: Iterable[str]) -> None:
+        self._merge(prefixes)
+        if self._gateway:
+            self._gateway.routes_changed()
+
+    def _best(self, prefix: str) -> NextHop | None:
+        """A prefix in reach both ways goes through the colony, which stays put, unless that leads to space anyway."""
+        in_space, gateway = self._space and self._space.routes.get(prefix), self._gateway
+        if prefix in self.ospf.prefixes:
+            return None
+        if prefix not in self.colony.table.prefixes:
+            return in_space or None
+        if gateway and gateway.is_from_space(prefix) and (in_space or gateway.is_imported(prefix)):
+            return in_space or None  # Two gateways that both still offer it must not pass it to and fro.
+        return self.colony.next_hop(prefix)
+
     def _merge(self, prefixes: Iterable[str]) -> None:
         for prefix in prefixes:
-            hop = next((table.routes[prefix] for table in self._tables if prefix in table.routes), None)
-            if hop == self.routes.get(prefix) or prefix in self._own:
+            hop, before = self._best(prefix), self.routes.get(prefix)
+            if hop == before:
                 continue
             self._changes[prefix] = hop
             self.ospf.counters["routes_changed"] += 1
+            if self._gateway:
+                self._gateway.routes_changed()
             if hop is None:
                 del self.routes[prefix]
             else:

@@ -9,7 +9,7 @@ from spaceospf.model.timers import Timer
 from spaceospf.node import survey
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
-from spaceospf.ospf.wire.space import SpaceLinkLsa
+from spaceospf.ospf.wire.space import PrefixLsa, SpaceLinkLsa
 from spaceospf.routing.hierarchy import Outlook, Stage
 from spaceospf.routing.ordering import STEPS, OrderedTable
 
@@ -20,12 +20,16 @@ _LEAST_HOLD_S, _MOST_HOLD_S = 0.1, 1.0
 
 
 class NextHop(NamedTuple):
-    """`address` is that of router `neighbor` on `interface`. `origin` advertises the prefix."""
+    """`address` is that of router `neighbor` on `interface`. `origin` advertises the prefix.
+
+    `others` are of equal cost, and share the traffic.
+    """
 
     interface: str
     address: str
     neighbor: int
     origin: int
+    others: tuple["NextHop", ...] = ()
 
 
 class SpaceRoutes:
@@ -63,6 +67,8 @@ class SpaceRoutes:
     def _rebuild(self) -> None:
         """Replay the last guard time, to land where a router that had always held this database would be."""
         router, now = self._router, self._router.timers.now
+        if router.restart.is_under_way:
+            return
         is_busy = now < self._rebuilt + 2 * self._hold_s * router.timers.stretch
         self._rebuilt, self._hold_s = now, min(2 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
         self._outlook, self._table, self._planned = self._survey(), OrderedTable(), None
@@ -70,6 +76,11 @@ class SpaceRoutes:
             origin: [entry.prefix for entry in about.prefixes if entry.is_routable]
             for origin, about in survey.directory(router).items()
         }
+        for database in (router.space_database, *(area.database for area in survey.space_areas(router))):
+            for key, exported in database.contents(PrefixLsa):
+                self._prefixes.setdefault(key[2], []).extend(
+                    e.prefix for e in exported.prefixes if e.is_routable
+                )
         self._origins = defaultdict(list)
         for origin in sorted(self._prefixes):
             for prefix in self._prefixes[origin]:

@@ -1,8 +1,7 @@
-"""An area, and what this router says about itself in it. An area is all space or all colony."""
+"""An area, and what this router says about itself in a space one. An area is all space or all colony."""
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
@@ -15,13 +14,10 @@ from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.fields import PREFIX_LOCAL_ADDRESS, PrefixEntry
 from spaceospf.ospf.wire.packets import OPTION_DC, OPTION_E, OPTION_R, OPTION_V6
 from spaceospf.ospf.wire.space import SpaceRouterLsa
-from spaceospf.ospf.wire.stock import POINT_TO_POINT, IntraAreaPrefixLsa, LinkLsa, RouterLink, RouterLsa
 
 if TYPE_CHECKING:
     from spaceospf.ospf.neighbor import Neighbor
     from spaceospf.ospf.router import Router
-
-_PREFIXES_PER_LSA = 50
 
 
 class Area(ABC):
@@ -81,34 +77,3 @@ class SpaceArea(Area):
         self.database.own.say(lsa.SPACE_ROUTER, 0, body.encode())
         membership.announce(router, valid_until)
         self._renewal.start(self._issued + lifetime_s)
-
-
-class ColonyArea(Area):
-    """Plain OSPFv3 (RFC 5340 4.4.3.2, 4.4.3.8, 4.4.3.9)."""
-
-    KIND = "colony"
-    MIN_LS_INTERVAL_S = 5.0
-    _prefix_lsas = 0
-
-    def advertise(self) -> None:
-        links: list[RouterLink] = []
-        prefixes = self.own_prefixes()
-        for interface in self.database.interfaces:
-            if interface.address is None:
-                continue
-            cost = interface.config.cost
-            full = (neighbor for neighbor in interface.neighbors.values() if neighbor.state is State.FULL)
-            links += (RouterLink(POINT_TO_POINT, cost, interface.id, n.interface_id, n.id) for n in full)
-            prefixes += (PrefixEntry(prefix, 0, cost) for prefix in interface.prefixes)
-            if not interface.config.listen:
-                body = LinkLsa(self.options, interface.address, tuple(map(PrefixEntry, interface.prefixes)))
-                interface.link_database.own.say(lsa.LINK, interface.id, body.encode())
-
-        self.database.own.say(lsa.ROUTER, 0, RouterLsa(self.options, tuple(links)).encode())
-        # Several small LSAs, since not every router takes a packet that is larger than the MTU.
-        self._prefix_lsas = max(self._prefix_lsas, math.ceil(len(prefixes) / _PREFIXES_PER_LSA))
-        for number in range(self._prefix_lsas):
-            some = tuple(prefixes[number * _PREFIXES_PER_LSA :][:_PREFIXES_PER_LSA])
-            attached = IntraAreaPrefixLsa((lsa.ROUTER, 0, self.router.id), some)
-            self.database.own.say(lsa.INTRA_AREA_PREFIX, number, attached.encode() if some else None)
-        self.database.on_change()

@@ -6,12 +6,14 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from spaceospf.formats.elements import parse_tle
-from spaceospf.formats.settings import BadKey, Table
+from spaceospf.formats.settings import BadKey, FilePath, Table
+from spaceospf.model.errors import InputError
 from spaceospf.model.ids import AreaId, Endpoint, LinkLocal, RouterId, dotted
 from spaceospf.model.schedule import Quality, Window
 from spaceospf.model.time import LAST_INSTANT, Duration, Instant
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
+from spaceospf.ospf.wire import trailer
 from spaceospf.routing.next_hops import Algorithm
 
 Name = Annotated[str, Meta(min_length=1, max_length=64)]
@@ -119,20 +121,88 @@ class Intervals(Table, frozen=True, kw_only=True):
             raise BadKey("retransmit_interval", "is too short; write 0.1 or more")
 
 
+class Secret:
+    """A key's bytes, which no log or message can show by mistake."""
+
+    def __init__(self, value: bytes) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return "<secret>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Secret) and self.value == other.value
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    @classmethod
+    def parse(cls, value: object) -> "Secret":
+        if not isinstance(value, str) or not 0 < len(value) <= 1024:
+            raise InputError("is not a secret; write 1 to 1,024 characters in quotes")
+        return cls(value.encode())
+
+
+class KeyConfig(Table, frozen=True, kw_only=True):
+    """A security association (RFC 7166 3). Loading a configuration turns `secret_file` into `secret`."""
+
+    id: Annotated[int, Meta(ge=0, le=65535)]
+    secret: Secret | None = None
+    secret_file: FilePath | None = None
+    algorithm: trailer.Algorithm = "hmac-sha-256"
+    dialect: trailer.Dialect = "rfc"
+    send_from: Instant | None = None
+    send_until: Instant | None = None
+    accept_from: Instant | None = None
+    accept_until: Instant | None = None
+
+    def __post_init__(self) -> None:
+        if (self.secret is None) == (self.secret_file is None):
+            raise BadKey("secret", "give either `secret` or `secret_file`, and not both")
+        for use, start, end in (
+            ("send", self.send_from, self.send_until),
+            ("accept", self.accept_from, self.accept_until),
+        ):
+            if start and end and end <= start:
+                raise BadKey(f"{use}_until", f"is not after {use}_from; write a later time")
+
+    @property
+    def material(self) -> bytes:
+        if self.secret is None:
+            raise ValueError(f"{self.secret_file} has not been loaded")
+        return self.secret.value
+
+    def sends_at(self, time: float) -> bool:
+        return (self.send_from or 0) <= time < (self.send_until or LAST_INSTANT)
+
+    def accepts_at(self, time: float) -> bool:
+        return (self.accept_from or 0) <= time < (self.accept_until or LAST_INSTANT)
+
+
 class InterfaceConfig(Intervals, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=15)]
     kind: Literal["space", "colony"] = "colony"
     area: AreaId | None = None
-    network: Literal["point-to-point", "point-to-multipoint"] | None = None
+    network: Literal["point-to-point", "point-to-multipoint", "broadcast"] | None = None
+    priority: Annotated[int, Meta(ge=0, le=255)] = 1
+    passive: bool = False
     cost: Annotated[int, Meta(ge=1, le=65535)] = 10
     instance: Annotated[int, Meta(ge=0, le=255)] = 0
     listen: Endpoint | None = None
     member_from: Instant | None = None
     member_until: Instant | None = None
     neighbor: tuple[NeighborConfig, ...] = ()
+    key: tuple[KeyConfig, ...] = ()
 
     def __post_init__(self) -> None:
         self.check_intervals(self.hello_s)
+        if self.is_broadcast and (self.is_space or self.listen):
+            raise BadKey("network", 'cannot be "broadcast" in space or over UDP; write "point-to-multipoint"')
+        if self.passive and (self.is_space or self.listen):
+            raise BadKey("passive", "is for a colony's device with only hosts on it; remove it")
+        for index, each in enumerate(self.key):
+            if any(other.id == each.id for other in self.key[:index]):
+                raise BadKey(f"key[{index}].id", f"{each.id} is used twice; give each key its own")
         if self.listen and not self.neighbor:
             raise BadKey("neighbor", "is missing; UDP has no multicast, so add an [[interface.neighbor]]")
         if self.membership[0] >= self.membership[1]:
@@ -169,6 +239,10 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
     @property
     def area_id(self) -> int:
         return int(self.area if self.area is not None else EARTH_AREA if self.is_space else 0)
+
+    @property
+    def is_broadcast(self) -> bool:
+        return self.network == "broadcast"
 
     @property
     def is_multipoint(self) -> bool:

@@ -14,16 +14,35 @@ from spaceospf.ospf.states import SYNCHRONISING
 from spaceospf.ospf.wire import lsa as lsas
 from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, MAX_AGE, Header, Key, Lsa
-from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
-from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, LinkLsa, NetworkLsa, RouterLsa
+from spaceospf.ospf.wire.space import PrefixLsa, SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.ospf.wire.stock import (
+    ExternalLsa,
+    GraceLsa,
+    InterAreaPrefixLsa,
+    InterAreaRouterLsa,
+    IntraAreaPrefixLsa,
+    LinkLsa,
+    NetworkLsa,
+    RouterLsa,
+)
 
 if TYPE_CHECKING:
     from spaceospf.ospf.interface import Interface
     from spaceospf.ospf.neighbor import Neighbor
     from spaceospf.ospf.router import Router
 
-SpaceContent = SpaceRouterLsa | SpaceLinkLsa | SummaryLsa | MembershipLsa
-Content = RouterLsa | NetworkLsa | LinkLsa | IntraAreaPrefixLsa | SpaceContent
+SpaceContent = SpaceRouterLsa | SpaceLinkLsa | SummaryLsa | MembershipLsa | PrefixLsa
+Content = (
+    RouterLsa
+    | NetworkLsa
+    | LinkLsa
+    | IntraAreaPrefixLsa
+    | InterAreaPrefixLsa
+    | InterAreaRouterLsa
+    | ExternalLsa
+    | GraceLsa
+    | SpaceContent
+)
 C = TypeVar("C", bound=Content)
 
 EXPIRY_GRACE_S = 60.0
@@ -34,6 +53,12 @@ _DECODERS: dict[int, Callable[[bytes], Content]] = {
     lsas.NETWORK: NetworkLsa.decode,
     lsas.LINK: LinkLsa.decode,
     lsas.INTRA_AREA_PREFIX: IntraAreaPrefixLsa.decode,
+    lsas.INTER_AREA_PREFIX: InterAreaPrefixLsa.decode,
+    lsas.INTER_AREA_ROUTER: InterAreaRouterLsa.decode,
+    lsas.AS_EXTERNAL: ExternalLsa.decode,
+    lsas.GRACE: GraceLsa.decode,
+    lsas.AREA_PREFIXES: PrefixLsa.decode,
+    lsas.DOMAIN_PREFIXES: PrefixLsa.decode,
     lsas.SPACE_ROUTER: SpaceLinkLsa.decode,
     lsas.SUMMARY: SummaryLsa.decode,
     lsas.AREA_MEMBERSHIP: MembershipLsa.decode,
@@ -50,13 +75,17 @@ def _decode(kind: int, first: bool, body: bytes) -> Content | None:
 
 @dataclass(slots=True, eq=False)
 class Entry:
-    """One instance of an LSA. `content` is None for an unknown type, and once the LSA is flushed."""
+    """One instance of an LSA. `content` is None for an unknown type, and once the LSA is flushed.
+
+    It ages by a second each `pace` seconds, so that on a fast clock it keeps in step with stock routers.
+    """
 
     lsa: Lsa
     content: Content | None
     installed: float
     flooded_to_us: bool = False
     sent_back: float = -math.inf
+    pace: float = 1.0
 
     @classmethod
     def of(cls, lsa: Lsa, now: float) -> Entry:
@@ -74,11 +103,17 @@ class Entry:
         if isinstance(self.content, SpaceContent):
             return self.content.valid_until + EXPIRY_GRACE_S
         age = self.lsa.header.age
-        return math.inf if age & DO_NOT_AGE or self.is_flushed else self.installed + MAX_AGE - age
+        return (
+            math.inf if age & DO_NOT_AGE or self.is_flushed else self.installed + (MAX_AGE - age) * self.pace
+        )
 
     def header(self, now: float) -> Header:
         header = self.lsa.header
-        return header if header.age & DO_NOT_AGE else header.aged(max(0, int(now - self.installed)))
+        return (
+            header
+            if header.age & DO_NOT_AGE
+            else header.aged(max(0, int((now - self.installed) / self.pace)))
+        )
 
     def for_sending(self, now: float) -> Lsa:
         """Older by InfTransDelay (RFC 2328 13.3 step 5)."""
@@ -116,11 +151,14 @@ class Database:
         """Store a newer instance and flood it (RFC 2328 13.2, 13.3)."""
         key = entry.lsa.header.key
         old = self.entries.get(key)
-        self.entries[key] = entry
+        self.entries[key], entry.pace = entry, self.router.timers.stretch
         self._ageing.start_by(self._next_check(entry))
         for interface in self.interfaces:
-            for neighbor in list(interface.not_down.values()):
-                neighbor.flooding.offer(key, entry, neighbor is sender)
+            lacking = [
+                n for n in list(interface.not_down.values()) if n.flooding.offer(key, entry, n is sender)
+            ]
+            if lacking and interface.multicast:
+                interface.multicast.flood(key, entry, sender)
         if old is None or old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed:
             self.on_change()
 

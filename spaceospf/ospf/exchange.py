@@ -60,7 +60,7 @@ class Exchange:
             self._router.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
             neighbor.fire(Event.SEQ_NUMBER_MISMATCH, why)
             return
-        neighbor.fire(Event.TWO_WAY_RECEIVED, "it began the database exchange")
+        neighbor.hears_us("it began the database exchange")
         if neighbor.state in ADJACENT:
             if (packet.flags, packet.options & ~OPTION_L, packet.sequence) == self._received:
                 if not self._is_master:

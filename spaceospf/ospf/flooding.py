@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -15,16 +15,18 @@ from spaceospf.ospf.wire import lsa as lsas
 from spaceospf.ospf.wire.hierarchy import MembershipLsa
 from spaceospf.ospf.wire.lsa import MAX_SEQUENCE, Header, Key, Lsa, compare
 from spaceospf.ospf.wire.packets import Acknowledgment, Update
+from spaceospf.ospf.wire.space import SpaceLinkLsa
 
 if TYPE_CHECKING:
+    from spaceospf.ospf.interface import Interface
     from spaceospf.ospf.neighbor import Neighbor
 
 MIN_LS_ARRIVAL_S = 1.0
 
 # Short waits that let LSAs and acknowledgements share packets, and keep a burst within a socket's buffer.
-_PACING_S = 0.005
-_BURST_LSAS, _SLOW_BURST_LSAS = 64, 2
-_ACK_DELAY_S = 0.05
+PACING_S = 0.005
+BURST_LSAS, _SLOW_BURST_LSAS = 64, 2
+ACK_DELAY_S = 0.05
 
 
 class Flooding:
@@ -63,34 +65,31 @@ class Flooding:
         for key, entry in missed.items():
             self.queue(key, entry)
 
-    def offer(self, key: Key, entry: Entry, came_from_it: bool) -> None:
-        """A new instance has been installed (13 step 5c, 13.3 step 1)."""
-        state = self._neighbor.state
-        if state is State.SLEEPING:
+    def offer(self, key: Key, entry: Entry, came_from_it: bool) -> bool:
+        """A new instance has been installed (13 step 5c, 13.3 step 1). Returns whether it is owed."""
+        neighbor, now = self._neighbor, self._router.timers.now
+        if neighbor.state is State.SLEEPING:
             self._miss(key, entry)
-        elif state in ADJACENT:
-            self._unsent.pop(key, None)
-            self._unacknowledged.pop(key, None)
-            if not self._neighbor.exchange.already_has(key, entry.lsa.header) and not came_from_it:
-                self.queue(key, entry)
+        if neighbor.state not in ADJACENT:
+            return False
+        self._unsent.pop(key, None)
+        self._unacknowledged.pop(key, None)
+        if neighbor.exchange.already_has(key, entry.lsa.header) or came_from_it:
+            return False
+        if neighbor.interface.multicast:  # It goes to all at once, and only a retransmission to this one.
+            self._unacknowledged[key] = (entry, now)
+            self._retransmit_timer.start_by(now + neighbor.retransmit_s)
+        else:
+            self.queue(key, entry)
+        return True
 
     def queue(self, key: Key, entry: Entry) -> None:
         self._unsent[key] = entry
-        self._send_timer.start_by(self._router.timers.now + _PACING_S)
+        self._send_timer.start_by(self._router.timers.now + PACING_S)
 
     def send(self, entries: Iterable[Entry]) -> None:
-        """In as few Updates as fit the MTU. An LSA too large for one goes alone, and IP fragments it."""
-        now, room = self._router.timers.now, self._neighbor.interface.room - 4
-        batch: list[Lsa] = []
-        size = 0
-        for entry in entries:
-            if batch and size + entry.lsa.header.length > room:
-                self._neighbor.send(Update(tuple(batch)))
-                batch, size = [], 0
-            batch.append(entry.for_sending(now))
-            size += entry.lsa.header.length
-        if batch:
-            self._neighbor.send(Update(tuple(batch)))
+        for update in updates(self._neighbor.interface, entries):
+            self._neighbor.send(update)
 
     def receive_update(self, update: Update) -> None:
         neighbor = self._neighbor
@@ -126,6 +125,8 @@ class Flooding:
             self._unsent.pop(key, None)
             if not self._unacknowledged.pop(key, None):
                 self._acknowledge(header)
+            elif neighbor.interface.multicast:
+                neighbor.interface.multicast.acknowledge(header, neighbor, is_implied=True)
         elif held.is_flushed and held.lsa.header.sequence == MAX_SEQUENCE:
             pass  # The sequence is wrapping, and the flush must finish first.
         elif not 0 <= now - held.sent_back < MIN_LS_ARRIVAL_S:
@@ -139,23 +140,32 @@ class Flooding:
         # Not in space, where a withdrawal that closely follows a renewal must not wait for retransmission.
         if held and held.flooded_to_us and not neighbor.link and 0 <= now - held.installed < MIN_LS_ARRIVAL_S:
             return
-        self._acknowledge(lsa.header)
         try:
             entry = Entry.of(lsa, now)
         except Malformed as error:
             router.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
-            neighbor.exchange.forget(key)
-            return
-        if entry.expires <= now and held is None:
+            entry = None
+        if entry is None or (entry.expires <= now and held is None):
+            self._acknowledge(lsa.header)
             neighbor.exchange.forget(key)
             return
         entry.flooded_to_us = key not in neighbor.exchange.requests
         database.install(entry, neighbor)
-        if lsa.header.router == router.id:
+        if neighbor.interface.multicast:
+            neighbor.interface.multicast.acknowledge(lsa.header, neighbor, is_implied=False)
+        else:
+            self._acknowledge(lsa.header)
+        if key[0] == lsas.GRACE and (restarting := neighbor.interface.neighbors.get(key[2])):
+            restarting.grace.receive(entry)
+        elif lsa.header.router == router.id:
             database.own.received(lsa)
         elif neighbor.link:
             router.almanac.read(entry, neighbor)
-            if isinstance(entry.content, MembershipLsa):
+            if key[:2] == (lsas.SPACE_ROUTER, router.id) and (
+                link := neighbor.interface.area.links().get(key[2])
+            ):
+                link.hear_outages(entry.content.outages if isinstance(entry.content, SpaceLinkLsa) else ())
+            elif isinstance(entry.content, MembershipLsa):
                 membership.follow(router, lsa.header.router, entry.content)
 
     def _miss(self, key: Key, entry: Entry) -> None:
@@ -170,7 +180,7 @@ class Flooding:
             # They wait here, where a newer instance can replace them and retransmission has not begun.
             self._send_timer.start(pacer.free_at)
             return
-        burst = list(islice(self._unsent.items(), _SLOW_BURST_LSAS if pacer.is_slow else _BURST_LSAS))
+        burst = list(islice(self._unsent.items(), _SLOW_BURST_LSAS if pacer.is_slow else BURST_LSAS))
         for key, entry in burst:
             del self._unsent[key]
             self._unacknowledged[key] = (entry, now)
@@ -178,7 +188,7 @@ class Flooding:
         if burst:
             self._retransmit_timer.start_by(now + self._neighbor.retransmit_s)
         if self._unsent:
-            self._send_timer.start(now + _PACING_S)
+            self._send_timer.start(now + PACING_S)
 
     def _retransmit(self) -> None:
         """13.6. The list is in the order of sending."""
@@ -193,10 +203,29 @@ class Flooding:
 
     def _acknowledge(self, header: Header) -> None:
         self._acks.append(header)
-        self._ack_timer.start_by(self._router.timers.now + _ACK_DELAY_S)
+        self._ack_timer.start_by(self._router.timers.now + ACK_DELAY_S)
 
     def _send_acks(self) -> None:
         acks, self._acks = self._acks, []
-        most = self._neighbor.interface.room // lsas.HEADER.size
-        for first in range(0, len(acks), most):
-            self._neighbor.send(Acknowledgment(tuple(acks[first : first + most])))
+        for packet in acknowledgments(self._neighbor.interface, acks):
+            self._neighbor.send(packet)
+
+
+def updates(interface: Interface, entries: Iterable[Entry]) -> Iterator[Update]:
+    """As few as fit the MTU. An LSA too large for one goes alone, and IP fragments it."""
+    now, room = interface.router.timers.now, interface.room - 4
+    batch: list[Lsa] = []
+    size = 0
+    for entry in entries:
+        if batch and size + entry.lsa.header.length > room:
+            yield Update(tuple(batch))
+            batch, size = [], 0
+        batch.append(entry.for_sending(now))
+        size += entry.lsa.header.length
+    if batch:
+        yield Update(tuple(batch))
+
+
+def acknowledgments(interface: Interface, headers: list[Header]) -> Iterator[Acknowledgment]:
+    most = interface.room // lsas.HEADER.size
+    return (Acknowledgment(tuple(headers[first : first + most])) for first in range(0, len(headers), most))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from spaceospf.model.time import format_duration
+from spaceospf.ospf.election import Vote
 from spaceospf.ospf.states import Event, State
 from spaceospf.ospf.wire.packets import OPTION_E, Hello, Packet
 from spaceospf.ospf.wire.space import Signals
@@ -59,12 +61,17 @@ class Hearing:
             neighbor.resynchronise("it has lost its database")
         if lists_us:
             self._hears_us(neighbor)
-        if neighbor.state is State.FULL and not polls_us:
+            interface.election.heard(neighbor, Vote(hello.priority, hello.designated, hello.backup))
+        if neighbor.state is State.FULL and not (
+            polls_us or neighbor.grace.is_helped or interface.config.is_broadcast
+        ):
             self._repeats[source] = (data, neighbor)
 
     def _take_signals(self, neighbor: Neighbor, signals: Signals) -> bool:
         """Returns whether the neighbour is expected in view."""
         neighbor.do_not_advertise = signals.do_not_advertise
+        if signals.sent is not None and neighbor.link:
+            self._compare_clocks(neighbor, signals.sent + neighbor.link.delay_s - self._router.timers.now)
         if signals.coordinates:
             self._router.almanac.heard(neighbor.id, signals.coordinates)
         if neighbor.link and not neighbor.link.is_expected:
@@ -74,9 +81,18 @@ class Hearing:
             return False
         return True
 
+    def _compare_clocks(self, neighbor: Neighbor, offset_s: float) -> None:
+        guard_s, before = self._router.margins.guard_s, neighbor.clock_offset_s or 0.0
+        neighbor.clock_offset_s = offset_s
+        if abs(offset_s) > guard_s >= abs(before):
+            off = f"{format_duration(abs(offset_s))} {'ahead of' if offset_s > 0 else 'behind'} ours"
+            mend = f"which is more than the guard of {format_duration(guard_s)}; synchronise the two"
+            self._router.log(f"the clock of {neighbor} is {off}, {mend}", warning=True)
+            self._router.counters["clock_warnings"] += 1
+
     def _hears_us(self, neighbor: Neighbor) -> None:
         if neighbor.state is not State.SLEEPING:
-            neighbor.fire(Event.TWO_WAY_RECEIVED, "its Hello lists us")
+            neighbor.hears_us("its Hello lists us")
         elif (missed := neighbor.flooding.new_lsas) is None:
             threshold = self._router.routing.lsas_threshold
             neighbor.fire(
@@ -96,6 +112,6 @@ class Hearing:
             return f"its hello and dead intervals are {theirs}, and ours {config.hello_s} and {config.dead_s}"
         if signals and (signals.epoch is not None) != bool(known and known.config.directed):
             return "only one of us takes the link for a directed one; make both ends alike"
-        if hello.designated:
-            return "it has elected a designated router; make its interface point-to-point"
+        if hello.designated and not config.is_broadcast:
+            return 'it has elected a designated router; set `network = "broadcast"`, or make its interface point-to-point'
         return None if hello.options & OPTION_E else "it is in a stub area, and we are not"

@@ -20,6 +20,7 @@ _OVERDUE, _POLL = 1.25, 0.25
 _LEAST_GAP_S = 0.002
 _HELLOS_A_LIGHT_TIME = 4
 _LARGEST_COORDINATES = 400
+_STAMP_S = 300.0
 
 
 class Greeter:
@@ -30,7 +31,9 @@ class Greeter:
         self._awake: dict[int, Neighbor] = {}
         self._sleeping: dict[int, Neighbor] = {}
         self._polled: set[int] = set()
-        self._last: tuple[object, bytes] = (None, b"")
+        self._contents: object = None
+        self._encoded: bytes | None = None
+        self._stamped = -math.inf
         self._last_sent = -math.inf
         self._send_timer = Timer(self._router.timers, self.send)
         self._silence_timer = Timer(self._router.timers, self._check_silence)
@@ -72,6 +75,14 @@ class Greeter:
             sole.pacer.charge(len(data))
         elif interface.multicasts:
             interface.send_encoded(self._encode(ALL_SPF_ROUTERS), ALL_SPF_ROUTERS)
+            # BIRD hears no multicast on a point-to-multipoint network.
+            for entry in (
+                interface.config.neighbor
+                if interface.config.is_multipoint and not interface.config.is_space
+                else ()
+            ):
+                if entry.link_local:
+                    interface.send_encoded(self._encode(entry.link_local), entry.link_local)
         self._polled.clear()
         self._last_sent = self._router.timers.now
         self._send_timer.start(self._last_sent + self.hello_s)
@@ -82,27 +93,50 @@ class Greeter:
         # A sleeper is listed near a rise or a set, so that clocks a little apart do not cause 1-Way.
         sleeping = tuple(n.id for n in self._sleeping.values() if n.link and n.link.is_near_view)
         listed, polled = (*self._awake, *sleeping), tuple(self._polled)
-        contents = (listed, len(sleeping), polled, interface.address, router.coordinates, router.epoch)
-        if contents != self._last[0]:
+        now, vote, options = (
+            router.timers.now,
+            interface.election.vote,
+            interface.options | OPTION_L * config.is_space,
+        )
+        contents = (
+            listed,
+            len(sleeping),
+            polled,
+            interface.address,
+            router.coordinates,
+            router.epoch,
+            vote,
+            options,
+            destination,
+        )
+        # Only a few tell the time, so that the rest can be recognised as repeats.
+        is_stamped = config.is_space and (
+            contents != self._contents or not 0 <= now - self._stamped < _STAMP_S * router.timers.stretch
+        )
+        if is_stamped or contents != self._contents or self._encoded is None:
             fits = router.coordinates and len(router.coordinates.encoded) <= _LARGEST_COORDINATES
             epoch = router.epoch if self._sole else None
             signals = Signals(
-                router.coordinates if fits else None, router.do_not_advertise, polled, sleeping, epoch
+                router.coordinates if fits else None,
+                router.do_not_advertise,
+                polled,
+                sleeping,
+                epoch,
+                now if is_stamped else None,
             )
-            options = interface.options | OPTION_L * config.is_space
-            hello = Hello(interface.id, options, config.hello_s, config.dead_s, listed)
-            self._last = (
-                contents,
-                interface.encode(hello, destination, signals.encode() if config.is_space else b""),
-            )
-        return self._last[1]
+            hello = Hello(interface.id, options, config.hello_s, config.dead_s, listed, *vote)
+            data = interface.encode(hello, destination, signals.encode() if config.is_space else b"")
+            self._contents, self._encoded = contents, None if is_stamped else data
+            self._stamped = now if is_stamped else self._stamped
+            return data
+        return self._encoded
 
     def _check_silence(self) -> None:
         """Polling gives a lossy link many more chances within the same dead interval."""
         now, hello_s, dead_s = self._router.timers.now, self.hello_s, self.dead_s
         soonest = math.inf
         for neighbor in list(self._awake.values()):
-            silent_since = neighbor.last_heard
+            silent_since = now if neighbor.grace.is_helped else neighbor.last_heard
             if neighbor.link and now > silent_since + hello_s:
                 silent_since = max(silent_since, neighbor.link.audible_from)
             if now >= silent_since + dead_s:

@@ -5,13 +5,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 from spaceospf.model.areas import label
+from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import RouterId, dotted
+from spaceospf.ospf.authentication import Authenticator
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
 from spaceospf.ospf.database import Database, Entry
+from spaceospf.ospf.election import Election
 from spaceospf.ospf.hearing import Hearing
 from spaceospf.ospf.hello import Greeter
+from spaceospf.ospf.multicast import Multicast
 from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.states import AWAKE, Event, State
+from spaceospf.ospf.states import AWAKE, Event, InterfaceEvent, State
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.packets import Body, Packet
 
@@ -39,8 +43,13 @@ class Interface:
         self.address: str | None = None
         self.mtu = 1280
         self.prefixes: tuple[str, ...] = ()
-        self.options = area.options
+        self.addresses: tuple[str, ...] = ()
+        self.authenticator = Authenticator(self)
+        self.election = Election(self)
+        self.multicast = Multicast(self) if config.is_broadcast else None
         self.link_database = Database(self.router, area.MIN_LS_INTERVAL_S)
+        if config.is_broadcast:
+            self.link_database.on_change = area.advertise  # A designated router repeats the others' prefixes.
         domain = self.router.space_database if config.is_space else self.router.external_database
         self.databases = [self.link_database, area.database, domain]
         for database in self.databases:
@@ -56,10 +65,16 @@ class Interface:
         )
 
     @property
+    def options(self) -> int:
+        return self.area.options | packets.OPTION_AT * bool(self.authenticator.overhead)
+
+    @property
     def multicasts(self) -> bool:
         start, end = self.config.membership
-        return start <= self.router.timers.now < end and not (
-            self._only_directed and len(self.neighbors) == len(self.config.neighbor)
+        return (
+            start <= self.router.timers.now < end
+            and not self.config.passive
+            and not (self._only_directed and len(self.neighbors) == len(self.config.neighbor))
         )
 
     def neighbor_changed(self, neighbor: Neighbor) -> None:
@@ -70,23 +85,36 @@ class Interface:
         neighbor.greeter.neighbor_changed(neighbor)
         self.hearing.neighbor_changed(neighbor)
 
+    def roles_changed(self) -> None:
+        self.greeter.send()  # Ahead of any Database Description, which a neighbour would otherwise ignore.
+        for neighbor in list(self.not_down.values()):
+            neighbor.review_adjacency()
+        self.area.advertise()
+
     @property
     def room(self) -> int:
         """The bytes that a packet's body may take."""
-        return self.mtu - _IPV6_AND_UDP_BYTES - packets.HEADER.size
+        return self.mtu - _IPV6_AND_UDP_BYTES - packets.HEADER.size - self.authenticator.overhead
 
-    def up(self, address: str, mtu: int, prefixes: tuple[str, ...]) -> None:
+    def up(self, address: str, mtu: int, prefixes: tuple[str, ...], addresses: tuple[str, ...] = ()) -> None:
         if self.address not in (None, address):
             self.down("its address changed")
-        was_down = self.address is None
+        was_down, old_mtu, self.addresses = self.address is None, self.mtu, addresses
         self.address, self.mtu, self.prefixes = address, min(max(mtu, 1280), 65535), prefixes
         if was_down:
             self.router.log(f"interface {self} is up, at {address} with MTU {mtu}")
+            self.election.up()
             self.greeter.send_soon()
             for neighbor in self.neighbors.values():
                 if neighbor.link:
                     neighbor.link.interface_up()
-        self.area.advertise()
+        elif self.mtu != old_mtu:
+            why = f"our MTU has changed from {old_mtu} to {self.mtu}"
+            self.router.log(f"interface {self}: {why}", warning=True)
+            self.router.counters["mtu_changes"] += 1
+            for neighbor in list(self.not_down.values()):
+                neighbor.resynchronise(why)  # Only an exchange compares the two ends' MTUs.
+        self._advertise()
 
     def down(self, reason: str) -> None:
         if self.address is None:
@@ -97,7 +125,14 @@ class Interface:
             neighbor.fire(Event.KILL_NEIGHBOR, "the interface is down")
             if neighbor.link:
                 neighbor.link.withdraw("the interface is down")
-        self.area.advertise()
+        self.election.fire(InterfaceEvent.DOWN)
+        self._advertise()
+
+    def _advertise(self) -> None:
+        """Whether we are a border router is said in every colony area."""
+        for area in self.router.areas.values():
+            if area is self.area or area.KIND == self.area.KIND == "colony":
+                area.advertise()
 
     def neighbor(self, router_id: int) -> Neighbor | None:
         """The entry for a router that was heard, which is added to the list if there is room."""
@@ -109,7 +144,9 @@ class Interface:
         router_id = int(config.router_id)
         if (elsewhere := self.area.links().get(router_id)) and elsewhere.neighbor.is_forgettable:
             elsewhere.neighbor.forget()
-        if not self.config.is_multipoint and any(n.state in AWAKE for n in self.neighbors.values()):
+        if not (self.config.is_multipoint or self.config.is_broadcast) and any(
+            n.state in AWAKE for n in self.neighbors.values()
+        ):
             why = "a point-to-point interface has one neighbour"
         elif self.config.is_space and router_id in self.area.links():
             why = "it is already a neighbour on another interface of the area"
@@ -143,20 +180,36 @@ class Interface:
         packet = Packet(self.router.id, self.area.id, body, self.config.instance, lls)
         return packet.encode(*self._checksummed(self.address or "::", destination))
 
+    def authenticate(self, data: bytes, source: str) -> bytes | None:
+        """The packet without its trailer, or None if it is to be dropped. Raises `Malformed`."""
+        if self.authenticator.overhead:
+            return self.authenticator.check(data, source, "::" if self.config.listen else source)
+        return data
+
     def decode(self, data: bytes, source: str, destination: str) -> Packet:
+        if not self.authenticator.overhead and packets.options_of(data) & packets.OPTION_AT:
+            raise Malformed("it is authenticated, and this interface has no key; add an [[interface.key]]")
         return Packet.decode(data, *self._checksummed(source, destination))
 
     def send_encoded(self, data: bytes, destination: str) -> None:
         if self.address is None:
             return
+        if self.authenticator.overhead:
+            if (
+                signed := self.authenticator.sign(data, "::" if self.config.listen else self.address)
+            ) is None:
+                return
+            data = signed
         self.router.outbox.append(Datagram(self.name, destination, data))
         self.router.counters["packets_sent"] += 1
         self.router.counters["bytes_sent"] += len(data)
         if data[1] == packets.Hello.TYPE:
             self.router.counters["hello_bytes_sent"] += len(data)
 
-    def _checksummed(self, source: str, destination: str) -> tuple[str, str]:
+    def _checksummed(self, source: str, destination: str) -> tuple[str | None, str]:
         """UDP checks its own addresses, which may be translated on the way, so there we count them as zero."""
+        if self.authenticator.overhead:
+            return None, destination
         return ("::", "::") if self.config.listen else (source, destination)
 
     def _make_room(self) -> bool:

@@ -10,7 +10,7 @@ import math
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
-from spaceospf.model.schedule import NEVER, Schedule, Window, overlap, window_after
+from spaceospf.model.schedule import NEVER, Schedule, Window, merge, overlap, window_after
 from spaceospf.model.time import LAST_INSTANT, format_duration
 from spaceospf.model.timers import Timer
 from spaceospf.orbit.rays import LinkRule
@@ -42,6 +42,8 @@ class ScheduledLink:
         self._timers = self._router.timers
         self.status = Status.UNCONFIRMED
         self.views: tuple[Window, ...] = ()
+        self.outages: tuple[Window, ...] = ()
+        self._their_outages: tuple[Window, ...] = ()
         self.hearing: tuple[Window, ...] = ()
         self.sending = NEVER
         self.their_membership = self._announced_membership()
@@ -88,6 +90,8 @@ class ScheduledLink:
         return self._view[0] + self.delay_s if self._view else -math.inf
 
     def why_unexpected(self) -> str:
+        if any(start <= self._timers.now < end for start, end in self.outages + self._their_outages):
+            return "an outage is planned for now"
         if self._planned:
             return "no contact with it is planned for now"
         if sightline := self._sightline():
@@ -109,8 +113,17 @@ class ScheduledLink:
         self._review()
         self.advertise()
 
+    def plan_outages(self, outages: tuple[Window, ...]) -> None:
+        self.outages = outages
+        self.renew()
+
+    def hear_outages(self, outages: tuple[Window, ...]) -> None:
+        if outages != self._their_outages:
+            self._their_outages = outages
+            self.renew()
+
     def neighbor_changed(self, event: Event, reason: str) -> None:
-        if event in _FAILURES:
+        if event in _FAILURES and not self.neighbor.grace.is_helped:
             self.withdraw(reason)
         elif self.neighbor.state is State.FULL and self.status is not Status.ADVERTISED:
             if self.status is Status.WITHDRAWN:
@@ -135,11 +148,14 @@ class ScheduledLink:
     def advertise(self) -> None:
         """Bring the SR-LSA up to date, and plan its renewal for when about half of it is used up."""
         now, interface = self._timers.now, self.neighbor.interface
-        lsa = SpaceLinkLsa(self._predicted[1], withdrawn=True)
+        self.outages = outages = tuple(outage for outage in self.outages if outage[1] > self._predicted[0])
+        lsa = SpaceLinkLsa(self._predicted[1], withdrawn=True, outages=outages)
         if self.status is Status.ADVERTISED:
             schedule, valid_until = self._to_advertise()
-            lsa = SpaceLinkLsa(valid_until, schedule, None if interface.config.listen else interface.address)
-        worth_saying = (self.sending if lsa.withdrawn else lsa.schedule).segments
+            lsa = SpaceLinkLsa(
+                valid_until, schedule, None if interface.config.listen else interface.address, False, outages
+            )
+        worth_saying = (self.sending if lsa.withdrawn else lsa.schedule).segments or outages
         if self.status is not Status.UNCONFIRMED:
             interface.area.database.own.say(
                 SPACE_ROUTER, self.neighbor.id, lsa.encode() if worth_saying else None
@@ -161,7 +177,11 @@ class ScheduledLink:
 
     def _trust_from_now(self) -> None:
         """To others the link then rises now, so it settles and enters routing in order, as any link does."""
-        self._trusted_since = self._timers.now - self._timers.now % self._router.margins.grain_s
+        now = self._timers.now
+        # Across a graceful restart it has been up all along.
+        self._trusted_since = (
+            0.0 if self._router.restart.is_under_way else now - now % self._router.margins.grain_s
+        )
 
     def _to_advertise(self) -> tuple[Schedule, float]:
         """At most MaxTuple tuples, and the time up to which they tell all."""
@@ -217,6 +237,8 @@ class ScheduledLink:
         for membership in (self.neighbor.interface.config.membership, self.their_membership):
             if membership[0] > start or membership[1] < end:
                 self.sending, incoming = self.sending.between(*membership), incoming.between(*membership)
+        outages = merge(sorted(self.outages + self._their_outages))
+        self.sending, incoming = self.sending.without(outages), incoming.without(outages)
         self.hearing = incoming.windows
         self.views = overlap(self.sending.windows, self.hearing)
         if not self._router.routing.predict and self.sending.segments:
@@ -256,9 +278,9 @@ class ScheduledLink:
         if self.neighbor.config.directed:
             timeout_s += self.neighbor.greeter.dead_s  # A lost Hello cannot be asked for again in time.
         deadline = max(rise, min(self._awaited_since, now)) + timeout_s
-        if now < deadline:
+        if now < deadline or self.neighbor.grace.is_helped:
             self.neighbor.greeter.poll(self.neighbor)
-            return min(deadline, now + timeout_s / _POLLS_BEFORE_TIMEOUT)
+            return min(deadline if now < deadline else math.inf, now + timeout_s / _POLLS_BEFORE_TIMEOUT)
         reason = f"it did not answer within {format_duration(timeout_s)} of coming into view"
         self.neighbor.fire(Event.WAKE_TIMEOUT, reason)
         self.withdraw(reason)

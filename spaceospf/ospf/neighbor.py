@@ -7,12 +7,14 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from spaceospf.ospf.config import NeighborConfig
+from spaceospf.ospf.election import Vote
 from spaceospf.ospf.exchange import Exchange
 from spaceospf.ospf.flooding import Flooding
 from spaceospf.ospf.hello import Greeter
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.pacing import Pacer
-from spaceospf.ospf.states import ADJACENT, TRANSITIONS, Event, State
+from spaceospf.ospf.restart import Grace
+from spaceospf.ospf.states import ADJACENT, TRANSITIONS, TWO_WAY, Event, State
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Body
 
 if TYPE_CHECKING:
@@ -35,6 +37,8 @@ class Neighbor:
         self.address: str | None = config.address or config.link_local
         self.epoch: float | None = None
         self.interface_id = 0
+        self.vote = Vote()
+        self.clock_offset_s: float | None = None
         self.do_not_advertise = False
         self.state = State.DOWN
         self.last_heard = self.router.timers.now
@@ -43,6 +47,7 @@ class Neighbor:
         self.pacer = Pacer(
             self.router.timers, lambda: self.link.rate_bps if self.link else 0.0, self._areas_shared
         )
+        self.grace = Grace(self)
         self.exchange = Exchange(self)
         self.flooding = Flooding(self)
         self.link: ScheduledLink | None = ScheduledLink(self) if interface.config.is_space else None
@@ -55,6 +60,11 @@ class Neighbor:
         return self.state in ADJACENT
 
     @property
+    def is_full(self) -> bool:
+        """As far as routing is concerned."""
+        return self.state is State.FULL or self.grace.is_helped
+
+    @property
     def retransmit_s(self) -> float:
         round_trip_s = 2 * self.link.delay_s if self.link else 0.0
         return self.interface.config.retransmit_s * self.router.timers.stretch + round_trip_s
@@ -62,8 +72,10 @@ class Neighbor:
     @property
     def is_forgettable(self) -> bool:
         """Down, and learned from a Hello rather than configured."""
-        return self.state is State.DOWN and not any(
-            self.config is entry for entry in self.interface.config.neighbor
+        return (
+            self.state is State.DOWN
+            and not self.is_full
+            and not any(self.config is entry for entry in self.interface.config.neighbor)
         )
 
     def forget(self) -> None:
@@ -73,10 +85,29 @@ class Neighbor:
 
     def send(self, body: Body) -> None:
         """RFC 2328 8.1: on a point-to-point link everything goes to AllSPFRouters."""
-        unicast = self.interface.config.is_multipoint or self.interface.config.listen
+        config = self.interface.config
+        unicast = config.is_multipoint or config.is_broadcast or config.listen
         destination = self.address if (unicast or self.config.directed) and self.address else ALL_SPF_ROUTERS
         data = self.interface.encode(body, destination)
         self.pacer.send(partial(self.interface.send_encoded, data, destination), len(data))
+
+    def hears_us(self, reason: str) -> None:
+        wanted = self.interface.election.wants_adjacency(self)
+        self.fire(Event.TWO_WAY_RECEIVED if wanted else Event.TWO_WAY_ONLY, reason)
+
+    def review_adjacency(self) -> None:
+        if self.state in TWO_WAY and self.interface.election.wants_adjacency(self) == (
+            self.state is State.TWO_WAY
+        ):
+            self.fire(Event.ADJ_OK, "the designated routers have changed")
+
+    def help_ended(self, reason: str) -> None:
+        """Whatever became of it during its restart now counts."""
+        self.interface.election.neighbor_changed()
+        if self.link is None:
+            self.interface.area.advertise()
+        elif self.state not in (*TWO_WAY, State.SLEEPING):
+            self.link.withdraw(reason)
 
     def resynchronise(self, reason: str) -> None:
         """One of us may lack what the other has no reason to send again."""
@@ -111,7 +142,10 @@ class Neighbor:
         self.interface.neighbor_changed(self)
         if self.link:
             self.link.neighbor_changed(event, reason)
-        elif State.FULL in (before, after):
+        elif State.FULL in (before, after) or (before in TWO_WAY) != (after in TWO_WAY):
             self.interface.area.advertise()
+            self.interface.election.neighbor_changed()
+        if event is Event.KILL_NEIGHBOR:
+            self.grace.end(reason)
         if after is State.EXSTART:
             self.exchange.start()

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from typing import TYPE_CHECKING
 
 from spaceospf.model.timers import Timer
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_TYPES, Key, Lsa
 
 if TYPE_CHECKING:
-    from spaceospf.ospf.database import Database
+    from spaceospf.ospf.database import Database, Entry
 
 LS_REFRESH_TIME_S = 1800.0
+_MIN_LS_ARRIVAL_S = 1.1
 
 
 @dataclass(slots=True)
@@ -45,8 +48,9 @@ class Originator:
         key = (kind, link_state_id, self._router.id)
         if body is not None or key in self._own:
             own = self._lookup(key)
-            own.wanted = body
-            own.timer.start_by(self._router.timers.now)
+            if body != own.wanted:
+                own.wanted = body
+                own.timer.start_by(self._router.timers.now)
 
     def received(self, lsa: Lsa) -> None:
         """A newer instance of ours came back, from before a restart: outbid it or flush it (13.4)."""
@@ -54,9 +58,23 @@ class Originator:
         own.sequence = lsa.header.sequence
         own.timer.start_by(self._router.timers.now)
 
-    def flush_all(self) -> None:
+    def review_all(self) -> None:
         for key in self._own:
             self._review(key)
+
+    def held(self, kind: int) -> Iterator[tuple[int, Entry]]:
+        """Our LSAs of one type that are in the database, by Link State ID, an earlier run's included."""
+        found = ((key[1], self._database.entries.get(key)) for key in self._own if key[0] == kind)
+        return ((number, entry) for number, entry in found if entry and not entry.is_flushed)
+
+    def _flush_when_it_will_be_taken(self, own: _Own, live: Entry) -> float:
+        """A stock router ignores an instance that follows another within MinLSArrival. Returns when to try again."""
+        timers = self._router.timers
+        due = own.issued_at + _MIN_LS_ARRIVAL_S * timers.stretch
+        if timers.now < due and live.lsa.header.type not in SPACE_TYPES and not self._router.is_leaving:
+            return due
+        self._database.flush(live)
+        return math.inf
 
     def _lookup(self, key: Key) -> _Own:
         if key not in self._own:
@@ -66,15 +84,17 @@ class Originator:
     def _review(self, key: Key) -> None:
         own, held, timers = self._own[key], self._database.entries.get(key), self._router.timers
         live = held if held and not held.is_flushed else None
+        if self._router.restart.is_under_way:
+            return
         if own.wanted is None or self._router.is_leaving:
             if live:
-                self._database.flush(live)
+                own.timer.start(self._flush_when_it_will_be_taken(own, live))
             return
 
         own.issued_at = min(own.issued_at, timers.now)
         due = own.issued_at + self._min_interval_s * timers.stretch
         if live and live.lsa is own.issued and live.lsa.body == own.wanted:
-            due = math.inf if key[0] in SPACE_TYPES else live.installed + LS_REFRESH_TIME_S
+            due = math.inf if key[0] in SPACE_TYPES else live.installed + LS_REFRESH_TIME_S * timers.stretch
         if timers.now < due:
             own.timer.start(due)
         elif own.sequence == MAX_SEQUENCE and held:
@@ -88,4 +108,29 @@ class Originator:
             own.issued_at = timers.now
             self._router.counters["lsas_originated"] += 1
             self._database.add_own(own.issued)
-            own.timer.start(math.inf if key[0] in SPACE_TYPES else timers.now + LS_REFRESH_TIME_S)
+            own.timer.start(
+                math.inf if key[0] in SPACE_TYPES else timers.now + LS_REFRESH_TIME_S * timers.stretch
+            )
+
+
+class Numbered:
+    """Our LSAs of a type whose Link State IDs mean nothing. Each keeps its number while it is wanted.
+
+    After a restart, one that is already in the database keeps its number too, so that no route moves between LSAs.
+    """
+
+    def __init__(self, originator: Originator, kind: int) -> None:
+        self._originator, self._kind = originator, kind
+        self._numbers: dict[object, int] = {}
+
+    def say(self, bodies: Mapping[object, bytes]) -> None:
+        for key in self._numbers.keys() - bodies.keys():
+            self._originator.say(self._kind, self._numbers.pop(key), None)
+        if new := [key for key in bodies if key not in self._numbers]:
+            taken, held = set(self._numbers.values()), dict(self._originator.held(self._kind))
+            earlier = {entry.lsa.body: number for number, entry in held.items() if number not in taken}
+            free = (number for number in count() if number not in taken and number not in held)
+            for key in new:
+                self._numbers[key] = earlier.pop(bodies[key]) if bodies[key] in earlier else next(free)
+        for key, body in bodies.items():
+            self._originator.say(self._kind, self._numbers[key], body)

@@ -2,20 +2,24 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
+from spaceospf.model.schedule import Window, merge
 from spaceospf.model.timers import Timer, Timers
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.almanac import Almanac
-from spaceospf.ospf.area import Area, ColonyArea, SpaceArea
+from spaceospf.ospf.area import Area, SpaceArea
+from spaceospf.ospf.colony import ColonyArea
 from spaceospf.ospf.config import InterfaceConfig, RoutingConfig
 from spaceospf.ospf.database import EXPIRY_GRACE_S, Database
+from spaceospf.ospf.exports import Exports
 from spaceospf.ospf.interface import Datagram, Interface
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.neighbor import Neighbor
+from spaceospf.ospf.restart import Handover, Restart
 from spaceospf.ospf.states import AWAKE, Event, State
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.bundles import BundleAgent
@@ -35,7 +39,10 @@ class LogEntry(NamedTuple):
 
 
 class Router:
-    """The caller sets `timers.now` before each call, and empties `outbox` and `journal` after it."""
+    """The caller sets `timers.now` before each call, and empties `outbox` and `journal` after it.
+
+    `sequence` is the last cryptographic sequence number used.
+    """
 
     def __init__(
         self,
@@ -43,13 +50,15 @@ class Router:
         *,
         router_id: int,
         name: str,
-        prefixes: Sequence[str],
+        prefixes: Collection[str],
         trajectory: Trajectory | None,
         do_not_advertise: bool,
         routing: RoutingConfig,
         interfaces: Sequence[InterfaceConfig],
         margins: Margins,
         bundle_agent: BundleAgent | None = None,
+        handover: Handover | None = None,
+        sequence: int = 0,
     ) -> None:
         self.timers, self.id, self.name, self.prefixes = timers, int(router_id), name, prefixes
         self.routing, self.do_not_advertise = routing, do_not_advertise
@@ -65,7 +74,9 @@ class Router:
         self.counters: Counter[str] = Counter()
         self._warned: dict[str, float] = {}
 
-        self.epoch = timers.now
+        self.epoch = self.started = timers.now
+        self.sequence = sequence
+        self.restart, self.exports = Restart(self, handover), Exports(self)
         self.closing_at = math.inf
         self.is_leaving = self.has_stopped = False
         self._closing = Timer(timers, self._close)
@@ -88,6 +99,12 @@ class Router:
     def horizon_s(self) -> float:
         """The Maximum Stability Period, or what stretched margins need if that is more."""
         return max(self.routing.max_stability_period, 10 * (self.margins.guard_s + self.margins.settle_s))
+
+    @property
+    def is_colony_border(self) -> bool:
+        """With an interface up in the backbone, and one in another colony area (RFC 3509)."""
+        areas = {each.area.id for each in self.interfaces if each.address and not each.config.is_space}
+        return 0 in areas and len(areas) > 1
 
     def neighbors(self) -> Iterator[Neighbor]:
         for interface in self.interfaces:
@@ -116,10 +133,14 @@ class Router:
         areas = self.devices[interface_name]
         interface = areas.get(int.from_bytes(data[8:12])) or next(iter(areas.values()))
         self.counters["packets_received"] += 1
-        if interface.address is None or interface.hearing.is_repeat(source, data):
+        is_for_others = destination == packets.ALL_D_ROUTERS and not interface.election.is_designated
+        if interface.address is None or interface.config.passive or is_for_others:
             return
         try:
-            packet = interface.decode(data, source, destination)
+            bare = interface.authenticate(data, source)
+            if bare is None or interface.hearing.is_repeat(source, bare):
+                return
+            packet = interface.decode(bare, source, destination)
             if packet.instance != interface.config.instance:
                 self.drop(
                     "other_instance", f"a packet from {source} for instance {packet.instance}", quiet=True
@@ -134,7 +155,7 @@ class Router:
             elif packet.router_id in (0, self.id):
                 self.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
             elif isinstance(packet.body, packets.Hello):
-                interface.hearing.receive(packet, packet.body, source, data)
+                interface.hearing.receive(packet, packet.body, source, bare)
             else:
                 self._dispatch(interface.neighbors.get(packet.router_id), packet.body, source)
         except Malformed as error:
@@ -150,6 +171,22 @@ class Router:
         for interface in self.interfaces:
             interface.greeter.send_soon()
 
+    def plan_outage(self, links: Sequence[ScheduledLink], outage: Window | None) -> None:
+        """None calls off every outage that is planned for those links."""
+        for link in links:
+            now = self.timers.now
+            begun = [
+                (start, now + self.notice_s)
+                for start, end in link.outages
+                if start < now + self.notice_s < end
+            ]
+            link.plan_outages(merge(sorted([*link.outages, outage])) if outage else tuple(begun))
+
+    @property
+    def notice_s(self) -> float:
+        """How long others need to hear that a link will set, and to route around it."""
+        return self.margins.guard_s + SpaceArea.MIN_LS_INTERVAL_S * self.timers.stretch
+
     def retime(self, step_s: float, stretch: float) -> None:
         """The clock has jumped by `step_s`, or the protocol's intervals are to be stretched."""
         self.timers.stretch = stretch
@@ -163,18 +200,20 @@ class Router:
             if neighbor.link and step_s < -EXPIRY_GRACE_S:
                 # While the clock was ahead, live SR-LSAs may have been discarded as expired.
                 neighbor.resynchronise("our clock has stepped back")
-        for database in self.databases() if step_s else ():
+        for database in self.databases():
             for entry in database.entries.values():
-                entry.installed += step_s
-            database.on_change()
+                age_s = (self.timers.now - step_s - entry.installed) / entry.pace
+                entry.installed, entry.pace = self.timers.now - age_s * stretch, stretch
+            if step_s:
+                database.on_change()
         self.timers.hasten()
 
     def shut_down(self, at_once: bool) -> None:
         """Unless `at_once`, first make our links set on schedule, so that traffic leaves them without loss."""
+        self.restart.finish("we are stopping")
         now = self.timers.now
         in_use = any(link.neighbor.state is State.FULL for link in self.links())
-        notice_s = self.margins.guard_s + SpaceArea.MIN_LS_INTERVAL_S * self.timers.stretch
-        self.closing_at = min(self.closing_at, now + notice_s if in_use and not at_once else now)
+        self.closing_at = min(self.closing_at, now + self.notice_s if in_use and not at_once else now)
         if self.closing_at > now:
             self.log(f"stopping: our links will set in {self.closing_at - now:.1f} s")
             for link in self.links():
@@ -197,7 +236,7 @@ class Router:
             return
         neighbor.last_heard = self.timers.now  # Any packet shows that it is alive (RFC 4222 2).
         if neighbor.config.directed and isinstance(body, packets.Update):
-            neighbor.fire(Event.TWO_WAY_RECEIVED, "it is sending its database")
+            neighbor.hears_us("it is sending its database")
         match body:
             case packets.Description():
                 neighbor.exchange.receive_description(body)
@@ -226,7 +265,7 @@ class Router:
             self.is_leaving = True
             self.log("stopping: flushing our LSAs")
             for database in self.databases():
-                database.own.flush_all()
+                database.own.review_all()
         if now < self.closing_at + _FAREWELL_S and any(n.flooding.backlog for n in self.neighbors()):
             self._closing.start(now + 0.05)
             return

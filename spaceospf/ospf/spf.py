@@ -1,79 +1,118 @@
-"""Shortest paths in a colony area (RFC 2328 16.1, RFC 5340 4.8.1)."""
+"""The shortest-path tree of a colony area, with every equal-cost first hop (RFC 2328 16.1, RFC 5340 4.8.1)."""
 
 from collections import defaultdict
 from heapq import heappop, heappush
 from typing import NamedTuple
 
 from spaceospf.ospf.database import Database
-from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.states import State
+from spaceospf.ospf.interface import Interface
+from spaceospf.ospf.states import TWO_WAY, InterfaceState
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.packets import OPTION_R, OPTION_V6
-from spaceospf.ospf.wire.stock import POINT_TO_POINT, TRANSIT, IntraAreaPrefixLsa, NetworkLsa, RouterLsa
+from spaceospf.ospf.wire.stock import (
+    POINT_TO_POINT,
+    TRANSIT,
+    VIRTUAL,
+    LinkLsa,
+    NetworkLsa,
+    RouterLink,
+    RouterLsa,
+)
 
 Vertex = lsa.Key
 """A router is `(ROUTER, 0, its ID)`, and a network is the key of its Network-LSA."""
 
 
-class Path(NamedTuple):
+class Hop(NamedTuple):
+    """`address` is empty for a network that the interface is on."""
+
+    interface: str
+    address: str = ""
+    neighbor: int = 0
+
+
+class Reached(NamedTuple):
     cost: int
-    neighbor: Neighbor
-    router: int
+    hops: frozenset[Hop]
 
 
-def shortest_paths(database: Database) -> dict[str, Path]:
-    """The cheapest path to each prefix that another router advertises."""
-    reached = _tree(database)
-    paths: dict[str, Path] = {}
-    for key, content in sorted(database.contents(IntraAreaPrefixLsa), key=lambda item: item[0]):
-        if content.referenced[2] != key[2] or content.referenced not in reached:
-            continue
-        distance, neighbor = reached[content.referenced]
-        for entry in content.prefixes:
-            known = paths.get(entry.prefix)
-            if entry.is_routable and (known is None or distance + entry.metric < known.cost):
-                paths[entry.prefix] = Path(distance + entry.metric, neighbor, key[2])
-    return paths
+def router_vertex(router_id: int) -> Vertex:
+    return (lsa.ROUTER, 0, router_id)
 
 
-def _tree(database: Database) -> dict[Vertex, tuple[int, Neighbor]]:
+def shortest_path_tree(database: Database) -> dict[Vertex, Reached]:
     edges, no_transit = _graph(database)
-    root = (lsa.ROUTER, 0, database.router.id)
-    # Our own links are taken from the neighbours, since MinLSInterval may be holding back our Router-LSA.
-    first_hops = [neighbor for neighbor in database.neighbors() if neighbor.state is State.FULL]
-    queue = sorted(
-        (neighbor.interface.config.cost, index, (lsa.ROUTER, 0, neighbor.id))
-        for index, neighbor in enumerate(first_hops)
-        if root in edges[lsa.ROUTER, 0, neighbor.id]
-    )
-    reached: dict[Vertex, tuple[int, Neighbor]] = {}
+    root, interfaces = router_vertex(database.router.id), {each.name: each for each in database.interfaces}
+    reached: dict[Vertex, Reached] = {}
+    # At equal cost a network goes before a router, or the router would miss the hops that lead through it.
+    queue: list[tuple[int, bool, Vertex]] = []
+
+    def reach(vertex: Vertex, cost: int, hops: frozenset[Hop]) -> None:
+        known = reached.get(vertex)
+        if hops and vertex != root and (known is None or cost < known.cost):
+            reached[vertex] = Reached(cost, hops)
+            heappush(queue, (cost, vertex[0] == lsa.ROUTER, vertex))
+        elif known and cost == known.cost:
+            reached[vertex] = Reached(cost, known.hops | hops)
+
+    # Our own links are taken from the interfaces, since MinLSInterval may be holding back our Router-LSA.
+    for interface in database.interfaces:
+        for vertex, hop in _first_hops(interface).items():
+            if root in edges[vertex]:
+                reach(vertex, interface.config.cost, frozenset([hop]))
     while queue:
-        distance, first, vertex = heappop(queue)
-        if vertex in reached or vertex == root:
+        cost, _, vertex = heappop(queue)
+        if cost > reached[vertex].cost or vertex in no_transit:
             continue
-        reached[vertex] = (distance, first_hops[first])
-        for following, cost in edges[vertex].items() if vertex not in no_transit else ():
+        hops = reached[vertex].hops
+        for following, step in edges[vertex].items():
             if vertex in edges[following]:
-                heappush(queue, (distance + cost, first, following))
+                onward = (
+                    hop if hop.address else _across(interfaces[hop.interface], following[2]) for hop in hops
+                )
+                reach(following, cost + step, frozenset(hop for hop in onward if hop.address))
     return reached
+
+
+def _first_hops(interface: Interface) -> dict[Vertex, Hop]:
+    full = {neighbor.id: neighbor for neighbor in interface.neighbors.values() if neighbor.is_full}
+    if not interface.config.is_broadcast:
+        return {router_vertex(n.id): Hop(interface.name, n.address, n.id) for n in full.values() if n.address}
+    if full and interface.election.state is InterfaceState.DR:
+        return {(lsa.NETWORK, interface.id, interface.router.id): Hop(interface.name)}
+    designated = full.get(interface.election.vote.designated)
+    return {(lsa.NETWORK, designated.interface_id, designated.id): Hop(interface.name)} if designated else {}
+
+
+def _across(interface: Interface, router_id: int) -> Hop:
+    """The hop to a router on our own network, by its Hello or else its Link-LSA (RFC 5340 4.8.2)."""
+    neighbor = interface.neighbors.get(router_id)
+    if neighbor and neighbor.address and (neighbor.state in TWO_WAY or neighbor.is_full):
+        return Hop(interface.name, neighbor.address, router_id)
+    if neighbor:
+        return Hop(interface.name)  # We have lost it, which the designated router may not have yet.
+    links = (link for key, link in interface.link_database.contents(LinkLsa) if key[2] == router_id)
+    return Hop(interface.name, next((link.address for link in links), ""), router_id)
+
+
+def _far_end(link: RouterLink) -> Vertex | None:
+    if link.type == TRANSIT:
+        return (lsa.NETWORK, link.neighbor_interface_id, link.neighbor)
+    return router_vertex(link.neighbor) if link.type in (POINT_TO_POINT, VIRTUAL) else None
 
 
 def _graph(database: Database) -> tuple[dict[Vertex, dict[Vertex, int]], set[Vertex]]:
     edges: dict[Vertex, dict[Vertex, int]] = defaultdict(dict)
     no_transit = set()
     for key, router in database.contents(RouterLsa):
-        vertex = (lsa.ROUTER, 0, key[2])
+        vertex = router_vertex(key[2])
         if not router.options & OPTION_V6:
             continue
         if not router.options & OPTION_R:
             no_transit.add(vertex)
         for link in router.links:
-            far = {
-                POINT_TO_POINT: (lsa.ROUTER, 0, link.neighbor),
-                TRANSIT: (lsa.NETWORK, link.neighbor_interface_id, link.neighbor),
-            }.get(link.type)
-            if far:
+            if far := _far_end(link):
                 edges[vertex][far] = min(link.metric, edges[vertex].get(far, link.metric))
     for key, network in database.contents(NetworkLsa):
-        edges[key] = {(lsa.ROUTER, 0, attached): 0 for attached in network.routers}
+        edges[key] = {router_vertex(attached): 0 for attached in network.routers}
     return edges, no_transit

@@ -1,7 +1,6 @@
-"""The neighbour state machine: RFC 2328 10.3, with Space OSPF's Sleeping (II.C.1).
+"""The neighbour and interface state machines: RFC 2328 10.3 and 9.3, with Space OSPF's Sleeping (II.C.1).
 
-Without broadcast networks every two-way neighbour becomes adjacent, so none rests in 2-Way. Sleeping has no
-place in the RFC's order of states; ask a set below, and never compare two states.
+Sleeping has no place in the RFC's order of states; ask a set below, and never compare two states.
 """
 
 from enum import StrEnum
@@ -10,6 +9,7 @@ from enum import StrEnum
 class State(StrEnum):
     DOWN = "Down"
     INIT = "Init"
+    TWO_WAY = "2-Way"
     EXSTART = "ExStart"
     EXCHANGE = "Exchange"
     LOADING = "Loading"
@@ -20,6 +20,8 @@ class State(StrEnum):
 class Event(StrEnum):
     HELLO_RECEIVED = "HelloReceived"
     TWO_WAY_RECEIVED = "2-WayReceived"
+    TWO_WAY_ONLY = "2-WayReceived with no adjacency wanted"
+    ADJ_OK = "AdjOK?"
     NEGOTIATION_DONE = "NegotiationDone"
     EXCHANGE_DONE = "ExchangeDone"
     LOADING_DONE = "LoadingDone"
@@ -39,12 +41,15 @@ class Event(StrEnum):
 SYNCHRONISING = (State.EXCHANGE, State.LOADING)
 ADJACENT = (State.FULL, *SYNCHRONISING)
 """Takes part in flooding."""
-TWO_WAY = (*ADJACENT, State.EXSTART)
+TWO_WAY = (*ADJACENT, State.EXSTART, State.TWO_WAY)
 AWAKE = (*TWO_WAY, State.INIT)
 
 _RULES: tuple[tuple[tuple[State, ...], Event, State], ...] = (
     ((State.DOWN,), Event.HELLO_RECEIVED, State.INIT),
     ((State.INIT,), Event.TWO_WAY_RECEIVED, State.EXSTART),
+    ((State.INIT,), Event.TWO_WAY_ONLY, State.TWO_WAY),
+    ((State.TWO_WAY,), Event.ADJ_OK, State.EXSTART),
+    ((*ADJACENT, State.EXSTART), Event.ADJ_OK, State.TWO_WAY),
     ((State.EXSTART,), Event.NEGOTIATION_DONE, State.EXCHANGE),
     ((State.EXSTART,), Event.PUSHED, State.FULL),
     ((State.EXCHANGE,), Event.EXCHANGE_DONE, State.LOADING),
@@ -64,3 +69,36 @@ _RULES: tuple[tuple[tuple[State, ...], Event, State], ...] = (
 
 TRANSITIONS = {(state, event): after for states, event, after in _RULES for state in states}
 """An event that is not listed for a state leaves it as it is."""
+
+
+class InterfaceState(StrEnum):
+    DOWN = "Down"
+    WAITING = "Waiting"
+    POINT_TO_POINT = "Point-to-point"
+    DR_OTHER = "DROther"
+    BACKUP = "Backup"
+    DR = "DR"
+
+
+class InterfaceEvent(StrEnum):
+    UP_POINT_TO_POINT = "InterfaceUp, not broadcast"
+    UP_INELIGIBLE = "InterfaceUp at priority 0"
+    UP_ELIGIBLE = "InterfaceUp"
+    WAIT_TIMER = "WaitTimer"
+    BACKUP_SEEN = "BackupSeen"
+    NEIGHBOR_CHANGE = "NeighborChange"
+    DOWN = "InterfaceDown"
+
+
+ELECTED = (InterfaceState.DR_OTHER, InterfaceState.BACKUP, InterfaceState.DR)
+
+INTERFACE_TRANSITIONS: dict[tuple[InterfaceState, InterfaceEvent], InterfaceState | None] = {
+    (InterfaceState.DOWN, InterfaceEvent.UP_POINT_TO_POINT): InterfaceState.POINT_TO_POINT,
+    (InterfaceState.DOWN, InterfaceEvent.UP_INELIGIBLE): InterfaceState.DR_OTHER,
+    (InterfaceState.DOWN, InterfaceEvent.UP_ELIGIBLE): InterfaceState.WAITING,
+    (InterfaceState.WAITING, InterfaceEvent.WAIT_TIMER): None,
+    (InterfaceState.WAITING, InterfaceEvent.BACKUP_SEEN): None,
+    **{(state, InterfaceEvent.NEIGHBOR_CHANGE): None for state in ELECTED},
+    **{(state, InterfaceEvent.DOWN): InterfaceState.DOWN for state in list(InterfaceState)[1:]},
+}
+"""None leads to whichever of `ELECTED` the election gives."""

@@ -96,13 +96,19 @@ def _is_unicast(prefix: str) -> bool:
     return not (network.is_link_local or network.is_multicast or network.is_loopback)
 
 
+def unpack_prefix(data: bytes, offset: int) -> tuple[PrefixEntry, int]:
+    """The entry, and where it ends."""
+    length, options, metric = unpack(_PREFIX, data, offset)
+    start, end = offset + _PREFIX.size, offset + _PREFIX.size + (length + 31) // 32 * 4
+    if length > 128 or end > len(data):
+        raise Malformed("a prefix is too long or cut short")
+    network = IPv6Network((data[start:end].ljust(16, b"\0"), length), strict=False)
+    return PrefixEntry(str(network), options, metric), end
+
+
 def unpack_prefixes(data: bytes) -> tuple[PrefixEntry, ...]:
     entries, offset = [], 0
     while offset < len(data):
-        length, options, metric = unpack(_PREFIX, data, offset)
-        start, offset = offset + _PREFIX.size, offset + _PREFIX.size + (length + 31) // 32 * 4
-        if length > 128 or offset > len(data):
-            raise Malformed("a prefix is too long or cut short")
-        network = IPv6Network((data[start:offset].ljust(16, b"\0"), length), strict=False)
-        entries.append(PrefixEntry(str(network), options, metric))
+        entry, offset = unpack_prefix(data, offset)
+        entries.append(entry)
     return tuple(entries)

@@ -19,24 +19,29 @@ U_BIT = 0x8000
 SCOPE_MASK, LINK_SCOPE, AREA_SCOPE, AS_SCOPE = 0x6000, 0x0000, 0x2000, 0x4000
 
 ROUTER, NETWORK, LINK, INTRA_AREA_PREFIX = 0x2001, 0x2002, 0x0008, 0x2009
+INTER_AREA_PREFIX, INTER_AREA_ROUTER, AS_EXTERNAL, GRACE = 0x2003, 0x2004, 0x4005, 0x000B
 SPACE_ROUTER = U_BIT | AREA_SCOPE | 8176
 AREA_MEMBERSHIP = U_BIT | AS_SCOPE | 8177
 SUMMARY = U_BIT | AREA_SCOPE | 8178
-SPACE_TYPES = (SPACE_ROUTER, AREA_MEMBERSHIP, SUMMARY)
+AREA_PREFIXES, DOMAIN_PREFIXES = U_BIT | AREA_SCOPE | 8179, U_BIT | AS_SCOPE | 8179
+SPACE_TYPES = (SPACE_ROUTER, AREA_MEMBERSHIP, SUMMARY, AREA_PREFIXES, DOMAIN_PREFIXES)
 """These do not age, and last until the time that they state."""
 
 TYPE_NAMES = {
     ROUTER: "Router",
     NETWORK: "Network",
-    0x2003: "Inter-Area-Prefix",
-    0x2004: "Inter-Area-Router",
-    0x4005: "AS-External",
+    INTER_AREA_PREFIX: "Inter-Area-Prefix",
+    INTER_AREA_ROUTER: "Inter-Area-Router",
+    AS_EXTERNAL: "AS-External",
     0x2007: "NSSA",
     LINK: "Link",
     INTRA_AREA_PREFIX: "Intra-Area-Prefix",
     SPACE_ROUTER: "Space-Router",
     AREA_MEMBERSHIP: "Area-Membership",
     SUMMARY: "Summary",
+    GRACE: "Grace",
+    AREA_PREFIXES: "Prefix",
+    DOMAIN_PREFIXES: "Prefix",
 }
 
 Key = tuple[int, int, int]

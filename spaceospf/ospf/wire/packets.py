@@ -17,9 +17,9 @@ from spaceospf.ospf.wire.fields import (
 from spaceospf.ospf.wire.lsa import Header, Key, Lsa
 
 PROTOCOL = 89
-ALL_SPF_ROUTERS = "ff02::5"
+ALL_SPF_ROUTERS, ALL_D_ROUTERS = "ff02::5", "ff02::6"
 
-OPTION_V6, OPTION_E, OPTION_R, OPTION_DC, OPTION_L = 0x01, 0x02, 0x10, 0x20, 0x200
+OPTION_V6, OPTION_E, OPTION_R, OPTION_DC, OPTION_L, OPTION_AT = 0x01, 0x02, 0x10, 0x20, 0x200, 0x400
 MASTER, MORE, INIT = 0x1, 0x2, 0x4
 
 HEADER = struct.Struct("!BBHIIHBx")
@@ -175,18 +175,23 @@ class Packet:
     instance: int = 0
     lls: bytes = b""
 
-    def encode(self, source: str, destination: str) -> bytes:
+    def encode(self, source: str | None, destination: str) -> bytes:
+        """With no `source` the checksums are zero, as they are under an authentication trailer (RFC 7166 4.2)."""
         body = self.body.encode()
         fields = (3, self.body.TYPE, HEADER.size + len(body), self.router_id, self.area)
         checksum = _checksum(HEADER.pack(*fields, 0, self.instance) + body, source, destination)
         data = HEADER.pack(*fields, checksum, self.instance) + body
         if self.lls:
             words = 1 + len(self.lls) // 4
-            data += _LLS.pack(internet_checksum(_LLS.pack(0, words) + self.lls), words) + self.lls
+            data += (
+                _LLS.pack(internet_checksum(_LLS.pack(0, words) + self.lls) if source else 0, words)
+                + self.lls
+            )
         return data
 
     @classmethod
-    def decode(cls, data: bytes, source: str, destination: str) -> Self:
+    def decode(cls, data: bytes, source: str | None, destination: str) -> Self:
+        """With no `source` the checksums are not checked."""
         version, kind, length, router_id, area, _, instance = unpack(HEADER, data)
         if version != 3:
             raise Malformed(f"OSPF version {version}")
@@ -199,18 +204,38 @@ class Packet:
             raise Malformed(f"unknown packet type {kind}")
         body = _BODIES[kind].decode(data[HEADER.size : length])
         signalling = isinstance(body, Hello | Description) and body.options & OPTION_L
-        return cls(router_id, area, body, instance, _lls_tlvs(data[length:]) if signalling else b"")
+        return cls(
+            router_id, area, body, instance, _lls_tlvs(data[length:], bool(source)) if signalling else b""
+        )
 
 
-def _checksum(data: bytes, source: str, destination: str) -> int:
+def options_of(data: bytes) -> int:
+    """Those of a Hello or a Database Description that has not been decoded, and otherwise none."""
+    offset = {Hello.TYPE: HEADER.size + 5, Description.TYPE: HEADER.size + 1}.get(unpack(HEADER, data)[1])
+    return int.from_bytes(data[offset : offset + 3]) if offset else 0
+
+
+def end_of_signalling(data: bytes) -> int:
+    """Where a packet and its LLS block end, and a trailer may begin."""
+    length: int = unpack(HEADER, data)[2]
+    return length + 4 * unpack(_LLS, data, length)[1] if options_of(data) & OPTION_L else length
+
+
+def _checksum(data: bytes, source: str | None, destination: str) -> int:
+    if source is None:
+        return 0
     pseudo_header = pack_address(source) + pack_address(destination) + struct.pack("!II", len(data), PROTOCOL)
     return internet_checksum(pseudo_header + data)
 
 
-def _lls_tlvs(block: bytes) -> bytes:
+def _lls_tlvs(block: bytes, is_checked: bool) -> bytes:
     """RFC 5613 2.2: a bad block is discarded, and its packet still processed."""
     size = 4 * int.from_bytes(block[2:4])
-    return block[_LLS.size : size] if size <= len(block) and not internet_checksum(block[:size]) else b""
+    return (
+        block[_LLS.size : size]
+        if size <= len(block) and not (is_checked and internet_checksum(block[:size]))
+        else b""
+    )
 
 
 def _pack_headers(headers: tuple[Header, ...]) -> bytes:

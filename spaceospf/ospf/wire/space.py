@@ -15,7 +15,7 @@ import msgspec
 
 from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import is_printable
-from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment, Window, merge
 from spaceospf.model.time import LAST_INSTANT, LONGEST_S, Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
 from spaceospf.orbit.trajectory import BY_TAG, States, Trajectory
@@ -35,14 +35,16 @@ from spaceospf.ospf.wire.fields import (
 
 # TLVs of an SR-LSA, and of a Coordinate Definition
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
+_OUTAGES = 15
 # TLVs of an LLS block. RFC 5613 2.6 has private ones start with an enterprise number; this is RFC 5612's.
-_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH = range(32768, 32773)
+_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH, _LLS_SENT = range(32768, 32774)
 _ENTERPRISE = (32473).to_bytes(4)
 
 _DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
 _BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
 
 _TIME = struct.Struct("!Q")
+_SPAN = struct.Struct("!QQ")
 _WORD = struct.Struct("!I")
 _NUMBER = struct.Struct("!d")
 _COORDINATES_HEAD = struct.Struct("!BxHQ")
@@ -129,7 +131,8 @@ def decode_definitions(data: bytes) -> Mapping[int, Coordinates]:
 class Signals:
     """What a space Hello adds. `polled` are asked to answer at once; `sleeping` are listed but asleep.
 
-    `epoch`, on a directed link only, changes whenever the sender needs the whole database again.
+    `epoch`, on a directed link only, changes whenever the sender needs the whole database again. `sent` is
+    the time by its clock.
     """
 
     coordinates: Coordinates | None
@@ -137,6 +140,7 @@ class Signals:
     polled: tuple[int, ...] = ()
     sleeping: tuple[int, ...] = ()
     epoch: float | None = None
+    sent: float | None = None
 
     def encode(self) -> bytes:
         values = {
@@ -145,6 +149,7 @@ class Signals:
             _LLS_POLLED: pack_ids(self.polled),
             _LLS_SLEEPING: pack_ids(self.sleeping),
             _LLS_EPOCH: b"" if self.epoch is None else _TIME.pack(to_ms(self.epoch)),
+            _LLS_SENT: b"" if self.sent is None else _TIME.pack(to_ms(self.sent)),
         }
         return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
 
@@ -159,7 +164,10 @@ class Signals:
             bool(unpack(_WORD, values[_LLS_FLAGS])[0] & _DO_NOT_ADVERTISE),
             unpack_ids(values.get(_LLS_POLLED, b"")),
             unpack_ids(values.get(_LLS_SLEEPING, b"")),
-            from_ms(unpack(_TIME, values[_LLS_EPOCH])[0]) if _LLS_EPOCH in values else None,
+            *(
+                from_ms(unpack(_TIME, values[kind])[0]) if kind in values else None
+                for kind in (_LLS_EPOCH, _LLS_SENT)
+            ),
         )
 
 
@@ -204,12 +212,14 @@ class SpaceLinkLsa:
     """Any other SR-LSA: the link to the router that its Link State ID names (Space OSPF, Fig. 5).
 
     `address` is the originator's on that link, so that a route can be ready before the first Hello.
+    `outages` are planned by the originator, and tell the other end to expect them.
     """
 
     valid_until: float
     schedule: Schedule = NEVER
     address: str | None = None
     withdrawn: bool = False
+    outages: tuple[Window, ...] = ()
 
     def encode(self) -> bytes:
         return _body(
@@ -217,6 +227,7 @@ class SpaceLinkLsa:
             _WITHDRAWN * self.withdrawn,
             (_ADDRESS, pack_address(self.address) if self.address else b""),
             *schedule_tlvs(self.schedule),
+            (_OUTAGES, b"".join(_SPAN.pack(*map(to_ms, outage)) for outage in self.outages)),
         )
 
     @classmethod
@@ -231,7 +242,27 @@ class SpaceLinkLsa:
                 _decode_tuples(value, attributes, segments)
         address = address_in(values[_ADDRESS]) if _ADDRESS in values else None
         withdrawn = bool(flags & _WITHDRAWN)
-        return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn)
+        spans = (
+            (from_ms(start), from_ms(end)) for start, end in unpack_all(_SPAN, values.get(_OUTAGES, b""))
+        )
+        outages = merge(sorted(span for span in spans if span[0] < span[1]))
+        return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn, outages)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PrefixLsa:
+    """Some of the prefixes of its originator's colony."""
+
+    valid_until: float
+    prefixes: tuple[PrefixEntry, ...]
+
+    def encode(self) -> bytes:
+        return _body(self.valid_until, 0, (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)))
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        values = dict(tlvs(data))
+        return cls(_validity_and_flags(values)[0], unpack_prefixes(values.get(_PREFIXES, b"")))
 
 
 def _body(valid_until: float, flags: int, *items: tuple[int, bytes]) -> bytes:

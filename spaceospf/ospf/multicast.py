@@ -1,0 +1,68 @@
+"""Flooding and acknowledging on a broadcast network, where one packet serves every neighbour (RFC 2328 13.3, 13.5)."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from spaceospf.model.timers import Timer
+from spaceospf.ospf import flooding
+from spaceospf.ospf.database import Entry
+from spaceospf.ospf.states import InterfaceState
+from spaceospf.ospf.wire.lsa import Header, Key
+from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Body
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.interface import Interface
+    from spaceospf.ospf.neighbor import Neighbor
+
+
+class Multicast:
+    def __init__(self, interface: Interface) -> None:
+        self._interface, self._timers = interface, interface.router.timers
+        self._unsent: dict[Key, Entry] = {}
+        self._acks: list[Header] = []
+        self._send_timer, self._ack_timer = (
+            Timer(self._timers, self._send_queued),
+            Timer(self._timers, self._send_acks),
+        )
+
+    def flood(self, key: Key, entry: Entry, sender: Neighbor | None) -> None:
+        """Steps 3 to 5, for an LSA that some neighbour here lacks."""
+        election = self._interface.election
+        came_from_here = sender is not None and sender.interface is self._interface
+        if (
+            sender
+            and came_from_here
+            and (sender.id in election.vote[1:] or election.state is InterfaceState.BACKUP)
+        ):
+            return
+        self._unsent[key] = entry
+        self._send_timer.start_by(self._timers.now + flooding.PACING_S)
+
+    def acknowledge(self, header: Header, sender: Neighbor, is_implied: bool) -> None:
+        """Table 19's delayed acknowledgements. Flooding an LSA back serves as one."""
+        election = self._interface.election
+        if election.state is InterfaceState.BACKUP:
+            is_owed = sender.id == election.vote.designated
+        else:
+            is_owed = not is_implied and header.key not in self._unsent
+        if is_owed:
+            self._acks.append(header)
+            self._ack_timer.start_by(self._timers.now + flooding.ACK_DELAY_S)
+
+    def _send(self, body: Body) -> None:
+        destination = ALL_SPF_ROUTERS if self._interface.election.is_designated else ALL_D_ROUTERS
+        self._interface.send_encoded(self._interface.encode(body, destination), destination)
+
+    def _send_queued(self) -> None:
+        entries = [self._unsent.pop(key) for key in list(islice(self._unsent, flooding.BURST_LSAS))]
+        for update in flooding.updates(self._interface, entries):
+            self._send(update)
+        if self._unsent:
+            self._send_timer.start(self._timers.now + flooding.PACING_S)
+
+    def _send_acks(self) -> None:
+        acks, self._acks = self._acks, []
+        for packet in flooding.acknowledgments(self._interface, acks):
+            self._send(packet)

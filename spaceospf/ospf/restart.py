@@ -1,0 +1,130 @@
+"""Restarting without dropping forwarding, and helping a neighbour to (RFC 3623, RFC 5187), on every kind of link."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+from spaceospf.model.time import format_duration
+from spaceospf.model.timers import Alarm, Timer
+from spaceospf.ospf.states import State
+from spaceospf.ospf.wire.lsa import GRACE
+from spaceospf.ospf.wire.stock import GraceLsa
+
+if TYPE_CHECKING:
+    from spaceospf.ospf.database import Entry
+    from spaceospf.ospf.neighbor import Neighbor
+    from spaceospf.ospf.router import Router
+
+LONGEST_GRACE_S = 1800
+
+_CHECK_S, _NOTICE_S = 0.05, 2.0
+
+
+class Handover(NamedTuple):
+    """What one run leaves to the next: until when it is helped, and by whom, as device, area and router ID."""
+
+    until: float
+    neighbors: list[tuple[str, int, int]]
+
+
+class Restart:
+    """While it `is_under_way` the router originates nothing and changes no route. `left` is set as it stops."""
+
+    def __init__(self, router: Router, handover: Handover | None) -> None:
+        self._router, self._timers = router, router.timers
+        self._handover = handover if handover and self._timers.now < handover.until else None
+        self.left: Handover | None = None
+        self._leaving: tuple[Handover, float] | None = None
+        self._timer = Timer(self._timers, self._check)
+        self._timer.start(self._timers.now if self._handover else math.inf)
+
+    @property
+    def is_under_way(self) -> bool:
+        return self._handover is not None
+
+    def prepare(self, period_s: int) -> None:
+        """Ask each neighbour for help, and stop once they have heard."""
+        router, now = self._router, self._timers.now
+        if self._leaving or router.closing_at < math.inf:
+            return
+        self.finish("another restart is wanted")
+        full = [neighbor for neighbor in router.neighbors() if neighbor.state is State.FULL]
+        for interface in dict.fromkeys(neighbor.interface for neighbor in full):
+            interface.link_database.own.say(GRACE, interface.id, GraceLsa(period_s).encode())
+        helpers = [(neighbor.interface.name, neighbor.interface.area.id, neighbor.id) for neighbor in full]
+        stretch = self._timers.stretch
+        self._leaving = (Handover(now + period_s * stretch, helpers), now + _NOTICE_S * stretch)
+        router.log(f"restarting: {len(full)} neighbours are asked to keep our links for {period_s} s")
+        self._timer.start(now + _CHECK_S)
+
+    def _check(self) -> None:
+        router, now = self._router, self._timers.now
+        if self._leaving:
+            owing = (n for n in router.neighbors() if n.flooding.owes((GRACE, n.interface.id, router.id)))
+            if now >= self._leaving[1] or not any(owing):
+                self.left, router.has_stopped = self._leaving[0], True
+                for interface in router.interfaces:
+                    interface.address = None
+                return
+        elif self._handover:
+            if not any(map(self._is_awaited, self._handover.neighbors)):
+                self.finish("every neighbour is Full again")
+            elif now >= self._handover.until:
+                self.finish("the grace period has ended")
+        if self._leaving or self._handover:
+            self._timer.start(now + _CHECK_S * self._timers.stretch)
+
+    def _is_awaited(self, helper: tuple[str, int, int]) -> bool:
+        name, area, router_id = helper
+        interface = self._router.devices.get(name, {}).get(area)
+        neighbor = interface.neighbors.get(router_id) if interface else None
+        if interface is None or (neighbor and neighbor.state is State.FULL):
+            return False
+        if neighbor and neighbor.link and neighbor.link.sending.segments and not neighbor.link.is_expected:
+            return False
+        # One that has been silent for a dead interval has gone, and must not hold up the rest.
+        greeter = neighbor.greeter if neighbor else interface.greeter
+        heard = neighbor.last_heard if neighbor else self._router.started
+        return self._timers.now < heard + greeter.dead_s + (
+            2 * neighbor.link.delay_s if neighbor and neighbor.link else 0
+        )
+
+    def finish(self, why: str) -> None:
+        if self._handover:
+            self._handover = None
+            self._router.log(f"the restart is over: {why}")
+            for database in self._router.databases():
+                database.own.review_all()
+                database.on_change()
+
+
+class Grace:
+    """A neighbour that `is_helped` counts as Full, whatever its state. A change elsewhere does not end that."""
+
+    def __init__(self, neighbor: Neighbor) -> None:
+        self._neighbor = neighbor
+        self.is_helped = False
+        self._alarm = Alarm(neighbor.router.timers, lambda: self.end("its grace period has ended"))
+
+    def receive(self, entry: Entry) -> None:
+        """Its Grace-LSA."""
+        neighbor, timers = self._neighbor, self._neighbor.router.timers
+        if not isinstance(entry.content, GraceLsa):
+            self.end("it has restarted")
+        elif neighbor.state is State.FULL or self.is_helped:
+            left_s = min(entry.content.period_s, LONGEST_GRACE_S) - entry.lsa.header.age
+            if left_s > 0:
+                if not self.is_helped:
+                    neighbor.router.log(
+                        f"neighbour {neighbor} is restarting, and has {format_duration(left_s)}"
+                    )
+                self.is_helped = True
+                self._alarm.set(timers.now + left_s * timers.stretch)
+
+    def end(self, why: str) -> None:
+        if self.is_helped:
+            self.is_helped = False
+            self._alarm.stop()
+            self._neighbor.router.log(f"neighbour {self._neighbor} is helped no longer: {why}")
+            self._neighbor.help_ended(why)
