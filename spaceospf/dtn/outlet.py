@@ -130,11 +130,14 @@ class Outlet:
     def _next(self, contact: Contact) -> Parcel | None:
         """The first that can be sent before the contact ends. One that was booked for a later contact may go early."""
         for parcel in islice(self.queued(), _LOOK_AHEAD):
-            if self._context.now + parcel.size * 8 / contact.rate <= contact.end:
+            if self._fits(parcel, contact):
                 return parcel
             if parcel.candidate and parcel.candidate.hops[0] == contact:
                 self._review_timer.start_by(self._context.now)
         return None
+
+    def _fits(self, parcel: Parcel, contact: Contact) -> bool:
+        return self._context.now + parcel.size * 8 / contact.rate <= contact.end
 
     def _review(self) -> None:
         """Give back those that have missed their contact, or will, since others have gone before them (VI.B)."""
@@ -142,11 +145,14 @@ class Outlet:
         capacities: dict[float, float] = {}
         for parcel in list(self.queued()):
             assert parcel.candidate
-            end = parcel.candidate.hops[0].end
+            contact = parcel.candidate.hops[0]
+            end = contact.end
             if end not in capacities:
                 spans = ((min(c.end, end) - max(c.start, now), c.rate) for c in self._contacts())
                 capacities[end] = sum(seconds * rate / 8 for seconds, rate in spans if seconds > 0)
-            if ahead + parcel.size > capacities[end]:
+            if ahead + parcel.size > capacities[end] or (
+                contact == self.contact and not self._fits(parcel, contact)
+            ):
                 self._dispatcher.reforward(parcel, "missed" if end <= now or not ahead else "overbooked")
             else:
                 ahead += parcel.size

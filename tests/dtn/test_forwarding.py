@@ -319,3 +319,13 @@ def test_no_bundle_is_lost_or_delivered_twice_under_loss_crashes_and_small_store
     net.run_to(3000)
     assert sorted(inbox) == sent
     assert not any(disk.records for disk in net.disks.values())
+
+
+def test_a_bundle_that_is_pushed_out_of_a_contact_that_another_overlaps_is_routed_anew():
+    net = Net.planned(both_ways(1, 2, 5, 10) + both_ways(1, 2, 6, 10, rate=9e5) + both_ways(1, 2, 50, 99))
+    inbox = net.listen(2, "ipn:2.1")
+    net.send(1, "ipn:2.1", noise(200_000), priority="bulk")
+    net.run_to(1)
+    net.send(1, "ipn:2.1", noise(500_000))
+    net.run_to(99)
+    assert inbox == [noise(500_000), noise(200_000)]
