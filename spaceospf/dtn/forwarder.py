@@ -128,7 +128,7 @@ class Forwarder:
         if found := self.custody.match(signal):
             parcel, neighbor = found
             if not signal.reason:
-                self._succeed(parcel, neighbor)
+                self._succeed(parcel, neighbor, is_heard=True)
             elif parcel.state is State.CUSTODY:
                 self._settle(
                     parcel, Outcome.FULL if signal.reason == Reason.DEPLETED_STORAGE else Outcome.REJECTED
@@ -160,7 +160,9 @@ class Forwarder:
             outlet.lighten(held.priority, parcel.volume)
         else:
             outlet.remove(parcel)
-        asks_signal = held.wants_custody and not parcel.only and not duct.is_acknowledged
+        asks_signal = (
+            held.wants_custody and not (parcel.only and held.is_critical) and not duct.is_acknowledged
+        )
         lands = context.now + outlet.peer.sending.delay_at(context.now)
         bundle = parcel.for_sending(*contents, context.node, lands, asks_signal)
         if asks_signal:
@@ -237,7 +239,7 @@ class Forwarder:
     def _settle(self, parcel: Parcel, outcome: Outcome) -> None:
         neighbor, context = parcel.neighbor, self._context
         if outcome in (Outcome.ACKNOWLEDGED, Outcome.SENT):
-            self._succeed(parcel, neighbor)
+            self._succeed(parcel, neighbor, is_heard=outcome is Outcome.ACKNOWLEDGED)
             return
         if outcome is Outcome.REJECTED:
             parcel.shunned[neighbor] = context.now + 10 * context.backoff_s(parcel.failures)
@@ -251,11 +253,11 @@ class Forwarder:
         else:
             self.reforward(parcel, outcome)
 
-    def _succeed(self, parcel: Parcel, neighbor: str) -> None:
+    def _succeed(self, parcel: Parcel, neighbor: str, is_heard: bool) -> None:
         held, original = parcel.held, parcel.original
         job = self._jobs[held]
         self._drop(parcel, keeps_booking=True)
-        if original and parcel.candidate and not held.is_critical:
+        if is_heard and original and parcel.candidate and not held.is_critical:
             # The first hop is in doubt no longer.
             original.copies[neighbor] = parcel.candidate.confidence / parcel.candidate.hops[0].confidence
             is_same = original.state is not State.DONE and (original.start, original.end) == (
@@ -276,11 +278,16 @@ class Forwarder:
 
     def _give_up(self, spare: Parcel) -> None:
         self._drop(spare)
-        if (original := spare.original) and spare.only and not spare.held.is_critical:
-            original.copies.pop(spare.only, None)
-            original.shunned |= spare.shunned
-            if original.state is State.LIMBO:
-                self._to_routing(original)
+        # Either may have been cut since, so every parcel that has some of its bytes may be counting on it.
+        for other in () if spare.held.is_critical else self._jobs[spare.held].parcels:
+            if spare.only in other.copies and (
+                other is spare.original or (other.start < spare.end and spare.start < other.end)
+            ):
+                del other.copies[spare.only]
+                other.shunned |= spare.shunned
+                other.failures = max(other.failures, spare.failures)
+                if other.state is State.LIMBO:
+                    self._to_routing(other)
         if not self._jobs[spare.held].parcels:
             self.remove(spare.held)
             self._finished(spare.held, True)

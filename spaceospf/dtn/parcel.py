@@ -91,7 +91,15 @@ class Parcel:
         return [Cargo(self.size, least, self.held.priority, self.held.expires) for least in sizes]
 
     def spare(self, neighbor: str) -> Parcel:
-        return Parcel(self.held, self.start, self.end, self.overhead, only=neighbor, original=self)
+        return Parcel(
+            self.held,
+            self.start,
+            self.end,
+            self.overhead,
+            failures=self.failures,
+            only=neighbor,
+            original=self,
+        )
 
     def cut(self, size: int) -> Parcel:
         """Its first part, of `size` bytes in all. This one becomes the rest."""

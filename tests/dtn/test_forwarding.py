@@ -329,3 +329,24 @@ def test_a_bundle_that_is_pushed_out_of_a_contact_that_another_overlaps_is_route
     net.send(1, "ipn:2.1", noise(500_000))
     net.run_to(99)
     assert inbox == [noise(500_000), noise(200_000)]
+
+
+@pytest.mark.parametrize("size", [5, 100_000])
+def test_a_copy_under_custody_that_is_lost_on_a_doubtful_contact_is_sent_again(size):
+    net = Net.planned(doubtful(0.5, (1, 2, 0, 99)), "udp")
+    net.drops = lambda *_: net.now < net.start + 5
+    inbox = net.listen(2, "ipn:2.1")
+    net.send(1, "ipn:2.1", noise(size), custody=True)
+    net.run_to(99)
+    assert inbox == [noise(size)]
+
+
+def test_a_datagram_sent_on_a_doubtful_contact_does_not_call_off_the_other_copies():
+    net = Net.planned(
+        doubtful(0.5, (1, 2, 0, 9), (1, 3, 20, 29)) + both_ways(2, 9, 0, 99) + both_ways(3, 9, 0, 99), "udp"
+    )
+    net.drops = lambda _, receiver, __: receiver == 2
+    inbox = net.listen(9, "ipn:9.1")
+    net.send(1, "ipn:9.1")
+    net.run_to(99)
+    assert inbox == [b"hello"]
