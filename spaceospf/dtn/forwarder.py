@@ -58,6 +58,7 @@ class Forwarder:
         self._is_active = False
         self._routing_timer = Timer(context.timers, self._route_some)
         self._refresh_timer = Timer(context.timers, self.refresh)
+        self._stall_timer = Timer(context.timers, self._reconsider_all)
 
     def parcels(self) -> Iterator[Parcel]:
         return (parcel for job in self._jobs.values() for parcel in job.parcels)
@@ -110,9 +111,7 @@ class Forwarder:
             self.outlets[node].wake()
         if change.soonest or (before.aliases, before.gateways) != (survey.aliases, survey.gateways):
             self._retry_all()
-            for outlet in self.outlets.values():
-                for parcel in [p for p in outlet.sending if p.transfer and p.transfer.is_stalled]:
-                    self._reconsider(parcel)
+            self._reconsider_all()
 
     def start_over(self) -> None:
         """The clock has stepped back, so every time that was worked out is wrong."""
@@ -224,9 +223,17 @@ class Forwarder:
 
     def _reconsider(self, parcel: Parcel) -> None:
         """A transfer waits for the next contact. What has been sent of it is given up only for another neighbour."""
-        candidate = self.router.choose(parcel, self.router.exclusions(parcel), may_divide=True)
-        if candidate and candidate.neighbor != parcel.neighbor:
+        excluded = self.router.exclusions(parcel)
+        candidate = self.router.choose(parcel, excluded, may_divide=True)
+        if candidate is None:
+            self._stall_timer.start_by(self.router.explain(parcel, excluded).until)
+        elif candidate.neighbor != parcel.neighbor:
             self.reforward(parcel, "missed")
+
+    def _reconsider_all(self) -> None:
+        for outlet in self.outlets.values():
+            for parcel in [p for p in outlet.sending if p.transfer and p.transfer.is_stalled]:
+                self._reconsider(parcel)
 
     def _transferred(self, parcel: Parcel, asks_signal: bool, outcome: Outcome) -> None:
         if outcome is Outcome.SENT and asks_signal:

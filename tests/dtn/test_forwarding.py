@@ -350,3 +350,13 @@ def test_a_datagram_sent_on_a_doubtful_contact_does_not_call_off_the_other_copie
     net.send(1, "ipn:9.1")
     net.run_to(99)
     assert inbox == [b"hello"]
+
+
+def test_a_transfer_with_no_contact_to_come_goes_back_once_its_sender_is_no_longer_excluded():
+    brief = [Contact("2", "3", 0, 0.5, 0, 1e6), Contact("3", "2", 0, 9, 0, 1e6)]
+    net = Net.planned(both_ways(1, 2, 0, 99) + brief + both_ways(1, 3, 50, 99))
+    net.drops = lambda sender, receiver, _: (sender, receiver) == (2, 3)
+    inbox = net.listen(3, "ipn:3.1")
+    net.send(1, "ipn:3.1")
+    net.run_to(99)
+    assert inbox == [b"hello"]
