@@ -209,3 +209,14 @@ def test_a_peer_that_turns_out_to_be_another_node_gets_nothing():
     net.send(1, "ipn:5.1")
     net.run_to(10)
     assert "[fd00::2]:4556 is ipn:2.0" in net.show(1)[0]["why"] and not net.disks[2].records
+
+
+def test_version_3_takes_no_acknowledgement_after_a_refusal_that_could_be_of_either_of_two_bundles():
+    caller = Caller(header_v3(0x5))
+    for payload in (noise(300_000), b"one", b"two"):
+        caller.net.send(1, "ipn:7.1", payload)
+    sent = caller.say(b"")
+    length = len(sent) - sent.rindex(b"\x9f\x89\x07")
+    # The first bundle, of two segments, is refused once. So is the second, and the third is taken.
+    caller.say(bytes([0x32, 0x32, 0x20, length]))
+    assert any(b"one" in record.data[-12:] for record in caller.net.disks[1].records.values())

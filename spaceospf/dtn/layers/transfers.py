@@ -88,6 +88,13 @@ class Outgoing:
             if not self._segments:
                 return False
             number, length = self._segments[0]
+            if (
+                isinstance(answer, Refuse)
+                and number not in self._unanswered
+                and self._segments[-1][0] != number
+            ):
+                # A wrong guess would credit each later acknowledgement to the bundle before its own.
+                raise Malformed("a refusal could be of either of two bundles")
             if isinstance(answer, Ack) and answer.length > length:
                 raise Malformed("an acknowledgement is for more than was sent")
             # ION also acknowledges within a segment.
