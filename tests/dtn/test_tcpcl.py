@@ -220,3 +220,13 @@ def test_version_3_takes_no_acknowledgement_after_a_refusal_that_could_be_of_eit
     # The first bundle, of two segments, is refused once. So is the second, and the third is taken.
     caller.say(bytes([0x32, 0x32, 0x20, length]))
     assert any(b"one" in record.data[-12:] for record in caller.net.disks[1].records.values())
+
+
+def test_a_peer_that_sends_and_never_reads_is_hung_up_on(monkeypatch):
+    monkeypatch.setattr("spaceospf.dtn.layers.session._MOST_UNREAD_BYTES", 1000)
+    caller = Caller()
+    caller.say(segment(2, 0, b""))
+    assert len(caller.say(segment(0, 0, b"") * 100)) == 1800
+    caller.net.call(1, lambda agent: agent.tcp.set_congested(caller.stream, True))
+    assert len(caller.say(segment(0, 0, b"") * 100)) < 1100
+    assert caller.say(segment(0, 0, b"")) == b""

@@ -17,6 +17,8 @@ from spaceospf.model.timers import Timer
 _KEEPALIVE_S = 30
 _OPENING_S = 10.0
 _SEGMENT_MRU = 1 << 20
+_MOST_UNREAD_BYTES = 4 << 20
+"""Of answers written while the stream is congested. Bundles wait for it, but answers cannot."""
 
 
 class Owner(Protocol):
@@ -49,7 +51,7 @@ class Session:
         self.incoming: Incoming | None = None
         self.is_congested = self.is_closed = False
         self._has_header = self._peer_has_terminated = False
-        self._buffer = b""
+        self._buffer, self._unread_bytes = b"", 0
         self._heard = self._spoke = context.now
         self._ends_at = math.inf
         self._timer = Timer(context.timers, self._keep_up)
@@ -72,6 +74,8 @@ class Session:
                 else:
                     self._read(cursor)
                 offset = cursor.offset
+                if self.is_congested and self._unread_bytes > _MOST_UNREAD_BYTES:
+                    raise Malformed("it does not read our answers")
         except CutShort:
             pass
         except Malformed as error:
@@ -230,4 +234,5 @@ class Session:
         )
         if not self.is_closed and (head or data):
             self._spoke = self._context.now
+            self._unread_bytes = self._unread_bytes + len(head) if self.is_congested else 0
             self._context.orders.append(Write(self.stream, head + data))
