@@ -135,3 +135,14 @@ def test_a_green_block_is_delivered_and_not_answered():
 )
 def test_a_block_that_cannot_be_taken_is_canceled(segment, reason):
     assert from_a_stranger(segment) == ([], [ltp.Signal(ltp.RECEIVER_CANCEL, reason)])
+
+
+@pytest.mark.parametrize("filler", [b"\xff", b"\x9f\xff", b"\x9f\x00\xff"])
+def test_filler_in_a_block_is_one_unsound_bundle_and_not_thousands(filler):
+    net = Net()
+    net.add(1)
+    inbox = net.listen(1, "ipn:1.1")
+    data = ltp.encode((7, 1), ltp.Data(ltp.END_OF_RED_BLOCK, 0, forge(ipn(1, 1)) + filler * 9000, 1))
+    net.call(1, lambda agent: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+    net.run_to(1)
+    assert inbox == [b"hello"] and net.counter(1, "dropped_bundle_malformed") == 1

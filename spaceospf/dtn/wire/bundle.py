@@ -4,6 +4,7 @@ A block keeps the bytes that it came as, so whatever is not changed on purpose l
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -29,6 +30,8 @@ MOST_BLOCKS = 255
 
 _CRCS = {CRC_16: crc16.ibm_sdlc, CRC_32C: crc32.iscsi}
 _OPENING = 0x9F
+_LEAST_BYTES = 25
+"""An anonymous bundle for no one, with no payload and no CRC."""
 
 
 def to_dtn_time(instant: float) -> int:
@@ -165,17 +168,22 @@ class Bundle:
 
 def split(data: bytes) -> Iterator[bytes]:
     """Each of the bundles that an LTP block may hold one after another. What cannot be measured comes last, whole."""
-    start = offset = 0
+    start = 0
     while start < len(data):
-        try:
-            offset += 1
-            while data[offset] != cbor.BREAK:
-                offset = cbor.item_end(data, offset)
-        except (Malformed, IndexError):
-            offset = len(data)
-        offset += 1
-        yield data[start:offset]
-        start = offset
+        end = _end(data, start) or len(data)
+        yield data[start:end]
+        start = end
+
+
+def _end(data: bytes, start: int) -> int | None:
+    """None if what starts there has not the shape of a bundle."""
+    offset = start + 1
+    with suppress(Malformed, IndexError):
+        for _ in range(MOST_BLOCKS + 1 if data[start] == _OPENING else 0):
+            offset = cbor.item_end(data, offset)
+            if data[offset] == cbor.BREAK:
+                return offset + 1 if offset + 1 - start >= _LEAST_BYTES else None
+    return None
 
 
 def _seal(fields: list[Any], crc_type: int) -> bytes:
