@@ -82,12 +82,14 @@ class Depot:
         self._after_puts.append((held, done))
         self._remember(held, contents)
 
-    def keep_in_memory(self, held: Held, contents: Contents, most: int) -> bool:
-        """For a bundle that must go even when the store is full, and whose loss does no harm."""
-        if has_room := len(self._unstored) < most:
-            self._unstored[held] = contents
-            self._watch(held)
-        return has_room
+    def keep_in_memory(self, held: Held, contents: Contents, most: int) -> Held | None:
+        """For a bundle that must go even when the store is full, and whose loss does no harm.
+
+        Returns the oldest such, for the caller to discard, if there are now more than `most`.
+        """
+        self._unstored[held] = contents
+        self._watch(held)
+        return next(iter(self._unstored)) if len(self._unstored) > most else None
 
     def read(self, held: Held) -> Contents | None:
         """None if the disk fails us."""

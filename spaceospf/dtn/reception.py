@@ -195,7 +195,9 @@ class Reception:
             self._originate(bundle, bundle.encode(), lambda _: None)
             return
         held, contents = self._hold(bundle, bundle.encode())
-        if not self._is_local(held) and self.depot.keep_in_memory(held, contents, _MOST_SIGNALS):
+        if not self._is_local(held):
+            if oldest := self.depot.keep_in_memory(held, contents, _MOST_SIGNALS):
+                self._delete(oldest, Reason.DEPLETED_STORAGE)
             self._dispatch(held, [])
 
     def _forwarded(self, held: Held, has_left: bool) -> None:
@@ -212,9 +214,12 @@ class Reception:
         if self._is_local(held):
             self.delivery.expire(held)
         else:
-            self.forwarder.remove(self._outgoing.pop(held.id))
-            self.depot.discard(held)
-            self._report_deletion(held, Reason.LIFETIME_EXPIRED)
+            self._delete(held, Reason.LIFETIME_EXPIRED)
+
+    def _delete(self, held: Held, reason: Reason) -> None:
+        self.forwarder.remove(self._outgoing.pop(held.id))
+        self.depot.discard(held)
+        self._report_deletion(held, reason)
 
     def _report_reception(self, held: Held, known: Extensions) -> None:
         self.origin.report(held, "reception")

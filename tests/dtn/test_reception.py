@@ -245,3 +245,14 @@ def test_a_damaged_record_is_reported_and_left_and_the_rest_are_served():
     net.run_to(1)
     assert (inbox, list(records)) == ([b"second"], [1])
     assert any("record 1 of the store is damaged" in line for line in net.log)
+
+
+def test_custody_signals_that_have_no_route_do_not_keep_others_from_going(monkeypatch):
+    monkeypatch.setattr("spaceospf.dtn.reception._MOST_SIGNALS", 3)
+    net = Net()
+    net.add(1, peer=[peer(2, "udp")])
+    for sequence, custodian in enumerate([8, 8, 8, 8, 2]):
+        net.inject(1, forge(HERE, b"hello", block(241, 2, ipn(custodian, 0)), sequence=sequence))
+        net.run_to(sequence + 1)
+    assert [decode_record(each.payload.data).subject.sequence for each in net.bundles(1, 2)] == [4]
+    assert [row["to"] for row in net.show(1)].count("ipn:8.0") == 2
