@@ -110,3 +110,23 @@ def test_a_bad_plan_gets_its_file_line_and_cause(tmp_path, name, text, message):
     with pytest.raises(InputError) as caught:
         read(tmp_path, text, name)
     assert name in str(caught.value) and message in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("between", "delay", "rate"), [(";", "1,5", "100.000"), (";", "1", "100.000"), ("\t", "1.5", "100,000")]
+)
+def test_a_csv_number_that_may_have_its_thousands_grouped_is_refused(tmp_path, between, delay, rate):
+    text = f"from to start end delay rate\na b 0 60 {delay} {rate}\n".replace(" ", between)
+    with pytest.raises(InputError, match=f'line 2: rate: "{rate}" may have its thousands grouped'):
+        read(tmp_path, text, "plan.csv")
+
+
+@pytest.mark.parametrize(("delay", "rate"), [("1,250", "8"), ("1.250", "8.0")])
+def test_a_csv_number_with_three_decimals_is_not_taken_for_thousands(tmp_path, delay, rate):
+    text = f"from;to;start;end;delay;rate\na;b;0;60;{delay};{rate}\n"
+    assert read(tmp_path, text, "plan.csv") == [("a", "b", 0, 60, 1.25, 8)]
+
+
+@pytest.mark.parametrize(("written", "meant"), [("1.0,2.0", ("1", "2")), ("1.0,1.1", ("1.0", "1.1"))])
+def test_csv_node_numbers_that_were_all_saved_as_floats_are_whole(tmp_path, written, meant):
+    assert read(tmp_path, f"from,to,start,end,rate\n{written},0,60,8\n", "plan.csv")[0][:2] == meant
