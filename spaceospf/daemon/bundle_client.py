@@ -78,6 +78,16 @@ class BundleClient:
 
     async def send(self, to: str, payload: bytes, **options: object) -> Sent:
         """Returns once the bundle is on the daemon's disk. docs/bundles.md lists the options."""
+        if not isinstance(payload, bytes | bytearray | memoryview):
+            raise InputError(f"payload: is of type {type(payload).__name__}; encode it as bytes")
+        for name, value in {"to": to, **options}.items():
+            try:
+                msgpack.packb(value)
+            except (TypeError, ValueError, OverflowError):
+                mend = "write it as text, a list, or a number of 64 bits at most"
+                raise InputError(
+                    f"{name}: is of type {type(value).__name__}, and cannot be sent; {mend}"
+                ) from None
         if len(payload) > self.largest_bundle:
             sizes = (
                 f"{format_size(len(payload))}, and dtn.largest_bundle is {format_size(self.largest_bundle)}"

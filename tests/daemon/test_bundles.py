@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from datetime import timedelta
 
 import pytest
 
@@ -239,3 +240,18 @@ def test_kills_lose_no_acknowledged_bundle_and_repeat_no_confirmed_one(flags):
     result = json.loads(done.stdout)
     assert result["acknowledged"] > 20 and (result["lost"], result["delivered_after_confirmation"]) == (0, 0)
     assert "--full-disk" not in flags or result["refused"] > 0
+
+
+def test_the_client_says_which_argument_is_of_a_type_that_cannot_be_sent(bench):
+    async def conversation(client):
+        for name, payload, options in [
+            ("payload", "text", {}),
+            ("payload", None, {}),
+            ("lifetime", b"", {"lifetime": timedelta(hours=1)}),
+        ]:
+            with pytest.raises(InputError, match=f"{name}: is of type"):
+                await client.send("ipn:1.1", payload, **options)
+        await client.send("ipn:1.1", bytearray(b"hello"))
+        return (await client.receive("ipn:1.1")).payload
+
+    assert converse(bench.daemon("n1", agent(1, {}, [])), conversation) == b"hello"
