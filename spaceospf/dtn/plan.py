@@ -107,11 +107,14 @@ class Plan:
     def met(self, node: str) -> None:
         self._met.setdefault(node, self._context.now)
 
-    def parted(self, node: str) -> None:
-        if (start := self._met.pop(node, None)) is not None and start < self._context.now:
+    def parted(self, node: str) -> bool:
+        """Returns whether it had been met. One that has been flooded since is not logged."""
+        start = self._met.pop(node, None)
+        if start is not None and start < self._context.now and self.may_discover(node):
             us, now = self._context.node, self._context.now
             volume = (now - start) * min(self._rate_bps(node), DATAGRAM_BPS) / 8
             self.learn(Encounter(*ends, start, now, volume) for ends in ((us, node), (node, us)))
+        return start is not None
 
     def learn(self, encounters: Iterable[Encounter]) -> None:
         self.log.add(encounters)

@@ -1,10 +1,12 @@
 """The peer's bytes, and those expected of us, are written out from RFC 9174 and RFC 7242."""
 
 import struct
+from dataclasses import replace
 
 import pytest
 
 from spaceospf.dtn.context import Place
+from spaceospf.dtn.plan import Survey
 from tests.dtn.forge import forge, ipn
 from tests.dtn.net import Net, both_ways, peer
 from tests.dtn.test_forwarding import noise
@@ -230,3 +232,15 @@ def test_a_peer_that_sends_and_never_reads_is_hung_up_on(monkeypatch):
     caller.net.call(1, lambda agent: agent.tcp.set_congested(caller.stream, True))
     assert len(caller.say(segment(0, 0, b"") * 100)) < 1100
     assert caller.say(segment(0, 0, b"")) == b""
+
+
+def test_a_caller_that_is_later_flooded_leaves_no_contact_behind_when_it_hangs_up():
+    caller = Caller()
+    agent = caller.net.nodes[1].dtn
+    flooded = replace(agent.plan.current.peers["7"], is_discovered=False, is_withdrawn=True)
+    agent.plan._flooded = lambda: Survey(peers={"7": flooded})
+    caller.net.call(1, lambda _: agent.plan_changed())
+    caller.say(b"")
+    caller.net.call(1, lambda _: agent.tcp.closed(caller.stream, "it hung up"))
+    caller.say(b"")
+    assert caller.net.show(1, "contacts") == []

@@ -116,8 +116,7 @@ class TcpLayer:
         node, caller = self._usable.pop(session, None), self._callers.pop(session, None)
         if duct := caller or self.ducts.get(node or ""):
             duct.session_ended(session, bool(node), why)
-        if node and node not in self._usable.values() and self._plan.may_discover(node):
-            self._plan.parted(node)
+        if node and node not in self._usable.values() and self._plan.parted(node):
             self._refresh()
 
     def _use(self, session: Session) -> None:
