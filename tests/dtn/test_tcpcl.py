@@ -244,3 +244,16 @@ def test_a_caller_that_is_later_flooded_leaves_no_contact_behind_when_it_hangs_u
     caller.net.call(1, lambda _: agent.tcp.closed(caller.stream, "it hung up"))
     caller.say(b"")
     assert caller.net.show(1, "contacts") == []
+
+
+def test_a_peer_that_spoke_version_3_and_now_answers_with_4_is_called_with_4_again():
+    net = Net()
+    net.add(1, peer=[peer(2, "tcp")])
+    net.add(2)
+    net.nodes[2].dtn.tcp.receive = lambda *_: None
+    net.send(1, "ipn:2.1")
+    for stream, answer in [(1, header_v3(0x5)), (2, HEADER)]:
+        net.run_to(stream / 10)
+        net.call(1, lambda agent, stream=stream, answer=answer: agent.tcp.receive(stream, answer))
+    net.run_to(5)
+    assert [net.written[1, stream][4] for stream in (1, 2, 3)] == [4, 3, 4]

@@ -236,6 +236,8 @@ class TcpDuct(Duct):
             self._version = 3
             self._call()
             return
+        if session.offered:
+            self._version = peer.version
         self._is_resting = True
         self._alarm.set(self._context.now + self._context.backoff_s(self._failures))
         self.link.wake()
