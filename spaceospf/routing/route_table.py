@@ -106,7 +106,8 @@ class RouteTable:
                 best = _better(best, conditions.assess(route.hops, cargo))
             if (best or route.arrival > cargo.deadline) and number >= len(known.routes):
                 break
-        if known.routes and self._capacity_search:
+        is_barred = not best and all(route.hops[0].destination in excluded for route in known.routes)
+        if known.routes and (self._capacity_search or is_barred):
             ideal = conditions.projected_arrival(known.routes[0].hops, now, 0.0)
             if best is None or not ideal <= best.projected_arrival <= ideal + _WORTH_A_SEARCH_S:
                 graph = known.graph or self._graph_for(goal, now)

@@ -360,3 +360,13 @@ def test_a_transfer_with_no_contact_to_come_goes_back_once_its_sender_is_no_long
     net.send(1, "ipn:3.1")
     net.run_to(99)
     assert inbox == [b"hello"]
+
+
+@pytest.mark.parametrize("method", ["yen", "first-ended", "first-depleted"])
+def test_a_route_list_that_an_excluded_neighbour_fills_does_not_hide_another_way(method):
+    near = [c for start in range(0, 40, 4) for c in both_ways(1, 2, start, start + 2)]
+    far = both_ways(2, 9, 0, 99) + both_ways(1, 3, 50, 99) + both_ways(3, 9, 0, 99)
+    net = Net.planned(near + far, keys={1: {"exclude": [2], "capacity_search": False, "method": method}})
+    net.send(1, "ipn:9.1")
+    net.run_to(1)
+    assert net.show(1)[0]["neighbor"] == "ipn:3.0"
