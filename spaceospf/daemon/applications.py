@@ -68,9 +68,8 @@ class Applications:
                 if is_disk
                 else f"it holds {format_size(depot.used)} of a {format_size(quota)} quota"
             )
-            raise Unavailable(
-                f"the store has no room for {format_size(len(payload))}: {why}; try again later"
-            )
+            mend = "split it, or raise dtn.quota" if len(payload) >= quota else "try again later"
+            raise Unavailable(f"the store has no room for {format_size(len(payload))}: {why}; {mend}")
         return {"id": held.id, "created": held.received}
 
     async def _take(self, request: dict[str, Any], caller: Caller) -> object:

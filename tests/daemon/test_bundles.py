@@ -255,3 +255,11 @@ def test_the_client_says_which_argument_is_of_a_type_that_cannot_be_sent(bench):
         return (await client.receive("ipn:1.1")).payload
 
     assert converse(bench.daemon("n1", agent(1, {}, [])), conversation) == b"hello"
+
+
+def test_a_payload_over_the_whole_quota_is_not_told_to_try_again(bench):
+    async def conversation(client):
+        with pytest.raises(Unavailable, match=r"split it, or raise dtn\.quota"):
+            await client.send("ipn:1.1", bytes(2000))
+
+    converse(bench.daemon("n1", agent(1, {}, [], 'quota = "1kB"')), conversation)
