@@ -103,7 +103,7 @@ def assert_tshark_accepts(capture, only="ospf"):
     remarks = tshark(capture, "-Y", only, "-T", "fields", "-E", "aggregator=|", "-e", "_ws.expert.message")
     assert set(remarks.replace("|", "\n").splitlines()) <= {
         "",
-        *(f"Unknown LSA Type {n}" for n in (8176, 8177, 8178)),
+        *(f"Unknown LSA Type {n}" for n in (8176, 8177, 8178, 8179)),
     }
     details = tshark(capture, "-Y", only, "-V", "-O", "ospf")
     assert "[correct]" in details

@@ -1,0 +1,7 @@
+"""A second reading of the protocol, written in scapy from the docs. It shares no code with `spaceospf.ospf`.
+
+layers.py         whole packets, the LLS block and the authentication trailer; import every layer from here
+layers_lsas.py    LSAs
+layers_tlvs.py    the TLVs of LSAs, of Coordinate Definitions and of LLS blocks
+layers_fields.py  fields and base classes for those
+"""
