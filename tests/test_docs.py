@@ -16,7 +16,7 @@ from spaceospf.ospf.config import InterfaceConfig, NeighborConfig, RoutingConfig
 from spaceospf.scenario import schema
 from tests.hosts import agent, need_namespaces
 from tests.support import ROOT, program, run, write
-from tools.state_diagram import diagram
+from tools.state_diagram import interface_diagram, neighbor_diagram
 
 
 def page(name):
@@ -27,7 +27,8 @@ def blocks(name, language):
     return re.findall(f"```{language}\n(.*?)```", page(name), re.DOTALL)
 
 
-def test_the_state_diagram_is_the_table_that_the_code_runs_on():
+@pytest.mark.parametrize("diagram", [neighbor_diagram, interface_diagram])
+def test_a_state_diagram_is_the_table_that_the_code_runs_on(diagram):
     assert diagram() in page("protocol")
 
 

@@ -1,20 +1,45 @@
-"""Print the neighbour state diagram of docs/protocol.md, from the table that the code runs on.
+"""Print the state diagrams of docs/protocol.md, from the tables that the code runs on.
 
 python tools/state_diagram.py
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
+from enum import StrEnum
 
-from spaceospf.ospf.states import TRANSITIONS
+from spaceospf.ospf.states import ELECTED, INTERFACE_TRANSITIONS, TRANSITIONS, InterfaceState, State
+
+_ELECTION = "election"
 
 
-def diagram() -> str:
+def _node(state: StrEnum | None) -> str:
+    """Mermaid takes no hyphen in an identifier."""
+    if state is None:
+        return _ELECTION
+    return state.value if state.isidentifier() else state.name.title().replace("_", "")
+
+
+def _arrows(transitions: Iterable[tuple[tuple[StrEnum, StrEnum], StrEnum | None]]) -> list[str]:
     events = defaultdict(list)
-    for (before, event), after in TRANSITIONS.items():
-        events[before, after].append(event)
-    arrows = (f"    {before} --> {after}: {', '.join(names)}" for (before, after), names in events.items())
-    return "\n".join(["```mermaid", "stateDiagram-v2", *arrows, "```"])
+    for (before, event), after in transitions:
+        events[_node(before), _node(after)].append(event)
+    return [f"{before} --> {after}: {', '.join(names)}" for (before, after), names in events.items()]
+
+
+def _diagram(states: Iterable[StrEnum], lines: list[str]) -> str:
+    aliases = [f'state "{state}" as {_node(state)}' for state in states if _node(state) != state]
+    return "\n".join(["```mermaid", "stateDiagram-v2", *(f"    {line}" for line in aliases + lines), "```"])
+
+
+def neighbor_diagram() -> str:
+    return _diagram(State, _arrows(TRANSITIONS.items()))
+
+
+def interface_diagram() -> str:
+    outcomes = [f"{_ELECTION} --> {_node(state)}" for state in ELECTED]
+    arrows = _arrows(INTERFACE_TRANSITIONS.items())
+    return _diagram(InterfaceState, [f"state {_ELECTION} <<choice>>", *arrows, *outcomes])
 
 
 if __name__ == "__main__":
-    print(diagram())
+    print(neighbor_diagram(), interface_diagram(), sep="\n\n")

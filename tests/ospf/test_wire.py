@@ -1,4 +1,4 @@
-"""The codec against scapy, against real captures, and against the layouts in docs/protocol.md."""
+"""The codec against scapy, against real captures, and against the layouts in docs/wire.md."""
 
 import struct
 

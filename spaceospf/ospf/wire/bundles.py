@@ -1,4 +1,4 @@
-"""What a router's SR-LSA says of its bundle agent. docs/protocol.md gives the layouts."""
+"""What a router's SR-LSA says of its bundle agent. docs/wire.md gives the layouts."""
 
 import struct
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,4 @@
-"""The Summary-LSA and the AM-LSA. docs/protocol.md gives the layouts."""
+"""The Summary-LSA and the AM-LSA. docs/wire.md gives the layouts."""
 
 import math
 import struct

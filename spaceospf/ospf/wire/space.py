@@ -1,4 +1,4 @@
-"""The SR-LSA, a space Hello's LLS block, and coordinates. docs/protocol.md gives the layouts.
+"""The SR-LSA, a space Hello's LLS block, and coordinates. docs/wire.md gives the layouts.
 
 Times are whole milliseconds since 1970. Decoders skip TLVs that they do not know.
 """
