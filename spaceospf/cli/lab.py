@@ -31,7 +31,9 @@ Name = Annotated[
     str,
     typer.Option("--name", metavar="NAME", envvar="SPACEOSPF_LAB", help="Which lab, if you keep several."),
 ]
-Node = Annotated[str, typer.Argument(metavar="NODE", help="A router's name.")]
+Node = Annotated[str, typer.Argument(metavar="NODE", help="A router's name, or a colony host's.")]
+Daemon = Literal["spaceospf", "bird", "frr"]
+Router = Annotated[Daemon, typer.Option(help="The routing daemon: ours, or stock OSPFv3 to compare it with.")]
 Timeout = Annotated[
     str, typer.Option(metavar="D", help="How long, in real time, the routers may take to converge.")
 ]
@@ -44,7 +46,7 @@ def run(
     speed: Annotated[
         float | None, typer.Option(metavar="X", help="Times real time; by default the scenario's.")
     ] = None,
-    router: Annotated[Literal["spaceospf"], typer.Option(help="The routing daemon.")] = "spaceospf",
+    router: Router = "spaceospf",
     pcap: Pcap = None,
     loss: Loss = None,
     no_prediction: NoPrediction = False,
@@ -55,7 +57,9 @@ def run(
 ) -> None:
     """Run a scenario to its end, count the probes lost, and clean up."""
     scenario = scenario_from(source, length, loss, no_prediction)
-    result = _launch(scenario, name, scenario.lab_speed if speed is None else speed, False, timeout, pcap)
+    result = _launch(
+        scenario, name, scenario.lab_speed if speed is None else speed, False, timeout, pcap, router
+    )
     entries = result.pop("log")
     for entry in entries if log else ():
         note(entry)
@@ -66,6 +70,7 @@ def run(
 def up(
     source: Source,
     speed: Annotated[float, typer.Option(metavar="X", help="Times real time.")] = 1.0,
+    router: Router = "spaceospf",
     pcap: Pcap = None,
     loss: Loss = None,
     no_prediction: NoPrediction = False,
@@ -73,7 +78,9 @@ def up(
     name: Name = "default",
 ) -> None:
     """Start a lab and leave it running. Returns once routes have converged."""
-    result = _launch(scenario_from(source, None, loss, no_prediction), name, speed, True, timeout, pcap)
+    result = _launch(
+        scenario_from(source, None, loss, no_prediction), name, speed, True, timeout, pcap, router
+    )
     if result["shortfalls"]:
         print_shortfalls(result["shortfalls"])
         note("the lab is still up: look with `spaceospf lab logs NODE`, and end it with `spaceospf lab down`")
@@ -82,10 +89,23 @@ def up(
 
 
 def _launch(
-    scenario: "Scenario", name: str, speed: float, stay_up: bool, timeout: str, pcap: Path | None
+    scenario: "Scenario",
+    name: str,
+    speed: float,
+    stay_up: bool,
+    timeout: str,
+    pcap: Path | None,
+    router: Daemon,
 ) -> dict[str, Any]:
     if not 0.01 <= speed <= 1e5:
         raise InputError("--speed: is out of range; write a number from 0.01 to 100000")
+    stock = None if router == "spaceospf" else router
+    if scenario.colonies and speed < 1:
+        raise InputError(
+            "--speed: is too slow for the colonies' routers, which keep real time; write 1 or more"
+        )
+    if stock:
+        scenario = _for_stock(scenario, stock, speed)
     patience_s = duration("--timeout", timeout)
     client.lab_address(name)  # Off Linux this says so, before an import can fail.
 
@@ -94,12 +114,21 @@ def _launch(
     from spaceospf.lab.supervisor import Options
     from spaceospf.scenario.schema import DtnTable
 
-    if stay_up and not scenario.dtn:
+    if stay_up and not (scenario.dtn or stock):
         scenario = replace(scenario, dtn=DtnTable())
     with (
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
-        return launch(scenario, name, Options(speed, stay_up, patience_s, capture), note)
+        return launch(scenario, name, Options(speed, stay_up, patience_s, capture, stock), note)
+
+
+def _for_stock(scenario: "Scenario", stock: str, speed: float) -> "Scenario":
+    flows = tuple(flow for flow in scenario.flows if flow.kind == "ip")
+    if len(flows) < len(scenario.flows):
+        note(f"{stock.upper()} has no bundle agent, so the flows of bundles are left out")
+    if speed != 1:
+        note(f"{stock.upper()} keeps real time, so its timers last {speed:g} times as long in the scenario")
+    return replace(scenario, flows=flows, dtn=None)
 
 
 @app.command("exec")

@@ -17,7 +17,8 @@ Source = Annotated[
     str,
     typer.Argument(
         metavar="SOURCE",
-        help="A built-in scenario (ring, iridium, earth-moon, mars, mars-relay), a scenario file, or a contact plan.",
+        help="A built-in scenario (ring, colonies, iridium, earth-moon, mars, mars-relay), "
+        "a scenario file, or a contact plan.",
     ),
 ]
 DurationOption = Annotated[

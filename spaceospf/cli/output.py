@@ -88,6 +88,9 @@ def _print_summary(result: Mapping[str, Any]) -> None:
             f"{bundles['held']:,} are still held, {bundles['expired']:,} expired, "
             f"and {sum(flow.get('refused', 0) for flow in flows):,} were refused at their source."
         )
+    if control["lsas_originated"] is None:
+        print(f"OSPF sent {control['bytes'] / 1e3:,.0f} kB.")
+        return
     print(
         f"OSPF sent {control['bytes'] / 1e3:,.0f} kB, originated {count(control['lsas_originated'], 'LSA')} "
         f"and withdrew {count(control['links_withdrawn'], 'link')}."

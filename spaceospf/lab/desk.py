@@ -4,6 +4,7 @@ import contextlib
 import os
 import socket
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from spaceospf.daemon.client import Conversation
@@ -12,11 +13,12 @@ from spaceospf.lab import linux, network
 from spaceospf.lab.client import is_own
 from spaceospf.lab.explain import Explainer
 from spaceospf.lab.fleet import Fleet
+from spaceospf.lab.judge import Judge
 from spaceospf.lab.member import control_socket, read_log
 from spaceospf.model.errors import InputError
 from spaceospf.model.time import format_instant
-from spaceospf.scenario.convergence import Convergence
-from spaceospf.scenario.model import Member, Scenario
+from spaceospf.scenario.model import Member, Resident, Scenario
+from spaceospf.scenario.names import find
 from spaceospf.scenario.truth import Truth
 
 
@@ -30,11 +32,9 @@ class Door:
 
 
 class Desk:
-    def __init__(
-        self, door: Door, scenario: Scenario, truth: Truth, convergence: Convergence, fleet: Fleet
-    ) -> None:
+    def __init__(self, door: Door, scenario: Scenario, truth: Truth, judge: Judge, fleet: Fleet) -> None:
         self.listener, self._door = door.listener, door
-        self._scenario, self._truth, self._convergence, self._fleet = scenario, truth, convergence, fleet
+        self._scenario, self._truth, self._judge, self._fleet = scenario, truth, judge, fleet
 
     def serve(self, clock: Clock) -> None:
         """Answer the request that is waiting. `down` raises `SystemExit`."""
@@ -49,7 +49,7 @@ class Desk:
                     client.send({"error": str(error)})
 
     def _answer(self, client: Conversation, request: object, clock: Clock) -> None:
-        member = self._scenario.member
+        member = partial(find, self._scenario.nodes)
         match request:
             case {"command": "address", "router": name}:
                 client.send({"result": member(name).address})
@@ -57,41 +57,53 @@ class Desk:
                 client.send({"result": read_log(member(name))})
             case {"command": "status"}:
                 statuses = self._fleet.ask_all(command="status")
-                client.send(
-                    {"result": self.status(clock, self._convergence.shortfalls(statuses, clock.now()))}
-                )
+                client.send({"result": self.status(clock, self._judge.shortfalls(statuses, clock.now()))})
             case {"command": "explain", "from": source, "to": goal}:
-                client.send({"result": self._explain(member(source), member(goal), clock)})
+                client.send({"result": self._explain(self._in_space(source), self._in_space(goal), clock)})
             case {"command": "enter", "router": name}:
-                router = member(name)
-                shared = [
-                    linux.own_namespace(kind) for kind in ("user", "mnt", "pid")[not self._door.new_user :]
-                ]
-                try:
-                    client.send(
-                        {"result": control_socket(router)}, [*shared, self._fleet.namespaces[router.number]]
-                    )
-                finally:
-                    for descriptor in shared:
-                        os.close(descriptor)
+                self._admit(client, member(name))
             case {"command": "down"}:
                 client.send({"result": None}, [self._door.keeper])
                 raise SystemExit
             case _:
                 raise InputError("the lab does not know that request; it may be of another release")
 
+    def _admit(self, client: Conversation, node: Member | Resident) -> None:
+        """Hand over the namespaces to enter, in the order in which that can be done."""
+        user, mounts, processes = own = [linux.own_namespace(kind) for kind in ("user", "mnt", "pid")]
+        rest = [self._fleet.mounts.get(node.number, mounts), processes, self._fleet.namespaces[node.number]]
+        try:
+            client.send({"result": control_socket(node)}, [user] * self._door.new_user + rest)
+        finally:
+            for descriptor in own:
+                os.close(descriptor)
+
+    def _in_space(self, name: str) -> Member:
+        for colony in self._scenario.colonies:
+            if name in (colony.router.name, colony.host.name):
+                raise InputError(
+                    f'"{name}" is in a colony, and paths are followed only in space; name "{colony.site.name}"'
+                )
+        return self._scenario.member(name)
+
     def _explain(self, source: Member, goal: Member, clock: Clock) -> dict[str, Any]:
         fleet = self._fleet
+
+        def show(member: Member, what: str) -> Any:
+            is_stock = fleet.in_space and member.number in fleet.running
+            return [] if is_stock else fleet.ask(member, command="show", what=what)
+
         return Explainer(
             self._scenario,
             self._truth,
             clock.now(),
             lambda member, address: network.kernel_next_hop(fleet.namespaces[member.number], address),
-            lambda member, what: fleet.ask(member, command="show", what=what),
+            show,
         ).explain(source, goal)
 
     def status(self, clock: Clock, shortfalls: list[str]) -> dict[str, Any]:
         scenario, now = self._scenario, clock.now()
+        hosts = {colony.host.name for colony in scenario.colonies}
         return {
             "scenario": scenario.name,
             "time": format_instant(now),
@@ -99,7 +111,8 @@ class Desk:
             "speed": clock.speed,
             "routers": [
                 {"name": name, "address": member.address, "running": member.number in self._fleet.running}
-                for name, member in scenario.members.items()
+                for name, member in scenario.nodes.items()
+                if name not in hosts
             ],
             "shortfalls": shortfalls,
         }

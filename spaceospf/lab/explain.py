@@ -11,7 +11,7 @@ from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.truth import Truth
 
 Show = Callable[[Member, str], list[dict[str, Any]] | None]
-"""A daemon's rows, or None if it does not answer."""
+"""A daemon's rows, or None if it does not answer. A stock router has none."""
 
 _LOOKAHEAD_S = 4 * 3600.0
 
@@ -43,14 +43,18 @@ class Explainer:
         for here, there in pairwise(path):
             lane = self._truth.lanes[here.number].get(there.number)
             arrival = lane and lane.arrival(self._now)
-            seen = next((row for row in self._show(here, "neighbors") or () if row["name"] == there.name), {})
+            rows = self._show(here, "neighbors")
+            seen = next((row for row in rows or () if row["name"] == there.name), {})
             if not lane or not arrival:
                 problem = f"{here.name} forwards to {there.name}, but {self._why_down(here, there)}"
-                belief = f"{here.name} has it in state {seen['state']}: {seen['reason']}" if seen else None
-                return {"hops": hops, "problems": [problem, belief or self._why_silent(here)]}
+                why = [f"{here.name} has it in state {seen['state']}: {seen['reason']}"] if seen else []
+                return {
+                    "hops": hops,
+                    "problems": [problem, *([self._why_silent(here)] if rows is None else why)],
+                }
             view = lane.in_view(self._now, self._now + _LOOKAHEAD_S)
             sets_in = view[0][1] - self._now if view and view[0][1] < self._now + _LOOKAHEAD_S else None
-            state = seen.get("state", "no daemon")
+            state = seen.get("state", "no daemon" if rows is None else None)
             hops.append(
                 {
                     "from": here.name,

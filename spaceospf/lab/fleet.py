@@ -13,52 +13,77 @@ from spaceospf.daemon.clock import Clock
 from spaceospf.lab import linux
 from spaceospf.lab.member import control_socket, log_file, read_log, run_member
 from spaceospf.lab.network import FOLDER
+from spaceospf.lab.stock import make_files, run_stock
+from spaceospf.lab.stock_configs import stock_routers
 from spaceospf.model.errors import Unavailable
 from spaceospf.scenario.configs import Configs
-from spaceospf.scenario.model import Member, Scenario
+from spaceospf.scenario.model import Member, Resident, Scenario
+from spaceospf.scenario.schema import Stock
 
 HELPERS_LOG = FOLDER / "lab.log"
 _PATIENCE_S = 20.0
 
 
 class Fleet:
-    """`running` holds the process ID of each router's daemon, by the router's number."""
+    """`running` holds the process ID of each router's daemon, by the router's number.
 
-    def __init__(self, scenario: Scenario, namespaces: dict[int, int]) -> None:
-        self.namespaces = namespaces
+    `in_space` is the stock router that takes the place of ours, if any. `mounts` holds each stock router's files.
+    """
+
+    def __init__(self, scenario: Scenario, namespaces: dict[int, int], in_space: Stock | None) -> None:
+        self.namespaces, self.in_space = namespaces, in_space
         self.running: dict[int, int] = {}
-        self._members = {member.number: member for member in scenario.members.values()}
+        self._nodes = {node.number: node for node in scenario.nodes.values()}
         self._configs = Configs(scenario)
+        self._stock = {router.number: router for router in stock_routers(scenario, in_space)}
+        self.mounts = {number: make_files(router) for number, router in self._stock.items()}
 
-    def start(self, member: Member, clock: Clock) -> None:
-        namespace = self.namespaces[member.number]
-        job = partial(run_member, member, self._configs.for_member(member, clock.now()), clock, namespace)
-        self.running[member.number] = linux.fork(job, [namespace], str(log_file(member)))
+    def start(self, node: Member | Resident, clock: Clock) -> None:
+        keep = [self.namespaces[node.number]]
+        if isinstance(node, Member) and not self.in_space:
+            job = partial(run_member, node, self._configs.for_member(node, clock.now()), clock, *keep)
+        else:
+            keep.append(self.mounts[node.number])
+            job = partial(run_stock, self._stock[node.number].program, *keep)
+
+        def lead() -> None:
+            os.setpgid(0, 0)
+            job()
+
+        self.running[node.number] = process = linux.fork(lead, keep, str(log_file(node)))
+        with contextlib.suppress(OSError):  # Whichever of the two is first makes the group.
+            os.setpgid(process, process)
 
     def kill(self, member: Member) -> None:
         process = self.running.pop(member.number)
-        os.kill(process, signal.SIGKILL)
-        os.waitpid(process, 0)
+        os.killpg(process, signal.SIGKILL)
+        with contextlib.suppress(ChildProcessError):
+            while True:
+                os.waitpid(-process, 0)
 
-    def ask(self, member: Member, **request: object) -> Any:
-        """None if the daemon does not answer."""
+    def ask(self, node: Member | Resident, **request: object) -> Any:
+        """None if the daemon does not answer, as a stock one never does."""
         with contextlib.suppress(Unavailable):
-            return ask(control_socket(member), request, _PATIENCE_S)
+            return ask(control_socket(node), request, _PATIENCE_S)
         return None
 
     def ask_all(self, **request: object) -> dict[int, Any]:
-        answers = {number: self.ask(self._members[number], **request) for number in self.running}
+        answers = {n: self.ask(self._nodes[n], **request) for n in self.running if n not in self._stock}
         return {number: answer for number, answer in answers.items() if answer is not None}
 
     def merged_log(self) -> list[str]:
-        """Every router's lines, in order of time."""
-        lines = (
-            (m, line.partition(" ")) for m in self._members.values() for line in read_log(m).splitlines()
-        )
-        entries = [(time, f"{time} {member.name}: {text}") for member, (time, _, text) in lines]
-        return [line for _, line in sorted(entries, key=lambda entry: entry[0].rstrip("Z"))]
+        """Our routers' lines in order of time, and then those of each stock router, which keeps another clock."""
+        entries, others = [], []
+        for node in self._nodes.values():
+            for line in read_log(node).splitlines():
+                if node.number in self._stock:
+                    others.append(f"{node.name}: {line}")
+                else:
+                    time, _, text = line.partition(" ")
+                    entries.append((time, f"{time} {node.name}: {text}"))
+        return [line for _, line in sorted(entries, key=lambda entry: entry[0].rstrip("Z"))] + others
 
-    def reap(self) -> list[Member]:
+    def reap(self) -> list[Member | Resident]:
         """The routers whose daemons have ended unbidden."""
         ended = set()
         with contextlib.suppress(ChildProcessError):
@@ -66,8 +91,9 @@ class Fleet:
                 ended.add(process)
         lost = [number for number, process in self.running.items() if process in ended]
         for number in lost:
-            del self.running[number]
-        return [self._members[number] for number in lost]
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self.running.pop(number), signal.SIGKILL)
+        return [self._nodes[number] for number in lost]
 
 
 def start_helper(job: Callable[[Conversation], None], keep: Iterable[int]) -> Conversation:

@@ -14,6 +14,7 @@ from spaceospf.daemon.client import Conversation
 from spaceospf.lab import linux
 from spaceospf.lab.client import USE_SIM, lab_address
 from spaceospf.lab.desk import Door
+from spaceospf.lab.stock import find_programs
 from spaceospf.lab.supervisor import Options, supervise
 from spaceospf.model.errors import Unavailable
 from spaceospf.orbit.earth import timescale
@@ -33,6 +34,10 @@ def launch(
     scenario: Scenario, name: str, options: Options, progress: Callable[[str], None]
 ) -> dict[str, Any]:
     """Returns the lab's result. A lab that is to stay up carries on by itself; any other has gone by then."""
+    for stock in sorted(
+        {colony.program for colony in scenario.colonies} | ({options.stock} if options.stock else set())
+    ):
+        find_programs(stock)
     timescale()  # Loaded once, for all the daemons.
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_listen(name, options.stay_up))

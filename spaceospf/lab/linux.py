@@ -6,7 +6,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 
@@ -58,6 +58,21 @@ def inside(network_namespace: int | None) -> Iterator[None]:
     finally:
         setns(home)
         os.close(home)
+
+
+def new_mount_namespace(furnish: Callable[[], None]) -> int:
+    """A copy of the caller's, with whatever `furnish` mounts."""
+    home, folder = own_namespace("mnt"), os.open(".", os.O_PATH)
+    try:
+        unshare(NEW_MOUNT)
+        furnish()
+        return own_namespace("mnt")
+    finally:
+        setns(home)
+        with suppress(PermissionError):
+            os.fchdir(folder)
+        os.close(home)
+        os.close(folder)
 
 
 def fork(job: Callable[[], object], keep: Iterable[int], output: str = os.devnull) -> int:

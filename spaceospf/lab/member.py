@@ -16,18 +16,18 @@ from spaceospf.lab import linux
 from spaceospf.lab.network import FOLDER
 from spaceospf.node import views
 from spaceospf.node.config import RouterConfig
-from spaceospf.scenario.model import Member
+from spaceospf.scenario.model import Member, Resident
 
 
-def control_socket(member: Member) -> str:
+def control_socket(member: Member | Resident) -> str:
     return str(FOLDER / f"{member.number}.socket")
 
 
-def log_file(member: Member) -> Path:
+def log_file(member: Member | Resident) -> Path:
     return FOLDER / f"{member.number}.log"
 
 
-def read_log(member: Member) -> str:
+def read_log(member: Member | Resident) -> str:
     return log_file(member).read_text(errors="replace") if log_file(member).exists() else ""
 
 

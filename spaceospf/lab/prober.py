@@ -77,7 +77,7 @@ class Prober:
 
     def _open(self, flow: Flow, namespaces: dict[int, int], spacing_s: float, probes: Probes) -> _Stream:
         ends = []
-        for member in (flow.source, flow.destination):
+        for member in flow.ends:
             with linux.inside(namespaces[member.number]):
                 end = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)

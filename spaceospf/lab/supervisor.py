@@ -21,13 +21,14 @@ from spaceospf.lab.client import USE_SIM
 from spaceospf.lab.courier import Courier
 from spaceospf.lab.desk import Desk, Door
 from spaceospf.lab.fleet import HELPERS_LOG, Fleet, start_helper
+from spaceospf.lab.judge import Judge
 from spaceospf.lab.member import read_log
 from spaceospf.lab.prober import Prober, thinning
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import format_duration
-from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
+from spaceospf.scenario.schema import Stock
 from spaceospf.scenario.truth import Truth
 
 _POLL_S = 0.5
@@ -40,12 +41,13 @@ _BUSY = 2000
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    """`patience_s` is the real time that convergence may take."""
+    """`patience_s` is the real time that convergence may take. `stock` takes the place of our daemon."""
 
     speed: float
     stay_up: bool
     patience_s: float
     capture: Capture | None = None
+    stock: Stock | None = None
 
 
 def supervise(scenario: Scenario, options: Options, command: Conversation, door: Door) -> None:
@@ -54,8 +56,8 @@ def supervise(scenario: Scenario, options: Options, command: Conversation, door:
             network.make_private_files(scenario)
         except OSError as error:
             raise Unavailable(f"the lab cannot mount its tmpfs ({error.strerror})") from None
-        command.send({"progress": f"building {len(scenario.members)} namespaces"})
-        fleet = Fleet(scenario, network.build_network(scenario))
+        command.send({"progress": f"building {len(scenario.nodes)} namespaces"})
+        fleet = Fleet(scenario, network.build_network(scenario, bool(options.stock)), options.stock)
     except Unavailable as error:
         command.send({"error": f"{error}. {USE_SIM}"})
         return
@@ -66,11 +68,14 @@ def supervise(scenario: Scenario, options: Options, command: Conversation, door:
         command.send({"error": f"the lab failed:\n{helpers or traceback.format_exc()}"})
 
 
-def _stretch(scenario: Scenario, speed: float) -> float:
+def _stretch(scenario: Scenario, speed: float, stock: Stock | None) -> float:
     """Protocol intervals shrink with a fast clock, but not so far that waiting for a processor looks like loss.
 
     They keep at least a third of their real length, and all of it in a lab as busy as Iridium at speed 30.
+    Stock routers keep real time, and so must the intervals of any router that talks to one.
     """
+    if stock or scenario.colonies:
+        return speed
     return max(1.0, speed * min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0))
 
 
@@ -87,8 +92,8 @@ class Supervisor:
     ) -> None:
         self._scenario, self._options, self._fleet, self._command = scenario, options, fleet, command
         self._truth = Truth(scenario)
-        self._convergence = Convergence(scenario, self._truth)
-        self._desk = Desk(door, scenario, self._truth, self._convergence, fleet)
+        self._judge = Judge(scenario, self._truth, fleet)
+        self._desk = Desk(door, scenario, self._truth, self._judge, fleet)
         self._mishaps = deque(scenario.mishaps())
         self._tally = Tally()
         self._converged_at: float | None = None
@@ -96,19 +101,21 @@ class Supervisor:
         gc.collect()
         gc.freeze()
         speed = min(options.speed, max(1.0, scenario.longest_delay_s / _WARM_UP_DELAY_S))
-        stretches = (_stretch(scenario, speed), _stretch(scenario, options.speed))
+        stretches = (_stretch(scenario, each, options.stock) for each in (speed, options.speed))
         self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
 
     def run(self) -> None:
         scenario, capture = self._scenario, self._options.capture
         self._channel = start_helper(
-            lambda us: Channel(scenario, self._clock, us, capture).run(),
+            lambda us: Channel(scenario, self._clock, us, capture, bool(self._options.stock)).run(),
             capture.descriptors() if capture else [],
         )
         self._ask_channel(None)
         self._clock = replace(self._clock, monotonic=time.monotonic())
         self._ask_channel(self._clock)
-        self._progress(f"starting {len(scenario.members)} daemons")
+        self._progress(f"starting {len(scenario.members) + len(scenario.colonies)} daemons")
+        for colony in scenario.colonies:
+            self._fleet.start(colony.router, self._clock)
         for member in scenario.members.values():
             if scenario.is_alive(member, scenario.start):
                 self._fleet.start(member, self._clock)
@@ -127,7 +134,7 @@ class Supervisor:
         while True:
             self._wait(time.monotonic() + _POLL_S)
             statuses, now = self._fleet.ask_all(command="status"), self._clock.now()
-            shortfalls = self._convergence.shortfalls(statuses, now)
+            shortfalls = self._judge.shortfalls(statuses, now)
             if not shortfalls:
                 self._converged_at = now
                 for number, status in statuses.items():
@@ -162,11 +169,20 @@ class Supervisor:
         if channel["overflowed"]:
             self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
         result = report(scenario, self._truth, self._converged_at, probes, self._tally)
+        sent = channel.pop("ospf")
+        if self._options.stock:
+            result["routing"] = dict.fromkeys(result["routing"])
+            result["control"] = dict.fromkeys(result["control"]) | {"bytes": 0, "packets": 0} | sent
         late = self._tally.total("late_route_changes")
         if late and any(flow["lost"] for flow in result["flows"]):
             self._progress(f"{late} route changes were late for want of processor time; lower --speed")
         stretch = round(self._clock.stretch, 2)
-        lab = {"speed": self._options.speed, "stretch": stretch, "late_route_changes": late, **channel}
+        lab: dict[str, object] = {
+            "router": self._options.stock or "spaceospf",
+            "speed": self._options.speed,
+            "stretch": stretch,
+        }
+        lab |= {"late_route_changes": None if self._options.stock else late, **channel}
         return result | {"lab": lab, "shortfalls": shortfalls, "log": self._fleet.merged_log()}
 
     def _probe(self) -> list[Probes]:

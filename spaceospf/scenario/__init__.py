@@ -2,6 +2,9 @@
 
 schema.py       the tables of a scenario file
 build.py        those tables into routers and links
+events.py       its flows and faults
+colonies.py     its colonies
+names.py        making and looking up names
 areas.py        which routers are in which areas
 model.py        the result: Scenario
 load.py         a SOURCE on the command line into a Scenario

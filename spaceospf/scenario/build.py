@@ -18,8 +18,7 @@ from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_text
 from spaceospf.model.areas import label
 from spaceospf.model.contact import ContactPlan
-from spaceospf.model.errors import InputError, blame, suggest
-from spaceospf.model.ids import is_printable
+from spaceospf.model.errors import InputError, blame
 from spaceospf.model.schedule import Quality, Schedule, Segment, Window
 from spaceospf.model.time import Duration, Instant, format_duration
 from spaceospf.orbit.ephemeris import LAST_INSTANT
@@ -29,12 +28,13 @@ from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
 from spaceospf.ospf.config import LONGEST_HORIZON_S, Attributes
 from spaceospf.scenario.areas import ALWAYS, complete, unjoined
-from spaceospf.scenario.model import Fault, Flow, Link, Member, Scenario
+from spaceospf.scenario.colonies import build_colonies
+from spaceospf.scenario.events import build_faults, build_flows
+from spaceospf.scenario.model import Link, Member, Scenario
+from spaceospf.scenario.names import check_new, find, some
 from spaceospf.scenario.schema import (
     ConstellationTable,
     DtnTable,
-    FaultTable,
-    FlowTable,
     LinkTable,
     ManoeuvreTable,
     ScenarioFile,
@@ -93,7 +93,7 @@ class Builder:
             raise InputError(
                 f"{self._name}: start: is past the planets' ephemeris; write a time before September 2053"
             )
-        pairs = {frozenset((link.a.number, link.b.number)) for link in links}
+        colonies = build_colonies(self._name, file, self._members)
         scenario = Scenario(
             name=self._name,
             start=float(self._start),
@@ -103,10 +103,9 @@ class Builder:
             members=self._members,
             links=links,
             plan=plan,
-            flows=tuple(self._flow(f"flow[{index}]", table) for index, table in enumerate(file.flow)),
-            faults=tuple(
-                self._fault(f"fault[{index}]", table, pairs) for index, table in enumerate(file.fault)
-            ),
+            colonies=colonies,
+            flows=build_flows(self._name, file, self._start, self._members, colonies),
+            faults=build_faults(self._name, file, self._start, self._members, links),
             routing=file.routing,
             timers=file.timers,
             loss=file.channel.loss,
@@ -127,7 +126,7 @@ class Builder:
         """A router's name, or a constellation's for all its satellites."""
         if str(name) in self._constellations and str(name) not in self._members:
             return self._constellations[str(name)]
-        return [self._member(name).name]
+        return [find(self._members, name).name]
 
     def _add_link(self, table: LinkTable) -> None:
         if not (pairs := [(a, b) for a, b in product(*map(self._group, table.between)) if a != b]):
@@ -186,10 +185,7 @@ class Builder:
                 )
 
     def _add(self, name: str, trajectory: Trajectory | None) -> None:
-        if name in self._members:
-            raise InputError(f'there is a router "{name}" already; choose another name')
-        if not (0 < len(name) <= 64 and is_printable(name)):
-            raise InputError(f"{name!r} cannot name a router; use 1 to 64 printable characters")
+        check_new(name, self._members)
         course = ((-math.inf, trajectory),) if trajectory else ()
         self._members[name] = Member(name, len(self._members) + 1, course)
 
@@ -236,7 +232,7 @@ class Builder:
             raise InputError("every object has decayed by the scenario's start; set `start` near their epoch")
         if decayed:
             log.warning(
-                "%s: %s: left out as decayed by the start: %s", self._name, key, _some(sorted(decayed))
+                "%s: %s: left out as decayed by the start: %s", self._name, key, some(sorted(decayed))
             )
         flying = {name: orbit for name, orbit in orbits.items() if name not in decayed}
         if (age_s := max(abs(orbit.epoch - self._start) for orbit in flying.values())) > _STALE_ELEMENTS_S:
@@ -247,7 +243,7 @@ class Builder:
     def _find_grid(self, key: str, orbits: dict[str, Orbit]) -> Grid:
         grid, spares = find_grid(orbits, self._start)
         shape = f"found {len(grid.planes)} planes of {len(grid.planes[0])} slots"
-        left_out = f"; {len(spares)} spares are left out of the grid, and link only to sites: {_some(spares)}"
+        left_out = f"; {len(spares)} spares are left out of the grid, and link only to sites: {some(spares)}"
         log.warning("%s: %s: %s%s", self._name, key, shape, left_out if spares else "")
         return grid
 
@@ -282,7 +278,7 @@ class Builder:
             self._members[name] = replace(self._members[name], areas=areas)
         if adrift := [label(area) for area in unjoined(self._members.values())]:
             mend = "put a member of each in an area above it"
-            log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, _some(adrift), mend)
+            log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, some(adrift), mend)
         links = []
         for pair, (rule, quality) in (self._links | planned).items():
             a, b = sorted((self._members[name] for name in pair), key=lambda member: member.number)
@@ -295,65 +291,17 @@ class Builder:
             links.append(Link(a, b, rule, (forth, back), both))
         if apart := [f"{link.a.name} to {link.b.name}" for link in links if not link.areas]:
             log.warning(
-                "%s: these links are left out, since their ends share no area: %s", self._name, _some(apart)
+                "%s: these links are left out, since their ends share no area: %s", self._name, some(apart)
             )
         return tuple(link for link in links if link.areas)
 
     def _add_manoeuvre(self, key: str, table: ManoeuvreTable) -> None:
         time = self._start + table.at
         with self._at(f"{key}.router"):
-            member = self._member(table.router)
+            member = find(self._members, table.router)
             orbit = member.trajectory(time)
             if not isinstance(orbit, Orbit):
                 raise InputError(f'"{member.name}" has no orbital elements; name a satellite that has')
         with self._at(f"{key}.delta_v_m_s"):
             course = (*member.course, (time, after_burn(orbit, time, table.delta_v_m_s)))
         self._members[member.name] = replace(member, course=course)
-
-    def _flow(self, key: str, table: FlowTable) -> Flow:
-        with self._at(f"{key}.from"):
-            self._member(table.source)
-        with self._at(f"{key}.to"):
-            source, goal = self._pair(table.source, table.destination)
-        if goal.is_hidden_from(source):
-            log.warning(
-                "%s: %s: %s is not advertised to %s, so nothing will arrive",
-                self._name,
-                key,
-                goal.name,
-                source.name,
-            )
-        flow = Flow(
-            source, goal, table.kind, table.per_second, count=table.count or math.inf, options=table.options
-        )
-        with self._at(f"{key}.size"):
-            if (table.size or flow.size) + 200 > (
-                self._file.dtn or DtnTable()
-            ).largest_bundle and table.kind == "bundle":
-                raise InputError("with its headers is more than dtn.largest_bundle; lower it, or raise that")
-        return replace(flow, at=self._start + (table.at or 0.0), size=int(table.size or flow.size))
-
-    def _fault(self, key: str, table: FaultTable, pairs: set[frozenset[int]]) -> Fault:
-        with self._at(f"{key}.link" if table.link else f"{key}.router"):
-            members = self._pair(*table.link) if table.link else (self._member(str(table.router)),)
-            routers = frozenset(member.number for member in members)
-            if table.link and routers not in pairs:
-                linked = [m.name for m in self._members.values() if {members[0].number, m.number} in pairs]
-                raise InputError(
-                    f'there is no such link; "{members[0].name}" links to {_some(linked) or "nothing"}'
-                )
-        return Fault(routers, self._start + table.at, self._start + (table.until or math.inf))
-
-    def _member(self, name: str | int) -> Member:
-        if str(name) not in self._members:
-            raise InputError(f'there is no router "{name}"; {suggest(str(name), self._members)}')
-        return self._members[str(name)]
-
-    def _pair(self, a: str | int, b: str | int) -> tuple[Member, Member]:
-        if str(a) == str(b):
-            raise InputError(f'both ends are "{a}"; name two routers')
-        return self._member(a), self._member(b)
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")

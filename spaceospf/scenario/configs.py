@@ -15,16 +15,28 @@ from spaceospf.model.ids import Address, AreaId, LinkLocal, RouterId, SocketAddr
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
-from spaceospf.scenario.model import Link, Member, Scenario
+from spaceospf.scenario.model import COLONY_AREA, Link, Member, Scenario
 from spaceospf.scenario.schema import DtnTable
 
 INTERFACE = "space0"
 MTU = 1500
+COLONY_INTERFACE = "colony0"
+COLONY_HELLO_S, COLONY_DEAD_S, COLONY_RETRANSMIT_S = 1, 4, 2
+
+_TO_COLONY = InterfaceConfig(
+    name=COLONY_INTERFACE,
+    area=AreaId(COLONY_AREA),
+    network="broadcast",
+    hello_interval=Duration(COLONY_HELLO_S),
+    dead_interval=Duration(COLONY_DEAD_S),
+    retransmit_interval=Duration(COLONY_RETRANSMIT_S),
+)
 
 
 class Configs:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
+        self._gateways = {colony.site.number for colony in scenario.colonies}
         self._links: dict[int, list[Link]] = defaultdict(list)
         for link in scenario.links:
             self._links[link.a.number].append(link)
@@ -55,7 +67,7 @@ class Configs:
             trajectory=TrajectoryConfig.of(trajectory) if trajectory else None,
             do_not_advertise=member.do_not_advertise,
             routing=self._scenario.routing,
-            interface=interfaces if links else (),
+            interface=(interfaces if links else ()) + (_TO_COLONY,) * (member.number in self._gateways),
             dtn=_dtn(member, self._scenario.dtn) if self._scenario.dtn else None,
         )
 

@@ -1,11 +1,14 @@
 """What stands between the routers and convergence."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from spaceospf.routing.components import components
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.truth import History, Truth
+
+NextHops = Mapping[int, Mapping[int, int]]
+"""By router and then by destination, all as numbers."""
 
 _STEADY_S = 30.0
 _SPAN_S = 600.0
@@ -23,15 +26,9 @@ class Convergence:
 
     def shortfalls(self, statuses: Mapping[int, Mapping[str, Any]], now: float) -> list[str]:
         """Nothing, once converged. `statuses` holds `views.status` of each router that answers."""
-        names, since = self._names, max(self._scenario.start, now - _STEADY_S)
-        if now >= self._history_until:
-            self._history_until = now + _SPAN_S
-            self._history = self._truth.history(since, self._history_until)
-
-        living = (m for m in self._scenario.members.values() if self._scenario.is_alive(m, now))
-        if silent := [f"{member.name} does not answer" for member in living if member.number not in statuses]:
+        names, since, steady = self._names, self._since(now), self._steady(now)
+        if silent := self._silent(statuses, now):
             return silent
-        steady = self._history.links_up(since, now)
         by_area: dict[int, list[tuple[int, int]]] = {}
         for pair in steady:
             for area, (start, end) in self._links[pair].areas.items():
@@ -56,26 +53,52 @@ class Convergence:
             if statuses[router]["digests"][area] != statuses[first]["digests"][area]
         ]:
             return behind
+        return self._unreached(
+            {number: status["next_hops"] for number, status in statuses.items()}, steady, now
+        )
 
+    def route_shortfalls(self, next_hops: NextHops, now: float) -> list[str]:
+        """The same for routers of which only the routes are known, and to which all links cost alike."""
+        steady = self._steady(now)
+        indirect = [
+            f"{self._names[a]} does not use its link to {self._names[b]}"
+            for pair in steady
+            for a, b in (pair, pair[::-1])
+            if next_hops.get(a, {}).get(b) != b
+        ]
+        return self._silent(next_hops, now) or indirect or self._unreached(next_hops, steady, now)
+
+    def _since(self, now: float) -> float:
+        return max(self._scenario.start, now - _STEADY_S)
+
+    def _steady(self, now: float) -> list[tuple[int, int]]:
+        if now >= self._history_until:
+            self._history_until = now + _SPAN_S
+            self._history = self._truth.history(self._since(now), self._history_until)
+        return self._history.links_up(self._since(now), now)
+
+    def _silent(self, answering: Container[int], now: float) -> list[str]:
+        living = (m for m in self._scenario.members.values() if self._scenario.is_alive(m, now))
+        return [f"{member.name} does not answer" for member in living if member.number not in answering]
+
+    def _unreached(self, next_hops: NextHops, steady: list[tuple[int, int]], now: float) -> list[str]:
         group = components(steady)
         up = {way for pair in self._history.links_up(now, now) for way in (pair, pair[::-1])}
         return [
-            f"{names[a]} has no working route to {names[b]}"
+            f"{self._names[a]} has no working route to {self._names[b]}"
             for a in group
             for b in group
             if group[a] == group[b]
             and not self._members[b].is_hidden_from(self._members[a])
-            and not _reaches(statuses, up, a, b)
+            and not _reaches(next_hops, up, a, b)
         ]
 
 
-def _reaches(
-    statuses: Mapping[int, Mapping[str, Any]], up: set[tuple[int, int]], here: int, goal: int
-) -> bool:
-    for _ in statuses:
+def _reaches(next_hops: NextHops, up: set[tuple[int, int]], here: int, goal: int) -> bool:
+    for _ in next_hops:
         if here == goal:
             return True
-        following = statuses[here]["next_hops"].get(goal)
+        following = next_hops[here].get(goal, 0)
         if (here, following) not in up:
             return False
         here = following

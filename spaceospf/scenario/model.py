@@ -13,7 +13,9 @@ from spaceospf.orbit.rays import LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
-from spaceospf.scenario.schema import DtnTable
+from spaceospf.scenario.schema import DtnTable, Stock
+
+COLONY_AREA = 0
 
 _LONG_S = 5.0
 
@@ -91,8 +93,47 @@ class Link:
 
 
 @dataclass(frozen=True, slots=True)
+class Resident:
+    """A colony's router or host. Its `number` comes after those of the members."""
+
+    name: str
+    number: int
+    address: str
+
+
+@dataclass(frozen=True, slots=True)
+class Colony:
+    """A LAN from `site` to a stock router, and a second from that to a host. `number` counts from 1."""
+
+    name: str
+    number: int
+    site: Member
+    program: Stock
+    router_number: int
+
+    def address(self, lan: int, station: int) -> str:
+        """On each LAN, station 1 is the one nearer to space."""
+        return str(IPv6Address(f"fd00:c:{self.number:x}:{lan}::{station}"))
+
+    @property
+    def hosts_prefix(self) -> str:
+        return f"{self.address(1, 0)}/64"
+
+    @property
+    def router(self) -> Resident:
+        return Resident(f"{self.name}-router", self.router_number, self.address(0, 2))
+
+    @property
+    def host(self) -> Resident:
+        return Resident(f"{self.name}-host", self.router_number + 1, self.address(1, 2))
+
+
+@dataclass(frozen=True, slots=True)
 class Flow:
-    """The rest are for bundles: when the first is sent, each one's bytes, how many, and their options."""
+    """From `at` to `options` are for bundles: when the first is sent, each one's bytes, how many, and their options.
+
+    Where `hosts` has one, the flow goes on past that end's router to the host of its colony.
+    """
 
     source: Member
     destination: Member
@@ -102,6 +143,11 @@ class Flow:
     size: int = 1000
     count: float = math.inf
     options: Mapping[str, object] = field(default_factory=dict)
+    hosts: tuple[Resident | None, Resident | None] = (None, None)
+
+    @property
+    def ends(self) -> tuple[Member | Resident, Member | Resident]:
+        return self.hosts[0] or self.source, self.hosts[1] or self.destination
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,6 +176,7 @@ class Scenario:
     loss: float
     lab_speed: float
     dtn: DtnTable | None = None
+    colonies: tuple[Colony, ...] = ()
 
     @property
     def end(self) -> float:
@@ -152,6 +199,12 @@ class Scenario:
         if name not in self.members:
             raise InputError(f'{self.name} has no router "{name}"; {suggest(name, self.members)}')
         return self.members[name]
+
+    @property
+    def nodes(self) -> dict[str, Member | Resident]:
+        """All that has a namespace in a lab."""
+        residents = (each for colony in self.colonies for each in (colony.router, colony.host))
+        return {**self.members, **{resident.name: resident for resident in residents}}
 
     def is_alive(self, member: Member, time: float) -> bool:
         return not any(f.routers == {member.number} and f.at <= time < f.until for f in self.faults)

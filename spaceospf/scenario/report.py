@@ -163,8 +163,8 @@ def _summary(
     seen = delays[arrived]
     summary = {"min": seen.min(), "mean": seen.mean(), "max": seen.max()} if seen.size else {}
     return {
-        "from": flow.source.name,
-        "to": flow.destination.name,
+        "from": flow.ends[0].name,
+        "to": flow.ends[1].name,
         "kind": flow.kind,
         "sent": int(times.size) - warm_up,
         "delivered": int(arrived.sum()),

@@ -17,6 +17,7 @@ from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import Attributes, Cutoff, Exclusion, Intervals, Name, Range, RoutingConfig
 
 NodeName = Name | int
+Stock = Literal["bird", "frr"]
 Speed = Annotated[float, Meta(ge=-1e5, le=1e5)]
 
 
@@ -58,6 +59,12 @@ class SiteTable(Attributes, frozen=True, kw_only=True):
     altitude_km: SiteAltitude = 0.0
     min_elevation_deg: Elevation = 10.0
     max_range_km: Range | None = None
+
+
+class ColonyTable(Table, frozen=True, kw_only=True):
+    name: Annotated[str, Meta(min_length=1, max_length=50)]
+    site: NodeName
+    router: Stock = "bird"
 
 
 class LinkTable(Attributes, frozen=True, kw_only=True):
@@ -161,6 +168,7 @@ class ScenarioFile(Table, frozen=True, kw_only=True):
     constellation: tuple[ConstellationTable, ...] = ()
     satellite: tuple[SatelliteTable, ...] = ()
     site: tuple[SiteTable, ...] = ()
+    colony: Annotated[tuple[ColonyTable, ...], Meta(max_length=1000)] = ()
     link: tuple[LinkTable, ...] = ()
     area: tuple[AreaTable, ...] = ()
     do_not_advertise: tuple[NodeName, ...] = ()

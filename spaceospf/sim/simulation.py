@@ -19,6 +19,7 @@ from spaceospf.node import views
 from spaceospf.node.node import Node
 from spaceospf.ospf.router import LogEntry
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
+from spaceospf.scenario.colonies import without_colonies
 from spaceospf.scenario.configs import INTERFACE, MTU, Configs
 from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import Member, Scenario
@@ -59,6 +60,7 @@ class Simulation:
     ) -> None:
         if scenario.dtn and scenario.dtn.protocol == "tcp":  # There is no kernel here to speak it.
             scenario = replace(scenario, dtn=structs.replace(scenario.dtn, protocol="ltp"))
+        scenario = without_colonies(scenario)
         self._seed = seed
         self.scenario, self.now = scenario, scenario.start
         self.converged_at: float | None = None

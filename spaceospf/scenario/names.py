@@ -1,0 +1,32 @@
+"""The names in a scenario file: making them, looking them up, and listing them in a message."""
+
+from collections.abc import Container, Mapping
+from typing import TypeVar
+
+from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.ids import is_printable
+
+T = TypeVar("T")
+
+
+def check_new(name: str, taken: Container[str]) -> None:
+    if name in taken:
+        raise InputError(f'there is a router "{name}" already; choose another name')
+    if not (0 < len(name) <= 64 and is_printable(name)):
+        raise InputError(f"{name!r} cannot name a router; use 1 to 64 printable characters")
+
+
+def find(known: Mapping[str, T], name: str | int) -> T:
+    if str(name) not in known:
+        raise InputError(f'there is no router "{name}"; {suggest(str(name), known)}')
+    return known[str(name)]
+
+
+def find_pair(known: Mapping[str, T], a: str | int, b: str | int) -> tuple[T, T]:
+    if str(a) == str(b):
+        raise InputError(f'both ends are "{a}"; name two routers')
+    return find(known, a), find(known, b)
+
+
+def some(names: list[str]) -> str:
+    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
