@@ -77,6 +77,11 @@ def test_the_bundle_clients_example_gets_its_bundle_back(bench, capsys):
     assert capsys.readouterr().out == "ipn:1.0 b'hello'\n"
 
 
+def test_the_scapy_example_reads_back_its_hello(capsys):
+    exec(blocks("captures", "python")[0], {})
+    assert capsys.readouterr().out == "['0.0.0.2'] 1\n"
+
+
 def test_the_python_example_prints_a_route(capsys):
     exec(blocks("commands", "python")[0], {})
     assert re.fullmatch(r"600\.0\d+ \['sat-.*'nairobi'\]\n", capsys.readouterr().out)

@@ -5,6 +5,7 @@ running.py   sim, daemon, show
 lab.py       lab and its subcommands
 bundle.py    bundle and its subcommands
 exchanges.py the conversations behind two of those
+decode.py    decode
 options.py   arguments that several commands take
 output.py    tables, reports and messages
 """
@@ -18,7 +19,7 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import bundle, lab, planning, running
+from spaceospf.cli import bundle, decode, lab, planning, running
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -31,6 +32,7 @@ app = typer.Typer(
 )
 for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, running.show):
     app.command()(command)
+app.command()(decode.decode)
 app.add_typer(lab.app, name="lab")
 app.add_typer(bundle.app, name="bundle")
 

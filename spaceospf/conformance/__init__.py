@@ -4,4 +4,7 @@ layers.py         whole packets, the LLS block and the authentication trailer; i
 layers_lsas.py    LSAs
 layers_tlvs.py    the TLVs of LSAs, of Coordinate Definitions and of LLS blocks
 layers_fields.py  fields and base classes for those
+decode.py         a packet as plain data, for `spaceospf decode`
+decode_frames.py  finding OSPF in frames
+decode_files.py   frames from pcap and pcapng files
 """
