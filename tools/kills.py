@@ -18,6 +18,7 @@ from pathlib import Path
 
 from spaceospf import Unavailable
 from spaceospf.bundles import BundleClient
+from spaceospf.daemon.client import ask
 
 ROLES = {1: "sender", 2: "relay", 3: "receiver"}
 INSIDE = "SPACEOSPF_KILLS_INSIDE"
@@ -131,6 +132,10 @@ class Trial:
             seen, idle_s = len(self.received), (idle_s + 0.1) * (seen == len(self.received))
         await asyncio.sleep(1)  # For any repeat to show itself.
         receiver.cancel()
+        for number in ROLES if self.acknowledged.keys() - self.received.keys() else ():
+            rows = ask(str(self.folder / f"{number}.socket"), {"command": "show", "what": "bundles"})
+            files = {path.name: path.stat().st_size for path in (self.folder / str(number)).iterdir()}
+            print(ROLES[number], Counter(row["why"] for row in rows), files, file=sys.stderr)
         for process in self.processes.values():
             process.terminate()
             await process.wait()

@@ -99,11 +99,11 @@ class SqliteStore:
 
     async def write(self, batch: Batch) -> Written:
         """Returns once the batch is on disk, or as much of it as there is room for."""
-        error = (
-            "the disk is nearly full"
-            if batch.puts and not self._has_room(batch)
-            else await self._commit(batch)
-        )
+        fits = not batch.puts or self._has_room(batch)
+        if not fits:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._shrink)
+            fits = self._has_room(batch)
+        error = await self._commit(batch) if fits else "the disk is nearly full"
         if not error:
             return Written()
         if not (rest := replace(batch, puts=[])):
@@ -138,9 +138,12 @@ class SqliteStore:
                 raise Unavailable(
                     f"state_dir: {self._path} has format {version}, and we know {FORMAT_VERSION}; {mend}"
                 )
+            # Some builds overwrite what is deleted, which would need as much log as there are bundles.
             writer.executescript(
                 f"""
-                PRAGMA page_size = {_PAGE_BYTES}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+                PRAGMA secure_delete = OFF;
+                PRAGMA page_size = {_PAGE_BYTES}; {"" if tables else "PRAGMA auto_vacuum = INCREMENTAL;"}
+                PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
                 PRAGMA wal_autocheckpoint = {max(1, self._reserve // 2 // _PAGE_BYTES)};
                 PRAGMA journal_size_limit = {self._reserve};
                 {"" if tables else _SCHEMA}
@@ -156,6 +159,15 @@ class SqliteStore:
 
     def _checkpoint(self) -> None:
         self._ask("PRAGMA wal_checkpoint(RESTART)")
+
+    def _shrink(self) -> None:
+        """Give back free pages and the log. They may lie where the ballast must, and would block the store for ever."""
+        with contextlib.suppress(sqlite3.Error):
+            self._ask("PRAGMA wal_checkpoint(TRUNCATE)")
+            for _ in range(
+                min(self._ask("PRAGMA freelist_count"), 2 * self._reserve // _PAGE_BYTES + 16) // 16
+            ):
+                self._writer.executescript("PRAGMA incremental_vacuum(16); PRAGMA wal_checkpoint(TRUNCATE);")
 
     def _lay_ballast(self) -> bool:
         with contextlib.suppress(OSError):

@@ -1,0 +1,60 @@
+"""The store on a small file system that something else fills too. This file runs itself in a namespace to mount it."""
+
+import asyncio
+import contextlib
+import random
+import subprocess
+import sys
+from itertools import count
+from pathlib import Path
+
+from spaceospf.daemon.store import SqliteStore
+from spaceospf.dtn.store import Batch, Record
+from tests.hosts import need_namespaces
+from tests.support import ROOT
+
+
+async def churn(folder, dice):
+    store, numbers, held, refusals = SqliteStore(folder), count(1), [], 0
+
+    async def put(how_many):
+        records = [
+            Record(next(numbers), 0.0, "", bytes(dice.choice([1000, 100_000]))) for _ in range(how_many)
+        ]
+        taken = (await store.write(Batch(puts=records))).puts
+        held.extend(record.number for record in records if taken)
+        return taken
+
+    for step in dice.choices(["put", "delete", "fill", "free", "reopen"], [13, 3, 1, 2, 1], k=150):
+        if step == "put":
+            refusals += not await put(dice.choice([1, 2, 8]))
+        elif step == "delete" and (await store.write(Batch(deletes=held[:2]))).rest:
+            del held[:2]
+        elif step == "fill":
+            with contextlib.suppress(OSError):
+                (folder / "filler").write_bytes(bytes(8 << 20))
+        elif step == "free":
+            (folder / "filler").unlink(missing_ok=True)
+        elif step == "reopen":
+            store.close()
+            store = SqliteStore(folder)
+    (folder / "filler").unlink(missing_ok=True)
+    assert refusals and [number for number, _ in store.numbers()] == held
+    assert (await store.write(Batch(deletes=list(held)))).rest
+    assert await put(1)
+
+
+def test_a_store_that_was_full_keeps_what_it_took_can_be_emptied_and_takes_bundles_again(tmp_path):
+    need_namespaces()
+    done = subprocess.run(
+        ["unshare", "-Urm", sys.executable, "-m", "tests.daemon.test_full_disk", tmp_path],
+        cwd=ROOT,
+        capture_output=True,
+    )
+    assert done.returncode == 0, done.stderr.decode()
+
+
+if __name__ == "__main__":
+    for seed in range(20):
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "disk", sys.argv[1]], check=True)
+        asyncio.run(churn(Path(sys.argv[1]), random.Random(seed)))
