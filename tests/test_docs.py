@@ -10,9 +10,9 @@ import pytest
 
 from spaceospf.dtn.config import DtnConfig, PeerConfig
 from spaceospf.dtn.origin import Request
-from spaceospf.node.config import KernelConfig, RouterConfig
+from spaceospf.node.config import GatewayConfig, KernelConfig, RouterConfig
 from spaceospf.orbit.walker import Walker
-from spaceospf.ospf.config import InterfaceConfig, NeighborConfig, RoutingConfig, TrajectoryConfig
+from spaceospf.ospf.config import InterfaceConfig, KeyConfig, NeighborConfig, RoutingConfig, TrajectoryConfig
 from spaceospf.scenario import schema
 from tests.hosts import agent, need_namespaces
 from tests.support import ROOT, program, run, write
@@ -37,7 +37,16 @@ def test_a_state_diagram_is_the_table_that_the_code_runs_on(diagram):
     [
         (
             "configuration",
-            [RouterConfig, KernelConfig, InterfaceConfig, NeighborConfig, RoutingConfig, TrajectoryConfig],
+            [
+                RouterConfig,
+                KernelConfig,
+                InterfaceConfig,
+                NeighborConfig,
+                RoutingConfig,
+                TrajectoryConfig,
+                KeyConfig,
+                GatewayConfig,
+            ],
         ),
         ("bundles", [DtnConfig, PeerConfig, Request]),
         (

@@ -2,6 +2,7 @@
 
 planning.py  contacts, route, check
 running.py   sim, daemon, show
+operating.py reload, restart, set
 lab.py       lab and its subcommands
 bundle.py    bundle and its subcommands
 exchanges.py the conversations behind two of those
@@ -19,7 +20,7 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import bundle, decode, lab, planning, running
+from spaceospf.cli import bundle, decode, lab, operating, planning, running
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -33,6 +34,9 @@ app = typer.Typer(
 for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, running.show):
     app.command()(command)
 app.command()(decode.decode)
+app.command()(operating.reload)
+app.command()(operating.restart)
+app.add_typer(operating.app, name="set")
 app.add_typer(lab.app, name="lab")
 app.add_typer(bundle.app, name="bundle")
 

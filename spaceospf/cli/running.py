@@ -65,13 +65,10 @@ def sim(
 
 
 def daemon(config: Annotated[Path, typer.Option(metavar="FILE", help="The router's configuration.")]) -> None:
-    """Run one router, until SIGTERM or Ctrl-C."""
-    import asyncio
+    """Run one router, until SIGTERM or Ctrl-C. SIGHUP reloads its configuration."""
+    from spaceospf.daemon.service import run_service
 
-    from spaceospf.daemon.daemon import Daemon
-    from spaceospf.node.config import load_config
-
-    asyncio.run(Daemon(load_config(config)).run())
+    run_service(config)
 
 
 def _view(row: dict[str, Any]) -> str | None:
@@ -83,7 +80,36 @@ def _view(row: dict[str, Any]) -> str | None:
 # For each table, its columns: a key of the row, or a title and how to work out the cell.
 _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] = {
     "neighbors": ["name", "state", "interface", "area", "address", ("in view", _view), "link", "reason"],
-    "routes": ["prefix", "router", "neighbor", "via", "interface"],
+    "interfaces": [
+        "name",
+        "kind",
+        "area",
+        "network",
+        "state",
+        "address",
+        "mtu",
+        "designated",
+        "full",
+        "sending_key",
+    ],
+    "schedule": [
+        "neighbor",
+        "interface",
+        "what",
+        "start",
+        ("in", lambda r: span(r["starts_in"])),
+        ("for", lambda r: span(r["ends_in"] - r["starts_in"])),
+        ("delay", lambda r: span(r["delay"])),
+    ],
+    "history": ["time", "neighbor", "interface", "state", "event", "reason"],
+    "routes": [
+        "prefix",
+        "type",
+        "router",
+        "neighbor",
+        ("via", lambda r: " ".join(hop["via"] for hop in r["next_hops"])),
+        ("interface", lambda r: " ".join(hop["interface"] for hop in r["next_hops"])),
+    ],
     "database": [
         "scope",
         "type",
@@ -141,7 +167,18 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
 
 def show(
     what: Literal[
-        "neighbors", "routes", "database", "areas", "routers", "paths", "bundles", "contacts", "counters"
+        "neighbors",
+        "interfaces",
+        "schedule",
+        "history",
+        "routes",
+        "database",
+        "areas",
+        "routers",
+        "paths",
+        "bundles",
+        "contacts",
+        "counters",
     ],
     path: Socket = DEFAULT_SOCKET,
     metric: MetricOption = "latency",

@@ -1,12 +1,16 @@
 """The asyncio shell around a `Node`.
 
 daemon.py      joins the parts below to the node, with one re-armed timer
+service.py     readiness, reloading, and restarting without dropping forwarding
+state.py       what one run leaves on disk for the next
+metrics.py     Prometheus metrics
 clock.py       the wall clock, or a lab's faster one
 transports.py  OSPF over raw protocol 89, and over UDP
 datagrams.py   a UDP socket that never makes its caller wait
 devices.py     network devices that come, go and get their addresses
 ports.py       an interface's socket, opened and closed as its device comes and goes
 kernel.py      routes into the kernel
+route_watch.py what others do to them
 control.py     the control socket's server
 client.py      its blocking client, which imports next to nothing
 

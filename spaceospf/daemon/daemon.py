@@ -2,17 +2,16 @@
 
 import asyncio
 import contextlib
-import fcntl
 import logging
 import math
-import os
 import secrets
 import signal
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
+from spaceospf.daemon import state
 from spaceospf.daemon.applications import COMMANDS, Applications
 from spaceospf.daemon.bundles import BundleShell
 from spaceospf.daemon.clock import Clock
@@ -20,9 +19,9 @@ from spaceospf.daemon.control import Caller, serve_control
 from spaceospf.daemon.ports import Port
 from spaceospf.daemon.store import SqliteStore
 from spaceospf.daemon.transports import Received
-from spaceospf.model.errors import InputError, Unavailable, suggest
+from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.time import format_instant
-from spaceospf.node import views
+from spaceospf.node import orders, views
 from spaceospf.node.config import RouterConfig, load_static_plan
 from spaceospf.node.node import Node
 from spaceospf.node.paths import flooded_plan, intermittent_paths
@@ -31,7 +30,7 @@ from spaceospf.routing.pls import Metric
 
 if TYPE_CHECKING:
     from spaceospf.daemon.devices import Device
-    from spaceospf.daemon.kernel import Kernel
+    from spaceospf.daemon.kernel import Gateways, Kernel
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +44,13 @@ class Daemon:
     node: Node
     """There once `run` has opened the store."""
 
-    def __init__(self, config: RouterConfig, clock: Clock | None = None) -> None:
+    def __init__(
+        self, config: RouterConfig, clock: Clock | None = None, *, legacy: state.Legacy | None = None
+    ) -> None:
         self.config = config
+        self._inherited = legacy if legacy and legacy.router_id == config.router_id else None
+        self.given_trajectory = self._inherited.trajectory if self._inherited else None
+        self.has_started = False
         self.clock, self._follows_wall = clock or Clock.wall(), clock is None
         self._bundles: BundleShell | None = None
         self._applications: Applications | None = None
@@ -63,7 +67,7 @@ class Daemon:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self.stop)
         async with contextlib.AsyncExitStack() as stack:
-            stack.enter_context(_state_dir_lock(config.state_dir))
+            stack.enter_context(state.lock(config.state_dir))
             jobs = await self._start_node(stack)
             for name in dict.fromkeys(interface.name for interface in config.interface):
                 sharing = [interface for interface in config.interface if interface.name == name]
@@ -73,7 +77,12 @@ class Daemon:
                 await self._open_kernel(stack)
             largest = config.dtn.largest_bundle if config.dtn else 0
             await stack.enter_async_context(serve_control(Path(config.control_socket), self.handle, largest))
-            self._say(f"{config.title} has started; its control socket is {config.control_socket}")
+            if config.metrics:
+                from spaceospf.daemon.metrics import serve_metrics
+
+                stack.enter_context(serve_metrics(config.metrics, self.node))
+            self.say(f"{config.title} has started; its control socket is {config.control_socket}")
+            self.started()
 
             tasks = [
                 asyncio.create_task(job)
@@ -87,7 +96,30 @@ class Daemon:
                 self._timer.cancel()
             for task in done:
                 task.result()
-        self._say("stopped, with all routes withdrawn")
+        self.say("stopped, with all routes kept" if self.legacy() else "stopped, with all routes withdrawn")
+
+    def started(self) -> None:
+        """Called once every socket is open."""
+        self.has_started = True
+
+    @property
+    def is_stopping(self) -> bool:
+        return self._signals > 0
+
+    def legacy(self) -> state.Legacy | None:
+        """What the next run needs, if this one has stopped for a graceful restart."""
+        left = None if self.is_stopping else self.node.ospf.restart.left
+        return left and state.Legacy(1, int(self.config.router_id), left, self.given_trajectory)
+
+    def reconfigure(self, config: RouterConfig) -> bool:
+        """Returns False, and changes nothing, if the change takes a restart."""
+        if not self.node.reconfigure(self.clock.now(), config):
+            return False
+        if config.trajectory != self.config.trajectory:
+            self.given_trajectory = None
+        self.config = config
+        self.serve()
+        return True
 
     async def _start_node(self, stack: contextlib.AsyncExitStack) -> "list[asyncio.Task[None]]":
         """Returns the tasks that must keep running."""
@@ -98,8 +130,18 @@ class Daemon:
             plan = load_static_plan(config.dtn, clock.now())
             store = stack.enter_context(contextlib.closing(SqliteStore(Path(config.state_dir))))
         self.node = Node(
-            config, clock.now(), clock.margin_scale, store=store, plan=plan, seed=secrets.randbits(64)
+            config,
+            clock.now(),
+            clock.margin_scale,
+            store=store,
+            plan=plan,
+            seed=secrets.randbits(64),
+            handover=self._inherited.handover if self._inherited else None,
+            sequence=state.first_sequence(config, clock.now()),
         )
+        if self.given_trajectory:
+            with contextlib.suppress(InputError):  # The router may have left space.
+                orders.set_trajectory(self.node, clock.now(), self.given_trajectory)
         self.node.retime(clock.now(), stretch=clock.stretch)
         if not (store and self.node.dtn):
             return []
@@ -132,8 +174,16 @@ class Daemon:
             if self._applications is None:
                 raise InputError("this router has no bundle agent; add a [dtn] table to its configuration")
             return await self._applications.handle(request, caller)
+        if command in ("trajectory", "outage"):
+            order = orders.set_trajectory if command == "trajectory" else orders.plan_outage
+            outcome = order(self.node, self.clock.now(), request.get("table"))
+            if command == "trajectory":
+                self.given_trajectory = request["table"]
+            self.serve()
+            return outcome
         if command != "show":
-            raise InputError(f'"{command}" is not a command; {suggest(str(command), ["show", *COMMANDS])}')
+            known = ["show", "trajectory", "outage", *COMMANDS]
+            raise InputError(f'"{command}" is not a command; {suggest(str(command), known)}')
         self.node.handle_timer(self.clock.now())
         self.serve()
         if what == "paths":
@@ -192,40 +242,52 @@ class Daemon:
     def _complain(self, kind: str, what: str) -> None:
         self.node.ospf.drop(kind, what)
 
-    def _say(self, text: str, level: int = logging.INFO) -> None:
+    def _warn(self, counter: str, text: str) -> None:
+        self.node.set_time(self.clock.now())
+        self.node.ospf.warn(counter, text)
+
+    def say(self, text: str, level: int = logging.INFO) -> None:
         log.log(level, "%s %s", format_instant(self.clock.now()), text)
 
     def _install(self, routes: Mapping[str, NextHop | None]) -> None:
         if self._kernel:
-            self._kernel.apply(
-                {p: hop and self._ports[hop.interface].gateway(hop.address) for p, hop in routes.items()}
-            )
+            self._kernel.apply({prefix: hop and self._gateways(hop) for prefix, hop in routes.items()})
+
+    def _gateways(self, first: NextHop) -> "Gateways":
+        return tuple(self._ports[hop.interface].gateway(hop.address) for hop in (first, *first.others))
 
     async def _open_kernel(self, stack: contextlib.AsyncExitStack) -> None:
         from spaceospf.daemon.kernel import Kernel
 
-        kernel = stack.enter_context(contextlib.closing(Kernel(self.config.kernel, self._complain)))
+        kernel = stack.enter_context(contextlib.closing(Kernel(self.config.kernel, self._warn)))
         await kernel.open()
-        stack.callback(kernel.withdraw)
+        stack.callback(self._withdraw, kernel)
         self._kernel = kernel
         if kernel.stale:
             keep_s = self.config.kernel.keep_stale
-            self._say(
+            self.say(
                 f"found {len(kernel.stale)} routes from an earlier run; those not confirmed go in {keep_s:g} s"
             )
-            stack.callback(asyncio.get_running_loop().call_later(keep_s, self._remove_stale, kernel).cancel)
 
-    def _remove_stale(self, kernel: "Kernel") -> None:
-        self._say(f"removing {len(kernel.stale)} stale routes")
-        kernel.remove_stale()
+    def _withdraw(self, kernel: "Kernel") -> None:
+        """A run that takes over from another and then fails to start leaves the routes to the next."""
+        if not self.legacy() and (self.has_started or not self._inherited):
+            kernel.withdraw()
 
     async def _chores(self) -> None:
+        loop = asyncio.get_running_loop()
+        stale_since = loop.time()
         while True:
             await asyncio.sleep(_CHORES_S)
-            if self._kernel:
-                self._kernel.retry()
+            if self.node.ospf.restart.is_under_way:
+                stale_since = loop.time()
+            if kernel := self._kernel:
+                kernel.retry()
+                if kernel.stale and loop.time() >= stale_since + self.config.kernel.keep_stale:
+                    self.say(f"removing {len(kernel.stale)} stale routes")
+                    kernel.remove_stale()
             if self._follows_wall and abs(step_s := Clock.wall().now() - self.clock.now()) > _CLOCK_STEP_S:
-                self._say(f"the system clock stepped by {step_s:+.3f} s", logging.WARNING)
+                self.say(f"the system clock stepped by {step_s:+.3f} s", logging.WARNING)
                 self.set_clock(Clock.wall(), step_s)
 
     async def _follow_devices(self) -> None:
@@ -254,7 +316,7 @@ class Daemon:
                     self.clock.now(), name, port.address, port.mtu, port.prefixes, port.addresses
                 )
             elif port.trouble != trouble:
-                self._say(f"interface {name} is waiting: {port.trouble}", logging.WARNING)
+                self.say(f"interface {name} is waiting: {port.trouble}", logging.WARNING)
         self.serve()
         # The kernel drops a device's routes when it goes down, however briefly.
         self._install({p: hop for p, hop in self.node.routes.items() if self._ports[hop.interface].transport})
@@ -262,29 +324,10 @@ class Daemon:
     def _check_host(self, devices: "Mapping[str, Device]") -> None:
         address = self.config.address
         if address and not any(str(a.ip) == address for device in devices.values() for a in device.addresses):
-            self._say(
+            self.say(
                 f"{address} is advertised, but no device has it: `ip address add {address} dev lo`",
                 logging.WARNING,
             )
         with contextlib.suppress(OSError):
             if Path("/proc/sys/net/ipv6/conf/all/forwarding").read_text().strip() == "0":
-                self._say("IPv6 forwarding is off: `sysctl net.ipv6.conf.all.forwarding=1`", logging.WARNING)
-
-
-@contextlib.contextmanager
-def _state_dir_lock(folder: str | None) -> Iterator[None]:
-    """One daemon to a state folder. The lock file holds its process ID."""
-    with contextlib.ExitStack() as stack:
-        if folder:
-            try:
-                os.makedirs(folder, 0o700, exist_ok=True)
-                file = stack.enter_context(open(Path(folder) / "lock", "a"))
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                file.truncate(0)
-                print(os.getpid(), file=file, flush=True)
-            except OSError as error:
-                reason = (
-                    "another daemon is using it" if isinstance(error, BlockingIOError) else error.strerror
-                )
-                raise Unavailable(f"state_dir: cannot use {folder}: {reason}; choose another") from None
-        yield
+                self.say("IPv6 forwarding is off: `sysctl net.ipv6.conf.all.forwarding=1`", logging.WARNING)

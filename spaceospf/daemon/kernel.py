@@ -4,6 +4,7 @@ pyroute2 encodes each message once. They are then sent in batches on a plain soc
 hundreds of routes, and the same ones recur every orbit.
 """
 
+import asyncio
 import contextlib
 import errno
 import os
@@ -11,20 +12,21 @@ import socket
 import struct
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from ipaddress import IPv6Network
 
 from pyroute2 import AsyncIPRoute
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NLMSG_ERROR
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE, rt_type
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
+from spaceospf.daemon.route_watch import RouteWatch, prefix_of
 from spaceospf.model.errors import Unavailable
 from spaceospf.node.config import KernelConfig
 
-Gateway = tuple[int, str]
-"""A device's index, and an address on it."""
+Gateways = tuple[tuple[int, str], ...]
+"""Next hops of equal cost, each a device's index and an address on it."""
 
 _BATCH = 100
+_RESTORE_S = 0.1
 _ERROR = struct.Struct("=4xH2xI4xi")
 _DOCUMENTATION_PREFIX = "2001:db8:ffff:ffff::ffff/128"
 
@@ -32,9 +34,11 @@ _DOCUMENTATION_PREFIX = "2001:db8:ffff:ffff::ffff/128"
 class Kernel:
     """`stale` holds the routes that an earlier run left, each with its metric."""
 
-    def __init__(self, config: KernelConfig, complain: Callable[[str, str], None]) -> None:
-        self._config, self._complain = config, complain
-        self._installed: dict[str, Gateway] = {}
+    def __init__(self, config: KernelConfig, warn: Callable[[str, str], None]) -> None:
+        self._config, self._warn = config, warn
+        self._watch: RouteWatch | None = None
+        self._restoring: asyncio.TimerHandle | None = None
+        self._installed: dict[str, Gateways] = {}
         self.refused: set[str] = set()
         self.stale: set[tuple[str, int]] = set()
         self._socket = socket.socket(
@@ -59,10 +63,10 @@ class Kernel:
         async with AsyncIPRoute(groups=0) as netlink:
             async for route in await netlink.route("dump", family=socket.AF_INET6):
                 if (route["proto"], route.get_attr("RTA_TABLE")) == (config.protocol, config.table):
-                    prefix = IPv6Network((route.get_attr("RTA_DST") or "::", route["dst_len"]))
-                    self.stale.add((str(prefix), route.get_attr("RTA_PRIORITY")))
+                    self.stale.add((prefix_of(route), route.get_attr("RTA_PRIORITY")))
+        self._watch = RouteWatch(config, self._socket.getsockname()[0], self._touched)
 
-    def apply(self, changes: Mapping[str, Gateway | None]) -> None:
+    def apply(self, changes: Mapping[str, Gateways | None]) -> None:
         """A replacement is atomic: no packet finds the route missing."""
         prefixes, metric = list(changes), self._config.metric
         errors = self._send(_encode(self._config, prefix, metric, changes[prefix]) for prefix in prefixes)
@@ -76,11 +80,15 @@ class Kernel:
             self.stale.discard((prefix, metric))
             if error:
                 self.refused.add(prefix)
-                self._complain(
-                    "route_refused", f"the route to {prefix} via {gateway[1]}: {os.strerror(error)}"
+                self._warn(
+                    "dropped_route_refused",
+                    f"dropped the route to {prefix} via {gateway[0][1]}: {os.strerror(error)}",
                 )
 
     def retry(self) -> None:
+        if self._restoring:
+            self._restoring.cancel()
+            self._restoring = None
         self.apply({prefix: self._installed[prefix] for prefix in self.refused})
 
     def remove_stale(self) -> None:
@@ -92,8 +100,25 @@ class Kernel:
         self.remove_stale()
 
     def close(self) -> None:
+        if self._restoring:
+            self._restoring.cancel()
+        if self._watch:
+            self._watch.close()
         self._socket.close()
         self._claim.close()
+
+    def _touched(self, prefix: str | None) -> None:
+        """After a pause, which bounds a fight with another program, and lets a device's fall be heard of first."""
+        if prefix is None:
+            self._warn(
+                "netlink_resyncs", "news of the kernel's routes was lost; all ours are installed again"
+            )
+            self.refused.update(self._installed)
+        elif prefix in self._installed and prefix not in self.refused:
+            self._warn("routes_restored", f"the route to {prefix} was removed or replaced, and not by us")
+            self.refused.add(prefix)
+        if self.refused and not self._restoring:
+            self._restoring = asyncio.get_running_loop().call_later(_RESTORE_S, self.retry)
 
     def _send(self, messages: Iterable[bytes]) -> dict[int, int]:
         """The error number of each message that failed. The kernel has answered by the time `send` returns."""
@@ -110,7 +135,7 @@ class Kernel:
 
 
 @lru_cache(maxsize=16384)
-def _encode(config: KernelConfig, prefix: str, metric: int, gateway: Gateway | None) -> bytes:
+def _encode(config: KernelConfig, prefix: str, metric: int, gateway: Gateways | None) -> bytes:
     """Add or replace a route, or without a gateway delete it."""
     address, _, length = prefix.partition("/")
     message = rtmsg()
@@ -120,7 +145,10 @@ def _encode(config: KernelConfig, prefix: str, metric: int, gateway: Gateway | N
         family=socket.AF_INET6, dst_len=int(length), proto=config.protocol, type=rt_type["unicast"]
     )
     message["attrs"] = [("RTA_TABLE", config.table), ("RTA_DST", address), ("RTA_PRIORITY", metric)]
-    if gateway:
-        message["attrs"] += [("RTA_OIF", gateway[0]), ("RTA_GATEWAY", gateway[1])]
+    if gateway and len(gateway) == 1:
+        message["attrs"] += [("RTA_OIF", gateway[0][0]), ("RTA_GATEWAY", gateway[0][1])]
+    elif gateway:
+        hops = [{"oif": index, "attrs": [("RTA_GATEWAY", via)]} for index, via in gateway]
+        message["attrs"].append(("RTA_MULTIPATH", hops))
     message.encode()
     return bytes(message.data)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from ipaddress import IPv6Network
-from typing import Any
 
 import msgspec
 
@@ -10,6 +9,7 @@ from spaceospf.dtn import views as dtn_views
 from spaceospf.model.areas import is_below, label
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
+from spaceospf.node.link_views import Row, history, interfaces, schedule
 from spaceospf.node.node import Node
 from spaceospf.orbit.trajectory import States
 from spaceospf.ospf.database import Entry
@@ -17,10 +17,18 @@ from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.states import AWAKE, State
 from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, ROUTER, SPACE_ROUTER, TYPE_NAMES
-from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
-from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, RouterLsa
+from spaceospf.ospf.wire.space import PrefixLsa, SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.ospf.wire.stock import (
+    ExternalLsa,
+    InterAreaPrefixLsa,
+    InterAreaRouterLsa,
+    IntraAreaPrefixLsa,
+    LinkLsa,
+    NetworkLsa,
+    RouterLsa,
+)
 
-Row = dict[str, Any]
+_ROUTE_TYPES = ("intra-area", "inter-area", "external 1", "external 2")
 
 
 def neighbors(node: Node) -> list[Row]:
@@ -46,6 +54,8 @@ def _neighbor(neighbor: Neighbor, now: float) -> Row:
         "new_lsas": len(missed) if neighbor.state is State.SLEEPING and missed is not None else None,
         "past_threshold": missed is None,
         "unacknowledged": neighbor.flooding.backlog,
+        "clock_offset": neighbor.clock_offset_s,
+        "is_restarting": neighbor.grace.is_helped,
         "do_not_advertise": neighbor.do_not_advertise,
         "reason": neighbor.history[-1].reason if neighbor.history else "it has not been heard",
     }
@@ -59,6 +69,10 @@ def routes(node: Node) -> list[Row]:
             "neighbor": node.ospf.name_of(hop.neighbor),
             "via": hop.address,
             "interface": hop.interface,
+            "type": _ROUTE_TYPES[node.colony.table.prefixes[prefix].kind]
+            if hop == node.colony.next_hop(prefix)
+            else "space",
+            "next_hops": [{"via": each.address, "interface": each.interface} for each in (hop, *hop.others)],
         }
         for prefix, hop in sorted(node.routes.items(), key=lambda route: IPv6Network(route[0]))
     ]
@@ -98,8 +112,14 @@ def _lsa(node: Node, entry: Entry) -> Row:
             summary = " ".join(
                 [content.name, *(label(membership.area) for membership in content.memberships)]
             )
-        case IntraAreaPrefixLsa():
+        case IntraAreaPrefixLsa() | LinkLsa() | PrefixLsa():
             summary = " ".join(entry.prefix for entry in content.prefixes)
+        case ExternalLsa() | InterAreaPrefixLsa():
+            summary = f"{content.entry.prefix} at {content.metric}"
+        case InterAreaRouterLsa():
+            summary = f"{dotted(content.router)} at {content.metric}"
+        case NetworkLsa():
+            summary = " ".join(map(dotted, content.routers))
         case RouterLsa():
             summary = " ".join(dotted(link.neighbor) for link in content.links)
     return {
@@ -214,5 +234,18 @@ def status(node: Node) -> Row:
 
 
 VIEWS: dict[str, Callable[[Node], list[Row]]] = {
-    view.__name__: view for view in (neighbors, routes, database, areas, routers, counters, bundles, contacts)
+    view.__name__: view
+    for view in (
+        neighbors,
+        interfaces,
+        schedule,
+        history,
+        routes,
+        database,
+        areas,
+        routers,
+        counters,
+        bundles,
+        contacts,
+    )
 }

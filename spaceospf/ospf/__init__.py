@@ -3,6 +3,10 @@
 router.py       one instance: the doors through which packets and time come in
 config.py       the tables of a configuration that the protocol reads
 interface.py    an interface and its Neighboring Routers list
+election.py     an interface's state, and its designated routers (RFC 2328 9.3, 9.4)
+multicast.py    flooding and acknowledging on a broadcast network (RFC 2328 13.3, 13.5)
+authentication.py  an interface's keys, and protection from replay (RFC 7166)
+restart.py      restarting without dropping forwarding, and helping a neighbour to (RFC 5187)
 hello.py        sending Hellos, and noticing silence (RFC 2328 9.5; Space OSPF II.D)
 hearing.py      receiving them (RFC 2328 10.5)
 states.py       the neighbour state machine, as a table (RFC 2328 10.3; Space OSPF II.C.1)
@@ -16,6 +20,9 @@ almanac.py      the Space Routers list; Coordinate Request and Definition (Space
 membership.py   AM-LSAs, and the neighbours that follow from them (Space OSPF II.G.2)
 pacing.py       keeps what is sent within a slow link's rate
 area.py         an area, and what this router says about itself in it
+colony.py       the same for a colony area (RFC 5340 4.4.3)
+exports.py      what a gateway says of each side to the other
+routing_table.py  intra-area, inter-area and external routes (RFC 2328 16)
 spf.py          shortest paths in a colony area (RFC 5340 4.8.1)
 wire/           the codec
 """

@@ -88,7 +88,7 @@ class Election:
         if self.state is InterfaceState.DOWN:
             self.vote = Vote(self.vote.priority)
         if self._interface.config.is_broadcast and before != (self.state, self.vote):
-            roles = f"the designated router is {dotted(self.vote.designated)}, and its backup {dotted(self.vote.backup)}"
+            roles = "the designated router is {}, and its backup {}".format(*map(dotted, self.vote[1:]))
             self._router.log(f"interface {self._interface}: {before[0]} -> {self.state} ({event}): {roles}")
             self._interface.roles_changed()
 

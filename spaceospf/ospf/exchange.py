@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -167,7 +168,7 @@ class Exchange:
     def _send_description(self) -> None:
         """10.8. Only the master retransmits."""
         if self._sent:
-            self._neighbor.send(self._sent)
+            self._neighbor.send(replace(self._sent, mtu=self._neighbor.interface.mtu))
         if self._is_master:
             self._describe_timer.start(self._router.timers.now + self._neighbor.retransmit_s)
 

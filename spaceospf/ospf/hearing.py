@@ -41,6 +41,12 @@ class Hearing:
         if neighbor is None or (signals and not self._take_signals(neighbor, signals)):
             return
 
+        if hello.designated and not interface.config.is_broadcast and neighbor.state is not State.FULL:
+            # No reason to drop it: FRR names one on a point-to-point link after it has helped a restart.
+            mend = 'if it takes the link for a LAN, set `network = "broadcast"` here'
+            router.warn(
+                "network_mismatches", f"{neighbor} names a designated router on {interface.name}; {mend}"
+            )
         self.neighbor_changed(neighbor)
         neighbor.last_heard = router.timers.now
         if (neighbor.address, neighbor.interface_id) != (source, hello.interface_id):
@@ -112,6 +118,4 @@ class Hearing:
             return f"its hello and dead intervals are {theirs}, and ours {config.hello_s} and {config.dead_s}"
         if signals and (signals.epoch is not None) != bool(known and known.config.directed):
             return "only one of us takes the link for a directed one; make both ends alike"
-        if hello.designated and not config.is_broadcast:
-            return 'it has elected a designated router; set `network = "broadcast"`, or make its interface point-to-point'
         return None if hello.options & OPTION_E else "it is in a stub area, and we are not"

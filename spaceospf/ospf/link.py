@@ -42,7 +42,7 @@ class ScheduledLink:
         self._timers = self._router.timers
         self.status = Status.UNCONFIRMED
         self.views: tuple[Window, ...] = ()
-        self.outages: tuple[Window, ...] = ()
+        self.outages: tuple[Window, ...] = self._router.restart.outages.get(neighbor.id, ())
         self._their_outages: tuple[Window, ...] = ()
         self.hearing: tuple[Window, ...] = ()
         self.sending = NEVER
@@ -72,6 +72,11 @@ class ScheduledLink:
     def rate_bps(self) -> float:
         segment = self.sending.segment_at(self._timers.now)
         return segment[3].rate_bps if segment else 0.0
+
+    @property
+    def planned_outages(self) -> tuple[Window, ...]:
+        """By either end."""
+        return merge(sorted(self.outages + self._their_outages))
 
     @property
     def is_expected(self) -> bool:
@@ -237,7 +242,7 @@ class ScheduledLink:
         for membership in (self.neighbor.interface.config.membership, self.their_membership):
             if membership[0] > start or membership[1] < end:
                 self.sending, incoming = self.sending.between(*membership), incoming.between(*membership)
-        outages = merge(sorted(self.outages + self._their_outages))
+        outages = self.planned_outages
         self.sending, incoming = self.sending.without(outages), incoming.without(outages)
         self.hearing = incoming.windows
         self.views = overlap(self.sending.windows, self.hearing)

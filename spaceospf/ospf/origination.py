@@ -84,7 +84,7 @@ class Originator:
     def _review(self, key: Key) -> None:
         own, held, timers = self._own[key], self._database.entries.get(key), self._router.timers
         live = held if held and not held.is_flushed else None
-        if self._router.restart.is_under_way:
+        if self._router.restart.is_silent:
             return
         if own.wanted is None or self._router.is_leaving:
             if live:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+from spaceospf.model.schedule import Window
 from spaceospf.model.time import format_duration
 from spaceospf.model.timers import Alarm, Timer
 from spaceospf.ospf.states import State
@@ -18,22 +19,32 @@ if TYPE_CHECKING:
 
 LONGEST_GRACE_S = 1800
 
-_CHECK_S, _NOTICE_S = 0.05, 2.0
+_CHECK_S, _NOTICE_S, _COMPUTE_S = 0.05, 2.0, 0.5
 
 
 class Handover(NamedTuple):
-    """What one run leaves to the next: until when it is helped, and by whom, as device, area and router ID."""
+    """What one run leaves to the next: until when it is helped, and by whom, as device, area and router ID.
+
+    `outages` are those that are planned, for each neighbour.
+    """
 
     until: float
     neighbors: list[tuple[str, int, int]]
+    outages: dict[int, tuple[Window, ...]]
 
 
 class Restart:
-    """While it `is_under_way` the router originates nothing and changes no route. `left` is set as it stops."""
+    """While it `is_under_way` the router changes no route. `left` is set as it stops.
+
+    It `is_silent` for a moment longer, so that the LSAs that follow from its routes are renewed and not flushed.
+    """
 
     def __init__(self, router: Router, handover: Handover | None) -> None:
         self._router, self._timers = router, router.timers
         self._handover = handover if handover and self._timers.now < handover.until else None
+        self.outages = handover.outages if handover else {}
+        self.is_silent = self.is_under_way
+        self._silence = Alarm(self._timers, self._speak)
         self.left: Handover | None = None
         self._leaving: tuple[Handover, float] | None = None
         self._timer = Timer(self._timers, self._check)
@@ -48,13 +59,14 @@ class Restart:
         router, now = self._router, self._timers.now
         if self._leaving or router.closing_at < math.inf:
             return
-        self.finish("another restart is wanted")
+        self.abandon("another restart is wanted")
         full = [neighbor for neighbor in router.neighbors() if neighbor.state is State.FULL]
         for interface in dict.fromkeys(neighbor.interface for neighbor in full):
             interface.link_database.own.say(GRACE, interface.id, GraceLsa(period_s).encode())
         helpers = [(neighbor.interface.name, neighbor.interface.area.id, neighbor.id) for neighbor in full]
         stretch = self._timers.stretch
-        self._leaving = (Handover(now + period_s * stretch, helpers), now + _NOTICE_S * stretch)
+        outages = {link.neighbor.id: link.outages for link in router.links() if link.outages}
+        self._leaving = (Handover(now + period_s * stretch, helpers, outages), now + _NOTICE_S * stretch)
         router.log(f"restarting: {len(full)} neighbours are asked to keep our links for {period_s} s")
         self._timer.start(now + _CHECK_S)
 
@@ -95,8 +107,18 @@ class Restart:
             self._handover = None
             self._router.log(f"the restart is over: {why}")
             for database in self._router.databases():
-                database.own.review_all()
                 database.on_change()
+            self._silence.set(self._timers.now + _COMPUTE_S * self._timers.stretch)
+
+    def _speak(self) -> None:
+        self.is_silent = False
+        for database in self._router.databases():
+            database.own.review_all()
+
+    def abandon(self, why: str) -> None:
+        self.finish(why)
+        if self.is_silent:
+            self._speak()
 
 
 class Grace:

@@ -210,7 +210,7 @@ class Router:
 
     def shut_down(self, at_once: bool) -> None:
         """Unless `at_once`, first make our links set on schedule, so that traffic leaves them without loss."""
-        self.restart.finish("we are stopping")
+        self.restart.abandon("we are stopping")
         now = self.timers.now
         in_use = any(link.neighbor.state is State.FULL for link in self.links())
         self.closing_at = min(self.closing_at, now + self.notice_s if in_use and not at_once else now)
@@ -225,10 +225,13 @@ class Router:
 
     def drop(self, kind: str, what: str, quiet: bool = False) -> None:
         """Count something that is not accepted, and now and then say why."""
-        self.counters[f"dropped_{kind}"] += 1
-        if not 0 <= self.timers.now - self._warned.get(kind, -math.inf) < _REPEAT_WARNING_S:
-            self._warned[kind] = self.timers.now
-            self.log(f"dropped {what}", warning=not quiet)
+        self.warn(f"dropped_{kind}", f"dropped {what}", quiet)
+
+    def warn(self, counter: str, text: str, quiet: bool = False) -> None:
+        self.counters[counter] += 1
+        if not 0 <= self.timers.now - self._warned.get(counter, -math.inf) < _REPEAT_WARNING_S:
+            self._warned[counter] = self.timers.now
+            self.log(text, warning=not quiet)
 
     def _dispatch(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> None:
         if neighbor is None or neighbor.state not in AWAKE or neighbor.address != source:

@@ -8,7 +8,7 @@ from spaceospf.formats.settings import convert
 from spaceospf.model.time import format_instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Packet
+from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Packet, end_of_signalling
 
 START = 1_777_334_400.0
 
@@ -29,7 +29,7 @@ class Pump:
     """Routers count from 1. `passes(sender, receiver, packet)` decides what the wires carry."""
 
     def __init__(self, configs, wires, mtu=1500):
-        self.now, self.nodes, self.sent, self.log = START, {}, [], []
+        self.now, self.nodes, self.sent, self.log, self.raw = START, {}, [], [], []
         self.passes = lambda sender, receiver, packet: True
         self._configs, self._mtu = configs, mtu
         self._wires = {way for wire in wires for way in (wire, wire[::-1])}
@@ -37,10 +37,12 @@ class Pump:
         for number in range(1, len(configs) + 1):
             self.boot(number)
 
-    def boot(self, number):
-        self.nodes[number] = Node(
-            convert("test", tomllib.loads(self._configs[number - 1]), RouterConfig), self.now
-        )
+    def config(self, text):
+        return convert("test", tomllib.loads(text), RouterConfig)
+
+    def boot(self, number, handover=None):
+        config = self.config(self._configs[number - 1])
+        self.nodes[number] = Node(config, self.now, handover=handover, sequence=int(self.now * 2**32))
         self.nodes[number].interface_up(self.now, "eth0", f"fe80::{number}", self._mtu)
 
     def run_until(self, seconds):
@@ -83,11 +85,16 @@ class Pump:
     def _collect(self, number, node):
         self.log += [entry.text for entry in node.log_entries()]
         for _, destination, data in node.datagrams():
-            packet = Packet.decode(data, f"fe80::{number}", destination)
+            packet = Packet.decode(data[: end_of_signalling(data)], None, destination)
+            self.raw.append((number, destination, data))
             assert len(data) + 40 <= self._mtu
             self.sent.append((self.now - START, packet))
             for sender, receiver in sorted(self._wires):
-                addressed = sender == number and destination in (ALL_SPF_ROUTERS, f"fe80::{receiver}")
+                addressed = sender == number and destination in (
+                    ALL_SPF_ROUTERS,
+                    ALL_D_ROUTERS,
+                    f"fe80::{receiver}",
+                )
                 if addressed and self.passes(sender, receiver, packet):
                     heappush(
                         self._queue,

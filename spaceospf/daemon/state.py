@@ -1,0 +1,113 @@
+"""What one run leaves on disk for the next. docs/operation.md describes the formats."""
+
+import contextlib
+import fcntl
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+
+from spaceospf.model.errors import Unavailable
+from spaceospf.node.config import RouterConfig
+from spaceospf.ospf.restart import Handover
+
+log = logging.getLogger(__name__)
+
+
+class _Sequence(msgspec.Struct):
+    format: Literal[1]
+    high: int
+
+
+class Legacy(msgspec.Struct):
+    """Across a graceful restart. `trajectory` is the table of one that was given at run time."""
+
+    format: Literal[1]
+    router_id: int
+    handover: Handover
+    trajectory: dict[str, Any] | None
+
+
+@contextlib.contextmanager
+def lock(folder: str | None) -> Iterator[None]:
+    """One daemon to a state folder. The lock file holds its process ID."""
+    with contextlib.ExitStack() as stack:
+        if folder:
+            try:
+                os.makedirs(folder, 0o700, exist_ok=True)
+                file = stack.enter_context(open(Path(folder) / "lock", "a"))
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                file.truncate(0)
+                print(os.getpid(), file=file, flush=True)
+            except OSError as error:
+                reason = (
+                    "another daemon is using it" if isinstance(error, BlockingIOError) else error.strerror
+                )
+                raise Unavailable(f"state_dir: cannot use {folder}: {reason}; choose another") from None
+        yield
+
+
+def first_sequence(config: RouterConfig, now: float) -> int:
+    """A cryptographic sequence number above all those of earlier runs (RFC 7166 4.1).
+
+    It is the time, in 2**-32 s. A state folder keeps it rising when the clock has gone back.
+    """
+    sequence = int(now * 2**32)
+    if not (config.state_dir and any(interface.key for interface in config.interface)):
+        return sequence
+    path = Path(config.state_dir) / "sequence.json"
+    try:
+        if path.exists():
+            sequence = max(sequence, msgspec.json.decode(path.read_bytes(), type=_Sequence).high << 32)
+        # Two more, since the low half may carry during this run.
+        _write(path, _Sequence(1, (sequence >> 32) + 2))
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise Unavailable(
+            f"state_dir: cannot use {path}: {reason}; if the clock is right, move it aside"
+        ) from None
+    return sequence
+
+
+def leave(config: RouterConfig, legacy: Legacy) -> None:
+    try:
+        _write(_legacy_path(config), legacy)
+    except OSError as error:
+        log.warning(
+            "cannot write %s: %s; the next start is not graceful", _legacy_path(config), error.strerror
+        )
+
+
+def inherit(config: RouterConfig) -> Legacy | None:
+    """It is used once."""
+    path = _legacy_path(config)
+    try:
+        data = path.read_bytes()
+        path.unlink()
+        return msgspec.json.decode(data, type=Legacy)
+    except (OSError, ValueError) as error:
+        if isinstance(error, ValueError):
+            log.warning("%s: %s; this start is not graceful", path, error)
+        return None
+
+
+def _legacy_path(config: RouterConfig) -> Path:
+    return Path(f"{config.control_socket}.restart")
+
+
+def _write(path: Path, content: msgspec.Struct) -> None:
+    draft = path.with_name(f"{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with draft.open("xb") as file:
+        file.write(msgspec.json.encode(content, enc_hook=float))
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

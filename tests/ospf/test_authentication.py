@@ -1,0 +1,68 @@
+import pytest
+
+from spaceospf.model.time import format_instant
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, end_of_signalling
+from tests.hosts import colony
+from tests.ospf.pump import START, Pump, planned
+
+KEY = '[[interface.key]]\nid = 1\nsecret = "sesame"\n'
+
+
+def config(kind, number, keys=KEY):
+    return (planned(number, {3 - number: [(0, 9999)]}) if kind == "space" else colony(number, "eth0")) + keys
+
+
+def pair(kind, first=KEY, second=KEY):
+    pump = Pump([config(kind, 1, first), config(kind, 2, second)], [(1, 2)])
+    pump.run_until(20)
+    return pump
+
+
+@pytest.mark.parametrize("kind", ["space", "colony"])
+def test_every_replayed_altered_or_bare_packet_is_counted_and_changes_nothing(kind):
+    pump = pair(kind)
+    node = pump.nodes[1]
+    before = (pump.states(1, 2), pump.database(1), dict(node.routes), pump.neighbor(1, 2).last_heard)
+    assert before[0][-1] == "Full" and before[2]
+    theirs = [data for sender, _, data in pump.raw if sender == 2][:-1]
+    for data in theirs:
+        newer = data[:-40] + b"\xff" + data[-39:]
+        for forged in (data, newer, data[: end_of_signalling(data)], data[:-42] + b"\0\2" + data[-40:]):
+            node.receive(pump.now + 0.001, "eth0", "fe80::2", ALL_SPF_ROUTERS, forged)
+        node.receive(pump.now + 0.001, "eth0", "fe80::3", ALL_SPF_ROUTERS, data)
+    counts = [
+        node.ospf.counters[f"dropped_auth_{k}"]
+        for k in ("replayed", "wrong_digest", "missing", "unknown_key")
+    ]
+    assert counts == [len(theirs), 2 * len(theirs), len(theirs), len(theirs)]
+    assert before == (pump.states(1, 2), pump.database(1), node.routes, pump.neighbor(1, 2).last_heard)
+    assert node.datagrams() == []
+
+
+@pytest.mark.parametrize(
+    ("other", "message"), [(KEY.replace("sesame", "barley"), "its digest is wrong"), ("", "has no key")]
+)
+def test_routers_whose_keys_differ_never_meet_and_say_why(other, message):
+    pump = pair("colony", KEY, other)
+    assert [list(node.ospf.neighbors()) for node in pump.nodes.values()] == [[], []]
+    assert message in " ".join(pump.log) and "sesame" not in " ".join(pump.log)
+
+
+@pytest.mark.parametrize("kind", ["space", "colony"])
+def test_a_key_rolls_over_with_no_change_of_state(kind):
+    pump = pair(kind)
+    states = pump.states(1, 2)
+    new = '[[interface.key]]\nid = 2\nsecret = "new"\nalgorithm = "hmac-sha-512"\n'
+    new += f"send_from = {format_instant(START + 50)}\n"
+    for at, number, keys in [(30, 1, KEY + new), (40, 2, KEY + new), (60, 1, new), (70, 2, new)]:
+        pump.run_until(at)
+        assert pump.nodes[number].reconfigure(pump.now, pump.config(config(kind, number, keys)))
+    pump.run_until(90)
+    assert pump.states(1, 2) == states
+    assert not [name for node in pump.nodes.values() for name in node.ospf.counters if "auth" in name]
+
+
+def test_nothing_goes_out_bare_when_the_last_key_has_expired():
+    pump = pair("colony", KEY + f"send_until = {format_instant(START + 10)}\n")
+    assert max(time for time, packet in pump.sent if packet.router_id == 1) < 10
+    assert pump.nodes[1].ospf.counters["dropped_auth_no_key"] > 0

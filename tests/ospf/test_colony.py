@@ -1,0 +1,103 @@
+"""Broadcast networks and restarts, in virtual time."""
+
+import random
+from itertools import combinations
+
+import pytest
+
+from tests.hosts import colony
+from tests.ospf.pump import Pump, planned
+
+
+def on_lan(number, priority):
+    return colony(number, "eth0") + f'network = "broadcast"\npriority = {priority}\n'
+
+
+def assert_settled(pump):
+    elections = {n: node.ospf.interfaces[0].election for n, node in pump.nodes.items()}
+    (roles,) = {election.vote[1:] for election in elections.values()}
+    assert roles[0] in pump.nodes and roles[0] != roles[1]
+    for a, b in combinations(pump.nodes, 2):
+        assert pump.states(a, b)[-1] == ("Full" if {a, b} & set(roles) else "2-Way")
+        assert pump.database(a) == pump.database(b)
+        assert pump.nodes[a].routes[f"fd00::{b}/128"].address == f"fe80::{b}"
+    assert not any(n.flooding.backlog for node in pump.nodes.values() for n in node.ospf.neighbors())
+    return roles
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_lossy_lan_settles_after_a_merge_and_after_its_designated_router_dies(seed):
+    dice = random.Random(seed)
+    priorities = [1, 1, *(dice.choice([0, 1, 5]) for _ in range(3))]
+    pump = Pump(
+        [on_lan(n, priority) for n, priority in enumerate(priorities, 1)], list(combinations(range(1, 6), 2))
+    )
+    for until, passes in [
+        (30, lambda a, b, _: a % 2 == b % 2),
+        (60, lambda *_: dice.random() > 0.25),
+        (100, lambda *_: True),
+    ]:
+        pump.passes = passes
+        pump.run_until(until)
+    designated, backup = assert_settled(pump)
+    del pump.nodes[designated]
+    pump.run_until(140)
+    assert assert_settled(pump)[0] == backup
+    assert not any(f"fd00::{designated}/128" in node.routes for node in pump.nodes.values())
+    pump.boot(designated)
+    pump.run_until(180)
+    assert assert_settled(pump)[0] == backup
+
+
+LINES = {
+    "lan": [on_lan(n, 1) for n in (1, 3, 2)],
+    "space": [
+        planned(n, {m: [(0, 9999)] for m in others}) for n, others in [(1, [2]), (2, [1, 3]), (3, [2])]
+    ],
+}
+
+
+@pytest.mark.parametrize("kind", LINES)
+@pytest.mark.parametrize("comes_back", [True, False])
+def test_a_graceful_restart_changes_no_ones_routes_unless_the_router_stays_away(kind, comes_back):
+    configs = sorted(LINES[kind])
+    pump = Pump(configs, [(1, 2), (2, 3)] + [(1, 3)] * (kind == "lan"))
+    pump.run_until(30)
+    routes = {n: dict(node.routes) for n, node in pump.nodes.items()}
+    changes = [pump.nodes[n].ospf.counters["routes_changed"] for n in (1, 3)]
+    pump.nodes[2].prepare_restart(pump.now)
+    pump.run_until(33)
+    handover = pump.nodes.pop(2).ospf.restart.left
+    pump.run_until(45)
+    if comes_back:
+        pump.boot(2, handover)
+    pump.run_until(85)
+    assert [pump.nodes[n].ospf.counters["routes_changed"] for n in (1, 3)] == changes
+    pump.run_until(120)
+    if comes_back:
+        assert {n: node.routes for n, node in pump.nodes.items()} == routes
+    else:
+        assert "fd00::2/128" not in pump.nodes[1].routes
+
+
+@pytest.mark.parametrize("kind", LINES)
+def test_after_a_quick_crash_stale_lsas_are_replaced_and_no_route_stays_missing(kind):
+    configs = sorted(LINES[kind])
+    configs[1] = 'prefixes = ["fd02::/16"]\n' + configs[1]
+    pump = Pump(configs, [(1, 2), (2, 3)] + [(1, 3)] * (kind == "lan"))
+    pump.run_until(30)
+    assert "fd02::/16" in pump.nodes[1].routes
+    configs[1] = configs[1].replace("fd02", "fd22")
+    pump.boot(2)
+    pump.run_until(60)
+    assert set(pump.nodes[1].routes) == {"fd22::/16", "fd00::2/128", "fd00::3/128"}
+    assert pump.database(1) == pump.database(2) == pump.database(3)
+
+
+def test_a_neighbour_whose_clock_is_off_by_more_than_the_guard_is_named():
+    pump = Pump(LINES["space"], [(1, 2), (2, 3)])
+    pump.run_until(10)
+    assert pump.nodes[1].ospf.counters["clock_warnings"] == 0
+    first_hello = next(data for sender, _, data in pump.raw if sender == 2)
+    pump.nodes[1].receive(pump.now, "eth0", "fe80::2", "ff02::5", first_hello)
+    assert any("is 10 s behind ours" in entry.text for entry in pump.nodes[1].log_entries())
