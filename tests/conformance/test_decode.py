@@ -259,6 +259,21 @@ def test_a_file_cut_anywhere_gives_its_whole_frames_and_then_says_so(tmp_path, k
     assert (done.stdout.count("Hello"), "is cut short after frame 1" in done.stderr) == (1, True)
 
 
+@pytest.mark.parametrize("kind", ["pcap", "pcapng"])
+def test_any_changed_byte_of_a_file_gives_packets_or_a_message(tmp_path, kind):
+    path = tmp_path / "changed"
+    subprocess.run([program("editcap"), "-F", kind, capture(tmp_path, [framed(HELLO)]), path], check=True)
+    whole, outcomes = path.read_bytes(), set()
+    for at in range(len(whole)):
+        for byte in (b"\x00", b"\x2c", b"\xff"):
+            path.write_bytes(whole[:at] + byte + whole[at + 1 :])
+            try:
+                outcomes.add(len(json.loads(json.dumps(records(path), allow_nan=False))))
+            except InputError:
+                outcomes.add("refused")
+    assert outcomes == {0, 1, "refused"}
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
