@@ -4,6 +4,7 @@ Into the colony they go as external LSAs with one metric, so a handover changes 
 gateway from sending them back out.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from ipaddress import IPv6Network
@@ -16,9 +17,12 @@ from spaceospf.ospf.origination import Numbered
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import AS_EXTERNAL
-from spaceospf.ospf.wire.stock import ExternalLsa
+from spaceospf.ospf.wire.stock import INFINITY, ExternalLsa
 
 TAG = int.from_bytes(b"SOSP")
+
+# How long a withdrawal is given to reach the other gateways of a colony: one MinLSInterval.
+_SPREAD_S = 5.0
 
 
 class Gateway:
@@ -34,7 +38,8 @@ class Gateway:
         self._publish = publish
         self._externals = Numbered(router.external_database.own, AS_EXTERNAL)
         self._imported: set[str] = set()
-        self._lost_at: dict[str, float] = {}
+        self._local: set[str] = set()
+        self._left, self._held, self._dropped = _Lingering(), _Lingering(), _Lingering()
         self._timer = Timer(router.timers, self._review)
         self._expiry_timer = Timer(router.timers, self._review)
         self._said: object = None
@@ -45,7 +50,8 @@ class Gateway:
         return path is not None and path.tag == TAG
 
     def is_imported(self, prefix: str) -> bool:
-        return prefix in self._imported
+        """Or was, so lately that another gateway may not have heard of the change."""
+        return prefix in self._imported or prefix in self._dropped.since
 
     def routes_changed(self) -> None:
         self._timer.start_by(self._router.timers.now)
@@ -54,27 +60,55 @@ class Gateway:
         router, config, now = self._router, self.config, self._router.timers.now
         if router.restart.is_under_way:
             return
-        ours = set(router.prefixes)
-        local = {prefix for prefix in self._colony.table.prefixes if not self.is_from_space(prefix)}
+        ours, before, local = set(router.prefixes), self._local, self._local_prefixes()
         router.exports.say(set(_within(local - ours, config.to_space)))
+        # For a moment another gateway of this colony still offers in space what the colony has just withdrawn.
+        self._local, spread_s = local, _SPREAD_S * router.timers.stretch
+        self._left.update((before - local) | (self._left.since.keys() - local), now, spread_s)
 
-        reached = set(_within(self._space.routes.keys() - local - ours, config.to_colony))
-        # A gap of a moment, as when a failure is mended, is not worth a wave of flooding in the colony.
-        hold_s = config.hold * router.timers.stretch
-        lost = (self._imported - reached - local) if hold_s else ()
-        self._lost_at = {p: at for p in lost if now < (at := min(self._lost_at.get(p, now), now)) + hold_s}
-        self._expiry_timer.start(min(self._lost_at.values(), default=float("inf")) + hold_s)
-        dropped, self._imported = (
-            self._imported - reached - self._lost_at.keys(),
-            reached | self._lost_at.keys(),
+        reached = set(
+            _within(self._space.routes.keys() - local - ours - self._left.since.keys(), config.to_colony)
         )
+        # A gap of a moment, as when a failure is mended, is not worth a wave of flooding in the colony.
+        lost = _within(self._imported - reached - local - ours, config.to_colony)
+        self._held.update(lost, now, config.hold * router.timers.stretch)
+        offered, self._imported = (
+            self._imported | self._dropped.since.keys(),
+            reached | self._held.since.keys(),
+        )
+        self._dropped.update(offered - self._imported, now, spread_s)
+        self._expiry_timer.start(min(each.next_expiry for each in (self._left, self._held, self._dropped)))
         if self._said != (self._imported, config):
             self._said = (self._imported, config)
             bodies = (
                 ExternalLsa(PrefixEntry(prefix), config.metric, tag=TAG) for prefix in sorted(self._imported)
             )
             self._externals.say({lsa.entry.prefix: lsa.encode() for lsa in bodies})
-        self._publish(dropped)  # Another gateway's way to them may now be taken.
+        # Another gateway's way to these may now be taken.
+        self._publish(offered - self._imported - self._dropped.since.keys())
+
+    def _local_prefixes(self) -> set[str]:
+        """Also those of the colony's own external routes that lose to a gateway's, which will then give way."""
+        table = self._colony.table
+        native = {
+            lsa.entry.prefix
+            for key, lsa in self._router.external_database.contents(ExternalLsa)
+            if lsa.tag != TAG and lsa.metric < INFINITY and key[2] in table.boundaries
+        }
+        return {prefix for prefix, path in table.prefixes.items() if path.tag != TAG or prefix in native}
+
+
+class _Lingering:
+    """Prefixes that each stay for a while from when they were first named, if they go on being named."""
+
+    def __init__(self) -> None:
+        self.since: dict[str, float] = {}
+        self.next_expiry = math.inf
+
+    def update(self, prefixes: Iterable[str], now: float, stay_s: float) -> None:
+        times = ((prefix, min(self.since.get(prefix, now), now)) for prefix in prefixes)
+        self.since = {prefix: since for prefix, since in times if now < since + stay_s}
+        self.next_expiry = min(self.since.values(), default=math.inf) + stay_s
 
 
 def _within(prefixes: Iterable[str], allowed: Sequence[str]) -> Iterable[str]:
