@@ -1,19 +1,7 @@
 import random
-import uuid
 
-import pytest
-
-from tests.hosts import need_namespaces
 from tests.sim.test_bundles import MARS_RELAY
 from tests.support import SPACEOSPF, bundle_capture, plan_file, run, run_json, write
-
-
-@pytest.fixture(autouse=True)
-def own_lab(monkeypatch):
-    need_namespaces()
-    monkeypatch.setenv("SPACEOSPF_LAB", uuid.uuid4().hex)
-    yield
-    run("lab", "down")
 
 
 def test_ten_megabytes_leave_mars_by_the_second_relay_when_the_first_dies_in_the_transfer(tmp_path):

@@ -1,18 +1,15 @@
-import contextlib
 import json
 import os
-import re
 import shutil
 import signal
 import subprocess
 import sys
 import sysconfig
-import uuid
 from pathlib import Path
 
 import pytest
 
-from tests.hosts import need_namespaces
+from tests.lab.inside import ping, processes
 from tests.support import (
     RING,
     ROOT,
@@ -26,31 +23,6 @@ from tests.support import (
     wait_for,
     write,
 )
-
-
-@pytest.fixture(autouse=True)
-def lab_name(monkeypatch):
-    """Every process of a test's lab has this name in its environment, and none may outlive the test."""
-    need_namespaces()
-    name = uuid.uuid4().hex
-    monkeypatch.setenv("SPACEOSPF_LAB", name)
-    yield name
-    run("lab", "down")
-    wait_for(lambda: not processes(name), "the lab's processes to end", seconds=10)
-
-
-def processes(name):
-    found = []
-    for folder in Path("/proc").glob("[0-9]*"):
-        with contextlib.suppress(OSError):
-            if name.encode() in (folder / "environ").read_bytes():
-                found.append(folder)
-    return found
-
-
-def ping(source, target, count, interval_s=0.2):
-    output = run("lab", "exec", source, "--", program("ping"), "-c", count, "-i", interval_s, target).stdout
-    return [float(time) / 1000 for time in re.findall(r"time=([\d.]+) ms", output)]
 
 
 def test_iridium_loses_nothing_over_a_hundred_handovers():
