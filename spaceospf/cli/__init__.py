@@ -7,6 +7,7 @@ lab.py       lab and its subcommands
 bundle.py    bundle and its subcommands
 exchanges.py the conversations behind two of those
 decode.py    decode
+conformance.py  the conformance suite
 options.py   arguments that several commands take
 output.py    tables, reports and messages
 """
@@ -20,7 +21,7 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import bundle, decode, lab, operating, planning, running
+from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, running
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -37,6 +38,7 @@ app.command()(decode.decode)
 app.command()(operating.reload)
 app.command()(operating.restart)
 app.add_typer(operating.app, name="set")
+app.command()(conformance.conformance)
 app.add_typer(lab.app, name="lab")
 app.add_typer(bundle.app, name="bundle")
 

@@ -1,0 +1,55 @@
+"""How the router under test is configured. conf/conformance/ says the same in each router's own words."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+HELLO_S, DEAD_S, RETRANSMIT_S = 1, 4, 2
+MIN_LS_INTERVAL_S, MIN_LS_ARRIVAL_S = 5, 1
+GUARD_S, SETTLE_S, LSAS_THRESHOLD = 8, 3, 16
+
+SLACK_S = 1.0
+"""Added to each time that the protocol allows."""
+
+
+class Profile(StrEnum):
+    POINT_TO_POINT = "point-to-point"
+    BROADCAST = "broadcast"
+    SPACE = "space"
+    DIRECTED = "directed"
+
+    @property
+    def is_space(self) -> bool:
+        return self in (Profile.SPACE, Profile.DIRECTED)
+
+    @property
+    def area(self) -> str:
+        return "1.3.0.0" if self.is_space else "0.0.0.0"
+
+
+class State(StrEnum):
+    DOWN = "Down"
+    INIT = "Init"
+    TWO_WAY = "2-Way"
+    EXSTART = "ExStart"
+    EXCHANGE = "Exchange"
+    LOADING = "Loading"
+    FULL = "Full"
+    SLEEPING = "Sleeping"
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    router_id: str
+    address: str
+    mac: str
+
+
+def _identity(router_id: str, number: int) -> Identity:
+    return Identity(router_id, f"fe80::7e57:{number}", f"02:00:7e:57:00:0{number}")
+
+
+TESTER = _identity("192.0.2.200", 1)
+LOW_TESTER = _identity("0.0.0.1", 2)
+"""For cases in which the router is to be master."""
+BYSTANDERS = (_identity("192.0.2.201", 3), _identity("192.0.2.202", 4))
+"""On a broadcast network they take and leave the offices of designated router and backup."""
