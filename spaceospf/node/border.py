@@ -130,7 +130,7 @@ class Border:
         router, now = self._router, self._router.timers.now
         wanted, about, maps = self._inputs = self._survey()
         self._checked, end = now, now + router.horizon_s * _REACH
-        outlook = Outlook(maps, router.id, router.margins, router.routing.algorithm)
+        outlook = Outlook(maps, router.id, router.margins, router.routing.algorithm, router.routing.policy)
         direct = summaries.reaches(outlook, wanted, math.floor(now - 2 * router.margins.guard_s), end)
 
         fresh: dict[tuple[int, int], SummaryLsa] = {}

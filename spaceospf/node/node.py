@@ -24,8 +24,8 @@ from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.interface import Datagram
 from spaceospf.ospf.restart import Handover
 from spaceospf.ospf.router import LogEntry, Router
+from spaceospf.routing.phases import Margins
 from spaceospf.routing.route_table import Links
-from spaceospf.routing.snapshots import Margins
 
 
 class Node:

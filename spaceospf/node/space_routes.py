@@ -62,7 +62,7 @@ class SpaceRoutes:
     def _survey(self) -> Outlook:
         router = self._router
         maps = [survey.area_map(area) for area in survey.space_areas(router)]
-        return Outlook(maps, router.id, router.margins, router.routing.algorithm)
+        return Outlook(maps, router.id, router.margins, router.routing.algorithm, router.routing.policy)
 
     def _rebuild(self) -> None:
         """Replay the last guard time, to land where a router that had always held this database would be."""

@@ -9,7 +9,7 @@ from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.hierarchy import SummaryLsa
 from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.hierarchy import AreaMap, Layer, Source, Summary
-from spaceospf.routing.snapshots import TwoWayLink
+from spaceospf.routing.phases import TwoWayLink
 from spaceospf.routing.summaries import is_up
 
 _two_way_link = lru_cache(maxsize=2048)(TwoWayLink.of)

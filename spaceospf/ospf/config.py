@@ -14,11 +14,14 @@ from spaceospf.model.time import LAST_INSTANT, Duration, Instant
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
 from spaceospf.ospf.wire import trailer
+from spaceospf.routing.merging import Weights
 from spaceospf.routing.next_hops import Algorithm
+from spaceospf.routing.spans import DEFAULT_POLICY, LinkMetric, Policy, Snapshots
 
 Name = Annotated[str, Meta(min_length=1, max_length=64)]
 Exclusion = Annotated[float, Meta(ge=0, le=90)]
 Cutoff = Annotated[float, Meta(gt=0, le=90)]
+Weight = Annotated[float, Meta(ge=0, le=1e12)]
 Range = Annotated[float, Meta(gt=0, le=1e12)]
 
 DEFAULT_RATE_BPS = 10e6
@@ -107,15 +110,24 @@ class Intervals(Table, frozen=True, kw_only=True):
     hello_interval: Duration | None = None
     dead_interval: Duration | None = None
     retransmit_interval: Duration | None = None
+    idle_interval: Duration | None = None
 
     def check_intervals(self, default_hello_s: int) -> None:
-        for key, value in (("hello_interval", self.hello_interval), ("dead_interval", self.dead_interval)):
+        for key, value in (
+            ("hello_interval", self.hello_interval),
+            ("dead_interval", self.dead_interval),
+            ("idle_interval", self.idle_interval),
+        ):
             if value is not None and not (1 <= value <= 65535 and value.is_integer()):
                 raise BadKey(key, "does not fit in a Hello; write whole seconds, from 1 to 65535")
         hello_s = self.hello_interval or default_hello_s
         if (self.dead_interval or min(4 * hello_s, 65535)) <= hello_s:
             raise BadKey(
                 "dead_interval", f"must be longer than hello_interval ({hello_s:g} s); make it 4 times"
+            )
+        if self.idle_interval is not None and self.idle_interval <= hello_s:
+            raise BadKey(
+                "idle_interval", f"must be longer than hello_interval ({hello_s:g} s); make it 10 times"
             )
         if self.retransmit_interval is not None and self.retransmit_interval < 0.1:
             raise BadKey("retransmit_interval", "is too short; write 0.1 or more")
@@ -198,6 +210,10 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
         self.check_intervals(self.hello_s)
         if self.is_broadcast and (self.is_space or self.listen):
             raise BadKey("network", 'cannot be "broadcast" in space or over UDP; write "point-to-multipoint"')
+        if self.idle_interval and not self.is_space:
+            raise BadKey(
+                "idle_interval", "is for space interfaces, whose neighbours can be polled; remove it"
+            )
         if self.passive and (self.is_space or self.listen):
             raise BadKey("passive", "is for a colony's device with only hosts on it; remove it")
         for index, each in enumerate(self.key):
@@ -257,16 +273,29 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
         return int(self.dead_interval or min(4 * self.hello_s, 65535))
 
     @property
+    def advertised_intervals(self) -> tuple[int, int]:
+        """As a Hello gives them: the longest time between two, and the longest silence."""
+        idle_s = int(self.idle_interval or 0)
+        return (idle_s, min(idle_s + self.dead_s, 65535)) if idle_s else (self.hello_s, self.dead_s)
+
+    @property
     def retransmit_s(self) -> float:
         return self.retransmit_interval or (2.0 if self.is_space else 5.0)
 
 
+class WeightsConfig(Table, frozen=True, kw_only=True):
+    update: Weight = 1.0
+    connectivity: Weight = 1.0
+    metric: Weight = 1.0
+
+
 class RoutingConfig(Table, frozen=True, kw_only=True):
-    """All routers of a space area need the same `guard` and `settle`."""
+    """All routers of a space area need the same `guard`, `settle` and policy."""
 
     algorithm: Algorithm = "auto"
-    metric: Literal["delay"] = "delay"
-    snapshots: Literal["events"] = "events"
+    metric: LinkMetric = DEFAULT_POLICY.metric
+    snapshots: Snapshots = DEFAULT_POLICY.snapshots
+    weights: WeightsConfig = WeightsConfig()
     predict: bool = True
     guard: Duration = Duration(3)
     settle: Duration = Duration(3)
@@ -281,3 +310,11 @@ class RoutingConfig(Table, frozen=True, kw_only=True):
         least = max(60, 10 * (self.guard + self.settle))
         if not least <= self.max_stability_period <= LONGEST_HORIZON_S:
             raise BadKey("max_stability_period", f'is out of range; write from "{least:g}s" to "30d"')
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(
+            self.metric,
+            self.snapshots,
+            Weights(self.weights.update, self.weights.connectivity, self.weights.metric),
+        )

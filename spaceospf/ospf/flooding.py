@@ -199,6 +199,7 @@ class Flooding:
                 return
             del self._unacknowledged[key]
             self._router.counters["lsas_retransmitted"] += 1
+            self._neighbor.greeter.doubt(self._neighbor)
             self.queue(key, entry)
 
     def _acknowledge(self, header: Header) -> None:

@@ -54,6 +54,7 @@ class Hearing:
             interface.area.neighbor_moved(neighbor)
 
         lists_us, polls_us = router.id in hello.neighbors, bool(signals and router.id in signals.polled)
+        vote = Vote(hello.priority, hello.designated, hello.backup)
         is_news = neighbor.state is State.DOWN or (neighbor.state is State.SLEEPING and lists_us)
         neighbor.fire(Event.HELLO_RECEIVED, "its Hello was heard")
         if is_news:
@@ -67,7 +68,9 @@ class Hearing:
             neighbor.resynchronise("it has lost its database")
         if lists_us:
             self._hears_us(neighbor)
-            interface.election.heard(neighbor, Vote(hello.priority, hello.designated, hello.backup))
+            interface.election.heard(neighbor, vote)
+        elif not neighbor.grace.is_helped:
+            neighbor.vote = vote  # It counts if a Database Description makes the neighbour two-way.
         if neighbor.state is State.FULL and not (
             polls_us or neighbor.grace.is_helped or interface.config.is_broadcast
         ):
@@ -113,9 +116,11 @@ class Hearing:
             return (
                 f"it is from a {'space' if signals else 'colony'} interface, and this is a {config.kind} one"
             )
-        if (hello.hello_interval, hello.dead_interval) != (config.hello_s, config.dead_s):
+        if (hello.hello_interval, hello.dead_interval) != config.advertised_intervals:
             theirs = f"{hello.hello_interval} and {hello.dead_interval}"
-            return f"its hello and dead intervals are {theirs}, and ours {config.hello_s} and {config.dead_s}"
+            return "its hello and dead intervals are {}, and ours {} and {}".format(
+                theirs, *config.advertised_intervals
+            )
         if signals and (signals.epoch is not None) != bool(known and known.config.directed):
             return "only one of us takes the link for a directed one; make both ends alike"
         return None if hello.options & OPTION_E else "it is in a stub area, and we are not"

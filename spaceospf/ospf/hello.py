@@ -31,6 +31,7 @@ class Greeter:
         self._awake: dict[int, Neighbor] = {}
         self._sleeping: dict[int, Neighbor] = {}
         self._polled: set[int] = set()
+        self._doubted: dict[int, float] = {}
         self._contents: object = None
         self._encoded: bytes | None = None
         self._stamped = -math.inf
@@ -49,6 +50,18 @@ class Greeter:
     def dead_s(self) -> float:
         return self.hello_s * self._interface.config.dead_s / self._interface.config.hello_s
 
+    @property
+    def _idle_s(self) -> float:
+        """The time between adaptive Hellos while nothing happens, or 0 if they are fixed."""
+        idle_s = self._interface.config.idle_interval
+        return max(idle_s * self._router.timers.stretch, self.hello_s) if idle_s else 0.0
+
+    def doubt(self, neighbor: Neighbor) -> None:
+        """It has missed an acknowledgement. Adaptive Hellos do not wait to find out why."""
+        if self._idle_s and self._doubted.get(neighbor.id, -math.inf) <= neighbor.last_heard:
+            self._doubted[neighbor.id] = self._router.timers.now
+            self.poll(neighbor)
+
     def send_soon(self) -> None:
         now = self._router.timers.now
         self._send_timer.start_by(min(max(now, self._last_sent + _LEAST_GAP_S), now + _LEAST_GAP_S))
@@ -59,6 +72,9 @@ class Greeter:
         self.send_soon()
 
     def neighbor_changed(self, neighbor: Neighbor) -> None:
+        self._doubted.pop(neighbor.id, None)
+        if self._idle_s:
+            self.send_soon()
         if neighbor.state not in AWAKE:
             self._awake.pop(neighbor.id, None)
         self._sleeping.pop(neighbor.id, None)
@@ -85,7 +101,8 @@ class Greeter:
                     interface.send_encoded(self._encode(entry.link_local), entry.link_local)
         self._polled.clear()
         self._last_sent = self._router.timers.now
-        self._send_timer.start(self._last_sent + self.hello_s)
+        is_calm = all(neighbor.state is State.FULL for neighbor in self._awake.values())
+        self._send_timer.start(self._last_sent + (self._idle_s if self._idle_s and is_calm else self.hello_s))
         self._check_silence()
 
     def _encode(self, destination: str) -> bytes:
@@ -124,7 +141,7 @@ class Greeter:
                 epoch,
                 now if is_stamped else None,
             )
-            hello = Hello(interface.id, options, config.hello_s, config.dead_s, listed, *vote)
+            hello = Hello(interface.id, options, *config.advertised_intervals, listed, *vote)
             data = interface.encode(hello, destination, signals.encode() if config.is_space else b"")
             self._contents, self._encoded = contents, None if is_stamped else data
             self._stamped = now if is_stamped else self._stamped
@@ -133,18 +150,23 @@ class Greeter:
 
     def _check_silence(self) -> None:
         """Polling gives a lossy link many more chances within the same dead interval."""
-        now, hello_s, dead_s = self._router.timers.now, self.hello_s, self.dead_s
+        now, hello_s, dead_s, idle_s = self._router.timers.now, self.hello_s, self.dead_s, self._idle_s
         soonest = math.inf
         for neighbor in list(self._awake.values()):
             silent_since = now if neighbor.grace.is_helped else neighbor.last_heard
+            if idle_s:  # Silence counts from when a Hello or an acknowledgement was due.
+                doubted = self._doubted.get(neighbor.id, -math.inf)
+                silent_since = min(silent_since + idle_s, doubted if doubted > silent_since else math.inf)
             if neighbor.link and now > silent_since + hello_s:
                 silent_since = max(silent_since, neighbor.link.audible_from)
             if now >= silent_since + dead_s:
-                neighbor.fire(Event.INACTIVITY_TIMER, f"nothing was heard for {format_duration(dead_s)}")
+                silence = format_duration(now - neighbor.last_heard if idle_s else dead_s)
+                neighbor.fire(Event.INACTIVITY_TIMER, f"nothing was heard for {silence}")
                 continue
-            soonest = min(soonest, silent_since + dead_s)
-            if neighbor.link and now > silent_since + _OVERDUE * hello_s:
+            overdue = silent_since + (_POLL if idle_s else _OVERDUE) * hello_s
+            soonest = min(soonest, overdue if idle_s and now < overdue else silent_since + dead_s)
+            if neighbor.link and now >= overdue:
                 self._polled.add(neighbor.id)
                 self._send_timer.start_by(self._last_sent + _POLL * hello_s)
         # Each Hello that we send checks again, so the timer is needed only before the next.
-        self._silence_timer.start(soonest if soonest <= now + hello_s else math.inf)
+        self._silence_timer.start(soonest if soonest <= now + (idle_s or hello_s) else math.inf)

@@ -43,7 +43,10 @@ class ScheduledLink:
         self.status = Status.UNCONFIRMED
         self.views: tuple[Window, ...] = ()
         self.outages: tuple[Window, ...] = self._router.restart.outages.get(neighbor.id, ())
-        self._their_outages: tuple[Window, ...] = ()
+        theirs = neighbor.interface.area.database.content(
+            (SPACE_ROUTER, self._router.id, neighbor.id), SpaceLinkLsa
+        )
+        self._their_outages = theirs.outages if theirs else ()
         self.hearing: tuple[Window, ...] = ()
         self.sending = NEVER
         self.their_membership = self._announced_membership()
@@ -191,11 +194,12 @@ class ScheduledLink:
     def _to_advertise(self) -> tuple[Schedule, float]:
         """At most MaxTuple tuples, and the time up to which they tell all."""
         usable = self.sending.between(self._trusted_since, self._router.closing_at)
-        recent = self._timers.now - self._router.margins.guard_s
+        recent = self._timers.now - self._router.margins.guard_s - self._router.routing.policy.memory_s
         segments = [segment for segment in usable.segments if segment[1] > recent]
         most = self._router.routing.max_tuples
         if len(segments) > most:
-            segments = [segment for segment in segments if segment[1] > self._timers.now]
+            past = sum(segment[1] <= self._timers.now for segment in segments)
+            segments = segments[max(0, past - most // 4) if self._router.routing.policy.memory_s else past :]
         valid_until = segments[most][0] if len(segments) > most else self._predicted[1]
         if segments and (window := window_after(usable.windows, segments[0][0])):
             # A first tuple that began lately would pass for a rise.
@@ -229,7 +233,11 @@ class ScheduledLink:
 
     def _predict(self) -> None:
         now, margins, quality = self._timers.now, self._router.margins, self.neighbor.config.quality
-        start = math.floor(now - 2 * (margins.guard_s + margins.settle_s + self.delay_s))
+        start = math.floor(
+            now
+            - 2 * (margins.guard_s + margins.settle_s + self.delay_s)
+            - self._router.routing.policy.memory_s
+        )
         end = math.ceil(now + self._router.horizon_s)
         self._predicted = (start, end)
         if self._planned:

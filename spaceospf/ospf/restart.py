@@ -9,7 +9,7 @@ from spaceospf.model.schedule import Window
 from spaceospf.model.time import format_duration
 from spaceospf.model.timers import Alarm, Timer
 from spaceospf.ospf.states import State
-from spaceospf.ospf.wire.lsa import GRACE
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, GRACE
 from spaceospf.ospf.wire.stock import GraceLsa
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ class Grace:
         if not isinstance(entry.content, GraceLsa):
             self.end("it has restarted")
         elif neighbor.state is State.FULL or self.is_helped:
-            left_s = min(entry.content.period_s, LONGEST_GRACE_S) - entry.lsa.header.age
+            left_s = min(entry.content.period_s, LONGEST_GRACE_S) - (entry.lsa.header.age & ~DO_NOT_AGE)
             if left_s > 0:
                 if not self.is_helped:
                     neighbor.router.log(

@@ -26,7 +26,7 @@ from spaceospf.ospf.wire.bundles import BundleAgent
 from spaceospf.ospf.wire.hierarchy import SummaryLsa
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import Coordinates, SpaceRouterLsa
-from spaceospf.routing.snapshots import Margins
+from spaceospf.routing.phases import Margins
 
 _REPEAT_WARNING_S = 60.0
 _FAREWELL_S = 1.5

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 from spaceospf.ospf.colony import ColonyArea
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.spf import Hop, Reached, Vertex, router_vertex, shortest_path_tree
+from spaceospf.ospf.wire.lsa import Key
 from spaceospf.ospf.wire.stock import (
     BORDER,
     EXTERNAL,
@@ -56,7 +57,7 @@ class RoutingTable:
 
 def routing_table(router: Router, areas: list[ColonyArea]) -> RoutingTable:
     table, trees = RoutingTable(), {area: shortest_path_tree(area.database) for area in areas}
-    flags = {area: {key[2]: lsa.flags for key, lsa in area.database.contents(RouterLsa)} for area in areas}
+    flags = {area: {key[2]: lsa.flags for key, lsa in _lowest_last(area)} for area in areas}
     for area, tree in trees.items():
         for prefix, path in _intra_area(area, tree):
             _offer(table.prefixes, prefix, path)
@@ -85,6 +86,11 @@ def routing_table(router: Router, areas: list[ColonyArea]) -> RoutingTable:
     for prefix, path in list(_external(router, table)):
         _offer(table.prefixes, prefix, path)
     return table
+
+
+def _lowest_last(area: ColonyArea) -> list[tuple[Key, RouterLsa]]:
+    """Of several from one router, the one with the lowest ID has its flags (RFC 5340 4.8.1)."""
+    return sorted(area.database.contents(RouterLsa), key=lambda item: -item[0][1])
 
 
 def _offer(paths: dict[K, Path], key: K, path: Path) -> None:

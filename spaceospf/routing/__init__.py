@@ -14,8 +14,18 @@ candidates.py  what a route can do for one bundle: backlog, ETO, PAT, EVL and bo
 route_table.py one node's route lists across changes of the plan, and the choice among them
 prediction.py  contacts predicted from those that were discovered
 
+For transfers of a given size, on the time-varying continuous graph (Li, Zhang et al., "TCG"):
+
+curves.py     bytes over time
+tcg.py        cumulative flow over a link and a path, and the earliest completion
+slots.py      a transfer's fragments, each with a send window on each hop
+
 At an instant, for the kernel, where nothing waits:
 
+phases.py     what a link is good for at each time
+spans.py      when metrics are taken afresh: by the minute, at events, or as merging chooses
+merging.py    divide and merge (LLAR, 5)
+llar.py       the metric that calms polar oscillation (LLAR, 4)
 snapshots.py  the graph in force at each time, as a pure function of the schedules
 next_hops.py  the same two algorithms on one such graph
 ordering.py   when each route changes, so that no packet can loop

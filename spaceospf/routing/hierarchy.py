@@ -16,7 +16,9 @@ from typing import NamedTuple
 
 from spaceospf.model.areas import levels
 from spaceospf.routing.next_hops import Algorithm, next_hops
-from spaceospf.routing.snapshots import Margins, Snapshot, TwoWayLink, snapshot_at
+from spaceospf.routing.phases import Margins, TwoWayLink
+from spaceospf.routing.snapshots import Snapshot, snapshot_at
+from spaceospf.routing.spans import DEFAULT_POLICY, Policy
 
 
 class Source(IntEnum):
@@ -86,7 +88,15 @@ class Stage:
 class Outlook:
     """One router's view of its areas, over time."""
 
-    def __init__(self, maps: Sequence[AreaMap], router: int, margins: Margins, algorithm: Algorithm) -> None:
+    def __init__(
+        self,
+        maps: Sequence[AreaMap],
+        router: int,
+        margins: Margins,
+        algorithm: Algorithm,
+        policy: Policy = DEFAULT_POLICY,
+    ) -> None:
+        self._policy = policy
         self._maps, self._router, self._margins, self._algorithm = maps, router, margins, algorithm
         edges = {
             edge
@@ -98,7 +108,7 @@ class Outlook:
         self._edges = [-math.inf, *sorted(edges), math.inf]
 
     def at(self, time: float) -> Stage:
-        snapshots = tuple(snapshot_at(each.links, self._margins, time) for each in self._maps)
+        snapshots = tuple(snapshot_at(each.links, self._margins, time, self._policy) for each in self._maps)
         index = bisect_right(self._edges, time)
         start = max(self._edges[index - 1], *(snapshot.start for snapshot in snapshots))
         end = min(self._edges[index], *(snapshot.end for snapshot in snapshots))

@@ -1,6 +1,7 @@
 """Next hops on one snapshot, where SDIP is plain Floyd-Warshall and PLS is plain Dijkstra.
 
-Both prefer the least metric, then the fewest hops, then the lowest neighbour, and so give the same table.
+Both prefer the least metric, then the fewest hops, and so on as Dijkstra's greed would: of equal ways to a router,
+the one through the router that is nearest the source, and then the lowest. LLAR depends on that (4.2).
 """
 
 from collections import defaultdict
@@ -17,6 +18,7 @@ Algorithm = Literal["auto", "sdip", "pls"]
 Edge = tuple[int, int, int, int]
 """Routers a and b, the metric from a to b, and the metric back."""
 Graph = tuple[Edge, ...]
+Outgoing = dict[int, dict[int, int]]
 
 SDIP_LIMIT = 100
 """`auto` takes SDIP for up to this many routers; docs/performance.md has the measurement."""
@@ -46,13 +48,15 @@ def _sdip(graph: Graph, source: int) -> dict[int, Step]:
     if source not in routers:
         return {}
     row = routers.index(source)
-    neighbors = np.flatnonzero(weights[row] < _UNREACHED)
-    first = neighbors[np.argmin(weights[row, neighbors, None] + distances[neighbors], axis=0)]
-    return {
-        router: Step(routers[neighbor], distance % _HOPS, distance // _HOPS)
-        for router, neighbor, distance in zip(routers, first.tolist(), distances[row].tolist(), strict=True)
-        if 0 < distance < _UNREACHED
-    }
+    reach = distances[row]
+    order = np.argsort(reach, kind="stable")
+    parents = order[np.argmin(reach[order, None] + weights[order], axis=0)].tolist()
+    steps: dict[int, Step] = {}
+    for index, distance in zip(order[1:].tolist(), reach[order[1:]].tolist(), strict=True):
+        if distance < _UNREACHED:
+            first = routers[index] if parents[index] == row else steps[routers[parents[index]]].neighbor
+            steps[routers[index]] = Step(first, distance % _HOPS, distance // _HOPS)
+    return steps
 
 
 def _routers(graph: Graph) -> set[int]:
@@ -76,19 +80,29 @@ def _all_pairs(graph: Graph) -> tuple[list[int], NDArray[np.int64], NDArray[np.i
 
 
 def _pls(graph: Graph, source: int) -> dict[int, Step]:
-    outgoing: dict[int, list[tuple[int, int]]] = defaultdict(list)
-    for a, b, forth, back in graph:
-        outgoing[a].append((b, forth * _HOPS + 1))
-        outgoing[b].append((a, back * _HOPS + 1))
-
     steps: dict[int, Step] = {}
-    queue = sorted((weight, neighbor, neighbor) for neighbor, weight in outgoing[source])
-    while queue:
-        distance, first, router = heappop(queue)
-        if router in steps or router == source:
-            continue
+    for router, parent, distance in tree(outgoing(graph), source):
+        first = router if parent == source else steps[parent].neighbor
         steps[router] = Step(first, distance % _HOPS, distance // _HOPS)
-        for neighbor, weight in outgoing[router]:
-            if neighbor not in steps:
-                heappush(queue, (distance + weight, first, neighbor))
     return steps
+
+
+def outgoing(graph: Graph) -> Outgoing:
+    weights: Outgoing = defaultdict(dict)
+    for a, b, forth, back in graph:
+        weights[a][b], weights[b][a] = forth * _HOPS + 1, back * _HOPS + 1
+    return weights
+
+
+def tree(weights: Outgoing, source: int) -> list[tuple[int, int, int]]:
+    """Each other router in reach, nearest first, with its parent and its distance."""
+    found, best, queue = [], {source: 0}, [(0, source, source)]
+    while queue:
+        distance, router, parent = heappop(queue)
+        if distance == best[router]:
+            found.append((router, parent, distance))
+            for neighbor, weight in weights[router].items():
+                if distance + weight < best.get(neighbor, _UNREACHED):
+                    best[neighbor] = distance + weight
+                    heappush(queue, (distance + weight, neighbor, router))
+    return found[1:]

@@ -1,58 +1,21 @@
 """The graph that kernel routes follow at each time.
 
 Snapshots and their integer metrics are a pure function of the schedules, so routers with the same database
-agree on them without talking. A link is solid from a settling time after it rises to a guard time before it
-sets. At its fringes it is a last resort, used only between routers that no solid path joins; otherwise a
-site's only link would be refused while it works.
+agree on them without talking. A link at its fringes is used between routers that no solid path joins;
+otherwise a site's only link would be refused while it works.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
-from spaceospf.model.schedule import Schedule, Window, overlap
 from spaceospf.routing.components import components
-from spaceospf.routing.next_hops import Edge, Graph
+from spaceospf.routing.next_hops import Graph
+from spaceospf.routing.phases import ABOUT_TO_RISE, SETTING, Margins, Phase, Span, TwoWayLink, phases_of
+from spaceospf.routing.spans import DEFAULT_POLICY, Policy, span_at
 
-METRIC_INTERVAL_S = 60.0
-"""Metrics are taken afresh at each multiple of this, and stay put in between."""
-
-# What a link costs beyond its delay, in multiples of all delays together.
-_SOLID, _SETTLING, _SETTING, ABOUT_TO_RISE = 0, 1, 16, 256
-
-# Limits that keep sums within 64 bits.
-_LARGEST_METRIC = 1 << 40
-_LARGEST_PENALTY = 1 << 48
-
-
-@dataclass(frozen=True, slots=True)
-class Margins:
-    guard_s: float
-    settle_s: float
-
-    @property
-    def grain_s(self) -> float:
-        """Links become and cease to be solid at multiples of this, so that close events share a snapshot."""
-        return self.settle_s / 4
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class TwoWayLink:
-    """A link as both ends advertise it. It is up when both say so."""
-
-    a: int
-    b: int
-    a_to_b: Schedule
-    b_to_a: Schedule
-    windows: tuple[Window, ...]
-
-    @classmethod
-    def of(cls, a: int, b: int, a_to_b: Schedule, b_to_a: Schedule) -> "TwoWayLink":
-        same = a_to_b.windows == b_to_a.windows
-        return cls(a, b, a_to_b, b_to_a, a_to_b.windows if same else overlap(a_to_b.windows, b_to_a.windows))
+_LARGEST_PENALTY = 1 << 48  # Keeps sums within 64 bits.
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,31 +36,24 @@ _Groups = tuple[int, int]
 """Two groups of routers, each of which solid links hold together."""
 
 
-class _Phase(NamedTuple):
-    start: float
-    end: float
-    penalty: int
-    rise: float
-    is_brief: bool
-    edge: Edge
-
-
-def snapshot_at(links: tuple[TwoWayLink, ...], margins: Margins, time: float) -> Snapshot:
-    return _interval(links, margins, int(time // METRIC_INTERVAL_S)).at(time)
+def snapshot_at(
+    links: tuple[TwoWayLink, ...], margins: Margins, time: float, policy: Policy = DEFAULT_POLICY
+) -> Snapshot:
+    return _interval(links, margins, span_at(links, margins, policy, time), policy).at(time)
 
 
 # The routers of a simulation all ask the same questions, one after another.
 @lru_cache(maxsize=12)
-def _interval(links: tuple[TwoWayLink, ...], margins: Margins, number: int) -> "_Interval":
-    return _Interval(links, margins, number * METRIC_INTERVAL_S, (number + 1) * METRIC_INTERVAL_S)
+def _interval(links: tuple[TwoWayLink, ...], margins: Margins, span: Span, policy: Policy) -> "_Interval":
+    return _Interval(links, margins, span, policy)
 
 
 class _Interval:
     """The snapshots between two samplings of the metrics."""
 
-    def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, first: float, last: float) -> None:
-        self._guard_s = margins.guard_s
-        phases = [phase for link in links for phase in _phases(link, margins, first, last)]
+    def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, span: Span, policy: Policy) -> None:
+        self._guard_s, self._policy, (first, last) = margins.guard_s, policy, span[:2]
+        phases = [phase for link in links for phase in phases_of(link, margins, span)]
         self._solid = [phase for phase in phases if not phase.penalty]
         self._fringe = [phase for phase in phases if phase.penalty]
         self._boundaries, self._solid_boundaries = (
@@ -117,14 +73,15 @@ class _Interval:
         """The solid links, and the group of routers that they put each router in."""
         index = bisect_right(self._solid_boundaries, time)
         if index not in self._cores:
-            graph = tuple([phase.edge for phase in self._solid if phase.start <= time < phase.end])
+            solid = [(phase.edge, phase.end) for phase in self._solid if phase.start <= time < phase.end]
+            graph = self._policy.graph(solid, self._solid_boundaries[max(0, index - 1)])
             self._cores[index] = graph, components(edge[:2] for edge in graph)
         return self._cores[index]
 
-    def _bridges(self, time: float) -> list[_Phase]:
+    def _bridges(self, time: float) -> list[Phase]:
         """The links at their fringes that join what solid links do not."""
         group = self._core(time)[1]
-        best: dict[_Groups, _Phase] = {}
+        best: dict[_Groups, Phase] = {}
         for phase in sorted(
             (phase for phase in self._fringe if phase.start <= time < phase.end), key=_preference
         ):
@@ -151,11 +108,11 @@ class _Interval:
             graph += tuple((a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras)
         return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start, bridges) - start), unit)
 
-    def _deadline(self, start: float, bridges: list[_Phase]) -> float:
+    def _deadline(self, start: float, bridges: list[Phase]) -> float:
         """Traffic that has just been given a way off a setting link must take it in the time that is left."""
         before, group = self._bridges(start - 1e-4), self._core(start)[1]
         deadline = math.inf
-        for setting in (phase for phase in before if phase.penalty == _SETTING and before != bridges):
+        for setting in (phase for phase in before if phase.penalty == SETTING and before != bridges):
             others = [phase for phase in bridges if phase is not setting]
             # The way off may be up now, or rise within the guard time.
             for ready in sorted({start, *(phase.rise for phase in others if phase.rise > start)}):
@@ -166,43 +123,15 @@ class _Interval:
         return deadline
 
 
-def _preference(phase: _Phase) -> tuple[int, float, bool]:
+def _preference(phase: Phase) -> tuple[int, float, bool]:
     """The furthest settled, or else the last to set, or else the first to rise."""
-    return phase.penalty, -phase.end if phase.penalty == _SETTING else phase.rise, phase.is_brief
+    return phase.penalty, -phase.end if phase.penalty == SETTING else phase.rise, phase.is_brief
 
 
-def _groups(phase: _Phase, group: dict[int, int]) -> _Groups:
+def _groups(phase: Phase, group: dict[int, int]) -> _Groups:
     a, b = (group.get(router, router) for router in phase.edge[:2])
     return min(a, b), max(a, b)
 
 
 def _joins(joined: dict[int, int], groups: _Groups) -> bool:
     return joined.get(groups[0], groups[0]) == joined.get(groups[1], groups[1])
-
-
-def _phases(link: TwoWayLink, margins: Margins, first: float, last: float) -> Iterator[_Phase]:
-    previous_end, grain_s = -math.inf, margins.grain_s
-    for rise, fall in link.windows:
-        if rise - margins.guard_s >= last:
-            return
-        if fall >= first:
-            # Sampled ahead, because a renewed SR-LSA no longer holds the past.
-            sampled = max(rise, min(last, fall - 1e-3))
-            forth, back = link.a_to_b.delay_at(sampled), link.b_to_a.delay_at(sampled)
-            edge = (link.a, link.b, _metric(forth), _metric(back))
-            setting = max(rise, (fall - margins.guard_s - max(forth, back)) // grain_s * grain_s)
-            settled = math.ceil((rise + margins.settle_s + forth + back) / grain_s) * grain_s
-            for start, end, penalty in (
-                (max(previous_end, rise - margins.guard_s), rise, ABOUT_TO_RISE),
-                (rise, min(settled, setting), _SETTLING),
-                (settled, setting, _SOLID),
-                (setting, fall, _SETTING),
-            ):
-                if start < end and start < last and end >= first:
-                    yield _Phase(start, end, penalty, rise, setting == rise, edge)
-        previous_end = fall
-
-
-def _metric(delay_s: float) -> int:
-    """Microseconds."""
-    return min(round(delay_s * 1e6), _LARGEST_METRIC)

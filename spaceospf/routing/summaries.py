@@ -8,8 +8,8 @@ from spaceospf.model.areas import is_below
 from spaceospf.model.contact import ContactPlan, Route
 from spaceospf.model.schedule import Quality, Schedule, Segment, gaps, merge, overlap, window_after
 from spaceospf.routing.hierarchy import Layer, Outlook, Reach, Source, best_ways
+from spaceospf.routing.phases import ABOUT_TO_RISE
 from spaceospf.routing.pls import earliest_routes
-from spaceospf.routing.snapshots import ABOUT_TO_RISE
 
 _MOST_SEARCHES = 64
 

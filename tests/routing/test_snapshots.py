@@ -10,7 +10,8 @@ from spaceospf.routing import ordering
 from spaceospf.routing.components import components
 from spaceospf.routing.next_hops import next_hops
 from spaceospf.routing.ordering import STEPS, OrderedTable
-from spaceospf.routing.snapshots import Margins, Snapshot, TwoWayLink, snapshot_at
+from spaceospf.routing.phases import Margins, TwoWayLink
+from spaceospf.routing.snapshots import Snapshot, snapshot_at
 
 MARGINS = Margins(guard_s=3, settle_s=4)
 
@@ -27,9 +28,11 @@ def test_both_algorithms_take_the_best_of_all_paths_and_break_ties_alike(seed):
     best = {}
     for path in (path for length in range(1, 6) for path in permutations(range(1, 6), length)):
         if all(hop in metric for hop in pairwise((0, *path))):
-            rank = (sum(metric[hop] for hop in pairwise((0, *path))), len(path), path[0])
+            # Its own length, and then that of each router before its end, from the last back.
+            ends = range(len(path), 0, -1)
+            rank = [(sum(metric[hop] for hop in pairwise((0, *path[:n]))), n, path[n - 1]) for n in ends]
             best[path[-1]] = min(rank, best.get(path[-1], rank))
-    expected = {goal: (first, hops, cost) for goal, (cost, hops, first) in best.items()}
+    expected = {goal: (rank[-1][2], rank[0][1], rank[0][0]) for goal, rank in best.items()}
     assert next_hops(graph, 0, "sdip") == next_hops(graph, 0, "pls") == expected
 
 

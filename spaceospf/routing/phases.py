@@ -1,0 +1,100 @@
+"""What a link is good for at each time.
+
+It is solid from a settling time after it rises to a guard time before it sets. At its fringes it is a last resort.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from spaceospf.model.schedule import Schedule, Window, overlap
+from spaceospf.routing.next_hops import Edge
+
+# What a link costs beyond its delay, in multiples of all delays together.
+SOLID, SETTLING, SETTING, ABOUT_TO_RISE = 0, 1, 16, 256
+
+_LARGEST_METRIC = 1 << 40  # Keeps sums within 64 bits.
+
+
+@dataclass(frozen=True, slots=True)
+class Margins:
+    guard_s: float
+    settle_s: float
+
+    @property
+    def grain_s(self) -> float:
+        """Links become and cease to be solid at multiples of this, so that close events share a snapshot."""
+        return self.settle_s / 4
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class TwoWayLink:
+    """A link as both ends advertise it. It is up when both say so."""
+
+    a: int
+    b: int
+    a_to_b: Schedule
+    b_to_a: Schedule
+    windows: tuple[Window, ...]
+
+    @classmethod
+    def of(cls, a: int, b: int, a_to_b: Schedule, b_to_a: Schedule) -> "TwoWayLink":
+        same = a_to_b.windows == b_to_a.windows
+        return cls(a, b, a_to_b, b_to_a, a_to_b.windows if same else overlap(a_to_b.windows, b_to_a.windows))
+
+    def edge(self, time: float) -> Edge:
+        """With its delays at that time, in microseconds."""
+        forth, back = (
+            min(round(way.delay_at(time) * 1e6), _LARGEST_METRIC) for way in (self.a_to_b, self.b_to_a)
+        )
+        return self.a, self.b, forth, back
+
+    def solid(self, window: Window, margins: Margins) -> Window:
+        """The part of one of its windows in which it is solid. That may be empty, and then end before it starts."""
+        (rise, fall), grain_s = window, margins.grain_s
+        round_trip_s = self.a_to_b.delay_at(rise) + self.b_to_a.delay_at(rise)
+        delay_s = max(self.a_to_b.delay_at(fall - 1e-3), self.b_to_a.delay_at(fall - 1e-3))
+        return (
+            math.ceil((rise + margins.settle_s + round_trip_s) / grain_s) * grain_s,
+            max(rise, (fall - margins.guard_s - delay_s) // grain_s * grain_s),
+        )
+
+
+class Span(NamedTuple):
+    """A time for which the metrics are those at `sampled`. If it `defers`, a link that settles in it is not solid."""
+
+    first: float
+    last: float
+    sampled: float
+    defers: bool = False
+
+
+class Phase(NamedTuple):
+    start: float
+    end: float
+    penalty: int
+    rise: float
+    is_brief: bool
+    edge: Edge
+
+
+def phases_of(link: TwoWayLink, margins: Margins, span: Span) -> Iterator[Phase]:
+    previous_end = -math.inf
+    for rise, fall in link.windows:
+        if rise - margins.guard_s >= span.last:
+            return
+        if fall >= span.first:
+            edge = link.edge(max(rise, min(span.sampled, fall - 1e-3)))
+            settled, setting = link.solid((rise, fall), margins)
+            if span.defers and settled > span.first:
+                settled = max(settled, span.last)
+            for start, end, penalty in (
+                (max(previous_end, rise - margins.guard_s), rise, ABOUT_TO_RISE),
+                (rise, min(settled, setting), SETTLING),
+                (settled, setting, SOLID),
+                (setting, fall, SETTING),
+            ):
+                if start < end and start < span.last and end >= span.first:
+                    yield Phase(start, end, penalty, rise, setting == rise, edge)
+        previous_end = fall
