@@ -8,8 +8,14 @@ PIP = $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
 demo: $(VENV)/.installed
 	$(VENV)/bin/spaceospf lab run iridium --duration 38min
 
+# Most tests wait on timers, and so run side by side. A lab with a fast clock needs the machine to itself.
 test: $(VENV)/.dev-installed
+ifdef ARGS
 	$(VENV)/bin/python -m pytest $(ARGS)
+else
+	$(VENV)/bin/python -m pytest --ignore tests/lab --numprocesses 3 --dist loadfile
+	$(VENV)/bin/python -m pytest tests/lab
+endif
 
 lint: $(VENV)/.dev-installed
 	$(VENV)/bin/ruff check .
