@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from spaceospf.scenario.load import load_scenario
-from tools import areas, lookahead, stability
+from tools import areas, llar, lookahead, stability, tcg
 
 PNG = b"\x89PNG"
 
@@ -35,3 +35,23 @@ def test_areas_are_compared_with_flat_routing(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert "2420 paths, and 0 that only flat routing finds" in lines[0]
     assert float(lines[2].split()[4]) < float(lines[3].split()[4])
+
+
+def table(text):
+    return [
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")
+    ]
+
+
+def test_llar_changes_fewer_paths_than_delay_does(tmp_path, capsys):
+    llar.main(["--seconds", "550", "--seeds", "1", "--plot", str(tmp_path / "llar.png")])
+    changed = {tuple(row[:2]): row[4].replace(",", "") for row in table(capsys.readouterr().out)}
+    assert 0 < int(changed["llar", "merged"]) < int(changed["delay", "interval"])
+    assert (tmp_path / "llar.png").read_bytes().startswith(PNG)
+
+
+def test_waiting_for_links_delivers_more_than_snapshots_do(tmp_path, capsys):
+    tcg.main(["--hours", "3", "--transfers", "30", "--seeds", "1", "--plot", str(tmp_path / "tcg.png")])
+    delivered = {row[0]: float(row[1][:-1]) for row in table(capsys.readouterr().out)[1:]}
+    assert delivered["snapshots"] < delivered["CGR"] <= delivered["TCG"]
+    assert (tmp_path / "tcg.png").read_bytes().startswith(PNG)

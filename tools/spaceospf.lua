@@ -81,6 +81,7 @@ flag("directed", "Directed", 0x1)
 define("double", 8, "max_range", "Greatest range (km)")
 define("string", nil, "bundle.node", "Bundle node")
 define("string", nil, "bundle.served", "Served nodes")
+define("uint64", 8, "bundle.buffer", "Buffer (bytes)")
 define("uint8", 1, "listener.protocol", "Layer", base.DEC, { "TCPCL", "LTP", "UDP" })
 define("uint16", 2, "listener.port", "Port")
 define("ipv4", 4, "listener.ipv4", "Address")
@@ -221,6 +222,7 @@ local SPACE_TLVS = {
     [13] = { label = "Listener", "listener.protocol", zero, "listener.port", listener_address },
     [14] = { label = "Served nodes", each("bundle.served") },
     [15] = { label = "Outages", rows("Outage", 16, { "outage.start", "outage.end" }) },
+    [16] = { label = "Buffer", "bundle.buffer" },
 }
 local GRACE_TLVS = {
     [1] = { label = "Grace period", "grace.period" },

@@ -1,6 +1,7 @@
 """The command line: parse, call, print. Each command imports what it needs, so that `show` starts quickly.
 
 planning.py  contacts, route, check
+streams.py   route with --algorithm tcg
 running.py   sim, daemon, show
 operating.py reload, restart, set
 lab.py       lab and its subcommands

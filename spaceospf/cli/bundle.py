@@ -10,6 +10,7 @@ from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
 from spaceospf.cli.output import count, note, print_json, print_table, span
 from spaceospf.model.errors import InputError, Malformed, blame
 from spaceospf.model.size import Size
+from spaceospf.model.time import format_instant
 
 app = typer.Typer(help="Send, receive and look into bundles.", no_args_is_help=True)
 
@@ -50,14 +51,23 @@ def send(
         ),
     ] = "",
     report_to: Annotated[str | None, typer.Option(metavar="EID", help="By default the source.")] = None,
+    deadline: Annotated[
+        str | None, typer.Option(metavar="D", help="Send only if arrival within this can be promised.")
+    ] = None,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="With --deadline, wait to hear if the promise is kept.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Hand files to a daemon. Prints each bundle's ID once it is on disk."""
     import asyncio
 
-    from spaceospf.daemon.bundle_client import BundleClient
+    from spaceospf.daemon.bundle_client import BundleClient, Refused
 
+    if wait and deadline is None:
+        raise InputError("--wait: needs --deadline")
     options = {
+        "deadline": deadline and duration("--deadline", deadline),
         "source": source,
         "lifetime": duration("--lifetime", lifetime),
         "priority": priority,
@@ -82,10 +92,23 @@ def send(
                         f"{name}: is over the {client.largest_bundle:,} bytes that a bundle may be; {mend}"
                     )
                 sent = await client.send(to, payload, **options)
-                print_json({"id": sent.id, "file": name, "size": len(payload)}) if as_json else print(sent.id)
+                within_s = sent.arrival and sent.arrival - sent.created
+                fields = {"id": sent.id, "file": name, "size": len(payload), "promised": within_s}
+                print_json(fields) if as_json else print(sent.id)
                 sys.stdout.flush()
+                if sent.arrival:
+                    note(
+                        f"{name}: promised by {format_instant(sent.arrival)}, {span(within_s)} after it was handed over"
+                    )
+                if wait and (fate := await client.fate(sent)).state != "arrived":
+                    note(f"{name}: the promise is {fate.state}: {fate.why}")
+                    raise typer.Exit(1)
 
-    asyncio.run(hand_over())
+    try:
+        asyncio.run(hand_over())
+    except Refused as error:
+        note(f"refused: {error}")
+        raise typer.Exit(1) from None
 
 
 @app.command()

@@ -88,6 +88,10 @@ def _print_summary(result: Mapping[str, Any]) -> None:
             f"{bundles['held']:,} are still held, {bundles['expired']:,} expired, "
             f"and {sum(flow.get('refused', 0) for flow in flows):,} were refused at their source."
         )
+    if promised := sum(flow.get("promised", 0) for flow in flows):
+        print(
+            f"Of {count(promised, 'promise')}, {sum(flow.get('on_time', 0) for flow in flows):,} were kept."
+        )
     if control["lsas_originated"] is None:
         print(f"OSPF sent {control['bytes'] / 1e3:,.0f} kB.")
         return

@@ -57,13 +57,19 @@ def route(
     ] = None,
     at: Annotated[str, typer.Option(metavar="D", help="When it is ready, from the start.")] = "0",
     algorithm: Annotated[
-        Literal["sdip", "pls", "cgr"] | None, typer.Option(help="All give the same best arrival.")
+        Literal["sdip", "pls", "cgr", "tcg"] | None,
+        typer.Option(help="Without --size, all give the same best arrival."),
     ] = None,
     most: Annotated[
         int, typer.Option("-k", metavar="N", min=1, max=10**6, help="List the N best routes.")
     ] = 1,
     size: Annotated[
-        str | None, typer.Option(metavar="BYTES", help="Send this much as one bundle; time its last byte.")
+        str | None,
+        typer.Option(metavar="BYTES", help="Time the last byte of one bundle, or with tcg of a stream."),
+    ] = None,
+    buffer: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NODE=]BYTES", help="For tcg: the buffer of every relay, or of one."),
     ] = None,
     method: Annotated[
         Literal["yen", "first-ended", "first-depleted"] | None,
@@ -95,6 +101,12 @@ def route(
         raise InputError(f"--metric: SDIP knows only latency; for {metric}, use --algorithm pls")
     with blame("--size"):
         size_bytes = 0 if size is None else Size.parse(size)
+    if algorithm == "tcg" and (most > 1 or method or margin or metric != "latency"):
+        raise InputError(
+            "--algorithm: tcg finds the one earliest completion; remove -k, --method, --margin and --metric"
+        )
+    if buffer and not (algorithm == "tcg" and size_bytes):
+        raise InputError("--buffer: needs --algorithm tcg and --size")
     # Only CGR knows these, and for one route of no size the others agree with it.
     use_cgr = algorithm == "cgr" or most > 1 or size_bytes or method or margin
     if use_cgr and metric != "latency":
@@ -111,8 +123,15 @@ def route(
             raise InputError("a plan does not say where its nodes are; name one")
 
     plan = contact_plan(scenario)
+    known = plan if lookahead_s is None else plan.until(ready + lookahead_s)
+    if algorithm == "tcg" and size_bytes:
+        from spaceospf.cli.streams import print_streams
+
+        if place:
+            raise InputError("--to: tcg needs a node, and not a place; name one")
+        print_streams(scenario, known, (origin, to), ready, size_bytes, buffer or [], as_json)
+        return
     if use_cgr:
-        known = plan if lookahead_s is None else plan.until(ready + lookahead_s)
         graph = ContactGraph(known.contacts, OWLT_MARGIN * margin)
         terms = Terms(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
         routes = cgr_routes(graph, origin, ready, to, 1 if place else most, terms, method or "yen")

@@ -161,6 +161,15 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
         ("bit/s", lambda r: r["rate"] and round(r["rate"])),
         "confidence",
     ],
+    "transfers": [
+        "id",
+        "to",
+        "size",
+        "state",
+        ("promised in", lambda r: span(r["promised_in"])),
+        ("by", lambda r: " ".join(r["path"][1:-1])),
+        "why",
+    ],
     "counters": ["counter", "value"],
 }
 
@@ -177,6 +186,7 @@ def show(
         "routers",
         "paths",
         "bundles",
+        "transfers",
         "contacts",
         "counters",
     ],

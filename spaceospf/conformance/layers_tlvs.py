@@ -14,6 +14,7 @@ from scapy.fields import (
     IntField,
     IP6Field,
     IPField,
+    LongField,
     ShortField,
     StrField,
     XStrField,
@@ -176,6 +177,11 @@ class ListenerTlv(Tlv):
     ]
 
 
+class BufferTlv(Tlv):
+    name = "Buffer"
+    fields_desc = [*tlv_head(16), LongField("size", 0)]
+
+
 class ServedNodesTlv(Tlv):
     name = "Served nodes"
     fields_desc = [*tlv_head(14), StrField("text", b"")]
@@ -241,6 +247,7 @@ class LlsClock(Tlv):
 _SPACE = by_type(
     *(ValidityTlv, FlagsTlv, CoordinatesTlv, NameTlv, PrefixesTlv, AddressTlv, TuplesTlv, DefinitionTlv),
     *(AttributesTlv, ReachesTlv, MembershipTlv, BundleNodeTlv, ListenerTlv, ServedNodesTlv, OutagesTlv),
+    BufferTlv,
 )
 _GRACE = by_type(GracePeriodTlv, RestartReasonTlv)
 _LLS = by_type(LlsFlags, LlsCoordinates, LlsPolled, LlsSleeping, LlsEpoch, LlsClock)

@@ -1,4 +1,4 @@
-"""Applications' requests on the control socket: send, take, confirm and release."""
+"""Applications' requests on the control socket: send, fate, take, confirm and release."""
 
 import asyncio
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from spaceospf.dtn.agent import Agent
 from spaceospf.dtn.delivery import Taken, Unit
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.origin import Request
+from spaceospf.dtn.promises import Promise
 from spaceospf.dtn.reception import ECHO_SERVICES
 from spaceospf.dtn.wire import bundle as bp
 from spaceospf.dtn.wire.admin import decode_record
@@ -23,7 +24,7 @@ from spaceospf.model.size import format_size
 
 T = TypeVar("T")
 
-COMMANDS = ("send", "take", "confirm", "release", "node")
+COMMANDS = ("send", "fate", "take", "confirm", "release", "node")
 
 
 class Applications:
@@ -38,6 +39,8 @@ class Applications:
         match request["command"]:
             case "send":
                 return await self._send(request)
+            case "fate":
+                return await self._fate(request.get("transfer"))
             case "take":
                 return await self._take(request, caller)
             case "confirm":
@@ -59,6 +62,15 @@ class Applications:
             raise InputError("payload: is missing; add it, as bytes")
         options = {key: value for key, value in request.items() if key not in ("command", "payload", "id")}
         wanted = convert("send", options, Request)
+        if wanted.deadline is not None:
+            promise: Promise = await self._until(partial(self._agent.reception.promise, wanted, payload))
+            refusal = promise.why if promise.state == "refused" else None
+            return {
+                "id": promise.id,
+                "created": promise.deadline - wanted.deadline,
+                "arrival": promise.arrival,
+                "refusal": refusal,
+            }
         held: Held | None = await self._until(partial(self._agent.reception.send, wanted, payload))
         if held is None:
             depot, quota = self._agent.depot, self._agent.context.config.quota
@@ -71,6 +83,14 @@ class Applications:
             mend = "split it, or raise dtn.quota" if len(payload) >= quota else "try again later"
             raise Unavailable(f"the store has no room for {format_size(len(payload))}: {why}; {mend}")
         return {"id": held.id, "created": held.received}
+
+    async def _fate(self, name: object) -> object:
+        promise = self._agent.reception.transfers.promises.known.get(str(name))
+        if promise is None:
+            raise InputError("transfer: is not one that this run of the daemon remembers")
+        while promise.state in ("asking", "promised"):
+            await self._until(promise.watchers.append)
+        return {"state": promise.state, "why": promise.why, "arrived": promise.arrived}
 
     async def _take(self, request: dict[str, Any], caller: Caller) -> object:
         context, delivery = self._agent.context, self._agent.delivery

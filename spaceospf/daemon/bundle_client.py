@@ -16,10 +16,24 @@ from spaceospf.model.size import format_size
 
 @dataclass(frozen=True, slots=True)
 class Sent:
-    """`created` is by the daemon's clock, in seconds since 1970."""
+    """`created` is by the daemon's clock, in seconds since 1970. With a deadline, `arrival` is the one promised."""
 
     id: str
     created: float
+    arrival: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Fate:
+    """`state` is "arrived" if the promise was kept, or else "broken" or "unconfirmed", and then `why` says more."""
+
+    state: str
+    why: str
+    arrived: float | None
+
+
+class Refused(Unavailable):
+    """A deadline cannot be promised, and nothing was sent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +108,13 @@ class BundleClient:
             )
             raise InputError(f"the payload is {sizes}; split it, or raise that")
         result = await self._ask(**options, command="send", to=to, payload=payload)
-        return Sent(result["id"], result["created"])
+        if result.get("refusal"):
+            raise Refused(result["refusal"])
+        return Sent(result["id"], result["created"], result.get("arrival"))
+
+    async def fate(self, sent: Sent) -> Fate:
+        """What became of a bundle with a deadline, once that is known."""
+        return Fate(**await self._ask(command="fate", transfer=sent.id))
 
     async def receive(self, endpoint: str) -> Received:
         """The endpoint's oldest bundle, once there is one. Unless confirmed, it is delivered again after we hang up."""

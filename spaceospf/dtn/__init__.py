@@ -16,6 +16,11 @@ parcel.py      the part of a bundle that goes to one neighbour
 limbo.py       bundles with no route, and neighbours that refuse
 custody.py     bundles that await a custody signal
 outlet.py      one neighbour's queues, paced to its contacts
+transfers.py   transfers with a deadline, of which the next four are parts
+promises.py    the source: plan, ask each node on the path, and watch
+warden.py      each node: grant or refuse
+ledger.py      what it has granted
+departures.py  parcels that wait for their windows
 views.py       what `show bundles` and `show contacts` print
 inspect.py     what `bundle inspect` prints
 layers/        the convergence layers

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.ledger import Ledger
 from spaceospf.dtn.wire.eid import LOCAL_NODE
 from spaceospf.model.timers import Timers
 
@@ -64,6 +65,7 @@ class Context:
     journal: Journal
     random: random.Random
     orders: list[Order] = field(default_factory=list)
+    ledger: Ledger = field(default_factory=Ledger)
 
     @property
     def node(self) -> str:

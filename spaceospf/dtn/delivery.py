@@ -56,6 +56,7 @@ class Delivery:
     ) -> None:
         self._context, self._depot, self._origin = context, depot, origin
         self._is_served, self._serve = is_served, serve
+        self.on_whole: Callable[[Held], None] = lambda _: None
         self._units: dict[tuple[str, int], Unit] = {}
         self._ready: dict[Eid, OrderedDict[Unit, None]] = {}
         self._takers: dict[Eid, list[Taker]] = {}
@@ -76,6 +77,7 @@ class Delivery:
         unit.covered.add(held.primary.offset, held.primary.offset + held.length)
         if unit.is_whole:
             unit.arrived = held.received
+            self.on_whole(held)
             self._context.count("bundles_reassembled", len(unit.parts) > 1)
             if self._is_served(held):
                 self._hand_over(unit, self._serve)

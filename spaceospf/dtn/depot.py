@@ -16,6 +16,8 @@ from spaceospf.model.extents import Extent
 from spaceospf.model.timers import Timer
 
 MOST_BUNDLES = 1_000_000
+HEADROOM_BYTES = 1 << 16
+"""Over the quota, for signals."""
 
 _CACHE_BYTES = 16 << 20
 _DECODED_BYTES = 2048
@@ -71,8 +73,10 @@ class Depot:
         return self.used + size <= self._context.config.quota and self.count < MOST_BUNDLES
 
     def put(self, held: Held, data: bytes, contents: Contents, done: Callable[[bool], None]) -> None:
-        """`done` hears whether the bundle is on disk."""
-        if not self.has_room(held.size):
+        """`done` hears whether the bundle is on disk. Room that is reserved is for its transfers alone."""
+        ledger = self._context.ledger
+        is_favoured = held.is_signal or held.whole_id in ledger.bookings
+        if not self.has_room(held.size + (-HEADROOM_BYTES if is_favoured else int(ledger.kept))):
             done(False)
             return
         held.number = self._last_number = self._last_number + 1

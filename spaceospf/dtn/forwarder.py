@@ -7,6 +7,7 @@ from functools import partial
 
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.custody import Custody
+from spaceospf.dtn.departures import Departures
 from spaceospf.dtn.depot import Depot
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.layers.duct import Duct, Link, Outcome, Transfer
@@ -53,6 +54,9 @@ class Forwarder:
         self.router = Router(context, plan, self.outlets)
         self.limbo = Limbo(context, self._retry)
         self.custody = Custody(context, partial(self._settle, outcome=Outcome.LOST))
+        self._departures = Departures(context, self.outlets, self._to_routing)
+        self.on_refresh: Callable[[], None] = lambda: None
+        self.on_broken: Callable[[Held, str], None] = lambda *_: None
         self._jobs: dict[Held, _Job] = {}
         self._unrouted: deque[Parcel] = deque()
         self._is_active = False
@@ -75,8 +79,12 @@ class Forwarder:
         self._jobs[held] = job = _Job(Extents(forwarded))
         for extent in job.forwarded.missing(0, held.length) or [(0, held.length)]:
             parcel = Parcel.of(held, *extent, self._context.node)
-            parcel.floods = floods
-            self._to_routing(self._adopt(parcel))
+            parcel.floods, parcel.leg = floods, held.leg
+            if held.leg:
+                self.activate()
+                self._departures.add(self._adopt(parcel))
+            else:
+                self._to_routing(self._adopt(parcel))
 
     def remove(self, held: Held) -> None:
         for parcel in list(self._jobs[held].parcels):
@@ -93,11 +101,12 @@ class Forwarder:
             peer = survey.peers.get(node)
             is_gone = peer is None or peer.protocol != outlet.peer.protocol
             for parcel in [*outlet.sending, *outlet.queued()]:
-                assert parcel.candidate
                 if is_gone or (peer and peer.is_withdrawn):
                     self.reforward(parcel, "withdrawn")
-                elif parcel.state is State.QUEUED and change.affects(
-                    parcel.candidate.hops, parcel.candidate.projected_arrival
+                elif (
+                    parcel.state is State.QUEUED
+                    and parcel.candidate
+                    and change.affects(parcel.candidate.hops, parcel.candidate.projected_arrival)
                 ):
                     self.reforward(parcel, "replanned")
             if is_gone:
@@ -112,6 +121,7 @@ class Forwarder:
         if change.soonest or (before.aliases, before.gateways) != (survey.aliases, survey.gateways):
             self._retry_all()
             self._reconsider_all()
+        self.on_refresh()
 
     def start_over(self) -> None:
         """The clock has stepped back, so every time that was worked out is wrong."""
@@ -146,17 +156,19 @@ class Forwarder:
         if not outlet.trouble:
             self._retry_all()
 
-    def transmit(self, parcel: Parcel, outlet: Outlet) -> None:
+    def transmit(self, parcel: Parcel, outlet: Outlet, most: int) -> None:
         held, duct, context = parcel.held, outlet.duct, self._context
         if (contents := self._depot.read(held)) is None:
             self.remove(held)
             self._finished(held, False)
             return
-        if parcel.size > duct.largest > parcel.overhead and held.is_divisible:
-            rest, parcel = parcel, self._cut(parcel, duct.largest)
+        if parcel.size > (most := min(most, duct.largest)) > parcel.overhead and held.is_divisible:
+            rest, parcel = parcel, self._cut(parcel, most)
             parcel.volume = min(rest.volume, parcel.end - parcel.start)
             rest.volume -= parcel.volume
             outlet.lighten(held.priority, parcel.volume)
+        elif parcel.leg:
+            self._departures.remove(parcel)
         else:
             outlet.remove(parcel)
         asks_signal = (
@@ -316,8 +328,12 @@ class Forwarder:
         self._context.count("bundle_fragments_cut")
         return self._adopt(parcel.cut(size))
 
-    def _to_routing(self, parcel: Parcel) -> None:
+    def _to_routing(self, parcel: Parcel, why: str = "a fragment was not taken by the next node") -> None:
+        """`why` is for the source of one that had an itinerary, and now gives it up."""
         self._detach(parcel)
+        if parcel.leg:
+            parcel.leg = None
+            self.on_broken(parcel.held, why)
         parcel.state = State.ROUTING
         self._unrouted.append(parcel)
         self._routing_timer.start_by(self._context.now)
@@ -335,6 +351,8 @@ class Forwarder:
         elif parcel.state is State.SENDING and parcel.transfer:
             del self.outlets[parcel.neighbor].sending[parcel]
             parcel.transfer.abandon()
+        elif parcel.state is State.SCHEDULED:
+            self._departures.remove(parcel)
         elif parcel.state is State.CUSTODY:
             self.custody.stop_timer(parcel)
         elif parcel.state is State.LIMBO:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.admin import Subject
-from spaceospf.dtn.wire.blocks import Extensions
-from spaceospf.dtn.wire.bundle import DTN_EPOCH, MUST_NOT_FRAGMENT, Bundle, Primary
+from spaceospf.dtn.wire.blocks import Extensions, Leg
+from spaceospf.dtn.wire.bundle import DTN_EPOCH, IS_ADMINISTRATIVE, MUST_NOT_FRAGMENT, Bundle, Primary
 from spaceospf.model.time import LONGEST_S
+
+SIGNAL_BYTES = 1 << 15
 
 
 @dataclass(slots=True, eq=False)
@@ -15,7 +17,8 @@ class Held:
     """`whole_id` is shared by the fragments of a bundle. `size` is as stored, and `length` the payload's.
 
     `generation` is the hop count, which tells a copy that has travelled on from a repeat. It is None for a spare
-    copy, and where BPSec keeps hops from being counted. `number` is 0 unless the bundle is stored.
+    copy, and where BPSec keeps hops from being counted. `leg` is the next of its itinerary. `number` is 0 unless the
+    bundle is stored.
     """
 
     id: str
@@ -31,6 +34,7 @@ class Held:
     is_spare: bool
     wants_custody: bool
     generation: int | None
+    leg: Leg | None = None
     number: int = 0
     is_gone: bool = False
 
@@ -60,6 +64,7 @@ class Held:
             known.is_spare,
             known.wants_custody and bool(primary.source.node),
             None if is_frozen or known.is_spare else known.hop_count,
+            known.itinerary[0] if known.itinerary else None,
         )
 
     @property
@@ -71,6 +76,12 @@ class Held:
     @property
     def total(self) -> int:
         return self.length if self.primary.total is None else self.primary.total
+
+    @property
+    def is_signal(self) -> bool:
+        """One of agents' small and urgent words to each other, which pass a full store and a reserved link."""
+        is_urgent = blocks.PRIORITY_NAMES[self.priority] == "expedited"
+        return is_urgent and bool(self.primary.flags & IS_ADMINISTRATIVE) and self.size < SIGNAL_BYTES
 
     @property
     def is_divisible(self) -> bool:

@@ -77,6 +77,9 @@ def _meaning(bundle: Bundle, block: Block, known: Extensions) -> str | None:
         blocks.AGE: None if known.age_ms is None else f"{known.age_ms} ms",
         blocks.HOP_COUNT: f"{known.hop_count} of {known.hop_limit} hops" if known.hop_limit else None,
         blocks.SERVICE: blocks.PRIORITY_NAMES[known.priority] + ", critical" * known.is_critical,
+        blocks.ITINERARY: " ".join(
+            f"{leg.node} at {format_instant(min(leg.start, LAST_INSTANT))}" for leg in known.itinerary
+        ),
         blocks.CUSTODY: f"signal to {known.custodian}" if known.custodian else "wanted, with no signal",
     }
     return meanings.get(block.type) or None

@@ -37,6 +37,7 @@ class Request(Table, frozen=True, kw_only=True):
     crc: Literal["crc16", "crc32c"] = "crc32c"
     report: tuple[Status, ...] = ()
     report_to: str | None = None
+    deadline: Duration | None = None
 
 
 class Origin:

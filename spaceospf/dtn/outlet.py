@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Protocol
 
@@ -11,6 +11,7 @@ from spaceospf.dtn.layers.duct import Duct, Link
 from spaceospf.dtn.parcel import Parcel
 from spaceospf.dtn.plan import Peer
 from spaceospf.model.contact import Contact
+from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.timers import Timer
 from spaceospf.routing.candidates import PRIORITIES
 from spaceospf.routing.cgr import ContactGraph
@@ -18,12 +19,13 @@ from spaceospf.routing.cgr import ContactGraph
 # A timer that is late may make up for this much, and no turn of the loop sends more.
 _CATCH_UP_S, _BURST_BYTES = 0.02, 1 << 17
 _LOOK_AHEAD = 32
+_LEAST_CUT_BYTES, _FILL = 1024, 0.9
 _REVIEW_DELAY_S = 0.05
 
 
 class Dispatcher(Protocol):
-    def transmit(self, parcel: Parcel, outlet: "Outlet") -> None:
-        """Start a transfer of it, or of its first part, or take it elsewhere."""
+    def transmit(self, parcel: Parcel, outlet: "Outlet", most: int) -> None:
+        """Start a transfer of it, or of its first `most` bytes, or take it elsewhere."""
 
     def reforward(self, parcel: Parcel, cause: str) -> None: ...
 
@@ -31,7 +33,10 @@ class Dispatcher(Protocol):
 
 
 class Outlet:
-    """`contact` is the one in force, if any. `trouble` says why the neighbour cannot be reached in it."""
+    """`contact` is the one in force, if any. `trouble` says why the neighbour cannot be reached in it.
+
+    What is `due` is in a reserved window, and goes first. Nothing else begins that would run into such a window.
+    """
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class Outlet:
         self.contact: Contact | None = None
         self.trouble: str | None = None
         self.sending: dict[Parcel, None] = {}
+        self.due: dict[Parcel, None] = {}
         self._queues: list[OrderedDict[Parcel, None]] = [OrderedDict() for _ in range(PRIORITIES)]
         self._volumes = [0.0] * PRIORITIES
         self._free_at, self._is_idle = context.now, True
@@ -60,6 +66,22 @@ class Outlet:
 
     def backlog(self, priority: int) -> float:
         return sum(self._volumes[priority:]) + self.duct.unsent_bytes
+
+    def busy_until(self) -> float:
+        """When all that the duct has in hand will have gone."""
+        time, bits = max(self._context.now, self._free_at), self.duct.unsent_bytes * 8 / _FILL
+        for contact in self._contacts() if bits else ():
+            time = max(time, contact.start)
+            if (end := time + bits / contact.rate) <= contact.end:
+                return end
+            bits -= max(0.0, contact.end - time) * contact.rate
+        return time
+
+    def is_open_during(self, windows: Sequence[Window]) -> bool:
+        """To within the milliseconds that windows are given in."""
+        return overlap(windows, merge((c.start - 0.002, c.end + 0.002) for c in self._contacts())) == tuple(
+            windows
+        )
 
     def add(self, parcel: Parcel) -> None:
         assert parcel.candidate
@@ -120,19 +142,31 @@ class Outlet:
                 sent += max(size, 512)
                 self._free_at += size * 8 / contact.rate
                 self._context.count("bundle_bytes_sent", size)
-            elif any(self._queues) and self.duct.prepare() and (parcel := self._next(contact)):
-                self._dispatcher.transmit(parcel, self)
-            else:
+                continue
+            start, end = self._context.ledger.next_window(self.peer.node, now)
+            room = int(min(max(0.0, start - now) * contact.rate / 8 * _FILL, 2**62))
+            # A session is opened ahead of a window.
+            is_ready = (self.due or any(self._queues) or start < contact.end) and self.duct.prepare()
+            if not (is_ready and (parcel := next(iter(self.due), None) or self._next(contact, room))):
                 self._is_idle = True
-                return math.inf
+                return end
+            self._dispatcher.transmit(
+                parcel, self, parcel.size if parcel.leg or parcel.held.is_signal else room
+            )
         return max(self._free_at, now + 1e-6)
 
-    def _next(self, contact: Contact) -> Parcel | None:
+    def _next(self, contact: Contact, room: int) -> Parcel | None:
         """The first that can be sent before the contact ends. One that was booked for a later contact may go early."""
         for parcel in islice(self.queued(), _LOOK_AHEAD):
+            least = (
+                min(parcel.size, parcel.overhead + _LEAST_CUT_BYTES)
+                if parcel.held.is_divisible
+                else parcel.size
+            )
             if self._fits(parcel, contact):
-                return parcel
-            if parcel.candidate and parcel.candidate.hops[0] == contact:
+                if least <= room or parcel.held.is_signal:
+                    return parcel
+            elif parcel.candidate and parcel.candidate.hops[0] == contact:
                 self._review_timer.start_by(self._context.now)
         return None
 

@@ -12,7 +12,7 @@ from enum import StrEnum
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.layers.duct import Transfer
 from spaceospf.dtn.wire import blocks
-from spaceospf.dtn.wire.blocks import Extensions
+from spaceospf.dtn.wire.blocks import Extensions, Leg
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import NULL, Eid
 from spaceospf.routing.candidates import Candidate, Cargo
@@ -26,6 +26,7 @@ _LEAST_FRAGMENT_BYTES, _SLIVER_BYTES, _AMPLE_BYTES = 256, 8192, 1 << 20
 class State(StrEnum):
     ROUTING = "routing"
     QUEUED = "queued"
+    SCHEDULED = "scheduled"
     SENDING = "sending"
     CUSTODY = "custody"
     LIMBO = "limbo"
@@ -35,7 +36,7 @@ class State(StrEnum):
 @dataclass(slots=True, eq=False)
 class Parcel:
     """Bytes `[start, end)` of the payload. `overhead` is the most that they need around them, and `volume` is
-    what has been booked for them.
+    what has been booked for them. One with a `leg` goes by that, and not by a `candidate`.
 
     A spare is an extra copy, of a critical bundle or for a doubtful route. It goes `only` to one neighbour, and is
     dropped if that fails. `copies` holds the confidence in each spare that an `original` has out, by neighbour.
@@ -49,6 +50,7 @@ class Parcel:
     overhead: int
     state: State = State.ROUTING
     candidate: Candidate | None = None
+    leg: Leg | None = None
     volume: float = 0.0
     transfer: Transfer | None = None
     failures: int = 0
@@ -73,6 +75,8 @@ class Parcel:
 
     @property
     def neighbor(self) -> str:
+        if self.leg:
+            return self.leg.node
         assert self.candidate
         return self.candidate.neighbor
 
@@ -123,6 +127,8 @@ class Parcel:
         }
         if held.is_critical and self.only:
             values[blocks.SERVICE] = [held.priority, blocks.CRITICAL | blocks.SPARE]
+        if known.itinerary:
+            values[blocks.ITINERARY] = [leg.encode() for leg in known.itinerary[1:] if self.leg] or None
         if known.wants_custody:
             values[blocks.CUSTODY] = us if asks_signal else NULL.encode()
         return blocks.rewrite(bundle, known, values).fragment(self.start, self.end, blocks.UNDERSTOOD)

@@ -63,6 +63,7 @@ class Survey:
     peers: Mapping[str, Peer] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
     gateways: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    buffers: Mapping[str, float] = field(default_factory=dict)
 
 
 def static_links(plan: ContactPlan, start: float) -> Links:

@@ -14,13 +14,15 @@ from functools import partial
 
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.delivery import Delivery, Taken
-from spaceospf.dtn.depot import Contents, Depot
+from spaceospf.dtn.depot import HEADROOM_BYTES, Contents, Depot
 from spaceospf.dtn.forwarder import Forwarder
-from spaceospf.dtn.held import Held
+from spaceospf.dtn.held import SIGNAL_BYTES, Held
 from spaceospf.dtn.layers.duct import Duct, Link, Outcome
 from spaceospf.dtn.origin import Origin, Request
 from spaceospf.dtn.plan import Plan
+from spaceospf.dtn.promises import Promise
 from spaceospf.dtn.store import Store
+from spaceospf.dtn.transfers import Transfers
 from spaceospf.dtn.wire import blocks, cbor
 from spaceospf.dtn.wire import bundle as bp
 from spaceospf.dtn.wire.admin import CustodySignal, Reason, decode_record, reason_text
@@ -45,16 +47,35 @@ class Reception:
         self.origin = Origin(context, self._dispatch_record)
         self.delivery = Delivery(context, self.depot, self.origin, self._is_served, self._serve)
         self.forwarder = Forwarder(context, plan, self.depot, make_duct, self._forwarded)
+        parts = (plan, self.depot, self.forwarder, self.origin)
+        self.transfers = Transfers(context, parts, self._dispatch_record, self._originate_all)
+        self.delivery.on_whole = self.transfers.warden.completed
         self._outgoing: dict[str, Held] = {}
         self._gone: OrderedDict[str, int | None] = OrderedDict()
         self._flooded: OrderedDict[str, Extents] = OrderedDict()
 
     def restore(self) -> None:
         for held, forwarded in list(self.depot.restore()):
-            self._dispatch(held, forwarded)
+            self._dispatch(held, forwarded, is_restored=True)
 
     def send(self, request: Request, payload: bytes, done: Callable[[Held | None], None]) -> None:
         """`done` gets the bundle once it is on disk, or None if there is no room. Raises `InputError`."""
+        self._originate(*self._create(request, payload), done)
+
+    def promise(self, request: Request, payload: bytes, watcher: Callable[[Promise], None]) -> None:
+        """As `send`, with a deadline. `watcher` hears the promise or the refusal, and then its fate."""
+        bundle, _ = self._create(request, payload)
+        if request.critical or not request.fragment or not bundle.primary.source.node:
+            raise InputError(
+                "deadline: cannot go with `critical`, an anonymous source, or a ban on fragments"
+            )
+        if not request.deadline or request.deadline > request.lifetime:
+            raise InputError("deadline: must be more than zero, and no more than the lifetime")
+        if self._context.is_ours(bundle.primary.destination.node):
+            raise InputError("deadline: is for a bundle to another node; remove it")
+        self.transfers.promises.request(bundle, request.deadline, watcher)
+
+    def _create(self, request: Request, payload: bytes) -> tuple[Bundle, bytes]:
         bundle = self.origin.create(request, payload)
         data, config = bundle.encode(), self._context.config
         if len(data) > config.largest_bundle:
@@ -62,10 +83,14 @@ class Reception:
                 f"{format_size(len(data))}, and dtn.largest_bundle is {format_size(config.largest_bundle)}"
             )
             raise InputError(f"the bundle would be {sizes}; split the data, or raise that")
-        self._originate(bundle, data, done)
+        return bundle, data
 
     def has_room(self, size: int) -> bool:
-        return self.depot.has_room(size)
+        """For a bundle that has not been read yet, and so may be a signal or have a reservation."""
+        may_be_favoured = size < min(SIGNAL_BYTES, self._context.config.quota) or bool(
+            self._context.ledger.bookings
+        )
+        return self.depot.has_room(size - HEADROOM_BYTES * may_be_favoured)
 
     def receive(self, data: bytes, sender: str, answer: Callable[[Outcome], None]) -> None:
         """`sender` is the node that the convergence layer names, if it names one."""
@@ -135,6 +160,8 @@ class Reception:
     def _is_signal(self, held: Held, bundle: Bundle) -> bool:
         """A custody signal is acted on unstored, since it may be what frees the store."""
         if held.primary.flags & bp.IS_ADMINISTRATIVE and self._is_local(held):
+            if self.transfers.hear(held, bundle):
+                return True
             with suppress(Malformed):
                 if isinstance(record := decode_record(bundle.payload.data), CustodySignal):
                     self.forwarder.receive_signal(record)
@@ -153,13 +180,14 @@ class Reception:
         seen, offset = self._flooded.get(held.whole_id), held.primary.offset
         return seen is not None and seen.covers(offset, offset + held.length)
 
-    def _dispatch(self, held: Held, forwarded: list[Extent]) -> None:
+    def _dispatch(self, held: Held, forwarded: list[Extent], is_restored: bool = False) -> None:
         # Asked again, since two copies can be written in one batch.
         if self._is_repeat(held):
             self._context.count("bundles_duplicate")
             self.depot.discard(held)
         elif self._is_local(held):
-            self.delivery.add(held)
+            if not self.transfers.take(held, is_restored):
+                self.delivery.add(held)
         else:
             if older := self._outgoing.get(held.id):
                 self.forwarder.remove(older)
@@ -185,6 +213,21 @@ class Reception:
             done(held if is_stored else None)
 
         self.depot.put(held, data, contents, stored)
+
+    def _originate_all(self, bundles: list[Bundle], done: Callable[[bool], None]) -> None:
+        """All or none, since they are written in one batch."""
+        encoded, results = [bundle.encode() for bundle in bundles], []
+
+        def stored(held: Held | None) -> None:
+            results.append(held)
+            if len(results) == len(bundles):
+                done(all(results))
+
+        if not self.depot.has_room(sum(map(len, encoded))):
+            done(False)
+            return
+        for bundle, data in zip(bundles, encoded, strict=True):
+            self._originate(bundle, data, stored)
 
     def _hold(self, bundle: Bundle, data: bytes) -> tuple[Held, Contents]:
         known = Extensions.of(bundle)
@@ -212,7 +255,8 @@ class Reception:
 
     def _expire(self, held: Held) -> None:
         if self._is_local(held):
-            self.delivery.expire(held)
+            if not self.transfers.warden.expire(held):
+                self.delivery.expire(held)
         else:
             self._delete(held, Reason.LIFETIME_EXPIRED)
 

@@ -9,6 +9,7 @@ from spaceospf.dtn.config import UNLIMITED_BPS
 from spaceospf.dtn.delivery import Unit
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.parcel import Parcel, State
+from spaceospf.dtn.promises import Promise
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.time import LAST_INSTANT
@@ -24,6 +25,20 @@ def bundles(agent: Agent) -> list[Row]:
     return list(
         islice(chain(units, (_parcel(agent, parcel) for parcel in agent.forwarder.parcels())), MOST_ROWS)
     )
+
+
+def transfer(promise: Promise, now: float) -> Row:
+    nodes = promise.table.nodes if promise.table else ()
+    times = {"deadline_in": promise.deadline, "promised_in": promise.arrival, "arrived_in": promise.arrived}
+    return {
+        "id": promise.id,
+        "to": promise.to,
+        "size": promise.size,
+        "state": promise.state,
+        "why": promise.why,
+        "path": [str(Eid.of_node(node)) for node in nodes],
+        **{key: time and round(time - now, 3) for key, time in times.items()},
+    }
 
 
 def contacts(agent: Agent) -> list[Row]:
@@ -94,6 +109,10 @@ def _wait(agent: Agent, parcel: Parcel) -> tuple[str, float]:
     if parcel.state is State.LIMBO:
         waiting = forwarder.limbo.destinations[parcel.destination]
         return waiting.parcels[parcel], waiting.timer.when
+    if parcel.leg:
+        is_waiting = parcel.state is State.SCHEDULED
+        why = "its window has not come, for {}" if is_waiting else "{} has not acknowledged it"
+        return why.format(Eid.of_node(parcel.leg.node)), parcel.leg.start if is_waiting else parcel.leg.end
     if parcel.state is State.ROUTING or candidate is None:
         return "it is about to be routed", now
     neighbor = Eid.of_node(parcel.neighbor)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 
-from spaceospf.daemon.bundle_client import BundleClient
+from spaceospf.daemon.bundle_client import BundleClient, Refused
 from spaceospf.daemon.client import Conversation
 from spaceospf.daemon.clock import Clock
 from spaceospf.lab.member import control_socket
@@ -54,7 +54,11 @@ class Courier:
         probes = stream.probes
         number = probes.sent(self._clock.now())
         try:
-            await client.send(stream.endpoint, stream.payload(number), **stream.flow.options)
+            sent = await client.send(stream.endpoint, stream.payload(number), **stream.flow.options)
+            if sent.arrival:
+                probes.promises[number] = sent.arrival
+        except Refused:
+            pass
         except Unavailable:
             probes.take_back()
             if not client.is_connected:

@@ -41,7 +41,9 @@ def answer(supervisor: Conversation, probes: list[Probes]) -> bool:
     if goes_on := supervisor.receive() == "progress":
         supervisor.send([sum(len(each.times) for each in probes), sum(each.arrivals for each in probes)])
     else:
-        supervisor.send([(bytes(each.times), bytes(each.delays), each.refused) for each in probes])
+        supervisor.send(
+            [(bytes(each.times), bytes(each.delays), each.refused, each.promises) for each in probes]
+        )
     return bool(goes_on)
 
 

@@ -225,7 +225,7 @@ class Supervisor:
         logs = {kind: _ask(helper, "finish") for kind, helper in helpers.items()}
         results = [Probes() for _ in scenario.flows]
         for index, (flow, probes) in enumerate(zip(scenario.flows, results, strict=True)):
-            times, delays, probes.refused = logs[flow.kind][index]
+            times, delays, probes.refused, probes.promises = logs[flow.kind][index]
             probes.times.frombytes(times)
             probes.delays.frombytes(delays)
         return results

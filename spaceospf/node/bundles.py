@@ -49,7 +49,10 @@ def advertisement(config: DtnConfig) -> BundleAgent:
         listeners.append(Listener(listen.protocol, port, b"" if host == "::" else address.packed))
     served = dict.fromkeys(node for peer in config.peer for node in (peer.node, *peer.serves))
     return BundleAgent(
-        str(Eid.of_node(config.node)), tuple(listeners), tuple(str(Eid.of_node(n)) for n in served)
+        str(Eid.of_node(config.node)),
+        tuple(listeners),
+        tuple(str(Eid.of_node(n)) for n in served),
+        int(config.quota),
     )
 
 
@@ -65,10 +68,12 @@ class Surveyor:
         directory = survey.directory(self._router)
         self._agents = {number: about.bundle_agent for number, about in directory.items()}
         self._agents[self._router.id] = self._ours
-        aliases, gateways = {}, defaultdict(list)
+        aliases, gateways, buffers = {}, defaultdict(list), {}
         for number, about in sorted(directory.items(), reverse=True):
             if about.bundle_agent and (node := self._node(number)):
                 aliases[alias(about.name) or node] = node
+                if about.bundle_agent.buffer is not None:
+                    buffers[node] = about.bundle_agent.buffer
                 for served in filter(None, map(_parse, about.bundle_agent.serves)):
                     gateways[served].append(node)
         # A link is in each area that its ends share, and the one that routing trusts most comes last.
@@ -78,7 +83,12 @@ class Surveyor:
         )
         peers = {peer.node: peer for link in links if (peer := self._peer(link))}
         return Survey(
-            self._links(), self._passageways(), peers, aliases, {k: tuple(v) for k, v in gateways.items()}
+            self._links(),
+            self._passageways(),
+            peers,
+            aliases,
+            {k: tuple(v) for k, v in gateways.items()},
+            buffers,
         )
 
     def _agent(self, router: int) -> BundleAgent | None:

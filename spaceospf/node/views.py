@@ -213,6 +213,11 @@ def bundles(node: Node) -> list[Row]:
     return dtn_views.bundles(node.dtn) if node.dtn else []
 
 
+def transfers(node: Node) -> list[Row]:
+    known = node.dtn.reception.transfers.promises.known.values() if node.dtn else ()
+    return [dtn_views.transfer(promise, node.ospf.timers.now) for promise in known]
+
+
 def contacts(node: Node) -> list[Row]:
     return dtn_views.contacts(node.dtn) if node.dtn else []
 
@@ -246,6 +251,7 @@ VIEWS: dict[str, Callable[[Node], list[Row]]] = {
         routers,
         counters,
         bundles,
+        transfers,
         contacts,
     )
 }

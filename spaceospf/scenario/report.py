@@ -23,13 +23,15 @@ _GAPS_LISTED = 20
 class Probes:
     """When each probe of one flow was sent, and its delay, which is NaN until it arrives.
 
-    `refused` counts bundles that their source had no room for, and that were therefore not sent.
+    `refused` counts bundles that their source had no room for, and that were therefore not sent. With a deadline,
+    `promises` has the arrival that each was promised, by its number, and only those were sent.
     """
 
     def __init__(self) -> None:
         self.times = array("d")
         self.delays = array("d")
         self.arrivals = self.refused = 0
+        self.promises: dict[int, float] = {}
 
     def sent(self, time: float) -> int:
         """Returns the probe's number."""
@@ -103,6 +105,7 @@ def report(
         "routing": {"updates": tally.most("route_updates"), "changed_paths": tally.total("routes_changed")},
         "control": {
             "bytes": tally.total("bytes_sent"),
+            "hello_bytes": tally.total("hello_bytes_sent"),
             "packets": tally.total("packets_sent"),
             "lsas_originated": tally.total("lsas_originated"),
             "lsas_retransmitted": tally.total("lsas_retransmitted"),
@@ -142,6 +145,14 @@ def _bundle_flow(flow: Flow, probes: Probes, scenario: Scenario, truth: Truth) -
 
     The last moments of each do not count, since no agent sends in them.
     """
+    promised = {}
+    if "deadline" in flow.options:
+        asked, probes = probes, Probes()
+        for number in sorted(asked.promises):
+            probes.arrived(probes.sent(asked.times[number]), asked.times[number] + asked.delays[number])
+        probes.refused = len(asked.times) - len(asked.promises)
+        kept = sum(asked.times[n] + asked.delays[n] <= by for n, by in asked.promises.items())
+        promised = {"promised": len(asked.promises), "on_time": kept}
     missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
     margin_s = scenario.routing.guard * EARLY_END
     contacts = truth.contacts(scenario.start, scenario.end + margin_s) if missing else ()
@@ -149,7 +160,7 @@ def _bundle_flow(flow: Flow, probes: Probes, scenario: Scenario, truth: Truth) -
     ends = (str(flow.source.number), str(flow.destination.number))
     had_path = bisect_left(missing, True, key=lambda i: graph.search(*ends, ticks(probes.times[i])) is None)
     fields = _summary(flow, probes, missing[:had_path], len(missing) - had_path, 0, scenario.start)
-    return fields | {"refused": probes.refused}
+    return fields | {"refused": probes.refused} | promised
 
 
 def _summary(

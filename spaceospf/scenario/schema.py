@@ -86,6 +86,7 @@ class FlowTable(Table, frozen=True, kw_only=True):
     priority: Priority | None = None
     critical: bool | None = None
     custody: bool | None = None
+    deadline: Duration | None = None
 
     def __post_init__(self) -> None:
         for key in ("at", "size", "count", *self.options) if self.kind == "ip" else ():
@@ -93,6 +94,12 @@ class FlowTable(Table, frozen=True, kw_only=True):
                 raise BadKey(key, 'is for bundles; write `kind = "bundle"`, or remove it')
         if self.size is not None and self.size < 8:
             raise BadKey("size", "is too small to hold the bundle's number; write 8 or more")
+        if self.deadline is not None and (
+            self.critical or not 0 < self.deadline <= (self.lifetime or 7 * 86400)
+        ):
+            raise BadKey(
+                "deadline", "must be above zero and within the lifetime, and cannot go with `critical`"
+            )
         if self.lifetime is not None and not self.lifetime:
             raise BadKey("lifetime", 'is zero; write a duration such as "2h"')
 
@@ -101,6 +108,7 @@ class FlowTable(Table, frozen=True, kw_only=True):
         """As an application would give them."""
         values: dict[str, object] = {
             "lifetime": self.lifetime and float(self.lifetime),
+            "deadline": self.deadline and float(self.deadline),
             "priority": self.priority,
         }
         values |= {"critical": self.critical, "custody": self.custody}

@@ -33,7 +33,8 @@ class BundleStream:
 
     @property
     def in_flight(self) -> int:
-        return len(self.probes.times) - self.probes.arrivals
+        sent = self.probes.promises if "deadline" in self.flow.options else self.probes.times
+        return len(sent) - self.probes.arrivals
 
     def payload(self, number: int) -> bytes:
         head = number.to_bytes(_NUMBER_BYTES)

@@ -6,6 +6,7 @@ from spaceospf.dtn.agent import Agent
 from spaceospf.dtn.delivery import Taken
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.origin import Request
+from spaceospf.dtn.promises import Promise
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.settings import convert
 from spaceospf.scenario.traffic import BundleStream
@@ -22,7 +23,16 @@ def send(stream: BundleStream, agent: Agent) -> None:
             probes.refused += 1
 
     request = convert("flow", {"to": stream.endpoint, **stream.flow.options}, Request)
-    agent.reception.send(request, stream.payload(len(probes.times)), stored)
+    number = len(probes.times)
+
+    def answered(promise: Promise) -> None:
+        if promise.state == "promised" and promise.arrival:
+            probes.promises[number] = promise.arrival
+
+    if request.deadline:
+        agent.reception.promise(request, stream.payload(probes.sent(now)), answered)
+    else:
+        agent.reception.send(request, stream.payload(number), stored)
 
 
 def listen(stream: BundleStream, agent: Agent, later: Callable[[Callable[[], None]], None]) -> None:

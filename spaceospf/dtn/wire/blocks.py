@@ -1,18 +1,19 @@
-"""The extension blocks that we act on: RFC 9171's three (4.4), and our two. docs/bundles.md gives their layouts."""
+"""The extension blocks that we act on: RFC 9171's three (4.4), and our three. docs/ gives their layouts."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import cbor2
 
 from spaceospf.dtn.wire import cbor
-from spaceospf.dtn.wire.bundle import DISCARD_IF_UNKNOWN, REPLICATE, Block, Bundle
+from spaceospf.dtn.wire.bundle import DISCARD_IF_UNKNOWN, DTN_EPOCH, REPLICATE, Block, Bundle
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.errors import Malformed
 
 PREVIOUS_NODE, AGE, HOP_COUNT, INTEGRITY, CONFIDENTIALITY, SERVICE, CUSTODY = 6, 7, 10, 11, 12, 240, 241
+ITINERARY = 242
 NAMES = {
     PREVIOUS_NODE: "previous node",
     AGE: "age",
@@ -21,6 +22,7 @@ NAMES = {
     CONFIDENTIALITY: "confidentiality",
     SERVICE: "class of service",
     CUSTODY: "custody",
+    ITINERARY: "itinerary",
 }
 UNDERSTOOD = frozenset(NAMES) - {INTEGRITY, CONFIDENTIALITY}
 Priority = Literal["bulk", "normal", "expedited"]
@@ -29,6 +31,32 @@ PRIORITY_NAMES: tuple[Priority, ...] = get_args(Priority)
 CRITICAL, SPARE = 0x1, 0x2
 
 _FLAGS = {PREVIOUS_NODE: DISCARD_IF_UNKNOWN}
+
+
+class Leg(NamedTuple):
+    """A segment of an itinerary: the next node, and the window for sending to it."""
+
+    node: str
+    start: float
+    end: float
+
+    @classmethod
+    def decode(cls, value: Any) -> "Leg":
+        match value:
+            case [end, start_ms, length_ms] if cbor.unsigned(start_ms, length_ms) and Eid.decode(end).node:
+                return cls(
+                    Eid.decode(end).node,
+                    DTN_EPOCH + start_ms / 1000,
+                    DTN_EPOCH + (start_ms + length_ms) / 1000,
+                )
+        raise Malformed("its data does not decode")
+
+    def encode(self) -> list[object]:
+        return [
+            Eid.of_node(self.node).encode(),
+            round((self.start - DTN_EPOCH) * 1000),
+            round((self.end - self.start) * 1000),
+        ]
 
 
 @dataclass(slots=True)
@@ -49,6 +77,7 @@ class Extensions:
     is_spare: bool = False
     wants_custody: bool = False
     custodian: Eid | None = None
+    itinerary: tuple[Leg, ...] = ()
     sealed: frozenset[int] = frozenset()
     unknown: list[Block] = field(default_factory=list)
 
@@ -83,6 +112,8 @@ class Extensions:
         elif kind == CUSTODY:
             custodian = Eid.decode(value)
             self.wants_custody, self.custodian = True, custodian if custodian.node else None
+        elif kind == ITINERARY and type(value) is list:
+            self.itinerary = tuple(map(Leg.decode, value))
         else:
             raise Malformed("its data does not decode")
 

@@ -1,0 +1,71 @@
+"""The administrative record by which link time and buffer are reserved. docs/transfers.md gives the layout."""
+
+from enum import IntEnum
+from typing import Annotated
+
+import cbor2
+import msgspec
+
+from spaceospf.dtn.wire import cbor
+from spaceospf.dtn.wire.bundle import DTN_EPOCH
+from spaceospf.model.errors import Malformed
+
+RESERVATION = 64385
+MOST_ENTRIES = 512
+
+_HEAD = cbor2.dumps([RESERVATION, None])[:-1]
+
+Number = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+Text = Annotated[str, msgspec.Meta(max_length=400)]
+
+
+class Kind(IntEnum):
+    ASK = 0
+    GRANT = 1
+    REFUSE = 2
+    CANCEL = 3
+    ARRIVED = 4
+    BROKEN = 5
+
+
+class Message(msgspec.Struct, frozen=True, array_like=True):
+    """Times are DTN times. `windows` are on the link to `neighbor`, and `holds` are a start, an end and bytes.
+
+    An ask gives those that it wants, and as `time` the promised arrival. A refusal gives those that others have,
+    and the `quota` of the store.
+    """
+
+    kind: Kind
+    transfer: Text
+    attempt: Number = 0
+    time: Number = 0
+    neighbor: Text = ""
+    windows: Annotated[list[tuple[Number, Number]], msgspec.Meta(max_length=MOST_ENTRIES)] = []
+    holds: Annotated[list[tuple[Number, Number, Number]], msgspec.Meta(max_length=MOST_ENTRIES)] = []
+    reason: Text = ""
+    quota: Number = 0
+
+    def encode(self) -> bytes:
+        return cbor2.dumps([RESERVATION, msgspec.to_builtins(self)])
+
+    @classmethod
+    def decode(cls, payload: bytes) -> "Message | None":
+        """None if it is another kind of record. Raises `Malformed`."""
+        if payload[: len(_HEAD)] != _HEAD:
+            return None
+        try:
+            message = msgspec.convert(cbor.read_whole(payload)[1], cls)
+        except msgspec.ValidationError as error:
+            raise Malformed(f"a reservation: {error}") from None
+        if not (message.transfer + message.neighbor + message.reason).isprintable():
+            raise Malformed("a reservation has text that cannot be printed")
+        return message
+
+
+def to_ms(instant: float) -> int:
+    """A DTN time. Infinity becomes one that is far enough."""
+    return round(min(max(0.0, instant - DTN_EPOCH), 1e11) * 1000)
+
+
+def from_ms(time_ms: int) -> float:
+    return DTN_EPOCH + time_ms / 1000
