@@ -7,6 +7,7 @@ operating.py reload, restart, set
 lab.py       lab and its subcommands
 bundle.py    bundle and its subcommands
 exchanges.py the conversations behind two of those
+query.py     query
 decode.py    decode
 conformance.py  the conformance suite
 options.py   arguments that several commands take
@@ -22,7 +23,7 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, running
+from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, query, running
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -35,6 +36,7 @@ app = typer.Typer(
 )
 for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, running.show):
     app.command()(command)
+app.command()(query.query)
 app.command()(decode.decode)
 app.command()(operating.reload)
 app.command()(operating.restart)

@@ -13,6 +13,7 @@ kernel.py      routes into the kernel
 route_watch.py what others do to them
 control.py     the control socket's server
 client.py      its blocking client, which imports next to nothing
+connection.py  what its asyncio clients share
 
 For bundles:
 
@@ -21,4 +22,9 @@ store.py          the store, in SQLite
 convergence.py    the sockets of the convergence layers
 applications.py   applications' requests on the control socket
 bundle_client.py  their asyncio client
+
+For queries:
+
+queries.py       diffusion's socket, and applications' requests
+query_client.py  their asyncio client
 """

@@ -17,6 +17,7 @@ from spaceospf.daemon.bundles import BundleShell
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control import Caller, serve_control
 from spaceospf.daemon.ports import Port
+from spaceospf.daemon.queries import QUERY_COMMANDS, QueryShell
 from spaceospf.daemon.store import SqliteStore
 from spaceospf.daemon.transports import Received
 from spaceospf.model.errors import InputError, suggest
@@ -54,6 +55,7 @@ class Daemon:
         self.clock, self._follows_wall = clock or Clock.wall(), clock is None
         self._bundles: BundleShell | None = None
         self._applications: Applications | None = None
+        self._queries: QueryShell | None = None
         self._ports: dict[str, Port] = {}
         self._kernel: Kernel | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -143,6 +145,9 @@ class Daemon:
             with contextlib.suppress(InputError):  # The router may have left space.
                 orders.set_trajectory(self.node, clock.now(), self.given_trajectory)
         self.node.retime(clock.now(), stretch=clock.stretch)
+        if self.node.diffusion and self.node.queries:
+            self._queries = QueryShell(self.node.diffusion, self.node.queries, self.call, self.hear)
+            stack.callback(self._queries.close)
         if not (store and self.node.dtn):
             return []
         self._bundles, self._applications = (
@@ -161,6 +166,11 @@ class Daemon:
         finally:
             self.serve()
 
+    def hear(self, neighbor: str, data: bytes) -> None:
+        """A datagram of the proximity network."""
+        assert self.node.diffusion
+        self.call(partial(self.node.diffusion.receive, neighbor, data))
+
     def stop(self) -> None:
         """Withdraw in good order, or at once when asked a second time."""
         self._signals += 1
@@ -174,6 +184,10 @@ class Daemon:
             if self._applications is None:
                 raise InputError("this router has no bundle agent; add a [dtn] table to its configuration")
             return await self._applications.handle(request, caller)
+        if command in QUERY_COMMANDS:
+            if self._queries is None:
+                raise InputError("this router takes no queries; add a [diffusion] table to its configuration")
+            return await self._queries.handle(request, caller)
         if command in ("trajectory", "outage"):
             order = orders.set_trajectory if command == "trajectory" else orders.plan_outage
             outcome = order(self.node, self.clock.now(), request.get("table"))
@@ -182,7 +196,7 @@ class Daemon:
             self.serve()
             return outcome
         if command != "show":
-            known = ["show", "trajectory", "outage", *COMMANDS]
+            known = ["show", "trajectory", "outage", *COMMANDS, *QUERY_COMMANDS]
             raise InputError(f'"{command}" is not a command; {suggest(str(command), known)}')
         self.node.handle_timer(self.clock.now())
         self.serve()
@@ -213,6 +227,8 @@ class Daemon:
                 transport.send(destination, data)
         if self._bundles:
             self._bundles.serve()
+        if self._queries:
+            self._queries.serve()
         for time, text, warning in node.log_entries():
             log.log(logging.WARNING if warning else logging.INFO, "%s %s", format_instant(time), text)
         if node.has_stopped:

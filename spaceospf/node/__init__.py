@@ -9,6 +9,7 @@ colony_routes.py routes through the colony areas, and a border router's summarie
 gateway.py       prefixes that cross between a colony and space
 paths.py         intermittent paths through them
 bundles.py       the same databases as a bundle agent's contact plan
+queries.py       joins diffusion's gateway to the bundle agent
 orders.py        a new trajectory or a planned outage, given at run time
 views.py         what `show` prints
 link_views.py    the same for interfaces and links

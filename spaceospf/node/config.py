@@ -8,6 +8,7 @@ from typing import Annotated
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
+from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.plan import static_links
 from spaceospf.dtn.wire.eid import Eid
@@ -55,10 +56,15 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     metrics: SocketAddress | None = None
     interface: tuple[InterfaceConfig, ...] = ()
     dtn: DtnConfig | None = None
+    diffusion: DiffusionConfig | None = None
 
     def __post_init__(self) -> None:
-        if not self.router_id and (self.interface or not self.dtn):
+        if not self.router_id and (self.interface or not (self.dtn or self.diffusion)):
             raise BadKey("router_id", 'is missing; add it, as a router ID such as "0.0.0.1"')
+        if self.diffusion and self.diffusion.base and not self.dtn:
+            raise BadKey("diffusion.base", "is reached by bundles; add a [dtn] table")
+        if self.diffusion and self.dtn and not self.dtn.node.isdigit():
+            raise BadKey("dtn.node", "is not a plain number, which [diffusion] needs; write one")
         names = Counter((interface.name, interface.area_id) for interface in self.interface)
         devices: dict[str, InterfaceConfig] = {}
         has_contacts = any(
@@ -101,7 +107,8 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     @property
     def title(self) -> str:
         router = [f"router {dotted(self.router_id)}"] if self.router_id else []
-        return ", ".join(router + ([f"bundle node {Eid.of_node(self.dtn.node)}"] if self.dtn else []))
+        agent = [f"bundle node {Eid.of_node(self.dtn.node)}"] if self.dtn else []
+        return ", ".join(router + agent + ([f"diffusion node {self.diffusion.id}"] if self.diffusion else []))
 
     @property
     def own_prefixes(self) -> tuple[str, ...]:

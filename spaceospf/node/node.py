@@ -3,12 +3,15 @@
 In: `receive`, `handle_timer`, `interface_up`, `interface_down`, and a few commands. Each takes the time.
 Out: `datagrams`, `route_changes`, `log_entries` and `next_timer`, to be asked after each of those.
 
-A bundle agent has doors of its own, in `dtn`. A shell goes through them after `set_time`.
+A bundle agent has doors of its own, in `dtn`, and diffusion has its in `diffusion` and `queries`. A shell goes
+through them after `set_time`.
 """
 
 import random
 from collections.abc import Iterable
 
+from spaceospf.diffusion.core import Diffusion
+from spaceospf.diffusion.gateway import Gateway as QueryGateway
 from spaceospf.dtn.agent import Agent
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.store import MemoryStore, Store
@@ -18,6 +21,7 @@ from spaceospf.node.border import Border
 from spaceospf.node.colony_routes import ColonyRoutes
 from spaceospf.node.config import RouterConfig, structure
 from spaceospf.node.gateway import Gateway
+from spaceospf.node.queries import make_gateway
 from spaceospf.node.space_routes import NextHop, SpaceRoutes
 from spaceospf.node.survey import space_areas
 from spaceospf.orbit.trajectory import Trajectory
@@ -71,6 +75,12 @@ class Node:
             )
             self.dtn = Agent(context, store or MemoryStore(), bundles.Surveyor(self.ospf), plan or {})
             self.ospf.on_link_change = self.dtn.plan_changed
+        self.diffusion: Diffusion | None = None
+        self.queries: QueryGateway | None = None
+        if config.diffusion:
+            first = random.Random(seed).getrandbits(32)
+            self.diffusion = Diffusion(config.diffusion, config.name, self._timers, self.ospf, first)
+            self.queries = make_gateway(self.diffusion, self.dtn, first)
         self.routes: dict[str, NextHop] = {}
         self._changes: dict[str, NextHop | None] = {}
         self._border = Border(self.ospf)

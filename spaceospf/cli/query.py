@@ -1,0 +1,59 @@
+"""query."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
+from spaceospf.cli.output import count, note
+from spaceospf.model.time import format_instant
+
+
+def query(
+    text: Annotated[
+        str,
+        typer.Argument(
+            metavar="QUERY",
+            help='Such as "mean temperature within 2km of mars:-14.57,175.47 where light < 10".',
+        ),
+    ],
+    socket: Socket = DEFAULT_SOCKET,
+    timeout: Annotated[
+        str | None, typer.Option(metavar="D", help="Cancel the query after this long.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Ask for data by place and condition, and print each answer as it comes."""
+    import asyncio
+
+    from spaceospf.queries import QueryClient
+
+    timeout_s = None if timeout is None else duration("--timeout", timeout)
+    readings = 0
+
+    async def ask() -> None:
+        nonlocal readings
+        async with asyncio.timeout(timeout_s), QueryClient(socket) as client:
+            async for answer in client.ask(text):
+                readings += answer["count"]
+                print(json.dumps(answer) if as_json else _describe(answer), flush=True)
+
+    try:
+        asyncio.run(ask())
+    except (TimeoutError, KeyboardInterrupt):
+        note("the query is cancelled")
+    if not readings:
+        raise typer.Exit(1)
+
+
+def _describe(answer: dict[str, Any]) -> str:
+    found = count(answer["count"], "synthetic reading" if answer["synthetic"] else "reading")
+    time = format_instant(answer["time"])
+    if "readings" in answer:
+        rows = (
+            " ".join(f"{key}={json.dumps(value)}" for key, value in row.items()) for row in answer["readings"]
+        )
+        return "\n  ".join([f"{time}  {found}", *rows])
+    value = "none" if answer["value"] is None else f"{answer['value']:g}"
+    return f"{time}  {answer['aggregate']} {answer['attribute']} = {value}, of {found}"

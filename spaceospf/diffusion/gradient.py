@@ -1,0 +1,99 @@
+"""One round of one interest at one node: where its data goes, and when (One Phase Pull).
+
+The further a node is from the sink, the sooner it reports, so that each has its children's data by its own turn.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+from spaceospf.diffusion.radio import Radio
+from spaceospf.diffusion.tally import Tally
+from spaceospf.diffusion.wire import MOST_HOPS, Data, Interest
+from spaceospf.model.timers import Timer
+
+ROUND_SLOTS = MOST_HOPS + 24
+"""What is left after the last turn is for retries."""
+
+_ACK_SLOTS = 2
+_TRIES = 4
+
+
+@dataclass(slots=True)
+class _Unacknowledged:
+    data: Data
+    tries: int = 0
+    due: float = 0.0
+
+
+class Gradient:
+    """`sample` adds our own reading, and `on_end` is called when the round is over.
+
+    `parents` are the neighbours that data may go to, the first that was heard first. The sink has none.
+    """
+
+    def __init__(
+        self,
+        radio: Radio,
+        interest: Interest,
+        hops: int,
+        sample: Callable[[Tally], None],
+        on_end: Callable[[], None],
+    ) -> None:
+        self._radio, self._interest, self._hops = radio, interest, hops
+        self._sample, self._on_end = sample, on_end
+        self.tally = Tally(interest.query)
+        self.parents: list[str] = []
+        self._sequence = count()
+        self._waiting: dict[int, _Unacknowledged] = {}
+        self._has_reported = False
+        timers = radio.timers
+        self._retry = Timer(timers, self._transmit)
+        Timer(timers, self._report).start(timers.now + (MOST_HOPS - hops + 1) * radio.slot_s)
+        Timer(timers, self._end).start(timers.now + ROUND_SLOTS * radio.slot_s)
+
+    def heard(self, neighbor: str, interest: Interest) -> None:
+        """Data only goes to a node that is lower by hops and then by ID, so it cannot loop."""
+        if (interest.hops, interest.sender) < (
+            self._hops,
+            self._radio.config.id,
+        ) and neighbor not in self.parents:
+            self.parents.append(neighbor)
+
+    def receive(self, data: Data) -> None:
+        """What comes after our turn is passed on at once."""
+        if not self.tally.add(data.summary, data.rows, data.is_synthetic):
+            self._radio.journal.counters["diffusion_repeats"] += 1
+        elif self._has_reported:
+            self._pass_on()
+
+    def acknowledged(self, sequence: int) -> None:
+        self._waiting.pop(sequence, None)
+
+    def _report(self) -> None:
+        self._has_reported = True
+        self._sample(self.tally)
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        for summary, rows in self.tally.take() if self.parents else ():
+            interest, sequence = self._interest, next(self._sequence)
+            data = Data(interest.sink, interest.serial, sequence, self.tally.is_synthetic, summary, rows)
+            self._waiting[sequence] = _Unacknowledged(data)
+        self._transmit()
+
+    def _transmit(self) -> None:
+        """A parent that stays silent gives way to the next."""
+        radio = self._radio
+        for waiting in self._waiting.values():
+            if waiting.due <= radio.timers.now:
+                radio.send([self.parents[waiting.tries // _TRIES % len(self.parents)]], waiting.data)
+                waiting.tries += 1
+                waiting.due = radio.timers.now + _ACK_SLOTS * radio.slot_s
+            self._retry.start_by(waiting.due)
+
+    def _end(self) -> None:
+        if self._waiting:
+            self._radio.journal.drop("diffusion_unacknowledged", "data that no neighbour took", quiet=True)
+        self._waiting.clear()
+        self._on_end()

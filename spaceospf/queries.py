@@ -1,0 +1,5 @@
+"""Ask for data by place and condition from Python, through a running daemon. docs/queries.md has an example."""
+
+from spaceospf.daemon.query_client import QueryClient
+
+__all__ = ["QueryClient"]
