@@ -8,6 +8,7 @@ lab.py       lab and its subcommands
 bundle.py    bundle and its subcommands
 exchanges.py the conversations behind two of those
 query.py     query
+web.py       web, lab web
 decode.py    decode
 conformance.py  the conformance suite
 options.py   arguments that several commands take
@@ -23,7 +24,7 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, query, running
+from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, query, running, web
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -42,6 +43,8 @@ app.command()(operating.reload)
 app.command()(operating.restart)
 app.add_typer(operating.app, name="set")
 app.command()(conformance.conformance)
+app.command()(web.web)
+lab.app.command("web")(web.lab_web)
 app.add_typer(lab.app, name="lab")
 app.add_typer(bundle.app, name="bundle")
 

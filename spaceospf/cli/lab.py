@@ -9,6 +9,7 @@ import typer
 
 from spaceospf.cli.options import (
     DurationOption,
+    Html,
     Json,
     Log,
     Loss,
@@ -48,6 +49,7 @@ def run(
     ] = None,
     router: Router = "spaceospf",
     pcap: Pcap = None,
+    html: Html = None,
     loss: Loss = None,
     no_prediction: NoPrediction = False,
     log: Log = False,
@@ -56,11 +58,20 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a scenario to its end, count the probes lost, and clean up."""
+    from spaceospf.scenario.scene import Recording
+    from spaceospf.web.document import check_writable, write_page
+
     scenario = scenario_from(source, length, loss, no_prediction)
+    if html:
+        check_writable(html)
     result = _launch(
         scenario, name, scenario.lab_speed if speed is None else speed, False, timeout, pcap, router
     )
-    entries = result.pop("log")
+    entries, flows = result.pop("log"), result.pop("series")
+    if html:
+        recording = Recording(scenario)
+        recording.read(entries)
+        write_page(html, recording.fields(flows))
     for entry in entries if log else ():
         note(entry)
     print_report(result, as_json)

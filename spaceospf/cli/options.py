@@ -34,6 +34,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Pcap = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Write what is sent to DIR/ospf.pcap and DIR/bundles.pcap.")
 ]
+Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write it as one web page.")]
 Loss = Annotated[
     float | None, typer.Option(metavar="P", help="The chance, 0 to 1, that a link loses each frame.")
 ]

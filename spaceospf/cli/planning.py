@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from spaceospf.cli.options import DurationOption, Json, MetricOption, Source, duration, scenario_from
+from spaceospf.cli.options import DurationOption, Html, Json, MetricOption, Source, duration, scenario_from
 from spaceospf.cli.output import count, note, print_json, print_table
 from spaceospf.model.contact import Route
 from spaceospf.model.errors import InputError, blame
@@ -17,12 +17,18 @@ def contacts(
     source: Source,
     style: Annotated[Literal["table", "json", "csv", "ion", "hdtn"], typer.Option("--format")] = "table",
     length: DurationOption = None,
+    html: Html = None,
 ) -> None:
     """List when each link is up, with its delay and rate."""
     from spaceospf.formats import export
     from spaceospf.scenario.plan import contact_plan
+    from spaceospf.scenario.scene import scene
+    from spaceospf.web.document import write_page
 
-    plan = contact_plan(scenario_from(source, length))
+    scenario = scenario_from(source, length)
+    if html:
+        write_page(html, scene(scenario, (scenario.start, scenario.end)))
+    plan = contact_plan(scenario)
     if style == "table":
         print_table(
             ["from", "to", "start (s)", "end (s)", "delay (ms)", "rate (bit/s)"],

@@ -11,6 +11,7 @@ import typer
 from spaceospf.cli.options import (
     DEFAULT_SOCKET,
     DurationOption,
+    Html,
     Json,
     Log,
     Loss,
@@ -32,6 +33,7 @@ def sim(
     length: DurationOption = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same run.")] = 0,
     pcap: Pcap = None,
+    html: Html = None,
     loss: Loss = None,
     no_prediction: NoPrediction = False,
     log: Log = False,
@@ -41,17 +43,25 @@ def sim(
     from spaceospf.formats.pcap import Capture
     from spaceospf.ospf.router import LogEntry
     from spaceospf.scenario.model import Member
+    from spaceospf.scenario.scene import Recording, series
     from spaceospf.sim.simulation import Simulation
+    from spaceospf.web.document import check_writable, write_page
 
     scenario = scenario_from(source, length, loss, no_prediction)
+    recording = Recording(scenario)
+    if html:
+        check_writable(html)
 
-    def print_entry(member: Member, entry: LogEntry) -> None:
-        note(f"{entry.time - scenario.start:10.3f} {member.name}: {entry.text}")
+    def hear(member: Member, entry: LogEntry) -> None:
+        if html:
+            recording.hear(member.name, entry.time, entry.text)
+        if log:
+            note(f"{entry.time - scenario.start:10.3f} {member.name}: {entry.text}")
 
     with (
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
-        simulation = Simulation(scenario, seed, capture, print_entry if log else None)
+        simulation = Simulation(scenario, seed, capture, hear if log or html else None)
         reported = time.monotonic()
         for step in range(1, 1000):
             simulation.run_until(scenario.start + scenario.duration_s * step / 1000)
@@ -61,6 +71,8 @@ def sim(
                     f"{format_duration(simulation.now - scenario.start)} of {format_duration(scenario.duration_s)}"
                 )
         result = simulation.finish()
+    if html:
+        write_page(html, recording.fields(series(scenario, simulation.probes)))
     print_report(result | {"shortfalls": simulation.shortfalls}, as_json)
 
 

@@ -26,6 +26,7 @@ from spaceospf.node import orders, views
 from spaceospf.node.config import RouterConfig, load_static_plan
 from spaceospf.node.node import Node
 from spaceospf.node.paths import flooded_plan, intermittent_paths
+from spaceospf.node.scene import pulse_of, scene_of
 from spaceospf.node.space_routes import NextHop
 from spaceospf.routing.pls import Metric
 
@@ -205,6 +206,10 @@ class Daemon:
             if metric not in get_args(Metric):
                 raise InputError(f'"{metric}" is not a metric; {suggest(str(metric), get_args(Metric))}')
             return await asyncio.to_thread(intermittent_paths, plan, self.config.routing.algorithm, metric)
+        if what == "scene":
+            return await asyncio.to_thread(scene_of(self.node).fields)
+        if what == "pulse":
+            return pulse_of(self.node)
         if what not in views.VIEWS:
             raise InputError(f'"{what}" cannot be shown; {suggest(what, [*views.VIEWS, "paths"])}')
         try:

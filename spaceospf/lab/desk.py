@@ -17,8 +17,10 @@ from spaceospf.lab.judge import Judge
 from spaceospf.lab.member import control_socket, read_log
 from spaceospf.model.errors import InputError
 from spaceospf.model.time import format_instant
+from spaceospf.node.scene import LIVE_AHEAD_S, LIVE_BEHIND_S
 from spaceospf.scenario.model import Member, Resident, Scenario
 from spaceospf.scenario.names import find
+from spaceospf.scenario.scene import scene
 from spaceospf.scenario.truth import Truth
 
 
@@ -62,11 +64,33 @@ class Desk:
                 client.send({"result": self._explain(self._in_space(source), self._in_space(goal), clock)})
             case {"command": "enter", "router": name}:
                 self._admit(client, member(name))
+            case {"command": "scene"}:
+                client.send({"result": scene(self._scenario, self._horizon(clock.now()))})
+            case {"command": "pulse", "router": name}:
+                pulse = self._fleet.ask(member(name), command="show", what="pulse")
+                client.send({"result": pulse or {"now": clock.now(), "changes": []}})
+            case {"command": "socket", "router": name}:
+                self._hand_socket(client, member(name))
             case {"command": "down"}:
                 client.send({"result": None}, [self._door.keeper])
                 raise SystemExit
             case _:
                 raise InputError("the lab does not know that request; it may be of another release")
+
+    def _horizon(self, now: float) -> tuple[float, float]:
+        """Far enough ahead for a path between planets to end within it."""
+        ahead_s = LIVE_AHEAD_S + 4 * self._scenario.longest_delay_s
+        return max(self._scenario.start, now - LIVE_BEHIND_S), now + ahead_s
+
+    def _hand_socket(self, client: Conversation, node: Member | Resident) -> None:
+        try:
+            descriptor = os.open(control_socket(node), os.O_PATH)
+        except FileNotFoundError:
+            raise InputError(f'"{node.name}" does not run spaceospf; name another router') from None
+        try:
+            client.send({"result": None}, [descriptor])
+        finally:
+            os.close(descriptor)
 
     def _admit(self, client: Conversation, node: Member | Resident) -> None:
         """Hand over the namespaces to enter, in the order in which that can be done."""

@@ -28,6 +28,7 @@ from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
+from spaceospf.scenario.scene import series
 from spaceospf.scenario.schema import Stock
 from spaceospf.scenario.truth import Truth
 
@@ -183,6 +184,7 @@ class Supervisor:
             "stretch": stretch,
         }
         lab |= {"late_route_changes": None if self._options.stock else late, **channel}
+        result["series"] = series(scenario, probes)
         return result | {"lab": lab, "shortfalls": shortfalls, "log": self._fleet.merged_log()}
 
     def _probe(self) -> list[Probes]:

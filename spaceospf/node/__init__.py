@@ -13,4 +13,5 @@ queries.py       joins diffusion's gateway to the bundle agent
 orders.py        a new trajectory or a planned outage, given at run time
 views.py         what `show` prints
 link_views.py    the same for interfaces and links
+scene.py         what the web page draws
 """

@@ -11,6 +11,7 @@ grid.py        planes, slots and grid crosslinks
 search.py      the times at which a function of time is positive
 rays.py        the ray between two routers: its light time, and what is in its way
 visibility.py  passes and schedules of a link
+tracks.py      the points beneath a router or the Sun, for a map
 
 Positions are kilometres in the frame of the trajectory's body (for States, the ICRF), one row for each instant.
 """

@@ -15,5 +15,6 @@ truth.py        the physical network, which the simulator and the lab's channel 
 convergence.py  what stands between the routers and convergence
 traffic.py      the bundles of a flow
 report.py       probes into the result of a run
+scene.py        what the web page draws of a scenario and a run
 builtin/        the built-in scenarios
 """

@@ -97,23 +97,26 @@ class Lane:
 
 
 class Truth:
-    """`lanes[a][b]` carries frames from router number a to router number b."""
+    """`lanes[a][b]` carries frames from router number a to router number b.
+
+    `working` holds when each link has no fault, and has both its ends in one area.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self.lanes: dict[int, dict[int, Lane]] = {member.number: {} for member in scenario.members.values()}
-        self._working: dict[tuple[int, int], tuple[Window, ...]] = {}
+        self.working: dict[tuple[int, int], tuple[Window, ...]] = {}
         for link in scenario.links:
             a, b = link.a.number, link.b.number
             faults = [fault for fault in scenario.faults if fault.routers <= {a, b}]
-            self._working[a, b] = working = overlap(_unbroken(faults), merge(sorted(link.areas.values())))
+            self.working[a, b] = working = overlap(_unbroken(faults), merge(sorted(link.areas.values())))
             forth, back = (_unbroken(f for f in faults if f.routers != {sender}) for sender in (a, b))
             self.lanes[a][b] = Lane(link, False, working, forth)
             self.lanes[b][a] = self.lanes[a][b] if link.is_symmetric else Lane(link, True, working, back)
 
     def contacts(self, start: float, end: float) -> Iterator[Contact]:
         """When each direction of each link works, between router numbers, with its delay as it rises."""
-        for pair, working in self._working.items():
+        for pair, working in self.working.items():
             for a, b in (pair, pair[::-1]):
                 lane = self.lanes[a][b]
                 for first, last in overlap(lane.in_view(start, end), working):
@@ -122,7 +125,7 @@ class Truth:
 
     def history(self, start: float, end: float) -> "History":
         up, sets = {}, []
-        for (a, b), working in self._working.items():
+        for (a, b), working in self.working.items():
             forth, back = self.lanes[a][b], self.lanes[b][a]
             views = forth.in_view(start, end)
             views = views if back is forth else overlap(views, back.in_view(start, end))

@@ -69,8 +69,8 @@ class Simulation:
         self._random, self.loss = random.Random(seed), scenario.loss
         self._truth, self._configs = Truth(scenario), Configs(scenario)
         self._convergence = Convergence(scenario, self._truth)
-        self._probes = [Probes() for _ in scenario.flows]
-        self._streams = BundleStream.all_of(scenario, self._probes)
+        self.probes = [Probes() for _ in scenario.flows]
+        self._streams = BundleStream.all_of(scenario, self.probes)
         self._in_flight = 0
         self._tally = Tally()
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
@@ -111,7 +111,7 @@ class Simulation:
                 self._tally.add(station.member.number, views.counted(station.node))
         while self._in_flight:
             self.run_until(self._queue[0][0])
-        return report(self.scenario, self._truth, self.converged_at, self._probes, self._tally)
+        return report(self.scenario, self._truth, self.converged_at, self.probes, self._tally)
 
     def serve(self, station: Station, node: Node) -> None:
         """Carry out what a node asks for after it was called."""
@@ -230,7 +230,7 @@ class Simulation:
                 self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
             for stream in self._streams:
                 self._at(max(self.now, stream.flow.at), self._send_bundle, stream)
-            for flow, probes in zip(self.scenario.flows, self._probes, strict=True):
+            for flow, probes in zip(self.scenario.flows, self.probes, strict=True):
                 if flow.kind != "ip":
                     continue
                 source, goal = self.stations[flow.source.name], self.stations[flow.destination.name]

@@ -1,0 +1,53 @@
+"""The page as one file, which its content security policy keeps from loading anything."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+from spaceospf.model.errors import InputError
+
+_SCRIPTS = ("text", "network", "map", "timelines", "charts", "panels", "live", "main")
+
+
+def render(scene: Mapping[str, object] | None) -> str:
+    """Without a scene, the page asks the server that it came from."""
+    style, script = _source("style.css"), "".join(_source(f"{name}.js") for name in _SCRIPTS)
+    policy = (
+        f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}; img-src data:; "
+        "base-uri 'none'; form-action 'none'" + ("; connect-src 'self'" if scene is None else "")
+    )
+    # With no "<" in it, no name can end the element that holds it.
+    data = json.dumps(scene, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    return Template(_source("index.html")).substitute(policy=policy, style=style, script=script, scene=data)
+
+
+def check_writable(path: Path) -> None:
+    """So that a long run does not end in this error. A file that is there keeps what it holds."""
+    was_there = path.exists() or path.is_symlink()
+    _write(path, "a", "")
+    if not was_there:
+        path.unlink()
+
+
+def write_page(path: Path, scene: Mapping[str, object]) -> None:
+    _write(path, "w", render(scene))
+
+
+def _write(path: Path, mode: str, text: str) -> None:
+    try:
+        with path.open(mode, encoding="utf-8", newline="\n") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"--html: cannot write {path}: {error.strerror}; choose another path") from None
+
+
+def _source(name: str) -> str:
+    return (files("spaceospf.web") / "page" / name).read_text(encoding="utf-8")
+
+
+def _digest(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

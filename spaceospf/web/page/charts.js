@@ -1,0 +1,51 @@
+// Delay as a line and loss as bars: measured for each flow, and worked out for the chosen pair.
+
+const PLANNED_SAMPLES = 120;
+
+function shape(tag, attributes, ...children) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+
+/** `delays` has null where nothing arrived, and `losses` is from 0 to 1. Both are even bins over the span. */
+function chart(network, title, remark, delays, losses) {
+  const known = delays.filter((delay) => delay !== null), low = Math.min(...known), high = Math.max(...known);
+  let line = "", dots = "", isJoined = false;
+  delays.forEach((delay, i) => {
+    const point = `${i + 0.5} ${high > low ? 80 - (60 * (delay - low)) / (high - low) : 50}`;
+    if (delay !== null) line += isJoined ? `L${point}` : `M${point}h0`;
+    if (delay !== null && known.length <= 12) dots += `M${point}h0`;
+    isJoined = delay !== null || (isJoined && !losses[i]);
+  });
+  const bars = losses.map((loss, i) => (loss ? `M${i} 100h1v${-Math.max(4, 100 * loss)}h-1z` : "")).join("");
+  const picture = shape(
+    "svg", { viewBox: `0 0 ${delays.length} 100`, preserveAspectRatio: "none", role: "img", "aria-label": remark },
+    shape("path", { class: "loss", d: bars }), shape("path", { class: "delay", d: line }), shape("path", { class: "delay dots", d: dots }),
+  );
+  const scale = known.length ? [high, low].map((delay) => make("span", "", duration(delay))) : [];
+  const caption = make("figcaption", "", title, make("small", "", remark));
+  return make("figure", "", caption, make("div", "plot", picture, ...scale, cursor()), axis(network, 3));
+}
+
+function flowChart(network, { from, to, kind, sent, lost, delay }) {
+  const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
+  const remark = `measured: ${(sum(sent) - sum(lost)).toLocaleString("en")} of ${counted(sum(sent), kind === "ip" ? "packet" : "bundle")} arrived`;
+  return chart(network, `${from} → ${to}`, remark, delay, lost.map((number, i) => number && number / sent[i]));
+}
+
+/** Pauses between searches, so that the map keeps moving. */
+async function plannedChart(network, source, goal) {
+  const delays = [];
+  for (let i = 0, rested = performance.now(); i < PLANNED_SAMPLES; i++) {
+    const time = network.start + ((network.end - network.start) * (i + 0.5)) / PLANNED_SAMPLES;
+    const hops = network.path(source, goal, time);
+    delays.push(hops && (hops.at(-1)?.arrival ?? time) - time);
+    if (performance.now() > rested + 5) rested = await new Promise(setTimeout).then(() => performance.now());
+  }
+  const losses = delays.map((delay) => Number(delay === null));
+  const figure = chart(network, `${source.name} → ${goal.name}`, "best possible, with waits; red is no path", delays, losses);
+  figure.className = "planned";
+  return figure;
+}

@@ -1,0 +1,129 @@
+// What is chosen, what time it is, and the controls that change them.
+
+const PLAY_S = 90;
+
+class Page {
+  constructor(isLive) {
+    Object.assign(this, { isLive, time: 0, now: 0, maps: [], cursors: document.getElementsByClassName("cursor") });
+    this.resizes = new ResizeObserver(() => {
+      for (const map of this.maps) map.fit();
+      this.draw();
+    });
+    byId("slider").oninput = (event) => {
+      this.setMode("still");
+      this.setTime(event.target.valueAsNumber);
+    };
+    byId("play").onclick = () => this.setMode(this.mode === "playing" ? "still" : "playing");
+    byId("follow").onclick = () => this.setMode("following");
+    byId("from").onchange = byId("to").onchange = () => this.choose();
+    byId("follow").hidden = !isLive;
+    this.setMode(isLive ? "following" : "still");
+  }
+
+  load(scene) {
+    const before = this.network, network = (this.network = new Network(scene)), { routers } = network;
+    const shift = before ? before.origin - network.origin : 0;
+    this.now += shift;
+    document.title = `${scene.title} · spaceospf`;
+    say(byId("title"), scene.title);
+    Object.assign(byId("slider"), { min: network.start, max: network.end });
+
+    const outline = (each) => JSON.stringify([each?.routers.map((router) => router.name), each?.areas.map((area) => area.members.map(([name]) => name))]);
+    if (outline(before?.scene) !== outline(scene)) {
+      const sites = routers.filter((router) => router.is_site), ends = sites.length > 1 ? sites : routers;
+      const usual = { from: scene.is_one_router ? routers[0] : ends[0], to: ends.at(-1) };
+      for (const end of ["from", "to"]) {
+        const kept = before?.routers.length > 1 ? this[end].id : scene.flows?.[0]?.[end];
+        byId(end).replaceChildren(...routers.map((router) => new Option(router.name, router.index)));
+        byId(end).value = (network.named.get(kept) ?? usual[end]).index;
+      }
+      this.tree = new AreaTree(scene.areas);
+    }
+    const bodies = [...new Set(routers.map((router) => router.body))];
+    this.maps = bodies.map((body) => new BodyMap(network, body, (router, isGoal) => {
+      byId(isGoal ? "to" : "from").value = router.index;
+      this.choose();
+    }));
+    byId("maps").replaceChildren(...this.maps.map((map) => map.element));
+    this.resizes.disconnect();
+    this.resizes.observe(byId("maps"));
+    this.flowCharts = (scene.flows ?? []).map((flow) => flowChart(network, flow));
+    this.time += shift;
+    this.choose();
+    this.setTime(this.time);
+  }
+
+  choose() {
+    const { network } = this, before = this.focus;
+    const [from, to] = ["from", "to"].map((end) => (this[end] = network.routers[byId(end).value]));
+    this.focus = network.scene.is_one_router ? network.routers[0] : from;
+    for (const element of document.querySelectorAll(".chosen")) say(element, this.focus.name);
+    this.contacts = new Timeline(byId("contacts"), network, contactRows(this.focus), "It has no scheduled contact.");
+    this.showChanges(network.scene.changes?.[from.index] ?? (before?.id === this.focus.id ? this.changes : []));
+    plannedChart(network, from, to).then((figure) => {
+      if (from !== this.from || to !== this.to) return;
+      byId("charts").replaceChildren(figure, ...this.flowCharts);
+      this.redraw();
+    });
+  }
+
+  showChanges(changes) {
+    this.changes = changes;
+    const rows = neighborRows(this.network, this.focus, changes, this.isLive ? this.now + 0.001 : Infinity);
+    this.neighbors = new Timeline(byId("neighbors"), this.network, rows, "No neighbour's state is known.");
+    this.redraw();
+  }
+
+  hear({ now, changes }) {
+    this.now = now - this.network.origin;
+    this.showChanges(changes);
+    if (this.mode === "following") this.setTime(this.now);
+  }
+
+  setMode(mode) {
+    this.mode = mode;
+    this.playedAt = performance.now();
+    say(byId("play"), mode === "playing" ? "Pause" : "Play");
+    byId("follow").setAttribute("aria-pressed", mode === "following");
+    if (this.network) this.setTime(mode === "following" ? this.now : this.time);
+  }
+
+  setTime(time) {
+    // Contacts are open at their ends, so at the very end none would be up.
+    this.time = Math.max(this.network.start, Math.min(time, this.network.end - 0.001));
+    this.redraw();
+  }
+
+  redraw() {
+    this.frame ??= requestAnimationFrame(() => {
+      this.frame = null;
+      if (this.mode === "playing") {
+        const { start, end } = this.network, before = this.playedAt;
+        this.playedAt = performance.now();
+        const time = this.time + ((end - start) * (this.playedAt - before)) / 1000 / PLAY_S;
+        this.setTime(time < end ? time : start);
+      }
+      this.draw();
+    });
+  }
+
+  draw() {
+    const { network, time, from, to } = this, hops = network.path(from, to, time);
+    network.moveTo(time);
+    for (const map of this.maps) map.draw(hops ?? [], [from, to]);
+    showPath(from, hops, time);
+    for (const panel of [this.contacts, this.neighbors, this.tree]) panel.show(time);
+    for (const line of this.cursors) line.style.transform = `translateX(${100 * network.fraction(time)}%)`;
+    byId("slider").value = time;
+    const offset = Math.round(this.isLive ? time - this.now : time);
+    const relative = this.isLive && !offset ? "now" : `${offset < 0 ? "−" : "+"}${duration(Math.abs(offset))}`;
+    say(byId("clock"), `${utc(network.origin + time)} UTC · ${relative}`);
+    const up = network.links.filter((link) => link.isUp).length;
+    say(byId("summary"), `${counted(network.routers.length, "router")} · ${counted(up, "link")} up`);
+  }
+}
+
+const embedded = JSON.parse(byId("scene").textContent);
+const page = new Page(!embedded);
+if (embedded) page.load(embedded);
+else keepUp(page);

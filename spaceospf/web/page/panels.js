@@ -1,0 +1,57 @@
+// The path hop by hop, and the tree of areas.
+
+function showPath(source, hops, time) {
+  const lines = hops ? [["", source.name, ""]] : [];
+  for (const { from, to, wait, delay } of hops ?? []) {
+    if (wait) lines.push(["wait", `waits at ${from.name}`, duration(wait)]);
+    lines.push(["", to.name, duration(delay)]);
+  }
+  const list = byId("hops");
+  while (list.children.length > lines.length) list.lastChild.remove();
+  lines.forEach(([kind, name, length], i) => {
+    const item = list.children[i] ?? list.appendChild(make("li", "", make("span"), make("span")));
+    if (item.className !== kind) item.className = kind;
+    say(item.firstChild, name);
+    say(item.lastChild, length);
+  });
+
+  let verdict = hops ? "Choose two different routers." : "No path before the end of the timeline.";
+  if (hops?.length) {
+    const waited = hops.reduce((total, hop) => total + hop.wait, 0);
+    verdict = `${duration(hops.at(-1).arrival - time)} over ${counted(hops.length, "hop")}, `;
+    verdict += waited ? `${duration(waited)} of it waiting` : "with no wait";
+  }
+  say(byId("verdict"), verdict);
+}
+
+/** A border router is one that is also in an area above. */
+class AreaTree {
+  constructor(areas) {
+    const stays = areas.flatMap((area) => area.members.flatMap(([, ...edges]) => edges));
+    this.changes = [...new Set(stays)];
+    const lineage = [];
+    this.areas = areas.map((area) => {
+      lineage.length = Math.min(lineage.length, area.depth);
+      const entry = { ...area, above: [...lineage], count: make("span"), names: make("p") };
+      entry.element = make("details", "", make("summary", "", `${area.name} `, entry.count), entry.names);
+      entry.element.style.marginLeft = `${16 * area.depth}px`;
+      entry.element.open = area.members.length <= 24;
+      lineage.push(entry);
+      return entry;
+    });
+    byId("areas").replaceChildren(...this.areas.map((area) => area.element));
+  }
+
+  show(time) {
+    const era = this.changes.filter((change) => change <= time).length;
+    if (era === this.era) return;
+    this.era = era;
+    for (const area of this.areas) {
+      const present = area.members.filter(([, start = time, end = Infinity]) => start <= time && time < end);
+      area.present = new Set(present.map(([name]) => name));
+      const isBorder = (name) => area.above.some((other) => other.present.has(name));
+      say(area.count, counted(area.present.size, "router"));
+      say(area.names, [...area.present].map((name) => (isBorder(name) ? `${name} (border)` : name)).join(", "));
+    }
+  }
+}

@@ -1,0 +1,35 @@
+"use strict";
+// Elements and words. Names reach the document only as text nodes, through `make` and `say`.
+
+const byId = (id) => document.getElementById(id);
+
+function make(tag, className, ...children) {
+  const element = document.createElement(tag);
+  if (className) element.className = className;
+  element.append(...children);
+  return element;
+}
+
+function say(element, text) {
+  if (element.textContent !== text) element.textContent = text;
+}
+
+function duration(seconds) {
+  const units = [[1, 1e-3, "ms"], [180, 1, "s"], [10800, 60, "min"], [259200, 3600, "h"], [Infinity, 86400, "d"]];
+  const [, size, unit] = units.find(([limit]) => Math.abs(seconds) < limit);
+  return seconds ? `${Number((seconds / size).toFixed(1))} ${unit}` : "0 s";
+}
+
+const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+
+const utc = (instant) => new Date(instant * 1000).toISOString().slice(0, 19).replace("T", " ");
+
+/** Times of day across the span, or dates if it is long. */
+function axis(network, marks) {
+  const length = network.end - network.start;
+  const [first, last] = length > 259200 ? [5, 10] : [11, length < 3600 ? 19 : 16];
+  const label = (_, i) => utc(network.origin + network.start + (length * i) / (marks - 1)).slice(first, last);
+  return make("div", "axis", ...Array.from({ length: marks }, label).map((text) => make("span", "", text)));
+}
+
+const cursor = () => make("div", "overlay", make("div", "cursor"));

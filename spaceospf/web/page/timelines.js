@@ -1,0 +1,62 @@
+// Rows of bars over time: a router's contacts, and its neighbours' states.
+
+/** Each row is a name, its spans, and `describe`, which gives the words for a time and the span that holds it. */
+class Timeline {
+  constructor(container, network, rows, whenEmpty) {
+    const bar = ({ start, end, state, reason }) => {
+      const element = make("i"), left = network.fraction(start);
+      element.dataset.state = state;
+      element.title = `${state} from ${utc(network.origin + start)}${reason ? `: ${reason}` : ""}`;
+      element.style.left = `${100 * left}%`;
+      element.style.width = `${100 * (network.fraction(end) - left)}%`;
+      return element;
+    };
+    this.rows = rows.map((row) => ({ ...row, label: make("span") }));
+    const elements = this.rows.map(({ name, spans, label }) => {
+      const bars = spans.filter((span) => span.end > network.start).map(bar);
+      return make("div", "row", Object.assign(make("span", "", name), { title: name }), make("div", "lane", ...bars), label);
+    });
+    const scrolled = container.firstChild?.scrollTop ?? 0;
+    const sheet = make("div", "rows", make("div", "sheet", ...elements, cursor()));
+    container.replaceChildren(...(rows.length ? [sheet, axis(network, 5)] : [make("p", "empty", whenEmpty)]));
+    if (scrolled) sheet.scrollTop = scrolled;
+  }
+
+  show(time) {
+    for (const { spans, describe, label } of this.rows) {
+      const span = spans.find(({ start, end }) => start <= time && time < end);
+      say(label, span ? describe(time, span) : "");
+      if (span && label.dataset.state !== span.state) label.dataset.state = span.state;
+    }
+  }
+}
+
+function contactRows(router) {
+  const rows = router.ways.map(({ to, contacts }) => {
+    const spans = [];
+    for (let i = 0; i < contacts.length; i += 3) {
+      const last = spans.at(-1);
+      if (last && contacts[i] <= last.end) last.end = Math.max(last.end, contacts[i + 1]);
+      else spans.push({ start: contacts[i], end: contacts[i + 1], state: "up" });
+    }
+    return { name: to.name, spans, describe: (time) => duration(delayAt(contacts, time)) };
+  });
+  return rows.sort((a, b) => a.spans[0].start - b.spans[0].start);
+}
+
+/** A change is an instant, the neighbour's name or ID, the interface, the new state and the reason. */
+function neighborRows(network, router, changes, until) {
+  const rows = new Map();
+  for (const [instant, neighbor, place, state, reason] of changes) {
+    const name = network.named.get(neighbor)?.name ?? neighbor, key = `${name}\n${place}`;
+    if (!rows.has(key)) rows.set(key, { name, place, spans: [], describe: (_, span) => span.state });
+    const { spans } = rows.get(key), start = instant - network.origin;
+    const deaths = router.dead.map(([death]) => death).filter((death) => death >= start);
+    if (spans.length) spans.at(-1).end = Math.min(spans.at(-1).end, start);
+    spans.push({ start, end: Math.min(until, ...deaths), state, reason });
+  }
+  const all = [...rows.values()], isTwice = (row) => all.some((other) => other !== row && other.name === row.name);
+  const order = contactRows(router).map((row) => row.name);
+  all.sort((a, b) => order.indexOf(a.name) - order.indexOf(b.name));
+  return all.map((row) => (isTwice(row) ? { ...row, name: `${row.name} on ${row.place}` } : row));
+}

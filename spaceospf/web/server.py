@@ -1,0 +1,93 @@
+"""Serves the live page, to its own origin only."""
+
+import asyncio
+import contextlib
+import os
+import signal
+from collections.abc import Callable
+from ipaddress import IPv4Address, IPv6Address
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from spaceospf.model.errors import InputError, Unavailable
+from spaceospf.web.document import render
+from spaceospf.web.sources import Source
+
+_LARGEST_REQUEST_BYTES = 1 << 14
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def _authority(address: str) -> str:
+    return f"[{address}]" if ":" in address else address
+
+
+@web.middleware
+async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """A name other than localhost could be rebound to us by whoever owns it, so only our address will do.
+
+    Any port will do, since a tunnel may change it.
+    """
+    host, own = request.headers.get("Host", "").lower(), request.get_extra_info("sockname", ("",))[0]
+    name, _, port = host.rpartition(":")
+    if (name if port.isdigit() else host) not in ("localhost", "127.0.0.1", "[::1]", _authority(own)):
+        raise web.HTTPForbidden(text="this host name is not served; use the address that was printed")
+    is_foreign = request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
+    if is_foreign or request.headers.get("Origin", f"http://{host}") != f"http://{host}":
+        raise web.HTTPForbidden(text="requests from other origins are refused")
+    try:
+        return await handler(request)
+    except InputError as error:
+        raise web.HTTPBadRequest(text=str(error)) from None
+    except Unavailable as error:
+        raise web.HTTPServiceUnavailable(text=str(error)) from None
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+class _Site:
+    def __init__(self, source: Source) -> None:
+        self._source, self._page = source, render(None)
+
+    async def page(self, _: web.Request) -> web.Response:
+        return web.Response(text=self._page, content_type="text/html")
+
+    async def scene(self, _: web.Request) -> web.Response:
+        return web.json_response(await asyncio.to_thread(self._source.scene))
+
+    async def pulse(self, request: web.Request) -> web.Response:
+        return web.json_response(await asyncio.to_thread(self._source.pulse, request.query.get("router", "")))
+
+
+async def serve(
+    source: Source, address: IPv4Address | IPv6Address, port: int, on_ready: Callable[[str], None]
+) -> None:
+    """Until SIGTERM or Ctrl-C. `on_ready` gets the page's URL."""
+    site = _Site(source)
+    app = web.Application(middlewares=[_guard], client_max_size=_LARGEST_REQUEST_BYTES)
+    app.on_response_prepare.append(_add_headers)
+    app.add_routes([web.get("/", site.page), web.get("/scene", site.scene), web.get("/pulse", site.pulse)])
+    runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5)
+    await runner.setup()
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(runner.cleanup)
+        try:
+            await web.TCPSite(runner, str(address), port).start()
+        except OSError as error:
+            reason = os.strerror(error.errno) if error.errno else "it is not this machine's"
+            raise Unavailable(
+                f"cannot listen on {address} port {port}: {reason}; choose another --listen or --port"
+            ) from None
+        stopped = asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stopped.set)
+        shown = "localhost" if address.is_unspecified else _authority(str(address))
+        on_ready(f"http://{shown}:{runner.addresses[0][1]}/")
+        await stopped.wait()

@@ -1,0 +1,61 @@
+"""The page that a daemon serves, and what the server refuses."""
+
+import http.client
+import time
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.daemon.test_udp import config, free_ports
+from tests.support import run
+from tests.web.browser import MARKUP, served, visit
+
+
+def get(url, path, method="GET", body=None, **headers):
+    connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=10)
+    try:
+        connection.request(method, path, body, {k.replace("_", "-"): v for k, v in headers.items()})
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+    finally:
+        connection.close()
+
+
+@pytest.fixture
+def lone(bench):
+    return bench.daemon("r1", config(1, free_ports(), [(time.time(), time.time() + 600)]))
+
+
+def test_the_page_follows_a_daemon_and_shows_a_name_from_a_packet_as_text(browser, bench):
+    ports, windows = free_ports(), [(time.time(), time.time() + 600)]
+    first = bench.daemon("r1", config(1, ports, windows))
+    with served("web", "--socket", first.socket) as url, visit(browser, url) as page:
+        expect(page.locator("#title")).to_have_text("r1")
+        bench.daemon("r2", config(2, ports, windows).replace('"r2"', f'"{MARKUP}"'))
+        expect(page.locator("#neighbors")).to_contain_text("Full", timeout=30_000)
+        expect(page.locator("#verdict")).to_contain_text("1 ms over 1 hop", timeout=30_000)
+        expect(page.locator("#hops")).to_contain_text(MARKUP)
+        assert page.locator("img").count() == 0
+
+
+def test_only_the_servers_own_origin_and_names_are_answered(lone):
+    with served("web", "--socket", lone.socket) as url:
+        own, port = url.rstrip("/"), urlsplit(url).port
+        assert own == f"http://127.0.0.1:{port}"
+        for path in ("/", "/scene", "/pulse"):
+            assert get(url, path, Origin=own, Sec_Fetch_Site="same-origin")[0] == 200
+            assert get(url, path, Host=f"localhost:{port}")[0] == 200
+            for host in (f"other.test:{port}", f"localhost.other.test:{port}", ""):
+                assert get(url, path, Host=host)[0] == 403
+            for origin in ("http://other.test", "null", "http://127.0.0.1:1"):
+                assert get(url, path, Origin=origin)[0] == 403
+            assert get(url, path, Sec_Fetch_Site="same-site")[0] == 403
+
+        assert "cannot listen" in run("web", "--socket", lone.socket, "--port", port, status=2).stderr
+        assert "not an IP address" in run("web", "--socket", lone.socket, "--listen", "x", status=2).stderr
+        lone.process.kill()
+        lone.process.wait()
+        status, text = get(url, "/scene")
+        assert status == 503 and "no daemon answers" in text
+    assert "no daemon answers" in run("web", "--socket", lone.socket, status=2).stderr
