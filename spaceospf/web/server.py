@@ -4,13 +4,15 @@ import asyncio
 import contextlib
 import os
 import signal
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
 from ipaddress import IPv4Address, IPv6Address
 
+import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from spaceospf.model.errors import InputError, Unavailable
+from spaceospf.queries import QueryClient
 from spaceospf.web.document import render
 from spaceospf.web.sources import Source
 
@@ -21,6 +23,11 @@ _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
+
+
+class _Question(msgspec.Struct):
+    router: str
+    text: str
 
 
 def _authority(address: str) -> str:
@@ -65,6 +72,32 @@ class _Site:
     async def pulse(self, request: web.Request) -> web.Response:
         return web.json_response(await asyncio.to_thread(self._source.pulse, request.query.get("router", "")))
 
+    async def query(self, request: web.Request) -> web.StreamResponse:
+        """A line of JSON for each answer, or for an error. The query lasts only as long as the request."""
+        try:
+            question = msgspec.json.decode(await request.read(), type=_Question)
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise InputError(f'a query is JSON with "router" and "text": {error}') from None
+        response = web.StreamResponse(headers={"Content-Type": "application/x-ndjson"})
+        await response.prepare(request)
+        with contextlib.suppress(ConnectionError):
+            async with contextlib.aclosing(self._lines(question)) as lines:
+                async for line in lines:
+                    await response.write(msgspec.json.encode(line) + b"\n")
+        return response
+
+    async def _lines(self, question: _Question) -> AsyncGenerator[dict[str, object], None]:
+        try:
+            with contextlib.ExitStack() as stack:
+                path = await asyncio.to_thread(
+                    stack.enter_context, self._source.control_socket(question.router)
+                )
+                async with QueryClient(path) as client:
+                    async for answer in client.ask(question.text):
+                        yield {"answer": answer}
+        except (InputError, Unavailable) as error:
+            yield {"error": str(error)}
+
 
 async def serve(
     source: Source, address: IPv4Address | IPv6Address, port: int, on_ready: Callable[[str], None]
@@ -74,6 +107,7 @@ async def serve(
     app = web.Application(middlewares=[_guard], client_max_size=_LARGEST_REQUEST_BYTES)
     app.on_response_prepare.append(_add_headers)
     app.add_routes([web.get("/", site.page), web.get("/scene", site.scene), web.get("/pulse", site.pulse)])
+    app.router.add_post("/query", site.query)
     runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5)
     await runner.setup()
     async with contextlib.AsyncExitStack() as stack:

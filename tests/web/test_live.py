@@ -7,8 +7,9 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
+from tests.daemon.test_queries import addresses, table
 from tests.daemon.test_udp import config, free_ports
-from tests.support import run
+from tests.support import run, wait_for
 from tests.web.browser import MARKUP, served, visit
 
 
@@ -39,6 +40,36 @@ def test_the_page_follows_a_daemon_and_shows_a_name_from_a_packet_as_text(browse
         assert page.locator("img").count() == 0
 
 
+def test_the_form_streams_answers_cancels_and_explains_a_bad_query(browser, bench):
+    a, b, c = addresses(3)
+    base = bench.daemon("base", table(1, a, [b, c]))
+    sensor = bench.daemon("one", table(2, b, [a], f'reading = {{ heat = -60, note = "{MARKUP}" }}'))
+    bench.daemon("two", table(3, c, [a], "reading = { heat = -21 }\nsynthetic = true"))
+
+    def ask(text):
+        page.fill("#question", text)
+        page.press("#question", "Enter")
+
+    def is_quiet():
+        before = sensor.show("counters")
+        time.sleep(1.5)
+        return sensor.show("counters") == before
+
+    with served("web", "--socket", base.socket) as url, visit(browser, url) as page:
+        ask("mean heat every 1s")
+        second = page.locator("#answers li").nth(1)
+        expect(second).to_contain_text("2 synthetic readingsmean heat = -40.5", timeout=20_000)
+        assert not is_quiet()
+        page.click("#cancel")
+        expect(page.locator("#progress")).to_have_text("Cancelled.")
+        wait_for(is_quiet, "the sensor to stop sending", seconds=10)
+        ask("note")
+        expect(page.locator("#progress")).to_have_text("Done, with 1 answer.", timeout=20_000)
+        expect(page.locator("#answers")).to_contain_text(f"note = {MARKUP}")
+        ask("heat wher light < 1")
+        expect(page.locator("#progress")).to_contain_text('did you mean "where"?')
+
+
 def test_only_the_servers_own_origin_and_names_are_answered(lone):
     with served("web", "--socket", lone.socket) as url:
         own, port = url.rstrip("/"), urlsplit(url).port
@@ -51,6 +82,9 @@ def test_only_the_servers_own_origin_and_names_are_answered(lone):
             for origin in ("http://other.test", "null", "http://127.0.0.1:1"):
                 assert get(url, path, Origin=origin)[0] == 403
             assert get(url, path, Sec_Fetch_Site="same-site")[0] == 403
+        assert get(url, "/query", "POST", '{"router": "", "text": "a"}', Origin="http://other.test")[0] == 403
+        for body in (b"", b"[]", b'{"router": 1, "text": "a"}', b'{"router": "\xff", "text": "a"}'):
+            assert get(url, "/query", "POST", body)[0] == 400
 
         assert "cannot listen" in run("web", "--socket", lone.socket, "--port", port, status=2).stderr
         assert "not an IP address" in run("web", "--socket", lone.socket, "--listen", "x", status=2).stderr

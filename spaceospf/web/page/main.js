@@ -48,6 +48,7 @@ class Page {
     this.resizes.disconnect();
     this.resizes.observe(byId("maps"));
     this.flowCharts = (scene.flows ?? []).map((flow) => flowChart(network, flow));
+    if (this.isLive && !before) offerQueries(this);
     this.time += shift;
     this.choose();
     this.setTime(this.time);
