@@ -8,12 +8,14 @@ from pathlib import Path
 
 import pytest
 
+from spaceospf.diffusion.config import BaseConfig, DiffusionConfig
 from spaceospf.dtn.config import DtnConfig, PeerConfig
 from spaceospf.dtn.origin import Request
 from spaceospf.node.config import GatewayConfig, KernelConfig, RouterConfig
 from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import InterfaceConfig, KeyConfig, NeighborConfig, RoutingConfig, TrajectoryConfig
 from spaceospf.scenario import schema
+from tests.daemon.test_udp import free_ports
 from tests.hosts import agent, need_namespaces
 from tests.support import ROOT, program, run, write
 from tools.state_diagram import interface_diagram, neighbor_diagram
@@ -48,6 +50,7 @@ def test_a_state_diagram_is_the_table_that_the_code_runs_on(diagram):
                 GatewayConfig,
             ],
         ),
+        ("queries", [DiffusionConfig, BaseConfig]),
         ("bundles", [DtnConfig, PeerConfig, Request]),
         (
             "scenarios",
@@ -84,6 +87,13 @@ def test_the_bundle_clients_example_gets_its_bundle_back(bench, capsys):
     exec(blocks("bundles", "python")[0], example := {})
     asyncio.run(example["main"](bench.daemon("n1", agent(1)).socket))
     assert capsys.readouterr().out == "ipn:1.0 b'hello'\n"
+
+
+def test_the_query_clients_example_gets_its_reading_back(bench, capsys):
+    exec(blocks("queries", "python")[0], example := {})
+    sensor = bench.daemon("sensor", f'[diffusion]\nid = 1\nlisten = "[::1]:{free_ports()[1]}"\n')
+    asyncio.run(example["main"](sensor.socket))
+    assert capsys.readouterr().out == "-61.5 1\n"
 
 
 def test_the_scapy_example_reads_back_its_hello(capsys):

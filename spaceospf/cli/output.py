@@ -33,6 +33,14 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + "s" * (number != 1)
 
 
+def describe_answer(answer: Mapping[str, Any]) -> str:
+    found = count(answer["count"], "synthetic reading" if answer["synthetic"] else "reading")
+    if "readings" in answer:
+        return found
+    value = "none" if answer["value"] is None else f"{answer['value']:g}"
+    return f"{answer['aggregate']} {answer['attribute']} = {value}, of {found}"
+
+
 def print_shortfalls(shortfalls: Sequence[str]) -> None:
     note("routes have not converged:")
     for line in shortfalls[:10]:
@@ -82,6 +90,11 @@ def _print_summary(result: Mapping[str, Any]) -> None:
             print(
                 f"Not counted: {warm_up:,} probes sent while an end that began out of view had its cold start."
             )
+    for query in result.get("queries", ()):
+        last = "".join(f"; the last is {describe_answer(each)}" for each in query["results"][-1:])
+        print(
+            f'{query["from"]} asked "{query["ask"]}": {query["error"] or count(query["answers"], "answer") + last}.'
+        )
     if bundles := result.get("bundles"):
         print(
             f"Bundles crossed a link {count(bundles['forwarded'], 'time')}, in {bundles['bytes'] / 1e3:,.0f} kB; "

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
-from spaceospf.cli.output import count, note
+from spaceospf.cli.output import describe_answer, note
 from spaceospf.model.time import format_instant
 
 
@@ -48,12 +48,8 @@ def query(
 
 
 def _describe(answer: dict[str, Any]) -> str:
-    found = count(answer["count"], "synthetic reading" if answer["synthetic"] else "reading")
-    time = format_instant(answer["time"])
-    if "readings" in answer:
-        rows = (
-            " ".join(f"{key}={json.dumps(value)}" for key, value in row.items()) for row in answer["readings"]
-        )
-        return "\n  ".join([f"{time}  {found}", *rows])
-    value = "none" if answer["value"] is None else f"{answer['value']:g}"
-    return f"{time}  {answer['aggregate']} {answer['attribute']} = {value}, of {found}"
+    rows = (
+        " ".join(f"{key}={json.dumps(value)}" for key, value in row.items())
+        for row in answer.get("readings", ())
+    )
+    return "\n  ".join([f"{format_instant(answer['time'])}  {describe_answer(answer)}", *rows])

@@ -3,6 +3,7 @@
 The further a node is from the sink, the sooner it reports, so that each has its children's data by its own turn.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
@@ -22,6 +23,7 @@ _TRIES = 4
 @dataclass(slots=True)
 class _Unacknowledged:
     data: Data
+    parent: str = ""
     tries: int = 0
     due: float = 0.0
 
@@ -29,7 +31,7 @@ class _Unacknowledged:
 class Gradient:
     """`sample` adds our own reading, and `on_end` is called when the round is over.
 
-    `parents` are the neighbours that data may go to, the first that was heard first. The sink has none.
+    `parents` are the neighbours that data may go to, each with its hops from the sink. The sink has none.
     """
 
     def __init__(
@@ -43,7 +45,8 @@ class Gradient:
         self._radio, self._interest, self._hops = radio, interest, hops
         self._sample, self._on_end = sample, on_end
         self.tally = Tally(interest.query)
-        self.parents: list[str] = []
+        self.parents: dict[str, int] = {}
+        self._silences: Counter[str] = Counter()
         self._sequence = count()
         self._waiting: dict[int, _Unacknowledged] = {}
         self._has_reported = False
@@ -54,11 +57,8 @@ class Gradient:
 
     def heard(self, neighbor: str, interest: Interest) -> None:
         """Data only goes to a node that is lower by hops and then by ID, so it cannot loop."""
-        if (interest.hops, interest.sender) < (
-            self._hops,
-            self._radio.config.id,
-        ) and neighbor not in self.parents:
-            self.parents.append(neighbor)
+        if (interest.hops, interest.sender) < (self._hops, self._radio.config.id):
+            self.parents[neighbor] = interest.hops
 
     def receive(self, data: Data) -> None:
         """What comes after our turn is passed on at once."""
@@ -83,11 +83,14 @@ class Gradient:
         self._transmit()
 
     def _transmit(self) -> None:
-        """A parent that stays silent gives way to the next."""
+        """To the nearest parent that was heard first. One that stays silent gives way to the next."""
         radio = self._radio
         for waiting in self._waiting.values():
             if waiting.due <= radio.timers.now:
-                radio.send([self.parents[waiting.tries // _TRIES % len(self.parents)]], waiting.data)
+                if waiting.tries % _TRIES == 0:
+                    self._silences[waiting.parent] += 1
+                    waiting.parent = min(self.parents, key=lambda p: (self._silences[p], self.parents[p]))
+                radio.send([waiting.parent], waiting.data)
                 waiting.tries += 1
                 waiting.due = radio.timers.now + _ACK_SLOTS * radio.slot_s
             self._retry.start_by(waiting.due)

@@ -34,14 +34,19 @@ class Fleet:
         self.namespaces, self.in_space = namespaces, in_space
         self.running: dict[int, int] = {}
         self._nodes = {node.number: node for node in scenario.nodes.values()}
-        self._configs = Configs(scenario)
+        self._nodes |= {mote.member.number: mote.member for mote in scenario.motes.values()}
+        self._bases = {mote.member.number: mote.base.number for mote in scenario.motes.values()}
+        self._scenario, self._configs = scenario, Configs(scenario)
         self._stock = {router.number: router for router in stock_routers(scenario, in_space)}
         self.mounts = {number: make_files(router) for number, router in self._stock.items()}
 
     def start(self, node: Member | Resident, clock: Clock) -> None:
-        keep = [self.namespaces[node.number]]
-        if isinstance(node, Member) and not self.in_space:
-            job = partial(run_member, node, self._configs.for_member(node, clock.now()), clock, *keep)
+        """A rover or a sensor runs in its base station's namespace."""
+        keep = [self.namespaces[self._bases.get(node.number, node.number)]]
+        if isinstance(node, Member) and node.number not in self._stock:
+            job = partial(
+                run_member, self._scenario, node, self._configs.for_member(node, clock.now()), clock, *keep
+            )
         else:
             keep.append(self.mounts[node.number])
             job = partial(run_stock, self._stock[node.number].program, *keep)
@@ -67,8 +72,9 @@ class Fleet:
             return ask(control_socket(node), request, _PATIENCE_S)
         return None
 
-    def ask_all(self, **request: object) -> dict[int, Any]:
-        answers = {n: self.ask(self._nodes[n], **request) for n in self.running if n not in self._stock}
+    def ask_all(self, with_motes: bool = False, **request: object) -> dict[int, Any]:
+        ours = (n for n in self.running if n not in self._stock and (with_motes or n not in self._bases))
+        answers = {n: self.ask(self._nodes[n], **request) for n in ours}
         return {number: answer for number, answer in answers.items() if answer is not None}
 
     def merged_log(self) -> list[str]:

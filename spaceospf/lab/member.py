@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import os
+import random
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,9 @@ from spaceospf.lab import linux
 from spaceospf.lab.network import FOLDER
 from spaceospf.node import views
 from spaceospf.node.config import RouterConfig
-from spaceospf.scenario.model import Member, Resident
+from spaceospf.scenario.model import Member, Resident, Scenario
+from spaceospf.scenario.proximity import Proximity, inquire
+from spaceospf.scenario.surface import position
 
 
 def control_socket(member: Member | Resident) -> str:
@@ -32,10 +36,19 @@ def read_log(member: Member | Resident) -> str:
 
 
 class MemberDaemon(Daemon):
-    def __init__(self, member: Member, config: RouterConfig, clock: Clock) -> None:
+    def __init__(self, scenario: Scenario, member: Member, config: RouterConfig, clock: Clock) -> None:
         state_dir = str(FOLDER / f"{member.number}.state") if config.dtn else None
         super().__init__(replace(config, control_socket=control_socket(member), state_dir=state_dir), clock)
-        self._member = member
+        self._scenario, self._member, self._proximity = scenario, member, Proximity(scenario)
+        self._answers: dict[int, list[dict[str, Any]]] = {}
+
+    def hear(self, neighbor: str, data: bytes) -> None:
+        """A proximity network is on loopback, which the channel has no part in, so range and loss apply here."""
+        sender = self._proximity.at.get(neighbor)
+        if sender and not self._proximity.can_hear(sender, self._member, self.clock.now()):
+            return
+        if random.random() >= self._scenario.loss:
+            super().hear(neighbor, data)
 
     async def handle(self, request: dict[str, Any], caller: Caller) -> object:
         match request:
@@ -44,6 +57,15 @@ class MemberDaemon(Daemon):
             case {"command": "clock", "clock": fields}:
                 clock = Clock(*fields)
                 asyncio.get_running_loop().call_at(clock.monotonic, self.set_clock, clock)
+            case {"command": "inquire", "index": index} if self.node.queries:
+                inquiry, answers = self._scenario.queries[index], self._answers.setdefault(index, [])
+                ask = partial(inquire, self.node.queries, inquiry.text, answers)
+                asyncio.get_running_loop().call_at(self.clock.to_monotonic(inquiry.at), self.call, ask)
+            case {"command": "answers", "index": index}:
+                return self._answers.get(index, [])
+            case {"command": "manoeuvre", "at": at} if self._member.name in self._scenario.motes:
+                self.node.move(self.clock.now(), position(self._member, at))
+                self.serve()
             case {"command": "manoeuvre", "at": at} if trajectory := self._member.trajectory(at):
                 self.node.set_trajectory(self.clock.now(), trajectory)
                 self.serve()
@@ -52,9 +74,11 @@ class MemberDaemon(Daemon):
         return None
 
 
-def run_member(member: Member, config: RouterConfig, clock: Clock, namespace: int) -> None:
+def run_member(
+    scenario: Scenario, member: Member, config: RouterConfig, clock: Clock, namespace: int
+) -> None:
     linux.setns(namespace)
     os.close(namespace)
     os.nice(10)  # The channel is the laws of physics, and goes first.
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
-    asyncio.run(MemberDaemon(member, config, clock).run())
+    asyncio.run(MemberDaemon(scenario, member, config, clock).run())

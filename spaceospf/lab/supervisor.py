@@ -27,7 +27,7 @@ from spaceospf.lab.prober import Prober, thinning
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.model import Member, Scenario
-from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
+from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, query_report, report
 from spaceospf.scenario.scene import series
 from spaceospf.scenario.schema import Stock
 from spaceospf.scenario.truth import Truth
@@ -117,7 +117,7 @@ class Supervisor:
         self._progress(f"starting {len(scenario.members) + len(scenario.colonies)} daemons")
         for colony in scenario.colonies:
             self._fleet.start(colony.router, self._clock)
-        for member in scenario.members.values():
+        for member in (*scenario.members.values(), *(mote.member for mote in scenario.motes.values())):
             if scenario.is_alive(member, scenario.start):
                 self._fleet.start(member, self._clock)
 
@@ -157,19 +157,21 @@ class Supervisor:
         clock = Clock(at, instant, self._options.speed, stretch, stretch)
         if clock.speed != self._clock.speed:
             self._ask_channel(clock)
-            self._fleet.ask_all(command="clock", clock=astuple(clock))
+            self._fleet.ask_all(with_motes=True, command="clock", clock=astuple(clock))
         time.sleep(max(0.0, at - time.monotonic()))
         self._clock = clock
 
     def _measure(self, shortfalls: list[str]) -> dict[str, Any]:
         scenario = self._scenario
         probes = [Probes() for _ in scenario.flows] if shortfalls else self._probe()
-        for number, status in self._fleet.ask_all(command="status").items():
+        for number, status in self._fleet.ask_all(with_motes=True, command="status").items():
             self._tally.add(number, status["counters"])
         channel = self._ask_channel(None)
         if channel["overflowed"]:
             self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
         result = report(scenario, self._truth, self._converged_at, probes, self._tally)
+        answers = [self._answers(index) for index in range(len(scenario.queries))]
+        result |= query_report(scenario, answers, self._tally)
         sent = channel.pop("ospf")
         if self._options.stock:
             result["routing"] = dict.fromkeys(result["routing"])
@@ -187,9 +189,14 @@ class Supervisor:
         result["series"] = series(scenario, probes)
         return result | {"lab": lab, "shortfalls": shortfalls, "log": self._fleet.merged_log()}
 
+    def _answers(self, index: int) -> list[dict[str, Any]]:
+        return self._fleet.ask(self._scenario.queries[index].source, command="answers", index=index) or []
+
     def _probe(self) -> list[Probes]:
         scenario, namespaces = self._scenario, self._fleet.namespaces
         self._speed_up()
+        for index, inquiry in enumerate(scenario.queries):
+            self._fleet.ask(inquiry.source, command="inquire", index=index)
         jobs: dict[str, Callable[[Conversation], None]] = {
             "ip": lambda us: Prober(scenario, self._clock, namespaces, us).run(),
             "bundle": lambda us: asyncio.run(Courier(scenario, self._clock, us).run()),

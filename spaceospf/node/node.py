@@ -12,6 +12,7 @@ from collections.abc import Iterable
 
 from spaceospf.diffusion.core import Diffusion
 from spaceospf.diffusion.gateway import Gateway as QueryGateway
+from spaceospf.diffusion.query import Point
 from spaceospf.dtn.agent import Agent
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.store import MemoryStore, Store
@@ -126,6 +127,12 @@ class Node:
     def set_trajectory(self, now: float, trajectory: Trajectory) -> None:
         self._timers.now = now
         self.ospf.set_trajectory(trajectory)
+
+    def move(self, now: float, position: Point) -> None:
+        """For a rover."""
+        self._timers.now = now
+        if self.diffusion:
+            self.diffusion.radio.move(position)
 
     def retime(self, now: float, step_s: float = 0.0, stretch: float = 1.0) -> None:
         """The clock has jumped by `step_s`, or now runs so fast that intervals need `stretch` times as long."""

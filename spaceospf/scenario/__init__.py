@@ -4,6 +4,8 @@ schema.py       the tables of a scenario file
 build.py        those tables into routers and links
 events.py       its flows and faults
 colonies.py     its colonies
+surface.py      its rovers, sensors and queries
+proximity.py    their configurations, and who can hear whom
 names.py        making and looking up names
 areas.py        which routers are in which areas
 model.py        the result: Scenario

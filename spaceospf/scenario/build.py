@@ -39,6 +39,7 @@ from spaceospf.scenario.schema import (
     ManoeuvreTable,
     ScenarioFile,
 )
+from spaceospf.scenario.surface import build_inquiries, build_motes
 
 log = logging.getLogger(__name__)
 
@@ -94,6 +95,10 @@ class Builder:
                 f"{self._name}: start: is past the planets' ephemeris; write a time before September 2053"
             )
         colonies = build_colonies(self._name, file, self._members)
+        motes = build_motes(
+            self._name, file, self._start, self._members, len(self._members) + 2 * len(colonies) + 1
+        )
+        mortal = self._members | {name: mote.member for name, mote in motes.items()}
         scenario = Scenario(
             name=self._name,
             start=float(self._start),
@@ -105,12 +110,15 @@ class Builder:
             plan=plan,
             colonies=colonies,
             flows=build_flows(self._name, file, self._start, self._members, colonies),
-            faults=build_faults(self._name, file, self._start, self._members, links),
+            faults=build_faults(self._name, file, self._start, mortal, links),
+            motes=motes,
+            queries=build_inquiries(self._name, file, self._start, self._members, motes),
             routing=file.routing,
             timers=file.timers,
             loss=file.channel.loss,
             lab_speed=file.lab.speed,
-            dtn=file.dtn or (DtnTable() if any(flow.kind == "bundle" for flow in file.flow) else None),
+            dtn=file.dtn
+            or (DtnTable() if motes or any(flow.kind == "bundle" for flow in file.flow) else None),
         )
         # A schedule must still have some way to run when it has crossed the longest link.
         needed_s = min(_LIGHT_TIMES_AHEAD * scenario.longest_delay_s, LONGEST_HORIZON_S)

@@ -16,6 +16,7 @@ from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
 from spaceospf.scenario.model import COLONY_AREA, Link, Member, Scenario
+from spaceospf.scenario.proximity import Proximity
 from spaceospf.scenario.schema import DtnTable
 
 INTERFACE = "space0"
@@ -36,6 +37,7 @@ _TO_COLONY = InterfaceConfig(
 class Configs:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
+        self.proximity = Proximity(scenario)
         self._gateways = {colony.site.number for colony in scenario.colonies}
         self._links: dict[int, list[Link]] = defaultdict(list)
         for link in scenario.links:
@@ -44,6 +46,9 @@ class Configs:
 
     def for_member(self, member: Member, time: float) -> RouterConfig:
         """What the router starts with, if it starts at `time`."""
+        diffusion = self.proximity.config(member, time)
+        if member.name in self._scenario.motes:
+            return RouterConfig(name=member.name, diffusion=diffusion)
         trajectory = member.trajectory(time)
         links = self._links[member.number]
         interfaces = tuple(
@@ -69,6 +74,7 @@ class Configs:
             routing=self._scenario.routing,
             interface=(interfaces if links else ()) + (_TO_COLONY,) * (member.number in self._gateways),
             dtn=_dtn(member, self._scenario.dtn) if self._scenario.dtn else None,
+            diffusion=diffusion,
         )
 
 

@@ -151,6 +151,23 @@ class Flow:
 
 
 @dataclass(frozen=True, slots=True)
+class Mote:
+    """A rover or a sensor. It runs diffusion alone, and so is not among a scenario's `members`."""
+
+    member: Member
+    base: Member
+    range_km: float
+    reading: Mapping[str, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Inquiry:
+    source: Member
+    text: str
+    at: float
+
+
+@dataclass(frozen=True, slots=True)
 class Fault:
     """One router number for a router that is dead, or two for a link that is cut."""
 
@@ -177,6 +194,8 @@ class Scenario:
     lab_speed: float
     dtn: DtnTable | None = None
     colonies: tuple[Colony, ...] = ()
+    motes: dict[str, Mote] = field(default_factory=dict)
+    queries: tuple[Inquiry, ...] = ()
 
     @property
     def end(self) -> float:
@@ -210,10 +229,10 @@ class Scenario:
         return not any(f.routers == {member.number} and f.at <= time < f.until for f in self.faults)
 
     def mishaps(self) -> list[tuple[float, Member]]:
-        """Each time at which a router dies, returns or manoeuvres, in order."""
+        """Each time at which a router or a mote dies, returns or moves, in order."""
         times = {
             (time, member.number): member
-            for member in self.members.values()
+            for member in (*self.members.values(), *(mote.member for mote in self.motes.values()))
             for time in (
                 *(since for since, _ in member.course[1:]),
                 *(edge for f in self.faults if f.routers == {member.number} for edge in (f.at, f.until)),

@@ -83,6 +83,16 @@ _BUNDLE_COUNTERS = {
 }
 
 
+_DIFFUSION_COUNTERS = (
+    "readings_sent",
+    "interest_bytes",
+    "data_bytes",
+    "ack_bytes",
+    "beacon_bytes",
+    "bundle_bytes",
+)
+
+
 def report(
     scenario: Scenario, truth: Truth, converged_at: float | None, probes: Sequence[Probes], tally: Tally
 ) -> dict[str, Any]:
@@ -118,6 +128,24 @@ def report(
             else {}
         ),
     }
+
+
+def query_report(
+    scenario: Scenario, answers: Sequence[Sequence[dict[str, Any]]], tally: Tally
+) -> dict[str, Any]:
+    """More fields for a report, from the answers to each query. One that arrives after the end does not count."""
+    queries = []
+    for inquiry, heard in zip(scenario.queries, answers, strict=True):
+        results = [
+            each | {key: round(each[key] - scenario.start, 3) for key in ("time", "arrived")}
+            for each in heard
+            if each.get("arrived", math.inf) <= scenario.end
+        ]
+        error = next((each["error"] for each in heard if "error" in each), None)
+        fields = {"from": inquiry.source.name, "ask": inquiry.text, "answers": len(results)}
+        queries.append(fields | {"results": results, "error": error})
+    counters = {name: tally.total(f"diffusion_{name}") for name in _DIFFUSION_COUNTERS}
+    return {"queries": queries} | ({"diffusion": counters} if scenario.motes else {})
 
 
 def _flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
+from spaceospf.diffusion.query import LARGEST_NUMBER, Attribute
 from spaceospf.dtn.config import Policy, Protocol
 from spaceospf.dtn.wire.blocks import Priority
 from spaceospf.formats.settings import BadKey, FilePath, Table
@@ -65,6 +66,44 @@ class ColonyTable(Table, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=50)]
     site: NodeName
     router: Stock = "bird"
+
+
+Bound = Annotated[float, Meta(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
+
+
+class Surface(Table, frozen=True, kw_only=True):
+    """What rovers and fields share."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=50)]
+    base: NodeName
+    range_km: Annotated[float, Meta(gt=0, le=1e5)] = 1.0
+    synthetic: Annotated[dict[Attribute, tuple[Bound, Bound]], Meta(max_length=32)] = field(
+        default_factory=dict
+    )
+
+
+class MoveTable(Table, frozen=True, kw_only=True):
+    at: Duration
+    lat_deg: Latitude
+    lon_deg: Angle
+
+
+class RoverTable(Surface, frozen=True, kw_only=True):
+    lat_deg: Latitude
+    lon_deg: Angle
+    moves: tuple[MoveTable, ...] = ()
+
+
+class FieldTable(Surface, frozen=True, kw_only=True):
+    rows: Annotated[int, Meta(ge=1, le=16)]
+    columns: Annotated[int, Meta(ge=1, le=16)]
+    spacing_km: Annotated[float, Meta(gt=0, le=1000)] = 0.6
+
+
+class QueryTable(Table, frozen=True, kw_only=True):
+    source: NodeName = field(name="from")
+    ask: str
+    at: Duration | None = None
 
 
 class LinkTable(Attributes, frozen=True, kw_only=True):
@@ -181,6 +220,9 @@ class ScenarioFile(Table, frozen=True, kw_only=True):
     area: tuple[AreaTable, ...] = ()
     do_not_advertise: tuple[NodeName, ...] = ()
     flow: tuple[FlowTable, ...] = ()
+    rover: tuple[RoverTable, ...] = ()
+    field: tuple[FieldTable, ...] = ()
+    query: tuple[QueryTable, ...] = ()
     fault: tuple[FaultTable, ...] = ()
     manoeuvre: tuple[ManoeuvreTable, ...] = ()
 

@@ -23,11 +23,13 @@ from spaceospf.scenario.colonies import without_colonies
 from spaceospf.scenario.configs import INTERFACE, MTU, Configs
 from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import Member, Scenario
-from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, report
+from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, query_report, report
+from spaceospf.scenario.surface import position
 from spaceospf.scenario.traffic import BundleStream
 from spaceospf.scenario.truth import Lane, Truth
 from spaceospf.sim import applications
 from spaceospf.sim.frames import ospf_frame, udp_frame
+from spaceospf.sim.surface import Surface
 
 _HOP_LIMIT = 64
 _BOOT_SPREAD_S = 0.05
@@ -85,9 +87,17 @@ class Simulation:
             station.lanes = {by_number[far].link_local: (lane, by_number[far]) for far, lane in lanes}
             station.in_earshot = [way for way in station.lanes.values() if way[0].carries_multicast]
             self._at(self.now + self._random.random() * _BOOT_SPREAD_S, self._follow_scenario, station)
+        self.motes = {name: Station(mote.member, "") for name, mote in scenario.motes.items()}
+        self._surface = Surface(self, self._at, seed)
+        for station in self.motes.values():
+            self._at(self.now, self._follow_scenario, station)
         for time, member in scenario.mishaps():
-            self._at(time, self._follow_scenario, self.stations[member.name])
+            self._at(time, self._follow_scenario, self.station(member.name))
         self._at(self.now + 2 * _BOOT_SPREAD_S, self._check_convergence)
+
+    def station(self, name: str) -> Station:
+        """A router's, a rover's or a sensor's."""
+        return self.stations.get(name) or self.motes[name]
 
     def run_until(self, time: float) -> None:
         queue = self._queue
@@ -106,18 +116,21 @@ class Simulation:
             and self._queue[0][0] < last_chance
         ):
             self.run_until(self._queue[0][0])
-        for station in self.stations.values():
+        for station in (*self.stations.values(), *self.motes.values()):
             if station.node:
                 self._tally.add(station.member.number, views.counted(station.node))
         while self._in_flight:
             self.run_until(self._queue[0][0])
-        return report(self.scenario, self._truth, self.converged_at, self.probes, self._tally)
+        result = report(self.scenario, self._truth, self.converged_at, self.probes, self._tally)
+        return result | query_report(self.scenario, self._surface.answers, self._tally)
 
     def serve(self, station: Station, node: Node) -> None:
         """Carry out what a node asks for after it was called."""
         now, ospf = self.now, node.ospf
         if agent := node.dtn:
             self._serve_agent(station, agent)
+        if node.diffusion and node.diffusion.radio.outbox:
+            self._surface.transmit(station.member, node.diffusion)
         if ospf.outbox:
             for _, destination, data in node.datagrams():
                 self._transmit(station, destination, data)
@@ -187,6 +200,8 @@ class Simulation:
                     applications.listen(stream, node.dtn, partial(self._soon, station, node))
             if node.config.interface:
                 node.interface_up(self.now, INTERFACE, station.link_local, MTU)
+        elif member.name in self.motes:
+            node.move(self.now, position(member, self.now))
         elif (trajectory := member.trajectory(self.now)) and any(
             since == self.now for since, _ in member.course
         ):
@@ -228,6 +243,7 @@ class Simulation:
             self.converged_at = self.now
             for number, status in statuses.items():
                 self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
+            self._surface.begin_queries()
             for stream in self._streams:
                 self._at(max(self.now, stream.flow.at), self._send_bundle, stream)
             for flow, probes in zip(self.scenario.flows, self.probes, strict=True):

@@ -1,0 +1,100 @@
+"""One node, with its neighbours played by the test."""
+
+import random
+
+import pytest
+
+from spaceospf.diffusion import wire
+from spaceospf.diffusion.core import Filter
+from spaceospf.diffusion.gateway import Gateway
+from spaceospf.diffusion.query import Point
+from spaceospf.diffusion.syntax import parse_query
+from spaceospf.diffusion.wire import Ack, Ask, Beacon, Cancel, Data, Interest, Summary
+from spaceospf.formats.settings import convert
+from spaceospf.node.config import RouterConfig
+from spaceospf.node.node import Node
+
+UP, LEFT, RIGHT = (f"[::1]:{port}" for port in (1, 2, 3))
+
+
+@pytest.fixture
+def node():
+    position = {"body": "mars", "lat_deg": 0, "lon_deg": 0}
+    table = {"id": 5, "listen": "[::1]:5", "neighbors": [UP, LEFT, RIGHT], "position": position}
+    node = Node(convert("test", {"diffusion": table}, RouterConfig), 0.0)
+    sent(node, 0)
+    return node
+
+
+def hear(node, neighbor, message):
+    node.diffusion.receive(neighbor, wire.encode(message))
+
+
+def sent(node, until, kind=Data):
+    while node.next_timer() <= until:
+        node.handle_timer(node.next_timer())
+    decoded = ((to, wire.decode_datagram(data)) for to, data in node.diffusion.datagrams())
+    return [(to, message) for to, message in decoded if isinstance(message, kind)]
+
+
+def interest(text, spread=wire.FLOOD, serial=1):
+    return Interest(1, serial, 1, 0, spread, parse_query(text))
+
+
+def test_data_with_no_gradient_goes_no_further(node):
+    node.diffusion.publish({"t": 1})
+    hear(node, LEFT, Data(1, 1, 0, False, Summary((6,), 2), ()))
+    hear(node, UP, interest("mean t where t > 1", serial=2))
+    assert sent(node, 10, Data | Ack) == []
+    assert node.ospf.counters["dropped_diffusion_no_gradient"] == 1
+
+
+def test_a_sum_that_overlaps_another_is_not_added(node):
+    node.diffusion.publish({"t": 1})
+    hear(node, UP, interest("mean t"))
+    hear(node, LEFT, Data(1, 1, 0, False, Summary((6, 8), 10), ()))
+    hear(node, RIGHT, Data(1, 1, 0, False, Summary((7, 8), 100), ()))
+    assert sent(node, 1.65) == [(UP, Data(1, 1, 0, False, Summary((6, 8, 5), 11), ()))]
+    hear(node, UP, Ack(1, 1, 0))
+    assert sent(node, 10) == [] and not node.diffusion.gradients
+
+
+def test_a_filter_hears_only_interests_that_name_its_attributes_and_cover_the_node(node):
+    heard = []
+    node.diffusion.filters.append(Filter(frozenset("t"), heard.append))
+    texts = ["t", "u", "u where t < 1", "t within 1km of mars:5,5"]
+    for serial, text in enumerate(texts):
+        hear(node, UP, interest(text, serial=serial))
+    assert heard == [parse_query(texts[0]), parse_query(texts[2])]
+
+
+def test_greedy_forwarding_takes_the_nearest_neighbour_and_floods_at_a_void(node):
+    hear(node, LEFT, Beacon(Point("mars", 0, 1), False))
+    hear(node, RIGHT, Beacon(Point("mars", 0, 2), False))
+    hear(node, UP, interest("t within 1km of mars:0,9 by greedy", wire.TOWARD))
+    assert [(to, each.spread) for to, each in sent(node, 0, Interest)] == [(RIGHT, wire.TOWARD)]
+    hear(node, UP, interest("t within 1km of mars:0,-9 by greedy", wire.TOWARD, serial=2))
+    assert [(to, each.spread) for to, each in sent(node, 0, Interest)] == [
+        (LEFT, wire.FLOOD),
+        (RIGHT, wire.FLOOD),
+    ]
+
+
+def test_strangers_and_noise_are_counted_and_dropped(node):
+    hear(node, "[::1]:9", interest("t"))
+    node.diffusion.receive(UP, b"\x01" + random.Random(0).randbytes(40))
+    counters = node.ospf.counters
+    assert (counters["dropped_diffusion_stranger"], counters["dropped_diffusion_malformed"]) == (1, 1)
+    assert not node.diffusion.gradients
+
+
+@pytest.mark.parametrize(("order", "answers"), [("a", 3), ("aa", 3), ("ac", 0), ("ca", 0)])
+def test_a_base_station_serves_a_query_once_and_not_if_a_cancel_overtook_it(node, order, answers):
+    posted = []
+    gateway = Gateway(node.diffusion, "5", lambda to, payload, failed: posted.append(to), 0)
+    for kind in order:
+        gateway.receive(
+            "9", wire.encode(Ask(1, parse_query("t every 5s for 15s")) if kind == "a" else Cancel(1))
+        )
+    sent(node, 60)
+    assert posted == ["9"] * answers and not gateway.serving
