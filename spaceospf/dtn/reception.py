@@ -65,9 +65,9 @@ class Reception:
     def promise(self, request: Request, payload: bytes, watcher: Callable[[Promise], None]) -> None:
         """As `send`, with a deadline. `watcher` hears the promise or the refusal, and then its fate."""
         bundle, _ = self._create(request, payload)
-        if request.critical or not request.fragment or not bundle.primary.source.node:
+        if request.critical or not request.fragment or bundle.primary.source.node != self._context.node:
             raise InputError(
-                "deadline: cannot go with `critical`, an anonymous source, or a ban on fragments"
+                "deadline: cannot go with `critical`, a ban on fragments, or a source under another name"
             )
         if not request.deadline or request.deadline > request.lifetime:
             raise InputError("deadline: must be more than zero, and no more than the lifetime")

@@ -114,4 +114,4 @@ def test_decayed_objects_are_named_and_left_out(tmp_path):
 
 @pytest.mark.parametrize("file", sorted((ROOT / "conf").glob("*.toml")), ids=lambda path: path.name)
 def test_each_shipped_configuration_is_sound(file):
-    assert ": router " in run("check", file).stdout
+    assert run("check", file).stdout.startswith((f"{file}: router ", f"{file}: bundle node "))

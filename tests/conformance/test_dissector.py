@@ -65,6 +65,7 @@ def test_every_field_shows_what_was_sent(tmp_path):
         "prefix.metric": ["0"] * 6,
         "bundle.node": ["ipn:7.0"],
         "bundle.served": ["ipn:8.0 ipn:9.0"],
+        "bundle.buffer": ["1000000000"],
         "listener.protocol": ["2"],
         "listener.port": ["1113"],
         "listener.ipv4": ["192.0.2.1"],

@@ -179,12 +179,12 @@ def test_a_mismatched_neighbour_is_refused_and_the_log_says_why(other, complaint
     assert sum(complaint in line for line in pump.log) in (1, 2)
 
 
-def test_a_neighbour_that_takes_the_link_for_a_broadcast_one_is_refused_with_the_mend():
+def test_a_neighbour_that_takes_the_link_for_a_broadcast_one_is_named_with_the_mend():
     pump = Pump([colony(1, "eth0")], [])
     pump.forge(2, 1, Hello(1, 0x13, 1, 4, (1,), designated=2))
     pump.run_until(1)
-    assert list(pump.nodes[1].ospf.neighbors()) == []
-    assert any("make its interface point-to-point" in line for line in pump.log)
+    assert pump.nodes[1].ospf.counters["network_mismatches"] == 1
+    assert any('set `network = "broadcast"`' in line for line in pump.log)
 
 
 def test_many_prefixes_are_spread_over_lsas_that_fit_the_mtu():
