@@ -83,3 +83,5 @@ def test_mars_loses_nothing_across_twenty_light_minutes():
     result = run_json("sim", "mars", "--duration", "130min")
     assert result["routers"] == 16 and result["converged_after"] < 4 * LIGHT_S + 100
     assert all(flow["delivered"] == flow["sent"] > 500 for flow in result["flows"])
+    first = result["queries"][0]["results"][0]
+    assert first["count"] > 1 and first["synthetic"] and first["arrived"] - first["time"] > 1200
