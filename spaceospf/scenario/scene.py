@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ def scene(scenario: Scenario, span: Window) -> dict[str, Any]:
         segments[a, b] = forth = _schedule(link, False, span).without(broken).segments
         segments[b, a] = forth if link.is_symmetric else _schedule(link, True, span).without(broken).segments
     figures = {m.number: Figure(m.name, m.course, _deaths(scenario, m)) for m in scenario.members.values()}
-    return Scene(scenario.name, scenario.start, span, figures, segments, _areas(scenario, span)).fields()
+    title = PurePath(scenario.name).name
+    return Scene(title, scenario.start, span, figures, segments, _areas(scenario, span)).fields()
 
 
 def _schedule(link: Link, backward: bool, span: Window) -> Schedule:

@@ -1,8 +1,12 @@
 """The page of a lab, written and live."""
 
+from statistics import fmean
+
+import pytest
 from playwright.sync_api import expect
 
-from tests.support import run, run_json
+from tests.sim.test_queries import MEAN, matching, network
+from tests.support import run, run_json, scenario, write
 from tests.web.browser import chromium, served, slide, visit
 
 
@@ -14,11 +18,18 @@ def test_a_run_writes_its_states_and_probes_into_the_page(tmp_path):
         expect(page.locator("#charts")).to_contain_text(f"of {report['flows'][0]['sent']:,} packets")
 
 
-def test_a_lab_that_is_up_is_shown_live():
+def test_a_lab_that_is_up_is_shown_live_and_answers_a_query_from_the_chosen_router(tmp_path):
     assert "no lab named" in run("lab", "web", status=2).stderr
-    run("lab", "up", "ring")
+    text = network(tmp_path, contacts=[("madrid", "base", 0, 9000, 0.1)], rows=3, columns=4)
+    expected = fmean(matching(scenario(tmp_path, text)).values())
+    run("lab", "up", write(tmp_path, text), "--speed", 3)
     with served("lab", "web") as url, chromium() as browser, visit(browser, url) as page:
-        expect(page.locator("#verdict")).to_contain_text("with no wait")
-        page.select_option("#from", label="sat-0-0")
-        expect(page.locator("#neighbors .row", has_text="sat-0-7")).to_contain_text("Full")
+        page.select_option("#from", label="madrid")
+        page.select_option("#to", label="base")
+        expect(page.locator("#verdict")).to_have_text("100 ms over 1 hop, with no wait")
+        expect(page.locator("#neighbors .row", has_text="base")).to_contain_text("Full")
         expect(page.locator("#clock")).not_to_have_text(page.inner_text("#clock"))
+        page.fill("#question", MEAN)
+        page.click("#send")
+        expect(page.locator("#progress")).to_have_text("Done, with 1 answer.", timeout=60_000)
+        assert float(page.inner_text("#answers span").split(" = ")[1]) == pytest.approx(expected, abs=1e-3)

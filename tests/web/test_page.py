@@ -136,3 +136,12 @@ def test_a_file_that_cannot_be_written_is_refused_before_the_run(tmp_path):
         "sim", "iridium", "--duration", "3d", "--html", tmp_path / "no" / "x.html", status=2, timeout=30
     )
     assert "--html: cannot write" in done.stderr
+
+
+def test_a_long_timeline_scrolls_to_the_contact_that_is_up(browser, tmp_path):
+    plan = plan_file(tmp_path, [("a", f"n{i}", 10 * i, 10 * i + 10, 1) for i in range(40)])
+    run("contacts", plan, "--html", tmp_path / "page.html")
+    with visit(browser, (tmp_path / "page.html").as_uri()) as page:
+        slide(page, 305)
+        page.locator("#contacts").scroll_into_view_if_needed()
+        expect(page.locator("#contacts .row").nth(30)).to_be_in_viewport()

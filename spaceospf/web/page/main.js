@@ -39,7 +39,7 @@ class Page {
       }
       this.tree = new AreaTree(scene.areas);
     }
-    const bodies = [...new Set(routers.map((router) => router.body))];
+    const bodies = [...new Set(routers.map((router) => router.body))].sort((a, b) => !a - !b);
     this.maps = bodies.map((body) => new BodyMap(network, body, (router, isGoal) => {
       byId(isGoal ? "to" : "from").value = router.index;
       this.choose();
@@ -110,6 +110,8 @@ class Page {
 
   draw() {
     const { network, time, from, to } = this, hops = network.path(from, to, time);
+    if (this.mode !== "following" && time !== this.drawn) for (const panel of [this.contacts, this.neighbors]) panel.reveal(time);
+    this.drawn = time;
     network.moveTo(time);
     for (const map of this.maps) map.draw(hops ?? [], [from, to]);
     showPath(from, hops, time);

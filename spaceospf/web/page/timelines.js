@@ -1,5 +1,8 @@
 // Rows of bars over time: a router's contacts, and its neighbours' states.
 
+const ROW_PX = 21;
+const ROWS_IN_SIGHT = 12;
+
 /** Each row is a name, its spans, and `describe`, which gives the words for a time and the span that holds it. */
 class Timeline {
   constructor(container, network, rows, whenEmpty) {
@@ -20,6 +23,17 @@ class Timeline {
     const sheet = make("div", "rows", make("div", "sheet", ...elements, cursor()));
     container.replaceChildren(...(rows.length ? [sheet, axis(network, 5)] : [make("p", "empty", whenEmpty)]));
     if (scrolled) sheet.scrollTop = scrolled;
+    this.sheet = sheet;
+  }
+
+  /** Scrolls to the first row that is up, unless it is in sight. Rows are in order of their first contact. */
+  reveal(time) {
+    const isUp = ({ start, end, state }) => start <= time && time < end && (state === "up" || state === "Full");
+    const first = this.rows.findIndex((row) => row.spans.some(isUp));
+    if (first === this.first || first < 0 || this.rows.length <= ROWS_IN_SIGHT) return;
+    this.first = first;
+    const top = first * ROW_PX, offset = top - this.sheet.scrollTop;
+    if (offset < 0 || offset > (ROW_PX * ROWS_IN_SIGHT) / 2) this.sheet.scrollTop = top;
   }
 
   show(time) {
