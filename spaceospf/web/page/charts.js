@@ -1,6 +1,7 @@
 // Delay as a line and loss as bars: measured for each flow, and worked out for the chosen pair.
 
 const PLANNED_SAMPLES = 120;
+const LEAST_RANGE_S = 1e-5; // Anything less is rounding, and is drawn flat.
 
 function shape(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -14,7 +15,7 @@ function chart(network, title, remark, delays, losses) {
   const known = delays.filter((delay) => delay !== null), low = Math.min(...known), high = Math.max(...known);
   let line = "", dots = "", isJoined = false;
   delays.forEach((delay, i) => {
-    const point = `${i + 0.5} ${high > low ? 80 - (60 * (delay - low)) / (high - low) : 50}`;
+    const point = `${i + 0.5} ${high > low + LEAST_RANGE_S ? 80 - (60 * (delay - low)) / (high - low) : 50}`;
     if (delay !== null) line += isJoined ? `L${point}` : `M${point}h0`;
     if (delay !== null && known.length <= 12) dots += `M${point}h0`;
     isJoined = delay !== null || (isJoined && !losses[i]);
