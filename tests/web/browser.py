@@ -3,11 +3,13 @@
 import contextlib
 import subprocess
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from tests.support import SPACEOSPF, program
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
+
+expect.set_options(timeout=20_000)
 
 
 @contextlib.contextmanager

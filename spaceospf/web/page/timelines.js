@@ -72,5 +72,5 @@ function neighborRows(network, router, changes, until) {
   const all = [...rows.values()], isTwice = (row) => all.some((other) => other !== row && other.name === row.name);
   const order = contactRows(router).map((row) => row.name);
   all.sort((a, b) => order.indexOf(a.name) - order.indexOf(b.name));
-  return all.map((row) => (isTwice(row) ? { ...row, name: `${row.name} on ${row.place}` } : row));
+  return all.map((row) => (isTwice(row) ? { ...row, name: `${row.name}, ${row.place.split(" in ").at(-1)}` } : row));
 }
