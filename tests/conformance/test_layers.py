@@ -81,7 +81,12 @@ def test_the_daemon_reads_every_lsa_of_ours_as_it_was_meant():
     assert (router.valid_until, router.name, router.do_not_advertise) == (NOON_S, "gale1", True)
     site = router.coordinates.trajectory
     assert (site.body, site.lat_deg, site.lon_deg, site.min_elevation_deg) == ("mars", -5.5, 137.75, 10)
-    assert router.bundle_agent == ("ipn:7.0", (("ltp", 1113, bytes([192, 0, 2, 1])),), ("ipn:8.0", "ipn:9.0"), 10**9)
+    assert router.bundle_agent == (
+        "ipn:7.0",
+        (("ltp", 1113, bytes([192, 0, 2, 1])),),
+        ("ipn:8.0", "ipn:9.0"),
+        10**9,
+    )
     assert [e.prefix for e in prefixes.prefixes] == ["fd00:1:2::/48", "::/0", "fd00::1/128"]
     spans = [((NOON_MS + begin) / 1000, (NOON_MS + begin + 900) / 1000) for begin in (0, 2000)]
     assert link.schedule.segments == tuple((*span, 0.25, Quality(2e6, 0.125, 20)) for span in spans)

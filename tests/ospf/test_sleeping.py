@@ -144,7 +144,9 @@ def test_sr_lsas_are_renewed_before_they_run_out(routing):
     for time in range(20, 1500, 50):
         pump.run_until(time)
         held = link_lsa(pump, 3, 1, 2)
-        assert sum(end > pump.now for _, end, _, _ in held.schedule.segments) <= (2 if "tuples" in routing else 4)
+        assert sum(end > pump.now for _, end, _, _ in held.schedule.segments) <= (
+            2 if "tuples" in routing else 4
+        )
         assert pump.now < held.valid_until <= pump.now + 151
         assert set(pump.nodes[3].routes) == {"fd00::1/128", "fd00::2/128"}
         assert set(pump.nodes[2].routes) == {"fd00::1/128", "fd00::3/128"}
