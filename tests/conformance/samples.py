@@ -37,8 +37,8 @@ LSAS = [
             PREFIXES,
             s.BundleNodeTlv(text="ipn:7.0"),
             s.ListenerTlv(protocol="ltp", port=1113, address=bytes([192, 0, 2, 1])),
-            s.ServedNodesTlv(text="ipn:8.0 ipn:9.0"),
             s.BufferTlv(size=10**9),
+            s.ServedNodesTlv(text="ipn:8.0 ipn:9.0"),
         ]
     ),
     s.SpaceRouterLsa(
