@@ -42,6 +42,7 @@ async def churn(folder, dice):
     assert refusals and [number for number, _ in store.numbers()] == held
     assert (await store.write(Batch(deletes=list(held)))).rest
     assert await put(1)
+    store.close()
 
 
 def test_a_store_that_was_full_keeps_what_it_took_can_be_emptied_and_takes_bundles_again(tmp_path):
