@@ -148,7 +148,7 @@ def _describe(taken: Taken, receipt: int) -> dict[str, object]:
         "id": held.whole_id,
         "source": str(held.primary.source),
         "destination": str(held.primary.destination),
-        "created": bp.DTN_EPOCH + held.primary.created_ms / 1000 if held.primary.created_ms else None,
+        "created": bp.from_dtn_time(held.primary.created_ms) if held.primary.created_ms else None,
         "arrived": taken.unit.arrived,
         "report": record,
         "payload": taken.payload,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.admin import Subject
 from spaceospf.dtn.wire.blocks import Extensions, Leg
-from spaceospf.dtn.wire.bundle import DTN_EPOCH, IS_ADMINISTRATIVE, MUST_NOT_FRAGMENT, Bundle, Primary
+from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, MUST_NOT_FRAGMENT, Bundle, Primary, from_dtn_time
 from spaceospf.model.time import LONGEST_S
 
 SIGNAL_BYTES = 1 << 15
@@ -94,7 +94,7 @@ def _expiry(primary: Primary, age_ms: int | None, received: float) -> float:
     A bundle with neither an age nor a time, as RFC 9173's examples are, begins its life here.
     """
     if age_ms is None and primary.created_ms:
-        born = DTN_EPOCH + primary.created_ms / 1000
+        born = from_dtn_time(primary.created_ms)
     else:
         born = received - (age_ms or 0) / 1000
     return min(born + primary.lifetime_ms / 1000, received + LONGEST_S)

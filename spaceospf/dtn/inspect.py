@@ -31,7 +31,7 @@ def describe(data: bytes) -> dict[str, Any]:
     """Raises `Malformed`."""
     bundle = Bundle.decode(data)
     primary, known = bundle.primary, Extensions.of(bundle)
-    created = bp.DTN_EPOCH + primary.created_ms / 1000
+    created = bp.from_dtn_time(primary.created_ms)
     return {
         "id": str(Subject.of(bundle)),
         "from": str(primary.source),

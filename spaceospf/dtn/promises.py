@@ -14,9 +14,9 @@ from spaceospf.dtn.plan import Plan
 from spaceospf.dtn.warden import Tell
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.admin import Subject
-from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.dtn.wire.bundle import Bundle, from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
-from spaceospf.dtn.wire.reservation import Kind, Message, from_ms, to_ms
+from spaceospf.dtn.wire.reservation import Kind, Message, to_ms
 from spaceospf.model.contact import Route, ticks
 from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.time import format_duration
@@ -101,7 +101,7 @@ class Promises:
         if not (promise and promise.table and sender in promise.table.nodes):
             return
         if message.kind is Kind.ARRIVED and promise.state != "refused":
-            promise.arrived = from_ms(message.time)
+            promise.arrived = from_dtn_time(message.time)
             late_s = promise.arrived - promise.base - promise.table.arrival
             late = f"it arrived {format_duration(late_s)} late; {promise.why}".rstrip("; ")
             self._become(promise, "arrived" if late_s <= 0 else "broken", "" if late_s <= 0 else late)
@@ -112,9 +112,11 @@ class Promises:
             if message.kind is Kind.REFUSE:
                 promise.why = f"{Eid.of_node(sender)} refused, since {message.reason}"
                 promise.windows[sender, message.neighbor] = [
-                    (from_ms(a), from_ms(b)) for a, b in message.windows
+                    (from_dtn_time(a), from_dtn_time(b)) for a, b in message.windows
                 ]
-                promise.holds[sender] = [Hold(from_ms(a), from_ms(b), size) for a, b, size in message.holds]
+                promise.holds[sender] = [
+                    Hold(from_dtn_time(a), from_dtn_time(b), size) for a, b, size in message.holds
+                ]
                 promise.quotas[sender] = message.quota
                 promise.awaited.clear()
                 # Sources that collided must not do so again. The alarm starts the next attempt.

@@ -12,9 +12,9 @@ from spaceospf.dtn.origin import Origin, Request
 from spaceospf.dtn.plan import Plan
 from spaceospf.dtn.promises import Promises, Store
 from spaceospf.dtn.warden import Warden
-from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, Bundle
+from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, Bundle, from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
-from spaceospf.dtn.wire.reservation import Kind, Message, from_ms
+from spaceospf.dtn.wire.reservation import Kind, Message
 from spaceospf.model.errors import Malformed
 from spaceospf.model.time import Duration
 from spaceospf.model.timers import Timer
@@ -80,7 +80,9 @@ class Transfers:
             Timer(context.timers, partial(self._act, Eid.of_node(context.node), message)).start(context.now)
             return
         # A grant lasts as long as the request does, which must cover the last acknowledgement.
-        lifetime_s = max(0.0, from_ms(message.time) - context.now) + 4 * SLACK_S * context.timers.stretch
+        lifetime_s = (
+            max(0.0, from_dtn_time(message.time) - context.now) + 4 * SLACK_S * context.timers.stretch
+        )
         request = Request(
             to=str(Eid.of_node(node)),
             lifetime=Duration(_LIFETIME_S if message.kind in (Kind.ARRIVED, Kind.BROKEN) else lifetime_s),

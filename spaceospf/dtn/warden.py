@@ -12,8 +12,9 @@ from spaceospf.dtn.depot import Depot
 from spaceospf.dtn.forwarder import Forwarder
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.ledger import Booking
+from spaceospf.dtn.wire.bundle import from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
-from spaceospf.dtn.wire.reservation import MOST_ENTRIES, Kind, Message, from_ms, to_ms
+from spaceospf.dtn.wire.reservation import MOST_ENTRIES, Kind, Message, to_ms
 from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.size import format_size
 from spaceospf.routing.curves import Hold, peak
@@ -36,8 +37,8 @@ class Warden:
             self._depot.discard(held)
             return
         self._release(ask.transfer)
-        windows = sorted((from_ms(start), from_ms(end)) for start, end in ask.windows)
-        holds = [Hold(from_ms(start), from_ms(end), size) for start, end, size in ask.holds]
+        windows = sorted((from_dtn_time(start), from_dtn_time(end)) for start, end in ask.windows)
+        holds = [Hold(from_dtn_time(start), from_dtn_time(end), size) for start, end, size in ask.holds]
         booking = Booking(ask.attempt, ask.neighbor, windows, holds)
         taken = [] if is_restored else self._taken(ask.neighbor)
         others = [*self._ledger.holds(), Hold(0.0, math.inf, self._depot.used)]

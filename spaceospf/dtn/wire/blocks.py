@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import cbor2
 
 from spaceospf.dtn.wire import cbor
-from spaceospf.dtn.wire.bundle import DISCARD_IF_UNKNOWN, DTN_EPOCH, REPLICATE, Block, Bundle
+from spaceospf.dtn.wire.bundle import DISCARD_IF_UNKNOWN, DTN_EPOCH, REPLICATE, Block, Bundle, from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.errors import Malformed
 
@@ -46,8 +46,8 @@ class Leg(NamedTuple):
             case [end, start_ms, length_ms] if cbor.unsigned(start_ms, length_ms) and Eid.decode(end).node:
                 return cls(
                     Eid.decode(end).node,
-                    DTN_EPOCH + start_ms / 1000,
-                    DTN_EPOCH + (start_ms + length_ms) / 1000,
+                    from_dtn_time(start_ms),
+                    from_dtn_time(start_ms + length_ms),
                 )
         raise Malformed("its data does not decode")
 

@@ -38,6 +38,10 @@ def to_dtn_time(instant: float) -> int:
     return max(0, int((instant - DTN_EPOCH) * 1000))
 
 
+def from_dtn_time(time_ms: int) -> float:
+    return DTN_EPOCH + time_ms / 1000
+
+
 class Primary(NamedTuple):
     """`total` is the length of the whole payload, in a fragment only."""
 

@@ -65,7 +65,3 @@ class Message(msgspec.Struct, frozen=True, array_like=True):
 def to_ms(instant: float) -> int:
     """A DTN time. Infinity becomes one that is far enough."""
     return round(min(max(0.0, instant - DTN_EPOCH), 1e11) * 1000)
-
-
-def from_ms(time_ms: int) -> float:
-    return DTN_EPOCH + time_ms / 1000
