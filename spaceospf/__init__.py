@@ -21,7 +21,10 @@ def load_plan(path: str | PathLike[str]) -> ContactPlan:
 
 
 def best_route(plan: ContactPlan, source: str | int, destination: str | int, at: float = 0.0) -> Route | None:
-    """The route that arrives first for data ready at `at`, or None. It may wait between contacts."""
-    from spaceospf.routing.pls import earliest_routes
+    """The route that arrives first for data ready at `at`, or None. It may wait between contacts.
 
-    return earliest_routes(plan, str(source), at).get(str(destination))
+    Of equals it has the fewest hops. The first call indexes the plan, and later ones are much faster.
+    """
+    from spaceospf.routing.timetable import earliest_route
+
+    return earliest_route(plan, str(source), str(destination), at)

@@ -94,8 +94,9 @@ def route(
     """Find the best route, waiting for links where need be."""
     from spaceospf.formats.export import route_fields
     from spaceospf.routing.candidates import volume_consumption
-    from spaceospf.routing.cgr import OWLT_MARGIN, ContactGraph, Terms
+    from spaceospf.routing.cgr import OWLT_MARGIN, Terms
     from spaceospf.routing.search import cgr_routes, find_routes
+    from spaceospf.routing.timetable import Timetable
     from spaceospf.scenario.places import closest, parse_place
     from spaceospf.scenario.plan import contact_plan
 
@@ -138,7 +139,7 @@ def route(
         print_streams(scenario, known, (origin, to), ready, size_bytes, buffer or [], as_json)
         return
     if use_cgr:
-        graph = ContactGraph(known.contacts, OWLT_MARGIN * margin)
+        graph = Timetable(known.contacts, OWLT_MARGIN * margin)
         terms = Terms(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
         routes = cgr_routes(graph, origin, ready, to, 1 if place else most, terms, method or "yen")
     else:

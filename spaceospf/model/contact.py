@@ -1,7 +1,8 @@
 """Contacts, plans and routes. Times are seconds from the plan's start."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 
 def ticks(seconds: float) -> int:
@@ -34,11 +35,15 @@ class Contact:
 
 @dataclass(frozen=True, slots=True)
 class ContactPlan:
-    """`start` is the instant of time zero, where the plan has one. `nodes` includes any without contacts."""
+    """`start` is the instant of time zero, where the plan has one. `nodes` includes any without contacts.
+
+    `indexes` is where a search keeps what it has built from the contacts, for the next.
+    """
 
     contacts: tuple[Contact, ...]
     start: float | None = None
     nodes: tuple[str, ...] = ()
+    indexes: dict[type, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         ends = (name for contact in self.contacts for name in (contact.source, contact.destination))

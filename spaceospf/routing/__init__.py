@@ -9,6 +9,7 @@ search.py     one question, put to either
 For bundles, by Contact Graph Routing (Fraire, De Jonckère and Burleigh, the "CGR tutorial"):
 
 cgr.py         the contact graph and its search
+timetable.py   that search made fast, for a plan that does not change
 route_lists.py the next best route: Yen-Lawler, first-ended and first-depleted
 candidates.py  what a route can do for one bundle: backlog, ETO, PAT, EVL and bookings
 route_table.py one node's route lists across changes of the plan, and the choice among them

@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from heapq import heapify, heappop, heappush
 from itertools import accumulate
+from operator import itemgetter
 from typing import NamedTuple
 
 from spaceospf.model.contact import Contact, Route, ticks
@@ -20,8 +21,9 @@ OWLT_MARGIN = 125 / 186282
 """SABR's allowance for the change of a range while data crosses it, as a part of the light time."""
 
 Hops = tuple[Contact, ...]
-_Trail = tuple[Contact, "_Trail"] | None
-_NEVER = 1 << 200
+Trail = tuple[Contact, "Trail"] | None
+NEVER = 1 << 200
+_TIMES, _END = itemgetter(0, 1, 2), itemgetter(1)
 
 
 class _Leg(NamedTuple):
@@ -78,20 +80,29 @@ def preference(arrival: float, hops: Hops) -> tuple[float, int, float, tuple[int
 
 
 class ContactGraph:
-    """Contacts that can carry something, indexed for searching. `margin` is added to each delay, as a part of it."""
+    """Contacts that can carry something, indexed for searching. `margin` is added to each delay, as a part of it.
 
-    def __init__(self, contacts: Iterable[Contact] = (), margin: float = 0.0) -> None:
-        self.margin = margin
+    With `any_rate` those with no rate or no confidence are kept too, as PLS keeps them, and terms can have no size.
+    """
+
+    def __init__(self, contacts: Iterable[Contact] = (), margin: float = 0.0, any_rate: bool = False) -> None:
+        self.margin, self._any_rate = margin, any_rate
         self._links: dict[str, dict[str, _Link]] = {}
         for pair, some in by_pair(contacts).items():
             self.set_link(*pair, some)
 
     def set_link(self, source: str, destination: str, contacts: Iterable[Contact]) -> None:
-        usable = (c for c in dict.fromkeys(contacts) if c.rate and c.confidence and source != destination)
-        legs = sorted(map(self._leg, usable), key=lambda leg: leg[:3])
+        usable = [
+            c for c in contacts if (self._any_rate or (c.rate and c.confidence)) and source != destination
+        ]
+        legs = list(map(self._leg, usable))
+        if len(legs) > 1:
+            legs.sort(key=_TIMES)
+            if len(set(map(_TIMES, legs))) < len(legs):
+                legs = list(dict.fromkeys(legs))
         links = self._links.setdefault(source, {})
         if legs:
-            links[destination] = _Link(list(accumulate((leg.end for leg in legs), max)), legs)
+            links[destination] = _Link(list(accumulate(map(_END, legs), max)), legs)
         else:
             links.pop(destination, None)
 
@@ -104,7 +115,7 @@ class ContactGraph:
 
     def extended(self, contacts: Iterable[Contact]) -> "ContactGraph":
         """A graph with more contacts, which shares the rest with this one."""
-        graph = ContactGraph(margin=self.margin)
+        graph = ContactGraph((), self.margin, self._any_rate)
         graph._links = dict(self._links)
         for (source, destination), some in by_pair(contacts).items():
             graph._links[source] = dict(graph._links.get(source, {}))
@@ -118,7 +129,7 @@ class ContactGraph:
         """In ticks, when the first byte leaves on each hop, and when the last arrives."""
         times = []
         for start, _, delay, contact in map(self._leg, hops):
-            departure, sent = _sending(max(ready, start), contact, terms)
+            departure, sent = sending(max(ready, start), contact, terms)
             ready = sent + delay
             times.append((departure, ready))
         return times
@@ -133,7 +144,7 @@ class ContactGraph:
         """The hops that arrive first, of equals the fewest, for data that is at `source` at the tick `ready`."""
         for node, _, trail in self._explore({source: ready}, terms, visited, destination):
             if node == destination:
-                return _unwind(trail)
+                return unwind(trail)
         return None
 
     def best_routes(self, source: str, at: float, terms: Terms = ANY) -> dict[str, Route]:
@@ -141,7 +152,7 @@ class ContactGraph:
         routes: dict[str, Route] = {}
         for node, _, trail in self._explore({source: ticks(at)}, terms):
             if node not in routes:
-                routes[node] = self.route(node, _unwind(trail), at, terms)
+                routes[node] = self.route(node, unwind(trail), at, terms)
         return routes
 
     def arrivals(self, ready: Mapping[str, float]) -> dict[str, float]:
@@ -156,26 +167,26 @@ class ContactGraph:
 
     def _explore(
         self, roots: Mapping[str, int], terms: Terms, visited: Iterable[str] = (), goal: str | None = None
-    ) -> Iterator[tuple[str, int, _Trail]]:
+    ) -> Iterator[tuple[str, int, Trail]]:
         """Algorithms 1 to 3. Yields each label as it is selected, soonest first."""
         admits, is_weightless = terms.admits, not (terms.size or terms.free_from)
         fewest_hops = dict.fromkeys(visited, -1)
         soonest: dict[str, tuple[int, int]] = {}
-        queue: list[tuple[int, int, int, str, _Trail]] = [
+        queue: list[tuple[int, int, int, str, Trail]] = [
             (ready, 0, serial, node, None) for serial, (node, ready) in enumerate(roots.items())
         ]
         heapify(queue)
-        serial, too_late = len(queue), _NEVER
+        serial, too_late = len(queue), NEVER
         while queue:
             ready, hops, _, node, trail = heappop(queue)
-            if hops >= fewest_hops.get(node, _NEVER):
+            if hops >= fewest_hops.get(node, NEVER):
                 continue
             fewest_hops[node] = hops
             yield node, ready, trail
 
             hops += 1
             for neighbor, (ended, legs) in self._links.get(node, {}).items():
-                if hops >= fewest_hops.get(neighbor, _NEVER):
+                if hops >= fewest_hops.get(neighbor, NEVER):
                     continue
                 rival = soonest.get(neighbor)
                 arrival = rival[0] if rival and rival[1] <= hops and rival[0] < too_late else too_late
@@ -187,7 +198,7 @@ class ContactGraph:
                         break
                     departure = sent = start if start > ready else ready
                     if not is_weightless:
-                        departure, sent = _sending(departure, contact, terms)
+                        departure, sent = sending(departure, contact, terms)
                     fits = departure < end and sent <= end
                     if fits and sent + delay < arrival and (admits is None or admits(contact)):
                         arrival, via = sent + delay, contact
@@ -207,13 +218,13 @@ def by_pair(contacts: Iterable[Contact]) -> dict[tuple[str, str], list[Contact]]
     return dict(pairs)
 
 
-def _sending(ready: int, contact: Contact, terms: Terms) -> tuple[int, int]:
+def sending(ready: int, contact: Contact, terms: Terms) -> tuple[int, int]:
     """When the first byte and the last leave."""
     departure = max(ready, ticks(terms.free_from(contact))) if terms.free_from else ready
     return departure, departure + ticks(min(terms.size * 8 / contact.rate, 1e12))
 
 
-def _unwind(trail: _Trail) -> Hops:
+def unwind(trail: Trail) -> Hops:
     hops = []
     while trail:
         contact, trail = trail

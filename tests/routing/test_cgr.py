@@ -1,4 +1,5 @@
 import math
+import random
 from collections import defaultdict, namedtuple
 from itertools import islice
 from types import SimpleNamespace
@@ -9,12 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spaceospf
-from spaceospf.model.contact import Contact
+from spaceospf.model.contact import Contact, ContactPlan, ticks
 from spaceospf.routing.candidates import Cargo, Conditions, Volumes, size_within, volume_consumption
 from spaceospf.routing.cgr import ContactGraph, Terms
+from spaceospf.routing.pls import earliest_routes
 from spaceospf.routing.prediction import ContactLog, Encounter
 from spaceospf.routing.route_lists import best_route, yen
 from spaceospf.routing.route_table import RouteTable
+from spaceospf.routing.timetable import Timetable
 from tests.support import plan_file, run, run_json, shared
 
 NODES = st.sampled_from("12345")
@@ -71,20 +74,43 @@ def test_a_size_times_the_last_byte_and_skips_what_cannot_hold_it():
     assert "as one bundle" in done.stderr
 
 
+@pytest.mark.parametrize("graph", [ContactGraph, Timetable])
 @given(PLANS, st.integers(0, 6), st.sampled_from([0, 0, 2]))
-def test_yen_gives_what_brute_force_does_in_order(contacts, at, size):
+def test_yen_gives_what_brute_force_does_in_order(graph, contacts, at, size):
     truth = list(every_route(contacts, "1", "5", at, size))
-    found = [(r.arrival, r.hops) for r in yen(ContactGraph(contacts), "1", "5", at, Terms(size))]
+    found = [(r.arrival, r.hops) for r in yen(graph(contacts), "1", "5", at, Terms(size))]
     assert len(found) == len(truth) and set(found) == set(truth)
     assert [(arrival, len(hops)) for arrival, hops in found] == sorted((a, len(hops)) for a, hops in truth)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_timetable_finds_what_the_plain_search_and_pls_do(seed):
+    """Few nodes with many contacts make the sweep give way, and long contacts fill the slices."""
+    chance = random.Random(seed)
+    names = list(map(str, range(chance.choice([3, 6, 25]))))
+    contacts = []
+    for _ in range(400):
+        start, length = chance.randrange(300), chance.choice([1, 2, 5, 5, 5 + 200 * (seed % 2)])
+        delay, rate = chance.randrange(seed % 3, 6), chance.choice([0, 8, 8, 16])
+        contacts.append(Contact(*chance.sample(names, 2), start, start + length, delay, rate))
+    plan, plain, fast = ContactPlan(tuple(contacts)), ContactGraph(contacts), Timetable(contacts)
+    for _ in range(100):
+        (source, goal, avoided), at = chance.sample(names, 3), chance.randrange(300)
+        terms = Terms(chance.choice([0, 2, 9])).without(set(chance.sample(contacts, chance.choice([0, 380]))))
+        found = [graph.search(source, goal, ticks(at), terms, [avoided]) for graph in (plain, fast)]
+        ranks = [hops and (plain.route(goal, hops, at, terms).arrival, len(hops)) for hops in found]
+        assert ranks[0] == ranks[1]
+        routes = spaceospf.best_route(plan, source, goal, at), earliest_routes(plan, source, at).get(goal)
+        assert len({route and route.arrival for route in routes}) == 1
+
+
+@pytest.mark.parametrize("graph", [ContactGraph, Timetable])
 @given(PLANS)
-def test_the_best_route_obeys_all_four_tie_breaks(contacts):
+def test_the_best_route_obeys_all_four_tie_breaks(graph, contacts):
     def rank(arrival, hops):
         return arrival, len(hops), -min(hop.end for hop in hops), int(hops[0].destination)
 
-    best = best_route(ContactGraph(contacts), "1", "5", 0)
+    best = best_route(graph(contacts), "1", "5", 0)
     truth = min((rank(*route) for route in every_route(contacts, "1", "5", 0)), default=None)
     assert (best and rank(best.arrival, best.hops)) == truth
 

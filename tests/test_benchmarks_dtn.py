@@ -1,0 +1,24 @@
+"""The benchmarks of routes and bundles do the work that they time. Nothing here depends on speed."""
+
+from dataclasses import replace
+
+import pytest
+
+import spaceospf
+from tools.benchmark import routes
+
+
+def test_the_routes_benchmark_agrees_with_its_judge_on_each_plan():
+    figures = list(routes.run(quick=True))
+    assert len(figures) == 3 * (1 + routes.HDTN_PLAN.exists())
+    assert all(len(figure.ours) == len(figure.theirs) == 1 for figure in figures)
+
+
+def test_the_routes_benchmark_refuses_a_late_route_and_a_broken_one():
+    plan, question = routes.generated_plan(20, 1000), routes.Question("1", "2", 0)
+    route = spaceospf.best_route(plan, *question)
+    routes.check([question], [[route]], [[route.arrival]])
+    with pytest.raises(AssertionError, match="we arrive at"):
+        routes.check([question], [[route]], [[route.arrival - 1]])
+    with pytest.raises(AssertionError, match="does not arrive"):
+        routes.check([question], [[replace(route, hops=route.hops[:-1])]], [[route.arrival]])
