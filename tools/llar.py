@@ -16,7 +16,7 @@ import numpy as np
 from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.routing.next_hops import outgoing, tree
 from spaceospf.routing.phases import Margins, TwoWayLink
-from spaceospf.routing.snapshots import snapshot_at
+from spaceospf.routing.snapshots import Timeline
 from spaceospf.routing.spans import Policy
 from spaceospf.scenario.load import load_scenario
 
@@ -70,9 +70,9 @@ def all_paths(graph):
 
 def tables(links, policy, start, end):
     """Each time at which a path changes, with all the paths from then on."""
-    found, time, graph = [], start, None
+    found, time, graph, timeline = [], start, None, Timeline(links, MARGINS, policy)
     while time < end:
-        snapshot = snapshot_at(links, MARGINS, time, policy)
+        snapshot = timeline.at(time)
         if snapshot.graph != graph:
             graph, paths = snapshot.graph, all_paths(snapshot.graph)
             found += [(time, paths)] * (not found or paths != found[-1][1])

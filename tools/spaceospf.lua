@@ -71,6 +71,7 @@ define("ipv4", 4, "router", "Router")
 define("double", 8, "error_rate", "Error rate")
 define("double", 8, "power", "Power (W)")
 flag("outside", "Outside the area throughout", 0x1)
+flag("range", "A range of addresses", 0x2)
 define("uint16", 2, "reach.penalty", "Penalty")
 define("uint8", 1, "reach.hops", "Hops")
 define("uint8", 1, "reach.source", "Source", base.DEC, { "below", "outside" })
@@ -168,6 +169,11 @@ local function rows(label, size, layout)
     end
 end
 
+local function summary_flags(data, tree)
+    tree:add(fields.outside, data:peek(0, 4))
+    data:add(tree, "range")
+end
+
 local function link_flags(data, tree)
     tree:add(fields.do_not_advertise, data:peek(0, 4))
     data:add(tree, "withdrawn")
@@ -214,7 +220,7 @@ local SPACE_TLVS = {
     [7] = { label = "Tuples", "base", "rate", rows("Tuple", 12, { "begin", "period", "delay" }) },
     [8] = { label = "Definition", "router", coordinates },
     [9] = { label = "Attributes", "error_rate", "power" },
-    [10] = { label = "Reaches", "base", "outside",
+    [10] = { label = "Reaches", "base", summary_flags,
              rows("Reach", 16, { "begin", "period", "delay", "reach.penalty", "reach.hops", "reach.source" }) },
     [11] = { label = "Membership", "membership.area", "membership.joins", "membership.leaves", "address",
              rows("Peer", 16, { "router", "directed", "max_range" }) },

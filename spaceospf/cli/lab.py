@@ -15,6 +15,7 @@ from spaceospf.cli.options import (
     Loss,
     NoPrediction,
     Pcap,
+    Skew,
     Source,
     duration,
     scenario_from,
@@ -51,6 +52,7 @@ def run(
     pcap: Pcap = None,
     html: Html = None,
     loss: Loss = None,
+    skew: Skew = None,
     no_prediction: NoPrediction = False,
     log: Log = False,
     timeout: Timeout = "2min",
@@ -61,7 +63,7 @@ def run(
     from spaceospf.scenario.scene import Recording
     from spaceospf.web.document import check_writable, write_page
 
-    scenario = scenario_from(source, length, loss, no_prediction)
+    scenario = scenario_from(source, length, loss, no_prediction, skew)
     if html:
         check_writable(html)
     result = _launch(
@@ -84,13 +86,14 @@ def up(
     router: Router = "spaceospf",
     pcap: Pcap = None,
     loss: Loss = None,
+    skew: Skew = None,
     no_prediction: NoPrediction = False,
     timeout: Timeout = "2min",
     name: Name = "default",
 ) -> None:
     """Start a lab and leave it running. Returns once routes have converged."""
     result = _launch(
-        scenario_from(source, None, loss, no_prediction), name, speed, True, timeout, pcap, router
+        scenario_from(source, None, loss, no_prediction, skew), name, speed, True, timeout, pcap, router
     )
     if result["shortfalls"]:
         print_shortfalls(result["shortfalls"])

@@ -17,7 +17,7 @@ Source = Annotated[
     str,
     typer.Argument(
         metavar="SOURCE",
-        help="A built-in scenario (ring, colonies, iridium, earth-moon, mars, mars-relay), "
+        help="A built-in scenario (ring, colonies, iridium, starlink, earth-moon, mars, mars-relay), "
         "a scenario file, or a contact plan.",
     ),
 ]
@@ -38,6 +38,7 @@ Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write it a
 Loss = Annotated[
     float | None, typer.Option(metavar="P", help="The chance, 0 to 1, that a link loses each frame.")
 ]
+Skew = Annotated[str | None, typer.Option(metavar="D", help="How far apart the routers' clocks are: 0.1.")]
 Log = Annotated[bool, typer.Option("--log", help="Print every router's log to standard error.")]
 MetricOption = Annotated[Metric, typer.Option(help="What a route is chosen for.")]
 NoPrediction = Annotated[
@@ -54,7 +55,11 @@ def duration(flag: str, text: str) -> float:
 
 
 def scenario_from(
-    source: str, length: str | None, loss: float | None = None, no_prediction: bool = False
+    source: str,
+    length: str | None,
+    loss: float | None = None,
+    no_prediction: bool = False,
+    skew: str | None = None,
 ) -> "Scenario":
     """SOURCE, with what the flags change."""
     from msgspec import structs
@@ -71,5 +76,6 @@ def scenario_from(
         scenario,
         duration_s=duration_s or scenario.duration_s,
         loss=scenario.loss if loss is None else loss,
+        clock_skew_s=scenario.clock_skew_s if skew is None else duration("--skew", skew),
         routing=structs.replace(scenario.routing, predict=False) if no_prediction else scenario.routing,
     )

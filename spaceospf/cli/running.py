@@ -18,6 +18,7 @@ from spaceospf.cli.options import (
     MetricOption,
     NoPrediction,
     Pcap,
+    Skew,
     Socket,
     Source,
     scenario_from,
@@ -35,6 +36,7 @@ def sim(
     pcap: Pcap = None,
     html: Html = None,
     loss: Loss = None,
+    skew: Skew = None,
     no_prediction: NoPrediction = False,
     log: Log = False,
     as_json: Json = False,
@@ -47,7 +49,7 @@ def sim(
     from spaceospf.sim.simulation import Simulation
     from spaceospf.web.document import check_writable, write_page
 
-    scenario = scenario_from(source, length, loss, no_prediction)
+    scenario = scenario_from(source, length, loss, no_prediction, skew)
     recording = Recording(scenario)
     if html:
         check_writable(html)

@@ -135,7 +135,7 @@ class ReachesTlv(Tlv):
     fields_desc = [
         *tlv_head(10),
         TimeField("base", 0),
-        FlagsField("flags", 0, 32, ["Outside"]),
+        FlagsField("flags", 0, 32, ["Outside", "Range"]),
         ItemsField("reaches", rows(Reach)),
     ]
 

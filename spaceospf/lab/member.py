@@ -1,6 +1,7 @@
 """A router's daemon, with what a lab adds to it."""
 
 import asyncio
+import dataclasses
 import logging
 import os
 import random
@@ -37,10 +38,17 @@ def read_log(member: Member | Resident) -> str:
 
 class MemberDaemon(Daemon):
     def __init__(self, scenario: Scenario, member: Member, config: RouterConfig, clock: Clock) -> None:
+        # A fast lab stretches the guard time, and so stretches the skew that it is to cover.
+        self._offset_s = scenario.clock_offset_s(member) * clock.margin_scale
         state_dir = str(FOLDER / f"{member.number}.state") if config.dtn else None
-        super().__init__(replace(config, control_socket=control_socket(member), state_dir=state_dir), clock)
+        super().__init__(
+            replace(config, control_socket=control_socket(member), state_dir=state_dir), self._skewed(clock)
+        )
         self._scenario, self._member, self._proximity = scenario, member, Proximity(scenario)
         self._answers: dict[int, list[dict[str, Any]]] = {}
+
+    def _skewed(self, clock: Clock) -> Clock:
+        return dataclasses.replace(clock, instant=clock.instant + self._offset_s)
 
     def hear(self, neighbor: str, data: bytes) -> None:
         """A proximity network is on loopback, which the channel has no part in, so range and loss apply here."""
@@ -56,7 +64,7 @@ class MemberDaemon(Daemon):
                 return views.status(self.node)
             case {"command": "clock", "clock": fields}:
                 clock = Clock(*fields)
-                asyncio.get_running_loop().call_at(clock.monotonic, self.set_clock, clock)
+                asyncio.get_running_loop().call_at(clock.monotonic, self.set_clock, self._skewed(clock))
             case {"command": "inquire", "index": index} if self.node.queries:
                 inquiry, answers = self._scenario.queries[index], self._answers.setdefault(index, [])
                 ask = partial(inquire, self.node.queries, inquiry.text, answers)

@@ -5,7 +5,8 @@ recovers when its clock steps.
 """
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
 
 
@@ -17,19 +18,26 @@ class Timers:
         self.stretch = 1.0
         self._queue: list[tuple[float, int, Timer]] = []
         self._serial = 0
+        self.chores: deque[Chore] = deque()
 
     def next(self) -> float:
+        if self.chores:
+            return self.now
         queue = self._queue
         while queue and queue[0][0] != queue[0][2].when:
             heappop(queue)
         return queue[0][0] if queue else math.inf
 
     def run(self, now: float) -> None:
-        self.now = now
-        while self.next() <= now:
-            timer = heappop(self._queue)[2]
-            timer.when = math.inf
-            timer.action()
+        """All timers that are due, and then one step of one chore."""
+        self.now, queue = now, self._queue
+        while queue and queue[0][0] <= now:
+            when, _, timer = heappop(queue)
+            if when == timer.when:
+                timer.when = math.inf
+                timer.action()
+        if self.chores:
+            self.chores.popleft().step()
 
     def hasten(self) -> None:
         """Make every running timer due."""
@@ -61,6 +69,42 @@ class Timer:
 
     def stop(self) -> None:
         self.when = math.inf
+
+
+class Chore(Timer):
+    """A timer for long work. The job yields now and then, so that packets and other timers need not wait for it.
+
+    If it falls due while the job is under way, the job runs once more afterwards.
+    """
+
+    __slots__ = ("_is_owed", "_job", "_steps")
+
+    def __init__(self, timers: Timers, job: Callable[[], Iterator[None] | None]) -> None:
+        super().__init__(timers, self._queue)
+        self._job, self._is_owed = job, False
+        self._steps: Iterator[None] | None = None
+
+    @property
+    def is_idle(self) -> bool:
+        return self.when == math.inf and not self._is_owed and self._steps is None
+
+    def stop(self) -> None:
+        self.when, self._is_owed = math.inf, False
+
+    def step(self) -> None:
+        if self._steps is None and self._is_owed:
+            self._is_owed = False
+            self._steps = self._job()
+        steps, self._steps = self._steps, None  # So that a job that fails is over.
+        if steps is not None and next(steps, True) is None:
+            self._steps = steps
+        if self._steps or self._is_owed:
+            self._timers.chores.append(self)
+
+    def _queue(self) -> None:
+        if not self._is_owed and self._steps is None:
+            self._timers.chores.append(self)
+        self._is_owed = True
 
 
 class Alarm(Timer):

@@ -5,14 +5,16 @@ That makes it the paper's SCBR for a constellation's area, and its COBR for a ce
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
 from spaceospf.model.areas import is_below
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.schedule import NEVER, Schedule, Window, overlap
-from spaceospf.model.timers import Timer
-from spaceospf.node import survey
+from spaceospf.model.timers import Chore, Timer
+from spaceospf.node import ranges, survey
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa import SUMMARY
@@ -20,14 +22,22 @@ from spaceospf.ospf.wire.space import SpaceRouterLsa
 from spaceospf.routing import summaries
 from spaceospf.routing.hierarchy import AreaMap, Layer, Outlook, Reach, Source
 
-_Inputs = tuple[dict[tuple[int, Source], set[int]], dict[int, SpaceRouterLsa], list[AreaMap]]
-
 _DELAY_S, _LEAST_HOLD_S, _MOST_HOLD_S = 0.1, 0.5, 2.0
 _MOST_REACHES, _MOST_STAGES = 48, 8
 
 # In parts of the Maximum Stability Period: how far a summary reaches, how much of it must be right, and how
 # often that is checked. Its far end is left alone, or every renewed SR-LSA would ripple through the tree.
 _REACH, _NEAR, _CHECK = 1 / 2, 1 / 4, 1 / 12
+
+
+class _Inputs(NamedTuple):
+    """`whole` holds the destinations that are ranges, and `own` those of them that start with us."""
+
+    wanted: dict[tuple[int, Source], set[int]]
+    about: dict[int, SpaceRouterLsa]
+    maps: list[AreaMap]
+    whole: set[int]
+    own: set[int]
 
 
 class Border:
@@ -47,38 +57,46 @@ class Border:
         self._inputs: _Inputs | None = None
         self._hold_s = _LEAST_HOLD_S
         self._checked = -math.inf
-        self._timer, self._check_timer = (
-            Timer(router.timers, self._follow),
-            Timer(router.timers, self._summarise),
-        )
+        self._is_due = True
+        self._chore, self._check_timer = Chore(router.timers, self._follow), Timer(router.timers, self._check)
 
     @property
     def is_current(self) -> bool:
-        return self._timer.when == math.inf
+        return self._chore.is_idle
 
     def database_changed(self) -> None:
         timers = self._router.timers
         if self._roles:
             hold_until = min(self._checked, timers.now) + self._hold_s * timers.stretch
-            self._timer.start_by(max(timers.now + _DELAY_S * timers.stretch, hold_until))
+            self._chore.start_by(max(timers.now + _DELAY_S * timers.stretch, hold_until))
 
-    def _follow(self) -> None:
+    def _check(self) -> None:
+        self._is_due = True
+        self._chore.start_by(self._router.timers.now)
+
+    def _follow(self) -> Iterator[None]:
         """Most changes, renewals and our own summaries among them, leave the near future as it was."""
         router, now = self._router, self._router.timers.now
-        wanted, about, maps = self._survey()
+        inputs = self._survey()
+        yield
         near = (now, min(now + router.horizon_s * _NEAR, self._checked + router.horizon_s * _REACH))
-        if self._inputs is None or _essence(wanted, about, maps, near) != _essence(*self._inputs, near):
+        if self._is_due and self._inputs:
+            yield from self._summarise(inputs)
+        elif self._inputs is None or _differ(inputs, self._inputs, near):
             is_busy = now < self._checked + 2 * self._hold_s * router.timers.stretch
             # News that trickles in over a long link is old already, and can wait for more.
             longest_s = max(
                 [_MOST_HOLD_S, *(link.delay_s / 10 / router.timers.stretch for link in router.links())]
             )
             self._hold_s = min(2 * self._hold_s, longest_s) if is_busy else _LEAST_HOLD_S
-            self._summarise()
+            yield from self._summarise(inputs)
 
     def _survey(self) -> _Inputs:
         """Of the maps, only those that feed some summary."""
-        wanted = self._wanted()
+        own, about = ranges.own(self._router), survey.directory(self._router)
+        whole = {**ranges.heard(self._router), **own}
+        about |= own
+        wanted = self._wanted(about, whole, own)
         maps = [
             survey.area_map(own)
             for own in self._areas
@@ -86,15 +104,17 @@ class Border:
                 summaries.feeds(Layer.of(Source.MEMBER, own.id), area) is source for area, source in wanted
             )
         ]
-        return wanted, survey.directory(self._router), maps
+        return _Inputs(wanted, about, maps, set(whole), set(own))
 
-    def _wanted(self) -> dict[tuple[int, Source], set[int]]:
+    def _wanted(
+        self, directory: dict[int, SpaceRouterLsa], whole: ranges.Ranges, own: ranges.Ranges
+    ) -> dict[tuple[int, Source], set[int]]:
         """An area is not told of its own members, nor from outside of what lies below it.
 
         Routers with an AM-LSA are the exception: they may be cut off in one area and in reach through another.
         """
         router = self._router
-        known = {number for number, about in survey.directory(router).items() if not about.do_not_advertise}
+        known = {number for number, about in directory.items() if not about.do_not_advertise}
         announced = {key[2]: lsa for key, lsa in router.space_database.contents(MembershipLsa)}
         moving = {number for number, lsa in announced.items() if lsa.is_timed}
         members = {
@@ -110,7 +130,13 @@ class Border:
                     key[1] for key, lsa in area.database.contents(SummaryLsa) if not lsa.is_outside
                 }
             beyond = known if source is Source.OUTSIDE else known & self._below(area.id, members, moving)
-            if destinations := beyond - (inside - announced.keys()) - {router.id}:
+            destinations = beyond - (inside - announced.keys()) - {router.id} - own.keys()
+            destinations |= {r for r in own if summaries.feeds(Layer.of(Source.MEMBER, r), area.id) is source}
+            destinations -= {r for r in whole if r == area.id or is_below(area.id, r)}
+            for r in destinations & whole.keys():
+                others = (n for n in destinations - moving if n not in whole or is_below(n, r))
+                destinations -= {n for n in others if ranges.covers(whole[r], directory[n])}
+            if destinations:
                 wanted[area.id, source] = destinations
         return wanted
 
@@ -126,25 +152,30 @@ class Border:
         found = (members[other.id] for other in lower)
         return set(deeper).union(*(some for some in found if not some <= members[area] - moving))
 
-    def _summarise(self) -> None:
+    def _summarise(self, inputs: _Inputs) -> Iterator[None]:
         router, now = self._router, self._router.timers.now
-        wanted, about, maps = self._inputs = self._survey()
+        wanted, about, maps, whole, own = self._inputs = inputs
+        self._is_due, start = False, math.floor(now - 2 * router.margins.guard_s)
         self._checked, end = now, now + router.horizon_s * _REACH
         outlook = Outlook(maps, router.id, router.margins, router.routing.algorithm, router.routing.policy)
-        direct = summaries.reaches(outlook, wanted, math.floor(now - 2 * router.margins.guard_s), end)
+        direct = yield from summaries.reaches(outlook, wanted, start, end)
 
         fresh: dict[tuple[int, int], SummaryLsa] = {}
         for (area, source), destinations in wanted.items():
             runs = {str(number): direct.get((area, number), []) for number in sorted(destinations)}
-            staged = summaries.stages(self._plan(area, source), str(router.id), runs, now, end)
+            runs |= {str(number): [Reach(start, end, 0.0, 0, 0, source)] for number in destinations & own}
+            plan = cache(partial(self._plan, area, source))
+            # Only bundles wait, and none is for a range.
+            routers = {name: some for name, some in runs.items() if int(name) not in whole}
+            staged = yield from summaries.stages(plan, str(router.id), routers, now, end)
             for name, reaches in runs.items():
                 if (reaches or name in staged) and ((area, int(name)) not in fresh or name in staged):
-                    fresh[area, int(name)] = _summary(
-                        about[int(name)], reaches, staged.get(name, NEVER), source, end
-                    )
+                    summary = _summary(about[int(name)], reaches, staged.get(name, NEVER), source, end)
+                    fresh[area, int(name)] = replace(summary, is_range=int(name) in whole)
 
         near = now + router.horizon_s * _NEAR
         for key in sorted(fresh.keys() | self._said.keys()):
+            yield
             old, new = self._said.get(key), fresh.get(key)
             if (
                 old
@@ -196,23 +227,26 @@ def _gist(lsa: SummaryLsa, start: float, end: float) -> object:
     return _identity(lsa.about), lsa.is_outside, _clip(lsa.reaches, start, end), staged
 
 
-def _essence(
-    wanted: dict[tuple[int, Source], set[int]],
-    about: dict[int, SpaceRouterLsa],
-    maps: list[AreaMap],
-    span: Window,
-) -> object:
-    """What summaries for `span` depend on, small changes of delay aside."""
-    links = [
-        (each.area, link.a, link.b, overlap(link.windows, [span])) for each in maps for link in each.links
-    ]
-    others = [
-        (each.area, *summary[:2], _clip(summary.reaches, *span))
-        for each in maps
-        for summary in each.summaries
-    ]
-    names = {number: _identity(lsa) for number, lsa in about.items()}
-    return wanted, names, [item for item in links if item[3]], others
+def _differ(one: _Inputs, other: _Inputs, span: Window) -> bool:
+    """Whether in something that summaries for `span` depend on, small changes of delay aside."""
+    if (one.wanted, one.own) != (other.wanted, other.own):
+        return True
+    if any(
+        _identity(one.about[n]) != _identity(other.about[n]) for some in one.wanted.values() for n in some
+    ):
+        return True
+    everyone = set[int]().union(*one.wanted.values())
+
+    def beyond(ours: AreaMap, theirs: AreaMap) -> object:
+        links = ((link, overlap(link.windows, [span])) for link in set(ours.links) - set(theirs.links))
+        same = {summary[:2]: summary.reaches for summary in theirs.summaries}
+        return {(link.a, link.b): views for link, views in links if views}, {
+            (border, goal): _clip(reaches, *span)
+            for border, goal, reaches in ours.summaries
+            if goal in everyone and same.get((border, goal)) is not reaches
+        }
+
+    return any(a is not b and beyond(a, b) != beyond(b, a) for a, b in zip(one.maps, other.maps, strict=True))
 
 
 def _clip(reaches: Iterable[Reach], start: float, end: float) -> list[Reach]:

@@ -13,7 +13,7 @@ from spaceospf.ospf.wire.stock import INFINITY, InterAreaPrefixLsa, InterAreaRou
 
 MOST_NEXT_HOPS = 16
 
-_HOLD_S = 0.1
+_HOLD_S = 0.05
 
 
 class ColonyRoutes:

@@ -39,6 +39,7 @@ class Node:
     `margin_scale` multiplies the guard and settling times, for a clock that will run fast. `handover` is from a
     graceful restart, and `sequence` is above every cryptographic sequence number of an earlier run. The rest are for a
     bundle agent: where it keeps bundles, its static plan, and a `seed` that differs from one start to the next.
+    A node that is `in_real_time` works out its backup routes before it needs them.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Node:
         seed: int = 0,
         handover: Handover | None = None,
         sequence: int = 0,
+        in_real_time: bool = False,
     ) -> None:
         self.config = config
         self._timers = Timers(now)
@@ -86,9 +88,10 @@ class Node:
         self._changes: dict[str, NextHop | None] = {}
         self._border = Border(self.ospf)
         self.colony = ColonyRoutes(self.ospf, self._colony_changed)
-        self._space = SpaceRoutes(self.ospf, self._merge) if space_areas(self.ospf) else None
+        self._space = SpaceRoutes(self.ospf, self._merge, in_real_time) if space_areas(self.ospf) else None
         self._gateway: Gateway | None = None
         if self._space:
+            self.ospf.on_link_failure = self._space.link_failed
             for area in space_areas(self.ospf):
                 area.database.on_change = self._area_changed
             self.ospf.space_database.on_change = self._area_changed
@@ -98,9 +101,10 @@ class Node:
     def set_time(self, now: float) -> None:
         self._timers.now = now
 
-    def receive(self, now: float, interface: str, source: str, destination: str, data: bytes) -> None:
+    def receive(self, now: float, interface: str, source: str, destination: str, data: bytes) -> bool:
+        """Returns False if the packet has left nothing to carry out."""
         self._timers.now = now
-        self.ospf.receive(interface, source, destination, data)
+        return self.ospf.receive(interface, source, destination, data)
 
     def handle_timer(self, now: float) -> None:
         self._timers.run(now)

@@ -1,22 +1,26 @@
 """Routes through the space areas, worked out ahead and changed in order before each handover."""
 
 import math
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from spaceospf.model.timers import Timer
-from spaceospf.node import survey
+from spaceospf.model.timers import Chore, Timer
+from spaceospf.node.forecast import Forecast
+from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.router import Router
+from spaceospf.ospf.states import State
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
-from spaceospf.ospf.wire.space import PrefixLsa, SpaceLinkLsa
-from spaceospf.routing.hierarchy import Outlook, Stage
-from spaceospf.routing.ordering import STEPS, OrderedTable
+from spaceospf.ospf.wire.space import SpaceLinkLsa
+from spaceospf.routing.hierarchy import Via
+from spaceospf.routing.ordering import STEPS
 
 # After a change in the database: a moment for its companions to arrive, and a rest between two
 # rebuilds, which doubles while changes keep coming (as in RFC 8405).
-REBUILD_DELAY_S = 0.01
-_LEAST_HOLD_S, _MOST_HOLD_S = 0.1, 1.0
+REBUILD_DELAY_S = 0.001
+_LEAST_HOLD_S, _MOST_HOLD_S = 0.05, 1.0
+
+# How long a backup stays, so that its neighbours have heard of the failure before we send to them (RFC 8333).
+_DETOUR_S = 0.2
 
 
 class NextHop(NamedTuple):
@@ -33,118 +37,162 @@ class NextHop(NamedTuple):
 
 
 class SpaceRoutes:
-    """Keeps `routes` current, and calls `publish` with the prefixes that may have changed."""
+    """Keeps `routes` current, and calls `publish` with the prefixes that may have changed.
 
-    def __init__(self, router: Router, publish: Callable[[Iterable[str]], None]) -> None:
-        self._router, self._publish = router, publish
+    Backups are the same whenever they are worked out, so only a router that is `in_real_time` does that ahead.
+    """
+
+    def __init__(self, router: Router, publish: Callable[[Iterable[str]], None], in_real_time: bool) -> None:
+        self._router, self._publish, self._in_real_time = router, publish, in_real_time
         self.routes: dict[str, NextHop] = {}
-        self._outlook = self._survey()
-        self._table: OrderedTable[tuple[int, int]] = OrderedTable()
-        self._planned: Stage | None = None
-        self._updates: deque[float] = deque()
-        self._prefixes: dict[int, list[str]] = {}
-        self._origins: dict[str, list[int]] = {}
+        self._forecast = Forecast(router)
+        self._detours: dict[int, Via] = {}
         self._rebuilt, self._hold_s = -math.inf, _LEAST_HOLD_S
-        self._rebuild_timer = Timer(self._router.timers, self._rebuild)
-        self._advance_timer = Timer(self._router.timers, self._advance)
+        timers = router.timers
+        self._rebuilding, self._planning = Chore(timers, self._rebuild), Chore(timers, self._plan)
+        self._protecting = Chore(timers, self._protect)
+        self._advance_timer, self._detour_timer = (
+            Timer(timers, self._advance),
+            Timer(timers, self._end_detours),
+        )
 
     @property
     def is_current(self) -> bool:
-        return self._rebuild_timer.when == math.inf
+        return self._rebuilding.is_idle
 
     def database_changed(self) -> None:
         timers = self._router.timers
         # The routers of a fast lab share a few processors. Rebuilding all at once would make them late.
         delay_s = REBUILD_DELAY_S + 0.6 * self._router.spread * (timers.stretch - 1)
         hold_until = min(self._rebuilt, timers.now) + self._hold_s * timers.stretch
-        self._rebuild_timer.start_by(max(timers.now + delay_s, hold_until))
+        self._rebuilding.start_by(max(timers.now + delay_s, hold_until))
 
-    def _survey(self) -> Outlook:
-        router = self._router
-        maps = [survey.area_map(area) for area in survey.space_areas(router)]
-        return Outlook(maps, router.id, router.margins, router.routing.algorithm, router.routing.policy)
+    def link_failed(self, neighbor: Neighbor) -> None:
+        """Move its routes to their backups at once."""
+        router, forecast, failed = self._router, self._forecast, (neighbor.interface.area.id, neighbor.id)
+        moved = [goal for goal, via in (forecast.table.current | self._detours).items() if via == failed]
+        spare = forecast.backups() if moved else {}
+        for goal in moved:
+            self._detours.pop(goal, None)
+            if (via := spare.get(goal)) and self._is_full(via):
+                self._detours[goal] = via
+                router.counters["routes_detoured"] += 1
+        self._resolve_for([goal for goal in moved if goal in self._detours])
+        self._detour_timer.start(router.timers.now + _DETOUR_S * router.timers.stretch)
 
-    def _rebuild(self) -> None:
-        """Replay the last guard time, to land where a router that had always held this database would be."""
-        router, now = self._router, self._router.timers.now
+    @property
+    def _lookahead_s(self) -> float:
+        """Each router looks a different way ahead, so that those of a lab do not all compute at once."""
+        return self._router.margins.guard_s * (0.1 + self._router.spread / 2)
+
+    def _rebuild(self) -> Iterator[None]:
+        """Routes follow the old forecast until the new one is ready."""
+        router, timers = self._router, self._router.timers
         if router.restart.is_under_way:
             return
-        is_busy = now < self._rebuilt + 2 * self._hold_s * router.timers.stretch
-        self._rebuilt, self._hold_s = now, min(2 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
-        self._outlook, self._table, self._planned = self._survey(), OrderedTable(), None
-        self._prefixes = {
-            origin: [entry.prefix for entry in about.prefixes if entry.is_routable]
-            for origin, about in survey.directory(router).items()
-        }
-        for database in (router.space_database, *(area.database for area in survey.space_areas(router))):
-            for key, exported in database.contents(PrefixLsa):
-                self._prefixes.setdefault(key[2], []).extend(
-                    e.prefix for e in exported.prefixes if e.is_routable
-                )
-        self._origins = defaultdict(list)
-        for origin in sorted(self._prefixes):
-            for prefix in self._prefixes[origin]:
-                self._origins[prefix].append(origin)
-
-        planned_until = self._plan(now)
-        self._updates.clear()
-        self._table.advance(now)
-        if self._resolve({**self.routes, **self._origins}):
+        is_busy = timers.now < self._rebuilt + 2 * self._hold_s * timers.stretch
+        self._hold_s = min(2 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
+        self._rebuilt, forecast = timers.now, Forecast(router)
+        yield
+        yield from forecast.plan(0.0)
+        yield
+        self._forecast = forecast
+        forecast.updates.clear()
+        forecast.table.advance(timers.now)
+        if self._resolve({**self.routes, **forecast.origins}):
             router.counters["route_updates"] += 1
-        self._advance_timer.start(min(self._table.next_change, planned_until))
+        self._wait()
+        self._protect_soon(timers.now)
+
+    def _plan(self) -> Iterator[None]:
+        forecast, now = self._forecast, self._router.timers.now
+        if forecast.planned_until < now - self._router.margins.guard_s:
+            self._rebuilding.start_by(now)  # The clock has leapt over time that there is no use in planning.
+            return
+        if forecast.planned_until <= now + self._lookahead_s + 1e-3:
+            self._protect_soon(forecast.planned_until)
+            for _ in forecast.plan(self._lookahead_s + 1e-3):
+                self._advance_timer.start_by(forecast.table.next_change)
+                yield
+        self._wait()
+
+    def _wait(self) -> None:
+        self._advance_timer.start(self._forecast.table.next_change)
+        self._planning.start(self._forecast.planned_until - self._lookahead_s)
+
+    def _protect_soon(self, time: float) -> None:
+        """Once the rush of routers that change their routes at `time` is over."""
+        if self._in_real_time:
+            self._protecting.start(time + (_DETOUR_S + self._router.spread) * self._router.timers.stretch)
+
+    def _protect(self) -> None:
+        self._forecast.backups()
 
     def _advance(self) -> None:
-        router, now = self._router, self._router.timers.now
-        if self._planned and self._planned.end < now - router.margins.guard_s:
-            self._rebuild()  # The clock has leapt; there is no use in planning the time that it skipped.
-            return
-        # Each router looks a different way ahead, so that those of a lab do not all compute at once.
-        lookahead_s = router.margins.guard_s * (0.1 + router.spread / 2)
-        if now - self._table.next_change > router.margins.guard_s / STEPS:
+        router, forecast, now = self._router, self._forecast, self._router.timers.now
+        if now - forecast.table.next_change > router.margins.guard_s / STEPS:
             router.counters["late_route_changes"] += 1
-        due = self._table.advance(now)
-        self._resolve(prefix for destination in due for prefix in self._prefixes.get(destination, ()))
-        while self._updates and self._updates[0] <= now:
-            self._updates.popleft()
+        self._resolve_for(forecast.table.advance(now))
+        while forecast.updates and forecast.updates[0] <= now:
+            forecast.updates.popleft()
             router.counters["route_updates"] += 1
-        planned_until = self._plan(now + lookahead_s + 1e-3)
-        self._advance_timer.start(min(self._table.next_change, planned_until - lookahead_s))
+        self._advance_timer.start(forecast.table.next_change)
 
-    def _plan(self, until: float) -> float:
-        """Line up every snapshot that starts by `until`. Returns when the next one starts."""
-        router, last = self._router, self._planned
-        while last is None or last.end <= until:
-            time = last.end if last else router.timers.now - router.margins.guard_s
-            stage = self._outlook.at(time)
-            differs = last is None or stage.signature != last.signature
-            if differs and self._table.plan(stage.start, stage.within_s, self._outlook.steps(stage)):
-                self._updates.append(stage.start)
-            self._planned = last = stage
-        return last.end
+    def _end_detours(self) -> None:
+        """Not while the table still leads over a link that has failed, as it may if changes keep coming."""
+        current, timers = self._forecast.table.current, self._router.timers
+        is_settled = self.is_current and not any(d.own.is_waiting for d in self._router.databases())
+        ended = [
+            goal
+            for goal in self._detours
+            if is_settled or goal not in current or self._is_full(current[goal])
+        ]
+        for goal in ended:
+            del self._detours[goal]
+        self._resolve_for(ended)
+        if self._detours:
+            self._detour_timer.start(timers.now + _DETOUR_S * timers.stretch)
+
+    def _is_full(self, via: Via) -> bool:
+        neighbor = self._neighbor(via)
+        return neighbor is not None and neighbor.state is State.FULL
+
+    def _resolve_for(self, destinations: Iterable[int]) -> None:
+        prefixes = self._forecast.prefixes
+        self._resolve([prefix for destination in destinations for prefix in prefixes.get(destination, ())])
 
     def _resolve(self, prefixes: Iterable[str]) -> bool:
         """A prefix that several routers advertise goes to the lowest of them in reach, for all alike."""
-        changed = []
+        routes, origins, current = self.routes, self._forecast.origins, self._forecast.table.current
+        changed, gateways = [], dict[Via, tuple[str, str, int] | None]()
         for prefix in prefixes:
-            origin = next(
-                (router for router in self._origins.get(prefix, ()) if router in self._table.current), None
-            )
-            hop = None if origin is None else self._next_hop(origin)
-            if hop != self.routes.get(prefix):
+            hop = None
+            for origin in origins.get(prefix, ()):
+                if via := current.get(origin):
+                    if (via := self._detours.get(origin, via)) not in gateways:
+                        gateways[via] = self._gateway(via)
+                    hop = (gateway := gateways[via]) and (*gateway, origin, ())
+                    break
+            if hop != routes.get(prefix):
                 changed.append(prefix)
                 if hop is None:
-                    del self.routes[prefix]
+                    del routes[prefix]
                 else:
-                    self.routes[prefix] = hop
+                    routes[prefix] = NextHop._make(hop)
         self._publish(changed)
         return bool(changed)
 
-    def _next_hop(self, origin: int) -> NextHop | None:
-        area, neighbor_id = self._table.current[origin]
-        database = self._router.areas[area].database
-        for interface in database.interfaces:
-            if (neighbor := interface.neighbors.get(neighbor_id)) and interface.address:
-                advertised = database.content((SPACE_ROUTER, self._router.id, neighbor_id), SpaceLinkLsa)
-                address = (advertised and advertised.address) or neighbor.address
-                return NextHop(interface.name, address, neighbor_id, origin) if address else None
+    def _neighbor(self, via: Via) -> Neighbor | None:
+        for interface in self._router.areas[via[0]].database.interfaces:
+            if (neighbor := interface.neighbors.get(via[1])) and interface.address:
+                return neighbor
         return None
+
+    def _gateway(self, via: Via) -> tuple[str, str, int] | None:
+        """The first three fields of a `NextHop`."""
+        if (neighbor := self._neighbor(via)) is None:
+            return None
+        database = neighbor.interface.area.database
+        advertised = database.content((SPACE_ROUTER, self._router.id, neighbor.id), SpaceLinkLsa)
+        address = (advertised and advertised.address) or neighbor.address
+        return (neighbor.interface.name, address, neighbor.id) if address else None

@@ -12,6 +12,7 @@ from spaceospf.model.schedule import window_after
 from spaceospf.node.link_views import Row, history, interfaces, schedule
 from spaceospf.node.node import Node
 from spaceospf.orbit.trajectory import States
+from spaceospf.ospf.area import Area
 from spaceospf.ospf.database import Entry
 from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.states import AWAKE, State
@@ -222,20 +223,25 @@ def contacts(node: Node) -> list[Row]:
     return dtn_views.contacts(node.dtn) if node.dtn else []
 
 
+def _digest(area: Area) -> int:
+    return hash(frozenset([e.lsa.header[1:6] for e in area.database.entries.values() if not e.is_flushed]))
+
+
+STATUS: dict[str, Callable[[Node], object]] = {
+    "digests": lambda node: {number: _digest(area) for number, area in node.ospf.areas.items()},
+    "busy": lambda node: not node.routes_are_current or any(d.own.is_waiting for d in node.ospf.databases()),
+    "states": lambda node: {
+        number: {n.id: str(n.state) for n in area.database.neighbors()}
+        for number, area in node.ospf.areas.items()
+    },
+    "next_hops": lambda node: {hop.origin: hop.neighbor for hop in node.routes.values()},
+    "counters": counted,
+}
+"""What a shell needs in order to judge convergence."""
+
+
 def status(node: Node) -> Row:
-    """What a shell needs in order to judge convergence."""
-    areas = node.ospf.areas.values()
-    live = {
-        area.id: (e.lsa.header[1:6] for e in area.database.entries.values() if not e.is_flushed)
-        for area in areas
-    }
-    return {
-        "digests": {area: hash(frozenset(headers)) for area, headers in live.items()},
-        "busy": not node.routes_are_current or any(d.own.is_waiting for d in node.ospf.databases()),
-        "states": {area.id: {n.id: str(n.state) for n in area.database.neighbors()} for area in areas},
-        "next_hops": {hop.origin: hop.neighbor for hop in node.routes.values()},
-        "counters": counted(node),
-    }
+    return {name: read(node) for name, read in STATUS.items()}
 
 
 VIEWS: dict[str, Callable[[Node], list[Row]]] = {

@@ -88,9 +88,9 @@ class Almanac:
             return
         if before is not None:
             self._router.log(f"{self._router.name_of(router_id)} has a new trajectory")
-        for link in self._router.links():
-            if link.neighbor.id == router_id:
-                link.predict_anew()
+        for interface in self._router.interfaces:
+            if (neighbor := interface.neighbors.get(router_id)) and neighbor.link:
+                neighbor.link.predict_soon()
 
     def _ask(self) -> None:
         questions: dict[Neighbor, list[int]] = {}

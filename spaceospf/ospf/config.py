@@ -8,7 +8,7 @@ from msgspec import Meta
 from spaceospf.formats.elements import parse_tle
 from spaceospf.formats.settings import BadKey, FilePath, Table
 from spaceospf.model.errors import InputError
-from spaceospf.model.ids import AreaId, Endpoint, LinkLocal, RouterId, dotted
+from spaceospf.model.ids import AreaId, Endpoint, LinkLocal, Prefix, RouterId, dotted
 from spaceospf.model.schedule import Quality, Window
 from spaceospf.model.time import LAST_INSTANT, Duration, Instant
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
@@ -203,6 +203,7 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
     listen: Endpoint | None = None
     member_from: Instant | None = None
     member_until: Instant | None = None
+    ranges: Annotated[tuple[Prefix, ...], Meta(max_length=64)] = ()
     neighbor: tuple[NeighborConfig, ...] = ()
     key: tuple[KeyConfig, ...] = ()
 
@@ -214,6 +215,8 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
             raise BadKey(
                 "idle_interval", "is for space interfaces, whose neighbours can be polled; remove it"
             )
+        if self.ranges and not self.is_space:
+            raise BadKey("ranges", "are for space areas; remove them")
         if self.passive and (self.is_space or self.listen):
             raise BadKey("passive", "is for a colony's device with only hosts on it; remove it")
         for index, each in enumerate(self.key):

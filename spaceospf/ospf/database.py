@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakValueDictionary
 
 from spaceospf.model.timers import Timer
 from spaceospf.ospf.origination import Originator
@@ -66,11 +67,16 @@ _DECODERS: dict[int, Callable[[bytes], Content]] = {
 
 
 # The routers of a simulation hold the same LSAs, and so share one copy of each.
-@lru_cache(maxsize=2048)
+_shared: WeakValueDictionary[tuple[int, bool, bytes], Content] = WeakValueDictionary()
+
+
 def _decode(kind: int, first: bool, body: bytes) -> Content | None:
-    if kind == lsas.SPACE_ROUTER and first:
-        return SpaceRouterLsa.decode(body)
-    return _DECODERS[kind](body) if kind in _DECODERS else None
+    if kind not in lsas.SPACE_TYPES:
+        return _DECODERS[kind](body) if kind in _DECODERS else None
+    if (content := _shared.get(key := (kind, first, body))) is None:
+        decode = SpaceRouterLsa.decode if kind == lsas.SPACE_ROUTER and first else _DECODERS[kind]
+        content = _shared[key] = decode(body)
+    return content
 
 
 @dataclass(slots=True, eq=False)
@@ -121,20 +127,21 @@ class Entry:
 
 
 class Database:
-    """`on_change` is called whenever routes may have changed."""
+    """`on_change` is called whenever routes may have changed. `version` counts the changes of `entries`' contents."""
 
     def __init__(self, router: Router, min_interval_s: float) -> None:
         self.router = router
         self.entries: dict[Key, Entry] = {}
+        self.version = 0
+        self._contents: dict[type, dict[Key, Any]] = defaultdict(dict)
         self.interfaces: list[Interface] = []
         self.own = Originator(self, min_interval_s)
         self.on_change: Callable[[], None] = lambda: None
         self._ageing = Timer(router.timers, self._age)
 
     def contents(self, kind: type[C]) -> Iterator[tuple[Key, C]]:
-        return (
-            (key, entry.content) for key, entry in self.entries.items() if isinstance(entry.content, kind)
-        )
+        """In no order."""
+        return iter(self._contents[kind].items())
 
     def content(self, key: Key, kind: type[C]) -> C | None:
         entry = self.entries.get(key)
@@ -152,11 +159,15 @@ class Database:
         key = entry.lsa.header.key
         old = self.entries.get(key)
         self.entries[key], entry.pace = entry, self.router.timers.stretch
+        self.version += 1
+        if old and type(old.content) is not type(entry.content):
+            self._contents[type(old.content)].pop(key, None)
+        if entry.content:
+            self._contents[type(entry.content)][key] = entry.content
         self._ageing.start_by(self._next_check(entry))
         for interface in self.interfaces:
-            lacking = [
-                n for n in list(interface.not_down.values()) if n.flooding.offer(key, entry, n is sender)
-            ]
+            neighbors = list(interface.not_down.values())
+            lacking = [n for n in neighbors if n.flooding.offer(key, entry, n is sender)]
             if lacking and interface.multicast:
                 interface.multicast.flood(key, entry, sender)
         if old is None or old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed:
@@ -185,6 +196,8 @@ class Database:
             elif entry.expires <= now and key[0] in lsas.SPACE_TYPES:
                 # Every router does this by itself. Flooding it would let one wrong clock flush the area.
                 del self.entries[key]
+                self._contents[type(entry.content)].pop(key, None)
+                self.version += 1
                 self.on_change()
             elif entry.expires <= now:
                 self.flush(entry)

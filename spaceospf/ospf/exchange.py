@@ -27,7 +27,7 @@ class Exchange:
         self._neighbor, self._router = neighbor, neighbor.router
         self._is_master = True
         self._sequence = int(self._router.timers.now)
-        self._summary: list[Key] = []
+        self._summary: dict[Key, None] = {}
         self._sent: Description | None = None
         self._received: tuple[int, int, int] | None = None
         self.requests: dict[Key, Header] = {}
@@ -36,7 +36,7 @@ class Exchange:
         self._request_timer = Timer(self._router.timers, self._send_request)
 
     def reset(self) -> None:
-        self._summary, self._sent, self._received, self.requests, self._asked = [], None, None, {}, set()
+        self._summary, self._sent, self._received, self.requests, self._asked = {}, None, None, {}, set()
         self._describe_timer.stop()
         self._request_timer.stop()
 
@@ -129,15 +129,19 @@ class Exchange:
                 if entry.is_flushed:
                     self._neighbor.flooding.queue(key, entry)
                 else:
-                    self._summary.append(key)
+                    self._summary[key] = None
 
     def _accept(self, packet: Description) -> None:
         interface, now = self._neighbor.interface, self._router.timers.now
         self._received = (packet.flags, packet.options & ~OPTION_L, packet.sequence)
         for header in packet.headers:
-            held = interface.entry(header.key)
-            if interface.database_for(header.type) and (not held or compare(header, held.header(now)) > 0):
-                self.requests[header.key] = header
+            key, database = header.key, interface.database_for(header.type)
+            held = database and database.entries.get(key)
+            order = compare(header, held.header(now)) if held else 1
+            if database and order > 0:
+                self.requests[key] = header
+            if order >= 0:
+                self._summary.pop(key, None)  # It has no use for our header (RFC 5243).
 
         if not self._is_master:
             self._sequence = packet.sequence
@@ -156,7 +160,9 @@ class Exchange:
     def _describe_next(self) -> None:
         interface, now = self._neighbor.interface, self._router.timers.now
         most = (interface.room - _DESCRIPTION_BYTES) // lsas.HEADER.size
-        keys, self._summary = self._summary[:most], self._summary[most:]
+        keys = list(islice(self._summary, most))
+        for key in keys:
+            del self._summary[key]
         headers = tuple(entry.header(now) for entry in map(interface.entry, keys) if entry)
         self._describe(MASTER * self._is_master | MORE * bool(self._summary), headers)
 

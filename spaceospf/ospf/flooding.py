@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -25,6 +26,7 @@ MIN_LS_ARRIVAL_S = 1.0
 
 # Short waits that let LSAs and acknowledgements share packets, and keep a burst within a socket's buffer.
 PACING_S = 0.005
+_QUIET_S = 0.1  # News after this long a silence may be of a failure, and goes at once.
 BURST_LSAS, _SLOW_BURST_LSAS = 64, 2
 ACK_DELAY_S = 0.05
 
@@ -37,6 +39,7 @@ class Flooding:
         self._unsent: dict[Key, Entry] = {}
         self._unacknowledged: dict[Key, tuple[Entry, float]] = {}
         self._acks: list[Header] = []
+        self._last_sent = -math.inf
         self.new_lsas: dict[Key, Entry] | None = {}
         self._send_timer = Timer(self._router.timers, self._send_queued)
         self._retransmit_timer = Timer(self._router.timers, self._retransmit)
@@ -85,7 +88,8 @@ class Flooding:
 
     def queue(self, key: Key, entry: Entry) -> None:
         self._unsent[key] = entry
-        self._send_timer.start_by(self._router.timers.now + PACING_S)
+        now = self._router.timers.now
+        self._send_timer.start_by(now + PACING_S if 0 <= now - self._last_sent < _QUIET_S else now)
 
     def send(self, entries: Iterable[Entry]) -> None:
         for update in updates(self._neighbor.interface, entries):
@@ -97,7 +101,8 @@ class Flooding:
             database = neighbor.interface.database_for(lsa.header.type)
             if neighbor.state not in ADJACENT:
                 return
-            if database is None or not lsa.checksum_holds:
+            held = database and database.entries.get(lsa.header.key)
+            if database is None or not ((held and held.lsa == lsa) or lsa.checksum_holds):
                 self._router.drop("malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong")
             else:
                 self._receive(database, lsa)
@@ -107,7 +112,7 @@ class Flooding:
         now = self._router.timers.now
         for header in packet.headers:
             sent = self._unacknowledged.get(header.key)
-            if sent and compare(header, sent[0].header(now)) == 0:
+            if sent and (header == sent[0].lsa.header or compare(header, sent[0].header(now)) == 0):
                 del self._unacknowledged[header.key]
 
     def _receive(self, database: Database, lsa: Lsa) -> None:
@@ -186,6 +191,7 @@ class Flooding:
             self._unacknowledged[key] = (entry, now)
         self.send(entry for _, entry in burst)
         if burst:
+            self._last_sent = now
             self._retransmit_timer.start_by(now + self._neighbor.retransmit_s)
         if self._unsent:
             self._send_timer.start(now + PACING_S)

@@ -21,10 +21,14 @@ class Hearing:
         self._repeats: dict[str, tuple[bytes, Neighbor]] = {}
 
     def neighbor_changed(self, neighbor: Neighbor) -> None:
-        self._repeats.pop(neighbor.address or "", None)
+        self._forget(neighbor.address or "")
+
+    def _forget(self, source: str) -> None:
+        if last := self._repeats.pop(source, None):
+            self._router.repeats.pop(last[0], None)
 
     def is_repeat(self, source: str, data: bytes) -> bool:
-        """Nearly every Hello is the last one again, and needs no decoding."""
+        """For a Hello that has passed authentication. The router knows any other repeat by itself."""
         last = self._repeats.get(source)
         if last is None or last[0] != data:
             return False
@@ -74,7 +78,10 @@ class Hearing:
         if neighbor.state is State.FULL and not (
             polls_us or neighbor.grace.is_helped or interface.config.is_broadcast
         ):
+            self._forget(source)
             self._repeats[source] = (data, neighbor)
+            if not interface.authenticator.overhead:
+                router.repeats[data] = neighbor
 
     def _take_signals(self, neighbor: Neighbor, signals: Signals) -> bool:
         """Returns whether the neighbour is expected in view."""
@@ -83,6 +90,8 @@ class Hearing:
             self._compare_clocks(neighbor, signals.sent + neighbor.link.delay_s - self._router.timers.now)
         if signals.coordinates:
             self._router.almanac.heard(neighbor.id, signals.coordinates)
+        if neighbor.link:
+            neighbor.link.catch_up()
         if neighbor.link and not neighbor.link.is_expected:
             self._router.drop(
                 "out_of_view", f"a Hello from {neighbor}: {neighbor.link.why_unexpected()}", quiet=True

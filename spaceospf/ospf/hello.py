@@ -101,14 +101,17 @@ class Greeter:
                     interface.send_encoded(self._encode(entry.link_local), entry.link_local)
         self._polled.clear()
         self._last_sent = self._router.timers.now
-        is_calm = all(neighbor.state is State.FULL for neighbor in self._awake.values())
-        self._send_timer.start(self._last_sent + (self._idle_s if self._idle_s and is_calm else self.hello_s))
-        self._check_silence()
+        hello_s, idle_s = self.hello_s, self._idle_s
+        is_calm = idle_s and all(neighbor.state is State.FULL for neighbor in self._awake.values())
+        self._send_timer.start(self._last_sent + (idle_s if is_calm else hello_s))
+        heard = min([neighbor.last_heard for neighbor in self._awake.values()], default=math.inf)
+        if idle_s or self._last_sent - heard >= hello_s or self.dead_s <= 2 * hello_s:
+            self._check_silence()
 
     def _encode(self, destination: str) -> bytes:
         interface, router, config = self._interface, self._router, self._interface.config
         # A sleeper is listed near a rise or a set, so that clocks a little apart do not cause 1-Way.
-        sleeping = tuple(n.id for n in self._sleeping.values() if n.link and n.link.is_near_view)
+        sleeping = tuple([n.id for n in self._sleeping.values() if n.link and n.link.is_near_view])
         listed, polled = (*self._awake, *sleeping), tuple(self._polled)
         now, vote, options = (
             router.timers.now,

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from spaceospf.model.schedule import NEVER, Schedule, Window, merge, overlap, window_after
 from spaceospf.model.time import LAST_INSTANT, format_duration
-from spaceospf.model.timers import Timer
+from spaceospf.model.timers import Chore, Timer
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.states import AWAKE, TWO_WAY, Event, State
@@ -56,7 +56,8 @@ class ScheduledLink:
         self._last_set = -math.inf
         self._renew_at = math.inf
         self._view_timer = Timer(self._timers, self._review)
-        self._renew_timer = Timer(self._timers, self._renew_if_due)
+        self._renew_timer = Chore(self._timers, self._renew_if_due)
+        self._prediction = Chore(self._timers, self.predict_anew)
 
         contacts = neighbor.config.contact
         self._planned = [
@@ -112,6 +113,7 @@ class ScheduledLink:
 
     def predict_anew(self) -> None:
         """The link is new, or one of its ends has a new trajectory."""
+        self._prediction.stop()
         if self.neighbor.state is not State.FULL:
             self._trust_from_now()
             if not self.sending.segments:
@@ -120,6 +122,14 @@ class ScheduledLink:
         self._awaited_since = self._timers.now
         self._review()
         self.advertise()
+
+    def predict_soon(self) -> None:
+        """For news that may concern many links at once."""
+        self._prediction.start(self._timers.now)
+
+    def catch_up(self) -> None:
+        if not self._prediction.is_idle:
+            self.predict_anew()
 
     def plan_outages(self, outages: tuple[Window, ...]) -> None:
         self.outages = outages
@@ -144,6 +154,7 @@ class ScheduledLink:
         if self.status is Status.ADVERTISED and self.sending.segments:
             self._router.log(f"link to {self.neighbor} is withdrawn: {reason}", warning=True)
             self._router.counters["links_withdrawn"] += 1
+            self._router.on_link_failure(self.neighbor)
         was, self.status = self.status, Status.WITHDRAWN
         if was is Status.ADVERTISED:
             self.advertise()
@@ -151,6 +162,7 @@ class ScheduledLink:
     def abandon(self) -> None:
         self._view_timer.stop()
         self._renew_timer.stop()
+        self._prediction.stop()
         self.neighbor.interface.area.database.own.say(SPACE_ROUTER, self.neighbor.id, None)
 
     def advertise(self) -> None:
@@ -265,6 +277,8 @@ class ScheduledLink:
         neighbor, now = self.neighbor, self._timers.now
         if neighbor.interface.address is None:
             return
+        if now >= self._predicted[1]:  # The clock has leapt, and the renewal is still to come.
+            self._predict()
         if not self.is_expected and neighbor.state in AWAKE:
             self._last_set = now
             if not window_after(self.views, now):

@@ -65,6 +65,7 @@ class Router:
         self.coordinates = Coordinates.of(trajectory, timers.now) if trajectory else None
         self.margins, self.bundle_agent = margins, bundle_agent
         self.on_link_change: Callable[[], None] = lambda: None
+        self.on_link_failure: Callable[[Neighbor], None] = lambda _: None
         # From 0 to 1, and different for each router, so that those that start together do not keep in step.
         self.spread = router_id * 0.6180339887 % 1
         self.renewal_fraction = 0.5 + 0.15 * self.spread
@@ -72,6 +73,7 @@ class Router:
         self.outbox: list[Datagram] = []
         self.journal: list[LogEntry] = []
         self.counters: Counter[str] = Counter()
+        self.repeats: dict[bytes, Neighbor] = {}
         self._warned: dict[str, float] = {}
 
         self.epoch = self.started = timers.now
@@ -128,17 +130,25 @@ class Router:
                     return summary.about.name
         return dotted(router_id)
 
-    def receive(self, interface_name: str, source: str, destination: str, data: bytes) -> None:
-        """RFC 2328 8.2, RFC 5340 4.2.2."""
-        areas = self.devices[interface_name]
-        interface = areas.get(int.from_bytes(data[8:12])) or next(iter(areas.values()))
+    def receive(self, interface_name: str, source: str, destination: str, data: bytes) -> bool:
+        """Returns False for nearly every Hello, which is the last one again and needs no decoding."""
         self.counters["packets_received"] += 1
+        neighbor = self.repeats.get(data)
+        if neighbor and neighbor.address == source and neighbor.interface.name == interface_name:
+            neighbor.last_heard = self.timers.now
+            return False
+        self._receive(self.devices[interface_name], source, destination, data)
+        return True
+
+    def _receive(self, areas: dict[int, Interface], source: str, destination: str, data: bytes) -> None:
+        """RFC 2328 8.2, RFC 5340 4.2.2."""
+        interface = areas.get(int.from_bytes(data[8:12])) or next(iter(areas.values()))
         is_for_others = destination == packets.ALL_D_ROUTERS and not interface.election.is_designated
         if interface.address is None or interface.config.passive or is_for_others:
             return
         try:
             bare = interface.authenticate(data, source)
-            if bare is None or interface.hearing.is_repeat(source, bare):
+            if bare is None or (bare is not data and interface.hearing.is_repeat(source, bare)):
                 return
             packet = interface.decode(bare, source, destination)
             if packet.instance != interface.config.instance:
@@ -167,7 +177,7 @@ class Router:
         for area in self.areas.values():
             area.advertise()
         for link in self.links():
-            link.predict_anew()
+            link.predict_soon()
         for interface in self.interfaces:
             interface.greeter.send_soon()
 

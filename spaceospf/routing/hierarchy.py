@@ -8,16 +8,16 @@ better layer, or to a shorter way in the same one, and no packet can come back.
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import IntEnum
 from operator import attrgetter
 from typing import NamedTuple
 
 from spaceospf.model.areas import levels
-from spaceospf.routing.next_hops import Algorithm, next_hops
+from spaceospf.routing.next_hops import Algorithm, Graph, Step, next_hops
 from spaceospf.routing.phases import Margins, TwoWayLink
-from spaceospf.routing.snapshots import Snapshot, snapshot_at
+from spaceospf.routing.snapshots import Snapshot, Timeline
 from spaceospf.routing.spans import DEFAULT_POLICY, Policy
 
 
@@ -64,7 +64,7 @@ class AreaMap(NamedTuple):
 
 
 class Way(NamedTuple):
-    """Less is better. The first hop is to `neighbor`, in the layer's area."""
+    """Less is better. The first hop is to `neighbor`, in the layer's area, and the way leaves that at `exit`."""
 
     penalty: int
     layer: Layer
@@ -72,21 +72,30 @@ class Way(NamedTuple):
     hops: int
     neighbor: int
     destination: int
+    exit: int
 
 
-@dataclass(frozen=True, slots=True)
-class Stage:
-    """A time over which no area's snapshot and no summary changes. Equal `signature`s give equal ways."""
+class Stage(NamedTuple):
+    """A time over which no area's snapshot and no summary changes. It follows so many `edges` of summaries."""
 
     start: float
     end: float
     within_s: float
     snapshots: tuple[Snapshot, ...]
-    signature: object
+    edges: int
+
+
+Via = tuple[int, int]
+"""An area, and a neighbour in it."""
+
+_END = attrgetter("end")
 
 
 class Outlook:
-    """One router's view of its areas, over time."""
+    """One router's view of its areas, over time.
+
+    `ranges` has, for a member of one of them that a summary of a range also covers, that summary's destination.
+    """
 
     def __init__(
         self,
@@ -95,61 +104,88 @@ class Outlook:
         margins: Margins,
         algorithm: Algorithm,
         policy: Policy = DEFAULT_POLICY,
+        ranges: Mapping[int, int] | None = None,
     ) -> None:
-        self._policy = policy
-        self._maps, self._router, self._margins, self._algorithm = maps, router, margins, algorithm
-        edges = {
-            edge
-            for each in maps
-            for summary in each.summaries
-            for reach in summary.reaches
-            for edge in reach[:2]
-        }
-        self._edges = [-math.inf, *sorted(edges), math.inf]
+        self.areas, self._ranges = [each.area for each in maps], ranges or {}
+        self._router, self._margins, self._algorithm = router, margins, algorithm
+        self._timelines = [Timeline.of(each.links, margins, policy) for each in maps]
+        self._layers = [[Layer.of(source, each.area) for source in Source] for each in maps]
+        self._snapshots = [Snapshot(0.0, 0.0, (), 0.0)] * len(maps)
+        self._trees: list[tuple[Graph, Mapping[int, Step]]] = [((), {})] * len(maps)
+        self._summaries: dict[int, list[tuple[int, int, tuple[Reach, ...]]]] = defaultdict(list)
+        self._changing: dict[float, set[int]] = defaultdict(set)
+        for index, each in enumerate(maps):
+            for border, destination, reaches in each.summaries:
+                self._summaries[destination].append((index, border, reaches))
+                for reach in reaches:
+                    self._changing[reach[0]].add(destination)
+                    self._changing[reach[1]].add(destination)
+        self._edges = [-math.inf, *sorted(self._changing), math.inf]
 
     def at(self, time: float) -> Stage:
-        snapshots = tuple(snapshot_at(each.links, self._margins, time, self._policy) for each in self._maps)
-        index = bisect_right(self._edges, time)
-        start = max(self._edges[index - 1], *(snapshot.start for snapshot in snapshots))
-        end = min(self._edges[index], *(snapshot.end for snapshot in snapshots))
+        index, snapshots = bisect_right(self._edges, time), self._snapshots
+        start, end = self._edges[index - 1 : index + 1]
+        for number, snapshot in enumerate(snapshots):
+            if not snapshot.start <= time < snapshot.end:
+                snapshot = snapshots[number] = self._timelines[number].at(time)
+            start, end = max(start, snapshot.start), min(end, snapshot.end)
         within_s = min([self._margins.guard_s, *(s.within_s for s in snapshots if s.start == start)])
-        return Stage(start, end, within_s, snapshots, (index, within_s, [s.graph for s in snapshots]))
+        return Stage(start, end, within_s, tuple(snapshots), index)
 
-    def steps(self, stage: Stage) -> dict[int, tuple[tuple[int, int], int]]:
-        """For each destination, the area and neighbour of the best way's first hop, and its hop count."""
-        (first, *others), graph = self._maps, stage.snapshots[0].graph
-        if not others and not first.summaries:
-            found = next_hops(graph, self._router, self._algorithm)
-            return {goal: ((first.area, neighbor), hops) for goal, (neighbor, hops, _) in found.items()}
-        return {
-            goal: ((way.layer.area, way.neighbor), way.hops)
-            for goal, way in best_ways(self.ways(stage)).items()
-        }
+    def forget_before(self, time: float) -> None:
+        for timeline in self._timelines:
+            timeline.forget_before(time)
 
-    def ways(self, stage: Stage) -> list[Way]:
-        """Every way to every destination."""
-        ways: list[Way] = []
-        for each, snapshot in zip(self._maps, stage.snapshots, strict=True):
-            layers = [Layer.of(source, each.area) for source in Source]
-            unit = snapshot.penalty_unit or 1 << 62
-            inside = {
-                router: Way(metric // unit, layers[0], metric % unit, hops, neighbor, router)
-                for router, (neighbor, hops, metric) in next_hops(
-                    snapshot.graph, self._router, self._algorithm
-                ).items()
-            }
-            ways += inside.values()
-            for border, destination, reaches in each.summaries:
-                index = bisect_right(reaches, stage.start, key=attrgetter("end"))
-                if (
-                    border in inside
-                    and index < len(reaches)
-                    and (reach := reaches[index]).start <= stage.start
-                ):
-                    penalty, _, delay_us, hops, neighbor, _ = inside[border]
-                    onward = (delay_us + round(reach.delay_s * 1e6), hops + reach.hops, neighbor, destination)
-                    ways.append(Way(penalty + reach.penalty, layers[reach.source], *onward))
+    def changed(self, before: Stage | None, after: Stage) -> set[int] | None:
+        """The destinations whose ways may differ from one stage to a later one. None stands for all."""
+        if before is None or before.within_s != after.within_s:
+            return None
+        if any(old.graph != new.graph for old, new in zip(before.snapshots, after.snapshots, strict=True)):
+            return None
+        found = set[int]().union(*(self._changing[edge] for edge in self._edges[before.edges : after.edges]))
+        return found.union([member for member, whole in self._ranges.items() if whole in found])
+
+    def steps(self, stage: Stage, only: Collection[int] | None = None) -> dict[int, tuple[Via, int]]:
+        """For each destination, the best way's first hop and its hop count."""
+        if len(self.areas) > 1 or only is not None:
+            return _steps(self.best_ways(stage, only))
+        area = self.areas[0]
+        inside = {goal: ((area, step[0]), step[1]) for goal, step in self._tree(0, stage).items()}
+        return inside | _steps(self.best_ways(stage, self._summaries)) if self._summaries else inside
+
+    def best_ways(self, stage: Stage, only: Collection[int] | None = None) -> dict[int, Way]:
+        """The kernel would take a member's own route, however doubtful, before a sound one to its range."""
+        best = best_ways(self.ways(stage, only))
+        for member, way in best.items() if self._ranges else ():
+            if way.penalty and member in self._ranges:
+                around = (w._replace(destination=member) for w in self.ways(stage, [self._ranges[member]]))
+                best[member] = min([way, *around])
+        return best
+
+    def ways(self, stage: Stage, only: Collection[int] | None = None) -> list[Way]:
+        """Every way to every destination, or to `only` some."""
+        trees = [self._tree(index, stage) for index in range(len(self.areas))]
+        units = [snapshot.penalty_unit or 1 << 62 for snapshot in stage.snapshots]
+        ways, time = [], stage.start
+        for tree, unit, layers in zip(trees, units, self._layers, strict=True):
+            for goal in tree if only is None else tree.keys() & only:
+                neighbor, hops, metric = tree[goal]
+                ways.append(Way(metric // unit, layers[0], metric % unit, hops, neighbor, goal, goal))
+        for goal in self._summaries if only is None else self._summaries.keys() & only:
+            for index, border, reaches in self._summaries[goal]:
+                place = bisect_right(reaches, time, key=_END)
+                if place < len(reaches) and reaches[place][0] <= time and (step := trees[index].get(border)):
+                    _, _, delay_s, hops, penalty, source = reaches[place]
+                    own_penalty, delay_us = divmod(step[2], units[index])
+                    onward = (delay_us + round(delay_s * 1e6), step[1] + hops, step[0], goal, border)
+                    ways.append(Way(own_penalty + penalty, self._layers[index][source], *onward))
         return ways
+
+    def _tree(self, index: int, stage: Stage) -> Mapping[int, Step]:
+        graph = stage.snapshots[index].graph
+        if self._trees[index][0] is not graph:
+            self._trees[index] = graph, next_hops(graph, self._router, self._algorithm)
+        return self._trees[index][1]
 
 
 def best_ways(ways: Iterable[Way]) -> dict[int, Way]:
@@ -158,3 +194,7 @@ def best_ways(ways: Iterable[Way]) -> dict[int, Way]:
         if way.destination not in best or way < best[way.destination]:
             best[way.destination] = way
     return best
+
+
+def _steps(ways: Mapping[int, Way]) -> dict[int, tuple[Via, int]]:
+    return {goal: ((way.layer.area, way.neighbor), way.hops) for goal, way in ways.items()}

@@ -5,10 +5,10 @@ the one through the router that is nearest the source, and then the lowest. LLAR
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from heapq import heappop, heappush
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,41 +22,63 @@ Outgoing = dict[int, dict[int, int]]
 
 SDIP_LIMIT = 100
 """`auto` takes SDIP for up to this many routers; docs/performance.md has the measurement."""
+_MOST_SDIP_LINKS = 2000  # Spares a large graph the counting.
 
 # A distance is metric * _HOPS + hops, so that one comparison orders by both.
 _HOPS = 1024
 _UNREACHED = 1 << 61
 
 
-class Step(NamedTuple):
-    neighbor: int
-    hops: int
-    metric: int
+Step = tuple[int, int, int]
+"""The neighbour that a path starts with, its hops and its metric."""
 
 
 # Most changes to a database leave the coming snapshots as they were.
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=8)
 def next_hops(graph: Graph, source: int, algorithm: Algorithm) -> Mapping[int, Step]:
     """The first step from `source` to each other router in reach."""
-    if algorithm == "pls" or (algorithm == "auto" and len(_routers(graph)) > SDIP_LIMIT):
-        return _pls(graph, source)
-    return _sdip(graph, source)
-
-
-def _sdip(graph: Graph, source: int) -> dict[int, Step]:
-    routers, weights, distances = _all_pairs(graph)
-    if source not in routers:
-        return {}
-    row = routers.index(source)
-    reach = distances[row]
-    order = np.argsort(reach, kind="stable")
-    parents = order[np.argmin(reach[order, None] + weights[order], axis=0)].tolist()
     steps: dict[int, Step] = {}
-    for index, distance in zip(order[1:].tolist(), reach[order[1:]].tolist(), strict=True):
-        if distance < _UNREACHED:
-            first = routers[index] if parents[index] == row else steps[routers[parents[index]]].neighbor
-            steps[routers[index]] = Step(first, distance % _HOPS, distance // _HOPS)
+    for router, parent, distance in (
+        _sdip(graph, source) if _is_for_sdip(graph, algorithm) else tree(outgoing(graph), source)
+    ):
+        steps[router] = (
+            router if parent == source else steps[parent][0],
+            distance % _HOPS,
+            distance // _HOPS,
+        )
     return steps
+
+
+def distances(graph: Graph, sources: Sequence[int], algorithm: Algorithm) -> list[dict[int, int]]:
+    """From each source to each router in its reach, itself included. They add and compare as paths do."""
+    if not _is_for_sdip(graph, algorithm):
+        weights = outgoing(graph)
+        return [{each: 0} | {goal: far for goal, _, far in tree(weights, each)} for each in sources]
+    routers, rows, _, table = _all_pairs(graph)
+    found = (zip(routers, table[rows[each]].tolist(), strict=True) for each in sources)
+    return [{goal: far for goal, far in row if far < _UNREACHED} for row in found]
+
+
+def _is_for_sdip(graph: Graph, algorithm: Algorithm) -> bool:
+    if algorithm != "auto":
+        return algorithm == "sdip"
+    return len(graph) <= _MOST_SDIP_LINKS and _router_count(graph) <= SDIP_LIMIT
+
+
+def _sdip(graph: Graph, source: int) -> Iterable[tuple[int, int, int]]:
+    """As `tree` gives them."""
+    routers, rows, weights, table = _all_pairs(graph)
+    if source not in rows:
+        return ()
+    reach = table[rows[source]]
+    order = reach.argsort(kind="stable")
+    parents = order[(reach[order, None] + weights[order]).argmin(axis=0)]
+    order = order[1 : np.count_nonzero(reach < _UNREACHED)]
+    found = (
+        (routers[index] for index in order.tolist()),
+        (routers[index] for index in parents[order].tolist()),
+    )
+    return zip(*found, reach[order].tolist(), strict=True)
 
 
 def _routers(graph: Graph) -> set[int]:
@@ -65,26 +87,23 @@ def _routers(graph: Graph) -> set[int]:
 
 # The routers of a simulation all ask about the same graph, one after another.
 @lru_cache(maxsize=4)
-def _all_pairs(graph: Graph) -> tuple[list[int], NDArray[np.int64], NDArray[np.int64]]:
+def _router_count(graph: Graph) -> int:
+    return len(_routers(graph))
+
+
+@lru_cache(maxsize=4)
+def _all_pairs(graph: Graph) -> tuple[list[int], dict[int, int], NDArray[np.int64], NDArray[np.int64]]:
     links = np.array(graph, dtype=np.int64).reshape(-1, 4)
-    routers = np.array(sorted(_routers(graph)), dtype=np.int64)
-    a, b = np.searchsorted(routers, links[:, 0]), np.searchsorted(routers, links[:, 1])
-    weights = np.full((routers.size, routers.size), _UNREACHED, dtype=np.int64)
+    routers = sorted(_routers(graph))
+    a, b = np.searchsorted(np.array(routers, dtype=np.int64), links[:, :2].T)
+    weights = np.full((len(routers), len(routers)), _UNREACHED, dtype=np.int64)
     weights[a, b], weights[b, a] = links[:, 2] * _HOPS + 1, links[:, 3] * _HOPS + 1
 
-    distances = weights.copy()
-    np.fill_diagonal(distances, 0)
-    for via in range(routers.size):
-        np.minimum(distances, distances[:, via, None] + distances[via], out=distances)
-    return routers.tolist(), weights, distances
-
-
-def _pls(graph: Graph, source: int) -> dict[int, Step]:
-    steps: dict[int, Step] = {}
-    for router, parent, distance in tree(outgoing(graph), source):
-        first = router if parent == source else steps[parent].neighbor
-        steps[router] = Step(first, distance % _HOPS, distance // _HOPS)
-    return steps
+    table = weights.copy()
+    np.fill_diagonal(table, 0)
+    for via in range(len(routers)):
+        np.minimum(table, table[:, via, None] + table[via], out=table)
+    return routers, {router: row for row, router in enumerate(routers)}, weights, table
 
 
 def outgoing(graph: Graph) -> Outgoing:

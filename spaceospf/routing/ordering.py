@@ -7,7 +7,7 @@ that counts only the routers that change, this holds when snapshots overlap and 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Generic, TypeVar
 
 Via = TypeVar("Via")
@@ -36,10 +36,25 @@ class OrderedTable(Generic[Via]):
         self.next_change = math.inf
         self._pending: dict[int, list[tuple[float, Via | None]]] = {}
 
-    def plan(self, start: float, within_s: float, steps: Mapping[int, tuple[Via, int]]) -> bool:
-        """Line up the move to the next snapshot, given each first hop and hop count. True if a route changes."""
+    def plan(
+        self,
+        start: float,
+        within_s: float,
+        steps: Mapping[int, tuple[Via, int]],
+        only: Iterable[int] | None = None,
+    ) -> bool:
+        """Line up the move to the next snapshot, given each first hop and hop count. True if a route changes.
+
+        With `only`, the other destinations stay as they were planned.
+        """
         step_s, changed = within_s / STEPS, False
-        for destination in steps.keys() | self.current.keys() | self._pending.keys():
+        if only is None:
+            current = self.current
+            moved = {
+                destination for destination, step in steps.items() if current.get(destination) != step[0]
+            }
+            only = moved | (current.keys() - steps.keys()) | self._pending.keys()
+        for destination in only:
             step = steps.get(destination)
             neighbor = step[0] if step else None
             pending = self._pending.get(destination, [])

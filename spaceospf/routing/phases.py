@@ -5,7 +5,7 @@ It is solid from a settling time after it rises to a guard time before it sets. 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from spaceospf.model.schedule import Schedule, Window, overlap
@@ -17,8 +17,7 @@ SOLID, SETTLING, SETTING, ABOUT_TO_RISE = 0, 1, 16, 256
 _LARGEST_METRIC = 1 << 40  # Keeps sums within 64 bits.
 
 
-@dataclass(frozen=True, slots=True)
-class Margins:
+class Margins(NamedTuple):
     guard_s: float
     settle_s: float
 
@@ -28,7 +27,7 @@ class Margins:
         return self.settle_s / 4
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False, weakref_slot=True)
 class TwoWayLink:
     """A link as both ends advertise it. It is up when both say so."""
 
@@ -37,6 +36,8 @@ class TwoWayLink:
     a_to_b: Schedule
     b_to_a: Schedule
     windows: tuple[Window, ...]
+    _solids: tuple[Margins, list[Window]] | None = field(default=None, repr=False)
+    _steady: "tuple[Margins, float, float, float, float, Phase] | None" = field(default=None, repr=False)
 
     @classmethod
     def of(cls, a: int, b: int, a_to_b: Schedule, b_to_a: Schedule) -> "TwoWayLink":
@@ -50,8 +51,37 @@ class TwoWayLink:
         )
         return self.a, self.b, forth, back
 
-    def solid(self, window: Window, margins: Margins) -> Window:
-        """The part of one of its windows in which it is solid. That may be empty, and then end before it starts."""
+    def solids(self, margins: Margins) -> list[Window]:
+        """The part of each window in which it is solid. That may be empty, and then end before it starts."""
+        if self._solids is None or self._solids[0] != margins:
+            self._solids = margins, [self._solid(window, margins) for window in self.windows]
+        return self._solids[1]
+
+    def steady(self, margins: Margins, span: "Span") -> "Phase | None":
+        """Its one phase, if it is solid throughout the span. That is nearly always what it was the last time."""
+        if self._steady:
+            known, settled, setting, start, end, phase = self._steady
+            if settled < span[0] and span[1] <= setting and start <= span[2] < end and known == margins:
+                return phase
+        for window, (settled, setting) in zip(self.windows, self.solids(margins), strict=True):
+            if span.last <= setting:
+                if settled >= span.first:
+                    return None
+                forth, back = (way.segment_at(span.sampled) for way in (self.a_to_b, self.b_to_a))
+                assert forth and back
+                phase = Phase(settled, setting, SOLID, window[0], False, self.edge(span.sampled))
+                self._steady = (
+                    margins,
+                    settled,
+                    setting,
+                    max(forth[0], back[0]),
+                    min(forth[1], back[1]),
+                    phase,
+                )
+                return phase
+        return None
+
+    def _solid(self, window: Window, margins: Margins) -> Window:
         (rise, fall), grain_s = window, margins.grain_s
         round_trip_s = self.a_to_b.delay_at(rise) + self.b_to_a.delay_at(rise)
         delay_s = max(self.a_to_b.delay_at(fall - 1e-3), self.b_to_a.delay_at(fall - 1e-3))
@@ -81,12 +111,11 @@ class Phase(NamedTuple):
 
 def phases_of(link: TwoWayLink, margins: Margins, span: Span) -> Iterator[Phase]:
     previous_end = -math.inf
-    for rise, fall in link.windows:
+    for (rise, fall), (settled, setting) in zip(link.windows, link.solids(margins), strict=True):
         if rise - margins.guard_s >= span.last:
             return
         if fall >= span.first:
             edge = link.edge(max(rise, min(span.sampled, fall - 1e-3)))
-            settled, setting = link.solid((rise, fall), margins)
             if span.defers and settled > span.first:
                 settled = max(settled, span.last)
             for start, end, penalty in (

@@ -8,14 +8,16 @@ otherwise a site's only link would be refused while it works.
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import ClassVar
+from weakref import WeakValueDictionary
 
 from spaceospf.routing.components import components
 from spaceospf.routing.next_hops import Graph
 from spaceospf.routing.phases import ABOUT_TO_RISE, SETTING, Margins, Phase, Span, TwoWayLink, phases_of
-from spaceospf.routing.spans import DEFAULT_POLICY, Policy, span_at
+from spaceospf.routing.spans import DEFAULT_POLICY, Policy, Spans
 
 _LARGEST_PENALTY = 1 << 48  # Keeps sums within 64 bits.
+_MOST_EDGES_KEPT = 50_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,16 +38,36 @@ _Groups = tuple[int, int]
 """Two groups of routers, each of which solid links hold together."""
 
 
-def snapshot_at(
-    links: tuple[TwoWayLink, ...], margins: Margins, time: float, policy: Policy = DEFAULT_POLICY
-) -> Snapshot:
-    return _interval(links, margins, span_at(links, margins, policy, time), policy).at(time)
+class Timeline:
+    """The snapshots of one area's links."""
 
+    _shared: ClassVar["WeakValueDictionary[object, Timeline]"] = WeakValueDictionary()
 
-# The routers of a simulation all ask the same questions, one after another.
-@lru_cache(maxsize=12)
-def _interval(links: tuple[TwoWayLink, ...], margins: Margins, span: Span, policy: Policy) -> "_Interval":
-    return _Interval(links, margins, span, policy)
+    def __init__(
+        self, links: tuple[TwoWayLink, ...], margins: Margins, policy: Policy = DEFAULT_POLICY
+    ) -> None:
+        self._links, self._margins, self._policy = links, margins, policy
+        self._spans = Spans(links, margins, policy)
+        self._intervals: dict[Span, _Interval] = {}
+
+    @classmethod
+    def of(cls, links: tuple[TwoWayLink, ...], margins: Margins, policy: Policy) -> "Timeline":
+        """One that is in use already, if any: most news leaves most areas alone, and simulated routers think alike."""
+        if (found := cls._shared.get(key := (links, margins, policy))) is None:
+            found = cls._shared[key] = cls(links, margins, policy)
+        return found
+
+    def at(self, time: float) -> Snapshot:
+        span = self._spans.at(time)
+        if span not in self._intervals:
+            if len(self._intervals) * len(self._links) > _MOST_EDGES_KEPT:
+                del self._intervals[max(self._intervals)]
+            self._intervals[span] = _Interval(self._links, self._margins, span, self._policy)
+        return self._intervals[span].at(time)
+
+    def forget_before(self, time: float) -> None:
+        for span in [span for span in self._intervals if span.last < time]:
+            del self._intervals[span]
 
 
 class _Interval:
@@ -53,15 +75,22 @@ class _Interval:
 
     def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, span: Span, policy: Policy) -> None:
         self._guard_s, self._policy, (first, last) = margins.guard_s, policy, span[:2]
-        phases = [phase for link in links for phase in phases_of(link, margins, span)]
-        self._solid = [phase for phase in phases if not phase.penalty]
-        self._fringe = [phase for phase in phases if phase.penalty]
+        self._solid: list[Phase] = []
+        changing: list[Phase] = []
+        for link in links:
+            if steady := link.steady(margins, span):
+                self._solid.append(steady)
+            elif phases := list(phases_of(link, margins, span)):
+                self._solid += [phase for phase in phases if not phase.penalty]
+                changing += phases
+        self._fringe = [phase for phase in changing if phase.penalty]
         self._boundaries, self._solid_boundaries = (
             [first, *sorted({edge for phase in some for edge in phase[:2] if first < edge < last}), last]
-            for some in (phases, self._solid)
+            for some in (changing, [phase for phase in changing if not phase.penalty])
         )
         self._snapshots: dict[int, Snapshot] = {}
-        self._cores: dict[int, tuple[Graph, dict[int, int]]] = {}
+        self._cores: dict[int, Graph] = {}
+        self._groups: dict[int, dict[int, int]] = {}
 
     def at(self, time: float) -> Snapshot:
         index = bisect_right(self._boundaries, time)
@@ -69,23 +98,28 @@ class _Interval:
             self._snapshots[index] = self._build(self._boundaries[index - 1], self._boundaries[index])
         return self._snapshots[index]
 
-    def _core(self, time: float) -> tuple[Graph, dict[int, int]]:
-        """The solid links, and the group of routers that they put each router in."""
+    def _core(self, time: float) -> Graph:
+        """The solid links."""
         index = bisect_right(self._solid_boundaries, time)
         if index not in self._cores:
-            solid = [(phase.edge, phase.end) for phase in self._solid if phase.start <= time < phase.end]
-            graph = self._policy.graph(solid, self._solid_boundaries[max(0, index - 1)])
-            self._cores[index] = graph, components(edge[:2] for edge in graph)
+            solid = [(edge, end) for start, end, _, _, _, edge in self._solid if start <= time < end]
+            self._cores[index] = self._policy.graph(solid, self._solid_boundaries[max(0, index - 1)])
         return self._cores[index]
+
+    def _group(self, time: float) -> dict[int, int]:
+        """The group of routers that solid links put each router in."""
+        index = bisect_right(self._solid_boundaries, time)
+        if index not in self._groups:
+            self._groups[index] = components([edge[:2] for edge in self._core(time)])
+        return self._groups[index]
 
     def _bridges(self, time: float) -> list[Phase]:
         """The links at their fringes that join what solid links do not."""
-        group = self._core(time)[1]
         best: dict[_Groups, Phase] = {}
         for phase in sorted(
             (phase for phase in self._fringe if phase.start <= time < phase.end), key=_preference
         ):
-            a, b = _groups(phase, group)
+            a, b = _groups(phase, self._group(time))
             if a != b:
                 best.setdefault((a, b), phase)
 
@@ -100,7 +134,7 @@ class _Interval:
         return [best[groups] for groups in wanted]
 
     def _build(self, start: float, end: float) -> Snapshot:
-        graph, bridges = self._core(start)[0], self._bridges(start)
+        graph, bridges = self._core(start), self._bridges(start)
         unit = 0
         if bridges:
             unit = 1 + sum(edge[2] + edge[3] for edge in (*graph, *(bridge.edge for bridge in bridges)))
@@ -110,10 +144,9 @@ class _Interval:
 
     def _deadline(self, start: float, bridges: list[Phase]) -> float:
         """Traffic that has just been given a way off a setting link must take it in the time that is left."""
-        before, group = self._bridges(start - 1e-4), self._core(start)[1]
-        deadline = math.inf
+        before, deadline = self._bridges(start - 1e-4), math.inf
         for setting in (phase for phase in before if phase.penalty == SETTING and before != bridges):
-            others = [phase for phase in bridges if phase is not setting]
+            others, group = [phase for phase in bridges if phase is not setting], self._group(start)
             # The way off may be up now, or rise within the guard time.
             for ready in sorted({start, *(phase.rise for phase in others if phase.rise > start)}):
                 joined = components(_groups(phase, group) for phase in others if phase.rise <= ready)

@@ -7,7 +7,6 @@ and the next. Where none has come for a while, a multiple of `_EPOCH_S` stands i
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from spaceospf.model.schedule import Window
@@ -43,58 +42,66 @@ class Policy(NamedTuple):
 DEFAULT_POLICY = Policy()
 
 
-def span_at(links: tuple[TwoWayLink, ...], margins: Margins, policy: Policy, time: float) -> Span:
-    if policy.snapshots == "interval":
-        first = time // INTERVAL_S * INTERVAL_S
-        return Span(first, first + INTERVAL_S, first + INTERVAL_S)  # Sampled ahead, which needs no memory.
-    first, last = _around(_anchors(links, margins, policy.snapshots, int(time // _EPOCH_S)), time)
-    if policy.snapshots == "merged":
-        first, last = _around(_merged(links, margins, policy, first, last), time)
-    return Span(first, last, first, defers=True)
+class Spans:
+    """Those of one area's links."""
+
+    def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, policy: Policy) -> None:
+        self._links, self._margins, self._policy = links, margins, policy
+        self._anchors: dict[int, list[float]] = {}
+        self._cuts: dict[Window, list[float]] = {}
+
+    def at(self, time: float) -> Span:
+        if self._policy.snapshots == "interval":
+            first = time // INTERVAL_S * INTERVAL_S
+            return Span(
+                first, first + INTERVAL_S, first + INTERVAL_S
+            )  # Sampled ahead, which needs no memory.
+        if (epoch := int(time // _EPOCH_S)) not in self._anchors:
+            self._anchors[epoch] = self._find_anchors(epoch)
+        first, last = between = _around(self._anchors[epoch], time)
+        if self._policy.snapshots == "merged":
+            if between not in self._cuts:
+                self._cuts[between] = self._merge(first, last)
+            first, last = _around(self._cuts[between], time)
+        return Span(first, last, first, defers=True)
+
+    def _solids(self, epoch: int) -> list[tuple[TwoWayLink, Window]]:
+        """Those that touch the epoch before, this one, or the next."""
+        start, end, margins = (epoch - 1) * _EPOCH_S, (epoch + 2) * _EPOCH_S, self._margins
+        return [
+            (link, solid)
+            for link in self._links
+            for solid in link.solids(margins)
+            if start <= solid[1] and solid[0] <= end and solid[0] < solid[1]
+        ]
+
+    def _find_anchors(self, epoch: int) -> list[float]:
+        only_sets = self._policy.snapshots == "merged"
+        events = {time for _, solid in self._solids(epoch) for time in solid[only_sets:]}
+        busy = {math.ceil(time / _EPOCH_S) for time in events}
+        return sorted(
+            events | {number * _EPOCH_S for number in range(epoch, epoch + 3) if number not in busy}
+        )
+
+    def _merge(self, first: float, last: float) -> list[float]:
+        solids, policy = self._solids(int(first // _EPOCH_S)), self._policy
+        rises = sorted({start for _, (start, _) in solids if first < start < last})
+        divisions = (
+            n * DIVISION_S for n in range(int(first // DIVISION_S) + 1, math.ceil(last / DIVISION_S))
+        )
+        times = [first, *sorted({*divisions, *rises[:: -(-len(rises) // _MOST_DIVISIONS) or 1]}), last]
+        if len(times) == 2:
+            return times
+        graphs = [
+            policy.graph(
+                [(link.edge(time), end) for link, (start, end) in solids if start <= time < end], time
+            )
+            for time in times[:-1]
+        ]
+        kept = partition(len(graphs), penalties(times, graphs, policy.weights))
+        return [*(times[index] for index in kept), last]
 
 
 def _around(times: Sequence[float], time: float) -> Window:
     index = bisect_right(times, time)
     return times[index - 1], times[index]
-
-
-@lru_cache(maxsize=12)
-def _solids(links: tuple[TwoWayLink, ...], margins: Margins, epoch: int) -> list[tuple[TwoWayLink, Window]]:
-    """Those that touch the epoch before, this one, or the next."""
-    start, end = (epoch - 1) * _EPOCH_S, (epoch + 2) * _EPOCH_S
-    near = (
-        (link, link.solid(w, margins))
-        for link in links
-        for w in link.windows
-        if w[1] >= start and w[0] <= end
-    )
-    return [(link, solid) for link, solid in near if solid[0] < solid[1]]
-
-
-@lru_cache(maxsize=12)
-def _anchors(
-    links: tuple[TwoWayLink, ...], margins: Margins, snapshots: Snapshots, epoch: int
-) -> list[float]:
-    events = {time for _, solid in _solids(links, margins, epoch) for time in solid[snapshots == "merged" :]}
-    busy = {math.ceil(time / _EPOCH_S) for time in events}
-    return sorted(events | {number * _EPOCH_S for number in range(epoch, epoch + 3) if number not in busy})
-
-
-@lru_cache(maxsize=12)
-def _merged(
-    links: tuple[TwoWayLink, ...], margins: Margins, policy: Policy, first: float, last: float
-) -> list[float]:
-    solids = _solids(links, margins, int(first // _EPOCH_S))
-    rises = sorted({start for _, (start, _) in solids if first < start < last})
-    divisions = (n * DIVISION_S for n in range(int(first // DIVISION_S) + 1, math.ceil(last / DIVISION_S)))
-    times = [first, *sorted({*divisions, *rises[:: -(-len(rises) // _MOST_DIVISIONS) or 1]}), last]
-    if len(times) == 2:
-        return times
-    graphs = [
-        policy.graph([(link.edge(time), end) for link, (start, end) in solids if start <= time < end], time)
-        for time in times[:-1]
-    ]
-    return [
-        *(times[index] for index in partition(len(graphs), penalties(times, graphs, policy.weights))),
-        last,
-    ]

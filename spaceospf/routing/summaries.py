@@ -2,18 +2,24 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Generator, Mapping
+from functools import lru_cache
+from itertools import product
 
 from spaceospf.model.areas import is_below
 from spaceospf.model.contact import ContactPlan, Route
 from spaceospf.model.schedule import Quality, Schedule, Segment, gaps, merge, overlap, window_after
-from spaceospf.routing.hierarchy import Layer, Outlook, Reach, Source, best_ways
+from spaceospf.routing.hierarchy import Layer, Outlook, Reach, Source, Way, best_ways
 from spaceospf.routing.phases import ABOUT_TO_RISE
 from spaceospf.routing.pls import earliest_routes
 
 _MOST_SEARCHES = 64
 
+_Values = tuple[float, int, int, Source]
+"""A `Reach` without its times."""
 
+
+@lru_cache(maxsize=4096)
 def feeds(layer: Layer, area: int) -> Source | None:
     """As what a way in `layer` may be advertised into `area`, or None if it may not."""
     if is_below(layer.area, area):
@@ -29,37 +35,47 @@ def coarse(delay_s: float) -> float:
 
 def reaches(
     outlook: Outlook, wanted: Mapping[tuple[int, Source], Collection[int]], start: float, end: float
-) -> dict[tuple[int, int], list[Reach]]:
-    """For each area and destination, the ways that need no waiting. `wanted` says which go where, as what."""
+) -> Generator[None, None, dict[tuple[int, int], list[Reach]]]:
+    """For each area and destination, the ways that need no waiting. `wanted` says which go where, as what.
+
+    It pauses after each stage.
+    """
     found: dict[tuple[int, int], list[Reach]] = defaultdict(list)
-    signature: object = None
-    current: dict[tuple[int, int], tuple[float, int, int, Source]] = {}
+    begun: dict[tuple[int, int], tuple[float, _Values]] = {}
+    everyone, areas = set[int]().union(*wanted.values()), {area for area, _ in wanted}
+    last = None
     while wanted and start < end:
         stage = outlook.at(start)
-        if stage.signature != signature:
-            signature, ways, current = stage.signature, outlook.ways(stage), {}
-            layers = {way.layer for way in ways}
-            for (area, source), destinations in wanted.items():
-                allowed = {layer for layer in layers if feeds(layer, area) is source}
-                best = best_ways(
-                    way for way in ways if way.layer in allowed and way.destination in destinations
-                )
-                for destination, way in best.items():
-                    known = current.get((area, destination))
-                    if known is None or (way.penalty, source) < known[2:]:
-                        current[area, destination] = (
-                            coarse(way.delay_us / 1e6),
-                            way.hops,
-                            way.penalty,
-                            source,
-                        )
-        until = min(stage.end, end)
-        for key, values in current.items():
-            runs = found[key]
-            begun = runs.pop().start if runs and runs[-1].end == start and runs[-1][2:] == values else start
-            runs.append(Reach(begun, until, *values))
-        start = until
+        changed = outlook.changed(last, stage)
+        if destinations := everyone if changed is None else everyone & changed:
+            current = _offers(outlook.ways(stage, destinations), wanted)
+            for key in product(areas, destinations):
+                since, values = begun.get(key, (start, None))
+                if values != current.get(key):
+                    if values:
+                        found[key].append(Reach(since, start, *begun.pop(key)[1]))
+                    if key in current:
+                        begun[key] = (start, current[key])
+            yield
+        start, last = stage.end, stage
+    for key, (since, values) in begun.items():
+        found[key].append(Reach(since, end, *values))
     return found
+
+
+def _offers(
+    ways: list[Way], wanted: Mapping[tuple[int, Source], Collection[int]]
+) -> dict[tuple[int, int], _Values]:
+    offers: dict[tuple[int, int], _Values] = {}
+    for (area, source), destinations in wanted.items():
+        allowed = (
+            way for way in ways if way.destination in destinations and feeds(way.layer, area) is source
+        )
+        for destination, way in best_ways(allowed).items():
+            known = offers.get((area, destination))
+            if known is None or (way.penalty, source) < known[2:]:
+                offers[area, destination] = (coarse(way.delay_us / 1e6), way.hops, way.penalty, source)
+    return offers
 
 
 def is_up(reach: Reach) -> bool:
@@ -67,11 +83,12 @@ def is_up(reach: Reach) -> bool:
 
 
 def stages(
-    plan: ContactPlan, source: str, direct: Mapping[str, list[Reach]], start: float, end: float
-) -> dict[str, Schedule]:
+    plan: Callable[[], ContactPlan], source: str, direct: Mapping[str, list[Reach]], start: float, end: float
+) -> Generator[None, None, dict[str, Schedule]]:
     """For the times at which a destination of `direct` is out of reach, the paths that wait on the way.
 
-    Each path becomes one contact, which gives the same arrival for every departure that it serves.
+    Each path becomes one contact, which gives the same arrival for every departure that it serves. It pauses after
+    each search, and most often needs none, nor the `plan`.
     """
     outages = {
         name: overlap(gaps(merge(r[:2] for r in runs if is_up(r))), [(start, end)])
@@ -88,7 +105,8 @@ def stages(
         if not due:
             break
         time = min(due.values())
-        routes = earliest_routes(plan, source, time)
+        routes = earliest_routes(plan(), source, time)
+        yield
         for name in (name for name, when in due.items() if when == time):
             if name in routes:
                 found[name].append(segment := _as_segment(routes[name]))

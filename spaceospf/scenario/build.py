@@ -16,7 +16,7 @@ from spaceospf.formats.elements import parse_tle, read_elements
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_text
-from spaceospf.model.areas import label
+from spaceospf.model.areas import is_below, label
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.schedule import Quality, Schedule, Segment, Window
@@ -27,7 +27,7 @@ from spaceospf.orbit.manoeuvre import after_burn
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
 from spaceospf.ospf.config import LONGEST_HORIZON_S, Attributes
-from spaceospf.scenario.areas import ALWAYS, complete, unjoined
+from spaceospf.scenario.areas import ALWAYS, BODY_AREAS, FIRST_STRIP, complete, range_area, strips, unjoined
 from spaceospf.scenario.colonies import build_colonies
 from spaceospf.scenario.events import build_faults, build_flows
 from spaceospf.scenario.model import Link, Member, Scenario
@@ -58,6 +58,7 @@ class Builder:
         self._members: dict[str, Member] = {}
         self._links: dict[frozenset[str], tuple[LinkRule, Quality]] = {}
         self._constellations: dict[str, list[str]] = {}
+        self._strips: dict[str, dict[int, Window]] = {}
         self._ways_back: dict[tuple[str, str], Quality] = {}
         with self._at("plan"):
             self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
@@ -117,6 +118,7 @@ class Builder:
             timers=file.timers,
             loss=file.channel.loss,
             lab_speed=file.lab.speed,
+            clock_skew_s=float(file.clock_skew),
             dtn=file.dtn
             or (DtnTable() if motes or any(flow.kind == "bundle" for flow in file.flow) else None),
         )
@@ -146,6 +148,7 @@ class Builder:
 
     def _add_areas(self) -> dict[str, dict[int, Window]]:
         stated: dict[str, dict[int, Window]] = defaultdict(dict)
+        stated |= {name: dict(areas) for name, areas in self._strips.items()}
         for index, table in enumerate(self._file.area):
             with self._at(f"area[{index}].members"):
                 for name in (name for group in table.members for name in self._group(group)):
@@ -219,6 +222,12 @@ class Builder:
             for name, orbit in orbits.items():
                 self._add(name, orbit)
 
+        if grid and table.planes_per_area:
+            parent = BODY_AREAS[table.body]
+            taken = {area for areas in self._strips.values() for area in areas if is_below(area, parent)}
+            with self._at(f"{key}.planes_per_area"):
+                self._strips |= strips(grid, table.planes_per_area, parent, FIRST_STRIP + len(taken))
+
         self._constellations[table.name] = list(orbits)
         rule = LinkRule(None, table.max_range_km)
         with self._at(f"{key}.crosslinks"):
@@ -282,8 +291,11 @@ class Builder:
                     )
                 )
         planned = dict.fromkeys(map(frozenset, segments), (LinkRule(), Quality(0)))
-        for name, areas in complete(self._members, stated, self._links | planned).items():
-            self._members[name] = replace(self._members[name], areas=areas)
+        aggregated = {int(table.id) for table in self._file.area if table.aggregate}
+        aggregated |= {next(iter(areas)) for areas in self._strips.values()}
+        for name, areas in complete(self._members, stated, self._links | planned, self._strips).items():
+            covered = range_area(areas, aggregated)
+            self._members[name] = replace(self._members[name], areas=areas, range_area=covered)
         if adrift := [label(area) for area in unjoined(self._members.values())]:
             mend = "put a member of each in an area above it"
             log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, some(adrift), mend)
@@ -297,7 +309,8 @@ class Builder:
             )
             forth, back = (self._ways_back.get(way, quality) for way in ((a.name, b.name), (b.name, a.name)))
             links.append(Link(a, b, rule, (forth, back), both))
-        if apart := [f"{link.a.name} to {link.b.name}" for link in links if not link.areas]:
+        unused = ((link.a.name, link.b.name) for link in links if not link.areas)
+        if apart := [f"{a} to {b}" for a, b in unused if a not in self._strips or b not in self._strips]:
             log.warning(
                 "%s: these links are left out, since their ends share no area: %s", self._name, some(apart)
             )

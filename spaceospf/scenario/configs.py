@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 
 from spaceospf.dtn.config import PORTS, DtnConfig, ListenConfig, Policy, Protocol
 from spaceospf.dtn.wire.eid import NodeId
-from spaceospf.model.ids import Address, AreaId, LinkLocal, RouterId, SocketAddress
+from spaceospf.model.ids import Address, AreaId, LinkLocal, Prefix, RouterId, SocketAddress
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
@@ -38,6 +38,7 @@ class Configs:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self.proximity = Proximity(scenario)
+        self._ranges = {area: tuple(Prefix(n) for n in some) for area, some in scenario.ranges().items()}
         self._gateways = {colony.site.number for colony in scenario.colonies}
         self._links: dict[int, list[Link]] = defaultdict(list)
         for link in scenario.links:
@@ -58,6 +59,7 @@ class Configs:
                 area=AreaId(area),
                 member_from=Instant(start) if start > -math.inf else None,
                 member_until=Instant(end) if end < math.inf else None,
+                ranges=self._ranges.get(area, ()),
                 neighbor=tuple(
                     _neighbor(member, link, time) for link in links if _is_listed(member, link, area)
                 ),
@@ -91,7 +93,7 @@ def _dtn(member: Member, table: DtnTable) -> DtnConfig:
 def _is_listed(member: Member, link: Link, area: int) -> bool:
     """A router that joins from another area introduces itself by its AM-LSA, unless a plan gives the contacts."""
     other = link.b if link.a.number == member.number else link.a
-    if area not in link.areas:
+    if area not in other.areas or area not in link.areas:
         return False
     is_announced = other.areas[area][0] > min(other.areas.values())[0] and member.areas[area][0] == -math.inf
     return bool(link.planned) or not is_announced

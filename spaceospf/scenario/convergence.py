@@ -12,6 +12,7 @@ NextHops = Mapping[int, Mapping[int, int]]
 
 _STEADY_S = 30.0
 _SPAN_S = 600.0
+_MOST_LISTED = 5000
 
 
 class Convergence:
@@ -84,22 +85,31 @@ class Convergence:
     def _unreached(self, next_hops: NextHops, steady: list[tuple[int, int]], now: float) -> list[str]:
         group = components(steady)
         up = {way for pair in self._history.links_up(now, now) for way in (pair, pair[::-1])}
-        return [
-            f"{self._names[a]} has no working route to {self._names[b]}"
-            for a in group
-            for b in group
-            if group[a] == group[b]
-            and not self._members[b].is_hidden_from(self._members[a])
-            and not _reaches(next_hops, up, a, b)
-        ]
+        missing: list[str] = []
+        for b, goal in ((number, self._members[number]) for number in group):
+            reaches = _reaching(next_hops, up, b, goal.range_area)
+            missing += [
+                f"{self._names[a]} has no working route to {goal.name}"
+                for a in group
+                if not reaches.get(a) and group[a] == group[b] and not goal.is_hidden_from(self._members[a])
+            ]
+            if len(missing) > _MOST_LISTED:
+                break
+        return missing
 
 
-def _reaches(next_hops: NextHops, up: set[tuple[int, int]], here: int, goal: int) -> bool:
-    for _ in next_hops:
-        if here == goal:
-            return True
-        following = next_hops[here].get(goal, 0)
-        if (here, following) not in up:
-            return False
-        here = following
-    return False
+def _reaching(next_hops: NextHops, up: set[tuple[int, int]], goal: int, whole: int | None) -> dict[int, bool]:
+    """Whether each router's packets get to the goal, by its own route or else by that to the `whole` of its area."""
+    reaches = {goal: True}
+    for here in next_hops:
+        path = []
+        while here not in reaches:
+            reaches[here] = False  # Which ends a loop too.
+            path.append(here)
+            table = next_hops[here]
+            following = table.get(goal) or table.get(whole or 0, 0)
+            if (here, following) in up and following in next_hops:
+                here = following
+        if path and reaches[here]:
+            reaches |= dict.fromkeys(path, True)
+    return reaches

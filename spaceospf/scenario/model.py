@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, IPv6Network, collapse_addresses
 from itertools import pairwise
+from zlib import crc32
 
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, suggest
@@ -25,6 +26,7 @@ class Member:
     """A router. Its `number` counts from 1 and is its router ID.
 
     `course` holds each trajectory with the time from which it holds. It is empty if only a plan names the router.
+    Beyond `range_area`, if it has one, that area's ranges stand for it.
     """
 
     name: str
@@ -32,6 +34,7 @@ class Member:
     course: tuple[tuple[float, Trajectory], ...] = ()
     areas: Mapping[int, Window] = field(default_factory=dict)
     do_not_advertise: bool = False
+    range_area: int | None = None
 
     def trajectory(self, time: float) -> Trajectory | None:
         return next((trajectory for since, trajectory in reversed(self.course) if since <= time), None)
@@ -196,6 +199,7 @@ class Scenario:
     colonies: tuple[Colony, ...] = ()
     motes: dict[str, Mote] = field(default_factory=dict)
     queries: tuple[Inquiry, ...] = ()
+    clock_skew_s: float = 0.0
 
     @property
     def end(self) -> float:
@@ -213,6 +217,18 @@ class Scenario:
     def landing_s(self) -> float:
         """How long after the end a probe may still arrive, and count."""
         return 1 + 8 * self.longest_delay_s + 10 * any(flow.kind == "bundle" for flow in self.flows)
+
+    def clock_offset_s(self, member: Member) -> float:
+        """Each clock is at one end of the skew or the other, as if by chance."""
+        return self.clock_skew_s * (crc32(member.mac) // 7 % 2 - 0.5)
+
+    def ranges(self) -> dict[int, list[IPv6Network]]:
+        """For each area that is aggregated, the fewest prefixes that cover just its members."""
+        covered: dict[int, list[IPv6Network]] = {}
+        for member in self.members.values():
+            if member.range_area is not None:
+                covered.setdefault(member.range_area, []).append(IPv6Network(member.address))
+        return {area: list(collapse_addresses(some)) for area, some in covered.items()}
 
     def member(self, name: str) -> Member:
         if name not in self.members:

@@ -30,8 +30,11 @@ class ConstellationTable(Attributes, frozen=True, kw_only=True):
     crosslinks: Literal["grid", "visible", "none"] = "grid"
     polar_cutoff_deg: Cutoff = 70.0
     max_range_km: Range | None = None
+    planes_per_area: Annotated[int, Meta(ge=1, le=200)] | None = None
 
     def __post_init__(self) -> None:
+        if self.planes_per_area and not (self.walker and self.crosslinks == "grid"):
+            raise BadKey("planes_per_area", 'needs `walker`, and "grid" crosslinks; add them, or remove it')
         if (self.walker is None) == (self.elements is None):
             raise BadKey("walker", 'give either `walker = { ... }` or `elements = "FILE"`, and not both')
         if self.elements and self.body != "earth":
@@ -182,6 +185,7 @@ class AreaTable(Table, frozen=True, kw_only=True):
     id: AreaId
     members: tuple[NodeName, ...]
     mesh: bool = False
+    aggregate: bool = False
     at: Duration | None = None
     until: Duration | None = None
 
@@ -207,6 +211,7 @@ class ScenarioFile(Table, frozen=True, kw_only=True):
     start: Instant | None = None
     duration: Duration | None = None
     plan: FilePath | None = None
+    clock_skew: Duration = Duration(0)
     routing: RoutingConfig = RoutingConfig()
     timers: TimersTable = TimersTable()
     channel: ChannelTable = ChannelTable()

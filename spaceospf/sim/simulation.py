@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from heapq import heappop, heappush
+from ipaddress import IPv6Address
 from itertools import count
 from typing import Any
 
@@ -39,17 +40,29 @@ _BOOT_SPREAD_S = 0.05
 class Station:
     """A router and its surroundings. `node` is None while it is dead; `table` is its stand-in for a kernel.
 
-    `disk` outlasts its deaths.
+    `disk` outlasts its deaths. Its clock is ahead by `offset_s`, and `wake_at` is by that clock.
     """
 
     member: Member
     link_local: str
     node: Node | None = None
     wake_at: float = math.inf
+    offset_s: float = 0.0
     disk: MemoryStore = field(default_factory=MemoryStore)
     lanes: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
     in_earshot: list[tuple[Lane, "Station"]] = field(default_factory=list)
     table: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
+
+
+class _Status(dict[str, Any]):
+    """`views.status`, of which each part is read when first asked for. Most checks fail on the first."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    def __missing__(self, name: str) -> Any:
+        self[name] = views.STATUS[name](self._node)
+        return self[name]
 
 
 class Simulation:
@@ -63,7 +76,7 @@ class Simulation:
         if scenario.dtn and scenario.dtn.protocol == "tcp":  # There is no kernel here to speak it.
             scenario = replace(scenario, dtn=structs.replace(scenario.dtn, protocol="ltp"))
         scenario = without_colonies(scenario)
-        self._seed = seed
+        self._seed, self._ranges = seed, scenario.ranges()
         self.scenario, self.now = scenario, scenario.start
         self.converged_at: float | None = None
         self.shortfalls = ["the run ended before the routers had started"]
@@ -79,7 +92,8 @@ class Simulation:
         self._serial = count()
 
         self.stations = {
-            name: Station(member, member.link_local) for name, member in scenario.members.items()
+            name: Station(member, member.link_local, offset_s=scenario.clock_offset_s(member))
+            for name, member in scenario.members.items()
         }
         by_number = {station.member.number: station for station in self.stations.values()}
         for number, station in by_number.items():
@@ -98,6 +112,11 @@ class Simulation:
     def station(self, name: str) -> Station:
         """A router's, a rover's or a sensor's."""
         return self.stations.get(name) or self.motes[name]
+
+    def prefixes_of(self, member: Member) -> tuple[str, str]:
+        """Those that a route to it may have: its own, and its part of its area's ranges or else nothing."""
+        ranges = self._ranges.get(member.range_area or 0, ())
+        return f"{member.address}/128", next((str(r) for r in ranges if IPv6Address(member.address) in r), "")
 
     def run_until(self, time: float) -> None:
         queue = self._queue
@@ -126,7 +145,7 @@ class Simulation:
 
     def serve(self, station: Station, node: Node) -> None:
         """Carry out what a node asks for after it was called."""
-        now, ospf = self.now, node.ospf
+        ospf = node.ospf
         if agent := node.dtn:
             self._serve_agent(station, agent)
         if node.diffusion and node.diffusion.radio.outbox:
@@ -145,12 +164,13 @@ class Simulation:
                     self._on_log(station.member, entry)
         if (wake_at := node.next_timer()) < station.wake_at:
             station.wake_at = wake_at
-            heappush(self._queue, (max(now, wake_at), next(self._serial), self._wake, (station, wake_at)))
+            due = max(self.now, wake_at - station.offset_s)
+            heappush(self._queue, (due, next(self._serial), self._wake, (station, wake_at)))
 
     def call(self, station: Station, action: Callable[[Agent], None]) -> None:
         """Do something on a router's bundle agent, if the router is alive."""
         if (node := station.node) and node.dtn:
-            node.set_time(self.now)
+            node.set_time(self.now + station.offset_s)
             action(node.dtn)
             self.serve(station, node)
 
@@ -183,7 +203,7 @@ class Simulation:
 
     def _follow_scenario(self, station: Station) -> None:
         """Start, kill or steer a router, whichever the scenario now calls for."""
-        member, node = station.member, station.node
+        member, node, now = station.member, station.node, self.now + station.offset_s
         if not self.scenario.is_alive(member, self.now):
             if node:
                 self._tally.add(member.number, node.ospf.counters)
@@ -194,18 +214,18 @@ class Simulation:
                 self._configs.for_member(member, self.now),
                 hash((self._seed, member.number, self.now)),
             )
-            station.node = node = Node(config, self.now, store=station.disk, seed=seed)
+            station.node = node = Node(config, now, store=station.disk, seed=seed)
             for stream in self._streams:
                 if stream.flow.destination.number == member.number and node.dtn:
                     applications.listen(stream, node.dtn, partial(self._soon, station, node))
             if node.config.interface:
-                node.interface_up(self.now, INTERFACE, station.link_local, MTU)
+                node.interface_up(now, INTERFACE, station.link_local, MTU)
         elif member.name in self.motes:
-            node.move(self.now, position(member, self.now))
+            node.move(now, position(member, self.now))
         elif (trajectory := member.trajectory(self.now)) and any(
             since == self.now for since, _ in member.course
         ):
-            node.set_trajectory(self.now, trajectory)
+            node.set_trajectory(now, trajectory)
         self.serve(station, node)
 
     def _soon(self, station: Station, node: Node, action: Callable[[], None]) -> None:
@@ -214,7 +234,7 @@ class Simulation:
     def _wake(self, station: Station, wake_at: float) -> None:
         if station.node and station.wake_at == wake_at:
             station.wake_at = math.inf
-            station.node.handle_timer(self.now)
+            station.node.handle_timer(max(self.now + station.offset_s, wake_at))
             self.serve(station, station.node)
 
     def _transmit(self, station: Station, destination: str, data: bytes) -> None:
@@ -230,12 +250,12 @@ class Simulation:
                 heappush(self._queue, (arrival, next(self._serial), self._deliver, packet))
 
     def _deliver(self, station: Station, source: str, destination: str, data: bytes) -> None:
-        if node := station.node:
-            node.receive(self.now, INTERFACE, source, destination, data)
+        node = station.node
+        if node and node.receive(self.now + station.offset_s, INTERFACE, source, destination, data):
             self.serve(station, node)
 
     def _check_convergence(self) -> None:
-        statuses = {s.member.number: views.status(s.node) for s in self.stations.values() if s.node}
+        statuses = {s.member.number: _Status(s.node) for s in self.stations.values() if s.node}
         self.shortfalls = self._convergence.shortfalls(statuses, self.now)
         if self.shortfalls:
             self._at(self.now + max(0.1, (self.now - self.scenario.start) / 20), self._check_convergence)
@@ -256,7 +276,7 @@ class Simulation:
                     self._send_probe,
                     source,
                     goal,
-                    f"{goal.member.address}/128",
+                    self.prefixes_of(goal.member),
                     probes,
                     flow.per_second,
                 )
@@ -267,24 +287,24 @@ class Simulation:
             self._at(self.now + 1 / stream.flow.per_second, self._send_bundle, stream)
 
     def _send_probe(
-        self, source: Station, goal: Station, prefix: str, probes: Probes, per_second: float
+        self, source: Station, goal: Station, prefixes: tuple[str, str], probes: Probes, per_second: float
     ) -> None:
         if self.now < self.scenario.end:
             self._in_flight += 1
-            self._forward(source, goal, prefix, probes, probes.sent(self.now), _HOP_LIMIT)
+            self._forward(source, goal, prefixes, probes, probes.sent(self.now), _HOP_LIMIT)
             following = probes.times[0] + len(probes.times) / per_second
-            self._at(following, self._send_probe, source, goal, prefix, probes, per_second)
+            self._at(following, self._send_probe, source, goal, prefixes, probes, per_second)
 
     def _forward(
-        self, here: Station, goal: Station, prefix: str, probes: Probes, number: int, hops: int
+        self, here: Station, goal: Station, prefixes: tuple[str, str], probes: Probes, number: int, hops: int
     ) -> None:
         """One hop, by the table that the router holds at this instant."""
         if here is goal:
             probes.arrived(number, self.now)
-        elif hops and (way := here.table.get(prefix)):
+        elif hops and (way := here.table.get(prefixes[0]) or here.table.get(prefixes[1])):
             arrival = way[0].arrival(self.now)
             if arrival is not None and not (self.loss and self._random.random() < self.loss):
-                onward = (way[1], goal, prefix, probes, number, hops - 1)
+                onward = (way[1], goal, prefixes, probes, number, hops - 1)
                 heappush(self._queue, (arrival, next(self._serial), self._forward, onward))
                 return
         self._in_flight -= 1

@@ -45,13 +45,13 @@ class Surface:
     def _deliver(self, receiver: Member, address: str, data: bytes) -> None:
         station = self._simulation.station(receiver.name)
         if (node := station.node) and node.diffusion:
-            node.set_time(self._simulation.now)
+            node.set_time(self._simulation.now + station.offset_s)
             node.diffusion.receive(address, data)
             self._simulation.serve(station, node)
 
     def _ask(self, inquiry: Inquiry, answers: list[dict[str, Any]]) -> None:
         station = self._simulation.station(inquiry.source.name)
         if (node := station.node) and node.queries:
-            node.set_time(self._simulation.now)
+            node.set_time(self._simulation.now + station.offset_s)
             inquire(node.queries, inquiry.text, answers)
             self._simulation.serve(station, node)

@@ -12,7 +12,7 @@ from spaceospf.routing.llar import llar_graph
 from spaceospf.routing.merging import Weights, partition, penalties
 from spaceospf.routing.next_hops import next_hops
 from spaceospf.routing.phases import Margins, TwoWayLink
-from spaceospf.routing.snapshots import snapshot_at
+from spaceospf.routing.snapshots import Timeline
 from spaceospf.routing.spans import Policy
 
 MARGINS = Margins(3, 3)
@@ -34,8 +34,8 @@ def test_figure_4s_two_paths_take_different_crosslinks_whichever_is_shorter(algo
         }
         graph = llar_graph(rails + [((n, n + 10, d, d), end) for n, (d, end) in rungs.items()], 0)
         assert [edge[2] for edge in graph if edge[:2] in ((2, 12), (3, 13), (5, 15))] == [13000, 9100, 9100]
-        assert next_hops(graph, 3, algorithm)[15].neighbor == 13
-        assert next_hops(graph, 5, algorithm)[13].neighbor == 15
+        assert next_hops(graph, 3, algorithm)[15][0] == 13
+        assert next_hops(graph, 5, algorithm)[13][0] == 15
 
 
 @given(st.integers(0, 10**6))
@@ -92,7 +92,7 @@ def test_routers_agree_whenever_they_started_and_no_snapshot_outlives_a_link(pol
     links, time = random_links(random.Random(seed)), 1000.0
     windows = {(link.a, link.b): link.windows for link in links}
     while time < 2500:
-        snapshot = snapshot_at(links, MARGINS, time, policy)
+        snapshot = Timeline.of(links, MARGINS, policy).at(time)
         for edge in snapshot.graph:
             assert any(
                 rise - 3 <= snapshot.start and snapshot.end <= fall for rise, fall in windows[edge[:2]]
@@ -103,7 +103,7 @@ def test_routers_agree_whenever_they_started_and_no_snapshot_outlives_a_link(pol
         known = tuple(
             TwoWayLink.of(link.a, link.b, each, each) for link, each in zip(links, renewed, strict=True)
         )
-        theirs = snapshot_at(known, MARGINS, now, policy)
+        theirs = Timeline(known, MARGINS, policy).at(now)
         assert (theirs.graph, theirs.end) == (snapshot.graph, snapshot.end)
         assert theirs.start == snapshot.start or not policy.memory_s
         time = snapshot.end

@@ -11,7 +11,7 @@ from spaceospf.routing.components import components
 from spaceospf.routing.next_hops import next_hops
 from spaceospf.routing.ordering import STEPS, OrderedTable
 from spaceospf.routing.phases import Margins, TwoWayLink
-from spaceospf.routing.snapshots import Snapshot, snapshot_at
+from spaceospf.routing.snapshots import Snapshot, Timeline
 
 MARGINS = Margins(guard_s=3, settle_s=4)
 
@@ -55,7 +55,7 @@ def finds_a_loop(seed):
                 return True
     for router, table in enumerate(tables):
         assert table.current == {
-            goal: step.neighbor for goal, step in next_hops(snapshot.graph, router, "pls").items()
+            goal: step[0] for goal, step in next_hops(snapshot.graph, router, "pls").items()
         }
     return False
 
@@ -80,7 +80,7 @@ def link(a, b, start, end, delay=0.0):
 
 
 def pairs_at(links, time):
-    return {edge[:2] for edge in snapshot_at(links, MARGINS, time).graph}
+    return {edge[:2] for edge in Timeline(links, MARGINS).at(time).graph}
 
 
 @pytest.mark.parametrize(
@@ -112,12 +112,12 @@ def test_a_link_that_has_yet_to_rise_yields_to_a_path_that_rises_sooner_or_lasts
 def test_a_handover_with_little_overlap_is_hurried():
     links = (link(1, 2, 0, 999), link(1, 9, 0, 100.5), link(2, 9, 100, 999))
     assert (pairs_at(links, 99.9), pairs_at(links, 100)) == ({(1, 2), (1, 9)}, {(1, 2), (2, 9)})
-    assert snapshot_at(links, MARGINS, 100).within_s == 0.5
+    assert Timeline(links, MARGINS).at(100).within_s == 0.5
 
 
 def test_a_link_that_sets_with_no_successor_hurries_no_one():
     links = (link(1, 2, 0, 999), link(1, 9, 0, 120.1))
-    assert snapshot_at(links, MARGINS, 120).within_s == 3
+    assert Timeline(links, MARGINS).at(120).within_s == 3
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -132,7 +132,7 @@ def test_whenever_a_path_exists_the_tables_follow_one(seed):
         links.append(TwoWayLink.of(a, b, schedule, schedule))
     links, tables, planned = tuple(links), [OrderedTable() for _ in range(6)], 0
     while planned < 140:
-        snapshot = snapshot_at(links, MARGINS, planned)
+        snapshot = Timeline(links, MARGINS).at(planned)
         planned = snapshot.end
         for router, table in enumerate(tables):
             table.plan(snapshot.start, snapshot.within_s, next_hops(snapshot.graph, router, "pls"))

@@ -15,6 +15,7 @@ from spaceospf.routing.hierarchy import Reach, Source
 
 _REACHES, _MEMBERSHIP = 10, 11
 _DIRECTED = 0x1
+_OUTSIDE, _RANGE = 0x1, 0x2
 
 _BASE = struct.Struct("!QI")
 _REACH = struct.Struct("!IIfHBB")
@@ -22,18 +23,20 @@ _AREA = struct.Struct("!IQQ")
 _PEER = struct.Struct("!IId")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class SummaryLsa:
     """A border router's ways to the router that the Link State ID names, which `about` describes.
 
     `reaches` need no waiting. `staged` stands for the paths that wait, at the other times.
-    `is_outside` says that the destination is never below the area.
+    `is_outside` says that the destination is never below the area. If it `is_range`, the destination is a whole
+    area, and `about` has the prefixes that cover its members.
     """
 
     about: SpaceRouterLsa
     is_outside: bool
     reaches: tuple[Reach, ...] = ()
     staged: Schedule = NEVER
+    is_range: bool = False
 
     @property
     def valid_until(self) -> float:
@@ -50,9 +53,8 @@ class SummaryLsa:
             if start < end
         )
         staged = b"".join(tlv(*item) for item in space.schedule_tlvs(self.staged))
-        return (
-            self.about.encode() + tlv(_REACHES, _BASE.pack(base, self.is_outside) + b"".join(rows)) + staged
-        )
+        head = _BASE.pack(base, _OUTSIDE * self.is_outside | _RANGE * self.is_range)
+        return self.about.encode() + tlv(_REACHES, head + b"".join(rows)) + staged
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
@@ -65,9 +67,8 @@ class SummaryLsa:
             if not (in_order and 0 <= delay_s <= LONGEST_S and source in (Source.BELOW, Source.OUTSIDE)):
                 raise Malformed("a summary's reaches are out of order, empty or impossible")
             reaches.append(Reach(start, end, delay_s, hops, penalty, Source(source)))
-        return cls(
-            SpaceRouterLsa.decode(data), bool(flags & 1), tuple(reaches), SpaceLinkLsa.decode(data).schedule
-        )
+        about, staged = SpaceRouterLsa.decode(data), SpaceLinkLsa.decode(data).schedule
+        return cls(about, bool(flags & _OUTSIDE), tuple(reaches), staged, bool(flags & _RANGE))
 
 
 class Peer(NamedTuple):
@@ -92,7 +93,7 @@ class Membership(NamedTuple):
         return self.start > 0 or self.end < LAST_INSTANT
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class MembershipLsa:
     valid_until: float
     name: str

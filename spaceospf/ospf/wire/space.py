@@ -171,7 +171,7 @@ class Signals:
         )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class SpaceRouterLsa:
     """The SR-LSA with Link State ID 0: the router itself."""
 
@@ -207,7 +207,7 @@ class SpaceRouterLsa:
         )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class SpaceLinkLsa:
     """Any other SR-LSA: the link to the router that its Link State ID names (Space OSPF, Fig. 5).
 
@@ -249,7 +249,7 @@ class SpaceLinkLsa:
         return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn, outages)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class PrefixLsa:
     """Some of the prefixes of its originator's colony."""
 

@@ -1,0 +1,77 @@
+"""What one state of the space databases means for one router's routes, now and from moment to moment."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterator
+
+from spaceospf.node import ranges, survey
+from spaceospf.ospf.router import Router
+from spaceospf.ospf.wire.space import PrefixLsa
+from spaceospf.routing.backups import backups
+from spaceospf.routing.hierarchy import Outlook, Stage, Via
+from spaceospf.routing.ordering import OrderedTable
+
+
+class Forecast:
+    """`prefixes` holds each destination's, and `origins` each prefix's destinations, the lowest first.
+
+    `updates` are the times of the planned snapshots that change a route.
+    """
+
+    def __init__(self, router: Router) -> None:
+        self._router, routing = router, router.routing
+        maps = [survey.area_map(area) for area in survey.space_areas(router)]
+        self._outlook = Outlook(
+            maps, router.id, router.margins, routing.algorithm, routing.policy, ranges.shadowed(router)
+        )
+        self.table: OrderedTable[Via] = OrderedTable()
+        self.updates: deque[float] = deque()
+        self._planned: Stage | None = None
+        self._backups: tuple[Stage, dict[int, Via]] | None = None
+
+        self.prefixes = {
+            origin: [entry.prefix for entry in about.prefixes if entry.is_routable]
+            for origin, about in survey.directory(router).items()
+        }
+        for database in (router.space_database, *(area.database for area in survey.space_areas(router))):
+            for key, exported in database.contents(PrefixLsa):
+                routable = (entry.prefix for entry in exported.prefixes if entry.is_routable)
+                self.prefixes.setdefault(key[2], []).extend(routable)
+        self.origins: dict[str, list[int]] = defaultdict(list)
+        for origin in sorted(self.prefixes):
+            for prefix in self.prefixes[origin]:
+                self.origins[prefix].append(origin)
+
+    @property
+    def planned_until(self) -> float:
+        return self._planned.end if self._planned else -math.inf
+
+    def plan(self, ahead_s: float) -> Iterator[None]:
+        """Line up every snapshot that starts within `ahead_s`, with a pause between one and the next.
+
+        The first is of a guard time ago, to land where a router that had always held this database would be.
+        """
+        timers, guard_s, outlook = self._router.timers, self._router.margins.guard_s, self._outlook
+        until = timers.now + ahead_s
+        while True:
+            stage = outlook.at(max(self.planned_until, until - ahead_s - guard_s))
+            only = outlook.changed(self._planned, stage)
+            if only is None:
+                outlook.forget_before(timers.now - 2 * guard_s)
+            if only != set() and self.table.plan(
+                stage.start, stage.within_s, outlook.steps(stage, only), only
+            ):
+                self.updates.append(stage.start)
+            self._planned = stage
+            if stage.end > until:
+                return
+            if only is None:
+                yield
+
+    def backups(self) -> dict[int, Via]:
+        """For the snapshot in force."""
+        router, known = self._router, self._backups
+        stage = self._outlook.at(router.timers.now)
+        if known is None or known[0].start > stage.start or self._outlook.changed(known[0], stage) != set():
+            known = self._backups = stage, backups(self._outlook, stage, router.id, router.routing.algorithm)
+        return known[1]
