@@ -1,6 +1,7 @@
 """`sim`, `daemon` and `show`."""
 
 import contextlib
+import gc
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -49,6 +50,9 @@ def sim(
     from spaceospf.sim.simulation import Simulation
     from spaceospf.web.document import check_writable, write_page
 
+    gc.set_threshold(
+        50_000, 20, 100
+    )  # Databases are many and last long, and looking them over frees nothing.
     scenario = scenario_from(source, length, loss, no_prediction, skew)
     recording = Recording(scenario)
     if html:

@@ -28,6 +28,7 @@ from spaceospf.node.node import Node
 from spaceospf.node.paths import flooded_plan, intermittent_paths
 from spaceospf.node.scene import pulse_of, scene_of
 from spaceospf.node.space_routes import NextHop
+from spaceospf.orbit.earth import timescale
 from spaceospf.routing.pls import Metric
 
 if TYPE_CHECKING:
@@ -128,6 +129,8 @@ class Daemon:
         """Returns the tasks that must keep running."""
         config, clock = self.config, self.clock
         store, plan = None, None
+        if config.trajectory:
+            timescale()  # Loading it takes longer than a Hello can wait.
         if config.dtn:
             assert config.state_dir
             plan = load_static_plan(config.dtn, clock.now())
@@ -141,6 +144,7 @@ class Daemon:
             seed=secrets.randbits(64),
             handover=self._inherited.handover if self._inherited else None,
             sequence=state.first_sequence(config, clock.now()),
+            in_real_time=True,
         )
         if self.given_trajectory:
             with contextlib.suppress(InputError):  # The router may have left space.
@@ -246,7 +250,9 @@ class Daemon:
 
     def _wake(self) -> None:
         # The loop may be early by a rounding error.
-        now, self._wake_at = max(self.clock.now(), self._wake_at), math.inf
+        now = max(self.clock.now(), self._wake_at)
+        self.node.worst_lag_s = max(self.node.worst_lag_s, (now - self._wake_at) / self.clock.speed)
+        self._wake_at = math.inf
         try:
             self.node.handle_timer(now)
         finally:
@@ -318,12 +324,21 @@ class Daemon:
         from spaceospf.daemon.devices import watch_devices
 
         is_first = True
-        async with contextlib.aclosing(watch_devices()) as updates:
+        async with contextlib.aclosing(watch_devices(self._device_fell)) as updates:
             async for devices in updates:
                 if is_first:
                     self._check_host(devices)
                 is_first = False
                 self._update_ports(devices)
+
+    def _device_fell(self, index: int, trouble: str) -> None:
+        for name, port in self._ports.items():
+            if port.transport and port.index == index and (self._kernel or not port.config.listen):
+                self.node.interface_down(self.clock.now(), name, trouble)
+                self.node.handle_timer(self.clock.now())
+                self.serve()
+                port.close()
+                port.trouble = trouble
 
     def _update_ports(self, devices: "Mapping[str, Device] | None") -> None:
         for name, port in self._ports.items():

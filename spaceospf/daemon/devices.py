@@ -3,16 +3,17 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from ipaddress import IPv6Interface
 
 from pyroute2 import AsyncIPRoute, NetlinkError
-from pyroute2.netlink.rtnl import RTMGRP_IPV6_IFADDR, RTMGRP_LINK
+from pyroute2.netlink.rtnl import RTM_NEWLINK, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
 from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_TENTATIVE
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
 _RETRY_S = 0.2
+_REROUTE_S = 0.05
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,12 +28,15 @@ class Device:
     addresses: tuple[IPv6Interface, ...]
 
 
-async def watch_devices() -> AsyncGenerator[dict[str, Device], None]:
-    """All the devices, now and after each change. Reading all again is simple, and survives an overflow."""
+async def watch_devices(fallen: Callable[[int, str], None]) -> AsyncGenerator[dict[str, Device], None]:
+    """All the devices, now and after each change. Reading all again is simple, and survives an overflow.
+
+    It is also slow, so `fallen` is first told the index of a device that cannot carry packets, and why.
+    """
     changed = asyncio.Event()
     async with AsyncIPRoute(groups=0) as reader, AsyncIPRoute() as listener:
         await listener.bind(RTMGRP_LINK | RTMGRP_IPV6_IFADDR)
-        task = asyncio.create_task(_listen(listener, changed))
+        task = asyncio.create_task(_listen(listener, changed, fallen))
         try:
             while True:
                 changed.clear()
@@ -49,14 +53,22 @@ async def watch_devices() -> AsyncGenerator[dict[str, Device], None]:
                 await task
 
 
-async def _listen(listener: AsyncIPRoute, changed: asyncio.Event) -> None:
+async def _listen(listener: AsyncIPRoute, changed: asyncio.Event, fallen: Callable[[int, str], None]) -> None:
     while True:
         try:
-            async for _ in listener.get():
-                changed.set()
+            async for message in listener.get():
+                if message["header"]["type"] == RTM_NEWLINK and (trouble := _trouble(message["flags"])):
+                    fallen(message["index"], trouble)
+                    asyncio.get_running_loop().call_later(_REROUTE_S, changed.set)
+                else:
+                    changed.set()
         except (OSError, NetlinkError):
             changed.set()
             await asyncio.sleep(_RETRY_S)
+
+
+def _trouble(flags: int) -> str | None:
+    return "it is set down" if not flags & IFF_UP else None if flags & IFF_LOWER_UP else "it has no carrier"
 
 
 async def _read(netlink: AsyncIPRoute) -> dict[str, Device]:
@@ -70,15 +82,10 @@ async def _read(netlink: AsyncIPRoute) -> dict[str, Device]:
             for a in own
             if not a["flags"] & (IFA_F_TENTATIVE | IFA_F_DADFAILED)
         ]
-        flags = link["flags"]
         devices[link.get_attr("IFLA_IFNAME")] = Device(
             index=link["index"],
             mtu=link.get_attr("IFLA_MTU"),
-            trouble="it is set down"
-            if not flags & IFF_UP
-            else None
-            if flags & IFF_LOWER_UP
-            else "it has no carrier",
+            trouble=_trouble(link["flags"]),
             link_local=tuple(sorted(str(address.ip) for address in usable if address.is_link_local)),
             is_tentative=len(usable) < len(own),
             addresses=tuple(sorted(a for a in usable if not a.is_link_local and not a.ip.is_loopback)),

@@ -1,7 +1,7 @@
 """Routes into the kernel, under our own protocol number.
 
-pyroute2 encodes each message once. They are then sent in batches on a plain socket: a handover changes
-hundreds of routes, and the same ones recur every orbit.
+pyroute2 takes a millisecond over a message, and a handover changes hundreds of routes. So it encodes one for
+each next hop, the prefixes are written into copies, and those go in batches on a plain socket.
 """
 
 import asyncio
@@ -28,6 +28,7 @@ Gateways = tuple[tuple[int, str], ...]
 _BATCH = 100
 _RESTORE_S = 0.1
 _ERROR = struct.Struct("=4xH2xI4xi")
+_PREFIX_LENGTH_AT, _DESTINATION_AT = 17, 32  # In rtmsg, and in its first attribute.
 _DOCUMENTATION_PREFIX = "2001:db8:ffff:ffff::ffff/128"
 
 
@@ -134,17 +135,22 @@ class Kernel:
         return errors
 
 
-@lru_cache(maxsize=16384)
 def _encode(config: KernelConfig, prefix: str, metric: int, gateway: Gateways | None) -> bytes:
     """Add or replace a route, or without a gateway delete it."""
     address, _, length = prefix.partition("/")
+    message = bytearray(_template(config, metric, gateway))
+    message[_PREFIX_LENGTH_AT] = int(length)
+    message[_DESTINATION_AT : _DESTINATION_AT + 16] = socket.inet_pton(socket.AF_INET6, address)
+    return bytes(message)
+
+
+@lru_cache(maxsize=1024)
+def _template(config: KernelConfig, metric: int, gateway: Gateways | None) -> bytes:
     message = rtmsg()
     message["header"]["type"] = RTM_NEWROUTE if gateway else RTM_DELROUTE
     message["header"]["flags"] = NLM_F_REQUEST | (NLM_F_CREATE | NLM_F_REPLACE if gateway else 0)
-    message.update(
-        family=socket.AF_INET6, dst_len=int(length), proto=config.protocol, type=rt_type["unicast"]
-    )
-    message["attrs"] = [("RTA_TABLE", config.table), ("RTA_DST", address), ("RTA_PRIORITY", metric)]
+    message.update(family=socket.AF_INET6, proto=config.protocol, type=rt_type["unicast"])
+    message["attrs"] = [("RTA_DST", "::"), ("RTA_TABLE", config.table), ("RTA_PRIORITY", metric)]
     if gateway and len(gateway) == 1:
         message["attrs"] += [("RTA_OIF", gateway[0][0]), ("RTA_GATEWAY", gateway[0][1])]
     elif gateway:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -109,6 +110,7 @@ def run_service(path: Path) -> None:
     config = load_config(path)
     legacy = state.inherit(config)
     fallback: RouterConfig | None = None
+    gc.freeze()  # What has been imported need not lengthen each collection.
     while True:
         daemon = ServiceDaemon(path, config, legacy)
         try:

@@ -106,7 +106,8 @@ class Channel:
                 frame, (device, *_) = port.recvfrom(66000)
                 ways = self._links[device]
                 if _is_bundle(frame) is False:  # Stock routers cannot be asked what they have sent.
-                    self._ospf.update(packets=1, bytes=len(frame) - _PAYLOAD)
+                    size, is_hello = len(frame) - _PAYLOAD, frame[_PAYLOAD : _PAYLOAD + 2] == b"\3\1"
+                    self._ospf.update(packets=1, bytes=size, hello_bytes=size * is_hello)
             else:
                 frame = port.recv(66000)
         except OSError:

@@ -6,6 +6,7 @@ import signal
 import socket
 from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from spaceospf.daemon.client import Conversation, ask
@@ -76,6 +77,20 @@ class Fleet:
         ours = (n for n in self.running if n not in self._stock and (with_motes or n not in self._bases))
         answers = {n: self.ask(self._nodes[n], **request) for n in ours}
         return {number: answer for number, answer in answers.items() if answer is not None}
+
+    def mean_memory(self) -> int | None:
+        """A router's proportional set size in bytes, with all its processes. None if the lab has no /proc."""
+        routers = {
+            self.running[m.number] for m in self._scenario.members.values() if m.number in self.running
+        }
+        total_kb = 0
+        for rollup in (
+            Path("/proc").glob("[0-9]*/smaps_rollup") if Path("/proc/self").resolve().name == "1" else ()
+        ):
+            with contextlib.suppress(OSError, IndexError):
+                if os.getpgid(int(rollup.parent.name)) in routers:
+                    total_kb += int(rollup.read_text().split("Pss:")[1].split()[0])
+        return total_kb * 1024 // len(routers) if total_kb else None
 
     def merged_log(self) -> list[str]:
         """Our routers' lines in order of time, and then those of each stock router, which keeps another clock."""

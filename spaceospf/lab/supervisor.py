@@ -98,6 +98,7 @@ class Supervisor:
         self._mishaps = deque(scenario.mishaps())
         self._tally = Tally()
         self._converged_at: float | None = None
+        self._cold_bytes = 0
 
         gc.collect()
         gc.freeze()
@@ -138,6 +139,8 @@ class Supervisor:
             shortfalls = self._judge.shortfalls(statuses, now)
             if not shortfalls:
                 self._converged_at = now
+                sent = self._ask_channel(None)["ospf"]
+                self._cold_bytes = sent.get("bytes", 0) - sent.get("hello_bytes", 0)
                 for number, status in statuses.items():
                     self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
                 self._progress(f"routes converged after {format_duration(now - self._scenario.start)}")
@@ -175,7 +178,11 @@ class Supervisor:
         sent = channel.pop("ospf")
         if self._options.stock:
             result["routing"] = dict.fromkeys(result["routing"])
-            result["control"] = dict.fromkeys(result["control"]) | {"bytes": 0, "packets": 0} | sent
+            result["control"] = (
+                dict.fromkeys(result["control"]) | {"bytes": 0, "hello_bytes": 0, "packets": 0} | sent
+            )
+            flooded = result["control"]["bytes"] - result["control"]["hello_bytes"]
+            result["control"]["steady_flooding_bytes"] = flooded - self._cold_bytes
         late = self._tally.total("late_route_changes")
         if late and any(flow["lost"] for flow in result["flows"]):
             self._progress(f"{late} route changes were late for want of processor time; lower --speed")
@@ -186,6 +193,7 @@ class Supervisor:
             "stretch": stretch,
         }
         lab |= {"late_route_changes": None if self._options.stock else late, **channel}
+        lab["memory"] = self._fleet.mean_memory()
         result["series"] = series(scenario, probes)
         return result | {"lab": lab, "shortfalls": shortfalls, "log": self._fleet.merged_log()}
 

@@ -25,6 +25,9 @@ from spaceospf.routing.hierarchy import AreaMap, Layer, Outlook, Reach, Source
 _DELAY_S, _LEAST_HOLD_S, _MOST_HOLD_S = 0.1, 0.5, 2.0
 _MOST_REACHES, _MOST_STAGES = 48, 8
 
+# After a start, how long the ranges of other areas are waited for, lest their routers be named one by one.
+_RANGES_WAIT_S = 3.0
+
 # In parts of the Maximum Stability Period: how far a summary reaches, how much of it must be right, and how
 # often that is checked. Its far end is left alone, or every renewed SR-LSA would ripple through the tree.
 _REACH, _NEAR, _CHECK = 1 / 2, 1 / 4, 1 / 12
@@ -57,18 +60,26 @@ class Border:
         self._inputs: _Inputs | None = None
         self._hold_s = _LEAST_HOLD_S
         self._checked = -math.inf
-        self._is_due = True
+        self._is_due = False
+        self._awaits_ranges = bool(self._roles) and any(each.config.ranges for each in router.interfaces)
+        self._wait_timer = Timer(router.timers, self._stop_waiting)
         self._chore, self._check_timer = Chore(router.timers, self._follow), Timer(router.timers, self._check)
 
     @property
     def is_current(self) -> bool:
-        return self._chore.is_idle
+        return self._chore.is_idle and not self._awaits_ranges
 
     def database_changed(self) -> None:
         timers = self._router.timers
+        if self._awaits_ranges:
+            self._wait_timer.start_by(timers.now + _RANGES_WAIT_S * timers.stretch)
         if self._roles:
             hold_until = min(self._checked, timers.now) + self._hold_s * timers.stretch
             self._chore.start_by(max(timers.now + _DELAY_S * timers.stretch, hold_until))
+
+    def _stop_waiting(self) -> None:
+        self._awaits_ranges = False
+        self._check()
 
     def _check(self) -> None:
         self._is_due = True
@@ -124,6 +135,8 @@ class Border:
         for area, source in self._roles:
             inside = members[area.id]
             if source is Source.OUTSIDE:
+                if self._awaits_ranges:
+                    continue
                 if any(is_below(area.id, above) and inside <= members[above] - moving for above in members):
                     continue  # They are all up there with us, and know as much.
                 inside = inside | {
@@ -165,8 +178,10 @@ class Border:
             runs = {str(number): direct.get((area, number), []) for number in sorted(destinations)}
             runs |= {str(number): [Reach(start, end, 0.0, 0, 0, source)] for number in destinations & own}
             plan = cache(partial(self._plan, area, source))
-            # Only bundles wait, and none is for a range.
-            routers = {name: some for name, some in runs.items() if int(name) not in whole}
+            # Only bundles wait, so a network that is large enough for ranges spares the search for the rest.
+            routers = {
+                name: some for name, some in runs.items() if not whole or about[int(name)].bundle_agent
+            }
             staged = yield from summaries.stages(plan, str(router.id), routers, now, end)
             for name, reaches in runs.items():
                 if (reaches or name in staged) and ((area, int(name)) not in fresh or name in staged):

@@ -39,7 +39,8 @@ class Node:
     `margin_scale` multiplies the guard and settling times, for a clock that will run fast. `handover` is from a
     graceful restart, and `sequence` is above every cryptographic sequence number of an earlier run. The rest are for a
     bundle agent: where it keeps bundles, its static plan, and a `seed` that differs from one start to the next.
-    A node that is `in_real_time` works out its backup routes before it needs them.
+    A node that is `in_real_time` works out its backup routes before it needs them, and its shell notes in
+    `worst_lag_s` the latest that it has been for a timer.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Node:
         in_real_time: bool = False,
     ) -> None:
         self.config = config
+        self.worst_lag_s = 0.0
         self._timers = Timers(now)
         self.ospf = Router(
             self._timers,

@@ -62,6 +62,8 @@ class SpaceRoutes:
 
     def database_changed(self) -> None:
         timers = self._router.timers
+        if self._rebuilding.when <= timers.now + _MOST_HOLD_S:
+            return
         # The routers of a fast lab share a few processors. Rebuilding all at once would make them late.
         delay_s = REBUILD_DELAY_S + 0.6 * self._router.spread * (timers.stretch - 1)
         hold_until = min(self._rebuilt, timers.now) + self._hold_s * timers.stretch

@@ -203,7 +203,7 @@ def counted(node: Node) -> dict[str, int]:
     held = (
         {"bundles_held": node.dtn.depot.count, "bundle_bytes_held": node.dtn.depot.used} if node.dtn else {}
     )
-    return {**node.ospf.counters, **held}
+    return {**node.ospf.counters, **held, "worst_lag_ms": round(node.worst_lag_s * 1000)}
 
 
 def counters(node: Node) -> list[Row]:

@@ -71,13 +71,15 @@ class Flooding:
     def offer(self, key: Key, entry: Entry, came_from_it: bool) -> bool:
         """A new instance has been installed (13 step 5c, 13.3 step 1). Returns whether it is owed."""
         neighbor, now = self._neighbor, self._router.timers.now
-        if neighbor.state is State.SLEEPING:
-            self._miss(key, entry)
         if neighbor.state not in ADJACENT:
+            if neighbor.state is State.SLEEPING:
+                self._miss(key, entry)
             return False
         self._unsent.pop(key, None)
         self._unacknowledged.pop(key, None)
-        if neighbor.exchange.already_has(key, entry.lsa.header) or came_from_it:
+        if (
+            neighbor.exchange.requests and neighbor.exchange.already_has(key, entry.lsa.header)
+        ) or came_from_it:
             return False
         if neighbor.interface.multicast:  # It goes to all at once, and only a retransmission to this one.
             self._unacknowledged[key] = (entry, now)
@@ -88,8 +90,9 @@ class Flooding:
 
     def queue(self, key: Key, entry: Entry) -> None:
         self._unsent[key] = entry
-        now = self._router.timers.now
-        self._send_timer.start_by(now + PACING_S if 0 <= now - self._last_sent < _QUIET_S else now)
+        if len(self._unsent) == 1 or self._send_timer.when == math.inf:
+            now = self._router.timers.now
+            self._send_timer.start_by(now + PACING_S if 0 <= now - self._last_sent < _QUIET_S else now)
 
     def send(self, entries: Iterable[Entry]) -> None:
         for update in updates(self._neighbor.interface, entries):
@@ -98,28 +101,29 @@ class Flooding:
     def receive_update(self, update: Update) -> None:
         neighbor = self._neighbor
         for lsa in update.lsas:
-            database = neighbor.interface.database_for(lsa.header.type)
+            header = lsa.header
+            database = neighbor.interface.database_for(header.type)
             if neighbor.state not in ADJACENT:
                 return
-            held = database and database.entries.get(lsa.header.key)
-            if database is None or not ((held and held.lsa == lsa) or lsa.checksum_holds):
+            held = database.entries.get(header[1:4]) if database else None
+            is_copy = held and held.lsa.body == lsa.body and held.lsa.header[4:] == header[4:]  # Most are.
+            if database is None or not (is_copy or lsa.checksum_holds):
                 self._router.drop("malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong")
             else:
-                self._receive(database, lsa)
+                self._receive(database, lsa, held)
 
     def receive_acknowledgment(self, packet: Acknowledgment) -> None:
         """13.7."""
         now = self._router.timers.now
         for header in packet.headers:
-            sent = self._unacknowledged.get(header.key)
-            if sent and (header == sent[0].lsa.header or compare(header, sent[0].header(now)) == 0):
-                del self._unacknowledged[header.key]
+            sent = self._unacknowledged.get(key := header[1:4])
+            if sent and compare(header, sent[0].header(now)) == 0:
+                del self._unacknowledged[key]
 
-    def _receive(self, database: Database, lsa: Lsa) -> None:
+    def _receive(self, database: Database, lsa: Lsa, held: Entry | None) -> None:
         """13, steps 4 to 8."""
         neighbor, header, now = self._neighbor, lsa.header, self._router.timers.now
         key = header.key
-        held = database.entries.get(key)
         if held is None and header.is_max_age and not database.is_synchronising():
             self._acknowledge(header)
         elif held is None or (order := compare(header, held.header(now))) > 0:

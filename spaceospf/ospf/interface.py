@@ -201,10 +201,10 @@ class Interface:
                 return
             data = signed
         self.router.outbox.append(Datagram(self.name, destination, data))
-        self.router.counters["packets_sent"] += 1
-        self.router.counters["bytes_sent"] += len(data)
-        if data[1] == packets.Hello.TYPE:
-            self.router.counters["hello_bytes_sent"] += len(data)
+        counters = self.router.counters
+        counters["packets_sent"] += 1
+        counters["bytes_sent"] += len(data)
+        counters["hello_bytes_sent" if data[1] == packets.Hello.TYPE else "flooding_bytes_sent"] += len(data)
 
     def _checksummed(self, source: str, destination: str) -> tuple[str | None, str]:
         """UDP checks its own addresses, which may be translated on the way, so there we count them as zero."""

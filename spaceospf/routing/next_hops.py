@@ -20,7 +20,7 @@ Edge = tuple[int, int, int, int]
 Graph = tuple[Edge, ...]
 Outgoing = dict[int, dict[int, int]]
 
-SDIP_LIMIT = 100
+SDIP_LIMIT = 80
 """`auto` takes SDIP for up to this many routers; docs/performance.md has the measurement."""
 _MOST_SDIP_LINKS = 2000  # Spares a large graph the counting.
 

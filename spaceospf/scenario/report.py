@@ -68,7 +68,7 @@ class Tally:
         return max((counters[name] for counters in self._routers.values()), default=0)
 
 
-SINCE_CONVERGENCE = ("route_updates", "routes_changed", "late_route_changes")
+SINCE_CONVERGENCE = ("route_updates", "routes_changed", "late_route_changes", "flooding_bytes_sent")
 """Counters that a report gives from convergence on."""
 
 
@@ -116,6 +116,7 @@ def report(
         "control": {
             "bytes": tally.total("bytes_sent"),
             "hello_bytes": tally.total("hello_bytes_sent"),
+            "steady_flooding_bytes": tally.total("flooding_bytes_sent"),
             "packets": tally.total("packets_sent"),
             "lsas_originated": tally.total("lsas_originated"),
             "lsas_retransmitted": tally.total("lsas_retransmitted"),

@@ -3,7 +3,8 @@
 import struct
 from typing import NamedTuple
 
-from spaceospf.ospf.wire.fields import fletcher_sums
+from spaceospf.model.errors import Malformed
+from spaceospf.ospf.wire.fields import fletcher_sums, unpack
 
 HEADER = struct.Struct("!HHIIiHH")
 
@@ -47,6 +48,8 @@ TYPE_NAMES = {
 Key = tuple[int, int, int]
 """LS type, Link State ID and advertising router."""
 
+_new = tuple.__new__  # Twice as quick as a named tuple's own constructor.
+
 
 class Header(NamedTuple):
     age: int
@@ -67,7 +70,7 @@ class Header(NamedTuple):
 
     def aged(self, seconds: int) -> "Header":
         age = (self.age & ~DO_NOT_AGE) + seconds
-        return Header(MAX_AGE if age >= MAX_AGE else age | self.age & DO_NOT_AGE, *self[1:])
+        return _new(Header, (MAX_AGE if age >= MAX_AGE else age | self.age & DO_NOT_AGE, *self[1:]))
 
 
 class Lsa(NamedTuple):
@@ -83,6 +86,14 @@ class Lsa(NamedTuple):
         y = (-c0 - x) % 255 or 255
         return cls(Header(age, *key, sequence, x << 8 | y, length), body)
 
+    @classmethod
+    def decode(cls, data: bytes, offset: int) -> "Lsa":
+        """Raises `Malformed`."""
+        header = _new(Header, unpack(HEADER, data, offset))
+        if not HEADER.size <= header.length <= len(data) - offset:
+            raise Malformed("an LSA's length is wrong")
+        return _new(cls, (header, data[offset + HEADER.size : offset + header.length]))
+
     def encode(self) -> bytes:
         return HEADER.pack(*self.header) + self.body
 
@@ -93,7 +104,8 @@ class Lsa(NamedTuple):
 
 def compare(a: Header, b: Header) -> int:
     """Positive if `a` is newer, negative if `b` is, and 0 for the same instance (RFC 2328 13.1)."""
-    if order := a.sequence - b.sequence or a.checksum - b.checksum or a.is_max_age - b.is_max_age:
+    ours, theirs = a.age & ~DO_NOT_AGE, b.age & ~DO_NOT_AGE
+    if order := a.sequence - b.sequence or a.checksum - b.checksum or (ours >= MAX_AGE) - (theirs >= MAX_AGE):
         return order
-    younger_by = min(b.age & ~DO_NOT_AGE, MAX_AGE) - min(a.age & ~DO_NOT_AGE, MAX_AGE)
+    younger_by = theirs - ours if ours < MAX_AGE else 0
     return younger_by if abs(younger_by) > MAX_AGE_DIFF else 0

@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import dataclass
+from itertools import repeat
 from typing import ClassVar, Self
 
 from spaceospf.model.errors import Malformed
@@ -105,11 +106,8 @@ class Update:
     def decode(cls, data: bytes) -> Self:
         lsas, offset = [], _COUNT.size
         for _ in range(unpack(_COUNT, data)[0]):
-            header = Header._make(unpack(lsa.HEADER, data, offset))
-            if not lsa.HEADER.size <= header.length <= len(data) - offset:
-                raise Malformed("an LSA's length is wrong")
-            lsas.append(Lsa(header, data[offset + lsa.HEADER.size : offset + header.length]))
-            offset += header.length
+            lsas.append(item := Lsa.decode(data, offset))
+            offset += item.header.length
         return cls(tuple(lsas))
 
 
@@ -243,4 +241,4 @@ def _pack_headers(headers: tuple[Header, ...]) -> bytes:
 
 
 def _unpack_headers(data: bytes) -> tuple[Header, ...]:
-    return tuple(map(Header._make, unpack_all(lsa.HEADER, data)))
+    return tuple(map(tuple.__new__, repeat(Header), unpack_all(lsa.HEADER, data)))

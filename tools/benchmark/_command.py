@@ -1,0 +1,35 @@
+"""Running the command line as a user would, and what that cost."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from typing import Any, NamedTuple
+
+from tools.benchmark.figures import Missing
+
+
+class Outcome(NamedTuple):
+    report: dict[str, Any]
+    seconds: float
+    megabytes: float
+
+
+def spaceospf(*arguments: object) -> Outcome:
+    command, started = [sys.executable, "-m", "spaceospf", *map(str, arguments), "--json"], time.monotonic()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+    if not output:
+        raise Missing(f"`spaceospf {' '.join(command[3:])}` failed; run it to see why")
+    report = json.loads(output)
+    if report["shortfalls"]:
+        raise RuntimeError(f"{' '.join(command[3:])} did not converge: {report['shortfalls'][0]}")
+    return Outcome(report, time.monotonic() - started, usage.ru_maxrss / 1000)
+
+
+def lost(report: dict[str, Any]) -> int:
+    return sum(flow["lost"] for flow in report["flows"])
