@@ -15,7 +15,7 @@ from spaceospf.routing.hierarchy import Via
 from spaceospf.routing.ordering import STEPS
 
 # After a change in the database: a moment for its companions to arrive, and a rest between two
-# rebuilds, which doubles while changes keep coming (as in RFC 8405).
+# rebuilds, which grows while changes keep coming (as in RFC 8405).
 REBUILD_DELAY_S = 0.001
 _LEAST_HOLD_S, _MOST_HOLD_S = 0.05, 1.0
 
@@ -93,7 +93,7 @@ class SpaceRoutes:
         if router.restart.is_under_way:
             return
         is_busy = timers.now < self._rebuilt + 2 * self._hold_s * timers.stretch
-        self._hold_s = min(2 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
+        self._hold_s = min(4 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
         self._rebuilt, forecast = timers.now, Forecast(router)
         yield
         yield from forecast.plan(0.0)

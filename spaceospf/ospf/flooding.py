@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 MIN_LS_ARRIVAL_S = 1.0
 
 # Short waits that let LSAs and acknowledgements share packets, and keep a burst within a socket's buffer.
-PACING_S = 0.005
-_QUIET_S = 0.1  # News after this long a silence may be of a failure, and goes at once.
+# News after a silence may be of a failure, and goes at once. The wait then doubles while news keeps coming.
+PACING_S, _LONGEST_PACING_S = 0.005, 0.04
+_QUIET_S = 0.1
 BURST_LSAS, _SLOW_BURST_LSAS = 64, 2
 ACK_DELAY_S = 0.05
 
@@ -39,7 +40,7 @@ class Flooding:
         self._unsent: dict[Key, Entry] = {}
         self._unacknowledged: dict[Key, tuple[Entry, float]] = {}
         self._acks: list[Header] = []
-        self._last_sent = -math.inf
+        self._last_sent, self._wait_s = -math.inf, 0.0
         self.new_lsas: dict[Key, Entry] | None = {}
         self._send_timer = Timer(self._router.timers, self._send_queued)
         self._retransmit_timer = Timer(self._router.timers, self._retransmit)
@@ -90,9 +91,11 @@ class Flooding:
 
     def queue(self, key: Key, entry: Entry) -> None:
         self._unsent[key] = entry
-        if len(self._unsent) == 1 or self._send_timer.when == math.inf:
+        if self._send_timer.when == math.inf:
             now = self._router.timers.now
-            self._send_timer.start_by(now + PACING_S if 0 <= now - self._last_sent < _QUIET_S else now)
+            is_busy = 0 <= now - self._last_sent < _QUIET_S
+            self._wait_s = min(max(2 * self._wait_s, PACING_S), _LONGEST_PACING_S) if is_busy else 0.0
+            self._send_timer.start_by(now + self._wait_s)
 
     def send(self, entries: Iterable[Entry]) -> None:
         for update in updates(self._neighbor.interface, entries):

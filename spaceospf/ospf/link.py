@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from enum import StrEnum
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from spaceospf.model.schedule import NEVER, Schedule, Window, merge, overlap, window_after
@@ -25,6 +26,10 @@ if TYPE_CHECKING:
 
 _POLLS_BEFORE_TIMEOUT = 8
 _FAILURES = (Event.INACTIVITY_TIMER, Event.ONE_WAY_RECEIVED, Event.WAKE_TIMEOUT)
+
+
+# Both ends of a link often predict it at the same moment, and a link may be in several areas.
+_schedule = lru_cache(maxsize=1024)(Sightline.schedule)
 
 
 class Status(StrEnum):
@@ -255,8 +260,8 @@ class ScheduledLink:
         if self._planned:
             self.sending, incoming = (schedule.between(start, end) for schedule in self._planned)
         elif line := self._sightline():
-            self.sending = line.schedule(start, end, quality)
-            incoming = self.sending if line.is_symmetric else line.reversed().schedule(start, end, quality)
+            self.sending = _schedule(line, start, end, quality)
+            incoming = self.sending if line.is_symmetric else _schedule(line.reversed(), start, end, quality)
         else:
             self.sending = incoming = NEVER
         for membership in (self.neighbor.interface.config.membership, self.their_membership):
