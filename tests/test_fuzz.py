@@ -1,0 +1,31 @@
+"""The fuzzer's targets, on their seeds and on a few changes to them, without atheris."""
+
+import random
+
+import pytest
+
+from tools import fuzz
+
+MODULES = fuzz.modules()
+ODD = [b"", b"\0", b"\xff", b"\n", b'"', b"-", b"0", b"9" * 30, b"1e999", b"nan", b"[", b",", b"="]
+
+
+def mutated(seed, chance):
+    data = bytearray(seed)
+    for _ in range(chance.randint(1, 3)):
+        at, other = chance.randint(0, len(data)), chance.randint(0, len(data))
+        pieces = [chance.choice(ODD), chance.randbytes(1), data[other : other + 20]]
+        data[at : at + chance.choice([0, 1, 1, 8])] = chance.choice(pieces)
+    return bytes(data)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_target_raises_nothing(name):
+    target, seeds = fuzz.load(MODULES[name], name)
+    chance, inputs, raised = random.Random(name), seeds(), {}
+    for data in inputs + [mutated(chance.choice(inputs), chance) for _ in range(150)]:
+        try:
+            target(data)
+        except Exception as error:
+            raised[repr(error)] = data
+    assert inputs and raised == {}

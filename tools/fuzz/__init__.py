@@ -1,0 +1,23 @@
+"""Coverage-guided fuzzing, in process: `python -m tools.fuzz [--seconds N] [NAME...]`. It needs atheris.
+
+__main__.py  runs each target in a child process, and reports
+files.py     the file readers
+
+A module offers `TARGETS`: by name, a function of bytes that must raise nothing, and one that gives its seeds.
+"""
+
+import pkgutil
+from collections.abc import Callable
+from importlib import import_module
+
+Target = tuple[Callable[[bytes], None], Callable[[], list[bytes]]]
+
+
+def modules() -> dict[str, str]:
+    """The module that holds each target."""
+    names = (f"{__name__}.{m.name}" for m in pkgutil.iter_modules(__path__) if not m.name.startswith("_"))
+    return {target: name for name in names for target in getattr(import_module(name), "TARGETS", {})}
+
+
+def load(module: str, name: str) -> Target:
+    return import_module(module).TARGETS[name]

@@ -1,0 +1,137 @@
+"""The file readers. Each must read a file, or refuse it with an `InputError`."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from spaceospf.formats.elements import read_elements
+from spaceospf.formats.oem import read_oem
+from spaceospf.formats.plans import parse_plan
+from spaceospf.formats.text import read_text
+from spaceospf.model.errors import InputError
+from spaceospf.node.config import load_config
+from spaceospf.scenario.load import BUILT_IN, load_scenario
+from tools.fuzz import Target
+
+_FIRST = "1 90001U 26001A   26117.50000000  .00000000  00000+0 -12345-4 0  999"
+_SECOND = "2 90001  86.4000 110.0000 0002000  90.0000 270.0000 14.3400000000001"
+_OMM = {
+    "OBJECT_NAME": "Sondé",
+    "NORAD_CAT_ID": 90001,
+    "EPOCH": "2026-04-27T12:00:00",
+    "MEAN_MOTION": 14.34,
+    "ECCENTRICITY": 0.0002,
+    "INCLINATION": 86.4,
+    "RA_OF_ASC_NODE": 110,
+    "ARG_OF_PERICENTER": 90,
+    "MEAN_ANOMALY": 270,
+    "BSTAR": -1.2345e-5,
+}
+_HDTN = {"source": 1, "dest": 2, "startTime": 0, "endTime": 60, "rateBitsPerSec": 8000, "owlt": 1}
+_OURS = {"from": "Sondé", "to": "b", "start": 0, "end": 60, "delay": 0.5, "rate": 1e6}
+
+SAMPLES = {
+    "elements.tle": f"0 Sondé\n{_FIRST}\n{_SECOND}\n",
+    "elements.json": json.dumps([_OMM], indent=1, ensure_ascii=False),
+    "elements.csv": f"{','.join(_OMM)}\n{','.join(map(str, _OMM.values()))}\n",
+    "elements.kvn": "CCSDS_OMM_VERS = 2.0\n" + "".join(f"{key} = {value}\n" for key, value in _OMM.items()),
+    "elements.xml": "<omm><segment>\n"
+    + "".join(f"<{key}>{value}</{key}>\n" for key, value in _OMM.items())
+    + "</segment></omm>\n",
+    "oem.kvn": """CCSDS_OEM_VERS = 2.0
+META_START
+CENTER_NAME = EARTH
+REF_FRAME = EME2000
+TIME_SYSTEM = TAI
+META_STOP
+2026-04-28T00:00:00 10000 0 0 1.5 0 0
+2026-118T00:01:40 10150 0 0 1.5 0 0
+META_START
+CENTER_NAME = MOON
+REF_FRAME = ICRF
+TIME_SYSTEM = UTC
+META_STOP
+2026-04-28T01:00:00 10000 0 0 1 0 0
+2026-04-28T01:01:40 10100 0 0 1 0 0
+""",
+    "plan.ionrc": "@ 2026/04/28-00:00:00\na contact +0 +60 1 2 1000 0.5\na range +0 2026/04/28-00:01:00 1 2 1\n",
+    "plan.hdtn": json.dumps({"contacts": [_HDTN]}, indent=1),
+    "plan.json": json.dumps({"start": "2026-04-28T00:00:00Z", "contacts": [_OURS]}, ensure_ascii=False),
+    "plan.csv": "from,to,start,end,delay,rate\nSondé,b,0,60,0.5,1000000\nb,Sondé,10,70.5,0.5,9600\n",
+    "plan.dated": "from,to,start,end,delay,rate\na,b,2026-04-28T00:00:00,2026-04-28T00:01:00,0.5,8\n",
+    "scenario.toml": f"""start = 2026-04-28T00:00:00Z
+duration = "10min"
+plan = "plan.ionrc"
+constellation = [{{ name = "c", elements = "elements.tle" }}]
+satellite = [{{ name = "s", tle = ["{_FIRST}", "{_SECOND}"] }}, {{ name = "o", oem = "oem.kvn" }}]
+site = [{{ name = "Bogotá", lat_deg = 4.7, lon_deg = -74.1 }}]
+link = [{{ between = ["c", "s"] }}]
+area = [{{ id = "1:3", members = ["c", "s"], mesh = true, aggregate = true }}]
+flow = [{{ from = "s", to = "Bogotá", kind = "bundle", size = "1kB" }}]
+fault = [{{ at = 5, until = "1min", router = "s" }}]
+manoeuvre = [{{ at = 9, router = "s", delta_v_m_s = [0, 1, 0] }}]
+""",
+    "router.toml": """router_id = "0.0.0.1"
+name = "Sondé"
+address = "fd00::1"
+control_socket = "control"
+trajectory = { file = "elements.json" }
+
+[[interface]]
+name = "space0"
+kind = "space"
+area = "1:3"
+key = [{ id = 1, secret_file = "secret" }]
+neighbor = [{ router_id = "0.0.0.2", trajectory = { oem = "oem.kvn" } }]
+""",
+    "secret": "not a real one\n",
+}
+"""A sound file of each kind. The scenario and the configuration name some of the others."""
+
+
+def _read_plan(path: Path) -> object:
+    return parse_plan(path, read_text(path))
+
+
+READERS: dict[str, Callable[[Path], object]] = {
+    "elements": read_elements,
+    "oem": read_oem,
+    "plan": _read_plan,
+    "scenario": load_scenario,
+    "router": load_config,
+}
+"""By the stem of the samples that each reads."""
+
+
+@cache
+def _folder() -> TemporaryDirectory[str]:
+    folder = TemporaryDirectory()
+    for name, text in SAMPLES.items():
+        Path(folder.name, name).write_text(text, encoding="utf-8")
+    return folder
+
+
+def _target(kind: str) -> Target:
+    def read(data: bytes) -> None:
+        if kind in ("scenario", "router"):
+            # With no slash, plain or escaped, it can name no file outside the folder.
+            data = data.replace(b"/", b"-").replace(b"\\", b"-")
+        (path := Path(_folder().name, "input")).write_bytes(data)
+        with suppress(InputError):
+            READERS[kind](path)
+
+    def seeds() -> list[bytes]:
+        texts = [text for name, text in SAMPLES.items() if name.startswith(f"{kind}.")]
+        if kind == "scenario":
+            texts += [BUILT_IN[name].read_text() for name in ("ring", "colonies", "mars")]
+        if kind == "router":
+            texts += [path.read_text() for path in sorted(Path(__file__).parents[2].glob("conf/*.toml"))]
+        return [*(text.encode() for text in texts), texts[0].encode("utf-16"), texts[0].encode("cp1252")]
+
+    return read, seeds
+
+
+TARGETS: dict[str, Target] = {kind: _target(kind) for kind in READERS}
