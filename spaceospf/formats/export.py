@@ -4,13 +4,16 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from itertools import chain
+from operator import attrgetter, itemgetter
 
 from spaceospf.formats.csv_plan import COLUMNS
 from spaceospf.model.contact import Contact, ContactPlan, Route
 from spaceospf.model.time import format_instant
+
+_ATTRIBUTES = attrgetter("rate", "error_rate", "power", "confidence")
+_OWN_FIELDS = COLUMNS.index("rate")
 
 
 def contact_fields(contact: Contact) -> dict[str, str | float]:
@@ -46,17 +49,41 @@ def route_fields(route: Route) -> dict[str, object]:
 
 def as_json(plan: ContactPlan) -> str:
     start = None if plan.start is None else format_instant(plan.start)
-    return _document({"start": start}, [contact_fields(contact) for contact in plan.contacts])
+    names = {name: json.dumps(name) for name in plan.nodes}
+    tails = {key: json.dumps(fields)[1:] for key, fields in _attributes(plan).items()}
+    lines = (
+        f'{{"from": {names[c.source]}, "to": {names[c.destination]}, "start": {c.start}, "end": {c.end}, '
+        f'"delay": {c.delay}, {tails[_ATTRIBUTES(c)]}'
+        for c in plan.contacts
+    )
+    return _document({"start": start}, lines)
 
 
 def as_csv(plan: ContactPlan) -> str:
+    attributes = _attributes(plan)
+    columns = list(dict.fromkeys(chain(COLUMNS, *attributes.values())))
+    names = {name: _csv_cell(name) for name in plan.nodes}
+    tails = {
+        key: ",".join(str(fields.get(column, "")) for column in columns[_OWN_FIELDS:])
+        for key, fields in attributes.items()
+    }
+    lines = (
+        f"{names[c.source]},{names[c.destination]},{c.start},{c.end},{c.delay},{tails[_ATTRIBUTES(c)]}\n"
+        for c in plan.contacts
+    )
+    return ",".join(columns) + "\n" + "".join(lines)
+
+
+def _attributes(plan: ContactPlan) -> dict[tuple[float, ...], dict[str, str | float]]:
+    """The fields from `rate` on. Many contacts share them, so each set is written once."""
+    examples = dict(zip(map(_ATTRIBUTES, plan.contacts), plan.contacts, strict=True))
+    return {key: dict(list(contact_fields(c).items())[_OWN_FIELDS:]) for key, c in examples.items()}
+
+
+def _csv_cell(value: str) -> str:
     text = io.StringIO()
-    rows = [contact_fields(contact) for contact in plan.contacts]
-    columns = dict.fromkeys(chain(COLUMNS, *rows))
-    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
+    csv.writer(text).writerow([value])
+    return text.getvalue().removesuffix("\r\n")
 
 
 def as_ion(plan: ContactPlan) -> str:
@@ -65,27 +92,20 @@ def as_ion(plan: ContactPlan) -> str:
     lines = [
         f"# node {number} is {json.dumps(name)}" for name, number in numbers.items() if name != str(number)
     ]
-    for contact in _whole_seconds(plan):
-        span = f"+{contact.start} +{contact.end} {numbers[contact.source]} {numbers[contact.destination]}"
+    for start, end, delay, contact in _whole_seconds(plan):
+        span = f"+{start} +{end} {numbers[contact.source]} {numbers[contact.destination]}"
         doubt = f" {contact.confidence:g}" if contact.confidence != 1 else ""
-        lines += [f"a contact {span} {round(contact.rate / 8)}{doubt}", f"a range {span} {contact.delay}"]
+        lines += [f"a contact {span} {round(contact.rate / 8)}{doubt}", f"a range {span} {delay}"]
     return "\n".join(lines) + "\n"
 
 
 def as_hdtn(plan: ContactPlan) -> str:
     numbers = node_numbers(plan)
-    contacts: list[dict[str, str | float]] = [
-        {
-            "contact": index,
-            "source": numbers[contact.source],
-            "dest": numbers[contact.destination],
-            "startTime": contact.start,
-            "endTime": contact.end,
-            "rateBitsPerSec": round(contact.rate),
-            "owlt": contact.delay,
-        }
-        for index, contact in enumerate(_whole_seconds(plan))
-    ]
+    contacts = (
+        f'{{"contact": {index}, "source": {numbers[c.source]}, "dest": {numbers[c.destination]}, '
+        f'"startTime": {start}, "endTime": {end}, "rateBitsPerSec": {round(c.rate)}, "owlt": {delay}}}'
+        for index, (start, end, delay, c) in enumerate(_whole_seconds(plan))
+    )
     renamed = {str(number): name for name, number in numbers.items() if name != str(number)}
     return _document({"names": renamed} if renamed else {}, contacts)
 
@@ -97,26 +117,24 @@ def node_numbers(plan: ContactPlan) -> dict[str, int]:
     return {name: number for number, name in enumerate(plan.nodes, 1)}
 
 
-def _whole_seconds(plan: ContactPlan) -> Iterator[Contact]:
-    """ION and HDTN count in seconds. Contacts that then differ in nothing but time are joined."""
-    joined: list[Contact] = []
-    for contact in sorted(plan.contacts, key=lambda c: (c.source, c.destination, c.start)):
-        contact = replace(contact, delay=round(contact.delay))
-        last = joined[-1] if joined else None
-        if (
-            last
-            and last.end == contact.start
-            and replace(last, start=contact.start, end=contact.end) == contact
-        ):
-            joined[-1] = replace(last, end=contact.end)
-        else:
-            joined.append(contact)
-    for contact in sorted(joined, key=lambda c: c.start):
-        if math.ceil(contact.start) < math.floor(contact.end):
-            yield replace(contact, start=math.ceil(contact.start), end=math.floor(contact.end))
+def _whole_seconds(plan: ContactPlan) -> Iterator[tuple[int, int, int, Contact]]:
+    """ION and HDTN count in seconds: a start, an end and a delay, and a contact that has the other fields.
+
+    Contacts that then differ in nothing but time are joined.
+    """
+    joined: list[tuple[float, float, Contact]] = []
+    last = None
+    for c in sorted(plan.contacts, key=attrgetter("source", "destination", "start")):
+        key = (c.source, c.destination, round(c.delay), _ATTRIBUTES(c))
+        start = joined.pop()[0] if key == last and joined[-1][1] == c.start else c.start
+        joined.append((start, c.end, c))
+        last = key
+    for start, end, c in sorted(joined, key=itemgetter(0)):
+        if math.ceil(start) < math.floor(end):
+            yield math.ceil(start), math.floor(end), round(c.delay), c
 
 
-def _document(head: dict[str, object], contacts: list[dict[str, str | float]]) -> str:
+def _document(head: dict[str, object], contacts: Iterable[str]) -> str:
     """JSON with one contact to a line."""
     fields = "".join(f"{json.dumps(key)}: {json.dumps(value)}, " for key, value in head.items())
-    return "{" + fields + '"contacts": [\n' + ",\n".join(map(json.dumps, contacts)) + "\n]}\n"
+    return "".join(["{", fields, '"contacts": [\n', ",\n".join(contacts), "\n]}\n"])

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 
@@ -46,8 +48,8 @@ class ContactPlan:
     indexes: dict[type, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        ends = (name for contact in self.contacts for name in (contact.source, contact.destination))
-        object.__setattr__(self, "nodes", tuple(dict.fromkeys((*self.nodes, *ends))))
+        ends = chain.from_iterable(map(attrgetter("source", "destination"), self.contacts))
+        object.__setattr__(self, "nodes", tuple(dict.fromkeys(chain(self.nodes, ends))))
 
     def until(self, time: float) -> "ContactPlan":
         """What a router that looks no further ahead than `time` knows."""

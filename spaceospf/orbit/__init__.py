@@ -11,6 +11,10 @@ grid.py        planes, slots and grid crosslinks
 search.py      the times at which a function of time is positive
 rays.py        the ray between two routers: its light time, and what is in its way
 visibility.py  passes and schedules of a link
+bulk.py        the same for many links at once
+samples.py     their trajectories, each sampled once
+screen.py      the samples at which an orbit may be above a site
+batch.py       the search of the rest, in shared arrays
 tracks.py      the points beneath a router or the Sun, for a map
 
 Positions are kilometres in the frame of the trajectory's body (for States, the ICRF), one row for each instant.

@@ -16,8 +16,7 @@ BodyName = Literal[
     "sun", "mercury", "venus", "earth", "moon", "mars", "jupiter", "saturn", "uranus", "neptune"
 ]
 
-# J2000 is noon TT, and TT has been 69.184 s ahead of UTC since 2017.
-_J2000 = 946_728_000.0 - 69.184
+_J2000_TT = 946_728_000.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +54,7 @@ class Body:
         return turned
 
     def _angles(self, times: Array) -> Array:
-        days = (times - _J2000) / DAY_S
+        days = (times - _J2000_TT + earth.tt_minus_utc(times)) / DAY_S
         ascension, declination = (self.pole[i] + self.pole[i + 1] * days / 36525 for i in (0, 2))
         angles = np.array([ascension, declination, self.meridian[0] + self.meridian[1] * days])
         for phase, rate, in_ascension, in_declination, in_meridian in self.wobbles:

@@ -1,5 +1,6 @@
 """The Earth's rotation, and its frame."""
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
@@ -15,10 +16,7 @@ _J2000 = 946_728_000.0
 
 def rotation_angle(times: Array) -> Array:
     """The angle from TEME to Earth-fixed axes: Greenwich mean sidereal time, IAU 1982."""
-    days = (times // DAY_S).astype(np.int64)
-    first = int(days.min())
-    offsets = np.array([_ut1_minus_utc(day) for day in range(first, int(days.max()) + 1)])
-    seconds = times - _J2000 + offsets[days - first]
+    seconds = times - _J2000 + _through_the_day(_ut1_minus_utc, times)
     centuries = seconds / (36525 * DAY_S)
     sidereal_s = 67310.54841 + seconds + centuries * (8640184.812866 + centuries * 0.093104)
     angle: Array = sidereal_s % DAY_S * (2 * np.pi / DAY_S)
@@ -44,10 +42,38 @@ def _icrf_to_teme(day: int) -> Array:
     return np.array(TEME.rotation_at(timescale().utc(1970, 1, 1 + day)))
 
 
+def tt_minus_utc(times: Array) -> Array:
+    """69.184 s since 2017, and less before."""
+    return _through_the_day(_tt_minus_utc, times)
+
+
+def _through_the_day(of_day: Callable[[int], tuple[float, float]], times: Array) -> Array:
+    """`of_day` gives a value at midnight and its change in a second. It may jump at the next midnight."""
+    first, last = int(times.min() // DAY_S), int(times.max() // DAY_S)
+    if first == last:
+        value, slope = of_day(first)
+        return value + slope * (times - first * DAY_S)
+    days, seconds = np.divmod(times, DAY_S)
+    values, slopes = np.array([of_day(day) for day in range(first, last + 1)])[
+        days.astype(np.int64) - first
+    ].T
+    found: Array = values + slopes * seconds
+    return found
+
+
 @lru_cache(maxsize=4096)
-def _ut1_minus_utc(day: int) -> float:
-    # Up to 0.9 s, or 400 m at the equator: enough to move a grazing pass by seconds.
-    return float(timescale().utc(1970, 1, 1 + day, 12).dut1)
+def _ut1_minus_utc(day: int) -> tuple[float, float]:
+    # 0.9 s is 400 m at the equator: enough to move a grazing pass by seconds. Past its tables skyfield adds
+    # no leap second, so this grows without bound, and TT - UTC stays as it is.
+    first, last = timescale().utc(1970, 1, 1 + day, 0, 0, np.array([1, DAY_S - 1])).dut1.tolist()
+    slope = (last - first) / (DAY_S - 2)
+    return first - slope, slope
+
+
+@lru_cache(maxsize=4096)
+def _tt_minus_utc(day: int) -> tuple[float, float]:
+    noon = timescale().utc(1970, 1, 1 + day, 12)
+    return round(float(noon.delta_t + noon.dut1), 3), 0.0
 
 
 @cache

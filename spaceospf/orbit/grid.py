@@ -1,14 +1,14 @@
 """Planes, slots and the crosslinks between them, also found from a real element set."""
 
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
 
 import numpy as np
-from numpy.typing import NDArray
 
-from spaceospf.orbit.manoeuvre import argument_of_latitude, ascending_node, inclination
+from spaceospf.orbit.rays import dot, norm
 from spaceospf.orbit.trajectory import Orbit
 
 # How far a satellite may be from the rest of its shell. 0.1% of mean motion is 5 km in low orbit.
@@ -55,7 +55,7 @@ class _Place:
 
 def find_grid(orbits: Mapping[str, Orbit], time: float) -> tuple[Grid, list[str]]:
     """The grid of the largest shell among `orbits`, and the spares: those that hold no slot in it."""
-    planes = _split_planes(_largest_shell([_place(name, orbit, time) for name, orbit in orbits.items()]))
+    planes = _split_planes(_largest_shell(_places(orbits, time)))
     gaps = [gap for plane in planes for gap in _gaps(sorted(place.phase_deg for place in plane))]
     slots = round(360 / max(median(gaps), 360 / len(orbits) / 2))
     first_phases, filled = zip(*(_fill_slots(plane, slots) for plane in planes), strict=True)
@@ -71,23 +71,43 @@ def find_grid(orbits: Mapping[str, Orbit], time: float) -> tuple[Grid, list[str]
     return Grid(filled, shifts), [name for name in orbits if name not in placed]
 
 
-def _place(name: str, orbit: Orbit, time: float) -> _Place:
-    position, velocity = orbit.state(time)
-    momentum = np.cross(position, velocity)
-    tilt = inclination(momentum)
-    node, phase = ascending_node(momentum), argument_of_latitude(position, momentum)
-    return _Place(name, orbit.mean_motion_rad_s, tilt, node, phase)
+def _places(orbits: Mapping[str, Orbit], time: float) -> list[_Place]:
+    positions, velocities = np.array([orbit.state(time) for orbit in orbits.values()]).transpose(1, 0, 2)
+    momenta = np.cross(positions, velocities)
+    x, y, z = momenta.T
+    nodes = np.arctan2(x, -y)
+    towards = np.array([np.cos(nodes), np.sin(nodes), 0 * nodes]).T
+    phases = np.arctan2(dot(np.cross(towards, positions), momenta) / norm(momenta), dot(towards, positions))
+    angles = np.degrees([np.arctan2(np.hypot(x, y), z), nodes, phases]).T % 360
+    return [
+        _Place(name, orbit.mean_motion_rad_s, *each)
+        for (name, orbit), each in zip(orbits.items(), angles.tolist(), strict=True)
+    ]
 
 
 def _largest_shell(places: list[_Place]) -> list[_Place]:
-    motions = np.array([place.mean_motion for place in places])
-    tilts = np.array([place.inclination_deg for place in places])
-
-    def alike(place: _Place) -> NDArray[np.intp]:
-        near = np.abs(motions / place.mean_motion - 1) < _MEAN_MOTION_TOLERANCE
-        return np.flatnonzero(near & (np.abs(tilts - place.inclination_deg) < _INCLINATION_TOLERANCE_DEG))
-
-    return [places[index] for index in max(map(alike, places), key=len)]
+    """Those like the place that most are like. A window slides up the mean motions, with its inclinations sorted."""
+    rising = sorted(places, key=lambda place: place.mean_motion)
+    tilts: list[float] = []
+    low, high, likes = 0, 0, {}
+    for place in rising:
+        while (
+            high < len(rising) and rising[high].mean_motion / place.mean_motion - 1 < _MEAN_MOTION_TOLERANCE
+        ):
+            insort(tilts, rising[high].inclination_deg)
+            high += 1
+        while 1 - rising[low].mean_motion / place.mean_motion >= _MEAN_MOTION_TOLERANCE:
+            del tilts[bisect_left(tilts, rising[low].inclination_deg)]
+            low += 1
+        least, most = (place.inclination_deg + sign * _INCLINATION_TOLERANCE_DEG for sign in (-1, 1))
+        likes[place.name] = bisect_left(tilts, most) - bisect_right(tilts, least)
+    centre = max(places, key=lambda place: likes[place.name])
+    return [
+        place
+        for place in places
+        if abs(place.mean_motion / centre.mean_motion - 1) < _MEAN_MOTION_TOLERANCE
+        and abs(place.inclination_deg - centre.inclination_deg) < _INCLINATION_TOLERANCE_DEG
+    ]
 
 
 def _gaps(angles: Sequence[float]) -> list[float]:

@@ -15,6 +15,8 @@ from spaceospf.orbit.trajectory import Kepler, Orbit
 def after_burn(orbit: Orbit, time: float, delta_v_m_s: Sequence[float]) -> Kepler:
     """`delta_v_m_s` is radial, along-track and cross-track. The position at `time` does not change."""
     body, (position, velocity) = BODIES[orbit.body], orbit.state(time)
+    if np.isnan(position).any():
+        raise InputError("the router has decayed by then; make the burn earlier")
     outward, normal = _unit(position), _unit(np.cross(position, velocity))
     velocity = (
         velocity + np.array(delta_v_m_s) @ np.array([outward, np.cross(normal, outward), normal]) / 1000

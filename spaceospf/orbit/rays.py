@@ -38,8 +38,10 @@ def is_near(a: Trajectory, b: Trajectory) -> bool:
     return a.body == b.body and max(reaches, default=0) < _NEAR_KM
 
 
-def barycentric(trajectory: Trajectory, times: Array) -> Array:
-    body, positions = BODIES[trajectory.body], trajectory.positions(times)
+def barycentric(trajectory: Trajectory, times: Array, positions: Array | None = None) -> Array:
+    """`positions` are the trajectory's own at those times, if they are at hand."""
+    body = BODIES[trajectory.body]
+    positions = trajectory.positions(times) if positions is None else positions
     return centres(body, times) + (
         positions if isinstance(trajectory, States) else body.to_icrf(times, positions)
     )
@@ -50,9 +52,9 @@ class NearRay:
 
     def __init__(self, a: Trajectory, b: Trajectory, times: Array) -> None:
         self._ends = ((a, times), (b, times))
-        self._from = a.positions(times)
-        self._line = b.positions(times) - self._from
-        self._length = np.maximum(_norm(self._line), 1e-9)
+        self._from, to = a.positions(times), b.positions(times)
+        self._line, self._places = to - self._from, (self._from, to)
+        self._length = np.maximum(norm(self._line), 1e-9)
 
     @property
     def light_times(self) -> Array:
@@ -60,14 +62,13 @@ class NearRay:
 
     def margins(self, rule: LinkRule) -> Margins:
         yield from self._occlusions(rule)
-        for (end, times), sign in zip(self._ends, (1, -1), strict=True):
+        for (end, times), position, sign in zip(self._ends, self._places, (1, -1), strict=True):
             if isinstance(end, Site):
-                sine = sign * _dot(self._line, self._zeniths(end, times)) / self._length
+                sine = sign * dot(self._line, self._zeniths(end, times)) / self._length
                 yield "below the elevation mask", sine - math.sin(math.radians(end.min_elevation_deg))
             if rule.polar_cutoff_deg is not None:
-                position = end.positions(times)
                 limit = math.sin(math.radians(rule.polar_cutoff_deg))
-                yield "past the polar cut-off", limit - np.abs(position[:, 2]) / _norm(position)
+                yield "past the polar cut-off", limit - np.abs(position[:, 2]) / norm(position)
         if rule.max_range_km is not None:
             yield "out of range", 1 - self._length / rule.max_range_km
 
@@ -81,11 +82,11 @@ class NearRay:
         """`start` is the sender, seen from the body's centre. For a site on the body, its mask decides."""
         if not any(isinstance(end, Site) and BODIES[end.body] is body for end, _ in self._ends):
             nearest = start + self._line * self._nearest(start)[:, None]
-            yield f"behind {body.title}", _norm(nearest) / (body.radius_km + body.atmosphere_km) - 1
+            yield f"behind {body.title}", norm(nearest) / (body.radius_km + body.atmosphere_km) - 1
 
     def _nearest(self, start: Array) -> Array:
         """How far along the ray it is nearest the origin, from 0 to 1."""
-        fraction: Array = np.clip(-_dot(start, self._line) / self._length**2, 0, 1)
+        fraction: Array = np.clip(-dot(start, self._line) / self._length**2, 0, 1)
         return fraction
 
 
@@ -97,12 +98,14 @@ class FarRay(NearRay):
     """
 
     def __init__(self, a: Trajectory, b: Trajectory, times: Array) -> None:
-        self._from, arrivals = barycentric(a, times), times
+        origin = a.positions(times)
+        self._from, arrivals = barycentric(a, times, origin), times
         # Each round gains four digits, the ratio of light's speed to a planet's.
         for _ in range(3):
             self._ends = ((a, times), (b, arrivals))
-            self._line = barycentric(b, arrivals) - self._from
-            self._length = np.maximum(_norm(self._line), 1e-9)
+            self._places = (origin, b.positions(arrivals))
+            self._line = barycentric(b, arrivals, self._places[1]) - self._from
+            self._length = np.maximum(norm(self._line), 1e-9)
             arrivals = times + np.nan_to_num(self.light_times)
 
     def _zeniths(self, site: Site, times: Array) -> Array:
@@ -114,7 +117,7 @@ class FarRay(NearRay):
         for body in BODIES.values():
             start = self._from - centres(body, sent)
             along = np.nan_to_num(self._nearest(start))
-            misses_by = _norm(start + self._line * along[:, None]) - body.radius_km - body.atmosphere_km
+            misses_by = norm(start + self._line * along[:, None]) - body.radius_km - body.atmosphere_km
             if body is not SUN and (misses_by > _FASTEST_KM_S * self.light_times).all():
                 continue
             passing = sent + along * (arrivals - sent)
@@ -123,15 +126,15 @@ class FarRay(NearRay):
             if body is SUN:
                 # From each end, the angle between the Sun and the other end. Both are small only at conjunction.
                 end = start + self._line
-                cosines = (-_dot(start, self._line) / _norm(start), _dot(end, self._line) / _norm(end))
+                cosines = (-dot(start, self._line) / norm(start), dot(end, self._line) / norm(end))
                 wider = np.arccos(np.clip(np.minimum(*cosines) / self._length, -1, 1))
                 yield "too near the Sun", wider - math.radians(rule.solar_exclusion_deg)
 
 
-def _dot(a: Array, b: Array) -> Array:
+def dot(a: Array, b: Array) -> Array:
     product: Array = np.einsum("ij,ij->i", a, b)
     return product
 
 
-def _norm(vectors: Array) -> Array:
-    return np.sqrt(_dot(vectors, vectors))
+def norm(vectors: Array) -> Array:
+    return np.sqrt(dot(vectors, vectors))

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spaceospf.model.schedule import Window
 from spaceospf.orbit.earth import Array
@@ -37,23 +38,40 @@ def positive_windows(margin: Margin, start: float, end: float, step_s: float) ->
     return [(a, b) for a, b in clipped if a < b]
 
 
-def _with_turning_points(margin: Margin, times: Array, values: Array) -> tuple[Array, Array]:
-    """Add each peak or trough that might cross zero between samples: a grazing pass, or a short gap."""
-    size = np.abs(values)
+def may_turn(values: Array) -> NDArray[np.bool_]:
+    """For all samples but the outer two, whether a peak or a trough beside it might cross zero unseen."""
+    size, positive = np.abs(values), values > 0
     before, middle, after = size[:-2], size[1:-1], size[2:]
     close = (middle <= before) & (middle < after) & (middle <= np.maximum(before, after) - middle)
-    positive = values > 0
-    index = np.flatnonzero(close & (positive[:-2] == positive[1:-1]) & (positive[2:] == positive[1:-1])) + 1
-    if not index.size:
-        return times, values
+    turns: NDArray[np.bool_] = close & (positive[:-2] == positive[1:-1]) & (positive[2:] == positive[1:-1])
+    return turns
 
-    sign, rows = np.where(positive[index], -1.0, 1.0)[:, None], np.arange(index.size)
-    low, high = times[index - 1], times[index + 1]
+
+def summits(margins: Margin, low: Array, high: Array, is_trough: NDArray[np.bool_]) -> tuple[Array, Array]:
+    """Where the margin turns in each bracket, and its value there. `margins` takes a row for each bracket."""
+    if not low.size:
+        return low, high
+    sign, rows = np.where(is_trough, -1.0, 1.0)[:, None], np.arange(low.size)
     for _ in range(4):
-        grid, found = _sections(margin, low, high)
+        grid = low[:, None] + (high - low)[:, None] * _SECTIONS
+        found = margins(grid)
         best = np.argmax(sign * found, axis=1)
         low, high = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, _SECTIONS.size - 1)]
-    times, values = np.append(times, grid[rows, best]), np.append(values, found[rows, best])
+    return grid[rows, best], found[rows, best]
+
+
+def _with_turning_points(margin: Margin, times: Array, values: Array) -> tuple[Array, Array]:
+    """Add each peak or trough that might cross zero between samples: a grazing pass, or a short gap."""
+    index = np.flatnonzero(may_turn(values)) + 1
+    if not index.size:
+        return times, values
+    turns, extremes = summits(
+        lambda grid: margin(grid.ravel()).reshape(grid.shape),
+        times[index - 1],
+        times[index + 1],
+        values[index] > 0,
+    )
+    times, values = np.append(times, turns), np.append(values, extremes)
     order = np.argsort(times, kind="stable")
     return times[order], values[order]
 

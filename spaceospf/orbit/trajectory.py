@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from msgspec import Meta, Struct
+from numpy.typing import NDArray
 from sgp4.api import WGS72, Satrec
 
 from spaceospf.model.time import Instant
@@ -28,6 +29,8 @@ MOST_STATES = 500
 
 _UNIX_EPOCH_JD = 2440587.5
 _SGP4_EPOCH_JD = 2433281.5
+_FIRST_CHECK_S = 6 * 3600.0
+_CHECK_RATIO = 1.1
 
 
 class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
@@ -132,15 +135,38 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
         return positions[0], velocities[0]
 
     def _propagate(self, times: Array) -> tuple[Array, Array]:
+        positions, velocities, is_lost = self._sgp4(times)
+        for sign, reach_s in ((1, times.max() - self.epoch), (-1, self.epoch - times.min())):
+            if reach_s > _FIRST_CHECK_S:
+                checks = 1 + int(math.log(reach_s / _FIRST_CHECK_S, _CHECK_RATIO))
+                if (lifetime_s := _lifetime_s(self, sign, checks)) <= reach_s:
+                    is_lost |= sign * (times - self.epoch) >= lifetime_s
+        if is_lost.any():
+            positions[is_lost] = velocities[is_lost] = np.nan
+        return positions, velocities
+
+    def _sgp4(self, times: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
         days, seconds = np.divmod(times, DAY_S)
         errors, positions, velocities = _satrec(self).sgp4_array(days + _UNIX_EPOCH_JD, seconds / DAY_S)
         # Past decay SGP4 may report no error and a position far outside the orbit.
         apoapsis_km = (EARTH.gm_km3_s2 / self.mean_motion_rad_s**2) ** (1 / 3) * (1 + self.eccentricity)
-        positions[(errors != 0) | (np.linalg.norm(positions, axis=1) > 1.2 * apoapsis_km)] = np.nan
-        return positions, velocities
+        is_far = np.einsum("ij,ij->i", positions, positions) > (1.2 * apoapsis_km) ** 2
+        return positions, velocities, (errors != 0) | is_far
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=32768)
+def _lifetime_s(elements: Sgp4, sign: int, checks: int) -> float:
+    """How far from the epoch it is first seen to be lost, at ever longer steps.
+
+    SGP4's errors are for one instant only. Its drag takes the orbit down through the Earth's centre and
+    out again, so that a decayed object comes back for a while, at a likely height and with no error.
+    """
+    ages_s = _FIRST_CHECK_S * _CHECK_RATIO ** np.arange(checks)
+    is_lost = elements._sgp4(elements.epoch + sign * ages_s)[2]
+    return float(ages_s[is_lost.argmax()]) if is_lost.any() else math.inf
+
+
+@lru_cache(maxsize=32768)
 def _satrec(elements: Sgp4) -> Any:
     record = Satrec()
     record.sgp4init(

@@ -18,7 +18,7 @@ RELATIVE_TOLERANCE = 2e-4
 """A segment's delay is within the larger of these two of the light time, throughout the segment."""
 
 _KNEE_S = DELAY_TOLERANCE_S / RELATIVE_TOLERANCE
-_STEP_S = 20.0
+STEP_S = 20.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,11 +37,11 @@ class Sightline:
         return Sightline(self.b, self.a, self.rule)
 
     def windows(self, start: float, end: float) -> list[Window]:
-        return positive_windows(self._least_margin, start, end, _STEP_S)
+        return positive_windows(self._least_margin, start, end, STEP_S)
 
     def light_times(self, start: float, end: float) -> tuple[Array, Array]:
         """Instants that cover the span, and the light time at each, close enough to interpolate."""
-        times = sample_times(start, end, _STEP_S)
+        times = sample_times(start, end, STEP_S)
         delays = self._ray(times).light_times
         known = np.isfinite(delays)
         return times, np.interp(times, times[known], delays[known]) if known.any() else 0 * times
@@ -71,13 +71,13 @@ class Sightline:
         """Cut each window where the light time passes from one band, two tolerances wide, to the next."""
         for rise, fall in self.windows(start, end):
             times, delays = self.light_times(rise, fall)
-            levels = _levels(delays)
+            levels = levels_of(delays)
             cuts = {rise, fall}
             for i in np.flatnonzero(np.diff(np.floor(levels))).tolist():
                 low, high = sorted(levels[i : i + 2])
                 for edge in range(math.floor(low) + 1, math.floor(high) + 1):
                     cut = round(
-                        float(times[i] + _STEP_S * (edge - levels[i]) / (levels[i + 1] - levels[i])), 3
+                        float(times[i] + STEP_S * (edge - levels[i]) / (levels[i + 1] - levels[i])), 3
                     )
                     cuts.add(min(max(cut, rise), fall))
             edges = sorted(cuts)
@@ -88,7 +88,7 @@ class Sightline:
                 yield a, b, (min(inside) + max(inside)) / 2
 
 
-def _levels(delays: Array) -> Array:
+def levels_of(delays: Array) -> Array:
     """A scale on which each band is 1 wide: linear up to the knee, and logarithmic beyond."""
     stretched: Array = np.minimum(delays, _KNEE_S) + _KNEE_S * np.log(np.maximum(delays, _KNEE_S) / _KNEE_S)
     return stretched / (2 * DELAY_TOLERANCE_S)
@@ -97,3 +97,8 @@ def _levels(delays: Array) -> Array:
 def _delay(level: float) -> float:
     stretched = level * 2 * DELAY_TOLERANCE_S
     return stretched if stretched <= _KNEE_S else _KNEE_S * math.exp(stretched / _KNEE_S - 1)
+
+
+def delays_of(levels: Array) -> Array:
+    stretched = levels * 2 * DELAY_TOLERANCE_S
+    return np.where(stretched <= _KNEE_S, stretched, _KNEE_S * np.exp(stretched / _KNEE_S - 1))

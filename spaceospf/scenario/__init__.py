@@ -10,6 +10,7 @@ names.py        making and looking up names
 areas.py        which routers are in which areas
 model.py        the result: Scenario
 load.py         a SOURCE on the command line into a Scenario
+forecast.py     the geometry of many links at once
 plan.py         a scenario's contact plan
 places.py       the node that is closest to a place
 configs.py      a configuration for each router

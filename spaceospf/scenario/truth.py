@@ -12,6 +12,7 @@ from operator import itemgetter
 from spaceospf.model.contact import Contact
 from spaceospf.model.schedule import Window, gaps, merge, overlap, window_after
 from spaceospf.routing.components import components
+from spaceospf.scenario.forecast import link_windows
 from spaceospf.scenario.model import Fault, Link, Scenario
 
 _CHUNK_S = 3600.0
@@ -124,12 +125,10 @@ class Truth:
                         yield Contact(str(a), str(b), first, last, arrival - first, 1.0)
 
     def history(self, start: float, end: float) -> "History":
-        up, sets = {}, []
-        for (a, b), working in self.working.items():
-            forth, back = self.lanes[a][b], self.lanes[b][a]
-            views = forth.in_view(start, end)
-            views = views if back is forth else overlap(views, back.in_view(start, end))
-            up[a, b] = overlap(views, working)
+        up, sets, links = {}, [], self._scenario.links
+        for link, views in zip(links, link_windows(links, start, end), strict=True):
+            a, b = link.a.number, link.b.number
+            up[a, b] = overlap(views, self.working[a, b])
             sets += [fall for _, fall in views if fall < end and any(fall == last for _, last in up[a, b])]
         return History(up, sorted(sets))
 

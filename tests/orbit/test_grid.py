@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from spaceospf.formats.elements import read_elements
 from spaceospf.model.time import Instant
-from spaceospf.orbit.grid import find_grid
+from spaceospf.orbit.grid import _largest_shell, _Place, find_grid
 from spaceospf.orbit.walker import Walker
 from tests.support import shared
 
@@ -55,3 +55,18 @@ def test_the_real_iridium_has_six_planes_of_eleven():
     assert [sum(name is not None for name in plane) for plane in grid.planes] == [11] * 6
     assert (len(links(grid)), len(spares)) == (66 + 55, 14)
     assert "IRIDIUM 105" in spares  # It flies at the service altitude, five degrees behind IRIDIUM 166.
+
+
+def test_the_largest_shell_is_the_one_that_comparing_every_pair_finds():
+    chance = random.Random(3)
+    places = [_Place(str(i), chance.gauss(1, 0.003), chance.gauss(53, 1.5), 0, 0) for i in range(400)]
+    shells = (
+        [
+            b
+            for b in places
+            if abs(b.mean_motion / a.mean_motion - 1) < 1e-3
+            and abs(b.inclination_deg - a.inclination_deg) < 0.5
+        ]
+        for a in places
+    )
+    assert _largest_shell(places) == max(shells, key=len)
