@@ -299,22 +299,26 @@ class Builder:
         if adrift := [label(area) for area in unjoined(self._members.values())]:
             mend = "put a member of each in an area above it"
             log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, some(adrift), mend)
-        links = []
+        links, apart = [], []
         for pair, (rule, quality) in (self._links | planned).items():
-            a, b = sorted((self._members[name] for name in pair), key=lambda member: member.number)
+            a, b = map(self._members.__getitem__, pair)
+            a, b = (a, b) if a.number < b.number else (b, a)
             both = (
                 (Schedule.flatten(segments[a.name, b.name]), Schedule.flatten(segments[b.name, a.name]))
                 if pair in planned
                 else None
             )
-            forth, back = (self._ways_back.get(way, quality) for way in ((a.name, b.name), (b.name, a.name)))
-            links.append(Link(a, b, rule, (forth, back), both))
-        unused = ((link.a.name, link.b.name) for link in links if not link.areas)
-        if apart := [f"{a} to {b}" for a, b in unused if a not in self._strips or b not in self._strips]:
+            forth = self._ways_back.get((a.name, b.name), quality)
+            link = Link(a, b, rule, (forth, self._ways_back.get((b.name, a.name), quality)), both)
+            if a.areas == b.areas or link.areas:
+                links.append(link)
+            elif a.name not in self._strips or b.name not in self._strips:
+                apart.append(f"{a.name} to {b.name}")
+        if apart:
             log.warning(
                 "%s: these links are left out, since their ends share no area: %s", self._name, some(apart)
             )
-        return tuple(link for link in links if link.areas)
+        return tuple(links)
 
     def _add_manoeuvre(self, key: str, table: ManoeuvreTable) -> None:
         time = self._start + table.at

@@ -208,7 +208,9 @@ class Scenario:
     @property
     def longest_delay_s(self) -> float:
         """Of the plan's contacts, and of links between bodies at the start."""
-        far = (link for link in self.links if not link.planned and not link.is_symmetric)
+        ends = [trajectory for member in self.members.values() for _, trajectory in member.course]
+        links = () if all(is_near(ends[0], end) for end in ends) else self.links
+        far = (link for link in links if not link.planned and not link.is_symmetric)
         lines = (line for link in far for line, _, _ in link.sightlines(self.start, self.start + 1))
         light = (float(line.light_times(self.start, self.start)[1].max()) for line in lines)
         return max([0.0, *light, *(contact.delay for contact in self.plan.contacts)])
