@@ -3,6 +3,7 @@
 planning.py  contacts, route, check
 streams.py   route with --algorithm tcg
 running.py   sim, daemon, show
+sweep.py     sweep
 operating.py reload, restart, set
 lab.py       lab and its subcommands
 bundle.py    bundle and its subcommands
@@ -24,7 +25,7 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, query, running, web
+from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, query, running, sweep, web
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -37,6 +38,7 @@ app = typer.Typer(
 )
 for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, running.show):
     app.command()(command)
+app.command()(sweep.sweep)
 app.command()(query.query)
 app.command()(decode.decode)
 app.command()(operating.reload)

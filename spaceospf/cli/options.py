@@ -30,6 +30,16 @@ Socket = Annotated[
     str,
     typer.Option("--socket", metavar="PATH", envvar="SPACEOSPF_SOCKET", help="The daemon's control socket."),
 ]
+Jobs = Annotated[
+    int | None,
+    typer.Option(
+        "--jobs", metavar="N", min=1, max=1000, help="Processes at once; by default, up to one a core."
+    ),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler: tcp://HOST:8786."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Pcap = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Write what is sent to DIR/ospf.pcap and DIR/bundles.pcap.")

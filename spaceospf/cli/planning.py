@@ -4,8 +4,19 @@ from typing import Annotated, Literal
 
 import typer
 
-from spaceospf.cli.options import DurationOption, Html, Json, MetricOption, Source, duration, scenario_from
+from spaceospf.cli.options import (
+    DurationOption,
+    Html,
+    Jobs,
+    Json,
+    MetricOption,
+    Scheduler,
+    Source,
+    duration,
+    scenario_from,
+)
 from spaceospf.cli.output import count, note, print_json, print_table
+from spaceospf.model.collector import collector_paused
 from spaceospf.model.contact import Route
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.ids import dotted
@@ -13,22 +24,28 @@ from spaceospf.model.size import Size
 from spaceospf.model.time import format_duration, format_instant
 
 
+@collector_paused()
 def contacts(
     source: Source,
     style: Annotated[Literal["table", "json", "csv", "ion", "hdtn"], typer.Option("--format")] = "table",
     length: DurationOption = None,
     html: Html = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """List when each link is up, with its delay and rate."""
     from spaceospf.formats import export
-    from spaceospf.scenario.plan import contact_plan
-    from spaceospf.scenario.scene import scene
-    from spaceospf.web.document import write_page
+    from spaceospf.study.contacts import shared_plan
+    from spaceospf.study.jobs import Workers
 
+    workers = Workers(jobs, scheduler)
     scenario = scenario_from(source, length)
     if html:
+        from spaceospf.scenario.scene import scene
+        from spaceospf.web.document import write_page
+
         write_page(html, scene(scenario, (scenario.start, scenario.end)))
-    plan = contact_plan(scenario)
+    plan = shared_plan(scenario, workers)
     if style == "table":
         print_table(
             ["from", "to", "start (s)", "end (s)", "delay (ms)", "rate (bit/s)"],
@@ -98,7 +115,8 @@ def route(
     from spaceospf.routing.search import cgr_routes, find_routes
     from spaceospf.routing.timetable import Timetable
     from spaceospf.scenario.places import closest, parse_place
-    from spaceospf.scenario.plan import contact_plan
+    from spaceospf.study.contacts import shared_plan
+    from spaceospf.study.jobs import Workers
 
     ready, lookahead_s = (
         duration("--at", at),
@@ -129,7 +147,7 @@ def route(
         if place and not any(member.course for member in scenario.members.values()):
             raise InputError("a plan does not say where its nodes are; name one")
 
-    plan = contact_plan(scenario)
+    plan = shared_plan(scenario, Workers())
     known = plan if lookahead_s is None else plan.until(ready + lookahead_s)
     if algorithm == "tcg" and size_bytes:
         from spaceospf.cli.streams import print_streams

@@ -8,5 +8,6 @@ time.py      durations and instants, as people write them
 size.py      sizes in bytes, likewise
 extents.py   which bytes of something have been seen
 timers.py    timers on a clock that the caller supplies
+collector.py a pause for the garbage collector
 errors.py    InputError, Unavailable and Malformed
 """

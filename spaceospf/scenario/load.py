@@ -1,11 +1,14 @@
 """A SOURCE on the command line into a Scenario: a built-in's name, a scenario file or a contact plan."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from spaceospf.formats.plans import is_plan, parse_plan
 from spaceospf.formats.settings import convert, parse_toml
 from spaceospf.formats.text import read_text
+from spaceospf.model.collector import collector_paused
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.scenario.build import Builder
 from spaceospf.scenario.model import Scenario
@@ -24,15 +27,19 @@ def locate(source: str | os.PathLike[str]) -> Path:
     return Path(name)
 
 
-def load_scenario(source: str | os.PathLike[str]) -> Scenario:
-    """Raises `InputError`."""
+@collector_paused()
+def load_scenario(
+    source: str | os.PathLike[str], edit: Callable[[dict[str, Any]], None] | None = None
+) -> Scenario:
+    """`edit` may change the file's tables before they are checked. Raises `InputError`."""
     name, path = os.fspath(source), locate(source)
     text = read_text(path)
-    if is_plan(path, text):
-        return Builder(name, path.parent, ScenarioFile(), parse_plan(path, text)).build()
-    document = parse_toml(name, text)
+    plan = parse_plan(path, text) if is_plan(path, text) else None
+    document = parse_toml(name, text) if plan is None else {}
+    if edit:
+        edit(document)
     # Elements are checked against their body's radius as they are read, so they need to know it by then.
     for table in document["satellite"] if isinstance(document.get("satellite"), list) else ():
         if isinstance(table, dict) and isinstance(table.get("kepler"), dict) and "body" in table:
             table["kepler"].setdefault("body", table["body"])
-    return Builder(name, path.parent, convert(name, document, ScenarioFile)).build()
+    return Builder(name, path.parent, convert(name, document, ScenarioFile), plan).build()

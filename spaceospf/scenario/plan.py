@@ -1,15 +1,14 @@
 """A scenario's contact plan."""
 
-import gc
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
 from itertools import repeat
 
 import numpy as np
 
+from spaceospf.model.collector import collector_paused
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.orbit.bulk import Sightlines, Spans
 from spaceospf.scenario.forecast import sightlines
@@ -18,7 +17,7 @@ from spaceospf.scenario.model import Scenario
 Predictor = Callable[[list[Sightlines]], Iterable[Spans]]
 """Gives the `segments` of each part, in order, wherever it works them out."""
 
-_PART = 4_000_000  # of `Sightlines.work`: about half a second
+PART = 4_000_000  # of `Sightlines.work`: about half a second
 
 
 def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> ContactPlan:
@@ -36,22 +35,10 @@ def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> Cont
         return ContactPlan(tuple(contacts), origin, tuple(scenario.members))
 
 
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Links and contacts form no cycles, and looking for some as they pile up takes longer than making them."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _predict(scenario: Scenario, predictor: Predictor | None) -> list[Contact]:
     """In order of start, and then of link."""
     groups, one_way = sightlines(scenario.links, scenario.start, scenario.end)
-    parts = [part for group in groups for part in group.split(math.ceil(group.work / _PART))]
+    parts = [part for group in groups for part in group.split(math.ceil(group.work / PART))]
     spans = Spans.join(list(predictor(parts) if predictor else map(Sightlines.segments, parts)))
     mirrored = np.flatnonzero(~np.isin(spans.line // 2, one_way))
     rows = np.concatenate([np.arange(spans.line.size), mirrored])

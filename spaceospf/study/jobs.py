@@ -1,0 +1,49 @@
+"""Running jobs on this machine's cores or on a cluster, with a progress bar."""
+
+import sys
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import TypeVar
+
+from spaceospf.model.errors import InputError
+from spaceospf.study.cluster import connect, on_cluster
+from spaceospf.study.outcome import Failure
+from spaceospf.study.processes import cores, on_processes
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Workers:
+    """So many local processes at once, by default one for each core; or else those of a Dask scheduler."""
+
+    processes: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler is not None and not self.scheduler.strip():
+            raise InputError("--scheduler: is empty; write it as tcp://HOST:8786")
+        if self.scheduler and self.processes:
+            raise InputError("--jobs: is for this machine, and a scheduler uses all its workers; remove one")
+
+    def run(
+        self, jobs: Sequence[Callable[[], T]], unit: str
+    ) -> Generator[tuple[int, T | Failure], None, None]:
+        """Each job's index and outcome, as it ends. Close this to stop early."""
+        from tqdm import tqdm
+
+        tqdm.monitor_interval = 0  # No thread, since we fork.
+        with ExitStack() as stack:
+            outcomes = (
+                on_cluster(jobs, stack.enter_context(connect(self.scheduler)))
+                if self.scheduler
+                else on_processes(jobs, self.processes or cores())
+            )
+            stack.enter_context(closing(outcomes))
+            bar = stack.enter_context(
+                tqdm(total=len(jobs), unit=unit, file=sys.stderr, miniters=1, smoothing=0)
+            )
+            for outcome in outcomes:
+                yield outcome
+                bar.update()
