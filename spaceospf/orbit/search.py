@@ -23,10 +23,15 @@ def sample_times(start: float, end: float, step_s: float) -> Array:
     return np.arange(math.floor(start / step_s) - 2, math.ceil(end / step_s) + 3, dtype=np.float64) * step_s
 
 
-def positive_windows(margin: Margin, start: float, end: float, step_s: float) -> list[Window]:
-    """Where `margin` is positive within `[start, end)`. It must turn at most once in two steps."""
+def positive_windows(
+    margin: Margin, start: float, end: float, step_s: float, sampled: Array | None = None
+) -> list[Window]:
+    """Where `margin` is positive within `[start, end)`. It must turn at most once in two steps.
+
+    `sampled` is its value at `sample_times`, if that is at hand.
+    """
     times = sample_times(start, end, step_s)
-    times, values = _with_turning_points(margin, times, margin(times))
+    times, values = _with_turning_points(margin, times, margin(times) if sampled is None else sampled)
     positive = values > 0
     before = np.flatnonzero(positive[:-1] != positive[1:])
     edges = _crossings(margin, times[before], times[before + 1]) if before.size else []

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -64,25 +65,34 @@ class Sightline:
         return (NearRay if self.is_symmetric else FarRay)(self.a, self.b, times)
 
     def _least_margin(self, times: Array) -> Array:
-        least: Array = np.min([margin for _, margin in self._ray(times).margins(self.rule)], axis=0)
+        return self._least(self._ray(times))
+
+    def _least(self, ray: NearRay) -> Array:
+        least = reduce(np.minimum, (margin for _, margin in ray.margins(self.rule)))
         return np.where(np.isnan(least), -1.0, least)
+
+    def _windows_with_levels(self, start: float, end: float) -> Iterator[tuple[float, float, Array, Array]]:
+        """Each with its `light_times` as levels, taken from the samples of the search where none is missing."""
+        ray = self._ray(times := sample_times(start, end, STEP_S))
+        windows = positive_windows(self._least_margin, start, end, STEP_S, self._least(ray))
+        all_levels = levels_of(ray.light_times) if windows else times
+        for rise, fall in windows:
+            own = sample_times(rise, fall, STEP_S)
+            levels = all_levels[round((own[0] - times[0]) / STEP_S) :][: own.size]
+            is_whole = np.isfinite(levels).all()
+            yield rise, fall, own, levels if is_whole else levels_of(self.light_times(rise, fall)[1])
 
     def _bands(self, start: float, end: float) -> Iterator[tuple[float, float, float]]:
         """Cut each window where the light time passes from one band, two tolerances wide, to the next."""
-        for rise, fall in self.windows(start, end):
-            times, delays = self.light_times(rise, fall)
-            levels = levels_of(delays)
-            cuts = {rise, fall}
-            for i in np.flatnonzero(np.diff(np.floor(levels))).tolist():
-                low, high = sorted(levels[i : i + 2])
-                for edge in range(math.floor(low) + 1, math.floor(high) + 1):
-                    cut = round(
-                        float(times[i] + STEP_S * (edge - levels[i]) / (levels[i + 1] - levels[i])), 3
-                    )
+        for rise, fall, times, levels in self._windows_with_levels(start, end):
+            cuts, samples, bands = {rise, fall}, levels.tolist(), np.floor(levels)
+            for i in (bands[1:] != bands[:-1]).nonzero()[0].tolist():
+                before, after = samples[i : i + 2]
+                for edge in range(math.floor(min(before, after)) + 1, math.floor(max(before, after)) + 1):
+                    cut = round(times.item(i) + STEP_S * (edge - before) / (after - before), 3)
                     cuts.add(min(max(cut, rise), fall))
             edges = sorted(cuts)
             at_edges, first = np.interp(edges, times, levels).tolist(), np.searchsorted(times, edges).tolist()
-            samples = levels.tolist()
             for i, (a, b) in enumerate(pairwise(edges)):
                 inside = samples[first[i] : first[i + 1]] + at_edges[i : i + 2]
                 yield a, b, (min(inside) + max(inside)) / 2

@@ -77,10 +77,13 @@ def _compare(title: str, path: Path, quick: bool) -> Iterator[Figure]:
         if isinstance(orbit, Kepler):
             satellite.model = _KeplerModel(orbit)
         expected = skyfield_passes(satellite, link.b.course[0][1], scenario.start, scenario.duration_s)
-        if len(found := passes.get((link.a.name, link.b.name), ())) == len(expected):
-            errors += np.abs(np.subtract(found, expected)).ravel().tolist()
-        else:
-            unmatched += abs(len(found) - len(expected))
+        found = passes.get((link.a.name, link.b.name), ())
+        for mine, others in ((found, expected), (expected, found)):
+            for rise, fall in mine:
+                if same := [(a, b) for a, b in others if a - 1 < fall and rise < b + 1]:
+                    errors += [abs(rise - same[0][0]), abs(fall - same[0][1])] if mine is found else []
+                else:  # A pass that reaches less than a second into the span may, for the other, be outside it.
+                    unmatched += fall > 1 and rise < scenario.duration_s - 1
     yield Figure(
         f"{title}: the worst of {len(errors):,} rises and sets, from skyfield's", "s", [max(errors)], limit=1
     )
