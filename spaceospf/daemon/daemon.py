@@ -319,6 +319,7 @@ class Daemon:
 
     async def _follow_devices(self) -> None:
         if not self._kernel and all(port.config.listen for port in self._ports.values()):
+            self._start_timing()
             self._update_ports(None)
             await asyncio.Event().wait()
         from spaceospf.daemon.devices import watch_devices
@@ -328,8 +329,14 @@ class Daemon:
             async for devices in updates:
                 if is_first:
                     self._check_host(devices)
+                    self._start_timing()
                 is_first = False
                 self._update_ports(devices)
+
+    def _start_timing(self) -> None:
+        """Until the ports open, no one is kept waiting."""
+        self.node.handle_timer(self.clock.now())
+        self.node.worst_lag_s, self._wake_at = 0.0, math.inf
 
     def _device_fell(self, index: int, trouble: str) -> None:
         for name, port in self._ports.items():

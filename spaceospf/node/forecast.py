@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from spaceospf.node import ranges, survey
 from spaceospf.ospf.router import Router
-from spaceospf.ospf.wire.space import PrefixLsa
+from spaceospf.ospf.wire.hierarchy import SummaryLsa
+from spaceospf.ospf.wire.space import PrefixLsa, SpaceRouterLsa
 from spaceospf.routing.backups import backups
 from spaceospf.routing.hierarchy import Outlook, Stage, Via
 from spaceospf.routing.ordering import OrderedTable
@@ -18,7 +19,7 @@ class Forecast:
     `updates` are the times of the planned snapshots that change a route.
     """
 
-    def __init__(self, router: Router) -> None:
+    def __init__(self, router: Router, last: "Forecast | None" = None) -> None:
         self._router, routing = router, router.routing
         maps = [survey.area_map(area) for area in survey.space_areas(router)]
         self._outlook = Outlook(
@@ -29,15 +30,19 @@ class Forecast:
         self._planned: Stage | None = None
         self._backups: tuple[Stage, dict[int, Via]] | None = None
 
-        self.prefixes = {
-            origin: [entry.prefix for entry in about.prefixes if entry.is_routable]
-            for origin, about in survey.directory(router).items()
-        }
-        for database in (router.space_database, *(area.database for area in survey.space_areas(router))):
-            for key, exported in database.contents(PrefixLsa):
-                routable = (entry.prefix for entry in exported.prefixes if entry.is_routable)
-                self.prefixes.setdefault(key[2], []).extend(routable)
-        self.origins: dict[str, list[int]] = defaultdict(list)
+        databases = (router.space_database, *(area.database for area in survey.space_areas(router)))
+        self._versions: list[int] = [
+            d.versions[kind] for d in databases for kind in (SpaceRouterLsa, SummaryLsa, PrefixLsa)
+        ]
+        self.prefixes: dict[int, list[str]]
+        self.origins: dict[str, list[int]]
+        if last and last._versions == self._versions:
+            self.prefixes, self.origins = last.prefixes, last.origins
+            return
+        self.prefixes = {origin: _routable(about) for origin, about in survey.directory(router).items()}
+        for key, exported in (item for database in databases for item in database.contents(PrefixLsa)):
+            self.prefixes.setdefault(key[2], []).extend(_routable(exported))
+        self.origins = defaultdict(list)
         for origin in sorted(self.prefixes):
             for prefix in self.prefixes[origin]:
                 self.origins[prefix].append(origin)
@@ -75,3 +80,7 @@ class Forecast:
         if known is None or known[0].start > stage.start or self._outlook.changed(known[0], stage) != set():
             known = self._backups = stage, backups(self._outlook, stage, router.id, router.routing.algorithm)
         return known[1]
+
+
+def _routable(lsa: SpaceRouterLsa | PrefixLsa) -> list[str]:
+    return [entry.prefix for entry in lsa.prefixes if entry.is_routable]

@@ -94,7 +94,7 @@ class SpaceRoutes:
             return
         is_busy = timers.now < self._rebuilt + 2 * self._hold_s * timers.stretch
         self._hold_s = min(4 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
-        self._rebuilt, forecast = timers.now, Forecast(router)
+        self._rebuilt, forecast = timers.now, Forecast(router, self._forecast)
         yield
         yield from forecast.plan(0.0)
         yield

@@ -1,21 +1,19 @@
 """A router's space databases, read into the maps and plans that routing works on."""
 
 from collections.abc import Callable, Iterator
-from functools import wraps
+from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.ospf.area import SpaceArea
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.hierarchy import SummaryLsa
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER
 from spaceospf.ospf.wire.space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.hierarchy import AreaMap, Layer, Source, Summary
 from spaceospf.routing.phases import TwoWayLink
 from spaceospf.routing.summaries import is_up
-
-T = TypeVar("T")
 
 # The routers of a simulation share each link, with what has been worked out about it.
 _links: WeakValueDictionary[tuple[int, int, Schedule, Schedule], TwoWayLink] = WeakValueDictionary()
@@ -29,29 +27,34 @@ def space_areas(router: Router) -> list[SpaceArea]:
     return [area for area in router.areas.values() if isinstance(area, SpaceArea)]
 
 
-def _until_it_changes(read: Callable[[SpaceArea], T]) -> Callable[[SpaceArea], T]:
-    known: WeakKeyDictionary[SpaceArea, tuple[int, T]] = WeakKeyDictionary()
+@dataclass(slots=True)
+class _Reading:
+    """What has been read of one area. It is brought up to date by what has changed since."""
 
-    @wraps(read)
-    def cached(area: SpaceArea) -> T:
-        found = known.get(area)
-        if found is None or found[0] != area.database.version:
-            found = known[area] = area.database.version, read(area)
-        return found[1]
-
-    return cached
+    area_map: AreaMap
+    links: dict[tuple[int, int], TwoWayLink] = field(default_factory=dict)
+    summaries: list[tuple[int, int, SummaryLsa]] = field(default_factory=list)
+    version: int = 0
 
 
-@_until_it_changes
+_readings: WeakKeyDictionary[SpaceArea, _Reading] = WeakKeyDictionary()
+
+
 def area_map(area: SpaceArea) -> AreaMap:
-    halves = {(key[2], key[1]): lsa.schedule for key, lsa in area.database.contents(SpaceLinkLsa)}
-    links = []
-    for a, b in sorted([(a, b) for a, b in halves if a < b and (b, a) in halves]):
-        if (link := _links.get(both := (a, b, halves[a, b], halves[b, a]))) is None:
-            link = _links[both] = TwoWayLink.of(*both)
-        links.append(link)
-    known = [Summary(border, destination, lsa.reaches) for border, destination, lsa in summaries(area)]
-    return AreaMap(area.id, tuple(links), tuple(known))
+    reading, database = _read_summaries(area), area.database
+    if database.changed_links:
+        for a, b in {(min(key[1:]), max(key[1:])) for key in database.changed_links}:
+            forth, back = (database.content((SPACE_ROUTER, y, x), SpaceLinkLsa) for x, y in ((a, b), (b, a)))
+            if a < b and forth and back:
+                if (link := _links.get(both := (a, b, forth.schedule, back.schedule))) is None:
+                    link = _links[both] = TwoWayLink.of(*both)
+                reading.links[a, b] = link
+            else:
+                reading.links.pop((a, b), None)
+        database.changed_links.clear()
+        links = tuple(map(reading.links.__getitem__, sorted(reading.links)))
+        reading.area_map = reading.area_map._replace(links=links)
+    return reading.area_map
 
 
 def directory(router: Router) -> dict[int, SpaceRouterLsa]:
@@ -82,11 +85,21 @@ def segments(router: Router, allowed: Callable[[Layer], bool]) -> Iterator[tuple
                 yield from ((border, destination, segment) for segment in (*direct, *summary.staged.segments))
 
 
-@_until_it_changes
 def summaries(area: SpaceArea) -> list[tuple[int, int, SummaryLsa]]:
     """Those of other border routers, about other routers. An area's range ends with us if we advertise it too."""
-    router, found = area.router, [(key[2], key[1], lsa) for key, lsa in area.database.contents(SummaryLsa)]
-    ours = {router.id} | {
-        goal for border, goal, lsa in found if border == router.id and lsa.is_range and goal in router.areas
-    }
-    return sorted([item for item in found if item[0] != router.id and item[1] not in ours], key=_ENDS)
+    return _read_summaries(area).summaries
+
+
+def _read_summaries(area: SpaceArea) -> _Reading:
+    reading = _readings.get(area) or _readings.setdefault(area, _Reading(AreaMap(area.id, ())))
+    if reading.version != (version := area.database.versions[SummaryLsa]):
+        us, found = area.router.id, [(key[2], key[1], lsa) for key, lsa in area.database.contents(SummaryLsa)]
+        ours = {us} | (
+            {goal for border, goal, lsa in found if border == us and lsa.is_range} & area.router.areas.keys()
+        )
+        reading.summaries = sorted(
+            [item for item in found if item[0] != us and item[1] not in ours], key=_ENDS
+        )
+        known = tuple([Summary(border, goal, lsa.reaches) for border, goal, lsa in reading.summaries])
+        reading.area_map, reading.version = reading.area_map._replace(summaries=known), version
+    return reading

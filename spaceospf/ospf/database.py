@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -127,12 +127,16 @@ class Entry:
 
 
 class Database:
-    """`on_change` is called whenever routes may have changed. `version` counts the changes of `entries`' contents."""
+    """`on_change` is called whenever routes may have changed.
+
+    `versions` counts the changes to each kind of content. `changed_links` is for a reader of SR-LSAs to empty.
+    """
 
     def __init__(self, router: Router, min_interval_s: float) -> None:
         self.router = router
         self.entries: dict[Key, Entry] = {}
-        self.version = 0
+        self.versions: Counter[type] = Counter()
+        self.changed_links: set[Key] = set()
         self._contents: dict[type, dict[Key, Any]] = defaultdict(dict)
         self.interfaces: list[Interface] = []
         self.own = Originator(self, min_interval_s)
@@ -140,7 +144,6 @@ class Database:
         self._ageing = Timer(router.timers, self._age)
 
     def contents(self, kind: type[C]) -> Iterator[tuple[Key, C]]:
-        """In no order."""
         return iter(self._contents[kind].items())
 
     def content(self, key: Key, kind: type[C]) -> C | None:
@@ -159,11 +162,7 @@ class Database:
         key = entry.lsa.header.key
         old = self.entries.get(key)
         self.entries[key], entry.pace = entry, self.router.timers.stretch
-        self.version += 1
-        if old and type(old.content) is not type(entry.content):
-            self._contents[type(old.content)].pop(key, None)
-        if entry.content:
-            self._contents[type(entry.content)][key] = entry.content
+        self._index(key, old.content if old else None, entry.content)
         self._ageing.start_by(self._next_check(entry))
         for interface in self.interfaces:
             neighbors = list(interface.not_down.values())
@@ -179,6 +178,15 @@ class Database:
 
     def add_own(self, lsa: Lsa) -> None:
         self.install(Entry.of(lsa, self.router.timers.now))
+
+    def _index(self, key: Key, old: Content | None, new: Content | None) -> None:
+        if new:
+            self._contents[type(new)][key] = new
+        elif old:
+            del self._contents[type(old)][key]
+        self.versions[kind := type(new or old)] += 1
+        if kind is SpaceLinkLsa:
+            self.changed_links.add(key)
 
     def _next_check(self, entry: Entry) -> float:
         if not entry.is_flushed:
@@ -196,8 +204,7 @@ class Database:
             elif entry.expires <= now and key[0] in lsas.SPACE_TYPES:
                 # Every router does this by itself. Flooding it would let one wrong clock flush the area.
                 del self.entries[key]
-                self._contents[type(entry.content)].pop(key, None)
-                self.version += 1
+                self._index(key, entry.content, None)
                 self.on_change()
             elif entry.expires <= now:
                 self.flush(entry)

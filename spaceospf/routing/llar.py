@@ -30,7 +30,7 @@ def llar_graph(links: Sequence[tuple[Edge, float]], time: float) -> Graph:
         beside = [ends[c, d] for c in rails[a] for d in rails[b] if (c, d) in ends]
         return bool(beside) and not min(beside) <= ends[a, b] <= max(beside)
 
-    extreme = {edge for edge, _ in rungs if is_extreme(*edge[:2])}
+    extreme = {edge for edge, _ in rungs if is_extreme(edge[0], edge[1])}
     if not extreme:
         return tuple([edge for edge, _ in links])
     # No more than the delay of any of them, so that none loses its place among the other links.

@@ -110,7 +110,8 @@ class _Interval:
         """The group of routers that solid links put each router in."""
         index = bisect_right(self._solid_boundaries, time)
         if index not in self._groups:
-            self._groups[index] = components([edge[:2] for edge in self._core(time)])
+            solid = [edge[:2] for start, end, _, _, _, edge in self._solid if start <= time < end]
+            self._groups[index] = components(solid)
         return self._groups[index]
 
     def _bridges(self, time: float) -> list[Phase]:
@@ -144,7 +145,10 @@ class _Interval:
 
     def _deadline(self, start: float, bridges: list[Phase]) -> float:
         """Traffic that has just been given a way off a setting link must take it in the time that is left."""
-        before, deadline = self._bridges(start - 1e-4), math.inf
+        just_before, deadline = start - 1e-4, math.inf
+        if not any(p.penalty == SETTING and p.start <= just_before < p.end for p in self._fringe):
+            return deadline
+        before = self._bridges(just_before)
         for setting in (phase for phase in before if phase.penalty == SETTING and before != bridges):
             others, group = [phase for phase in bridges if phase is not setting], self._group(start)
             # The way off may be up now, or rise within the guard time.

@@ -8,39 +8,39 @@ import random
 import sys
 import time
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 from spaceospf.daemon.daemon import Daemon
 from spaceospf.model.schedule import Quality
-from spaceospf.model.time import Instant
 from spaceospf.node.config import load_config
 from spaceospf.node.node import Node
-from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.visibility import Sightline
-from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.database import Database, Entry
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, SPACE_ROUTER, Key, Lsa
 from spaceospf.ospf.wire.space import Coordinates, SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.scenario.load import load_scenario
 
 FIRST = 10
 """The ID of the first satellite."""
 
 
 def bodies(planes: int, start: float) -> dict[Key, bytes]:
-    """Two hours of 22 satellites a plane at 550 km and 53 degrees, whose crosslinks set above 50."""
-    orbits, grid = Walker("delta", planes, 22, 550, 53, 1).shell("leo", Instant(start))
-    ids, end, found = {name: n for n, name in enumerate(orbits, FIRST)}, start + 7200, {}
-    for name, n in ids.items():
-        about = SpaceRouterLsa(
-            end, name, Coordinates.of(orbits[name], start), (PrefixEntry(f"fd00:5::{n}/128"),)
-        )
+    """Two hours of the built-in `starlink` with its sites, or of its first few planes."""
+    scenario = load_scenario("starlink")
+    members = [m for m in scenario.members.values() if m.number <= 22 * planes or m.number > 22 * 72]
+    orbits = {m.number + FIRST - 1: m.course[0][1] for m in members}
+    satellites, end, found = [n for n in orbits if n < FIRST + 22 * planes], start + 7200, {}
+    for n, orbit in orbits.items():
+        about = SpaceRouterLsa(end, f"r{n}", Coordinates.of(orbit, start), (PrefixEntry(f"fd00:5::{n}/128"),))
         found[SPACE_ROUTER, 0, n] = about.encode()
-    for pairs, rule in ((grid.in_plane_links(), LinkRule()), (grid.cross_plane_links(), LinkRule(50))):
-        for a, b in pairs:
-            schedule = Sightline(orbits[a], orbits[b], rule).schedule(start - 700, end, Quality(1e7))
-            for near, far in ((ids[a], ids[b]), (ids[b], ids[a])):
-                found[SPACE_ROUTER, far, near] = SpaceLinkLsa(end, schedule, f"fe80::{near}").encode()
+    along = [(n, n + 1 - 22 * ((n - FIRST) % 22 == 21)) for n in satellites]
+    across = [(n, n + 22) for n in satellites[:-22]]
+    for a, b in (*along, *across, *product(satellites, orbits.keys() - satellites)):
+        schedule = Sightline(orbits[a], orbits[b]).schedule(start - 700, end, Quality(1e7))
+        for near, far in ((a, b), (b, a)) if schedule.segments else ():
+            found[SPACE_ROUTER, far, near] = SpaceLinkLsa(end, schedule, f"fe80::{near}").encode()
     return found
 
 

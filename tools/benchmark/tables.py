@@ -3,6 +3,7 @@
 import contextlib
 import math
 import random
+import subprocess
 import sys
 import tempfile
 import time
@@ -62,7 +63,7 @@ def _next_table(planes: int, repeats: int) -> Iterator[Figure]:
 
     def after_news() -> None:
         nonlocal forecast
-        forecast = Forecast(router)
+        forecast = Forecast(router, forecast)
         list(forecast.plan(0.0))
         forecast.table.advance(router.timers.now)
 
@@ -86,7 +87,7 @@ def _next_table(planes: int, repeats: int) -> Iterator[Figure]:
             links.setdefault(b, []).append((a, back))
         bare.append(seconds(partial(dijkstra, links, router.id)) * 1000)
         assert dijkstra(links, router.id).keys() - {router.id} == forecast.table.current.keys()
-    work = f"next table among {planes * 22:,} routers"
+    work = f"next table among {len(forecast.prefixes):,} routers"
     yield Figure(f"{work}, on schedule", "ms", scheduled, "bare Dijkstra", bare, at_most=10)
     yield Figure(f"{work}, after a failure", "ms", unplanned, "bare Dijkstra", bare, at_most=10)
 
@@ -97,7 +98,11 @@ def _lag(planes: int, duration_s: float) -> Iterator[Figure]:
         near.join(far)
         ours, theirs = bench.daemon("ours", _config(1, _shell.FIRST), near), Path(folder, "feeder.toml")
         theirs.write_text(f'control_socket = "feeder"\nkernel.install = false\n{_config(_shell.FIRST, 1)}')
-        bench.start([*far.prefix, sys.executable, "-m", _shell.__name__, theirs, planes], cwd=ROOT)
+        bench.start(
+            [*far.prefix, sys.executable, "-m", _shell.__name__, theirs, planes],
+            cwd=ROOT,
+            stderr=subprocess.DEVNULL,
+        )
         wait_for(lambda: len(near.routes()) > planes * 21, "the shell's routes", seconds=120)
         time.sleep(duration_s)
         work = f"worst lag of its timers, through the first exchange and {duration_s:g} s of failures"
