@@ -16,11 +16,11 @@ from spaceospf.sim.simulation import Simulation
 def path(simulation: Simulation, source: str, goal: str) -> list[str] | None:
     """The routers that a packet would visit now, or None if it would be lost."""
     here, names = simulation.stations[source], [source]
-    prefix = f"{simulation.stations[goal].member.address}/128"
+    own, whole = simulation.prefixes_of(simulation.stations[goal].member)
     while names[-1] != goal:
-        if prefix not in here.table:
+        if not (way := here.table.get(own) or here.table.get(whole)):
             return None
-        lane, here = here.table[prefix]
+        lane, here = way
         if lane.arrival(simulation.now) is None or here.member.name in names:
             return None
         names.append(here.member.name)

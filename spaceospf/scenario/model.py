@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address, IPv6Network, collapse_addresses
 from itertools import pairwise
-from zlib import crc32
 
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, suggest
@@ -221,8 +220,8 @@ class Scenario:
         return 1 + 8 * self.longest_delay_s + 10 * any(flow.kind == "bundle" for flow in self.flows)
 
     def clock_offset_s(self, member: Member) -> float:
-        """Each clock is at one end of the skew or the other, as if by chance."""
-        return self.clock_skew_s * (crc32(member.mac) // 7 % 2 - 0.5)
+        """Each clock is at one end of the skew or the other, and most links join one of each."""
+        return self.clock_skew_s * (round(member.number * 0.6180339887 % 1) - 0.5)
 
     def ranges(self) -> dict[int, list[IPv6Network]]:
         """For each area that is aggregated, the fewest prefixes that cover just its members."""

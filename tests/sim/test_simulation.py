@@ -198,3 +198,9 @@ def test_the_simulator_imports_nothing_of_linux():
         "10 routers converged"
         in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     )
+
+
+@pytest.mark.parametrize(("skew", "loses"), [("100ms", False), ("10s", True)])
+def test_clocks_may_differ_by_less_than_a_step_but_not_by_more_than_the_guard(skew, loses):
+    result = run_json("sim", "ring", "--duration", "40min", "--skew", skew)
+    assert result["handovers"] >= 3 and any(flow["lost"] for flow in result["flows"]) == loses

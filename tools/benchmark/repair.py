@@ -48,8 +48,8 @@ class Grid:
             peer = f"peer name to{a} index {2 * index + 1} netns {hosts[b].pid}"
             hosts[a].ip(f"link add name to{b} index {2 * index} up type veth {peer}")
             hosts[b].ip(f"link set to{a} up")
-        for n, host in hosts.items():
-            kind(bench, host, n, [routers.Link(f"to{a + b - n}") for a, b in pairs if n in (a, b)]).start()
+        links = {n: [routers.Link(f"to{a + b - n}") for a, b in pairs if n in (a, b)] for n in hosts}
+        self.routers = {n: kind(bench, host, n, links[n]).start() for n, host in hosts.items()}
         probe, pipes = (
             [sys.executable, _probe.__file__],
             {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},

@@ -1,0 +1,18 @@
+"""A real link fails under real daemons."""
+
+import time
+
+from tests.support import wait_for
+from tools.benchmark.repair import Grid, Space
+
+
+def test_a_lost_carrier_moves_routes_to_their_backups(bench):
+    grid = Grid(bench, Space, 2, 2)
+    first, host = grid.routers[1].daemon, grid.hosts[1]
+    wait_for(lambda: len(host.routes()) == 3 and host.pings("fd00::4"), "a route across the square")
+    time.sleep(5)  # Links that are still settling have no backups.
+    used = host.routes()["fd00::4"]["dev"]
+    grid.hosts[int(used[2:])].ip("link set to1 down")
+    wait_for(lambda: first.counter("routes_detoured") == 1, "the far corner's route to take its backup")
+    assert host.routes()["fd00::4"]["dev"] != used and "it has no carrier" in first.log
+    wait_for(lambda: all(host.pings(f"fd00::{n}") for n in (2, 3, 4)), "a way round to the others")
