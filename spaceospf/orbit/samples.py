@@ -6,8 +6,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from spaceospf.orbit.bodies import EARTH
 from spaceospf.orbit.earth import Array
-from spaceospf.orbit.trajectory import Site, Trajectory
+from spaceospf.orbit.rays import dot
+from spaceospf.orbit.trajectory import Sgp4, Site, Trajectory
 
 Index = NDArray[np.intp]
 
@@ -17,18 +19,42 @@ REACH = 3
 _NODES = np.arange(-REACH, REACH + 1.0)
 _BASIS = np.linalg.inv(np.vander(_NODES))
 # The error of interpolation is under a three-hundredth of the seventh difference.
+_DIFFERENCE = np.array([-1.0, 7, -21, 35, -35, 21, -7, 1])
 _ROUGHEST_KM = 1e-4
+_SKIP = 3
+_BETWEEN_KNOTS = np.vander(np.arange(_SKIP) / _SKIP, _NODES.size) @ _BASIS
+_ROUND = 0.02
+_LOWEST_KM = EARTH.radius_km + 50
 
 
 def sample(trajectory: Trajectory, times: Array) -> Array | None:
-    """A row for each instant: the position, and then for a site its zenith.
+    """A row for each instant: the position, and then for a site its zenith. `times` are multiples of a step.
 
     None if no polynomial follows it, as when an object decays or a leap second turns the Earth.
     """
-    rows = trajectory.positions(times)
-    if not np.abs(np.diff(rows, _NODES.size, axis=0)).max() < _ROUGHEST_KM:
+    if isinstance(trajectory, Sgp4) and (filled := _filled_in(trajectory, times)) is not None:
+        return filled
+    if not _is_smooth(rows := trajectory.positions(times)):
         return None
     return np.hstack([rows, trajectory.zeniths(times)]) if isinstance(trajectory, Site) else rows
+
+
+def _filled_in(orbit: Sgp4, times: Array) -> Array | None:
+    """SGP4 is slow, and a round orbit that is well clear of the ground needs it for only some of the samples."""
+    if orbit.eccentricity > _ROUND:
+        return None
+    step_s = times[1] - times[0]
+    first, last = (round(time / step_s) for time in (times[0], times[-1]))
+    knots = orbit.positions(np.arange(first // _SKIP - REACH, last // _SKIP + REACH + 1) * (_SKIP * step_s))
+    if not (_is_smooth(knots, 10 * _ROUGHEST_KM) and dot(knots, knots).min() > _LOWEST_KM**2):
+        return None
+    around = knots[np.arange(len(knots) - 2 * REACH)[:, None] + np.arange(_NODES.size)]
+    rows: Array = (_BETWEEN_KNOTS @ around).reshape(-1, 3)
+    return rows[first % _SKIP :][: times.size]
+
+
+def _is_smooth(rows: Array, limit_km: float = _ROUGHEST_KM) -> bool:
+    return bool(np.abs([np.correlate(axis, _DIFFERENCE) for axis in rows.T]).max() < limit_km)
 
 
 class Samples:

@@ -59,7 +59,7 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
 
     def positions(self, times: Array) -> Array:
         radius, latitude, node, _ = self._polar(times)
-        return radius[:, None] * self._in_plane(latitude, node)
+        return (self._in_plane(latitude, node).T * radius).T
 
     def state(self, time: float) -> tuple[Array, Array]:
         """The position, and the two-body velocity that goes with the elements of that instant."""

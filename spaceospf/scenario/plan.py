@@ -10,7 +10,9 @@ import numpy as np
 
 from spaceospf.model.collector import collector_paused
 from spaceospf.model.contact import Contact, ContactPlan
+from spaceospf.model.schedule import Quality
 from spaceospf.orbit.bulk import Sightlines, Spans
+from spaceospf.orbit.samples import spread
 from spaceospf.scenario.forecast import sightlines
 from spaceospf.scenario.model import Scenario
 
@@ -18,6 +20,7 @@ Predictor = Callable[[list[Sightlines]], Iterable[Spans]]
 """Gives the `segments` of each part, in order, wherever it works them out."""
 
 PART = 4_000_000  # of `Sightlines.work`: about half a second
+_BLOCK = 1024  # So many spans' contacts stay in the processor's cache while they are filled in.
 
 
 def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> ContactPlan:
@@ -40,25 +43,29 @@ def _predict(scenario: Scenario, predictor: Predictor | None) -> list[Contact]:
     groups, one_way = sightlines(scenario.links, scenario.start, scenario.end)
     parts = [part for group in groups for part in group.split(math.ceil(group.work / PART))]
     spans = Spans.join(list(predictor(parts) if predictor else map(Sightlines.segments, parts)))
-    mirrored = np.flatnonzero(~np.isin(spans.line // 2, one_way))
-    rows = np.concatenate([np.arange(spans.line.size), mirrored])
-    ways = np.concatenate([spans.line, spans.line[mirrored] + 1])
     starts, ends = (np.round(times - scenario.start, 3) for times in (spans.start, spans.end))
-    order = np.lexsort((ways, starts[rows]))
-    rows = rows[order]
+    order, numbers = np.argsort(starts, kind="stable"), (starts, ends, np.round(spans.delay, 6))
+    seen, link_of = np.unique(spans.line // 2, return_inverse=True)
+    links, ways = [scenario.links[index] for index in seen.tolist()], 2 * link_of + spans.line % 2
+    copies = 2 - np.isin(seen, one_way)[link_of]
 
     # Columns of objects, so that contacts share their names and numbers.
-    seen, link_of = np.unique(ways[order] // 2, return_inverse=True)
-    links, way_of = [scenario.links[index] for index in seen.tolist()], 2 * link_of + ways[order] % 2
     names = np.array([end.name for link in links for end in (link.a, link.b)], object)
     qualities = [quality for link in links for quality in link.qualities]
-    return _contacts(
-        names[way_of].tolist(),
-        names[way_of ^ 1].tolist(),
-        *(column.astype(object)[rows].tolist() for column in (starts, ends, np.round(spans.delay, 6))),
-        *(np.array([quality[i] for quality in qualities], object)[way_of].tolist() for i in range(3)),
-        [1.0] * rows.size,
-    )
+    attributes = [
+        np.array([quality[i] for quality in qualities], object) for i in range(len(Quality._fields))
+    ]
+    contacts = []
+    for rows in np.split(order, range(_BLOCK, order.size, _BLOCK)):
+        each, way = spread(ways[rows], copies[rows])
+        contacts += _contacts(
+            names[way].tolist(),
+            names[way ^ 1].tolist(),
+            *(column[rows].astype(object)[each].tolist() for column in numbers),
+            *(column[way].tolist() for column in attributes),
+            [1.0] * way.size,
+        )
+    return contacts
 
 
 def _contacts(*columns: Sequence[object]) -> list[Contact]:

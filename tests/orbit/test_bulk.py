@@ -13,6 +13,7 @@ from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk import Sightlines, Spans
 from spaceospf.orbit.rays import LinkRule
+from spaceospf.orbit.samples import sample
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.scenario.forecast import link_windows
@@ -75,6 +76,16 @@ def test_every_pair_of_random_sites_and_eccentric_orbits(body, rule):
     assert len(compare(ends, pairs, START - 4321.5, START + 9000.25, rule)) > 20
 
 
+@pytest.mark.parametrize(("revolutions", "eccentricity"), [(16.2, 0), (15, 0.019), (1.003, 0), (2.006, 0.72)])
+def test_elements_from_low_orbit_to_molniyas(revolutions, eccentricity):
+    chance, orbit = random.Random(4), Sgp4(START, revolutions, eccentricity, 63.4, 10, 270, 300, 1e-4)
+    for start in START + np.array([0, 20, 40]):
+        times = start + np.arange(0, 20000, 20.0)
+        assert np.abs(sample(orbit, times) - orbit.positions(times)).max() < 1e-5
+    ends = [orbit, POLAR, *(any_site(chance, "earth") for _ in range(12))]
+    assert len(compare(ends, [(0, i) for i in range(1, 14)], START, START + 40000)) > 5
+
+
 def test_real_objects():
     orbits = list(read_elements(shared("orbits/starlink.tle")).values())[::100]
     ends = [Site(35.7, 139.7), Site(-23.5, -46.6, 0.8, 25), *orbits]
@@ -126,7 +137,11 @@ def test_short_spans(length_s):
 
 def test_the_result_is_the_same_however_the_work_is_split_and_whatever_the_span():
     chance = random.Random(2)
-    ends = [any_orbit(chance, "earth") for _ in range(20)] + [any_site(chance, "earth") for _ in range(9)]
+    ends = (
+        [POLAR]
+        + [any_orbit(chance, "earth") for _ in range(19)]
+        + [any_site(chance, "earth") for _ in range(9)]
+    )
     pairs = list(itertools.product(range(20), range(20, 29)))
     lines = together(ends, pairs, START, START + 20000)
     whole = np.array(lines.segments())
