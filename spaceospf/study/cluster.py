@@ -3,6 +3,7 @@
 import logging
 import pickle
 from collections.abc import Callable, Generator, Sequence
+from functools import partial
 from importlib.metadata import version
 from itertools import islice
 from typing import Any, TypeVar
@@ -24,7 +25,8 @@ def connect(address: str) -> Any:
         from distributed.comm import get_address_host_port
     except ImportError:
         raise Unavailable("--scheduler: needs Dask; pip install 'spaceospf[dask]'") from None
-    logging.getLogger("distributed").setLevel(logging.ERROR)
+    for name in ("distributed", "distributed.client"):  # What fails is told with the job that it cost.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         get_address_host_port(address)
         client = Client(address, set_as_default=False)
@@ -47,20 +49,24 @@ def on_cluster(
     most = _AHEAD + 2 * sum(client.nthreads().values())
     running: dict[Any, int] = {}
     finished = as_completed(loop=client.loop)
-    while True:
+    left = len(jobs)
+    while left or running:
         if client.status != "running":
             for index in (*running.values(), *(index for index, _ in waiting)):
                 yield index, Failure("the scheduler has gone")
             return
         for index, job in islice(waiting, most - len(running)):
             # As bytes, since Dask would take a job apart to look for tasks, and rebuild it.
-            future = client.submit(_work, ours, pickle.dumps(job), pure=False)
-            running[future] = index
-            finished.add(future)
-        if not running:
-            return
-        future = next(finished)
-        yield running.pop(future), _collect(future)
+            future = attempt(partial(client.submit, _work, ours, pickle.dumps(job), pure=False))
+            if isinstance(future, Failure):
+                yield index, future
+            else:
+                running[future] = index
+                finished.add(future)
+            left -= 1
+        if running:
+            future = next(finished)
+            yield running.pop(future), _collect(future)
 
 
 def _collect(future: Any) -> Any:

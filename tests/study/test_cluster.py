@@ -98,6 +98,16 @@ def test_a_sweep_loses_nothing_with_a_worker_and_workers_need_none_of_its_files(
         assert sweep.returncode == 0
 
 
+def test_an_interrupted_sweep_prints_what_has_ended(cluster, tmp_path):
+    with under_way(
+        tmp_path, "sweep", "ring", "--duration", "30", "--seeds", "200", "--scheduler", cluster[0]
+    ) as sweep:
+        sweep.terminate()
+        runs = json.loads(sweep.communicate(timeout=40)[0])["runs"]
+        assert (0 < len(runs) < 200, sweep.returncode) == (True, 130)
+    assert all(r["report"] for r in runs)
+
+
 def test_a_sweep_keeps_what_it_has_when_the_scheduler_dies(cluster, tmp_path, monkeypatch):
     address, scheduler, _ = cluster
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "2s")
