@@ -62,7 +62,7 @@ def window_after(windows: Sequence[Window], time: float) -> Window | None:
     return windows[index] if index < len(windows) else None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class Schedule:
     """Segments in order and without overlap, and the windows that they make up."""
 

@@ -4,6 +4,7 @@ config.py        a router's configuration, and loading it
 node.py          the doors that a shell uses
 survey.py        the space databases, read into maps and plans
 border.py        a border router's summaries
+summary_sources.py  which destinations those are for, and what they depend on
 ranges.py        one summary for all of an area's members
 forecast.py      what one state of the space databases means for our routes
 space_routes.py  routes through the space areas, changed ahead of each handover

@@ -5,22 +5,21 @@ That makes it the paper's SCBR for a constellation's area, and its COBR for a ce
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
 
-from spaceospf.model.areas import is_below
 from spaceospf.model.contact import Contact, ContactPlan
-from spaceospf.model.schedule import NEVER, Schedule, Window, overlap
+from spaceospf.model.schedule import NEVER, Schedule
 from spaceospf.model.timers import Chore, Timer
-from spaceospf.node import ranges, survey
+from spaceospf.node import survey
+from spaceospf.node.summary_sources import Inputs, clip, identity, read_inputs, roles
 from spaceospf.ospf.router import Router
-from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
+from spaceospf.ospf.wire.hierarchy import SummaryLsa
 from spaceospf.ospf.wire.lsa import SUMMARY
 from spaceospf.ospf.wire.space import SpaceRouterLsa
 from spaceospf.routing import summaries
-from spaceospf.routing.hierarchy import AreaMap, Layer, Outlook, Reach, Source
+from spaceospf.routing.hierarchy import Outlook, Reach, Source
 
 _DELAY_S, _LEAST_HOLD_S, _MOST_HOLD_S = 0.1, 0.5, 2.0
 _MOST_REACHES, _MOST_STAGES = 48, 8
@@ -33,37 +32,20 @@ _RANGES_WAIT_S = 3.0
 _REACH, _NEAR, _CHECK = 1 / 2, 1 / 4, 1 / 12
 
 
-class _Inputs(NamedTuple):
-    """`whole` holds the destinations that are ranges, and `own` those of them that start with us."""
-
-    wanted: dict[tuple[int, Source], set[int]]
-    about: dict[int, SpaceRouterLsa]
-    maps: list[AreaMap]
-    whole: set[int]
-    own: set[int]
-
-
 class Border:
     def __init__(self, router: Router) -> None:
-        self._router, self._areas = router, survey.space_areas(router)
-        ids = [area.id for area in self._areas]
-        self._roles = [
-            (area, source)
-            for area in self._areas
-            for source in (Source.BELOW, Source.OUTSIDE)
-            if any(
-                is_below(other, area.id) if source is Source.BELOW else is_below(area.id, other)
-                for other in ids
-            )
-        ]
+        self._router, self._roles, timers = router, roles(router), router.timers
         self._said: dict[tuple[int, int], SummaryLsa] = {}
-        self._inputs: _Inputs | None = None
-        self._hold_s = _LEAST_HOLD_S
-        self._checked = -math.inf
-        self._is_due = False
+        self._inputs: dict[int, Inputs] = {}
+        self._hold_s, self._summarised, self._checked, self._is_due = (
+            _LEAST_HOLD_S,
+            -math.inf,
+            -math.inf,
+            True,
+        )
         self._awaits_ranges = bool(self._roles) and any(each.config.ranges for each in router.interfaces)
-        self._wait_timer = Timer(router.timers, self._stop_waiting)
-        self._chore, self._check_timer = Chore(router.timers, self._follow), Timer(router.timers, self._check)
+        self._chore = Chore(timers, self._follow)
+        self._check_timer, self._wait_timer = Timer(timers, self._check), Timer(timers, self._stop_waiting)
 
     @property
     def is_current(self) -> bool:
@@ -74,12 +56,12 @@ class Border:
         if self._awaits_ranges:
             self._wait_timer.start_by(timers.now + _RANGES_WAIT_S * timers.stretch)
         if self._roles:
-            hold_until = min(self._checked, timers.now) + self._hold_s * timers.stretch
+            hold_until = min(self._summarised, timers.now) + self._hold_s * timers.stretch
             self._chore.start_by(max(timers.now + _DELAY_S * timers.stretch, hold_until))
 
     def _stop_waiting(self) -> None:
         self._awaits_ranges = False
-        self._check()
+        self._chore.start_by(self._router.timers.now)
 
     def _check(self) -> None:
         self._is_due = True
@@ -88,124 +70,81 @@ class Border:
     def _follow(self) -> Iterator[None]:
         """Most changes, renewals and our own summaries among them, leave the near future as it was."""
         router, now = self._router, self._router.timers.now
-        inputs = self._survey()
-        yield
-        near = (now, min(now + router.horizon_s * _NEAR, self._checked + router.horizon_s * _REACH))
-        if self._is_due and self._inputs:
-            yield from self._summarise(inputs)
-        elif self._inputs is None or _differ(inputs, self._inputs, near):
-            is_busy = now < self._checked + 2 * self._hold_s * router.timers.stretch
-            # News that trickles in over a long link is old already, and can wait for more.
-            longest_s = max(
-                [_MOST_HOLD_S, *(link.delay_s / 10 / router.timers.stretch for link in router.links())]
-            )
-            self._hold_s = min(2 * self._hold_s, longest_s) if is_busy else _LEAST_HOLD_S
-            yield from self._summarise(inputs)
-
-    def _survey(self) -> _Inputs:
-        """Of the maps, only those that feed some summary."""
-        own, about = ranges.own(self._router), survey.directory(self._router)
-        whole = {**ranges.heard(self._router), **own}
-        about |= own
-        wanted = self._wanted(about, whole, own)
-        maps = [
-            survey.area_map(own)
-            for own in self._areas
-            if any(
-                summaries.feeds(Layer.of(Source.MEMBER, own.id), area) is source for area, source in wanted
-            )
-        ]
-        return _Inputs(wanted, about, maps, set(whole), set(own))
-
-    def _wanted(
-        self, directory: dict[int, SpaceRouterLsa], whole: ranges.Ranges, own: ranges.Ranges
-    ) -> dict[tuple[int, Source], set[int]]:
-        """An area is not told of its own members, nor from outside of what lies below it.
-
-        Routers with an AM-LSA are the exception: they may be cut off in one area and in reach through another.
-        """
-        router = self._router
-        known = {number for number, about in directory.items() if not about.do_not_advertise}
-        announced = {key[2]: lsa for key, lsa in router.space_database.contents(MembershipLsa)}
-        moving = {number for number, lsa in announced.items() if lsa.is_timed}
-        members = {
-            area.id: {key[2] for key, _ in area.database.contents(SpaceRouterLsa)} for area in self._areas
-        }
-        wanted = {}
-        for area, source in self._roles:
-            inside = members[area.id]
-            if source is Source.OUTSIDE:
-                if self._awaits_ranges:
-                    continue
-                if any(is_below(area.id, above) and inside <= members[above] - moving for above in members):
-                    continue  # They are all up there with us, and know as much.
-                inside = inside | {
-                    key[1] for key, lsa in area.database.contents(SummaryLsa) if not lsa.is_outside
-                }
-            beyond = known if source is Source.OUTSIDE else known & self._below(area.id, members, moving)
-            destinations = beyond - (inside - announced.keys()) - {router.id} - own.keys()
-            destinations |= {r for r in own if summaries.feeds(Layer.of(Source.MEMBER, r), area.id) is source}
-            destinations -= {r for r in whole if r == area.id or is_below(area.id, r)}
-            for r in destinations & whole.keys():
-                others = (n for n in destinations - moving if n not in whole or is_below(n, r))
-                destinations -= {n for n in others if ranges.covers(whole[r], directory[n])}
-            if destinations:
-                wanted[area.id, source] = destinations
-        return wanted
-
-    def _below(self, area: int, members: dict[int, set[int]], moving: set[int]) -> set[int]:
-        """A lower area whose members are all in `area` too has no link that `area` lacks, and adds nothing."""
-        lower = [other for other in self._areas if is_below(other.id, area)]
-        deeper = (
-            key[1]
-            for other in lower
-            for key, lsa in other.database.contents(SummaryLsa)
-            if not lsa.is_outside
+        parts = (role for role in self._roles if role[1] is Source.BELOW or not self._awaits_ranges)
+        before, self._inputs, is_due, self._is_due = (
+            self._inputs,
+            read_inputs(router, parts),
+            self._is_due,
+            False,
         )
-        found = (members[other.id] for other in lower)
-        return set(deeper).union(*(some for some in found if not some <= members[area] - moving))
-
-    def _summarise(self, inputs: _Inputs) -> Iterator[None]:
-        router, now = self._router, self._router.timers.now
-        wanted, about, maps, whole, own = self._inputs = inputs
-        self._is_due, start = False, math.floor(now - 2 * router.margins.guard_s)
-        self._checked, end = now, now + router.horizon_s * _REACH
-        outlook = Outlook(maps, router.id, router.margins, router.routing.algorithm, router.routing.policy)
-        direct = yield from summaries.reaches(outlook, wanted, start, end)
-
-        fresh: dict[tuple[int, int], SummaryLsa] = {}
-        for (area, source), destinations in wanted.items():
-            runs = {str(number): direct.get((area, number), []) for number in sorted(destinations)}
-            runs |= {str(number): [Reach(start, end, 0.0, 0, 0, source)] for number in destinations & own}
-            plan = cache(partial(self._plan, area, source))
-            # Only bundles wait, so a network that is large enough for ranges spares the search for the rest.
-            routers = {
-                name: some for name, some in runs.items() if not whole or about[int(name)].bundle_agent
-            }
-            staged = yield from summaries.stages(plan, str(router.id), routers, now, end)
-            for name, reaches in runs.items():
-                if (reaches or name in staged) and ((area, int(name)) not in fresh or name in staged):
-                    summary = _summary(about[int(name)], reaches, staged.get(name, NEVER), source, end)
-                    fresh[area, int(name)] = replace(summary, is_range=int(name) in whole)
-
-        near = now + router.horizon_s * _NEAR
-        for key in sorted(fresh.keys() | self._said.keys()):
+        near = (now, min(now + router.horizon_s * _NEAR, self._checked + router.horizon_s * _REACH))
+        for area, inputs in self._inputs.items():
             yield
-            old, new = self._said.get(key), fresh.get(key)
-            if (
-                old
-                and new
-                and old.valid_until >= min(near, new.valid_until)
-                and _gist(old, now, near) == _gist(new, now, near)
-            ):
-                continue
-            router.areas[key[0]].database.own.say(SUMMARY, key[1], new.encode() if new else None)
-            if new:
-                self._said[key] = new
-            else:
-                del self._said[key]
+            if is_due:
+                changed = inputs.destinations | {goal for told, goal in self._said if told == area}
+            elif changed := inputs.changed_since(before[area], near):
+                self._back_off(now)
+            if changed:
+                self._summarised = now
+                yield from self._summarise(area, inputs, changed)
+        self._checked = now if is_due else self._checked
         runs_out = min((lsa.valid_until for lsa in self._said.values()), default=math.inf)
-        self._check_timer.start(now + max(1.0, min(router.horizon_s * _CHECK, (runs_out - now) / 2)))
+        self._check_timer.start_by(now + max(1.0, min(router.horizon_s * _CHECK, (runs_out - now) / 2)))
+
+    def _back_off(self, now: float) -> None:
+        router, stretch = self._router, self._router.timers.stretch
+        if now != self._summarised:
+            is_busy = now < self._summarised + 2 * self._hold_s * stretch
+            # News that trickles in over a long link is old already, and can wait for more.
+            longest_s = max([_MOST_HOLD_S, *(link.delay_s / 10 / stretch for link in router.links())])
+            self._hold_s = min(2 * self._hold_s, longest_s) if is_busy else _LEAST_HOLD_S
+
+    def _summarise(self, area: int, inputs: Inputs, only: set[int]) -> Iterator[None]:
+        router, now, routing = self._router, self._router.timers.now, self._router.routing
+        span = math.floor(now - 2 * router.margins.guard_s), now + router.horizon_s * _REACH
+        wanted = {source: some & only for source, some in inputs.wanted.items()}
+        maps = [
+            m._replace(summaries=tuple(s for s in m.summaries if s.destination in only)) for m in inputs.maps
+        ]
+        outlook = Outlook(maps, router.id, router.margins, routing.algorithm, routing.policy)
+        others = {source: some - inputs.own for source, some in wanted.items()}
+        direct = yield from summaries.reaches(outlook, area, others, span, _MOST_REACHES)
+
+        fresh: dict[int, SummaryLsa] = {}
+        for source, destinations in wanted.items():
+            direct |= {goal: [Reach(*span, 0.0, 0, 0, source)] for goal in destinations & inputs.own}
+            # Only bundles wait, so a network that is large enough for ranges spares the search for the rest.
+            waiting = (
+                goal for goal in sorted(destinations) if not inputs.whole or inputs.about[goal].bundle_agent
+            )
+            plan, runs = (
+                cache(partial(self._plan, area, source)),
+                {str(goal): direct[goal] for goal in waiting},
+            )
+            staged = yield from summaries.stages(plan, str(router.id), runs, now, span[1])
+            for goal in destinations:
+                paths = staged.get(str(goal))
+                if paths or (direct[goal] and goal not in fresh):
+                    summary = _summary(inputs.about[goal], direct[goal], paths or NEVER, source, span[1])
+                    fresh[goal] = replace(summary, is_range=goal in inputs.whole)
+        for goal in sorted(only):
+            self._say(area, goal, fresh.get(goal))
+            yield
+
+    def _say(self, area: int, goal: int, new: SummaryLsa | None) -> None:
+        """The old one stays while it is right about the near future. One that was cut short need not last as long."""
+        router, now, old = self._router, self._router.timers.now, self._said.get((area, goal))
+        if old and new:
+            near = now + router.horizon_s * _NEAR
+            enough = near if new.valid_until >= near else now + 0.6 * (new.valid_until - now)
+            until = min(near, old.valid_until)
+            if old.valid_until >= enough and _gist(old, now, until) == _gist(new, now, until):
+                return
+        router.areas[area].database.own.say(SUMMARY, goal, new.encode() if new else None)
+        if new:
+            self._said[area, goal] = new
+        else:
+            self._said.pop((area, goal), None)
 
     def _plan(self, area: int, source: Source) -> ContactPlan:
         found = survey.segments(self._router, lambda layer: summaries.feeds(layer, area) is source)
@@ -232,41 +171,7 @@ def _summary(
     )
 
 
-def _identity(about: SpaceRouterLsa) -> object:
-    return about.name, about.prefixes, about.bundle_agent
-
-
 def _gist(lsa: SummaryLsa, start: float, end: float) -> object:
     """What a summary says of the time from `start` to `end`."""
     staged = [(b, round(a + delay, 1)) for a, b, delay, _ in lsa.staged.segments if start < b < end]
-    return _identity(lsa.about), lsa.is_outside, _clip(lsa.reaches, start, end), staged
-
-
-def _differ(one: _Inputs, other: _Inputs, span: Window) -> bool:
-    """Whether in something that summaries for `span` depend on, small changes of delay aside."""
-    if (one.wanted, one.own) != (other.wanted, other.own):
-        return True
-    if any(
-        _identity(one.about[n]) != _identity(other.about[n]) for some in one.wanted.values() for n in some
-    ):
-        return True
-    everyone = set[int]().union(*one.wanted.values())
-
-    def beyond(ours: AreaMap, theirs: AreaMap) -> object:
-        links = ((link, overlap(link.windows, [span])) for link in set(ours.links) - set(theirs.links))
-        same = {summary[:2]: summary.reaches for summary in theirs.summaries}
-        return {(link.a, link.b): views for link, views in links if views}, {
-            (border, goal): _clip(reaches, *span)
-            for border, goal, reaches in ours.summaries
-            if goal in everyone and same.get((border, goal)) is not reaches
-        }
-
-    return any(a is not b and beyond(a, b) != beyond(b, a) for a, b in zip(one.maps, other.maps, strict=True))
-
-
-def _clip(reaches: Iterable[Reach], start: float, end: float) -> list[Reach]:
-    return [
-        r._replace(start=max(r.start, start), end=min(r.end, end))
-        for r in reaches
-        if r.start < end and r.end > start
-    ]
+    return identity(lsa.about), lsa.is_outside, clip(lsa.reaches, start, end), staged

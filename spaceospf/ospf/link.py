@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 from enum import StrEnum
-from functools import lru_cache
 from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
 
-from spaceospf.model.schedule import NEVER, Schedule, Window, merge, overlap, window_after
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, merge, overlap, window_after
 from spaceospf.model.time import LAST_INSTANT, format_duration
 from spaceospf.model.timers import Chore, Timer
 from spaceospf.orbit.rays import LinkRule
@@ -28,8 +28,14 @@ _POLLS_BEFORE_TIMEOUT = 8
 _FAILURES = (Event.INACTIVITY_TIMER, Event.ONE_WAY_RECEIVED, Event.WAKE_TIMEOUT)
 
 
-# Both ends of a link often predict it at the same moment, and a link may be in several areas.
-_schedule = lru_cache(maxsize=1024)(Sightline.schedule)
+# A link may be in several areas, and in a simulation both its ends often predict it at the same moment.
+_schedules: WeakValueDictionary[tuple[Sightline, float, float, Quality], Schedule] = WeakValueDictionary()
+
+
+def _schedule(line: Sightline, start: float, end: float, quality: Quality) -> Schedule:
+    if (found := _schedules.get(key := (line, start, end, quality))) is None:
+        found = _schedules[key] = line.schedule(start, end, quality)
+    return found
 
 
 class Status(StrEnum):

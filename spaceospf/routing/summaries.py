@@ -4,11 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Generator, Mapping
 from functools import lru_cache
-from itertools import product
 
 from spaceospf.model.areas import is_below
 from spaceospf.model.contact import ContactPlan, Route
-from spaceospf.model.schedule import Quality, Schedule, Segment, gaps, merge, overlap, window_after
+from spaceospf.model.schedule import Quality, Schedule, Segment, Window, gaps, merge, overlap, window_after
 from spaceospf.routing.hierarchy import Layer, Outlook, Reach, Source, Way, best_ways
 from spaceospf.routing.phases import ABOUT_TO_RISE
 from spaceospf.routing.pls import earliest_routes
@@ -34,47 +33,45 @@ def coarse(delay_s: float) -> float:
 
 
 def reaches(
-    outlook: Outlook, wanted: Mapping[tuple[int, Source], Collection[int]], start: float, end: float
-) -> Generator[None, None, dict[tuple[int, int], list[Reach]]]:
-    """For each area and destination, the ways that need no waiting. `wanted` says which go where, as what.
+    outlook: Outlook, area: int, wanted: Mapping[Source, Collection[int]], span: Window, most: int
+) -> Generator[None, None, dict[int, list[Reach]]]:
+    """The ways that need no waiting, to each destination that is `wanted` in `area` as something.
 
-    It pauses after each stage.
+    It pauses after each stage, and leaves off with a destination that has more than the `most` that are of use.
     """
-    found: dict[tuple[int, int], list[Reach]] = defaultdict(list)
-    begun: dict[tuple[int, int], tuple[float, _Values]] = {}
-    everyone, areas = set[int]().union(*wanted.values()), {area for area, _ in wanted}
-    last = None
-    while wanted and start < end:
+    found: dict[int, list[Reach]] = defaultdict(list)
+    begun: dict[int, tuple[float, _Values]] = {}
+    (start, end), everyone, last = span, set[int]().union(*wanted.values()), None
+    while everyone and start < end:
         stage = outlook.at(start)
         changed = outlook.changed(last, stage)
         if destinations := everyone if changed is None else everyone & changed:
-            current = _offers(outlook.ways(stage, destinations), wanted)
-            for key in product(areas, destinations):
-                since, values = begun.get(key, (start, None))
-                if values != current.get(key):
+            offers = _offers(outlook.ways(stage, destinations), area, wanted)
+            for goal in list(destinations):
+                since, values = begun.get(goal, (start, None))
+                if values != offers.get(goal):
                     if values:
-                        found[key].append(Reach(since, start, *begun.pop(key)[1]))
-                    if key in current:
-                        begun[key] = (start, current[key])
+                        found[goal].append(Reach(since, start, *begun.pop(goal)[1]))
+                    if len(found[goal]) > most:
+                        everyone.remove(goal)
+                    elif goal in offers:
+                        begun[goal] = (start, offers[goal])
             yield
         start, last = stage.end, stage
-    for key, (since, values) in begun.items():
-        found[key].append(Reach(since, end, *values))
+    for goal, (since, values) in begun.items():
+        found[goal].append(Reach(since, end, *values))
     return found
 
 
-def _offers(
-    ways: list[Way], wanted: Mapping[tuple[int, Source], Collection[int]]
-) -> dict[tuple[int, int], _Values]:
-    offers: dict[tuple[int, int], _Values] = {}
-    for (area, source), destinations in wanted.items():
+def _offers(ways: list[Way], area: int, wanted: Mapping[Source, Collection[int]]) -> dict[int, _Values]:
+    offers: dict[int, _Values] = {}
+    for source, destinations in wanted.items():
         allowed = (
             way for way in ways if way.destination in destinations and feeds(way.layer, area) is source
         )
-        for destination, way in best_ways(allowed).items():
-            known = offers.get((area, destination))
-            if known is None or (way.penalty, source) < known[2:]:
-                offers[area, destination] = (coarse(way.delay_us / 1e6), way.hops, way.penalty, source)
+        for goal, way in best_ways(allowed).items():
+            if goal not in offers or (way.penalty, source) < offers[goal][2:]:
+                offers[goal] = (coarse(way.delay_us / 1e6), way.hops, way.penalty, source)
     return offers
 
 

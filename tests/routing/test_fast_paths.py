@@ -72,7 +72,7 @@ def test_following_only_the_destinations_that_change_gives_the_whole_table(seed)
 def test_a_summary_gives_the_best_way_of_every_instant(seed):
     dice = random.Random(seed)
     make, goals = random_outlook(dice), {4, 5, 10, 11}
-    steps = summaries.reaches(make(), {(LEAF, Source.OUTSIDE): goals}, 1000.0, 1600.0)
+    steps = summaries.reaches(make(), LEAF, {Source.OUTSIDE: goals}, (1000.0, 1600.0), 1000)
     with pytest.raises(StopIteration) as stop:
         while True:
             next(steps)
@@ -80,7 +80,7 @@ def test_a_summary_gives_the_best_way_of_every_instant(seed):
         plain = make()
         best = best_ways(plain.ways(plain.at(time)))
         for goal in goals:
-            said = [r[2:5] for r in stop.value.value[LEAF, goal] if r.start <= time < r.end]
+            said = [r[2:5] for r in stop.value.value[goal] if r.start <= time < r.end]
             way = best.get(goal)
             assert said == ([(summaries.coarse(way.delay_us / 1e6), way.hops, way.penalty)] if way else [])
 

@@ -200,7 +200,8 @@ def test_the_simulator_imports_nothing_of_linux():
     )
 
 
-@pytest.mark.parametrize(("skew", "loses"), [("100ms", False), ("10s", True)])
-def test_clocks_may_differ_by_less_than_a_step_but_not_by_more_than_the_guard(skew, loses):
+@pytest.mark.parametrize(("skew", "does_harm"), [("100ms", False), ("10s", True)])
+def test_clocks_may_differ_by_less_than_a_step_but_not_by_more_than_the_guard(skew, does_harm):
     result = run_json("sim", "ring", "--duration", "40min", "--skew", skew)
-    assert result["handovers"] >= 3 and any(flow["lost"] for flow in result["flows"]) == loses
+    harm = result["flows"][0]["lost"] + result["control"]["links_withdrawn"]
+    assert result["handovers"] >= 3 and bool(harm) == does_harm

@@ -301,9 +301,13 @@ def _decode_tuples(data: bytes, attributes: tuple[float, ...], segments: list[Se
         raise Malformed("a rate, error rate or power is impossible")
     previous_end = segments[-1][1] if segments else 0.0
     from_ms(base)
+    delays: dict[float, float] = {}
     for begin, period, delay in unpack_all(_TUPLE, data[_TUPLES_HEAD.size :]):
         start, end = (base + begin) / 1000, (base + begin + period) / 1000
         if not (previous_end <= start < end and 0 <= delay <= LONGEST_S):
             raise Malformed("tuples are out of order, empty, or have an impossible delay")
-        segments.append((start, end, delay, quality))
+        # Tuples are most of a database, so they share the numbers that they have in common.
+        segments.append(
+            (previous_end if start == previous_end else start, end, delays.setdefault(delay, delay), quality)
+        )
         previous_end = end
