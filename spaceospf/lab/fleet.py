@@ -39,15 +39,26 @@ class Fleet:
         self._bases = {mote.member.number: mote.base.number for mote in scenario.motes.values()}
         self._scenario, self._configs = scenario, Configs(scenario)
         self._stock = {router.number: router for router in stock_routers(scenario, in_space)}
+        # Made before any fork: each page that we write between two forks becomes the first child's alone.
+        ours = (
+            node
+            for node in self._nodes.values()
+            if isinstance(node, Member) and node.number not in self._stock
+        )
+        self._first = {member.number: self._configs.for_member(member, scenario.start) for member in ours}
+        self._started: set[int] = set()
         self.mounts = {number: make_files(router) for number, router in self._stock.items()}
 
     def start(self, node: Member | Resident, clock: Clock) -> None:
         """A rover or a sensor runs in its base station's namespace."""
         keep = [self.namespaces[self._bases.get(node.number, node.number)]]
         if isinstance(node, Member) and node.number not in self._stock:
-            job = partial(
-                run_member, self._scenario, node, self._configs.for_member(node, clock.now()), clock, *keep
+            is_first = node.number not in self._started and self._scenario.is_alive(
+                node, self._scenario.start
             )
+            config = self._first[node.number] if is_first else self._configs.for_member(node, clock.now())
+            self._started.add(node.number)
+            job = partial(run_member, self._scenario, node, config, clock, *keep)
         else:
             keep.append(self.mounts[node.number])
             job = partial(run_stock, self._stock[node.number].program, *keep)

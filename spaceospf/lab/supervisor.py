@@ -80,18 +80,6 @@ def _stretch(scenario: Scenario, speed: float, stock: Stock | None) -> float:
     return max(1.0, speed * min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0))
 
 
-def _share_heap() -> object:
-    """Ready the heap for forking. The result must be kept.
-
-    A child that filled a gap between our objects would copy the whole page, so the gaps are filled here.
-    """
-    gc.collect()
-    ballast = [[(0,) * words for _ in range(20_000 // words)] for words in (*range(1, 60, 2), 100, 200, 400)]
-    small = [[float(n), object(), bytes(8)] for n in range(10_000)]
-    gc.freeze()
-    return ballast, small
-
-
 def _ask(helper: Conversation, request: object) -> Any:
     helper.send(request)
     return helper.receive()
@@ -112,7 +100,8 @@ class Supervisor:
         self._converged_at: float | None = None
         self._cold_bytes = 0
 
-        self._ballast = _share_heap()
+        gc.collect()
+        gc.freeze()
         speed = min(options.speed, max(1.0, scenario.longest_delay_s / _WARM_UP_DELAY_S))
         stretches = (_stretch(scenario, each, options.stock) for each in (speed, options.speed))
         self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
