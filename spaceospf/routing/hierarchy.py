@@ -11,7 +11,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import IntEnum
-from operator import attrgetter
+from operator import itemgetter
 from typing import NamedTuple
 
 from spaceospf.model.areas import levels
@@ -88,7 +88,7 @@ class Stage(NamedTuple):
 Via = tuple[int, int]
 """An area, and a neighbour in it."""
 
-_END = attrgetter("end")
+_START, _END = itemgetter(0), itemgetter(1)
 
 
 class Outlook:
@@ -113,14 +113,12 @@ class Outlook:
         self._snapshots = [Snapshot(0.0, 0.0, (), 0.0)] * len(maps)
         self._trees: list[tuple[Graph, Mapping[int, Step]]] = [((), {})] * len(maps)
         self._summaries: dict[int, list[tuple[int, int, tuple[Reach, ...]]]] = defaultdict(list)
-        self._changing: dict[float, set[int]] = defaultdict(set)
+        self._changing: dict[int, set[float]] = defaultdict(set)
         for index, each in enumerate(maps):
             for border, destination, reaches in each.summaries:
                 self._summaries[destination].append((index, border, reaches))
-                for reach in reaches:
-                    self._changing[reach[0]].add(destination)
-                    self._changing[reach[1]].add(destination)
-        self._edges = [-math.inf, *sorted(self._changing), math.inf]
+                self._changing[destination].update(map(_START, reaches), map(_END, reaches))
+        self._edges = [-math.inf, *sorted(set[float]().union(*self._changing.values())), math.inf]
 
     def at(self, time: float) -> Stage:
         index, snapshots = bisect_right(self._edges, time), self._snapshots
@@ -142,7 +140,8 @@ class Outlook:
             return None
         if any(old.graph != new.graph for old, new in zip(before.snapshots, after.snapshots, strict=True)):
             return None
-        found = set[int]().union(*(self._changing[edge] for edge in self._edges[before.edges : after.edges]))
+        passed = self._edges[before.edges : after.edges]
+        found = {goal for goal, edges in self._changing.items() if not edges.isdisjoint(passed)}
         return found.union([member for member, whole in self._ranges.items() if whole in found])
 
     def steps(self, stage: Stage, only: Collection[int] | None = None) -> dict[int, tuple[Via, int]]:
