@@ -5,7 +5,7 @@ python tools/failures.py [SEEDS]
 
 import sys
 from dataclasses import replace
-from itertools import permutations
+from itertools import pairwise, permutations
 from statistics import median
 
 from spaceospf.scenario.load import load_scenario
@@ -15,16 +15,9 @@ from spaceospf.sim.simulation import Simulation
 
 def path(simulation: Simulation, source: str, goal: str) -> list[str] | None:
     """The routers that a packet would visit now, or None if it would be lost."""
-    here, names = simulation.stations[source], [source]
-    own, whole = simulation.prefixes_of(simulation.stations[goal].member)
-    while names[-1] != goal:
-        if not (way := here.table.get(own) or here.table.get(whole)):
-            return None
-        lane, here = way
-        if lane.arrival(simulation.now) is None or here.member.name in names:
-            return None
-        names.append(here.member.name)
-    return names
+    stations = simulation.path(simulation.stations[source], simulation.stations[goal])
+    works = all(a.lanes[b.link_local][0].arrival(simulation.now) for a, b in pairwise(stations))
+    return [each.member.name for each in stations] if works and stations[-1].member.name == goal else None
 
 
 def repair_s(victims: tuple[str, ...], loss: float, seed: int) -> float:

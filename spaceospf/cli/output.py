@@ -59,6 +59,9 @@ def print_report(result: Mapping[str, Any], as_json: bool) -> None:
     if not converged:
         print_shortfalls(result["shortfalls"])
         raise typer.Exit(1)
+    if violations := result.get("chaos", {}).get("violations"):
+        note("\n".join(violations))
+        raise typer.Exit(1)
 
 
 def _print_summary(result: Mapping[str, Any]) -> None:
@@ -105,6 +108,9 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         print(
             f"Of {count(promised, 'promise')}, {sum(flow.get('on_time', 0) for flow in flows):,} were kept."
         )
+    if chaos := result.get("chaos"):
+        faults = ", ".join(f"{name.replace('_', ' ')} {number:,}" for name, number in chaos["faults"].items())
+        print(f"Chaos: {faults}. The audits found {count(len(chaos['violations']), 'fault')}.")
     if control["lsas_originated"] is None:
         print(f"OSPF sent {control['bytes'] / 1e3:,.0f} kB.")
         return

@@ -34,6 +34,9 @@ def sim(
     source: Source,
     length: DurationOption = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same run.")] = 0,
+    chaos: Annotated[
+        bool, typer.Option("--chaos", help="Break things at random, and check that they mend.")
+    ] = False,
     pcap: Pcap = None,
     html: Html = None,
     loss: Loss = None,
@@ -47,6 +50,7 @@ def sim(
     from spaceospf.ospf.router import LogEntry
     from spaceospf.scenario.model import Member
     from spaceospf.scenario.scene import Recording, series
+    from spaceospf.sim.chaos import Chaos
     from spaceospf.sim.simulation import Simulation
     from spaceospf.web.document import check_writable, write_page
 
@@ -67,7 +71,7 @@ def sim(
     with (
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
-        simulation = Simulation(scenario, seed, capture, hear if log or html else None)
+        simulation = (Chaos if chaos else Simulation)(scenario, seed, capture, hear if log or html else None)
         reported = time.monotonic()
         for step in range(1, 1000):
             simulation.run_until(scenario.start + scenario.duration_s * step / 1000)

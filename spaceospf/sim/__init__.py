@@ -3,5 +3,8 @@
 simulation.py    the event loop, the routers, and the probes
 applications.py  the two ends of each bundle flow
 surface.py       rovers, sensors, their radios, and queries
+chaos.py         the same through storms, with an audit after each
+storms.py        what a seed makes go wrong
+audit.py         what must hold once a storm has passed
 frames.py        the frames of a capture
 """

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -30,6 +31,7 @@ from spaceospf.scenario.traffic import BundleStream
 from spaceospf.scenario.truth import Lane, Truth
 from spaceospf.sim import applications
 from spaceospf.sim.frames import ospf_frame, udp_frame
+from spaceospf.sim.storms import Weather
 from spaceospf.sim.surface import Surface
 
 _HOP_LIMIT = 64
@@ -41,12 +43,14 @@ class Station:
     """A router and its surroundings. `node` is None while it is dead; `table` is its stand-in for a kernel.
 
     `disk` outlasts its deaths. Its clock is ahead by `offset_s`, and `wake_at` is by that clock.
+    Of the `alarms` that have been set, only the last counts.
     """
 
     member: Member
     link_local: str
     node: Node | None = None
     wake_at: float = math.inf
+    alarms: int = 0
     offset_s: float = 0.0
     disk: MemoryStore = field(default_factory=MemoryStore)
     lanes: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
@@ -82,11 +86,13 @@ class Simulation:
         self.shortfalls = ["the run ended before the routers had started"]
         self._capture, self._on_log = capture, on_log
         self._random, self.loss = random.Random(seed), scenario.loss
-        self._truth, self._configs = Truth(scenario), Configs(scenario)
-        self._convergence = Convergence(scenario, self._truth)
+        self.truth, self._configs = Truth(scenario), Configs(scenario)
+        self._convergence = Convergence(scenario, self.truth)
         self.probes = [Probes() for _ in scenario.flows]
-        self._streams = BundleStream.all_of(scenario, self.probes)
+        self.streams = BundleStream.all_of(scenario, self.probes)
         self._in_flight = 0
+        self.weather: Weather | None = None
+        self.mishaps: Counter[str] = Counter()
         self._tally = Tally()
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._serial = count()
@@ -97,7 +103,7 @@ class Simulation:
         }
         by_number = {station.member.number: station for station in self.stations.values()}
         for number, station in by_number.items():
-            lanes = self._truth.lanes[number].items()
+            lanes = self.truth.lanes[number].items()
             station.lanes = {by_number[far].link_local: (lane, by_number[far]) for far, lane in lanes}
             station.in_earshot = [way for way in station.lanes.values() if way[0].carries_multicast]
             self._at(self.now + self._random.random() * _BOOT_SPREAD_S, self._follow_scenario, station)
@@ -118,6 +124,25 @@ class Simulation:
         ranges = self._ranges.get(member.range_area or 0, ())
         return f"{member.address}/128", next((str(r) for r in ranges if IPv6Address(member.address) in r), "")
 
+    def path(self, source: Station, goal: Station) -> list[Station]:
+        """The routers that the tables lead to now, up to the goal, a dead end, or the first to come twice."""
+        (own, whole), path = self.prefixes_of(goal.member), [source]
+        while path[-1] is not goal and path[-1] not in path[:-1]:
+            if not (way := path[-1].table.get(own) or path[-1].table.get(whole)):
+                break
+            path.append(way[1])
+        return path
+
+    def step_clock(self, station: Station, step_s: float) -> None:
+        station.offset_s, station.wake_at = station.offset_s + step_s, math.inf
+        if node := station.node:
+            node.retime(self.now + station.offset_s, step_s)
+            self.serve(station, node)
+
+    def look_for_shortfalls(self) -> list[str]:
+        statuses = {s.member.number: _Status(s.node) for s in self.stations.values() if s.node}
+        return self._convergence.shortfalls(statuses, self.now)
+
     def run_until(self, time: float) -> None:
         queue = self._queue
         while queue and queue[0][0] <= time:
@@ -128,9 +153,9 @@ class Simulation:
     def finish(self) -> dict[str, Any]:
         """Run to the scenario's end, let the last probes land, and report."""
         self.run_until(self.scenario.end)
-        last_chance = self.scenario.end + self.scenario.landing_s if self._streams else 0.0
+        last_chance = self.scenario.end + self.scenario.landing_s if self.streams else 0.0
         while (
-            any(stream.in_flight for stream in self._streams)
+            any(stream.in_flight for stream in self.streams)
             and self._queue
             and self._queue[0][0] < last_chance
         ):
@@ -140,7 +165,7 @@ class Simulation:
                 self._tally.add(station.member.number, views.counted(station.node))
         while self._in_flight:
             self.run_until(self._queue[0][0])
-        result = report(self.scenario, self._truth, self.converged_at, self.probes, self._tally)
+        result = report(self.scenario, self.truth, self.converged_at, self.probes, self._tally)
         return result | query_report(self.scenario, self._surface.answers, self._tally)
 
     def serve(self, station: Station, node: Node) -> None:
@@ -165,7 +190,8 @@ class Simulation:
         if (wake_at := node.next_timer()) < station.wake_at:
             station.wake_at = wake_at
             due = max(self.now, wake_at - station.offset_s)
-            heappush(self._queue, (due, next(self._serial), self._wake, (station, wake_at)))
+            station.alarms += 1
+            heappush(self._queue, (due, next(self._serial), self._wake, (station, station.alarms)))
 
     def call(self, station: Station, action: Callable[[Agent], None]) -> None:
         """Do something on a router's bundle agent, if the router is alive."""
@@ -191,12 +217,13 @@ class Simulation:
                 survives == 1 or self._random.random() < survives
             ):
                 source = Place(station.link_local, place.port, INTERFACE)
-                self._at(
-                    arrival,
-                    self.call,
-                    receiver,
-                    partial(Agent.receive_datagram, protocol=protocol, source=source, data=data),
+                hear = partial(Agent.receive_datagram, protocol=protocol, source=source, data=data)
+                copies = (
+                    self.weather.spoil(data, arrival, self._random, self.mishaps) if self.weather else None
                 )
+                # UDP's checksum drops one that is corrupted.
+                for time in [arrival] if copies is None else [time for time, copy in copies if copy == data]:
+                    self._at(time, self.call, receiver, hear)
 
     def _at(self, time: float, action: Callable[..., None], *arguments: object) -> None:
         heappush(self._queue, (time, next(self._serial), action, arguments))
@@ -215,7 +242,7 @@ class Simulation:
                 hash((self._seed, member.number, self.now)),
             )
             station.node = node = Node(config, now, store=station.disk, seed=seed)
-            for stream in self._streams:
+            for stream in self.streams:
                 if stream.flow.destination.number == member.number and node.dtn:
                     applications.listen(stream, node.dtn, partial(self._soon, station, node))
             if node.config.interface:
@@ -231,9 +258,9 @@ class Simulation:
     def _soon(self, station: Station, node: Node, action: Callable[[], None]) -> None:
         self._at(self.now, self.call, station, lambda _: action() if station.node is node else None)
 
-    def _wake(self, station: Station, wake_at: float) -> None:
-        if station.node and station.wake_at == wake_at:
-            station.wake_at = math.inf
+    def _wake(self, station: Station, alarm: int) -> None:
+        if station.node and station.alarms == alarm and station.wake_at < math.inf:
+            wake_at, station.wake_at = station.wake_at, math.inf
             station.node.handle_timer(max(self.now + station.offset_s, wake_at))
             self.serve(station, station.node)
 
@@ -245,7 +272,12 @@ class Simulation:
             self._capture.write(now, ospf_frame(station.member, far, destination, data))
         for lane, receiver in station.in_earshot if is_multicast else (station.lanes[destination],):
             arrival = lane.arrival(now)
-            if arrival is not None and not (loss and self._random.random() < loss):
+            if arrival is None or (loss and self._random.random() < loss):
+                continue
+            if self.weather:
+                for time, spoilt in self.weather.spoil(data, arrival, self._random, self.mishaps):
+                    self._at(time, self._deliver, receiver, station.link_local, destination, spoilt)
+            else:
                 packet = (receiver, station.link_local, destination, data)
                 heappush(self._queue, (arrival, next(self._serial), self._deliver, packet))
 
@@ -255,16 +287,16 @@ class Simulation:
             self.serve(station, node)
 
     def _check_convergence(self) -> None:
-        statuses = {s.member.number: _Status(s.node) for s in self.stations.values() if s.node}
-        self.shortfalls = self._convergence.shortfalls(statuses, self.now)
+        self.shortfalls = self.look_for_shortfalls()
         if self.shortfalls:
             self._at(self.now + max(0.1, (self.now - self.scenario.start) / 20), self._check_convergence)
         elif self.now < self.scenario.end:
             self.converged_at = self.now
-            for number, status in statuses.items():
-                self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
+            for station in self.stations.values():
+                if station.node:
+                    self._tally.subtract(station.member.number, station.node.ospf.counters, SINCE_CONVERGENCE)
             self._surface.begin_queries()
-            for stream in self._streams:
+            for stream in self.streams:
                 self._at(max(self.now, stream.flow.at), self._send_bundle, stream)
             for flow, probes in zip(self.scenario.flows, self.probes, strict=True):
                 if flow.kind != "ip":
