@@ -25,8 +25,13 @@ class Convergence:
         self._links = {(link.a.number, link.b.number): link for link in scenario.links}
         self._history, self._history_until = History({}, []), scenario.start
 
-    def shortfalls(self, statuses: Mapping[int, Mapping[str, Any]], now: float) -> list[str]:
-        """Nothing, once converged. `statuses` holds `views.status` of each router that answers."""
+    def shortfalls(
+        self, statuses: Mapping[int, Mapping[str, Any]], now: float, may_split: bool = False
+    ) -> list[str]:
+        """Nothing, once converged. `statuses` holds `views.status` of each router that answers.
+
+        If an area `may_split` and has, routers need only reach those that their own areas join them to.
+        """
         names, since, steady = self._names, self._since(now), self._steady(now)
         if silent := self._silent(statuses, now):
             return silent
@@ -54,9 +59,10 @@ class Convergence:
             if statuses[router]["digests"][area] != statuses[first]["digests"][area]
         ]:
             return behind
-        return self._unreached(
-            {number: status["next_hops"] for number, status in statuses.items()}, steady, now
-        )
+        next_hops = {number: status["next_hops"] for number, status in statuses.items()}
+        if may_split and self._has_split(by_area):
+            return [each for pairs in by_area.values() for each in self._unreached(next_hops, pairs, now)]
+        return self._unreached(next_hops, steady, now)
 
     def route_shortfalls(self, next_hops: NextHops, now: float) -> list[str]:
         """The same for routers of which only the routes are known, and to which all links cost alike."""
@@ -68,6 +74,15 @@ class Convergence:
             if next_hops.get(a, {}).get(b) != b
         ]
         return self._silent(next_hops, now) or indirect or self._unreached(next_hops, steady, now)
+
+    def _has_split(self, by_area: Mapping[int, list[tuple[int, int]]]) -> bool:
+        groups = {area: components(pairs) for area, pairs in by_area.items()}
+        parts = {
+            (area, groups.get(area, {}).get(n, n))
+            for n, member in self._members.items()
+            for area in member.areas
+        }
+        return len(parts) > len({area for area, _ in parts})
 
     def _since(self, now: float) -> float:
         return max(self._scenario.start, now - _STEADY_S)

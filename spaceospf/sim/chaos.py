@@ -44,6 +44,9 @@ class Chaos(Simulation):
         counts = {"storms": len(self._storms), **dict(sorted(self.mishaps.items()))}
         return result | {"chaos": {"faults": counts, "objects": self._weights, "violations": self.violations}}
 
+    def look_for_shortfalls(self, may_split: bool = True) -> list[str]:
+        return super().look_for_shortfalls(may_split)
+
     def _calm(self, storm: Storm) -> None:
         self.weather = None
         for _, name, step_s in storm.steps:

@@ -139,9 +139,9 @@ class Simulation:
             node.retime(self.now + station.offset_s, step_s)
             self.serve(station, node)
 
-    def look_for_shortfalls(self) -> list[str]:
+    def look_for_shortfalls(self, may_split: bool = False) -> list[str]:
         statuses = {s.member.number: _Status(s.node) for s in self.stations.values() if s.node}
-        return self._convergence.shortfalls(statuses, self.now)
+        return self._convergence.shortfalls(statuses, self.now, may_split)
 
     def run_until(self, time: float) -> None:
         queue = self._queue
