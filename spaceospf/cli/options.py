@@ -81,7 +81,7 @@ def scenario_from(
         raise InputError('--duration: is zero; write a duration such as "100min"')
     if loss is not None and not 0 <= loss <= 1:
         raise InputError("--loss: is a chance; write 0.2 for 20%")
-    scenario = load_scenario(source)
+    scenario = load_scenario(source, duration_s=duration_s)
     return replace(
         scenario,
         duration_s=duration_s or scenario.duration_s,

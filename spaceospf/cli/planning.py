@@ -230,17 +230,17 @@ def check(
 ) -> None:
     """Say whether a file is sound, and what it describes."""
     from spaceospf.formats.plans import is_plan
-    from spaceospf.formats.settings import parse_toml
     from spaceospf.formats.text import read_text
     from spaceospf.node.config import RouterConfig, load_config, load_static_plan
-    from spaceospf.scenario.load import load_scenario, locate
+    from spaceospf.scenario.load import load_scenario, locate, parse_document
     from spaceospf.scenario.schema import ScenarioFile
 
     path = locate(file)
-    text = read_text(path)
-    document = {} if is_plan(path, text) else parse_toml(file, text)
+    text = read_text(path, warn=False)
+    document = {} if is_plan(path, text) else parse_document(file, text)
     as_router, as_scenario = (
-        len(document.keys() & kind.__struct_fields__) for kind in (RouterConfig, ScenarioFile)
+        len({key.lower() for key in document} & set(kind.__struct_fields__))
+        for kind in (RouterConfig, ScenarioFile)
     )
     if as_router > as_scenario or (as_router == as_scenario and "dtn" in document):
         config = load_config(path)

@@ -7,20 +7,29 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
-from xml.etree import ElementTree
 
 from sgp4.io import compute_checksum
 
 from spaceospf.formats import tables
+from spaceospf.formats.limits import MOST_ELEMENT_SETS, check_count
 from spaceospf.formats.settings import convert
-from spaceospf.formats.text import parse_json, read_text
-from spaceospf.model.errors import InputError
+from spaceospf.formats.text import lines, opening, read_text
+from spaceospf.formats.trees import parse_json, xml_records
+from spaceospf.model.dates import is_day_first
+from spaceospf.model.errors import InputError, blame
 from spaceospf.model.time import Instant
 from spaceospf.orbit.trajectory import Sgp4
 
+_TLE_LINE = r"[12] [ \dA-Za-z][ \d]{3}\d\d?[ A-Za-z]"
+_FIXED = {
+    "MEAN_ELEMENT_THEORY": ("SGP4", "SGP/SGP4", "TLE"),
+    "CENTER_NAME": ("EARTH",),
+    "TIME_SYSTEM": ("UTC",),
+}
 _OMM_KEYS = {
     "MEAN_MOTION": "mean_motion_rev_day",
     "ECCENTRICITY": "eccentricity",
@@ -29,6 +38,9 @@ _OMM_KEYS = {
     "ARG_OF_PERICENTER": "arg_periapsis_deg",
     "MEAN_ANOMALY": "mean_anomaly_deg",
     "BSTAR": "bstar",
+}
+_SPELLINGS = {
+    tables.key(key): key for key in (*_OMM_KEYS, *_FIXED, "EPOCH", "OBJECT_NAME", "OBJECT_ID", "NORAD_CAT_ID")
 }
 
 
@@ -54,19 +66,22 @@ def read_elements(path: Path, near: float | None = None) -> dict[str, Sgp4]:
     if not objects:
         raise InputError(f"{path}: holds no element set; give a TLE file, or an OMM as JSON, CSV, XML or KVN")
     uses = Counter(record.name for record in objects.values())
-    return {
-        record.name if uses[record.name] == 1 else f"{record.name} {record.number}".strip(): record.orbit
-        for record in objects.values()
-    }
+    named = {}
+    for record in objects.values():
+        name = record.name if uses[record.name] == 1 else f"{record.name} {record.number}".strip()
+        if name in named:
+            raise InputError(f'{path}: two objects would both be named "{name}"; rename one')
+        named[name] = record.orbit
+    return named
+
+
+def holds_elements(text: str) -> bool:
+    return bool(re.search(rf"(?mi)^[ \t]*+{_TLE_LINE}.{{50}}|MEAN.MOTION\b", text[: 1 << 16]))
 
 
 def parse_tle(first: str, second: str, place: str) -> Sgp4:
     """One pair of lines. `place` names them in errors."""
-    for number, line in enumerate((first, second), 1):
-        if not line.startswith(f"{number} ") or len(line) not in (68, 69) or not line.isascii():
-            raise InputError(f"{place}: TLE line {number} must start with {number} and have 69 columns")
-        if line[68:] not in ("", str(compute_checksum(line))):
-            raise InputError(f"{place}: TLE line {number} fails its checksum; fetch the element set again")
+    first, second = _columns(first, 1, place), _columns(second, 2, place)
     if first[2:7] != second[2:7]:
         raise InputError(f"{place}: the two TLE lines are of different objects; a line is missing")
     try:
@@ -87,79 +102,107 @@ def parse_tle(first: str, second: str, place: str) -> Sgp4:
         raise InputError(f"{place}: a TLE field is not a number; its columns may have shifted") from None
     if not 0 <= fields["epoch"] - new_year < 367 * 86400:
         raise InputError(f"{place}: the TLE's epoch is not a day of the year")
+    if fields["epoch"] < 0:
+        raise InputError(f"{place}: the TLE's epoch is before 1970; give a later one")
     return convert(place, fields, Sgp4)
 
 
+def _columns(line: str, number: int, place: str) -> str:
+    """The line, checked, and in the standard columns if a catalogue number of six digits has moved them."""
+    wide = bool(re.match(r"[12] \d{6}", line))
+    if not line.startswith(f"{number} ") or len(line) - wide not in (68, 69) or not line.isascii():
+        raise InputError(f"{place}: TLE line {number} must start with {number} and have 69 columns")
+    narrow = line[:2] + line[2 + wide :]
+    if narrow[68:] not in ("", str((compute_checksum(narrow) + (int(line[2]) if wide else 0)) % 10)):
+        raise InputError(f"{place}: TLE line {number} fails its checksum; fetch the element set again")
+    return narrow.upper()
+
+
 def _records(path: Path, text: str) -> Iterator[_Record]:
-    if re.search(r"^\s*[12] [ \w]{5}[ A-Z] ?\S*.{50}", text, re.MULTILINE) and "MEAN_MOTION" not in text:
+    if re.search(rf"(?m)^[ \t]*+{_TLE_LINE}", text) and not re.search(r"(?mi)^[^#\n]*MEAN_MOTION", text):
         yield from _tle_records(path, text)
         return
-    for place, given in _omm_messages(path, text):
-        fields = {
-            str(key).strip().upper(): str(value).strip() for key, value in given.items() if value is not None
-        }
-        yield _omm_record(f"{path}: {place}", fields)
+    messages = list(_omm_messages(path, text))
+    day_first = is_day_first(fields.get("EPOCH", "") for _, fields in messages)
+    for place, fields in messages:
+        yield _omm_record(f"{path}: {place}", fields, day_first)
 
 
-def _tle_records(path: Path, text: str) -> Iterator[_Record]:
-    lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
-    content = iter([(number, line) for number, line in lines if line and not line.startswith("#")])
-    name = ""
+def _tle_records(path: Path, text: str) -> list[_Record]:
+    check_count(path, text.count("\n1 "), MOST_ELEMENT_SETS, "element sets")
+    content = ((number, line) for number, line in lines(text) if not line.startswith("#"))
+    records, name, is_tle = [], "", re.compile(_TLE_LINE).match
     for number, line in content:
-        if re.match(r"[12] [ \dA-Z][ \d]{3}\d[ A-Z]", line):
-            orbit = parse_tle(line, next(content, (0, ""))[1], f"{path}: line {number}")
-            catalogue = line[2:7].strip().lstrip("0")
-            yield _Record(name or catalogue, catalogue, orbit)
-            name = ""
-        else:
-            name = line.removeprefix("0 ").strip()
-
-
-def _omm_messages(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, object]]]:
-    """The fields of each message, and where it stands in the file."""
-    messages: list[Mapping[str, object]] = []
-    if text.lstrip().startswith(("[", "{")):
-        parsed = parse_json(path, text)
-        messages = [
-            item if isinstance(item, dict) else {}
-            for item in (parsed if isinstance(parsed, list) else [parsed])
-        ]
-    elif text.lstrip().startswith("<"):
-        try:
-            segments = ElementTree.fromstring(text.lstrip()).findall(".//{*}segment")
-        except ElementTree.ParseError as error:
-            raise InputError(f"{path}: is not valid XML: {error}") from None
-        messages = [
-            {item.tag.rpartition("}")[2]: item.text for item in segment.iter()} for segment in segments
-        ]
-    elif re.search(r"^\s*MEAN_MOTION\s*=", text, re.MULTILINE | re.IGNORECASE):
-        blocks = re.split(r"(?im)^(?=\s*CCSDS_OMM_VERS)", text)
-        pairs = (
-            re.findall(r"(?m)^\s*(\w+)[ \t]*=[ \t]*(.*?)(?:\[[a-z/*\d]+\])?[ \t]*$", block)
-            for block in blocks
+        if not is_tle(line):
+            name, name_line = line.removeprefix("0 ").strip(), number
+            continue
+        following, second = next(content, (number, ""))
+        _columns(line, 1, f"{path}: line {number}")
+        _columns(second, 2, f"{path}: line {following}")
+        catalogue = line[2 : 8 if line[7].isdigit() else 7].strip().lstrip("0").upper() or "0"
+        if name:
+            with blame(f"{path}: line {name_line}"):
+                name = tables.name_in(name)
+        records.append(
+            _Record(name or catalogue, catalogue, parse_tle(line, second, f"{path}: line {number}"))
         )
-        messages = [dict(found) for found in pairs if found]
-    else:
-        yield from _csv_rows(path, text)
-    for number, message in enumerate(messages, 1):
-        yield f"object {number}", message
+        check_count(path, len(records), MOST_ELEMENT_SETS, "element sets")
+        name = ""
+    # What stands above the first of several objects that have no names is a title.
+    if len(records) > 2 and all(record.name == record.number for record in records[1:]):
+        records[0] = replace(records[0], name=records[0].number)
+    return records
 
 
-def _csv_rows(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, object]]]:
-    lines = text.split("\n")
-    top = next((index for index, line in enumerate(lines) if "MEAN_MOTION" in line.upper()), None)
-    if top is None:
-        return
-    rows = tables.rows(path, lines, top)
-    _, header = next(rows, ("", []))
-    for place, row in rows:
-        yield place, tables.named(path, place, header, row)
+def _omm_messages(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, str]]]:
+    """The fields of each message, and where it stands in the file."""
+    if re.match(r"\{|\[[]{[]|\[$", start := opening(text)):
+        parsed = parse_json(path, text)
+        items = parsed if isinstance(parsed, list) else [parsed]
+        check_count(path, len(items), MOST_ELEMENT_SETS, "element sets")
+        for number, item in enumerate(items, 1):
+            pairs = item.items() if isinstance(item, dict) else ()
+            yield (
+                f"object {number}",
+                {_key(k): str(v).strip() for k, v in pairs if isinstance(v, str | int | float)},
+            )
+    elif start.startswith("<"):
+        for line, _, fields in xml_records(path, text, {"SEGMENT"}, MOST_ELEMENT_SETS):
+            yield f"line {line}", fields
+    elif re.search(r"(?mi)^[ \t]*+MEAN_MOTION[ \t]*=", text):
+        yield from _kvn_messages(path, text)
+    elif top := tables.find_line(text, lambda cells: "MEAN_MOTION" in map(_key, cells)):
+        rows = tables.rows(path, text, *top, MOST_ELEMENT_SETS, "element sets")
+        header = tables.columns(path, next(rows, (top[0], [])), _key, _SPELLINGS.values())
+        for row in rows:
+            yield f"line {row[0]}", tables.named(path, header, row)
 
 
-def _omm_record(place: str, fields: Mapping[str, str]) -> _Record:
-    theory = fields.get("MEAN_ELEMENT_THEORY") or "SGP4"
-    if theory.upper() not in ("SGP4", "SGP/SGP4", "TLE"):
-        raise InputError(f'{place}: MEAN_ELEMENT_THEORY: "{theory}" is not supported; give SGP4 elements')
+def _kvn_messages(path: Path, text: str) -> list[tuple[str, Mapping[str, str]]]:
+    """A key that comes again begins the next message, since the version line is often left out."""
+    messages: list[tuple[str, Mapping[str, str]]] = []
+    fields: dict[str, str] = {}
+    for number, line in lines(text):
+        key, equals, value = line.partition("=")
+        if equals and not line.startswith("#") and (key := _key(key)) in _SPELLINGS.values():
+            if key in fields or not messages:
+                messages.append((f"the message from line {number}", fields := {}))
+                check_count(path, len(messages), MOST_ELEMENT_SETS, "element sets")
+            fields[key] = (value.partition("[")[0] if key in _OMM_KEYS else value).strip()
+    return messages
+
+
+@lru_cache(maxsize=256)
+def _key(name: str) -> str:
+    return _SPELLINGS.get(plain := tables.key(name), plain)
+
+
+def _omm_record(place: str, fields: Mapping[str, str], day_first: bool | None) -> _Record:
+    for key, allowed in _FIXED.items():
+        if fields.get(key) and fields[key].upper() not in allowed:
+            raise InputError(
+                f'{place}: {key}: "{fields[key]}" is not supported; give elements in {allowed[0]}'
+            )
     values: dict[str, object] = {}
     for key, name in {"EPOCH": "epoch", **_OMM_KEYS}.items():
         if not fields.get(key):
@@ -167,7 +210,9 @@ def _omm_record(place: str, fields: Mapping[str, str]) -> _Record:
         try:
             # No element is large enough to need a thousands separator, so a comma is a decimal one.
             values[name] = number = (
-                parse_epoch(fields[key]) if key == "EPOCH" else float(fields[key].replace(",", "."))
+                Instant.parse(fields[key], day_first)
+                if key == "EPOCH"
+                else float(fields[key].replace(",", ".").replace("\u2212", "-"))
             )
         except InputError as error:
             raise InputError(f"{place}: {key}: {error}") from None
@@ -175,15 +220,10 @@ def _omm_record(place: str, fields: Mapping[str, str]) -> _Record:
             number = math.nan
         if not math.isfinite(number):
             raise InputError(f'{place}: {key}: "{fields[key]}" is not a number')
-    catalogue = fields.get("NORAD_CAT_ID", "").lstrip("0")
+    catalogue = fields.get("NORAD_CAT_ID", "").removesuffix(".0").lstrip("0")
     label = fields.get("OBJECT_NAME") or catalogue or fields.get("OBJECT_ID")
     if not label:
         raise InputError(f"{place}: OBJECT_NAME: is missing; each object needs a name or a NORAD_CAT_ID")
+    with blame(f"{place}: OBJECT_NAME"):
+        label = tables.name_in(label)
     return _Record(label, catalogue, convert(place, values, Sgp4))
-
-
-def parse_epoch(text: str) -> Instant:
-    """CCSDS also allows the day of the year, as in 2026-118T00:00:00."""
-    if match := re.fullmatch(r"(\d{4})-(\d{3})(T.*)", text):
-        return Instant(Instant.parse(f"{match[1]}-01-01{match[3]}") + (int(match[2]) - 1) * 86400)
-    return Instant.parse(text)

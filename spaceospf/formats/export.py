@@ -9,6 +9,7 @@ from itertools import chain
 from operator import attrgetter, itemgetter
 
 from spaceospf.formats.csv_plan import COLUMNS
+from spaceospf.formats.tables import as_text
 from spaceospf.model.contact import Contact, ContactPlan, Route
 from spaceospf.model.time import format_instant
 
@@ -62,7 +63,7 @@ def as_json(plan: ContactPlan) -> str:
 def as_csv(plan: ContactPlan) -> str:
     attributes = _attributes(plan)
     columns = list(dict.fromkeys(chain(COLUMNS, *attributes.values())))
-    names = {name: _csv_cell(name) for name in plan.nodes}
+    names = {name: _csv_cell(as_text(name)) for name in plan.nodes}
     tails = {
         key: ",".join(str(fields.get(column, "")) for column in columns[_OWN_FIELDS:])
         for key, fields in attributes.items()

@@ -3,16 +3,18 @@
 import logging
 import math
 import re
-from bisect import bisect_right
-from collections import defaultdict
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from datetime import datetime
+from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
+from spaceospf.formats.limits import MOST_CONTACTS, check_count
+from spaceospf.formats.text import lines
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, blame
-from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment, gaps
 from spaceospf.model.time import LONGEST_S, Instant
 
 log = logging.getLogger(__name__)
@@ -46,9 +48,12 @@ class _Entry(NamedTuple):
 def parse_ionrc(path: Path, text: str) -> ContactPlan:
     """The plan starts at its earliest absolute time, if it has any."""
     reader = _Reader()
-    for number, line in enumerate(text.split("\n"), 1):
+    if text.count("\n") > MOST_CONTACTS:
+        for kind, count in Counter(map(str.lower, COMMAND.findall(text))).items():
+            check_count(path, count, MOST_CONTACTS, f"{kind}s")
+    for number, line in lines(text):
         with blame(f"{path}: line {number}"):
-            reader.read(number, line.partition("#")[0].lower().split())
+            reader.read(number, line.partition("#")[0].lower().split(maxsplit=20))
     if not reader.nodes:
         raise InputError(f"{path}: holds no contact; write each as `{_FORMS['contact']}`")
     if reader.edits:
@@ -64,6 +69,7 @@ def parse_ionrc(path: Path, text: str) -> ContactPlan:
         if not pieces or pieces[0][0] > start:
             unranged.append(entry)
         contacts += (Contact(*entry.ends, *p, entry.value * 8, confidence=entry.confidence) for p in pieces)
+        check_count(path, len(contacts), MOST_CONTACTS, "contacts, when each is cut where its range changes")
     if unranged:
         first = "from {} to {}, on line {}".format(*unranged[0].ends, unranged[0].line)
         message = "%s: %d contacts have no range, and are left out until they have one; the first is %s"
@@ -87,6 +93,8 @@ class _Reader:
                 self._add(line, kind, fields)
             case ["c" | "d", "contact" | "range", *_]:
                 self.edits.append(line)
+            case ["a", kind, *_] if near := get_close_matches(kind[:20], _FORMS, 1, 0.75):
+                raise InputError(f'"a {kind}" is not a command; did you mean "a {near[0]}"?')
 
     def _add(self, line: int, kind: str, fields: list[str]) -> None:
         if not 5 <= len(fields) <= 5 + (kind == "contact"):
@@ -105,10 +113,9 @@ class _Reader:
         if word.startswith("+"):
             offset = _number(word[1:], "a time", LONGEST_S)
             return self._reference._replace(seconds=self._reference.seconds + offset)
-        try:
-            instant = Instant.parse(datetime.strptime(word, "%Y/%m/%d-%H:%M:%S"))
-        except ValueError:
-            raise InputError(f'"{word}" is not a time; write +60 or 2026/04/28-00:00:00') from None
+        if ":" not in word:
+            raise InputError(f'"{word}" is not a time; write +60 or 2026/04/28-00:00:00')
+        instant = Instant.parse(word)
         self.instants.append(float(instant))
         return _Time(instant, True)
 
@@ -148,8 +155,20 @@ def _ranges(path: Path, entries: list[_Entry], origin: float | None) -> dict[tup
     ranges = {ends: Schedule.flatten(segments) for ends, segments in stated.items()}
     for low, high in stated:
         if _by_number(low) < _by_number(high):
-            ranges[high, low] = ranges.get((high, low), NEVER).over(ranges[low, high])
+            ranges[high, low] = _over(ranges.get((high, low), NEVER), ranges[low, high])
     return ranges
+
+
+def _over(upper: Schedule, lower: Schedule) -> Schedule:
+    """`upper`, and `lower` in its gaps, in time that grows with their sum and not their product."""
+    segments, below = list(upper.segments), lower.segments
+    for start, end in gaps(upper.windows):
+        first = bisect_right(below, start, key=lambda segment: segment[1])
+        last = bisect_left(below, end, key=lambda segment: segment[0])
+        segments += (
+            (max(a, start), min(b, end), delay, quality) for a, b, delay, quality in below[first:last]
+        )
+    return Schedule.flatten(segments)
 
 
 def _cut(start: float, end: float, ranges: Schedule) -> Iterator[tuple[float, float, float]]:

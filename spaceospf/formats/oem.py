@@ -1,22 +1,27 @@
-"""A table of states, from a CCSDS Orbit Ephemeris Message in KVN."""
+"""A table of states, from a CCSDS Orbit Ephemeris Message in KVN or XML."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from spaceospf.formats.elements import parse_epoch
-from spaceospf.formats.text import read_text
+from spaceospf.formats.limits import MOST_OEM_STATES, check_count
+from spaceospf.formats.text import lines, opening, read_text
+from spaceospf.formats.trees import xml_records
 from spaceospf.model.errors import InputError, blame, suggest
+from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, BodyName
 from spaceospf.orbit.cubic import hermite
 from spaceospf.orbit.earth import DAY_S, Array, timescale
-from spaceospf.orbit.ephemeris import centres
+from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
 from spaceospf.orbit.trajectory import MOST_STATES, States
 
 TOLERANCE_KM = 1.0
 """States that a cubic through their neighbours gives this closely are left out, since the table is flooded."""
 
+_META = ("CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
+_STATE = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 _FRAMES = ("ICRF", "GCRF", "EME2000", "J2000")
 # How far each time system is behind TT. TDB is within 2 ms of it.
 _BEHIND_TT_S = {"TT": 0.0, "TDB": 0.0, "TAI": 32.184, "GPS": 51.184}
@@ -26,11 +31,12 @@ def read_oem(path: Path) -> States:
     """All segments, about the first one's centre. Where two overlap, the later in the file holds."""
     segments: list[tuple[dict[str, str], list[list[float]]]] = []
     in_covariance = False
-    for number, line in enumerate(map(str.strip, read_text(path).upper().split("\n")), 1):
+    for number, line in _kvn_lines(path):
         if line.startswith("COVARIANCE_"):
             in_covariance = line == "COVARIANCE_START"
         elif line == "META_START":
             segments.append(({}, []))
+            check_count(path, len(segments), MOST_STATES // 2, "segments")
         elif not segments or in_covariance or line in ("", "META_STOP") or line.startswith(("COMMENT", "#")):
             continue
         elif match := re.fullmatch(r"(\w+)\s*=\s*(.*)", line):
@@ -43,7 +49,7 @@ def read_oem(path: Path) -> States:
                 elif state != rows[-1]:
                     raise InputError("its time is not after that of the state before it; put them in order")
     if not segments or min(len(rows) for _, rows in segments) < 2:
-        raise InputError(f"{path}: is not an OEM in KVN with two or more states after each META_START")
+        raise InputError(f"{path}: is not an OEM with two or more states after each META_START")
 
     tables: list[Array] = []
     for index, (meta, rows) in enumerate(segments, 1):
@@ -53,18 +59,39 @@ def read_oem(path: Path) -> States:
         raise InputError(
             f"{path}: needs over {MOST_STATES} states to stay within {TOLERANCE_KM:g} km; shorten it"
         )
-    return States(tuple(tuple(map(tuple, table.tolist())) for table in tables), _centre(segments[0][0]))
+    try:
+        return States(tuple(tuple(map(tuple, table.tolist())) for table in tables), _centre(segments[0][0]))
+    except ValueError as error:
+        raise InputError(f"{path}: in UTC, {error}") from None
+
+
+def _kvn_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """In capitals, each with its number. XML is put into the same words."""
+    text = read_text(path)
+    if not opening(text).startswith("<"):
+        check_count(path, text.count("\n"), MOST_OEM_STATES, "lines")
+        yield from lines(text.upper())
+        return
+    for number, tag, fields in xml_records(path, text, {"METADATA", "STATEVECTOR"}, MOST_OEM_STATES):
+        if tag == "METADATA":
+            yield number, "META_START"
+            yield from ((number, f"{key} = {fields.get(key, '')}".upper()) for key in _META)
+        else:
+            yield number, " ".join(fields.get(key, "") for key in _STATE).upper()
 
 
 def _state(line: str) -> list[float]:
-    epoch, *fields = line.split()
+    words = line.replace(",", ".").split(maxsplit=20)
+    # A date may have spaces in it, and ends with the time of day.
+    count = next((index for index, word in enumerate(words, 1) if ":" in word), 1)
+    epoch, fields = " ".join(words[:count]), words[count:]
     try:
         numbers = [float(field) for field in fields]
     except ValueError:
         numbers = []
-    if len(numbers) not in (6, 9) or not (np.abs(numbers) < 1e12).all():
+    if len(numbers) not in (6, 9) or not all(abs(number) < 1e12 for number in numbers):
         raise InputError("a state is a time, three numbers of position (km) and three of velocity (km/s)")
-    return [parse_epoch(epoch), *numbers[:6]]
+    return [Instant.parse(epoch), *numbers[:6]]
 
 
 def _centre(meta: dict[str, str]) -> BodyName:
@@ -89,6 +116,8 @@ def _about(body: BodyName, meta: dict[str, str], table: Array) -> Array:
         moments = timescale().tt(1970, 1, 1 + days.astype(np.int64), 0, 0, seconds).utc_datetime()
         table[:, 0] = [moment.timestamp() for moment in moments]
     if (centre := _centre(meta)) != body:
+        if table[-1, 0] + 1 >= LAST_INSTANT:
+            raise InputError("is past the planets' ephemeris, so it must have the first segment's centre")
         before, now, after = (
             centres(BODIES[centre], t) - centres(BODIES[body], t) for t in table[:, 0] + [[-1], [0], [1]]
         )
@@ -99,7 +128,7 @@ def _about(body: BodyName, meta: dict[str, str], table: Array) -> Array:
 def _thinned(table: Array) -> Array:
     """Keep the ends, and split each span at its worst state until none is too far off."""
     kept, spans = {0, len(table) - 1}, [(0, len(table) - 1)]
-    while spans:
+    while spans and len(kept) <= MOST_STATES:
         first, last = spans.pop()
         inner, span_s = table[first + 1 : last], table[last, 0] - table[first, 0]
         fractions = (inner[:, 0] - table[first, 0]) / span_s

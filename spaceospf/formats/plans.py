@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated
 
@@ -9,10 +10,13 @@ from msgspec import Meta, Struct, field
 from msgspec.structs import asdict
 
 from spaceospf.formats import csv_plan, ion
-from spaceospf.formats.settings import convert
-from spaceospf.formats.text import parse_json
+from spaceospf.formats.limits import MOST_CONTACTS, check_count
+from spaceospf.formats.settings import convert, in_our_case
+from spaceospf.formats.text import opening
+from spaceospf.formats.trees import parse_json
 from spaceospf.model.contact import Contact, ContactPlan
-from spaceospf.model.errors import InputError
+from spaceospf.model.errors import InputError, blame, printable
+from spaceospf.model.ids import check_name
 from spaceospf.model.time import LONGEST_S, Instant
 
 log = logging.getLogger(__name__)
@@ -24,8 +28,8 @@ _Rate = Annotated[float, Meta(ge=0, le=1e18)]
 
 
 class _HdtnContact(Struct):
-    source: int | str
-    destination: int | str = field(name="dest")
+    source: str | int
+    destination: str | int = field(name="dest")
     start: _Seconds = field(name="startTime")
     end: _Seconds = field(name="endTime")
     rate: _Rate = field(name="rateBitsPerSec")
@@ -33,8 +37,8 @@ class _HdtnContact(Struct):
 
 
 class _OurContact(Struct):
-    source: int | str = field(name="from")
-    destination: int | str = field(name="to")
+    source: str | int = field(name="from")
+    destination: str | int = field(name="to")
     start: _Seconds
     end: _Seconds
     delay: _Seconds
@@ -63,6 +67,10 @@ def parse_plan(path: Path, text: str) -> ContactPlan:
     if parser is None:
         raise InputError(f"{path}: is not a contact plan; {_FORMATS}")
     plan = parser(path, text)
+    check_count(path, len(plan.contacts), MOST_CONTACTS, "contacts")
+    with blame(str(path)):
+        for name in plan.nodes:
+            check_name(name)
     # HDTN's own sample plans have such contacts, so they are no reason to refuse a file.
     if empty := [index for index, contact in enumerate(plan.contacts) if contact.end <= contact.start]:
         message = "%s: left out %d contacts that do not end after they start, the first being contacts[%d]"
@@ -72,7 +80,7 @@ def parse_plan(path: Path, text: str) -> ContactPlan:
 
 def _parser(path: Path, text: str) -> Callable[[Path, str], ContactPlan] | None:
     """By what the file holds. Its name counts only where that says nothing, so that the error fits."""
-    if text.lstrip().startswith("{"):
+    if opening(text).startswith(("{", "[{")):
         return _parse_json_plan
     if ion.COMMAND.search(text):
         return ion.parse_ionrc
@@ -84,11 +92,23 @@ def _parser(path: Path, text: str) -> Callable[[Path, str], ContactPlan] | None:
 
 def _parse_json_plan(path: Path, text: str) -> ContactPlan:
     data = parse_json(path, text)
+    data = {"contacts": data} if isinstance(data, list) else data
     if not isinstance(data, dict):
         raise InputError(f"{path}: is not a contact plan; {_FORMATS}")
-    contacts = data.get("contacts")
-    first = contacts[0] if isinstance(contacts, list) and contacts else None
-    ours = isinstance(first, dict) and ("from" in first or "to" in first)
+    data = {key.lower(): value for key, value in data.items()}
+    contacts = data["contacts"] if isinstance(data.get("contacts"), list) else []
+    check_count(path, len(contacts), MOST_CONTACTS, "contacts")
+    keys = {key for contact in contacts if isinstance(contact, dict) for key in contact}
+    ours = not {"from", "to"}.isdisjoint(map(str.lower, keys))
+    known = (_OurContact if ours else _HdtnContact).__struct_encode_fields__
+    if any(key.lower() == name.lower() for key in keys.difference(known) for name in known):
+        data = in_our_case(data, _OurPlan if ours else _HdtnPlan)
+    lacking = [name for name in known if name not in keys]
+    for key in sorted(keys.difference(known))[:100]:
+        if (near := get_close_matches(key[:100].lower(), lacking, 1, 0.75)) and near[
+            0
+        ].lower() != key.lower():
+            log.warning('%s: the key "%s" is left out; did you mean "%s"?', path, printable(key), near[0])
     plan = convert(path, data, _OurPlan, lax=True) if ours else convert(path, data, _HdtnPlan, lax=True)
     every = (Contact(str(c.source), str(c.destination), **_numbers(c)) for c in plan.contacts)
     return ContactPlan(tuple(every), plan.start)

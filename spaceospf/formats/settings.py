@@ -6,16 +6,21 @@ raises `BadKey` from `__post_init__`.
 
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import msgspec
 from msgspec import inspect as shape
 
+from spaceospf.formats.limits import DEEPEST, LARGEST_TOML_BYTES
+from spaceospf.formats.text import line_at
 from spaceospf.model.errors import InputError, suggest
 
 T = TypeVar("T")
 FilePath = Annotated[str, msgspec.Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
+
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST}}}""")
 
 
 class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -30,10 +35,23 @@ class BadKey(InputError):
 
 
 def parse_toml(path: Path | str, text: str) -> dict[str, Any]:
+    if len(text) > LARGEST_TOML_BYTES:
+        raise InputError(
+            f"{path}: is larger than {LARGEST_TOML_BYTES >> 20} MiB; move sites or contacts to CSV"
+        )
+    # The parser takes quadratic time and memory over the parts of a key.
+    if deep := _DEEP_KEY.search(text):
+        raise InputError(f"{path}: line {line_at(text, deep.start())}: is nested over {DEEPEST} deep")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         mend = 'a line reads `key = value`, with text in "quotes" and each key once in its table'
+        found = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n", int(found[1]))[int(found[1]) - 1] if found else ""
+        if re.search("[\u2018\u2019\u201c\u201d]", line):
+            mend = 'write "straight quotes" in place of curly ones'
+        elif "\\" in line:
+            mend = "write a path with / in place of each backslash"
         raise InputError(f"{path}: is not valid TOML: {error}; {mend}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: is nested too deeply, or holds too long a number") from None
@@ -41,10 +59,41 @@ def parse_toml(path: Path | str, text: str) -> dict[str, Any]:
 
 def convert(source: Path | str, data: object, kind: type[T], lax: bool = False) -> T:
     """`data` as a `kind`. `source` names it in errors. With `lax`, "1" and 1.0 pass for 1."""
-    try:
+    with suppress(msgspec.ValidationError, UnicodeError):
         return msgspec.convert(data, kind, strict=not lax, dec_hook=_parse)
+    try:
+        return msgspec.convert(in_our_case(data, kind), kind, strict=not lax, dec_hook=_parse)
     except msgspec.ValidationError as error:
         raise InputError(f"{source}: {_explain(error, kind)}") from None
+    except UnicodeError:
+        raise InputError(f"{source}: holds an escape that is no character; remove it") from None
+
+
+def in_our_case(data: object, kind: type) -> Any:
+    """With keys and keywords in the letter case that `kind` has for them."""
+    return _recased(data, shape.type_info(kind))
+
+
+def _recased(data: object, kind: shape.Type) -> object:
+    match _bare(kind), data:
+        case shape.StructType(fields=fields), dict(table):
+            known = {field.encode_name.lower(): field for field in fields}
+            recased = {}
+            for key, value in table.items():
+                field = known.get(str(key).lower())
+                if field and (
+                    key == field.encode_name
+                    or not (field.encode_name in table or field.encode_name in recased)
+                ):
+                    recased[field.encode_name] = _recased(value, field.type)
+                else:
+                    recased[key] = value
+            return recased
+        case shape.CollectionType(item_type=item), list(items):
+            return [_recased(each, item) for each in items]
+        case shape.LiteralType(values=values), str(word):
+            return next((value for value in values if str(value).lower() == word.strip().lower()), word)
+    return data
 
 
 def _parse(kind: type, value: object) -> object:

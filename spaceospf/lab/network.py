@@ -39,6 +39,15 @@ def neighbors_of(scenario: Scenario) -> dict[int, list[Member]]:
     return neighbors
 
 
+def hosts_file(scenario: Scenario) -> str:
+    """A space would begin a second name and a # a comment, so each becomes a hyphen. No name is given twice."""
+    addresses = {"localhost": "::1"}
+    plain = {name: "-".join(name.replace("#", " ").split()) for name in scenario.nodes}
+    for name, node in sorted(scenario.nodes.items(), key=lambda item: plain[item[0]] != item[0]):
+        addresses.setdefault(plain[name] or "localhost", node.address)
+    return "127.0.0.1 localhost\n" + "".join(f"{address} {name}\n" for name, address in addresses.items())
+
+
 def make_private_files(scenario: Scenario) -> None:
     linux.mount("none", "/", "", linux.RECURSIVE | linux.PRIVATE)
     linux.mount("spaceospf", str(FOLDER), "tmpfs")
@@ -46,8 +55,7 @@ def make_private_files(scenario: Scenario) -> None:
     with contextlib.suppress(OSError):
         linux.mount("proc", "/proc", "proc")
     with contextlib.suppress(OSError):
-        names = (f"{node.address} {'-'.join(name.split())}" for name, node in scenario.nodes.items())
-        (FOLDER / "hosts").write_text("\n".join(["127.0.0.1 localhost", "::1 localhost", *names, ""]))
+        (FOLDER / "hosts").write_text(hosts_file(scenario), encoding="utf-8")
         linux.mount(str(FOLDER / "hosts"), "/etc/hosts", "", linux.BIND)
 
 

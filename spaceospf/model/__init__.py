@@ -5,6 +5,7 @@ schedule.py  one direction of one link over time
 ids.py       router IDs, area IDs, addresses and prefixes
 areas.py     the tree of celestial areas
 time.py      durations and instants, as people write them
+dates.py     the spellings of a date
 size.py      sizes in bytes, likewise
 extents.py   which bytes of something have been seen
 timers.py    timers on a clock that the caller supplies

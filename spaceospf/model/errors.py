@@ -4,9 +4,23 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+_LONGEST_MESSAGE = 2000
+
+
+def printable(text: str) -> str:
+    """On one line, with nothing that a terminal would obey, and cut in the middle if it is very long."""
+    if len(text) > _LONGEST_MESSAGE:
+        text = f"{text[: _LONGEST_MESSAGE // 2]} ... {text[-_LONGEST_MESSAGE // 4 :]}"
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in "\u200c\u200d" else ascii(c)[1:-1] for c in text)
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message says where it is wrong and how to mend it."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(printable(message))
 
 
 class Unavailable(RuntimeError):
@@ -30,7 +44,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     """A mend for a misspelt `word`: the nearest of `known`, or else some of them."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in choices}
-    if nearest := get_close_matches(word.casefold(), folded, n=1):
+    if nearest := get_close_matches(word[:200].casefold(), folded, n=1):
         return f'did you mean "{folded[nearest[0]]}"?'
     if not choices:
         return "there are none to choose from"

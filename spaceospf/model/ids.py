@@ -17,6 +17,12 @@ def is_printable(name: str) -> bool:
     return name.replace("\u200c", "").replace("\u200d", "").isprintable()
 
 
+def check_name(name: str) -> str:
+    if not (0 < len(name) <= 64 and is_printable(name) and name.strip()):
+        raise InputError(f"{name!r} cannot name a router; use 1 to 64 printable characters")
+    return name
+
+
 class RouterId(int):
     """32 bits, written like an IPv4 address. Zero is reserved (RFC 5340 C.1)."""
 

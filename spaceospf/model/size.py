@@ -5,7 +5,7 @@ from typing import Self
 
 from spaceospf.model.errors import InputError
 
-_SIZE = re.compile(r"(\d{1,19}\.?\d*(?:e\+?\d{1,2})?)\s*(?:([kmgt])(i?))?b?", re.ASCII)
+_SIZE = re.compile(r"(\d{1,19}(?:\.\d*)?(?:e\+?\d{1,2})?)\s*(?:([kmgt])(i?))?b?", re.ASCII)
 
 
 class Size(int):

@@ -4,10 +4,13 @@ import re
 from datetime import UTC, date, datetime
 from typing import Self
 
+from spaceospf.model.dates import Ambiguous, parse_date
 from spaceospf.model.errors import InputError
 
 _UNIT_S = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_DURATION = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*(ms|s|min|h|d)?")
+_DURATION = re.compile(
+    r"(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+)\s*(?:(ms)|(s)(?:ecs?|econds?)?|(min)(?:s|utes?)?|(h)(?:rs?|ours?)?|(d)(?:ays?)?)?"
+)
 LONGEST_S = 100 * 365.25 * 86400
 LAST_INSTANT = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 
@@ -20,7 +23,7 @@ class Duration(float):
         match = _DURATION.fullmatch(str(value).strip().lower())
         if not match:
             raise InputError(f'"{value}" is not a duration; write 90, "90s", "100min", "2h" or "3d"')
-        seconds = float(match[1]) * _UNIT_S[match[2] or "s"]
+        seconds = float(match[1]) * _UNIT_S[next(filter(None, match.groups()[1:]), "s")]
         if seconds > LONGEST_S:
             raise InputError(f'"{value}" is too long; write a duration of 100 years or less')
         return cls(seconds)
@@ -30,11 +33,14 @@ class Instant(float):
     """A moment. One written without a zone is UTC."""
 
     @classmethod
-    def parse(cls, value: object) -> Self:
+    def parse(cls, value: object, day_first: bool | None = None) -> Self:
+        """Without `day_first`, a date such as 04/05/2026 is refused."""
         try:
-            moment = datetime.fromisoformat(
-                value.isoformat() if isinstance(value, date) else str(value).strip()
+            moment = parse_date(
+                value.isoformat() if isinstance(value, date) else str(value).strip(), day_first
             )
+        except Ambiguous as error:
+            raise InputError(f'"{value}" is ambiguous; write the date as {error}') from None
         except ValueError:
             raise InputError(f'"{value}" is not a time; write it as 2026-04-28T00:00:00Z') from None
         seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

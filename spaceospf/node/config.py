@@ -16,9 +16,9 @@ from spaceospf.formats.elements import read_elements
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.settings import BadKey, FilePath, Table, convert, parse_toml
-from spaceospf.formats.text import read_text
+from spaceospf.formats.text import read_secret, read_text
 from spaceospf.model.errors import InputError, blame, suggest
-from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, dotted
+from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, check_name, dotted
 from spaceospf.model.time import Duration
 from spaceospf.ospf.config import InterfaceConfig, KeyConfig, Name, RoutingConfig, Secret, TrajectoryConfig
 from spaceospf.ospf.restart import LONGEST_GRACE_S
@@ -132,6 +132,15 @@ def structure(config: RouterConfig) -> object:
 def load_config(path: Path) -> RouterConfig:
     """Paths in the file are relative to it. Raises `InputError`."""
     config = convert(path, parse_toml(path, read_text(path)), RouterConfig)
+    names = {"name": config.name} | {
+        f"interface[{index}].neighbor[{number}].name": neighbor.name
+        for index, interface in enumerate(config.interface)
+        for number, neighbor in enumerate(interface.neighbor)
+    }
+    for place, name in names.items():
+        with blame(f"{path}: {place}"):
+            if name is not None:
+                check_name(name)
     interfaces = []
     for index, interface in enumerate(config.interface):
         neighbors = tuple(
@@ -145,7 +154,7 @@ def load_config(path: Path) -> RouterConfig:
         )
         interfaces.append(replace(interface, neighbor=neighbors, key=tuple(keys)))
     control_socket = str(path.parent / config.control_socket)
-    if len(control_socket.encode()) > 107:
+    if len(control_socket.encode(errors="surrogateescape")) > 107:
         raise InputError(
             f"{path}: control_socket: is too long for a socket; use a path of 107 bytes or fewer"
         )
@@ -173,16 +182,14 @@ def _with_secret(key: KeyConfig, path: Path, place: str) -> KeyConfig:
     if key.secret_file is None:
         return key
     with blame(f"{path}: {place}.secret_file"):
-        secret = read_text(path.parent / key.secret_file).strip()
-        if not secret or "\n" in secret or len(secret) > 1024:
-            raise InputError("must hold the secret alone, on one line of up to 1,024 characters")
+        secret = read_secret(path.parent / key.secret_file)
     return replace(key, secret=Secret.parse(secret), secret_file=None)
 
 
 def load_trajectory(path: Path, name: str | None) -> TrajectoryConfig:
     """From the [trajectory] table of a TOML file, an OEM, or an element file in which `name` picks the object."""
-    text = read_text(path)
-    if re.search(r"(?m)^\s*\[?trajectory\b", text):
+    text = read_text(path, warn=False)
+    if re.search(r"(?m)^[ \t]*+\[?trajectory\b", text):
         table = convert(f"{path}: trajectory", parse_toml(path, text).get("trajectory"), TrajectoryConfig)
     else:
         is_table = "CCSDS_OEM_VERS" in text.upper()

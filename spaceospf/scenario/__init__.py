@@ -2,6 +2,7 @@
 
 schema.py       the tables of a scenario file
 build.py        those tables into routers and links
+decay.py        which of its element sets last the run
 events.py       its flows and faults
 colonies.py     its colonies
 surface.py      its rovers, sensors and queries

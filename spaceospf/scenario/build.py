@@ -3,24 +3,26 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import combinations, product
 from pathlib import Path
 
-import numpy as np
 from msgspec import structs
 
 from spaceospf.formats.elements import parse_tle, read_elements
+from spaceospf.formats.limits import MOST_LINKS, MOST_ROUTERS
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
+from spaceospf.formats.settings import convert
+from spaceospf.formats.sites import read_sites
 from spaceospf.formats.text import read_text
 from spaceospf.model.areas import is_below, label
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.schedule import Quality, Schedule, Segment, Window
-from spaceospf.model.time import Duration, Instant, format_duration
+from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.ephemeris import LAST_INSTANT
 from spaceospf.orbit.grid import Grid, find_grid
 from spaceospf.orbit.manoeuvre import after_burn
@@ -29,6 +31,7 @@ from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
 from spaceospf.ospf.config import LONGEST_HORIZON_S, Attributes
 from spaceospf.scenario.areas import ALWAYS, BODY_AREAS, FIRST_STRIP, complete, range_area, strips, unjoined
 from spaceospf.scenario.colonies import build_colonies
+from spaceospf.scenario.decay import check_covers, check_unneeded, flying
 from spaceospf.scenario.events import build_faults, build_flows
 from spaceospf.scenario.model import Link, Member, Scenario
 from spaceospf.scenario.names import check_new, find, some
@@ -38,6 +41,7 @@ from spaceospf.scenario.schema import (
     LinkTable,
     ManoeuvreTable,
     ScenarioFile,
+    SiteTable,
 )
 from spaceospf.scenario.surface import build_inquiries, build_motes
 
@@ -45,15 +49,25 @@ log = logging.getLogger(__name__)
 
 DEFAULT_START = Instant.parse("2026-01-01T00:00:00Z")
 DEFAULT_DURATION_S = 6000.0
-_STALE_ELEMENTS_S = 30 * 86400
 _LIGHT_TIMES_AHEAD = 10
-_MOST_LINKS = 2_000_000
+
+
+def _check_routers(count: int) -> None:
+    if count > MOST_ROUTERS:
+        raise InputError(f"there would be over {MOST_ROUTERS:,} routers; use fewer")
 
 
 class Builder:
     """`name` stands for the file in messages, and `folder` is where the files that it names are."""
 
-    def __init__(self, name: str, folder: Path, file: ScenarioFile, plan: ContactPlan | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        folder: Path,
+        file: ScenarioFile,
+        plan: ContactPlan | None = None,
+        duration_s: float | None = None,
+    ) -> None:
         self._name, self._folder, self._file = name, folder, file
         self._members: dict[str, Member] = {}
         self._links: dict[frozenset[str], tuple[LinkRule, Quality]] = {}
@@ -67,19 +81,35 @@ class Builder:
             with self._at(f"constellation[{index}].elements"):
                 if table.elements:
                     self._elements[index] = read_elements(folder / table.elements, file.start)
+                    _check_routers(sum(map(len, self._elements.values())))
+        self._tles: dict[int, Sgp4] = {}
+        for index, satellite in enumerate(file.satellite):
+            if lines := satellite.tle:
+                with self._at(f"satellite[{index}]"):
+                    self._tles[index] = parse_tle(lines[0].strip(), lines[1].strip(), "tle")
+        self._decayed: set[str] = set()
+        self._pairs = 0
 
-        epochs = [orbit.epoch for orbits in self._elements.values() for orbit in orbits.values()]
+        sets: list[Iterable[Sgp4]] = [
+            self._tles.values(),
+            *(each.values() for each in self._elements.values()),
+        ]
+        epochs = [orbit.epoch for orbits in sets for orbit in orbits]
         start: float | None = file.start
         if start is None and self._plan is not None:
             start = self._plan.start
         if start is None:
             start = max(epochs) // 60 * 60 if epochs else DEFAULT_START
         self._start = Instant(start)
+        shift = 0.0 if self._plan is None or self._plan.start is None else self._plan.start - start
+        ends = (c.end + shift for c in (self._plan.contacts if self._plan else ()) if c.end + shift > 0)
+        self._duration_s = float(duration_s or file.duration or max(ends, default=DEFAULT_DURATION_S))
 
     def build(self) -> Scenario:
         file = self._file
         self._add_routers()
         plan = self._add_plan()
+        check_unneeded(self._name, file, self._decayed - self._members.keys(), not self._members)
         if not self._members:
             mend = "add a [[constellation]], a [[satellite]], a [[site]] or a `plan`"
             raise InputError(f"{self._name}: has no routers; {mend}")
@@ -103,9 +133,7 @@ class Builder:
         scenario = Scenario(
             name=self._name,
             start=float(self._start),
-            duration_s=float(
-                file.duration or max((c.end for c in plan.contacts), default=DEFAULT_DURATION_S)
-            ),
+            duration_s=self._duration_s,
             members=self._members,
             links=links,
             plan=plan,
@@ -134,12 +162,16 @@ class Builder:
 
     def _group(self, name: str | int) -> list[str]:
         """A router's name, or a constellation's for all its satellites."""
+        if str(name) in self._decayed and str(name) not in self._members:
+            return []
         if str(name) in self._constellations and str(name) not in self._members:
             return self._constellations[str(name)]
         return [find(self._members, name).name]
 
     def _add_link(self, table: LinkTable) -> None:
-        if not (pairs := [(a, b) for a, b in product(*map(self._group, table.between)) if a != b]):
+        ends = [self._group(name) for name in table.between]
+        self._count_pairs(len(ends[0]) * len(ends[1]))
+        if not (pairs := [(a, b) for a, b in product(*ends) if a != b]) and all(ends):
             raise InputError(f'both ends are "{table.between[0]}"; name two routers')
         if not all(self._members[name].course for pair in pairs for name in pair):
             raise InputError("a router that only the plan names has no position; add its contacts there")
@@ -162,6 +194,8 @@ class Builder:
             placed = [
                 name for name, areas in stated.items() if table.id in areas and self._members[name].course
             ]
+            with self._at("area.mesh"):
+                self._count_pairs(math.comb(len(placed), 2))
             unlinked = (pair for pair in combinations(placed, 2) if frozenset(pair) not in self._links)
             self._connect(unlinked, LinkRule(), Attributes().quality)
         with self._at("do_not_advertise"):
@@ -172,41 +206,71 @@ class Builder:
         return dict(stated)
 
     def _add_routers(self) -> None:
+        shells = (table.walker for table in self._file.constellation)
+        with self._at("constellation"):
+            _check_routers(sum(shell.planes * shell.per_plane for shell in shells if shell))
         for index, constellation in enumerate(self._file.constellation):
             self._add_constellation(index, constellation)
         for index, satellite in enumerate(self._file.satellite):
-            with self._at(f"satellite[{index}]"):
-                if satellite.oem:
-                    self._add(satellite.name, read_oem(self._folder / satellite.oem))
-                elif lines := satellite.tle:
-                    self._add(satellite.name, parse_tle(lines[0].strip(), lines[1].strip(), "tle"))
-                else:
-                    self._add(satellite.name, satellite.kepler)
-        bodies = {name: member.course[0][1].body for name, member in self._members.items()}
-        for index, site in enumerate(self._file.site):
-            with self._at(f"site[{index}].name"):
-                self._add(
-                    site.name,
-                    Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body),
-                )
-                self._connect(
-                    ((site.name, name) for name, body in bodies.items() if body == site.body),
-                    LinkRule(None, site.max_range_km),
-                    site.quality,
-                )
+            key = f"satellite[{index}]"
+            if index in self._tles and not self._flying(key, {satellite.name: self._tles[index]}):
+                continue
+            with self._at(key):
+                states = read_oem(self._folder / satellite.oem) if satellite.oem else None
+                self._add(satellite.name, states or self._tles.get(index) or satellite.kepler)
+            if states:
+                check_covers(f"{self._name}: {key}.oem", states, self._start, self._start + self._duration_s)
+        overhead: dict[str, list[str]] = defaultdict(list)
+        for name, member in self._members.items():
+            overhead[member.course[0][1].body].append(name)
+        sites = []
+        for key, site in self._sites():
+            with self._at(key):
+                assert site.name and site.lat_deg is not None and site.lon_deg is not None
+                place = Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body)
+                self._add(site.name, place)
+                self._count_pairs(len(overhead[site.body]))
+                sites.append((site.name, site))
+        for name, site in sites:
+            pairs = ((name, other) for other in overhead[site.body])
+            self._connect(pairs, LinkRule(None, site.max_range_km), site.quality)
+
+    def _sites(self) -> Iterator[tuple[str, SiteTable]]:
+        """Each with its place, and those of a file one by one."""
+        tables = {
+            f"site[{index}].{'file' if t.file else 'name'}": t for index, t in enumerate(self._file.site)
+        }
+        if self._file.sites:
+            tables["sites"] = SiteTable(file=self._file.sites)
+        for key, table in tables.items():
+            if table.file is None:
+                yield key, table
+                continue
+            path, defaults = self._folder / table.file, structs.asdict(table) | {"file": None}
+            with self._at(key):
+                rows = [
+                    (n, convert(f"{path}: line {n}", defaults | row, SiteTable))
+                    for n, row in read_sites(path)
+                ]
+            yield from ((f"{key}: {path}: line {line}", site) for line, site in rows)
 
     def _add(self, name: str, trajectory: Trajectory | None) -> None:
         check_new(name, self._members)
+        _check_routers(len(self._members) + 1)
         course = ((-math.inf, trajectory),) if trajectory else ()
         self._members[name] = Member(name, len(self._members) + 1, course)
 
     def _connect(self, pairs: Iterable[tuple[str, str]], rule: LinkRule, quality: Quality) -> None:
         for pair in pairs:
             self._links[frozenset(pair)] = (rule, quality)
-            if len(self._links) > _MOST_LINKS:
-                raise InputError(
-                    f'there would be over {_MOST_LINKS:,} links; use "grid" crosslinks or fewer sites'
-                )
+
+    def _count_pairs(self, count: int) -> None:
+        """Before they are linked, so that a refusal is quick. A grid has two for each router, and is not counted."""
+        self._pairs += count
+        if self._pairs > MOST_LINKS:
+            raise InputError(
+                f'there would be over {MOST_LINKS:,} links; use "grid" crosslinks or fewer sites'
+            )
 
     def _add_constellation(self, index: int, table: ConstellationTable) -> None:
         key = f"constellation[{index}]"
@@ -216,8 +280,10 @@ class Builder:
             shell, grid = table.walker.shell(table.name, self._start, table.body)
             orbits.update(shell)
         else:
-            with self._at(f"{key}.elements"):
-                orbits.update(self._flying(key, self._elements[index]))
+            orbits.update(self._flying(key, self._elements[index]))
+            if not orbits:
+                problem = "every object has decayed by the run's end; set `start` near their epoch"
+                raise InputError(f"{self._name}: {key}.elements: {problem}")
         with self._at(f"{key}.name" if table.walker else f"{key}.elements"):
             for name, orbit in orbits.items():
                 self._add(name, orbit)
@@ -232,6 +298,7 @@ class Builder:
         rule = LinkRule(None, table.max_range_km)
         with self._at(f"{key}.crosslinks"):
             if table.crosslinks == "visible":
+                self._count_pairs(math.comb(len(orbits), 2))
                 self._connect(combinations(orbits, 2), rule, table.quality)
             elif table.crosslinks == "grid":
                 grid = grid or self._find_grid(key, orbits)
@@ -243,19 +310,9 @@ class Builder:
                 )
 
     def _flying(self, key: str, orbits: dict[str, Sgp4]) -> dict[str, Sgp4]:
-        at_start = np.array([float(self._start)])
-        decayed = {name for name, orbit in orbits.items() if np.isnan(orbit.positions(at_start)).any()}
-        if len(decayed) == len(orbits):
-            raise InputError("every object has decayed by the scenario's start; set `start` near their epoch")
-        if decayed:
-            log.warning(
-                "%s: %s: left out as decayed by the start: %s", self._name, key, some(sorted(decayed))
-            )
-        flying = {name: orbit for name, orbit in orbits.items() if name not in decayed}
-        if (age_s := max(abs(orbit.epoch - self._start) for orbit in flying.values())) > _STALE_ELEMENTS_S:
-            message = "%s: %s: elements are up to %s from the start, so positions may be far off"
-            log.warning(message, self._name, key, format_duration(age_s))
-        return flying
+        kept = flying(f"{self._name}: {key}", orbits, self._start, self._start + self._duration_s)
+        self._decayed |= orbits.keys() - kept.keys()
+        return kept
 
     def _find_grid(self, key: str, orbits: dict[str, Orbit]) -> Grid:
         grid, spares = find_grid(orbits, self._start)
@@ -268,6 +325,7 @@ class Builder:
         if self._plan is None:
             return ContactPlan((), self._start)
         with self._at("plan"):
+            _check_routers(len(self._plan.nodes))
             for name in self._plan.nodes:
                 if name not in self._members:
                     self._add(name, None)

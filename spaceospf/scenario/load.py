@@ -1,12 +1,14 @@
 """A SOURCE on the command line into a Scenario: a built-in's name, a scenario file or a contact plan."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from spaceospf.formats.elements import holds_elements
 from spaceospf.formats.plans import is_plan, parse_plan
-from spaceospf.formats.settings import convert, parse_toml
+from spaceospf.formats.settings import convert, in_our_case, parse_toml
 from spaceospf.formats.text import read_text
 from spaceospf.model.collector import collector_paused
 from spaceospf.model.errors import InputError, suggest
@@ -29,17 +31,36 @@ def locate(source: str | os.PathLike[str]) -> Path:
 
 @collector_paused()
 def load_scenario(
-    source: str | os.PathLike[str], edit: Callable[[dict[str, Any]], None] | None = None
+    source: str | os.PathLike[str],
+    edit: Callable[[dict[str, Any]], None] | None = None,
+    duration_s: float | None = None,
 ) -> Scenario:
     """`edit` may change the file's tables before they are checked. Raises `InputError`."""
     name, path = os.fspath(source), locate(source)
     text = read_text(path)
     plan = parse_plan(path, text) if is_plan(path, text) else None
-    document = parse_toml(name, text) if plan is None else {}
+    if plan is not None and not plan.nodes:
+        raise InputError(f"{name}: is a contact plan with no contact in it; add some")
+    document = in_our_case(parse_document(name, text), ScenarioFile) if plan is None else {}
+    if isinstance(document.get("sites"), list | dict):
+        raise InputError(
+            f'{name}: sites: names one CSV file; did you mean "site", under [[double brackets]]?'
+        )
     if edit:
         edit(document)
     # Elements are checked against their body's radius as they are read, so they need to know it by then.
     for table in document["satellite"] if isinstance(document.get("satellite"), list) else ():
         if isinstance(table, dict) and isinstance(table.get("kepler"), dict) and "body" in table:
             table["kepler"].setdefault("body", table["body"])
-    return Builder(name, path.parent, convert(name, document, ScenarioFile), plan).build()
+    return Builder(name, path.parent, convert(name, document, ScenarioFile), plan, duration_s).build()
+
+
+def parse_document(name: str, text: str) -> dict[str, Any]:
+    """A scenario or a router's configuration."""
+    try:
+        return parse_toml(name, text)
+    except InputError:
+        if holds_elements(text) and not re.search(r"(?m)^[ \t]*+\[\[?[a-z]|^tle", text):
+            mend = f'name it in a scenario, as `elements = "{Path(name).name}"` under [[constellation]]'
+            raise InputError(f"{name}: holds element sets; {mend}") from None
+        raise

@@ -3,8 +3,8 @@
 from collections.abc import Container, Mapping
 from typing import TypeVar
 
-from spaceospf.model.errors import InputError, suggest
-from spaceospf.model.ids import is_printable
+from spaceospf.model.errors import InputError, printable, suggest
+from spaceospf.model.ids import check_name
 
 T = TypeVar("T")
 
@@ -12,8 +12,7 @@ T = TypeVar("T")
 def check_new(name: str, taken: Container[str]) -> None:
     if name in taken:
         raise InputError(f'there is a router "{name}" already; choose another name')
-    if not (0 < len(name) <= 64 and is_printable(name)):
-        raise InputError(f"{name!r} cannot name a router; use 1 to 64 printable characters")
+    check_name(name)
 
 
 def find(known: Mapping[str, T], name: str | int) -> T:
@@ -29,4 +28,4 @@ def find_pair(known: Mapping[str, T], a: str | int, b: str | int) -> tuple[T, T]
 
 
 def some(names: list[str]) -> str:
-    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    return ", ".join(map(printable, names[:20])) + (f" and {len(names) - 20} more" if len(names) > 20 else "")

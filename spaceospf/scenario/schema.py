@@ -56,13 +56,23 @@ class SatelliteTable(Table, frozen=True, kw_only=True):
 
 
 class SiteTable(Attributes, frozen=True, kw_only=True):
-    name: Name
+    """With `file`, the other keys are defaults for each of its rows."""
+
+    file: FilePath | None = None
+    name: Name | None = None
     body: BodyName = "earth"
-    lat_deg: Latitude
-    lon_deg: Angle
+    lat_deg: Latitude | None = None
+    lon_deg: Angle | None = None
     altitude_km: SiteAltitude = 0.0
     min_elevation_deg: Elevation = 10.0
     max_range_km: Range | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("name", "lat_deg", "lon_deg"):
+            if self.file and getattr(self, key) is not None:
+                raise BadKey(key, "comes from each row of `file`; remove one of the two")
+            if not self.file and getattr(self, key) is None:
+                raise BadKey(key, 'is missing; add it, or give `file = "sites.csv"`')
 
 
 class ColonyTable(Table, frozen=True, kw_only=True):
@@ -220,6 +230,7 @@ class ScenarioFile(Table, frozen=True, kw_only=True):
     constellation: tuple[ConstellationTable, ...] = ()
     satellite: tuple[SatelliteTable, ...] = ()
     site: tuple[SiteTable, ...] = ()
+    sites: FilePath | None = None
     colony: Annotated[tuple[ColonyTable, ...], Meta(max_length=1000)] = ()
     link: tuple[LinkTable, ...] = ()
     area: tuple[AreaTable, ...] = ()

@@ -1,4 +1,4 @@
-"""Fuzz each target, and print its runs, the edges that they covered, and its findings. Exits with 1 if there are any."""
+"""Fuzz each target, and print its runs, coverage and findings. Exits with 1 if there are any."""
 
 import argparse
 import hashlib

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
+from spaceospf.formats.sites import read_sites
 from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError
 from spaceospf.node.config import load_config
@@ -62,9 +63,13 @@ META_STOP
     "plan.json": json.dumps({"start": "2026-04-28T00:00:00Z", "contacts": [_OURS]}, ensure_ascii=False),
     "plan.csv": "from,to,start,end,delay,rate\nSondé,b,0,60,0.5,1000000\nb,Sondé,10,70.5,0.5,9600\n",
     "plan.dated": "from,to,start,end,delay,rate\na,b,2026-04-28T00:00:00,2026-04-28T00:01:00,0.5,8\n",
+    "sites.csv": "name,lat_deg,lon_deg,altitude_m,body\n"
+    "Chía,4.711,-74.07,2640.5,earth\ngale,5°24'S,137.8 E,0,mars\n",
+    "sites.txt": "0,Sondé,4.711,-74.07,2640.5\n1,quito,-0.18,-78.47,2850\n",
     "scenario.toml": f"""start = 2026-04-28T00:00:00Z
 duration = "10min"
 plan = "plan.ionrc"
+sites = "sites.csv"
 constellation = [{{ name = "c", elements = "elements.tle" }}]
 satellite = [{{ name = "s", tle = ["{_FIRST}", "{_SECOND}"] }}, {{ name = "o", oem = "oem.kvn" }}]
 site = [{{ name = "Bogotá", lat_deg = 4.7, lon_deg = -74.1 }}]
@@ -100,6 +105,7 @@ READERS: dict[str, Callable[[Path], object]] = {
     "elements": read_elements,
     "oem": read_oem,
     "plan": _read_plan,
+    "sites": read_sites,
     "scenario": load_scenario,
     "router": load_config,
 }

@@ -1,0 +1,131 @@
+"""Sites from CSV, with a header or without."""
+
+import logging
+import re
+from pathlib import Path
+
+from spaceospf.formats import tables
+from spaceospf.formats.limits import MOST_ROUTERS
+from spaceospf.formats.text import read_text
+from spaceospf.model.errors import InputError, blame
+
+log = logging.getLogger(__name__)
+
+_RANGES = {
+    "altitude_km": (-12.0, 100.0),
+    "altitude_m": (-12e3, 100e3),
+    "min_elevation_deg": (-10.0, 90.0),
+    "max_range_km": (1e-9, 1e12),
+    "rate_bps": (0.0, 1e18),
+    "error_rate": (0.0, 1.0),
+    "power_w": (0.0, 1e9),
+}
+_KNOWN = ("name", "lat_deg", "lon_deg", "body", *_RANGES)
+_HEIGHTS = ("altitude", "alt", "elevation", "elev", "height")
+_SPELLINGS = {
+    **{tables.key(name): name for name in _KNOWN},
+    **{word + unit: "lat_deg" for word in ("lat", "latitude") for unit in ("", "deg", "degrees")},
+    **{
+        word + unit: "lon_deg"
+        for word in ("lon", "lng", "long", "longitude")
+        for unit in ("", "deg", "degrees")
+    },
+    **{word + unit: f"altitude_{unit}" for word in _HEIGHTS for unit in ("m", "km")},
+    **dict.fromkeys(_HEIGHTS, "height"),
+    "minelevation": "min_elevation_deg",
+}
+_OTHER_NAMES = ("sitename", "stationname", "cityname", "site", "station", "city", "id")
+_ANGLE = re.compile(
+    r"([-+]?)(\d{1,3}(?:\.\d*)?) ?[°º]? ?"
+    r"(?:([0-5]?\d(?:\.\d*)?)['\u2032] ?(?:([0-5]?\d(?:\.\d*)?)[\"\u2033])?)? ?([NSEW]?)"
+)
+_MEND = "begin with the line name,lat_deg,lon_deg"
+
+
+def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
+    """The line of each site, and what it says under the keys of a [[site]]."""
+    text = read_text(path)
+    titled = tables.find_line(text, _is_header) or tables.find_line(text, _is_header, comments=True)
+    top = titled or tables.find_line(text, lambda cells: sum(bool(cell.strip()) for cell in cells) >= 3)
+    if top is None or not (rows := list(tables.rows(path, text, *top, MOST_ROUTERS, "sites"))):
+        raise InputError(f"{path}: holds no site; {_MEND}, and add a row for each")
+    header = _header(path, rows.pop(0)) if titled else _layout(path, rows[0])
+    if rows and tables.key(rows[-1][1][0]) in ("total", "totals", "grandtotal", "sum"):
+        log.warning("%s: line %d: is left out as a row of totals", path, rows.pop()[0])
+    if not rows:
+        raise InputError(f"{path}: line {top[0]}: is a header with no site below it; add a row for each")
+    table = [(row[0], tables.named(path, header, row)) for row in rows]
+    if doubtful := [line for line, cells in table if cells.get("height", "").strip("0.,")]:
+        message = (
+            "%s: line %d: heights are left out, having no unit; head their column altitude_m or altitude_km"
+        )
+        log.warning(message, path, doubtful[0])
+    numbers = (cells.get(name, "") for _, cells in table for name in ("lat_deg", "lon_deg", *_RANGES))
+    marks, sites = tables.decimal_marks(numbers, top[1]), []
+    for line, cells in table:
+        with blame(f"{path}: line {line}"):
+            sites.append((line, _site(cells, marks)))
+    return sites
+
+
+def _column(cell: str) -> str:
+    return _SPELLINGS.get(name := tables.key(cell), name)
+
+
+def _is_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and not {"lat_deg", "lon_deg"}.isdisjoint(map(_column, cells))
+
+
+def _header(path: Path, row: tables.Row) -> list[str]:
+    names = [_column(cell) for cell in row[1]]
+    label = next((name for name in ("name", *_OTHER_NAMES) if name in names), "name")
+    header = tables.columns(
+        path, row, lambda cell: "name" if _column(cell) == label else _column(cell), _KNOWN
+    )
+    if lacking := [name for name in _KNOWN[:3] if name not in header]:
+        raise InputError(f'{path}: line {row[0]}: has no column "{lacking[0]}"; {_MEND}')
+    return header
+
+
+def _layout(path: Path, row: tables.Row) -> list[str]:
+    """A name, a latitude and a longitude; or Hypatia's, with a number before those and metres after them."""
+    line, cells = row
+    is_angle = [bool(_ANGLE.fullmatch(_tidy(cell))) for cell in cells[:4]]
+    if is_angle[1:3] == [True, True] and not (is_angle[0] and is_angle[3:] == [True]):
+        names = ["name", "lat_deg", "lon_deg", "height"]
+    elif cells[0].isdecimal() and is_angle[1:] == [False, True, True]:
+        names = ["id", "name", "lat_deg", "lon_deg", "altitude_m"]
+    else:
+        raise InputError(
+            f"{path}: line {line}: is neither a header nor a name, a latitude and a longitude; {_MEND}"
+        )
+    filled = max(index for index, cell in enumerate(cells) if cell) + 1
+    return names[:filled] + [""] * (len(cells) - min(filled, len(names)))
+
+
+def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
+    site: dict[str, object] = {"name": tables.name_in(cells["name"])}
+    for name, sides, most in (("lat_deg", "NS", 90), ("lon_deg", "EW", 360)):
+        with blame(name):
+            site[name] = _degrees(cells[name], sides, most)
+    for name, span in _RANGES.items():
+        if cells.get(name):
+            with blame(name):
+                value = tables.number(cells[name], marks, *span)
+            site |= {"altitude_km": value / 1000} if name == "altitude_m" else {name: value}
+    return site | ({"body": cells["body"]} if cells.get("body") else {})
+
+
+def _tidy(cell: str) -> str:
+    """No angle has thousands, so a comma is a decimal one."""
+    return cell.upper().replace(",", ".").replace("\u2212", "-")
+
+
+def _degrees(cell: str, sides: str, most: float) -> float:
+    match = _ANGLE.fullmatch(_tidy(cell))
+    if not match or match[5] not in sides or (match[1] and match[5]):
+        return tables.number(_tidy(cell) if match is None and "E" in _tidy(cell) else cell, ".", -most, most)
+    degrees = float(match[2]) + float(match[3] or 0) / 60 + float(match[4] or 0) / 3600
+    if degrees > most:
+        raise InputError(f'"{cell}" is over {most} degrees; check the order of the columns')
+    return -degrees if match[1] == "-" or match[5] == sides[1] else degrees
