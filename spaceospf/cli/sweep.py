@@ -1,6 +1,5 @@
 """`sweep`: many runs of `sim`."""
 
-import csv
 import json
 import signal
 import sys
@@ -92,6 +91,8 @@ def _print_runs(
         for run, report, error in ended
     ]
     if style == "csv":
-        csv.writer(sys.stdout, lineterminator="\n").writerows([header, *rows])
+        from spaceospf.formats.tables import write_rows
+
+        write_rows(sys.stdout, [header, *rows])
     else:
         print_table(header, rows)

@@ -39,6 +39,7 @@ _ANGLE = re.compile(
     r"([-+]?)(\d{1,3}(?:\.\d*)?) ?[°º]? ?"
     r"(?:([0-5]?\d(?:\.\d*)?)['\u2032] ?(?:([0-5]?\d(?:\.\d*)?)[\"\u2033])?)? ?([NSEW]?)"
 )
+_FLOAT = re.compile(r"[-+]?\d*\.\d+|[-+]?\d(?:\.\d*)?E[-+]?\d+")
 _MEND = "begin with the line name,lat_deg,lon_deg"
 
 
@@ -46,7 +47,7 @@ def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
     """The line of each site, and what it says under the keys of a [[site]]."""
     text = read_text(path)
     titled = tables.find_line(text, _is_header) or tables.find_line(text, _is_header, comments=True)
-    top = titled or tables.find_line(text, lambda cells: sum(bool(cell.strip()) for cell in cells) >= 3)
+    top = titled or tables.find_line(text, _is_row)
     if top is None or not (rows := list(tables.rows(path, text, *top, MOST_ROUTERS, "sites"))):
         raise InputError(f"{path}: holds no site; {_MEND}, and add a row for each")
     header = _header(path, rows.pop(0)) if titled else _layout(path, rows[0])
@@ -76,6 +77,11 @@ def _is_header(cells: list[str]) -> bool:
     return len(cells) > 1 and not {"lat_deg", "lon_deg"}.isdisjoint(map(_column, cells))
 
 
+def _is_row(cells: list[str]) -> bool:
+    """A title has too few cells. So may a row that goes on, within quotes, on the next line."""
+    return sum(bool(cell.strip()) for cell in cells) >= 3 or "".join(cells).count('"') % 2 == 1
+
+
 def _header(path: Path, row: tables.Row) -> list[str]:
     names = [_column(cell) for cell in row[1]]
     label = next((name for name in ("name", *_OTHER_NAMES) if name in names), "name")
@@ -90,10 +96,10 @@ def _header(path: Path, row: tables.Row) -> list[str]:
 def _layout(path: Path, row: tables.Row) -> list[str]:
     """A name, a latitude and a longitude; or Hypatia's, with a number before those and metres after them."""
     line, cells = row
-    is_angle = [bool(_ANGLE.fullmatch(_tidy(cell))) for cell in cells[:4]]
+    is_angle = [bool(_ANGLE.fullmatch(_tidy(cell)) or _FLOAT.fullmatch(_tidy(cell))) for cell in cells[:4]]
     if is_angle[1:3] == [True, True] and not (is_angle[0] and is_angle[3:] == [True]):
         names = ["name", "lat_deg", "lon_deg", "height"]
-    elif cells[0].isdecimal() and is_angle[1:] == [False, True, True]:
+    elif re.fullmatch(r"\d+(\.0)?", cells[0]) and is_angle[1:] == [False, True, True]:
         names = ["id", "name", "lat_deg", "lon_deg", "altitude_m"]
     else:
         raise InputError(
@@ -124,7 +130,7 @@ def _tidy(cell: str) -> str:
 def _degrees(cell: str, sides: str, most: float) -> float:
     match = _ANGLE.fullmatch(_tidy(cell))
     if not match or match[5] not in sides or (match[1] and match[5]):
-        return tables.number(_tidy(cell) if match is None and "E" in _tidy(cell) else cell, ".", -most, most)
+        return tables.number(_tidy(cell) if _FLOAT.fullmatch(_tidy(cell)) else cell, ".", -most, most)
     degrees = float(match[2]) + float(match[3] or 0) / 60 + float(match[4] or 0) / 3600
     if degrees > most:
         raise InputError(f'"{cell}" is over {most} degrees; check the order of the columns')

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 from spaceospf.formats.limits import MOST_VALUES, check_count
 from spaceospf.formats.text import lines
@@ -23,6 +24,7 @@ _TITLE_LINES = 50
 _WIDEST = 10_000
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _ACTIVE = re.compile(r"'*\s*[-=+@#]")
+_NUMBER = re.compile(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?")
 _DOUBTFUL = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"(-?[1-9]\d{0,2}([., '])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 
@@ -105,6 +107,14 @@ def named(path: Path, header: list[str], row: Row) -> dict[str, str]:
 def as_text(name: str) -> str:
     """With an apostrophe before it, where a spreadsheet would run it as a formula or we would skip it as a comment."""
     return f"'{name}" if _ACTIVE.match(name) else name
+
+
+def write_rows(file: TextIO, table: Iterable[Iterable[object]]) -> None:
+    """As CSV in which no cell is a formula. A negative number stays a number."""
+    csv.writer(file, lineterminator="\n").writerows(
+        [as_text(cell) if isinstance(cell, str) and not _NUMBER.fullmatch(cell) else cell for cell in row]
+        for row in table
+    )
 
 
 def name_in(cell: str) -> str:

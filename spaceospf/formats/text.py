@@ -59,6 +59,8 @@ def read_secret(path: Path) -> str:
     secret = text.rstrip("\x1a").strip()
     if not 0 < len(secret) <= 1024 or re.search("[\0\r\n]", secret):
         raise InputError(f"{path}: must hold the secret alone, on one line of up to 1,024 characters")
+    if not secret.isprintable():
+        log.warning("%s: the secret holds a no-break space or another unseen character, which counts", path)
     return secret
 
 

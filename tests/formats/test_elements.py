@@ -64,6 +64,8 @@ def test_of_several_epochs_the_nearest_is_kept(tmp_path):
     ("text", "message"),
     [
         (f"PROBE\n{FIRST}1\n{SECOND}\n", "line 2: TLE line 1 fails its checksum"),
+        (f"PROBE\n{FIRST}\n{SECOND}0\n", "line 3: TLE line 2 fails its checksum"),
+        (json.dumps(FIELDS | {"TIME_SYSTEM": "TAI"}), 'TIME_SYSTEM: "TAI" is not supported'),
         (f"PROBE\n{FIRST}\n", "line 2: TLE line 2 must start with 2"),
         (TLE + "CUT\n1 90002U 26001A\n", "line 5: TLE line 1 must start with 1 and have 69 columns"),
         (TLE.replace("86.4000", "8x.4000"), "not a number"),
@@ -80,7 +82,16 @@ def test_a_bad_file_is_refused_with_the_place_and_the_cause(tmp_path, text, mess
 
 @pytest.mark.parametrize(
     ("file", "count"),
-    [("iridium-NEXT.json", 80), ("glonass_32275.kvn", 1), ("glonass_32275.xml", 1), ("starlink.tle", 10238)],
+    [
+        ("iridium-NEXT.tle", 80),
+        ("tdrss.tle", 26),
+        ("decaying.tle", 67),
+        ("analyst.json", 589),
+        ("iridium-NEXT.json", 80),
+        ("glonass_32275.kvn", 1),
+        ("glonass_32275.xml", 1),
+        ("starlink.tle", 10238),
+    ],
 )
 def test_real_files_are_read_whole(file, count):
     assert len(read_elements(shared(f"orbits/{file}"))) == count
@@ -94,3 +105,24 @@ def test_a_real_omm_propagates_as_sgp4s_own_reader_has_it():
             assert ours.positions(np.array([ours.epoch + 6000]))[0] == pytest.approx(
                 record.sgp4_tsince(100)[1], abs=0.01
             )
+
+
+def test_a_six_digit_number_may_widen_a_tle_and_counts_in_its_checksum(tmp_path):
+    lines = [line.replace("90001", "290001", 1) for line in (FIRST, SECOND)]
+    text = "".join(f"{line}{sum(int(c) if c.isdigit() else c == '-' for c in line) % 10}\n" for line in lines)
+    assert read_elements(write(tmp_path, text)) == {"290001": read_elements(write(tmp_path, TLE))["PROBE"]}
+
+
+def test_a_title_above_nameless_objects_is_not_the_first_ones_name(tmp_path):
+    text = "My fleet\n" + "".join(f"{FIRST}\n{SECOND}\n".replace("90001", f"9000{n}") for n in "123")
+    assert list(read_elements(write(tmp_path, text))) == ["90001", "90002", "90003"]
+
+
+def test_kvn_messages_need_no_version_line_between_them(tmp_path):
+    text = FORMS["kvn"].decode()
+    assert list(
+        read_elements(write(tmp_path, text + text.replace("PROBE", "B [x]").replace("90001", "2")))
+    ) == [
+        "PROBE",
+        "B [x]",
+    ]

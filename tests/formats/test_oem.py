@@ -70,3 +70,13 @@ def test_a_segment_about_another_body_is_moved_to_the_first_ones(tmp_path):
 def test_a_bad_oem_is_refused_with_the_place_and_the_cause(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read_oem(write(tmp_path, SEGMENT.replace(old, new)))
+
+
+def test_xml_gives_the_states_of_kvn(tmp_path):
+    keys = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
+    lines = SEGMENT.splitlines()
+    meta = "".join("<{0}>{1}</{0}>".format(*line.split(" = ")) for line in lines[1:4])
+    rows = ("".join(f"<{k}>{v}</{k}>" for k, v in zip(keys, line.split(), strict=True)) for line in lines[6:])
+    data = "".join(f"<stateVector>{row}</stateVector>" for row in rows)
+    text = f"<oem><segment><metadata>{meta}</metadata><data>{data}</data></segment></oem>"
+    assert read_oem(write(tmp_path, text)) == read_oem(write(tmp_path, SEGMENT))

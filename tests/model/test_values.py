@@ -43,3 +43,25 @@ def test_volume_counts_only_bytes_that_make_every_later_hop():
     hops = (Contact("a", "b", 0, 60, 2, 8), Contact("b", "c", 0, 10, 1, 800))
     route = Route.along("c", hops, 0)
     assert (route.departures, route.arrival, route.volume) == ((0, 2), 3, 8)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2026-04-28 13:05 UTC",
+        "2026/04/28-13:05:00",
+        "2026-118T13:05:00Z",
+        "28 Apr 2026 13:05:00.000",
+        "April 28, 2026, 1:05 PM",
+        "28.04.2026 15:05 +02:00",
+        "4/28/2026 13:05",
+    ],
+)
+def test_a_date_is_read_in_any_spelling_that_leaves_no_doubt(text):
+    assert Instant.parse(text) == Instant.parse("2026-04-28T13:05:00Z")
+
+
+@pytest.mark.parametrize("text", ["04/05/2026", "4.5.2026", "28/04/26", "2026-366", "2026-04-28 13:05 EST"])
+def test_a_date_is_never_guessed(text):
+    with pytest.raises(InputError):
+        Instant.parse(text)

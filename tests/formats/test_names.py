@@ -1,0 +1,70 @@
+"""Names from users stay text."""
+
+import csv
+import io
+import json
+
+import pytest
+
+from spaceospf import InputError, load_plan
+from spaceospf.formats import export, tables
+from spaceospf.lab.network import hosts_file
+from spaceospf.lab.stock_configs import bird_config, ospf6d_config, stock_routers
+from spaceospf.node.config import load_config
+from spaceospf.scenario.load import load_scenario
+from spaceospf.scenario.scene import scene
+from spaceospf.web.document import render
+from tests.support import RING, plan_file, scenario, write
+
+NAMES = ["=1+1", "+x", "-x", "@x", "#x", "'=x", "'x", 'a,"b', "</script><b>", "$(x); y", "../x", "localhost"]
+
+
+@pytest.fixture
+def odd(tmp_path):
+    return plan_file(tmp_path, [("hub", name, 0, 60, 1) for name in NAMES])
+
+
+def test_csv_holds_no_formula_and_reads_back_the_same(tmp_path, odd):
+    text = export.as_csv(plan := load_plan(odd))
+    assert not any(cell.startswith(tuple("=+-@")) for row in csv.reader(text.splitlines()) for cell in row)
+    assert load_plan(write(tmp_path, text)).contacts == plan.contacts
+
+
+def test_a_table_of_results_holds_no_formula_and_keeps_its_negative_numbers():
+    tables.write_rows(text := io.StringIO(), [["=A1", "-1+A1", "-1.5", -2, None]])
+    assert text.getvalue() == "'=A1,'-1+A1,-1.5,-2,\n"
+
+
+def test_an_ion_plan_has_names_only_in_comments(odd):
+    commands = [line for line in export.as_ion(load_plan(odd)).splitlines() if not line.startswith("#")]
+    assert {word for line in commands for word in line.split()[2:] if not word.lstrip("+").isdigit()} == set()
+
+
+def test_a_page_has_no_markup_from_a_name(odd):
+    loaded = load_scenario(odd)
+    page = render(scene(loaded, (loaded.start, loaded.end)))
+    assert "</script><b>" not in page and "\\u003c/script>\\u003cb>" in page
+
+
+def test_the_labs_files_have_one_word_for_a_name_or_none(odd):
+    loaded = load_scenario(odd)
+    rows = [line.split() for line in hosts_file(loaded).splitlines()]
+    assert {len(row) for row in rows} == {2} and "#" not in hosts_file(loaded)
+    assert [address for address, name in rows if name == "localhost"] == ["127.0.0.1", "::1"]
+    configs = "".join(bird_config(each) + ospf6d_config(each) for each in stock_routers(loaded, "bird"))
+    assert configs and not any(name in configs for name in NAMES)
+
+
+@pytest.mark.parametrize("name", ["a\nb", "\x1b[2J", "a\u202eb"])
+def test_a_name_that_a_terminal_would_obey_is_refused_and_shown_escaped(tmp_path, name):
+    quoted = json.dumps(name)
+    for load in (
+        lambda: scenario(tmp_path, RING.replace('name = "quito"', f"name = {quoted}")),
+        lambda: scenario(tmp_path, RING.replace('to = "nairobi"', f"to = {quoted}")),
+        lambda: scenario(tmp_path, f"{quoted} = 1"),
+        lambda: load_config(write(tmp_path, f"router_id = 1\nname = {quoted}")),
+        lambda: load_plan(plan_file(tmp_path, [(name, "b", 0, 9, 1)])),
+    ):
+        with pytest.raises(InputError) as raised:
+            load()
+        assert str(raised.value).isprintable() and ascii(name)[1:-1] in str(raised.value)
