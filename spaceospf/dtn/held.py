@@ -40,18 +40,18 @@ class Held:
 
     @classmethod
     def of(cls, bundle: Bundle, known: Extensions, size: int, received: float, sender: str) -> "Held":
-        primary, subject = bundle.primary, Subject.of(bundle)
-        whole_id = str(Subject(*subject[:3]))
+        primary = bundle.primary
+        whole_id = str(Subject(primary.source, primary.created_ms, primary.sequence))
         if not primary.source.node and primary.total is None:
             # Anonymous bundles have no identity (RFC 9171 4.2.3), so only one that is the same is a repeat.
             digest = hashlib.blake2b(primary.encoded, digest_size=12)
             digest.update(bundle.payload.data)
             whole_id += f"/{digest.hexdigest()}"
-        is_frozen = any(
+        is_frozen = known.sealed and any(
             block.type == blocks.HOP_COUNT and block.number in known.sealed for block in bundle.extensions
         )
         return cls(
-            str(subject) if subject.extent else whole_id,
+            whole_id if primary.total is None else str(Subject.of(bundle)),
             whole_id,
             primary,
             size,

@@ -1,6 +1,7 @@
 """Bundles that start here: applications', status reports and custody signals (RFC 9171 5.1, 5.2)."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -47,17 +48,19 @@ class Origin:
         self._context, self._dispatch = context, dispatch
         # From a random start, so that IDs differ after a restart even if the clock has stepped back.
         self._sequence = context.random.randrange(1 << 24)
+        self._ends = lru_cache(256)(self._read_ends)
 
     def create(self, request: Request, payload: bytes, flags: int = 0) -> Bundle:
         """Raises `InputError`."""
-        destination, source, report_to = self._ends(request)
+        destination, source, report_to = self._ends(
+            request.to, request.source, request.report_to, bool(request.report)
+        )
         if not request.lifetime:
             raise InputError('lifetime: is zero; write a duration such as "2h"')
         if not source.node and (request.report or request.custody):
             raise InputError("source: an anonymous bundle can have no reports or custody; give a source")
-        flags |= sum({bp.REPORT_FLAGS[status] for status in request.report}) | bp.REPORT_TIME * bool(
-            request.report
-        )
+        for status in request.report:
+            flags |= bp.REPORT_FLAGS[status] | bp.REPORT_TIME
         flags |= bp.MUST_NOT_FRAGMENT * (not request.fragment or not source.node)
         self._sequence = (self._sequence + 1) % 2**31
         timestamp, crc_type = (bp.to_dtn_time(self._context.now), self._sequence), _CRC_TYPES[request.crc]
@@ -98,21 +101,23 @@ class Origin:
         )
         self._dispatch(self.create(request, record.encode(), bp.IS_ADMINISTRATIVE), not is_signal)
 
-    def _ends(self, request: Request) -> tuple[Eid, Eid, Eid]:
+    def _read_ends(
+        self, to: str, sender: str | None, reported_to: str | None, has_reports: bool
+    ) -> tuple[Eid, Eid, Eid]:
         context = self._context
         ends = []
-        for key, text in (("to", request.to), ("source", request.source), ("report_to", request.report_to)):
+        for key, text in (("to", to), ("source", sender), ("report_to", reported_to)):
             with blame(key):
                 end = Eid.of_node(context.node) if text is None else Eid.parse(text)
             is_renamed = end.node == LOCAL_NODE and context.node[0].isdigit()
             ends.append(end._replace(node=str(context.node)) if is_renamed else end)
         destination, source, report_to = ends
         if not destination.node:
-            raise InputError(f'to: "{request.to}" is the null endpoint, which has no members; name another')
+            raise InputError(f'to: "{to}" is the null endpoint, which has no members; name another')
         if source.node and not context.is_ours(source.node):
             raise InputError(
                 f'source: "{source}" is not of this node, {Eid.of_node(context.node)}; write one that is'
             )
         if LOCAL_NODE in (source.node, report_to.node):
             raise InputError("source: this node has no number for `ipn:!` to stand for; write a dtn endpoint")
-        return destination, source, report_to if request.report_to else source if request.report else NULL
+        return destination, source, report_to if reported_to else source if has_reports else NULL

@@ -1,5 +1,6 @@
 import contextlib
 import json
+from unittest.mock import patch
 
 import cbor2
 import pytest
@@ -9,9 +10,9 @@ from pyd3tn import bundle7
 from pyd3tn import sdnv as their_sdnv
 
 from spaceospf.dtn.inspect import describe
-from spaceospf.dtn.wire import ltp, sdnv, tcpcl
+from spaceospf.dtn.wire import cbor, ltp, sdnv, tcpcl
 from spaceospf.dtn.wire.admin import StatusReport, Subject, decode_record
-from spaceospf.dtn.wire.bundle import Bundle, split
+from spaceospf.dtn.wire.bundle import Block, Bundle, Primary, split
 from spaceospf.dtn.wire.eid import NULL, Eid
 from spaceospf.model.errors import InputError, Malformed
 from spaceospf.model.extents import Extents
@@ -212,3 +213,41 @@ def test_extents_behave_as_a_set_of_offsets(added, asked):
     assert offsets(extents.within(*asked)) == sorted(wanted & truth)
     assert offsets(extents.missing(*asked)) == sorted(wanted - truth)
     assert extents.covers(*asked) == (wanted <= truth)
+
+
+NUMBERS = st.sampled_from([0, 1, 23, 24, 255, 256, 65535, 65536, 2**32 - 1, 2**32, 2**64 - 1])
+
+
+@given(st.recursive(NUMBERS | st.integers() | st.booleans() | st.text() | st.binary(), st.lists))
+def test_our_writer_gives_what_cbor2_does(value):
+    assert cbor.write(value) == cbor2.dumps(value)
+
+
+@given(NUMBERS, NUMBERS, st.sampled_from([0, 23, 24, 300, 5000]), st.integers(0, 2))
+def test_blocks_are_written_as_the_rfc_has_them(number, other, size, crc_type):
+    primary = Primary.of(4, crc_type, (Eid("2", number), Eid("9", 1), NULL), (number, other), other)
+    ours = Bundle(primary, (), Block.of(1, 1, 0, crc_type, b"x" * size)).encode()
+    keys = {"created": number, "sequence": other, "lifetime": other, "crc_type": crc_type}
+    assert ours == forge(ipn(2, number), b"x" * size, flags=4, **keys)
+
+
+@pytest.mark.parametrize("crc_type", range(3))
+@pytest.mark.parametrize("size", [0, 30, 300])
+def test_the_fast_decoder_agrees_with_the_general_one_whatever_byte_is_changed(crc_type, size):
+    def decoded(data):
+        try:
+            return Bundle.decode(data)
+        except Malformed as error:
+            return str(error)
+
+    sound = forge(ipn(2, 300), bytes(size), block(10, 2, [9, 1], crc_type=crc_type), crc_type=crc_type)
+    cases = [sound[:end] for end in range(len(sound) + 1)] + [
+        sound[:index] + bytes([sound[index] ^ bits]) + sound[index + 1 :]
+        for index in range(len(sound))
+        for bits in (1, 2, 3, 6, 0x20, 0x80)
+    ]
+    with patch.multiple(
+        "spaceospf.dtn.wire.bundle", _usual_primary=lambda _: None, _usual_block=lambda *_: None
+    ):
+        expected = list(map(decoded, cases))
+    assert list(map(decoded, cases)) == expected and isinstance(expected[len(sound)], Bundle)

@@ -41,7 +41,8 @@ class Subject(NamedTuple):
     extent: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return "/".join(map(str, (self.source, self.created_ms, self.sequence, *self.extent)))
+        whole = f"{self.source!s}/{self.created_ms}/{self.sequence}"
+        return "/".join((whole, *map(str, self.extent))) if self.extent else whole
 
     @classmethod
     def of(cls, bundle: Bundle) -> "Subject":

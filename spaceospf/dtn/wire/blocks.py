@@ -2,13 +2,20 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import count
 from typing import Any, Literal, NamedTuple, get_args
 
-import cbor2
-
 from spaceospf.dtn.wire import cbor
-from spaceospf.dtn.wire.bundle import DISCARD_IF_UNKNOWN, DTN_EPOCH, REPLICATE, Block, Bundle, from_dtn_time
+from spaceospf.dtn.wire.bundle import (
+    DISCARD_IF_UNKNOWN,
+    DTN_EPOCH,
+    REPLICATE,
+    SMALL_BYTES,
+    Block,
+    Bundle,
+    from_dtn_time,
+)
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.errors import Malformed
 
@@ -83,9 +90,15 @@ class Extensions:
 
     @classmethod
     def of(cls, bundle: Bundle) -> "Extensions":
-        encrypted = _targets(bundle, CONFIDENTIALITY, frozenset())
-        found, seen = cls(sealed=encrypted | _targets(bundle, INTEGRITY, encrypted)), set()
-        for block in bundle.extensions:
+        """Bundles with the same blocks may share the result, so it must not be changed."""
+        blocks = bundle.extensions
+        return _remembered(blocks) if _are_small(blocks) else cls._of(blocks)
+
+    @classmethod
+    def _of(cls, blocks: tuple[Block, ...]) -> "Extensions":
+        encrypted = _targets(blocks, CONFIDENTIALITY, frozenset())
+        found, seen = cls(sealed=encrypted | _targets(blocks, INTEGRITY, encrypted)), set()
+        for block in blocks:
             if block.type in seen and block.type in (PREVIOUS_NODE, AGE, HOP_COUNT):
                 raise Malformed(f"it has two {NAMES[block.type]} blocks")
             is_first = block.type not in seen
@@ -118,35 +131,62 @@ class Extensions:
             raise Malformed("its data does not decode")
 
 
+_remembered = lru_cache(256)(Extensions._of)
+
+
+def _are_small(blocks: tuple[Block, ...]) -> bool:
+    return sum([len(block.encoded) for block in blocks]) <= 4 * SMALL_BYTES
+
+
 def rewrite(bundle: Bundle, known: Extensions, values: dict[int, object]) -> Bundle:
     """The bundle with new `values` for those types of block, and without the unknown ones that ask to be discarded.
 
     A value of None removes the block. One that BPSec protects stays as it is.
     """
+    encoded = tuple([(kind, None if value is None else cbor.write(value)) for kind, value in values.items()])
+    is_usual = not (known.unknown or values.get(AGE) or values.get(ITINERARY)) and _are_small(
+        bundle.extensions
+    )
+    discarded = frozenset([block.number for block in known.unknown if block.flags & DISCARD_IF_UNKNOWN])
+    blocks = (_rewritten_before if is_usual else _rewritten)(
+        bundle.extensions, encoded, known.sealed, discarded, bundle.primary.crc_type
+    )
+    return Bundle(bundle.primary, blocks, bundle.payload)
+
+
+def _rewritten(
+    old: tuple[Block, ...],
+    values: tuple[tuple[int, bytes | None], ...],
+    sealed: frozenset[int],
+    discarded: frozenset[int],
+    crc_type: int,
+) -> tuple[Block, ...]:
     blocks, pending = [], dict(values)
-    discarded = {block.number for block in known.unknown if block.flags & DISCARD_IF_UNKNOWN}
-    for block in bundle.extensions:
-        if block.number in known.sealed:
+    kinds = set(pending)
+    for block in old:
+        if block.number in sealed:
             pending.pop(block.type, None)
             blocks.append(block)
-        elif block.type in values:
-            if (value := pending.pop(block.type, None)) is not None:
-                blocks.append(block.holding(cbor2.dumps(value)))
+        elif block.type in kinds:
+            if (data := pending.pop(block.type, None)) is not None:
+                blocks.append(block.holding(data))
         elif block.number not in discarded:
             blocks.append(block)
-    taken = known.sealed | {block.number for block in blocks}
+    taken = sealed | {block.number for block in blocks}
     numbers = (number for number in count(2) if number not in taken)
-    for kind, value in pending.items():
-        if value is not None:
-            flags = _FLAGS.get(kind, REPLICATE)
-            blocks.append(Block.of(kind, next(numbers), flags, bundle.primary.crc_type, cbor2.dumps(value)))
-    return Bundle(bundle.primary, tuple(blocks), bundle.payload)
+    for kind, data in pending.items():
+        if data is not None:
+            blocks.append(Block.of(kind, next(numbers), _FLAGS.get(kind, REPLICATE), crc_type, data))
+    return tuple(blocks)
 
 
-def _targets(bundle: Bundle, kind: int, encrypted: frozenset[int]) -> frozenset[int]:
+_rewritten_before = lru_cache(256)(_rewritten)
+
+
+def _targets(blocks: tuple[Block, ...], kind: int, encrypted: frozenset[int]) -> frozenset[int]:
     """The blocks that the security blocks of a kind name (RFC 9172 3.6)."""
     numbers: list[int] = []
-    for block in bundle.extensions:
+    for block in blocks:
         if block.type == kind and block.number not in encrypted:
             with suppress(Malformed):
                 targets, _ = cbor.read(block.data)

@@ -3,9 +3,11 @@
 A block keeps the bytes that it came as, so whatever is not changed on purpose leaves as it arrived.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import cbor2
@@ -32,6 +34,22 @@ _CRCS = {CRC_16: crc16.ibm_sdlc, CRC_32C: crc32.iscsi}
 _OPENING = 0x9F
 _LEAST_BYTES = 25
 """An anonymous bundle for no one, with no payload and no CRC."""
+
+# A stream of bundles repeats all but its timestamps and payloads. These find the parts that repeat in the usual
+# encodings, so that each is decoded once. Anything else is left to the general decoder.
+_NUMBER = rb"(?:[\x00-\x17]|\x18.|\x19..|\x1a.{4}|\x1b.{8})"
+_END = rb"(?:\x82\x02\x82%b%b|\x82\x01\x00)" % (_NUMBER, _NUMBER)
+_USUAL_PRIMARY = re.compile(
+    rb"\x9f\x89(\x07%b[\x01\x02]%b{3})\x82(%b)(%b)(%b)(\x42..|\x44.{4})" % (_NUMBER, _END, *[_NUMBER] * 3),
+    re.DOTALL,
+)
+_USUAL_BLOCK = re.compile(
+    rb"[\x85\x86]%b{3}([\x00-\x02])([\x40-\x57]|\x58.|\x59..|\x5a.{4})" % _NUMBER, re.DOTALL
+)
+_PAYLOAD_HEADS = {b"\x85\x01\x01\x00\x00", b"\x86\x01\x01\x00\x01", b"\x86\x01\x01\x00\x02"}
+_CRC_FIELDS = (b"", b"\x42" + bytes(2), b"\x44" + bytes(4))
+SMALL_BYTES = 64
+"""A block of up to this much is worth remembering."""
 
 
 def to_dtn_time(instant: float) -> int:
@@ -67,8 +85,9 @@ class Primary(NamedTuple):
         lifetime_ms: int,
     ) -> Self:
         """`ends` are the destination, the source and the report-to endpoint."""
-        fields = [VERSION, flags, crc_type, *(end.encode() for end in ends), timestamp, lifetime_ms]
-        return cls(flags, crc_type, *ends, *timestamp, lifetime_ms, 0, None, _seal(fields, crc_type))
+        times = (cbor.head(cbor.UNSIGNED, number) for number in (*timestamp, lifetime_ms))
+        encoded = _close([_primary_opening(flags, crc_type, ends), *times], crc_type)
+        return cls(flags, crc_type, *ends, *timestamp, lifetime_ms, 0, None, encoded)
 
     @classmethod
     def decode(cls, fields: Any, encoded: bytes) -> Self:
@@ -87,9 +106,8 @@ class Primary(NamedTuple):
     def of_fragment(self, offset: int, total: int) -> "Primary":
         flags, crc_type = self.flags | IS_FRAGMENT, self.crc_type or CRC_32C
         fields = [VERSION, flags, crc_type, *cbor2.loads(self.encoded)[3:8], offset, total]
-        return self._replace(
-            flags=flags, crc_type=crc_type, offset=offset, total=total, encoded=_seal(fields, crc_type)
-        )
+        encoded = _close([b"\x8b", *map(cbor.write, fields)], crc_type)
+        return self._replace(flags=flags, crc_type=crc_type, offset=offset, total=total, encoded=encoded)
 
 
 class Block(NamedTuple):
@@ -102,9 +120,8 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, kind: int, number: int, flags: int, crc_type: int, data: bytes) -> Self:
-        return cls(
-            kind, number, flags, crc_type, data, _seal([kind, number, flags, crc_type, data], crc_type)
-        )
+        parts = [_block_opening(kind, number, flags, crc_type), cbor.head(cbor.BYTES, len(data)), data]
+        return cls(kind, number, flags, crc_type, data, _close(parts, crc_type))
 
     @classmethod
     def decode(cls, fields: Any, encoded: bytes) -> Self:
@@ -130,10 +147,10 @@ class Bundle:
     def decode(cls, data: bytes) -> Self:
         if not data or data[0] != _OPENING:
             raise Malformed(f"it is {'of version 6' if data[:1] == bytes([6]) else 'not a bundle'}")
-        fields, encoded = cbor.read(data, 1)
-        primary, offset, blocks = Primary.decode(fields, encoded), 1 + len(encoded), list[Block]()
+        primary = _usual_primary(data) or Primary.decode(*cbor.read(data, 1))
+        offset, blocks = 1 + len(primary.encoded), list[Block]()
         while data[offset : offset + 1] != b"\xff":
-            blocks.append(Block.decode(*cbor.read(data, offset)))
+            blocks.append(_usual_block(data, offset) or Block.decode(*cbor.read(data, offset)))
             offset += len(blocks[-1].encoded)
             if len(blocks) > MOST_BLOCKS:
                 raise Malformed(f"it has over {MOST_BLOCKS} blocks")
@@ -190,12 +207,78 @@ def _end(data: bytes, start: int) -> int | None:
     return None
 
 
-def _seal(fields: list[Any], crc_type: int) -> bytes:
+def _usual_primary(data: bytes) -> Primary | None:
+    found = _USUAL_PRIMARY.match(data)
+    if not found:
+        return None
+    flags, crc_type, ends = _opening_fields(found[1])
+    if flags & IS_FRAGMENT or not _is_sound(encoded := data[1 : found.end()], crc_type, len(found[5])):
+        return None
+    created_ms, sequence, lifetime_ms = map(cbor.argument, found.group(2, 3, 4))
+    return Primary(flags, crc_type, *ends, created_ms, sequence, lifetime_ms, 0, None, encoded)
+
+
+@lru_cache(1024)
+def _opening_fields(encoded: bytes) -> tuple[int, int, tuple[Eid, Eid, Eid]]:
+    _, flags, crc_type, destination, source, report_to = cbor2.loads(b"\x86" + encoded)
+    return flags, crc_type, (Eid.decode(destination), Eid.decode(source), Eid.decode(report_to))
+
+
+def _usual_block(data: bytes, offset: int) -> Block | None:
+    found = _USUAL_BLOCK.match(data, offset)
+    if not found:
+        return None
+    crc_type, start = found[1][0], found.end()
+    field, end = len(_CRC_FIELDS[crc_type]), start + cbor.argument(found[2])
+    if end + field > len(data):
+        return None
+    if data[offset : found.end(1)] in _PAYLOAD_HEADS:
+        encoded = data[offset : end + field]
+        is_sound = not crc_type or (
+            data[end] == _CRC_FIELDS[crc_type][0] and _is_sound(encoded, crc_type, field)
+        )
+        return Block(PAYLOAD, 1, 0, crc_type, data[start:end], encoded) if is_sound else None
+    return _small_block(data[offset : end + field]) if end - offset <= SMALL_BYTES else None
+
+
+@lru_cache(1024)
+def _small_block(encoded: bytes) -> Block | None:
+    with suppress(Malformed):
+        return Block.decode(cbor.read_whole(encoded), encoded)
+    return None
+
+
+def _is_sound(encoded: bytes, crc_type: int, field: int) -> bool:
+    """Whether the CRC is right, in a last field of that many bytes."""
+    crc, width = _CRCS[crc_type], 2 * crc_type
+    return (
+        field == 1 + width
+        and crc(bytes(width), crc(memoryview(encoded)[:-width])).to_bytes(width) == encoded[-width:]
+    )
+
+
+@lru_cache(1024)
+def _primary_opening(flags: int, crc_type: int, ends: tuple[Eid, Eid, Eid]) -> bytes:
+    """All that comes before the creation time."""
+    fields = [VERSION, flags, crc_type, *(end.encode() for end in ends)]
+    return (b"\x89" if crc_type else b"\x88") + b"".join(map(cbor2.dumps, fields)) + b"\x82"
+
+
+@lru_cache(1024)
+def _block_opening(kind: int, number: int, flags: int, crc_type: int) -> bytes:
+    return (b"\x86" if crc_type else b"\x85") + b"".join(map(cbor.write, (kind, number, flags, crc_type)))
+
+
+def _close(parts: list[bytes], crc_type: int) -> bytes:
+    """A block, from the encodings of all that comes before its CRC."""
     if not crc_type:
-        return cbor2.dumps(fields)
-    width = 2 * crc_type
-    blank = cbor2.dumps([*fields, bytes(width)])
-    return b"".join((memoryview(blank)[:-width], _CRCS[crc_type](blank).to_bytes(width)))
+        return b"".join(parts)
+    crc, field = _CRCS[crc_type], _CRC_FIELDS[crc_type]
+    if len(parts[-1]) > 4096:
+        value = crc(field, crc(parts[-1], crc(b"".join(parts[:-1]))))
+    else:
+        value = crc(b"".join([*parts, field]))
+    return b"".join([*parts, field[:1], value.to_bytes(2 * crc_type)])
 
 
 def _check(rest: list[Any], others: int, crc_type: int, encoded: bytes, name: str) -> list[Any]:

@@ -11,7 +11,7 @@ import cbor2
 from spaceospf.model.errors import Malformed
 
 BREAK = 0xFF
-_BYTES, _TEXT, _ARRAY, _MAP, _TAG = 2, 3, 4, 5, 6
+UNSIGNED, BYTES, _TEXT, _ARRAY, _MAP, _TAG = 0, 2, 3, 4, 5, 6
 _INDEFINITE = 31
 _MOST_ITEMS = 1024
 _DEEPEST = 8
@@ -37,7 +37,7 @@ def item_end(data: bytes, offset: int = 0) -> int:
                     value = -1
                 elif value >= 24:
                     raise Malformed("it is not CBOR")
-                if major in (_BYTES, _TEXT):
+                if major in (BYTES, _TEXT):
                     offset += value
                 elif major == _ARRAY:
                     outer.append(left)
@@ -69,6 +69,28 @@ def read_whole(data: bytes) -> Any:
     if len(encoded) != len(data):
         raise Malformed("bytes follow its end")
     return value
+
+
+def head(major: int, value: int) -> bytes:
+    """The shortest, as cbor2 writes it."""
+    if value < 24:
+        return (major << 5 | value).to_bytes()
+    order = 0 if value < 1 << 8 else 1 if value < 1 << 16 else 2 if value < 1 << 32 else 3
+    return ((major << 5 | 24 + order) << (8 << order) | value).to_bytes(1 + (1 << order))
+
+
+def argument(encoded: bytes) -> int:
+    """The number in a head."""
+    return int.from_bytes(encoded[1:]) if len(encoded) > 1 else encoded[0] & 31
+
+
+def write(value: object) -> bytes:
+    """As `cbor2.dumps`, but faster for a few numbers."""
+    if type(value) is int and 0 <= value < 1 << 64:
+        return head(UNSIGNED, value)
+    if type(value) is list:
+        return head(_ARRAY, len(value)) + b"".join(map(write, value))
+    return cbor2.dumps(value)
 
 
 def unsigned(*values: object) -> bool:

@@ -3,10 +3,11 @@
 import re
 from typing import NamedTuple, Self
 
-from spaceospf.dtn.wire.cbor import unsigned
+from spaceospf.dtn.wire.cbor import read_whole, unsigned, write
 from spaceospf.model.errors import InputError, Malformed
 
 _DTN, _IPN = 1, 2
+_FOREIGN, _LONGEST_FOREIGN_BYTES = "scheme-", 1024
 _DTN_PATH = re.compile(r"//([!-.0-~]{1,255})/([!-~]{0,1024})")
 _IPN_PATH = re.compile(r"(?:(!)|(?:([0-9]{1,10})\.)?([0-9]{1,20}))\.([0-9]{1,20})")
 
@@ -17,7 +18,7 @@ LOCAL_NODE = str(2**32 - 1)
 class Eid(NamedTuple):
     """`node` is "5", or "977000.5" with an allocator, or "dtn://gale/", or empty for the null endpoint.
 
-    `service` is a number for ipn, and the demux for dtn.
+    `service` is a number for ipn, the demux for dtn, and for any other scheme its part's CBOR in hex.
     """
 
     node: str
@@ -57,7 +58,9 @@ class Eid(NamedTuple):
                 if type(path) is list and len(path) == 3 and unsigned(*path) and max(path[:2]) < 2**32:
                     return _ipn(path[0] << 32 | path[1], path[2])
             elif scheme != _DTN:
-                return cls(f"scheme-{scheme}:", ascii(path)[:1024])
+                if len(encoded := write(path)) > _LONGEST_FOREIGN_BYTES:
+                    raise Malformed(f"an endpoint ID is longer than {_LONGEST_FOREIGN_BYTES} bytes")
+                return cls(f"{_FOREIGN}{scheme}:", encoded.hex())
             elif type(path) is str and _DTN_PATH.fullmatch(path):
                 return _dtn(path)
             elif unsigned(path) and not path:
@@ -67,6 +70,8 @@ class Eid(NamedTuple):
     def encode(self) -> list[object]:
         if isinstance(self.service, int):
             return [_IPN, [*map(int, self.node.split(".")), self.service]]
+        if self.node.startswith(_FOREIGN) and self.service:
+            return [int(self.node[len(_FOREIGN) : -1]), read_whole(bytes.fromhex(self.service))]
         return [_DTN, str(self)[4:] if self.node.startswith("dtn:") else 0]
 
     @property

@@ -154,13 +154,13 @@ def encode_v3(message: Message) -> bytes:
 
 
 def read_v4(cursor: Cursor) -> Message:
-    kind, fixed = cursor.fixed(1), cursor.fixed
+    kind, fixed = cursor.take(1)[0], cursor.fixed
     if kind == SEGMENT:
-        flags, transfer = fixed(1), fixed(8)
+        flags, transfer = struct.unpack("!BQ", cursor.take(9))
         total, is_understood = _item(cursor, _TRANSFER_LENGTH) if flags & START else (b"", True)
         return Segment(flags, transfer, fixed(8), int.from_bytes(total) if total else None, is_understood)
     if kind == ACK:
-        return Ack(fixed(1), fixed(8), fixed(8))
+        return Ack(*struct.unpack("!BQQ", cursor.take(17)))
     if kind == REFUSE:
         return Refuse(fixed(1), fixed(8))
     if kind == KEEPALIVE:
@@ -219,7 +219,9 @@ def _items(kind: int, value: bytes) -> bytes:
 
 def _item(cursor: Cursor, wanted: int) -> tuple[bytes, bool]:
     """From a list of extension items, the one that we know, and whether the others can all be skipped."""
-    items = list(_each_item(_field(cursor, cursor.fixed(4))))
+    if not (length := cursor.fixed(4)):
+        return b"", True
+    items = list(_each_item(_field(cursor, length)))
     value = next((value for _, kind, value in items if kind == wanted), b"")
     return value, not any(flags & _CRITICAL and kind != wanted for flags, kind, _ in items)
 
