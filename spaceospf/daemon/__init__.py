@@ -14,6 +14,7 @@ route_watch.py what others do to them
 control.py     the control socket's server
 client.py      its blocking client, which imports next to nothing
 connection.py  what its asyncio clients share
+outbox.py      what both ends of that socket write through
 
 For bundles:
 

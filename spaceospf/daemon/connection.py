@@ -9,6 +9,7 @@ from typing import Any, Self
 import msgpack
 
 from spaceospf.daemon.client import no_daemon, result_of
+from spaceospf.daemon.outbox import Outbox
 from spaceospf.model.errors import Unavailable
 
 
@@ -23,11 +24,13 @@ class Connection:
             reader, self._writer = await asyncio.open_unix_connection(self._path, limit=1 << 20)
         except OSError as error:
             raise no_daemon(self._path, error) from None
+        self._outbox = Outbox(self._writer)
         self._listener = asyncio.create_task(self._listen(reader))
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self._listener.cancel()
+        self._outbox.flush()
         self._writer.close()
         with contextlib.suppress(OSError):
             await self._writer.wait_closed()
@@ -55,8 +58,7 @@ class Connection:
             del self._answers[number]
 
     def _post(self, **request: object) -> None:
-        if not self._writer.is_closing():
-            self._writer.write(msgpack.packb(request))
+        self._outbox.put(request)
 
     def _give_back(self, answer: dict[str, Any]) -> None:
         """Called with an answer that nobody waits for any more."""

@@ -13,17 +13,20 @@ from typing import Any
 
 import msgpack
 
+from spaceospf.daemon.outbox import Outbox
 from spaceospf.model.errors import InputError, Unavailable
 
 LARGEST_REQUEST_BYTES = 1 << 16
 MOST_AT_ONCE = 4096
+
+_REQUESTS_A_TURN = 64
 
 
 class Caller:
     """One connection. `on_close` is run, in order, when it ends."""
 
     def __init__(self, writer: asyncio.StreamWriter, handle: "Handler") -> None:
-        self._writer, self._handle = writer, handle
+        self._writer, self._outbox, self._handle = writer, Outbox(writer), handle
         self.on_close: list[Callable[[], None]] = []
         self._tasks: dict[asyncio.Task[None], int] = {}
 
@@ -36,10 +39,12 @@ class Caller:
                 unpacker.feed(data)
                 requests = list(unpacker)
             except (ValueError, TypeError, msgpack.UnpackException):
-                self._write({"error": f"a request is msgpack, of {largest} bytes at most"})
+                self._outbox.put({"error": f"a request is msgpack, of {largest} bytes at most"})
                 return
-            for request in requests:
+            for number, request in enumerate(requests, 1):
                 await self._begin(request)
+                if not number % _REQUESTS_A_TURN:
+                    await asyncio.sleep(0)
             await self._writer.drain()
 
     def close(self) -> None:
@@ -48,6 +53,7 @@ class Caller:
         self.on_close.clear()
         for task in self._tasks:
             task.cancel()
+        self._outbox.flush()
         self._writer.close()
 
     async def _begin(self, request: object) -> None:
@@ -72,11 +78,9 @@ class Caller:
             answer["error"] = str(error)
         except Unavailable as error:
             answer |= {"error": str(error), "unavailable": True}
-        self._write(answer)
-
-    def _write(self, answer: dict[str, object]) -> None:
-        if not self._writer.is_closing():
-            self._writer.write(msgpack.packb(answer))
+        self._outbox.put(answer)
+        if "id" not in answer:
+            self._outbox.flush()
 
 
 Handler = Callable[[dict[str, Any], Caller], Awaitable[object]]

@@ -9,9 +9,10 @@ import contextlib
 import os
 import resource
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import msgpack
@@ -34,7 +35,9 @@ _SCHEMA = f"""
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
 """
-_PAGE_BYTES = 4096
+_SMALL_PAGE_BYTES, _LARGE_PAGE_BYTES = 4096, 16384
+_MOST_VALUES = 996
+"""In one statement. SQLite before 3.32 takes 999."""
 _MOST_BALLAST_BYTES = 8 << 20
 _INLINE_BYTES = 1 << 20
 _PRUNE_S = 60.0
@@ -138,19 +141,32 @@ class SqliteStore:
                 raise Unavailable(
                     f"state_dir: {self._path} has format {version}, and we know {FORMAT_VERSION}; {mend}"
                 )
+            # Each page is a system call, so large ones are faster. Small ones waste less of a small disk.
+            is_roomy = self._reserve == _MOST_BALLAST_BYTES
+            if not tables:
+                writer.execute(f"PRAGMA page_size = {_LARGE_PAGE_BYTES if is_roomy else _SMALL_PAGE_BYTES}")
+                writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
+            self._page_bytes = self._ask("PRAGMA page_size")
+            # SQLite does not fail where it cannot keep a log. It names the mode that it stays in.
+            if writer.execute("PRAGMA journal_mode = WAL").fetchall() != [("wal",)]:
+                raise Unavailable(
+                    f"state_dir: SQLite cannot keep a log beside {self._path}; use a local disk"
+                )
             # Some builds overwrite what is deleted, which would need as much log as there are bundles.
             writer.executescript(
                 f"""
                 PRAGMA secure_delete = OFF;
-                PRAGMA page_size = {_PAGE_BYTES}; {"" if tables else "PRAGMA auto_vacuum = INCREMENTAL;"}
-                PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-                PRAGMA wal_autocheckpoint = {max(1, self._reserve // 2 // _PAGE_BYTES)};
+                PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+                PRAGMA cache_size = -{self._reserve // 1024};
+                PRAGMA wal_autocheckpoint = {max(1, self._reserve // 2 // self._page_bytes)};
                 PRAGMA journal_size_limit = {self._reserve};
                 {"" if tables else _SCHEMA}
                 """
             )
+            if not tables:
+                _sync_names(self._path)
             # Reading must not wait for a commit, so it has a connection of its own.
-            self._reader = sqlite3.connect(self._path, isolation_level=None)
+            self._reader = sqlite3.connect(self._path, isolation_level=None, timeout=1)
             self._reader.execute("PRAGMA cache_size = 64")
             undo.pop_all()
 
@@ -165,7 +181,7 @@ class SqliteStore:
         with contextlib.suppress(sqlite3.Error):
             self._ask("PRAGMA wal_checkpoint(TRUNCATE)")
             for _ in range(
-                min(self._ask("PRAGMA freelist_count"), 2 * self._reserve // _PAGE_BYTES + 16) // 16
+                min(self._ask("PRAGMA freelist_count"), 2 * self._reserve // self._page_bytes + 16) // 16
             ):
                 self._writer.executescript("PRAGMA incremental_vacuum(16); PRAGMA wal_checkpoint(TRUNCATE);")
 
@@ -187,9 +203,9 @@ class SqliteStore:
         """For the batch in the log, and for the file to take in all of the log, with free pages used first."""
         self._has_ballast = self._has_ballast or self._lay_ballast()
         try:
-            needed = batch.size * 1.02 + len(batch.puts) * _PAGE_BYTES / 2
-            growth = max(0.0, needed - self._ask("PRAGMA freelist_count") * _PAGE_BYTES)
-            size = self._ask("PRAGMA page_count") * _PAGE_BYTES + growth
+            needed = batch.size * 1.02 + len(batch.puts) * self._page_bytes / 2
+            growth = max(0.0, needed - self._ask("PRAGMA freelist_count") * self._page_bytes)
+            size = self._ask("PRAGMA page_count") * self._page_bytes + growth
             log_growth = max(0.0, needed + self._reserve / 2 - os.stat(f"{self._path}-wal").st_size)
             has_disk = size - self._path.stat().st_size + log_growth <= _free_bytes(self._path)
         except (OSError, sqlite3.Error):
@@ -199,38 +215,50 @@ class SqliteStore:
     async def _commit(self, batch: Batch) -> str:
         """Returns the error, if any.
 
-        A thread would wait for the interpreter's lock after each row, so it gets only what is slow.
+        A thread would wait for the interpreter's lock after each statement, so it gets only what is slow.
         """
         loop = asyncio.get_running_loop()
         try:
-            if batch.size > _INLINE_BYTES:
-                await loop.run_in_executor(self._thread, self._stage, batch)
-            else:
+            is_small = batch.size + batch.freed <= _INLINE_BYTES
+            if is_small:
                 self._stage(batch)
-            await loop.run_in_executor(self._thread, self._writer.commit)
+            await loop.run_in_executor(self._thread, self._finish, None if is_small else batch)
         except (sqlite3.Error, MemoryError) as error:
             with contextlib.suppress(sqlite3.Error):
                 self._writer.rollback()
             return str(error) or "out of memory"
         return ""
 
+    def _finish(self, unstaged: Batch | None) -> None:
+        if unstaged is not None:
+            self._stage(unstaged)
+        self._writer.commit()
+
     def _stage(self, batch: Batch) -> None:
         writer, deletes = self._writer, [(number,) for number in batch.deletes]
         writer.execute("BEGIN IMMEDIATE")
         forwarded = [(number, msgpack.packb(extents)) for number, extents in batch.forwarded.items()]
         for statement, rows in (
-            ("INSERT OR REPLACE INTO forwarded VALUES (?, ?)", forwarded),
-            ("DELETE FROM forwarded WHERE number = ?", deletes),
-            ("DELETE FROM bundles WHERE number = ?", deletes),
-            ("INSERT INTO bundles VALUES (?, ?, ?, ?)", batch.puts),
-            ("INSERT OR REPLACE INTO delivered VALUES (?, ?)", list(batch.delivered.items())),
+            ("INSERT OR REPLACE INTO forwarded VALUES {}", forwarded),
+            ("DELETE FROM forwarded WHERE number IN ({})", deletes),
+            ("DELETE FROM bundles WHERE number IN ({})", deletes),
+            ("INSERT INTO bundles VALUES {}", batch.puts),
+            ("INSERT OR REPLACE INTO delivered VALUES {}", list(batch.delivered.items())),
         ):
             if rows:
-                writer.executemany(statement, rows)
+                self._execute(statement, rows)
         if abs(batch.now - self._pruned) > _PRUNE_S:
             some = "SELECT id FROM delivered WHERE until < ? LIMIT 1000"
             if writer.execute(f"DELETE FROM delivered WHERE id IN ({some})", (batch.now,)).rowcount < 1000:
                 self._pruned = batch.now
+
+    def _execute(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+        """For many rows at once, since `executemany` takes the interpreter's lock again for each."""
+        width = len(rows[0])
+        marks, most = f"({','.join('?' * width)})", _MOST_VALUES // width
+        for start in range(0, len(rows), most):
+            some = rows[start : start + most]
+            self._writer.execute(statement.format(",".join([marks] * len(some))), [*chain(*some)])
 
 
 def _extents(packed: bytes | None) -> list[Extent]:
@@ -238,6 +266,17 @@ def _extents(packed: bytes | None) -> list[Extent]:
     with contextlib.suppress(TypeError, ValueError):
         return [(int(start), int(end)) for start, end in msgpack.unpackb(packed)] if packed else []
     return []
+
+
+def _sync_names(path: Path) -> None:
+    """SQLite syncs the folder that holds its files, but a folder that is new can itself be lost with the power."""
+    for folder in path.resolve().parents:
+        with contextlib.suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
 
 def _free_bytes(path: Path) -> int:

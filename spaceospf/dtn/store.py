@@ -21,7 +21,7 @@ class Batch:
     """Changes that are to reach the disk together.
 
     `forwarded` holds the parts of a record's payload that have gone on. `delivered` holds the IDs of bundles that
-    an application has confirmed, each with the time at which it may be forgotten.
+    an application has confirmed, each with the time at which it may be forgotten. `freed` is the bytes of `deletes`.
     """
 
     now: float = 0.0
@@ -29,6 +29,7 @@ class Batch:
     deletes: list[int] = field(default_factory=list)
     forwarded: dict[int, list[Extent]] = field(default_factory=dict)
     delivered: dict[str, float] = field(default_factory=dict)
+    freed: int = 0
 
     def __bool__(self) -> bool:
         return bool(self.puts or self.deletes or self.forwarded or self.delivered)
