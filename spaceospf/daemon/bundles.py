@@ -1,12 +1,16 @@
 """Joins a bundle agent to its store and its sockets."""
 
 import asyncio
+import gc
+import time
 
 from spaceospf.daemon.convergence import Call, Sockets
 from spaceospf.daemon.store import SqliteStore
 from spaceospf.dtn.agent import Agent
 
 _MOST_UNWRITTEN_BYTES = 32 << 20
+_MANY_BUNDLES = 2048
+_THAW_S = 86400.0
 
 
 class BundleShell:
@@ -16,6 +20,7 @@ class BundleShell:
         self._has_work = asyncio.Event()
         self._is_reading = True
         self._is_closing = False
+        self._frozen_at, self._thawed = 0, time.monotonic()
 
     def serve(self) -> None:
         agent = self._agent
@@ -27,6 +32,20 @@ class BundleShell:
         if self._is_reading != (agent.depot.unwritten_bytes < _MOST_UNWRITTEN_BYTES):
             self._is_reading = not self._is_reading
             self.sockets.set_reading(self._is_reading)
+        if agent.depot.count >= _MANY_BUNDLES and agent.depot.admitted >= self._frozen_at + _MANY_BUNDLES:
+            self._freeze()
+
+    def _freeze(self) -> None:
+        """Python's collector would stop the loop to go through a whole backlog, so it is shown only what is new.
+
+        What is frozen is still freed, unless it dies in a cycle. A daily thaw finds those.
+        """
+        if time.monotonic() >= self._thawed + _THAW_S:
+            self._thawed = time.monotonic()
+            gc.unfreeze()
+        gc.collect()
+        gc.freeze()
+        self._frozen_at = self._agent.depot.admitted
 
     async def write(self) -> None:
         """One batch at a time, until `finish`. Whatever comes during a commit shares the next."""

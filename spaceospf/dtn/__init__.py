@@ -11,7 +11,10 @@ depot.py       the quota, group commit and expiry
 delivery.py    reassembly, and the hand-over to applications
 plan.py        flooded, static, discovered and predicted contacts, as one plan
 router.py      the choice of a neighbour: CGR, with its exclusions
-forwarder.py   moves each bundle from routing to a queue, onto a link, and away or back
+forwarder.py   routes each bundle, and again when the plan changes
+yard.py        where each part of one is: in routing, in limbo, in a queue or on a link
+transmission.py puts it on the link, and acts on the outcome
+sweeps.py      long work, a slice at a time
 parcel.py      the part of a bundle that goes to one neighbour
 limbo.py       bundles with no route, and neighbours that refuse
 custody.py     bundles that await a custody signal

@@ -7,8 +7,10 @@ from typing import NamedTuple, Protocol
 
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.ledger import Ledger
+from spaceospf.dtn.sweeps import Sweeps
 from spaceospf.dtn.wire.eid import LOCAL_NODE
 from spaceospf.model.timers import Timers
+from spaceospf.routing.cgr import Meter
 
 
 class Place(NamedTuple):
@@ -66,10 +68,12 @@ class Context:
     random: random.Random
     orders: list[Order] = field(default_factory=list)
     ledger: Ledger = field(default_factory=Ledger)
+    meter: Meter = field(default_factory=Meter)
+    sweeps: Sweeps = field(init=False)
+    node: str = field(init=False)
 
-    @property
-    def node(self) -> str:
-        return self.config.node
+    def __post_init__(self) -> None:
+        self.sweeps, self.node = Sweeps(self.timers, self.meter), self.config.node
 
     @property
     def now(self) -> float:

@@ -58,6 +58,8 @@ class Delivery:
         self._is_served, self._serve = is_served, serve
         self.on_whole: Callable[[Held], None] = lambda _: None
         self._units: dict[tuple[str, int], Unit] = {}
+        self._whole: set[str] = set()
+        self._unfinished: dict[str, dict[Unit, None]] = {}
         self._ready: dict[Eid, OrderedDict[Unit, None]] = {}
         self._takers: dict[Eid, list[Taker]] = {}
 
@@ -67,15 +69,20 @@ class Delivery:
     def is_repeat(self, held: Held) -> bool:
         unit, offset = self._units.get((held.whole_id, held.total)), held.primary.offset
         is_covered = unit is not None and unit.covered.covers(offset, offset + held.length)
-        return is_covered or self._depot.was_delivered(held.whole_id)
+        return is_covered or held.whole_id in self._whole or self._depot.was_delivered(held.whole_id)
 
     def add(self, held: Held) -> None:
-        unit = self._units.setdefault(
-            (held.whole_id, held.total), Unit(self._endpoint(held.primary.destination))
-        )
+        if (unit := self._units.get(key := (held.whole_id, held.total))) is None:
+            unit = self._units[key] = Unit(self._endpoint(held.primary.destination))
         unit.parts.append(held)
         unit.covered.add(held.primary.offset, held.primary.offset + held.length)
-        if unit.is_whole:
+        if not unit.is_whole:
+            self._unfinished.setdefault(held.whole_id, {})[unit] = None
+        else:
+            # Fragments of one ID that disagree on the total are gathered apart, and the first to be whole counts.
+            for rival in self._unfinished.pop(held.whole_id, {}).keys() - {unit}:
+                self._remove(rival)
+            self._whole.add(held.whole_id)
             unit.arrived = held.received
             self.on_whole(held)
             self._context.count("bundles_reassembled", len(unit.parts) > 1)
@@ -153,19 +160,27 @@ class Delivery:
                 self._remove(unit, erase=False)
                 return None
             offset, data = part.primary.offset, contents[0].payload.data
+            if len(unit.parts) == 1:
+                return data
             for start, end in filled.missing(offset, offset + part.length):
                 pieces[start] = data[start - offset : end - offset]
             filled.add(offset, offset + part.length)
         return b"".join(pieces[start] for start in sorted(pieces))
 
     def _withdraw(self, unit: Unit) -> None:
-        ready = self._ready.get(unit.endpoint, OrderedDict())
-        ready.pop(unit, None)
-        if not ready:
-            self._ready.pop(unit.endpoint, None)
+        ready = self._ready.get(unit.endpoint)
+        if ready is not None:
+            ready.pop(unit, None)
+            if not ready:
+                del self._ready[unit.endpoint]
 
     def _remove(self, unit: Unit, erase: bool = True) -> None:
-        del self._units[unit.first.whole_id, unit.first.total]
+        del self._units[name := unit.first.whole_id, unit.first.total]
+        self._whole.discard(name)
+        if name in self._unfinished:
+            del self._unfinished[name][unit]
+            if not self._unfinished[name]:
+                del self._unfinished[name]
         self._withdraw(unit)
         for part in unit.parts:
             self._depot.discard(part, erase)

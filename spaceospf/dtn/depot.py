@@ -1,7 +1,7 @@
 """The agent's side of the store: the quota, group commit and expiry."""
 
 import math
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 from heapq import heapify, heappop, heappush
 from itertools import count
@@ -9,6 +9,7 @@ from itertools import count
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.store import Batch, Record, Store, Unreadable, Written
+from spaceospf.dtn.sweeps import NEXT_TURN_S
 from spaceospf.dtn.wire.blocks import Extensions
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.model.errors import Malformed
@@ -19,6 +20,10 @@ MOST_BUNDLES = 1_000_000
 HEADROOM_BYTES = 1 << 16
 """Over the quota, for signals."""
 
+_MOST_UNDELIVERED = 8192
+_MOST_EARLY = 65536
+_BYTES_A_STEP = 1 << 15
+_EXPIRIES_A_TURN = 128
 _CACHE_BYTES = 16 << 20
 _DECODED_BYTES = 2048
 """What a decoded bundle takes beyond its own bytes."""
@@ -29,14 +34,16 @@ Contents = tuple[Bundle, Extensions]
 class Depot:
     """Whatever is asked while one batch is being written goes into the next.
 
-    `used` counts the bytes of bundles that are stored or on their way there. `on_expiry` must discard the bundle,
+    `used` counts the bytes of bundles that are stored or on their way there, and `admitted` all bundles
+    that have been held. `on_expiry` must discard the bundle,
     at once or later.
     """
 
     def __init__(self, context: Context, store: Store, on_expiry: Callable[[Held], None]) -> None:
         self._context, self._store, self._on_expiry = context, store, on_expiry
         self.used = self.count = self.unwritten_bytes = 0
-        self._last_number = 0
+        self.admitted = self._last_number = 0
+        self._early: deque[tuple[Held, bytes, Contents, Callable[[bool], None]]] | None = None
         self._next = Batch()
         self._after_puts: list[tuple[Held, Callable[[bool], None]]] = []
         self._after_rest: list[Callable[[], None]] = []
@@ -48,32 +55,61 @@ class Depot:
         self._cached_bytes = 0
         self._unstored: dict[Held, Contents] = {}
         self._expiries: list[tuple[float, int, Held]] = []
+        self._undelivered: set[str] = set()
         self._serial = count()
         self._expiry_timer = Timer(context.timers, self._expire)
 
-    def restore(self) -> Iterator[tuple[Held, list[Extent]]]:
-        """What an earlier run left. A record that is damaged is reported, and left where it is."""
-        for number, forwarded in self._store.numbers():
+    def restore(self, found: Callable[[Held, list[Extent]], None]) -> None:
+        """Give `found` what an earlier run left. A record that is damaged is reported, and left where it is.
+
+        Until that is done the quota and the reservations are not known, so what is `put` meanwhile waits.
+        """
+        self._early = deque()
+        self._context.sweeps.run(self._restoring(self._store.numbers(), found))
+
+    def _restoring(
+        self, numbers: Iterator[tuple[int, list[Extent]]], found: Callable[[Held, list[Extent]], None]
+    ) -> Iterator[None]:
+        for number, forwarded in numbers:
             self._last_number = number
-            try:
-                record = self._store.read(number)
-                bundle = Bundle.decode(record.data)
-                held = Held.of(
-                    bundle, Extensions.of(bundle), len(record.data), record.received, record.sender
-                )
-            except (Malformed, Unreadable) as error:
-                self._report_damage(number, error)
-                continue
-            held.number = number
-            self.used, self.count = self.used + held.size, self.count + 1
-            self._watch(held)
-            yield held, forwarded
+            if held := self._restored(number):
+                found(held, forwarded)
+                yield from [None] * (held.size // _BYTES_A_STEP)
+            yield
+        while self._early:
+            held, data, contents, done = self._early.popleft()
+            self.unwritten_bytes -= held.size
+            self._put(held, data, contents, done)
+            yield
+        self._early = None
+
+    def _restored(self, number: int) -> Held | None:
+        try:
+            record = self._store.read(number)
+            bundle = Bundle.decode(record.data)
+            held = Held.of(bundle, Extensions.of(bundle), len(record.data), record.received, record.sender)
+        except (Malformed, Unreadable) as error:
+            self._report_damage(number, error)
+            return None
+        held.number = number
+        self.used, self.count = self.used + held.size, self.count + 1
+        self._watch(held)
+        return held
 
     def has_room(self, size: int) -> bool:
         return self.used + size <= self._context.config.quota and self.count < MOST_BUNDLES
 
     def put(self, held: Held, data: bytes, contents: Contents, done: Callable[[bool], None]) -> None:
         """`done` hears whether the bundle is on disk. Room that is reserved is for its transfers alone."""
+        if self._early is None:
+            self._put(held, data, contents, done)
+        elif self.unwritten_bytes + held.size > self._context.config.quota or len(self._early) >= _MOST_EARLY:
+            done(False)
+        else:
+            self.unwritten_bytes += held.size
+            self._early.append((held, data, contents, done))
+
+    def _put(self, held: Held, data: bytes, contents: Contents, done: Callable[[bool], None]) -> None:
         ledger = self._context.ledger
         is_favoured = held.is_signal or held.whole_id in ledger.bookings
         if not self.has_room(held.size + (-HEADROOM_BYTES if is_favoured else int(ledger.kept))):
@@ -119,18 +155,29 @@ class Depot:
             self._cached_bytes -= held.size + _DECODED_BYTES
         if held.number:
             self.used, self.count = self.used - held.size, self.count - 1
-            self._next.deletes += [held.number] * erase
+            if erase:
+                self._next.deletes.append(held.number)
+                self._next.freed += held.size
             self._next.forwarded.pop(held.number, None)
 
     def was_delivered(self, whole_id: str) -> bool:
+        """It is asked before a bundle is stored and again after, and for each fragment, so a no is remembered."""
+        if whole_id in self._undelivered:
+            return False
         is_pending = whole_id in self._next.delivered or (
             self._writing and whole_id in self._writing[0].delivered
         )
-        return bool(is_pending) or self._store.was_delivered(whole_id)
+        if is_pending or self._store.was_delivered(whole_id):
+            return True
+        if len(self._undelivered) >= _MOST_UNDELIVERED:
+            self._undelivered.clear()
+        self._undelivered.add(whole_id)
+        return False
 
     def note_delivered(self, whole_id: str, until: float, done: Callable[[], None]) -> None:
         """It reaches the disk with the deletions that were asked along with it."""
         self._next.delivered[whole_id] = until
+        self._undelivered.discard(whole_id)
         self._after_rest.append(done)
 
     @property
@@ -159,6 +206,7 @@ class Depot:
                 action()
         else:
             self._next.deletes += batch.deletes
+            self._next.freed += batch.freed
             self._next.forwarded = batch.forwarded | self._next.forwarded
             self._next.delivered |= batch.delivered
             self._after_rest += after_rest
@@ -183,6 +231,7 @@ class Depot:
             self._cached_bytes -= self._cache.popitem(last=False)[0].size + _DECODED_BYTES
 
     def _watch(self, held: Held) -> None:
+        self.admitted += 1
         if len(self._expiries) > 2 * (self.count + len(self._unstored)) + 100:
             self._expiries = [entry for entry in self._expiries if not entry[2].is_gone]
             heapify(self._expiries)
@@ -190,8 +239,11 @@ class Depot:
         self._expiry_timer.start_by(held.expires)
 
     def _expire(self) -> None:
-        while self._expiries and self._expiries[0][0] <= self._context.now:
+        now = self._context.now
+        for _ in range(_EXPIRIES_A_TURN):
+            if not self._expiries or self._expiries[0][0] > now:
+                break
             if not (held := heappop(self._expiries)[2]).is_gone:
                 self._on_expiry(held)
         if self._expiries:
-            self._expiry_timer.start_by(self._expiries[0][0])
+            self._expiry_timer.start_by(max(self._expiries[0][0], now + NEXT_TURN_S))

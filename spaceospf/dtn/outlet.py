@@ -3,13 +3,14 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Protocol
 
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.layers.duct import Duct, Link
 from spaceospf.dtn.parcel import Parcel
 from spaceospf.dtn.plan import Peer
+from spaceospf.dtn.sweeps import NEXT_TURN_S
 from spaceospf.model.contact import Contact
 from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.timers import Timer
@@ -55,6 +56,7 @@ class Outlet:
         self._queues: list[OrderedDict[Parcel, None]] = [OrderedDict() for _ in range(PRIORITIES)]
         self._volumes = [0.0] * PRIORITIES
         self._free_at, self._is_idle = context.now, True
+        self._is_closed = False
         self._timer = Timer(context.timers, self._pump)
         self._review_timer = Timer(context.timers, self._review)
         self.duct = make_duct(self)
@@ -63,6 +65,9 @@ class Outlet:
     def queued(self) -> Iterator[Parcel]:
         """In the order of sending."""
         return (parcel for queue in reversed(self._queues) for parcel in queue)
+
+    def queued_now(self) -> list[Parcel]:
+        return list(chain(*reversed(self._queues)))
 
     def backlog(self, priority: int) -> float:
         return sum(self._volumes[priority:]) + self.duct.unsent_bytes
@@ -94,8 +99,9 @@ class Outlet:
         self.wake()
 
     def remove(self, parcel: Parcel) -> None:
-        del self._queues[parcel.held.priority][parcel]
-        self.lighten(parcel.held.priority, parcel.volume)
+        """It may be one that an earlier outlet to this neighbour had."""
+        if self._queues[parcel.held.priority].pop(parcel, True) is None:
+            self.lighten(parcel.held.priority, parcel.volume)
 
     def lighten(self, priority: int, volume: float) -> None:
         self._volumes[priority] = self._volumes[priority] - volume if self._queues[priority] else 0.0
@@ -115,6 +121,7 @@ class Outlet:
     def close(self) -> None:
         self._timer.stop()
         self._review_timer.stop()
+        self._is_closed = True
         self.duct.close()
 
     def _contacts(self) -> Iterator[Contact]:
@@ -153,11 +160,11 @@ class Outlet:
             self._dispatcher.transmit(
                 parcel, self, parcel.size if parcel.leg or parcel.held.is_signal else room
             )
-        return max(self._free_at, now + 1e-6)
+        return max(self._free_at, now + NEXT_TURN_S)
 
     def _next(self, contact: Contact, room: int) -> Parcel | None:
         """The first that can be sent before the contact ends. One that was booked for a later contact may go early."""
-        for parcel in islice(self.queued(), _LOOK_AHEAD):
+        for parcel in islice(chain(*reversed(self._queues)), _LOOK_AHEAD):
             least = (
                 min(parcel.size, parcel.overhead + _LEAST_CUT_BYTES)
                 if parcel.held.is_divisible
@@ -174,10 +181,18 @@ class Outlet:
         return self._context.now + parcel.size * 8 / contact.rate <= contact.end
 
     def _review(self) -> None:
+        self._context.sweeps.run(self._reviewing(), self)
+
+    def _reviewing(self) -> Iterator[None]:
         """Give back those that have missed their contact, or will, since others have gone before them (VI.B)."""
         now, ahead = self._context.now, float(self.duct.unsent_bytes)
         capacities: dict[float, float] = {}
-        for parcel in list(self.queued()):
+        for parcel in self.queued_now():
+            yield
+            if self._is_closed:
+                return
+            if parcel not in self._queues[parcel.held.priority]:
+                continue
             assert parcel.candidate
             contact = parcel.candidate.hops[0]
             end = contact.end
@@ -191,4 +206,5 @@ class Outlet:
             else:
                 ahead += parcel.size
                 self._review_timer.start_by(end)
-        self.wake()
+        if not self._is_closed:
+            self.wake()

@@ -55,8 +55,7 @@ class Reception:
         self._flooded: OrderedDict[str, Extents] = OrderedDict()
 
     def restore(self) -> None:
-        for held, forwarded in list(self.depot.restore()):
-            self._dispatch(held, forwarded, is_restored=True)
+        self.depot.restore(partial(self._dispatch, is_restored=True))
 
     def send(self, request: Request, payload: bytes, done: Callable[[Held | None], None]) -> None:
         """`done` gets the bundle once it is on disk, or None if there is no room. Raises `InputError`."""
@@ -117,7 +116,7 @@ class Reception:
             context.count("bundles_duplicate")
             self.origin.signal(held, known, Reason.NONE)
             answer(Outcome.ACKNOWLEDGED)
-        elif held.total > min(context.config.quota, context.config.largest_bundle) and self._is_local(held):
+        elif self._is_too_large(held):
             context.journal.drop("bundle_too_large", f"bundle {held.id}: the whole is more than we can hold")
             self.origin.signal(held, known, Reason.TRAFFIC_PARED)
             answer(Outcome.REJECTED)
@@ -154,6 +153,11 @@ class Reception:
             return Reason.HOP_LIMIT_EXCEEDED
         return None
 
+    def _is_too_large(self, held: Held) -> bool:
+        config = self._context.config
+        is_endless = self._is_local(held) and held.total > min(config.quota, config.largest_bundle)
+        return is_endless or held.size > config.largest_bundle
+
     def _is_local(self, held: Held) -> bool:
         return self._context.is_ours(held.primary.destination.node)
 
@@ -164,7 +168,7 @@ class Reception:
                 return True
             with suppress(Malformed):
                 if isinstance(record := decode_record(bundle.payload.data), CustodySignal):
-                    self.forwarder.receive_signal(record)
+                    self.forwarder.transmission.receive_signal(record)
                     return True
         return False
 
@@ -190,7 +194,7 @@ class Reception:
                 self.delivery.add(held)
         else:
             if older := self._outgoing.get(held.id):
-                self.forwarder.remove(older)
+                self.forwarder.yard.remove(older)
                 self.depot.discard(older)
             self._outgoing[held.id] = held
             # What a copy replaces may have had spares still to send.
@@ -261,7 +265,7 @@ class Reception:
             self._delete(held, Reason.LIFETIME_EXPIRED)
 
     def _delete(self, held: Held, reason: Reason) -> None:
-        self.forwarder.remove(self._outgoing.pop(held.id))
+        self.forwarder.yard.remove(self._outgoing.pop(held.id))
         self.depot.discard(held)
         self._report_deletion(held, reason)
 

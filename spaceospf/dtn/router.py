@@ -27,6 +27,7 @@ class Router:
         self._context, self._plan, self._outlets = context, plan, outlets
         config = context.config
         self.table = RouteTable(context.node, config.method, config.max_routes, config.capacity_search)
+        self.table.graph.meter = context.meter
         self.refusals = Refusals(context)
 
     def goal(self, destination: str) -> str | None:

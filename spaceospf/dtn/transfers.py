@@ -36,7 +36,7 @@ class Transfers:
         self._context, self._dispatch = context, dispatch
         self.warden = Warden(context, self._depot, forwarder, self._tell)
         self.promises = Promises(context, plan, forwarder, self._tell, store)
-        forwarder.on_refresh, forwarder.on_broken = self.promises.plan_changed, self._broken
+        forwarder.on_refresh, forwarder.yard.on_broken = self.promises.plan_changed, self._broken
 
     def hear(self, held: Held, bundle: Bundle) -> bool:
         """A record for this node. Returns whether it is dealt with; a request must be stored first."""

@@ -107,7 +107,7 @@ def _wait(agent: Agent, parcel: Parcel) -> tuple[str, float]:
     """Why it is still here, and until when."""
     forwarder, now, candidate = agent.forwarder, agent.context.now, parcel.candidate
     if parcel.state is State.LIMBO:
-        waiting = forwarder.limbo.destinations[parcel.destination]
+        waiting = forwarder.yard.limbo.destinations[parcel.destination]
         return waiting.parcels[parcel], waiting.timer.when
     if parcel.leg:
         is_waiting = parcel.state is State.SCHEDULED
@@ -117,14 +117,15 @@ def _wait(agent: Agent, parcel: Parcel) -> tuple[str, float]:
         return "it is about to be routed", now
     neighbor = Eid.of_node(parcel.neighbor)
     if parcel.state is State.CUSTODY:
-        return f"{neighbor} has not signalled that it has custody", forwarder.custody.due(parcel)
-    outlet = forwarder.outlets[parcel.neighbor]
+        return f"{neighbor} has not signalled that it has custody", forwarder.yard.custody.due(parcel)
+    if (outlet := forwarder.outlets.get(parcel.neighbor)) is None:
+        return "it is about to be routed", now
     if parcel.state is State.QUEUED:
         if candidate.hops[0].start > now:
             return f"the contact with {neighbor} has not begun", candidate.earliest_transmission
         why = (
             "others are ahead of it"
-            if next(outlet.queued()) is not parcel
+            if next(outlet.queued(), None) is not parcel
             else "the link is busy or not ready"
         )
         return f"{why}, on the way to {neighbor}", candidate.earliest_transmission

@@ -65,6 +65,13 @@ class Terms:
 ANY = Terms()
 
 
+@dataclass(slots=True)
+class Meter:
+    """The links that searches have tried. It stands for time where no clock may be read."""
+
+    links: int = 0
+
+
 def node_order(name: str) -> tuple[int, str]:
     """Node numbers sort by value."""
     return len(name), name
@@ -86,7 +93,7 @@ class ContactGraph:
     """
 
     def __init__(self, contacts: Iterable[Contact] = (), margin: float = 0.0, any_rate: bool = False) -> None:
-        self.margin, self._any_rate = margin, any_rate
+        self.margin, self._any_rate, self.meter = margin, any_rate, Meter()
         self._links: dict[str, dict[str, _Link]] = {}
         for pair, some in by_pair(contacts).items():
             self.set_link(*pair, some)
@@ -116,7 +123,7 @@ class ContactGraph:
     def extended(self, contacts: Iterable[Contact]) -> "ContactGraph":
         """A graph with more contacts, which shares the rest with this one."""
         graph = ContactGraph((), self.margin, self._any_rate)
-        graph._links = dict(self._links)
+        graph._links, graph.meter = dict(self._links), self.meter
         for (source, destination), some in by_pair(contacts).items():
             graph._links[source] = dict(graph._links.get(source, {}))
             graph.set_link(source, destination, [*self.contacts(source, destination), *some])
@@ -157,18 +164,24 @@ class ContactGraph:
 
     def arrivals(self, ready: Mapping[str, float]) -> dict[str, float]:
         """The earliest arrival at each node, of data that is at several others at the given times."""
-        found: dict[str, float] = {}
-        for node, arrival, _ in self._explore({name: ticks(time) for name, time in ready.items()}, ANY):
-            found.setdefault(node, arrival / 1e9)
-        return found
+        roots = {name: ticks(time) for name, time in ready.items()}
+        return {node: arrival / 1e9 for node, arrival, _ in self._explore(roots, ANY, hop=0)}
 
     def _leg(self, contact: Contact) -> _Leg:
         return _Leg(ticks(contact.start), ticks(contact.end), ticks(self.delay_s(contact)), contact)
 
     def _explore(
-        self, roots: Mapping[str, int], terms: Terms, visited: Iterable[str] = (), goal: str | None = None
+        self,
+        roots: Mapping[str, int],
+        terms: Terms,
+        visited: Iterable[str] = (),
+        goal: str | None = None,
+        hop: int = 1,
     ) -> Iterator[tuple[str, int, Trail]]:
-        """Algorithms 1 to 3. Yields each label as it is selected, soonest first."""
+        """Algorithms 1 to 3. Yields each label as it is selected, soonest first.
+
+        With `hop` 0, hops are not counted, and each node is labelled once.
+        """
         admits, is_weightless = terms.admits, not (terms.size or terms.free_from)
         fewest_hops = dict.fromkeys(visited, -1)
         soonest: dict[str, tuple[int, int]] = {}
@@ -184,8 +197,9 @@ class ContactGraph:
             fewest_hops[node] = hops
             yield node, ready, trail
 
-            hops += 1
-            for neighbor, (ended, legs) in self._links.get(node, {}).items():
+            hops += hop
+            self.meter.links += len(links := self._links.get(node, {}))
+            for neighbor, (ended, legs) in links.items():
                 if hops >= fewest_hops.get(neighbor, NEVER):
                     continue
                 rival = soonest.get(neighbor)

@@ -74,7 +74,7 @@ class RouteTable:
 
         change = Change(removed, self._soonest_through(added, now) if added else {})
         if removed or added:
-            self._edges = sorted({edge for some in links.values() for c in some for edge in (c.start, c.end)})
+            self._note_edges(added)
             for known in self._lists.values():
                 kept = [route for route in known.routes if not change.affects(route.hops, route.arrival)]
                 known.routes, known.more, known.graph = kept, None, None
@@ -171,9 +171,19 @@ class RouteTable:
             graph = self.graph.extended(group)
         return graph
 
+    def _note_edges(self, added: list[Contact]) -> None:
+        """Those of contacts that are gone only cost a second look at a list, so they stay until they are many."""
+        if len(self._edges) > 4 * sum(map(len, self._links.values())):
+            self._edges, added = [], [contact for some in self._links.values() for contact in some]
+        self._edges += {edge for contact in added for edge in (contact.start, contact.end)}
+        self._edges.sort()
+
     def _note_difference(
         self, old: tuple[Contact, ...], new: tuple[Contact, ...], removed: set[Contact], added: list[Contact]
     ) -> None:
+        if not old:
+            added += new
+            return
         before, after = set(old), set(new)
         gone, fresh = [c for c in old if c not in after], [c for c in new if c not in before]
         self.volumes.carry_over(gone, fresh)

@@ -370,3 +370,13 @@ def test_a_route_list_that_an_excluded_neighbour_fills_does_not_hide_another_way
     net.send(1, "ipn:9.1")
     net.run_to(1)
     assert net.show(1)[0]["neighbor"] == "ipn:3.0"
+
+
+def test_a_doubtful_copy_that_is_acknowledged_in_fragments_frees_the_original(monkeypatch):
+    monkeypatch.setattr("spaceospf.dtn.layers.ltp_sender._MOST_BYTES", 2000)
+    net = Net.planned(doubtful(0.5, (1, 2, 0, 99)))
+    inbox = net.listen(2, "ipn:2.1")
+    net.send(1, "ipn:2.1", noise(9000))
+    net.run_to(50)
+    assert net.counter(1, "bundle_fragments_cut") >= 4
+    assert inbox == [noise(9000)] and not net.disks[1].records

@@ -146,3 +146,28 @@ def test_filler_in_a_block_is_one_unsound_bundle_and_not_thousands(filler):
     net.call(1, lambda agent: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
     net.run_to(1)
     assert inbox == [b"hello"] and net.counter(1, "dropped_bundle_malformed") == 1
+
+
+def test_one_block_too_many_on_its_way_in_cancels_the_stalest():
+    net = Net()
+    net.add(1)
+    for number in range(1, 16384 + 2):
+        assert not net.datagrams
+        data = ltp.encode((7, number), ltp.Data(0, 0, b"x"))
+        net.call(1, lambda agent, data=data: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+    net.run_to(0.1)
+    assert [ltp.decode(data) for *_, data in net.datagrams] == [
+        ((7, 1), ltp.Signal(ltp.RECEIVER_CANCEL, ltp.RETRANSMISSION_LIMIT))
+    ]
+
+
+def test_a_sender_with_all_its_sessions_open_keeps_the_rest_queued(monkeypatch):
+    monkeypatch.setattr("spaceospf.dtn.layers.ltp_sender._MOST_SESSIONS", 3)
+    net = Net.planned(both_ways(1, 2, 0, 9000, delay=10))
+    inbox = net.listen(2, "ipn:2.1")
+    for _ in range(5):
+        net.send(1, "ipn:2.1")
+    net.run_to(5)
+    assert [row["state"] for row in net.show(1)] == ["sending"] * 3 + ["queued"] * 2
+    net.run_to(99)
+    assert len(inbox) == 5

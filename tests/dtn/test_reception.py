@@ -7,6 +7,7 @@ import pytest
 
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.errors import InputError
 from tests.dtn.forge import NONE, block, forge, ipn
 from tests.dtn.net import Net, peer
@@ -256,3 +257,28 @@ def test_custody_signals_that_have_no_route_do_not_keep_others_from_going(monkey
         net.run_to(sequence + 1)
     assert [decode_record(each.payload.data).subject.sequence for each in net.bundles(1, 2)] == [4]
     assert [row["to"] for row in net.show(1)].count("ipn:8.0") == 2
+
+
+def test_of_fragments_with_one_id_and_two_totals_only_the_first_whole_is_offered():
+    net, taken = relay(), []
+    for payload, extent in ((b"abc", (0, 9)), (b"ab", (0, 4)), (b"cd", (2, 4)), (b"abcde", (0, 5))):
+        net.inject(1, forge(HERE, payload, extent=extent))
+    for _ in range(2):
+        net.call(1, lambda agent: agent.delivery.take(Eid("1", 1), taken.append))
+    assert [each.payload for each in taken] == [b"abcd"] and len(net.disks[1].records) == 2
+
+
+def test_a_report_names_a_source_of_an_unknown_scheme_as_it_came():
+    source = [77, ["far", b"\x01", 5]]
+    (report,) = fed(forge(HERE, source=source, flags=DELIVERY, report_to=BEYOND))[2]
+    assert cbor2.loads(report.payload.data)[1][2] == source
+
+
+def test_an_endpoint_of_an_unknown_scheme_may_not_be_endless():
+    net, inbox, _ = fed(forge(HERE, source=[77, "x" * 1021]), forge(HERE, source=[77, "x" * 1022]))
+    assert (inbox, net.counter(1, "dropped_bundle_malformed")) == ([b"hello"], 1)
+
+
+def test_a_datagram_over_the_largest_bundle_is_not_relayed():
+    net, _, relayed = fed(forge(BEYOND, bytes(1000)), largest_bundle=1000)
+    assert (relayed, net.counter(1, "dropped_bundle_too_large")) == ([], 1)

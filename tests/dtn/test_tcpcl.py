@@ -257,3 +257,32 @@ def test_a_peer_that_spoke_version_3_and_now_answers_with_4_is_called_with_4_aga
         net.call(1, lambda agent, stream=stream, answer=answer: agent.tcp.receive(stream, answer))
     net.run_to(5)
     assert [net.written[1, stream][4] for stream in (1, 2, 3)] == [4, 3, 4]
+
+
+def test_a_caller_that_wants_no_keepalives_is_hung_up_on_after_ten_minutes_of_silence():
+    caller = Caller()
+    assert caller.say(b"", wait=500) == b""
+    assert caller.say(segment(3, 0, BUNDLE), wait=590) == ack(3, 0, len(BUNDLE))
+    assert caller.say(b"", wait=20) == bytes([5, 0, 1])  # SESS_TERM, for an idle timeout
+
+
+def test_the_caller_after_the_256th_is_turned_away_until_one_leaves():
+    caller = Caller()
+
+    def is_greeted():
+        caller.stream = caller.net.call(1, lambda agent: agent.tcp.accept(Place("fd00::7", 50000)))
+        return caller.say(HEADER, wait=0) == HEADER
+
+    assert [is_greeted() for _ in range(256)] == [True] * 255 + [False]
+    assert caller.net.counter(1, "dropped_tcpcl_busy") == 1
+    caller.net.call(1, lambda agent: agent.tcp.closed(1, "it hung up"))
+    assert is_greeted()
+
+
+def test_sessions_together_hold_no_more_than_two_of_the_largest_bundles():
+    caller, answers = Caller(largest_bundle=1000), []
+    for _ in range(3):
+        caller.stream = caller.net.call(1, lambda agent: agent.tcp.accept(Place("fd00::7", 50000)))
+        caller.say(OPENING)
+        answers.append(caller.say(segment(2, 0, bytes(900))))
+    assert answers == [ack(2, 0, 900), ack(2, 0, 900), refuse(2, 0)]

@@ -16,6 +16,8 @@ from spaceospf.model.timers import Timer
 
 _KEEPALIVE_S = 30
 _OPENING_S = 10.0
+_IDLE_S = 600.0
+"""For a peer that wants no keepalives, and could otherwise keep its place for ever (RFC 9174 5.1.1)."""
 _SEGMENT_MRU = 1 << 20
 _MOST_UNREAD_BYTES = 4 << 20
 """Of answers written while the stream is congested. Bundles wait for it, but answers cannot."""
@@ -207,7 +209,9 @@ class Session:
         interval_s = (
             (min(self.theirs.keepalive_s, _KEEPALIVE_S) or math.inf) * stretch if self.theirs else math.inf
         )
-        silence_s = 2 * interval_s if self.theirs else _OPENING_S * stretch
+        silence_s = min(2 * interval_s, _IDLE_S * stretch) if self.theirs else _OPENING_S * stretch
+        if interval_s == math.inf and self.theirs and not self.theirs.acks:  # It has no cause to speak.
+            self._heard = max(self._heard, self._spoke)
         if now >= self._ends_at:
             self.close("the session was ended")
         elif now >= self._heard + silence_s:
