@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import spaceospf
-from tools.benchmark import routes
+from tools.benchmark import _ion, _stored, bundles, routes
 
 
 def test_the_routes_benchmark_agrees_with_its_judge_on_each_plan():
@@ -22,3 +22,15 @@ def test_the_routes_benchmark_refuses_a_late_route_and_a_broken_one():
         routes.check([question], [[route]], [[route.arrival - 1]])
     with pytest.raises(AssertionError, match="does not arrive"):
         routes.check([question], [[replace(route, hops=route.hops[:-1])]], [[route.arrival]])
+
+
+def test_the_bundles_benchmark_delivers_every_bundle_once_and_gives_each_row():
+    """It raises if a bundle is missing, repeated or cut short."""
+    figures = list(bundles.run(quick=True))
+    assert [figure.unit for figure in figures] == ["bundles/s", "Mbit/s", "ms", "ms", "ms"]
+    assert bool(figures[0].theirs) == _ion.is_installed()
+
+
+def test_a_backlog_is_measured_in_seconds_and_megabytes():
+    seconds, megabytes = _stored.measure(200)
+    assert seconds > 0 and 10 < megabytes < 1000
