@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from spaceospf.model.timers import Chore, Timer
 from spaceospf.node.forecast import Forecast
+from spaceospf.ospf.link import Status
 from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.router import Router
 from spaceospf.ospf.states import State
@@ -76,7 +77,7 @@ class SpaceRoutes:
         spare = forecast.backups() if moved else {}
         for goal in moved:
             self._detours.pop(goal, None)
-            if (via := spare.get(goal)) and self._is_full(via):
+            if (via := spare.get(goal)) and self._is_sound(via):
                 self._detours[goal] = via
                 router.counters["routes_detoured"] += 1
         self._resolve_for([goal for goal in moved if goal in self._detours])
@@ -141,23 +142,27 @@ class SpaceRoutes:
         self._advance_timer.start(forecast.table.next_change)
 
     def _end_detours(self) -> None:
-        """Not while the table still leads over a link that has failed, as it may if changes keep coming."""
+        """Not while the table still leads to a neighbour that has failed, or is suspected to have."""
         current, timers = self._forecast.table.current, self._router.timers
-        is_settled = self.is_current and not any(d.own.is_waiting for d in self._router.databases())
-        ended = [
-            goal
-            for goal in self._detours
-            if is_settled or goal not in current or self._is_full(current[goal])
-        ]
-        for goal in ended:
+        for goal in (
+            ended := [goal for goal, via in self._detours.items() if self._may_end(current.get(goal), via)]
+        ):
             del self._detours[goal]
         self._resolve_for(ended)
         if self._detours:
             self._detour_timer.start(timers.now + _DETOUR_S * timers.stretch)
 
-    def _is_full(self, via: Via) -> bool:
+    def _may_end(self, usual: Via | None, backup: Via) -> bool:
+        if usual is None or not self._is_sound(backup):
+            return True
+        neighbor = self._neighbor(usual)
+        if neighbor is None or neighbor.link is None:
+            return False  # Its interface is down.
+        return not (neighbor.link.status is Status.WITHDRAWN or (neighbor.is_suspect and neighbor.is_full))
+
+    def _is_sound(self, via: Via) -> bool:
         neighbor = self._neighbor(via)
-        return neighbor is not None and neighbor.state is State.FULL
+        return neighbor is not None and neighbor.state is State.FULL and not neighbor.is_suspect
 
     def _resolve_for(self, destinations: Iterable[int]) -> None:
         prefixes = self._forecast.prefixes

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # In hello intervals: when a space neighbour's Hello is overdue, and how often it is then polled.
 _OVERDUE, _POLL = 1.25, 0.25
+_SUSPECT = 2.5  # By then five polls have gone unanswered, and routes take their backups.
+_EARLY = 0.01
 _LEAST_GAP_S = 0.002
 _HELLOS_A_LIGHT_TIME = 4
 _LARGEST_COORDINATES = 400
@@ -103,7 +105,11 @@ class Greeter:
         self._last_sent = self._router.timers.now
         hello_s, idle_s = self.hello_s, self._idle_s
         is_calm = idle_s and all(neighbor.state is State.FULL for neighbor in self._awake.values())
-        self._send_timer.start(self._last_sent + (idle_s if is_calm else hello_s))
+        wait_s = idle_s if is_calm else hello_s
+        if not (idle_s or sole):
+            # On a beat of our own. Two ends that kept in step would both be slow to notice a failure.
+            wait_s *= 1 + _EARLY - (self._last_sent / hello_s - self._router.spread + _EARLY) % 1
+        self._send_timer.start(self._last_sent + wait_s)
         heard = min([neighbor.last_heard for neighbor in self._awake.values()], default=math.inf)
         if idle_s or self._last_sent - heard >= hello_s or self.dead_s <= 2 * hello_s:
             self._check_silence()
@@ -168,6 +174,8 @@ class Greeter:
                 continue
             overdue = silent_since + (_POLL if idle_s else _OVERDUE) * hello_s
             soonest = min(soonest, overdue if idle_s and now < overdue else silent_since + dead_s)
+            if neighbor.link and not self._sole and now >= silent_since + _SUSPECT * hello_s:
+                neighbor.suspect()
             if neighbor.link and now >= overdue:
                 self._polled.add(neighbor.id)
                 self._send_timer.start_by(self._last_sent + _POLL * hello_s)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -42,6 +43,7 @@ class Neighbor:
         self.do_not_advertise = False
         self.state = State.DOWN
         self.last_heard = self.router.timers.now
+        self._silent_since = -math.inf
         self.history: deque[Change] = deque(maxlen=32)
         self.greeter = Greeter(interface, self) if config.directed else interface.greeter
         self.pacer = Pacer(
@@ -63,6 +65,16 @@ class Neighbor:
     def is_full(self) -> bool:
         """As far as routing is concerned."""
         return self.state is State.FULL or self.grace.is_helped
+
+    @property
+    def is_suspect(self) -> bool:
+        """Silent for so long that it has probably failed, though the dead interval has yet to pass."""
+        return self.last_heard == self._silent_since
+
+    def suspect(self) -> None:
+        if self.state is State.FULL and not self.is_suspect:
+            self._silent_since = self.last_heard
+            self.router.on_link_failure(self)
 
     @property
     def retransmit_s(self) -> float:

@@ -205,3 +205,15 @@ def test_clocks_may_differ_by_less_than_a_step_but_not_by_more_than_the_guard(sk
     result = run_json("sim", "ring", "--duration", "40min", "--skew", skew)
     harm = result["flows"][0]["lost"] + result["control"]["links_withdrawn"]
     assert result["handovers"] >= 3 and bool(harm) == does_harm
+
+
+def test_a_silent_link_is_left_for_a_backup_before_its_dead_interval_and_taken_up_again(tmp_path):
+    plan_file(tmp_path, [("a", "b", 0, 999, 0.01), ("a", "c", 0, 999, 0.01), ("b", "c", 0, 999, 0.015)])
+    fault = '[[fault]]\nat = 20\nuntil = 22.9\nlink = ["a", "b"]\n'
+    simulation = Simulation(scenario(tmp_path, f'plan = "plan.json"\ntimers.dead_interval = 10\n{fault}'))
+    paths = []
+    for seconds in (19, 22.85, 25):
+        simulation.run_until(simulation.scenario.start + seconds)
+        paths.append("".join(path(simulation, "a", "b")))
+    assert paths == ["ab", "acb", "ab"]
+    assert simulation.finish()["control"]["links_withdrawn"] == 0

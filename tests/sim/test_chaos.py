@@ -1,0 +1,76 @@
+"""`sim --chaos`, and that each of its audits can fail."""
+
+import pytest
+
+from spaceospf.sim import audit
+from spaceospf.sim.chaos import Chaos
+from tests.support import run, run_json, scenario, write
+from tools import chaos
+
+NETWORK = chaos.network(0, hours=1)
+
+
+def test_small_networks_mend_after_every_storm(tmp_path, capsys):
+    assert (
+        chaos.main(["--first", "3", "--seeds", "3", "--hours", "2.5", "--jobs", "1", "--keep", str(tmp_path)])
+        == 0
+    )
+    totals = {
+        line[:20].strip(): int(line[20:].replace(",", "")) for line in capsys.readouterr().out.splitlines()
+    }
+    assert min(totals[kind] for kind in ("crashes", "partitions", "clock steps", "frames corrupted")) > 0
+
+
+def test_a_seed_replays_in_another_process(tmp_path):
+    first, again, other = (
+        run_json("sim", write(tmp_path, NETWORK), "--chaos", "--seed", n) for n in (1, 1, 2)
+    )
+    assert first == again != other
+
+
+def test_a_run_too_short_for_a_storm_is_refused():
+    assert "too short for a storm" in run("sim", "ring", "--chaos", "--duration", 60, status=2).stderr
+
+
+@pytest.fixture
+def calm(tmp_path):
+    text = (
+        NETWORK.replace('"merged"', '"events"')
+        .replace('"llar"', '"delay"')
+        .replace("planes_per_area = 1", "")
+    )
+    simulation = Chaos(scenario(tmp_path, text))
+    simulation.run_until(simulation.scenario.start + 60)
+    assert [*audit.loops(simulation), *audit.detours(simulation), *audit.lost_bundles(simulation)] == []
+    return simulation
+
+
+def redirect(simulation, name, goal, neighbor):
+    here, there = simulation.stations[name], simulation.stations[neighbor]
+    here.table[f"{simulation.stations[goal].member.address}/128"] = here.lanes[there.link_local]
+
+
+def test_a_loop_is_found(calm):
+    redirect(calm, "sat-0-0", "a", "sat-0-1")
+    redirect(calm, "sat-0-1", "a", "sat-0-0")
+    assert "the route to a loops" in next(audit.loops(calm))
+
+
+def test_the_long_way_round_is_found(calm):
+    for slot in (1, 2):
+        redirect(calm, f"sat-0-{slot}", "sat-0-0", f"sat-0-{slot + 1}")
+    assert any(each.startswith("sat-0-1 to sat-0-0 takes over") for each in audit.detours(calm))
+
+
+def test_a_bundle_that_is_on_no_disk_is_found(calm):
+    calm.streams[0].probes.sent(calm.now)
+    assert next(audit.lost_bundles(calm)).endswith("for b is lost")
+
+
+def test_a_router_that_hoards_is_found(calm):
+    node, steady, growing = calm.stations["a"].node, [], []
+    for weights, more in ((steady, 0), (growing, 10000)):
+        for count in range(9):
+            node.hoard = [None] * more * count
+            weights.append(audit.objects_held(calm))
+    assert audit.keeps_growing(growing) and not audit.keeps_growing(steady)
