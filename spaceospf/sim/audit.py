@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from heapq import heappop, heappush
 from itertools import pairwise
+from statistics import median
 from types import FunctionType, ModuleType
 
 from spaceospf.dtn.origin import Request
@@ -109,6 +110,12 @@ def objects_held(simulation: Simulation) -> int:
             count += len(inner)
             frontier += inner
     return count
+
+
+def keeps_growing(weights: list[int]) -> bool:
+    """Of such counts through a run. The first third is left out, since histories and caches are filling then."""
+    third = len(weights) // 3
+    return third >= 2 and median(weights[-third:]) > 1.15 * max(weights[third:-third])
 
 
 def _delays(link: Link, backward: bool, now: float) -> tuple[float, float]:

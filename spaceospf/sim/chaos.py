@@ -38,8 +38,7 @@ class Chaos(Simulation):
 
     def finish(self) -> dict[str, Any]:
         result = super().finish()
-        third = len(self._weights) // 3
-        if third >= 3 and min(self._weights[-third:]) > 1.25 * max(self._weights[third:-third]):
+        if audit.keeps_growing(self._weights):
             self.violations.append(f"the routers' memory keeps growing: {self._weights}")
         counts = {"storms": len(self._storms), **dict(sorted(self.mishaps.items()))}
         return result | {"chaos": {"faults": counts, "objects": self._weights, "violations": self.violations}}

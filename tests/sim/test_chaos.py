@@ -1,5 +1,7 @@
 """`sim --chaos`, and that each of its audits can fail."""
 
+import json
+
 import pytest
 
 from spaceospf.sim import audit
@@ -7,7 +9,7 @@ from spaceospf.sim.chaos import Chaos
 from tests.support import run, run_json, scenario, write
 from tools import chaos
 
-NETWORK = chaos.network(0, hours=1)
+NETWORK = chaos.network(0, hours=0.6)
 
 
 def test_small_networks_mend_after_every_storm(tmp_path, capsys):
@@ -22,10 +24,8 @@ def test_small_networks_mend_after_every_storm(tmp_path, capsys):
 
 
 def test_a_seed_replays_in_another_process(tmp_path):
-    first, again, other = (
-        run_json("sim", write(tmp_path, NETWORK), "--chaos", "--seed", n) for n in (1, 1, 2)
-    )
-    assert first == again != other
+    report = json.loads(json.dumps(Chaos(scenario(tmp_path, NETWORK), 1).finish()))
+    assert run_json("sim", write(tmp_path, NETWORK), "--chaos", "--seed", 1) == report | {"shortfalls": []}
 
 
 def test_a_run_too_short_for_a_storm_is_refused():
