@@ -13,6 +13,7 @@ from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.plan import static_links
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.elements import read_elements
+from spaceospf.formats.locate import with_line
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.settings import BadKey, FilePath, Table, convert, parse_toml
@@ -131,7 +132,12 @@ def structure(config: RouterConfig) -> object:
 
 def load_config(path: Path) -> RouterConfig:
     """Paths in the file are relative to it. Raises `InputError`."""
-    config = convert(path, parse_toml(path, read_text(path)), RouterConfig)
+    text = read_text(path)
+    with with_line(path, text):
+        return _with_files(convert(path, parse_toml(path, text), RouterConfig), path)
+
+
+def _with_files(config: RouterConfig, path: Path) -> RouterConfig:
     names = {"name": config.name} | {
         f"interface[{index}].neighbor[{number}].name": neighbor.name
         for index, interface in enumerate(config.interface)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from spaceospf.formats.elements import holds_elements
+from spaceospf.formats.locate import with_line
 from spaceospf.formats.plans import is_plan, parse_plan
 from spaceospf.formats.settings import convert, in_our_case, parse_toml
 from spaceospf.formats.text import read_text
@@ -52,7 +53,9 @@ def load_scenario(
     for table in document["satellite"] if isinstance(document.get("satellite"), list) else ():
         if isinstance(table, dict) and isinstance(table.get("kepler"), dict) and "body" in table:
             table["kepler"].setdefault("body", table["body"])
-    return Builder(name, path.parent, convert(name, document, ScenarioFile), plan, duration_s).build()
+    # A value that was edited in is on no line.
+    with with_line(name, "" if edit or plan else text):
+        return Builder(name, path.parent, convert(name, document, ScenarioFile), plan, duration_s).build()
 
 
 def parse_document(name: str, text: str) -> dict[str, Any]:

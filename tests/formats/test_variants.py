@@ -155,3 +155,24 @@ def test_what_cannot_be_read_gets_its_file_line_and_cause(tmp_path, data, messag
     (path := tmp_path / "input").write_bytes(data if isinstance(data, bytes) else data.encode())
     with pytest.raises(InputError, match=f"^{path}: .*{message}"):
         load_scenario(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("lat_deg = -1.29", "lat_dge = 1"),
+        ("planes = 1,", "planes = 0,"),
+        ('to = "nairobi"', 'to = "x"'),
+        ("speed =", "sped ="),
+    ],
+)
+def test_a_bad_key_gets_its_line(tmp_path, old, new):
+    line = RING[: RING.index(old)].count("\n") + 1
+    with pytest.raises(InputError, match=rf"\(line {line}\)$"):
+        load_scenario(write(tmp_path, RING.replace(old, new)))
+
+
+def test_a_key_of_a_table_within_a_table_gets_its_line(tmp_path):
+    interface = '[[interface]]\nname = "{}"\n[[interface.neighbor]]\nrouter_id = {}\n'
+    with pytest.raises(InputError, match=r"interface\[1\].neighbor\[0\].router_id: .*\(line 9\)$"):
+        load_config(write(tmp_path, "router_id = 1\n" + interface.format("a", 2) + interface.format("b", 0)))

@@ -1,6 +1,8 @@
 """The file readers. Each must read a file, or refuse it with an `InputError`."""
 
+import atexit
 import json
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -31,6 +33,8 @@ _OMM = {
     "MEAN_ANOMALY": 270,
     "BSTAR": -1.2345e-5,
 }
+_DATE = re.compile(r"2026-04-2\dT")
+_DAYS = ("28 Apr 2026 ", "4/28/2026 ")
 _HDTN = {"source": 1, "dest": 2, "startTime": 0, "endTime": 60, "rateBitsPerSec": 8000, "owlt": 1}
 _OURS = {"from": "Sondé", "to": "b", "start": 0, "end": 60, "delay": 0.5, "rate": 1e6}
 
@@ -115,6 +119,7 @@ READERS: dict[str, Callable[[Path], object]] = {
 @cache
 def _folder() -> TemporaryDirectory[str]:
     folder = TemporaryDirectory()
+    atexit.register(folder.cleanup)
     for name, text in SAMPLES.items():
         Path(folder.name, name).write_text(text, encoding="utf-8")
     return folder
@@ -135,6 +140,16 @@ def _target(kind: str) -> Target:
             texts += [BUILT_IN[name].read_text() for name in ("ring", "colonies", "mars")]
         if kind == "router":
             texts += [path.read_text() for path in sorted(Path(__file__).parents[2].glob("conf/*.toml"))]
+        texts += [
+            *(f"// title\n{text}".replace("\n}", ",\n}") for text in texts if text.startswith(("{", "["))),
+            *(text.replace(",", ";").replace(".", ",") for text in texts if kind in ("plan", "sites")),
+            *(
+                _DATE.sub(day, text)
+                for text in texts
+                if _DATE.search(text) and "{ " not in text
+                for day in _DAYS
+            ),
+        ]
         return [*(text.encode() for text in texts), texts[0].encode("utf-16"), texts[0].encode("cp1252")]
 
     return read, seeds
