@@ -7,6 +7,7 @@ raises `BadKey` from `__post_init__`.
 import re
 import tomllib
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -71,7 +72,12 @@ def convert(source: Path | str, data: object, kind: type[T], lax: bool = False) 
 
 def in_our_case(data: object, kind: type) -> Any:
     """With keys and keywords in the letter case that `kind` has for them."""
-    return _recased(data, shape.type_info(kind))
+    return _recased(data, _shape_of(kind))
+
+
+@cache
+def _shape_of(kind: type) -> shape.Type:
+    return shape.type_info(kind)
 
 
 def _recased(data: object, kind: shape.Type) -> object:
@@ -104,7 +110,7 @@ def _explain(error: msgspec.ValidationError, kind: type) -> str:
     problem, _, place = str(error).partition(" - at `$")
     key = place.rstrip("`").lstrip(".")
     within = f"{key}." if key else ""
-    expected = _type_at(shape.type_info(kind), key)
+    expected = _type_at(_shape_of(kind), key)
 
     if isinstance(error.__cause__, BadKey):
         return within + problem
