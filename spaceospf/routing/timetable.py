@@ -12,6 +12,7 @@ from heapq import heappop, heappush
 from operator import itemgetter
 from typing import NamedTuple
 
+from spaceospf.model.collector import collector_paused
 from spaceospf.model.contact import Contact, ContactPlan, Route, ticks
 from spaceospf.routing.cgr import ANY, NEVER, ContactGraph, Hops, Terms, Trail, sending, unwind
 
@@ -48,6 +49,7 @@ class _Slices(NamedTuple):
 class Timetable(ContactGraph):
     """Its links must not be set again. `extended` gives a plain graph."""
 
+    @collector_paused()
     def __init__(self, contacts: Iterable[Contact], margin: float = 0.0, any_rate: bool = False) -> None:
         super().__init__(contacts, margin, any_rate)
         self._direct: dict[str, dict[str, tuple[list[int], list[_Leg]]]] = defaultdict(dict)

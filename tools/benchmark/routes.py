@@ -135,7 +135,7 @@ def _compare(name: str, plan: ContactPlan, quick: bool) -> Iterator[Figure]:
         Question(*chance.sample(plan.nodes, 2), at=chance.randrange(int(last / 2)))  # type: ignore[misc]
         for _ in range(10 if quick else 200)
     ]
-    few, repeats = questions[: len(questions) // 10], 1 if quick else 5
+    few, repeats = questions[: max(1, len(questions) // 25)], 1 if quick else 3
     theirs, graph = Aiodtnsim(plan), Timetable(plan.contacts)
     name = f"{name}, {len(plan.contacts):,} contacts"
 
