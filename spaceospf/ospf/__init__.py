@@ -14,6 +14,7 @@ neighbor.py     a neighbour, and what each change of state does
 exchange.py     database exchange (RFC 2328 10.6 to 10.9)
 flooding.py     reliable flooding, and the New LSAs List (RFC 2328 13; Space OSPF II.H)
 database.py     the LSAs of one flooding scope, and their ageing (RFC 2328 12.2, 14)
+room.py         how much a database may hold, and fetching again what was refused
 origination.py  our own LSAs: pacing, refresh and sequence wrap (RFC 2328 12.1.6, 12.4, 13.4)
 link.py         a scheduled link: prediction, sleeping, waking and its SR-LSA (Space OSPF II.F, II.G.1)
 almanac.py      the Space Routers list; Coordinate Request and Definition (Space OSPF II.E)

@@ -6,8 +6,10 @@ SR-LSA names, but whose own has not come, is asked about.
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
+from spaceospf.model.ids import dotted
 from spaceospf.model.timers import Timer
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.database import Entry
@@ -25,7 +27,10 @@ if TYPE_CHECKING:
     from spaceospf.ospf.neighbor import Neighbor
     from spaceospf.ospf.router import Router
 
+MOST_ROUTERS = 50_000
+
 _TRIES = 16
+_SWEEP_S = 10.0
 
 
 class Almanac:
@@ -35,6 +40,7 @@ class Almanac:
         self._router = router
         self.routers: dict[int, Coordinates | None] = {}
         self._wanted: dict[int, tuple[Neighbor, int]] = {}
+        self._swept = -math.inf
         self._timer = Timer(router.timers, self._ask)
 
     def trajectory(self, router_id: int) -> Trajectory | None:
@@ -57,16 +63,16 @@ class Almanac:
                 self._learn(header.router, flooded)
         elif isinstance(content, SpaceLinkLsa) and self._router.coordinates:
             for named in (header.router, header.id):
-                if named not in self.routers and named != self._router.id:
+                is_unknown = named not in self.routers and named != self._router.id
+                if is_unknown and len(self._wanted) < MOST_ROUTERS:
                     self._wanted[named] = (sender, _TRIES)
                     # The router's own SR-LSA is usually on its way, so wait a moment.
                     self._timer.start_by(self._router.timers.now + sender.retransmit_s)
 
     def receive_request(self, neighbor: Neighbor, request: CoordinateRequest) -> None:
-        known = {**self.routers, self._router.id: self._router.coordinates}
-        batch = b""
+        router, batch = self._router, b""
         for router_id in dict.fromkeys(request.routers):
-            if coordinates := known.get(router_id):
+            if coordinates := router.coordinates if router_id == router.id else self.routers.get(router_id):
                 definition = encode_definition(router_id, coordinates)
                 if batch and len(batch) + len(definition) > neighbor.interface.room:
                     neighbor.send(CoordinateDefinition(batch))
@@ -82,8 +88,16 @@ class Almanac:
 
     def _learn(self, router_id: int, coordinates: Coordinates | None) -> None:
         before = self.trajectory(router_id)
-        self.routers[router_id] = coordinates
         self._wanted.pop(router_id, None)
+        if (
+            len(self.routers) >= MOST_ROUTERS
+            and router_id not in self.routers
+            and not self._make_room(router_id)
+        ):
+            why = f"{MOST_ROUTERS:,} routers are known already"
+            self._router.drop("almanac_full", f"the trajectory of {dotted(router_id)}: {why}")
+            return
+        self.routers[router_id] = coordinates
         if self.trajectory(router_id) == before:
             return
         if before is not None:
@@ -91,6 +105,16 @@ class Almanac:
         for interface in self._router.interfaces:
             if (neighbor := interface.neighbors.get(router_id)) and neighbor.link:
                 neighbor.link.predict_soon()
+
+    def _make_room(self, router_id: int) -> bool:
+        """Forget those that are neither neighbours nor in a database. A neighbour always has room."""
+        router = self._router
+        if not 0 <= router.timers.now - self._swept < _SWEEP_S:
+            self._swept = router.timers.now
+            present = {key[2] for database in router.databases() for key in database.entries}
+            present.update(neighbor.id for neighbor in router.neighbors())
+            self.routers = {number: known for number, known in self.routers.items() if number in present}
+        return len(self.routers) < MOST_ROUTERS or any(router_id in i.neighbors for i in router.interfaces)
 
     def _ask(self) -> None:
         questions: dict[Neighbor, list[int]] = {}

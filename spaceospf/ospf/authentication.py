@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from spaceospf.ospf.config import KeyConfig
+from spaceospf.ospf.restart import Heard
 from spaceospf.ospf.states import State
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.trailer import HEAD, HMAC, Signer, Trailer
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from spaceospf.ospf.interface import Interface
 
 _MOST_SEQUENCES = 16384
+_WITH_OPTIONS = (packets.Hello.TYPE, packets.Description.TYPE)
 
 
 class Authenticator:
@@ -22,8 +24,16 @@ class Authenticator:
 
     def __init__(self, interface: Interface) -> None:
         self._interface, self._router = interface, interface.router
-        self._sequences: dict[tuple[int, int], int] = {}
+        self._sequences = {
+            (router_id, kind): number
+            for device, area, router_id, kind, number in self._router.restart.heard
+            if (device, area) == (interface.name, interface.area.id)
+        }
         self.set_keys(interface.config.key)
+
+    def heard(self) -> list[Heard]:
+        place = (self._interface.name, self._interface.area.id)
+        return [Heard(*place, *key, number) for key, number in self._sequences.items()]
 
     def set_keys(self, keys: Sequence[KeyConfig]) -> None:
         newest_first = sorted(keys, key=lambda key: (key.send_from or 0, key.id), reverse=True)
@@ -55,6 +65,8 @@ class Authenticator:
         key, signer = self._keys.get(trailer.key_id, (None, None)) if trailer else (None, None)
         if trailer is None:
             kind, why = "missing", "it has no authentication trailer"
+        elif data[1] in _WITH_OPTIONS and not packets.options_of(data) & packets.OPTION_AT:
+            kind, why = "missing", "its options do not have the AT bit"
         elif not (key and signer and key.accepts_at(self._router.timers.now)):
             kind, why = "unknown_key", f"its key, {trailer.key_id}, is not one that we accept now"
         elif trailer.type != HMAC or not hmac.compare_digest(
@@ -69,7 +81,7 @@ class Authenticator:
         ):
             kind, why = "replayed", "its sequence number has been used"
         else:
-            if len(self._sequences) >= _MOST_SEQUENCES:
+            if len(self._sequences) >= _MOST_SEQUENCES and (router_id, data[1]) not in self._sequences:
                 del self._sequences[next(iter(self._sequences))]
             self._sequences[router_id, data[1]] = trailer.sequence
             return data[:end]
@@ -81,7 +93,8 @@ class Authenticator:
         neighbor = self._interface.neighbors.get(router_id)
         if self._interface.config.is_space or (neighbor and neighbor.state is not State.DOWN):
             return False
-        if neighbor and self._router.timers.now < neighbor.last_heard + neighbor.greeter.dead_s:
+        silent_since = neighbor.last_heard if neighbor else self._router.started
+        if self._router.timers.now < silent_since + self._interface.greeter.dead_s:
             return False
         self._sequences = {key: number for key, number in self._sequences.items() if key[0] != router_id}
         return True

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 
 from spaceospf.model.timers import Timer
 from spaceospf.ospf.origination import Originator
+from spaceospf.ospf.room import Room
 from spaceospf.ospf.states import SYNCHRONISING
 from spaceospf.ospf.wire import lsa as lsas
 from spaceospf.ospf.wire.hierarchy import MembershipLsa, SummaryLsa
@@ -48,6 +49,7 @@ C = TypeVar("C", bound=Content)
 
 EXPIRY_GRACE_S = 60.0
 _REMOVAL_CHECK_S = 1.0
+_AGED_A_SECOND = 20_000  # Ageing reads every LSA, so a large database does it less often.
 
 _DECODERS: dict[int, Callable[[bytes], Content]] = {
     lsas.ROUTER: RouterLsa.decode,
@@ -139,6 +141,7 @@ class Database:
         self.changed_links: set[Key] = set()
         self._contents: dict[type, dict[Key, Any]] = defaultdict(dict)
         self.interfaces: list[Interface] = []
+        self.room = Room(self)
         self.own = Originator(self, min_interval_s)
         self.on_change: Callable[[], None] = lambda: None
         self._ageing = Timer(router.timers, self._age)
@@ -162,6 +165,7 @@ class Database:
         key = entry.lsa.header.key
         old = self.entries.get(key)
         self.entries[key], entry.pace = entry, self.router.timers.stretch
+        self.room.take(entry.lsa.header, old.lsa.header if old else None)
         self._index(key, old.content if old else None, entry.content)
         self._ageing.start_by(self._next_check(entry))
         for interface in self.interfaces:
@@ -195,17 +199,23 @@ class Database:
         timers = self.router.timers
         return timers.now + max(_REMOVAL_CHECK_S * timers.stretch, (timers.now - entry.installed) / 4)
 
+    def _remove(self, key: Key) -> None:
+        self.room.free(self.entries.pop(key).lsa.header)
+        self.own.removed(key)
+
     def _age(self) -> None:
         now, synchronising = self.router.timers.now, self.is_synchronising()
         for key, entry in list(self.entries.items()):
             if entry.is_flushed:
                 if not synchronising and not any(n.flooding.owes(key) for n in self.neighbors()):
-                    del self.entries[key]
+                    self._remove(key)
             elif entry.expires <= now and key[0] in lsas.SPACE_TYPES:
                 # Every router does this by itself. Flooding it would let one wrong clock flush the area.
-                del self.entries[key]
+                self._remove(key)
                 self._index(key, entry.content, None)
                 self.on_change()
             elif entry.expires <= now:
                 self.flush(entry)
-        self._ageing.start(min(map(self._next_check, self.entries.values()), default=math.inf))
+        due = min(map(self._next_check, self.entries.values()), default=math.inf)
+        self._ageing.start(max(due, now + len(self.entries) // _AGED_A_SECOND))
+        self.room.review()

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from spaceospf.model.ids import dotted
 from spaceospf.model.timers import Timer
 from spaceospf.ospf.states import ADJACENT, Event, State
 from spaceospf.ospf.wire import lsa as lsas
@@ -14,6 +15,8 @@ from spaceospf.ospf.wire.packets import INIT, MASTER, MORE, OPTION_L, Descriptio
 
 if TYPE_CHECKING:
     from spaceospf.ospf.neighbor import Neighbor
+
+MOST_REQUESTS = 300_000
 
 _OPENING = INIT | MORE | MASTER
 _DESCRIPTION_BYTES = 12
@@ -138,7 +141,12 @@ class Exchange:
             key, database = header.key, interface.database_for(header.type)
             held = database and database.entries.get(key)
             order = compare(header, held.header(now)) if held else 1
-            if database and order > 0:
+            if database and order > 0 and len(self.requests) >= MOST_REQUESTS:
+                why = f"{MOST_REQUESTS:,} are to be fetched already"
+                self._router.drop(
+                    "requests_full", f"an LSA that {dotted(self._neighbor.id)} described: {why}"
+                )
+            elif database and order > 0:
                 self.requests[key] = header
             if order >= 0:
                 self._summary.pop(key, None)  # It has no use for our header (RFC 5243).

@@ -152,8 +152,12 @@ class Flooding:
         # Not in space, where a withdrawal that closely follows a renewal must not wait for retransmission.
         if held and held.flooded_to_us and not neighbor.link and 0 <= now - held.installed < MIN_LS_ARRIVAL_S:
             return
+        # One of ours must be seen to be outbid.
+        fits = (held and key[2] == router.id and database.own.says(key)) or database.room.admits(
+            lsa.header, held.lsa.header if held else None, neighbor
+        )
         try:
-            entry = Entry.of(lsa, now)
+            entry = Entry.of(lsa, now) if fits else None
         except Malformed as error:
             router.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
             entry = None

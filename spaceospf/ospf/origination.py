@@ -52,11 +52,19 @@ class Originator:
                 own.wanted = body
                 own.timer.start_by(self._router.timers.now)
 
+    def says(self, key: Key) -> bool:
+        return key in self._own and self._own[key].wanted is not None
+
     def received(self, lsa: Lsa) -> None:
         """A newer instance of ours came back, from before a restart: outbid it or flush it (13.4)."""
         own = self._lookup(lsa.header.key)
         own.sequence = lsa.header.sequence
         own.timer.start_by(self._router.timers.now)
+
+    def removed(self, key: Key) -> None:
+        """It has left the database. Nothing is kept of one that was only ever said in our name."""
+        if (own := self._own.get(key)) and own.wanted is None and own.issued is None:
+            self._own.pop(key).timer.stop()
 
     def review_all(self) -> None:
         for key in self._own:

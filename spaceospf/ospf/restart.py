@@ -22,6 +22,16 @@ LONGEST_GRACE_S = 1800
 _CHECK_S, _NOTICE_S, _COMPUTE_S = 0.05, 2.0, 0.5
 
 
+class Heard(NamedTuple):
+    """The last cryptographic sequence number of one router's packets of one type."""
+
+    device: str
+    area: int
+    router_id: int
+    packet_type: int
+    sequence: int
+
+
 class Handover(NamedTuple):
     """What one run leaves to the next: until when it is helped, and by whom, as device, area and router ID.
 
@@ -31,6 +41,7 @@ class Handover(NamedTuple):
     until: float
     neighbors: list[tuple[str, int, int]]
     outages: dict[int, tuple[Window, ...]]
+    heard: tuple[Heard, ...] = ()
 
 
 class Restart:
@@ -43,6 +54,7 @@ class Restart:
         self._router, self._timers = router, router.timers
         self._handover = handover if handover and self._timers.now < handover.until else None
         self.outages = handover.outages if handover else {}
+        self.heard = handover.heard if handover else ()
         self.is_silent = self.is_under_way
         self._silence = Alarm(self._timers, self._speak)
         self.left: Handover | None = None
@@ -75,7 +87,8 @@ class Restart:
         if self._leaving:
             owing = (n for n in router.neighbors() if n.flooding.owes((GRACE, n.interface.id, router.id)))
             if now >= self._leaving[1] or not any(owing):
-                self.left, router.has_stopped = self._leaving[0], True
+                heard = tuple(each for i in router.interfaces for each in i.authenticator.heard())
+                self.left, router.has_stopped = self._leaving[0]._replace(heard=heard), True
                 for interface in router.interfaces:
                     interface.address = None
                 return

@@ -98,3 +98,14 @@ def test_a_base_station_serves_a_query_once_and_not_if_a_cancel_overtook_it(node
         )
     sent(node, 60)
     assert posted == ["9"] * answers and not gateway.serving
+
+
+def test_interests_past_the_limit_are_dropped_until_earlier_rounds_end(node):
+    query = parse_query("t")
+    for serial in range(4100):
+        hear(node, UP, Interest(1, serial, 1, 15, wire.FLOOD, query))
+    assert node.ospf.counters["dropped_diffusion_busy"] == 4
+    assert sum("too many" in entry.text for entry in node.log_entries()) == 1
+    sent(node, 60)
+    hear(node, UP, interest("t", serial=5000))
+    assert list(node.diffusion.gradients) == [(1, 5000)]

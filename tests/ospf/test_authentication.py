@@ -1,7 +1,7 @@
 import pytest
 
 from spaceospf.model.time import format_instant
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, end_of_signalling
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Hello, end_of_signalling
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
 
@@ -66,3 +66,26 @@ def test_nothing_goes_out_bare_when_the_last_key_has_expired():
     pump = pair("colony", KEY + f"send_until = {format_instant(START + 10)}\n")
     assert max(time for time, packet in pump.sent if packet.router_id == 1) < 10
     assert pump.nodes[1].ospf.counters["dropped_auth_no_key"] > 0
+
+
+def test_a_signed_hello_without_the_at_option_is_dropped():
+    """RFC 7166 4.6."""
+    pump = pair("colony")
+    far, before = pump.nodes[2].ospf.interfaces[0], pump.states(1, 2)
+    data = far.authenticator.sign(far.encode(Hello(1, far.area.options, 1, 4), ALL_SPF_ROUTERS), "fe80::2")
+    pump.nodes[1].receive(pump.now, "eth0", "fe80::2", ALL_SPF_ROUTERS, data)
+    assert pump.nodes[1].ospf.counters["dropped_auth_missing"] == 1 and pump.states(1, 2) == before
+
+
+@pytest.mark.parametrize("kind", ["space", "colony"])
+def test_replays_fail_just_after_a_graceful_restart(kind):
+    pump = pair(kind)
+    theirs = [data for sender, _, data in pump.raw if sender == 2][:-1]
+    pump.nodes[1].prepare_restart(pump.now)
+    pump.run_until(21)
+    pump.boot(1, pump.nodes[1].ospf.restart.left)
+    for data in theirs:
+        pump.nodes[1].receive(pump.now, "eth0", "fe80::2", ALL_SPF_ROUTERS, data)
+    assert pump.nodes[1].ospf.counters["dropped_auth_replayed"] == len(theirs)
+    pump.run_until(30)
+    assert pump.states(1, 2)[-1] == "Full"
