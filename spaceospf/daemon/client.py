@@ -1,5 +1,6 @@
 """The control socket's blocking client."""
 
+import contextlib
 import socket
 from collections.abc import Sequence
 from typing import Any
@@ -35,7 +36,8 @@ class Conversation:
             self._unpacker.feed(data)
 
     def ask(self, request: dict[str, Any]) -> Any:
-        self.send(request)
+        with contextlib.suppress(ConnectionError):  # It may have said why it hung up.
+            self.send(request)
         return result_of(self.receive())
 
 

@@ -17,6 +17,7 @@ class Connection:
     def __init__(self, socket: str | PathLike[str]) -> None:
         self._path = str(socket)
         self._ids = count(1)
+        self._parting = ""
         self._answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
 
     async def __aenter__(self) -> Self:
@@ -41,7 +42,7 @@ class Connection:
 
     async def _ask(self, **request: object) -> Any:
         if not self.is_connected:
-            raise no_daemon(self._path, EOFError())
+            raise no_daemon(self._path, EOFError(self._parting))
         number = next(self._ids)
         self._answers[number] = answer = asyncio.get_running_loop().create_future()
         try:
@@ -73,10 +74,12 @@ class Connection:
                         future = self._answers.get(answer.get("id"))
                         if future and not future.done():
                             future.set_result(answer)
+                        elif "id" not in answer:
+                            self._parting = answer.get("error", "")
                         else:
                             self._give_back(answer)
         finally:
-            error: Unavailable = no_daemon(self._path, EOFError())
+            error: Unavailable = no_daemon(self._path, EOFError(self._parting))
             for future in self._answers.values():
                 if not future.done():
                     future.set_exception(error)

@@ -18,6 +18,9 @@ from spaceospf.model.errors import InputError, Unavailable
 
 LARGEST_REQUEST_BYTES = 1 << 16
 MOST_AT_ONCE = 4096
+MOST_CONNECTIONS = 256
+
+_MOST_UNREAD_BYTES = 1 << 20
 
 _REQUESTS_A_TURN = 64
 
@@ -70,6 +73,11 @@ class Caller:
                 await self._answer(request, {})
 
     async def _answer(self, request: object, answer: dict[str, object]) -> None:
+        while self._writer.transport.get_write_buffer_size() > _MOST_UNREAD_BYTES:
+            try:
+                await self._writer.drain()
+            except ConnectionError:
+                return
         try:
             if not isinstance(request, dict):
                 raise InputError('a request is a map, such as {"command": "show", "what": "routes"}')
@@ -87,10 +95,18 @@ Handler = Callable[[dict[str, Any], Caller], Awaitable[object]]
 
 
 @contextlib.asynccontextmanager
-async def serve_control(path: Path, handle: Handler, largest_payload: int = 0) -> AsyncIterator[None]:
+async def serve_control(
+    path: Path, handle: Handler, complain: Callable[[str, str], None], largest_payload: int = 0
+) -> AsyncIterator[None]:
     callers: set[Caller] = set()
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(callers) >= MOST_CONNECTIONS:
+            why = f"{MOST_CONNECTIONS} connections to the control socket are open"
+            complain("control_busy", f"a connection: {why}")
+            writer.write(msgpack.packb({"error": f"{why}; close one", "unavailable": True}))
+            writer.close()
+            return
         callers.add(caller := Caller(writer, handle))
         try:
             await caller.serve(reader, LARGEST_REQUEST_BYTES + largest_payload * 9 // 8)
@@ -100,7 +116,9 @@ async def serve_control(path: Path, handle: Handler, largest_payload: int = 0) -
             callers.discard(caller)
             caller.close()
 
-    server = await asyncio.start_unix_server(converse, sock=_bind(path), limit=1 << 20)
+    server = await asyncio.start_unix_server(
+        converse, sock=_bind(path), limit=1 << 20, backlog=2 * MOST_CONNECTIONS
+    )
     try:
         yield
     finally:

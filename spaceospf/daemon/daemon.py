@@ -9,30 +9,28 @@ import signal
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
-from spaceospf.daemon import state
-from spaceospf.daemon.applications import COMMANDS, Applications
+from spaceospf.daemon import requests, state
+from spaceospf.daemon.applications import Applications
 from spaceospf.daemon.bundles import BundleShell
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control import Caller, serve_control
+from spaceospf.daemon.following import Follower
+from spaceospf.daemon.journal import Journal
 from spaceospf.daemon.ports import Port
-from spaceospf.daemon.queries import QUERY_COMMANDS, QueryShell
+from spaceospf.daemon.queries import QueryShell
 from spaceospf.daemon.store import SqliteStore
 from spaceospf.daemon.transports import Received
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.time import format_instant
-from spaceospf.node import orders, views
+from spaceospf.node import orders
 from spaceospf.node.config import RouterConfig, load_static_plan
 from spaceospf.node.node import Node
-from spaceospf.node.paths import flooded_plan, intermittent_paths
-from spaceospf.node.scene import pulse_of, scene_of
 from spaceospf.node.space_routes import NextHop
 from spaceospf.orbit.earth import timescale
-from spaceospf.routing.pls import Metric
 
 if TYPE_CHECKING:
-    from spaceospf.daemon.devices import Device
     from spaceospf.daemon.kernel import Gateways, Kernel
 
 log = logging.getLogger(__name__)
@@ -56,13 +54,15 @@ class Daemon:
         self.has_started = False
         self.clock, self._follows_wall = clock or Clock.wall(), clock is None
         self._bundles: BundleShell | None = None
-        self._applications: Applications | None = None
-        self._queries: QueryShell | None = None
-        self._ports: dict[str, Port] = {}
+        self.applications: Applications | None = None
+        self.queries: QueryShell | None = None
+        self.ports: dict[str, Port] = {}
         self._kernel: Kernel | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._wake_at = math.inf
         self._signals = 0
+        self._journal = Journal(self._warn)
+        self.handlers = requests.handlers(self)
         self._stopped = asyncio.Event()
 
     async def run(self) -> None:
@@ -75,12 +75,13 @@ class Daemon:
             jobs = await self._start_node(stack)
             for name in dict.fromkeys(interface.name for interface in config.interface):
                 sharing = [interface for interface in config.interface if interface.name == name]
-                self._ports[name] = Port(sharing, partial(self._receive, name), self._complain)
-                stack.callback(self._ports[name].close)
+                self.ports[name] = Port(sharing, partial(self._receive, name), self._complain)
+                stack.callback(self.ports[name].close)
             if config.interface and config.kernel.install:
                 await self._open_kernel(stack)
             largest = config.dtn.largest_bundle if config.dtn else 0
-            await stack.enter_async_context(serve_control(Path(config.control_socket), self.handle, largest))
+            control = serve_control(Path(config.control_socket), self.handle, self._complain, largest)
+            await stack.enter_async_context(control)
             if config.metrics:
                 from spaceospf.daemon.metrics import serve_metrics
 
@@ -90,7 +91,7 @@ class Daemon:
 
             tasks = [
                 asyncio.create_task(job)
-                for job in (self._stopped.wait(), self._follow_devices(), self._chores())
+                for job in (self._stopped.wait(), Follower(self, bool(self._kernel)).run(), self._chores())
             ]
             done, _ = await asyncio.wait([*tasks, *jobs], return_when=asyncio.FIRST_COMPLETED)
             for task in tasks:
@@ -151,11 +152,11 @@ class Daemon:
                 orders.set_trajectory(self.node, clock.now(), self.given_trajectory)
         self.node.retime(clock.now(), stretch=clock.stretch)
         if self.node.diffusion and self.node.queries:
-            self._queries = QueryShell(self.node.diffusion, self.node.queries, self.call, self.hear)
-            stack.callback(self._queries.close)
+            self.queries = QueryShell(self.node.diffusion, self.node.queries, self.call, self.hear)
+            stack.callback(self.queries.close)
         if not (store and self.node.dtn):
             return []
-        self._bundles, self._applications = (
+        self._bundles, self.applications = (
             BundleShell(self.node.dtn, store, self.call),
             Applications(self.node.dtn, self.call),
         )
@@ -184,42 +185,15 @@ class Daemon:
 
     async def handle(self, request: dict[str, Any], caller: Caller) -> object:
         """A request on the control socket."""
-        command, what = request.get("command"), str(request.get("what"))
-        if command in COMMANDS:
-            if self._applications is None:
-                raise InputError("this router has no bundle agent; add a [dtn] table to its configuration")
-            return await self._applications.handle(request, caller)
-        if command in QUERY_COMMANDS:
-            if self._queries is None:
-                raise InputError("this router takes no queries; add a [diffusion] table to its configuration")
-            return await self._queries.handle(request, caller)
-        if command in ("trajectory", "outage"):
-            order = orders.set_trajectory if command == "trajectory" else orders.plan_outage
-            outcome = order(self.node, self.clock.now(), request.get("table"))
-            if command == "trajectory":
-                self.given_trajectory = request["table"]
-            self.serve()
-            return outcome
-        if command != "show":
-            known = ["show", "trajectory", "outage", *COMMANDS, *QUERY_COMMANDS]
-            raise InputError(f'"{command}" is not a command; {suggest(str(command), known)}')
+        command = str(request.get("command"))
+        if command not in self.handlers:
+            raise InputError(f'"{command}" is not a command; {suggest(command, self.handlers)}')
+        return await self.handlers[command](request, caller)
+
+    def start_timing(self) -> None:
+        """Until the ports open, no one is kept waiting."""
         self.node.handle_timer(self.clock.now())
-        self.serve()
-        if what == "paths":
-            plan, metric = flooded_plan(self.node.ospf), request.get("metric", "latency")
-            if metric not in get_args(Metric):
-                raise InputError(f'"{metric}" is not a metric; {suggest(str(metric), get_args(Metric))}')
-            return await asyncio.to_thread(intermittent_paths, plan, self.config.routing.algorithm, metric)
-        if what == "scene":
-            return await asyncio.to_thread(scene_of(self.node).fields)
-        if what == "pulse":
-            return pulse_of(self.node)
-        if what not in views.VIEWS:
-            raise InputError(f'"{what}" cannot be shown; {suggest(what, [*views.VIEWS, "paths"])}')
-        try:
-            return views.VIEWS[what](self.node)
-        finally:
-            self.serve()
+        self.node.worst_lag_s, self._wake_at = 0.0, math.inf
 
     def set_clock(self, clock: Clock, step_s: float = 0.0) -> None:
         self.clock, self._wake_at = clock, math.inf
@@ -230,16 +204,15 @@ class Daemon:
         """Carry out what the node asks for after it was called. Routes go first: they have deadlines."""
         node = self.node
         if changes := node.route_changes():
-            self._install(changes)
+            self.install(changes)
         for name, destination, data in node.datagrams():
-            if transport := self._ports[name].transport:
+            if transport := self.ports[name].transport:
                 transport.send(destination, data)
         if self._bundles:
             self._bundles.serve()
-        if self._queries:
-            self._queries.serve()
-        for time, text, warning in node.log_entries():
-            log.log(logging.WARNING if warning else logging.INFO, "%s %s", format_instant(time), text)
+        if self.queries:
+            self.queries.serve()
+        self._journal.write(node.log_entries())
         if node.has_stopped:
             self._stopped.set()
         elif (wake_at := node.next_timer()) < self._wake_at:
@@ -276,12 +249,12 @@ class Daemon:
     def say(self, text: str, level: int = logging.INFO) -> None:
         log.log(level, "%s %s", format_instant(self.clock.now()), text)
 
-    def _install(self, routes: Mapping[str, NextHop | None]) -> None:
+    def install(self, routes: Mapping[str, NextHop | None]) -> None:
         if self._kernel:
             self._kernel.apply({prefix: hop and self._gateways(hop) for prefix, hop in routes.items()})
 
     def _gateways(self, first: NextHop) -> "Gateways":
-        return tuple(self._ports[hop.interface].gateway(hop.address) for hop in (first, *first.others))
+        return tuple(self.ports[hop.interface].gateway(hop.address) for hop in (first, *first.others))
 
     async def _open_kernel(self, stack: contextlib.AsyncExitStack) -> None:
         from spaceospf.daemon.kernel import Kernel
@@ -301,11 +274,23 @@ class Daemon:
         if not self.legacy() and (self.has_started or not self._inherited):
             kernel.withdraw()
 
+    def _count_overflows(self) -> None:
+        for name, port in self.ports.items():
+            if port.transport and (lost := port.transport.overflow.take()):
+                self.node.ospf.counters["dropped_overflow"] += lost - 1
+                self._warn(
+                    "dropped_overflow", f"dropped {lost:,} packets on {name}: they came too fast to read"
+                )
+        if self.node.ospf.journal:
+            self.serve()
+
     async def _chores(self) -> None:
         loop = asyncio.get_running_loop()
         stale_since = loop.time()
         while True:
             await asyncio.sleep(_CHORES_S)
+            self._journal.second_passed()
+            self._count_overflows()
             if self.node.ospf.restart.is_under_way:
                 stale_since = loop.time()
             if kernel := self._kernel:
@@ -316,61 +301,3 @@ class Daemon:
             if self._follows_wall and abs(step_s := Clock.wall().now() - self.clock.now()) > _CLOCK_STEP_S:
                 self.say(f"the system clock stepped by {step_s:+.3f} s", logging.WARNING)
                 self.set_clock(Clock.wall(), step_s)
-
-    async def _follow_devices(self) -> None:
-        if not self._kernel and all(port.config.listen for port in self._ports.values()):
-            self._start_timing()
-            self._update_ports(None)
-            await asyncio.Event().wait()
-        from spaceospf.daemon.devices import watch_devices
-
-        is_first = True
-        async with contextlib.aclosing(watch_devices(self._device_fell)) as updates:
-            async for devices in updates:
-                if is_first:
-                    self._check_host(devices)
-                    self._start_timing()
-                is_first = False
-                self._update_ports(devices)
-
-    def _start_timing(self) -> None:
-        """Until the ports open, no one is kept waiting."""
-        self.node.handle_timer(self.clock.now())
-        self.node.worst_lag_s, self._wake_at = 0.0, math.inf
-
-    def _device_fell(self, index: int, trouble: str) -> None:
-        for name, port in self._ports.items():
-            if port.transport and port.index == index and (self._kernel or not port.config.listen):
-                self.node.interface_down(self.clock.now(), name, trouble)
-                self.node.handle_timer(self.clock.now())
-                self.serve()
-                port.close()
-                port.trouble = trouble
-
-    def _update_ports(self, devices: "Mapping[str, Device] | None") -> None:
-        for name, port in self._ports.items():
-            trouble = port.trouble
-            if port.transport and (trouble := port.is_stale(devices)):
-                port.close()
-                self.node.interface_down(self.clock.now(), name, trouble)
-            port.follow(devices if self._kernel or not port.config.listen else None)
-            if port.transport and not self.node.has_stopped:
-                self.node.interface_up(
-                    self.clock.now(), name, port.address, port.mtu, port.prefixes, port.addresses
-                )
-            elif port.trouble != trouble:
-                self.say(f"interface {name} is waiting: {port.trouble}", logging.WARNING)
-        self.serve()
-        # The kernel drops a device's routes when it goes down, however briefly.
-        self._install({p: hop for p, hop in self.node.routes.items() if self._ports[hop.interface].transport})
-
-    def _check_host(self, devices: "Mapping[str, Device]") -> None:
-        address = self.config.address
-        if address and not any(str(a.ip) == address for device in devices.values() for a in device.addresses):
-            self.say(
-                f"{address} is advertised, but no device has it: `ip address add {address} dev lo`",
-                logging.WARNING,
-            )
-        with contextlib.suppress(OSError):
-            if Path("/proc/sys/net/ipv6/conf/all/forwarding").read_text().strip() == "0":
-                self.say("IPv6 forwarding is off: `sysctl net.ipv6.conf.all.forwarding=1`", logging.WARNING)

@@ -13,7 +13,7 @@ import struct
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 
-from pyroute2 import AsyncIPRoute
+from pyroute2 import AsyncIPRoute, NetlinkDumpInterrupted
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NLMSG_ERROR
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE, rt_type
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
@@ -26,6 +26,7 @@ Gateways = tuple[tuple[int, str], ...]
 """Next hops of equal cost, each a device's index and an address on it."""
 
 _BATCH = 100
+_DUMPS = 5
 _RESTORE_S = 0.1
 _ERROR = struct.Struct("=4xH2xI4xi")
 _PREFIX_LENGTH_AT, _DESTINATION_AT = 17, 32  # In rtmsg, and in its first attribute.
@@ -61,11 +62,18 @@ class Kernel:
             raise Unavailable(
                 "installing routes needs CAP_NET_ADMIN; run as root, or set kernel.install = false"
             )
+        for _ in range(_DUMPS):
+            with contextlib.suppress(NetlinkDumpInterrupted):  # Some route changed meanwhile.
+                await self._find_stale()
+                break
+        self._watch = RouteWatch(config, self._socket.getsockname()[0], self._touched)
+
+    async def _find_stale(self) -> None:
+        config = self._config
         async with AsyncIPRoute(groups=0) as netlink:
             async for route in await netlink.route("dump", family=socket.AF_INET6):
                 if (route["proto"], route.get_attr("RTA_TABLE")) == (config.protocol, config.table):
                     self.stale.add((prefix_of(route), route.get_attr("RTA_PRIORITY")))
-        self._watch = RouteWatch(config, self._socket.getsockname()[0], self._touched)
 
     def apply(self, changes: Mapping[str, Gateways | None]) -> None:
         """A replacement is atomic: no packet finds the route missing."""

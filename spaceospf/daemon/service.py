@@ -10,11 +10,10 @@ import socket
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from spaceospf.daemon import state
-from spaceospf.daemon.control import Caller
 from spaceospf.daemon.daemon import Daemon
+from spaceospf.daemon.requests import plain
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.node.config import RouterConfig, load_config, load_static_plan
 
@@ -31,6 +30,7 @@ class ServiceDaemon(Daemon):
         self._path = path
         self.successor: RouterConfig | None = None
         self.wants_exec = False
+        self.handlers |= {"reload": plain(self._reload), "restart": plain(self._restart)}
 
     def started(self) -> None:
         super().started()
@@ -43,11 +43,6 @@ class ServiceDaemon(Daemon):
         self.successor = None
         notify("STOPPING=1")
         super().stop()
-
-    async def handle(self, request: dict[str, Any], caller: Caller) -> object:
-        if request.get("command") in ("reload", "restart"):
-            return self._reload() if request["command"] == "reload" else self._restart()
-        return await super().handle(request, caller)
 
     def _on_signal(self, action: Callable[[], str]) -> None:
         with contextlib.suppress(InputError):  # It has been logged.

@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 
@@ -17,9 +17,18 @@ from spaceospf.ospf.restart import Handover
 log = logging.getLogger(__name__)
 
 
+T = TypeVar("T")
+
+FORMAT = 1
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
 class _Sequence(msgspec.Struct):
     format: Literal[1]
-    high: int
+    high: Annotated[int, msgspec.Meta(ge=0, lt=2**32 - 2)]
 
 
 class Legacy(msgspec.Struct):
@@ -61,7 +70,7 @@ def first_sequence(config: RouterConfig, now: float) -> int:
     path = Path(config.state_dir) / "sequence.json"
     try:
         if path.exists():
-            sequence = max(sequence, msgspec.json.decode(path.read_bytes(), type=_Sequence).high << 32)
+            sequence = max(sequence, _decode(path, path.read_bytes(), _Sequence).high << 32)
         # Two more, since the low half may carry during this run.
         _write(path, _Sequence(1, (sequence >> 32) + 2))
     except (OSError, ValueError) as error:
@@ -82,16 +91,29 @@ def leave(config: RouterConfig, legacy: Legacy) -> None:
 
 
 def inherit(config: RouterConfig) -> Legacy | None:
-    """It is used once."""
+    """It is used once. Raises `Unavailable`, and leaves the file, if a later release wrote it."""
     path = _legacy_path(config)
     try:
-        data = path.read_bytes()
-        path.unlink()
-        return msgspec.json.decode(data, type=Legacy)
-    except (OSError, ValueError) as error:
-        if isinstance(error, ValueError):
+        try:
+            legacy = _decode(path, path.read_bytes(), Legacy)
+        except ValueError as error:
             log.warning("%s: %s; this start is not graceful", path, error)
+            legacy = None
+        path.unlink()
+    except OSError:
         return None
+    return legacy
+
+
+def _decode(path: Path, data: bytes, kind: type[T]) -> T:
+    """Raises `ValueError` if it is damaged."""
+    try:
+        if (version := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
+            mend = "run the release that wrote it, or move it aside"
+            raise Unavailable(f"{path} has format {version}, and we know {FORMAT}; {mend}")
+        return msgspec.json.decode(data, type=kind)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
 
 
 def _legacy_path(config: RouterConfig) -> Path:

@@ -17,7 +17,24 @@ Deliver = Callable[[list[Received]], None]
 
 _NETWORK_CONTROL = 0xC0
 _BUFFER_BYTES = 1 << 20
-_BATCH = 64
+_BATCH, _BATCH_BYTES = 64, 100_000
+_SO_MEMINFO, _DROPS = 55, struct.Struct("32xI")
+
+
+class Overflow:
+    """The packets that the kernel has dropped because a socket's buffer was full."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket, self._taken = sock, 0
+
+    def take(self) -> int:
+        """How many since it was last asked."""
+        before = self._taken
+        with contextlib.suppress(OSError, struct.error):  # Linux tells from 4.12 on.
+            (self._taken,) = _DROPS.unpack(
+                self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _DROPS.size)
+            )
+        return (self._taken - before) % 2**32
 
 
 class RawTransport:
@@ -46,6 +63,7 @@ class RawTransport:
         except OSError:
             sock.close()
             raise
+        self.overflow = Overflow(sock)
         self._source = [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, self._on_link(address))]
         asyncio.get_running_loop().add_reader(sock, self._read)
 
@@ -63,10 +81,13 @@ class RawTransport:
         return pack_address(address) + struct.pack("I", self._index)
 
     def _read(self) -> None:
+        """A little at a time, so that timers and other sockets have their turn."""
         batch: list[Received] = []
+        size = 0
         with contextlib.suppress(OSError):
-            while len(batch) < _BATCH:
+            while len(batch) < _BATCH and size < _BATCH_BYTES:
                 data, control, _, source = self._socket.recvmsg(65535, 64)
+                size += len(data)
                 if control and source[3] == self._index:
                     batch.append((source[0].partition("%")[0], unpack_address(control[0][2][:16]), data))
                 else:
@@ -90,6 +111,7 @@ class UdpTransport:
         except OSError:
             sock.close()
             raise
+        self.overflow = Overflow(sock)
         self._port = DatagramPort(sock, self._read, complain)
 
     def send(self, destination: str, data: bytes) -> None:

@@ -17,6 +17,7 @@ from msgspec import inspect as shape
 from spaceospf.formats.limits import DEEPEST, LARGEST_TOML_BYTES
 from spaceospf.formats.text import line_at
 from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.time import LAST_INSTANT, Instant
 
 T = TypeVar("T")
 FilePath = Annotated[str, msgspec.Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
@@ -58,12 +59,18 @@ def parse_toml(path: Path | str, text: str) -> dict[str, Any]:
         raise InputError(f"{path}: is nested too deeply, or holds too long a number") from None
 
 
-def convert(source: Path | str, data: object, kind: type[T], lax: bool = False) -> T:
-    """`data` as a `kind`. `source` names it in errors. With `lax`, "1" and 1.0 pass for 1."""
+def convert(
+    source: Path | str, data: object, kind: type[T], lax: bool = False, in_seconds: bool = False
+) -> T:
+    """`data` as a `kind`. `source` names it in errors. With `lax`, "1" and 1.0 pass for 1.
+
+    With `in_seconds`, a time may be seconds since 1970.
+    """
+    parse = _parse_seconds if in_seconds else _parse
     with suppress(msgspec.ValidationError, UnicodeError):
-        return msgspec.convert(data, kind, strict=not lax, dec_hook=_parse)
+        return msgspec.convert(data, kind, strict=not lax, dec_hook=parse)
     try:
-        return msgspec.convert(in_our_case(data, kind), kind, strict=not lax, dec_hook=_parse)
+        return msgspec.convert(in_our_case(data, kind), kind, strict=not lax, dec_hook=parse)
     except msgspec.ValidationError as error:
         raise InputError(f"{source}: {_explain(error, kind)}") from None
     except UnicodeError:
@@ -104,6 +111,11 @@ def _recased(data: object, kind: shape.Type) -> object:
 
 def _parse(kind: type, value: object) -> object:
     return value if isinstance(value, kind) else kind.parse(value)  # type: ignore[attr-defined]
+
+
+def _parse_seconds(kind: type, value: object) -> object:
+    is_instant = kind is Instant and isinstance(value, int | float) and 0 <= value < LAST_INSTANT
+    return kind(value) if is_instant else _parse(kind, value)
 
 
 def _explain(error: msgspec.ValidationError, kind: type) -> str:

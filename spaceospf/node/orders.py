@@ -1,18 +1,12 @@
 """What an operator tells a running router: a new trajectory, or a planned outage."""
 
-from typing import TypeVar
-
-import msgspec
-
-from spaceospf.formats.settings import Table
+from spaceospf.formats.settings import Table, convert
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.ids import dotted
 from spaceospf.model.time import LAST_INSTANT, Duration, Instant, format_duration, format_instant
 from spaceospf.node.node import Node
 from spaceospf.ospf.config import TrajectoryConfig
 from spaceospf.ospf.link import ScheduledLink
-
-T = TypeVar("T")
 
 MOST_OUTAGES = 16
 
@@ -29,7 +23,7 @@ class Outage(Table, frozen=True, kw_only=True):
 
 
 def set_trajectory(node: Node, now: float, table: object) -> str:
-    config = _read("trajectory", table, TrajectoryConfig)
+    config = convert("trajectory", table, TrajectoryConfig, in_seconds=True)
     if config.file or config.oem:
         raise InputError("trajectory: names a file; give its content")
     if not any(interface.is_space for interface in node.config.interface):
@@ -39,7 +33,7 @@ def set_trajectory(node: Node, now: float, table: object) -> str:
 
 
 def plan_outage(node: Node, now: float, table: object) -> str:
-    order, router = _read("outage", table, Outage), node.ospf
+    order, router = convert("outage", table, Outage, in_seconds=True), node.ospf
     node.set_time(now)
     links = _links(node, order)
     count = f"{len(links)} link{'s' * (len(links) != 1)}"
@@ -62,14 +56,6 @@ def plan_outage(node: Node, now: float, table: object) -> str:
         outcome := f"{count} will be out from {format_instant(start)} for {format_duration(order.length)}"
     )
     return outcome
-
-
-def _read(name: str, table: object, kind: type[T]) -> T:
-    """Times and durations come as plain seconds."""
-    try:
-        return msgspec.convert(table, kind, dec_hook=lambda kind, value: kind(value))
-    except msgspec.ValidationError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def _links(node: Node, order: Outage) -> list[ScheduledLink]:

@@ -1,0 +1,49 @@
+"""Stored state that is damaged, or from a later release."""
+
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from spaceospf.daemon import state
+from spaceospf.daemon.store import SqliteStore
+from spaceospf.model.errors import Unavailable
+from spaceospf.node.config import load_config
+from tests.hosts import colony
+from tests.support import write
+
+
+@pytest.fixture
+def config(tmp_path):
+    text = colony(1, "eth0", extra=f'state_dir = "{tmp_path}"\ncontrol_socket = "{tmp_path}/control"')
+    return load_config(write(tmp_path, text + 'key = [{ id = 1, secret = "sesame" }]'))
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [("sequence.json", lambda c: state.first_sequence(c, 1.8e9)), ("control.restart", state.inherit)],
+)
+def test_a_file_of_a_later_format_is_refused_and_kept(config, tmp_path, name, read):
+    path = write(tmp_path, text := '{"high": [], "format": 2}', name)
+    with pytest.raises(Unavailable, match="has format 2, and we know 1; run the release that wrote it"):
+        read(config)
+    assert path.read_text() == text
+
+
+def test_a_store_of_a_later_format_is_refused_and_kept(tmp_path):
+    SqliteStore(tmp_path).close()
+    with closing(sqlite3.connect(tmp_path / "bundles.sqlite")) as database:
+        database.execute("PRAGMA user_version = 2")
+    before = (tmp_path / "bundles.sqlite").read_bytes()
+    with pytest.raises(Unavailable, match="has format 2, and we know 1"):
+        SqliteStore(tmp_path)
+    assert (tmp_path / "bundles.sqlite").read_bytes() == before
+
+
+@pytest.mark.parametrize("text", ["", '{"format": 1, "high": 4294967296}', '{"x": ' + "[" * 100_000], ids=len)
+def test_a_damaged_sequence_stops_the_start_and_a_damaged_handover_does_not(config, tmp_path, text):
+    write(tmp_path, text, "sequence.json")
+    with pytest.raises(Unavailable, match="move it aside"):
+        state.first_sequence(config, 1.8e9)
+    path = write(tmp_path, text, "control.restart")
+    assert state.inherit(config) is None and not path.exists()
