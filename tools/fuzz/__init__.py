@@ -1,7 +1,13 @@
 """Coverage-guided fuzzing, in process: `python -m tools.fuzz [--seconds N] [NAME...]`. It needs atheris.
 
 __main__.py  runs each target in a child process, and reports
+_nodes.py    what the network targets share
 files.py     the file readers
+ospf.py      OSPF: the codec, and live routers
+bundles.py   bundles, TCPCL and LTP
+diffusion.py its messages, and the query language
+daemon.py    the control socket, and saved state
+captures.py  `decode`
 
 A module offers `TARGETS`: by name, a function of bytes that must raise nothing, and one that gives its seeds.
 """

@@ -1,0 +1,47 @@
+"""What the network targets share: inputs of several pieces, and live nodes in virtual time."""
+
+import tomllib
+from collections.abc import Callable, Iterable
+
+import msgpack
+
+from spaceospf.formats.settings import convert
+from spaceospf.node.config import RouterConfig
+from spaceospf.node.node import Node
+from spaceospf.node.views import VIEWS
+
+START = 1_777_334_400.0
+
+_BETWEEN = b"\xfe\xed\xfa\xce"
+_MOST_PIECES = 64
+_MOST_TURNS = 20_000
+
+
+def joined(pieces: Iterable[bytes]) -> bytes:
+    return _BETWEEN.join(pieces)
+
+
+def pieces(data: bytes) -> list[bytes]:
+    return data.split(_BETWEEN)[:_MOST_PIECES]
+
+
+def config_of(text: str) -> RouterConfig:
+    return convert("fuzz", tomllib.loads(text), RouterConfig)
+
+
+def run(node: Node, seconds: float, serve: Callable[[], object] = lambda: None) -> None:
+    """Run its timers, and `serve` after each."""
+    end = node.ospf.timers.now + seconds
+    for _ in range(_MOST_TURNS):
+        serve()
+        if (wake := node.next_timer()) > end:
+            node.set_time(end)
+            return
+        node.handle_timer(max(wake, node.ospf.timers.now))
+    raise TimeoutError("the timers never rest")
+
+
+def show(node: Node) -> None:
+    """Each view, as the control socket would send it."""
+    for view in VIEWS.values():
+        msgpack.packb(view(node))

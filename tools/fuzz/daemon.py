@@ -1,0 +1,172 @@
+"""What a daemon reads on its own host: requests on the control socket, and the state of an earlier run."""
+
+import asyncio
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import cast
+
+import msgpack
+from msgspec.structs import replace
+
+from spaceospf.daemon import state
+from spaceospf.daemon.applications import Applications
+from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.control import LARGEST_REQUEST_BYTES, Caller
+from spaceospf.daemon.daemon import Daemon
+from spaceospf.daemon.queries import QueryShell
+from spaceospf.dtn.store import MemoryStore
+from spaceospf.model.errors import Unavailable
+from spaceospf.node.config import RouterConfig
+from spaceospf.node.node import Node
+from spaceospf.node.views import VIEWS
+from spaceospf.ospf.restart import Handover, Heard
+from tools.fuzz import Target
+from tools.fuzz._nodes import START, config_of, run, show
+
+_CONFIG = config_of("""router_id = 1
+trajectory.kepler = { epoch = 2026-04-28, semi_major_axis_km = 8000 }
+routing.max_stability_period = 600
+dtn.node = 1
+diffusion = { id = 1, base = [{ node = 2, body = "mars", lat_deg = 0, lon_deg = 0 }] }
+[[interface]]
+name = "eth0"
+kind = "space"
+key = [{ id = 1, secret = "not a real one" }]
+neighbor = [{ router_id = 2, trajectory.kepler = { epoch = 2026-04-28, semi_major_axis_km = 9000 } }]
+""")
+_ORBIT = {"kepler": {"epoch": START, "semi_major_axis_km": 7500.0, "eccentricity": 0.01}}
+_TALKS: list[list[dict[str, object]]] = [
+    *(
+        [{"command": "show", "what": what, "metric": "latency"}]
+        for what in (*VIEWS, "paths", "scene", "pulse")
+    ),
+    [{"command": "trajectory", "table": _ORBIT}],
+    [{"command": "trajectory", "table": {"site": {"lat_deg": 1.5, "lon_deg": 2.5}}}],
+    [{"command": "outage", "table": {"neighbor": "0.0.0.2", "start": START + 60, "length": 9.5}}],
+    [
+        {"command": "outage", "table": {"after": 8.5, "length": 9}},
+        {"command": "outage", "table": {"cancel": True}},
+    ],
+    [
+        {"command": "send", "to": "ipn:1.1", "payload": b"hello", "lifetime": 60.0, "report": ["delivery"]},
+        {"command": "take", "endpoint": "ipn:1.1"},
+        {"command": "confirm", "receipt": 1},
+        {"command": "release", "receipt": 1},
+    ],
+    [
+        {"command": "send", "to": "ipn:2.1", "payload": b"", "deadline": 9.0},
+        {"command": "fate", "transfer": "1"},
+    ],
+    [
+        {"command": "take", "endpoint": "ipn:1.2", "id": 1},
+        {"command": "cancel", "request": 1},
+        {"command": "node"},
+    ],
+    [
+        {"command": "filter", "stream": 1, "attributes": ["light"]},
+        {"command": "publish", "reading": {"light": 1.5}},
+        {"command": "subscribe", "stream": 2, "query": "light near mars:0,0"},
+        {"command": "next", "stream": 2, "id": 2},
+        {"command": "end", "stream": 2},
+    ],
+]
+
+_folder = cache(TemporaryDirectory)
+_loop = cache(asyncio.new_event_loop)
+
+
+class _Socketless(Daemon):
+    """Its store is in memory, and what it sends goes nowhere."""
+
+    def __init__(self) -> None:
+        super().__init__(_CONFIG, Clock.wall())
+        self.clock, self._store = cast(Clock, self), MemoryStore()
+        self.node = node = Node(_CONFIG, START, store=self._store)
+        assert node.dtn and node.diffusion and node.queries
+        self.applications = Applications(node.dtn, self.call)
+        self.queries = QueryShell(node.diffusion, node.queries, self.call, self.hear)
+
+    def now(self) -> float:
+        return self.node.ospf.timers.now
+
+    def serve(self) -> None:
+        while self.node.dtn and (batch := self.node.dtn.next_batch()):
+            self.node.dtn.batch_written(self._store.write(batch))
+
+
+class _Unread(asyncio.WriteTransport):
+    def get_write_buffer_size(self) -> int:
+        return 0
+
+    def is_closing(self) -> bool:
+        return False
+
+    def write(self, data: bytes | bytearray | memoryview) -> None:
+        answer = msgpack.unpackb(data, strict_map_key=False)
+        assert ("result" in answer) != ("error" in answer)
+
+    def close(self) -> None:
+        """There is nothing to close."""
+
+
+async def _converse(data: bytes) -> None:
+    daemon, reader, loop = _Socketless(), asyncio.StreamReader(), asyncio.get_running_loop()
+    caller = Caller(
+        asyncio.StreamWriter(_Unread(), asyncio.StreamReaderProtocol(reader), None, loop), daemon.handle
+    )
+    reader.feed_data(data)
+    reader.feed_eof()
+    tasks = {asyncio.create_task(caller.serve(reader, LARGEST_REQUEST_BYTES))}
+    for _ in range(12):
+        tasks |= asyncio.all_tasks() - {asyncio.current_task()}
+        await asyncio.sleep(0)
+        run(daemon.node, 0.1, daemon.serve)
+    caller.close()
+    show(daemon.node)
+    for task in tasks:
+        task.cancel()
+    for outcome in await asyncio.gather(*tasks, return_exceptions=True):
+        if isinstance(outcome, Exception):
+            raise outcome
+
+
+def _control(data: bytes) -> None:
+    _loop().run_until_complete(_converse(data))
+
+
+def _control_seeds() -> list[bytes]:
+    return [b"".join(map(msgpack.packb, talk)) for talk in _TALKS]
+
+
+def _on_disk() -> RouterConfig:
+    return replace(_CONFIG, state_dir=_folder().name, control_socket=f"{_folder().name}/control")
+
+
+def _state(data: bytes) -> None:
+    """As either file, and then a run that starts from them."""
+    config, sequence, legacy = _on_disk(), 0, None
+    for name in ("sequence.json", "control.restart"):
+        Path(_folder().name, name).write_bytes(data)
+    with suppress(Unavailable):
+        sequence = state.first_sequence(config, START)
+    with suppress(Unavailable):
+        legacy = state.inherit(config)
+    if legacy or sequence:
+        node = Node(config, START, handover=legacy.handover if legacy else None, sequence=sequence)
+        node.interface_up(START, "eth0", "fe80::1", 1500)
+        run(node, 6)
+        show(node)
+
+
+def _state_seeds() -> list[bytes]:
+    config, outages = _on_disk(), {2: ((START + 9.5, START + 99.5),)}
+    Path(_folder().name, "sequence.json").unlink(missing_ok=True)
+    state.first_sequence(config, START)
+    handover = Handover(START + 120, [("eth0", 0, 2)], dict(outages), (Heard("eth0", 0, 2, 1, 77),))
+    state.leave(config, state.Legacy(1, 1, handover, _ORBIT))
+    return [Path(_folder().name, name).read_bytes() for name in ("sequence.json", "control.restart")]
+
+
+TARGETS: dict[str, Target] = {"control": (_control, _control_seeds), "state": (_state, _state_seeds)}

@@ -1,0 +1,154 @@
+"""OSPF: the bare codec, and live routers with a Full neighbour, which route on whatever it sends."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+
+from spaceospf.model.errors import Malformed
+from spaceospf.model.time import format_instant
+from spaceospf.node.config import RouterConfig
+from spaceospf.node.node import Node
+from spaceospf.node.paths import flooded_plan
+from spaceospf.ospf.database import Entry
+from spaceospf.ospf.states import State
+from spaceospf.ospf.wire import packets
+from spaceospf.ospf.wire.lsa import Lsa
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Description, Hello, Packet, Update
+from spaceospf.ospf.wire.space import Signals, decode_definitions, encode_definition
+from spaceospf.ospf.wire.trailer import Trailer
+from tools.fuzz import Target
+from tools.fuzz._nodes import START, config_of, joined, pieces, run, show
+
+_TALK_S = 8
+_SPAN = f"start = {format_instant(START - 60)}, end = {format_instant(START + 600)}"
+_ORBIT = "trajectory.kepler = { epoch = 2026-04-28, semi_major_axis_km = 8000, true_anomaly_deg = OWN }\n"
+_SPACE = 'kind = "space"\narea = "{}"\nneighbor = [{{ router_id = FAR, contact = [{{ {}, delay = 0.01 }}] }}]'
+_COLONY = 'area = "{}"\nnetwork = "{}"\nhello_interval = 1\ndead_interval = 4'
+_ROUTERS = {
+    "space": (_ORBIT + "routing.max_stability_period = 600\n[dtn]\nnode = OWN\n", ['kind = "space"']),
+    "colony": ("", [_COLONY.format("0.0.0.0", "point-to-point"), _COLONY.format("0.0.0.1", "broadcast")]),
+    "border": (
+        "",
+        [
+            _SPACE.format("1:1", _SPAN),
+            _SPACE.format("1:1:2", _SPAN),
+            _COLONY.format("0.0.0.0", "point-to-point"),
+        ],
+    ),
+}
+"""The start of each kind's configuration, and its interfaces. Router 1 is fuzzed, and router 2 is its neighbour."""
+
+
+@cache
+def _config(kind: str, number: int) -> RouterConfig:
+    head, interfaces = _ROUTERS[kind]
+    text = f'router_id = OWN\nname = "rOWN"\naddress = "fd00::OWN"\n{head}'
+    text += "".join(f'[[interface]]\nname = "eth{n}"\n{keys}\n' for n, keys in enumerate(interfaces))
+    return config_of(text.replace("OWN", str(number)).replace("FAR", str(3 - number)))
+
+
+def _boot(kind: str, number: int) -> Node:
+    node = Node(_config(kind, number), START)
+    for index, name in enumerate(node.ospf.devices):
+        node.interface_up(START, name, f"fe80::{number}", 1500, (f"fd0{number}:{index}::/64",))
+    return node
+
+
+@cache
+def conversation(kind: str) -> list[tuple[str, Packet]]:
+    """What router 2 says to router 1, and on which device, as they meet and as it then asks for a restart."""
+    nodes, said = {number: _boot(kind, number) for number in (1, 2)}, []
+    for step in range(20 * _TALK_S):
+        if step == 20 * _TALK_S - 2:
+            nodes[2].prepare_restart(nodes[2].ospf.timers.now)
+        for number, node in nodes.items():
+            run(node, 0.05)
+            for name, destination, data in node.datagrams():
+                far = nodes[3 - number]
+                far.receive(far.ospf.timers.now, name, f"fe80::{number}", destination, data)
+                said += [(name, Packet.decode(data, None, destination))] * (number == 2)
+    if coordinates := nodes[2].ospf.coordinates:
+        bodies = (
+            packets.CoordinateRequest((1, 2)),
+            packets.CoordinateDefinition(encode_definition(3, coordinates)),
+        )
+        said += [("eth0", replace(said[0][1], body=body, lls=b"")) for body in bodies]
+    return said
+
+
+def _tell(node: Node, name: str, packet: Packet) -> None:
+    data = packet.encode("fe80::2", ALL_SPF_ROUTERS)
+    node.receive(node.ospf.timers.now, name, "fe80::2", ALL_SPF_ROUTERS, data)
+
+
+def adjacent(kind: str) -> Node:
+    """Router 1, Full on every interface with a router 2 that has described nothing."""
+    node = _boot(kind, 1)
+    run(node, 0.01)
+    for name, hello in {n: p for n, p in conversation(kind) if isinstance(p.body, Hello)}.items():
+        assert isinstance(hello.body, Hello)
+        for _ in range(2):  # The first may only teach it the trajectory.
+            _tell(node, name, replace(hello, body=replace(hello.body, backup=0)))
+            run(node, 0.01)
+        for flags, sequence in ((packets.INIT | packets.MORE | packets.MASTER, 1), (packets.MASTER, 2)):
+            _tell(node, name, Packet(2, hello.area, Description(0x13, 1500, flags, sequence)))
+    assert [neighbor.state for neighbor in node.ospf.neighbors()] == [State.FULL] * len(node.ospf.interfaces)
+    return node
+
+
+def _mended(data: bytes) -> Packet:
+    """With right checksums in its LSAs."""
+    packet = Packet.decode(data, None, ALL_SPF_ROUTERS)
+    if isinstance(packet.body, Update):
+        lsas = (Lsa.build(header.key, header.sequence, body, header.age) for header, body in packet.body.lsas)
+        return replace(packet, body=Update(tuple(lsas)))
+    return packet
+
+
+def _live(kind: str, data: bytes) -> None:
+    """Each piece is a byte that chooses the device, and a packet."""
+    node = adjacent(kind)
+    names = list(node.ospf.devices)
+    for piece in filter(None, pieces(data)):
+        name = names[piece[0] % len(names)]
+        try:
+            packet = _mended(piece[1:])
+        except Malformed:
+            node.receive(node.ospf.timers.now, name, "fe80::2", ALL_SPF_ROUTERS, piece[1:])
+        else:
+            _tell(node, name, packet)
+    run(node, 3.5)
+    show(node)
+    flooded_plan(node.ospf)
+    node.handle_timer(START + 4000)
+    run(node, 0.1)
+
+
+def _live_seeds(kind: str) -> list[bytes]:
+    said = [(p.body, bytes([int(name[3:])]) + p.encode(None, "::")) for name, p in conversation(kind)]
+    news = [data for body, data in said if isinstance(body, Update)]
+    return [joined(news), joined(news[:-1]), *dict.fromkeys(data for _, data in said)]
+
+
+def _codec(data: bytes) -> None:
+    with suppress(Malformed):
+        Trailer.decode(data[packets.end_of_signalling(data) :])
+    with suppress(Malformed):
+        packet = Packet.decode(data, None, ALL_SPF_ROUTERS)
+        assert type(packet.body).decode(packet.body.encode()) == packet.body
+        Signals.decode(packet.lls)
+        if isinstance(packet.body, packets.CoordinateDefinition):
+            decode_definitions(packet.body.tlvs)
+        for lsa in packet.body.lsas if isinstance(packet.body, Update) else ():
+            Entry.of(lsa, START)
+
+
+def packet_seeds() -> list[bytes]:
+    said = (packet for kind in _ROUTERS for _, packet in conversation(kind))
+    return list(dict.fromkeys(packet.encode("fe80::2", ALL_SPF_ROUTERS) for packet in said))
+
+
+TARGETS: dict[str, Target] = {
+    "ospf": (_codec, packet_seeds),
+    **{f"ospf-{kind}": (partial(_live, kind), partial(_live_seeds, kind)) for kind in _ROUTERS},
+}
