@@ -10,7 +10,7 @@ from itertools import count
 from typing import TYPE_CHECKING
 
 from spaceospf.model.timers import Timer
-from spaceospf.ospf.wire.lsa import DO_NOT_AGE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_TYPES, Key, Lsa
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, GRACE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_TYPES, Key, Lsa
 
 if TYPE_CHECKING:
     from spaceospf.ospf.database import Database, Entry
@@ -26,6 +26,7 @@ class _Own:
     issued: Lsa | None = None
     sequence: int = INITIAL_SEQUENCE - 1
     issued_at: float = -math.inf
+    flushed_at: float = -math.inf
 
 
 class Originator:
@@ -55,6 +56,10 @@ class Originator:
     def says(self, key: Key) -> bool:
         return key in self._own and self._own[key].wanted is not None
 
+    def is_holding_back(self, key: Key) -> bool:
+        own = self._own.get(key)
+        return bool(own and own.wanted and not own.issued)
+
     def received(self, lsa: Lsa) -> None:
         """A newer instance of ours came back, from before a restart: outbid it or flush it (13.4)."""
         own = self._lookup(lsa.header.key)
@@ -82,6 +87,7 @@ class Originator:
         if timers.now < due and live.lsa.header.type not in SPACE_TYPES and not self._router.is_leaving:
             return due
         self._database.flush(live)
+        own.flushed_at = timers.now
         return math.inf
 
     def _lookup(self, key: Key) -> _Own:
@@ -101,6 +107,8 @@ class Originator:
 
         own.issued_at = min(own.issued_at, timers.now)
         due = own.issued_at + self._min_interval_s * timers.stretch
+        if key[0] == GRACE and own.flushed_at <= timers.now:  # There is no time to retransmit an ignored one.
+            due = max(due, own.flushed_at + _MIN_LS_ARRIVAL_S * timers.stretch)
         if live and live.lsa is own.issued and live.lsa.body == own.wanted:
             due = math.inf if key[0] in SPACE_TYPES else live.installed + LS_REFRESH_TIME_S * timers.stretch
         if timers.now < due:

@@ -85,8 +85,7 @@ class Restart:
     def _check(self) -> None:
         router, now = self._router, self._timers.now
         if self._leaving:
-            owing = (n for n in router.neighbors() if n.flooding.owes((GRACE, n.interface.id, router.id)))
-            if now >= self._leaving[1] or not any(owing):
+            if now >= self._leaving[1] or all(map(self._has_heard, router.neighbors())):
                 heard = tuple(each for i in router.interfaces for each in i.authenticator.heard())
                 self.left, router.has_stopped = self._leaving[0]._replace(heard=heard), True
                 for interface in router.interfaces:
@@ -99,6 +98,10 @@ class Restart:
                 self.finish("the grace period has ended")
         if self._leaving or self._handover:
             self._timer.start(now + _CHECK_S * self._timers.stretch)
+
+    def _has_heard(self, neighbor: Neighbor) -> bool:
+        key = (GRACE, neighbor.interface.id, self._router.id)
+        return not (neighbor.flooding.owes(key) or neighbor.interface.link_database.own.is_holding_back(key))
 
     def _is_awaited(self, helper: tuple[str, int, int]) -> bool:
         name, area, router_id = helper

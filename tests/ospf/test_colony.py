@@ -101,3 +101,24 @@ def test_a_neighbour_whose_clock_is_off_by_more_than_the_guard_is_named():
     first_hello = next(data for sender, _, data in pump.raw if sender == 2)
     pump.nodes[1].receive(pump.now, "eth0", "fe80::2", "ff02::5", first_hello)
     assert any("is 10 s behind ours" in entry.text for entry in pump.nodes[1].log_entries())
+
+
+@pytest.mark.parametrize("gap_s", [0.1, 0.8, 1.4])
+def test_a_restart_soon_after_another_is_helped_too(gap_s):
+    """The new Grace-LSA must not follow the flush of the old within MinLSArrival (RFC 2328 13, step 5a)."""
+    pump = Pump([colony(n, "eth0") for n in (1, 2)], [(1, 2)])
+    pump.run_until(seconds := 20)
+
+    def run_while(condition):
+        nonlocal seconds
+        while condition(pump.nodes[1]):
+            pump.run_until(seconds := seconds + 0.05)
+
+    for _ in range(2):
+        pump.nodes[1].prepare_restart(pump.now)
+        run_while(lambda node: not node.has_stopped)
+        assert pump.neighbor(2, 1).grace.is_helped
+        pump.run_until(seconds := seconds + 1)
+        pump.boot(1, pump.nodes[1].ospf.restart.left)
+        run_while(lambda node: node.ospf.restart.is_under_way)
+        pump.run_until(seconds := seconds + gap_s)
