@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import msgspec
 
 from spaceospf.model.errors import Unavailable
+from spaceospf.model.time import LAST_INSTANT
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.restart import Handover
 
@@ -38,6 +39,11 @@ class Legacy(msgspec.Struct):
     router_id: int
     handover: Handover
     trajectory: dict[str, Any] | None
+
+    def __post_init__(self) -> None:
+        outages = [window for windows in self.handover.outages.values() for window in windows]
+        if not all(0 <= start <= end <= LAST_INSTANT for start, end in [(0, self.handover.until), *outages]):
+            raise ValueError("a time is out of range")
 
 
 @contextlib.contextmanager

@@ -47,3 +47,12 @@ def test_a_damaged_sequence_stops_the_start_and_a_damaged_handover_does_not(conf
         state.first_sequence(config, 1.8e9)
     path = write(tmp_path, text, "control.restart")
     assert state.inherit(config) is None and not path.exists()
+
+
+@pytest.mark.parametrize(
+    "handover", ["1e308, [], {}", '9, [], {"2": [[-1e308, 9]]}', '9, [], {"2": [[9, 1e19]]}']
+)
+def test_a_handover_with_an_impossible_time_is_set_aside(config, tmp_path, caplog, handover):
+    text = f'{{"format": 1, "router_id": 1, "trajectory": null, "handover": [{handover}]}}'
+    write(tmp_path, text, "control.restart")
+    assert state.inherit(config) is None and "a time is out of range" in caplog.text

@@ -96,7 +96,11 @@ class _Socketless(Daemon):
             self.node.dtn.batch_written(self._store.write(batch))
 
 
-class _Unread(asyncio.WriteTransport):
+class _Client(asyncio.WriteTransport):
+    def __init__(self) -> None:
+        super().__init__()
+        self.answers = msgpack.Unpacker(strict_map_key=False)
+
     def get_write_buffer_size(self) -> int:
         return 0
 
@@ -104,8 +108,7 @@ class _Unread(asyncio.WriteTransport):
         return False
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
-        answer = msgpack.unpackb(data, strict_map_key=False)
-        assert ("result" in answer) != ("error" in answer)
+        self.answers.feed(data)
 
     def close(self) -> None:
         """There is nothing to close."""
@@ -114,7 +117,8 @@ class _Unread(asyncio.WriteTransport):
 async def _converse(data: bytes) -> None:
     daemon, reader, loop = _Socketless(), asyncio.StreamReader(), asyncio.get_running_loop()
     caller = Caller(
-        asyncio.StreamWriter(_Unread(), asyncio.StreamReaderProtocol(reader), None, loop), daemon.handle
+        asyncio.StreamWriter(client := _Client(), asyncio.StreamReaderProtocol(reader), None, loop),
+        daemon.handle,
     )
     reader.feed_data(data)
     reader.feed_eof()
@@ -130,6 +134,7 @@ async def _converse(data: bytes) -> None:
     for outcome in await asyncio.gather(*tasks, return_exceptions=True):
         if isinstance(outcome, Exception):
             raise outcome
+    assert all(("result" in answer) != ("error" in answer) for answer in client.answers)
 
 
 def _control(data: bytes) -> None:
