@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-long lint clean
 
 # 38 minutes of Iridium, which hold over 100 handovers, in about 90 seconds.
 demo: $(VENV)/.installed
@@ -13,9 +13,13 @@ test: $(VENV)/.dev-installed
 ifdef ARGS
 	$(VENV)/bin/python -m pytest $(ARGS)
 else
-	$(VENV)/bin/python -m pytest --ignore tests/lab --numprocesses 3 --dist loadfile
-	$(VENV)/bin/python -m pytest tests/lab
+	$(VENV)/bin/python -m pytest -m "not long" --ignore tests/lab --numprocesses 4 --dist loadfile
+	$(VENV)/bin/python -m pytest -m "not long" tests/lab
 endif
+
+test-long: $(VENV)/.dev-installed
+	$(VENV)/bin/python -m pytest -m long --ignore tests/lab --numprocesses 2
+	$(VENV)/bin/python -m pytest -m long tests/lab
 
 lint: $(VENV)/.dev-installed
 	$(VENV)/bin/ruff check .

@@ -2,6 +2,7 @@
 
 schema.py       the tables of a scenario file
 build.py        those tables into routers and links
+wiring.py       its links
 decay.py        which of its element sets last the run
 events.py       its flows and faults
 colonies.py     its colonies

@@ -12,7 +12,7 @@ from pathlib import Path
 from msgspec import structs
 
 from spaceospf.formats.elements import parse_tle, read_elements
-from spaceospf.formats.limits import MOST_LINKS, MOST_ROUTERS
+from spaceospf.formats.limits import MOST_ROUTERS
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.settings import convert
@@ -21,7 +21,7 @@ from spaceospf.formats.text import read_text
 from spaceospf.model.areas import is_below, label
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, blame
-from spaceospf.model.schedule import Quality, Schedule, Segment, Window
+from spaceospf.model.schedule import Window
 from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.ephemeris import LAST_INSTANT
 from spaceospf.orbit.grid import Grid, find_grid
@@ -33,7 +33,7 @@ from spaceospf.scenario.areas import ALWAYS, BODY_AREAS, FIRST_STRIP, complete, 
 from spaceospf.scenario.colonies import build_colonies
 from spaceospf.scenario.decay import check_covers, check_unneeded, flying
 from spaceospf.scenario.events import build_faults, build_flows
-from spaceospf.scenario.model import Link, Member, Scenario
+from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.names import check_new, find, some
 from spaceospf.scenario.schema import (
     ConstellationTable,
@@ -44,6 +44,7 @@ from spaceospf.scenario.schema import (
     SiteTable,
 )
 from spaceospf.scenario.surface import build_inquiries, build_motes
+from spaceospf.scenario.wiring import Wiring
 
 log = logging.getLogger(__name__)
 
@@ -70,10 +71,9 @@ class Builder:
     ) -> None:
         self._name, self._folder, self._file = name, folder, file
         self._members: dict[str, Member] = {}
-        self._links: dict[frozenset[str], tuple[LinkRule, Quality]] = {}
+        self._wiring = Wiring()
         self._constellations: dict[str, list[str]] = {}
         self._strips: dict[str, dict[int, Window]] = {}
-        self._ways_back: dict[tuple[str, str], Quality] = {}
         with self._at("plan"):
             self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
         self._elements: dict[int, dict[str, Sgp4]] = {}
@@ -88,7 +88,6 @@ class Builder:
                 with self._at(f"satellite[{index}]"):
                     self._tles[index] = parse_tle(lines[0].strip(), lines[1].strip(), "tle")
         self._decayed: set[str] = set()
-        self._pairs = 0
 
         sets: list[Iterable[Sgp4]] = [
             self._tles.values(),
@@ -120,7 +119,9 @@ class Builder:
         for index, manoeuvre in sorted(enumerate(file.manoeuvre), key=lambda item: item[1].at):
             self._add_manoeuvre(f"manoeuvre[{index}]", manoeuvre)
 
-        links = self._finish_links(plan, stated)
+        self._wiring.follow(plan, self._start)
+        self._settle_areas(stated)
+        links = self._wiring.links(self._name, self._members, self._strips)
         if self._start >= LAST_INSTANT and any(not link.planned and not link.is_symmetric for link in links):
             raise InputError(
                 f"{self._name}: start: is past the planets' ephemeris; write a time before September 2053"
@@ -170,13 +171,15 @@ class Builder:
 
     def _add_link(self, table: LinkTable) -> None:
         ends = [self._group(name) for name in table.between]
-        self._count_pairs(len(ends[0]) * len(ends[1]))
+        self._wiring.expect(len(ends[0]) * len(ends[1]))
         if not (pairs := [(a, b) for a, b in product(*ends) if a != b]) and all(ends):
             raise InputError(f'both ends are "{table.between[0]}"; name two routers')
         if not all(self._members[name].course for pair in pairs for name in pair):
             raise InputError("a router that only the plan names has no position; add its contacts there")
-        self._connect(pairs, LinkRule(None, table.max_range_km, table.solar_exclusion_deg), table.quality)
-        self._ways_back.update({(b, a): (table.back or table).quality for a, b in pairs})
+        self._wiring.connect(
+            pairs, LinkRule(None, table.max_range_km, table.solar_exclusion_deg), table.quality
+        )
+        self._wiring.ways_back.update({(b, a): (table.back or table).quality for a, b in pairs})
 
     def _add_areas(self) -> dict[str, dict[int, Window]]:
         stated: dict[str, dict[int, Window]] = defaultdict(dict)
@@ -195,9 +198,9 @@ class Builder:
                 name for name, areas in stated.items() if table.id in areas and self._members[name].course
             ]
             with self._at("area.mesh"):
-                self._count_pairs(math.comb(len(placed), 2))
-            unlinked = (pair for pair in combinations(placed, 2) if frozenset(pair) not in self._links)
-            self._connect(unlinked, LinkRule(), Attributes().quality)
+                self._wiring.expect(math.comb(len(placed), 2))
+            unlinked = (pair for pair in combinations(placed, 2) if frozenset(pair) not in self._wiring.pairs)
+            self._wiring.connect(unlinked, LinkRule(), Attributes().quality)
         with self._at("do_not_advertise"):
             for name in (name for group in self._file.do_not_advertise for name in self._group(group)):
                 if any(window != ALWAYS for window in stated.get(name, {}).values()):
@@ -229,11 +232,11 @@ class Builder:
                 assert site.name and site.lat_deg is not None and site.lon_deg is not None
                 place = Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body)
                 self._add(site.name, place)
-                self._count_pairs(len(overhead[site.body]))
+                self._wiring.expect(len(overhead[site.body]))
                 sites.append((site.name, site))
         for name, site in sites:
             pairs = ((name, other) for other in overhead[site.body])
-            self._connect(pairs, LinkRule(None, site.max_range_km), site.quality)
+            self._wiring.connect(pairs, LinkRule(None, site.max_range_km), site.quality)
 
     def _sites(self) -> Iterator[tuple[str, SiteTable]]:
         """Each with its place, and those of a file one by one."""
@@ -259,18 +262,6 @@ class Builder:
         _check_routers(len(self._members) + 1)
         course = ((-math.inf, trajectory),) if trajectory else ()
         self._members[name] = Member(name, len(self._members) + 1, course)
-
-    def _connect(self, pairs: Iterable[tuple[str, str]], rule: LinkRule, quality: Quality) -> None:
-        for pair in pairs:
-            self._links[frozenset(pair)] = (rule, quality)
-
-    def _count_pairs(self, count: int) -> None:
-        """Before they are linked, so that a refusal is quick. A grid has two for each router, and is not counted."""
-        self._pairs += count
-        if self._pairs > MOST_LINKS:
-            raise InputError(
-                f'there would be over {MOST_LINKS:,} links; use "grid" crosslinks or fewer sites'
-            )
 
     def _add_constellation(self, index: int, table: ConstellationTable) -> None:
         key = f"constellation[{index}]"
@@ -298,12 +289,12 @@ class Builder:
         rule = LinkRule(None, table.max_range_km)
         with self._at(f"{key}.crosslinks"):
             if table.crosslinks == "visible":
-                self._count_pairs(math.comb(len(orbits), 2))
-                self._connect(combinations(orbits, 2), rule, table.quality)
+                self._wiring.expect(math.comb(len(orbits), 2))
+                self._wiring.connect(combinations(orbits, 2), rule, table.quality)
             elif table.crosslinks == "grid":
                 grid = grid or self._find_grid(key, orbits)
-                self._connect(grid.in_plane_links(), rule, table.quality)
-                self._connect(
+                self._wiring.connect(grid.in_plane_links(), rule, table.quality)
+                self._wiring.connect(
                     grid.cross_plane_links(),
                     replace(rule, polar_cutoff_deg=table.polar_cutoff_deg),
                     table.quality,
@@ -335,48 +326,15 @@ class Builder:
         )
         return ContactPlan(tuple(contact for contact in shifted if contact.end > 0), self._start)
 
-    def _finish_links(self, plan: ContactPlan, stated: dict[str, dict[int, Window]]) -> tuple[Link, ...]:
-        """Where the plan has contacts for two routers, they take the place of geometry."""
-        segments: dict[tuple[str, str], list[Segment]] = defaultdict(list)
-        for c in plan.contacts:
-            if c.source != c.destination:
-                segments[c.source, c.destination].append(
-                    (
-                        self._start + c.start,
-                        self._start + c.end,
-                        c.delay,
-                        Quality(c.rate, c.error_rate, c.power),
-                    )
-                )
-        planned = dict.fromkeys(map(frozenset, segments), (LinkRule(), Quality(0)))
+    def _settle_areas(self, stated: dict[str, dict[int, Window]]) -> None:
         aggregated = {int(table.id) for table in self._file.area if table.aggregate}
         aggregated |= {next(iter(areas)) for areas in self._strips.values()}
-        for name, areas in complete(self._members, stated, self._links | planned, self._strips).items():
+        for name, areas in complete(self._members, stated, self._wiring.pairs, self._strips).items():
             covered = range_area(areas, aggregated)
             self._members[name] = replace(self._members[name], areas=areas, range_area=covered)
         if adrift := [label(area) for area in unjoined(self._members.values())]:
             mend = "put a member of each in an area above it"
             log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, some(adrift), mend)
-        links, apart = [], []
-        for pair, (rule, quality) in (self._links | planned).items():
-            a, b = map(self._members.__getitem__, pair)
-            a, b = (a, b) if a.number < b.number else (b, a)
-            both = (
-                (Schedule.flatten(segments[a.name, b.name]), Schedule.flatten(segments[b.name, a.name]))
-                if pair in planned
-                else None
-            )
-            forth = self._ways_back.get((a.name, b.name), quality)
-            link = Link(a, b, rule, (forth, self._ways_back.get((b.name, a.name), quality)), both)
-            if a.areas == b.areas or link.areas:
-                links.append(link)
-            elif a.name not in self._strips or b.name not in self._strips:
-                apart.append(f"{a.name} to {b.name}")
-        if apart:
-            log.warning(
-                "%s: these links are left out, since their ends share no area: %s", self._name, some(apart)
-            )
-        return tuple(links)
 
     def _add_manoeuvre(self, key: str, table: ManoeuvreTable) -> None:
         time = self._start + table.at

@@ -80,6 +80,7 @@ def test_every_field_shows_what_was_sent(tmp_path):
         "outage.start": [NOON],
         "outage.end": [NOON.replace("12:00", "12:01")],
         "outside": ["1"],
+        "range": ["0"],
         "reach.penalty": ["17"],
         "reach.hops": ["3"],
         "reach.source": ["2"],

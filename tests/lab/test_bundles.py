@@ -1,9 +1,12 @@
 import random
 
+import pytest
+
 from tests.sim.test_bundles import MARS_RELAY
 from tests.support import SPACEOSPF, bundle_capture, plan_file, run, run_json, write
 
 
+@pytest.mark.long
 def test_ten_megabytes_leave_mars_by_the_second_relay_when_the_first_dies_in_the_transfer(tmp_path):
     path = write(tmp_path, MARS_RELAY + '[[fault]]\nat = "137min"\nrouter = "relay-0-0"\n')
     result = run_json("lab", "run", path)

@@ -25,6 +25,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.long
 def test_iridium_loses_nothing_over_a_hundred_handovers():
     result = run_json("lab", "run", "iridium", "--duration", "38min")
     assert result["routers"] == 71 and result["handovers"] >= 100
@@ -32,6 +33,7 @@ def test_iridium_loses_nothing_over_a_hundred_handovers():
     assert min(flow["sent"] for flow in result["flows"]) > 20000
 
 
+@pytest.mark.long
 def test_the_real_iridium_runs_and_a_ping_takes_the_light_time(tmp_path):
     file = write(tmp_path, real_iridium())
     run("lab", "up", file)
@@ -52,6 +54,7 @@ def test_without_prediction_the_same_lab_loses_packets(tmp_path):
     assert_tshark_accepts(tmp_path / "ospf.pcap")
 
 
+@pytest.mark.long
 def test_a_real_ping_and_tcp_cross_handovers_unharmed(tmp_path):
     # The short way is there for 3 s in every 6, at the lab's speed.
     short = [("a", "c", start, start + 30, 0.1) for start in range(0, 3000, 60)]
@@ -156,6 +159,7 @@ def test_explain_follows_a_path_and_says_why_there_is_none(tmp_path):
     assert "c has b in state Down" in run("lab", "status", status=1).stderr
 
 
+@pytest.mark.long
 def test_earth_moon_runs_in_areas_and_a_ping_crosses_them():
     run("lab", "up", "earth-moon", "--speed", 10)
     assert (
@@ -169,6 +173,7 @@ def test_earth_moon_runs_in_areas_and_a_ping_crosses_them():
     assert next(route["energy"] for route in paths if route["to"] == "E2") == pytest.approx(1e-7)
 
 
+@pytest.mark.long
 def test_mars_runs_sped_up_and_loses_nothing():
     result = run_json("lab", "run", "mars", "--duration", "160min")
     assert all(

@@ -22,6 +22,7 @@ to = "leo-0-5"
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("policy", POLICIES[2::3], ids=["delay", "llar"])
 def test_merged_snapshots_lose_nothing_at_handovers(tmp_path, policy):
     result = run_json("lab", "run", write(tmp_path, SMALL_STAR + policy))
@@ -31,6 +32,7 @@ def test_merged_snapshots_lose_nothing_at_handovers(tmp_path, policy):
     )
 
 
+@pytest.mark.long
 def test_every_admitted_transfer_arrives_by_its_promise(tmp_path):
     assert_promises_kept(
         run_json("lab", "run", write(tmp_path, DEADLINES.format(duration="110s")), "--speed", 3)

@@ -34,6 +34,7 @@ def lsas():
     )
 
 
+@pytest.mark.long
 def test_a_host_behind_bird_pings_one_behind_frr_and_neither_router_sees_a_handover():
     run("lab", "up", "colonies", "--speed", 100)
     first = run_json("lab", "status", status=None)["elapsed"]
@@ -53,6 +54,7 @@ def test_a_host_behind_bird_pings_one_behind_frr_and_neither_router_sees_a_hando
     assert 'name "macapa"' in run("lab", "explain", "west-host", "kampala", status=2).stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("router", ["bird", "frr"])
 def test_a_stock_router_loses_a_dead_interval_at_a_handover(tmp_path, router):
     # The names would break either configuration, if they got into it.
@@ -107,6 +109,7 @@ def test_colonies_refuse_a_slow_clock():
     assert "keep real time" in run("lab", "run", "colonies", "--speed", 0.5, status=2).stderr
 
 
+@pytest.mark.long
 def test_the_mixed_lab_by_hand_pings_across_the_lan_and_into_space():
     program("ping")
     done = subprocess.run(

@@ -70,6 +70,7 @@ def test_no_router_holds_another_areas_links():
     }
 
 
+@pytest.mark.long
 def test_earth_moon_loses_nothing_at_its_handovers():
     result = run_json("sim", "earth-moon", "--duration", "150min")
     assert result["handovers"] >= 2

@@ -79,6 +79,7 @@ def test_routing_resumes_by_itself_after_a_two_week_conjunction(tmp_path):
     assert sum(station.node.ospf.counters["links_withdrawn"] for station in simulation.stations.values()) == 0
 
 
+@pytest.mark.long
 def test_mars_loses_nothing_across_twenty_light_minutes():
     result = run_json("sim", "mars", "--duration", "130min")
     assert result["routers"] == 16 and result["converged_after"] < 4 * LIGHT_S + 100

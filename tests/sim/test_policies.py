@@ -42,6 +42,7 @@ def test_every_admitted_transfer_arrives_by_its_promise(tmp_path):
     assert_promises_kept(run_json("sim", write(tmp_path, DEADLINES.format(duration="150s"))))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("policy", POLICIES, ids=lambda text: "-".join(text.split('"')[1::2]))
 def test_iridium_loses_nothing_under_any_policy(tmp_path, policy):
     result = run_json("sim", write(tmp_path, IRIDIUM + policy), "--duration", "3min")

@@ -48,6 +48,7 @@ def assert_lossless(result):
         assert (flow["sent"] - flow["delivered"] - flow["lost_without_path"], flow["lost"]) == (0, 0)
 
 
+@pytest.mark.long
 def test_iridium_loses_nothing_in_a_whole_orbit():
     result = run_json("sim", "iridium")
     assert (result["routers"], result["control"]["links_withdrawn"]) == (71, 0)
@@ -55,16 +56,17 @@ def test_iridium_loses_nothing_in_a_whole_orbit():
     assert all(flow["delivered"] == flow["sent"] > 59000 for flow in result["flows"])
 
 
+@pytest.mark.long
 def test_the_real_iridium_loses_nothing_and_its_spares_are_named(tmp_path):
     done = run("sim", write(tmp_path, real_iridium()), "--duration", "20min")
     assert "85 routers converged" in done.stdout and "Lost while a path existed: 0 of 47," in done.stdout
     assert "6 planes of 11 slots; 14 spares" in done.stderr and "IRIDIUM 105" in done.stderr
 
 
-def test_without_prediction_a_handover_costs_about_the_dead_interval():
+def test_without_prediction_a_handover_costs_up_to_the_dead_interval():
     (flow,) = run_json("sim", "ring", "--no-prediction")["flows"]
     assert flow["lost"] > 0
-    assert DEAD_S - 1 <= flow["longest_gap"] <= DEAD_S + 1
+    assert 1.5 <= flow["longest_gap"] <= DEAD_S + 1  # A backup is taken 2.5 s after the last Hello.
 
 
 @pytest.mark.parametrize("algorithm", ["sdip", "pls"])
