@@ -59,7 +59,7 @@ class Daemon:
         self.ports: dict[str, Port] = {}
         self._kernel: Kernel | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._wake_at = math.inf
+        self._wake_at = self._awaited_from = math.inf
         self._signals = 0
         self._journal = Journal(self._warn)
         self.handlers = requests.handlers(self)
@@ -218,13 +218,14 @@ class Daemon:
         elif (wake_at := node.next_timer()) < self._wake_at:
             if self._timer:
                 self._timer.cancel()
-            self._wake_at = wake_at
+            # A timer may be set for a time that has passed, and is not late for that.
+            self._wake_at, self._awaited_from = wake_at, max(wake_at, node.ospf.timers.now)
             self._timer = asyncio.get_running_loop().call_at(self.clock.to_monotonic(wake_at), self._wake)
 
     def _wake(self) -> None:
         # The loop may be early by a rounding error.
         now = max(self.clock.now(), self._wake_at)
-        self.node.worst_lag_s = max(self.node.worst_lag_s, (now - self._wake_at) / self.clock.speed)
+        self.node.worst_lag_s = max(self.node.worst_lag_s, (now - self._awaited_from) / self.clock.speed)
         self._wake_at = math.inf
         try:
             self.node.handle_timer(now)

@@ -17,7 +17,7 @@ Deliver = Callable[[list[Received]], None]
 
 _NETWORK_CONTROL = 0xC0
 _BUFFER_BYTES = 1 << 20
-_BATCH, _BATCH_BYTES = 64, 100_000
+_BATCH, _BATCH_BYTES = 64, 32_000
 _SO_MEMINFO, _DROPS = 55, struct.Struct("32xI")
 
 

@@ -13,6 +13,7 @@ from spaceospf.scenario.truth import Truth
 class Judge:
     def __init__(self, scenario: Scenario, truth: Truth, fleet: Fleet) -> None:
         self._scenario, self._fleet, self._convergence = scenario, fleet, Convergence(scenario, truth)
+        self._ranges = scenario.ranges()
 
     def shortfalls(self, statuses: Mapping[int, Mapping[str, Any]], now: float) -> list[str]:
         """`statuses` are those of our own daemons."""
@@ -20,9 +21,14 @@ class Judge:
             return self._convergence.route_shortfalls(self._next_hops(), now) or self._in_colonies(now)
         return self._convergence.shortfalls(statuses, now) or self._in_colonies(now)
 
+    def unrouted(self, now: float) -> list[str]:
+        """By the kernels alone, whichever router it is."""
+        return self._convergence.unreached(self._next_hops(), now)
+
     def _next_hops(self) -> dict[int, dict[int, int]]:
         members, fleet = self._scenario.members.values(), self._fleet
         goals = {f"{member.address}/128": member.number for member in members}
+        goals |= {str(prefix): area for area, prefixes in self._ranges.items() for prefix in prefixes}
         gateways = {member.link_local: member.number for member in members}
         return {
             member.number: {

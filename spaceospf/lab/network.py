@@ -2,6 +2,7 @@
 
 import contextlib
 import socket
+from functools import lru_cache
 from ipaddress import IPv6Address
 from itertools import pairwise
 from pathlib import Path
@@ -102,10 +103,15 @@ def kernel_routes(namespace: int) -> dict[str, str]:
     with linux.inside(namespace):
         rows = [line.split() for line in Path("/proc/self/net/ipv6_route").read_text().splitlines()]
     return {
-        f"{IPv6Address(int(row[0], 16))}/{int(row[1], 16)}": str(IPv6Address(gateway))
+        f"{_address(row[0])}/{int(row[1], 16)}": _address(row[4])
         for row in reversed(rows)
-        if (gateway := int(row[4], 16))
+        if row[4].strip("0")
     }
+
+
+@lru_cache(maxsize=4096)
+def _address(digits: str) -> str:
+    return str(IPv6Address(int(digits, 16)))
 
 
 def _set(setting: str, value: int) -> None:

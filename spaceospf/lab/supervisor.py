@@ -98,6 +98,7 @@ class Supervisor:
         self._mishaps = deque(scenario.mishaps())
         self._tally = Tally()
         self._converged_at: float | None = None
+        self._routed_at: float | None = None
         self._cold_bytes = 0
 
         gc.collect()
@@ -135,8 +136,16 @@ class Supervisor:
         started = reported = time.monotonic()
         while True:
             self._wait(time.monotonic() + _POLL_S)
-            statuses, now = self._fleet.ask_all(command="status"), self._clock.now()
-            shortfalls = self._judge.shortfalls(statuses, now)
+            now = self._clock.now()
+            is_over = now >= self._scenario.end and not self._options.stay_up
+            is_over |= time.monotonic() > started + self._options.patience_s
+            # Until the kernels have their routes, the daemons are too busy to be asked.
+            shortfalls = self._judge.unrouted(now) if self._routed_at is None else []
+            if not shortfalls and self._routed_at is None:
+                self._routed_at = now
+            if is_over or not shortfalls:
+                statuses, now = self._fleet.ask_all(command="status"), self._clock.now()
+                shortfalls = self._judge.shortfalls(statuses, now)
             if not shortfalls:
                 self._converged_at = now
                 sent = self._ask_channel(None)["ospf"]
@@ -145,8 +154,7 @@ class Supervisor:
                     self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
                 self._progress(f"routes converged after {format_duration(now - self._scenario.start)}")
                 return []
-            out_of_time = now >= self._scenario.end and not self._options.stay_up
-            if out_of_time or time.monotonic() > started + self._options.patience_s:
+            if is_over:
                 return shortfalls
             if time.monotonic() > reported + _PROGRESS_S / 2:
                 reported = time.monotonic()
@@ -193,6 +201,7 @@ class Supervisor:
             "stretch": stretch,
         }
         lab |= {"late_route_changes": None if self._options.stock else late, **channel}
+        lab["routed_after"] = self._routed_at and round(self._routed_at - scenario.start, 3)
         lab["memory"] = self._fleet.mean_memory()
         result["series"] = series(scenario, probes)
         return result | {"lab": lab, "shortfalls": shortfalls, "log": self._fleet.merged_log()}

@@ -105,8 +105,8 @@ class Schedule:
         return self.segments[index] if self.segments else None
 
     def delay_at(self, time: float) -> float:
-        segment = self.segment_at(time)
-        return segment[2] if segment else 0.0
+        segments = self.segments
+        return segments[bisect_right(segments, time, hi=len(segments) - 1, key=_END)][2] if segments else 0.0
 
 
 NEVER = Schedule.of(())

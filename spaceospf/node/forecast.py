@@ -28,6 +28,7 @@ class Forecast:
         self.table: OrderedTable[Via] = OrderedTable()
         self.updates: deque[float] = deque()
         self._planned: Stage | None = None
+        self._since = -math.inf if router.restart.has_handover else router.started
         self._backups: tuple[Stage, dict[int, Via]] | None = None
 
         databases = (router.space_database, *(area.database for area in survey.space_areas(router)))
@@ -55,11 +56,12 @@ class Forecast:
         """Line up every snapshot that starts within `ahead_s`, with a pause between one and the next.
 
         The first is of a guard time ago, to land where a router that had always held this database would be.
+        One that has only just started had no routes then, unless it kept them from an earlier run.
         """
         timers, guard_s, outlook = self._router.timers, self._router.margins.guard_s, self._outlook
-        until = timers.now + ahead_s
+        until, since = timers.now + ahead_s, max(timers.now - guard_s, min(self._since, timers.now))
         while True:
-            stage = outlook.at(max(self.planned_until, until - ahead_s - guard_s))
+            stage = outlook.at(max(self.planned_until, since))
             only = outlook.changed(self._planned, stage)
             if only is None:
                 outlook.forget_before(timers.now - 2 * guard_s)

@@ -19,6 +19,9 @@ from spaceospf.routing.ordering import STEPS
 # rebuilds, which grows while changes keep coming (as in RFC 8405).
 REBUILD_DELAY_S = 0.001
 _LEAST_HOLD_S, _MOST_HOLD_S = 0.05, 1.0
+# A router that is short of processor time rests for so many times as long as a rebuild took, up to so long.
+# That leaves the time to flooding, which is what ends the changes.
+_REST, _LONGEST_REST_S = 5, 2.5
 
 # How long a backup stays, so that its neighbours have heard of the failure before we send to them (RFC 8333).
 _DETOUR_S = 0.2
@@ -49,6 +52,8 @@ class SpaceRoutes:
         self._forecast = Forecast(router)
         self._detours: dict[int, Via] = {}
         self._rebuilt, self._hold_s = -math.inf, _LEAST_HOLD_S
+        self._taken_s = 0.0
+        self._changed: float | None = None
         timers = router.timers
         self._rebuilding, self._planning = Chore(timers, self._rebuild), Chore(timers, self._plan)
         self._protecting = Chore(timers, self._protect)
@@ -62,13 +67,10 @@ class SpaceRoutes:
         return self._rebuilding.is_idle
 
     def database_changed(self) -> None:
-        timers = self._router.timers
-        if self._rebuilding.when <= timers.now + _MOST_HOLD_S:
-            return
-        # The routers of a fast lab share a few processors. Rebuilding all at once would make them late.
-        delay_s = REBUILD_DELAY_S + 0.6 * self._router.spread * (timers.stretch - 1)
-        hold_until = min(self._rebuilt, timers.now) + self._hold_s * timers.stretch
-        self._rebuilding.start_by(max(timers.now + delay_s, hold_until))
+        if self._changed is None:
+            self._changed = self._router.timers.now
+        if self._rebuilding.is_idle:
+            self._rebuild_soon()
 
     def link_failed(self, neighbor: Neighbor) -> None:
         """Move its routes to their backups at once."""
@@ -88,18 +90,30 @@ class SpaceRoutes:
         """Each router looks a different way ahead, so that those of a lab do not all compute at once."""
         return self._router.margins.guard_s * (0.1 + self._router.spread / 2)
 
+    def _rebuild_soon(self) -> None:
+        timers = self._router.timers
+        # The routers of a fast lab share a few processors. Rebuilding all at once would make them late.
+        delay_s = REBUILD_DELAY_S + 0.6 * self._router.spread * (timers.stretch - 1)
+        rest_s = max(
+            self._hold_s * timers.stretch, min(_REST * self._taken_s, _LONGEST_REST_S * timers.stretch)
+        )
+        self._rebuilding.start(max(timers.now + delay_s, min(self._rebuilt, timers.now) + rest_s))
+
     def _rebuild(self) -> Iterator[None]:
         """Routes follow the old forecast until the new one is ready."""
         router, timers = self._router, self._router.timers
+        changed, self._changed = self._changed, None
         if router.restart.is_under_way:
             return
-        is_busy = timers.now < self._rebuilt + 2 * self._hold_s * timers.stretch
+        is_busy = changed is not None and changed < self._rebuilt + 2 * self._hold_s * timers.stretch
         self._hold_s = min(4 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
-        self._rebuilt, forecast = timers.now, Forecast(router, self._forecast)
+        began, forecast = timers.now, Forecast(router, self._forecast)
         yield
         yield from forecast.plan(0.0)
         yield
-        self._forecast = forecast
+        self._forecast, self._rebuilt, self._taken_s = forecast, timers.now, timers.now - began
+        if self._changed is not None:
+            self._rebuild_soon()
         forecast.updates.clear()
         forecast.table.advance(timers.now)
         if self._resolve({**self.routes, **forecast.origins}):

@@ -51,6 +51,7 @@ class Restart:
     """
 
     def __init__(self, router: Router, handover: Handover | None) -> None:
+        self.has_handover = handover is not None
         self._router, self._timers = router, router.timers
         self._handover = handover if handover and self._timers.now < handover.until else None
         self.outages = handover.outages if handover else {}

@@ -4,8 +4,10 @@ It is solid from a settling time after it rises to a guard time before it sets. 
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import NamedTuple
 
 from spaceospf.model.schedule import Schedule, Window, overlap
@@ -15,6 +17,7 @@ from spaceospf.routing.next_hops import Edge
 SOLID, SETTLING, SETTING, ABOUT_TO_RISE = 0, 1, 16, 256
 
 _LARGEST_METRIC = 1 << 40  # Keeps sums within 64 bits.
+_END = itemgetter(1)
 
 
 class Margins(NamedTuple):
@@ -46,9 +49,8 @@ class TwoWayLink:
 
     def edge(self, time: float) -> Edge:
         """With its delays at that time, in microseconds."""
-        forth, back = (
-            min(round(way.delay_at(time) * 1e6), _LARGEST_METRIC) for way in (self.a_to_b, self.b_to_a)
-        )
+        forth = min(round(self.a_to_b.delay_at(time) * 1e6), _LARGEST_METRIC)
+        back = min(round(self.b_to_a.delay_at(time) * 1e6), _LARGEST_METRIC)
         return self.a, self.b, forth, back
 
     def solids(self, margins: Margins) -> list[Window]:
@@ -80,6 +82,11 @@ class TwoWayLink:
                 )
                 return phase
         return None
+
+    def is_idle(self, start: float, end: float) -> bool:
+        """Whether no window touches that time."""
+        index = bisect_left(self.windows, start, key=_END)
+        return index == len(self.windows) or self.windows[index][0] > end
 
     def _solid(self, window: Window, margins: Margins) -> Window:
         (rise, fall), grain_s = window, margins.grain_s

@@ -8,6 +8,7 @@ otherwise a site's only link would be refused while it works.
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
+from itertools import groupby
 from typing import ClassVar
 from weakref import WeakValueDictionary
 
@@ -80,16 +81,20 @@ class _Interval:
         for link in links:
             if steady := link.steady(margins, span):
                 self._solid.append(steady)
-            elif phases := list(phases_of(link, margins, span)):
+            elif not link.is_idle(span.first, span.last + margins.guard_s) and (
+                phases := list(phases_of(link, margins, span))
+            ):
                 self._solid += [phase for phase in phases if not phase.penalty]
                 changing += phases
-        self._fringe = [phase for phase in changing if phase.penalty]
+        self._fringe = sorted([phase for phase in changing if phase.penalty], key=_preference)
+        self._setting = [phase for phase in self._fringe if phase.penalty == SETTING]
         self._boundaries, self._solid_boundaries = (
             [first, *sorted({edge for phase in some for edge in phase[:2] if first < edge < last}), last]
             for some in (changing, [phase for phase in changing if not phase.penalty])
         )
         self._snapshots: dict[int, Snapshot] = {}
         self._cores: dict[int, Graph] = {}
+        self._found: dict[int, dict[_Groups, Phase]] = {}
         self._groups: dict[int, dict[int, int]] = {}
 
     def at(self, time: float) -> Snapshot:
@@ -114,50 +119,66 @@ class _Interval:
             self._groups[index] = components(solid)
         return self._groups[index]
 
-    def _bridges(self, time: float) -> list[Phase]:
+    def _bridges(self, time: float) -> dict[_Groups, Phase]:
         """The links at their fringes that join what solid links do not."""
-        best: dict[_Groups, Phase] = {}
-        for phase in sorted(
-            (phase for phase in self._fringe if phase.start <= time < phase.end), key=_preference
-        ):
-            a, b = _groups(phase, self._group(time))
-            if a != b:
-                best.setdefault((a, b), phase)
-
-        # A link that has yet to rise is wanted only where no path will be up sooner, or as soon and for longer.
-        turns = {
-            groups: _preference(phase) for groups, phase in best.items() if phase.penalty == ABOUT_TO_RISE
-        }
-        wanted = [groups for groups in best if groups not in turns]
-        for turn in sorted(set(turns.values())):
-            joined = components(wanted)
-            wanted += [groups for groups in turns if turns[groups] == turn and not _joins(joined, groups)]
-        return [best[groups] for groups in wanted]
+        index = bisect_right(self._boundaries, time)
+        if index not in self._found:
+            fringe = [phase for phase in self._fringe if phase.start <= time < phase.end]
+            self._found[index] = _best_bridges(fringe, self._group(time)) if fringe else {}
+        return self._found[index]
 
     def _build(self, start: float, end: float) -> Snapshot:
-        graph, bridges = self._core(start), self._bridges(start)
+        graph, bridges = self._core(start), self._bridges(start).values()
         unit = 0
         if bridges:
-            unit = 1 + sum(edge[2] + edge[3] for edge in (*graph, *(bridge.edge for bridge in bridges)))
-            extras = ((bridge.edge, min(bridge.penalty * unit, _LARGEST_PENALTY)) for bridge in bridges)
-            graph += tuple((a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras)
-        return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start, bridges) - start), unit)
+            edges = [*graph, *[bridge.edge for bridge in bridges]]
+            unit = 1 + sum([forth + back for _, _, forth, back in edges])
+            extras = [(bridge.edge, min(bridge.penalty * unit, _LARGEST_PENALTY)) for bridge in bridges]
+            graph += tuple([(a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras])
+        return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start) - start), unit)
 
-    def _deadline(self, start: float, bridges: list[Phase]) -> float:
+    def _deadline(self, start: float) -> float:
         """Traffic that has just been given a way off a setting link must take it in the time that is left."""
         just_before, deadline = start - 1e-4, math.inf
-        if not any(p.penalty == SETTING and p.start <= just_before < p.end for p in self._fringe):
+        if not any(p.start <= just_before < p.end for p in self._setting):
             return deadline
-        before = self._bridges(just_before)
-        for setting in (phase for phase in before if phase.penalty == SETTING and before != bridges):
-            others, group = [phase for phase in bridges if phase is not setting], self._group(start)
+        before, bridges = list(self._bridges(just_before).values()), self._bridges(start)
+        settings = [phase for phase in before if phase.penalty == SETTING]
+        if not settings or before == list(bridges.values()):
+            return deadline
+        group = self._group(start)
+        sound = components(
+            [g for g, phase in bridges.items() if phase.rise <= start and phase.penalty != SETTING]
+        )
+        for setting in settings:
+            groups = _groups(setting, group)
+            if _joins(sound, groups):
+                deadline = min(deadline, max(start, setting.end))
+                continue
             # The way off may be up now, or rise within the guard time.
-            for ready in sorted({start, *(phase.rise for phase in others if phase.rise > start)}):
-                joined = components(_groups(phase, group) for phase in others if phase.rise <= ready)
-                if _joins(joined, _groups(setting, group)):
+            others = [(phase.rise, g) for g, phase in bridges.items() if phase is not setting]
+            for ready in sorted({start, *[rise for rise, _ in others if rise > start]}):
+                if _joins(components([g for rise, g in others if rise <= ready]), groups):
                     deadline = min(deadline, max(ready, setting.end))
                     break
         return deadline
+
+
+def _best_bridges(fringe: list[Phase], group: dict[int, int]) -> dict[_Groups, Phase]:
+    """From phases in order of preference."""
+    best: dict[_Groups, Phase] = {}
+    for phase in fringe:
+        if (groups := _groups(phase, group))[0] != groups[1] and groups not in best:
+            best[groups] = phase
+    # A link that has yet to rise is wanted only where no path will be up sooner, or as soon and for longer.
+    wanted = {groups: phase for groups, phase in best.items() if phase.penalty != ABOUT_TO_RISE}
+    rising = (item for item in best.items() if item[1].penalty == ABOUT_TO_RISE)
+    joined = None
+    for _, turn in groupby(rising, key=lambda item: _preference(item[1])):
+        joined = components(wanted) if joined is None else joined
+        if more := {groups: phase for groups, phase in turn if not _joins(joined, groups)}:
+            wanted, joined = wanted | more, None
+    return wanted
 
 
 def _preference(phase: Phase) -> tuple[int, float, bool]:
@@ -166,8 +187,9 @@ def _preference(phase: Phase) -> tuple[int, float, bool]:
 
 
 def _groups(phase: Phase, group: dict[int, int]) -> _Groups:
-    a, b = (group.get(router, router) for router in phase.edge[:2])
-    return min(a, b), max(a, b)
+    a, b = phase.edge[:2]
+    a, b = group.get(a, a), group.get(b, b)
+    return (a, b) if a < b else (b, a)
 
 
 def _joins(joined: dict[int, int], groups: _Groups) -> bool:

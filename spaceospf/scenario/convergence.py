@@ -75,6 +75,9 @@ class Convergence:
         ]
         return self._silent(next_hops, now) or indirect or self._unreached(next_hops, steady, now)
 
+    def unreached(self, next_hops: NextHops, now: float) -> list[str]:
+        return self._silent(next_hops, now) or self._unreached(next_hops, self._steady(now), now)
+
     def _has_split(self, by_area: Mapping[int, list[tuple[int, int]]]) -> bool:
         groups = {area: components(pairs) for area, pairs in by_area.items()}
         parts = {

@@ -1,6 +1,7 @@
 """Iridium's cold start in the lab, in real time, and each router's memory."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from tools.benchmark._command import spaceospf
 from tools.benchmark.figures import Figure
@@ -8,15 +9,19 @@ from tools.benchmark.figures import Figure
 
 def run(quick: bool) -> Iterator[Figure]:
     source, repeats = ("ring", 1) if quick else ("iridium", 3)
-    seconds: dict[str, list[float]] = {"spaceospf": [], "bird": [], "frr": []}
-    megabytes: dict[str, list[float]] = {router: [] for router in seconds}
+    reports: dict[str, list[dict[str, Any]]] = {"spaceospf": [], "BIRD": [], "FRR": []}
     for _ in range(repeats):
-        for router in seconds:
-            report = spaceospf("lab", "run", source, "--duration", "3min", "--router", router).report
-            seconds[router].append(report["converged_after"])
-            megabytes[router].append(report["lab"]["memory"] / 1e6)
-    work = f"cold start of {report['routers']} routers"
-    yield Figure(work, "s", seconds["spaceospf"], "FRR", seconds["frr"], at_most=1)
-    yield Figure(work, "s", seconds["spaceospf"], "BIRD", seconds["bird"])
-    yield Figure("memory (PSS) of a router", "MB", megabytes["spaceospf"], "FRR", megabytes["frr"], limit=18)
-    yield Figure("memory (PSS) of a router", "MB", megabytes["spaceospf"], "BIRD", megabytes["bird"])
+        for router, some in reports.items():
+            some.append(
+                spaceospf("lab", "run", source, "--duration", "3min", "--router", router.lower()).report
+            )
+    routed = {router: [r["lab"]["routed_after"] for r in some] for router, some in reports.items()}
+    megabytes = {router: [r["lab"]["memory"] / 1e6 for r in some] for router, some in reports.items()}
+    work = f"cold start of {reports['FRR'][0]['routers']} routers to full routes"
+    yield Figure(work, "s", routed["spaceospf"], "FRR", routed["FRR"], at_most=1)
+    yield Figure(work, "s", routed["spaceospf"], "BIRD", routed["BIRD"])
+    yield Figure(
+        "and to one database, four hours ahead", "s", [r["converged_after"] for r in reports["spaceospf"]]
+    )
+    yield Figure("memory (PSS) of a router", "MB", megabytes["spaceospf"], "FRR", megabytes["FRR"], limit=18)
+    yield Figure("memory (PSS) of a router", "MB", megabytes["spaceospf"], "BIRD", megabytes["BIRD"])
