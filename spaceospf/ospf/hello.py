@@ -30,13 +30,14 @@ class Greeter:
 
     def __init__(self, interface: Interface, sole: Neighbor | None = None) -> None:
         self._interface, self._router, self._sole = interface, interface.router, sole
+        self._configured_s = interface.config.hello_s
         self._awake: dict[int, Neighbor] = {}
         self._sleeping: dict[int, Neighbor] = {}
         self._polled: set[int] = set()
         self._doubted: dict[int, float] = {}
         self._contents: object = None
         self._encoded: bytes | None = None
-        self._stamped = -math.inf
+        self._stamped = self._same_until = -math.inf
         self._last_sent = -math.inf
         self._send_timer = Timer(self._router.timers, self.send)
         self._silence_timer = Timer(self._router.timers, self._check_silence)
@@ -44,7 +45,7 @@ class Greeter:
     @property
     def hello_s(self) -> float:
         """On a directed link, news of a failure takes a light time anyway."""
-        configured_s = self._interface.config.hello_s * self._router.timers.stretch
+        configured_s = self._configured_s * self._router.timers.stretch
         link = self._sole.link if self._sole else None
         return max(configured_s, link.delay_s / _HELLOS_A_LIGHT_TIME) if link else configured_s
 
@@ -65,6 +66,7 @@ class Greeter:
             self.poll(neighbor)
 
     def send_soon(self) -> None:
+        self.refresh()
         now = self._router.timers.now
         self._send_timer.start_by(min(max(now, self._last_sent + _LEAST_GAP_S), now + _LEAST_GAP_S))
 
@@ -75,6 +77,7 @@ class Greeter:
 
     def neighbor_changed(self, neighbor: Neighbor) -> None:
         self._doubted.pop(neighbor.id, None)
+        self.refresh()
         if self._idle_s:
             self.send_soon()
         if neighbor.state not in AWAKE:
@@ -84,7 +87,11 @@ class Greeter:
             (self._sleeping if neighbor.state is State.SLEEPING else self._awake)[neighbor.id] = neighbor
 
     def send(self) -> None:
-        interface, sole = self._interface, self._sole
+        interface, sole, now = self._interface, self._sole, self._router.timers.now
+        if self._last_sent < now < self._same_until and self._encoded:
+            interface.send_encoded(self._encoded, ALL_SPF_ROUTERS)
+            self._sent()
+            return
         if interface.address is None or (sole and sole.link and not (sole.link.is_expected or self._awake)):
             return  # The interface coming up, or the link's next rise, starts us again.
         if sole:
@@ -101,12 +108,31 @@ class Greeter:
             ):
                 if entry.link_local:
                     interface.send_encoded(self._encode(entry.link_local), entry.link_local)
+        self._same_until = (
+            -math.inf if sole or self._polled or not interface.config.is_space else self._next_change()
+        )
         self._polled.clear()
+        self._sent()
+
+    def refresh(self) -> None:
+        """Something that a Hello says may have changed."""
+        self._same_until = -math.inf
+
+    def _next_change(self) -> float:
+        """Up to when a space Hello stays the same, if nothing happens. Nearly all do, and need no second look."""
+        timers, interface = self._router.timers, self._interface
+        if not interface.multicasts:
+            return -math.inf
+        edges = [edge for n in self._sleeping.values() if n.link for edge in n.link.near_view_edges]
+        edges += (self._stamped + _STAMP_S * timers.stretch, interface.config.membership[1])
+        return min((edge for edge in edges if edge > timers.now), default=-math.inf)
+
+    def _sent(self) -> None:
         self._last_sent = self._router.timers.now
         hello_s, idle_s = self.hello_s, self._idle_s
         is_calm = idle_s and all(neighbor.state is State.FULL for neighbor in self._awake.values())
         wait_s = idle_s if is_calm else hello_s
-        if not (idle_s or sole):
+        if not (idle_s or self._sole):
             # On a beat of our own. Two ends that kept in step would both be slow to notice a failure.
             wait_s *= 1 + _EARLY - (self._last_sent / hello_s - self._router.spread + _EARLY) % 1
         self._send_timer.start(self._last_sent + wait_s)
@@ -178,6 +204,7 @@ class Greeter:
                 neighbor.suspect()
             if neighbor.link and now >= overdue:
                 self._polled.add(neighbor.id)
+                self.refresh()
                 self._send_timer.start_by(self._last_sent + _POLL * hello_s)
         # Each Hello that we send checks again, so the timer is needed only before the next.
         self._silence_timer.start(soonest if soonest <= now + (idle_s or hello_s) else math.inf)

@@ -105,6 +105,12 @@ class ScheduledLink:
         return now < self._last_set + guard_s or (self._view is not None and now >= self._view[0] - guard_s)
 
     @property
+    def near_view_edges(self) -> tuple[float, float]:
+        """The times at which that changes."""
+        guard_s = self._router.margins.guard_s
+        return self._last_set + guard_s, self._view[0] - guard_s if self._view else math.inf
+
+    @property
     def audible_from(self) -> float:
         """Silence before this means nothing, since the link was not up."""
         return self._view[0] + self.delay_s if self._view else -math.inf
@@ -296,6 +302,7 @@ class ScheduledLink:
                 self._predict()
             neighbor.fire(Event.LINK_SET, f"the link set as predicted; {self._next_view()}")
         self._view = view = window_after(self.views, now)
+        neighbor.greeter.refresh()
         if view is None:
             neighbor.fire(Event.NEXT_VIEW_UNKNOWN, self._next_view())
 

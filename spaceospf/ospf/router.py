@@ -216,6 +216,8 @@ class Router:
                 entry.installed, entry.pace = self.timers.now - age_s * stretch, stretch
             if step_s:
                 database.on_change()
+        for interface in self.interfaces:
+            interface.greeter.refresh()
         self.timers.hasten()
 
     def shut_down(self, at_once: bool) -> None:

@@ -74,10 +74,7 @@ def _sdip(graph: Graph, source: int) -> Iterable[tuple[int, int, int]]:
     order = reach.argsort(kind="stable")
     parents = order[(reach[order, None] + weights[order]).argmin(axis=0)]
     order = order[1 : np.count_nonzero(reach < _UNREACHED)]
-    found = (
-        (routers[index] for index in order.tolist()),
-        (routers[index] for index in parents[order].tolist()),
-    )
+    found = (map(routers.__getitem__, some.tolist()) for some in (order, parents[order]))
     return zip(*found, reach[order].tolist(), strict=True)
 
 

@@ -50,6 +50,11 @@ class Lane:
         arrival = time + delay + slope * (time - start)
         return arrival if arrival < deadline else None
 
+    def down_until(self, time: float) -> float:
+        """When it may next carry a frame, which is `time` if it does so now."""
+        self.arrival(time)
+        return self._piece[1] if self._piece[4] == -math.inf else time
+
     def in_view(self, start: float, end: float) -> tuple[Window, ...]:
         """When the link would be up if nothing failed."""
         if self._planned:

@@ -36,6 +36,7 @@ from spaceospf.sim.surface import Surface
 
 _HOP_LIMIT = 64
 _BOOT_SPREAD_S = 0.05
+_LOOK_AGAIN_S = 300.0
 
 
 @dataclass(slots=True, eq=False)
@@ -43,7 +44,8 @@ class Station:
     """A router and its surroundings. `node` is None while it is dead; `table` is its stand-in for a kernel.
 
     `disk` outlasts its deaths. Its clock is ahead by `offset_s`, and `wake_at` is by that clock.
-    Of the `alarms` that have been set, only the last counts.
+    Of the `alarms` that have been set, only the last counts. `in_view` is `in_earshot` without what is down
+    for some time yet.
     """
 
     member: Member
@@ -55,6 +57,8 @@ class Station:
     disk: MemoryStore = field(default_factory=MemoryStore)
     lanes: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
     in_earshot: list[tuple[Lane, "Station"]] = field(default_factory=list)
+    in_view: list[tuple[Lane, "Station"]] = field(default_factory=list)
+    in_view_until: float = -math.inf
     table: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
 
 
@@ -270,7 +274,13 @@ class Simulation:
         if self._capture:
             far = None if is_multicast else station.lanes[destination][1].member
             self._capture.write(now, ospf_frame(station.member, far, destination, data))
-        for lane, receiver in station.in_earshot if is_multicast else (station.lanes[destination],):
+        if now >= station.in_view_until:
+            rises = [way[0].down_until(now) for way in station.in_earshot]
+            station.in_view = [
+                way for way, rise in zip(station.in_earshot, rises, strict=True) if rise <= now
+            ]
+            station.in_view_until = min([now + _LOOK_AGAIN_S, *(rise for rise in rises if rise > now)])
+        for lane, receiver in station.in_view if is_multicast else (station.lanes[destination],):
             arrival = lane.arrival(now)
             if arrival is None or (loss and self._random.random() < loss):
                 continue

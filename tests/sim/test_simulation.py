@@ -1,11 +1,15 @@
 import subprocess
 import sys
+from contextlib import closing
 from itertools import permutations
 
 import pytest
 from scapy.contrib.ospf import OSPFv3_Hdr
 from scapy.utils import RawPcapReader
 
+from spaceospf.formats.pcap import Capture
+from spaceospf.ospf.hello import Greeter
+from spaceospf.scenario.truth import Lane
 from spaceospf.sim.simulation import Simulation
 from tests.support import (
     IRIDIUM,
@@ -219,3 +223,18 @@ def test_a_silent_link_is_left_for_a_backup_before_its_dead_interval_and_taken_u
         paths.append("".join(path(simulation, "a", "b")))
     assert paths == ["ab", "acb", "ab"]
     assert simulation.finish()["control"]["links_withdrawn"] == 0
+
+
+def test_hellos_that_are_sent_again_unseen_and_lanes_that_are_skipped_change_no_byte(tmp_path, monkeypatch):
+    def capture(folder):
+        network = scenario(
+            tmp_path, RING.replace('"1h"', '"20min"') + '[[fault]]\nat = 99\nuntil = 110\nrouter = "sat-0-2"'
+        )
+        with closing(Capture(tmp_path / folder, False)) as file:
+            result = Simulation(network, 0, file).finish()
+        return result, (tmp_path / folder / "ospf.pcap").read_bytes()
+
+    quick = capture("quick")
+    monkeypatch.setattr(Greeter, "_next_change", lambda _: -1)
+    monkeypatch.setattr(Lane, "down_until", lambda _, time: time)
+    assert capture("plain") == quick
