@@ -77,12 +77,12 @@ class SpaceRoutes:
         router, forecast, failed = self._router, self._forecast, (neighbor.interface.area.id, neighbor.id)
         moved = [goal for goal, via in (forecast.table.current | self._detours).items() if via == failed]
         spare = forecast.backups() if moved else {}
+        ended = [goal for goal in moved if self._detours.pop(goal, None)]
         for goal in moved:
-            self._detours.pop(goal, None)
             if (via := spare.get(goal)) and self._is_sound(via):
                 self._detours[goal] = via
                 router.counters["routes_detoured"] += 1
-        self._resolve_for([goal for goal in moved if goal in self._detours])
+        self._resolve_for([*ended, *(goal for goal in moved if goal in self._detours)])
         self._detour_timer.start(router.timers.now + _DETOUR_S * router.timers.stretch)
 
     @property
