@@ -1,13 +1,17 @@
 import asyncio
 import os
 import re
+import shlex
 import subprocess
 import sys
 import uuid
+from itertools import takewhile
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
+from spaceospf.cli import app
 from spaceospf.diffusion.config import BaseConfig, DiffusionConfig
 from spaceospf.dtn.config import DtnConfig, PeerConfig
 from spaceospf.dtn.origin import Request
@@ -18,6 +22,7 @@ from spaceospf.scenario import schema
 from tests.daemon.test_udp import free_ports
 from tests.hosts import agent, need_namespaces
 from tests.support import ROOT, program, run, write
+from tools.fuzz.files import SAMPLES
 from tools.state_diagram import interface_diagram, neighbor_diagram
 
 
@@ -63,24 +68,72 @@ def test_every_key_is_documented(name, tables):
     assert {key for table in tables for key in table.__struct_encode_fields__} - written == set()
 
 
+def commands(text):
+    """Our own, from code blocks and from quotes in the text."""
+    found = re.findall(r"(?m)^(?:\$ )?(spaceospf .*)", text) + re.findall(r"`(spaceospf [a-z][^`\n]*)`", text)
+    return [shlex.split(command, comments=True) for command in found]
+
+
 @pytest.mark.parametrize(
-    ("name", "expected"),
-    [("tutorial", ["3 received", "quito reaches nairobi"]), ("bundles", ["inbox/ipn-", "2 answered"])],
+    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
 )
-def test_a_pages_commands_work(tmp_path, monkeypatch, name, expected):
+def test_every_command_and_flag_exists_and_every_link_leads_somewhere(path):
+    for words in commands(text := path.read_text()):
+        command, rest = get_command(app), list(takewhile(lambda word: word != "--", words[1:]))
+        while rest and hasattr(command, "commands") and not rest[0].startswith("-"):
+            command = command.commands[rest.pop(0)] if rest[0].islower() else command.commands["sim"]
+        flags = {flag for parameter in command.params for flag in parameter.opts} | {"--help"}
+        assert {word for word in rest if word.startswith("--")} <= flags, words
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        file = path.parent / (target or path.name)
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall(r"(?m)^#+ (.*)", file.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], (
+                target
+            )
+
+
+ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
+
+
+@pytest.mark.parametrize(
+    ("name", "frame", "expected"),
+    [
+        ("tutorial", "sh -ec {}", ["3 received", "quito reaches nairobi"]),
+        ("bundles", "sh -ec {}", ["inbox/ipn-", "2 answered"]),
+        ("operation", ON_A_ROUTER, ["trajectory"]),
+        ("transfers", ON_A_ROUTER, ["promised by"]),
+        pytest.param("lab", "sh -ec {}", ["3 received", "fd00:c:1:1::/64"], marks=pytest.mark.long),
+        pytest.param(
+            "../README", "sh -ec {}", ["3 received", "svalbard reaches tempe"], marks=pytest.mark.long
+        ),
+    ],
+    ids=["tutorial", "bundles", "operation", "transfers", "lab", "README"],
+)
+def test_a_pages_commands_work(tmp_path, monkeypatch, name, frame, expected):
     need_namespaces()
     program("ping")
     monkeypatch.setenv("SPACEOSPF_LAB", uuid.uuid4().hex)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin")
     write(tmp_path, blocks("tutorial", "toml")[0], "mine.toml")
+    write(tmp_path, SAMPLES["oem.kvn"], "after-burn.oem")
+    write(tmp_path, "pixels", "image.raw")
+    script = frame.format(shlex.quote("".join(blocks(name, "sh"))))
     try:
-        done = subprocess.run(
-            ["sh", "-ec", "".join(blocks(name, "sh"))], cwd=tmp_path, capture_output=True, text=True
-        )
+        done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True)
     finally:
         run("lab", "down")
     assert done.returncode == 0, done.stderr
-    assert all(text in done.stdout for text in expected), done.stdout
+    assert all(text in done.stdout + done.stderr for text in expected), done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "expected"), [("studies", 1, "llar"), ("captures", 2, "Hello from")]
+)
+def test_the_commands_that_need_no_lab_work(tmp_path, name, count, expected):
+    outputs = [run(*words[1:], cwd=tmp_path).stdout for words in commands(page(name))[:count]]
+    assert expected in outputs[-1]
 
 
 def test_the_bundle_clients_example_gets_its_bundle_back(bench, capsys):

@@ -242,7 +242,9 @@ def test_hellos_that_are_sent_again_unseen_and_lanes_that_are_skipped_change_no_
 
 def test_a_route_returns_from_a_backup_that_fell_silent_too(tmp_path):
     plan_file(tmp_path, [("a", "b", 0, 999, 0.01), ("a", "c", 0, 999, 0.01), ("b", "c", 0, 999, 0.015)])
-    faults = "".join(f'[[fault]]\nat = {at}\nuntil = 26\nlink = ["a", "{b}"]\n' for at, b in ((20, "b"), (22, "c")))
+    faults = "".join(
+        f'[[fault]]\nat = {at}\nuntil = 26\nlink = ["a", "{b}"]\n' for at, b in ((20, "b"), (22, "c"))
+    )
     simulation = Simulation(scenario(tmp_path, f'plan = "plan.json"\ntimers.dead_interval = 10\n{faults}'))
     simulation.run_until(simulation.scenario.start + 30)
     assert path(simulation, "a", "b") == ["a", "b"] and path(simulation, "a", "c") == ["a", "c"]
