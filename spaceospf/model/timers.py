@@ -120,9 +120,6 @@ class Alarm(Timer):
         self._due = due
         self.start_by(due)
 
-    def set_by(self, due: float) -> None:
-        self.set(min(due, self._due))
-
     def stop(self) -> None:
         self._due = self.when = math.inf
 

@@ -26,6 +26,8 @@ Elevation = Annotated[float, Meta(ge=-10, le=90)]
 SiteAltitude = Annotated[float, Meta(ge=-12, le=100)]
 
 MOST_STATES = 500
+STALE_S = 30 * 86400
+"""Elements further than this from their epoch get a warning."""
 
 _UNIX_EPOCH_JD = 2440587.5
 _SGP4_EPOCH_JD = 2433281.5

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from spaceospf.model.time import format_duration
 from spaceospf.ospf.election import Vote
 from spaceospf.ospf.states import Event, State
-from spaceospf.ospf.wire.packets import OPTION_E, Hello, Packet
+from spaceospf.ospf.wire.packets import OPTION_E, OPTION_L, Hello, Packet
 from spaceospf.ospf.wire.space import Signals
 
 if TYPE_CHECKING:
@@ -121,6 +121,8 @@ class Hearing:
 
     def _mismatch(self, hello: Hello, signals: Signals | None, known: Neighbor | None) -> str | None:
         config = self._interface.config
+        if config.is_space and signals is None and hello.options & OPTION_L:
+            return "its LLS block is damaged, or is not that of a space interface"
         if config.is_space != (signals is not None):
             return (
                 f"it is from a {'space' if signals else 'colony'} interface, and this is a {config.kind} one"

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import Window, merge
+from spaceospf.model.time import format_duration
 from spaceospf.model.timers import Timer, Timers
-from spaceospf.orbit.trajectory import Trajectory
+from spaceospf.orbit.trajectory import STALE_S, Sgp4, Trajectory
 from spaceospf.ospf.almanac import Almanac
 from spaceospf.ospf.area import Area, SpaceArea
 from spaceospf.ospf.colony import ColonyArea
@@ -75,6 +76,7 @@ class Router:
         self.counters: Counter[str] = Counter()
         self.repeats: dict[bytes, Neighbor] = {}
         self._warned: dict[str, float] = {}
+        self._check_elements(trajectory)
 
         self.epoch = self.started = timers.now
         self.sequence = sequence
@@ -174,6 +176,7 @@ class Router:
     def set_trajectory(self, trajectory: Trajectory) -> None:
         self.coordinates = Coordinates.of(trajectory, self.timers.now)
         self.log("our trajectory has changed")
+        self._check_elements(trajectory)
         for area in self.areas.values():
             area.advertise()
         for link in self.links():
@@ -244,6 +247,12 @@ class Router:
         if not 0 <= self.timers.now - self._warned.get(counter, -math.inf) < _REPEAT_WARNING_S:
             self._warned[counter] = self.timers.now
             self.log(text, warning=not quiet)
+
+    def _check_elements(self, trajectory: Trajectory | None) -> None:
+        if isinstance(trajectory, Sgp4) and (age_s := abs(self.timers.now - trajectory.epoch)) > STALE_S:
+            self.log(f"our elements are {format_duration(age_s)} from now, so links may be far off", True)
+        if isinstance(trajectory, Sgp4) and math.isnan(trajectory.state(self.timers.now)[0][0]):
+            self.log("by our elements we have decayed, so no link is predicted; give newer ones", True)
 
     def _dispatch(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> None:
         if neighbor is None or neighbor.state not in AWAKE or neighbor.address != source:

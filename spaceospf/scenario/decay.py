@@ -8,13 +8,12 @@ import numpy as np
 
 from spaceospf.model.errors import InputError
 from spaceospf.model.time import format_duration, format_instant
-from spaceospf.orbit.trajectory import Sgp4, States
+from spaceospf.orbit.trajectory import STALE_S, Sgp4, States
 from spaceospf.scenario.names import some
 from spaceospf.scenario.schema import ScenarioFile
 
 log = logging.getLogger(__name__)
 
-_STALE_S = 30 * 86400
 _FRACTIONS = np.linspace(0, 1, 16)
 
 
@@ -27,7 +26,7 @@ def flying(place: str, orbits: Mapping[str, Sgp4], start: float, end: float) -> 
             log.warning("%s: left out as decayed %s: %s", place, when, some(sorted(names)))
     kept = {name: orbit for name, orbit in orbits.items() if name not in gone}
     for edge, time in (("start", start), ("end", end)):
-        if (age_s := max((abs(orbit.epoch - time) for orbit in kept.values()), default=0)) > _STALE_S:
+        if (age_s := max((abs(orbit.epoch - time) for orbit in kept.values()), default=0)) > STALE_S:
             message = "%s: elements are up to %s from the %s, so positions may be far off"
             log.warning(message, place, format_duration(age_s), edge)
             break

@@ -128,3 +128,12 @@ def test_a_second_daemon_disturbs_nothing_of_the_first(bench, lone):
         (bench.folder / "other.toml").write_text(other)
         assert message in run("daemon", "--config", bench.folder / "other.toml", status=2, timeout=20).stderr
     assert lone.show("areas") and lone.config.read_text() == text
+
+
+def test_a_daemon_warns_of_elements_that_are_old_or_have_decayed(bench):
+    elements = (
+        "epoch = 2020-01-01, mean_motion_rev_day = 16.2, eccentricity = 0, inclination_deg = 51, bstar = 0.01"
+    )
+    angles = "raan_deg = 0, arg_periapsis_deg = 0, mean_anomaly_deg = 0"
+    daemon = bench.daemon("old", f"router_id = 1\ntrajectory.sgp4 = {{ {elements}, {angles} }}\n")
+    wait_for(lambda: "d from now" in daemon.log and "we have decayed" in daemon.log, "both warnings")
