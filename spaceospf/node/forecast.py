@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from spaceospf.node import ranges, survey
 from spaceospf.ospf.router import Router
@@ -11,6 +12,15 @@ from spaceospf.ospf.wire.space import PrefixLsa, SpaceRouterLsa
 from spaceospf.routing.backups import backups
 from spaceospf.routing.hierarchy import Outlook, Stage, Via
 from spaceospf.routing.ordering import OrderedTable
+from spaceospf.routing.renewals import same_until
+
+
+class _Names(NamedTuple):
+    """As of `versions` of the databases."""
+
+    versions: list[int]
+    prefixes: dict[int, list[str]]
+    origins: dict[str, list[int]]
 
 
 class Forecast:
@@ -31,22 +41,23 @@ class Forecast:
         self._since = -math.inf if router.restart.has_handover else router.started
         self._backups: tuple[Stage, dict[int, Via]] | None = None
 
-        databases = (router.space_database, *(area.database for area in survey.space_areas(router)))
-        self._versions: list[int] = [
-            d.versions[kind] for d in databases for kind in (SpaceRouterLsa, SummaryLsa, PrefixLsa)
-        ]
-        self.prefixes: dict[int, list[str]]
-        self.origins: dict[str, list[int]]
-        if last and last._versions == self._versions:
-            self.prefixes, self.origins = last.prefixes, last.origins
-            return
-        self.prefixes = {origin: _routable(about) for origin, about in survey.directory(router).items()}
-        for key, exported in (item for database in databases for item in database.contents(PrefixLsa)):
-            self.prefixes.setdefault(key[2], []).extend(_routable(exported))
-        self.origins = defaultdict(list)
-        for origin in sorted(self.prefixes):
-            for prefix in self.prefixes[origin]:
-                self.origins[prefix].append(origin)
+        self._maps, self._holds_until = maps, math.inf
+        self._names: _Names = _read_names(router, last._names if last else None)
+        self.prefixes, self.origins = self._names[1:]
+
+    def holds_until(self) -> float:
+        """Up to when it is what a new one would be, given all that has come since it was made."""
+        router, now = self._router, self._router.timers.now
+        if self.planned_until < now - router.margins.guard_s:
+            return -math.inf
+        maps = [survey.area_map(area) for area in survey.space_areas(router)]
+        for old, new in zip(self._maps, maps, strict=True):
+            if old.summaries != new.summaries:
+                return -math.inf
+            until = same_until(old.links, new.links, now, router.margins, router.routing.policy)
+            self._holds_until = min(self._holds_until, until)
+        self._maps, self._names = maps, _read_names(router, self._names)
+        return self._holds_until if self._names.prefixes == self.prefixes else -math.inf
 
     @property
     def planned_until(self) -> float:
@@ -82,6 +93,21 @@ class Forecast:
         if known is None or known[0].start > stage.start or self._outlook.changed(known[0], stage) != set():
             known = self._backups = stage, backups(self._outlook, stage, router.id, router.routing.algorithm)
         return known[1]
+
+
+def _read_names(router: Router, last: _Names | None) -> _Names:
+    databases = (router.space_database, *(area.database for area in survey.space_areas(router)))
+    versions = [d.versions[kind] for d in databases for kind in (SpaceRouterLsa, SummaryLsa, PrefixLsa)]
+    if last and last.versions == versions:
+        return last
+    prefixes = {origin: _routable(about) for origin, about in survey.directory(router).items()}
+    for key, exported in (item for database in databases for item in database.contents(PrefixLsa)):
+        prefixes.setdefault(key[2], []).extend(_routable(exported))
+    origins = defaultdict(list)
+    for origin in sorted(prefixes):
+        for prefix in prefixes[origin]:
+            origins[prefix].append(origin)
+    return _Names(versions, prefixes, origins)
 
 
 def _routable(lsa: SpaceRouterLsa | PrefixLsa) -> list[str]:

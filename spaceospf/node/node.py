@@ -144,6 +144,8 @@ class Node:
         """The clock has jumped by `step_s`, or now runs so fast that intervals need `stretch` times as long."""
         self._timers.now = now
         self.ospf.retime(step_s, stretch)
+        if self._space and step_s:
+            self._space.start_afresh()
         if self.dtn and step_s < -self.dtn.context.retry_s:
             self.dtn.clock_stepped_back()
 

@@ -52,11 +52,11 @@ class SpaceRoutes:
         self._forecast = Forecast(router)
         self._detours: dict[int, Via] = {}
         self._rebuilt, self._hold_s = -math.inf, _LEAST_HOLD_S
-        self._taken_s = 0.0
+        self._taken_s, self._has_lapsed = 0.0, False
         self._changed: float | None = None
         timers = router.timers
         self._rebuilding, self._planning = Chore(timers, self._rebuild), Chore(timers, self._plan)
-        self._protecting = Chore(timers, self._protect)
+        self._protecting, self._lapse_timer = Chore(timers, self._protect), Timer(timers, self.start_afresh)
         self._advance_timer, self._detour_timer = (
             Timer(timers, self._advance),
             Timer(timers, self._end_detours),
@@ -71,6 +71,11 @@ class SpaceRoutes:
             self._changed = self._router.timers.now
         if self._rebuilding.is_idle:
             self._rebuild_soon()
+
+    def start_afresh(self) -> None:
+        """The clock has stepped, or the future that news changed is drawing near."""
+        self._has_lapsed = True
+        self.database_changed()
 
     def link_failed(self, neighbor: Neighbor) -> None:
         """Move its routes to their backups at once."""
@@ -100,11 +105,17 @@ class SpaceRoutes:
         self._rebuilding.start(max(timers.now + delay_s, min(self._rebuilt, timers.now) + rest_s))
 
     def _rebuild(self) -> Iterator[None]:
-        """Routes follow the old forecast until the new one is ready."""
+        """Routes follow the old forecast until the new one is ready. News of the far future needs none yet."""
         router, timers = self._router, self._router.timers
         changed, self._changed = self._changed, None
         if router.restart.is_under_way:
             return
+        if not self._has_lapsed and (until := self._forecast.holds_until()) > timers.now:
+            self._lapse_timer.start(until)
+            self._resolve({**self.routes, **self._forecast.origins})  # A neighbour may have a new address.
+            return
+        self._has_lapsed = False
+        self._lapse_timer.stop()
         is_busy = changed is not None and changed < self._rebuilt + 2 * self._hold_s * timers.stretch
         self._hold_s = min(4 * self._hold_s, _MOST_HOLD_S) if is_busy else _LEAST_HOLD_S
         began, forecast = timers.now, Forecast(router, self._forecast)

@@ -29,6 +29,7 @@ merging.py    divide and merge (LLAR, 5)
 llar.py       the metric that calms polar oscillation (LLAR, 4)
 snapshots.py  the graph in force at each time, as a pure function of the schedules
 next_hops.py  the same two algorithms on one such graph
+renewals.py   how long news leaves the snapshots as they were
 ordering.py   when each route changes, so that no packet can loop
 backups.py    loop-free alternates, for the instant after a failure
 hierarchy.py  the way to each router through several areas

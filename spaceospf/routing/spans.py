@@ -21,6 +21,8 @@ Snapshots = Literal["interval", "events", "merged"]
 INTERVAL_S, DIVISION_S = 60.0, 30.0
 
 _EPOCH_S = 300.0
+FORESIGHT_S = 3 * _EPOCH_S
+"""Nothing further ahead moves the end of a span."""
 _MOST_DIVISIONS = 32
 
 

@@ -8,12 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaceospf.model.ids import AreaId
+from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.routing import summaries
 from spaceospf.routing.backups import alternates
 from spaceospf.routing.hierarchy import AreaMap, Outlook, Reach, Source, Summary, best_ways
 from spaceospf.routing.next_hops import next_hops
 from spaceospf.routing.phases import TwoWayLink
+from spaceospf.routing.renewals import same_until
 from spaceospf.routing.snapshots import Timeline
+from spaceospf.routing.spans import Policy
 from tests.routing.test_policies import MARGINS, POLICIES, random_links
 from tests.routing.test_snapshots import random_graph
 
@@ -104,3 +107,30 @@ def test_a_backup_is_found_wherever_a_neighbour_has_no_best_path_through_us(seed
         while here != goal:
             here = tables[here][goal][0]
             assert here != 0
+
+
+@pytest.mark.parametrize("policy", POLICIES, ids=lambda policy: "-".join(policy[:2]))
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_snapshots_stay_the_same_for_as_long_as_news_is_left_unread(policy, seed):
+    dice = random.Random(seed)
+    new = random_links(dice)
+    cut = ((link, link.a_to_b.between(0, dice.uniform(3000, 9000))) for link in new)
+    old = tuple(
+        TwoWayLink.of(link.a, link.b, each, each) if dice.random() < 0.2 else link for link, each in cut
+    )
+    time, until = 1000.0, min(same_until(old, new, 1003.0, MARGINS, policy), 4000)
+    ours, theirs = Timeline(old, MARGINS, policy), Timeline(new, MARGINS, policy)
+    while time < until:
+        assert ours.at(time) == theirs.at(time)
+        time = ours.at(time).end
+
+
+def test_a_renewal_is_left_unread_and_a_withdrawal_is_not():
+    def link(end):
+        schedule = Schedule.of([(0, end, 0.01, Quality(1e6))] * bool(end))
+        return (TwoWayLink.of(1, 2, schedule, schedule),)
+
+    assert same_until(link(9000), link(16000), 1000, MARGINS, Policy("delay")) > 8000
+    assert 4000 < same_until(link(9000), link(16000), 1000, MARGINS, Policy("llar")) < 5400
+    assert same_until(link(9000), link(0), 1000, MARGINS, Policy("delay")) < 1000

@@ -18,13 +18,13 @@ class Outcome(NamedTuple):
 
 def spaceospf(*arguments: object) -> Outcome:
     command, started = [sys.executable, "-m", "spaceospf", *map(str, arguments), "--json"], time.monotonic()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         assert process.stdout
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
     if not output:
-        raise Missing(f"`spaceospf {' '.join(command[3:])}` failed; run it to see why")
+        raise Missing(f"`spaceospf {' '.join(command[3:])}` failed")
     report = json.loads(output)
     if report["shortfalls"]:
         raise RuntimeError(f"{' '.join(command[3:])} did not converge: {report['shortfalls'][0]}")
