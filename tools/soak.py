@@ -75,6 +75,12 @@ def stray_routes(router: str) -> int:
     return (installed - meant).total() + (meant - installed).total()
 
 
+def take(folder: Path) -> None:
+    """Whatever has come. A store that was left to fill would pass for a leak."""
+    taking = ("bundle", "recv", "--endpoint", "ipn:10.1", "--into", folder / "in", "--timeout", 3)
+    spaceospf("lab", "exec", "nairobi", "--", sys.executable, "-m", "spaceospf", *taking, check=False)
+
+
 def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=30)
@@ -91,6 +97,7 @@ def main(arguments: list[str]) -> int:
             started = time.monotonic()
             for number in range(1, rounds + 1):
                 inside("quito", sys.executable, "-m", "spaceospf", "bundle", "send", "--to", "ipn:10.1", file)
+                take(Path(folder))
                 time.sleep(max(0, started + number * ROUND_S - time.monotonic()))
                 if number % max(1, rounds // 6) == 0:
                     for name, process in names.items():
@@ -98,29 +105,7 @@ def main(arguments: list[str]) -> int:
             time.sleep(CALM_S)
             status = json.loads(spaceospf("lab", "status", "--json", check=False))
             strays = sum(stray_routes(router["name"]) for router in status["routers"])
-            taking = (
-                "bundle",
-                "recv",
-                "--endpoint",
-                "ipn:10.1",
-                "--into",
-                Path(folder, "in"),
-                "--count",
-                rounds,
-            )
-            spaceospf(
-                "lab",
-                "exec",
-                "nairobi",
-                "--",
-                sys.executable,
-                "-m",
-                "spaceospf",
-                *taking,
-                "--timeout",
-                20,
-                check=False,
-            )
+            take(Path(folder))
             arrived = len(list(Path(folder).glob("in/*")))
         finally:
             spaceospf("lab", "down")
