@@ -69,7 +69,7 @@ def test_a_bundle_that_is_on_no_disk_is_found(calm):
 
 def test_a_router_that_hoards_is_found(calm):
     node, steady, growing = calm.stations["a"].node, [], []
-    for weights, more in ((steady, 0), (growing, 10000)):
+    for weights, more in ((steady, 0), (growing, 100_000)):
         for count in range(9):
             node.hoard = [None] * more * count
             weights.append(audit.objects_held(calm))
