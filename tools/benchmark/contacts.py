@@ -60,7 +60,7 @@ def _compare(title: str, path: Path, quick: bool) -> Iterator[Figure]:
         theirs.append(_skyfield_s(scenario, satellites, links) * len(scenario.links) / sample)
     size = f"{title}, {len(satellites):,} satellites and {len(scenario.members) - len(satellites)} sites"
     work = f"{size}: predict {len(plans[0].contacts):,} contacts"
-    yield Figure(work, "s", ours, "skyfield", theirs, at_most=1 / 20, limit=1)
+    yield Figure(work, "s", ours, "skyfield", theirs, at_most=1 / 20)
 
     command = [sys.executable, "-m", "spaceospf", "contacts", str(path), "--format", "json"]
     whole = partial(subprocess.run, command, stdout=subprocess.DEVNULL, check=True)
