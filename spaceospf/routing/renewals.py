@@ -19,6 +19,11 @@ def same_until(
     since, until = now - policy.memory_s - margins.guard_s, math.inf
     for pair in gone.keys() | come.keys():
         one, other = (some.get(pair) or TwoWayLink.of(*pair, NEVER, NEVER) for some in (gone, come))
+        # A long link settles a round trip after its rise, and is left a light time before its set.
+        if any(
+            way.delay_at(now) > margins.guard_s for link in (one, other) for way in (link.a_to_b, link.b_to_a)
+        ):
+            return -math.inf
         lately = [(since - margins.settle_s, now)]
         if overlap(one.windows, lately) != overlap(other.windows, lately):
             return -math.inf
