@@ -10,7 +10,7 @@ from spaceospf.ospf.router import Router
 from spaceospf.ospf.wire.hierarchy import SummaryLsa
 from spaceospf.ospf.wire.space import PrefixLsa, SpaceRouterLsa
 from spaceospf.routing.backups import backups
-from spaceospf.routing.hierarchy import Outlook, Stage, Via
+from spaceospf.routing.hierarchy import AreaMap, Outlook, Stage, Via
 from spaceospf.routing.ordering import OrderedTable
 from spaceospf.routing.renewals import same_until
 
@@ -31,7 +31,7 @@ class Forecast:
 
     def __init__(self, router: Router, last: "Forecast | None" = None) -> None:
         self._router, routing = router, router.routing
-        maps = [survey.area_map(area) for area in survey.space_areas(router)]
+        maps = _read_maps(router)
         self._outlook = Outlook(
             maps, router.id, router.margins, routing.algorithm, routing.policy, ranges.shadowed(router)
         )
@@ -50,7 +50,7 @@ class Forecast:
         router, now = self._router, self._router.timers.now
         if self.planned_until < now - router.margins.guard_s:
             return -math.inf
-        maps = [survey.area_map(area) for area in survey.space_areas(router)]
+        maps = _read_maps(router)
         for old, new in zip(self._maps, maps, strict=True):
             if old.summaries != new.summaries:
                 return -math.inf
@@ -93,6 +93,10 @@ class Forecast:
         if known is None or known[0].start > stage.start or self._outlook.changed(known[0], stage) != set():
             known = self._backups = stage, backups(self._outlook, stage, router.id, router.routing.algorithm)
         return known[1]
+
+
+def _read_maps(router: Router) -> list[AreaMap]:
+    return [survey.area_map(area) for area in survey.space_areas(router)]
 
 
 def _read_names(router: Router, last: _Names | None) -> _Names:

@@ -169,9 +169,8 @@ class SpaceRoutes:
     def _end_detours(self) -> None:
         """Not while the table still leads to a neighbour that has failed, or is suspected to have."""
         current, timers = self._forecast.table.current, self._router.timers
-        for goal in (
-            ended := [goal for goal, via in self._detours.items() if self._may_end(current.get(goal), via)]
-        ):
+        ended = [goal for goal, via in self._detours.items() if self._may_end(current.get(goal), via)]
+        for goal in ended:
             del self._detours[goal]
         self._resolve_for(ended)
         if self._detours:
