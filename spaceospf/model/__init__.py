@@ -9,6 +9,7 @@ dates.py     the spellings of a date
 size.py      sizes in bytes, likewise
 extents.py   which bytes of something have been seen
 timers.py    timers on a clock that the caller supplies
+memo.py      results that last as long as what they are about
 collector.py a pause for the garbage collector
 errors.py    InputError, Unavailable and Malformed
 """

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 from ipaddress import ip_address
 from urllib.parse import quote
+from weakref import WeakKeyDictionary
 
 from spaceospf.dtn.config import UNLIMITED_BPS, DtnConfig, Protocol
 from spaceospf.dtn.context import Place
@@ -15,6 +16,7 @@ from spaceospf.dtn.wire.eid import Eid, NodeId
 from spaceospf.model.contact import Contact
 from spaceospf.model.errors import InputError
 from spaceospf.model.ids import split_endpoint
+from spaceospf.model.memo import while_alive
 from spaceospf.model.schedule import Schedule, window_after
 from spaceospf.node import survey
 from spaceospf.ospf.link import ScheduledLink, Status
@@ -110,7 +112,7 @@ class Surveyor:
         for (a, b), schedule in schedules.items():
             near, far = self._node(a), self._node(b)
             if near and far and self._listener(a, b, schedule):
-                links[near, far] = _contacts(near, far, schedule, self._router.margins.guard_s * EARLY_END)
+                links[near, far] = _contacts(schedule, near, far, self._router.margins.guard_s * EARLY_END)
         return links
 
     def _passageways(self) -> dict[str, tuple[tuple[Contact, ...], ...]]:
@@ -120,7 +122,7 @@ class Surveyor:
             for border, destination, summary in survey.summaries(area):
                 if (near := self._node(border)) and (far := self._node(destination)):
                     layer = Layer.of(Source.OUTSIDE if summary.is_outside else Source.BELOW, area.id)
-                    found[far][layer] += _onward(near, far, summary)
+                    found[far][layer] += _onward(summary, near, far)
         return {
             goal: tuple(tuple(layers[layer]) for layer in sorted(layers)) for goal, layers in found.items()
         }
@@ -170,13 +172,18 @@ def _parse(node_id: str) -> str | None:
     return None
 
 
-@lru_cache(maxsize=4096)
 def _either(one: Schedule, other: Schedule) -> Schedule:
-    return one.over(other)
+    known = _laid_over(one)
+    return known.get(other) or known.setdefault(other, one.over(other))
 
 
-@lru_cache(maxsize=8192)
-def _contacts(near: str, far: str, schedule: Schedule, margin_s: float) -> tuple[Contact, ...]:
+@while_alive
+def _laid_over(_: Schedule) -> WeakKeyDictionary[Schedule, Schedule]:
+    return WeakKeyDictionary()
+
+
+@while_alive
+def _contacts(schedule: Schedule, near: str, far: str, margin_s: float) -> tuple[Contact, ...]:
     """One contact for each pass, with its longest delay, so that a bundle need not fit within one tuple.
 
     Each ends a little early, since a frame that is on its way when a link sets is lost.
@@ -194,8 +201,8 @@ def _contacts(near: str, far: str, schedule: Schedule, margin_s: float) -> tuple
     return tuple(contact for contact in cut if contact.start < contact.end)
 
 
-@lru_cache(maxsize=8192)
-def _onward(near: str, far: str, summary: SummaryLsa) -> Iterable[Contact]:
+@while_alive
+def _onward(summary: SummaryLsa, near: str, far: str) -> Iterable[Contact]:
     """A summary gives no volume, which is the passageway's to plan."""
     spans = (
         *(reach[:3] for reach in summary.reaches if is_up(reach)),

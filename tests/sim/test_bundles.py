@@ -1,8 +1,11 @@
 """Bundle flows, routed on nothing but what Space OSPF floods."""
 
+import gc
+import weakref
+
 import pytest
 
-from spaceospf.node import views
+from spaceospf.node import survey, views
 from spaceospf.scenario.load import BUILT_IN
 from spaceospf.sim.simulation import Simulation
 from tests.support import RING, bundle_capture, plan_file, run, run_json, scenario, shared, tshark, write
@@ -110,3 +113,14 @@ def test_a_key_for_bundles_is_refused_on_a_flow_of_packets(tmp_path):
         "flow[0].size: is for bundles"
         in run("check", write(tmp_path, RING + "size = 100\n"), status=2).stderr
     )
+
+
+def test_a_schedule_that_has_been_renewed_is_not_kept(tmp_path):
+    text = "routing.max_stability_period = 300\n" + RING.partition("[[flow]]")[0]
+    simulation = Simulation(scenario(tmp_path, text + flow("quito", "nairobi", "per_second = 0.1")))
+    simulation.run_until(simulation.now + 30)
+    (area,) = simulation.stations["quito"].node.ospf.areas.values()
+    first = [weakref.ref(schedule) for _, schedule in survey.link_schedules(area) if schedule.segments]
+    simulation.run_until(simulation.now + 500)
+    gc.collect()
+    assert len(first) > 10 and [schedule() for schedule in first] == [None] * len(first)
