@@ -135,7 +135,7 @@ class SpaceRoutes:
     def _plan(self) -> Iterator[None]:
         forecast, now = self._forecast, self._router.timers.now
         if forecast.planned_until < now - self._router.margins.guard_s:
-            self._rebuilding.start_by(now)  # The clock has leapt over time that there is no use in planning.
+            self._rebuilding.start_by(now)  # We were stalled, through time that there is no use in planning.
             return
         if forecast.planned_until <= now + self._lookahead_s + 1e-3:
             self._protect_soon(forecast.planned_until)

@@ -18,7 +18,8 @@ from spaceospf.orbit.visibility import DELAY_TOLERANCE_S, RELATIVE_TOLERANCE
 from spaceospf.routing.llar import LASTING_S
 from spaceospf.scenario.model import Link
 from spaceospf.scenario.traffic import BundleStream
-from spaceospf.sim.simulation import Simulation, Station
+from spaceospf.sim.simulation import Simulation
+from spaceospf.sim.station import Station
 from spaceospf.sim.storms import LARGEST_STEP_S
 
 _STEADY_S = 30.0
@@ -132,6 +133,7 @@ def _delays(link: Link, backward: bool, now: float) -> tuple[float, float]:
 
 
 def _shortest(links: dict[int, dict[int, float]], source: int) -> dict[int, float]:
+    """Not routing's own Dijkstra, which is what is being judged."""
     best: dict[int, float] = {}
     queue = [(0.0, source)]
     while queue:

@@ -1,10 +1,10 @@
-"""The event loop, the routers, and the probes. A seed decides everything."""
+"""The event loop, the routers, and the frames between them. A seed decides everything."""
 
 import math
 import random
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from heapq import heappop, heappush
 from ipaddress import IPv6Address
@@ -15,7 +15,6 @@ from msgspec import structs
 
 from spaceospf.dtn.agent import Agent
 from spaceospf.dtn.context import Place, Send
-from spaceospf.dtn.store import MemoryStore
 from spaceospf.formats.pcap import Capture
 from spaceospf.node import views
 from spaceospf.node.node import Node
@@ -28,38 +27,16 @@ from spaceospf.scenario.model import Member, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, query_report, report
 from spaceospf.scenario.surface import position
 from spaceospf.scenario.traffic import BundleStream
-from spaceospf.scenario.truth import Lane, Truth
+from spaceospf.scenario.truth import Truth
 from spaceospf.sim import applications
+from spaceospf.sim.flows import Flows
 from spaceospf.sim.frames import ospf_frame, udp_frame
+from spaceospf.sim.station import Station
 from spaceospf.sim.storms import Weather
 from spaceospf.sim.surface import Surface
 
-_HOP_LIMIT = 64
 _BOOT_SPREAD_S = 0.05
 _LOOK_AGAIN_S = 300.0
-
-
-@dataclass(slots=True, eq=False)
-class Station:
-    """A router and its surroundings. `node` is None while it is dead; `table` is its stand-in for a kernel.
-
-    `disk` outlasts its deaths. Its clock is ahead by `offset_s`, and `wake_at` is by that clock.
-    Of the `alarms` that have been set, only the last counts. `in_view` is `in_earshot` without what is down
-    for some time yet.
-    """
-
-    member: Member
-    link_local: str
-    node: Node | None = None
-    wake_at: float = math.inf
-    alarms: int = 0
-    offset_s: float = 0.0
-    disk: MemoryStore = field(default_factory=MemoryStore)
-    lanes: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
-    in_earshot: list[tuple[Lane, "Station"]] = field(default_factory=list)
-    in_view: list[tuple[Lane, "Station"]] = field(default_factory=list)
-    in_view_until: float = -math.inf
-    table: dict[str, tuple[Lane, "Station"]] = field(default_factory=dict)
 
 
 class _Status(dict[str, Any]):
@@ -94,7 +71,7 @@ class Simulation:
         self._convergence = Convergence(scenario, self.truth)
         self.probes = [Probes() for _ in scenario.flows]
         self.streams = BundleStream.all_of(scenario, self.probes)
-        self._in_flight = 0
+        self._flows = Flows(self, self._at, self._random)
         self.weather: Weather | None = None
         self.mishaps: Counter[str] = Counter()
         self._tally = Tally()
@@ -167,7 +144,7 @@ class Simulation:
         for station in (*self.stations.values(), *self.motes.values()):
             if station.node:
                 self._tally.add(station.member.number, views.counted(station.node))
-        while self._in_flight:
+        while self._flows.probes_in_flight:
             self.run_until(self._queue[0][0])
         result = report(self.scenario, self.truth, self.converged_at, self.probes, self._tally)
         return result | query_report(self.scenario, self._surface.answers, self._tally)
@@ -306,47 +283,4 @@ class Simulation:
                 if station.node:
                     self._tally.subtract(station.member.number, station.node.ospf.counters, SINCE_CONVERGENCE)
             self._surface.begin_queries()
-            for stream in self.streams:
-                self._at(max(self.now, stream.flow.at), self._send_bundle, stream)
-            for flow, probes in zip(self.scenario.flows, self.probes, strict=True):
-                if flow.kind != "ip":
-                    continue
-                source, goal = self.stations[flow.source.name], self.stations[flow.destination.name]
-                first = self.now + self._random.random() / flow.per_second
-                self._at(
-                    first,
-                    self._send_probe,
-                    source,
-                    goal,
-                    self.prefixes_of(goal.member),
-                    probes,
-                    flow.per_second,
-                )
-
-    def _send_bundle(self, stream: BundleStream) -> None:
-        if self.now < self.scenario.end and stream.has_more:
-            self.call(self.stations[stream.flow.source.name], partial(applications.send, stream))
-            self._at(self.now + 1 / stream.flow.per_second, self._send_bundle, stream)
-
-    def _send_probe(
-        self, source: Station, goal: Station, prefixes: tuple[str, str], probes: Probes, per_second: float
-    ) -> None:
-        if self.now < self.scenario.end:
-            self._in_flight += 1
-            self._forward(source, goal, prefixes, probes, probes.sent(self.now), _HOP_LIMIT)
-            following = probes.times[0] + len(probes.times) / per_second
-            self._at(following, self._send_probe, source, goal, prefixes, probes, per_second)
-
-    def _forward(
-        self, here: Station, goal: Station, prefixes: tuple[str, str], probes: Probes, number: int, hops: int
-    ) -> None:
-        """One hop, by the table that the router holds at this instant."""
-        if here is goal:
-            probes.arrived(number, self.now)
-        elif hops and (way := here.table.get(prefixes[0]) or here.table.get(prefixes[1])):
-            arrival = way[0].arrival(self.now)
-            if arrival is not None and not (self.loss and self._random.random() < self.loss):
-                onward = (way[1], goal, prefixes, probes, number, hops - 1)
-                heappush(self._queue, (arrival, next(self._serial), self._forward, onward))
-                return
-        self._in_flight -= 1
+            self._flows.begin()
