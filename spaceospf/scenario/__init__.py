@@ -1,7 +1,8 @@
 """A whole network: what it is, how it behaves physically, and how well it was routed.
 
 schema.py       the tables of a scenario file
-build.py        those tables into routers and links
+build.py        those tables into a Scenario
+roster.py       its routers
 wiring.py       its links
 decay.py        which of its element sets last the run
 events.py       its flows and faults
