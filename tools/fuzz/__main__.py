@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,54 +22,64 @@ def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(prog="python -m tools.fuzz", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="by default, every target")
     parser.add_argument("--seconds", type=int, default=30, metavar="N", help="for each target")
-    parser.add_argument("--findings", type=Path, default=Path("build/fuzz"), help="where failing inputs go")
-    parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="targets at once")
+    parser.add_argument(
+        "--findings", type=Path, default=Path("build/fuzz"), help="where failing inputs go, and the corpora"
+    )
+    parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args(arguments)
-    if options.seconds < 1:
-        parser.error("--seconds: write 1 or more")
+    if min(options.seconds, options.jobs) < 1:
+        parser.error("--seconds, --jobs: write 1 or more")
     if not find_spec("atheris"):
         parser.error("atheris is not installed; run `pip install atheris`")
     if options.child:
-        _fuzz(options.names[0], *options.child, options.seconds, options.findings)
+        _fuzz(options.names[0], options.child, options.seconds, options.findings)
     known = modules()
     if unknown := set(options.names) - set(known):
         parser.error(f"no target is named {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
 
     options.findings.mkdir(parents=True, exist_ok=True)
     print(f"{'target':16}{'runs':>10}{'edges':>8}{'cpu (s)':>9}{'findings':>10}", flush=True)
-    found = [_report(name, known[name], options.seconds, options.findings) for name in options.names or known]
+    with ThreadPoolExecutor(options.jobs) as pool:
+        names = options.names or known
+        found = list(pool.map(lambda n: _report(n, known[n], options.seconds, options.findings), names))
     return int(any(found))
 
 
 def _report(name: str, module: str, seconds: int, folder: Path) -> int:
-    before = os.times()
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "tools.fuzz", name, "--child", module, scratch]
+        command = [sys.executable, "-m", "tools.fuzz", name, "--child", module]
         command += ["--seconds", str(seconds), "--findings", str(folder)]
         # libFuzzer ends the child with no clean-up, so its own temporary files go here too.
         environment = os.environ | {"TMPDIR": scratch}
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace", env=environment)
-    cpu_s = sum(os.times()[2:4]) - sum(before[2:4])
-    runs, edges = (re.findall(r"(?m)^#(\d+)\s.* cov: (\d+)", done.stderr) or [(0, 0)])[-1]
-    findings = re.findall(f"(?m)^{_FINDING}(.*)", done.stdout)
-    if done.returncode:
-        last = re.findall(r"(?m)^SUMMARY.*|Test unit written to .*", done.stderr)
-        findings.append("; ".join(last) or done.stderr[-2000:])
-    print(f"{name:16}{int(runs):>10,}{int(edges):>8,}{cpu_s:>9.0f}{len(findings):>10}", flush=True)
-    for finding in findings:
-        print(f"  {finding}", flush=True)
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace", env=environment
+        ) as child:
+            output = child.stdout.read()
+            _, status, usage = os.wait4(child.pid, 0)
+    cpu_s = usage.ru_utime + usage.ru_stime
+    runs, edges = (re.findall(r"(?m)^#(\d+)\s.* cov: (\d+)", output) or [(0, 0)])[-1]
+    findings = re.findall(f"(?m)^{_FINDING}(.*)", output)
+    if status:
+        last = re.findall(r"(?m)^SUMMARY.*|Test unit written to .*", output)
+        findings.append("; ".join(last) or output[-2000:])
+    row = f"{name:16}{int(runs):>10,}{int(edges):>8,}{cpu_s:>9.0f}{len(findings):>10}"
+    print("\n  ".join([row, *findings]), flush=True)
     return len(findings)
 
 
-def _fuzz(name: str, module: str, scratch: str, seconds: int, folder: Path) -> None:
-    """Never returns. It goes on after an exception, and keeps the first input for each place that raises."""
+def _fuzz(name: str, module: str, seconds: int, folder: Path) -> None:
+    """Never returns. It goes on after an exception, and keeps the first input for each place that raises.
+
+    The corpus is kept too, so that a later run goes on from where this one got to.
+    """
     import atheris
 
     with atheris.instrument_imports(include=["spaceospf"]):
         target, seeds = load(module, name)
         inputs = seeds()
     logging.disable()
-    (corpus := Path(scratch, "corpus")).mkdir()
+    (corpus := folder / "corpus" / name).mkdir(parents=True, exist_ok=True)
     for number, seed in enumerate(inputs):
         (corpus / str(number)).write_bytes(seed)
     places: set[str] = set()
