@@ -1,7 +1,7 @@
 """One direction of one link over time."""
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -22,7 +22,7 @@ class Quality(NamedTuple):
 Segment = tuple[float, float, float, Quality]
 """`[start, end)`, and the delay and quality throughout it: a tuple of an SR-LSA."""
 
-_END = itemgetter(1)
+_START, _END = itemgetter(0), itemgetter(1)
 
 
 def merge(spans: Iterable[Window | Segment]) -> tuple[Window, ...]:
@@ -87,9 +87,11 @@ class Schedule:
     def between(self, start: float, end: float) -> "Schedule":
         if start >= end:
             return NEVER
-        return Schedule.of(
-            (max(a, start), min(b, end), d, r) for a, b, d, r in self.segments if a < end and b > start
+        first, last = (
+            bisect_right(self.segments, start, key=_END),
+            bisect_left(self.segments, end, key=_START),
         )
+        return Schedule.of((max(a, start), min(b, end), d, r) for a, b, d, r in self.segments[first:last])
 
     def over(self, other: "Schedule") -> "Schedule":
         """This schedule, and `other` in its gaps."""
