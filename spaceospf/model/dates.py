@@ -2,22 +2,27 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 
 _MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
 _MONTH_NUMBERS = {name[:size]: n for n, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
 _EITHER_WAY = r"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<year>\d{4})"
 _DAYS = (
-    r"(?P<year>\d{4})-(?P<ordinal>\d{3})",
+    r"(?P<year>\d{4})[-/:](?P<ordinal>\d{3})",
+    r"(?P<year>\d{4})年(?P<month>\d\d?)月(?P<day>\d\d?)日",
     r"(?P<year>\d{4})[-/. ](?P<month>\d\d?|[A-Z]{3,9})[-/. ](?P<day>\d\d?)",
-    r"(?P<day>\d\d?)[-/. ]{1,2}(?P<month>[A-Z]{3,9})[-/., ]{1,2}(?P<year>\d{4})",
-    r"(?P<month>[A-Z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
+    r"(?P<day>\d\d?)(?:ST|ND|RD|TH)?[-/. ]{1,2}(?P<month>[A-Z]{3,9})[-/., ]{1,2}(?P<year>\d{4})",
+    r"(?P<month>[A-Z]{3,9})\.? (?P<day>\d\d?)(?:ST|ND|RD|TH)?,? (?P<year>\d{4})",
     _EITHER_WAY,
 )
 _CLOCK = (
-    r"(?:(?:[-T_]|,? +)(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(?P<half>[AP]M)?)?"
-    r" ?(?:Z|UTC|GMT)?(?P<zone>[-+]\d\d(?::?\d\d)?)?"
+    r"(?:(?:[-T_:]|,? +|,? AT )(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(?P<half>[AP]M)?)?"
+    r" ?(?:Z|UTCG?|GMT)?(?P<zone>[-+]\d\d?(?::?\d\d)?)?"
 )
+_WEEKDAY = r"(?:(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]{0,6},? )?"
+# Left to itself, `fromisoformat` takes any character for the T, and 13.05 for a moment after 13:00.
+_ISO = re.compile(r"\d{4}-?(?:\d\d-?\d\d|W\d\d-?\d)(?:[Tt _](?!\d\d(?::?\d\d)?[.,]).+)?")
 
 
 class Ambiguous(ValueError):
@@ -26,24 +31,25 @@ class Ambiguous(ValueError):
 
 def parse_date(text: str, day_first: bool | None = None) -> datetime:
     """Raises `ValueError`."""
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        match = next(filter(None, (re.fullmatch(day + _CLOCK, text.upper()) for day in _DAYS)), None)
-        if not match:
-            raise
+    if _ISO.fullmatch(text):
+        with suppress(ValueError):
+            return datetime.fromisoformat(text)
+    match = next(filter(None, (re.fullmatch(_WEEKDAY + day + _CLOCK, text.upper()) for day in _DAYS)), None)
+    if not match:
+        raise ValueError(text)
     parts, hour = match.groupdict(), int(match["hour"] or 0)
     if match["half"]:
         if not 1 <= hour <= 12:
             raise ValueError(text)
         hour = hour % 12 + 12 * (match["half"] == "PM")
     day = _day(parts, is_day_first([text]) if day_first is None else day_first)
-    return datetime.fromisoformat(f"{day}T{hour:02}{match['rest'] or ':00'}{match['zone'] or ''}")
+    zone = re.sub(r"^([-+])(?=\d(:?\d\d)?$)", r"\g<1>0", match["zone"] or "")
+    return datetime.fromisoformat(f"{day}T{hour:02}{match['rest'] or ':00'}{zone}")
 
 
 def is_day_first(texts: Iterable[str]) -> bool | None:
     """For dates such as 04/05/2026, by the first of them that can be read only one way."""
-    for match in filter(None, map(re.compile(_EITHER_WAY).match, texts)):
+    for match in filter(None, map(re.compile(_WEEKDAY + _EITHER_WAY, re.IGNORECASE).match, texts)):
         if (int(match["a"]) > 12) != (int(match["b"]) > 12):
             return int(match["a"]) > 12
     return None

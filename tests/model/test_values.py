@@ -23,6 +23,10 @@ def test_a_time_without_a_zone_is_utc():
     assert Instant.parse("2001-09-09T01:46:40") == Instant.parse("2001-09-09T03:46:40+02:00") == 1e9
 
 
+def test_a_zone_after_a_bare_date_is_not_a_time_of_day():
+    assert Instant.parse("2026-04-28+02:00") == Instant.parse("2026-04-27T22:00:00Z")
+
+
 @pytest.mark.parametrize(
     ("text", "area"), [("1:3:1:2", "1.3.1.2"), ("1:3", "1.3.0.0"), ("0.0.0.7", "0.0.0.7")]
 )
@@ -55,13 +59,22 @@ def test_volume_counts_only_bytes_that_make_every_later_hop():
         "April 28, 2026, 1:05 PM",
         "28.04.2026 15:05 +02:00",
         "4/28/2026 13:05",
+        "Tue, 28 Apr 2026 13:05:00 GMT",
+        "Tuesday 28/04/2026 15:05 UTC+2",
+        "April 28th, 2026 at 1:05 PM",
+        "28 Apr 2026 13:05:00.000 UTCG",
+        "2026:118:13:05:00",
+        "2026年4月28日 13:05",
+        "20260428T130500Z",
     ],
 )
 def test_a_date_is_read_in_any_spelling_that_leaves_no_doubt(text):
     assert Instant.parse(text) == Instant.parse("2026-04-28T13:05:00Z")
 
 
-@pytest.mark.parametrize("text", ["04/05/2026", "4.5.2026", "28/04/26", "2026-366", "2026-04-28 13:05 EST"])
+@pytest.mark.parametrize(
+    "text", ["04/05/2026", "4.5.2026", "28/04/26", "2026-366", "2026-04-28 13:05 EST", "2026-04-28 13.05"]
+)
 def test_a_date_is_never_guessed(text):
     with pytest.raises(InputError):
         Instant.parse(text)
