@@ -14,7 +14,8 @@ from spaceospf.orbit.earth import DAY_S, Array, timescale
 
 LAST_INSTANT = Instant.parse("2053-09-01")
 
-# Cubics through states six hours apart follow every body to within 100 m.
+# Cubics through states six hours apart follow every body to within 100 m. In the six hours before a leap second
+# they spread that second's motion over the span.
 _KNOT_S = 6 * 3600.0
 _KNOTS_A_BLOCK = 64
 

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import median
 
@@ -15,6 +15,7 @@ from spaceospf.orbit.trajectory import Orbit
 _MEAN_MOTION_TOLERANCE = 1e-3
 _INCLINATION_TOLERANCE_DEG = 0.5
 _PLANE_GAP_DEG = 2.0
+_EQUATORIAL_DEG = 1.0
 _SLOT_TOLERANCE = 0.3
 
 
@@ -55,7 +56,7 @@ class _Place:
 
 def find_grid(orbits: Mapping[str, Orbit], time: float) -> tuple[Grid, list[str]]:
     """The grid of the largest shell among `orbits`, and the spares: those that hold no slot in it."""
-    planes = _split_planes(_largest_shell(_places(orbits, time)))
+    planes = _split_planes(_levelled(_largest_shell(_places(orbits, time))))
     gaps = [gap for plane in planes for gap in _gaps(sorted(place.phase_deg for place in plane))]
     slots = round(360 / max(median(gaps), 360 / len(orbits) / 2))
     first_phases, filled = zip(*(_fill_slots(plane, slots) for plane in planes), strict=True)
@@ -108,6 +109,15 @@ def _largest_shell(places: list[_Place]) -> list[_Place]:
         if abs(place.mean_motion / centre.mean_motion - 1) < _MEAN_MOTION_TOLERANCE
         and abs(place.inclination_deg - centre.inclination_deg) < _INCLINATION_TOLERANCE_DEG
     ]
+
+
+def _levelled(shell: list[_Place]) -> list[_Place]:
+    """Over the equator a node may be anywhere, so such a shell is one plane, and its phases count from x."""
+    tilt_deg = max(min(place.inclination_deg, 180 - place.inclination_deg) for place in shell)
+    if tilt_deg >= _EQUATORIAL_DEG:
+        return shell
+    sense = 1 if shell[0].inclination_deg < 90 else -1
+    return [replace(p, node_deg=0.0, phase_deg=(p.phase_deg + sense * p.node_deg) % 360) for p in shell]
 
 
 def _gaps(angles: Sequence[float]) -> list[float]:

@@ -85,9 +85,10 @@ class Builder:
         self._wiring.follow(plan, self._start)
         self._settle_areas(stated)
         links = self._wiring.links(self._name, self._members, self._roster.strips)
-        if self._start >= LAST_INSTANT and any(not link.planned and not link.is_symmetric for link in links):
+        is_late = self._start + self._duration_s > LAST_INSTANT
+        if is_late and any(not link.planned and not link.is_symmetric for link in links):
             raise InputError(
-                f"{self._name}: start: is past the planets' ephemeris; write a time before September 2053"
+                f"{self._name}: start: the run goes past the planets' ephemeris; end it before September 2053"
             )
         colonies = build_colonies(self._name, file, self._members)
         motes = build_motes(

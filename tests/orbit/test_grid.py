@@ -43,6 +43,17 @@ def test_a_shuffled_shell_is_found_again_and_its_spares_left_out(pattern):
     assert (links(found), sorted(spares)) == (links(grid), ["close", "low"])
 
 
+@pytest.mark.parametrize("inclination_deg", [0.05, 179.95])
+def test_a_ring_over_the_equator_is_one_plane_wherever_its_nodes_are(inclination_deg):
+    orbits, grid = Walker("delta", 1, 12, 8062, inclination_deg).shell("s", START)
+    for number, (name, orbit) in enumerate(orbits.items()):
+        node = 47 * number % 360
+        anomaly = orbit.true_anomaly_deg + (-node if inclination_deg < 90 else node)
+        orbits[name] = replace(orbit, raan_deg=node, true_anomaly_deg=anomaly % 360)
+    found, spares = find_grid(orbits, START)
+    assert (links(found), spares) == (links(grid), [])
+
+
 def test_the_ring_closes_over_an_empty_slot():
     orbits, _ = Walker("star", 2, 10, 780, 80).shell("s", START)
     del orbits["s-0-4"]

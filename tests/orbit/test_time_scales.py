@@ -12,6 +12,7 @@ from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
 from spaceospf.orbit.manoeuvre import after_burn
 from spaceospf.orbit.trajectory import Sgp4
+from tests.support import scenario
 
 START = Instant.parse("2026-04-28T00:00:00Z")
 FALLING = Sgp4(START, 15.5, 0.0001, 53, 0, 0, 0, 0.003)
@@ -32,6 +33,16 @@ def test_rotations_follow_skyfields_time_scales_over_a_leap_second_and_past_its_
 def test_every_body_is_known_up_to_the_last_instant_and_no_further():
     for body in BODIES.values():
         assert np.isnan(centres(body, LAST_INSTANT + np.array([-1, 1e9]))[:, 0]).tolist() == [False, True]
+
+
+def test_a_run_with_far_links_may_not_outlast_the_ephemeris(tmp_path):
+    sites = "".join(
+        f'[[site]]\nname = "{b}"\nbody = "{b}"\nlat_deg = 0\nlon_deg = 0\n' for b in ("earth", "moon")
+    )
+    text = f'start = 2053-08-31\nduration = "2d"\n{sites}'
+    assert len(scenario(tmp_path, text).members) == 2
+    with pytest.raises(InputError, match="goes past the planets' ephemeris"):
+        scenario(tmp_path, f'{text}[[link]]\nbetween = ["earth", "moon"]')
 
 
 def test_a_decayed_object_stays_gone_though_sgp4_brings_it_back():
