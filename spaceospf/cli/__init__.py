@@ -1,21 +1,23 @@
 """The command line: parse, call, print. Each command imports what it needs, so that `show` starts quickly.
 
-planning.py  contacts, route, check
-streams.py   route with --algorithm tcg
-running.py   sim, daemon, show
-sweep.py     sweep
-operating.py reload, restart, set
-lab.py       lab and its subcommands
-bundle.py    bundle and its subcommands
-exchanges.py the conversations behind two of those
-query.py     query
-web.py       web, lab web
-decode.py    decode
+planning.py     contacts, route, check
+streams.py      route with --algorithm tcg
+running.py      sim, daemon
+show.py         show
+sweep.py        sweep
+operating.py    reload, restart, set
+lab.py          lab and its subcommands
+bundle.py       bundle and its subcommands
+exchanges.py    the conversations behind two of those
+query.py        query
+web.py          web, lab web
+decode.py       decode
 conformance.py  the conformance suite
-options.py   arguments that several commands take
-output.py    tables, reports and messages
+options.py      arguments that several commands take
+output.py       tables, reports and messages
 """
 
+import errno
 import io
 import logging
 import os
@@ -25,7 +27,19 @@ from typing import Annotated
 
 import typer
 
-from spaceospf.cli import bundle, conformance, decode, lab, operating, planning, query, running, sweep, web
+from spaceospf.cli import (
+    bundle,
+    conformance,
+    decode,
+    lab,
+    operating,
+    planning,
+    query,
+    running,
+    show,
+    sweep,
+    web,
+)
 from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -36,7 +50,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, running.show):
+for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, show.show):
     app.command()(command)
 app.command()(sweep.sweep)
 app.command()(query.query)
@@ -75,4 +89,9 @@ def main() -> None:
         app(prog_name="spaceospf")
     except (InputError, Unavailable) as error:
         note(f"spaceospf: {error}")
+        sys.exit(2)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        note(f"spaceospf: cannot write its output: {error.strerror}; make room, or write it elsewhere")
         sys.exit(2)

@@ -236,6 +236,8 @@ def check(
     from spaceospf.scenario.schema import ScenarioFile
 
     path = locate(file)
+    if path.is_fifo():
+        raise InputError(f"{file}: is a pipe, and `check` must read it twice; save it as a file")
     text = read_text(path, warn=False)
     document = {} if is_plan(path, text) else parse_document(file, text)
     as_router, as_scenario = (

@@ -1,4 +1,4 @@
-"""query."""
+"""`query`: data by place and condition, through a running daemon."""
 
 import json
 from typing import Annotated, Any

@@ -1,11 +1,14 @@
 """Bad input gets the file, the key and the mend."""
 
 import copy
+import errno
+import os
 import tomllib
 
 import pytest
 
-from spaceospf import InputError
+from spaceospf import InputError, cli
+from spaceospf.cli.planning import check
 from spaceospf.formats.settings import convert
 from spaceospf.node.config import RouterConfig, load_config
 from spaceospf.scenario.build import Builder
@@ -122,6 +125,22 @@ def test_every_command_exits_with_2_and_one_line(tmp_path, command):
 )
 def test_a_bad_argument(arguments, message):
     assert message in run(*arguments.split(), status=2).stderr
+
+
+def test_check_does_not_take_a_pipe_for_an_empty_file(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InputError, match="is a pipe"):
+        check(str(tmp_path / "pipe"))
+
+
+def test_a_full_disk_gets_a_message(monkeypatch, capsys):
+    def fill(**_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(cli, "app", fill)
+    with pytest.raises(SystemExit, match="2"):
+        cli.main()
+    assert "cannot write its output: No space left" in capsys.readouterr().err
 
 
 def spoiled(document):

@@ -1,0 +1,144 @@
+"""`show`: a running daemon's tables."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from spaceospf.cli.options import DEFAULT_SOCKET, Json, MetricOption, Socket
+from spaceospf.cli.output import print_json, print_table, span
+
+
+def _view(row: dict[str, Any]) -> str | None:
+    if row["rises_in"]:
+        return f"rises in {span(row['rises_in'])}"
+    return row["sets_in"] and f"for {span(row['sets_in'])}"
+
+
+# For each table, its columns: a key of the row, or a title and how to work out the cell.
+_COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] = {
+    "neighbors": ["name", "state", "interface", "area", "address", ("in view", _view), "link", "reason"],
+    "interfaces": [
+        "name",
+        "kind",
+        "area",
+        "network",
+        "state",
+        "address",
+        "mtu",
+        "designated",
+        "full",
+        "sending_key",
+    ],
+    "schedule": [
+        "neighbor",
+        "interface",
+        "what",
+        "start",
+        ("in", lambda r: span(r["starts_in"])),
+        ("for", lambda r: span(r["ends_in"] - r["starts_in"])),
+        ("delay", lambda r: span(r["delay"])),
+    ],
+    "history": ["time", "neighbor", "interface", "state", "event", "reason"],
+    "routes": [
+        "prefix",
+        "type",
+        "router",
+        "neighbor",
+        ("via", lambda r: " ".join(hop["via"] for hop in r["next_hops"])),
+        ("interface", lambda r: " ".join(hop["interface"] for hop in r["next_hops"])),
+    ],
+    "database": [
+        "scope",
+        "type",
+        "router_id",
+        "id",
+        "sequence",
+        ("expires", lambda r: span(r["expires_in"])),
+        "summary",
+    ],
+    "areas": [
+        ("area", lambda r: "   " * (r["depth"] - 1) + "+- " * (r["depth"] > 0) + r["name"]),
+        "kind",
+        ("ours on", lambda r: " ".join(r["interfaces"]) or None),
+        "lsas",
+        (
+            "members (* joins it to an area above)",
+            lambda r: " ".join(m + "*" * (m in r["borders"]) for m in r["members"]),
+        ),
+    ],
+    "routers": [
+        "router_id",
+        "name",
+        "method",
+        "body",
+        ("parameters", lambda r: " ".join(f"{k}={v:.10g}" for k, v in r["parameters"].items())),
+    ],
+    "paths": [
+        "to",
+        ("arrives in", lambda r: span(r["arrival"])),
+        ("by", lambda r: " ".join(h["to"] for h in r["hops"])),
+    ],
+    "bundles": [
+        "id",
+        "to",
+        ("bytes", lambda r: f"{r['size']}" + ("" if r["offset"] is None else f" at {r['offset']}")),
+        "priority",
+        "state",
+        ("for", lambda r: span(r["until"])),
+        ("arrives in", lambda r: span(r["arrives_in"])),
+        ("expires in", lambda r: span(r["expires_in"])),
+        "why",
+    ],
+    "contacts": [
+        "from",
+        ("to", lambda r: r["to"] + " (summary)" * r["is_summary"]),
+        ("starts in", lambda r: span(r["starts_in"])),
+        ("ends in", lambda r: span(r["ends_in"])),
+        ("delay", lambda r: span(r["delay"])),
+        ("bit/s", lambda r: r["rate"] and round(r["rate"])),
+        "confidence",
+    ],
+    "transfers": [
+        "id",
+        "to",
+        "size",
+        "state",
+        ("promised in", lambda r: span(r["promised_in"])),
+        ("by", lambda r: " ".join(r["path"][1:-1])),
+        "why",
+    ],
+    "counters": ["counter", "value"],
+}
+
+
+def show(
+    what: Literal[
+        "neighbors",
+        "interfaces",
+        "schedule",
+        "history",
+        "routes",
+        "database",
+        "areas",
+        "routers",
+        "paths",
+        "bundles",
+        "transfers",
+        "contacts",
+        "counters",
+    ],
+    path: Socket = DEFAULT_SOCKET,
+    metric: MetricOption = "latency",
+    as_json: Json = False,
+) -> None:
+    """Print a running daemon's state. `paths` are the intermittent ones, which may wait for a link, by --metric."""
+    from spaceospf.daemon.client import ask
+
+    rows = ask(path, {"command": "show", "what": what, "metric": metric})
+    if as_json:
+        print_json(rows)
+        return
+    columns = _COLUMNS[what]
+    print_table(
+        [column.replace("_", " ") if isinstance(column, str) else column[0] for column in columns],
+        ([row[column] if isinstance(column, str) else column[1](row) for column in columns] for row in rows),
+    )
