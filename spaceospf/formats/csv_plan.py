@@ -6,26 +6,47 @@ from dataclasses import replace
 from pathlib import Path
 
 from spaceospf.formats import tables
-from spaceospf.formats.limits import MOST_CONTACTS
+from spaceospf.formats.limits import MOST_CONTACTS, check_count
+from spaceospf.formats.listed import listed_plan
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.dates import is_day_first
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, blame, printable
 from spaceospf.model.time import LONGEST_S, Instant
 
 log = logging.getLogger(__name__)
 
 COLUMNS = ["from", "to", "start", "end", "delay", "rate"]
 
-_SPELLINGS = {
-    **dict.fromkeys(("source", "src", "sender"), "from"),
-    **dict.fromkeys(("destination", "dest", "dst", "receiver"), "to"),
-    **dict.fromkeys(("starttime", "starts"), "start"),
-    **dict.fromkeys(("endtime", "ends"), "end"),
-    **dict.fromkeys(("owlt", "owlts", "delays"), "delay"),
-    **dict.fromkeys(("ratebitspersec", "ratebps", "ratebits"), "rate"),
-    "errorrate": "error_rate",
-    "powerw": "power",
+_WORDS = {
+    "from": ("from", "source", "src", "sender", "fromnode", "sourcenode"),
+    "to": ("to", "destination", "dest", "dst", "receiver", "tonode", "destinationnode"),
+    "start": ("start", "starttime"),
+    "end": ("end", "endtime", "stop", "stoptime"),
+    "delay": ("delay", "owlt", "lighttime"),
+    "rate": ("rate", "datarate"),
+    "error_rate": ("errorrate",),
+    "power": ("power", "powerw"),
 }
+_SECONDS = dict.fromkeys(("", "s", "sec", "seconds"), 0)
+_UNITS = {
+    **dict.fromkeys(("start", "end"), _SECONDS | {"utc": 0, "utcg": 0}),
+    "delay": _SECONDS | {"ms": -3},
+    "rate": {"": 0}
+    | {
+        prefix + unit: power
+        for prefix, power in {"": 0, "k": 3, "m": 6, "g": 9}.items()
+        for unit in ("bps", "bs", "bits", "bitss", "bitspersec")
+    },
+}
+_SPELLINGS = {
+    word + unit: (name, power)
+    for name, words in _WORDS.items()
+    for word in words
+    for unit, power in _UNITS.get(name, {"": 0}).items()
+}
+"""Each heading's column, and the power of ten that its unit stands for."""
+_BYTES = re.compile(r"(?<!_)Bps|B/[sS]")
+_LIKE_A_DELAY = re.compile("delay|owlt|light|latency|range|distance|rtt")
 _MOST = {
     **dict.fromkeys(("start", "end", "delay"), LONGEST_S),
     "rate": 1e18,
@@ -46,9 +67,8 @@ def parse_csv_plan(path: Path, text: str) -> ContactPlan:
     if (top := header_line(text)) is None:
         raise InputError(f"{path}: has no header of a contact plan; begin with the line {','.join(COLUMNS)}")
     first, *rows = list(tables.rows(path, text, *top, MOST_CONTACTS, "contacts")) or [(top[0], [])]
-    header = tables.columns(path, first, _column, ["from", "to", *_MOST])
-    if lacking := [name for name in COLUMNS if name not in header and name != "delay"]:
-        raise InputError(f'{path}: line {first[0]}: has no column "{lacking[0]}"; write {",".join(COLUMNS)}')
+    check_count(path, len(rows), MOST_CONTACTS, "contacts")
+    header, powers = _header(path, first)
     if not rows:
         raise InputError(f"{path}: line {first[0]}: is a header with no contact below it; add a row for each")
 
@@ -65,39 +85,54 @@ def parse_csv_plan(path: Path, text: str) -> ContactPlan:
     for row in rows:
         cells = tables.named(path, header, row)
         with blame(f"{path}: line {row[0]}"):
-            contacts.append(_contact(cells, marks, dated, day_first))
+            contacts.append(_contact(cells, powers, marks, dated, day_first))
     # A data frame may save node numbers as floats.
     if all(re.fullmatch(r"[0-9]+\.0", name) for c in contacts for name in (c.source, c.destination)):
         contacts = [replace(c, source=c.source[:-2], destination=c.destination[:-2]) for c in contacts]
-    if not dated:
-        if all(_SERIALS[0] < c.start < c.end < min(c.start + 1, _SERIALS[1]) for c in contacts):
-            message = "%s: line %d: times are read as seconds, but look like a spreadsheet's days; format them as dates"
-            log.warning(message, path, rows[0][0])
-        return ContactPlan(tuple(contacts))
-    origin = min(contact.start for contact in contacts)
-    return ContactPlan(
-        tuple(replace(c, start=c.start - origin, end=c.end - origin) for c in contacts), origin
-    )
+    if not dated and all(_SERIALS[0] < c.start < c.end < min(c.start + 1, _SERIALS[1]) for c in contacts):
+        message = (
+            "%s: line %d: times are read as seconds, but look like a spreadsheet's days; format them as dates"
+        )
+        log.warning(message, path, rows[0][0])
+    return listed_plan(path, contacts, None, lambda index: rows[index][0], dated)
+
+
+def _header(path: Path, row: tables.Row) -> tuple[list[str], dict[str, int]]:
+    """Each column's name, and the powers of ten of those that are not in our units."""
+    line, cells = row
+    header = tables.columns(path, row, _column, ["from", "to", *_MOST])
+    if lacking := [name for name in COLUMNS if name not in header and name != "delay"]:
+        raise InputError(f'{path}: line {line}: has no column "{lacking[0]}"; write {",".join(COLUMNS)}')
+    if _BYTES.search(rate := cells[header.index("rate")]):
+        raise InputError(f'{path}: line {line}: "{rate}" may be in bytes; give bits a second, headed "rate"')
+    if "delay" not in header and (like := [cell for cell in cells if _LIKE_A_DELAY.search(tables.key(cell))]):
+        message = '%s: line %d: every delay is 0, since "%s" is left out; head a column of seconds "delay"'
+        log.warning(message, path, line, printable(like[0]))
+    known = filter(None, map(_SPELLINGS.get, map(tables.key, cells)))
+    return header, {name: power for name, power in known if power}
 
 
 def _column(cell: str) -> str:
-    return _SPELLINGS.get(name := tables.key(cell), name)
+    return _SPELLINGS.get(name := tables.key(cell), (name,))[0]
 
 
 def _is_date(cell: str) -> bool:
     return bool(
-        re.match(r"\d{4}-\d\d|\d{1,4}[-/]\d\d?[-/]|\d{1,4}\.\d\d?\.\d|.{0,12}[A-Za-z]{3}.{0,9}\d", cell)
+        re.match(r"\d{4}[-/:年]\d|\d{1,4}[-/]\d\d?[-/]|\d{1,4}\.\d\d?\.\d|.{0,12}[A-Za-z]{3}.{0,9}\d", cell)
     )
 
 
-def _contact(cells: dict[str, str], marks: str, dated: bool, day_first: bool | None) -> Contact:
+def _contact(
+    cells: dict[str, str], powers: dict[str, int], marks: str, dated: bool, day_first: bool | None
+) -> Contact:
     numbers = {"delay": 0.0}
     for name, most in _MOST.items():
         try:
             if dated and name in _TIMES:
                 numbers[name] = float(Instant.parse(cells[name], day_first))
             elif cells.get(name) or (name in COLUMNS and name in cells):
-                numbers[name] = tables.number(cells[name], marks, 0, most)
+                up, down = 10 ** max(power := powers.get(name, 0), 0), 10 ** max(-power, 0)
+                numbers[name] = tables.number(cells[name], marks, 0, most * down / up) * up / down
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if not (cells["from"] and cells["to"]):

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -14,12 +14,16 @@ from spaceospf.formats.limits import MOST_CONTACTS, check_count
 from spaceospf.formats.text import lines
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, blame
-from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment, gaps
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.model.time import LONGEST_S, Instant
 
 log = logging.getLogger(__name__)
 
-COMMAND = re.compile(r"^[ \t]*a[ \t]+(contact|range)[ \t]+[-+\d]", re.MULTILINE | re.IGNORECASE)
+COMMAND = re.compile(
+    r"^[ \t]*+(?::[ \t]*+)?a(?:dd)?[ \t]+(contact|range)[ \t]+[-+\d]", re.MULTILINE | re.IGNORECASE
+)
+
+_MISTYPED = re.compile(r"((?!e )\S{0,9} ?(contact|range)) [-+\d]\S* [-+\d]\S* \d+ \d+ \d")
 
 _FORMS = {
     "contact": "a contact START END FROM TO BYTES_A_SECOND [CONFIDENCE]",
@@ -53,12 +57,16 @@ def parse_ionrc(path: Path, text: str) -> ContactPlan:
             check_count(path, count, MOST_CONTACTS, f"{kind}s")
     for number, line in lines(text):
         with blame(f"{path}: line {number}"):
-            reader.read(number, line.partition("#")[0].lower().split(maxsplit=20))
+            reader.read(number, line.partition("#")[0].removeprefix(":").lower().split(maxsplit=20))
     if not reader.nodes:
         raise InputError(f"{path}: holds no contact; write each as `{_FORMS['contact']}`")
     if reader.edits:
         message = "%s: skipped %d commands that change or delete an entry, the first on line %d"
         log.warning(message, path, len(reader.edits), reader.edits[0])
+
+    if reader.endless:
+        message = "%s: left out %d entries whose end is 0, the first on line %d; write when each ends"
+        log.warning(message, path, len(reader.endless), reader.endless[0])
 
     origin = min(reader.instants, default=None)
     ranges, unranged = _ranges(path, reader.entries["range"], origin), []
@@ -83,24 +91,31 @@ class _Reader:
         self.nodes: set[str] = set()
         self.instants: list[float] = []
         self.edits: list[int] = []
+        self.endless: list[int] = []
         self._reference = _Time(0.0)
 
     def read(self, line: int, words: list[str]) -> None:
+        """`words` are those after any prompt, which a copied session has."""
         match words:
-            case ["@", time]:
+            case [first, *rest] if first.startswith("@"):
+                time = " ".join([first[1:], *rest]).strip()
                 self._reference = _Time(0.0) if time == "0" else self._time(time)
-            case ["a", "contact" | "range" as kind, *fields]:
+            case ["a" | "add", "contact" | "range" as kind, *fields]:
                 self._add(line, kind, fields)
-            case ["c" | "d", "contact" | "range", *_]:
+            case ["c" | "change" | "d" | "delete", "contact" | "range", *_]:
                 self.edits.append(line)
             case ["a", kind, *_] if near := get_close_matches(kind[:20], _FORMS, 1, 0.75):
                 raise InputError(f'"a {kind}" is not a command; did you mean "a {near[0]}"?')
+            case _ if typo := _MISTYPED.match(" ".join(words)):
+                raise InputError(f'"{typo[1]}" is not a command; did you mean "a {typo[2]}"?')
 
     def _add(self, line: int, kind: str, fields: list[str]) -> None:
         if not 5 <= len(fields) <= 5 + (kind == "contact"):
             raise InputError(f"has {len(fields)} fields; write `{_FORMS[kind]}`")
         ends = (_node(fields[2]), _node(fields[3]))
         self.nodes.update(ends)
+        if fields[1] == "0" and fields[0] not in ("0", "-1") and ends[0] != ends[1]:
+            self.endless.append(line)
         # A registration, a hypothetical contact and a loopback only name nodes.
         if fields[0] == "-1" or fields[1] == "0" or ends[0] == ends[1]:
             return
@@ -155,20 +170,8 @@ def _ranges(path: Path, entries: list[_Entry], origin: float | None) -> dict[tup
     ranges = {ends: Schedule.flatten(segments) for ends, segments in stated.items()}
     for low, high in stated:
         if _by_number(low) < _by_number(high):
-            ranges[high, low] = _over(ranges.get((high, low), NEVER), ranges[low, high])
+            ranges[high, low] = ranges.get((high, low), NEVER).over(ranges[low, high])
     return ranges
-
-
-def _over(upper: Schedule, lower: Schedule) -> Schedule:
-    """`upper`, and `lower` in its gaps, in time that grows with their sum and not their product."""
-    segments, below = list(upper.segments), lower.segments
-    for start, end in gaps(upper.windows):
-        first = bisect_right(below, start, key=lambda segment: segment[1])
-        last = bisect_left(below, end, key=lambda segment: segment[0])
-        segments += (
-            (max(a, start), min(b, end), delay, quality) for a, b, delay, quality in below[first:last]
-        )
-    return Schedule.flatten(segments)
 
 
 def _cut(start: float, end: float, ranges: Schedule) -> Iterator[tuple[float, float, float]]:

@@ -52,6 +52,10 @@ def parse_toml(path: Path | str, text: str) -> dict[str, Any]:
         line = text.split("\n", int(found[1]))[int(found[1]) - 1] if found else ""
         if re.search("[\u2018\u2019\u201c\u201d]", line):
             mend = 'write "straight quotes" in place of curly ones'
+        elif re.search(r"=\s*-?\d+,\d", line):
+            mend = "write a number with a decimal point, and no commas"
+        elif re.search(r"=\s*(?:True|False|TRUE|FALSE)\b", line):
+            mend = "write true and false in lower case"
         elif "\\" in line:
             mend = "write a path with / in place of each backslash"
         raise InputError(f"{path}: is not valid TOML: {error}; {mend}") from None
@@ -186,10 +190,11 @@ def _describe(kind: shape.Type) -> str:
             return "a table" + (f" with {', '.join(needed)}" if needed else ", under [single brackets]")
         case shape.TupleType(item_types=items):
             return f"a list of {len(items)}, each {_describe(items[0])}"
-        case shape.CollectionType(item_type=shape.StructType()):
-            return "a list of tables, each under [[double brackets]]"
-        case shape.CollectionType(item_type=item):
-            return f"a list, each item {_describe(item)}"
+        case shape.CollectionType(item_type=item, max_length=most):
+            size = f"at most {most:,} " if most else ""
+            if isinstance(item, shape.StructType):
+                return f"a list of {size}tables, each under [[double brackets]]"
+            return f"a list of {size}items, each {_describe(item)}"
         case shape.CustomType(cls=cls) if cls.__name__ in _EXAMPLES:
             return _EXAMPLES[cls.__name__]
         case shape.StrType(max_length=int(longest)):

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from spaceospf.formats import tables
-from spaceospf.formats.limits import MOST_ROUTERS
+from spaceospf.formats.limits import MOST_ROUTERS, check_count
 from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError, blame
 
@@ -22,23 +22,32 @@ _RANGES = {
 }
 _KNOWN = ("name", "lat_deg", "lon_deg", "body", *_RANGES)
 _HEIGHTS = ("altitude", "alt", "elevation", "elev", "height")
+_DEGREES = ("", "deg", "degrees", "dd")
 _SPELLINGS = {
     **{tables.key(name): name for name in _KNOWN},
-    **{word + unit: "lat_deg" for word in ("lat", "latitude") for unit in ("", "deg", "degrees")},
+    **{word + unit: "lat_deg" for word in ("lat", "latitude") for unit in (*_DEGREES, "n", "degn")},
     **{
         word + unit: "lon_deg"
         for word in ("lon", "lng", "long", "longitude")
-        for unit in ("", "deg", "degrees")
+        for unit in (*_DEGREES, "e", "dege")
     },
     **{word + unit: f"altitude_{unit}" for word in _HEIGHTS for unit in ("m", "km")},
     **dict.fromkeys(_HEIGHTS, "height"),
-    "minelevation": "min_elevation_deg",
+    **{
+        word + unit: "min_elevation_deg"
+        for word in ("minelevation", "minimumelevation", "minel", "elevationmask", "mask")
+        for unit in _DEGREES
+    },
 }
 _OTHER_NAMES = ("sitename", "stationname", "cityname", "site", "station", "city", "id")
 _ANGLE = re.compile(
-    r"([-+]?)(\d{1,3}(?:\.\d*)?) ?[°º]? ?"
-    r"(?:([0-5]?\d(?:\.\d*)?)['\u2032] ?(?:([0-5]?\d(?:\.\d*)?)[\"\u2033])?)? ?([NSEW]?)"
+    r"(?P<sign>[-+NSEW]?) ?(?P<degrees>\d{1,3}(?:\.\d*)?)"
+    r"(?:(?: ?[°º] ?|[: ])(?P<minutes>[0-5]?\d(?:\.\d*)?)"
+    r"(?:(?: ?' ?|[: ])(?P<seconds>[0-5]?\d(?:\.\d*)?) ?(?:\"|'')?| ?')?| ?[°º])?"
+    r" ?(?P<side>[NSEW]?)"
 )
+# No angle has thousands, so a comma is a decimal one.
+_PLAIN = str.maketrans(",\u2212\u2013\u2032\u2019\u2033\u201d", ".--''\"\"")
 _FLOAT = re.compile(r"[-+]?\d*\.\d+|[-+]?\d(?:\.\d*)?E[-+]?\d+")
 _MEND = "begin with the line name,lat_deg,lon_deg"
 
@@ -55,6 +64,7 @@ def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
         log.warning("%s: line %d: is left out as a row of totals", path, rows.pop()[0])
     if not rows:
         raise InputError(f"{path}: line {top[0]}: is a header with no site below it; add a row for each")
+    check_count(path, len(rows), MOST_ROUTERS, "sites")
     table = [(row[0], tables.named(path, header, row)) for row in rows]
     if doubtful := [line for line, cells in table if cells.get("height", "").strip("0.,")]:
         message = (
@@ -67,6 +77,10 @@ def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
         with blame(f"{path}: line {line}"):
             sites.append((line, _site(cells, marks)))
     return sites
+
+
+def holds_sites(text: str) -> bool:
+    return tables.find_line(text, _is_header) is not None
 
 
 def _column(cell: str) -> str:
@@ -96,7 +110,9 @@ def _header(path: Path, row: tables.Row) -> list[str]:
 def _layout(path: Path, row: tables.Row) -> list[str]:
     """A name, a latitude and a longitude; or Hypatia's, with a number before those and metres after them."""
     line, cells = row
-    is_angle = [bool(_ANGLE.fullmatch(_tidy(cell)) or _FLOAT.fullmatch(_tidy(cell))) for cell in cells[:4]]
+    is_angle = [_is_angle(cell) for cell in cells[:4]]
+    if re.match(r"-?\d+,\d+,-?\d+,\d+(,|$)", ",".join(cells[1:5])) and "," not in "".join(cells[1:5]):
+        raise InputError(f"{path}: line {line}: may have decimal commas between commas; write decimal points")
     if is_angle[1:3] == [True, True] and not (is_angle[0] and is_angle[3:] == [True]):
         names = ["name", "lat_deg", "lon_deg", "height"]
     elif re.fullmatch(r"\d+(\.0)?", cells[0]) and is_angle[1:] == [False, True, True]:
@@ -107,6 +123,13 @@ def _layout(path: Path, row: tables.Row) -> list[str]:
         )
     filled = max(index for index, cell in enumerate(cells) if cell) + 1
     return names[:filled] + [""] * (len(cells) - min(filled, len(names)))
+
+
+def _is_angle(cell: str) -> bool:
+    """One that could be a name, such as S1, is not."""
+    return not re.fullmatch(r"[NSEW] ?\d+", text := _tidy(cell)) and bool(
+        _ANGLE.fullmatch(text) or _FLOAT.fullmatch(text)
+    )
 
 
 def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
@@ -123,15 +146,16 @@ def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
 
 
 def _tidy(cell: str) -> str:
-    """No angle has thousands, so a comma is a decimal one."""
-    return cell.upper().replace(",", ".").replace("\u2212", "-")
+    return cell.upper().translate(_PLAIN)
 
 
 def _degrees(cell: str, sides: str, most: float) -> float:
     match = _ANGLE.fullmatch(_tidy(cell))
-    if not match or match[5] not in sides or (match[1] and match[5]):
+    if not match or (side := match["sign"] + match["side"]) not in ("", "+", "-", *sides):
         return tables.number(_tidy(cell) if _FLOAT.fullmatch(_tidy(cell)) else cell, ".", -most, most)
-    degrees = float(match[2]) + float(match[3] or 0) / 60 + float(match[4] or 0) / 3600
+    degrees = (
+        float(match["degrees"]) + float(match["minutes"] or 0) / 60 + float(match["seconds"] or 0) / 3600
+    )
     if degrees > most:
         raise InputError(f'"{cell}" is over {most} degrees; check the order of the columns')
-    return -degrees if match[1] == "-" or match[5] == sides[1] else degrees
+    return -degrees if side in ("-", sides[1]) else degrees

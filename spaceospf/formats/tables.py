@@ -23,6 +23,7 @@ Row = tuple[int, list[str]]
 _TITLE_LINES = 50
 _WIDEST = 10_000
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
+_RULE = re.compile(r"\s*|[-=:+| \t]{3,}\n?")
 _ACTIVE = re.compile(r"'*\s*[-=+@#]")
 _NUMBER = re.compile(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?")
 _DOUBTFUL = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}")
@@ -50,7 +51,11 @@ def find_line(text: str, fits: Callable[[list[str]], bool], comments: bool = Fal
 
 
 def rows(path: Path, text: str, top: int, delimiter: str, most: int, things: str) -> Iterator[Row]:
-    """From line `top` on, which is never taken for a comment. Cells are stripped."""
+    """From line `top` on, which is never taken for a comment. Cells are stripped.
+
+    A rule is skipped, as under a Markdown header, and so is the first row where joined files repeat it.
+    A file with far more than `most` rows is refused at once; the caller counts them exactly.
+    """
     check_count(path, text.count(delimiter), MOST_VALUES, "values")
     if text.count("\n") > most:
         filled = islice(re.finditer(r"(?m)^[ \t]*+[^#\n]", text), most + _TITLE_LINES + 1)
@@ -60,20 +65,22 @@ def rows(path: Path, text: str, top: int, delimiter: str, most: int, things: str
     def feed() -> Iterator[str]:
         nonlocal start
         for number, match in islice(enumerate(re.finditer(r".*\n|.+", text), 1), top - 1, None):
-            if start or number == top or not (match[0].isspace() or _COMMENT.match(match[0])):
+            if start or number == top or not (_RULE.fullmatch(match[0]) or _COMMENT.match(match[0])):
                 start = start or number
                 yield match[0]
         if start:
             raise InputError(f"{path}: line {start}: has a quotation mark that is never closed")
 
-    broken = []
+    broken: list[int] = []
+    first: list[str] = []
     try:
         for row in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
             cells = [cell.strip() for cell in row]
             if "\n" in "".join(cells):
                 broken.append(start)
                 cells = [" ".join(cell.split()) for cell in cells]
-            if any(cells):
+            if any(cells) and cells != first:
+                first = first or cells
                 yield start, cells
             start = 0
     except csv.Error as error:

@@ -23,6 +23,16 @@ _MARKS = {
 _CODE_PAGES = (*(f"cp125{digit}" for digit in "20134567"), "cp932", "gb18030", "cp949", "big5")
 _NOT_TEXT = {
     b"\x1f\x8b": "is compressed; unpack it with gunzip",
+    b"BZh91AY": "is compressed; unpack it with bunzip2",
+    b"\xfd7zXZ": "is compressed; unpack it with unxz",
+    b"\x28\xb5\x2f\xfd": "is compressed; unpack it with unzstd",
+    **dict.fromkeys(
+        (b"\xd4\xc3\xb2\xa1\x02\0", b"\xa1\xb2\xc3\xd4\0\x02"),
+        "is a capture; read it with `spaceospf decode`",
+    ),
+    b"%PDF-": "is a PDF; copy its text into a plain file",
+    b"{\\rtf": "is rich text; save it as plain text",
+    b"version https://git-lfs": "only points to a file in Git LFS; fetch that with `git lfs pull`",
     b"PK\x03\x04": "is a ZIP archive or a workbook; unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "is a workbook; save the sheet as CSV",
 }
@@ -45,6 +55,8 @@ def read_text(path: Path, warn: bool = True) -> str:
     if (at := text.find("\0")) >= 0:
         raise InputError(f"{path}: line {line_at(text, at)}: holds a NUL byte; save the file as UTF-8 text")
     check_count(path, text.count("\n"), MOST_LINES, "lines")
+    if re.match(r"(?i)\s*+<(?:!doctype )?html\b", text):
+        raise InputError(f"{path}: is a web page; download the raw file, or copy its text into a plain one")
     if not text.isascii():
         # A key is made of its secret's very bytes.
         text = "".join(part if index % 2 else _plain(part) for index, part in enumerate(_SECRET.split(text)))

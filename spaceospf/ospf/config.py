@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from spaceospf.formats.elements import parse_tle
 from spaceospf.formats.settings import BadKey, FilePath, Table
+from spaceospf.formats.tle import parse_tle
 from spaceospf.model.errors import InputError
 from spaceospf.model.ids import AreaId, Endpoint, LinkLocal, Prefix, RouterId, dotted
 from spaceospf.model.schedule import Quality, Window

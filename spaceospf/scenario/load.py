@@ -1,14 +1,12 @@
 """A SOURCE on the command line into a Scenario: a built-in's name, a scenario file or a contact plan."""
 
 import os
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from spaceospf.formats.elements import holds_elements
 from spaceospf.formats.locate import with_line
-from spaceospf.formats.plans import is_plan, parse_plan
+from spaceospf.formats.plans import is_plan, misplaced, parse_plan
 from spaceospf.formats.settings import convert, in_our_case, parse_toml
 from spaceospf.formats.text import read_text
 from spaceospf.model.collector import collector_paused
@@ -63,7 +61,6 @@ def parse_document(name: str, text: str) -> dict[str, Any]:
     try:
         return parse_toml(name, text)
     except InputError:
-        if holds_elements(text) and not re.search(r"(?m)^[ \t]*+\[\[?[a-z]|^tle", text):
-            mend = f'name it in a scenario, as `elements = "{Path(name).name}"` under [[constellation]]'
-            raise InputError(f"{name}: holds element sets; {mend}") from None
+        if problem := misplaced(Path(name), text):
+            raise InputError(f"{name}: {problem}") from None
         raise

@@ -11,11 +11,12 @@ from pathlib import Path
 
 from msgspec import structs
 
-from spaceospf.formats.elements import parse_tle, read_elements
+from spaceospf.formats.elements import read_elements
 from spaceospf.formats.limits import MOST_ROUTERS
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.settings import convert
 from spaceospf.formats.sites import read_sites
+from spaceospf.formats.tle import parse_tle
 from spaceospf.model.areas import is_below
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.schedule import Window

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -26,10 +27,20 @@ FIELDS = {
 TLE = f"PROBE\n{FIRST}\n{SECOND}\n"
 CSV = ",".join(FIELDS) + "\n" + ",".join(map(str, FIELDS.values())) + "\n"
 XML = f"<omm><segment>{''.join(f'<{k}>{v}</{k}>' for k, v in FIELDS.items())}</segment></omm>"
+KVN = "".join(f"{k} = {v}\n" for k, v in FIELDS.items())
+
+
+def summed(line):
+    return f"{line}{sum(int(c) if c.isdigit() else c == '-' for c in line) % 10}"
+
+
 FORMS = {
     "xml in a code page": f"<?xml version='1.0' encoding='cp1252'?><!-- é -->{XML}".encode("cp1252"),
     "named 0": f"0 {TLE}".encode(),
     "windows": f"# from the archive\n\n{TLE}".replace("\n", "\r\n").encode("utf-8-sig"),
+    "from a web page": re.sub(" +", " ", f"PROBE\n{summed(FIRST)}\n{summed(SECOND)}").encode(),
+    "one space lost": f"PROBE\n{FIRST}\n{summed(SECOND).replace('  86', ' 86')}".encode(),
+    "from a paper": TLE.replace("-", "\u2212").encode(),
     "utf-16": TLE.encode("utf-16"),
     "json": json.dumps([FIELDS]).encode(),
     "json of strings": json.dumps({key: str(value) for key, value in FIELDS.items()}).encode(),
@@ -54,6 +65,34 @@ def test_an_object_without_a_name_goes_by_its_number_and_namesakes_get_theirs(tm
     assert list(read_elements(write(tmp_path, text))) == ["PROBE 90001", "PROBE 90002", "A0003"]
 
 
+def test_made_up_objects_may_share_a_number(tmp_path):
+    other = TLE.replace("PROBE", "OTHER")
+    assert list(read_elements(write(tmp_path, TLE + other))) == ["PROBE", "OTHER"]
+    text = (TLE + other.replace("26117.5", "26118.5")).replace("90001", "99999")
+    assert list(read_elements(write(tmp_path, text))) == ["PROBE", "OTHER"]
+
+
+@pytest.mark.parametrize(
+    "rival", [TLE.replace("PROBE", "TBA").replace("26117.5", "26116.5"), TLE.replace("270.0", "180.0")]
+)
+def test_a_set_that_may_be_of_another_object_is_not_left_out_in_silence(tmp_path, caplog, rival):
+    clean = read_elements(write(tmp_path, TLE + TLE))
+    assert caplog.text == ""
+    assert (
+        read_elements(write(tmp_path, TLE + rival)) == clean and 'left out for one of "PROBE"' in caplog.text
+    )
+
+
+def test_a_drag_term_may_have_a_power_of_two_digits(tmp_path):
+    assert read_elements(write(tmp_path, TLE.replace("-12345-4", "87000-10")))["PROBE"].bstar == 0.87e-10
+
+
+def test_real_lines_read_the_same_with_their_spaces_squeezed(tmp_path):
+    for path in (shared("orbits/tdrss.tle"), shared("orbits/decaying.tle")):
+        squeezed = read_elements(write(tmp_path, re.sub(" +", " ", path.read_text())))
+        assert list(squeezed.values()) == list(read_elements(path).values())
+
+
 def test_of_several_epochs_the_nearest_is_kept(tmp_path):
     path = write(tmp_path, TLE + TLE.replace("26117.5", "26217.5"))
     latest, nearest = read_elements(path)["PROBE"], read_elements(path, near=0)["PROBE"]
@@ -70,7 +109,18 @@ def test_of_several_epochs_the_nearest_is_kept(tmp_path):
         (TLE + "CUT\n1 90002U 26001A\n", "line 5: TLE line 1 must start with 1 and have 69 columns"),
         (TLE.replace("86.4000", "8x.4000"), "not a number"),
         (CSV.replace("14.34", "fast"), 'line 2: MEAN_MOTION: "fast" is not a number'),
-        (CSV.replace("0.0002", "1.5"), "eccentricity"),
+        (CSV.replace("0.0002", "1.5"), "line 2: ECCENTRICITY: .*at most 0.99"),
+        (KVN + KVN.replace("86.4", "x"), "line 16: INCLINATION: "),
+        (
+            KVN.replace("MEAN_ANOMALY", "MEAN_ANOMOLY"),
+            'MEAN_ANOMALY: is missing; is "meananomoly" a misspelling',
+        ),
+        (KVN + "REF_FRAME = GCRF", 'line 11: REF_FRAME: "GCRF" is not supported'),
+        (XML.replace("<BSTAR>", "\n\n<BSTAR>x"), "line 3: BSTAR: "),
+        (json.dumps([FIELDS, FIELDS | {"EPOCH": "soon"}], indent=1), "line 17: object 2: EPOCH: "),
+        (TLE.replace("-4 0 ", "-4 4 "), "line 2: ephemeris type 4 is for SGP4-XP"),
+        (json.dumps(FIELDS | {"EPHEMERIS_TYPE": 4}), "EPHEMERIS_TYPE: ephemeris type 4"),
+        (f"{TLE}> {FIRST}\n> {SECOND}", "line 4: TLE line 1 must start with 1"),
         (json.dumps([FIELDS, {}]), "object 2: EPOCH: is missing"),
         ("hello\n", "holds no element set"),
     ],
@@ -109,7 +159,7 @@ def test_a_real_omm_propagates_as_sgp4s_own_reader_has_it():
 
 def test_a_six_digit_number_may_widen_a_tle_and_counts_in_its_checksum(tmp_path):
     lines = [line.replace("90001", "290001", 1) for line in (FIRST, SECOND)]
-    text = "".join(f"{line}{sum(int(c) if c.isdigit() else c == '-' for c in line) % 10}\n" for line in lines)
+    text = "\n".join(map(summed, lines))
     assert read_elements(write(tmp_path, text)) == {"290001": read_elements(write(tmp_path, TLE))["PROBE"]}
 
 

@@ -1,10 +1,16 @@
-"""Past a limit comes a refusal, and not a hang or a crash: each runs under a cap on memory and processor time."""
+"""Past a limit comes a refusal, and not a hang or a crash.
+
+The large files run under a cap on memory and processor time. For the rest, the limit is lowered.
+"""
 
 import resource
 
 import pytest
 
+from spaceospf import InputError
+from spaceospf.formats.text import read_secret
 from tests.support import run, write
+from tools.fuzz.files import READERS, SAMPLES
 
 WALKER = '[[constellation]]\nname = "{}"\nwalker = {{ pattern = "star", planes = {}, per_plane = 200, {} }}\n'
 SHELL = "altitude_km = 500, inclination_deg = 50"
@@ -36,3 +42,61 @@ def test_a_file_past_a_limit_is_refused(tmp_path, message):
         file.truncate(1 << 30) if data is None else file.write(data)
     done = run("check", write(tmp_path, text), status=2, preexec_fn=capped)
     assert message in done.stderr and done.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("limit", "sample", "copies", "count", "things"),
+    [
+        ("text.MOST_LINES", "sites.csv", 1, 3, "lines"),
+        ("trees.MOST_VALUES", "plan.hdtn", 1, 5, "values"),
+        ("trees.MOST_VALUES", "elements.xml", 1, 24, "tags"),
+        ("tables.MOST_VALUES", "plan.csv", 1, 15, "values"),
+        ("json_plan.MOST_CONTACTS", "plan.json", 1, 1, "contacts"),
+        ("csv_plan.MOST_CONTACTS", "plan.csv", 1, 2, "contacts"),
+        ("ion.MOST_CONTACTS", "plan.ionrc", 3, 3, "contacts"),
+        ("tle.MOST_ELEMENT_SETS", "elements.tle", 3, 3, "element sets"),
+        ("omm.MOST_ELEMENT_SETS", "elements.json", 1, 1, "element sets"),
+        ("omm.MOST_ELEMENT_SETS", "elements.kvn", 3, 3, "element sets"),
+        ("omm.MOST_ELEMENT_SETS", "elements.csv", 1, 1, "element sets"),
+        ("omm.MOST_ELEMENT_SETS", "elements.xml", 1, 1, "records"),
+        ("oem.MOST_OEM_STATES", "oem.kvn", 1, 15, "lines"),
+        ("sites.MOST_ROUTERS", "sites.csv", 1, 2, "sites"),
+        ("sites.MOST_ROUTERS", "sites.txt", 1, 2, "sites"),
+    ],
+)
+def test_a_file_is_read_at_its_limit_and_refused_past_it(
+    tmp_path, monkeypatch, limit, sample, copies, count, things
+):
+    path, read = write(tmp_path, SAMPLES[sample] * copies), READERS[sample.partition(".")[0]]
+    monkeypatch.setattr(f"spaceospf.formats.{limit}", count)
+    read(path)
+    monkeypatch.setattr(f"spaceospf.formats.{limit}", count - 1)
+    with pytest.raises(InputError, match=f"over {count - 1} {things}"):
+        read(path)
+
+
+SEGMENT = SAMPLES["oem.kvn"][SAMPLES["oem.kvn"].rindex("META_START") :]
+ZIGZAG = "".join(f"2026-04-29T{n // 60:02}:{n % 60:02}:00 {n % 2}e4 0 0 0 0 0\n" for n in range(501))
+BASE = 'site = [{ name = "b", lat_deg = 0, lon_deg = 0 }]\n'
+FIELDS = "".join(f'[[field]]\nname = "f{n}"\nbase = "b"\nrows = 16\ncolumns = 16\n' for n in range(4))
+COLONIES = "".join(f'[[colony]]\nname = "c{n}"\nsite = "b"\n' for n in range(1001))
+LESSER = {
+    "over 250 segments": ("oem", SEGMENT * 251),
+    "needs over 500 states": ("oem", SEGMENT + ZIGZAG),
+    "over 1,000 rovers": ("scenario", BASE + FIELDS),
+    "at most 1,000 tables": ("scenario", BASE + COLONIES),
+    "1 to 64 printable": ("sites", f"{'x' * 65},1,2"),
+}
+
+
+@pytest.mark.parametrize("message", LESSER)
+def test_a_small_file_past_a_limit_is_refused(tmp_path, message):
+    kind, text = LESSER[message]
+    with pytest.raises(InputError, match=message):
+        READERS[kind](write(tmp_path, text))
+
+
+def test_a_secret_has_at_most_1024_characters(tmp_path):
+    assert read_secret(write(tmp_path, "x" * 1024)) == "x" * 1024
+    with pytest.raises(InputError, match="up to 1,024 characters"):
+        read_secret(write(tmp_path, "x" * 1025))

@@ -59,17 +59,31 @@ def test_a_segment_about_another_body_is_moved_to_the_first_ones(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("EME2000", "ITRF", 'segment 1: REF_FRAME: "ITRF" is not supported'),
-        ("EARTH", "CERES", 'CENTER_NAME: "ceres" is not supported'),
+        ("EME2000", "ITRF", 'line 3: REF_FRAME: "ITRF" is not supported'),
+        ("EARTH", "CERES", 'line 2: CENTER_NAME: "ceres" is not supported'),
         ("10100 0 0", "10100 0", "line 8: a state is a time"),
         ("10100", "nan", "line 8: a state is a time"),
         ("00:01:40", "00:00:00", "line 8: its time is not after"),
+        ("TIME_SYSTEM = UTC", "", "line 1: TIME_SYSTEM: is missing"),
+        ("META_STOP", "META_START", "line 1: begins a segment with fewer than two states"),
         ("META_START", "", "is not an OEM"),
     ],
 )
 def test_a_bad_oem_is_refused_with_the_place_and_the_cause(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read_oem(write(tmp_path, SEGMENT.replace(old, new)))
+
+
+def test_two_craft_in_one_file_are_not_joined_into_one(tmp_path):
+    text = "".join(SEGMENT.replace("CENTER", f"OBJECT_NAME = {name}\nCENTER") for name in "AB")
+    with pytest.raises(InputError, match='line 12: OBJECT_NAME: "B" is not "A"'):
+        read_oem(write(tmp_path, text))
+
+
+def test_fortrans_exponents_are_read(tmp_path):
+    assert read_oem(write(tmp_path, SEGMENT.replace("10200", "1.02D+04"))) == read_oem(
+        write(tmp_path, SEGMENT)
+    )
 
 
 def test_xml_gives_the_states_of_kvn(tmp_path):

@@ -56,6 +56,43 @@ def test_times_are_absolute_or_from_the_latest_reference(tmp_path):
     )
 
 
+@pytest.mark.parametrize("reference", ["@ 2026/04/28-00:00:00", "@2026/04/28-00:00:00", "@ 2026-04-28 00:00"])
+def test_commands_as_they_are_typed_are_not_skipped(tmp_path, reference):
+    text = f"{reference}\n: add contact +5 +60 1 2 1000\nadd range +0 +60 1 2 3\ne contact +0 +9 1 2 1\n"
+    plan = spaceospf.load_plan(write(tmp_path, text))
+    assert (plan.start, plan.contacts) == (1777334400, (spaceospf.Contact("1", "2", 5, 60, 3, 8000),))
+
+
+def test_a_contact_with_no_end_is_not_left_out_in_silence(tmp_path, caplog):
+    assert read(tmp_path, "a contact 0 0 1 2 0\na contact +0 0 1 2 1\n") == []
+    assert "left out 1 entries whose end is 0, the first on line 2" in caplog.text
+
+
+HDTN = {"source": 1, "dest": 2, "startTime": 0, "endTime": 60, "rateBitsPerSec": 8, "owlt": 1}
+
+
+def test_a_plan_in_posix_time_starts_with_its_first_contact(tmp_path, caplog):
+    text = json.dumps([HDTN | {"startTime": 1777334400, "endTime": 1777334460}])
+    assert (
+        read(tmp_path, text) == [("1", "2", 0, 60, 1, 8)] and "starts at 2026-04-28T00:00:00Z" in caplog.text
+    )
+
+
+@pytest.mark.parametrize("frame", ["// {{[,\n{}", '{{"note": ["]", {{"contacts": 1}}],\n"Contacts": {}}}'])
+@pytest.mark.parametrize(
+    ("odd", "line"), [({"endTime": "late"}, 15), ({"dest": ""}, 11), ({"rateBitsPerSec": [1, 2]}, 16)]
+)
+def test_a_bad_value_in_json_gets_its_line(tmp_path, frame, odd, line):
+    write(tmp_path, frame.format(json.dumps([HDTN, HDTN | odd, HDTN], indent=1)), "p.json")
+    with pytest.raises(InputError, match=rf"p.json: contacts\[1\][^(]*\(line {line}\)$"):
+        read(tmp_path, 'plan = "p.json"', "scenario.toml")
+
+
+def test_a_key_that_is_misspelt_in_one_contact_gets_its_line(tmp_path, caplog):
+    read(tmp_path, f"[{json.dumps(HDTN)},\n{json.dumps(HDTN).replace('owlt', 'owtl')}]")
+    assert 'line 2: the key "owtl" is left out; did you mean "owlt"?' in caplog.text
+
+
 def test_registration_contacts_name_nodes_and_carry_nothing():
     plan = spaceospf.load_plan(shared("plans/cpsync.ionrc"))
     assert plan.nodes == ("1", "2", "3", "4") and len(plan.contacts) == 6
@@ -85,6 +122,9 @@ def test_each_format_reads_back_what_was_written_and_drives_sim(tmp_path, style)
         "from,to,start,end,delay,rate\na,b,0,60,0.5,1e6\n",
         "\ufeffPlan for Tuesday\r\n\r\nSource;Dest;Start;End;OWLT;Rate;Note\r\n# one\r\na;b;0;60;0,5;1000000;x\r\n",
         '"from"\t"to"\t"start"\t"end"\t"delay"\t"rate"\na\tb\t2026-04-28T00:00:00Z\t2026-04-28 00:01:00\t0.5\t1e6\n',
+        "From node,To node,Start (s),Stop (s),Delay (ms),Rate (Mbit/s)\na,b,0,60,500,1\n",
+        "from,to,Start Time (UTCG),Stop Time (UTCG),owlt,rate_kbps\na,b,1 May 2026 00:00,1 May 2026 00:01,.5,1000\n",
+        "from,to,start,end,delay,rate\na,b,1777334400,1777334460,0.5,1e6\n",
     ],
 )
 def test_csv_is_read_as_people_save_it(tmp_path, text):
@@ -100,6 +140,9 @@ def test_csv_is_read_as_people_save_it(tmp_path, text):
         ("p.ionrc", "a range +0 +9 one 2 1\n", '"one" is not a node number'),
         ("p.ionrc", "a contact +0 +9 1 2 nan\n", '"nan" is not a rate'),
         ("p.ionrc", "m horizon +0\n", "holds no contact"),
+        ("p.ionrc", "a range +0 +9 1 2 1\ncontact +0 +9 1 2 1\n", 'line 2: "contact" is not a command'),
+        ("p.ionrc", "a contact +0 +9 1 2 1\narange +0 +9 1 2 1\n", 'did you mean "a range"?'),
+        ("p.csv", "from,to,start,end,Rate (kB/s)\na,b,0,9,1\n", 'line 1: "Rate (kB/s)" may be in bytes'),
         ("p.csv", "a,b,0,60,0,1\n", "begin with the line from,to,start,end,delay,rate"),
         ("p.csv", "from,to,start,end\n", 'line 1: has no column "rate"'),
         ("p.csv", "from,to,start,end,rate\na,b,0,60,fast\n", 'line 2: rate: "fast" is not a number'),

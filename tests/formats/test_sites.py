@@ -16,6 +16,9 @@ from tests.support import RING, scenario, shared, write
         '0.0,"lima\n",-1.25e1,-7.725E+01',
         "Cities\n0,lima,\u221212.5,-77.25\n",
         "lima\t12.5° S\t77°15'00\"W\n",
+        "lima;S 12° 30\u2019;77°15\u201900\u201d W\n",
+        "lima,-12:30,77 15 00 W\n",
+        "Name,Latitude (°N),Longitude (°E)\nlima,\u201312.5°,-77°15'0''\n",
     ],
 )
 def test_each_layout_gives_the_same_site(tmp_path, text):
@@ -38,6 +41,14 @@ def test_a_real_file_with_no_header_gives_linked_sites(tmp_path):
     assert loaded.members["São-Paulo"].course[0][1] == Site(-23.5475, -46.63611)
 
 
+def test_a_name_is_not_taken_for_an_angle(tmp_path):
+    assert read_sites(write(tmp_path, "0,S1,1,2\n")) == [(1, {"name": "S1", "lat_deg": 1, "lon_deg": 2})]
+
+
+def test_a_mask_is_the_least_elevation(tmp_path):
+    assert read_sites(write(tmp_path, "name,lat,lon,Mask (deg)\na,1,2,5\n"))[0][1]["min_elevation_deg"] == 5
+
+
 def test_the_unit_of_a_height_is_not_guessed(tmp_path, caplog):
     assert "altitude_km" not in read_sites(write(tmp_path, "name,lat,lon,alt\na,1,2,3\n"))[0][1]
     assert "line 2: heights are left out" in caplog.text
@@ -50,6 +61,8 @@ def test_the_unit_of_a_height_is_not_guessed(tmp_path, caplog):
         ("name,lat,lon\n", "line 1: is a header with no site"),
         ("name,lat\na,1\n", 'line 1: has no column "lon_deg"'),
         ("Ort,Breite,Hoehe\na,1,2\n", "line 1: is neither a header nor"),
+        ("lima,-12,5,-77,25\n", "line 1: may have decimal commas"),
+        ("a,1,2\nb,-1 S,2\n", 'line 2: lat_deg: "-1 S" is not a number'),
         ("1,2,3,4\n", "line 1: is neither a header nor"),
         ("a,1,2\nb,139,35\n", 'line 2: lat_deg: "139" is over 90 degrees'),
         ("a,1,2\nb,1 E,2\n", 'line 2: lat_deg: "1 E" is not a number'),

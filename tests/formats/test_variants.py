@@ -1,6 +1,7 @@
 """A file as people save it reads like the clean one."""
 
 import gzip
+import lzma
 import unicodedata
 from dataclasses import replace
 
@@ -31,6 +32,10 @@ TABLE = {
     "title": lambda text: f"Exported on Tuesday\n\n{text}",
     "comments": lambda text: text.replace("\n", '\n# a,"b\n'),
     "decimal commas": lambda text: "sep=;\n" + text.replace(",", ";").replace(".", ","),
+    "markdown": lambda text: "".join(
+        f"| {line} |\n".replace(",", " | ") for line in text.splitlines()
+    ).replace("\n", "\n|---|:-:|\n", 1),
+    "first row again": lambda text: text + text.partition("\n")[0],
     "tabs": lambda text: text.replace(",", "\t"),
     "empty cells": lambda text: text.replace("\n", ",\n") + ",,,\n",
     "quotes": lambda text: "".join(f'"{line}"\n'.replace(",", '", "') for line in text.splitlines()),
@@ -56,6 +61,8 @@ def test_every_kind_of_file_reads_the_same_however_it_was_saved(tmp_path, sample
     variants = {name: save(text) for name, save in ANY_FILE.items()}
     if sample.endswith((".csv", ".txt", ".dated")):
         variants |= {name: save(text).encode() for name, save in TABLE.items()}
+    if sample.endswith(".txt"):
+        del variants["markdown"]  # Its tables have a header.
     clean = read(tmp_path, sample, text.encode())
     assert [name for name, data in variants.items() if read(tmp_path, sample, data) != clean] == []
 
@@ -121,9 +128,11 @@ def test_thousands_that_cannot_be_a_fraction_are_read(tmp_path, rate):
     [
         (f'{PLAN}"Deep\nSpace",b,0,9,8\n', "line 2: a line break within quotes was read as a space"),
         (
-            "from,to,start,end,rate,delay_ms\nDeep Space,b,0,9,8,5\n",
-            '"delay_ms" is left out; did you mean "delay"?',
+            "from,to,start,end,rate,dealy\nDeep Space,b,0,9,8,5\n",
+            '"dealy" is left out; did you mean "delay"?',
         ),
+        ("from,to,start,end,rate,Range (km)\nDeep Space,b,0,9,8,5\n", 'every delay is 0, since "Range (km)"'),
+        (f"{PLAN}\nDeep Space,b,0,9,8\nb,Deep Space,9,9,8\n", "they start, the first on line 4"),
         (f"{PLAN}Deep Space,b,46140.5,46140.6,8\n", "look like a spreadsheet's days"),
     ],
 )
@@ -143,11 +152,18 @@ def test_what_may_be_misread_gets_a_warning(tmp_path, caplog, text, warning):
         ),
         (f"{PLAN}a,b,0,9,100,000\n".replace(",", "\t", 8), "may have its thousands grouped"),
         ("a range +0 +9 1 2 1\na contcat +0 +9 1 2 1\n", 'line 2: .* did you mean "a contact"'),
-        (SAMPLES["elements.tle"], "holds element sets; name it in a scenario"),
         (RING.replace("[[site]]", "[[sites]]"), 'did you mean "site"'),
         ("plan = \u201cp\u201d", "line 1.*straight quotes"),
         ('plan = "C:\\Users\\p"', "line 1.*in place of each backslash"),
         (gzip.compress(b"x", mtime=0), "is compressed"),
+        (bytes.fromhex("d4c3b2a1 0200 0400"), "is a capture"),
+        ('{"contact": []}', "is JSON with no list of contacts"),
+        (lzma.compress(b"x"), "is compressed"),
+        ("{\\rtf1\\ansi a contact +0 +9 1 2 1}", "is rich text"),
+        ("\n<!DOCTYPE html>\n<pre>\na contact +0 +9 1 2 1", "is a web page"),
+        ("version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
+        ("lat_deg = 4,7", "line 1.*a decimal point"),
+        ("[routing]\npredict = False", "line 2.*in lower case"),
         (b"a\nb\0c", "line 2: holds a NUL"),
     ],
 )
@@ -155,6 +171,15 @@ def test_what_cannot_be_read_gets_its_file_line_and_cause(tmp_path, data, messag
     (path := tmp_path / "input").write_bytes(data if isinstance(data, bytes) else data.encode())
     with pytest.raises(InputError, match=f"^{path}: .*{message}"):
         load_scenario(path)
+
+
+@pytest.mark.parametrize(
+    "sample", [name for name in SAMPLES if name.startswith(("elements", "oem", "sites.csv"))]
+)
+def test_a_file_that_only_a_scenario_can_name_is_told_so(tmp_path, sample):
+    key = {"elements": "elements", "oem": "oem", "sites": "file"}[sample.partition(".")[0]]
+    with pytest.raises(InputError, match=f'name it in a scenario, as `{key} = "{sample}"`'):
+        load_scenario(write(tmp_path, SAMPLES[sample], sample))
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skyfield.api import EarthSatellite, load, wgs84
 
-from spaceospf.formats.elements import parse_tle
+from spaceospf.formats.tle import parse_tle
 from spaceospf.model.schedule import merge
 from spaceospf.model.time import Instant
 from spaceospf.orbit.rays import LinkRule

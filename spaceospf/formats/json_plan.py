@@ -1,0 +1,96 @@
+"""A contact plan from JSON: HDTN's, or the one that `spaceospf contacts` writes."""
+
+import logging
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct, field
+from msgspec.structs import asdict
+
+from spaceospf.formats.limits import MOST_CONTACTS, check_count
+from spaceospf.formats.listed import listed_plan
+from spaceospf.formats.locate import key_line, with_line
+from spaceospf.formats.settings import convert, in_our_case
+from spaceospf.formats.trees import parse_json
+from spaceospf.model.contact import Contact, ContactPlan
+from spaceospf.model.errors import InputError, printable
+from spaceospf.model.ids import check_name
+from spaceospf.model.time import LONGEST_S, Instant
+
+log = logging.getLogger(__name__)
+
+_Seconds = Annotated[float, Meta(ge=0, le=LONGEST_S)]
+_Rate = Annotated[float, Meta(ge=0, le=1e18)]
+
+
+class _HdtnContact(Struct):
+    source: str | int
+    destination: str | int = field(name="dest")
+    start: _Seconds = field(name="startTime")
+    end: _Seconds = field(name="endTime")
+    rate: _Rate = field(name="rateBitsPerSec")
+    delay: _Seconds = field(name="owlt", default=0.0)
+
+
+class _OurContact(Struct):
+    source: str | int = field(name="from")
+    destination: str | int = field(name="to")
+    start: _Seconds
+    end: _Seconds
+    delay: _Seconds
+    rate: _Rate
+    error_rate: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    power: Annotated[float, Meta(ge=0, le=1e9)] = 1.0
+    confidence: Annotated[float, Meta(ge=0, le=1)] = 1.0
+
+
+class _HdtnPlan(Struct):
+    contacts: list[_HdtnContact]
+    start: Instant | None = None
+
+
+class _OurPlan(Struct):
+    contacts: list[_OurContact]
+    start: Instant | None = None
+
+
+def parse_json_plan(path: Path, text: str) -> ContactPlan:
+    data = parse_json(path, text)
+    data = {"contacts": data} if isinstance(data, list) else data
+    data = {key.lower(): value for key, value in data.items()} if isinstance(data, dict) else {}
+    if not isinstance(data.get("contacts"), list):
+        raise InputError(f'{path}: is JSON with no list of contacts; write it as {{"contacts": [...]}}')
+    with with_line(path, text):
+        plan = _convert(path, text, data)
+        contacts = [Contact(str(c.source), str(c.destination), **_numbers(c)) for c in plan.contacts]
+        for name in dict.fromkeys(name for c in contacts for name in (c.source, c.destination)):
+            try:
+                check_name(name)
+            except InputError as error:
+                index = next(i for i, c in enumerate(contacts) if name in (c.source, c.destination))
+                raise InputError(f"{path}: contacts[{index}]: {error}") from None
+    return listed_plan(path, contacts, plan.start, lambda index: key_line(f"contacts[{index}]", text) or 1)
+
+
+def _convert(path: Path, text: str, data: dict[str, Any]) -> _OurPlan | _HdtnPlan:
+    check_count(path, len(data["contacts"]), MOST_CONTACTS, "contacts")
+    contacts = [contact if isinstance(contact, dict) else {} for contact in data["contacts"]]
+    keys = {key for contact in contacts for key in contact}
+    ours = not {"from", "to"}.isdisjoint(map(str.lower, keys))
+    known = (_OurContact if ours else _HdtnContact).__struct_encode_fields__
+    lowered, unknown = {name.lower(): name for name in known}, keys.difference(known)
+    if any(key.lower() in lowered for key in unknown):
+        data = in_our_case(data, _OurPlan if ours else _HdtnPlan)
+    for key in sorted(key for key in unknown if key.lower() not in lowered)[:100]:
+        if near := get_close_matches(key[:100].lower(), lowered, 1, 0.75):
+            meant = lowered[near[0]]
+            lacking = (i for i, contact in enumerate(contacts) if key in contact and meant not in contact)
+            if (index := next(lacking, None)) is not None:
+                message = '%s: line %d: the key "%s" is left out; did you mean "%s"?'
+                log.warning(message, path, key_line(f"contacts[{index}].{key}", text), printable(key), meant)
+    return convert(path, data, _OurPlan, lax=True) if ours else convert(path, data, _HdtnPlan, lax=True)
+
+
+def _numbers(contact: Struct) -> dict[str, float]:
+    return {name: value for name, value in asdict(contact).items() if name not in ("source", "destination")}

@@ -1,0 +1,39 @@
+"""A plan from the contacts that a CSV or JSON file lists."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from spaceospf.model.contact import Contact, ContactPlan
+from spaceospf.model.time import format_instant
+
+log = logging.getLogger(__name__)
+
+# September 2001. No plan waits 31 years for its first contact.
+_POSIX_FROM_S = 1e9
+
+
+def listed_plan(
+    path: Path,
+    contacts: Sequence[Contact],
+    start: float | None,
+    line_of: Callable[[int], int],
+    dated: bool = False,
+) -> ContactPlan:
+    """`line_of` finds a contact by its index. If `dated`, times count from 1970, and the earliest is the start."""
+    first = min((contact.start for contact in contacts), default=0.0)
+    if not dated and start is None and first >= _POSIX_FROM_S:
+        log.warning(
+            "%s: times are read as seconds since 1970, so it starts at %s", path, format_instant(first)
+        )
+        dated = True
+    if dated:
+        contacts, start = [replace(c, start=c.start - first, end=c.end - first) for c in contacts], first
+    plan = ContactPlan(tuple(contacts), start)
+    # HDTN's own sample plans have such contacts, so they are no reason to refuse a file.
+    if empty := [index for index, contact in enumerate(contacts) if contact.end <= contact.start]:
+        message = "%s: left out %d contacts that do not end after they start, the first on line %d"
+        log.warning(message, path, len(empty), line_of(empty[0]))
+        return replace(plan, contacts=tuple(c for c in contacts if c.start < c.end))
+    return plan

@@ -1,0 +1,152 @@
+"""Element sets from CCSDS Orbit Mean-Elements Messages, as JSON, CSV, XML or KVN."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from difflib import get_close_matches
+from functools import lru_cache, partial
+from pathlib import Path
+
+from spaceospf.formats import tables
+from spaceospf.formats.element_set import ElementSet, check_ephemeris_type
+from spaceospf.formats.limits import MOST_ELEMENT_SETS, check_count
+from spaceospf.formats.locate import json_line
+from spaceospf.formats.settings import convert
+from spaceospf.formats.text import lines, opening
+from spaceospf.formats.trees import parse_json, xml_records
+from spaceospf.model.dates import is_day_first
+from spaceospf.model.errors import InputError, blame
+from spaceospf.model.time import Instant
+from spaceospf.orbit.trajectory import Sgp4
+
+_FIXED = {
+    "MEAN_ELEMENT_THEORY": ("SGP4", "SGP/SGP4", "TLE"),
+    "CENTER_NAME": ("EARTH",),
+    "REF_FRAME": ("TEME", "TEME OF DATE", "TEMEOFDATE"),
+    "TIME_SYSTEM": ("UTC",),
+}
+_ELEMENTS = {
+    "EPOCH": "epoch",
+    "MEAN_MOTION": "mean_motion_rev_day",
+    "ECCENTRICITY": "eccentricity",
+    "INCLINATION": "inclination_deg",
+    "RA_OF_ASC_NODE": "raan_deg",
+    "ARG_OF_PERICENTER": "arg_periapsis_deg",
+    "MEAN_ANOMALY": "mean_anomaly_deg",
+    "BSTAR": "bstar",
+}
+_KNOWN = (*_ELEMENTS, *_FIXED, "EPHEMERIS_TYPE", "OBJECT_NAME", "OBJECT_ID", "NORAD_CAT_ID", "CCSDS_OMM_VERS")
+_SPELLINGS = {tables.key(key): key for key in _KNOWN}
+
+_Message = tuple[Mapping[str, str], Callable[[str], str]]
+"""Its fields, and what finds the place of one in the file. That is slow, and only an error needs it."""
+
+
+def read_omms(path: Path, text: str) -> Iterator[ElementSet]:
+    messages = list(_messages(path, text))
+    check_count(path, len(messages), MOST_ELEMENT_SETS, "element sets")
+    day_first = is_day_first(fields.get("EPOCH", "") for fields, _ in messages)
+    for fields, place_of in messages:
+        try:
+            yield _element_set(fields, day_first)
+        except InputError as error:
+            key = str(error).partition(":")[0]
+            raise InputError(f"{path}: {place_of(key if key in fields else '')}: {error}") from None
+
+
+def _messages(path: Path, text: str) -> Iterator[_Message]:
+    if re.match(r"\{|\[[]{[]|\[$", start := opening(text)):
+        yield from _json_messages(path, text)
+    elif start.startswith("<"):
+        for line, _, fields in xml_records(path, text, {"SEGMENT"}, MOST_ELEMENT_SETS):
+            yield fields, partial(_place_below, text, line)
+    elif re.search(r"(?mi)^[ \t]*+(?:MEAN_MOTION|CCSDS_OMM_VERS)[ \t]*=", text):
+        yield from _kvn_messages(path, text)
+    elif top := tables.find_line(text, lambda cells: "MEAN_MOTION" in map(_key, cells)):
+        rows = tables.rows(path, text, *top, MOST_ELEMENT_SETS, "element sets")
+        header = tables.columns(path, next(rows, (top[0], [])), _key, _KNOWN)
+        for row in rows:
+            yield tables.named(path, header, row), partial(_place_below, "", row[0])
+
+
+def _json_messages(path: Path, text: str) -> Iterator[_Message]:
+    parsed = parse_json(path, text)
+    items = parsed if isinstance(parsed, list) else [parsed]
+    check_count(path, len(items), MOST_ELEMENT_SETS, "element sets")
+
+    def place(index: int, key: str) -> str:
+        steps: list[str | int] = [index, key.lower()] if items is parsed else [key.lower()]
+        return f"line {json_line(text, steps)}: object {index + 1}"
+
+    for index, item in enumerate(items):
+        pairs = item.items() if isinstance(item, dict) else ()
+        fields = {
+            _key(key): str(value).strip() for key, value in pairs if isinstance(value, str | int | float)
+        }
+        yield fields, partial(place, index)
+
+
+def _kvn_messages(path: Path, text: str) -> list[_Message]:
+    """A key that comes again begins the next message, since the version line is often left out."""
+    messages: list[_Message] = []
+    fields: dict[str, str] = {}
+    for number, line in lines(text):
+        key, equals, value = line.partition("=")
+        if equals and not line.startswith(("#", "COMMENT")):
+            if (key := _key(key)) in _KNOWN and (key in fields or not messages):
+                messages.append((fields := {}, partial(_place_below, text, number)))
+                check_count(path, len(messages), MOST_ELEMENT_SETS, "element sets")
+            fields[key] = (value.partition("[")[0] if key in _ELEMENTS else value).strip()
+    return messages
+
+
+def _place_below(text: str, first: int, key: str) -> str:
+    """The line of `key` in the message that begins on line `first`, or else that line."""
+    has_key = re.compile(rf"(?i)(?:^|[<:]){re.escape(key)}\b").search
+    found = (number for number, line in lines(text if key else "") if number >= first and has_key(line))
+    return f"line {next(found, first)}"
+
+
+@lru_cache(maxsize=256)
+def _key(name: str) -> str:
+    return _SPELLINGS.get(plain := tables.key(name), plain)
+
+
+def _element_set(fields: Mapping[str, str], day_first: bool | None) -> ElementSet:
+    """An error begins with the key at fault."""
+    for key, allowed in _FIXED.items():
+        if fields.get(key) and fields[key].upper() not in allowed:
+            raise InputError(f'{key}: "{fields[key]}" is not supported; give elements in {allowed[0]}')
+    with blame("EPHEMERIS_TYPE"):
+        check_ephemeris_type(fields.get("EPHEMERIS_TYPE", "").removesuffix(".0"))
+    values = {name: _element(fields, key, day_first) for key, name in _ELEMENTS.items()}
+    try:
+        orbit = convert("", values, Sgp4)
+    except InputError as error:
+        _, name, problem = str(error).split(": ", 2)
+        key = next(key for key, each in _ELEMENTS.items() if each == name)
+        raise InputError(f"{key}: {problem}") from None
+    number = fields.get("NORAD_CAT_ID", "").removesuffix(".0").lstrip("0") or fields.get("OBJECT_ID", "")
+    with blame("OBJECT_NAME"):
+        if not (name := fields.get("OBJECT_NAME") or number):
+            raise InputError("is missing; each object needs a name or a NORAD_CAT_ID")
+        return ElementSet(tables.name_in(name), number, orbit)
+
+
+def _element(fields: Mapping[str, str], key: str, day_first: bool | None) -> float:
+    if not (text := fields.get(key)):
+        unknown = [other[:100].lower() for other in fields if other not in _KNOWN]
+        near = get_close_matches(tables.key(key), unknown, 1, 0.88)
+        mend = f'is "{near[0]}" a misspelling of it?' if near else "an OMM for SGP4 needs it"
+        raise InputError(f"{key}: is missing; {mend}")
+    if key == "EPOCH":
+        with blame(key):
+            return Instant.parse(text, day_first)
+    try:
+        # No element is large enough to need a thousands separator, so a comma is a decimal one.
+        number = float(text.replace(",", ".").replace("\u2212", "-"))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f'{key}: "{text}" is not a number')
+    return number
