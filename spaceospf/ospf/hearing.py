@@ -15,24 +15,24 @@ if TYPE_CHECKING:
     from spaceospf.ospf.neighbor import Neighbor
 
 
+Repeat = bytes | tuple[bytes]
+"""A key of `Router.repeats`. A Hello that had a trailer is wrapped, so that it cannot pass for a repeat without one."""
+
+
 class Hearing:
     def __init__(self, interface: Interface) -> None:
         self._interface, self._router = interface, interface.router
-        self._repeats: dict[str, tuple[bytes, Neighbor]] = {}
 
-    def neighbor_changed(self, neighbor: Neighbor) -> None:
-        self._forget(neighbor.address or "")
-
-    def _forget(self, source: str) -> None:
-        if last := self._repeats.pop(source, None):
-            self._router.repeats.pop(last[0], None)
+    def forget_hello(self, neighbor: Neighbor) -> None:
+        """Its next one is then read in full."""
+        self._router.repeats.pop(neighbor.last_hello, None)
 
     def is_repeat(self, source: str, data: bytes) -> bool:
         """For a Hello that has passed authentication. The router knows any other repeat by itself."""
-        last = self._repeats.get(source)
-        if last is None or last[0] != data:
+        neighbor = self._router.repeats.get((data,))
+        if neighbor is None or neighbor.address != source or neighbor.interface is not self._interface:
             return False
-        last[1].last_heard = self._router.timers.now
+        neighbor.last_heard = self._router.timers.now
         return True
 
     def receive(self, packet: Packet, hello: Hello, source: str, data: bytes) -> None:
@@ -51,7 +51,7 @@ class Hearing:
             router.warn(
                 "network_mismatches", f"{neighbor} names a designated router on {interface.name}; {mend}"
             )
-        self.neighbor_changed(neighbor)
+        self.forget_hello(neighbor)
         neighbor.last_heard = router.timers.now
         if (neighbor.address, neighbor.interface_id) != (source, hello.interface_id):
             neighbor.address, neighbor.interface_id = source, hello.interface_id
@@ -78,10 +78,8 @@ class Hearing:
         if neighbor.state is State.FULL and not (
             polls_us or neighbor.grace.is_helped or interface.config.is_broadcast
         ):
-            self._forget(source)
-            self._repeats[source] = (data, neighbor)
-            if not interface.authenticator.overhead:
-                router.repeats[data] = neighbor
+            neighbor.last_hello = (data,) if interface.authenticator.overhead else data
+            router.repeats[neighbor.last_hello] = neighbor
 
     def _take_signals(self, neighbor: Neighbor, signals: Signals) -> bool:
         """Returns whether the neighbour is expected in view."""

@@ -83,7 +83,7 @@ class Interface:
         else:
             self.not_down[neighbor.id] = neighbor
         neighbor.greeter.neighbor_changed(neighbor)
-        self.hearing.neighbor_changed(neighbor)
+        self.hearing.forget_hello(neighbor)
 
     def roles_changed(self) -> None:
         self.greeter.send()  # Ahead of any Database Description, which a neighbour would otherwise ignore.

@@ -11,6 +11,7 @@ from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.election import Vote
 from spaceospf.ospf.exchange import Exchange
 from spaceospf.ospf.flooding import Flooding
+from spaceospf.ospf.hearing import Repeat
 from spaceospf.ospf.hello import Greeter
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.pacing import Pacer
@@ -43,6 +44,7 @@ class Neighbor:
         self.do_not_advertise = False
         self.state = State.DOWN
         self.last_heard = self.router.timers.now
+        self.last_hello: Repeat = b""
         self._silent_since = -math.inf
         self.history: deque[Change] = deque(maxlen=32)
         self.greeter = Greeter(interface, self) if config.directed else interface.greeter

@@ -17,6 +17,7 @@ from spaceospf.ospf.colony import ColonyArea
 from spaceospf.ospf.config import InterfaceConfig, RoutingConfig
 from spaceospf.ospf.database import EXPIRY_GRACE_S, Database
 from spaceospf.ospf.exports import Exports
+from spaceospf.ospf.hearing import Repeat
 from spaceospf.ospf.interface import Datagram, Interface
 from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.neighbor import Neighbor
@@ -42,7 +43,8 @@ class LogEntry(NamedTuple):
 class Router:
     """The caller sets `timers.now` before each call, and empties `outbox` and `journal` after it.
 
-    `sequence` is the last cryptographic sequence number used.
+    `sequence` is the last cryptographic sequence number used. `repeats` holds the last Hello of each Full neighbour
+    for which the same one again would change nothing.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class Router:
         self.outbox: list[Datagram] = []
         self.journal: list[LogEntry] = []
         self.counters: Counter[str] = Counter()
-        self.repeats: dict[bytes, Neighbor] = {}
+        self.repeats: dict[Repeat, Neighbor] = {}
         self._warned: dict[str, float] = {}
         self._check_elements(trajectory)
 
