@@ -50,10 +50,10 @@ class ColonyArea(Area):
         router, links, prefixes = self.router, list[RouterLink](), self.own_prefixes()
         bodies: dict[object, bytes] = {}
         for interface in self.database.interfaces:
-            own_links = list(_links(interface))
+            own_links = list(router_links(interface))
             links += own_links
             if interface.address and not (own_links and interface.config.is_broadcast):
-                prefixes += _stub_prefixes(interface)
+                prefixes += stub_prefixes(interface)
             self._describe_link(interface)
             bodies |= self._describe_network(interface, bool(own_links))
         is_gateway = any(interface.config.is_space for interface in router.interfaces)
@@ -76,22 +76,23 @@ class ColonyArea(Area):
             self.database.own.say(lsa.NETWORK, interface.id, None)
             return {}
         full = sorted(neighbor.id for neighbor in interface.neighbors.values() if neighbor.is_full)
-        options, prefixes = self.options, set(interface.prefixes)
+        options, prefixes = self.options, dict.fromkeys(interface.prefixes, 0)
         for key, link in interface.link_database.contents(LinkLsa):
             if key[2] in full and key[1] == interface.neighbors[key[2]].interface_id:
                 options |= link.options
-                prefixes |= {
-                    e.prefix for e in link.prefixes if e.is_routable and not e.options & PREFIX_LOCAL_ADDRESS
-                }
+                for entry in link.prefixes:
+                    if entry.is_routable and not entry.options & PREFIX_LOCAL_ADDRESS:
+                        prefixes[entry.prefix] = prefixes.get(entry.prefix, 0) | entry.options
         self.database.own.say(
             lsa.NETWORK, interface.id, NetworkLsa(options, (self.router.id, *full)).encode()
         )
         return _prefix_lsas(
-            (lsa.NETWORK, interface.id, self.router.id), [PrefixEntry(p) for p in sorted(prefixes)]
+            (lsa.NETWORK, interface.id, self.router.id), [PrefixEntry(*p) for p in sorted(prefixes.items())]
         )
 
 
-def _links(interface: Interface) -> Iterator[RouterLink]:
+def router_links(interface: Interface) -> Iterator[RouterLink]:
+    """4.4.3.2."""
     cost, election = interface.config.cost, interface.election
     full = {neighbor.id: neighbor for neighbor in interface.neighbors.values() if neighbor.is_full}
     if not interface.config.is_broadcast:
@@ -104,7 +105,7 @@ def _links(interface: Interface) -> Iterator[RouterLink]:
         yield RouterLink(TRANSIT, cost, interface.id, designated.interface_id, designated.id)
 
 
-def _stub_prefixes(interface: Interface) -> list[PrefixEntry]:
+def stub_prefixes(interface: Interface) -> list[PrefixEntry]:
     """On a point-to-multipoint network not all can hear each other, so each router stands only for itself."""
     if interface.config.is_multipoint:
         return [PrefixEntry(f"{address}/128", PREFIX_LOCAL_ADDRESS) for address in interface.addresses]

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from spaceospf.model.timers import Timer
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, GRACE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_TYPES, Key, Lsa
+from spaceospf.ospf.wire.stock import ExternalLsa, InterAreaPrefixLsa, InterAreaRouterLsa
 
 if TYPE_CHECKING:
     from spaceospf.ospf.database import Database, Entry
@@ -132,7 +133,8 @@ class Originator:
 class Numbered:
     """Our LSAs of a type whose Link State IDs mean nothing. Each keeps its number while it is wanted.
 
-    After a restart, one that is already in the database keeps its number too, so that no route moves between LSAs.
+    After a restart, one that is already in the database keeps its number too (RFC 5187 3.1). It is known by
+    its key where that is the prefix or the router that it is about, and otherwise by its body.
     """
 
     def __init__(self, originator: Originator, kind: int) -> None:
@@ -144,9 +146,16 @@ class Numbered:
             self._originator.say(self._kind, self._numbers.pop(key), None)
         if new := [key for key in bodies if key not in self._numbers]:
             taken, held = set(self._numbers.values()), dict(self._originator.held(self._kind))
-            earlier = {entry.lsa.body: number for number, entry in held.items() if number not in taken}
+            earlier = {_subject(entry): number for number, entry in held.items() if number not in taken}
             free = (number for number in count() if number not in taken and number not in held)
             for key in new:
-                self._numbers[key] = earlier.pop(bodies[key]) if bodies[key] in earlier else next(free)
+                subject = key if key in earlier else bodies[key]
+                self._numbers[key] = earlier.pop(subject) if subject in earlier else next(free)
         for key, body in bodies.items():
             self._originator.say(self._kind, self._numbers[key], body)
+
+
+def _subject(entry: Entry) -> object:
+    if isinstance(entry.content, ExternalLsa | InterAreaPrefixLsa):
+        return entry.content.entry.prefix
+    return entry.content.router if isinstance(entry.content, InterAreaRouterLsa) else entry.lsa.body

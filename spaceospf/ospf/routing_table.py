@@ -6,10 +6,9 @@ from enum import IntEnum
 from ipaddress import IPv6Network
 from typing import NamedTuple, TypeVar
 
-from spaceospf.ospf.colony import ColonyArea
+from spaceospf.ospf.colony import ColonyArea, stub_prefixes
 from spaceospf.ospf.router import Router
-from spaceospf.ospf.spf import Hop, Reached, Vertex, router_vertex, shortest_path_tree
-from spaceospf.ospf.wire.lsa import Key
+from spaceospf.ospf.spf import Hop, Reached, Vertex, leading_router_lsas, router_vertex, shortest_path_tree
 from spaceospf.ospf.wire.stock import (
     BORDER,
     EXTERNAL,
@@ -18,7 +17,6 @@ from spaceospf.ospf.wire.stock import (
     InterAreaPrefixLsa,
     InterAreaRouterLsa,
     IntraAreaPrefixLsa,
-    RouterLsa,
 )
 
 K = TypeVar("K")
@@ -36,7 +34,7 @@ class Kind(IntEnum):
 
 
 class Path(NamedTuple):
-    """`outer_cost` is a type 2 metric. `hops` are empty for a prefix of our own."""
+    """`outer_cost` is a type 2 metric."""
 
     kind: Kind
     outer_cost: int
@@ -56,8 +54,10 @@ class RoutingTable:
 
 
 def routing_table(router: Router, areas: list[ColonyArea]) -> RoutingTable:
+    # Between equal paths the first stays, and that must be the one in the area with the largest ID (16.4 step 3).
+    areas = sorted(areas, key=lambda area: -area.id)
     table, trees = RoutingTable(), {area: shortest_path_tree(area.database) for area in areas}
-    flags = {area: {key[2]: lsa.flags for key, lsa in _lowest_last(area)} for area in areas}
+    flags = {area: {n: lsa.flags for n, lsa in leading_router_lsas(area.database).items()} for area in areas}
     for area, tree in trees.items():
         for prefix, path in _intra_area(area, tree):
             _offer(table.prefixes, prefix, path)
@@ -88,16 +88,11 @@ def routing_table(router: Router, areas: list[ColonyArea]) -> RoutingTable:
     return table
 
 
-def _lowest_last(area: ColonyArea) -> list[tuple[Key, RouterLsa]]:
-    """Of several from one router, the one with the lowest ID has its flags (RFC 5340 4.8.1)."""
-    return sorted(area.database.contents(RouterLsa), key=lambda item: -item[0][1])
-
-
 def _offer(paths: dict[K, Path], key: K, path: Path) -> None:
     known = paths.get(key)
-    if known is None or (known.hops and path[:3] < known[:3]):
+    if known is None or path[:3] < known[:3]:
         paths[key] = path
-    elif known.hops and path[:3] == known[:3] and (path.area == known.area or path.kind >= Kind.EXTERNAL_1):
+    elif path[:3] == known[:3] and (path.area == known.area or path.kind >= Kind.EXTERNAL_1):
         paths[key] = known._replace(hops=known.hops | path.hops)
 
 
@@ -108,16 +103,9 @@ def _beyond(border: Reached, metric: int, area: ColonyArea, origin: int) -> Path
 def _intra_area(area: ColonyArea, tree: dict[Vertex, Reached]) -> Iterator[tuple[str, Path]]:
     us = area.router.id
     for interface in (interface for interface in area.database.interfaces if interface.address):
-        is_shared = not interface.config.is_multipoint
-        for prefix in (
-            interface.prefixes if is_shared else [f"{address}/128" for address in interface.addresses]
-        ):
-            yield (
-                prefix,
-                Path(
-                    Kind.INTRA_AREA, 0, interface.config.cost, frozenset([Hop(interface.name)]), area.id, us
-                ),
-            )
+        attached = frozenset([Hop(interface.name)])
+        for entry in stub_prefixes(interface):
+            yield entry.prefix, Path(Kind.INTRA_AREA, 0, entry.metric, attached, area.id, us)
     for key, content in sorted(area.database.contents(IntraAreaPrefixLsa), key=lambda item: item[0]):
         if content.referenced[2] == key[2] and (reached := tree.get(content.referenced)):
             for entry in (entry for entry in content.prefixes if entry.is_routable):

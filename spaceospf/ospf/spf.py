@@ -1,12 +1,14 @@
 """The shortest-path tree of a colony area, with every equal-cost first hop (RFC 2328 16.1, RFC 5340 4.8.1)."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from heapq import heappop, heappush
 from typing import NamedTuple
 
+from spaceospf.ospf.colony import router_links
 from spaceospf.ospf.database import Database
 from spaceospf.ospf.interface import Interface
-from spaceospf.ospf.states import TWO_WAY, InterfaceState
+from spaceospf.ospf.states import TWO_WAY
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.packets import OPTION_R, OPTION_V6
 from spaceospf.ospf.wire.stock import (
@@ -40,6 +42,12 @@ def router_vertex(router_id: int) -> Vertex:
     return (lsa.ROUTER, 0, router_id)
 
 
+def leading_router_lsas(database: Database) -> dict[int, RouterLsa]:
+    """Of several from one router, the one with the lowest ID has its options and flags (RFC 5340 4.8.1)."""
+    lowest_last = sorted(database.contents(RouterLsa), key=lambda item: -item[0][1])
+    return {key[2]: content for key, content in lowest_last}
+
+
 def shortest_path_tree(database: Database) -> dict[Vertex, Reached]:
     edges, no_transit = _graph(database)
     root, interfaces = router_vertex(database.router.id), {each.name: each for each in database.interfaces}
@@ -57,7 +65,7 @@ def shortest_path_tree(database: Database) -> dict[Vertex, Reached]:
 
     # Our own links are taken from the interfaces, since MinLSInterval may be holding back our Router-LSA.
     for interface in database.interfaces:
-        for vertex, hop in _first_hops(interface).items():
+        for vertex, hop in _first_hops(interface):
             if root in edges[vertex]:
                 reach(vertex, interface.config.cost, frozenset([hop]))
     while queue:
@@ -74,14 +82,12 @@ def shortest_path_tree(database: Database) -> dict[Vertex, Reached]:
     return reached
 
 
-def _first_hops(interface: Interface) -> dict[Vertex, Hop]:
-    full = {neighbor.id: neighbor for neighbor in interface.neighbors.values() if neighbor.is_full}
-    if not interface.config.is_broadcast:
-        return {router_vertex(n.id): Hop(interface.name, n.address, n.id) for n in full.values() if n.address}
-    if full and interface.election.state is InterfaceState.DR:
-        return {(lsa.NETWORK, interface.id, interface.router.id): Hop(interface.name)}
-    designated = full.get(interface.election.vote.designated)
-    return {(lsa.NETWORK, designated.interface_id, designated.id): Hop(interface.name)} if designated else {}
+def _first_hops(interface: Interface) -> Iterator[tuple[Vertex, Hop]]:
+    for link in router_links(interface):
+        if link.type == TRANSIT:
+            yield _far_end(link), Hop(interface.name)
+        elif address := interface.neighbors[link.neighbor].address:
+            yield _far_end(link), Hop(interface.name, address, link.neighbor)
 
 
 def _across(interface: Interface, router_id: int) -> Hop:
@@ -95,23 +101,24 @@ def _across(interface: Interface, router_id: int) -> Hop:
     return Hop(interface.name, next((link.address for link in links), ""), router_id)
 
 
-def _far_end(link: RouterLink) -> Vertex | None:
+def _far_end(link: RouterLink) -> Vertex:
     if link.type == TRANSIT:
         return (lsa.NETWORK, link.neighbor_interface_id, link.neighbor)
-    return router_vertex(link.neighbor) if link.type in (POINT_TO_POINT, VIRTUAL) else None
+    return router_vertex(link.neighbor)
 
 
 def _graph(database: Database) -> tuple[dict[Vertex, dict[Vertex, int]], set[Vertex]]:
     edges: dict[Vertex, dict[Vertex, int]] = defaultdict(dict)
-    no_transit = set()
+    no_transit, leading = set(), leading_router_lsas(database)
     for key, router in database.contents(RouterLsa):
-        vertex = router_vertex(key[2])
-        if not router.options & OPTION_V6:
+        vertex, options = router_vertex(key[2]), leading[key[2]].options
+        if not options & OPTION_V6:
             continue
-        if not router.options & OPTION_R:
+        if not options & OPTION_R:
             no_transit.add(vertex)
         for link in router.links:
-            if far := _far_end(link):
+            if link.type in (POINT_TO_POINT, TRANSIT, VIRTUAL):
+                far = _far_end(link)
                 edges[vertex][far] = min(link.metric, edges[vertex].get(far, link.metric))
     for key, network in database.contents(NetworkLsa):
         edges[key] = {router_vertex(attached): 0 for attached in network.routers}

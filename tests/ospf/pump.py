@@ -26,7 +26,10 @@ def planned(number, neighbors, routing=""):
 
 
 class Pump:
-    """Routers count from 1. `passes(sender, receiver, packet)` decides what the wires carry."""
+    """Routers count from 1. `passes(sender, receiver, packet)` decides what the wires carry.
+
+    A wire joins each device of one router to the device of that name on the other.
+    """
 
     def __init__(self, configs, wires, mtu=1500):
         self.now, self.nodes, self.sent, self.log, self.raw = START, {}, [], [], []
@@ -43,7 +46,8 @@ class Pump:
     def boot(self, number, handover=None):
         config = self.config(self._configs[number - 1])
         self.nodes[number] = Node(config, self.now, handover=handover, sequence=int(self.now * 2**32))
-        self.nodes[number].interface_up(self.now, "eth0", f"fe80::{number}", self._mtu)
+        for device in self.nodes[number].ospf.devices:
+            self.nodes[number].interface_up(self.now, device, f"fe80::{number}", self._mtu)
 
     def run_until(self, seconds):
         while True:
@@ -58,9 +62,9 @@ class Pump:
             if timer < arrival:
                 self.nodes[number].handle_timer(self.now)
             else:
-                _, _, receiver, *packet = heappop(self._queue)
-                if receiver in self.nodes:
-                    self.nodes[receiver].receive(self.now, "eth0", *packet)
+                _, _, receiver, device, *packet = heappop(self._queue)
+                if receiver in self.nodes and device in self.nodes[receiver].ospf.devices:
+                    self.nodes[receiver].receive(self.now, device, *packet)
 
     def forge(self, sender, receiver, body):
         packet = Packet(sender, self.area(receiver).id, body).encode(f"fe80::{sender}", ALL_SPF_ROUTERS)
@@ -84,7 +88,7 @@ class Pump:
 
     def _collect(self, number, node):
         self.log += [entry.text for entry in node.log_entries()]
-        for _, destination, data in node.datagrams():
+        for device, destination, data in node.datagrams():
             packet = Packet.decode(data[: end_of_signalling(data)], None, destination)
             self.raw.append((number, destination, data))
             assert len(data) + 40 <= self._mtu
@@ -96,7 +100,5 @@ class Pump:
                     f"fe80::{receiver}",
                 )
                 if addressed and self.passes(sender, receiver, packet):
-                    heappush(
-                        self._queue,
-                        (self.now + 0.01, next(self._serial), receiver, f"fe80::{number}", destination, data),
-                    )
+                    arrival = (receiver, device, f"fe80::{number}", destination, data)
+                    heappush(self._queue, (self.now + 0.01, next(self._serial), *arrival))
