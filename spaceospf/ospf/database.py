@@ -1,4 +1,4 @@
-"""The LSAs of one flooding scope, and their ageing (RFC 2328 12.2, 14; RFC 1793 2.2)."""
+"""The LSAs of one flooding scope, and their ageing (RFC 2328 12.2, 14; RFC 1793 2.2, 2.3)."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakValueDictionary
 
 from spaceospf.model.timers import Timer
+from spaceospf.ospf.config import LONGEST_HORIZON_S
 from spaceospf.ospf.origination import Originator
 from spaceospf.ospf.room import Room
 from spaceospf.ospf.states import SYNCHRONISING
@@ -48,6 +49,8 @@ Content = (
 C = TypeVar("C", bound=Content)
 
 EXPIRY_GRACE_S = 60.0
+LONGEST_STAY_S = 2 * LONGEST_HORIZON_S + 86400
+"""A day more than the longest validity that a router can be configured to state."""
 _REMOVAL_CHECK_S = 1.0
 _AGED_A_SECOND = 20_000  # Ageing reads every LSA, so a large database does it less often.
 
@@ -106,14 +109,24 @@ class Entry:
         return self.lsa.header.is_max_age
 
     @property
+    def lapses(self) -> float:
+        """When a space LSA's own validity is over."""
+        content = self.content
+        return content.valid_until + EXPIRY_GRACE_S if isinstance(content, SpaceContent) else math.inf
+
+    @property
     def expires(self) -> float:
-        """An SR-LSA lasts until its schedule ends, and others until MaxAge."""
-        if isinstance(self.content, SpaceContent):
-            return self.content.valid_until + EXPIRY_GRACE_S
-        age = self.lsa.header.age
-        return (
-            math.inf if age & DO_NOT_AGE or self.is_flushed else self.installed + (MAX_AGE - age) * self.pace
-        )
+        """When it lapses, reaches MaxAge, or has been held too long under DoNotAge (RFC 1793 2.3)."""
+        header = self.lsa.header
+        if header.is_max_age:
+            return math.inf
+        if not header.age & DO_NOT_AGE:
+            stay_s = MAX_AGE - header.age
+        elif self.content is None or header.type in lsas.SPACE_TYPES:
+            stay_s = LONGEST_STAY_S
+        else:
+            stay_s = MAX_AGE  # A colony does not offer DoNotAge, so its originator should be refreshing it.
+        return min(self.lapses, self.installed + stay_s * self.pace)
 
     def header(self, now: float) -> Header:
         header = self.lsa.header
@@ -171,8 +184,8 @@ class Database:
         for interface in self.interfaces:
             neighbors = list(interface.not_down.values())
             lacking = [n for n in neighbors if n.flooding.offer(key, entry, n is sender)]
-            if lacking and interface.multicast:
-                interface.multicast.flood(key, entry, sender)
+            if interface.multicast:
+                interface.multicast.offer(key, entry, sender, is_lacked=bool(lacking))
         if old is None or old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed:
             self.on_change()
 
@@ -209,7 +222,7 @@ class Database:
             if entry.is_flushed:
                 if not synchronising and not any(n.flooding.owes(key) for n in self.neighbors()):
                     self._remove(key)
-            elif entry.expires <= now and key[0] in lsas.SPACE_TYPES:
+            elif entry.lapses <= now:
                 # Every router does this by itself. Flooding it would let one wrong clock flush the area.
                 self._remove(key)
                 self._index(key, entry.content, None)

@@ -68,8 +68,10 @@ class Election:
             return
         before, neighbor.vote, us = neighbor.vote, vote, self._router.id
         if self.state is InterfaceState.WAITING:
-            if self._router.restart.is_under_way and us in vote[1:]:
-                self.vote = self.vote._replace(designated=vote.designated, backup=vote.backup)  # RFC 3623 2.2
+            # RFC 3623 2. A backup that had not yet heard the designated router would elect itself in its place.
+            had_role = vote.designated == us or vote[1:] == (neighbor.id, us)
+            if self._router.restart.is_under_way and had_role:
+                self.vote = self.vote._replace(designated=vote.designated, backup=vote.backup)
                 self.fire(InterfaceEvent.BACKUP_SEEN)
             elif vote.backup == neighbor.id or (vote.designated == neighbor.id and not vote.backup):
                 self.fire(InterfaceEvent.BACKUP_SEEN)

@@ -161,7 +161,7 @@ class Flooding:
         except Malformed as error:
             router.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
             entry = None
-        if entry is None or (entry.expires <= now and held is None):
+        if entry is None or (held is None and entry.lapses <= now):
             self._acknowledge(lsa.header)
             neighbor.exchange.forget(key)
             return

@@ -27,18 +27,19 @@ class Multicast:
             Timer(self._timers, self._send_acks),
         )
 
-    def flood(self, key: Key, entry: Entry, sender: Neighbor | None) -> None:
-        """Steps 3 to 5, for an LSA that some neighbour here lacks."""
+    def offer(self, key: Key, entry: Entry, sender: Neighbor | None, is_lacked: bool) -> None:
+        """A new instance has been installed (13.3 steps 2 to 5). An older one that waits here must not go (13.2)."""
         election = self._interface.election
-        came_from_here = sender is not None and sender.interface is self._interface
-        if (
-            sender
-            and came_from_here
+        is_left_to_others = (
+            sender is not None
+            and sender.interface is self._interface
             and (sender.id in election.vote[1:] or election.state is InterfaceState.BACKUP)
-        ):
-            return
-        self._unsent[key] = entry
-        self._send_timer.start_by(self._timers.now + flooding.PACING_S)
+        )
+        if is_lacked and not is_left_to_others:
+            self._unsent[key] = entry
+            self._send_timer.start_by(self._timers.now + flooding.PACING_S)
+        else:
+            self._unsent.pop(key, None)
 
     def acknowledge(self, header: Header, sender: Neighbor, is_implied: bool) -> None:
         """Table 19's delayed acknowledgements. Flooding an LSA back serves as one."""

@@ -5,8 +5,13 @@ from itertools import combinations
 
 import pytest
 
+from spaceospf.ospf.wire import lsa
+from spaceospf.ospf.wire.fields import PrefixEntry
+from spaceospf.ospf.wire.lsa import INITIAL_SEQUENCE, Lsa
+from spaceospf.ospf.wire.packets import Acknowledgment, Update
+from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, LinkLsa
 from tests.hosts import colony
-from tests.ospf.pump import Pump, planned
+from tests.ospf.pump import START, Pump, planned
 
 
 def on_lan(number, priority):
@@ -47,6 +52,55 @@ def test_a_lossy_lan_settles_after_a_merge_and_after_its_designated_router_dies(
     pump.boot(designated)
     pump.run_until(180)
     assert assert_settled(pump)[0] == backup
+
+
+def lan(*priorities):
+    """The highest priority is the designated router's, and the next its backup's."""
+    numbers = range(1, len(priorities) + 1)
+    pump = Pump(list(map(on_lan, numbers, priorities)), list(combinations(numbers, 2)))
+    pump.run_until(30)
+    return pump
+
+
+def test_the_designated_router_joins_the_options_of_a_prefix_that_several_name():
+    """RFC 5340 4.4.3.9."""
+    pump = lan(9, 1, 0)
+    pump.passes = lambda *_: False  # Or they would outbid what is said in their names.
+    for number, options in [(2, 0x08), (3, 0x10)]:
+        body = LinkLsa(0x13, f"fe80::{number}", (PrefixEntry("fd05::/64", options),))
+        pump.forge(number, 1, Update((Lsa.build((lsa.LINK, 1, number), 1, body.encode()),)))
+    pump.run_until(31)
+    found = pump.area(1).database.contents(IntraAreaPrefixLsa)
+    assert [body.prefixes for _, body in found if body.referenced[0] == lsa.NETWORK] == [
+        (PrefixEntry("fd05::/64", 0x18, 0),)
+    ]
+
+
+def test_an_instance_that_is_replaced_while_it_waits_is_not_multicast_and_the_new_one_is_acknowledged():
+    """RFC 2328 13.2, and the second row of table 19."""
+    pump, key = lan(9, 1, 0), (lsa.U_BIT | lsa.AREA_SCOPE | 100, 0, 99)
+    older, newer = (Lsa.build(key, INITIAL_SEQUENCE + n, b"news") for n in (0, 1))
+    pump.area(3).database.add_own(older)
+    pump.forge(1, 3, Update((newer,)))
+    pump.run_until(30.5)
+    assert pump.bodies(Update, since=30, sender=3) == []
+    assert pump.bodies(Acknowledgment, since=30, sender=3) == [Acknowledgment((newer.header,))]
+
+
+def test_a_restarting_backup_that_hears_the_designated_router_last_does_not_take_its_place():
+    """RFC 2328 9.4: a designated router keeps its office when one that outranks it comes."""
+    pump = Pump([on_lan(1, 1), on_lan(2, 0), on_lan(3, 1)], [(1, 2), (2, 3), (1, 3)])
+    del pump.nodes[3]
+    pump.run_until(10)
+    pump.boot(3)
+    pump.run_until(30)
+    assert assert_settled(pump) == (1, 3)
+    pump.nodes[3].prepare_restart(pump.now)
+    pump.run_until(33)
+    pump.boot(3, pump.nodes[3].ospf.restart.left)
+    pump.passes = lambda sender, receiver, _: (sender, receiver) != (1, 3) or pump.now > START + 35
+    pump.run_until(70)
+    assert assert_settled(pump) == (1, 3)
 
 
 LINES = {
