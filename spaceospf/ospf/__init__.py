@@ -22,7 +22,7 @@ membership.py   AM-LSAs, and the neighbours that follow from them (Space OSPF II
 pacing.py       keeps what is sent within a slow link's rate
 area.py         an area, and what this router says about itself in it
 colony.py       the same for a colony area (RFC 5340 4.4.3)
-exports.py      what a gateway says of each side to the other
+exports.py      the Prefix-LSAs in which a gateway floods its colony's prefixes through space
 routing_table.py  intra-area, inter-area and external routes (RFC 2328 16)
 spf.py          shortest paths in a colony area (RFC 5340 4.8.1)
 wire/           the codec

@@ -6,7 +6,7 @@ from typing import Any
 from scapy.packet import Packet
 
 from spaceospf.conformance.layers import Acknowledgment, Description, Update
-from spaceospf.conformance.layers_lsas import UnknownLsa, read_lsa
+from spaceospf.conformance.layers_lsas import DO_NOT_AGE, UnknownLsa, read_lsa
 from spaceospf.conformance.suite import steps
 from spaceospf.conformance.suite.profiles import (
     MIN_LS_ARRIVAL_S,
@@ -107,7 +107,7 @@ def unknown_type(kind: int) -> Act:
 
 
 def is_flushed(lsa: Packet) -> bool:
-    return bool(lsa.age & 0x7FFF == MAX_AGE)
+    return bool(lsa.age & ~DO_NOT_AGE == MAX_AGE)
 
 
 def provoke_flush(tester: Tester) -> tuple[Packet, Heard]:

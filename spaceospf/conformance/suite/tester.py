@@ -7,11 +7,12 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
 from scapy.contrib.ospf import OSPFv3_Intra_Area_Prefix_LSA, OSPFv3_LSReq_Item
-from scapy.layers.inet6 import IPv6, in6_chksum
+from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet
 
 from spaceospf.conformance import layers
+from spaceospf.conformance.decode_frames import checksum_holds
 from spaceospf.conformance.layers import Acknowledgment, Description, Hello, Ospf, Request, Update
 from spaceospf.conformance.layers_lsas import PrefixLsa, header_of
 from spaceospf.conformance.layers_tlvs import LlsEpoch, LlsFlags, ValidityTlv
@@ -243,6 +244,6 @@ def _checked(ip: Packet, data: bytes) -> Packet:
         packet = layers.dissect(data)
     except Malformed as error:
         raise Failure(f"a packet from {ip.src} is malformed: {error}") from None
-    if all(in6_chksum(layers.PROTOCOL, ip, covered) for covered in (data[: packet.len], data)):
+    if not checksum_holds(data, ip.src, ip.dst):
         raise Failure(f"a packet from {ip.src} has a wrong checksum")
     return packet
