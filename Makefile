@@ -8,18 +8,17 @@ PIP = $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
 demo: $(VENV)/.installed
 	$(VENV)/bin/spaceospf lab run iridium --duration 38min
 
-# Most tests wait on timers, and so run side by side. A lab with a fast clock needs the machine to itself.
+# Most tests wait on timers, and so run side by side. Those that race a clock wait for the rest to end.
 test: $(VENV)/.dev-installed
 ifdef ARGS
 	$(VENV)/bin/python -m pytest $(ARGS)
 else
-	$(VENV)/bin/python -m pytest -m "not long" --ignore tests/lab --numprocesses 4 --dist loadfile
-	$(VENV)/bin/python -m pytest -m "not long" tests/lab
+	$(VENV)/bin/python -m pytest -m "not long and not quiet" --numprocesses 5 --dist loadfile
+	$(VENV)/bin/python -m pytest -m "not long and quiet" --numprocesses 2
 endif
 
 test-long: $(VENV)/.dev-installed
-	$(VENV)/bin/python -m pytest -m long --ignore tests/lab --numprocesses 2
-	$(VENV)/bin/python -m pytest -m long tests/lab
+	$(VENV)/bin/python -m pytest -m long
 
 lint: $(VENV)/.dev-installed
 	$(VENV)/bin/ruff check .

@@ -1,5 +1,6 @@
 """A real link fails under real daemons."""
 
+import signal
 import time
 
 from tests.support import wait_for
@@ -12,7 +13,10 @@ def test_a_lost_carrier_moves_routes_to_their_backups(bench):
     wait_for(lambda: len(host.routes()) == 3 and host.pings("fd00::4"), "a route across the square")
     time.sleep(5)  # Links that are still settling have no backups.
     used = host.routes()["fd00::4"]["dev"]
+    # Or the far end's news may come round the square before our own kernel's does.
+    (far := grid.routers[int(used[2:])].daemon.process).send_signal(signal.SIGSTOP)
     grid.hosts[int(used[2:])].ip("link set to1 down")
     wait_for(lambda: first.counter("routes_detoured") == 1, "the far corner's route to take its backup")
+    far.send_signal(signal.SIGCONT)
     assert host.routes()["fd00::4"]["dev"] != used and "it has no carrier" in first.log
     wait_for(lambda: all(host.pings(f"fd00::{n}") for n in (2, 3, 4)), "a way round to the others")

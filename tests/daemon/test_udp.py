@@ -48,6 +48,7 @@ def lone(bench):
     return daemon
 
 
+@pytest.mark.quiet
 def test_two_daemons_sleep_and_wake_by_the_wall_clock(bench):
     ports, now = free_ports(), time.time()
     one, two = (

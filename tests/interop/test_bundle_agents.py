@@ -76,6 +76,7 @@ ION_DUCTS = {
 }
 
 
+@pytest.mark.quiet
 @pytest.mark.parametrize("protocol", ION_DUCTS)
 def test_files_and_pings_pass_both_ways_with_ion(bench, tmp_path, protocol):
     programs, host = optional("ionadmin", "ION"), bench.host()

@@ -46,6 +46,7 @@ def test_the_real_iridium_runs_and_a_ping_takes_the_light_time(tmp_path):
     assert "proto 89" in run("lab", "exec", "IRIDIUM 106", "--", program("ip"), "-6", "route").stdout
 
 
+@pytest.mark.quiet
 def test_without_prediction_the_same_lab_loses_packets(tmp_path):
     arguments = ("lab", "run", "ring", "--duration", "20min", "--speed", 150)
     with_it, without = run_json(*arguments, "--pcap", tmp_path), run_json(*arguments, "--no-prediction")
@@ -99,6 +100,7 @@ def test_a_real_ping_and_tcp_cross_handovers_unharmed(tmp_path):
     assert server.communicate(timeout=30)[0] == b"1000000\n"
 
 
+@pytest.mark.quiet
 def test_a_kill_a_restart_and_a_manoeuvre_happen_to_real_daemons(tmp_path):
     events = """
         [[flow]]
@@ -241,7 +243,7 @@ def test_a_wheel_runs_the_lab_away_from_the_checkout(tmp_path):
 
     # Without `site`, the editable install is out of reach and only the dependencies are found.
     environment = os.environ | {"PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}"}
-    for arguments in ("check iridium", "lab run ring --duration 5min"):
+    for arguments in ("check iridium", "lab run ring --duration 20 --speed 3"):
         command = [sys.executable, "-S", site / "bin" / "spaceospf", *arguments.split()]
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr

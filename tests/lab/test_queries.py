@@ -6,6 +6,7 @@ from tests.sim.test_queries import MEAN, matching, network, rover
 from tests.support import run_json, scenario, write
 
 
+@pytest.mark.quiet
 def test_a_mean_waits_for_mars_and_outlasts_a_move_and_a_dead_relay(tmp_path):
     contacts = [("madrid", "base", 0, 25, 0.1), ("madrid", "base", 50, 900, 0.1)]
     extra = rover(68) + 'fault = [{ at = 68, router = "s-1-0" }]\nlab = { speed = 5 }'
