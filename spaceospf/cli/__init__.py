@@ -84,7 +84,8 @@ def main() -> None:
     # Nothing here gains from BLAS threads, and a lab forks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # What goes to a file may be read again, so there a name must survive any locale.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         app(prog_name="spaceospf")
     except (InputError, Unavailable) as error:

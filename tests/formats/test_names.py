@@ -3,10 +3,13 @@
 import csv
 import io
 import json
+import sys
+from contextlib import redirect_stdout
 
 import pytest
 
 from spaceospf import InputError, load_plan
+from spaceospf.cli import main
 from spaceospf.formats import export, tables
 from spaceospf.lab.network import hosts_file
 from spaceospf.lab.stock_configs import bird_config, ospf6d_config, stock_routers
@@ -28,6 +31,18 @@ def test_csv_holds_no_formula_and_reads_back_the_same(tmp_path, odd):
     text = export.as_csv(plan := load_plan(odd))
     assert not any(cell.startswith(tuple("=+-@")) for row in csv.reader(text.splitlines()) for cell in row)
     assert load_plan(write(tmp_path, text)).contacts == plan.contacts
+
+
+def test_a_name_is_written_to_a_file_in_utf8_whatever_the_locale(tmp_path, monkeypatch):
+    plan = plan_file(tmp_path, [("Łódź", "b", 0, 9, 1)])
+    monkeypatch.setattr(sys, "argv", ["spaceospf", "contacts", str(plan), "--format", "csv"])
+    with (
+        (tmp_path / "out").open("w", encoding="cp1252") as file,
+        redirect_stdout(file),
+        pytest.raises(SystemExit),
+    ):
+        main()
+    assert load_plan(tmp_path / "out").nodes == ("Łódź", "b")
 
 
 def test_a_table_of_results_holds_no_formula_and_keeps_its_negative_numbers():
