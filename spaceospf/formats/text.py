@@ -59,7 +59,10 @@ def read_text(path: Path, warn: bool = True) -> str:
         raise InputError(f"{path}: is a web page; download the raw file, or copy its text into a plain one")
     if not text.isascii():
         # A key is made of its secret's very bytes.
-        text = "".join(part if index % 2 else _plain(part) for index, part in enumerate(_SECRET.split(text)))
+        parts = _SECRET.split(text)
+        for secret in parts[1::2] if warn else ():
+            _warn_of_unseen(path, secret)
+        text = "".join(part if index % 2 else _plain(part) for index, part in enumerate(parts))
     return re.sub(r"(?m)^```[\w+-]*[ \t]*$", "", text) if "```" in text else text
 
 
@@ -71,9 +74,16 @@ def read_secret(path: Path) -> str:
     secret = text.rstrip("\x1a").strip()
     if not 0 < len(secret) <= 1024 or re.search("[\0\r\n]", secret):
         raise InputError(f"{path}: must hold the secret alone, on one line of up to 1,024 characters")
+    _warn_of_unseen(path, secret)
+    return secret
+
+
+def _warn_of_unseen(path: Path, secret: str) -> None:
+    """Of what makes it another key than one that looks the same."""
     if not secret.isprintable():
         log.warning("%s: the secret holds a no-break space or another unseen character, which counts", path)
-    return secret
+    elif not unicodedata.is_normalized("NFC", secret):
+        log.warning("%s: the secret has an accent as a separate character, which counts", path)
 
 
 def lines(text: str) -> Iterator[tuple[int, str]]:

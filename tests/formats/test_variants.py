@@ -101,6 +101,14 @@ def test_a_secret_is_neither_tidied_nor_guessed_nor_shown(tmp_path, caplog):
         read_secret(path)
 
 
+@pytest.mark.parametrize(("read", "frame"), [(read_secret, "{}"), (read_text, 'secret = "{}"')])
+def test_a_secret_that_only_looks_like_another_gets_a_warning(tmp_path, caplog, read, frame):
+    read(write(tmp_path, frame.format("s\xe9same")))
+    assert caplog.text == ""
+    read(write(tmp_path, frame.format("se\u0301same")))
+    assert "an accent as a separate character" in caplog.text
+
+
 def test_keys_and_keywords_may_be_in_any_case(tmp_path):
     clean = load_scenario(write(tmp_path, RING))
     text = RING.replace("[[site]]", "[[Site]]").replace("lat_deg", "LAT_DEG").replace('"delta"', '"Delta"')
