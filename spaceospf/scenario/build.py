@@ -88,7 +88,7 @@ class Builder:
         is_late = self._start + self._duration_s > LAST_INSTANT
         if is_late and any(not link.planned and not link.is_symmetric for link in links):
             raise InputError(
-                f"{self._name}: start: the run goes past the planets' ephemeris; end it before September 2053"
+                f"{self._name}: start: is past the planets' ephemeris, or the end is; end before September 2053"
             )
         colonies = build_colonies(self._name, file, self._members)
         motes = build_motes(

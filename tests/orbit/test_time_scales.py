@@ -41,7 +41,7 @@ def test_a_run_with_far_links_may_not_outlast_the_ephemeris(tmp_path):
     )
     text = f'start = 2053-08-31\nduration = "2d"\n{sites}'
     assert len(scenario(tmp_path, text).members) == 2
-    with pytest.raises(InputError, match="goes past the planets' ephemeris"):
+    with pytest.raises(InputError, match="past the planets' ephemeris, or the end is"):
         scenario(tmp_path, f'{text}[[link]]\nbetween = ["earth", "moon"]')
 
 
