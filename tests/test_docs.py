@@ -13,6 +13,7 @@ from typer.main import get_command
 
 from spaceospf.cli import app
 from spaceospf.diffusion.config import BaseConfig, DiffusionConfig
+from spaceospf.diffusion.syntax import parse_query
 from spaceospf.dtn.config import DtnConfig, PeerConfig
 from spaceospf.dtn.origin import Request
 from spaceospf.node.config import GatewayConfig, KernelConfig, RouterConfig
@@ -104,12 +105,13 @@ ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
         ("bundles", "sh -ec {}", ["inbox/ipn-", "2 answered"]),
         ("operation", ON_A_ROUTER, ["trajectory"]),
         ("transfers", ON_A_ROUTER, ["promised by"]),
+        pytest.param("conformance", "sh -ec {}", ["sleeping-woke"], marks=pytest.mark.long),
         pytest.param("lab", "sh -ec {}", ["3 received", "fd00:c:1:1::/64"], marks=pytest.mark.long),
         pytest.param(
             "../README", "sh -ec {}", ["3 received", "svalbard reaches tempe"], marks=pytest.mark.long
         ),
     ],
-    ids=["tutorial", "bundles", "operation", "transfers", "lab", "README"],
+    ids=["tutorial", "bundles", "operation", "transfers", "conformance", "lab", "README"],
 )
 def test_a_pages_commands_work(tmp_path, monkeypatch, name, frame, expected):
     need_namespaces()
@@ -119,6 +121,7 @@ def test_a_pages_commands_work(tmp_path, monkeypatch, name, frame, expected):
     write(tmp_path, blocks("tutorial", "toml")[0], "mine.toml")
     write(tmp_path, SAMPLES["oem.kvn"], "after-burn.oem")
     write(tmp_path, "pixels", "image.raw")
+    (tmp_path / "conf").symlink_to(ROOT / "conf")
     script = frame.format(shlex.quote("".join(blocks(name, "sh"))))
     try:
         done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True)
@@ -134,6 +137,30 @@ def test_a_pages_commands_work(tmp_path, monkeypatch, name, frame, expected):
 def test_the_commands_that_need_no_lab_work(tmp_path, name, count, expected):
     outputs = [run(*words[1:], cwd=tmp_path).stdout for words in commands(page(name))[:count]]
     assert expected in outputs[-1]
+
+
+def test_the_tshark_command_shows_a_withdrawn_link(tmp_path):
+    run("sim", write(tmp_path, blocks("tutorial", "toml")[0]), "--duration", 70, "--pcap", tmp_path / "out")
+    (tmp_path / "tools").symlink_to(ROOT / "tools")
+    (words,) = map(shlex.split, re.findall(r"(?m)^tshark (.*)", page("captures")))
+    done = subprocess.run([program("tshark"), *words], cwd=tmp_path, capture_output=True, text=True)
+    assert "LS Update" in done.stdout, done.stderr
+
+
+@pytest.mark.long
+def test_the_clusters_commands_work_on_a_smaller_study(tmp_path, monkeypatch):
+    need_namespaces()
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin")
+    text = blocks("studies", "sh")[-1].replace("--nworkers 8", "--nworkers 2")
+    text = re.sub(" +#.*", " &", text.replace("iridium --seeds 100", "ring --duration 30 --seeds 3"))
+    script = f"ip link set lo up; ip address add 10.0.0.1/32 dev lo\n{text}"
+    apart = [program("unshare"), "-Urnpf", "--mount-proc", "--kill-child"]
+    subprocess.run([*apart, "sh", "-ec", script], cwd=tmp_path, check=True, timeout=120)
+    assert len((tmp_path / "runs.csv").read_text().splitlines()) == 1 + 3
+
+
+def test_the_query_that_is_shown_is_sound():
+    assert parse_query(commands(page("queries"))[0][-1]).select == ("temperature",)
 
 
 def test_the_bundle_clients_example_gets_its_bundle_back(bench, capsys):
