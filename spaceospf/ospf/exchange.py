@@ -21,6 +21,7 @@ MOST_REQUESTS = 300_000
 _OPENING = INIT | MORE | MASTER
 _DESCRIPTION_BYTES = 12
 _REQUEST_BYTES = 12
+_RETRANSMISSIONS_AWAITED = 10
 
 
 class Exchange:
@@ -36,12 +37,13 @@ class Exchange:
         self.requests: dict[Key, Header] = {}
         self._asked: set[Key] = set()
         self._describe_timer = Timer(self._router.timers, self._send_description)
+        self._master_timer = Timer(self._router.timers, self._give_up_on_master)
         self._request_timer = Timer(self._router.timers, self._send_request)
 
     def reset(self) -> None:
         self._summary, self._sent, self._received, self.requests, self._asked = {}, None, None, {}, set()
-        self._describe_timer.stop()
-        self._request_timer.stop()
+        for timer in (self._describe_timer, self._master_timer, self._request_timer):
+            timer.stop()
 
     def start(self) -> None:
         """On entering ExStart, claim to be master. On a directed link, save the round trips and send it all."""
@@ -183,8 +185,16 @@ class Exchange:
         """10.8. Only the master retransmits."""
         if self._sent:
             self._neighbor.send(replace(self._sent, mtu=self._neighbor.interface.mtu))
+        now, retransmit_s = self._router.timers.now, self._neighbor.retransmit_s
         if self._is_master:
-            self._describe_timer.start(self._router.timers.now + self._neighbor.retransmit_s)
+            self._describe_timer.start(now + retransmit_s)
+        else:
+            self._master_timer.start(now + _RETRANSMISSIONS_AWAITED * retransmit_s)
+
+    def _give_up_on_master(self) -> None:
+        """If a late copy of its opening drew us in and our answer was lost, it knows of no exchange."""
+        if self._neighbor.state is State.EXCHANGE and not self._is_master:
+            self._neighbor.fire(Event.SEQ_NUMBER_MISMATCH, "it has stopped describing its database")
 
     def _send_request(self) -> None:
         """10.9."""

@@ -222,3 +222,15 @@ def test_cut_and_damaged_packets_are_counted_and_change_nothing(pump):
     pump.run_until(30)
     assert pump.nodes[2].ospf.counters["dropped_malformed"] == tried > 400
     assert pump.database(2) == before
+
+
+def test_a_slave_that_a_late_copy_drew_into_an_exchange_does_not_wait_for_ever(pump):
+    opening = pump.bodies(Description, sender=2)[0]
+    pump.passes = lambda sender, receiver, packet: not isinstance(packet.body, Description)
+    pump.forge(2, 1, opening)
+    pump.run_until(21)
+    assert (pump.neighbor(1, 2).state, pump.neighbor(2, 1).state) == (State.EXCHANGE, State.FULL)
+    pump.passes = lambda sender, receiver, packet: True
+    pump.run_until(90)
+    assert pump.neighbor(1, 2).state is State.FULL
+    assert_synchronised(pump)
