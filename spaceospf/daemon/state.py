@@ -48,20 +48,21 @@ class Legacy(msgspec.Struct):
 
 @contextlib.contextmanager
 def lock(folder: str | None) -> Iterator[None]:
-    """One daemon to a state folder. The lock file holds its process ID."""
+    """One daemon to a state folder. The lock file holds its process ID, if the disk has room for that."""
     with contextlib.ExitStack() as stack:
         if folder:
             try:
                 os.makedirs(folder, 0o700, exist_ok=True)
-                file = stack.enter_context(open(Path(folder) / "lock", "a"))
+                file = stack.enter_context(open(Path(folder) / "lock", "ab", buffering=0))
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                file.truncate(0)
-                print(os.getpid(), file=file, flush=True)
             except OSError as error:
                 reason = (
                     "another daemon is using it" if isinstance(error, BlockingIOError) else error.strerror
                 )
                 raise Unavailable(f"state_dir: cannot use {folder}: {reason}; choose another") from None
+            with contextlib.suppress(OSError):
+                file.truncate(0)
+                file.write(b"%d\n" % os.getpid())
         yield
 
 

@@ -40,7 +40,9 @@ _MOST_VALUES = 996
 """In one statement. SQLite before 3.32 takes 999."""
 _MOST_BALLAST_BYTES = 8 << 20
 _INLINE_BYTES = 1 << 20
-_PRUNE_S = 60.0
+_PRUNE_S, _PRUNED_A_COMMIT = 60.0, 1000
+_BUSY_MS = 20
+"""A small batch is begun on the event loop, which must not wait long for another program's lock."""
 
 
 class SqliteStore:
@@ -60,7 +62,7 @@ class SqliteStore:
             try:
                 self._open()
             except (sqlite3.OperationalError, OSError):
-                self._ballast.unlink(missing_ok=True)
+                self._drop_ballast()
                 self._open()
         except (sqlite3.Error, OSError) as error:
             reason = getattr(error, "strerror", None) or error
@@ -96,9 +98,10 @@ class SqliteStore:
         return Record(*row)
 
     def was_delivered(self, bundle_id: str) -> bool:
-        with contextlib.suppress(sqlite3.Error):
+        try:
             return bool(self._reader.execute("SELECT 1 FROM delivered WHERE id = ?", (bundle_id,)).fetchall())
-        return False
+        except sqlite3.Error as error:
+            raise Unreadable(error) from None
 
     async def write(self, batch: Batch) -> Written:
         """Returns once the batch is on disk, or as much of it as there is room for."""
@@ -109,12 +112,12 @@ class SqliteStore:
         error = await self._commit(batch) if fits else "the disk is nearly full"
         if not error:
             return Written()
-        if not (rest := replace(batch, puts=[])):
+        # IDs that may be forgotten can be what fills the disk, and only a commit removes them.
+        if not ((rest := replace(batch, puts=[])) or self._is_time_to_prune(batch)):
             return Written(puts=False, error=error)
         if batch.puts and not await self._commit(rest):
             return Written(puts=False, error=error)
-        self._ballast.unlink(missing_ok=True)
-        self._has_ballast = False
+        self._drop_ballast()
         with contextlib.suppress(sqlite3.Error):
             await asyncio.get_running_loop().run_in_executor(self._thread, self._checkpoint)
         return Written(puts=False, rest=not await self._commit(rest), error=error)
@@ -161,6 +164,7 @@ class SqliteStore:
                 PRAGMA wal_autocheckpoint = {max(1, self._reserve // 2 // self._page_bytes)};
                 PRAGMA journal_size_limit = {self._reserve};
                 {"" if tables else _SCHEMA}
+                PRAGMA busy_timeout = {_BUSY_MS};
                 """
             )
             if not tables:
@@ -196,8 +200,15 @@ class SqliteStore:
                     else:
                         file.write(bytes(self._reserve))
                 return True
-        self._ballast.unlink(missing_ok=True)
+        self._drop_ballast()
         return False
+
+    def _drop_ballast(self) -> None:
+        self._has_ballast = False
+        with contextlib.suppress(
+            OSError
+        ):  # After an error of the disk, the kernel may have made it read-only.
+            self._ballast.unlink()
 
     def _has_room(self, batch: Batch) -> bool:
         """For the batch in the log, and for the file to take in all of the log, with free pages used first."""
@@ -247,10 +258,14 @@ class SqliteStore:
         ):
             if rows:
                 self._execute(statement, rows)
-        if abs(batch.now - self._pruned) > _PRUNE_S:
-            some = "SELECT id FROM delivered WHERE until < ? LIMIT 1000"
-            if writer.execute(f"DELETE FROM delivered WHERE id IN ({some})", (batch.now,)).rowcount < 1000:
+        if self._is_time_to_prune(batch):
+            most = _PRUNED_A_COMMIT + len(batch.delivered)
+            prune = "DELETE FROM delivered WHERE id IN (SELECT id FROM delivered WHERE until < ? LIMIT ?)"
+            if writer.execute(prune, (batch.now, most)).rowcount < most:
                 self._pruned = batch.now
+
+    def _is_time_to_prune(self, batch: Batch) -> bool:
+        return abs(batch.now - self._pruned) > _PRUNE_S
 
     def _execute(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
         """For many rows at once, since `executemany` takes the interpreter's lock again for each."""

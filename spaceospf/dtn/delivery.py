@@ -6,12 +6,14 @@ Fragments stay in the store as they came until the whole is confirmed, so reasse
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.depot import Depot
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.origin import Origin
+from spaceospf.dtn.sweeps import steps_for
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
 from spaceospf.model.extents import Extents
@@ -28,6 +30,7 @@ class Unit:
     covered: Extents = field(default_factory=Extents)
     arrived: float = 0.0
     is_taken: bool = False
+    is_being_read: bool = False
 
     @property
     def first(self) -> Held:
@@ -67,9 +70,13 @@ class Delivery:
         return iter(self._units.values())
 
     def is_repeat(self, held: Held) -> bool:
+        """Raises `Unreadable`."""
         unit, offset = self._units.get((held.whole_id, held.total)), held.primary.offset
         is_covered = unit is not None and unit.covered.covers(offset, offset + held.length)
-        return is_covered or held.whole_id in self._whole or self._depot.was_delivered(held.whole_id)
+        if is_covered or held.whole_id in self._whole:
+            return True
+        # One that was made here, for here, has had no other copy.
+        return bool(held.sender) and self._depot.was_delivered(held.whole_id)
 
     def add(self, held: Held) -> None:
         if (unit := self._units.get(key := (held.whole_id, held.total))) is None:
@@ -87,7 +94,7 @@ class Delivery:
             self.on_whole(held)
             self._context.count("bundles_reassembled", len(unit.parts) > 1)
             if self._is_served(held):
-                self._hand_over(unit, self._serve)
+                self._read(unit, partial(self._hand_over, unit, self._serve))
             else:
                 self._ready.setdefault(unit.endpoint, OrderedDict())[unit] = None
                 self._match(unit.endpoint)
@@ -109,7 +116,9 @@ class Delivery:
         first = unit.first
         self._remove(unit)
         # A copy's age may be counted short, so it may outlive the original.
-        until = first.expires + (first.expires - first.received) / 10 + _REMEMBERED_FOR_S
+        last_copy = first.expires + (first.expires - first.received) / 10
+        # No quota bounds the IDs, and a ping that is answered twice does no harm.
+        until = (self._context.now if self._is_served(first) else last_copy) + _REMEMBERED_FOR_S
         self._depot.note_delivered(first.whole_id, until, done)
         self._context.count("bundles_delivered")
         self._origin.report(_as_whole(first), "delivery")
@@ -139,33 +148,52 @@ class Delivery:
         return endpoint._replace(node=self._context.node) if endpoint.node == LOCAL_NODE else endpoint
 
     def _match(self, endpoint: Eid) -> None:
-        while (ready := self._ready.get(endpoint)) and (takers := self._takers.get(endpoint)):
-            unit = next(iter(ready))
+        while (ready := self._ready.get(endpoint)) and self._takers.get(endpoint):
+            if (unit := next(iter(ready))).is_being_read:
+                return
+            self._read(unit, partial(self._offer, unit))
+
+    def _offer(self, unit: Unit, payload: bytes) -> None:
+        """Whoever waited for it may have left while it was read."""
+        if takers := self._takers.get(unit.endpoint):
             self._withdraw(unit)
-            if (payload := self._assemble(unit)) is not None:
-                self.stop_waiting(endpoint, taker := takers[0])
-                unit.is_taken = True
-                taker(Taken(unit, payload))
+            self.stop_waiting(unit.endpoint, taker := takers[0])
+            self._hand_over(unit, taker, payload)
 
-    def _hand_over(self, unit: Unit, taker: Taker) -> None:
-        if (payload := self._assemble(unit)) is not None:
-            unit.is_taken = True
-            taker(Taken(unit, payload))
+    def _hand_over(self, unit: Unit, taker: Taker, payload: bytes) -> None:
+        unit.is_taken = True
+        taker(Taken(unit, payload))
 
-    def _assemble(self, unit: Unit) -> bytes | None:
+    def _read(self, unit: Unit, done: Callable[[bytes], None]) -> None:
+        """`done` gets the payload, unless the unit is removed first: it may expire, or the disk may fail us."""
+        if len(unit.parts) > 1:
+            unit.is_being_read = True
+            self._context.sweeps.run(self._reassembling(unit, done))
+        elif (payload := self._payload(unit, unit.first)) is not None:
+            done(payload)
+
+    def _reassembling(self, unit: Unit, done: Callable[[bytes], None]) -> Iterator[None]:
         """Where fragments overlap, the bytes of the first to come are the ones that count."""
         pieces, filled = {}, Extents()
         for part in unit.parts:
-            if (contents := self._depot.read(part)) is None:
-                self._remove(unit, erase=False)
-                return None
-            offset, data = part.primary.offset, contents[0].payload.data
-            if len(unit.parts) == 1:
-                return data
+            yield from steps_for(part.size)
+            yield
+            if part.is_gone or (data := self._payload(unit, part)) is None:
+                break
+            offset = part.primary.offset
             for start, end in filled.missing(offset, offset + part.length):
                 pieces[start] = data[start - offset : end - offset]
             filled.add(offset, offset + part.length)
-        return b"".join(pieces[start] for start in sorted(pieces))
+        else:
+            unit.is_being_read = False
+            done(b"".join(pieces[start] for start in sorted(pieces)))
+        self._match(unit.endpoint)
+
+    def _payload(self, unit: Unit, part: Held) -> bytes | None:
+        if (contents := self._depot.read(part)) is None:
+            self._remove(unit, erase=False)
+            return None
+        return contents[0].payload.data
 
     def _withdraw(self, unit: Unit) -> None:
         ready = self._ready.get(unit.endpoint)

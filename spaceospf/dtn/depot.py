@@ -9,7 +9,7 @@ from itertools import count
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.store import Batch, Record, Store, Unreadable, Written
-from spaceospf.dtn.sweeps import NEXT_TURN_S
+from spaceospf.dtn.sweeps import NEXT_TURN_S, steps_for
 from spaceospf.dtn.wire.blocks import Extensions
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.model.errors import Malformed
@@ -22,7 +22,6 @@ HEADROOM_BYTES = 1 << 16
 
 _MOST_UNDELIVERED = 8192
 _MOST_EARLY = 65536
-_BYTES_A_STEP = 1 << 15
 _EXPIRIES_A_TURN = 128
 _CACHE_BYTES = 16 << 20
 _DECODED_BYTES = 2048
@@ -35,8 +34,7 @@ class Depot:
     """Whatever is asked while one batch is being written goes into the next.
 
     `used` counts the bytes of bundles that are stored or on their way there, and `admitted` all bundles
-    that have been held. `on_expiry` must discard the bundle,
-    at once or later.
+    that have been held. `on_expiry` must discard the bundle, at once or later.
     """
 
     def __init__(self, context: Context, store: Store, on_expiry: Callable[[Held], None]) -> None:
@@ -54,6 +52,7 @@ class Depot:
         self._cache: OrderedDict[Held, Contents] = OrderedDict()
         self._cached_bytes = 0
         self._unstored: dict[Held, Contents] = {}
+        self._at_hand: dict[str, tuple[Held, Contents]] = {}
         self._expiries: list[tuple[float, int, Held]] = []
         self._undelivered: set[str] = set()
         self._serial = count()
@@ -74,7 +73,7 @@ class Depot:
             self._last_number = number
             if held := self._restored(number):
                 found(held, forwarded)
-                yield from [None] * (held.size // _BYTES_A_STEP)
+                yield from steps_for(held.size)
             yield
         while self._early:
             held, data, contents, done = self._early.popleft()
@@ -89,7 +88,7 @@ class Depot:
             bundle = Bundle.decode(record.data)
             held = Held.of(bundle, Extensions.of(bundle), len(record.data), record.received, record.sender)
         except (Malformed, Unreadable) as error:
-            self._report_damage(number, error)
+            self.report_damage(number, error)
             return None
         held.number = number
         self.used, self.count = self.used + held.size, self.count + 1
@@ -135,13 +134,20 @@ class Depot:
         """None if the disk fails us."""
         if contents := self._cache.get(held) or self._unstored.get(held):
             return contents
+        for other, contents in self._at_hand.values():
+            if other is held:
+                return contents
         try:
             bundle = Bundle.decode(self._store.read(held.number).data)
         except (Malformed, Unreadable) as error:
-            self._report_damage(held.number, error)
+            self.report_damage(held.number, error)
             return None
         self._remember(held, contents := (bundle, Extensions.of(bundle)))
         return contents
+
+    def keep_at_hand(self, neighbor: str, held: Held, contents: Contents) -> None:
+        """The one that is being cut for a neighbour. Once out of the cache, all of it would be read for each piece."""
+        self._at_hand[neighbor] = (held, contents)
 
     def note_forwarded(self, held: Held, extents: list[Extent]) -> None:
         if held.number:
@@ -151,6 +157,8 @@ class Depot:
         """Without `erase` the record stays on disk, for the next start to try."""
         held.is_gone = True
         self._unstored.pop(held, None)
+        if self._at_hand:
+            self._at_hand = {node: kept for node, kept in self._at_hand.items() if kept[0] is not held}
         if self._cache.pop(held, None):
             self._cached_bytes -= held.size + _DECODED_BYTES
         if held.number:
@@ -161,7 +169,10 @@ class Depot:
             self._next.forwarded.pop(held.number, None)
 
     def was_delivered(self, whole_id: str) -> bool:
-        """It is asked before a bundle is stored and again after, and for each fragment, so a no is remembered."""
+        """Raises `Unreadable`.
+
+        It is asked before a bundle is stored and again after, and for each fragment, so a no is remembered.
+        """
         if whole_id in self._undelivered:
             return False
         is_pending = whole_id in self._next.delivered or (
@@ -218,7 +229,7 @@ class Depot:
                 self.discard(held, erase=False)
             done(written.puts)
 
-    def _report_damage(self, number: int, error: Exception) -> None:
+    def report_damage(self, number: int, error: Exception) -> None:
         self._context.count("store_damaged_records")
         self._context.journal.log(
             f"record {number} of the store is damaged, and is left there: {error}", True

@@ -21,7 +21,7 @@ from spaceospf.dtn.layers.duct import Duct, Link, Outcome
 from spaceospf.dtn.origin import Origin, Request
 from spaceospf.dtn.plan import Plan
 from spaceospf.dtn.promises import Promise
-from spaceospf.dtn.store import Store
+from spaceospf.dtn.store import Store, Unreadable
 from spaceospf.dtn.transfers import Transfers
 from spaceospf.dtn.wire import blocks, cbor
 from spaceospf.dtn.wire import bundle as bp
@@ -112,7 +112,21 @@ class Reception:
             answer(Outcome.ACKNOWLEDGED)
         elif self._is_signal(held, bundle):
             answer(Outcome.ACKNOWLEDGED)
-        elif self._is_repeat(held):
+        else:
+            self._admit(held, data, (bundle, known), answer)
+
+    def _admit(self, held: Held, data: bytes, contents: Contents, answer: Callable[[Outcome], None]) -> None:
+        context, known = self._context, contents[1]
+        try:
+            is_repeat = self._is_repeat(held)
+        except (
+            Unreadable
+        ) as error:  # To guess would either lose it or deliver it twice, so its sender keeps it.
+            context.journal.drop("store_read", f"bundle {held.id}: the store cannot be read: {error}")
+            self.origin.signal(held, known, Reason.DEPLETED_STORAGE)
+            answer(Outcome.FULL)
+            return
+        if is_repeat:
             context.count("bundles_duplicate")
             self.origin.signal(held, known, Reason.NONE)
             answer(Outcome.ACKNOWLEDGED)
@@ -121,7 +135,7 @@ class Reception:
             self.origin.signal(held, known, Reason.TRAFFIC_PARED)
             answer(Outcome.REJECTED)
         else:
-            self.depot.put(held, data, (bundle, known), partial(self._stored, held, known, answer))
+            self.depot.put(held, data, contents, partial(self._stored, held, known, answer))
 
     def _stored(
         self, held: Held, known: Extensions, answer: Callable[[Outcome], None], is_stored: bool
@@ -185,8 +199,13 @@ class Reception:
         return seen is not None and seen.covers(offset, offset + held.length)
 
     def _dispatch(self, held: Held, forwarded: list[Extent], is_restored: bool = False) -> None:
-        # Asked again, since two copies can be written in one batch.
-        if self._is_repeat(held):
+        try:
+            is_repeat = self._is_repeat(held)  # Asked again, since two copies can be written in one batch.
+        except Unreadable as error:
+            self.depot.report_damage(held.number, error)
+            self.depot.discard(held, erase=False)
+            return
+        if is_repeat:
             self._context.count("bundles_duplicate")
             self.depot.discard(held)
         elif self._is_local(held):

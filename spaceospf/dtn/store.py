@@ -48,11 +48,11 @@ class Written(NamedTuple):
 
 
 class Unreadable(Exception):
-    """A record cannot be read. The message says why."""
+    """The store cannot be read. The message says why."""
 
 
 class Store(Protocol):
-    """What an agent reads. Only the shell writes."""
+    """What an agent reads. Only the shell writes. `read` and `was_delivered` raise `Unreadable`."""
 
     def numbers(self) -> Iterator[tuple[int, list[Extent]]]:
         """Each record's number, in order, with the parts of it that have been forwarded."""

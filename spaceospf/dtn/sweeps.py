@@ -13,6 +13,12 @@ SLICE_LINKS = 10_000
 """A slice ends once route searches have tried this many links in it, which takes a few milliseconds."""
 
 _SLICE_STEPS = 128
+_BYTES_A_STEP = 1 << 15
+
+
+def steps_for(size: int) -> list[None]:
+    """What a sweep yields, beyond its one step, for having read that many bytes."""
+    return [None] * (size // _BYTES_A_STEP)
 
 
 class Sweeps:

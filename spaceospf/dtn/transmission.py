@@ -41,6 +41,7 @@ class Transmission:
             self._finished(held, False)
             return
         if parcel.size > (most := min(most, duct.largest)) > parcel.overhead and held.is_divisible:
+            self._depot.keep_at_hand(outlet.peer.node, held, contents)
             rest, parcel = parcel, self._yard.cut(parcel, most)
             parcel.volume = min(rest.volume, parcel.end - parcel.start)
             rest.volume -= parcel.volume

@@ -1,5 +1,6 @@
 """Stored state that is damaged, or from a later release."""
 
+import resource
 import sqlite3
 from contextlib import closing
 
@@ -56,3 +57,17 @@ def test_a_handover_with_an_impossible_time_is_set_aside(config, tmp_path, caplo
     text = f'{{"format": 1, "router_id": 1, "trajectory": null, "handover": [{handover}]}}'
     write(tmp_path, text, "control.restart")
     assert state.inherit(config) is None and "a time is out of range" in caplog.text
+
+
+def test_the_folder_is_locked_even_if_the_disk_has_no_room_for_the_process_id(tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        with (
+            state.lock(str(tmp_path)),
+            pytest.raises(Unavailable, match="another daemon"),
+            state.lock(str(tmp_path)),
+        ):
+            pass
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

@@ -1,13 +1,16 @@
 """What the store assumes of SQLite."""
 
 import asyncio
+import errno
 import sqlite3
+import time
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from spaceospf.daemon.store import SqliteStore
-from spaceospf.dtn.store import Batch, MemoryStore, Record, Written
+from spaceospf.dtn.store import Batch, MemoryStore, Record, Unreadable, Written
 from spaceospf.model.errors import Unavailable
 
 
@@ -43,3 +46,51 @@ def test_a_place_where_sqlite_can_keep_no_log_is_refused(tmp_path, monkeypatch):
     )
     with pytest.raises(Unavailable, match="cannot keep a log"):
         SqliteStore(tmp_path)
+
+
+def other_program(folder):
+    return closing(sqlite3.connect(folder / "bundles.sqlite", isolation_level=None))
+
+
+def test_a_table_of_deliveries_that_cannot_be_read_does_not_say_no(tmp_path):
+    with closing(SqliteStore(tmp_path)) as store, other_program(tmp_path) as other:
+        other.execute("DROP TABLE delivered")
+        with pytest.raises(Unreadable, match="no such table"):
+            store.was_delivered("ipn:9.1/5/0")
+
+
+def test_another_programs_lock_fails_a_write_soon_and_the_next_succeeds(tmp_path):
+    batch = Batch(puts=[Record(1, 1.0, "7", b"x")], deletes=[9])
+    with closing(SqliteStore(tmp_path)) as store, other_program(tmp_path) as other:
+        other.execute("BEGIN IMMEDIATE")
+        began = time.monotonic()
+        assert asyncio.run(store.write(batch)) == Written(False, False, "database is locked")
+        assert time.monotonic() - began < 2
+        other.rollback()
+        assert asyncio.run(store.write(batch)) == Written()
+
+
+def test_a_disk_that_turns_read_only_fails_the_write_and_nothing_more(tmp_path, monkeypatch):
+    def unlink(*_, **__):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    with closing(SqliteStore(tmp_path)) as store:
+        store._writer.execute("PRAGMA query_only = ON")
+        monkeypatch.setattr(Path, "unlink", unlink)
+        written = asyncio.run(store.write(Batch(deletes=[1])))
+    assert not written.rest and "readonly" in written.error
+
+
+def test_old_ids_are_forgotten_even_while_every_bundle_is_refused(tmp_path, monkeypatch):
+    with closing(SqliteStore(tmp_path)) as store:
+        asyncio.run(store.write(Batch(delivered={"old": 100.0, "new": 900.0})))
+        monkeypatch.setattr("spaceospf.daemon.store._free_bytes", lambda _: 0)
+        assert not asyncio.run(store.write(Batch(500.0, [Record(1, 1.0, "7", b"x")]))).puts
+        assert (store.was_delivered("old"), store.was_delivered("new")) == (False, True)
+
+
+def test_old_ids_are_forgotten_at_least_as_fast_as_new_ones_come(tmp_path):
+    with closing(SqliteStore(tmp_path)) as store:
+        for now in (0, 500):
+            asyncio.run(store.write(Batch(now, delivered={f"{now}/{n}": now + 100 for n in range(3000)})))
+        assert not any(store.was_delivered(f"0/{n}") for n in range(3000))

@@ -3,6 +3,8 @@
 from collections import Counter
 
 from spaceospf.dtn.context import Place
+from spaceospf.dtn.wire.eid import Eid
+from tests.dtn.forge import forge, ipn
 from tests.dtn.net import Net, both_ways, peer
 from tests.dtn.test_tcpcl import OPENING
 
@@ -69,3 +71,56 @@ def test_a_backlog_expires_in_slices():
     assert 0 < len(net.disks[1].records) < COUNT
     net.run_to(5.1)
     assert not net.disks[1].records
+
+
+def in_fragments(lifetime_ms=3_600_000):
+    """Node 1 holds a bundle in many fragments, and after it a small one."""
+    net = Net()
+    net.add(1)
+    for index, payload in enumerate(PAYLOADS):
+        net.inject(1, forge(ipn(1, 1), payload, extent=(2 * index, 2 * COUNT), lifetime=lifetime_ms))
+    net.inject(1, forge(ipn(1, 1), b"next", sequence=1))
+    return net
+
+
+def take(net, taker):
+    net.call(1, lambda agent: agent.delivery.take(Eid("1", 1), taker))
+
+
+def test_many_fragments_are_joined_in_slices_and_keep_their_turn():
+    net, taken = in_fragments(), []
+    for _ in range(2):
+        take(net, taken.append)
+    assert taken == []
+    net.run_to(1)
+    assert [each.payload for each in taken] == [b"".join(PAYLOADS), b"next"]
+
+
+def test_a_bundle_whose_taker_leaves_while_it_is_joined_goes_to_the_next():
+    net, left, taken = in_fragments(), [], []
+    take(net, left.append)
+    net.call(1, lambda agent: agent.delivery.stop_waiting(Eid("1", 1), left.append))
+    net.run_to(1)
+    take(net, taken.append)
+    net.run_to(2)
+    assert (left, [each.payload for each in taken]) == ([], [b"".join(PAYLOADS)])
+
+
+def test_a_bundle_that_expires_while_it_is_joined_gives_way():
+    net, taken = in_fragments(lifetime_ms=5000), []
+    net.run_to(5 - 2e-6)
+    take(net, taken.append)
+    net.run_to(6)
+    assert [each.payload for each in taken] == [b"next"]
+
+
+def test_large_bundles_that_are_cut_side_by_side_are_not_read_again_for_each_fragment(monkeypatch):
+    monkeypatch.setattr("spaceospf.dtn.depot._CACHE_BYTES", 50_000)
+    net, reads = Net(), []
+    net.add(1, peer=[peer(far, "udp", datagram=1000) for far in (2, 3)])
+    disk = net.disks[1]
+    disk.read = lambda number: reads.append(number) or disk.records[number]
+    for far in (2, 3):
+        net.send(1, f"ipn:{far}.1", bytes(100_000))
+    net.run_to(5)
+    assert len(net.datagrams) > 200 and not disk.records and len(reads) <= 2

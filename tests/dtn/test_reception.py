@@ -5,6 +5,7 @@ import itertools
 import cbor2
 import pytest
 
+from spaceospf.dtn.store import Unreadable
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import Eid
@@ -282,3 +283,44 @@ def test_an_endpoint_of_an_unknown_scheme_may_not_be_endless():
 def test_a_datagram_over_the_largest_bundle_is_not_relayed():
     net, _, relayed = fed(forge(BEYOND, bytes(1000)), largest_bundle=1000)
     assert (relayed, net.counter(1, "dropped_bundle_too_large")) == ([], 1)
+
+
+def unreadable(_):
+    raise Unreadable("disk I/O error")
+
+
+def test_a_bundle_is_refused_while_the_store_cannot_say_whether_it_was_delivered():
+    net, inbox, _ = fed(forge(HERE))
+    bundles, answers = (forge(HERE), forge(HERE, b"new", sequence=1)), []
+
+    def offer():
+        for data in bundles:
+            net.call(1, lambda agent, data=data: agent.reception.receive(data, "9", answers.append))
+
+    net.disks[1].was_delivered = unreadable
+    offer()
+    del net.disks[1].was_delivered
+    offer()
+    net.run_to(5)
+    assert (answers, inbox) == (["refused"] * 2 + ["acknowledged"] * 2, [b"hello", b"new"])
+
+
+def test_a_stored_bundle_of_which_that_cannot_be_said_waits_for_the_next_start():
+    net = relay()
+    net.inject(1, forge(HERE))
+    net.disks[1].was_delivered = unreadable
+    net.boot(1)
+    inbox = net.listen(1, "ipn:1.1")
+    net.send(1, "ipn:1.1", b"ours")
+    net.run_to(1)
+    assert inbox == [b"ours"]
+    del net.disks[1].was_delivered
+    net.boot(1)
+    net.run_to(2)
+    assert inbox == [b"ours", b"hello"]
+
+
+def test_the_id_of_a_ping_is_kept_for_an_hour_however_long_its_lifetime():
+    net, _, _ = fed(*[forge(ipn(1, 128), lifetime=10**12)] * 2)
+    assert net.counter(1, "bundles_duplicate") == 1
+    assert list(net.disks[1]._delivered.values()) == [net.start + 3600]
