@@ -9,6 +9,8 @@ from spaceospf.dtn.context import Context
 from spaceospf.dtn.parcel import Parcel
 from spaceospf.model.timers import Timer
 
+_MOST_DESTINATIONS = 16384
+
 
 @dataclass(slots=True)
 class Waiting:
@@ -64,6 +66,10 @@ class Refusals:
     def refused(self, destination: str, neighbor: str) -> bool:
         """Returns whether that is news."""
         refusals = self._by_destination.setdefault(destination, {})
+        if (
+            len(self._by_destination) > _MOST_DESTINATIONS
+        ):  # One that no bundle is for again is never accepted.
+            del self._by_destination[next(iter(self._by_destination))]
         is_news = neighbor not in refusals
         refusal = refusals.setdefault(neighbor, _Refusal(-math.inf))
         refusal.until = self._context.now + self._context.backoff_s(refusal.probes)

@@ -35,7 +35,7 @@ class Timers:
             when, _, timer = heappop(queue)
             if when == timer.when:
                 timer.when = math.inf
-                timer.action()
+                timer.run_out()
         if self.chores:
             self.chores.popleft().step()
 
@@ -69,6 +69,9 @@ class Timer:
 
     def stop(self) -> None:
         self.when = math.inf
+
+    def run_out(self) -> None:
+        self.action()
 
 
 class Chore(Timer):
@@ -108,13 +111,13 @@ class Chore(Timer):
 
 
 class Alarm(Timer):
-    """A timer for an action that must not run early."""
+    """A timer for an action that must not run early. It is in no cycle, so it is freed without the collector."""
 
-    __slots__ = ("_due", "_ring")
+    __slots__ = ("_due",)
 
     def __init__(self, timers: Timers, action: Callable[[], None]) -> None:
-        super().__init__(timers, self._check)
-        self._ring, self._due = action, math.inf
+        super().__init__(timers, action)
+        self._due = math.inf
 
     def set(self, due: float) -> None:
         self._due = due
@@ -123,9 +126,9 @@ class Alarm(Timer):
     def stop(self) -> None:
         self._due = self.when = math.inf
 
-    def _check(self) -> None:
+    def run_out(self) -> None:
         if self._timers.now < self._due:
             self.start(self._due)
         else:
             self._due = math.inf
-            self._ring()
+            self.action()

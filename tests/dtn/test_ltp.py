@@ -171,3 +171,17 @@ def test_a_sender_with_all_its_sessions_open_keeps_the_rest_queued(monkeypatch):
     assert [row["state"] for row in net.show(1)] == ["sending"] * 3 + ["queued"] * 2
     net.run_to(99)
     assert len(inbox) == 5
+
+
+def test_a_closed_sessions_stragglers_are_ignored_but_its_number_may_be_used_again_later():
+    net = Net()
+    net.add(2)
+    inbox = net.listen(2, "ipn:2.1")
+    for time, payload in ((0, b"first"), (1, b"straggler"), (60, b"after a restart")):
+        net.run_to(time)
+        data = ltp.encode(
+            (7, 1), ltp.Data(ltp.END_OF_GREEN_BLOCK, 0, forge(ipn(2, 1), payload, sequence=time))
+        )
+        net.call(2, lambda agent, data=data: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+    net.run_to(61)
+    assert inbox == [b"first", b"after a restart"]

@@ -286,3 +286,9 @@ def test_sessions_together_hold_no_more_than_two_of_the_largest_bundles():
         caller.say(OPENING)
         answers.append(caller.say(segment(2, 0, bytes(900))))
     assert answers == [ack(2, 0, 900), ack(2, 0, 900), refuse(2, 0)]
+
+
+def test_reserved_flags_do_not_keep_a_full_store_from_acknowledging_a_repeat():
+    caller, bundle = Caller(quota=1000), forge(ipn(1, 1), bytes(2000))
+    caller.net.disks[1].was_delivered = lambda _: True
+    assert caller.say(segment(0x83, 0, bundle)) == ack(0x83, 0, len(bundle))

@@ -3,10 +3,12 @@
 The report that would complete a block is held back until its bundles are on disk.
 """
 
+import math
 from collections import OrderedDict
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.layers.duct import Intake, Outcome
@@ -20,7 +22,9 @@ _MOST_SESSIONS, _MOST_CLOSED = 16384, 16384
 _MOST_REPORTS = 4096
 _CLAIMS_A_REPORT = 100
 _PIECE_BYTES = 128
-"""What keeping a piece takes, beyond its data."""
+"""What keeping a piece takes, beyond its data. A claim takes as much, and a report four times that."""
+_SPARE_BYTES = 16 << 20
+_STRAGGLER_RETRIES = 10
 
 REFUSALS = {Outcome.FULL: ltp.SYSTEM_CANCELED, Outcome.REJECTED: ltp.USER_CANCELED}
 
@@ -46,19 +50,26 @@ class _Block:
     is_stored: bool = False
 
 
+class _Closed(NamedTuple):
+    """`reason` is why we canceled it, if we did."""
+
+    reason: int | None
+    until: float
+
+
 class Receiver:
     """A block may wait days for the next contact, so the stalest is dropped only when memory runs short."""
 
     def __init__(self, context: Context, intake: Intake, control: Control) -> None:
         self._context, self._intake, self._control = context, intake, control
         self._blocks: OrderedDict[SessionId, _Block] = OrderedDict()
-        self._closed: OrderedDict[SessionId, int | None] = OrderedDict()
+        self._closed: OrderedDict[SessionId, _Closed] = OrderedDict()
         self._weight = 0
 
     def receive_data(self, remote: Remote, session: SessionId, segment: Data) -> None:
-        if session in self._closed:
-            if segment.is_checkpoint and (reason := self._closed[session]) is not None:
-                self._control.send(remote, session, ltp.Signal(ltp.RECEIVER_CANCEL, reason))
+        if (closed := self._closed.get(session)) and self._context.now < closed.until:
+            if segment.is_checkpoint and closed.reason is not None:
+                self._control.send(remote, session, ltp.Signal(ltp.RECEIVER_CANCEL, closed.reason))
             return
         if session not in self._blocks:
             self._blocks[session] = _Block(session, remote, self._context.random.randrange(1, 1 << 14))
@@ -70,8 +81,11 @@ class Receiver:
         elif segment.type < ltp.GREEN or not block.is_red:
             if block.owed is None:
                 self._add(block, segment, end)
-            if session in self._blocks and (segment.is_checkpoint or not block.is_red):
+            if segment.is_checkpoint or not block.is_red:
                 self._answer(block, segment, end)
+        most_bytes = 2 * self._context.config.largest_bundle + _SPARE_BYTES
+        while len(self._blocks) > _MOST_SESSIONS or self._weight > most_bytes:
+            self._cancel(next(iter(self._blocks.values())), ltp.RETRANSMISSION_LIMIT)
 
     def receive_ack(self, session: SessionId, serial: int) -> None:
         block = self._blocks.get(session)
@@ -80,11 +94,18 @@ class Receiver:
             self.close(session)
 
     def close(self, session: SessionId, reason: int | None = None) -> None:
+        """A sender that restarts may use the number again, so a session is ignored only while stragglers may come.
+
+        One that we canceled stays so: its sender may yet be counting on what we claimed (RFC 5326 6.22).
+        """
         if block := self._blocks.pop(session, None):
+            block.pieces.clear()
             self._weight -= block.weight
             for serial in block.reports:
                 self._control.answered((session, ltp.REPORT_ACK, serial))
-        self._closed[session] = reason
+        until = self._context.now + _STRAGGLER_RETRIES * self._context.retry_s
+        self._closed[session] = _Closed(reason, until if reason is None else math.inf)
+        self._closed.move_to_end(session)
         if len(self._closed) > _MOST_CLOSED:
             self._closed.popitem(last=False)
 
@@ -103,16 +124,15 @@ class Receiver:
     def _add(self, block: _Block, segment: Data, end: int) -> None:
         for start, stop in block.received.missing(segment.offset, end):
             block.pieces[start] = segment.data[start - segment.offset : stop - segment.offset]
-            block.weight += stop - start + _PIECE_BYTES
-            self._weight += stop - start + _PIECE_BYTES
+            self._weigh(block, stop - start + _PIECE_BYTES)
         block.received.add(segment.offset, end)
         block.is_red |= segment.type < ltp.GREEN
         if segment.type in (ltp.END_OF_RED, ltp.END_OF_RED_BLOCK, ltp.END_OF_GREEN_BLOCK):
             block.length = end
-        while len(self._blocks) > _MOST_SESSIONS or self._weight > 2 * self._context.config.largest_bundle + (
-            1 << 24
-        ):
-            self._cancel(next(iter(self._blocks.values())), ltp.RETRANSMISSION_LIMIT)
+
+    def _weigh(self, block: _Block, size: int) -> None:
+        block.weight += size
+        self._weight += size
 
     def _answer(self, block: _Block, segment: Data, end: int) -> None:
         if block.is_stored:
@@ -132,13 +152,13 @@ class Receiver:
 
     def _hand_over(self, block: _Block) -> None:
         data = b"".join(block.pieces[offset] for offset in sorted(block.pieces))[: block.length]
-        self._weight -= block.weight
-        block.pieces, block.weight = {}, 0
+        self._weigh(block, -block.received.size - len(block.pieces) * _PIECE_BYTES)
+        block.pieces.clear()
         bundles, outcomes = list(split(data)), list[Outcome]()
 
         def answer(outcome: Outcome) -> None:
             outcomes.append(outcome)
-            if len(outcomes) == len(bundles) and block.session in self._blocks:
+            if len(outcomes) == len(bundles) and self._blocks.get(block.session) is block:
                 self._stored(block, outcomes)
 
         for bundle in bundles:
@@ -165,6 +185,7 @@ class Receiver:
                     block.serial, checkpoint, first, last, tuple(block.received.within(first, last))
                 )
                 block.reports[report.serial] = report
+                self._weigh(block, (4 + len(report.claims)) * _PIECE_BYTES)
                 block.answers.setdefault(checkpoint, []).append(report)
         self._send(block, block.answers.get(checkpoint, []))
 

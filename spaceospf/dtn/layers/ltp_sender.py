@@ -72,8 +72,11 @@ class OutgoingBlock:
             self._duct.resend(self._run(gaps, report.serial))
 
     def close(self, outcome: Outcome) -> None:
+        """The timers keep a stopped alarm until it was due, and the collector may never come to a cycle."""
         self._alarm.stop()
         self._duct.forget(self)
+        del self._alarm
+        self.transfer.data, self.transfer.cancel = b"", None
         self.transfer.finish(outcome)
 
     def _cancel(self, reason: int, outcome: Outcome) -> None:

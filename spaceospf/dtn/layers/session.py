@@ -101,8 +101,9 @@ class Session:
             self._timer.stop()
             self._context.orders.append(Close(self.stream))
             self._owner.ended(self, why)
-            if self.outgoing:
+            if self.outgoing and self.incoming:
                 self.outgoing.fail()
+                self.incoming.fail()
 
     def _read(self, cursor: Cursor) -> None:
         if self._has_header:

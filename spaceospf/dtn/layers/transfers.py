@@ -13,6 +13,8 @@ from spaceospf.model.errors import Malformed
 
 _MOST_UNANSWERED, _MOST_UNANSWERED_BYTES = 1024, 16 << 20
 _MOST_OWED = 65536
+_SMALL_PIECE_BYTES = 512
+"""Less than this is not kept by itself, where it would take several times its size."""
 
 _OUTCOMES = {
     tcpcl.COMPLETED: Outcome.ACKNOWLEDGED,
@@ -177,11 +179,18 @@ class Incoming:
         assert segment
         self.expected -= len(data)
         if self._refusal is None:
-            self._pieces += [data] if data else []
+            if self._pieces and len(self._pieces[-1]) < _SMALL_PIECE_BYTES:
+                self._pieces[-1] += data
+            else:
+                self._pieces.append(data)
             if not self.expected:
                 self._complete(segment)
         if not self.expected and segment.flags & END:
             self._first = None
+
+    def fail(self) -> None:
+        """The session is over, but may stay in memory for long."""
+        self._pieces, self.held_bytes, self._refusal = [], 0, tcpcl.SESSION_TERMINATING
 
     def _objection(self, first: Segment, segment: Segment) -> int | None:
         size = self.held_bytes + segment.length
@@ -189,7 +198,7 @@ class Incoming:
         if total > self._largest or size > total or (segment.flags & END and size != total):
             return tcpcl.NOT_ACCEPTABLE
         # A bundle in one segment is read regardless: it may be a repeat, or a signal that frees the store.
-        has_room = segment.flags == START | END or self._intake.has_room(total)
+        has_room = segment.flags & (START | END) == START | END or self._intake.has_room(total)
         return None if has_room and self._has_memory(segment.length) else tcpcl.NO_RESOURCES
 
     def _complete(self, segment: Segment) -> None:
