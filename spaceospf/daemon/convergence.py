@@ -27,6 +27,7 @@ class _Stream(asyncio.Protocol):
         self.transport: asyncio.Transport | None = None
         self.dialling: asyncio.Task[None] | None = None
         self.unwritten: list[bytes] = []
+        self._lingering: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.Transport)
@@ -46,6 +47,8 @@ class _Stream(asyncio.Protocol):
         self._sockets.call_soon(partial(self._tcp.set_congested, self._number, False))
 
     def connection_lost(self, error: Exception | None) -> None:
+        if self._lingering:  # asyncio's `abort` fails on a transport that has drained and closed.
+            self._lingering.cancel()
         if self._sockets.streams.pop(self._number, None):
             why = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else "it hung up"
             self._sockets.call(partial(self._tcp.closed, self._number, why))
@@ -72,7 +75,7 @@ class _Stream(asyncio.Protocol):
         self.flush()
         if self.transport:
             self.transport.close()
-            asyncio.get_running_loop().call_later(_LINGER_S, self.transport.abort)
+            self._lingering = asyncio.get_running_loop().call_later(_LINGER_S, self.transport.abort)
         elif self.dialling:
             self.dialling.cancel()
 

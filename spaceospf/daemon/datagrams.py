@@ -32,6 +32,7 @@ class DatagramPort:
             self._complain("unsent", f"a packet to {address[0]}: too many are waiting")
 
     def close(self) -> None:
+        """The address is free again after the loop's next turn."""
         for task in self._tasks:
             task.cancel()
         (self._stream or self._socket).close()
@@ -57,7 +58,17 @@ class DatagramPort:
     async def _write(self, stream: DatagramServer) -> None:
         while True:
             data, address = await self._outgoing.get()
-            try:
-                await stream.send(data, address)
-            except OSError as error:
+            # asyncio-dgram keeps an error for its next call, and would raise it there in place of sending.
+            while error := _kept_error(stream):
+                self._complain("unsent", f"a packet over UDP: {error.strerror}")
+            await stream.send(data, address)
+            if error := _kept_error(stream):
                 self._complain("unsent", f"a packet to {address[0]}: {error.strerror}")
+
+
+def _kept_error(stream: DatagramServer) -> OSError | None:
+    try:
+        stream.exception  # noqa: B018  Reading it raises the error.
+    except OSError as error:
+        return error
+    return None

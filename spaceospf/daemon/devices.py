@@ -34,19 +34,19 @@ async def watch_devices(fallen: Callable[[int, str], None]) -> AsyncGenerator[di
     It is also slow, so `fallen` is first told the index of a device that cannot carry packets, and why.
     """
     changed = asyncio.Event()
-    async with AsyncIPRoute(groups=0) as reader, AsyncIPRoute() as listener:
+    async with AsyncIPRoute() as listener:
         await listener.bind(RTMGRP_LINK | RTMGRP_IPV6_IFADDR)
         task = asyncio.create_task(_listen(listener, changed, fallen))
         try:
             while True:
-                changed.clear()
-                try:
-                    devices = await _read(reader)
-                except (OSError, NetlinkError):
-                    await asyncio.sleep(_RETRY_S)  # A change interrupted the dump.
-                    continue
-                yield devices
-                await changed.wait()
+                # A change may interrupt a dump. pyroute2 keeps the rest of it, and any error, until it is closed.
+                async with AsyncIPRoute(groups=0) as reader:
+                    with contextlib.suppress(OSError, NetlinkError):
+                        while True:
+                            changed.clear()
+                            yield await _read(reader)
+                            await changed.wait()
+                await asyncio.sleep(_RETRY_S)
         finally:
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):

@@ -34,6 +34,8 @@ class Follower:
                     self._check_host(devices)
                     self._daemon.start_timing()
                 is_first = False
+                if self._close_stale(devices):
+                    await asyncio.sleep(0)  # Until the loop has turned, a UDP socket keeps its address.
                 self._update(devices)
 
     def _needs_device(self, port: "Port") -> bool:
@@ -49,13 +51,20 @@ class Follower:
                 port.close()
                 port.trouble = trouble
 
+    def _close_stale(self, devices: "Mapping[str, Device]") -> bool:
+        """Returns whether any port was."""
+        any_closed = False
+        for name, port in self._ports.items():
+            if port.transport and self._needs_device(port) and (trouble := port.is_stale(devices)):
+                port.close()
+                port.trouble, any_closed = trouble, True
+                self._node.interface_down(self._daemon.clock.now(), name, trouble)
+        return any_closed
+
     def _update(self, devices: "Mapping[str, Device] | None") -> None:
         daemon, node, clock = self._daemon, self._node, self._daemon.clock
         for name, port in self._ports.items():
             trouble = port.trouble
-            if port.transport and (trouble := port.is_stale(devices)):
-                port.close()
-                node.interface_down(clock.now(), name, trouble)
             port.follow(devices if self._needs_device(port) else None)
             if port.transport and not node.has_stopped:
                 node.interface_up(clock.now(), name, port.address, port.mtu, port.prefixes, port.addresses)
