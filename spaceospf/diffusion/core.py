@@ -89,7 +89,8 @@ class Diffusion:
             interest = Interest(self.config.id, self._serial, self.config.id, 0, spread, once)
             self._adopt(interest, 0, None, partial(finish, index, self.timers.now))
             if query.period_s and index + 1 < query.rounds:
-                alarm.set(began + (index + 1) * query.period_s)
+                # Rounds that a step of the clock has skipped are made up at twice the pace, not all at once.
+                alarm.set(max(began + (index + 1) * query.period_s, self.timers.now + query.period_s / 2))
 
         def finish(index: int, time: float, tally: Tally) -> None:
             if not is_stopped:

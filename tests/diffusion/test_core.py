@@ -109,3 +109,11 @@ def test_interests_past_the_limit_are_dropped_until_earlier_rounds_end(node):
     sent(node, 60)
     hear(node, UP, interest("t", serial=5000))
     assert list(node.diffusion.gradients) == [(1, 5000)]
+
+
+def test_a_step_of_the_clock_does_not_start_every_missed_round_at_once(node):
+    node.diffusion.start(1, parse_query("mean t every 10s for 1h"), lambda _: None)
+    sent(node, 5)
+    node.handle_timer(3000)
+    assert len(sent(node, 3000, Interest)) == len((UP, LEFT, RIGHT))
+    assert len(sent(node, 3020, Interest)) == 4 * len((UP, LEFT, RIGHT))
