@@ -14,7 +14,7 @@ from spaceospf.dtn.delivery import Taken, Unit
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.origin import Request
 from spaceospf.dtn.promises import Promise
-from spaceospf.dtn.reception import ECHO_SERVICES
+from spaceospf.dtn.services import ECHO_SERVICES
 from spaceospf.dtn.wire import bundle as bp
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.eid import Eid

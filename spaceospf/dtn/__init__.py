@@ -4,11 +4,13 @@ config.py      the `[dtn]` table
 agent.py       the doors that a shell uses
 context.py     what the parts share, and the orders that they give the shell
 reception.py   what is accepted, refused, suppressed or deleted
+repeats.py     which copies a relay may suppress
 origin.py      bundles that start here: applications', status reports and custody signals
 held.py        what is kept in memory of a stored bundle
 store.py       the records that a shell keeps, and a store in memory
 depot.py       the quota, group commit and expiry
 delivery.py    reassembly, and the hand-over to applications
+services.py    what the agent answers by itself: pings and status reports
 plan.py        flooded, static, discovered and predicted contacts, as one plan
 router.py      the choice of a neighbour: CGR, with its exclusions
 forwarder.py   routes each bundle, and again when the plan changes

@@ -13,6 +13,7 @@ from spaceospf.dtn.context import Context
 from spaceospf.dtn.depot import Depot
 from spaceospf.dtn.held import Held
 from spaceospf.dtn.origin import Origin
+from spaceospf.dtn.services import Services
 from spaceospf.dtn.sweeps import steps_for
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
@@ -52,13 +53,8 @@ Taker = Callable[[Taken], None]
 
 
 class Delivery:
-    """`is_served` says whether the agent itself answers for a unit, by `serve`."""
-
-    def __init__(
-        self, context: Context, depot: Depot, origin: Origin, is_served: Callable[[Held], bool], serve: Taker
-    ) -> None:
-        self._context, self._depot, self._origin = context, depot, origin
-        self._is_served, self._serve = is_served, serve
+    def __init__(self, context: Context, depot: Depot, origin: Origin, services: Services) -> None:
+        self._context, self._depot, self._origin, self._services = context, depot, origin, services
         self.on_whole: Callable[[Held], None] = lambda _: None
         self._units: dict[tuple[str, int], Unit] = {}
         self._whole: set[str] = set()
@@ -93,8 +89,8 @@ class Delivery:
             unit.arrived = held.received
             self.on_whole(held)
             self._context.count("bundles_reassembled", len(unit.parts) > 1)
-            if self._is_served(held):
-                self._read(unit, partial(self._hand_over, unit, self._serve))
+            if self._services.is_served(held):
+                self._read(unit, partial(self._serve, unit))
             else:
                 self._ready.setdefault(unit.endpoint, OrderedDict())[unit] = None
                 self._match(unit.endpoint)
@@ -118,7 +114,7 @@ class Delivery:
         # A copy's age may be counted short, so it may outlive the original.
         last_copy = first.expires + (first.expires - first.received) / 10
         # No quota bounds the IDs, and a ping that is answered twice does no harm.
-        until = (self._context.now if self._is_served(first) else last_copy) + _REMEMBERED_FOR_S
+        until = (self._context.now if self._services.is_served(first) else last_copy) + _REMEMBERED_FOR_S
         self._depot.note_delivered(first.whole_id, until, done)
         self._context.count("bundles_delivered")
         self._origin.report(_as_whole(first), "delivery")
@@ -158,11 +154,12 @@ class Delivery:
         if takers := self._takers.get(unit.endpoint):
             self._withdraw(unit)
             self.stop_waiting(unit.endpoint, taker := takers[0])
-            self._hand_over(unit, taker, payload)
+            unit.is_taken = True
+            taker(Taken(unit, payload))
 
-    def _hand_over(self, unit: Unit, taker: Taker, payload: bytes) -> None:
-        unit.is_taken = True
-        taker(Taken(unit, payload))
+    def _serve(self, unit: Unit, payload: bytes) -> None:
+        self.confirm(unit)
+        self._services.serve(unit.first, payload)
 
     def _read(self, unit: Unit, done: Callable[[bytes], None]) -> None:
         """`done` gets the payload, unless the unit is removed first: it may expire, or the disk may fail us."""

@@ -64,10 +64,7 @@ class Outlet:
 
     def queued(self) -> Iterator[Parcel]:
         """In the order of sending."""
-        return (parcel for queue in reversed(self._queues) for parcel in queue)
-
-    def queued_now(self) -> list[Parcel]:
-        return list(chain(*reversed(self._queues)))
+        return chain(*reversed(self._queues))
 
     def backlog(self, priority: int) -> float:
         return sum(self._volumes[priority:]) + self.duct.unsent_bytes
@@ -164,7 +161,7 @@ class Outlet:
 
     def _next(self, contact: Contact, room: int) -> Parcel | None:
         """The first that can be sent before the contact ends. One that was booked for a later contact may go early."""
-        for parcel in islice(chain(*reversed(self._queues)), _LOOK_AHEAD):
+        for parcel in islice(self.queued(), _LOOK_AHEAD):
             least = (
                 min(parcel.size, parcel.overhead + _LEAST_CUT_BYTES)
                 if parcel.held.is_divisible
@@ -187,7 +184,7 @@ class Outlet:
         """Give back those that have missed their contact, or will, since others have gone before them (VI.B)."""
         now, ahead = self._context.now, float(self.duct.unsent_bytes)
         capacities: dict[float, float] = {}
-        for parcel in self.queued_now():
+        for parcel in list(self.queued()):
             yield
             if self._is_closed:
                 return

@@ -1,19 +1,11 @@
-"""What is accepted, refused, suppressed or deleted (RFC 9171 5.3, 5.6, 5.10).
+"""What is accepted, refused, suppressed or deleted (RFC 9171 5.3, 5.6, 5.10)."""
 
-Suppressing a repeat must never lose a bundle, and one may come back by right, when a route beyond us has failed.
-A relay therefore suppresses a copy only if it has held one of the same generation or a later. Every node that lets
-go of a bundle then does so for a copy of a later generation than its own, so no two can each rely on the other.
-
-One copy of a critical bundle travels by that rule. Its spares are a flood, and stop wherever it has been.
-"""
-
-from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 from spaceospf.dtn.context import Context
-from spaceospf.dtn.delivery import Delivery, Taken
+from spaceospf.dtn.delivery import Delivery
 from spaceospf.dtn.depot import HEADROOM_BYTES, Contents, Depot
 from spaceospf.dtn.forwarder import Forwarder
 from spaceospf.dtn.held import SIGNAL_BYTES, Held
@@ -21,6 +13,8 @@ from spaceospf.dtn.layers.duct import Duct, Link, Outcome
 from spaceospf.dtn.origin import Origin, Request
 from spaceospf.dtn.plan import Plan
 from spaceospf.dtn.promises import Promise
+from spaceospf.dtn.repeats import Repeats
+from spaceospf.dtn.services import Services
 from spaceospf.dtn.store import Store, Unreadable
 from spaceospf.dtn.transfers import Transfers
 from spaceospf.dtn.wire import blocks, cbor
@@ -30,13 +24,9 @@ from spaceospf.dtn.wire.blocks import Extensions
 from spaceospf.dtn.wire.bundle import Block, Bundle, Primary
 from spaceospf.dtn.wire.eid import LOCAL_NODE
 from spaceospf.model.errors import InputError, Malformed
-from spaceospf.model.extents import Extent, Extents
+from spaceospf.model.extents import Extent
 from spaceospf.model.size import format_size
-from spaceospf.model.time import Duration
 
-ECHO_SERVICES = (128, "echo")
-
-_MOST_REMEMBERED = 50_000
 _MOST_SIGNALS = 4096
 
 
@@ -45,14 +35,13 @@ class Reception:
         self._context = context
         self.depot = Depot(context, store, self._expire)
         self.origin = Origin(context, self._dispatch_record)
-        self.delivery = Delivery(context, self.depot, self.origin, self._is_served, self._serve)
+        services = Services(context, partial(self.send, done=lambda _: None))
+        self.delivery = Delivery(context, self.depot, self.origin, services)
         self.forwarder = Forwarder(context, plan, self.depot, make_duct, self._forwarded)
         parts = (plan, self.depot, self.forwarder, self.origin)
         self.transfers = Transfers(context, parts, self._dispatch_record, self._originate_all)
         self.delivery.on_whole = self.transfers.warden.completed
-        self._outgoing: dict[str, Held] = {}
-        self._gone: OrderedDict[str, int | None] = OrderedDict()
-        self._flooded: OrderedDict[str, Extents] = OrderedDict()
+        self._repeats = Repeats()
 
     def restore(self) -> None:
         self.depot.restore(partial(self._dispatch, is_restored=True))
@@ -187,16 +176,7 @@ class Reception:
         return False
 
     def _is_repeat(self, held: Held) -> bool:
-        if self._is_local(held):
-            return self.delivery.is_repeat(held)
-        if held.is_spare:
-            return held.id in self._outgoing or self._has_flooded(held)
-        seen = self._outgoing[held.id].generation if held.id in self._outgoing else self._gone.get(held.id)
-        return seen is not None and held.generation is not None and held.generation <= seen
-
-    def _has_flooded(self, held: Held) -> bool:
-        seen, offset = self._flooded.get(held.whole_id), held.primary.offset
-        return seen is not None and seen.covers(offset, offset + held.length)
+        return (self.delivery if self._is_local(held) else self._repeats).is_repeat(held)
 
     def _dispatch(self, held: Held, forwarded: list[Extent], is_restored: bool = False) -> None:
         try:
@@ -212,19 +192,11 @@ class Reception:
             if not self.transfers.take(held, is_restored):
                 self.delivery.add(held)
         else:
-            if older := self._outgoing.get(held.id):
+            older, floods = self._repeats.hold(held)
+            if older:
                 self.forwarder.yard.remove(older)
                 self.depot.discard(older)
-            self._outgoing[held.id] = held
-            # What a copy replaces may have had spares still to send.
-            self.forwarder.add(
-                held, forwarded, held.is_critical and (bool(older) or not self._has_flooded(held))
-            )
-            if held.is_critical:
-                offset = held.primary.offset
-                self._flooded.setdefault(held.whole_id, Extents()).add(offset, offset + held.length)
-                if len(self._flooded) > _MOST_REMEMBERED:
-                    self._flooded.popitem(last=False)
+            self.forwarder.add(held, forwarded, floods)
 
     def _originate(self, bundle: Bundle, data: bytes, done: Callable[[Held | None], None]) -> None:
         held, contents = self._hold(bundle, data)
@@ -267,12 +239,9 @@ class Reception:
             self._dispatch(held, [])
 
     def _forwarded(self, held: Held, has_left: bool) -> None:
-        del self._outgoing[held.id]
+        self._repeats.let_go(held, has_left)
         self.depot.discard(held, erase=has_left)
         if has_left:
-            self._gone[held.id] = held.generation
-            if len(self._gone) > _MOST_REMEMBERED:
-                self._gone.popitem(last=False)
             self._context.count("bundles_forwarded")
             self.origin.report(held, "forwarding")
 
@@ -284,7 +253,8 @@ class Reception:
             self._delete(held, Reason.LIFETIME_EXPIRED)
 
     def _delete(self, held: Held, reason: Reason) -> None:
-        self.forwarder.yard.remove(self._outgoing.pop(held.id))
+        self._repeats.let_go(held, has_left=False)
+        self.forwarder.yard.remove(held)
         self.depot.discard(held)
         self._report_deletion(held, reason)
 
@@ -305,28 +275,3 @@ class Reception:
             if primary.crc_type and primary.total is None:
                 held, _ = self._hold(Bundle(primary, (), Block.of(bp.PAYLOAD, 1, 0, bp.NO_CRC, b"")), data)
                 self.origin.report(held, "deletion", Reason.BLOCK_UNINTELLIGIBLE)
-
-    def _is_served(self, held: Held) -> bool:
-        service = held.primary.destination.service
-        if held.primary.flags & bp.IS_ADMINISTRATIVE:
-            return not service
-        return service in ECHO_SERVICES and self._context.config.echo
-
-    def _serve(self, taken: Taken) -> None:
-        """Log a status report that no application asked to see, or answer a ping."""
-        held = taken.unit.first
-        source = held.primary.source
-        self.delivery.confirm(taken.unit)
-        if held.primary.flags & bp.IS_ADMINISTRATIVE:
-            try:
-                self._context.journal.log(f"{source} reports {decode_record(taken.payload)}")
-            except Malformed as error:
-                self._context.journal.drop("bundle_record", f"a record from {source}: {error}", quiet=True)
-        elif source.is_addressable and source.service not in ECHO_SERVICES:
-            lifetime = Duration(min(held.primary.lifetime_ms / 1000, 365 * 86400) or 1)
-            priority = blocks.PRIORITY_NAMES[held.priority]
-            request = Request(
-                to=str(source), source=str(held.primary.destination), lifetime=lifetime, priority=priority
-            )
-            with suppress(InputError):
-                self.send(request, taken.payload, lambda _: None)

@@ -84,7 +84,7 @@ class Yard:
         """Those that pass the test. The outlet may be gone before that is done."""
 
         def sweep() -> Iterator[None]:
-            for parcel in outlet.queued_now():
+            for parcel in list(outlet.queued()):
                 if parcel.state is State.QUEUED and parcel.neighbor == outlet.peer.node and test(parcel):
                     self.reforward(parcel, cause)
                 yield

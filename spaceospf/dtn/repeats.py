@@ -1,0 +1,51 @@
+"""Which bundles a relay holds or has held, and so which copies it may suppress.
+
+Suppressing a repeat must never lose a bundle, and one may come back by right, when a route beyond us has failed.
+A relay therefore suppresses a copy only if it has held one of the same generation or a later. Every node that lets
+go of a bundle then does so for a copy of a later generation than its own, so no two can each rely on the other.
+
+One copy of a critical bundle travels by that rule. Its spares are a flood, and stop wherever it has been.
+"""
+
+from collections import OrderedDict
+
+from spaceospf.dtn.held import Held
+from spaceospf.model.extents import Extents
+
+_MOST_REMEMBERED = 50_000
+
+
+class Repeats:
+    def __init__(self) -> None:
+        self._holding: dict[str, Held] = {}
+        self._gone: OrderedDict[str, int | None] = OrderedDict()
+        self._flooded: OrderedDict[str, Extents] = OrderedDict()
+
+    def is_repeat(self, held: Held) -> bool:
+        if held.is_spare:
+            return held.id in self._holding or self._has_flooded(held)
+        seen = self._holding[held.id].generation if held.id in self._holding else self._gone.get(held.id)
+        return seen is not None and held.generation is not None and held.generation <= seen
+
+    def hold(self, held: Held) -> tuple[Held | None, bool]:
+        """Returns the copy that it replaces, if any, and whether it is to be flooded."""
+        older, self._holding[held.id] = self._holding.get(held.id), held
+        if not held.is_critical:
+            return older, False
+        # What a copy replaces may have had spares still to send.
+        floods, offset = bool(older) or not self._has_flooded(held), held.primary.offset
+        self._flooded.setdefault(held.whole_id, Extents()).add(offset, offset + held.length)
+        if len(self._flooded) > _MOST_REMEMBERED:
+            self._flooded.popitem(last=False)
+        return older, floods
+
+    def let_go(self, held: Held, has_left: bool) -> None:
+        del self._holding[held.id]
+        if has_left:
+            self._gone[held.id] = held.generation
+            if len(self._gone) > _MOST_REMEMBERED:
+                self._gone.popitem(last=False)
+
+    def _has_flooded(self, held: Held) -> bool:
+        seen, offset = self._flooded.get(held.whole_id), held.primary.offset
+        return seen is not None and seen.covers(offset, offset + held.length)
