@@ -7,9 +7,9 @@ import math
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import chain, groupby, pairwise
 from typing import Self
+from weakref import WeakValueDictionary
 
 import msgspec
 
@@ -64,7 +64,7 @@ def from_ms(milliseconds: int) -> float:
     return milliseconds / 1000
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, weakref_slot=True)
 class Coordinates:
     """A trajectory, and when its router took it up. `trajectory` is None if its method is unknown here."""
 
@@ -102,8 +102,15 @@ def _from_numbers(kind: type[Trajectory], numbers: list[float]) -> dict[str, obj
     return dict(zip(names, numbers, strict=False))
 
 
-@lru_cache(maxsize=4096)
+# Each Hello and renewal repeats them. A table of states is large, so none is kept once it has been replaced.
+_coordinates: WeakValueDictionary[bytes, Coordinates] = WeakValueDictionary()
+
+
 def decode_coordinates(data: bytes) -> Coordinates:
+    return _coordinates.get(data) or _coordinates.setdefault(data, _decode_coordinates(data))
+
+
+def _decode_coordinates(data: bytes) -> Coordinates:
     tag, body, issued = unpack(_COORDINATES_HEAD, data)
     kind = BY_TAG.get(tag)
     centre = {"body": _BY_NAIF_ID.get(body)} if body != EARTH.naif_id else {}
