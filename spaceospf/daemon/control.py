@@ -6,6 +6,7 @@ Requests are answered in turn, unless they have an `id`. Those run side by side,
 import asyncio
 import contextlib
 import os
+import select
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
@@ -49,6 +50,15 @@ class Caller:
                 if not number % _REQUESTS_A_TURN:
                     await asyncio.sleep(0)
             await self._writer.drain()
+
+    @property
+    def has_left(self) -> bool:
+        """Nothing is read while a request waits its turn, so the end of the stream may have gone unseen."""
+        if self._writer.is_closing():
+            return True
+        poller = select.poll()
+        poller.register(self._writer.get_extra_info("socket"), select.POLLHUP)
+        return bool(poller.poll(0))
 
     def close(self) -> None:
         for action in list(self.on_close):
@@ -98,22 +108,26 @@ Handler = Callable[[dict[str, Any], Caller], Awaitable[object]]
 async def serve_control(
     path: Path, handle: Handler, complain: Callable[[str, str], None], largest_payload: int = 0
 ) -> AsyncIterator[None]:
-    callers: set[Caller] = set()
+    callers: dict[Caller, asyncio.Task[Any]] = {}
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(callers) >= MOST_CONNECTIONS and (gone := next((c for c in callers if c.has_left), None)):
+            callers.pop(gone).cancel()
         if len(callers) >= MOST_CONNECTIONS:
             why = f"{MOST_CONNECTIONS} connections to the control socket are open"
             complain("control_busy", f"a connection: {why}")
             writer.write(msgpack.packb({"error": f"{why}; close one", "unavailable": True}))
             writer.close()
             return
-        callers.add(caller := Caller(writer, handle))
+        caller, task = Caller(writer, handle), asyncio.current_task()
+        assert task
+        callers[caller] = task
         try:
             await caller.serve(reader, LARGEST_REQUEST_BYTES + largest_payload * 9 // 8)
         except (ConnectionError, asyncio.CancelledError):
             pass
         finally:
-            callers.discard(caller)
+            callers.pop(caller, None)
             caller.close()
 
     server = await asyncio.start_unix_server(

@@ -17,6 +17,7 @@ from spaceospf.daemon.control import MOST_CONNECTIONS
 from spaceospf.model.errors import Unavailable
 from spaceospf.ospf.router import LogEntry
 from tests.daemon.test_udp import config, free_ports
+from tests.hosts import agent
 from tests.support import wait_for
 
 SHOW = {"command": "show", "what": "counters"}
@@ -62,6 +63,14 @@ def test_a_connection_too_many_is_told_why_until_one_closes(daemon):
         talks[0].socket.close()
         assert {"counter": "dropped_control_busy", "value": 1} in talks[1].ask(SHOW)
         assert daemon.show("areas")
+
+
+def test_callers_that_left_while_waiting_for_a_bundle_lock_no_one_out(bench):
+    daemon = bench.daemon("n1", agent(1))
+    for _ in range(MOST_CONNECTIONS):
+        with connect(daemon) as sock:
+            sock.sendall(msgpack.packb({"command": "take", "endpoint": "ipn:1.1"}))
+    assert daemon.show("bundles") == []
 
 
 def test_a_caller_that_does_not_read_waits_alone_and_loses_nothing(daemon):
