@@ -1,6 +1,7 @@
 """A SOURCE on the command line into a Scenario: a built-in's name, a scenario file or a contact plan."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -63,4 +64,7 @@ def parse_document(name: str, text: str) -> dict[str, Any]:
     except InputError:
         if problem := misplaced(Path(name), text):
             raise InputError(f"{name}: {problem}") from None
+        if not re.search(r"=|(?m:^[ \t]*+\[)", text):
+            mend = "a scenario has lines of `key = value`, and a table of contacts or sites needs its header"
+            raise InputError(f"{name}: is neither TOML nor a contact plan; {mend}") from None
         raise

@@ -53,6 +53,7 @@ def ring(old, new):
         ),
         (RING + "[timers]\nhello_interval = 0.5", "timers.hello_interval", "whole seconds"),
         (RING + "oops", "is not valid TOML", "key = value"),
+        ("0,Tokyo,35.6895,139.6917,0", "is neither TOML nor a contact plan", "needs its header"),
         ("", "has no routers", "add a [[constellation]]"),
         ('{"contacts": [{"source": 1, "dest": 2, "startTime": 0}]}', "contacts[0].endTime", "is missing"),
     ],
