@@ -5,6 +5,7 @@ import random
 import pytest
 
 from tools import fuzz
+from tools.fuzz._values import change_a_value
 
 MODULES = fuzz.modules()
 ODD = [b"", b"\0", b"\xff", b"\n", b'"', b"-", b"0", b"9" * 30, b"1e999", b"nan", b"[", b",", b"="]
@@ -23,7 +24,8 @@ def mutated(seed, chance):
 def test_a_target_raises_nothing(name):
     target, seeds = fuzz.load(MODULES[name], name)
     chance, inputs, raised = random.Random(name), seeds(), {}
-    for data in inputs + [mutated(chance.choice(inputs), chance) for _ in range(150)]:
+    changed = [change(chance.choice(inputs), chance) for change in (mutated, change_a_value) * 75]
+    for data in inputs + changed:
         try:
             target(data)
         except Exception as error:

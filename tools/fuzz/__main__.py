@@ -12,6 +12,7 @@ import traceback
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
+from random import Random
 
 from tools.fuzz import load, modules
 
@@ -76,6 +77,8 @@ def _fuzz(name: str, module: str, seconds: int, folder: Path) -> None:
     import atheris
 
     with atheris.instrument_imports(include=["spaceospf"]):
+        from tools.fuzz._values import change_a_value
+
         target, seeds = load(module, name)
         inputs = seeds()
     logging.disable()
@@ -99,8 +102,13 @@ def _fuzz(name: str, module: str, seconds: int, folder: Path) -> None:
                 (file := folder / f"{name}-{hashlib.sha256(data).hexdigest()[:12]}").write_bytes(data)
                 print(f"{_FINDING}{place}: {str(error)[:120]!a}, from {file}", flush=True)
 
+    def mutate(data: bytes, most_bytes: int, seed: int) -> bytes:
+        if seed % 2:
+            return change_a_value(data, Random(seed))[:most_bytes]
+        return atheris.Mutate(data, most_bytes)
+
     flags = [f"-max_total_time={seconds}", "-timeout=20", f"-artifact_prefix={folder / name}-"]
-    atheris.Setup([sys.argv[0], str(corpus), *flags], run)
+    atheris.Setup([sys.argv[0], str(corpus), *flags], run, custom_mutator=mutate)
     atheris.Fuzz()
 
 
