@@ -12,7 +12,7 @@ from spaceospf.formats.limits import MOST_CONTACTS, check_count
 from spaceospf.formats.listed import listed_plan
 from spaceospf.formats.locate import key_line, with_line
 from spaceospf.formats.settings import convert, in_our_case
-from spaceospf.formats.trees import parse_json
+from spaceospf.formats.trees import lines_as_list, parse_json
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, printable
 from spaceospf.model.ids import check_name
@@ -56,6 +56,7 @@ class _OurPlan(Struct):
 
 
 def parse_json_plan(path: Path, text: str) -> ContactPlan:
+    text = lines_as_list(text)
     data = parse_json(path, text)
     data = {"contacts": data} if isinstance(data, list) else data
     data = {key.lower(): value for key, value in data.items()} if isinstance(data, dict) else {}

@@ -13,7 +13,7 @@ from spaceospf.formats.limits import MOST_ELEMENT_SETS, check_count
 from spaceospf.formats.locate import json_line
 from spaceospf.formats.settings import convert
 from spaceospf.formats.text import lines, opening
-from spaceospf.formats.trees import parse_json, xml_records
+from spaceospf.formats.trees import lines_as_list, parse_json, xml_records
 from spaceospf.model.dates import is_day_first
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.time import Instant
@@ -56,7 +56,7 @@ def read_omms(path: Path, text: str) -> Iterator[ElementSet]:
 
 def _messages(path: Path, text: str) -> Iterator[_Message]:
     if re.match(r"\{|\[[]{[]|\[$", start := opening(text)):
-        yield from _json_messages(path, text)
+        yield from _json_messages(path, lines_as_list(text))
     elif start.startswith("<"):
         for line, _, fields in xml_records(path, text, {"SEGMENT"}, MOST_ELEMENT_SETS):
             yield fields, partial(_place_below, text, line)

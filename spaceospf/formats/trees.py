@@ -13,8 +13,15 @@ from spaceospf.model.errors import InputError
 _STRING = r'("(?:[^"\\\n]++|\\.)*+"?)'
 _COMMENT = re.compile(_STRING + r"|(?://|#).*")
 _LAST_COMMA = re.compile(_STRING + r"|,(?=\s*+[]}])")
+_TWO_OBJECTS = re.compile(r"\s*+\{[^\n]*\}[ \t]*+\n\s*+\{")
+_BETWEEN_OBJECTS = re.compile(r"\}(?=[ \t]*+\n\s*+\{)")
 
 Fields = dict[str, str]
+
+
+def lines_as_list(text: str) -> str:
+    """JSON Lines as one list, with each object on the line that it had. Other text stays as it is."""
+    return f"[{_BETWEEN_OBJECTS.sub('},', text)}\n]" if _TWO_OBJECTS.match(text) else text
 
 
 def parse_json(path: Path, text: str) -> Any:

@@ -1,6 +1,7 @@
 """A file as people save it reads like the clean one."""
 
 import gzip
+import json
 import lzma
 import unicodedata
 from dataclasses import replace
@@ -8,6 +9,7 @@ from dataclasses import replace
 import pytest
 
 from spaceospf import InputError, load_plan
+from spaceospf.formats.elements import read_elements
 from spaceospf.formats.sites import read_sites
 from spaceospf.formats.text import read_secret, read_text
 from spaceospf.node.config import load_config
@@ -119,6 +121,20 @@ def test_json_may_have_comments_a_last_comma_and_other_capitals(tmp_path):
     text = '// mine\n[{"Source": "a//b", "dest": 2, "starttime": 0, "endTime": 9, "rateBitsPerSec": 8, "OWLT": 3,},]'
     (contact,) = load_plan(write(tmp_path, text)).contacts
     assert (contact.source, contact.end, contact.delay) == ("a//b", 9, 3)
+
+
+def test_json_lines_are_a_list_and_keep_their_numbers(tmp_path):
+    line = '{"from": "a", "to": "b", "start": %d, "end": %s, "delay": 1, "rate": 8}\n'
+    text = line % (0, 5) + "\n" + line % (7, 9)
+    assert [contact.end for contact in load_plan(write(tmp_path, text)).contacts] == [5, 9]
+    with pytest.raises(InputError, match=r"contacts\[2\]\.end: .*\(line 4\)"):
+        load_plan(write(tmp_path, text + line % (10, '"soon"')))
+
+    (omm,) = json.loads(SAMPLES["elements.json"])
+    sets = [omm, omm | {"NORAD_CAT_ID": 90002, "OBJECT_NAME": "other"}]
+    listed = read_elements(write(tmp_path, json.dumps(sets)))
+    assert read_elements(write(tmp_path, "\n".join(map(json.dumps, sets)))) == listed
+    assert len(listed) == 2
 
 
 def test_one_date_that_leaves_no_doubt_settles_its_file(tmp_path):
