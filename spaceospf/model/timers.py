@@ -9,6 +9,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
 
+_SPARE_ENTRIES = 32
+
 
 class Timers:
     """`now` is the latest time that the caller gave. `stretch` multiplies the protocol's intervals."""
@@ -17,7 +19,7 @@ class Timers:
         self.now = now
         self.stretch = 1.0
         self._queue: list[tuple[float, int, Timer]] = []
-        self._serial = 0
+        self._serial, self._sweep_at = 0, _SPARE_ENTRIES
         self.chores: deque[Chore] = deque()
 
     def next(self) -> float:
@@ -48,6 +50,16 @@ class Timers:
     def add(self, timer: "Timer") -> None:
         self._serial += 1
         heappush(self._queue, (timer.when, self._serial, timer))
+        if len(self._queue) > self._sweep_at:
+            self._sweep()
+
+    def _sweep(self) -> None:
+        """A timer that is stopped or moved leaves its entry behind, which might not fall due for years."""
+        running: dict[Timer, tuple[float, int, Timer]] = {}
+        for entry in sorted(entry for entry in self._queue if entry[0] == entry[2].when):
+            running.setdefault(entry[2], entry)
+        self._queue[:] = running.values()
+        self._sweep_at = 2 * len(running) + _SPARE_ENTRIES
 
 
 class Timer:

@@ -47,3 +47,15 @@ def test_a_chore_that_failed_can_run_again():
     chore.start(1)
     timers.run(1)
     assert divisors == []
+
+
+def test_a_far_timer_that_is_stopped_and_started_again_and_again_takes_no_more_room_and_runs_once():
+    timers, done = Timers(0), []
+    near, far = Timer(timers, lambda: done.append("near")), Timer(timers, lambda: done.append("far"))
+    near.start(1)
+    for _ in range(1000):
+        far.stop()
+        far.start(1e9)
+    assert len(timers._queue) < 50
+    timers.run(1e9)
+    assert done == ["near", "far"]
