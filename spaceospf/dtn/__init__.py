@@ -5,6 +5,7 @@ agent.py       the doors that a shell uses
 context.py     what the parts share, and the orders that they give the shell
 reception.py   what is accepted, refused, suppressed or deleted
 repeats.py     which copies a relay may suppress
+recent.py      what is remembered for a while of bundles and sessions that are over
 origin.py      bundles that start here: applications', status reports and custody signals
 held.py        what is kept in memory of a stored bundle
 store.py       the records that a shell keeps, and a store in memory

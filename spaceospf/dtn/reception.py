@@ -41,7 +41,7 @@ class Reception:
         parts = (plan, self.depot, self.forwarder, self.origin)
         self.transfers = Transfers(context, parts, self._dispatch_record, self._originate_all)
         self.delivery.on_whole = self.transfers.warden.completed
-        self._repeats = Repeats()
+        self._repeats = Repeats(context)
 
     def restore(self) -> None:
         self.depot.restore(partial(self._dispatch, is_restored=True))

@@ -7,24 +7,28 @@ go of a bundle then does so for a copy of a later generation than its own, so no
 One copy of a critical bundle travels by that rule. Its spares are a flood, and stop wherever it has been.
 """
 
-from collections import OrderedDict
-
+from spaceospf.dtn.context import Context
 from spaceospf.dtn.held import Held
+from spaceospf.dtn.recent import Recent
 from spaceospf.model.extents import Extents
 
 _MOST_REMEMBERED = 50_000
 
 
 class Repeats:
-    def __init__(self) -> None:
+    """A bundle is forgotten when it expires, since a copy would then be deleted anyway."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._holding: dict[str, Held] = {}
-        self._gone: OrderedDict[str, int | None] = OrderedDict()
-        self._flooded: OrderedDict[str, Extents] = OrderedDict()
+        self._gone = Recent[str, int | None](_MOST_REMEMBERED)
+        self._flooded = Recent[str, Extents](_MOST_REMEMBERED)
 
     def is_repeat(self, held: Held) -> bool:
         if held.is_spare:
             return held.id in self._holding or self._has_flooded(held)
-        seen = self._holding[held.id].generation if held.id in self._holding else self._gone.get(held.id)
+        older = self._holding.get(held.id)
+        seen = older.generation if older else self._gone.get(held.id, self._context.now)
         return seen is not None and held.generation is not None and held.generation <= seen
 
     def hold(self, held: Held) -> tuple[Held | None, bool]:
@@ -34,18 +38,16 @@ class Repeats:
             return older, False
         # What a copy replaces may have had spares still to send.
         floods, offset = bool(older) or not self._has_flooded(held), held.primary.offset
-        self._flooded.setdefault(held.whole_id, Extents()).add(offset, offset + held.length)
-        if len(self._flooded) > _MOST_REMEMBERED:
-            self._flooded.popitem(last=False)
+        parts = self._flooded.get(held.whole_id, self._context.now) or Extents()
+        parts.add(offset, offset + held.length)
+        self._flooded.put(held.whole_id, parts, self._context.now, held.expires)
         return older, floods
 
     def let_go(self, held: Held, has_left: bool) -> None:
         del self._holding[held.id]
         if has_left:
-            self._gone[held.id] = held.generation
-            if len(self._gone) > _MOST_REMEMBERED:
-                self._gone.popitem(last=False)
+            self._gone.put(held.id, held.generation, self._context.now, held.expires)
 
     def _has_flooded(self, held: Held) -> bool:
-        seen, offset = self._flooded.get(held.whole_id), held.primary.offset
+        seen, offset = self._flooded.get(held.whole_id, self._context.now), held.primary.offset
         return seen is not None and seen.covers(offset, offset + held.length)

@@ -6,6 +6,7 @@ import pytest
 
 from spaceospf.sim import audit
 from spaceospf.sim.chaos import Chaos
+from spaceospf.sim.simulation import Simulation
 from tests.support import run, run_json, scenario, write
 from tools import chaos
 
@@ -74,3 +75,26 @@ def test_a_router_that_hoards_is_found(calm):
             node.hoard = [None] * more * count
             weights.append(audit.objects_held(calm))
     assert audit.keeps_growing(growing) and not audit.keeps_growing(steady)
+
+
+@pytest.mark.parametrize("critical", ["false", "true"])
+def test_routers_that_never_crash_keep_nothing_of_bundles_that_are_long_gone(tmp_path, critical):
+    text = f"""duration = "1h"
+        timers.hello_interval = 10
+        [[constellation]]
+        name = "sat"
+        walker = {{ pattern = "delta", planes = 1, per_plane = 5, altitude_km = 9000, inclination_deg = 0 }}
+        [[flow]]
+        from = "sat-0-0"
+        to = "sat-0-2"
+        kind = "bundle"
+        per_second = 1
+        lifetime = "1min"
+        critical = {critical}
+    """
+    simulation, weights = Simulation(scenario(tmp_path, text)), []
+    for time_s in (200, 1000):
+        simulation.run_until(simulation.scenario.start + time_s)
+        weights.append(audit.objects_held(simulation))
+    assert len(simulation.probes[0].times) > 950
+    assert weights[1] - weights[0] < 2 * 800, "two or more for each bundle"

@@ -8,11 +8,11 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
 from spaceospf.dtn.context import Context
 from spaceospf.dtn.layers.duct import Intake, Outcome
 from spaceospf.dtn.layers.ltp_control import Control, Remote
+from spaceospf.dtn.recent import Recent
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.bundle import split
 from spaceospf.dtn.wire.ltp import Data, Report, SessionId
@@ -50,26 +50,22 @@ class _Block:
     is_stored: bool = False
 
 
-class _Closed(NamedTuple):
-    """`reason` is why we canceled it, if we did."""
-
-    reason: int | None
-    until: float
-
-
 class Receiver:
     """A block may wait days for the next contact, so the stalest is dropped only when memory runs short."""
 
     def __init__(self, context: Context, intake: Intake, control: Control) -> None:
         self._context, self._intake, self._control = context, intake, control
         self._blocks: OrderedDict[SessionId, _Block] = OrderedDict()
-        self._closed: OrderedDict[SessionId, _Closed] = OrderedDict()
+        self._completed = Recent[SessionId, bool](_MOST_CLOSED)
+        self._canceled = Recent[SessionId, int](_MOST_CLOSED)
         self._weight = 0
 
     def receive_data(self, remote: Remote, session: SessionId, segment: Data) -> None:
-        if (closed := self._closed.get(session)) and self._context.now < closed.until:
-            if segment.is_checkpoint and closed.reason is not None:
-                self._control.send(remote, session, ltp.Signal(ltp.RECEIVER_CANCEL, closed.reason))
+        if self._completed.get(session, self._context.now):
+            return
+        if (reason := self._canceled.get(session, self._context.now)) is not None:
+            if segment.is_checkpoint:
+                self._control.send(remote, session, ltp.Signal(ltp.RECEIVER_CANCEL, reason))
             return
         if session not in self._blocks:
             self._blocks[session] = _Block(session, remote, self._context.random.randrange(1, 1 << 14))
@@ -103,11 +99,12 @@ class Receiver:
             self._weight -= block.weight
             for serial in block.reports:
                 self._control.answered((session, ltp.REPORT_ACK, serial))
-        until = self._context.now + _STRAGGLER_RETRIES * self._context.retry_s
-        self._closed[session] = _Closed(reason, until if reason is None else math.inf)
-        self._closed.move_to_end(session)
-        if len(self._closed) > _MOST_CLOSED:
-            self._closed.popitem(last=False)
+        now = self._context.now
+        if reason is None:
+            self._canceled.discard(session)
+            self._completed.put(session, True, now, now + _STRAGGLER_RETRIES * self._context.retry_s)
+        else:
+            self._canceled.put(session, reason, now, math.inf)
 
     def _objection(self, block: _Block, segment: Data, end: int) -> int | None:
         if segment.service != ltp.BUNDLE_SERVICE:
