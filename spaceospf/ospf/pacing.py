@@ -37,7 +37,7 @@ class Pacer:
 
     def charge(self, size: int) -> None:
         if self.is_slow:
-            busy_s = (size + _IPV6_BYTES) * 8 * self._areas() / (SHARE * self._rate_bps())
+            busy_s = (size + _IPV6_BYTES) * 8 * self._areas() / (SHARE * max(1.0, self._rate_bps()))
             self._free_at = max(self.free_at, self._timers.now) + busy_s
             self._charged_at = self._timers.now
 

@@ -4,6 +4,7 @@ __main__.py  runs each target in a child process, and reports
 _nodes.py    what the network targets share
 _values.py   mutations that keep an input well formed
 files.py     the file readers
+runs.py      `sim`, on whatever they accept
 ospf.py      OSPF: the codec, and live routers
 bundles.py   bundles, TCPCL and LTP
 diffusion.py its messages, and the query language

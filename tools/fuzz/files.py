@@ -125,14 +125,17 @@ def _folder() -> TemporaryDirectory[str]:
     return folder
 
 
+def saved(data: bytes, names_files: bool) -> Path:
+    """Beside the samples. With no slash, plain or escaped, it can name no file outside their folder."""
+    path = Path(_folder().name, "input")
+    path.write_bytes(data.replace(b"/", b"-").replace(b"\\", b"-") if names_files else data)
+    return path
+
+
 def _target(kind: str) -> Target:
     def read(data: bytes) -> None:
-        if kind in ("scenario", "router"):
-            # With no slash, plain or escaped, it can name no file outside the folder.
-            data = data.replace(b"/", b"-").replace(b"\\", b"-")
-        (path := Path(_folder().name, "input")).write_bytes(data)
         with suppress(InputError):
-            READERS[kind](path)
+            READERS[kind](saved(data, names_files=kind in ("scenario", "router")))
 
     def seeds() -> list[bytes]:
         texts = [text for name, text in SAMPLES.items() if name.startswith(f"{kind}.")]
