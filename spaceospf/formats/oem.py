@@ -1,5 +1,6 @@
 """A table of states, from a CCSDS Orbit Ephemeris Message in KVN or XML."""
 
+import math
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from spaceospf.orbit.bodies import BODIES, BodyName
 from spaceospf.orbit.cubic import hermite
 from spaceospf.orbit.earth import DAY_S, Array, timescale
 from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
-from spaceospf.orbit.trajectory import MOST_STATES, States
+from spaceospf.orbit.trajectory import FASTEST_KM_S, MOST_STATES, States
 
 TOLERANCE_KM = 1.0
 """States that a cubic through their neighbours gives this closely are left out, since the table is flooded."""
@@ -65,7 +66,7 @@ def read_oem(path: Path) -> States:
     try:
         return States(tuple(tuple(map(tuple, table.tolist())) for table in tables), body)
     except ValueError as error:
-        raise InputError(f"{path}: in UTC, {error}") from None
+        raise InputError(f"{path}: {error}") from None
 
 
 def _segments(path: Path) -> list[_Segment]:
@@ -127,6 +128,8 @@ def _state(line: str) -> list[float]:
         numbers = []
     if len(numbers) not in (6, 9) or not all(abs(number) < 1e12 for number in numbers):
         raise InputError("a state is a time, three numbers of position (km) and three of velocity (km/s)")
+    if math.hypot(*numbers[3:6]) > FASTEST_KM_S:
+        raise InputError(f"its speed is over {FASTEST_KM_S:,} km/s; write km and km/s, not metres")
     return [Instant.parse(epoch), *numbers[:6]]
 
 

@@ -26,6 +26,8 @@ Elevation = Annotated[float, Meta(ge=-10, le=90)]
 SiteAltitude = Annotated[float, Meta(ge=-12, le=100)]
 
 MOST_STATES = 500
+FASTEST_KM_S = 1000
+"""Five times the fastest craft. A link's schedule grows with the speed at which its range changes."""
 STALE_S = 30 * 86400
 """Elements further than this from their epoch get a warning."""
 
@@ -237,7 +239,15 @@ class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
         ):
             raise ValueError(f"give two or more states in each segment, and at most {MOST_STATES} in all")
         if any(a[0] >= b[0] for segment in self.segments for a, b in pairwise(segment)):
-            raise ValueError("a state's time is not after that of the one before it; put them in order")
+            raise ValueError(
+                "in UTC, a state's time is not after that of the one before it; put them in order"
+            )
+        for a, b in (pair for segment in self.segments for pair in pairwise(segment)):
+            chord_km_s = math.dist(a[1:4], b[1:4]) / (b[0] - a[0])
+            if max(chord_km_s, math.hypot(*a[4:]), math.hypot(*b[4:])) > FASTEST_KM_S:
+                raise ValueError(
+                    f"the craft moves at over {FASTEST_KM_S:,} km/s; give its states in km and km/s"
+                )
 
     def positions(self, times: Array) -> Array:
         positions = np.full((times.size, 3), np.nan)

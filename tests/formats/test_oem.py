@@ -1,12 +1,15 @@
+import struct
+
 import numpy as np
 import pytest
 
 from spaceospf import InputError
 from spaceospf.formats.oem import TOLERANCE_KM, read_oem
+from spaceospf.model.errors import Malformed
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.ephemeris import centres
-from spaceospf.ospf.wire.space import Coordinates
+from spaceospf.ospf.wire.space import Coordinates, decode_coordinates
 from tests.support import shared, write
 
 SEGMENT = """META_START
@@ -63,6 +66,8 @@ def test_a_segment_about_another_body_is_moved_to_the_first_ones(tmp_path):
         ("EARTH", "CERES", 'line 2: CENTER_NAME: "ceres" is not supported'),
         ("10100 0 0", "10100 0", "line 8: a state is a time"),
         ("10100", "nan", "line 8: a state is a time"),
+        ("10100 0 0 1", "10100 0 0 7500", "line 8: its speed is over 1,000 km/s; write km"),
+        ("10100", "10100000", "the craft moves at over 1,000 km/s"),
         ("00:01:40", "00:00:00", "line 8: its time is not after"),
         ("TIME_SYSTEM = UTC", "", "line 1: TIME_SYSTEM: is missing"),
         ("META_STOP", "META_START", "line 1: begins a segment with fewer than two states"),
@@ -94,3 +99,9 @@ def test_xml_gives_the_states_of_kvn(tmp_path):
     data = "".join(f"<stateVector>{row}</stateVector>" for row in rows)
     text = f"<oem><segment><metadata>{meta}</metadata><data>{data}</data></segment></oem>"
     assert read_oem(write(tmp_path, text)) == read_oem(write(tmp_path, SEGMENT))
+
+
+def test_a_neighbour_cannot_flood_a_table_that_is_too_fast_to_predict(tmp_path):
+    data = Coordinates.of(read_oem(write(tmp_path, SEGMENT)), 0).encoded
+    with pytest.raises(Malformed, match="over 1,000 km/s"):
+        decode_coordinates(data.replace(struct.pack("!d", 10200), struct.pack("!d", 1e12)))
