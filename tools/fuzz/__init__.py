@@ -5,6 +5,7 @@ _nodes.py    what the network targets share
 _values.py   mutations that keep an input well formed
 files.py     the file readers
 runs.py      `sim`, on whatever they accept
+routers.py   two routers, on whatever configuration is accepted
 ospf.py      OSPF: the codec, and live routers
 bundles.py   bundles, TCPCL and LTP
 diffusion.py its messages, and the query language
