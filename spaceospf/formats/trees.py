@@ -13,7 +13,8 @@ from spaceospf.model.errors import InputError
 _STRING = r'("(?:[^"\\\n]++|\\.)*+"?)'
 _COMMENT = re.compile(_STRING + r"|(?://|#).*")
 _LAST_COMMA = re.compile(_STRING + r"|,(?=\s*+[]}])")
-_TWO_OBJECTS = re.compile(r"\s*+\{[^\n]*\}[ \t]*+\n\s*+\{")
+_GAP = r"(?:\s++|(?://|#).*+)*+"
+_TWO_OBJECTS = re.compile(_GAP + r"\{.*\}[ \t]*+\n" + _GAP + r"\{")
 _BETWEEN_OBJECTS = re.compile(r"\}(?=[ \t]*+\n\s*+\{)")
 
 Fields = dict[str, str]
@@ -21,7 +22,9 @@ Fields = dict[str, str]
 
 def lines_as_list(text: str) -> str:
     """JSON Lines as one list, with each object on the line that it had. Other text stays as it is."""
-    return f"[{_BETWEEN_OBJECTS.sub('},', text)}\n]" if _TWO_OBJECTS.match(text) else text
+    if not _TWO_OBJECTS.match(text):
+        return text
+    return "[" + _BETWEEN_OBJECTS.sub("},", _COMMENT.sub(r"\1", text)) + "]"
 
 
 def parse_json(path: Path, text: str) -> Any:

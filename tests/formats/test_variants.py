@@ -125,7 +125,7 @@ def test_json_may_have_comments_a_last_comma_and_other_capitals(tmp_path):
 
 def test_json_lines_are_a_list_and_keep_their_numbers(tmp_path):
     line = '{"from": "a", "to": "b", "start": %d, "end": %s, "delay": 1, "rate": 8}\n'
-    text = line % (0, 5) + "\n" + line % (7, 9)
+    text = line % (0, 5) + "# later {}\n" + line % (7, 9)
     assert [contact.end for contact in load_plan(write(tmp_path, text)).contacts] == [5, 9]
     with pytest.raises(InputError, match=r"contacts\[2\]\.end: .*\(line 4\)"):
         load_plan(write(tmp_path, text + line % (10, '"soon"')))
