@@ -18,7 +18,6 @@ class BundleShell:
         self._agent, self._store, self._call = agent, store, call
         self.sockets = Sockets(agent, call)
         self._has_work = asyncio.Event()
-        self._is_reading = True
         self._is_closing = False
         self._frozen_at, self._thawed = 0, time.monotonic()
 
@@ -29,9 +28,7 @@ class BundleShell:
         if agent.depot.has_batch:
             self._has_work.set()
         # TCP can be made to wait for the disk.
-        if self._is_reading != (agent.depot.unwritten_bytes < _MOST_UNWRITTEN_BYTES):
-            self._is_reading = not self._is_reading
-            self.sockets.set_reading(self._is_reading)
+        self.sockets.set_reading(agent.depot.unwritten_bytes < _MOST_UNWRITTEN_BYTES)
         if agent.depot.count >= _MANY_BUNDLES and agent.depot.admitted >= self._frozen_at + _MANY_BUNDLES:
             self._freeze()
 

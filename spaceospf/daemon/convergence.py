@@ -33,6 +33,8 @@ class _Stream(asyncio.Protocol):
         assert isinstance(transport, asyncio.Transport)
         self.transport = transport
         transport.set_write_buffer_limits(1 << 20)
+        if not self._sockets.is_reading:
+            transport.pause_reading()
         self._sockets.call(
             self.flush if self._number else partial(self._accept, transport.get_extra_info("peername"))
         )
@@ -88,6 +90,7 @@ class Sockets:
     def __init__(self, agent: Agent, call: Call) -> None:
         self.agent, self.call = agent, call
         self.streams: dict[int, _Stream] = {}
+        self.is_reading = True
         self._servers: list[asyncio.Server] = []
         self._ports: list[tuple[str, str, DatagramPort]] = []
         self._routes: dict[tuple[str, Place], tuple[DatagramPort, Address]] = {}
@@ -125,6 +128,9 @@ class Sockets:
         self.streams.clear()
 
     def set_reading(self, is_reading: bool) -> None:
+        if is_reading == self.is_reading:
+            return
+        self.is_reading = is_reading
         for stream in self.streams.values():
             if transport := stream.transport:
                 (transport.resume_reading if is_reading else transport.pause_reading)()

@@ -4,7 +4,7 @@ import asyncio
 import socket
 from types import SimpleNamespace
 
-from spaceospf.daemon.convergence import _Stream
+from spaceospf.daemon.convergence import Sockets, _Stream
 from spaceospf.daemon.datagrams import DatagramPort
 
 
@@ -35,7 +35,7 @@ def test_a_datagram_that_cannot_be_sent_does_not_cost_the_next():
 
 def test_a_stream_that_is_closed_with_data_in_hand_sends_it_all_and_raises_nothing(monkeypatch):
     monkeypatch.setattr("spaceospf.daemon.convergence._LINGER_S", 0.5)
-    shell = SimpleNamespace(agent=SimpleNamespace(tcp=None), streams={}, call=lambda action: action())
+    shell = Sockets(SimpleNamespace(tcp=None), lambda action: action())
 
     async def exchange():
         loop, (near, far), errors = asyncio.get_running_loop(), socket.socketpair(), []
@@ -50,3 +50,23 @@ def test_a_stream_that_is_closed_with_data_in_hand_sends_it_all_and_raises_nothi
         return len(data), errors
 
     assert asyncio.run(exchange()) == (900_000, [])
+
+
+def test_a_stream_that_opens_while_the_disk_is_behind_waits_like_the_others():
+    async def exchange():
+        heard, (near, far) = asyncio.Queue(), socket.socketpair()
+        tcp = SimpleNamespace(receive=lambda _, data: heard.put_nowait(data), closed=lambda *_: None)
+        shell = Sockets(SimpleNamespace(tcp=tcp), lambda action: action())
+        shell.set_reading(False)
+        with far:
+            far.send(b"early")
+            shell.streams[1] = stream = _Stream(shell, 1)
+            await asyncio.get_running_loop().create_connection(lambda: stream, sock=near)
+            await asyncio.sleep(0.05)
+            had_waited = heard.empty()
+            shell.set_reading(True)
+            data = await asyncio.wait_for(heard.get(), 10)
+            shell.close()
+        return had_waited, data
+
+    assert asyncio.run(exchange()) == (True, b"early")
