@@ -197,7 +197,10 @@ class ScheduledLink:
             interface.area.database.own.say(
                 SPACE_ROUTER, self.neighbor.id, lsa.encode() if worth_saying else None
             )
-        self._renew_at = now + max(1.0, (lsa.valid_until - now) * self._router.renewal_fraction)
+        # A link that fails and recovers is advertised again from the same prediction, which runs low no later for that.
+        fraction, made = self._router.renewal_fraction, self._predicted[1] - self._router.horizon_s
+        due = min(now + (lsa.valid_until - now) * fraction, made + self._router.horizon_s * fraction)
+        self._renew_at = max(now + 1, due)
         self._renew_timer.start(self._renew_at)
 
     def _announced_membership(self) -> Window:

@@ -8,6 +8,7 @@ from scapy.contrib.ospf import OSPFv3_Hdr
 from scapy.utils import RawPcapReader
 
 from spaceospf.formats.pcap import Capture
+from spaceospf.node.views import VIEWS
 from spaceospf.ospf.hello import Greeter
 from spaceospf.scenario.truth import Lane
 from spaceospf.sim.simulation import Simulation
@@ -79,6 +80,19 @@ def test_renewals_lose_nothing_under_either_algorithm(tmp_path, algorithm):
     result = run_json("sim", write(tmp_path, SHELL + routing), "--duration", "25min")
     assert_lossless(result)
     assert result["control"]["lsas_originated"] > 400
+
+
+def test_a_link_that_keeps_failing_is_still_advertised_a_third_of_the_period_ahead(tmp_path):
+    text = "routing.max_stability_period = 600\n" + RING.partition("[[site]]")[0]
+    text += "".join(
+        f'[[fault]]\nat = {at}\nuntil = {at + 10}\nlink = ["sat-0-0", "sat-0-1"]\n' for at in (250, 400)
+    )
+    simulation = Simulation(scenario(tmp_path, text))
+    for time_s in (240, 390, 480):
+        simulation.run_until(simulation.scenario.start + time_s)
+        rows = VIEWS["database"](simulation.stations["sat-0-4"].node)
+        # An SR-LSA is dropped a minute after its validity ends.
+        assert min(row["expires_in"] - 60 for row in rows if "tuples" in row["summary"]) > 200
 
 
 @pytest.mark.parametrize("mask_deg", [22, 22.95, 23, 23.03, 23.06, 25])
