@@ -34,8 +34,9 @@ def test_merged_snapshots_lose_nothing_at_handovers(tmp_path, policy):
 
 @pytest.mark.long
 def test_every_admitted_transfer_arrives_by_its_promise(tmp_path):
+    # In real time: at speed 3, a pause of 40 ms uses up what a node is allowed for leaving late.
     assert_promises_kept(
-        run_json("lab", "run", write(tmp_path, DEADLINES.format(duration="110s")), "--speed", 3)
+        run_json("lab", "run", write(tmp_path, DEADLINES.format(duration="110s")), "--speed", 1)
     )
 
 
