@@ -12,6 +12,8 @@ from typing import Any
 import cbor2
 import msgpack
 
+from spaceospf.dtn.wire import sdnv
+from spaceospf.dtn.wire.bundle import to_dtn_time
 from tools.fuzz._nodes import START, joined, pieces
 
 _INTEGERS = [
@@ -25,7 +27,7 @@ _INTEGERS = [
     1000,
     *(2**bits - less for bits in (8, 16, 31, 32, 63) for less in (0, 1)),
 ]
-_INTEGERS += [2**64 - 1, -1, -(2**63), int(START), int(START - 946_684_800) * 1000]
+_INTEGERS += [2**64 - 1, -1, -(2**63), int(START), to_dtn_time(START)]
 _FLOATS = [0.0, -0.0, -1.0, 0.5, 90.0, 5e-324, 1e-300, 1e-9, 1e9, 1e15, 1e100, 1.7e308, -1.7e308]
 _FLOATS += [START - 1, START, START + 1, math.inf, -math.inf, math.nan]
 _WORDS = [
@@ -125,10 +127,7 @@ def _in_fields(data: bytes, chance: Random) -> bytes:
     """Fields of a fixed width, or one byte of LTP or TCPCL that becomes a longer SDNV."""
     at, number = chance.randrange(len(data)), chance.choice(_INTEGERS) % 2**64
     if chance.random() < 0.15:
-        septets = [
-            number >> shift & 0x7F | 0x80 * bool(shift) for shift in range(0, number.bit_length() or 1, 7)
-        ]
-        return data[:at] + bytes(septets[::-1]) + data[at + 1 :]
+        return data[:at] + sdnv.encode(number) + data[at + 1 :]
     new = chance.choice(
         (number.to_bytes(8)[-chance.choice((1, 2, 4, 8)) :], struct.pack("!d", chance.choice(_FLOATS)))
     )

@@ -82,9 +82,9 @@ _TRAJECTORIES = [
 ]
 
 
-def _boot(data: bytes, number: int) -> Node:
+def _boot(data: bytes, number: int, store: MemoryStore) -> Node:
     data = data.replace(b"OWN", b"%d" % number).replace(b"FAR", b"%d" % (3 - number))
-    node = Node(load_config(saved(data, names_files=True)), START, store=MemoryStore())
+    node = Node(load_config(saved(data, names_files=True)), START, store=store)
     for name in node.ospf.devices:
         node.interface_up(START, name, f"fe80::{number}", 1500, (f"fd0{number}::/64",))
     return node
@@ -92,7 +92,8 @@ def _boot(data: bytes, number: int) -> Node:
 
 def _converse(data: bytes) -> None:
     with suppress(InputError):
-        nodes = {number: _boot(data, number) for number in (1, 2)}
+        stores = {number: MemoryStore() for number in (1, 2)}
+        nodes = {number: _boot(data, number, store) for number, store in stores.items()}
         for _ in range(_TURNS):
             for number, node in nodes.items():
                 run(node, _TURN_S)
@@ -104,7 +105,7 @@ def _converse(data: bytes) -> None:
         if agent := nodes[1].dtn:
             agent.reception.send(convert("fuzz", {"to": "ipn:2.1"}, Request), bytes(900), lambda _: None)
             while batch := agent.next_batch():
-                agent.batch_written(MemoryStore().write(batch))
+                agent.batch_written(stores[1].write(batch))
         nodes[1].prepare_restart(nodes[1].ospf.timers.now)
         run(nodes[1], 3)
 
