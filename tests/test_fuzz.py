@@ -24,7 +24,7 @@ def mutated(seed, chance):
 def test_a_target_raises_nothing(name):
     target, seeds = fuzz.load(MODULES[name], name)
     chance, inputs, raised = random.Random(name), seeds(), {}
-    changed = [change(chance.choice(inputs), chance) for change in (mutated, change_a_value) * 75]
+    changed = [change(chance.choice(inputs), chance) for change in [mutated] * 150 + [change_a_value] * 75]
     for data in inputs + changed:
         try:
             target(data)
