@@ -56,7 +56,7 @@ class _OurPlan(Struct):
 
 
 def parse_json_plan(path: Path, text: str) -> ContactPlan:
-    text = lines_as_list(text)
+    text = lines_as_list(path, text)
     data = parse_json(path, text)
     data = {"contacts": data} if isinstance(data, list) else data
     data = {key.lower(): value for key, value in data.items()} if isinstance(data, dict) else {}

@@ -56,7 +56,7 @@ def read_omms(path: Path, text: str) -> Iterator[ElementSet]:
 
 def _messages(path: Path, text: str) -> Iterator[_Message]:
     if re.match(r"\{|\[[]{[]|\[$", start := opening(text)):
-        yield from _json_messages(path, lines_as_list(text))
+        yield from _json_messages(path, lines_as_list(path, text))
     elif start.startswith("<"):
         for line, _, fields in xml_records(path, text, {"SEGMENT"}, MOST_ELEMENT_SETS):
             yield fields, partial(_place_below, text, line)

@@ -20,17 +20,22 @@ _BETWEEN_OBJECTS = re.compile(r"\}(?=[ \t]*+\n\s*+\{)")
 Fields = dict[str, str]
 
 
-def lines_as_list(text: str) -> str:
+def _check_size(path: Path, text: str) -> None:
+    check_count(path, text.count("{") + text.count("["), MOST_CONTAINERS, "objects and lists")
+    check_count(path, text.count(","), MOST_VALUES, "values")
+
+
+def lines_as_list(path: Path, text: str) -> str:
     """JSON Lines as one list, with each object on the line that it had. Other text stays as it is."""
     if not _TWO_OBJECTS.match(text):
         return text
+    _check_size(path, text)
     return "[" + _BETWEEN_OBJECTS.sub("},", _COMMENT.sub(r"\1", text)) + "]"
 
 
 def parse_json(path: Path, text: str) -> Any:
     """It may have comments to the end of a line, and a comma after the last item."""
-    check_count(path, text.count("{") + text.count("["), MOST_CONTAINERS, "objects and lists")
-    check_count(path, text.count(","), MOST_VALUES, "values")
+    _check_size(path, text)
     try:
         try:
             return json.loads(text)

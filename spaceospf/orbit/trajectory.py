@@ -238,11 +238,12 @@ class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
             or sum(map(len, self.segments)) > MOST_STATES
         ):
             raise ValueError(f"give two or more states in each segment, and at most {MOST_STATES} in all")
-        if any(a[0] >= b[0] for segment in self.segments for a, b in pairwise(segment)):
+        pairs = [pair for segment in self.segments for pair in pairwise(segment)]
+        if any(a[0] >= b[0] for a, b in pairs):
             raise ValueError(
                 "in UTC, a state's time is not after that of the one before it; put them in order"
             )
-        for a, b in (pair for segment in self.segments for pair in pairwise(segment)):
+        for a, b in pairs:
             chord_km_s = math.dist(a[1:4], b[1:4]) / (b[0] - a[0])
             if max(chord_km_s, math.hypot(*a[4:]), math.hypot(*b[4:])) > FASTEST_KM_S:
                 raise ValueError(
