@@ -25,6 +25,6 @@ def best_route(plan: ContactPlan, source: str | int, destination: str | int, at:
 
     Of equals it has the fewest hops. The first call indexes the plan, and later ones are much faster.
     """
-    from spaceospf.routing.timetable import earliest_route
+    from spaceospf.routing.cgr.indexed_search import earliest_route
 
     return earliest_route(plan, str(source), str(destination), at)

@@ -1,5 +1,5 @@
 """Ask for data by place and condition from Python, through a running daemon. docs/queries.md has an example."""
 
-from spaceospf.daemon.query_client import QueryClient
+from spaceospf.daemon.control.client.queries import QueryClient
 
 __all__ = ["QueryClient"]

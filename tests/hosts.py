@@ -5,7 +5,7 @@ import os
 import subprocess
 from functools import cache
 
-from spaceospf.daemon.client import ask
+from spaceospf.daemon.control.client.sync import ask
 from spaceospf.model.errors import Unavailable
 from tests.support import SPACEOSPF, missing, program, wait_for
 

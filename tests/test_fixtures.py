@@ -12,14 +12,14 @@ from spaceospf.conformance.decode import describe
 from spaceospf.conformance.decode_files import read_frames
 from spaceospf.conformance.decode_frames import Finder
 from spaceospf.daemon import state
-from spaceospf.daemon.store import SqliteStore
-from spaceospf.dtn.store import Batch
+from spaceospf.daemon.sqlite_store import SqliteStore
+from spaceospf.dtn.storage.backend import Batch
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.bundle import Bundle
-from spaceospf.node import views
-from spaceospf.node.orders import set_trajectory
-from spaceospf.ospf.database import Entry
-from spaceospf.ospf.wire.packets import Packet, Update
+from spaceospf.node.commands import set_trajectory
+from spaceospf.node.show import views
+from spaceospf.ospf.lsdb import LsdbEntry
+from spaceospf.ospf.wire.packets import LinkStateUpdate, Packet
 from tests.dtn.net import Net, peer
 from tests.fixtures.make import WHOLE, agent_in, config_in, inject, router
 from tests.ospf.pump import START, Pump
@@ -73,7 +73,7 @@ def test_a_restart_is_taken_up(copy):
     pump.boot(1, legacy.handover)
     set_trajectory(pump.nodes[1], pump.now, legacy.trajectory)
     pump.run_until(20)
-    assert "the restart is over: every neighbour is Full again" in pump.log
+    assert "the restart is over: every neighbor is Full again" in pump.log
     assert pump.neighbor(1, 2).link.outages == ((START + 600, START + 660),)
     assert pump.nodes[1].ospf.coordinates.trajectory.semi_major_axis_km == 8000
 
@@ -84,8 +84,8 @@ def test_both_codecs_read_every_ospf_packet(copy):
     assert len(found) == len(frames) and not any(describe(each)["problems"] for each in found)
     bodies = [Packet.decode(each.data, None, "::").body for each in found]
     assert {body.TYPE for body in bodies} == {1, 2, 3, 4, 5}
-    lsas = [lsa for body in bodies if isinstance(body, Update) for lsa in body.lsas]
-    assert lsas and all(lsa.checksum_holds and Entry.of(lsa, START).content for lsa in lsas)
+    lsas = [lsa for body in bodies if isinstance(body, LinkStateUpdate) for lsa in body.lsas]
+    assert lsas and all(lsa.checksum_holds and LsdbEntry.of(lsa, START).content for lsa in lsas)
 
 
 def test_the_captured_segments_make_up_their_bundle(copy):

@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import mean
 
 from spaceospf.model.time import Duration
-from spaceospf.scenario.areas import ALWAYS
+from spaceospf.scenario.builders.areas import ALWAYS
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.model import Scenario
 from spaceospf.sim.simulation import Simulation

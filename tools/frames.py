@@ -10,7 +10,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 from spaceospf.scenario.load import load_scenario
-from spaceospf.scenario.scene import scene
+from spaceospf.scenario.web_view import scene
 from spaceospf.web.document import write_page
 
 SHELL = """

@@ -18,7 +18,7 @@ from pathlib import Path
 
 from spaceospf import Unavailable
 from spaceospf.bundles import BundleClient
-from spaceospf.daemon.client import ask
+from spaceospf.daemon.control.client.sync import ask
 
 ROLES = {1: "sender", 2: "relay", 3: "receiver"}
 INSIDE = "SPACEOSPF_KILLS_INSIDE"

@@ -14,16 +14,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from spaceospf.model.schedule import Quality, Schedule
-from spaceospf.routing.next_hops import outgoing, tree
-from spaceospf.routing.phases import Margins, TwoWayLink
-from spaceospf.routing.snapshots import Timeline
-from spaceospf.routing.spans import Policy
+from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
+from spaceospf.routing.snapshot.sampling import SnapshotPolicy
+from spaceospf.routing.snapshot.sequence import SnapshotSequence
+from spaceospf.routing.snapshot.spf import outgoing, tree
 from spaceospf.scenario.load import load_scenario
 
 TABLE_1 = (
     '{ pattern = "star", planes = 6, per_plane = 11, phasing = 3, altitude_km = 780, inclination_deg = 86 }'
 )
-POLICIES = [Policy(metric, mode) for metric in ("delay", "llar") for mode in ("events", "interval", "merged")]
+POLICIES = [
+    SnapshotPolicy(metric, mode) for metric in ("delay", "llar") for mode in ("events", "interval", "merged")
+]
 MARGINS = Margins(3, 3)
 CAPACITY, USERS, RATES = 12.0, 100, (1.0, 1.1, 1.2, 1.3, 1.4, 1.5)
 
@@ -70,7 +72,7 @@ def all_paths(graph):
 
 def tables(links, policy, start, end):
     """Each time at which a path changes, with all the paths from then on."""
-    found, time, graph, timeline = [], start, None, Timeline(links, MARGINS, policy)
+    found, time, graph, timeline = [], start, None, SnapshotSequence(links, MARGINS, policy)
     while time < end:
         snapshot = timeline.at(time)
         if snapshot.graph != graph:

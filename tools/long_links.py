@@ -13,7 +13,7 @@ from skyfield.api import load, load_file, wgs84
 
 from spaceospf.model.schedule import Quality
 from spaceospf.model.time import Instant
-from spaceospf.node import views
+from spaceospf.node.show import views
 from spaceospf.orbit.trajectory import Kepler, Site
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.scenario.load import load_scenario

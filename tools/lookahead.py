@@ -11,7 +11,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from spaceospf.routing.search import find_routes
+from spaceospf.routing.intermittent.search import find_routes
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.plan import contact_plan
 

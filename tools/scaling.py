@@ -13,8 +13,8 @@ from statistics import median
 
 from matplotlib.figure import Figure
 
-from spaceospf.routing.backups import alternates
-from spaceospf.routing.next_hops import Algorithm, Graph
+from spaceospf.routing.snapshot.lfa import alternates
+from spaceospf.routing.snapshot.spf import Algorithm, Graph
 from tools.benchmark import _contacts_scale, _stored
 from tools.benchmark._command import spaceospf
 from tools.benchmark.figures import seconds

@@ -15,9 +15,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from spaceospf.orbit.bodies import BODIES, BodyName
+from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.model import Fault, Scenario
-from spaceospf.scenario.truth import Truth
 from spaceospf.sim.simulation import Simulation
 
 FAILURE_INTERVAL_S = 6666
@@ -57,7 +57,7 @@ def repair_s(scenario: Scenario, victim: str) -> float:
     member, light_s = scenario.member(victim), scenario.longest_delay_s
     at, prefix = scenario.start + 30.5 + 4.1 * light_s, f"{member.address}/128"
     last = at + 30 + 2.1 * light_s
-    if len(Truth(scenario).history(scenario.start, last + 1).links_up(scenario.start, last)) < 2:
+    if len(ChannelModel(scenario).history(scenario.start, last + 1).links_up(scenario.start, last)) < 2:
         raise RuntimeError("a link sets during the run, which would pass for the repair")
     simulation = Simulation(replace(scenario, faults=(Fault(frozenset([member.number]), at),)))
     simulation.run_until(at - 0.01)

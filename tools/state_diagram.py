@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from enum import StrEnum
 
-from spaceospf.ospf.states import ELECTED, INTERFACE_TRANSITIONS, TRANSITIONS, InterfaceState, State
+from spaceospf.ospf.fsm import ELECTED, INTERFACE_TRANSITIONS, TRANSITIONS, InterfaceState, NeighborState
 
 _ELECTION = "election"
 
@@ -32,7 +32,7 @@ def _diagram(states: Iterable[StrEnum], lines: list[str]) -> str:
 
 
 def neighbor_diagram() -> str:
-    return _diagram(State, _arrows(TRANSITIONS.items()))
+    return _diagram(NeighborState, _arrows(TRANSITIONS.items()))
 
 
 def interface_diagram() -> str:

@@ -16,9 +16,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from spaceospf.model.contact import ticks
-from spaceospf.routing.cgr import ContactGraph, Terms
-from spaceospf.routing.curves import Hold, peak
-from spaceospf.routing.tcg import ContinuousGraph
+from spaceospf.routing.cgr.search import Constraints, ContactGraph
+from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak
+from spaceospf.routing.tcg.search import ContinuousGraph
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.plan import contact_plan
 
@@ -75,7 +75,9 @@ def by_snapshot(graph, source, goal, at):
 
 
 def by_cgr(graph, source, goal, at):
-    hops = ContactGraph(c for c in left_of(graph) if c.end > at).search(source, goal, ticks(at), Terms(SIZE))
+    hops = ContactGraph(c for c in left_of(graph) if c.end > at).search(
+        source, goal, ticks(at), Constraints(SIZE)
+    )
     time, came = at, None
     for used, hop in enumerate(hops or ()):
         start = max(time, hop.start)
@@ -83,7 +85,7 @@ def by_cgr(graph, source, goal, at):
         if came is not None and hop.source in graph.buffers:
             if peak(graph.holds[hop.source], came, end) + SIZE > BUFFER:
                 return None, used
-            graph.holds[hop.source].append(Hold(came, end, SIZE))
+            graph.holds[hop.source].append(BufferReservation(came, end, SIZE))
         graph.take(hop.source, hop.destination, start, end)
         time, came = end + hop.delay, start + hop.delay
     return (time, len(hops)) if hops else (None, 0)

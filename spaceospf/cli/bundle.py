@@ -36,7 +36,7 @@ def send(
     ] = "7d",
     priority: Priority = "normal",
     critical: Annotated[
-        bool, typer.Option("--critical", help="Send a copy by every neighbour with a route.")
+        bool, typer.Option("--critical", help="Send a copy by every neighbor with a route.")
     ] = False,
     custody: Annotated[
         bool, typer.Option("--custody", help="Retransmit over UDP and one-way links too.")
@@ -62,7 +62,7 @@ def send(
     """Hand files to a daemon. Prints each bundle's ID once it is on disk."""
     import asyncio
 
-    from spaceospf.daemon.bundle_client import BundleClient, Refused
+    from spaceospf.daemon.control.client.bundles import BundleClient, Refused
 
     if wait and deadline is None:
         raise InputError("--wait: needs --deadline")
@@ -128,7 +128,7 @@ def recv(
     import asyncio
 
     from spaceospf.cli.exchanges import receive_files
-    from spaceospf.daemon.bundle_client import Received
+    from spaceospf.daemon.control.client.bundles import Received
 
     def announce(bundle: Received, file: Path) -> None:
         fields = {"id": bundle.id, "from": bundle.source, "file": str(file), "size": len(bundle.payload)}

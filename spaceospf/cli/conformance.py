@@ -41,7 +41,7 @@ def conformance(
     ),
     as_json: Json = False,
 ) -> None:
-    """Play the neighbour of a live router, and judge it by its packets."""
+    """Play the neighbor of a live router, and judge it by its packets."""
     if sys.platform != "linux":
         raise Unavailable("the conformance suite needs Linux")
     from spaceospf.conformance.suite.cases import select

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 
-from spaceospf.daemon.bundle_client import BundleClient, Received
+from spaceospf.daemon.control.client.bundles import BundleClient, Received
 from spaceospf.dtn.wire.eid import Eid, NodeId
 from spaceospf.model.errors import InputError, Unavailable
 
-_LEAST_WAIT_S = 0.2
+_MIN_WAIT_S = 0.2
 _PING_LIFETIME_S = 86400
 
 
@@ -34,9 +34,9 @@ async def receive_files(
         except OSError as error:
             raise InputError(f"--into: {folder} cannot be a folder: {error.strerror}; name another") from None
         end = None if timeout_s is None else loop.time() + timeout_s
-        while got != wanted and not (end and timeout_s and loop.time() > end + _LEAST_WAIT_S):
+        while got != wanted and not (end and timeout_s and loop.time() > end + _MIN_WAIT_S):
             try:
-                async with asyncio.timeout_at(end and max(end, loop.time() + _LEAST_WAIT_S)):
+                async with asyncio.timeout_at(end and max(end, loop.time() + _MIN_WAIT_S)):
                     bundle = await client.receive(endpoint)
             except TimeoutError:
                 break

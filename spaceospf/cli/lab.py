@@ -60,7 +60,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a scenario to its end, count the probes lost, and clean up."""
-    from spaceospf.scenario.scene import Recording
+    from spaceospf.scenario.web_view import Recording
     from spaceospf.web.document import check_writable, write_page
 
     scenario = scenario_from(source, length, loss, no_prediction, skew)
@@ -179,7 +179,7 @@ def explain(
                 [hop["from"], hop["to"], hop["state"], span(hop["delay"]), span(hop["sets_in"])]
                 for hop in hops
             )
-            print_table(["from", "to", "neighbour", "light time", "sets in"], rows)
+            print_table(["from", "to", "neighbor", "light time", "sets in"], rows)
         total = span(sum(hop["delay"] for hop in hops))
         print("\n".join(problems) or f"{source} reaches {goal} in {count(len(hops), 'hop')} and {total}")
     if problems:

@@ -13,7 +13,7 @@ app = typer.Typer(help="Tell a running daemon of a new trajectory or a planned o
 
 
 def _tell(path: str, command: str, table: object = None) -> None:
-    from spaceospf.daemon.client import ask
+    from spaceospf.daemon.control.client.sync import ask
 
     print(ask(path, {"command": command, "table": table}))
 
@@ -59,7 +59,7 @@ def outage(
         str | None, typer.Option("--at", metavar="TIME", help="Or a date and time, in UTC.")
     ] = None,
     neighbor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only the link to this neighbour.")
+        str | None, typer.Option(metavar="NAME", help="Only the link to this neighbor.")
     ] = None,
     interface: Annotated[
         str | None, typer.Option(metavar="NAME", help="Only the links of this interface.")

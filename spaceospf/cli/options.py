@@ -8,7 +8,7 @@ import typer
 
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.time import Duration
-from spaceospf.routing.pls import Metric
+from spaceospf.routing.intermittent.pls import Metric
 
 if TYPE_CHECKING:
     from spaceospf.scenario.model import Scenario

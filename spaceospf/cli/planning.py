@@ -16,15 +16,15 @@ from spaceospf.cli.options import (
     scenario_from,
 )
 from spaceospf.cli.output import count, note, print_json, print_table
-from spaceospf.model.collector import collector_paused
 from spaceospf.model.contact import Route
 from spaceospf.model.errors import InputError, blame
+from spaceospf.model.gc_pause import gc_paused
 from spaceospf.model.ids import dotted
 from spaceospf.model.size import Size
 from spaceospf.model.time import format_duration, format_instant
 
 
-@collector_paused()
+@gc_paused()
 def contacts(
     source: Source,
     style: Annotated[Literal["table", "json", "csv", "ion", "hdtn"], typer.Option("--format")] = "table",
@@ -41,7 +41,7 @@ def contacts(
     workers = Workers(jobs, scheduler)
     scenario = scenario_from(source, length)
     if html:
-        from spaceospf.scenario.scene import scene
+        from spaceospf.scenario.web_view import scene
         from spaceospf.web.document import write_page
 
         write_page(html, scene(scenario, (scenario.start, scenario.end)))
@@ -110,10 +110,10 @@ def route(
 ) -> None:
     """Find the best route, waiting for links where need be."""
     from spaceospf.formats.export import route_fields
-    from spaceospf.routing.candidates import volume_consumption
-    from spaceospf.routing.cgr import OWLT_MARGIN, Terms
-    from spaceospf.routing.search import cgr_routes, find_routes
-    from spaceospf.routing.timetable import Timetable
+    from spaceospf.routing.cgr.candidates import volume_consumption
+    from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
+    from spaceospf.routing.cgr.search import OWLT_MARGIN, Constraints
+    from spaceospf.routing.intermittent.search import cgr_routes, find_routes
     from spaceospf.scenario.places import closest, parse_place
     from spaceospf.study.contacts import shared_plan
     from spaceospf.study.jobs import Workers
@@ -157,8 +157,8 @@ def route(
         print_streams(scenario, known, (origin, to), ready, size_bytes, buffer or [], as_json)
         return
     if use_cgr:
-        graph = Timetable(known.contacts, OWLT_MARGIN * margin)
-        terms = Terms(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
+        graph = IndexedContactGraph(known.contacts, OWLT_MARGIN * margin)
+        terms = Constraints(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
         routes = cgr_routes(graph, origin, ready, to, 1 if place else most, terms, method or "yen")
     else:
         use_sdip = (algorithm or scenario.routing.algorithm) == "sdip"

@@ -43,9 +43,9 @@ def sim(
 ) -> None:
     """Run a scenario in virtual time. Needs no privileges."""
     from spaceospf.formats.pcap import Capture
-    from spaceospf.ospf.router import LogEntry
-    from spaceospf.scenario.model import Member
-    from spaceospf.scenario.scene import Recording, series
+    from spaceospf.ospf.instance import LogEntry
+    from spaceospf.scenario.model import RouterSpec
+    from spaceospf.scenario.web_view import Recording, series
     from spaceospf.sim.chaos import Chaos
     from spaceospf.sim.simulation import Simulation
     from spaceospf.web.document import check_writable, write_page
@@ -57,7 +57,7 @@ def sim(
     if html:
         check_writable(html)
 
-    def hear(member: Member, entry: LogEntry) -> None:
+    def hear(member: RouterSpec, entry: LogEntry) -> None:
         if html:
             recording.hear(member.name, entry.time, entry.text)
         if log:

@@ -131,7 +131,7 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Print a running daemon's state. `paths` are the intermittent ones, which may wait for a link, by --metric."""
-    from spaceospf.daemon.client import ask
+    from spaceospf.daemon.control.client.sync import ask
 
     rows = ask(path, {"command": "show", "what": what, "metric": metric})
     if as_json:

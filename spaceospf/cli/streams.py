@@ -7,7 +7,7 @@ from spaceospf.formats.export import contact_fields
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import blame
 from spaceospf.model.size import Size
-from spaceospf.routing.tcg import ContinuousGraph, Passage
+from spaceospf.routing.tcg.search import ContinuousGraph, Passage
 from spaceospf.scenario.model import Scenario
 
 

@@ -91,7 +91,7 @@ def _print_runs(
         for run, report, error in ended
     ]
     if style == "csv":
-        from spaceospf.formats.tables import write_rows
+        from spaceospf.formats.csv_table import write_rows
 
         write_rows(sys.stdout, [header, *rows])
     else:

@@ -7,5 +7,5 @@ layers_fields.py  fields and base classes for those
 decode.py         a packet as plain data, for `spaceospf decode`
 decode_frames.py  finding OSPF in frames
 decode_files.py   frames from pcap and pcapng files
-suite/            the cases of `spaceospf conformance`, and the neighbour that plays them
+suite/            the cases of `spaceospf conformance`, and the neighbor that plays them
 """

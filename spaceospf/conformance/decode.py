@@ -12,9 +12,9 @@ from scapy.utils import checksum, fletcher16_checksum
 
 from spaceospf.conformance.decode_frames import Carried, checksum_holds
 from spaceospf.conformance.layers import BODIES, AuthTrailer, Lls, dissect
-from spaceospf.conformance.layers_fields import TimeField, Tlv
-from spaceospf.conformance.layers_lsas import DO_NOT_AGE, BadLsa, read_lsa
-from spaceospf.conformance.layers_tlvs import ListenerTlv
+from spaceospf.conformance.layers.fields import TimeField, Tlv
+from spaceospf.conformance.layers.lsas import DO_NOT_AGE, BadLsa, read_lsa
+from spaceospf.conformance.layers.tlvs import ListenerTlv
 from spaceospf.model.errors import Malformed
 from spaceospf.model.time import LAST_INSTANT, format_instant
 

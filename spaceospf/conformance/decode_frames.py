@@ -18,7 +18,7 @@ _VLAN_ETHERTYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
 _TYPED = {_ETHERNET: (12, 14), 104: (2, 4), _FRAME_RELAY: (2, 4), 113: (14, 16), 276: (0, 20)}
 # Where IP starts, for loopback and raw captures.
 _UNTYPED = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
-_MOST_UNFINISHED = 1024
+_MAX_UNFINISHED = 1024
 _INCOMPLETE = "with a fragment of a packet that is not all there"
 
 
@@ -149,7 +149,7 @@ class Finder:
             if not (goes_on and data):
                 del self._unfinished[key]
                 return piece._replace(data=whole)
-        if len(self._unfinished) > _MOST_UNFINISHED:
+        if len(self._unfinished) > _MAX_UNFINISHED:
             oldest = self._unfinished.pop(next(iter(self._unfinished)))
             self.passed_over[_INCOMPLETE] += len(oldest)
         return None

@@ -11,27 +11,28 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from spaceospf.daemon import requests, state
-from spaceospf.daemon.applications import Applications
-from spaceospf.daemon.bundles import BundleShell
+from spaceospf.daemon import state
+from spaceospf.daemon.bpa_driver import BpaDriver
 from spaceospf.daemon.clock import Clock
-from spaceospf.daemon.control import Caller, serve_control
-from spaceospf.daemon.following import Follower
-from spaceospf.daemon.journal import Journal
-from spaceospf.daemon.ports import Port
-from spaceospf.daemon.queries import QueryShell
-from spaceospf.daemon.store import SqliteStore
-from spaceospf.daemon.transports import Received
+from spaceospf.daemon.control import handlers
+from spaceospf.daemon.control.bundle_api import BundleApi
+from spaceospf.daemon.control.query_api import QueryApi
+from spaceospf.daemon.control.server import ClientConnection, serve_control
+from spaceospf.daemon.log_limit import RateLimitedLog
+from spaceospf.daemon.netlink.link_monitor import InterfaceMonitor
+from spaceospf.daemon.sockets.ospf import Port
+from spaceospf.daemon.sockets.transports import Received
+from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.time import format_instant
-from spaceospf.node import orders
+from spaceospf.node import commands
 from spaceospf.node.config import RouterConfig, load_static_plan
 from spaceospf.node.node import Node
-from spaceospf.node.space_routes import NextHop
+from spaceospf.node.rib.space import NextHop
 from spaceospf.orbit.earth import timescale
 
 if TYPE_CHECKING:
-    from spaceospf.daemon.kernel import Gateways, Kernel
+    from spaceospf.daemon.netlink.fib import Fib, Gateways
 
 log = logging.getLogger(__name__)
 
@@ -46,23 +47,23 @@ class Daemon:
     """There once `run` has opened the store."""
 
     def __init__(
-        self, config: RouterConfig, clock: Clock | None = None, *, legacy: state.Legacy | None = None
+        self, config: RouterConfig, clock: Clock | None = None, *, legacy: state.RestartFile | None = None
     ) -> None:
         self.config = config
         self._inherited = legacy if legacy and legacy.router_id == config.router_id else None
         self.given_trajectory = self._inherited.trajectory if self._inherited else None
         self.has_started = False
         self.clock, self._follows_wall = clock or Clock.wall(), clock is None
-        self._bundles: BundleShell | None = None
-        self.applications: Applications | None = None
-        self.queries: QueryShell | None = None
+        self._bundles: BpaDriver | None = None
+        self.applications: BundleApi | None = None
+        self.queries: QueryApi | None = None
         self.ports: dict[str, Port] = {}
-        self._kernel: Kernel | None = None
+        self._kernel: Fib | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._wake_at = self._awaited_from = math.inf
         self._signals = 0
-        self._journal = Journal(self._warn)
-        self.handlers = requests.handlers(self)
+        self._journal = RateLimitedLog(self._warn)
+        self.handlers = handlers.handlers(self)
         self._stopped = asyncio.Event()
 
     async def run(self) -> None:
@@ -91,7 +92,11 @@ class Daemon:
 
             tasks = [
                 asyncio.create_task(job)
-                for job in (self._stopped.wait(), Follower(self, bool(self._kernel)).run(), self._chores())
+                for job in (
+                    self._stopped.wait(),
+                    InterfaceMonitor(self, bool(self._kernel)).run(),
+                    self._chores(),
+                )
             ]
             done, _ = await asyncio.wait([*tasks, *jobs], return_when=asyncio.FIRST_COMPLETED)
             for task in tasks:
@@ -111,10 +116,10 @@ class Daemon:
     def is_stopping(self) -> bool:
         return self._signals > 0
 
-    def legacy(self) -> state.Legacy | None:
+    def legacy(self) -> state.RestartFile | None:
         """What the next run needs, if this one has stopped for a graceful restart."""
         left = None if self.is_stopping else self.node.ospf.restart.left
-        return left and state.Legacy(1, int(self.config.router_id), left, self.given_trajectory)
+        return left and state.RestartFile(1, int(self.config.router_id), left, self.given_trajectory)
 
     def reconfigure(self, config: RouterConfig) -> bool:
         """Returns False, and changes nothing, if the change takes a restart."""
@@ -149,16 +154,16 @@ class Daemon:
         )
         if self.given_trajectory:
             with contextlib.suppress(InputError):  # The router may have left space.
-                orders.set_trajectory(self.node, clock.now(), self.given_trajectory)
+                commands.set_trajectory(self.node, clock.now(), self.given_trajectory)
         self.node.retime(clock.now(), stretch=clock.stretch)
         if self.node.diffusion and self.node.queries:
-            self.queries = QueryShell(self.node.diffusion, self.node.queries, self.call, self.hear)
+            self.queries = QueryApi(self.node.diffusion, self.node.queries, self.call, self.hear)
             stack.callback(self.queries.close)
         if not (store and self.node.dtn):
             return []
         self._bundles, self.applications = (
-            BundleShell(self.node.dtn, store, self.call),
-            Applications(self.node.dtn, self.call),
+            BpaDriver(self.node.dtn, store, self.call),
+            BundleApi(self.node.dtn, self.call),
         )
         writer = asyncio.create_task(self._bundles.write())
         stack.push_async_callback(self._bundles.finish, writer)
@@ -183,7 +188,7 @@ class Daemon:
         self.node.shut_down(self.clock.now(), at_once=self._signals > 1)
         self.serve()
 
-    async def handle(self, request: dict[str, Any], caller: Caller) -> object:
+    async def handle(self, request: dict[str, Any], caller: ClientConnection) -> object:
         """A request on the control socket."""
         command = str(request.get("command"))
         if command not in self.handlers:
@@ -258,9 +263,9 @@ class Daemon:
         return tuple(self.ports[hop.interface].gateway(hop.address) for hop in (first, *first.others))
 
     async def _open_kernel(self, stack: contextlib.AsyncExitStack) -> None:
-        from spaceospf.daemon.kernel import Kernel
+        from spaceospf.daemon.netlink.fib import Fib
 
-        kernel = stack.enter_context(contextlib.closing(Kernel(self.config.kernel, self._warn)))
+        kernel = stack.enter_context(contextlib.closing(Fib(self.config.kernel, self._warn)))
         await kernel.open()
         stack.callback(self._withdraw, kernel)
         self._kernel = kernel
@@ -270,7 +275,7 @@ class Daemon:
                 f"found {len(kernel.stale)} routes from an earlier run; those not confirmed go in {keep_s:g} s"
             )
 
-    def _withdraw(self, kernel: "Kernel") -> None:
+    def _withdraw(self, kernel: "Fib") -> None:
         """A run that takes over from another and then fails to start leaves the routes to the next."""
         if not self.legacy() and (self.has_started or not self._inherited):
             kernel.withdraw()

@@ -10,8 +10,8 @@ from prometheus_client.registry import Collector
 
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.ids import dotted, split_endpoint
-from spaceospf.node import views
 from spaceospf.node.node import Node
+from spaceospf.node.show import views
 
 _WAIT_S = 5.0
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from spaceospf.daemon import state
+from spaceospf.daemon.control.handlers import plain
 from spaceospf.daemon.daemon import Daemon
-from spaceospf.daemon.requests import plain
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.node.config import RouterConfig, load_config, load_static_plan
 
@@ -25,7 +25,7 @@ _SIGNALS = (signal.SIGHUP, signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 class ServiceDaemon(Daemon):
     """One run. As it stops, `successor` is the configuration of the next, which `wants_exec` or stays in-process."""
 
-    def __init__(self, path: Path, config: RouterConfig, legacy: state.Legacy | None) -> None:
+    def __init__(self, path: Path, config: RouterConfig, legacy: state.RestartFile | None) -> None:
         super().__init__(config, legacy=legacy)
         self._path = path
         self.successor: RouterConfig | None = None

@@ -13,7 +13,7 @@ import msgspec
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.node.config import RouterConfig
-from spaceospf.ospf.restart import Handover
+from spaceospf.ospf.graceful_restart import RestartState
 
 log = logging.getLogger(__name__)
 
@@ -32,12 +32,12 @@ class _Sequence(msgspec.Struct):
     high: Annotated[int, msgspec.Meta(ge=0, lt=2**32 - 2)]
 
 
-class Legacy(msgspec.Struct):
+class RestartFile(msgspec.Struct):
     """Across a graceful restart. `trajectory` is the table of one that was given at run time."""
 
     format: Literal[1]
     router_id: int
-    handover: Handover
+    handover: RestartState
     trajectory: dict[str, Any] | None
 
     def __post_init__(self) -> None:
@@ -88,7 +88,7 @@ def first_sequence(config: RouterConfig, now: float) -> int:
     return sequence
 
 
-def leave(config: RouterConfig, legacy: Legacy) -> None:
+def leave(config: RouterConfig, legacy: RestartFile) -> None:
     try:
         _write(_legacy_path(config), legacy)
     except OSError as error:
@@ -97,12 +97,12 @@ def leave(config: RouterConfig, legacy: Legacy) -> None:
         )
 
 
-def inherit(config: RouterConfig) -> Legacy | None:
+def inherit(config: RouterConfig) -> RestartFile | None:
     """It is used once. Raises `Unavailable`, and leaves the file, if a later release wrote it."""
     path = _legacy_path(config)
     try:
         try:
-            legacy = _decode(path, path.read_bytes(), Legacy)
+            legacy = _decode(path, path.read_bytes(), RestartFile)
         except ValueError as error:
             log.warning("%s: %s; this start is not graceful", path, error)
             legacy = None

@@ -4,7 +4,7 @@ query.py      attributes, conditions, regions: what an interest asks for
 syntax.py     text into a query
 wire.py       the messages, and their codec
 config.py     the [diffusion] table
-radio.py      neighbours, their beacons, and the greedy next hop
+radio.py      neighbors, their beacons, and the greedy next hop
 tally.py      readings gathered or aggregated, none of them twice
 gradient.py   one round of one interest at one node
 core.py       a node: interests in, data out, filters, and the sink's rounds

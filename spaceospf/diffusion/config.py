@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from spaceospf.diffusion.query import Latitude, Longitude, Point, Reading
-from spaceospf.formats.settings import BadKey, Table
+from spaceospf.formats.toml import BadKey, Table
 from spaceospf.model.ids import SocketAddress
 from spaceospf.model.time import Duration
 from spaceospf.orbit.bodies import BodyName

@@ -11,16 +11,16 @@ from functools import partial
 from msgspec.structs import replace
 
 from spaceospf.diffusion import wire
+from spaceospf.diffusion.aggregation import Aggregator
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.diffusion.gradient import Gradient
 from spaceospf.diffusion.query import Query, Value
 from spaceospf.diffusion.radio import Journal, Radio
-from spaceospf.diffusion.tally import Tally
 from spaceospf.diffusion.wire import Ack, Answer, Beacon, Data, Interest
 from spaceospf.model.errors import Malformed
-from spaceospf.model.timers import Alarm, Timers
+from spaceospf.model.timers import StrictTimer, Timers
 
-_MOST_GRADIENTS = 4096
+_MAX_GRADIENTS = 4096
 
 Stop = Callable[[], None]
 
@@ -92,7 +92,7 @@ class Diffusion:
                 # Rounds that a step of the clock has skipped are made up at twice the pace, not all at once.
                 alarm.set(max(began + (index + 1) * query.period_s, self.timers.now + query.period_s / 2))
 
-        def finish(index: int, time: float, tally: Tally) -> None:
+        def finish(index: int, time: float, tally: Aggregator) -> None:
             if not is_stopped:
                 rows = tuple(sorted(tally.rows, key=lambda row: row[0]))
                 on_answer(Answer(number, index, time, tally.count, tally.is_synthetic, tally.value, rows))
@@ -102,14 +102,14 @@ class Diffusion:
             is_stopped = True
             alarm.stop()
 
-        alarm = Alarm(self.timers, begin)
+        alarm = StrictTimer(self.timers, begin)
         alarm.set(began)
         return stop
 
     def _receive_interest(self, neighbor: str, interest: Interest) -> None:
         if gradient := self.gradients.get((interest.sink, interest.serial)):
             gradient.heard(neighbor, interest)
-        elif len(self.gradients) >= _MOST_GRADIENTS:
+        elif len(self.gradients) >= _MAX_GRADIENTS:
             self.journal.drop("diffusion_busy", f"an interest from {neighbor}: too many are under way")
         elif interest.sink != self.config.id and (
             interest.spread != wire.INSIDE or interest.query.covers(self.radio.position)
@@ -117,7 +117,7 @@ class Diffusion:
             self._adopt(interest, interest.hops + 1, neighbor, lambda _: None).heard(neighbor, interest)
 
     def _adopt(
-        self, interest: Interest, hops: int, parent: str | None, finish: Callable[[Tally], None]
+        self, interest: Interest, hops: int, parent: str | None, finish: Callable[[Aggregator], None]
     ) -> Gradient:
         key, query = (interest.sink, interest.serial), interest.query
         self.gradients[key] = gradient = Gradient(
@@ -127,7 +127,7 @@ class Diffusion:
             partial(self._sample, query),
             lambda: finish(self.gradients.pop(key).tally),
         )
-        if hops < wire.MOST_HOPS:
+        if hops < wire.MAX_HOPS:
             spread, onward = self._onward(interest)
             passed = replace(interest, sender=self.config.id, hops=hops, spread=spread)
             self.radio.send((each for each in onward if each != parent), passed)
@@ -137,7 +137,7 @@ class Diffusion:
         return gradient
 
     def _onward(self, interest: Interest) -> tuple[int, tuple[str, ...]]:
-        """Greedy forwarding that finds no nearer neighbour gets round the void by flooding."""
+        """Greedy forwarding that finds no nearer neighbor gets round the void by flooding."""
         query = interest.query
         if interest.spread == wire.FLOOD or query.place is None:
             return wire.FLOOD, self.config.neighbors
@@ -154,7 +154,7 @@ class Diffusion:
         else:
             self.journal.drop("diffusion_no_gradient", f"data from {neighbor}: nobody wants it", quiet=True)
 
-    def _sample(self, query: Query, tally: Tally) -> None:
+    def _sample(self, query: Query, tally: Aggregator) -> None:
         position = self.radio.position
         if self._reading is None or not query.covers(position):
             return

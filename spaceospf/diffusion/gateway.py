@@ -10,10 +10,10 @@ from spaceospf.diffusion.core import Diffusion, Stop
 from spaceospf.diffusion.query import Query
 from spaceospf.diffusion.wire import Answer, Ask, Cancel, Message, Refusal
 from spaceospf.model.errors import InputError, Malformed
-from spaceospf.model.timers import Alarm
+from spaceospf.model.timers import StrictTimer
 
 SERVICE = 900
-MOST_QUERIES = 256
+MAX_QUERIES = 256
 _CANCELS_REMEMBERED = 1024
 
 Post = Callable[[str, bytes, Callable[[], None]], None]
@@ -31,7 +31,7 @@ class _Asked:
     listener: Listener
     base: str | None
     stop: Stop
-    expiry: Alarm
+    expiry: StrictTimer
     answered: set[int] = field(default_factory=set)
 
 
@@ -47,15 +47,17 @@ class Gateway:
     def ask(self, query: Query, listener: Listener) -> Stop:
         """Returns what cancels it. Raises `InputError`."""
         core, base = self._core, self._base_for(query)
-        if len(self._asked) >= MOST_QUERIES:
-            raise InputError(f"query: {MOST_QUERIES} are under way here already; cancel one")
+        if len(self._asked) >= MAX_QUERIES:
+            raise InputError(f"query: {MAX_QUERIES} are under way here already; cancel one")
         self._number = number = (self._number + 1) % 2**32
         stop = (
             partial(self._send, base, Cancel(number))
             if base
             else core.start(number, query, partial(self._answered, None))
         )
-        expiry = Alarm(core.timers, partial(self._fail, number, "it expired before every answer had come"))
+        expiry = StrictTimer(
+            core.timers, partial(self._fail, number, "it expired before every answer had come")
+        )
         self._asked[number] = _Asked(query, listener, base, stop, expiry)
         if base:
             expiry.set(core.timers.now + query.duration_s + 2 * core.config.lifetime)
@@ -123,8 +125,8 @@ class Gateway:
 
         if not self._core.config.listen:
             self._send(node, Refusal(ask.number, "it has no proximity network"))
-        elif len(self.serving) >= MOST_QUERIES:
-            self._send(node, Refusal(ask.number, f"it is serving {MOST_QUERIES} queries already"))
+        elif len(self.serving) >= MAX_QUERIES:
+            self._send(node, Refusal(ask.number, f"it is serving {MAX_QUERIES} queries already"))
         elif key not in self.serving and key not in self._cancelled:
             self.serving[key] = self._core.start(ask.number, ask.query, answer)
 

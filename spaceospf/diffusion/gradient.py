@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
+from spaceospf.diffusion.aggregation import Aggregator
 from spaceospf.diffusion.radio import Radio
-from spaceospf.diffusion.tally import Tally
-from spaceospf.diffusion.wire import MOST_HOPS, Data, Interest
+from spaceospf.diffusion.wire import MAX_HOPS, Data, Interest
 from spaceospf.model.timers import Timer
 
-ROUND_SLOTS = MOST_HOPS + 24
+ROUND_SLOTS = MAX_HOPS + 24
 """What is left after the last turn is for retries."""
 
 _ACK_SLOTS = 2
@@ -31,7 +31,7 @@ class _Unacknowledged:
 class Gradient:
     """`sample` adds our own reading, and `on_end` is called when the round is over.
 
-    `parents` are the neighbours that data may go to, each with its hops from the sink. The sink has none.
+    `parents` are the neighbors that data may go to, each with its hops from the sink. The sink has none.
     """
 
     def __init__(
@@ -39,12 +39,12 @@ class Gradient:
         radio: Radio,
         interest: Interest,
         hops: int,
-        sample: Callable[[Tally], None],
+        sample: Callable[[Aggregator], None],
         on_end: Callable[[], None],
     ) -> None:
         self._radio, self._interest, self._hops = radio, interest, hops
         self._sample, self._on_end = sample, on_end
-        self.tally = Tally(interest.query)
+        self.tally = Aggregator(interest.query)
         self.parents: dict[str, int] = {}
         self._silences: Counter[str] = Counter()
         self._sequence = count()
@@ -52,7 +52,7 @@ class Gradient:
         self._has_reported = False
         timers = radio.timers
         self._retry = Timer(timers, self._transmit)
-        Timer(timers, self._report).start(timers.now + (MOST_HOPS - hops + 1) * radio.slot_s)
+        Timer(timers, self._report).start(timers.now + (MAX_HOPS - hops + 1) * radio.slot_s)
         Timer(timers, self._end).start(timers.now + ROUND_SLOTS * radio.slot_s)
 
     def heard(self, neighbor: str, interest: Interest) -> None:
@@ -97,6 +97,6 @@ class Gradient:
 
     def _end(self) -> None:
         if self._waiting:
-            self._radio.journal.drop("diffusion_unacknowledged", "data that no neighbour took", quiet=True)
+            self._radio.journal.drop("diffusion_unacknowledged", "data that no neighbor took", quiet=True)
         self._waiting.clear()
         self._on_end()

@@ -11,7 +11,7 @@ from spaceospf.model.errors import InputError
 from spaceospf.orbit.bodies import BODIES, BodyName
 
 LARGEST_NUMBER = 1e100
-MOST_ROUNDS = 1_000_000
+MAX_ROUNDS = 1_000_000
 
 Attribute = Annotated[str, Meta(pattern=r"^[A-Za-z_][A-Za-z0-9_]*\Z", max_length=32)]
 Value = Annotated[float, Meta(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)] | Annotated[str, Meta(max_length=64)]
@@ -67,7 +67,7 @@ class Query(Struct, frozen=True, array_like=True):
     radius_km: Annotated[float, Meta(gt=0, le=1e6)] | None = None
     is_greedy: bool = False
     period_s: Annotated[float, Meta(ge=1, le=1e10)] | None = None
-    rounds: Annotated[int, Meta(ge=1, le=MOST_ROUNDS)] = 1
+    rounds: Annotated[int, Meta(ge=1, le=MAX_ROUNDS)] = 1
 
     def __post_init__(self) -> None:
         if self.aggregate and len(self.select) > 1:

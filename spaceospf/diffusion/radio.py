@@ -1,4 +1,4 @@
-"""A node's neighbours: sending to them, their beacons, and which is nearest to a place."""
+"""A node's neighbors: sending to them, their beacons, and which is nearest to a place."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ class Journal(Protocol):
 
 
 class Radio:
-    """A neighbour is known by its address. `outbox` holds addresses and datagrams."""
+    """A neighbor is known by its address. `outbox` holds addresses and datagrams."""
 
     def __init__(self, config: DiffusionConfig, timers: Timers, journal: Journal) -> None:
         self.config, self.timers, self.journal = config, timers, journal
@@ -45,13 +45,13 @@ class Radio:
         self._announce()
 
     def receive_beacon(self, neighbor: str, beacon: Beacon) -> None:
-        """A neighbour that has just started or moved knows nobody, and so asks for a reply."""
+        """A neighbor that has just started or moved knows nobody, and so asks for a reply."""
         self._heard[neighbor] = (beacon.position, self.timers.now + _BEACONS_MISSED * self._interval_s)
         if beacon.wants_reply and self.position:
             self.send([neighbor], Beacon(self.position, False))
 
     def toward(self, place: Point) -> str | None:
-        """The neighbour nearest to `place`, if it is nearer than we are."""
+        """The neighbor nearest to `place`, if it is nearer than we are."""
         now = self.timers.now
         known = [(at.distance_km(place), who) for who, (at, until) in self._heard.items() if until > now]
         if known and self.position and min(known)[0] < self.position.distance_km(place):

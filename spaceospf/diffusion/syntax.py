@@ -8,7 +8,7 @@ from typing import Any, get_args
 from spaceospf.diffusion.query import (
     COMPARISONS,
     LARGEST_NUMBER,
-    MOST_ROUNDS,
+    MAX_ROUNDS,
     Aggregate,
     Condition,
     Point,
@@ -19,7 +19,7 @@ from spaceospf.model.time import Duration
 from spaceospf.orbit.bodies import BODIES
 
 _LONGEST = 1000
-_MOST_TERMS = 8
+_MAX_TERMS = 8
 _DEFAULT_DURATION_S = 86400.0
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _END = r"(?![\w.])"
@@ -66,8 +66,8 @@ class _Parser:
                     fields["is_greedy"] = self._need(r"(greedy|flood)\b", "greedy or flood")[1] == "greedy"
         if "every" in seen:
             fields["rounds"] = math.ceil(duration_s / fields["period_s"])
-            if fields["rounds"] > MOST_ROUNDS:
-                raise InputError(f"would have over {MOST_ROUNDS:,} answers; ask less often, or for less long")
+            if fields["rounds"] > MAX_ROUNDS:
+                raise InputError(f"would have over {MAX_ROUNDS:,} answers; ask less often, or for less long")
         elif "for" in seen:
             raise InputError('"for" needs a period; add one such as "every 10min"')
         return Query(**fields)
@@ -86,8 +86,8 @@ class _Parser:
         found = [one()]
         while self._take(separator):
             found.append(one())
-        if len(found) > _MOST_TERMS:
-            raise InputError(f"has a list of {len(found)}; write {_MOST_TERMS} at most")
+        if len(found) > _MAX_TERMS:
+            raise InputError(f"has a list of {len(found)}; write {_MAX_TERMS} at most")
         return tuple(found)
 
     def _attribute(self) -> str:

@@ -9,15 +9,15 @@ from spaceospf.diffusion.query import Point, Query, Value
 from spaceospf.model.errors import Malformed
 
 VERSION = b"\x01"
-MOST_HOPS = 16
-MOST_SOURCES = 4096
+MAX_HOPS = 16
+MAX_SOURCES = 4096
 FLOOD, TOWARD, INSIDE = range(3)
 """How an interest spreads: everywhere, greedily to its region, or within that."""
 
 Number = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 Total = Annotated[float, Meta(ge=-1e110, le=1e110)]
 Rows = Annotated[
-    tuple[tuple[Number, Annotated[tuple[Value, ...], Meta(max_length=8)]], ...], Meta(max_length=MOST_SOURCES)
+    tuple[tuple[Number, Annotated[tuple[Value, ...], Meta(max_length=8)]], ...], Meta(max_length=MAX_SOURCES)
 ]
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class Interest(Message, frozen=True, tag=1):
     sink: Number
     serial: Number
     sender: Number
-    hops: Annotated[int, Meta(ge=0, lt=MOST_HOPS)]
+    hops: Annotated[int, Meta(ge=0, lt=MAX_HOPS)]
     spread: Annotated[int, Meta(ge=FLOOD, le=INSIDE)]
     query: Query
 
@@ -45,7 +45,7 @@ class Interest(Message, frozen=True, tag=1):
 class Summary(Struct, frozen=True, array_like=True):
     """`value` is the least, the greatest or the sum of one reading from each of `sources`."""
 
-    sources: Annotated[tuple[Number, ...], Meta(min_length=1, max_length=MOST_SOURCES)]
+    sources: Annotated[tuple[Number, ...], Meta(min_length=1, max_length=MAX_SOURCES)]
     value: Total
 
 

@@ -13,15 +13,15 @@ depot.py       the quota, group commit and expiry
 delivery.py    reassembly, and the hand-over to applications
 services.py    what the agent answers by itself: pings and status reports
 plan.py        flooded, static, discovered and predicted contacts, as one plan
-router.py      the choice of a neighbour: CGR, with its exclusions
+router.py      the choice of a neighbor: CGR, with its exclusions
 forwarder.py   routes each bundle, and again when the plan changes
 yard.py        where each part of one is: in routing, in limbo, in a queue or on a link
 transmission.py puts it on the link, and acts on the outcome
 sweeps.py      long work, a slice at a time
-parcel.py      the part of a bundle that goes to one neighbour
-limbo.py       bundles with no route, and neighbours that refuse
+parcel.py      the part of a bundle that goes to one neighbor
+limbo.py       bundles with no route, and neighbors that refuse
 custody.py     bundles that await a custody signal
-outlet.py      one neighbour's queues, paced to its contacts
+outlet.py      one neighbor's queues, paced to its contacts
 transfers.py   transfers with a deadline, of which the next four are parts
 promises.py    the source: plan, ask each node on the path, and watch
 warden.py      each node: grant or refuse

@@ -6,28 +6,30 @@ Out: `orders` and `next_batch`, to be asked after each of those and after the ti
 
 from collections.abc import Callable
 
-from spaceospf.dtn.context import Context, Order, Place
-from spaceospf.dtn.layers.duct import Duct, Link
-from spaceospf.dtn.layers.ltp import LtpEngine
-from spaceospf.dtn.layers.tcp import TcpLayer
-from spaceospf.dtn.layers.udp import UdpDuct, receive_datagram
-from spaceospf.dtn.plan import Plan, Survey
-from spaceospf.dtn.reception import Reception
-from spaceospf.dtn.store import Batch, Store, Written
-from spaceospf.routing.route_table import Links
+from spaceospf.dtn.bpa.reception import Reception
+from spaceospf.dtn.cla.base import ClaPeer, Outduct
+from spaceospf.dtn.cla.ltp.engine import LtpEngine
+from spaceospf.dtn.cla.tcpcl.entity import TcpLayer
+from spaceospf.dtn.cla.udp import UdpDuct, receive_datagram
+from spaceospf.dtn.context import ClaAddress, Context, IoAction
+from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager, ContactPlanState
+from spaceospf.dtn.storage.backend import Batch, Store, Written
+from spaceospf.routing.cgr.route_table import Links
 
 
-class Agent:
+class BundleProtocolAgent:
     """Applications use `reception.send` and `delivery`, and streams go to `tcp`.
 
-    `flooded` gives the contacts and neighbours of the link-state database; call `plan_changed` when they change.
+    `flooded` gives the contacts and neighbors of the link-state database; call `plan_changed` when they change.
     """
 
-    def __init__(self, context: Context, store: Store, flooded: Callable[[], Survey], static: Links) -> None:
+    def __init__(
+        self, context: Context, store: Store, flooded: Callable[[], ContactPlanState], static: Links
+    ) -> None:
         self.context = context
-        self.plan = Plan(context, flooded, static)
+        self.plan = ContactPlanManager(context, flooded, static)
         self.reception = Reception(context, store, self.plan, self._make_duct)
-        self.depot, self.delivery = self.reception.depot, self.reception.delivery
+        self.storage, self.delivery = self.reception.storage, self.reception.delivery
         self.forwarder = self.reception.forwarder
         self.tcp = TcpLayer(context, self.reception, self.plan, self.forwarder.refresh)
         self._ltp = LtpEngine(context, self.reception, lambda node: self.plan.current.peers.get(node))
@@ -35,7 +37,7 @@ class Agent:
         if context.config.peer:
             self.forwarder.activate()
 
-    def receive_datagram(self, protocol: str, source: Place, data: bytes) -> None:
+    def receive_datagram(self, protocol: str, source: ClaAddress, data: bytes) -> None:
         self.forwarder.activate()
         if protocol == "ltp":
             self._ltp.receive(source, data)
@@ -49,18 +51,18 @@ class Agent:
         self.tcp.drop_sessions("the clock stepped back")
         self.forwarder.start_over()
 
-    def orders(self) -> list[Order]:
+    def orders(self) -> list[IoAction]:
         taken, self.context.orders = self.context.orders, []
         return taken
 
     def next_batch(self) -> Batch | None:
         """What to write. There is no other until `batch_written`."""
-        return self.depot.next_batch()
+        return self.storage.next_batch()
 
     def batch_written(self, written: Written) -> None:
-        self.depot.batch_written(written)
+        self.storage.batch_written(written)
 
-    def _make_duct(self, link: Link) -> Duct:
+    def _make_duct(self, link: ClaPeer) -> Outduct:
         if link.peer.protocol == "tcp":
             return self.tcp.duct(link)
         return self._ltp.duct(link) if link.peer.protocol == "ltp" else UdpDuct(self.context, link)

@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from spaceospf.dtn.wire.eid import NodeId, number_of_node
-from spaceospf.formats.settings import BadKey, FilePath, Table
+from spaceospf.formats.toml import BadKey, FilePath, Table
 from spaceospf.model.ids import SocketAddress
 from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant
-from spaceospf.routing.route_lists import Method
+from spaceospf.routing.cgr.route_lists import Method
 
 Protocol = Literal["tcp", "ltp", "udp"]
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from spaceospf.dtn.config import DtnConfig
-from spaceospf.dtn.ledger import Ledger
+from spaceospf.dtn.reservation.table import ReservationTable
 from spaceospf.dtn.sweeps import Sweeps
 from spaceospf.dtn.wire.eid import LOCAL_NODE
 from spaceospf.model.timers import Timers
-from spaceospf.routing.cgr import Meter
+from spaceospf.routing.cgr.search import WorkCounter
 
 
-class Place(NamedTuple):
+class ClaAddress(NamedTuple):
     """`device` is the scope of a link-local host."""
 
     host: str
@@ -26,7 +26,7 @@ class Place(NamedTuple):
 
 class Send(NamedTuple):
     protocol: str
-    place: Place
+    place: ClaAddress
     data: bytes
 
 
@@ -34,7 +34,7 @@ class Connect(NamedTuple):
     """What is written before the connection is made waits for it."""
 
     stream: int
-    place: Place
+    place: ClaAddress
 
 
 class Write(NamedTuple):
@@ -46,7 +46,7 @@ class Close(NamedTuple):
     stream: int
 
 
-Order = Send | Connect | Write | Close
+IoAction = Send | Connect | Write | Close
 
 
 class Journal(Protocol):
@@ -66,9 +66,9 @@ class Context:
     timers: Timers
     journal: Journal
     random: random.Random
-    orders: list[Order] = field(default_factory=list)
-    ledger: Ledger = field(default_factory=Ledger)
-    meter: Meter = field(default_factory=Meter)
+    orders: list[IoAction] = field(default_factory=list)
+    ledger: ReservationTable = field(default_factory=ReservationTable)
+    meter: WorkCounter = field(default_factory=WorkCounter)
     sweeps: Sweeps = field(init=False)
     node: str = field(init=False)
 

@@ -6,7 +6,7 @@ from typing import Any
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire import bundle as bp
 from spaceospf.dtn.wire.admin import Subject, decode_record
-from spaceospf.dtn.wire.blocks import Extensions
+from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.dtn.wire.bundle import Block, Bundle
 from spaceospf.model.errors import Malformed
 from spaceospf.model.time import LAST_INSTANT, format_instant
@@ -30,7 +30,7 @@ _BLOCK_FLAGS = {
 def describe(data: bytes) -> dict[str, Any]:
     """Raises `Malformed`."""
     bundle = Bundle.decode(data)
-    primary, known = bundle.primary, Extensions.of(bundle)
+    primary, known = bundle.primary, ExtensionBlocks.of(bundle)
     created = bp.from_dtn_time(primary.created_ms)
     return {
         "id": str(Subject.of(bundle)),
@@ -66,7 +66,7 @@ def _names(flags: int, names: dict[str, int]) -> list[str]:
     return [name for name, flag in names.items() if flags & flag] + [f"{others:#x}"] * bool(others)
 
 
-def _meaning(bundle: Bundle, block: Block, known: Extensions) -> str | None:
+def _meaning(bundle: Bundle, block: Block, known: ExtensionBlocks) -> str | None:
     if block is bundle.payload and bundle.primary.flags & bp.IS_ADMINISTRATIVE:
         with suppress(Malformed):
             return str(decode_record(block.data))

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 
 from spaceospf.model.timers import Timer, Timers
-from spaceospf.routing.cgr import Meter
+from spaceospf.routing.cgr.search import WorkCounter
 
 NEXT_TURN_S = 1e-6
 """A timer that is set this far ahead lets the shell serve everything else first."""
@@ -27,7 +27,7 @@ class Sweeps:
     Sweeps run in turn. One that finds no other under way has its first slice at once.
     """
 
-    def __init__(self, timers: Timers, meter: Meter) -> None:
+    def __init__(self, timers: Timers, meter: WorkCounter) -> None:
         self._timers, self._meter = timers, meter
         self._current: Iterator[None] | None = None
         self._waiting: OrderedDict[object, Iterator[None]] = OrderedDict()

@@ -5,13 +5,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from spaceospf.formats import tables
-from spaceospf.formats.limits import MOST_CONTACTS, check_count
-from spaceospf.formats.listed import listed_plan
+from spaceospf.formats import csv_table
+from spaceospf.formats.limits import MAX_CONTACTS, check_count
+from spaceospf.formats.plan_rows import listed_plan
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.dates import is_day_first
 from spaceospf.model.errors import InputError, blame, printable
-from spaceospf.model.time import LONGEST_S, Instant
+from spaceospf.model.time import MAX_S, Instant
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ _SPELLINGS = {
 _BYTES = re.compile(r"(?<!_)Bps|B/[sS]")
 _LIKE_A_DELAY = re.compile("delay|owlt|light|latency|range|distance|rtt")
 _MOST = {
-    **dict.fromkeys(("start", "end", "delay"), LONGEST_S),
+    **dict.fromkeys(("start", "end", "delay"), MAX_S),
     "rate": 1e18,
     "error_rate": 1.0,
     "power": 1e9,
@@ -59,15 +59,15 @@ _SERIALS = (36526, 73051)  # The years 2000 to 2099, as a spreadsheet counts day
 
 
 def header_line(text: str) -> tuple[int, str] | None:
-    return tables.find_line(text, lambda cells: {"from", "to"} <= set(map(_column, cells)))
+    return csv_table.find_line(text, lambda cells: {"from", "to"} <= set(map(_column, cells)))
 
 
 def parse_csv_plan(path: Path, text: str) -> ContactPlan:
     """Times are all seconds, or all dates, of which the earliest is then the plan's start."""
     if (top := header_line(text)) is None:
         raise InputError(f"{path}: has no header of a contact plan; begin with the line {','.join(COLUMNS)}")
-    first, *rows = list(tables.rows(path, text, *top, MOST_CONTACTS, "contacts")) or [(top[0], [])]
-    check_count(path, len(rows), MOST_CONTACTS, "contacts")
+    first, *rows = list(csv_table.rows(path, text, *top, MAX_CONTACTS, "contacts")) or [(top[0], [])]
+    check_count(path, len(rows), MAX_CONTACTS, "contacts")
     header, powers = _header(path, first)
     if not rows:
         raise InputError(f"{path}: line {first[0]}: is a header with no contact below it; add a row for each")
@@ -76,14 +76,14 @@ def parse_csv_plan(path: Path, text: str) -> ContactPlan:
         places = [index for index, name in enumerate(header) if name in names]
         return [cells[index] for _, cells in rows for index in places if index < len(cells)]
 
-    dated = _is_date(tables.named(path, header, rows[0])["start"])
-    marks = tables.decimal_marks(
+    dated = _is_date(csv_table.named(path, header, rows[0])["start"])
+    marks = csv_table.decimal_marks(
         cells_of(*(name for name in _MOST if not (dated and name in _TIMES))), top[1]
     )
     day_first = is_day_first(cells_of(*_TIMES)) if dated else None
     contacts = []
     for row in rows:
-        cells = tables.named(path, header, row)
+        cells = csv_table.named(path, header, row)
         with blame(f"{path}: line {row[0]}"):
             contacts.append(_contact(cells, powers, marks, dated, day_first))
     # A data frame may save node numbers as floats.
@@ -97,23 +97,25 @@ def parse_csv_plan(path: Path, text: str) -> ContactPlan:
     return listed_plan(path, contacts, None, lambda index: rows[index][0], dated)
 
 
-def _header(path: Path, row: tables.Row) -> tuple[list[str], dict[str, int]]:
+def _header(path: Path, row: csv_table.Row) -> tuple[list[str], dict[str, int]]:
     """Each column's name, and the powers of ten of those that are not in our units."""
     line, cells = row
-    header = tables.columns(path, row, _column, ["from", "to", *_MOST])
+    header = csv_table.columns(path, row, _column, ["from", "to", *_MOST])
     if lacking := [name for name in COLUMNS if name not in header and name != "delay"]:
         raise InputError(f'{path}: line {line}: has no column "{lacking[0]}"; write {",".join(COLUMNS)}')
     if _BYTES.search(rate := cells[header.index("rate")]):
         raise InputError(f'{path}: line {line}: "{rate}" may be in bytes; give bits a second, headed "rate"')
-    if "delay" not in header and (like := [cell for cell in cells if _LIKE_A_DELAY.search(tables.key(cell))]):
+    if "delay" not in header and (
+        like := [cell for cell in cells if _LIKE_A_DELAY.search(csv_table.key(cell))]
+    ):
         message = '%s: line %d: every delay is 0, since "%s" is left out; head a column of seconds "delay"'
         log.warning(message, path, line, printable(like[0]))
-    known = filter(None, map(_SPELLINGS.get, map(tables.key, cells)))
+    known = filter(None, map(_SPELLINGS.get, map(csv_table.key, cells)))
     return header, {name: power for name, power in known if power}
 
 
 def _column(cell: str) -> str:
-    return _SPELLINGS.get(name := tables.key(cell), (name,))[0]
+    return _SPELLINGS.get(name := csv_table.key(cell), (name,))[0]
 
 
 def _is_date(cell: str) -> bool:
@@ -132,9 +134,9 @@ def _contact(
                 numbers[name] = float(Instant.parse(cells[name], day_first))
             elif cells.get(name) or (name in COLUMNS and name in cells):
                 up, down = 10 ** max(power := powers.get(name, 0), 0), 10 ** max(-power, 0)
-                numbers[name] = tables.number(cells[name], marks, 0, most * down / up) * up / down
+                numbers[name] = csv_table.number(cells[name], marks, 0, most * down / up) * up / down
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if not (cells["from"] and cells["to"]):
         raise InputError("does not name both ends; fill in `from` and `to`")
-    return Contact(tables.name_in(cells["from"]), tables.name_in(cells["to"]), **numbers)
+    return Contact(csv_table.name_in(cells["from"]), csv_table.name_in(cells["to"]), **numbers)

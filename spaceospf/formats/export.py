@@ -9,7 +9,7 @@ from itertools import chain
 from operator import attrgetter, itemgetter
 
 from spaceospf.formats.csv_plan import COLUMNS
-from spaceospf.formats.tables import as_text
+from spaceospf.formats.csv_table import as_text
 from spaceospf.model.contact import Contact, ContactPlan, Route
 from spaceospf.model.time import format_instant
 

@@ -10,12 +10,12 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
-from spaceospf.formats.limits import MOST_CONTACTS, check_count
+from spaceospf.formats.limits import MAX_CONTACTS, check_count
 from spaceospf.formats.text import lines
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
-from spaceospf.model.time import LONGEST_S, Instant
+from spaceospf.model.time import MAX_S, Instant
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +52,9 @@ class _Entry(NamedTuple):
 def parse_ionrc(path: Path, text: str) -> ContactPlan:
     """The plan starts at its earliest absolute time, if it has any."""
     reader = _Reader()
-    if text.count("\n") > MOST_CONTACTS:
+    if text.count("\n") > MAX_CONTACTS:
         for kind, count in Counter(map(str.lower, COMMAND.findall(text))).items():
-            check_count(path, count, MOST_CONTACTS, f"{kind}s")
+            check_count(path, count, MAX_CONTACTS, f"{kind}s")
     for number, line in lines(text):
         with blame(f"{path}: line {number}"):
             reader.read(number, line.partition("#")[0].removeprefix(":").lower().split(maxsplit=20))
@@ -77,7 +77,7 @@ def parse_ionrc(path: Path, text: str) -> ContactPlan:
         if not pieces or pieces[0][0] > start:
             unranged.append(entry)
         contacts += (Contact(*entry.ends, *p, entry.value * 8, confidence=entry.confidence) for p in pieces)
-        check_count(path, len(contacts), MOST_CONTACTS, "contacts, when each is cut where its range changes")
+        check_count(path, len(contacts), MAX_CONTACTS, "contacts, when each is cut where its range changes")
     if unranged:
         first = "from {} to {}, on line {}".format(*unranged[0].ends, unranged[0].line)
         message = "%s: %d contacts have no range, and are left out until they have one; the first is %s"
@@ -119,14 +119,14 @@ class _Reader:
         # A registration, a hypothetical contact and a loopback only name nodes.
         if fields[0] == "-1" or fields[1] == "0" or ends[0] == ends[1]:
             return
-        value = _number(fields[4], *(("a rate", 1e17) if kind == "contact" else ("a distance", LONGEST_S)))
+        value = _number(fields[4], *(("a rate", 1e17) if kind == "contact" else ("a distance", MAX_S)))
         confidence = _number(fields[5], "a confidence", 1) if fields[5:] else 1.0
         entry = _Entry(line, self._time(fields[0]), self._time(fields[1]), ends, value, confidence)
         self.entries[kind].append(entry)
 
     def _time(self, word: str) -> _Time:
         if word.startswith("+"):
-            offset = _number(word[1:], "a time", LONGEST_S)
+            offset = _number(word[1:], "a time", MAX_S)
             return self._reference._replace(seconds=self._reference.seconds + offset)
         if ":" not in word:
             raise InputError(f'"{word}" is not a time; write +60 or 2026/04/28-00:00:00')

@@ -8,19 +8,19 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct, field
 from msgspec.structs import asdict
 
-from spaceospf.formats.limits import MOST_CONTACTS, check_count
-from spaceospf.formats.listed import listed_plan
+from spaceospf.formats.json_xml import lines_as_list, parse_json
+from spaceospf.formats.limits import MAX_CONTACTS, check_count
 from spaceospf.formats.locate import key_line, with_line
-from spaceospf.formats.settings import convert, in_our_case
-from spaceospf.formats.trees import lines_as_list, parse_json
+from spaceospf.formats.plan_rows import listed_plan
+from spaceospf.formats.toml import convert, in_our_case
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, printable
 from spaceospf.model.ids import check_name
-from spaceospf.model.time import LONGEST_S, Instant
+from spaceospf.model.time import MAX_S, Instant
 
 log = logging.getLogger(__name__)
 
-_Seconds = Annotated[float, Meta(ge=0, le=LONGEST_S)]
+_Seconds = Annotated[float, Meta(ge=0, le=MAX_S)]
 _Rate = Annotated[float, Meta(ge=0, le=1e18)]
 
 
@@ -75,7 +75,7 @@ def parse_json_plan(path: Path, text: str) -> ContactPlan:
 
 
 def _convert(path: Path, text: str, data: dict[str, Any]) -> _OurPlan | _HdtnPlan:
-    check_count(path, len(data["contacts"]), MOST_CONTACTS, "contacts")
+    check_count(path, len(data["contacts"]), MAX_CONTACTS, "contacts")
     contacts = [contact if isinstance(contact, dict) else {} for contact in data["contacts"]]
     keys = {key for contact in contacts for key in contact}
     ours = not {"from", "to"}.isdisjoint(map(str.lower, keys))

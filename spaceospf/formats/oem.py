@@ -9,19 +9,19 @@ from typing import cast
 
 import numpy as np
 
-from spaceospf.formats.limits import MOST_OEM_STATES, check_count
+from spaceospf.formats.json_xml import xml_records
+from spaceospf.formats.limits import MAX_OEM_STATES, check_count
 from spaceospf.formats.text import lines, opening, read_text
-from spaceospf.formats.trees import xml_records
 from spaceospf.model.errors import InputError, blame, suggest
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, BodyName
 from spaceospf.orbit.cubic import hermite
 from spaceospf.orbit.earth import DAY_S, Array, timescale
 from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
-from spaceospf.orbit.trajectory import FASTEST_KM_S, MOST_STATES, States
+from spaceospf.orbit.trajectory import FASTEST_KM_S, MAX_STATES, States
 
 TOLERANCE_KM = 1.0
-"""States that a cubic through their neighbours gives this closely are left out, since the table is flooded."""
+"""States that a cubic through their neighbors gives this closely are left out, since the table is flooded."""
 
 _META = ("OBJECT_NAME", "OBJECT_ID", "CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
 _STATE = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
@@ -59,9 +59,9 @@ def read_oem(path: Path) -> States:
             _check(segment, segments[0])
         body = _centre(segments[0])
         tables = [_thinned(_about(body, segment)) for segment in segments]
-    if sum(map(len, tables)) > MOST_STATES:
+    if sum(map(len, tables)) > MAX_STATES:
         raise InputError(
-            f"{path}: needs over {MOST_STATES} states to stay within {TOLERANCE_KM:g} km; shorten it"
+            f"{path}: needs over {MAX_STATES} states to stay within {TOLERANCE_KM:g} km; shorten it"
         )
     try:
         return States(tuple(tuple(map(tuple, table.tolist())) for table in tables), body)
@@ -78,7 +78,7 @@ def _segments(path: Path) -> list[_Segment]:
         elif line == "META_START":
             segments.append(_Segment(number))
             in_covariance = False
-            check_count(path, len(segments), MOST_STATES // 2, "segments")
+            check_count(path, len(segments), MAX_STATES // 2, "segments")
         elif not segments or in_covariance or line in ("", "META_STOP") or line.startswith(("COMMENT", "#")):
             continue
         elif match := re.fullmatch(r"(\w+)\s*=\s*(.*)", line):
@@ -106,10 +106,10 @@ def _kvn_lines(path: Path) -> Iterator[tuple[int, str]]:
     """In capitals, each with its number. XML is put into the same words."""
     text = read_text(path)
     if not opening(text).startswith("<"):
-        check_count(path, text.count("\n"), MOST_OEM_STATES, "lines")
+        check_count(path, text.count("\n"), MAX_OEM_STATES, "lines")
         yield from lines(text.upper())
         return
-    for number, tag, fields in xml_records(path, text, {"METADATA", "STATEVECTOR"}, MOST_OEM_STATES):
+    for number, tag, fields in xml_records(path, text, {"METADATA", "STATEVECTOR"}, MAX_OEM_STATES):
         if tag == "METADATA":
             yield number, "META_START"
             yield from ((number, f"{key} = {fields.get(key, '')}".upper()) for key in _META)
@@ -160,7 +160,7 @@ def _about(body: BodyName, segment: _Segment) -> Array:
 def _thinned(table: Array) -> Array:
     """Keep the ends, and split each span at its worst state until none is too far off."""
     kept, spans = {0, len(table) - 1}, [(0, len(table) - 1)]
-    while spans and len(kept) <= MOST_STATES:
+    while spans and len(kept) <= MAX_STATES:
         first, last = spans.pop()
         inner, span_s = table[first + 1 : last], table[last, 0] - table[first, 0]
         fractions = (inner[:, 0] - table[first, 0]) / span_s

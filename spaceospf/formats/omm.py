@@ -7,13 +7,13 @@ from difflib import get_close_matches
 from functools import lru_cache, partial
 from pathlib import Path
 
-from spaceospf.formats import tables
+from spaceospf.formats import csv_table
 from spaceospf.formats.element_set import ElementSet, check_ephemeris_type
-from spaceospf.formats.limits import MOST_ELEMENT_SETS, check_count
+from spaceospf.formats.json_xml import lines_as_list, parse_json, xml_records
+from spaceospf.formats.limits import MAX_ELEMENT_SETS, check_count
 from spaceospf.formats.locate import json_line
-from spaceospf.formats.settings import convert
 from spaceospf.formats.text import lines, opening
-from spaceospf.formats.trees import lines_as_list, parse_json, xml_records
+from spaceospf.formats.toml import convert
 from spaceospf.model.dates import is_day_first
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.time import Instant
@@ -36,7 +36,7 @@ _ELEMENTS = {
     "BSTAR": "bstar",
 }
 _KNOWN = (*_ELEMENTS, *_FIXED, "EPHEMERIS_TYPE", "OBJECT_NAME", "OBJECT_ID", "NORAD_CAT_ID", "CCSDS_OMM_VERS")
-_SPELLINGS = {tables.key(key): key for key in _KNOWN}
+_SPELLINGS = {csv_table.key(key): key for key in _KNOWN}
 
 _Message = tuple[Mapping[str, str], Callable[[str], str]]
 """Its fields, and what finds the place of one in the file. That is slow, and only an error needs it."""
@@ -44,7 +44,7 @@ _Message = tuple[Mapping[str, str], Callable[[str], str]]
 
 def read_omms(path: Path, text: str) -> Iterator[ElementSet]:
     messages = list(_messages(path, text))
-    check_count(path, len(messages), MOST_ELEMENT_SETS, "element sets")
+    check_count(path, len(messages), MAX_ELEMENT_SETS, "element sets")
     day_first = is_day_first(fields.get("EPOCH", "") for fields, _ in messages)
     for fields, place_of in messages:
         try:
@@ -58,21 +58,21 @@ def _messages(path: Path, text: str) -> Iterator[_Message]:
     if re.match(r"\{|\[[]{[]|\[$", start := opening(text)):
         yield from _json_messages(path, lines_as_list(path, text))
     elif start.startswith("<"):
-        for line, _, fields in xml_records(path, text, {"SEGMENT"}, MOST_ELEMENT_SETS):
+        for line, _, fields in xml_records(path, text, {"SEGMENT"}, MAX_ELEMENT_SETS):
             yield fields, partial(_place_below, text, line)
     elif re.search(r"(?mi)^[ \t]*+(?:MEAN_MOTION|CCSDS_OMM_VERS)[ \t]*=", text):
         yield from _kvn_messages(path, text)
-    elif top := tables.find_line(text, lambda cells: "MEAN_MOTION" in map(_key, cells)):
-        rows = tables.rows(path, text, *top, MOST_ELEMENT_SETS, "element sets")
-        header = tables.columns(path, next(rows, (top[0], [])), _key, _KNOWN)
+    elif top := csv_table.find_line(text, lambda cells: "MEAN_MOTION" in map(_key, cells)):
+        rows = csv_table.rows(path, text, *top, MAX_ELEMENT_SETS, "element sets")
+        header = csv_table.columns(path, next(rows, (top[0], [])), _key, _KNOWN)
         for row in rows:
-            yield tables.named(path, header, row), partial(_place_below, "", row[0])
+            yield csv_table.named(path, header, row), partial(_place_below, "", row[0])
 
 
 def _json_messages(path: Path, text: str) -> Iterator[_Message]:
     parsed = parse_json(path, text)
     items = parsed if isinstance(parsed, list) else [parsed]
-    check_count(path, len(items), MOST_ELEMENT_SETS, "element sets")
+    check_count(path, len(items), MAX_ELEMENT_SETS, "element sets")
 
     def place(index: int, key: str) -> str:
         steps: list[str | int] = [index, key.lower()] if items is parsed else [key.lower()]
@@ -95,7 +95,7 @@ def _kvn_messages(path: Path, text: str) -> list[_Message]:
         if equals and not line.startswith(("#", "COMMENT")):
             if (key := _key(key)) in _KNOWN and (key in fields or not messages):
                 messages.append((fields := {}, partial(_place_below, text, number)))
-                check_count(path, len(messages), MOST_ELEMENT_SETS, "element sets")
+                check_count(path, len(messages), MAX_ELEMENT_SETS, "element sets")
             fields[key] = (value.partition("[")[0] if key in _ELEMENTS else value).strip()
     return messages
 
@@ -109,7 +109,7 @@ def _place_below(text: str, first: int, key: str) -> str:
 
 @lru_cache(maxsize=256)
 def _key(name: str) -> str:
-    return _SPELLINGS.get(plain := tables.key(name), plain)
+    return _SPELLINGS.get(plain := csv_table.key(name), plain)
 
 
 def _element_set(fields: Mapping[str, str], day_first: bool | None) -> ElementSet:
@@ -130,13 +130,13 @@ def _element_set(fields: Mapping[str, str], day_first: bool | None) -> ElementSe
     with blame("OBJECT_NAME"):
         if not (name := fields.get("OBJECT_NAME") or number):
             raise InputError("is missing; each object needs a name or a NORAD_CAT_ID")
-        return ElementSet(tables.name_in(name), number, orbit)
+        return ElementSet(csv_table.name_in(name), number, orbit)
 
 
 def _element(fields: Mapping[str, str], key: str, day_first: bool | None) -> float:
     if not (text := fields.get(key)):
         unknown = [other[:100].lower() for other in fields if other not in _KNOWN]
-        near = get_close_matches(tables.key(key), unknown, 1, 0.88)
+        near = get_close_matches(csv_table.key(key), unknown, 1, 0.88)
         mend = f'is "{near[0]}" a misspelling of it?' if near else "an OMM for SGP4 needs it"
         raise InputError(f"{key}: is missing; {mend}")
     if key == "EPOCH":

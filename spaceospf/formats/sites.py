@@ -4,8 +4,8 @@ import logging
 import re
 from pathlib import Path
 
-from spaceospf.formats import tables
-from spaceospf.formats.limits import MOST_ROUTERS, check_count
+from spaceospf.formats import csv_table
+from spaceospf.formats.limits import MAX_ROUTERS, check_count
 from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError, blame
 
@@ -24,7 +24,7 @@ _KNOWN = ("name", "lat_deg", "lon_deg", "body", *_RANGES)
 _HEIGHTS = ("altitude", "alt", "elevation", "elev", "height")
 _DEGREES = ("", "deg", "degrees", "dd")
 _SPELLINGS = {
-    **{tables.key(name): name for name in _KNOWN},
+    **{csv_table.key(name): name for name in _KNOWN},
     **{word + unit: "lat_deg" for word in ("lat", "latitude") for unit in (*_DEGREES, "n", "degn")},
     **{
         word + unit: "lon_deg"
@@ -55,24 +55,24 @@ _MEND = "begin with the line name,lat_deg,lon_deg"
 def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
     """The line of each site, and what it says under the keys of a [[site]]."""
     text = read_text(path)
-    titled = tables.find_line(text, _is_header) or tables.find_line(text, _is_header, comments=True)
-    top = titled or tables.find_line(text, _is_row)
-    if top is None or not (rows := list(tables.rows(path, text, *top, MOST_ROUTERS, "sites"))):
+    titled = csv_table.find_line(text, _is_header) or csv_table.find_line(text, _is_header, comments=True)
+    top = titled or csv_table.find_line(text, _is_row)
+    if top is None or not (rows := list(csv_table.rows(path, text, *top, MAX_ROUTERS, "sites"))):
         raise InputError(f"{path}: holds no site; {_MEND}, and add a row for each")
     header = _header(path, rows.pop(0)) if titled else _layout(path, rows[0])
-    if rows and tables.key(rows[-1][1][0]) in ("total", "totals", "grandtotal", "sum"):
+    if rows and csv_table.key(rows[-1][1][0]) in ("total", "totals", "grandtotal", "sum"):
         log.warning("%s: line %d: is left out as a row of totals", path, rows.pop()[0])
     if not rows:
         raise InputError(f"{path}: line {top[0]}: is a header with no site below it; add a row for each")
-    check_count(path, len(rows), MOST_ROUTERS, "sites")
-    table = [(row[0], tables.named(path, header, row)) for row in rows]
+    check_count(path, len(rows), MAX_ROUTERS, "sites")
+    table = [(row[0], csv_table.named(path, header, row)) for row in rows]
     if doubtful := [line for line, cells in table if cells.get("height", "").strip("0.,")]:
         message = (
             "%s: line %d: heights are left out, having no unit; head their column altitude_m or altitude_km"
         )
         log.warning(message, path, doubtful[0])
     numbers = (cells.get(name, "") for _, cells in table for name in ("lat_deg", "lon_deg", *_RANGES))
-    marks, sites = tables.decimal_marks(numbers, top[1]), []
+    marks, sites = csv_table.decimal_marks(numbers, top[1]), []
     for line, cells in table:
         with blame(f"{path}: line {line}"):
             sites.append((line, _site(cells, marks)))
@@ -80,11 +80,11 @@ def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
 
 
 def holds_sites(text: str) -> bool:
-    return tables.find_line(text, _is_header) is not None
+    return csv_table.find_line(text, _is_header) is not None
 
 
 def _column(cell: str) -> str:
-    return _SPELLINGS.get(name := tables.key(cell), name)
+    return _SPELLINGS.get(name := csv_table.key(cell), name)
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -96,10 +96,10 @@ def _is_row(cells: list[str]) -> bool:
     return sum(bool(cell.strip()) for cell in cells) >= 3 or "".join(cells).count('"') % 2 == 1
 
 
-def _header(path: Path, row: tables.Row) -> list[str]:
+def _header(path: Path, row: csv_table.Row) -> list[str]:
     names = [_column(cell) for cell in row[1]]
     label = next((name for name in ("name", *_OTHER_NAMES) if name in names), "name")
-    header = tables.columns(
+    header = csv_table.columns(
         path, row, lambda cell: "name" if _column(cell) == label else _column(cell), _KNOWN
     )
     if lacking := [name for name in _KNOWN[:3] if name not in header]:
@@ -107,7 +107,7 @@ def _header(path: Path, row: tables.Row) -> list[str]:
     return header
 
 
-def _layout(path: Path, row: tables.Row) -> list[str]:
+def _layout(path: Path, row: csv_table.Row) -> list[str]:
     """A name, a latitude and a longitude; or Hypatia's, with a number before those and metres after them."""
     line, cells = row
     is_angle = [_is_angle(cell) for cell in cells[:4]]
@@ -133,14 +133,14 @@ def _is_angle(cell: str) -> bool:
 
 
 def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
-    site: dict[str, object] = {"name": tables.name_in(cells["name"])}
+    site: dict[str, object] = {"name": csv_table.name_in(cells["name"])}
     for name, sides, most in (("lat_deg", "NS", 90), ("lon_deg", "EW", 360)):
         with blame(name):
             site[name] = _degrees(cells[name], sides, most)
     for name, span in _RANGES.items():
         if cells.get(name):
             with blame(name):
-                value = tables.number(cells[name], marks, *span)
+                value = csv_table.number(cells[name], marks, *span)
             site |= {"altitude_km": value / 1000} if name == "altitude_m" else {name: value}
     return site | ({"body": cells["body"]} if cells.get("body") else {})
 
@@ -152,7 +152,7 @@ def _tidy(cell: str) -> str:
 def _degrees(cell: str, sides: str, most: float) -> float:
     match = _ANGLE.fullmatch(_tidy(cell))
     if not match or (side := match["sign"] + match["side"]) not in ("", "+", "-", *sides):
-        return tables.number(_tidy(cell) if _FLOAT.fullmatch(_tidy(cell)) else cell, ".", -most, most)
+        return csv_table.number(_tidy(cell) if _FLOAT.fullmatch(_tidy(cell)) else cell, ".", -most, most)
     degrees = (
         float(match["degrees"]) + float(match["minutes"] or 0) / 60 + float(match["seconds"] or 0) / 3600
     )

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from spaceospf.formats.limits import LARGEST_BYTES, MOST_LINES, check_count
+from spaceospf.formats.limits import LARGEST_BYTES, MAX_LINES, check_count
 from spaceospf.model.errors import InputError, printable
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ def read_text(path: Path, warn: bool = True) -> str:
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if (at := text.find("\0")) >= 0:
         raise InputError(f"{path}: line {line_at(text, at)}: holds a NUL byte; save the file as UTF-8 text")
-    check_count(path, text.count("\n"), MOST_LINES, "lines")
+    check_count(path, text.count("\n"), MAX_LINES, "lines")
     if re.match(r"(?i)\s*+<(?:!doctype )?html\b", text):
         raise InputError(f"{path}: is a web page; download the raw file, or copy its text into a plain one")
     if not text.isascii():

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from sgp4.io import compute_checksum
 
-from spaceospf.formats import tables
+from spaceospf.formats import csv_table
 from spaceospf.formats.element_set import ElementSet, check_ephemeris_type
-from spaceospf.formats.limits import MOST_ELEMENT_SETS, check_count
-from spaceospf.formats.settings import convert
+from spaceospf.formats.limits import MAX_ELEMENT_SETS, check_count
 from spaceospf.formats.text import lines
+from spaceospf.formats.toml import convert
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.time import Instant
 from spaceospf.orbit.trajectory import Sgp4
@@ -38,7 +38,7 @@ _SQUEEZED = {
 
 
 def read_tles(path: Path, text: str) -> list[ElementSet]:
-    check_count(path, text.count("\n1 "), MOST_ELEMENT_SETS, "element sets")
+    check_count(path, text.count("\n1 "), MAX_ELEMENT_SETS, "element sets")
     content = ((number, line) for number, line in lines(text) if not line.startswith("#"))
     sets, name, name_line, is_tle = [], "", 0, re.compile(LINE).match
     for number, line in content:
@@ -51,8 +51,8 @@ def read_tles(path: Path, text: str) -> list[ElementSet]:
         orbit = _orbit(first, _in_columns(second, 2, f"{path}: line {following}"), place)
         catalogue = line[2 : 8 if line[7].isdigit() else 7].strip().lstrip("0").upper() or "0"
         with blame(f"{path}: line {name_line}"):
-            sets.append(ElementSet(tables.name_in(name) if name else catalogue, catalogue, orbit))
-        check_count(path, len(sets), MOST_ELEMENT_SETS, "element sets")
+            sets.append(ElementSet(csv_table.name_in(name) if name else catalogue, catalogue, orbit))
+        check_count(path, len(sets), MAX_ELEMENT_SETS, "element sets")
         name = ""
     # What stands above the first of several objects that have no names is a title.
     if len(sets) > 2 and all(each.name == each.number for each in sets[1:]):

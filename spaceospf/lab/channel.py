@@ -11,14 +11,14 @@ from collections.abc import Callable
 from functools import partial
 from heapq import heappop, heappush
 
-from spaceospf.daemon.client import Conversation
 from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.dtn.config import PORTS
 from spaceospf.formats.pcap import Capture
 from spaceospf.lab.network import port_name
 from spaceospf.ospf.wire.packets import PROTOCOL
+from spaceospf.scenario.channel_model import ChannelModel, LinkDirection
 from spaceospf.scenario.model import Scenario
-from spaceospf.scenario.truth import Lane, Truth
 
 _ETHERTYPE_IPV6 = 0x86DD
 _SOL_PACKET, _PACKET_STATISTICS, _PACKET_VNET_HDR = 263, 6, 15
@@ -27,7 +27,7 @@ _VNET = 10
 _NEXT_HEADER, _PAYLOAD, _FRAGMENT = _VNET + 20, _VNET + 54, 44
 
 _Send = Callable[[bytes], object]
-_Ways = dict[bytes, tuple[Lane, bool, _Send]]
+_Ways = dict[bytes, tuple[LinkDirection, bool, _Send]]
 """From one port, by the far end's MAC address: the lane, whether multicast takes it, and how to deliver."""
 
 
@@ -38,7 +38,7 @@ class Channel:
         self,
         scenario: Scenario,
         clock: Clock,
-        supervisor: Conversation,
+        supervisor: SyncClient,
         capture: Capture | None,
         veth_per_link: bool,
     ) -> None:
@@ -52,7 +52,7 @@ class Channel:
         self._links: dict[str, _Ways] = {}
 
         members = {member.number: member for member in scenario.members.values()}
-        lanes = Truth(scenario).lanes
+        lanes = ChannelModel(scenario).lanes
         for lane in (lane for own in lanes.values() for lane in own.values()):
             lane.arrival(clock.now())
         if veth_per_link:

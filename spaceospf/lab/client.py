@@ -14,7 +14,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from spaceospf.daemon.client import Conversation
+from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import linux
 from spaceospf.model.errors import InputError, Unavailable
 
@@ -40,13 +40,13 @@ def is_own(sock: socket.socket) -> bool:
 
 
 @contextlib.contextmanager
-def connect(name: str) -> Iterator[Conversation]:
+def connect(name: str) -> Iterator[SyncClient]:
     address = lab_address(name)
     with socket.socket(socket.AF_UNIX) as sock:
         if sock.connect_ex(address) != 0 or not is_own(sock):
             raise NoLab(f'no lab named "{name}" is up; start one with `spaceospf lab up SOURCE`')
         try:
-            yield Conversation(sock)
+            yield SyncClient(sock)
         except (EOFError, ConnectionError):
             raise NoLab(f'the lab "{name}" has ended') from None
 

@@ -7,10 +7,10 @@ from typing import Any
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
 from spaceospf.model.time import format_duration
-from spaceospf.scenario.model import Member, Scenario
-from spaceospf.scenario.truth import Truth
+from spaceospf.scenario.channel_model import ChannelModel
+from spaceospf.scenario.model import RouterSpec, Scenario
 
-Show = Callable[[Member, str], list[dict[str, Any]] | None]
+Show = Callable[[RouterSpec, str], list[dict[str, Any]] | None]
 """A daemon's rows, or None if it does not answer. A stock router has none."""
 
 _LOOKAHEAD_S = 4 * 3600.0
@@ -20,15 +20,15 @@ class Explainer:
     def __init__(
         self,
         scenario: Scenario,
-        truth: Truth,
+        channel_model: ChannelModel,
         now: float,
-        next_hop: Callable[[Member, str], str | None],
+        next_hop: Callable[[RouterSpec, str], str | None],
         show: Show,
     ) -> None:
-        self._scenario, self._truth, self._now = scenario, truth, now
+        self._scenario, self._channel_model, self._now = scenario, channel_model, now
         self._next_hop, self._show = next_hop, show
 
-    def explain(self, source: Member, goal: Member) -> dict[str, Any]:
+    def explain(self, source: RouterSpec, goal: RouterSpec) -> dict[str, Any]:
         """`hops` that work, and `problems`, which is empty if they reach the goal."""
         by_address = {member.link_local: member for member in self._scenario.members.values()}
         # The kernels first, in one go, since their routes move on.
@@ -41,7 +41,7 @@ class Explainer:
 
         hops: list[dict[str, Any]] = []
         for here, there in pairwise(path):
-            lane = self._truth.lanes[here.number].get(there.number)
+            lane = self._channel_model.lanes[here.number].get(there.number)
             arrival = lane and lane.arrival(self._now)
             rows = self._show(here, "neighbors")
             seen = next((row for row in rows or () if row["name"] == there.name), {})
@@ -71,12 +71,12 @@ class Explainer:
             return {"hops": hops, "problems": [f"the path loops back to {path[-1].name}"]}
         return {"hops": hops, "problems": self._why_no_route(path[-1], goal)}
 
-    def _why_silent(self, member: Member) -> str:
+    def _why_silent(self, member: RouterSpec) -> str:
         if not self._scenario.is_alive(member, self._now):
             return f"{member.name} is dead, by a fault in the scenario"
         return f"the daemon of {member.name} does not answer; see `spaceospf lab logs {member.name}`"
 
-    def _why_down(self, a: Member, b: Member) -> str:
+    def _why_down(self, a: RouterSpec, b: RouterSpec) -> str:
         for fault in self._scenario.faults:
             if fault.routers <= {a.number, b.number} and fault.at <= self._now < fault.until:
                 dead = [member.name for member in (a, b) if fault.routers == {member.number}]
@@ -89,7 +89,7 @@ class Explainer:
                 return f"it is {line.obstacle(self._now) or 'just setting'}"
         return "the scenario has no link between them"
 
-    def _why_no_route(self, here: Member, goal: Member) -> list[str]:
+    def _why_no_route(self, here: RouterSpec, goal: RouterSpec) -> list[str]:
         problems = [f"{here.name} has no route to {goal.name} ({goal.address})"]
         problems += [self._why_silent(end) for end in (here, goal) if self._show(end, "areas") is None]
         if goal.is_hidden_from(here):
@@ -97,7 +97,7 @@ class Explainer:
                 *problems,
                 f"{goal.name} is not advertised outside its areas, and {here.name} is in none of them",
             ]
-        history = self._truth.history(self._now, self._now + _LOOKAHEAD_S)
+        history = self._channel_model.history(self._now, self._now + _LOOKAHEAD_S)
         joined = history.next_path(here.number, goal.number, self._now)
         if joined == self._now:
             is_flat = len({area for member in self._scenario.members.values() for area in member.areas}) == 1

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from spaceospf.daemon.client import Conversation
+from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import linux
+from spaceospf.lab.bird_frr import find_programs
 from spaceospf.lab.client import USE_SIM, lab_address
-from spaceospf.lab.desk import Door
-from spaceospf.lab.stock import find_programs
+from spaceospf.lab.control_server import ControlEndpoint
 from spaceospf.lab.supervisor import Options, supervise
 from spaceospf.model.errors import Unavailable
 from spaceospf.orbit.earth import timescale
@@ -49,15 +49,13 @@ def launch(
             held.fileno(),
             *(options.capture.descriptors() if options.capture else []),
         ]
-        keeper = linux.fork(
-            lambda: _keep(scenario, options, Conversation(theirs), listener, held, keep), keep
-        )
+        keeper = linux.fork(lambda: _keep(scenario, options, SyncClient(theirs), listener, held, keep), keep)
         for passed in (listener, theirs, held):
             passed.close()
 
         detached = False
         try:
-            result = _await_result(Conversation(ours), progress)
+            result = _await_result(SyncClient(ours), progress)
             if detached := options.stay_up:
                 lifeline.send(b"\0")
             return result
@@ -83,7 +81,7 @@ def _listen(name: str, must: bool) -> socket.socket:
     return listener
 
 
-def _await_result(lab: Conversation, progress: Callable[[str], None]) -> dict[str, Any]:
+def _await_result(lab: SyncClient, progress: Callable[[str], None]) -> dict[str, Any]:
     try:
         while "progress" in (message := lab.receive()):
             progress(message["progress"])
@@ -98,7 +96,7 @@ def _await_result(lab: Conversation, progress: Callable[[str], None]) -> dict[st
 def _keep(
     scenario: Scenario,
     options: Options,
-    command: Conversation,
+    command: SyncClient,
     listener: socket.socket,
     lifeline: socket.socket,
     keep: list[int],
@@ -117,7 +115,7 @@ def _keep(
         linux.die_with_parent()
         lifeline.close()
         if not select.select([itself], (), (), 0)[0]:
-            supervise(scenario, options, command, Door(listener, itself, new_user))
+            supervise(scenario, options, command, ControlEndpoint(listener, itself, new_user))
 
     supervisor = linux.fork(first_process, [*keep, itself])
     command.socket.close()

@@ -13,7 +13,7 @@ from pyroute2.netlink.rtnl.ndmsg import states
 from spaceospf.lab import linux
 from spaceospf.model.errors import Unavailable
 from spaceospf.scenario.configs import COLONY_INTERFACE, INTERFACE, MTU
-from spaceospf.scenario.model import Colony, Member, Scenario
+from spaceospf.scenario.model import Colony, RouterSpec, Scenario
 
 FOLDER = Path("/dev/shm")
 """A tmpfs that only the lab sees."""
@@ -22,18 +22,18 @@ FOLDER = Path("/dev/shm")
 HOSTS_INTERFACE = "hosts0"
 
 
-def port_name(member: Member, far: Member | None = None) -> str:
+def port_name(member: RouterSpec, far: RouterSpec | None = None) -> str:
     """The channel's end of a router's veth. A stock router has one to each `far` end."""
     return f"p{member.number}-{far.number}" if far else f"port{member.number}"
 
 
-def device_name(far: Member) -> str:
+def device_name(far: RouterSpec) -> str:
     """A stock router's end of that veth."""
     return f"to{far.number}"
 
 
-def neighbors_of(scenario: Scenario) -> dict[int, list[Member]]:
-    neighbors: dict[int, list[Member]] = {member.number: [] for member in scenario.members.values()}
+def neighbors_of(scenario: Scenario) -> dict[int, list[RouterSpec]]:
+    neighbors: dict[int, list[RouterSpec]] = {member.number: [] for member in scenario.members.values()}
     for link in scenario.links:
         neighbors[link.a.number].append(link.b)
         neighbors[link.b.number].append(link.a)
@@ -139,12 +139,12 @@ def _raise(netlink: IPRoute, device: str, *addresses: str, length: int = 64) -> 
     return index
 
 
-def _configure(member: Member, devices: dict[str, list[Member]]) -> None:
+def _configure(member: RouterSpec, devices: dict[str, list[RouterSpec]]) -> None:
     with IPRoute(groups=0) as netlink:
         _raise(netlink, "lo", member.address, length=128)
         for device, neighbors in devices.items():
             index = _raise(netlink, device, member.link_local)
-            # Neighbour discovery would fail before a link rises, and give up before a long one answers.
+            # Neighbor discovery would fail before a link rises, and give up before a long one answers.
             for other in neighbors:
                 entry = {"dst": other.link_local, "lladdr": other.mac.hex(":"), "state": states["permanent"]}
                 netlink.neigh("add", ifindex=index, family=socket.AF_INET6, **entry)

@@ -12,30 +12,30 @@ from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-from spaceospf.daemon.client import Conversation
 from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.formats.pcap import Capture
 from spaceospf.lab import network
 from spaceospf.lab.channel import Channel
 from spaceospf.lab.client import USE_SIM
-from spaceospf.lab.courier import Courier
-from spaceospf.lab.desk import Desk, Door
-from spaceospf.lab.fleet import HELPERS_LOG, Fleet, start_helper
-from spaceospf.lab.judge import Judge
-from spaceospf.lab.member import read_log
-from spaceospf.lab.prober import Prober, thinning
+from spaceospf.lab.control_server import ControlEndpoint, LabControlServer
+from spaceospf.lab.convergence_check import ConvergenceCheck
+from spaceospf.lab.lab_daemon import read_log
+from spaceospf.lab.processes import HELPERS_LOG, RouterProcesses, start_helper
+from spaceospf.lab.traffic_bundles import BundleTraffic
+from spaceospf.lab.traffic_ip import IpTraffic, thinning
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import format_duration
-from spaceospf.scenario.model import Member, Scenario
-from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, query_report, report
-from spaceospf.scenario.scene import series
+from spaceospf.scenario.channel_model import ChannelModel
+from spaceospf.scenario.model import RouterSpec, Scenario
+from spaceospf.scenario.report import SINCE_CONVERGENCE, CounterTotals, Probes, query_report, report
 from spaceospf.scenario.schema import Stock
-from spaceospf.scenario.truth import Truth
+from spaceospf.scenario.web_view import series
 
 _POLL_S = 0.5
 _PROGRESS_S = 5.0
 _NOTICE_S = 0.5
-_LONGEST_LOG_BYTES = 4 << 20
+_MAX_LOG_BYTES = 4 << 20
 _WARM_UP_DELAY_S = 0.1
 _BUSY = 2000
 
@@ -51,14 +51,14 @@ class Options:
     stock: Stock | None = None
 
 
-def supervise(scenario: Scenario, options: Options, command: Conversation, door: Door) -> None:
+def supervise(scenario: Scenario, options: Options, command: SyncClient, door: ControlEndpoint) -> None:
     try:
         try:
             network.make_private_files(scenario)
         except OSError as error:
             raise Unavailable(f"the lab cannot mount its tmpfs ({error.strerror})") from None
         command.send({"progress": f"building {len(scenario.nodes)} namespaces"})
-        fleet = Fleet(scenario, network.build_network(scenario, bool(options.stock)), options.stock)
+        fleet = RouterProcesses(scenario, network.build_network(scenario, bool(options.stock)), options.stock)
     except Unavailable as error:
         command.send({"error": f"{error}. {USE_SIM}"})
         return
@@ -80,7 +80,7 @@ def _stretch(scenario: Scenario, speed: float, stock: Stock | None) -> float:
     return max(1.0, speed * min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0))
 
 
-def _ask(helper: Conversation, request: object) -> Any:
+def _ask(helper: SyncClient, request: object) -> Any:
     helper.send(request)
     return helper.receive()
 
@@ -89,14 +89,19 @@ class Supervisor:
     """The clock runs slowly until the routers converge, since that takes real time, and then at full speed."""
 
     def __init__(
-        self, scenario: Scenario, options: Options, fleet: Fleet, command: Conversation, door: Door
+        self,
+        scenario: Scenario,
+        options: Options,
+        fleet: RouterProcesses,
+        command: SyncClient,
+        door: ControlEndpoint,
     ) -> None:
         self._scenario, self._options, self._fleet, self._command = scenario, options, fleet, command
-        self._truth = Truth(scenario)
-        self._judge = Judge(scenario, self._truth, fleet)
-        self._desk = Desk(door, scenario, self._truth, self._judge, fleet)
+        self._channel_model = ChannelModel(scenario)
+        self._judge = ConvergenceCheck(scenario, self._channel_model, fleet)
+        self._desk = LabControlServer(door, scenario, self._channel_model, self._judge, fleet)
         self._mishaps = deque(scenario.mishaps())
-        self._tally = Tally()
+        self._tally = CounterTotals()
         self._converged_at: float | None = None
         self._routed_at: float | None = None
         self._cold_bytes = 0
@@ -180,7 +185,7 @@ class Supervisor:
         channel = self._ask_channel(None)
         if channel["overflowed"]:
             self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
-        result = report(scenario, self._truth, self._converged_at, probes, self._tally)
+        result = report(scenario, self._channel_model, self._converged_at, probes, self._tally)
         answers = [self._answers(index) for index in range(len(scenario.queries))]
         result |= query_report(scenario, answers, self._tally)
         sent = channel.pop("ospf")
@@ -214,9 +219,9 @@ class Supervisor:
         self._speed_up()
         for index, inquiry in enumerate(scenario.queries):
             self._fleet.ask(inquiry.source, command="inquire", index=index)
-        jobs: dict[str, Callable[[Conversation], None]] = {
-            "ip": lambda us: Prober(scenario, self._clock, namespaces, us).run(),
-            "bundle": lambda us: asyncio.run(Courier(scenario, self._clock, us).run()),
+        jobs: dict[str, Callable[[SyncClient], None]] = {
+            "ip": lambda us: IpTraffic(scenario, self._clock, namespaces, us).run(),
+            "bundle": lambda us: asyncio.run(BundleTraffic(scenario, self._clock, us).run()),
         }
         helpers = {}
         for kind in dict.fromkeys(flow.kind for flow in scenario.flows):
@@ -269,7 +274,7 @@ class Supervisor:
                 self._progress(f"the daemon of {member.name} has ended: {''.join(last)}")
             self._trim_logs()
 
-    def _follow_scenario(self, at: float, member: Member) -> None:
+    def _follow_scenario(self, at: float, member: RouterSpec) -> None:
         fleet, when = self._fleet, format_duration(at - self._scenario.start)
         if not self._scenario.is_alive(member, at):
             if member.number in fleet.running:
@@ -287,8 +292,8 @@ class Supervisor:
     def _trim_logs(self) -> None:
         """The logs are in memory, and a lab may be up for days."""
         for path in network.FOLDER.glob("*.log"):
-            if path.stat().st_size > _LONGEST_LOG_BYTES:
-                path.write_bytes(path.read_bytes()[-_LONGEST_LOG_BYTES // 2 :].partition(b"\n")[2])
+            if path.stat().st_size > _MAX_LOG_BYTES:
+                path.write_bytes(path.read_bytes()[-_MAX_LOG_BYTES // 2 :].partition(b"\n")[2])
 
     def _ask_channel(self, clock: Clock | None) -> Any:
         return _ask(self._channel, clock and astuple(clock))

@@ -11,7 +11,7 @@ _UNIT_S = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DURATION = re.compile(
     r"(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+)\s*(?:(ms)|(s)(?:ecs?|econds?)?|(min)(?:s|utes?)?|(h)(?:rs?|ours?)?|(d)(?:ays?)?)?"
 )
-LONGEST_S = 100 * 365.25 * 86400
+MAX_S = 100 * 365.25 * 86400
 LAST_INSTANT = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 
 
@@ -24,7 +24,7 @@ class Duration(float):
         if not match:
             raise InputError(f'"{value}" is not a duration; write 90, "90s", "100min", "2h" or "3d"')
         seconds = float(match[1]) * _UNIT_S[next(filter(None, match.groups()[1:]), "s")]
-        if seconds > LONGEST_S:
+        if seconds > MAX_S:
             raise InputError(f'"{value}" is too long; write a duration of 100 years or less')
         return cls(seconds)
 

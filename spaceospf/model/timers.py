@@ -20,7 +20,7 @@ class Timers:
         self.stretch = 1.0
         self._queue: list[tuple[float, int, Timer]] = []
         self._serial, self._sweep_at = 0, _SPARE_ENTRIES
-        self.chores: deque[Chore] = deque()
+        self.chores: deque[SlicedTask] = deque()
 
     def next(self) -> float:
         if self.chores:
@@ -86,7 +86,7 @@ class Timer:
         self.action()
 
 
-class Chore(Timer):
+class SlicedTask(Timer):
     """A timer for long work. The job yields now and then, so that packets and other timers need not wait for it.
 
     If it falls due while the job is under way, the job runs once more afterwards.
@@ -122,7 +122,7 @@ class Chore(Timer):
         self._is_owed = True
 
 
-class Alarm(Timer):
+class StrictTimer(Timer):
     """A timer for an action that must not run early. It is in no cycle, so it is freed without the collector."""
 
     __slots__ = ("_due",)

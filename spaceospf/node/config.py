@@ -10,20 +10,20 @@ from msgspec.structs import asdict, replace
 
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.dtn.config import DtnConfig
-from spaceospf.dtn.plan import static_links
+from spaceospf.dtn.forwarding.contact_plan import static_links
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.locate import with_line
 from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
-from spaceospf.formats.settings import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.formats.text import read_secret, read_text
+from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.model.errors import InputError, blame, suggest
 from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, check_name, dotted
 from spaceospf.model.time import Duration
 from spaceospf.ospf.config import InterfaceConfig, KeyConfig, Name, RoutingConfig, Secret, TrajectoryConfig
-from spaceospf.ospf.restart import LONGEST_GRACE_S
-from spaceospf.routing.route_table import Links
+from spaceospf.ospf.graceful_restart import MAX_GRACE_S
+from spaceospf.routing.cgr.route_table import Links
 
 
 class KernelConfig(Table, frozen=True, kw_only=True):
@@ -53,7 +53,7 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     routing: RoutingConfig = RoutingConfig()
     kernel: KernelConfig = KernelConfig()
     gateway: GatewayConfig = GatewayConfig()
-    grace_period: Annotated[int, Meta(ge=1, le=LONGEST_GRACE_S)] = 60
+    grace_period: Annotated[int, Meta(ge=1, le=MAX_GRACE_S)] = 60
     metrics: SocketAddress | None = None
     interface: tuple[InterfaceConfig, ...] = ()
     dtn: DtnConfig | None = None
@@ -93,14 +93,14 @@ class RouterConfig(Table, frozen=True, kw_only=True):
                 raise BadKey(f"{key}.area", f"{dotted(area)} is a {kinds[area]} area already; choose another")
             planned = has_contacts and all(neighbor.contact for neighbor in interface.neighbor)
             if interface.is_space and not self.trajectory and not planned:
-                mend = "add a [trajectory] table, or give each neighbour its contacts"
+                mend = "add a [trajectory] table, or give each neighbor its contacts"
                 raise BadKey(
                     "trajectory", f'is missing, and space interface "{interface.name}" needs it; {mend}'
                 )
             for number, neighbor in enumerate(interface.neighbor):
                 where = f"{key}.neighbor[{number}].router_id"
                 if neighbor.router_id == self.router_id:
-                    raise BadKey(where, "is this router's own ID; write the neighbour's")
+                    raise BadKey(where, "is this router's own ID; write the neighbor's")
                 if interface.is_space and (area, neighbor.router_id) in listed:
                     raise BadKey(where, "is on another interface of this space area already; remove one")
                 listed.add((area, neighbor.router_id))

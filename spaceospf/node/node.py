@@ -13,24 +13,24 @@ from collections.abc import Iterable
 from spaceospf.diffusion.core import Diffusion
 from spaceospf.diffusion.gateway import Gateway as QueryGateway
 from spaceospf.diffusion.query import Point
-from spaceospf.dtn.agent import Agent
+from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.dtn.context import Context
-from spaceospf.dtn.store import MemoryStore, Store
+from spaceospf.dtn.storage.backend import MemoryStore, Store
 from spaceospf.model.timers import Timers
-from spaceospf.node import bundles
-from spaceospf.node.border import Border
-from spaceospf.node.colony_routes import ColonyRoutes
+from spaceospf.node import contact_plan
+from spaceospf.node.abr.summaries import SummaryOriginator
 from spaceospf.node.config import RouterConfig, structure
-from spaceospf.node.gateway import Gateway
-from spaceospf.node.queries import make_gateway
-from spaceospf.node.space_routes import NextHop, SpaceRoutes
-from spaceospf.node.survey import space_areas
+from spaceospf.node.query_gateway import make_gateway
+from spaceospf.node.redistribution import Redistributor
+from spaceospf.node.rib.colony import ColonyRib
+from spaceospf.node.rib.space import NextHop, SpaceRib
+from spaceospf.node.rib.topology import space_areas
 from spaceospf.orbit.trajectory import Trajectory
+from spaceospf.ospf.graceful_restart import RestartState
+from spaceospf.ospf.instance import LogEntry, OspfInstance
 from spaceospf.ospf.interface import Datagram
-from spaceospf.ospf.restart import Handover
-from spaceospf.ospf.router import LogEntry, Router
-from spaceospf.routing.phases import Margins
-from spaceospf.routing.route_table import Links
+from spaceospf.routing.cgr.route_table import Links
+from spaceospf.routing.snapshot.link_phases import Margins
 
 
 class Node:
@@ -52,14 +52,14 @@ class Node:
         store: Store | None = None,
         plan: Links | None = None,
         seed: int = 0,
-        handover: Handover | None = None,
+        handover: RestartState | None = None,
         sequence: int = 0,
         in_real_time: bool = False,
     ) -> None:
         self.config = config
         self.worst_lag_s = 0.0
         self._timers = Timers(now)
-        self.ospf = Router(
+        self.ospf = OspfInstance(
             self._timers,
             router_id=config.router_id,
             name=config.name or "",
@@ -69,16 +69,18 @@ class Node:
             routing=config.routing,
             interfaces=config.interface,
             margins=Margins(config.routing.guard * margin_scale, config.routing.settle * margin_scale),
-            bundle_agent=bundles.advertisement(config.dtn) if config.dtn else None,
+            bundle_agent=contact_plan.advertisement(config.dtn) if config.dtn else None,
             handover=handover,
             sequence=sequence,
         )
-        self.dtn: Agent | None = None
+        self.dtn: BundleProtocolAgent | None = None
         if config.dtn:
             context = Context(
-                config.dtn, bundles.alias(config.name), self._timers, self.ospf, random.Random(seed)
+                config.dtn, contact_plan.alias(config.name), self._timers, self.ospf, random.Random(seed)
             )
-            self.dtn = Agent(context, store or MemoryStore(), bundles.Surveyor(self.ospf), plan or {})
+            self.dtn = BundleProtocolAgent(
+                context, store or MemoryStore(), contact_plan.LsdbContactSource(self.ospf), plan or {}
+            )
             self.ospf.on_link_change = self.dtn.plan_changed
         self.diffusion: Diffusion | None = None
         self.queries: QueryGateway | None = None
@@ -88,17 +90,19 @@ class Node:
             self.queries = make_gateway(self.diffusion, self.dtn, first)
         self.routes: dict[str, NextHop] = {}
         self._changes: dict[str, NextHop | None] = {}
-        self._border = Border(self.ospf)
-        self.colony = ColonyRoutes(self.ospf, self._colony_changed)
-        self._space = SpaceRoutes(self.ospf, self._merge, in_real_time) if space_areas(self.ospf) else None
-        self._gateway: Gateway | None = None
+        self._border = SummaryOriginator(self.ospf)
+        self.colony = ColonyRib(self.ospf, self._colony_changed)
+        self._space = SpaceRib(self.ospf, self._merge, in_real_time) if space_areas(self.ospf) else None
+        self._gateway: Redistributor | None = None
         if self._space:
             self.ospf.on_link_failure = self._space.link_failed
             for area in space_areas(self.ospf):
                 area.database.on_change = self._area_changed
             self.ospf.space_database.on_change = self._area_changed
             if len(space_areas(self.ospf)) < len(self.ospf.areas):
-                self._gateway = Gateway(self.ospf, config.gateway, self.colony, self._space, self._merge)
+                self._gateway = Redistributor(
+                    self.ospf, config.gateway, self.colony, self._space, self._merge
+                )
 
     def set_time(self, now: float) -> None:
         self._timers.now = now

@@ -16,8 +16,8 @@ from spaceospf.orbit.ephemeris import centres
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
 
 _TURN_RAD = math.radians(6)
-_LONGEST_STEP_S = 600.0
-_MOST_SAMPLES = 20_000
+_MAX_STEP_S = 600.0
+_MAX_SAMPLES = 20_000
 _NOWHERE = -32768
 
 Course = Sequence[tuple[float, Trajectory]]
@@ -27,7 +27,7 @@ Course = Sequence[tuple[float, Trajectory]]
 def ground_track(course: Course, start: float, end: float) -> str:
     rates = (each.mean_motion_rad_s for _, each in course if isinstance(each, Kepler | Sgp4))
     stays = len(course) == 1 and isinstance(course[0][1], Site)
-    step_s = math.inf if stays else min([_LONGEST_STEP_S, *(_TURN_RAD / rate for rate in rates)])
+    step_s = math.inf if stays else min([_MAX_STEP_S, *(_TURN_RAD / rate for rate in rates)])
     times = _samples(start, end, step_s)
     points = np.full((times.size, 2), np.nan)
     for index, (since, trajectory) in enumerate(course):
@@ -38,14 +38,14 @@ def ground_track(course: Course, start: float, end: float) -> str:
 
 def sun_track(name: BodyName, start: float, end: float) -> str:
     """Empty for the Sun itself."""
-    body, times = BODIES[name], _samples(start, end, _LONGEST_STEP_S)
+    body, times = BODIES[name], _samples(start, end, _MAX_STEP_S)
     if body is SUN:
         return ""
     return _encode(_beneath(body, times, _from_icrf(body, times, centres(SUN, times) - centres(body, times))))
 
 
 def _samples(start: float, end: float, step_s: float) -> Array:
-    return np.linspace(start, end, min(math.ceil((end - start) / step_s) + 2, _MOST_SAMPLES))
+    return np.linspace(start, end, min(math.ceil((end - start) / step_s) + 2, _MAX_SAMPLES))
 
 
 def _encode(points: Array) -> str:

@@ -25,7 +25,7 @@ Latitude = Annotated[float, Meta(ge=-90, le=90)]
 Elevation = Annotated[float, Meta(ge=-10, le=90)]
 SiteAltitude = Annotated[float, Meta(ge=-12, le=100)]
 
-MOST_STATES = 500
+MAX_STATES = 500
 FASTEST_KM_S = 1000
 """Five times the fastest craft. A link's schedule grows with the speed at which its range changes."""
 STALE_S = 30 * 86400
@@ -232,12 +232,8 @@ class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
     body: BodyName = "earth"
 
     def __post_init__(self) -> None:
-        if (
-            not self.segments
-            or min(map(len, self.segments)) < 2
-            or sum(map(len, self.segments)) > MOST_STATES
-        ):
-            raise ValueError(f"give two or more states in each segment, and at most {MOST_STATES} in all")
+        if not self.segments or min(map(len, self.segments)) < 2 or sum(map(len, self.segments)) > MAX_STATES:
+            raise ValueError(f"give two or more states in each segment, and at most {MAX_STATES} in all")
         pairs = [pair for segment in self.segments for pair in pairwise(segment)]
         if any(a[0] >= b[0] for a, b in pairs):
             raise ValueError(

@@ -6,18 +6,18 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
 from spaceospf.model.timers import Timer
-from spaceospf.ospf import membership
-from spaceospf.ospf.database import Database
-from spaceospf.ospf.link import ScheduledLink
-from spaceospf.ospf.states import State
+from spaceospf.ospf.fsm import NeighborState
+from spaceospf.ospf.lsdb import Lsdb
+from spaceospf.ospf.space import am_lsa
+from spaceospf.ospf.space.scheduled_link import ScheduledLink
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.fields import PREFIX_LOCAL_ADDRESS, PrefixEntry
+from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.ospf.wire.packets import OPTION_DC, OPTION_E, OPTION_R, OPTION_V6
-from spaceospf.ospf.wire.space import SpaceRouterLsa
 
 if TYPE_CHECKING:
+    from spaceospf.ospf.instance import OspfInstance
     from spaceospf.ospf.neighbor import Neighbor
-    from spaceospf.ospf.router import Router
 
 
 class Area(ABC):
@@ -25,9 +25,9 @@ class Area(ABC):
     MIN_LS_INTERVAL_S: ClassVar[float]
     options = OPTION_V6 | OPTION_E | OPTION_R
 
-    def __init__(self, router: Router, area_id: int) -> None:
+    def __init__(self, router: OspfInstance, area_id: int) -> None:
         self.router, self.id = router, area_id
-        self.database = Database(router, self.MIN_LS_INTERVAL_S)
+        self.database = Lsdb(router, self.MIN_LS_INTERVAL_S)
 
     @abstractmethod
     def advertise(self) -> None:
@@ -35,7 +35,7 @@ class Area(ABC):
 
     def neighbor_moved(self, neighbor: Neighbor) -> None:
         """Its address or interface ID is new."""
-        if neighbor.state is not State.DOWN:
+        if neighbor.state is not NeighborState.DOWN:
             self.advertise()
             self.database.on_change()
 
@@ -53,7 +53,7 @@ class SpaceArea(Area):
     MIN_LS_INTERVAL_S = 1.0
     options = Area.options | OPTION_DC
 
-    def __init__(self, router: Router, area_id: int) -> None:
+    def __init__(self, router: OspfInstance, area_id: int) -> None:
         super().__init__(router, area_id)
         self._issued = router.timers.now
         self._renewal = Timer(router.timers, self.advertise)
@@ -75,5 +75,5 @@ class SpaceArea(Area):
             router.bundle_agent,
         )
         self.database.own.say(lsa.SPACE_ROUTER, 0, body.encode())
-        membership.announce(router, valid_until)
+        am_lsa.announce(router, valid_until)
         self._renewal.start(self._issued + lifetime_s)

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from spaceospf.ospf.config import KeyConfig
-from spaceospf.ospf.restart import Heard
-from spaceospf.ospf.states import State
+from spaceospf.ospf.fsm import NeighborState
+from spaceospf.ospf.graceful_restart import CryptoSequence
 from spaceospf.ospf.wire import packets
-from spaceospf.ospf.wire.trailer import HEAD, HMAC, Signer, Trailer
+from spaceospf.ospf.wire.auth_trailer import HEAD, HMAC, Signer, Trailer
 
 if TYPE_CHECKING:
     from spaceospf.ospf.interface import Interface
 
-_MOST_SEQUENCES = 16384
-_WITH_OPTIONS = (packets.Hello.TYPE, packets.Description.TYPE)
+_MAX_SEQUENCES = 16384
+_WITH_OPTIONS = (packets.Hello.TYPE, packets.DatabaseDescription.TYPE)
 
 
 class Authenticator:
@@ -31,9 +31,9 @@ class Authenticator:
         }
         self.set_keys(interface.config.key)
 
-    def heard(self) -> list[Heard]:
+    def heard(self) -> list[CryptoSequence]:
         place = (self._interface.name, self._interface.area.id)
-        return [Heard(*place, *key, number) for key, number in self._sequences.items()]
+        return [CryptoSequence(*place, *key, number) for key, number in self._sequences.items()]
 
     def set_keys(self, keys: Sequence[KeyConfig]) -> None:
         newest_first = sorted(keys, key=lambda key: (key.send_from or 0, key.id), reverse=True)
@@ -81,7 +81,7 @@ class Authenticator:
         ):
             kind, why = "replayed", "its sequence number has been used"
         else:
-            if len(self._sequences) >= _MOST_SEQUENCES and (router_id, data[1]) not in self._sequences:
+            if len(self._sequences) >= _MAX_SEQUENCES and (router_id, data[1]) not in self._sequences:
                 del self._sequences[next(iter(self._sequences))]
             self._sequences[router_id, data[1]] = trailer.sequence
             return data[:end]
@@ -89,9 +89,9 @@ class Authenticator:
         return None
 
     def _may_start_over(self, router_id: int) -> bool:
-        """Stock routers can lose their count, so theirs is forgotten with the neighbour. Ours never is."""
+        """Stock routers can lose their count, so theirs is forgotten with the neighbor. Ours never is."""
         neighbor = self._interface.neighbors.get(router_id)
-        if self._interface.config.is_space or (neighbor and neighbor.state is not State.DOWN):
+        if self._interface.config.is_space or (neighbor and neighbor.state is not NeighborState.DOWN):
             return False
         silent_since = neighbor.last_heard if neighbor else self._router.started
         if self._router.timers.now < silent_since + self._interface.greeter.dead_s:

@@ -5,18 +5,18 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from spaceospf.formats.settings import BadKey, FilePath, Table
 from spaceospf.formats.tle import parse_tle
+from spaceospf.formats.toml import BadKey, FilePath, Table
 from spaceospf.model.errors import InputError
 from spaceospf.model.ids import AreaId, Endpoint, LinkLocal, Prefix, RouterId, dotted
 from spaceospf.model.schedule import Quality, Window
 from spaceospf.model.time import LAST_INSTANT, Duration, Instant
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
-from spaceospf.ospf.wire import trailer
-from spaceospf.routing.merging import Weights
-from spaceospf.routing.next_hops import Algorithm
-from spaceospf.routing.spans import DEFAULT_POLICY, LinkMetric, Policy, Snapshots
+from spaceospf.ospf.wire import auth_trailer
+from spaceospf.routing.snapshot.llar_merge import Weights
+from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, LinkMetric, SnapshotPolicy, Snapshots
+from spaceospf.routing.snapshot.spf import Algorithm
 
 Name = Annotated[str, Meta(min_length=1, max_length=64)]
 Exclusion = Annotated[float, Meta(ge=0, le=90)]
@@ -26,7 +26,7 @@ Range = Annotated[float, Meta(gt=0, le=1e12)]
 
 DEFAULT_RATE_BPS = 10e6
 EARTH_AREA = AreaId.parse("1:3")
-LONGEST_HORIZON_S = 30 * 86400
+MAX_HORIZON_S = 30 * 86400
 
 
 class TrajectoryConfig(Table, frozen=True, kw_only=True):
@@ -161,8 +161,8 @@ class KeyConfig(Table, frozen=True, kw_only=True):
     id: Annotated[int, Meta(ge=0, le=65535)]
     secret: Secret | None = None
     secret_file: FilePath | None = None
-    algorithm: trailer.Algorithm = "hmac-sha-256"
-    dialect: trailer.Dialect = "rfc"
+    algorithm: auth_trailer.Algorithm = "hmac-sha-256"
+    dialect: auth_trailer.Dialect = "rfc"
     send_from: Instant | None = None
     send_until: Instant | None = None
     accept_from: Instant | None = None
@@ -212,9 +212,7 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
         if self.is_broadcast and (self.is_space or self.listen):
             raise BadKey("network", 'cannot be "broadcast" in space or over UDP; write "point-to-multipoint"')
         if self.idle_interval and not self.is_space:
-            raise BadKey(
-                "idle_interval", "is for space interfaces, whose neighbours can be polled; remove it"
-            )
+            raise BadKey("idle_interval", "is for space interfaces, whose neighbors can be polled; remove it")
         if self.ranges and not self.is_space:
             raise BadKey("ranges", "are for space areas; remove them")
         if self.passive and (self.is_space or self.listen):
@@ -244,7 +242,7 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
                 )
             if not self.is_space and (neighbor.contact or neighbor.trajectory or neighbor.directed):
                 raise BadKey(
-                    "kind", 'is "colony", but a neighbour has a trajectory or contacts; write "space"'
+                    "kind", 'is "colony", but a neighbor has a trajectory or contacts; write "space"'
                 )
 
     @property
@@ -311,12 +309,12 @@ class RoutingConfig(Table, frozen=True, kw_only=True):
             if not 0.1 <= value <= 3600:
                 raise BadKey(key, "is out of range; write 0.1 s to 1 h")
         least = max(60, 10 * (self.guard + self.settle))
-        if not least <= self.max_stability_period <= LONGEST_HORIZON_S:
+        if not least <= self.max_stability_period <= MAX_HORIZON_S:
             raise BadKey("max_stability_period", f'is out of range; write from "{least:g}s" to "30d"')
 
     @property
-    def policy(self) -> Policy:
-        return Policy(
+    def policy(self) -> SnapshotPolicy:
+        return SnapshotPolicy(
             self.metric,
             self.snapshots,
             Weights(self.weights.update, self.weights.connectivity, self.weights.metric),

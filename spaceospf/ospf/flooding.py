@@ -1,4 +1,4 @@
-"""Reliable flooding with one neighbour (RFC 2328 13), and its New LSAs List (Space OSPF II.C)."""
+"""Reliable flooding with one neighbor (RFC 2328 13), and its New LSAs List (Space OSPF II.C)."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 
 from spaceospf.model.errors import Malformed
 from spaceospf.model.timers import Timer
-from spaceospf.ospf import membership
-from spaceospf.ospf.database import Database, Entry
-from spaceospf.ospf.states import ADJACENT, Event, State
+from spaceospf.ospf.fsm import ADJACENT, NeighborEvent, NeighborState
+from spaceospf.ospf.lsdb import Lsdb, LsdbEntry
+from spaceospf.ospf.space import am_lsa
 from spaceospf.ospf.wire import lsa as lsas
-from spaceospf.ospf.wire.hierarchy import MembershipLsa
-from spaceospf.ospf.wire.lsa import MAX_SEQUENCE, Header, Key, Lsa, compare
-from spaceospf.ospf.wire.packets import Acknowledgment, Update
-from spaceospf.ospf.wire.space import SpaceLinkLsa
+from spaceospf.ospf.wire.lsa import MAX_SEQUENCE, Header, Lsa, LsaKey, compare
+from spaceospf.ospf.wire.lsa_area import MembershipLsa
+from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
+from spaceospf.ospf.wire.packets import LinkStateAck, LinkStateUpdate
 
 if TYPE_CHECKING:
     from spaceospf.ospf.interface import Interface
@@ -26,22 +26,22 @@ MIN_LS_ARRIVAL_S = 1.0
 
 # Short waits that let LSAs and acknowledgements share packets, and keep a burst within a socket's buffer.
 # News after a silence may be of a failure, and goes at once. The wait then doubles while news keeps coming.
-PACING_S, _LONGEST_PACING_S = 0.005, 0.04
+PACING_S, _MAX_PACING_S = 0.005, 0.04
 _QUIET_S = 0.1
 BURST_LSAS, _SLOW_BURST_LSAS = 64, 2
 ACK_DELAY_S = 0.05
 
 
 class Flooding:
-    """`new_lsas` holds what a sleeping neighbour has missed, or is None once that is past the threshold."""
+    """`new_lsas` holds what a sleeping neighbor has missed, or is None once that is past the threshold."""
 
     def __init__(self, neighbor: Neighbor) -> None:
         self._neighbor, self._router = neighbor, neighbor.router
-        self._unsent: dict[Key, Entry] = {}
-        self._unacknowledged: dict[Key, tuple[Entry, float]] = {}
+        self._unsent: dict[LsaKey, LsdbEntry] = {}
+        self._unacknowledged: dict[LsaKey, tuple[LsdbEntry, float]] = {}
         self._acks: list[Header] = []
         self._last_sent, self._wait_s = -math.inf, 0.0
-        self.new_lsas: dict[Key, Entry] | None = {}
+        self.new_lsas: dict[LsaKey, LsdbEntry] | None = {}
         self._send_timer = Timer(self._router.timers, self._send_queued)
         self._retransmit_timer = Timer(self._router.timers, self._retransmit)
         self._ack_timer = Timer(self._router.timers, self._send_acks)
@@ -51,7 +51,7 @@ class Flooding:
         """The length of the retransmission list."""
         return len(self._unsent) + len(self._unacknowledged)
 
-    def owes(self, key: Key) -> bool:
+    def owes(self, key: LsaKey) -> bool:
         return key in self._unsent or key in self._unacknowledged
 
     def reset(self) -> None:
@@ -69,11 +69,11 @@ class Flooding:
         for key, entry in missed.items():
             self.queue(key, entry)
 
-    def offer(self, key: Key, entry: Entry, came_from_it: bool) -> bool:
+    def offer(self, key: LsaKey, entry: LsdbEntry, came_from_it: bool) -> bool:
         """A new instance has been installed (13 step 5c, 13.3 step 1). Returns whether it is owed."""
         neighbor, now = self._neighbor, self._router.timers.now
         if neighbor.state not in ADJACENT:
-            if neighbor.state is State.SLEEPING:
+            if neighbor.state is NeighborState.SLEEPING:
                 self._miss(key, entry)
             return False
         self._unsent.pop(key, None)
@@ -89,19 +89,19 @@ class Flooding:
             self.queue(key, entry)
         return True
 
-    def queue(self, key: Key, entry: Entry) -> None:
+    def queue(self, key: LsaKey, entry: LsdbEntry) -> None:
         self._unsent[key] = entry
         if self._send_timer.when == math.inf:
             now = self._router.timers.now
             is_busy = 0 <= now - self._last_sent < _QUIET_S
-            self._wait_s = min(max(2 * self._wait_s, PACING_S), _LONGEST_PACING_S) if is_busy else 0.0
+            self._wait_s = min(max(2 * self._wait_s, PACING_S), _MAX_PACING_S) if is_busy else 0.0
             self._send_timer.start_by(now + self._wait_s)
 
-    def send(self, entries: Iterable[Entry]) -> None:
+    def send(self, entries: Iterable[LsdbEntry]) -> None:
         for update in updates(self._neighbor.interface, entries):
             self._neighbor.send(update)
 
-    def receive_update(self, update: Update) -> None:
+    def receive_update(self, update: LinkStateUpdate) -> None:
         neighbor = self._neighbor
         for lsa in update.lsas:
             header = lsa.header
@@ -115,7 +115,7 @@ class Flooding:
             else:
                 self._receive(database, lsa, held)
 
-    def receive_acknowledgment(self, packet: Acknowledgment) -> None:
+    def receive_acknowledgment(self, packet: LinkStateAck) -> None:
         """13.7."""
         now = self._router.timers.now
         for header in packet.headers:
@@ -123,7 +123,7 @@ class Flooding:
             if sent and compare(header, sent[0].header(now)) == 0:
                 del self._unacknowledged[key]
 
-    def _receive(self, database: Database, lsa: Lsa, held: Entry | None) -> None:
+    def _receive(self, database: Lsdb, lsa: Lsa, held: LsdbEntry | None) -> None:
         """13, steps 4 to 8."""
         neighbor, header, now = self._neighbor, lsa.header, self._router.timers.now
         key = header.key
@@ -132,7 +132,7 @@ class Flooding:
         elif held is None or (order := compare(header, held.header(now))) > 0:
             self._accept(database, lsa, held)
         elif key in neighbor.exchange.requests:
-            neighbor.fire(Event.BAD_LS_REQ, "it sent an LSA older than the one that it described")
+            neighbor.fire(NeighborEvent.BAD_LS_REQ, "it sent an LSA older than the one that it described")
         elif order == 0:
             self._unsent.pop(key, None)
             if not self._unacknowledged.pop(key, None):
@@ -145,7 +145,7 @@ class Flooding:
             held.sent_back = now
             self.send([held])
 
-    def _accept(self, database: Database, lsa: Lsa, held: Entry | None) -> None:
+    def _accept(self, database: Lsdb, lsa: Lsa, held: LsdbEntry | None) -> None:
         """13, step 5."""
         neighbor, router, key = self._neighbor, self._router, lsa.header.key
         now = router.timers.now
@@ -157,7 +157,7 @@ class Flooding:
             lsa.header, held.lsa.header if held else None, neighbor
         )
         try:
-            entry = Entry.of(lsa, now) if fits else None
+            entry = LsdbEntry.of(lsa, now) if fits else None
         except Malformed as error:
             router.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
             entry = None
@@ -176,15 +176,15 @@ class Flooding:
         elif lsa.header.router == router.id:
             database.own.received(lsa)
         elif neighbor.link:
-            router.almanac.read(entry, neighbor)
+            router.space_routers.read(entry, neighbor)
             if key[:2] == (lsas.SPACE_ROUTER, router.id) and (
                 link := neighbor.interface.area.links().get(key[2])
             ):
                 link.hear_outages(entry.content.outages if isinstance(entry.content, SpaceLinkLsa) else ())
             elif isinstance(entry.content, MembershipLsa):
-                membership.follow(router, lsa.header.router, entry.content)
+                am_lsa.follow(router, lsa.header.router, entry.content)
 
-    def _miss(self, key: Key, entry: Entry) -> None:
+    def _miss(self, key: LsaKey, entry: LsdbEntry) -> None:
         if self.new_lsas is not None:
             self.new_lsas[key] = entry
             if len(self.new_lsas) > self._router.routing.lsas_threshold:
@@ -229,21 +229,21 @@ class Flooding:
             self._neighbor.send(packet)
 
 
-def updates(interface: Interface, entries: Iterable[Entry]) -> Iterator[Update]:
+def updates(interface: Interface, entries: Iterable[LsdbEntry]) -> Iterator[LinkStateUpdate]:
     """As few as fit the MTU. An LSA too large for one goes alone, and IP fragments it."""
     now, room = interface.router.timers.now, interface.room - 4
     batch: list[Lsa] = []
     size = 0
     for entry in entries:
         if batch and size + entry.lsa.header.length > room:
-            yield Update(tuple(batch))
+            yield LinkStateUpdate(tuple(batch))
             batch, size = [], 0
         batch.append(entry.for_sending(now))
         size += entry.lsa.header.length
     if batch:
-        yield Update(tuple(batch))
+        yield LinkStateUpdate(tuple(batch))
 
 
-def acknowledgments(interface: Interface, headers: list[Header]) -> Iterator[Acknowledgment]:
+def acknowledgments(interface: Interface, headers: list[Header]) -> Iterator[LinkStateAck]:
     most = interface.room // lsas.HEADER.size
-    return (Acknowledgment(tuple(headers[first : first + most])) for first in range(0, len(headers), most))
+    return (LinkStateAck(tuple(headers[first : first + most])) for first in range(0, len(headers), most))

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from spaceospf.model.time import format_duration
-from spaceospf.ospf.election import Vote
-from spaceospf.ospf.states import Event, State
+from spaceospf.ospf.dr_election import DrDeclaration
+from spaceospf.ospf.fsm import NeighborEvent, NeighborState
+from spaceospf.ospf.wire.lsa_space import LlsBlock
 from spaceospf.ospf.wire.packets import OPTION_E, OPTION_L, Hello, Packet
-from spaceospf.ospf.wire.space import Signals
 
 if TYPE_CHECKING:
     from spaceospf.ospf.interface import Interface
@@ -37,7 +37,7 @@ class Hearing:
 
     def receive(self, packet: Packet, hello: Hello, source: str, data: bytes) -> None:
         interface, router = self._interface, self._router
-        signals = Signals.decode(packet.lls)
+        signals = LlsBlock.decode(packet.lls)
         if mismatch := self._mismatch(hello, signals, interface.neighbors.get(packet.router_id)):
             router.drop("hello_mismatch", f"a Hello from {source} on {interface.name}: {mismatch}")
             return
@@ -45,7 +45,11 @@ class Hearing:
         if neighbor is None or (signals and not self._take_signals(neighbor, signals)):
             return
 
-        if hello.designated and not interface.config.is_broadcast and neighbor.state is not State.FULL:
+        if (
+            hello.designated
+            and not interface.config.is_broadcast
+            and neighbor.state is not NeighborState.FULL
+        ):
             # No reason to drop it: FRR names one on a point-to-point link after it has helped a restart.
             mend = 'if it takes the link for a LAN, set `network = "broadcast"` here'
             router.warn(
@@ -58,15 +62,17 @@ class Hearing:
             interface.area.neighbor_moved(neighbor)
 
         lists_us, polls_us = router.id in hello.neighbors, bool(signals and router.id in signals.polled)
-        vote = Vote(hello.priority, hello.designated, hello.backup)
-        is_news = neighbor.state is State.DOWN or (neighbor.state is State.SLEEPING and lists_us)
-        neighbor.fire(Event.HELLO_RECEIVED, "its Hello was heard")
+        vote = DrDeclaration(hello.priority, hello.designated, hello.backup)
+        is_news = neighbor.state is NeighborState.DOWN or (
+            neighbor.state is NeighborState.SLEEPING and lists_us
+        )
+        neighbor.fire(NeighborEvent.HELLO_RECEIVED, "its Hello was heard")
         if is_news:
             neighbor.greeter.send()  # Ahead of the packets that follow, which it would otherwise drop.
         elif polls_us:
             neighbor.greeter.send_soon()
         if not lists_us:
-            neighbor.fire(Event.ONE_WAY_RECEIVED, "its Hello no longer lists us")
+            neighbor.fire(NeighborEvent.ONE_WAY_RECEIVED, "its Hello no longer lists us")
         if signals and signals.epoch != neighbor.epoch:
             neighbor.epoch = signals.epoch
             neighbor.resynchronise("it has lost its database")
@@ -74,20 +80,20 @@ class Hearing:
             self._hears_us(neighbor)
             interface.election.heard(neighbor, vote)
         elif not neighbor.grace.is_helped:
-            neighbor.vote = vote  # It counts if a Database Description makes the neighbour two-way.
-        if neighbor.state is State.FULL and not (
+            neighbor.vote = vote  # It counts if a Database Description makes the neighbor two-way.
+        if neighbor.state is NeighborState.FULL and not (
             polls_us or neighbor.grace.is_helped or interface.config.is_broadcast
         ):
             neighbor.last_hello = (data,) if interface.authenticator.overhead else data
             router.repeats[neighbor.last_hello] = neighbor
 
-    def _take_signals(self, neighbor: Neighbor, signals: Signals) -> bool:
-        """Returns whether the neighbour is expected in view."""
+    def _take_signals(self, neighbor: Neighbor, signals: LlsBlock) -> bool:
+        """Returns whether the neighbor is expected in view."""
         neighbor.do_not_advertise = signals.do_not_advertise
         if signals.sent is not None and neighbor.link:
             self._compare_clocks(neighbor, signals.sent + neighbor.link.delay_s - self._router.timers.now)
         if signals.coordinates:
-            self._router.almanac.heard(neighbor.id, signals.coordinates)
+            self._router.space_routers.heard(neighbor.id, signals.coordinates)
         if neighbor.link:
             neighbor.link.catch_up()
         if neighbor.link and not neighbor.link.is_expected:
@@ -107,17 +113,17 @@ class Hearing:
             self._router.counters["clock_warnings"] += 1
 
     def _hears_us(self, neighbor: Neighbor) -> None:
-        if neighbor.state is not State.SLEEPING:
+        if neighbor.state is not NeighborState.SLEEPING:
             neighbor.hears_us("its Hello lists us")
         elif (missed := neighbor.flooding.new_lsas) is None:
             threshold = self._router.routing.lsas_threshold
             neighbor.fire(
-                Event.WOKE_PAST_THRESHOLD, f"it is back in view and missed more than {threshold} LSAs"
+                NeighborEvent.WOKE_PAST_THRESHOLD, f"it is back in view and missed more than {threshold} LSAs"
             )
         else:
-            neighbor.fire(Event.WOKE, f"it is back in view and missed {len(missed)} LSAs")
+            neighbor.fire(NeighborEvent.WOKE, f"it is back in view and missed {len(missed)} LSAs")
 
-    def _mismatch(self, hello: Hello, signals: Signals | None, known: Neighbor | None) -> str | None:
+    def _mismatch(self, hello: Hello, signals: LlsBlock | None, known: Neighbor | None) -> str | None:
         config = self._interface.config
         if config.is_space and signals is None and hello.options & OPTION_L:
             return "its LLS block is damaged, or is not that of a space interface"

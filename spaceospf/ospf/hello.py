@@ -7,26 +7,26 @@ from typing import TYPE_CHECKING
 
 from spaceospf.model.time import format_duration
 from spaceospf.model.timers import Timer
-from spaceospf.ospf.states import AWAKE, Event, State
+from spaceospf.ospf.fsm import AWAKE, NeighborEvent, NeighborState
+from spaceospf.ospf.wire.lsa_space import LlsBlock
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, OPTION_L, Hello
-from spaceospf.ospf.wire.space import Signals
 
 if TYPE_CHECKING:
     from spaceospf.ospf.interface import Interface
     from spaceospf.ospf.neighbor import Neighbor
 
-# In hello intervals: when a space neighbour's Hello is overdue, and how often it is then polled.
+# In hello intervals: when a space neighbor's Hello is overdue, and how often it is then polled.
 _OVERDUE, _POLL = 1.25, 0.25
 _SUSPECT = 2.5  # By then five polls have gone unanswered, and routes take their backups.
 _EARLY = 0.01
-_LEAST_GAP_S = 0.002
+_MIN_GAP_S = 0.002
 _HELLOS_A_LIGHT_TIME = 4
 _LARGEST_COORDINATES = 400
 _STAMP_S = 300.0
 
 
 class Greeter:
-    """Greets an interface's neighbours by multicast, or else the `sole` one of a directed link."""
+    """Greets an interface's neighbors by multicast, or else the `sole` one of a directed link."""
 
     def __init__(self, interface: Interface, sole: Neighbor | None = None) -> None:
         self._interface, self._router, self._sole = interface, interface.router, sole
@@ -68,10 +68,10 @@ class Greeter:
     def send_soon(self) -> None:
         self.refresh()
         now = self._router.timers.now
-        self._send_timer.start_by(min(max(now, self._last_sent + _LEAST_GAP_S), now + _LEAST_GAP_S))
+        self._send_timer.start_by(min(max(now, self._last_sent + _MIN_GAP_S), now + _MIN_GAP_S))
 
     def poll(self, neighbor: Neighbor) -> None:
-        """Ask a space neighbour for a Hello at once."""
+        """Ask a space neighbor for a Hello at once."""
         self._polled.add(neighbor.id)
         self.send_soon()
 
@@ -83,8 +83,10 @@ class Greeter:
         if neighbor.state not in AWAKE:
             self._awake.pop(neighbor.id, None)
         self._sleeping.pop(neighbor.id, None)
-        if neighbor.state is not State.DOWN:
-            (self._sleeping if neighbor.state is State.SLEEPING else self._awake)[neighbor.id] = neighbor
+        if neighbor.state is not NeighborState.DOWN:
+            (self._sleeping if neighbor.state is NeighborState.SLEEPING else self._awake)[neighbor.id] = (
+                neighbor
+            )
 
     def send(self) -> None:
         interface, sole, now = self._interface, self._sole, self._router.timers.now
@@ -130,7 +132,7 @@ class Greeter:
     def _sent(self) -> None:
         self._last_sent = self._router.timers.now
         hello_s, idle_s = self.hello_s, self._idle_s
-        is_calm = idle_s and all(neighbor.state is State.FULL for neighbor in self._awake.values())
+        is_calm = idle_s and all(neighbor.state is NeighborState.FULL for neighbor in self._awake.values())
         wait_s = idle_s if is_calm else hello_s
         if not (idle_s or self._sole):
             # On a beat of our own. Two ends that kept in step would both be slow to notice a failure.
@@ -168,7 +170,7 @@ class Greeter:
         if is_stamped or contents != self._contents or self._encoded is None:
             fits = router.coordinates and len(router.coordinates.encoded) <= _LARGEST_COORDINATES
             epoch = router.epoch if self._sole else None
-            signals = Signals(
+            signals = LlsBlock(
                 router.coordinates if fits else None,
                 router.do_not_advertise,
                 polled,
@@ -196,7 +198,7 @@ class Greeter:
                 silent_since = max(silent_since, neighbor.link.audible_from)
             if now >= silent_since + dead_s:
                 silence = format_duration(now - neighbor.last_heard if idle_s else dead_s)
-                neighbor.fire(Event.INACTIVITY_TIMER, f"nothing was heard for {silence}")
+                neighbor.fire(NeighborEvent.INACTIVITY_TIMER, f"nothing was heard for {silence}")
                 continue
             overdue = silent_since + (_POLL if idle_s else _OVERDUE) * hello_s
             soonest = min(soonest, overdue if idle_s and now < overdue else silent_since + dead_s)

@@ -9,25 +9,25 @@ from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import RouterId, dotted
 from spaceospf.ospf.authentication import Authenticator
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
-from spaceospf.ospf.database import Database, Entry
-from spaceospf.ospf.election import Election
+from spaceospf.ospf.dr_election import Election
+from spaceospf.ospf.flooding_broadcast import Multicast
+from spaceospf.ospf.fsm import AWAKE, InterfaceEvent, NeighborEvent, NeighborState
 from spaceospf.ospf.hearing import Hearing
 from spaceospf.ospf.hello import Greeter
-from spaceospf.ospf.multicast import Multicast
+from spaceospf.ospf.lsdb import Lsdb, LsdbEntry
 from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.states import AWAKE, Event, InterfaceEvent, State
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.packets import Body, Packet
 
 if TYPE_CHECKING:
     from spaceospf.ospf.area import Area
 
-MOST_LEARNED_NEIGHBORS = 1024
+MAX_LEARNED_NEIGHBORS = 1024
 _IPV6_AND_UDP_BYTES = 48
 
 
 class Datagram(NamedTuple):
-    """`destination` is AllSPFRouters, or a neighbour's address as the shell gave it."""
+    """`destination` is AllSPFRouters, or a neighbor's address as the shell gave it."""
 
     interface: str
     destination: str
@@ -47,7 +47,7 @@ class Interface:
         self.authenticator = Authenticator(self)
         self.election = Election(self)
         self.multicast = Multicast(self) if config.is_broadcast else None
-        self.link_database = Database(self.router, area.MIN_LS_INTERVAL_S)
+        self.link_database = Lsdb(self.router, area.MIN_LS_INTERVAL_S)
         if config.is_broadcast:
             self.link_database.on_change = area.advertise  # A designated router repeats the others' prefixes.
         domain = self.router.space_database if config.is_space else self.router.external_database
@@ -78,7 +78,7 @@ class Interface:
         )
 
     def neighbor_changed(self, neighbor: Neighbor) -> None:
-        if neighbor.state is State.DOWN:
+        if neighbor.state is NeighborState.DOWN:
             del self.not_down[neighbor.id]
         else:
             self.not_down[neighbor.id] = neighbor
@@ -86,7 +86,7 @@ class Interface:
         self.hearing.forget_hello(neighbor)
 
     def roles_changed(self) -> None:
-        self.greeter.send()  # Ahead of any Database Description, which a neighbour would otherwise ignore.
+        self.greeter.send()  # Ahead of any Database Description, which a neighbor would otherwise ignore.
         for neighbor in list(self.not_down.values()):
             neighbor.review_adjacency()
         self.area.advertise()
@@ -122,7 +122,7 @@ class Interface:
         self.address = None
         self.router.log(f"interface {self} is down: {reason}", warning=True)
         for neighbor in self.neighbors.values():
-            neighbor.fire(Event.KILL_NEIGHBOR, "the interface is down")
+            neighbor.fire(NeighborEvent.KILL_NEIGHBOR, "the interface is down")
             if neighbor.link:
                 neighbor.link.withdraw("the interface is down")
         self.election.fire(InterfaceEvent.DOWN)
@@ -147,23 +147,22 @@ class Interface:
         if not (self.config.is_multipoint or self.config.is_broadcast) and any(
             n.state in AWAKE for n in self.neighbors.values()
         ):
-            why = "a point-to-point interface has one neighbour"
+            why = "a point-to-point interface has one neighbor"
         elif self.config.is_space and router_id in self.area.links():
-            why = "it is already a neighbour on another interface of the area"
+            why = "it is already a neighbor on another interface of the area"
         elif (
-            len(self.neighbors) >= len(self.config.neighbor) + MOST_LEARNED_NEIGHBORS
-            and not self._make_room()
+            len(self.neighbors) >= len(self.config.neighbor) + MAX_LEARNED_NEIGHBORS and not self._make_room()
         ):
-            why = f"{MOST_LEARNED_NEIGHBORS} neighbours have been learned already"
+            why = f"{MAX_LEARNED_NEIGHBORS} neighbors have been learned already"
         else:
             self.neighbors[router_id] = learned = Neighbor(self, config)
             if learned.link:
                 learned.link.predict_anew()
             return learned
-        self.router.drop("too_many_neighbors", f"neighbour {dotted(router_id)} on {self.name}: {why}")
+        self.router.drop("too_many_neighbors", f"neighbor {dotted(router_id)} on {self.name}: {why}")
         return None
 
-    def database_for(self, lsa_type: int) -> Database | None:
+    def database_for(self, lsa_type: int) -> Lsdb | None:
         """RFC 5340 4.5.1: an unknown type without the U bit stays on its link. None for the reserved scope."""
         scope = lsa_type & lsa.SCOPE_MASK
         if scope == lsa.SCOPE_MASK:
@@ -172,7 +171,7 @@ class Interface:
             return self.link_database
         return self.area.database if scope == lsa.AREA_SCOPE else self.databases[-1]
 
-    def entry(self, key: lsa.Key) -> Entry | None:
+    def entry(self, key: lsa.LsaKey) -> LsdbEntry | None:
         database = self.database_for(key[0])
         return database.entries.get(key) if database else None
 
@@ -213,7 +212,7 @@ class Interface:
         return ("::", "::") if self.config.listen else (source, destination)
 
     def _make_room(self) -> bool:
-        """Forget the learned neighbour that has been silent longest, if it is Down."""
+        """Forget the learned neighbor that has been silent longest, if it is Down."""
         learned = [neighbor for neighbor in self.neighbors.values() if neighbor.is_forgettable]
         if learned:
             min(learned, key=lambda neighbor: neighbor.last_heard).forget()

@@ -1,4 +1,4 @@
-"""A neighbour (RFC 2328 10; Space OSPF II.C), and what each change of state does."""
+"""A neighbor (RFC 2328 10; Space OSPF II.C), and what each change of state does."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from spaceospf.ospf.config import NeighborConfig
-from spaceospf.ospf.election import Vote
-from spaceospf.ospf.exchange import Exchange
+from spaceospf.ospf.db_exchange import Exchange
+from spaceospf.ospf.dr_election import DrDeclaration
 from spaceospf.ospf.flooding import Flooding
+from spaceospf.ospf.fsm import ADJACENT, TRANSITIONS, TWO_WAY, NeighborEvent, NeighborState
+from spaceospf.ospf.graceful_restart import Grace
 from spaceospf.ospf.hearing import Repeat
 from spaceospf.ospf.hello import Greeter
-from spaceospf.ospf.link import ScheduledLink
 from spaceospf.ospf.pacing import Pacer
-from spaceospf.ospf.restart import Grace
-from spaceospf.ospf.states import ADJACENT, TRANSITIONS, TWO_WAY, Event, State
+from spaceospf.ospf.space.scheduled_link import ScheduledLink
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Body
 
 if TYPE_CHECKING:
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 class Change(NamedTuple):
     time: float
-    state: State
-    event: Event
+    state: NeighborState
+    event: NeighborEvent
     reason: str
 
 
@@ -39,10 +39,10 @@ class Neighbor:
         self.address: str | None = config.address or config.link_local
         self.epoch: float | None = None
         self.interface_id = 0
-        self.vote = Vote()
+        self.vote = DrDeclaration()
         self.clock_offset_s: float | None = None
         self.do_not_advertise = False
-        self.state = State.DOWN
+        self.state = NeighborState.DOWN
         self.last_heard = self.router.timers.now
         self.last_hello: Repeat = b""
         self._silent_since = -math.inf
@@ -66,7 +66,7 @@ class Neighbor:
     @property
     def is_full(self) -> bool:
         """As far as routing is concerned."""
-        return self.state is State.FULL or self.grace.is_helped
+        return self.state is NeighborState.FULL or self.grace.is_helped
 
     @property
     def is_suspect(self) -> bool:
@@ -74,7 +74,7 @@ class Neighbor:
         return self.last_heard == self._silent_since
 
     def suspect(self) -> None:
-        if self.state is State.FULL and not self.is_suspect:
+        if self.state is NeighborState.FULL and not self.is_suspect:
             self._silent_since = self.last_heard
             self.router.on_link_failure(self)
 
@@ -87,7 +87,7 @@ class Neighbor:
     def is_forgettable(self) -> bool:
         """Down, and learned from a Hello rather than configured."""
         return (
-            self.state is State.DOWN
+            self.state is NeighborState.DOWN
             and not self.is_full
             and not any(self.config is entry for entry in self.interface.config.neighbor)
         )
@@ -107,26 +107,26 @@ class Neighbor:
 
     def hears_us(self, reason: str) -> None:
         wanted = self.interface.election.wants_adjacency(self)
-        self.fire(Event.TWO_WAY_RECEIVED if wanted else Event.TWO_WAY_ONLY, reason)
+        self.fire(NeighborEvent.TWO_WAY_RECEIVED if wanted else NeighborEvent.TWO_WAY_ONLY, reason)
 
     def review_adjacency(self) -> None:
         if self.state in TWO_WAY and self.interface.election.wants_adjacency(self) == (
-            self.state is State.TWO_WAY
+            self.state is NeighborState.TWO_WAY
         ):
-            self.fire(Event.ADJ_OK, "the designated routers have changed")
+            self.fire(NeighborEvent.ADJ_OK, "the designated routers have changed")
 
     def help_ended(self, reason: str) -> None:
         """Whatever became of it during its restart now counts."""
         self.interface.election.neighbor_changed()
         if self.link is None:
             self.interface.area.advertise()
-        elif self.state not in (*TWO_WAY, State.SLEEPING):
+        elif self.state not in (*TWO_WAY, NeighborState.SLEEPING):
             self.link.withdraw(reason)
 
     def resynchronise(self, reason: str) -> None:
         """One of us may lack what the other has no reason to send again."""
-        self.fire(Event.SEQ_NUMBER_MISMATCH, reason)
-        if self.state is State.SLEEPING:
+        self.fire(NeighborEvent.SEQ_NUMBER_MISMATCH, reason)
+        if self.state is NeighborState.SLEEPING:
             self.flooding.new_lsas = None
 
     def _areas_shared(self) -> int:
@@ -134,21 +134,21 @@ class Neighbor:
             self.id in interface.neighbors for interface in self.router.devices[self.interface.name].values()
         )
 
-    def fire(self, event: Event, reason: str) -> None:
+    def fire(self, event: NeighborEvent, reason: str) -> None:
         before = self.state
         after = TRANSITIONS.get((before, event))
         if after is None:
             return
         self.state = after
         self.history.append(Change(self.router.timers.now, after, event, reason))
-        self.router.log(f"neighbour {self} on {self.interface}: {before} -> {after} ({event}): {reason}")
+        self.router.log(f"neighbor {self} on {self.interface}: {before} -> {after} ({event}): {reason}")
 
         if after not in ADJACENT:
             self.pacer.clear()
             self.exchange.reset()
-        if after is State.SLEEPING:
+        if after is NeighborState.SLEEPING:
             self.flooding.sleep()
-        elif event is Event.WOKE:
+        elif event is NeighborEvent.WOKE:
             self.flooding.wake()
         elif after not in ADJACENT:
             self.flooding.reset()
@@ -156,10 +156,10 @@ class Neighbor:
         self.interface.neighbor_changed(self)
         if self.link:
             self.link.neighbor_changed(event, reason)
-        elif State.FULL in (before, after) or (before in TWO_WAY) != (after in TWO_WAY):
+        elif NeighborState.FULL in (before, after) or (before in TWO_WAY) != (after in TWO_WAY):
             self.interface.area.advertise()
             self.interface.election.neighbor_changed()
-        if event is Event.KILL_NEIGHBOR:
+        if event is NeighborEvent.KILL_NEIGHBOR:
             self.grace.end(reason)
-        if after is State.EXSTART:
+        if after is NeighborState.EXSTART:
             self.exchange.start()

@@ -10,11 +10,19 @@ from itertools import count
 from typing import TYPE_CHECKING
 
 from spaceospf.model.timers import Timer
-from spaceospf.ospf.wire.lsa import DO_NOT_AGE, GRACE, INITIAL_SEQUENCE, MAX_SEQUENCE, SPACE_TYPES, Key, Lsa
-from spaceospf.ospf.wire.stock import ExternalLsa, InterAreaPrefixLsa, InterAreaRouterLsa
+from spaceospf.ospf.wire.lsa import (
+    DO_NOT_AGE,
+    GRACE,
+    INITIAL_SEQUENCE,
+    MAX_SEQUENCE,
+    SPACE_TYPES,
+    Lsa,
+    LsaKey,
+)
+from spaceospf.ospf.wire.lsa_ospfv3 import ExternalLsa, InterAreaPrefixLsa, InterAreaRouterLsa
 
 if TYPE_CHECKING:
-    from spaceospf.ospf.database import Database, Entry
+    from spaceospf.ospf.lsdb import Lsdb, LsdbEntry
 
 LS_REFRESH_TIME_S = 1800.0
 _MIN_LS_ARRIVAL_S = 1.1
@@ -33,10 +41,10 @@ class _Own:
 class Originator:
     """Keeps the database's copy of each of our LSAs equal to what the router wants to say."""
 
-    def __init__(self, database: Database, min_interval_s: float) -> None:
+    def __init__(self, database: Lsdb, min_interval_s: float) -> None:
         self._database, self._min_interval_s = database, min_interval_s
         self._router = database.router
-        self._own: dict[Key, _Own] = {}
+        self._own: dict[LsaKey, _Own] = {}
 
     @property
     def is_waiting(self) -> bool:
@@ -54,10 +62,10 @@ class Originator:
                 own.wanted = body
                 own.timer.start_by(self._router.timers.now)
 
-    def says(self, key: Key) -> bool:
+    def says(self, key: LsaKey) -> bool:
         return key in self._own and self._own[key].wanted is not None
 
-    def is_holding_back(self, key: Key) -> bool:
+    def is_holding_back(self, key: LsaKey) -> bool:
         own = self._own.get(key)
         return bool(own and own.wanted and not own.issued)
 
@@ -67,7 +75,7 @@ class Originator:
         own.sequence = lsa.header.sequence
         own.timer.start_by(self._router.timers.now)
 
-    def removed(self, key: Key) -> None:
+    def removed(self, key: LsaKey) -> None:
         """It has left the database. Nothing is kept of one that was only ever said in our name."""
         if (own := self._own.get(key)) and own.wanted is None and own.issued is None:
             self._own.pop(key).timer.stop()
@@ -76,12 +84,12 @@ class Originator:
         for key in self._own:
             self._review(key)
 
-    def held(self, kind: int) -> Iterator[tuple[int, Entry]]:
+    def held(self, kind: int) -> Iterator[tuple[int, LsdbEntry]]:
         """Our LSAs of one type that are in the database, by Link State ID, an earlier run's included."""
         found = ((key[1], self._database.entries.get(key)) for key in self._own if key[0] == kind)
         return ((number, entry) for number, entry in found if entry and not entry.is_flushed)
 
-    def _flush_when_it_will_be_taken(self, own: _Own, live: Entry) -> float:
+    def _flush_when_it_will_be_taken(self, own: _Own, live: LsdbEntry) -> float:
         """A stock router ignores an instance that follows another within MinLSArrival. Returns when to try again."""
         timers = self._router.timers
         due = own.issued_at + _MIN_LS_ARRIVAL_S * timers.stretch
@@ -91,12 +99,12 @@ class Originator:
         own.flushed_at = timers.now
         return math.inf
 
-    def _lookup(self, key: Key) -> _Own:
+    def _lookup(self, key: LsaKey) -> _Own:
         if key not in self._own:
             self._own[key] = _Own(Timer(self._router.timers, partial(self._review, key)))
         return self._own[key]
 
-    def _review(self, key: Key) -> None:
+    def _review(self, key: LsaKey) -> None:
         own, held, timers = self._own[key], self._database.entries.get(key), self._router.timers
         live = held if held and not held.is_flushed else None
         if self._router.restart.is_silent:
@@ -115,7 +123,7 @@ class Originator:
         if timers.now < due:
             own.timer.start(due)
         elif own.sequence == MAX_SEQUENCE and held:
-            # The old instance must be gone from every neighbour before the sequence starts again.
+            # The old instance must be gone from every neighbor before the sequence starts again.
             if live:
                 self._database.flush(live)
             own.timer.start(timers.now + timers.stretch)
@@ -155,7 +163,7 @@ class Numbered:
             self._originator.say(self._kind, self._numbers[key], body)
 
 
-def _subject(entry: Entry) -> object:
+def _subject(entry: LsdbEntry) -> object:
     if isinstance(entry.content, ExternalLsa | InterAreaPrefixLsa):
         return entry.content.entry.prefix
     return entry.content.router if isinstance(entry.content, InterAreaRouterLsa) else entry.lsa.body

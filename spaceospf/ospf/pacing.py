@@ -1,4 +1,4 @@
-"""Keeps what is sent to one neighbour within a share of the link's rate."""
+"""Keeps what is sent to one neighbor within a share of the link's rate."""
 
 from collections import deque
 from collections.abc import Callable
@@ -10,7 +10,7 @@ SHARE = 0.5
 
 _PACED_BELOW_BPS = 1e6
 _IPV6_BYTES = 40
-_MOST_WAITING = 4096
+_MAX_WAITING = 4096
 
 
 class Pacer:
@@ -18,7 +18,7 @@ class Pacer:
 
     def __init__(self, timers: Timers, rate_bps: Callable[[], float], areas: Callable[[], int]) -> None:
         self._timers, self._rate_bps, self._areas = timers, rate_bps, areas
-        self._waiting: deque[tuple[Callable[[], None], int]] = deque(maxlen=_MOST_WAITING)
+        self._waiting: deque[tuple[Callable[[], None], int]] = deque(maxlen=_MAX_WAITING)
         self._free_at = self._charged_at = timers.now
         self._timer = Timer(timers, self._release)
 

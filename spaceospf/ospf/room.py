@@ -9,11 +9,11 @@ from spaceospf.model.ids import dotted
 from spaceospf.ospf.wire.lsa import Header
 
 if TYPE_CHECKING:
-    from spaceospf.ospf.database import Database
+    from spaceospf.ospf.lsdb import Lsdb
     from spaceospf.ospf.neighbor import Neighbor
 
-MOST_LSAS, MOST_BYTES = 250_000, 128_000_000
-MOST_LSAS_OF_A_ROUTER, MOST_BYTES_OF_A_ROUTER = 100_000, 32_000_000
+MAX_LSAS, MAX_BYTES = 250_000, 128_000_000
+MAX_LSAS_OF_A_ROUTER, MAX_BYTES_OF_A_ROUTER = 100_000, 32_000_000
 
 _EASED = 0.9
 
@@ -21,10 +21,10 @@ _EASED = 0.9
 class Room:
     """A refused LSA is acknowledged, so no one sends it again. Once there is room, one exchange fetches it.
 
-    That waits until a tenth is free, so that a database at its limit does not keep its neighbours exchanging.
+    That waits until a tenth is free, so that a database at its limit does not keep its neighbors exchanging.
     """
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Lsdb) -> None:
         self._database = database
         self._bytes = 0
         self._shares: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0])  # LSAs and bytes.
@@ -36,9 +36,9 @@ class Room:
         if growth <= 0:
             return True
         router, (lsas, size) = self._database.router, self._shares.get(header.router, (0, 0))
-        if lsas + more > MOST_LSAS_OF_A_ROUTER or size + growth > MOST_BYTES_OF_A_ROUTER:
+        if lsas + more > MAX_LSAS_OF_A_ROUTER or size + growth > MAX_BYTES_OF_A_ROUTER:
             over, kind, whose = header.router, "originator_full", f"of router {dotted(header.router)}"
-        elif len(self._database.entries) + more > MOST_LSAS or self._bytes + growth > MOST_BYTES:
+        elif len(self._database.entries) + more > MAX_LSAS or self._bytes + growth > MAX_BYTES:
             over, kind, whose = None, "database_full", "in all"
             lsas, size = len(self._database.entries), self._bytes
         else:
@@ -73,6 +73,6 @@ class Room:
 
     def _has_eased(self, over: int | None) -> bool:
         if over is None:
-            return len(self._database.entries) <= _EASED * MOST_LSAS and self._bytes <= _EASED * MOST_BYTES
+            return len(self._database.entries) <= _EASED * MAX_LSAS and self._bytes <= _EASED * MAX_BYTES
         lsas, size = self._shares.get(over, (0, 0))
-        return lsas <= _EASED * MOST_LSAS_OF_A_ROUTER and size <= _EASED * MOST_BYTES_OF_A_ROUTER
+        return lsas <= _EASED * MAX_LSAS_OF_A_ROUTER and size <= _EASED * MAX_BYTES_OF_A_ROUTER

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from spaceospf.model.errors import InputError, blame
-from spaceospf.scenario.model import COLONY_AREA, Colony, Member, Scenario
+from spaceospf.scenario.model import COLONY_AREA, Colony, RouterSpec, Scenario
 from spaceospf.scenario.names import check_new, find, some
 from spaceospf.scenario.schema import ScenarioFile
 
 log = logging.getLogger(__name__)
 
 
-def build_colonies(name: str, file: ScenarioFile, members: Mapping[str, Member]) -> tuple[Colony, ...]:
+def build_colonies(name: str, file: ScenarioFile, members: Mapping[str, RouterSpec]) -> tuple[Colony, ...]:
     colonies: dict[str, Colony] = {}
     taken = set(members)
     for index, table in enumerate(file.colony):

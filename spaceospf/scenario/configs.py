@@ -1,6 +1,6 @@
 """A configuration for each router of a scenario.
 
-A router is told its own trajectory and who its neighbours may be. It learns their trajectories from them,
+A router is told its own trajectory and who its neighbors may be. It learns their trajectories from them,
 except over a directed link, where it must know where to point.
 """
 
@@ -15,7 +15,7 @@ from spaceospf.model.ids import Address, AreaId, LinkLocal, Prefix, RouterId, So
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
-from spaceospf.scenario.model import COLONY_AREA, Link, Member, Scenario
+from spaceospf.scenario.model import COLONY_AREA, Link, RouterSpec, Scenario
 from spaceospf.scenario.proximity import Proximity
 from spaceospf.scenario.schema import DtnTable
 
@@ -45,7 +45,7 @@ class Configs:
             self._links[link.a.number].append(link)
             self._links[link.b.number].append(link)
 
-    def for_member(self, member: Member, time: float) -> RouterConfig:
+    def for_member(self, member: RouterSpec, time: float) -> RouterConfig:
         """What the router starts with, if it starts at `time`."""
         diffusion = self.proximity.config(member, time)
         if member.name in self._scenario.motes:
@@ -80,7 +80,7 @@ class Configs:
         )
 
 
-def _dtn(member: Member, table: DtnTable) -> DtnConfig:
+def _dtn(member: RouterSpec, table: DtnTable) -> DtnConfig:
     """TCP cannot cross a long link, so LTP is there beside it."""
     protocols: list[Protocol] = ["tcp", "ltp"] if table.protocol == "tcp" else [table.protocol]
     listen = tuple(
@@ -90,7 +90,7 @@ def _dtn(member: Member, table: DtnTable) -> DtnConfig:
     return DtnConfig(node=NodeId(member.number), listen=listen, discover=False, **policy)
 
 
-def _is_listed(member: Member, link: Link, area: int) -> bool:
+def _is_listed(member: RouterSpec, link: Link, area: int) -> bool:
     """A router that joins from another area introduces itself by its AM-LSA, unless a plan gives the contacts."""
     other = link.b if link.a.number == member.number else link.a
     if area not in other.areas or area not in link.areas:
@@ -99,7 +99,7 @@ def _is_listed(member: Member, link: Link, area: int) -> bool:
     return bool(link.planned) or not is_announced
 
 
-def _neighbor(member: Member, link: Link, time: float) -> NeighborConfig:
+def _neighbor(member: RouterSpec, link: Link, time: float) -> NeighborConfig:
     is_a = link.a.number == member.number
     other = link.b if is_a else link.a
     contacts = tuple(

@@ -3,23 +3,23 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
-from spaceospf.routing.components import components
+from spaceospf.routing.snapshot.components import components
+from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import Scenario
-from spaceospf.scenario.truth import History, Truth
 
 NextHops = Mapping[int, Mapping[int, int]]
 """By router and then by destination, all as numbers."""
 
 _STEADY_S = 30.0
 _SPAN_S = 600.0
-_MOST_LISTED = 5000
+_MAX_LISTED = 5000
 
 
 class Convergence:
     """Routers that links have steadily joined must be Full, hold one database, and reach each other."""
 
-    def __init__(self, scenario: Scenario, truth: Truth) -> None:
-        self._scenario, self._truth = scenario, truth
+    def __init__(self, scenario: Scenario, channel_model: ChannelModel) -> None:
+        self._scenario, self._channel_model = scenario, channel_model
         self._names = {member.number: name for name, member in scenario.members.items()}
         self._members = {member.number: member for member in scenario.members.values()}
         self._links = {(link.a.number, link.b.number): link for link in scenario.links}
@@ -93,7 +93,7 @@ class Convergence:
     def _steady(self, now: float) -> list[tuple[int, int]]:
         if now >= self._history_until:
             self._history_until = now + _SPAN_S
-            self._history = self._truth.history(self._since(now), self._history_until)
+            self._history = self._channel_model.history(self._since(now), self._history_until)
         return self._history.links_up(self._since(now), now)
 
     def _silent(self, answering: Container[int], now: float) -> list[str]:
@@ -111,7 +111,7 @@ class Convergence:
                 for a in group
                 if not reaches.get(a) and group[a] == group[b] and not goal.is_hidden_from(self._members[a])
             ]
-            if len(missing) > _MOST_LISTED:
+            if len(missing) > _MAX_LISTED:
                 break
         return missing
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from spaceospf.formats.locate import with_line
 from spaceospf.formats.plans import is_plan, misplaced, parse_plan
-from spaceospf.formats.settings import convert, in_our_case, parse_toml
 from spaceospf.formats.text import read_text
-from spaceospf.model.collector import collector_paused
+from spaceospf.formats.toml import convert, in_our_case, parse_toml
 from spaceospf.model.errors import InputError, suggest
-from spaceospf.scenario.build import Builder
+from spaceospf.model.gc_pause import gc_paused
+from spaceospf.scenario.builders.scenario import Builder
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.schema import ScenarioFile
 
@@ -29,7 +29,7 @@ def locate(source: str | os.PathLike[str]) -> Path:
     return Path(name)
 
 
-@collector_paused()
+@gc_paused()
 def load_scenario(
     source: str | os.PathLike[str],
     edit: Callable[[dict[str, Any]], None] | None = None,

@@ -21,7 +21,7 @@ _LONG_S = 5.0
 
 
 @dataclass(frozen=True, slots=True)
-class Member:
+class RouterSpec:
     """A router. Its `number` counts from 1 and is its router ID.
 
     `course` holds each trajectory with the time from which it holds. It is empty if only a plan names the router.
@@ -38,7 +38,7 @@ class Member:
     def trajectory(self, time: float) -> Trajectory | None:
         return next((trajectory for since, trajectory in reversed(self.course) if since <= time), None)
 
-    def is_hidden_from(self, other: "Member") -> bool:
+    def is_hidden_from(self, other: "RouterSpec") -> bool:
         return self.do_not_advertise and not self.areas.keys() & other.areas.keys()
 
     @property
@@ -58,8 +58,8 @@ class Member:
 class Link:
     """Up when in view under `rule`, unless it is `planned`. Each pair is from a to b, then from b to a."""
 
-    a: Member
-    b: Member
+    a: RouterSpec
+    b: RouterSpec
     rule: LinkRule
     qualities: tuple[Quality, Quality]
     planned: tuple[Schedule, Schedule] | None = None
@@ -95,7 +95,7 @@ class Link:
 
 
 @dataclass(frozen=True, slots=True)
-class Resident:
+class ColonyNode:
     """A colony's router or host. Its `number` comes after those of the members."""
 
     name: str
@@ -109,7 +109,7 @@ class Colony:
 
     name: str
     number: int
-    site: Member
+    site: RouterSpec
     program: Stock
     router_number: int
 
@@ -122,12 +122,12 @@ class Colony:
         return f"{self.address(1, 0)}/64"
 
     @property
-    def router(self) -> Resident:
-        return Resident(f"{self.name}-router", self.router_number, self.address(0, 2))
+    def router(self) -> ColonyNode:
+        return ColonyNode(f"{self.name}-router", self.router_number, self.address(0, 2))
 
     @property
-    def host(self) -> Resident:
-        return Resident(f"{self.name}-host", self.router_number + 1, self.address(1, 2))
+    def host(self) -> ColonyNode:
+        return ColonyNode(f"{self.name}-host", self.router_number + 1, self.address(1, 2))
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,18 +137,18 @@ class Flow:
     Where `hosts` has one, the flow goes on past that end's router to the host of its colony.
     """
 
-    source: Member
-    destination: Member
+    source: RouterSpec
+    destination: RouterSpec
     kind: str
     per_second: float
     at: float = -math.inf
     size: int = 1000
     count: float = math.inf
     options: Mapping[str, object] = field(default_factory=dict)
-    hosts: tuple[Resident | None, Resident | None] = (None, None)
+    hosts: tuple[ColonyNode | None, ColonyNode | None] = (None, None)
 
     @property
-    def ends(self) -> tuple[Member | Resident, Member | Resident]:
+    def ends(self) -> tuple[RouterSpec | ColonyNode, RouterSpec | ColonyNode]:
         return self.hosts[0] or self.source, self.hosts[1] or self.destination
 
 
@@ -156,15 +156,15 @@ class Flow:
 class Mote:
     """A rover or a sensor. It runs diffusion alone, and so is not among a scenario's `members`."""
 
-    member: Member
-    base: Member
+    member: RouterSpec
+    base: RouterSpec
     range_km: float
     reading: Mapping[str, float]
 
 
 @dataclass(frozen=True, slots=True)
-class Inquiry:
-    source: Member
+class QuerySpec:
+    source: RouterSpec
     text: str
     at: float
 
@@ -185,7 +185,7 @@ class Scenario:
     name: str
     start: float
     duration_s: float
-    members: dict[str, Member]
+    members: dict[str, RouterSpec]
     links: tuple[Link, ...]
     plan: ContactPlan
     flows: tuple[Flow, ...]
@@ -197,7 +197,7 @@ class Scenario:
     dtn: DtnTable | None = None
     colonies: tuple[Colony, ...] = ()
     motes: dict[str, Mote] = field(default_factory=dict)
-    queries: tuple[Inquiry, ...] = ()
+    queries: tuple[QuerySpec, ...] = ()
     clock_skew_s: float = 0.0
 
     @property
@@ -219,7 +219,7 @@ class Scenario:
         """How long after the end a probe may still arrive, and count."""
         return 1 + 8 * self.longest_delay_s + 10 * any(flow.kind == "bundle" for flow in self.flows)
 
-    def clock_offset_s(self, member: Member) -> float:
+    def clock_offset_s(self, member: RouterSpec) -> float:
         """Each clock is at one end of the skew or the other, and most links join one of each."""
         return self.clock_skew_s * (round(member.number * 0.6180339887 % 1) - 0.5)
 
@@ -231,21 +231,21 @@ class Scenario:
                 covered.setdefault(member.range_area, []).append(IPv6Network(member.address))
         return {area: list(collapse_addresses(some)) for area, some in covered.items()}
 
-    def member(self, name: str) -> Member:
+    def member(self, name: str) -> RouterSpec:
         if name not in self.members:
             raise InputError(f'{self.name} has no router "{name}"; {suggest(name, self.members)}')
         return self.members[name]
 
     @property
-    def nodes(self) -> dict[str, Member | Resident]:
+    def nodes(self) -> dict[str, RouterSpec | ColonyNode]:
         """All that has a namespace in a lab."""
         residents = (each for colony in self.colonies for each in (colony.router, colony.host))
         return {**self.members, **{resident.name: resident for resident in residents}}
 
-    def is_alive(self, member: Member, time: float) -> bool:
+    def is_alive(self, member: RouterSpec, time: float) -> bool:
         return not any(f.routers == {member.number} and f.at <= time < f.until for f in self.faults)
 
-    def mishaps(self) -> list[tuple[float, Member]]:
+    def mishaps(self) -> list[tuple[float, RouterSpec]]:
         """Each time at which a router or a mote dies, returns or moves, in order."""
         times = {
             (time, member.number): member

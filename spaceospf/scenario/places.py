@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.model.contact import Route
 from spaceospf.orbit.rays import barycentric
 from spaceospf.orbit.trajectory import Site

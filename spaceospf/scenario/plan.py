@@ -8,13 +8,13 @@ from itertools import repeat
 
 import numpy as np
 
-from spaceospf.model.collector import collector_paused
 from spaceospf.model.contact import Contact, ContactPlan
+from spaceospf.model.gc_pause import gc_paused
 from spaceospf.model.schedule import Quality
-from spaceospf.orbit.bulk import Sightlines, Spans
-from spaceospf.orbit.samples import spread
-from spaceospf.scenario.forecast import sightlines
+from spaceospf.orbit.bulk.samples import spread
+from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
 from spaceospf.scenario.model import Scenario
+from spaceospf.scenario.visibility import sightlines
 
 Predictor = Callable[[list[Sightlines]], Iterable[Spans]]
 """Gives the `segments` of each part, in order, wherever it works them out."""
@@ -33,7 +33,7 @@ def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> Cont
         for c in scenario.plan.contacts
         if c.start < duration_s
     ]
-    with collector_paused():
+    with gc_paused():
         contacts += _predict(scenario, predictor)
         return ContactPlan(tuple(contacts), origin, tuple(scenario.members))
 

@@ -7,7 +7,7 @@ from spaceospf.diffusion.gateway import Gateway
 from spaceospf.diffusion.syntax import parse_query
 from spaceospf.model.errors import InputError
 from spaceospf.model.ids import SocketAddress
-from spaceospf.scenario.model import Member, Scenario
+from spaceospf.scenario.model import RouterSpec, Scenario
 from spaceospf.scenario.surface import position
 
 _FIRST_PORT = 20000
@@ -23,14 +23,14 @@ class Proximity:
         self.at = {f"[::1]:{_FIRST_PORT + index}": node for index, node in enumerate(nodes)}
         self.addresses = {node.name: SocketAddress(address) for address, node in self.at.items()}
 
-    def can_hear(self, a: Member, b: Member, time: float) -> bool:
+    def can_hear(self, a: RouterSpec, b: RouterSpec, time: float) -> bool:
         """Within the shorter of their ranges. A base station's own is no limit."""
         motes = [self._motes[each.name] for each in (a, b) if each.name in self._motes]
         range_km = min((mote.range_km for mote in motes), default=0.0)
         return position(a, time).distance_km(position(b, time)) <= range_km
 
-    def config(self, member: Member, time: float) -> DiffusionConfig | None:
-        """Every router can ask. A node's neighbours are all that are ever in its range."""
+    def config(self, member: RouterSpec, time: float) -> DiffusionConfig | None:
+        """Every router can ask. A node's neighbors are all that are ever in its range."""
         if not self._motes:
             return None
         mote = self._motes.get(member.name)
@@ -51,7 +51,7 @@ class Proximity:
             base=bases,
         )
 
-    def _meet(self, a: Member, b: Member) -> bool:
+    def _meet(self, a: RouterSpec, b: RouterSpec) -> bool:
         homes = {
             self._motes[each.name].base.name if each.name in self._motes else each.name for each in (a, b)
         }
@@ -59,7 +59,7 @@ class Proximity:
         return a.name != b.name and len(homes) == 1 and any(self.can_hear(a, b, time) for time in times)
 
 
-def _fields(member: Member, time: float) -> dict[str, Any]:
+def _fields(member: RouterSpec, time: float) -> dict[str, Any]:
     point = position(member, time)
     return {"body": point.body, "lat_deg": point.lat_deg, "lon_deg": point.lon_deg}
 

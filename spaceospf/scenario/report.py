@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from spaceospf.model.contact import ticks
-from spaceospf.node.bundles import EARLY_END
-from spaceospf.routing.cgr import ContactGraph
+from spaceospf.node.contact_plan import EARLY_END
+from spaceospf.routing.cgr.search import ContactGraph
+from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import Flow, Scenario
-from spaceospf.scenario.truth import History, Truth
 
-_LONGEST_WARM_UP_S = 30.0
+_MAX_WARM_UP_S = 30.0
 _GAPS_LISTED = 20
 
 
@@ -49,7 +49,7 @@ class Probes:
             del self.times[-1], self.delays[-1]
 
 
-class Tally:
+class CounterTotals:
     """The routers' counters, kept across their restarts."""
 
     def __init__(self) -> None:
@@ -94,12 +94,16 @@ _DIFFUSION_COUNTERS = (
 
 
 def report(
-    scenario: Scenario, truth: Truth, converged_at: float | None, probes: Sequence[Probes], tally: Tally
+    scenario: Scenario,
+    channel_model: ChannelModel,
+    converged_at: float | None,
+    probes: Sequence[Probes],
+    tally: CounterTotals,
 ) -> dict[str, Any]:
     """docs/commands.md explains each field."""
     packets = (p for flow, p in zip(scenario.flows, probes, strict=True) if flow.kind == "ip")
     flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in packets), default=0.0)
-    history = truth.history(scenario.start, scenario.end + flight_s + 1)
+    history = channel_model.history(scenario.start, scenario.end + flight_s + 1)
     first = math.inf if converged_at is None else converged_at
     return {
         "routers": len(scenario.members),
@@ -109,7 +113,7 @@ def report(
         "flows": [
             _flow(flow, log, history, scenario.start)
             if flow.kind == "ip"
-            else _bundle_flow(flow, log, scenario, truth)
+            else _bundle_flow(flow, log, scenario, channel_model)
             for flow, log in zip(scenario.flows, probes, strict=True)
         ],
         "routing": {"updates": tally.most("route_updates"), "changed_paths": tally.total("routes_changed")},
@@ -132,7 +136,7 @@ def report(
 
 
 def query_report(
-    scenario: Scenario, answers: Sequence[Sequence[dict[str, Any]]], tally: Tally
+    scenario: Scenario, answers: Sequence[Sequence[dict[str, Any]]], tally: CounterTotals
 ) -> dict[str, Any]:
     """More fields for a report, from the answers to each query. One that arrives after the end does not count."""
     queries = []
@@ -164,12 +168,14 @@ def _flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[st
     warm_up = 0
     if lost and arrived.any() and not history.has_path(*ends, times[0], times[0]):
         first_arrival = int(np.argmax(arrived))
-        if times[first_arrival] - times[lost[0]] <= _LONGEST_WARM_UP_S + 4 * flight_s:
+        if times[first_arrival] - times[lost[0]] <= _MAX_WARM_UP_S + 4 * flight_s:
             warm_up = sum(index < first_arrival for index in lost)
     return _summary(flow, probes, lost[warm_up:], without_path, warm_up, start)
 
 
-def _bundle_flow(flow: Flow, probes: Probes, scenario: Scenario, truth: Truth) -> dict[str, Any]:
+def _bundle_flow(
+    flow: Flow, probes: Probes, scenario: Scenario, channel_model: ChannelModel
+) -> dict[str, Any]:
     """A bundle had a path if links, one after another, led from its sending to the end of the run.
 
     The last moments of each do not count, since no agent sends in them.
@@ -184,7 +190,7 @@ def _bundle_flow(flow: Flow, probes: Probes, scenario: Scenario, truth: Truth) -
         promised = {"promised": len(asked.promises), "on_time": kept}
     missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
     margin_s = scenario.routing.guard * EARLY_END
-    contacts = truth.contacts(scenario.start, scenario.end + margin_s) if missing else ()
+    contacts = channel_model.contacts(scenario.start, scenario.end + margin_s) if missing else ()
     graph = ContactGraph(replace(c, end=c.end - margin_s) for c in contacts if c.start < c.end - margin_s)
     ends = (str(flow.source.number), str(flow.destination.number))
     had_path = bisect_left(missing, True, key=lambda i: graph.search(*ends, ticks(probes.times[i])) is None)

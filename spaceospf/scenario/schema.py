@@ -7,7 +7,7 @@ from msgspec import Meta, field
 from spaceospf.diffusion.query import LARGEST_NUMBER, Attribute
 from spaceospf.dtn.config import Policy, Protocol
 from spaceospf.dtn.wire.blocks import Priority
-from spaceospf.formats.settings import BadKey, FilePath, Table
+from spaceospf.formats.toml import BadKey, FilePath, Table
 from spaceospf.model.ids import AreaId
 from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant

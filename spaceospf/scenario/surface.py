@@ -9,26 +9,26 @@ from spaceospf.diffusion.syntax import parse_query
 from spaceospf.model.errors import InputError, blame
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.trajectory import Site
-from spaceospf.scenario.model import Inquiry, Member, Mote
+from spaceospf.scenario.model import Mote, QuerySpec, RouterSpec
 from spaceospf.scenario.names import check_new, find
 from spaceospf.scenario.schema import FieldTable, ScenarioFile, Surface
 
-_MOST_MOTES = 1000
+_MAX_MOTES = 1000
 
 
 def build_motes(
-    name: str, file: ScenarioFile, start: float, members: Mapping[str, Member], first_number: int
+    name: str, file: ScenarioFile, start: float, members: Mapping[str, RouterSpec], first_number: int
 ) -> dict[str, Mote]:
     motes: dict[str, Mote] = {}
 
-    def add(mote: str, table: Surface, base: Member, course: list[tuple[float, Site]]) -> None:
+    def add(mote: str, table: Surface, base: RouterSpec, course: list[tuple[float, Site]]) -> None:
         check_new(mote, members)
         check_new(mote, motes)
-        if len(motes) >= _MOST_MOTES:
-            raise InputError(f"there would be over {_MOST_MOTES:,} rovers and sensors; use fewer")
+        if len(motes) >= _MAX_MOTES:
+            raise InputError(f"there would be over {_MAX_MOTES:,} rovers and sensors; use fewer")
         reading = {key: _synthetic(mote, key, *span) for key, span in table.synthetic.items()}
         motes[mote] = Mote(
-            Member(mote, first_number + len(motes), tuple(course)), base, table.range_km, reading
+            RouterSpec(mote, first_number + len(motes), tuple(course)), base, table.range_km, reading
         )
 
     for index, rover in enumerate(file.rover):
@@ -48,8 +48,8 @@ def build_motes(
 
 
 def build_inquiries(
-    name: str, file: ScenarioFile, start: float, members: Mapping[str, Member], motes: Mapping[str, Mote]
-) -> tuple[Inquiry, ...]:
+    name: str, file: ScenarioFile, start: float, members: Mapping[str, RouterSpec], motes: Mapping[str, Mote]
+) -> tuple[QuerySpec, ...]:
     bases = {mote.base.name: mote.base for mote in motes.values()}
     bodies = {position(base, start).body for base in bases.values()}
     inquiries = []
@@ -62,18 +62,18 @@ def build_inquiries(
                 raise InputError(f'"{source.name}" has no rovers or sensors; add "near BODY:LAT,LON"')
             if query.place and query.place.body not in bodies:
                 raise InputError(f"nothing on {query.place.body} can answer; add a [[rover]] or a [[field]]")
-        inquiries.append(Inquiry(source, table.ask, start + (table.at or 0.0)))
+        inquiries.append(QuerySpec(source, table.ask, start + (table.at or 0.0)))
     return tuple(inquiries)
 
 
-def position(member: Member, time: float) -> Point:
+def position(member: RouterSpec, time: float) -> Point:
     """Of a base station, a rover or a sensor."""
     site = member.trajectory(time)
     assert isinstance(site, Site)
     return Point(site.body, site.lat_deg, site.lon_deg)
 
 
-def _base(members: Mapping[str, Member], table: Surface) -> tuple[Member, Site]:
+def _base(members: Mapping[str, RouterSpec], table: Surface) -> tuple[RouterSpec, Site]:
     with blame("base"):
         base = find(members, table.base)
         if not isinstance(site := base.trajectory(math.inf), Site):

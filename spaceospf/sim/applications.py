@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 
-from spaceospf.dtn.agent import Agent
-from spaceospf.dtn.delivery import Taken
-from spaceospf.dtn.held import Held
-from spaceospf.dtn.origin import Request
-from spaceospf.dtn.promises import Promise
+from spaceospf.dtn.agent import BundleProtocolAgent
+from spaceospf.dtn.bpa.delivery import PendingDelivery
+from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.reservation.requester import Promise
+from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.eid import Eid
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.scenario.traffic import BundleStream
 
 
-def send(stream: BundleStream, agent: Agent) -> None:
+def send(stream: BundleStream, agent: BundleProtocolAgent) -> None:
     """The simulator's disk is instant, so the answer comes before another is sent."""
     probes, now = stream.probes, agent.context.now
 
-    def stored(held: Held | None) -> None:
+    def stored(held: BundleMetadata | None) -> None:
         if held:
             probes.sent(now)
         else:
@@ -35,10 +35,12 @@ def send(stream: BundleStream, agent: Agent) -> None:
         agent.reception.send(request, stream.payload(number), stored)
 
 
-def listen(stream: BundleStream, agent: Agent, later: Callable[[Callable[[], None]], None]) -> None:
+def listen(
+    stream: BundleStream, agent: BundleProtocolAgent, later: Callable[[Callable[[], None]], None]
+) -> None:
     """Take and confirm each bundle as it comes."""
 
-    def take(taken: Taken) -> None:
+    def take(taken: PendingDelivery) -> None:
         stream.arrived(taken.payload, agent.context.now)
         agent.delivery.confirm(taken.unit)
         later(lambda: listen(stream, agent, later))

@@ -6,11 +6,11 @@ from typing import Any
 
 from spaceospf.formats.pcap import Capture
 from spaceospf.model.time import format_duration
-from spaceospf.ospf.router import LogEntry
-from spaceospf.scenario.model import Member, Scenario
-from spaceospf.sim import audit
+from spaceospf.ospf.instance import LogEntry
+from spaceospf.scenario.model import RouterSpec, Scenario
+from spaceospf.sim import invariants
+from spaceospf.sim.fault_injection import FaultBurst, brew
 from spaceospf.sim.simulation import Simulation
-from spaceospf.sim.storms import Storm, brew
 
 _SECOND_LOOKS, _BETWEEN_LOOKS_S = 10, 7.0
 _WEIGHINGS = 12
@@ -22,7 +22,7 @@ class Chaos(Simulation):
         scenario: Scenario,
         seed: int = 0,
         capture: Capture | None = None,
-        on_log: Callable[[Member, LogEntry], None] | None = None,
+        on_log: Callable[[RouterSpec, LogEntry], None] | None = None,
     ) -> None:
         counts: Counter[str] = Counter()
         stormy, self._storms = brew(scenario, seed, counts)
@@ -38,7 +38,7 @@ class Chaos(Simulation):
 
     def finish(self) -> dict[str, Any]:
         result = super().finish()
-        if audit.keeps_growing(self._weights):
+        if invariants.keeps_growing(self._weights):
             self.violations.append(f"the routers' memory keeps growing: {self._weights}")
         counts = {"storms": len(self._storms), **dict(sorted(self.mishaps.items()))}
         return result | {"chaos": {"faults": counts, "objects": self._weights, "violations": self.violations}}
@@ -46,15 +46,15 @@ class Chaos(Simulation):
     def look_for_shortfalls(self, may_split: bool = True) -> list[str]:
         return super().look_for_shortfalls(may_split)
 
-    def _calm(self, storm: Storm) -> None:
+    def _calm(self, storm: FaultBurst) -> None:
         self.weather = None
         for _, name, step_s in storm.steps:
             self.step_clock(self.stations[name], -step_s)
 
     def _audit(self, number: int, looks_left: int) -> None:
         """A renewal or a handover may be under way, so routes get a second look. Loops and bundles get none."""
-        faults = [*audit.loops(self), *audit.lost_bundles(self)]
-        unsettled = self.look_for_shortfalls() or list(audit.detours(self))
+        faults = [*invariants.loops(self), *invariants.lost_bundles(self)]
+        unsettled = self.look_for_shortfalls() or list(invariants.detours(self))
         if unsettled and looks_left and not faults:
             self._at(self.now + _BETWEEN_LOOKS_S, self._audit, number, looks_left - 1)
             return
@@ -63,4 +63,4 @@ class Chaos(Simulation):
             f"{when} ({self.now - self.scenario.start:.0f} s): {each}" for each in (faults + unsettled)[:3]
         )
         if number % -(-len(self._storms) // _WEIGHINGS) == 0:
-            self._weights.append(audit.objects_held(self))
+            self._weights.append(invariants.objects_held(self))

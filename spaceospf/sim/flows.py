@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from spaceospf.scenario.report import Probes
 from spaceospf.scenario.traffic import BundleStream
 from spaceospf.sim import applications
-from spaceospf.sim.station import Station
+from spaceospf.sim.sim_node import SimNode
 
 if TYPE_CHECKING:
     from spaceospf.sim.simulation import Simulation
@@ -21,7 +21,7 @@ _HOP_LIMIT = 64
 class _Aim(NamedTuple):
     """A route to `goal` has its `own` prefix, or else that of its `whole` area."""
 
-    goal: Station
+    goal: SimNode
     own: str
     whole: str
     probes: Probes
@@ -51,14 +51,14 @@ class Flows:
             simulation.call(simulation.stations[stream.flow.source.name], partial(applications.send, stream))
             self._at(simulation.now + 1 / stream.flow.per_second, self._send_bundle, stream)
 
-    def _send_probe(self, source: Station, aim: _Aim, per_second: float) -> None:
+    def _send_probe(self, source: SimNode, aim: _Aim, per_second: float) -> None:
         now, times = self._simulation.now, aim.probes.times
         if now < self._simulation.scenario.end:
             self.probes_in_flight += 1
             self._forward(source, aim, aim.probes.sent(now), _HOP_LIMIT)
             self._at(times[0] + len(times) / per_second, self._send_probe, source, aim, per_second)
 
-    def _forward(self, here: Station, aim: _Aim, number: int, hops: int) -> None:
+    def _forward(self, here: SimNode, aim: _Aim, number: int, hops: int) -> None:
         """One hop, by the table that the router holds at this instant."""
         now, loss = self._simulation.now, self._simulation.loss
         if here is aim.goal:

@@ -4,12 +4,12 @@ import struct
 
 from spaceospf.ospf.wire.fields import internet_checksum, pack_address
 from spaceospf.ospf.wire.packets import PROTOCOL
-from spaceospf.scenario.model import Member
+from spaceospf.scenario.model import RouterSpec
 
 _UDP = 17
 
 
-def ospf_frame(sender: Member, receiver: Member | None, destination: str, data: bytes) -> bytes:
+def ospf_frame(sender: RouterSpec, receiver: RouterSpec | None, destination: str, data: bytes) -> bytes:
     """With no `receiver` it is a multicast."""
     packed = pack_address(destination)
     header = struct.pack("!HIHBB", 0x86DD, 0x6C000000, len(data), PROTOCOL, 1)
@@ -17,7 +17,7 @@ def ospf_frame(sender: Member, receiver: Member | None, destination: str, data: 
     return mac + sender.mac + header + pack_address(sender.link_local) + packed + data
 
 
-def udp_frame(sender: Member, receiver: Member, port: int, data: bytes) -> bytes:
+def udp_frame(sender: RouterSpec, receiver: RouterSpec, port: int, data: bytes) -> bytes:
     addresses, length = pack_address(sender.link_local) + pack_address(receiver.link_local), 8 + len(data)
     head = struct.pack("!HHH", port, port, length)
     checksum = internet_checksum(addresses + struct.pack("!II", length, _UDP) + head + data) or 0xFFFF

@@ -13,26 +13,26 @@ from typing import Any
 
 from msgspec import structs
 
-from spaceospf.dtn.agent import Agent
-from spaceospf.dtn.context import Place, Send
+from spaceospf.dtn.agent import BundleProtocolAgent
+from spaceospf.dtn.context import ClaAddress, Send
 from spaceospf.formats.pcap import Capture
-from spaceospf.node import views
 from spaceospf.node.node import Node
-from spaceospf.ospf.router import LogEntry
+from spaceospf.node.show import views
+from spaceospf.ospf.instance import LogEntry
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
+from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.colonies import without_colonies
 from spaceospf.scenario.configs import INTERFACE, MTU, Configs
 from spaceospf.scenario.convergence import Convergence
-from spaceospf.scenario.model import Member, Scenario
-from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, Tally, query_report, report
+from spaceospf.scenario.model import RouterSpec, Scenario
+from spaceospf.scenario.report import SINCE_CONVERGENCE, CounterTotals, Probes, query_report, report
 from spaceospf.scenario.surface import position
 from spaceospf.scenario.traffic import BundleStream
-from spaceospf.scenario.truth import Truth
 from spaceospf.sim import applications
+from spaceospf.sim.fault_injection import FrameImpairment
 from spaceospf.sim.flows import Flows
 from spaceospf.sim.frames import ospf_frame, udp_frame
-from spaceospf.sim.station import Station
-from spaceospf.sim.storms import Weather
+from spaceospf.sim.sim_node import SimNode
 from spaceospf.sim.surface import Surface
 
 _BOOT_SPREAD_S = 0.05
@@ -56,7 +56,7 @@ class Simulation:
         scenario: Scenario,
         seed: int = 0,
         capture: Capture | None = None,
-        on_log: Callable[[Member, LogEntry], None] | None = None,
+        on_log: Callable[[RouterSpec, LogEntry], None] | None = None,
     ) -> None:
         if scenario.dtn and scenario.dtn.protocol == "tcp":  # There is no kernel here to speak it.
             scenario = replace(scenario, dtn=structs.replace(scenario.dtn, protocol="ltp"))
@@ -67,28 +67,28 @@ class Simulation:
         self.shortfalls = ["the run ended before the routers had started"]
         self._capture, self._on_log = capture, on_log
         self._random, self.loss = random.Random(seed), scenario.loss
-        self.truth, self._configs = Truth(scenario), Configs(scenario)
-        self._convergence = Convergence(scenario, self.truth)
+        self.channel_model, self._configs = ChannelModel(scenario), Configs(scenario)
+        self._convergence = Convergence(scenario, self.channel_model)
         self.probes = [Probes() for _ in scenario.flows]
         self.streams = BundleStream.all_of(scenario, self.probes)
         self._flows = Flows(self, self._at, self._random)
-        self.weather: Weather | None = None
+        self.weather: FrameImpairment | None = None
         self.mishaps: Counter[str] = Counter()
-        self._tally = Tally()
+        self._tally = CounterTotals()
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._serial = count()
 
         self.stations = {
-            name: Station(member, member.link_local, offset_s=scenario.clock_offset_s(member))
+            name: SimNode(member, member.link_local, offset_s=scenario.clock_offset_s(member))
             for name, member in scenario.members.items()
         }
         by_number = {station.member.number: station for station in self.stations.values()}
         for number, station in by_number.items():
-            lanes = self.truth.lanes[number].items()
+            lanes = self.channel_model.lanes[number].items()
             station.lanes = {by_number[far].link_local: (lane, by_number[far]) for far, lane in lanes}
             station.in_earshot = [way for way in station.lanes.values() if way[0].carries_multicast]
             self._at(self.now + self._random.random() * _BOOT_SPREAD_S, self._follow_scenario, station)
-        self.motes = {name: Station(mote.member, "") for name, mote in scenario.motes.items()}
+        self.motes = {name: SimNode(mote.member, "") for name, mote in scenario.motes.items()}
         self._surface = Surface(self, self._at, seed)
         for station in self.motes.values():
             self._at(self.now, self._follow_scenario, station)
@@ -96,16 +96,16 @@ class Simulation:
             self._at(time, self._follow_scenario, self.station(member.name))
         self._at(self.now + 2 * _BOOT_SPREAD_S, self._check_convergence)
 
-    def station(self, name: str) -> Station:
+    def station(self, name: str) -> SimNode:
         """A router's, a rover's or a sensor's."""
         return self.stations.get(name) or self.motes[name]
 
-    def prefixes_of(self, member: Member) -> tuple[str, str]:
+    def prefixes_of(self, member: RouterSpec) -> tuple[str, str]:
         """Those that a route to it may have: its own, and its part of its area's ranges or else nothing."""
         ranges = self._ranges.get(member.range_area or 0, ())
         return f"{member.address}/128", next((str(r) for r in ranges if IPv6Address(member.address) in r), "")
 
-    def path(self, source: Station, goal: Station) -> list[Station]:
+    def path(self, source: SimNode, goal: SimNode) -> list[SimNode]:
         """The routers that the tables lead to now, up to the goal, a dead end, or the first to come twice."""
         (own, whole), path = self.prefixes_of(goal.member), [source]
         while path[-1] is not goal and path[-1] not in path[:-1]:
@@ -114,7 +114,7 @@ class Simulation:
             path.append(way[1])
         return path
 
-    def step_clock(self, station: Station, step_s: float) -> None:
+    def step_clock(self, station: SimNode, step_s: float) -> None:
         station.offset_s, station.wake_at = station.offset_s + step_s, math.inf
         if node := station.node:
             node.retime(self.now + station.offset_s, step_s)
@@ -146,10 +146,10 @@ class Simulation:
                 self._tally.add(station.member.number, views.counted(station.node))
         while self._flows.probes_in_flight:
             self.run_until(self._queue[0][0])
-        result = report(self.scenario, self.truth, self.converged_at, self.probes, self._tally)
+        result = report(self.scenario, self.channel_model, self.converged_at, self.probes, self._tally)
         return result | query_report(self.scenario, self._surface.answers, self._tally)
 
-    def serve(self, station: Station, node: Node) -> None:
+    def serve(self, station: SimNode, node: Node) -> None:
         """Carry out what a node asks for after it was called."""
         ospf = node.ospf
         if agent := node.dtn:
@@ -174,14 +174,14 @@ class Simulation:
             station.alarms += 1
             heappush(self._queue, (due, next(self._serial), self._wake, (station, station.alarms)))
 
-    def call(self, station: Station, action: Callable[[Agent], None]) -> None:
+    def call(self, station: SimNode, action: Callable[[BundleProtocolAgent], None]) -> None:
         """Do something on a router's bundle agent, if the router is alive."""
         if (node := station.node) and node.dtn:
             node.set_time(self.now + station.offset_s)
             action(node.dtn)
             self.serve(station, node)
 
-    def _serve_agent(self, station: Station, agent: Agent) -> None:
+    def _serve_agent(self, station: SimNode, agent: BundleProtocolAgent) -> None:
         while batch := agent.next_batch():
             agent.batch_written(station.disk.write(batch))
         for order in agent.orders() if agent.context.orders else ():
@@ -197,8 +197,10 @@ class Simulation:
             if (arrival := lane.arrival(self.now)) is not None and (
                 survives == 1 or self._random.random() < survives
             ):
-                source = Place(station.link_local, place.port, INTERFACE)
-                hear = partial(Agent.receive_datagram, protocol=protocol, source=source, data=data)
+                source = ClaAddress(station.link_local, place.port, INTERFACE)
+                hear = partial(
+                    BundleProtocolAgent.receive_datagram, protocol=protocol, source=source, data=data
+                )
                 copies = (
                     self.weather.spoil(data, arrival, self._random, self.mishaps) if self.weather else None
                 )
@@ -209,7 +211,7 @@ class Simulation:
     def _at(self, time: float, action: Callable[..., None], *arguments: object) -> None:
         heappush(self._queue, (time, next(self._serial), action, arguments))
 
-    def _follow_scenario(self, station: Station) -> None:
+    def _follow_scenario(self, station: SimNode) -> None:
         """Start, kill or steer a router, whichever the scenario now calls for."""
         member, node, now = station.member, station.node, self.now + station.offset_s
         if not self.scenario.is_alive(member, self.now):
@@ -236,16 +238,16 @@ class Simulation:
             node.set_trajectory(now, trajectory)
         self.serve(station, node)
 
-    def _soon(self, station: Station, node: Node, action: Callable[[], None]) -> None:
+    def _soon(self, station: SimNode, node: Node, action: Callable[[], None]) -> None:
         self._at(self.now, self.call, station, lambda _: action() if station.node is node else None)
 
-    def _wake(self, station: Station, alarm: int) -> None:
+    def _wake(self, station: SimNode, alarm: int) -> None:
         if station.node and station.alarms == alarm and station.wake_at < math.inf:
             wake_at, station.wake_at = station.wake_at, math.inf
             station.node.handle_timer(max(self.now + station.offset_s, wake_at))
             self.serve(station, station.node)
 
-    def _transmit(self, station: Station, destination: str, data: bytes) -> None:
+    def _transmit(self, station: SimNode, destination: str, data: bytes) -> None:
         now, loss = self.now, self.loss
         is_multicast = destination == ALL_SPF_ROUTERS
         if self._capture:
@@ -268,7 +270,7 @@ class Simulation:
                 packet = (receiver, station.link_local, destination, data)
                 heappush(self._queue, (arrival, next(self._serial), self._deliver, packet))
 
-    def _deliver(self, station: Station, source: str, destination: str, data: bytes) -> None:
+    def _deliver(self, station: SimNode, source: str, destination: str, data: bytes) -> None:
         node = station.node
         if node and node.receive(self.now + station.offset_s, INTERFACE, source, destination, data):
             self.serve(station, node)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from spaceospf.diffusion.core import Diffusion
-from spaceospf.scenario.model import Inquiry, Member
+from spaceospf.scenario.model import QuerySpec, RouterSpec
 from spaceospf.scenario.proximity import Proximity, inquire
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Surface:
         for inquiry, answers in zip(simulation.scenario.queries, self.answers, strict=True):
             self._at(max(simulation.now, inquiry.at), partial(self._ask, inquiry, answers))
 
-    def transmit(self, sender: Member, core: Diffusion) -> None:
+    def transmit(self, sender: RouterSpec, core: Diffusion) -> None:
         simulation, proximity = self._simulation, self._proximity
         for address, data in core.datagrams():
             receiver = proximity.at[address]
@@ -42,14 +42,14 @@ class Surface:
                     simulation.now + _HOP_S, self._deliver, receiver, proximity.addresses[sender.name], data
                 )
 
-    def _deliver(self, receiver: Member, address: str, data: bytes) -> None:
+    def _deliver(self, receiver: RouterSpec, address: str, data: bytes) -> None:
         station = self._simulation.station(receiver.name)
         if (node := station.node) and node.diffusion:
             node.set_time(self._simulation.now + station.offset_s)
             node.diffusion.receive(address, data)
             self._simulation.serve(station, node)
 
-    def _ask(self, inquiry: Inquiry, answers: list[dict[str, Any]]) -> None:
+    def _ask(self, inquiry: QuerySpec, answers: list[dict[str, Any]]) -> None:
         station = self._simulation.station(inquiry.source.name)
         if (node := station.node) and node.queries:
             node.set_time(self._simulation.now + station.offset_s)

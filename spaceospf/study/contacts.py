@@ -5,7 +5,7 @@ from functools import partial
 
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import Unavailable
-from spaceospf.orbit.bulk import Sightlines, Spans
+from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.plan import PART, contact_plan
 from spaceospf.study.jobs import Workers

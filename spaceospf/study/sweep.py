@@ -17,7 +17,7 @@ from spaceospf.scenario.model import Scenario
 from spaceospf.sim.simulation import Simulation
 from spaceospf.study.settings import Setting
 
-MOST_RUNS = 100_000
+MAX_RUNS = 100_000
 FIGURES = (
     "converged_after",
     "handovers",
@@ -59,8 +59,8 @@ def plan_runs(source: str, arguments: Sequence[str], seeds: int | None = None) -
     for key, uses in Counter(axis[0].key for axis in axes).items():
         if uses > 1:
             raise InputError(f"{key} is given twice; list all its values in one --set")
-    if (total := math.prod(map(len, axes))) > MOST_RUNS:
-        raise InputError(f"that is {total:,} runs; give fewer values, for at most {MOST_RUNS:,}")
+    if (total := math.prod(map(len, axes))) > MAX_RUNS:
+        raise InputError(f"that is {total:,} runs; give fewer values, for at most {MAX_RUNS:,}")
     chosen = [each.value for axis in axes for each in axis if each.key == "seed"] or [0]
     if len(numbers := [seed for seed in chosen if type(seed) is int]) < len(chosen):
         raise InputError("--set: a seed is a whole number; write it as seed=1,2,3")

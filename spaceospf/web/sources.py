@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from spaceospf.daemon.client import ask
+from spaceospf.daemon.control.client.sync import ask
 from spaceospf.lab.client import ask_lab, connect
 
 

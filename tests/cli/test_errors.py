@@ -9,9 +9,9 @@ import pytest
 
 from spaceospf import InputError, cli
 from spaceospf.cli.planning import check
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.node.config import RouterConfig, load_config
-from spaceospf.scenario.build import Builder
+from spaceospf.scenario.builders.scenario import Builder
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.schema import ScenarioFile
 from tests.hosts import colony

@@ -8,7 +8,7 @@ from scapy.layers.inet import UDP
 from scapy.layers.inet6 import IPv6
 
 from spaceospf.conformance import layers as s
-from spaceospf.conformance.layers_fields import parts
+from spaceospf.conformance.layers.fields import parts
 from tests.conformance import samples
 from tests.conformance.samples import HEADER, HELLO, capture, carried, framed, on_the_wire
 from tests.support import ROOT, run, shared, tshark

@@ -8,14 +8,14 @@ from spaceospf.conformance import layers as s
 from spaceospf.conformance.decode import describe
 from spaceospf.conformance.decode_files import Frame
 from spaceospf.conformance.decode_frames import Carried
-from spaceospf.conformance.layers_fields import parts
+from spaceospf.conformance.layers.fields import parts
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import Quality
-from spaceospf.ospf.database import Entry
+from spaceospf.ospf.lsdb import LsdbEntry
 from spaceospf.ospf.wire import packets
-from spaceospf.ospf.wire.hierarchy import MembershipLsa, Peer, SummaryLsa
-from spaceospf.ospf.wire.space import Signals, SpaceLinkLsa, SpaceRouterLsa, decode_definitions
-from spaceospf.ospf.wire.trailer import Signer, Trailer
+from spaceospf.ospf.wire.auth_trailer import Signer, Trailer
+from spaceospf.ospf.wire.lsa_area import MembershipLsa, Peer, SummaryLsa
+from spaceospf.ospf.wire.lsa_space import LlsBlock, SpaceLinkLsa, SpaceRouterLsa, decode_definitions
 from tests.conformance import samples
 from tests.conformance.samples import EVERY_EXTENSION, NOON_MS, carried, on_the_wire
 from tests.support import run, shared
@@ -31,7 +31,7 @@ def by_the_daemon(packet):
 def contents(packet):
     """Of its LSAs, each of which must encode back to its body. The daemon would not read a flushed one."""
     found = [
-        (lsa, Entry.of(lsa._replace(header=lsa.header._replace(age=0)), 0).content)
+        (lsa, LsdbEntry.of(lsa._replace(header=lsa.header._replace(age=0)), 0).content)
         for lsa in packet.body.lsas
     ]
     assert all(lsa.checksum_holds and content.encode() == lsa.body for lsa, content in found)
@@ -62,7 +62,7 @@ def test_real_packets_encode_back_to_the_same_bytes(name):
         assert s.rebuild(s.dissect(each.data)) == worked_out_anew(each) == each.data
         packet = packets.Packet.decode(each.data, each.source, each.destination)
         assert packet.encode(each.source, each.destination) == each.data
-        if isinstance(packet.body, packets.Update):
+        if isinstance(packet.body, packets.LinkStateUpdate):
             assert len(contents(packet)) == len(s.dissect(each.data).lsalist)
 
 
@@ -104,8 +104,8 @@ def test_the_daemon_reads_every_lsa_of_ours_as_it_was_meant():
 
 
 def test_the_daemon_reads_our_signals_and_coordinate_packets():
-    signals = Signals.decode(by_the_daemon(samples.HELLO).lls)
-    assert signals == Signals(signals.coordinates, True, (2,), (3, 4), NOON_S - 0.25, NOON_S)
+    signals = LlsBlock.decode(by_the_daemon(samples.HELLO).lls)
+    assert signals == LlsBlock(signals.coordinates, True, (2,), (3, 4), NOON_S - 0.25, NOON_S)
     assert by_the_daemon(samples.REQUEST).body.routers == (5, 6)
     assert decode_definitions(by_the_daemon(samples.DEFINITION).body.tlvs) == {5: signals.coordinates}
 
@@ -140,7 +140,7 @@ def test_a_simulation_with_areas_reads_the_same_both_ways(tmp_path):
             dotted(theirs.area),
         )
         if s.Lls in ours:
-            signals = Signals.decode(theirs.lls)
+            signals = LlsBlock.decode(theirs.lls)
             assert ours.neighbors == list(map(dotted, theirs.body.neighbors))
             assert signals.sent == (ours[s.LlsClock].sent / 1000 if s.LlsClock in ours else None)
         elif s.Update in ours:

@@ -199,7 +199,7 @@ def test_a_static_plan_holds_a_bundle_until_its_contact(bench, tmp_path):
     assert recv(two, "ipn:2.1", tmp_path, "--count", 1, "--timeout", 20) == [b"later"]
 
 
-def test_space_ospf_tells_a_router_its_neighbours_node_port_and_static_peer(bench, tmp_path):
+def test_space_ospf_tells_a_router_its_neighbors_node_port_and_static_peer(bench, tmp_path):
     ospf, tcp, windows = free_ports(), free_ports(), [(time.time(), time.time() + 999)]
     far = bench.daemon("far", agent(77, {"tcp": f"[::1]:{tcp[1]}"}))
     one = bench.daemon("r1", over_udp(1, ospf, windows) + agent(10))

@@ -8,8 +8,8 @@ import sys
 from itertools import count
 from pathlib import Path
 
-from spaceospf.daemon.store import SqliteStore
-from spaceospf.dtn.store import Batch, Record
+from spaceospf.daemon.sqlite_store import SqliteStore
+from spaceospf.dtn.storage.backend import Batch, Record
 from tests.hosts import need_namespaces
 from tests.support import ROOT
 

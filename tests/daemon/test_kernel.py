@@ -68,7 +68,7 @@ def test_after_a_crash_good_routes_stay_stale_ones_go_and_those_of_others_are_le
     one.process.terminate()
     assert one.process.wait(10) == 0
     assert (a.routes(), list(a.routes("static"))) == ({}, ["fd00:aaaa::/32"])
-    wait_for(lambda: not b.routes(), "the neighbour to drop its route", seconds=2)
+    wait_for(lambda: not b.routes(), "the neighbor to drop its route", seconds=2)
 
 
 def test_sigterm_moves_traffic_off_a_space_router_before_it_stops(bench):

@@ -11,11 +11,11 @@ from contextlib import ExitStack
 import msgpack
 import pytest
 
-from spaceospf.daemon import journal
-from spaceospf.daemon.client import Conversation
-from spaceospf.daemon.control import MOST_CONNECTIONS
+from spaceospf.daemon import log_limit
+from spaceospf.daemon.control.client.sync import SyncClient
+from spaceospf.daemon.control.server import MAX_CONNECTIONS
 from spaceospf.model.errors import Unavailable
-from spaceospf.ospf.router import LogEntry
+from spaceospf.ospf.instance import LogEntry
 from tests.daemon.test_udp import config, free_ports
 from tests.hosts import agent
 from tests.support import wait_for
@@ -57,7 +57,7 @@ def test_every_packet_of_a_flood_is_counted_and_two_lines_are_logged(daemon, por
 
 def test_a_connection_too_many_is_told_why_until_one_closes(daemon):
     with ExitStack() as stack:
-        talks = [Conversation(stack.enter_context(connect(daemon))) for _ in range(MOST_CONNECTIONS)]
+        talks = [SyncClient(stack.enter_context(connect(daemon))) for _ in range(MAX_CONNECTIONS)]
         with pytest.raises(Unavailable, match="256 connections"):
             daemon.show("areas")
         talks[0].socket.close()
@@ -67,7 +67,7 @@ def test_a_connection_too_many_is_told_why_until_one_closes(daemon):
 
 def test_callers_that_left_while_waiting_for_a_bundle_lock_no_one_out(bench):
     daemon = bench.daemon("n1", agent(1))
-    for _ in range(MOST_CONNECTIONS):
+    for _ in range(MAX_CONNECTIONS):
         with connect(daemon) as sock:
             sock.sendall(msgpack.packb({"command": "take", "endpoint": "ipn:1.1"}))
     assert daemon.show("bundles") == []
@@ -78,15 +78,15 @@ def test_a_caller_that_does_not_read_waits_alone_and_loses_nothing(daemon):
     with connect(daemon) as sock:
         sock.sendall(b"".join(map(msgpack.packb, requests)))
         assert daemon.show("areas")
-        talk = Conversation(sock)
+        talk = SyncClient(sock)
         assert {talk.receive()["id"] for _ in range(700)} == set(range(700))
 
 
 def test_the_log_has_a_rate_and_news_cannot_hide_a_warning(caplog, monkeypatch):
-    monkeypatch.setattr(journal, "MOST_LINES", 10)
+    monkeypatch.setattr(log_limit, "MAX_LINES", 10)
     caplog.set_level(logging.INFO)
     counters = Counter()
-    writer = journal.Journal(lambda counter, _: counters.update([counter]))
+    writer = log_limit.RateLimitedLog(lambda counter, _: counters.update([counter]))
     writer.write([LogEntry(0, "news", False)] * 100 + [LogEntry(0, "trouble", True)])
     assert [line.split()[1] for line in caplog.messages] == ["news"] * 10 + ["trouble"]
     assert counters == {"log_lines_dropped": 90}

@@ -10,8 +10,8 @@ import time
 
 from pyroute2 import NetlinkDumpInterrupted
 
-from spaceospf.daemon import devices
-from spaceospf.daemon.kernel import Kernel
+from spaceospf.daemon.netlink import devices
+from spaceospf.daemon.netlink.fib import Fib
 from spaceospf.model.time import format_instant
 from spaceospf.node.config import KernelConfig
 from tests.hosts import colony
@@ -24,7 +24,7 @@ def ip(lines):
 
 async def interrupted_dump():
     ip("link set lo up\nroute add fd00:9::/64 dev lo proto 89 metric 7\n")
-    kernel, troubles = Kernel(KernelConfig(), print), [NetlinkDumpInterrupted()]
+    kernel, troubles = Fib(KernelConfig(), print), [NetlinkDumpInterrupted()]
     find = kernel._find_stale
 
     async def interrupt_once():

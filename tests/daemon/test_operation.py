@@ -99,7 +99,7 @@ def test_a_space_router_restarts_without_loss_and_keeps_what_it_was_told(bench, 
     )
     with lossless(bench, b, "fd00::1"):
         tell(one, "restart")
-        wait_for(lambda: "the restart is over: every neighbour is Full" in one.log, "the restart")
+        wait_for(lambda: "the restart is over: every neighbor is Full" in one.log, "the restart")
         time.sleep(3)
     assert two.show("routers")[0]["parameters"]["true_anomaly_deg"] == 11
     for daemon in (one, two):
@@ -202,7 +202,7 @@ def test_systemd_is_told_when_we_are_ready_and_two_capabilities_are_enough(bench
         assert (systemd.recv(99), process.wait(10)) == (b"STOPPING=1", 0)
 
 
-def test_prometheus_reads_the_counters_and_the_neighbours(bench):
+def test_prometheus_reads_the_counters_and_the_neighbors(bench):
 
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

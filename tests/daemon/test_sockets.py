@@ -4,8 +4,8 @@ import asyncio
 import socket
 from types import SimpleNamespace
 
-from spaceospf.daemon.convergence import Sockets, _Stream
-from spaceospf.daemon.datagrams import DatagramPort
+from spaceospf.daemon.sockets.cla import ClaSockets, _Stream
+from spaceospf.daemon.sockets.udp import DatagramPort
 
 
 def bound():
@@ -34,8 +34,8 @@ def test_a_datagram_that_cannot_be_sent_does_not_cost_the_next():
 
 
 def test_a_stream_that_is_closed_with_data_in_hand_sends_it_all_and_raises_nothing(monkeypatch):
-    monkeypatch.setattr("spaceospf.daemon.convergence._LINGER_S", 0.5)
-    shell = Sockets(SimpleNamespace(tcp=None), lambda action: action())
+    monkeypatch.setattr("spaceospf.daemon.sockets.cla._LINGER_S", 0.5)
+    shell = ClaSockets(SimpleNamespace(tcp=None), lambda action: action())
 
     async def exchange():
         loop, (near, far), errors = asyncio.get_running_loop(), socket.socketpair(), []
@@ -56,7 +56,7 @@ def test_a_stream_that_opens_while_the_disk_is_behind_waits_like_the_others():
     async def exchange():
         heard, (near, far) = asyncio.Queue(), socket.socketpair()
         tcp = SimpleNamespace(receive=lambda _, data: heard.put_nowait(data), closed=lambda *_: None)
-        shell = Sockets(SimpleNamespace(tcp=tcp), lambda action: action())
+        shell = ClaSockets(SimpleNamespace(tcp=tcp), lambda action: action())
         shell.set_reading(False)
         with far:
             far.send(b"early")

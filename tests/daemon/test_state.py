@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from spaceospf.daemon import state
-from spaceospf.daemon.store import SqliteStore
+from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.model.errors import Unavailable
 from spaceospf.node.config import load_config
 from tests.hosts import colony

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from spaceospf.daemon.store import SqliteStore
-from spaceospf.dtn.store import Batch, MemoryStore, Record, Unreadable, Written
+from spaceospf.daemon.sqlite_store import SqliteStore
+from spaceospf.dtn.storage.backend import Batch, MemoryStore, Record, Unreadable, Written
 from spaceospf.model.errors import Unavailable
 
 
@@ -84,7 +84,7 @@ def test_a_disk_that_turns_read_only_fails_the_write_and_nothing_more(tmp_path, 
 def test_old_ids_are_forgotten_even_while_every_bundle_is_refused(tmp_path, monkeypatch):
     with closing(SqliteStore(tmp_path)) as store:
         asyncio.run(store.write(Batch(delivered={"old": 100.0, "new": 900.0})))
-        monkeypatch.setattr("spaceospf.daemon.store._free_bytes", lambda _: 0)
+        monkeypatch.setattr("spaceospf.daemon.sqlite_store._free_bytes", lambda _: 0)
         assert not asyncio.run(store.write(Batch(500.0, [Record(1, 1.0, "7", b"x")]))).puts
         assert (store.was_delivered("old"), store.was_delivered("new")) == (False, True)
 

@@ -1,4 +1,4 @@
-"""One node, with its neighbours played by the test."""
+"""One node, with its neighbors played by the test."""
 
 import random
 
@@ -10,7 +10,7 @@ from spaceospf.diffusion.gateway import Gateway
 from spaceospf.diffusion.query import Point
 from spaceospf.diffusion.syntax import parse_query
 from spaceospf.diffusion.wire import Ack, Ask, Beacon, Cancel, Data, Interest, Summary
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 
@@ -68,7 +68,7 @@ def test_a_filter_hears_only_interests_that_name_its_attributes_and_cover_the_no
     assert heard == [parse_query(texts[0]), parse_query(texts[2])]
 
 
-def test_greedy_forwarding_takes_the_nearest_neighbour_and_floods_at_a_void(node):
+def test_greedy_forwarding_takes_the_nearest_neighbor_and_floods_at_a_void(node):
     hear(node, LEFT, Beacon(Point("mars", 0, 1), False))
     hear(node, RIGHT, Beacon(Point("mars", 0, 2), False))
     hear(node, UP, interest("t within 1km of mars:0,9 by greedy", wire.TOWARD))

@@ -5,18 +5,18 @@ from collections import defaultdict
 from heapq import heappop, heappush
 from itertools import count
 
+from spaceospf.dtn.bpa.origination import Request
 from spaceospf.dtn.config import PORTS
-from spaceospf.dtn.context import Close, Connect, Place, Send, Write
-from spaceospf.dtn.origin import Request
-from spaceospf.dtn.plan import static_links
-from spaceospf.dtn.store import MemoryStore
+from spaceospf.dtn.context import ClaAddress, Close, Connect, Send, Write
+from spaceospf.dtn.forwarding.contact_plan import static_links
+from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import Eid
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.model.contact import Contact, ContactPlan
-from spaceospf.node import views
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
+from spaceospf.node.show import views
 
 START = 1_800_000_000.0
 
@@ -42,7 +42,7 @@ class Net:
 
     @classmethod
     def planned(cls, contacts, protocol="ltp", keys=None, **options):
-        """An agent for each node of a plan, with each of its neighbours as a peer."""
+        """An agent for each node of a plan, with each of its neighbors as a peer."""
         net = cls(contacts, **options)
         for name in net.plan.nodes:
             ends = {
@@ -89,7 +89,9 @@ class Net:
         return answers
 
     def inject(self, number, data):
-        self.call(number, lambda agent: agent.receive_datagram("udp", Place("fd00::99", 4556), bytes(data)))
+        self.call(
+            number, lambda agent: agent.receive_datagram("udp", ClaAddress("fd00::99", 4556), bytes(data))
+        )
 
     def listen(self, number, endpoint):
         """Returns a list that gets each payload. `times` then holds when."""
@@ -166,12 +168,12 @@ class Net:
     def _carry_out(self, number, order):
         match order:
             case Send(protocol, place, data):
-                far, source = int(place.host[6:]), Place(f"fd00::{number}", place.port)
+                far, source = int(place.host[6:]), ClaAddress(f"fd00::{number}", place.port)
                 self.datagrams.append((self.now - self.start, number, far, protocol, data))
                 if (delay := self._flight(number, far)) is not None and not self.drops(number, far, data):
                     self._later(delay, far, lambda agent: agent.receive_datagram(protocol, source, data))
             case Connect(stream, place):
-                far, source = int(place.host[6:]), Place(f"fd00::{number}", 50000)
+                far, source = int(place.host[6:]), ClaAddress(f"fd00::{number}", 50000)
                 if far in self.nodes and self._flight(number, far) is not None:
                     other = (far, self.call(far, lambda agent: agent.tcp.accept(source)))
                     self._ends[number, stream], self._ends[other] = other, (number, stream)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from spaceospf.dtn.context import Place
+from spaceospf.dtn.context import ClaAddress
 from spaceospf.dtn.wire.eid import Eid
 from tests.dtn.forge import forge, ipn
 from tests.dtn.net import Net, both_ways, peer
@@ -26,7 +26,7 @@ def test_what_comes_while_the_store_is_read_waits_its_turn_and_keeps_to_the_quot
     net = Net()
     net.add(1)
     backlog(net, "ipn:1.1")
-    net.add(1, quota=net.nodes[1].dtn.depot.used + 200)
+    net.add(1, quota=net.nodes[1].dtn.storage.used + 200)
     assert 0 < states(net)["delivery"] < COUNT
     fits, overflows = net.send(1, "ipn:1.1", b"new"), net.send(1, "ipn:1.1", bytes(300))
     assert fits == overflows == []
@@ -36,16 +36,16 @@ def test_what_comes_while_the_store_is_read_waits_its_turn_and_keeps_to_the_quot
     assert (inbox, overflows) == ([*PAYLOADS, b"new"], [None])
 
 
-def test_limbo_is_emptied_in_slices_and_so_is_the_queue_of_a_neighbour_that_leaves():
+def test_limbo_is_emptied_in_slices_and_so_is_the_queue_of_a_neighbor_that_leaves():
     net = Net()
     net.add(1)
     backlog(net, "ipn:7.1")
-    stream = net.call(1, lambda agent: agent.tcp.accept(Place("fd00::7", 50000)))
+    stream = net.call(1, lambda agent: agent.tcp.accept(ClaAddress("fd00::7", 50000)))
     net.call(1, lambda agent: (agent.tcp.receive(stream, OPENING), agent.tcp.set_congested(stream, True)))
     assert 0 < states(net)["limbo"] < COUNT
     net.run_to(2)
     assert states(net) == {"queued": COUNT}
-    net.nodes[1].dtn.plan.learn = lambda _: None  # No meeting is predicted, so the neighbour is quite gone.
+    net.nodes[1].dtn.plan.learn = lambda _: None  # No meeting is predicted, so the neighbor is quite gone.
     net.call(1, lambda agent: agent.tcp.closed(stream, "it hung up"))
     assert 0 < states(net)["queued"] < COUNT
     net.run_to(3)
@@ -115,7 +115,7 @@ def test_a_bundle_that_expires_while_it_is_joined_gives_way():
 
 
 def test_large_bundles_that_are_cut_side_by_side_are_not_read_again_for_each_fragment(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.depot._CACHE_BYTES", 50_000)
+    monkeypatch.setattr("spaceospf.dtn.storage.manager._CACHE_BYTES", 50_000)
     net, reads = Net(), []
     net.add(1, peer=[peer(far, "udp", datagram=1000) for far in (2, 3)])
     disk = net.disks[1]

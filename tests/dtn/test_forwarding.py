@@ -138,7 +138,7 @@ def test_a_route_that_arrives_after_the_lifetime_is_not_taken():
     assert (len(net.show(1)), net.datagrams) == (1, [])
 
 
-def test_a_critical_bundle_goes_to_every_neighbour_with_a_route_and_is_delivered_once():
+def test_a_critical_bundle_goes_to_every_neighbor_with_a_route_and_is_delivered_once():
     """Table V's network: the tutorial sends copies by B, C and E."""
     spans = [
         (1, 2, 0, 60),
@@ -183,7 +183,7 @@ def test_a_bundle_goes_back_when_the_way_on_has_failed():
     assert inbox == [b"hello"] and net.counter(1, "bundles_forwarded") == 2
 
 
-def test_an_excluded_neighbour_is_not_used():
+def test_an_excluded_neighbor_is_not_used():
     ways = both_ways(1, 2, 0, 99) + both_ways(2, 4, 0, 99) + both_ways(1, 3, 50, 99) + both_ways(3, 4, 0, 99)
     net = Net.planned(ways, keys={1: {"exclude": [2]}})
     net.send(1, "ipn:4.1")
@@ -192,7 +192,7 @@ def test_an_excluded_neighbour_is_not_used():
 
 
 @pytest.mark.parametrize("protocol", LAYERS)
-def test_a_full_neighbour_refuses_is_probed_and_gets_all_in_the_end(protocol):
+def test_a_full_neighbor_refuses_is_probed_and_gets_all_in_the_end(protocol):
     net = Net.planned(both_ways(1, 2, 0, 900), protocol, {2: {"quota": 5000}})
     for index in range(10):
         net.send(1, "ipn:2.1", bytes([index]) * 2000, custody=True)
@@ -363,7 +363,7 @@ def test_a_transfer_with_no_contact_to_come_goes_back_once_its_sender_is_no_long
 
 
 @pytest.mark.parametrize("method", ["yen", "first-ended", "first-depleted"])
-def test_a_route_list_that_an_excluded_neighbour_fills_does_not_hide_another_way(method):
+def test_a_route_list_that_an_excluded_neighbor_fills_does_not_hide_another_way(method):
     near = [c for start in range(0, 40, 4) for c in both_ways(1, 2, start, start + 2)]
     far = both_ways(2, 9, 0, 99) + both_ways(1, 3, 50, 99) + both_ways(3, 9, 0, 99)
     net = Net.planned(near + far, keys={1: {"exclude": [2], "capacity_search": False, "method": method}})
@@ -373,7 +373,7 @@ def test_a_route_list_that_an_excluded_neighbour_fills_does_not_hide_another_way
 
 
 def test_a_doubtful_copy_that_is_acknowledged_in_fragments_frees_the_original(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.layers.ltp_sender._MOST_BYTES", 2000)
+    monkeypatch.setattr("spaceospf.dtn.cla.ltp.sender._MAX_BYTES", 2000)
     net = Net.planned(doubtful(0.5, (1, 2, 0, 99)))
     inbox = net.listen(2, "ipn:2.1")
     net.send(1, "ipn:2.1", noise(9000))

@@ -1,6 +1,6 @@
 import pytest
 
-from spaceospf.dtn.context import Place
+from spaceospf.dtn.context import ClaAddress
 from spaceospf.dtn.wire import ltp
 from spaceospf.model.contact import Contact
 from tests.dtn.forge import forge, ipn
@@ -107,7 +107,7 @@ def from_a_stranger(*each):
     inbox = net.listen(2, "ipn:2.1")
     for segment in each:
         data = ltp.encode((7, 1), segment)
-        net.call(2, lambda agent, data=data: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+        net.call(2, lambda agent, data=data: agent.receive_datagram("ltp", ClaAddress("fd00::7", 1113), data))
     net.run_to(0.5)
     return inbox, [segment for _, segment in segments(net, 2)]
 
@@ -143,7 +143,7 @@ def test_filler_in_a_block_is_one_unsound_bundle_and_not_thousands(filler):
     net.add(1)
     inbox = net.listen(1, "ipn:1.1")
     data = ltp.encode((7, 1), ltp.Data(ltp.END_OF_RED_BLOCK, 0, forge(ipn(1, 1)) + filler * 9000, 1))
-    net.call(1, lambda agent: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+    net.call(1, lambda agent: agent.receive_datagram("ltp", ClaAddress("fd00::7", 1113), data))
     net.run_to(1)
     assert inbox == [b"hello"] and net.counter(1, "dropped_bundle_malformed") == 1
 
@@ -154,7 +154,7 @@ def test_one_block_too_many_on_its_way_in_cancels_the_stalest():
     for number in range(1, 16384 + 2):
         assert not net.datagrams
         data = ltp.encode((7, number), ltp.Data(0, 0, b"x"))
-        net.call(1, lambda agent, data=data: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+        net.call(1, lambda agent, data=data: agent.receive_datagram("ltp", ClaAddress("fd00::7", 1113), data))
     net.run_to(0.1)
     assert [ltp.decode(data) for *_, data in net.datagrams] == [
         ((7, 1), ltp.Signal(ltp.RECEIVER_CANCEL, ltp.RETRANSMISSION_LIMIT))
@@ -162,7 +162,7 @@ def test_one_block_too_many_on_its_way_in_cancels_the_stalest():
 
 
 def test_a_sender_with_all_its_sessions_open_keeps_the_rest_queued(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.layers.ltp_sender._MOST_SESSIONS", 3)
+    monkeypatch.setattr("spaceospf.dtn.cla.ltp.sender._MAX_SESSIONS", 3)
     net = Net.planned(both_ways(1, 2, 0, 9000, delay=10))
     inbox = net.listen(2, "ipn:2.1")
     for _ in range(5):
@@ -182,6 +182,6 @@ def test_a_closed_sessions_stragglers_are_ignored_but_its_number_may_be_used_aga
         data = ltp.encode(
             (7, 1), ltp.Data(ltp.END_OF_GREEN_BLOCK, 0, forge(ipn(2, 1), payload, sequence=time))
         )
-        net.call(2, lambda agent, data=data: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+        net.call(2, lambda agent, data=data: agent.receive_datagram("ltp", ClaAddress("fd00::7", 1113), data))
     net.run_to(61)
     assert inbox == [b"first", b"after a restart"]

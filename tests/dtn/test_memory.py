@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from spaceospf.dtn.context import Place
+from spaceospf.dtn.context import ClaAddress
 from spaceospf.dtn.wire import ltp
 from tests.dtn.net import Net, both_ways
 from tests.dtn.test_tcpcl import Caller, segment
@@ -34,7 +34,7 @@ def keeping_under(size):
 
 def hear(net, part):
     data = ltp.encode((7, 1), part)
-    net.call(1, lambda agent: agent.receive_datagram("ltp", Place("fd00::7", 1113), data))
+    net.call(1, lambda agent: agent.receive_datagram("ltp", ClaAddress("fd00::7", 1113), data))
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "ltp", "udp"])
@@ -72,7 +72,7 @@ def test_an_ltp_block_that_its_sender_cancels_is_let_go():
 
 
 def test_the_reports_on_an_ltp_block_count_toward_the_memory_that_blocks_may_take(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.layers.ltp_receiver._SPARE_BYTES", 100_000, raising=False)
+    monkeypatch.setattr("spaceospf.dtn.cla.ltp.receiver._SPARE_BYTES", 100_000, raising=False)
     net = Net()
     net.add(1, largest_bundle=1000)
     for offset in range(0, 200, 2):
@@ -84,7 +84,7 @@ def test_the_reports_on_an_ltp_block_count_toward_the_memory_that_blocks_may_tak
 
 
 def test_refusals_are_remembered_for_the_latest_destinations_only(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.limbo._MOST_DESTINATIONS", 2, raising=False)
+    monkeypatch.setattr("spaceospf.dtn.forwarding.limbo._MAX_DESTINATIONS", 2, raising=False)
     net = Net()
     net.add(1)
     refusals = net.nodes[1].dtn.forwarder.router.refusals

@@ -5,7 +5,7 @@ import itertools
 import cbor2
 import pytest
 
-from spaceospf.dtn.store import Unreadable
+from spaceospf.dtn.storage.backend import Unreadable
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import Eid
@@ -250,7 +250,7 @@ def test_a_damaged_record_is_reported_and_left_and_the_rest_are_served():
 
 
 def test_custody_signals_that_have_no_route_do_not_keep_others_from_going(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.reception._MOST_SIGNALS", 3)
+    monkeypatch.setattr("spaceospf.dtn.bpa.reception._MAX_SIGNALS", 3)
     net = Net()
     net.add(1, peer=[peer(2, "udp")])
     for sequence, custodian in enumerate([8, 8, 8, 8, 2]):

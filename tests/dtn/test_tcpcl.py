@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from spaceospf.dtn.context import Place
-from spaceospf.dtn.plan import Survey
+from spaceospf.dtn.context import ClaAddress
+from spaceospf.dtn.forwarding.contact_plan import ContactPlanState
 from tests.dtn.forge import forge, ipn
 from tests.dtn.net import Net, both_ways, peer
 from tests.dtn.test_forwarding import noise
@@ -44,7 +44,7 @@ class Caller:
     def __init__(self, opening=OPENING, **keys):
         self.net = Net()
         self.net.add(1, **keys)
-        self.stream = self.net.call(1, lambda agent: agent.tcp.accept(Place("fd00::7", 50000)))
+        self.stream = self.net.call(1, lambda agent: agent.tcp.accept(ClaAddress("fd00::7", 50000)))
         self.greeting = self.say(opening)
 
     def say(self, data, wait=0.2):
@@ -225,7 +225,7 @@ def test_version_3_takes_no_acknowledgement_after_a_refusal_that_could_be_of_eit
 
 
 def test_a_peer_that_sends_and_never_reads_is_hung_up_on(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.layers.session._MOST_UNREAD_BYTES", 1000)
+    monkeypatch.setattr("spaceospf.dtn.cla.tcpcl.session._MAX_UNREAD_BYTES", 1000)
     caller = Caller()
     caller.say(segment(2, 0, b""))
     assert len(caller.say(segment(0, 0, b"") * 100)) == 1800
@@ -238,7 +238,7 @@ def test_a_caller_that_is_later_flooded_leaves_no_contact_behind_when_it_hangs_u
     caller = Caller()
     agent = caller.net.nodes[1].dtn
     flooded = replace(agent.plan.current.peers["7"], is_discovered=False, is_withdrawn=True)
-    agent.plan._flooded = lambda: Survey(peers={"7": flooded})
+    agent.plan._flooded = lambda: ContactPlanState(peers={"7": flooded})
     caller.net.call(1, lambda _: agent.plan_changed())
     caller.say(b"")
     caller.net.call(1, lambda _: agent.tcp.closed(caller.stream, "it hung up"))
@@ -270,7 +270,7 @@ def test_the_caller_after_the_256th_is_turned_away_until_one_leaves():
     caller = Caller()
 
     def is_greeted():
-        caller.stream = caller.net.call(1, lambda agent: agent.tcp.accept(Place("fd00::7", 50000)))
+        caller.stream = caller.net.call(1, lambda agent: agent.tcp.accept(ClaAddress("fd00::7", 50000)))
         return caller.say(HEADER, wait=0) == HEADER
 
     assert [is_greeted() for _ in range(256)] == [True] * 255 + [False]
@@ -282,7 +282,7 @@ def test_the_caller_after_the_256th_is_turned_away_until_one_leaves():
 def test_sessions_together_hold_no_more_than_two_of_the_largest_bundles():
     caller, answers = Caller(largest_bundle=1000), []
     for _ in range(3):
-        caller.stream = caller.net.call(1, lambda agent: agent.tcp.accept(Place("fd00::7", 50000)))
+        caller.stream = caller.net.call(1, lambda agent: agent.tcp.accept(ClaAddress("fd00::7", 50000)))
         caller.say(OPENING)
         answers.append(caller.say(segment(2, 0, bytes(900))))
     assert answers == [ack(2, 0, 900), ack(2, 0, 900), refuse(2, 0)]

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import pytest
 
-from spaceospf.dtn.origin import Request
-from spaceospf.dtn.wire.blocks import Extensions
-from spaceospf.formats.settings import convert
+from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.wire.blocks import ExtensionBlocks
+from spaceospf.formats.toml import convert
 from tests.dtn.net import Net, both_ways
 
 STAR = [*both_ways(1, 3, 0, 900), *both_ways(2, 3, 0, 900), *both_ways(3, 4, 0, 900)]
@@ -64,7 +64,7 @@ def test_two_sources_are_not_promised_the_same_and_the_loser_is_told_why():
     legs = [
         known.itinerary
         for bundle in net.bundles(1, 3) + net.bundles(2, 3)
-        if (known := Extensions.of(bundle)).itinerary
+        if (known := ExtensionBlocks.of(bundle)).itinerary
     ]
     assert sent == pytest.approx([leg.start - net.start for (leg,) in legs], abs=0.002)
     assert all(a.end <= b.start + 1e-6 for (a,), (b,) in pairwise(legs))
@@ -108,4 +108,4 @@ def test_a_refusal_says_why_and_leaves_nothing_behind(to, dead, why):
     heard = ask(net, 1, b"hello", 20, to)
     net.run_to(100)
     assert heard[0][0] == "refused" and why in heard[0][1]
-    assert not any(node.dtn.context.ledger.bookings or node.dtn.depot.count for node in net.nodes.values())
+    assert not any(node.dtn.context.ledger.bookings or node.dtn.storage.count for node in net.nodes.values())

@@ -208,11 +208,11 @@ def test_extents_behave_as_a_set_of_offsets(added, asked):
     def offsets(spans):
         return [offset for span in spans for offset in range(*span)]
 
-    extents, truth, wanted = Extents(added), set(offsets(added)), set(range(*asked))
-    assert offsets(extents) == sorted(truth)
-    assert offsets(extents.within(*asked)) == sorted(wanted & truth)
-    assert offsets(extents.missing(*asked)) == sorted(wanted - truth)
-    assert extents.covers(*asked) == (wanted <= truth)
+    extents, channel_model, wanted = Extents(added), set(offsets(added)), set(range(*asked))
+    assert offsets(extents) == sorted(channel_model)
+    assert offsets(extents.within(*asked)) == sorted(wanted & channel_model)
+    assert offsets(extents.missing(*asked)) == sorted(wanted - channel_model)
+    assert extents.covers(*asked) == (wanted <= channel_model)
 
 
 NUMBERS = st.sampled_from([0, 1, 23, 24, 255, 256, 65535, 65536, 2**32 - 1, 2**32, 2**64 - 1])

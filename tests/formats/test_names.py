@@ -10,12 +10,12 @@ import pytest
 
 from spaceospf import InputError, load_plan
 from spaceospf.cli import main
-from spaceospf.formats import export, tables
+from spaceospf.formats import csv_table, export
+from spaceospf.lab.bird_frr_config import bird_config, ospf6d_config, stock_routers
 from spaceospf.lab.network import hosts_file
-from spaceospf.lab.stock_configs import bird_config, ospf6d_config, stock_routers
 from spaceospf.node.config import load_config
 from spaceospf.scenario.load import load_scenario
-from spaceospf.scenario.scene import scene
+from spaceospf.scenario.web_view import scene
 from spaceospf.web.document import render
 from tests.support import RING, plan_file, scenario, write
 
@@ -46,7 +46,7 @@ def test_a_name_is_written_to_a_file_in_utf8_whatever_the_locale(tmp_path, monke
 
 
 def test_a_table_of_results_holds_no_formula_and_keeps_its_negative_numbers():
-    tables.write_rows(text := io.StringIO(), [["=A1", "-1+A1", "-1.5", -2, None]])
+    csv_table.write_rows(text := io.StringIO(), [["=A1", "-1+A1", "-1.5", -2, None]])
     assert text.getvalue() == "'=A1,'-1+A1,-1.5,-2,\n"
 
 

@@ -9,7 +9,7 @@ from spaceospf.model.errors import Malformed
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.ephemeris import centres
-from spaceospf.ospf.wire.space import Coordinates, decode_coordinates
+from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates
 from tests.support import shared, write
 
 SEGMENT = """META_START
@@ -101,7 +101,7 @@ def test_xml_gives_the_states_of_kvn(tmp_path):
     assert read_oem(write(tmp_path, text)) == read_oem(write(tmp_path, SEGMENT))
 
 
-def test_a_neighbour_cannot_flood_a_table_that_is_too_fast_to_predict(tmp_path):
+def test_a_neighbor_cannot_flood_a_table_that_is_too_fast_to_predict(tmp_path):
     data = Coordinates.of(read_oem(write(tmp_path, SEGMENT)), 0).encoded
     with pytest.raises(Malformed, match="over 1,000 km/s"):
         decode_coordinates(data.replace(struct.pack("!d", 10200), struct.pack("!d", 1e12)))

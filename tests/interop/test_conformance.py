@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from spaceospf.conformance.suite.cases import CASES
-from spaceospf.ospf.states import TRANSITIONS
+from spaceospf.ospf.fsm import TRANSITIONS
 from tests.hosts import Bench
 from tests.support import ROOT, SPACEOSPF, assert_tshark_accepts, program, run, run_json, tshark
 
@@ -110,7 +110,7 @@ def results():
         yield found
 
 
-def test_every_transition_of_the_neighbour_machine_has_a_case():
+def test_every_transition_of_the_neighbor_machine_has_a_case():
     listed = [row for p in SHARES for row in run_json("conformance", "--profile", p, "--list")["cases"]]
     assert {(row["state"], row["event"]): row["next"] for row in listed if row["event"]} == TRANSITIONS
 
@@ -123,7 +123,7 @@ def test_a_router_passes(results, kind, profile, name):
 
 
 def test_the_daemons_own_log_agrees_that_every_transition_happened(results):
-    logged = re.findall(r"neighbour 192\.0\.2\.200 on eth0: (\S+) -> (\S+) \((.+?)\):", results["log"])
+    logged = re.findall(r"neighbor 192\.0\.2\.200 on eth0: (\S+) -> (\S+) \((.+?)\):", results["log"])
     assert {(before, event): after for before, after, event in logged} == TRANSITIONS
 
 

@@ -111,5 +111,5 @@ def test_we_join_two_areas_and_restart_without_a_lost_packet(bench):
     ping = bench.start(command, stdout=subprocess.PIPE, text=True)
     ours.daemon.process.send_signal(signal.SIGUSR1)
     assert "400 received" in ping.communicate(timeout=60)[0]
-    assert "the restart is over: every neighbour is Full again" in ours.daemon.log
+    assert "the restart is over: every neighbor is Full again" in ours.daemon.log
     agree([bird, ours, frr], ["fd02::/16", "fd03::/16"])

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from spaceospf.lab.stock import find_programs
+from spaceospf.lab.bird_frr import find_programs
 from spaceospf.model.errors import Unavailable
 from tests.lab.inside import ping
 from tests.support import ROOT, SPACEOSPF, missing, plan_file, program, run, run_json, write

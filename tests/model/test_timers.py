@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from spaceospf.model.timers import Chore, Timer, Timers
+from spaceospf.model.timers import SlicedTask, Timer, Timers
 
 
 def test_a_timer_runs_between_two_steps_of_a_chore():
@@ -13,7 +13,7 @@ def test_a_timer_runs_between_two_steps_of_a_chore():
             done.append(step)
             yield
 
-    chore, hello = Chore(timers, job), Timer(timers, lambda: done.append("hello"))
+    chore, hello = SlicedTask(timers, job), Timer(timers, lambda: done.append("hello"))
     chore.start(0)
     hello.start(1.5)
     for now in range(4):
@@ -30,7 +30,7 @@ def test_a_chore_that_falls_due_while_under_way_runs_once_more():
         runs.append(timers.now)
         yield from [None] * 3
 
-    chore = Chore(timers, job)
+    chore = SlicedTask(timers, job)
     for now in range(12):
         if now < 3:
             chore.start(now)
@@ -40,7 +40,7 @@ def test_a_chore_that_falls_due_while_under_way_runs_once_more():
 
 def test_a_chore_that_failed_can_run_again():
     timers, divisors = Timers(0), [1, 0]
-    chore = Chore(timers, lambda: (None for _ in [1 / divisors.pop()]))
+    chore = SlicedTask(timers, lambda: (None for _ in [1 / divisors.pop()]))
     chore.start(0)
     with pytest.raises(ZeroDivisionError):
         timers.run(0)

@@ -11,15 +11,15 @@ from spaceospf.formats.elements import read_elements
 from spaceospf.model.schedule import overlap
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.bulk import Sightlines, Spans
+from spaceospf.orbit.bulk.samples import sample
+from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
 from spaceospf.orbit.rays import LinkRule
-from spaceospf.orbit.samples import sample
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site
 from spaceospf.orbit.visibility import Sightline
-from spaceospf.scenario.forecast import link_windows
+from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.plan import contact_plan
-from spaceospf.scenario.truth import Truth
+from spaceospf.scenario.visibility import link_windows
 from tests.support import RING, plan_file, scenario, shared
 
 START = Instant.parse("2026-04-28T00:00:00Z")
@@ -163,7 +163,7 @@ def with_manoeuvres_and_a_plan(folder):
 @pytest.mark.parametrize("name", ["manoeuvres", "earth-moon", "mars-relay"])
 def test_a_scenarios_windows_and_contacts_are_those_of_each_link(tmp_path, name):
     network = with_manoeuvres_and_a_plan(tmp_path) if name == "manoeuvres" else load_scenario(name)
-    span, lanes, expected = (network.start, network.end), Truth(network).lanes, []
+    span, lanes, expected = (network.start, network.end), ChannelModel(network).lanes, []
     for link, windows in zip(network.links, link_windows(network.links, *span), strict=True):
         a, b = link.a.number, link.b.number
         both = overlap(lanes[a][b].in_view(*span), lanes[b][a].in_view(*span))

@@ -60,7 +60,7 @@ def test_a_short_gap_between_two_samples_is_found():
     assert windows[1][0] - windows[0][1] == pytest.approx(expected_s, abs=0.1)
 
 
-def test_the_earth_and_its_air_hide_a_neighbour_past_the_tangent():
+def test_the_earth_and_its_air_hide_a_neighbor_past_the_tangent():
     limit_deg = 2 * np.degrees(np.arccos((6378.137 + 80) / 7158))
     lines = (
         Sightline(Kepler(START, 7158), Kepler(START, 7158, true_anomaly_deg=limit_deg + d))

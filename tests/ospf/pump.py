@@ -4,7 +4,7 @@ import tomllib
 from heapq import heappop, heappush
 from itertools import count
 
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.model.time import format_instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node

@@ -5,9 +5,9 @@ import pytest
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, Lsa
-from spaceospf.ospf.wire.packets import Update
-from spaceospf.ospf.wire.space import SpaceRouterLsa
-from spaceospf.ospf.wire.stock import RouterLsa
+from spaceospf.ospf.wire.lsa_ospfv3 import RouterLsa
+from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
+from spaceospf.ospf.wire.packets import LinkStateUpdate
 from tests.hosts import colony
 from tests.ospf.pump import Pump, planned
 
@@ -36,11 +36,13 @@ def quiet_pair(kind):
 def test_an_lsa_that_no_one_renews_is_flushed_whatever_it_claims(kind, lsa_type, body, age, stay_s):
     pump, key = quiet_pair(kind), (lsa_type, 0, 99)
     pump.run_until(20)
-    pump.forge(2, 1, Update((Lsa.build(key, 1, body, age),)))
+    pump.forge(2, 1, LinkStateUpdate((Lsa.build(key, 1, body, age),)))
     pump.run_until(20 + stay_s - 1)
     assert key in pump.database(1)
     pump.run_until(20 + stay_s + 10)
     assert key not in pump.database(1)
-    flushed = [item.header.key for u in pump.bodies(Update) for item in u.lsas if item.header.is_max_age]
+    flushed = [
+        item.header.key for u in pump.bodies(LinkStateUpdate) for item in u.lsas if item.header.is_max_age
+    ]
     assert flushed == [key]
     assert "fd00::2/128" in pump.nodes[1].routes

@@ -4,14 +4,14 @@ import random
 
 import pytest
 
-from spaceospf.ospf.states import State
+from spaceospf.ospf.fsm import NeighborState
 from spaceospf.ospf.wire.lsa import Lsa
 from spaceospf.ospf.wire.packets import (
     ALL_SPF_ROUTERS,
     CoordinateDefinition,
     CoordinateRequest,
+    LinkStateUpdate,
     Packet,
-    Update,
 )
 from tests.ospf.pump import Pump
 
@@ -35,8 +35,11 @@ def three():
 def test_a_hello_adds_an_unlisted_router_to_both_lists_and_flooding_tells_the_rest():
     pump = three()
     pump.run_until(10)
-    assert pump.neighbor(1, 2).state is State.FULL
-    assert [pump.nodes[1].ospf.almanac.trajectory(other).true_anomaly_deg for other in (2, 3)] == [30, 60]
+    assert pump.neighbor(1, 2).state is NeighborState.FULL
+    assert [pump.nodes[1].ospf.space_routers.trajectory(other).true_anomaly_deg for other in (2, 3)] == [
+        30,
+        60,
+    ]
     assert pump.nodes[1].routes["fd00::3/128"].neighbor == 2
     assert pump.bodies(CoordinateRequest) == []
 
@@ -50,7 +53,7 @@ def test_a_router_that_is_named_but_not_held_is_asked_for_until_it_is_defined():
     )
     pump.run_until(30)
     assert pump.bodies(CoordinateRequest) == [CoordinateRequest((3,))] * 2
-    assert pump.nodes[1].ospf.almanac.trajectory(3).semi_major_axis_km == 20000
+    assert pump.nodes[1].ospf.space_routers.trajectory(3).semi_major_axis_km == 20000
     assert pump.neighbor(1, 3).link.views
 
 
@@ -69,8 +72,8 @@ def test_packets_damaged_behind_sound_checksums_never_stop_a_router(seed):
     for step in range(150):
         packet = chance.choice(samples)
         body = packet.body
-        if isinstance(body, Update):
-            body = Update(
+        if isinstance(body, LinkStateUpdate):
+            body = LinkStateUpdate(
                 tuple(Lsa.build(i.header.key, step, damage(i.body), i.header.age) for i in body.lsas)
             )
         elif not packet.lls:
@@ -84,7 +87,7 @@ def test_packets_damaged_behind_sound_checksums_never_stop_a_router(seed):
     assert pump.nodes[3].routes["fd00::1/128"].neighbor == 2
 
 
-def test_a_learned_neighbour_may_move_to_another_interface():
+def test_a_learned_neighbor_may_move_to_another_interface():
     second = '[[interface]]\nname = "eth1"\nkind = "space"'
     pump = Pump([satellite(1, 0) + second, satellite(2, 30)], [(1, 2)])
     pump.run_until(5)
@@ -93,4 +96,4 @@ def test_a_learned_neighbour_may_move_to_another_interface():
     node.interface_up(pump.now, "eth1", "fe80::1", 1500)
     hello = next(packet for _, packet in pump.sent if packet.router_id == 2)
     node.receive(pump.now, "eth1", "fe80::2", ALL_SPF_ROUTERS, hello.encode("fe80::2", ALL_SPF_ROUTERS))
-    assert [(n.interface.name, n.state) for n in node.ospf.neighbors()] == [("eth1", State.INIT)]
+    assert [(n.interface.name, n.state) for n in node.ospf.neighbors()] == [("eth1", NeighborState.INIT)]

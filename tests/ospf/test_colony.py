@@ -8,8 +8,8 @@ import pytest
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import INITIAL_SEQUENCE, Lsa
-from spaceospf.ospf.wire.packets import Acknowledgment, Update
-from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, LinkLsa
+from spaceospf.ospf.wire.lsa_ospfv3 import IntraAreaPrefixLsa, LinkLsa
+from spaceospf.ospf.wire.packets import LinkStateAck, LinkStateUpdate
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
 
@@ -68,7 +68,7 @@ def test_the_designated_router_joins_the_options_of_a_prefix_that_several_name()
     pump.passes = lambda *_: False  # Or they would outbid what is said in their names.
     for number, options in [(2, 0x08), (3, 0x10)]:
         body = LinkLsa(0x13, f"fe80::{number}", (PrefixEntry("fd05::/64", options),))
-        pump.forge(number, 1, Update((Lsa.build((lsa.LINK, 1, number), 1, body.encode()),)))
+        pump.forge(number, 1, LinkStateUpdate((Lsa.build((lsa.LINK, 1, number), 1, body.encode()),)))
     pump.run_until(31)
     found = pump.area(1).database.contents(IntraAreaPrefixLsa)
     assert [body.prefixes for _, body in found if body.referenced[0] == lsa.NETWORK] == [
@@ -81,10 +81,10 @@ def test_an_instance_that_is_replaced_while_it_waits_is_not_multicast_and_the_ne
     pump, key = lan(9, 1, 0), (lsa.U_BIT | lsa.AREA_SCOPE | 100, 0, 99)
     older, newer = (Lsa.build(key, INITIAL_SEQUENCE + n, b"news") for n in (0, 1))
     pump.area(3).database.add_own(older)
-    pump.forge(1, 3, Update((newer,)))
+    pump.forge(1, 3, LinkStateUpdate((newer,)))
     pump.run_until(30.5)
-    assert pump.bodies(Update, since=30, sender=3) == []
-    assert pump.bodies(Acknowledgment, since=30, sender=3) == [Acknowledgment((newer.header,))]
+    assert pump.bodies(LinkStateUpdate, since=30, sender=3) == []
+    assert pump.bodies(LinkStateAck, since=30, sender=3) == [LinkStateAck((newer.header,))]
 
 
 def test_a_restarting_backup_that_hears_the_designated_router_last_does_not_take_its_place():
@@ -148,7 +148,7 @@ def test_after_a_quick_crash_stale_lsas_are_replaced_and_no_route_stays_missing(
     assert pump.database(1) == pump.database(2) == pump.database(3)
 
 
-def test_a_neighbour_whose_clock_is_off_by_more_than_the_guard_is_named():
+def test_a_neighbor_whose_clock_is_off_by_more_than_the_guard_is_named():
     pump = Pump(LINES["space"], [(1, 2), (2, 3)])
     pump.run_until(10)
     assert pump.nodes[1].ospf.counters["clock_warnings"] == 0

@@ -4,17 +4,17 @@ import random
 
 import pytest
 
-from spaceospf.ospf.states import Event, State
+from spaceospf.ospf.fsm import NeighborEvent, NeighborState
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.lsa import INITIAL_SEQUENCE, MAX_SEQUENCE, Lsa
 from spaceospf.ospf.wire.packets import (
     ALL_SPF_ROUTERS,
     MASTER,
-    Acknowledgment,
-    Description,
+    DatabaseDescription,
     Hello,
-    Request,
-    Update,
+    LinkStateAck,
+    LinkStateRequest,
+    LinkStateUpdate,
 )
 from tests.hosts import colony
 from tests.ospf.pump import Pump, planned
@@ -64,8 +64,8 @@ def test_a_database_of_many_packets_is_exchanged_through_loss(kind, seed):
 
 
 def test_an_lsa_is_sent_again_each_interval_until_it_is_acknowledged(pump):
-    pump.passes = lambda a, b, packet: not (b == 1 and isinstance(packet.body, Acknowledgment))
-    pump.forge(2, 1, Acknowledgment(()))
+    pump.passes = lambda a, b, packet: not (b == 1 and isinstance(packet.body, LinkStateAck))
+    pump.forge(2, 1, LinkStateAck(()))
     pump.area(1).database.own.say(OPAQUE, 1, b"news")
     pump.run_until(32)
     pump.passes = lambda *_: True
@@ -73,23 +73,23 @@ def test_an_lsa_is_sent_again_each_interval_until_it_is_acknowledged(pump):
     times = [
         time
         for time, packet in pump.sent
-        if time >= 20 and packet.router_id == 1 and isinstance(packet.body, Update)
+        if time >= 20 and packet.router_id == 1 and isinstance(packet.body, LinkStateUpdate)
     ]
     assert times == pytest.approx([20, 25, 30, 35], abs=0.05)
 
 
 def test_an_older_instance_is_answered_with_the_newer(pump):
     held = pump.area(2).database.entries[lsa.ROUTER, 0, 3].lsa
-    pump.forge(1, 2, Update((Lsa.build(held.header.key, held.header.sequence - 1, b"\0" * 4),)))
+    pump.forge(1, 2, LinkStateUpdate((Lsa.build(held.header.key, held.header.sequence - 1, b"\0" * 4),)))
     pump.run_until(21)
-    assert [[item.header[1:] for item in u.lsas] for u in pump.bodies(Update, since=20)] == [
+    assert [[item.header[1:] for item in u.lsas] for u in pump.bodies(LinkStateUpdate, since=20)] == [
         [held.header[1:]]
     ]
 
 
 @pytest.mark.parametrize(("kind", "spreads"), [(OPAQUE, True), (OPAQUE & ~lsa.U_BIT, False)])
 def test_an_unknown_lsa_enters_the_area_only_with_the_u_bit(pump, kind, spreads):
-    pump.forge(1, 2, Update((Lsa.build((kind, 1, 99), 1, b"what"),)))
+    pump.forge(1, 2, LinkStateUpdate((Lsa.build((kind, 1, 99), 1, b"what"),)))
     pump.run_until(22)
     assert ((kind, 1, 99) in pump.database(3)) == spreads
 
@@ -113,11 +113,13 @@ def test_after_a_restart_a_router_outbids_its_old_lsas_and_flushes_those_it_no_l
 def test_the_sequence_wraps_by_way_of_a_flush(kind, key):
     pump = row(kind)
     pump.run_until(20)
-    pump.forge(3, 2, Update((Lsa.build(key, MAX_SEQUENCE, pump.area(2).database.entries[key].lsa.body),)))
+    pump.forge(
+        3, 2, LinkStateUpdate((Lsa.build(key, MAX_SEQUENCE, pump.area(2).database.entries[key].lsa.body),))
+    )
     pump.run_until(60)
     sent = [
         item.header
-        for update in pump.bodies(Update, 20, sender=1)
+        for update in pump.bodies(LinkStateUpdate, 20, sender=1)
         for item in update.lsas
         if item.header.key == key
     ]
@@ -142,13 +144,13 @@ def test_live_lsas_are_refreshed_and_a_dead_routers_reach_max_age(pump):
 @pytest.mark.parametrize(
     ("body", "event"),
     [
-        (Request(((lsa.ROUTER, 0, 99),)), Event.BAD_LS_REQ),
-        (Description(0x13, 1500, MASTER, 12345), Event.SEQ_NUMBER_MISMATCH),
+        (LinkStateRequest(((lsa.ROUTER, 0, 99),)), NeighborEvent.BAD_LS_REQ),
+        (DatabaseDescription(0x13, 1500, MASTER, 12345), NeighborEvent.SEQ_NUMBER_MISMATCH),
     ],
 )
 def test_an_error_in_the_exchange_starts_it_again(pump, body, event):
     pump.forge(2, 1, body)
-    assert pump.neighbor(1, 2).history[-1][1:3] == (State.EXSTART, event)
+    assert pump.neighbor(1, 2).history[-1][1:3] == (NeighborState.EXSTART, event)
     pump.run_until(60)
     assert_synchronised(pump)
 
@@ -156,7 +158,7 @@ def test_an_error_in_the_exchange_starts_it_again(pump, body, event):
 def test_a_link_that_works_one_way_is_not_used(pump):
     pump.passes = lambda a, b, _: (a, b) != (1, 2)
     pump.run_until(40)
-    assert (pump.neighbor(1, 2).state, pump.neighbor(2, 1).state) == (State.INIT, State.DOWN)
+    assert (pump.neighbor(1, 2).state, pump.neighbor(2, 1).state) == (NeighborState.INIT, NeighborState.DOWN)
     assert pump.nodes[1].routes == {} and "fd00::1/128" not in pump.nodes[3].routes
 
 
@@ -172,14 +174,14 @@ def test_a_link_that_works_one_way_is_not_used(pump):
         (colony(1, "eth0"), "its router ID is ours"),
     ],
 )
-def test_a_mismatched_neighbour_is_refused_and_the_log_says_why(other, complaint):
+def test_a_mismatched_neighbor_is_refused_and_the_log_says_why(other, complaint):
     pump = Pump([colony(1, "eth0"), other], [(1, 2)])
     pump.run_until(10)
     assert list(pump.nodes[1].ospf.neighbors()) == []
     assert sum(complaint in line for line in pump.log) in (1, 2)
 
 
-def test_a_neighbour_that_takes_the_link_for_a_broadcast_one_is_named_with_the_mend():
+def test_a_neighbor_that_takes_the_link_for_a_broadcast_one_is_named_with_the_mend():
     pump = Pump([colony(1, "eth0")], [])
     pump.forge(2, 1, Hello(1, 0x13, 1, 4, (1,), designated=2))
     pump.run_until(1)
@@ -194,17 +196,21 @@ def test_many_prefixes_are_spread_over_lsas_that_fit_the_mtu():
     assert set(pump.nodes[2].routes) == {"fd00::1/128", *prefixes}
 
 
-def test_a_larger_mtu_holds_the_neighbour_in_exstart():
+def test_a_larger_mtu_holds_the_neighbor_in_exstart():
     pump = Pump([colony(1, "eth0"), colony(2, "eth0")], [(1, 2)])
     pump.nodes[1].interface_up(pump.now, "eth0", "fe80::1", 1400)
     pump.run_until(20)
-    assert pump.neighbor(1, 2).state is State.EXSTART
+    assert pump.neighbor(1, 2).state is NeighborState.EXSTART
     assert any("its MTU is 1500 and ours 1400" in line for line in pump.log)
 
 
 def test_an_lsa_with_a_sound_checksum_and_a_broken_body_is_counted_and_goes_no_further(pump):
     pump.forge(
-        1, 2, Update((Lsa.build((lsa.ROUTER, 0, 99), 1, bytes(9)), Lsa.build((OPAQUE, 0, 99), 1, b"good")))
+        1,
+        2,
+        LinkStateUpdate(
+            (Lsa.build((lsa.ROUTER, 0, 99), 1, bytes(9)), Lsa.build((OPAQUE, 0, 99), 1, b"good"))
+        ),
     )
     pump.run_until(22)
     assert [key for key in pump.database(3) if key[2] == 99] == [(OPAQUE, 0, 99)]
@@ -225,12 +231,15 @@ def test_cut_and_damaged_packets_are_counted_and_change_nothing(pump):
 
 
 def test_a_slave_that_a_late_copy_drew_into_an_exchange_does_not_wait_for_ever(pump):
-    opening = pump.bodies(Description, sender=2)[0]
-    pump.passes = lambda sender, receiver, packet: not isinstance(packet.body, Description)
+    opening = pump.bodies(DatabaseDescription, sender=2)[0]
+    pump.passes = lambda sender, receiver, packet: not isinstance(packet.body, DatabaseDescription)
     pump.forge(2, 1, opening)
     pump.run_until(21)
-    assert (pump.neighbor(1, 2).state, pump.neighbor(2, 1).state) == (State.EXCHANGE, State.FULL)
+    assert (pump.neighbor(1, 2).state, pump.neighbor(2, 1).state) == (
+        NeighborState.EXCHANGE,
+        NeighborState.FULL,
+    )
     pump.passes = lambda sender, receiver, packet: True
     pump.run_until(90)
-    assert pump.neighbor(1, 2).state is State.FULL
+    assert pump.neighbor(1, 2).state is NeighborState.FULL
     assert_synchronised(pump)

@@ -7,11 +7,12 @@ import sys
 
 import pytest
 
-from spaceospf.ospf import almanac, exchange, room
+from spaceospf.ospf import db_exchange, room
+from spaceospf.ospf.space import space_routers
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.lsa import MAX_AGE, Header, Lsa
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Description, Packet, Update
-from spaceospf.ospf.wire.space import SpaceRouterLsa
+from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, DatabaseDescription, LinkStateUpdate, Packet
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
 from tests.support import ROOT
@@ -34,10 +35,10 @@ def held(pump, number):
 @pytest.mark.parametrize(
     ("limit", "value", "counter"),
     [
-        ("MOST_LSAS", 50, "database_full"),
-        ("MOST_BYTES", 6000, "database_full"),
-        ("MOST_LSAS_OF_A_ROUTER", 50, "originator_full"),
-        ("MOST_BYTES_OF_A_ROUTER", 6000, "originator_full"),
+        ("MAX_LSAS", 50, "database_full"),
+        ("MAX_BYTES", 6000, "database_full"),
+        ("MAX_LSAS_OF_A_ROUTER", 50, "originator_full"),
+        ("MAX_BYTES_OF_A_ROUTER", 6000, "originator_full"),
     ],
 )
 def test_excess_is_refused_once_and_fetched_when_there_is_room(monkeypatch, kind, limit, value, counter):
@@ -62,8 +63,8 @@ def test_excess_is_refused_once_and_fetched_when_there_is_room(monkeypatch, kind
 
 
 def test_an_exchange_of_more_than_can_be_asked_for_or_held_ends_full(monkeypatch):
-    monkeypatch.setattr(room, "MOST_LSAS_OF_A_ROUTER", 50)
-    monkeypatch.setattr(exchange, "MOST_REQUESTS", 60)
+    monkeypatch.setattr(room, "MAX_LSAS_OF_A_ROUTER", 50)
+    monkeypatch.setattr(db_exchange, "MAX_REQUESTS", 60)
     pump = pair()
     for number in range(500):
         pump.area(2).database.own.say(UNKNOWN, number, bytes(4))
@@ -75,12 +76,14 @@ def test_an_exchange_of_more_than_can_be_asked_for_or_held_ends_full(monkeypatch
 
 
 def test_a_full_almanac_forgets_routers_that_have_gone(monkeypatch):
-    monkeypatch.setattr(almanac, "MOST_ROUTERS", 10)
+    monkeypatch.setattr(space_routers, "MAX_ROUTERS", 10)
     pump, body = pair("space"), SpaceRouterLsa(START + 9999).encode()
-    known = pump.nodes[1].ospf.almanac
+    known = pump.nodes[1].ospf.space_routers
 
     def tell(routers, age):
-        pump.forge(2, 1, Update(tuple(Lsa.build((lsa.SPACE_ROUTER, 0, n), 1, body, age) for n in routers)))
+        pump.forge(
+            2, 1, LinkStateUpdate(tuple(Lsa.build((lsa.SPACE_ROUTER, 0, n), 1, body, age) for n in routers))
+        )
 
     tell(range(100, 120), 0)
     assert len(known.routers) == 10 and pump.nodes[1].ospf.counters["dropped_almanac_full"] == 11
@@ -95,7 +98,9 @@ def fill(pump, routers, each, size):
     for router in routers:
         for first in range(0, each, step := 60_000 // (20 + size)):
             numbers = range(first, min(first + step, each))
-            pump.forge(2, 1, Update(tuple(Lsa.build((UNKNOWN, n, router), 1, bytes(size)) for n in numbers)))
+            pump.forge(
+                2, 1, LinkStateUpdate(tuple(Lsa.build((UNKNOWN, n, router), 1, bytes(size)) for n in numbers))
+            )
     return (
         len(held(pump, 1)),
         node.ospf.counters["dropped_originator_full"],
@@ -117,10 +122,10 @@ def large_lsas():
 def endless_description():
     pump = pair()
     node = pump.nodes[1]
-    pump.forge(2, 1, Description(0x13, 1500, packets.INIT | packets.MORE | packets.MASTER, 0))
+    pump.forge(2, 1, DatabaseDescription(0x13, 1500, packets.INIT | packets.MORE | packets.MASTER, 0))
     for number in range(1, 111):
         headers = tuple(Header(0, UNKNOWN, n, 100 + number, 1, 1, 24) for n in range(3000))
-        body = Description(0x13, 1500, packets.MORE | packets.MASTER, number, headers)
+        body = DatabaseDescription(0x13, 1500, packets.MORE | packets.MASTER, number, headers)
         node.receive(
             pump.now,
             "eth0",

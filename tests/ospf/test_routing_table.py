@@ -6,8 +6,8 @@ import pytest
 
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.fields import PrefixEntry
+from spaceospf.ospf.wire.lsa_ospfv3 import EXTERNAL, ExternalLsa, InterAreaPrefixLsa, RouterLsa
 from spaceospf.ospf.wire.packets import OPTION_R, OPTION_V6
-from spaceospf.ospf.wire.stock import EXTERNAL, ExternalLsa, InterAreaPrefixLsa, RouterLsa
 from tests.hosts import colony
 from tests.ospf.pump import Pump
 

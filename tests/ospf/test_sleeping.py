@@ -2,10 +2,10 @@
 
 import pytest
 
-from spaceospf.ospf.states import Event, State
+from spaceospf.ospf.fsm import NeighborEvent, NeighborState
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
-from spaceospf.ospf.wire.packets import Acknowledgment, Description, Update
-from spaceospf.ospf.wire.space import SpaceLinkLsa
+from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
+from spaceospf.ospf.wire.packets import DatabaseDescription, LinkStateAck, LinkStateUpdate
 from tests.ospf.pump import START, Pump, planned
 
 ALWAYS = [(0, 10**6)]
@@ -45,7 +45,7 @@ def test_a_predicted_set_and_rise_cost_no_lsa_and_no_exchange(late):
     assert [change.time - START for change in pump.neighbor(1, 2).history][-2:] == pytest.approx(
         [100, 200], abs=0.3
     )
-    assert pump.bodies(Update | Description, since=20) == []
+    assert pump.bodies(LinkStateUpdate | DatabaseDescription, since=20) == []
 
 
 def test_on_waking_only_what_was_missed_is_sent():
@@ -55,10 +55,10 @@ def test_on_waking_only_what_was_missed_is_sent():
     pump.run_until(199)
     assert list(pump.neighbor(1, 2).flooding.new_lsas) == [(SPACE_ROUTER, 0, 3)]
     pump.run_until(250)
-    assert [[lsa.header.key for lsa in u.lsas] for u in pump.bodies(Update, since=199)] == [
+    assert [[lsa.header.key for lsa in u.lsas] for u in pump.bodies(LinkStateUpdate, since=199)] == [
         [(SPACE_ROUTER, 0, 3)]
     ]
-    assert pump.bodies(Description, since=20) == []
+    assert pump.bodies(DatabaseDescription, since=20) == []
     assert "fd00:abc::/32" in pump.nodes[2].routes
 
 
@@ -90,16 +90,16 @@ def test_with_no_next_view_a_sleeper_goes_down_and_nothing_is_flooded():
     pump = network(windows=[(0, 100)])
     pump.run_until(150)
     assert pump.states(1, 2) == [*EXCHANGE, "Sleeping", "Down"]
-    assert pump.neighbor(1, 2).history[-1].event is Event.NEXT_VIEW_UNKNOWN
-    assert pump.bodies(Update, since=20) == []
+    assert pump.neighbor(1, 2).history[-1].event is NeighborEvent.NEXT_VIEW_UNKNOWN
+    assert pump.bodies(LinkStateUpdate, since=20) == []
 
 
-def test_a_neighbour_that_does_not_wake_is_withdrawn_before_its_link_settles_and_can_return():
+def test_a_neighbor_that_does_not_wake_is_withdrawn_before_its_link_settles_and_can_return():
     pump = network()
     pump.run_until(150)
     del pump.nodes[2]
     pump.run_until(202)
-    assert pump.neighbor(1, 2).history[-1].event is Event.WAKE_TIMEOUT
+    assert pump.neighbor(1, 2).history[-1].event is NeighborEvent.WAKE_TIMEOUT
     assert link_lsa(pump, 3, 1, 2).withdrawn
     assert "fd00::2/128" not in pump.nodes[3].routes
     pump.boot(2)
@@ -107,21 +107,21 @@ def test_a_neighbour_that_does_not_wake_is_withdrawn_before_its_link_settles_and
     assert pump.nodes[3].routes["fd00::2/128"].neighbor == 1
 
 
-def test_a_neighbour_that_restarted_in_its_sleep_gets_the_whole_database():
+def test_a_neighbor_that_restarted_in_its_sleep_gets_the_whole_database():
     pump = network()
     pump.run_until(150)
     pump.boot(2)
     pump.run_until(210)
-    assert pump.neighbor(1, 2).state is State.FULL
+    assert pump.neighbor(1, 2).state is NeighborState.FULL
     assert pump.database(2) == pump.database(1)
     assert set(pump.nodes[2].routes) == {"fd00::1/128", "fd00::3/128"}
 
 
-def test_a_neighbour_heard_out_of_view_stays_asleep():
+def test_a_neighbor_heard_out_of_view_stays_asleep():
     pump = network()
     pump.passes = lambda *_: True
     pump.run_until(190)
-    assert pump.neighbor(1, 2).state is State.SLEEPING
+    assert pump.neighbor(1, 2).state is NeighborState.SLEEPING
     assert pump.nodes[1].ospf.counters["dropped_out_of_view"] > 80
     pump.run_until(250)
     assert pump.states(1, 2) == [*EXCHANGE, "Sleeping", "Full"]
@@ -131,7 +131,7 @@ def test_a_link_that_sets_in_mid_exchange_starts_afresh():
     pump = network()
     carries = pump.passes
     pump.passes = lambda a, b, p: (
-        carries(a, b, p) and not (isinstance(p.body, Description) and pump.now < START + 100)
+        carries(a, b, p) and not (isinstance(p.body, DatabaseDescription) and pump.now < START + 100)
     )
     pump.run_until(250)
     assert pump.states(1, 2) == ["Init", "ExStart", "Down", *EXCHANGE]
@@ -161,7 +161,7 @@ def test_sr_lsas_outlive_max_age_and_go_quietly_when_their_schedule_ends():
     assert (SPACE_ROUTER, 0, 2) in pump.database(3)
     pump.run_until(7400)
     assert not any(origin == 2 for _, _, origin in pump.database(3))
-    assert not any(header.is_max_age for ack in pump.bodies(Acknowledgment) for header in ack.headers)
+    assert not any(header.is_max_age for ack in pump.bodies(LinkStateAck) for header in ack.headers)
 
 
 @pytest.mark.parametrize("step_s", [30, -30, 86400, -86400])
@@ -195,4 +195,4 @@ def test_a_gap_shorter_than_the_guard_and_longer_than_the_dead_interval_is_no_fa
     pump = network(windows=[(0, 100), (106, 300)], routing="guard = 10")
     pump.run_until(150)
     assert pump.states(1, 2) == EXCHANGE
-    assert pump.bodies(Update | Description, since=20) == []
+    assert pump.bodies(LinkStateUpdate | DatabaseDescription, since=20) == []

@@ -15,9 +15,9 @@ from spaceospf.orbit.trajectory import Site
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.fields import PrefixEntry, internet_checksum
 from spaceospf.ospf.wire.lsa import Header, Lsa, compare
+from spaceospf.ospf.wire.lsa_ospfv3 import IntraAreaPrefixLsa, LinkLsa, RouterLink, RouterLsa
+from spaceospf.ospf.wire.lsa_space import Coordinates, LlsBlock, SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.ospf.wire.packets import Packet
-from spaceospf.ospf.wire.space import Coordinates, Signals, SpaceLinkLsa, SpaceRouterLsa
-from spaceospf.ospf.wire.stock import IntraAreaPrefixLsa, LinkLsa, RouterLink, RouterLsa
 from tests.support import shared
 
 ADDRESSES = ("fe80::1", "ff02::5")
@@ -59,7 +59,9 @@ def test_scapy_reads_our_stock_lsas():
         lsa.LINK: LinkLsa(0x13, "fe80::1", ()),
         lsa.INTRA_AREA_PREFIX: IntraAreaPrefixLsa((lsa.ROUTER, 0, 7), prefixes),
     }
-    update = packets.Update(tuple(Lsa.build((kind, 0, 7), 1, body.encode()) for kind, body in bodies.items()))
+    update = packets.LinkStateUpdate(
+        tuple(Lsa.build((kind, 0, 7), 1, body.encode()) for kind, body in bodies.items())
+    )
     router, link, prefix = ospf.OSPFv3_Hdr(Packet(7, 0, update).encode(*ADDRESSES)).lsalist
     assert [(k.type, k.metric, k.intid, k.neighintid, k.neighbor) for k in router.linklist] == [
         (1, 10, 2, 3, "0.0.0.9")
@@ -101,9 +103,9 @@ def test_a_trajectory_of_an_unknown_method_is_kept_but_not_used():
 
 
 def test_a_damaged_lls_block_is_discarded_and_its_hello_kept():
-    signals = Signals(Coordinates.of(Site(1, 2, 0, 8.2), 5), True, (3,), (4,))
+    signals = LlsBlock(Coordinates.of(Site(1, 2, 0, 8.2), 5), True, (3,), (4,))
     data = Packet(7, 0, packets.Hello(1, 0x213, 1, 4), lls=signals.encode()).encode(*ADDRESSES)
-    assert Signals.decode(Packet.decode(data, *ADDRESSES).lls) == signals
+    assert LlsBlock.decode(Packet.decode(data, *ADDRESSES).lls) == signals
     assert Packet.decode(data[:-1] + b"\x55", *ADDRESSES) == Packet(7, 0, packets.Hello(1, 0x213, 1, 4))
 
 

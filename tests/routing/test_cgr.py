@@ -11,13 +11,19 @@ from hypothesis import strategies as st
 
 import spaceospf
 from spaceospf.model.contact import Contact, ContactPlan, ticks
-from spaceospf.routing.candidates import Cargo, Conditions, Volumes, size_within, volume_consumption
-from spaceospf.routing.cgr import ContactGraph, Terms
-from spaceospf.routing.pls import earliest_routes
-from spaceospf.routing.prediction import ContactLog, Encounter
-from spaceospf.routing.route_lists import best_route, yen
-from spaceospf.routing.route_table import RouteTable
-from spaceospf.routing.timetable import Timetable
+from spaceospf.routing.cgr.candidates import (
+    BundleRequirements,
+    Conditions,
+    Volumes,
+    size_within,
+    volume_consumption,
+)
+from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
+from spaceospf.routing.cgr.opportunistic import ContactLog, DiscoveredContact
+from spaceospf.routing.cgr.route_lists import best_route, yen
+from spaceospf.routing.cgr.route_table import RouteTable
+from spaceospf.routing.cgr.search import Constraints, ContactGraph
+from spaceospf.routing.intermittent.pls import earliest_routes
 from tests.support import plan_file, run, run_json, shared
 
 NODES = st.sampled_from("12345")
@@ -74,13 +80,15 @@ def test_a_size_times_the_last_byte_and_skips_what_cannot_hold_it():
     assert "as one bundle" in done.stderr
 
 
-@pytest.mark.parametrize("graph", [ContactGraph, Timetable])
+@pytest.mark.parametrize("graph", [ContactGraph, IndexedContactGraph])
 @given(PLANS, st.integers(0, 6), st.sampled_from([0, 0, 2]))
 def test_yen_gives_what_brute_force_does_in_order(graph, contacts, at, size):
-    truth = list(every_route(contacts, "1", "5", at, size))
-    found = [(r.arrival, r.hops) for r in yen(graph(contacts), "1", "5", at, Terms(size))]
-    assert len(found) == len(truth) and set(found) == set(truth)
-    assert [(arrival, len(hops)) for arrival, hops in found] == sorted((a, len(hops)) for a, hops in truth)
+    channel_model = list(every_route(contacts, "1", "5", at, size))
+    found = [(r.arrival, r.hops) for r in yen(graph(contacts), "1", "5", at, Constraints(size))]
+    assert len(found) == len(channel_model) and set(found) == set(channel_model)
+    assert [(arrival, len(hops)) for arrival, hops in found] == sorted(
+        (a, len(hops)) for a, hops in channel_model
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -93,10 +101,12 @@ def test_a_timetable_finds_what_the_plain_search_and_pls_do(seed):
         start, length = chance.randrange(300), chance.choice([1, 2, 5, 5, 5 + 200 * (seed % 2)])
         delay, rate = chance.randrange(seed % 3, 6), chance.choice([0, 8, 8, 16])
         contacts.append(Contact(*chance.sample(names, 2), start, start + length, delay, rate))
-    plan, plain, fast = ContactPlan(tuple(contacts)), ContactGraph(contacts), Timetable(contacts)
+    plan, plain, fast = ContactPlan(tuple(contacts)), ContactGraph(contacts), IndexedContactGraph(contacts)
     for _ in range(100):
         (source, goal, avoided), at = chance.sample(names, 3), chance.randrange(300)
-        terms = Terms(chance.choice([0, 2, 9])).without(set(chance.sample(contacts, chance.choice([0, 380]))))
+        terms = Constraints(chance.choice([0, 2, 9])).without(
+            set(chance.sample(contacts, chance.choice([0, 380])))
+        )
         found = [graph.search(source, goal, ticks(at), terms, [avoided]) for graph in (plain, fast)]
         ranks = [hops and (plain.route(goal, hops, at, terms).arrival, len(hops)) for hops in found]
         assert ranks[0] == ranks[1]
@@ -104,15 +114,15 @@ def test_a_timetable_finds_what_the_plain_search_and_pls_do(seed):
         assert len({route and route.arrival for route in routes}) == 1
 
 
-@pytest.mark.parametrize("graph", [ContactGraph, Timetable])
+@pytest.mark.parametrize("graph", [ContactGraph, IndexedContactGraph])
 @given(PLANS)
 def test_the_best_route_obeys_all_four_tie_breaks(graph, contacts):
     def rank(arrival, hops):
         return arrival, len(hops), -min(hop.end for hop in hops), int(hops[0].destination)
 
     best = best_route(graph(contacts), "1", "5", 0)
-    truth = min((rank(*route) for route in every_route(contacts, "1", "5", 0)), default=None)
-    assert (best and rank(best.arrival, best.hops)) == truth
+    channel_model = min((rank(*route) for route in every_route(contacts, "1", "5", 0)), default=None)
+    assert (best and rank(best.arrival, best.hops)) == channel_model
 
 
 @pytest.mark.parametrize("name", ["cgrTutorial", "10nodes", "50nodes"])
@@ -161,14 +171,14 @@ def test_backlog_eto_pat_and_evl_follow_algorithm_5():
         for a, b, start, end in [("a", "b", 0, 4), ("a", "b", 6, 12), ("b", "c", 10, 30), ("c", "d", 12, 30)]
     )
     conditions = Conditions(ContactGraph([prior, *hops]), Volumes(), lambda *_: 6000, 0)
-    candidate = conditions.assess(tuple(hops), Cargo(1900, 1900))
+    candidate = conditions.assess(tuple(hops), BundleRequirements(1900, 1900))
     assert (candidate.earliest_transmission, candidate.projected_arrival) == (8, 17)
     assert conditions.effective_volume_limit(tuple(hops), 8, 1) == 4000
-    assert conditions.assess(tuple(hops), Cargo(1900, 1900, deadline=16.9)) is None
-    assert conditions.assess(tuple(hops), Cargo(5000, 5000)) is None
-    assert volume_consumption(conditions.assess(tuple(hops), Cargo(5000, 600)).size) == pytest.approx(
-        4000, abs=3
-    )
+    assert conditions.assess(tuple(hops), BundleRequirements(1900, 1900, deadline=16.9)) is None
+    assert conditions.assess(tuple(hops), BundleRequirements(5000, 5000)) is None
+    assert volume_consumption(
+        conditions.assess(tuple(hops), BundleRequirements(5000, 600)).size
+    ) == pytest.approx(4000, abs=3)
 
 
 @given(PLANS)
@@ -225,13 +235,13 @@ def test_a_table_that_is_kept_across_changes_and_time_agrees_with_a_fresh_search
             now + wait,
         )
         table.update(links(plan), {}, now)
-        truth = min((arrival for arrival, _ in every_route(plan, "1", "5", now)), default=None)
+        channel_model = min((arrival for arrival, _ in every_route(plan, "1", "5", now)), default=None)
         kept = [
             arrival
             for route in table.routes("5", now)
             for arrival, hops in every_route(route.hops, "1", "5", now)
         ]
-        assert min(kept, default=None) == truth
+        assert min(kept, default=None) == channel_model
 
 
 def test_a_better_layers_passageway_is_used_even_if_a_worse_promises_more():
@@ -240,12 +250,12 @@ def test_a_better_layers_passageway_is_used_even_if_a_worse_promises_more():
     table.update(
         links(near), {"9": ((Contact("2", "9", 0, 99, 5, 1e9),), (Contact("3", "9", 0, 99, 1, 1e9),))}, 0
     )
-    assert table.choose("9", Cargo(100, 100), 0, lambda *_: 0, ()).neighbor == "2"
+    assert table.choose("9", BundleRequirements(100, 100), 0, lambda *_: 0, ()).neighbor == "2"
 
 
 def test_a_prediction_reaches_as_far_ahead_as_its_log_reaches_back():
     log = ContactLog()
-    log.add([Encounter("1", "2", start, start + 10, 1000) for start in (0, 100, 200, 201)])
+    log.add([DiscoveredContact("1", "2", start, start + 10, 1000) for start in (0, 100, 200, 201)])
     (contact,) = log.predict(300)
     assert (contact.start, contact.end, contact.rate) == (300, 600, 3000 * 8 / 300)
     assert contact.confidence == pytest.approx(1 - 0.8**3)

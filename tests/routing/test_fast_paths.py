@@ -9,14 +9,21 @@ from hypothesis import strategies as st
 
 from spaceospf.model.ids import AreaId
 from spaceospf.model.schedule import Quality, Schedule
-from spaceospf.routing import summaries
-from spaceospf.routing.backups import alternates
-from spaceospf.routing.hierarchy import AreaMap, Outlook, Reach, Source, Summary, best_ways
-from spaceospf.routing.next_hops import next_hops
-from spaceospf.routing.phases import TwoWayLink
-from spaceospf.routing.renewals import same_until
-from spaceospf.routing.snapshots import Timeline
-from spaceospf.routing.spans import Policy
+from spaceospf.routing.snapshot import summaries
+from spaceospf.routing.snapshot.inter_area import (
+    AreaMap,
+    InterAreaSpf,
+    Source,
+    Summary,
+    SummaryInterval,
+    best_ways,
+)
+from spaceospf.routing.snapshot.lfa import alternates
+from spaceospf.routing.snapshot.link_phases import TwoWayLink
+from spaceospf.routing.snapshot.renewals import same_until
+from spaceospf.routing.snapshot.sampling import SnapshotPolicy
+from spaceospf.routing.snapshot.sequence import SnapshotSequence
+from spaceospf.routing.snapshot.spf import next_hops
 from tests.routing.test_policies import MARGINS, POLICIES, random_links
 from tests.routing.test_snapshots import random_graph
 
@@ -24,7 +31,7 @@ AREA, LEAF = AreaId.parse("1:3"), AreaId.parse("1:3:2")
 
 
 def snapshots(links, policy):
-    timeline, found = Timeline(links, MARGINS, policy), []
+    timeline, found = SnapshotSequence(links, MARGINS, policy), []
     while (time := found[-1].end if found else 1000.0) < 2500:
         found.append(timeline.at(time))
     return found
@@ -46,12 +53,13 @@ def random_outlook(dice):
         edges = sorted(dice.sample(range(1000, 1600), 8))
         spans = zip(edges[::2], edges[1::2], strict=True)
         return tuple(
-            Reach(*s, dice.random(), dice.randint(1, 5), dice.choice((0, 0, 1)), Source.BELOW) for s in spans
+            SummaryInterval(*s, dice.random(), dice.randint(1, 5), dice.choice((0, 0, 1)), Source.BELOW)
+            for s in spans
         )
 
     known = tuple(Summary(border, goal, reaches()) for border in (1, 2, 3) for goal in (5, 10, 11))
     area_map = AreaMap(AREA, random_links(dice), known)
-    return lambda: Outlook([area_map], 0, MARGINS, "pls")
+    return lambda: InterAreaSpf([area_map], 0, MARGINS, "pls")
 
 
 @settings(max_examples=20)
@@ -89,7 +97,7 @@ def test_a_summary_gives_the_best_way_of_every_instant(seed):
 
 
 @given(st.integers(0, 10**6))
-def test_a_backup_is_found_wherever_a_neighbour_has_no_best_path_through_us(seed):
+def test_a_backup_is_found_wherever_a_neighbor_has_no_best_path_through_us(seed):
     graph = random_graph(random.Random(seed), 7)
     tables = [next_hops(graph, router, "pls") for router in range(7)]
     found = alternates(graph, 0, "pls")
@@ -120,7 +128,7 @@ def test_snapshots_stay_the_same_for_as_long_as_news_is_left_unread(policy, seed
         TwoWayLink.of(link.a, link.b, each, each) if dice.random() < 0.2 else link for link, each in cut
     )
     time, until = 1000.0, min(same_until(old, new, 1003.0, MARGINS, policy), 4000)
-    ours, theirs = Timeline(old, MARGINS, policy), Timeline(new, MARGINS, policy)
+    ours, theirs = SnapshotSequence(old, MARGINS, policy), SnapshotSequence(new, MARGINS, policy)
     while time < until:
         assert ours.at(time) == theirs.at(time)
         time = ours.at(time).end
@@ -131,6 +139,6 @@ def test_a_renewal_is_left_unread_and_a_withdrawal_is_not():
         schedule = Schedule.of([(0, end, 0.01, Quality(1e6))] * bool(end))
         return (TwoWayLink.of(1, 2, schedule, schedule),)
 
-    assert same_until(link(9000), link(16000), 1000, MARGINS, Policy("delay")) > 8000
-    assert 4000 < same_until(link(9000), link(16000), 1000, MARGINS, Policy("llar")) < 5400
-    assert same_until(link(9000), link(0), 1000, MARGINS, Policy("delay")) < 1000
+    assert same_until(link(9000), link(16000), 1000, MARGINS, SnapshotPolicy("delay")) > 8000
+    assert 4000 < same_until(link(9000), link(16000), 1000, MARGINS, SnapshotPolicy("llar")) < 5400
+    assert same_until(link(9000), link(0), 1000, MARGINS, SnapshotPolicy("delay")) < 1000

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaceospf import Contact, ContactPlan, best_route, load_plan
-from spaceospf.routing import pls, sdip
+from spaceospf.routing.intermittent import pls, sdip
 from tests.support import shared
 
 

@@ -8,15 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaceospf.model.schedule import Quality, Schedule
-from spaceospf.routing.llar import llar_graph
-from spaceospf.routing.merging import Weights, partition, penalties
-from spaceospf.routing.next_hops import next_hops
-from spaceospf.routing.phases import Margins, TwoWayLink
-from spaceospf.routing.snapshots import Timeline
-from spaceospf.routing.spans import Policy
+from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
+from spaceospf.routing.snapshot.llar import llar_graph
+from spaceospf.routing.snapshot.llar_merge import Weights, partition, penalties
+from spaceospf.routing.snapshot.sampling import SnapshotPolicy
+from spaceospf.routing.snapshot.sequence import SnapshotSequence
+from spaceospf.routing.snapshot.spf import next_hops
 
 MARGINS = Margins(3, 3)
-POLICIES = [Policy(*each) for each in product(("delay", "llar"), ("interval", "events", "merged"))]
+POLICIES = [SnapshotPolicy(*each) for each in product(("delay", "llar"), ("interval", "events", "merged"))]
 
 
 @pytest.mark.parametrize("algorithm", ["sdip", "pls"])
@@ -92,7 +92,7 @@ def test_routers_agree_whenever_they_started_and_no_snapshot_outlives_a_link(pol
     links, time = random_links(random.Random(seed)), 1000.0
     windows = {(link.a, link.b): link.windows for link in links}
     while time < 2500:
-        snapshot = Timeline.of(links, MARGINS, policy).at(time)
+        snapshot = SnapshotSequence.of(links, MARGINS, policy).at(time)
         for edge in snapshot.graph:
             assert any(
                 rise - 3 <= snapshot.start and snapshot.end <= fall for rise, fall in windows[edge[:2]]
@@ -103,7 +103,7 @@ def test_routers_agree_whenever_they_started_and_no_snapshot_outlives_a_link(pol
         known = tuple(
             TwoWayLink.of(link.a, link.b, each, each) for link, each in zip(links, renewed, strict=True)
         )
-        theirs = Timeline(known, MARGINS, policy).at(now)
+        theirs = SnapshotSequence(known, MARGINS, policy).at(now)
         assert (theirs.graph, theirs.end) == (snapshot.graph, snapshot.end)
         assert theirs.start == snapshot.start or not policy.memory_s
         time = snapshot.end

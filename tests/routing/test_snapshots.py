@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spaceospf.model.schedule import Schedule
-from spaceospf.routing import ordering
-from spaceospf.routing.components import components
-from spaceospf.routing.next_hops import next_hops
-from spaceospf.routing.ordering import STEPS, OrderedTable
-from spaceospf.routing.phases import Margins, TwoWayLink
-from spaceospf.routing.snapshots import Snapshot, Timeline
+from spaceospf.routing.snapshot import ordered_fib
+from spaceospf.routing.snapshot.components import components
+from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
+from spaceospf.routing.snapshot.ordered_fib import STEPS, OrderedFib
+from spaceospf.routing.snapshot.sequence import Snapshot, SnapshotSequence
+from spaceospf.routing.snapshot.spf import next_hops
 
 MARGINS = Margins(guard_s=3, settle_s=4)
 
@@ -38,7 +38,7 @@ def test_both_algorithms_take_the_best_of_all_paths_and_break_ties_alike(seed):
 
 def finds_a_loop(seed):
     """Move eight routers through overlapping snapshots, on clocks up to a step apart."""
-    chance, tables, start = random.Random(seed), [OrderedTable() for _ in range(8)], 0
+    chance, tables, start = random.Random(seed), [OrderedFib() for _ in range(8)], 0
     skews = [chance.uniform(0, 0.99) for _ in tables]
     for _ in range(5):
         snapshot = Snapshot(start, start + 1, random_graph(chance, 8), within_s=STEPS)
@@ -65,12 +65,12 @@ def test_ordered_changes_never_loop():
 
 
 def test_the_same_changes_loop_without_the_order(monkeypatch):
-    monkeypatch.setattr(ordering, "turn", lambda hops: 0)
+    monkeypatch.setattr(ordered_fib, "turn", lambda hops: 0)
     assert any(map(finds_a_loop, range(150)))
 
 
 def test_every_hop_count_has_a_turn_of_its_own_within_the_time_allowed():
-    turns = [ordering.turn(hops) for hops in range(1, 1000)]
+    turns = [ordered_fib.turn(hops) for hops in range(1, 1000)]
     assert all(a < b < STEPS for a, b in pairwise(turns))
 
 
@@ -80,7 +80,7 @@ def link(a, b, start, end, delay=0.0):
 
 
 def pairs_at(links, time):
-    return {edge[:2] for edge in Timeline(links, MARGINS).at(time).graph}
+    return {edge[:2] for edge in SnapshotSequence(links, MARGINS).at(time).graph}
 
 
 @pytest.mark.parametrize(
@@ -112,12 +112,12 @@ def test_a_link_that_has_yet_to_rise_yields_to_a_path_that_rises_sooner_or_lasts
 def test_a_handover_with_little_overlap_is_hurried():
     links = (link(1, 2, 0, 999), link(1, 9, 0, 100.5), link(2, 9, 100, 999))
     assert (pairs_at(links, 99.9), pairs_at(links, 100)) == ({(1, 2), (1, 9)}, {(1, 2), (2, 9)})
-    assert Timeline(links, MARGINS).at(100).within_s == 0.5
+    assert SnapshotSequence(links, MARGINS).at(100).within_s == 0.5
 
 
 def test_a_link_that_sets_with_no_successor_hurries_no_one():
     links = (link(1, 2, 0, 999), link(1, 9, 0, 120.1))
-    assert Timeline(links, MARGINS).at(120).within_s == 3
+    assert SnapshotSequence(links, MARGINS).at(120).within_s == 3
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -130,9 +130,9 @@ def test_whenever_a_path_exists_the_tables_follow_one(seed):
             (start / 2, end / 2, 0, 1e6) for start, end in zip(edges[::2], edges[1::2], strict=True)
         )
         links.append(TwoWayLink.of(a, b, schedule, schedule))
-    links, tables, planned = tuple(links), [OrderedTable() for _ in range(6)], 0
+    links, tables, planned = tuple(links), [OrderedFib() for _ in range(6)], 0
     while planned < 140:
-        snapshot = Timeline(links, MARGINS).at(planned)
+        snapshot = SnapshotSequence(links, MARGINS).at(planned)
         planned = snapshot.end
         for router, table in enumerate(tables):
             table.plan(snapshot.start, snapshot.within_s, next_hops(snapshot.graph, router, "pls"))

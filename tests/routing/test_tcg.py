@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaceospf.model.contact import Contact
-from spaceospf.routing.curves import peak
-from spaceospf.routing.slots import Allowances, timetable
-from spaceospf.routing.tcg import ContinuousGraph
+from spaceospf.routing.tcg.cumulative_flow import peak
+from spaceospf.routing.tcg.schedule import Allowances, timetable
+from spaceospf.routing.tcg.search import ContinuousGraph
 from tests.support import run, run_json, write
 
 

@@ -12,8 +12,8 @@ from scapy.utils import RawPcapReader
 from spaceospf.formats.pcap import Capture
 from spaceospf.model.ids import AreaId
 from spaceospf.model.time import Instant, format_instant
-from spaceospf.node import views
-from spaceospf.node.paths import flooded_plan, intermittent_paths
+from spaceospf.node.show import views
+from spaceospf.node.show.paths import flooded_plan, intermittent_paths
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.ephemeris import centres
 from spaceospf.scenario.load import BUILT_IN, load_scenario

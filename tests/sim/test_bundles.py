@@ -5,7 +5,8 @@ import weakref
 
 import pytest
 
-from spaceospf.node import survey, views
+from spaceospf.node.rib import topology
+from spaceospf.node.show import views
 from spaceospf.scenario.load import BUILT_IN
 from spaceospf.sim.simulation import Simulation
 from tests.support import RING, bundle_capture, plan_file, run, run_json, scenario, shared, tshark, write
@@ -120,7 +121,7 @@ def test_a_schedule_that_has_been_renewed_is_not_kept(tmp_path):
     simulation = Simulation(scenario(tmp_path, text + flow("quito", "nairobi", "per_second = 0.1")))
     simulation.run_until(simulation.now + 30)
     (area,) = simulation.stations["quito"].node.ospf.areas.values()
-    first = [weakref.ref(schedule) for _, schedule in survey.link_schedules(area) if schedule.segments]
+    first = [weakref.ref(schedule) for _, schedule in topology.link_schedules(area) if schedule.segments]
     simulation.run_until(simulation.now + 500)
     gc.collect()
     assert len(first) > 10 and [schedule() for schedule in first] == [None] * len(first)

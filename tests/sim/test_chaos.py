@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from spaceospf.sim import audit
+from spaceospf.sim import invariants
 from spaceospf.sim.chaos import Chaos
 from spaceospf.sim.simulation import Simulation
 from tests.support import run, run_json, scenario, write
@@ -42,7 +42,11 @@ def calm(tmp_path):
     )
     simulation = Chaos(scenario(tmp_path, text))
     simulation.run_until(simulation.scenario.start + 60)
-    assert [*audit.loops(simulation), *audit.detours(simulation), *audit.lost_bundles(simulation)] == []
+    assert [
+        *invariants.loops(simulation),
+        *invariants.detours(simulation),
+        *invariants.lost_bundles(simulation),
+    ] == []
     return simulation
 
 
@@ -54,18 +58,18 @@ def redirect(simulation, name, goal, neighbor):
 def test_a_loop_is_found(calm):
     redirect(calm, "sat-0-0", "a", "sat-0-1")
     redirect(calm, "sat-0-1", "a", "sat-0-0")
-    assert "the route to a loops" in next(audit.loops(calm))
+    assert "the route to a loops" in next(invariants.loops(calm))
 
 
 def test_the_long_way_round_is_found(calm):
     for slot in (1, 2):
         redirect(calm, f"sat-0-{slot}", "sat-0-0", f"sat-0-{slot + 1}")
-    assert any(each.startswith("sat-0-1 to sat-0-0 takes over") for each in audit.detours(calm))
+    assert any(each.startswith("sat-0-1 to sat-0-0 takes over") for each in invariants.detours(calm))
 
 
 def test_a_bundle_that_is_on_no_disk_is_found(calm):
     calm.streams[0].probes.sent(calm.now)
-    assert next(audit.lost_bundles(calm)).endswith("for b is lost")
+    assert next(invariants.lost_bundles(calm)).endswith("for b is lost")
 
 
 def test_a_router_that_hoards_is_found(calm):
@@ -73,8 +77,8 @@ def test_a_router_that_hoards_is_found(calm):
     for weights, more in ((steady, 0), (growing, 100_000)):
         for count in range(9):
             node.hoard = [None] * more * count
-            weights.append(audit.objects_held(calm))
-    assert audit.keeps_growing(growing) and not audit.keeps_growing(steady)
+            weights.append(invariants.objects_held(calm))
+    assert invariants.keeps_growing(growing) and not invariants.keeps_growing(steady)
 
 
 @pytest.mark.parametrize("critical", ["false", "true"])
@@ -95,6 +99,6 @@ def test_routers_that_never_crash_keep_nothing_of_bundles_that_are_long_gone(tmp
     simulation, weights = Simulation(scenario(tmp_path, text)), []
     for time_s in (200, 1000):
         simulation.run_until(simulation.scenario.start + time_s)
-        weights.append(audit.objects_held(simulation))
+        weights.append(invariants.objects_held(simulation))
     assert len(simulation.probes[0].times) > 950
     assert weights[1] - weights[0] < 2 * 800, "two or more for each bundle"

@@ -7,16 +7,16 @@ from itertools import count
 import pytest
 from msgspec.structs import replace
 
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.model.errors import InputError
 from spaceospf.node.config import GatewayConfig, RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import AS_EXTERNAL, ROUTER
-from spaceospf.ospf.wire.stock import EXTERNAL, ExternalLsa
+from spaceospf.ospf.wire.lsa_ospfv3 import EXTERNAL, ExternalLsa
+from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.configs import Configs
 from spaceospf.scenario.load import BUILT_IN
-from spaceospf.scenario.truth import Truth
 from tests.support import plan_file, run, scenario
 
 COLONIES = BUILT_IN["colonies"].read_text()
@@ -30,7 +30,7 @@ class World:
     def __init__(self, space, lans, **gateways):
         self.start = self.now = space.start
         self.nodes, self.unplugged = {}, set()
-        self._lanes, self._queue, self._serial = Truth(space).lanes, [], count()
+        self._lanes, self._queue, self._serial = ChannelModel(space).lanes, [], count()
         self._lans = {name: {router, *sites} for router, sites in lans.items() for name in (router, *sites)}
         for number, router in enumerate(lans, 101):
             config = convert("test", tomllib.loads(f"router_id = {number}\n{LAN}"), RouterConfig)

@@ -3,7 +3,7 @@
 from itertools import permutations
 
 from spaceospf.model.ids import AreaId
-from spaceospf.node import views
+from spaceospf.node.show import views
 from spaceospf.scenario.load import load_scenario
 from tests.sim.test_areas import planned, settled
 from tests.support import run, run_json, write

@@ -8,9 +8,9 @@ from scapy.contrib.ospf import OSPFv3_Hdr
 from scapy.utils import RawPcapReader
 
 from spaceospf.formats.pcap import Capture
-from spaceospf.node.views import VIEWS
+from spaceospf.node.show.views import VIEWS
 from spaceospf.ospf.hello import Greeter
-from spaceospf.scenario.truth import Lane
+from spaceospf.scenario.channel_model import LinkDirection
 from spaceospf.sim.simulation import Simulation
 from tests.support import (
     IRIDIUM,
@@ -250,7 +250,7 @@ def test_hellos_that_are_sent_again_unseen_and_lanes_that_are_skipped_change_no_
 
     quick = capture("quick")
     monkeypatch.setattr(Greeter, "_next_change", lambda _: -1)
-    monkeypatch.setattr(Lane, "down_until", lambda _, time: time)
+    monkeypatch.setattr(LinkDirection, "down_until", lambda _, time: time)
     assert capture("plain") == quick
 
 

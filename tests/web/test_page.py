@@ -49,7 +49,7 @@ def test_the_slider_moves_the_map_and_the_path_is_the_one_that_route_finds(brows
         expect(page.locator("#clock")).not_to_contain_text("00:18:20")
 
 
-def test_a_neighbour_sleeps_when_its_contact_has_ended(browser, ring):
+def test_a_neighbor_sleeps_when_its_contact_has_ended(browser, ring):
     with visit(browser, ring[2]) as page:
         slide(page, 60)
         first = hops(page)[1]
@@ -60,7 +60,7 @@ def test_a_neighbour_sleeps_when_its_contact_has_ended(browser, ring):
         expect(page.locator("#contacts .row", has_text=first)).not_to_contain_text("ms")
 
 
-def test_a_dead_router_has_no_path_and_no_neighbours_and_the_chart_counts_the_loss(browser, ring):
+def test_a_dead_router_has_no_path_and_no_neighbors_and_the_chart_counts_the_loss(browser, ring):
     (flow,) = ring[1]["flows"]
     with visit(browser, ring[2]) as page:
         slide(page, 1300)

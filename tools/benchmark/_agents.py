@@ -14,7 +14,7 @@ from typing import Any
 
 from spaceospf import Unavailable
 from spaceospf.bundles import BundleClient
-from spaceospf.daemon.client import ask
+from spaceospf.daemon.control.client.sync import ask
 
 _ROOT = Path(__file__).parents[2]
 _WINDOW, _WINDOW_BYTES = 256, 4 << 20

@@ -16,17 +16,17 @@ from spaceospf.model.schedule import Quality
 from spaceospf.node.config import load_config
 from spaceospf.node.node import Node
 from spaceospf.orbit.visibility import Sightline
-from spaceospf.ospf.database import Database, Entry
+from spaceospf.ospf.lsdb import Lsdb, LsdbEntry
 from spaceospf.ospf.wire.fields import PrefixEntry
-from spaceospf.ospf.wire.lsa import DO_NOT_AGE, SPACE_ROUTER, Key, Lsa
-from spaceospf.ospf.wire.space import Coordinates, SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, SPACE_ROUTER, Lsa, LsaKey
+from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.scenario.load import load_scenario
 
 FIRST = 10
 """The ID of the first satellite."""
 
 
-def bodies(planes: int, start: float) -> dict[Key, bytes]:
+def bodies(planes: int, start: float) -> dict[LsaKey, bytes]:
     """Two hours of the built-in `starlink` with its sites, or of its first few planes."""
     scenario = load_scenario("starlink")
     members = [m for m in scenario.members.values() if m.number <= 22 * planes or m.number > 22 * 72]
@@ -44,17 +44,17 @@ def bodies(planes: int, start: float) -> dict[Key, bytes]:
     return found
 
 
-def install(database: Database, key: Key, body: bytes) -> None:
+def install(database: Lsdb, key: LsaKey, body: bytes) -> None:
     held = database.entries.get(key)
     lsa = Lsa.build(key, held.lsa.header.sequence + 1 if held else 1, body, DO_NOT_AGE)
-    database.install(Entry.of(lsa, database.router.timers.now))
+    database.install(LsdbEntry.of(lsa, database.router.timers.now))
 
 
 def withdrawn(body: bytes) -> bytes:
     return replace(SpaceLinkLsa.decode(body), withdrawn=True).encode()
 
 
-def database_of(node: Node) -> Database:
+def database_of(node: Node) -> Lsdb:
     return node.ospf.interfaces[0].area.database
 
 

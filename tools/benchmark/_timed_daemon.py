@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from spaceospf.daemon import service
-from spaceospf.daemon.control import Caller
+from spaceospf.daemon.control.server import ClientConnection
 
 _TICK_S = 0.01
 
@@ -18,7 +18,7 @@ class ProbedDaemon(service.ServiceDaemon):
         super().started()
         self._tick(asyncio.get_running_loop().time())
 
-    async def handle(self, request: dict[str, Any], caller: Caller) -> object:
+    async def handle(self, request: dict[str, Any], caller: ClientConnection) -> object:
         if request.get("command") != "lag":
             return await super().handle(request, caller)
         worst_s, self._worst_s = self._worst_s, 0.0

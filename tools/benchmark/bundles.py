@@ -16,7 +16,7 @@ from tools.benchmark._stored import backlog
 from tools.benchmark.figures import Figure
 from tools.benchmark.routes import generated_plan
 
-_MOST_LAG_MS = 100
+_MAX_LAG_MS = 100
 
 
 class Load(NamedTuple):
@@ -62,7 +62,7 @@ def run(quick: bool) -> Iterator[Figure]:
         (f"routing on a changing plan of {contacts:,} contacts", [replan(contacts) for _ in range(repeats)]),
         (f"storing, restarting with and draining {waiting:,} bundles", [backlog(waiting).lag_ms]),
     ):
-        yield Figure(f"Worst lag of the event loop, {work}", "ms", samples, limit=_MOST_LAG_MS)
+        yield Figure(f"Worst lag of the event loop, {work}", "ms", samples, limit=_MAX_LAG_MS)
 
 
 def carry(count: int, size: int) -> tuple[float, float]:
@@ -83,7 +83,7 @@ def carry(count: int, size: int) -> tuple[float, float]:
 
 
 def replan(contacts: int) -> float:
-    """The worst lag while bundles wait for every node of a plan, and a new neighbour has them routed again."""
+    """The worst lag while bundles wait for every node of a plan, and a new neighbor has them routed again."""
     plan, address = generated_plan(contacts // 100, contacts), free_address()
     goals = [node for node in plan.nodes if node != "1"]
     with folder_on_disk() as folder, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sink:

@@ -26,7 +26,7 @@ from spaceospf.orbit import trajectory
 from spaceospf.orbit.earth import DAY_S, Array, timescale
 from spaceospf.orbit.trajectory import Kepler
 from spaceospf.scenario.load import load_scenario
-from spaceospf.scenario.model import Link, Member, Scenario
+from spaceospf.scenario.model import Link, RouterSpec, Scenario
 from spaceospf.scenario.plan import contact_plan
 from tools.benchmark import _contacts_inputs as inputs
 from tools.benchmark.figures import Figure, seconds
@@ -123,7 +123,7 @@ def _satellites(scenario: Scenario, elements: Path) -> dict[str, EarthSatellite]
     }
 
 
-def _like(member: Member) -> EarthSatellite:
+def _like(member: RouterSpec) -> EarthSatellite:
     """The same circular elements under SGP4, which is the only model that skyfield searches."""
     orbit, record = member.course[0][1], Satrec()
     tilt, anomaly, node = np.radians([orbit.inclination_deg, orbit.true_anomaly_deg, orbit.raan_deg])

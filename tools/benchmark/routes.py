@@ -18,15 +18,15 @@ from unittest.mock import patch
 
 import spaceospf
 from spaceospf import Contact, ContactPlan, Route
-from spaceospf.routing.cgr import ANY
-from spaceospf.routing.search import cgr_routes
-from spaceospf.routing.timetable import Timetable
+from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
+from spaceospf.routing.cgr.search import ANY
+from spaceospf.routing.intermittent.search import cgr_routes
 from tools.benchmark.figures import Figure, Missing, seconds
 
 HDTN_PLAN = Path(__file__).parents[3] / "shared/data/plans/50nodes.json"
 
 _DAY_S = 86400
-_MOST_ROUTES = 10
+_MAX_ROUTES = 10
 
 
 class Question(NamedTuple):
@@ -76,12 +76,12 @@ class Aiodtnsim:
     def ten_best(self, questions: list[Question]) -> None:
         """Timed, but not believed: it forgets when a route reaches its spur, and so takes contacts that have ended."""
         generate = self._yen.NGSABRNodeYen.route_generator_factory
-        node, known = SimpleNamespace(max_routes_yen=_MOST_ROUTES), SimpleNamespace(ptvg=self._graph)
+        node, known = SimpleNamespace(max_routes_yen=_MAX_ROUTES), SimpleNamespace(ptvg=self._graph)
         # It reads the time from its simulator's event loop.
         loop = SimpleNamespace(time=lambda: self._now)
         with patch.object(self._yen, "asyncio", SimpleNamespace(get_running_loop=lambda: loop)):
             for source, goal, self._now in questions:
-                list(islice(generate(node, known, source, goal, ()), _MOST_ROUTES))
+                list(islice(generate(node, known, source, goal, ()), _MAX_ROUTES))
 
     def plain_yen(self, question: Question) -> list[float]:
         """The judge of the ten best: Yen's algorithm as in the textbook, over aiodtnsim's search."""
@@ -98,7 +98,7 @@ class Aiodtnsim:
 
         arrivals = list[float]()
         branch((), source, at)
-        while potential and len(found) < _MOST_ROUTES:
+        while potential and len(found) < _MAX_ROUTES:
             arrival, path = heappop(potential)
             arrivals.append(arrival)
             found.append(path)
@@ -136,14 +136,14 @@ def _compare(name: str, plan: ContactPlan, quick: bool) -> Iterator[Figure]:
         for _ in range(10 if quick else 200)
     ]
     few, repeats = questions[: max(1, len(questions) // 25)], 1 if quick else 3
-    theirs, graph = Aiodtnsim(plan), Timetable(plan.contacts)
+    theirs, graph = Aiodtnsim(plan), IndexedContactGraph(plan.contacts)
     name = f"{name}, {len(plan.contacts):,} contacts"
 
     def best() -> list[list[Route]]:
         return [list(filter(None, [spaceospf.best_route(plan, *question)])) for question in questions]
 
     def ten_best() -> list[list[Route]]:
-        return [cgr_routes(graph, source, at, goal, _MOST_ROUTES, ANY, "yen") for source, goal, at in few]
+        return [cgr_routes(graph, source, at, goal, _MAX_ROUTES, ANY, "yen") for source, goal, at in few]
 
     def figure(work: str, count: int, sides: tuple[Callable[[], object], ...], **target: Any) -> Figure:
         samples = [[seconds(side) * 1e3 / count for side in sides] for _ in range(repeats)]

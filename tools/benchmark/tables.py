@@ -13,13 +13,13 @@ from functools import partial
 from heapq import heappop, heappush
 from pathlib import Path
 
-from spaceospf.formats.settings import convert
-from spaceospf.node import survey
+from spaceospf.formats.toml import convert
 from spaceospf.node.config import RouterConfig
-from spaceospf.node.forecast import Forecast
 from spaceospf.node.node import Node
+from spaceospf.node.rib import topology
+from spaceospf.node.rib.route_schedule import RouteSchedule
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
-from spaceospf.routing.snapshots import Timeline
+from spaceospf.routing.snapshot.sequence import SnapshotSequence
 from tests.hosts import Bench
 from tests.interop.routers import hosts
 from tests.support import ROOT, wait_for
@@ -58,12 +58,12 @@ def _next_table(planes: int, repeats: int) -> Iterator[Figure]:
     router, database, lsas = node.ospf, _shell.database_of(node), _shell.bodies(planes, START)
     for key, body in lsas.items():
         _shell.install(database, key, body)
-    forecast = Forecast(router)
+    forecast = RouteSchedule(router)
     list(forecast.plan(0.0))
 
     def after_news() -> None:
         nonlocal forecast
-        forecast = Forecast(router, forecast)
+        forecast = RouteSchedule(router, forecast)
         list(forecast.plan(0.0))
         forecast.table.advance(router.timers.now)
 
@@ -81,8 +81,8 @@ def _next_table(planes: int, repeats: int) -> Iterator[Figure]:
         unplanned.append(seconds(after_news) * 1000)
 
         links: dict[int, list[tuple[int, int]]] = {}
-        area_map = survey.area_map(survey.space_areas(router)[0])
-        for a, b, forth, back in Timeline(area_map.links, router.margins).at(router.timers.now).graph:
+        area_map = topology.area_map(topology.space_areas(router)[0])
+        for a, b, forth, back in SnapshotSequence(area_map.links, router.margins).at(router.timers.now).graph:
             links.setdefault(a, []).append((b, forth))
             links.setdefault(b, []).append((a, back))
         bare.append(seconds(partial(dijkstra, links, router.id)) * 1000)

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterable
 
 import msgpack
 
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from spaceospf.node.views import VIEWS
+from spaceospf.node.show.views import VIEWS
 
 START = 1_777_334_400.0
 
 _BETWEEN = b"\xfe\xed\xfa\xce"
-_MOST_PIECES = 64
-_MOST_TURNS = 20_000
+_MAX_PIECES = 64
+_MAX_TURNS = 20_000
 
 
 def joined(pieces: Iterable[bytes]) -> bytes:
@@ -22,7 +22,7 @@ def joined(pieces: Iterable[bytes]) -> bytes:
 
 
 def pieces(data: bytes) -> list[bytes]:
-    return data.split(_BETWEEN)[:_MOST_PIECES]
+    return data.split(_BETWEEN)[:_MAX_PIECES]
 
 
 def config_of(text: str) -> RouterConfig:
@@ -32,7 +32,7 @@ def config_of(text: str) -> RouterConfig:
 def run(node: Node, seconds: float, serve: Callable[[], object] = lambda: None) -> None:
     """Run its timers, and `serve` after each."""
     end = node.ospf.timers.now + seconds
-    for _ in range(_MOST_TURNS):
+    for _ in range(_MAX_TURNS):
         serve()
         if (wake := node.next_timer()) > end:
             node.set_time(end)

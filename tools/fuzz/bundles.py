@@ -5,19 +5,19 @@ from functools import cache, partial
 
 import cbor2
 
-from spaceospf.dtn.context import Connect, Order, Place, Send, Write
-from spaceospf.dtn.origin import Request
-from spaceospf.dtn.store import MemoryStore
+from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.context import ClaAddress, Connect, IoAction, Send, Write
+from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.bundle import Block, Bundle
-from spaceospf.formats.settings import convert
+from spaceospf.formats.toml import convert
 from spaceospf.model.errors import Malformed
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from tools.fuzz import Target
 from tools.fuzz._nodes import START, joined, pieces, run, show
 
-_PLACE = Place("::1", 4556)
+_PLACE = ClaAddress("::1", 4556)
 _REPORTS = ["reception", "forwarding", "delivery", "deletion"]
 _REQUESTS = [
     ({"to": "ipn:1.1"}, b"hello"),
@@ -68,7 +68,7 @@ class _Live:
         for order in self.agent.orders():
             self._carry_out(order)
 
-    def _carry_out(self, order: Order) -> None:
+    def _carry_out(self, order: IoAction) -> None:
         match order:
             case Connect(stream, _) if self.stream is None:
                 self.stream = stream

@@ -11,17 +11,17 @@ import msgpack
 from msgspec.structs import replace
 
 from spaceospf.daemon import state
-from spaceospf.daemon.applications import Applications
 from spaceospf.daemon.clock import Clock
-from spaceospf.daemon.control import LARGEST_REQUEST_BYTES, Caller
+from spaceospf.daemon.control.bundle_api import BundleApi
+from spaceospf.daemon.control.query_api import QueryApi
+from spaceospf.daemon.control.server import LARGEST_REQUEST_BYTES, ClientConnection
 from spaceospf.daemon.daemon import Daemon
-from spaceospf.daemon.queries import QueryShell
-from spaceospf.dtn.store import MemoryStore
+from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.model.errors import Unavailable
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from spaceospf.node.views import VIEWS
-from spaceospf.ospf.restart import Handover, Heard
+from spaceospf.node.show.views import VIEWS
+from spaceospf.ospf.graceful_restart import CryptoSequence, RestartState
 from tools.fuzz import Target
 from tools.fuzz._nodes import START, config_of, run, show
 
@@ -85,8 +85,8 @@ class _Socketless(Daemon):
         self.clock, self._store = cast(Clock, self), MemoryStore()
         self.node = node = Node(_CONFIG, START, store=self._store)
         assert node.dtn and node.diffusion and node.queries
-        self.applications = Applications(node.dtn, self.call)
-        self.queries = QueryShell(node.diffusion, node.queries, self.call, self.hear)
+        self.applications = BundleApi(node.dtn, self.call)
+        self.queries = QueryApi(node.diffusion, node.queries, self.call, self.hear)
 
     def now(self) -> float:
         return self.node.ospf.timers.now
@@ -116,7 +116,7 @@ class _Client(asyncio.WriteTransport):
 
 async def _converse(data: bytes) -> None:
     daemon, reader, loop = _Socketless(), asyncio.StreamReader(), asyncio.get_running_loop()
-    caller = Caller(
+    caller = ClientConnection(
         asyncio.StreamWriter(client := _Client(), asyncio.StreamReaderProtocol(reader), None, loop),
         daemon.handle,
     )
@@ -169,8 +169,10 @@ def _state_seeds() -> list[bytes]:
     config, outages = _on_disk(), {2: ((START + 9.5, START + 99.5),)}
     Path(_folder().name, "sequence.json").unlink(missing_ok=True)
     state.first_sequence(config, START)
-    handover = Handover(START + 120, [("eth0", 0, 2)], dict(outages), (Heard("eth0", 0, 2, 1, 77),))
-    state.leave(config, state.Legacy(1, 1, handover, _ORBIT))
+    handover = RestartState(
+        START + 120, [("eth0", 0, 2)], dict(outages), (CryptoSequence("eth0", 0, 2, 1, 77),)
+    )
+    state.leave(config, state.RestartFile(1, 1, handover, _ORBIT))
     return [Path(_folder().name, name).read_bytes() for name in ("sequence.json", "control.restart")]
 
 

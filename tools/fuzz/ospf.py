@@ -1,4 +1,4 @@
-"""OSPF: the bare codec, and live routers with a Full neighbour, which route on whatever it sends."""
+"""OSPF: the bare codec, and live routers with a Full neighbor, which route on whatever it sends."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,14 +8,14 @@ from spaceospf.model.errors import Malformed
 from spaceospf.model.time import format_instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from spaceospf.node.paths import flooded_plan
-from spaceospf.ospf.database import Entry
-from spaceospf.ospf.states import State
+from spaceospf.node.show.paths import flooded_plan
+from spaceospf.ospf.fsm import NeighborState
+from spaceospf.ospf.lsdb import LsdbEntry
 from spaceospf.ospf.wire import packets
+from spaceospf.ospf.wire.auth_trailer import Trailer
 from spaceospf.ospf.wire.lsa import Lsa
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Description, Hello, Packet, Update
-from spaceospf.ospf.wire.space import Signals, decode_definitions, encode_definition
-from spaceospf.ospf.wire.trailer import Trailer
+from spaceospf.ospf.wire.lsa_space import LlsBlock, decode_definitions, encode_definition
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, DatabaseDescription, Hello, LinkStateUpdate, Packet
 from tools.fuzz import Target
 from tools.fuzz._nodes import START, config_of, joined, pieces, run, show
 
@@ -36,7 +36,7 @@ _ROUTERS = {
         ],
     ),
 }
-"""The start of each kind's configuration, and its interfaces. Router 1 is fuzzed, and router 2 is its neighbour."""
+"""The start of each kind's configuration, and its interfaces. Router 1 is fuzzed, and router 2 is its neighbor."""
 
 
 @cache
@@ -91,17 +91,19 @@ def adjacent(kind: str) -> Node:
             _tell(node, name, replace(hello, body=replace(hello.body, backup=0)))
             run(node, 0.01)
         for flags, sequence in ((packets.INIT | packets.MORE | packets.MASTER, 1), (packets.MASTER, 2)):
-            _tell(node, name, Packet(2, hello.area, Description(0x13, 1500, flags, sequence)))
-    assert [neighbor.state for neighbor in node.ospf.neighbors()] == [State.FULL] * len(node.ospf.interfaces)
+            _tell(node, name, Packet(2, hello.area, DatabaseDescription(0x13, 1500, flags, sequence)))
+    assert [neighbor.state for neighbor in node.ospf.neighbors()] == [NeighborState.FULL] * len(
+        node.ospf.interfaces
+    )
     return node
 
 
 def _mended(data: bytes) -> Packet:
     """With right checksums in its LSAs."""
     packet = Packet.decode(data, None, ALL_SPF_ROUTERS)
-    if isinstance(packet.body, Update):
+    if isinstance(packet.body, LinkStateUpdate):
         lsas = (Lsa.build(header.key, header.sequence, body, header.age) for header, body in packet.body.lsas)
-        return replace(packet, body=Update(tuple(lsas)))
+        return replace(packet, body=LinkStateUpdate(tuple(lsas)))
     return packet
 
 
@@ -126,7 +128,7 @@ def _live(kind: str, data: bytes) -> None:
 
 def _live_seeds(kind: str) -> list[bytes]:
     said = [(p.body, bytes([int(name[3:])]) + p.encode(None, "::")) for name, p in conversation(kind)]
-    news = [data for body, data in said if isinstance(body, Update)]
+    news = [data for body, data in said if isinstance(body, LinkStateUpdate)]
     return [joined(news), joined(news[:-1]), *dict.fromkeys(data for _, data in said)]
 
 
@@ -136,11 +138,11 @@ def _codec(data: bytes) -> None:
     with suppress(Malformed):
         packet = Packet.decode(data, None, ALL_SPF_ROUTERS)
         assert type(packet.body).decode(packet.body.encode()) == packet.body
-        Signals.decode(packet.lls)
+        LlsBlock.decode(packet.lls)
         if isinstance(packet.body, packets.CoordinateDefinition):
             decode_definitions(packet.body.tlvs)
-        for lsa in packet.body.lsas if isinstance(packet.body, Update) else ():
-            Entry.of(lsa, START)
+        for lsa in packet.body.lsas if isinstance(packet.body, LinkStateUpdate) else ():
+            LsdbEntry.of(lsa, START)
 
 
 def packet_seeds() -> list[bytes]:

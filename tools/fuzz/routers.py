@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
-from spaceospf.dtn.origin import Request
-from spaceospf.dtn.store import MemoryStore
-from spaceospf.formats.settings import convert
+from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.storage.backend import MemoryStore
+from spaceospf.formats.toml import convert
 from spaceospf.model.errors import InputError
 from spaceospf.node.config import load_config
 from spaceospf.node.node import Node

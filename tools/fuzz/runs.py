@@ -10,7 +10,7 @@ from spaceospf.sim.simulation import Simulation
 from tools.fuzz import Target
 from tools.fuzz.files import saved
 
-_LONGEST_S, _MOST_NODES, _MOST_PER_SECOND, _LARGEST_BYTES = 12, 8, 10, 100_000
+_MAX_S, _MAX_NODES, _MAX_PER_SECOND, _LARGEST_BYTES = 12, 8, 10, 100_000
 """More is sound, and only slow."""
 
 _RING = """duration = 12
@@ -59,10 +59,10 @@ c,b,2,11,0.5,1e4,0
 def _simulate(data: bytes) -> None:
     with suppress(InputError):
         scenario = load_scenario(saved(data, names_files=True))
-        if len(scenario.members) + len(scenario.motes) <= _MOST_NODES and all(
-            flow.per_second <= _MOST_PER_SECOND and flow.size <= _LARGEST_BYTES for flow in scenario.flows
+        if len(scenario.members) + len(scenario.motes) <= _MAX_NODES and all(
+            flow.per_second <= _MAX_PER_SECOND and flow.size <= _LARGEST_BYTES for flow in scenario.flows
         ):
-            scenario = replace(scenario, duration_s=min(scenario.duration_s, _LONGEST_S))
+            scenario = replace(scenario, duration_s=min(scenario.duration_s, _MAX_S))
             json.dumps(Simulation(scenario).finish(), allow_nan=False)
 
 

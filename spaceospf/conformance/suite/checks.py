@@ -6,7 +6,7 @@ from typing import Any
 from scapy.packet import Packet
 
 from spaceospf.conformance.layers import Acknowledgment, Description, Update
-from spaceospf.conformance.layers_lsas import DO_NOT_AGE, UnknownLsa, read_lsa
+from spaceospf.conformance.layers.lsas import DO_NOT_AGE, UnknownLsa, read_lsa
 from spaceospf.conformance.suite import steps
 from spaceospf.conformance.suite.profiles import (
     MIN_LS_ARRIVAL_S,
@@ -129,7 +129,7 @@ def withhold_acknowledgment(tester: Tester) -> None:
     if again.time - first.time < RETRANSMIT_S - SLACK_S:
         raise Failure(f"it retransmitted after {again.time - first.time:.1f} s, not {RETRANSMIT_S} s")
     if tester.profile is Profile.BROADCAST and again.destination != tester.identity.address:
-        raise Failure(f"it retransmitted to {again.destination}, and not to the neighbour")
+        raise Failure(f"it retransmitted to {again.destination}, and not to the neighbor")
     tester.acknowledge(*again.body.lsalist)
     tester.mark()
     if tester.wait(Update, flush, RETRANSMIT_S):

@@ -5,7 +5,7 @@ import time
 from scapy.packet import Packet
 
 from spaceospf.conformance.layers import Description, Hello, Lls, Request, Update
-from spaceospf.conformance.layers_tlvs import LlsSleeping
+from spaceospf.conformance.layers.tlvs import LlsSleeping
 from spaceospf.conformance.suite import steps
 from spaceospf.conformance.suite.profiles import HELLO_S, MIN_LS_INTERVAL_S, RETRANSMIT_S, Profile, State
 from spaceospf.conformance.suite.tester import MASTER, MORE, Failure, Tester, is_opening
@@ -70,7 +70,7 @@ def _is_advertised(tester: Tester) -> bool:
 
 
 def _is_electable(tester: Tester) -> bool:
-    """RFC 2328 9.4: only a two-way neighbour stands. The tester keeps silent, as its Hello might make it one."""
+    """RFC 2328 9.4: only a two-way neighbor stands. The tester keeps silent, as its Hello might make it one."""
     tester.is_silent = True
     tester.mark()
     steps.depose_bystanders(tester)

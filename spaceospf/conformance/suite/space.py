@@ -3,7 +3,7 @@
 import time
 
 from spaceospf.conformance.layers import CoordinateDefinition, CoordinateRequest, Description, Hello, Update
-from spaceospf.conformance.layers_tlvs import DefinitionTlv, LlsCoordinates, LlsPolled, LlsSleeping
+from spaceospf.conformance.layers.tlvs import DefinitionTlv, LlsCoordinates, LlsPolled, LlsSleeping
 from spaceospf.conformance.suite import checks, steps
 from spaceospf.conformance.suite.observe import names
 from spaceospf.conformance.suite.profiles import DEAD_S, GUARD_S, HELLO_S, LSAS_THRESHOLD, SETTLE_S
@@ -39,7 +39,7 @@ def set_link(tester: Tester) -> None:
 
 
 def set_link_early(tester: Tester) -> None:
-    """Before the neighbour is Full."""
+    """Before the neighbor is Full."""
     set_link(tester)
     steps.expect_dropped_by(tester, tester.greeted_at + DEAD_S - HELLO_S, "most of the dead interval")
 

@@ -22,7 +22,7 @@ from spaceospf.conformance.suite.tester import (
     key_of,
 )
 
-MOST_DESCRIPTIONS = 1000
+MAX_DESCRIPTIONS = 1000
 _FLAP_S = 1.2  # Linux may take a second to report a lost carrier.
 
 
@@ -99,14 +99,14 @@ def negotiate(tester: Tester) -> None:
 def finish_describing(tester: Tester) -> None:
     """Describes one LSA that the router lacks, and holds it back."""
     tester.promised = lsa = tester.new_lsa()
-    for number in range(MOST_DESCRIPTIONS):
+    for number in range(MAX_DESCRIPTIONS):
         tester.sequence += 1
         tester.describe(MASTER, *([] if number else [lsa]))
         reply = tester.expect("the slave's next Database Description", Description, answers(tester)).body
         if not int(reply.dbdescr) & MORE:
             break
     else:
-        raise Failure(f"its database had no end after {MOST_DESCRIPTIONS} descriptions")
+        raise Failure(f"its database had no end after {MAX_DESCRIPTIONS} descriptions")
     tester.expect(
         "a request for the LSA that was described",
         Request,

@@ -1,4 +1,4 @@
-"""The neighbour that the suite plays: what it says, and what it has heard."""
+"""The neighbor that the suite plays: what it says, and what it has heard."""
 
 import random
 import time
@@ -14,8 +14,8 @@ from scapy.packet import Packet
 from spaceospf.conformance import layers
 from spaceospf.conformance.decode_frames import checksum_holds
 from spaceospf.conformance.layers import Acknowledgment, Description, Hello, Ospf, Request, Update
-from spaceospf.conformance.layers_lsas import PrefixLsa, header_of
-from spaceospf.conformance.layers_tlvs import LlsEpoch, LlsFlags, ValidityTlv
+from spaceospf.conformance.layers.lsas import PrefixLsa, header_of
+from spaceospf.conformance.layers.tlvs import LlsEpoch, LlsFlags, ValidityTlv
 from spaceospf.conformance.suite.profiles import BYSTANDERS, DEAD_S, HELLO_S, SLACK_S, Identity, Profile
 from spaceospf.conformance.suite.wire import Wire
 from spaceospf.model.errors import Malformed

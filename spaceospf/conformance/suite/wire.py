@@ -26,7 +26,7 @@ _NEXT_HEADER_AT, _PAYLOAD_AT = 20, 54
 
 
 class Wire:
-    """Answers neighbour discovery for `identities`, and writes each OSPF frame to `capture`."""
+    """Answers neighbor discovery for `identities`, and writes each OSPF frame to `capture`."""
 
     def __init__(self, interface: str, identities: Sequence[Identity], capture: Path) -> None:
         self._interface, self._identities = interface, {each.address: each for each in identities}

@@ -67,7 +67,7 @@ class Leg(NamedTuple):
 
 
 @dataclass(slots=True)
-class Extensions:
+class ExtensionBlocks:
     """What a bundle's blocks say.
 
     `is_spare` marks the extra copies of a critical bundle. `custodian` is the node that awaits a
@@ -89,13 +89,13 @@ class Extensions:
     unknown: list[Block] = field(default_factory=list)
 
     @classmethod
-    def of(cls, bundle: Bundle) -> "Extensions":
+    def of(cls, bundle: Bundle) -> "ExtensionBlocks":
         """Bundles with the same blocks may share the result, so it must not be changed."""
         blocks = bundle.extensions
         return _remembered(blocks) if _are_small(blocks) else cls._of(blocks)
 
     @classmethod
-    def _of(cls, blocks: tuple[Block, ...]) -> "Extensions":
+    def _of(cls, blocks: tuple[Block, ...]) -> "ExtensionBlocks":
         encrypted = _targets(blocks, CONFIDENTIALITY, frozenset())
         found, seen = cls(sealed=encrypted | _targets(blocks, INTEGRITY, encrypted)), set()
         for block in blocks:
@@ -131,14 +131,14 @@ class Extensions:
             raise Malformed("its data does not decode")
 
 
-_remembered = lru_cache(256)(Extensions._of)
+_remembered = lru_cache(256)(ExtensionBlocks._of)
 
 
 def _are_small(blocks: tuple[Block, ...]) -> bool:
     return sum([len(block.encoded) for block in blocks]) <= 4 * SMALL_BYTES
 
 
-def rewrite(bundle: Bundle, known: Extensions, values: dict[int, object]) -> Bundle:
+def rewrite(bundle: Bundle, known: ExtensionBlocks, values: dict[int, object]) -> Bundle:
     """The bundle with new `values` for those types of block, and without the unknown ones that ask to be discarded.
 
     A value of None removes the block. One that BPSec protects stays as it is.

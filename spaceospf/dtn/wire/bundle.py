@@ -28,11 +28,11 @@ REPORT_FLAGS = {"reception": 1 << 14, "forwarding": 1 << 16, "delivery": 1 << 17
 REPLICATE, REPORT_IF_UNKNOWN, DELETE_IF_UNKNOWN, DISCARD_IF_UNKNOWN = 0x1, 0x2, 0x4, 0x10
 
 DTN_EPOCH = 946684800
-MOST_BLOCKS = 255
+MAX_BLOCKS = 255
 
 _CRCS = {CRC_16: crc16.ibm_sdlc, CRC_32C: crc32.iscsi}
 _OPENING = 0x9F
-_LEAST_BYTES = 25
+_MIN_BYTES = 25
 """An anonymous bundle for no one, with no payload and no CRC."""
 
 # A stream of bundles repeats all but its timestamps and payloads. These find the parts that repeat in the usual
@@ -152,8 +152,8 @@ class Bundle:
         while data[offset : offset + 1] != b"\xff":
             blocks.append(_usual_block(data, offset) or Block.decode(*cbor.read(data, offset)))
             offset += len(blocks[-1].encoded)
-            if len(blocks) > MOST_BLOCKS:
-                raise Malformed(f"it has over {MOST_BLOCKS} blocks")
+            if len(blocks) > MAX_BLOCKS:
+                raise Malformed(f"it has over {MAX_BLOCKS} blocks")
         if offset + 1 != len(data):
             raise Malformed("bytes follow its end")
         if [block.type for block in blocks].count(PAYLOAD) != 1 or blocks[-1][:2] != (PAYLOAD, 1):
@@ -200,10 +200,10 @@ def _end(data: bytes, start: int) -> int | None:
     """None if what starts there has not the shape of a bundle."""
     offset = start + 1
     with suppress(Malformed, IndexError):
-        for _ in range(MOST_BLOCKS + 1 if data[start] == _OPENING else 0):
+        for _ in range(MAX_BLOCKS + 1 if data[start] == _OPENING else 0):
             offset = cbor.item_end(data, offset)
             if data[offset] == cbor.BREAK:
-                return offset + 1 if offset + 1 - start >= _LEAST_BYTES else None
+                return offset + 1 if offset + 1 - start >= _MIN_BYTES else None
     return None
 
 

@@ -13,7 +13,7 @@ from spaceospf.model.errors import Malformed
 BREAK = 0xFF
 UNSIGNED, BYTES, _TEXT, _ARRAY, _MAP, _TAG = 0, 2, 3, 4, 5, 6
 _INDEFINITE = 31
-_MOST_ITEMS = 1024
+_MAX_ITEMS = 1024
 _DEEPEST = 8
 
 
@@ -22,7 +22,7 @@ def item_end(data: bytes, offset: int = 0) -> int:
     outer: list[int] = []
     left = 1  # Items still to come in the innermost array; negative in one of indefinite length.
     try:
-        for _ in range(_MOST_ITEMS):
+        for _ in range(_MAX_ITEMS):
             head = data[offset]
             offset += 1
             left -= 1

@@ -7,7 +7,7 @@ from spaceospf.dtn.wire.cbor import read_whole, unsigned, write
 from spaceospf.model.errors import InputError, Malformed
 
 _DTN, _IPN = 1, 2
-_FOREIGN, _LONGEST_FOREIGN_BYTES = "scheme-", 1024
+_FOREIGN, _MAX_FOREIGN_BYTES = "scheme-", 1024
 _DTN_PATH = re.compile(r"//([!-.0-~]{1,255})/([!-~]{0,1024})")
 _IPN_PATH = re.compile(r"(?:(!)|(?:([0-9]{1,10})\.)?([0-9]{1,20}))\.([0-9]{1,20})")
 
@@ -58,8 +58,8 @@ class Eid(NamedTuple):
                 if type(path) is list and len(path) == 3 and unsigned(*path) and max(path[:2]) < 2**32:
                     return _ipn(path[0] << 32 | path[1], path[2])
             elif scheme != _DTN:
-                if len(encoded := write(path)) > _LONGEST_FOREIGN_BYTES:
-                    raise Malformed(f"an endpoint ID is longer than {_LONGEST_FOREIGN_BYTES} bytes")
+                if len(encoded := write(path)) > _MAX_FOREIGN_BYTES:
+                    raise Malformed(f"an endpoint ID is longer than {_MAX_FOREIGN_BYTES} bytes")
                 return cls(f"{_FOREIGN}{scheme}:", encoded.hex())
             elif type(path) is str and _DTN_PATH.fullmatch(path):
                 return _dtn(path)

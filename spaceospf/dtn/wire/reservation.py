@@ -11,7 +11,7 @@ from spaceospf.dtn.wire.bundle import DTN_EPOCH
 from spaceospf.model.errors import Malformed
 
 RESERVATION = 64385
-MOST_ENTRIES = 512
+MAX_ENTRIES = 512
 
 _HEAD = cbor2.dumps([RESERVATION, None])[:-1]
 
@@ -40,8 +40,8 @@ class Message(msgspec.Struct, frozen=True, array_like=True):
     attempt: Number = 0
     time: Number = 0
     neighbor: Text = ""
-    windows: Annotated[list[tuple[Number, Number]], msgspec.Meta(max_length=MOST_ENTRIES)] = []
-    holds: Annotated[list[tuple[Number, Number, Number]], msgspec.Meta(max_length=MOST_ENTRIES)] = []
+    windows: Annotated[list[tuple[Number, Number]], msgspec.Meta(max_length=MAX_ENTRIES)] = []
+    holds: Annotated[list[tuple[Number, Number, Number]], msgspec.Meta(max_length=MAX_ENTRIES)] = []
     reason: Text = ""
     quota: Number = 0
 

@@ -29,7 +29,7 @@ SEGMENT, ACK, REFUSE, KEEPALIVE, TERMINATE, REJECT, INIT = range(1, 8)
 _LENGTH_V3 = 6
 _ACKS_V3, _REFUSAL_V3 = 0x1, 0x4
 _CRITICAL, _TRANSFER_LENGTH, _REPLY = 0x1, 0x0001, 0x1
-_LONGEST_FIELD = 1 << 16
+_MAX_FIELD = 1 << 16
 _NO_LIMIT = 2**64 - 1
 
 
@@ -206,8 +206,8 @@ def encode_v4(message: Message) -> bytes:
 
 
 def _field(cursor: Cursor, length: int) -> bytes:
-    if length > _LONGEST_FIELD:
-        raise Malformed(f"a field is longer than {_LONGEST_FIELD} bytes")
+    if length > _MAX_FIELD:
+        raise Malformed(f"a field is longer than {_MAX_FIELD} bytes")
     return cursor.take(length)
 
 

@@ -45,7 +45,7 @@ TYPE_NAMES = {
     DOMAIN_PREFIXES: "Prefix",
 }
 
-Key = tuple[int, int, int]
+LsaKey = tuple[int, int, int]
 """LS type, Link State ID and advertising router."""
 
 _new = tuple.__new__  # Twice as quick as a named tuple's own constructor.
@@ -61,7 +61,7 @@ class Header(NamedTuple):
     length: int
 
     @property
-    def key(self) -> Key:
+    def key(self) -> LsaKey:
         return self[1:4]
 
     @property
@@ -78,7 +78,7 @@ class Lsa(NamedTuple):
     body: bytes
 
     @classmethod
-    def build(cls, key: Key, sequence: int, body: bytes, age: int = 0) -> "Lsa":
+    def build(cls, key: LsaKey, sequence: int, body: bytes, age: int = 0) -> "Lsa":
         """With its Fletcher checksum, which covers all but the age (RFC 2328 12.1.7)."""
         length = HEADER.size + len(body)
         c0, c1 = fletcher_sums(HEADER.pack(0, *key, sequence, 0, length)[2:] + body)

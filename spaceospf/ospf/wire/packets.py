@@ -15,7 +15,7 @@ from spaceospf.ospf.wire.fields import (
     unpack_all,
     unpack_ids,
 )
-from spaceospf.ospf.wire.lsa import Header, Key, Lsa
+from spaceospf.ospf.wire.lsa import Header, Lsa, LsaKey
 
 PROTOCOL = 89
 ALL_SPF_ROUTERS, ALL_D_ROUTERS = "ff02::5", "ff02::6"
@@ -59,7 +59,7 @@ class Hello:
 
 
 @dataclass(frozen=True, slots=True)
-class Description:
+class DatabaseDescription:
     TYPE: ClassVar[int] = 2
 
     options: int
@@ -80,10 +80,10 @@ class Description:
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class LinkStateRequest:
     TYPE: ClassVar[int] = 3
 
-    keys: tuple[Key, ...]
+    keys: tuple[LsaKey, ...]
 
     def encode(self) -> bytes:
         return b"".join([_REQUEST.pack(*key) for key in self.keys])
@@ -94,7 +94,7 @@ class Request:
 
 
 @dataclass(frozen=True, slots=True)
-class Update:
+class LinkStateUpdate:
     TYPE: ClassVar[int] = 4
 
     lsas: tuple[Lsa, ...]
@@ -112,7 +112,7 @@ class Update:
 
 
 @dataclass(frozen=True, slots=True)
-class Acknowledgment:
+class LinkStateAck:
     TYPE: ClassVar[int] = 5
 
     headers: tuple[Header, ...]
@@ -155,11 +155,27 @@ class CoordinateDefinition:
         return cls(data)
 
 
-Body = Hello | Description | Request | Update | Acknowledgment | CoordinateRequest | CoordinateDefinition
+Body = (
+    Hello
+    | DatabaseDescription
+    | LinkStateRequest
+    | LinkStateUpdate
+    | LinkStateAck
+    | CoordinateRequest
+    | CoordinateDefinition
+)
 
 _BODIES: dict[int, type[Body]] = {
     body.TYPE: body
-    for body in (Hello, Description, Request, Update, Acknowledgment, CoordinateRequest, CoordinateDefinition)
+    for body in (
+        Hello,
+        DatabaseDescription,
+        LinkStateRequest,
+        LinkStateUpdate,
+        LinkStateAck,
+        CoordinateRequest,
+        CoordinateDefinition,
+    )
 }
 
 
@@ -201,7 +217,7 @@ class Packet:
         if kind not in _BODIES:
             raise Malformed(f"unknown packet type {kind}")
         body = _BODIES[kind].decode(data[HEADER.size : length])
-        signalling = isinstance(body, Hello | Description) and body.options & OPTION_L
+        signalling = isinstance(body, Hello | DatabaseDescription) and body.options & OPTION_L
         return cls(
             router_id, area, body, instance, _lls_tlvs(data[length:], bool(source)) if signalling else b""
         )
@@ -209,7 +225,9 @@ class Packet:
 
 def options_of(data: bytes) -> int:
     """Those of a Hello or a Database Description that has not been decoded, and otherwise none."""
-    offset = {Hello.TYPE: HEADER.size + 5, Description.TYPE: HEADER.size + 1}.get(unpack(HEADER, data)[1])
+    offset = {Hello.TYPE: HEADER.size + 5, DatabaseDescription.TYPE: HEADER.size + 1}.get(
+        unpack(HEADER, data)[1]
+    )
     return int.from_bytes(data[offset : offset + 3]) if offset else 0
 
 

@@ -71,7 +71,7 @@ class Page {
   showChanges(changes) {
     this.changes = changes;
     const rows = neighborRows(this.network, this.focus, changes, this.isLive ? this.now + 0.001 : Infinity);
-    this.neighbors = new Timeline(byId("neighbors"), this.network, rows, "No neighbour's state is known.");
+    this.neighbors = new Timeline(byId("neighbors"), this.network, rows, "No neighbor's state is known.");
     this.redraw();
   }
 

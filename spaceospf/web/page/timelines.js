@@ -1,4 +1,4 @@
-// Rows of bars over time: a router's contacts, and its neighbours' states.
+// Rows of bars over time: a router's contacts, and its neighbors' states.
 
 const ROW_PX = 21;
 const ROWS_IN_SIGHT = 12;
@@ -58,7 +58,7 @@ function contactRows(router) {
   return rows.sort((a, b) => a.spans[0].start - b.spans[0].start);
 }
 
-/** A change is an instant, the neighbour's name or ID, the interface, the new state and the reason. */
+/** A change is an instant, the neighbor's name or ID, the interface, the new state and the reason. */
 function neighborRows(network, router, changes, until) {
   const rows = new Map();
   for (const [instant, neighbor, place, state, reason] of changes) {

@@ -1,0 +1,231 @@
+"""The sockets of the convergence layers. They carry out an agent's orders, and tell it what comes."""
+
+import asyncio
+import contextlib
+import os
+import socket
+from collections.abc import Callable
+from functools import partial
+from ipaddress import ip_address
+
+from spaceospf.daemon.sockets.udp import Address, DatagramPort
+from spaceospf.dtn.agent import BundleProtocolAgent
+from spaceospf.dtn.context import ClaAddress, Close, Connect, IoAction, Send, Write
+from spaceospf.model.errors import Unavailable
+from spaceospf.model.ids import split_endpoint
+
+Call = Callable[[Callable[[], object]], None]
+"""Runs something on the node at the present time, and then serves the node."""
+
+_BUFFER_BYTES = 4 << 20
+_LINGER_S = 5.0
+
+
+class _Stream(asyncio.Protocol):
+    def __init__(self, sockets: "ClaSockets", number: int = 0) -> None:
+        self._sockets, self._tcp, self._number = sockets, sockets.agent.tcp, number
+        self.transport: asyncio.Transport | None = None
+        self.dialling: asyncio.Task[None] | None = None
+        self.unwritten: list[bytes] = []
+        self._lingering: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        assert isinstance(transport, asyncio.Transport)
+        self.transport = transport
+        transport.set_write_buffer_limits(1 << 20)
+        if not self._sockets.is_reading:
+            transport.pause_reading()
+        self._sockets.call(
+            self.flush if self._number else partial(self._accept, transport.get_extra_info("peername"))
+        )
+
+    def data_received(self, data: bytes) -> None:
+        self._sockets.call(partial(self._tcp.receive, self._number, data))
+
+    def pause_writing(self) -> None:
+        self._sockets.call_soon(partial(self._tcp.set_congested, self._number, True))
+
+    def resume_writing(self) -> None:
+        self._sockets.call_soon(partial(self._tcp.set_congested, self._number, False))
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if self._lingering:  # asyncio's `abort` fails on a transport that has drained and closed.
+            self._lingering.cancel()
+        if self._sockets.streams.pop(self._number, None):
+            why = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else "it hung up"
+            self._sockets.call(partial(self._tcp.closed, self._number, why))
+
+    async def dial(self, place: ClaAddress) -> None:
+        loop, sock = asyncio.get_running_loop(), None
+        try:
+            sock = socket.socket(_family(place.host), socket.SOCK_STREAM, socket.IPPROTO_TCP)
+            sock.setblocking(False)
+            await loop.sock_connect(sock, _address(place))
+            await loop.create_connection(lambda: self, sock=sock)
+        except OSError as error:
+            self.connection_lost(error)
+        finally:
+            if sock and not self.transport:
+                sock.close()
+
+    def flush(self) -> None:
+        if self.transport and self.unwritten and not self.transport.is_closing():
+            data, self.unwritten = b"".join(self.unwritten), []
+            self.transport.write(data)
+
+    def close(self) -> None:
+        self.flush()
+        if self.transport:
+            self.transport.close()
+            self._lingering = asyncio.get_running_loop().call_later(_LINGER_S, self.transport.abort)
+        elif self.dialling:
+            self.dialling.cancel()
+
+    def _accept(self, address: Address | None) -> None:
+        self._number = self._tcp.accept(_place(address) if address else ClaAddress("", 0))
+        self._sockets.streams[self._number] = self
+
+
+class ClaSockets:
+    def __init__(self, agent: BundleProtocolAgent, call: Call) -> None:
+        self.agent, self.call = agent, call
+        self.streams: dict[int, _Stream] = {}
+        self.is_reading = True
+        self._servers: list[asyncio.Server] = []
+        self._ports: list[tuple[str, str, DatagramPort]] = []
+        self._routes: dict[tuple[str, ClaAddress], tuple[DatagramPort, Address]] = {}
+
+    def call_soon(self, action: Callable[[], object]) -> None:
+        asyncio.get_running_loop().call_soon(self.call, action)
+
+    async def open(self) -> None:
+        """Raises `Unavailable`."""
+        listens = self.agent.context.config.listen
+        for index, listen in enumerate(listens):
+            (host, port), is_tcp = split_endpoint(listen.address), listen.protocol == "tcp"
+            others = (split_endpoint(each.address) for each in listens if (each.protocol == "tcp") == is_tcp)
+            try:
+                sock = _bind(
+                    host, port, is_tcp, is_dual=not any(":" not in h and p == port for h, p in others)
+                )
+            except OSError as error:
+                problem = f"cannot listen on {listen.address}: {error.strerror}"
+                raise Unavailable(f"dtn.listen[{index}].address: {problem}; choose another") from None
+            if is_tcp:
+                self._servers.append(
+                    await asyncio.get_running_loop().create_server(partial(_Stream, self), sock=sock)
+                )
+            else:
+                self._add_port(listen.protocol, host, sock)
+
+    def close(self) -> None:
+        for server in self._servers:
+            server.close()
+        for stream in self.streams.values():
+            stream.close()
+        for _, _, port in self._ports:
+            port.close()
+        self.streams.clear()
+
+    def set_reading(self, is_reading: bool) -> None:
+        if is_reading == self.is_reading:
+            return
+        self.is_reading = is_reading
+        for stream in self.streams.values():
+            if transport := stream.transport:
+                (transport.resume_reading if is_reading else transport.pause_reading)()
+
+    def carry_out(self, orders: list[IoAction]) -> None:
+        written = set()
+        for order in orders:
+            match order:
+                case Send():
+                    self._send(order)
+                case Write(number, data) if stream := self.streams.get(number):
+                    stream.unwritten.append(data)
+                    written.add(stream)
+                case Connect(number, place):
+                    self.streams[number] = stream = _Stream(self, number)
+                    stream.dialling = asyncio.create_task(stream.dial(place))
+                case Close(number) if stream := self.streams.pop(number, None):
+                    stream.close()
+        for stream in written:
+            stream.flush()
+
+    def _send(self, order: Send) -> None:
+        key = order[:2]
+        try:
+            if key not in self._routes:
+                # A device's index can change, and strangers' addresses must not gather.
+                if not self._routes:
+                    asyncio.get_running_loop().call_later(1, self._routes.clear)
+                self._routes[key] = self._route(*key)
+        except OSError as error:
+            self.agent.context.journal.drop("unsent", f"a packet to {order.place}: {error.strerror or error}")
+            return
+        port, address = self._routes[key]
+        port.send(order.data, address)
+
+    def _route(self, protocol: str, place: ClaAddress) -> tuple[DatagramPort, Address]:
+        """From the socket that we listen on, where that can reach the place, so that an answer finds it."""
+        far = ip_address(place.host)
+        for kind, host, port in self._ports:
+            near = ip_address(host)
+            if (
+                kind == protocol
+                and near.version == far.version
+                and (near.is_unspecified or near.is_loopback == far.is_loopback)
+            ):
+                return port, _address(place)
+        # Only a socket on loopback is opened for loopback, so that it lets in no one else.
+        host = {4: ("0.0.0.0", "127.0.0.1"), 6: ("::", "::1")}[far.version][far.is_loopback]
+        return self._add_port(protocol, host, _bind(host, 0, is_tcp=False, is_dual=False)), _address(place)
+
+    def _add_port(self, protocol: str, host: str, sock: socket.socket) -> DatagramPort:
+        def deliver(data: bytes, address: Address) -> None:
+            self.call(partial(self.agent.receive_datagram, protocol, _place(address), data))
+
+        self._ports.append(
+            (protocol, host, port := DatagramPort(sock, deliver, self.agent.context.journal.drop))
+        )
+        return port
+
+
+def _family(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
+
+
+def _bind(host: str, port: int, is_tcp: bool, is_dual: bool) -> socket.socket:
+    kind = (socket.SOCK_STREAM, socket.IPPROTO_TCP) if is_tcp else (socket.SOCK_DGRAM, 0)
+    with contextlib.ExitStack() as undo:
+        sock = undo.enter_context(socket.socket(_family(host), *kind))
+        sock.setsockopt(
+            socket.SOL_SOCKET, *((socket.SO_REUSEADDR, 1) if is_tcp else (socket.SO_RCVBUF, _BUFFER_BYTES))
+        )
+        if ":" in host:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, not is_dual)
+        sock.bind((host, port))
+        undo.pop_all()
+    return sock
+
+
+def _address(place: ClaAddress) -> Address:
+    if ":" not in place.host:
+        return place.host, place.port
+    device = place.device
+    return (
+        place.host,
+        place.port,
+        0,
+        int(device[1:]) if device[:1] == "%" else socket.if_nametoindex(device) if device else 0,
+    )
+
+
+def _place(address: Address) -> ClaAddress:
+    """The scope of a source is kept as `%index`."""
+    host = address[0].partition("%")[0]
+    return ClaAddress(
+        host.removeprefix("::ffff:") if "." in host else host,
+        address[1],
+        f"%{address[3]}" if address[3:] and address[3] else "",
+    )

@@ -1,0 +1,100 @@
+"""Configurations for BIRD and FRR. They hold only numbers and the lab's own words, never a scenario's names."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil
+
+from spaceospf.lab.network import HOSTS_INTERFACE, device_name, neighbors_of
+from spaceospf.model.ids import dotted
+from spaceospf.scenario.configs import COLONY_DEAD_S, COLONY_HELLO_S, COLONY_INTERFACE, COLONY_RETRANSMIT_S
+from spaceospf.scenario.model import Scenario
+from spaceospf.scenario.schema import Stock
+
+_DEAD_HELLOS = 3
+_MAX_S = 65535
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    """Its intervals are in real seconds."""
+
+    name: str
+    is_lan: bool
+    hello_s: int
+    dead_s: int
+    retransmit_s: int
+
+
+@dataclass(frozen=True, slots=True)
+class StockRouter:
+    """All of it is in area 0. It advertises `prefix`, which is on a `passive` device where no Hello goes."""
+
+    program: Stock
+    number: int
+    devices: tuple[Device, ...]
+    passive: str
+    prefix: str
+
+
+_TO_COLONY = Device(COLONY_INTERFACE, True, COLONY_HELLO_S, COLONY_DEAD_S, COLONY_RETRANSMIT_S)
+
+
+def stock_routers(scenario: Scenario, in_space: Stock | None) -> Iterator[StockRouter]:
+    """Those of the colonies, and with `in_space` one in place of each of our own."""
+    for colony in scenario.colonies:
+        yield StockRouter(
+            colony.program, colony.router.number, (_TO_COLONY,), HOSTS_INTERFACE, colony.hosts_prefix
+        )
+    if not in_space:
+        return
+    timers, gateways = scenario.timers, {colony.site.number for colony in scenario.colonies}
+    hello_s = int(timers.hello_interval or 1)
+    dead_s = int(timers.dead_interval or min(_DEAD_HELLOS * hello_s, _MAX_S))
+    retransmit_s = min(max(2, ceil(timers.retransmit_interval or 0)), _MAX_S)  # BIRD takes no less than 2.
+    neighbors = neighbors_of(scenario)
+    for member in scenario.members.values():
+        links = tuple(
+            Device(device_name(far), False, hello_s, dead_s, retransmit_s) for far in neighbors[member.number]
+        )
+        devices = links + (_TO_COLONY,) * (member.number in gateways)
+        yield StockRouter(in_space, member.number, devices, "lo", f"{member.address}/128")
+
+
+def bird_config(router: StockRouter) -> str:
+    interfaces = (
+        f'interface "{d.name}" {{ type {"broadcast" if d.is_lan else "ptp"}; '
+        f"hello {d.hello_s}; dead {d.dead_s}; wait {d.dead_s}; retransmit {d.retransmit_s}; }};"
+        for d in router.devices
+    )
+    lines = [
+        f"router id {dotted(router.number)};",
+        "log stderr all;",
+        "protocol device { }",
+        "protocol kernel { ipv6 { export all; }; }",
+        "protocol ospf v3 { debug { events }; area 0 {",
+        f"stubnet {router.prefix};",
+        *interfaces,
+        "}; }",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def ospf6d_config(router: StockRouter) -> str:
+    sections = {router.passive: ["passive"]} | {
+        d.name: [
+            f"network {'broadcast' if d.is_lan else 'point-to-point'}",
+            "cost 10",
+            f"hello-interval {d.hello_s}",
+            f"dead-interval {d.dead_s}",
+            f"retransmit-interval {d.retransmit_s}",
+        ]
+        for d in router.devices
+    }
+    lines = ["router ospf6", f" ospf6 router-id {dotted(router.number)}", " log-adjacency-changes", "exit"]
+    for name, settings in sections.items():
+        lines += [
+            f"interface {name}",
+            *(f" ipv6 ospf6 {each}" for each in (*settings, "area 0.0.0.0")),
+            "exit",
+        ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,76 @@
+"""Sends each bundle flow through the daemons' control sockets, as an application would, and counts what arrives."""
+
+import asyncio
+import contextlib
+import time
+
+from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.control.client.bundles import BundleClient, Refused
+from spaceospf.daemon.control.client.sync import SyncClient
+from spaceospf.lab.lab_daemon import control_socket
+from spaceospf.lab.traffic_ip import answer, thinning
+from spaceospf.model.errors import Unavailable
+from spaceospf.scenario.model import Scenario
+from spaceospf.scenario.report import Probes
+from spaceospf.scenario.traffic import BundleStream
+
+_RECONNECT_S = 0.2
+
+
+class BundleTraffic:
+    """Answers the supervisor as the prober does."""
+
+    def __init__(self, scenario: Scenario, clock: Clock, supervisor: SyncClient) -> None:
+        self._scenario, self._clock, self._supervisor = scenario, clock, supervisor
+        self._probes = [Probes() for _ in scenario.flows]
+        self._slowed = thinning(scenario, clock.speed, "bundle")
+
+    async def run(self) -> None:
+        streams = BundleStream.all_of(self._scenario, self._probes)
+        async with asyncio.TaskGroup() as group:
+            tasks = [
+                group.create_task(job(stream)) for stream in streams for job in (self._send, self._receive)
+            ]
+            while await asyncio.to_thread(answer, self._supervisor, self._probes):
+                pass
+            for task in tasks:
+                task.cancel()
+
+    async def _send(self, stream: BundleStream) -> None:
+        """Nothing is sent while the source is dead."""
+        flow, clock, due = stream.flow, self._clock, max(self._clock.instant, stream.flow.at)
+        while stream.has_more and due < self._scenario.end:
+            with contextlib.suppress(Unavailable):
+                async with BundleClient(control_socket(flow.source)) as client:
+                    while stream.has_more and max(due, clock.now()) < self._scenario.end:
+                        await asyncio.sleep(clock.to_monotonic(due) - time.monotonic())
+                        due += self._slowed / flow.per_second
+                        await self._send_one(stream, client)
+            await asyncio.sleep(_RECONNECT_S)
+            due = max(due, clock.now())
+
+    async def _send_one(self, stream: BundleStream, client: BundleClient) -> None:
+        """It is counted first, since it may arrive before the source's answer does."""
+        probes = stream.probes
+        number = probes.sent(self._clock.now())
+        try:
+            sent = await client.send(stream.endpoint, stream.payload(number), **stream.flow.options)
+            if sent.arrival:
+                probes.promises[number] = sent.arrival
+        except Refused:
+            pass
+        except Unavailable:
+            probes.take_back()
+            if not client.is_connected:
+                raise
+            probes.refused += 1
+
+    async def _receive(self, stream: BundleStream) -> None:
+        while True:
+            with contextlib.suppress(Unavailable):
+                async with BundleClient(control_socket(stream.flow.destination)) as client:
+                    while True:
+                        bundle = await client.receive(stream.endpoint)
+                        stream.arrived(bundle.payload, bundle.arrived)
+                        await client.confirm(bundle)
+            await asyncio.sleep(_RECONNECT_S)

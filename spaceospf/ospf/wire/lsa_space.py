@@ -1,0 +1,320 @@
+"""The SR-LSA, a space Hello's LLS block, and coordinates. docs/wire.md gives the layouts.
+
+Times are whole milliseconds since 1970. Decoders skip TLVs that they do not know.
+"""
+
+import math
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain, groupby, pairwise
+from typing import Self
+from weakref import WeakValueDictionary
+
+import msgspec
+
+from spaceospf.model.errors import Malformed
+from spaceospf.model.ids import is_printable
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment, Window, merge
+from spaceospf.model.time import LAST_INSTANT, MAX_S, Instant
+from spaceospf.orbit.bodies import BODIES, EARTH
+from spaceospf.orbit.trajectory import BY_TAG, States, Trajectory
+from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
+from spaceospf.ospf.wire.fields import (
+    PrefixEntry,
+    pack_address,
+    pack_ids,
+    tlv,
+    tlvs,
+    unpack,
+    unpack_address,
+    unpack_all,
+    unpack_ids,
+    unpack_prefixes,
+)
+
+# TLVs of an SR-LSA, and of a Coordinate Definition
+_VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
+_OUTAGES = 15
+# TLVs of an LLS block. RFC 5613 2.6 has private ones start with an enterprise number; this is RFC 5612's.
+_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH, _LLS_SENT = range(32768, 32774)
+_ENTERPRISE = (32473).to_bytes(4)
+
+_DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
+_BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
+
+_TIME = struct.Struct("!Q")
+_SPAN = struct.Struct("!QQ")
+_WORD = struct.Struct("!I")
+_NUMBER = struct.Struct("!d")
+_COORDINATES_HEAD = struct.Struct("!BxHQ")
+_IPV6 = struct.Struct("!16s")
+_TUPLES_HEAD = struct.Struct("!Qd")
+_ERROR_AND_POWER = struct.Struct("!dd")
+_TUPLE = struct.Struct("!IIf")
+
+
+def to_ms(instant: float) -> int:
+    return max(0, round(instant * 1000))
+
+
+def from_ms(milliseconds: int) -> float:
+    if milliseconds > 2000 * LAST_INSTANT:
+        raise Malformed("a time is out of range")
+    return milliseconds / 1000
+
+
+@dataclass(frozen=True, slots=True, weakref_slot=True)
+class Coordinates:
+    """A trajectory, and when its router took it up. `trajectory` is None if its method is unknown here."""
+
+    trajectory: Trajectory | None
+    issued: float
+    encoded: bytes
+
+    @classmethod
+    def of(cls, trajectory: Trajectory, issued: float) -> "Coordinates":
+        parameters = b"".join(map(_NUMBER.pack, _to_numbers(trajectory)))
+        return decode_coordinates(
+            _COORDINATES_HEAD.pack(trajectory.TAG, BODIES[trajectory.body].naif_id, to_ms(issued))
+            + parameters
+        )
+
+
+def _to_numbers(trajectory: Trajectory) -> list[float]:
+    if isinstance(trajectory, States):
+        return [n for segment in trajectory.segments for n in (len(segment), *chain.from_iterable(segment))]
+    return [getattr(trajectory, name) for name in trajectory.__struct_fields__ if name != "body"]
+
+
+def _from_numbers(kind: type[Trajectory], numbers: list[float]) -> dict[str, object]:
+    if kind is States:
+        segments, offset = [], 0
+        while offset < len(numbers):
+            if not 2 <= numbers[offset] <= (len(numbers) - offset) // 7:
+                raise Malformed("a table of states is cut short")
+            start, offset = offset + 1, offset + 1 + 7 * int(numbers[offset])
+            segments.append([numbers[first : first + 7] for first in range(start, offset, 7)])
+        return {"segments": segments}
+    names = [name for name in kind.__struct_fields__ if name != "body"]
+    if len(numbers) < len(names) or (names[0] == "epoch" and not 0 <= numbers[0] < LAST_INSTANT):
+        raise Malformed("coordinates are cut short or their epoch is out of range")
+    return dict(zip(names, numbers, strict=False))
+
+
+# Each Hello and renewal repeats them. A table of states is large, so none is kept once it has been replaced.
+_coordinates: WeakValueDictionary[bytes, Coordinates] = WeakValueDictionary()
+
+
+def decode_coordinates(data: bytes) -> Coordinates:
+    return _coordinates.get(data) or _coordinates.setdefault(data, _decode_coordinates(data))
+
+
+def _decode_coordinates(data: bytes) -> Coordinates:
+    tag, body, issued = unpack(_COORDINATES_HEAD, data)
+    kind = BY_TAG.get(tag)
+    centre = {"body": _BY_NAIF_ID.get(body)} if body != EARTH.naif_id else {}
+    if kind is None or body not in _BY_NAIF_ID:
+        return Coordinates(None, from_ms(issued), data)
+    numbers = [number for (number,) in unpack_all(_NUMBER, data[_COORDINATES_HEAD.size :])]
+    fields = _from_numbers(kind, numbers)
+    try:
+        trajectory = msgspec.convert(fields | centre, kind, dec_hook=lambda _, epoch: Instant(epoch))
+    except msgspec.ValidationError as error:
+        raise Malformed(f"impossible coordinates: {error}") from None
+    return Coordinates(trajectory, from_ms(issued), data)
+
+
+def encode_definition(router: int, coordinates: Coordinates) -> bytes:
+    return tlv(_DEFINITION, _WORD.pack(router) + coordinates.encoded)
+
+
+def decode_definitions(data: bytes) -> Mapping[int, Coordinates]:
+    found = (value for kind, value in tlvs(data) if kind == _DEFINITION)
+    return {unpack(_WORD, value)[0]: decode_coordinates(value[4:]) for value in found}
+
+
+@dataclass(frozen=True, slots=True)
+class LlsBlock:
+    """What a space Hello adds. `polled` are asked to answer at once; `sleeping` are listed but asleep.
+
+    `epoch`, on a directed link only, changes whenever the sender needs the whole database again. `sent` is
+    the time by its clock.
+    """
+
+    coordinates: Coordinates | None
+    do_not_advertise: bool = False
+    polled: tuple[int, ...] = ()
+    sleeping: tuple[int, ...] = ()
+    epoch: float | None = None
+    sent: float | None = None
+
+    def encode(self) -> bytes:
+        values = {
+            _LLS_FLAGS: _WORD.pack(_DO_NOT_ADVERTISE * self.do_not_advertise),
+            _LLS_COORDINATES: self.coordinates.encoded if self.coordinates else b"",
+            _LLS_POLLED: pack_ids(self.polled),
+            _LLS_SLEEPING: pack_ids(self.sleeping),
+            _LLS_EPOCH: b"" if self.epoch is None else _TIME.pack(to_ms(self.epoch)),
+            _LLS_SENT: b"" if self.sent is None else _TIME.pack(to_ms(self.sent)),
+        }
+        return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self | None:
+        """None if the block is not a space Hello's."""
+        values = {kind: value[4:] for kind, value in tlvs(data) if value[:4] == _ENTERPRISE}
+        if _LLS_FLAGS not in values:
+            return None
+        return cls(
+            decode_coordinates(values[_LLS_COORDINATES]) if _LLS_COORDINATES in values else None,
+            bool(unpack(_WORD, values[_LLS_FLAGS])[0] & _DO_NOT_ADVERTISE),
+            unpack_ids(values.get(_LLS_POLLED, b"")),
+            unpack_ids(values.get(_LLS_SLEEPING, b"")),
+            *(
+                from_ms(unpack(_TIME, values[kind])[0]) if kind in values else None
+                for kind in (_LLS_EPOCH, _LLS_SENT)
+            ),
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
+class SpaceRouterLsa:
+    """The SR-LSA with Link State ID 0: the router itself."""
+
+    valid_until: float
+    name: str = ""
+    coordinates: Coordinates | None = None
+    prefixes: tuple[PrefixEntry, ...] = ()
+    do_not_advertise: bool = False
+    bundle_agent: BundleAgent | None = None
+
+    def encode(self) -> bytes:
+        return _body(
+            self.valid_until,
+            _DO_NOT_ADVERTISE * self.do_not_advertise,
+            (_COORDINATES, self.coordinates.encoded if self.coordinates else b""),
+            (_NAME, self.name.encode()),
+            (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)),
+            *(self.bundle_agent.tlvs() if self.bundle_agent else ()),
+        )
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        values = dict(tlvs(data))
+        valid_until, flags = _validity_and_flags(values)
+        name = values.get(_NAME, b"")[:255].decode(errors="replace")
+        return cls(
+            valid_until,
+            "".join(letter if is_printable(letter) else "\ufffd" for letter in name),
+            decode_coordinates(values[_COORDINATES]) if _COORDINATES in values else None,
+            unpack_prefixes(values.get(_PREFIXES, b"")),
+            bool(flags & _DO_NOT_ADVERTISE),
+            BundleAgent.decode(tlvs(data)),
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
+class SpaceLinkLsa:
+    """Any other SR-LSA: the link to the router that its Link State ID names (Space OSPF, Fig. 5).
+
+    `address` is the originator's on that link, so that a route can be ready before the first Hello.
+    `outages` are planned by the originator, and tell the other end to expect them.
+    """
+
+    valid_until: float
+    schedule: Schedule = NEVER
+    address: str | None = None
+    withdrawn: bool = False
+    outages: tuple[Window, ...] = ()
+
+    def encode(self) -> bytes:
+        return _body(
+            self.valid_until,
+            _WITHDRAWN * self.withdrawn,
+            (_ADDRESS, pack_address(self.address) if self.address else b""),
+            *schedule_tlvs(self.schedule),
+            (_OUTAGES, b"".join(_SPAN.pack(*map(to_ms, outage)) for outage in self.outages)),
+        )
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        items = list(tlvs(data))
+        values = dict(items)
+        valid_until, flags = _validity_and_flags(values)
+        segments: list[Segment] = []
+        for previous, (kind, value) in pairwise([(0, b""), *items]):
+            if kind == _TUPLES:
+                attributes = unpack(_ERROR_AND_POWER, previous[1]) if previous[0] == _ATTRIBUTES else ()
+                _decode_tuples(value, attributes, segments)
+        address = address_in(values[_ADDRESS]) if _ADDRESS in values else None
+        withdrawn = bool(flags & _WITHDRAWN)
+        spans = (
+            (from_ms(start), from_ms(end)) for start, end in unpack_all(_SPAN, values.get(_OUTAGES, b""))
+        )
+        outages = merge(sorted(span for span in spans if span[0] < span[1]))
+        return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn, outages)
+
+
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
+class PrefixLsa:
+    """Some of the prefixes of its originator's colony."""
+
+    valid_until: float
+    prefixes: tuple[PrefixEntry, ...]
+
+    def encode(self) -> bytes:
+        return _body(self.valid_until, 0, (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)))
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        values = dict(tlvs(data))
+        return cls(_validity_and_flags(values)[0], unpack_prefixes(values.get(_PREFIXES, b"")))
+
+
+def _body(valid_until: float, flags: int, *items: tuple[int, bytes]) -> bytes:
+    head = ((_VALIDITY, _TIME.pack(to_ms(valid_until))), (_FLAGS, _WORD.pack(flags) if flags else b""))
+    return b"".join(tlv(kind, value) for kind, value in (*head, *items) if value)
+
+
+def _validity_and_flags(values: Mapping[int, bytes]) -> tuple[float, int]:
+    if _VALIDITY not in values:
+        raise Malformed("an SR-LSA has no validity")
+    return from_ms(unpack(_TIME, values[_VALIDITY])[0]), unpack(_WORD, values.get(_FLAGS, bytes(4)))[0]
+
+
+def address_in(data: bytes) -> str:
+    return unpack_address(unpack(_IPV6, data)[0])
+
+
+def schedule_tlvs(schedule: Schedule) -> Iterator[tuple[int, bytes]]:
+    for quality, run in groupby(schedule.segments, key=lambda segment: segment[3]):
+        yield from _encode_run(list(run), quality)
+
+
+def _encode_run(segments: list[Segment], quality: Quality) -> Iterator[tuple[int, bytes]]:
+    if quality != Quality(quality.rate_bps):
+        yield _ATTRIBUTES, _ERROR_AND_POWER.pack(quality.error_rate, quality.power_w)
+    base = to_ms(segments[0][0])
+    spans = ((to_ms(start), to_ms(end), delay) for start, end, delay, _ in segments)
+    tuples = (_TUPLE.pack(start - base, end - start, delay) for start, end, delay in spans if start < end)
+    yield _TUPLES, _TUPLES_HEAD.pack(base, quality.rate_bps) + b"".join(tuples)
+
+
+def _decode_tuples(data: bytes, attributes: tuple[float, ...], segments: list[Segment]) -> None:
+    base, rate_bps = unpack(_TUPLES_HEAD, data)
+    quality = Quality(rate_bps, *attributes)
+    if not all(0 <= value < math.inf for value in quality) or quality.error_rate > 1:
+        raise Malformed("a rate, error rate or power is impossible")
+    previous_end = segments[-1][1] if segments else 0.0
+    from_ms(base)
+    delays: dict[float, float] = {}
+    for begin, period, delay in unpack_all(_TUPLE, data[_TUPLES_HEAD.size :]):
+        start, end = (base + begin) / 1000, (base + begin + period) / 1000
+        if not (previous_end <= start < end and 0 <= delay <= MAX_S):
+            raise Malformed("tuples are out of order, empty, or have an impossible delay")
+        # Tuples are most of a database, so they share the numbers that they have in common.
+        segments.append(
+            (previous_end if start == previous_end else start, end, delays.setdefault(delay, delay), quality)
+        )
+        previous_end = end

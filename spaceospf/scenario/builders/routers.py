@@ -1,0 +1,208 @@
+"""The routers of a scenario file, and the links that come with each kind."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+from msgspec import structs
+
+from spaceospf.formats.elements import read_elements
+from spaceospf.formats.limits import MAX_ROUTERS
+from spaceospf.formats.oem import read_oem
+from spaceospf.formats.sites import read_sites
+from spaceospf.formats.tle import parse_tle
+from spaceospf.formats.toml import convert
+from spaceospf.model.areas import is_below
+from spaceospf.model.errors import InputError, blame
+from spaceospf.model.schedule import Window
+from spaceospf.model.time import Instant
+from spaceospf.orbit.grid import Grid, find_grid
+from spaceospf.orbit.manoeuvre import after_burn
+from spaceospf.orbit.rays import LinkRule
+from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
+from spaceospf.scenario.builders.areas import BODY_AREAS, FIRST_STRIP, strips
+from spaceospf.scenario.builders.links import Wiring
+from spaceospf.scenario.decay import check_covers, flying
+from spaceospf.scenario.model import RouterSpec
+from spaceospf.scenario.names import check_new, find, some
+from spaceospf.scenario.schema import ConstellationTable, ScenarioFile, SiteTable
+
+log = logging.getLogger(__name__)
+
+
+def _check_routers(count: int) -> None:
+    if count > MAX_ROUTERS:
+        raise InputError(f"there would be over {MAX_ROUTERS:,} routers; use fewer")
+
+
+class Roster:
+    """Element sets are read at once, since their `epochs` may decide when the run starts.
+
+    `strips` holds the areas of each satellite whose shell is cut into some.
+    """
+
+    def __init__(self, name: str, folder: Path, file: ScenarioFile, wiring: Wiring) -> None:
+        self._name, self._folder, self._file, self._wiring = name, folder, file, wiring
+        self.members: dict[str, RouterSpec] = {}
+        self.strips: dict[str, dict[int, Window]] = {}
+        self.decayed: set[str] = set()
+        self._constellations: dict[str, list[str]] = {}
+        self._elements: dict[int, dict[str, Sgp4]] = {}
+        for index, table in enumerate(file.constellation):
+            with self.at(f"constellation[{index}].elements"):
+                if table.elements:
+                    self._elements[index] = read_elements(folder / table.elements, file.start)
+                    _check_routers(sum(map(len, self._elements.values())))
+        self._tles: dict[int, Sgp4] = {}
+        for index, satellite in enumerate(file.satellite):
+            if lines := satellite.tle:
+                with self.at(f"satellite[{index}]"):
+                    self._tles[index] = parse_tle(lines[0].strip(), lines[1].strip(), "tle")
+
+    @property
+    def epochs(self) -> list[float]:
+        shells = (orbit for orbits in self._elements.values() for orbit in orbits.values())
+        return [orbit.epoch for orbit in (*self._tles.values(), *shells)]
+
+    def at(self, key: str) -> AbstractContextManager[None]:
+        return blame(f"{self._name}: {key}")
+
+    def group(self, name: str | int) -> list[str]:
+        """A router's name, or a constellation's for all its satellites."""
+        if str(name) in self.decayed and str(name) not in self.members:
+            return []
+        if str(name) in self._constellations and str(name) not in self.members:
+            return self._constellations[str(name)]
+        return [find(self.members, name).name]
+
+    def add_routers(self, run: Window) -> None:
+        shells = (table.walker for table in self._file.constellation)
+        with self.at("constellation"):
+            _check_routers(sum(shell.planes * shell.per_plane for shell in shells if shell))
+        for index, constellation in enumerate(self._file.constellation):
+            self._add_constellation(index, constellation, run)
+        for index, satellite in enumerate(self._file.satellite):
+            key = f"satellite[{index}]"
+            if index in self._tles and not self._flying(key, {satellite.name: self._tles[index]}, run):
+                continue
+            with self.at(key):
+                states = read_oem(self._folder / satellite.oem) if satellite.oem else None
+                self._add(satellite.name, states or self._tles.get(index) or satellite.kepler)
+            if states:
+                check_covers(f"{self._name}: {key}.oem", states, *run)
+        self._add_sites()
+
+    def add_unplaced(self, names: tuple[str, ...]) -> None:
+        """Those of a plan that no table has given a position."""
+        with self.at("plan"):
+            _check_routers(len(names))
+            for name in names:
+                if name not in self.members:
+                    self._add(name, None)
+
+    def add_manoeuvres(self, start: float) -> None:
+        for index, table in sorted(enumerate(self._file.manoeuvre), key=lambda item: item[1].at):
+            time = start + table.at
+            with self.at(f"manoeuvre[{index}].router"):
+                member = find(self.members, table.router)
+                orbit = member.trajectory(time)
+                if not isinstance(orbit, Orbit):
+                    raise InputError(f'"{member.name}" has no orbital elements; name a satellite that has')
+            with self.at(f"manoeuvre[{index}].delta_v_m_s"):
+                course = (*member.course, (time, after_burn(orbit, time, table.delta_v_m_s)))
+            self.members[member.name] = replace(member, course=course)
+
+    def _add(self, name: str, trajectory: Trajectory | None) -> None:
+        check_new(name, self.members)
+        _check_routers(len(self.members) + 1)
+        course = ((-math.inf, trajectory),) if trajectory else ()
+        self.members[name] = RouterSpec(name, len(self.members) + 1, course)
+
+    def _add_sites(self) -> None:
+        overhead: dict[str, list[str]] = defaultdict(list)
+        for name, member in self.members.items():
+            overhead[member.course[0][1].body].append(name)
+        sites = []
+        for key, site in self._sites():
+            with self.at(key):
+                assert site.name and site.lat_deg is not None and site.lon_deg is not None
+                place = Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body)
+                self._add(site.name, place)
+                self._wiring.expect(len(overhead[site.body]))
+                sites.append((site.name, site))
+        for name, site in sites:
+            pairs = ((name, other) for other in overhead[site.body])
+            self._wiring.connect(pairs, LinkRule(None, site.max_range_km), site.quality)
+
+    def _sites(self) -> Iterator[tuple[str, SiteTable]]:
+        """Each with its place, and those of a file one by one."""
+        tables = {
+            f"site[{index}].{'file' if t.file else 'name'}": t for index, t in enumerate(self._file.site)
+        }
+        if self._file.sites:
+            tables["sites"] = SiteTable(file=self._file.sites)
+        for key, table in tables.items():
+            if table.file is None:
+                yield key, table
+                continue
+            path, defaults = self._folder / table.file, structs.asdict(table) | {"file": None}
+            with self.at(key):
+                rows = [
+                    (n, convert(f"{path}: line {n}", defaults | row, SiteTable))
+                    for n, row in read_sites(path)
+                ]
+            yield from ((f"{key}: {path}: line {line}", site) for line, site in rows)
+
+    def _add_constellation(self, index: int, table: ConstellationTable, run: Window) -> None:
+        key = f"constellation[{index}]"
+        orbits: dict[str, Orbit] = {}
+        grid: Grid | None = None
+        if table.walker:
+            shell, grid = table.walker.shell(table.name, Instant(run[0]), table.body)
+            orbits.update(shell)
+        else:
+            orbits.update(self._flying(key, self._elements[index], run))
+            if not orbits:
+                problem = "every object has decayed by the run's end; set `start` near their epoch"
+                raise InputError(f"{self._name}: {key}.elements: {problem}")
+        with self.at(f"{key}.name" if table.walker else f"{key}.elements"):
+            for name, orbit in orbits.items():
+                self._add(name, orbit)
+
+        if grid and table.planes_per_area:
+            parent = BODY_AREAS[table.body]
+            taken = {area for areas in self.strips.values() for area in areas if is_below(area, parent)}
+            with self.at(f"{key}.planes_per_area"):
+                self.strips |= strips(grid, table.planes_per_area, parent, FIRST_STRIP + len(taken))
+
+        self._constellations[table.name] = list(orbits)
+        rule = LinkRule(None, table.max_range_km)
+        with self.at(f"{key}.crosslinks"):
+            if table.crosslinks == "visible":
+                self._wiring.expect(math.comb(len(orbits), 2))
+                self._wiring.connect(combinations(orbits, 2), rule, table.quality)
+            elif table.crosslinks == "grid":
+                grid = grid or self._find_grid(key, orbits, run[0])
+                self._wiring.connect(grid.in_plane_links(), rule, table.quality)
+                self._wiring.connect(
+                    grid.cross_plane_links(),
+                    replace(rule, polar_cutoff_deg=table.polar_cutoff_deg),
+                    table.quality,
+                )
+
+    def _flying(self, key: str, orbits: dict[str, Sgp4], run: Window) -> dict[str, Sgp4]:
+        kept = flying(f"{self._name}: {key}", orbits, *run)
+        self.decayed |= orbits.keys() - kept.keys()
+        return kept
+
+    def _find_grid(self, key: str, orbits: dict[str, Orbit], time: float) -> Grid:
+        grid, spares = find_grid(orbits, time)
+        shape = f"found {len(grid.planes)} planes of {len(grid.planes[0])} slots"
+        left_out = f"; {len(spares)} spares are left out of the grid, and link only to sites: {some(spares)}"
+        log.warning("%s: %s: %s%s", self._name, key, shape, left_out if spares else "")
+        return grid

@@ -1,0 +1,182 @@
+"""The tables of a scenario file into a Scenario: its span, its stated links and areas, and all the rest joined."""
+
+import logging
+import math
+from collections import defaultdict
+from dataclasses import replace
+from itertools import combinations, product
+from pathlib import Path
+
+from msgspec import structs
+
+from spaceospf.formats.plans import parse_plan
+from spaceospf.formats.text import read_text
+from spaceospf.model.areas import label
+from spaceospf.model.contact import ContactPlan
+from spaceospf.model.errors import InputError, blame
+from spaceospf.model.schedule import Window
+from spaceospf.model.time import Duration, Instant
+from spaceospf.orbit.ephemeris import LAST_INSTANT
+from spaceospf.orbit.rays import LinkRule
+from spaceospf.ospf.config import MAX_HORIZON_S, Attributes
+from spaceospf.scenario.builders.areas import ALWAYS, complete, range_area, unjoined
+from spaceospf.scenario.builders.flows import build_faults, build_flows
+from spaceospf.scenario.builders.links import Wiring
+from spaceospf.scenario.builders.routers import Roster
+from spaceospf.scenario.colonies import build_colonies
+from spaceospf.scenario.decay import check_unneeded
+from spaceospf.scenario.model import Scenario
+from spaceospf.scenario.names import some
+from spaceospf.scenario.schema import (
+    DtnTable,
+    LinkTable,
+    ScenarioFile,
+)
+from spaceospf.scenario.surface import build_inquiries, build_motes
+
+log = logging.getLogger(__name__)
+
+DEFAULT_START = Instant.parse("2026-01-01T00:00:00Z")
+DEFAULT_DURATION_S = 6000.0
+_LIGHT_TIMES_AHEAD = 10
+
+
+class Builder:
+    """`name` stands for the file in messages, and `folder` is where the files that it names are."""
+
+    def __init__(
+        self,
+        name: str,
+        folder: Path,
+        file: ScenarioFile,
+        plan: ContactPlan | None = None,
+        duration_s: float | None = None,
+    ) -> None:
+        self._name, self._file, self._wiring = name, file, Wiring()
+        with blame(f"{name}: plan"):
+            self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
+        self._roster = Roster(name, folder, file, self._wiring)
+        self._members, self._at, epochs = self._roster.members, self._roster.at, self._roster.epochs
+
+        start: float | None = file.start
+        if start is None and self._plan is not None:
+            start = self._plan.start
+        if start is None:
+            start = max(epochs) // 60 * 60 if epochs else DEFAULT_START
+        self._start = Instant(start)
+        shift = 0.0 if self._plan is None or self._plan.start is None else self._plan.start - start
+        ends = (c.end + shift for c in (self._plan.contacts if self._plan else ()) if c.end + shift > 0)
+        self._duration_s = float(duration_s or file.duration or max(ends, default=DEFAULT_DURATION_S))
+
+    def build(self) -> Scenario:
+        file = self._file
+        self._roster.add_routers((self._start, self._start + self._duration_s))
+        plan = self._add_plan()
+        check_unneeded(self._name, file, self._roster.decayed - self._members.keys(), not self._members)
+        if not self._members:
+            mend = "add a [[constellation]], a [[satellite]], a [[site]] or a `plan`"
+            raise InputError(f"{self._name}: has no routers; {mend}")
+        for index, link in enumerate(file.link):
+            with self._at(f"link[{index}].between"):
+                self._add_link(link)
+        stated = self._add_areas()
+        self._roster.add_manoeuvres(self._start)
+
+        self._wiring.follow(plan, self._start)
+        self._settle_areas(stated)
+        links = self._wiring.links(self._name, self._members, self._roster.strips)
+        is_late = self._start + self._duration_s > LAST_INSTANT
+        if is_late and any(not link.planned and not link.is_symmetric for link in links):
+            raise InputError(
+                f"{self._name}: start: is past the planets' ephemeris, or the end is; end before September 2053"
+            )
+        colonies = build_colonies(self._name, file, self._members)
+        motes = build_motes(
+            self._name, file, self._start, self._members, len(self._members) + 2 * len(colonies) + 1
+        )
+        mortal = self._members | {name: mote.member for name, mote in motes.items()}
+        scenario = Scenario(
+            name=self._name,
+            start=float(self._start),
+            duration_s=self._duration_s,
+            members=self._members,
+            links=links,
+            plan=plan,
+            colonies=colonies,
+            flows=build_flows(self._name, file, self._start, self._members, colonies),
+            faults=build_faults(self._name, file, self._start, mortal, links),
+            motes=motes,
+            queries=build_inquiries(self._name, file, self._start, self._members, motes),
+            routing=file.routing,
+            timers=file.timers,
+            loss=file.channel.loss,
+            lab_speed=file.lab.speed,
+            clock_skew_s=float(file.clock_skew),
+            dtn=file.dtn
+            or (DtnTable() if motes or any(flow.kind == "bundle" for flow in file.flow) else None),
+        )
+        # A schedule must still have some way to run when it has crossed the longest link.
+        needed_s = min(_LIGHT_TIMES_AHEAD * scenario.longest_delay_s, MAX_HORIZON_S)
+        if needed_s > file.routing.max_stability_period:
+            routing = structs.replace(file.routing, max_stability_period=Duration(math.ceil(needed_s)))
+            return replace(scenario, routing=routing)
+        return scenario
+
+    def _add_link(self, table: LinkTable) -> None:
+        ends = [self._roster.group(name) for name in table.between]
+        self._wiring.expect(len(ends[0]) * len(ends[1]))
+        if not (pairs := [(a, b) for a, b in product(*ends) if a != b]) and all(ends):
+            raise InputError(f'both ends are "{table.between[0]}"; name two routers')
+        if not all(self._members[name].course for pair in pairs for name in pair):
+            raise InputError("a router that only the plan names has no position; add its contacts there")
+        self._wiring.connect(
+            pairs, LinkRule(None, table.max_range_km, table.solar_exclusion_deg), table.quality
+        )
+        self._wiring.ways_back.update({(b, a): (table.back or table).quality for a, b in pairs})
+
+    def _add_areas(self) -> dict[str, dict[int, Window]]:
+        stated: dict[str, dict[int, Window]] = defaultdict(dict)
+        stated |= {name: dict(areas) for name, areas in self._roster.strips.items()}
+        for index, table in enumerate(self._file.area):
+            with self._at(f"area[{index}].members"):
+                for name in (name for group in table.members for name in self._roster.group(group)):
+                    if table.id in stated[name]:
+                        raise InputError(
+                            f'"{name}" is in that area already; a router has one stay in each, so name it once'
+                        )
+                    start = self._start + table.at if table.at else -math.inf
+                    stated[name][int(table.id)] = (start, self._start + (table.until or math.inf))
+        for table in (table for table in self._file.area if table.mesh):
+            placed = [
+                name for name, areas in stated.items() if table.id in areas and self._members[name].course
+            ]
+            with self._at("area.mesh"):
+                self._wiring.expect(math.comb(len(placed), 2))
+            unlinked = (pair for pair in combinations(placed, 2) if frozenset(pair) not in self._wiring.pairs)
+            self._wiring.connect(unlinked, LinkRule(), Attributes().quality)
+        with self._at("do_not_advertise"):
+            for name in (name for group in self._file.do_not_advertise for name in self._roster.group(group)):
+                if any(window != ALWAYS for window in stated.get(name, {}).values()):
+                    raise InputError(f'"{name}" has a timed membership, which all must hear of; remove one')
+                self._members[name] = replace(self._members[name], do_not_advertise=True)
+        return dict(stated)
+
+    def _add_plan(self) -> ContactPlan:
+        if self._plan is None:
+            return ContactPlan((), self._start)
+        self._roster.add_unplaced(self._plan.nodes)
+        shift = 0.0 if self._plan.start is None else self._plan.start - self._start
+        shifted = (
+            replace(c, start=c.start + shift, end=c.end + shift) if shift else c for c in self._plan.contacts
+        )
+        return ContactPlan(tuple(contact for contact in shifted if contact.end > 0), self._start)
+
+    def _settle_areas(self, stated: dict[str, dict[int, Window]]) -> None:
+        aggregated = {int(table.id) for table in self._file.area if table.aggregate}
+        aggregated |= {next(iter(areas)) for areas in self._roster.strips.values()}
+        for name, areas in complete(self._members, stated, self._wiring.pairs, self._roster.strips).items():
+            covered = range_area(areas, aggregated)
+            self._members[name] = replace(self._members[name], areas=areas, range_area=covered)
+        if adrift := [label(area) for area in unjoined(self._members.values())]:
+            mend = "put a member of each in an area above it"
+            log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, some(adrift), mend)

@@ -1,0 +1,75 @@
+"""The geometry of many links at once.
+
+A way is one direction of a link: `2 * i` is link `i` from a to b, and `2 * i + 1` is the way back.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from spaceospf.model.schedule import Window, merge, overlap
+from spaceospf.orbit.bulk.samples import Index
+from spaceospf.orbit.bulk.sightlines import Sightlines, Spans, near_bodies
+from spaceospf.orbit.rays import LinkRule
+from spaceospf.orbit.trajectory import Trajectory
+from spaceospf.scenario.model import Link
+
+
+def link_windows(links: Sequence[Link], start: float, end: float) -> list[tuple[Window, ...]]:
+    """For each link, when both its directions would be up if nothing failed."""
+    groups, one_way = sightlines(links, start, end)
+    spans, ways = Spans.join([group.windows() for group in groups]), defaultdict(list)
+    for way, rise, fall in zip(spans.line.tolist(), spans.start.tolist(), spans.end.tolist(), strict=True):
+        ways[way].append((rise, fall))
+    windows: list[tuple[Window, ...]] = [()] * len(links)
+    for index in {way // 2 for way in ways}:
+        windows[index] = merge(sorted(ways[2 * index]))
+    for index in one_way.tolist():
+        if planned := links[index].planned:
+            windows[index] = overlap(overlap(planned[0].windows, [(start, end)]), planned[1].windows)
+        else:
+            windows[index] = overlap(windows[index], merge(sorted(ways[2 * index + 1])))
+    return windows
+
+
+def sightlines(links: Sequence[Link], start: float, end: float) -> tuple[list[Sightlines], Index]:
+    """The ways that have to be worked out, and the links whose way back is not the same as their way forth.
+
+    Manoeuvres cut the span, so there is a group for each piece. A plan's links have no sightlines.
+    """
+    members = {link.a.number: link.a for link in links} | {link.b.number: link.b for link in links}
+    steady = [member for member in members.values() if len(member.course) == 1]
+    ends = [member.course[0][1] for member in steady]
+    places = np.full(max(members, default=0) + 1, -1)
+    places[[member.number for member in steady]] = range(len(steady))
+    a, b = places[[link.a.number for link in links]], places[[link.b.number for link in links]]
+    # Hashing a rule is slow, and links share a few.
+    shared = {id(link.rule): link.rule for link in links}
+    rules = {rule: number for number, rule in enumerate(dict.fromkeys(shared.values()))}
+    numbers = {key: rules[rule] for key, rule in shared.items()}
+    rule = np.array([-1 if link.planned else numbers[id(link.rule)] for link in links], np.intp)
+
+    bodies = np.append(near_bodies(ends), -1)
+    is_simple = (bodies[a] == bodies[b]) & (bodies[a] >= 0) & (rule >= 0)
+    lines = np.column_stack([2 * np.arange(len(links)), a, b, rule])[is_simple]
+    rest = np.flatnonzero(~is_simple).tolist()
+    groups = [Sightlines(ends, list(rules), lines, start, end), *_piecewise(links, rest, rules, start, end)]
+    one_way = np.array([index for index in rest if not links[index].is_symmetric], np.intp)
+    return [group for group in groups if group.lines.size and start < end], one_way
+
+
+def _piecewise(
+    links: Sequence[Link], which: list[int], rules: dict[LinkRule, int], start: float, end: float
+) -> list[Sightlines]:
+    pieces: dict[Window, tuple[dict[Trajectory, int], list[list[int]]]] = defaultdict(lambda: ({}, []))
+    for index in which:
+        link = links[index]
+        for backward in range(0 if link.planned else 1 if link.is_symmetric else 2):
+            for line, first, last in link.sightlines(start, end, bool(backward)):
+                ends, lines = pieces[first, last]
+                a, b = (ends.setdefault(each, len(ends)) for each in (line.a, line.b))
+                lines.append([2 * index + backward, a, b, rules[line.rule]])
+    return [
+        Sightlines(list(ends), list(rules), np.array(lines), *span) for span, (ends, lines) in pieces.items()
+    ]
