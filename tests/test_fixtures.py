@@ -43,7 +43,7 @@ def test_every_stored_bundle_is_there_and_a_delivered_one_is_remembered(copy):
             inject(daemon, (copy / "second-fragment.bundle").read_bytes())
             assert (await client.receive("ipn:1.2")).payload == WHOLE
             inject(daemon, (copy / "delivered.bundle").read_bytes())
-            assert daemon.node.ospf.counters["bundles_duplicate"] == 1
+            assert daemon.node.log.counters["bundles_duplicate"] == 1
 
     asyncio.run(use())
 

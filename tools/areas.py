@@ -80,7 +80,7 @@ def compare(scenario: Scenario) -> None:
             for router in routers
         ]
         flooded = sum(
-            router.counters["bytes_sent"] - router.counters["hello_bytes_sent"] for router in routers
+            router.log.counters["bytes_sent"] - router.log.counters["hello_bytes_sent"] for router in routers
         )
         print(
             f"  {label}: a database of {mean(sizes) / 1e3:.1f} kB on average, {max(sizes) / 1e3:.1f} kB at most;",

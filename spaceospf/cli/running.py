@@ -43,7 +43,7 @@ def sim(
 ) -> None:
     """Run a scenario in virtual time. Needs no privileges."""
     from spaceospf.formats.pcap import Capture
-    from spaceospf.ospf.instance import LogEntry
+    from spaceospf.model.events import LogEntry
     from spaceospf.scenario.model import RouterSpec
     from spaceospf.scenario.web_view import Recording, series
     from spaceospf.sim.chaos import Chaos

@@ -24,7 +24,7 @@ class BpaDriver:
     def serve(self) -> None:
         agent = self._agent
         if agent.context.orders:
-            self.sockets.carry_out(agent.orders())
+            self.sockets.carry_out(agent.take_actions())
         if agent.storage.has_batch:
             self._has_work.set()
         # TCP can be made to wait for the disk.

@@ -1,7 +1,12 @@
 """The wall clock, or a lab's faster one."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+
+from spaceospf.model.timer_values import REAL_TIME, TimerValues
+
+_SPF_JITTER_S = 0.6
+"""For each unit of stretch above 1."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +26,11 @@ class Clock:
     @classmethod
     def wall(cls) -> "Clock":
         return cls(time.monotonic(), time.time())
+
+    def timer_values(self) -> TimerValues:
+        scaled = {field.name: getattr(REAL_TIME, field.name) * self.stretch for field in fields(REAL_TIME)}
+        jitter_s = _SPF_JITTER_S * (self.stretch - 1)
+        return replace(TimerValues(**scaled), margin_unit_s=self.margin_scale, spf_jitter_s=jitter_s)
 
     def now(self) -> float:
         return self.at(time.monotonic())

@@ -118,7 +118,7 @@ class Daemon:
 
     def legacy(self) -> state.RestartFile | None:
         """What the next run needs, if this one has stopped for a graceful restart."""
-        left = None if self.is_stopping else self.node.ospf.restart.left
+        left = None if self.is_stopping else self.node.restart_state
         return left and state.RestartFile(1, int(self.config.router_id), left, self.given_trajectory)
 
     def reconfigure(self, config: RouterConfig) -> bool:
@@ -144,18 +144,18 @@ class Daemon:
         self.node = Node(
             config,
             clock.now(),
-            clock.margin_scale,
+            clock.timer_values(),
             store=store,
             plan=plan,
             seed=secrets.randbits(64),
-            handover=self._inherited.handover if self._inherited else None,
+            restart=self._inherited.handover if self._inherited else None,
             sequence=state.first_sequence(config, clock.now()),
             in_real_time=True,
         )
         if self.given_trajectory:
             with contextlib.suppress(InputError):  # The router may have left space.
                 commands.set_trajectory(self.node, clock.now(), self.given_trajectory)
-        self.node.retime(clock.now(), stretch=clock.stretch)
+        self.node.retime(clock.now(), timer_values=clock.timer_values())
         if self.node.diffusion and self.node.queries:
             self.queries = QueryApi(self.node.diffusion, self.node.queries, self.call, self.hear)
             stack.callback(self.queries.close)
@@ -179,8 +179,7 @@ class Daemon:
 
     def hear(self, neighbor: str, data: bytes) -> None:
         """A datagram of the proximity network."""
-        assert self.node.diffusion
-        self.call(partial(self.node.diffusion.receive, neighbor, data))
+        self.call(lambda: self.node.receive_diffusion(self.node.now, neighbor, data))
 
     def stop(self) -> None:
         """Withdraw in good order, or at once when asked a second time."""
@@ -202,7 +201,7 @@ class Daemon:
 
     def set_clock(self, clock: Clock, step_s: float = 0.0) -> None:
         self.clock, self._wake_at = clock, math.inf
-        self.node.retime(clock.now(), step_s, clock.stretch)
+        self.node.retime(clock.now(), step_s, clock.timer_values())
         self.serve()
 
     def serve(self) -> None:
@@ -224,7 +223,7 @@ class Daemon:
             if self._timer:
                 self._timer.cancel()
             # A timer may be set for a time that has passed, and is not late for that.
-            self._wake_at, self._awaited_from = wake_at, max(wake_at, node.ospf.timers.now)
+            self._wake_at, self._awaited_from = wake_at, max(wake_at, node.now)
             self._timer = asyncio.get_running_loop().call_at(self.clock.to_monotonic(wake_at), self._wake)
 
     def _wake(self) -> None:
@@ -246,11 +245,11 @@ class Daemon:
             self.serve()
 
     def _complain(self, kind: str, what: str) -> None:
-        self.node.ospf.drop(kind, what)
+        self.node.log.drop(kind, what)
 
     def _warn(self, counter: str, text: str) -> None:
         self.node.set_time(self.clock.now())
-        self.node.ospf.warn(counter, text)
+        self.node.log.count_and_warn(counter, text)
 
     def say(self, text: str, level: int = logging.INFO) -> None:
         log.log(level, "%s %s", format_instant(self.clock.now()), text)
@@ -283,11 +282,11 @@ class Daemon:
     def _count_overflows(self) -> None:
         for name, port in self.ports.items():
             if port.transport and (lost := port.transport.overflow.take()):
-                self.node.ospf.counters["dropped_overflow"] += lost - 1
+                self.node.log.counters["dropped_overflow"] += lost - 1
                 self._warn(
                     "dropped_overflow", f"dropped {lost:,} packets on {name}: they came too fast to read"
                 )
-        if self.node.ospf.journal:
+        if self.node.log.entries:
             self.serve()
 
     async def _chores(self) -> None:
@@ -297,7 +296,7 @@ class Daemon:
             await asyncio.sleep(_CHORES_S)
             self._journal.second_passed()
             self._count_overflows()
-            if self.node.ospf.restart.is_under_way:
+            if self.node.is_restarting:
                 stale_since = loop.time()
             if kernel := self._kernel:
                 kernel.retry()

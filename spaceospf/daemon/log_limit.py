@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Callable, Iterable
 
+from spaceospf.model.events import LogEntry
 from spaceospf.model.time import format_instant
-from spaceospf.ospf.instance import LogEntry
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ class RateLimitedLog:
         self._allowance = MAX_LINES
 
     def write(self, entries: Iterable[LogEntry]) -> None:
-        for time, text, warning in entries:
+        for time, text, warning, _ in entries:
             if self._allowance > (-MAX_LINES if warning else 0):
                 self._allowance -= 1
                 log.log(logging.WARNING if warning else logging.INFO, "%s %s", format_instant(time), text)

@@ -29,7 +29,7 @@ class _NodeCollector(Collector):
         node, router = self._node, self._node.ospf
         metrics: list[Metric] = []
         for name, value in sorted((views.counted(node) | {"routes": len(node.routes)}).items()):
-            family = CounterMetricFamily if name in router.counters else GaugeMetricFamily
+            family = CounterMetricFamily if name in node.log.counters else GaugeMetricFamily
             metrics.append(family(f"spaceospf_{name}", name.replace("_", " "), value))
         place = ["interface", "area"]
         up = GaugeMetricFamily("spaceospf_interface_up", "1 if the interface is up", labels=place)

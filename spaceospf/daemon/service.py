@@ -56,7 +56,7 @@ class ServiceDaemon(Daemon):
             if config.dtn:
                 load_static_plan(config.dtn, self.clock.now())
         except InputError as error:
-            self.node.ospf.counters["reloads_refused"] += 1
+            self.node.log.counters["reloads_refused"] += 1
             self.say(f"the running configuration is kept: {error}", logging.WARNING)
             raise
         return config
@@ -65,7 +65,7 @@ class ServiceDaemon(Daemon):
         config = self._load()
         if not self.reconfigure(config):
             return self._give_way(config)
-        self.node.ospf.counters["reloads"] += 1
+        self.node.log.counters["reloads"] += 1
         self.say(outcome := "the configuration has been reloaded")
         return outcome
 

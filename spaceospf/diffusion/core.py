@@ -15,9 +15,10 @@ from spaceospf.diffusion.aggregation import Aggregator
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.diffusion.gradient import Gradient
 from spaceospf.diffusion.query import Query, Value
-from spaceospf.diffusion.radio import Journal, Radio
+from spaceospf.diffusion.radio import Radio
 from spaceospf.diffusion.wire import Ack, Answer, Beacon, Data, Interest
 from spaceospf.model.errors import Malformed
+from spaceospf.model.events import EventLog
 from spaceospf.model.timers import StrictTimer, Timers
 
 _MAX_GRADIENTS = 4096
@@ -41,10 +42,10 @@ class Diffusion:
     """`serial` numbers our rounds as a sink, and must differ from one start to the next."""
 
     def __init__(
-        self, config: DiffusionConfig, name: str | None, timers: Timers, journal: Journal, serial: int
+        self, config: DiffusionConfig, name: str | None, timers: Timers, log: EventLog, serial: int
     ) -> None:
-        self.config, self.timers, self.journal = config, timers, journal
-        self.radio = Radio(config, timers, journal)
+        self.config, self.timers, self.log = config, timers, log
+        self.radio = Radio(config, timers, log)
         self.filters: list[Filter] = []
         self.gradients: dict[tuple[int, int], Gradient] = {}
         self._name, self._serial = name, serial
@@ -59,14 +60,18 @@ class Diffusion:
         taken, self.radio.outbox = self.radio.outbox, []
         return taken
 
+    @property
+    def has_datagrams(self) -> bool:
+        return bool(self.radio.outbox)
+
     def receive(self, neighbor: str, datagram: bytes) -> None:
         if neighbor not in self.config.neighbors:
-            self.journal.drop("diffusion_stranger", f"a datagram from {neighbor}: it is not in `neighbors`")
+            self.log.drop("diffusion_stranger", f"a datagram from {neighbor}: it is not in `neighbors`")
             return
         try:
             message = wire.decode_datagram(datagram)
         except Malformed as error:
-            self.journal.drop("diffusion_malformed", f"a datagram from {neighbor}: {error}")
+            self.log.drop("diffusion_malformed", f"a datagram from {neighbor}: {error}")
             return
         match message:
             case Beacon():
@@ -110,7 +115,7 @@ class Diffusion:
         if gradient := self.gradients.get((interest.sink, interest.serial)):
             gradient.heard(neighbor, interest)
         elif len(self.gradients) >= _MAX_GRADIENTS:
-            self.journal.drop("diffusion_busy", f"an interest from {neighbor}: too many are under way")
+            self.log.drop("diffusion_busy", f"an interest from {neighbor}: too many are under way")
         elif interest.sink != self.config.id and (
             interest.spread != wire.INSIDE or interest.query.covers(self.radio.position)
         ):
@@ -152,7 +157,7 @@ class Diffusion:
             self.radio.send([neighbor], Ack(data.sink, data.serial, data.sequence))
             gradient.receive(data)
         else:
-            self.journal.drop("diffusion_no_gradient", f"data from {neighbor}: nobody wants it", quiet=True)
+            self.log.drop("diffusion_no_gradient", f"data from {neighbor}: nobody wants it", quiet=True)
 
     def _sample(self, query: Query, tally: Aggregator) -> None:
         position = self.radio.position
@@ -162,5 +167,5 @@ class Diffusion:
         if self._name:
             own["name"] = self._name
         if values := query.values({**own, **self._reading}):
-            self.journal.counters["diffusion_readings_sent"] += 1
+            self.log.counters["diffusion_readings_sent"] += 1
             tally.add_own(self.config.id, values, self._is_synthetic)

@@ -68,7 +68,7 @@ class Gateway:
         try:
             message = wire.decode_payload(payload)
         except Malformed as error:
-            self._core.journal.drop("diffusion_malformed", f"a query's bundle from node {node}: {error}")
+            self._core.log.drop("diffusion_malformed", f"a query's bundle from node {node}: {error}")
             return
         match message:
             case Ask():
@@ -107,11 +107,9 @@ class Gateway:
 
     def _send(self, node: str, message: Message, failed: Callable[[], None] | None = None) -> None:
         assert self._post
-        journal, payload = self._core.journal, wire.encode(message)
-        journal.counters["diffusion_bundle_bytes"] += len(payload)
-        lost = partial(
-            journal.drop, "diffusion_unsent", f"a query's bundle for node {node}: it cannot be stored"
-        )
+        log, payload = self._core.log, wire.encode(message)
+        log.counters["diffusion_bundle_bytes"] += len(payload)
+        lost = partial(log.drop, "diffusion_unsent", f"a query's bundle for node {node}: it cannot be stored")
         self._post(node, payload, failed or lost)
 
     def _serve(self, node: str, ask: Ask) -> None:

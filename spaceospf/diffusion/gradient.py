@@ -63,7 +63,7 @@ class Gradient:
     def receive(self, data: Data) -> None:
         """What comes after our turn is passed on at once."""
         if not self.tally.add(data.summary, data.rows, data.is_synthetic):
-            self._radio.journal.counters["diffusion_repeats"] += 1
+            self._radio.log.counters["diffusion_repeats"] += 1
         elif self._has_reported:
             self._pass_on()
 
@@ -97,6 +97,6 @@ class Gradient:
 
     def _end(self) -> None:
         if self._waiting:
-            self._radio.journal.drop("diffusion_unacknowledged", "data that no neighbor took", quiet=True)
+            self._radio.log.drop("diffusion_unacknowledged", "data that no neighbor took", quiet=True)
         self._waiting.clear()
         self._on_end()

@@ -1,28 +1,21 @@
 """A node's neighbors: sending to them, their beacons, and which is nearest to a place."""
 
-from collections import Counter
 from collections.abc import Iterable
-from typing import Protocol
 
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.diffusion.query import Point
 from spaceospf.diffusion.wire import Beacon, Message, encode
+from spaceospf.model.events import EventLog
 from spaceospf.model.timers import Timer, Timers
 
 _BEACONS_MISSED = 3.5
 
 
-class Journal(Protocol):
-    counters: Counter[str]
-
-    def drop(self, kind: str, what: str, quiet: bool = False) -> None: ...
-
-
 class Radio:
     """A neighbor is known by its address. `outbox` holds addresses and datagrams."""
 
-    def __init__(self, config: DiffusionConfig, timers: Timers, journal: Journal) -> None:
-        self.config, self.timers, self.journal = config, timers, journal
+    def __init__(self, config: DiffusionConfig, timers: Timers, log: EventLog) -> None:
+        self.config, self.timers, self.log = config, timers, log
         self.position = config.position.point if config.position else None
         self.outbox: list[tuple[str, bytes]] = []
         self._heard: dict[str, tuple[Point, float]] = {}
@@ -37,7 +30,7 @@ class Radio:
         data, counter = encode(message), f"diffusion_{type(message).__name__.lower()}_bytes"
         for neighbor in neighbors:
             self.outbox.append((neighbor, data))
-            self.journal.counters[counter] += len(data)
+            self.log.counters[counter] += len(data)
 
     def move(self, position: Point) -> None:
         self.position = position

@@ -4,16 +4,22 @@ In: datagrams, streams, `batch_written`, and an application's requests. The call
 Out: `orders` and `next_batch`, to be asked after each of those and after the timers have run.
 """
 
+import random
 from collections.abc import Callable
 
+from spaceospf.dtn.bpa.origination import Request
 from spaceospf.dtn.bpa.reception import Reception
 from spaceospf.dtn.cla.base import ClaPeer, Outduct
 from spaceospf.dtn.cla.ltp.engine import LtpEngine
 from spaceospf.dtn.cla.tcpcl.entity import TcpLayer
 from spaceospf.dtn.cla.udp import UdpDuct, receive_datagram
+from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.context import ClaAddress, Context, IoAction
 from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager, ContactPlanState
 from spaceospf.dtn.storage.backend import Batch, Store, Written
+from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.model.events import EventLog
+from spaceospf.model.timers import Timers
 from spaceospf.routing.cgr.route_table import Links
 
 
@@ -24,9 +30,18 @@ class BundleProtocolAgent:
     """
 
     def __init__(
-        self, context: Context, store: Store, flooded: Callable[[], ContactPlanState], static: Links
+        self,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        *,
+        alias: str | None,
+        seed: int,
+        store: Store,
+        flooded: Callable[[], ContactPlanState],
+        static: Links,
     ) -> None:
-        self.context = context
+        self.context = context = Context(config, alias, timers, log, random.Random(seed))
         self.plan = ContactPlanManager(context, flooded, static)
         self.reception = Reception(context, store, self.plan, self._make_duct)
         self.storage, self.delivery = self.reception.storage, self.reception.delivery
@@ -47,11 +62,16 @@ class BundleProtocolAgent:
     def plan_changed(self) -> None:
         self.forwarder.plan_changed()
 
-    def clock_stepped_back(self) -> None:
+    def clock_stepped(self, step_s: float) -> None:
+        if step_s >= -self.context.retry_s:
+            return
         self.tcp.drop_sessions("the clock stepped back")
         self.forwarder.start_over()
 
-    def orders(self) -> list[IoAction]:
+    def send(self, request: Request, payload: bytes, stored: Callable[[BundleMetadata | None], None]) -> None:
+        self.reception.send(request, payload, stored)
+
+    def take_actions(self) -> list[IoAction]:
         taken, self.context.orders = self.context.orders, []
         return taken
 

@@ -1,14 +1,14 @@
 """What the parts of an agent share, and the orders that they give the shell."""
 
 import random
-from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.reservation.table import ReservationTable
 from spaceospf.dtn.sweeps import Sweeps
 from spaceospf.dtn.wire.eid import LOCAL_NODE
+from spaceospf.model.events import EventLog
 from spaceospf.model.timers import Timers
 from spaceospf.routing.cgr.search import WorkCounter
 
@@ -49,14 +49,6 @@ class Close(NamedTuple):
 IoAction = Send | Connect | Write | Close
 
 
-class Journal(Protocol):
-    counters: Counter[str]
-
-    def log(self, text: str, warning: bool = False) -> None: ...
-
-    def drop(self, kind: str, what: str, quiet: bool = False) -> None: ...
-
-
 @dataclass(slots=True, eq=False)
 class Context:
     """`alias` is the node's name in the dtn scheme. `random` must differ from one start to the next."""
@@ -64,7 +56,7 @@ class Context:
     config: DtnConfig
     alias: str | None
     timers: Timers
-    journal: Journal
+    log: EventLog
     random: random.Random
     orders: list[IoAction] = field(default_factory=list)
     ledger: ReservationTable = field(default_factory=ReservationTable)
@@ -90,4 +82,4 @@ class Context:
         return node in (self.config.node, self.alias, LOCAL_NODE)
 
     def count(self, name: str, number: int = 1) -> None:
-        self.journal.counters[name] += number
+        self.log.counters[name] += number

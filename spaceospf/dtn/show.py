@@ -27,7 +27,16 @@ def bundles(agent: BundleProtocolAgent) -> list[Row]:
     )
 
 
-def transfer(promise: Promise, now: float) -> Row:
+def gauges(agent: BundleProtocolAgent) -> dict[str, int]:
+    return {"bundles_held": agent.storage.count, "bundle_bytes_held": agent.storage.used}
+
+
+def transfers(agent: BundleProtocolAgent) -> list[Row]:
+    known = agent.reception.transfers.promises.known.values()
+    return [_transfer(promise, agent.context.now) for promise in known]
+
+
+def _transfer(promise: Promise, now: float) -> Row:
     nodes = promise.table.nodes if promise.table else ()
     times = {"deadline_in": promise.deadline, "promised_in": promise.arrival, "arrived_in": promise.arrived}
     return {

@@ -9,18 +9,23 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
 
+from spaceospf.model.timer_values import REAL_TIME, TimerValues
+
 _SPARE_ENTRIES = 32
 
 
 class Timers:
-    """`now` is the latest time that the caller gave. `stretch` multiplies the protocol's intervals."""
+    """`now` is the latest time that the caller gave."""
 
-    def __init__(self, now: float) -> None:
-        self.now = now
-        self.stretch = 1.0
+    def __init__(self, now: float, values: TimerValues = REAL_TIME) -> None:
+        self.now, self.values = now, values
         self._queue: list[tuple[float, int, Timer]] = []
         self._serial, self._sweep_at = 0, _SPARE_ENTRIES
         self.chores: deque[SlicedTask] = deque()
+
+    @property
+    def stretch(self) -> float:
+        return self.values.interval_unit_s
 
     def next(self) -> float:
         if self.chores:
@@ -41,7 +46,7 @@ class Timers:
         if self.chores:
             self.chores.popleft().step()
 
-    def hasten(self) -> None:
+    def expire_all(self) -> None:
         """Make every running timer due."""
         for when, _, timer in sorted(self._queue):
             if when == timer.when:

@@ -52,7 +52,7 @@ def plan_outage(node: Node, now: float, table: object) -> str:
         )
     start = round(start, 3)
     router.plan_outage(links, (start, start + order.length))
-    router.log(
+    router.log.info(
         outcome := f"{count} will be out from {format_instant(start)} for {format_duration(order.length)}"
     )
     return outcome

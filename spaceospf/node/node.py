@@ -14,8 +14,10 @@ from spaceospf.diffusion.core import Diffusion
 from spaceospf.diffusion.gateway import Gateway as QueryGateway
 from spaceospf.diffusion.query import Point
 from spaceospf.dtn.agent import BundleProtocolAgent
-from spaceospf.dtn.context import Context
 from spaceospf.dtn.storage.backend import MemoryStore, Store
+from spaceospf.model.cache import ResultCache
+from spaceospf.model.events import EventLog, LogEntry
+from spaceospf.model.timer_values import REAL_TIME, TimerValues
 from spaceospf.model.timers import Timers
 from spaceospf.node import contact_plan
 from spaceospf.node.abr.summaries import SummaryOriginator
@@ -27,7 +29,7 @@ from spaceospf.node.rib.space import NextHop, SpaceRib
 from spaceospf.node.rib.topology import space_areas
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.graceful_restart import RestartState
-from spaceospf.ospf.instance import LogEntry, OspfInstance
+from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.interface import Datagram
 from spaceospf.routing.cgr.route_table import Links
 from spaceospf.routing.snapshot.link_phases import Margins
@@ -36,7 +38,7 @@ from spaceospf.routing.snapshot.link_phases import Margins
 class Node:
     """Times are seconds since 1970. `routes` is the forwarding table.
 
-    `margin_scale` multiplies the guard and settling times, for a clock that will run fast. `handover` is from a
+    `restart` is from a
     graceful restart, and `sequence` is above every cryptographic sequence number of an earlier run. The rest are for a
     bundle agent: where it keeps bundles, its static plan, and a `seed` that differs from one start to the next.
     A node that is `in_real_time` works out its backup routes before it needs them, and its shell notes in
@@ -47,20 +49,25 @@ class Node:
         self,
         config: RouterConfig,
         now: float,
-        margin_scale: float = 1.0,
+        timer_values: TimerValues = REAL_TIME,
         *,
+        cache: ResultCache | None = None,
         store: Store | None = None,
         plan: Links | None = None,
         seed: int = 0,
-        handover: RestartState | None = None,
+        restart: RestartState | None = None,
         sequence: int = 0,
         in_real_time: bool = False,
     ) -> None:
         self.config = config
         self.worst_lag_s = 0.0
-        self._timers = Timers(now)
+        self._timers = Timers(now, timer_values)
+        self.log = EventLog(self._timers)
+        cache, margin_s = cache or ResultCache(), timer_values.margin_unit_s
         self.ospf = OspfInstance(
             self._timers,
+            self.log,
+            cache,
             router_id=config.router_id,
             name=config.name or "",
             prefixes=dict.fromkeys(config.own_prefixes),
@@ -68,25 +75,29 @@ class Node:
             do_not_advertise=config.do_not_advertise,
             routing=config.routing,
             interfaces=config.interface,
-            margins=Margins(config.routing.guard * margin_scale, config.routing.settle * margin_scale),
+            margins=Margins(config.routing.guard * margin_s, config.routing.settle * margin_s),
             bundle_agent=contact_plan.advertisement(config.dtn) if config.dtn else None,
-            handover=handover,
+            handover=restart,
             sequence=sequence,
         )
         self.dtn: BundleProtocolAgent | None = None
         if config.dtn:
-            context = Context(
-                config.dtn, contact_plan.alias(config.name), self._timers, self.ospf, random.Random(seed)
-            )
             self.dtn = BundleProtocolAgent(
-                context, store or MemoryStore(), contact_plan.LsdbContactSource(self.ospf), plan or {}
+                config.dtn,
+                self._timers,
+                self.log,
+                alias=contact_plan.alias(config.name),
+                seed=seed,
+                store=store or MemoryStore(),
+                flooded=contact_plan.LsdbContactSource(self.ospf),
+                static=plan or {},
             )
             self.ospf.on_link_change = self.dtn.plan_changed
         self.diffusion: Diffusion | None = None
         self.queries: QueryGateway | None = None
         if config.diffusion:
             first = random.Random(seed).getrandbits(32)
-            self.diffusion = Diffusion(config.diffusion, config.name, self._timers, self.ospf, first)
+            self.diffusion = Diffusion(config.diffusion, config.name, self._timers, self.log, first)
             self.queries = make_gateway(self.diffusion, self.dtn, first)
         self.routes: dict[str, NextHop] = {}
         self._changes: dict[str, NextHop | None] = {}
@@ -144,14 +155,15 @@ class Node:
         if self.diffusion:
             self.diffusion.radio.move(position)
 
-    def retime(self, now: float, step_s: float = 0.0, stretch: float = 1.0) -> None:
-        """The clock has jumped by `step_s`, or now runs so fast that intervals need `stretch` times as long."""
+    def retime(self, now: float, step_s: float = 0.0, timer_values: TimerValues | None = None) -> None:
+        """The clock has jumped by `step_s`, or the driver has new timer values."""
         self._timers.now = now
-        self.ospf.retime(step_s, stretch)
+        self._timers.values = timer_values or self._timers.values
+        self.ospf.retime(step_s)
         if self._space and step_s:
             self._space.start_afresh()
-        if self.dtn and step_s < -self.dtn.context.retry_s:
-            self.dtn.clock_stepped_back()
+        if self.dtn:
+            self.dtn.clock_stepped(step_s)
 
     def shut_down(self, now: float, at_once: bool = False) -> None:
         """Begin to withdraw. Carry on until `has_stopped`."""
@@ -159,7 +171,7 @@ class Node:
         self.ospf.shut_down(at_once)
 
     def prepare_restart(self, now: float) -> None:
-        """Carry on until `has_stopped`, and give `ospf.restart.left` to the next run."""
+        """Carry on until `has_stopped`, and give `restart_state` to the next run."""
         self._timers.now = now
         self.ospf.restart.prepare(self.config.grace_period)
 
@@ -183,6 +195,26 @@ class Node:
             self._gateway.routes_changed()
         return True
 
+    def receive_diffusion(self, now: float, neighbor: str, data: bytes) -> None:
+        """A datagram from the proximity network."""
+        self._timers.now = now
+        if self.diffusion:
+            self.diffusion.receive(neighbor, data)
+
+    @property
+    def now(self) -> float:
+        """The latest time that the driver gave."""
+        return self._timers.now
+
+    @property
+    def is_restarting(self) -> bool:
+        return self.ospf.restart.is_under_way
+
+    @property
+    def restart_state(self) -> RestartState | None:
+        """What the next run needs, once this one has stopped for a graceful restart."""
+        return self.ospf.restart.left
+
     @property
     def has_stopped(self) -> bool:
         return self.ospf.has_stopped
@@ -190,9 +222,7 @@ class Node:
     @property
     def routes_are_current(self) -> bool:
         tables = (self._border, self.colony, self._space)
-        return not self.ospf.restart.is_under_way and all(
-            table is None or table.is_current for table in tables
-        )
+        return not self.is_restarting and all(table is None or table.is_current for table in tables)
 
     def next_timer(self) -> float:
         return self._timers.next()
@@ -207,8 +237,7 @@ class Node:
         return taken
 
     def log_entries(self) -> list[LogEntry]:
-        taken, self.ospf.journal = self.ospf.journal, []
-        return taken
+        return self.log.take_entries()
 
     def _area_changed(self) -> None:
         assert self._space
@@ -238,7 +267,7 @@ class Node:
             if hop == before:
                 continue
             self._changes[prefix] = hop
-            self.ospf.counters["routes_changed"] += 1
+            self.log.counters["routes_changed"] += 1
             if self._gateway:
                 self._gateway.routes_changed()
             if hop is None:

@@ -31,7 +31,7 @@ def make_gateway(core: Diffusion, agent: BundleProtocolAgent | None, number: int
         if source.service == SERVICE:
             gateway.receive(source.node, taken.payload)
         else:
-            core.journal.drop("diffusion_stranger", f"a bundle from {source}: it is not a query service")
+            core.log.drop("diffusion_stranger", f"a bundle from {source}: it is not a query service")
 
     gateway = Gateway(core, str(agent.context.node), post, number)
     listen = Timer(core.timers, lambda: agent.delivery.take(Eid.parse(ours), take))

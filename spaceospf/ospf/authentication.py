@@ -49,7 +49,7 @@ class Authenticator:
         """None if every key has expired: a packet must not then go out bare."""
         key_id, router = self.sending_key, self._router
         if key_id is None:
-            router.drop(
+            router.log.drop(
                 "auth_no_key", f"a packet to send on {self._interface.name}: no key is valid for sending now"
             )
             return None
@@ -85,7 +85,7 @@ class Authenticator:
                 del self._sequences[next(iter(self._sequences))]
             self._sequences[router_id, data[1]] = trailer.sequence
             return data[:end]
-        self._router.drop(f"auth_{kind}", f"a packet from {source} on {self._interface.name}: {why}")
+        self._router.log.drop(f"auth_{kind}", f"a packet from {source} on {self._interface.name}: {why}")
         return None
 
     def _may_start_over(self, router_id: int) -> bool:

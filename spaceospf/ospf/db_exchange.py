@@ -47,7 +47,7 @@ class Exchange:
 
     def start(self) -> None:
         """On entering ExStart, claim to be master. On a directed link, save the round trips and send it all."""
-        self._router.counters["exchanges"] += 1
+        self._router.log.counters["exchanges"] += 1
         if self._neighbor.config.directed:
             for database in self._neighbor.interface.databases:
                 for key, entry in database.entries.items():
@@ -65,7 +65,7 @@ class Exchange:
         neighbor = self._neighbor
         if packet.mtu > neighbor.interface.mtu:
             why = f"its MTU is {packet.mtu} and ours {neighbor.interface.mtu}"
-            self._router.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
+            self._router.log.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
             neighbor.fire(NeighborEvent.SEQ_NUMBER_MISMATCH, why)
             return
         neighbor.hears_us("it began the database exchange")
@@ -149,7 +149,7 @@ class Exchange:
             order = compare(header, held.header(now)) if held else 1
             if database and order > 0 and len(self.requests) >= MAX_REQUESTS:
                 why = f"{MAX_REQUESTS:,} are to be fetched already"
-                self._router.drop(
+                self._router.log.drop(
                     "requests_full", f"an LSA that {dotted(self._neighbor.id)} described: {why}"
                 )
             elif database and order > 0:

@@ -91,7 +91,9 @@ class Election:
             self.vote = DrDeclaration(self.vote.priority)
         if self._interface.config.is_broadcast and before != (self.state, self.vote):
             roles = "the designated router is {}, and its backup {}".format(*map(dotted, self.vote[1:]))
-            self._router.log(f"interface {self._interface}: {before[0]} -> {self.state} ({event}): {roles}")
+            self._router.log.info(
+                f"interface {self._interface}: {before[0]} -> {self.state} ({event}): {roles}"
+            )
             self._interface.roles_changed()
 
     def _elect(self) -> InterfaceState:

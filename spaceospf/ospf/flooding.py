@@ -111,7 +111,9 @@ class Flooding:
             held = database.entries.get(header[1:4]) if database else None
             is_copy = held and held.lsa.body == lsa.body and held.lsa.header[4:] == header[4:]  # Most are.
             if database is None or not (is_copy or lsa.checksum_holds):
-                self._router.drop("malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong")
+                self._router.log.drop(
+                    "malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong"
+                )
             else:
                 self._receive(database, lsa, held)
 
@@ -159,7 +161,7 @@ class Flooding:
         try:
             entry = LsdbEntry.of(lsa, now) if fits else None
         except Malformed as error:
-            router.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
+            router.log.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
             entry = None
         if entry is None or (held is None and entry.lapses <= now):
             self._acknowledge(lsa.header)
@@ -215,7 +217,7 @@ class Flooding:
                 self._retransmit_timer.start(sent + interval_s)
                 return
             del self._unacknowledged[key]
-            self._router.counters["lsas_retransmitted"] += 1
+            self._router.log.counters["lsas_retransmitted"] += 1
             self._neighbor.greeter.doubt(self._neighbor)
             self.queue(key, entry)
 

@@ -80,7 +80,7 @@ class Restart:
         stretch = self._timers.stretch
         outages = {link.neighbor.id: link.outages for link in router.links() if link.outages}
         self._leaving = (RestartState(now + period_s * stretch, helpers, outages), now + _NOTICE_S * stretch)
-        router.log(f"restarting: {len(full)} neighbors are asked to keep our links for {period_s} s")
+        router.log.info(f"restarting: {len(full)} neighbors are asked to keep our links for {period_s} s")
         self._timer.start(now + _CHECK_S)
 
     def _check(self) -> None:
@@ -122,7 +122,7 @@ class Restart:
     def finish(self, why: str) -> None:
         if self._handover:
             self._handover = None
-            self._router.log(f"the restart is over: {why}")
+            self._router.log.info(f"the restart is over: {why}")
             for database in self._router.databases():
                 database.on_change()
             self._silence.set(self._timers.now + _COMPUTE_S * self._timers.stretch)
@@ -155,7 +155,7 @@ class Grace:
             left_s = min(entry.content.period_s, MAX_GRACE_S) - (entry.lsa.header.age & ~DO_NOT_AGE)
             if left_s > 0:
                 if not self.is_helped:
-                    neighbor.router.log(
+                    neighbor.router.log.info(
                         f"neighbor {neighbor} is restarting, and has {format_duration(left_s)}"
                     )
                 self.is_helped = True
@@ -165,5 +165,5 @@ class Grace:
         if self.is_helped:
             self.is_helped = False
             self._alarm.stop()
-            self._neighbor.router.log(f"neighbor {self._neighbor} is helped no longer: {why}")
+            self._neighbor.router.log.info(f"neighbor {self._neighbor} is helped no longer: {why}")
             self._neighbor.help_ended(why)

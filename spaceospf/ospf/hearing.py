@@ -39,7 +39,7 @@ class Hearing:
         interface, router = self._interface, self._router
         signals = LlsBlock.decode(packet.lls)
         if mismatch := self._mismatch(hello, signals, interface.neighbors.get(packet.router_id)):
-            router.drop("hello_mismatch", f"a Hello from {source} on {interface.name}: {mismatch}")
+            router.log.drop("hello_mismatch", f"a Hello from {source} on {interface.name}: {mismatch}")
             return
         neighbor = interface.neighbor(packet.router_id)
         if neighbor is None or (signals and not self._take_signals(neighbor, signals)):
@@ -52,7 +52,7 @@ class Hearing:
         ):
             # No reason to drop it: FRR names one on a point-to-point link after it has helped a restart.
             mend = 'if it takes the link for a LAN, set `network = "broadcast"` here'
-            router.warn(
+            router.log.count_and_warn(
                 "network_mismatches", f"{neighbor} names a designated router on {interface.name}; {mend}"
             )
         self.forget_hello(neighbor)
@@ -97,7 +97,7 @@ class Hearing:
         if neighbor.link:
             neighbor.link.catch_up()
         if neighbor.link and not neighbor.link.is_expected:
-            self._router.drop(
+            self._router.log.drop(
                 "out_of_view", f"a Hello from {neighbor}: {neighbor.link.why_unexpected()}", quiet=True
             )
             return False
@@ -109,8 +109,8 @@ class Hearing:
         if abs(offset_s) > guard_s >= abs(before):
             off = f"{format_duration(abs(offset_s))} {'ahead of' if offset_s > 0 else 'behind'} ours"
             mend = f"which is more than the guard of {format_duration(guard_s)}; synchronise the two"
-            self._router.log(f"the clock of {neighbor} is {off}, {mend}", warning=True)
-            self._router.counters["clock_warnings"] += 1
+            self._router.log.warning(f"the clock of {neighbor} is {off}, {mend}")
+            self._router.log.counters["clock_warnings"] += 1
 
     def _hears_us(self, neighbor: Neighbor) -> None:
         if neighbor.state is not NeighborState.SLEEPING:

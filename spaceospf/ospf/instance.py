@@ -1,11 +1,11 @@
 """One OSPF instance: the doors through which packets and time come in."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import NamedTuple
 
+from spaceospf.model.cache import ResultCache
 from spaceospf.model.errors import Malformed
+from spaceospf.model.events import EventLog
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import Window, merge
 from spaceospf.model.time import format_duration
@@ -30,18 +30,11 @@ from spaceospf.ospf.wire.lsa_area import SummaryLsa
 from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceRouterLsa
 from spaceospf.routing.snapshot.link_phases import Margins
 
-_REPEAT_WARNING_S = 60.0
 _FAREWELL_S = 1.5
 
 
-class LogEntry(NamedTuple):
-    time: float
-    text: str
-    warning: bool
-
-
 class OspfInstance:
-    """The caller sets `timers.now` before each call, and empties `outbox` and `journal` after it.
+    """The caller sets `timers.now` before each call, and empties `outbox` after it.
 
     `sequence` is the last cryptographic sequence number used. `repeats` holds the last Hello of each Full neighbor
     for which the same one again would change nothing.
@@ -50,6 +43,8 @@ class OspfInstance:
     def __init__(
         self,
         timers: Timers,
+        log: EventLog,
+        cache: ResultCache,
         *,
         router_id: int,
         name: str,
@@ -74,10 +69,8 @@ class OspfInstance:
         self.renewal_fraction = 0.5 + 0.15 * self.spread
 
         self.outbox: list[Datagram] = []
-        self.journal: list[LogEntry] = []
-        self.counters: Counter[str] = Counter()
+        self.log, self.cache = log, cache
         self.repeats: dict[Repeat, Neighbor] = {}
-        self._warned: dict[str, float] = {}
         self._check_elements(trajectory)
 
         self.epoch = self.started = timers.now
@@ -136,7 +129,7 @@ class OspfInstance:
 
     def receive(self, interface_name: str, source: str, destination: str, data: bytes) -> bool:
         """Returns False for nearly every Hello, which is the last one again and needs no decoding."""
-        self.counters["packets_received"] += 1
+        self.log.counters["packets_received"] += 1
         neighbor = self.repeats.get(data)
         if neighbor and neighbor.address == source and neighbor.interface.name == interface_name:
             neighbor.last_heard = self.timers.now
@@ -156,28 +149,32 @@ class OspfInstance:
                 return
             packet = interface.decode(bare, source, destination)
             if packet.instance != interface.config.instance:
-                self.drop(
+                self.log.drop(
                     "other_instance", f"a packet from {source} for instance {packet.instance}", quiet=True
                 )
             elif packet.area != interface.area.id and any(
                 packet.router_id in i.neighbors for i in areas.values()
             ):
-                self.counters["dropped_other_area"] += 1  # A neighbor's multicast to another of its areas.
+                self.log.counters["dropped_other_area"] += (
+                    1  # A neighbor's multicast to another of its areas.
+                )
             elif packet.area != interface.area.id:
                 why = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"
-                self.drop("area_mismatch", f"a packet from {source}: {why}", quiet=interface.config.is_space)
+                self.log.drop(
+                    "area_mismatch", f"a packet from {source}: {why}", quiet=interface.config.is_space
+                )
             elif packet.router_id in (0, self.id):
-                self.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
+                self.log.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
             elif isinstance(packet.body, packets.Hello):
                 interface.hearing.receive(packet, packet.body, source, bare)
             else:
                 self._dispatch(interface.neighbors.get(packet.router_id), packet.body, source)
         except Malformed as error:
-            self.drop("malformed", f"a packet from {source} on {interface.name}: {error}")
+            self.log.drop("malformed", f"a packet from {source} on {interface.name}: {error}")
 
     def set_trajectory(self, trajectory: Trajectory) -> None:
         self.coordinates = Coordinates.of(trajectory, self.timers.now)
-        self.log("our trajectory has changed")
+        self.log.info("our trajectory has changed")
         self._check_elements(trajectory)
         for area in self.areas.values():
             area.advertise()
@@ -202,9 +199,9 @@ class OspfInstance:
         """How long others need to hear that a link will set, and to route around it."""
         return self.margins.guard_s + SpaceArea.MIN_LS_INTERVAL_S * self.timers.stretch
 
-    def retime(self, step_s: float, stretch: float) -> None:
+    def retime(self, step_s: float) -> None:
         """The clock has jumped by `step_s`, or the protocol's intervals are to be stretched."""
-        self.timers.stretch = stretch
+        stretch = self.timers.values.ls_age_unit_s
         self.closing_at += step_s
         if step_s < -EXPIRY_GRACE_S:
             self.epoch = self.timers.now
@@ -223,7 +220,7 @@ class OspfInstance:
                 database.on_change()
         for interface in self.interfaces:
             interface.greeter.refresh()
-        self.timers.hasten()
+        self.timers.expire_all()
 
     def shut_down(self, at_once: bool) -> None:
         """Unless `at_once`, first make our links set on schedule, so that traffic leaves them without loss."""
@@ -232,33 +229,20 @@ class OspfInstance:
         in_use = any(link.neighbor.state is NeighborState.FULL for link in self.links())
         self.closing_at = min(self.closing_at, now + self.notice_s if in_use and not at_once else now)
         if self.closing_at > now:
-            self.log(f"stopping: our links will set in {self.closing_at - now:.1f} s")
+            self.log.info(f"stopping: our links will set in {self.closing_at - now:.1f} s")
             for link in self.links():
                 link.advertise()
         self._closing.start(self.closing_at)
 
-    def log(self, text: str, warning: bool = False) -> None:
-        self.journal.append(LogEntry(self.timers.now, text, warning))
-
-    def drop(self, kind: str, what: str, quiet: bool = False) -> None:
-        """Count something that is not accepted, and now and then say why."""
-        self.warn(f"dropped_{kind}", f"dropped {what}", quiet)
-
-    def warn(self, counter: str, text: str, quiet: bool = False) -> None:
-        self.counters[counter] += 1
-        if not 0 <= self.timers.now - self._warned.get(counter, -math.inf) < _REPEAT_WARNING_S:
-            self._warned[counter] = self.timers.now
-            self.log(text, warning=not quiet)
-
     def _check_elements(self, trajectory: Trajectory | None) -> None:
         if isinstance(trajectory, Sgp4) and (age_s := abs(self.timers.now - trajectory.epoch)) > STALE_S:
-            self.log(f"our elements are {format_duration(age_s)} from now, so links may be far off", True)
+            self.log.warning(f"our elements are {format_duration(age_s)} from now, so links may be far off")
         if isinstance(trajectory, Sgp4) and math.isnan(trajectory.state(self.timers.now)[0][0]):
-            self.log("by our elements we have decayed, so no link is predicted; give newer ones", True)
+            self.log.warning("by our elements we have decayed, so no link is predicted; give newer ones")
 
     def _dispatch(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> None:
         if neighbor is None or neighbor.state not in AWAKE or neighbor.address != source:
-            self.counters["dropped_not_a_neighbor"] += 1
+            self.log.counters["dropped_not_a_neighbor"] += 1
             return
         neighbor.last_heard = self.timers.now  # Any packet shows that it is alive (RFC 4222 2).
         if neighbor.config.directed and isinstance(body, packets.LinkStateUpdate):
@@ -267,7 +251,7 @@ class OspfInstance:
             case packets.DatabaseDescription():
                 neighbor.exchange.receive_description(body)
             case _ if not neighbor.is_adjacent:
-                self.counters["dropped_not_adjacent"] += 1
+                self.log.counters["dropped_not_adjacent"] += 1
             case packets.LinkStateUpdate():
                 neighbor.flooding.receive_update(body)
             case packets.LinkStateAck():
@@ -289,7 +273,7 @@ class OspfInstance:
             return
         if not self.is_leaving:
             self.is_leaving = True
-            self.log("stopping: flushing our LSAs")
+            self.log.info("stopping: flushing our LSAs")
             for database in self.databases():
                 database.own.review_all()
         if now < self.closing_at + _FAREWELL_S and any(n.flooding.backlog for n in self.neighbors()):

@@ -102,7 +102,7 @@ class Interface:
         was_down, old_mtu, self.addresses = self.address is None, self.mtu, addresses
         self.address, self.mtu, self.prefixes = address, min(max(mtu, 1280), 65535), prefixes
         if was_down:
-            self.router.log(f"interface {self} is up, at {address} with MTU {mtu}")
+            self.router.log.info(f"interface {self} is up, at {address} with MTU {mtu}")
             self.election.up()
             self.greeter.send_soon()
             for neighbor in self.neighbors.values():
@@ -110,8 +110,8 @@ class Interface:
                     neighbor.link.interface_up()
         elif self.mtu != old_mtu:
             why = f"our MTU has changed from {old_mtu} to {self.mtu}"
-            self.router.log(f"interface {self}: {why}", warning=True)
-            self.router.counters["mtu_changes"] += 1
+            self.router.log.warning(f"interface {self}: {why}")
+            self.router.log.counters["mtu_changes"] += 1
             for neighbor in list(self.not_down.values()):
                 neighbor.resynchronise(why)  # Only an exchange compares the two ends' MTUs.
         self._advertise()
@@ -120,7 +120,7 @@ class Interface:
         if self.address is None:
             return
         self.address = None
-        self.router.log(f"interface {self} is down: {reason}", warning=True)
+        self.router.log.warning(f"interface {self} is down: {reason}")
         for neighbor in self.neighbors.values():
             neighbor.fire(NeighborEvent.KILL_NEIGHBOR, "the interface is down")
             if neighbor.link:
@@ -159,7 +159,7 @@ class Interface:
             if learned.link:
                 learned.link.predict_anew()
             return learned
-        self.router.drop("too_many_neighbors", f"neighbor {dotted(router_id)} on {self.name}: {why}")
+        self.router.log.drop("too_many_neighbors", f"neighbor {dotted(router_id)} on {self.name}: {why}")
         return None
 
     def database_for(self, lsa_type: int) -> Lsdb | None:
@@ -200,7 +200,7 @@ class Interface:
                 return
             data = signed
         self.router.outbox.append(Datagram(self.name, destination, data))
-        counters = self.router.counters
+        counters = self.router.log.counters
         counters["packets_sent"] += 1
         counters["bytes_sent"] += len(data)
         counters["hello_bytes_sent" if data[1] == packets.Hello.TYPE else "flooding_bytes_sent"] += len(data)

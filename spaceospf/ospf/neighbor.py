@@ -7,6 +7,7 @@ from collections import deque
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+from spaceospf.model.events import NeighborStateChange
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.db_exchange import Exchange
 from spaceospf.ospf.dr_election import DrDeclaration
@@ -141,7 +142,9 @@ class Neighbor:
             return
         self.state = after
         self.history.append(Change(self.router.timers.now, after, event, reason))
-        self.router.log(f"neighbor {self} on {self.interface}: {before} -> {after} ({event}): {reason}")
+        self.router.log.neighbor_changed(
+            NeighborStateChange(str(self), str(self.interface), str(before), str(after), str(event), reason)
+        )
 
         if after not in ADJACENT:
             self.pacer.clear()

@@ -131,7 +131,7 @@ class Originator:
             own.sequence = INITIAL_SEQUENCE if own.sequence == MAX_SEQUENCE else own.sequence + 1
             own.issued = Lsa.build(key, own.sequence, own.wanted, DO_NOT_AGE if key[0] in SPACE_TYPES else 0)
             own.issued_at = timers.now
-            self._router.counters["lsas_originated"] += 1
+            self._router.log.counters["lsas_originated"] += 1
             self._database.add_own(own.issued)
             own.timer.start(
                 math.inf if key[0] in SPACE_TYPES else timers.now + LS_REFRESH_TIME_S * timers.stretch

@@ -45,7 +45,7 @@ class Room:
             return True
         self._refused.setdefault(over, set()).add(sender.id)
         why = f"we hold {lsas:,} LSAs and {size:,} bytes {whose}, which is the limit; routes may be missing"
-        router.drop(kind, f"an LSA from {dotted(sender.id)} on {sender.interface.name}: {why}")
+        router.log.drop(kind, f"an LSA from {dotted(sender.id)} on {sender.interface.name}: {why}")
         return False
 
     def take(self, header: Header, replaced: Header | None) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from spaceospf.formats.pcap import Capture
+from spaceospf.model.events import LogEntry
 from spaceospf.model.time import format_duration
-from spaceospf.ospf.instance import LogEntry
 from spaceospf.scenario.model import RouterSpec, Scenario
 from spaceospf.sim import invariants
 from spaceospf.sim.fault_injection import FaultBurst, brew

@@ -16,9 +16,10 @@ from msgspec import structs
 from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.dtn.context import ClaAddress, Send
 from spaceospf.formats.pcap import Capture
+from spaceospf.model.cache import ResultCache
+from spaceospf.model.events import LogEntry
 from spaceospf.node.node import Node
 from spaceospf.node.show import views
-from spaceospf.ospf.instance import LogEntry
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.colonies import without_colonies
@@ -57,6 +58,8 @@ class Simulation:
         seed: int = 0,
         capture: Capture | None = None,
         on_log: Callable[[RouterSpec, LogEntry], None] | None = None,
+        *,
+        share_results: bool = True,
     ) -> None:
         if scenario.dtn and scenario.dtn.protocol == "tcp":  # There is no kernel here to speak it.
             scenario = replace(scenario, dtn=structs.replace(scenario.dtn, protocol="ltp"))
@@ -74,6 +77,7 @@ class Simulation:
         self._flows = Flows(self, self._at, self._random)
         self.weather: FrameImpairment | None = None
         self.mishaps: Counter[str] = Counter()
+        self._cache = ResultCache() if share_results else None
         self._tally = CounterTotals()
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._serial = count()
@@ -151,20 +155,18 @@ class Simulation:
 
     def serve(self, station: SimNode, node: Node) -> None:
         """Carry out what a node asks for after it was called."""
-        ospf = node.ospf
         if agent := node.dtn:
             self._serve_agent(station, agent)
-        if node.diffusion and node.diffusion.radio.outbox:
+        if node.diffusion and node.diffusion.has_datagrams:
             self._surface.transmit(station.member, node.diffusion)
-        if ospf.outbox:
-            for _, destination, data in node.datagrams():
-                self._transmit(station, destination, data)
+        for _, destination, data in node.datagrams():
+            self._transmit(station, destination, data)
         for prefix, hop in node.route_changes().items():
             if hop is None:
                 del station.table[prefix]
             else:
                 station.table[prefix] = station.lanes[hop.address]
-        if ospf.journal:
+        if node.log.entries:
             for entry in node.log_entries():
                 if self._on_log:
                     self._on_log(station.member, entry)
@@ -184,7 +186,7 @@ class Simulation:
     def _serve_agent(self, station: SimNode, agent: BundleProtocolAgent) -> None:
         while batch := agent.next_batch():
             agent.batch_written(station.disk.write(batch))
-        for order in agent.orders() if agent.context.orders else ():
+        for order in agent.take_actions():
             assert isinstance(order, Send)
             protocol, place, data = order
             lane, receiver = station.lanes[place.host]
@@ -216,7 +218,7 @@ class Simulation:
         member, node, now = station.member, station.node, self.now + station.offset_s
         if not self.scenario.is_alive(member, self.now):
             if node:
-                self._tally.add(member.number, node.ospf.counters)
+                self._tally.add(member.number, node.log.counters)
             station.node, station.wake_at, station.table = None, math.inf, {}
             return
         if node is None:
@@ -224,7 +226,7 @@ class Simulation:
                 self._configs.for_member(member, self.now),
                 hash((self._seed, member.number, self.now)),
             )
-            station.node = node = Node(config, now, store=station.disk, seed=seed)
+            station.node = node = Node(config, now, cache=self._cache, store=station.disk, seed=seed)
             for stream in self.streams:
                 if stream.flow.destination.number == member.number and node.dtn:
                     applications.listen(stream, node.dtn, partial(self._soon, station, node))
@@ -283,6 +285,6 @@ class Simulation:
             self.converged_at = self.now
             for station in self.stations.values():
                 if station.node:
-                    self._tally.subtract(station.member.number, station.node.ospf.counters, SINCE_CONVERGENCE)
+                    self._tally.subtract(station.member.number, station.node.log.counters, SINCE_CONVERGENCE)
             self._surface.begin_queries()
             self._flows.begin()

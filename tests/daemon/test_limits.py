@@ -15,7 +15,7 @@ from spaceospf.daemon import log_limit
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.daemon.control.server import MAX_CONNECTIONS
 from spaceospf.model.errors import Unavailable
-from spaceospf.ospf.instance import LogEntry
+from spaceospf.model.events import LogEntry
 from tests.daemon.test_udp import config, free_ports
 from tests.hosts import agent
 from tests.support import wait_for

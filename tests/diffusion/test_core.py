@@ -46,7 +46,7 @@ def test_data_with_no_gradient_goes_no_further(node):
     hear(node, LEFT, Data(1, 1, 0, False, Summary((6,), 2), ()))
     hear(node, UP, interest("mean t where t > 1", serial=2))
     assert sent(node, 10, Data | Ack) == []
-    assert node.ospf.counters["dropped_diffusion_no_gradient"] == 1
+    assert node.log.counters["dropped_diffusion_no_gradient"] == 1
 
 
 def test_a_sum_that_overlaps_another_is_not_added(node):
@@ -83,7 +83,7 @@ def test_greedy_forwarding_takes_the_nearest_neighbor_and_floods_at_a_void(node)
 def test_strangers_and_noise_are_counted_and_dropped(node):
     hear(node, "[::1]:9", interest("t"))
     node.diffusion.receive(UP, b"\x01" + random.Random(0).randbytes(40))
-    counters = node.ospf.counters
+    counters = node.log.counters
     assert (counters["dropped_diffusion_stranger"], counters["dropped_diffusion_malformed"]) == (1, 1)
     assert not node.diffusion.gradients
 
@@ -104,7 +104,7 @@ def test_interests_past_the_limit_are_dropped_until_earlier_rounds_end(node):
     query = parse_query("t")
     for serial in range(4100):
         hear(node, UP, Interest(1, serial, 1, 15, wire.FLOOD, query))
-    assert node.ospf.counters["dropped_diffusion_busy"] == 4
+    assert node.log.counters["dropped_diffusion_busy"] == 4
     assert sum("too many" in entry.text for entry in node.log_entries()) == 1
     sent(node, 60)
     hear(node, UP, interest("t", serial=5000))

@@ -109,7 +109,7 @@ class Net:
         return self.call(number, lambda _: views.VIEWS[what](self.nodes[number]))
 
     def counter(self, number, name):
-        return self.nodes[number].ospf.counters[name]
+        return self.nodes[number].log.counters[name]
 
     def bundles(self, sender, receiver):
         """Those that went by UDP."""
@@ -146,7 +146,7 @@ class Net:
         agent = node.dtn
         while number not in self.stuck_disks and (batch := agent.next_batch()):
             agent.batch_written(self.disks[number].write(batch))
-        for order in agent.orders():
+        for order in agent.take_actions():
             self._carry_out(number, order)
         self.log += (f"{number}: {entry.text}" for entry in node.log_entries())
         if (wake := node.next_timer()) != self._wakes[number] and wake < float("inf"):

@@ -45,7 +45,7 @@ class Pump:
 
     def boot(self, number, handover=None):
         config = self.config(self._configs[number - 1])
-        self.nodes[number] = Node(config, self.now, handover=handover, sequence=int(self.now * 2**32))
+        self.nodes[number] = Node(config, self.now, restart=handover, sequence=int(self.now * 2**32))
         for device in self.nodes[number].ospf.devices:
             self.nodes[number].interface_up(self.now, device, f"fe80::{number}", self._mtu)
 

@@ -31,8 +31,7 @@ def test_every_replayed_altered_or_bare_packet_is_counted_and_changes_nothing(ki
             node.receive(pump.now + 0.001, "eth0", "fe80::2", ALL_SPF_ROUTERS, forged)
         node.receive(pump.now + 0.001, "eth0", "fe80::3", ALL_SPF_ROUTERS, data)
     counts = [
-        node.ospf.counters[f"dropped_auth_{k}"]
-        for k in ("replayed", "wrong_digest", "missing", "unknown_key")
+        node.log.counters[f"dropped_auth_{k}"] for k in ("replayed", "wrong_digest", "missing", "unknown_key")
     ]
     assert counts == [len(theirs), 2 * len(theirs), len(theirs), len(theirs)]
     assert before == (pump.states(1, 2), pump.database(1), node.routes, pump.neighbor(1, 2).last_heard)
@@ -59,13 +58,13 @@ def test_a_key_rolls_over_with_no_change_of_state(kind):
         assert pump.nodes[number].reconfigure(pump.now, pump.config(config(kind, number, keys)))
     pump.run_until(90)
     assert pump.states(1, 2) == states
-    assert not [name for node in pump.nodes.values() for name in node.ospf.counters if "auth" in name]
+    assert not [name for node in pump.nodes.values() for name in node.log.counters if "auth" in name]
 
 
 def test_nothing_goes_out_bare_when_the_last_key_has_expired():
     pump = pair("colony", KEY + f"send_until = {format_instant(START + 10)}\n")
     assert max(time for time, packet in pump.sent if packet.router_id == 1) < 10
-    assert pump.nodes[1].ospf.counters["dropped_auth_no_key"] > 0
+    assert pump.nodes[1].log.counters["dropped_auth_no_key"] > 0
 
 
 def test_a_signed_hello_without_the_at_option_is_dropped():
@@ -74,7 +73,7 @@ def test_a_signed_hello_without_the_at_option_is_dropped():
     far, before = pump.nodes[2].ospf.interfaces[0], pump.states(1, 2)
     data = far.authenticator.sign(far.encode(Hello(1, far.area.options, 1, 4), ALL_SPF_ROUTERS), "fe80::2")
     pump.nodes[1].receive(pump.now, "eth0", "fe80::2", ALL_SPF_ROUTERS, data)
-    assert pump.nodes[1].ospf.counters["dropped_auth_missing"] == 1 and pump.states(1, 2) == before
+    assert pump.nodes[1].log.counters["dropped_auth_missing"] == 1 and pump.states(1, 2) == before
 
 
 @pytest.mark.parametrize("kind", ["space", "colony"])
@@ -86,6 +85,6 @@ def test_replays_fail_just_after_a_graceful_restart(kind):
     pump.boot(1, pump.nodes[1].ospf.restart.left)
     for data in theirs:
         pump.nodes[1].receive(pump.now, "eth0", "fe80::2", ALL_SPF_ROUTERS, data)
-    assert pump.nodes[1].ospf.counters["dropped_auth_replayed"] == len(theirs)
+    assert pump.nodes[1].log.counters["dropped_auth_replayed"] == len(theirs)
     pump.run_until(30)
     assert pump.states(1, 2)[-1] == "Full"

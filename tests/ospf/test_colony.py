@@ -118,7 +118,7 @@ def test_a_graceful_restart_changes_no_ones_routes_unless_the_router_stays_away(
     pump = Pump(configs, [(1, 2), (2, 3)] + [(1, 3)] * (kind == "lan"))
     pump.run_until(30)
     routes = {n: dict(node.routes) for n, node in pump.nodes.items()}
-    changes = [pump.nodes[n].ospf.counters["routes_changed"] for n in (1, 3)]
+    changes = [pump.nodes[n].log.counters["routes_changed"] for n in (1, 3)]
     pump.nodes[2].prepare_restart(pump.now)
     pump.run_until(33)
     handover = pump.nodes.pop(2).ospf.restart.left
@@ -126,7 +126,7 @@ def test_a_graceful_restart_changes_no_ones_routes_unless_the_router_stays_away(
     if comes_back:
         pump.boot(2, handover)
     pump.run_until(85)
-    assert [pump.nodes[n].ospf.counters["routes_changed"] for n in (1, 3)] == changes
+    assert [pump.nodes[n].log.counters["routes_changed"] for n in (1, 3)] == changes
     pump.run_until(120)
     if comes_back:
         assert {n: node.routes for n, node in pump.nodes.items()} == routes
@@ -151,7 +151,7 @@ def test_after_a_quick_crash_stale_lsas_are_replaced_and_no_route_stays_missing(
 def test_a_neighbor_whose_clock_is_off_by_more_than_the_guard_is_named():
     pump = Pump(LINES["space"], [(1, 2), (2, 3)])
     pump.run_until(10)
-    assert pump.nodes[1].ospf.counters["clock_warnings"] == 0
+    assert pump.nodes[1].log.counters["clock_warnings"] == 0
     first_hello = next(data for sender, _, data in pump.raw if sender == 2)
     pump.nodes[1].receive(pump.now, "eth0", "fe80::2", "ff02::5", first_hello)
     assert any("is 10 s behind ours" in entry.text for entry in pump.nodes[1].log_entries())

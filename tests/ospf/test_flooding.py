@@ -185,7 +185,7 @@ def test_a_neighbor_that_takes_the_link_for_a_broadcast_one_is_named_with_the_me
     pump = Pump([colony(1, "eth0")], [])
     pump.forge(2, 1, Hello(1, 0x13, 1, 4, (1,), designated=2))
     pump.run_until(1)
-    assert pump.nodes[1].ospf.counters["network_mismatches"] == 1
+    assert pump.nodes[1].log.counters["network_mismatches"] == 1
     assert any('set `network = "broadcast"`' in line for line in pump.log)
 
 
@@ -214,7 +214,7 @@ def test_an_lsa_with_a_sound_checksum_and_a_broken_body_is_counted_and_goes_no_f
     )
     pump.run_until(22)
     assert [key for key in pump.database(3) if key[2] == 99] == [(OPAQUE, 0, 99)]
-    assert pump.nodes[2].ospf.counters["dropped_malformed_lsa"] == 1
+    assert pump.nodes[2].log.counters["dropped_malformed_lsa"] == 1
 
 
 def test_cut_and_damaged_packets_are_counted_and_change_nothing(pump):
@@ -226,7 +226,7 @@ def test_cut_and_damaged_packets_are_counted_and_change_nothing(pump):
                 pump.nodes[2].receive(pump.now, "eth0", "fe80::1", ALL_SPF_ROUTERS, bad)
                 tried += 1
     pump.run_until(30)
-    assert pump.nodes[2].ospf.counters["dropped_malformed"] == tried > 400
+    assert pump.nodes[2].log.counters["dropped_malformed"] == tried > 400
     assert pump.database(2) == before
 
 

@@ -45,7 +45,7 @@ def test_excess_is_refused_once_and_fetched_when_there_is_room(monkeypatch, kind
     monkeypatch.setattr(room, limit, value)
     pump = pair(kind)
     monkeypatch.setattr(pump.area(2).database.room, "admits", lambda *_: True)
-    own, counters, states = pump.area(2).database.own, pump.nodes[1].ospf.counters, pump.states(1, 2)
+    own, counters, states = pump.area(2).database.own, pump.nodes[1].log.counters, pump.states(1, 2)
     for number in range(70):
         own.say(UNKNOWN, number, bytes(100))
     pump.run_until(60)
@@ -53,7 +53,7 @@ def test_excess_is_refused_once_and_fetched_when_there_is_room(monkeypatch, kind
     assert 40 < len(taken) <= 50 and counters[f"dropped_{counter}"] == 70 - len(taken)
     assert sum("which is the limit" in line for line in pump.log) == 1
     assert pump.states(1, 2) == states and pump.nodes[1].routes
-    assert pump.nodes[2].ospf.counters["lsas_retransmitted"] == pump.neighbor(2, 1).flooding.backlog == 0
+    assert pump.nodes[2].log.counters["lsas_retransmitted"] == pump.neighbor(2, 1).flooding.backlog == 0
 
     for key in sorted(taken)[:40]:
         own.say(UNKNOWN, key[1], None)
@@ -72,7 +72,7 @@ def test_an_exchange_of_more_than_can_be_asked_for_or_held_ends_full(monkeypatch
     pump.boot(1)
     pump.run_until(90)
     assert pump.states(1, 2).count("Full") == 1 and pump.states(1, 2)[-1] == "Full"
-    assert pump.nodes[1].ospf.counters["dropped_requests_full"] > 0 and 40 < len(held(pump, 1)) <= 50
+    assert pump.nodes[1].log.counters["dropped_requests_full"] > 0 and 40 < len(held(pump, 1)) <= 50
 
 
 def test_a_full_almanac_forgets_routers_that_have_gone(monkeypatch):
@@ -86,7 +86,7 @@ def test_a_full_almanac_forgets_routers_that_have_gone(monkeypatch):
         )
 
     tell(range(100, 120), 0)
-    assert len(known.routers) == 10 and pump.nodes[1].ospf.counters["dropped_almanac_full"] == 11
+    assert len(known.routers) == 10 and pump.nodes[1].log.counters["dropped_almanac_full"] == 11
     tell(range(100, 120), MAX_AGE)
     pump.run_until(30)
     tell([200], 0)
@@ -103,8 +103,8 @@ def fill(pump, routers, each, size):
             )
     return (
         len(held(pump, 1)),
-        node.ospf.counters["dropped_originator_full"],
-        node.ospf.counters["dropped_database_full"],
+        node.log.counters["dropped_originator_full"],
+        node.log.counters["dropped_database_full"],
     )
 
 
@@ -134,7 +134,7 @@ def endless_description():
             Packet(2, 0, body).encode("fe80::2", ALL_SPF_ROUTERS),
         )
     assert len(pump.neighbor(1, 2).exchange.requests) == 300_000
-    assert node.ospf.counters["dropped_requests_full"] == 30_000
+    assert node.log.counters["dropped_requests_full"] == 30_000
 
 
 def cap():

@@ -122,7 +122,7 @@ def test_a_neighbor_heard_out_of_view_stays_asleep():
     pump.passes = lambda *_: True
     pump.run_until(190)
     assert pump.neighbor(1, 2).state is NeighborState.SLEEPING
-    assert pump.nodes[1].ospf.counters["dropped_out_of_view"] > 80
+    assert pump.nodes[1].log.counters["dropped_out_of_view"] > 80
     pump.run_until(250)
     assert pump.states(1, 2) == [*EXCHANGE, "Sleeping", "Full"]
 
@@ -150,7 +150,7 @@ def test_sr_lsas_are_renewed_before_they_run_out(routing):
         assert pump.now < held.valid_until <= pump.now + 151
         assert set(pump.nodes[3].routes) == {"fd00::1/128", "fd00::2/128"}
         assert set(pump.nodes[2].routes) == {"fd00::1/128", "fd00::3/128"}
-    assert pump.nodes[1].ospf.counters["links_withdrawn"] == 0
+    assert pump.nodes[1].log.counters["links_withdrawn"] == 0
 
 
 def test_sr_lsas_outlive_max_age_and_go_quietly_when_their_schedule_ends():

@@ -76,7 +76,7 @@ def test_routing_resumes_by_itself_after_a_two_week_conjunction(tmp_path):
             seen.append(bool(path(simulation, "relay", "base") and path(simulation, "base", "relay")))
         reached.append(any(seen))
     assert reached[0] and reached[-1] and 13 <= reached.count(False) <= 16
-    assert sum(station.node.ospf.counters["links_withdrawn"] for station in simulation.stations.values()) == 0
+    assert sum(station.node.log.counters["links_withdrawn"] for station in simulation.stations.values()) == 0
 
 
 @pytest.mark.long

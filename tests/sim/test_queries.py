@@ -52,7 +52,7 @@ def simulate(folder, *asks, **options):
 
 
 def counter(simulation, name):
-    return {mote: station.node.ospf.counters[name] for mote, station in simulation.motes.items()}
+    return {mote: station.node.log.counters[name] for mote, station in simulation.motes.items()}
 
 
 @pytest.mark.parametrize("mode", ["flood", "greedy"])

@@ -31,13 +31,13 @@ def config_of(text: str) -> RouterConfig:
 
 def run(node: Node, seconds: float, serve: Callable[[], object] = lambda: None) -> None:
     """Run its timers, and `serve` after each."""
-    end = node.ospf.timers.now + seconds
+    end = node.now + seconds
     for _ in range(_MAX_TURNS):
         serve()
         if (wake := node.next_timer()) > end:
             node.set_time(end)
             return
-        node.handle_timer(max(wake, node.ospf.timers.now))
+        node.handle_timer(max(wake, node.now))
     raise TimeoutError("the timers never rest")
 
 

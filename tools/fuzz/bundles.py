@@ -65,7 +65,7 @@ class _Live:
     def _serve(self) -> None:
         while batch := self.agent.next_batch():
             self.agent.batch_written(self._store.write(batch))
-        for order in self.agent.orders():
+        for order in self.agent.take_actions():
             self._carry_out(order)
 
     def _carry_out(self, order: IoAction) -> None:

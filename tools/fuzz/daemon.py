@@ -89,7 +89,7 @@ class _Socketless(Daemon):
         self.queries = QueryApi(node.diffusion, node.queries, self.call, self.hear)
 
     def now(self) -> float:
-        return self.node.ospf.timers.now
+        return self.node.now
 
     def serve(self) -> None:
         while self.node.dtn and (batch := self.node.dtn.next_batch()):
@@ -159,7 +159,7 @@ def _state(data: bytes) -> None:
     with suppress(Unavailable):
         legacy = state.inherit(config)
     if legacy or sequence:
-        node = Node(config, START, handover=legacy.handover if legacy else None, sequence=sequence)
+        node = Node(config, START, restart=legacy.handover if legacy else None, sequence=sequence)
         node.interface_up(START, "eth0", "fe80::1", 1500)
         run(node, 6)
         show(node)

@@ -82,10 +82,14 @@ _TRAJECTORIES = [
 ]
 
 
+def devices(node: Node) -> list[str]:
+    return list(dict.fromkeys(interface.name for interface in node.config.interface))
+
+
 def _boot(data: bytes, number: int, store: MemoryStore) -> Node:
     data = data.replace(b"OWN", b"%d" % number).replace(b"FAR", b"%d" % (3 - number))
     node = Node(load_config(saved(data, names_files=True)), START, store=store)
-    for name in node.ospf.devices:
+    for name in devices(node):
         node.interface_up(START, name, f"fe80::{number}", 1500, (f"fd0{number}::/64",))
     return node
 
@@ -99,14 +103,14 @@ def _converse(data: bytes) -> None:
                 run(node, _TURN_S)
                 far = nodes[3 - number]
                 for name, destination, packet in node.datagrams():
-                    if name in far.ospf.devices:
-                        far.receive(far.ospf.timers.now, name, f"fe80::{number}", destination, packet)
+                    if name in devices(far):
+                        far.receive(far.now, name, f"fe80::{number}", destination, packet)
         show(nodes[1])
         if agent := nodes[1].dtn:
-            agent.reception.send(convert("fuzz", {"to": "ipn:2.1"}, Request), bytes(900), lambda _: None)
+            agent.send(convert("fuzz", {"to": "ipn:2.1"}, Request), bytes(900), lambda _: None)
             while batch := agent.next_batch():
                 agent.batch_written(stores[1].write(batch))
-        nodes[1].prepare_restart(nodes[1].ospf.timers.now)
+        nodes[1].prepare_restart(nodes[1].now)
         run(nodes[1], 3)
 
 

@@ -47,7 +47,7 @@ async def _show(daemon: "Daemon", request: Request, caller: ClientConnection) ->
     node.handle_timer(daemon.clock.now())
     daemon.serve()
     if what == "paths":
-        plan, metric = flooded_plan(node.ospf), request.get("metric", "latency")
+        plan, metric = flooded_plan(node), request.get("metric", "latency")
         if metric not in get_args(Metric):
             raise InputError(f'"{metric}" is not a metric; {suggest(str(metric), get_args(Metric))}')
         return await asyncio.to_thread(intermittent_paths, plan, daemon.config.routing.algorithm, metric)

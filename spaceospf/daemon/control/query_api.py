@@ -63,7 +63,7 @@ class QueryApi:
         self._core, self._gateway, self._call = core, gateway, call
         self._streams: dict[ClientConnection, dict[int, tuple[_Queue, Stop]]] = {}
         listen = core.config.listen
-        self._port = _open_radio(listen, hear, core.journal.drop) if listen else None
+        self._port = _open_radio(listen, hear, core.log.drop) if listen else None
 
     def serve(self) -> None:
         if self._port:
@@ -101,7 +101,7 @@ class QueryApi:
         def put(item: dict[str, Any] | None) -> None:
             if queue.full():
                 queue.get_nowait()
-                self._core.journal.drop("diffusion_unread", "an answer that its application has not read")
+                self._core.log.drop("diffusion_unread", "an answer that its application has not read")
             queue.put_nowait(item)
 
         if request.command == "subscribe":

@@ -161,7 +161,7 @@ class ClaSockets:
                     asyncio.get_running_loop().call_later(1, self._routes.clear)
                 self._routes[key] = self._route(*key)
         except OSError as error:
-            self.agent.context.journal.drop("unsent", f"a packet to {order.place}: {error.strerror or error}")
+            self.agent.context.log.drop("unsent", f"a packet to {order.place}: {error.strerror or error}")
             return
         port, address = self._routes[key]
         port.send(order.data, address)
@@ -185,9 +185,7 @@ class ClaSockets:
         def deliver(data: bytes, address: Address) -> None:
             self.call(partial(self.agent.receive_datagram, protocol, _place(address), data))
 
-        self._ports.append(
-            (protocol, host, port := DatagramPort(sock, deliver, self.agent.context.journal.drop))
-        )
+        self._ports.append((protocol, host, port := DatagramPort(sock, deliver, self.agent.context.log.drop)))
         return port
 
 

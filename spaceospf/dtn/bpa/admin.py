@@ -30,12 +30,12 @@ class Services:
         return service in ECHO_SERVICES and self._context.config.echo
 
     def serve(self, held: BundleMetadata, payload: bytes) -> None:
-        source, journal = held.primary.source, self._context.journal
+        source, log = held.primary.source, self._context.log
         if held.primary.flags & IS_ADMINISTRATIVE:
             try:
-                journal.log(f"{source} reports {decode_record(payload)}")
+                log.info(f"{source} reports {decode_record(payload)}")
             except Malformed as error:
-                journal.drop("bundle_record", f"a record from {source}: {error}", quiet=True)
+                log.drop("bundle_record", f"a record from {source}: {error}", quiet=True)
         elif source.is_addressable and source.service not in ECHO_SERVICES:
             request = Request(
                 to=str(source),

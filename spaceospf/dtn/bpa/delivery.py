@@ -134,7 +134,7 @@ class Delivery:
         unit = self._units[held.whole_id, held.total]
         if not unit.is_taken:
             self._remove(unit)
-            self._context.journal.drop(
+            self._context.log.drop(
                 "bundle_lifetime_expired", f"bundle {held.whole_id}: its lifetime ended here"
             )
             for part in unit.parts:

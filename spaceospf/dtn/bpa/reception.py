@@ -94,7 +94,7 @@ class Reception:
             bundle = Bundle.decode(data)
             known = ExtensionBlocks.of(bundle)
         except Malformed as error:
-            context.journal.drop("bundle_malformed", f"a bundle from {sender or 'a neighbor'}: {error}")
+            context.log.drop("bundle_malformed", f"a bundle from {sender or 'a neighbor'}: {error}")
             self._report_unintelligible(data)
             answer(Outcome.REJECTED)
             return
@@ -119,7 +119,7 @@ class Reception:
         except (
             Unreadable
         ) as error:  # To guess would either lose it or deliver it twice, so its sender keeps it.
-            context.journal.drop("store_read", f"bundle {held.id}: the store cannot be read: {error}")
+            context.log.drop("store_read", f"bundle {held.id}: the store cannot be read: {error}")
             self.origin.signal(held, known, Reason.DEPLETED_STORAGE)
             answer(Outcome.FULL)
             return
@@ -128,7 +128,7 @@ class Reception:
             self.origin.signal(held, known, Reason.NONE)
             answer(Outcome.ACKNOWLEDGED)
         elif self._is_too_large(held):
-            context.journal.drop("bundle_too_large", f"bundle {held.id}: the whole is more than we can hold")
+            context.log.drop("bundle_too_large", f"bundle {held.id}: the whole is more than we can hold")
             self.origin.signal(held, known, Reason.TRAFFIC_PARED)
             answer(Outcome.REJECTED)
         else:
@@ -141,7 +141,7 @@ class Reception:
             self._report_reception(held, known)
             self._dispatch(held, [])
         else:
-            self._context.journal.drop(
+            self._context.log.drop(
                 "bundle_refused", f"bundle {held.id} from {held.sender}: the store is full"
             )
         self.origin.signal(held, known, Reason.NONE if is_stored else Reason.DEPLETED_STORAGE)
@@ -273,7 +273,7 @@ class Reception:
 
     def _report_deletion(self, held: BundleMetadata, reason: Reason) -> None:
         what = f"bundle {held.id} for {held.primary.destination}: {reason_text(reason)}"
-        self._context.journal.drop(f"bundle_{reason.name.lower()}", what)
+        self._context.log.drop(f"bundle_{reason.name.lower()}", what)
         self.origin.report(held, "deletion", reason)
 
     def _report_unintelligible(self, data: bytes) -> None:

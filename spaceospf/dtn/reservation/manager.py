@@ -43,7 +43,7 @@ class Transfers:
         try:
             message = Message.decode(bundle.payload.data)
         except Malformed as error:
-            self._context.journal.drop("bundle_record", f"a record from {held.primary.source}: {error}")
+            self._context.log.drop("bundle_record", f"a record from {held.primary.source}: {error}")
             return True
         if message is None or message.kind is Kind.ASK:
             return False
@@ -68,7 +68,7 @@ class Transfers:
             self.promises.receive(source.node, message)
 
     def _broken(self, held: BundleMetadata, why: str) -> None:
-        self._context.journal.drop(
+        self._context.log.drop(
             "transfer_window", f"the window of bundle {held.id}, which goes on by CGR: {why}"
         )
         if held.primary.source.node:

@@ -290,9 +290,9 @@ class ReservationRequester:
     def _become(self, promise: Promise, state: State, why: str) -> None:
         if state != promise.state:
             self._context.count(f"transfers_{state}")
-            self._context.journal.log(
-                f"transfer {promise.id}: {state}{why and ': '}{why}", state in ("broken", "unconfirmed")
-            )
+            log = self._context.log
+            write = log.warning if state in ("broken", "unconfirmed") else log.info
+            write(f"transfer {promise.id}: {state}{why and ': '}{why}")
         promise.state, promise.why, promise.bundle = state, why, None
         promise.windows, promise.holds = {}, {}
         if state != "promised":

@@ -219,7 +219,7 @@ class StorageManager:
         self.unwritten_bytes -= batch.size
         self._context.count("store_commits")
         if written.error:
-            self._context.journal.drop("store_write", f"a write to the store: {written.error}")
+            self._context.log.drop("store_write", f"a write to the store: {written.error}")
         if written.rest:
             for action in after_rest:
                 action()
@@ -239,9 +239,7 @@ class StorageManager:
 
     def report_damage(self, number: int, error: Exception) -> None:
         self._context.count("store_damaged_records")
-        self._context.journal.log(
-            f"record {number} of the store is damaged, and is left there: {error}", True
-        )
+        self._context.log.warning(f"record {number} of the store is damaged, and is left there: {error}")
 
     def _remember(self, held: BundleMetadata, contents: Contents) -> None:
         self._cache[held] = contents

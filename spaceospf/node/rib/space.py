@@ -91,7 +91,7 @@ class SpaceRib:
         for goal in moved:
             if (via := spare.get(goal)) and self._is_sound(via):
                 self._detours[goal] = via
-                router.counters["routes_detoured"] += 1
+                router.log.counters["routes_detoured"] += 1
         self._resolve_for([*ended, *(goal for goal in moved if goal in self._detours)])
         self._detour_timer.start(router.timers.now + _DETOUR_S * router.timers.stretch)
 
@@ -131,7 +131,7 @@ class SpaceRib:
         forecast.updates.clear()
         forecast.table.advance(timers.now)
         if self._resolve({**self.routes, **forecast.origins}):
-            router.counters["route_updates"] += 1
+            router.log.counters["route_updates"] += 1
         self._wait()
         self._protect_soon(timers.now)
 
@@ -162,11 +162,11 @@ class SpaceRib:
     def _advance(self) -> None:
         router, forecast, now = self._router, self._forecast, self._router.timers.now
         if now - forecast.table.next_change > router.margins.guard_s / STEPS:
-            router.counters["late_route_changes"] += 1
+            router.log.counters["late_route_changes"] += 1
         self._resolve_for(forecast.table.advance(now))
         while forecast.updates and forecast.updates[0] <= now:
             forecast.updates.popleft()
-            router.counters["route_updates"] += 1
+            router.log.counters["route_updates"] += 1
         self._advance_timer.start(forecast.table.next_change)
 
     def _end_detours(self) -> None:

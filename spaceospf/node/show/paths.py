@@ -6,16 +6,16 @@ from typing import Any
 from spaceospf.formats.export import route_fields
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.ids import dotted
+from spaceospf.node.node import Node
 from spaceospf.node.rib import topology
-from spaceospf.ospf.instance import OspfInstance
 from spaceospf.routing.intermittent.pls import Metric
 from spaceospf.routing.intermittent.search import find_routes
 from spaceospf.routing.snapshot.spf import FLOYD_WARSHALL_MAX_NODES, Algorithm
 
 
-def flooded_plan(router: OspfInstance) -> ContactPlan:
+def flooded_plan(node: Node) -> ContactPlan:
     """The contacts in the router's SR-LSAs and summaries, timed from now. The router itself is the first node."""
-    now = router.timers.now
+    router, now = node.ospf, node.now
     found = [item for item in topology.segments(router, lambda _: True) if item[2][1] > now]
     names = {
         end: router.name_of(end)

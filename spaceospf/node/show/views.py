@@ -200,12 +200,8 @@ def routers(node: Node) -> list[Row]:
 
 def counted(node: Node) -> dict[str, int]:
     """The counters, and what the store holds now."""
-    held = (
-        {"bundles_held": node.dtn.storage.count, "bundle_bytes_held": node.dtn.storage.used}
-        if node.dtn
-        else {}
-    )
-    return {**node.ospf.counters, **held, "worst_lag_ms": round(node.worst_lag_s * 1000)}
+    held = dtn_views.gauges(node.dtn) if node.dtn else {}
+    return {**node.log.counters, **held, "worst_lag_ms": round(node.worst_lag_s * 1000)}
 
 
 def counters(node: Node) -> list[Row]:
@@ -217,8 +213,7 @@ def bundles(node: Node) -> list[Row]:
 
 
 def transfers(node: Node) -> list[Row]:
-    known = node.dtn.reception.transfers.promises.known.values() if node.dtn else ()
-    return [dtn_views.transfer(promise, node.ospf.timers.now) for promise in known]
+    return dtn_views.transfers(node.dtn) if node.dtn else []
 
 
 def contacts(node: Node) -> list[Row]:

@@ -56,7 +56,7 @@ def follow(router: OspfInstance, origin: int, lsa: MembershipLsa) -> None:
             interface = next((i for i in area.database.interfaces if not i.config.listen), None)
             neighbor = interface and interface.learn(config)
             if neighbor:
-                router.log(
+                router.log.info(
                     f"{neighbor} has announced that it joins area {label(area.id)}, and is now a neighbor"
                 )
         elif link and link.their_membership != (membership.start, membership.end):

@@ -36,7 +36,7 @@ class Exports:
             while new and len(self._groups[number]) < _PREFIXES_PER_LSA:
                 self._groups[number].add(new.pop())
         if new:
-            self._router.drop(
+            self._router.log.drop(
                 "too_many_prefixes", f"{len(new)} of the colony's prefixes: {MAX_PREFIXES:,} go into space"
             )
         if self._groups != before:

@@ -162,15 +162,15 @@ class ScheduledLink:
             self.withdraw(reason)
         elif self.neighbor.state is NeighborState.FULL and self.status is not Status.ADVERTISED:
             if self.status is Status.WITHDRAWN:
-                self._router.log(f"link to {self.neighbor} has recovered and is advertised again")
+                self._router.log.info(f"link to {self.neighbor} has recovered and is advertised again")
             self._confirm()
         self._view_timer.start_by(self._timers.now)
         self._router.on_link_change()
 
     def withdraw(self, reason: str) -> None:
         if self.status is Status.ADVERTISED and self.sending.segments:
-            self._router.log(f"link to {self.neighbor} is withdrawn: {reason}", warning=True)
-            self._router.counters["links_withdrawn"] += 1
+            self._router.log.warning(f"link to {self.neighbor} is withdrawn: {reason}")
+            self._router.log.counters["links_withdrawn"] += 1
             self._router.on_link_failure(self.neighbor)
         was, self.status = self.status, Status.WITHDRAWN
         if was is Status.ADVERTISED:

@@ -95,13 +95,13 @@ class SpaceRoutersList:
             and not self._make_room(router_id)
         ):
             why = f"{MAX_ROUTERS:,} routers are known already"
-            self._router.drop("almanac_full", f"the trajectory of {dotted(router_id)}: {why}")
+            self._router.log.drop("almanac_full", f"the trajectory of {dotted(router_id)}: {why}")
             return
         self.routers[router_id] = coordinates
         if self.trajectory(router_id) == before:
             return
         if before is not None:
-            self._router.log(f"{self._router.name_of(router_id)} has a new trajectory")
+            self._router.log.info(f"{self._router.name_of(router_id)} has a new trajectory")
         for interface in self._router.interfaces:
             if (neighbor := interface.neighbors.get(router_id)) and neighbor.link:
                 neighbor.link.predict_soon()

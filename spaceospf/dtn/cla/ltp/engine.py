@@ -36,7 +36,7 @@ class LtpEngine:
         try:
             session, segment = ltp.decode(data)
         except Malformed as error:
-            self._context.journal.drop("ltp_malformed", f"an LTP segment from {source}: {error}")
+            self._context.log.drop("ltp_malformed", f"an LTP segment from {source}: {error}")
             return
         control, block = self._control, self._blocks.get(session)
         # A session is named for its sender, so a segment does not say which receiver it is from.

@@ -42,9 +42,7 @@ class TcpLayer:
         if sum(not session.is_active for session in self._sessions.values()) < MAX_SESSIONS:
             self._sessions[stream] = Session(self._context, self, self._intake, stream, source, 0)
         else:
-            self._context.journal.drop(
-                "tcpcl_busy", f"a call from {source}: {MAX_SESSIONS} sessions are open"
-            )
+            self._context.log.drop("tcpcl_busy", f"a call from {source}: {MAX_SESSIONS} sessions are open")
             self._context.orders.append(Close(stream))
         return stream
 
@@ -225,7 +223,7 @@ class TcpDuct(Outduct):
 
     def session_began(self) -> None:
         if self._failures:
-            self._context.journal.log(f"{Eid.of_node(self.link.peer.node)} answers again")
+            self._context.log.info(f"{Eid.of_node(self.link.peer.node)} answers again")
         self._failures = 0
         self.link.set_trouble(None)
         self.link.wake()
@@ -253,9 +251,7 @@ class TcpDuct(Outduct):
         ):
             if not peer.is_discovered:
                 if not self._failures:
-                    self._context.journal.log(
-                        f"{Eid.of_node(peer.node)} cannot be reached: {why}", warning=True
-                    )
+                    self._context.log.warning(f"{Eid.of_node(peer.node)} cannot be reached: {why}")
                 self.link.set_trouble(why)
             self._failures += 1
 

@@ -83,7 +83,7 @@ class Session:
         except Malformed as error:
             if isinstance(error, tcpcl.UnknownType):
                 self._say(Reject(tcpcl.TYPE_UNKNOWN, error.type))
-            self._context.journal.drop("tcpcl_malformed", f"a session with {self.place}: {error}")
+            self._context.log.drop("tcpcl_malformed", f"a session with {self.place}: {error}")
             self.close(str(error))
         self._buffer = data[offset:]
         self._close_if_done()
@@ -132,9 +132,7 @@ class Session:
             case Terminate():
                 self._hear_termination(message)
             case Reject():
-                self._context.journal.drop(
-                    "tcpcl_rejected", f"a message, which {self.place} rejected: {message}"
-                )
+                self._context.log.drop("tcpcl_rejected", f"a message, which {self.place} rejected: {message}")
             case Init() if self.theirs:
                 self._say(Reject(tcpcl.UNEXPECTED, tcpcl.INIT))
             case Init() if not (message.is_understood and message.segment_mru and message.transfer_mru):
