@@ -1,4 +1,4 @@
-"""The bytes of one answer: aggregated in the network, filtered there, or collected whole.
+"""Compare the bytes that one query costs when readings are aggregated in the network, filtered, or all collected.
 
 python tools/aggregation.py [SIDE ...]     a square field of each side, up to 15
 """

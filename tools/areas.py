@@ -1,4 +1,4 @@
-"""What areas cost and save, beside the same network as one flat area, in the simulator.
+"""Simulate a network with its areas and as one flat area, and compare delay, LSDB size and flooding.
 
     python tools/areas.py [SOURCE [DURATION]]
 

@@ -1,4 +1,4 @@
-"""Many seeds of `sim --chaos`, each on a small network of its own, with every policy, layer and kind of area.
+"""Run `sim --chaos` for many seeds. Each seed gets its own small network, routing policy, CLA and areas.
 
 python tools/chaos.py [--seeds N] [--first N] [--hours H] [--jobs N] [--keep FOLDER]
 """

@@ -130,7 +130,7 @@ class Trial:
         while self.acknowledged.keys() - self.received.keys() and idle_s < 20:
             await asyncio.sleep(0.1)
             seen, idle_s = len(self.received), (idle_s + 0.1) * (seen == len(self.received))
-        await asyncio.sleep(1)  # For any repeat to show itself.
+        await asyncio.sleep(1)  # Wait, so that a duplicate delivery would be seen.
         receiver.cancel()
         for number in ROLES if self.acknowledged.keys() - self.received.keys() else ():
             rows = ask(str(self.folder / f"{number}.socket"), {"command": "show", "what": "bundles"})

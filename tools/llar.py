@@ -71,7 +71,7 @@ def all_paths(graph):
 
 
 def tables(links, policy, start, end):
-    """Each time at which a path changes, with all the paths from then on."""
+    """Yield each time at which a path changes, with all the paths from then on."""
     found, time, graph, timeline = [], start, None, SnapshotSequence(links, MARGINS, policy)
     while time < end:
         snapshot = timeline.at(time)
@@ -121,7 +121,7 @@ def scenario_position(scenario, number, times):
 
 
 def load(paths, rate):
-    """As a fluid: the busiest link's offered load, and the part that is lost when full links drop in proportion."""
+    """Return the busiest link's offered load and the fraction lost, in a fluid model with proportional drops."""
     passing, hops = {}, [list(pairwise(path)) for path in paths]
     for _ in range(8):
         offered, arriving = Counter(), 0.0

@@ -25,7 +25,7 @@ DATES = {"closest approach": "2027-02-20", "near conjunction": "2025-12-20"}
 
 
 def delay_errors(date: str) -> list[float]:
-    """Advertised delays from an areostationary relay to Madrid, less the light time from the centre of Mars."""
+    """Compare the advertised delays from an areostationary relay to Madrid with the light time from Mars."""
     de421, start = load_file(str(files("skyfield_data") / "data" / "de421.bsp")), Instant.parse(date)
     line = Sightline(Kepler(start, 20428, body="mars"), Site(40.43, -4.25))
     edges = [
@@ -42,7 +42,7 @@ def delay_errors(date: str) -> list[float]:
 
 
 def two_rings(folder: Path, extra: str = "", light_s: float = LIGHT_S) -> Scenario:
-    """Twelve routers at each end of a link whose way out has 10 kbit/s. All are in one area."""
+    """Build one area with twelve routers at each end of a long link, whose uplink has 10 kbit/s."""
     rows = [(f"{side}{i}", f"{side}{(i + 1) % 12}", 0.01, 1e7) for side in "em" for i in range(12)]
     rows += [(b, a, delay, rate) for a, b, delay, rate in rows]
     rows += [("e0", "m0", light_s, 1e4), ("m0", "e0", light_s, 2e6)]

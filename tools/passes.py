@@ -22,7 +22,7 @@ from spaceospf.scenario.load import load_scenario
 def skyfield_passes(
     satellite: EarthSatellite, site: Site, start: float, span_s: float
 ) -> list[tuple[float, float]]:
-    """Seconds from `start`. The search reaches an hour further each way, and is then cut to the span."""
+    """Return passes in seconds from `start`. The search covers an extra hour on each side, and is then trimmed."""
     first, last = (
         load.timescale().from_datetime(datetime.fromtimestamp(t, UTC))
         for t in (start - 3600, start + span_s + 3600)
@@ -40,7 +40,7 @@ def skyfield_passes(
 
 
 def differences(contacts_json: str, scenario_file: Path, elements: Path, span_s: float) -> list[float]:
-    """How far off each rise and set is. Raises if a pass is missing or made up."""
+    """Return the error of each rise and set. Raises if a pass is missing or spurious."""
     segments = defaultdict(list)
     for contact in json.loads(contacts_json)["contacts"]:
         segments[contact["from"], contact["to"]].append((contact["start"], contact["end"]))

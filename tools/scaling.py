@@ -23,7 +23,7 @@ Rows = list[tuple[float, float, float]]
 
 
 def simulated(planes: int, in_areas: bool) -> tuple[float, float, float]:
-    """A minute of a shell of 11 satellites a plane, cold start included."""
+    """Simulate one minute of a Walker shell with 11 satellites in each plane, including the cold start."""
     shell = f'pattern = "delta", planes = {planes}, per_plane = 11, altitude_km = 1200, inclination_deg = 53'
     text = f'duration = 60\n[[constellation]]\nname = "leo"\nwalker = {{ {shell} }}\n'
     with tempfile.TemporaryDirectory() as folder:
@@ -39,7 +39,7 @@ def grid(planes: int, slots: int, chance: random.Random) -> Graph:
 
 
 def algorithms(planes: int, slots: int) -> tuple[float, float, float]:
-    """Milliseconds for one router's table and its backups. Each graph is fresh, so that no cache holds it."""
+    """Time one router's SPF and LFA calculation, in milliseconds. Each graph is new, so that no cache holds it."""
     chance, names = random.Random(0), list[Algorithm](("sdip", "pls"))
     graphs = [grid(planes, slots, chance) for _ in range(15)]
     sdip, pls = (median(seconds(partial(alternates, g, slots, name)) for g in graphs) for name in names)

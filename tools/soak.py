@@ -1,4 +1,4 @@
-"""A lab whose daemons are killed and restarted again and again, watched for what they leak.
+"""Run a lab whose daemons are killed and restarted repeatedly, and watch for leaks.
 
 python tools/soak.py [--minutes M] [--seed N]
 
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
 
 
 def scenario(rounds: int, chance: random.Random) -> str:
-    """In each round, by the real clock, one satellite dies and returns, and another link is cut and mended."""
+    """Build the scenario. In each round one satellite crashes and restarts, and one link is cut and restored."""
     text = BUILT_IN["ring"].read_text()
     for number in range(rounds):
         at, victim = (number * ROUND_S + 8) * SPEED, chance.randint(1, 7)
@@ -52,7 +52,7 @@ def inside(router: str, *command: object) -> str:
 
 
 def sample(router: str) -> Sample:
-    """A daemon's lock holds its process ID. Process 1 is the supervisor, and 2 the channel."""
+    """Measure a daemon, whose process ID is in its lock file. Process 1 is the supervisor, and 2 is the channel."""
     number = '$(cat "${SPACEOSPF_SOCKET%.socket}.state/lock")' if router in SPARED else router
     output = inside(
         SPARED[0] if router.isdigit() else router,
@@ -65,7 +65,7 @@ def sample(router: str) -> Sample:
 
 
 def stray_routes(router: str) -> int:
-    """Those that the kernel has and the daemon does not, or the other way round."""
+    """Count the routes that are in the kernel's FIB and not in the daemon's RIB, or the reverse."""
     kernel = json.loads(inside(router, "ip", "-6", "-j", "route", "show", "proto", 89))
     shown = json.loads(inside(router, sys.executable, "-m", "spaceospf", "show", "routes", "--json"))
     installed, meant = (
@@ -76,7 +76,7 @@ def stray_routes(router: str) -> int:
 
 
 def take(folder: Path) -> None:
-    """Whatever has come. A store that was left to fill would pass for a leak."""
+    """Receive the bundles that have arrived. A store that was left to fill would look like a leak."""
     taking = ("bundle", "recv", "--endpoint", "ipn:10.1", "--into", folder / "in", "--timeout", 3)
     spaceospf("lab", "exec", "nairobi", "--", sys.executable, "-m", "spaceospf", *taking, check=False)
 

@@ -1,7 +1,8 @@
-"""The TCG paper's study (6): 400 transfers of 30 MB among 32 satellites and 3 sites, routed in three ways.
+"""Reproduce the TCG paper's study (section 6): 400 transfers of 30 MB among 32 satellites and 3 ground stations.
 
-Each way books link time, first come first served. Snapshots need a whole path at one instant. CGR waits for links
-and ignores buffers, so a transfer is lost at the first relay that has no room for it. TCG plans for both.
+Three methods are compared, and each reserves link time first come, first served. Snapshot routing needs a whole
+path at one instant. CGR waits for links and ignores buffers, so a transfer is lost at the first relay whose
+buffer is full. TCG plans for both.
 """
 
 import argparse
@@ -65,7 +66,7 @@ def by_tcg(graph, source, goal, at):
 
 
 def by_snapshot(graph, source, goal, at):
-    """On the links that are up now. It may queue for up to 10 s behind other transfers."""
+    """Route over the links that are up now. A transfer may queue for up to 10 s behind others."""
     up = graph.up(at)
     now = [c for c in left_of(graph) if c.start <= at + 10 and c.end > at and (c.source, c.destination) in up]
     if found := ContinuousGraph(now, graph.buffers).earliest(source, goal, at, SIZE):

@@ -23,7 +23,7 @@ _PATIENCE_S = 300
 
 @contextlib.contextmanager
 def folder_on_disk() -> Iterator[Path]:
-    """Not in /tmp, which is often in memory, unless TMPDIR says so."""
+    """Make a folder for the stores. It is not in /tmp, which is often in memory, unless TMPDIR says so."""
     with tempfile.TemporaryDirectory(prefix="bundles-", dir=os.environ.get("TMPDIR", "/var/tmp")) as name:
         yield Path(name)
 
@@ -34,7 +34,7 @@ def free_address() -> str:
 
 
 class Agent:
-    """A daemon, for the length of a `with`. `keys` are more lines of its [dtn] table."""
+    """A daemon that runs inside a `with` block. `keys` are extra lines for its [dtn] table."""
 
     def __init__(self, folder: Path, node: int, keys: str = "") -> None:
         self.socket, self._config = folder / f"{node}.socket", folder / f"{node}.toml"
@@ -59,7 +59,7 @@ class Agent:
             self._process.kill()
 
     def lag_ms(self) -> float:
-        """The worst since it was last asked."""
+        """Return the worst timer lag since the last call."""
         return float(self._ask(command="lag")) * 1e3
 
     def counter(self, name: str) -> int:
@@ -71,7 +71,7 @@ class Agent:
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
     async def send(self, count: int, size: int, to: Callable[[int], str] = lambda _: "ipn:2.1") -> None:
-        """Each payload starts with its number."""
+        """Send the bundles. Each payload starts with its sequence number."""
         numbers, filling = iter(range(count)), os.urandom(size - 8)
 
         async def work(client: BundleClient) -> None:
@@ -81,7 +81,7 @@ class Agent:
         await self._share(work, size)
 
     async def receive(self, count: int, size: int) -> None:
-        """Takes and confirms what `send` sent, and raises unless each came once and at its full size."""
+        """Receive and confirm what `send` sent. Raises unless each bundle arrived once and at its full size."""
         turns, missing = iter(range(count)), set(range(count))
 
         async def work(client: BundleClient) -> None:

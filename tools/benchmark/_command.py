@@ -1,4 +1,4 @@
-"""Running the command line as a user would, and what that cost."""
+"""Run the command line as a user would, and measure what it costs."""
 
 import json
 import os

@@ -14,7 +14,7 @@ ORBIT_S = 5740  # at 550 km
 
 
 def walker(folder: Path, planes: int, sites: int, crosslinks: str = "none") -> Path:
-    """Sites are spread evenly between 55 degrees south and north."""
+    """Write a Walker scenario whose ground stations are spread evenly between 55 degrees south and north."""
     places = [
         (math.degrees(math.asin(0.82 * ((2 * i + 1) / sites - 1))), i * 137.508 % 360 - 180)
         for i in range(sites)
@@ -24,7 +24,7 @@ def walker(folder: Path, planes: int, sites: int, crosslinks: str = "none") -> P
 
 
 def real(folder: Path, satellites: int, sites: int, crosslinks: str = "none") -> Path:
-    """Objects are taken evenly from the whole file, into `real.tle`."""
+    """Write `real.tle` with objects taken evenly from the whole catalog."""
     lines = ELEMENTS.read_text().splitlines()
     total = len(lines) // 3
     if satellites > total:

@@ -19,9 +19,10 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def measure(satellites: int, sites: int = 100, crosslinks: str = "none") -> tuple[int, float, float]:
-    """Contacts over one orbit, and the seconds and peak megabytes of the whole command, on one core, as CSV.
+    """Return the number of contacts in one orbit, and the seconds and peak megabytes that the command takes.
 
-    The objects are real where ../shared/data is, and otherwise whole Walker planes of 22, up to 200 of them.
+    The command runs on one core and writes CSV. The objects are real if ../shared/data is present. Otherwise
+    they are whole Walker planes of 22 satellites, up to 200 planes.
     """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

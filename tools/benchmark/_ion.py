@@ -17,7 +17,7 @@ IN_MEMORY = "configFlags 1\n"
 
 _PATIENCE_S = 60
 _PAUSE_S = 0.1
-"""bpdriver sleeps this long after its pilot, which is not held against it."""
+"""bpdriver sleeps this long after its pilot bundle. That time is not counted against ION."""
 _NODE = """mount -t tmpfs none /dev/shm; cd {node}
 ionadmin ionrc; echo 1 | ionsecadmin; bpadmin bprc
 """
@@ -40,7 +40,7 @@ def version() -> str:
 
 
 def bundles_a_second(count: int, size: int, storage: str) -> float:
-    """By bpcounter's own clock, which bpdriver's pilot bundle starts. An earlier bundle has opened the session."""
+    """Measure by bpcounter's clock, which bpdriver's pilot bundle starts. An earlier bundle opens the session."""
     jobs = {
         1: f"{_await('ready')}; bpdriver 1 ipn:1.1 ipn:2.1 -{size}; {_await('warm')}; sleep 0.2\n"
         f"bpdriver {count} ipn:1.1 ipn:2.1 -{size}; sleep {_PATIENCE_S}",

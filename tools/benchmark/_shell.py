@@ -1,4 +1,4 @@
-"""The database of a whole shell as one flat area, and a daemon that floods it and keeps changing it.
+"""The LSDB of a whole Walker shell as one flat area, and a daemon that floods it and keeps changing it.
 
 python -m tools.benchmark._shell CONFIG PLANES
 """
@@ -27,7 +27,7 @@ FIRST = 10
 
 
 def bodies(planes: int, start: float) -> dict[LsaKey, bytes]:
-    """Two hours of the built-in `starlink` with its sites, or of its first few planes."""
+    """Build two hours of the built-in `starlink` with its ground stations, or of its first few planes."""
     scenario = load_scenario("starlink")
     members = [m for m in scenario.members.values() if m.number <= 22 * planes or m.number > 22 * 72]
     orbits = {m.number + FIRST - 1: m.course[0][1] for m in members}
@@ -59,7 +59,7 @@ def database_of(node: Node) -> Lsdb:
 
 
 async def feed(config: Path, planes: int) -> None:
-    """Stands in for the first satellite. Twice a second, for up to ten minutes, some other's link fails."""
+    """Act as the first satellite. Twice a second, for up to ten minutes, a link of another satellite fails."""
     lsas = {key: body for key, body in bodies(planes, time.time()).items() if key != (SPACE_ROUTER, 0, FIRST)}
     daemon, chance = Daemon(load_config(config)), random.Random(0)
     running = asyncio.create_task(daemon.run())

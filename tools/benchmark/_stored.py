@@ -1,4 +1,4 @@
-"""A backlog: bundles of 1 kB wait in a daemon that has no route, outlive its death, and drain to a second."""
+"""A backlog: 1 kB bundles wait in a daemon that has no route, survive a crash, and drain to a second daemon."""
 
 import asyncio
 import time
@@ -10,7 +10,7 @@ _SIZE = 1000
 
 
 class Backlog(NamedTuple):
-    """`seconds` leaves out the daemons' starts. The rest are the worst of the one that holds the bundles."""
+    """`seconds` excludes the daemons' start-up. The other fields are the worst values of the storing daemon."""
 
     seconds: float
     megabytes: float
@@ -18,7 +18,7 @@ class Backlog(NamedTuple):
 
 
 def measure(count: int) -> tuple[float, float]:
-    """The seconds that storing, restarting and draining take, and the most memory that the daemon held."""
+    """Measure the time to store, restart and drain, and the daemon's peak memory."""
     return backlog(count)[:2]
 
 

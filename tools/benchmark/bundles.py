@@ -20,7 +20,7 @@ _MAX_LAG_MS = 100
 
 
 class Load(NamedTuple):
-    """The counts keep each side busy for a few seconds. `scale` turns bundles a second into the unit."""
+    """One workload, sized to take a few seconds. `scale` converts bundles per second into the figure's unit."""
 
     size: int
     unit: str
@@ -66,7 +66,7 @@ def run(quick: bool) -> Iterator[Figure]:
 
 
 def carry(count: int, size: int) -> tuple[float, float]:
-    """Bundles a second, from the first send to the last confirmation, and either daemon's worst lag."""
+    """Measure bundles per second, from the first send to the last confirmation, and the worst timer lag."""
 
     async def both() -> None:
         await asyncio.gather(sender.send(count, size), receiver.receive(count, size))
@@ -83,7 +83,7 @@ def carry(count: int, size: int) -> tuple[float, float]:
 
 
 def replan(contacts: int) -> float:
-    """The worst lag while bundles wait for every node of a plan, and a new neighbor has them routed again."""
+    """Measure the worst timer lag when a new neighbor causes waiting bundles for every node to be rerouted."""
     plan, address = generated_plan(contacts // 100, contacts), free_address()
     goals = [node for node in plan.nodes if node != "1"]
     with folder_on_disk() as folder, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sink:

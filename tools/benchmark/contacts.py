@@ -82,7 +82,7 @@ def _compare(title: str, path: Path, quick: bool) -> Iterator[Figure]:
             for rise, fall in mine:
                 if same := [(a, b) for a, b in others if a - 1 < fall and rise < b + 1]:
                     errors += [abs(rise - same[0][0]), abs(fall - same[0][1])] if mine is found else []
-                else:  # A pass that reaches less than a second into the span may, for the other, be outside it.
+                else:  # A pass that overlaps the span by less than a second may fall outside it for the other side.
                     unmatched += fall > 1 and rise < scenario.duration_s - 1
     yield Figure(
         f"{title}: the worst of {len(errors):,} rises and sets, from skyfield's", "s", [max(errors)], limit=1
@@ -113,7 +113,7 @@ def _passes(plan: ContactPlan) -> dict[tuple[str, str], tuple[Window, ...]]:
 
 
 def _satellites(scenario: Scenario, elements: Path) -> dict[str, EarthSatellite]:
-    """skyfield reads real elements for itself."""
+    """Load the real elements with skyfield's own reader."""
     if not elements.exists():
         return {name: _like(m) for name, m in scenario.members.items() if isinstance(m.course[0][1], Kepler)}
     lines = elements.read_text().splitlines()
@@ -124,7 +124,7 @@ def _satellites(scenario: Scenario, elements: Path) -> dict[str, EarthSatellite]
 
 
 def _like(member: RouterSpec) -> EarthSatellite:
-    """The same circular elements under SGP4, which is the only model that skyfield searches."""
+    """Propagate the same circular elements with SGP4, which is the only model that skyfield can search."""
     orbit, record = member.course[0][1], Satrec()
     tilt, anomaly, node = np.radians([orbit.inclination_deg, orbit.true_anomaly_deg, orbit.raan_deg])
     epoch = orbit.epoch / DAY_S + _UNIX_EPOCH_JD - _SGP4_EPOCH_JD
@@ -133,7 +133,7 @@ def _like(member: RouterSpec) -> EarthSatellite:
 
 
 class _KeplerModel:
-    """Our positions in place of SGP4's, which differ by kilometres. The frames and the search stay skyfield's."""
+    """Give skyfield our positions in place of SGP4's, which differ by kilometers. It keeps its frames and search."""
 
     def __init__(self, orbit: Kepler) -> None:
         self._orbit, self.no_kozai = orbit, orbit.mean_motion_rad_s * 60

@@ -12,9 +12,10 @@ class Missing(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Figure:
-    """`ours` and `theirs` hold a sample for each repeat, taken by turns. Without a peer, `theirs` is empty.
+    """One comparison. `ours` and `theirs` hold a sample for each repeat; without a peer, `theirs` is empty.
 
-    The ratio is ours to theirs. It should be `at_most` or `at_least` so much, and ours no more than `limit`.
+    The two sides are measured alternately. The target is a ratio of ours to theirs (`at_most` or `at_least`),
+    or an absolute `limit` on ours.
     """
 
     work: str

@@ -20,7 +20,7 @@ _CALM_S = 12.0
 
 
 class Space(routers.Ours):
-    """Our router on space interfaces, whose links are planned to last."""
+    """Our router, on space interfaces whose planned links never set."""
 
     def start(self) -> "Space":
         text = f'router_id = {self.number}\naddress = "fd00::{self.number}"\n'
@@ -36,7 +36,7 @@ class Space(routers.Ours):
 
 
 class Grid:
-    """Routers count from 1, and the flow goes from corner to corner. All have hello 1 and dead 4."""
+    """A grid of routers numbered from 1, with a flow between opposite corners. Hello is 1 s and dead is 4 s."""
 
     def __init__(self, bench: Bench, kind: type[routers.Router], rows: int, columns: int) -> None:
         self.hosts = hosts = routers.hosts(bench, last := rows * columns)
@@ -44,7 +44,7 @@ class Grid:
             (n, n + columns) for n in hosts if n + columns in hosts
         ]
         for index, (a, b) in enumerate(pairs, 10):
-            # The kernel holds back news of a veth's carrier for up to a second if both ends have one index.
+            # The kernel delays a veth's carrier notification by up to a second if both ends have one index.
             peer = f"peer name to{a} index {2 * index + 1} netns {hosts[b].pid}"
             hosts[a].ip(f"link add name to{b} index {2 * index} up type veth {peer}")
             hosts[b].ip(f"link set to{a} up")
@@ -58,13 +58,13 @@ class Grid:
         bench.start([*hosts[1].prefix, *probe, "send", "fd00::1", f"fd00::{last}"], **pipes)
 
     def gap_ms(self) -> float:
-        """The longest since this was last asked, or less than 0 if no probe is arriving."""
+        """Return the longest gap since the last call, or a negative number if no probe is arriving."""
         self._receiver.stdin.write(b"\n")
         self._receiver.stdin.flush()
         return int(self._receiver.stdout.readline()) * 1000 / _probe.PER_SECOND
 
     def fail(self, hop: int, is_silent: bool) -> float:
-        """Break one link of the path, and mend it once the flow has gone round."""
+        """Break one link of the path, and restore it once the flow has been rerouted."""
         path = self._path()
         a, b = path[hop % len(path)]
         self.gap_ms()
@@ -82,7 +82,7 @@ class Grid:
         return gap_ms
 
     def _path(self) -> list[tuple[int, int]]:
-        """By the devices' counters, since routes of equal cost leave the choice to the kernel."""
+        """Find the path from the devices' counters, since the kernel chooses among ECMP next hops."""
         before = self._sent()
         time.sleep(0.2)
         return sorted(pair for pair, count in self._sent().items() if count > before[pair] + 100)

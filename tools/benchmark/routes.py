@@ -45,7 +45,7 @@ class _TheirContact(NamedTuple):
 
 
 class Aiodtnsim:
-    """Its two searches, called as its own nodes call them. An answer is the times of arrival."""
+    """aiodtnsim's two searches, called as its own nodes call them. Each returns arrival times."""
 
     def __init__(self, plan: ContactPlan) -> None:
         try:
@@ -74,7 +74,7 @@ class Aiodtnsim:
         return found
 
     def ten_best(self, questions: list[Question]) -> None:
-        """Timed, but not believed: it forgets when a route reaches its spur, and so takes contacts that have ended."""
+        """Timed, but not used as a reference: it ignores the arrival at the spur node, so it takes ended contacts."""
         generate = self._yen.NGSABRNodeYen.route_generator_factory
         node, known = SimpleNamespace(max_routes_yen=_MAX_ROUTES), SimpleNamespace(ptvg=self._graph)
         # It reads the time from its simulator's event loop.
@@ -84,7 +84,7 @@ class Aiodtnsim:
                 list(islice(generate(node, known, source, goal, ()), _MAX_ROUTES))
 
     def plain_yen(self, question: Question) -> list[float]:
-        """The judge of the ten best: Yen's algorithm as in the textbook, over aiodtnsim's search."""
+        """The reference for the ten best routes: the textbook Yen's algorithm over aiodtnsim's search."""
         source, goal, at = question
         found = list[tuple[_TheirContact, ...]]()
         potential = list[tuple[float, tuple[_TheirContact, ...]]]()
@@ -110,7 +110,7 @@ class Aiodtnsim:
 
 
 def generated_plan(nodes: int, contacts: int) -> ContactPlan:
-    """Passes of 2 to 10 minutes between random pairs, over a day. A link keeps one delay, as aiodtnsim needs."""
+    """Generate a day of 2 to 10 minute passes between random pairs. Delays are constant, as aiodtnsim needs."""
     chance = random.Random(0)
     passes: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
     made = list[Contact]()
@@ -167,7 +167,7 @@ def _compare(name: str, plan: ContactPlan, quick: bool) -> Iterator[Figure]:
 
 
 def check(questions: list[Question], ours: list[list[Route]], theirs: list[list[float]]) -> None:
-    """Our routes must be real, differ from each other, and arrive when aiodtnsim's do."""
+    """Check that our routes are feasible, are distinct, and arrive when aiodtnsim's do."""
     for question, routes, arrivals in zip(questions, ours, theirs, strict=True):
         for route in routes:
             visited, time = [question.source], question.at

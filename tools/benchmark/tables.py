@@ -41,7 +41,7 @@ def _config(number: int, neighbor: int) -> str:
 
 
 def dijkstra(links: dict[int, list[tuple[int, int]]], source: int) -> dict[int, int]:
-    """The peer: distances alone, on a graph that is ready."""
+    """The peer: a plain Dijkstra that computes only distances, on a prepared graph."""
     best, queue = {source: 0}, [(0, source)]
     while queue:
         distance, router = heappop(queue)

@@ -70,9 +70,9 @@ def _report(name: str, module: str, seconds: int, folder: Path) -> int:
 
 
 def _fuzz(name: str, module: str, seconds: int, folder: Path) -> None:
-    """Never returns. It goes on after an exception, and keeps the first input for each place that raises.
+    """Fuzz one target until stopped, and save the first input for each place that raises an exception.
 
-    The corpus is kept too, so that a later run goes on from where this one got to.
+    The corpus is saved too, so that a later run continues from this one.
     """
     import atheris
 

@@ -30,7 +30,7 @@ def config_of(text: str) -> RouterConfig:
 
 
 def run(node: Node, seconds: float, serve: Callable[[], object] = lambda: None) -> None:
-    """Run its timers, and `serve` after each."""
+    """Run the node's timers, and call `serve` after each."""
     end = node.now + seconds
     for _ in range(_MAX_TURNS):
         serve()
@@ -42,6 +42,6 @@ def run(node: Node, seconds: float, serve: Callable[[], object] = lambda: None) 
 
 
 def show(node: Node) -> None:
-    """Each view, as the control socket would send it."""
+    """Encode every `show` view, as the control socket would."""
     for view in VIEWS.values():
         msgpack.packb(view(node))

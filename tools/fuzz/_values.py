@@ -1,4 +1,4 @@
-"""Changes of one value that leave an input well formed. Changed bytes mostly break a length or the syntax."""
+"""Mutations that change one value and keep the input well formed. Byte mutations mostly break the syntax."""
 
 import io
 import math
@@ -57,7 +57,7 @@ def change_a_value(data: bytes, chance: Random) -> bytes:
         parts.insert(chance.randint(0, len(parts)), parts[at] if chance.random() < 0.5 else parts.pop(at))
         return joined(parts)
     for change in (_in_text, _in_cbor, _in_msgpack, _in_fields):
-        # Each raises, in its library's own way, if the piece is not of its kind.
+        # Each library raises its own kind of exception if the input is not in its format.
         with suppress(Exception):
             parts[at] = change(parts[at], chance)
             break
@@ -81,7 +81,7 @@ def _in_text(data: bytes, chance: Random) -> bytes:
 
 
 def _in_cbor(data: bytes, chance: Random) -> bytes:
-    """A bundle keeps its open-ended list, and the CBOR in its blocks is changed too."""
+    """Mutate CBOR. A bundle keeps its indefinite-length array, and the CBOR inside its blocks is mutated too."""
     value = cbor2.CBORDecoder(stream := io.BytesIO(data)).decode()
     if stream.read() or not isinstance(value, list):
         raise ValueError("not CBOR")
@@ -92,7 +92,7 @@ def _in_cbor(data: bytes, chance: Random) -> bytes:
 
 
 def _in_msgpack(data: bytes, chance: Random) -> bytes:
-    """Requests one after another, or a version byte and a message."""
+    """Mutate a series of control requests, or a version byte followed by a message."""
     values = list(msgpack.Unpacker(io.BytesIO(data), strict_map_key=False))
     if not all(isinstance(value, list | dict) for value in values[values[0] == 1 :]):
         raise ValueError("not msgpack")
@@ -124,7 +124,7 @@ def _in_tree(root: list[Any], chance: Random, inner: Callable[[bytes, Random], b
 
 
 def _in_fields(data: bytes, chance: Random) -> bytes:
-    """Fields of a fixed width, or one byte of LTP or TCPCL that becomes a longer SDNV."""
+    """Mutate a fixed-width field, or turn one byte of LTP or TCPCL into a longer SDNV."""
     at, number = chance.randrange(len(data)), chance.choice(_INTEGERS) % 2**64
     if chance.random() < 0.15:
         return data[:at] + sdnv.encode(number) + data[at + 1 :]

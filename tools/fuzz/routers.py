@@ -1,4 +1,4 @@
-"""A configuration that is accepted must also run: as two routers that talk, whose numbers are OWN and FAR."""
+"""Check that an accepted configuration also runs, as two connected routers numbered OWN and FAR."""
 
 from contextlib import suppress
 

@@ -1,4 +1,4 @@
-"""What is done with a file once it is read. A scenario or a plan that is accepted must also run."""
+"""Check that an accepted scenario or contact plan also runs in the simulator."""
 
 import json
 from contextlib import suppress
@@ -11,7 +11,7 @@ from tools.fuzz import Target
 from tools.fuzz.files import saved
 
 _MAX_S, _MAX_NODES, _MAX_PER_SECOND, _LARGEST_BYTES = 12, 8, 10, 100_000
-"""More is sound, and only slow."""
+"""Larger inputs are valid, but too slow to fuzz."""
 
 _RING = """duration = 12
 clock_skew = 0.01
