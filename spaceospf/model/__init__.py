@@ -1,15 +1,28 @@
-"""Values that every layer shares.
+"""The values and small tools that every layer shares.
 
-contact.py   Contact, ContactPlan, Route
-schedule.py  one direction of one link over time
-ids.py       router IDs, area IDs, addresses and prefixes
-areas.py     the tree of celestial areas
-time.py      durations and instants, as people write them
-dates.py     the spellings of a date
-size.py      sizes in bytes, likewise
-extents.py   which bytes of something have been seen
-timers.py    timers on a clock that the caller supplies
-memo.py      results that last as long as what they are about
-collector.py a pause for the garbage collector
-errors.py    InputError, Unavailable and Malformed
+This is the lowest layer. It imports no other package of spaceospf, opens no socket and reads no clock. A link
+is described in two forms: a `Schedule` holds one direction of one link over time, as OSPF floods it, and a
+`ContactPlan` lists the contacts of a whole network, as DTN routing searches it. All times are in seconds. A
+type that users write in files, such as `Duration` or `RouterId`, has a `parse` class method. It raises
+`InputError` with an example of the correct form.
+
+The protocol code keeps its timers in `Timers` and writes to an `EventLog`. The driver (the daemon or the
+simulator) supplies the current time, runs the timers that are due and collects the log.
+
+contact.py       contacts, contact plans and routes
+schedule.py      one direction of one link over time
+ids.py           router IDs, area IDs, addresses and prefixes
+areas.py         the tree of celestial areas
+time.py          parsing and formatting of durations and instants
+dates.py         the date formats that are accepted
+size.py          parsing and formatting of sizes in bytes
+errors.py        InputError, Unavailable and Malformed, and helpers for their messages
+events.py        the log and the counters of a router
+timers.py        timers, and long tasks that run in slices
+timer_values.py  the intervals that the protocols use
+extents.py       sets of byte ranges
+expiring.py      a map of limited size whose entries expire
+cache.py         computed results that the routers of a simulation can share
+weak_cache.py    a cache whose results are freed together with their first argument
+gc_pause.py      a pause of the garbage collector while many objects are created
 """

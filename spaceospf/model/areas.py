@@ -2,6 +2,7 @@
 
 
 def levels(area: int) -> tuple[int, ...]:
+    """Return the path of an area in the tree. For example, 1.3.2.0 gives (1, 3, 2)."""
     return tuple(area.to_bytes(4).rstrip(b"\0"))
 
 
@@ -10,7 +11,7 @@ def from_levels(numbers: tuple[int, ...]) -> int:
 
 
 def label(area: int) -> str:
-    """As a configuration may write it."""
+    """Format an area ID in a form that a configuration file accepts, such as "1:3:2" or "0.0.0.7"."""
     numbers = levels(area)
     return (
         ":".join(map(str, numbers))
@@ -20,10 +21,11 @@ def label(area: int) -> str:
 
 
 def is_below(area: int, other: int) -> bool:
+    """Return True if `area` is a descendant of `other`."""
     return area != other and levels(area)[: len(levels(other))] == levels(other)
 
 
 def lineage(area: int) -> list[int]:
-    """From the backbone down to `area`."""
+    """Return the areas on the path from the backbone down to `area`, without the backbone itself."""
     numbers = levels(area)
     return [from_levels(numbers[:depth]) for depth in range(1, len(numbers) + 1)]

@@ -1,4 +1,4 @@
-"""Contacts, plans and routes. Times are seconds from the plan's start."""
+"""Contacts, contact plans and routes. Times are in seconds from the start of the plan."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,16 +8,20 @@ from typing import Any
 
 
 def ticks(seconds: float) -> int:
-    """Whole nanoseconds. Searches add these, so that the order of a sum cannot change who makes a contact."""
+    """Convert seconds to whole nanoseconds.
+
+    Route searches add these integers, so that rounding in a sum cannot decide whether data arrives in time for
+    a contact.
+    """
     return round(seconds * 1e9)
 
 
 @dataclass(frozen=True, slots=True)
 class Contact:
-    """One direction of a link over `[start, end)`. `delay` is in seconds and `rate` in bits a second.
+    """One direction of a link during `[start, end)`. `delay` is in seconds and `rate` is in bits per second.
 
-    `error_rate` is the chance of losing a packet, and `power` the watts that sending takes. `confidence` is
-    the chance that the contact will happen at all.
+    `error_rate` is the probability that a packet is lost, and `power` is the transmit power in watts.
+    `confidence` is the probability that the contact takes place.
     """
 
     source: str
@@ -37,9 +41,10 @@ class Contact:
 
 @dataclass(frozen=True, slots=True)
 class ContactPlan:
-    """`start` is the instant of time zero, where the plan has one. `nodes` includes any without contacts.
+    """The contacts of a network.
 
-    `indexes` is where a search keeps what it has built from the contacts, for the next.
+    `start` is the instant that time zero stands for, if the plan has one. `nodes` includes nodes that have no
+    contacts. A route search stores the index that it builds from the contacts in `indexes`, for later searches.
     """
 
     contacts: tuple[Contact, ...]
@@ -52,14 +57,18 @@ class ContactPlan:
         object.__setattr__(self, "nodes", tuple(dict.fromkeys(chain(self.nodes, ends))))
 
     def until(self, time: float) -> "ContactPlan":
-        """What a router that looks no further ahead than `time` knows."""
+        """Return the part of the plan that is known to a router whose planning horizon ends at `time`."""
         known = (c if c.end <= time else replace(c, end=time) for c in self.contacts if c.start < time)
         return replace(self, contacts=tuple(known))
 
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    """Contacts in order. `departures` says when the first byte leaves on each, `arrival` when it gets there."""
+    """A sequence of contacts that leads to a destination.
+
+    `departures` holds the time at which the first byte is sent on each contact, and `arrival` is the time at
+    which that byte reaches the destination.
+    """
 
     destination: str
     hops: tuple[Contact, ...]
@@ -68,7 +77,7 @@ class Route:
 
     @classmethod
     def along(cls, destination: str, hops: tuple[Contact, ...], at: float) -> "Route":
-        """The route of data that is ready at `at` and leaves on each hop as soon as it can."""
+        """Build the route for data that is ready at time `at` and is sent on each hop as early as possible."""
         now, departures = ticks(at), []
         for hop in hops:
             now = max(now, ticks(hop.start))
@@ -78,7 +87,7 @@ class Route:
 
     @property
     def volume(self) -> float:
-        """The bytes that can follow the first one: each must make its own hop and every later one."""
+        """The number of bytes that the route can carry. Each byte must be in time for every hop."""
         volume = last_arrival = math.inf
         for hop, departure in zip(reversed(self.hops), reversed(self.departures), strict=True):
             last_arrival = min(hop.end, last_arrival - hop.delay)
@@ -92,15 +101,15 @@ class Route:
 
     @property
     def reliability(self) -> float:
-        """The chance that a packet survives every hop."""
+        """The probability that a packet is not lost on any hop."""
         return math.prod((1 - hop.error_rate for hop in self.hops), start=1.0)
 
     @property
     def confidence(self) -> float:
-        """The chance that every contact will happen."""
+        """The probability that every contact of the route takes place."""
         return math.prod((hop.confidence for hop in self.hops), start=1.0)
 
     @property
     def energy(self) -> float:
-        """Joules for each bit, over all hops."""
+        """The energy in joules that is needed to send one bit over all hops."""
         return sum((hop.joules_per_bit for hop in self.hops), start=0.0)

@@ -1,39 +1,39 @@
-"""The errors that a user is meant to see, and help for their messages."""
+"""The errors that are shown to users, and helpers that build their messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
-_MAX_MESSAGE = 2000
+_MAX_MESSAGE_LENGTH = 2000
 
 
 def printable(text: str) -> str:
-    """On one line, with nothing that a terminal would obey, and cut in the middle if it is very long."""
-    if len(text) > _MAX_MESSAGE:
-        text = f"{text[: _MAX_MESSAGE // 2]} ... {text[-_MAX_MESSAGE // 4 :]}"
+    """Make text safe to print on one line: escape control characters, and cut the middle out of very long text."""
+    if len(text) > _MAX_MESSAGE_LENGTH:
+        text = f"{text[: _MAX_MESSAGE_LENGTH // 2]} ... {text[-_MAX_MESSAGE_LENGTH // 4 :]}"
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c in "\u200c\u200d" else ascii(c)[1:-1] for c in text)
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message says where it is wrong and how to mend it."""
+    """The input cannot be used. The message names the place of the error and explains how to fix it."""
 
     def __init__(self, message: str) -> None:
         super().__init__(printable(message))
 
 
 class Unavailable(RuntimeError):
-    """The machine lacks something: a privilege, a kernel feature, or a running daemon or lab."""
+    """Something that is required is missing: a privilege, a kernel feature, or a running daemon or lab."""
 
 
 class Malformed(ValueError):
-    """Bytes from the network that do not decode. The message says why."""
+    """Bytes from the network cannot be decoded. The message gives the reason."""
 
 
 @contextmanager
 def blame(place: str) -> Iterator[None]:
-    """Put `place` in front of the message of an `InputError` from the block."""
+    """Prefix `place` to the message of any `InputError` that the block raises."""
     try:
         yield
     except InputError as error:
@@ -41,7 +41,7 @@ def blame(place: str) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A mend for a misspelt `word`: the nearest of `known`, or else some of them."""
+    """Return a hint for a misspelled `word`: the closest match in `known`, or else a list of the first choices."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in choices}
     if nearest := get_close_matches(word[:200].casefold(), folded, n=1):

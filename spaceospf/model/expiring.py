@@ -1,4 +1,7 @@
-"""What an agent remembers for a while of things that are over."""
+"""A map of limited size whose entries expire, for remembering finished bundles and sessions.
+
+The `TLRUCache` of cachetools is not used, because it is eight times slower and needs a clock function.
+"""
 
 from collections import OrderedDict
 from typing import Generic, TypeVar
@@ -8,10 +11,14 @@ V = TypeVar("V")
 
 
 class Recent(Generic[K, V]):
-    """Each entry lasts until its own time, or until `most` later ones have come. Memory is freed oldest first."""
+    """A map whose entries expire.
 
-    def __init__(self, most: int) -> None:
-        self._most = most
+    An entry lasts until its expiry time, or until `max_entries` newer entries have been added. The memory of
+    expired entries is freed in the order in which they were added.
+    """
+
+    def __init__(self, max_entries: int) -> None:
+        self._max_entries = max_entries
         self._entries: OrderedDict[K, tuple[V, float]] = OrderedDict()
 
     def get(self, key: K, now: float) -> V | None:
@@ -22,7 +29,7 @@ class Recent(Generic[K, V]):
         entries = self._entries
         entries[key] = value, until
         entries.move_to_end(key)
-        while entries and (len(entries) > self._most or next(iter(entries.values()))[1] <= now):
+        while entries and (len(entries) > self._max_entries or next(iter(entries.values()))[1] <= now):
             entries.popitem(last=False)
 
     def discard(self, key: K) -> None:

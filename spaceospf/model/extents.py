@@ -1,14 +1,20 @@
-"""Which bytes of something have been seen."""
+"""Sets of byte ranges, such as the parts of a bundle or of an LTP block that have been received.
+
+The portion library is not used, because it is about 70 times slower on a path that runs for every segment.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 
 Extent = tuple[int, int]
-"""`[start, end)`."""
+"""The byte range `[start, end)`."""
 
 
 class Extents:
-    """A set of offsets, held as runs that neither overlap nor touch."""
+    """A set of byte offsets, stored as sorted ranges that neither overlap nor touch.
+
+    `_edges` holds the start and the end of each range in turn, so an odd insertion index is inside a range.
+    """
 
     __slots__ = ("_edges",)
 
@@ -25,6 +31,7 @@ class Extents:
 
     @property
     def size(self) -> int:
+        """The number of bytes in the set."""
         return sum(end - start for start, end in self)
 
     def add(self, start: int, end: int) -> None:
@@ -37,10 +44,12 @@ class Extents:
         return start >= end or (index % 2 == 1 and end <= self._edges[index])
 
     def within(self, start: int, end: int) -> list[Extent]:
+        """Return the parts of `[start, end)` that are in the set."""
         first, last = bisect_right(self._edges, start), bisect_left(self._edges, end)
         edges = [start] * (first % 2) + self._edges[first:last] + [end] * (last % 2)
         return list(zip(edges[::2], edges[1::2], strict=True)) if start < end else []
 
     def missing(self, start: int, end: int) -> list[Extent]:
+        """Return the parts of `[start, end)` that are not in the set."""
         edges = [start, *(edge for extent in self.within(start, end) for edge in extent), end]
         return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]

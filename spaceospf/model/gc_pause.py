@@ -1,23 +1,28 @@
-"""A pause for the garbage collector."""
+"""A pause of the garbage collector while many objects are created."""
 
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_MANY = 100_000
+_PROMOTION_THRESHOLD = 100_000
 
 
 @contextmanager
 def gc_paused() -> Iterator[None]:
-    """Links and contacts form no cycles, and looking for some as they pile up takes longer than making them."""
+    """Disable the garbage collector for the duration of the block.
+
+    Links and contacts form no reference cycles. While many of them are created, the search for cycles would
+    take longer than creating them.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
         if was_enabled:
-            if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
-                # This makes them all old at a stroke, and so saves a look at each in every generation.
+            if gc.get_count()[0] > _PROMOTION_THRESHOLD and not gc.get_freeze_count():
+                # This moves all new objects to the oldest generation at once, so that they are not scanned in
+                # each of the younger generations.
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()

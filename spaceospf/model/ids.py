@@ -9,22 +9,26 @@ from spaceospf.model.errors import InputError
 
 
 def dotted(number: int) -> str:
+    """Format a 32-bit ID in dotted decimal notation."""
     return str(IPv4Address(number))
 
 
 def is_printable(name: str) -> bool:
-    """Whether a name is safe on a terminal. Joiners are allowed, since Persian and emoji need them."""
+    """Return True if a name is safe to print.
+
+    Zero-width joiners are allowed, because Persian and emoji need them.
+    """
     return name.replace("\u200c", "").replace("\u200d", "").isprintable()
 
 
 def check_name(name: str) -> str:
     if not (0 < len(name) <= 64 and is_printable(name) and name.strip()):
-        raise InputError(f"{name!r} cannot name a router; use 1 to 64 printable characters")
+        raise InputError(f"{name!r} is not a valid router name; use 1 to 64 printable characters")
     return name
 
 
 class RouterId(int):
-    """32 bits, written like an IPv4 address. Zero is reserved (RFC 5340 C.1)."""
+    """A 32-bit router ID, written like an IPv4 address. Zero is reserved (RFC 5340 C.1)."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
@@ -38,14 +42,14 @@ class RouterId(int):
 
 
 class AreaId(int):
-    """32 bits. The celestial area `1:3:2` is 1.3.2.0."""
+    """A 32-bit area ID. The celestial area `1:3:2` has the ID 1.3.2.0."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
         text = str(value)
         if re.fullmatch(r"\d{1,3}((\.\d{1,3}){3}|(:\d{1,3}){0,3})", text):
             levels = [int(level) for level in re.split("[.:]", text)]
-            # BIRD and FRR read a bare number as 0.0.0.N, and the paper as N.0.0.0.
+            # BIRD and FRR read a single number N as 0.0.0.N, but the Space OSPF paper reads it as N.0.0.0.
             if len(levels) == 1 and levels[0]:
                 raise InputError(f'area "{value}" is ambiguous; write "0.0.0.{value}" or "{value}.0.0.0"')
             if max(levels) < 256:
@@ -54,7 +58,7 @@ class AreaId(int):
 
 
 class Address(str):
-    """An IPv6 address in its canonical text."""
+    """A routable IPv6 address in canonical text form."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
@@ -68,7 +72,7 @@ class Address(str):
 
 
 class LinkLocal(str):
-    """A link-local IPv6 address in its canonical text."""
+    """A link-local IPv6 address in canonical text form."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
@@ -79,7 +83,7 @@ class LinkLocal(str):
 
 
 class Prefix(str):
-    """An IPv6 prefix in its canonical text, which makes a quick dictionary key."""
+    """An IPv6 prefix in canonical text form. Text is used because it is fast as a dictionary key."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
@@ -93,7 +97,7 @@ class Prefix(str):
 
 
 class Endpoint(str):
-    """An IPv6 address and a port, in the canonical text `[address]:port`."""
+    """An IPv6 address and a port, in the canonical text form `[address]:port`."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
@@ -107,7 +111,7 @@ class Endpoint(str):
 
 
 class SocketAddress(str):
-    """As `Endpoint`, or else an IPv4 `address:port`."""
+    """An IPv6 `[address]:port` or an IPv4 `address:port`, in canonical text form."""
 
     @classmethod
     def parse(cls, value: object) -> Self:

@@ -8,11 +8,14 @@ from operator import itemgetter
 from typing import NamedTuple
 
 Window = tuple[float, float]
-"""`[start, end)`."""
+"""The time interval `[start, end)`."""
 
 
 class Quality(NamedTuple):
-    """PLS's link attributes, besides latency. `error_rate` is the chance of losing a packet."""
+    """The link attributes other than delay that PLS routing uses.
+
+    `error_rate` is the probability of packet loss.
+    """
 
     rate_bps: float
     error_rate: float = 0.0
@@ -20,13 +23,15 @@ class Quality(NamedTuple):
 
 
 Segment = tuple[float, float, float, Quality]
-"""`[start, end)`, and the delay and quality throughout it: a tuple of an SR-LSA."""
+"""An interval `[start, end)` with the delay and the quality that apply during it. This is one tuple of an
+SR-LSA.
+"""
 
 _START, _END = itemgetter(0), itemgetter(1)
 
 
 def merge(spans: Iterable[Window | Segment]) -> tuple[Window, ...]:
-    """The windows that `spans`, sorted by start, cover."""
+    """Join spans that overlap or touch into windows. `spans` must be sorted by start time."""
     windows: list[Window] = []
     for span in spans:
         if windows and span[0] <= windows[-1][1]:
@@ -37,7 +42,7 @@ def merge(spans: Iterable[Window | Segment]) -> tuple[Window, ...]:
 
 
 def overlap(first: Sequence[Window], second: Sequence[Window]) -> tuple[Window, ...]:
-    """The times that are in both sorted lists of windows."""
+    """Return the intersection of two sorted lists of windows."""
     shared, i, j = [], 0, 0
     while i < len(first) and j < len(second):
         start, end = max(first[i][0], second[j][0]), min(first[i][1], second[j][1])
@@ -51,32 +56,33 @@ def overlap(first: Sequence[Window], second: Sequence[Window]) -> tuple[Window, 
 
 
 def gaps(windows: Sequence[Window]) -> tuple[Window, ...]:
-    """All the time that is outside the sorted `windows`."""
+    """Return the intervals that the sorted `windows` do not cover. The first and the last are unbounded."""
     edges = [-math.inf, *(edge for window in windows for edge in window), math.inf]
     return tuple(zip(edges[::2], edges[1::2], strict=True))
 
 
 def window_after(windows: Sequence[Window], time: float) -> Window | None:
-    """The window that holds `time`, or else the next one."""
+    """Return the window that contains `time`, or else the next window."""
     index = bisect_right(windows, time, key=_END)
     return windows[index] if index < len(windows) else None
 
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class Schedule:
-    """Segments in order and without overlap, and the windows that they make up."""
+    """The sorted, non-overlapping segments of one direction of a link, and the contact windows that they form."""
 
     segments: tuple[Segment, ...]
     windows: tuple[Window, ...]
 
     @classmethod
     def of(cls, segments: Iterable[Segment]) -> "Schedule":
+        """Build a schedule from segments that are already sorted and do not overlap."""
         ordered = tuple(segments)
         return cls(ordered, merge(ordered))
 
     @classmethod
     def flatten(cls, segments: Iterable[Segment]) -> "Schedule":
-        """From segments in any order. Where two overlap, the one that starts first holds."""
+        """Build a schedule from segments in any order. Where two overlap, the one that starts first applies."""
         ordered: list[Segment] = []
         for start, end, delay, quality in sorted(segments):
             start = max(start, ordered[-1][1]) if ordered else start
@@ -85,6 +91,7 @@ class Schedule:
         return cls.of(ordered)
 
     def between(self, start: float, end: float) -> "Schedule":
+        """Return the part of the schedule that is within `[start, end)`."""
         if start >= end:
             return NEVER
         first, last = (
@@ -94,15 +101,16 @@ class Schedule:
         return Schedule.of((max(a, start), min(b, end), d, r) for a, b, d, r in self.segments[first:last])
 
     def over(self, other: "Schedule") -> "Schedule":
-        """This schedule, and `other` in its gaps."""
+        """Return this schedule with its gaps filled from `other`."""
         return Schedule.flatten((*self.segments, *other.without(self.windows).segments))
 
     def without(self, windows: Sequence[Window]) -> "Schedule":
+        """Return the part of the schedule that is outside the sorted `windows`."""
         kept = (segment for gap in gaps(windows) for segment in self.between(*gap).segments)
         return Schedule.of(kept) if windows else self
 
     def segment_at(self, time: float) -> Segment | None:
-        """The segment that holds `time`, or else the next, or else the last."""
+        """Return the segment that contains `time`, or else the next segment, or else the last one."""
         index = min(bisect_right(self.segments, time, key=_END), len(self.segments) - 1)
         return self.segments[index] if self.segments else None
 

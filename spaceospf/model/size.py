@@ -1,4 +1,4 @@
-"""Sizes in bytes, as people write them."""
+"""Parsing and formatting of sizes in bytes."""
 
 import re
 from typing import Self
@@ -9,6 +9,8 @@ _SIZE = re.compile(r"(\d{1,19}(?:\.\d*)?(?:e\+?\d{1,2})?)\s*(?:([kmgt])(i?))?b?"
 
 
 class Size(int):
+    """A number of bytes. It may be written with a decimal unit ("64kB") or a binary unit ("1GiB")."""
+
     @classmethod
     def parse(cls, value: object) -> Self:
         match = _SIZE.fullmatch(str(value).strip().lower())

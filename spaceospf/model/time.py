@@ -1,4 +1,4 @@
-"""Durations and instants. Both are seconds; an instant counts from 1970 UTC, as POSIX time does."""
+"""Durations and instants. Both are in seconds, and an instant counts from 1970 UTC, as POSIX time does."""
 
 import re
 from datetime import UTC, date, datetime
@@ -16,7 +16,7 @@ LAST_INSTANT = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 
 
 class Duration(float):
-    """Seconds, zero or more."""
+    """A number of seconds that is zero or more."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
@@ -30,11 +30,11 @@ class Duration(float):
 
 
 class Instant(float):
-    """A moment. One written without a zone is UTC."""
+    """A point in time. A time that is written without a time zone is in UTC."""
 
     @classmethod
     def parse(cls, value: object, day_first: bool | None = None) -> Self:
-        """Without `day_first`, a date such as 04/05/2026 is refused."""
+        """Parse a date and time. An ambiguous date such as 04/05/2026 is rejected unless `day_first` is given."""
         try:
             moment = parse_date(
                 value.isoformat() if isinstance(value, date) else str(value).strip(), day_first
@@ -55,7 +55,7 @@ def format_instant(instant: float) -> str:
 
 
 def format_duration(seconds: float) -> str:
-    """For people: three figures or so, in a unit that suits the size."""
+    """Format a duration for people to read, with about three digits and a suitable unit."""
     size = abs(seconds)
     for limit, unit in ((1, "ms"), (180, "s"), (3 * 3600, "min"), (3 * 86400, "h")):
         if 0 < size < limit:

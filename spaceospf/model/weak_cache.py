@@ -1,4 +1,4 @@
-"""Results that are kept for as long as what they are about."""
+"""A cache whose results are freed together with the object that they were computed from."""
 
 from collections.abc import Callable, Hashable
 from functools import wraps
@@ -9,18 +9,19 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def weak_cache(function: _Function) -> _Function:
-    """Like `functools.cache`, but a result goes with the first argument, to which it must not refer.
+    """Cache results as `functools.cache` does, but only for as long as the first argument is alive.
 
-    Schedules are renewed every few hours and never come back, so a cache of fixed size would fill with dead ones.
+    A result must not refer to the first argument. Schedules are replaced every few hours and are never used
+    again, so a cache of fixed size would fill up with obsolete ones.
     """
-    known: WeakKeyDictionary[Hashable, dict[Hashable, object]] = WeakKeyDictionary()
+    results_by_subject: WeakKeyDictionary[Hashable, dict[Hashable, object]] = WeakKeyDictionary()
 
     @wraps(function)
-    def remembered(subject: Hashable, *rest: Hashable) -> object:
-        if (results := known.get(subject)) is None:
-            results = known[subject] = {}
+    def cached(subject: Hashable, *rest: Hashable) -> object:
+        if (results := results_by_subject.get(subject)) is None:
+            results = results_by_subject[subject] = {}
         if rest not in results:
             results[rest] = function(subject, *rest)
         return results[rest]
 
-    return cast(_Function, remembered)
+    return cast(_Function, cached)
