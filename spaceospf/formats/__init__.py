@@ -1,22 +1,36 @@
-"""Files in and out.
+"""Readers and writers for the file formats that spaceospf uses.
 
-text.py         the one way in for a text file
-limits.py       how much a file may hold
-trees.py        JSON and XML, within those limits
-tables.py       CSV as spreadsheets save it
-settings.py     TOML into typed tables, with errors that name the file, the key and the mend
-locate.py       the line that a key of TOML or JSON is on
-elements.py     a file of element sets: which format, and which sets are of one object
-element_set.py  one such set
-tle.py          sets from TLEs
-omm.py          sets from an OMM, as JSON, CSV, XML or KVN
-oem.py          a table of states, from an OEM
-sites.py        sites from CSV
-plans.py        contact plans in: which format
-ion.py          ION's commands
-json_plan.py    HDTN's JSON, and ours
-csv_plan.py     a contact plan from CSV
-listed.py       what those two share
-export.py       contact plans out: our JSON, CSV, ION and HDTN
-pcap.py         captures out
+Every text file is read by `text.read_text`, which enforces the size limit, detects the encoding and normalizes
+the text. The format is then detected from the content, and a parser turns the text into the values of `model`
+or `orbit`. Parsers accept the variations that editors and spreadsheets introduce, and log a warning when they
+have to make an assumption. Input that cannot be used raises `InputError`, whose message names the file, the
+line or key, and the fix.
+
+Common parts:
+
+text.py       reading and decoding of text files
+limits.py     limits on the size and the content of a file
+json_xml.py   JSON and XML parsing within those limits
+csv_table.py  CSV as spreadsheets save it
+toml.py       TOML parsing, and conversion to typed tables
+locate.py     the line number of a TOML or JSON key, for error messages
+
+Trajectories and ground stations:
+
+elements.py     files of orbital elements: format detection, and one element set for each object
+element_set.py  the element set that the TLE and OMM parsers return
+tle.py          two-line element sets (TLE)
+omm.py          CCSDS Orbit Mean-Elements Messages (OMM) in JSON, CSV, XML or KVN
+oem.py          CCSDS Orbit Ephemeris Messages (OEM)
+sites.py        sites (ground stations) in CSV
+
+Contact plans and captures:
+
+plans.py      format detection for contact plans
+ion.py        contact plans as ION commands
+json_plan.py  contact plans in the JSON of HDTN or spaceospf
+csv_plan.py   contact plans in CSV
+plan_rows.py  the final step that the JSON and CSV plan parsers share
+export.py     writing of contact plans as JSON, CSV, ION commands or HDTN JSON
+pcap.py       writing of packet captures
 """

@@ -1,4 +1,4 @@
-"""A contact plan from CSV."""
+"""The parser for contact plans in CSV."""
 
 import logging
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from spaceospf.formats import csv_table
 from spaceospf.formats.limits import MAX_CONTACTS, check_count
-from spaceospf.formats.plan_rows import listed_plan
+from spaceospf.formats.plan_rows import plan_from_rows
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.dates import is_day_first
 from spaceospf.model.errors import InputError, blame, printable
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 COLUMNS = ["from", "to", "start", "end", "delay", "rate"]
 
-_WORDS = {
+_HEADINGS = {
     "from": ("from", "source", "src", "sender", "fromnode", "sourcenode"),
     "to": ("to", "destination", "dest", "dst", "receiver", "tonode", "destinationnode"),
     "start": ("start", "starttime"),
@@ -40,14 +40,14 @@ _UNITS = {
 }
 _SPELLINGS = {
     word + unit: (name, power)
-    for name, words in _WORDS.items()
+    for name, words in _HEADINGS.items()
     for word in words
     for unit, power in _UNITS.get(name, {"": 0}).items()
 }
-"""Each heading's column, and the power of ten that its unit stands for."""
+"""Maps each accepted heading to its column and to the power of ten of its unit."""
 _BYTES = re.compile(r"(?<!_)Bps|B/[sS]")
 _LIKE_A_DELAY = re.compile("delay|owlt|light|latency|range|distance|rtt")
-_MOST = {
+_MAX_BY_COLUMN = {
     **dict.fromkeys(("start", "end", "delay"), MAX_S),
     "rate": 1e18,
     "error_rate": 1.0,
@@ -55,17 +55,21 @@ _MOST = {
     "confidence": 1.0,
 }
 _TIMES = ("start", "end")
-_SERIALS = (36526, 73051)  # The years 2000 to 2099, as a spreadsheet counts days.
+_SPREADSHEET_DAYS = (36526, 73051)  # These are the years 2000 to 2099 as spreadsheet day numbers.
 
 
 def header_line(text: str) -> tuple[int, str] | None:
+    """Return the line number and the delimiter of the header, or None if the text has no contact plan header."""
     return csv_table.find_line(text, lambda cells: {"from", "to"} <= set(map(_column, cells)))
 
 
 def parse_csv_plan(path: Path, text: str) -> ContactPlan:
-    """Times are all seconds, or all dates, of which the earliest is then the plan's start."""
+    """Parse a plan whose times are either all seconds or all dates.
+
+    With dates, the earliest is the plan's start.
+    """
     if (top := header_line(text)) is None:
-        raise InputError(f"{path}: has no header of a contact plan; begin with the line {','.join(COLUMNS)}")
+        raise InputError(f"{path}: has no contact plan header; begin with the line {','.join(COLUMNS)}")
     first, *rows = list(csv_table.rows(path, text, *top, MAX_CONTACTS, "contacts")) or [(top[0], [])]
     check_count(path, len(rows), MAX_CONTACTS, "contacts")
     header, powers = _header(path, first)
@@ -73,43 +77,47 @@ def parse_csv_plan(path: Path, text: str) -> ContactPlan:
         raise InputError(f"{path}: line {first[0]}: is a header with no contact below it; add a row for each")
 
     def cells_of(*names: str) -> list[str]:
-        places = [index for index, name in enumerate(header) if name in names]
-        return [cells[index] for _, cells in rows for index in places if index < len(cells)]
+        indexes = [index for index, name in enumerate(header) if name in names]
+        return [cells[index] for _, cells in rows for index in indexes if index < len(cells)]
 
-    dated = _is_date(csv_table.named(path, header, rows[0])["start"])
+    dated = _is_date(csv_table.cells_by_name(path, header, rows[0])["start"])
     marks = csv_table.decimal_marks(
-        cells_of(*(name for name in _MOST if not (dated and name in _TIMES))), top[1]
+        cells_of(*(name for name in _MAX_BY_COLUMN if not (dated and name in _TIMES))), top[1]
     )
     day_first = is_day_first(cells_of(*_TIMES)) if dated else None
     contacts = []
     for row in rows:
-        cells = csv_table.named(path, header, row)
+        cells = csv_table.cells_by_name(path, header, row)
         with blame(f"{path}: line {row[0]}"):
             contacts.append(_contact(cells, powers, marks, dated, day_first))
-    # A data frame may save node numbers as floats.
+    # A data frame library may have saved the node numbers as floats, such as 1.0.
     if all(re.fullmatch(r"[0-9]+\.0", name) for c in contacts for name in (c.source, c.destination)):
         contacts = [replace(c, source=c.source[:-2], destination=c.destination[:-2]) for c in contacts]
-    if not dated and all(_SERIALS[0] < c.start < c.end < min(c.start + 1, _SERIALS[1]) for c in contacts):
+    if not dated and all(
+        _SPREADSHEET_DAYS[0] < c.start < c.end < min(c.start + 1, _SPREADSHEET_DAYS[1]) for c in contacts
+    ):
         message = (
             "%s: line %d: times are read as seconds, but look like a spreadsheet's days; format them as dates"
         )
         log.warning(message, path, rows[0][0])
-    return listed_plan(path, contacts, None, lambda index: rows[index][0], dated)
+    return plan_from_rows(path, contacts, None, lambda index: rows[index][0], dated)
 
 
 def _header(path: Path, row: csv_table.Row) -> tuple[list[str], dict[str, int]]:
-    """Each column's name, and the powers of ten of those that are not in our units."""
+    """Return the name of each column, and the power of ten for each column that is not in the base unit."""
     line, cells = row
-    header = csv_table.columns(path, row, _column, ["from", "to", *_MOST])
-    if lacking := [name for name in COLUMNS if name not in header and name != "delay"]:
-        raise InputError(f'{path}: line {line}: has no column "{lacking[0]}"; write {",".join(COLUMNS)}')
+    header = csv_table.columns(path, row, _column, ["from", "to", *_MAX_BY_COLUMN])
+    if missing := [name for name in COLUMNS if name not in header and name != "delay"]:
+        raise InputError(f'{path}: line {line}: has no column "{missing[0]}"; write {",".join(COLUMNS)}')
     if _BYTES.search(rate := cells[header.index("rate")]):
-        raise InputError(f'{path}: line {line}: "{rate}" may be in bytes; give bits a second, headed "rate"')
+        raise InputError(
+            f'{path}: line {line}: "{rate}" may be in bytes; use bits per second and name it "rate"'
+        )
     if "delay" not in header and (
-        like := [cell for cell in cells if _LIKE_A_DELAY.search(csv_table.key(cell))]
+        similar := [cell for cell in cells if _LIKE_A_DELAY.search(csv_table.key(cell))]
     ):
-        message = '%s: line %d: every delay is 0, since "%s" is left out; head a column of seconds "delay"'
-        log.warning(message, path, line, printable(like[0]))
+        message = '%s: line %d: every delay is 0, since "%s" is ignored; add a "delay" column in seconds'
+        log.warning(message, path, line, printable(similar[0]))
     known = filter(None, map(_SPELLINGS.get, map(csv_table.key, cells)))
     return header, {name: power for name, power in known if power}
 
@@ -128,15 +136,15 @@ def _contact(
     cells: dict[str, str], powers: dict[str, int], marks: str, dated: bool, day_first: bool | None
 ) -> Contact:
     numbers = {"delay": 0.0}
-    for name, most in _MOST.items():
+    for name, maximum in _MAX_BY_COLUMN.items():
         try:
             if dated and name in _TIMES:
                 numbers[name] = float(Instant.parse(cells[name], day_first))
             elif cells.get(name) or (name in COLUMNS and name in cells):
                 up, down = 10 ** max(power := powers.get(name, 0), 0), 10 ** max(-power, 0)
-                numbers[name] = csv_table.number(cells[name], marks, 0, most * down / up) * up / down
+                numbers[name] = csv_table.number(cells[name], marks, 0, maximum * down / up) * up / down
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if not (cells["from"] and cells["to"]):
         raise InputError("does not name both ends; fill in `from` and `to`")
-    return Contact(csv_table.name_in(cells["from"]), csv_table.name_in(cells["to"]), **numbers)
+    return Contact(csv_table.parse_name(cells["from"]), csv_table.parse_name(cells["to"]), **numbers)

@@ -1,4 +1,4 @@
-"""Contact plans out: our JSON, CSV, ION and HDTN."""
+"""Writers for contact plans: spaceospf JSON, CSV, ION commands and HDTN JSON."""
 
 import csv
 import io
@@ -9,16 +9,19 @@ from itertools import chain
 from operator import attrgetter, itemgetter
 
 from spaceospf.formats.csv_plan import COLUMNS
-from spaceospf.formats.csv_table import as_text
+from spaceospf.formats.csv_table import escape_name
 from spaceospf.model.contact import Contact, ContactPlan, Route
 from spaceospf.model.time import format_instant
 
 _ATTRIBUTES = attrgetter("rate", "error_rate", "power", "confidence")
-_OWN_FIELDS = COLUMNS.index("rate")
+_FIRST_SHARED_FIELD = COLUMNS.index("rate")
 
 
 def contact_fields(contact: Contact) -> dict[str, str | float]:
-    """`error_rate`, `power` and `confidence` appear only where they were given."""
+    """Return the JSON fields of a contact.
+
+    `error_rate`, `power` and `confidence` are omitted if they have defaults.
+    """
     fields: dict[str, str | float] = {
         "from": contact.source,
         "to": contact.destination,
@@ -63,9 +66,9 @@ def as_json(plan: ContactPlan) -> str:
 def as_csv(plan: ContactPlan) -> str:
     attributes = _attributes(plan)
     columns = list(dict.fromkeys(chain(COLUMNS, *attributes.values())))
-    names = {name: _csv_cell(as_text(name)) for name in plan.nodes}
+    names = {name: _csv_cell(escape_name(name)) for name in plan.nodes}
     tails = {
-        key: ",".join(str(fields.get(column, "")) for column in columns[_OWN_FIELDS:])
+        key: ",".join(str(fields.get(column, "")) for column in columns[_FIRST_SHARED_FIELD:])
         for key, fields in attributes.items()
     }
     lines = (
@@ -76,9 +79,12 @@ def as_csv(plan: ContactPlan) -> str:
 
 
 def _attributes(plan: ContactPlan) -> dict[tuple[float, ...], dict[str, str | float]]:
-    """The fields from `rate` on. Many contacts share them, so each set is written once."""
+    """Return each distinct set of the fields from `rate` on.
+
+    Many contacts share a set, so it is formatted only once.
+    """
     examples = dict(zip(map(_ATTRIBUTES, plan.contacts), plan.contacts, strict=True))
-    return {key: dict(list(contact_fields(c).items())[_OWN_FIELDS:]) for key, c in examples.items()}
+    return {key: dict(list(contact_fields(c).items())[_FIRST_SHARED_FIELD:]) for key, c in examples.items()}
 
 
 def _csv_cell(value: str) -> str:
@@ -88,15 +94,15 @@ def _csv_cell(value: str) -> str:
 
 
 def as_ion(plan: ContactPlan) -> str:
-    """ionrc commands. ION counts rates in bytes a second."""
+    """Format a plan as ionrc commands. ION rates are in bytes per second."""
     numbers = node_numbers(plan)
     lines = [
         f"# node {number} is {json.dumps(name)}" for name, number in numbers.items() if name != str(number)
     ]
     for start, end, delay, contact in _whole_seconds(plan):
         span = f"+{start} +{end} {numbers[contact.source]} {numbers[contact.destination]}"
-        doubt = f" {contact.confidence:g}" if contact.confidence != 1 else ""
-        lines += [f"a contact {span} {round(contact.rate / 8)}{doubt}", f"a range {span} {delay}"]
+        confidence_field = f" {contact.confidence:g}" if contact.confidence != 1 else ""
+        lines += [f"a contact {span} {round(contact.rate / 8)}{confidence_field}", f"a range {span} {delay}"]
     return "\n".join(lines) + "\n"
 
 
@@ -112,16 +118,20 @@ def as_hdtn(plan: ContactPlan) -> str:
 
 
 def node_numbers(plan: ContactPlan) -> dict[str, int]:
-    """Nodes that are all numbered keep their numbers. Otherwise they count from 1, in the plan's order."""
+    """Assign a number to each node.
+
+    If all node names are numbers, they are kept. Otherwise the nodes are numbered from 1 in the order of the
+    plan.
+    """
     if all(name.isdecimal() and len(name) < 20 and name == str(int(name)) for name in plan.nodes):
         return {name: int(name) for name in plan.nodes}
     return {name: number for number, name in enumerate(plan.nodes, 1)}
 
 
 def _whole_seconds(plan: ContactPlan) -> Iterator[tuple[int, int, int, Contact]]:
-    """ION and HDTN count in seconds: a start, an end and a delay, and a contact that has the other fields.
+    """Yield each contact after its start, end and delay in whole seconds, which ION and HDTN require.
 
-    Contacts that then differ in nothing but time are joined.
+    Consecutive contacts that differ only in their times after the delay is rounded are joined.
     """
     joined: list[tuple[float, float, Contact]] = []
     last = None
@@ -136,6 +146,6 @@ def _whole_seconds(plan: ContactPlan) -> Iterator[tuple[int, int, int, Contact]]
 
 
 def _document(head: dict[str, object], contacts: Iterable[str]) -> str:
-    """JSON with one contact to a line."""
+    """Format a JSON document with one contact on each line."""
     fields = "".join(f"{json.dumps(key)}: {json.dumps(value)}, " for key, value in head.items())
     return "".join(["{", fields, '"contacts": [\n', ",\n".join(contacts), "\n]}\n"])

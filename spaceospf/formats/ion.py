@@ -1,4 +1,7 @@
-"""A contact plan from ION's ionrc commands. Rates there are in bytes a second, and ranges in light seconds."""
+"""The parser for contact plans in ION's ionrc commands.
+
+Rates are in bytes per second, and ranges in light seconds.
+"""
 
 import logging
 import math
@@ -25,21 +28,21 @@ COMMAND = re.compile(
 
 _MISTYPED = re.compile(r"((?!e )\S{0,9} ?(contact|range)) [-+\d]\S* [-+\d]\S* \d+ \d+ \d")
 
-_FORMS = {
+_SYNTAX = {
     "contact": "a contact START END FROM TO BYTES_A_SECOND [CONFIDENCE]",
     "range": "a range START END FROM TO LIGHT_SECONDS",
 }
 
 
 class _Time(NamedTuple):
-    """Seconds since 1970, or else since the plan's start."""
+    """A time in seconds: since 1970 if `is_absolute`, and otherwise since the start of the plan."""
 
     seconds: float
     is_absolute: bool = False
 
 
 class _Entry(NamedTuple):
-    """`value` is a contact's rate or a range's distance."""
+    """One contact or range command. `value` is the rate of a contact or the distance of a range."""
 
     line: int
     start: _Time
@@ -50,7 +53,7 @@ class _Entry(NamedTuple):
 
 
 def parse_ionrc(path: Path, text: str) -> ContactPlan:
-    """The plan starts at its earliest absolute time, if it has any."""
+    """Parse ionrc commands. The plan starts at the earliest absolute time, if there is one."""
     reader = _Reader()
     if text.count("\n") > MAX_CONTACTS:
         for kind, count in Counter(map(str.lower, COMMAND.findall(text))).items():
@@ -59,43 +62,46 @@ def parse_ionrc(path: Path, text: str) -> ContactPlan:
         with blame(f"{path}: line {number}"):
             reader.read(number, line.partition("#")[0].removeprefix(":").lower().split(maxsplit=20))
     if not reader.nodes:
-        raise InputError(f"{path}: holds no contact; write each as `{_FORMS['contact']}`")
-    if reader.edits:
+        raise InputError(f"{path}: holds no contact; write each as `{_SYNTAX['contact']}`")
+    if reader.edit_lines:
         message = "%s: skipped %d commands that change or delete an entry, the first on line %d"
-        log.warning(message, path, len(reader.edits), reader.edits[0])
+        log.warning(message, path, len(reader.edit_lines), reader.edit_lines[0])
 
-    if reader.endless:
+    if reader.lines_without_end:
         message = "%s: left out %d entries whose end is 0, the first on line %d; write when each ends"
-        log.warning(message, path, len(reader.endless), reader.endless[0])
+        log.warning(message, path, len(reader.lines_without_end), reader.lines_without_end[0])
 
     origin = min(reader.instants, default=None)
-    ranges, unranged = _ranges(path, reader.entries["range"], origin), []
+    ranges, without_range = _ranges(path, reader.entries["range"], origin), []
     contacts: list[Contact] = []
     for entry in reader.entries["contact"]:
         start, end = _span(path, entry, origin)
-        pieces = list(_cut(start, end, ranges.get(entry.ends, NEVER)))
+        pieces = list(_split_by_range(start, end, ranges.get(entry.ends, NEVER)))
         if not pieces or pieces[0][0] > start:
-            unranged.append(entry)
+            without_range.append(entry)
         contacts += (Contact(*entry.ends, *p, entry.value * 8, confidence=entry.confidence) for p in pieces)
         check_count(path, len(contacts), MAX_CONTACTS, "contacts, when each is cut where its range changes")
-    if unranged:
-        first = "from {} to {}, on line {}".format(*unranged[0].ends, unranged[0].line)
+    if without_range:
+        first = "from {} to {}, on line {}".format(*without_range[0].ends, without_range[0].line)
         message = "%s: %d contacts have no range, and are left out until they have one; the first is %s"
-        log.warning(message, path, len(unranged), first)
+        log.warning(message, path, len(without_range), first)
     return ContactPlan(tuple(contacts), origin, tuple(sorted(reader.nodes, key=_by_number)))
 
 
 class _Reader:
     def __init__(self) -> None:
-        self.entries: dict[str, list[_Entry]] = {kind: [] for kind in _FORMS}
+        self.entries: dict[str, list[_Entry]] = {kind: [] for kind in _SYNTAX}
         self.nodes: set[str] = set()
         self.instants: list[float] = []
-        self.edits: list[int] = []
-        self.endless: list[int] = []
+        self.edit_lines: list[int] = []
+        self.lines_without_end: list[int] = []
         self._reference = _Time(0.0)
 
     def read(self, line: int, words: list[str]) -> None:
-        """`words` are those after any prompt, which a copied session has."""
+        """Process one command.
+
+        `words` excludes the prompt, which is present in text copied from an ionadmin session.
+        """
         match words:
             case [first, *rest] if first.startswith("@"):
                 time = " ".join([first[1:], *rest]).strip()
@@ -103,20 +109,20 @@ class _Reader:
             case ["a" | "add", "contact" | "range" as kind, *fields]:
                 self._add(line, kind, fields)
             case ["c" | "change" | "d" | "delete", "contact" | "range", *_]:
-                self.edits.append(line)
-            case ["a", kind, *_] if near := get_close_matches(kind[:20], _FORMS, 1, 0.75):
+                self.edit_lines.append(line)
+            case ["a", kind, *_] if near := get_close_matches(kind[:20], _SYNTAX, 1, 0.75):
                 raise InputError(f'"a {kind}" is not a command; did you mean "a {near[0]}"?')
             case _ if typo := _MISTYPED.match(" ".join(words)):
                 raise InputError(f'"{typo[1]}" is not a command; did you mean "a {typo[2]}"?')
 
     def _add(self, line: int, kind: str, fields: list[str]) -> None:
         if not 5 <= len(fields) <= 5 + (kind == "contact"):
-            raise InputError(f"has {len(fields)} fields; write `{_FORMS[kind]}`")
+            raise InputError(f"has {len(fields)} fields; write `{_SYNTAX[kind]}`")
         ends = (_node(fields[2]), _node(fields[3]))
         self.nodes.update(ends)
         if fields[1] == "0" and fields[0] not in ("0", "-1") and ends[0] != ends[1]:
-            self.endless.append(line)
-        # A registration, a hypothetical contact and a loopback only name nodes.
+            self.lines_without_end.append(line)
+        # A registration contact, a hypothetical contact and a loopback contact only declare their nodes.
         if fields[0] == "-1" or fields[1] == "0" or ends[0] == ends[1]:
             return
         value = _number(fields[4], *(("a rate", 1e17) if kind == "contact" else ("a distance", MAX_S)))
@@ -145,13 +151,13 @@ def _by_number(node: str) -> tuple[int, list[int]]:
     return node.count("."), [int(part) for part in node.split(".")]
 
 
-def _number(word: str, what: str, most: float) -> float:
+def _number(word: str, what: str, maximum: float) -> float:
     try:
         number = float(word)
     except ValueError:
         number = math.nan
-    if not 0 <= number <= most:
-        raise InputError(f'"{word}" is not {what}; write a number from 0 to {most:g}')
+    if not 0 <= number <= maximum:
+        raise InputError(f'"{word}" is not {what}; write a number from 0 to {maximum:g}')
     return number
 
 
@@ -163,7 +169,11 @@ def _span(path: Path, entry: _Entry, origin: float | None) -> tuple[float, float
 
 
 def _ranges(path: Path, entries: list[_Entry], origin: float | None) -> dict[tuple[str, str], Schedule]:
-    """One written from the lower number to the higher also holds the other way, where none is stated."""
+    """Return the ranges for each ordered pair of nodes.
+
+    A range from a lower node number to a higher one also applies in the reverse direction, at times for which
+    the reverse direction has no range of its own.
+    """
     stated: dict[tuple[str, str], list[Segment]] = defaultdict(list)
     for entry in entries:
         stated[entry.ends].append((*_span(path, entry, origin), entry.value, Quality(0)))
@@ -174,8 +184,11 @@ def _ranges(path: Path, entries: list[_Entry], origin: float | None) -> dict[tup
     return ranges
 
 
-def _cut(start: float, end: float, ranges: Schedule) -> Iterator[tuple[float, float, float]]:
-    """Start, end and delay, for each range that a contact meets. As in ION, one that it has met lasts on."""
+def _split_by_range(start: float, end: float, ranges: Schedule) -> Iterator[tuple[float, float, float]]:
+    """Yield the start, end and delay of a contact for each range that it overlaps.
+
+    As in ION, a range continues to apply to the contact after it ends, until the next range starts.
+    """
     changes: list[tuple[float, float]] = []
     segments = ranges.segments
     for index in range(bisect_right(segments, start, key=lambda segment: segment[1]), len(segments)):

@@ -1,4 +1,4 @@
-"""A contact plan from JSON: HDTN's, or the one that `spaceospf contacts` writes."""
+"""The parser for contact plans in JSON: the HDTN format, and the format that `spaceospf contacts` writes."""
 
 import logging
 from difflib import get_close_matches
@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 from spaceospf.formats.json_xml import lines_as_list, parse_json
 from spaceospf.formats.limits import MAX_CONTACTS, check_count
 from spaceospf.formats.locate import key_line, with_line
-from spaceospf.formats.plan_rows import listed_plan
+from spaceospf.formats.plan_rows import plan_from_rows
 from spaceospf.formats.toml import convert, in_our_case
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, printable
@@ -33,7 +33,7 @@ class _HdtnContact(Struct):
     delay: _Seconds = field(name="owlt", default=0.0)
 
 
-class _OurContact(Struct):
+class _NativeContact(Struct):
     source: str | int = field(name="from")
     destination: str | int = field(name="to")
     start: _Seconds
@@ -50,8 +50,8 @@ class _HdtnPlan(Struct):
     start: Instant | None = None
 
 
-class _OurPlan(Struct):
-    contacts: list[_OurContact]
+class _NativePlan(Struct):
+    contacts: list[_NativeContact]
     start: Instant | None = None
 
 
@@ -71,26 +71,28 @@ def parse_json_plan(path: Path, text: str) -> ContactPlan:
             except InputError as error:
                 index = next(i for i, c in enumerate(contacts) if name in (c.source, c.destination))
                 raise InputError(f"{path}: contacts[{index}]: {error}") from None
-    return listed_plan(path, contacts, plan.start, lambda index: key_line(f"contacts[{index}]", text) or 1)
+    return plan_from_rows(path, contacts, plan.start, lambda index: key_line(f"contacts[{index}]", text) or 1)
 
 
-def _convert(path: Path, text: str, data: dict[str, Any]) -> _OurPlan | _HdtnPlan:
+def _convert(path: Path, text: str, data: dict[str, Any]) -> _NativePlan | _HdtnPlan:
     check_count(path, len(data["contacts"]), MAX_CONTACTS, "contacts")
     contacts = [contact if isinstance(contact, dict) else {} for contact in data["contacts"]]
     keys = {key for contact in contacts for key in contact}
-    ours = not {"from", "to"}.isdisjoint(map(str.lower, keys))
-    known = (_OurContact if ours else _HdtnContact).__struct_encode_fields__
+    is_native = not {"from", "to"}.isdisjoint(map(str.lower, keys))
+    known = (_NativeContact if is_native else _HdtnContact).__struct_encode_fields__
     lowered, unknown = {name.lower(): name for name in known}, keys.difference(known)
     if any(key.lower() in lowered for key in unknown):
-        data = in_our_case(data, _OurPlan if ours else _HdtnPlan)
+        data = in_our_case(data, _NativePlan if is_native else _HdtnPlan)
     for key in sorted(key for key in unknown if key.lower() not in lowered)[:100]:
         if near := get_close_matches(key[:100].lower(), lowered, 1, 0.75):
             meant = lowered[near[0]]
-            lacking = (i for i, contact in enumerate(contacts) if key in contact and meant not in contact)
-            if (index := next(lacking, None)) is not None:
-                message = '%s: line %d: the key "%s" is left out; did you mean "%s"?'
+            missing = (i for i, contact in enumerate(contacts) if key in contact and meant not in contact)
+            if (index := next(missing, None)) is not None:
+                message = '%s: line %d: the key "%s" is ignored; did you mean "%s"?'
                 log.warning(message, path, key_line(f"contacts[{index}].{key}", text), printable(key), meant)
-    return convert(path, data, _OurPlan, lax=True) if ours else convert(path, data, _HdtnPlan, lax=True)
+    return (
+        convert(path, data, _NativePlan, lax=True) if is_native else convert(path, data, _HdtnPlan, lax=True)
+    )
 
 
 def _numbers(contact: Struct) -> dict[str, float]:

@@ -1,10 +1,10 @@
-"""How much a file may hold. docs/limits.md lists these."""
+"""Limits on the size and the content of input files. docs/limits.md lists them."""
 
 from spaceospf.model.errors import InputError
 
-LARGEST_BYTES = 128 << 20
-LARGEST_TOML_BYTES = 8 << 20
-DEEPEST = 32
+MAX_FILE_BYTES = 128 << 20
+MAX_TOML_BYTES = 8 << 20
+MAX_DEPTH = 32
 MAX_LINES = 10_000_000
 MAX_VALUES = 12_000_000
 MAX_CONTAINERS = 1_100_000
@@ -15,6 +15,7 @@ MAX_ROUTERS = 50_000
 MAX_LINKS = 2_000_000
 
 
-def check_count(place: object, count: int, most: int, things: str) -> None:
-    if count > most:
-        raise InputError(f"{place}: has over {most:,} {things}; split it, or leave some out")
+def check_count(place: object, count: int, limit: int, item_name: str) -> None:
+    """Raise `InputError` if `count` is over `limit`. `place` and `item_name` are used in the message."""
+    if count > limit:
+        raise InputError(f"{place}: has over {limit:,} {item_name}; split it, or remove some")

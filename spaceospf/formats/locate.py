@@ -1,4 +1,4 @@
-"""The line of a TOML or JSON file that an error's key is on, which the parsers do not keep."""
+"""The line number of a TOML or JSON key, for error messages. The parsers do not keep line numbers."""
 
 import re
 from collections import Counter
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from spaceospf.formats.text import line_at, lines, opening
+from spaceospf.formats.text import first_content, line_at, lines
 from spaceospf.model.errors import InputError
 
 _HEAD = re.compile(r"(\[{0,2})[ \t]*+([\w.-]++)[ \t]*+([]=])")
@@ -17,7 +17,7 @@ _FLAT_OBJECT = re.compile(r'\{(?:[^][{}"/#]++|' + _STRING + r")*+\}")
 
 @contextmanager
 def with_line(path: Path | str, text: str) -> Iterator[None]:
-    """Add the line to an error from the block that begins with `path` and a key."""
+    """Append the line number to an `InputError` from the block, if its message begins with `path` and a key."""
     try:
         yield
     except InputError as error:
@@ -29,38 +29,41 @@ def with_line(path: Path | str, text: str) -> Iterator[None]:
 
 
 def key_line(key: str, text: str) -> int | None:
-    """That of a key such as `site[0].name`, or else of the innermost table or key that holds it."""
-    start = opening(text)
+    """Return the line of a key such as `site[0].name`, or else of the innermost table or key that contains it."""
+    start = first_content(text)
     if not start.startswith(("{", "[{")):
         return _toml_line(key.lower(), text)
     parts = re.findall(r"\[([0-9]{1,9})\]|([^.[]+)", key.lower())
     steps = [int(index) if index else name for index, name in parts]
-    # A file that is a bare list stands for its one key.
+    # If the file is only a list, that list is the value of the first part of the key.
     return json_line(text, steps[start.startswith("[") :])
 
 
 def json_line(text: str, steps: Sequence[str | int]) -> int:
-    """That of the value which these indexes and lower-case keys lead to, or as far as they lead, in sound JSON."""
-    within: list[str | int | None] = []  # None stands for a key that is yet to come.
+    """Return the line of the value that `steps` lead to, or of the last step that exists.
+
+    `steps` are list indexes and lower-case keys. `text` must be valid JSON.
+    """
+    current_path: list[str | int | None] = []  # None means that the key has not been read yet.
     depth, offset, end = -1, 0, 0
     while token := _TOKEN.search(text, end):
         word, end = token[0], token.end()
         if word in ("]", "}"):
-            within.pop()
+            current_path.pop()
         elif word == ",":
-            if len(within) <= depth:
+            if len(current_path) <= depth:
                 break
-            within[-1] = within[-1] + 1 if isinstance(within[-1], int) else None
+            current_path[-1] = current_path[-1] + 1 if isinstance(current_path[-1], int) else None
         elif word[0] not in "/#":
-            if within and within[-1] is None:
-                within[-1] = word.strip('"').lower()
-            is_on_the_way = within == list(steps[: len(within)])
-            if len(within) > depth and is_on_the_way:
-                depth, offset = len(within), token.start()
-            if not is_on_the_way and (flat := _FLAT_OBJECT.match(text, token.start())):
+            if current_path and current_path[-1] is None:
+                current_path[-1] = word.strip('"').lower()
+            is_on_path = current_path == list(steps[: len(current_path)])
+            if len(current_path) > depth and is_on_path:
+                depth, offset = len(current_path), token.start()
+            if not is_on_path and (flat := _FLAT_OBJECT.match(text, token.start())):
                 end = flat.end()
             elif word in ("[", "{"):
-                within.append(0 if word == "[" else None)
+                current_path.append(0 if word == "[" else None)
     return line_at(text, offset)
 
 

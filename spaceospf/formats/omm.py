@@ -1,4 +1,4 @@
-"""Element sets from CCSDS Orbit Mean-Elements Messages, as JSON, CSV, XML or KVN."""
+"""The parser for CCSDS Orbit Mean-Elements Messages (OMM), in JSON, CSV, XML or keyword-value notation (KVN)."""
 
 import math
 import re
@@ -12,14 +12,14 @@ from spaceospf.formats.element_set import ElementSet, check_ephemeris_type
 from spaceospf.formats.json_xml import lines_as_list, parse_json, xml_records
 from spaceospf.formats.limits import MAX_ELEMENT_SETS, check_count
 from spaceospf.formats.locate import json_line
-from spaceospf.formats.text import lines, opening
+from spaceospf.formats.text import first_content, lines
 from spaceospf.formats.toml import convert
 from spaceospf.model.dates import is_day_first
 from spaceospf.model.errors import InputError, blame
 from spaceospf.model.time import Instant
 from spaceospf.orbit.trajectory import Sgp4
 
-_FIXED = {
+_SUPPORTED_VALUES = {
     "MEAN_ELEMENT_THEORY": ("SGP4", "SGP/SGP4", "TLE"),
     "CENTER_NAME": ("EARTH",),
     "REF_FRAME": ("TEME", "TEME OF DATE", "TEMEOFDATE"),
@@ -35,11 +35,22 @@ _ELEMENTS = {
     "MEAN_ANOMALY": "mean_anomaly_deg",
     "BSTAR": "bstar",
 }
-_KNOWN = (*_ELEMENTS, *_FIXED, "EPHEMERIS_TYPE", "OBJECT_NAME", "OBJECT_ID", "NORAD_CAT_ID", "CCSDS_OMM_VERS")
+_KNOWN = (
+    *_ELEMENTS,
+    *_SUPPORTED_VALUES,
+    "EPHEMERIS_TYPE",
+    "OBJECT_NAME",
+    "OBJECT_ID",
+    "NORAD_CAT_ID",
+    "CCSDS_OMM_VERS",
+)
 _SPELLINGS = {csv_table.key(key): key for key in _KNOWN}
 
 _Message = tuple[Mapping[str, str], Callable[[str], str]]
-"""Its fields, and what finds the place of one in the file. That is slow, and only an error needs it."""
+"""The fields of one message, and a function that finds the place of a field in the file.
+
+Finding the place is slow, so it is done only for an error.
+"""
 
 
 def read_omms(path: Path, text: str) -> Iterator[ElementSet]:
@@ -55,18 +66,18 @@ def read_omms(path: Path, text: str) -> Iterator[ElementSet]:
 
 
 def _messages(path: Path, text: str) -> Iterator[_Message]:
-    if re.match(r"\{|\[[]{[]|\[$", start := opening(text)):
+    if re.match(r"\{|\[[]{[]|\[$", start := first_content(text)):
         yield from _json_messages(path, lines_as_list(path, text))
     elif start.startswith("<"):
         for line, _, fields in xml_records(path, text, {"SEGMENT"}, MAX_ELEMENT_SETS):
-            yield fields, partial(_place_below, text, line)
+            yield fields, partial(_place_in_message, text, line)
     elif re.search(r"(?mi)^[ \t]*+(?:MEAN_MOTION|CCSDS_OMM_VERS)[ \t]*=", text):
         yield from _kvn_messages(path, text)
     elif top := csv_table.find_line(text, lambda cells: "MEAN_MOTION" in map(_key, cells)):
         rows = csv_table.rows(path, text, *top, MAX_ELEMENT_SETS, "element sets")
         header = csv_table.columns(path, next(rows, (top[0], [])), _key, _KNOWN)
         for row in rows:
-            yield csv_table.named(path, header, row), partial(_place_below, "", row[0])
+            yield csv_table.cells_by_name(path, header, row), partial(_place_in_message, "", row[0])
 
 
 def _json_messages(path: Path, text: str) -> Iterator[_Message]:
@@ -87,21 +98,24 @@ def _json_messages(path: Path, text: str) -> Iterator[_Message]:
 
 
 def _kvn_messages(path: Path, text: str) -> list[_Message]:
-    """A key that comes again begins the next message, since the version line is often left out."""
+    """Split KVN text into messages.
+
+    A repeated key starts a new message, because the version line is often omitted.
+    """
     messages: list[_Message] = []
     fields: dict[str, str] = {}
     for number, line in lines(text):
         key, equals, value = line.partition("=")
         if equals and not line.startswith(("#", "COMMENT")):
             if (key := _key(key)) in _KNOWN and (key in fields or not messages):
-                messages.append((fields := {}, partial(_place_below, text, number)))
+                messages.append((fields := {}, partial(_place_in_message, text, number)))
                 check_count(path, len(messages), MAX_ELEMENT_SETS, "element sets")
             fields[key] = (value.partition("[")[0] if key in _ELEMENTS else value).strip()
     return messages
 
 
-def _place_below(text: str, first: int, key: str) -> str:
-    """The line of `key` in the message that begins on line `first`, or else that line."""
+def _place_in_message(text: str, first: int, key: str) -> str:
+    """Return the line of `key` in the message that starts on line `first`, or that line if the key is not found."""
     has_key = re.compile(rf"(?i)(?:^|[<:]){re.escape(key)}\b").search
     found = (number for number, line in lines(text if key else "") if number >= first and has_key(line))
     return f"line {next(found, first)}"
@@ -113,8 +127,8 @@ def _key(name: str) -> str:
 
 
 def _element_set(fields: Mapping[str, str], day_first: bool | None) -> ElementSet:
-    """An error begins with the key at fault."""
-    for key, allowed in _FIXED.items():
+    """Build an element set from the fields of a message. The message of an error begins with the invalid key."""
+    for key, allowed in _SUPPORTED_VALUES.items():
         if fields.get(key) and fields[key].upper() not in allowed:
             raise InputError(f'{key}: "{fields[key]}" is not supported; give elements in {allowed[0]}')
     with blame("EPHEMERIS_TYPE"):
@@ -130,20 +144,20 @@ def _element_set(fields: Mapping[str, str], day_first: bool | None) -> ElementSe
     with blame("OBJECT_NAME"):
         if not (name := fields.get("OBJECT_NAME") or number):
             raise InputError("is missing; each object needs a name or a NORAD_CAT_ID")
-        return ElementSet(csv_table.name_in(name), number, orbit)
+        return ElementSet(csv_table.parse_name(name), number, orbit)
 
 
 def _element(fields: Mapping[str, str], key: str, day_first: bool | None) -> float:
     if not (text := fields.get(key)):
         unknown = [other[:100].lower() for other in fields if other not in _KNOWN]
         near = get_close_matches(csv_table.key(key), unknown, 1, 0.88)
-        mend = f'is "{near[0]}" a misspelling of it?' if near else "an OMM for SGP4 needs it"
-        raise InputError(f"{key}: is missing; {mend}")
+        hint = f'is "{near[0]}" a misspelling of it?' if near else "an OMM for SGP4 needs it"
+        raise InputError(f"{key}: is missing; {hint}")
     if key == "EPOCH":
         with blame(key):
             return Instant.parse(text, day_first)
     try:
-        # No element is large enough to need a thousands separator, so a comma is a decimal one.
+        # No element is large enough to need a thousands separator, so a comma is always a decimal comma.
         number = float(text.replace(",", ".").replace("\u2212", "-"))
     except ValueError:
         number = math.nan

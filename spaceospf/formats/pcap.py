@@ -1,4 +1,4 @@
-"""Captures out, in the classic pcap format with Ethernet framing."""
+"""The writer for packet captures, in the classic pcap format with Ethernet framing."""
 
 import struct
 from pathlib import Path
@@ -10,7 +10,10 @@ FILE_NAMES = ("ospf.pcap", "bundles.pcap")
 
 
 class Capture:
-    """Writes `ospf.pcap` in a folder, which it makes if need be, and with `bundles` also `bundles.pcap`."""
+    """Writes `ospf.pcap` in a folder, and also `bundles.pcap` if `bundles` is true.
+
+    It creates the folder if needed.
+    """
 
     def __init__(self, folder: Path, bundles: bool = False) -> None:
         self._files: list[BinaryIO] = []

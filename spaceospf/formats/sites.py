@@ -1,4 +1,4 @@
-"""Sites from CSV, with a header or without."""
+"""The reader for sites (ground stations) in CSV, with or without a header."""
 
 import logging
 import re
@@ -46,31 +46,31 @@ _ANGLE = re.compile(
     r"(?:(?: ?' ?|[: ])(?P<seconds>[0-5]?\d(?:\.\d*)?) ?(?:\"|'')?| ?')?| ?[°º])?"
     r" ?(?P<side>[NSEW]?)"
 )
-# No angle has thousands, so a comma is a decimal one.
-_PLAIN = str.maketrans(",\u2212\u2013\u2032\u2019\u2033\u201d", ".--''\"\"")
+# An angle never has a thousands separator, so a comma is always a decimal comma.
+_TO_ASCII = str.maketrans(",\u2212\u2013\u2032\u2019\u2033\u201d", ".--''\"\"")
 _FLOAT = re.compile(r"[-+]?\d*\.\d+|[-+]?\d(?:\.\d*)?E[-+]?\d+")
-_MEND = "begin with the line name,lat_deg,lon_deg"
+_HEADER_HINT = "begin with the line name,lat_deg,lon_deg"
 
 
 def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
-    """The line of each site, and what it says under the keys of a [[site]]."""
+    """Return the line number of each site, and its values under the keys of a [[site]] table."""
     text = read_text(path)
-    titled = csv_table.find_line(text, _is_header) or csv_table.find_line(text, _is_header, comments=True)
-    top = titled or csv_table.find_line(text, _is_row)
+    header_line = csv_table.find_line(text, _is_header) or csv_table.find_line(
+        text, _is_header, comments=True
+    )
+    top = header_line or csv_table.find_line(text, _is_row)
     if top is None or not (rows := list(csv_table.rows(path, text, *top, MAX_ROUTERS, "sites"))):
-        raise InputError(f"{path}: holds no site; {_MEND}, and add a row for each")
-    header = _header(path, rows.pop(0)) if titled else _layout(path, rows[0])
+        raise InputError(f"{path}: holds no site; {_HEADER_HINT}, and add a row for each")
+    header = _header(path, rows.pop(0)) if header_line else _infer_columns(path, rows[0])
     if rows and csv_table.key(rows[-1][1][0]) in ("total", "totals", "grandtotal", "sum"):
-        log.warning("%s: line %d: is left out as a row of totals", path, rows.pop()[0])
+        log.warning("%s: line %d: is ignored, because it is a row of totals", path, rows.pop()[0])
     if not rows:
         raise InputError(f"{path}: line {top[0]}: is a header with no site below it; add a row for each")
     check_count(path, len(rows), MAX_ROUTERS, "sites")
-    table = [(row[0], csv_table.named(path, header, row)) for row in rows]
-    if doubtful := [line for line, cells in table if cells.get("height", "").strip("0.,")]:
-        message = (
-            "%s: line %d: heights are left out, having no unit; head their column altitude_m or altitude_km"
-        )
-        log.warning(message, path, doubtful[0])
+    table = [(row[0], csv_table.cells_by_name(path, header, row)) for row in rows]
+    if lines_without_unit := [line for line, cells in table if cells.get("height", "").strip("0.,")]:
+        message = "%s: line %d: heights without a unit are ignored; name the column altitude_m or altitude_km"
+        log.warning(message, path, lines_without_unit[0])
     numbers = (cells.get(name, "") for _, cells in table for name in ("lat_deg", "lon_deg", *_RANGES))
     marks, sites = csv_table.decimal_marks(numbers, top[1]), []
     for line, cells in table:
@@ -79,7 +79,7 @@ def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
     return sites
 
 
-def holds_sites(text: str) -> bool:
+def contains_sites(text: str) -> bool:
     return csv_table.find_line(text, _is_header) is not None
 
 
@@ -92,7 +92,10 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _is_row(cells: list[str]) -> bool:
-    """A title has too few cells. So may a row that goes on, within quotes, on the next line."""
+    """Return True if a line is a data row and not a title, which has fewer than three cells.
+
+    A line with an unclosed quotation mark also counts, because its row continues on the next line.
+    """
     return sum(bool(cell.strip()) for cell in cells) >= 3 or "".join(cells).count('"') % 2 == 1
 
 
@@ -102,13 +105,17 @@ def _header(path: Path, row: csv_table.Row) -> list[str]:
     header = csv_table.columns(
         path, row, lambda cell: "name" if _column(cell) == label else _column(cell), _KNOWN
     )
-    if lacking := [name for name in _KNOWN[:3] if name not in header]:
-        raise InputError(f'{path}: line {row[0]}: has no column "{lacking[0]}"; {_MEND}')
+    if missing := [name for name in _KNOWN[:3] if name not in header]:
+        raise InputError(f'{path}: line {row[0]}: has no column "{missing[0]}"; {_HEADER_HINT}')
     return header
 
 
-def _layout(path: Path, row: csv_table.Row) -> list[str]:
-    """A name, a latitude and a longitude; or Hypatia's, with a number before those and metres after them."""
+def _infer_columns(path: Path, row: csv_table.Row) -> list[str]:
+    """Infer the columns of a file without a header.
+
+    A row has a name, a latitude and a longitude. In Hypatia's layout, it also has an ID before them and an
+    altitude in meters after them.
+    """
     line, cells = row
     is_angle = [_is_angle(cell) for cell in cells[:4]]
     if re.match(r"-?\d+,\d+,-?\d+,\d+(,|$)", ",".join(cells[1:5])) and "," not in "".join(cells[1:5]):
@@ -119,24 +126,24 @@ def _layout(path: Path, row: csv_table.Row) -> list[str]:
         names = ["id", "name", "lat_deg", "lon_deg", "altitude_m"]
     else:
         raise InputError(
-            f"{path}: line {line}: is neither a header nor a name, a latitude and a longitude; {_MEND}"
+            f"{path}: line {line}: is neither a header nor a name, a latitude and a longitude; {_HEADER_HINT}"
         )
     filled = max(index for index, cell in enumerate(cells) if cell) + 1
     return names[:filled] + [""] * (len(cells) - min(filled, len(names)))
 
 
 def _is_angle(cell: str) -> bool:
-    """One that could be a name, such as S1, is not."""
-    return not re.fullmatch(r"[NSEW] ?\d+", text := _tidy(cell)) and bool(
+    """Return True if a cell is an angle. Text that could also be a name, such as S1, does not count."""
+    return not re.fullmatch(r"[NSEW] ?\d+", text := _normalize(cell)) and bool(
         _ANGLE.fullmatch(text) or _FLOAT.fullmatch(text)
     )
 
 
 def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
-    site: dict[str, object] = {"name": csv_table.name_in(cells["name"])}
-    for name, sides, most in (("lat_deg", "NS", 90), ("lon_deg", "EW", 360)):
+    site: dict[str, object] = {"name": csv_table.parse_name(cells["name"])}
+    for name, sides, max_deg in (("lat_deg", "NS", 90), ("lon_deg", "EW", 360)):
         with blame(name):
-            site[name] = _degrees(cells[name], sides, most)
+            site[name] = _degrees(cells[name], sides, max_deg)
     for name, span in _RANGES.items():
         if cells.get(name):
             with blame(name):
@@ -145,17 +152,19 @@ def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
     return site | ({"body": cells["body"]} if cells.get("body") else {})
 
 
-def _tidy(cell: str) -> str:
-    return cell.upper().translate(_PLAIN)
+def _normalize(cell: str) -> str:
+    return cell.upper().translate(_TO_ASCII)
 
 
-def _degrees(cell: str, sides: str, most: float) -> float:
-    match = _ANGLE.fullmatch(_tidy(cell))
+def _degrees(cell: str, sides: str, max_deg: float) -> float:
+    match = _ANGLE.fullmatch(_normalize(cell))
     if not match or (side := match["sign"] + match["side"]) not in ("", "+", "-", *sides):
-        return csv_table.number(_tidy(cell) if _FLOAT.fullmatch(_tidy(cell)) else cell, ".", -most, most)
+        return csv_table.number(
+            _normalize(cell) if _FLOAT.fullmatch(_normalize(cell)) else cell, ".", -max_deg, max_deg
+        )
     degrees = (
         float(match["degrees"]) + float(match["minutes"] or 0) / 60 + float(match["seconds"] or 0) / 3600
     )
-    if degrees > most:
-        raise InputError(f'"{cell}" is over {most} degrees; check the order of the columns')
+    if degrees > max_deg:
+        raise InputError(f'"{cell}" is over {max_deg} degrees; check the order of the columns')
     return -degrees if side in ("-", sides[1]) else degrees

@@ -1,4 +1,4 @@
-"""The one way in for a text file."""
+"""Reading and decoding of text files. Every text input is read through this module."""
 
 import codecs
 import logging
@@ -9,12 +9,12 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from spaceospf.formats.limits import LARGEST_BYTES, MAX_LINES, check_count
+from spaceospf.formats.limits import MAX_FILE_BYTES, MAX_LINES, check_count
 from spaceospf.model.errors import InputError, printable
 
 log = logging.getLogger(__name__)
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -43,14 +43,15 @@ _COMMENT = re.compile(r"""^\s*(?:#|//|COMMENT\b|<!--).*|\s#\s[^"',;#]*$""")
 
 
 def read_text(path: Path, warn: bool = True) -> str:
-    """Any Unicode encoding, what XML declares, or else a Windows code page, which is guessed with a warning.
+    """Read a text file in any Unicode encoding, or in the encoding that its XML declaration names.
 
-    Line ends become \\n, no-break spaces plain and accents composed. Lines keep their numbers.
+    Otherwise a Windows code page is guessed, with a warning. Line endings become newlines, no-break spaces
+    become ordinary spaces, and accents are composed (NFC). Line numbers do not change.
     """
-    data = _read_bytes(path, LARGEST_BYTES)
-    text = _unicode(path, data)
+    data = _read_bytes(path, MAX_FILE_BYTES)
+    text = _decode_unicode(path, data)
     if text is None:
-        text = _guessed(path, data, warn)
+        text = _decode_code_page(path, data, warn)
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if (at := text.find("\0")) >= 0:
         raise InputError(f"{path}: line {line_at(text, at)}: holds a NUL byte; save the file as UTF-8 text")
@@ -58,77 +59,84 @@ def read_text(path: Path, warn: bool = True) -> str:
     if re.match(r"(?i)\s*+<(?:!doctype )?html\b", text):
         raise InputError(f"{path}: is a web page; download the raw file, or copy its text into a plain one")
     if not text.isascii():
-        # A key is made of its secret's very bytes.
+        # Secrets are not normalized, because a key is derived from the exact bytes of its secret.
         parts = _SECRET.split(text)
         for secret in parts[1::2] if warn else ():
-            _warn_of_unseen(path, secret)
-        text = "".join(part if index % 2 else _plain(part) for index, part in enumerate(parts))
+            _warn_of_invisible_characters(path, secret)
+        text = "".join(part if index % 2 else _normalize(part) for index, part in enumerate(parts))
     return re.sub(r"(?m)^```[\w+-]*[ \t]*$", "", text) if "```" in text else text
 
 
 def read_secret(path: Path) -> str:
-    """Nothing is guessed or tidied within it, since that would make another key, and no message shows it."""
-    text = _unicode(path, _read_bytes(path, 1 << 20))
+    """Read a file that contains only a secret. No message ever shows the secret.
+
+    The encoding is not guessed and the text is not normalized, because either could produce a different key.
+    """
+    text = _decode_unicode(path, _read_bytes(path, 1 << 20))
     if text is None:
-        raise InputError(f"{path}: is not UTF-8 text, and a secret is not guessed at; save it as UTF-8")
+        raise InputError(
+            f"{path}: is not UTF-8 text, and the encoding of a secret is never guessed; save it as UTF-8"
+        )
     secret = text.rstrip("\x1a").strip()
     if not 0 < len(secret) <= 1024 or re.search("[\0\r\n]", secret):
         raise InputError(f"{path}: must hold the secret alone, on one line of up to 1,024 characters")
-    _warn_of_unseen(path, secret)
+    _warn_of_invisible_characters(path, secret)
     return secret
 
 
-def _warn_of_unseen(path: Path, secret: str) -> None:
-    """Of what makes it another key than one that looks the same."""
+def _warn_of_invisible_characters(path: Path, secret: str) -> None:
+    """Log a warning if a secret has characters that make it differ from another secret that looks the same."""
     if not secret.isprintable():
-        log.warning("%s: the secret holds a no-break space or another unseen character, which counts", path)
+        log.warning(
+            "%s: the secret has a no-break space or other invisible character, which changes the key", path
+        )
     elif not unicodedata.is_normalized("NFC", secret):
-        log.warning("%s: the secret has an accent as a separate character, which counts", path)
+        log.warning("%s: the secret has an accent as a separate character, which changes the key", path)
 
 
 def lines(text: str) -> Iterator[tuple[int, str]]:
-    """Each that is not blank, stripped and with its number."""
-    every = enumerate((match[0].strip() for match in re.finditer(r".*\n|.+", text)), 1)
-    return ((number, line) for number, line in every if line)
+    """Yield the number and the stripped text of each line that is not blank."""
+    numbered = enumerate((match[0].strip() for match in re.finditer(r".*\n|.+", text)), 1)
+    return ((number, line) for number, line in numbered if line)
 
 
 def line_at(text: str, offset: int) -> int:
     return text.count("\n", 0, offset) + 1
 
 
-def opening(text: str) -> str:
-    """How a file begins, after any comments and with no spaces."""
+def first_content(text: str) -> str:
+    """Return the first characters of a file, without comment lines and white space, for format detection."""
     content = (line for _, line in lines(text[: 1 << 16]) if not line.startswith(("#", "//")))
     return "".join("".join(islice(content, 3))[:200].split())
 
 
 def bytes_or_hex(data: bytes) -> bytes:
-    """The bytes that a file spells in hex, if that is all it holds, and otherwise its own."""
+    """Decode `data` if it consists only of hexadecimal text. Otherwise return it unchanged."""
     with suppress(ValueError):
         encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
         return bytes.fromhex("".join(data.decode(encoding).split()).rstrip("\x1a").removeprefix("0x"))
     return data
 
 
-def _read_bytes(path: Path, most: int) -> bytes:
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(most + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from None
     except ValueError:
         raise InputError(f"{str(path)!r} is not a file name") from None
-    if len(data) > most:
-        raise InputError(f"{path}: is larger than {most >> 20} MiB; split it")
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: is larger than {max_bytes >> 20} MiB; split it")
     for magic, problem in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{path}: {problem}")
     return data
 
 
-def _unicode(path: Path, data: bytes) -> str | None:
-    """None if it is not UTF-8, and does not say what else it is."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+def _decode_unicode(path: Path, data: bytes) -> str | None:
+    """Decode the data, or return None if it is not UTF-8 and does not identify another encoding."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if not encoding and (wide := re.match(rb"(?:[^\0]\0){4}|(\0[^\0]){4}", data)):
         encoding = "utf-16-be" if wide[1] else "utf-16-le"
     if encoding:
@@ -139,7 +147,7 @@ def _unicode(path: Path, data: bytes) -> str | None:
             raise InputError(
                 f"{path}: line {line}: is not {encoding.upper()} text; save it as UTF-8"
             ) from None
-    # An editor that saves XML as UTF-8 leaves its declaration as it was, so UTF-8 goes first.
+    # UTF-8 is tried first, because an editor that saves XML as UTF-8 does not update the encoding declaration.
     with suppress(UnicodeDecodeError):
         return data.decode("utf-8-sig")
     if declared := re.match(rb"<\?xml[^>]{0,99}encoding=[\"']((?!(?i:utf|punycode|idna))[\w.-]+)", data):
@@ -148,13 +156,14 @@ def _unicode(path: Path, data: bytes) -> str | None:
     return None
 
 
-def _guessed(path: Path, data: bytes, warn: bool) -> str:
+def _decode_code_page(path: Path, data: bytes, warn: bool) -> str:
     data = data.removeprefix(codecs.BOM_UTF8)
     words = b" ".join(re.findall(rb"[A-Za-z]{0,20}[\x80-\xff][A-~\x80-\xff]*", _from_first_accent(data)))
-    # Where most of it is sound UTF-8, a few letters were pasted in from elsewhere.
+    # If most of the accented text is valid UTF-8, the rest was probably pasted in from a file with another
+    # encoding.
     as_utf8 = words.decode("utf-8", "replace")
     is_mixed = len(re.findall("[\xc0-\xff]", as_utf8)) >= as_utf8.count("\ufffd") > 0
-    encoding = "cp1252" if is_mixed else _code_page(words)
+    encoding = "cp1252" if is_mixed else _guess_code_page(words)
     if is_mixed:
         text = re.sub(
             "[\udc80-\udcff]+",
@@ -174,8 +183,12 @@ def _guessed(path: Path, data: bytes, warn: bool) -> str:
     return text
 
 
-def _code_page(words: bytes) -> str:
-    """A few names tell a detector little, so the commonest holds where it gives Latin words with some accents."""
+def _guess_code_page(words: bytes) -> str:
+    """Guess the Windows code page of some words.
+
+    A few names give the detector little evidence. If it is unsure, the most common code page, cp1252, is used,
+    provided that it gives Latin words with some accents.
+    """
     import chardet
 
     guess, western = chardet.detect(words, include_encodings=_CODE_PAGES), words.decode("cp1252", "replace")
@@ -192,8 +205,8 @@ def _from_first_accent(data: bytes) -> bytes:
     return data[start : start + 100_000]
 
 
-def _plain(text: str) -> str:
-    for odd, plain in {"\xa0": " ", "\u2007": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""}.items():
-        text = text.replace(odd, plain)
-    # Sorting a long run of accents takes quadratic time, and no language has one.
+def _normalize(text: str) -> str:
+    for special, plain in {"\xa0": " ", "\u2007": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""}.items():
+        text = text.replace(special, plain)
+    # Normalizing a long run of combining accents takes quadratic time, and no language has such runs.
     return text if re.search(r"[^\w\0-\x7f]{64}", text) else unicodedata.normalize("NFC", text)

@@ -1,4 +1,4 @@
-"""Two-line element sets, with or without name lines."""
+"""The parser for two-line element sets (TLE), with or without name lines."""
 
 import re
 from dataclasses import replace
@@ -17,15 +17,16 @@ from spaceospf.model.time import Instant
 from spaceospf.orbit.trajectory import Sgp4
 
 LINE = r"[12] [ \dA-Za-z][ \d]{3}\d\d?[ A-Za-z]"
-"""How either line begins."""
+"""A pattern for the start of either line of a TLE."""
 
 _EPOCH_AND_DRAG = re.compile(r"\d{5}\.\d{8}\s+[-+0]?\.\d{8}")
 _IN_COLUMNS = {
     1: re.compile(r"1 .{15} .{14} .{10} .{8} .{8} .{6,7}", re.ASCII),
     2: re.compile(r"2 .{5} .{8} .{8} .{7} .{8} .{8} .{16,17}", re.ASCII),
 }
-# A web page shows a run of spaces as one. Here are the fields of such a line, and their columns.
-_SQUEEZED = {
+# A web page collapses each run of spaces to one. For each TLE line, this has a pattern for the fields of such a
+# line and a template that puts them back in their columns.
+_COLLAPSED = {
     1: (
         re.compile(r"1 (\w{6,7}) (\S{0,8}?) ?(\d{5}\.\d{8}) (\S{9,10}) (\S{7,8}) (\S{7,8}) (\d) (\d{1,5})"),
         "1 {} {:8} {} {:>10} {:>8} {:>8} {} {:>5}",
@@ -49,29 +50,34 @@ def read_tles(path: Path, text: str) -> list[ElementSet]:
         following, second = next(content, (number, ""))
         first = _in_columns(line, 1, place)
         orbit = _orbit(first, _in_columns(second, 2, f"{path}: line {following}"), place)
-        catalogue = line[2 : 8 if line[7].isdigit() else 7].strip().lstrip("0").upper() or "0"
+        catalog_number = line[2 : 8 if line[7].isdigit() else 7].strip().lstrip("0").upper() or "0"
         with blame(f"{path}: line {name_line}"):
-            sets.append(ElementSet(csv_table.name_in(name) if name else catalogue, catalogue, orbit))
+            sets.append(
+                ElementSet(csv_table.parse_name(name) if name else catalog_number, catalog_number, orbit)
+            )
         check_count(path, len(sets), MAX_ELEMENT_SETS, "element sets")
         name = ""
-    # What stands above the first of several objects that have no names is a title.
+    # If only the first of several objects has a name, that line is the title of the file and not a name.
     if len(sets) > 2 and all(each.name == each.number for each in sets[1:]):
         sets[0] = replace(sets[0], name=sets[0].number)
     return sets
 
 
 def parse_tle(first: str, second: str, place: str) -> Sgp4:
-    """One pair of lines. `place` names them in errors."""
+    """Parse one pair of TLE lines. `place` identifies them in error messages."""
     return _orbit(_in_columns(first, 1, place), _in_columns(second, 2, place), place)
 
 
 def _in_columns(line: str, number: int, place: str) -> str:
-    """The line, checked, and in the standard columns if a six-digit number or lost spaces have moved them."""
+    """Validate a line and return it in the standard columns.
+
+    A six-digit catalog number or collapsed spaces may have moved the fields.
+    """
     line = line.replace("\u2212", "-").replace("\u2013", "-")
     wide = bool(re.match(r"[12] \d{6}", line))
     narrow = line[:2] + line[2 + wide :]
     if not _IN_COLUMNS[number].fullmatch(narrow):
-        fields, columns = _SQUEEZED[number]
+        fields, columns = _COLLAPSED[number]
         spaced = (
             columns.format(*match.groups()) if (match := fields.fullmatch(" ".join(line.split()))) else ""
         )
@@ -113,7 +119,10 @@ def _orbit(first: str, second: str, place: str) -> Sgp4:
 
 
 def _drag(field: str) -> float:
-    """A sign, five decimals and a power of ten. A power of two digits takes the sign's column."""
+    """Parse the B* drag term, which has a sign, five decimal digits and a power of ten.
+
+    If the power has two digits, the other digits move left into the column of the sign.
+    """
     if not field.strip():
         return 0.0
     field = f" {field}" if field[5] == "-" else field

@@ -1,7 +1,7 @@
-"""TOML into typed tables, with errors that name the file, the key and the mend.
+"""TOML parsing and conversion to typed tables, with errors that name the file, the key and the fix.
 
-msgspec validates. A field whose type has a `parse` class method is read by that. A check across fields
-raises `BadKey` from `__post_init__`.
+msgspec does the validation. If the type of a field has a `parse` class method, that method parses the value. A
+check that involves several fields raises `BadKey` from `__post_init__`.
 """
 
 import re
@@ -14,7 +14,7 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 from msgspec import inspect as shape
 
-from spaceospf.formats.limits import DEEPEST, LARGEST_TOML_BYTES
+from spaceospf.formats.limits import MAX_DEPTH, MAX_TOML_BYTES
 from spaceospf.formats.text import line_at
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.time import LAST_INSTANT, Instant
@@ -22,53 +22,52 @@ from spaceospf.model.time import LAST_INSTANT, Instant
 T = TypeVar("T")
 FilePath = Annotated[str, msgspec.Meta(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 
-_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST}}}""")
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 
 
 class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """A table of a settings file."""
+    """The base class for a table of a configuration or scenario file."""
 
 
 class BadKey(InputError):
-    """`key` is relative to the table that raises this."""
+    """A key has an invalid value. `key` is relative to the table that raises this error."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(f"{key}: {problem}")
 
 
 def parse_toml(path: Path | str, text: str) -> dict[str, Any]:
-    if len(text) > LARGEST_TOML_BYTES:
-        raise InputError(
-            f"{path}: is larger than {LARGEST_TOML_BYTES >> 20} MiB; move sites or contacts to CSV"
-        )
-    # The parser takes quadratic time and memory over the parts of a key.
+    if len(text) > MAX_TOML_BYTES:
+        raise InputError(f"{path}: is larger than {MAX_TOML_BYTES >> 20} MiB; move sites or contacts to CSV")
+    # The time and memory that tomllib needs are quadratic in the number of parts of a dotted key.
     if deep := _DEEP_KEY.search(text):
-        raise InputError(f"{path}: line {line_at(text, deep.start())}: is nested over {DEEPEST} deep")
+        raise InputError(f"{path}: line {line_at(text, deep.start())}: is nested over {MAX_DEPTH} deep")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        mend = 'a line reads `key = value`, with text in "quotes" and each key once in its table'
+        hint = 'a line reads `key = value`, with text in "quotes" and each key once in its table'
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n", int(found[1]))[int(found[1]) - 1] if found else ""
         if re.search("[\u2018\u2019\u201c\u201d]", line):
-            mend = 'write "straight quotes" in place of curly ones'
+            hint = 'write "straight quotes" in place of curly ones'
         elif re.search(r"=\s*-?\d+,\d", line):
-            mend = "write a number with a decimal point, and no commas"
+            hint = "write a number with a decimal point, and no commas"
         elif re.search(r"=\s*(?:True|False|TRUE|FALSE)\b", line):
-            mend = "write true and false in lower case"
+            hint = "write true and false in lower case"
         elif "\\" in line:
-            mend = "write a path with / in place of each backslash"
-        raise InputError(f"{path}: is not valid TOML: {error}; {mend}") from None
+            hint = "write a path with / in place of each backslash"
+        raise InputError(f"{path}: is not valid TOML: {error}; {hint}") from None
     except (RecursionError, ValueError):
-        raise InputError(f"{path}: is nested too deeply, or holds too long a number") from None
+        raise InputError(f"{path}: is nested too deeply, or contains a number that is too long") from None
 
 
 def convert(
     source: Path | str, data: object, kind: type[T], lax: bool = False, in_seconds: bool = False
 ) -> T:
-    """`data` as a `kind`. `source` names it in errors. With `lax`, "1" and 1.0 pass for 1.
+    """Validate `data` and convert it to the type `kind`. `source` identifies the data in error messages.
 
-    With `in_seconds`, a time may be seconds since 1970.
+    If `lax` is true, "1" and 1.0 are accepted for 1. If `in_seconds` is true, a time may be given as seconds
+    since 1970.
     """
     parse = _parse_seconds if in_seconds else _parse
     with suppress(msgspec.ValidationError, UnicodeError):
@@ -78,12 +77,12 @@ def convert(
     except msgspec.ValidationError as error:
         raise InputError(f"{source}: {_explain(error, kind)}") from None
     except UnicodeError:
-        raise InputError(f"{source}: holds an escape that is no character; remove it") from None
+        raise InputError(f"{source}: contains an escape that is not a valid character; remove it") from None
 
 
 def in_our_case(data: object, kind: type) -> Any:
-    """With keys and keywords in the letter case that `kind` has for them."""
-    return _recased(data, _shape_of(kind))
+    """Return `data` with its keys and keywords changed to the letter case that `kind` declares."""
+    return _match_case(data, _shape_of(kind))
 
 
 @cache
@@ -91,8 +90,8 @@ def _shape_of(kind: type) -> shape.Type:
     return shape.type_info(kind)
 
 
-def _recased(data: object, kind: shape.Type) -> object:
-    match _bare(kind), data:
+def _match_case(data: object, kind: shape.Type) -> object:
+    match _without_none(kind), data:
         case shape.StructType(fields=fields), dict(table):
             known = {field.encode_name.lower(): field for field in fields}
             recased = {}
@@ -102,12 +101,12 @@ def _recased(data: object, kind: shape.Type) -> object:
                     key == field.encode_name
                     or not (field.encode_name in table or field.encode_name in recased)
                 ):
-                    recased[field.encode_name] = _recased(value, field.type)
+                    recased[field.encode_name] = _match_case(value, field.type)
                 else:
                     recased[key] = value
             return recased
         case shape.CollectionType(item_type=item), list(items):
-            return [_recased(each, item) for each in items]
+            return [_match_case(each, item) for each in items]
         case shape.LiteralType(values=values), str(word):
             return next((value for value in values if str(value).lower() == word.strip().lower()), word)
     return data
@@ -123,6 +122,7 @@ def _parse_seconds(kind: type, value: object) -> object:
 
 
 def _explain(error: msgspec.ValidationError, kind: type) -> str:
+    """Rewrite a msgspec error as a message that names the key and the fix."""
     problem, _, place = str(error).partition(" - at `$")
     key = place.rstrip("`").lstrip(".")
     within = f"{key}." if key else ""
@@ -155,13 +155,13 @@ def _type_at(kind: shape.Type, key: str) -> shape.Type | None:
             found = found.item_types[int(part.strip("[]"))]
         else:
             found = getattr(found, "item_type", None)
-        found = found and _bare(found)
+        found = found and _without_none(found)
     return found
 
 
-def _bare(kind: shape.Type) -> shape.Type:
-    """Without `| None`."""
-    return _bare(kind.types[0]) if isinstance(kind, shape.UnionType) else kind
+def _without_none(kind: shape.Type) -> shape.Type:
+    """Return a type without its `| None`."""
+    return _without_none(kind.types[0]) if isinstance(kind, shape.UnionType) else kind
 
 
 _EXAMPLES = {
@@ -176,7 +176,8 @@ _EXAMPLES = {
 
 
 def _describe(kind: shape.Type) -> str:
-    match _bare(kind):
+    """Describe the values of a type, for the hint in an error message."""
+    match _without_none(kind):
         case shape.IntType() | shape.FloatType() as number:
             noun = "a whole number" if isinstance(number, shape.IntType) else "a number"
             limits = (("at least", number.ge), ("above", number.gt), ("at most", number.le))
@@ -190,13 +191,13 @@ def _describe(kind: shape.Type) -> str:
             return "a table" + (f" with {', '.join(needed)}" if needed else ", under [single brackets]")
         case shape.TupleType(item_types=items):
             return f"a list of {len(items)}, each {_describe(items[0])}"
-        case shape.CollectionType(item_type=item, max_length=most):
-            size = f"at most {most:,} " if most else ""
+        case shape.CollectionType(item_type=item, max_length=max_length):
+            size = f"at most {max_length:,} " if max_length else ""
             if isinstance(item, shape.StructType):
                 return f"a list of {size}tables, each under [[double brackets]]"
             return f"a list of {size}items, each {_describe(item)}"
         case shape.CustomType(cls=cls) if cls.__name__ in _EXAMPLES:
             return _EXAMPLES[cls.__name__]
-        case shape.StrType(max_length=int(longest)):
-            return f"text in quotes, of 1 to {longest} characters"
+        case shape.StrType(max_length=int(max_characters)):
+            return f"text in quotes, of 1 to {max_characters} characters"
     return "text in quotes"

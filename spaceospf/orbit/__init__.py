@@ -1,21 +1,26 @@
-"""Where routers are, and when they see each other.
+"""Orbit propagation and link prediction: where routers are, and when they have a line of sight to each other.
 
-bodies.py      the Sun, the planets and the Moon: figure, gravity and rotation
-earth.py       the Earth's rotation, and its frame
-ephemeris.py   where each body is, from DE421
-trajectory.py  one class for each calculating-method tag: Kepler, Sgp4, Site, States
-cubic.py       interpolation between states
-manoeuvre.py   the orbit after a burn
-walker.py      Walker star and delta shells
-grid.py        planes, slots and grid crosslinks
-search.py      the times at which a function of time is positive
-rays.py        the ray between two routers: its light time, and what is in its way
-visibility.py  passes and schedules of a link
-bulk.py        the same for many links at once
-samples.py     their trajectories, each sampled once
-screen.py      the samples at which an orbit may be above a site
-batch.py       the search of the rest, in shared arrays
-tracks.py      the points beneath a router or the Sun, for a map
+A trajectory gives the positions of a router for an array of instants. From two trajectories, `rays.py` computes
+the light time and a margin for each condition of a link, such as the elevation mask or occlusion by a body. A
+margin is positive while its condition is met. `search.py` finds the times at which the smallest margin changes
+sign, and `Sightline` turns them into contact windows and a schedule of delays. A router does this for each of
+its own links. Scenarios use `bulk/`, which computes the same results for many links at once.
 
-Positions are kilometres in the frame of the trajectory's body (for States, the ICRF), one row for each instant.
+Positions are in kilometers, with one row for each instant. They are in the frame of the trajectory's central
+body, except that `States` uses the axes of the International Celestial Reference Frame (ICRF). A site is a
+ground station or any other fixed place on the surface of a body.
+
+bodies.py      the shape, gravity and rotation of the Sun, the planets and the Moon
+earth.py       the rotation and the reference frame of the Earth, and time scales
+ephemeris.py   the position of each body, from DE421
+trajectory.py  one class for each calculating-method tag: Kepler, Sgp4, Site and States
+cubic.py       cubic interpolation between state vectors
+maneuver.py    the orbit after an impulsive burn
+walker.py      Walker star and delta constellations
+grid.py        the planes, slots and crosslinks of a constellation
+rays.py        the light time and the link margins between two routers
+search.py      the search for the intervals in which a margin is positive
+visibility.py  the contact windows and the schedule of one link
+bulk/          the same for many links at once
+tracks.py      ground tracks of routers and of the Sun, for the map
 """

@@ -1,7 +1,8 @@
-"""The Sun, the planets and the Moon: figure, gravity and rotation.
+"""The shape, gravity and rotation of the Sun, the planets and the Moon.
 
-Each body has its own frame, which does not turn with it: z is its pole, and x the ascending node of its
-equator on the ICRF's. The Earth's is TEME. Poles and prime meridians are the IAU's, of 2009.
+Each body has its own frame, which does not rotate with the body. The z axis is its pole, and the x axis is the
+ascending node of its equator on the ICRF equator. The frame of the Earth is TEME (true equator, mean equinox).
+Poles and prime meridians are the IAU values of 2009.
 """
 
 from dataclasses import dataclass
@@ -21,11 +22,12 @@ _J2000_TT = 946_728_000.0
 
 @dataclass(frozen=True, slots=True)
 class Body:
-    """`atmosphere_km` is how far a ray must clear the equatorial radius.
+    """The constants of one celestial body. All angles are in degrees.
 
-    `pole` is right ascension and declination, each with its change in a century, and `meridian` the prime
-    meridian's angle and its change in a day. Each of `wobbles` is a phase, its change in a day, and what its
-    sine or cosine adds to those three angles. All are degrees.
+    `atmosphere_km` is the height above the equatorial radius that a ray must clear. `pole` holds the right
+    ascension and the declination, each followed by its change per century. `meridian` holds the angle of the
+    prime meridian and its change per day. Each of `periodic_terms` holds a phase, its change per day, and the
+    amplitudes of the sine or cosine terms that it adds to those three angles.
     """
 
     title: str
@@ -37,27 +39,31 @@ class Body:
     atmosphere_km: float
     pole: tuple[float, float, float, float] = (0, 0, 90, 0)
     meridian: tuple[float, float] = (0, 0)
-    wobbles: tuple[tuple[float, float, float, float, float], ...] = ()
+    periodic_terms: tuple[tuple[float, float, float, float, float], ...] = ()
 
     def rotation_angle(self, times: Array) -> Array:
-        """From the frame's x to the prime meridian, in radians."""
+        """Return the angle from the x axis of the frame to the prime meridian, in radians."""
         return earth.rotation_angle(times) if self is EARTH else self._angles(times)[2]
 
     def to_icrf(self, times: Array, vectors: Array) -> Array:
+        """Rotate vectors from the frame of this body to the ICRF."""
         if self is EARTH:
             return earth.teme_to_icrf(times, vectors)
         ascension, declination, _ = self._angles(times)
         node = np.array([-np.sin(ascension), np.cos(ascension), 0 * ascension]).T
         flat = np.cos(declination)
         pole = np.array([flat * np.cos(ascension), flat * np.sin(ascension), np.sin(declination)]).T
-        turned: Array = vectors[:, :1] * node + vectors[:, 1:2] * np.cross(pole, node) + vectors[:, 2:] * pole
-        return turned
+        rotated: Array = (
+            vectors[:, :1] * node + vectors[:, 1:2] * np.cross(pole, node) + vectors[:, 2:] * pole
+        )
+        return rotated
 
     def _angles(self, times: Array) -> Array:
+        """Return the pole's right ascension and declination and the prime meridian's angle, in radians."""
         days = (times - _J2000_TT + earth.tt_minus_utc(times)) / DAY_S
         ascension, declination = (self.pole[i] + self.pole[i + 1] * days / 36525 for i in (0, 2))
         angles = np.array([ascension, declination, self.meridian[0] + self.meridian[1] * days])
-        for phase, rate, in_ascension, in_declination, in_meridian in self.wobbles:
+        for phase, rate, in_ascension, in_declination, in_meridian in self.periodic_terms:
             angle = np.radians(phase + rate * days)
             angles += [
                 in_ascension * np.sin(angle),
@@ -68,8 +74,8 @@ class Body:
         return radians
 
 
-# The five largest terms; each of the rest is under 0.01 degrees.
-_LUNAR_WOBBLES = (
+# These are the five largest terms. Each of the others is less than 0.01 degrees.
+_LUNAR_TERMS = (
     (125.045, -0.0529921, -3.8787, 1.5419, 3.5610),
     (250.089, -0.1059842, -0.1204, 0.0239, 0.1208),
     (260.008, 13.0120009, 0.0700, -0.0278, -0.0642),
@@ -87,7 +93,7 @@ BODIES: dict[BodyName, Body] = {
                   (272.76, 0, 67.16, 0), (160.20, -1.4813688)),
     "earth": Body("the Earth", 399, 6378.137, 1 / 298.257223563, 398_600.4418, 1.08262668e-3, 80),
     "moon": Body("the Moon", 301, 1737.4, 0, 4902.800076, 2.033e-4, 0,
-                 (269.9949, 0.0031, 66.5392, 0.0130), (38.3213, 13.17635815), _LUNAR_WOBBLES),
+                 (269.9949, 0.0031, 66.5392, 0.0130), (38.3213, 13.17635815), _LUNAR_TERMS),
     "mars": Body("Mars", 499, 3396.19, 1 - 3376.20 / 3396.19, 42_828.375, 1.9566e-3, 50,
                  (317.68143, -0.1061, 52.88650, -0.0609), (176.630, 350.89198226)),
     "jupiter": Body("Jupiter", 599, 71_492, 1 - 66_854 / 71_492, 126_686_534, 1.4697e-2, 0,

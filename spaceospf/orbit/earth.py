@@ -1,4 +1,4 @@
-"""The Earth's rotation, and its frame."""
+"""The rotation and the reference frame of the Earth, and the time scales that they need."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache
@@ -15,8 +15,8 @@ _J2000 = 946_728_000.0
 
 
 def rotation_angle(times: Array) -> Array:
-    """The angle from TEME to Earth-fixed axes: Greenwich mean sidereal time, IAU 1982."""
-    seconds = times - _J2000 + _through_the_day(_ut1_minus_utc, times)
+    """Return the angle from TEME to Earth-fixed axes, which is Greenwich mean sidereal time (IAU 1982)."""
+    seconds = times - _J2000 + _linear_by_day(_ut1_minus_utc, times)
     centuries = seconds / (36525 * DAY_S)
     sidereal_s = 67310.54841 + seconds + centuries * (8640184.812866 + centuries * 0.093104)
     angle: Array = sidereal_s % DAY_S * (2 * np.pi / DAY_S)
@@ -24,15 +24,18 @@ def rotation_angle(times: Array) -> Array:
 
 
 def teme_to_icrf(times: Array, vectors: Array) -> Array:
-    """Precession and nutation are smooth enough to interpolate between one midnight and the next."""
+    """Rotate vectors from TEME to the ICRF.
+
+    Precession and nutation change slowly, so the rotation is interpolated between one midnight and the next.
+    """
     days, fractions = np.divmod(times / DAY_S, 1)
     first = int(days.min())
     matrices = np.array([_icrf_to_teme(day) for day in range(first, int(days.max()) + 2)])
     before, after = (
         np.einsum("nji,nj->ni", matrices[days.astype(np.int64) - first + i], vectors) for i in (0, 1)
     )
-    turned: Array = before + fractions[:, None] * (after - before)
-    return turned
+    rotated: Array = before + fractions[:, None] * (after - before)
+    return rotated
 
 
 @lru_cache(maxsize=4096)
@@ -43,12 +46,15 @@ def _icrf_to_teme(day: int) -> Array:
 
 
 def tt_minus_utc(times: Array) -> Array:
-    """69.184 s since 2017, and less before."""
-    return _through_the_day(_tt_minus_utc, times)
+    """Return Terrestrial Time minus UTC. It has been 69.184 s since 2017, and was less before."""
+    return _linear_by_day(_tt_minus_utc, times)
 
 
-def _through_the_day(of_day: Callable[[int], tuple[float, float]], times: Array) -> Array:
-    """`of_day` gives a value at midnight and its change in a second. It may jump at the next midnight."""
+def _linear_by_day(of_day: Callable[[int], tuple[float, float]], times: Array) -> Array:
+    """Evaluate a function that is linear within each day and may jump at midnight.
+
+    `of_day` returns the value at the start of a day and its change per second.
+    """
     first, last = int(times.min() // DAY_S), int(times.max() // DAY_S)
     if first == last:
         value, slope = of_day(first)
@@ -63,8 +69,9 @@ def _through_the_day(of_day: Callable[[int], tuple[float, float]], times: Array)
 
 @lru_cache(maxsize=4096)
 def _ut1_minus_utc(day: int) -> tuple[float, float]:
-    # 0.9 s is 400 m at the equator: enough to move a grazing pass by seconds. Past its tables skyfield adds
-    # no leap second, so this grows without bound, and TT - UTC stays as it is.
+    # UT1 - UTC reaches 0.9 s, or 400 m at the equator, which is enough to move a grazing pass by seconds. After
+    # the end of its tables skyfield adds no leap seconds, so this value grows without limit while TT - UTC
+    # stays constant.
     first, last = timescale().utc(1970, 1, 1 + day, 0, 0, np.array([1, DAY_S - 1])).dut1.tolist()
     slope = (last - first) / (DAY_S - 2)
     return first - slope, slope
@@ -78,7 +85,7 @@ def _tt_minus_utc(day: int) -> tuple[float, float]:
 
 @cache
 def timescale() -> Any:
-    """skyfield's time scales, from the tables in its package."""
+    """Return skyfield's time scales, loaded from the tables that are included in its package."""
     from skyfield.api import load
 
     return load.timescale(builtin=True)

@@ -1,4 +1,4 @@
-"""Where each body is: DE421, from the skyfield-data package and never a download."""
+"""The position of each body, from the DE421 ephemeris in the skyfield-data package. Nothing is downloaded."""
 
 from contextlib import closing
 from functools import lru_cache
@@ -14,19 +14,22 @@ from spaceospf.orbit.earth import DAY_S, Array, timescale
 
 LAST_INSTANT = Instant.parse("2053-09-01")
 
-# Cubics through states six hours apart follow every body to within 100 m. In the six hours before a leap second
-# they spread that second's motion over the span.
+# Cubic interpolation between states that are six hours apart follows every body to within 100 m. In the six
+# hours before a leap second, the motion of that extra second is spread over the whole interval.
 _KNOT_S = 6 * 3600.0
-_KNOTS_A_BLOCK = 64
+_KNOTS_PER_BLOCK = 64
 
 
 def centres(body: Body, times: Array) -> Array:
-    """Kilometres from the solar system's barycentre, in the ICRF. NaN past the end of the ephemeris."""
+    """Return the positions of the center of a body, in kilometers from the solar system barycenter in the ICRF.
+
+    Positions after the end of the ephemeris are NaN.
+    """
     known = times < LAST_INSTANT
     knots, fractions = np.divmod(np.where(known, times, LAST_INSTANT) / _KNOT_S, 1)
-    first, last = (int(knot) // _KNOTS_A_BLOCK for knot in (knots.min(), knots.max() + 1))
+    first, last = (int(knot) // _KNOTS_PER_BLOCK for knot in (knots.min(), knots.max() + 1))
     states = np.concatenate([_block(body.naif_id, number) for number in range(first, last + 1)])
-    index = knots.astype(np.int64) - first * _KNOTS_A_BLOCK
+    index = knots.astype(np.int64) - first * _KNOTS_PER_BLOCK
     positions = hermite(states[index], states[index + 1], fractions, _KNOT_S)
     positions[~known] = np.nan
     return positions
@@ -34,11 +37,12 @@ def centres(body: Body, times: Array) -> Array:
 
 @lru_cache(maxsize=1024)
 def _block(naif_id: int, number: int) -> Array:
-    """Position and velocity at each knot."""
-    days, seconds = np.divmod((number * _KNOTS_A_BLOCK + np.arange(_KNOTS_A_BLOCK)) * _KNOT_S, DAY_S)
-    # For the outer planets DE421 has only the barycentre of each with its moons, up to 300 km away.
+    """Return the position and the velocity at each interpolation knot of one block."""
+    days, seconds = np.divmod((number * _KNOTS_PER_BLOCK + np.arange(_KNOTS_PER_BLOCK)) * _KNOT_S, DAY_S)
+    # For an outer planet, DE421 has only the barycenter of the planet and its moons, up to 300 km from its
+    # center.
     target = naif_id // 100 if naif_id > 500 else naif_id
-    # Opened each time, since a descriptor would not survive a lab's forks.
+    # The file is opened each time, because an open descriptor would not stay valid when the lab forks.
     with closing(_de421()) as kernel:
         state = kernel[target].at(timescale().utc(1970, 1, 1 + days.astype(np.int64), 0, 0, seconds))
     states: Array = np.concatenate([state.xyz.km, state.velocity.km_per_s]).T
@@ -48,5 +52,5 @@ def _block(naif_id: int, number: int) -> Array:
 def _de421() -> Any:
     from skyfield.jpllib import SpiceKernel
 
-    # The package's own accessor warns that another of its files has expired.
+    # The package's own accessor is avoided, because it warns that another of its files has expired.
     return SpiceKernel(str(files("skyfield_data") / "data" / "de421.bsp"))

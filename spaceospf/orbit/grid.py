@@ -1,4 +1,4 @@
-"""Planes, slots and the crosslinks between them, also found from a real element set."""
+"""The planes, slots and crosslinks of a constellation, and their detection from real orbital elements."""
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,8 @@ import numpy as np
 from spaceospf.orbit.rays import dot, norm
 from spaceospf.orbit.trajectory import Orbit
 
-# How far a satellite may be from the rest of its shell. 0.1% of mean motion is 5 km in low orbit.
+# These limit how much a satellite may differ from the rest of its orbital shell. In low Earth orbit, 0.1% of
+# the mean motion is 5 km of altitude.
 _MEAN_MOTION_TOLERANCE = 1e-3
 _INCLINATION_TOLERANCE_DEG = 0.5
 _PLANE_GAP_DEG = 2.0
@@ -21,9 +22,10 @@ _SLOT_TOLERANCE = 0.3
 
 @dataclass(frozen=True, slots=True)
 class Grid:
-    """`planes[p][s]` names the satellite in a slot, or is None.
+    """The satellites of one orbital shell. `planes[p][s]` is the name of the satellite in a slot, or None.
 
-    Slot `s` of plane `p` faces slot `s + shifts[p]` of the next plane. A shift of None is the seam.
+    Slot `s` of plane `p` links to slot `s + shifts[p]` of the next plane. A shift of None marks the seam, which
+    has no crosslinks.
     """
 
     planes: Sequence[Sequence[str | None]]
@@ -46,7 +48,7 @@ class Grid:
 
 
 @dataclass(frozen=True, slots=True)
-class _Place:
+class _Satellite:
     name: str
     mean_motion: float
     inclination_deg: float
@@ -55,16 +57,18 @@ class _Place:
 
 
 def find_grid(orbits: Mapping[str, Orbit], time: float) -> tuple[Grid, list[str]]:
-    """The grid of the largest shell among `orbits`, and the spares: those that hold no slot in it."""
-    planes = _split_planes(_levelled(_largest_shell(_places(orbits, time))))
-    gaps = [gap for plane in planes for gap in _gaps(sorted(place.phase_deg for place in plane))]
+    """Return the grid of the largest orbital shell in `orbits`, and the spare satellites outside it."""
+    planes = _split_planes(_merge_equatorial(_largest_shell(_satellites(orbits, time))))
+    gaps = [gap for plane in planes for gap in _gaps(sorted(satellite.phase_deg for satellite in plane))]
     slots = round(360 / max(median(gaps), 360 / len(orbits) / 2))
     first_phases, filled = zip(*(_fill_slots(plane, slots) for plane in planes), strict=True)
 
     shifts: list[int | None] = [
-        round((ours - theirs) * slots / 360) for ours, theirs in pairwise((*first_phases, first_phases[0]))
+        round((phase - next_phase) * slots / 360)
+        for phase, next_phase in pairwise((*first_phases, first_phases[0]))
     ]
-    # Planes that stop short of the full circle make a star: the last passes the first the wrong way.
+    # Planes that do not fill the whole circle form a Walker star, in which the last plane and the first move in
+    # opposite directions.
     node_gaps = _gaps([plane[0].node_deg for plane in planes])
     if len(planes) > 1 and node_gaps[-1] > max(90, 1.5 * median(node_gaps[:-1])):
         shifts[-1] = None
@@ -72,48 +76,59 @@ def find_grid(orbits: Mapping[str, Orbit], time: float) -> tuple[Grid, list[str]
     return Grid(filled, shifts), [name for name in orbits if name not in placed]
 
 
-def _places(orbits: Mapping[str, Orbit], time: float) -> list[_Place]:
+def _satellites(orbits: Mapping[str, Orbit], time: float) -> list[_Satellite]:
     positions, velocities = np.array([orbit.state(time) for orbit in orbits.values()]).transpose(1, 0, 2)
     momenta = np.cross(positions, velocities)
     x, y, z = momenta.T
     nodes = np.arctan2(x, -y)
-    towards = np.array([np.cos(nodes), np.sin(nodes), 0 * nodes]).T
-    phases = np.arctan2(dot(np.cross(towards, positions), momenta) / norm(momenta), dot(towards, positions))
+    toward_node = np.array([np.cos(nodes), np.sin(nodes), 0 * nodes]).T
+    phases = np.arctan2(
+        dot(np.cross(toward_node, positions), momenta) / norm(momenta), dot(toward_node, positions)
+    )
     angles = np.degrees([np.arctan2(np.hypot(x, y), z), nodes, phases]).T % 360
     return [
-        _Place(name, orbit.mean_motion_rad_s, *each)
+        _Satellite(name, orbit.mean_motion_rad_s, *each)
         for (name, orbit), each in zip(orbits.items(), angles.tolist(), strict=True)
     ]
 
 
-def _largest_shell(places: list[_Place]) -> list[_Place]:
-    """Those like the place that most are like. A window slides up the mean motions, with its inclinations sorted."""
-    rising = sorted(places, key=lambda place: place.mean_motion)
-    tilts: list[float] = []
-    low, high, likes = 0, 0, {}
-    for place in rising:
+def _largest_shell(satellites: list[_Satellite]) -> list[_Satellite]:
+    """Find the satellite that has the most others in a similar orbit, and return that group.
+
+    A window slides over the satellites in order of mean motion, and the inclinations inside it are kept sorted.
+    """
+    by_mean_motion = sorted(satellites, key=lambda satellite: satellite.mean_motion)
+    inclinations: list[float] = []
+    low, high, similar_counts = 0, 0, {}
+    for satellite in by_mean_motion:
         while (
-            high < len(rising) and rising[high].mean_motion / place.mean_motion - 1 < _MEAN_MOTION_TOLERANCE
+            high < len(by_mean_motion)
+            and by_mean_motion[high].mean_motion / satellite.mean_motion - 1 < _MEAN_MOTION_TOLERANCE
         ):
-            insort(tilts, rising[high].inclination_deg)
+            insort(inclinations, by_mean_motion[high].inclination_deg)
             high += 1
-        while 1 - rising[low].mean_motion / place.mean_motion >= _MEAN_MOTION_TOLERANCE:
-            del tilts[bisect_left(tilts, rising[low].inclination_deg)]
+        while 1 - by_mean_motion[low].mean_motion / satellite.mean_motion >= _MEAN_MOTION_TOLERANCE:
+            del inclinations[bisect_left(inclinations, by_mean_motion[low].inclination_deg)]
             low += 1
-        least, most = (place.inclination_deg + sign * _INCLINATION_TOLERANCE_DEG for sign in (-1, 1))
-        likes[place.name] = bisect_left(tilts, most) - bisect_right(tilts, least)
-    centre = max(places, key=lambda place: likes[place.name])
+        lowest, highest = (satellite.inclination_deg + sign * _INCLINATION_TOLERANCE_DEG for sign in (-1, 1))
+        similar_counts[satellite.name] = bisect_left(inclinations, highest) - bisect_right(
+            inclinations, lowest
+        )
+    center = max(satellites, key=lambda satellite: similar_counts[satellite.name])
     return [
-        place
-        for place in places
-        if abs(place.mean_motion / centre.mean_motion - 1) < _MEAN_MOTION_TOLERANCE
-        and abs(place.inclination_deg - centre.inclination_deg) < _INCLINATION_TOLERANCE_DEG
+        satellite
+        for satellite in satellites
+        if abs(satellite.mean_motion / center.mean_motion - 1) < _MEAN_MOTION_TOLERANCE
+        and abs(satellite.inclination_deg - center.inclination_deg) < _INCLINATION_TOLERANCE_DEG
     ]
 
 
-def _levelled(shell: list[_Place]) -> list[_Place]:
-    """Over the equator a node may be anywhere, so such a shell is one plane, and its phases count from x."""
-    tilt_deg = max(min(place.inclination_deg, 180 - place.inclination_deg) for place in shell)
+def _merge_equatorial(shell: list[_Satellite]) -> list[_Satellite]:
+    """Treat an equatorial shell as one plane, with phases measured from the x axis.
+
+    The ascending node of an equatorial orbit can have any value, so it cannot be used to separate planes.
+    """
+    tilt_deg = max(min(satellite.inclination_deg, 180 - satellite.inclination_deg) for satellite in shell)
     if tilt_deg >= _EQUATORIAL_DEG:
         return shell
     sense = 1 if shell[0].inclination_deg < 90 else -1
@@ -121,25 +136,25 @@ def _levelled(shell: list[_Place]) -> list[_Place]:
 
 
 def _gaps(angles: Sequence[float]) -> list[float]:
-    """From each angle to the next, round the circle."""
+    """Return the distance from each angle to the next, including from the last to the first."""
     return [(b - a) % 360 for a, b in pairwise((*angles, angles[0]))] if len(angles) > 1 else [360.0]
 
 
-def _split_planes(places: list[_Place]) -> list[list[_Place]]:
-    """Eastward, starting after the widest gap."""
-    places = sorted(places, key=lambda place: place.node_deg)
-    first = int(np.argmax(_gaps([place.node_deg for place in places]))) + 1
-    planes: list[list[_Place]] = []
-    for place in places[first:] + places[:first]:
-        if not planes or (place.node_deg - planes[-1][-1].node_deg) % 360 > _PLANE_GAP_DEG:
+def _split_planes(satellites: list[_Satellite]) -> list[list[_Satellite]]:
+    """Group satellites into planes by ascending node, going east from the widest gap."""
+    satellites = sorted(satellites, key=lambda satellite: satellite.node_deg)
+    first = int(np.argmax(_gaps([satellite.node_deg for satellite in satellites]))) + 1
+    planes: list[list[_Satellite]] = []
+    for satellite in satellites[first:] + satellites[:first]:
+        if not planes or (satellite.node_deg - planes[-1][-1].node_deg) % 360 > _PLANE_GAP_DEG:
             planes.append([])
-        planes[-1].append(place)
+        planes[-1].append(satellite)
     return planes
 
 
-def _fill_slots(plane: list[_Place], slots: int) -> tuple[float, list[str | None]]:
-    """The phase of slot 0 on the even spacing that fits best, and the satellite nearest each slot."""
-    turns = np.array([place.phase_deg for place in plane]) * slots / 360
+def _fill_slots(plane: list[_Satellite], slots: int) -> tuple[float, list[str | None]]:
+    """Fit evenly spaced slots to a plane. Return the phase of slot 0 and the satellite nearest to each slot."""
+    turns = np.array([satellite.phase_deg for satellite in plane]) * slots / 360
     offset = float(np.angle(np.exp(2j * np.pi * turns).sum())) / (2 * np.pi)
     nearest = np.round(turns - offset)
     errors = np.abs(turns - offset - nearest)

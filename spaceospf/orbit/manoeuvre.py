@@ -13,7 +13,10 @@ from spaceospf.orbit.trajectory import Kepler, Orbit
 
 
 def after_burn(orbit: Orbit, time: float, delta_v_m_s: Sequence[float]) -> Kepler:
-    """`delta_v_m_s` is radial, along-track and cross-track. The position at `time` does not change."""
+    """Return the orbit after a burn at `time`. The position at that time does not change.
+
+    `delta_v_m_s` has a radial, an along-track and a cross-track component.
+    """
     body, (position, velocity) = BODIES[orbit.body], orbit.state(time)
     if np.isnan(position).any():
         raise InputError("the router has decayed by then; make the burn earlier")
@@ -53,7 +56,7 @@ def ascending_node(momentum: Array) -> float:
 
 
 def argument_of_latitude(direction: Array, momentum: Array) -> float:
-    """Degrees from the ascending node to `direction`, in the plane whose normal is `momentum`."""
+    """Return the degrees from the ascending node to `direction`, in the plane whose normal is `momentum`."""
     raan = math.radians(ascending_node(momentum))
     node = np.array([math.cos(raan), math.sin(raan), 0.0])
     return math.degrees(math.atan2(np.cross(node, direction) @ _unit(momentum), node @ direction)) % 360

@@ -1,6 +1,7 @@
-"""The ray from a sender to a receiver: how long it takes, and what stands in its way.
+"""The signal path from a sender to a receiver: its light time, and the conditions that can block it.
 
-A margin is positive while its condition holds, and comes with what its failure means.
+Each condition has a margin, which is positive while the condition is met. The margin is paired with a text that
+explains why the link is down when it is not positive.
 """
 
 import math
@@ -18,12 +19,12 @@ Margins = Iterator[tuple[str, Array]]
 
 DEFAULT_SOLAR_EXCLUSION_DEG = 2.0
 _NEAR_KM = 100_000
-_FASTEST_KM_S = 60  # Mercury at perihelion
+_MAX_BODY_SPEED_KM_S = 60  # This is the speed of Mercury at perihelion.
 
 
 @dataclass(frozen=True, slots=True)
 class LinkRule:
-    """Limits beyond occlusion and a site's elevation mask. Both ends of a link need the same."""
+    """The limits of a link in addition to occlusion and elevation masks. Both ends must use the same limits."""
 
     polar_cutoff_deg: float | None = None
     max_range_km: float | None = None
@@ -31,7 +32,10 @@ class LinkRule:
 
 
 def is_near(a: Trajectory, b: Trajectory) -> bool:
-    """Close to one body, so that only it is in the way, and the link is the same in both directions."""
+    """Return True if both ends stay close to the same body.
+
+    Only that body can then block the link, and the link is the same in both directions.
+    """
     if isinstance(a, States) or isinstance(b, States):
         return False
     reaches = (end.semi_major_axis_km * (1 + end.eccentricity) for end in (a, b) if isinstance(end, Kepler))
@@ -39,7 +43,10 @@ def is_near(a: Trajectory, b: Trajectory) -> bool:
 
 
 def barycentric(trajectory: Trajectory, times: Array, positions: Array | None = None) -> Array:
-    """`positions` are the trajectory's own at those times, if they are at hand."""
+    """Return positions relative to the solar system barycenter.
+
+    Pass `positions` if the positions of the trajectory at `times` have already been computed.
+    """
     body = BODIES[trajectory.body]
     positions = trajectory.positions(times) if positions is None else positions
     return centres(body, times) + (
@@ -48,12 +55,15 @@ def barycentric(trajectory: Trajectory, times: Array, positions: Array | None = 
 
 
 class NearRay:
-    """Both ends at the same instant, in their body's frame."""
+    """The path between two ends near one body.
+
+    Both ends are taken at the same instant, in the frame of that body.
+    """
 
     def __init__(self, a: Trajectory, b: Trajectory, times: Array) -> None:
         self._ends = ((a, times), (b, times))
         self._from, to = a.positions(times), b.positions(times)
-        self._line, self._places = to - self._from, (self._from, to)
+        self._line, self._positions = to - self._from, (self._from, to)
         self._length = np.maximum(norm(self._line), 1e-9)
 
     @property
@@ -62,7 +72,7 @@ class NearRay:
 
     def margins(self, rule: LinkRule) -> Margins:
         yield from self._occlusions(rule)
-        for (end, times), position, sign in zip(self._ends, self._places, (1, -1), strict=True):
+        for (end, times), position, sign in zip(self._ends, self._positions, (1, -1), strict=True):
             if isinstance(end, Site):
                 sine = sign * dot(self._line, self._zeniths(end, times)) / self._length
                 yield "below the elevation mask", sine - math.sin(math.radians(end.min_elevation_deg))
@@ -79,32 +89,37 @@ class NearRay:
         yield from self._behind(BODIES[self._ends[0][0].body], self._from)
 
     def _behind(self, body: Body, start: Array) -> Margins:
-        """`start` is the sender, seen from the body's centre. For a site on the body, its mask decides."""
+        """Yield the margin for occlusion by `body`.
+
+        `start` is the position of the sender relative to its center. There is no such margin if one end is a
+        site on that body, because its elevation mask applies instead.
+        """
         if not any(isinstance(end, Site) and BODIES[end.body] is body for end, _ in self._ends):
             nearest = start + self._line * self._nearest(start)[:, None]
             yield f"behind {body.title}", norm(nearest) / (body.radius_km + body.atmosphere_km) - 1
 
     def _nearest(self, start: Array) -> Array:
-        """How far along the ray it is nearest the origin, from 0 to 1."""
+        """Return the fraction of the ray, from 0 to 1, at which it is closest to the origin."""
         fraction: Array = np.clip(-dot(start, self._line) / self._length**2, 0, 1)
         return fraction
 
 
 class FarRay(NearRay):
-    """From the sender at each instant to the receiver a light time later, across the solar system.
+    """The path across the solar system, from the sender at each instant to the receiver one light time later.
 
-    A body is in the way if it is there when the light passes. So a sender starts a light time before its
-    receiver rises, and the two directions of a link differ (Fraire et al., CGR tutorial, Fig. 4).
+    A body blocks the path if it is there when the signal passes. A sender therefore starts one light time
+    before its receiver rises, and the two directions of a link differ (Fraire et al., CGR tutorial, Fig. 4).
     """
 
     def __init__(self, a: Trajectory, b: Trajectory, times: Array) -> None:
         origin = a.positions(times)
         self._from, arrivals = barycentric(a, times, origin), times
-        # Each round gains four digits, the ratio of light's speed to a planet's.
+        # Each iteration adds four digits of precision, because light is about 10,000 times faster than a
+        # planet.
         for _ in range(3):
             self._ends = ((a, times), (b, arrivals))
-            self._places = (origin, b.positions(arrivals))
-            self._line = barycentric(b, arrivals, self._places[1]) - self._from
+            self._positions = (origin, b.positions(arrivals))
+            self._line = barycentric(b, arrivals, self._positions[1]) - self._from
             self._length = np.maximum(norm(self._line), 1e-9)
             arrivals = times + np.nan_to_num(self.light_times)
 
@@ -117,14 +132,15 @@ class FarRay(NearRay):
         for body in BODIES.values():
             start = self._from - centres(body, sent)
             along = np.nan_to_num(self._nearest(start))
-            misses_by = norm(start + self._line * along[:, None]) - body.radius_km - body.atmosphere_km
-            if body is not SUN and (misses_by > _FASTEST_KM_S * self.light_times).all():
+            clearance_km = norm(start + self._line * along[:, None]) - body.radius_km - body.atmosphere_km
+            if body is not SUN and (clearance_km > _MAX_BODY_SPEED_KM_S * self.light_times).all():
                 continue
             passing = sent + along * (arrivals - sent)
             start = self._from - centres(body, passing)
             yield from self._behind(body, start)
             if body is SUN:
-                # From each end, the angle between the Sun and the other end. Both are small only at conjunction.
+                # Each end sees an angle between the Sun and the other end. Both angles are small only at solar
+                # conjunction.
                 end = start + self._line
                 cosines = (-dot(start, self._line) / norm(start), dot(end, self._line) / norm(end))
                 wider = np.arccos(np.clip(np.minimum(*cosines) / self._length, -1, 1))

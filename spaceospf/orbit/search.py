@@ -1,7 +1,7 @@
-"""The times at which a function of time is positive, to the millisecond.
+"""The search for the intervals in which a function of time is positive, to the millisecond.
 
-Samples lie on multiples of the step, whatever the span. Two searches over different spans therefore
-agree where they overlap, and a renewed SR-LSA repeats the rises and sets of the one before it.
+Samples are always taken at multiples of the step. Two searches over different spans therefore agree where they
+overlap, and a refreshed SR-LSA repeats the rise and set times of the previous one.
 """
 
 import math
@@ -19,16 +19,17 @@ _SECTIONS = np.linspace(0, 1, 17)
 
 
 def sample_times(start: float, end: float, step_s: float) -> Array:
-    """Multiples of the step, with two to spare at each end."""
+    """Return the multiples of the step that cover the span, with two extra samples at each end."""
     return np.arange(math.floor(start / step_s) - 2, math.ceil(end / step_s) + 3, dtype=np.float64) * step_s
 
 
 def positive_windows(
     margin: Margin, start: float, end: float, step_s: float, sampled: Array | None = None
 ) -> list[Window]:
-    """Where `margin` is positive within `[start, end)`. It must turn at most once in two steps.
+    """Return the intervals within `[start, end)` in which `margin` is positive.
 
-    `sampled` is its value at `sample_times`, if that is at hand.
+    The margin must have at most one extremum in any two steps. Pass `sampled` if its values at `sample_times`
+    have already been computed.
     """
     times = sample_times(start, end, step_s)
     times, values = _with_turning_points(margin, times, margin(times) if sampled is None else sampled)
@@ -43,8 +44,8 @@ def positive_windows(
     return [(a, b) for a, b in clipped if a < b]
 
 
-def may_turn(values: Array) -> NDArray[np.bool_]:
-    """For all samples but the outer two, whether a peak or a trough beside it might cross zero unseen."""
+def may_hide_crossing(values: Array) -> NDArray[np.bool_]:
+    """For each sample but the first and last, test whether a nearby extremum may cross zero unnoticed."""
     size, positive = np.abs(values), values > 0
     before, middle, after = size[:-2], size[1:-1], size[2:]
     close = (middle <= before) & (middle < after) & (middle <= np.maximum(before, after) - middle)
@@ -52,8 +53,13 @@ def may_turn(values: Array) -> NDArray[np.bool_]:
     return turns
 
 
-def summits(margins: Margin, low: Array, high: Array, is_trough: NDArray[np.bool_]) -> tuple[Array, Array]:
-    """Where the margin turns in each bracket, and its value there. `margins` takes a row for each bracket."""
+def find_extrema(
+    margins: Margin, low: Array, high: Array, is_trough: NDArray[np.bool_]
+) -> tuple[Array, Array]:
+    """Return the time and the value of the extremum in each bracket.
+
+    `margins` takes one row of times per bracket.
+    """
     if not low.size:
         return low, high
     sign, rows = np.where(is_trough, -1.0, 1.0)[:, None], np.arange(low.size)
@@ -66,11 +72,11 @@ def summits(margins: Margin, low: Array, high: Array, is_trough: NDArray[np.bool
 
 
 def _with_turning_points(margin: Margin, times: Array, values: Array) -> tuple[Array, Array]:
-    """Add each peak or trough that might cross zero between samples: a grazing pass, or a short gap."""
-    index = np.flatnonzero(may_turn(values)) + 1
+    """Add a sample at each extremum that may cross zero between samples, as in a grazing pass or a short gap."""
+    index = np.flatnonzero(may_hide_crossing(values)) + 1
     if not index.size:
         return times, values
-    turns, extremes = summits(
+    turns, extremes = find_extrema(
         lambda grid: margin(grid.ravel()).reshape(grid.shape),
         times[index - 1],
         times[index + 1],
@@ -82,7 +88,10 @@ def _with_turning_points(margin: Margin, times: Array, values: Array) -> tuple[A
 
 
 def _crossings(margin: Margin, low: Array, high: Array) -> list[float]:
-    """Narrow all the brackets at once, then interpolate."""
+    """Find the zero crossing in each bracket.
+
+    All brackets are narrowed together, and the result is interpolated.
+    """
     rows = np.arange(low.size)
     for _ in range(3):
         grid, found = _sections(margin, low, high)

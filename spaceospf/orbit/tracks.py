@@ -1,7 +1,7 @@
-"""The points on a body beneath a router or the Sun, for a map.
+"""Ground tracks for the map: the points on a body directly below a router or the Sun.
 
-A track is latitudes and longitudes at even steps over a span, in hundredths of a degree: little-endian int16
-pairs, in base64. The least int16 stands for no position.
+A track is a series of latitudes and longitudes at equal time steps, in hundredths of a degree. It is encoded as
+pairs of little-endian int16 in base64. The value -32768 means that there is no position.
 """
 
 import base64
@@ -15,33 +15,37 @@ from spaceospf.orbit.earth import Array
 from spaceospf.orbit.ephemeris import centres
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
 
-_TURN_RAD = math.radians(6)
+_MAX_STEP_RAD = math.radians(6)
 _MAX_STEP_S = 600.0
 _MAX_SAMPLES = 20_000
-_NOWHERE = -32768
+_NO_POSITION = -32768
 
 Course = Sequence[tuple[float, Trajectory]]
-"""Each trajectory, with the time from which it holds. The first also holds before that."""
+"""The trajectories of a router, each with the time from which it applies. The first also applies before its
+time.
+"""
 
 
-def ground_track(course: Course, start: float, end: float) -> str:
-    rates = (each.mean_motion_rad_s for _, each in course if isinstance(each, Kepler | Sgp4))
-    stays = len(course) == 1 and isinstance(course[0][1], Site)
-    step_s = math.inf if stays else min([_MAX_STEP_S, *(_TURN_RAD / rate for rate in rates)])
+def ground_track(history: Course, start: float, end: float) -> str:
+    rates = (each.mean_motion_rad_s for _, each in history if isinstance(each, Kepler | Sgp4))
+    is_fixed = len(history) == 1 and isinstance(history[0][1], Site)
+    step_s = math.inf if is_fixed else min([_MAX_STEP_S, *(_MAX_STEP_RAD / rate for rate in rates)])
     times = _samples(start, end, step_s)
     points = np.full((times.size, 2), np.nan)
-    for index, (since, trajectory) in enumerate(course):
+    for index, (since, trajectory) in enumerate(history):
         if (later := times >= (since if index else -math.inf)).any():
             points[later] = _ground_points(trajectory, times[later])
     return _encode(points)
 
 
 def sun_track(name: BodyName, start: float, end: float) -> str:
-    """Empty for the Sun itself."""
+    """Return the track of the subsolar point on a body. It is empty for the Sun itself."""
     body, times = BODIES[name], _samples(start, end, _MAX_STEP_S)
     if body is SUN:
         return ""
-    return _encode(_beneath(body, times, _from_icrf(body, times, centres(SUN, times) - centres(body, times))))
+    return _encode(
+        _points_below(body, times, _from_icrf(body, times, centres(SUN, times) - centres(body, times)))
+    )
 
 
 def _samples(start: float, end: float, step_s: float) -> Array:
@@ -49,7 +53,7 @@ def _samples(start: float, end: float, step_s: float) -> Array:
 
 
 def _encode(points: Array) -> str:
-    hundredths = np.nan_to_num(np.round(points * 100), nan=_NOWHERE)
+    hundredths = np.nan_to_num(np.round(points * 100), nan=_NO_POSITION)
     return base64.b64encode(hundredths.astype("<i2").tobytes()).decode()
 
 
@@ -57,7 +61,7 @@ def _ground_points(trajectory: Trajectory, times: Array) -> Array:
     if isinstance(trajectory, Site):
         return np.tile([trajectory.lat_deg, (trajectory.lon_deg + 180) % 360 - 180], (times.size, 1))
     body, positions = BODIES[trajectory.body], trajectory.positions(times)
-    return _beneath(
+    return _points_below(
         body, times, _from_icrf(body, times, positions) if isinstance(trajectory, States) else positions
     )
 
@@ -67,7 +71,7 @@ def _from_icrf(body: Body, times: Array, vectors: Array) -> Array:
     return np.array([(axis * vectors).sum(axis=1) for axis in axes]).T
 
 
-def _beneath(body: Body, times: Array, positions: Array) -> Array:
+def _points_below(body: Body, times: Array, positions: Array) -> Array:
     x, y, z = positions.T
     longitudes = np.degrees(np.arctan2(y, x) - body.rotation_angle(times))
     return np.array([np.degrees(np.arctan2(z, np.hypot(x, y))), (longitudes + 180) % 360 - 180]).T

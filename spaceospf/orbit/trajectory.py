@@ -1,6 +1,6 @@
-"""Trajectories, one class for each calculating-method tag (Space OSPF, II.F.1).
+"""Trajectories, with one class for each calculating-method tag (Space OSPF, II.F.1).
 
-Each is also the table that states it in a configuration, hence the bounds on its fields.
+Each class is also the schema of a table in the configuration, which is why its fields have bounds.
 """
 
 import math
@@ -26,10 +26,12 @@ Elevation = Annotated[float, Meta(ge=-10, le=90)]
 SiteAltitude = Annotated[float, Meta(ge=-12, le=100)]
 
 MAX_STATES = 500
-FASTEST_KM_S = 1000
-"""Five times the fastest craft. A link's schedule grows with the speed at which its range changes."""
+MAX_SPEED_KM_S = 1000
+"""Five times the speed of the fastest spacecraft. A schedule grows with the range rate, so speed must be
+limited.
+"""
 STALE_S = 30 * 86400
-"""Elements further than this from their epoch get a warning."""
+"""Orbital elements that are used further than this from their epoch cause a warning."""
 
 _UNIX_EPOCH_JD = 2440587.5
 _SGP4_EPOCH_JD = 2433281.5
@@ -38,7 +40,7 @@ _CHECK_RATIO = 1.1
 
 
 class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
-    """Six mean elements. The node, the perigee and the mean anomaly drift as J2 makes them."""
+    """An orbit given by six mean elements. The node, the periapsis and the mean anomaly drift because of J2."""
 
     TAG: ClassVar[int] = 0
 
@@ -54,7 +56,7 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if self.semi_major_axis_km * (1 - self.eccentricity) <= (body := BODIES[self.body]).radius_km:
             raise ValueError(
-                f"the orbit passes through {body.title}; semi_major_axis_km counts from the centre"
+                f"the orbit passes through {body.title}; semi_major_axis_km is measured from the center"
             )
 
     @property
@@ -66,7 +68,7 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
         return (self._in_plane(latitude, node).T * radius).T
 
     def state(self, time: float) -> tuple[Array, Array]:
-        """The position, and the two-body velocity that goes with the elements of that instant."""
+        """Return the position at `time`, and the two-body velocity for the elements at that time."""
         radius, latitude, node, anomaly = self._polar(np.array([time]))
         outward, ahead = self._in_plane(latitude, node)[0], self._in_plane(latitude + np.pi / 2, node)[0]
         e = self.eccentricity
@@ -75,7 +77,7 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
         return radius[0] * outward, velocity
 
     def _polar(self, times: Array) -> tuple[Array, Array, Array, Array]:
-        """Radius, argument of latitude, node and true anomaly."""
+        """Return the radius, the argument of latitude, the ascending node and the true anomaly."""
         e, n, elapsed = self.eccentricity, self.mean_motion_rad_s, times - self.epoch
         cos_i, root = math.cos(math.radians(self.inclination_deg)), math.sqrt(1 - e * e)
         body = BODIES[self.body]
@@ -101,7 +103,7 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def _solve_kepler(mean: Array, e: float) -> Array:
-    """Newton's method on Kepler's equation. From pi it converges for every ellipse."""
+    """Solve Kepler's equation by Newton's method. Starting from pi, it converges for every ellipse."""
     eccentric = mean.copy() if e < 0.8 else np.full_like(mean, np.pi)
     for _ in range(50):
         step = (eccentric - e * np.sin(eccentric) - mean) / (1 - e * np.cos(eccentric))
@@ -131,7 +133,7 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
         return self.mean_motion_rev_day * 2 * math.pi / DAY_S
 
     def positions(self, times: Array) -> Array:
-        """NaN where the object has decayed."""
+        """Return the positions, with NaN at times when the object has decayed."""
         return self._propagate(times)[0]
 
     def state(self, time: float) -> tuple[Array, Array]:
@@ -139,20 +141,20 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
         return positions[0], velocities[0]
 
     def _propagate(self, times: Array) -> tuple[Array, Array]:
-        positions, velocities, is_lost = self._sgp4(times)
+        positions, velocities, has_decayed = self._sgp4(times)
         for sign, reach_s in ((1, times.max() - self.epoch), (-1, self.epoch - times.min())):
             if reach_s > _FIRST_CHECK_S:
                 checks = 1 + int(math.log(reach_s / _FIRST_CHECK_S, _CHECK_RATIO))
                 if (lifetime_s := _lifetime_s(self, sign, checks)) <= reach_s:
-                    is_lost |= sign * (times - self.epoch) >= lifetime_s
-        if is_lost.any():
-            positions[is_lost] = velocities[is_lost] = np.nan
+                    has_decayed |= sign * (times - self.epoch) >= lifetime_s
+        if has_decayed.any():
+            positions[has_decayed] = velocities[has_decayed] = np.nan
         return positions, velocities
 
     def _sgp4(self, times: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
         days, seconds = np.divmod(times, DAY_S)
         errors, positions, velocities = _satrec(self).sgp4_array(days + _UNIX_EPOCH_JD, seconds / DAY_S)
-        # Past decay SGP4 may report no error and a position far outside the orbit.
+        # After decay, SGP4 may return a position far outside the orbit without reporting an error.
         apoapsis_km = (EARTH.gm_km3_s2 / self.mean_motion_rad_s**2) ** (1 / 3) * (1 + self.eccentricity)
         is_far = np.einsum("ij,ij->i", positions, positions) > (1.2 * apoapsis_km) ** 2
         return positions, velocities, (errors != 0) | is_far
@@ -160,14 +162,15 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
 
 @lru_cache(maxsize=32768)
 def _lifetime_s(elements: Sgp4, sign: int, checks: int) -> float:
-    """How far from the epoch it is first seen to be lost, at ever longer steps.
+    """Return the time from the epoch to the first check at which the object has decayed, or infinity.
 
-    SGP4's errors are for one instant only. Its drag takes the orbit down through the Earth's centre and
-    out again, so that a decayed object comes back for a while, at a likely height and with no error.
+    The checks are made at growing intervals. They are needed because an SGP4 error applies to one instant only.
+    The drag model shrinks the orbit through the center of the Earth and then expands it again, so a decayed
+    object reappears for some time at a plausible altitude and without an error.
     """
     ages_s = _FIRST_CHECK_S * _CHECK_RATIO ** np.arange(checks)
-    is_lost = elements._sgp4(elements.epoch + sign * ages_s)[2]
-    return float(ages_s[is_lost.argmax()]) if is_lost.any() else math.inf
+    has_decayed = elements._sgp4(elements.epoch + sign * ages_s)[2]
+    return float(ages_s[has_decayed.argmax()]) if has_decayed.any() else math.inf
 
 
 @lru_cache(maxsize=32768)
@@ -192,7 +195,10 @@ def _satrec(elements: Sgp4) -> Any:
 
 
 class Site(Struct, frozen=True, forbid_unknown_fields=True):
-    """A place on the surface. It carries its elevation mask, so that both ends of a link use the same."""
+    """A fixed place on the surface of a body, such as a ground station.
+
+    It includes the elevation mask, so that both ends of a link use the same mask.
+    """
 
     TAG: ClassVar[int] = 2
 
@@ -207,24 +213,29 @@ class Site(Struct, frozen=True, forbid_unknown_fields=True):
         e2 = body.flattening * (2 - body.flattening)
         normal_km = body.radius_km / math.sqrt(1 - e2 * math.sin(latitude) ** 2)
         from_axis = (normal_km + self.altitude_km) * math.cos(latitude)
-        return self._turning(times, from_axis, (normal_km * (1 - e2) + self.altitude_km) * math.sin(latitude))
+        return self._rotating(
+            times, from_axis, (normal_km * (1 - e2) + self.altitude_km) * math.sin(latitude)
+        )
 
     def zeniths(self, times: Array) -> Array:
         latitude = math.radians(self.lat_deg)
-        return self._turning(times, math.cos(latitude), math.sin(latitude))
+        return self._rotating(times, math.cos(latitude), math.sin(latitude))
 
-    def _turning(self, times: Array, from_axis: float, north: float) -> Array:
+    def _rotating(self, times: Array, from_axis: float, north: float) -> Array:
         angle = BODIES[self.body].rotation_angle(times) + math.radians(self.lon_deg)
         return np.array([from_axis * np.cos(angle), from_axis * np.sin(angle), np.full_like(angle, north)]).T
 
 
 _Number = Annotated[float, Meta(ge=-1e13, le=1e13)]
 State = tuple[_Number, _Number, _Number, _Number, _Number, _Number, _Number]
-"""An instant, a position and a velocity."""
+"""A state vector: an instant, a position and a velocity."""
 
 
 class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
-    """A table for a craft under way, in the ICRF and about `body`. Between two segments it has no position."""
+    """A table of state vectors for a spacecraft, relative to `body` with ICRF axes.
+
+    The spacecraft has no position in a gap between two segments.
+    """
 
     TAG: ClassVar[int] = 3
 
@@ -237,13 +248,13 @@ class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
         pairs = [pair for segment in self.segments for pair in pairwise(segment)]
         if any(a[0] >= b[0] for a, b in pairs):
             raise ValueError(
-                "in UTC, a state's time is not after that of the one before it; put them in order"
+                "the UTC time of a state is not later than that of the previous state; sort them by time"
             )
         for a, b in pairs:
             chord_km_s = math.dist(a[1:4], b[1:4]) / (b[0] - a[0])
-            if max(chord_km_s, math.hypot(*a[4:]), math.hypot(*b[4:])) > FASTEST_KM_S:
+            if max(chord_km_s, math.hypot(*a[4:]), math.hypot(*b[4:])) > MAX_SPEED_KM_S:
                 raise ValueError(
-                    f"the craft moves at over {FASTEST_KM_S:,} km/s; give its states in km and km/s"
+                    f"the spacecraft moves at over {MAX_SPEED_KM_S:,} km/s; give its states in km and km/s"
                 )
 
     def positions(self, times: Array) -> Array:

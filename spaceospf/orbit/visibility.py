@@ -1,4 +1,4 @@
-"""When two routers see each other, and the light time between them."""
+"""The contact windows between two routers, and the light time between them."""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from spaceospf.orbit.trajectory import Trajectory
 
 DELAY_TOLERANCE_S = 1e-3
 RELATIVE_TOLERANCE = 2e-4
-"""A segment's delay is within the larger of these two of the light time, throughout the segment."""
+"""The delay of a segment never differs from the light time by more than the larger of these two tolerances."""
 
 _KNEE_S = DELAY_TOLERANCE_S / RELATIVE_TOLERANCE
 STEP_S = 20.0
@@ -24,7 +24,7 @@ STEP_S = 20.0
 
 @dataclass(frozen=True, slots=True)
 class Sightline:
-    """From a sender `a` to a receiver `b`. Times are those of sending."""
+    """The line of sight from a sender `a` to a receiver `b`. All times are transmission times."""
 
     a: Trajectory
     b: Trajectory
@@ -38,59 +38,67 @@ class Sightline:
         return Sightline(self.b, self.a, self.rule)
 
     def windows(self, start: float, end: float) -> list[Window]:
-        return positive_windows(self._least_margin, start, end, STEP_S)
+        return positive_windows(self._min_margin_at, start, end, STEP_S)
 
     def light_times(self, start: float, end: float) -> tuple[Array, Array]:
-        """Instants that cover the span, and the light time at each, close enough to interpolate."""
+        """Return instants that cover the span, and the light time at each. They are dense enough to interpolate."""
         times = sample_times(start, end, STEP_S)
         delays = self._ray(times).light_times
         known = np.isfinite(delays)
         return times, np.interp(times, times[known], delays[known]) if known.any() else 0 * times
 
     def schedule(self, start: float, end: float, quality: Quality) -> Schedule:
-        """Segments whose delays are the middles of fixed bands, so that any span gives the same ones."""
+        """Return a schedule whose delays are the centers of fixed bands, so that they do not depend on the span."""
         bands = self._bands(start, end)
         return Schedule.of((a, b, _delay(math.floor(level) + 0.5), quality) for a, b, level in bands)
 
     def segments(self, start: float, end: float, quality: Quality) -> list[Segment]:
-        """The same segments, each with the middle of its own light times as its delay."""
+        """Return the segments of `schedule`, but with the middle of each segment's own light times as its delay."""
         return [(a, b, _delay(level), quality) for a, b, level in self._bands(start, end)]
 
     def obstacle(self, time: float) -> str | None:
-        """Why there is no link at `time`, or None if there is one."""
+        """Return the reason why there is no link at `time`, or None if there is a link."""
         margins = self._ray(np.array([time])).margins(self.rule)
         return next((reason for reason, margin in margins if not margin[0] > 0), None)
 
     def _ray(self, times: Array) -> NearRay:
         return (NearRay if self.is_symmetric else FarRay)(self.a, self.b, times)
 
-    def _least_margin(self, times: Array) -> Array:
-        return self._least(self._ray(times))
+    def _min_margin_at(self, times: Array) -> Array:
+        return self._min_margin(self._ray(times))
 
-    def _least(self, ray: NearRay) -> Array:
-        least = reduce(np.minimum, (margin for _, margin in ray.margins(self.rule)))
-        return np.where(np.isnan(least), -1.0, least)
+    def _min_margin(self, ray: NearRay) -> Array:
+        min_margin = reduce(np.minimum, (margin for _, margin in ray.margins(self.rule)))
+        return np.where(np.isnan(min_margin), -1.0, min_margin)
 
     def _windows_with_levels(self, start: float, end: float) -> Iterator[tuple[float, float, Array, Array]]:
-        """Each with its `light_times` as levels, taken from the samples of the search where none is missing."""
+        """Yield each window with its sample times and the light times at them, converted by `levels_of`.
+
+        The samples of the window search are reused, unless some of them have no value.
+        """
         ray = self._ray(times := sample_times(start, end, STEP_S))
-        windows = positive_windows(self._least_margin, start, end, STEP_S, self._least(ray))
+        windows = positive_windows(self._min_margin_at, start, end, STEP_S, self._min_margin(ray))
         all_levels = levels_of(ray.light_times) if windows else times
-        for rise, fall in windows:
-            own = sample_times(rise, fall, STEP_S)
-            levels = all_levels[round((own[0] - times[0]) / STEP_S) :][: own.size]
-            is_whole = np.isfinite(levels).all()
-            yield rise, fall, own, levels if is_whole else levels_of(self.light_times(rise, fall)[1])
+        for rise, set_time in windows:
+            window_times = sample_times(rise, set_time, STEP_S)
+            levels = all_levels[round((window_times[0] - times[0]) / STEP_S) :][: window_times.size]
+            is_complete = np.isfinite(levels).all()
+            yield (
+                rise,
+                set_time,
+                window_times,
+                levels if is_complete else levels_of(self.light_times(rise, set_time)[1]),
+            )
 
     def _bands(self, start: float, end: float) -> Iterator[tuple[float, float, float]]:
-        """Cut each window where the light time passes from one band, two tolerances wide, to the next."""
-        for rise, fall, times, levels in self._windows_with_levels(start, end):
-            cuts, samples, bands = {rise, fall}, levels.tolist(), np.floor(levels)
+        """Cut each window where the light time moves from one band to the next. A band is two tolerances wide."""
+        for rise, set_time, times, levels in self._windows_with_levels(start, end):
+            cuts, samples, bands = {rise, set_time}, levels.tolist(), np.floor(levels)
             for i in (bands[1:] != bands[:-1]).nonzero()[0].tolist():
                 before, after = samples[i : i + 2]
                 for edge in range(math.floor(min(before, after)) + 1, math.floor(max(before, after)) + 1):
                     cut = round(times.item(i) + STEP_S * (edge - before) / (after - before), 3)
-                    cuts.add(min(max(cut, rise), fall))
+                    cuts.add(min(max(cut, rise), set_time))
             edges = sorted(cuts)
             at_edges, first = np.interp(edges, times, levels).tolist(), np.searchsorted(times, edges).tolist()
             for i, (a, b) in enumerate(pairwise(edges)):
@@ -99,16 +107,20 @@ class Sightline:
 
 
 def levels_of(delays: Array) -> Array:
-    """A scale on which each band is 1 wide: linear up to the knee, and logarithmic beyond."""
-    stretched: Array = np.minimum(delays, _KNEE_S) + _KNEE_S * np.log(np.maximum(delays, _KNEE_S) / _KNEE_S)
-    return stretched / (2 * DELAY_TOLERANCE_S)
+    """Convert delays to a scale on which each band is 1 wide.
+
+    It is linear up to `_KNEE_S` and logarithmic above.
+    """
+    scaled: Array = np.minimum(delays, _KNEE_S) + _KNEE_S * np.log(np.maximum(delays, _KNEE_S) / _KNEE_S)
+    return scaled / (2 * DELAY_TOLERANCE_S)
 
 
 def _delay(level: float) -> float:
-    stretched = level * 2 * DELAY_TOLERANCE_S
-    return stretched if stretched <= _KNEE_S else _KNEE_S * math.exp(stretched / _KNEE_S - 1)
+    scaled = level * 2 * DELAY_TOLERANCE_S
+    return scaled if scaled <= _KNEE_S else _KNEE_S * math.exp(scaled / _KNEE_S - 1)
 
 
 def delays_of(levels: Array) -> Array:
-    stretched = levels * 2 * DELAY_TOLERANCE_S
-    return np.where(stretched <= _KNEE_S, stretched, _KNEE_S * np.exp(stretched / _KNEE_S - 1))
+    """Convert levels back to delays. This is the inverse of `levels_of`."""
+    scaled = levels * 2 * DELAY_TOLERANCE_S
+    return np.where(scaled <= _KNEE_S, scaled, _KNEE_S * np.exp(scaled / _KNEE_S - 1))

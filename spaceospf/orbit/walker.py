@@ -1,4 +1,4 @@
-"""Walker star and delta shells."""
+"""Walker star and delta constellations."""
 
 from typing import Annotated, Literal
 
@@ -11,7 +11,10 @@ from spaceospf.orbit.trajectory import Angle, Inclination, Kepler
 
 
 class Walker(Struct, frozen=True, forbid_unknown_fields=True):
-    """A star spreads its planes over 180 degrees and so has a seam; a delta spreads them over 360."""
+    """A Walker constellation.
+
+    A star spreads its planes over 180 degrees and has a seam. A delta uses 360 degrees.
+    """
 
     pattern: Literal["star", "delta"]
     planes: Annotated[int, Meta(ge=1, le=200)]
@@ -23,7 +26,7 @@ class Walker(Struct, frozen=True, forbid_unknown_fields=True):
     plane_spacing_deg: Annotated[float, Meta(gt=0, le=360)] | None = None
 
     def shell(self, name: str, epoch: Instant, body: BodyName = "earth") -> tuple[dict[str, Kepler], Grid]:
-        """Each satellite's orbit by its name, `name-PLANE-SLOT`, and the grid that they form."""
+        """Return the orbit of each satellite by its name, `name-PLANE-SLOT`, and the grid of this orbital shell."""
         spacing = self.plane_spacing_deg or (180 if self.pattern == "star" else 360) / self.planes
         names = [[f"{name}-{plane}-{slot}" for slot in range(self.per_plane)] for plane in range(self.planes)]
         orbits = {
@@ -38,6 +41,6 @@ class Walker(Struct, frozen=True, forbid_unknown_fields=True):
             for plane in range(self.planes)
             for slot in range(self.per_plane)
         }
-        # Once round the planes, the phasing has added up to a whole number of slots.
+        # From the last plane back to the first, the phasing adds up to a whole number of slots.
         shifts = [0] * (self.planes - 1) + [self.phasing if self.pattern == "delta" else None]
         return orbits, Grid(names, shifts)

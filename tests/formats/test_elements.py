@@ -30,7 +30,7 @@ XML = f"<omm><segment>{''.join(f'<{k}>{v}</{k}>' for k, v in FIELDS.items())}</s
 KVN = "".join(f"{k} = {v}\n" for k, v in FIELDS.items())
 
 
-def summed(line):
+def with_checksum(line):
     return f"{line}{sum(int(c) if c.isdigit() else c == '-' for c in line) % 10}"
 
 
@@ -38,8 +38,8 @@ FORMS = {
     "xml in a code page": f"<?xml version='1.0' encoding='cp1252'?><!-- é -->{XML}".encode("cp1252"),
     "named 0": f"0 {TLE}".encode(),
     "windows": f"# from the archive\n\n{TLE}".replace("\n", "\r\n").encode("utf-8-sig"),
-    "from a web page": re.sub(" +", " ", f"PROBE\n{summed(FIRST)}\n{summed(SECOND)}").encode(),
-    "one space lost": f"PROBE\n{FIRST}\n{summed(SECOND).replace('  86', ' 86')}".encode(),
+    "from a web page": re.sub(" +", " ", f"PROBE\n{with_checksum(FIRST)}\n{with_checksum(SECOND)}").encode(),
+    "one space lost": f"PROBE\n{FIRST}\n{with_checksum(SECOND).replace('  86', ' 86')}".encode(),
     "from a paper": TLE.replace("-", "\u2212").encode(),
     "utf-16": TLE.encode("utf-16"),
     "json": json.dumps([FIELDS]).encode(),
@@ -55,17 +55,17 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_elements_of_the_plain_tle(tmp_path, form):
+def test_every_format_gives_the_same_elements_as_the_plain_tle(tmp_path, form):
     (tmp_path / "other.txt").write_bytes(FORMS[form])
     assert read_elements(tmp_path / "other.txt") == read_elements(write(tmp_path, TLE, "plain.tle"))
 
 
-def test_an_object_without_a_name_goes_by_its_number_and_namesakes_get_theirs(tmp_path):
+def test_the_catalog_number_names_unnamed_objects_and_distinguishes_equal_names(tmp_path):
     text = TLE + TLE.replace("90001", "90002") + f"{FIRST}\n{SECOND}\n".replace("90001", "A0003")
     assert list(read_elements(write(tmp_path, text))) == ["PROBE 90001", "PROBE 90002", "A0003"]
 
 
-def test_made_up_objects_may_share_a_number(tmp_path):
+def test_fictional_objects_may_share_a_catalog_number(tmp_path):
     other = TLE.replace("PROBE", "OTHER")
     assert list(read_elements(write(tmp_path, TLE + other))) == ["PROBE", "OTHER"]
     text = (TLE + other.replace("26117.5", "26118.5")).replace("90001", "99999")
@@ -73,27 +73,31 @@ def test_made_up_objects_may_share_a_number(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "rival", [TLE.replace("PROBE", "TBA").replace("26117.5", "26116.5"), TLE.replace("270.0", "180.0")]
+    "conflicting_set",
+    [TLE.replace("PROBE", "TBA").replace("26117.5", "26116.5"), TLE.replace("270.0", "180.0")],
 )
-def test_a_set_that_may_be_of_another_object_is_not_left_out_in_silence(tmp_path, caplog, rival):
+def test_discarding_a_set_that_may_belong_to_another_object_causes_a_warning(
+    tmp_path, caplog, conflicting_set
+):
     clean = read_elements(write(tmp_path, TLE + TLE))
     assert caplog.text == ""
     assert (
-        read_elements(write(tmp_path, TLE + rival)) == clean and 'left out for one of "PROBE"' in caplog.text
+        read_elements(write(tmp_path, TLE + conflicting_set)) == clean
+        and 'ignored in favor of "PROBE"' in caplog.text
     )
 
 
-def test_a_drag_term_may_have_a_power_of_two_digits(tmp_path):
+def test_a_drag_term_may_have_a_two_digit_exponent(tmp_path):
     assert read_elements(write(tmp_path, TLE.replace("-12345-4", "87000-10")))["PROBE"].bstar == 0.87e-10
 
 
-def test_real_lines_read_the_same_with_their_spaces_squeezed(tmp_path):
+def test_real_tles_parse_the_same_with_collapsed_spaces(tmp_path):
     for path in (shared("orbits/tdrss.tle"), shared("orbits/decaying.tle")):
         squeezed = read_elements(write(tmp_path, re.sub(" +", " ", path.read_text())))
         assert list(squeezed.values()) == list(read_elements(path).values())
 
 
-def test_of_several_epochs_the_nearest_is_kept(tmp_path):
+def test_the_nearest_of_several_epochs_is_used(tmp_path):
     path = write(tmp_path, TLE + TLE.replace("26117.5", "26217.5"))
     latest, nearest = read_elements(path)["PROBE"], read_elements(path, near=0)["PROBE"]
     assert latest.epoch - nearest.epoch == 100 * 86400
@@ -125,7 +129,7 @@ def test_of_several_epochs_the_nearest_is_kept(tmp_path):
         ("hello\n", "holds no element set"),
     ],
 )
-def test_a_bad_file_is_refused_with_the_place_and_the_cause(tmp_path, text, message):
+def test_an_invalid_file_is_rejected_with_the_place_and_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read_elements(write(tmp_path, text))
 
@@ -143,27 +147,27 @@ def test_a_bad_file_is_refused_with_the_place_and_the_cause(tmp_path, text, mess
         ("starlink.tle", 10238),
     ],
 )
-def test_real_files_are_read_whole(file, count):
+def test_every_object_in_a_real_file_is_read(file, count):
     assert len(read_elements(shared(f"orbits/{file}"))) == count
 
 
-def test_a_real_omm_propagates_as_sgp4s_own_reader_has_it():
+def test_a_real_omm_propagates_the_same_as_with_the_sgp4_librarys_reader():
     path = shared("orbits/stations.csv")
     with path.open() as file:
-        for ours, fields in zip(read_elements(path).values(), omm.parse_csv(file), strict=True):
+        for actual, fields in zip(read_elements(path).values(), omm.parse_csv(file), strict=True):
             omm.initialize(record := Satrec(), fields)
-            assert ours.positions(np.array([ours.epoch + 6000]))[0] == pytest.approx(
+            assert actual.positions(np.array([actual.epoch + 6000]))[0] == pytest.approx(
                 record.sgp4_tsince(100)[1], abs=0.01
             )
 
 
 def test_a_six_digit_number_may_widen_a_tle_and_counts_in_its_checksum(tmp_path):
     lines = [line.replace("90001", "290001", 1) for line in (FIRST, SECOND)]
-    text = "\n".join(map(summed, lines))
+    text = "\n".join(map(with_checksum, lines))
     assert read_elements(write(tmp_path, text)) == {"290001": read_elements(write(tmp_path, TLE))["PROBE"]}
 
 
-def test_a_title_above_nameless_objects_is_not_the_first_ones_name(tmp_path):
+def test_a_title_above_unnamed_objects_is_not_used_as_a_name(tmp_path):
     text = "My fleet\n" + "".join(f"{FIRST}\n{SECOND}\n".replace("90001", f"9000{n}") for n in "123")
     assert list(read_elements(write(tmp_path, text))) == ["90001", "90002", "90003"]
 

@@ -1,6 +1,6 @@
-"""Past a limit comes a refusal, and not a hang or a crash.
+"""A file that exceeds a limit is rejected, and does not cause a hang or a crash.
 
-The large files run under a cap on memory and processor time. For the rest, the limit is lowered.
+Large files are read with limits on memory and processor time. The other tests lower the limit under test.
 """
 
 import resource
@@ -13,9 +13,9 @@ from tests.support import run, write
 from tools.fuzz.files import READERS, SAMPLES
 
 WALKER = '[[constellation]]\nname = "{}"\nwalker = {{ pattern = "star", planes = {}, per_plane = 200, {} }}\n'
-SHELL = "altitude_km = 500, inclination_deg = 50"
+ORBIT = "altitude_km = 500, inclination_deg = 50"
 ELEMENTS = '[[constellation]]\nname = "c"\nelements = "data"'
-LAUGHS = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
+NESTED_ENTITIES = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
 CASES = {
     "larger than 128 MiB": lambda: ('sites = "data"', None),
     "larger than 8 MiB": lambda: ("a = 1\n" + f"#{'x' * 999}\n" * 9000, ""),
@@ -23,34 +23,34 @@ CASES = {
     "is nested too deeply": lambda: ('{"contacts":' + "[" * 200_000, ""),
     "over 1,100,000 objects and lists": lambda: ('{"contacts":[' + "[]," * 2_000_000, ""),
     "data: line 1: is nested over 32 deep": lambda: (ELEMENTS, "<segment>" * 200_000),
-    "declares an entity": lambda: (ELEMENTS, f'<!DOCTYPE a [<!ENTITY e0 "x">{LAUGHS}]><a>&e12;</a>'),
+    "declares an entity": lambda: (ELEMENTS, f'<!DOCTYPE a [<!ENTITY e0 "x">{NESTED_ENTITIES}]><a>&e12;</a>'),
     "over 1,000,000 contacts": lambda: ("from,to,start,end,rate\n" + "a,b,0,1,8\n" * 1_001_000, ""),
-    "over 50,000 routers": lambda: ("".join(WALKER.format(n, 200, SHELL) for n in range(100)), ""),
-    "over 2,000,000 links": lambda: (WALKER.format("a", 11, SHELL) + 'crosslinks = "visible"', ""),
+    "over 50,000 routers": lambda: ("".join(WALKER.format(n, 200, ORBIT) for n in range(100)), ""),
+    "over 2,000,000 links": lambda: (WALKER.format("a", 11, ORBIT) + 'crosslinks = "visible"', ""),
 }
 
 
-def capped():
+def limit_resources():
     resource.setrlimit(resource.RLIMIT_AS, (768 << 20, 768 << 20))
     resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
 
 
 @pytest.mark.parametrize("message", CASES)
-def test_a_file_past_a_limit_is_refused(tmp_path, message):
+def test_a_file_over_a_limit_is_rejected(tmp_path, message):
     text, data = CASES[message]()
     with (tmp_path / "data").open("w") as file:
         file.truncate(1 << 30) if data is None else file.write(data)
-    done = run("check", write(tmp_path, text), status=2, preexec_fn=capped)
+    done = run("check", write(tmp_path, text), status=2, preexec_fn=limit_resources)
     assert message in done.stderr and done.stderr.count("\n") == 1
 
 
 @pytest.mark.parametrize(
-    ("limit", "sample", "copies", "count", "things"),
+    ("limit", "sample", "copies", "count", "item_name"),
     [
         ("text.MAX_LINES", "sites.csv", 1, 3, "lines"),
-        ("trees.MAX_VALUES", "plan.hdtn", 1, 5, "values"),
-        ("trees.MAX_VALUES", "elements.xml", 1, 24, "tags"),
-        ("tables.MAX_VALUES", "plan.csv", 1, 15, "values"),
+        ("json_xml.MAX_VALUES", "plan.hdtn", 1, 5, "values"),
+        ("json_xml.MAX_VALUES", "elements.xml", 1, 24, "tags"),
+        ("csv_table.MAX_VALUES", "plan.csv", 1, 15, "values"),
         ("json_plan.MAX_CONTACTS", "plan.json", 1, 1, "contacts"),
         ("csv_plan.MAX_CONTACTS", "plan.csv", 1, 2, "contacts"),
         ("ion.MAX_CONTACTS", "plan.ionrc", 3, 3, "contacts"),
@@ -64,14 +64,14 @@ def test_a_file_past_a_limit_is_refused(tmp_path, message):
         ("sites.MAX_ROUTERS", "sites.txt", 1, 2, "sites"),
     ],
 )
-def test_a_file_is_read_at_its_limit_and_refused_past_it(
-    tmp_path, monkeypatch, limit, sample, copies, count, things
+def test_a_file_is_read_at_its_limit_and_rejected_above_it(
+    tmp_path, monkeypatch, limit, sample, copies, count, item_name
 ):
     path, read = write(tmp_path, SAMPLES[sample] * copies), READERS[sample.partition(".")[0]]
     monkeypatch.setattr(f"spaceospf.formats.{limit}", count)
     read(path)
     monkeypatch.setattr(f"spaceospf.formats.{limit}", count - 1)
-    with pytest.raises(InputError, match=f"over {count - 1} {things}"):
+    with pytest.raises(InputError, match=f"over {count - 1} {item_name}"):
         read(path)
 
 
@@ -80,7 +80,7 @@ ZIGZAG = "".join(f"2026-04-29T{n // 60:02}:{n % 60:02}:00 {n % 2}e4 0 0 0 0 0\n"
 BASE = 'site = [{ name = "b", lat_deg = 0, lon_deg = 0 }]\n'
 FIELDS = "".join(f'[[field]]\nname = "f{n}"\nbase = "b"\nrows = 16\ncolumns = 16\n' for n in range(4))
 COLONIES = "".join(f'[[colony]]\nname = "c{n}"\nsite = "b"\n' for n in range(1001))
-LESSER = {
+SMALL_CASES = {
     "over 250 segments": ("oem", SEGMENT * 251),
     "needs over 500 states": ("oem", SEGMENT + ZIGZAG),
     "over 1,000 rovers": ("scenario", BASE + FIELDS),
@@ -89,9 +89,9 @@ LESSER = {
 }
 
 
-@pytest.mark.parametrize("message", LESSER)
-def test_a_small_file_past_a_limit_is_refused(tmp_path, message):
-    kind, text = LESSER[message]
+@pytest.mark.parametrize("message", SMALL_CASES)
+def test_a_small_file_over_a_limit_is_rejected(tmp_path, message):
+    kind, text = SMALL_CASES[message]
     with pytest.raises(InputError, match=message):
         READERS[kind](write(tmp_path, text))
 

@@ -1,4 +1,4 @@
-"""Names from users stay text."""
+"""Names from users are always treated as text, and never as formulas, markup or commands."""
 
 import csv
 import io
@@ -23,12 +23,12 @@ NAMES = ["=1+1", "+x", "-x", "@x", "#x", "'=x", "'x", 'a,"b', "</script><b>", "$
 
 
 @pytest.fixture
-def odd(tmp_path):
+def unusual_plan(tmp_path):
     return plan_file(tmp_path, [("hub", name, 0, 60, 1) for name in NAMES])
 
 
-def test_csv_holds_no_formula_and_reads_back_the_same(tmp_path, odd):
-    text = export.as_csv(plan := load_plan(odd))
+def test_exported_csv_contains_no_formula_and_reads_back_the_same(tmp_path, unusual_plan):
+    text = export.as_csv(plan := load_plan(unusual_plan))
     assert not any(cell.startswith(tuple("=+-@")) for row in csv.reader(text.splitlines()) for cell in row)
     assert load_plan(write(tmp_path, text)).contacts == plan.contacts
 
@@ -45,24 +45,26 @@ def test_a_name_is_written_to_a_file_in_utf8_whatever_the_locale(tmp_path, monke
     assert load_plan(tmp_path / "out").nodes == ("Łódź", "b")
 
 
-def test_a_table_of_results_holds_no_formula_and_keeps_its_negative_numbers():
+def test_a_result_table_contains_no_formula_and_keeps_negative_numbers():
     csv_table.write_rows(text := io.StringIO(), [["=A1", "-1+A1", "-1.5", -2, None]])
     assert text.getvalue() == "'=A1,'-1+A1,-1.5,-2,\n"
 
 
-def test_an_ion_plan_has_names_only_in_comments(odd):
-    commands = [line for line in export.as_ion(load_plan(odd)).splitlines() if not line.startswith("#")]
+def test_an_ion_plan_has_names_only_in_comments(unusual_plan):
+    commands = [
+        line for line in export.as_ion(load_plan(unusual_plan)).splitlines() if not line.startswith("#")
+    ]
     assert {word for line in commands for word in line.split()[2:] if not word.lstrip("+").isdigit()} == set()
 
 
-def test_a_page_has_no_markup_from_a_name(odd):
-    loaded = load_scenario(odd)
+def test_a_name_cannot_add_markup_to_the_web_page(unusual_plan):
+    loaded = load_scenario(unusual_plan)
     page = render(scene(loaded, (loaded.start, loaded.end)))
     assert "</script><b>" not in page and "\\u003c/script>\\u003cb>" in page
 
 
-def test_the_labs_files_have_one_word_for_a_name_or_none(odd):
-    loaded = load_scenario(odd)
+def test_lab_files_contain_a_name_as_one_word_or_not_at_all(unusual_plan):
+    loaded = load_scenario(unusual_plan)
     rows = [line.split() for line in hosts_file(loaded).splitlines()]
     assert {len(row) for row in rows} == {2} and "#" not in hosts_file(loaded)
     assert [address for address, name in rows if name == "localhost"] == ["127.0.0.1", "::1"]
@@ -71,7 +73,7 @@ def test_the_labs_files_have_one_word_for_a_name_or_none(odd):
 
 
 @pytest.mark.parametrize("name", ["a\nb", "\x1b[2J", "a\u202eb"])
-def test_a_name_that_a_terminal_would_obey_is_refused_and_shown_escaped(tmp_path, name):
+def test_a_name_with_control_characters_is_rejected_and_shown_escaped(tmp_path, name):
     quoted = json.dumps(name)
     for load in (
         lambda: scenario(tmp_path, RING.replace('name = "quito"', f"name = {quoted}")),

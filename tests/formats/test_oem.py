@@ -29,15 +29,16 @@ def test_every_state_of_a_real_oem_is_kept_within_the_tolerance():
     path = shared("orbits/LEO_60s.oem")
     rows = [line.split() for line in path.read_text().splitlines() if line.startswith("2020-")]
     states = read_oem(path)
-    ours = states.positions(np.array([Instant.parse(row[0]) for row in rows]))
+    actual = states.positions(np.array([Instant.parse(row[0]) for row in rows]))
     assert (
-        np.linalg.norm(ours - np.array([row[1:4] for row in rows], dtype=float), axis=1).max() <= TOLERANCE_KM
+        np.linalg.norm(actual - np.array([row[1:4] for row in rows], dtype=float), axis=1).max()
+        <= TOLERANCE_KM
     )
     assert len(states.segments[0]) < len(rows) / 2
     assert Coordinates.of(states, 0).trajectory == states
 
 
-def test_a_real_oem_about_mars_has_no_position_between_its_segments():
+def test_a_real_mars_oem_has_no_position_between_its_segments():
     states = read_oem(shared("orbits/OEMExample1.txt"))
     first, between = states.positions(
         np.array([Instant.parse(t) for t in ("1996-12-18T12:00:00.331", "1996-12-28T21:28:30")])
@@ -47,12 +48,12 @@ def test_a_real_oem_about_mars_has_no_position_between_its_segments():
 
 
 @pytest.mark.parametrize(("system", "ahead_s"), [("UTC", 0), ("TAI", 37), ("GPS", 18), ("TT", 69.184)])
-def test_times_are_turned_into_utc(tmp_path, system, ahead_s):
+def test_times_are_converted_to_utc(tmp_path, system, ahead_s):
     states = read_oem(write(tmp_path, SEGMENT.replace("UTC", system)))
     assert states.positions(np.array([START + 50]))[0] == pytest.approx([10050 + ahead_s, 0, 0], abs=1e-3)
 
 
-def test_a_segment_about_another_body_is_moved_to_the_first_ones(tmp_path):
+def test_a_segment_with_another_central_body_is_converted_to_that_of_the_first(tmp_path):
     states = read_oem(write(tmp_path, SEGMENT + SEGMENT.replace("EARTH", "MOON").replace("T00:", "T01:")))
     then = np.array([START + 3650])
     moon = centres(BODIES["moon"], then) - centres(BODIES["earth"], then)
@@ -67,31 +68,31 @@ def test_a_segment_about_another_body_is_moved_to_the_first_ones(tmp_path):
         ("10100 0 0", "10100 0", "line 8: a state is a time"),
         ("10100", "nan", "line 8: a state is a time"),
         ("10100 0 0 1", "10100 0 0 7500", "line 8: its speed is over 1,000 km/s; write km"),
-        ("10100", "10100000", "the craft moves at over 1,000 km/s"),
+        ("10100", "10100000", "the spacecraft moves at over 1,000 km/s"),
         ("00:01:40", "00:00:00", "line 8: its time is not after"),
         ("TIME_SYSTEM = UTC", "", "line 1: TIME_SYSTEM: is missing"),
         ("META_STOP", "META_START", "line 1: begins a segment with fewer than two states"),
         ("META_START", "", "is not an OEM"),
     ],
 )
-def test_a_bad_oem_is_refused_with_the_place_and_the_cause(tmp_path, old, new, message):
+def test_an_invalid_oem_is_rejected_with_the_place_and_the_cause(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read_oem(write(tmp_path, SEGMENT.replace(old, new)))
 
 
-def test_two_craft_in_one_file_are_not_joined_into_one(tmp_path):
+def test_a_file_with_two_spacecraft_is_rejected(tmp_path):
     text = "".join(SEGMENT.replace("CENTER", f"OBJECT_NAME = {name}\nCENTER") for name in "AB")
     with pytest.raises(InputError, match='line 12: OBJECT_NAME: "B" is not "A"'):
         read_oem(write(tmp_path, text))
 
 
-def test_fortrans_exponents_are_read(tmp_path):
+def test_fortran_exponents_are_parsed(tmp_path):
     assert read_oem(write(tmp_path, SEGMENT.replace("10200", "1.02D+04"))) == read_oem(
         write(tmp_path, SEGMENT)
     )
 
 
-def test_xml_gives_the_states_of_kvn(tmp_path):
+def test_xml_and_kvn_give_the_same_states(tmp_path):
     keys = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
     lines = SEGMENT.splitlines()
     meta = "".join("<{0}>{1}</{0}>".format(*line.split(" = ")) for line in lines[1:4])

@@ -19,7 +19,7 @@ def test_ion_rates_are_bytes_and_other_commands_are_skipped(tmp_path):
     assert read(tmp_path, text) == [("1", "2", 5, 60, 3, 8000)]
 
 
-def test_a_range_holds_both_ways_only_when_written_low_to_high(tmp_path, caplog):
+def test_a_range_applies_in_both_directions_only_when_written_low_to_high(tmp_path, caplog):
     contacts = "".join(
         f"a contact +0 +9 {a} {b} 1\n" for a, b in [(2, 10), (10, 2), (2, 3), (3, 2), (4, 5), (5, 4)]
     )
@@ -57,13 +57,13 @@ def test_times_are_absolute_or_from_the_latest_reference(tmp_path):
 
 
 @pytest.mark.parametrize("reference", ["@ 2026/04/28-00:00:00", "@2026/04/28-00:00:00", "@ 2026-04-28 00:00"])
-def test_commands_as_they_are_typed_are_not_skipped(tmp_path, reference):
+def test_commands_copied_from_an_ionadmin_session_are_read(tmp_path, reference):
     text = f"{reference}\n: add contact +5 +60 1 2 1000\nadd range +0 +60 1 2 3\ne contact +0 +9 1 2 1\n"
     plan = spaceospf.load_plan(write(tmp_path, text))
     assert (plan.start, plan.contacts) == (1777334400, (spaceospf.Contact("1", "2", 5, 60, 3, 8000),))
 
 
-def test_a_contact_with_no_end_is_not_left_out_in_silence(tmp_path, caplog):
+def test_a_contact_without_an_end_causes_a_warning(tmp_path, caplog):
     assert read(tmp_path, "a contact 0 0 1 2 0\na contact +0 0 1 2 1\n") == []
     assert "left out 1 entries whose end is 0, the first on line 2" in caplog.text
 
@@ -82,25 +82,25 @@ def test_a_plan_in_posix_time_starts_with_its_first_contact(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("odd", "line"), [({"endTime": "late"}, 15), ({"dest": ""}, 11), ({"rateBitsPerSec": [1, 2]}, 16)]
 )
-def test_a_bad_value_in_json_gets_its_line(tmp_path, frame, odd, line):
+def test_an_invalid_json_value_is_reported_with_its_line(tmp_path, frame, odd, line):
     write(tmp_path, frame.format(json.dumps([HDTN, HDTN | odd, HDTN], indent=1)), "p.json")
     with pytest.raises(InputError, match=rf"p.json: contacts\[1\][^(]*\(line {line}\)$"):
         read(tmp_path, 'plan = "p.json"', "scenario.toml")
 
 
-def test_a_key_that_is_misspelt_in_one_contact_gets_its_line(tmp_path, caplog):
+def test_a_misspelled_key_in_one_contact_is_reported_with_its_line(tmp_path, caplog):
     read(tmp_path, f"[{json.dumps(HDTN)},\n{json.dumps(HDTN).replace('owlt', 'owtl')}]")
-    assert 'line 2: the key "owtl" is left out; did you mean "owlt"?' in caplog.text
+    assert 'line 2: the key "owtl" is ignored; did you mean "owlt"?' in caplog.text
 
 
-def test_registration_contacts_name_nodes_and_carry_nothing():
+def test_registration_contacts_only_declare_nodes():
     plan = spaceospf.load_plan(shared("plans/cpsync.ionrc"))
     assert plan.nodes == ("1", "2", "3", "4") and len(plan.contacts) == 6
     assert {(c.start, c.end, c.rate) for c in plan.contacts} == {(0, 30, 800_000)}
 
 
 def test_ions_mars_network_routes_a_lander_to_earth():
-    """By the file: 9 reaches 5 from 0 over 20 s, 5 reaches 2 from 3600 over 324 s, and 2 reaches 1 over 1 s."""
+    """The file has 9 to 5 from time 0 (delay 20 s), 5 to 2 from time 3600 (324 s), and 2 to 1 (1 s)."""
     done = run(
         "route", shared("plans/cgr-test.ionrc"), "--from", 9, "--to", 1, "--algorithm", "cgr", "--json"
     )
@@ -127,7 +127,7 @@ def test_each_format_reads_back_what_was_written_and_drives_sim(tmp_path, style)
         "from,to,start,end,delay,rate\na,b,1777334400,1777334460,0.5,1e6\n",
     ],
 )
-def test_csv_is_read_as_people_save_it(tmp_path, text):
+def test_csv_is_read_as_spreadsheets_and_editors_save_it(tmp_path, text):
     assert read(tmp_path, text, "plan.txt") == [("a", "b", 0, 60, 0.5, 1e6)]
 
 
@@ -149,7 +149,7 @@ def test_csv_is_read_as_people_save_it(tmp_path, text):
         ("p.csv", "from,to,start,end,rate\na,b,0\n", "line 2: has 3 fields, and the header 5"),
     ],
 )
-def test_a_bad_plan_gets_its_file_line_and_cause(tmp_path, name, text, message):
+def test_an_invalid_plan_is_reported_with_its_file_line_and_cause(tmp_path, name, text, message):
     with pytest.raises(InputError) as caught:
         read(tmp_path, text, name)
     assert name in str(caught.value) and message in str(caught.value)
@@ -158,7 +158,7 @@ def test_a_bad_plan_gets_its_file_line_and_cause(tmp_path, name, text, message):
 @pytest.mark.parametrize(
     ("between", "delay", "rate"), [(";", "1,5", "100.000"), (";", "1", "100.000"), ("\t", "1.5", "100,000")]
 )
-def test_a_csv_number_that_may_have_its_thousands_grouped_is_refused(tmp_path, between, delay, rate):
+def test_a_csv_number_with_an_ambiguous_separator_is_rejected(tmp_path, between, delay, rate):
     text = f"from to start end delay rate\na b 0 60 {delay} {rate}\n".replace(" ", between)
     with pytest.raises(InputError, match=f'line 2: rate: "{rate}" may have its thousands grouped'):
         read(tmp_path, text, "plan.csv")
@@ -171,5 +171,5 @@ def test_a_csv_number_with_three_decimals_is_not_taken_for_thousands(tmp_path, d
 
 
 @pytest.mark.parametrize(("written", "meant"), [("1.0,2.0", ("1", "2")), ("1.0,1.1", ("1.0", "1.1"))])
-def test_csv_node_numbers_that_were_all_saved_as_floats_are_whole(tmp_path, written, meant):
+def test_csv_node_numbers_that_were_all_saved_as_floats_become_integers(tmp_path, written, meant):
     assert read(tmp_path, f"from,to,start,end,rate\n{written},0,60,8\n", "plan.csv")[0][:2] == meant

@@ -26,7 +26,7 @@ def test_each_layout_gives_the_same_site(tmp_path, text):
     assert [site for _, site in read_sites(path)] == [{"name": "lima", "lat_deg": -12.5, "lon_deg": -77.25}]
 
 
-def test_the_keys_beside_a_file_are_defaults_for_its_rows(tmp_path):
+def test_keys_next_to_the_file_key_are_defaults_for_its_rows(tmp_path):
     write(tmp_path, "name,lat,lon,Altitude (m),min_elevation_deg,body\na,1,2,500,,\nb,3,4,,5,Moon\n", "s.csv")
     members = scenario(tmp_path, '[[site]]\nfile = "s.csv"\nmin_elevation_deg = 25').members
     assert [member.course[0][1] for member in members.values()] == [
@@ -45,13 +45,13 @@ def test_a_name_is_not_taken_for_an_angle(tmp_path):
     assert read_sites(write(tmp_path, "0,S1,1,2\n")) == [(1, {"name": "S1", "lat_deg": 1, "lon_deg": 2})]
 
 
-def test_a_mask_is_the_least_elevation(tmp_path):
+def test_a_mask_column_sets_the_minimum_elevation(tmp_path):
     assert read_sites(write(tmp_path, "name,lat,lon,Mask (deg)\na,1,2,5\n"))[0][1]["min_elevation_deg"] == 5
 
 
 def test_the_unit_of_a_height_is_not_guessed(tmp_path, caplog):
     assert "altitude_km" not in read_sites(write(tmp_path, "name,lat,lon,alt\na,1,2,3\n"))[0][1]
-    assert "line 2: heights are left out" in caplog.text
+    assert "line 2: heights without a unit are ignored" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_the_unit_of_a_height_is_not_guessed(tmp_path, caplog):
         ("name,lat,lon,body\na,1,2,mras\n", 'line 2: body: .*did you mean "mars"'),
     ],
 )
-def test_a_bad_file_gets_its_line_and_cause(tmp_path, text, message):
+def test_an_invalid_file_is_reported_with_its_line_and_cause(tmp_path, text, message):
     write(tmp_path, text, "s.csv")
     with pytest.raises(InputError, match=f"sites: .*s.csv: {message}"):
         scenario(tmp_path, 'sites = "s.csv"')

@@ -1,4 +1,4 @@
-"""A file as people save it reads like the clean one."""
+"""A file that an editor or a spreadsheet has changed in common ways gives the same result as the original."""
 
 import gzip
 import json
@@ -64,7 +64,7 @@ def test_every_kind_of_file_reads_the_same_however_it_was_saved(tmp_path, sample
     if sample.endswith((".csv", ".txt", ".dated")):
         variants |= {name: save(text).encode() for name, save in TABLE.items()}
     if sample.endswith(".txt"):
-        del variants["markdown"]  # Its tables have a header.
+        del variants["markdown"]  # A Markdown table always has a header.
     clean = read(tmp_path, sample, text.encode())
     assert [name for name, data in variants.items() if read(tmp_path, sample, data) != clean] == []
 
@@ -73,38 +73,38 @@ def test_every_kind_of_file_reads_the_same_however_it_was_saved(tmp_path, sample
     ("name", "encoding"),
     [("São-Paulo", "cp1252"), ("Łódź", "cp1250"), ("Москва", "cp1251"), ("東京", "cp932"), ("서울", "cp949")],
 )
-def test_a_code_page_is_guessed_and_the_warning_shows_what_came_of_it(tmp_path, caplog, name, encoding):
+def test_a_code_page_is_guessed_and_the_warning_shows_the_decoded_text(tmp_path, caplog, name, encoding):
     (path := tmp_path / "sites").write_bytes(f"name,lat,lon\n{name},1,2\n".encode(encoding))
     assert read_sites(path)[0][1]["name"] == name
     assert "line 2: is not UTF-8" in caplog.text and f'gives "{name[:2]}' in caplog.text
 
 
-def test_a_guess_about_a_comment_needs_no_warning(tmp_path, caplog):
+def test_a_guessed_encoding_that_affects_only_comments_causes_no_warning(tmp_path, caplog):
     (path := tmp_path / "ring").write_bytes(f"# Réseau\n{RING}".replace("= 5", "= 5 # é").encode("cp1252"))
     assert len(load_scenario(path).members) == 10 and caplog.text == ""
 
 
-def test_a_letter_pasted_into_utf8_spoils_no_other(tmp_path):
+def test_a_cp1252_letter_in_utf8_text_does_not_corrupt_other_letters(tmp_path):
     (path := tmp_path / "text").write_bytes("Bogotá São ".encode() + "Chía".encode("cp1252"))
     assert read_text(path) == "Bogotá São Chía"
 
 
-def test_a_secret_is_neither_tidied_nor_guessed_nor_shown(tmp_path, caplog):
+def test_a_secret_is_never_normalized_guessed_or_shown(tmp_path, caplog):
     secret, path = "e\u0301\xa0x", tmp_path / "file"
     path.write_bytes(f"{secret}\r\n".encode("utf-16"))
-    assert read_secret(path) == secret and "holds a no-break space" in caplog.text
+    assert read_secret(path) == secret and "has a no-break space" in caplog.text
     inline = 'router_id = 1\n[[interface]]\nname = "e"\nkey = [{{ id = 1, secret = "{}" }}]'
     path.write_bytes(inline.format(secret).encode())
     assert load_config(path).interface[0].key[0].secret.value == secret.encode()
     path.write_bytes(inline.format("sésame").encode("cp1252"))
     load_config(path)
     assert "line 4: is not UTF-8" in caplog.text and "same" not in caplog.text
-    with pytest.raises(InputError, match="a secret is not guessed at"):
+    with pytest.raises(InputError, match="the encoding of a secret is never guessed"):
         read_secret(path)
 
 
 @pytest.mark.parametrize(("read", "frame"), [(read_secret, "{}"), (read_text, 'secret = "{}"')])
-def test_a_secret_that_only_looks_like_another_gets_a_warning(tmp_path, caplog, read, frame):
+def test_a_secret_with_invisible_differences_causes_a_warning(tmp_path, caplog, read, frame):
     read(write(tmp_path, frame.format("s\xe9same")))
     assert caplog.text == ""
     read(write(tmp_path, frame.format("se\u0301same")))
@@ -117,13 +117,13 @@ def test_keys_and_keywords_may_be_in_any_case(tmp_path):
     assert load_scenario(write(tmp_path, text)) == clean
 
 
-def test_json_may_have_comments_a_last_comma_and_other_capitals(tmp_path):
+def test_json_may_have_comments_trailing_commas_and_keys_in_any_case(tmp_path):
     text = '// mine\n[{"Source": "a//b", "dest": 2, "starttime": 0, "endTime": 9, "rateBitsPerSec": 8, "OWLT": 3,},]'
     (contact,) = load_plan(write(tmp_path, text)).contacts
     assert (contact.source, contact.end, contact.delay) == ("a//b", 9, 3)
 
 
-def test_json_lines_are_a_list_and_keep_their_numbers(tmp_path):
+def test_json_lines_are_read_as_a_list_and_keep_their_line_numbers(tmp_path):
     line = '{"from": "a", "to": "b", "start": %d, "end": %s, "delay": 1, "rate": 8}\n'
     text = line % (0, 5) + "# later {}\n" + line % (7, 9)
     assert [contact.end for contact in load_plan(write(tmp_path, text)).contacts] == [5, 9]
@@ -137,13 +137,13 @@ def test_json_lines_are_a_list_and_keep_their_numbers(tmp_path):
     assert len(listed) == 2
 
 
-def test_one_date_that_leaves_no_doubt_settles_its_file(tmp_path):
+def test_one_unambiguous_date_sets_the_day_and_month_order_for_the_file(tmp_path):
     plan = load_plan(write(tmp_path, f"{PLAN}a,b,12/05/2026 00:00,13/05/2026 00:00,8\n"))
     assert plan.contacts[0].end == 86400
 
 
 @pytest.mark.parametrize("rate", ['"1,234,567.5"', "1 234 567.5", '"1.234.567,5"'])
-def test_thousands_that_cannot_be_a_fraction_are_read(tmp_path, rate):
+def test_unambiguous_thousands_separators_are_accepted(tmp_path, rate):
     assert load_plan(write(tmp_path, f"{PLAN}a,b,0,9,{rate}\n")).contacts[0].rate == 1234567.5
 
 
@@ -153,14 +153,14 @@ def test_thousands_that_cannot_be_a_fraction_are_read(tmp_path, rate):
         (f'{PLAN}"Deep\nSpace",b,0,9,8\n', "line 2: a line break within quotes was read as a space"),
         (
             "from,to,start,end,rate,dealy\nDeep Space,b,0,9,8,5\n",
-            '"dealy" is left out; did you mean "delay"?',
+            '"dealy" is ignored; did you mean "delay"?',
         ),
         ("from,to,start,end,rate,Range (km)\nDeep Space,b,0,9,8,5\n", 'every delay is 0, since "Range (km)"'),
         (f"{PLAN}\nDeep Space,b,0,9,8\nb,Deep Space,9,9,8\n", "they start, the first on line 4"),
         (f"{PLAN}Deep Space,b,46140.5,46140.6,8\n", "look like a spreadsheet's days"),
     ],
 )
-def test_what_may_be_misread_gets_a_warning(tmp_path, caplog, text, warning):
+def test_input_that_may_be_misread_causes_a_warning(tmp_path, caplog, text, warning):
     assert load_plan(write(tmp_path, text)).nodes == ("Deep Space", "b") and warning in caplog.text
 
 
@@ -191,7 +191,7 @@ def test_what_may_be_misread_gets_a_warning(tmp_path, caplog, text, warning):
         (b"a\nb\0c", "line 2: holds a NUL"),
     ],
 )
-def test_what_cannot_be_read_gets_its_file_line_and_cause(tmp_path, data, message):
+def test_unreadable_input_is_reported_with_its_file_line_and_cause(tmp_path, data, message):
     (path := tmp_path / "input").write_bytes(data if isinstance(data, bytes) else data.encode())
     with pytest.raises(InputError, match=f"^{path}: .*{message}"):
         load_scenario(path)
@@ -200,7 +200,7 @@ def test_what_cannot_be_read_gets_its_file_line_and_cause(tmp_path, data, messag
 @pytest.mark.parametrize(
     "sample", [name for name in SAMPLES if name.startswith(("elements", "oem", "sites.csv"))]
 )
-def test_a_file_that_only_a_scenario_can_name_is_told_so(tmp_path, sample):
+def test_the_error_for_a_file_that_needs_a_scenario_shows_how_to_refer_to_it(tmp_path, sample):
     key = {"elements": "elements", "oem": "oem", "sites": "file"}[sample.partition(".")[0]]
     with pytest.raises(InputError, match=f'name it in a scenario, as `{key} = "{sample}"`'):
         load_scenario(write(tmp_path, SAMPLES[sample], sample))
@@ -215,13 +215,13 @@ def test_a_file_that_only_a_scenario_can_name_is_told_so(tmp_path, sample):
         ("speed =", "sped ="),
     ],
 )
-def test_a_bad_key_gets_its_line(tmp_path, old, new):
+def test_an_invalid_key_is_reported_with_its_line(tmp_path, old, new):
     line = RING[: RING.index(old)].count("\n") + 1
     with pytest.raises(InputError, match=rf"\(line {line}\)$"):
         load_scenario(write(tmp_path, RING.replace(old, new)))
 
 
-def test_a_key_of_a_table_within_a_table_gets_its_line(tmp_path):
+def test_a_key_in_a_nested_table_is_reported_with_its_line(tmp_path):
     interface = '[[interface]]\nname = "{}"\n[[interface.neighbor]]\nrouter_id = {}\n'
     with pytest.raises(InputError, match=r"interface\[1\].neighbor\[0\].router_id: .*\(line 9\)$"):
         load_config(write(tmp_path, "router_id = 1\n" + interface.format("a", 2) + interface.format("b", 0)))

@@ -10,7 +10,7 @@ def test_the_benchmark_finds_skyfields_passes():
     assert [figure.row() for figure in answers if not figure.is_met] == []
 
 
-def test_the_measure_of_scale_counts_the_plans_contacts(tmp_path):
+def test_the_scale_benchmark_counts_the_contacts_of_the_plan(tmp_path):
     path = inputs.real(tmp_path, 22, 5) if inputs.HAS_REAL_DATA else inputs.walker(tmp_path, 1, 5)
     found, _, megabytes = _contacts_scale.measure(22, 5)
     assert found == len(load_plan(path).contacts) > 0

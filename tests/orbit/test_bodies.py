@@ -24,12 +24,12 @@ def moment(instants):
 
 
 def above_the_pole(body, epoch=START):
-    """So far out, and so slow, that its own body hides nothing for weeks."""
+    """Return an orbit that is so high and so slow that its central body blocks no link for weeks."""
     return Kepler(epoch, 100 * BODIES[body].radius_km, 0, 90, 0, 0, 90, body)
 
 
 def sun_from(site, times):
-    """The sine of the Sun's elevation."""
+    """Return the sine of the Sun's elevation at a site."""
     line = centres(BODIES["sun"], times) - barycentric(site, times)
     return np.sum(line * BODIES[site.body].to_icrf(times, site.zeniths(times)), axis=1) / np.linalg.norm(
         line, axis=1
@@ -37,7 +37,7 @@ def sun_from(site, times):
 
 
 @pytest.mark.parametrize("name", BODIES)
-def test_each_body_is_where_skyfield_puts_it(name):
+def test_the_position_of_each_body_matches_skyfield(name):
     times = START + np.linspace(0, 40 * DAY, 97)
     target = name if BODIES[name].naif_id < 500 else f"{name} barycenter"
     assert centres(BODIES[name], times) == pytest.approx(DE421[target].at(moment(times)).xyz.km.T, abs=0.1)
@@ -50,7 +50,7 @@ def test_past_the_ephemeris_there_is_no_position():
     ]
 
 
-def test_a_site_on_the_earth_is_where_skyfield_puts_it_in_the_solar_system():
+def test_the_barycentric_position_of_a_site_on_the_earth_matches_skyfield():
     times = START + np.linspace(0, 3 * DAY, 31)
     expected = (DE421["earth"] + wgs84.latlon(40.43, -4.25)).at(moment(times)).xyz.km.T
     assert barycentric(MADRID, times) == pytest.approx(expected, abs=0.01)
@@ -66,11 +66,11 @@ def test_the_moon_keeps_one_face_to_the_earth():
     assert abs(np.degrees(np.sum(line * east, axis=1)).mean()) < 0.1
 
 
-def test_noon_on_mars_comes_when_the_mars_sol_date_says():
+def test_noon_on_mars_matches_the_mars_sol_date():
     """Allison and McEwen (2000): mean noon at longitude 0 is at each half of the Mars Sol Date."""
     sols = 54000.5 + np.arange(0, 668, 4)
     noons = ((sols * 1.0274912517 + 2405522.0028779) - 2440587.5) * DAY - 69.184
-    # True noon strays by up to 50 minutes, but over a Martian year the Sun is as often east as west.
+    # True noon differs by up to 50 minutes, but the difference averages out over a Martian year.
     eastward = np.degrees(np.arcsin(sun_from(Site(0, 90, body="mars"), noons)))
     assert sun_from(Site(0, 0, body="mars"), noons).min() > 0.85
     assert abs(eastward.mean()) < 0.3
@@ -97,13 +97,14 @@ def test_a_sender_starts_one_light_time_before_its_receiver_rises():
     )
     light_s = down.light_times(down_rise, down_rise)[1].mean()
     assert 1000 < light_s < 1200
-    # Light goes to where Mars will be, and comes from where it was: a second or two at the horizon.
+    # A signal goes to where Mars will be, and comes from where it was. At the horizon this makes a difference
+    # of a second or two.
     assert (up_rise - down_rise, up_set - down_set) == pytest.approx((light_s, light_s), abs=5)
     seen = (DE421["earth"] + wgs84.latlon(40.43, -4.25)).at(moment(up_rise)).observe(DE421["mars"]).apparent()
     assert seen.altaz()[0].degrees == pytest.approx(10, abs=0.07)
 
 
-def test_the_sun_excludes_mars_for_as_long_as_it_is_within_the_angle():
+def test_the_link_to_mars_is_down_while_it_is_within_the_solar_exclusion_angle():
     start = Instant.parse("2025-12-25")
     line = Sightline(
         Kepler(start, 7000, 0, 90), Kepler(start, 4000, 0, 90, body="mars"), LinkRule(solar_exclusion_deg=2)
@@ -124,5 +125,6 @@ def test_the_moon_hides_mars_when_it_occults_it():
     here = (DE421["earth"] + wgs84.latlon(41.88, -87.63)).at(moment(np.array([gone, back])))
     moon = here.observe(DE421["moon"])
     limb_deg = np.degrees(np.arcsin(1737.4 / moon.distance().km))
-    # Our ray runs outward, so its aberration is the reverse of skyfield's: up to 0.012 degrees.
+    # The ray goes outward, so its aberration is the opposite of skyfield's. The difference is up to 0.012
+    # degrees.
     assert here.observe(DE421["mars"]).separation_from(moon).degrees == pytest.approx(limb_deg, abs=0.015)

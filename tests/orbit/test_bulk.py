@@ -1,4 +1,4 @@
-"""Many sightlines at once, against each on its own."""
+"""The bulk computation of many sightlines is compared with computing each one separately."""
 
 import itertools
 import random
@@ -27,14 +27,14 @@ POLAR = Sgp4(START, 14.34, 0.0002, 86.4, 110, 90, 270, 1e-5)
 A_MILLISECOND = 0.0011
 
 
-def together(ends, pairs, start, end, rule=None):
+def bulk_sightlines(ends, pairs, start, end, rule=None):
     lines = np.array([[number, a, b, 0] for number, (a, b) in enumerate(pairs)])
     return Sightlines(ends, [rule or LinkRule()], lines, start, end)
 
 
 def compare(ends, pairs, start, end, rule=None):
-    """Returns the windows."""
-    lines, windows, segments = together(ends, pairs, start, end, rule), [], []
+    """Assert that the bulk results match those of `Sightline`, and return the windows."""
+    lines, windows, segments = bulk_sightlines(ends, pairs, start, end, rule), [], []
     for number, (a, b) in enumerate(pairs):
         line = Sightline(ends[a], ends[b], *lines.rules)
         windows += [(number, *window, 0) for window in line.windows(start, end)]
@@ -46,16 +46,16 @@ def compare(ends, pairs, start, end, rule=None):
     return windows
 
 
-def any_orbit(chance, body):
-    eccentricity = chance.choice([0, 0.01, 0.3, 0.74])
-    axis_km = (BODIES[body].radius_km + chance.uniform(120, 2500)) / (1 - eccentricity)
-    angles = (chance.uniform(0, limit) for limit in (180, 360, 360, 360))
+def random_orbit(rng, body):
+    eccentricity = rng.choice([0, 0.01, 0.3, 0.74])
+    axis_km = (BODIES[body].radius_km + rng.uniform(120, 2500)) / (1 - eccentricity)
+    angles = (rng.uniform(0, limit) for limit in (180, 360, 360, 360))
     return Kepler(START, axis_km, eccentricity, *angles, body)
 
 
-def any_site(chance, body):
-    place = (chance.uniform(-90, 90), chance.uniform(-180, 180), chance.choice([-10, 0, 100]))
-    return Site(*place, chance.choice([-10, 0, 10, 40, 70]), body)
+def random_site(rng, body):
+    place = (rng.uniform(-90, 90), rng.uniform(-180, 180), rng.choice([-10, 0, 100]))
+    return Site(*place, rng.choice([-10, 0, 10, 40, 70]), body)
 
 
 @pytest.mark.parametrize(
@@ -68,32 +68,32 @@ def any_site(chance, body):
         ("saturn", LinkRule()),
     ],
 )
-def test_every_pair_of_random_sites_and_eccentric_orbits(body, rule):
-    chance = random.Random(f"{body} {rule}")
-    ends = [any_orbit(chance, body) for _ in range(10)] + [any_site(chance, body) for _ in range(6)]
-    chance.shuffle(ends)
+def test_bulk_matches_single_links_for_random_sites_and_eccentric_orbits(body, rule):
+    rng = random.Random(f"{body} {rule}")
+    ends = [random_orbit(rng, body) for _ in range(10)] + [random_site(rng, body) for _ in range(6)]
+    rng.shuffle(ends)
     pairs = list(itertools.combinations(range(len(ends)), 2))
     assert len(compare(ends, pairs, START - 4321.5, START + 9000.25, rule)) > 20
 
 
 @pytest.mark.parametrize(("revolutions", "eccentricity"), [(16.2, 0), (15, 0.019), (1.003, 0), (2.006, 0.72)])
-def test_elements_from_low_orbit_to_molniyas(revolutions, eccentricity):
-    chance, orbit = random.Random(4), Sgp4(START, revolutions, eccentricity, 63.4, 10, 270, 300, 1e-4)
+def test_bulk_matches_single_links_from_low_earth_orbit_to_molniya_orbits(revolutions, eccentricity):
+    rng, orbit = random.Random(4), Sgp4(START, revolutions, eccentricity, 63.4, 10, 270, 300, 1e-4)
     for start in START + np.array([0, 20, 40]):
         times = start + np.arange(0, 20000, 20.0)
         assert np.abs(sample(orbit, times) - orbit.positions(times)).max() < 1e-5
-    ends = [orbit, POLAR, *(any_site(chance, "earth") for _ in range(12))]
+    ends = [orbit, POLAR, *(random_site(rng, "earth") for _ in range(12))]
     assert len(compare(ends, [(0, i) for i in range(1, 14)], START, START + 40000)) > 5
 
 
-def test_real_objects():
+def test_bulk_matches_single_links_for_real_objects():
     orbits = list(read_elements(shared("orbits/starlink.tle")).values())[::100]
     ends = [Site(35.7, 139.7), Site(-23.5, -46.6, 0.8, 25), *orbits]
     pairs = list(itertools.product(range(2, len(ends)), range(2)))
     assert len(compare(ends, pairs, START, START + 12000)) > 40
 
 
-def test_passes_that_only_graze_the_mask():
+def test_passes_that_only_graze_the_mask_are_found():
     site, times = Site(33.34, -111.9), START + np.arange(0, 86400, 0.25)
     line = POLAR.positions(times) - site.positions(times)
     angles = np.degrees(np.arcsin((line * site.zeniths(times)).sum(1) / np.linalg.norm(line, axis=1)))
@@ -105,13 +105,13 @@ def test_passes_that_only_graze_the_mask():
     assert sum(rise // 20 == fall // 20 for _, rise, fall, _ in windows) > 2
 
 
-def test_a_gap_between_two_samples():
+def test_a_gap_between_two_samples_is_found():
     ends = [Kepler(START, 7158, 0, 60, 0), Kepler(START, 7158, 0, 60, 20)]
     first, second = compare(ends, [(0, 1)], START, START + 3000, LinkRule(polar_cutoff_deg=59.9999))
     assert first[2] // 20 == second[1] // 20
 
 
-def test_an_object_that_decays_in_the_span_and_one_that_has():
+def test_bulk_matches_single_links_for_objects_that_decay_during_or_before_the_span():
     falling = Sgp4(START, 16.4, 0.0005, 53, 0, 0, 0, 0.01)
     gone = replace(falling, epoch=Instant(START - 30 * 86400))
     assert np.isnan(falling.positions(START + np.array([0, 43200.0]))[:, 0]).tolist() == [False, True]
@@ -121,37 +121,37 @@ def test_an_object_that_decays_in_the_span_and_one_that_has():
     assert seen == {0, 2}
 
 
-def test_a_leap_second():
+def test_bulk_matches_single_links_across_a_leap_second():
     leap = Instant.parse("2017-01-01")
     ends = [Kepler(leap, 7000, 0, 5), *(Site(0, longitude) for longitude in range(0, 360, 30))]
     assert len(compare(ends, [(0, i) for i in range(1, 13)], leap - 3000, leap + 3000)) > 10
 
 
 @pytest.mark.parametrize("length_s", [0.001, 7, 20, 95])
-def test_short_spans(length_s):
-    chance = random.Random(1)
-    ends = [Site(0, 0, 0, 0), *(any_orbit(chance, "earth") for _ in range(40))]
+def test_bulk_matches_single_links_for_short_spans(length_s):
+    rng = random.Random(1)
+    ends = [Site(0, 0, 0, 0), *(random_orbit(rng, "earth") for _ in range(40))]
     for start in START + np.array([0, 33.3, 1000]):
         assert compare(ends, [(0, i) for i in range(1, 41)], start, start + length_s)
 
 
 def test_the_result_is_the_same_however_the_work_is_split_and_whatever_the_span():
-    chance = random.Random(2)
+    rng = random.Random(2)
     ends = (
         [POLAR]
-        + [any_orbit(chance, "earth") for _ in range(19)]
-        + [any_site(chance, "earth") for _ in range(9)]
+        + [random_orbit(rng, "earth") for _ in range(19)]
+        + [random_site(rng, "earth") for _ in range(9)]
     )
     pairs = list(itertools.product(range(20), range(20, 29)))
-    lines = together(ends, pairs, START, START + 20000)
+    lines = bulk_sightlines(ends, pairs, START, START + 20000)
     whole = np.array(lines.segments())
     assert np.array_equal(whole, Spans.join([part.segments() for part in lines.split(7)]))
-    later = np.array(together(ends, pairs, START + 7777.7, START + 30000).segments())
+    later = np.array(bulk_sightlines(ends, pairs, START + 7777.7, START + 30000).segments())
     a, b = (x[:, (x[1] > START + 7777.7) & (x[2] < START + 20000)] for x in (whole, later))
     assert a.size and np.array_equal(a, b)
 
 
-def with_manoeuvres_and_a_plan(folder):
+def with_maneuvers_and_a_plan(folder):
     plan_file(folder, [("quito", "sat-0-1", 10, 500, 0.01), ("quito", "elsewhere", 0, 9000, 1)])
     burns = (
         f'[[manoeuvre]]\nat = {at}\nrouter = "{name}"\ndelta_v_m_s = [0, 200, 100]\n'
@@ -162,7 +162,7 @@ def with_manoeuvres_and_a_plan(folder):
 
 @pytest.mark.parametrize("name", ["manoeuvres", "earth-moon", "mars-relay"])
 def test_a_scenarios_windows_and_contacts_are_those_of_each_link(tmp_path, name):
-    network = with_manoeuvres_and_a_plan(tmp_path) if name == "manoeuvres" else load_scenario(name)
+    network = with_maneuvers_and_a_plan(tmp_path) if name == "manoeuvres" else load_scenario(name)
     span, lanes, expected = (network.start, network.end), ChannelModel(network).lanes, []
     for link, windows in zip(network.links, link_windows(network.links, *span), strict=True):
         a, b = link.a.number, link.b.number
@@ -179,6 +179,6 @@ def test_a_scenarios_windows_and_contacts_are_those_of_each_link(tmp_path, name)
     found = [
         (c.source, c.destination, c.start, c.end, c.delay, c.rate, c.error_rate, c.power) for c in predicted
     ]
-    for ours, theirs in zip(sorted(found), sorted(expected), strict=True):
-        assert ours[:2] == theirs[:2]
-        assert ours[2:] == pytest.approx(theirs[2:], rel=0, abs=A_MILLISECOND)
+    for actual, reference in zip(sorted(found), sorted(expected), strict=True):
+        assert actual[:2] == reference[:2]
+        assert actual[2:] == pytest.approx(reference[2:], rel=0, abs=A_MILLISECOND)

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from spaceospf.formats.elements import read_elements
 from spaceospf.model.time import Instant
-from spaceospf.orbit.grid import _largest_shell, _Place, find_grid
+from spaceospf.orbit.grid import _largest_shell, _Satellite, find_grid
 from spaceospf.orbit.walker import Walker
 from tests.support import shared
 
@@ -33,7 +33,7 @@ def test_a_delta_closes_with_the_same_offset_as_between_its_other_planes():
 
 
 @pytest.mark.parametrize("pattern", ["star", "delta"])
-def test_a_shuffled_shell_is_found_again_and_its_spares_left_out(pattern):
+def test_the_grid_of_a_shuffled_constellation_is_found_without_its_spares(pattern):
     orbits, grid = Walker(pattern, 6, 10, 780, 80, phasing=1, raan_deg=300).shell("s", START)
     one = orbits["s-2-3"]
     orbits["low"] = replace(one, semi_major_axis_km=one.semi_major_axis_km - 30)
@@ -68,9 +68,9 @@ def test_the_real_iridium_has_six_planes_of_eleven():
     assert "IRIDIUM 105" in spares  # It flies at the service altitude, five degrees behind IRIDIUM 166.
 
 
-def test_the_largest_shell_is_the_one_that_comparing_every_pair_finds():
+def test_the_largest_orbital_shell_matches_a_brute_force_search():
     chance = random.Random(3)
-    places = [_Place(str(i), chance.gauss(1, 0.003), chance.gauss(53, 1.5), 0, 0) for i in range(400)]
+    places = [_Satellite(str(i), chance.gauss(1, 0.003), chance.gauss(53, 1.5), 0, 0) for i in range(400)]
     shells = (
         [
             b

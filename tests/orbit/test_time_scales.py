@@ -1,4 +1,4 @@
-"""What we assume of skyfield's time scales and of SGP4's errors."""
+"""Checks of the assumptions that the code makes about skyfield's time scales and SGP4's errors."""
 
 import numpy as np
 import pytest
@@ -35,7 +35,7 @@ def test_every_body_is_known_up_to_the_last_instant_and_no_further():
         assert np.isnan(centres(body, LAST_INSTANT + np.array([-1, 1e9]))[:, 0]).tolist() == [False, True]
 
 
-def test_a_run_with_far_links_may_not_outlast_the_ephemeris(tmp_path):
+def test_a_run_with_far_links_must_end_before_the_ephemeris_does(tmp_path):
     sites = "".join(
         f'[[site]]\nname = "{b}"\nbody = "{b}"\nlat_deg = 0\nlon_deg = 0\n' for b in ("earth", "moon")
     )
@@ -45,7 +45,7 @@ def test_a_run_with_far_links_may_not_outlast_the_ephemeris(tmp_path):
         scenario(tmp_path, f'{text}[[link]]\nbetween = ["earth", "moon"]')
 
 
-def test_a_decayed_object_stays_gone_though_sgp4_brings_it_back():
+def test_a_decayed_object_stays_decayed_even_if_sgp4_returns_a_position_later():
     times = START + np.arange(0, 600 * 86400, 3600.0)
     is_lost = FALLING._sgp4(times)[2]
     first = int(is_lost.argmax())

@@ -25,8 +25,8 @@ def test_without_j2_an_orbit_is_skyfields_two_body_orbit(monkeypatch, e):
     monkeypatch.setitem(BODIES, "earth", replace(EARTH, j2=0))
     position, velocity = ele_to_vec(70000 * (1 - e * e), e, *np.radians([63.4, 40, 270, 25]), GM)
     expected, _ = propagate(position, velocity, 0, SECONDS * 20, GM)
-    ours = Kepler(START, 70000, e, 63.4, 40, 270, 25).positions(START + SECONDS * 20)
-    assert ours == pytest.approx(expected.T, abs=1e-3)
+    actual = Kepler(START, 70000, e, 63.4, 40, 270, 25).positions(START + SECONDS * 20)
+    assert actual == pytest.approx(expected.T, abs=1e-3)
 
 
 def test_j2_turns_a_sun_synchronous_plane_once_a_year():
@@ -36,19 +36,19 @@ def test_j2_turns_a_sun_synchronous_plane_once_a_year():
     )
 
 
-def test_j2_leaves_a_molniya_perigee_where_it_is():
+def test_j2_does_not_move_the_perigee_of_a_molniya_orbit():
     orbit = Kepler(START, 26600, 0.74, 63.4349, 0, 270)
     moved = after_burn(orbit, START + 200 * 86400, (0, 0, 0))
     assert moved.arg_periapsis_deg == pytest.approx(270, abs=0.01)
 
 
-def test_a_site_is_where_skyfield_puts_it():
+def test_the_position_of_a_site_matches_skyfield():
     expected = wgs84.latlon(78.23, 15.39, 500).at(TIMES).frame_xyz(TEME).km.T
     assert Site(78.23, 15.39, 0.5).positions(START + SECONDS) == pytest.approx(expected, abs=0.005)
 
 
 @pytest.mark.parametrize("file", ["iridium-NEXT.tle", "tdrss.tle"])
-def test_sgp4_is_where_skyfield_puts_it(file):
+def test_sgp4_positions_match_skyfield(file):
     path = shared(f"orbits/{file}")
     lines = path.read_text().splitlines()
     for orbit, first, second in zip(read_elements(path).values(), lines[1::3], lines[2::3], strict=True):
@@ -68,6 +68,6 @@ def test_a_hohmann_burn_reaches_geostationary_height_from_where_the_router_was()
 @pytest.mark.parametrize(
     ("along_m_s", "outcome"), [(-500, "into the Earth"), (4000, "escapes from the Earth")]
 )
-def test_a_burn_that_ends_the_orbit_is_refused(along_m_s, outcome):
+def test_a_burn_that_causes_escape_or_impact_is_rejected(along_m_s, outcome):
     with pytest.raises(InputError, match=outcome):
         after_burn(Kepler(START, 7000), START, (0, along_m_s, 0))

@@ -12,7 +12,7 @@ from tests.support import real_iridium, run, shared, write
 from tools.passes import differences, skyfield_passes
 
 START = Instant.parse("2026-04-28T00:00:00Z")
-# A made-up polar orbiter, without checksums.
+# This is a fictional satellite in polar orbit. Its lines have no checksums.
 LINES = (
     "1 90001U 26001A   26117.50000000  .00000000  00000+0  10000-4 0  999",
     "2 90001  86.4000 110.0000 0002000  90.0000 270.0000 14.3400000000001",
@@ -38,13 +38,13 @@ def test_a_grazing_pass_between_two_samples_is_found(clearance_deg):
     site = Site(33.34, -111.9, 0, fine.altaz()[0].degrees.max() - clearance_deg)
 
     expected = skyfield_passes(SATELLITE, site, START + peak - 1000, 2000)
-    ours = Sightline(site, ORBIT).windows(START + peak - 1000, START + peak + 1000)
+    actual = Sightline(site, ORBIT).windows(START + peak - 1000, START + peak + 1000)
     assert len(expected) == 1
     assert clearance_deg > 0.005 or expected[0][1] - expected[0][0] < 20
-    assert np.array(ours) - (START + peak - 1000) == pytest.approx(np.array(expected), abs=1)
+    assert np.array(actual) - (START + peak - 1000) == pytest.approx(np.array(expected), abs=1)
 
 
-def test_passes_that_the_span_cuts_keep_their_other_end():
+def test_a_pass_that_the_span_cuts_keeps_its_other_end():
     line = Sightline(Site(78.23, 15.39, 0, 8.2), ORBIT)
     first, second, *_ = line.windows(START + 3000, START + 30000)
     start, end = first[0] + 100, second[0] + 3
@@ -60,7 +60,7 @@ def test_a_short_gap_between_two_samples_is_found():
     assert windows[1][0] - windows[0][1] == pytest.approx(expected_s, abs=0.1)
 
 
-def test_the_earth_and_its_air_hide_a_neighbor_past_the_tangent():
+def test_the_earth_and_its_atmosphere_block_a_neighbor_past_the_tangent():
     limit_deg = 2 * np.degrees(np.arccos((6378.137 + 80) / 7158))
     lines = (
         Sightline(Kepler(START, 7158), Kepler(START, 7158, true_anomaly_deg=limit_deg + d))
@@ -69,7 +69,7 @@ def test_the_earth_and_its_air_hide_a_neighbor_past_the_tangent():
     assert [line.obstacle(START) for line in lines] == [None, "behind the Earth"]
 
 
-def test_a_link_ends_at_its_greatest_range():
+def test_a_link_ends_at_its_maximum_range():
     site = Site(78.23, 15.39, 0, 0)
     rise, _ = Sightline(site, ORBIT, LinkRule(max_range_km=2000)).windows(START + 3000, START + 30000)[0]
     then = load.timescale().utc(2026, 4, 28, 0, 0, rise - START)

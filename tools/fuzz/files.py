@@ -1,4 +1,4 @@
-"""The file readers. Each must read a file, or refuse it with an `InputError`."""
+"""Fuzz targets for the file readers. A reader must either read its input or reject it with an `InputError`."""
 
 import atexit
 import json
@@ -19,8 +19,8 @@ from spaceospf.node.config import load_config
 from spaceospf.scenario.load import BUILT_IN, load_scenario
 from tools.fuzz import Target
 
-_FIRST = "1 90001U 26001A   26117.50000000  .00000000  00000+0 -12345-4 0  999"
-_SECOND = "2 90001  86.4000 110.0000 0002000  90.0000 270.0000 14.3400000000001"
+_TLE_LINE_1 = "1 90001U 26001A   26117.50000000  .00000000  00000+0 -12345-4 0  999"
+_TLE_LINE_2 = "2 90001  86.4000 110.0000 0002000  90.0000 270.0000 14.3400000000001"
 _OMM = {
     "OBJECT_NAME": "Sondé",
     "NORAD_CAT_ID": 90001,
@@ -36,10 +36,10 @@ _OMM = {
 _DATE = re.compile(r"2026-04-2\dT")
 _DAYS = ("28 Apr 2026 ", "4/28/2026 ")
 _HDTN = {"source": 1, "dest": 2, "startTime": 0, "endTime": 60, "rateBitsPerSec": 8000, "owlt": 1}
-_OURS = {"from": "Sondé", "to": "b", "start": 0, "end": 60, "delay": 0.5, "rate": 1e6}
+_NATIVE = {"from": "Sondé", "to": "b", "start": 0, "end": 60, "delay": 0.5, "rate": 1e6}
 
 SAMPLES = {
-    "elements.tle": f"0 Sondé\n{_FIRST}\n{_SECOND}\n",
+    "elements.tle": f"0 Sondé\n{_TLE_LINE_1}\n{_TLE_LINE_2}\n",
     "elements.json": json.dumps([_OMM], indent=1, ensure_ascii=False),
     "elements.csv": f"{','.join(_OMM)}\n{','.join(map(str, _OMM.values()))}\n",
     "elements.kvn": "CCSDS_OMM_VERS = 2.0\n" + "".join(f"{key} = {value}\n" for key, value in _OMM.items()),
@@ -64,7 +64,7 @@ META_STOP
 """,
     "plan.ionrc": "@ 2026/04/28-00:00:00\na contact +0 +60 1 2 1000 0.5\na range +0 2026/04/28-00:01:00 1 2 1\n",
     "plan.hdtn": json.dumps({"contacts": [_HDTN]}, indent=1),
-    "plan.json": json.dumps({"start": "2026-04-28T00:00:00Z", "contacts": [_OURS]}, ensure_ascii=False),
+    "plan.json": json.dumps({"start": "2026-04-28T00:00:00Z", "contacts": [_NATIVE]}, ensure_ascii=False),
     "plan.csv": "from,to,start,end,delay,rate\nSondé,b,0,60,0.5,1000000\nb,Sondé,10,70.5,0.5,9600\n",
     "plan.dated": "from,to,start,end,delay,rate\na,b,2026-04-28T00:00:00,2026-04-28T00:01:00,0.5,8\n",
     "sites.csv": "name,lat_deg,lon_deg,altitude_m,body\n"
@@ -75,7 +75,7 @@ duration = "10min"
 plan = "plan.ionrc"
 sites = "sites.csv"
 constellation = [{{ name = "c", elements = "elements.tle" }}]
-satellite = [{{ name = "s", tle = ["{_FIRST}", "{_SECOND}"] }}, {{ name = "o", oem = "oem.kvn" }}]
+satellite = [{{ name = "s", tle = ["{_TLE_LINE_1}", "{_TLE_LINE_2}"] }}, {{ name = "o", oem = "oem.kvn" }}]
 site = [{{ name = "Bogotá", lat_deg = 4.7, lon_deg = -74.1 }}]
 link = [{{ between = ["c", "s"] }}]
 area = [{{ id = "1:3", members = ["c", "s"], mesh = true, aggregate = true }}]
@@ -98,7 +98,7 @@ neighbor = [{ router_id = "0.0.0.2", trajectory = { oem = "oem.kvn" } }]
 """,
     "secret": "not a real one\n",
 }
-"""A sound file of each kind. The scenario and the configuration name some of the others."""
+"""A valid file of each kind. The scenario and the router configuration refer to some of the other files."""
 
 
 def _read_plan(path: Path) -> object:
@@ -113,7 +113,7 @@ READERS: dict[str, Callable[[Path], object]] = {
     "scenario": load_scenario,
     "router": load_config,
 }
-"""By the stem of the samples that each reads."""
+"""The reader for each kind of file, by the stem of the sample names."""
 
 
 @cache
@@ -126,7 +126,11 @@ def _folder() -> TemporaryDirectory[str]:
 
 
 def saved(data: bytes, names_files: bool) -> Path:
-    """Beside the samples. With no slash, plain or escaped, it can name no file outside their folder."""
+    """Write `data` to a file in the folder of the samples, and return its path.
+
+    If the data can refer to other files (`names_files`), slashes and backslashes are replaced, so that it
+    cannot refer to a file outside that folder.
+    """
     path = Path(_folder().name, "input")
     path.write_bytes(data.replace(b"/", b"-").replace(b"\\", b"-") if names_files else data)
     return path

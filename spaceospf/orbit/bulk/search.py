@@ -1,4 +1,4 @@
-"""The search of `search.py` and the margins of `NearRay`, for many links of one kind in the same arrays."""
+"""The window search of `orbit/search.py` with the margins of `NearRay`, for many similar links in shared arrays."""
 
 import math
 from dataclasses import dataclass
@@ -10,18 +10,19 @@ from spaceospf.orbit.bulk.prefilter import possible_passes
 from spaceospf.orbit.bulk.samples import REACH, Index, Samples, interpolation, spread
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.rays import LinkRule, dot, norm
-from spaceospf.orbit.search import may_turn, summits
+from spaceospf.orbit.search import find_extrema, may_hide_crossing
 from spaceospf.orbit.visibility import STEP_S
 
 _PRECISION = 1e-6 / STEP_S
-_MAX_ROUNDS = 60
+_MAX_ITERATIONS = 60
 
 
 @dataclass(frozen=True, slots=True)
 class Batch:
-    """Link `i` is from `senders.rows[a[i]]` to the orbit `receivers.rows[b[i]]`, sampled at `times`.
+    """Links that are searched together. Link `i` is from `senders.rows[a[i]]` to `receivers.rows[b[i]]`.
 
-    The senders are orbits too, or else sites, each with one of `masks_rad`.
+    Both ends are sampled at `times`. The receivers are satellites. The senders are either all satellites or all
+    sites, and `masks_rad` holds the elevation mask of each site.
     """
 
     times: Array
@@ -34,7 +35,7 @@ class Batch:
     rule: LinkRule
 
     def windows(self, start: float, end: float) -> tuple[Index, Array, Array]:
-        """The link, the rise and the set of each, in that order."""
+        """Return the link, the rise time and the set time of each window, sorted in that order."""
         run_links, firsts, lasts = self._runs()
         counts = lasts - firsts + 1
         runs, steps = spread(firsts, counts)
@@ -42,11 +43,12 @@ class Batch:
         values = self._margins(links, *self._ends(links, steps))
         positive, joined = values > 0, runs[1:] == runs[:-1]
 
-        # A bracket is a sample, two offsets from it in steps, and the margin at each.
+        # A bracket around a crossing consists of a sample, two offsets from it in steps, and the margin at each
+        # offset.
         plain = np.flatnonzero((positive[1:] != positive[:-1]) & joined)
-        turns = np.flatnonzero(may_turn(values) & joined[1:] & joined[:-1]) + 1
+        turns = np.flatnonzero(may_hide_crossing(values) & joined[1:] & joined[:-1]) + 1
         one = np.ones(turns.size)
-        offsets, peaks = summits(
+        offsets, peaks = find_extrema(
             lambda grid: self._between(links[turns], steps[turns], grid), -one, one, positive[turns]
         )
         crossed = (peaks > 0) != positive[turns]
@@ -76,7 +78,7 @@ class Batch:
         return np.maximum(norm(receivers - senders[:, :3]), 1e-9) / LIGHT_KM_S
 
     def _runs(self) -> tuple[Index, Index, Index]:
-        """The samples that are worth a look: each run's link, its first and its last."""
+        """Return the link, the first sample and the last sample of each run that must be searched."""
         first, last = REACH, self.times.size - REACH - 1
         if self.masks_rad is None:
             return np.arange(self.a.size), np.full(self.a.size, first), np.full(self.a.size, last)
@@ -91,7 +93,7 @@ class Batch:
         return self.senders.at(self.a[links] * size + steps), self.receivers.at(self.b[links] * size + steps)
 
     def _between(self, links: Index, steps: Index, offsets: Array) -> Array:
-        """The margins at a row of offsets from each sample."""
+        """Return the interpolated margins at one row of offsets from each sample."""
         size, weights = self.times.size, interpolation(offsets)
         senders = self.senders.near(self.a[links] * size + steps, weights)
         receivers = self.receivers.near(self.b[links] * size + steps, weights)
@@ -108,31 +110,36 @@ class Batch:
         length = np.maximum(norm(line), 1e-9)
         if self.masks_rad is None:
             nearest = origin + line * np.clip(-dot(origin, line) / length**2, 0, 1)[:, None]
-            least: Array = norm(nearest) / (self.body.radius_km + self.body.atmosphere_km) - 1
+            min_margin: Array = norm(nearest) / (self.body.radius_km + self.body.atmosphere_km) - 1
         else:
-            least = dot(line, senders[:, 3:]) / length - np.sin(self.masks_rad)[self.a[links]]
+            min_margin = dot(line, senders[:, 3:]) / length - np.sin(self.masks_rad)[self.a[links]]
         if rule.polar_cutoff_deg is not None:
             limit = math.sin(math.radians(rule.polar_cutoff_deg))
             for end in (origin, receivers):
-                least = np.minimum(least, limit - np.abs(end[:, 2]) / norm(end))
+                min_margin = np.minimum(min_margin, limit - np.abs(end[:, 2]) / norm(end))
         if rule.max_range_km is not None:
-            least = np.minimum(least, 1 - length / rule.max_range_km)
-        return least
+            min_margin = np.minimum(min_margin, 1 - length / rule.max_range_km)
+        return min_margin
 
     def _crossings(
         self, links: Index, steps: Index, offsets: tuple[Array, Array], margins: tuple[Array, Array]
     ) -> Array:
-        """The offset at which each margin changes sign, by Anderson and Björck's false position."""
+        """Find the offset at which each margin changes sign, by the Anderson-Björck false position method."""
         (old, new), (at_old, at_new) = offsets, margins
         found = np.empty(links.size)
-        left: Index = np.arange(links.size)
-        for _ in range(_MAX_ROUNDS):
-            found[left] = guess = new - at_new * (new - old) / (at_new - at_old)
-            if not (going := np.abs(guess - new) > _PRECISION).any():
+        remaining: Index = np.arange(links.size)
+        for _ in range(_MAX_ITERATIONS):
+            found[remaining] = guess = new - at_new * (new - old) / (at_new - at_old)
+            if not (unconverged := np.abs(guess - new) > _PRECISION).any():
                 break
-            left, guess, old, new = left[going], guess[going], old[going], new[going]
-            at_old, at_new = at_old[going], at_new[going]
-            at_guess = self._between(links[left], steps[left], guess[:, None])[:, 0]
+            remaining, guess, old, new = (
+                remaining[unconverged],
+                guess[unconverged],
+                old[unconverged],
+                new[unconverged],
+            )
+            at_old, at_new = at_old[unconverged], at_new[unconverged]
+            at_guess = self._between(links[remaining], steps[remaining], guess[:, None])[:, 0]
             same_side, shrink = (at_guess > 0) == (at_new > 0), 1 - at_guess / at_new
             old = np.where(same_side, old, new)
             at_old = np.where(same_side, at_old * np.where(shrink > 0.01, shrink, 0.5), at_new)
@@ -141,5 +148,8 @@ class Batch:
 
 
 def to_milliseconds(whole_s: Array, more_s: Array) -> Array:
-    """What `round(whole_s + more_s, 3)` gives. Instants are too large to multiply before they are rounded."""
+    """Compute `round(whole_s + more_s, 3)` for arrays.
+
+    An instant is so large that multiplying it by 1000 before rounding would lose precision.
+    """
     return (whole_s * 1000 + np.rint((whole_s + more_s - whole_s) * 1000)) / 1000

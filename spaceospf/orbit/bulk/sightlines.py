@@ -1,6 +1,7 @@
-"""The windows and segments of many sightlines at once. They are `Sightline`'s, to within a millisecond.
+"""The windows and segments of many sightlines at once. They match those of `Sightline` to within a millisecond.
 
-A line's result does not depend on which others are asked for with it, so the work can be split at will.
+The result for a line does not depend on which other lines are computed with it, so the work can be split
+freely.
 """
 
 import math
@@ -21,13 +22,14 @@ from spaceospf.orbit.search import sample_times
 from spaceospf.orbit.trajectory import Site, Trajectory
 from spaceospf.orbit.visibility import STEP_S, Sightline, delays_of, levels_of
 
-# Samples, over all the links of a batch. Few of those from sites pass the screen.
-_BATCH, _SCREENED_BATCH = 100_000, 2_000_000
-_MAX_KEPT = 1_000_000
+# These limit the number of samples over all links of a batch. The limit is higher for links from sites, because
+# the prefilter discards most of their samples.
+_BATCH_SAMPLES, _PREFILTERED_SAMPLES = 100_000, 2_000_000
+_MAX_CACHED_SAMPLES = 1_000_000
 
 
 class Spans(NamedTuple):
-    """Columns, in order of line and then of time. A window's delay is 0."""
+    """Windows or segments, stored as columns and sorted by line and then by time. The delay of a window is 0."""
 
     line: Index
     start: Array
@@ -44,7 +46,11 @@ class Spans(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Sightlines:
-    """Each row of `lines` is a number for the result, a sender and a receiver in `ends`, and one of `rules`."""
+    """A set of lines of sight to compute between `start` and `end`.
+
+    Each row of `lines` holds the number that identifies the line in the result, the indexes of the sender and
+    the receiver in `ends`, and an index into `rules`.
+    """
 
     ends: Sequence[Trajectory]
     rules: Sequence[LinkRule]
@@ -54,15 +60,18 @@ class Sightlines:
 
     @property
     def work(self) -> float:
-        """About how many samples it takes. A propagation costs as much as four."""
+        """An estimate of the cost, in link samples. Propagating a trajectory by one step costs as much as four."""
         from_site = np.array([isinstance(end, Site) for end in self.ends], bool)[self.lines[:, 1:3]].any(
             axis=1
         )
-        lines = float(np.where(from_site, _BATCH / _SCREENED_BATCH, 1).sum())
+        lines = float(np.where(from_site, _BATCH_SAMPLES / _PREFILTERED_SAMPLES, 1).sum())
         return (lines + 4 * len(self.ends)) * ((self.end - self.start) / STEP_S + 4 * REACH)
 
     def split(self, parts: int) -> Iterator["Sightlines"]:
-        """Each part holds only the trajectories that it needs, and an orbit's lines stay together."""
+        """Split the work.
+
+        Each part has only the trajectories that it needs, and the lines of a satellite stay together.
+        """
         lines = self.lines[np.argsort(self.lines[:, 1:3].min(axis=1), kind="stable")]
         for part in np.array_split(lines, max(1, min(parts, len(lines)))):
             used, renumbered = np.unique(part[:, 1:3], return_inverse=True)
@@ -77,16 +86,18 @@ class Sightlines:
 
     def _search(self, with_delays: bool) -> Spans:
         times = sample_times(self.start - REACH * STEP_S, self.end + REACH * STEP_S, STEP_S)
-        sampled = lru_cache(max(2, _MAX_KEPT // times.size))(lambda end: sample(self.ends[end], times))
-        parts, left = [], np.ones(len(self.lines), bool)
-        for rows, a, b in self._kinds(times.size):
+        sampled = lru_cache(max(2, _MAX_CACHED_SAMPLES // times.size))(
+            lambda end: sample(self.ends[end], times)
+        )
+        parts, remaining = [], np.ones(len(self.lines), bool)
+        for rows, a, b in self._group_lines(times.size):
             rows, batch = self._batch(rows, a, b, times, sampled)
             if batch:
-                left[rows] = False
+                remaining[rows] = False
                 spans = Spans(*(found := batch.windows(self.start, self.end)), 0 * found[1])
                 spans = _bands(batch, spans) if with_delays and spans.line.size else spans
                 parts.append(spans._replace(line=self.lines[rows[spans.line], 0]))
-        for number, sender, receiver, rule in self.lines[left].tolist():
+        for number, sender, receiver, rule in self.lines[remaining].tolist():
             line = Sightline(self.ends[sender], self.ends[receiver], self.rules[rule])
             each = (
                 [segment[:3] for segment in line.segments(self.start, self.end, Quality(0))]
@@ -96,31 +107,35 @@ class Sightlines:
             parts.append(Spans(np.full(len(each), number), *np.array(each, float).reshape(-1, 3).T))
         return Spans.join(parts)
 
-    def _kinds(self, instants: int) -> Iterator[tuple[Index, Index, Index]]:
-        """Near lines to an orbit that share a body, a rule and a kind of sender: rows, senders and receivers."""
+    def _group_lines(self, instants: int) -> Iterator[tuple[Index, Index, Index]]:
+        """Yield the rows, the senders and the receivers of each batch.
+
+        A batch has near lines to satellites, all with the same body, the same rule and the same kind of sender.
+        """
         _, a, b, rule = self.lines.T
         is_site, body = np.array([isinstance(end, Site) for end in self.ends], bool), near_bodies(self.ends)
         a, b = np.where(is_site[b], b, a), np.where(is_site[b], a, b)
         rows = np.flatnonzero((body[a] == body[b]) & (body[a] >= 0) & ~is_site[b])
         kinds = ((rule * len(BODIES) + body[a]) * 2 + is_site[a])[rows]
         order = np.argsort(kinds * len(self.ends) + b[rows], kind="stable")
-        for alike in np.split(rows[order], np.flatnonzero(np.diff(kinds[order])) + 1) if rows.size else ():
-            # The screen takes every site with every orbit, and an orbit's samples take room of their own.
-            sites = np.unique(a[alike]).size if is_site[a[alike[0]]] else 0
+        for group in np.split(rows[order], np.flatnonzero(np.diff(kinds[order])) + 1) if rows.size else ():
+            # The prefilter compares every site with every satellite, and the samples of each satellite need
+            # memory too.
+            sites = np.unique(a[group]).size if is_site[a[group[0]]] else 0
             if sites:
-                nth_orbit = np.cumsum(np.diff(b[alike], prepend=-1) != 0) - 1
-                batches = nth_orbit // max(1, _SCREENED_BATCH // (instants * (sites + 20)))
+                nth_orbit = np.cumsum(np.diff(b[group], prepend=-1) != 0) - 1
+                batches = nth_orbit // max(1, _PREFILTERED_SAMPLES // (instants * (sites + 20)))
             else:
-                batches = np.arange(alike.size) // max(1, _BATCH // instants)
-            most = max(1, _SCREENED_BATCH // instants)
-            for batch in np.split(alike, np.flatnonzero(np.diff(batches)) + 1):
-                for some in np.array_split(batch, math.ceil(batch.size / most)):
-                    yield some, a[some], b[some]
+                batches = np.arange(group.size) // max(1, _BATCH_SAMPLES // instants)
+            max_lines = max(1, _PREFILTERED_SAMPLES // instants)
+            for batch in np.split(group, np.flatnonzero(np.diff(batches)) + 1):
+                for part_rows in np.array_split(batch, math.ceil(batch.size / max_lines)):
+                    yield part_rows, a[part_rows], b[part_rows]
 
     def _batch(
         self, rows: Index, a: Index, b: Index, times: Array, sampled: Callable[[int], Array | None]
     ) -> tuple[Index, Batch | None]:
-        """Of those rows whose ends can be interpolated."""
+        """Return the rows whose two ends can be interpolated, and a batch for them."""
         tables = {end: table for end in np.union1d(a, b).tolist() if (table := sampled(end)) is not None}
         smooth = np.isin(a, list(tables)) & np.isin(b, list(tables))
         if not smooth.any():
@@ -140,13 +155,13 @@ class Sightlines:
 
 
 def near_bodies(ends: Sequence[Trajectory]) -> Index:
-    """A number for the body that each is near, or -1. Two ends with the same body have a near link."""
+    """Return the index of the body that each end is near, or -1. Two ends near the same body have a near link."""
     numbers = {name: number for number, name in enumerate(BODIES)}
     return np.array([numbers[end.body] if is_near(end, end) else -1 for end in ends], np.intp)
 
 
 def _bands(batch: Batch, windows: Spans) -> Spans:
-    """Cut each window where `Sightline.segments` does."""
+    """Cut each window into segments at the same times as `Sightline.segments`."""
     origin, every = batch.times[0], np.arange(windows.line.size)
     firsts = ((windows.start - origin) // STEP_S).astype(np.intp)
     counts = ((windows.end - origin) // STEP_S).astype(np.intp) + 2 - firsts
