@@ -1,3 +1,5 @@
+"""Checks the bundle codec against the RFCs, against pyd3tn, and against bundles from other implementations."""
+
 import contextlib
 import json
 from unittest.mock import patch
@@ -38,12 +40,12 @@ def samples():
         ("dtn:none", [1, 0]),
     ],
 )
-def test_an_endpoint_is_encoded_as_the_rfcs_say(text, item):
+def test_an_endpoint_is_encoded_as_the_rfcs_specify(text, item):
     assert Eid.parse(text).encode() == item
     assert str(Eid.decode(item)) == text
 
 
-def test_both_encodings_of_an_ipn_endpoint_are_one_endpoint():
+def test_both_encodings_of_an_ipn_endpoint_are_equal():
     assert Eid.decode([2, [0x000EE86800000001, 1]]) == Eid.decode([2, [977000, 1, 1]])
     assert Eid.decode([2, [0, 5, 1]]) == Eid.parse("ipn:5.1") == Eid.parse("ipn:0.5.1")
 
@@ -56,7 +58,7 @@ def test_every_service_of_node_zero_is_the_null_endpoint(item):
 @pytest.mark.parametrize(
     "text", ["", "ipn:1", "ipn:1.-1", "ipn:1.4294967296.1", "dtn://x", "dtn:///x", "dtn://a b/", "http://x/"]
 )
-def test_a_bad_endpoint_is_refused_with_an_example(text):
+def test_an_invalid_endpoint_is_rejected_with_an_example(text):
     with pytest.raises(InputError, match=r"ipn:2\.1"):
         Eid.parse(text)
 
@@ -86,7 +88,7 @@ def test_a_bundle_of_pyd3tn_is_read_and_its_fragments_pass_pyd3tns_crcs(crc):
     assert all(each.crc_provided == each.calculate_crc() for each in theirs)
 
 
-def test_real_bundles_are_read_and_come_back_the_same():
+def test_real_bundles_encode_back_to_the_same_bytes():
     found = samples()
     assert [Bundle.decode(data).encode() for data in found] == found
     assert Bundle.decode(found[0]).payload.data == b"ION to pyd3tn"
@@ -106,7 +108,7 @@ def test_inspect_reads_bytes_and_hex(tmp_path):
     assert "7 (age, protected)" in run("bundle", "inspect", tmp_path / "a3").stdout
 
 
-def test_inspect_says_what_is_wrong(tmp_path):
+def test_inspect_reports_why_a_bundle_is_invalid(tmp_path):
     (tmp_path / "b").write_bytes(forge(ipn(1, 1)).replace(b"hello", b"jello"))
     assert "the payload block fails its CRC" in run("bundle", "inspect", tmp_path / "b", status=2).stderr
 
@@ -122,11 +124,11 @@ def test_a_primary_block_that_is_not_in_shortest_form_is_kept_as_it_is():
 
 
 @pytest.mark.parametrize(
-    ("data", "why"),
+    ("data", "reason"),
     [
         (forge(ipn(1, 1))[:-3], "cut short"),
         (forge(ipn(1, 1)) + b"x", "follow"),
-        (forge(ipn(1, 1), b"", block(200, 1, b"")), "one number"),
+        (forge(ipn(1, 1), b"", block(200, 1, b"")), "the same number"),
         (forge(ipn(1, 1), b"", block(1, 2, b"")), "one payload"),
         (forge(ipn(1, 1), b"hello", extent=(8, 10)), "past the end"),
         (forge([2, [1]]), "endpoint"),
@@ -136,8 +138,8 @@ def test_a_primary_block_that_is_not_in_shortest_form_is_kept_as_it_is():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_malformed_bundle_is_refused_with_the_reason(data, why):
-    with pytest.raises(Malformed, match=why):
+def test_a_malformed_bundle_is_rejected_with_the_reason(data, reason):
+    with pytest.raises(Malformed, match=reason):
         Bundle.decode(data)
 
 
@@ -153,12 +155,12 @@ def test_pyd3tn_reads_our_status_report():
 
 
 @given(st.integers(0, 2**64 - 1))
-def test_sdnvs_are_pyd3tns(number):
+def test_sdnvs_match_pyd3tn(number):
     assert sdnv.encode(number) == bytes(their_sdnv.sdnv_encode(number))
     assert sdnv.Cursor(sdnv.encode(number)).sdnv() == number
 
 
-SOUND = [
+VALID_BUNDLES = [
     forge(
         ipn(1, 1),
         b"x",
@@ -183,10 +185,10 @@ SOUND = [
 
 
 @given(
-    st.sampled_from(SOUND),
+    st.sampled_from(VALID_BUNDLES),
     st.lists(st.tuples(st.integers(0, 99), st.binary(max_size=3)), min_size=1, max_size=3),
 )
-def test_damage_raises_nothing_but_malformed(data, edits):
+def test_a_corrupted_bundle_raises_only_malformed(data, edits):
     for at, new in edits:
         data = data[: at % len(data)] + new + data[at % len(data) + 1 :] or b"x"
     for decode in (
@@ -219,12 +221,12 @@ NUMBERS = st.sampled_from([0, 1, 23, 24, 255, 256, 65535, 65536, 2**32 - 1, 2**3
 
 
 @given(st.recursive(NUMBERS | st.integers() | st.booleans() | st.text() | st.binary(), st.lists))
-def test_our_writer_gives_what_cbor2_does(value):
+def test_our_cbor_encoder_matches_cbor2(value):
     assert cbor.write(value) == cbor2.dumps(value)
 
 
 @given(NUMBERS, NUMBERS, st.sampled_from([0, 23, 24, 300, 5000]), st.integers(0, 2))
-def test_blocks_are_written_as_the_rfc_has_them(number, other, size, crc_type):
+def test_blocks_are_encoded_as_the_rfc_specifies(number, other, size, crc_type):
     primary = Primary.of(4, crc_type, (Eid("2", number), Eid("9", 1), NULL), (number, other), other)
     ours = Bundle(primary, (), Block.of(1, 1, 0, crc_type, b"x" * size)).encode()
     keys = {"created": number, "sequence": other, "lifetime": other, "crc_type": crc_type}
@@ -240,14 +242,14 @@ def test_the_fast_decoder_agrees_with_the_general_one_whatever_byte_is_changed(c
         except Malformed as error:
             return str(error)
 
-    sound = forge(ipn(2, 300), bytes(size), block(10, 2, [9, 1], crc_type=crc_type), crc_type=crc_type)
-    cases = [sound[:end] for end in range(len(sound) + 1)] + [
-        sound[:index] + bytes([sound[index] ^ bits]) + sound[index + 1 :]
-        for index in range(len(sound))
+    valid = forge(ipn(2, 300), bytes(size), block(10, 2, [9, 1], crc_type=crc_type), crc_type=crc_type)
+    cases = [valid[:end] for end in range(len(valid) + 1)] + [
+        valid[:index] + bytes([valid[index] ^ bits]) + valid[index + 1 :]
+        for index in range(len(valid))
         for bits in (1, 2, 3, 6, 0x20, 0x80)
     ]
     with patch.multiple(
-        "spaceospf.dtn.wire.bundle", _usual_primary=lambda _: None, _usual_block=lambda *_: None
+        "spaceospf.dtn.wire.bundle", _fast_decode_primary=lambda _: None, _fast_decode_block=lambda *_: None
     ):
         expected = list(map(decoded, cases))
-    assert list(map(decoded, cases)) == expected and isinstance(expected[len(sound)], Bundle)
+    assert list(map(decoded, cases)) == expected and isinstance(expected[len(valid)], Bundle)

@@ -1,4 +1,4 @@
-"""The codec against scapy, against real captures, and against the layouts in docs/wire.md."""
+"""Checks the OSPF codec against scapy, against real captures, and against the layouts in docs/wire.md."""
 
 import struct
 
@@ -30,12 +30,12 @@ def by_scapy(body):
 
 
 @given(st.binary(max_size=200).filter(any))
-def test_the_internet_checksum_is_scapys(data):
+def test_the_internet_checksum_matches_scapy(data):
     assert internet_checksum(data) == checksum(data)
 
 
 @given(st.binary(max_size=2000), st.integers(lsa.INITIAL_SEQUENCE, lsa.MAX_SEQUENCE))
-def test_the_lsa_checksum_is_scapys_and_catches_a_changed_byte(body, sequence):
+def test_the_lsa_checksum_matches_scapy_and_detects_a_changed_byte(body, sequence):
     built = Lsa.build((lsa.ROUTER, 0, 7), sequence, body + b"\x01", age=99)
     data = built.encode()
     expected = fletcher16_checkbytes(data[2:16] + b"\0\0" + data[18:], 14)
@@ -44,7 +44,7 @@ def test_the_lsa_checksum_is_scapys_and_catches_a_changed_byte(body, sequence):
     assert not Lsa(built.header, body + b"\x02").checksum_holds
 
 
-def test_a_hello_is_scapys_byte_for_byte():
+def test_a_hello_matches_scapy_byte_for_byte():
     theirs = by_scapy(
         ospf.OSPFv3_Hello(intid=3, options=0x13, hellointerval=1, deadinterval=4, neighbors=["0.0.0.9"])
     )
@@ -52,7 +52,7 @@ def test_a_hello_is_scapys_byte_for_byte():
     assert (ours.encode(*ADDRESSES), Packet.decode(theirs, *ADDRESSES)) == (theirs, ours)
 
 
-def test_scapy_reads_our_stock_lsas():
+def test_scapy_reads_our_standard_lsas():
     prefixes = (PrefixEntry("fd00:1::/48", 0, 10), PrefixEntry("fd00::1/128", 2))
     bodies = {
         lsa.ROUTER: RouterLsa(0x13, (RouterLink(1, 10, 2, 3, 9),)),
@@ -102,7 +102,7 @@ def test_a_trajectory_of_an_unknown_method_is_kept_but_not_used():
     assert decoded.coordinates == Coordinates(None, 5.0, coordinates)
 
 
-def test_a_damaged_lls_block_is_discarded_and_its_hello_kept():
+def test_a_corrupted_lls_block_is_discarded_and_its_hello_kept():
     signals = LlsBlock(Coordinates.of(Site(1, 2, 0, 8.2), 5), True, (3,), (4,))
     data = Packet(7, 0, packets.Hello(1, 0x213, 1, 4), lls=signals.encode()).encode(*ADDRESSES)
     assert LlsBlock.decode(Packet.decode(data, *ADDRESSES).lls) == signals
@@ -124,7 +124,7 @@ def test_impossible_coordinates_are_malformed(number):
         ({"age": 10}, {"age": 911}),
     ],
 )
-def test_the_newer_instance_is_chosen_as_rfc_2328_13_1_says(newer, older):
+def test_the_newer_instance_is_chosen_as_rfc_2328_13_1_specifies(newer, older):
     base = Header(0, lsa.ROUTER, 0, 1, 5, 1, 20)
     assert (
         compare(base._replace(**newer), base._replace(**older))

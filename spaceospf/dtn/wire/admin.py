@@ -1,4 +1,4 @@
-"""Administrative records: status reports (RFC 9171 6.1.1), and our custody signals."""
+"""Administrative records: status reports (RFC 9171 6.1.1), and the custody signals of this implementation."""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ STATUS_REPORT, CUSTODY_SIGNAL = 1, 64384
 
 
 class Reason(IntEnum):
+    """The reason codes of a status report (RFC 9171 6.1.1)."""
+
     NONE = 0
     LIFETIME_EXPIRED = 1
     FORWARDED_OVER_UNIDIRECTIONAL_LINK = 2
@@ -33,7 +35,7 @@ def reason_text(code: int) -> str:
 
 
 class Subject(NamedTuple):
-    """What identifies a bundle. `extent` is a fragment's offset and length."""
+    """The identity of the bundle that a record refers to. For a fragment, `extent` is its offset and length."""
 
     source: Eid
     created_ms: int
@@ -41,8 +43,8 @@ class Subject(NamedTuple):
     extent: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        whole = f"{self.source!s}/{self.created_ms}/{self.sequence}"
-        return "/".join((whole, *map(str, self.extent))) if self.extent else whole
+        bundle_id = f"{self.source!s}/{self.created_ms}/{self.sequence}"
+        return "/".join((bundle_id, *map(str, self.extent))) if self.extent else bundle_id
 
     @classmethod
     def of(cls, bundle: Bundle) -> "Subject":
@@ -56,22 +58,26 @@ class Subject(NamedTuple):
             case [source, [created, sequence], *extent] if len(extent) in (0, 2):
                 if cbor.unsigned(created, sequence, *extent):
                     return cls(Eid.decode(source), created, sequence, tuple(extent))
-        raise Malformed("a record does not say which bundle it is about")
+        raise Malformed("an administrative record does not identify its bundle")
 
     def encode(self) -> list[object]:
         return [self.source.encode(), [self.created_ms, self.sequence], *self.extent]
 
 
 class StatusReport(NamedTuple):
-    """`statuses` holds each one asserted, named as in `REPORT_FLAGS`, with its time if that was asked for."""
+    """A bundle status report.
+
+    `statuses` has one key for each status that is asserted, named as in `REPORT_FLAGS`. The value is the time of
+    the status, or None if the time was not requested.
+    """
 
     statuses: dict[str, int | None]
     reason: int
     subject: Subject
 
     def __str__(self) -> str:
-        why = f" ({reason_text(self.reason)})" if self.reason else ""
-        return f"{' and '.join(self.statuses) or 'nothing'} of {self.subject}{why}"
+        reason = f" ({reason_text(self.reason)})" if self.reason else ""
+        return f"{' and '.join(self.statuses) or 'nothing'} of {self.subject}{reason}"
 
     def encode(self) -> bytes:
         times = (self.statuses.get(name) for name in REPORT_FLAGS)
@@ -83,7 +89,10 @@ class StatusReport(NamedTuple):
 
 
 class CustodySignal(NamedTuple):
-    """Custody is accepted if `reason` is zero. `hop_count` is that of the copy received."""
+    """Accepts custody of a bundle if `reason` is zero, and refuses it otherwise.
+
+    `hop_count` is the hop count of the copy that was received.
+    """
 
     reason: int
     hop_count: int
@@ -111,4 +120,4 @@ def decode_record(payload: bytes) -> StatusReport | CustodySignal:
             reason, hop_count
         ):
             return CustodySignal(reason, hop_count, Subject.decode(subject))
-    raise Malformed("it is not an administrative record that we know")
+    raise Malformed("it is not a supported administrative record")

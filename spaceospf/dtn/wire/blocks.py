@@ -1,4 +1,7 @@
-"""The extension blocks that we act on: RFC 9171's three (4.4), and our three. docs/ gives their layouts."""
+"""The extension blocks that we process: the three of RFC 9171 4.4, and three of our own.
+
+docs/bundle-protocol.md and docs/transfers.md give the layouts of ours.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -41,7 +44,7 @@ _FLAGS = {PREVIOUS_NODE: DISCARD_IF_UNKNOWN}
 
 
 class Leg(NamedTuple):
-    """A segment of an itinerary: the next node, and the window for sending to it."""
+    """One hop of an itinerary: the next node, and the time window in which to send to it."""
 
     node: str
     start: float
@@ -68,11 +71,11 @@ class Leg(NamedTuple):
 
 @dataclass(slots=True)
 class ExtensionBlocks:
-    """What a bundle's blocks say.
+    """The decoded contents of the extension blocks of a bundle.
 
-    `is_spare` marks the extra copies of a critical bundle. `custodian` is the node that awaits a
-    custody signal. `sealed` holds the numbers of the blocks that BPSec protects, which must not be touched, and
-    `unknown` the others that we cannot process, those that do not decode among them.
+    `is_spare` marks the additional copies of a critical bundle. `custodian` is the node that waits for a custody
+    signal. `sealed` holds the numbers of the blocks that BPSec protects, which must not be modified. `unknown`
+    holds the other blocks that we cannot process, including those that fail to decode.
     """
 
     previous_node: Eid | None = None
@@ -90,14 +93,17 @@ class ExtensionBlocks:
 
     @classmethod
     def of(cls, bundle: Bundle) -> "ExtensionBlocks":
-        """Bundles with the same blocks may share the result, so it must not be changed."""
+        """Decode the extension blocks of `bundle`.
+
+        Bundles with identical blocks may share one cached result, so the caller must not modify it.
+        """
         blocks = bundle.extensions
-        return _remembered(blocks) if _are_small(blocks) else cls._of(blocks)
+        return _decode_cached(blocks) if _are_small(blocks) else cls._decode(blocks)
 
     @classmethod
-    def _of(cls, blocks: tuple[Block, ...]) -> "ExtensionBlocks":
-        encrypted = _targets(blocks, CONFIDENTIALITY, frozenset())
-        found, seen = cls(sealed=encrypted | _targets(blocks, INTEGRITY, encrypted)), set()
+    def _decode(cls, blocks: tuple[Block, ...]) -> "ExtensionBlocks":
+        encrypted = _security_targets(blocks, CONFIDENTIALITY, frozenset())
+        found, seen = cls(sealed=encrypted | _security_targets(blocks, INTEGRITY, encrypted)), set()
         for block in blocks:
             if block.type in seen and block.type in (PREVIOUS_NODE, AGE, HOP_COUNT):
                 raise Malformed(f"it has two {NAMES[block.type]} blocks")
@@ -105,13 +111,13 @@ class ExtensionBlocks:
             seen.add(block.type)
             with suppress(Malformed):
                 if is_first and block.type in UNDERSTOOD and block.number not in encrypted:
-                    found._read(block.type, cbor.read_whole(block.data))
+                    found._decode_block(block.type, cbor.read_whole(block.data))
                     continue
             if block.number not in found.sealed:
                 found.unknown.append(block)
         return found
 
-    def _read(self, kind: int, value: Any) -> None:
+    def _decode_block(self, kind: int, value: Any) -> None:
         numbers = value if type(value) is list and cbor.unsigned(*value) else []
         if kind == PREVIOUS_NODE:
             self.previous_node = Eid.decode(value)
@@ -131,30 +137,31 @@ class ExtensionBlocks:
             raise Malformed("its data does not decode")
 
 
-_remembered = lru_cache(256)(ExtensionBlocks._of)
+_decode_cached = lru_cache(256)(ExtensionBlocks._decode)
 
 
 def _are_small(blocks: tuple[Block, ...]) -> bool:
     return sum([len(block.encoded) for block in blocks]) <= 4 * SMALL_BYTES
 
 
-def rewrite(bundle: Bundle, known: ExtensionBlocks, values: dict[int, object]) -> Bundle:
-    """The bundle with new `values` for those types of block, and without the unknown ones that ask to be discarded.
+def rewrite(bundle: Bundle, extensions: ExtensionBlocks, values: dict[int, object]) -> Bundle:
+    """Return the bundle with new contents for the block types in `values`.
 
-    A value of None removes the block. One that BPSec protects stays as it is.
+    A value of None removes the block. Unknown blocks are removed if their flags ask for that. A block that BPSec
+    protects is never changed.
     """
     encoded = tuple([(kind, None if value is None else cbor.write(value)) for kind, value in values.items()])
-    is_usual = not (known.unknown or values.get(AGE) or values.get(ITINERARY)) and _are_small(
+    is_cacheable = not (extensions.unknown or values.get(AGE) or values.get(ITINERARY)) and _are_small(
         bundle.extensions
     )
-    discarded = frozenset([block.number for block in known.unknown if block.flags & DISCARD_IF_UNKNOWN])
-    blocks = (_rewritten_before if is_usual else _rewritten)(
-        bundle.extensions, encoded, known.sealed, discarded, bundle.primary.crc_type
+    discarded = frozenset([block.number for block in extensions.unknown if block.flags & DISCARD_IF_UNKNOWN])
+    blocks = (_rewrite_blocks_cached if is_cacheable else _rewrite_blocks)(
+        bundle.extensions, encoded, extensions.sealed, discarded, bundle.primary.crc_type
     )
     return Bundle(bundle.primary, blocks, bundle.payload)
 
 
-def _rewritten(
+def _rewrite_blocks(
     old: tuple[Block, ...],
     values: tuple[tuple[int, bytes | None], ...],
     sealed: frozenset[int],
@@ -169,22 +176,22 @@ def _rewritten(
             blocks.append(block)
         elif block.type in kinds:
             if (data := pending.pop(block.type, None)) is not None:
-                blocks.append(block.holding(data))
+                blocks.append(block.with_data(data))
         elif block.number not in discarded:
             blocks.append(block)
-    taken = sealed | {block.number for block in blocks}
-    numbers = (number for number in count(2) if number not in taken)
+    used_numbers = sealed | {block.number for block in blocks}
+    numbers = (number for number in count(2) if number not in used_numbers)
     for kind, data in pending.items():
         if data is not None:
             blocks.append(Block.of(kind, next(numbers), _FLAGS.get(kind, REPLICATE), crc_type, data))
     return tuple(blocks)
 
 
-_rewritten_before = lru_cache(256)(_rewritten)
+_rewrite_blocks_cached = lru_cache(256)(_rewrite_blocks)
 
 
-def _targets(blocks: tuple[Block, ...], kind: int, encrypted: frozenset[int]) -> frozenset[int]:
-    """The blocks that the security blocks of a kind name (RFC 9172 3.6)."""
+def _security_targets(blocks: tuple[Block, ...], kind: int, encrypted: frozenset[int]) -> frozenset[int]:
+    """Return the numbers of the blocks that the security blocks of type `kind` protect (RFC 9172 3.6)."""
     numbers: list[int] = []
     for block in blocks:
         if block.type == kind and block.number not in encrypted:

@@ -1,6 +1,7 @@
-"""The primary block, canonical blocks, CRCs and fragments (RFC 9171 4, 5.8).
+"""The primary block, canonical blocks, CRCs and fragmentation (RFC 9171 4, 5.8).
 
-A block keeps the bytes that it came as, so whatever is not changed on purpose leaves as it arrived.
+Each block keeps the bytes that it was decoded from, so a block that is not modified is forwarded exactly as it was
+received.
 """
 
 import re
@@ -31,25 +32,26 @@ DTN_EPOCH = 946684800
 MAX_BLOCKS = 255
 
 _CRCS = {CRC_16: crc16.ibm_sdlc, CRC_32C: crc32.iscsi}
-_OPENING = 0x9F
+_INDEFINITE_ARRAY = 0x9F
 _MIN_BYTES = 25
-"""An anonymous bundle for no one, with no payload and no CRC."""
+"""The size of the smallest bundle, which has only null endpoints, an empty payload and no CRC."""
 
-# A stream of bundles repeats all but its timestamps and payloads. These find the parts that repeat in the usual
-# encodings, so that each is decoded once. Anything else is left to the general decoder.
+# The fast path. The bundles of one flow differ only in their timestamps and payloads. These patterns match the
+# parts that repeat, in their common encodings, so that each part is decoded once and then cached. Any other
+# encoding goes to the general decoder.
 _NUMBER = rb"(?:[\x00-\x17]|\x18.|\x19..|\x1a.{4}|\x1b.{8})"
-_END = rb"(?:\x82\x02\x82%b%b|\x82\x01\x00)" % (_NUMBER, _NUMBER)
-_USUAL_PRIMARY = re.compile(
-    rb"\x9f\x89(\x07%b[\x01\x02]%b{3})\x82(%b)(%b)(%b)(\x42..|\x44.{4})" % (_NUMBER, _END, *[_NUMBER] * 3),
+_EID = rb"(?:\x82\x02\x82%b%b|\x82\x01\x00)" % (_NUMBER, _NUMBER)
+_COMMON_PRIMARY = re.compile(
+    rb"\x9f\x89(\x07%b[\x01\x02]%b{3})\x82(%b)(%b)(%b)(\x42..|\x44.{4})" % (_NUMBER, _EID, *[_NUMBER] * 3),
     re.DOTALL,
 )
-_USUAL_BLOCK = re.compile(
+_COMMON_BLOCK = re.compile(
     rb"[\x85\x86]%b{3}([\x00-\x02])([\x40-\x57]|\x58.|\x59..|\x5a.{4})" % _NUMBER, re.DOTALL
 )
 _PAYLOAD_HEADS = {b"\x85\x01\x01\x00\x00", b"\x86\x01\x01\x00\x01", b"\x86\x01\x01\x00\x02"}
 _CRC_FIELDS = (b"", b"\x42" + bytes(2), b"\x44" + bytes(4))
 SMALL_BYTES = 64
-"""A block of up to this much is worth remembering."""
+"""Blocks of up to this size are cached after they are decoded."""
 
 
 def to_dtn_time(instant: float) -> int:
@@ -61,7 +63,7 @@ def from_dtn_time(time_ms: int) -> float:
 
 
 class Primary(NamedTuple):
-    """`total` is the length of the whole payload, in a fragment only."""
+    """The primary block. In a fragment, `total` is the length of the whole payload. Otherwise it is None."""
 
     flags: int
     crc_type: int
@@ -80,14 +82,14 @@ class Primary(NamedTuple):
         cls,
         flags: int,
         crc_type: int,
-        ends: tuple[Eid, Eid, Eid],
+        endpoints: tuple[Eid, Eid, Eid],
         timestamp: tuple[int, int],
         lifetime_ms: int,
     ) -> Self:
-        """`ends` are the destination, the source and the report-to endpoint."""
+        """Build a primary block. `endpoints` are the destination, the source and the report-to endpoint."""
         times = (cbor.head(cbor.UNSIGNED, number) for number in (*timestamp, lifetime_ms))
-        encoded = _close([_primary_opening(flags, crc_type, ends), *times], crc_type)
-        return cls(flags, crc_type, *ends, *timestamp, lifetime_ms, 0, None, encoded)
+        encoded = _join_with_crc([_primary_prefix(flags, crc_type, endpoints), *times], crc_type)
+        return cls(flags, crc_type, *endpoints, *timestamp, lifetime_ms, 0, None, encoded)
 
     @classmethod
     def decode(cls, fields: Any, encoded: bytes) -> Self:
@@ -96,21 +98,26 @@ class Primary(NamedTuple):
         version, flags, crc_type, destination, source, report_to, timestamp, lifetime_ms, *rest = fields
         if version != VERSION:
             raise Malformed(f"it is of version {version}, not {VERSION}")
-        extent = _check(rest, 2 * (flags & IS_FRAGMENT), crc_type, encoded, "the primary block")
+        extent = _verify_crc(rest, 2 * (flags & IS_FRAGMENT), crc_type, encoded, "the primary block")
         if type(timestamp) is not list or len(timestamp) != 2 or not cbor.unsigned(*timestamp, *extent):
-            raise Malformed("its timestamp or fragment offset is not one")
+            raise Malformed("its creation timestamp or fragment offset is invalid")
         offset, total = extent or (0, None)
-        ends = (Eid.decode(destination), Eid.decode(source), Eid.decode(report_to))
-        return cls(flags, crc_type, *ends, timestamp[0], timestamp[1], lifetime_ms, offset, total, encoded)
+        endpoints = (Eid.decode(destination), Eid.decode(source), Eid.decode(report_to))
+        return cls(
+            flags, crc_type, *endpoints, timestamp[0], timestamp[1], lifetime_ms, offset, total, encoded
+        )
 
     def of_fragment(self, offset: int, total: int) -> "Primary":
+        """Return the primary block for the fragment of this bundle that starts at `offset`."""
         flags, crc_type = self.flags | IS_FRAGMENT, self.crc_type or CRC_32C
         fields = [VERSION, flags, crc_type, *cbor2.loads(self.encoded)[3:8], offset, total]
-        encoded = _close([b"\x8b", *map(cbor.write, fields)], crc_type)
+        encoded = _join_with_crc([b"\x8b", *map(cbor.write, fields)], crc_type)
         return self._replace(flags=flags, crc_type=crc_type, offset=offset, total=total, encoded=encoded)
 
 
 class Block(NamedTuple):
+    """A canonical block. `data` is its block-type-specific data, and `encoded` is the whole block."""
+
     type: int
     number: int
     flags: int
@@ -120,20 +127,20 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, kind: int, number: int, flags: int, crc_type: int, data: bytes) -> Self:
-        parts = [_block_opening(kind, number, flags, crc_type), cbor.head(cbor.BYTES, len(data)), data]
-        return cls(kind, number, flags, crc_type, data, _close(parts, crc_type))
+        parts = [_block_prefix(kind, number, flags, crc_type), cbor.head(cbor.BYTES, len(data)), data]
+        return cls(kind, number, flags, crc_type, data, _join_with_crc(parts, crc_type))
 
     @classmethod
     def decode(cls, fields: Any, encoded: bytes) -> Self:
         if type(fields) is not list or len(fields) < 5 or not cbor.unsigned(*fields[:4]):
             raise Malformed("a block is not a canonical block")
         kind, number, flags, crc_type, data, *rest = fields
-        _check(rest, 0, crc_type, encoded, "the payload block" if kind == PAYLOAD else f"block {number}")
+        _verify_crc(rest, 0, crc_type, encoded, "the payload block" if kind == PAYLOAD else f"block {number}")
         if type(data) is not bytes:
             raise Malformed(f"the data of block {number} is not a byte string")
         return cls(kind, number, flags, crc_type, data, encoded)
 
-    def holding(self, data: bytes) -> "Block":
+    def with_data(self, data: bytes) -> "Block":
         return Block.of(self.type, self.number, self.flags, self.crc_type, data)
 
 
@@ -145,12 +152,12 @@ class Bundle:
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        if not data or data[0] != _OPENING:
+        if not data or data[0] != _INDEFINITE_ARRAY:
             raise Malformed(f"it is {'of version 6' if data[:1] == bytes([6]) else 'not a bundle'}")
-        primary = _usual_primary(data) or Primary.decode(*cbor.read(data, 1))
+        primary = _fast_decode_primary(data) or Primary.decode(*cbor.read(data, 1))
         offset, blocks = 1 + len(primary.encoded), list[Block]()
         while data[offset : offset + 1] != b"\xff":
-            blocks.append(_usual_block(data, offset) or Block.decode(*cbor.read(data, offset)))
+            blocks.append(_fast_decode_block(data, offset) or Block.decode(*cbor.read(data, offset)))
             offset += len(blocks[-1].encoded)
             if len(blocks) > MAX_BLOCKS:
                 raise Malformed(f"it has over {MAX_BLOCKS} blocks")
@@ -159,14 +166,14 @@ class Bundle:
         if [block.type for block in blocks].count(PAYLOAD) != 1 or blocks[-1][:2] != (PAYLOAD, 1):
             raise Malformed("it does not end with its one payload block, numbered 1")
         for index in (index for index, block in enumerate(blocks) if not block.number):
-            # ION 4.1.3 gives this, the primary block's number, to every extension block of a fragment.
+            # ION 4.1.3 numbers every extension block of a fragment 0, which is reserved for the primary block.
             kind, _, flags, crc_type, content, _ = blocks[index]
             number = min(set(range(2, len(blocks) + 2)) - {block.number for block in blocks})
             blocks[index] = Block.of(kind, number, flags, crc_type, content)
         if len({block.number for block in blocks}) < len(blocks):
-            raise Malformed("two of its blocks have one number")
+            raise Malformed("two of its blocks have the same number")
         if primary.total is not None and primary.offset + len(blocks[-1].data) > primary.total:
-            raise Malformed("it is a fragment that runs past the end of the whole")
+            raise Malformed("it is a fragment that runs past the end of the original payload")
         return cls(primary, tuple(blocks[:-1]), blocks[-1])
 
     def encode(self) -> bytes:
@@ -174,7 +181,10 @@ class Bundle:
         return b"".join((b"\x9f", self.primary.encoded, *extensions, self.payload.encoded, b"\xff"))
 
     def fragment(self, start: int, end: int, essential: frozenset[int] = frozenset()) -> "Bundle":
-        """That part of the payload. Blocks of the `essential` types go in every fragment, whatever their flags."""
+        """Return the fragment that carries the payload bytes from `start` to `end`.
+
+        Blocks whose type is in `essential` are copied into every fragment, regardless of their flags.
+        """
         primary, payload = self.primary, self.payload.data
         if (start, end) == (0, len(payload)):
             return self
@@ -183,49 +193,52 @@ class Bundle:
         return Bundle(
             primary.of_fragment(primary.offset + start, total),
             blocks,
-            self.payload.holding(payload[start:end]),
+            self.payload.with_data(payload[start:end]),
         )
 
 
 def split(data: bytes) -> Iterator[bytes]:
-    """Each of the bundles that an LTP block may hold one after another. What cannot be measured comes last, whole."""
+    """Yield each of the bundles that are concatenated in an LTP block.
+
+    If the end of a bundle cannot be found, all the remaining bytes are yielded as the last item.
+    """
     start = 0
     while start < len(data):
-        end = _end(data, start) or len(data)
+        end = _bundle_end(data, start) or len(data)
         yield data[start:end]
         start = end
 
 
-def _end(data: bytes, start: int) -> int | None:
-    """None if what starts there has not the shape of a bundle."""
+def _bundle_end(data: bytes, start: int) -> int | None:
+    """Return the offset at which the bundle at `start` ends, or None if the bytes there are not a bundle."""
     offset = start + 1
     with suppress(Malformed, IndexError):
-        for _ in range(MAX_BLOCKS + 1 if data[start] == _OPENING else 0):
+        for _ in range(MAX_BLOCKS + 1 if data[start] == _INDEFINITE_ARRAY else 0):
             offset = cbor.item_end(data, offset)
             if data[offset] == cbor.BREAK:
                 return offset + 1 if offset + 1 - start >= _MIN_BYTES else None
     return None
 
 
-def _usual_primary(data: bytes) -> Primary | None:
-    found = _USUAL_PRIMARY.match(data)
+def _fast_decode_primary(data: bytes) -> Primary | None:
+    found = _COMMON_PRIMARY.match(data)
     if not found:
         return None
-    flags, crc_type, ends = _opening_fields(found[1])
-    if flags & IS_FRAGMENT or not _is_sound(encoded := data[1 : found.end()], crc_type, len(found[5])):
+    flags, crc_type, endpoints = _decode_primary_prefix(found[1])
+    if flags & IS_FRAGMENT or not _has_valid_crc(encoded := data[1 : found.end()], crc_type, len(found[5])):
         return None
     created_ms, sequence, lifetime_ms = map(cbor.argument, found.group(2, 3, 4))
-    return Primary(flags, crc_type, *ends, created_ms, sequence, lifetime_ms, 0, None, encoded)
+    return Primary(flags, crc_type, *endpoints, created_ms, sequence, lifetime_ms, 0, None, encoded)
 
 
 @lru_cache(1024)
-def _opening_fields(encoded: bytes) -> tuple[int, int, tuple[Eid, Eid, Eid]]:
+def _decode_primary_prefix(encoded: bytes) -> tuple[int, int, tuple[Eid, Eid, Eid]]:
     _, flags, crc_type, destination, source, report_to = cbor2.loads(b"\x86" + encoded)
     return flags, crc_type, (Eid.decode(destination), Eid.decode(source), Eid.decode(report_to))
 
 
-def _usual_block(data: bytes, offset: int) -> Block | None:
-    found = _USUAL_BLOCK.match(data, offset)
+def _fast_decode_block(data: bytes, offset: int) -> Block | None:
+    found = _COMMON_BLOCK.match(data, offset)
     if not found:
         return None
     crc_type, start = found[1][0], found.end()
@@ -234,22 +247,22 @@ def _usual_block(data: bytes, offset: int) -> Block | None:
         return None
     if data[offset : found.end(1)] in _PAYLOAD_HEADS:
         encoded = data[offset : end + field]
-        is_sound = not crc_type or (
-            data[end] == _CRC_FIELDS[crc_type][0] and _is_sound(encoded, crc_type, field)
+        is_valid = not crc_type or (
+            data[end] == _CRC_FIELDS[crc_type][0] and _has_valid_crc(encoded, crc_type, field)
         )
-        return Block(PAYLOAD, 1, 0, crc_type, data[start:end], encoded) if is_sound else None
-    return _small_block(data[offset : end + field]) if end - offset <= SMALL_BYTES else None
+        return Block(PAYLOAD, 1, 0, crc_type, data[start:end], encoded) if is_valid else None
+    return _decode_small_block(data[offset : end + field]) if end - offset <= SMALL_BYTES else None
 
 
 @lru_cache(1024)
-def _small_block(encoded: bytes) -> Block | None:
+def _decode_small_block(encoded: bytes) -> Block | None:
     with suppress(Malformed):
         return Block.decode(cbor.read_whole(encoded), encoded)
     return None
 
 
-def _is_sound(encoded: bytes, crc_type: int, field: int) -> bool:
-    """Whether the CRC is right, in a last field of that many bytes."""
+def _has_valid_crc(encoded: bytes, crc_type: int, field: int) -> bool:
+    """Return whether the CRC of a block is correct. `field` is the encoded size of its CRC field."""
     crc, width = _CRCS[crc_type], 2 * crc_type
     return (
         field == 1 + width
@@ -258,19 +271,19 @@ def _is_sound(encoded: bytes, crc_type: int, field: int) -> bool:
 
 
 @lru_cache(1024)
-def _primary_opening(flags: int, crc_type: int, ends: tuple[Eid, Eid, Eid]) -> bytes:
-    """All that comes before the creation time."""
-    fields = [VERSION, flags, crc_type, *(end.encode() for end in ends)]
+def _primary_prefix(flags: int, crc_type: int, endpoints: tuple[Eid, Eid, Eid]) -> bytes:
+    """Encode the part of a primary block that comes before the creation time."""
+    fields = [VERSION, flags, crc_type, *(endpoint.encode() for endpoint in endpoints)]
     return (b"\x89" if crc_type else b"\x88") + b"".join(map(cbor2.dumps, fields)) + b"\x82"
 
 
 @lru_cache(1024)
-def _block_opening(kind: int, number: int, flags: int, crc_type: int) -> bytes:
+def _block_prefix(kind: int, number: int, flags: int, crc_type: int) -> bytes:
     return (b"\x86" if crc_type else b"\x85") + b"".join(map(cbor.write, (kind, number, flags, crc_type)))
 
 
-def _close(parts: list[bytes], crc_type: int) -> bytes:
-    """A block, from the encodings of all that comes before its CRC."""
+def _join_with_crc(parts: list[bytes], crc_type: int) -> bytes:
+    """Join the encoded fields of a block, and append its CRC."""
     if not crc_type:
         return b"".join(parts)
     crc, field = _CRCS[crc_type], _CRC_FIELDS[crc_type]
@@ -281,13 +294,13 @@ def _close(parts: list[bytes], crc_type: int) -> bytes:
     return b"".join([*parts, field[:1], value.to_bytes(2 * crc_type)])
 
 
-def _check(rest: list[Any], others: int, crc_type: int, encoded: bytes, name: str) -> list[Any]:
-    """Verifies the CRC that may end `rest`, and returns the `others` before it."""
-    if crc_type > CRC_32C or len(rest) != others + bool(crc_type):
-        raise Malformed(f"{name} has the wrong number of fields, or an unknown kind of CRC")
+def _verify_crc(rest: list[Any], field_count: int, crc_type: int, encoded: bytes, name: str) -> list[Any]:
+    """Verify the CRC at the end of `rest`, if the block has one, and return the fields before it."""
+    if crc_type > CRC_32C or len(rest) != field_count + bool(crc_type):
+        raise Malformed(f"{name} has the wrong number of fields, or an unknown CRC type")
     if crc_type:
-        crc, width, closing = _CRCS[crc_type], 2 * crc_type, b"\xff" * (encoded[0] == _OPENING)
+        crc, width, closing = _CRCS[crc_type], 2 * crc_type, b"\xff" * (encoded[0] == _INDEFINITE_ARRAY)
         before = crc(memoryview(encoded)[: -width - len(closing)])
         if rest[-1] != crc(bytes(width) + closing, before).to_bytes(width):
             raise Malformed(f"{name} fails its CRC")
-    return rest[:others]
+    return rest[:field_count]

@@ -1,7 +1,7 @@
-"""The part of CBOR that bundles use.
+"""The subset of CBOR that bundles use.
 
-An item is measured here before cbor2 decodes it. That gives each block's own bytes, for its CRC and for
-forwarding, and keeps tags and deep nesting, which no bundle has, from the decoder.
+This module finds the end of an item before cbor2 decodes it. That gives the exact bytes of each block, which the
+CRC check and forwarding need. It also keeps tags and deep nesting, which no bundle contains, away from the decoder.
 """
 
 from typing import Any
@@ -14,25 +14,25 @@ BREAK = 0xFF
 UNSIGNED, BYTES, _TEXT, _ARRAY, _MAP, _TAG = 0, 2, 3, 4, 5, 6
 _INDEFINITE = 31
 _MAX_ITEMS = 1024
-_DEEPEST = 8
+_MAX_DEPTH = 8
 
 
 def item_end(data: bytes, offset: int = 0) -> int:
-    """Where the item that starts at `offset` ends."""
+    """Return the offset at which the item that starts at `offset` ends."""
     outer: list[int] = []
-    left = 1  # Items still to come in the innermost array; negative in one of indefinite length.
+    remaining = 1  # Unread items in the innermost array. It is negative if the array has indefinite length.
     try:
         for _ in range(_MAX_ITEMS):
             head = data[offset]
             offset += 1
-            left -= 1
+            remaining -= 1
             if head >= 24:
                 major, value = head >> 5, head & 31
                 if 24 <= value < 28:
                     start, offset = offset, offset + (1 << value - 24)
                     value = int.from_bytes(data[start:offset])
-                elif head == BREAK and left < 0:
-                    left = 0
+                elif head == BREAK and remaining < 0:
+                    remaining = 0
                 elif value == _INDEFINITE and major == _ARRAY:
                     value = -1
                 elif value >= 24:
@@ -40,15 +40,15 @@ def item_end(data: bytes, offset: int = 0) -> int:
                 if major in (BYTES, _TEXT):
                     offset += value
                 elif major == _ARRAY:
-                    outer.append(left)
-                    left = value
+                    outer.append(remaining)
+                    remaining = value
                 elif major in (_MAP, _TAG):
                     raise Malformed("it has a CBOR map or tag")
-            while not left and outer:
-                left = outer.pop()
-            if offset > len(data) or len(outer) > _DEEPEST:
+            while not remaining and outer:
+                remaining = outer.pop()
+            if offset > len(data) or len(outer) > _MAX_DEPTH:
                 raise Malformed("it is cut short, or nested too deeply")
-            if not left:
+            if not remaining:
                 return offset
     except IndexError:
         raise Malformed("it is cut short") from None
@@ -56,7 +56,7 @@ def item_end(data: bytes, offset: int = 0) -> int:
 
 
 def read(data: bytes, offset: int = 0) -> tuple[Any, bytes]:
-    """The item at `offset`, and its bytes."""
+    """Return the decoded item at `offset`, and its encoded bytes."""
     encoded = data[offset : item_end(data, offset)]
     try:
         return cbor2.loads(encoded), encoded
@@ -65,6 +65,7 @@ def read(data: bytes, offset: int = 0) -> tuple[Any, bytes]:
 
 
 def read_whole(data: bytes) -> Any:
+    """Decode `data`, which must be exactly one item."""
     value, encoded = read(data)
     if len(encoded) != len(data):
         raise Malformed("bytes follow its end")
@@ -72,7 +73,7 @@ def read_whole(data: bytes) -> Any:
 
 
 def head(major: int, value: int) -> bytes:
-    """The shortest, as cbor2 writes it."""
+    """Encode the head of an item in its shortest form, as cbor2 does."""
     if value < 24:
         return (major << 5 | value).to_bytes()
     order = 0 if value < 1 << 8 else 1 if value < 1 << 16 else 2 if value < 1 << 32 else 3
@@ -80,12 +81,12 @@ def head(major: int, value: int) -> bytes:
 
 
 def argument(encoded: bytes) -> int:
-    """The number in a head."""
+    """Return the number that the head of an item encodes."""
     return int.from_bytes(encoded[1:]) if len(encoded) > 1 else encoded[0] & 31
 
 
 def write(value: object) -> bytes:
-    """As `cbor2.dumps`, but faster for a few numbers."""
+    """Encode `value`. The result equals that of `cbor2.dumps`, but is faster for short lists of numbers."""
     if type(value) is int and 0 <= value < 1 << 64:
         return head(UNSIGNED, value)
     if type(value) is list:
@@ -94,6 +95,7 @@ def write(value: object) -> bytes:
 
 
 def unsigned(*values: object) -> bool:
+    """Return whether every value is an unsigned integer."""
     for value in values:  # noqa: SIM110  A generator would double the cost.
         if type(value) is not int or value < 0:
             return False

@@ -12,13 +12,16 @@ _DTN_PATH = re.compile(r"//([!-.0-~]{1,255})/([!-~]{0,1024})")
 _IPN_PATH = re.compile(r"(?:(!)|(?:([0-9]{1,10})\.)?([0-9]{1,20}))\.([0-9]{1,20})")
 
 LOCAL_NODE = str(2**32 - 1)
-"""`ipn:!.1` is service 1 of whichever node reads it, and never leaves that node (RFC 9758 5.4)."""
+"""`ipn:!.1` means service 1 of the local node. Such an endpoint ID never leaves that node (RFC 9758 5.4)."""
 
 
 class Eid(NamedTuple):
-    """`node` is "5", or "977000.5" with an allocator, or "dtn://gale/", or empty for the null endpoint.
+    """An endpoint ID.
 
-    `service` is a number for ipn, the demux for dtn, and for any other scheme its part's CBOR in hex.
+    `node` is "5", or "977000.5" with an allocator, or "dtn://gale/". It is empty for the null endpoint.
+
+    `service` is the service number in the ipn scheme, and the demux in the dtn scheme. In any other scheme, it is
+    the CBOR of the scheme-specific part, in hexadecimal.
     """
 
     node: str
@@ -31,7 +34,7 @@ class Eid(NamedTuple):
 
     @classmethod
     def of_node(cls, node: str) -> Self:
-        """The node's ID, which is also its administrative endpoint."""
+        """Return the node ID of `node`, which is also its administrative endpoint."""
         return cls(node, 0 if node[:1].isdigit() else "")
 
     @classmethod
@@ -49,7 +52,10 @@ class Eid(NamedTuple):
 
     @classmethod
     def decode(cls, item: object) -> "Eid":
-        """One of a scheme that we do not know can be told from others, but belongs to no node that we know."""
+        """Decode an endpoint ID from its CBOR value.
+
+        An ID in an unknown scheme can be compared with other IDs, but it belongs to no known node.
+        """
         if type(item) is list and len(item) == 2 and unsigned(item[0]):
             scheme, path = item
             if scheme == _IPN:
@@ -65,7 +71,7 @@ class Eid(NamedTuple):
                 return _dtn(path)
             elif unsigned(path) and not path:
                 return NULL
-        raise Malformed("an endpoint ID is not one")
+        raise Malformed("an endpoint ID is invalid")
 
     def encode(self) -> list[object]:
         if isinstance(self.service, int):
@@ -87,13 +93,16 @@ def node_of_number(number: int) -> str:
 
 
 def number_of_node(node: str) -> int | None:
-    """RFC 9758's fully qualified node number, if the node has one."""
+    """Return the fully qualified node number (RFC 9758), or None if the node is not in the ipn scheme."""
     allocator, _, number = node.rpartition(".")
     return int(allocator or 0) << 32 | int(number) if node[:1].isdigit() else None
 
 
 class NodeId(str):
-    """A node as people name one: 5, "977000.5", "gale", or any of its endpoints. The value is an `Eid.node`."""
+    """A node name from a user: 5, "977000.5", "gale", or any endpoint of the node.
+
+    The parsed value has the form of `Eid.node`.
+    """
 
     @classmethod
     def parse(cls, value: object) -> Self:
@@ -110,7 +119,7 @@ class NodeId(str):
 
 
 def _ipn(number: int, service: int) -> Eid:
-    """Any service of node 0 is the null endpoint (RFC 9758 3.4.1)."""
+    """Build an ipn endpoint ID. Every service of node 0 is the null endpoint (RFC 9758 3.4.1)."""
     return Eid(node_of_number(number), service) if number else NULL
 
 

@@ -1,4 +1,4 @@
-"""LTP segments (RFC 5326 3)."""
+"""Segments of the Licklider Transmission Protocol (LTP, RFC 5326 3)."""
 
 from typing import NamedTuple
 
@@ -10,19 +10,19 @@ from spaceospf.model.extents import Extent
 RED, CHECKPOINT, END_OF_RED, END_OF_RED_BLOCK, GREEN, END_OF_GREEN_BLOCK = 0, 1, 2, 3, 4, 7
 REPORT, REPORT_ACK = 8, 9
 SENDER_CANCEL, SENDER_CANCEL_ACK, RECEIVER_CANCEL, RECEIVER_CANCEL_ACK = 12, 13, 14, 15
-# Reasons to cancel (3.2.4)
+# Cancellation reason codes (3.2.4)
 USER_CANCELED, UNREACHABLE, RETRANSMISSION_LIMIT, MISCOLORED, SYSTEM_CANCELED = range(5)
 
 BUNDLE_SERVICE = 1
 MAX_DATA_HEADER = 48
-"""With a 64-bit engine ID, and other numbers of 35 bits."""
+"""The size of a data segment's header with a 64-bit engine ID, if the other numbers have at most 35 bits."""
 
 SessionId = tuple[int, int]
-"""The sending engine, and its number for the session."""
+"""The ID of the sending engine, and the session number that it chose."""
 
 
 class Data(NamedTuple):
-    """`checkpoint` and `report` are serial numbers, of which only a checkpoint has any."""
+    """A data segment. `checkpoint` and `report` are serial numbers, which only a checkpoint carries."""
 
     type: int
     offset: int
@@ -37,7 +37,7 @@ class Data(NamedTuple):
 
 
 class Report(NamedTuple):
-    """`claims` are what was received of `[lower, upper)`, as offsets in the block."""
+    """A report segment. `claims` are the received parts of `[lower, upper)`, as offsets in the block."""
 
     serial: int
     checkpoint: int
@@ -47,7 +47,7 @@ class Report(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """An acknowledgement or a cancellation. `value` is a report's serial number, or a reason."""
+    """An acknowledgment or a cancel segment. `value` is a report serial number or a reason code."""
 
     type: int
     value: int = 0
@@ -70,7 +70,7 @@ def encode(session: SessionId, segment: Segment) -> bytes:
 
 
 def decode(data: bytes) -> tuple[SessionId, Segment]:
-    """Extensions are skipped."""
+    """Decode one segment. Header and trailer extensions are skipped."""
     cursor = sdnv.Cursor(data)
     kind, session = cursor.fixed(1), (cursor.sdnv(), cursor.sdnv())
     for _ in range(cursor.fixed(1) >> 4):
@@ -81,20 +81,20 @@ def decode(data: bytes) -> tuple[SessionId, Segment]:
         checkpoint, report = (cursor.sdnv(), cursor.sdnv()) if RED < kind < GREEN else (0, 0)
         return session, Data(kind, offset, cursor.take(length), checkpoint, report, service)
     if kind == REPORT:
-        return session, _report(cursor)
+        return session, _decode_report(cursor)
     if kind == REPORT_ACK:
         return session, Signal(kind, cursor.sdnv())
     if SENDER_CANCEL <= kind <= RECEIVER_CANCEL_ACK:
         return session, Signal(kind, cursor.fixed(1) if kind in (SENDER_CANCEL, RECEIVER_CANCEL) else 0)
-    raise Malformed(f"its version and type, {kind:#04x}, are not LTP's")
+    raise Malformed(f"its version and type, {kind:#04x}, are not valid for LTP")
 
 
-def _report(cursor: sdnv.Cursor) -> Report:
+def _decode_report(cursor: sdnv.Cursor) -> Report:
     serial, checkpoint, upper, lower = (cursor.sdnv() for _ in range(4))
     claims = []
     for _ in range(cursor.sdnv()):
         start = lower + cursor.sdnv()
         claims.append((start, start + cursor.sdnv()))
     if lower > upper or any(end > upper for _, end in claims):
-        raise Malformed("a report claims what is outside its bounds")
+        raise Malformed("a report has a reception claim outside its bounds")
     return Report(serial, checkpoint, lower, upper, tuple(claims))

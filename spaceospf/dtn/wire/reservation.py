@@ -1,4 +1,4 @@
-"""The administrative record by which link time and buffer are reserved. docs/transfers.md gives the layout."""
+"""The administrative record that reserves link time and buffer space. docs/transfers.md gives the layout."""
 
 from enum import IntEnum
 from typing import Annotated
@@ -29,10 +29,13 @@ class Kind(IntEnum):
 
 
 class Message(msgspec.Struct, frozen=True, array_like=True):
-    """Times are DTN times. `windows` are on the link to `neighbor`, and `holds` are a start, an end and bytes.
+    """A reservation message. All its times are DTN times.
 
-    An ask gives those that it wants, and as `time` the promised arrival. A refusal gives those that others have,
-    and the `quota` of the store.
+    `windows` are transmission windows on the link to `neighbor`. Each item of `holds` is a buffer reservation: a
+    start, an end and a number of bytes.
+
+    In a request (`ASK`), these are the resources that the source wants, and `time` is the promised arrival time. In
+    a refusal, they are the resources that other transfers have reserved, and `quota` is the storage quota.
     """
 
     kind: Kind
@@ -50,7 +53,7 @@ class Message(msgspec.Struct, frozen=True, array_like=True):
 
     @classmethod
     def decode(cls, payload: bytes) -> "Message | None":
-        """None if it is another kind of record. Raises `Malformed`."""
+        """Return None if `payload` is another type of record. Raises `Malformed` if it is invalid."""
         if payload[: len(_HEAD)] != _HEAD:
             return None
         try:
@@ -63,5 +66,5 @@ class Message(msgspec.Struct, frozen=True, array_like=True):
 
 
 def to_ms(instant: float) -> int:
-    """A DTN time. Infinity becomes one that is far enough."""
+    """Convert an instant to a DTN time. Infinity becomes a time in the distant future."""
     return round(min(max(0.0, instant - DTN_EPOCH), 1e11) * 1000)

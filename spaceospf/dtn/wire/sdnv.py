@@ -1,11 +1,13 @@
-"""Self-delimiting numeric values (RFC 6256), and a cursor over bytes that may not all have come."""
+"""Self-delimiting numeric values (SDNVs, RFC 6256), and a cursor for reading a message that may be incomplete."""
 
 from spaceospf.model.errors import Malformed
 
-_LONGEST = 10
+_MAX_BYTES = 10
 
 
 class CutShort(Malformed):
+    """The input ends before the message does. On a stream, more bytes may still arrive."""
+
     def __init__(self) -> None:
         super().__init__("it is cut short")
 
@@ -22,6 +24,8 @@ def encode(*numbers: int) -> bytes:
 
 
 class Cursor:
+    """Reads fields from a buffer in order. Each method raises `CutShort` at the end of the buffer."""
+
     __slots__ = ("_data", "offset")
 
     def __init__(self, data: bytes, offset: int = 0) -> None:
@@ -34,13 +38,14 @@ class Cursor:
         return self._data[start : self.offset]
 
     def fixed(self, length: int) -> int:
+        """Read a big-endian integer of `length` bytes."""
         return int.from_bytes(self.take(length))
 
     def sdnv(self) -> int:
         number = 0
-        for length, byte in enumerate(self._data[self.offset : self.offset + _LONGEST + 1], 1):
+        for length, byte in enumerate(self._data[self.offset : self.offset + _MAX_BYTES + 1], 1):
             number = number << 7 | byte & 0x7F
-            if length > _LONGEST or number >> 64:
+            if length > _MAX_BYTES or number >> 64:
                 raise Malformed("a number is longer than 64 bits")
             if byte < 0x80:
                 self.offset += length

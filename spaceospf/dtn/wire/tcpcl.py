@@ -1,6 +1,7 @@
-"""TCPCL messages, version 4 (RFC 9174) and version 3 (RFC 7242), in one set of values.
+"""Messages of the TCP convergence layer (TCPCL). Version 4 (RFC 9174) and version 3 (RFC 7242) share these types.
 
-A decoder raises `CutShort` until a whole message has come. A segment's data is left for the caller to read.
+A decoder raises `CutShort` until a whole message has arrived. It does not read the data of a segment, which the
+session reads itself.
 """
 
 import struct
@@ -13,17 +14,17 @@ from spaceospf.model.errors import Malformed
 
 MAGIC = b"dtn!"
 END, START = 0x1, 0x2
-# Reasons to refuse. Version 3 has the first four.
+# XFER_REFUSE reason codes. Version 3 has only the first four.
 UNKNOWN, COMPLETED, NO_RESOURCES, RETRANSMIT, NOT_ACCEPTABLE, EXTENSION_FAILURE, SESSION_TERMINATING = range(
     7
 )
-# Reasons to terminate, as version 4 numbers them. Version 3 has the first three, from zero.
+# SESS_TERM reason codes of version 4. Version 3 has only the first three, and numbers them from zero.
 IDLE_TIMEOUT, VERSION_MISMATCH, BUSY, CONTACT_FAILURE, RESOURCE_EXHAUSTION = range(1, 6)
-# Reasons to reject a message
+# MSG_REJECT reason codes.
 TYPE_UNKNOWN, UNEXPECTED = 1, 3
 
 CONTACT_LOG = 0x8000
-"""A session extension item of ours, in the private range."""
+"""The type of our own session extension item, which is in the range for private use."""
 
 SEGMENT, ACK, REFUSE, KEEPALIVE, TERMINATE, REJECT, INIT = range(1, 8)
 _LENGTH_V3 = 6
@@ -34,7 +35,10 @@ _NO_LIMIT = 2**64 - 1
 
 
 class Init(NamedTuple):
-    """SESS_INIT, or the rest of version 3's contact header. `is_understood` is false for an unknown critical item."""
+    """A SESS_INIT message, or the rest of the contact header in version 3.
+
+    `is_understood` is false if the message has a critical extension item that we do not support.
+    """
 
     keepalive_s: int
     node: str
@@ -47,7 +51,10 @@ class Init(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """`length` bytes of data follow. `total` is the length of the transfer, where that is given."""
+    """The header of an XFER_SEGMENT, which `length` bytes of data follow.
+
+    `total` is the length of the whole transfer, if the sender gave it.
+    """
 
     flags: int
     transfer: int
@@ -91,11 +98,12 @@ class UnknownType(Malformed):
 
 
 def contact_header(version: int) -> bytes:
-    """For version 3, an `Init` must follow at once."""
+    """Encode a contact header. In version 3, an `Init` must follow it immediately."""
     return MAGIC + (b"\x03" if version == 3 else b"\x04\x00")
 
 
 def read_contact_header(cursor: Cursor) -> int:
+    """Read a contact header, and return the peer's TCPCL version."""
     if cursor.take(len(MAGIC)) != MAGIC:
         raise Malformed("it does not speak TCPCL")
     version = cursor.fixed(1)
@@ -105,7 +113,7 @@ def read_contact_header(cursor: Cursor) -> int:
 
 def read_init_v3(cursor: Cursor) -> Init:
     flags, keepalive_s = cursor.fixed(1), cursor.fixed(2)
-    node = _field(cursor, cursor.sdnv()).decode(errors="replace")
+    node = _read_field(cursor, cursor.sdnv()).decode(errors="replace")
     acks = bool(flags & _ACKS_V3)
     return Init(keepalive_s, node, acks=acks, refusal=acks and bool(flags & _REFUSAL_V3))
 
@@ -157,7 +165,9 @@ def read_v4(cursor: Cursor) -> Message:
     kind, fixed = cursor.take(1)[0], cursor.fixed
     if kind == SEGMENT:
         flags, transfer = struct.unpack("!BQ", cursor.take(9))
-        total, is_understood = _item(cursor, _TRANSFER_LENGTH) if flags & START else (b"", True)
+        total, is_understood = (
+            _read_extension_item(cursor, _TRANSFER_LENGTH) if flags & START else (b"", True)
+        )
         return Segment(flags, transfer, fixed(8), int.from_bytes(total) if total else None, is_understood)
     if kind == ACK:
         return Ack(*struct.unpack("!BQQ", cursor.take(17)))
@@ -172,7 +182,15 @@ def read_v4(cursor: Cursor) -> Message:
     if kind == INIT:
         keepalive_s, segment_mru, transfer_mru = fixed(2), fixed(8), fixed(8)
         node = cursor.take(fixed(2)).decode(errors="replace")
-        return Init(keepalive_s, node, segment_mru, transfer_mru, True, True, *_item(cursor, CONTACT_LOG))
+        return Init(
+            keepalive_s,
+            node,
+            segment_mru,
+            transfer_mru,
+            True,
+            True,
+            *_read_extension_item(cursor, CONTACT_LOG),
+        )
     raise UnknownType(kind)
 
 
@@ -180,7 +198,7 @@ def encode_v4(message: Message) -> bytes:
     match message:
         case Segment(flags, transfer, length, total):
             items = (
-                _items(_TRANSFER_LENGTH, b"" if total is None else total.to_bytes(8))
+                _encode_extension_items(_TRANSFER_LENGTH, b"" if total is None else total.to_bytes(8))
                 if flags & START
                 else b""
             )
@@ -201,32 +219,35 @@ def encode_v4(message: Message) -> bytes:
             return (
                 struct.pack("!BHQQH", INIT, *limits, len(node))
                 + node
-                + _items(CONTACT_LOG, message.contact_log)
+                + _encode_extension_items(CONTACT_LOG, message.contact_log)
             )
 
 
-def _field(cursor: Cursor, length: int) -> bytes:
+def _read_field(cursor: Cursor, length: int) -> bytes:
     if length > _MAX_FIELD:
         raise Malformed(f"a field is longer than {_MAX_FIELD} bytes")
     return cursor.take(length)
 
 
-def _items(kind: int, value: bytes) -> bytes:
-    """A list of extension items, with its length: this one, unless it is empty."""
+def _encode_extension_items(kind: int, value: bytes) -> bytes:
+    """Encode a list of extension items with its length. The list has one item, or none if `value` is empty."""
     item = value and struct.pack("!BHH", 0, kind, len(value)) + value
     return len(item).to_bytes(4) + item
 
 
-def _item(cursor: Cursor, wanted: int) -> tuple[bytes, bool]:
-    """From a list of extension items, the one that we know, and whether the others can all be skipped."""
+def _read_extension_item(cursor: Cursor, wanted: int) -> tuple[bytes, bool]:
+    """Read a list of extension items.
+
+    Return the value of the item of type `wanted`, and whether all the other items can be ignored.
+    """
     if not (length := cursor.fixed(4)):
         return b"", True
-    items = list(_each_item(_field(cursor, length)))
+    items = list(_split_extension_items(_read_field(cursor, length)))
     value = next((value for _, kind, value in items if kind == wanted), b"")
     return value, not any(flags & _CRITICAL and kind != wanted for flags, kind, _ in items)
 
 
-def _each_item(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+def _split_extension_items(data: bytes) -> Iterator[tuple[int, int, bytes]]:
     cursor = Cursor(data)
     try:
         while cursor.offset < len(data):

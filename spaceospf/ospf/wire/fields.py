@@ -1,4 +1,4 @@
-"""Checksums, TLVs and prefixes."""
+"""The fields that packets and LSAs share: checksums, TLVs, addresses and prefixes."""
 
 import struct
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ def unpack(layout: struct.Struct, data: bytes, offset: int = 0) -> tuple[Any, ..
 
 def unpack_all(layout: struct.Struct, data: bytes) -> Iterator[tuple[Any, ...]]:
     if len(data) % layout.size:
-        raise Malformed("a list ends within an item")
+        raise Malformed("a list ends in the middle of an item")
     return layout.iter_unpack(data)
 
 
@@ -33,26 +33,35 @@ def pack_ids(ids: tuple[int, ...]) -> bytes:
 
 def unpack_ids(data: bytes) -> tuple[int, ...]:
     if len(data) % 4:
-        raise Malformed("a list ends within a router ID")
+        raise Malformed("a list ends in the middle of a router ID")
     return struct.unpack(f"!{len(data) // 4}I", data)
 
 
 def internet_checksum(data: bytes) -> int:
-    """RFC 1071. Since 2**16 is 1 modulo 65535, the sum of the words is the whole number modulo 65535."""
+    """Return the checksum of RFC 1071.
+
+    2**16 is 1 modulo 65535, so the sum of the 16-bit words equals the whole data, read as one integer, modulo
+    65535.
+    """
     return -int.from_bytes(data + b"\0" * (len(data) % 2)) % 0xFFFF
 
 
 def fletcher_sums(data: bytes) -> tuple[int, int]:
-    """The two running sums of RFC 905 annex B. Modulo 255**2, the weight 256**k is 1 + 255k."""
+    """Return the two running sums of the Fletcher checksum (RFC 905 annex B).
+
+    Modulo 255**2, the weight 256**k of a byte equals 1 + 255k, so the second sum needs no loop.
+    """
     total = sum(data)
     return total % 255, ((int.from_bytes(data) % 65025 - total) // 255 + total) % 255
 
 
 def tlv(kind: int, value: bytes) -> bytes:
+    """Encode one TLV, padded to a multiple of 4 bytes."""
     return _TLV.pack(kind, len(value)) + value + b"\0" * (-len(value) % 4)
 
 
 def tlvs(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and the value of each TLV in `data`."""
     offset = 0
     while offset < len(data):
         kind, length = unpack(_TLV, data, offset)
@@ -74,7 +83,7 @@ def unpack_address(packed: bytes) -> str:
 
 
 class PrefixEntry(NamedTuple):
-    """RFC 5340 A.4.1."""
+    """An IPv6 prefix with its options and its metric (RFC 5340 A.4.1)."""
 
     prefix: str
     options: int = 0
@@ -97,7 +106,7 @@ def _is_unicast(prefix: str) -> bool:
 
 
 def unpack_prefix(data: bytes, offset: int) -> tuple[PrefixEntry, int]:
-    """The entry, and where it ends."""
+    """Return the prefix entry at `offset`, and the offset at which it ends."""
     length, options, metric = unpack(_PREFIX, data, offset)
     start, end = offset + _PREFIX.size, offset + _PREFIX.size + (length + 31) // 32 * 4
     if length > 128 or end > len(data):

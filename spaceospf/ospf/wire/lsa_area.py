@@ -1,4 +1,4 @@
-"""The Summary-LSA and the AM-LSA. docs/wire.md gives the layouts."""
+"""The bodies of the Summary-LSA and the Area Membership LSA (AM-LSA). docs/wire.md gives the layouts."""
 
 import math
 import struct
@@ -25,11 +25,13 @@ _PEER = struct.Struct("!IId")
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class SummaryLsa:
-    """A border router's ways to the router that the Link State ID names, which `about` describes.
+    """The paths from an area border router (ABR) to the router that the Link State ID names.
 
-    `reaches` need no waiting. `staged` stands for the paths that wait, at the other times.
-    `is_outside` says that the destination is never below the area. If it `is_range`, the destination is a whole
-    area, and `about` has the prefixes that cover its members.
+    `about` describes that destination. `reaches` lists the intervals in which an end-to-end path exists. At other
+    times, `staged` represents the paths on which data must wait for a later contact.
+
+    `is_outside` means that the destination is never in an area below this one. If `is_range` is true, the
+    destination is a whole area, and `about` has the prefixes that cover its members.
     """
 
     about: SpaceRouterLsa
@@ -44,12 +46,12 @@ class SummaryLsa:
 
     def encode(self) -> bytes:
         base = to_ms(self.reaches[0].start) if self.reaches else 0
-        spans = ((to_ms(reach.start), to_ms(reach.end), reach) for reach in self.reaches)
+        intervals_ms = ((to_ms(reach.start), to_ms(reach.end), reach) for reach in self.reaches)
         rows = (
             _REACH.pack(
                 start - base, end - start, r.delay_s, min(r.penalty, 0xFFFF), min(r.hops, 0xFF), r.source
             )
-            for start, end, r in spans
+            for start, end, r in intervals_ms
             if start < end
         )
         staged = b"".join(tlv(*item) for item in lsa_space.schedule_tlvs(self.staged))
@@ -65,14 +67,14 @@ class SummaryLsa:
             start, end = from_ms(base + begin), from_ms(base + begin + period)
             in_order = (reaches[-1].end if reaches else 0) <= start < end
             if not (in_order and 0 <= delay_s <= MAX_S and source in (Source.BELOW, Source.OUTSIDE)):
-                raise Malformed("a summary's reaches are out of order, empty or impossible")
+                raise Malformed("a Summary-LSA has an interval that is out of order, empty or invalid")
             reaches.append(SummaryInterval(start, end, delay_s, hops, penalty, Source(source)))
         about, staged = SpaceRouterLsa.decode(data), SpaceLinkLsa.decode(data).schedule
         return cls(about, bool(flags & _OUTSIDE), tuple(reaches), staged, bool(flags & _RANGE))
 
 
 class Peer(NamedTuple):
-    """A router that is asked to be a neighbor, and what it needs to predict the same link."""
+    """A router that is asked to become a neighbor, with the parameters that it needs to predict the same link."""
 
     router: int
     is_directed: bool = False
@@ -80,7 +82,10 @@ class Peer(NamedTuple):
 
 
 class Membership(NamedTuple):
-    """A tuple of an AM-LSA (Space OSPF II.G.2). `address` is the originator's, on the links to `peers`."""
+    """One tuple of an AM-LSA: membership of an area for a period of time (Space OSPF II.G.2).
+
+    `address` is the address of the originator on its links to `peers`.
+    """
 
     area: int
     start: float = 0.0
@@ -95,6 +100,8 @@ class Membership(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class MembershipLsa:
+    """The body of an AM-LSA, which announces the areas that a router belongs to, and when."""
+
     valid_until: float
     name: str
     coordinates: Coordinates | None
@@ -117,16 +124,16 @@ class MembershipLsa:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         about = SpaceRouterLsa.decode(data)
-        memberships = tuple(_membership(value) for kind, value in tlvs(data) if kind == _MEMBERSHIP)
+        memberships = tuple(_decode_membership(value) for kind, value in tlvs(data) if kind == _MEMBERSHIP)
         return cls(about.valid_until, about.name, about.coordinates, memberships)
 
 
-def _membership(data: bytes) -> Membership:
+def _decode_membership(data: bytes) -> Membership:
     area, start, end = unpack(_AREA, data)
     peers = []
     for router, flags, range_km in unpack_all(_PEER, data[_AREA.size + 16 :]):
         if not 0 <= range_km < math.inf:
-            raise Malformed("a range is impossible")
+            raise Malformed("the maximum range of a peer is negative or not finite")
         peers.append(Peer(router, bool(flags & _DIRECTED), range_km or None))
     return Membership(
         area, from_ms(start), from_ms(end), lsa_space.address_in(data[_AREA.size :]), tuple(peers)

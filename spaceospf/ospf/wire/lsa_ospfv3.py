@@ -1,4 +1,4 @@
-"""Bodies of RFC 5340's own LSAs (A.4), and of RFC 5187's Grace-LSA."""
+"""The bodies of the standard OSPFv3 LSAs (RFC 5340 A.4), and of the Grace-LSA (RFC 5187)."""
 
 import struct
 from dataclasses import dataclass
@@ -88,7 +88,12 @@ class LinkLsa:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         word, address, count = unpack(_LINK, data)
-        return cls(word & 0xFFFFFF, unpack_address(address), _counted(data[_LINK.size :], count), word >> 24)
+        return cls(
+            word & 0xFFFFFF,
+            unpack_address(address),
+            _unpack_counted_prefixes(data[_LINK.size :], count),
+            word >> 24,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,7 +109,7 @@ class IntraAreaPrefixLsa:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         count, kind, link_state_id, router = unpack(_PREFIXES, data)
-        return cls((kind, link_state_id, router), _counted(data[_PREFIXES.size :], count))
+        return cls((kind, link_state_id, router), _unpack_counted_prefixes(data[_PREFIXES.size :], count))
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,7 +142,11 @@ class InterAreaRouterLsa:
 
 @dataclass(frozen=True, slots=True)
 class ExternalLsa:
-    """The entry's metric is the type of the LSA that `referenced` names, if there is one."""
+    """The body of an AS-External-LSA (RFC 5340 A.4.7).
+
+    The metric field of `entry` holds the Referenced LS Type. If it is not zero, `referenced` is the Referenced Link
+    State ID.
+    """
 
     entry: PrefixEntry
     metric: int
@@ -181,8 +190,8 @@ class GraceLsa:
         return cls(unpack(_WORD, dict(tlvs(data)).get(_GRACE_PERIOD, b""))[0])
 
 
-def _counted(data: bytes, count: int) -> tuple[PrefixEntry, ...]:
+def _unpack_counted_prefixes(data: bytes, count: int) -> tuple[PrefixEntry, ...]:
     prefixes = unpack_prefixes(data)
     if len(prefixes) != count:
-        raise Malformed("the count of prefixes is wrong")
+        raise Malformed("the prefix count does not match the number of prefixes")
     return prefixes

@@ -1,4 +1,4 @@
-"""The five packets of RFC 5340 A.3, and Coordinate Request and Definition."""
+"""The OSPFv3 packet header, the five packet types of RFC 5340 A.3, and the two coordinate packets of Space OSPF."""
 
 import struct
 from dataclasses import dataclass
@@ -127,6 +127,8 @@ class LinkStateAck:
 
 @dataclass(frozen=True, slots=True)
 class CoordinateRequest:
+    """Asks a neighbor for the coordinates of the listed routers (Space OSPF II.E)."""
+
     TYPE: ClassVar[int] = 6
 
     routers: tuple[int, ...]
@@ -141,7 +143,7 @@ class CoordinateRequest:
 
 @dataclass(frozen=True, slots=True)
 class CoordinateDefinition:
-    """`space.py` fills and reads `tlvs`."""
+    """The reply to a Coordinate Request. `lsa_space.py` encodes and decodes the contents of `tlvs`."""
 
     TYPE: ClassVar[int] = 7
 
@@ -181,7 +183,7 @@ _BODIES: dict[int, type[Body]] = {
 
 @dataclass(frozen=True, slots=True)
 class Packet:
-    """`lls` holds the TLVs of the link-local signalling block (RFC 5613), if there is one."""
+    """An OSPFv3 packet. `lls` holds the TLVs of its link-local signaling block (RFC 5613), if it has one."""
 
     router_id: int
     area: int
@@ -190,7 +192,10 @@ class Packet:
     lls: bytes = b""
 
     def encode(self, source: str | None, destination: str) -> bytes:
-        """With no `source` the checksums are zero, as they are under an authentication trailer (RFC 7166 4.2)."""
+        """Encode the packet and its LLS block.
+
+        If `source` is None, the checksums are zero, as an authentication trailer requires (RFC 7166 4.2).
+        """
         body = self.body.encode()
         fields = (3, self.body.TYPE, HEADER.size + len(body), self.router_id, self.area)
         checksum = _checksum(HEADER.pack(*fields, 0, self.instance) + body, source, destination)
@@ -205,26 +210,26 @@ class Packet:
 
     @classmethod
     def decode(cls, data: bytes, source: str | None, destination: str) -> Self:
-        """With no `source` the checksums are not checked."""
+        """Decode a packet. If `source` is None, the checksums are not verified."""
         version, kind, length, router_id, area, _, instance = unpack(HEADER, data)
         if version != 3:
             raise Malformed(f"OSPF version {version}")
         if not HEADER.size <= length <= len(data):
             raise Malformed("the length is wrong")
-        # Implementations differ on whether the checksum covers what follows the packet.
+        # Some implementations include the bytes after the packet in the checksum, so both forms are accepted.
         if _checksum(data[:length], source, destination) and _checksum(data, source, destination):
             raise Malformed("the checksum is wrong")
         if kind not in _BODIES:
             raise Malformed(f"unknown packet type {kind}")
         body = _BODIES[kind].decode(data[HEADER.size : length])
-        signalling = isinstance(body, Hello | DatabaseDescription) and body.options & OPTION_L
+        has_lls = isinstance(body, Hello | DatabaseDescription) and body.options & OPTION_L
         return cls(
-            router_id, area, body, instance, _lls_tlvs(data[length:], bool(source)) if signalling else b""
+            router_id, area, body, instance, _lls_tlvs(data[length:], bool(source)) if has_lls else b""
         )
 
 
 def options_of(data: bytes) -> int:
-    """Those of a Hello or a Database Description that has not been decoded, and otherwise none."""
+    """Return the Options field of an encoded Hello or Database Description, or zero for any other packet."""
     offset = {Hello.TYPE: HEADER.size + 5, DatabaseDescription.TYPE: HEADER.size + 1}.get(
         unpack(HEADER, data)[1]
     )
@@ -232,7 +237,7 @@ def options_of(data: bytes) -> int:
 
 
 def end_of_signalling(data: bytes) -> int:
-    """Where a packet and its LLS block end, and a trailer may begin."""
+    """Return the offset at which the packet and its LLS block end, and an authentication trailer may begin."""
     length: int = unpack(HEADER, data)[2]
     return length + 4 * unpack(_LLS, data, length)[1] if options_of(data) & OPTION_L else length
 
@@ -244,12 +249,12 @@ def _checksum(data: bytes, source: str | None, destination: str) -> int:
     return internet_checksum(pseudo_header + data)
 
 
-def _lls_tlvs(block: bytes, is_checked: bool) -> bytes:
-    """RFC 5613 2.2: a bad block is discarded, and its packet still processed."""
+def _lls_tlvs(block: bytes, verify_checksum: bool) -> bytes:
+    """Return the TLVs of an LLS block. An invalid block is discarded, but its packet is not (RFC 5613 2.2)."""
     size = 4 * int.from_bytes(block[2:4])
     return (
         block[_LLS.size : size]
-        if size <= len(block) and not (is_checked and internet_checksum(block[:size]))
+        if size <= len(block) and not (verify_checksum and internet_checksum(block[:size]))
         else b""
     )
 
