@@ -41,7 +41,7 @@ class DiffusionConfig(Table, frozen=True, kw_only=True):
         if self.neighbors and not self.listen:
             raise BadKey("listen", 'is missing, and `neighbors` needs it; add it, as "[::1]:4600"')
         if self.listen and any((each[0] == "[") != (self.listen[0] == "[") for each in self.neighbors):
-            raise BadKey("neighbors", "mixes IPv4 and IPv6; write addresses of the kind that `listen` has")
+            raise BadKey("neighbors", "mixes IPv4 and IPv6; use the same address family as `listen`")
         if not 0.001 <= self.slot <= 60:
             raise BadKey("slot", "is out of range; write 1 ms to 60 s")
         for key in ("beacon", "lifetime"):

@@ -1,7 +1,7 @@
-"""A node of a proximity network, and the doors that a shell uses.
+"""`Diffusion`, the protocol instance of one node in a proximity network.
 
-In: `receive`, `publish`, `radio.move`, and `start` for a sink. The caller sets `timers.now` first.
-Out: `datagrams`, and the callbacks of filters and sinks.
+The driver sets `timers.now`, and then calls `receive`, `publish`, `move`, `add_filter`, or `start` to run a query
+as its sink. Afterward it sends what `datagrams` returns. Filters and sinks get their results through callbacks.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ from spaceospf.diffusion import wire
 from spaceospf.diffusion.aggregation import Aggregator
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.diffusion.gradient import Gradient
-from spaceospf.diffusion.query import Query, Value
+from spaceospf.diffusion.query import Point, Query, Value
 from spaceospf.diffusion.radio import Radio
 from spaceospf.diffusion.wire import Ack, Answer, Beacon, Data, Interest
 from spaceospf.model.errors import Malformed
@@ -28,7 +28,11 @@ Stop = Callable[[], None]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Filter:
-    """`callback` hears each interest that covers this node and names one of `attributes`; with none, every one."""
+    """An application's subscription to interests.
+
+    `callback` receives each interest that covers this node and names one of `attributes`. If `attributes` is empty,
+    it receives every interest that covers this node.
+    """
 
     attributes: frozenset[str]
     callback: Callable[[Query], None]
@@ -39,26 +43,48 @@ class Filter:
 
 
 class Diffusion:
-    """`serial` numbers our rounds as a sink, and must differ from one start to the next."""
+    """Processes the interests, data and beacons of one node.
+
+    `serial` is the starting point for numbering the rounds in which this node is the sink. It must be different
+    after each restart.
+    """
 
     def __init__(
         self, config: DiffusionConfig, name: str | None, timers: Timers, log: EventLog, serial: int
     ) -> None:
         self.config, self.timers, self.log = config, timers, log
         self.radio = Radio(config, timers, log)
-        self.filters: list[Filter] = []
+        self._filters: list[Filter] = []
         self.gradients: dict[tuple[int, int], Gradient] = {}
         self._name, self._serial = name, serial
         self._reading: Mapping[str, Value] | None = config.reading
         self._is_synthetic = config.synthetic
 
+    @property
+    def listen_address(self) -> str | None:
+        """The address of the node's UDP socket, or None if it is not part of a proximity network."""
+        return self.config.listen
+
+    @property
+    def position(self) -> Point | None:
+        return self.radio.position
+
+    def move(self, position: Point) -> None:
+        """Set the node's position, and announce it to the neighbors."""
+        self.radio.move(position)
+
+    def add_filter(self, new_filter: Filter) -> Stop:
+        """Install a filter, and return a function that removes it."""
+        self._filters.append(new_filter)
+        return partial(self._filters.remove, new_filter)
+
     def publish(self, reading: Mapping[str, Value], is_synthetic: bool = False) -> None:
-        """It takes the place of the last, and stays here until a gradient draws it."""
+        """Replace this node's reading. It is not sent until an interest asks for it."""
         self._reading, self._is_synthetic = reading, is_synthetic or self.config.synthetic
 
     def datagrams(self) -> list[tuple[str, bytes]]:
-        taken, self.radio.outbox = self.radio.outbox, []
-        return taken
+        """Remove and return the queued datagrams, each with the address of its neighbor."""
+        return self.radio.take_datagrams()
 
     @property
     def has_datagrams(self) -> bool:
@@ -81,10 +107,13 @@ class Diffusion:
             case Data():
                 self._receive_data(neighbor, message)
             case Ack() if gradient := self.gradients.get((message.sink, message.serial)):
-                gradient.acknowledged(message.sequence)
+                gradient.receive_ack(message.sequence)
 
     def start(self, number: int, query: Query, on_answer: Callable[[Answer], None]) -> Stop:
-        """Be the sink of `query`. Each round sends the interest afresh, so gradients follow the network."""
+        """Run `query` with this node as the sink, and return a function that stops it.
+
+        Each round sends a new interest, so the gradients adapt to changes in the network.
+        """
         began, rounds, is_stopped = self.timers.now, iter(range(query.rounds)), False
 
         def begin() -> None:
@@ -92,75 +121,91 @@ class Diffusion:
             spread = wire.TOWARD if query.is_greedy else wire.FLOOD
             once = replace(query, period_s=None, rounds=1)
             interest = Interest(self.config.id, self._serial, self.config.id, 0, spread, once)
-            self._adopt(interest, 0, None, partial(finish, index, self.timers.now))
+            self._create_gradient(interest, 0, None, partial(finish, index, self.timers.now))
             if query.period_s and index + 1 < query.rounds:
-                # Rounds that a step of the clock has skipped are made up at twice the pace, not all at once.
-                alarm.set(max(began + (index + 1) * query.period_s, self.timers.now + query.period_s / 2))
+                # If the clock has jumped forward, run the missed rounds at twice the normal rate, not all at once.
+                round_timer.set(
+                    max(began + (index + 1) * query.period_s, self.timers.now + query.period_s / 2)
+                )
 
-        def finish(index: int, time: float, tally: Aggregator) -> None:
+        def finish(index: int, time: float, aggregator: Aggregator) -> None:
             if not is_stopped:
-                rows = tuple(sorted(tally.rows, key=lambda row: row[0]))
-                on_answer(Answer(number, index, time, tally.count, tally.is_synthetic, tally.value, rows))
+                rows = tuple(sorted(aggregator.rows, key=lambda row: row[0]))
+                on_answer(
+                    Answer(
+                        number, index, time, aggregator.count, aggregator.is_synthetic, aggregator.value, rows
+                    )
+                )
 
         def stop() -> None:
             nonlocal is_stopped
             is_stopped = True
-            alarm.stop()
+            round_timer.stop()
 
-        alarm = StrictTimer(self.timers, begin)
-        alarm.set(began)
+        round_timer = StrictTimer(self.timers, begin)
+        round_timer.set(began)
         return stop
 
     def _receive_interest(self, neighbor: str, interest: Interest) -> None:
         if gradient := self.gradients.get((interest.sink, interest.serial)):
-            gradient.heard(neighbor, interest)
+            gradient.add_parent(neighbor, interest)
         elif len(self.gradients) >= _MAX_GRADIENTS:
-            self.log.drop("diffusion_busy", f"an interest from {neighbor}: too many are under way")
+            self.log.drop("diffusion_busy", f"an interest from {neighbor}: too many rounds are in progress")
         elif interest.sink != self.config.id and (
-            interest.spread != wire.INSIDE or interest.query.covers(self.radio.position)
+            interest.spread != wire.INSIDE or interest.query.covers(self.position)
         ):
-            self._adopt(interest, interest.hops + 1, neighbor, lambda _: None).heard(neighbor, interest)
+            self._create_gradient(interest, interest.hops + 1, neighbor, lambda _: None).add_parent(
+                neighbor, interest
+            )
 
-    def _adopt(
+    def _create_gradient(
         self, interest: Interest, hops: int, parent: str | None, finish: Callable[[Aggregator], None]
     ) -> Gradient:
+        """Start a round at this node: create its gradient, forward the interest, and notify the filters."""
         key, query = (interest.sink, interest.serial), interest.query
         self.gradients[key] = gradient = Gradient(
             self.radio,
             interest,
             hops,
             partial(self._sample, query),
-            lambda: finish(self.gradients.pop(key).tally),
+            lambda: finish(self.gradients.pop(key).aggregator),
         )
         if hops < wire.MAX_HOPS:
-            spread, onward = self._onward(interest)
-            passed = replace(interest, sender=self.config.id, hops=hops, spread=spread)
-            self.radio.send((each for each in onward if each != parent), passed)
-        for each in list(self.filters) if query.covers(self.radio.position) else ():
+            spread, next_hops = self._next_hops(interest)
+            forwarded = replace(interest, sender=self.config.id, hops=hops, spread=spread)
+            self.radio.send((each for each in next_hops if each != parent), forwarded)
+        for each in list(self._filters) if query.covers(self.position) else ():
             if each.matches(query):
                 each.callback(query)
         return gradient
 
-    def _onward(self, interest: Interest) -> tuple[int, tuple[str, ...]]:
-        """Greedy forwarding that finds no nearer neighbor gets round the void by flooding."""
+    def _next_hops(self, interest: Interest) -> tuple[int, tuple[str, ...]]:
+        """Return how the interest spreads from here, and the neighbors to send it to.
+
+        If greedy forwarding finds no neighbor that is closer to the region, the interest is flooded around the
+        void.
+        """
         query = interest.query
         if interest.spread == wire.FLOOD or query.place is None:
             return wire.FLOOD, self.config.neighbors
-        if query.covers(self.radio.position):
+        if query.covers(self.position):
             return wire.INSIDE, self.config.neighbors
-        nearer = self.radio.toward(query.place)
+        nearer = self.radio.greedy_next_hop(query.place)
         return (wire.TOWARD, (nearer,)) if nearer else (wire.FLOOD, self.config.neighbors)
 
     def _receive_data(self, neighbor: str, data: Data) -> None:
         gradient = self.gradients.get((data.sink, data.serial))
-        if gradient and gradient.tally.fits(data.summary, data.rows):
+        if gradient and gradient.aggregator.matches_query(data.summary, data.rows):
             self.radio.send([neighbor], Ack(data.sink, data.serial, data.sequence))
             gradient.receive(data)
         else:
-            self.log.drop("diffusion_no_gradient", f"data from {neighbor}: nobody wants it", quiet=True)
+            self.log.drop(
+                "diffusion_no_gradient", f"data from {neighbor}: it matches no interest", quiet=True
+            )
 
-    def _sample(self, query: Query, tally: Aggregator) -> None:
-        position = self.radio.position
+    def _sample(self, query: Query, aggregator: Aggregator) -> None:
+        """Add this node's own reading to `aggregator`, if it matches the query."""
+        position = self.position
         if self._reading is None or not query.covers(position):
             return
         own: dict[str, Value] = {"lat_deg": position.lat_deg, "lon_deg": position.lon_deg} if position else {}
@@ -168,4 +213,4 @@ class Diffusion:
             own["name"] = self._name
         if values := query.values({**own, **self._reading}):
             self.log.counters["diffusion_readings_sent"] += 1
-            tally.add_own(self.config.id, values, self._is_synthetic)
+            aggregator.add_own(self.config.id, values, self._is_synthetic)

@@ -1,4 +1,4 @@
-"""Queries and answers as bundles: the end that asks, and the base station that answers (ASCoT, section 5)."""
+"""Carries queries and answers in bundles, between the node that asks and a base station (ASCoT, section 5)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,18 +14,18 @@ from spaceospf.model.timers import StrictTimer
 
 SERVICE = 900
 MAX_QUERIES = 256
-_CANCELS_REMEMBERED = 1024
+_MAX_REMEMBERED_CANCELS = 1024
 
-Post = Callable[[str, bytes, Callable[[], None]], None]
-"""Sends a payload to a bundle node's query service, and calls back if it cannot."""
+SendBundle = Callable[[str, bytes, Callable[[], None]], None]
+"""Sends a payload to the query service of a bundle node. It calls its last argument if that fails."""
 
 Listener = Callable[[dict[str, Any] | None], None]
-"""Hears each answer, and then None. A query that fails ends with an `error`."""
+"""Receives each answer, and None at the end. If the query fails, the last answer has the key `error`."""
 
 
 @dataclass(slots=True)
-class _Asked:
-    """`base` is None if the sink is this node."""
+class _PendingQuery:
+    """A query that this node has asked. `base` is its base station, or None if this node is the sink."""
 
     query: Query
     listener: Listener
@@ -36,35 +36,42 @@ class _Asked:
 
 
 class Gateway:
-    """`node` is our bundle node, and `post` is None without one. `number` must differ from one start to the next."""
+    """Sends this node's queries to base stations, and serves the queries of other nodes.
 
-    def __init__(self, core: Diffusion, node: str | None, post: Post | None, number: int) -> None:
-        self._core, self._node, self._post, self._number = core, node, post, number
-        self._asked: dict[int, _Asked] = {}
+    `node` is the local bundle node. It and `send_bundle` are None if there is no bundle protocol agent. `number` is
+    the starting point for numbering queries, and must be different after each restart.
+    """
+
+    def __init__(
+        self, core: Diffusion, node: str | None, send_bundle: SendBundle | None, number: int
+    ) -> None:
+        self._core, self._node, self._send_bundle, self._number = core, node, send_bundle, number
+        self._pending: dict[int, _PendingQuery] = {}
         self.serving: dict[tuple[str, int], Stop] = {}
-        self._cancelled: dict[tuple[str, int], None] = {}
+        self._canceled: dict[tuple[str, int], None] = {}
 
     def ask(self, query: Query, listener: Listener) -> Stop:
-        """Returns what cancels it. Raises `InputError`."""
+        """Start a query, and return a function that cancels it. Raises `InputError` if it cannot be started."""
         core, base = self._core, self._base_for(query)
-        if len(self._asked) >= MAX_QUERIES:
-            raise InputError(f"query: {MAX_QUERIES} are under way here already; cancel one")
+        if len(self._pending) >= MAX_QUERIES:
+            raise InputError(f"query: {MAX_QUERIES} queries are already running on this node; cancel one")
         self._number = number = (self._number + 1) % 2**32
         stop = (
             partial(self._send, base, Cancel(number))
             if base
-            else core.start(number, query, partial(self._answered, None))
+            else core.start(number, query, partial(self._receive_answer, None))
         )
         expiry = StrictTimer(
-            core.timers, partial(self._fail, number, "it expired before every answer had come")
+            core.timers, partial(self._fail, number, "it expired before all the answers had arrived")
         )
-        self._asked[number] = _Asked(query, listener, base, stop, expiry)
+        self._pending[number] = _PendingQuery(query, listener, base, stop, expiry)
         if base:
             expiry.set(core.timers.now + query.duration_s + 2 * core.config.lifetime)
             self._send(base, Ask(number, query), partial(self._fail, number, "the bundle store is full"))
         return partial(self._cancel, number)
 
     def receive(self, node: str, payload: bytes) -> None:
+        """Process the payload of a bundle from the query service of `node`."""
         try:
             message = wire.decode_payload(payload)
         except Malformed as error:
@@ -75,22 +82,21 @@ class Gateway:
                 self._serve(node, message)
             case Cancel() if stop := self.serving.pop((node, message.number), None):
                 stop()
-            case Cancel():  # It may have overtaken its query.
-                self._cancelled[node, message.number] = None
-                if len(self._cancelled) > _CANCELS_REMEMBERED:
-                    del self._cancelled[next(iter(self._cancelled))]
-            case Answer() if (
-                message.number not in self._asked
-            ):  # We have restarted, or a Cancel is on its way.
+            case Cancel():  # It may have arrived before the query that it cancels.
+                self._canceled[node, message.number] = None
+                if len(self._canceled) > _MAX_REMEMBERED_CANCELS:
+                    del self._canceled[next(iter(self._canceled))]
+            case Answer() if message.number not in self._pending:
+                # Either this node has restarted, or its Cancel has not reached the base station yet.
                 self._send(node, Cancel(message.number))
             case Answer():
-                self._answered(node, message)
-            case Refusal() if (asked := self._asked.get(message.number)) and asked.base == node:
-                self._fail(message.number, f"node {node} refused it: {ascii(message.why)[1:-1]}")
+                self._receive_answer(node, message)
+            case Refusal() if (pending := self._pending.get(message.number)) and pending.base == node:
+                self._fail(message.number, f"node {node} refused it: {ascii(message.reason)[1:-1]}")
 
     def _base_for(self, query: Query) -> str | None:
-        """The base station closest to the query's place, or None to ask our own proximity network."""
-        config, place, here = self._core.config, query.place, self._core.radio.position
+        """Return the base station closest to the query's place, or None to query the local proximity network."""
+        config, place, here = self._core.config, query.place, self._core.position
         if place is None:
             if not config.listen:
                 raise InputError('query: this node has no proximity network; add "near BODY:LAT,LON"')
@@ -106,18 +112,18 @@ class Gateway:
         return None if closest == self._node else closest
 
     def _send(self, node: str, message: Message, failed: Callable[[], None] | None = None) -> None:
-        assert self._post
+        assert self._send_bundle
         log, payload = self._core.log, wire.encode(message)
         log.counters["diffusion_bundle_bytes"] += len(payload)
         lost = partial(log.drop, "diffusion_unsent", f"a query's bundle for node {node}: it cannot be stored")
-        self._post(node, payload, failed or lost)
+        self._send_bundle(node, payload, failed or lost)
 
     def _serve(self, node: str, ask: Ask) -> None:
-        key, left = (node, ask.number), ask.query.rounds
+        key, rounds_left = (node, ask.number), ask.query.rounds
 
         def answer(message: Answer) -> None:
-            nonlocal left
-            if not (left := left - 1):
+            nonlocal rounds_left
+            if not (rounds_left := rounds_left - 1):
                 del self.serving[key]
             self._send(node, message)
 
@@ -125,31 +131,31 @@ class Gateway:
             self._send(node, Refusal(ask.number, "it has no proximity network"))
         elif len(self.serving) >= MAX_QUERIES:
             self._send(node, Refusal(ask.number, f"it is serving {MAX_QUERIES} queries already"))
-        elif key not in self.serving and key not in self._cancelled:
+        elif key not in self.serving and key not in self._canceled:
             self.serving[key] = self._core.start(ask.number, ask.query, answer)
 
-    def _answered(self, base: str | None, answer: Answer) -> None:
-        """Bundles may come in any order."""
-        asked = self._asked[answer.number]
-        if asked.base != base or answer.round in asked.answered or answer.round >= asked.query.rounds:
+    def _receive_answer(self, base: str | None, answer: Answer) -> None:
+        """Pass an answer to its listener once. The answers may arrive in any order."""
+        pending = self._pending[answer.number]
+        if pending.base != base or answer.round in pending.answered or answer.round >= pending.query.rounds:
             return
-        asked.answered.add(answer.round)
-        asked.listener(_describe(asked.query, answer, self._core.timers.now))
-        if len(asked.answered) == asked.query.rounds and answer.number in self._asked:
-            del self._asked[answer.number]
-            asked.expiry.stop()
-            asked.listener(None)
+        pending.answered.add(answer.round)
+        pending.listener(_describe(pending.query, answer, self._core.timers.now))
+        if len(pending.answered) == pending.query.rounds and answer.number in self._pending:
+            del self._pending[answer.number]
+            pending.expiry.stop()
+            pending.listener(None)
 
     def _cancel(self, number: int) -> None:
-        if asked := self._asked.pop(number, None):
-            asked.expiry.stop()
-            asked.stop()
+        if pending := self._pending.pop(number, None):
+            pending.expiry.stop()
+            pending.stop()
 
-    def _fail(self, number: int, why: str) -> None:
-        if asked := self._asked.pop(number, None):
-            asked.expiry.stop()
-            asked.listener({"error": f"query: {why}"})
-            asked.listener(None)
+    def _fail(self, number: int, reason: str) -> None:
+        if pending := self._pending.pop(number, None):
+            pending.expiry.stop()
+            pending.listener({"error": f"query: {reason}"})
+            pending.listener(None)
 
 
 def _describe(query: Query, answer: Answer, now: float) -> dict[str, Any]:

@@ -1,6 +1,7 @@
-"""One round of one interest at one node: where its data goes, and when (One Phase Pull).
+"""The gradient of one round of an interest at one node: where its data is sent, and when (One Phase Pull).
 
-The further a node is from the sink, the sooner it reports, so that each has its children's data by its own turn.
+A node that is farther from the sink reports earlier. Each node therefore has the data of its children by the time
+of its own reporting slot.
 """
 
 from collections import Counter
@@ -14,10 +15,10 @@ from spaceospf.diffusion.wire import MAX_HOPS, Data, Interest
 from spaceospf.model.timers import Timer
 
 ROUND_SLOTS = MAX_HOPS + 24
-"""What is left after the last turn is for retries."""
+"""The length of a round. The slots after the last reporting slot are for retransmissions."""
 
 _ACK_SLOTS = 2
-_TRIES = 4
+_TRIES_PER_PARENT = 4
 
 
 @dataclass(slots=True)
@@ -29,9 +30,10 @@ class _Unacknowledged:
 
 
 class Gradient:
-    """`sample` adds our own reading, and `on_end` is called when the round is over.
+    """Collects the data of one round, and sends it toward the sink until it is acknowledged.
 
-    `parents` are the neighbors that data may go to, each with its hops from the sink. The sink has none.
+    `sample` adds this node's own reading, and `on_end` is called when the round is over. `parents` maps each
+    neighbor that data may be sent to, to its hop count from the sink. The sink has no parents.
     """
 
     def __init__(
@@ -44,59 +46,66 @@ class Gradient:
     ) -> None:
         self._radio, self._interest, self._hops = radio, interest, hops
         self._sample, self._on_end = sample, on_end
-        self.tally = Aggregator(interest.query)
+        self.aggregator = Aggregator(interest.query)
         self.parents: dict[str, int] = {}
-        self._silences: Counter[str] = Counter()
+        self._timeouts: Counter[str] = Counter()
         self._sequence = count()
-        self._waiting: dict[int, _Unacknowledged] = {}
+        self._unacknowledged: dict[int, _Unacknowledged] = {}
         self._has_reported = False
         timers = radio.timers
         self._retry = Timer(timers, self._transmit)
         Timer(timers, self._report).start(timers.now + (MAX_HOPS - hops + 1) * radio.slot_s)
         Timer(timers, self._end).start(timers.now + ROUND_SLOTS * radio.slot_s)
 
-    def heard(self, neighbor: str, interest: Interest) -> None:
-        """Data only goes to a node that is lower by hops and then by ID, so it cannot loop."""
+    def add_parent(self, neighbor: str, interest: Interest) -> None:
+        """Accept the sender of an interest as a parent if its hop count, and then its ID, is lower than ours.
+
+        This order prevents forwarding loops.
+        """
         if (interest.hops, interest.sender) < (self._hops, self._radio.config.id):
             self.parents[neighbor] = interest.hops
 
     def receive(self, data: Data) -> None:
-        """What comes after our turn is passed on at once."""
-        if not self.tally.add(data.summary, data.rows, data.is_synthetic):
+        """Add the data of a child. Data that arrives after our reporting slot is forwarded immediately."""
+        if not self.aggregator.add(data.summary, data.rows, data.is_synthetic):
             self._radio.log.counters["diffusion_repeats"] += 1
         elif self._has_reported:
-            self._pass_on()
+            self._forward()
 
-    def acknowledged(self, sequence: int) -> None:
-        self._waiting.pop(sequence, None)
+    def receive_ack(self, sequence: int) -> None:
+        self._unacknowledged.pop(sequence, None)
 
     def _report(self) -> None:
         self._has_reported = True
-        self._sample(self.tally)
-        self._pass_on()
+        self._sample(self.aggregator)
+        self._forward()
 
-    def _pass_on(self) -> None:
-        for summary, rows in self.tally.take() if self.parents else ():
+    def _forward(self) -> None:
+        for summary, rows in self.aggregator.take() if self.parents else ():
             interest, sequence = self._interest, next(self._sequence)
-            data = Data(interest.sink, interest.serial, sequence, self.tally.is_synthetic, summary, rows)
-            self._waiting[sequence] = _Unacknowledged(data)
+            data = Data(interest.sink, interest.serial, sequence, self.aggregator.is_synthetic, summary, rows)
+            self._unacknowledged[sequence] = _Unacknowledged(data)
         self._transmit()
 
     def _transmit(self) -> None:
-        """To the nearest parent that was heard first. One that stays silent gives way to the next."""
+        """Send the data that is due to the parent with the fewest hops, or on a tie to the one that was learned
+        first.
+
+        If a parent does not acknowledge the data, the next best parent is tried.
+        """
         radio = self._radio
-        for waiting in self._waiting.values():
+        for waiting in self._unacknowledged.values():
             if waiting.due <= radio.timers.now:
-                if waiting.tries % _TRIES == 0:
-                    self._silences[waiting.parent] += 1
-                    waiting.parent = min(self.parents, key=lambda p: (self._silences[p], self.parents[p]))
+                if waiting.tries % _TRIES_PER_PARENT == 0:
+                    self._timeouts[waiting.parent] += 1
+                    waiting.parent = min(self.parents, key=lambda p: (self._timeouts[p], self.parents[p]))
                 radio.send([waiting.parent], waiting.data)
                 waiting.tries += 1
                 waiting.due = radio.timers.now + _ACK_SLOTS * radio.slot_s
             self._retry.start_by(waiting.due)
 
     def _end(self) -> None:
-        if self._waiting:
-            self._radio.log.drop("diffusion_unacknowledged", "data that no neighbor took", quiet=True)
-        self._waiting.clear()
+        if self._unacknowledged:
+            self._radio.log.drop("diffusion_unacknowledged", "data that no neighbor acknowledged", quiet=True)
+        self._unacknowledged.clear()
         self._on_end()

@@ -1,4 +1,4 @@
-"""Attributes, conditions and regions: what an interest asks for."""
+"""The parts of a query: attributes, conditions and regions."""
 
 import math
 import operator
@@ -37,7 +37,7 @@ class Point(Struct, frozen=True, array_like=True):
     lon_deg: Longitude
 
     def distance_km(self, other: "Point") -> float:
-        """Along the surface of a sphere, and infinite to another body."""
+        """Return the great-circle distance on a sphere. The distance to a point on another body is infinite."""
         if self.body != other.body:
             return math.inf
         a, b, east = map(math.radians, (self.lat_deg, other.lat_deg, other.lon_deg - self.lon_deg))
@@ -51,14 +51,17 @@ class Condition(Struct, frozen=True, array_like=True):
     value: Value
 
     def holds(self, reading: Mapping[str, Value]) -> bool:
-        """Never for an attribute that is absent, or between text and a number."""
-        ours = reading.get(self.attribute)
-        is_comparable = ours is not None and isinstance(ours, str) == isinstance(self.value, str)
-        return is_comparable and COMPARISONS[self.comparison](ours, self.value)
+        """Return whether `reading` meets the condition.
+
+        It does not if the attribute is missing, or if text would be compared with a number.
+        """
+        actual = reading.get(self.attribute)
+        is_comparable = actual is not None and isinstance(actual, str) == isinstance(self.value, str)
+        return is_comparable and COMPARISONS[self.comparison](actual, self.value)
 
 
 class Query(Struct, frozen=True, array_like=True):
-    """`place` chooses the base station, and with `radius_km` it is a region."""
+    """A parsed query. `place` selects the base station. Together with `radius_km`, it also defines a region."""
 
     select: Annotated[tuple[Attribute, ...], Meta(min_length=1, max_length=8)]
     aggregate: Aggregate | None = None
@@ -82,12 +85,13 @@ class Query(Struct, frozen=True, array_like=True):
         return self.rounds * (self.period_s or 0.0)
 
     def covers(self, position: Point | None) -> bool:
+        """Return whether `position` is in the query's region. A query without a region covers every node."""
         if not (self.place and self.radius_km):
             return True
         return position is not None and position.distance_km(self.place) <= self.radius_km
 
     def values(self, reading: Mapping[str, Value]) -> tuple[Value, ...] | None:
-        """What is selected of a reading, if it matches."""
+        """Return the selected attributes of `reading`, or None if it does not match the query."""
         if not all(name in reading for name in self.select) or not all(c.holds(reading) for c in self.where):
             return None
         values = tuple(reading[name] for name in self.select)

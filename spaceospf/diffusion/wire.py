@@ -1,4 +1,8 @@
-"""The messages. Each is a version byte and a msgpack array that starts with its type; see docs/queries.md."""
+"""The messages of directed diffusion.
+
+Each is a version byte followed by a msgpack array whose first item is the message type. docs/queries.md gives the
+layouts.
+"""
 
 from typing import Annotated, TypeVar
 
@@ -12,7 +16,7 @@ VERSION = b"\x01"
 MAX_HOPS = 16
 MAX_SOURCES = 4096
 FLOOD, TOWARD, INSIDE = range(3)
-"""How an interest spreads: everywhere, greedily to its region, or within that."""
+"""How an interest spreads: by flooding, by greedy forwarding toward its region, or by flooding inside the region."""
 
 Number = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 Total = Annotated[float, Meta(ge=-1e110, le=1e110)]
@@ -23,7 +27,7 @@ T = TypeVar("T")
 
 
 class Message(Struct, frozen=True, array_like=True):
-    """Its tag is its type."""
+    """The base class of all messages. The tag of a subclass is its message type."""
 
 
 class Beacon(Message, frozen=True, tag=0):
@@ -32,7 +36,10 @@ class Beacon(Message, frozen=True, tag=0):
 
 
 class Interest(Message, frozen=True, tag=1):
-    """`sink` and `serial` name a round. `hops` is how far `sender` is from the sink."""
+    """Requests the data of one round, which `sink` and `serial` identify.
+
+    `hops` is the hop count from the sink to `sender`.
+    """
 
     sink: Number
     serial: Number
@@ -43,14 +50,18 @@ class Interest(Message, frozen=True, tag=1):
 
 
 class Summary(Struct, frozen=True, array_like=True):
-    """`value` is the least, the greatest or the sum of one reading from each of `sources`."""
+    """A partial aggregate. `value` is the minimum, maximum or sum of one reading from each of `sources`."""
 
     sources: Annotated[tuple[Number, ...], Meta(min_length=1, max_length=MAX_SOURCES)]
     value: Total
 
 
 class Data(Message, frozen=True, tag=2):
-    """It has a `summary` for an aggregate, and otherwise `rows`, each a source and its values."""
+    """Carries readings toward the sink.
+
+    It has a `summary` if the query is an aggregate. Otherwise it has `rows`, each of which is a source and its
+    values.
+    """
 
     sink: Number
     serial: Number
@@ -67,6 +78,8 @@ class Ack(Message, frozen=True, tag=3):
 
 
 class Ask(Message, frozen=True, tag=4):
+    """Asks a base station to run a query."""
+
     number: Number
     query: Query
 
@@ -76,7 +89,7 @@ class Cancel(Message, frozen=True, tag=5):
 
 
 class Answer(Message, frozen=True, tag=6):
-    """`time` is when the round began, and `count` how many readings it found."""
+    """The result of one round. `time` is when the round began, and `count` is the number of readings."""
 
     number: Number
     round: Number
@@ -89,11 +102,11 @@ class Answer(Message, frozen=True, tag=6):
 
 class Refusal(Message, frozen=True, tag=7):
     number: Number
-    why: Annotated[str, Meta(max_length=200)]
+    reason: Annotated[str, Meta(max_length=200)]
 
 
-_ON_RADIO = msgspec.msgpack.Decoder(Beacon | Interest | Data | Ack)
-_IN_BUNDLE = msgspec.msgpack.Decoder(Ask | Cancel | Answer | Refusal)
+_DATAGRAM_DECODER = msgspec.msgpack.Decoder(Beacon | Interest | Data | Ack)
+_PAYLOAD_DECODER = msgspec.msgpack.Decoder(Ask | Cancel | Answer | Refusal)
 
 
 def encode(message: Message) -> bytes:
@@ -101,13 +114,13 @@ def encode(message: Message) -> bytes:
 
 
 def decode_datagram(data: bytes) -> Message:
-    """Raises `Malformed`."""
-    return _decode(_ON_RADIO, data)  # type: ignore[no-any-return]
+    """Decode a message from a neighbor. Raises `Malformed` if it is invalid."""
+    return _decode(_DATAGRAM_DECODER, data)  # type: ignore[no-any-return]
 
 
 def decode_payload(data: bytes) -> Message:
-    """Raises `Malformed`."""
-    return _decode(_IN_BUNDLE, data)  # type: ignore[no-any-return]
+    """Decode a message from the payload of a bundle. Raises `Malformed` if it is invalid."""
+    return _decode(_PAYLOAD_DECODER, data)  # type: ignore[no-any-return]
 
 
 def _decode(decoder: msgspec.msgpack.Decoder[T], data: bytes) -> T:

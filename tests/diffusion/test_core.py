@@ -1,4 +1,4 @@
-"""One node, with its neighbors played by the test."""
+"""Tests of one diffusion node, in which the test acts as its neighbors."""
 
 import random
 
@@ -26,7 +26,7 @@ def node():
     return node
 
 
-def hear(node, neighbor, message):
+def receive(node, neighbor, message):
     node.diffusion.receive(neighbor, wire.encode(message))
 
 
@@ -41,47 +41,56 @@ def interest(text, spread=wire.FLOOD, serial=1):
     return Interest(1, serial, 1, 0, spread, parse_query(text))
 
 
-def test_data_with_no_gradient_goes_no_further(node):
+def test_data_without_a_gradient_is_not_forwarded(node):
     node.diffusion.publish({"t": 1})
-    hear(node, LEFT, Data(1, 1, 0, False, Summary((6,), 2), ()))
-    hear(node, UP, interest("mean t where t > 1", serial=2))
+    receive(node, LEFT, Data(1, 1, 0, False, Summary((6,), 2), ()))
+    receive(node, UP, interest("mean t where t > 1", serial=2))
     assert sent(node, 10, Data | Ack) == []
     assert node.log.counters["dropped_diffusion_no_gradient"] == 1
 
 
 def test_a_sum_that_overlaps_another_is_not_added(node):
     node.diffusion.publish({"t": 1})
-    hear(node, UP, interest("mean t"))
-    hear(node, LEFT, Data(1, 1, 0, False, Summary((6, 8), 10), ()))
-    hear(node, RIGHT, Data(1, 1, 0, False, Summary((7, 8), 100), ()))
+    receive(node, UP, interest("mean t"))
+    receive(node, LEFT, Data(1, 1, 0, False, Summary((6, 8), 10), ()))
+    receive(node, RIGHT, Data(1, 1, 0, False, Summary((7, 8), 100), ()))
     assert sent(node, 1.65) == [(UP, Data(1, 1, 0, False, Summary((6, 8, 5), 11), ()))]
-    hear(node, UP, Ack(1, 1, 0))
+    receive(node, UP, Ack(1, 1, 0))
     assert sent(node, 10) == [] and not node.diffusion.gradients
 
 
-def test_a_filter_hears_only_interests_that_name_its_attributes_and_cover_the_node(node):
-    heard = []
-    node.diffusion.filters.append(Filter(frozenset("t"), heard.append))
+def test_a_filter_receives_only_interests_that_name_its_attributes_and_cover_the_node(node):
+    received = []
+    node.diffusion.add_filter(Filter(frozenset("t"), received.append))
     texts = ["t", "u", "u where t < 1", "t within 1km of mars:5,5"]
     for serial, text in enumerate(texts):
-        hear(node, UP, interest(text, serial=serial))
-    assert heard == [parse_query(texts[0]), parse_query(texts[2])]
+        receive(node, UP, interest(text, serial=serial))
+    assert received == [parse_query(texts[0]), parse_query(texts[2])]
+
+
+def test_a_removed_filter_receives_no_more_interests(node):
+    received = []
+    remove = node.diffusion.add_filter(Filter(frozenset(), received.append))
+    receive(node, UP, interest("t"))
+    remove()
+    receive(node, UP, interest("u", serial=2))
+    assert received == [parse_query("t")]
 
 
 def test_greedy_forwarding_takes_the_nearest_neighbor_and_floods_at_a_void(node):
-    hear(node, LEFT, Beacon(Point("mars", 0, 1), False))
-    hear(node, RIGHT, Beacon(Point("mars", 0, 2), False))
-    hear(node, UP, interest("t within 1km of mars:0,9 by greedy", wire.TOWARD))
+    receive(node, LEFT, Beacon(Point("mars", 0, 1), False))
+    receive(node, RIGHT, Beacon(Point("mars", 0, 2), False))
+    receive(node, UP, interest("t within 1km of mars:0,9 by greedy", wire.TOWARD))
     assert [(to, each.spread) for to, each in sent(node, 0, Interest)] == [(RIGHT, wire.TOWARD)]
-    hear(node, UP, interest("t within 1km of mars:0,-9 by greedy", wire.TOWARD, serial=2))
+    receive(node, UP, interest("t within 1km of mars:0,-9 by greedy", wire.TOWARD, serial=2))
     assert [(to, each.spread) for to, each in sent(node, 0, Interest)] == [
         (LEFT, wire.FLOOD),
         (RIGHT, wire.FLOOD),
     ]
 
 
-def test_strangers_and_noise_are_counted_and_dropped(node):
-    hear(node, "[::1]:9", interest("t"))
+def test_datagrams_from_unknown_senders_and_malformed_datagrams_are_counted_and_dropped(node):
+    receive(node, "[::1]:9", interest("t"))
     node.diffusion.receive(UP, b"\x01" + random.Random(0).randbytes(40))
     counters = node.log.counters
     assert (counters["dropped_diffusion_stranger"], counters["dropped_diffusion_malformed"]) == (1, 1)
@@ -89,7 +98,7 @@ def test_strangers_and_noise_are_counted_and_dropped(node):
 
 
 @pytest.mark.parametrize(("order", "answers"), [("a", 3), ("aa", 3), ("ac", 0), ("ca", 0)])
-def test_a_base_station_serves_a_query_once_and_not_if_a_cancel_overtook_it(node, order, answers):
+def test_a_base_station_serves_a_query_once_and_not_if_its_cancel_arrived_first(node, order, answers):
     posted = []
     gateway = Gateway(node.diffusion, "5", lambda to, payload, failed: posted.append(to), 0)
     for kind in order:
@@ -103,15 +112,15 @@ def test_a_base_station_serves_a_query_once_and_not_if_a_cancel_overtook_it(node
 def test_interests_past_the_limit_are_dropped_until_earlier_rounds_end(node):
     query = parse_query("t")
     for serial in range(4100):
-        hear(node, UP, Interest(1, serial, 1, 15, wire.FLOOD, query))
+        receive(node, UP, Interest(1, serial, 1, 15, wire.FLOOD, query))
     assert node.log.counters["dropped_diffusion_busy"] == 4
     assert sum("too many" in entry.text for entry in node.log_entries()) == 1
     sent(node, 60)
-    hear(node, UP, interest("t", serial=5000))
+    receive(node, UP, interest("t", serial=5000))
     assert list(node.diffusion.gradients) == [(1, 5000)]
 
 
-def test_a_step_of_the_clock_does_not_start_every_missed_round_at_once(node):
+def test_a_clock_jump_does_not_start_every_missed_round_at_once(node):
     node.diffusion.start(1, parse_query("mean t every 10s for 1h"), lambda _: None)
     sent(node, 5)
     node.handle_timer(3000)

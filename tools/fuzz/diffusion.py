@@ -1,4 +1,7 @@
-"""Directed diffusion: its messages, by radio and in bundles, fed to a live base station; and the query language."""
+"""Fuzz targets for directed diffusion.
+
+One feeds messages to a running base station, as datagrams and as bundles. The other feeds text to the query parser.
+"""
 
 from contextlib import suppress
 
@@ -30,7 +33,7 @@ base = [{{ node = 2, body = "moon", lat_deg = 0, lon_deg = 0 }}]
 """)
 
 
-def _live(data: bytes) -> None:
+def _fuzz_messages(data: bytes) -> None:
     node = Node(_BASE, START)
     assert node.diffusion and node.queries
     for text in QUERIES:
@@ -42,16 +45,19 @@ def _live(data: bytes) -> None:
     run(node, 4)
 
 
-def _live_seeds() -> list[bytes]:
+def _message_seeds() -> list[bytes]:
     node = Node(_BASE, START)
     assert node.diffusion and node.queries
     node.queries.ask(parse_query(QUERIES[0]), msgpack.packb)
     run(node, 0.01)
-    ((_, ours),) = node.diffusion.gradients
+    ((_, serial),) = node.diffusion.gradients
     summary, rows = wire.Summary((7, 8), 1.5), ((7, (2.0,)), (8, ("dark",)))
     mean, light, count = map(parse_query, QUERIES)
-    talks: list[list[wire.Message]] = [
-        [wire.Data(1, ours, 0, True, summary, ()), wire.Data(1, (ours + 1) % 2**32, 0, False, None, rows)],
+    exchanges: list[list[wire.Message]] = [
+        [
+            wire.Data(1, serial, 0, True, summary, ()),
+            wire.Data(1, (serial + 1) % 2**32, 0, False, None, rows),
+        ],
         [
             wire.Interest(5, 1, 5, 0, wire.FLOOD, mean),
             wire.Data(5, 1, 0, False, summary, ()),
@@ -60,21 +66,21 @@ def _live_seeds() -> list[bytes]:
         [wire.Beacon(Point("mars", 0, 0.02), True), wire.Interest(5, 2, 6, 1, wire.TOWARD, light)],
         [wire.Ask(1, mean), wire.Ask(2, count), wire.Cancel(1)],
         [
-            wire.Answer((ours + 2) % 2**32, 0, START, 2, False, 1.0, rows),
-            wire.Refusal((ours + 2) % 2**32, "no"),
+            wire.Answer((serial + 2) % 2**32, 0, START, 2, False, 1.0, rows),
+            wire.Refusal((serial + 2) % 2**32, "no"),
         ],
     ]
-    return [joined(map(wire.encode, talk)) for talk in talks]
+    return [joined(map(wire.encode, exchange)) for exchange in exchanges]
 
 
-def _query(data: bytes) -> None:
-    """Whatever is understood must also pass at the far end."""
+def _fuzz_query(data: bytes) -> None:
+    """Check that every query that parses is also accepted by the decoder of the base station."""
     with suppress(InputError):
         query = parse_query(data.decode(errors="replace"))
         assert wire.decode_payload(wire.encode(wire.Ask(1, query))) == wire.Ask(1, query)
 
 
 TARGETS: dict[str, Target] = {
-    "diffusion": (_live, _live_seeds),
-    "query": (_query, lambda: [text.encode() for text in QUERIES]),
+    "diffusion": (_fuzz_messages, _message_seeds),
+    "query": (_fuzz_query, lambda: [text.encode() for text in QUERIES]),
 }

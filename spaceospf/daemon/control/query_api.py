@@ -1,4 +1,7 @@
-"""Diffusion's socket, and applications' requests on the control socket: subscribe, filter, next, end, publish."""
+"""The driver of directed diffusion: its UDP socket, and its requests on the control socket.
+
+Applications send the requests `subscribe`, `filter`, `next`, `end` and `publish`.
+"""
 
 import asyncio
 import socket
@@ -35,8 +38,8 @@ class _Request(Table, frozen=True, kw_only=True):
     reading: object = None
 
 
-def _open_radio(listen: str, receive: Callable[[str, bytes], None], complain: Complain) -> DatagramPort:
-    """`receive` gets each sender as a configuration would name it."""
+def _open_socket(listen: str, receive: Callable[[str, bytes], None], count_drop: Complain) -> DatagramPort:
+    """Open the UDP socket. `receive` gets each sender's address in the form that `neighbors` uses."""
     host, port = split_endpoint(listen)
     sock = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
     try:
@@ -51,42 +54,48 @@ def _open_radio(listen: str, receive: Callable[[str, bytes], None], complain: Co
         sender = ip_address(address[0])
         receive(f"[{sender}]:{address[1]}" if sender.version == 6 else f"{sender}:{address[1]}", data)
 
-    return DatagramPort(sock, deliver, complain)
+    return DatagramPort(sock, deliver, count_drop)
 
 
 class QueryApi:
-    """A stream is a query's answers or a filter's interests. The caller numbers it, and it ends with the caller."""
+    """Connects a `Diffusion` instance and its gateway to the network and to applications.
+
+    A stream carries either the answers to a query or the interests that match a filter. The client chooses the
+    number of each stream. Its streams end when its connection closes.
+    """
 
     def __init__(
-        self, core: Diffusion, gateway: Gateway, call: Call, hear: Callable[[str, bytes], None]
+        self, diffusion: Diffusion, gateway: Gateway, call: Call, receive: Callable[[str, bytes], None]
     ) -> None:
-        self._core, self._gateway, self._call = core, gateway, call
+        self._diffusion, self._gateway, self._call = diffusion, gateway, call
         self._streams: dict[ClientConnection, dict[int, tuple[_Queue, Stop]]] = {}
-        listen = core.config.listen
-        self._port = _open_radio(listen, hear, core.log.drop) if listen else None
+        self._log = diffusion.log
+        listen = diffusion.listen_address
+        self._port = _open_socket(listen, receive, self._log.drop) if listen else None
 
     def serve(self) -> None:
+        """Send the datagrams that diffusion has queued."""
         if self._port:
-            for neighbor, data in self._core.datagrams():
+            for neighbor, data in self._diffusion.datagrams():
                 self._port.send(data, split_endpoint(neighbor))
 
     def close(self) -> None:
         if self._port:
             self._port.close()
 
-    async def handle(self, fields: dict[str, Any], caller: ClientConnection) -> object:
+    async def handle(self, fields: dict[str, Any], client: ClientConnection) -> object:
         request = convert(fields["command"], fields, _Request)
-        if caller not in self._streams:
-            self._streams[caller] = {}
-            caller.on_close.append(partial(self._hang_up, caller))
-        streams = self._streams[caller]
+        if client not in self._streams:
+            self._streams[client] = {}
+            client.on_close.append(partial(self._close_streams, client))
+        streams = self._streams[client]
         match request.command:
             case "publish":
-                self._core.publish(_reading(request.reading), request.synthetic)
+                self._diffusion.publish(_parse_reading(request.reading), request.synthetic)
             case "subscribe" | "filter":
                 if request.stream in streams or len(streams) >= MAX_QUERIES:
                     raise InputError(f"stream: is in use, or {MAX_QUERIES} are open; end one")
-                self._call(partial(self._open, request, streams))
+                self._call(partial(self._open_stream, request, streams))
             case _ if request.stream not in streams:
                 raise InputError("stream: is not one that this connection has open")
             case "next":
@@ -95,34 +104,34 @@ class QueryApi:
                 self._call(streams.pop(request.stream)[1])
         return None
 
-    def _open(self, request: _Request, streams: dict[int, tuple[_Queue, Stop]]) -> None:
+    def _open_stream(self, request: _Request, streams: dict[int, tuple[_Queue, Stop]]) -> None:
         queue: _Queue = asyncio.Queue(_MAX_UNREAD)
 
         def put(item: dict[str, Any] | None) -> None:
             if queue.full():
                 queue.get_nowait()
-                self._core.log.drop("diffusion_unread", "an answer that its application has not read")
+                self._log.drop("diffusion_unread", "an answer that its application has not read")
             queue.put_nowait(item)
 
         if request.command == "subscribe":
             stop = self._gateway.ask(parse_query(request.query), put)
         else:
-            installed = Filter(frozenset(request.attributes), lambda query: put(_describe(query)))
-            self._core.filters.append(installed)
-            stop = partial(self._core.filters.remove, installed)
+            stop = self._diffusion.add_filter(
+                Filter(frozenset(request.attributes), lambda query: put(_describe(query)))
+            )
         streams[request.stream] = (queue, stop)
 
-    def _hang_up(self, caller: ClientConnection) -> None:
-        for _, stop in self._streams.pop(caller).values():
+    def _close_streams(self, client: ClientConnection) -> None:
+        for _, stop in self._streams.pop(client).values():
             self._call(stop)
 
 
-def _reading(given: object) -> Reading:
+def _parse_reading(given: object) -> Reading:
     try:
         return convert("reading", given, Reading)
     except InputError:
-        mend = "up to 32 names such as light_2, each with a finite number or up to 64 characters"
-        raise InputError(f"reading: must be a map of {mend}") from None
+        hint = "up to 32 names such as light_2, each with a finite number or up to 64 characters"
+        raise InputError(f"reading: must be a map of {hint}") from None
 
 
 def _describe(query: Query) -> dict[str, Any]:

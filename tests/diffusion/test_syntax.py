@@ -1,4 +1,4 @@
-"""The syntax of queries, and the codec."""
+"""Tests of the query parser and of the message encoding."""
 
 import contextlib
 
@@ -16,7 +16,7 @@ from spaceospf.model.errors import Malformed
 FULL = "mean temperature within 500m of Mars:-14.5, 175 where light<10 and kind = 'rover' every 10min for 1h by greedy"
 
 
-def test_every_clause_is_read():
+def test_every_clause_is_parsed():
     where = (Condition("light", "<", 10), Condition("kind", "=", "rover"))
     assert parse_query(FULL) == Query(
         ("temperature",), "mean", where, Point("mars", -14.5, 175), 0.5, True, 600, 6
@@ -33,7 +33,7 @@ def test_every_clause_is_read():
         ("a where b < 1e999", "too large"),
         ("a where b < 1 + 1", 'not "\\+ 1"'),
         ("a near marz:0,0", 'did you mean "mars"'),
-        ("a near mars:91,0", "off the map"),
+        ("a near mars:91,0", "out of range"),
         ("a within 0km of mars:0,0", "above zero"),
         ("a near mars:0,0 within 1km of mars:0,0", "repeats"),
         ("a by greedy", "needs a region"),
@@ -45,7 +45,7 @@ def test_every_clause_is_read():
         ("a\x1b", "printable"),
     ],
 )
-def test_a_bad_query_is_explained(text, message):
+def test_an_invalid_query_is_rejected_with_the_reason(text, message):
     with pytest.raises(InputError, match=message):
         parse_query(text)
 
@@ -54,14 +54,14 @@ def test_a_bad_query_is_explained(text, message):
     ("comparison", "expected"),
     [("<", [1]), ("<=", [1, 2]), ("=", [2]), ("!=", [1, 3]), (">=", [2, 3]), (">", [3])],
 )
-def test_a_comparison_holds_only_between_values_of_one_kind(comparison, expected):
+def test_a_comparison_holds_only_between_values_of_the_same_type(comparison, expected):
     query = parse_query(f"a where a {comparison} 2")
     assert [value for value in (1, 2, 3, "2") if query.values({"a": value})] == expected
     assert query.values({"b": 2}) is None
 
 
 @given(st.integers(0, len(FULL)), st.integers(0, 12), st.text(max_size=4))
-def test_whatever_parses_can_cross_the_wire(at, length, text):
+def test_every_query_that_parses_survives_encoding_and_decoding(at, length, text):
     try:
         ask = wire.Ask(1, parse_query(FULL[:at] + text + FULL[at + length :]))
     except InputError:
@@ -69,7 +69,7 @@ def test_whatever_parses_can_cross_the_wire(at, length, text):
     assert wire.decode_payload(wire.encode(ask)) == ask
 
 
-def test_another_msgpack_reads_the_documented_layout():
+def test_another_msgpack_library_reads_the_documented_layout():
     data = wire.encode(wire.Interest(7, 8, 9, 1, wire.FLOOD, parse_query("max t near mars:1,2 where l < 3")))
     query = [["t"], "max", [["l", "<", 3]], ["mars", 1, 2], None, False, None, 1]
     assert (data[0], msgpack.unpackb(data[1:])) == (1, [1, 7, 8, 9, 1, 0, query])
