@@ -1,8 +1,8 @@
--- Wireshark dissector for Space OSPF, as docs/wire.md gives it:
+-- Wireshark dissector for Space OSPF, whose formats docs/wire.md specifies. To use it:
 --
 --   wireshark -X lua_script:tools/spaceospf.lua ospf.pcap
 --
--- Wireshark's own OSPF dissector runs first. This adds a tree below it for what that one does not know.
+-- Wireshark's own OSPF dissector runs first. This script adds a tree below it for the Space OSPF extensions.
 
 local proto = Proto("spaceospf", "Space OSPF")
 local stock = DissectorTable.get("ip.proto"):get_dissector(89)
@@ -26,7 +26,7 @@ local PARAMETERS = {
     { "latitude", "longitude", "altitude (km)", "elevation mask" },
 }
 
--- Fields, by their name after "spaceospf."
+-- The fields. Each key is the display filter name without its prefix, "spaceospf."
 
 local fields, sizes, is_time = {}, {}, {}
 
@@ -101,7 +101,7 @@ proto.fields = fields
 local malformed = ProtoExpert.new("spaceospf.malformed", "Malformed", expert.group.MALFORMED, expert.severity.ERROR)
 proto.experts = { malformed }
 
--- A cursor reads from `at` up to `stop`. Reading past that raises a table, which `guarded` reports.
+-- A cursor reads from `at` up to `stop`. Reading past `stop` raises an error table, which `guarded` reports.
 
 local Cursor = {}
 Cursor.__index = Cursor
@@ -115,7 +115,7 @@ function Cursor:left()
 end
 
 function Cursor:peek(offset, size)
-    if offset + size > self:left() then error({ why = "Cut short, or a length is wrong" }) end
+    if offset + size > self:left() then error({ reason = "Cut short, or a length is wrong" }) end
     return self.tvb(self.at + offset, size)
 end
 
@@ -142,10 +142,10 @@ local function guarded(tree, read, ...)
     local ok, failure = pcall(read, ...)
     if ok then return end
     if type(failure) ~= "table" then error(failure, 0) end
-    tree:add_proto_expert_info(malformed, failure.why)
+    tree:add_proto_expert_info(malformed, failure.reason)
 end
 
--- A layout is a list of steps: a field's name, or a function of the cursor and the tree.
+-- A layout is a list of steps: each is a field name, or a function that takes the cursor and the tree.
 
 local function follow(layout, data, tree)
     for _, step in ipairs(layout) do
@@ -194,7 +194,7 @@ end
 local function prefixes(data, tree)
     while data:left() > 0 do
         local length = data:peek(0, 1):uint()
-        if length > 128 then error({ why = "A prefix is longer than 128 bits" }) end
+        if length > 128 then error({ reason = "A prefix is longer than 128 bits" }) end
         local size = math.ceil(length / 32) * 4
         local whole, groups = data:peek(0, 4 + size), {}
         for group = 1, 8 do
@@ -256,9 +256,9 @@ local function tlvs(layouts, data, tree)
     end
 end
 
--- Packets. `root()` makes our tree when it is first needed, so that a plain OSPFv3 packet gets none.
+-- Packets. `root()` creates our tree when it is first needed, so that a plain OSPFv3 packet gets none.
 
--- `data` starts two bytes before the LS type, in a header and in a request alike.
+-- `data` starts two bytes before the LS type. That holds for both an LSA header and a request entry.
 local function lsa_key(data, root)
     local kind = data:peek(2, 2):uint()
     if not LSAS[kind] then return end
@@ -284,11 +284,11 @@ local function update(data, root)
     end
 end
 
-local function signalling(options, rest, root)
-    if options:bitfield(14, 1) == 0 then return end -- The L bit, 0x200 of 24.
+local function lls_block(options, rest, root)
+    if options:bitfield(14, 1) == 0 then return end -- The L bit is 0x200 in the 24-bit Options field.
     local whole = rest:peek(0, math.max(4, 4 * rest:peek(2, 2):uint()))
     rest:take(4)
-    tlvs(LLS_TLVS, rest:part(whole:len() - 4), root():add(whole, "Link-local signalling"))
+    tlvs(LLS_TLVS, rest:part(whole:len() - 4), root():add(whole, "Link-local signaling"))
 end
 
 local function packet(tvb, pinfo, root)
@@ -297,11 +297,11 @@ local function packet(tvb, pinfo, root)
     body:take(HEADER_BYTES)
     if PACKETS[kind] then pinfo.cols.info:set(PACKETS[kind]) end
     if kind == HELLO then
-        signalling(body:peek(5, 3), rest, root)
+        lls_block(body:peek(5, 3), rest, root)
     elseif kind == DESCRIPTION then
         local options = body:take(12)(1, 3)
         lsa_keys(LSA_HEADER_BYTES, body, root)
-        signalling(options, rest, root)
+        lls_block(options, rest, root)
     elseif kind == REQUEST then
         lsa_keys(12, body, root)
     elseif kind == UPDATE then
@@ -316,7 +316,7 @@ local function packet(tvb, pinfo, root)
 end
 
 local function dissect(tvb, pinfo, tree)
-    pcall(stock.call, stock, tvb, pinfo, tree) -- It has marked the packet itself if it fails.
+    pcall(stock.call, stock, tvb, pinfo, tree) -- If it fails, it marks the packet as malformed itself.
     if tvb:len() < HEADER_BYTES or tvb(0, 1):uint() ~= 3 then return tvb:len() end
     local ours
     local function root()
@@ -328,7 +328,8 @@ local function dissect(tvb, pinfo, tree)
     return tvb:len()
 end
 
--- No UDP port is assigned, so go by the checksum: taken with zero addresses, or zero under a trailer.
+-- No UDP port is assigned, so OSPF is recognized by its checksum. That is computed with zero addresses, or is zero
+-- if the packet has an authentication trailer.
 local function over_udp(tvb, pinfo, tree)
     if tvb:len() < HEADER_BYTES then return false end
     local version, kind, length = tvb(0, 1):uint(), tvb(1, 1):uint(), tvb(2, 2):uint()

@@ -1,11 +1,14 @@
-"""A second reading of the protocol, written in scapy from the docs. It shares no code with `spaceospf.ospf`.
+"""An independent implementation of the Space OSPF wire format, and the two tools that are built on it.
 
-layers.py         whole packets, the LLS block and the authentication trailer; import every layer from here
-layers_lsas.py    LSAs
-layers_tlvs.py    the TLVs of LSAs, of Coordinate Definitions and of LLS blocks
-layers_fields.py  fields and base classes for those
-decode.py         a packet as plain data, for `spaceospf decode`
-decode_frames.py  finding OSPF in frames
-decode_files.py   frames from pcap and pcapng files
-suite/            the cases of `spaceospf conformance`, and the neighbor that plays them
+The scapy layers in `layers` were written from the documentation, and share no code with `spaceospf.ospf`. Each
+implementation can therefore be used to check the other.
+
+`spaceospf decode` reads the frames of a capture file, extracts the OSPF packets from them, and describes each packet
+as plain data. `spaceospf conformance` acts as the neighbor of a running router, and tests its behavior.
+
+layers/           scapy layers for every packet, LSA and TLV
+decode_files.py   reads frames from pcap and pcapng files
+decode_frames.py  extracts OSPF packets from frames, and reassembles IP fragments
+decode.py         describes a packet as plain data, and lists its errors
+suite/            the conformance test cases, and the simulated neighbor that runs them
 """

@@ -1,4 +1,4 @@
-"""A packet as plain data, with the names of docs/captures.md in place of scapy's."""
+"""Describes an OSPF packet as plain data, using the field names of docs/captures.md instead of scapy's."""
 
 import math
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ LSA_NAMES = {
     0xDFF3: "Prefix",
 }
 
-_KEYS = {
+_JSON_KEYS = {
     "adrouter": "advertising_router",
     "chksum": "checksum",
     "dbdescr": "flags",
@@ -62,11 +62,11 @@ _KEYS = {
     "routerlist": "routers",
     "seq": "sequence",
 }
-_LEFT_OUT = ("reserved", "reserved2", "prefixlen", "prefixes", "lsacount")
+_OMITTED_FIELDS = ("reserved", "reserved2", "prefixlen", "prefixes", "lsacount")
 
 
 def describe(carried: Carried, start: float | None = None) -> Record:
-    """`problems` lists what is wrong with it. `time` counts from `start`."""
+    """Return the fields of a packet. The key `problems` lists its errors, and `time` is relative to `start`."""
     frame, data = carried.frame, carried.data
     record: Record = {
         "frame": frame.number,
@@ -78,8 +78,8 @@ def describe(carried: Carried, start: float | None = None) -> Record:
     try:
         packet = dissect(data)
     except Malformed as error:
-        cut = f"the capture left out its last {carried.missing} bytes"
-        return record | {"problems": [cut if carried.missing else str(error)]}
+        truncated = f"the capture left out its last {carried.missing} bytes"
+        return record | {"problems": [truncated if carried.missing else str(error)]}
     record |= _fields(packet.payload)
     if "backup" in record:
         record["designated"], record["backup"] = record.pop("router"), record.pop("backup")
@@ -90,7 +90,7 @@ def describe(carried: Carried, start: float | None = None) -> Record:
 
 
 def _header(data: bytes) -> Record:
-    """Even of a packet that does not decode."""
+    """Return the header fields. This also works for a packet that fails to decode."""
     if len(data) < 16:
         return dict.fromkeys(("type", "name", "router_id", "area", "instance", "length", "checksum"))
     return {
@@ -107,7 +107,7 @@ def _header(data: bytes) -> Record:
 def _problems(carried: Carried, packet: Packet) -> Iterator[str]:
     if carried.missing:
         yield f"the capture left out its last {carried.missing} bytes"
-    elif AuthTrailer not in packet:  # RFC 7166 4.2: under a trailer the checksums are not checked.
+    elif AuthTrailer not in packet:  # RFC 7166 4.2: with a trailer, the checksums are not verified.
         addresses = () if carried.is_udp else (carried.source, carried.destination)
         if not checksum_holds(carried.data, *addresses):
             yield "its checksum is wrong"
@@ -139,15 +139,15 @@ def _fields(layer: Packet) -> Record:
             record["address"] = str(ip_address(value)) if value else None
         elif field.name == "prefix":
             record["prefix"] = field.i2h(layer, value)
-        elif field.name not in _LEFT_OUT and value is not None:
-            record[_KEYS.get(field.name, field.name)] = _plain(field, value)
+        elif field.name not in _OMITTED_FIELDS and value is not None:
+            record[_JSON_KEYS.get(field.name, field.name)] = _json_value(field, value)
     return record
 
 
-def _plain(field: Any, value: Any) -> Any:
+def _json_value(field: Any, value: Any) -> Any:
     match value:
         case list():
-            return [_plain(None, item) for item in value]
+            return [_json_value(None, item) for item in value]
         case Packet():
             return _fields(value)
         case FlagValue():
@@ -155,7 +155,7 @@ def _plain(field: Any, value: Any) -> Any:
         case bytes():
             return value.decode(errors="replace") if field.name == "text" else value.hex()
         case float() if not math.isfinite(value):
-            return str(value)  # JSON has no such number.
+            return str(value)  # JSON cannot represent infinity or NaN.
         case float() if isinstance(field, IEEEFloatField):
             return float(f"{value:.8g}")
         case int() if isinstance(field, TimeField) and value <= 2000 * LAST_INSTANT:

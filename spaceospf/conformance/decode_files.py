@@ -1,4 +1,7 @@
-"""Frames from pcap and pcapng files. scapy's readers take a damaged file for a short one, and this one does not."""
+"""Reads frames from pcap and pcapng files.
+
+scapy's readers are not used, because they treat a corrupted file as a short one and report no error.
+"""
 
 import gzip
 import struct
@@ -10,17 +13,21 @@ from typing import NamedTuple
 
 from spaceospf.model.errors import InputError, blame
 
-_TICKS_A_SECOND = {0xA1B2C3D4: 10**6, 0xA1B23C4D: 10**9}
+_TICKS_PER_SECOND = {0xA1B2C3D4: 10**6, 0xA1B23C4D: 10**9}
 _SECTION = b"\n\r\r\n"
 _BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 _RESOLUTION, _OFFSET = 9, 14
-_LARGEST_BYTES = 1 << 24
-_AGAIN = "copy it again, as binary"
+_MAX_BLOCK_BYTES = 1 << 24
+_COPY_HINT = "copy it again, as binary"
 
 
 class Frame(NamedTuple):
-    """`number` counts from 1, as in Wireshark. `time` is in seconds since 1970, if the file gives one."""
+    """A captured frame.
+
+    `number` counts from 1, as in Wireshark. `time` is in seconds since 1970, or None if the file has no timestamp
+    for the frame.
+    """
 
     number: int
     time: float | None
@@ -30,12 +37,15 @@ class Frame(NamedTuple):
 
 class _Interface(NamedTuple):
     link_type: int
-    ticks_a_second: int
+    ticks_per_second: int
     offset_s: int
 
 
 def read_frames(path: Path) -> Iterator[Frame]:
-    """The file may be compressed with gzip. Raises `InputError` on reaching damage."""
+    """Yield the frames of a capture, which may be compressed with gzip.
+
+    Raises `InputError` when it reaches a corrupted part of the file.
+    """
     with blame(str(path)):
         try:
             with path.open("rb") as file:
@@ -43,7 +53,7 @@ def read_frames(path: Path) -> Iterator[Frame]:
                 is_compressed = file.peek(2)[:2] == b"\x1f\x8b"
                 yield from _Reader(gzip.GzipFile(fileobj=file) if is_compressed else file).frames()
         except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise InputError(f"its compression is damaged or cut short; {_AGAIN}") from None
+            raise InputError(f"its compression is damaged or cut short; {_COPY_HINT}") from None
         except IsADirectoryError:
             raise InputError(f"is a folder; name a capture, such as {path / 'ospf.pcap'}") from None
         except OSError as error:
@@ -61,46 +71,48 @@ class _Reader:
         if magic == _SECTION:
             return self._pcapng()
         for order in "<>":
-            if ticks := _TICKS_A_SECOND.get(struct.unpack(f"{order}I", magic.ljust(4))[0]):
+            if ticks := _TICKS_PER_SECOND.get(struct.unpack(f"{order}I", magic.ljust(4))[0]):
                 return self._pcap(order, ticks)
         raise InputError("is not a pcap or pcapng capture; save it as one in Wireshark, or use editcap")
 
     @property
-    def _place(self) -> str:
+    def _position(self) -> str:
         return f"after frame {self._count}" if self._count else "before its first frame"
 
-    def _take(self, size: int) -> bytes:
-        if not 0 <= size <= _LARGEST_BYTES:
+    def _read_exactly(self, size: int) -> bytes:
+        if not 0 <= size <= _MAX_BLOCK_BYTES:
             raise self._damaged()
         if len(data := self._file.read(size)) < size:
-            raise InputError(f"is cut short {self._place}; let the capture finish, or {_AGAIN}")
+            raise InputError(f"is cut short {self._position}; let the capture finish, or {_COPY_HINT}")
         return data
 
     def _damaged(self) -> InputError:
-        return InputError(f"is damaged {self._place}; {_AGAIN}")
+        return InputError(f"is damaged {self._position}; {_COPY_HINT}")
 
     def _frame(self, time: float | None, link_type: int, data: bytes) -> Frame:
         self._count += 1
         return Frame(self._count, time, link_type, data)
 
-    def _pcap(self, order: str, ticks_a_second: int) -> Iterator[Frame]:
-        version, link_type = struct.unpack(f"{order}H14xI", self._take(20))
+    def _pcap(self, order: str, ticks_per_second: int) -> Iterator[Frame]:
+        version, link_type = struct.unpack(f"{order}H14xI", self._read_exactly(20))
         if version != 2:
             raise self._damaged()
         while first := self._file.read(1):
-            seconds, ticks, size = struct.unpack(f"{order}3I4x", first + self._take(15))
-            yield self._frame(seconds + ticks / ticks_a_second, link_type & 0xFFFF, self._take(size))
+            seconds, ticks, size = struct.unpack(f"{order}3I4x", first + self._read_exactly(15))
+            yield self._frame(
+                seconds + ticks / ticks_per_second, link_type & 0xFFFF, self._read_exactly(size)
+            )
 
     def _blocks(self) -> Iterator[tuple[str, bytes, bytes]]:
-        """The byte order, type and body of each."""
+        """Yield the byte order, the type and the body of each pcapng block."""
         kind, order = _SECTION, ""
         while kind:
-            kind += self._take(4 - len(kind))
-            length, start = self._take(4), b""
-            if kind == _SECTION and not (order := _BYTE_ORDERS.get(start := self._take(4), "")):
+            kind += self._read_exactly(4 - len(kind))
+            length, start = self._read_exactly(4), b""
+            if kind == _SECTION and not (order := _BYTE_ORDERS.get(start := self._read_exactly(4), "")):
                 raise self._damaged()
-            body = start + self._take(struct.unpack(f"{order}I", length)[0] - 12 - len(start))
-            if self._take(4) != length:
+            body = start + self._read_exactly(struct.unpack(f"{order}I", length)[0] - 12 - len(start))
+            if self._read_exactly(4) != length:
                 raise self._damaged()
             yield order, kind, body
             kind = self._file.read(4)
@@ -113,26 +125,26 @@ class _Reader:
                 if kind == _SECTION:
                     interfaces = []
                 elif code == _INTERFACE:
-                    interfaces.append(_interface(order, body))
+                    interfaces.append(_decode_interface(order, body))
                 elif code == _SIMPLE_PACKET:
                     (size,) = struct.unpack_from(f"{order}I", body)
                     yield self._frame(None, interfaces[0].link_type, body[4 : 4 + size])
                 elif code in (_PACKET, _OLD_PACKET):
                     layout = order + ("I" if code == _PACKET else "H2x") + "III4x"
                     index, high, low, size = struct.unpack_from(layout, body)
-                    link_type, ticks_a_second, offset_s = interfaces[index]
-                    time = (high << 32 | low) / ticks_a_second + offset_s
+                    link_type, ticks_per_second, offset_s = interfaces[index]
+                    time = (high << 32 | low) / ticks_per_second + offset_s
                     yield self._frame(time, link_type, body[20 : 20 + size])
         except (struct.error, IndexError):
             raise self._damaged() from None
 
 
-def _interface(order: str, body: bytes) -> _Interface:
-    options, at = {}, 8
-    while at < len(body):
-        code, size = struct.unpack_from(f"{order}HH", body, at)
-        options[code] = body[at + 4 : at + 4 + size]
-        at += 4 + size + -size % 4
+def _decode_interface(order: str, body: bytes) -> _Interface:
+    options, offset = {}, 8
+    while offset < len(body):
+        code, size = struct.unpack_from(f"{order}HH", body, offset)
+        options[code] = body[offset + 4 : offset + 4 + size]
+        offset += 4 + size + -size % 4
     resolution = options.get(_RESOLUTION, b"\x06")[0]
     return _Interface(
         struct.unpack_from(f"{order}H", body)[0],

@@ -1,4 +1,4 @@
-"""Finding OSPFv3 in frames: link layers, IPv6 extension headers and fragments, and UDP."""
+"""Extracts OSPFv3 packets from frames. It handles link layers, IPv6 extension headers, IP fragments and UDP."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
@@ -14,16 +14,20 @@ _EXTENSIONS = (0, 43, 60, _AH)
 _ETHERNET, _FRAME_RELAY, _PPP = 1, 107, (9, 50)
 _IP_ETHERTYPES = (b"\x86\xdd", b"\x08\x00")
 _VLAN_ETHERTYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
-# Where the ethertype is and where the payload starts, for Cisco HDLC and the two of `tcpdump -i any` among others.
-_TYPED = {_ETHERNET: (12, 14), 104: (2, 4), _FRAME_RELAY: (2, 4), 113: (14, 16), 276: (0, 20)}
-# Where IP starts, for loopback and raw captures.
-_UNTYPED = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
-_MAX_UNFINISHED = 1024
-_INCOMPLETE = "with a fragment of a packet that is not all there"
+# The offsets of the EtherType and of the payload, by link type. 104 is Cisco HDLC, and 113 and 276 are the Linux
+# cooked formats of `tcpdump -i any`.
+_ETHERTYPE_OFFSETS = {_ETHERNET: (12, 14), 104: (2, 4), _FRAME_RELAY: (2, 4), 113: (14, 16), 276: (0, 20)}
+# The offset of the IP header, for the loopback and raw link types.
+_IP_OFFSETS = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
+_MAX_REASSEMBLIES = 1024
+_INCOMPLETE = "with a fragment of an incomplete packet"
 
 
 class Carried(NamedTuple):
-    """`data` starts at the OSPF header. `missing` counts the bytes of it that the capture left out."""
+    """An OSPF packet that was found in a frame.
+
+    `data` starts at the OSPF header. `missing` is the number of its bytes that were not captured.
+    """
 
     frame: Frame
     source: str
@@ -42,7 +46,7 @@ class _Payload(NamedTuple):
 
 
 def checksum_holds(data: bytes, source: str = "::", destination: str = "::") -> bool:
-    """Over the OSPF length, or over all of `data`."""
+    """Return whether the OSPF checksum is correct, either over the OSPF packet length or over all of `data`."""
     addresses = ip_address(source).packed + ip_address(destination).packed
     return any(
         not checksum(addresses + len(covered).to_bytes(4) + _OSPF.to_bytes(4) + covered)
@@ -51,7 +55,11 @@ def checksum_holds(data: bytes, source: str = "::", destination: str = "::") -> 
 
 
 def _looks_like_ospf(data: bytes) -> bool:
-    """No port is assigned, so this goes by the checksum, which is zero under a trailer."""
+    """Return whether a UDP payload is an OSPF packet.
+
+    No port is assigned to OSPF, so the test relies on the checksum, which is zero if the packet has an
+    authentication trailer.
+    """
     length = int.from_bytes(data[2:4])
     if not (16 <= length <= len(data) and data[0] == 3 and 1 <= data[1] <= 7):
         return False
@@ -59,11 +67,15 @@ def _looks_like_ospf(data: bytes) -> bool:
 
 
 class Finder:
-    """`passed_over` counts what may have been OSPF and could not be read, by a phrase that says why."""
+    """Finds the OSPF packets in a sequence of frames.
+
+    `passed_over` counts the frames that may have held OSPF but could not be read. Each key is a phrase that gives
+    the reason.
+    """
 
     def __init__(self, udp_ports: Collection[int] = ()) -> None:
         self._udp_ports = udp_ports
-        self._unfinished: dict[tuple[bytes, bytes, bytes], dict[int, tuple[bytes, bool]]] = {}
+        self._reassemblies: dict[tuple[bytes, bytes, bytes], dict[int, tuple[bytes, bool]]] = {}
         self.passed_over: Counter[str] = Counter()
 
     def find(self, frames: Iterable[Frame]) -> Iterator[Carried]:
@@ -71,12 +83,12 @@ class Finder:
             packet = self._network_layer(frame)
             version = packet[0] >> 4 if packet else None
             payload = self._ipv6(packet) if version == 6 else self._ipv4(packet) if version == 4 else None
-            if payload and (carried := self._carried(frame, payload)):
-                yield carried
-        if left := sum(map(len, self._unfinished.values())):
+            if payload and (ospf_packet := self._extract_ospf(frame, payload)):
+                yield ospf_packet
+        if left := sum(map(len, self._reassemblies.values())):
             self.passed_over[_INCOMPLETE] += left
 
-    def _carried(self, frame: Frame, payload: _Payload) -> Carried | None:
+    def _extract_ospf(self, frame: Frame, payload: _Payload) -> Carried | None:
         data, is_udp = payload.data, payload.protocol == _UDP
         if is_udp:
             ports, data = (int.from_bytes(data[:2]), int.from_bytes(data[2:4])), data[8:]
@@ -95,17 +107,18 @@ class Finder:
 
     def _network_layer(self, frame: Frame) -> bytes:
         kind, data = frame.link_type, frame.data
-        if kind in _UNTYPED:
-            return data[_UNTYPED[kind] :]
+        if kind in _IP_OFFSETS:
+            return data[_IP_OFFSETS[kind] :]
         if kind in _PPP:
             data = data.removeprefix(b"\xff\x03")
             return data[2:] if data[:2] in (b"\x00\x57", b"\x00\x21") else b""
-        if kind == _FRAME_RELAY and data[2:4] in (b"\x03\x8e", b"\x03\xcc"):  # RFC 2427, and not Cisco's way.
+        # The encapsulation of RFC 2427. Cisco's encapsulation has an EtherType, and is handled below.
+        if kind == _FRAME_RELAY and data[2:4] in (b"\x03\x8e", b"\x03\xcc"):
             return data[4:]
-        if kind not in _TYPED:
-            self.passed_over[f"of link type {kind}, which is not known here"] += 1
+        if kind not in _ETHERTYPE_OFFSETS:
+            self.passed_over[f"of link type {kind}, which is not supported"] += 1
             return b""
-        at, start = _TYPED[kind]
+        at, start = _ETHERTYPE_OFFSETS[kind]
         while data[at : at + 2] in _VLAN_ETHERTYPES:
             at, start = start + 2, start + 4
         return data[start:] if data[at : at + 2] in _IP_ETHERTYPES else b""
@@ -113,10 +126,12 @@ class Finder:
     def _ipv4(self, packet: bytes) -> _Payload | None:
         if len(packet) < 20:
             return None
-        length, fragment = int.from_bytes(packet[2:4]), int.from_bytes(packet[6:8])
+        length, flags_and_offset = int.from_bytes(packet[2:4]), int.from_bytes(packet[6:8])
         data, missing = packet[4 * (packet[0] & 15) : length], max(0, length - len(packet))
         payload = _Payload(packet[12:16], packet[16:20], packet[9], data, missing)
-        return self._reassemble(payload, packet[4:6], 8 * (fragment & 0x1FFF), bool(fragment & 0x2000))
+        return self._reassemble(
+            payload, packet[4:6], 8 * (flags_and_offset & 0x1FFF), bool(flags_and_offset & 0x2000)
+        )
 
     def _ipv6(self, packet: bytes) -> _Payload | None:
         if len(packet) < 40:
@@ -126,30 +141,32 @@ class Finder:
         payload = _Payload(packet[8:24], packet[24:40], packet[6], packet[40:end], max(0, end - len(packet)))
         while payload and payload.protocol in (*_EXTENSIONS, _FRAGMENT) and len(data := payload.data) >= 8:
             if payload.protocol == _FRAGMENT:
-                piece, word = payload._replace(protocol=data[0], data=data[8:]), int.from_bytes(data[2:4])
-                payload = self._reassemble(piece, data[4:8], word & 0xFFF8, bool(word & 1))
+                fragment, word = payload._replace(protocol=data[0], data=data[8:]), int.from_bytes(data[2:4])
+                payload = self._reassemble(fragment, data[4:8], word & 0xFFF8, bool(word & 1))
             else:
                 size = 4 * (data[1] + 2) if payload.protocol == _AH else 8 * (data[1] + 1)
                 payload = payload._replace(protocol=data[0], data=data[size:])
         return payload
 
-    def _reassemble(self, piece: _Payload, identity: bytes, offset: int, has_more: bool) -> _Payload | None:
-        """The whole, once `piece` completes it."""
+    def _reassemble(
+        self, fragment: _Payload, identification: bytes, offset: int, has_more: bool
+    ) -> _Payload | None:
+        """Store a fragment. Return the whole payload if it is now complete, and None otherwise."""
         if not (offset or has_more):
-            return piece
-        if piece.protocol not in (_OSPF, _UDP, *_EXTENSIONS):
+            return fragment
+        if fragment.protocol not in (_OSPF, _UDP, *_EXTENSIONS):
             return None
-        key = (piece.source, piece.destination, identity)
-        pieces = self._unfinished.setdefault(key, {})
-        pieces[offset] = (piece.data, has_more)
-        whole = b""
-        while len(whole) in pieces:
-            data, goes_on = pieces[len(whole)]
-            whole += data
-            if not (goes_on and data):
-                del self._unfinished[key]
-                return piece._replace(data=whole)
-        if len(self._unfinished) > _MAX_UNFINISHED:
-            oldest = self._unfinished.pop(next(iter(self._unfinished)))
+        key = (fragment.source, fragment.destination, identification)
+        fragments = self._reassemblies.setdefault(key, {})
+        fragments[offset] = (fragment.data, has_more)
+        reassembled = b""
+        while len(reassembled) in fragments:
+            data, more_follow = fragments[len(reassembled)]
+            reassembled += data
+            if not (more_follow and data):
+                del self._reassemblies[key]
+                return fragment._replace(data=reassembled)
+        if len(self._reassemblies) > _MAX_REASSEMBLIES:
+            oldest = self._reassemblies.pop(next(iter(self._reassemblies)))
             self.passed_over[_INCOMPLETE] += len(oldest)
         return None

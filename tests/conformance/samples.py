@@ -1,4 +1,4 @@
-"""Packets that hold every extension, and captures made of them."""
+"""Sample packets that contain every extension, and functions that write them to captures."""
 
 import struct
 
@@ -76,7 +76,7 @@ LSAS = [
     s.PrefixLsa(type=s.DOMAIN_PREFIXES, tlvs=[VALIDITY, PREFIXES]),
     s.GraceLsa(tlvs=[s.GracePeriodTlv(period_s=90), s.RestartReasonTlv()]),
 ]
-SIGNALS = s.Lls(
+LLS_BLOCK = s.Lls(
     tlvs=[
         s.LlsFlags(flags="DoNotAdvertise"),
         s.LlsCoordinates(**SITE),
@@ -86,7 +86,7 @@ SIGNALS = s.Lls(
         s.LlsClock(sent=NOON_MS),
     ]
 )
-HELLO = HEADER / s.Hello(options="V6+E+R+DC+L", neighbors=["0.0.0.3", "0.0.0.4"]) / SIGNALS
+HELLO = HEADER / s.Hello(options="V6+E+R+DC+L", neighbors=["0.0.0.3", "0.0.0.4"]) / LLS_BLOCK
 UPDATE = HEADER / s.Update(lsalist=LSAS)
 REQUEST = HEADER / s.CoordinateRequest(routers=["0.0.0.5", "0.0.0.6"])
 DEFINITION = HEADER / s.CoordinateDefinition(tlvs=[s.DefinitionTlv(router="0.0.0.5", **SITE)])
@@ -98,7 +98,7 @@ def on_the_wire(packet):
 
 
 def framed(data):
-    """An Ethernet frame for a packet or its bytes."""
+    """Wrap a packet, or its bytes, in an Ethernet frame."""
     return bytes(ETHERNET / IPv6(src=IP.src, dst=IP.dst, nh=89) / data)
 
 

@@ -1,4 +1,4 @@
-"""`spaceospf decode`, with tshark and editcap as the judges."""
+"""Tests of `spaceospf decode`, with tshark and editcap as the references."""
 
 import gzip
 import json
@@ -19,7 +19,7 @@ from tests.conformance import samples
 from tests.conformance.samples import ETHERNET, HEADER, HELLO, capture, carried, framed, on_the_wire, records
 from tests.support import program, run, shared, tshark
 
-# Our keys for each of tshark's fields. A key is that of its record within the packet, if any, and its own.
+# Our JSON keys for each tshark field. A key in a nested record is prefixed with the key of that record.
 FIELDS = {
     "msg": "type",
     "packet_length": "length",
@@ -79,7 +79,7 @@ def decode(*arguments, **options):
 
 
 def as_tshark_fields(record, within="", fields=None):
-    """Raises `KeyError` for a key that is not compared."""
+    """Convert a decoded packet to tshark's fields. Raises `KeyError` for a key that has no mapping."""
     fields = defaultdict(list) if fields is None else fields
     for key, value in record.items():
         # Where a Link-LSA's prefix would have its metric, tshark has a reserved field.
@@ -114,7 +114,7 @@ def tshark_fields(packet):
     ("name", "packets"),
     [("OSPFv3_NBMA_adjacencies.pcap", 86), ("OSPFv3_broadcast_adjacency.pcap", 38), ("ospf3_auth.pcapng", 1)],
 )
-def test_every_field_of_a_real_capture_is_as_tshark_has_it(name, packets):
+def test_every_field_of_a_real_capture_matches_tshark(name, packets):
     path = shared(f"captures/{name}")
     theirs = [tshark_fields(packet) for packet in ElementTree.fromstring(tshark(path, "-T", "pdml"))]
     assert len(theirs) == packets
@@ -169,21 +169,24 @@ def test_a_big_endian_file_is_read(tmp_path):
         (276, "86dd 0000 00000002 0001 00 06 0200000000010000"),
     ],
 )
-def test_ospf_is_found_under_each_link_layer_that_tshark_finds_it_under(tmp_path, link_type, head):
+def test_ospf_is_found_in_each_link_type_in_which_tshark_finds_it(tmp_path, link_type, head):
     path = capture(tmp_path, [bytes.fromhex(head) + bytes(samples.IP / HELLO) + b"padding"], link_type)
     assert tshark(path, "-T", "fields", "-e", "ospf.srcrouter") == "0.0.0.1\n"
     assert [each.data for each in carried(path)] == [on_the_wire(HELLO)]
 
 
-def test_fragments_are_put_together_in_any_order(tmp_path):
+def test_fragments_are_reassembled_in_any_order(tmp_path):
     data = on_the_wire(samples.UPDATE)
-    pieces = fragment6(samples.IP / IPv6ExtHdrHopByHop() / IPv6ExtHdrFragment(nh=89, id=1) / data, 200)
-    (whole,) = carried(capture(tmp_path, reversed(pieces), 101))
-    assert (whole.frame.number, whole.data) == (len(pieces), data)
-    assert "a fragment of a packet" in run("decode", capture(tmp_path, pieces[1:], 101), status=1).stderr
+    fragments = fragment6(samples.IP / IPv6ExtHdrHopByHop() / IPv6ExtHdrFragment(nh=89, id=1) / data, 200)
+    (whole,) = carried(capture(tmp_path, reversed(fragments), 101))
+    assert (whole.frame.number, whole.data) == (len(fragments), data)
+    assert (
+        "a fragment of an incomplete packet"
+        in run("decode", capture(tmp_path, fragments[1:], 101), status=1).stderr
+    )
 
 
-def test_ospf_over_udp_is_told_from_other_datagrams(tmp_path):
+def test_ospf_over_udp_is_distinguished_from_other_datagrams(tmp_path):
     over_ipv4, over_ipv6 = IP(src="127.0.0.1", dst="127.0.0.2"), IPv6(src="::1", dst="::1")
     udp, damaged = UDP(sport=8901, dport=8902), bytes(HELLO)[:7] + b"\x09" + bytes(HELLO)[8:]
     frames = [
@@ -232,7 +235,7 @@ def test_malformed_packets_are_reported_and_the_rest_still_read(tmp_path):
     assert done.stderr == f"malformed: {len(MALFORMED)} of {len(MALFORMED) + 1} packets\n"
 
 
-def test_a_short_snapshot_length_is_blamed_on_the_capture(tmp_path):
+def test_a_short_snapshot_length_is_reported_as_a_truncated_capture(tmp_path):
     (record,) = records(capture(tmp_path, [framed(HELLO)[:-10]]))
     assert (record["router_id"], record["problems"]) == (
         "0.0.0.1",
@@ -241,7 +244,7 @@ def test_a_short_snapshot_length_is_blamed_on_the_capture(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["pcap", "pcapng"])
-def test_a_file_cut_anywhere_gives_its_whole_frames_and_then_says_so(tmp_path, kind):
+def test_a_truncated_file_gives_its_complete_frames_and_then_an_error(tmp_path, kind):
     whole, cut = tmp_path / "whole", tmp_path / "cut"
     subprocess.run(
         [program("editcap"), "-F", kind, capture(tmp_path, [framed(HELLO)] * 2), whole], check=True
@@ -285,14 +288,14 @@ def test_any_changed_byte_of_a_file_gives_packets_or_a_message(tmp_path, kind):
         (struct.pack("<IHH16x4I", 0xA1B2C3D4, 2, 4, 0, 0, 1 << 31, 0), "is damaged before its first frame"),
     ],
 )
-def test_a_bad_file_is_named_with_what_is_wrong(tmp_path, content, expected):
+def test_the_error_for_an_invalid_file_gives_its_name_and_the_reason(tmp_path, content, expected):
     path = tmp_path / "bad.pcap"
     if content is not None:
         path.write_bytes(content)
     assert f"{path}: {expected}" in run("decode", path, status=2).stderr
 
 
-def test_a_capture_with_no_ospfv3_says_what_it_had(tmp_path):
+def test_a_capture_without_ospfv3_reports_the_frames_that_were_skipped(tmp_path):
     version_2 = IP(src="192.0.2.1", dst="224.0.0.5", proto=89) / bytes(24)
     assert "1 frame of OSPF over IPv4" in run("decode", capture(tmp_path, [version_2], 101), status=1).stderr
     assert "link type 105" in run("decode", capture(tmp_path, [bytes(60)], 105), status=1).stderr

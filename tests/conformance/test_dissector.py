@@ -1,4 +1,4 @@
-"""tools/spaceospf.lua, run by tshark."""
+"""Tests of the Wireshark dissector, tools/spaceospf.lua, which they run in tshark."""
 
 from collections import defaultdict
 from xml.etree import ElementTree
@@ -19,7 +19,7 @@ NOON = "Apr 28, 2026 12:00:00.250000000 UTC"
 
 
 def dissected(path, *options):
-    """The values of each of our fields, for each frame."""
+    """Return the values of each of our fields, for each frame."""
     frames = []
     for packet in ElementTree.fromstring(tshark(path, *LUA, *options, "-T", "pdml")):
         frames.append(fields := defaultdict(list))
@@ -97,7 +97,7 @@ def test_every_field_shows_what_was_sent(tmp_path):
     assert definition == site | {"tlv.type": ["8"], "tlv.length": ["48"], "router": ["0.0.0.5"]}
 
 
-def test_our_packet_types_are_named_in_the_list(tmp_path):
+def test_our_packet_types_are_named_in_the_packet_list(tmp_path):
     path = capture(tmp_path, map(framed, samples.EVERY_EXTENSION))
     names = tshark(path, *LUA, "-T", "fields", "-e", "_ws.col.Info").splitlines()
     assert names == ["Hello Packet", "LS Update", "Coordinate Request", "Coordinate Definition"]
@@ -120,7 +120,7 @@ def test_plain_ospf_is_shown_as_it_is_without_the_script(name):
     assert tshark(path, *LUA, "-V", "-O", "ospf") == tshark(path, "-V", "-O", "ospf")
 
 
-def test_ospf_over_udp_is_told_from_other_datagrams(tmp_path):
+def test_ospf_over_udp_is_distinguished_from_other_datagrams(tmp_path):
     signed, damaged = s.sign(HELLO, "::", b"secret", 1), bytes(HELLO)[:7] + b"\x09" + bytes(HELLO)[8:]
     udp = IPv6(src="::1", dst="::1") / UDP(sport=8901, dport=8902)
     path = capture(tmp_path, [udp / bytes(packet) for packet in (HELLO, signed, damaged)], 101)
@@ -128,13 +128,13 @@ def test_ospf_over_udp_is_told_from_other_datagrams(tmp_path):
     assert dissected(path, "-d", "udp.port==8902,spaceospf")[2]["sent"] == [NOON]
 
 
-def test_a_bad_tlv_is_marked_and_the_next_lsa_still_read(tmp_path):
+def test_an_invalid_tlv_is_marked_and_the_next_lsa_still_read(tmp_path):
     bad = s.SpaceRouterLsa(tlvs=[s.UnknownTlv(type=999, value=b"new"), s.NameTlv(len=50)])
     (fields,) = dissected(capture(tmp_path, [framed(HEADER / s.Update(lsalist=[bad, samples.LSAS[0]]))]))
     assert (len(fields["malformed"]), fields["tlv.value"], fields["name"]) == (1, ["6e:65:77"], ["gale1"])
 
 
-def test_no_damage_to_a_packet_makes_the_script_fail(tmp_path):
+def test_no_corrupted_packet_makes_the_script_fail(tmp_path):
     frames = [
         framed(damaged)
         for data in map(on_the_wire, samples.EVERY_EXTENSION)

@@ -1,4 +1,4 @@
-"""The scapy layers and the daemon's codec, each as the judge of the other."""
+"""Checks the scapy layers and the daemon's codec against each other."""
 
 import pytest
 from hypothesis import given
@@ -24,12 +24,15 @@ CAPTURES = ["OSPFv3_NBMA_adjacencies.pcap", "OSPFv3_broadcast_adjacency.pcap", "
 NOON_S = NOON_MS / 1000
 
 
-def by_the_daemon(packet):
+def decoded_by_daemon(packet):
     return packets.Packet.decode(on_the_wire(packet), "fe80::1", "ff02::5")
 
 
 def contents(packet):
-    """Of its LSAs, each of which must encode back to its body. The daemon would not read a flushed one."""
+    """Return the decoded bodies of a packet's LSAs, and check that each encodes back to the same bytes.
+
+    Each age is set to zero first, because the daemon does not decode the body of a flushed LSA.
+    """
     found = [
         (lsa, LsdbEntry.of(lsa._replace(header=lsa.header._replace(age=0)), 0).content)
         for lsa in packet.body.lsas
@@ -38,8 +41,8 @@ def contents(packet):
     return [content for _, content in found]
 
 
-def worked_out_anew(each):
-    """Rebuilt with no length, count or checksum taken from the original."""
+def with_computed_fields(each):
+    """Rebuild a packet with every length, count and checksum computed, and not copied from the original."""
     packet = s.dissect(each.data)
     for part in parts(packet):
         if not isinstance(part, s.ospf.OSPFv3_LSA_Hdr):
@@ -59,7 +62,7 @@ def test_real_packets_encode_back_to_the_same_bytes(name):
     found = carried(shared(f"captures/{name}"))
     assert {each.data[1] for each in found} == {1, 2, 3, 4, 5}
     for each in found:
-        assert s.rebuild(s.dissect(each.data)) == worked_out_anew(each) == each.data
+        assert s.rebuild(s.dissect(each.data)) == with_computed_fields(each) == each.data
         packet = packets.Packet.decode(each.data, each.source, each.destination)
         assert packet.encode(each.source, each.destination) == each.data
         if isinstance(packet.body, packets.LinkStateUpdate):
@@ -72,12 +75,12 @@ def test_a_real_authenticated_hello_encodes_back_to_the_same_bytes():
     end = packets.end_of_signalling(each.data)
     trailer = Trailer.decode(each.data[end:])
     bare = packets.Packet.decode(each.data[:end], None, each.destination).encode(None, each.destination)
-    # Its sender filled in the checksum, which the daemon neither reads nor writes under a trailer.
+    # Its sender filled in the checksum, which the daemon neither reads nor writes when there is a trailer.
     assert bare + trailer.head + trailer.digest == each.data[:12] + bytes(2) + each.data[14:]
 
 
-def test_the_daemon_reads_every_lsa_of_ours_as_it_was_meant():
-    router, link, summary, member, prefixes, grace = contents(by_the_daemon(samples.UPDATE))
+def test_the_daemon_decodes_every_lsa_that_the_layers_build():
+    router, link, summary, member, prefixes, grace = contents(decoded_by_daemon(samples.UPDATE))
     assert (router.valid_until, router.name, router.do_not_advertise) == (NOON_S, "gale1", True)
     site = router.coordinates.trajectory
     assert (site.body, site.lat_deg, site.lon_deg, site.min_elevation_deg) == ("mars", -5.5, 137.75, 10)
@@ -103,21 +106,22 @@ def test_the_daemon_reads_every_lsa_of_ours_as_it_was_meant():
     assert grace.period_s == 90
 
 
-def test_the_daemon_reads_our_signals_and_coordinate_packets():
-    signals = LlsBlock.decode(by_the_daemon(samples.HELLO).lls)
+def test_the_daemon_decodes_the_lls_block_and_coordinate_packets_that_the_layers_build():
+    signals = LlsBlock.decode(decoded_by_daemon(samples.HELLO).lls)
     assert signals == LlsBlock(signals.coordinates, True, (2,), (3, 4), NOON_S - 0.25, NOON_S)
-    assert by_the_daemon(samples.REQUEST).body.routers == (5, 6)
-    assert decode_definitions(by_the_daemon(samples.DEFINITION).body.tlvs) == {5: signals.coordinates}
+    assert decoded_by_daemon(samples.REQUEST).body.routers == (5, 6)
+    assert decode_definitions(decoded_by_daemon(samples.DEFINITION).body.tlvs) == {5: signals.coordinates}
 
 
 @pytest.mark.parametrize("dialect", ["rfc", "bird", "frr"])
 @pytest.mark.parametrize("algorithm", ["hmac-sha-1", "hmac-sha-256", "hmac-sha-384", "hmac-sha-512"])
 @pytest.mark.parametrize("secret", [b"short", b"long" * 10, b"longer" * 30])
-def test_both_sign_alike(secret, algorithm, dialect):
+def test_both_implementations_compute_the_same_trailer(secret, algorithm, dialect):
     data = on_the_wire(s.sign(samples.HELLO, "fe80::1", secret, 1 << 40, 7, algorithm, dialect))
     signer = Signer(secret, algorithm, dialect)
     head = (
-        by_the_daemon(samples.HELLO).encode(None, "ff02::5") + Trailer(7, 1 << 40, bytes(signer.length)).head
+        decoded_by_daemon(samples.HELLO).encode(None, "ff02::5")
+        + Trailer(7, 1 << 40, bytes(signer.length)).head
     )
     assert data == head + signer.digest(head, "fe80::1")
 
@@ -127,13 +131,13 @@ def test_a_list_may_fill_a_packet():
     assert s.dissect(on_the_wire(samples.HEADER / s.Hello(neighbors=routers))).neighbors == routers
 
 
-def test_a_simulation_with_areas_reads_the_same_both_ways(tmp_path):
+def test_a_simulation_with_areas_decodes_the_same_in_both_implementations(tmp_path):
     run("sim", "earth-moon", "--duration", "20s", "--pcap", tmp_path)
     kinds = set()
     for each in carried(tmp_path / "ospf.pcap"):
         ours, theirs = s.dissect(each.data), packets.Packet.decode(each.data, each.source, each.destination)
         assert not any(isinstance(part, s.Raw | s.UnknownTlv | s.UnknownLsa) for part in parts(ours))
-        assert worked_out_anew(each) == each.data == theirs.encode(each.source, each.destination)
+        assert with_computed_fields(each) == each.data == theirs.encode(each.source, each.destination)
         assert (ours.type, ours.src, ours.area) == (
             theirs.body.TYPE,
             dotted(theirs.router_id),
@@ -173,10 +177,12 @@ def assert_same_content(lsa, content):
         assert lsa[s.CoordinatesTlv].parameters[1] == content.coordinates.trajectory.semi_major_axis_km
 
 
-STOCK = samples.HEADER / s.Update(lsalist=[layer() for kind, layer in s.LSAS.items() if kind < 0x8000])
+STANDARD_LSAS = samples.HEADER / s.Update(
+    lsalist=[layer() for kind, layer in s.LSAS.items() if kind < 0x8000]
+)
 
 
-@given(st.sampled_from([on_the_wire(packet) for packet in (*EVERY_EXTENSION, STOCK)]), st.data())
+@given(st.sampled_from([on_the_wire(packet) for packet in (*EVERY_EXTENSION, STANDARD_LSAS)]), st.data())
 def test_any_changed_byte_is_reported_and_raises_nothing(whole, data):
     at = data.draw(st.integers(0, len(whole) - 1))
     changed = whole[:at] + bytes([whole[at] ^ data.draw(st.integers(1, 255))]) + whole[at + 1 :]

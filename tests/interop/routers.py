@@ -1,4 +1,4 @@
-"""BIRD, FRR and our own daemon behind one face. Router N has ID 0.0.0.N and the address fd00::N."""
+"""One interface for running BIRD, FRR and our own daemon. Router N has the ID 0.0.0.N and the address fd00::N."""
 
 import os
 import re
@@ -114,7 +114,7 @@ class Bird(Router):
 
 
 class Frr(Router):
-    """It insists on a group and on folders of the system's, so it gets its own in a mount namespace."""
+    """FRR requires a system group and system directories, so it gets private ones in a mount namespace."""
 
     PROTOCOL = "ospf"
 
@@ -146,10 +146,12 @@ class Frr(Router):
         (self.folder / "batch").write_text("".join(f"route replace blackhole {p}\n" for p in self.externals))
         self.host.ip(f"-batch {self.folder / 'batch'}")
         (self.folder / "zserv").unlink(missing_ok=True)
-        private = 'mount --bind "$0/group" /etc/group; mount -t tmpfs x /run; mkdir /run/frr "$0/tmp" -p; '
-        private += 'mount --bind "$0/tmp" /var/tmp; exec "$@"'
+        mount_script = (
+            'mount --bind "$0/group" /etc/group; mount -t tmpfs x /run; mkdir /run/frr "$0/tmp" -p; '
+        )
+        mount_script += 'mount --bind "$0/tmp" /var/tmp; exec "$@"'
         for name in ("zebra", "ospf6d"):
-            places = [
+            path_options = [
                 "-f",
                 self.folder / f"{name}.conf",
                 "-z",
@@ -167,9 +169,9 @@ class Frr(Router):
                 "0",
                 "--log",
                 "stdout",
-                *places,
+                *path_options,
             ]
-            self.spawn("unshare", "-m", "sh", "-c", private, self.folder, *command)
+            self.spawn("unshare", "-m", "sh", "-c", mount_script, self.folder, *command)
             wait_for((self.folder / "zserv").exists, "zebra to listen")
         return self
 
@@ -183,16 +185,16 @@ class Frr(Router):
 
 
 def hosts(bench, count):
-    made = {number: bench.host(f"fd00::{number}") for number in range(1, count + 1)}
-    for host in made.values():
+    created = {number: bench.host(f"fd00::{number}") for number in range(1, count + 1)}
+    for host in created.values():
         host.run("sh", "-c", "echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad")
-    return made
+    return created
 
 
-def lan(bench, members):
+def lan(bench, attached):
     switch = bench.host()
     switch.ip("link add name br0 up type bridge mcast_snooping 0")
-    for number, host in members.items():
+    for number, host in attached.items():
         host.join(switch, far_name=f"port{number}")
         switch.ip(f"link set port{number} master br0")
         host.ip(f"address add fd00:1a::{number}/64 dev eth0 nodad")
@@ -200,7 +202,7 @@ def lan(bench, members):
 
 
 def agree(routers, extra=(), seconds=40):
-    """Until every kernel has a route to every other router and to the `extra` prefixes, and pings pass."""
+    """Wait until every kernel has routes to the other routers and to the `extra` prefixes, and pings succeed."""
     for router in routers:
         wanted = {f"fd00::{other.number}" for other in routers if other is not router} | set(extra)
         wanted -= set(router.externals)

@@ -1,3 +1,5 @@
+"""A point-to-point adjacency with BIRD, checked in both kernels and in a packet capture."""
+
 import subprocess
 
 import pytest
@@ -21,7 +23,7 @@ protocol ospf v3 {
 
 
 @pytest.mark.parametrize("number", [1, 9], ids=["as slave", "as master"])
-def test_bird_and_we_reach_full_and_install_each_others_prefixes(bench, number):
+def test_bird_and_our_daemon_reach_full_and_install_each_others_prefixes(bench, number):
     ours, theirs = bench.host(f"fd00::{number}"), bench.host("fd00::5")
     ours.join(theirs)
     capture, control = bench.folder / "wire.pcapng", bench.folder / "bird.socket"
@@ -42,7 +44,7 @@ def test_bird_and_we_reach_full_and_install_each_others_prefixes(bench, number):
     daemon.wait_for_state("Full")
     assert "Full/PtP" in theirs.run(program("birdc"), "-s", control, "show ospf neighbors").stdout
     assert ours.pings("fd00::5")
-    wait_for(lambda: daemon.show("neighbors")[0]["unacknowledged"] == 0, "BIRD's acknowledgements")
+    wait_for(lambda: daemon.show("neighbors")[0]["unacknowledged"] == 0, "BIRD's acknowledgments")
 
     daemon.process.terminate()
     assert daemon.process.wait(10) == 0

@@ -1,5 +1,9 @@
-"""Bundles to and from other agents. ION and HDTN are used where they are on PATH, each in namespaces of its own."""
+"""Exchanges bundles with other bundle protocol agents.
 
+The tests with ION and HDTN run only if those are on PATH, and each runs in its own namespaces.
+"""
+
+import asyncio
 import json
 import random
 import shutil
@@ -11,7 +15,8 @@ import pytest
 from pyd3tn import bundle7
 from pyd3tn.tcpcl import TCPCLConnection, decode_tcpcl_contact_header, serialize_tcpcl_contact_header
 
-from tests.daemon.test_bundles import converse, recv, send
+from spaceospf.bundles import BundleClient
+from tests.daemon.test_bundles import recv, send
 from tests.daemon.test_udp import free_ports
 from tests.hosts import agent
 from tests.support import program, run_json, wait_for, write
@@ -19,27 +24,32 @@ from tests.support import program, run_json, wait_for, write
 DATA = random.Random(0).randbytes(300_000)
 
 
-def sound(data):
+def parse_and_verify_crcs(data):
     bundle = bundle7.Bundle.parse(data)
     assert all(block.crc_provided == block.calculate_crc() for block in bundle)
     return bundle
 
 
-def test_pyd3tn_calls_us_and_bundles_pass_both_ways(bench, tmp_path):
+async def send_bundle(daemon, destination, payload, **options):
+    async with asyncio.timeout(30), BundleClient(daemon.socket) as client:
+        await client.send(destination, payload, **options)
+
+
+async def test_pyd3tn_connects_to_us_and_bundles_pass_in_both_directions(bench, tmp_path):
     port = free_ports()[1]
     daemon = bench.daemon("n1", agent(1, {"tcp": f"[::]:{port}"}))
-    converse(daemon, lambda client: client.send("dtn://py/in", DATA, crc="crc16"))
+    await send_bundle(daemon, "dtn://py/in", DATA, crc="crc16")
     with TCPCLConnection("dtn://py/", "127.0.0.1", port, timeout=20) as connection:
-        assert sound(connection.recv_bundle()).payload_block.data == DATA
+        assert parse_and_verify_crcs(connection.recv_bundle()).payload_block.data == DATA
         connection.send_bundle(bundle7.serialize_bundle7("dtn://py/out", "ipn:1.1", b"from pyd3tn"))
     assert recv(daemon, "ipn:1.1", tmp_path, "--count", 1, "--timeout", 20) == [b"from pyd3tn"]
 
 
-def test_we_fall_back_to_version_3_when_pyd3tn_answers(bench):
+async def test_we_fall_back_to_version_3_when_we_connect_to_pyd3tn(bench):
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.settimeout(20)
         daemon = bench.daemon("n1", agent(1, peers=[(2, "tcp", f"127.0.0.1:{server.getsockname()[1]}")]))
-        converse(daemon, lambda client: client.send("ipn:2.1", b"to pyd3tn"))
+        await send_bundle(daemon, "ipn:2.1", b"to pyd3tn")
         with server.accept()[0] as first:
             first.sendall(serialize_tcpcl_contact_header("ipn:2.0"))
             assert first.recv(99) == b"dtn!\x04\x00"
@@ -49,15 +59,15 @@ def test_we_fall_back_to_version_3_when_pyd3tn_answers(bench):
             connection = TCPCLConnection("ipn:2.0", None, None, timeout=20)
             connection.sock.close()
             connection.sock = second
-            assert sound(connection.recv_bundle()).payload_block.data == b"to pyd3tn"
+            assert parse_and_verify_crcs(connection.recv_bundle()).payload_block.data == b"to pyd3tn"
 
 
-def optional(name, agent_name):
+def directory_or_skip(name, agent_name):
     return Path(shutil.which(name) or pytest.skip(f"{agent_name}'s {name} is not on PATH")).resolve().parent
 
 
-def apart(bench, host, folder, script, programs):
-    """Everything that the script starts ends with the bench, and its shared memory with it."""
+def start_isolated(bench, host, folder, script, programs):
+    """Run a script in new namespaces, so that its processes and its shared memory end when the test does."""
     unshare = [program("unshare"), "-impf", "--kill-child", "--mount-proc"]
     script = f"mount -t tmpfs none /dev/shm; cd {folder}; PATH={programs}:$PATH; {script}"
     with (folder / "output").open("w") as output:
@@ -78,8 +88,8 @@ ION_DUCTS = {
 
 @pytest.mark.quiet
 @pytest.mark.parametrize("protocol", ION_DUCTS)
-def test_files_and_pings_pass_both_ways_with_ion(bench, tmp_path, protocol):
-    programs, host = optional("ionadmin", "ION"), bench.host()
+def test_files_and_pings_pass_in_both_directions_with_ion(bench, tmp_path, protocol):
+    programs, host = directory_or_skip("ionadmin", "ION"), bench.host()
     daemon = bench.daemon(
         "n1", agent(1, {protocol: "127.0.0.1:4001"}, [(2, protocol, "127.0.0.1:4002")]), host
     )
@@ -100,12 +110,12 @@ def test_files_and_pings_pass_both_ways_with_ion(bench, tmp_path, protocol):
         ionadmin ionrc; echo 1 | ionsecadmin; ltpadmin ltprc; bpadmin bprc; sleep 2
         bpecho ipn:2.2 & bprecvfile ipn:2.1 & bpsendfile ipn:2.3 ipn:1.1 file; wait
     """
-    apart(bench, host, tmp_path, script, programs)
+    start_isolated(bench, host, tmp_path, script, programs)
 
     assert recv(daemon, "ipn:1.1", tmp_path / "in", "--count", 1, "--timeout", 15) == [DATA]
     send(daemon, "ipn:2.1", tmp_path / "file", "--priority", "expedited")
-    landed = tmp_path / "testfile1"
-    wait_for(lambda: landed.exists() and landed.read_bytes() == DATA, "ION to write the file")
+    received_file = tmp_path / "testfile1"
+    wait_for(lambda: received_file.exists() and received_file.read_bytes() == DATA, "ION to write the file")
     assert (
         run_json("bundle", "ping", "--socket", daemon.socket, "--to", "ipn:2.2", "--count", 2)["received"]
         == 2
@@ -114,7 +124,7 @@ def test_files_and_pings_pass_both_ways_with_ion(bench, tmp_path, protocol):
 
 
 def test_a_file_goes_from_hdtn_through_us_to_hdtn_over_tcpcl_version_4(bench, tmp_path):
-    programs, host = optional("bpreceivefile", "HDTN"), bench.host()
+    programs, host = directory_or_skip("bpreceivefile", "HDTN"), bench.host()
     daemon = bench.daemon("n1", agent(1, {"tcp": "127.0.0.1:4001"}, [(3, "tcp", "127.0.0.1:4003")]), host)
     common = {
         "name": "test",
@@ -152,7 +162,7 @@ def test_a_file_goes_from_hdtn_through_us_to_hdtn_over_tcpcl_version_4(bench, tm
         bpsendfile --use-bp-version-7 --max-bundle-size-bytes=100000 --file-or-folder-path=file.bin \
             --my-uri-eid=ipn:2.1 --dest-uri-eid=ipn:3.1 --outducts-config-file=out.json; wait
     """
-    apart(bench, host, tmp_path, script, programs)
-    landed = tmp_path / "in" / "file.bin"
-    wait_for(lambda: landed.exists() and landed.read_bytes() == DATA, "HDTN to write the file")
+    start_isolated(bench, host, tmp_path, script, programs)
+    received_file = tmp_path / "in" / "file.bin"
+    wait_for(lambda: received_file.exists() and received_file.read_bytes() == DATA, "HDTN to write the file")
     wait_for(lambda: daemon.show("bundles") == [], "HDTN to acknowledge everything")

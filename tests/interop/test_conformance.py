@@ -1,3 +1,5 @@
+"""Runs the conformance suite against our daemon, against BIRD, and against misconfigured routers."""
+
 import json
 import re
 import subprocess
@@ -13,9 +15,12 @@ from tests.hosts import Bench
 from tests.support import ROOT, SPACEOSPF, assert_tshark_accepts, program, run, run_json, tshark
 
 CONF = ROOT / "conf" / "conformance"
-# Cases mostly wait, so a profile's are dealt out to this many routers, which all run side by side.
-SHARES = {"point-to-point": 3, "broadcast": 1, "space": 1, "directed": 1}
-RUNS = [("ours", profile) for profile in SHARES] + [("bird", "point-to-point"), ("bird", "broadcast")]
+# The cases spend most of their time waiting, so those of a profile are divided among routers that run in parallel.
+ROUTERS_PER_PROFILE = {"point-to-point": 3, "broadcast": 1, "space": 1, "directed": 1}
+RUNS = [("ours", profile) for profile in ROUTERS_PER_PROFILE] + [
+    ("bird", "point-to-point"),
+    ("bird", "broadcast"),
+]
 
 
 def link(bench):
@@ -60,27 +65,27 @@ def finish(suite):
     return rows
 
 
-# What is wrong with the router, the case that must notice, and its reason.
+# For each fault: the misconfigured router, the case that must detect it, and the reason that the case must give.
 FAULTS = {
     "silent": (
         None,
         "init-2-wayreceived",
-        "on the way to Init: waited 8 s for a Hello that lists the tester",
+        "while bringing the router to Init: waited 8 s for a Hello that lists the tester",
     ),
-    "deaf to its carrier": (
+    "ignores carrier loss": (
         ("bird", "point-to-point", ("check link yes", "check link no")),
         "full-killnbr",
-        "its Hellos left the tester out only once the dead interval had passed",
+        "the router's Hellos listed the tester until the dead interval had passed",
     ),
     "slow to retransmit": (
         ("bird", "point-to-point", ("retransmit 2", "retransmit 9")),
         "mtu-mismatch",
-        "it went to Init, and should be in ExStart",
+        "the router went to Init, but should be in ExStart",
     ),
-    "past no threshold": (
+    "LSA threshold too high": (
         ("ours", "space", ("lsas_threshold = 16", "lsas_threshold = 128")),
         "sleeping-wokepastthreshold",
-        "it went to Full, and should be in ExStart",
+        "the router went to Full, but should be in ExStart",
     ),
 }
 
@@ -89,9 +94,13 @@ FAULTS = {
 def results():
     program("bird")
     plans = [
-        ((kind, profile), (kind, profile), [case.name for case in CASES[profile][share :: SHARES[profile]]])
+        (
+            (kind, profile),
+            (kind, profile),
+            [case.name for case in CASES[profile][index :: ROUTERS_PER_PROFILE[profile]]],
+        )
         for kind, profile in RUNS
-        for share in range(SHARES[profile])
+        for index in range(ROUTERS_PER_PROFILE[profile])
     ] + [(fault, router, [case]) for fault, (router, case, _) in FAULTS.items()]
     with tempfile.TemporaryDirectory() as folder, closing(Bench(Path(folder))) as bench:
         links = [link(bench) for _ in plans]
@@ -110,15 +119,17 @@ def results():
         yield found
 
 
-def test_every_transition_of_the_neighbor_machine_has_a_case():
-    listed = [row for p in SHARES for row in run_json("conformance", "--profile", p, "--list")["cases"]]
+def test_every_transition_of_the_neighbor_state_machine_has_a_case():
+    listed = [
+        row for p in ROUTERS_PER_PROFILE for row in run_json("conformance", "--profile", p, "--list")["cases"]
+    ]
     assert {(row["state"], row["event"]): row["next"] for row in listed if row["event"]} == TRANSITIONS
 
 
 @pytest.mark.parametrize(
     ("kind", "profile", "name"), [(kind, str(p), case.name) for kind, p in RUNS for case in CASES[p]]
 )
-def test_a_router_passes(results, kind, profile, name):
+def test_a_correct_router_passes_each_case(results, kind, profile, name):
     assert results[kind, profile][name]["reason"] is None
 
 
@@ -128,7 +139,7 @@ def test_the_daemons_own_log_agrees_that_every_transition_happened(results):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_faulty_router_fails(results, fault):
+def test_a_faulty_router_fails_with_the_expected_reason(results, fault):
     _, name, reason = FAULTS[fault]
     assert (results[fault][name]["result"], results[fault][name]["reason"]) == ("fail", reason)
 
@@ -141,7 +152,7 @@ def test_a_case_leaves_a_capture_of_both_sides_that_tshark_accepts(results):
 
 
 @pytest.mark.parametrize(
-    ("options", "complaint"),
+    ("options", "message"),
     [
         ("--profile space", "--interface: is missing"),
         ("--profile spaec --list", 'did you mean "space"?'),
@@ -151,7 +162,7 @@ def test_a_case_leaves_a_capture_of_both_sides_that_tshark_accepts(results):
         ("--profile space --interface eth0 --captures taken", "--captures: cannot write"),
     ],
 )
-def test_bad_input_is_explained(bench, options, complaint):
+def test_invalid_options_are_rejected_with_the_reason(bench, options, message):
     (bench.folder / "taken").touch()
     done = run("conformance", *options.split(), prefix=link(bench)[1].prefix, cwd=bench.folder, status=2)
-    assert complaint in done.stderr
+    assert message in done.stderr

@@ -1,9 +1,17 @@
 """scapy layers for OSPFv3 with Space OSPF's extensions, LLS (RFC 5613) and the trailer of RFC 7166.
 
+Import every layer from this package. Layers are stacked with `/` as usual, and `dissect` decodes a packet:
+
     hello = IPv6(src="fe80::1") / Ospf(src="0.0.0.1") / Hello(options="V6+E+R+L") / Lls(tlvs=[LlsFlags()])
     dissect(bytes(hello.payload))[Lls].tlvs
 
-Importing this leaves scapy's own bindings alone; `bind()` changes them.
+Lengths and checksums are computed unless they are set explicitly, so a test can also build invalid packets.
+Importing the package does not change how scapy dissects IP protocol 89. Call `bind()` for that.
+
+__init__.py  the packet header and bodies, the LLS block and the authentication trailer
+lsas.py      LSAs
+tlvs.py      the TLVs of LSAs, Coordinate Definitions and LLS blocks
+fields.py    the field types and base classes that those use
 """
 
 import hashlib
@@ -28,13 +36,13 @@ from spaceospf.model.errors import Malformed
 PROTOCOL = 89
 OPTION_L, OPTION_AT = 0x200, 0x400
 OPTIONS = ["V6", "E", "MC", "N", "R", "DC", "0x40", "0x80", "AF", "L", "AT"]
-"""From the lowest bit. scapy's own names put AF and L two bits too low."""
+"""The names of the option bits, from the lowest. scapy's own list has AF and L two bits too low."""
 
 _HEADER_BYTES = _TRAILER_HEAD_BYTES = 16
 
 
 def _with_options(layer: type[Packet]) -> list[Any]:
-    """The fields of one of scapy's bodies up to its closing list."""
+    """Return all but the last field of a scapy packet body, with the option names corrected."""
     options = ospf.OSPFv3OptionsField(names=OPTIONS)
     return [options if field.name == "options" else field for field in layer.fields_desc[:-1]]
 
@@ -85,7 +93,7 @@ BODIES: dict[int, type[Packet]] = dict(
 
 
 class Lls(Packet):
-    """`len` counts 32-bit words. Under a trailer the checksum is zero."""
+    """The link-local signaling block. `len` counts 32-bit words. The checksum is zero if a trailer follows."""
 
     name = "LLS"
     fields_desc = [XShortField("chksum", None), ShortField("len", None), ItemsField("tlvs", lls_tlvs)]
@@ -99,7 +107,7 @@ class Lls(Packet):
 
 
 class AuthTrailer(Packet):
-    """`sign` fills one in."""
+    """The authentication trailer (RFC 7166). Use `sign` to append one with a correct digest."""
 
     name = "Authentication Trailer"
     fields_desc = [
@@ -113,9 +121,9 @@ class AuthTrailer(Packet):
 
 
 class Ospf(ospf.OSPFv3_Hdr):
-    """The header. Its length and checksum leave out the `Lls` and `AuthTrailer` layers that follow the body.
+    """The OSPFv3 header. Its length and checksum exclude the `Lls` and `AuthTrailer` layers after the body.
 
-    With no IPv6 layer right below, the addresses count as zero in the checksum, as they do over UDP.
+    If the layer directly below is not IPv6, the checksum is computed with zero addresses, as it is over UDP.
     """
 
     name = "OSPFv3"
@@ -131,7 +139,10 @@ class Ospf(ospf.OSPFv3_Hdr):
         return pkt + pay
 
     def do_dissect_payload(self, s: bytes) -> None:
-        """Raises `Malformed`. What follows the packet, and is no LLS block or trailer, is kept as `Raw`."""
+        """Decode the body, the LLS block and the trailer. Raises `Malformed` if they are invalid.
+
+        Any other bytes after the packet are kept as a `Raw` layer.
+        """
         if self.version != 3:
             raise Malformed(f"the OSPF version is {self.version}")
         size = self.len - _HEADER_BYTES
@@ -161,7 +172,7 @@ DestIP6Field.bind_addr(Ospf, "ff02::5")
 
 
 def dissect(data: bytes) -> Ospf:
-    """From the OSPF header on. Raises `Malformed`, and checks no checksum."""
+    """Decode a packet that starts at the OSPF header. Raises `Malformed`, but does not verify checksums."""
     if len(data) < _HEADER_BYTES:
         raise Malformed(f"it has {len(data)} bytes, too few for an OSPF header")
     return Ospf(data)
@@ -176,13 +187,16 @@ def sign(
     algorithm: str = "hmac-sha-256",
     dialect: str = "rfc",
 ) -> Packet:
-    """A copy of `packet`, which holds an `Ospf` layer, with a trailer. The AT option is the caller's to set."""
+    """Return a copy of `packet`, which must have an `Ospf` layer, with an authentication trailer.
+
+    This function does not set the AT option.
+    """
     name = "sha" + algorithm.rpartition("-")[2]
     size = hashlib.new(name).digest_size
     key = secret + (1).to_bytes(2, "little" if dialect == "frr" else "big")
     if len(key) > size and dialect != "bird":
         key = hashlib.new(name, key).digest()
-    # RFC 7166 4.5: the digest is taken with Apad in its own place.
+    # RFC 7166 4.5: while the digest is computed, its field holds Apad.
     apad = (IPv6Address(source).packed + bytes.fromhex("878fe1f3") * 12)[:size]
     signed = packet / AuthTrailer(key_id=key_id, sequence=sequence, digest=apad)
     signed[AuthTrailer].digest = hmac.digest(key, bytes(signed[Ospf]), name)
@@ -190,6 +204,6 @@ def sign(
 
 
 def bind() -> None:
-    """Have `sniff` and `rdpcap` give these layers for IP protocol 89."""
+    """Make scapy's `sniff` and `rdpcap` use these layers for IP protocol 89."""
     split_bottom_up(IPv6, ospf.OSPFv3_Hdr, nh=PROTOCOL)
     bind_bottom_up(IPv6, Ospf, nh=PROTOCOL)

@@ -1,4 +1,7 @@
-"""Fields and base classes. Where scapy would keep bad bytes as `Raw` and say nothing, these raise `Malformed`."""
+"""Field types and base classes for the layers.
+
+scapy silently keeps invalid bytes as a `Raw` layer. These raise `Malformed` instead.
+"""
 
 import struct
 from collections.abc import Callable, Iterator, Mapping
@@ -12,12 +15,12 @@ from spaceospf.model.errors import Malformed
 
 Splitter = Callable[[bytes], Iterator[Packet]]
 
-# scapy gives up on a list after 100 items, and a packet has room for this many router IDs.
+# By default scapy stops reading a list after 100 items, but a packet can hold this many router IDs.
 conf.max_list_count = max(conf.max_list_count, 16384)
 
 
 def parts(packet: Packet) -> Iterator[Packet]:
-    """Each layer, and each packet within the fields of one."""
+    """Yield each layer of a packet, and each packet that is nested in the fields of a layer."""
     for layer in packet.iterpayloads():
         yield layer
         for value in layer.fields.values():
@@ -27,15 +30,15 @@ def parts(packet: Packet) -> Iterator[Packet]:
 
 
 def rebuild(packet: Packet) -> bytes:
-    """From the fields alone. `bytes()` of a dissected packet only repeats what scapy was given."""
-    fresh = packet.copy()
-    for part in parts(fresh):
+    """Encode a packet from its fields. By contrast, `bytes()` of a dissected packet returns the original input."""
+    copied = packet.copy()
+    for part in parts(copied):
         part.raw_packet_cache = None
-    return bytes(fresh)
+    return bytes(copied)
 
 
 def exactly(layer: type[Packet], data: bytes, **options: Any) -> Packet:
-    """`data` as one `layer`, with nothing missing and nothing over."""
+    """Decode `data` as one `layer`. Raises `Malformed` if bytes are missing or left over."""
     name = layer._name
     if not data:
         raise Malformed(f"{name} is cut short")
@@ -51,7 +54,7 @@ def exactly(layer: type[Packet], data: bytes, **options: Any) -> Packet:
 
 
 class TimeField(LongField):
-    """Milliseconds since 1970."""
+    """A time in milliseconds since 1970."""
 
 
 class RouterIdsField(FieldListField):
@@ -60,7 +63,7 @@ class RouterIdsField(FieldListField):
 
 
 class ItemsField(PacketListField):
-    """The packets that `split` makes of all that is left."""
+    """A list of packets that fills the rest of a layer. `split` decodes it."""
 
     __slots__ = ["split"]
 
@@ -73,13 +76,13 @@ class ItemsField(PacketListField):
 
 
 def rows(layer: type[Packet]) -> Splitter:
-    """For items of one size."""
+    """Return a splitter for a list of fixed-size items."""
     size = len(layer())
-    return lambda data: (exactly(layer, data[at : at + size]) for at in range(0, len(data), size))
+    return lambda data: (exactly(layer, data[offset : offset + size]) for offset in range(0, len(data), size))
 
 
 class Tlv(Packet):
-    """`len` is worked out unless it is given, and the padding is added."""
+    """The base class of TLVs. It adds the padding, and computes `len` unless that is set explicitly."""
 
     def post_build(self, pkt: bytes, pay: bytes) -> bytes:
         if self.len is None:
@@ -96,16 +99,19 @@ def by_type(*layers: type[Packet]) -> Mapping[int, type[Packet]]:
 
 
 def tlvs(choose: Callable[[int, bytes], type[Packet]]) -> Splitter:
-    """`choose` is given each type and value."""
+    """Return a splitter for a list of TLVs. `choose` selects the layer of each from its type and value."""
 
     def split(data: bytes) -> Iterator[Packet]:
-        at = 0
-        while at < len(data):
-            kind, length = int.from_bytes(data[at : at + 2]), int.from_bytes(data[at + 2 : at + 4])
-            end = at + 4 + length
+        offset = 0
+        while offset < len(data):
+            kind, length = (
+                int.from_bytes(data[offset : offset + 2]),
+                int.from_bytes(data[offset + 2 : offset + 4]),
+            )
+            end = offset + 4 + length
             if end > len(data):
                 raise Malformed(f"TLV {kind} runs past the end")
-            yield exactly(choose(kind, data[at + 4 : end]), data[at:end])
-            at = end + -length % 4
+            yield exactly(choose(kind, data[offset + 4 : end]), data[offset:end])
+            offset = end + -length % 4
 
     return split

@@ -1,4 +1,7 @@
-"""LSAs: scapy's own for RFC 5340, and ours. Length and checksum are worked out unless they are given."""
+"""Layers for LSAs. The standard ones come from scapy, and those of Space OSPF are defined here.
+
+The length and the checksum of an LSA are computed unless they are set explicitly.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -59,7 +62,7 @@ class UnknownLsa(ospf.OSPF_BaseLSA):
 
 
 class BadLsa(UnknownLsa):
-    """Of a known type, with a body that does not decode. `read_lsa(bytes(it))` says why."""
+    """An LSA of a known type whose body fails to decode. `read_lsa(bytes(lsa))` raises the reason."""
 
     name = "Malformed LSA"
 
@@ -81,7 +84,7 @@ LSAS: dict[int, type[Packet]] = {
 
 
 def read_lsa(data: bytes) -> Packet:
-    """Raises `Malformed`."""
+    """Decode one LSA. Raises `Malformed` if it is invalid."""
     lsa = exactly(LSAS.get(int.from_bytes(data[2:4]), UnknownLsa), data)
     if any(isinstance(part, Raw) for part in parts(lsa)):
         raise Malformed(f"{lsa.name} has a list that ends within an item")
@@ -91,18 +94,19 @@ def read_lsa(data: bytes) -> Packet:
 
 
 def split_lsas(data: bytes) -> Iterator[Packet]:
-    at = 0
-    while at < len(data):
-        length = int.from_bytes(data[at + 18 : at + HEADER_BYTES])
-        if not HEADER_BYTES <= length <= len(data) - at:
+    """Yield the LSAs of a Link State Update. An LSA with an invalid body is yielded as a `BadLsa`."""
+    offset = 0
+    while offset < len(data):
+        length = int.from_bytes(data[offset + 18 : offset + HEADER_BYTES])
+        if not HEADER_BYTES <= length <= len(data) - offset:
             raise Malformed("an LSA's length is wrong")
-        whole, at = data[at : at + length], at + length
+        encoded, offset = data[offset : offset + length], offset + length
         try:
-            yield read_lsa(whole)
+            yield read_lsa(encoded)
         except Malformed:
-            yield BadLsa(whole)
+            yield BadLsa(encoded)
 
 
 def header_of(lsa: Packet) -> Packet:
-    """As a Database Description or an acknowledgment lists it."""
+    """Return the header of an LSA, as a Database Description or a Link State Acknowledgment lists it."""
     return ospf.OSPFv3_LSA_Hdr(bytes(lsa)[:HEADER_BYTES])

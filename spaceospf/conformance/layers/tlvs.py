@@ -1,4 +1,4 @@
-"""The TLVs of docs/wire.md. Times are milliseconds since 1970."""
+"""Layers for the TLVs that docs/wire.md specifies. Times are in milliseconds since 1970."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -51,13 +51,13 @@ def _coordinates() -> list[Any]:
 
 
 def _prefixes(data: bytes) -> Iterator[Packet]:
-    at = 0
-    while at < len(data):
-        end = at + 4 + (data[at] + 31) // 32 * 4
-        if data[at] > 128 or end > len(data):
+    offset = 0
+    while offset < len(data):
+        end = offset + 4 + (data[offset] + 31) // 32 * 4
+        if data[offset] > 128 or end > len(data):
             raise Malformed("a prefix is too long or cut short")
-        yield exactly(OSPFv3_Prefix_Item, data[at:end])
-        at = end
+        yield exactly(OSPFv3_Prefix_Item, data[offset:end])
+        offset = end
 
 
 class UnknownTlv(Tlv):

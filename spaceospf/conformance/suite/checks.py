@@ -1,4 +1,4 @@
-"""What a case does, and requires, beyond one event of the state machine."""
+"""Actions that test Hello validation, database exchange and flooding, and not a single neighbor event."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,45 +19,54 @@ from spaceospf.conformance.suite.steps import acknowledges, carries, deliver, fe
 from spaceospf.conformance.suite.tester import (
     ALL_D_ROUTERS,
     INIT,
+    INITIAL_FLAGS,
     LIFETIME_S,
     MASTER,
     MAX_AGE,
-    OPENING,
     Failure,
-    Heard,
+    ReceivedPacket,
     Tester,
-    fresh_id,
-    is_opening,
+    is_initial_description,
     key_of,
+    random_id,
 )
 
-Act = Callable[[Tester], object]
+Action = Callable[[Tester], object]
 
 
-def hello_with(**fields: Any) -> Act:
-    """It lists the router, so taking it would lead out of Init."""
+def hello_with_fields(**fields: Any) -> Action:
+    """Return an action that sends a Hello with these field values.
+
+    The Hello lists the router, so the router would leave Init if it accepted it.
+    """
     return lambda tester: tester.send(tester.plain_hello(True, **fields))
 
 
-def hello_under(**header: Any) -> Act:
+def hello_with_header(**header: Any) -> Action:
     return lambda tester: tester.send(tester.plain_hello(True), **header)
 
 
 def claim_larger_mtu(tester: Tester) -> None:
-    tester.describe(OPENING, mtu=tester.mtu + 100)
+    tester.send_description(INITIAL_FLAGS, mtu=tester.mtu + 100)
 
 
 def serve_as_slave(tester: Tester) -> None:
-    tester.sequence = tester.expect("its opening again", Description, is_opening, RETRANSMIT_S).body.ddseq
-    tester.describe(0)
-    following = tester.expect("the master's next description", Description, lambda d: not is_opening(d)).body
+    tester.sequence = tester.expect(
+        "a repeated initial Database Description", Description, is_initial_description, RETRANSMIT_S
+    ).body.ddseq
+    tester.send_description(0)
+    following = tester.expect(
+        "the master's next Database Description", Description, lambda d: not is_initial_description(d)
+    ).body
     if (int(following.dbdescr) & (INIT | MASTER), following.ddseq) != (MASTER, (tester.sequence + 1) % 2**32):
-        raise Failure(f"after {tester.sequence} it sent {following.ddseq}, with flags {following.dbdescr}")
+        raise Failure(
+            f"after {tester.sequence} the router sent {following.ddseq}, with flags {following.dbdescr}"
+        )
 
 
 def repeat_description(tester: Tester) -> None:
-    tester.describe(OPENING)
-    tester.expect("the slave's last description again", Description, steps.answers(tester))
+    tester.send_description(INITIAL_FLAGS)
+    tester.expect("a repeat of the slave's last Database Description", Description, steps.answers(tester))
 
 
 def send_duplicate(tester: Tester) -> None:
@@ -75,17 +84,17 @@ def send_older(tester: Tester) -> None:
     tester.pause(MIN_LS_ARRIVAL_S + SLACK_S / 2)
     tester.flood(older)
     tester.expect("the newer instance", Update, carries(key_of(older), lambda lsa: lsa.seq == newer.seq))
-    if any(tester.heard(Acknowledgment, acknowledges(older))):
-        raise Failure("it acknowledged the older instance")
+    if any(tester.received(Acknowledgment, acknowledges(older))):
+        raise Failure("the router acknowledged the older instance")
 
 
 def send_corrupt(tester: Tester) -> None:
-    corrupt, sound = tester.new_lsa(), tester.new_lsa()
+    corrupt, valid = tester.new_lsa(), tester.new_lsa()
     corrupt.chksum = read_lsa(bytes(corrupt)).chksum ^ 0x0101
-    tester.flood(corrupt, sound)
-    tester.expect("an acknowledgment of the sound LSA", Acknowledgment, acknowledges(sound), RETRANSMIT_S)
+    tester.flood(corrupt, valid)
+    tester.expect("an acknowledgment of the valid LSA", Acknowledgment, acknowledges(valid), RETRANSMIT_S)
     if tester.wait(Acknowledgment, acknowledges(corrupt)):
-        raise Failure("it acknowledged an LSA with a wrong checksum")
+        raise Failure("the router acknowledged an LSA with a wrong checksum")
 
 
 def flush_unknown(tester: Tester) -> None:
@@ -94,27 +103,32 @@ def flush_unknown(tester: Tester) -> None:
     deliver(tester, lsa)
 
 
-def unknown_type(kind: int) -> Act:
-    def act(tester: Tester) -> None:
+def unknown_type(kind: int) -> Action:
+    def action(tester: Tester) -> None:
         lsa = UnknownLsa(
-            type=kind, age=MAX_AGE - LIFETIME_S, id=fresh_id(), adrouter=tester.id, body=b"opaque!!"
+            type=kind, age=MAX_AGE - LIFETIME_S, id=random_id(), adrouter=tester.id, body=b"opaque!!"
         )
         deliver(tester, lsa)
         if bytes(fetch(tester, key_of(lsa)))[2:] != bytes(lsa)[2:]:
-            raise Failure("it changed the LSA")
+            raise Failure("the router changed the LSA")
 
-    return act
+    return action
 
 
 def is_flushed(lsa: Packet) -> bool:
     return bool(lsa.age & ~DO_NOT_AGE == MAX_AGE)
 
 
-def provoke_flush(tester: Tester) -> tuple[Packet, Heard]:
-    """Sends an LSA in the router's name. Returns it, and the router's flush of it."""
+def provoke_flush(tester: Tester) -> tuple[Packet, ReceivedPacket]:
+    """Send an LSA with the router's own ID as its Advertising Router (RFC 2328 13.4).
+
+    Return that LSA, and the update in which the router flushes it.
+    """
     tester.flood(stale := tester.new_lsa(tester.router.router_id))
     flush = carries(key_of(stale), is_flushed)
-    return stale, tester.expect("a flush of the LSA in its name", Update, flush, MIN_LS_INTERVAL_S)
+    return stale, tester.expect(
+        "a flush of the LSA with the router's own ID", Update, flush, MIN_LS_INTERVAL_S
+    )
 
 
 def withhold_acknowledgment(tester: Tester) -> None:
@@ -123,28 +137,31 @@ def withhold_acknowledgment(tester: Tester) -> None:
     flush = carries(key_of(stale), is_flushed)
     tester.mark()
     first = tester.expect("a retransmission", Update, flush, RETRANSMIT_S)
-    # A router may keep one timer for the whole list, so only two retransmissions are an interval apart.
+    # A router may use one timer for its whole retransmission list. The first retransmission can then come early,
+    # so the interval is measured between the first and the second.
     tester.mark()
     again = tester.expect("a second retransmission", Update, flush, RETRANSMIT_S)
     if again.time - first.time < RETRANSMIT_S - SLACK_S:
-        raise Failure(f"it retransmitted after {again.time - first.time:.1f} s, not {RETRANSMIT_S} s")
+        raise Failure(f"the router retransmitted after {again.time - first.time:.1f} s, not {RETRANSMIT_S} s")
     if tester.profile is Profile.BROADCAST and again.destination != tester.identity.address:
-        raise Failure(f"it retransmitted to {again.destination}, and not to the neighbor")
+        raise Failure(f"the router retransmitted to {again.destination}, and not to the neighbor")
     tester.acknowledge(*again.body.lsalist)
     tester.mark()
     if tester.wait(Update, flush, RETRANSMIT_S):
-        raise Failure("it retransmitted an LSA that had been acknowledged")
+        raise Failure("the router retransmitted an LSA that had been acknowledged")
 
 
-def return_stale_root(tester: Tester) -> None:
-    stale = fetch(tester, tester.root_key).copy()
+def send_stale_router_lsa(tester: Tester) -> None:
+    stale = fetch(tester, tester.router_lsa_key).copy()
     stale.seq, stale.chksum = stale.seq + 16, None
     tester.pause(MIN_LS_ARRIVAL_S + SLACK_S / 2)
     tester.flood(stale)
-    outbids = carries(tester.root_key, lambda lsa: lsa.seq == stale.seq + 1 and not is_flushed(lsa))
-    tester.expect("an instance with the next sequence number", Update, outbids, MIN_LS_INTERVAL_S)
+    is_reoriginated = carries(
+        tester.router_lsa_key, lambda lsa: lsa.seq == stale.seq + 1 and not is_flushed(lsa)
+    )
+    tester.expect("an instance with the next sequence number", Update, is_reoriginated, MIN_LS_INTERVAL_S)
 
 
 def flood_to_designated(tester: Tester) -> None:
     if (destination := provoke_flush(tester)[1].destination) != ALL_D_ROUTERS:
-        raise Failure(f"it is neither designated nor backup, and flooded to {destination}")
+        raise Failure(f"the router is neither DR nor BDR, but flooded to {destination}")

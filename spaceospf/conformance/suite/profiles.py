@@ -1,4 +1,4 @@
-"""How the router under test is configured. conf/conformance/ says the same in each router's own words."""
+"""The configuration that the router under test must have. conf/conformance/ has matching files for each router."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -8,7 +8,7 @@ MIN_LS_INTERVAL_S, MIN_LS_ARRIVAL_S = 5, 1
 GUARD_S, SETTLE_S, LSAS_THRESHOLD = 8, 3, 16
 
 SLACK_S = 1.0
-"""Added to each time that the protocol allows."""
+"""The tolerance that is added to each time limit of the protocol."""
 
 
 class Profile(StrEnum):
@@ -50,6 +50,6 @@ def _identity(router_id: str, number: int) -> Identity:
 
 TESTER = _identity("192.0.2.200", 1)
 LOW_TESTER = _identity("0.0.0.1", 2)
-"""For cases in which the router is to be master."""
+"""A tester with a low router ID, for cases in which the router must be the master."""
 BYSTANDERS = (_identity("192.0.2.201", 3), _identity("192.0.2.202", 4))
-"""On a broadcast network they take and leave the offices of designated router and backup."""
+"""Two more simulated routers on a broadcast network, which become DR and BDR or resign as a case requires."""

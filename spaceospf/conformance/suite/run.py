@@ -1,19 +1,21 @@
-"""Running one case."""
+"""Runs one conformance case."""
 
 import time
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from spaceospf.conformance.suite.cases import Case, ways
+from spaceospf.conformance.suite.cases import Case, setup_steps
+from spaceospf.conformance.suite.ethernet import EthernetPort
 from spaceospf.conformance.suite.observe import observe
 from spaceospf.conformance.suite.profiles import BYSTANDERS, Profile
 from spaceospf.conformance.suite.tester import Failure, Tester
-from spaceospf.conformance.suite.wire import Wire
 
 
 @dataclass(frozen=True, slots=True)
 class Result:
+    """The result of one case. `failure` is the reason why it failed, or None if it passed."""
+
     failure: str | None
     seconds: float
     capture: Path
@@ -21,23 +23,24 @@ class Result:
 
 def run_case(case: Case, profile: Profile, interface: str, captures: Path) -> Result:
     began, capture = time.monotonic(), captures / f"{profile}-{case.name}.pcap"
-    with closing(Wire(interface, (case.identity, *BYSTANDERS), capture)) as wire:
-        failure = _play(case, Tester(wire, profile, case.identity))
+    with closing(EthernetPort(interface, (case.identity, *BYSTANDERS), capture)) as port:
+        failure = _run_steps(case, Tester(port, profile, case.identity))
     return Result(failure, time.monotonic() - began, capture)
 
 
-def _play(case: Case, tester: Tester) -> str | None:
+def _run_steps(case: Case, tester: Tester) -> str | None:
+    """Run the setup and the action of a case. Return the reason if it fails, and None if it passes."""
     try:
-        for step in case.way or ways(tester.profile)[case.start]:
+        for step in case.setup or setup_steps(tester.profile)[case.start]:
             tester.mark()
             step(tester)
     except Failure as failure:
-        return f"on the way to {case.start}: {failure}"
+        return f"while bringing the router to {case.start}: {failure}"
     try:
         tester.mark()
-        case.act(tester)
+        case.action(tester)
         if case.end and (found := observe(tester)) is not case.end:
-            return f"it went to {found}, and should be in {case.end}"
+            return f"the router went to {found}, but should be in {case.end}"
     except Failure as failure:
         return str(failure)
     return None

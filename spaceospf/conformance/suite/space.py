@@ -1,52 +1,61 @@
-"""Space OSPF's events. The router stands at the North Pole, and the tester moves by the orbit in its Hellos."""
+"""Steps and actions for Space OSPF.
+
+The router is a ground station at the North Pole. The tester moves in and out of its view by changing the orbit that
+it announces in its Hellos.
+"""
 
 import time
 
 from spaceospf.conformance.layers import CoordinateDefinition, CoordinateRequest, Description, Hello, Update
 from spaceospf.conformance.layers.tlvs import DefinitionTlv, LlsCoordinates, LlsPolled, LlsSleeping
 from spaceospf.conformance.suite import checks, steps
-from spaceospf.conformance.suite.observe import names
+from spaceospf.conformance.suite.observe import lists_in_tlv
 from spaceospf.conformance.suite.profiles import DEAD_S, GUARD_S, HELLO_S, LSAS_THRESHOLD, SETTLE_S
 from spaceospf.conformance.suite.tester import Failure, Tester, key_of
 
 _RADIUS_KM = 8400
 _SITE_METHOD = 2
-# An inclination and a true anomaly.
+# Each orbit is an inclination and a true anomaly, in degrees.
 OVERHEAD = (90, 90)
 BEHIND_THE_EARTH = (90, 270)
-"""It rises in under an hour."""
+"""The tester is out of view, and rises in less than an hour."""
 EQUATORIAL = (0, 0)
-"""It never rises."""
+"""The tester is never in view."""
 
 
 def move(tester: Tester, orbit: tuple[int, int], lists_router: bool = False) -> None:
     now, (inclination, anomaly) = time.time(), orbit
     elements = [now, _RADIUS_KM, 0, inclination, 0, 0, anomaly]
     tester.coordinates = LlsCoordinates(issued=int(now * 1000), parameters=elements)
-    tester.greet(lists_router)
+    tester.send_hello(lists_router)
 
 
-def arrive(tester: Tester) -> None:
-    """Leads to Init, also from Sleeping."""
+def reach_init(tester: Tester) -> None:
+    """Bring the router to Init from any state, including Sleeping."""
     move(tester, EQUATORIAL)
     move(tester, OVERHEAD)
-    steps.be_heard(tester)
+    steps.reach_init(tester)
 
 
-def set_link(tester: Tester) -> None:
+def lose_visibility(tester: Tester) -> None:
     move(tester, BEHIND_THE_EARTH, tester.lists_router)
     tester.is_silent = True
 
 
-def set_link_early(tester: Tester) -> None:
-    """Before the neighbor is Full."""
-    set_link(tester)
-    steps.expect_dropped_by(tester, tester.greeted_at + DEAD_S - HELLO_S, "most of the dead interval")
+def lose_visibility_before_full(tester: Tester) -> None:
+    """Move out of view before the adjacency is Full. The router must drop the tester and not let it sleep."""
+    lose_visibility(tester)
+    steps.expect_dropped_by(tester, tester.hello_sent_at + DEAD_S - HELLO_S, "most of the dead interval")
 
 
-def fall_asleep(tester: Tester) -> None:
-    set_link(tester)
-    tester.expect("a Hello that lists a sleeper", Hello, lambda h: names(h, LlsSleeping, tester.id), HELLO_S)
+def reach_sleeping(tester: Tester) -> None:
+    lose_visibility(tester)
+    tester.expect(
+        "a Hello that lists the tester as Sleeping",
+        Hello,
+        lambda h: lists_in_tlv(h, LlsSleeping, tester.id),
+        HELLO_S,
+    )
 
 
 def wake(tester: Tester) -> None:
@@ -54,60 +63,68 @@ def wake(tester: Tester) -> None:
     move(tester, OVERHEAD, lists_router=True)
 
 
-def sleep_owed_one(tester: Tester) -> None:
+def sleep_with_one_pending_lsa(tester: Tester) -> None:
     tester.acknowledges = False
-    tester.promised, _ = checks.provoke_flush(tester)
-    fall_asleep(tester)
+    tester.pending_lsa, _ = checks.provoke_flush(tester)
+    reach_sleeping(tester)
 
 
 def wake_and_catch_up(tester: Tester) -> None:
-    assert tester.promised is not None
+    assert tester.pending_lsa is not None
     wake(tester)
-    tester.expect("the LSA that the sleeper missed", Update, steps.carries(key_of(tester.promised)))
+    tester.expect(
+        "the LSA that the tester missed while Sleeping", Update, steps.carries(key_of(tester.pending_lsa))
+    )
     tester.pause(HELLO_S)
-    if any(tester.heard(Update, steps.carries(tester.root_key))):
-        raise Failure("it sent an LSA that had not changed during the sleep")
+    if any(tester.received(Update, steps.carries(tester.router_lsa_key))):
+        raise Failure("the router sent an LSA that had not changed while the tester was Sleeping")
 
 
-def sleep_owed_too_many(tester: Tester) -> None:
+def sleep_with_too_many_pending_lsas(tester: Tester) -> None:
     tester.acknowledges = False
     stale = [tester.new_lsa(tester.router.router_id) for _ in range(LSAS_THRESHOLD + 1)]
     tester.flood(*stale)
     for lsa in stale:
         tester.expect(
-            "a flush of each LSA in its name", Update, steps.carries(key_of(lsa), checks.is_flushed)
+            "a flush of each LSA with the router's own ID",
+            Update,
+            steps.carries(key_of(lsa), checks.is_flushed),
         )
-    fall_asleep(tester)
+    reach_sleeping(tester)
 
 
-def leave_for_good(tester: Tester) -> None:
-    set_at = tester.greeted_at
+def lose_visibility_permanently(tester: Tester) -> None:
+    lost_at = tester.hello_sent_at
     move(tester, EQUATORIAL)
-    steps.expect_dropped_by(tester, set_at + GUARD_S, "the guard time")
+    steps.expect_dropped_by(tester, lost_at + GUARD_S, "the guard time")
 
 
 def cut_sleeping_link(tester: Tester) -> None:
     steps.flap(tester)
-    steps.expect_dropped_by(tester, tester.greeted_at + GUARD_S, "the guard time")
+    steps.expect_dropped_by(tester, tester.hello_sent_at + GUARD_S, "the guard time")
 
 
-def rise_unheard(tester: Tester) -> None:
+def regain_visibility_silently(tester: Tester) -> None:
     move(tester, OVERHEAD)
     tester.is_silent = True
-    tester.expect("a Hello that polls the tester", Hello, lambda hello: names(hello, LlsPolled, tester.id))
-    waited_s = steps.await_absence(tester, SETTLE_S / 2 + HELLO_S).time - tester.greeted_at
+    tester.expect(
+        "a Hello that polls the tester", Hello, lambda hello: lists_in_tlv(hello, LlsPolled, tester.id)
+    )
+    waited_s = steps.await_absence(tester, SETTLE_S / 2 + HELLO_S).time - tester.hello_sent_at
     if waited_s < SETTLE_S / 2:
-        raise Failure(f"it gave up {waited_s:.1f} s after the rise, before half of the settling time")
+        raise Failure(
+            f"the router dropped the tester {waited_s:.1f} s after it rose, in under half the settling time"
+        )
 
 
-def greet_out_of_view(tester: Tester) -> None:
-    set_link_early(tester)
+def send_hello_out_of_view(tester: Tester) -> None:
+    lose_visibility_before_full(tester)
     tester.mark()
-    tester.greet(lists_router=True)
+    tester.send_hello(lists_router=True)
 
 
 def poll(tester: Tester) -> None:
-    """Unasked, it would take as many hello intervals as there are polls."""
+    """Poll the router several times. Its periodic Hellos alone would take one hello interval for each poll."""
     began, polls = time.monotonic(), 5
     for _ in range(polls):
         tester.mark()
@@ -117,25 +134,28 @@ def poll(tester: Tester) -> None:
         raise Failure(f"{polls} polls took {taken_s:.1f} s to answer")
 
 
-def ask_coordinates(tester: Tester) -> None:
+def request_coordinates(tester: Tester) -> None:
     router_id = tester.router.router_id
     tester.send(CoordinateRequest(routers=[router_id, "203.0.113.1"]))
     answer = tester.expect("a Coordinate Definition", CoordinateDefinition).body
     defined = [(t.router, t.method, t.parameters[:1]) for t in answer.tlvs if isinstance(t, DefinitionTlv)]
     if defined != [(router_id, _SITE_METHOD, [90])]:
-        raise Failure(f"it should define itself alone, as a site at latitude 90, and gave {defined}")
+        raise Failure(f"the router should define only itself, as a site at latitude 90, but gave {defined}")
 
 
 def await_push(tester: Tester) -> None:
-    tester.greet(lists_router=True)
-    push = tester.expect("its database, unasked", Update, steps.carries(tester.root_key))
+    tester.send_hello(lists_router=True)
+    push = tester.expect(
+        "the router to push its LSDB without a request", Update, steps.carries(tester.router_lsa_key)
+    )
     if push.destination != tester.identity.address:
-        raise Failure(f"it sent to {push.destination} on a directed link")
+        raise Failure(f"the router sent to {push.destination} on a directed link")
     tester.pause(HELLO_S / 2)
-    if any(tester.heard(Description)):
-        raise Failure("it began a database exchange on a directed link")
+    if any(tester.received(Description)):
+        raise Failure("the router began a database exchange on a directed link")
 
 
 def lose_database(tester: Tester) -> None:
+    """Announce a new epoch, as a neighbor does after it loses its LSDB. The router must push its own again."""
     tester.epoch_ms += 1000
     await_push(tester)

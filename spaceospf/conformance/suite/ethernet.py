@@ -1,4 +1,7 @@
-"""Frames in and out of one Ethernet interface. The tester's addresses are its own, and unknown to the kernel."""
+"""Sends and receives frames on one Ethernet interface.
+
+The tester's addresses are not configured in the kernel, so this module answers neighbor discovery for them.
+"""
 
 import errno
 import fcntl
@@ -22,19 +25,19 @@ _ETH_P_IPV6, _ARPHRD_ETHER, _ICMPV6 = 0x86DD, 1, 58
 _SOL_PACKET, _PACKET_ADD_MEMBERSHIP, _PACKET_MR_PROMISC = 263, 1, 1
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
 _FLAGS_REQUEST = struct.Struct("16sH22x")
-_NEXT_HEADER_AT, _PAYLOAD_AT = 20, 54
+_NEXT_HEADER_OFFSET, _PAYLOAD_OFFSET = 20, 54
 
 
-class Wire:
-    """Answers neighbor discovery for `identities`, and writes each OSPF frame to `capture`."""
+class EthernetPort:
+    """A raw socket that answers neighbor discovery for `identities`, and writes each OSPF frame to `capture`."""
 
     def __init__(self, interface: str, identities: Sequence[Identity], capture: Path) -> None:
         self._interface, self._identities = interface, {each.address: each for each in identities}
-        self._socket = _open(interface)
+        self._socket = _open_socket(interface)
         try:
             if not self._flags() & _IFF_UP:
                 raise Unavailable(f"{interface} is down; run `ip link set {interface} up`")
-            self._capture = _capture(capture)
+            self._capture = _open_capture(capture)
         except (InputError, Unavailable):
             self._socket.close()
             raise
@@ -49,27 +52,30 @@ class Wire:
             self._record(data)
 
     def receive(self, within_s: float) -> tuple[Packet, bytes] | None:
-        """The Ethernet and IPv6 headers of an OSPF frame, and what follows them. May return None early."""
+        """Return the Ethernet and IPv6 headers of an OSPF frame, and its payload.
+
+        Returns None on a timeout, and also as soon as any other frame arrives.
+        """
         if not select.select([self._socket], [], [], max(within_s, 0))[0]:
             return None
         try:
             data = self._socket.recv(65535)
         except OSError as error:
-            if error.errno != errno.ENETDOWN:  # Reported once after each flap.
+            if error.errno != errno.ENETDOWN:  # The socket reports this once after each flap.
                 raise
             return None
-        if len(data) <= _PAYLOAD_AT:
+        if len(data) <= _PAYLOAD_OFFSET:
             return None
-        if data[_NEXT_HEADER_AT] == _ICMPV6:
+        if data[_NEXT_HEADER_OFFSET] == _ICMPV6:
             self._answer_solicitation(Ether(data))
-        if data[_NEXT_HEADER_AT] != PROTOCOL:
+        if data[_NEXT_HEADER_OFFSET] != PROTOCOL:
             return None
         self._record(data)
-        headers = Ether(data[:_PAYLOAD_AT])
-        return headers, data[_PAYLOAD_AT : _PAYLOAD_AT + headers[IPv6].plen]
+        headers = Ether(data[:_PAYLOAD_OFFSET])
+        return headers, data[_PAYLOAD_OFFSET : _PAYLOAD_OFFSET + headers[IPv6].plen]
 
     def flap(self, down_s: float) -> None:
-        """The far end of a cable or a veth pair loses its carrier."""
+        """Take the interface down for `down_s`, so that the other end of the cable or veth pair loses its carrier."""
         flags = self._flags()
         self._set_flags(flags & ~_IFF_UP)
         try:
@@ -91,7 +97,7 @@ class Wire:
         try:
             self._socket.send(data)
         except OSError as error:
-            if error.errno not in (errno.ENETDOWN, errno.ENOBUFS):  # The carrier is not back yet.
+            if error.errno not in (errno.ENETDOWN, errno.ENOBUFS):  # The carrier has not returned yet.
                 raise Unavailable(f"cannot send on {self._interface}: {error.strerror}") from None
             return False
         return True
@@ -107,7 +113,7 @@ class Wire:
             self._transmit(bytes(headers / answer))
 
 
-def _open(interface: str) -> socket.socket:
+def _open_socket(interface: str) -> socket.socket:
     indexes = {name: index for index, name in socket.if_nameindex()}
     if interface not in indexes:
         raise InputError(f'--interface: there is no "{interface}"; {suggest(interface, indexes)}')
@@ -124,7 +130,7 @@ def _open(interface: str) -> socket.socket:
     return raw
 
 
-def _capture(path: Path) -> PcapWriter:
+def _open_capture(path: Path) -> PcapWriter:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         writer = PcapWriter(str(path), linktype=1)
