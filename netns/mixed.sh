@@ -1,13 +1,13 @@
 #!/bin/sh
 # Our gateway, BIRD and FRR on one LAN, with a satellite overhead, set up by hand with iproute2.
-# The three run conf/gateway.toml, conf/bird.conf and conf/frr.conf.
+# The three routers use conf/gateway.toml, conf/bird.conf and conf/frr.conf.
 #
 #     sat ── gateway ──┬── bird ── bird-host
 #                      └── frr ─── frr-host
 #
 #     netns/mixed.sh [COMMAND]       COMMAND runs spaceospf; by default, `spaceospf`
 #
-# It moves into namespaces of its own first, so it needs no root and leaves nothing behind.
+# The script first enters its own namespaces, so it needs no root and leaves nothing behind.
 set -eu
 PATH=$PATH:/usr/sbin:/sbin:/usr/lib/frr:/usr/libexec/frr
 if [ -z "${MIXED_IS_ISOLATED:-}" ]; then
@@ -20,7 +20,7 @@ if [ -z "${MIXED_IS_ISOLATED:-}" ]; then
 fi
 [ $# -gt 0 ] || set -- spaceospf
 
-# Private copies of the places that the daemons write to. FRR also insists on a group of its own.
+# Make private copies of the directories that the daemons write to. FRR also requires its own group.
 mount -t tmpfs tmpfs /run
 conf=$(dirname "$0")/../conf
 sed 's|/var/lib/|/run/|' "$conf/gateway.toml" > /run/gateway.toml
@@ -61,7 +61,7 @@ ip -n sat link set space0 up
 ip -n gateway address add fd00::101/128 dev lo
 ip -n sat address add fd00::1/128 dev lo
 
-# Geostationary and above the gateway, so that it is in view whenever this is run.
+# The satellite is geostationary above the gateway, so it is in view whenever the script runs.
 cat > /run/sat.toml <<END
 router_id = "0.0.0.1"
 name = "sat"

@@ -3,7 +3,7 @@
 #
 #     netns/pair.sh [COMMAND]        COMMAND runs spaceospf; by default, `spaceospf`
 #
-# It moves into namespaces of its own first, so it needs no root and leaves nothing behind.
+# The script first enters its own namespaces, so it needs no root and leaves nothing behind.
 set -eu
 if [ -z "${PAIR_IS_ISOLATED:-}" ]; then
     PAIR_IS_ISOLATED=1 exec unshare --map-root-user --net --mount --pid --fork --kill-child --mount-proc "$0" "$@"
@@ -22,7 +22,7 @@ for n in 1 2; do
     ip -n sat$n address add fd00::$n/128 dev lo
     ip netns exec sat$n sh -c 'echo 1 > /proc/sys/net/ipv6/conf/all/forwarding'
 
-    # One orbit, 30 degrees apart: always in view of each other.
+    # The satellites are 30 degrees apart in one orbit, so they are always in view of each other.
     cat > /run/sat$n.toml <<END
 router_id = "0.0.0.$n"
 name = "sat$n"
