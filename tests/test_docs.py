@@ -1,4 +1,5 @@
-import asyncio
+"""Checks the manual against the product: its diagrams, keys, commands, links and examples."""
+
 import os
 import re
 import shlex
@@ -36,7 +37,7 @@ def blocks(name, language):
 
 
 @pytest.mark.parametrize("diagram", [neighbor_diagram, interface_diagram])
-def test_a_state_diagram_is_the_table_that_the_code_runs_on(diagram):
+def test_state_diagram_matches_the_transition_table(diagram):
     assert diagram() in page("protocol")
 
 
@@ -70,7 +71,7 @@ def test_every_key_is_documented(name, tables):
 
 
 def commands(text):
-    """Our own, from code blocks and from quotes in the text."""
+    """Return the words of each `spaceospf` command in a page's code blocks and inline code."""
     found = re.findall(r"(?m)^(?:\$ )?(spaceospf .*)", text) + re.findall(r"`(spaceospf [a-z][^`\n]*)`", text)
     return [shlex.split(command, comments=True) for command in found]
 
@@ -78,7 +79,7 @@ def commands(text):
 @pytest.mark.parametrize(
     "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
 )
-def test_every_command_and_flag_exists_and_every_link_leads_somewhere(path):
+def test_documented_commands_flags_and_link_targets_exist(path):
     for words in commands(text := path.read_text()):
         command, rest = get_command(app), list(takewhile(lambda word: word != "--", words[1:]))
         while rest and hasattr(command, "commands") and not rest[0].startswith("-"):
@@ -99,7 +100,7 @@ ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
 
 
 @pytest.mark.parametrize(
-    ("name", "frame", "expected"),
+    ("name", "wrapper", "expected"),
     [
         ("tutorial", "sh -ec {}", ["3 received", "quito reaches nairobi"]),
         ("bundles", "sh -ec {}", ["inbox/ipn-", "2 answered"]),
@@ -113,7 +114,7 @@ ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
     ],
     ids=["tutorial", "bundles", "operation", "transfers", "conformance", "lab", "README"],
 )
-def test_a_pages_commands_work(tmp_path, monkeypatch, name, frame, expected):
+def test_shell_examples_run_in_the_lab(tmp_path, monkeypatch, name, wrapper, expected):
     need_namespaces()
     program("ping")
     monkeypatch.setenv("SPACEOSPF_LAB", uuid.uuid4().hex)
@@ -122,7 +123,7 @@ def test_a_pages_commands_work(tmp_path, monkeypatch, name, frame, expected):
     write(tmp_path, SAMPLES["oem.kvn"], "after-burn.oem")
     write(tmp_path, "pixels", "image.raw")
     (tmp_path / "conf").symlink_to(ROOT / "conf")
-    script = frame.format(shlex.quote("".join(blocks(name, "sh"))))
+    script = wrapper.format(shlex.quote("".join(blocks(name, "sh"))))
     try:
         done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, capture_output=True, text=True)
     finally:
@@ -134,12 +135,12 @@ def test_a_pages_commands_work(tmp_path, monkeypatch, name, frame, expected):
 @pytest.mark.parametrize(
     ("name", "count", "expected"), [("studies", 1, "llar"), ("captures", 2, "Hello from")]
 )
-def test_the_commands_that_need_no_lab_work(tmp_path, name, count, expected):
+def test_examples_that_need_no_lab_run(tmp_path, name, count, expected):
     outputs = [run(*words[1:], cwd=tmp_path).stdout for words in commands(page(name))[:count]]
     assert expected in outputs[-1]
 
 
-def test_the_tshark_command_shows_a_withdrawn_link(tmp_path):
+def test_tshark_example_shows_a_withdrawn_link(tmp_path):
     run("sim", write(tmp_path, blocks("tutorial", "toml")[0]), "--duration", 70, "--pcap", tmp_path / "out")
     (tmp_path / "tools").symlink_to(ROOT / "tools")
     (words,) = map(shlex.split, re.findall(r"(?m)^tshark (.*)", page("captures")))
@@ -148,39 +149,39 @@ def test_the_tshark_command_shows_a_withdrawn_link(tmp_path):
 
 
 @pytest.mark.long
-def test_the_clusters_commands_work_on_a_smaller_study(tmp_path, monkeypatch):
+def test_dask_cluster_example_runs_a_smaller_sweep(tmp_path, monkeypatch):
     need_namespaces()
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin")
     text = blocks("studies", "sh")[-1].replace("--nworkers 8", "--nworkers 2")
     text = re.sub(" +#.*", " &", text.replace("iridium --seeds 100", "ring --duration 30 --seeds 3"))
     script = f"ip link set lo up; ip address add 10.0.0.1/32 dev lo\n{text}"
-    apart = [program("unshare"), "-Urnpf", "--mount-proc", "--kill-child"]
-    subprocess.run([*apart, "sh", "-ec", script], cwd=tmp_path, check=True, timeout=120)
+    isolated = [program("unshare"), "-Urnpf", "--mount-proc", "--kill-child"]
+    subprocess.run([*isolated, "sh", "-ec", script], cwd=tmp_path, check=True, timeout=120)
     assert len((tmp_path / "runs.csv").read_text().splitlines()) == 1 + 3
 
 
-def test_the_query_that_is_shown_is_sound():
+def test_example_query_is_valid():
     assert parse_query(commands(page("queries"))[0][-1]).select == ("temperature",)
 
 
-def test_the_bundle_clients_example_gets_its_bundle_back(bench, capsys):
+async def test_bundle_client_example_receives_the_bundle_that_it_sent(bench, capsys):
     exec(blocks("bundles", "python")[0], example := {})
-    asyncio.run(example["main"](bench.daemon("n1", agent(1)).socket))
+    await example["main"](bench.daemon("n1", agent(1)).socket)
     assert capsys.readouterr().out == "ipn:1.0 b'hello'\n"
 
 
-def test_the_query_clients_example_gets_its_reading_back(bench, capsys):
+async def test_query_client_example_receives_the_reading_that_it_published(bench, capsys):
     exec(blocks("queries", "python")[0], example := {})
     sensor = bench.daemon("sensor", f'[diffusion]\nid = 1\nlisten = "[::1]:{free_ports()[1]}"\n')
-    asyncio.run(example["main"](sensor.socket))
+    await example["main"](sensor.socket)
     assert capsys.readouterr().out == "-61.5 1\n"
 
 
-def test_the_scapy_example_reads_back_its_hello(capsys):
+def test_scapy_example_decodes_the_hello_that_it_built(capsys):
     exec(blocks("captures", "python")[0], {})
     assert capsys.readouterr().out == "['0.0.0.2'] 1\n"
 
 
-def test_the_python_example_prints_a_route(capsys):
+def test_best_route_example_prints_a_route(capsys):
     exec(blocks("commands", "python")[0], {})
     assert re.fullmatch(r"600\.0\d+ \['sat-.*'nairobi'\]\n", capsys.readouterr().out)
