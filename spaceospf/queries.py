@@ -1,4 +1,4 @@
-"""Ask for data by place and condition from Python, through a running daemon. docs/queries.md has an example."""
+"""Query data by location and condition from Python, through a running daemon. docs/queries.md has an example."""
 
 from spaceospf.daemon.control.client.queries import QueryClient
 

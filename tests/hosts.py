@@ -1,13 +1,18 @@
-"""Network namespaces and daemons of a test's own. They need no root where user namespaces are allowed."""
+"""Network namespaces and daemons that belong to one test. No root is needed where user namespaces are allowed."""
 
+import inspect
 import json
 import os
 import subprocess
+import sys
 from functools import cache
+from tempfile import TemporaryDirectory
 
 from spaceospf.daemon.control.client.sync import ask
 from spaceospf.model.errors import Unavailable
-from tests.support import SPACEOSPF, missing, program, wait_for
+from tests.support import ROOT, SPACEOSPF, missing, program, wait_for
+
+_OUTER_NAMESPACE = "SPACEOSPF_TEST_OUTER_NAMESPACE"
 
 
 @cache
@@ -20,8 +25,36 @@ def need_namespaces():
         missing("user namespaces are not allowed here")
 
 
+def in_own_namespace(test):
+    """Decorate a test whose own code must run in a new network namespace.
+
+    The test is replaced by one that runs pytest again, for that test only, in a new namespace. The original runs
+    only if the namespace differs from that of the outer pytest, so it cannot change the host's network.
+    """
+    if _OUTER_NAMESPACE in os.environ and os.environ[_OUTER_NAMESPACE] != os.readlink("/proc/self/ns/net"):
+        return test
+
+    def rerun():
+        need_namespaces()
+        test_id = f"{inspect.getfile(test)}::{test.__name__}"
+        command = [program("unshare"), "-Urn", sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+        environment = os.environ | {_OUTER_NAMESPACE: os.readlink("/proc/self/ns/net"), "PYTEST_ADDOPTS": ""}
+        with TemporaryDirectory() as folder:
+            done = subprocess.run(
+                [*command, "--basetemp", folder, test_id],
+                cwd=ROOT,
+                env=environment,
+                capture_output=True,
+                text=True,
+                timeout=120,
+            )
+        assert done.returncode == 0 and "1 passed" in done.stdout, done.stdout + done.stderr
+
+    return rerun
+
+
 class Bench:
-    """Owns every process that a test starts."""
+    """Starts the hosts and daemons of a test, and kills all their processes when it is closed."""
 
     def __init__(self, folder):
         self.folder, self._processes, self._first = folder, [], None
@@ -121,7 +154,7 @@ class Daemon:
 
 
 def colony(number, *interfaces, extra=""):
-    """A configuration with brisk timers."""
+    """Return the configuration of a plain OSPFv3 router with short timers."""
     tables = (
         f'[[interface]]\nname = "{name}"\nhello_interval = 1\ndead_interval = 4\n' for name in interfaces
     )
@@ -129,11 +162,13 @@ def colony(number, *interfaces, extra=""):
 
 
 def agent(number, listen=None, peers=(), extra=""):
-    """A [dtn] table. `listen` maps protocols to addresses, and a peer is a node, a protocol and an address."""
+    """Return a [dtn] table. `listen` maps protocols to addresses, and each peer is a node, a protocol and an
+    address.
+    """
     listens = ", ".join(
-        f'{{ protocol = "{kind}", address = "{place}" }}' for kind, place in (listen or {}).items()
+        f'{{ protocol = "{kind}", address = "{address}" }}' for kind, address in (listen or {}).items()
     )
     others = ", ".join(
-        f'{{ node = {far}, protocol = "{kind}", address = "{place}" }}' for far, kind, place in peers
+        f'{{ node = {far}, protocol = "{kind}", address = "{address}" }}' for far, kind, address in peers
     )
     return f"[dtn]\nnode = {number}\nlisten = [{listens}]\npeer = [{others}]\n{extra}\n"

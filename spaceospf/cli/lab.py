@@ -1,4 +1,4 @@
-"""`lab` and its subcommands."""
+"""The `lab` command and its subcommands."""
 
 import contextlib
 from dataclasses import replace
@@ -31,11 +31,15 @@ app = typer.Typer(help="Run a scenario as real daemons in network namespaces.", 
 
 Name = Annotated[
     str,
-    typer.Option("--name", metavar="NAME", envvar="SPACEOSPF_LAB", help="Which lab, if you keep several."),
+    typer.Option(
+        "--name", metavar="NAME", envvar="SPACEOSPF_LAB", help="The lab's name, if you run several."
+    ),
 ]
-Node = Annotated[str, typer.Argument(metavar="NODE", help="A router's name, or a colony host's.")]
+Node = Annotated[str, typer.Argument(metavar="NODE", help="The name of a router or of a colony host.")]
 Daemon = Literal["spaceospf", "bird", "frr"]
-Router = Annotated[Daemon, typer.Option(help="The routing daemon: ours, or stock OSPFv3 to compare it with.")]
+Router = Annotated[
+    Daemon, typer.Option(help="The routing daemon to run. BIRD and FRR run standard OSPFv3, for comparison.")
+]
 Timeout = Annotated[
     str, typer.Option(metavar="D", help="How long, in real time, the routers may take to converge.")
 ]
@@ -46,7 +50,10 @@ def run(
     source: Source,
     length: DurationOption = None,
     speed: Annotated[
-        float | None, typer.Option(metavar="X", help="Times real time; by default the scenario's.")
+        float | None,
+        typer.Option(
+            metavar="X", help="Clock speed as a multiple of real time. The default is the scenario's."
+        ),
     ] = None,
     router: Router = "spaceospf",
     pcap: Pcap = None,
@@ -60,6 +67,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a scenario to its end, count the probes lost, and clean up."""
+    from spaceospf.model.events import NeighborStateChange
     from spaceospf.scenario.web_view import Recording
     from spaceospf.web.document import check_writable, write_page
 
@@ -69,20 +77,21 @@ def run(
     result = _launch(
         scenario, name, scenario.lab_speed if speed is None else speed, False, timeout, pcap, router
     )
-    entries, flows = result.pop("log"), result.pop("series")
+    lines, events, flows = result.pop("log"), result.pop("events"), result.pop("series")
     if html:
         recording = Recording(scenario)
-        recording.read(entries)
+        for router_name, time, fields in events:
+            recording.record_change(router_name, time, NeighborStateChange(*fields))
         write_page(html, recording.fields(flows))
-    for entry in entries if log else ():
-        note(entry)
+    for line in lines if log else ():
+        note(line)
     print_report(result, as_json)
 
 
 @app.command()
 def up(
     source: Source,
-    speed: Annotated[float, typer.Option(metavar="X", help="Times real time.")] = 1.0,
+    speed: Annotated[float, typer.Option(metavar="X", help="Clock speed as a multiple of real time.")] = 1.0,
     router: Router = "spaceospf",
     pcap: Pcap = None,
     loss: Loss = None,
@@ -97,7 +106,9 @@ def up(
     )
     if result["shortfalls"]:
         print_shortfalls(result["shortfalls"])
-        note("the lab is still up: look with `spaceospf lab logs NODE`, and end it with `spaceospf lab down`")
+        note(
+            "the lab is still up: inspect it with `spaceospf lab logs NODE`, and end it with `spaceospf lab down`"
+        )
         raise typer.Exit(1)
     print(f"{source} is up, with {len(result['routers'])} routers. End it with `spaceospf lab down`.")
 
@@ -120,8 +131,10 @@ def _launch(
         )
     if stock:
         scenario = _for_stock(scenario, stock, speed)
-    patience_s = duration("--timeout", timeout)
-    client.lab_address(name)  # Off Linux this says so, before an import can fail.
+    timeout_s = duration("--timeout", timeout)
+    client.lab_address(
+        name
+    )  # On a system other than Linux, this raises a clear error before an import fails.
 
     from spaceospf.formats.pcap import Capture
     from spaceospf.lab.launch import launch
@@ -133,13 +146,13 @@ def _launch(
     with (
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
-        return launch(scenario, name, Options(speed, stay_up, patience_s, capture, stock), note)
+        return launch(scenario, name, Options(speed, stay_up, timeout_s, capture, stock), note)
 
 
 def _for_stock(scenario: "Scenario", stock: str, speed: float) -> "Scenario":
     flows = tuple(flow for flow in scenario.flows if flow.kind == "ip")
     if len(flows) < len(scenario.flows):
-        note(f"{stock.upper()} has no bundle agent, so the flows of bundles are left out")
+        note(f"{stock.upper()} has no bundle agent, so bundle flows are skipped")
     if speed != 1:
         note(f"{stock.upper()} keeps real time, so its timers last {speed:g} times as long in the scenario")
     return replace(scenario, flows=flows, dtn=None)
@@ -148,10 +161,10 @@ def _for_stock(scenario: "Scenario", stock: str, speed: float) -> "Scenario":
 @app.command("exec")
 def execute(
     node: Node,
-    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...", help="What to run there.")],
+    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...", help="The command to run.")],
     name: Name = "default",
 ) -> None:
-    """Run a command in a router's namespace. Routers' names resolve there, and `show` needs no --socket."""
+    """Run a command in a router's namespace. Router names resolve there, and `show` needs no --socket."""
     raise typer.Exit(client.execute(name, node, command))
 
 
@@ -168,7 +181,7 @@ def explain(
     name: Name = "default",
     as_json: Json = False,
 ) -> None:
-    """Follow the kernels' routes from one router to another, and say why if they do not get there."""
+    """Trace the kernel routes from one router to another, and explain any failure."""
     result = client.ask_lab(name, **{"command": "explain", "from": source, "to": goal})
     hops, problems = result["hops"], result["problems"]
     if as_json:
@@ -188,7 +201,7 @@ def explain(
 
 @app.command()
 def status(name: Name = "default", as_json: Json = False) -> None:
-    """List the routers, and say whether their routes agree with the physical network."""
+    """List the routers, and check their routes against the physical network."""
     result = client.ask_lab(name, command="status")
     if as_json:
         print_json(result)

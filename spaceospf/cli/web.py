@@ -1,4 +1,4 @@
-"""`web` and `lab web`."""
+"""The `web` and `lab web` commands."""
 
 from ipaddress import ip_address
 from typing import TYPE_CHECKING, Annotated
@@ -14,15 +14,17 @@ if TYPE_CHECKING:
     from spaceospf.web.sources import Source
 
 Listen = Annotated[str, typer.Option(metavar="ADDRESS", help="The IP address to listen on.")]
-Port = Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="The port; 0 takes any that is free.")]
+Port = Annotated[
+    int, typer.Option(metavar="N", min=0, max=65535, help="The TCP port. 0 selects any free port.")
+]
 
 
 def web(socket: Socket = DEFAULT_SOCKET, listen: Listen = "127.0.0.1", port: Port = 8089) -> None:
-    """Serve a live page of the network as one daemon knows it, until Ctrl-C."""
+    """Serve a live page of the network as one daemon sees it, until Ctrl-C."""
     from spaceospf.web.sources import DaemonSource
 
     source = DaemonSource(socket)
-    source.pulse("")  # Says so now if no daemon answers.
+    source.pulse("")  # Fail now if no daemon answers.
     _serve(source, listen, port)
 
 
@@ -31,7 +33,7 @@ def lab_web(listen: Listen = "127.0.0.1", port: Port = 8089, name: Name = "defau
     from spaceospf.lab.client import ask_lab
     from spaceospf.web.sources import LabSource
 
-    ask_lab(name, command="status")  # Says so now if no lab is up.
+    ask_lab(name, command="status")  # Fail now if no lab is running.
     _serve(LabSource(name), listen, port)
 
 

@@ -1,34 +1,23 @@
-"""The asyncio shell around a `Node`.
+"""The I/O driver that runs a `Node` on Linux, with asyncio.
 
-daemon.py      joins the parts below to the node, with one re-armed timer
-service.py     readiness, reloading, and restarting without dropping forwarding
-requests.py    what each request on the control socket does
-journal.py     the log, and its rate
-state.py       what one run leaves on disk for the next
-metrics.py     Prometheus metrics
-clock.py       the wall clock, or a lab's faster one
-transports.py  OSPF over raw protocol 89, and over UDP
-datagrams.py   a UDP socket that never makes its caller wait
-devices.py     network devices that come, go and get their addresses
-ports.py       an interface's socket, opened and closed as its device comes and goes
-following.py   keeps the ports and the node in step with the devices
-kernel.py      routes into the kernel
-route_watch.py what others do to them
-control.py     the control socket's server
-client.py      its blocking client, which imports next to nothing
-connection.py  what its asyncio clients share
-outbox.py      what both ends of that socket write through
+A node opens no socket and reads no clock. `Daemon` passes it each input together with the time: an OSPF packet,
+a device change, an expired timer or a request from the control socket. After every input, `Daemon.flush_outputs`
+takes what the node has produced and carries it out. It installs route changes in the kernel's FIB, sends packets,
+writes bundles to disk, writes the log, and sets one timer for the node's next deadline.
 
-For bundles:
+`run_service` runs one `Daemon` after another. A configuration change that cannot be applied in place becomes a
+graceful restart, during which the kernel keeps forwarding.
 
-bundles.py        joins an agent to its store and its sockets
-store.py          the store, in SQLite
-convergence.py    the sockets of the convergence layers
-applications.py   applications' requests on the control socket
-bundle_client.py  their asyncio client
-
-For queries:
-
-queries.py       diffusion's socket, and applications' requests
-query_client.py  their asyncio client
+daemon.py        `Daemon`: starts the parts below and dispatches their events
+service.py       systemd notification, configuration reload and graceful restart
+interfaces.py    brings interfaces up and down as network devices change
+bpa_driver.py    connects the bundle protocol agent (BPA) to its store and its sockets
+sqlite_store.py  the bundle store, in SQLite
+state.py         the files that one run leaves for the next
+clock.py         the wall clock, or the faster clock of a lab
+log_limit.py     writes the node's log at a limited rate
+metrics.py       Prometheus metrics
+netlink/         the kernel's FIB, and notifications about routes and devices
+sockets/         the sockets of OSPF and of the convergence-layer adapters (CLAs)
+control/         the control socket's server, its APIs and its clients
 """

@@ -1,4 +1,4 @@
-"""The wall clock, or a lab's faster one."""
+"""The daemon's clock: the wall clock, or the faster clock of a lab."""
 
 import time
 from dataclasses import dataclass, fields, replace
@@ -6,15 +6,17 @@ from dataclasses import dataclass, fields, replace
 from spaceospf.model.timer_values import REAL_TIME, TimerValues
 
 _SPF_JITTER_S = 0.6
-"""For each unit of stretch above 1."""
+"""The SPF jitter that is added for each unit of stretch above 1."""
 
 
 @dataclass(frozen=True, slots=True)
 class Clock:
-    """Reads `instant` when the monotonic clock reads `monotonic`, and runs `speed` times as fast.
+    """A linear mapping from the host's monotonic clock to the node's time.
 
-    A router on a fast clock makes its protocol's intervals `stretch` times as long, and its guard and
-    settling times `margin_scale` times as long. The latter cannot change once it has started.
+    It reads `instant` when the monotonic clock reads `monotonic`, and it runs `speed` times as fast.
+
+    On a fast clock, a router multiplies its protocol intervals by `stretch`, and its guard and settling times
+    by `margin_scale`. The margin scale cannot change after the router has started.
     """
 
     monotonic: float
@@ -28,6 +30,7 @@ class Clock:
         return cls(time.monotonic(), time.time())
 
     def timer_values(self) -> TimerValues:
+        """Return the timer values for a node that runs on this clock."""
         scaled = {field.name: getattr(REAL_TIME, field.name) * self.stretch for field in fields(REAL_TIME)}
         jitter_s = _SPF_JITTER_S * (self.stretch - 1)
         return replace(TimerValues(**scaled), margin_unit_s=self.margin_scale, spf_jitter_s=jitter_s)

@@ -1,4 +1,4 @@
-"""Joins sockets, netlink and the control socket to a `Node`, with one re-armed timer."""
+"""The daemon's event loop, which connects a `Node` to sockets, netlink, the control socket and one timer."""
 
 import asyncio
 import contextlib
@@ -6,97 +6,109 @@ import logging
 import math
 import secrets
 import signal
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from spaceospf.daemon import state
 from spaceospf.daemon.bpa_driver import BpaDriver
 from spaceospf.daemon.clock import Clock
-from spaceospf.daemon.control import handlers
-from spaceospf.daemon.control.bundle_api import BundleApi
-from spaceospf.daemon.control.query_api import QueryApi
-from spaceospf.daemon.control.server import ClientConnection, serve_control
+from spaceospf.daemon.control.bundle_api import COMMANDS, BundleApi
+from spaceospf.daemon.control.query_api import QUERY_COMMANDS, QueryApi
+from spaceospf.daemon.control.server import ClientConnection, Handler, Request, serve_control
+from spaceospf.daemon.control.show import show_computed
+from spaceospf.daemon.interfaces import InterfaceTable, host_warnings
 from spaceospf.daemon.log_limit import RateLimitedLog
-from spaceospf.daemon.netlink.link_monitor import InterfaceMonitor
-from spaceospf.daemon.sockets.ospf import Port
-from spaceospf.daemon.sockets.transports import Received
+from spaceospf.daemon.sockets.ospf import OspfPort, ReceivedPacket
 from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.model.errors import InputError, suggest
+from spaceospf.model.events import LogEntry
 from spaceospf.model.time import format_instant
 from spaceospf.node import commands
 from spaceospf.node.config import RouterConfig, load_static_plan
 from spaceospf.node.node import Node
 from spaceospf.node.rib.space import NextHop
+from spaceospf.node.show import views
 from spaceospf.orbit.earth import timescale
 
 if TYPE_CHECKING:
-    from spaceospf.daemon.netlink.fib import Fib, Gateways
+    from spaceospf.daemon.netlink.fib import Fib
+    from spaceospf.daemon.netlink.link_monitor import Device
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
-_CLOCK_STEP_S = 0.05
-_CHORES_S = 1.0
+_MIN_CLOCK_STEP_S = 0.05
+_HOUSEKEEPING_INTERVAL_S = 1.0
 
 
 class Daemon:
-    """With a `clock` it keeps that time; without, it follows the wall clock and its steps."""
+    """Runs one node until it is stopped.
+
+    If a `clock` is given, the daemon keeps that time. Otherwise it uses the wall clock, and follows it when it
+    steps.
+    """
 
     node: Node
-    """There once `run` has opened the store."""
+    """Created by `run`, after the bundle store has been opened."""
 
     def __init__(
-        self, config: RouterConfig, clock: Clock | None = None, *, legacy: state.RestartFile | None = None
+        self,
+        config: RouterConfig,
+        clock: Clock | None = None,
+        *,
+        restart_file: state.RestartFile | None = None,
     ) -> None:
         self.config = config
-        self._inherited = legacy if legacy and legacy.router_id == config.router_id else None
+        self._inherited = (
+            restart_file if restart_file and restart_file.router_id == config.router_id else None
+        )
         self.given_trajectory = self._inherited.trajectory if self._inherited else None
         self.has_started = False
-        self.clock, self._follows_wall = clock or Clock.wall(), clock is None
-        self._bundles: BpaDriver | None = None
+        self.clock, self._follows_wall_clock = clock or Clock.wall(), clock is None
+        self._bpa_driver: BpaDriver | None = None
         self.applications: BundleApi | None = None
         self.queries: QueryApi | None = None
-        self.ports: dict[str, Port] = {}
-        self._kernel: Fib | None = None
+        self._fib: Fib | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._wake_at = self._awaited_from = math.inf
-        self._signals = 0
-        self._journal = RateLimitedLog(self._warn)
-        self.handlers = handlers.handlers(self)
+        self._wake_at = self._lag_measured_from = math.inf
+        self._stop_requests = 0
+        self._node_log = RateLimitedLog(self._count_and_warn)
+        self.handlers: dict[str, Handler] = {
+            "show": self._handle_show,
+            "trajectory": self._handle_trajectory,
+            "outage": self._handle_outage,
+            **dict.fromkeys(COMMANDS, self._handle_bundle_request),
+            **dict.fromkeys(QUERY_COMMANDS, self._handle_query_request),
+        }
         self._stopped = asyncio.Event()
 
     async def run(self) -> None:
-        """Until SIGTERM or SIGINT. Raises `Unavailable` if it cannot start."""
+        """Run until SIGTERM or SIGINT. Raises `Unavailable` if the daemon cannot start."""
         config, loop = self.config, asyncio.get_running_loop()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self.stop)
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(state.lock(config.state_dir))
             jobs = await self._start_node(stack)
-            for name in dict.fromkeys(interface.name for interface in config.interface):
-                sharing = [interface for interface in config.interface if interface.name == name]
-                self.ports[name] = Port(sharing, partial(self._receive, name), self._complain)
-                stack.callback(self.ports[name].close)
+            self._create_ports(stack)
             if config.interface and config.kernel.install:
-                await self._open_kernel(stack)
-            largest = config.dtn.largest_bundle if config.dtn else 0
-            control = serve_control(Path(config.control_socket), self.handle, self._complain, largest)
+                await self._open_fib(stack)
+            max_payload_bytes = config.dtn.largest_bundle if config.dtn else 0
+            control = serve_control(
+                Path(config.control_socket), self.handle, self._count_drop, max_payload_bytes
+            )
             await stack.enter_async_context(control)
             if config.metrics:
                 from spaceospf.daemon.metrics import serve_metrics
 
                 stack.enter_context(serve_metrics(config.metrics, self.node))
-            self.say(f"{config.title} has started; its control socket is {config.control_socket}")
+            self.log(f"{config.title} has started; its control socket is {config.control_socket}")
             self.started()
 
             tasks = [
                 asyncio.create_task(job)
-                for job in (
-                    self._stopped.wait(),
-                    InterfaceMonitor(self, bool(self._kernel)).run(),
-                    self._chores(),
-                )
+                for job in (self._stopped.wait(), self._monitor_interfaces(), self._housekeeping())
             ]
             done, _ = await asyncio.wait([*tasks, *jobs], return_when=asyncio.FIRST_COMPLETED)
             for task in tasks:
@@ -106,37 +118,39 @@ class Daemon:
                 self._timer.cancel()
             for task in done:
                 task.result()
-        self.say("stopped, with all routes kept" if self.legacy() else "stopped, with all routes withdrawn")
+        self.log(
+            "stopped, with all routes kept" if self.restart_file() else "stopped, with all routes withdrawn"
+        )
 
     def started(self) -> None:
-        """Called once every socket is open."""
+        """Record that the daemon has started. `run` calls this once every socket is open."""
         self.has_started = True
 
     @property
     def is_stopping(self) -> bool:
-        return self._signals > 0
+        return self._stop_requests > 0
 
-    def legacy(self) -> state.RestartFile | None:
-        """What the next run needs, if this one has stopped for a graceful restart."""
-        left = None if self.is_stopping else self.node.restart_state
-        return left and state.RestartFile(1, int(self.config.router_id), left, self.given_trajectory)
+    def restart_file(self) -> state.RestartFile | None:
+        """Return the state that the next run needs, or None unless this run stopped for a graceful restart."""
+        saved = None if self.is_stopping else self.node.restart_state
+        return saved and state.RestartFile(1, int(self.config.router_id), saved, self.given_trajectory)
 
     def reconfigure(self, config: RouterConfig) -> bool:
-        """Returns False, and changes nothing, if the change takes a restart."""
+        """Apply a new configuration in place. Return False, and change nothing, if that needs a restart."""
         if not self.node.reconfigure(self.clock.now(), config):
             return False
         if config.trajectory != self.config.trajectory:
             self.given_trajectory = None
         self.config = config
-        self.serve()
+        self.flush_outputs()
         return True
 
     async def _start_node(self, stack: contextlib.AsyncExitStack) -> "list[asyncio.Task[None]]":
-        """Returns the tasks that must keep running."""
+        """Create the node, with its bundle store and its APIs. Return the tasks that must keep running."""
         config, clock = self.config, self.clock
         store, plan = None, None
         if config.trajectory:
-            timescale()  # Loading it takes longer than a Hello can wait.
+            timescale()  # Loading the time scale later would delay a Hello for too long.
         if config.dtn:
             assert config.state_dir
             plan = load_static_plan(config.dtn, clock.now())
@@ -152,157 +166,258 @@ class Daemon:
             sequence=state.first_sequence(config, clock.now()),
             in_real_time=True,
         )
+        self._interfaces = InterfaceTable(self.node, bool(config.interface and config.kernel.install))
         if self.given_trajectory:
-            with contextlib.suppress(InputError):  # The router may have left space.
+            with contextlib.suppress(InputError):  # The router may no longer have a space interface.
                 commands.set_trajectory(self.node, clock.now(), self.given_trajectory)
         self.node.retime(clock.now(), timer_values=clock.timer_values())
         if self.node.diffusion and self.node.queries:
-            self.queries = QueryApi(self.node.diffusion, self.node.queries, self.call, self.hear)
+            self.queries = QueryApi(self.node.diffusion, self.node.queries, self.call, self.receive_diffusion)
             stack.callback(self.queries.close)
         if not (store and self.node.dtn):
             return []
-        self._bundles, self.applications = (
+        self._bpa_driver, self.applications = (
             BpaDriver(self.node.dtn, store, self.call),
             BundleApi(self.node.dtn, self.call),
         )
-        writer = asyncio.create_task(self._bundles.write())
-        stack.push_async_callback(self._bundles.finish, writer)
-        await self._bundles.sockets.open()
+        writer = asyncio.create_task(self._bpa_driver.write())
+        stack.push_async_callback(self._bpa_driver.finish, writer)
+        await self._bpa_driver.sockets.open()
         return [writer]
 
+    def _create_ports(self, stack: contextlib.AsyncExitStack) -> None:
+        interfaces, ports = self.config.interface, self._interfaces.ports
+        for name in dict.fromkeys(interface.name for interface in interfaces):
+            on_device = [interface for interface in interfaces if interface.name == name]
+            ports[name] = OspfPort(on_device, partial(self._receive_ospf, name), self._count_drop)
+            stack.callback(ports[name].close)
+
     def call(self, action: Callable[[], object]) -> None:
+        """Advance the node's time, run an action on the node, and flush the outputs that result."""
         self.node.set_time(self.clock.now())
         try:
             action()
         finally:
-            self.serve()
+            self.flush_outputs()
 
-    def hear(self, neighbor: str, data: bytes) -> None:
-        """A datagram of the proximity network."""
+    def receive_diffusion(self, neighbor: str, data: bytes) -> None:
+        """Pass the node a datagram that was received from the proximity network."""
         self.call(lambda: self.node.receive_diffusion(self.node.now, neighbor, data))
 
     def stop(self) -> None:
-        """Withdraw in good order, or at once when asked a second time."""
-        self._signals += 1
-        self.node.shut_down(self.clock.now(), at_once=self._signals > 1)
-        self.serve()
+        """Start an orderly shutdown. A second call stops the daemon at once."""
+        self._stop_requests += 1
+        self.node.shut_down(self.clock.now(), at_once=self._stop_requests > 1)
+        self.flush_outputs()
 
-    async def handle(self, request: dict[str, Any], caller: ClientConnection) -> object:
-        """A request on the control socket."""
+    async def handle(self, request: Request, client: ClientConnection) -> object:
+        """Dispatch one request from the control socket, and return its result."""
         command = str(request.get("command"))
         if command not in self.handlers:
             raise InputError(f'"{command}" is not a command; {suggest(command, self.handlers)}')
-        return await self.handlers[command](request, caller)
+        return await self.handlers[command](request, client)
 
-    def start_timing(self) -> None:
-        """Until the ports open, no one is kept waiting."""
+    async def _handle_show(self, request: Request, client: ClientConnection) -> object:
+        what = str(request.get("what"))
+        self.node.handle_timer(self.clock.now())
+        self.flush_outputs()
+        if what not in views.VIEWS:
+            return await show_computed(self.node, self.config, request)
+        try:
+            return views.VIEWS[what](self.node)
+        finally:
+            self.flush_outputs()
+
+    async def _handle_trajectory(self, request: Request, client: ClientConnection) -> object:
+        outcome = commands.set_trajectory(self.node, self.clock.now(), request.get("table"))
+        self.given_trajectory = request["table"]
+        self.flush_outputs()
+        return outcome
+
+    async def _handle_outage(self, request: Request, client: ClientConnection) -> object:
+        outcome = commands.plan_outage(self.node, self.clock.now(), request.get("table"))
+        self.flush_outputs()
+        return outcome
+
+    async def _handle_bundle_request(self, request: Request, client: ClientConnection) -> object:
+        if self.applications is None:
+            raise InputError("this router has no bundle agent; add a [dtn] table to its configuration")
+        return await self.applications.handle(request, client)
+
+    async def _handle_query_request(self, request: Request, client: ClientConnection) -> object:
+        if self.queries is None:
+            raise InputError("this router takes no queries; add a [diffusion] table to its configuration")
+        return await self.queries.handle(request, client)
+
+    async def _monitor_interfaces(self) -> None:
+        """Keep the node's interfaces in step with the host's network devices, until canceled."""
+        if not self._interfaces.needs_devices:
+            self._start_measuring_lag()
+            self._update_interfaces(None)
+            await asyncio.Event().wait()
+        from spaceospf.daemon.netlink.link_monitor import watch_devices
+
+        is_first = True
+        async with contextlib.aclosing(watch_devices(self._device_down)) as updates:
+            async for devices in updates:
+                if is_first:
+                    for warning in host_warnings(self.config.address, devices):
+                        self.log(warning, logging.WARNING)
+                    self._start_measuring_lag()
+                is_first = False
+                if self._interfaces.close_unusable(self.clock, devices):
+                    await asyncio.sleep(
+                        0
+                    )  # A closed UDP socket holds its address until the loop's next iteration.
+                self._update_interfaces(devices)
+
+    def _device_down(self, index: int, reason: str) -> None:
+        """Reroute around a failed device at once, without waiting for all devices to be read again."""
+        for name, port in self._interfaces.open_on_device(index):
+            self.node.interface_down(self.clock.now(), name, reason)
+            self.node.handle_timer(self.clock.now())
+            self.flush_outputs()
+            port.close()
+            port.down_reason = reason
+
+    def _update_interfaces(self, devices: "Mapping[str, Device] | None") -> None:
+        for name, reason in self._interfaces.open_usable(self.clock, devices):
+            self.log(f"interface {name} is waiting: {reason}", logging.WARNING)
+        self.flush_outputs()
+        # The kernel deletes a device's routes when it goes down, however briefly, so install them all again.
+        ports, routes = self._interfaces.ports, self.node.routes
+        self._install_routes(
+            {prefix: hop for prefix, hop in routes.items() if ports[hop.interface].transport}
+        )
+
+    def _start_measuring_lag(self) -> None:
+        """Reset the worst timer lag. A timer that is late before the sockets are open delays no neighbor."""
         self.node.handle_timer(self.clock.now())
         self.node.worst_lag_s, self._wake_at = 0.0, math.inf
 
     def set_clock(self, clock: Clock, step_s: float = 0.0) -> None:
+        """Change to another clock. `step_s` is how far the time jumps, if the system clock was stepped."""
         self.clock, self._wake_at = clock, math.inf
         self.node.retime(clock.now(), step_s, clock.timer_values())
-        self.serve()
+        self.flush_outputs()
 
-    def serve(self) -> None:
-        """Carry out what the node asks for after it was called. Routes go first: they have deadlines."""
+    def flush_outputs(self) -> None:
+        """Carry out everything that the node has requested, and set the timer for its next deadline.
+
+        This must follow every call into the node. Route changes go first, because they have deadlines.
+        """
         node = self.node
         if changes := node.route_changes():
-            self.install(changes)
+            self._install_routes(changes)
         for name, destination, data in node.datagrams():
-            if transport := self.ports[name].transport:
+            if transport := self._interfaces.ports[name].transport:
                 transport.send(destination, data)
-        if self._bundles:
-            self._bundles.serve()
+        if self._bpa_driver:
+            self._bpa_driver.serve()
         if self.queries:
             self.queries.serve()
-        self._journal.write(node.log_entries())
+        if entries := node.log_entries():
+            self.write_log_entries(entries)
         if node.has_stopped:
             self._stopped.set()
         elif (wake_at := node.next_timer()) < self._wake_at:
             if self._timer:
                 self._timer.cancel()
-            # A timer may be set for a time that has passed, and is not late for that.
-            self._wake_at, self._awaited_from = wake_at, max(wake_at, node.now)
-            self._timer = asyncio.get_running_loop().call_at(self.clock.to_monotonic(wake_at), self._wake)
+            # If the deadline has already passed, lag is measured from now and not from the deadline.
+            self._wake_at, self._lag_measured_from = wake_at, max(wake_at, node.now)
+            self._timer = asyncio.get_running_loop().call_at(
+                self.clock.to_monotonic(wake_at), self._handle_timer
+            )
 
-    def _wake(self) -> None:
-        # The loop may be early by a rounding error.
+    def _handle_timer(self) -> None:
+        # The event loop may call this slightly early, because of rounding.
         now = max(self.clock.now(), self._wake_at)
-        self.node.worst_lag_s = max(self.node.worst_lag_s, (now - self._awaited_from) / self.clock.speed)
+        self.node.worst_lag_s = max(self.node.worst_lag_s, (now - self._lag_measured_from) / self.clock.speed)
         self._wake_at = math.inf
         try:
             self.node.handle_timer(now)
         finally:
-            self.serve()
+            self.flush_outputs()
 
-    def _receive(self, interface: str, batch: list[Received]) -> None:
+    def _receive_ospf(self, interface: str, batch: list[ReceivedPacket]) -> None:
         now = self.clock.now()
         try:
             for source, destination, data in batch:
                 self.node.receive(now, interface, source, destination, data)
         finally:
-            self.serve()
+            self.flush_outputs()
 
-    def _complain(self, kind: str, what: str) -> None:
+    def _count_drop(self, kind: str, what: str) -> None:
         self.node.log.drop(kind, what)
 
-    def _warn(self, counter: str, text: str) -> None:
+    def _count_and_warn(self, counter: str, text: str) -> None:
         self.node.set_time(self.clock.now())
         self.node.log.count_and_warn(counter, text)
 
-    def say(self, text: str, level: int = logging.INFO) -> None:
-        log.log(level, "%s %s", format_instant(self.clock.now()), text)
+    def log(self, text: str, level: int = logging.INFO) -> None:
+        """Log a message of the daemon's own, with the time on the node's clock."""
+        logger.log(level, "%s %s", format_instant(self.clock.now()), text)
 
-    def install(self, routes: Mapping[str, NextHop | None]) -> None:
-        if self._kernel:
-            self._kernel.apply({prefix: hop and self._gateways(hop) for prefix, hop in routes.items()})
+    def write_log_entries(self, entries: Sequence[LogEntry]) -> None:
+        self._node_log.write(entries)
 
-    def _gateways(self, first: NextHop) -> "Gateways":
-        return tuple(self.ports[hop.interface].gateway(hop.address) for hop in (first, *first.others))
-
-    async def _open_kernel(self, stack: contextlib.AsyncExitStack) -> None:
-        from spaceospf.daemon.netlink.fib import Fib
-
-        kernel = stack.enter_context(contextlib.closing(Fib(self.config.kernel, self._warn)))
-        await kernel.open()
-        stack.callback(self._withdraw, kernel)
-        self._kernel = kernel
-        if kernel.stale:
-            keep_s = self.config.kernel.keep_stale
-            self.say(
-                f"found {len(kernel.stale)} routes from an earlier run; those not confirmed go in {keep_s:g} s"
+    def _install_routes(self, routes: Mapping[str, NextHop | None]) -> None:
+        if self._fib:
+            self._fib.apply(
+                {prefix: hop and self._interfaces.gateways(hop) for prefix, hop in routes.items()}
             )
 
-    def _withdraw(self, kernel: "Fib") -> None:
-        """A run that takes over from another and then fails to start leaves the routes to the next."""
-        if not self.legacy() and (self.has_started or not self._inherited):
-            kernel.withdraw()
+    async def _open_fib(self, stack: contextlib.AsyncExitStack) -> None:
+        from spaceospf.daemon.netlink.fib import Fib
+
+        fib = stack.enter_context(contextlib.closing(Fib(self.config.kernel, self._count_and_warn)))
+        await fib.open()
+        stack.callback(self._withdraw_routes, fib)
+        self._fib = fib
+        if fib.stale:
+            keep_s = self.config.kernel.keep_stale
+            self.log(
+                f"found {len(fib.stale)} routes from an earlier run; "
+                f"those that are not confirmed will be removed in {keep_s:g} s"
+            )
+
+    def _withdraw_routes(self, fib: "Fib") -> None:
+        """Remove our routes from the kernel, unless the next run needs them.
+
+        They stay during a graceful restart. They also stay if this run took them over and then failed to start.
+        """
+        if not self.restart_file() and (self.has_started or not self._inherited):
+            fib.withdraw()
 
     def _count_overflows(self) -> None:
-        for name, port in self.ports.items():
+        """Count the packets that the kernel dropped because a socket's receive buffer was full."""
+        for name, port in self._interfaces.ports.items():
             if port.transport and (lost := port.transport.overflow.take()):
                 self.node.log.counters["dropped_overflow"] += lost - 1
-                self._warn(
+                self._count_and_warn(
                     "dropped_overflow", f"dropped {lost:,} packets on {name}: they came too fast to read"
                 )
         if self.node.log.entries:
-            self.serve()
+            self.flush_outputs()
 
-    async def _chores(self) -> None:
+    async def _housekeeping(self) -> None:
+        """Once a second, retry refused routes, remove stale ones, and check for overflows and clock steps."""
         loop = asyncio.get_running_loop()
         stale_since = loop.time()
         while True:
-            await asyncio.sleep(_CHORES_S)
-            self._journal.second_passed()
+            await asyncio.sleep(_HOUSEKEEPING_INTERVAL_S)
+            self._node_log.refill()
             self._count_overflows()
             if self.node.is_restarting:
                 stale_since = loop.time()
-            if kernel := self._kernel:
-                kernel.retry()
-                if kernel.stale and loop.time() >= stale_since + self.config.kernel.keep_stale:
-                    self.say(f"removing {len(kernel.stale)} stale routes")
-                    kernel.remove_stale()
-            if self._follows_wall and abs(step_s := Clock.wall().now() - self.clock.now()) > _CLOCK_STEP_S:
-                self.say(f"the system clock stepped by {step_s:+.3f} s", logging.WARNING)
+            if fib := self._fib:
+                fib.retry()
+                if fib.stale and loop.time() >= stale_since + self.config.kernel.keep_stale:
+                    self.log(f"removing {len(fib.stale)} stale routes")
+                    fib.remove_stale()
+            if (
+                self._follows_wall_clock
+                and abs(step_s := Clock.wall().now() - self.clock.now()) > _MIN_CLOCK_STEP_S
+            ):
+                self.log(f"the system clock stepped by {step_s:+.3f} s", logging.WARNING)
                 self.set_clock(Clock.wall(), step_s)

@@ -1,4 +1,4 @@
-"""The node's log lines, at a rate that cannot fill a disk."""
+"""Writes the node's log at a limited rate, so that the log cannot fill a disk."""
 
 import logging
 from collections.abc import Callable, Iterable
@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterable
 from spaceospf.model.events import LogEntry
 from spaceospf.model.time import format_instant
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
-MAX_LINES, LINES_A_SECOND = 20_000, 20
+MAX_LINES, LINES_PER_SECOND = 20_000, 20
 
 
 class RateLimitedLog:
-    """`warn` counts each line that is left out. Warnings have as much again, so that news cannot hide them."""
+    """A token bucket for log lines. `warn` is called to count each line that is dropped.
+
+    Warnings may overdraw the bucket by its full size, so that routine lines cannot crowd them out.
+    """
 
     def __init__(self, warn: Callable[[str, str], None]) -> None:
         self._warn = warn
@@ -22,9 +25,12 @@ class RateLimitedLog:
         for time, text, warning, _ in entries:
             if self._allowance > (-MAX_LINES if warning else 0):
                 self._allowance -= 1
-                log.log(logging.WARNING if warning else logging.INFO, "%s %s", format_instant(time), text)
+                logger.log(logging.WARNING if warning else logging.INFO, "%s %s", format_instant(time), text)
             else:
-                self._warn("log_lines_dropped", "too much is happening to log it all; see `show history`")
+                self._warn(
+                    "log_lines_dropped", "log lines are being dropped by the rate limit; see `show history`"
+                )
 
-    def second_passed(self) -> None:
-        self._allowance = min(self._allowance + LINES_A_SECOND, MAX_LINES)
+    def refill(self) -> None:
+        """Add one second's allowance. The daemon calls this once a second."""
+        self._allowance = min(self._allowance + LINES_PER_SECOND, MAX_LINES)

@@ -1,4 +1,4 @@
-"""Prometheus metrics over HTTP. docs/operation.md lists them."""
+"""Serves Prometheus metrics over HTTP. They are built from the rows of `show`, and listed in docs/operation.md."""
 
 import asyncio
 import contextlib
@@ -9,48 +9,51 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from spaceospf.model.errors import Unavailable
-from spaceospf.model.ids import dotted, split_endpoint
+from spaceospf.model.ids import split_endpoint
 from spaceospf.node.node import Node
 from spaceospf.node.show import views
 
-_WAIT_S = 5.0
+_TIMEOUT_S = 5.0
 
 
 class _NodeCollector(Collector):
-    """It is called on the server's thread, and reads the node on the loop's."""
+    """Collects the node's metrics. The HTTP server's thread calls it, and it reads the node on the event loop."""
 
     def __init__(self, node: Node) -> None:
         self._node, self._loop = node, asyncio.get_running_loop()
 
     def collect(self) -> list[Metric]:
-        return asyncio.run_coroutine_threadsafe(self._read(), self._loop).result(_WAIT_S)
+        return asyncio.run_coroutine_threadsafe(self._read(), self._loop).result(_TIMEOUT_S)
 
     async def _read(self) -> list[Metric]:
-        node, router = self._node, self._node.ospf
+        node = self._node
         metrics: list[Metric] = []
         for name, value in sorted((views.counted(node) | {"routes": len(node.routes)}).items()):
             family = CounterMetricFamily if name in node.log.counters else GaugeMetricFamily
             metrics.append(family(f"spaceospf_{name}", name.replace("_", " "), value))
-        place = ["interface", "area"]
-        up = GaugeMetricFamily("spaceospf_interface_up", "1 if the interface is up", labels=place)
+        interface_labels = ["interface", "area"]
+        up = GaugeMetricFamily("spaceospf_interface_up", "1 if the interface is up", labels=interface_labels)
         states = GaugeMetricFamily(
-            "spaceospf_neighbor_state", "1 for its state", labels=[*place, "router_id", "state"]
+            "spaceospf_neighbor_state",
+            "1 for the neighbor's current state",
+            labels=[*interface_labels, "router_id", "state"],
         )
         offsets = GaugeMetricFamily(
             "spaceospf_neighbor_clock_offset_seconds",
-            "how far its clock is ahead",
-            labels=[*place, "router_id"],
+            "how far the neighbor's clock is ahead of ours",
+            labels=[*interface_labels, "router_id"],
         )
-        lsas = GaugeMetricFamily("spaceospf_lsas", "LSAs in the area's database", labels=["area"])
-        for area in router.areas.values():
-            lsas.add_metric([dotted(area.id)], len(area.database.entries))
-        for interface in router.interfaces:
-            labels = [interface.name, dotted(interface.area.id)]
-            up.add_metric(labels, interface.address is not None)
-            for neighbor in interface.neighbors.values():
-                states.add_metric([*labels, dotted(neighbor.id), str(neighbor.state)], 1)
-                if neighbor.clock_offset_s is not None:
-                    offsets.add_metric([*labels, dotted(neighbor.id)], neighbor.clock_offset_s)
+        lsas = GaugeMetricFamily("spaceospf_lsas", "LSAs in the area's LSDB", labels=["area"])
+        for row in views.VIEWS["areas"](node):
+            if row["lsas"] is not None:  # It is None for an area that this router is not in.
+                lsas.add_metric([row["area"]], row["lsas"])
+        for row in views.VIEWS["interfaces"](node):
+            up.add_metric([row["name"], row["area"]], row["address"] is not None)
+        for row in views.VIEWS["neighbors"](node):
+            labels = [row["interface"], row["area"], row["router_id"]]
+            states.add_metric([*labels, row["state"]], 1)
+            if row["clock_offset"] is not None:
+                offsets.add_metric(labels, row["clock_offset"])
         return [*metrics, up, states, offsets, lsas]
 
 

@@ -1,4 +1,4 @@
-"""The daemon as a service: readiness, reloading its configuration, and restarting without dropping forwarding."""
+"""Runs the daemon as a service: systemd notification, configuration reload and graceful restart."""
 
 import asyncio
 import contextlib
@@ -12,25 +12,38 @@ from collections.abc import Callable
 from pathlib import Path
 
 from spaceospf.daemon import state
-from spaceospf.daemon.control.handlers import plain
+from spaceospf.daemon.control.server import ClientConnection, Handler, Request
 from spaceospf.daemon.daemon import Daemon
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.node.config import RouterConfig, load_config, load_static_plan
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _SIGNALS = (signal.SIGHUP, signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
-class ServiceDaemon(Daemon):
-    """One run. As it stops, `successor` is the configuration of the next, which `wants_exec` or stays in-process."""
+def _handler(action: Callable[[], object]) -> Handler:
+    """Make the handler of a command that has no arguments."""
 
-    def __init__(self, path: Path, config: RouterConfig, legacy: state.RestartFile | None) -> None:
-        super().__init__(config, legacy=legacy)
+    async def handle(request: Request, client: ClientConnection) -> object:
+        return action()
+
+    return handle
+
+
+class ServiceDaemon(Daemon):
+    """One run of the service, which adds the `reload` and `restart` commands.
+
+    When the run stops for a restart, `next_config` is the configuration of the next run. If `wants_exec` is
+    true the program is executed again, and otherwise the next run starts in this process.
+    """
+
+    def __init__(self, path: Path, config: RouterConfig, restart_file: state.RestartFile | None) -> None:
+        super().__init__(config, restart_file=restart_file)
         self._path = path
-        self.successor: RouterConfig | None = None
+        self.next_config: RouterConfig | None = None
         self.wants_exec = False
-        self.handlers |= {"reload": plain(self._reload), "restart": plain(self._restart)}
+        self.handlers |= {"reload": _handler(self._reload), "restart": _handler(self._restart)}
 
     def started(self) -> None:
         super().started()
@@ -40,42 +53,44 @@ class ServiceDaemon(Daemon):
         notify("READY=1")
 
     def stop(self) -> None:
-        self.successor = None
+        self.next_config = None
         notify("STOPPING=1")
         super().stop()
 
     def _on_signal(self, action: Callable[[], str]) -> None:
-        with contextlib.suppress(InputError):  # It has been logged.
+        with contextlib.suppress(InputError):  # `_load_config` has already logged the error.
             action()
 
-    def _load(self) -> RouterConfig:
+    def _load_config(self) -> RouterConfig:
+        """Read and validate the configuration file. An error is logged, and then raised."""
         try:
-            if self.successor or self.is_stopping:
+            if self.next_config or self.is_stopping:
                 raise InputError("the daemon is stopping or restarting already")
             config = load_config(self._path)
             if config.dtn:
                 load_static_plan(config.dtn, self.clock.now())
         except InputError as error:
             self.node.log.counters["reloads_refused"] += 1
-            self.say(f"the running configuration is kept: {error}", logging.WARNING)
+            self.log(f"the running configuration is kept: {error}", logging.WARNING)
             raise
         return config
 
     def _reload(self) -> str:
-        config = self._load()
+        config = self._load_config()
         if not self.reconfigure(config):
-            return self._give_way(config)
+            return self._stop_for_restart(config)
         self.node.log.counters["reloads"] += 1
-        self.say(outcome := "the configuration has been reloaded")
+        self.log(outcome := "the configuration has been reloaded")
         return outcome
 
     def _restart(self) -> str:
-        config = self._load()
+        config = self._load_config()
         self.wants_exec = True
-        return self._give_way(config)
+        return self._stop_for_restart(config)
 
-    def _give_way(self, config: RouterConfig) -> str:
-        old, now, self.successor = self.config, self.clock.now(), config
+    def _stop_for_restart(self, config: RouterConfig) -> str:
+        """Stop this run so that the next can start with `config`, gracefully if the routes can stay."""
+        old, now, self.next_config = self.config, self.clock.now(), config
         if config.trajectory != old.trajectory:
             self.given_trajectory = None
         if (config.router_id, config.kernel) == (old.router_id, old.kernel):
@@ -84,14 +99,14 @@ class ServiceDaemon(Daemon):
         else:
             outcome = "stopping and starting, since router_id or [kernel] has changed"
             self.node.shut_down(now)
-        self.say(outcome)
+        self.log(outcome)
         notify("RELOADING=1")
-        self.serve()
+        self.flush_outputs()
         return outcome
 
 
 def notify(message: str) -> None:
-    """Tell systemd, if it asked (sd_notify)."""
+    """Send a status message to systemd, if it has asked for them (sd_notify)."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with (
             contextlib.suppress(OSError),
@@ -101,27 +116,30 @@ def notify(message: str) -> None:
 
 
 def run_service(path: Path) -> None:
-    """Until SIGTERM or SIGINT. Signals wait while no run is there to take them, across an exec too."""
+    """Run the daemon until SIGTERM or SIGINT, and start it again after each restart.
+
+    Signals are blocked between runs and across an exec, so that they wait for the next run to handle them.
+    """
     config = load_config(path)
-    legacy = state.inherit(config)
+    restart_file = state.inherit(config)
     fallback: RouterConfig | None = None
-    gc.freeze()  # What has been imported need not lengthen each collection.
+    gc.freeze()  # Keep the imported modules out of later garbage collections, to make those shorter.
     while True:
-        daemon = ServiceDaemon(path, config, legacy)
+        daemon = ServiceDaemon(path, config, restart_file)
         try:
             asyncio.run(_run(daemon))
         except (InputError, Unavailable) as error:
             if daemon.has_started or fallback is None:
                 raise
-            log.warning("the earlier configuration is taken up again: %s", error)
+            logger.warning("returning to the previous configuration: %s", error)
             config, fallback = fallback, None
             continue
-        if daemon.successor is None:
+        if daemon.next_config is None:
             return
-        fallback, config, legacy = daemon.config, daemon.successor, daemon.legacy()
+        fallback, config, restart_file = daemon.config, daemon.next_config, daemon.restart_file()
         if daemon.wants_exec:
-            if legacy:
-                state.leave(config, legacy)
+            if restart_file:
+                state.leave(config, restart_file)
             os.execv(sys.executable, sys.orig_argv)
 
 

@@ -1,4 +1,4 @@
-"""What one run leaves on disk for the next. docs/operation.md describes the formats."""
+"""The files that one run of the daemon leaves for the next. docs/operation.md describes their formats."""
 
 import contextlib
 import fcntl
@@ -15,7 +15,7 @@ from spaceospf.model.time import LAST_INSTANT
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.graceful_restart import RestartState
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 T = TypeVar("T")
@@ -33,7 +33,10 @@ class _Sequence(msgspec.Struct):
 
 
 class RestartFile(msgspec.Struct):
-    """Across a graceful restart. `trajectory` is the table of one that was given at run time."""
+    """The state that is kept across a graceful restart. The field names are a stored format.
+
+    `trajectory` is the table of a trajectory that the operator set at run time, if there is one.
+    """
 
     format: Literal[1]
     router_id: int
@@ -48,7 +51,10 @@ class RestartFile(msgspec.Struct):
 
 @contextlib.contextmanager
 def lock(folder: str | None) -> Iterator[None]:
-    """One daemon to a state folder. The lock file holds its process ID, if the disk has room for that."""
+    """Lock the state directory, so that only one daemon uses it.
+
+    The lock file holds the daemon's process ID, unless the disk is too full for that.
+    """
     with contextlib.ExitStack() as stack:
         if folder:
             try:
@@ -67,9 +73,10 @@ def lock(folder: str | None) -> Iterator[None]:
 
 
 def first_sequence(config: RouterConfig, now: float) -> int:
-    """A cryptographic sequence number above all those of earlier runs (RFC 7166 4.1).
+    """Return a cryptographic sequence number that is higher than any that earlier runs used (RFC 7166 4.1).
 
-    It is the time, in 2**-32 s. A state folder keeps it rising when the clock has gone back.
+    The number is the time, in units of 2**-32 s. If there is a state directory, a file in it keeps the number
+    increasing even after the clock has been set back.
     """
     sequence = int(now * 2**32)
     if not (config.state_dir and any(interface.key for interface in config.interface)):
@@ -78,7 +85,7 @@ def first_sequence(config: RouterConfig, now: float) -> int:
     try:
         if path.exists():
             sequence = max(sequence, _decode(path, path.read_bytes(), _Sequence).high << 32)
-        # Two more, since the low half may carry during this run.
+        # Add two, because the low 32 bits may carry into the high 32 bits during this run.
         _write(path, _Sequence(1, (sequence >> 32) + 2))
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
@@ -88,53 +95,59 @@ def first_sequence(config: RouterConfig, now: float) -> int:
     return sequence
 
 
-def leave(config: RouterConfig, legacy: RestartFile) -> None:
+def leave(config: RouterConfig, restart_file: RestartFile) -> None:
+    """Write the restart file. If that fails, log a warning and continue."""
     try:
-        _write(_legacy_path(config), legacy)
+        _write(_restart_file_path(config), restart_file)
     except OSError as error:
-        log.warning(
-            "cannot write %s: %s; the next start is not graceful", _legacy_path(config), error.strerror
+        logger.warning(
+            "cannot write %s: %s; the next start is not graceful", _restart_file_path(config), error.strerror
         )
 
 
 def inherit(config: RouterConfig) -> RestartFile | None:
-    """It is used once. Raises `Unavailable`, and leaves the file, if a later release wrote it."""
-    path = _legacy_path(config)
+    """Read the restart file and delete it, so that it is used only once.
+
+    Returns None if it is missing or corrupted. If a later release wrote it, this raises `Unavailable` and keeps
+    the file.
+    """
+    path = _restart_file_path(config)
     try:
         try:
-            legacy = _decode(path, path.read_bytes(), RestartFile)
+            restart_file = _decode(path, path.read_bytes(), RestartFile)
         except ValueError as error:
-            log.warning("%s: %s; this start is not graceful", path, error)
-            legacy = None
+            logger.warning("%s: %s; this start is not graceful", path, error)
+            restart_file = None
         path.unlink()
     except OSError:
         return None
-    return legacy
+    return restart_file
 
 
 def _decode(path: Path, data: bytes, kind: type[T]) -> T:
-    """Raises `ValueError` if it is damaged."""
+    """Decode a state file. Raises `ValueError` if it is corrupted, and `Unavailable` if its format is too new."""
     try:
         if (version := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
-            mend = "run the release that wrote it, or move it aside"
-            raise Unavailable(f"{path} has format {version}, and we know {FORMAT}; {mend}")
+            hint = "run the release that wrote it, or move it aside"
+            raise Unavailable(f"{path} has format {version}, but this release reads {FORMAT}; {hint}")
         return msgspec.json.decode(data, type=kind)
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
 
 
-def _legacy_path(config: RouterConfig) -> Path:
+def _restart_file_path(config: RouterConfig) -> Path:
     return Path(f"{config.control_socket}.restart")
 
 
 def _write(path: Path, content: msgspec.Struct) -> None:
-    draft = path.with_name(f"{path.name}.new")
-    draft.unlink(missing_ok=True)
-    with draft.open("xb") as file:
+    """Replace a file atomically, and wait until the change is on disk."""
+    temporary = path.with_name(f"{path.name}.new")
+    temporary.unlink(missing_ok=True)
+    with temporary.open("xb") as file:
         file.write(msgspec.json.encode(content, enc_hook=float))
         file.flush()
         os.fsync(file.fileno())
-    draft.replace(path)
+    temporary.replace(path)
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -1,26 +1,30 @@
-"""A scenario in network namespaces: one for each router, with a real daemon and real forwarding.
+"""Runs a scenario in network namespaces, with a real daemon and real kernel forwarding for each router.
 
-    command ── keeper ── supervisor ─┬─ a daemon for each router
-                                     ├─ channel
-                                     ├─ prober
-                                     └─ courier
+    command ── watchdog ── supervisor ─┬─ a daemon for each router
+                                       ├─ the channel emulator
+                                       ├─ the IP traffic generator
+                                       └─ the bundle traffic generator
 
-The supervisor is process 1 of its own PID namespace, and its files are on a private tmpfs. However it ends,
-the kernel takes every process, namespace and file with it.
+Every frame between two routers passes through the channel emulator, which applies the delay and the visibility
+of the physical link. The supervisor waits for routing to converge, speeds up the clock, applies the scenario's
+faults and maneuvers, and collects the report. The watchdog ends the lab if the command dies.
 
-launch.py      the command's side of starting a lab, and the keeper
-client.py      talking to a lab that is up; `lab exec`
-linux.py       namespaces, mounts and forks
-network.py     a namespace and veths for each router and host
-supervisor.py  starts the rest, follows the scenario, and measures
-desk.py        answers the commands that come to a running lab
-fleet.py       the lab's processes
-member.py      a router's daemon, with what a lab adds to it
-stock.py       BIRD and FRR as such daemons
-stock_configs.py   their configurations
-judge.py       what stands between the lab and convergence
-channel.py     delays and drops frames as the physical network would
-prober.py      sends and counts the probes of IP flows
-courier.py     the same for bundle flows
-explain.py     a path, or the lack of one, hop by hop
+The supervisor is process 1 of its own PID namespace, and its files are on a private tmpfs. So however it ends,
+the kernel removes every process, namespace and file of the lab.
+
+launch.py             starts a lab from the command, and runs the watchdog
+client.py             sends requests to a running lab, and implements `lab exec`
+supervisor.py         starts the other processes, follows the scenario and collects the results
+control_server.py     answers the requests that are sent to a running lab
+processes.py          starts, queries and kills the lab's processes
+lab_daemon.py         our daemon, with the additions that a lab needs
+bird_frr.py           runs BIRD and FRR, which the code calls stock routers
+bird_frr_config.py    writes their configuration files
+network.py            builds the namespaces and the veth pairs
+linux.py              system calls for namespaces, mounts and forks
+channel.py            the channel emulator
+traffic_ip.py         sends and counts the probes of IP flows
+traffic_bundles.py    sends and counts the probes of bundle flows
+convergence_check.py  lists the ways in which routing has not converged yet
+explain.py            traces a path hop by hop, or explains why there is none
 """

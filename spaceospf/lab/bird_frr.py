@@ -1,4 +1,7 @@
-"""Running BIRD and FRR. Each router has a mount namespace, where `birdc` and `vtysh` find it in the usual place."""
+"""Runs BIRD and FRR.
+
+Each router has its own mount namespace, so `birdc` and `vtysh` find its sockets at the usual paths.
+"""
 
 import os
 import shutil
@@ -18,27 +21,25 @@ _RUN = Path("/run")
 
 
 def find_programs(stock: Stock) -> list[str]:
-    """Raises `Unavailable`."""
+    """Return the paths of the programs that make up BIRD or FRR. Raises `Unavailable` if one is missing."""
     search, found = os.pathsep.join([*os.get_exec_path(), *_FOLDERS]), []
     for name in _PROGRAMS[stock]:
         if not (path := shutil.which(name, path=search)):
-            mend = f"install it, as with `apt install {_PACKAGES[stock]}`, or put it on the PATH"
-            raise Unavailable(
-                f"this lab has {stock.upper()} routers, but `{name}` is not to be found; {mend}"
-            )
+            hint = f"install it, as with `apt install {_PACKAGES[stock]}`, or put it on the PATH"
+            raise Unavailable(f"this lab has {stock.upper()} routers, but `{name}` was not found; {hint}")
         found.append(os.path.abspath(path))
     return found
 
 
 def make_files(router: StockRouter) -> int:
-    """Returns the mount namespace that holds them."""
+    """Write a router's configuration files in a new mount namespace, and return that namespace."""
     try:
-        return linux.new_mount_namespace(lambda: _furnish(router))
+        return linux.new_mount_namespace(lambda: _mount_files(router))
     except OSError as error:
         raise Unavailable(f"the lab cannot mount the files of {router.program.upper()} ({error})") from None
 
 
-def _furnish(router: StockRouter) -> None:
+def _mount_files(router: StockRouter) -> None:
     linux.mount("spaceospf", str(_RUN), "tmpfs")
     folder = _RUN / router.program
     folder.mkdir()
@@ -47,19 +48,21 @@ def _furnish(router: StockRouter) -> None:
         return
     files = {
         "ospf6d.conf": ospf6d_config(router),
-        "zebra.conf": "no zebra nexthop kernel enable\n",  # /proc shows only one way of a next-hop group.
+        # Next-hop groups are turned off, because /proc shows only one next hop of a group.
+        "zebra.conf": "no zebra nexthop kernel enable\n",
         "vtysh.conf": "",
-        "group": "root:x:0:\nfrrvty:x:0:root\n",  # FRR insists on that group, and a user namespace has only one.
+        # FRR requires the group frrvty, and a user namespace has only one group ID.
+        "group": "root:x:0:\nfrrvty:x:0:root\n",
     }
     for name, text in files.items():
         (folder / name).write_text(text)
     linux.mount(str(folder / "group"), "/etc/group", "", linux.BIND)
-    for place in filter(os.path.isdir, ("/etc/frr", "/var/tmp", "/var/lib/frr")):
-        linux.mount(str(folder), place, "", linux.BIND)
+    for mount_point in filter(os.path.isdir, ("/etc/frr", "/var/tmp", "/var/lib/frr")):
+        linux.mount(str(folder), mount_point, "", linux.BIND)
 
 
 def run_stock(stock: Stock, network_namespace: int, mount_namespace: int) -> None:
-    """Becomes the routing daemon. FRR's zebra is its child, and in its process group."""
+    """Replace this process with the routing daemon. FRR's zebra runs as its child, in the same process group."""
     programs, folder = find_programs(stock), _RUN / stock
     for namespace in (network_namespace, mount_namespace):
         linux.setns(namespace)
@@ -71,7 +74,7 @@ def run_stock(stock: Stock, network_namespace: int, mount_namespace: int) -> Non
     zebra, ospf6d = ([path, *shared, "-f", str(folder / f"{Path(path).name}.conf")] for path in programs)
     api.unlink(missing_ok=True)
     child = subprocess.Popen(zebra)
-    while not api.exists():  # ospf6d would wait seconds before it tried again.
+    while not api.exists():  # If ospf6d found no zebra, it would wait seconds before it retried.
         if child.poll() is not None:
             return
         time.sleep(0.02)

@@ -1,4 +1,7 @@
-"""Configurations for BIRD and FRR. They hold only numbers and the lab's own words, never a scenario's names."""
+"""Configuration files for BIRD and FRR.
+
+They contain only numbers and names that the lab generates. A name from the scenario is never written to them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,12 +14,12 @@ from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.schema import Stock
 
 _DEAD_HELLOS = 3
-_MAX_S = 65535
+_MAX_INTERVAL_S = 65535
 
 
 @dataclass(frozen=True, slots=True)
 class Device:
-    """Its intervals are in real seconds."""
+    """An OSPF interface of a stock router. Its intervals are in real seconds."""
 
     name: str
     is_lan: bool
@@ -27,7 +30,10 @@ class Device:
 
 @dataclass(frozen=True, slots=True)
 class StockRouter:
-    """All of it is in area 0. It advertises `prefix`, which is on a `passive` device where no Hello goes."""
+    """A BIRD or FRR router, with all its interfaces in area 0.
+
+    It advertises `prefix`, which is on the `passive` device. No Hello is sent on that device.
+    """
 
     program: Stock
     number: int
@@ -40,7 +46,7 @@ _TO_COLONY = Device(COLONY_INTERFACE, True, COLONY_HELLO_S, COLONY_DEAD_S, COLON
 
 
 def stock_routers(scenario: Scenario, in_space: Stock | None) -> Iterator[StockRouter]:
-    """Those of the colonies, and with `in_space` one in place of each of our own."""
+    """Yield the router of each colony and, if `in_space` is set, a replacement for each of our own routers."""
     for colony in scenario.colonies:
         yield StockRouter(
             colony.program, colony.router.number, (_TO_COLONY,), HOSTS_INTERFACE, colony.hosts_prefix
@@ -49,15 +55,15 @@ def stock_routers(scenario: Scenario, in_space: Stock | None) -> Iterator[StockR
         return
     timers, gateways = scenario.timers, {colony.site.number for colony in scenario.colonies}
     hello_s = int(timers.hello_interval or 1)
-    dead_s = int(timers.dead_interval or min(_DEAD_HELLOS * hello_s, _MAX_S))
-    retransmit_s = min(max(2, ceil(timers.retransmit_interval or 0)), _MAX_S)  # BIRD takes no less than 2.
+    dead_s = int(timers.dead_interval or min(_DEAD_HELLOS * hello_s, _MAX_INTERVAL_S))
+    retransmit_s = min(max(2, ceil(timers.retransmit_interval or 0)), _MAX_INTERVAL_S)  # BIRD's minimum is 2.
     neighbors = neighbors_of(scenario)
-    for member in scenario.members.values():
+    for router in scenario.members.values():
         links = tuple(
-            Device(device_name(far), False, hello_s, dead_s, retransmit_s) for far in neighbors[member.number]
+            Device(device_name(far), False, hello_s, dead_s, retransmit_s) for far in neighbors[router.number]
         )
-        devices = links + (_TO_COLONY,) * (member.number in gateways)
-        yield StockRouter(in_space, member.number, devices, "lo", f"{member.address}/128")
+        devices = links + (_TO_COLONY,) * (router.number in gateways)
+        yield StockRouter(in_space, router.number, devices, "lo", f"{router.address}/128")
 
 
 def bird_config(router: StockRouter) -> str:

@@ -1,4 +1,7 @@
-"""Delays and drops frames as the physical network would. It never says that it dropped one."""
+"""The channel emulator, which delays and drops frames as the physical links would.
+
+The sender of a dropped frame is never notified.
+"""
 
 import os
 import random
@@ -22,17 +25,24 @@ from spaceospf.scenario.model import Scenario
 
 _ETHERTYPE_IPV6 = 0x86DD
 _SOL_PACKET, _PACKET_STATISTICS, _PACKET_VNET_HDR = 263, 6, 15
-# veth leaves checksums and segmentation to the receiver. This header carries that promise across the channel.
+# A veth offloads checksums and segmentation. The virtio-net header, which has this length, carries the offload
+# state across the channel.
 _VNET = 10
 _NEXT_HEADER, _PAYLOAD, _FRAGMENT = _VNET + 20, _VNET + 54, 44
 
 _Send = Callable[[bytes], object]
-_Ways = dict[bytes, tuple[LinkDirection, bool, _Send]]
-"""From one port, by the far end's MAC address: the lane, whether multicast takes it, and how to deliver."""
+_Links = dict[bytes, tuple[LinkDirection, bool, _Send]]
+"""The links that leave one port, by the MAC address of the far end.
+
+Each value holds the link direction, whether it carries multicast, and the function that delivers a frame.
+"""
 
 
 class Channel:
-    """Answers each message from the supervisor with its statistics. A message may carry a new clock."""
+    """Forwards frames between the routers' veths.
+
+    It answers each message from the supervisor with its statistics. Such a message may also carry a new clock.
+    """
 
     def __init__(
         self,
@@ -48,36 +58,37 @@ class Channel:
         self._frames = self._overflowed = 0
         self._worst_lag_s = 0.0
         self._ospf: Counter[str] = Counter()
-        self._ports: dict[int, tuple[socket.socket, _Ways | None]] = {}
-        self._links: dict[str, _Ways] = {}
+        self._ports: dict[int, tuple[socket.socket, _Links | None]] = {}
+        self._links: dict[str, _Links] = {}
 
-        members = {member.number: member for member in scenario.members.values()}
-        lanes = ChannelModel(scenario).lanes
-        for lane in (lane for own in lanes.values() for lane in own.values()):
-            lane.arrival(clock.now())
+        routers = {router.number: router for router in scenario.members.values()}
+        directions = ChannelModel(scenario).lanes
+        for direction in (direction for own in directions.values() for direction in own.values()):
+            direction.arrival(clock.now())
         if veth_per_link:
-            # One socket serves them all, since opening or closing one takes the kernel milliseconds.
+            # All veths share one socket, because the kernel needs milliseconds to open or close one.
             shared = _open_port(None)
             self._ports[shared.fileno()] = (shared, None)
-            for here, there in ((members[a], members[b]) for a in lanes for b in lanes[a]):
+            for here, there in ((routers[a], routers[b]) for a in directions for b in directions[a]):
                 send = partial(_send_on, shared, port_name(there, here))
                 self._links[port_name(here, there)] = {
-                    there.mac: (lanes[here.number][there.number], True, send)
+                    there.mac: (directions[here.number][there.number], True, send)
                 }
         else:
-            sockets = {number: _open_port(port_name(member)) for number, member in members.items()}
+            sockets = {number: _open_port(port_name(router)) for number, router in routers.items()}
             for number, port in sockets.items():
-                ways: _Ways = {
-                    members[far].mac: (lane, lane.carries_multicast, sockets[far].send)
-                    for far, lane in lanes[number].items()
+                links: _Links = {
+                    routers[far].mac: (direction, direction.carries_multicast, sockets[far].send)
+                    for far, direction in directions[number].items()
                 }
-                self._ports[port.fileno()] = (port, ways)
+                self._ports[port.fileno()] = (port, links)
 
     def run(self) -> None:
         poller, in_flight = select.epoll(), self._in_flight
         for descriptor in (*self._ports, self._supervisor.socket.fileno()):
             poller.register(descriptor, select.EPOLLIN)
-        # epoll counts in milliseconds, too coarse for light times. `select` takes only low descriptors.
+        # epoll's timeout is in milliseconds, which is too coarse for light times. So `select` does the waiting,
+        # on a copy of the epoll descriptor, because it accepts only low descriptor numbers.
         waiter = [os.dup2(poller.fileno(), 0)]
         while True:
             ready = poller.poll(0)
@@ -87,9 +98,9 @@ class Channel:
                 )
             for descriptor, _ in ready:
                 if descriptor in self._ports:
-                    self._take(*self._ports[descriptor])
+                    self._receive_frame(*self._ports[descriptor])
                 else:
-                    self._answer()
+                    self._answer_supervisor()
             now = time.monotonic()
             if in_flight and now - in_flight[0][0] > self._worst_lag_s:
                 self._worst_lag_s = now - in_flight[0][0]
@@ -98,14 +109,17 @@ class Channel:
                 try:
                     send(frame)
                 except OSError:
-                    continue  # Someone has set that router's interface down.
+                    continue  # The receiving router's interface has been set down.
 
-    def _take(self, port: socket.socket, ways: _Ways | None) -> None:
+    def _receive_frame(self, port: socket.socket, links: _Links | None) -> None:
+        """Read one frame, and schedule its arrival on each link that carries it."""
         try:
-            if ways is None:
+            if links is None:
                 frame, (device, *_) = port.recvfrom(66000)
-                ways = self._links[device]
-                if _is_bundle(frame) is False:  # Stock routers cannot be asked what they have sent.
+                links = self._links[device]
+                if (
+                    _is_bundle(frame) is False
+                ):  # Stock routers report no counters, so count their packets here.
                     size, is_hello = len(frame) - _PAYLOAD, frame[_PAYLOAD : _PAYLOAD + 2] == b"\3\1"
                     self._ospf.update(packets=1, bytes=size, hello_bytes=size * is_hello)
             else:
@@ -119,15 +133,15 @@ class Channel:
             self._capture.write(now, frame[_VNET:], is_bundle)
             self._capture.flush()
         mac = frame[_VNET : _VNET + 6]
-        for lane, carries_multicast, far in (
-            ways.values() if mac[0] & 1 else (ways[mac],) if mac in ways else ()
+        for direction, carries_multicast, far in (
+            links.values() if mac[0] & 1 else (links[mac],) if mac in links else ()
         ):
-            arrival = lane.arrival(now) if carries_multicast or not mac[0] & 1 else None
+            arrival = direction.arrival(now) if carries_multicast or not mac[0] & 1 else None
             if arrival is not None and not (self._loss and random.random() < self._loss):
                 self._frames += 1
                 heappush(self._in_flight, (self._clock.to_monotonic(arrival), self._frames, far, frame))
 
-    def _answer(self) -> None:
+    def _answer_supervisor(self) -> None:
         if clock := self._supervisor.receive():
             self._next_clock = Clock(*clock)
         for port, _ in self._ports.values():
@@ -147,7 +161,7 @@ def _send_on(port: socket.socket, device: str, frame: bytes) -> None:
 
 
 def _open_port(name: str | None) -> socket.socket:
-    """None listens on every device."""
+    """Open a packet socket on one device, or on every device if `name` is None."""
     protocol = 0 if name else socket.htons(_ETHERTYPE_IPV6)
     port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, protocol)
     port.setsockopt(_SOL_PACKET, _PACKET_VNET_HDR, 1)
@@ -158,9 +172,9 @@ def _open_port(name: str | None) -> socket.socket:
 
 
 def _is_bundle(frame: bytes) -> bool | None:
-    """True for a convergence layer's frame, False for OSPF's, and None for any other."""
+    """Return True for a frame of a convergence layer, False for an OSPF frame, and None for any other."""
     protocol, start = int.from_bytes(frame[_NEXT_HEADER : _NEXT_HEADER + 1]), _PAYLOAD
-    if protocol == _FRAGMENT:  # Only the first fragment has ports, so all of UDP's are taken.
+    if protocol == _FRAGMENT:  # Only the first fragment has port numbers, so accept every UDP fragment.
         return {PROTOCOL: False, socket.IPPROTO_UDP: True}.get(int.from_bytes(frame[start : start + 1]))
     if protocol in (socket.IPPROTO_TCP, socket.IPPROTO_UDP):
         ports = {int.from_bytes(frame[at : at + 2]) for at in (start, start + 2)}

@@ -1,6 +1,6 @@
-"""Talking to a lab that is up, and running a command inside one of its routers.
+"""Sends requests to a running lab, and runs commands inside its routers.
 
-A lab listens on an abstract socket, which needs no file and goes when the lab does.
+A lab listens on an abstract socket, which needs no file and disappears when the lab ends.
 """
 
 import contextlib
@@ -33,8 +33,11 @@ def lab_address(name: str) -> str:
     return f"\0spaceospf-lab-{os.geteuid()}-{name}"
 
 
-def is_own(sock: socket.socket) -> bool:
-    """An abstract socket has no permissions, so each end checks who the other is."""
+def is_same_user(sock: socket.socket) -> bool:
+    """Return whether the peer runs as the same user.
+
+    An abstract socket has no file permissions, so both ends make this check.
+    """
     _, user, _ = struct.unpack("iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
     return bool(user == os.geteuid())
 
@@ -43,7 +46,7 @@ def is_own(sock: socket.socket) -> bool:
 def connect(name: str) -> Iterator[SyncClient]:
     address = lab_address(name)
     with socket.socket(socket.AF_UNIX) as sock:
-        if sock.connect_ex(address) != 0 or not is_own(sock):
+        if sock.connect_ex(address) != 0 or not is_same_user(sock):
             raise NoLab(f'no lab named "{name}" is up; start one with `spaceospf lab up SOURCE`')
         try:
             yield SyncClient(sock)
@@ -57,14 +60,17 @@ def ask_lab(name: str, **request: object) -> Any:
 
 
 def take_down(name: str) -> None:
-    """Returns once the last of the lab's processes has gone."""
+    """End the lab, and return once its last process has exited."""
     with connect(name) as lab:
         lab.ask({"command": "down"})
         select.select(lab.descriptors, (), (), 30)
 
 
 def execute(name: str, router: str, command: Sequence[str]) -> int:
-    """The command joins the lab's PID namespace too, and so cannot outlive the lab."""
+    """Run a command in a router's namespaces, and return its exit status.
+
+    The command also joins the lab's PID namespace, so it cannot outlive the lab.
+    """
     with connect(name) as lab:
         control_socket = lab.ask({"command": "enter", "router": router})
     folder = os.getcwd()
@@ -77,7 +83,7 @@ def execute(name: str, router: str, command: Sequence[str]) -> int:
     except OSError as error:
         raise Unavailable(f"cannot enter the namespace of {router}: {error.strerror}") from None
 
-    # The `spaceospf` that is running should be found inside, and so should tools that only root has on its path.
+    # Extend PATH so that the command finds this `spaceospf`, and the tools that are usually only on root's PATH.
     path = [os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable), "/usr/sbin", "/sbin"]
     environment = os.environ | {"SPACEOSPF_SOCKET": control_socket, "PATH": os.pathsep.join(path)}
     try:

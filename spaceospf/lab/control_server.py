@@ -1,4 +1,4 @@
-"""Answers `lab exec`, `explain`, `status` and the other commands that come to a running lab."""
+"""Answers the requests of `lab exec`, `lab explain`, `lab status` and the other commands for a running lab."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ from typing import Any
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import linux, network
-from spaceospf.lab.client import is_own
+from spaceospf.lab.client import is_same_user
 from spaceospf.lab.convergence_check import ConvergenceCheck
 from spaceospf.lab.explain import Explainer
 from spaceospf.lab.lab_daemon import control_socket, read_log
@@ -26,30 +26,39 @@ from spaceospf.scenario.web_view import scene
 
 @dataclass(frozen=True, slots=True)
 class ControlEndpoint:
-    """`keeper` is a descriptor that becomes readable once the lab has gone."""
+    """What the supervisor needs in order to serve requests.
+
+    `watchdog` is a pidfd that becomes readable once the lab has ended. `new_user` is true if the lab has its
+    own user namespace.
+    """
 
     listener: socket.socket
-    keeper: int
+    watchdog: int
     new_user: bool
 
 
 class LabControlServer:
     def __init__(
         self,
-        door: ControlEndpoint,
+        endpoint: ControlEndpoint,
         scenario: Scenario,
         channel_model: ChannelModel,
-        judge: ConvergenceCheck,
-        fleet: RouterProcesses,
+        convergence: ConvergenceCheck,
+        processes: RouterProcesses,
     ) -> None:
-        self.listener, self._door = door.listener, door
-        self._scenario, self._channel_model, self._judge, self._fleet = scenario, channel_model, judge, fleet
+        self.listener, self._endpoint = endpoint.listener, endpoint
+        self._scenario, self._channel_model, self._convergence, self._processes = (
+            scenario,
+            channel_model,
+            convergence,
+            processes,
+        )
 
     def serve(self, clock: Clock) -> None:
-        """Answer the request that is waiting. `down` raises `SystemExit`."""
+        """Accept one connection and answer its request. The `down` request raises `SystemExit`."""
         sock, _ = self.listener.accept()
         with sock, contextlib.suppress(OSError, EOFError, ValueError):
-            if is_own(sock):
+            if is_same_user(sock):
                 sock.settimeout(5)
                 client = SyncClient(sock)
                 try:
@@ -58,38 +67,46 @@ class LabControlServer:
                     client.send({"error": str(error)})
 
     def _answer(self, client: SyncClient, request: object, clock: Clock) -> None:
-        member = partial(find, self._scenario.nodes)
+        find_node = partial(find, self._scenario.nodes)
         match request:
             case {"command": "address", "router": name}:
-                client.send({"result": member(name).address})
+                client.send({"result": find_node(name).address})
             case {"command": "logs", "router": name}:
-                client.send({"result": read_log(member(name))})
+                client.send({"result": read_log(find_node(name))})
             case {"command": "status"}:
-                statuses = self._fleet.ask_all(command="status")
-                client.send({"result": self.status(clock, self._judge.shortfalls(statuses, clock.now()))})
-            case {"command": "explain", "from": source, "to": goal}:
-                client.send({"result": self._explain(self._in_space(source), self._in_space(goal), clock)})
+                statuses = self._processes.ask_all(command="status")
+                client.send(
+                    {"result": self.status(clock, self._convergence.shortfalls(statuses, clock.now()))}
+                )
+            case {"command": "explain", "from": source, "to": destination}:
+                client.send(
+                    {
+                        "result": self._explain(
+                            self._find_space_router(source), self._find_space_router(destination), clock
+                        )
+                    }
+                )
             case {"command": "enter", "router": name}:
-                self._admit(client, member(name))
+                self._send_namespaces(client, find_node(name))
             case {"command": "scene"}:
                 client.send({"result": scene(self._scenario, self._horizon(clock.now()))})
             case {"command": "pulse", "router": name}:
-                pulse = self._fleet.ask(member(name), command="show", what="pulse")
-                client.send({"result": pulse or {"now": clock.now(), "changes": []}})
+                live_status = self._processes.ask(find_node(name), command="show", what="pulse")
+                client.send({"result": live_status or {"now": clock.now(), "changes": []}})
             case {"command": "socket", "router": name}:
-                self._hand_socket(client, member(name))
+                self._send_control_socket(client, find_node(name))
             case {"command": "down"}:
-                client.send({"result": None}, [self._door.keeper])
+                client.send({"result": None}, [self._endpoint.watchdog])
                 raise SystemExit
             case _:
-                raise InputError("the lab does not know that request; it may be of another release")
+                raise InputError("the lab does not know that request; it may be running another release")
 
     def _horizon(self, now: float) -> tuple[float, float]:
-        """Far enough ahead for a path between planets to end within it."""
+        """Return the time span of the live page. It extends far enough for a path between planets to end in it."""
         ahead_s = LIVE_AHEAD_S + 4 * self._scenario.longest_delay_s
         return max(self._scenario.start, now - LIVE_BEHIND_S), now + ahead_s
 
-    def _hand_socket(self, client: SyncClient, node: RouterSpec | ColonyNode) -> None:
+    def _send_control_socket(self, client: SyncClient, node: RouterSpec | ColonyNode) -> None:
         try:
             descriptor = os.open(control_socket(node), os.O_PATH)
         except FileNotFoundError:
@@ -99,17 +116,21 @@ class LabControlServer:
         finally:
             os.close(descriptor)
 
-    def _admit(self, client: SyncClient, node: RouterSpec | ColonyNode) -> None:
-        """Hand over the namespaces to enter, in the order in which that can be done."""
-        user, mounts, processes = own = [linux.own_namespace(kind) for kind in ("user", "mnt", "pid")]
-        rest = [self._fleet.mounts.get(node.number, mounts), processes, self._fleet.namespaces[node.number]]
+    def _send_namespaces(self, client: SyncClient, node: RouterSpec | ColonyNode) -> None:
+        """Send the descriptors of a node's namespaces, in the order in which they can be entered."""
+        user, mounts, pids = own = [linux.own_namespace(kind) for kind in ("user", "mnt", "pid")]
+        rest = [
+            self._processes.mounts.get(node.number, mounts),
+            pids,
+            self._processes.namespaces[node.number],
+        ]
         try:
-            client.send({"result": control_socket(node)}, [user] * self._door.new_user + rest)
+            client.send({"result": control_socket(node)}, [user] * self._endpoint.new_user + rest)
         finally:
             for descriptor in own:
                 os.close(descriptor)
 
-    def _in_space(self, name: str) -> RouterSpec:
+    def _find_space_router(self, name: str) -> RouterSpec:
         for colony in self._scenario.colonies:
             if name in (colony.router.name, colony.host.name):
                 raise InputError(
@@ -117,20 +138,20 @@ class LabControlServer:
                 )
         return self._scenario.member(name)
 
-    def _explain(self, source: RouterSpec, goal: RouterSpec, clock: Clock) -> dict[str, Any]:
-        fleet = self._fleet
+    def _explain(self, source: RouterSpec, destination: RouterSpec, clock: Clock) -> dict[str, Any]:
+        processes = self._processes
 
-        def show(member: RouterSpec, what: str) -> Any:
-            is_stock = fleet.in_space and member.number in fleet.running
-            return [] if is_stock else fleet.ask(member, command="show", what=what)
+        def show(router: RouterSpec, what: str) -> Any:
+            is_stock = processes.in_space and router.number in processes.running
+            return [] if is_stock else processes.ask(router, command="show", what=what)
 
         return Explainer(
             self._scenario,
             self._channel_model,
             clock.now(),
-            lambda member, address: network.kernel_next_hop(fleet.namespaces[member.number], address),
+            lambda router, address: network.kernel_next_hop(processes.namespaces[router.number], address),
             show,
-        ).explain(source, goal)
+        ).explain(source, destination)
 
     def status(self, clock: Clock, shortfalls: list[str]) -> dict[str, Any]:
         scenario, now = self._scenario, clock.now()
@@ -141,8 +162,8 @@ class LabControlServer:
             "elapsed": round(now - scenario.start, 3),
             "speed": clock.speed,
             "routers": [
-                {"name": name, "address": member.address, "running": member.number in self._fleet.running}
-                for name, member in scenario.nodes.items()
+                {"name": name, "address": router.address, "running": router.number in self._processes.running}
+                for name, router in scenario.nodes.items()
                 if name not in hosts
             ],
             "shortfalls": shortfalls,

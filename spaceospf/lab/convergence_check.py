@@ -1,4 +1,7 @@
-"""What stands between a lab and convergence. Of a stock router, only its kernel's routes are asked."""
+"""Lists the ways in which a lab's routing has not converged yet.
+
+A stock router reports no status, so only the routes in its kernel are checked.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,41 +14,52 @@ from spaceospf.scenario.model import Scenario
 
 
 class ConvergenceCheck:
-    def __init__(self, scenario: Scenario, channel_model: ChannelModel, fleet: RouterProcesses) -> None:
-        self._scenario, self._fleet, self._convergence = scenario, fleet, Convergence(scenario, channel_model)
+    def __init__(self, scenario: Scenario, channel_model: ChannelModel, processes: RouterProcesses) -> None:
+        self._scenario, self._processes, self._convergence = (
+            scenario,
+            processes,
+            Convergence(scenario, channel_model),
+        )
         self._ranges = scenario.ranges()
 
     def shortfalls(self, statuses: Mapping[int, Mapping[str, Any]], now: float) -> list[str]:
-        """`statuses` are those of our own daemons."""
-        if self._fleet.in_space:
-            return self._convergence.route_shortfalls(self._next_hops(), now) or self._in_colonies(now)
-        return self._convergence.shortfalls(statuses, now) or self._in_colonies(now)
+        """Describe each thing that has not converged. `statuses` holds the status of each of our own daemons."""
+        if self._processes.in_space:
+            return self._convergence.route_shortfalls(self._next_hops(), now) or self._colony_shortfalls(now)
+        return self._convergence.shortfalls(statuses, now) or self._colony_shortfalls(now)
 
     def unrouted(self, now: float) -> list[str]:
-        """By the kernels alone, whichever router it is."""
+        """Describe each missing route. This reads only the kernels, so it works for every kind of router."""
         return self._convergence.unreached(self._next_hops(), now)
 
     def _next_hops(self) -> dict[int, dict[int, int]]:
-        members, fleet = self._scenario.members.values(), self._fleet
-        goals = {f"{member.address}/128": member.number for member in members}
-        goals |= {str(prefix): area for area, prefixes in self._ranges.items() for prefix in prefixes}
-        gateways = {member.link_local: member.number for member in members}
+        """Return the next hop in each running router's kernel, by router and then by destination."""
+        specs, processes = self._scenario.members.values(), self._processes
+        destinations = {f"{spec.address}/128": spec.number for spec in specs}
+        destinations |= {str(prefix): area for area, prefixes in self._ranges.items() for prefix in prefixes}
+        gateways = {spec.link_local: spec.number for spec in specs}
         return {
-            member.number: {
-                goals[prefix]: gateways[gateway]
-                for prefix, gateway in kernel_routes(fleet.namespaces[member.number]).items()
-                if prefix in goals and gateway in gateways
+            spec.number: {
+                destinations[prefix]: gateways[gateway]
+                for prefix, gateway in kernel_routes(processes.namespaces[spec.number]).items()
+                if prefix in destinations and gateway in gateways
             }
-            for member in members
-            if member.number in fleet.running
+            for spec in specs
+            if spec.number in processes.running
         }
 
-    def _in_colonies(self, now: float) -> list[str]:
-        """A colony must reach its site, and the hosts of each colony whose site that one reaches."""
+    def _colony_shortfalls(self, now: float) -> list[str]:
+        """Describe the routes that the colonies lack.
+
+        A colony must reach its own ground station. It must also reach the hosts of every other colony whose
+        ground station its own can reach.
+        """
         colonies = [colony for colony in self._scenario.colonies if self._scenario.is_alive(colony.site, now)]
         missing = []
         for here in colonies:
-            site, router = (kernel_routes(self._fleet.namespaces[n.number]) for n in (here.site, here.router))
+            site, router = (
+                kernel_routes(self._processes.namespaces[n.number]) for n in (here.site, here.router)
+            )
             if f"{here.site.address}/128" not in router:
                 missing.append(f"{here.router.name} has no route to {here.site.name}")
             for there in colonies:

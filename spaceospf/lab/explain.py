@@ -1,4 +1,4 @@
-"""A path, or the lack of one, hop by hop: what each kernel does, beside what is physically true."""
+"""Traces a path hop by hop, and compares each kernel's route with the state of the physical links."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -11,7 +11,7 @@ from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import RouterSpec, Scenario
 
 Show = Callable[[RouterSpec, str], list[dict[str, Any]] | None]
-"""A daemon's rows, or None if it does not answer. A stock router has none."""
+"""Returns the rows of a daemon's `show`, or None if it does not answer. For a stock router the list is empty."""
 
 _LOOKAHEAD_S = 4 * 3600.0
 
@@ -28,32 +28,34 @@ class Explainer:
         self._scenario, self._channel_model, self._now = scenario, channel_model, now
         self._next_hop, self._show = next_hop, show
 
-    def explain(self, source: RouterSpec, goal: RouterSpec) -> dict[str, Any]:
-        """`hops` that work, and `problems`, which is empty if they reach the goal."""
-        by_address = {member.link_local: member for member in self._scenario.members.values()}
-        # The kernels first, in one go, since their routes move on.
+    def explain(self, source: RouterSpec, destination: RouterSpec) -> dict[str, Any]:
+        """Return the `hops` that work, and the `problems`. There are no problems if the hops reach the
+        destination.
+        """
+        by_address = {router.link_local: router for router in self._scenario.members.values()}
+        # Read all the kernels first, without a pause, because their routes keep changing.
         path = [source]
-        while path[-1] != goal and path[-1] not in path[:-1]:
-            following = by_address.get(self._next_hop(path[-1], goal.address) or "")
+        while path[-1] != destination and path[-1] not in path[:-1]:
+            following = by_address.get(self._next_hop(path[-1], destination.address) or "")
             if following is None:
                 break
             path.append(following)
 
         hops: list[dict[str, Any]] = []
         for here, there in pairwise(path):
-            lane = self._channel_model.lanes[here.number].get(there.number)
-            arrival = lane and lane.arrival(self._now)
+            direction = self._channel_model.lanes[here.number].get(there.number)
+            arrival = direction and direction.arrival(self._now)
             rows = self._show(here, "neighbors")
             seen = next((row for row in rows or () if row["name"] == there.name), {})
-            if not lane or not arrival:
+            if not direction or not arrival:
                 problem = f"{here.name} forwards to {there.name}, but {self._why_down(here, there)}"
                 why = [f"{here.name} has it in state {seen['state']}: {seen['reason']}"] if seen else []
                 return {
                     "hops": hops,
-                    "problems": [problem, *([self._why_silent(here)] if rows is None else why)],
+                    "problems": [problem, *([self._why_no_answer(here)] if rows is None else why)],
                 }
-            view = lane.in_view(self._now, self._now + _LOOKAHEAD_S)
-            sets_in = view[0][1] - self._now if view and view[0][1] < self._now + _LOOKAHEAD_S else None
+            window = direction.in_view(self._now, self._now + _LOOKAHEAD_S)
+            sets_in = window[0][1] - self._now if window and window[0][1] < self._now + _LOOKAHEAD_S else None
             state = seen.get("state", "no daemon" if rows is None else None)
             hops.append(
                 {
@@ -65,21 +67,21 @@ class Explainer:
                 }
             )
 
-        if path[-1] == goal:
+        if path[-1] == destination:
             return {"hops": hops, "problems": []}
         if path[-1] in path[:-1]:
             return {"hops": hops, "problems": [f"the path loops back to {path[-1].name}"]}
-        return {"hops": hops, "problems": self._why_no_route(path[-1], goal)}
+        return {"hops": hops, "problems": self._why_no_route(path[-1], destination)}
 
-    def _why_silent(self, member: RouterSpec) -> str:
-        if not self._scenario.is_alive(member, self._now):
-            return f"{member.name} is dead, by a fault in the scenario"
-        return f"the daemon of {member.name} does not answer; see `spaceospf lab logs {member.name}`"
+    def _why_no_answer(self, router: RouterSpec) -> str:
+        if not self._scenario.is_alive(router, self._now):
+            return f"{router.name} is dead, by a fault in the scenario"
+        return f"the daemon of {router.name} does not answer; see `spaceospf lab logs {router.name}`"
 
     def _why_down(self, a: RouterSpec, b: RouterSpec) -> str:
         for fault in self._scenario.faults:
             if fault.routers <= {a.number, b.number} and fault.at <= self._now < fault.until:
-                dead = [member.name for member in (a, b) if fault.routers == {member.number}]
+                dead = [router.name for router in (a, b) if fault.routers == {router.number}]
                 return f"a fault in the scenario has {f'killed {dead[0]}' if dead else 'cut that link'}"
         for link in self._scenario.links:
             if {link.a.number, link.b.number} == {a.number, b.number}:
@@ -89,31 +91,33 @@ class Explainer:
                 return f"it is {line.obstacle(self._now) or 'just setting'}"
         return "the scenario has no link between them"
 
-    def _why_no_route(self, here: RouterSpec, goal: RouterSpec) -> list[str]:
-        problems = [f"{here.name} has no route to {goal.name} ({goal.address})"]
-        problems += [self._why_silent(end) for end in (here, goal) if self._show(end, "areas") is None]
-        if goal.is_hidden_from(here):
+    def _why_no_route(self, here: RouterSpec, destination: RouterSpec) -> list[str]:
+        problems = [f"{here.name} has no route to {destination.name} ({destination.address})"]
+        problems += [
+            self._why_no_answer(end) for end in (here, destination) if self._show(end, "areas") is None
+        ]
+        if destination.is_hidden_from(here):
             return [
                 *problems,
-                f"{goal.name} is not advertised outside its areas, and {here.name} is in none of them",
+                f"{destination.name} is not advertised outside its areas, and {here.name} is in none of them",
             ]
         history = self._channel_model.history(self._now, self._now + _LOOKAHEAD_S)
-        joined = history.next_path(here.number, goal.number, self._now)
-        if joined == self._now:
-            is_flat = len({area for member in self._scenario.members.values() for area in member.areas}) == 1
-            apart = "" if is_flat else ", or an area on the way has fallen apart"
-            problems.append(f"a physical path exists, so routing has not caught up with it{apart}")
+        path_at = history.next_path(here.number, destination.number, self._now)
+        if path_at == self._now:
+            is_flat = len({area for router in self._scenario.members.values() for area in router.areas}) == 1
+            partitioned = "" if is_flat else ", or an area on the path is partitioned"
+            problems.append(f"a physical path exists, so routing has not converged on it{partitioned}")
         else:
             later = (
-                f"the next is in {format_duration(joined - self._now)}"
-                if joined
+                f"the next is in {format_duration(path_at - self._now)}"
+                if path_at
                 else "there is none within 4 h"
             )
             problems.append(f"no physical path exists now; {later}")
 
-        for end in (here, goal):
+        for end in (here, destination):
             own = {pair: window_after(up, self._now) for pair, up in history.up.items() if end.number in pair}
-            rises = [view[0] for view in own.values() if view]
+            rises = [window[0] for window in own.values() if window]
             if not own:
                 problems.append(f"the scenario gives {end.name} no links")
             elif not rises or min(rises) > self._now:
@@ -129,7 +133,7 @@ class Explainer:
                     problems.append(f"{end.name} expects {row['name']} in view, but has it in state {why}")
 
         for route in self._show(here, "paths") or ():
-            if route["to"] in (goal.name, dotted(goal.number)):
+            if route["to"] in (destination.name, dotted(destination.number)):
                 stops = " -> ".join(hop["to"] for hop in route["hops"])
                 problems.append(
                     f"data that could wait would arrive in {format_duration(route['arrival'])}, by {stops}"

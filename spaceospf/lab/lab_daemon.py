@@ -1,10 +1,13 @@
-"""A router's daemon, with what a lab adds to it."""
+"""Our daemon as a lab runs it: with the lab's clock, extra control requests, and a file of events."""
 
 import asyncio
+import contextlib
 import dataclasses
+import json
 import logging
 import os
 import random
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,9 +17,10 @@ from msgspec.structs import replace
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.server import ClientConnection
 from spaceospf.daemon.daemon import Daemon
-from spaceospf.daemon.netlink import devices, fib  # noqa: F401  Imported before the fork, so that all share them.
+from spaceospf.daemon.netlink import fib, link_monitor  # noqa: F401  Imported before the fork, to share memory.
 from spaceospf.lab import linux
 from spaceospf.lab.network import FOLDER
+from spaceospf.model.events import LogEntry, NeighborStateChange
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.show import views
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
@@ -24,41 +28,70 @@ from spaceospf.scenario.proximity import Proximity, inquire
 from spaceospf.scenario.surface import position
 
 
-def control_socket(member: RouterSpec | ColonyNode) -> str:
-    return str(FOLDER / f"{member.number}.socket")
+def control_socket(router: RouterSpec | ColonyNode) -> str:
+    return str(FOLDER / f"{router.number}.socket")
 
 
-def log_file(member: RouterSpec | ColonyNode) -> Path:
-    return FOLDER / f"{member.number}.log"
+def log_file(router: RouterSpec | ColonyNode) -> Path:
+    return FOLDER / f"{router.number}.log"
 
 
-def read_log(member: RouterSpec | ColonyNode) -> str:
-    return log_file(member).read_text(errors="replace") if log_file(member).exists() else ""
+def read_log(router: RouterSpec | ColonyNode) -> str:
+    return log_file(router).read_text(errors="replace") if log_file(router).exists() else ""
 
 
-class MemberDaemon(Daemon):
-    def __init__(self, scenario: Scenario, member: RouterSpec, config: RouterConfig, clock: Clock) -> None:
-        # A fast lab stretches the guard time, and so stretches the skew that it is to cover.
-        self._offset_s = scenario.clock_offset_s(member) * clock.margin_scale
-        state_dir = str(FOLDER / f"{member.number}.state") if config.dtn else None
+def events_file(router: RouterSpec) -> Path:
+    """Return the file of a router's neighbor state changes, in JSON Lines. It outlasts a restart of the daemon."""
+    return FOLDER / f"{router.number}.events"
+
+
+def read_events(router: RouterSpec) -> list[tuple[float, NeighborStateChange]]:
+    """Return each neighbor state change that the router has recorded, with its time."""
+    path, events = events_file(router), []
+    for line in path.read_bytes().splitlines() if path.exists() else ():
+        # A line is incomplete if the daemon was killed, or the file was trimmed, while it was being written.
+        with contextlib.suppress(ValueError):
+            time, fields = json.loads(line)
+            events.append((time, NeighborStateChange(*fields)))
+    return events
+
+
+def append_events(router: RouterSpec, entries: Sequence[LogEntry]) -> None:
+    """Record the events that these log entries carry. As with the log, a full disk must not stop the daemon."""
+    if lines := [json.dumps([entry.time, entry.event]) + "\n" for entry in entries if entry.event]:
+        with contextlib.suppress(OSError), events_file(router).open("a") as file:
+            file.write("".join(lines))
+
+
+class LabDaemon(Daemon):
+    def __init__(self, scenario: Scenario, router: RouterSpec, config: RouterConfig, clock: Clock) -> None:
+        # A fast lab scales the guard time, so it also scales the clock skew that the guard time must cover.
+        self._offset_s = scenario.clock_offset_s(router) * clock.margin_scale
+        state_dir = str(FOLDER / f"{router.number}.state") if config.dtn else None
         super().__init__(
-            replace(config, control_socket=control_socket(member), state_dir=state_dir), self._skewed(clock)
+            replace(config, control_socket=control_socket(router), state_dir=state_dir), self._skewed(clock)
         )
-        self._scenario, self._member, self._proximity = scenario, member, Proximity(scenario)
+        self._scenario, self._router, self._proximity = scenario, router, Proximity(scenario)
         self._answers: dict[int, list[dict[str, Any]]] = {}
 
     def _skewed(self, clock: Clock) -> Clock:
         return dataclasses.replace(clock, instant=clock.instant + self._offset_s)
 
-    def hear(self, neighbor: str, data: bytes) -> None:
-        """A proximity network is on loopback, which the channel has no part in, so range and loss apply here."""
+    def receive_diffusion(self, neighbor: str, data: bytes) -> None:
+        """Apply radio range and loss here, because the proximity network is on loopback and bypasses the
+        channel.
+        """
         sender = self._proximity.at.get(neighbor)
-        if sender and not self._proximity.can_hear(sender, self._member, self.clock.now()):
+        if sender and not self._proximity.can_hear(sender, self._router, self.clock.now()):
             return
         if random.random() >= self._scenario.loss:
-            super().hear(neighbor, data)
+            super().receive_diffusion(neighbor, data)
 
-    async def handle(self, request: dict[str, Any], caller: ClientConnection) -> object:
+    def write_log_entries(self, entries: Sequence[LogEntry]) -> None:
+        super().write_log_entries(entries)
+        append_events(self._router, entries)
+
+    async def handle(self, request: dict[str, Any], client: ClientConnection) -> object:
         match request:
             case {"command": "status"}:
                 return views.status(self.node)
@@ -66,27 +99,27 @@ class MemberDaemon(Daemon):
                 clock = Clock(*fields)
                 asyncio.get_running_loop().call_at(clock.monotonic, self.set_clock, self._skewed(clock))
             case {"command": "inquire", "index": index} if self.node.queries:
-                inquiry, answers = self._scenario.queries[index], self._answers.setdefault(index, [])
-                ask = partial(inquire, self.node.queries, inquiry.text, answers)
-                asyncio.get_running_loop().call_at(self.clock.to_monotonic(inquiry.at), self.call, ask)
+                query, answers = self._scenario.queries[index], self._answers.setdefault(index, [])
+                ask = partial(inquire, self.node.queries, query.text, answers)
+                asyncio.get_running_loop().call_at(self.clock.to_monotonic(query.at), self.call, ask)
             case {"command": "answers", "index": index}:
                 return self._answers.get(index, [])
-            case {"command": "manoeuvre", "at": at} if self._member.name in self._scenario.motes:
-                self.node.move(self.clock.now(), position(self._member, at))
-                self.serve()
-            case {"command": "manoeuvre", "at": at} if trajectory := self._member.trajectory(at):
+            case {"command": "manoeuvre", "at": at} if self._router.name in self._scenario.motes:
+                self.node.move(self.clock.now(), position(self._router, at))
+                self.flush_outputs()
+            case {"command": "manoeuvre", "at": at} if trajectory := self._router.trajectory(at):
                 self.node.set_trajectory(self.clock.now(), trajectory)
-                self.serve()
+                self.flush_outputs()
             case _:
-                return await super().handle(request, caller)
+                return await super().handle(request, client)
         return None
 
 
-def run_member(
-    scenario: Scenario, member: RouterSpec, config: RouterConfig, clock: Clock, namespace: int
+def run_daemon(
+    scenario: Scenario, router: RouterSpec, config: RouterConfig, clock: Clock, namespace: int
 ) -> None:
     linux.setns(namespace)
     os.close(namespace)
-    os.nice(10)  # The channel is the laws of physics, and goes first.
+    os.nice(10)  # The channel emulator must never be late, so it gets the processor first.
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
-    asyncio.run(MemberDaemon(scenario, member, config, clock).run())
+    asyncio.run(LabDaemon(scenario, router, config, clock).run())

@@ -1,4 +1,4 @@
-"""The command's side of starting a lab, and the keeper, which ends the lab if the command dies."""
+"""Starts a lab from the command's process, and runs the watchdog, which ends the lab if the command dies."""
 
 import contextlib
 import os
@@ -22,8 +22,8 @@ from spaceospf.scenario.model import Scenario
 
 _NAMESPACES = linux.NEW_MOUNT | linux.NEW_PID | linux.NEW_NET
 
-# Settings that forbid user namespaces, each with the value that does so.
-_BARRIERS = {
+# The sysctl settings that can forbid user namespaces, each with the value that forbids them.
+_RESTRICTING_SYSCTLS = {
     "user.max_user_namespaces": "0",
     "kernel.unprivileged_userns_clone": "0",
     "kernel.apparmor_restrict_unprivileged_userns": "1",
@@ -33,24 +33,29 @@ _BARRIERS = {
 def launch(
     scenario: Scenario, name: str, options: Options, progress: Callable[[str], None]
 ) -> dict[str, Any]:
-    """Returns the lab's result. A lab that is to stay up carries on by itself; any other has gone by then."""
+    """Start a lab and return its result.
+
+    With `options.stay_up`, the lab continues in the background. Otherwise it has ended when this returns.
+    """
     for stock in sorted(
         {colony.program for colony in scenario.colonies} | ({options.stock} if options.stock else set())
     ):
         find_programs(stock)
-    timescale()  # Loaded once, for all the daemons.
+    timescale()  # Load it once, before the daemons are forked.
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_listen(name, options.stay_up))
         ours, theirs = map(stack.enter_context, socket.socketpair())
-        lifeline, held = map(stack.enter_context, socket.socketpair())
+        lifeline, watchdog_end = map(stack.enter_context, socket.socketpair())
         keep = [
             listener.fileno(),
             theirs.fileno(),
-            held.fileno(),
+            watchdog_end.fileno(),
             *(options.capture.descriptors() if options.capture else []),
         ]
-        keeper = linux.fork(lambda: _keep(scenario, options, SyncClient(theirs), listener, held, keep), keep)
-        for passed in (listener, theirs, held):
+        watchdog = linux.fork(
+            lambda: _run_watchdog(scenario, options, SyncClient(theirs), listener, watchdog_end, keep), keep
+        )
+        for passed in (listener, theirs, watchdog_end):
             passed.close()
 
         detached = False
@@ -62,16 +67,19 @@ def launch(
         finally:
             lifeline.close()
             if not detached:
-                os.waitpid(keeper, 0)
+                os.waitpid(watchdog, 0)
 
 
-def _listen(name: str, must: bool) -> socket.socket:
-    """A `lab run` can be looked into as well, but does not mind if the name is taken."""
+def _listen(name: str, required: bool) -> socket.socket:
+    """Open the lab's control socket.
+
+    If the name is in use and not `required`, as for `lab run`, the socket gets an anonymous address instead.
+    """
     address, listener = lab_address(name), socket.socket(socket.AF_UNIX)
     try:
         listener.bind(address)
     except OSError:
-        if must:
+        if required:
             listener.close()
             raise Unavailable(
                 f'a lab named "{name}" is up already; `spaceospf lab down`, or give a --name'
@@ -93,7 +101,7 @@ def _await_result(lab: SyncClient, progress: Callable[[str], None]) -> dict[str,
     return result
 
 
-def _keep(
+def _run_watchdog(
     scenario: Scenario,
     options: Options,
     command: SyncClient,
@@ -101,23 +109,28 @@ def _keep(
     lifeline: socket.socket,
     keep: list[int],
 ) -> None:
+    """Create the lab's namespaces, fork the supervisor, and wait for it to exit.
+
+    The command sends one byte on `lifeline` to leave the lab running. If `lifeline` closes without that byte,
+    the supervisor is killed.
+    """
     os.setsid()
     try:
-        itself = os.pidfd_open(os.getpid())
+        own_pidfd = os.pidfd_open(os.getpid())
         new_user = _isolate()
     except OSError as error:
-        command.send({"error": _why_not(error)})
+        command.send({"error": _explain_namespace_error(error)})
         return
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 65536), hard_limit))
 
-    def first_process() -> None:
+    def run_supervisor() -> None:
         linux.die_with_parent()
         lifeline.close()
-        if not select.select([itself], (), (), 0)[0]:
-            supervise(scenario, options, command, ControlEndpoint(listener, itself, new_user))
+        if not select.select([own_pidfd], (), (), 0)[0]:
+            supervise(scenario, options, command, ControlEndpoint(listener, own_pidfd, new_user))
 
-    supervisor = linux.fork(first_process, [*keep, itself])
+    supervisor = linux.fork(run_supervisor, [*keep, own_pidfd])
     command.socket.close()
     listener.close()
     ended = os.pidfd_open(supervisor)
@@ -127,7 +140,7 @@ def _keep(
 
 
 def _isolate() -> bool:
-    """Returns whether that took a user namespace."""
+    """Move into new mount, PID and network namespaces. Return whether that needed a new user namespace too."""
     with contextlib.suppress(PermissionError):
         linux.unshare(_NAMESPACES)
         return False
@@ -139,9 +152,9 @@ def _isolate() -> bool:
     return True
 
 
-def _why_not(error: OSError) -> str:
+def _explain_namespace_error(error: OSError) -> str:
     causes = []
-    for setting, forbidding in _BARRIERS.items():
+    for setting, forbidding in _RESTRICTING_SYSCTLS.items():
         with contextlib.suppress(OSError):
             if Path("/proc/sys", *setting.split(".")).read_text().strip() == forbidding:
                 causes.append(f"the sysctl {setting} is {forbidding}")

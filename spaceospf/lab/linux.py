@@ -1,4 +1,4 @@
-"""Namespaces, mounts and forks."""
+"""Linux system calls for namespaces, mounts and forks."""
 
 import ctypes
 import os
@@ -47,8 +47,11 @@ def own_namespace(kind: str) -> int:
 
 @contextmanager
 def inside(network_namespace: int | None) -> Iterator[None]:
-    """Sockets that are opened in the block stay in that namespace. None makes a new one."""
-    home = own_namespace("net")
+    """Run the block in a network namespace, or in a new one if it is None.
+
+    Sockets that are opened in the block stay in that namespace.
+    """
+    original = own_namespace("net")
     try:
         if network_namespace is None:
             unshare(NEW_NET)
@@ -56,27 +59,31 @@ def inside(network_namespace: int | None) -> Iterator[None]:
             setns(network_namespace)
         yield
     finally:
-        setns(home)
-        os.close(home)
+        setns(original)
+        os.close(original)
 
 
-def new_mount_namespace(furnish: Callable[[], None]) -> int:
-    """A copy of the caller's, with whatever `furnish` mounts."""
-    home, folder = own_namespace("mnt"), os.open(".", os.O_PATH)
+def new_mount_namespace(set_up: Callable[[], None]) -> int:
+    """Copy the current mount namespace, run `set_up` in the copy, and return the copy's descriptor."""
+    original, folder = own_namespace("mnt"), os.open(".", os.O_PATH)
     try:
         unshare(NEW_MOUNT)
-        furnish()
+        set_up()
         return own_namespace("mnt")
     finally:
-        setns(home)
+        setns(original)
         with suppress(PermissionError):
             os.fchdir(folder)
-        os.close(home)
+        os.close(original)
         os.close(folder)
 
 
 def fork(job: Callable[[], object], keep: Iterable[int], output: str = os.devnull) -> int:
-    """Run `job` in a child that has only the descriptors in `keep`, and that writes to the file `output`."""
+    """Run `job` in a child process, and return its process ID.
+
+    The child keeps only the descriptors in `keep`. Its standard output and standard error go to the file
+    `output`.
+    """
     sys.stdout.flush()
     sys.stderr.flush()
     if child := os.fork():

@@ -1,4 +1,4 @@
-"""A namespace for each router, joined by veths to the channel's, and those of the colonies."""
+"""Builds the lab's network: a namespace for each router, veth pairs to the channel, and the colonies' LANs."""
 
 import contextlib
 import socket
@@ -16,24 +16,26 @@ from spaceospf.scenario.configs import COLONY_INTERFACE, INTERFACE, MTU
 from spaceospf.scenario.model import Colony, RouterSpec, Scenario
 
 FOLDER = Path("/dev/shm")
-"""A tmpfs that only the lab sees."""
+"""The directory of the lab's files. It is a tmpfs that only the lab's processes can see."""
 
 
 HOSTS_INTERFACE = "hosts0"
 
 
-def port_name(member: RouterSpec, far: RouterSpec | None = None) -> str:
-    """The channel's end of a router's veth. A stock router has one to each `far` end."""
-    return f"p{member.number}-{far.number}" if far else f"port{member.number}"
+def port_name(router: RouterSpec, far: RouterSpec | None = None) -> str:
+    """Return the name of the channel's end of a router's veth. A stock router has one veth for each `far`
+    router.
+    """
+    return f"p{router.number}-{far.number}" if far else f"port{router.number}"
 
 
 def device_name(far: RouterSpec) -> str:
-    """A stock router's end of that veth."""
+    """Return the name of a stock router's end of its veth toward `far`."""
     return f"to{far.number}"
 
 
 def neighbors_of(scenario: Scenario) -> dict[int, list[RouterSpec]]:
-    neighbors: dict[int, list[RouterSpec]] = {member.number: [] for member in scenario.members.values()}
+    neighbors: dict[int, list[RouterSpec]] = {router.number: [] for router in scenario.members.values()}
     for link in scenario.links:
         neighbors[link.a.number].append(link.b)
         neighbors[link.b.number].append(link.a)
@@ -41,7 +43,10 @@ def neighbors_of(scenario: Scenario) -> dict[int, list[RouterSpec]]:
 
 
 def hosts_file(scenario: Scenario) -> str:
-    """A space would begin a second name and a # a comment, so each becomes a hyphen. No name is given twice."""
+    """Return the lab's /etc/hosts, in which no name occurs twice.
+
+    A space would start a second name and a # would start a comment, so both are replaced by a hyphen.
+    """
     addresses = {"localhost": "::1"}
     plain = {name: "-".join(name.replace("#", " ").split()) for name in scenario.nodes}
     for name, node in sorted(scenario.nodes.items(), key=lambda item: plain[item[0]] != item[0]):
@@ -52,7 +57,7 @@ def hosts_file(scenario: Scenario) -> str:
 def make_private_files(scenario: Scenario) -> None:
     linux.mount("none", "/", "", linux.RECURSIVE | linux.PRIVATE)
     linux.mount("spaceospf", str(FOLDER), "tmpfs")
-    # Both are comforts, for `ps` and for `ping NAME`, and some containers refuse them.
+    # These two mounts make `ps` and `ping NAME` work. They are optional, because some containers forbid them.
     with contextlib.suppress(OSError):
         linux.mount("proc", "/proc", "proc")
     with contextlib.suppress(OSError):
@@ -61,24 +66,27 @@ def make_private_files(scenario: Scenario) -> None:
 
 
 def build_network(scenario: Scenario, veth_per_link: bool) -> dict[int, int]:
-    """Each node's namespace by its number. The caller's own namespace holds the channel's ports."""
+    """Build the network, and return the descriptor of each node's namespace, by node number.
+
+    The channel's ends of the veths stay in the current namespace.
+    """
     neighbors = neighbors_of(scenario)
     try:
-        _set("default/disable_ipv6", 1)
+        _set_sysctl("default/disable_ipv6", 1)
         namespaces = {node.number: _new_namespace() for node in scenario.nodes.values()}
         with IPRoute(groups=0) as netlink:
-            for member in scenario.members.values():
-                others, namespace = neighbors[member.number], namespaces[member.number]
+            for router in scenario.members.values():
+                others, namespace = neighbors[router.number], namespaces[router.number]
                 veths = (
-                    [(port_name(member, far), device_name(far), [far]) for far in others]
+                    [(port_name(router, far), device_name(far), [far]) for far in others]
                     if veth_per_link
-                    else [(port_name(member), INTERFACE, others)]
+                    else [(port_name(router), INTERFACE, others)]
                 )
                 for port, device, _ in veths:
-                    peer = {"ifname": device, "net_ns_fd": namespace, "address": member.mac.hex(":")}
+                    peer = {"ifname": device, "net_ns_fd": namespace, "address": router.mac.hex(":")}
                     netlink.link("add", ifname=port, kind="veth", peer=peer, mtu=MTU, state="up")
                 with linux.inside(namespace):
-                    _configure(member, {device: heard for _, device, heard in veths})
+                    _configure(router, {device: peers for _, device, peers in veths})
         for colony in scenario.colonies:
             _build_colony(colony, namespaces)
     except (OSError, NetlinkError) as error:
@@ -99,7 +107,7 @@ def kernel_next_hop(namespace: int, address: str) -> str | None:
 
 
 def kernel_routes(namespace: int) -> dict[str, str]:
-    """The gateway of each prefix that has one; of several, the first."""
+    """Return the gateway of each route in a namespace, by prefix. For an ECMP route it is the first gateway."""
     with linux.inside(namespace):
         rows = [line.split() for line in Path("/proc/self/net/ipv6_route").read_text().splitlines()]
     return {
@@ -114,7 +122,7 @@ def _address(digits: str) -> str:
     return str(IPv6Address(int(digits, 16)))
 
 
-def _set(setting: str, value: int) -> None:
+def _set_sysctl(setting: str, value: int) -> None:
     Path("/proc/sys/net/ipv6/conf", setting).write_text(str(value))
 
 
@@ -126,12 +134,12 @@ def _new_namespace() -> int:
             ("default/accept_dad", 0),
             ("all/forwarding", 1),
         ):
-            _set(setting, value)
+            _set_sysctl(setting, value)
         return linux.own_namespace("net")
 
 
-def _raise(netlink: IPRoute, device: str, *addresses: str, length: int = 64) -> int:
-    """Returns the device's index."""
+def _set_up(netlink: IPRoute, device: str, *addresses: str, length: int = 64) -> int:
+    """Set a device up, add addresses to it, and return its index."""
     index = socket.if_nametoindex(device)
     netlink.link("set", index=index, state="up")
     for address in addresses:
@@ -139,29 +147,29 @@ def _raise(netlink: IPRoute, device: str, *addresses: str, length: int = 64) -> 
     return index
 
 
-def _configure(member: RouterSpec, devices: dict[str, list[RouterSpec]]) -> None:
+def _configure(router: RouterSpec, devices: dict[str, list[RouterSpec]]) -> None:
     with IPRoute(groups=0) as netlink:
-        _raise(netlink, "lo", member.address, length=128)
+        _set_up(netlink, "lo", router.address, length=128)
         for device, neighbors in devices.items():
-            index = _raise(netlink, device, member.link_local)
-            # Neighbor discovery would fail before a link rises, and give up before a long one answers.
+            index = _set_up(netlink, device, router.link_local)
+            # Use static entries. Neighbor discovery would fail while a link is down, and time out on a long link.
             for other in neighbors:
                 entry = {"dst": other.link_local, "lladdr": other.mac.hex(":"), "state": states["permanent"]}
                 netlink.neigh("add", ifindex=index, family=socket.AF_INET6, **entry)
 
 
 def _build_colony(colony: Colony, namespaces: dict[int, int]) -> None:
-    """Its LANs are plain veths, which the channel has no part in."""
+    """Build a colony's two LANs. They are plain veth pairs, which do not pass through the channel."""
     chain = (colony.site.number, colony.router.number, colony.host.number)
     for lan, (device, (near, far)) in enumerate(
         zip((COLONY_INTERFACE, HOSTS_INTERFACE), pairwise(chain), strict=True)
     ):
-        for station, number in ((1, near), (2, far)):
+        for host_part, number in ((1, near), (2, far)):
             with linux.inside(namespaces[number]), IPRoute(groups=0) as netlink:
                 if number == near:
                     peer = {"ifname": device, "net_ns_fd": namespaces[far]}
                     netlink.link("add", ifname=device, kind="veth", peer=peer)
-                _raise(netlink, "lo")
-                _raise(netlink, device, f"fe80::c:{station}", colony.address(lan, station))
+                _set_up(netlink, "lo")
+                _set_up(netlink, device, f"fe80::c:{host_part}", colony.address(lan, host_part))
                 if number == colony.host.number:
                     netlink.route("add", dst="::/0", gateway=colony.address(lan, 1), family=socket.AF_INET6)

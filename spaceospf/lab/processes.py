@@ -1,4 +1,4 @@
-"""The lab's processes: a daemon for each router, and the helpers."""
+"""Starts, queries and kills the lab's processes: a daemon for each router, and the helper processes."""
 
 import contextlib
 import os
@@ -14,21 +14,23 @@ from spaceospf.daemon.control.client.sync import SyncClient, ask
 from spaceospf.lab import linux
 from spaceospf.lab.bird_frr import make_files, run_stock
 from spaceospf.lab.bird_frr_config import stock_routers
-from spaceospf.lab.lab_daemon import control_socket, log_file, read_log, run_member
+from spaceospf.lab.lab_daemon import control_socket, log_file, read_events, read_log, run_daemon
 from spaceospf.lab.network import FOLDER
 from spaceospf.model.errors import Unavailable
+from spaceospf.model.events import NeighborStateChange
 from spaceospf.scenario.configs import Configs
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
 from spaceospf.scenario.schema import Stock
 
 HELPERS_LOG = FOLDER / "lab.log"
-_PATIENCE_S = 20.0
+_REQUEST_TIMEOUT_S = 20.0
 
 
 class RouterProcesses:
-    """`running` holds the process ID of each router's daemon, by the router's number.
+    """The routing daemons of a lab.
 
-    `in_space` is the stock router that takes the place of ours, if any. `mounts` holds each stock router's files.
+    `running` holds the process ID of each daemon, by router number. `in_space` is the stock router that
+    replaces our daemon, if any. `mounts` holds the mount namespace of each stock router.
     """
 
     def __init__(self, scenario: Scenario, namespaces: dict[int, int], in_space: Stock | None) -> None:
@@ -39,49 +41,56 @@ class RouterProcesses:
         self._bases = {mote.member.number: mote.base.number for mote in scenario.motes.values()}
         self._scenario, self._configs = scenario, Configs(scenario)
         self._stock = {router.number: router for router in stock_routers(scenario, in_space)}
-        # Made before any fork: each page that we write between two forks becomes the first child's alone.
+        # Build the configurations before any fork. A memory page that is written between two forks is no longer
+        # shared with the earlier child.
         ours = (
             node
             for node in self._nodes.values()
             if isinstance(node, RouterSpec) and node.number not in self._stock
         )
-        self._first = {member.number: self._configs.for_member(member, scenario.start) for member in ours}
+        self._initial_configs = {
+            router.number: self._configs.for_member(router, scenario.start) for router in ours
+        }
         self._started: set[int] = set()
         self.mounts = {number: make_files(router) for number, router in self._stock.items()}
 
     def start(self, node: RouterSpec | ColonyNode, clock: Clock) -> None:
-        """A rover or a sensor runs in its base station's namespace."""
+        """Fork a node's daemon. A rover or a sensor runs in the namespace of its base station."""
         keep = [self.namespaces[self._bases.get(node.number, node.number)]]
         if isinstance(node, RouterSpec) and node.number not in self._stock:
             is_first = node.number not in self._started and self._scenario.is_alive(
                 node, self._scenario.start
             )
-            config = self._first[node.number] if is_first else self._configs.for_member(node, clock.now())
+            config = (
+                self._initial_configs[node.number]
+                if is_first
+                else self._configs.for_member(node, clock.now())
+            )
             self._started.add(node.number)
-            job = partial(run_member, self._scenario, node, config, clock, *keep)
+            job = partial(run_daemon, self._scenario, node, config, clock, *keep)
         else:
             keep.append(self.mounts[node.number])
             job = partial(run_stock, self._stock[node.number].program, *keep)
 
-        def lead() -> None:
+        def run_as_group_leader() -> None:
             os.setpgid(0, 0)
             job()
 
-        self.running[node.number] = process = linux.fork(lead, keep, str(log_file(node)))
-        with contextlib.suppress(OSError):  # Whichever of the two is first makes the group.
+        self.running[node.number] = process = linux.fork(run_as_group_leader, keep, str(log_file(node)))
+        with contextlib.suppress(OSError):  # The parent and the child both create the group, to avoid a race.
             os.setpgid(process, process)
 
-    def kill(self, member: RouterSpec) -> None:
-        process = self.running.pop(member.number)
+    def kill(self, router: RouterSpec) -> None:
+        process = self.running.pop(router.number)
         os.killpg(process, signal.SIGKILL)
         with contextlib.suppress(ChildProcessError):
             while True:
                 os.waitpid(-process, 0)
 
     def ask(self, node: RouterSpec | ColonyNode, **request: object) -> Any:
-        """None if the daemon does not answer, as a stock one never does."""
+        """Send a request to a daemon. Return None if it does not answer, which a stock router never does."""
         with contextlib.suppress(Unavailable):
-            return ask(control_socket(node), request, _PATIENCE_S)
+            return ask(control_socket(node), request, _REQUEST_TIMEOUT_S)
         return None
 
     def ask_all(self, with_motes: bool = False, **request: object) -> dict[int, Any]:
@@ -90,7 +99,10 @@ class RouterProcesses:
         return {number: answer for number, answer in answers.items() if answer is not None}
 
     def mean_memory(self) -> int | None:
-        """A router's proportional set size in bytes, with all its processes. None if the lab has no /proc."""
+        """Return the mean proportional set size of a router, in bytes, or None if the lab has no /proc.
+
+        All the processes of a router count toward its size.
+        """
         routers = {
             self.running[m.number] for m in self._scenario.members.values() if m.number in self.running
         }
@@ -104,7 +116,10 @@ class RouterProcesses:
         return total_kb * 1024 // len(routers) if total_kb else None
 
     def merged_log(self) -> list[str]:
-        """Our routers' lines in order of time, and then those of each stock router, which keeps another clock."""
+        """Return all log lines: those of our routers in time order, and then those of each stock router.
+
+        A stock router logs in real time, so its lines cannot be sorted among ours.
+        """
         entries, others = [], []
         for node in self._nodes.values():
             for line in read_log(node).splitlines():
@@ -115,8 +130,18 @@ class RouterProcesses:
                     entries.append((time, f"{time} {node.name}: {text}"))
         return [line for _, line in sorted(entries, key=lambda entry: entry[0].rstrip("Z"))] + others
 
+    def neighbor_changes(self) -> list[tuple[str, float, NeighborStateChange]]:
+        """Return the neighbor state changes of all our routers, each with its router's name and its time."""
+        return [
+            (name, time, change)
+            for name, router in self._scenario.members.items()
+            for time, change in read_events(router)
+        ]
+
     def reap(self) -> list[RouterSpec | ColonyNode]:
-        """The routers whose daemons have ended unbidden."""
+        """Collect the child processes that have exited, and return the routers whose daemons exited
+        unexpectedly.
+        """
         ended = set()
         with contextlib.suppress(ChildProcessError):
             while process := os.waitpid(-1, os.WNOHANG)[0]:
@@ -129,7 +154,7 @@ class RouterProcesses:
 
 
 def start_helper(job: Callable[[SyncClient], None], keep: Iterable[int]) -> SyncClient:
-    """A process that runs `job` with one end of a conversation. Returns the other."""
+    """Fork a process that runs `job` with one end of a socket pair, and return the other end."""
     ours, theirs = socket.socketpair()
     with theirs:
         linux.fork(lambda: job(SyncClient(theirs)), [theirs.fileno(), *keep], str(HELPERS_LOG))

@@ -1,4 +1,4 @@
-"""Process 1 of a lab: starts the rest, follows the scenario, and measures."""
+"""The supervisor, which is process 1 of a lab. It starts the other processes, follows the scenario and measures."""
 
 import asyncio
 import contextlib
@@ -23,7 +23,7 @@ from spaceospf.lab.convergence_check import ConvergenceCheck
 from spaceospf.lab.lab_daemon import read_log
 from spaceospf.lab.processes import HELPERS_LOG, RouterProcesses, start_helper
 from spaceospf.lab.traffic_bundles import BundleTraffic
-from spaceospf.lab.traffic_ip import IpTraffic, thinning
+from spaceospf.lab.traffic_ip import IpTraffic, rate_divisor
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.channel_model import ChannelModel
@@ -34,50 +34,59 @@ from spaceospf.scenario.web_view import series
 
 _POLL_S = 0.5
 _PROGRESS_S = 5.0
-_NOTICE_S = 0.5
+_SPEED_CHANGE_NOTICE_S = 0.5
 _MAX_LOG_BYTES = 4 << 20
 _WARM_UP_DELAY_S = 0.1
-_BUSY = 2000
+_FULL_LOAD = 2000
 
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    """`patience_s` is the real time that convergence may take. `stock` takes the place of our daemon."""
+    """How a lab is run.
+
+    `timeout_s` is the real time that convergence may take. `stock` is the router that replaces our daemon, if
+    any.
+    """
 
     speed: float
     stay_up: bool
-    patience_s: float
+    timeout_s: float
     capture: Capture | None = None
     stock: Stock | None = None
 
 
-def supervise(scenario: Scenario, options: Options, command: SyncClient, door: ControlEndpoint) -> None:
+def supervise(scenario: Scenario, options: Options, command: SyncClient, endpoint: ControlEndpoint) -> None:
+    """Build the network and run the lab. Progress, and then the result or an error, is sent to `command`."""
     try:
         try:
             network.make_private_files(scenario)
         except OSError as error:
             raise Unavailable(f"the lab cannot mount its tmpfs ({error.strerror})") from None
         command.send({"progress": f"building {len(scenario.nodes)} namespaces"})
-        fleet = RouterProcesses(scenario, network.build_network(scenario, bool(options.stock)), options.stock)
+        processes = RouterProcesses(
+            scenario, network.build_network(scenario, bool(options.stock)), options.stock
+        )
     except Unavailable as error:
         command.send({"error": f"{error}. {USE_SIM}"})
         return
     try:
-        Supervisor(scenario, options, fleet, command, door).run()
+        Supervisor(scenario, options, processes, command, endpoint).run()
     except Exception:
         helpers = HELPERS_LOG.read_text() if HELPERS_LOG.exists() else ""
         command.send({"error": f"the lab failed:\n{helpers or traceback.format_exc()}"})
 
 
 def _stretch(scenario: Scenario, speed: float, stock: Stock | None) -> float:
-    """Protocol intervals shrink with a fast clock, but not so far that waiting for a processor looks like loss.
+    """Return the factor by which the protocol intervals are multiplied on a clock of this speed.
 
-    They keep at least a third of their real length, and all of it in a lab as busy as Iridium at speed 30.
-    Stock routers keep real time, and so must the intervals of any router that talks to one.
+    A fast clock shortens the intervals in real time. They must not become so short that waiting for a processor
+    looks like packet loss. So they keep at least a third of their real length, and all of it in a lab as busy
+    as Iridium at speed 30. Stock routers run in real time, and so must the intervals of any router that peers
+    with one.
     """
     if stock or scenario.colonies:
         return speed
-    return max(1.0, speed * min(max(speed * len(scenario.members) / _BUSY, 1 / 3), 1.0))
+    return max(1.0, speed * min(max(speed * len(scenario.members) / _FULL_LOAD, 1 / 3), 1.0))
 
 
 def _ask(helper: SyncClient, request: object) -> Any:
@@ -86,25 +95,31 @@ def _ask(helper: SyncClient, request: object) -> Any:
 
 
 class Supervisor:
-    """The clock runs slowly until the routers converge, since that takes real time, and then at full speed."""
+    """Runs a lab from start to end.
+
+    Convergence takes real time, so the clock runs slowly until the routers have converged, and then at full
+    speed.
+    """
 
     def __init__(
         self,
         scenario: Scenario,
         options: Options,
-        fleet: RouterProcesses,
+        processes: RouterProcesses,
         command: SyncClient,
-        door: ControlEndpoint,
+        endpoint: ControlEndpoint,
     ) -> None:
-        self._scenario, self._options, self._fleet, self._command = scenario, options, fleet, command
+        self._scenario, self._options, self._processes, self._command = scenario, options, processes, command
         self._channel_model = ChannelModel(scenario)
-        self._judge = ConvergenceCheck(scenario, self._channel_model, fleet)
-        self._desk = LabControlServer(door, scenario, self._channel_model, self._judge, fleet)
-        self._mishaps = deque(scenario.mishaps())
-        self._tally = CounterTotals()
+        self._convergence = ConvergenceCheck(scenario, self._channel_model, processes)
+        self._control_server = LabControlServer(
+            endpoint, scenario, self._channel_model, self._convergence, processes
+        )
+        self._node_events = deque(scenario.mishaps())
+        self._totals = CounterTotals()
         self._converged_at: float | None = None
         self._routed_at: float | None = None
-        self._cold_bytes = 0
+        self._cold_start_bytes = 0
 
         gc.collect()
         gc.freeze()
@@ -115,7 +130,9 @@ class Supervisor:
     def run(self) -> None:
         scenario, capture = self._scenario, self._options.capture
         self._channel = start_helper(
-            lambda us: Channel(scenario, self._clock, us, capture, bool(self._options.stock)).run(),
+            lambda connection: Channel(
+                scenario, self._clock, connection, capture, bool(self._options.stock)
+            ).run(),
             capture.descriptors() if capture else [],
         )
         self._ask_channel(None)
@@ -123,40 +140,41 @@ class Supervisor:
         self._ask_channel(self._clock)
         self._progress(f"starting {len(scenario.members) + len(scenario.colonies)} daemons")
         for colony in scenario.colonies:
-            self._fleet.start(colony.router, self._clock)
-        for member in (*scenario.members.values(), *(mote.member for mote in scenario.motes.values())):
-            if scenario.is_alive(member, scenario.start):
-                self._fleet.start(member, self._clock)
+            self._processes.start(colony.router, self._clock)
+        for router in (*scenario.members.values(), *(mote.member for mote in scenario.motes.values())):
+            if scenario.is_alive(router, scenario.start):
+                self._processes.start(router, self._clock)
 
         shortfalls = self._converge()
         if self._options.stay_up:
             if not shortfalls:
                 self._speed_up()
-            self._command.send({"result": self._desk.status(self._clock, shortfalls)})
+            self._command.send({"result": self._control_server.status(self._clock, shortfalls)})
             self._wait(math.inf)
         else:
             self._command.send({"result": self._measure(shortfalls)})
 
     def _converge(self) -> list[str]:
+        """Wait for routing to converge. If time runs out first, return what has not converged."""
         started = reported = time.monotonic()
         while True:
             self._wait(time.monotonic() + _POLL_S)
             now = self._clock.now()
             is_over = now >= self._scenario.end and not self._options.stay_up
-            is_over |= time.monotonic() > started + self._options.patience_s
-            # Until the kernels have their routes, the daemons are too busy to be asked.
-            shortfalls = self._judge.unrouted(now) if self._routed_at is None else []
+            is_over |= time.monotonic() > started + self._options.timeout_s
+            # Until the kernels have their routes, the daemons are too busy to answer status requests.
+            shortfalls = self._convergence.unrouted(now) if self._routed_at is None else []
             if not shortfalls and self._routed_at is None:
                 self._routed_at = now
             if is_over or not shortfalls:
-                statuses, now = self._fleet.ask_all(command="status"), self._clock.now()
-                shortfalls = self._judge.shortfalls(statuses, now)
+                statuses, now = self._processes.ask_all(command="status"), self._clock.now()
+                shortfalls = self._convergence.shortfalls(statuses, now)
             if not shortfalls:
                 self._converged_at = now
                 sent = self._ask_channel(None)["ospf"]
-                self._cold_bytes = sent.get("bytes", 0) - sent.get("hello_bytes", 0)
+                self._cold_start_bytes = sent.get("bytes", 0) - sent.get("hello_bytes", 0)
                 for number, status in statuses.items():
-                    self._tally.subtract(number, status["counters"], SINCE_CONVERGENCE)
+                    self._totals.subtract(number, status["counters"], SINCE_CONVERGENCE)
                 self._progress(f"routes converged after {format_duration(now - self._scenario.start)}")
                 return []
             if is_over:
@@ -167,27 +185,27 @@ class Supervisor:
                 self._progress(f"converging: {shortfalls[0]}{more}")
 
     def _speed_up(self) -> None:
-        """Every process changes pace at the same instant, a little ahead."""
-        at = time.monotonic() + _NOTICE_S + 0.002 * len(self._fleet.running)
+        """Switch to full speed. All processes switch at the same instant, which is shortly in the future."""
+        at = time.monotonic() + _SPEED_CHANGE_NOTICE_S + 0.002 * len(self._processes.running)
         instant, stretch = self._clock.at(at), self._clock.margin_scale
         clock = Clock(at, instant, self._options.speed, stretch, stretch)
         if clock.speed != self._clock.speed:
             self._ask_channel(clock)
-            self._fleet.ask_all(with_motes=True, command="clock", clock=astuple(clock))
+            self._processes.ask_all(with_motes=True, command="clock", clock=astuple(clock))
         time.sleep(max(0.0, at - time.monotonic()))
         self._clock = clock
 
     def _measure(self, shortfalls: list[str]) -> dict[str, Any]:
         scenario = self._scenario
         probes = [Probes() for _ in scenario.flows] if shortfalls else self._probe()
-        for number, status in self._fleet.ask_all(with_motes=True, command="status").items():
-            self._tally.add(number, status["counters"])
+        for number, status in self._processes.ask_all(with_motes=True, command="status").items():
+            self._totals.add(number, status["counters"])
         channel = self._ask_channel(None)
         if channel["overflowed"]:
             self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
-        result = report(scenario, self._channel_model, self._converged_at, probes, self._tally)
+        result = report(scenario, self._channel_model, self._converged_at, probes, self._totals)
         answers = [self._answers(index) for index in range(len(scenario.queries))]
-        result |= query_report(scenario, answers, self._tally)
+        result |= query_report(scenario, answers, self._totals)
         sent = channel.pop("ospf")
         if self._options.stock:
             result["routing"] = dict.fromkeys(result["routing"])
@@ -195,10 +213,12 @@ class Supervisor:
                 dict.fromkeys(result["control"]) | {"bytes": 0, "hello_bytes": 0, "packets": 0} | sent
             )
             flooded = result["control"]["bytes"] - result["control"]["hello_bytes"]
-            result["control"]["steady_flooding_bytes"] = flooded - self._cold_bytes
-        late = self._tally.total("late_route_changes")
+            result["control"]["steady_flooding_bytes"] = flooded - self._cold_start_bytes
+        late = self._totals.total("late_route_changes")
         if late and any(flow["lost"] for flow in result["flows"]):
-            self._progress(f"{late} route changes were late for want of processor time; lower --speed")
+            self._progress(
+                f"{late} route changes were late because the processors were too busy; lower --speed"
+            )
         stretch = round(self._clock.stretch, 2)
         lab: dict[str, object] = {
             "router": self._options.stock or "spaceospf",
@@ -207,27 +227,29 @@ class Supervisor:
         }
         lab |= {"late_route_changes": None if self._options.stock else late, **channel}
         lab["routed_after"] = self._routed_at and round(self._routed_at - scenario.start, 3)
-        lab["memory"] = self._fleet.mean_memory()
+        lab["memory"] = self._processes.mean_memory()
         result["series"] = series(scenario, probes)
-        return result | {"lab": lab, "shortfalls": shortfalls, "log": self._fleet.merged_log()}
+        result["events"] = self._processes.neighbor_changes()
+        return result | {"lab": lab, "shortfalls": shortfalls, "log": self._processes.merged_log()}
 
     def _answers(self, index: int) -> list[dict[str, Any]]:
-        return self._fleet.ask(self._scenario.queries[index].source, command="answers", index=index) or []
+        return self._processes.ask(self._scenario.queries[index].source, command="answers", index=index) or []
 
     def _probe(self) -> list[Probes]:
-        scenario, namespaces = self._scenario, self._fleet.namespaces
+        """Run the traffic generators until the scenario ends, and return the probes of each flow."""
+        scenario, namespaces = self._scenario, self._processes.namespaces
         self._speed_up()
-        for index, inquiry in enumerate(scenario.queries):
-            self._fleet.ask(inquiry.source, command="inquire", index=index)
+        for index, query in enumerate(scenario.queries):
+            self._processes.ask(query.source, command="inquire", index=index)
         jobs: dict[str, Callable[[SyncClient], None]] = {
-            "ip": lambda us: IpTraffic(scenario, self._clock, namespaces, us).run(),
-            "bundle": lambda us: asyncio.run(BundleTraffic(scenario, self._clock, us).run()),
+            "ip": lambda connection: IpTraffic(scenario, self._clock, namespaces, connection).run(),
+            "bundle": lambda connection: asyncio.run(BundleTraffic(scenario, self._clock, connection).run()),
         }
         helpers = {}
         for kind in dict.fromkeys(flow.kind for flow in scenario.flows):
-            if (slowed := thinning(scenario, self._clock.speed, kind)) > 1:
+            if (divisor := rate_divisor(scenario, self._clock.speed, kind)) > 1:
                 self._progress(
-                    f"at this speed the lab cannot carry every probe, so {kind} flows send 1 in {slowed:.1f}"
+                    f"at this speed the lab cannot carry every probe, so {kind} flows send 1 in {divisor:.1f}"
                 )
             helpers[kind] = start_helper(jobs[kind], namespaces.values())
 
@@ -244,10 +266,10 @@ class Supervisor:
             sent, delivered = progress()
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
-        # The last probes need time to land.
-        landing_s = scenario.landing_s
+        # Wait for the last probes to arrive.
+        drain_s = scenario.landing_s
         self._wait(end + _POLL_S)
-        while time.monotonic() < end + _POLL_S + landing_s / self._clock.speed:
+        while time.monotonic() < end + _POLL_S + drain_s / self._clock.speed:
             sent, delivered = progress()
             if sent == delivered:
                 break
@@ -264,34 +286,41 @@ class Supervisor:
     def _wait(self, until: float) -> None:
         """Follow the scenario and answer requests, until the monotonic clock reads `until`."""
         while (now := time.monotonic()) < until:
-            mishap = self._clock.to_monotonic(self._mishaps[0][0]) if self._mishaps else math.inf
-            if mishap <= now:
-                self._follow_scenario(*self._mishaps.popleft())
-            elif select.select([self._desk.listener], (), (), min(until, mishap, now + 1) - now)[0]:
-                self._desk.serve(self._clock)
-            for member in self._fleet.reap():
-                last = read_log(member).splitlines()[-1:]
-                self._progress(f"the daemon of {member.name} has ended: {''.join(last)}")
+            next_event_at = (
+                self._clock.to_monotonic(self._node_events[0][0]) if self._node_events else math.inf
+            )
+            if next_event_at <= now:
+                self._apply_node_event(*self._node_events.popleft())
+            elif select.select(
+                [self._control_server.listener], (), (), min(until, next_event_at, now + 1) - now
+            )[0]:
+                self._control_server.serve(self._clock)
+            for router in self._processes.reap():
+                last = read_log(router).splitlines()[-1:]
+                self._progress(f"the daemon of {router.name} has ended: {''.join(last)}")
             self._trim_logs()
 
-    def _follow_scenario(self, at: float, member: RouterSpec) -> None:
-        fleet, when = self._fleet, format_duration(at - self._scenario.start)
-        if not self._scenario.is_alive(member, at):
-            if member.number in fleet.running:
-                counters = (fleet.ask(member, command="status") or {}).get("counters", {})
-                self._tally.add(member.number, counters | {"bundles_held": 0})
-                fleet.kill(member)
-                self._progress(f"{when}: killed {member.name}")
-        elif member.number not in fleet.running:
-            fleet.start(member, self._clock)
-            self._progress(f"{when}: restarted {member.name}")
-        elif any(since == at for since, _ in member.course):
-            fleet.ask(member, command="manoeuvre", at=at)
-            self._progress(f"{when}: {member.name} manoeuvred")
+    def _apply_node_event(self, at: float, router: RouterSpec) -> None:
+        """Apply one of the scenario's events to a router: kill it, restart it, or change its trajectory."""
+        processes, when = self._processes, format_duration(at - self._scenario.start)
+        if not self._scenario.is_alive(router, at):
+            if router.number in processes.running:
+                counters = (processes.ask(router, command="status") or {}).get("counters", {})
+                self._totals.add(router.number, counters | {"bundles_held": 0})
+                processes.kill(router)
+                self._progress(f"{when}: killed {router.name}")
+        elif router.number not in processes.running:
+            processes.start(router, self._clock)
+            self._progress(f"{when}: restarted {router.name}")
+        elif any(since == at for since, _ in router.course):
+            processes.ask(router, command="manoeuvre", at=at)
+            self._progress(f"{when}: {router.name} maneuvered")
 
     def _trim_logs(self) -> None:
-        """The logs are in memory, and a lab may be up for days."""
-        for path in network.FOLDER.glob("*.log"):
+        """Cut the oldest lines from large log and event files, because they are in memory and a lab may run for
+        days.
+        """
+        for path in (*network.FOLDER.glob("*.log"), *network.FOLDER.glob("*.events")):
             if path.stat().st_size > _MAX_LOG_BYTES:
                 path.write_bytes(path.read_bytes()[-_MAX_LOG_BYTES // 2 :].partition(b"\n")[2])
 
@@ -299,6 +328,6 @@ class Supervisor:
         return _ask(self._channel, clock and astuple(clock))
 
     def _progress(self, text: str) -> None:
-        # The command of a lab that stays up has gone.
+        # If the lab stays up, the command may have exited already.
         with contextlib.suppress(OSError):
             self._command.send({"progress": text})

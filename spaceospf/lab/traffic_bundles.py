@@ -1,4 +1,8 @@
-"""Sends each bundle flow through the daemons' control sockets, as an application would, and counts what arrives."""
+"""The bundle traffic generator.
+
+It sends each bundle flow through the daemons' control sockets, as an application would, and counts the
+arrivals.
+"""
 
 import asyncio
 import contextlib
@@ -8,7 +12,7 @@ from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.bundles import BundleClient, Refused
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab.lab_daemon import control_socket
-from spaceospf.lab.traffic_ip import answer, thinning
+from spaceospf.lab.traffic_ip import answer_supervisor, rate_divisor
 from spaceospf.model.errors import Unavailable
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.report import Probes
@@ -18,12 +22,12 @@ _RECONNECT_S = 0.2
 
 
 class BundleTraffic:
-    """Answers the supervisor as the prober does."""
+    """Runs all bundle flows, and answers the same requests from the supervisor as `IpTraffic` does."""
 
     def __init__(self, scenario: Scenario, clock: Clock, supervisor: SyncClient) -> None:
         self._scenario, self._clock, self._supervisor = scenario, clock, supervisor
         self._probes = [Probes() for _ in scenario.flows]
-        self._slowed = thinning(scenario, clock.speed, "bundle")
+        self._rate_divisor = rate_divisor(scenario, clock.speed, "bundle")
 
     async def run(self) -> None:
         streams = BundleStream.all_of(self._scenario, self._probes)
@@ -31,26 +35,26 @@ class BundleTraffic:
             tasks = [
                 group.create_task(job(stream)) for stream in streams for job in (self._send, self._receive)
             ]
-            while await asyncio.to_thread(answer, self._supervisor, self._probes):
+            while await asyncio.to_thread(answer_supervisor, self._supervisor, self._probes):
                 pass
             for task in tasks:
                 task.cancel()
 
     async def _send(self, stream: BundleStream) -> None:
-        """Nothing is sent while the source is dead."""
+        """Send one flow's bundles on schedule. Nothing is sent while the source's daemon is down."""
         flow, clock, due = stream.flow, self._clock, max(self._clock.instant, stream.flow.at)
         while stream.has_more and due < self._scenario.end:
             with contextlib.suppress(Unavailable):
                 async with BundleClient(control_socket(flow.source)) as client:
                     while stream.has_more and max(due, clock.now()) < self._scenario.end:
                         await asyncio.sleep(clock.to_monotonic(due) - time.monotonic())
-                        due += self._slowed / flow.per_second
+                        due += self._rate_divisor / flow.per_second
                         await self._send_one(stream, client)
             await asyncio.sleep(_RECONNECT_S)
             due = max(due, clock.now())
 
     async def _send_one(self, stream: BundleStream, client: BundleClient) -> None:
-        """It is counted first, since it may arrive before the source's answer does."""
+        """Send one probe. It is counted first, because it may arrive before the source has responded."""
         probes = stream.probes
         number = probes.sent(self._clock.now())
         try:

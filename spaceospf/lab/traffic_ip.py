@@ -1,4 +1,4 @@
-"""Sends each IP flow's probes as UDP through the routers' kernels, and counts what arrives."""
+"""The IP traffic generator. It sends each IP flow's probes as UDP through the kernels, and counts the arrivals."""
 
 import contextlib
 import math
@@ -15,7 +15,7 @@ from spaceospf.scenario.model import Flow, Scenario
 from spaceospf.scenario.report import Probes
 
 MAX_PER_REAL_SECOND = {"ip": 2000, "bundle": 100}
-"""What the lab carries with ease, over paths of ten hops or so."""
+"""The probe rates that the lab can carry easily, over paths of about ten hops."""
 
 _NUMBER = struct.Struct("!Q")
 
@@ -30,21 +30,24 @@ class _Stream:
     probes: Probes
 
 
-def thinning(scenario: Scenario, speed: float, kind: str) -> float:
-    """By how much the flows of a kind must be slowed to stay within the limit."""
+def rate_divisor(scenario: Scenario, speed: float, kind: str) -> float:
+    """Return the number by which the rates of one kind of flow must be divided to stay within the limit."""
     rates = (min(flow.per_second * speed, flow.count) for flow in scenario.flows if flow.kind == kind)
     return max(1.0, sum(rates) / MAX_PER_REAL_SECOND[kind])
 
 
-def answer(supervisor: SyncClient, probes: list[Probes]) -> bool:
-    """To "progress", the probes sent and delivered, and to "finish", their times. Returns whether to go on."""
-    if goes_on := supervisor.receive() == "progress":
+def answer_supervisor(supervisor: SyncClient, probes: list[Probes]) -> bool:
+    """Answer one request from the supervisor, and return whether the generator should continue.
+
+    The answer to "progress" is the number of probes sent and delivered. The answer to "finish" is their times.
+    """
+    if should_continue := supervisor.receive() == "progress":
         supervisor.send([sum(len(each.times) for each in probes), sum(each.arrivals for each in probes)])
     else:
         supervisor.send(
             [(bytes(each.times), bytes(each.delays), each.refused, each.promises) for each in probes]
         )
-    return bool(goes_on)
+    return bool(should_continue)
 
 
 class IpTraffic:
@@ -54,9 +57,9 @@ class IpTraffic:
         self._clock, self._end, self._supervisor = clock, scenario.end, supervisor
         self._selector = selectors.DefaultSelector()
         self._selector.register(supervisor.socket, selectors.EVENT_READ)
-        slowed, self._probes = thinning(scenario, clock.speed, "ip"), [Probes() for _ in scenario.flows]
+        divisor, self._probes = rate_divisor(scenario, clock.speed, "ip"), [Probes() for _ in scenario.flows]
         self._streams = [
-            self._open(flow, namespaces, slowed / flow.per_second, probes)
+            self._open(flow, namespaces, divisor / flow.per_second, probes)
             for flow, probes in zip(scenario.flows, self._probes, strict=True)
             if flow.kind == "ip"
         ]
@@ -68,7 +71,7 @@ class IpTraffic:
             for key, _ in self._selector.select(wait_s):
                 if key.data:
                     self._collect(key.data)
-                elif not answer(self._supervisor, self._probes):
+                elif not answer_supervisor(self._supervisor, self._probes):
                     return
             for stream in self._streams:
                 while stream.due < self._end and stream.due <= (now := self._clock.now()):
@@ -79,17 +82,18 @@ class IpTraffic:
 
     def _open(self, flow: Flow, namespaces: dict[int, int], spacing_s: float, probes: Probes) -> _Stream:
         ends = []
-        for member in flow.ends:
-            with linux.inside(namespaces[member.number]):
+        for router in flow.ends:
+            with linux.inside(namespaces[router.number]):
                 end = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
-            # In real time 64 hops outlast a router that is late by most of a second. A fast clock shortens that.
+            # In real time, a hop limit of 64 lets a probe survive the loop that a router causes when it is almost
+            # a second late. A fast clock shortens that time, so the limit grows with the speed.
             end.setsockopt(
                 socket.IPPROTO_IPV6,
                 socket.IPV6_UNICAST_HOPS,
                 min(255, round(64 * max(1.0, self._clock.speed))),
             )
-            end.bind((member.address, 0))
+            end.bind((router.address, 0))
             ends.append(end)
         stream = _Stream(ends[0], ends[1], ends[1].getsockname()[:2], spacing_s, self._clock.instant, probes)
         self._selector.register(stream.receiver, selectors.EVENT_READ, stream)

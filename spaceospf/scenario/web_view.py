@@ -1,16 +1,16 @@
-"""A scenario for the web page: its physical network, and what a run recorded of states and probes."""
+"""The web page's data for a scenario: its physical network, and the neighbor states and probes of a run."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from spaceospf.model.areas import is_below, label
+from spaceospf.model.events import LogEntry, NeighborStateChange
 from spaceospf.model.schedule import Schedule, Segment, Window, gaps
-from spaceospf.model.time import Instant
 from spaceospf.node.show.web import NetworkView, RouterView
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import Link, RouterSpec, Scenario
@@ -18,23 +18,24 @@ from spaceospf.scenario.report import Probes
 
 _BINS = 240
 _CHANGE = re.compile(r"neighbor (.+) on (.+?): \S+ -> (\S+) \(.+?\): (.*)")
-_LAB_LINE = re.compile(r"(\d{4}-\S+Z) (.+?): (neighbor .*)")
 
 
 def scene(scenario: Scenario, span: Window) -> dict[str, Any]:
-    """Links are as they work, so a fault takes its link away."""
+    """Return the network during `span`, as the page draws it. A link is left out while a fault cuts it."""
     working = ChannelModel(scenario).working
     segments: dict[tuple[int, int], Sequence[Segment]] = {}
     for link in scenario.links:
         a, b = link.a.number, link.b.number
-        broken = gaps(working[a, b])
-        segments[a, b] = forth = _schedule(link, False, span).without(broken).segments
-        segments[b, a] = forth if link.is_symmetric else _schedule(link, True, span).without(broken).segments
-    figures = {
-        m.number: RouterView(m.name, m.course, _deaths(scenario, m)) for m in scenario.members.values()
+        outages = gaps(working[a, b])
+        segments[a, b] = forward = _schedule(link, False, span).without(outages).segments
+        segments[b, a] = (
+            forward if link.is_symmetric else _schedule(link, True, span).without(outages).segments
+        )
+    routers = {
+        m.number: RouterView(m.name, m.course, _downtimes(scenario, m)) for m in scenario.members.values()
     }
     title = PurePath(scenario.name).name
-    return NetworkView(title, scenario.start, span, figures, segments, _areas(scenario, span)).fields()
+    return NetworkView(title, scenario.start, span, routers, segments, _areas(scenario, span)).fields()
 
 
 def _schedule(link: Link, backward: bool, span: Window) -> Schedule:
@@ -44,17 +45,17 @@ def _schedule(link: Link, backward: bool, span: Window) -> Schedule:
     return Schedule.of(each for line, first, last in lines for each in line.segments(first, last, quality))
 
 
-def _deaths(scenario: Scenario, member: RouterSpec) -> list[Window]:
-    return [(fault.at, fault.until) for fault in scenario.faults if fault.routers == {member.number}]
+def _downtimes(scenario: Scenario, router: RouterSpec) -> list[Window]:
+    return [(fault.at, fault.until) for fault in scenario.faults if fault.routers == {router.number}]
 
 
 def _areas(scenario: Scenario, span: Window) -> list[dict[str, Any]]:
-    """Parents first. A member is its name, and when it joins and leaves."""
+    """Return the areas, with parents first. Each member is listed as its name, its join time and its leave time."""
     members = defaultdict(list)
-    for member in scenario.members.values():
-        for area, (start, end) in member.areas.items():
-            stay = (max(start, span[0]), min(end, span[1] + 1))
-            members[area].append([member.name, *(edge - scenario.start for edge in stay)])
+    for router in scenario.members.values():
+        for area, (start, end) in router.areas.items():
+            membership = (max(start, span[0]), min(end, span[1] + 1))
+            members[area].append([router.name, *(edge - scenario.start for edge in membership)])
     return [
         {"name": label(area), "depth": sum(is_below(area, other) for other in members), "members": rows}
         for area, rows in sorted(members.items())
@@ -62,11 +63,16 @@ def _areas(scenario: Scenario, span: Window) -> list[dict[str, Any]]:
 
 
 def series(scenario: Scenario, logs: Sequence[Probes]) -> list[dict[str, Any]]:
-    """Each flow in even bins of sending time: probes sent, those that never arrived, and the rest's mean delay."""
+    """Summarize each flow in equal bins of sending time.
+
+    A bin has the number of probes sent, the number that never arrived, and the mean delay of those that did.
+    """
     flows = []
     for flow, probes in zip(scenario.flows, logs, strict=True):
         times, delays = np.array(probes.times), np.array(probes.delays)
-        if "deadline" in flow.options:  # Only those that were promised were sent.
+        if (
+            "deadline" in flow.options
+        ):  # A probe with a deadline was sent only if its reservation was granted.
             times, delays = times[sorted(probes.promises)], delays[sorted(probes.promises)]
         bins = np.clip(((times - scenario.start) / scenario.duration_s * _BINS).astype(int), 0, _BINS - 1)
         sent, lost, total = (
@@ -80,21 +86,27 @@ def series(scenario: Scenario, logs: Sequence[Probes]) -> list[dict[str, Any]]:
 
 
 class Recording:
-    """Neighbors' changes of state over a run, read from the routers' logs, which outlast their restarts."""
+    """Collects the neighbor state changes of every router during a run, including those before a restart."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._changes: dict[str, list[list[object]]] = defaultdict(list)
 
+    def record(self, router_name: str, entry: LogEntry) -> None:
+        """Record the event that a log entry carries, if it has one."""
+        if entry.event:
+            self.record_change(router_name, entry.time, entry.event)
+
+    def record_change(self, router_name: str, time: float, change: NeighborStateChange) -> None:
+        row = [round(time, 3), change.neighbor, change.interface, change.after, change.reason]
+        self._changes[router_name].append(row)
+
     def hear(self, router: str, time: float, text: str) -> None:
         if change := _CHANGE.fullmatch(text):
             self._changes[router].append([round(time, 3), *change.groups()])
 
-    def read(self, merged_log: Iterable[str]) -> None:
-        for line in filter(None, map(_LAB_LINE.fullmatch, merged_log)):
-            self.hear(line[2], Instant.parse(line[1]), line[3])
-
     def fields(self, flows: list[dict[str, Any]]) -> dict[str, Any]:
+        """Return all the data for the page of a finished run. `flows` is the result of `series`."""
         scenario = self._scenario
         changes = [self._changes[name] for name in scenario.members]
         return scene(scenario, (scenario.start, scenario.end)) | {"flows": flows, "changes": changes}

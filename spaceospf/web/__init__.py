@@ -1,9 +1,12 @@
-"""The web page: one file after a run, or served live.
+"""The web page, which shows a network on a map, with its contacts, paths and neighbor states.
 
-document.py  the page's sources and a scene, joined into one file
-sources.py   a daemon or a lab, as the server asks it
-server.py    HTTP, and whom it refuses
+The page has two forms. After a run, `--html` writes one self-contained file with the data embedded in it. For a
+running daemon or lab, a server delivers the same page, which then polls two paths: `/scene` for the routers and
+their contacts, and `/pulse` for the current time and one router's neighbor state changes. The data is built in
+`node/show/web.py` and `scenario/web_view.py`.
+
+document.py  combines the page's sources and its data into one HTML file
+server.py    the HTTP server and its checks of host and origin
+sources.py   fetches live data from a daemon or a lab
 page/        the HTML, the style sheet and the scripts
-
-What the page draws comes from `node/scene.py` and `scenario/scene.py`.
 """

@@ -1,4 +1,4 @@
-"""The page as one file, which its content security policy keeps from loading anything."""
+"""Builds the page as one HTML file. Its content security policy prevents it from loading anything else."""
 
 import base64
 import hashlib
@@ -14,22 +14,24 @@ _SCRIPTS = ("text", "network", "map", "timelines", "charts", "panels", "live", "
 
 
 def render(scene: Mapping[str, object] | None) -> str:
-    """Without a scene, the page asks the server that it came from."""
+    """Return the page with `scene` embedded. If that is None, the page fetches live data from its server."""
     style, script = _source("style.css"), "".join(_source(f"{name}.js") for name in _SCRIPTS)
     policy = (
         f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}; img-src data:; "
         "base-uri 'none'; form-action 'none'" + ("; connect-src 'self'" if scene is None else "")
     )
-    # With no "<" in it, no name can end the element that holds it.
+    # Escape every "<", so that a router's name cannot close the script element that holds the data.
     data = json.dumps(scene, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     return Template(_source("index.html")).substitute(policy=policy, style=style, script=script, scene=data)
 
 
 def check_writable(path: Path) -> None:
-    """So that a long run does not end in this error. A file that is there keeps what it holds."""
-    was_there = path.exists() or path.is_symlink()
+    """Raise `InputError` now if the page cannot be written, and not after a long run. An existing file is
+    unchanged.
+    """
+    existed = path.exists() or path.is_symlink()
     _write(path, "a", "")
-    if not was_there:
+    if not existed:
         path.unlink()
 
 

@@ -1,4 +1,4 @@
-"""Serves the live page, to its own origin only."""
+"""The HTTP server of the live page. It accepts requests only from the page's own origin."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,7 @@ from spaceospf.queries import QueryClient
 from spaceospf.web.document import render
 from spaceospf.web.sources import Source
 
-_LARGEST_REQUEST_BYTES = 1 << 14
+_MAX_REQUEST_BYTES = 1 << 14
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "frame-ancestors 'none'",
@@ -25,7 +25,7 @@ _HEADERS = {
 }
 
 
-class _Question(msgspec.Struct):
+class _QueryRequest(msgspec.Struct):
     router: str
     text: str
 
@@ -36,9 +36,10 @@ def _authority(address: str) -> str:
 
 @web.middleware
 async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """A name other than localhost could be rebound to us by whoever owns it, so only our address will do.
+    """Refuse requests for another host name or from another origin, and turn our errors into HTTP statuses.
 
-    Any port will do, since a tunnel may change it.
+    The Host header must be localhost or our own IP address, because the owner of any other name could point it
+    at us (DNS rebinding). Any port is accepted, because a tunnel may change it.
     """
     host, own = request.headers.get("Host", "").lower(), request.get_extra_info("sockname", ("",))[0]
     name, _, port = host.rpartition(":")
@@ -59,7 +60,7 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(_HEADERS)
 
 
-class _Site:
+class _Handlers:
     def __init__(self, source: Source) -> None:
         self._source, self._page = source, render(None)
 
@@ -73,27 +74,25 @@ class _Site:
         return web.json_response(await asyncio.to_thread(self._source.pulse, request.query.get("router", "")))
 
     async def query(self, request: web.Request) -> web.StreamResponse:
-        """A line of JSON for each answer, or for an error. The query lasts only as long as the request."""
+        """Stream one line of JSON for each answer or error. The query is canceled when the HTTP request ends."""
         try:
-            question = msgspec.json.decode(await request.read(), type=_Question)
+            query = msgspec.json.decode(await request.read(), type=_QueryRequest)
         except (msgspec.DecodeError, UnicodeError) as error:
             raise InputError(f'a query is JSON with "router" and "text": {error}') from None
         response = web.StreamResponse(headers={"Content-Type": "application/x-ndjson"})
         await response.prepare(request)
         with contextlib.suppress(ConnectionError):
-            async with contextlib.aclosing(self._lines(question)) as lines:
+            async with contextlib.aclosing(self._lines(query)) as lines:
                 async for line in lines:
                     await response.write(msgspec.json.encode(line) + b"\n")
         return response
 
-    async def _lines(self, question: _Question) -> AsyncGenerator[dict[str, object], None]:
+    async def _lines(self, query: _QueryRequest) -> AsyncGenerator[dict[str, object], None]:
         try:
             with contextlib.ExitStack() as stack:
-                path = await asyncio.to_thread(
-                    stack.enter_context, self._source.control_socket(question.router)
-                )
+                path = await asyncio.to_thread(stack.enter_context, self._source.control_socket(query.router))
                 async with QueryClient(path) as client:
-                    async for answer in client.ask(question.text):
+                    async for answer in client.ask(query.text):
                         yield {"answer": answer}
         except (InputError, Unavailable) as error:
             yield {"error": str(error)}
@@ -102,12 +101,14 @@ class _Site:
 async def serve(
     source: Source, address: IPv4Address | IPv6Address, port: int, on_ready: Callable[[str], None]
 ) -> None:
-    """Until SIGTERM or Ctrl-C. `on_ready` gets the page's URL."""
-    site = _Site(source)
-    app = web.Application(middlewares=[_guard], client_max_size=_LARGEST_REQUEST_BYTES)
+    """Serve until SIGTERM or Ctrl-C. `on_ready` is called with the page's URL once the server is listening."""
+    handlers = _Handlers(source)
+    app = web.Application(middlewares=[_guard], client_max_size=_MAX_REQUEST_BYTES)
     app.on_response_prepare.append(_add_headers)
-    app.add_routes([web.get("/", site.page), web.get("/scene", site.scene), web.get("/pulse", site.pulse)])
-    app.router.add_post("/query", site.query)
+    app.add_routes(
+        [web.get("/", handlers.page), web.get("/scene", handlers.scene), web.get("/pulse", handlers.pulse)]
+    )
+    app.router.add_post("/query", handlers.query)
     runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5)
     await runner.setup()
     async with contextlib.AsyncExitStack() as stack:
@@ -115,7 +116,7 @@ async def serve(
         try:
             await web.TCPSite(runner, str(address), port).start()
         except OSError as error:
-            reason = os.strerror(error.errno) if error.errno else "it is not this machine's"
+            reason = os.strerror(error.errno) if error.errno else "this machine does not have that address"
             raise Unavailable(
                 f"cannot listen on {address} port {port}: {reason}; choose another --listen or --port"
             ) from None

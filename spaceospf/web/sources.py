@@ -1,4 +1,4 @@
-"""Where a live page gets its network. Each call blocks, so the server makes it in a thread."""
+"""The data sources of the live page. Their calls block, so the server makes them in a thread."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from spaceospf.lab.client import ask_lab, connect
 
 @dataclass(frozen=True, slots=True)
 class DaemonSource:
-    """It speaks for one router, whichever is named."""
+    """One daemon. It always answers for its own router, and ignores the `router` argument."""
 
     path: str
 
@@ -39,7 +39,10 @@ class LabSource:
 
     @contextlib.contextmanager
     def control_socket(self, router: str) -> Iterator[str]:
-        """The socket's file is among the lab's private mounts, so the lab hands over a descriptor of it."""
+        """Yield a path to a router's control socket.
+
+        The socket's file is on the lab's private tmpfs, so the lab sends a file descriptor for it.
+        """
         with connect(self.name) as lab:
             lab.ask({"command": "socket", "router": router})
         try:

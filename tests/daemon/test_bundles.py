@@ -1,4 +1,6 @@
-"""Bundle agents as real daemons on loopback, with no privileges, through the command line and the client."""
+"""Bundle protocol agents as real daemons on loopback, used through the command line and the client, without
+privileges.
+"""
 
 import asyncio
 import json
@@ -9,7 +11,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
 from datetime import timedelta
 
 import pytest
@@ -43,21 +45,30 @@ def recv(daemon, endpoint, folder, *flags, **options):
     return [(folder / name).read_bytes() for name in done.stdout.splitlines()]
 
 
+@asynccontextmanager
+async def connect(daemon):
+    """Connect a client to the daemon, with a time limit on the whole block."""
+    async with asyncio.timeout(30), BundleClient(daemon.socket) as client:
+        yield client
+
+
 def converse(daemon, conversation):
     async def connected():
-        async with asyncio.timeout(30), BundleClient(daemon.socket) as client:
+        async with connect(daemon) as client:
             return await conversation(client)
 
     return asyncio.run(connected())
 
 
 @pytest.mark.parametrize(("protocol", "host"), [("tcp", "127.0.0.1"), ("ltp", "[::1]"), ("udp", "[::1]")])
-def test_a_file_crosses_and_a_report_and_a_ping_come_back(bench, tmp_path, protocol, host):
-    places = {number: f"{host}:{port}" for number, port in free_ports().items()}
+def test_a_file_is_delivered_and_its_status_report_and_a_ping_reply_return(bench, tmp_path, protocol, host):
+    addresses = {number: f"{host}:{port}" for number, port in free_ports().items()}
     one, two = (
         bench.daemon(
             f"n{n}",
-            agent(n, {protocol: places[n]}, [(3 - n, protocol, places[3 - n])], "status_reports = true"),
+            agent(
+                n, {protocol: addresses[n]}, [(3 - n, protocol, addresses[3 - n])], "status_reports = true"
+            ),
         )
         for n in (1, 2)
     )
@@ -77,7 +88,7 @@ def test_a_file_crosses_and_a_report_and_a_ping_come_back(bench, tmp_path, proto
     wait_for(lambda: one.show("bundles") == two.show("bundles") == [], "the stores to empty")
 
 
-def test_a_bundle_waits_through_a_kill_until_it_is_confirmed_and_never_comes_again(bench, tmp_path):
+async def test_a_bundle_survives_a_kill_until_it_is_confirmed_and_is_never_delivered_again(bench, tmp_path):
     port = free_ports()[1]
     daemon = bench.daemon("n1", agent(1, {"udp": f"[::1]:{port}"}))
     bundle = forge(ipn(1, 1), created=int((time.time() - 946684800) * 1000))
@@ -89,7 +100,8 @@ def test_a_bundle_waits_through_a_kill_until_it_is_confirmed_and_never_comes_aga
         wait_for(lambda: daemon.counter("bundles_received") > before, "the bundle")
 
     arrive()
-    assert converse(daemon, lambda client: client.receive("ipn:1.1")).payload == b"hello"
+    async with connect(daemon) as client:
+        assert (await client.receive("ipn:1.1")).payload == b"hello"
     daemon.restart()
     assert (
         "no application has taken it from ipn:1.1" in run("show", "bundles", "--socket", daemon.socket).stdout
@@ -100,10 +112,10 @@ def test_a_bundle_waits_through_a_kill_until_it_is_confirmed_and_never_comes_aga
     assert recv(daemon, "ipn:1.1", tmp_path, "--count", 1, "--timeout", 0.3, status=1) == []
 
 
-def test_sends_that_overlap_share_commits_and_a_cancelled_receive_loses_nothing(bench):
+async def test_concurrent_sends_share_commits_and_a_canceled_receive_loses_nothing(bench):
     daemon = bench.daemon("n1", agent(1))
 
-    async def conversation(client):
+    async with connect(daemon) as client:
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(client.receive("ipn:1.1"), 0.05)
         await asyncio.gather(*(client.send("ipn:1.1", b"%d" % n) for n in range(500)))
@@ -112,9 +124,8 @@ def test_sends_that_overlap_share_commits_and_a_cancelled_receive_loses_nothing(
         await asyncio.gather(*map(client.confirm, taken))
         with pytest.raises(InputError, match="receipt"):
             await client.confirm(taken[0])
-        return [bundle.payload for bundle in taken]
 
-    assert converse(daemon, conversation) == [b"%d" % n for n in range(500)]
+    assert [bundle.payload for bundle in taken] == [b"%d" % n for n in range(500)]
     assert daemon.counter("store_commits") < 100 and daemon.counter("bundles_held") == 0
 
 
@@ -139,18 +150,18 @@ def test_bad_requests_and_a_full_store_get_clear_errors(bench, tmp_path):
     assert recv(daemon, "ipn:1.1", tmp_path / "in", "--count", 1) == [b"y" * 1500]
 
 
-def test_a_name_from_the_network_stays_inside_the_folder(bench, tmp_path):
+def test_a_file_name_from_the_network_cannot_escape_the_output_directory(bench, tmp_path):
     daemon = bench.daemon("n1", 'name = "gale"\n' + agent(1))
     send(daemon, "dtn://gale/in", "-", "--from", "dtn://gale/../../x", input="hello")
     assert recv(daemon, "dtn://gale/in", tmp_path / "a" / "b", "--count", 1) == [b"hello"]
     assert [path.parent.name for path in tmp_path.rglob("*") if path.is_file()] == ["b"]
 
 
-def test_a_store_at_its_file_size_limit_refuses_and_can_still_be_emptied(bench):
+async def test_a_store_at_its_file_size_limit_refuses_and_can_still_be_emptied(bench):
     daemon = bench.daemon("n1", agent(1))
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (10 << 20, 10 << 20))
 
-    async def conversation(client):
+    async with connect(daemon) as client:
         accepted = []
         with pytest.raises(Unavailable, match="its disk is full"):
             for number in range(200):
@@ -160,9 +171,8 @@ def test_a_store_at_its_file_size_limit_refuses_and_can_still_be_emptied(bench):
             assert bundle.id == name
             await client.confirm(bundle)
         await client.send("ipn:1.1", bytes(100_000))
-        return len(accepted)
 
-    assert converse(daemon, conversation) > 10
+    assert len(accepted) > 10
 
 
 @pytest.mark.parametrize(
@@ -173,7 +183,7 @@ def test_a_store_at_its_file_size_limit_refuses_and_can_still_be_emptied(bench):
         (None, "file is not a database"),
     ],
 )
-def test_a_store_that_cannot_be_understood_is_left_as_it_is(bench, statement, message):
+def test_an_unreadable_store_is_refused_and_left_unchanged(bench, statement, message):
     daemon = bench.daemon("n1", agent(1))
     daemon.process.terminate()
     assert daemon.process.wait() == 0
@@ -188,18 +198,19 @@ def test_a_store_that_cannot_be_understood_is_left_as_it_is(bench, statement, me
     assert path.read_bytes() == before
 
 
-def test_a_static_plan_holds_a_bundle_until_its_contact(bench, tmp_path):
-    places = {number: f"[::1]:{port}" for number, port in free_ports().items()}
+async def test_a_static_plan_holds_a_bundle_until_its_contact(bench, tmp_path):
+    addresses = {number: f"[::1]:{port}" for number, port in free_ports().items()}
     write(bench.folder, "a contact +5 +600 1 2 100000\na range +0 +600 1 2 0\n", "plan.ionrc")
-    two = bench.daemon("n2", agent(2, {"tcp": places[2]}))
-    one = bench.daemon("n1", agent(1, peers=[(2, "tcp", places[2])], extra='plan = "plan.ionrc"'))
-    converse(one, lambda client: client.send("ipn:2.1", b"later"))
+    two = bench.daemon("n2", agent(2, {"tcp": addresses[2]}))
+    one = bench.daemon("n1", agent(1, peers=[(2, "tcp", addresses[2])], extra='plan = "plan.ionrc"'))
+    async with connect(one) as client:
+        await client.send("ipn:2.1", b"later")
     assert [row["why"] for row in one.show("bundles")] == ["the contact with ipn:2.0 has not begun"]
     assert "ipn:1.0  ipn:2.0" in run("show", "contacts", "--socket", one.socket).stdout
     assert recv(two, "ipn:2.1", tmp_path, "--count", 1, "--timeout", 20) == [b"later"]
 
 
-def test_space_ospf_tells_a_router_its_neighbors_node_port_and_static_peer(bench, tmp_path):
+def test_space_ospf_advertises_a_neighbors_node_number_port_and_static_peer(bench, tmp_path):
     ospf, tcp, windows = free_ports(), free_ports(), [(time.time(), time.time() + 999)]
     far = bench.daemon("far", agent(77, {"tcp": f"[::1]:{tcp[1]}"}))
     one = bench.daemon("r1", over_udp(1, ospf, windows) + agent(10))
@@ -242,8 +253,8 @@ def test_kills_lose_no_acknowledged_bundle_and_repeat_no_confirmed_one(flags):
     assert "--full-disk" not in flags or result["refused"] > 0
 
 
-def test_the_client_says_which_argument_is_of_a_type_that_cannot_be_sent(bench):
-    async def conversation(client):
+async def test_the_client_names_the_argument_whose_type_cannot_be_sent(bench):
+    async with connect(bench.daemon("n1", agent(1, {}, []))) as client:
         for name, payload, options in [
             ("payload", "text", {}),
             ("payload", None, {}),
@@ -252,14 +263,10 @@ def test_the_client_says_which_argument_is_of_a_type_that_cannot_be_sent(bench):
             with pytest.raises(InputError, match=f"{name}: is of type"):
                 await client.send("ipn:1.1", payload, **options)
         await client.send("ipn:1.1", bytearray(b"hello"))
-        return (await client.receive("ipn:1.1")).payload
-
-    assert converse(bench.daemon("n1", agent(1, {}, [])), conversation) == b"hello"
+        assert (await client.receive("ipn:1.1")).payload == b"hello"
 
 
-def test_a_payload_over_the_whole_quota_is_not_told_to_try_again(bench):
-    async def conversation(client):
+async def test_the_error_for_a_payload_over_the_whole_quota_does_not_suggest_a_retry(bench):
+    async with connect(bench.daemon("n1", agent(1, {}, [], 'quota = "1kB"'))) as client:
         with pytest.raises(Unavailable, match=r"split it, or raise dtn\.quota"):
             await client.send("ipn:1.1", bytes(2000))
-
-    converse(bench.daemon("n1", agent(1, {}, [], 'quota = "1kB"')), conversation)

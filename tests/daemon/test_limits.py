@@ -1,4 +1,4 @@
-"""More than a daemon will take: packets, connections, requests and log lines."""
+"""A daemon's limits on packets, connections, requests and log lines."""
 
 import logging
 import resource
@@ -43,7 +43,7 @@ def connect(daemon):
     return sock
 
 
-def test_every_packet_of_a_flood_is_counted_and_two_lines_are_logged(daemon, ports):
+def test_every_packet_of_a_flood_is_counted_but_only_two_lines_are_logged(daemon, ports):
     wait_for(lambda: "is up" in daemon.log, "the port to open")
     daemon.process.send_signal(signal.SIGSTOP)
     with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
@@ -55,17 +55,17 @@ def test_every_packet_of_a_flood_is_counted_and_two_lines_are_logged(daemon, por
     assert daemon.log.count("dropped") == 2 and "came too fast" in daemon.log
 
 
-def test_a_connection_too_many_is_told_why_until_one_closes(daemon):
+def test_a_connection_over_the_limit_gets_an_error_until_another_closes(daemon):
     with ExitStack() as stack:
-        talks = [SyncClient(stack.enter_context(connect(daemon))) for _ in range(MAX_CONNECTIONS)]
+        clients = [SyncClient(stack.enter_context(connect(daemon))) for _ in range(MAX_CONNECTIONS)]
         with pytest.raises(Unavailable, match="256 connections"):
             daemon.show("areas")
-        talks[0].socket.close()
-        assert {"counter": "dropped_control_busy", "value": 1} in talks[1].ask(SHOW)
+        clients[0].socket.close()
+        assert {"counter": "dropped_control_busy", "value": 1} in clients[1].ask(SHOW)
         assert daemon.show("areas")
 
 
-def test_callers_that_left_while_waiting_for_a_bundle_lock_no_one_out(bench):
+def test_clients_that_disconnect_while_waiting_for_a_bundle_do_not_block_new_clients(bench):
     daemon = bench.daemon("n1", agent(1))
     for _ in range(MAX_CONNECTIONS):
         with connect(daemon) as sock:
@@ -73,23 +73,23 @@ def test_callers_that_left_while_waiting_for_a_bundle_lock_no_one_out(bench):
     assert daemon.show("bundles") == []
 
 
-def test_a_caller_that_does_not_read_waits_alone_and_loses_nothing(daemon):
+def test_a_client_that_does_not_read_blocks_no_other_and_loses_no_response(daemon):
     requests = [{"command": "show", "what": "x" * 2000, "id": number} for number in range(700)]
     with connect(daemon) as sock:
         sock.sendall(b"".join(map(msgpack.packb, requests)))
         assert daemon.show("areas")
-        talk = SyncClient(sock)
-        assert {talk.receive()["id"] for _ in range(700)} == set(range(700))
+        client = SyncClient(sock)
+        assert {client.receive()["id"] for _ in range(700)} == set(range(700))
 
 
-def test_the_log_has_a_rate_and_news_cannot_hide_a_warning(caplog, monkeypatch):
+def test_the_log_is_rate_limited_and_routine_lines_cannot_crowd_out_a_warning(caplog, monkeypatch):
     monkeypatch.setattr(log_limit, "MAX_LINES", 10)
     caplog.set_level(logging.INFO)
     counters = Counter()
     writer = log_limit.RateLimitedLog(lambda counter, _: counters.update([counter]))
-    writer.write([LogEntry(0, "news", False)] * 100 + [LogEntry(0, "trouble", True)])
-    assert [line.split()[1] for line in caplog.messages] == ["news"] * 10 + ["trouble"]
+    writer.write([LogEntry(0, "routine", False)] * 100 + [LogEntry(0, "warning", True)])
+    assert [line.split()[1] for line in caplog.messages] == ["routine"] * 10 + ["warning"]
     assert counters == {"log_lines_dropped": 90}
-    writer.second_passed()
+    writer.refill()
     writer.write([LogEntry(0, "later", False)])
     assert caplog.messages[-1].endswith("later")

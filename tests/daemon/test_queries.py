@@ -30,44 +30,42 @@ def table(number, listen, neighbors, extra=""):
     return f"[diffusion]\nid = {number}\n{radio}\n{position}\n{extra}\n"
 
 
-def test_a_query_crosses_as_a_bundle_and_applications_publish_filter_and_cancel(bench):
+async def test_a_query_travels_as_a_bundle_and_applications_can_publish_filter_and_cancel(bench):
     a, b, c, near, far = addresses(5)
     base = bench.daemon("base", agent(1, {"udp": near}, [(9, "udp", far)]) + table(1, a, [b]))
     bench.daemon("fixed", table(2, b, [a, c], "reading = { temperature = -60, light = 3 }\nsynthetic = true"))
     rover = bench.daemon("rover", table(3, c, [b]))
     home = bench.daemon("home", agent(9, {"udp": far}, [(1, "udp", near)]) + "[diffusion]\nid = 9\n" + BASE)
-    heard = []
+    interests = []
 
     def measure(interest):
-        heard.append(interest)
+        interests.append(interest)
         return {"temperature": -20, "light": 5}
 
-    async def converse():
-        async with (
-            asyncio.timeout(40),
-            QueryClient(home.socket) as client,
-            QueryClient(rover.socket) as sensor,
-        ):
-            for bad in ("mean", "temperature", "temperature near moon:0,0", 5, object()):
-                with pytest.raises(InputError):
-                    await anext(client.ask(bad))
-            for bad in ({"a b": 1}, {"a": float("nan")}, {"a": [1]}, {"a": object()}):
-                with pytest.raises(InputError):
-                    await sensor.publish(bad)
-            installed = asyncio.create_task(sensor.filter(["temperature"], measure))
-            await sensor.publish({"wind": 7})
-            assert [each["value"] async for each in client.ask("max wind near mars:0,0")] == [7]
-            async for answer in client.ask("mean temperature near mars:0,0 where light < 10 every 1s"):
-                assert (answer["value"], answer["count"], answer["synthetic"]) == (-40, 2, True)
-                break
-            await asyncio.sleep(2)
-            rounds = len(heard)
-            await asyncio.sleep(2.2)
-            assert len(heard) == rounds
-            installed.cancel()
+    async with (
+        asyncio.timeout(40),
+        QueryClient(home.socket) as client,
+        QueryClient(rover.socket) as sensor,
+    ):
+        for bad in ("mean", "temperature", "temperature near moon:0,0", 5, object()):
+            with pytest.raises(InputError):
+                await anext(client.ask(bad))
+        for bad in ({"a b": 1}, {"a": float("nan")}, {"a": [1]}, {"a": object()}):
+            with pytest.raises(InputError):
+                await sensor.publish(bad)
+        installed = asyncio.create_task(sensor.filter(["temperature"], measure))
+        await sensor.publish({"wind": 7})
+        assert [each["value"] async for each in client.ask("max wind near mars:0,0")] == [7]
+        async for answer in client.ask("mean temperature near mars:0,0 where light < 10 every 1s"):
+            assert (answer["value"], answer["count"], answer["synthetic"]) == (-40, 2, True)
+            break
+        await asyncio.sleep(2)
+        rounds = len(interests)
+        await asyncio.sleep(2.2)
+        assert len(interests) == rounds
+        installed.cancel()
 
-    asyncio.run(converse())
-    assert heard[0] == {"select": ["temperature"], "aggregate": "mean", "where": [["light", "<", 10]]}
+    assert interests[0] == {"select": ["temperature"], "aggregate": "mean", "where": [["light", "<", 10]]}
     assert (
         "min temperature = -60, of 2 synthetic readings"
         in run("query", "--socket", base.socket, "min temperature").stdout

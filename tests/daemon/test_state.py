@@ -1,4 +1,4 @@
-"""Stored state that is damaged, or from a later release."""
+"""State files that are corrupted, or that a later release wrote."""
 
 import resource
 import sqlite3
@@ -26,7 +26,9 @@ def config(tmp_path):
 )
 def test_a_file_of_a_later_format_is_refused_and_kept(config, tmp_path, name, read):
     path = write(tmp_path, text := '{"high": [], "format": 2}', name)
-    with pytest.raises(Unavailable, match="has format 2, and we know 1; run the release that wrote it"):
+    with pytest.raises(
+        Unavailable, match="has format 2, but this release reads 1; run the release that wrote it"
+    ):
         read(config)
     assert path.read_text() == text
 
@@ -42,7 +44,9 @@ def test_a_store_of_a_later_format_is_refused_and_kept(tmp_path):
 
 
 @pytest.mark.parametrize("text", ["", '{"format": 1, "high": 4294967296}', '{"x": ' + "[" * 100_000], ids=len)
-def test_a_damaged_sequence_stops_the_start_and_a_damaged_handover_does_not(config, tmp_path, text):
+def test_a_corrupted_sequence_file_prevents_the_start_and_a_corrupted_restart_file_does_not(
+    config, tmp_path, text
+):
     write(tmp_path, text, "sequence.json")
     with pytest.raises(Unavailable, match="move it aside"):
         state.first_sequence(config, 1.8e9)
@@ -53,13 +57,13 @@ def test_a_damaged_sequence_stops_the_start_and_a_damaged_handover_does_not(conf
 @pytest.mark.parametrize(
     "handover", ["1e308, [], {}", '9, [], {"2": [[-1e308, 9]]}', '9, [], {"2": [[9, 1e19]]}']
 )
-def test_a_handover_with_an_impossible_time_is_set_aside(config, tmp_path, caplog, handover):
+def test_a_restart_file_with_an_impossible_time_is_ignored(config, tmp_path, caplog, handover):
     text = f'{{"format": 1, "router_id": 1, "trajectory": null, "handover": [{handover}]}}'
     write(tmp_path, text, "control.restart")
     assert state.inherit(config) is None and "a time is out of range" in caplog.text
 
 
-def test_the_folder_is_locked_even_if_the_disk_has_no_room_for_the_process_id(tmp_path):
+def test_the_state_directory_is_locked_even_if_the_disk_is_too_full_for_the_process_id(tmp_path):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
     try:

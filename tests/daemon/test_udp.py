@@ -41,7 +41,7 @@ def config(number, ports, windows):
 
 
 @pytest.fixture
-def lone(bench):
+def single_daemon(bench):
     ports = free_ports()
     daemon = bench.daemon("r1", config(1, ports, [(time.time(), time.time() + 999)]))
     daemon.ports = ports
@@ -79,22 +79,25 @@ def test_two_daemons_sleep_and_wake_by_the_wall_clock(bench):
     wait_for(lambda: not one.show("routes"), "the route to go", seconds=2)
 
 
-def test_malformed_packets_and_strangers_are_counted_and_dropped(lone):
-    wait_for(lambda: "is up" in lone.log, "the interface")
-    for port, count in ((lone.ports[2], 5), (0, 1)):
+def test_malformed_packets_and_packets_from_unknown_peers_are_counted_and_dropped(single_daemon):
+    wait_for(lambda: "is up" in single_daemon.log, "the interface")
+    for port, count in ((single_daemon.ports[2], 5), (0, 1)):
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
             sock.bind(("::1", port))
             for size in range(count):
-                sock.sendto(b"\x03\x01" * size * 9, ("::1", lone.ports[1]))
+                sock.sendto(b"\x03\x01" * size * 9, ("::1", single_daemon.ports[1]))
     wait_for(
-        lambda: (lone.counter("dropped_malformed"), lone.counter("dropped_unknown_peer")) == (5, 1),
+        lambda: (
+            (single_daemon.counter("dropped_malformed"), single_daemon.counter("dropped_unknown_peer"))
+            == (5, 1)
+        ),
         "the counts",
     )
-    assert lone.log.count("dropped a packet") == 2
+    assert single_daemon.log.count("dropped a packet") == 2
 
 
-def test_the_control_socket_is_the_owners_alone(lone):
-    assert stat.S_IMODE(lone.socket.stat().st_mode) == 0o600
+def test_only_the_owner_can_use_the_control_socket(single_daemon):
+    assert stat.S_IMODE(single_daemon.socket.stat().st_mode) == 0o600
 
 
 @pytest.mark.parametrize(
@@ -108,17 +111,17 @@ def test_the_control_socket_is_the_owners_alone(lone):
     ],
     ids=["not msgpack", "not a map", "no such command", "nothing to show", "too large"],
 )
-def test_a_bad_request_gets_an_error_and_the_daemon_carries_on(lone, request_bytes):
+def test_an_invalid_request_gets_an_error_and_the_daemon_keeps_running(single_daemon, request_bytes):
     with socket.socket(socket.AF_UNIX) as sock:
         sock.settimeout(10)
-        sock.connect(str(lone.socket))
+        sock.connect(str(single_daemon.socket))
         sock.sendall(request_bytes)
         assert "error" in msgpack.unpackb(sock.recv(4096))
-    assert lone.show("areas")
+    assert single_daemon.show("areas")
 
 
-def test_a_second_daemon_disturbs_nothing_of_the_first(bench, lone):
-    text = lone.config.read_text()
+def test_a_second_daemon_does_not_disturb_the_first(bench, single_daemon):
+    text = single_daemon.config.read_text()
     others = {
         "state_dir": text,
         "another daemon is listening": text.replace("state1", "state9"),
@@ -128,7 +131,7 @@ def test_a_second_daemon_disturbs_nothing_of_the_first(bench, lone):
     for message, other in others.items():
         (bench.folder / "other.toml").write_text(other)
         assert message in run("daemon", "--config", bench.folder / "other.toml", status=2, timeout=20).stderr
-    assert lone.show("areas") and lone.config.read_text() == text
+    assert single_daemon.show("areas") and single_daemon.config.read_text() == text
 
 
 def test_a_daemon_warns_of_elements_that_are_old_or_have_decayed(bench):

@@ -1,4 +1,4 @@
-"""Looking into a lab that is up."""
+"""Helpers that inspect a running lab."""
 
 import contextlib
 import re

@@ -56,8 +56,8 @@ def test_without_prediction_the_same_lab_loses_packets(tmp_path):
 
 
 @pytest.mark.long
-def test_a_real_ping_and_tcp_cross_handovers_unharmed(tmp_path):
-    # The short way is there for 3 s in every 6, at the lab's speed.
+def test_a_real_ping_and_a_tcp_transfer_lose_nothing_at_handovers(tmp_path):
+    # The short path exists for 3 s in every 6, at the lab's speed.
     short = [("a", "c", start, start + 30, 0.1) for start in range(0, 3000, 60)]
     run(
         "lab",
@@ -72,36 +72,17 @@ def test_a_real_ping_and_tcp_cross_handovers_unharmed(tmp_path):
         0.08, rel=0.25
     )
 
-    serve = "import socket as s; k = s.create_server(('::', 9), family=s.AF_INET6); print(flush=True)"
-    serve += "; c = k.accept()[0]"
+    transfer = [sys.executable, ROOT / "tests/lab/tcp_transfer.py"]
     server = subprocess.Popen(
-        [
-            *SPACEOSPF,
-            "lab",
-            "exec",
-            "c",
-            "--",
-            sys.executable,
-            "-c",
-            f"{serve}; print(len(c.makefile('rb').read()))",
-        ],
-        stdout=subprocess.PIPE,
+        [*SPACEOSPF, "lab", "exec", "c", "--", *transfer, "receive"], stdout=subprocess.PIPE
     )
     server.stdout.readline()
-    run(
-        "lab",
-        "exec",
-        "a",
-        "--",
-        sys.executable,
-        "-c",
-        "import socket; socket.create_connection(('c', 9)).sendall(bytes(10**6))",
-    )
+    run("lab", "exec", "a", "--", *transfer, "send", "c")
     assert server.communicate(timeout=30)[0] == b"1000000\n"
 
 
 @pytest.mark.quiet
-def test_a_kill_a_restart_and_a_manoeuvre_happen_to_real_daemons(tmp_path):
+def test_a_kill_a_restart_and_a_maneuver_are_applied_to_real_daemons(tmp_path):
     events = """
         [[flow]]
         from = "sat-0-0"
@@ -128,7 +109,7 @@ def test_a_kill_a_restart_and_a_manoeuvre_happen_to_real_daemons(tmp_path):
         assert line in done.stderr
 
 
-def test_explain_follows_a_path_and_says_why_there_is_none(tmp_path):
+def test_explain_traces_a_path_or_gives_the_reason_why_there_is_none(tmp_path):
     plan_file(
         tmp_path,
         [
@@ -183,7 +164,7 @@ def test_mars_runs_sped_up_and_loses_nothing():
     ), result
 
 
-def test_a_lab_that_does_not_converge_says_what_has_not():
+def test_a_lab_that_does_not_converge_reports_what_is_missing():
     assert "in state Down, not Full" in run("lab", "up", "ring", "--loss", 1, "--timeout", 2, status=1).stderr
 
 
@@ -210,7 +191,7 @@ def test_nothing_is_left_after_a_signal(lab_name, number, moment):
     assert traces() == before
 
 
-def test_down_takes_with_it_what_exec_started(lab_name):
+def test_down_ends_the_processes_that_exec_started(lab_name):
     run("lab", "up", "ring")
     run("lab", "exec", "quito", "--", "sh", "-c", "sleep 300 >/dev/null 2>&1 &")
     assert len({(folder / "ns" / "net").readlink() for folder in processes(lab_name)}) == 11
@@ -225,13 +206,13 @@ def test_the_lab_needs_no_root():
     assert "2 received" in run(prefix=nobody).stdout
 
 
-def test_without_user_namespaces_it_says_so_and_points_to_sim():
+def test_without_user_namespaces_the_error_names_the_cause_and_suggests_sim():
     script = 'echo 0 > /proc/sys/user/max_user_namespaces; exec setpriv --bounding-set=-all "$@"'
     message = run("lab", "run", "ring", prefix=["unshare", "-Ur", "sh", "-c", script, "sh"], status=2).stderr
     assert "user.max_user_namespaces is 0" in message and "spaceospf sim" in message
 
 
-def test_a_wheel_runs_the_lab_away_from_the_checkout(tmp_path):
+def test_an_installed_wheel_runs_the_lab_without_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "spaceospf", source / "spaceospf")
     for name in ("pyproject.toml", "README.md"):

@@ -1,4 +1,4 @@
-"""The page of a lab, written and live."""
+"""The web page of a lab, both as a file and served live."""
 
 from statistics import fmean
 

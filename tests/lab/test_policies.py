@@ -34,7 +34,7 @@ def test_merged_snapshots_lose_nothing_at_handovers(tmp_path, policy):
 
 @pytest.mark.long
 def test_every_admitted_transfer_arrives_by_its_promise(tmp_path):
-    # In real time: at speed 3, a pause of 40 ms uses up what a node is allowed for leaving late.
+    # In real time: at speed 3, a pause of 40 ms exceeds the slack that a node has for sending late.
     assert_promises_kept(
         run_json("lab", "run", write(tmp_path, DEADLINES.format(duration="110s")), "--speed", 1)
     )

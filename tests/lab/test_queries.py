@@ -7,7 +7,7 @@ from tests.support import run_json, scenario, write
 
 
 @pytest.mark.quiet
-def test_a_mean_waits_for_mars_and_outlasts_a_move_and_a_dead_relay(tmp_path):
+def test_a_mean_query_waits_for_the_mars_contact_and_survives_a_move_and_a_failed_relay(tmp_path):
     contacts = [("madrid", "base", 0, 25, 0.1), ("madrid", "base", 50, 900, 0.1)]
     extra = rover(68) + 'fault = [{ at = 68, router = "s-1-0" }]\nlab = { speed = 5 }'
     text = network(

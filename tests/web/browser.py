@@ -1,4 +1,4 @@
-"""Headless Chromium, and a live page's server."""
+"""Helpers that start headless Chromium and the server of a live page."""
 
 import contextlib
 import subprocess
@@ -21,7 +21,9 @@ def chromium():
 
 @contextlib.contextmanager
 def visit(browser, url, width=1440):
-    """Fails if the page logs an error, opens a dialog, or asks for anything from elsewhere."""
+    """Open a page. The test fails if the page logs an error, opens a dialog, or requests anything from another
+    origin.
+    """
     faults = []
     with browser.new_page(viewport={"width": width, "height": 900}) as page:
         page.on("console", lambda line: line.type in ("error", "warning") and faults.append(line.text))
@@ -40,7 +42,7 @@ def slide(page, seconds):
 
 @contextlib.contextmanager
 def served(*arguments):
-    """The URL of a server that must end cleanly."""
+    """Start a server and yield its URL. The server must exit cleanly afterward."""
     command = [*SPACEOSPF, *map(str, arguments), "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as server:
         try:

@@ -24,7 +24,7 @@ def get(url, path, method="GET", body=None, **headers):
 
 
 @pytest.fixture
-def lone(bench):
+def single_daemon(bench):
     return bench.daemon("r1", config(1, free_ports(), [(time.time(), time.time() + 600)]))
 
 
@@ -61,7 +61,7 @@ def test_the_form_streams_answers_cancels_and_explains_a_bad_query(browser, benc
         expect(second).to_contain_text("2 synthetic readingsmean heat = -40.5", timeout=20_000)
         assert not is_quiet()
         page.click("#cancel")
-        expect(page.locator("#progress")).to_have_text("Cancelled.")
+        expect(page.locator("#progress")).to_have_text("Canceled.")
         wait_for(is_quiet, "the sensor to stop sending", seconds=10)
         ask("note")
         expect(page.locator("#progress")).to_have_text("Done, with 1 answer.", timeout=20_000)
@@ -70,8 +70,8 @@ def test_the_form_streams_answers_cancels_and_explains_a_bad_query(browser, benc
         expect(page.locator("#progress")).to_contain_text('did you mean "where"?')
 
 
-def test_only_the_servers_own_origin_and_names_are_answered(lone):
-    with served("web", "--socket", lone.socket) as url:
+def test_only_the_servers_own_origin_and_names_are_answered(single_daemon):
+    with served("web", "--socket", single_daemon.socket) as url:
         own, port = url.rstrip("/"), urlsplit(url).port
         assert own == f"http://127.0.0.1:{port}"
         for path in ("/", "/scene", "/pulse"):
@@ -86,10 +86,15 @@ def test_only_the_servers_own_origin_and_names_are_answered(lone):
         for body in (b"", b"[]", b'{"router": 1, "text": "a"}', b'{"router": "\xff", "text": "a"}'):
             assert get(url, "/query", "POST", body)[0] == 400
 
-        assert "cannot listen" in run("web", "--socket", lone.socket, "--port", port, status=2).stderr
-        assert "not an IP address" in run("web", "--socket", lone.socket, "--listen", "x", status=2).stderr
-        lone.process.kill()
-        lone.process.wait()
+        assert (
+            "cannot listen" in run("web", "--socket", single_daemon.socket, "--port", port, status=2).stderr
+        )
+        assert (
+            "not an IP address"
+            in run("web", "--socket", single_daemon.socket, "--listen", "x", status=2).stderr
+        )
+        single_daemon.process.kill()
+        single_daemon.process.wait()
         status, text = get(url, "/scene")
         assert status == 503 and "no daemon answers" in text
-    assert "no daemon answers" in run("web", "--socket", lone.socket, status=2).stderr
+    assert "no daemon answers" in run("web", "--socket", single_daemon.socket, status=2).stderr

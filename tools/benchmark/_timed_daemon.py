@@ -1,4 +1,4 @@
-"""The real daemon, with one more command: `lag` tells how late a timer has been at worst since it was last asked."""
+"""The real daemon with one extra command, `lag`, which returns the worst timer delay since the previous `lag`."""
 
 import asyncio
 import sys
@@ -18,9 +18,9 @@ class ProbedDaemon(service.ServiceDaemon):
         super().started()
         self._tick(asyncio.get_running_loop().time())
 
-    async def handle(self, request: dict[str, Any], caller: ClientConnection) -> object:
+    async def handle(self, request: dict[str, Any], client: ClientConnection) -> object:
         if request.get("command") != "lag":
-            return await super().handle(request, caller)
+            return await super().handle(request, client)
         worst_s, self._worst_s = self._worst_s, 0.0
         return worst_s
 

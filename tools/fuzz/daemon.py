@@ -1,4 +1,4 @@
-"""What a daemon reads on its own host: requests on the control socket, and the state of an earlier run."""
+"""Fuzz targets for a daemon's local inputs: requests on the control socket, and the files of an earlier run."""
 
 import asyncio
 from contextlib import suppress
@@ -14,7 +14,7 @@ from spaceospf.daemon import state
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.bundle_api import BundleApi
 from spaceospf.daemon.control.query_api import QueryApi
-from spaceospf.daemon.control.server import LARGEST_REQUEST_BYTES, ClientConnection
+from spaceospf.daemon.control.server import MAX_REQUEST_BYTES, ClientConnection
 from spaceospf.daemon.daemon import Daemon
 from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.model.errors import Unavailable
@@ -37,7 +37,7 @@ key = [{ id = 1, secret = "not a real one" }]
 neighbor = [{ router_id = 2, trajectory.kepler = { epoch = 2026-04-28, semi_major_axis_km = 9000 } }]
 """)
 _ORBIT = {"kepler": {"epoch": START, "semi_major_axis_km": 7500.0, "eccentricity": 0.01}}
-_TALKS: list[list[dict[str, object]]] = [
+_SESSIONS: list[list[dict[str, object]]] = [
     *(
         [{"command": "show", "what": what, "metric": "latency"}]
         for what in (*VIEWS, "paths", "scene", "pulse")
@@ -78,7 +78,7 @@ _loop = cache(asyncio.new_event_loop)
 
 
 class _Socketless(Daemon):
-    """Its store is in memory, and what it sends goes nowhere."""
+    """A daemon that keeps its bundles in memory and discards everything that it sends."""
 
     def __init__(self) -> None:
         super().__init__(_CONFIG, Clock.wall())
@@ -86,12 +86,12 @@ class _Socketless(Daemon):
         self.node = node = Node(_CONFIG, START, store=self._store)
         assert node.dtn and node.diffusion and node.queries
         self.applications = BundleApi(node.dtn, self.call)
-        self.queries = QueryApi(node.diffusion, node.queries, self.call, self.hear)
+        self.queries = QueryApi(node.diffusion, node.queries, self.call, self.receive_diffusion)
 
     def now(self) -> float:
         return self.node.now
 
-    def serve(self) -> None:
+    def flush_outputs(self) -> None:
         while self.node.dtn and (batch := self.node.dtn.next_batch()):
             self.node.dtn.batch_written(self._store.write(batch))
 
@@ -114,20 +114,20 @@ class _Client(asyncio.WriteTransport):
         """There is nothing to close."""
 
 
-async def _converse(data: bytes) -> None:
+async def _run_session(data: bytes) -> None:
     daemon, reader, loop = _Socketless(), asyncio.StreamReader(), asyncio.get_running_loop()
-    caller = ClientConnection(
+    connection = ClientConnection(
         asyncio.StreamWriter(client := _Client(), asyncio.StreamReaderProtocol(reader), None, loop),
         daemon.handle,
     )
     reader.feed_data(data)
     reader.feed_eof()
-    tasks = {asyncio.create_task(caller.serve(reader, LARGEST_REQUEST_BYTES))}
+    tasks = {asyncio.create_task(connection.serve(reader, MAX_REQUEST_BYTES))}
     for _ in range(12):
         tasks |= asyncio.all_tasks() - {asyncio.current_task()}
         await asyncio.sleep(0)
-        run(daemon.node, 0.1, daemon.serve)
-    caller.close()
+        run(daemon.node, 0.1, daemon.flush_outputs)
+    connection.close()
     show(daemon.node)
     for task in tasks:
         task.cancel()
@@ -138,11 +138,11 @@ async def _converse(data: bytes) -> None:
 
 
 def _control(data: bytes) -> None:
-    _loop().run_until_complete(_converse(data))
+    _loop().run_until_complete(_run_session(data))
 
 
 def _control_seeds() -> list[bytes]:
-    return [b"".join(map(msgpack.packb, talk)) for talk in _TALKS]
+    return [b"".join(map(msgpack.packb, session)) for session in _SESSIONS]
 
 
 def _on_disk() -> RouterConfig:
@@ -150,16 +150,16 @@ def _on_disk() -> RouterConfig:
 
 
 def _state(data: bytes) -> None:
-    """As either file, and then a run that starts from them."""
-    config, sequence, legacy = _on_disk(), 0, None
+    """Use the data as both state files, and then start a node from whatever was accepted."""
+    config, sequence, restart_file = _on_disk(), 0, None
     for name in ("sequence.json", "control.restart"):
         Path(_folder().name, name).write_bytes(data)
     with suppress(Unavailable):
         sequence = state.first_sequence(config, START)
     with suppress(Unavailable):
-        legacy = state.inherit(config)
-    if legacy or sequence:
-        node = Node(config, START, restart=legacy.handover if legacy else None, sequence=sequence)
+        restart_file = state.inherit(config)
+    if restart_file or sequence:
+        node = Node(config, START, restart=restart_file.handover if restart_file else None, sequence=sequence)
         node.interface_up(START, "eth0", "fe80::1", 1500)
         run(node, 6)
         show(node)
@@ -169,10 +169,10 @@ def _state_seeds() -> list[bytes]:
     config, outages = _on_disk(), {2: ((START + 9.5, START + 99.5),)}
     Path(_folder().name, "sequence.json").unlink(missing_ok=True)
     state.first_sequence(config, START)
-    handover = RestartState(
+    restart_state = RestartState(
         START + 120, [("eth0", 0, 2)], dict(outages), (CryptoSequence("eth0", 0, 2, 1, 77),)
     )
-    state.leave(config, state.RestartFile(1, 1, handover, _ORBIT))
+    state.leave(config, state.RestartFile(1, 1, restart_state, _ORBIT))
     return [Path(_folder().name, name).read_bytes() for name in ("sequence.json", "control.restart")]
 
 

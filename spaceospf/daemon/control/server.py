@@ -1,6 +1,8 @@
-"""The control socket's server. Each request is a msgpack map, answered by `result` or `error`.
+"""The server of the control socket.
 
-Requests are answered in turn, unless they have an `id`. Those run side by side, and their answers carry it.
+Each request is a msgpack map, and its response holds either `result` or `error`. Requests without an `id` are
+handled one at a time, in order. Requests with an `id` run concurrently, and each response carries the `id` of
+its request.
 """
 
 import asyncio
@@ -17,43 +19,50 @@ import msgpack
 from spaceospf.daemon.control.write_buffer import WriteBuffer
 from spaceospf.model.errors import InputError, Unavailable
 
-LARGEST_REQUEST_BYTES = 1 << 16
-MAX_AT_ONCE = 4096
+MAX_REQUEST_BYTES = 1 << 16
+MAX_CONCURRENT_REQUESTS = 4096
 MAX_CONNECTIONS = 256
 
 _MAX_UNREAD_BYTES = 1 << 20
 
-_REQUESTS_A_TURN = 64
+_REQUESTS_PER_ITERATION = 64
+
+Request = dict[str, Any]
 
 
 class ClientConnection:
-    """One connection. `on_close` is run, in order, when it ends."""
+    """The connection of one client. The functions in `on_close` are called, in order, when it ends."""
 
     def __init__(self, writer: asyncio.StreamWriter, handle: "Handler") -> None:
-        self._writer, self._outbox, self._handle = writer, WriteBuffer(writer), handle
+        self._writer, self._write_buffer, self._handle = writer, WriteBuffer(writer), handle
         self.on_close: list[Callable[[], None]] = []
         self._tasks: dict[asyncio.Task[None], int] = {}
 
-    async def serve(self, reader: asyncio.StreamReader, largest: int) -> None:
+    async def serve(self, reader: asyncio.StreamReader, max_bytes: int) -> None:
+        """Read and handle requests until the client closes the connection or sends invalid data."""
         unpacker = msgpack.Unpacker(
-            max_buffer_size=largest, max_array_len=LARGEST_REQUEST_BYTES, max_map_len=1024
+            max_buffer_size=max_bytes, max_array_len=MAX_REQUEST_BYTES, max_map_len=1024
         )
-        while data := await reader.read(largest // 16):
+        while data := await reader.read(max_bytes // 16):
             try:
                 unpacker.feed(data)
                 requests = list(unpacker)
             except (ValueError, TypeError, msgpack.UnpackException):
-                self._outbox.put({"error": f"a request is msgpack, of {largest} bytes at most"})
+                self._write_buffer.put({"error": f"a request is msgpack, of {max_bytes} bytes at most"})
                 return
             for number, request in enumerate(requests, 1):
-                await self._begin(request)
-                if not number % _REQUESTS_A_TURN:
+                await self._start_request(request)
+                if not number % _REQUESTS_PER_ITERATION:
                     await asyncio.sleep(0)
             await self._writer.drain()
 
     @property
-    def has_left(self) -> bool:
-        """Nothing is read while a request waits its turn, so the end of the stream may have gone unseen."""
+    def has_disconnected(self) -> bool:
+        """True if the client has closed the connection.
+
+        Nothing is read while a request without an `id` is in progress, so the end of the stream may not have
+        been seen yet. The socket is therefore polled.
+        """
         if self._writer.is_closing():
             return True
         poller = select.poll()
@@ -66,23 +75,23 @@ class ClientConnection:
         self.on_close.clear()
         for task in self._tasks:
             task.cancel()
-        self._outbox.flush()
+        self._write_buffer.flush()
         self._writer.close()
 
-    async def _begin(self, request: object) -> None:
+    async def _start_request(self, request: object) -> None:
         match request:
             case {"command": "cancel", "request": number}:
-                for task in [task for task, its in self._tasks.items() if its == number]:
+                for task in [task for task, task_number in self._tasks.items() if task_number == number]:
                     task.cancel()
             case {"id": int(number)}:
-                while len(self._tasks) >= MAX_AT_ONCE:
+                while len(self._tasks) >= MAX_CONCURRENT_REQUESTS:
                     await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
-                self._tasks[task := asyncio.create_task(self._answer(request, {"id": number}))] = number
+                self._tasks[task := asyncio.create_task(self._respond(request, {"id": number}))] = number
                 task.add_done_callback(self._tasks.pop)
             case _:
-                await self._answer(request, {})
+                await self._respond(request, {})
 
-    async def _answer(self, request: object, answer: dict[str, object]) -> None:
+    async def _respond(self, request: object, response: dict[str, object]) -> None:
         while self._writer.transport.get_write_buffer_size() > _MAX_UNREAD_BYTES:
             try:
                 await self._writer.drain()
@@ -91,59 +100,65 @@ class ClientConnection:
         try:
             if not isinstance(request, dict):
                 raise InputError('a request is a map, such as {"command": "show", "what": "routes"}')
-            answer["result"] = await self._handle(request, self)
+            response["result"] = await self._handle(request, self)
         except InputError as error:
-            answer["error"] = str(error)
+            response["error"] = str(error)
         except Unavailable as error:
-            answer |= {"error": str(error), "unavailable": True}
-        self._outbox.put(answer)
-        if "id" not in answer:
-            self._outbox.flush()
+            response |= {"error": str(error), "unavailable": True}
+        self._write_buffer.put(response)
+        if "id" not in response:
+            self._write_buffer.flush()
 
 
-Handler = Callable[[dict[str, Any], ClientConnection], Awaitable[object]]
+Handler = Callable[[Request, ClientConnection], Awaitable[object]]
 
 
 @contextlib.asynccontextmanager
 async def serve_control(
-    path: Path, handle: Handler, complain: Callable[[str, str], None], largest_payload: int = 0
+    path: Path, handle: Handler, count_drop: Callable[[str, str], None], max_payload_bytes: int = 0
 ) -> AsyncIterator[None]:
-    callers: dict[ClientConnection, asyncio.Task[Any]] = {}
+    """Listen on the control socket for the duration of the block, and pass each request to `handle`."""
+    clients: dict[ClientConnection, asyncio.Task[Any]] = {}
 
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if len(callers) >= MAX_CONNECTIONS and (gone := next((c for c in callers if c.has_left), None)):
-            callers.pop(gone).cancel()
-        if len(callers) >= MAX_CONNECTIONS:
-            why = f"{MAX_CONNECTIONS} connections to the control socket are open"
-            complain("control_busy", f"a connection: {why}")
-            writer.write(msgpack.packb({"error": f"{why}; close one", "unavailable": True}))
+    async def serve_client(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(clients) >= MAX_CONNECTIONS and (
+            closed := next((c for c in clients if c.has_disconnected), None)
+        ):
+            clients.pop(closed).cancel()
+        if len(clients) >= MAX_CONNECTIONS:
+            reason = f"{MAX_CONNECTIONS} connections to the control socket are open"
+            count_drop("control_busy", f"a connection: {reason}")
+            writer.write(msgpack.packb({"error": f"{reason}; close one", "unavailable": True}))
             writer.close()
             return
-        caller, task = ClientConnection(writer, handle), asyncio.current_task()
+        client, task = ClientConnection(writer, handle), asyncio.current_task()
         assert task
-        callers[caller] = task
+        clients[client] = task
         try:
-            await caller.serve(reader, LARGEST_REQUEST_BYTES + largest_payload * 9 // 8)
+            await client.serve(reader, MAX_REQUEST_BYTES + max_payload_bytes * 9 // 8)
         except (ConnectionError, asyncio.CancelledError):
             pass
         finally:
-            callers.pop(caller, None)
-            caller.close()
+            clients.pop(client, None)
+            client.close()
 
     server = await asyncio.start_unix_server(
-        converse, sock=_bind(path), limit=1 << 20, backlog=2 * MAX_CONNECTIONS
+        serve_client, sock=_bind(path), limit=1 << 20, backlog=2 * MAX_CONNECTIONS
     )
     try:
         yield
     finally:
         server.close()
-        for caller in callers:
-            caller.close()
+        for client in clients:
+            client.close()
         path.unlink(missing_ok=True)
 
 
 def _bind(path: Path) -> socket.socket:
-    """For the owner only. A socket that a crash left is replaced; a live one or any other file is not."""
+    """Bind a socket that only its owner can use.
+
+    A socket that was left by a crash is replaced. A socket that is in use, or any other kind of file, is not.
+    """
     sock = socket.socket(socket.AF_UNIX)
     mask = os.umask(0o077)
     try:

@@ -1,0 +1,10 @@
+"""The daemon's interface to the Linux kernel, over rtnetlink.
+
+Routes go down to the kernel through `Fib`, which also restores any that another program removes. Changes of
+links and addresses come up through `watch_devices`. These modules import pyroute2, which is slow to load, so the
+daemon imports them only if it installs routes or uses a network device.
+
+fib.py            installs and removes routes in the kernel's forwarding information base (FIB)
+route_monitor.py  reports routes of ours that another program has removed or replaced
+link_monitor.py   reports the state and the addresses of network devices
+"""

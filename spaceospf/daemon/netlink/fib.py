@@ -1,7 +1,8 @@
-"""Routes into the kernel, under our own protocol number.
+"""Installs routes in the kernel's forwarding information base (FIB), under our own protocol number.
 
-pyroute2 takes a millisecond over a message, and a handover changes hundreds of routes. So it encodes one for
-each next hop, the prefixes are written into copies, and those go in batches on a plain socket.
+pyroute2 needs a millisecond to encode one message, and a handover changes hundreds of routes. So pyroute2
+encodes only one template for each next hop. Each prefix is written into a copy of its template, and the copies
+are sent in batches on a plain netlink socket.
 """
 
 import asyncio
@@ -23,36 +24,42 @@ from spaceospf.model.errors import Unavailable
 from spaceospf.node.config import KernelConfig
 
 Gateways = tuple[tuple[int, str], ...]
-"""Next hops of equal cost, each a device's index and an address on it."""
+"""The ECMP next hops of a route. Each is a device index and a neighbor's address on that device."""
 
 _BATCH = 100
-_DUMPS = 5
-_RESTORE_S = 0.1
+_MAX_DUMP_ATTEMPTS = 5
+_RESTORE_DELAY_S = 0.1
 _ERROR = struct.Struct("=4xH2xI4xi")
-_PREFIX_LENGTH_AT, _DESTINATION_AT = 17, 32  # In rtmsg, and in its first attribute.
+_PREFIX_LENGTH_AT, _DESTINATION_AT = 17, 32  # Offsets into rtmsg and into its first attribute.
 _DOCUMENTATION_PREFIX = "2001:db8:ffff:ffff::ffff/128"
 
 
 class Fib:
-    """`stale` holds the routes that an earlier run left, each with its metric."""
+    """The routes that this daemon owns in the kernel.
+
+    `stale` holds the prefix and metric of each route that an earlier run left behind. `refused` holds the
+    prefixes that must be installed again, because the kernel rejected them or another program changed them.
+    """
 
     def __init__(self, config: KernelConfig, warn: Callable[[str, str], None]) -> None:
         self._config, self._warn = config, warn
-        self._watch: RouteMonitor | None = None
-        self._restoring: asyncio.TimerHandle | None = None
+        self._monitor: RouteMonitor | None = None
+        self._restore_timer: asyncio.TimerHandle | None = None
         self._installed: dict[str, Gateways] = {}
         self.refused: set[str] = set()
         self.stale: set[tuple[str, int]] = set()
         self._socket = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
-        # An abstract name belongs to the network namespace, as the routes do, and goes when we die.
-        self._claim = socket.socket(socket.AF_UNIX)
+        # This socket is a lock on the routes. Its abstract name belongs to the network namespace, as the
+        # routes do, and it is released when the process exits.
+        self._lock_socket = socket.socket(socket.AF_UNIX)
 
     async def open(self) -> None:
+        """Take ownership of the routes, check our privileges, and find the routes of an earlier run."""
         config = self._config
         try:
-            self._claim.bind(f"\0spaceospf-routes-{config.table}-{config.protocol}")
+            self._lock_socket.bind(f"\0spaceospf-routes-{config.table}-{config.protocol}")
         except OSError:
             owned = f"protocol {config.protocol} in table {config.table}"
             raise Unavailable(
@@ -62,11 +69,11 @@ class Fib:
             raise Unavailable(
                 "installing routes needs CAP_NET_ADMIN; run as root, or set kernel.install = false"
             )
-        for _ in range(_DUMPS):
-            with contextlib.suppress(NetlinkDumpInterrupted):  # Some route changed meanwhile.
+        for _ in range(_MAX_DUMP_ATTEMPTS):
+            with contextlib.suppress(NetlinkDumpInterrupted):  # A route changed during the dump.
                 await self._find_stale()
                 break
-        self._watch = RouteMonitor(config, self._socket.getsockname()[0], self._touched)
+        self._monitor = RouteMonitor(config, self._socket.getsockname()[0], self._route_changed)
 
     async def _find_stale(self) -> None:
         config = self._config
@@ -76,7 +83,10 @@ class Fib:
                     self.stale.add((prefix_of(route), route.get_attr("RTA_PRIORITY")))
 
     def apply(self, changes: Mapping[str, Gateways | None]) -> None:
-        """A replacement is atomic: no packet finds the route missing."""
+        """Install each route, or delete it if its value is None.
+
+        A replacement is atomic, so no packet finds the route missing.
+        """
         prefixes, metric = list(changes), self._config.metric
         errors = self._send(_encode(self._config, prefix, metric, changes[prefix]) for prefix in prefixes)
         for number, prefix in enumerate(prefixes):
@@ -95,9 +105,10 @@ class Fib:
                 )
 
     def retry(self) -> None:
-        if self._restoring:
-            self._restoring.cancel()
-            self._restoring = None
+        """Install the routes in `refused` again."""
+        if self._restore_timer:
+            self._restore_timer.cancel()
+            self._restore_timer = None
         self.apply({prefix: self._installed[prefix] for prefix in self.refused})
 
     def remove_stale(self) -> None:
@@ -109,28 +120,36 @@ class Fib:
         self.remove_stale()
 
     def close(self) -> None:
-        if self._restoring:
-            self._restoring.cancel()
-        if self._watch:
-            self._watch.close()
+        if self._restore_timer:
+            self._restore_timer.cancel()
+        if self._monitor:
+            self._monitor.close()
         self._socket.close()
-        self._claim.close()
+        self._lock_socket.close()
 
-    def _touched(self, prefix: str | None) -> None:
-        """After a pause, which bounds a fight with another program, and lets a device's fall be heard of first."""
+    def _route_changed(self, prefix: str | None) -> None:
+        """Schedule the reinstallation of a route that another program changed, or of all routes if `prefix` is
+        None.
+
+        The short delay limits the rate of a conflict with that program. If the cause is a failed device, the
+        delay also lets the link notification arrive first.
+        """
         if prefix is None:
             self._warn(
-                "netlink_resyncs", "news of the kernel's routes was lost; all ours are installed again"
+                "netlink_resyncs", "netlink route notifications were lost; installing all routes again"
             )
             self.refused.update(self._installed)
         elif prefix in self._installed and prefix not in self.refused:
-            self._warn("routes_restored", f"the route to {prefix} was removed or replaced, and not by us")
+            self._warn("routes_restored", f"the route to {prefix} was removed or replaced externally")
             self.refused.add(prefix)
-        if self.refused and not self._restoring:
-            self._restoring = asyncio.get_running_loop().call_later(_RESTORE_S, self.retry)
+        if self.refused and not self._restore_timer:
+            self._restore_timer = asyncio.get_running_loop().call_later(_RESTORE_DELAY_S, self.retry)
 
     def _send(self, messages: Iterable[bytes]) -> dict[int, int]:
-        """The error number of each message that failed. The kernel has answered by the time `send` returns."""
+        """Send messages, and return the error number of each that failed, by its position.
+
+        The kernel has already replied when the socket's `send` returns.
+        """
         numbered = [message[:8] + struct.pack("=I", n) + message[12:] for n, message in enumerate(messages)]
         errors = {}
         for first in range(0, len(numbered), _BATCH):
@@ -144,7 +163,7 @@ class Fib:
 
 
 def _encode(config: KernelConfig, prefix: str, metric: int, gateway: Gateways | None) -> bytes:
-    """Add or replace a route, or without a gateway delete it."""
+    """Encode the message that adds or replaces a route, or that deletes it if there is no gateway."""
     address, _, length = prefix.partition("/")
     message = bytearray(_template(config, metric, gateway))
     message[_PREFIX_LENGTH_AT] = int(length)

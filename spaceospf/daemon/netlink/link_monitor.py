@@ -1,84 +1,101 @@
-"""Keeps a daemon's ports, and its node's interfaces, in step with the host's devices."""
+"""Monitors the host's network devices and their IPv6 addresses."""
 
 import asyncio
 import contextlib
-import logging
-from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING
+import socket
+from collections.abc import AsyncGenerator, Callable
+from dataclasses import dataclass
+from ipaddress import IPv6Interface
 
-if TYPE_CHECKING:
-    from spaceospf.daemon.daemon import Daemon
-    from spaceospf.daemon.netlink.devices import Device
-    from spaceospf.daemon.sockets.ospf import Port
+from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2.netlink.rtnl import RTM_NEWLINK, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
+from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_TENTATIVE
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
+
+_RETRY_S = 0.2
+_REROUTE_S = 0.05
 
 
-class InterfaceMonitor:
-    """Unless the daemon `installs` routes, a port over UDP needs no device."""
+@dataclass(frozen=True, slots=True)
+class Device:
+    """The state of one network device.
 
-    def __init__(self, daemon: "Daemon", installs: bool) -> None:
-        self._daemon, self._node, self._ports, self._installs = daemon, daemon.node, daemon.ports, installs
+    `down_reason` is None if the device can carry packets. `link_local` is empty until the device has a usable
+    link-local address, which OSPF over protocol 89 needs.
+    """
 
-    async def run(self) -> None:
-        """Until it is cancelled."""
-        if not self._installs and not any(map(self._needs_device, self._ports.values())):
-            self._daemon.start_timing()
-            self._update(None)
-            await asyncio.Event().wait()
-        from spaceospf.daemon.netlink.devices import watch_devices
+    index: int
+    mtu: int
+    down_reason: str | None
+    link_local: tuple[str, ...]
+    is_tentative: bool
+    addresses: tuple[IPv6Interface, ...]
 
-        is_first = True
-        async with contextlib.aclosing(watch_devices(self._device_fell)) as updates:
-            async for devices in updates:
-                if is_first:
-                    self._check_host(devices)
-                    self._daemon.start_timing()
-                is_first = False
-                if self._close_stale(devices):
-                    await asyncio.sleep(0)  # Until the loop has turned, a UDP socket keeps its address.
-                self._update(devices)
 
-    def _needs_device(self, port: "Port") -> bool:
-        return self._installs or not port.config.listen
+async def watch_devices(on_down: Callable[[int, str], None]) -> AsyncGenerator[dict[str, Device], None]:
+    """Yield all devices by name, once at the start and again after each change.
 
-    def _device_fell(self, index: int, trouble: str) -> None:
-        clock = self._daemon.clock
-        for name, port in self._ports.items():
-            if port.transport and port.index == index and self._needs_device(port):
-                self._node.interface_down(clock.now(), name, trouble)
-                self._node.handle_timer(clock.now())
-                self._daemon.serve()
-                port.close()
-                port.trouble = trouble
+    Reading every device again is simple, and it recovers from lost notifications. It is also slow. So when a
+    device fails, `on_down` is called first, with the device's index and the reason.
+    """
+    changed = asyncio.Event()
+    async with AsyncIPRoute() as listener:
+        await listener.bind(RTMGRP_LINK | RTMGRP_IPV6_IFADDR)
+        task = asyncio.create_task(_listen(listener, changed, on_down))
+        try:
+            while True:
+                # A change can interrupt a dump. pyroute2 keeps the rest of that dump, and any error, until
+                # the reader is closed, so each retry uses a new reader.
+                async with AsyncIPRoute(groups=0) as reader:
+                    with contextlib.suppress(OSError, NetlinkError):
+                        while True:
+                            changed.clear()
+                            yield await _read(reader)
+                            await changed.wait()
+                await asyncio.sleep(_RETRY_S)
+        finally:
+            task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
 
-    def _close_stale(self, devices: "Mapping[str, Device]") -> bool:
-        """Returns whether any port was."""
-        any_closed = False
-        for name, port in self._ports.items():
-            if port.transport and self._needs_device(port) and (trouble := port.is_stale(devices)):
-                port.close()
-                port.trouble, any_closed = trouble, True
-                self._node.interface_down(self._daemon.clock.now(), name, trouble)
-        return any_closed
 
-    def _update(self, devices: "Mapping[str, Device] | None") -> None:
-        daemon, node, clock = self._daemon, self._node, self._daemon.clock
-        for name, port in self._ports.items():
-            trouble = port.trouble
-            port.follow(devices if self._needs_device(port) else None)
-            if port.transport and not node.has_stopped:
-                node.interface_up(clock.now(), name, port.address, port.mtu, port.prefixes, port.addresses)
-            elif port.trouble != trouble:
-                daemon.say(f"interface {name} is waiting: {port.trouble}", logging.WARNING)
-        daemon.serve()
-        # The kernel drops a device's routes when it goes down, however briefly.
-        daemon.install({p: hop for p, hop in node.routes.items() if self._ports[hop.interface].transport})
+async def _listen(
+    listener: AsyncIPRoute, changed: asyncio.Event, on_down: Callable[[int, str], None]
+) -> None:
+    while True:
+        try:
+            async for message in listener.get():
+                if message["header"]["type"] == RTM_NEWLINK and (reason := _down_reason(message["flags"])):
+                    on_down(message["index"], reason)
+                    asyncio.get_running_loop().call_later(_REROUTE_S, changed.set)
+                else:
+                    changed.set()
+        except (OSError, NetlinkError):
+            changed.set()
+            await asyncio.sleep(_RETRY_S)
 
-    def _check_host(self, devices: "Mapping[str, Device]") -> None:
-        address, say = self._daemon.config.address, self._daemon.say
-        if address and not any(str(a.ip) == address for device in devices.values() for a in device.addresses):
-            mend = f"`ip address add {address} dev lo`"
-            say(f"{address} is advertised, but no device has it: {mend}", logging.WARNING)
-        with contextlib.suppress(OSError):
-            if Path("/proc/sys/net/ipv6/conf/all/forwarding").read_text().strip() == "0":
-                say("IPv6 forwarding is off: `sysctl net.ipv6.conf.all.forwarding=1`", logging.WARNING)
+
+def _down_reason(flags: int) -> str | None:
+    return "it is set down" if not flags & IFF_UP else None if flags & IFF_LOWER_UP else "it has no carrier"
+
+
+async def _read(netlink: AsyncIPRoute) -> dict[str, Device]:
+    links = [link async for link in await netlink.get_links()]
+    addresses = [address async for address in await netlink.get_addr(family=socket.AF_INET6)]
+    devices = {}
+    for link in links:
+        own = [address for address in addresses if address["index"] == link["index"]]
+        usable = [
+            IPv6Interface(f"{a.get_attr('IFA_LOCAL') or a.get_attr('IFA_ADDRESS')}/{a['prefixlen']}")
+            for a in own
+            if not a["flags"] & (IFA_F_TENTATIVE | IFA_F_DADFAILED)
+        ]
+        devices[link.get_attr("IFLA_IFNAME")] = Device(
+            index=link["index"],
+            mtu=link.get_attr("IFLA_MTU"),
+            down_reason=_down_reason(link["flags"]),
+            link_local=tuple(sorted(str(address.ip) for address in usable if address.is_link_local)),
+            is_tentative=len(usable) < len(own),
+            addresses=tuple(sorted(a for a in usable if not a.is_link_local and not a.ip.is_loopback)),
+        )
+    return devices

@@ -1,4 +1,4 @@
-"""Hears what others do to the kernel's routes."""
+"""Monitors the changes that other programs make to our routes in the kernel."""
 
 import asyncio
 import ctypes
@@ -14,7 +14,7 @@ from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from spaceospf.node.config import KernelConfig
 
-_HEAD = struct.Struct("=4xHH13xB")
+_HEADER = struct.Struct("=4xHH13xB")
 _SO_ATTACH_FILTER = 26
 _LOAD_WORD, _JUMP_IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
 _PORT_OFFSET = 12
@@ -26,25 +26,31 @@ def prefix_of(route: rtmsg) -> str:
 
 
 class RouteMonitor:
-    """Calls `touched` with a prefix whose route was removed or replaced, or with None if news was lost.
+    """Calls `on_change` with the prefix of each route that another program has removed or replaced.
 
-    The kernel leaves out what `own_port` asked for: a handover would otherwise overflow the socket by itself.
+    It calls `on_change` with None if notifications were lost. A socket filter discards the notifications of our
+    own changes, which come from the netlink port `own_port`. Without that filter, one handover would overflow
+    the socket.
     """
 
-    def __init__(self, config: KernelConfig, own_port: int, touched: Callable[[str | None], None]) -> None:
-        self._config, self._touched = config, touched
+    def __init__(self, config: KernelConfig, own_port: int, on_change: Callable[[str | None], None]) -> None:
+        self._config, self._on_change = config, on_change
         self._socket = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
-        steps = [
+        instructions = [
             (_LOAD_WORD, 0, 0, _PORT_OFFSET),
             (_JUMP_IF_EQUAL, 0, 1, socket.htonl(own_port)),
             (_RETURN, 0, 0, 0),
             (_RETURN, 0, 0, 0xFFFFFFFF),
         ]
-        program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+        program = ctypes.create_string_buffer(
+            b"".join(struct.pack("HBBI", *instruction) for instruction in instructions)
+        )
         self._socket.setsockopt(
-            socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(steps), ctypes.addressof(program))
+            socket.SOL_SOCKET,
+            _SO_ATTACH_FILTER,
+            struct.pack("HP", len(instructions), ctypes.addressof(program)),
         )
         self._socket.bind((0, RTMGRP_IPV6_ROUTE))
         asyncio.get_running_loop().add_reader(self._socket, self._read)
@@ -60,9 +66,9 @@ class RouteMonitor:
                 data = self._socket.recv(8192)
             except OSError as error:
                 if error.errno == errno.ENOBUFS:
-                    self._touched(None)
+                    self._on_change(None)
                 return
-            kind, flags, protocol = _HEAD.unpack_from(data)
+            kind, flags, protocol = _HEADER.unpack_from(data)
             if protocol == config.protocol if kind == RTM_DELROUTE else flags & NLM_F_REPLACE:
                 route = rtmsg(data)
                 route.decode()
@@ -70,4 +76,4 @@ class RouteMonitor:
                     config.table,
                     config.metric,
                 ):
-                    self._touched(prefix_of(route))
+                    self._on_change(prefix_of(route))

@@ -1,4 +1,4 @@
-"""A UDP socket that never makes its caller wait."""
+"""A UDP socket whose `send` never blocks."""
 
 import asyncio
 import socket
@@ -8,18 +8,19 @@ from typing import Any
 from asyncio_dgram.aio import DatagramServer, from_socket
 
 Complain = Callable[[str, str], None]
+"""Counts and logs dropped data. It takes the counter's name without `dropped_`, and a description."""
 Address = tuple[Any, ...]
 
 _MAX_QUEUED = 16384
 
 
 class DatagramPort:
-    """Takes over a socket that is bound."""
+    """Sends and receives on a socket that is already bound, and takes ownership of it."""
 
     def __init__(
-        self, sock: socket.socket, deliver: Callable[[bytes, Address], None], complain: Complain
+        self, sock: socket.socket, deliver: Callable[[bytes, Address], None], count_drop: Complain
     ) -> None:
-        self._deliver, self._complain = deliver, complain
+        self._deliver, self._count_drop = deliver, count_drop
         self._outgoing: asyncio.Queue[tuple[bytes, Address]] = asyncio.Queue(_MAX_QUEUED)
         self._socket = sock
         self._stream: DatagramServer | None = None
@@ -29,10 +30,10 @@ class DatagramPort:
         try:
             self._outgoing.put_nowait((data, address))
         except asyncio.QueueFull:
-            self._complain("unsent", f"a packet to {address[0]}: too many are waiting")
+            self._count_drop("unsent", f"a packet to {address[0]}: the send queue is full")
 
     def close(self) -> None:
-        """The address is free again after the loop's next turn."""
+        """Close the socket. Its address becomes free in the event loop's next iteration."""
         for task in self._tasks:
             task.cancel()
         (self._stream or self._socket).close()
@@ -47,26 +48,26 @@ class DatagramPort:
             try:
                 data, address = await stream.recv()
             except OSError as error:
-                self._complain("unsent", f"a packet over UDP: {error.strerror}")
+                self._count_drop("unsent", f"a packet over UDP: {error.strerror}")
                 continue
             assert isinstance(address, tuple)
             try:
                 self._deliver(data, address)
-            except Exception as error:  # As for any callback: one bad packet must not end the reading.
+            except Exception as error:  # One bad packet must not stop reception, so report it and continue.
                 loop.call_exception_handler({"message": f"a packet from {address[0]}", "exception": error})
 
     async def _write(self, stream: DatagramServer) -> None:
         while True:
             data, address = await self._outgoing.get()
-            # asyncio-dgram keeps an error for its next call, and would raise it there in place of sending.
-            while error := _kept_error(stream):
-                self._complain("unsent", f"a packet over UDP: {error.strerror}")
+            # asyncio-dgram stores an error, and its next call would raise that error instead of sending.
+            while error := _take_stored_error(stream):
+                self._count_drop("unsent", f"a packet over UDP: {error.strerror}")
             await stream.send(data, address)
-            if error := _kept_error(stream):
-                self._complain("unsent", f"a packet to {address[0]}: {error.strerror}")
+            if error := _take_stored_error(stream):
+                self._count_drop("unsent", f"a packet to {address[0]}: {error.strerror}")
 
 
-def _kept_error(stream: DatagramServer) -> OSError | None:
+def _take_stored_error(stream: DatagramServer) -> OSError | None:
     try:
         stream.exception  # noqa: B018  Reading it raises the error.
     except OSError as error:

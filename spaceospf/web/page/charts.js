@@ -1,7 +1,7 @@
-// Delay as a line and loss as bars: measured for each flow, and worked out for the chosen pair.
+// Charts of delay (a line) and loss (bars). They are measured for each flow, and calculated for the selected routers.
 
 const PLANNED_SAMPLES = 120;
-const LEAST_RANGE_S = 1e-5; // Anything less is rounding, and is drawn flat.
+const MIN_RANGE_S = 1e-5; // A smaller variation is rounding error, and is drawn as a flat line.
 
 function shape(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -10,12 +10,12 @@ function shape(tag, attributes, ...children) {
   return element;
 }
 
-/** `delays` has null where nothing arrived, and `losses` is from 0 to 1. Both are even bins over the span. */
+/** Draws one chart from equal bins of time. A delay is null where nothing arrived, and a loss is from 0 to 1. */
 function chart(network, title, remark, delays, losses) {
   const known = delays.filter((delay) => delay !== null), low = Math.min(...known), high = Math.max(...known);
   let line = "", dots = "", isJoined = false;
   delays.forEach((delay, i) => {
-    const point = `${i + 0.5} ${high > low + LEAST_RANGE_S ? 80 - (60 * (delay - low)) / (high - low) : 50}`;
+    const point = `${i + 0.5} ${high > low + MIN_RANGE_S ? 80 - (60 * (delay - low)) / (high - low) : 50}`;
     if (delay !== null) line += isJoined ? `L${point}` : `M${point}h0`;
     if (delay !== null && known.length <= 12) dots += `M${point}h0`;
     isJoined = delay !== null || (isJoined && !losses[i]);
@@ -36,7 +36,7 @@ function flowChart(network, { from, to, kind, sent, lost, delay }) {
   return chart(network, `${from} → ${to}`, remark, delay, lost.map((number, i) => number && number / sent[i]));
 }
 
-/** Pauses between searches, so that the map keeps moving. */
+/** Charts the calculated delay. It pauses between path searches, so that the map stays responsive. */
 async function plannedChart(network, source, goal) {
   const delays = [];
   for (let i = 0, rested = performance.now(); i < PLANNED_SAMPLES; i++) {

@@ -1,9 +1,9 @@
-// The server: the scene, the present moment, and queries.
+// The live page: polls the server for the network and its current status, and sends queries.
 
-const PULSE_MS = 1000;
-const SCENE_MS = 30000;
+const STATUS_INTERVAL_MS = 1000;
+const SCENE_INTERVAL_MS = 30000;
 const SETTLING_S = 6;
-const MOST_ANSWERS = 200;
+const MAX_ANSWERS = 200;
 
 async function request(path, options) {
   const response = await fetch(path, options);
@@ -13,27 +13,27 @@ async function request(path, options) {
 
 const explain = (error) => (error instanceof TypeError ? "The server does not answer." : error.message);
 
-async function keepUp(page) {
+async function pollServer(page) {
   let loaded = -Infinity;
   for (;;) {
     try {
       const isLate = page.network && page.network.fraction(page.now) > 0.6;
-      if (isLate || performance.now() > loaded + SCENE_MS) {
+      if (isLate || performance.now() > loaded + SCENE_INTERVAL_MS) {
         page.load(await (await request("scene")).json());
         loaded = performance.now();
       }
       const router = page.focus;
       const pulse = await (await request(`pulse?router=${encodeURIComponent(router.name)}`)).json();
-      if (router === page.focus) page.hear(pulse);
-      // A link that has come or gone has changed the database, which takes a moment to settle.
+      if (router === page.focus) page.applyStatus(pulse);
+      // A link that went up or down changes the LSDB, which needs a moment to settle, so reload the network.
       if (pulse.changes.some(([instant]) => instant > pulse.now - SETTLING_S) && page.network.scene.is_one_router) loaded = -Infinity;
       byId("trouble").hidden = true;
     } catch (error) {
-      say(byId("trouble"), `${explain(error)} Trying again.`);
+      setText(byId("trouble"), `${explain(error)} Trying again.`);
       byId("trouble").hidden = false;
       loaded = -Infinity;
     }
-    await new Promise((resume) => setTimeout(resume, PULSE_MS));
+    await new Promise((resume) => setTimeout(resume, STATUS_INTERVAL_MS));
   }
 }
 
@@ -53,8 +53,8 @@ function answerItem({ time, count, synthetic, readings, aggregate, attribute, va
   return make("li", "", make("small", "", `${utc(time)} · ${counted(count, synthetic ? "synthetic reading" : "reading")}`), found);
 }
 
-/** One query at a time. The server cancels it when its request ends, so closing the page does that too. */
-function offerQueries(page) {
+/** Runs one query at a time. The server cancels a query when its request ends, for example if the page closes. */
+function enableQueryForm(page) {
   const progress = (text, isRunning, className = "") => {
     Object.assign(byId("progress"), { textContent: text, className });
     byId("send").disabled = isRunning;
@@ -73,12 +73,12 @@ function offerQueries(page) {
       for await (const line of jsonLines(await request("query", { method: "POST", body, signal: controller.signal }))) {
         if (line.error) throw new Error(line.error);
         list.prepend(answerItem(line.answer));
-        list.children[MOST_ANSWERS]?.remove();
+        list.children[MAX_ANSWERS]?.remove();
         progress(`Asked at ${router}. ${counted(++answers, "answer")} so far.`, true);
       }
       progress(`Done, with ${counted(answers, "answer")}.`, false);
     } catch (error) {
-      if (controller.signal.aborted) progress("Cancelled.", false);
+      if (controller.signal.aborted) progress("Canceled.", false);
       else progress(explain(error), false, "failed");
     }
   };

@@ -1,4 +1,4 @@
-// What is chosen, what time it is, and the controls that change them.
+// The page's state (the selected routers and the displayed time), and the controls that change it.
 
 const PLAY_S = 90;
 
@@ -25,7 +25,7 @@ class Page {
     const shift = before ? before.origin - network.origin : 0;
     this.now += shift;
     document.title = `${scene.title} · spaceospf`;
-    say(byId("title"), scene.title);
+    setText(byId("title"), scene.title);
     Object.assign(byId("slider"), { min: network.start, max: network.end });
 
     const outline = (each) => JSON.stringify([each?.routers.map((router) => router.name), each?.areas.map((area) => area.members.map(([name]) => name))]);
@@ -48,7 +48,7 @@ class Page {
     this.resizes.disconnect();
     this.resizes.observe(byId("maps"));
     this.flowCharts = (scene.flows ?? []).map((flow) => flowChart(network, flow));
-    if (this.isLive && !before) offerQueries(this);
+    if (this.isLive && !before) enableQueryForm(this);
     this.time += shift;
     this.choose();
     this.setTime(this.time);
@@ -58,7 +58,7 @@ class Page {
     const { network } = this, before = this.focus;
     const [from, to] = ["from", "to"].map((end) => (this[end] = network.routers[byId(end).value]));
     this.focus = network.scene.is_one_router ? network.routers[0] : from;
-    for (const element of document.querySelectorAll(".chosen")) say(element, this.focus.name);
+    for (const element of document.querySelectorAll(".chosen")) setText(element, this.focus.name);
     this.contacts = new Timeline(byId("contacts"), network, contactRows(this.focus), "It has no scheduled contact.");
     this.showChanges(network.scene.changes?.[from.index] ?? (before?.id === this.focus.id ? this.changes : []));
     plannedChart(network, from, to).then((figure) => {
@@ -75,7 +75,7 @@ class Page {
     this.redraw();
   }
 
-  hear({ now, changes }) {
+  applyStatus({ now, changes }) {
     this.now = now - this.network.origin;
     this.showChanges(changes);
     if (this.mode === "following") this.setTime(this.now);
@@ -84,13 +84,13 @@ class Page {
   setMode(mode) {
     this.mode = mode;
     this.playedAt = performance.now();
-    say(byId("play"), mode === "playing" ? "Pause" : "Play");
+    setText(byId("play"), mode === "playing" ? "Pause" : "Play");
     byId("follow").setAttribute("aria-pressed", mode === "following");
     if (this.network) this.setTime(mode === "following" ? this.now : this.time);
   }
 
   setTime(time) {
-    // Contacts are open at their ends, so at the very end none would be up.
+    // A contact excludes its end time, so no contact would be up at the exact end of the timeline.
     this.time = Math.max(this.network.start, Math.min(time, this.network.end - 0.001));
     this.redraw();
   }
@@ -120,13 +120,13 @@ class Page {
     byId("slider").value = time;
     const offset = Math.round(this.isLive ? time - this.now : time);
     const relative = this.isLive && !offset ? "now" : `${offset < 0 ? "−" : "+"}${duration(Math.abs(offset))}`;
-    say(byId("clock"), `${utc(network.origin + time)} UTC · ${relative}`);
+    setText(byId("clock"), `${utc(network.origin + time)} UTC · ${relative}`);
     const up = network.links.filter((link) => link.isUp).length;
-    say(byId("summary"), `${counted(network.routers.length, "router")} · ${counted(up, "link")} up`);
+    setText(byId("summary"), `${counted(network.routers.length, "router")} · ${counted(up, "link")} up`);
   }
 }
 
 const embedded = JSON.parse(byId("scene").textContent);
 const page = new Page(!embedded);
 if (embedded) page.load(embedded);
-else keepUp(page);
+else pollServer(page);

@@ -1,4 +1,5 @@
-// One body's map: a plate carrée of the points beneath its routers. Those with no trajectory stand in a ring.
+// The map of one celestial body: an equirectangular projection of the points below its routers.
+// Routers that have no trajectory are drawn in a ring.
 
 const GROUNDS = { earth: "#133559", mars: "#52291f", moon: "#363b46", sun: "#453511", venus: "#3d321d" };
 const CROWD = 300;
@@ -28,7 +29,7 @@ class BodyMap {
     return this.routers.filter((router) => distance(router) < 16).sort((a, b) => distance(a) - distance(b))[0];
   }
 
-  /** Call when the canvas has changed size. */
+  /** Adapts the map to the canvas. Call it when the canvas has changed size. */
   fit() {
     this.width = this.canvas.clientWidth;
     this.height = this.width / 2;
@@ -117,7 +118,7 @@ class BodyMap {
       pen.lineWidth = 2.2;
       pen.beginPath();
       if (here.length === 2) this.arc(from, to);
-      if (here.length === 1) { // It leaves by the top of the map.
+      if (here.length === 1) { // The link goes to another body, so it is drawn to the top of the map.
         pen.setLineDash([3, 5]);
         pen.moveTo(here[0].u, here[0].v);
         pen.lineTo(here[0].u, 0);
@@ -140,7 +141,7 @@ class BodyMap {
     }
   }
 
-  /** In order of importance. One that would cover another is left out. */
+  /** Draws the labels in order of importance, and skips a label that would cover another. */
   drawNames(routers, bright) {
     const { pen } = this, taken = [];
     for (const router of routers) {

@@ -1,9 +1,9 @@
-// The scene as something to ask: where a router is, which links are up, and the earliest path.
+// The network model: where each router is, which links are up, and which path arrives first.
 
 const RADIAN = Math.PI / 180;
 const NOWHERE = -32768;
 
-/** A track's samples as unit vectors, between which a straight blend follows the great circle. */
+/** Converts a track's samples to unit vectors, so that linear interpolation follows the great circle. */
 function directions(track) {
   const bytes = new DataView(Uint8Array.from(atob(track), (letter) => letter.charCodeAt(0)).buffer);
   const vectors = new Float32Array((bytes.byteLength / 4) * 3);
@@ -16,7 +16,7 @@ function directions(track) {
   return vectors;
 }
 
-/** Sets the x, y and z of something that has a track. */
+/** Sets the x, y and z of an object from its track. */
 function follow(mover, fraction) {
   const { track } = mover, steps = track.length / 3 - 1;
   if (steps < 1) return;
@@ -26,7 +26,7 @@ function follow(mover, fraction) {
   mover.z = track[i + 2] + part * (track[i + 5] - track[i + 2]);
 }
 
-/** The delay of the contact that holds `time`, or null. `contacts` is start, end, delay, start... */
+/** Returns the delay of the contact that contains `time`, or null. `contacts` is a flat list of start, end, delay. */
 function delayAt(contacts, time) {
   for (let i = 0; i < contacts.length && contacts[i] <= time; i += 3) {
     if (time < contacts[i + 1]) return contacts[i + 2];
@@ -82,7 +82,7 @@ class Network {
     return Math.min(1, Math.max(0, (time - this.start) / (this.end - this.start)));
   }
 
-  /** Sets each router's direction from its body's centre, and each link's `isUp`. */
+  /** Sets each router's direction from its body's center, and each link's `isUp`. */
   moveTo(time) {
     const fraction = this.fraction(time);
     for (const router of this.routers) {
@@ -93,7 +93,7 @@ class Network {
     for (const link of this.links) link.isUp = link.directions.some((contacts) => delayAt(contacts, time) !== null);
   }
 
-  /** PLS: the hops that arrive first, waiting for links where that helps, or null if there are none. */
+  /** Returns the hops of the path that arrives first, or null. As in PLS, the path may wait for a link. */
   path(source, goal, time) {
     const soonest = new Float64Array(this.routers.length).fill(Infinity), queue = new Heap();
     soonest[source.index] = time;

@@ -1,4 +1,4 @@
-// The path hop by hop, and the tree of areas.
+// The panels that show the path hop by hop, and the tree of areas.
 
 function showPath(source, hops, time) {
   const lines = hops ? [["", source.name, ""]] : [];
@@ -11,8 +11,8 @@ function showPath(source, hops, time) {
   lines.forEach(([kind, name, length], i) => {
     const item = list.children[i] ?? list.appendChild(make("li", "", make("span"), make("span")));
     if (item.className !== kind) item.className = kind;
-    say(item.firstChild, name);
-    say(item.lastChild, length);
+    setText(item.firstChild, name);
+    setText(item.lastChild, length);
   });
 
   let verdict = hops ? "Choose two different routers." : "No path before the end of the timeline.";
@@ -21,10 +21,10 @@ function showPath(source, hops, time) {
     verdict = `${duration(hops.at(-1).arrival - time)} over ${counted(hops.length, "hop")}, `;
     verdict += waited ? `${duration(waited)} of it waiting` : "with no wait";
   }
-  say(byId("verdict"), verdict);
+  setText(byId("verdict"), verdict);
 }
 
-/** A border router is one that is also in an area above. */
+/** Shows the areas as a tree. A router that is also in a higher area is marked as a border router (ABR). */
 class AreaTree {
   constructor(areas) {
     const stays = areas.flatMap((area) => area.members.flatMap(([, ...edges]) => edges));
@@ -50,8 +50,8 @@ class AreaTree {
       const present = area.members.filter(([, start = time, end = Infinity]) => start <= time && time < end);
       area.present = new Set(present.map(([name]) => name));
       const isBorder = (name) => area.above.some((other) => other.present.has(name));
-      say(area.count, counted(area.present.size, "router"));
-      say(area.names, [...area.present].map((name) => (isBorder(name) ? `${name} (border)` : name)).join(", "));
+      setText(area.count, counted(area.present.size, "router"));
+      setText(area.names, [...area.present].map((name) => (isBorder(name) ? `${name} (border)` : name)).join(", "));
     }
   }
 }

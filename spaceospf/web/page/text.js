@@ -1,5 +1,5 @@
 "use strict";
-// Elements and words. Names reach the document only as text nodes, through `make` and `say`.
+// Helpers for elements and text. Names enter the document only as text nodes, through `make` and `setText`.
 
 const byId = (id) => document.getElementById(id);
 
@@ -10,7 +10,7 @@ function make(tag, className, ...children) {
   return element;
 }
 
-function say(element, text) {
+function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
@@ -24,7 +24,7 @@ const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${numbe
 
 const utc = (instant) => new Date(instant * 1000).toISOString().slice(0, 19).replace("T", " ");
 
-/** Times of day across the span, or dates if it is long. */
+/** Builds a time axis. Its labels are times of day, or dates if the span is long. */
 function axis(network, marks) {
   const length = network.end - network.start;
   const [first, last] = length > 259200 ? [5, 10] : [11, length < 3600 ? 19 : 16];

@@ -1,9 +1,9 @@
-// Rows of bars over time: a router's contacts, and its neighbors' states.
+// Timelines, drawn as rows of bars: a router's contacts, and the states of its neighbors.
 
 const ROW_PX = 21;
-const ROWS_IN_SIGHT = 12;
+const VISIBLE_ROWS = 12;
 
-/** Each row is a name, its spans, and `describe`, which gives the words for a time and the span that holds it. */
+/** A timeline. Each row has a name, its spans, and `describe`, which returns the text for a time and its span. */
 class Timeline {
   constructor(container, network, rows, whenEmpty) {
     const bar = ({ start, end, state, reason }) => {
@@ -26,20 +26,20 @@ class Timeline {
     this.sheet = sheet;
   }
 
-  /** Scrolls to the first row that is up, unless it is in sight. Rows are in order of their first contact. */
+  /** Scrolls to the first row that is up, unless it is visible. Rows are in order of their first contact. */
   reveal(time) {
     const isUp = ({ start, end, state }) => start <= time && time < end && (state === "up" || state === "Full");
     const first = this.rows.findIndex((row) => row.spans.some(isUp));
-    if (first === this.first || first < 0 || this.rows.length <= ROWS_IN_SIGHT) return;
+    if (first === this.first || first < 0 || this.rows.length <= VISIBLE_ROWS) return;
     this.first = first;
     const top = first * ROW_PX, offset = top - this.sheet.scrollTop;
-    if (offset < 0 || offset > (ROW_PX * ROWS_IN_SIGHT) / 2) this.sheet.scrollTop = top;
+    if (offset < 0 || offset > (ROW_PX * VISIBLE_ROWS) / 2) this.sheet.scrollTop = top;
   }
 
   show(time) {
     for (const { spans, describe, label } of this.rows) {
       const span = spans.find(({ start, end }) => start <= time && time < end);
-      say(label, span ? describe(time, span) : "");
+      setText(label, span ? describe(time, span) : "");
       if (span && label.dataset.state !== span.state) label.dataset.state = span.state;
     }
   }
@@ -58,7 +58,7 @@ function contactRows(router) {
   return rows.sort((a, b) => a.spans[0].start - b.spans[0].start);
 }
 
-/** A change is an instant, the neighbor's name or ID, the interface, the new state and the reason. */
+/** A change lists the time, the neighbor's name or ID, the interface, the new state and the reason. */
 function neighborRows(network, router, changes, until) {
   const rows = new Map();
   for (const [instant, neighbor, place, state, reason] of changes) {

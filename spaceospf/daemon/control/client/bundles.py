@@ -12,7 +12,11 @@ from spaceospf.model.size import format_size
 
 @dataclass(frozen=True, slots=True)
 class Sent:
-    """`created` is by the daemon's clock, in seconds since 1970. With a deadline, `arrival` is the one promised."""
+    """A bundle that the daemon has accepted.
+
+    `created` is the time on the daemon's clock, in seconds since 1970. If the bundle has a deadline, `arrival`
+    is the promised arrival time.
+    """
 
     id: str
     created: float
@@ -21,7 +25,11 @@ class Sent:
 
 @dataclass(frozen=True, slots=True)
 class Fate:
-    """`state` is "arrived" if the promise was kept, or else "broken" or "unconfirmed", and then `why` says more."""
+    """The outcome of a bundle that has a deadline.
+
+    `state` is "arrived" if the bundle arrived as promised. Otherwise it is "broken" or "unconfirmed", and `why`
+    gives the reason.
+    """
 
     state: str
     why: str
@@ -29,14 +37,15 @@ class Fate:
 
 
 class Refused(Unavailable):
-    """A deadline cannot be promised, and nothing was sent."""
+    """Raised when delivery by the deadline cannot be promised. Nothing was sent."""
 
 
 @dataclass(frozen=True, slots=True)
 class Received:
-    """`created` is by the source's clock, if it has one, and `arrived` by the daemon's.
+    """A bundle that has been delivered to the application.
 
-    `report` is the text of a status report, if that is what the payload is.
+    `created` is the time on the source's clock, or None if the source has no clock. `arrived` is the time on
+    the daemon's clock. If the payload is a status report, `report` is its text.
     """
 
     id: str
@@ -50,10 +59,11 @@ class Received:
 
 
 class BundleClient(AsyncConnection):
-    """Use it with `async with`. Calls may overlap, and sends that do share their writes to the disk.
+    """Sends and receives bundles through a daemon. Use it with `async with`.
 
-    Every call raises `InputError` for a bad argument, and `Unavailable` if the store is full or the daemon has gone.
-    `node` is the daemon's node ID.
+    Calls may run concurrently, and concurrent sends share their disk writes. Every call raises `InputError` for
+    an invalid argument, and `Unavailable` if the store is full or the connection to the daemon is lost. `node`
+    is the daemon's node ID.
     """
 
     node = ""
@@ -62,53 +72,56 @@ class BundleClient(AsyncConnection):
     async def __aenter__(self) -> Self:
         await super().__aenter__()
         try:
-            about = await self._ask(command="node")
+            node_info = await self._request(command="node")
         except BaseException:
             await self.__aexit__()
             raise
-        self.node, self.largest_bundle = about["node"], about["largest_bundle"]
+        self.node, self.largest_bundle = node_info["node"], node_info["largest_bundle"]
         return self
 
     async def send(self, to: str, payload: bytes, **options: object) -> Sent:
-        """Returns once the bundle is on the daemon's disk. docs/bundles.md lists the options."""
+        """Send a bundle, and return once it is on the daemon's disk. docs/bundles.md lists the options."""
         if not isinstance(payload, bytes | bytearray | memoryview):
             raise InputError(f"payload: is of type {type(payload).__name__}; encode it as bytes")
         for name, value in {"to": to, **options}.items():
             try:
                 msgpack.packb(value)
             except (TypeError, ValueError, OverflowError):
-                mend = "write it as text, a list, or a number of 64 bits at most"
+                hint = "write it as text, a list, or a number of 64 bits at most"
                 raise InputError(
-                    f"{name}: is of type {type(value).__name__}, and cannot be sent; {mend}"
+                    f"{name}: is of type {type(value).__name__}, and cannot be sent; {hint}"
                 ) from None
         if len(payload) > self.largest_bundle:
             sizes = (
                 f"{format_size(len(payload))}, and dtn.largest_bundle is {format_size(self.largest_bundle)}"
             )
             raise InputError(f"the payload is {sizes}; split it, or raise that")
-        result = await self._ask(**options, command="send", to=to, payload=payload)
+        result = await self._request(**options, command="send", to=to, payload=payload)
         if result.get("refusal"):
             raise Refused(result["refusal"])
         return Sent(result["id"], result["created"], result.get("arrival"))
 
     async def fate(self, sent: Sent) -> Fate:
-        """What became of a bundle with a deadline, once that is known."""
-        return Fate(**await self._ask(command="fate", transfer=sent.id))
+        """Wait until the outcome of a bundle with a deadline is known, and return it."""
+        return Fate(**await self._request(command="fate", transfer=sent.id))
 
     async def receive(self, endpoint: str) -> Received:
-        """The endpoint's oldest bundle, once there is one. Unless confirmed, it is delivered again after we hang up."""
-        result = await self._ask(command="take", endpoint=endpoint)
+        """Wait for a bundle on the endpoint, and return the oldest one.
+
+        Unless it is confirmed, the bundle is delivered again after this connection closes.
+        """
+        result = await self._request(command="take", endpoint=endpoint)
         return Received(*(result[name] for name in Received.__slots__))
 
     async def confirm(self, bundle: Received) -> None:
-        """Once this returns, the bundle is never delivered again."""
-        await self._ask(command="confirm", receipt=bundle.receipt)
+        """Acknowledge a received bundle. After this returns, the bundle is never delivered again."""
+        await self._request(command="confirm", receipt=bundle.receipt)
 
     async def release(self, bundle: Received) -> None:
-        """Give a bundle back, for the next `receive` on its endpoint."""
-        await self._ask(command="release", receipt=bundle.receipt)
+        """Return a bundle to the daemon, which delivers it to the next `receive` on its endpoint."""
+        await self._request(command="release", receipt=bundle.receipt)
 
-    def _give_back(self, answer: dict[str, Any]) -> None:
-        """A bundle may come for a `receive` that has just been cancelled."""
-        if isinstance(result := answer.get("result"), dict) and "receipt" in result:
+    def _handle_unclaimed(self, response: dict[str, Any]) -> None:
+        """Release a bundle that arrived for a `receive` that had just been canceled."""
+        if isinstance(result := response.get("result"), dict) and "receipt" in result:
             self._post(command="release", receipt=result["receipt"], id=0)

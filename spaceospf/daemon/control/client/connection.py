@@ -1,4 +1,4 @@
-"""An asyncio connection to the control socket, on which requests may overlap."""
+"""An asyncio connection to the control socket, on which several requests can be in progress at once."""
 
 import asyncio
 import contextlib
@@ -17,21 +17,21 @@ class AsyncConnection:
     def __init__(self, socket: str | PathLike[str]) -> None:
         self._path = str(socket)
         self._ids = count(1)
-        self._parting = ""
-        self._answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
+        self._close_reason = ""
+        self._pending: dict[int, asyncio.Future[dict[str, Any]]] = {}
 
     async def __aenter__(self) -> Self:
         try:
             reader, self._writer = await asyncio.open_unix_connection(self._path, limit=1 << 20)
         except OSError as error:
             raise no_daemon(self._path, error) from None
-        self._outbox = WriteBuffer(self._writer)
+        self._write_buffer = WriteBuffer(self._writer)
         self._listener = asyncio.create_task(self._listen(reader))
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self._listener.cancel()
-        self._outbox.flush()
+        self._write_buffer.flush()
         self._writer.close()
         with contextlib.suppress(OSError):
             await self._writer.wait_closed()
@@ -40,29 +40,31 @@ class AsyncConnection:
     def is_connected(self) -> bool:
         return not self._listener.done()
 
-    async def _ask(self, **request: object) -> Any:
+    async def _request(self, **request: object) -> Any:
+        """Send a request and return its result. If the task is canceled, the request is canceled too."""
         if not self.is_connected:
-            raise no_daemon(self._path, EOFError(self._parting))
+            raise no_daemon(self._path, EOFError(self._close_reason))
         number = next(self._ids)
-        self._answers[number] = answer = asyncio.get_running_loop().create_future()
+        self._pending[number] = response = asyncio.get_running_loop().create_future()
         try:
             self._post(**request, id=number)
             with contextlib.suppress(OSError):
                 await self._writer.drain()
-            return result_of(await answer)
+            return result_of(await response)
         except asyncio.CancelledError:
             self._post(command="cancel", request=number, id=0)
-            if answer.done() and not answer.cancelled() and not answer.exception():
-                self._give_back(answer.result())
+            if response.done() and not response.cancelled() and not response.exception():
+                self._handle_unclaimed(response.result())
             raise
         finally:
-            del self._answers[number]
+            del self._pending[number]
 
     def _post(self, **request: object) -> None:
-        self._outbox.put(request)
+        """Send a request without waiting for its response."""
+        self._write_buffer.put(request)
 
-    def _give_back(self, answer: dict[str, Any]) -> None:
-        """Called with an answer that nobody waits for any more."""
+    def _handle_unclaimed(self, response: dict[str, Any]) -> None:
+        """Handle a response for which no task is waiting any longer. By default it is ignored."""
 
     async def _listen(self, reader: asyncio.StreamReader) -> None:
         unpacker = msgpack.Unpacker(max_buffer_size=0)
@@ -70,16 +72,16 @@ class AsyncConnection:
             with contextlib.suppress(OSError):
                 while data := await reader.read(1 << 20):
                     unpacker.feed(data)
-                    for answer in unpacker:
-                        future = self._answers.get(answer.get("id"))
+                    for response in unpacker:
+                        future = self._pending.get(response.get("id"))
                         if future and not future.done():
-                            future.set_result(answer)
-                        elif "id" not in answer:
-                            self._parting = answer.get("error", "")
+                            future.set_result(response)
+                        elif "id" not in response:
+                            self._close_reason = response.get("error", "")
                         else:
-                            self._give_back(answer)
+                            self._handle_unclaimed(response)
         finally:
-            error: Unavailable = no_daemon(self._path, EOFError(self._parting))
-            for future in self._answers.values():
+            error: Unavailable = no_daemon(self._path, EOFError(self._close_reason))
+            for future in self._pending.values():
                 if not future.done():
                     future.set_exception(error)

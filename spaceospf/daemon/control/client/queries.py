@@ -1,4 +1,6 @@
-"""An asyncio client that asks, publishes and filters through a daemon's control socket."""
+"""An asyncio client that runs queries, publishes readings and installs filters through a daemon's control
+socket.
+"""
 
 import contextlib
 import inspect
@@ -12,13 +14,17 @@ Reading = Mapping[str, float | str]
 
 
 class QueryClient(AsyncConnection):
-    """Use it with `async with`. Calls may overlap.
+    """Runs queries and publishes readings through a daemon. Use it with `async with`.
 
-    Every call raises `InputError` for a bad argument, and `Unavailable` if the daemon has gone.
+    Calls may run concurrently. Every call raises `InputError` for an invalid argument, and `Unavailable` if the
+    connection to the daemon is lost.
     """
 
     async def ask(self, text: str) -> AsyncGenerator[dict[str, Any], None]:
-        """Each answer as it comes. Leaving the loop cancels the query. One that expires raises `Unavailable`."""
+        """Run a query, and yield each answer as it arrives.
+
+        Leaving the loop cancels the query. Raises `Unavailable` if the query expires.
+        """
         async with contextlib.aclosing(self._stream(command="subscribe", query=text)) as answers:
             async for answer in answers:
                 if "error" in answer:
@@ -26,8 +32,8 @@ class QueryClient(AsyncConnection):
                 yield answer
 
     async def publish(self, reading: Reading, synthetic: bool = False) -> None:
-        """Make this the node's reading. It leaves the node only when an interest matches it."""
-        await self._checked(command="publish", reading=reading, synthetic=synthetic)
+        """Set this node's reading. It is sent to other nodes only when an interest matches it."""
+        await self._checked_request(command="publish", reading=reading, synthetic=synthetic)
 
     async def filter(
         self,
@@ -35,7 +41,11 @@ class QueryClient(AsyncConnection):
         callback: Callable[[dict[str, Any]], Reading | Awaitable[Reading | None] | None],
         synthetic: bool = False,
     ) -> None:
-        """Until cancelled, call back with each interest that names one of `attributes`, and publish the result."""
+        """Call `callback` with each interest that names one of `attributes`, and publish the reading that it
+        returns.
+
+        This runs until it is canceled.
+        """
         names = [attributes] if isinstance(attributes, str) else list(attributes)
         async with contextlib.aclosing(self._stream(command="filter", attributes=names)) as interests:
             async for interest in interests:
@@ -47,14 +57,15 @@ class QueryClient(AsyncConnection):
     async def _stream(self, **request: object) -> AsyncGenerator[dict[str, Any], None]:
         stream = next(self._ids)
         try:
-            await self._checked(**request, stream=stream)
-            while (item := await self._ask(command="next", stream=stream)) is not None:
+            await self._checked_request(**request, stream=stream)
+            while (item := await self._request(command="next", stream=stream)) is not None:
                 yield item
         finally:
             self._post(command="end", stream=stream, id=0)
 
-    async def _checked(self, **request: object) -> None:
+    async def _checked_request(self, **request: object) -> None:
+        """Send a request, and raise `InputError` if one of its values cannot be encoded."""
         try:
-            await self._ask(**request)
+            await self._request(**request)
         except (TypeError, OverflowError, UnicodeError) as error:
             raise InputError(f"{request['command']}: takes only text and numbers ({error})") from None

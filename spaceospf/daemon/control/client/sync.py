@@ -11,7 +11,10 @@ from spaceospf.model.errors import InputError, Unavailable
 
 
 class SyncClient:
-    """msgpack messages over a stream socket. Descriptors that come with them gather in `descriptors`."""
+    """Sends and receives msgpack messages on a stream socket.
+
+    File descriptors that arrive with a message are appended to `descriptors`.
+    """
 
     def __init__(self, sock: socket.socket) -> None:
         self.socket = sock
@@ -25,7 +28,7 @@ class SyncClient:
             self.socket.sendall(data[sent:])
 
     def receive(self) -> Any:
-        """Raises `EOFError` if the other end has gone."""
+        """Return the next message. Raises `EOFError` if the peer has closed the connection."""
         while True:
             for message in self._unpacker:
                 return message
@@ -36,26 +39,27 @@ class SyncClient:
             self._unpacker.feed(data)
 
     def ask(self, request: dict[str, Any]) -> Any:
-        with contextlib.suppress(ConnectionError):  # It may have said why it hung up.
+        with contextlib.suppress(ConnectionError):  # The peer may have sent an error before it closed.
             self.send(request)
         return result_of(self.receive())
 
 
-def result_of(answer: dict[str, Any]) -> Any:
-    if "error" in answer:
-        raise (Unavailable if answer.get("unavailable") else InputError)(answer["error"])
-    return answer["result"]
+def result_of(response: dict[str, Any]) -> Any:
+    """Return the result in a response, or raise the error in it."""
+    if "error" in response:
+        raise (Unavailable if response.get("unavailable") else InputError)(response["error"])
+    return response["result"]
 
 
 def no_daemon(path: str, error: Exception) -> Unavailable:
     if isinstance(error, PermissionError):
         return Unavailable(f"{path}: only the daemon's owner may use it; run as that user")
-    reason = getattr(error, "strerror", None) or str(error) or "it hung up"
+    reason = getattr(error, "strerror", None) or str(error) or "it closed the connection"
     return Unavailable(f"{path}: no daemon answers ({reason}); start one, or check --socket")
 
 
 def ask(path: str, request: dict[str, Any], timeout_s: float = 60.0) -> Any:
-    """One request to the daemon at `path`, and its result."""
+    """Send one request to the daemon whose control socket is at `path`, and return the result."""
     with socket.socket(socket.AF_UNIX) as sock:
         sock.settimeout(timeout_s)
         try:

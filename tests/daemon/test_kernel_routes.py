@@ -10,7 +10,9 @@ from tests.support import ROOT, SPACEOSPF, program, run, wait_for, write
 
 
 def space(number, *interfaces, extra=""):
-    """Satellites that trail each other in one orbit, and so are always in view."""
+    """Return the configuration of a satellite. All of them follow each other in one orbit, so they are always
+    in view.
+    """
     orbit = f"{{ epoch = 2026-01-01, semi_major_axis_km = 8000, true_anomaly_deg = {number * 10} }}"
     text = colony(number, *interfaces, extra=f"{extra}\ntrajectory.kepler = {orbit}")
     return text.replace("hello_interval", 'kind = "space"\nhello_interval')
@@ -26,7 +28,7 @@ def wait_for_routes(host, *prefixes):
 
 
 @pytest.mark.parametrize("kind", [colony, space])
-def test_an_interface_may_come_late_be_tentative_flap_and_be_replaced(bench, hosts, kind):
+def test_an_interface_may_appear_late_be_tentative_flap_and_be_replaced(bench, hosts, kind):
     a, b = hosts
     one, _ = (bench.daemon(f"r{n}", kind(n, "eth0"), host) for n, host in enumerate(hosts, 1))
     wait_for(lambda: "eth0 is waiting: there is no such device" in one.log, "a word on the device")
@@ -44,7 +46,7 @@ def test_an_interface_may_come_late_be_tentative_flap_and_be_replaced(bench, hos
     wait_for(lambda: a.pings("fd00::2"), "a ping after the flap")
 
 
-def test_after_a_crash_good_routes_stay_stale_ones_go_and_those_of_others_are_left(bench, hosts):
+def test_after_a_crash_valid_routes_stay_stale_ones_are_removed_and_foreign_ones_are_untouched(bench, hosts):
     a, b = hosts
     a.join(b)
     a.ip("route add fd00:aaaa::/32 dev lo proto static")
@@ -72,14 +74,14 @@ def test_after_a_crash_good_routes_stay_stale_ones_go_and_those_of_others_are_le
 
 
 def test_sigterm_moves_traffic_off_a_space_router_before_it_stops(bench):
-    # A square. Router 1 reaches router 3 by way of 2, since 4 is further off.
+    # A square. Router 1 reaches router 3 through router 2, because router 4 is farther away.
     hosts = [bench.host(f"fd00::{number}") for number in (1, 2, 3, 4)]
     for here, there in zip(hosts, hosts[1:] + hosts[:1], strict=True):
         here.join(there, "next", "back")
     daemons = [bench.daemon(f"r{n}", space(n, "next", "back"), host) for n, host in enumerate(hosts, 1)]
     wait_for(lambda: all(len(host.routes()) == 3 for host in hosts), "routes")
     wait_for(
-        lambda: hosts[0].pings("fd00::3") and hosts[0].routes()["fd00::3"]["dev"] == "next", "the short way"
+        lambda: hosts[0].pings("fd00::3") and hosts[0].routes()["fd00::3"]["dev"] == "next", "the short path"
     )
 
     command = [*hosts[0].prefix, program("ping"), "-q", "-i", "0.02", "-c", "400", "fd00::3"]
@@ -90,7 +92,7 @@ def test_sigterm_moves_traffic_off_a_space_router_before_it_stops(bench):
     assert (hosts[0].routes()["fd00::3"]["dev"], hosts[1].routes()) == ("back", {})
 
 
-def test_udp_between_global_addresses_installs_routes_in_the_table_asked_for(bench, hosts):
+def test_udp_between_global_addresses_installs_routes_in_the_configured_table(bench, hosts):
     a, b = hosts
     a.join(b)
     for n, host in enumerate(hosts, 1):
@@ -111,14 +113,14 @@ def test_two_daemons_cannot_own_the_same_routes(bench, hosts):
     )
 
 
-def test_without_privileges_the_daemon_says_which_it_needs(bench, hosts):
+def test_without_privileges_the_daemon_names_the_capability_that_it_needs(bench, hosts):
     file = write(bench.folder, colony(1, "eth0", extra='control_socket = "socket"'))
     for capability in ("net_raw", "net_admin"):
         prefix = [*hosts[0].prefix, program("setpriv"), f"--bounding-set=-{capability}"]
         assert f"CAP_{capability.upper()}" in run("daemon", "--config", file, prefix=prefix, status=2).stderr
 
 
-def test_the_lab_by_hand_pings():
+def test_the_manually_built_lab_carries_a_ping():
     need_namespaces()
     program("ping")
     done = subprocess.run(

@@ -1,4 +1,4 @@
-"""What an operator does to a running daemon, and what others do to its routes."""
+"""Reloading and restarting a running daemon, and its reaction when other programs change its routes."""
 
 import json
 import re
@@ -12,17 +12,17 @@ from contextlib import contextmanager
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.daemon.test_kernel import space, wait_for_routes
+from tests.daemon.test_kernel_routes import space, wait_for_routes
 from tests.daemon.test_udp import config as over_udp
 from tests.daemon.test_udp import free_ports
 from tests.hosts import colony
 from tests.support import ROOT, SPACEOSPF, program, run, run_json, wait_for, write
 
 KEY = 'key = [{ id = 1, secret_file = "secret" }]\n'
-BRISK = "routing = { guard = 0.5, settle = 1 }"
+FAST_TIMERS = "routing = { guard = 0.5, settle = 1 }"
 
 
-def tell(daemon, *words, status=0):
+def run_command(daemon, *words, status=0):
     done = run(*words, "--socket", daemon.socket, status=status)
     return done.stdout + done.stderr
 
@@ -42,7 +42,7 @@ def lossless(bench, host, address):
     sent, received = map(
         int, re.search(r"(\d+) packets transmitted, (\d+) rec", (bench.folder / "ping").read_text()).groups()
     )
-    assert sent > 20 and sent - received <= 1  # One may be on its way.
+    assert sent > 20 and sent - received <= 1  # One ping may still be in flight.
 
 
 @pytest.fixture
@@ -62,7 +62,7 @@ def pair(bench):
     return start
 
 
-def test_a_reload_takes_up_what_it_can_in_place_restarts_for_the_rest_and_refuses_the_bad(bench, pair):
+def test_a_reload_applies_changes_in_place_or_by_a_restart_and_refuses_invalid_ones(bench, pair):
     a, b, one, two = pair(colony)
     with lossless(bench, b, "fd00::1"):
         edit(one, "address", 'prefixes = ["fd01::/16"]\naddress')
@@ -71,50 +71,53 @@ def test_a_reload_takes_up_what_it_can_in_place_restarts_for_the_rest_and_refuse
         assert two.counter("exchanges") == 1
 
         edit(one, "prefixes", "prefixs")
-        assert 'did you mean "prefixes"' in tell(one, "reload", status=2)
+        assert 'did you mean "prefixes"' in run_command(one, "reload", status=2)
         one.process.send_signal(signal.SIGHUP)
         wait_for(lambda: one.counter("reloads_refused") == 2, "the refusal")
 
         edit(one, "prefixs", 'metrics = "[fd99::1]:9589"\nprefixes')
-        assert "while forwarding goes on" in tell(one, "reload")
+        assert "while forwarding goes on" in run_command(one, "reload")
         wait_for(lambda: "the restart is over" in one.log, "the restart")
-        assert "the earlier configuration is taken up again: metrics: cannot listen" in one.log
+        assert "returning to the previous configuration: metrics: cannot listen" in one.log
 
         edit(one, 'metrics = "[fd99::1]:9589"', 'name = "one"')
-        tell(one, "reload")
+        run_command(one, "reload")
         wait_for(lambda: one.log.count("the restart is over") == 2, "the second restart")
     edit(one, 'name = "one"', "kernel.protocol = 90")
-    assert "stopping and starting" in tell(one, "reload")
+    assert "stopping and starting" in run_command(one, "reload")
     wait_for(lambda: a.routes(90) and not a.routes(), "routes under the new protocol")
-    shown = [tell(one, "show", what, "--json") for what in ("interfaces", "neighbors", "database", "history")]
+    shown = [
+        run_command(one, "show", what, "--json")
+        for what in ("interfaces", "neighbors", "database", "history")
+    ]
     assert "sesame" not in one.log + "".join(shown)
 
 
-def test_a_space_router_restarts_without_loss_and_keeps_what_it_was_told(bench, pair):
-    a, b, one, two = pair(space, BRISK)
+def test_a_space_router_restarts_without_loss_and_keeps_its_run_time_settings(bench, pair):
+    a, b, one, two = pair(space, FAST_TIMERS)
     orbit = "[trajectory.kepler]\nepoch = 2026-01-01\nsemi_major_axis_km = 8000\ntrue_anomaly_deg = 11"
-    assert "predicted anew" in tell(one, "set", "trajectory", write(bench.folder, orbit))
-    assert "1 link will be out" in tell(
+    assert "predicted anew" in run_command(one, "set", "trajectory", write(bench.folder, orbit))
+    assert "1 link will be out" in run_command(
         one, "set", "outage", "--in", "1h", "--for", "10min", "--neighbor", "0.0.0.2"
     )
     with lossless(bench, b, "fd00::1"):
-        tell(one, "restart")
+        run_command(one, "restart")
         wait_for(lambda: "the restart is over: every neighbor is Full" in one.log, "the restart")
         time.sleep(3)
     assert two.show("routers")[0]["parameters"]["true_anomaly_deg"] == 11
     for daemon in (one, two):
         assert [row["what"] for row in daemon.show("schedule")] == ["view", "outage", "view"]
-    assert "outage" in tell(two, "show", "schedule")
-    assert "called off" in tell(one, "set", "outage", "--cancel")
+    assert "outage" in run_command(two, "show", "schedule")
+    assert "called off" in run_command(one, "set", "outage", "--cancel")
     wait_for(lambda: len(two.show("schedule")) == 1, "the far end to hear")
 
-    tell(one, "set", "outage", "--for", "3")
+    run_command(one, "set", "outage", "--for", "3")
     wait_for_routes(a)
     two.wait_for_state("Sleeping")
     two.wait_for_state("Full")
     wait_for_routes(a, "fd00::2")
     assert [row["state"] for row in two.show("history")][-2:] == ["Sleeping", "Full"]
-    assert "LinkSet" in tell(two, "show", "history") and "point-to-multipoint" in tell(
+    assert "LinkSet" in run_command(two, "show", "history") and "point-to-multipoint" in run_command(
         two, "show", "interfaces"
     )
     assert one.counter("links_withdrawn") == two.counter("links_withdrawn") == 0
@@ -125,10 +128,10 @@ def test_a_space_router_restarts_without_loss_and_keeps_what_it_was_told(bench, 
         (("outage",), "give --for"),
         (("trajectory", bench.folder / "secret"), "secret"),
     ]:
-        assert message in tell(one, "set", *words, status=2)
+        assert message in run_command(one, "set", *words, status=2)
 
 
-def test_routes_that_others_remove_or_replace_come_back_even_after_an_overflow(bench, pair):
+def test_routes_that_other_programs_remove_or_replace_are_restored_even_after_an_overflow(bench, pair):
     a, _, one, _ = pair(colony)
     route = a.routes()
     for meddling in ("route del fd00::2", "route replace fd00::2 via fe80::9 dev eth0 metric 110"):
@@ -156,7 +159,7 @@ def test_a_change_of_mtu_is_noticed_and_holds_the_adjacency_until_both_ends_agre
 
 
 def test_the_sequence_number_survives_a_crash_even_if_the_clock_is_behind_it(bench, pair):
-    a, _, one, two = pair(space, BRISK + '\nstate_dir = "state#"')
+    a, _, one, two = pair(space, FAST_TIMERS + '\nstate_dir = "state#"')
     stored = write(
         bench.folder / "state1", json.dumps({"format": 1, "high": int(time.time()) + 9999}), "sequence.json"
     )
@@ -173,7 +176,7 @@ def test_the_sequence_number_survives_a_crash_even_if_the_clock_is_behind_it(ben
     assert "sequence.json" in run("daemon", "--config", one.config, prefix=a.prefix, status=2).stderr
 
 
-def test_systemd_is_told_when_we_are_ready_and_two_capabilities_are_enough(bench):
+def test_systemd_is_notified_of_readiness_and_two_capabilities_are_enough(bench):
     host = bench.host("fd00::1")
     host.join(far := bench.host("fd00::2"))
     bench.daemon("r2", colony(2, "eth0"), far)

@@ -1,4 +1,4 @@
-"""BIRD and FRR in the lab: in colonies, in place of our daemon, and by hand."""
+"""BIRD and FRR in the lab: in colonies, in place of our daemon, and in the manually built lab."""
 
 import json
 import re
@@ -25,7 +25,7 @@ def on(node, *command):
 
 
 def lsas():
-    """As BIRD and FRR list them, each with its sequence number and without its age."""
+    """Return the LSAs that BIRD and FRR list, each with its sequence number and without its age."""
     bird = on("west-router", program("birdc"), "show ospf lsadb")
     frr = on("east-router", program("vtysh"), "-c", "show ipv6 ospf6 database")
     return (
@@ -75,7 +75,7 @@ def test_a_stock_router_loses_a_dead_interval_at_a_handover(tmp_path, router):
     assert result["control"]["packets"] > 60 and result["control"]["lsas_originated"] is None
 
 
-def test_frr_is_killed_and_restarted_whole_and_needs_no_root(tmp_path):
+def test_all_frr_processes_are_killed_and_restarted_without_root(tmp_path):
     plan = plan_file(tmp_path, [("a", "b", 0, 900, 0.01)])
     file = write(tmp_path, f'plan = "{plan}"\n[[fault]]\nat = 1\nuntil = 2\nrouter = "b"')
     script = """
@@ -102,7 +102,7 @@ def test_a_missing_router_is_named_with_its_package(stock_routers):
     ]
     for arguments in ("colonies", "ring --router frr"):
         message = run("lab", "run", *arguments.split(), prefix=hide, status=2).stderr
-        assert "`ospf6d` is not to be found" in message and "apt install frr" in message
+        assert "`ospf6d` was not found" in message and "apt install frr" in message
 
 
 def test_colonies_refuse_a_slow_clock():
@@ -110,7 +110,7 @@ def test_colonies_refuse_a_slow_clock():
 
 
 @pytest.mark.long
-def test_the_mixed_lab_by_hand_pings_across_the_lan_and_into_space():
+def test_the_manually_built_mixed_lab_carries_pings_across_the_lan_and_into_space():
     program("ping")
     done = subprocess.run(
         [ROOT / "netns" / "mixed.sh", *SPACEOSPF], capture_output=True, text=True, timeout=120
