@@ -25,6 +25,6 @@ linux.py              system calls for namespaces, mounts and forks
 channel.py            the channel emulator
 traffic_ip.py         sends and counts the probes of IP flows
 traffic_bundles.py    sends and counts the probes of bundle flows
-convergence_check.py  lists the ways in which routing has not converged yet
+convergence_check.py  checks whether routing has converged
 explain.py            traces a path hop by hop, or explains why there is none
 """

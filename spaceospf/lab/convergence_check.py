@@ -1,4 +1,4 @@
-"""Lists the ways in which a lab's routing has not converged yet.
+"""Checks whether a lab's routing has converged, and lists what is missing.
 
 A stock router reports no status, so only the routes in its kernel are checked.
 """

@@ -31,7 +31,7 @@ def wait_for_routes(host, *prefixes):
 def test_an_interface_may_appear_late_be_tentative_flap_and_be_replaced(bench, hosts, kind):
     a, b = hosts
     one, _ = (bench.daemon(f"r{n}", kind(n, "eth0"), host) for n, host in enumerate(hosts, 1))
-    wait_for(lambda: "eth0 is waiting: there is no such device" in one.log, "a word on the device")
+    wait_for(lambda: "eth0 is waiting: there is no such device" in one.log, "a log line about the device")
     a.join(b)
     wait_for(lambda: a.pings("fd00::2"), "a ping")
     assert "its link-local address is still tentative" in one.log

@@ -109,7 +109,7 @@ def test_a_space_router_restarts_without_loss_and_keeps_its_run_time_settings(be
         assert [row["what"] for row in daemon.show("schedule")] == ["view", "outage", "view"]
     assert "outage" in run_command(two, "show", "schedule")
     assert "called off" in run_command(one, "set", "outage", "--cancel")
-    wait_for(lambda: len(two.show("schedule")) == 1, "the far end to hear")
+    wait_for(lambda: len(two.show("schedule")) == 1, "the far end to receive it")
 
     run_command(one, "set", "outage", "--for", "3")
     wait_for_routes(a)
@@ -150,7 +150,7 @@ def test_routes_that_other_programs_remove_or_replace_are_restored_even_after_an
 def test_a_change_of_mtu_is_noticed_and_holds_the_adjacency_until_both_ends_agree(pair):
     a, b, one, two = pair(colony)
     a.ip("link set eth0 mtu 1400")
-    wait_for(lambda: "our MTU has changed from 1500 to 1400" in one.log, "a word on the MTU")
+    wait_for(lambda: "our MTU has changed from 1500 to 1400" in one.log, "a log line about the MTU")
     wait_for(lambda: one.counter("dropped_mtu_mismatch"), "the mismatch")
     wait_for_routes(b)
     b.ip("link set eth0 mtu 1400")

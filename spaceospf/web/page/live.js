@@ -27,10 +27,10 @@ async function pollServer(page) {
       if (router === page.focus) page.applyStatus(pulse);
       // A link that went up or down changes the LSDB, which needs a moment to settle, so reload the network.
       if (pulse.changes.some(([instant]) => instant > pulse.now - SETTLING_S) && page.network.scene.is_one_router) loaded = -Infinity;
-      byId("trouble").hidden = true;
+      byId("connection-error").hidden = true;
     } catch (error) {
-      setText(byId("trouble"), `${explain(error)} Trying again.`);
-      byId("trouble").hidden = false;
+      setText(byId("connection-error"), `${explain(error)} Trying again.`);
+      byId("connection-error").hidden = false;
       loaded = -Infinity;
     }
     await new Promise((resume) => setTimeout(resume, STATUS_INTERVAL_MS));

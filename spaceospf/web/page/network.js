@@ -62,15 +62,15 @@ class Network {
     this.origin = scene.origin;
     [this.start, this.end] = scene.span;
     this.routers = scene.routers.map((fields, index) => (
-      { ...fields, index, track: directions(fields.track), ways: [], x: NaN, y: NaN, z: NaN, u: NaN, v: NaN }
+      { ...fields, index, track: directions(fields.track), outgoing: [], x: NaN, y: NaN, z: NaN, u: NaN, v: NaN }
     ));
     this.named = new Map(["id", "name"].flatMap((key) => this.routers.map((router) => [router[key], router])));
     this.suns = new Map(Object.entries(scene.suns).map(([body, track]) => [body, { track: directions(track) }]));
     const pairs = new Map();
-    for (const [first, second, bothWays, contacts] of scene.links) {
+    for (const [first, second, isSymmetric, contacts] of scene.links) {
       const a = this.routers[first], b = this.routers[second];
-      a.ways.push({ to: b, contacts });
-      if (bothWays) b.ways.push({ to: a, contacts });
+      a.outgoing.push({ to: b, contacts });
+      if (isSymmetric) b.outgoing.push({ to: a, contacts });
       const key = Math.min(first, second) * this.routers.length + Math.max(first, second);
       if (!pairs.has(key)) pairs.set(key, { a, b, directions: [], isUp: false });
       pairs.get(key).directions.push(contacts);
@@ -106,7 +106,7 @@ class Network {
         for (let hop = here; hop.before; hop = hop.before) hops.unshift(hop);
         return hops;
       }
-      for (const { to, contacts } of here.to.ways) {
+      for (const { to, contacts } of here.to.outgoing) {
         for (let i = 0; i < contacts.length && contacts[i] < soonest[to.index]; i += 3) {
           const departure = Math.max(ready, contacts[i]), delay = contacts[i + 2], arrival = departure + delay;
           if (departure >= contacts[i + 1] || arrival >= soonest[to.index]) continue;

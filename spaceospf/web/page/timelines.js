@@ -17,7 +17,7 @@ class Timeline {
     this.rows = rows.map((row) => ({ ...row, label: make("span") }));
     const elements = this.rows.map(({ name, spans, label }) => {
       const bars = spans.filter((span) => span.end > network.start).map(bar);
-      return make("div", "row", Object.assign(make("span", "", name), { title: name }), make("div", "lane", ...bars), label);
+      return make("div", "row", Object.assign(make("span", "", name), { title: name }), make("div", "bar-track", ...bars), label);
     });
     const scrolled = container.firstChild?.scrollTop ?? 0;
     const sheet = make("div", "rows", make("div", "sheet", ...elements, cursor()));
@@ -46,7 +46,7 @@ class Timeline {
 }
 
 function contactRows(router) {
-  const rows = router.ways.map(({ to, contacts }) => {
+  const rows = router.outgoing.map(({ to, contacts }) => {
     const spans = [];
     for (let i = 0; i < contacts.length; i += 3) {
       const last = spans.at(-1);
