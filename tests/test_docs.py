@@ -15,8 +15,8 @@ from typer.main import get_command
 from spaceospf.cli import app
 from spaceospf.diffusion.config import BaseConfig, DiffusionConfig
 from spaceospf.diffusion.syntax import parse_query
-from spaceospf.dtn.bpa.origination import Request
 from spaceospf.dtn.config import DtnConfig, PeerConfig
+from spaceospf.dtn.origination import Request
 from spaceospf.node.config import GatewayConfig, KernelConfig, RouterConfig
 from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import InterfaceConfig, KeyConfig, NeighborConfig, RoutingConfig, TrajectoryConfig

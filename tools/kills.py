@@ -90,7 +90,7 @@ class Trial:
                                 hash(payload)
                             )
                         except Unavailable as error:
-                            self.counts["refused"] += "no room" in str(error)
+                            self.counts["refused"] += "no space" in str(error)
                         await asyncio.sleep(0.02)
             await asyncio.sleep(0.02)
 

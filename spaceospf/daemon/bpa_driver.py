@@ -1,4 +1,4 @@
-"""Joins a bundle agent to its store and its sockets."""
+"""The driver of the bundle protocol agent (BPA), which connects it to its SQLite store and its sockets."""
 
 import asyncio
 import gc
@@ -22,30 +22,35 @@ class BpaDriver:
         self._frozen_at, self._thawed = 0, time.monotonic()
 
     def serve(self) -> None:
+        """Carry out whatever the agent has requested. The daemon calls this after each event."""
         agent = self._agent
-        if agent.context.orders:
-            self.sockets.carry_out(agent.take_actions())
-        if agent.storage.has_batch:
+        if actions := agent.take_actions():
+            self.sockets.carry_out(actions)
+        if agent.has_batch:
             self._has_work.set()
-        # TCP can be made to wait for the disk.
-        self.sockets.set_reading(agent.storage.unwritten_bytes < _MAX_UNWRITTEN_BYTES)
-        if agent.storage.count >= _MANY_BUNDLES and agent.storage.admitted >= self._frozen_at + _MANY_BUNDLES:
+        # TCP flow control makes the peers wait while the disk is behind.
+        self.sockets.set_reading(agent.unwritten_bytes < _MAX_UNWRITTEN_BYTES)
+        if (
+            agent.stored_bundles >= _MANY_BUNDLES
+            and agent.admitted_bundles >= self._frozen_at + _MANY_BUNDLES
+        ):
             self._freeze()
 
     def _freeze(self) -> None:
-        """Python's collector would stop the loop to go through a whole backlog, so it is shown only what is new.
+        """Hide all existing objects from Python's garbage collector.
 
-        What is frozen is still freed, unless it dies in a cycle. A daily thaw finds those.
+        It would otherwise block the event loop while it scans a whole backlog. A frozen object is still freed,
+        unless it is in a reference cycle. Unfreezing once a day finds those cycles.
         """
         if time.monotonic() >= self._thawed + _THAW_S:
             self._thawed = time.monotonic()
             gc.unfreeze()
         gc.collect()
         gc.freeze()
-        self._frozen_at = self._agent.storage.admitted
+        self._frozen_at = self._agent.admitted_bundles
 
     async def write(self) -> None:
-        """One batch at a time, until `finish`. Whatever comes during a commit shares the next."""
+        """Write one batch at a time until `finish` is called. All changes made during one commit share the next."""
         while not self._is_closing:
             await self._has_work.wait()
             self._has_work.clear()
@@ -54,8 +59,8 @@ class BpaDriver:
                 self._call(lambda: self._agent.batch_written(written))  # noqa: B023
 
     async def finish(self, writer: "asyncio.Task[None]") -> None:
-        """Write what is left, so that nothing is sent or delivered twice after an orderly stop."""
-        self._call(lambda: self._agent.tcp.drop_sessions("we are stopping"))
+        """Close the sockets and write the last changes, so that an orderly stop causes no duplicates."""
+        self._call(lambda: self._agent.close_streams("the daemon is stopping"))
         self.sockets.close()
         self._is_closing = True
         self._has_work.set()

@@ -1,7 +1,8 @@
-"""Bundles on disk, in SQLite. docs/bundles.md describes the format.
+"""The bundle store on disk, in SQLite. docs/bundles.md describes the format.
 
-Even a deletion must be written to the log first, so a disk that is quite full could never be emptied. New bundles
-are therefore refused a little before that, and a file of ballast is given up if something else takes the rest.
+Even a deletion must first be written to the write-ahead log (WAL), so a completely full disk could never be
+emptied. New bundles are therefore refused shortly before the disk is full. The store also keeps a ballast file,
+which it deletes to free space if another program fills the disk.
 """
 
 import asyncio
@@ -37,16 +38,16 @@ _SCHEMA = f"""
 """
 _SMALL_PAGE_BYTES, _LARGE_PAGE_BYTES = 4096, 16384
 _MAX_VALUES = 996
-"""In one statement. SQLite before 3.32 takes 999."""
+"""The most values in one statement. SQLite before 3.32 allows 999."""
 _MAX_BALLAST_BYTES = 8 << 20
 _INLINE_BYTES = 1 << 20
-_PRUNE_S, _PRUNED_A_COMMIT = 60.0, 1000
+_PRUNE_S, _PRUNED_PER_COMMIT = 60.0, 1000
 _BUSY_MS = 20
-"""A small batch is begun on the event loop, which must not wait long for another program's lock."""
+"""A small batch is started on the event loop, which must not wait long for another program's lock."""
 
 
 class SqliteStore:
-    """Raises `Unavailable` if it cannot be opened, and then leaves the file as it is."""
+    """The store in a state directory. Raises `Unavailable`, and changes nothing, if it cannot be opened."""
 
     def __init__(self, folder: Path) -> None:
         self._path, self._ballast = folder / FILE_NAME, folder / "ballast"
@@ -62,14 +63,14 @@ class SqliteStore:
             try:
                 self._open()
             except (sqlite3.OperationalError, OSError):
-                self._drop_ballast()
+                self._delete_ballast()
                 self._open()
         except (sqlite3.Error, OSError) as error:
             reason = getattr(error, "strerror", None) or error
             raise Unavailable(
-                f"state_dir: cannot use {self._path}: {reason}; free some room, or move it aside"
+                f"state_dir: cannot use {self._path}: {reason}; free some disk space, or move it aside"
             ) from None
-        self._has_ballast = self._lay_ballast()
+        self._has_ballast = self._create_ballast()
 
     def close(self) -> None:
         self._thread.shutdown()
@@ -104,20 +105,20 @@ class SqliteStore:
             raise Unreadable(error) from None
 
     async def write(self, batch: Batch) -> Written:
-        """Returns once the batch is on disk, or as much of it as there is room for."""
-        fits = not batch.puts or self._has_room(batch)
+        """Write a batch, or as much of it as the disk has space for, and return once it is durable."""
+        fits = not batch.puts or self._has_space(batch)
         if not fits:
             await asyncio.get_running_loop().run_in_executor(self._thread, self._shrink)
-            fits = self._has_room(batch)
+            fits = self._has_space(batch)
         error = await self._commit(batch) if fits else "the disk is nearly full"
         if not error:
             return Written()
-        # IDs that may be forgotten can be what fills the disk, and only a commit removes them.
+        # The disk may be full of expired delivery IDs, and only a commit removes them.
         if not ((rest := replace(batch, puts=[])) or self._is_time_to_prune(batch)):
             return Written(puts=False, error=error)
         if batch.puts and not await self._commit(rest):
             return Written(puts=False, error=error)
-        self._drop_ballast()
+        self._delete_ballast()
         with contextlib.suppress(sqlite3.Error):
             await asyncio.get_running_loop().run_in_executor(self._thread, self._checkpoint)
         return Written(puts=False, rest=not await self._commit(rest), error=error)
@@ -130,7 +131,7 @@ class SqliteStore:
             )
             undo.callback(writer.close)
             kind, version, tables = (
-                self._ask(each)
+                self._query_int(each)
                 for each in (
                     "PRAGMA application_id",
                     "PRAGMA user_version",
@@ -140,22 +141,24 @@ class SqliteStore:
             if tables and kind != _APPLICATION_ID:
                 raise Unavailable(f"state_dir: {self._path} is not a store of bundles; move it aside")
             if version > FORMAT_VERSION:
-                mend = "run the release that wrote it, or a later one"
+                hint = "run the release that wrote it, or a later one"
                 raise Unavailable(
-                    f"state_dir: {self._path} has format {version}, and we know {FORMAT_VERSION}; {mend}"
+                    f"state_dir: {self._path} has format {version}, and we know {FORMAT_VERSION}; {hint}"
                 )
-            # Each page is a system call, so large ones are faster. Small ones waste less of a small disk.
-            is_roomy = self._reserve == _MAX_BALLAST_BYTES
+            # Each page costs a system call, so large pages are faster. Small pages waste less of a small disk.
+            is_large_disk = self._reserve == _MAX_BALLAST_BYTES
             if not tables:
-                writer.execute(f"PRAGMA page_size = {_LARGE_PAGE_BYTES if is_roomy else _SMALL_PAGE_BYTES}")
+                writer.execute(
+                    f"PRAGMA page_size = {_LARGE_PAGE_BYTES if is_large_disk else _SMALL_PAGE_BYTES}"
+                )
                 writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
-            self._page_bytes = self._ask("PRAGMA page_size")
-            # SQLite does not fail where it cannot keep a log. It names the mode that it stays in.
+            self._page_bytes = self._query_int("PRAGMA page_size")
+            # If SQLite cannot use a WAL, it reports no error and returns the journal mode that it keeps.
             if writer.execute("PRAGMA journal_mode = WAL").fetchall() != [("wal",)]:
                 raise Unavailable(
-                    f"state_dir: SQLite cannot keep a log beside {self._path}; use a local disk"
+                    f"state_dir: SQLite cannot keep a write-ahead log beside {self._path}; use a local disk"
                 )
-            # Some builds overwrite what is deleted, which would need as much log as there are bundles.
+            # Some builds of SQLite overwrite deleted data, which would need a WAL as large as the deleted bundles.
             writer.executescript(
                 f"""
                 PRAGMA secure_delete = OFF;
@@ -168,28 +171,32 @@ class SqliteStore:
                 """
             )
             if not tables:
-                _sync_names(self._path)
-            # Reading must not wait for a commit, so it has a connection of its own.
+                _sync_directories(self._path)
+            # Reads must not wait for a commit, so they have their own connection.
             self._reader = sqlite3.connect(self._path, isolation_level=None, timeout=1)
             self._reader.execute("PRAGMA cache_size = 64")
             undo.pop_all()
 
-    def _ask(self, query: str) -> int:
+    def _query_int(self, query: str) -> int:
         return int(self._writer.execute(query).fetchall()[0][0])
 
     def _checkpoint(self) -> None:
-        self._ask("PRAGMA wal_checkpoint(RESTART)")
+        self._query_int("PRAGMA wal_checkpoint(RESTART)")
 
     def _shrink(self) -> None:
-        """Give back free pages and the log. They may lie where the ballast must, and would block the store for ever."""
+        """Return free pages and the WAL to the file system.
+
+        They may occupy the space that the ballast needs, and the store would then refuse bundles for ever.
+        """
         with contextlib.suppress(sqlite3.Error):
-            self._ask("PRAGMA wal_checkpoint(TRUNCATE)")
+            self._query_int("PRAGMA wal_checkpoint(TRUNCATE)")
             for _ in range(
-                min(self._ask("PRAGMA freelist_count"), 2 * self._reserve // self._page_bytes + 16) // 16
+                min(self._query_int("PRAGMA freelist_count"), 2 * self._reserve // self._page_bytes + 16)
+                // 16
             ):
                 self._writer.executescript("PRAGMA incremental_vacuum(16); PRAGMA wal_checkpoint(TRUNCATE);")
 
-    def _lay_ballast(self) -> bool:
+    def _create_ballast(self) -> bool:
         with contextlib.suppress(OSError):
             if self._ballast.exists() and self._ballast.stat().st_size == self._reserve:
                 return True
@@ -200,23 +207,22 @@ class SqliteStore:
                     else:
                         file.write(bytes(self._reserve))
                 return True
-        self._drop_ballast()
+        self._delete_ballast()
         return False
 
-    def _drop_ballast(self) -> None:
+    def _delete_ballast(self) -> None:
         self._has_ballast = False
-        with contextlib.suppress(
-            OSError
-        ):  # After an error of the disk, the kernel may have made it read-only.
+        # After a disk error, the kernel may have made the file system read-only.
+        with contextlib.suppress(OSError):
             self._ballast.unlink()
 
-    def _has_room(self, batch: Batch) -> bool:
-        """For the batch in the log, and for the file to take in all of the log, with free pages used first."""
-        self._has_ballast = self._has_ballast or self._lay_ballast()
+    def _has_space(self, batch: Batch) -> bool:
+        """Whether the batch fits in the WAL, and the whole WAL then fits in the file, using free pages first."""
+        self._has_ballast = self._has_ballast or self._create_ballast()
         try:
             needed = batch.size * 1.02 + len(batch.puts) * self._page_bytes / 2
-            growth = max(0.0, needed - self._ask("PRAGMA freelist_count") * self._page_bytes)
-            size = self._ask("PRAGMA page_count") * self._page_bytes + growth
+            growth = max(0.0, needed - self._query_int("PRAGMA freelist_count") * self._page_bytes)
+            size = self._query_int("PRAGMA page_count") * self._page_bytes + growth
             log_growth = max(0.0, needed + self._reserve / 2 - os.stat(f"{self._path}-wal").st_size)
             has_disk = size - self._path.stat().st_size + log_growth <= _free_bytes(self._path)
         except (OSError, sqlite3.Error):
@@ -224,9 +230,9 @@ class SqliteStore:
         return self._has_ballast and has_disk and max(size, needed) + self._reserve <= _file_limit()
 
     async def _commit(self, batch: Batch) -> str:
-        """Returns the error, if any.
+        """Write a batch in one transaction, and return the error message, or an empty string.
 
-        A thread would wait for the interpreter's lock after each statement, so it gets only what is slow.
+        A thread would wait for the global interpreter lock after each statement, so only the slow steps run in one.
         """
         loop = asyncio.get_running_loop()
         try:
@@ -259,7 +265,7 @@ class SqliteStore:
             if rows:
                 self._execute(statement, rows)
         if self._is_time_to_prune(batch):
-            most = _PRUNED_A_COMMIT + len(batch.delivered)
+            most = _PRUNED_PER_COMMIT + len(batch.delivered)
             prune = "DELETE FROM delivered WHERE id IN (SELECT id FROM delivered WHERE until < ? LIMIT ?)"
             if writer.execute(prune, (batch.now, most)).rowcount < most:
                 self._pruned = batch.now
@@ -268,7 +274,7 @@ class SqliteStore:
         return abs(batch.now - self._pruned) > _PRUNE_S
 
     def _execute(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
-        """For many rows at once, since `executemany` takes the interpreter's lock again for each."""
+        """Run a statement for many rows at once. `executemany` would take the interpreter lock for each row."""
         width = len(rows[0])
         marks, most = f"({','.join('?' * width)})", _MAX_VALUES // width
         for start in range(0, len(rows), most):
@@ -277,14 +283,17 @@ class SqliteStore:
 
 
 def _extents(packed: bytes | None) -> list[Extent]:
-    """If they are damaged, all is sent again."""
+    """Decode the forwarded parts of a payload. If the value is damaged, the whole payload is sent again."""
     with contextlib.suppress(TypeError, ValueError):
         return [(int(start), int(end)) for start, end in msgpack.unpackb(packed)] if packed else []
     return []
 
 
-def _sync_names(path: Path) -> None:
-    """SQLite syncs the folder that holds its files, but a folder that is new can itself be lost with the power."""
+def _sync_directories(path: Path) -> None:
+    """Sync every directory above the store.
+
+    SQLite syncs only the directory that holds its files, but a new directory can itself be lost in a power failure.
+    """
     for folder in path.resolve().parents:
         with contextlib.suppress(OSError):
             descriptor = os.open(folder, os.O_RDONLY)

@@ -1,32 +1,47 @@
-"""A bundle protocol agent, and the doors that a shell uses.
+"""The bundle protocol agent (BPA). It builds its parts, passes events to them, and is all that a driver uses."""
 
-In: datagrams, streams, `batch_written`, and an application's requests. The caller sets `timers.now` first.
-Out: `orders` and `next_batch`, to be asked after each of those and after the timers have run.
-"""
-
-import random
 from collections.abc import Callable
+from functools import partial
+from random import Random
 
-from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.actions import ClaAddress, IoAction
+from spaceospf.dtn.background import BackgroundJobs
+from spaceospf.dtn.bpa.admin import AdministrativeElement
+from spaceospf.dtn.bpa.deletion import Deletion
+from spaceospf.dtn.bpa.delivery import Adu, Delivery, DeliveryHandler
+from spaceospf.dtn.bpa.dispatch import Dispatcher
 from spaceospf.dtn.bpa.reception import Reception
 from spaceospf.dtn.cla.base import ClaPeer, Outduct
 from spaceospf.dtn.cla.ltp.engine import LtpEngine
-from spaceospf.dtn.cla.tcpcl.entity import TcpLayer
-from spaceospf.dtn.cla.udp import UdpDuct, receive_datagram
+from spaceospf.dtn.cla.tcpcl.entity import TcpclEntity
+from spaceospf.dtn.cla.udp import UdpOutduct, receive_datagram
 from spaceospf.dtn.config import DtnConfig
-from spaceospf.dtn.context import ClaAddress, Context, IoAction
-from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager, ContactPlanState
+from spaceospf.dtn.contact_plan import ContactPlanManager, ContactPlanState
+from spaceospf.dtn.forwarding.forwarder import Forwarder
+from spaceospf.dtn.origination import Originator, Request
+from spaceospf.dtn.reservation.manager import ReservationManager
+from spaceospf.dtn.reservation.requester import DeadlineTransfer
+from spaceospf.dtn.reservation_table import ReservationTable
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.backend import Batch, Store, Written
+from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
 from spaceospf.model.events import EventLog
-from spaceospf.model.timers import Timers
+from spaceospf.model.timers import Timer, Timers
 from spaceospf.routing.cgr.route_table import Links
 
 
 class BundleProtocolAgent:
-    """Applications use `reception.send` and `delivery`, and streams go to `tcp`.
+    """A BPv7 agent (RFC 9171) that does no I/O.
 
-    `flooded` gives the contacts and neighbors of the link-state database; call `plan_changed` when they change.
+    The driver sets `timers.now`, and then calls a method for an event from the network, the disk or an
+    application. After each such call, and after timers have run, it carries out `take_actions` and writes
+    `next_batch`. A driver may read `config` and write to `log`. The other attributes are the agent's parts,
+    which only `show.py` and tests may use.
+
+    `alias` is the node's name in the dtn scheme. `seed` must differ from one start to the next. `flooded` returns
+    the contacts and neighbors that are in the LSDB, and `static` holds the contacts of a plan file.
     """
 
     def __init__(
@@ -41,48 +56,202 @@ class BundleProtocolAgent:
         flooded: Callable[[], ContactPlanState],
         static: Links,
     ) -> None:
-        self.context = context = Context(config, alias, timers, log, random.Random(seed))
-        self.plan = ContactPlanManager(context, flooded, static)
-        self.reception = Reception(context, store, self.plan, self._make_duct)
-        self.storage, self.delivery = self.reception.storage, self.reception.delivery
-        self.forwarder = self.reception.forwarder
-        self.tcp = TcpLayer(context, self.reception, self.plan, self.forwarder.refresh)
-        self._ltp = LtpEngine(context, self.reception, lambda node: self.plan.current.peers.get(node))
-        self.reception.restore()
-        if context.config.peer:
-            self.forwarder.activate()
+        self.config, self.log, self._timers = config, log, timers
+        self._local_nodes = local_nodes = (config.node, alias or config.node, LOCAL_NODE)
+        self._retry = retry = RetryPolicy(config.retry, timers)
+        self._actions: list[IoAction] = []
+        rng, background = Random(seed), BackgroundJobs(timers)
+
+        self.reservation_table = table = ReservationTable()
+        self.plan = plan = ContactPlanManager(config, local_nodes, timers, flooded, static)
+        self.storage = storage = StorageManager(
+            config, timers, log, retry, background, table, store, Timer(timers, self._expire_bundles)
+        )
+        self._originator = originator = Originator(config, local_nodes, timers, log, rng, storage)
+        self.forwarder = forwarder = Forwarder(
+            config,
+            local_nodes,
+            timers,
+            log,
+            retry,
+            background,
+            table,
+            plan,
+            storage,
+            originator,
+            make_outduct=self._make_outduct,
+            on_plan_updated=self._plan_updated,
+            on_window_missed=self._window_missed,
+        )
+        self.reservations = reservations = ReservationManager(
+            config, local_nodes, timers, log, rng, table, plan, storage, originator, forwarder
+        )
+        admin = AdministrativeElement(config, log, originator)
+        self.delivery = delivery = Delivery(
+            config, timers, log, background, storage, originator, admin, reservations.admission
+        )
+        self._deletion = Deletion(local_nodes, storage, forwarder, reservations.admission, delivery)
+        self._dispatcher = Dispatcher(local_nodes, log, storage, forwarder, reservations, delivery)
+        self.reception = Reception(
+            config, timers, log, table, storage, originator, forwarder, reservations, self._dispatcher
+        )
+        self.tcpcl = TcpclEntity(
+            config, timers, log, retry, self._actions, self.reception, plan, forwarder.update_plan
+        )
+        self._ltp = LtpEngine(config, timers, log, retry, rng, self._actions, self.reception, plan)
+
+        storage.restore(partial(self._dispatcher.dispatch, is_restored=True))
+        if config.peer:
+            forwarder.activate()
+
+    @property
+    def now(self) -> float:
+        return self._timers.now
+
+    def is_local(self, node: str) -> bool:
+        """Whether `node` is one of this node's names."""
+        return node in self._local_nodes
+
+    # The network.
 
     def receive_datagram(self, protocol: str, source: ClaAddress, data: bytes) -> None:
+        """Process a datagram from the socket of the "ltp" or the "udp" CLA."""
         self.forwarder.activate()
         if protocol == "ltp":
             self._ltp.receive(source, data)
         else:
-            receive_datagram(self.context, self.reception, data)
+            receive_datagram(self.log, self.reception, data)
 
-    def plan_changed(self) -> None:
-        self.forwarder.plan_changed()
+    def accept_stream(self, source: ClaAddress) -> int:
+        """Register an inbound TCP connection, and return the number that identifies its stream."""
+        return self.tcpcl.accept(source)
 
-    def clock_stepped(self, step_s: float) -> None:
-        if step_s >= -self.context.retry_s:
-            return
-        self.tcp.drop_sessions("the clock stepped back")
-        self.forwarder.start_over()
+    def receive_stream(self, stream: int, data: bytes) -> None:
+        self.tcpcl.receive(stream, data)
 
-    def send(self, request: Request, payload: bytes, stored: Callable[[BundleMetadata | None], None]) -> None:
-        self.reception.send(request, payload, stored)
+    def set_stream_congested(self, stream: int, is_congested: bool) -> None:
+        """Pause or resume the sending of bundles on a stream, as its write buffer fills and drains."""
+        self.tcpcl.set_congested(stream, is_congested)
+
+    def stream_closed(self, stream: int, why: str) -> None:
+        """End the session of a connection that was lost, or could not be made."""
+        self.tcpcl.closed(stream, why)
+
+    def close_streams(self, why: str) -> None:
+        """Terminate every TCPCL session at once."""
+        self.tcpcl.drop_sessions(why)
 
     def take_actions(self) -> list[IoAction]:
-        taken, self.context.orders = self.context.orders, []
-        return taken
+        """Return the socket operations that were requested since the last call, in order."""
+        actions = self._actions.copy()
+        self._actions.clear()
+        return actions
+
+    # The disk.
+
+    @property
+    def has_batch(self) -> bool:
+        return self.storage.has_batch
 
     def next_batch(self) -> Batch | None:
-        """What to write. There is no other until `batch_written`."""
+        """Return the next changes to write. No further batch is returned until `batch_written` is called."""
         return self.storage.next_batch()
 
     def batch_written(self, written: Written) -> None:
-        self.storage.batch_written(written)
+        """Continue with each new bundle in the batch. One that was received continues in `Reception._stored`."""
+        for metadata, done in self.storage.batch_written(written):
+            if written.puts and not metadata.sender:
+                self.log.count("bundles_created")
+                self._dispatcher.dispatch(metadata, [])
+            done(written.puts)
 
-    def _make_duct(self, link: ClaPeer) -> Outduct:
+    @property
+    def stored_bundles(self) -> int:
+        return self.storage.count
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.storage.used
+
+    @property
+    def unwritten_bytes(self) -> int:
+        """The size of the bundles that are waiting to be written."""
+        return self.storage.unwritten_bytes
+
+    @property
+    def admitted_bundles(self) -> int:
+        """The number of bundles that the agent has held since it started."""
+        return self.storage.admitted
+
+    def has_capacity(self, size: int) -> bool:
+        """Whether a bundle of `size` bytes fits within the quota."""
+        return self.storage.has_capacity(size)
+
+    # Applications.
+
+    def send(self, request: Request, payload: bytes, stored: Callable[[BundleMetadata | None], None]) -> None:
+        """Create and send a bundle. Raises `InputError`.
+
+        `stored` is called with the bundle once it is on disk, or with None if the store is full.
+        """
+        self._originator.send(request, payload, stored)
+
+    def send_with_deadline(
+        self, request: Request, payload: bytes, watcher: Callable[[DeadlineTransfer], None]
+    ) -> None:
+        """Reserve a path for a bundle, and send it. Raises `InputError`.
+
+        `watcher` is called when the transfer is promised or refused, and again with its final state.
+        """
+        self.reservations.send(request, payload, watcher)
+
+    def find_transfer(self, transfer_id: str) -> DeadlineTransfer | None:
+        """Return a recent transfer that `send_with_deadline` started."""
+        return self.reservations.requester.transfers.get(transfer_id)
+
+    def take(self, endpoint: Eid, handler: DeliveryHandler) -> None:
+        """Call `handler` once with the endpoint's oldest ADU, now or when one arrives."""
+        self.delivery.take(endpoint, handler)
+
+    def stop_waiting(self, endpoint: Eid, handler: DeliveryHandler) -> None:
+        """Cancel a `take` that has not been answered."""
+        self.delivery.stop_waiting(endpoint, handler)
+
+    def confirm(self, adu: Adu, done: Callable[[], None] = lambda: None) -> None:
+        """Complete the delivery of an ADU. Once `done` is called, it is never delivered again."""
+        self.delivery.confirm(adu, done)
+
+    def release(self, adu: Adu) -> None:
+        """Give back an ADU that was taken and not confirmed, so that it is delivered again."""
+        self.delivery.release(adu)
+
+    # The rest of the node.
+
+    def plan_changed(self) -> None:
+        """Schedule an update of the contact plan, because the result of `flooded` has changed."""
+        self.forwarder.plan_changed()
+
+    def clock_stepped(self, step_s: float) -> None:
+        """Restart sessions and routing if the clock has stepped back by more than the retry interval."""
+        if step_s >= -self._retry.interval_s:
+            return
+        self.tcpcl.drop_sessions("the clock stepped back")
+        self.forwarder.reroute_all()
+
+    # Events that one part raises and another handles.
+
+    def _expire_bundles(self) -> None:
+        self._deletion.delete_expired()
+
+    def _plan_updated(self) -> None:
+        self.reservations.requester.plan_changed()
+
+    def _window_missed(self, metadata: BundleMetadata, why: str) -> None:
+        self.reservations.window_missed(metadata, why)
+
+    def _make_outduct(self, link: ClaPeer) -> Outduct:
         if link.peer.protocol == "tcp":
-            return self.tcp.duct(link)
-        return self._ltp.duct(link) if link.peer.protocol == "ltp" else UdpDuct(self.context, link)
+            return self.tcpcl.make_outduct(link)
+        return (
+            self._ltp.make_outduct(link) if link.peer.protocol == "ltp" else UdpOutduct(self._actions, link)
+        )

@@ -1,4 +1,4 @@
-"""The `[dtn]` table. docs/bundles.md explains each key."""
+"""The `[dtn]` table of the configuration. docs/bundles.md explains each key."""
 
 from collections import Counter
 from typing import Annotated, Literal
@@ -15,10 +15,10 @@ from spaceospf.routing.cgr.route_lists import Method
 Protocol = Literal["tcp", "ltp", "udp"]
 
 PORTS: dict[Protocol, int] = {"tcp": 4556, "ltp": 1113, "udp": 4556}
-LARGEST_DATAGRAM = 65507
+MAX_DATAGRAM_BYTES = 65507
 UNLIMITED_BPS = 1e18
 DATAGRAM_BPS = 10e6
-"""The default for a layer that nothing else would slow down."""
+"""The default sending rate for UDP and LTP, which have no congestion control."""
 
 
 class ListenConfig(Table, frozen=True, kw_only=True):
@@ -33,24 +33,24 @@ class PeerConfig(Table, frozen=True, kw_only=True):
     version: Literal[3, 4] = 4
     rate_bps: Annotated[float, Meta(ge=1, le=UNLIMITED_BPS)] | None = None
     delay: Duration = Duration(0)
-    datagram: Annotated[int, Meta(ge=256, le=LARGEST_DATAGRAM)] | None = None
+    datagram: Annotated[int, Meta(ge=256, le=MAX_DATAGRAM_BYTES)] | None = None
     discover: bool = False
     serves: tuple[NodeId, ...] = ()
     default: bool = False
 
     def __post_init__(self) -> None:
         if self.protocol != "tcp" and self.address is None:
-            raise BadKey("address", 'is missing; only a TCP peer can call us, so add it as "[::1]:4556"')
-        if self.protocol != "tcp" and self.discover:
             raise BadKey(
-                "discover", 'needs a session to tell when the peer is there; write `protocol = "tcp"`'
+                "address", 'is missing; only a TCP peer can connect to us, so add one such as "[::1]:4556"'
             )
+        if self.protocol != "tcp" and self.discover:
+            raise BadKey("discover", 'needs a session to detect the peer; write `protocol = "tcp"`')
         if self.protocol == "ltp" and number_of_node(self.node) is None:
             raise BadKey("node", "is not a number, which LTP needs as the engine's ID; write one")
 
 
 class Policy(Table, frozen=True, kw_only=True):
-    """What a scenario can set for all its routers."""
+    """The settings that a scenario can apply to all its routers."""
 
     quota: Size = Size(10**9)
     largest_bundle: Size = Size(256 << 20)
@@ -90,8 +90,8 @@ class DtnConfig(Policy, frozen=True, kw_only=True):
         for index, socket in enumerate(sockets):
             if socket in sockets[:index]:
                 raise BadKey(f"listen[{index}].address", "is in use by an earlier entry; choose another port")
-        speaks_ltp = "ltp" in [each.protocol for each in self.listen] + [peer.protocol for peer in self.peer]
-        if speaks_ltp and number_of_node(self.node) is None:
+        uses_ltp = "ltp" in [each.protocol for each in self.listen] + [peer.protocol for peer in self.peer]
+        if uses_ltp and number_of_node(self.node) is None:
             raise BadKey("node", "is not a number, which LTP needs as the engine's ID; write one")
         if self.plan_start is not None and self.plan is None:
-            raise BadKey("plan_start", "dates a plan; add `plan`, or remove it")
+            raise BadKey("plan_start", "has no effect without a plan; add `plan`, or remove this key")

@@ -1,4 +1,4 @@
-"""What `bundle inspect` prints: a bundle as plain values."""
+"""The output of `bundle inspect`: the fields of a bundle as plain values."""
 
 from contextlib import suppress
 from typing import Any
@@ -28,9 +28,9 @@ _BLOCK_FLAGS = {
 
 
 def describe(data: bytes) -> dict[str, Any]:
-    """Raises `Malformed`."""
+    """Decode a bundle and return its fields. Raises `Malformed`."""
     bundle = Bundle.decode(data)
-    primary, known = bundle.primary, ExtensionBlocks.of(bundle)
+    primary, extensions = bundle.primary, ExtensionBlocks.of(bundle)
     created = bp.from_dtn_time(primary.created_ms)
     return {
         "id": str(Subject.of(bundle)),
@@ -53,8 +53,8 @@ def describe(data: bytes) -> dict[str, Any]:
                 "flags": _names(block.flags, _BLOCK_FLAGS),
                 "crc": _CRC_NAMES[block.crc_type],
                 "size": len(block.data),
-                "protected": block.number in known.sealed,
-                "says": _meaning(bundle, block, known),
+                "protected": block.number in extensions.sealed,
+                "says": _meaning(bundle, block, extensions),
             }
             for block in (*bundle.extensions, bundle.payload)
         ],
@@ -66,20 +66,24 @@ def _names(flags: int, names: dict[str, int]) -> list[str]:
     return [name for name, flag in names.items() if flags & flag] + [f"{others:#x}"] * bool(others)
 
 
-def _meaning(bundle: Bundle, block: Block, known: ExtensionBlocks) -> str | None:
+def _meaning(bundle: Bundle, block: Block, extensions: ExtensionBlocks) -> str | None:
     if block is bundle.payload and bundle.primary.flags & bp.IS_ADMINISTRATIVE:
         with suppress(Malformed):
             return str(decode_record(block.data))
-    if block in known.unknown:
+    if block in extensions.unknown:
         return "its data does not decode" if block.type in blocks.UNDERSTOOD else None
     meanings = {
-        blocks.PREVIOUS_NODE: known.previous_node and str(known.previous_node),
-        blocks.AGE: None if known.age_ms is None else f"{known.age_ms} ms",
-        blocks.HOP_COUNT: f"{known.hop_count} of {known.hop_limit} hops" if known.hop_limit else None,
-        blocks.SERVICE: blocks.PRIORITY_NAMES[known.priority] + ", critical" * known.is_critical,
+        blocks.PREVIOUS_NODE: extensions.previous_node and str(extensions.previous_node),
+        blocks.AGE: None if extensions.age_ms is None else f"{extensions.age_ms} ms",
+        blocks.HOP_COUNT: f"{extensions.hop_count} of {extensions.hop_limit} hops"
+        if extensions.hop_limit
+        else None,
+        blocks.SERVICE: blocks.PRIORITY_NAMES[extensions.priority] + ", critical" * extensions.is_critical,
         blocks.ITINERARY: " ".join(
-            f"{leg.node} at {format_instant(min(leg.start, LAST_INSTANT))}" for leg in known.itinerary
+            f"{leg.node} at {format_instant(min(leg.start, LAST_INSTANT))}" for leg in extensions.itinerary
         ),
-        blocks.CUSTODY: f"signal to {known.custodian}" if known.custodian else "wanted, with no signal",
+        blocks.CUSTODY: f"signal to {extensions.custodian}"
+        if extensions.custodian
+        else "wanted, with no signal",
     }
     return meanings.get(block.type) or None

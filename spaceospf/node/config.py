@@ -10,7 +10,7 @@ from msgspec.structs import asdict, replace
 
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.dtn.config import DtnConfig
-from spaceospf.dtn.forwarding.contact_plan import static_links
+from spaceospf.dtn.contact_plan import static_links
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.locate import with_line

@@ -9,9 +9,9 @@ from ipaddress import ip_address
 from urllib.parse import quote
 from weakref import WeakKeyDictionary
 
+from spaceospf.dtn.actions import ClaAddress
 from spaceospf.dtn.config import UNLIMITED_BPS, DtnConfig, Protocol
-from spaceospf.dtn.context import ClaAddress
-from spaceospf.dtn.forwarding.contact_plan import ContactPlanState, Peer
+from spaceospf.dtn.contact_plan import ContactPlanState, Peer
 from spaceospf.dtn.wire.eid import Eid, NodeId
 from spaceospf.model.contact import Contact
 from spaceospf.model.errors import InputError

@@ -1,11 +1,11 @@
-"""The two ends of each bundle flow."""
+"""The simulated applications that send and receive each bundle flow."""
 
 from collections.abc import Callable
 
 from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.dtn.bpa.delivery import PendingDelivery
-from spaceospf.dtn.bpa.origination import Request
-from spaceospf.dtn.reservation.requester import Promise
+from spaceospf.dtn.origination import Request
+from spaceospf.dtn.reservation.requester import DeadlineTransfer
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.toml import convert
@@ -13,11 +13,11 @@ from spaceospf.scenario.traffic import BundleStream
 
 
 def send(stream: BundleStream, agent: BundleProtocolAgent) -> None:
-    """The simulator's disk is instant, so the answer comes before another is sent."""
-    probes, now = stream.probes, agent.context.now
+    """Send the flow's next bundle. The simulated disk has no delay, so it is stored before another is sent."""
+    probes, now = stream.probes, agent.now
 
-    def stored(held: BundleMetadata | None) -> None:
-        if held:
+    def stored(metadata: BundleMetadata | None) -> None:
+        if metadata:
             probes.sent(now)
         else:
             probes.refused += 1
@@ -25,24 +25,24 @@ def send(stream: BundleStream, agent: BundleProtocolAgent) -> None:
     request = convert("flow", {"to": stream.endpoint, **stream.flow.options}, Request)
     number = len(probes.times)
 
-    def answered(promise: Promise) -> None:
-        if promise.state == "promised" and promise.arrival:
-            probes.promises[number] = promise.arrival
+    def answered(transfer: DeadlineTransfer) -> None:
+        if transfer.state == "promised" and transfer.arrival:
+            probes.promises[number] = transfer.arrival
 
     if request.deadline:
-        agent.reception.promise(request, stream.payload(probes.sent(now)), answered)
+        agent.send_with_deadline(request, stream.payload(probes.sent(now)), answered)
     else:
-        agent.reception.send(request, stream.payload(number), stored)
+        agent.send(request, stream.payload(number), stored)
 
 
 def listen(
     stream: BundleStream, agent: BundleProtocolAgent, later: Callable[[Callable[[], None]], None]
 ) -> None:
-    """Take and confirm each bundle as it comes."""
+    """Take and confirm each of the flow's bundles as it arrives."""
 
     def take(taken: PendingDelivery) -> None:
-        stream.arrived(taken.payload, agent.context.now)
-        agent.delivery.confirm(taken.unit)
+        stream.arrived(taken.payload, agent.now)
+        agent.confirm(taken.adu)
         later(lambda: listen(stream, agent, later))
 
-    agent.delivery.take(Eid.parse(stream.endpoint), take)
+    agent.take(Eid.parse(stream.endpoint), take)

@@ -9,7 +9,7 @@ from itertools import pairwise
 from statistics import median
 from types import FunctionType, ModuleType
 
-from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.origination import Request
 from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.formats.toml import convert

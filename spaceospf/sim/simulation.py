@@ -13,8 +13,8 @@ from typing import Any
 
 from msgspec import structs
 
+from spaceospf.dtn.actions import ClaAddress, Send
 from spaceospf.dtn.agent import BundleProtocolAgent
-from spaceospf.dtn.context import ClaAddress, Send
 from spaceospf.formats.pcap import Capture
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import LogEntry

@@ -1,4 +1,7 @@
-"""The store on a small file system that something else fills too. This file runs itself in a namespace to mount it."""
+"""The store on a small file system that another program also fills.
+
+To mount that file system, the test runs this module as a program in a new namespace.
+"""
 
 import asyncio
 import contextlib
@@ -14,22 +17,22 @@ from tests.hosts import need_namespaces
 from tests.support import ROOT
 
 
-async def churn(folder, dice):
-    store, numbers, held, refusals = SqliteStore(folder), count(1), [], 0
+async def churn(folder, rng):
+    store, numbers, stored, refusals = SqliteStore(folder), count(1), [], 0
 
     async def put(how_many):
         records = [
-            Record(next(numbers), 0.0, "", bytes(dice.choice([1000, 100_000]))) for _ in range(how_many)
+            Record(next(numbers), 0.0, "", bytes(rng.choice([1000, 100_000]))) for _ in range(how_many)
         ]
         taken = (await store.write(Batch(puts=records))).puts
-        held.extend(record.number for record in records if taken)
+        stored.extend(record.number for record in records if taken)
         return taken
 
-    for step in dice.choices(["put", "delete", "fill", "free", "reopen"], [13, 3, 1, 2, 1], k=150):
+    for step in rng.choices(["put", "delete", "fill", "free", "reopen"], [13, 3, 1, 2, 1], k=150):
         if step == "put":
-            refusals += not await put(dice.choice([1, 2, 8]))
-        elif step == "delete" and (await store.write(Batch(deletes=held[:2]))).rest:
-            del held[:2]
+            refusals += not await put(rng.choice([1, 2, 8]))
+        elif step == "delete" and (await store.write(Batch(deletes=stored[:2]))).rest:
+            del stored[:2]
         elif step == "fill":
             with contextlib.suppress(OSError):
                 (folder / "filler").write_bytes(bytes(8 << 20))
@@ -39,8 +42,8 @@ async def churn(folder, dice):
             store.close()
             store = SqliteStore(folder)
     (folder / "filler").unlink(missing_ok=True)
-    assert refusals and [number for number, _ in store.numbers()] == held
-    assert (await store.write(Batch(deletes=list(held)))).rest
+    assert refusals and [number for number, _ in store.numbers()] == stored
+    assert (await store.write(Batch(deletes=list(stored)))).rest
     assert await put(1)
     store.close()
 

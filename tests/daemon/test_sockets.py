@@ -30,7 +30,7 @@ async def test_a_datagram_that_cannot_be_sent_does_not_prevent_sending_the_next(
 
 async def test_a_stream_that_is_closed_with_unsent_data_sends_it_all_without_an_error(monkeypatch):
     monkeypatch.setattr("spaceospf.daemon.sockets.cla._LINGER_S", 0.5)
-    sockets = ClaSockets(SimpleNamespace(tcp=None), lambda action: action())
+    sockets = ClaSockets(SimpleNamespace(), lambda action: action())
 
     loop, (near, far), errors = asyncio.get_running_loop(), socket.socketpair(), []
     loop.set_exception_handler(lambda _, context: errors.append(context))
@@ -46,8 +46,10 @@ async def test_a_stream_that_is_closed_with_unsent_data_sends_it_all_without_an_
 
 async def test_a_stream_that_opens_while_reading_is_paused_for_the_disk_is_paused_too():
     received, (near, far) = asyncio.Queue(), socket.socketpair()
-    tcp = SimpleNamespace(receive=lambda _, data: received.put_nowait(data), closed=lambda *_: None)
-    sockets = ClaSockets(SimpleNamespace(tcp=tcp), lambda action: action())
+    agent = SimpleNamespace(
+        receive_stream=lambda _, data: received.put_nowait(data), stream_closed=lambda *_: None
+    )
+    sockets = ClaSockets(agent, lambda action: action())
     sockets.set_reading(False)
     with far:
         far.send(b"early")

@@ -1,4 +1,4 @@
-"""Bundles made from RFC 9171's text, with pyd3tn's CRCs and not our codec."""
+"""Builds bundles from the text of RFC 9171, with pyd3tn's CRCs and without our codec."""
 
 import cbor2
 from pyd3tn.crc import crc16_x25, crc32_c

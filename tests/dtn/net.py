@@ -1,14 +1,14 @@
-"""Bundle agents joined in memory, in virtual time. Node n is at [fd00::n], and listens for every layer."""
+"""A network of bundle agents in memory, in virtual time. Node n is at [fd00::n], and listens for every CLA."""
 
 import random
 from collections import defaultdict
 from heapq import heappop, heappush
 from itertools import count
 
-from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.actions import ClaAddress, Close, Connect, Send, Write
 from spaceospf.dtn.config import PORTS
-from spaceospf.dtn.context import ClaAddress, Close, Connect, Send, Write
-from spaceospf.dtn.forwarding.contact_plan import static_links
+from spaceospf.dtn.contact_plan import static_links
+from spaceospf.dtn.origination import Request
 from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import Eid
@@ -25,12 +25,16 @@ def peer(number, protocol="ltp", **keys):
     return {"node": number, "protocol": protocol, "address": f"[fd00::{number}]:{PORTS[protocol]}", **keys}
 
 
+def noise(size):
+    return random.Random(size).randbytes(size)
+
+
 def both_ways(a, b, start, end, rate=1e6, delay=0.0):
     return [Contact(str(x), str(y), start, end, delay, rate) for x, y in ((a, b), (b, a))]
 
 
 class Net:
-    """`drops(sender, receiver, data)` may lose a datagram. `datagrams` and `written` record all that is sent."""
+    """The network. `drops(sender, receiver, data)` loses datagrams. `datagrams` and `written` record traffic."""
 
     def __init__(self, contacts=(), delay=0.01, seed=0, start=START):
         self.start = self.now = start
@@ -42,7 +46,7 @@ class Net:
 
     @classmethod
     def planned(cls, contacts, protocol="ltp", keys=None, **options):
-        """An agent for each node of a plan, with each of its neighbors as a peer."""
+        """Create an agent for each node of a plan, with each of its neighbors as a peer."""
         net = cls(contacts, **options)
         for name in net.plan.nodes:
             ends = {
@@ -72,7 +76,7 @@ class Net:
     def crash(self, number):
         del self.nodes[number]
         for end in [end for end in self._ends if end[0] == number]:
-            self._hang_up(end)
+            self._close_stream(end)
 
     def call(self, number, action):
         if node := self.nodes.get(number):
@@ -83,9 +87,9 @@ class Net:
         return None
 
     def send(self, number, to, payload=b"hello", **options):
-        """Returns a list that gets the bundle, or None, once the store has answered."""
+        """Send a bundle. The list that is returned gets its metadata once it is stored, or None if it is refused."""
         answers, request = [], convert("test", {"to": to, **options}, Request)
-        self.call(number, lambda agent: agent.reception.send(request, payload, answers.append))
+        self.call(number, lambda agent: agent.send(request, payload, answers.append))
         return answers
 
     def inject(self, number, data):
@@ -94,7 +98,7 @@ class Net:
         )
 
     def listen(self, number, endpoint):
-        """Returns a list that gets each payload. `times` then holds when."""
+        """Receive on an endpoint, and return a list that gets each payload. `times` gives their arrival times."""
         self._endpoints.append((number, endpoint))
         self._take(number, endpoint)
         return self.inbox[endpoint]
@@ -112,7 +116,7 @@ class Net:
         return self.nodes[number].log.counters[name]
 
     def bundles(self, sender, receiver):
-        """Those that went by UDP."""
+        """Return the bundles that were sent over UDP."""
         return [
             Bundle.decode(data)
             for _, a, b, kind, data in self.datagrams
@@ -127,17 +131,17 @@ class Net:
 
         def confirm(agent, taken):
             if self.nodes[number] is node:
-                agent.delivery.confirm(taken.unit, lambda: record(taken))
+                agent.confirm(taken.adu, lambda: record(taken))
                 self._take(number, endpoint)
 
         def record(taken):
             self.inbox[endpoint].append(taken.payload)
-            self.times(endpoint).append(taken.unit.arrived - self.start)
+            self.times(endpoint).append(taken.adu.arrived - self.start)
 
-        def taker(taken):
+        def handler(taken):
             self._at(self.now, lambda: self.call(number, lambda agent: confirm(agent, taken)))
 
-        node.dtn.delivery.take(Eid.parse(endpoint), taker)
+        node.dtn.take(Eid.parse(endpoint), handler)
 
     def _at(self, time, action):
         heappush(self._queue, (time, next(self._serial), action))
@@ -146,8 +150,8 @@ class Net:
         agent = node.dtn
         while number not in self.stuck_disks and (batch := agent.next_batch()):
             agent.batch_written(self.disks[number].write(batch))
-        for order in agent.take_actions():
-            self._carry_out(number, order)
+        for action in agent.take_actions():
+            self._run_action(number, action)
         self.log += (f"{number}: {entry.text}" for entry in node.log_entries())
         if (wake := node.next_timer()) != self._wakes[number] and wake < float("inf"):
             self._wakes[number] = wake
@@ -159,43 +163,55 @@ class Net:
             node.handle_timer(self.now)
             self._serve(number, node)
 
-    def _flight(self, a, b):
-        """The delay, or None if the plan has the link and it is down."""
+    def _link_delay(self, a, b):
+        """Return the delay of a link, or None if the link is in the plan and is down."""
         contacts = [c for c in self.plan.contacts if (c.source, c.destination) == (str(a), str(b))]
         up = [c for c in contacts if c.start <= self.now - self.start <= c.end]
         return max(up[0].delay, self.delay) if up else None if contacts else self.delay
 
-    def _carry_out(self, number, order):
-        match order:
-            case Send(protocol, place, data):
-                far, source = int(place.host[6:]), ClaAddress(f"fd00::{number}", place.port)
+    def _run_action(self, number, action):
+        match action:
+            case Send(protocol, address, data):
+                far, source = int(address.host[6:]), ClaAddress(f"fd00::{number}", address.port)
                 self.datagrams.append((self.now - self.start, number, far, protocol, data))
-                if (delay := self._flight(number, far)) is not None and not self.drops(number, far, data):
+                if (delay := self._link_delay(number, far)) is not None and not self.drops(number, far, data):
                     self._later(delay, far, lambda agent: agent.receive_datagram(protocol, source, data))
-            case Connect(stream, place):
-                far, source = int(place.host[6:]), ClaAddress(f"fd00::{number}", 50000)
-                if far in self.nodes and self._flight(number, far) is not None:
-                    other = (far, self.call(far, lambda agent: agent.tcp.accept(source)))
+            case Connect(stream, address):
+                far, source = int(address.host[6:]), ClaAddress(f"fd00::{number}", 50000)
+                if far in self.nodes and self._link_delay(number, far) is not None:
+                    other = (far, self.call(far, lambda agent: agent.accept_stream(source)))
                     self._ends[number, stream], self._ends[other] = other, (number, stream)
                 else:
                     self._later(
-                        self.delay, number, lambda agent: agent.tcp.closed(stream, "Connection refused"), True
+                        self.delay,
+                        number,
+                        lambda agent: agent.stream_closed(stream, "Connection refused"),
+                        True,
                     )
             case Write(stream, data):
                 self.written[number, stream] += data
-                if (other := self._ends.get((number, stream))) and self._flight(number, other[0]) is not None:
-                    self._later(self.delay, other[0], lambda agent: agent.tcp.receive(other[1], data), True)
+                if (other := self._ends.get((number, stream))) and self._link_delay(
+                    number, other[0]
+                ) is not None:
+                    self._later(
+                        self.delay, other[0], lambda agent: agent.receive_stream(other[1], data), True
+                    )
             case Close(stream):
-                self._hang_up((number, stream))
+                self._close_stream((number, stream))
 
-    def _hang_up(self, end):
+    def _close_stream(self, end):
         if other := self._ends.pop(end, None):
             del self._ends[other]
-            self._later(self.delay, other[0], lambda agent: agent.tcp.closed(other[1], "it hung up"), True)
+            self._later(
+                self.delay,
+                other[0],
+                lambda agent: agent.stream_closed(other[1], "it closed the connection"),
+                True,
+            )
 
-    def _later(self, delay, number, action, same_life=False):
+    def _later(self, delay, number, action, same_instance=False):
         node = self.nodes.get(number)
         self._at(
             self.now + delay,
-            lambda: (same_life and self.nodes.get(number) is not node) or self.call(number, action),
+            lambda: (same_instance and self.nodes.get(number) is not node) or self.call(number, action),
         )

@@ -1,4 +1,4 @@
-"""Routing on a static plan. Rates are 1 Mbit/s, which is 125 kB a second, unless given."""
+"""Forwarding on a static contact plan. The default rate is 1 Mbit/s, which is 125 kB a second."""
 
 import random
 from dataclasses import replace
@@ -6,13 +6,9 @@ from dataclasses import replace
 import pytest
 
 from spaceospf.model.contact import Contact
-from tests.dtn.net import Net, both_ways, peer
+from tests.dtn.net import Net, both_ways, noise, peer
 
 LAYERS = ["ltp", "tcp", "udp"]
-
-
-def noise(size):
-    return random.Random(size).randbytes(size)
 
 
 def first_hops(net, sender):
@@ -20,7 +16,7 @@ def first_hops(net, sender):
 
 
 @pytest.mark.parametrize("protocol", LAYERS)
-def test_a_bundle_waits_at_each_hop_and_says_until_when(protocol):
+def test_a_bundle_waits_at_each_hop_and_show_gives_the_time(protocol):
     net = Net.planned(both_ways(1, 2, 10, 20) + both_ways(2, 3, 50, 60), protocol)
     inbox = net.listen(3, "ipn:3.1")
     net.send(1, "ipn:3.1")
@@ -48,7 +44,7 @@ def test_a_links_second_and_later_windows_are_used(protocol):
 
 
 @pytest.mark.parametrize("protocol", LAYERS)
-def test_sending_keeps_to_the_contacts_rate(protocol):
+def test_sending_is_paced_to_the_contact_rate(protocol):
     net = Net.planned(both_ways(1, 2, 0, 100), protocol)
     inbox = net.listen(2, "ipn:2.1")
     net.send(1, "ipn:2.1", noise(2_500_000))
@@ -58,9 +54,11 @@ def test_sending_keeps_to_the_contacts_rate(protocol):
 
 
 @pytest.mark.parametrize("protocol", LAYERS)
-def test_a_bundle_that_no_contact_can_hold_goes_in_fragments_by_two_ways(protocol):
-    ways = both_ways(1, 2, 0, 4) + both_ways(2, 4, 10, 90) + both_ways(1, 3, 20, 23) + both_ways(3, 4, 30, 90)
-    net = Net.planned(ways + both_ways(1, 2, 40, 50), protocol)
+def test_a_bundle_that_no_contact_can_hold_goes_in_fragments_by_two_paths(protocol):
+    contacts = (
+        both_ways(1, 2, 0, 4) + both_ways(2, 4, 10, 90) + both_ways(1, 3, 20, 23) + both_ways(3, 4, 30, 90)
+    )
+    net = Net.planned(contacts + both_ways(1, 2, 40, 50), protocol)
     inbox = net.listen(4, "ipn:4.1")
     net.send(1, "ipn:4.1", noise(1_000_000))
     net.run_to(90)
@@ -68,7 +66,7 @@ def test_a_bundle_that_no_contact_can_hold_goes_in_fragments_by_two_ways(protoco
     assert net.counter(3, "bundles_forwarded") > 0 and net.counter(2, "bundles_forwarded") > 0
 
 
-def test_a_restart_does_not_send_again_the_fragments_that_have_gone():
+def test_a_restart_does_not_send_again_the_fragments_that_were_forwarded():
     net = Net.planned(both_ways(1, 2, 0, 4) + both_ways(1, 2, 20, 30))
     inbox = net.listen(2, "ipn:2.1")
     net.send(1, "ipn:2.1", noise(800_000))
@@ -90,8 +88,10 @@ def test_a_bundle_that_must_stay_whole_waits_for_a_contact_that_holds_it_and_blo
 
 
 def test_when_volume_runs_out_downstream_the_rest_take_the_next_route_and_then_limbo():
-    ways = both_ways(1, 2, 0, 50) + both_ways(2, 4, 60, 62) + both_ways(1, 3, 0, 50) + both_ways(3, 4, 70, 71)
-    net = Net.planned(ways)
+    contacts = (
+        both_ways(1, 2, 0, 50) + both_ways(2, 4, 60, 62) + both_ways(1, 3, 0, 50) + both_ways(3, 4, 70, 71)
+    )
+    net = Net.planned(contacts)
     inbox = net.listen(4, "ipn:4.1")
     for _ in range(4):
         net.send(1, "ipn:4.1", bytes(100_000), fragment=False)
@@ -113,7 +113,7 @@ def test_a_backlog_sends_later_bundles_by_a_slower_route():
     assert [row["neighbor"] for row in net.show(1)] == ["ipn:3.0", "ipn:3.0", "ipn:2.0", "ipn:2.0"]
 
 
-def test_higher_priority_goes_first_and_bumps_the_overbooked_to_another_route():
+def test_higher_priority_goes_first_and_moves_overbooked_bundles_to_another_route():
     net = Net.planned(both_ways(1, 3, 10, 12) + both_ways(1, 2, 5, 8) + both_ways(2, 3, 50, 60))
     inbox = net.listen(3, "ipn:3.1")
     for index, priority in enumerate(["bulk", "normal", "expedited"]):
@@ -159,11 +159,11 @@ def test_a_critical_bundle_goes_to_every_neighbor_with_a_route_and_is_delivered_
 
 
 @pytest.mark.parametrize("protocol", ["ltp", "tcp"])
-def test_a_contact_that_is_missed_sends_the_bundle_another_way(protocol):
-    ways = (
+def test_a_contact_that_is_missed_sends_the_bundle_by_another_path(protocol):
+    contacts = (
         both_ways(1, 2, 10, 12) + both_ways(2, 4, 15, 20) + both_ways(1, 3, 40, 50) + both_ways(3, 4, 60, 70)
     )
-    net = Net.planned(ways, protocol)
+    net = Net.planned(contacts, protocol)
     net.crash(2)
     inbox = net.listen(4, "ipn:4.1")
     net.send(1, "ipn:4.1")
@@ -171,11 +171,11 @@ def test_a_contact_that_is_missed_sends_the_bundle_another_way(protocol):
     assert inbox == [b"hello"] and net.counter(3, "bundles_forwarded") == 1
 
 
-def test_a_bundle_goes_back_when_the_way_on_has_failed():
-    ways = (
+def test_a_bundle_goes_back_when_the_onward_path_has_failed():
+    contacts = (
         both_ways(1, 2, 0, 100) + both_ways(2, 3, 10, 12) + both_ways(3, 4, 15, 20) + both_ways(1, 4, 80, 90)
     )
-    net = Net.planned(ways)
+    net = Net.planned(contacts)
     net.crash(3)
     inbox = net.listen(4, "ipn:4.1")
     net.send(1, "ipn:4.1")
@@ -184,15 +184,17 @@ def test_a_bundle_goes_back_when_the_way_on_has_failed():
 
 
 def test_an_excluded_neighbor_is_not_used():
-    ways = both_ways(1, 2, 0, 99) + both_ways(2, 4, 0, 99) + both_ways(1, 3, 50, 99) + both_ways(3, 4, 0, 99)
-    net = Net.planned(ways, keys={1: {"exclude": [2]}})
+    contacts = (
+        both_ways(1, 2, 0, 99) + both_ways(2, 4, 0, 99) + both_ways(1, 3, 50, 99) + both_ways(3, 4, 0, 99)
+    )
+    net = Net.planned(contacts, keys={1: {"exclude": [2]}})
     net.send(1, "ipn:4.1")
     net.run_to(99)
     assert first_hops(net, 1) == [3]
 
 
 @pytest.mark.parametrize("protocol", LAYERS)
-def test_a_full_neighbor_refuses_is_probed_and_gets_all_in_the_end(protocol):
+def test_a_full_neighbor_refuses_is_probed_and_eventually_gets_every_bundle(protocol):
     net = Net.planned(both_ways(1, 2, 0, 900), protocol, {2: {"quota": 5000}})
     for index in range(10):
         net.send(1, "ipn:2.1", bytes([index]) * 2000, custody=True)
@@ -205,25 +207,25 @@ def test_a_full_neighbor_refuses_is_probed_and_gets_all_in_the_end(protocol):
     assert sorted(inbox) == [bytes([index]) * 2000 for index in range(10)] and not net.disks[1].records
 
 
-@pytest.mark.parametrize(("custody", "is_whole"), [(True, True), (False, False)])
-def test_custody_makes_lossy_udp_reliable(custody, is_whole):
+@pytest.mark.parametrize(("custody", "is_complete"), [(True, True), (False, False)])
+def test_custody_makes_lossy_udp_reliable(custody, is_complete):
     net = Net.planned(both_ways(1, 2, 0, 9000) + both_ways(2, 3, 0, 9000), "udp")
     net.drops = lambda *_: net.random.random() < 0.3
     inbox = net.listen(3, "ipn:3.1")
     for index in range(30):
         net.send(1, "ipn:3.1", bytes([index]), custody=custody)
     net.run_to(2000)
-    assert (sorted(inbox) == [bytes([index]) for index in range(30)]) == is_whole
+    assert (sorted(inbox) == [bytes([index]) for index in range(30)]) == is_complete
     assert not any(disk.records for disk in net.disks.values())
 
 
-def doubtful(confidence, *spans):
+def with_confidence(confidence, *spans):
     return [replace(c, confidence=confidence) for span in spans for c in both_ways(*span)]
 
 
-def test_copies_go_by_doubtful_routes_until_together_they_are_likely_enough():
-    sure = [c for relay in (2, 3, 4, 5) for c in both_ways(1, relay, 0, 99)]
-    net = Net.planned(sure + doubtful(0.6, *((relay, 9, 10 * relay, 99) for relay in (2, 3, 4, 5))))
+def test_copies_go_by_uncertain_routes_until_their_combined_confidence_is_enough():
+    certain = [c for relay in (2, 3, 4, 5) for c in both_ways(1, relay, 0, 99)]
+    net = Net.planned(certain + with_confidence(0.6, *((relay, 9, 10 * relay, 99) for relay in (2, 3, 4, 5))))
     inbox = net.listen(9, "ipn:9.1")
     net.send(1, "ipn:9.1")
     net.run_to(5)
@@ -244,7 +246,7 @@ def test_a_peer_that_serves_a_node_gets_its_bundles():
     ]
 
 
-def test_a_node_that_calls_us_is_a_contact_while_it_stays():
+def test_a_node_that_connects_to_us_is_a_contact_while_its_session_lasts():
     net = Net()
     net.add(1)
     net.send(1, "ipn:2.1")
@@ -256,8 +258,8 @@ def test_a_node_that_calls_us_is_a_contact_while_it_stays():
     assert inbox == [b"hello"]
 
 
-def test_meetings_are_logged_passed_on_and_used_to_predict_a_mule():
-    """Node 2 meets 3 again and again, and tells 1, which has never heard of 3."""
+def test_discovered_contacts_are_logged_shared_and_used_to_predict_a_data_mule():
+    """Node 2 has repeated contacts with node 3, and sends its contact log to node 1, which does not know node 3."""
     net = Net()
     net.add(2, peer=[peer(1, "tcp", discover=True), peer(3, "tcp", discover=True)])
     net.add(3)
@@ -274,14 +276,14 @@ def test_meetings_are_logged_passed_on_and_used_to_predict_a_mule():
         row for row in net.show(1, "contacts") if (row["from"], row["to"]) == ("ipn:2.0", "ipn:3.0")
     ]
     assert predicted["confidence"] == pytest.approx(1 - 0.8**4, abs=1e-4)
-    assert len(net.disks[2].records) == 1 and "in doubt" in net.show(1)[0]["why"]
+    assert len(net.disks[2].records) == 1 and "low confidence" in net.show(1)[0]["why"]
     net.boot(3)
     inbox = net.listen(3, "ipn:3.1")
     net.run_to(500)
     assert inbox == [b"hello"] and not net.disks[2].records
 
 
-def test_a_one_way_link_is_used_with_custody_signalled_by_another_way():
+def test_a_one_way_link_is_used_with_custody_signaled_by_another_path():
     one_way = [
         Contact("1", "2", 0, 900, 0, 1e6),
         Contact("2", "3", 0, 900, 0, 1e6),
@@ -296,32 +298,30 @@ def test_a_one_way_link_is_used_with_custody_signalled_by_another_way():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_no_bundle_is_lost_or_delivered_twice_under_loss_crashes_and_small_stores(seed):
-    dice = random.Random(seed)
+    rng = random.Random(seed)
     pairs = [(1, 2), (1, 3), (2, 3), (2, 4), (3, 4), (4, 5), (3, 5)]
     windows = [
-        (a, b, t + dice.uniform(0, 30), t + dice.uniform(35, 60))
-        for a, b in pairs
-        for t in range(0, 3000, 100)
+        (a, b, t + rng.uniform(0, 30), t + rng.uniform(35, 60)) for a, b in pairs for t in range(0, 3000, 100)
     ]
-    contacts = [c for window in windows for c in both_ways(*window, rate=3e5, delay=dice.choice([0, 2]))]
+    contacts = [c for window in windows for c in both_ways(*window, rate=3e5, delay=rng.choice([0, 2]))]
     net = Net.planned(contacts, LAYERS[seed % 3], {3: {"quota": "300kB"}}, seed=seed)
-    net.drops = lambda *_: dice.random() < 0.05
+    net.drops = lambda *_: rng.random() < 0.05
     inbox, sent = net.listen(5, "ipn:5.1"), []
     for step in range(60):
         net.run_to(step * 7)
-        sent.append(bytes([step]) + noise(dice.choice([10, 3000, 90_000])))
-        options = {"priority": dice.choice(["bulk", "normal", "expedited"]), "critical": dice.random() < 0.2}
-        assert net.send(dice.choice([1, 2]), "ipn:5.1", sent[-1], custody=True, **options)[0]
-        net.run_to(step * 7 + dice.uniform(0, 3))
-        net.crash(victim := dice.randint(1, 5))
-        net.run_to(step * 7 + dice.uniform(3, 7))
+        sent.append(bytes([step]) + noise(rng.choice([10, 3000, 90_000])))
+        options = {"priority": rng.choice(["bulk", "normal", "expedited"]), "critical": rng.random() < 0.2}
+        assert net.send(rng.choice([1, 2]), "ipn:5.1", sent[-1], custody=True, **options)[0]
+        net.run_to(step * 7 + rng.uniform(0, 3))
+        net.crash(victim := rng.randint(1, 5))
+        net.run_to(step * 7 + rng.uniform(3, 7))
         net.boot(victim)
     net.run_to(3000)
     assert sorted(inbox) == sent
     assert not any(disk.records for disk in net.disks.values())
 
 
-def test_a_bundle_that_is_pushed_out_of_a_contact_that_another_overlaps_is_routed_anew():
+def test_a_bundle_that_is_pushed_out_of_a_contact_that_another_overlaps_is_routed_again():
     net = Net.planned(both_ways(1, 2, 5, 10) + both_ways(1, 2, 6, 10, rate=9e5) + both_ways(1, 2, 50, 99))
     inbox = net.listen(2, "ipn:2.1")
     net.send(1, "ipn:2.1", noise(200_000), priority="bulk")
@@ -332,8 +332,8 @@ def test_a_bundle_that_is_pushed_out_of_a_contact_that_another_overlaps_is_route
 
 
 @pytest.mark.parametrize("size", [5, 100_000])
-def test_a_copy_under_custody_that_is_lost_on_a_doubtful_contact_is_sent_again(size):
-    net = Net.planned(doubtful(0.5, (1, 2, 0, 99)), "udp")
+def test_a_copy_under_custody_that_is_lost_on_an_uncertain_contact_is_sent_again(size):
+    net = Net.planned(with_confidence(0.5, (1, 2, 0, 99)), "udp")
     net.drops = lambda *_: net.now < net.start + 5
     inbox = net.listen(2, "ipn:2.1")
     net.send(1, "ipn:2.1", noise(size), custody=True)
@@ -341,9 +341,10 @@ def test_a_copy_under_custody_that_is_lost_on_a_doubtful_contact_is_sent_again(s
     assert inbox == [noise(size)]
 
 
-def test_a_datagram_sent_on_a_doubtful_contact_does_not_call_off_the_other_copies():
+def test_a_datagram_sent_on_an_uncertain_contact_does_not_cancel_the_other_copies():
     net = Net.planned(
-        doubtful(0.5, (1, 2, 0, 9), (1, 3, 20, 29)) + both_ways(2, 9, 0, 99) + both_ways(3, 9, 0, 99), "udp"
+        with_confidence(0.5, (1, 2, 0, 9), (1, 3, 20, 29)) + both_ways(2, 9, 0, 99) + both_ways(3, 9, 0, 99),
+        "udp",
     )
     net.drops = lambda _, receiver, __: receiver == 2
     inbox = net.listen(9, "ipn:9.1")
@@ -363,7 +364,7 @@ def test_a_transfer_with_no_contact_to_come_goes_back_once_its_sender_is_no_long
 
 
 @pytest.mark.parametrize("method", ["yen", "first-ended", "first-depleted"])
-def test_a_route_list_that_an_excluded_neighbor_fills_does_not_hide_another_way(method):
+def test_a_route_list_that_an_excluded_neighbor_fills_does_not_hide_another_path(method):
     near = [c for start in range(0, 40, 4) for c in both_ways(1, 2, start, start + 2)]
     far = both_ways(2, 9, 0, 99) + both_ways(1, 3, 50, 99) + both_ways(3, 9, 0, 99)
     net = Net.planned(near + far, keys={1: {"exclude": [2], "capacity_search": False, "method": method}})
@@ -372,9 +373,9 @@ def test_a_route_list_that_an_excluded_neighbor_fills_does_not_hide_another_way(
     assert net.show(1)[0]["neighbor"] == "ipn:3.0"
 
 
-def test_a_doubtful_copy_that_is_acknowledged_in_fragments_frees_the_original(monkeypatch):
+def test_an_uncertain_copy_that_is_acknowledged_in_fragments_frees_the_original(monkeypatch):
     monkeypatch.setattr("spaceospf.dtn.cla.ltp.sender._MAX_BYTES", 2000)
-    net = Net.planned(doubtful(0.5, (1, 2, 0, 99)))
+    net = Net.planned(with_confidence(0.5, (1, 2, 0, 99)))
     inbox = net.listen(2, "ipn:2.1")
     net.send(1, "ipn:2.1", noise(9000))
     net.run_to(50)

@@ -1,12 +1,12 @@
-"""Bundles and their convergence layers, fed to a live agent that can deliver them and send them on."""
+"""Fuzz targets for bundles and the CLAs. The input goes to a running agent, which can deliver and forward it."""
 
 from contextlib import suppress
 from functools import cache, partial
 
 import cbor2
 
-from spaceospf.dtn.bpa.origination import Request
-from spaceospf.dtn.context import ClaAddress, Connect, IoAction, Send, Write
+from spaceospf.dtn.actions import ClaAddress, Connect, IoAction, Send, Write
+from spaceospf.dtn.origination import Request
 from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.bundle import Block, Bundle
@@ -17,7 +17,7 @@ from spaceospf.node.node import Node
 from tools.fuzz import Target
 from tools.fuzz._nodes import START, joined, pieces, run, show
 
-_PLACE = ClaAddress("::1", 4556)
+_ADDRESS = ClaAddress("::1", 4556)
 _REPORTS = ["reception", "forwarding", "delivery", "deletion"]
 _REQUESTS = [
     ({"to": "ipn:1.1"}, b"hello"),
@@ -36,27 +36,27 @@ def _config(number: int, protocol: str, version: int) -> RouterConfig:
 
 
 class _Live:
-    """Node 1 is fuzzed, and node 2 makes the seeds. `said` gathers what it sends to the other."""
+    """A running agent. Node 1 is fuzzed, and node 2 makes the seeds. `sent` collects what each sends to the other."""
 
     def __init__(self, number: int, protocol: str, version: int) -> None:
         self._store, self._protocol = MemoryStore(), protocol
         self.node = Node(_config(number, protocol, version), START, store=self._store, seed=number)
         assert self.node.dtn
         self.agent = self.node.dtn
-        self.stream = self.agent.tcp.accept(_PLACE) if protocol == "tcp" and number == 1 else None
-        self.said: list[bytes] = []
+        self.stream = self.agent.accept_stream(_ADDRESS) if protocol == "tcp" and number == 1 else None
+        self.sent: list[bytes] = []
         if number == 1 and protocol != "tcp":
             self.send({"to": "ipn:2.1", "custody": True}, bytes(500))
 
     def send(self, request: object, payload: bytes) -> None:
-        self.agent.reception.send(convert("fuzz", request, Request), payload, lambda _: None)
+        self.agent.send(convert("fuzz", request, Request), payload, lambda _: None)
         self.run(0.01)
 
-    def hear(self, data: bytes) -> None:
+    def receive(self, data: bytes) -> None:
         if self._protocol != "tcp":
-            self.agent.receive_datagram(self._protocol, _PLACE, data)
+            self.agent.receive_datagram(self._protocol, _ADDRESS, data)
         elif self.stream is not None:
-            self.agent.tcp.receive(self.stream, data)
+            self.agent.receive_stream(self.stream, data)
         self.run(0.01)
 
     def run(self, seconds: float) -> None:
@@ -65,39 +65,39 @@ class _Live:
     def _serve(self) -> None:
         while batch := self.agent.next_batch():
             self.agent.batch_written(self._store.write(batch))
-        for order in self.agent.take_actions():
-            self._carry_out(order)
+        for action in self.agent.take_actions():
+            self._carry_out(action)
 
-    def _carry_out(self, order: IoAction) -> None:
-        match order:
+    def _carry_out(self, action: IoAction) -> None:
+        match action:
             case Connect(stream, _) if self.stream is None:
                 self.stream = stream
-            case Send(_, place, data) if place == _PLACE:
-                self.said.append(bytes(data))
+            case Send(_, address, data) if address == _ADDRESS:
+                self.sent.append(bytes(data))
             case Write(_, data):
-                self.said.append(bytes(data))
+                self.sent.append(bytes(data))
 
 
 def _seeds(protocol: str, version: int) -> list[bytes]:
-    """Node 2's side of a conversation, for each request."""
+    """Return what node 2 sends to node 1, for each of the requests."""
     seeds = []
     for request, payload in _REQUESTS:
         ours, theirs = _Live(1, protocol, version), _Live(2, protocol, version)
         theirs.send(request, payload)
-        heard = []
+        received = []
         for _ in range(8):
-            heard += theirs.said
+            received += theirs.sent
             for sender, receiver in ((theirs, ours), (ours, theirs)):
-                said, sender.said = sender.said, []
-                for data in said:
-                    receiver.hear(data)
+                sent, sender.sent = sender.sent, []
+                for data in sent:
+                    receiver.receive(data)
                 receiver.run(0.1)
-        seeds.append(joined(map(_without_crcs, heard) if protocol == "udp" else heard))
+        seeds.append(joined(map(_without_crcs, received) if protocol == "udp" else received))
     return seeds
 
 
 def _without_crcs(data: bytes) -> bytes:
-    """So that a change to it is not simply dropped."""
+    """Remove a bundle's CRCs, so that a mutation does not simply get it dropped."""
     bundle = Bundle.decode(data)
     primary = cbor2.loads(bundle.primary.encoded)[:-1]
     primary[2] = 0
@@ -108,7 +108,7 @@ def _without_crcs(data: bytes) -> bytes:
 def _live(protocol: str, version: int, data: bytes) -> None:
     live = _Live(1, protocol, version)
     for piece in pieces(data):
-        live.hear(piece)
+        live.receive(piece)
     live.run(3)
     show(live.node)
     live.node.handle_timer(START + 30 * 86400)

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from spaceospf.dtn.bpa.origination import Request
+from spaceospf.dtn.origination import Request
 from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.formats.toml import convert
 from spaceospf.model.errors import InputError

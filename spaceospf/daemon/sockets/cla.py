@@ -1,4 +1,4 @@
-"""The sockets of the convergence layers. They carry out an agent's orders, and tell it what comes."""
+"""The sockets of the convergence-layer adapters (CLAs), which carry out the agent's actions and pass it input."""
 
 import asyncio
 import contextlib
@@ -9,23 +9,25 @@ from functools import partial
 from ipaddress import ip_address
 
 from spaceospf.daemon.sockets.udp import Address, DatagramPort
+from spaceospf.dtn.actions import ClaAddress, Close, Connect, IoAction, Send, Write
 from spaceospf.dtn.agent import BundleProtocolAgent
-from spaceospf.dtn.context import ClaAddress, Close, Connect, IoAction, Send, Write
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.ids import split_endpoint
 
 Call = Callable[[Callable[[], object]], None]
-"""Runs something on the node at the present time, and then serves the node."""
+"""Sets the node's clock, runs a function, and then flushes the node's outputs."""
 
 _BUFFER_BYTES = 4 << 20
 _LINGER_S = 5.0
 
 
 class _Stream(asyncio.Protocol):
+    """One TCP connection. `number` is the agent's name for it, and is 0 until an inbound connection is accepted."""
+
     def __init__(self, sockets: "ClaSockets", number: int = 0) -> None:
-        self._sockets, self._tcp, self._number = sockets, sockets.agent.tcp, number
+        self._sockets, self._agent, self._number = sockets, sockets.agent, number
         self.transport: asyncio.Transport | None = None
-        self.dialling: asyncio.Task[None] | None = None
+        self.connecting: asyncio.Task[None] | None = None
         self.unwritten: list[bytes] = []
         self._lingering: asyncio.TimerHandle | None = None
 
@@ -40,27 +42,31 @@ class _Stream(asyncio.Protocol):
         )
 
     def data_received(self, data: bytes) -> None:
-        self._sockets.call(partial(self._tcp.receive, self._number, data))
+        self._sockets.call(partial(self._agent.receive_stream, self._number, data))
 
     def pause_writing(self) -> None:
-        self._sockets.call_soon(partial(self._tcp.set_congested, self._number, True))
+        self._sockets.call_soon(partial(self._agent.set_stream_congested, self._number, True))
 
     def resume_writing(self) -> None:
-        self._sockets.call_soon(partial(self._tcp.set_congested, self._number, False))
+        self._sockets.call_soon(partial(self._agent.set_stream_congested, self._number, False))
 
     def connection_lost(self, error: Exception | None) -> None:
         if self._lingering:  # asyncio's `abort` fails on a transport that has drained and closed.
             self._lingering.cancel()
         if self._sockets.streams.pop(self._number, None):
-            why = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else "it hung up"
-            self._sockets.call(partial(self._tcp.closed, self._number, why))
+            why = (
+                os.strerror(error.errno)
+                if isinstance(error, OSError) and error.errno
+                else "it closed the connection"
+            )
+            self._sockets.call(partial(self._agent.stream_closed, self._number, why))
 
-    async def dial(self, place: ClaAddress) -> None:
+    async def connect(self, address: ClaAddress) -> None:
         loop, sock = asyncio.get_running_loop(), None
         try:
-            sock = socket.socket(_family(place.host), socket.SOCK_STREAM, socket.IPPROTO_TCP)
+            sock = socket.socket(_family(address.host), socket.SOCK_STREAM, socket.IPPROTO_TCP)
             sock.setblocking(False)
-            await loop.sock_connect(sock, _address(place))
+            await loop.sock_connect(sock, _socket_address(address))
             await loop.create_connection(lambda: self, sock=sock)
         except OSError as error:
             self.connection_lost(error)
@@ -78,11 +84,11 @@ class _Stream(asyncio.Protocol):
         if self.transport:
             self.transport.close()
             self._lingering = asyncio.get_running_loop().call_later(_LINGER_S, self.transport.abort)
-        elif self.dialling:
-            self.dialling.cancel()
+        elif self.connecting:
+            self.connecting.cancel()
 
-    def _accept(self, address: Address | None) -> None:
-        self._number = self._tcp.accept(_place(address) if address else ClaAddress("", 0))
+    def _accept(self, source: Address | None) -> None:
+        self._number = self._agent.accept_stream(_cla_address(source) if source else ClaAddress("", 0))
         self._sockets.streams[self._number] = self
 
 
@@ -99,8 +105,8 @@ class ClaSockets:
         asyncio.get_running_loop().call_soon(self.call, action)
 
     async def open(self) -> None:
-        """Raises `Unavailable`."""
-        listens = self.agent.context.config.listen
+        """Open the listening sockets. Raises `Unavailable`."""
+        listens = self.agent.config.listen
         for index, listen in enumerate(listens):
             (host, port), is_tcp = split_endpoint(listen.address), listen.protocol == "tcp"
             others = (split_endpoint(each.address) for each in listens if (each.protocol == "tcp") == is_tcp)
@@ -128,6 +134,7 @@ class ClaSockets:
         self.streams.clear()
 
     def set_reading(self, is_reading: bool) -> None:
+        """Pause or resume reading from all TCP connections."""
         if is_reading == self.is_reading:
             return
         self.is_reading = is_reading
@@ -135,40 +142,41 @@ class ClaSockets:
             if transport := stream.transport:
                 (transport.resume_reading if is_reading else transport.pause_reading)()
 
-    def carry_out(self, orders: list[IoAction]) -> None:
+    def carry_out(self, actions: list[IoAction]) -> None:
         written = set()
-        for order in orders:
-            match order:
+        for action in actions:
+            match action:
                 case Send():
-                    self._send(order)
+                    self._send(action)
                 case Write(number, data) if stream := self.streams.get(number):
                     stream.unwritten.append(data)
                     written.add(stream)
-                case Connect(number, place):
+                case Connect(number, address):
                     self.streams[number] = stream = _Stream(self, number)
-                    stream.dialling = asyncio.create_task(stream.dial(place))
+                    stream.connecting = asyncio.create_task(stream.connect(address))
                 case Close(number) if stream := self.streams.pop(number, None):
                     stream.close()
         for stream in written:
             stream.flush()
 
-    def _send(self, order: Send) -> None:
-        key = order[:2]
+    def _send(self, action: Send) -> None:
+        key = action[:2]
         try:
             if key not in self._routes:
-                # A device's index can change, and strangers' addresses must not gather.
+                # The cache is cleared every second: an interface index can change, and unknown addresses must not
+                # pile up.
                 if not self._routes:
                     asyncio.get_running_loop().call_later(1, self._routes.clear)
                 self._routes[key] = self._route(*key)
         except OSError as error:
-            self.agent.context.log.drop("unsent", f"a packet to {order.place}: {error.strerror or error}")
+            self.agent.log.drop("unsent", f"a packet to {action.address}: {error.strerror or error}")
             return
-        port, address = self._routes[key]
-        port.send(order.data, address)
+        port, destination = self._routes[key]
+        port.send(action.data, destination)
 
-    def _route(self, protocol: str, place: ClaAddress) -> tuple[DatagramPort, Address]:
-        """From the socket that we listen on, where that can reach the place, so that an answer finds it."""
-        far = ip_address(place.host)
+    def _route(self, protocol: str, address: ClaAddress) -> tuple[DatagramPort, Address]:
+        """Choose the socket to send from. A listening socket is preferred, so that the reply comes back to it."""
+        far = ip_address(address.host)
         for kind, host, port in self._ports:
             near = ip_address(host)
             if (
@@ -176,16 +184,18 @@ class ClaSockets:
                 and near.version == far.version
                 and (near.is_unspecified or near.is_loopback == far.is_loopback)
             ):
-                return port, _address(place)
-        # Only a socket on loopback is opened for loopback, so that it lets in no one else.
+                return port, _socket_address(address)
+        # A loopback peer gets a socket that is bound to loopback, so that no other host can reach it.
         host = {4: ("0.0.0.0", "127.0.0.1"), 6: ("::", "::1")}[far.version][far.is_loopback]
-        return self._add_port(protocol, host, _bind(host, 0, is_tcp=False, is_dual=False)), _address(place)
+        return self._add_port(protocol, host, _bind(host, 0, is_tcp=False, is_dual=False)), _socket_address(
+            address
+        )
 
     def _add_port(self, protocol: str, host: str, sock: socket.socket) -> DatagramPort:
-        def deliver(data: bytes, address: Address) -> None:
-            self.call(partial(self.agent.receive_datagram, protocol, _place(address), data))
+        def deliver(data: bytes, source: Address) -> None:
+            self.call(partial(self.agent.receive_datagram, protocol, _cla_address(source), data))
 
-        self._ports.append((protocol, host, port := DatagramPort(sock, deliver, self.agent.context.log.drop)))
+        self._ports.append((protocol, host, port := DatagramPort(sock, deliver, self.agent.log.drop)))
         return port
 
 
@@ -207,23 +217,23 @@ def _bind(host: str, port: int, is_tcp: bool, is_dual: bool) -> socket.socket:
     return sock
 
 
-def _address(place: ClaAddress) -> Address:
-    if ":" not in place.host:
-        return place.host, place.port
-    device = place.device
+def _socket_address(address: ClaAddress) -> Address:
+    if ":" not in address.host:
+        return address.host, address.port
+    device = address.device
     return (
-        place.host,
-        place.port,
+        address.host,
+        address.port,
         0,
         int(device[1:]) if device[:1] == "%" else socket.if_nametoindex(device) if device else 0,
     )
 
 
-def _place(address: Address) -> ClaAddress:
-    """The scope of a source is kept as `%index`."""
-    host = address[0].partition("%")[0]
+def _cla_address(source: Address) -> ClaAddress:
+    """Convert a source address, keeping its scope as `%index`."""
+    host = source[0].partition("%")[0]
     return ClaAddress(
         host.removeprefix("::ffff:") if "." in host else host,
-        address[1],
-        f"%{address[3]}" if address[3:] and address[3] else "",
+        source[1],
+        f"%{source[3]}" if source[3:] and source[3] else "",
     )

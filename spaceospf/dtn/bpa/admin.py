@@ -1,15 +1,15 @@
-"""What the agent answers by itself: pings, and status reports that no application asked to see."""
+"""The administrative element: it answers pings, and logs the status reports that no application asked to receive."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
-from spaceospf.dtn.bpa.origination import Request
-from spaceospf.dtn.context import Context
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.origination import Originator, Request
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.blocks import PRIORITY_NAMES
 from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE
 from spaceospf.model.errors import InputError, Malformed
+from spaceospf.model.events import EventLog
 from spaceospf.model.time import Duration
 
 ECHO_SERVICES = (128, "echo")
@@ -17,21 +17,24 @@ ECHO_SERVICES = (128, "echo")
 _MAX_ECHO_S = 365 * 86400
 
 
-class Services:
+class AdministrativeElement:
     """`send` takes a bundle as from an application."""
 
-    def __init__(self, context: Context, send: Callable[[Request, bytes], None]) -> None:
-        self._context, self._send = context, send
+    def __init__(self, config: DtnConfig, log: EventLog, originator: Originator) -> None:
+        self._config, self._log = config, log
+        self._originator = originator
 
-    def is_served(self, held: BundleMetadata) -> bool:
-        service = held.primary.destination.service
-        if held.primary.flags & IS_ADMINISTRATIVE:
+    def is_served(self, metadata: BundleMetadata) -> bool:
+        """Whether the agent itself, and no application, receives this bundle."""
+        service = metadata.primary.destination.service
+        if metadata.primary.flags & IS_ADMINISTRATIVE:
             return not service
-        return service in ECHO_SERVICES and self._context.config.echo
+        return service in ECHO_SERVICES and self._config.echo
 
-    def serve(self, held: BundleMetadata, payload: bytes) -> None:
-        source, log = held.primary.source, self._context.log
-        if held.primary.flags & IS_ADMINISTRATIVE:
+    def serve(self, metadata: BundleMetadata, payload: bytes) -> None:
+        """Log an administrative record, or answer a ping."""
+        source, log = metadata.primary.source, self._log
+        if metadata.primary.flags & IS_ADMINISTRATIVE:
             try:
                 log.info(f"{source} reports {decode_record(payload)}")
             except Malformed as error:
@@ -39,9 +42,9 @@ class Services:
         elif source.is_addressable and source.service not in ECHO_SERVICES:
             request = Request(
                 to=str(source),
-                source=str(held.primary.destination),
-                lifetime=Duration(min(held.primary.lifetime_ms / 1000, _MAX_ECHO_S) or 1),
-                priority=PRIORITY_NAMES[held.priority],
+                source=str(metadata.primary.destination),
+                lifetime=Duration(min(metadata.primary.lifetime_ms / 1000, _MAX_ECHO_S) or 1),
+                priority=PRIORITY_NAMES[metadata.priority],
             )
             with suppress(InputError):
-                self._send(request, payload)
+                self._originator.send(request, payload)

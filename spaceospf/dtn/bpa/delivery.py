@@ -1,6 +1,7 @@
-"""Reassembly, and the hand-over to applications (RFC 9171 5.7, 5.9).
+"""Reassembly, and delivery to applications (RFC 9171 5.7, 5.9).
 
-Fragments stay in the store as they came until the whole is confirmed, so reassembly needs no room of its own.
+Fragments stay in the store as they were received until the application confirms the whole ADU, so reassembly needs
+no extra storage.
 """
 
 from collections import OrderedDict
@@ -9,22 +10,25 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-from spaceospf.dtn.bpa.admin import Services
-from spaceospf.dtn.bpa.origination import Origin
-from spaceospf.dtn.context import Context
+from spaceospf.dtn.background import BackgroundJobs, steps_for
+from spaceospf.dtn.bpa.admin import AdministrativeElement
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.origination import Originator
+from spaceospf.dtn.reservation.admission import AdmissionControl
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.dtn.sweeps import steps_for
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
+from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
+from spaceospf.model.timers import Timers
 
 _REMEMBERED_FOR_S = 3600.0
 
 
 @dataclass(slots=True, eq=False)
 class Adu:
-    """An application data unit: one bundle, or the fragments of one. `arrived` is when it became whole."""
+    """An application data unit (ADU): one bundle, or its fragments. `arrived` is the time when it became complete."""
 
     endpoint: Eid
     parts: list[BundleMetadata] = field(default_factory=list)
@@ -38,178 +42,197 @@ class Adu:
         return self.parts[0]
 
     @property
-    def is_whole(self) -> bool:
+    def is_complete(self) -> bool:
         return self.covered.covers(0, self.first.total)
 
 
 class PendingDelivery(NamedTuple):
-    """It must be confirmed or released."""
+    """An ADU that an application has taken, and must either confirm or release."""
 
-    unit: Adu
+    adu: Adu
     payload: bytes
 
 
-Taker = Callable[[PendingDelivery], None]
+DeliveryHandler = Callable[[PendingDelivery], None]
 
 
 class Delivery:
-    def __init__(self, context: Context, storage: StorageManager, origin: Origin, services: Services) -> None:
-        self._context, self._storage, self._origin, self._services = context, storage, origin, services
-        self.on_whole: Callable[[BundleMetadata], None] = lambda _: None
-        self._units: dict[tuple[str, int], Adu] = {}
-        self._whole: set[str] = set()
+    """Collects the bundles for this node, and matches them with the applications that are waiting."""
+
+    def __init__(
+        self,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        background: BackgroundJobs,
+        storage: StorageManager,
+        originator: Originator,
+        admin: AdministrativeElement,
+        admission: AdmissionControl,
+    ) -> None:
+        self._config, self._timers, self._log, self._background = config, timers, log, background
+        self._storage, self._originator, self._admin = storage, originator, admin
+        self._admission = admission
+        self._adus: dict[tuple[str, int], Adu] = {}
+        self._complete_ids: set[str] = set()
         self._unfinished: dict[str, dict[Adu, None]] = {}
         self._ready: dict[Eid, OrderedDict[Adu, None]] = {}
-        self._takers: dict[Eid, list[Taker]] = {}
+        self._handlers: dict[Eid, list[DeliveryHandler]] = {}
 
     def __iter__(self) -> Iterator[Adu]:
-        return iter(self._units.values())
+        return iter(self._adus.values())
 
-    def is_repeat(self, held: BundleMetadata) -> bool:
-        """Raises `Unreadable`."""
-        unit, offset = self._units.get((held.whole_id, held.total)), held.primary.offset
-        is_covered = unit is not None and unit.covered.covers(offset, offset + held.length)
-        if is_covered or held.whole_id in self._whole:
+    def is_duplicate(self, metadata: BundleMetadata) -> bool:
+        """Whether these bytes are already held, or have been delivered. Raises `Unreadable`."""
+        adu, offset = self._adus.get((metadata.whole_id, metadata.total)), metadata.primary.offset
+        is_covered = adu is not None and adu.covered.covers(offset, offset + metadata.length)
+        if is_covered or metadata.whole_id in self._complete_ids:
             return True
-        # One that was made here, for here, has had no other copy.
-        return bool(held.sender) and self._storage.was_delivered(held.whole_id)
+        # A bundle that this node created for itself cannot have another copy.
+        return bool(metadata.sender) and self._storage.was_delivered(metadata.whole_id)
 
-    def add(self, held: BundleMetadata) -> None:
-        if (unit := self._units.get(key := (held.whole_id, held.total))) is None:
-            unit = self._units[key] = Adu(self._endpoint(held.primary.destination))
-        unit.parts.append(held)
-        unit.covered.add(held.primary.offset, held.primary.offset + held.length)
-        if not unit.is_whole:
-            self._unfinished.setdefault(held.whole_id, {})[unit] = None
+    def add(self, metadata: BundleMetadata) -> None:
+        """Add a stored bundle or fragment to its ADU, and offer the ADU for delivery once it is complete."""
+        if (adu := self._adus.get(key := (metadata.whole_id, metadata.total))) is None:
+            adu = self._adus[key] = Adu(self._endpoint(metadata.primary.destination))
+        adu.parts.append(metadata)
+        adu.covered.add(metadata.primary.offset, metadata.primary.offset + metadata.length)
+        if not adu.is_complete:
+            self._unfinished.setdefault(metadata.whole_id, {})[adu] = None
         else:
-            # Fragments of one ID that disagree on the total are gathered apart, and the first to be whole counts.
-            for rival in self._unfinished.pop(held.whole_id, {}).keys() - {unit}:
-                self._remove(rival)
-            self._whole.add(held.whole_id)
-            unit.arrived = held.received
-            self.on_whole(held)
-            self._context.count("bundles_reassembled", len(unit.parts) > 1)
-            if self._services.is_served(held):
-                self._read(unit, partial(self._serve, unit))
+            # Fragments with one ID but different total lengths form separate ADUs. The first to be complete is
+            # kept.
+            for other in self._unfinished.pop(metadata.whole_id, {}).keys() - {adu}:
+                self._remove(other)
+            self._complete_ids.add(metadata.whole_id)
+            adu.arrived = metadata.received
+            self._admission.completed(metadata)
+            self._log.count("bundles_reassembled", len(adu.parts) > 1)
+            if self._admin.is_served(metadata):
+                self._read(adu, partial(self._serve, adu))
             else:
-                self._ready.setdefault(unit.endpoint, OrderedDict())[unit] = None
-                self._match(unit.endpoint)
+                self._ready.setdefault(adu.endpoint, OrderedDict())[adu] = None
+                self._match(adu.endpoint)
 
-    def take(self, endpoint: Eid, taker: Taker) -> None:
-        """`taker` gets the endpoint's oldest bundle, now or when there is one."""
-        self._takers.setdefault(self._endpoint(endpoint), []).append(taker)
+    def take(self, endpoint: Eid, handler: DeliveryHandler) -> None:
+        """Call `handler` once with the endpoint's oldest ADU, now or when one arrives."""
+        self._handlers.setdefault(self._endpoint(endpoint), []).append(handler)
         self._match(self._endpoint(endpoint))
 
-    def stop_waiting(self, endpoint: Eid, taker: Taker) -> None:
-        takers = self._takers.get(endpoint := self._endpoint(endpoint), [])
-        if taker in takers:
-            takers.remove(taker)
-            if not takers:
-                del self._takers[endpoint]
+    def stop_waiting(self, endpoint: Eid, handler: DeliveryHandler) -> None:
+        handlers = self._handlers.get(endpoint := self._endpoint(endpoint), [])
+        if handler in handlers:
+            handlers.remove(handler)
+            if not handlers:
+                del self._handlers[endpoint]
 
-    def confirm(self, unit: Adu, done: Callable[[], None] = lambda: None) -> None:
-        """Once `done` is called, the bundle is never delivered again."""
-        first = unit.first
-        self._remove(unit)
-        # A copy's age may be counted short, so it may outlive the original.
+    def confirm(self, adu: Adu, done: Callable[[], None] = lambda: None) -> None:
+        """Complete the delivery of an ADU. Once `done` is called, it is never delivered again."""
+        first = adu.first
+        self._remove(adu)
+        # The age of a copy may be underestimated, so the copy may outlive the original.
         last_copy = first.expires + (first.expires - first.received) / 10
-        # No quota bounds the IDs, and a ping that is answered twice does no harm.
-        until = (self._context.now if self._services.is_served(first) else last_copy) + _REMEMBERED_FOR_S
+        # No quota limits the remembered IDs, so those of pings are kept only briefly. A second answer does no harm.
+        until = (self._timers.now if self._admin.is_served(first) else last_copy) + _REMEMBERED_FOR_S
         self._storage.note_delivered(first.whole_id, until, done)
-        self._context.count("bundles_delivered")
-        self._origin.report(_as_whole(first), "delivery")
+        self._log.count("bundles_delivered")
+        self._originator.report(_as_whole(first), "delivery")
 
-    def release(self, unit: Adu) -> None:
-        unit.is_taken = False
-        if expired := [part for part in unit.parts if part.expires <= self._context.now]:
+    def release(self, adu: Adu) -> None:
+        """Put an ADU that was taken back at the head of its endpoint's queue."""
+        adu.is_taken = False
+        if expired := [part for part in adu.parts if part.expires <= self._timers.now]:
             self.expire(expired[0])
             return
-        ready = self._ready.setdefault(unit.endpoint, OrderedDict())
-        ready[unit] = None
-        ready.move_to_end(unit, last=False)
-        self._match(unit.endpoint)
+        ready = self._ready.setdefault(adu.endpoint, OrderedDict())
+        ready[adu] = None
+        ready.move_to_end(adu, last=False)
+        self._match(adu.endpoint)
 
-    def expire(self, held: BundleMetadata) -> None:
-        """The fragments of a bundle share its lifetime. One that an application has in hand is let be."""
-        unit = self._units[held.whole_id, held.total]
-        if not unit.is_taken:
-            self._remove(unit)
-            self._context.log.drop(
-                "bundle_lifetime_expired", f"bundle {held.whole_id}: its lifetime ended here"
-            )
-            for part in unit.parts:
-                self._origin.report(part, "deletion", Reason.LIFETIME_EXPIRED)
+    def expire(self, metadata: BundleMetadata) -> None:
+        """Delete the whole ADU, whose fragments share one lifetime, unless an application has taken it."""
+        adu = self._adus[metadata.whole_id, metadata.total]
+        if not adu.is_taken:
+            self._remove(adu)
+            self._log.drop("bundle_lifetime_expired", f"bundle {metadata.whole_id}: its lifetime expired")
+            for part in adu.parts:
+                self._originator.report(part, "deletion", Reason.LIFETIME_EXPIRED)
 
     def _endpoint(self, endpoint: Eid) -> Eid:
-        return endpoint._replace(node=self._context.node) if endpoint.node == LOCAL_NODE else endpoint
+        return endpoint._replace(node=self._config.node) if endpoint.node == LOCAL_NODE else endpoint
 
     def _match(self, endpoint: Eid) -> None:
-        while (ready := self._ready.get(endpoint)) and self._takers.get(endpoint):
-            if (unit := next(iter(ready))).is_being_read:
+        """Give the endpoint's complete ADUs to the applications that are waiting, in order."""
+        while (ready := self._ready.get(endpoint)) and self._handlers.get(endpoint):
+            if (adu := next(iter(ready))).is_being_read:
                 return
-            self._read(unit, partial(self._offer, unit))
+            self._read(adu, partial(self._offer, adu))
 
-    def _offer(self, unit: Adu, payload: bytes) -> None:
-        """Whoever waited for it may have left while it was read."""
-        if takers := self._takers.get(unit.endpoint):
-            self._withdraw(unit)
-            self.stop_waiting(unit.endpoint, taker := takers[0])
-            unit.is_taken = True
-            taker(PendingDelivery(unit, payload))
+    def _offer(self, adu: Adu, payload: bytes) -> None:
+        """Give an ADU to the first waiting application. All of them may have left while it was being read."""
+        if handlers := self._handlers.get(adu.endpoint):
+            self._remove_from_ready(adu)
+            self.stop_waiting(adu.endpoint, handler := handlers[0])
+            adu.is_taken = True
+            handler(PendingDelivery(adu, payload))
 
-    def _serve(self, unit: Adu, payload: bytes) -> None:
-        self.confirm(unit)
-        self._services.serve(unit.first, payload)
+    def _serve(self, adu: Adu, payload: bytes) -> None:
+        self.confirm(adu)
+        self._admin.serve(adu.first, payload)
 
-    def _read(self, unit: Adu, done: Callable[[bytes], None]) -> None:
-        """`done` gets the payload, unless the unit is removed first: it may expire, or the disk may fail us."""
-        if len(unit.parts) > 1:
-            unit.is_being_read = True
-            self._context.sweeps.run(self._reassembling(unit, done))
-        elif (payload := self._payload(unit, unit.first)) is not None:
+    def _read(self, adu: Adu, done: Callable[[bytes], None]) -> None:
+        """Call `done` with the payload, unless the ADU expires or a read from the disk fails first."""
+        if len(adu.parts) > 1:
+            adu.is_being_read = True
+            self._background.run(self._reassembling(adu, done))
+        elif (payload := self._payload(adu, adu.first)) is not None:
             done(payload)
 
-    def _reassembling(self, unit: Adu, done: Callable[[bytes], None]) -> Iterator[None]:
-        """Where fragments overlap, the bytes of the first to come are the ones that count."""
+    def _reassembling(self, adu: Adu, done: Callable[[bytes], None]) -> Iterator[None]:
+        """Join the fragments of an ADU. Where they overlap, the bytes of the first to arrive are used."""
         pieces, filled = {}, Extents()
-        for part in unit.parts:
+        for part in adu.parts:
             yield from steps_for(part.size)
             yield
-            if part.is_gone or (data := self._payload(unit, part)) is None:
+            if part.is_removed or (data := self._payload(adu, part)) is None:
                 break
             offset = part.primary.offset
             for start, end in filled.missing(offset, offset + part.length):
                 pieces[start] = data[start - offset : end - offset]
             filled.add(offset, offset + part.length)
         else:
-            unit.is_being_read = False
+            adu.is_being_read = False
             done(b"".join(pieces[start] for start in sorted(pieces)))
-        self._match(unit.endpoint)
+        self._match(adu.endpoint)
 
-    def _payload(self, unit: Adu, part: BundleMetadata) -> bytes | None:
+    def _payload(self, adu: Adu, part: BundleMetadata) -> bytes | None:
         if (contents := self._storage.read(part)) is None:
-            self._remove(unit, erase=False)
+            self._remove(adu, erase=False)
             return None
         return contents[0].payload.data
 
-    def _withdraw(self, unit: Adu) -> None:
-        ready = self._ready.get(unit.endpoint)
+    def _remove_from_ready(self, adu: Adu) -> None:
+        ready = self._ready.get(adu.endpoint)
         if ready is not None:
-            ready.pop(unit, None)
+            ready.pop(adu, None)
             if not ready:
-                del self._ready[unit.endpoint]
+                del self._ready[adu.endpoint]
 
-    def _remove(self, unit: Adu, erase: bool = True) -> None:
-        del self._units[name := unit.first.whole_id, unit.first.total]
-        self._whole.discard(name)
+    def _remove(self, adu: Adu, erase: bool = True) -> None:
+        del self._adus[name := adu.first.whole_id, adu.first.total]
+        self._complete_ids.discard(name)
         if name in self._unfinished:
-            del self._unfinished[name][unit]
+            del self._unfinished[name][adu]
             if not self._unfinished[name]:
                 del self._unfinished[name]
-        self._withdraw(unit)
-        for part in unit.parts:
+        self._remove_from_ready(adu)
+        for part in adu.parts:
             self._storage.discard(part, erase)
 
 
-def _as_whole(held: BundleMetadata) -> BundleMetadata:
-    return held if held.primary.total is None else replace(held, primary=held.primary._replace(total=None))
+def _as_whole(metadata: BundleMetadata) -> BundleMetadata:
+    return (
+        metadata
+        if metadata.primary.total is None
+        else replace(metadata, primary=metadata.primary._replace(total=None))
+    )

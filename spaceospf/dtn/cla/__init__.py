@@ -1,12 +1,11 @@
-"""The convergence layers.
+"""The convergence-layer adapters (CLAs), which carry bundles between neighboring nodes.
 
-duct.py          what every layer offers an outlet, and asks of it
-udp.py           a bundle to a datagram (RFC 7122)
-tcp.py           which TCPCL sessions to open, keep and use
-session.py       one TCPCL session, of version 4 (RFC 9174) or 3 (RFC 7242)
-transfers.py     the bundles that a session is sending and receiving
-ltp.py           the LTP engine (RFC 5326)
-ltp_control.py   its reports, acknowledgements and cancellations, sent when the link allows
-ltp_sender.py    its blocks on their way out
-ltp_receiver.py  its blocks on their way in
+Each egress queue has one outduct. The queue starts a transfer on it and then asks it for one segment at a time,
+which keeps every CLA to the rate of the contact. In the other direction, a CLA passes each complete bundle to the
+induct, and acknowledges it only when the induct answers. CLAs use no sockets: they append actions for the driver.
+
+base.py  the interfaces that every CLA implements and uses
+tcpcl/   the TCP CLA, versions 4 (RFC 9174) and 3 (RFC 7242)
+ltp/     the Licklider Transmission Protocol (RFC 5326)
+udp.py   one bundle in each datagram (RFC 7122)
 """

@@ -1,4 +1,4 @@
-"""What every convergence layer offers an outlet, and asks of it."""
+"""The interfaces between the convergence-layer adapters (CLAs) and the rest of the agent."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -6,26 +6,28 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Protocol
 
-from spaceospf.dtn.forwarding.contact_plan import Peer
+from spaceospf.dtn.contact_plan import Peer
 from spaceospf.model.contact import Contact
 
 
 class Outcome(StrEnum):
+    """How a transfer ended. The values are also part of the names of counters."""
+
     ACKNOWLEDGED = "acknowledged"
     SENT = "sent"
-    """Over a layer that acknowledges nothing."""
+    """The bundle was sent over a CLA that has no acknowledgments."""
     FULL = "refused"
     REJECTED = "rejected"
-    """The trouble is with this bundle, and others may do."""
+    """The neighbor will not accept this bundle, but may accept others."""
     LOST = "lost"
     UNANSWERED = "unanswered"
 
 
 @dataclass(slots=True, eq=False)
 class Transfer:
-    """A bundle in a layer's hands. A layer that can call one off sets `cancel`.
+    """An encoded bundle that a CLA is sending. A CLA that can cancel a transfer sets `cancel`.
 
-    It `is_stalled` while there is more of it to send and no contact.
+    `is_stalled` is True while there is more of it to send and there is no contact.
     """
 
     data: bytes
@@ -46,6 +48,7 @@ class Transfer:
             self._stalled()
 
     def abandon(self) -> None:
+        """Cancel the transfer without reporting an outcome."""
         if not self.is_over:
             self.is_over = True
             if self.cancel:
@@ -53,32 +56,38 @@ class Transfer:
 
 
 class ClaPeer(Protocol):
-    """A duct's view of its outlet."""
+    """The part of a neighbor's egress queue that its outduct uses."""
 
     peer: Peer
     contact: Contact | None
 
     def wake(self) -> None: ...
 
-    def set_trouble(self, trouble: str | None) -> None: ...
+    def set_unreachable(self, unreachable_reason: str | None) -> None: ...
 
 
 class Induct(Protocol):
-    """A layer's view of the agent that it receives for."""
+    """The part of the agent that a CLA passes received bundles to."""
 
-    def has_room(self, size: int) -> bool: ...
+    def has_capacity(self, size: int) -> bool: ...
 
     def receive(self, data: bytes, sender: str, answer: Callable[[Outcome], None]) -> None:
-        """`answer` hears ACKNOWLEDGED once the bundle is on disk or disposed of, or else FULL or REJECTED."""
+        """Process a bundle, and call `answer` with the outcome.
+
+        That is ACKNOWLEDGED once the bundle is on disk or needs no storing, and otherwise FULL or REJECTED.
+        """
 
 
 class Outduct(ABC):
-    """The way to one neighbor. It is asked to send only during a contact, and no faster than its rate."""
+    """The sending side of a CLA for one neighbor.
+
+    It is asked to send only during a contact, and no faster than the contact's rate.
+    """
 
     @property
     @abstractmethod
     def largest(self) -> int:
-        """The largest bundle that it can carry, once prepared."""
+        """The size of the largest bundle that it can carry. This is valid once `prepare` has returned True."""
 
     @property
     @abstractmethod
@@ -90,17 +99,17 @@ class Outduct(ABC):
 
     @abstractmethod
     def prepare(self) -> bool:
-        """Whether a transfer can start. If not, the link is woken when one may."""
+        """Return whether a transfer can start now. If not, the outduct wakes the egress queue later."""
 
     @abstractmethod
     def start(self, transfer: Transfer) -> None: ...
 
     @abstractmethod
     def emit(self) -> int:
-        """Send one piece, and return its bytes, or 0 if there is none to send."""
+        """Send one segment or datagram, and return its size, or 0 if there is nothing to send."""
 
     def link_closed(self) -> None:  # noqa: B027
-        """A contact has ended, and no other follows at once."""
+        """Handle the end of a contact that no other follows at once."""
 
     def close(self) -> None:  # noqa: B027
-        """The neighbor is gone, and its transfers have been abandoned."""
+        """Release the outduct. The neighbor has left the plan, and its transfers have been abandoned."""

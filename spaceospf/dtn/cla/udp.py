@@ -1,27 +1,29 @@
-"""A bundle to a datagram (RFC 7122 3.2)."""
+"""The UDP CLA, which sends each bundle in one datagram (RFC 7122 3.2)."""
 
+from spaceospf.dtn.actions import IoAction, Send
 from spaceospf.dtn.cla.base import ClaPeer, Induct, Outcome, Outduct, Transfer
-from spaceospf.dtn.config import LARGEST_DATAGRAM
-from spaceospf.dtn.context import Context, Send
+from spaceospf.dtn.config import MAX_DATAGRAM_BYTES
+from spaceospf.model.events import EventLog
 
 _KEEPALIVE = bytes(4)
 
 
-def receive_datagram(context: Context, intake: Induct, data: bytes) -> None:
+def receive_datagram(log: EventLog, induct: Induct, data: bytes) -> None:
     if data == _KEEPALIVE:
-        context.count("udp_keepalives")
+        log.count("udp_keepalives")
     else:
-        intake.receive(data, "", lambda _: None)
+        induct.receive(data, "", lambda _: None)
 
 
-class UdpDuct(Outduct):
-    def __init__(self, context: Context, link: ClaPeer) -> None:
-        self._context, self._link = context, link
+class UdpOutduct(Outduct):
+    def __init__(self, actions: list[IoAction], link: ClaPeer) -> None:
+        self._actions = actions
+        self._link = link
         self._transfer: Transfer | None = None
 
     @property
     def largest(self) -> int:
-        return self._link.peer.datagram or LARGEST_DATAGRAM
+        return self._link.peer.datagram or MAX_DATAGRAM_BYTES
 
     @property
     def is_acknowledged(self) -> bool:
@@ -32,16 +34,16 @@ class UdpDuct(Outduct):
         return 0
 
     def prepare(self) -> bool:
-        """Nothing would say that a datagram was lost, so none goes to a neighbor that has not woken."""
-        return self._link.peer.is_awake and self._link.peer.place is not None
+        """The loss of a datagram cannot be detected, so none is sent to a neighbor that is not yet awake."""
+        return self._link.peer.is_awake and self._link.peer.address is not None
 
     def start(self, transfer: Transfer) -> None:
         self._transfer = transfer
 
     def emit(self) -> int:
-        transfer, place, self._transfer = self._transfer, self._link.peer.place, None
-        if transfer is None or place is None:
+        transfer, address, self._transfer = self._transfer, self._link.peer.address, None
+        if transfer is None or address is None:
             return 0
-        self._context.orders.append(Send("udp", place, transfer.data))
+        self._actions.append(Send("udp", address, transfer.data))
         transfer.finish(Outcome.SENT)
         return len(transfer.data)

@@ -1,175 +1,306 @@
-"""Puts a parcel on a link, and acts on what becomes of it there (RFC 9171 5.4)."""
+"""Passes queued fragments to the CLAs at the rate of each contact, and handles the outcomes (RFC 9171 5.4)."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
 
-from spaceospf.dtn.cla.base import Outcome, Transfer
-from spaceospf.dtn.context import Context
-from spaceospf.dtn.forwarding.egress_queue import EgressQueue
+from spaceospf.dtn.background import NEXT_TURN_S, BackgroundJobs
+from spaceospf.dtn.cla.base import ClaPeer, Outcome, Outduct, Transfer
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.contact_plan import Peer
+from spaceospf.dtn.forwarding.duplicates import DuplicateDetector
+from spaceospf.dtn.forwarding.egress_queue import FILL_RATIO, EgressQueue
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
-from spaceospf.dtn.forwarding.state import BundleForwardingState, Yard
+from spaceospf.dtn.forwarding.state import BundleForwardingState, FragmentTable
+from spaceospf.dtn.origination import Originator
+from spaceospf.dtn.reservation_table import ReservationTable
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.admin import CustodySignal, Reason, Subject
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
+from spaceospf.model.contact import Contact
+from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
-from spaceospf.model.timers import Timer
+from spaceospf.model.timers import Timer, Timers
+
+_MAX_BURST_BYTES = 1 << 17
+"""The most that one queue sends in one turn of the event loop."""
 
 
-class Transmission:
-    """The outlets' dispatcher. `finished` is given each bundle that has left, or with False one that cannot be read."""
+class Egress:
+    """Services the egress queues. A fragment goes through `_service_queue`, `_start_transfer` and `handle_outcome`."""
 
     def __init__(
         self,
-        context: Context,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        background: BackgroundJobs,
+        reservation_table: ReservationTable,
         storage: StorageManager,
-        yard: Yard,
-        finished: Callable[[BundleMetadata, bool], None],
+        table: FragmentTable,
+        originator: Originator,
+        duplicates: DuplicateDetector,
+        make_outduct: Callable[[ClaPeer], Outduct],
     ) -> None:
-        self._context, self._storage, self._yard, self._finished = context, storage, yard, finished
-        self._stall_timer = Timer(context.timers, self.reconsider_all)
+        self._config, self._timers, self._log = config, timers, log
+        self._retry, self._background, self._reservation_table = retry, background, reservation_table
+        self._storage, self._table = storage, table
+        self._originator, self._duplicates, self._make_outduct = originator, duplicates, make_outduct
+        self._stall_timer = Timer(timers, self.reconsider_all)
 
-    def reforward(self, parcel: PendingFragment, cause: str) -> None:
-        self._yard.reforward(parcel, cause)
-
-    def outlet_changed(self, outlet: EgressQueue) -> None:
-        if outlet.trouble:
-            self._yard.reforward_queued(outlet, "unreachable", lambda _: bool(outlet.trouble))
-        else:
-            self._yard.retry()
-
-    def transmit(self, parcel: PendingFragment, outlet: EgressQueue, most: int) -> None:
-        held, duct, context = parcel.held, outlet.duct, self._context
-        if (contents := self._storage.read(held)) is None:
-            self._yard.remove(held)
-            self._finished(held, False)
-            return
-        if parcel.size > (most := min(most, duct.largest)) > parcel.overhead and held.is_divisible:
-            self._storage.keep_at_hand(outlet.peer.node, held, contents)
-            rest, parcel = parcel, self._yard.cut(parcel, most)
-            parcel.volume = min(rest.volume, parcel.end - parcel.start)
-            rest.volume -= parcel.volume
-            outlet.lighten(held.priority, parcel.volume)
-        elif parcel.leg:
-            self._yard.departures.remove(parcel)
-        else:
-            outlet.remove(parcel)
-        asks_signal = (
-            held.wants_custody and not (parcel.only and held.is_critical) and not duct.is_acknowledged
+    def open_queue(self, peer: Peer) -> EgressQueue:
+        """Create the egress queue and the outduct for a new neighbor."""
+        return EgressQueue(
+            self._config,
+            self._timers,
+            peer,
+            self._table.selector.route_table.graph,
+            self._make_outduct,
+            on_send_timer=self._service_queue,
+            on_review_timer=self._start_review,
+            on_reachability_change=self._reachability_changed,
         )
-        lands = context.now + outlet.peer.sending.delay_at(context.now)
-        bundle = parcel.for_sending(*contents, context.node, lands, asks_signal)
-        if asks_signal:
-            self._yard.custody.expect(parcel, Subject.of(bundle), ExtensionBlocks.of(bundle).hop_count)
-        done = partial(self._transferred, parcel, asks_signal)
-        parcel.transfer = Transfer(bundle.encode(), done, partial(self._reconsider, parcel))
-        parcel.state, outlet.sending[parcel] = State.SENDING, None
-        if len(parcel.transfer.data) > duct.largest:
-            parcel.transfer.finish(Outcome.REJECTED)
+
+    def _service_queue(self, queue: EgressQueue) -> None:
+        """Send during a contact, or else wait for the next contact."""
+        now, was_open = self._timers.now, queue.contact is not None
+        contact = next(queue.contacts(), None)
+        queue.contact = contact if contact and contact.start <= now else None
+        if queue.contact:
+            queue.send_timer.start_by(min(self._send(queue, queue.contact), queue.contact.end))
         else:
-            duct.start(parcel.transfer)
+            if was_open:
+                queue.is_idle = True
+                queue.outduct.link_closed()
+            queue.send_timer.start_by(contact.start if contact else math.inf)
+
+    def _send(self, queue: EgressQueue, contact: Contact) -> float:
+        """Send as much as the contact's rate allows now, and return when there may be more to do."""
+        now, sent = self._timers.now, 0
+        # A timer that runs late may make up for a little of the lost time.
+        catch_up_s = 0.0 if queue.is_idle else self._timers.values.egress_catch_up_s
+        queue.free_at, queue.is_idle = max(queue.free_at, now - catch_up_s), False
+        while queue.free_at <= now and sent < _MAX_BURST_BYTES:
+            if size := queue.outduct.emit():
+                sent += max(size, 512)
+                queue.free_at += size * 8 / contact.rate
+                self._log.count("bundle_bytes_sent", size)
+                continue
+            start, end = self._reservation_table.next_window(queue.peer.node, now)
+            available_bytes = int(min(max(0.0, start - now) * contact.rate / 8 * FILL_RATIO, 2**62))
+            # The CLA is also prepared when a reserved window is coming, so that its session is open in time.
+            is_ready = (queue.due or queue.has_queued or start < contact.end) and queue.outduct.prepare()
+            if not (
+                is_ready
+                and (fragment := next(iter(queue.due), None) or queue.next_to_send(contact, available_bytes))
+            ):
+                queue.is_idle = True
+                return end
+            self._start_transfer(
+                fragment,
+                queue,
+                fragment.size if fragment.leg or fragment.metadata.is_signal else available_bytes,
+            )
+        return max(queue.free_at, now + NEXT_TURN_S)
+
+    def _start_transfer(self, fragment: PendingFragment, queue: EgressQueue, limit: int) -> None:
+        """Read a fragment, or its first `limit` bytes, from the store and pass it to the outduct."""
+        metadata, outduct = fragment.metadata, queue.outduct
+        if (contents := self._storage.read(metadata)) is None:
+            self._finish(metadata, is_forwarded=False)
+            return
+        if (
+            fragment.size > (limit := min(limit, outduct.largest)) > fragment.overhead
+            and metadata.is_divisible
+        ):
+            self._storage.pin(queue.peer.node, metadata, contents)
+            rest, fragment = fragment, self._table.cut(fragment, limit)
+            fragment.volume = min(rest.volume, fragment.end - fragment.start)
+            rest.volume -= fragment.volume
+            queue.reduce_backlog(metadata.priority, fragment.volume)
+        elif fragment.leg:
+            self._table.scheduler.remove(fragment)
+        else:
+            queue.remove(fragment)
+        requests_signal = (
+            metadata.wants_custody
+            and not (fragment.pinned_neighbor and metadata.is_critical)
+            and not outduct.is_acknowledged
+        )
+        arrival = self._timers.now + queue.peer.tx_schedule.delay_at(self._timers.now)
+        bundle = fragment.for_sending(*contents, self._config.node, arrival, requests_signal)
+        if requests_signal:
+            self._table.custody.expect(fragment, Subject.of(bundle), ExtensionBlocks.of(bundle).hop_count)
+        done = partial(self._transferred, fragment, requests_signal)
+        fragment.transfer = Transfer(bundle.encode(), done, partial(self._reconsider, fragment))
+        fragment.state, queue.sending[fragment] = State.SENDING, None
+        if len(fragment.transfer.data) > outduct.largest:
+            fragment.transfer.finish(Outcome.REJECTED)
+        else:
+            outduct.start(fragment.transfer)
 
     def receive_signal(self, signal: CustodySignal) -> None:
-        if found := self._yard.custody.match(signal):
-            parcel, neighbor = found
+        """Complete or fail the fragment that a custody signal answers."""
+        if found := self._table.custody.match(signal):
+            fragment, neighbor = found
             if not signal.reason:
-                self._succeed(parcel, neighbor, is_heard=True)
-            elif parcel.state is State.CUSTODY:
-                self.settle(
-                    parcel, Outcome.FULL if signal.reason == Reason.DEPLETED_STORAGE else Outcome.REJECTED
+                self._succeed(fragment, neighbor, is_acknowledged=True)
+            elif fragment.state is State.CUSTODY:
+                self.handle_outcome(
+                    fragment, Outcome.FULL if signal.reason == Reason.DEPLETED_STORAGE else Outcome.REJECTED
                 )
 
     def reconsider_all(self) -> None:
-        for outlet in self._yard.outlets.values():
-            for parcel in [p for p in outlet.sending if p.transfer and p.transfer.is_stalled]:
-                self._reconsider(parcel)
+        """Look for a better next hop for every stalled transfer."""
+        for queue in self._table.queues.values():
+            for fragment in [p for p in queue.sending if p.transfer and p.transfer.is_stalled]:
+                self._reconsider(fragment)
 
-    def settle(self, parcel: PendingFragment, outcome: Outcome) -> None:
-        neighbor, context = parcel.neighbor, self._context
+    def handle_outcome(self, fragment: PendingFragment, outcome: Outcome) -> None:
+        """Complete a fragment that was sent, or route again one that was refused or lost."""
+        neighbor = fragment.neighbor
         if outcome in (Outcome.ACKNOWLEDGED, Outcome.SENT):
-            self._succeed(parcel, neighbor, is_heard=outcome is Outcome.ACKNOWLEDGED)
+            self._succeed(fragment, neighbor, is_acknowledged=outcome is Outcome.ACKNOWLEDGED)
             return
         if outcome is Outcome.REJECTED:
-            parcel.shunned[neighbor] = context.now + 10 * context.backoff_s(parcel.failures)
+            fragment.excluded_until[neighbor] = self._timers.now + 10 * self._retry.backoff_s(
+                fragment.failures
+            )
         elif outcome is not Outcome.LOST:
-            is_news = self._yard.router.refusals.refused(parcel.destination, neighbor)
-            if is_news and (outlet := self._yard.outlets.get(neighbor)):
-                self._yard.reforward_queued(
-                    outlet, outcome, lambda other: other.destination == parcel.destination
+            is_new = self._table.selector.refusals.refused(fragment.destination, neighbor)
+            if is_new and (queue := self._table.queues.get(neighbor)):
+                self._table.reforward_queued(
+                    queue, outcome, lambda other: other.destination == fragment.destination
                 )
-        parcel.failures += 1
-        if parcel.only:
-            self.give_up(parcel)
+        fragment.failures += 1
+        if fragment.pinned_neighbor:
+            self.drop_copy(fragment)
         else:
-            self._yard.reforward(parcel, outcome)
+            self._table.reforward(fragment, outcome)
 
-    def give_up(self, spare: PendingFragment) -> None:
-        self._yard.drop(spare)
-        # Either may have been cut since, so every parcel that has some of its bytes may be counting on it.
-        for other in () if spare.held.is_critical else self._yard.jobs[spare.held].parcels:
-            if spare.only in other.copies and (
-                other is spare.original or (other.start < spare.end and spare.start < other.end)
+    def drop_copy(self, copy: PendingFragment) -> None:
+        """Drop an extra copy that cannot be sent, so that its original no longer relies on it."""
+        self._table.drop(copy)
+        # The copy or its original may have been split since, so any fragment that overlaps it may rely on it.
+        for other in () if copy.metadata.is_critical else self._table.bundles[copy.metadata].fragments:
+            if copy.pinned_neighbor in other.copies and (
+                other is copy.original or (other.start < copy.end and copy.start < other.end)
             ):
-                del other.copies[spare.only]
-                other.shunned |= spare.shunned
-                other.failures = max(other.failures, spare.failures)
+                del other.copies[copy.pinned_neighbor]
+                other.excluded_until |= copy.excluded_until
+                other.failures = max(other.failures, copy.failures)
                 if other.state is State.LIMBO:
-                    self._yard.to_routing(other)
-        if not self._yard.jobs[spare.held].parcels:
-            self._yard.remove(spare.held)
-            self._finished(spare.held, True)
+                    self._table.to_routing(other)
+        if not self._table.bundles[copy.metadata].fragments:
+            self._finish(copy.metadata, is_forwarded=True)
 
-    def _reconsider(self, parcel: PendingFragment) -> None:
-        """A transfer waits for the next contact. What has been sent of it is given up only for another neighbor."""
-        excluded = self._yard.router.exclusions(parcel)
-        candidate = self._yard.router.choose(parcel, excluded, may_divide=True)
-        if candidate is None:
-            self._stall_timer.start_by(self._yard.router.explain(parcel, excluded).until)
-        elif candidate.neighbor != parcel.neighbor:
-            self._yard.reforward(parcel, "missed")
+    def _reconsider(self, fragment: PendingFragment) -> None:
+        """Route again a transfer that is waiting for the next contact, but only if another neighbor is now better.
 
-    def _transferred(self, parcel: PendingFragment, asks_signal: bool, outcome: Outcome) -> None:
-        if outcome is Outcome.SENT and asks_signal:
-            self._yard.detach(parcel, keeps_booking=True)
-            parcel.state = State.CUSTODY
-            self._yard.custody.start_timer(parcel, self._yard.outlets[parcel.neighbor].peer)
-        else:
-            self.settle(parcel, outcome)
-
-    def _succeed(self, parcel: PendingFragment, neighbor: str, is_heard: bool) -> None:
-        held, job = parcel.held, self._yard.jobs[parcel.held]
-        self._yard.drop(parcel, keeps_booking=True)
-        gone = [] if parcel.only else [parcel]
-        if is_heard and parcel.only and not held.is_critical:
-            gone = self._relieve(job, parcel, neighbor)
-        for each in gone:
-            job.forwarded.add(each.start, each.end)
-        if not job.parcels or (job.forwarded.size == held.length > 0 and not held.is_critical):
-            self._yard.remove(held)
-            self._finished(held, True)
-        elif gone:
-            self._storage.note_forwarded(held, list(job.forwarded))
-        if self._yard.router.refusals.accepted(parcel.destination, neighbor):
-            self._yard.retry(parcel.destination)
-
-    def _relieve(
-        self, job: BundleForwardingState, spare: PendingFragment, neighbor: str
-    ) -> list[PendingFragment]:
-        """A spare's first hop is in doubt no longer. Drops and returns the parcels that now have enough copies out.
-
-        Either may have been cut, so what counts is that the neighbor has all of a parcel's bytes.
+        Otherwise the part of it that has been sent would be wasted.
         """
-        assert spare.candidate
-        job.heard = job.heard or {}
-        extents, confidence = job.heard.get(neighbor, (Extents(), 1.0))
-        extents.add(spare.start, spare.end)
-        confidence = min(confidence, spare.candidate.confidence / spare.candidate.hops[0].confidence)
-        job.heard[neighbor] = (extents, confidence)
-        relieved = []
-        for other in list(job.parcels):
-            if not other.only and neighbor in other.copies and extents.covers(other.start, other.end):
+        excluded = self._table.selector.exclusions(fragment)
+        candidate = self._table.selector.choose(fragment, excluded, may_divide=True)
+        if candidate is None:
+            self._stall_timer.start_by(self._table.selector.explain(fragment, excluded).until)
+        elif candidate.neighbor != fragment.neighbor:
+            self._table.reforward(fragment, "missed")
+
+    def _transferred(self, fragment: PendingFragment, requests_signal: bool, outcome: Outcome) -> None:
+        if outcome is Outcome.SENT and requests_signal:
+            self._table.detach(fragment, keeps_volume=True)
+            fragment.state = State.CUSTODY
+            self._table.custody.start_timer(fragment, self._table.queues[fragment.neighbor].peer)
+        else:
+            self.handle_outcome(fragment, outcome)
+
+    def _succeed(self, fragment: PendingFragment, neighbor: str, is_acknowledged: bool) -> None:
+        metadata, bundle_state = fragment.metadata, self._table.bundles[fragment.metadata]
+        self._table.drop(fragment, keeps_volume=True)
+        completed = [] if fragment.pinned_neighbor else [fragment]
+        if is_acknowledged and fragment.pinned_neighbor and not metadata.is_critical:
+            completed = self._release_originals(bundle_state, fragment, neighbor)
+        for each in completed:
+            bundle_state.forwarded.add(each.start, each.end)
+        if not bundle_state.fragments or (
+            bundle_state.forwarded.size == metadata.length > 0 and not metadata.is_critical
+        ):
+            self._finish(metadata, is_forwarded=True)
+        elif completed:
+            self._storage.note_forwarded(metadata, list(bundle_state.forwarded))
+        if self._table.selector.refusals.accepted(fragment.destination, neighbor):
+            self._table.retry_limbo(fragment.destination)
+
+    def _release_originals(
+        self, bundle_state: BundleForwardingState, copy: PendingFragment, neighbor: str
+    ) -> list[PendingFragment]:
+        """Raise the confidence in an extra copy, because its first hop has acknowledged it.
+
+        Drop and return the originals whose copies now give enough confidence. The copy or its original may have
+        been split, so the test is whether the neighbor has all of a fragment's bytes.
+        """
+        assert copy.candidate
+        bundle_state.acknowledged_copies = bundle_state.acknowledged_copies or {}
+        extents, confidence = bundle_state.acknowledged_copies.get(neighbor, (Extents(), 1.0))
+        extents.add(copy.start, copy.end)
+        confidence = min(confidence, copy.candidate.confidence / copy.candidate.hops[0].confidence)
+        bundle_state.acknowledged_copies[neighbor] = (extents, confidence)
+        released = []
+        for other in list(bundle_state.fragments):
+            if (
+                not other.pinned_neighbor
+                and neighbor in other.copies
+                and extents.covers(other.start, other.end)
+            ):
                 other.copies[neighbor] = confidence
-                if 1 - other.doubt >= self._context.config.confidence:
-                    self._yard.drop(other)
-                    relieved.append(other)
-        return relieved
+                if 1 - other.loss_probability >= self._config.confidence:
+                    self._table.drop(other)
+                    released.append(other)
+        return released
+
+    def _finish(self, metadata: BundleMetadata, is_forwarded: bool) -> None:
+        """Release a bundle that has been forwarded, or that cannot be read from the store."""
+        self._table.remove(metadata)
+        self._duplicates.release(metadata, is_forwarded)
+        self._storage.discard(metadata, erase=is_forwarded)
+        if is_forwarded:
+            self._log.count("bundles_forwarded")
+            self._originator.report(metadata, "forwarding")
+
+    def _reachability_changed(self, queue: EgressQueue) -> None:
+        if queue.unreachable_reason:
+            self._table.reforward_queued(queue, "unreachable", lambda _: bool(queue.unreachable_reason))
+        else:
+            self._table.retry_limbo()
+
+    def _start_review(self, queue: EgressQueue) -> None:
+        self._background.run(self._review(queue), queue)
+
+    def _review(self, queue: EgressQueue) -> Iterator[None]:
+        """Route again the fragments that have missed their contact, or no longer fit in it (CGR tutorial, VI.B)."""
+        now, ahead = self._timers.now, float(queue.outduct.unsent_bytes)
+        capacities: dict[float, float] = {}
+        for fragment in list(queue.queued()):
+            yield
+            if queue.is_closed:
+                return
+            if not queue.is_queued(fragment):
+                continue
+            assert fragment.candidate
+            contact = fragment.candidate.hops[0]
+            end = contact.end
+            if end not in capacities:
+                spans = ((min(c.end, end) - max(c.start, now), c.rate) for c in queue.contacts())
+                capacities[end] = sum(seconds * rate / 8 for seconds, rate in spans if seconds > 0)
+            if ahead + fragment.size > capacities[end] or (
+                contact == queue.contact and not queue.fits(fragment, contact)
+            ):
+                self._table.reforward(fragment, "missed" if end <= now or not ahead else "overbooked")
+            else:
+                ahead += fragment.size
+                queue.review_timer.start_by(end)
+        if not queue.is_closed:
+            queue.wake()

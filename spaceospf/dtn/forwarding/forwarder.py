@@ -1,153 +1,239 @@
-"""Routes each parcel, and routes it anew when the plan changes (RFC 9171 5.4)."""
+"""Bundle forwarding (RFC 9171 5.4): routes each fragment, and routes it again when the contact plan changes."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from spaceospf.dtn.background import NEXT_TURN_S, SLICE_LINKS, BackgroundJobs
 from spaceospf.dtn.cla.base import ClaPeer, Outcome, Outduct
-from spaceospf.dtn.context import Context
-from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager
-from spaceospf.dtn.forwarding.egress import Transmission
-from spaceospf.dtn.forwarding.egress_queue import EgressQueue
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.contact_plan import ContactPlanManager
+from spaceospf.dtn.forwarding.duplicates import DuplicateDetector
+from spaceospf.dtn.forwarding.egress import Egress
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
 from spaceospf.dtn.forwarding.next_hop import Exclusion
-from spaceospf.dtn.forwarding.state import BundleForwardingState, Yard
+from spaceospf.dtn.forwarding.state import BundleForwardingState, FragmentTable
+from spaceospf.dtn.origination import Originator
+from spaceospf.dtn.reservation_table import ReservationTable
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.dtn.sweeps import NEXT_TURN_S, SLICE_LINKS
+from spaceospf.dtn.wire.admin import CustodySignal, Reason
+from spaceospf.dtn.wire.blocks import ExtensionBlocks
+from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent, Extents
-from spaceospf.model.timers import Timer
+from spaceospf.model.timers import Timer, Timers
 from spaceospf.routing.cgr.route_table import Change
 
-_SLICE = 64
-_REFRESH_DELAY_S = 0.02
+_FRAGMENTS_PER_SLICE = 64
+_MAX_SIGNALS = 4096
 
 
 class Forwarder:
-    """`finished` is given each bundle that has left, or with False one that cannot be read.
+    """Takes the bundles that are addressed to other nodes, and puts their fragments into egress queues.
 
-    The plan is not worked out until it is first needed, so a router that sees no bundle pays nothing.
+    The contact plan is not built until it is first needed, so a router that sees no bundles does no work for it.
+    `on_plan_updated` is called after each update of the plan, and `on_window_missed` when a fragment loses its
+    reserved window.
     """
 
     def __init__(
         self,
-        context: Context,
+        config: DtnConfig,
+        local_nodes: tuple[str, ...],
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        background: BackgroundJobs,
+        reservation_table: ReservationTable,
         plan: ContactPlanManager,
         storage: StorageManager,
-        make_duct: Callable[[ClaPeer], Outduct],
-        finished: Callable[[BundleMetadata, bool], None],
+        originator: Originator,
+        *,
+        make_outduct: Callable[[ClaPeer], Outduct],
+        on_plan_updated: Callable[[], None],
+        on_window_missed: Callable[[BundleMetadata, str], None],
     ) -> None:
-        self._context, self._plan, self._make_duct = context, plan, make_duct
-        self.yard = Yard(context, plan, self._route_some, self._overdue)
-        self.outlets, self.router = self.yard.outlets, self.yard.router
-        self.transmission = Transmission(context, storage, self.yard, finished)
-        self.on_refresh: Callable[[], None] = lambda: None
+        self._config, self._local_nodes, self._timers = config, local_nodes, timers
+        self._log, self._background = log, background
+        self._plan, self._storage, self._originator = plan, storage, originator
+        self._duplicates = DuplicateDetector(timers)
+        self.table = FragmentTable(
+            config,
+            timers,
+            log,
+            retry,
+            background,
+            reservation_table,
+            plan,
+            self._route_some,
+            self._custody_timed_out,
+            on_window_missed,
+        )
+        self.queues, self.selector = self.table.queues, self.table.selector
+        self._egress = Egress(
+            config,
+            timers,
+            log,
+            retry,
+            background,
+            reservation_table,
+            storage,
+            self.table,
+            originator,
+            self._duplicates,
+            make_outduct,
+        )
+        self._on_plan_updated = on_plan_updated
         self._is_active = False
-        self._refresh_timer = Timer(context.timers, self.refresh)
+        self._refresh_timer = Timer(timers, self.update_plan)
 
-    def parcels(self) -> Iterator[PendingFragment]:
-        return (parcel for job in self.yard.jobs.values() for parcel in job.parcels)
+    def fragments(self) -> Iterator[PendingFragment]:
+        return (
+            fragment for bundle_state in self.table.bundles.values() for fragment in bundle_state.fragments
+        )
 
     def activate(self) -> None:
+        """Build the contact plan, if that has not been done yet."""
         if not self._is_active:
-            self.refresh()
+            self.update_plan()
 
     def plan_changed(self) -> None:
+        """Update the plan after a short delay, so that a burst of changes causes one update."""
         if self._is_active:
-            self._refresh_timer.start_by(self._context.now + _REFRESH_DELAY_S * self._context.timers.stretch)
+            self._refresh_timer.start_by(self._timers.now + self._timers.values.contact_plan_delay_s)
 
-    def add(self, held: BundleMetadata, forwarded: list[Extent], floods: bool) -> None:
-        self.yard.jobs[held] = job = BundleForwardingState(Extents(forwarded))
-        for extent in (forwarded and job.forwarded.missing(0, held.length)) or [(0, held.length)]:
-            parcel = PendingFragment.of(held, *extent, self._context.node)
-            parcel.floods, parcel.leg = floods, held.leg
-            if held.leg:
+    def is_duplicate(self, metadata: BundleMetadata) -> bool:
+        return self._duplicates.is_duplicate(metadata)
+
+    def receive_custody_signal(self, signal: CustodySignal) -> None:
+        self._egress.receive_signal(signal)
+
+    def delete(self, metadata: BundleMetadata, reason: Reason) -> None:
+        """Stop forwarding a bundle, and delete it (RFC 9171 5.10)."""
+        self._duplicates.release(metadata, is_forwarded=False)
+        self.table.remove(metadata)
+        self._storage.discard(metadata)
+        self._originator.report_deletion(metadata, reason)
+
+    def forward_signal(self, bundle: Bundle) -> None:
+        """Forward a signal of this node without storing it. One that is addressed to this node is ignored."""
+        if bundle.primary.destination.node in self._local_nodes:
+            return
+        extensions = ExtensionBlocks.of(bundle)
+        metadata = BundleMetadata.of(bundle, extensions, len(bundle.encode()), self._timers.now, "")
+        if oldest := self._storage.keep_in_memory(metadata, (bundle, extensions), _MAX_SIGNALS):
+            self.delete(oldest, Reason.DEPLETED_STORAGE)
+        self.forward(metadata, [])
+
+    def forward(self, metadata: BundleMetadata, forwarded: list[Extent]) -> None:
+        """Start to forward a bundle, except for the parts of its payload that are already `forwarded`."""
+        # Reception has checked this too, but two copies can be written in one batch.
+        if self._duplicates.is_duplicate(metadata):
+            self._log.count("bundles_duplicate")
+            self._storage.discard(metadata)
+            return
+        older, needs_flooding = self._duplicates.hold(metadata)
+        if older:
+            self.table.remove(older)
+            self._storage.discard(older)
+        self.table.bundles[metadata] = bundle_state = BundleForwardingState(Extents(forwarded))
+        remaining = forwarded and bundle_state.forwarded.missing(0, metadata.length)
+        for extent in remaining or [(0, metadata.length)]:
+            fragment = PendingFragment.of(metadata, *extent, self._config.node)
+            fragment.needs_flooding, fragment.leg = needs_flooding, metadata.leg
+            if metadata.leg:
                 self.activate()
-                self.yard.departures.add(self.yard.adopt(parcel))
+                self.table.scheduler.add(self.table.register(fragment))
             else:
-                self.yard.to_routing(self.yard.adopt(parcel))
+                self.table.to_routing(self.table.register(fragment))
 
-    def refresh(self) -> None:
-        """Take up the plan as it now stands, and route anew only the parcels that it can affect."""
+    def update_plan(self) -> None:
+        """Rebuild the plan and the set of egress queues, and route again the fragments that may be affected."""
         self._is_active = True
-        before, survey = self._plan.current, self._plan.refresh()
-        change = self.router.table.update(survey.links, survey.passageways, self._context.now)
+        before, plan_state = self._plan.current, self._plan.refresh()
+        change = self.selector.route_table.update(plan_state.links, plan_state.passageways, self._timers.now)
         self._refresh_timer.start(self._plan.predicted_until)
-        for node, outlet in list(self.outlets.items()):
-            peer = survey.peers.get(node)
-            is_gone = peer is None or peer.protocol != outlet.peer.protocol
+        for node, queue in list(self.queues.items()):
+            peer = plan_state.peers.get(node)
+            is_gone = peer is None or peer.protocol != queue.peer.protocol
             if is_gone or (peer and peer.is_withdrawn):
-                for parcel in list(outlet.sending):
-                    self.yard.reforward(parcel, "withdrawn")
-                self.yard.reforward_queued(outlet, "withdrawn")
+                for fragment in list(queue.sending):
+                    self.table.reforward(fragment, "withdrawn")
+                self.table.reforward_queued(queue, "withdrawn")
             elif change.removed or change.soonest:
-                self.yard.reforward_queued(outlet, "replanned", partial(_is_affected, change))
+                self.table.reforward_queued(queue, "replanned", partial(_is_affected, change))
             if is_gone:
-                self.outlets.pop(node).close()
-        for node, peer in survey.peers.items():
-            if node not in self.outlets:
-                self.outlets[node] = EgressQueue(
-                    self._context, peer, self.router.table.graph, self.transmission, self._make_duct
-                )
-            self.outlets[node].peer = peer
-            self.outlets[node].wake()
-        if change.soonest or (before.aliases, before.gateways) != (survey.aliases, survey.gateways):
-            self.yard.retry()
-            self.transmission.reconsider_all()
-        self.on_refresh()
+                self.queues.pop(node).close()
+        for node, peer in plan_state.peers.items():
+            if node not in self.queues:
+                self.queues[node] = self._egress.open_queue(peer)
+            self.queues[node].peer = peer
+            self.queues[node].wake()
+        if change.soonest or (before.aliases, before.gateways) != (plan_state.aliases, plan_state.gateways):
+            self.table.retry_limbo()
+            self._egress.reconsider_all()
+        self._on_plan_updated()
 
-    def start_over(self) -> None:
-        """The clock has stepped back, so every time that was worked out is wrong."""
-        self.router.refusals.clear()
-        self.router.table.forget_routes()
-        for outlet in self.outlets.values():
-            outlet.forgive()
-        for parcel in list(self.parcels()):
-            parcel.shunned.clear()
-            self.yard.reforward(parcel, "replanned")
+    def reroute_all(self) -> None:
+        """Route every fragment again, because the clock has stepped back and all computed times are wrong."""
+        self.selector.refusals.clear()
+        self.selector.route_table.forget_routes()
+        for queue in self.queues.values():
+            queue.reset_pacing()
+        for fragment in list(self.fragments()):
+            fragment.excluded_until.clear()
+            self.table.reforward(fragment, "replanned")
 
-    def _overdue(self, parcel: PendingFragment) -> None:
-        self.transmission.settle(parcel, Outcome.LOST)
+    def _custody_timed_out(self, fragment: PendingFragment) -> None:
+        self._egress.handle_outcome(fragment, Outcome.LOST)
 
     def _route_some(self) -> None:
-        """A slice at a time, so that a long queue cannot hold up a Hello."""
+        """Route a limited number of fragments, so that a long queue cannot delay a Hello."""
         self.activate()
-        unrouted, meter = self.yard.unrouted, self._context.meter
-        enough = meter.links + SLICE_LINKS
-        for _ in range(_SLICE):
-            if not unrouted or meter.links >= enough:
+        unrouted, work = self.table.unrouted, self._background.work
+        enough = work.links + SLICE_LINKS
+        for _ in range(_FRAGMENTS_PER_SLICE):
+            if not unrouted or work.links >= enough:
                 break
-            if (parcel := unrouted.popleft()).state is State.ROUTING:
-                self._route(parcel)
+            if (fragment := unrouted.popleft()).state is State.ROUTING:
+                self._route(fragment)
         if unrouted:
-            self.yard.routing_timer.start(self._context.now + NEXT_TURN_S)
+            self.table.routing_timer.start(self._timers.now + NEXT_TURN_S)
 
-    def _route(self, parcel: PendingFragment) -> None:
-        router, excluded = self.router, self.router.exclusions(parcel)
-        enough = 1 - self._context.config.confidence + 1e-9
-        while candidate := router.choose(parcel, excluded, may_divide=not parcel.only):
-            if candidate.size < parcel.size:
-                self.yard.unrouted.appendleft(rest := parcel)
-                parcel = self.yard.cut(rest, candidate.size)
-            excluded[candidate.neighbor] = Exclusion("has a copy, on a route that is in doubt")
-            if parcel.only or parcel.doubt * (1 - candidate.confidence) <= enough:
-                self.yard.enqueue(parcel, candidate)
+    def _route(self, fragment: PendingFragment) -> None:
+        """Choose a next hop for a fragment and queue it there, or put the fragment in limbo.
+
+        It is split if the route cannot carry all of it. While the routes' combined confidence is below
+        `dtn.confidence`, extra copies go by further routes. A critical bundle is also copied to every other
+        neighbor that has a route.
+        """
+        selector, excluded = self.selector, self.selector.exclusions(fragment)
+        enough = 1 - self._config.confidence + 1e-9
+        while candidate := selector.choose(fragment, excluded, may_divide=not fragment.pinned_neighbor):
+            if candidate.size < fragment.size:
+                self.table.unrouted.appendleft(rest := fragment)
+                fragment = self.table.cut(rest, candidate.size)
+            excluded[candidate.neighbor] = Exclusion("has a copy, on a route of low confidence")
+            if fragment.pinned_neighbor or fragment.loss_probability * (1 - candidate.confidence) <= enough:
+                self.table.enqueue(fragment, candidate)
                 break
-            self.yard.enqueue(self.yard.adopt(parcel.spare(candidate.neighbor)), candidate)
+            self.table.enqueue(self.table.register(fragment.copy_for(candidate.neighbor)), candidate)
         else:
-            if parcel.only:
-                self.transmission.give_up(parcel)
+            if fragment.pinned_neighbor:
+                self._egress.drop_copy(fragment)
             else:
-                parcel.state = State.LIMBO
-                self.yard.limbo.add(parcel, *router.explain(parcel, excluded))
+                fragment.state = State.LIMBO
+                self.table.limbo.add(fragment, *selector.explain(fragment, excluded))
             return
-        if parcel.floods:
-            parcel.floods = False
-            excluded |= dict.fromkeys(parcel.copies, Exclusion("has a copy"))
-            while candidate := router.choose(parcel, excluded, may_divide=False):
+        if fragment.needs_flooding:
+            fragment.needs_flooding = False
+            excluded |= dict.fromkeys(fragment.copies, Exclusion("has a copy"))
+            while candidate := selector.choose(fragment, excluded, may_divide=False):
                 excluded[candidate.neighbor] = Exclusion("has a copy")
-                self.yard.enqueue(self.yard.adopt(parcel.spare(candidate.neighbor)), candidate)
+                self.table.enqueue(self.table.register(fragment.copy_for(candidate.neighbor)), candidate)
 
 
-def _is_affected(change: Change, parcel: PendingFragment) -> bool:
-    assert parcel.candidate
-    return change.affects(parcel.candidate.hops, parcel.candidate.projected_arrival)
+def _is_affected(change: Change, fragment: PendingFragment) -> bool:
+    assert fragment.candidate
+    return change.affects(fragment.candidate.hops, fragment.candidate.projected_arrival)

@@ -1,6 +1,6 @@
-"""The part of a bundle that goes to one neighbor.
+"""The unit of forwarding: a range of a bundle's payload that goes to one neighbor.
 
-A bundle is stored whole, however it is fragmented, and each fragment is cut only as it is sent.
+A bundle is always stored whole, and each fragment is encoded only when it is sent.
 """
 
 from __future__ import annotations
@@ -18,12 +18,15 @@ from spaceospf.dtn.wire.eid import NULL, Eid
 from spaceospf.routing.cgr.candidates import BundleRequirements, Candidate
 
 _GROWTH_BYTES = 96
-"""The most that forwarding adds, our node's ID aside: three blocks, and a fragment's two numbers."""
-_WIDEST_HOP_LIMIT = 255
-_MIN_FRAGMENT_BYTES, _SLIVER_BYTES, _AMPLE_BYTES = 256, 8192, 1 << 20
+"""The most that forwarding adds, apart from this node's ID: three blocks, and a fragment's offset and total length.
+"""
+_MAX_HOP_LIMIT = 255
+_MIN_FRAGMENT_BYTES, _SMALL_FRAGMENT_BYTES, _LARGE_FRAGMENT_BYTES = 256, 8192, 1 << 20
 
 
 class State(StrEnum):
+    """Where a fragment is waiting. `show bundles` prints these values."""
+
     ROUTING = "routing"
     QUEUED = "queued"
     SCHEDULED = "scheduled"
@@ -35,16 +38,19 @@ class State(StrEnum):
 
 @dataclass(slots=True, eq=False)
 class PendingFragment:
-    """Bytes `[start, end)` of the payload. `overhead` is the most that they need around them, and `volume` is
-    what has been booked for them. One with a `leg` goes by that, and not by a `candidate`.
+    """The bytes `[start, end)` of a payload, which may be all of it, on their way to a next hop.
 
-    A spare is an extra copy, of a critical bundle or for a doubtful route. It goes `only` to one neighbor, and is
-    dropped if that fails. `copies` holds the confidence in each spare that an `original` has out, by neighbor.
-    One that `floods` has yet to give every neighbor a spare.
-    `shunned` holds neighbors that would not take this bundle, each with the time to try again.
+    `overhead` is an upper bound on the size of their headers, and `volume` is the contact volume that is booked for
+    them. A fragment follows its reserved `leg` if it has one, and otherwise the `candidate` route that CGR chose.
+    `excluded_until` holds the neighbors that rejected this bundle, each with the time when it may be tried again.
+
+    An extra copy is sent for a critical bundle, or on a route of low confidence. It goes only to its
+    `pinned_neighbor`, and is dropped if that fails. The `copies` of its `original` hold the confidence in each such
+    copy, by neighbor. `needs_flooding` is True until a copy of a critical bundle has been queued for every neighbor
+    that has a route.
     """
 
-    held: BundleMetadata
+    metadata: BundleMetadata
     start: int
     end: int
     overhead: int
@@ -54,16 +60,16 @@ class PendingFragment:
     volume: float = 0.0
     transfer: Transfer | None = None
     failures: int = 0
-    floods: bool = False
-    only: str | None = None
+    needs_flooding: bool = False
+    pinned_neighbor: str | None = None
     original: PendingFragment | None = None
     copies: dict[str, float] = field(default_factory=dict)
-    shunned: dict[str, float] = field(default_factory=dict)
+    excluded_until: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, held: BundleMetadata, start: int, end: int, node: str) -> PendingFragment:
-        growth = _GROWTH_BYTES + len(node) * (1 + held.wants_custody)
-        return cls(held, start, end, held.size - held.length + growth)
+    def of(cls, metadata: BundleMetadata, start: int, end: int, node: str) -> PendingFragment:
+        growth = _GROWTH_BYTES + len(node) * (1 + metadata.wants_custody)
+        return cls(metadata, start, end, metadata.size - metadata.length + growth)
 
     @property
     def size(self) -> int:
@@ -71,7 +77,7 @@ class PendingFragment:
 
     @property
     def destination(self) -> str:
-        return self.held.primary.destination.node
+        return self.metadata.primary.destination.node
 
     @property
     def neighbor(self) -> str:
@@ -81,54 +87,64 @@ class PendingFragment:
         return self.candidate.neighbor
 
     @property
-    def doubt(self) -> float:
-        """The chance that none of its spares arrives."""
+    def loss_probability(self) -> float:
+        """The probability that none of its extra copies arrives."""
         return math.prod(1 - confidence for confidence in self.copies.values())
 
-    def cargoes(self, may_divide: bool) -> list[BundleRequirements]:
-        """To try in turn. A sliver arrives before anything larger, so it is cut only where nothing else can go."""
-        worthwhile = min(max((self.end - self.start) // 8, _SLIVER_BYTES), _AMPLE_BYTES)
-        leasts = (worthwhile, _MIN_FRAGMENT_BYTES) if may_divide and self.held.is_divisible else (self.size,)
-        sizes = dict.fromkeys(min(self.overhead + least, self.size) for least in leasts)
+    def requirements(self, may_divide: bool) -> list[BundleRequirements]:
+        """Return the requirements to search a route for, in the order to try them.
+
+        A tiny fragment would always arrive sooner than a larger one, so it is allowed only if nothing larger fits.
+        """
+        worthwhile = min(max((self.end - self.start) // 8, _SMALL_FRAGMENT_BYTES), _LARGE_FRAGMENT_BYTES)
+        min_sizes = (
+            (worthwhile, _MIN_FRAGMENT_BYTES) if may_divide and self.metadata.is_divisible else (self.size,)
+        )
+        sizes = dict.fromkeys(min(self.overhead + min_size, self.size) for min_size in min_sizes)
         return [
-            BundleRequirements(self.size, least, self.held.priority, self.held.expires) for least in sizes
+            BundleRequirements(self.size, min_size, self.metadata.priority, self.metadata.expires)
+            for min_size in sizes
         ]
 
-    def spare(self, neighbor: str) -> PendingFragment:
+    def copy_for(self, neighbor: str) -> PendingFragment:
+        """Return an extra copy that goes only to `neighbor`."""
         return PendingFragment(
-            self.held,
+            self.metadata,
             self.start,
             self.end,
             self.overhead,
             failures=self.failures,
-            only=neighbor,
+            pinned_neighbor=neighbor,
             original=self,
         )
 
     def cut(self, size: int) -> PendingFragment:
-        """Its first part, of `size` bytes in all. This one becomes the rest."""
+        """Split off and return a first part of `size` bytes, including its overhead. This fragment keeps the rest."""
         self.original, middle = None, self.start + size - self.overhead
-        first = replace(self, end=middle, volume=0.0, copies=dict(self.copies), shunned=dict(self.shunned))
+        first = replace(
+            self, end=middle, volume=0.0, copies=dict(self.copies), excluded_until=dict(self.excluded_until)
+        )
         self.start = middle
         return first
 
     def for_sending(
-        self, bundle: Bundle, known: ExtensionBlocks, node: str, at: float, asks_signal: bool
+        self, bundle: Bundle, extensions: ExtensionBlocks, node: str, at: float, requests_signal: bool
     ) -> Bundle:
-        """RFC 9171 5.4 step 4. `at` is when it will land."""
-        us, held = Eid.of_node(node).encode(), self.held
-        has_age = known.age_ms is not None or not held.primary.created_ms
-        age_ms = (known.age_ms or 0) + max(0, round((at - held.received) * 1000))
+        """Return the bundle to send, with its blocks updated (RFC 9171 5.4 step 4). `at` is when it will arrive."""
+        us, metadata = Eid.of_node(node).encode(), self.metadata
+        has_age = extensions.age_ms is not None or not metadata.primary.created_ms
+        age_ms = (extensions.age_ms or 0) + max(0, round((at - metadata.received) * 1000))
         values: dict[int, object] = {
-            blocks.PREVIOUS_NODE: us if held.sender else None,
+            blocks.PREVIOUS_NODE: us if metadata.sender else None,
             blocks.AGE: min(age_ms, 2**64 - 1) if has_age else None,
-            # One is added where there is none, since it is how a relay tells a return from a repeat.
-            blocks.HOP_COUNT: [known.hop_limit or _WIDEST_HOP_LIMIT, known.hop_count + 1],
+            # A Hop Count block is added if there is none, because relays use it to recognize a bundle that has come
+            # back.
+            blocks.HOP_COUNT: [extensions.hop_limit or _MAX_HOP_LIMIT, extensions.hop_count + 1],
         }
-        if held.is_critical and self.only:
-            values[blocks.SERVICE] = [held.priority, blocks.CRITICAL | blocks.SPARE]
-        if known.itinerary:
-            values[blocks.ITINERARY] = [leg.encode() for leg in known.itinerary[1:] if self.leg] or None
-        if known.wants_custody:
-            values[blocks.CUSTODY] = us if asks_signal else NULL.encode()
-        return blocks.rewrite(bundle, known, values).fragment(self.start, self.end, blocks.UNDERSTOOD)
+        if metadata.is_critical and self.pinned_neighbor:
+            values[blocks.SERVICE] = [metadata.priority, blocks.CRITICAL | blocks.SPARE]
+        if extensions.itinerary:
+            values[blocks.ITINERARY] = [leg.encode() for leg in extensions.itinerary[1:] if self.leg] or None
+        if extensions.wants_custody:
+            values[blocks.CUSTODY] = us if requests_signal else NULL.encode()
+        return blocks.rewrite(bundle, extensions, values).fragment(self.start, self.end, blocks.UNDERSTOOD)

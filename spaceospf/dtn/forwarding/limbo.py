@@ -1,48 +1,50 @@
-"""Bundles with no route, and the neighbors that are excluded for refusing (CGR tutorial, VI.A)."""
+"""Limbo, for fragments that have no route, and the exclusion of neighbors that refuse (CGR tutorial, VI.A)."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from spaceospf.dtn.context import Context
 from spaceospf.dtn.forwarding.fragment import PendingFragment
-from spaceospf.model.timers import Timer
+from spaceospf.dtn.retry import RetryPolicy
+from spaceospf.model.events import EventLog
+from spaceospf.model.timers import Timer, Timers
 
 _MAX_DESTINATIONS = 16384
 
 
 @dataclass(slots=True)
 class Waiting:
-    """Those for one destination. Each has the reason that it is here."""
+    """The fragments in limbo for one destination, each with the reason why it has no route."""
 
-    parcels: dict[PendingFragment, str]
+    fragments: dict[PendingFragment, str]
     timer: Timer
 
 
 class Limbo:
-    """`retry` is given a destination whose time has come."""
+    """Holds fragments by destination. `on_retry` is the action of each destination's timer."""
 
-    def __init__(self, context: Context, retry: Callable[[str], None]) -> None:
-        self._context, self._retry = context, retry
+    def __init__(self, timers: Timers, on_retry: Callable[[str], None]) -> None:
+        self._timers = timers
+        self._on_retry = on_retry
         self.destinations: dict[str, Waiting] = {}
 
-    def add(self, parcel: PendingFragment, why: str, retry_at: float) -> None:
-        destination = parcel.destination
+    def add(self, fragment: PendingFragment, why: str, retry_at: float) -> None:
+        destination = fragment.destination
         if destination not in self.destinations:
             self.destinations[destination] = Waiting(
-                {}, Timer(self._context.timers, partial(self._retry, destination))
+                {}, Timer(self._timers, partial(self._on_retry, destination))
             )
         waiting = self.destinations[destination]
-        waiting.parcels[parcel] = why
-        # Each try goes through them all, so a long list is tried less often.
-        waiting.timer.start_by(max(retry_at, self._context.now + len(waiting.parcels) / 1000))
+        waiting.fragments[fragment] = why
+        # Each retry routes all the fragments for the destination, so a long list is retried less often.
+        waiting.timer.start_by(max(retry_at, self._timers.now + len(waiting.fragments) / 1000))
 
-    def remove(self, parcel: PendingFragment) -> None:
-        waiting = self.destinations[parcel.destination]
-        del waiting.parcels[parcel]
-        if not waiting.parcels:
-            self.destinations.pop(parcel.destination).timer.stop()
+    def remove(self, fragment: PendingFragment) -> None:
+        waiting = self.destinations[fragment.destination]
+        del waiting.fragments[fragment]
+        if not waiting.fragments:
+            self.destinations.pop(fragment.destination).timer.stop()
 
 
 @dataclass(slots=True)
@@ -52,37 +54,37 @@ class _Refusal:
 
 
 class Refusals:
-    """A neighbor that refuses a bundle gets no more for that destination, but for a probe now and then."""
+    """Excludes a neighbor that refused a bundle from routes to that destination, except for occasional probes."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, timers: Timers, log: EventLog, retry: RetryPolicy) -> None:
+        self._timers, self._log, self._retry = timers, log, retry
         self._by_destination: dict[str, dict[str, _Refusal]] = {}
 
     def excluded(self, destination: str) -> dict[str, float]:
-        """Each neighbor, with the time of its next probe."""
+        """Return each excluded neighbor, with the time of its next probe."""
         refusals = self._by_destination.get(destination, {}).items()
-        return {neighbor: each.until for neighbor, each in refusals if each.until > self._context.now}
+        return {neighbor: each.until for neighbor, each in refusals if each.until > self._timers.now}
 
     def refused(self, destination: str, neighbor: str) -> bool:
-        """Returns whether that is news."""
+        """Record a refusal, and return whether it starts a new exclusion."""
         refusals = self._by_destination.setdefault(destination, {})
-        if (
-            len(self._by_destination) > _MAX_DESTINATIONS
-        ):  # One that no bundle is for again is never accepted.
+        # An exclusion ends only when a bundle is accepted, which may never happen, so their number is limited.
+        if len(self._by_destination) > _MAX_DESTINATIONS:
             del self._by_destination[next(iter(self._by_destination))]
-        is_news = neighbor not in refusals
+        is_new = neighbor not in refusals
         refusal = refusals.setdefault(neighbor, _Refusal(-math.inf))
-        refusal.until = self._context.now + self._context.backoff_s(refusal.probes)
-        return is_news
+        refusal.until = self._timers.now + self._retry.backoff_s(refusal.probes)
+        return is_new
 
     def chosen(self, destination: str, neighbor: str) -> None:
+        """Record that a bundle is routed to the neighbor. If that neighbor has refused one, this bundle is a probe."""
         if refusal := self._by_destination.get(destination, {}).get(neighbor):
             refusal.probes += 1
-            refusal.until = self._context.now + self._context.backoff_s(refusal.probes)
-            self._context.count("bundle_probes")
+            refusal.until = self._timers.now + self._retry.backoff_s(refusal.probes)
+            self._log.count("bundle_probes")
 
     def accepted(self, destination: str, neighbor: str) -> bool:
-        """Returns whether that ends an exclusion."""
+        """Record that the neighbor accepted a bundle, and return whether that ends an exclusion."""
         refusals = self._by_destination.get(destination, {})
         ended = refusals.pop(neighbor, None) is not None
         if ended and not refusals:

@@ -1,150 +1,174 @@
-"""Where each parcel is, and its moves between routing, limbo, a queue and a link."""
+"""The state of every pending fragment, and its moves between routing, limbo, an egress queue and a CLA.
+
+The procedures in forwarder.py and egress.py both act on this table.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from spaceospf.dtn.context import Context
-from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager
+from spaceospf.dtn.background import BackgroundJobs
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.contact_plan import ContactPlanManager
 from spaceospf.dtn.forwarding.custody import Custody
 from spaceospf.dtn.forwarding.egress_queue import EgressQueue
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
 from spaceospf.dtn.forwarding.limbo import Limbo
 from spaceospf.dtn.forwarding.next_hop import NextHopSelector
-from spaceospf.dtn.reservation.scheduler import Departures
+from spaceospf.dtn.forwarding.scheduler import WindowScheduler
+from spaceospf.dtn.reservation_table import ReservationTable
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
-from spaceospf.model.timers import Timer
+from spaceospf.model.timers import Timer, Timers
 from spaceospf.routing.cgr.candidates import Candidate, volume_consumption
 
 
 @dataclass(slots=True)
 class BundleForwardingState:
-    """The parcels of one bundle, and the parts of its payload that have gone on.
+    """The pending fragments of one bundle, and the parts of its payload that have been forwarded.
 
-    `heard` holds, for each neighbor, the parts that it has acknowledged in spares, and the least confidence in their
-    way onward.
+    `acknowledged_copies` holds, for each neighbor, the parts that it has acknowledged as extra copies, and the
+    lowest confidence in their routes beyond that neighbor.
     """
 
     forwarded: Extents
-    parcels: dict[PendingFragment, None] = field(default_factory=dict)
-    heard: dict[str, tuple[Extents, float]] | None = None
+    fragments: dict[PendingFragment, None] = field(default_factory=dict)
+    acknowledged_copies: dict[str, tuple[Extents, float]] | None = None
 
 
-class Yard:
-    """`route` is run while parcels are `unrouted`. `overdue` is given each whose custody signal does not come."""
+class FragmentTable:
+    """Holds each pending fragment in the container that matches its state.
+
+    `route` is the action of the timer that runs while fragments are `unrouted`, and `overdue` that of the custody
+    timers. `on_window_missed` is called when a fragment loses its reserved window.
+    """
 
     def __init__(
         self,
-        context: Context,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        background: BackgroundJobs,
+        reservation_table: ReservationTable,
         plan: ContactPlanManager,
         route: Callable[[], None],
         overdue: Callable[[PendingFragment], None],
+        on_window_missed: Callable[[BundleMetadata, str], None],
     ) -> None:
-        self._context = context
-        self.outlets: dict[str, EgressQueue] = {}
-        self.router = NextHopSelector(context, plan, self.outlets)
-        self.limbo = Limbo(context, self.retry)
-        self.custody = Custody(context, overdue)
-        self.departures = Departures(context, self.outlets, self.to_routing)
-        self.on_broken: Callable[[BundleMetadata, str], None] = lambda *_: None
-        self.jobs: dict[BundleMetadata, BundleForwardingState] = {}
+        self._timers, self._log, self._retry, self._background = timers, log, retry, background
+        self.queues: dict[str, EgressQueue] = {}
+        self.selector = NextHopSelector(config, timers, log, retry, plan, self.queues, background.work)
+        self.limbo = Limbo(timers, self.retry_limbo)
+        self.custody = Custody(timers, retry, overdue)
+        self.scheduler = WindowScheduler(timers, reservation_table, self.queues, self.to_routing)
+        self._on_window_missed = on_window_missed
+        self.bundles: dict[BundleMetadata, BundleForwardingState] = {}
         self.unrouted: deque[PendingFragment] = deque()
-        self.routing_timer = Timer(context.timers, route)
+        self.routing_timer = Timer(timers, route)
 
-    def remove(self, held: BundleMetadata) -> None:
-        for parcel in list(self.jobs[held].parcels):
-            self.drop(parcel)
-        del self.jobs[held]
+    def remove(self, metadata: BundleMetadata) -> None:
+        for fragment in list(self.bundles[metadata].fragments):
+            self.drop(fragment)
+        del self.bundles[metadata]
 
-    def adopt(self, parcel: PendingFragment) -> PendingFragment:
-        self.jobs[parcel.held].parcels[parcel] = None
-        return parcel
+    def register(self, fragment: PendingFragment) -> PendingFragment:
+        self.bundles[fragment.metadata].fragments[fragment] = None
+        return fragment
 
-    def cut(self, parcel: PendingFragment, size: int) -> PendingFragment:
-        self._context.count("bundle_fragments_cut")
-        return self.adopt(parcel.cut(size))
+    def cut(self, fragment: PendingFragment, size: int) -> PendingFragment:
+        """Split off and register the first `size` bytes of a fragment."""
+        self._log.count("bundle_fragments_cut")
+        return self.register(fragment.cut(size))
 
-    def enqueue(self, parcel: PendingFragment, candidate: Candidate) -> None:
-        parcel.state, parcel.candidate, parcel.volume = (
+    def enqueue(self, fragment: PendingFragment, candidate: Candidate) -> None:
+        """Book volume on the candidate route, and add the fragment to the egress queue of its first hop."""
+        fragment.state, fragment.candidate, fragment.volume = (
             State.QUEUED,
             candidate,
-            volume_consumption(parcel.size),
+            volume_consumption(fragment.size),
         )
-        if parcel.original:
-            parcel.original.copies[candidate.neighbor] = candidate.confidence
-        self.router.table.volumes.book(candidate.hops, parcel.held.priority, parcel.volume)
-        self.router.refusals.chosen(parcel.destination, candidate.neighbor)
-        self.outlets[candidate.neighbor].add(parcel)
+        if fragment.original:
+            fragment.original.copies[candidate.neighbor] = candidate.confidence
+        self.selector.route_table.volumes.book(candidate.hops, fragment.metadata.priority, fragment.volume)
+        self.selector.refusals.chosen(fragment.destination, candidate.neighbor)
+        self.queues[candidate.neighbor].add(fragment)
 
-    def reforward(self, parcel: PendingFragment, cause: str) -> None:
-        if parcel.state not in (State.ROUTING, State.DONE):
-            self._context.count(f"bundles_reforwarded_{cause}")
-            if cause == "overbooked":  # The sender's queues are as likely to be full, and we cannot see them.
-                parcel.shunned[parcel.held.sender] = self._context.now + self._context.retry_s
-            self.to_routing(parcel)
+    def reforward(self, fragment: PendingFragment, cause: str) -> None:
+        """Send a fragment back to routing, and count that under its `cause`."""
+        if fragment.state not in (State.ROUTING, State.DONE):
+            self._log.count(f"bundles_reforwarded_{cause}")
+            # The previous hop's queues are just as likely to be full, and this node cannot see them.
+            if cause == "overbooked":
+                fragment.excluded_until[fragment.metadata.sender] = self._timers.now + self._retry.interval_s
+            self.to_routing(fragment)
 
     def reforward_queued(
-        self, outlet: EgressQueue, cause: str, test: Callable[[PendingFragment], bool] = bool
+        self, queue: EgressQueue, cause: str, test: Callable[[PendingFragment], bool] = bool
     ) -> None:
-        """Those that pass the test. The outlet may be gone before that is done."""
+        """Route again the fragments in a queue that pass `test`. The queue may be closed before this has finished."""
 
-        def sweep() -> Iterator[None]:
-            for parcel in list(outlet.queued()):
-                if parcel.state is State.QUEUED and parcel.neighbor == outlet.peer.node and test(parcel):
-                    self.reforward(parcel, cause)
+        def job() -> Iterator[None]:
+            for fragment in list(queue.queued()):
+                if fragment.state is State.QUEUED and fragment.neighbor == queue.peer.node and test(fragment):
+                    self.reforward(fragment, cause)
                 yield
 
-        self._context.sweeps.run(sweep())
+        self._background.run(job())
 
-    def retry(self, destination: str | None = None) -> None:
-        """Route anew what is in limbo for a destination, or for any, if that is in reach."""
+    def retry_limbo(self, destination: str | None = None) -> None:
+        """Route again the fragments in limbo for one destination, or for all, if the destination is now reachable."""
 
-        def sweep() -> Iterator[None]:
+        def job() -> Iterator[None]:
             waiting = self.limbo.destinations
             for each in list(waiting) if destination is None else [destination]:
-                for parcel in (
-                    list(waiting[each].parcels) if each in waiting and self.router.goal(each) else ()
+                for fragment in (
+                    list(waiting[each].fragments) if each in waiting and self.selector.goal(each) else ()
                 ):
-                    if parcel.state is State.LIMBO:
-                        self.reforward(parcel, "limbo")
+                    if fragment.state is State.LIMBO:
+                        self.reforward(fragment, "limbo")
                     yield
                 yield
 
-        self._context.sweeps.run(sweep(), (self.limbo, destination))
+        self._background.run(job(), (self.limbo, destination))
 
     def to_routing(
-        self, parcel: PendingFragment, why: str = "a fragment was not taken by the next node"
+        self, fragment: PendingFragment, why: str = "a fragment was not taken by the next node"
     ) -> None:
-        """`why` is for the source of one that had an itinerary, and now gives it up."""
-        self.detach(parcel)
-        if parcel.leg:
-            parcel.leg = None
-            self.on_broken(parcel.held, why)
-        parcel.state = State.ROUTING
-        self.unrouted.append(parcel)
-        self.routing_timer.start_by(self._context.now)
+        """Queue a fragment for routing. If it loses a reserved window by this, `why` is sent to its source."""
+        self.detach(fragment)
+        if fragment.leg:
+            fragment.leg = None
+            self._on_window_missed(fragment.metadata, why)
+        fragment.state = State.ROUTING
+        self.unrouted.append(fragment)
+        self.routing_timer.start_by(self._timers.now)
 
-    def drop(self, parcel: PendingFragment, keeps_booking: bool = False) -> None:
-        self.detach(parcel, keeps_booking)
-        self.custody.forget(parcel)
-        parcel.state = State.DONE
-        del self.jobs[parcel.held].parcels[parcel]
+    def drop(self, fragment: PendingFragment, keeps_volume: bool = False) -> None:
+        """Remove a fragment for good. With `keeps_volume`, its contact volume stays booked because it was used."""
+        self.detach(fragment, keeps_volume)
+        self.custody.forget(fragment)
+        fragment.state = State.DONE
+        del self.bundles[fragment.metadata].fragments[fragment]
 
-    def detach(self, parcel: PendingFragment, keeps_booking: bool = False) -> None:
-        """Take it from wherever its state has it."""
-        if parcel.state is State.QUEUED:
-            if outlet := self.outlets.get(parcel.neighbor):
-                outlet.remove(parcel)
-        elif parcel.state is State.SENDING and parcel.transfer:
-            del self.outlets[parcel.neighbor].sending[parcel]
-            parcel.transfer.abandon()
-        elif parcel.state is State.SCHEDULED:
-            self.departures.remove(parcel)
-        elif parcel.state is State.CUSTODY:
-            self.custody.stop_timer(parcel)
-        elif parcel.state is State.LIMBO:
-            self.limbo.remove(parcel)
-        if parcel.candidate and parcel.volume and not keeps_booking:
-            self.router.table.volumes.release(parcel.candidate.hops, parcel.held.priority, parcel.volume)
-        parcel.transfer, parcel.volume = None, 0.0
+    def detach(self, fragment: PendingFragment, keeps_volume: bool = False) -> None:
+        """Remove a fragment from the container that its state has it in."""
+        if fragment.state is State.QUEUED:
+            if queue := self.queues.get(fragment.neighbor):
+                queue.remove(fragment)
+        elif fragment.state is State.SENDING and fragment.transfer:
+            del self.queues[fragment.neighbor].sending[fragment]
+            fragment.transfer.abandon()
+        elif fragment.state is State.SCHEDULED:
+            self.scheduler.remove(fragment)
+        elif fragment.state is State.CUSTODY:
+            self.custody.stop_timer(fragment)
+        elif fragment.state is State.LIMBO:
+            self.limbo.remove(fragment)
+        if fragment.candidate and fragment.volume and not keeps_volume:
+            self.selector.route_table.volumes.release(
+                fragment.candidate.hops, fragment.metadata.priority, fragment.volume
+            )
+        fragment.transfer, fragment.volume = None, 0.0

@@ -1,126 +1,147 @@
-"""Grants or refuses what a source asks of this node.
+"""Admission control: grants or refuses the link time and the storage that a source requests from this node.
 
-A granted request stays in the store as the bundle that it came in, until its lifetime ends. So a grant is on disk
-before it is given, and outlives a crash.
+The bundle that carried a granted request stays in the store until its lifetime ends. A grant is therefore on disk
+before it is sent, and survives a crash.
 """
 
 import math
-from collections.abc import Callable
 
-from spaceospf.dtn.context import Context
+from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.forwarding.forwarder import Forwarder
-from spaceospf.dtn.reservation.table import Reservation
+from spaceospf.dtn.reservation.sender import MessageSender
+from spaceospf.dtn.reservation_table import Reservation, ReservationTable
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.bundle import from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.reservation import MAX_ENTRIES, Kind, Message, to_ms
+from spaceospf.model.events import EventLog
 from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.size import format_size
+from spaceospf.model.timers import Timers
 from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak
 
-MAX_BOOKINGS = 1024
-
-Tell = Callable[[str, Message], None]
-"""Sends a message to a node, which may be this one."""
+MAX_RESERVATIONS = 1024
 
 
 class AdmissionControl:
-    def __init__(self, context: Context, storage: StorageManager, forwarder: Forwarder, tell: Tell) -> None:
-        self._context, self._storage, self._forwarder, self._tell = context, storage, forwarder, tell
-        self._ledger = context.ledger
-        self._asks: dict[str, BundleMetadata] = {}
+    def __init__(
+        self,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        reservation_table: ReservationTable,
+        storage: StorageManager,
+        forwarder: Forwarder,
+        sender: MessageSender,
+    ) -> None:
+        self._config, self._timers, self._log, self._reservation_table = (
+            config,
+            timers,
+            log,
+            reservation_table,
+        )
+        self._storage, self._forwarder, self._sender = storage, forwarder, sender
+        self._requests: dict[str, BundleMetadata] = {}
 
-    def ask(self, held: BundleMetadata, ask: Message, is_restored: bool) -> None:
-        earlier, source = self._ledger.bookings.get(ask.transfer), held.primary.source
-        if (earlier and earlier.attempt >= ask.attempt) or not _owns(source, ask.transfer):
-            self._storage.discard(held)
+    def admit(self, metadata: BundleMetadata, request: Message, is_restored: bool) -> None:
+        """Grant or refuse a stored request. One restored after a restart is granted again without an answer."""
+        earlier, source = self._reservation_table.by_transfer.get(request.transfer), metadata.primary.source
+        if (earlier and earlier.attempt >= request.attempt) or not _owns(source, request.transfer):
+            self._storage.discard(metadata)
             return
-        self._release(ask.transfer)
-        windows = sorted((from_dtn_time(start), from_dtn_time(end)) for start, end in ask.windows)
+        self._release(request.transfer)
+        windows = sorted((from_dtn_time(start), from_dtn_time(end)) for start, end in request.windows)
         holds = [
             BufferReservation(from_dtn_time(start), from_dtn_time(end), size)
-            for start, end, size in ask.holds
+            for start, end, size in request.holds
         ]
-        booking = Reservation(ask.attempt, ask.neighbor, windows, holds)
-        taken = [] if is_restored else self._taken(ask.neighbor)
-        others = [*self._ledger.holds(), BufferReservation(0.0, math.inf, self._storage.used)]
-        if reason := "" if is_restored else self._objection(booking, taken, others):
-            self._storage.discard(held)
+        reservation = Reservation(request.attempt, request.neighbor, windows, holds)
+        taken = [] if is_restored else self._busy_windows(request.neighbor)
+        others = [*self._reservation_table.holds(), BufferReservation(0.0, math.inf, self._storage.used)]
+        if reason := "" if is_restored else self._refusal_reason(reservation, taken, others):
+            self._storage.discard(metadata)
         else:
-            self._asks[ask.transfer] = held
-            self._ledger.set(ask.transfer, booking)
-            self._wake(ask.neighbor)
+            self._requests[request.transfer] = metadata
+            self._reservation_table.set(request.transfer, reservation)
+            self._wake(request.neighbor)
         if not is_restored:
-            self._context.count("reservations_refused" if reason else "reservations_granted")
+            self._log.count("reservations_refused" if reason else "reservations_granted")
             answer = Message(
                 Kind.REFUSE if reason else Kind.GRANT,
-                ask.transfer,
-                ask.attempt,
-                ask.time,
-                neighbor=ask.neighbor,
-                # Only a refusal needs to teach the source, and the links that it crosses may be full.
+                request.transfer,
+                request.attempt,
+                request.time,
+                neighbor=request.neighbor,
+                # Only a refusal lists what is in use. The source needs no list otherwise, and the links may be
+                # busy.
                 windows=[(to_ms(start), to_ms(end)) for start, end in taken[:MAX_ENTRIES] if reason],
                 holds=[(to_ms(a), to_ms(b), int(size)) for a, b, size in others[-MAX_ENTRIES:] if reason],
                 reason=reason,
-                quota=min(int(self._context.config.quota), 2**61),
+                quota=min(int(self._config.quota), 2**61),
             )
-            self._tell(source.node, answer)
+            self._sender.send(source.node, answer)
 
     def cancel(self, source: Eid, message: Message) -> None:
-        booking = self._ledger.bookings.get(message.transfer)
-        if booking and booking.attempt <= message.attempt and _owns(source, message.transfer):
+        reservation = self._reservation_table.by_transfer.get(message.transfer)
+        if reservation and reservation.attempt <= message.attempt and _owns(source, message.transfer):
             self._release(message.transfer)
 
-    def expire(self, held: BundleMetadata) -> bool:
-        """Returns whether it was a request."""
-        transfer = next((transfer for transfer, ask in self._asks.items() if ask is held), None)
+    def expire(self, metadata: BundleMetadata) -> bool:
+        """Release the reservation that an expired bundle requested, and return whether the bundle was a request."""
+        transfer = next(
+            (transfer for transfer, request in self._requests.items() if request is metadata), None
+        )
         if transfer is not None:
             self._release(transfer)
         return transfer is not None
 
-    def completed(self, held: BundleMetadata) -> None:
-        """A bundle for this node has become whole."""
-        if held.whole_id in self._asks:
-            self._release(held.whole_id)
-            self._tell(
-                held.primary.source.node, Message(Kind.ARRIVED, held.whole_id, time=to_ms(self._context.now))
+    def completed(self, metadata: BundleMetadata) -> None:
+        """If a transfer to this node is now complete, release its reservation and notify its source."""
+        if metadata.whole_id in self._requests:
+            self._release(metadata.whole_id)
+            self._sender.send(
+                metadata.primary.source.node,
+                Message(Kind.ARRIVED, metadata.whole_id, time=to_ms(self._timers.now)),
             )
 
-    def _taken(self, neighbor: str) -> list[Window]:
-        """What others have booked, and the time that a bundle under way still needs."""
+    def _busy_windows(self, neighbor: str) -> list[Window]:
+        """Return the times when the link is reserved, or is still needed for a bundle that is being sent."""
         self._forwarder.activate()
-        now, outlet = self._context.now, self._forwarder.outlets.get(neighbor)
-        booked = (window for window in self._ledger.windows(neighbor) if window[1] > now)
-        return list(merge(sorted([(0.0, outlet.busy_until() if outlet else now), *booked])))
+        now, queue = self._timers.now, self._forwarder.queues.get(neighbor)
+        booked = (window for window in self._reservation_table.windows(neighbor) if window[1] > now)
+        return list(merge(sorted([(0.0, queue.busy_until() if queue else now), *booked])))
 
-    def _objection(self, booking: Reservation, taken: list[Window], others: list[BufferReservation]) -> str:
-        outlet, link = self._forwarder.outlets.get(booking.neighbor), f"its link to {booking.neighbor}"
-        if len(self._asks) >= MAX_BOOKINGS:
-            return f"it has {MAX_BOOKINGS} reservations already"
-        if booking.windows:
-            wanted = merge(booking.windows)
-            if outlet is None or outlet.peer.is_withdrawn or outlet.trouble:
+    def _refusal_reason(
+        self, reservation: Reservation, taken: list[Window], others: list[BufferReservation]
+    ) -> str:
+        """Return why a reservation cannot be granted, or an empty string if it can."""
+        queue, link = self._forwarder.queues.get(reservation.neighbor), f"its link to {reservation.neighbor}"
+        if len(self._requests) >= MAX_RESERVATIONS:
+            return f"it has {MAX_RESERVATIONS} reservations already"
+        if reservation.windows:
+            wanted = merge(reservation.windows)
+            if queue is None or queue.peer.is_withdrawn or queue.unreachable_reason:
                 return f"{link} is not working"
-            if not outlet.is_open_during(wanted):
+            if not queue.is_open_during(wanted):
                 return f"{link} is not up at that time"
             if overlap(wanted, taken):
                 return f"{link} is taken at that time"
-        if (needed := peak([*others, *booking.holds])) > self._context.config.quota:
+        if (needed := peak([*others, *reservation.holds])) > self._config.quota:
             return f"its store would need {format_size(int(needed))}, which is over its quota"
         return ""
 
     def _release(self, transfer: str) -> None:
-        if held := self._asks.pop(transfer, None):
-            self._wake(self._ledger.bookings[transfer].neighbor)
-            self._ledger.set(transfer, None)
-            self._storage.discard(held)
+        if metadata := self._requests.pop(transfer, None):
+            self._wake(self._reservation_table.by_transfer[transfer].neighbor)
+            self._reservation_table.set(transfer, None)
+            self._storage.discard(metadata)
 
     def _wake(self, neighbor: str) -> None:
-        if outlet := self._forwarder.outlets.get(neighbor):
-            outlet.wake()
+        if queue := self._forwarder.queues.get(neighbor):
+            queue.wake()
 
 
 def _owns(source: Eid, transfer: str) -> bool:
-    """A transfer is named as its bundle is, and so begins with an endpoint of its source."""
+    """Whether a transfer belongs to `source`. A transfer's ID begins with an endpoint of its source."""
     return bool(source.node) and transfer.startswith(str(Eid.of_node(source.node)).removesuffix("0"))

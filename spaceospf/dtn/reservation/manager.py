@@ -1,94 +1,105 @@
-"""Transfers with a deadline: joins the source's side and each node's warden to the bundles that they speak in."""
+"""The entry points for transfers with a deadline, and for the reservation messages that this node receives."""
 
 from collections.abc import Callable
 from functools import partial
+from random import Random
 
-from spaceospf.dtn.bpa.origination import Origin, Request
-from spaceospf.dtn.context import Context
-from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.contact_plan import ContactPlanManager
 from spaceospf.dtn.forwarding.forwarder import Forwarder
+from spaceospf.dtn.origination import Originator, Request
 from spaceospf.dtn.reservation.admission import AdmissionControl
-from spaceospf.dtn.reservation.requester import ReservationRequester, Store
-from spaceospf.dtn.reservation.table import SLACK_S
+from spaceospf.dtn.reservation.requester import DeadlineTransfer, ReservationRequester
+from spaceospf.dtn.reservation.sender import MessageSender
+from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, Bundle, from_dtn_time
+from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, Bundle
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.reservation import Kind, Message
-from spaceospf.model.errors import Malformed
-from spaceospf.model.time import Duration
-from spaceospf.model.timers import Timer
-
-_LIFETIME_S = 86400.0
+from spaceospf.model.errors import InputError, Malformed
+from spaceospf.model.events import EventLog
+from spaceospf.model.timers import Timers
 
 
-class Transfers:
-    """`dispatch` takes a record of ours, and whether it is to be stored."""
+class ReservationManager:
+    """Passes each event to the `requester` if this node is the transfer's source, or else to `admission`."""
 
     def __init__(
         self,
-        context: Context,
-        parts: tuple[ContactPlanManager, StorageManager, Forwarder, Origin],
-        dispatch: Callable[[Bundle, bool], None],
-        store: Store,
+        config: DtnConfig,
+        local_nodes: tuple[str, ...],
+        timers: Timers,
+        log: EventLog,
+        rng: Random,
+        reservation_table: ReservationTable,
+        plan: ContactPlanManager,
+        storage: StorageManager,
+        originator: Originator,
+        forwarder: Forwarder,
     ) -> None:
-        plan, self._storage, forwarder, self._origin = parts
-        self._context, self._dispatch = context, dispatch
-        self.warden = AdmissionControl(context, self._storage, forwarder, self._tell)
-        self.promises = ReservationRequester(context, plan, forwarder, self._tell, store)
-        forwarder.on_refresh, forwarder.yard.on_broken = self.promises.plan_changed, self._broken
+        self._config, self._local_nodes, self._log = config, local_nodes, log
+        self._storage, self._originator = storage, originator
+        loopback = partial(self._process, Eid.of_node(config.node))
+        self._sender = MessageSender(local_nodes, timers, originator, forwarder, loopback)
+        self.admission = AdmissionControl(
+            config, timers, log, reservation_table, storage, forwarder, self._sender
+        )
+        self.requester = ReservationRequester(
+            config, timers, log, rng, reservation_table, plan, forwarder, self._sender, originator
+        )
 
-    def hear(self, held: BundleMetadata, bundle: Bundle) -> bool:
-        """A record for this node. Returns whether it is dealt with; a request must be stored first."""
+    def send(self, request: Request, payload: bytes, watcher: Callable[[DeadlineTransfer], None]) -> None:
+        """Start a transfer with a deadline. Raises `InputError`."""
+        bundle, _ = self._originator.create_encoded(request, payload)
+        if request.critical or not request.fragment or bundle.primary.source.node != self._config.node:
+            raise InputError(
+                "deadline: cannot be used with `critical`, with fragmentation off, or with the node's alias as source"
+            )
+        if not request.deadline or request.deadline > request.lifetime:
+            raise InputError("deadline: must be more than zero, and no more than the lifetime")
+        if bundle.primary.destination.node in self._local_nodes:
+            raise InputError("deadline: is for a bundle to another node; remove it")
+        self.requester.request(bundle, request.deadline, watcher)
+
+    def receive_signal(self, metadata: BundleMetadata, bundle: Bundle) -> bool:
+        """Process an administrative record for this node, and return whether it is finished with.
+
+        A reservation request is not processed here, because it must be stored first.
+        """
         try:
             message = Message.decode(bundle.payload.data)
         except Malformed as error:
-            self._context.log.drop("bundle_record", f"a record from {held.primary.source}: {error}")
+            self._log.drop("bundle_record", f"a record from {metadata.primary.source}: {error}")
             return True
         if message is None or message.kind is Kind.ASK:
             return False
-        self._act(held.primary.source, message)
+        self._process(metadata.primary.source, message)
         return True
 
-    def take(self, held: BundleMetadata, is_restored: bool) -> bool:
-        """A stored bundle for this node. Returns whether it was a request, which is now the warden's."""
-        contents = self._storage.read(held) if held.primary.flags & IS_ADMINISTRATIVE else None
+    def receive_request(self, metadata: BundleMetadata, is_restored: bool) -> bool:
+        """If a stored bundle for this node is a reservation request, pass it to admission control and return True."""
+        contents = self._storage.read(metadata) if metadata.primary.flags & IS_ADMINISTRATIVE else None
         try:
             message = Message.decode(contents[0].payload.data) if contents else None
         except Malformed:
             return False
         if message:
-            self.warden.ask(held, message, is_restored)
+            self.admission.admit(metadata, message, is_restored)
         return message is not None
 
-    def _act(self, source: Eid, message: Message) -> None:
+    def window_missed(self, metadata: BundleMetadata, why: str) -> None:
+        """Notify the source that a fragment has lost its reserved window, and is now routed by CGR."""
+        self._log.drop(
+            "transfer_window", f"the window of bundle {metadata.id}, which is now routed by CGR: {why}"
+        )
+        if metadata.primary.source.node:
+            self._sender.send(
+                metadata.primary.source.node, Message(Kind.BROKEN, metadata.whole_id, reason=why)
+            )
+
+    def _process(self, source: Eid, message: Message) -> None:
         if message.kind is Kind.CANCEL:
-            self.warden.cancel(source, message)
+            self.admission.cancel(source, message)
         else:
-            self.promises.receive(source.node, message)
-
-    def _broken(self, held: BundleMetadata, why: str) -> None:
-        self._context.log.drop(
-            "transfer_window", f"the window of bundle {held.id}, which goes on by CGR: {why}"
-        )
-        if held.primary.source.node:
-            self._tell(held.primary.source.node, Message(Kind.BROKEN, held.whole_id, reason=why))
-
-    def _tell(self, node: str, message: Message) -> None:
-        context, is_ask = self._context, message.kind is Kind.ASK
-        if context.is_ours(node) and not is_ask:
-            Timer(context.timers, partial(self._act, Eid.of_node(context.node), message)).start(context.now)
-            return
-        # A grant lasts as long as the request does, which must cover the last acknowledgement.
-        lifetime_s = (
-            max(0.0, from_dtn_time(message.time) - context.now) + 4 * SLACK_S * context.timers.stretch
-        )
-        request = Request(
-            to=str(Eid.of_node(node)),
-            lifetime=Duration(_LIFETIME_S if message.kind in (Kind.ARRIVED, Kind.BROKEN) else lifetime_s),
-            priority="expedited",
-            fragment=False,
-        )
-        self._dispatch(
-            self._origin.create(request, message.encode(), IS_ADMINISTRATIVE), context.is_ours(node)
-        )
+            self.requester.receive(source.node, message)

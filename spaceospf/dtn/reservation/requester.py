@@ -1,26 +1,29 @@
-"""The source's side of a transfer with a deadline: plan it, have each node on its path agree, and watch it."""
+"""The source's side of a transfer with a deadline: plan it, reserve each node on its path, and track its arrival."""
 
 import math
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from random import Random
 from typing import Literal
 
-from spaceospf.dtn.context import Context
-from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.contact_plan import ContactPlanManager
 from spaceospf.dtn.forwarding.forwarder import Forwarder
-from spaceospf.dtn.reservation.admission import Tell
-from spaceospf.dtn.reservation.table import SLACK_S
+from spaceospf.dtn.origination import Originator
+from spaceospf.dtn.reservation.sender import MessageSender
+from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.admin import Subject
 from spaceospf.dtn.wire.bundle import Bundle, from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.reservation import Kind, Message, to_ms
 from spaceospf.model.contact import Route, ticks
+from spaceospf.model.events import EventLog
 from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.time import format_duration
-from spaceospf.model.timers import StrictTimer
+from spaceospf.model.timers import StrictTimer, Timers
 from spaceospf.routing.tcg.cumulative_flow import BufferReservation
 from spaceospf.routing.tcg.schedule import Allowances, TransferSchedule, timetable
 from spaceospf.routing.tcg.search import ContinuousGraph
@@ -29,15 +32,19 @@ MAX_ATTEMPTS, MAX_OPEN = 12, 256
 
 _MAX_REMEMBERED = 1000
 _OVERHEAD_BYTES, _HOP_BYTES = 160, 32
-_OUTLOOK_S = 86400.0
+_HORIZON_S = 86400.0
 
 State = Literal["asking", "promised", "refused", "arrived", "broken", "unconfirmed"]
-Store = Callable[[list[Bundle], Callable[[bool], None]], None]
 
 
 @dataclass(slots=True, eq=False)
-class Promise:
-    """`watchers` are called at each change of state. The times of `table` count from `base`."""
+class DeadlineTransfer:
+    """One transfer with a deadline. Its `watchers` are called at each change of state.
+
+    The times in the schedule, `table`, count from `base`. `lead_s` is the time allowed for all the nodes to answer,
+    and `awaited` holds those that have not. `windows`, `holds` and `quotas` hold what refusals have reported to be
+    in use or available.
+    """
 
     id: str
     to: str
@@ -46,7 +53,7 @@ class Promise:
     bundle: Bundle | None
     base: float
     lead_s: float
-    watchers: list[Callable[["Promise"], None]]
+    watchers: list[Callable[["DeadlineTransfer"], None]]
     state: State = "asking"
     why: str = ""
     table: TransferSchedule | None = None
@@ -56,7 +63,7 @@ class Promise:
     windows: dict[tuple[str, str], list[Window]] = field(default_factory=dict)
     holds: dict[str, list[BufferReservation]] = field(default_factory=dict)
     quotas: dict[str, float] = field(default_factory=dict)
-    alarm: StrictTimer = field(init=False)
+    timeout: StrictTimer = field(init=False)
 
     @property
     def arrival(self) -> float | None:
@@ -64,168 +71,191 @@ class Promise:
 
 
 class ReservationRequester:
-    """`store` puts a transfer's fragments on disk, all or none."""
+    """Runs the transfers that start on this node. `transfers` also holds those that ended recently."""
 
     def __init__(
-        self, context: Context, plan: ContactPlanManager, forwarder: Forwarder, tell: Tell, store: Store
+        self,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        rng: Random,
+        reservation_table: ReservationTable,
+        plan: ContactPlanManager,
+        forwarder: Forwarder,
+        sender: MessageSender,
+        originator: Originator,
     ) -> None:
-        self._context, self._plan, self._forwarder, self._tell, self._store = (
-            context,
-            plan,
-            forwarder,
-            tell,
-            store,
-        )
-        self.known: OrderedDict[str, Promise] = OrderedDict()
-        self._open: dict[str, Promise] = {}
+        self._config, self._timers, self._log = config, timers, log
+        self._rng, self._reservation_table = rng, reservation_table
+        self._plan, self._forwarder, self._sender, self._originator = plan, forwarder, sender, originator
+        self.transfers: OrderedDict[str, DeadlineTransfer] = OrderedDict()
+        self._open: dict[str, DeadlineTransfer] = {}
 
     @property
     def _slack_s(self) -> float:
-        return SLACK_S * self._context.timers.stretch
+        return self._timers.values.reservation_slack_s
 
-    def request(self, bundle: Bundle, within_s: float, watcher: Callable[[Promise], None]) -> None:
-        now, size = self._context.now, len(bundle.payload.data)
+    def request(self, bundle: Bundle, within_s: float, watcher: Callable[[DeadlineTransfer], None]) -> None:
+        """Start a transfer that must arrive within `within_s` seconds."""
+        now, size = self._timers.now, len(bundle.payload.data)
         name, to = str(Subject.of(bundle)), str(bundle.primary.destination)
-        promise = Promise(
+        transfer = DeadlineTransfer(
             name, to, size, now + within_s, bundle, math.floor(now), 4 * self._slack_s, [watcher]
         )
-        promise.alarm = StrictTimer(self._context.timers, lambda: self._time_out(promise))
-        self.known[name] = self._open[name] = promise
-        if len(self.known) > _MAX_REMEMBERED:
-            del self.known[next(name for name in self.known if name not in self._open)]
+        transfer.timeout = StrictTimer(self._timers, lambda: self._time_out(transfer))
+        self.transfers[name] = self._open[name] = transfer
+        if len(self.transfers) > _MAX_REMEMBERED:
+            del self.transfers[next(name for name in self.transfers if name not in self._open)]
         if len(self._open) > MAX_OPEN:
-            self._become(promise, "refused", f"{MAX_OPEN} transfers from this node are under way already")
+            self._set_state(
+                transfer, "refused", f"{MAX_OPEN} transfers from this node are already in progress"
+            )
         else:
-            self._attempt(promise)
+            self._attempt(transfer)
 
     def receive(self, sender: str, message: Message) -> None:
-        promise = self.known.get(message.transfer)
-        if not (promise and promise.table and sender in promise.table.nodes):
+        """Process a grant, a refusal, or a notice of arrival or failure, from a node on a transfer's path."""
+        transfer = self.transfers.get(message.transfer)
+        if not (transfer and transfer.table and sender in transfer.table.nodes):
             return
-        if message.kind is Kind.ARRIVED and promise.state != "refused":
-            promise.arrived = from_dtn_time(message.time)
-            late_s = promise.arrived - promise.base - promise.table.arrival
-            late = f"it arrived {format_duration(late_s)} late; {promise.why}".rstrip("; ")
-            self._become(promise, "arrived" if late_s <= 0 else "broken", "" if late_s <= 0 else late)
-        elif message.kind is Kind.BROKEN and promise.state == "promised":
-            self._become(promise, "broken", f"at {Eid.of_node(sender)}, {message.reason}")
-        elif message.attempt == promise.attempt and sender in promise.awaited:
-            promise.awaited.remove(sender)
+        if message.kind is Kind.ARRIVED and transfer.state != "refused":
+            transfer.arrived = from_dtn_time(message.time)
+            late_s = transfer.arrived - transfer.base - transfer.table.arrival
+            late = f"it arrived {format_duration(late_s)} late; {transfer.why}".rstrip("; ")
+            self._set_state(transfer, "arrived" if late_s <= 0 else "broken", "" if late_s <= 0 else late)
+        elif message.kind is Kind.BROKEN and transfer.state == "promised":
+            self._set_state(transfer, "broken", f"at {Eid.of_node(sender)}, {message.reason}")
+        elif message.attempt == transfer.attempt and sender in transfer.awaited:
+            transfer.awaited.remove(sender)
             if message.kind is Kind.REFUSE:
-                promise.why = f"{Eid.of_node(sender)} refused, since {message.reason}"
-                promise.windows[sender, message.neighbor] = [
+                transfer.why = f"{Eid.of_node(sender)} refused, since {message.reason}"
+                transfer.windows[sender, message.neighbor] = [
                     (from_dtn_time(a), from_dtn_time(b)) for a, b in message.windows
                 ]
-                promise.holds[sender] = [
+                transfer.holds[sender] = [
                     BufferReservation(from_dtn_time(a), from_dtn_time(b), size)
                     for a, b, size in message.holds
                 ]
-                promise.quotas[sender] = message.quota
-                promise.awaited.clear()
-                # Sources that collided must not do so again. The alarm starts the next attempt.
-                promise.alarm.set(self._context.now + self._context.random.random() * self._slack_s)
-            elif not promise.awaited:
-                self._commit(promise)
+                transfer.quotas[sender] = message.quota
+                transfer.awaited.clear()
+                # The timer starts the next attempt after a random delay, so that sources do not collide again.
+                transfer.timeout.set(self._timers.now + self._rng.random() * self._slack_s)
+            elif not transfer.awaited:
+                self._commit(transfer)
 
     def plan_changed(self) -> None:
-        for promise in list(self._open.values()):
-            if promise.state == "promised" and (lost := self._lost_link(promise)):
-                self._become(promise, "broken", f"the link from {lost[0]} to {lost[1]} has failed")
+        """Mark a promised transfer as broken if a contact that it needs has left the plan."""
+        for transfer in list(self._open.values()):
+            if transfer.state == "promised" and (lost := self._lost_link(transfer)):
+                self._set_state(transfer, "broken", f"the link from {lost[0]} to {lost[1]} has failed")
 
-    def _attempt(self, promise: Promise) -> None:
-        assert promise.bundle
+    def _attempt(self, transfer: DeadlineTransfer) -> None:
+        """Plan a schedule and send a request to each node on its path, or refuse the transfer."""
+        assert transfer.bundle
         self._forwarder.activate()
-        now, table = self._context.now, self._planned(promise)
-        if table and (needed_s := self._round_trip_s(table.nodes)) > promise.lead_s:
-            promise.lead_s = needed_s  # No window may begin before every answer is in.
-            table = self._planned(promise) if needed_s < math.inf else None
-        why, promise.attempt = "", promise.attempt + 1
-        if promise.lead_s == math.inf:
+        now, table = self._timers.now, self._plan_transfer(transfer)
+        if table and (needed_s := self._round_trip_s(table.nodes)) > transfer.lead_s:
+            # No window may begin before all the answers have arrived.
+            transfer.lead_s = needed_s
+            table = self._plan_transfer(transfer) if needed_s < math.inf else None
+        why, transfer.attempt = "", transfer.attempt + 1
+        if transfer.lead_s == math.inf:
             why = "a node on its path could not answer a request for its link"
         elif table is None:
-            why = f"no path that is known can carry {promise.size:,} bytes to {promise.to}"
-        elif (late_s := promise.base + table.arrival - promise.deadline) > 0:
+            why = f"no path that is known can carry {transfer.size:,} bytes to {transfer.to}"
+        elif (late_s := transfer.base + table.arrival - transfer.deadline) > 0:
             why = f"the earliest that can be promised is {format_duration(late_s)} after the deadline"
-        elif promise.attempt > MAX_ATTEMPTS:
-            why = f"no timetable was agreed in {MAX_ATTEMPTS} attempts"
-        self._cancel(promise, promise.attempt - 1, table.nodes if table and not why else ())
-        promise.table = None if why else table
+        elif transfer.attempt > MAX_ATTEMPTS:
+            why = f"no schedule was agreed in {MAX_ATTEMPTS} attempts"
+        self._cancel(transfer, transfer.attempt - 1, table.nodes if table and not why else ())
+        transfer.table = None if why else table
         if why or table is None:
-            self._become(promise, "refused", "; ".join(filter(None, (why, promise.why))))
+            self._set_state(transfer, "refused", "; ".join(filter(None, (why, transfer.why))))
             return
-        promise.awaited = set(table.nodes)
-        promise.alarm.set(max(now, promise.base + table.fragments[0].windows[0][0] - self._slack_s))
+        transfer.awaited = set(table.nodes)
+        transfer.timeout.set(max(now, transfer.base + table.fragments[0].windows[0][0] - self._slack_s))
         for index, node in enumerate(table.nodes):
-            self._tell(node, self._ask(promise, table, index))
+            self._sender.send(node, self._request_for(transfer, table, index))
 
-    def _cancel(self, promise: Promise, attempt: int, spared: tuple[str, ...]) -> None:
-        """A node that is asked again needs no word: the new request replaces the old."""
-        for node in promise.table.nodes if promise.table else ():
-            if node not in spared:
-                self._tell(node, Message(Kind.CANCEL, promise.id, attempt, to_ms(promise.arrival or 0.0)))
+    def _cancel(self, transfer: DeadlineTransfer, attempt: int, asked_again: tuple[str, ...]) -> None:
+        """Cancel an attempt, except on the nodes that are `asked_again`, where the new request replaces the old."""
+        for node in transfer.table.nodes if transfer.table else ():
+            if node not in asked_again:
+                self._sender.send(
+                    node, Message(Kind.CANCEL, transfer.id, attempt, to_ms(transfer.arrival or 0.0))
+                )
 
-    def _planned(self, promise: Promise) -> TransferSchedule | None:
-        assert promise.bundle
-        context, survey, base = self._context, self._plan.current, promise.base
-        goal = self._plan.goals(promise.bundle.primary.destination.node)[0]
-        until = promise.deadline + _OUTLOOK_S  # So that a refusal can say by how much it misses.
+    def _plan_transfer(self, transfer: DeadlineTransfer) -> TransferSchedule | None:
+        assert transfer.bundle
+        plan_state, base = self._plan.current, transfer.base
+        goal = self._plan.goals(transfer.bundle.primary.destination.node)[0]
+        # The search looks beyond the deadline, so that a refusal can report how late the transfer would be.
+        until = transfer.deadline + _HORIZON_S
         contacts = (
             replace(c, start=c.start - base, end=min(c.end, until) - base)
-            for some in survey.links.values()
+            for some in plan_state.links.values()
             for c in some
-            if c.end > context.now and c.start < until and c.confidence == 1
+            if c.end > self._timers.now and c.start < until and c.confidence == 1
         )
-        graph = ContinuousGraph(contacts, {**survey.buffers, **promise.quotas})
-        for pair, windows in self._taken(promise):
+        graph = ContinuousGraph(contacts, {**plan_state.buffers, **transfer.quotas})
+        for pair, windows in self._busy_windows(transfer):
             for start, end in windows:
                 graph.take(*pair, start - base, end - base)
-        for node, holds in promise.holds.items():
+        for node, holds in transfer.holds.items():
             graph.holds[node] = [
                 BufferReservation(start - base, end - base, size) for start, end, size in holds
             ]
         return timetable(
             graph,
-            (context.node, goal),
-            context.now + promise.lead_s - base,
-            promise.size,
-            self._allowances(promise),
+            (self._config.node, goal),
+            self._timers.now + transfer.lead_s - base,
+            transfer.size,
+            self._allowances(transfer),
         )
 
-    def _allowances(self, promise: Promise) -> Allowances:
-        assert promise.bundle
-        return Allowances(len(promise.bundle.primary.encoded) + _OVERHEAD_BYTES, _HOP_BYTES, self._slack_s)
+    def _allowances(self, transfer: DeadlineTransfer) -> Allowances:
+        assert transfer.bundle
+        return Allowances(len(transfer.bundle.primary.encoded) + _OVERHEAD_BYTES, _HOP_BYTES, self._slack_s)
 
-    def _taken(self, promise: Promise) -> list[tuple[tuple[str, str], list[Window]]]:
-        """What refusals have told of, what we have granted to others, and what our other transfers have asked for."""
-        taken, us = list(promise.windows.items()), self._context.node
+    def _busy_windows(self, transfer: DeadlineTransfer) -> list[tuple[tuple[str, str], list[Window]]]:
+        """Return the link time that refusals reported, that we granted, or that our other transfers requested."""
+        taken, us = list(transfer.windows.items()), self._config.node
         taken += (
             ((us, b.neighbor), b.windows)
-            for name, b in self._context.ledger.bookings.items()
-            if name != promise.id
+            for name, b in self._reservation_table.by_transfer.items()
+            if name != transfer.id
         )
-        for other in (other for other in self._open.values() if other is not promise):
+        for other in (other for other in self._open.values() if other is not transfer):
             taken += _windows(other)
         return taken
 
     def _round_trip_s(self, nodes: tuple[str, ...]) -> float:
-        now, latest = self._context.now, 0.0
+        """Return how long it takes for every node on a path to receive a request and answer it."""
+        now, latest = self._timers.now, 0.0
         for node in nodes[1:]:
-            there = self._word_arrives(nodes[0], node, now)
+            there = self._message_arrival(nodes[0], node, now)
             latest = max(
-                latest, self._word_arrives(node, nodes[0], there + self._slack_s) - now + 2 * self._slack_s
+                latest, self._message_arrival(node, nodes[0], there + self._slack_s) - now + 2 * self._slack_s
             )
         return latest
 
-    def _word_arrives(self, source: str, goal: str, time: float) -> float:
+    def _message_arrival(self, source: str, goal: str, time: float) -> float:
+        """Return when a reservation message that is sent at `time` arrives, or infinity if it has no route."""
         hops = (
-            self._forwarder.router.table.graph.search(source, goal, ticks(time)) if time < math.inf else None
+            self._forwarder.selector.route_table.graph.search(source, goal, ticks(time))
+            if time < math.inf
+            else None
         )
         return Route.along(goal, hops, time).arrival + len(hops) * self._slack_s / 4 if hops else math.inf
 
-    def _ask(self, promise: Promise, table: TransferSchedule, index: int) -> Message:
-        """The source holds all of it from now until its last window, and the destination from then on."""
-        base, last = promise.base, len(table.nodes) - 1
-        whole = promise.size + len(table.fragments) * self._allowances(promise).around(last)
+    def _request_for(self, transfer: DeadlineTransfer, table: TransferSchedule, index: int) -> Message:
+        """Build the request for one node of the path.
+
+        The source stores the whole payload from now until its last window, and the destination stores it from then
+        on.
+        """
+        base, last = transfer.base, len(table.nodes) - 1
+        whole = transfer.size + len(table.fragments) * self._allowances(transfer).around(last)
         if 0 < index < last:
             holds = [fragment.holds[index - 1] for fragment in table.fragments]
         else:
@@ -235,21 +265,22 @@ class ReservationRequester:
         )
         return Message(
             Kind.ASK,
-            promise.id,
-            promise.attempt,
+            transfer.id,
+            transfer.attempt,
             to_ms(base + table.arrival),
             table.nodes[index + 1] if index < last else "",
             [(to_ms(base + start), to_ms(base + end)) for start, end in windows],
             [(to_ms(base + start), to_ms(base + end), int(size)) for start, end, size in holds],
         )
 
-    def _commit(self, promise: Promise) -> None:
-        bundle, table, fragments, offset = promise.bundle, promise.table, [], 0
+    def _commit(self, transfer: DeadlineTransfer) -> None:
+        """Store the fragments, each with its itinerary, once every node has granted its request."""
+        bundle, table, fragments, offset = transfer.bundle, transfer.table, [], 0
         assert bundle
         assert table
         for size, windows, _, _ in table.fragments:
             segments = [
-                blocks.Leg(node, promise.base + start, promise.base + end).encode()
+                blocks.Leg(node, transfer.base + start, transfer.base + end).encode()
                 for node, (start, end) in zip(table.nodes[1:], windows, strict=True)
             ]
             part = bundle.fragment(offset, offset := offset + size, blocks.UNDERSTOOD)
@@ -259,53 +290,53 @@ class ReservationRequester:
 
         def stored(is_stored: bool) -> None:
             if not is_stored:
-                self._cancel(promise, promise.attempt, ())
-                promise.table = None
-                self._become(promise, "refused", "this node's disk is full")
+                self._cancel(transfer, transfer.attempt, ())
+                transfer.table = None
+                self._set_state(transfer, "refused", "this node's disk is full")
                 return
-            self._become(promise, "promised", "")
-            arrival = promise.base + table.arrival
-            heard = self._word_arrives(table.nodes[-1], table.nodes[0], arrival)
-            promise.alarm.set((heard if heard < math.inf else arrival) + 2 * promise.lead_s)
+            self._set_state(transfer, "promised", "")
+            arrival = transfer.base + table.arrival
+            confirmation = self._message_arrival(table.nodes[-1], table.nodes[0], arrival)
+            transfer.timeout.set((confirmation if confirmation < math.inf else arrival) + 2 * transfer.lead_s)
 
-        promise.alarm.stop()
-        self._store(fragments, stored)
+        transfer.timeout.stop()
+        self._originator.store_all(fragments, stored)
 
-    def _time_out(self, promise: Promise) -> None:
-        if promise.state == "promised":
-            self._become(promise, "unconfirmed", "the destination has not said that it arrived")
+    def _time_out(self, transfer: DeadlineTransfer) -> None:
+        if transfer.state == "promised":
+            self._set_state(transfer, "unconfirmed", "the destination has not confirmed its arrival")
             return
-        if promise.awaited:
-            promise.why = f"{Eid.of_node(min(promise.awaited))} did not answer in time"
-            promise.lead_s *= 2
-        self._attempt(promise)
+        if transfer.awaited:
+            transfer.why = f"{Eid.of_node(min(transfer.awaited))} did not answer in time"
+            transfer.lead_s *= 2
+        self._attempt(transfer)
 
-    def _lost_link(self, promise: Promise) -> tuple[Eid, Eid] | None:
-        for pair, windows in _windows(promise):
+    def _lost_link(self, transfer: DeadlineTransfer) -> tuple[Eid, Eid] | None:
+        for pair, windows in _windows(transfer):
             up = merge((c.start - 0.002, c.end + 0.002) for c in self._plan.current.links.get(pair, ()))
-            if any(overlap([window], up) != (window,) for window in windows if window[0] > self._context.now):
+            if any(overlap([window], up) != (window,) for window in windows if window[0] > self._timers.now):
                 return Eid.of_node(pair[0]), Eid.of_node(pair[1])
         return None
 
-    def _become(self, promise: Promise, state: State, why: str) -> None:
-        if state != promise.state:
-            self._context.count(f"transfers_{state}")
-            log = self._context.log
+    def _set_state(self, transfer: DeadlineTransfer, state: State, why: str) -> None:
+        if state != transfer.state:
+            self._log.count(f"transfers_{state}")
+            log = self._log
             write = log.warning if state in ("broken", "unconfirmed") else log.info
-            write(f"transfer {promise.id}: {state}{why and ': '}{why}")
-        promise.state, promise.why, promise.bundle = state, why, None
-        promise.windows, promise.holds = {}, {}
+            write(f"transfer {transfer.id}: {state}{why and ': '}{why}")
+        transfer.state, transfer.why, transfer.bundle = state, why, None
+        transfer.windows, transfer.holds = {}, {}
         if state != "promised":
-            promise.alarm.stop()
-            self._open.pop(promise.id, None)
-        for watcher in list(promise.watchers):
-            watcher(promise)
+            transfer.timeout.stop()
+            self._open.pop(transfer.id, None)
+        for watcher in list(transfer.watchers):
+            watcher(transfer)
         if state != "promised":
-            promise.watchers.clear()
+            transfer.watchers.clear()
 
 
-def _windows(promise: Promise) -> list[tuple[tuple[str, str], list[Window]]]:
-    table, base = promise.table, promise.base
+def _windows(transfer: DeadlineTransfer) -> list[tuple[tuple[str, str], list[Window]]]:
+    table, base = transfer.table, transfer.base
     if table is None:
         return []
     return [

@@ -1,4 +1,4 @@
-"""The records that a shell keeps for an agent, and a store in memory."""
+"""The interface between the agent and the store that its driver keeps, and a store in memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from spaceospf.model.extents import Extent
 
 
 class Record(NamedTuple):
-    """A bundle as it came. `sender` is the node that it came from, or empty if it started here."""
+    """A bundle as it was received. `sender` is the previous hop, or is empty if this node created the bundle."""
 
     number: int
     received: float
@@ -18,10 +18,11 @@ class Record(NamedTuple):
 
 @dataclass(slots=True)
 class Batch:
-    """Changes that are to reach the disk together.
+    """Changes that must be written to the disk in one transaction.
 
-    `forwarded` holds the parts of a record's payload that have gone on. `delivered` holds the IDs of bundles that
-    an application has confirmed, each with the time at which it may be forgotten. `freed` is the bytes of `deletes`.
+    `forwarded` holds the parts of each record's payload that have been forwarded. `delivered` holds the IDs of
+    bundles that an application has confirmed, each with the time when it may be forgotten. `freed` is the total
+    size of the records in `deletes`.
     """
 
     now: float = 0.0
@@ -40,7 +41,7 @@ class Batch:
 
 
 class Written(NamedTuple):
-    """How a batch fared. A full disk may take all but its puts."""
+    """The result of writing a batch. A full disk may refuse the `puts` and still accept the `rest`."""
 
     puts: bool = True
     rest: bool = True
@@ -48,14 +49,14 @@ class Written(NamedTuple):
 
 
 class Unreadable(Exception):
-    """The store cannot be read. The message says why."""
+    """The store cannot be read. The message gives the reason."""
 
 
 class Store(Protocol):
-    """What an agent reads. Only the shell writes. `read` and `was_delivered` raise `Unreadable`."""
+    """The agent's read access to the store. Only the driver writes. `read` and `was_delivered` raise `Unreadable`."""
 
     def numbers(self) -> Iterator[tuple[int, list[Extent]]]:
-        """Each record's number, in order, with the parts of it that have been forwarded."""
+        """Return each record's number, in order, with the parts of its payload that have been forwarded."""
 
     def read(self, number: int) -> Record: ...
 
@@ -63,7 +64,7 @@ class Store(Protocol):
 
 
 class MemoryStore:
-    """The simulator's disk."""
+    """A store in memory, which the simulator uses as a disk."""
 
     def __init__(self) -> None:
         self.records: dict[int, Record] = {}

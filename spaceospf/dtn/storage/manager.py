@@ -1,4 +1,4 @@
-"""The agent's side of the store: the quota, group commit and expiry."""
+"""The agent's side of the store: the quota, the cache, group commit and the order of expiration."""
 
 import math
 from collections import OrderedDict, deque
@@ -6,65 +6,82 @@ from collections.abc import Callable, Iterator
 from heapq import heapify, heappop, heappush
 from itertools import count
 
-from spaceospf.dtn.context import Context
+from spaceospf.dtn.background import NEXT_TURN_S, BackgroundJobs, steps_for
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.reservation_table import ReservationTable
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.backend import Batch, Record, Store, Unreadable, Written
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.dtn.sweeps import NEXT_TURN_S, steps_for
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.model.errors import Malformed
+from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent
-from spaceospf.model.timers import Timer
+from spaceospf.model.timers import Timer, Timers
 
 MAX_BUNDLES = 1_000_000
 HEADROOM_BYTES = 1 << 16
-"""Over the quota, for signals."""
+"""How far signals and reserved transfers may exceed the quota."""
 
 _MAX_UNDELIVERED = 8192
-_MAX_EARLY = 65536
-_EXPIRIES_A_TURN = 128
+_MAX_DEFERRED_PUTS = 65536
+_EXPIRIES_PER_TURN = 128
 _CACHE_BYTES = 16 << 20
 _DECODED_BYTES = 2048
-"""What a decoded bundle takes beyond its own bytes."""
+"""The memory that a decoded bundle needs in addition to its own bytes."""
 
 Contents = tuple[Bundle, ExtensionBlocks]
 
 
 class StorageManager:
-    """Whatever is asked while one batch is being written goes into the next.
+    """Collects changes into batches for the driver. Changes made while one batch is being written go into the next.
 
-    `used` counts the bytes of bundles that are stored or on their way there, and `admitted` all bundles
-    that have been held. `on_expiry` must discard the bundle, at once or later.
+    `used` is the size of the bundles that are stored or waiting to be written, and `count` is their number.
+    `admitted` counts all bundles held since the start. `expiry_timer` is started for the next bundle that expires,
+    and its action must call `take_expired`.
     """
 
-    def __init__(self, context: Context, store: Store, on_expiry: Callable[[BundleMetadata], None]) -> None:
-        self._context, self._store, self._on_expiry = context, store, on_expiry
+    def __init__(
+        self,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        background: BackgroundJobs,
+        reservation_table: ReservationTable,
+        store: Store,
+        expiry_timer: Timer,
+    ) -> None:
+        self._config, self._timers, self._log = config, timers, log
+        self._retry, self._background, self._reservation_table = retry, background, reservation_table
+        self._store, self._expiry_timer = store, expiry_timer
         self.used = self.count = self.unwritten_bytes = 0
         self.admitted = self._last_number = 0
-        self._early: deque[tuple[BundleMetadata, bytes, Contents, Callable[[bool], None]]] | None = None
+        self._deferred_puts: deque[tuple[BundleMetadata, bytes, Contents, Callable[[bool], None]]] | None = (
+            None
+        )
         self._next = Batch()
         self._after_puts: list[tuple[BundleMetadata, Callable[[bool], None]]] = []
         self._after_rest: list[Callable[[], None]] = []
         self._writing: (
             tuple[Batch, list[tuple[BundleMetadata, Callable[[bool], None]]], list[Callable[[], None]]] | None
         ) = None
-        self._rest = Timer(context.timers, lambda: None)
+        self._retry_timer = Timer(timers, lambda: None)
         self._cache: OrderedDict[BundleMetadata, Contents] = OrderedDict()
         self._cached_bytes = 0
         self._unstored: dict[BundleMetadata, Contents] = {}
-        self._at_hand: dict[str, tuple[BundleMetadata, Contents]] = {}
+        self._pinned: dict[str, tuple[BundleMetadata, Contents]] = {}
         self._expiries: list[tuple[float, int, BundleMetadata]] = []
         self._undelivered: set[str] = set()
         self._serial = count()
-        self._expiry_timer = Timer(context.timers, self._expire)
 
     def restore(self, found: Callable[[BundleMetadata, list[Extent]], None]) -> None:
-        """Give `found` what an earlier run left. A record that is damaged is reported, and left where it is.
+        """Call `found` with each bundle that an earlier run stored. A damaged record is reported and left in place.
 
-        Until that is done the quota and the reservations are not known, so what is `put` meanwhile waits.
+        The storage in use and the reservations are unknown until this has finished, so each `put` waits until then.
         """
-        self._early = deque()
-        self._context.sweeps.run(self._restoring(self._store.numbers(), found))
+        self._deferred_puts = deque()
+        self._background.run(self._restoring(self._store.numbers(), found))
 
     def _restoring(
         self,
@@ -73,113 +90,129 @@ class StorageManager:
     ) -> Iterator[None]:
         for number, forwarded in numbers:
             self._last_number = number
-            if held := self._restored(number):
-                found(held, forwarded)
-                yield from steps_for(held.size)
+            if metadata := self._restore_record(number):
+                found(metadata, forwarded)
+                yield from steps_for(metadata.size)
             yield
-        while self._early:
-            held, data, contents, done = self._early.popleft()
-            self.unwritten_bytes -= held.size
-            self._put(held, data, contents, done)
+        while self._deferred_puts:
+            metadata, data, contents, done = self._deferred_puts.popleft()
+            self.unwritten_bytes -= metadata.size
+            self._put(metadata, data, contents, done)
             yield
-        self._early = None
+        self._deferred_puts = None
 
-    def _restored(self, number: int) -> BundleMetadata | None:
+    def _restore_record(self, number: int) -> BundleMetadata | None:
         try:
             record = self._store.read(number)
             bundle = Bundle.decode(record.data)
-            held = BundleMetadata.of(
+            metadata = BundleMetadata.of(
                 bundle, ExtensionBlocks.of(bundle), len(record.data), record.received, record.sender
             )
         except (Malformed, Unreadable) as error:
             self.report_damage(number, error)
             return None
-        held.number = number
-        self.used, self.count = self.used + held.size, self.count + 1
-        self._watch(held)
-        return held
+        metadata.number = number
+        self.used, self.count = self.used + metadata.size, self.count + 1
+        self._track_expiry(metadata)
+        return metadata
 
-    def has_room(self, size: int) -> bool:
-        return self.used + size <= self._context.config.quota and self.count < MAX_BUNDLES
+    def has_capacity(self, size: int) -> bool:
+        return self.used + size <= self._config.quota and self.count < MAX_BUNDLES
 
     def put(
-        self, held: BundleMetadata, data: bytes, contents: Contents, done: Callable[[bool], None]
+        self, metadata: BundleMetadata, data: bytes, contents: Contents, done: Callable[[bool], None]
     ) -> None:
-        """`done` hears whether the bundle is on disk. Room that is reserved is for its transfers alone."""
-        if self._early is None:
-            self._put(held, data, contents, done)
-        elif self.unwritten_bytes + held.size > self._context.config.quota or len(self._early) >= _MAX_EARLY:
+        """Add a bundle to the next batch.
+
+        `done` is called with True once it is on disk, or with False if it is refused. Reserved storage is available
+        only to the transfers that it is reserved for.
+        """
+        if self._deferred_puts is None:
+            self._put(metadata, data, contents, done)
+        elif (
+            self.unwritten_bytes + metadata.size > self._config.quota
+            or len(self._deferred_puts) >= _MAX_DEFERRED_PUTS
+        ):
             done(False)
         else:
-            self.unwritten_bytes += held.size
-            self._early.append((held, data, contents, done))
+            self.unwritten_bytes += metadata.size
+            self._deferred_puts.append((metadata, data, contents, done))
 
     def _put(
-        self, held: BundleMetadata, data: bytes, contents: Contents, done: Callable[[bool], None]
+        self, metadata: BundleMetadata, data: bytes, contents: Contents, done: Callable[[bool], None]
     ) -> None:
-        ledger = self._context.ledger
-        is_favoured = held.is_signal or held.whole_id in ledger.bookings
-        if not self.has_room(held.size + (-HEADROOM_BYTES if is_favoured else int(ledger.kept))):
+        table = self._reservation_table
+        may_use_headroom = metadata.is_signal or metadata.whole_id in table.by_transfer
+        if not self.has_capacity(
+            metadata.size + (-HEADROOM_BYTES if may_use_headroom else int(table.reserved_bytes))
+        ):
             done(False)
             return
-        held.number = self._last_number = self._last_number + 1
-        self.used, self.count = self.used + held.size, self.count + 1
-        self.unwritten_bytes += held.size
-        self._next.puts.append(Record(held.number, held.received, held.sender, data))
-        self._after_puts.append((held, done))
-        self._remember(held, contents)
+        metadata.number = self._last_number = self._last_number + 1
+        self.used, self.count = self.used + metadata.size, self.count + 1
+        self.unwritten_bytes += metadata.size
+        self._next.puts.append(Record(metadata.number, metadata.received, metadata.sender, data))
+        self._after_puts.append((metadata, done))
+        self._add_to_cache(metadata, contents)
 
-    def keep_in_memory(self, held: BundleMetadata, contents: Contents, most: int) -> BundleMetadata | None:
-        """For a bundle that must go even when the store is full, and whose loss does no harm.
+    def keep_in_memory(
+        self, metadata: BundleMetadata, contents: Contents, limit: int
+    ) -> BundleMetadata | None:
+        """Hold a bundle without storing it.
 
-        Returns the oldest such, for the caller to discard, if there are now more than `most`.
+        This is for a bundle that must be sent even if the store is full, and whose loss does no harm. If more than
+        `limit` are now held like this, return the oldest, which the caller must discard.
         """
-        self._unstored[held] = contents
-        self._watch(held)
-        return next(iter(self._unstored)) if len(self._unstored) > most else None
+        self._unstored[metadata] = contents
+        self._track_expiry(metadata)
+        return next(iter(self._unstored)) if len(self._unstored) > limit else None
 
-    def read(self, held: BundleMetadata) -> Contents | None:
-        """None if the disk fails us."""
-        if contents := self._cache.get(held) or self._unstored.get(held):
+    def read(self, metadata: BundleMetadata) -> Contents | None:
+        """Return the decoded bundle, or None if it cannot be read from the disk."""
+        if contents := self._cache.get(metadata) or self._unstored.get(metadata):
             return contents
-        for other, contents in self._at_hand.values():
-            if other is held:
+        for other, contents in self._pinned.values():
+            if other is metadata:
                 return contents
         try:
-            bundle = Bundle.decode(self._store.read(held.number).data)
+            bundle = Bundle.decode(self._store.read(metadata.number).data)
         except (Malformed, Unreadable) as error:
-            self.report_damage(held.number, error)
+            self.report_damage(metadata.number, error)
             return None
-        self._remember(held, contents := (bundle, ExtensionBlocks.of(bundle)))
+        self._add_to_cache(metadata, contents := (bundle, ExtensionBlocks.of(bundle)))
         return contents
 
-    def keep_at_hand(self, neighbor: str, held: BundleMetadata, contents: Contents) -> None:
-        """The one that is being cut for a neighbor. Once out of the cache, all of it would be read for each piece."""
-        self._at_hand[neighbor] = (held, contents)
+    def pin(self, neighbor: str, metadata: BundleMetadata, contents: Contents) -> None:
+        """Keep in memory the bundle that is being fragmented for a neighbor.
 
-    def note_forwarded(self, held: BundleMetadata, extents: list[Extent]) -> None:
-        if held.number:
-            self._next.forwarded[held.number] = extents
+        Otherwise, once it has left the cache, the whole bundle would be read again for each fragment.
+        """
+        self._pinned[neighbor] = (metadata, contents)
 
-    def discard(self, held: BundleMetadata, erase: bool = True) -> None:
-        """Without `erase` the record stays on disk, for the next start to try."""
-        held.is_gone = True
-        self._unstored.pop(held, None)
-        if self._at_hand:
-            self._at_hand = {node: kept for node, kept in self._at_hand.items() if kept[0] is not held}
-        if self._cache.pop(held, None):
-            self._cached_bytes -= held.size + _DECODED_BYTES
-        if held.number:
-            self.used, self.count = self.used - held.size, self.count - 1
+    def note_forwarded(self, metadata: BundleMetadata, extents: list[Extent]) -> None:
+        """Record which parts of the payload have been forwarded, so that a restart does not send them again."""
+        if metadata.number:
+            self._next.forwarded[metadata.number] = extents
+
+    def discard(self, metadata: BundleMetadata, erase: bool = True) -> None:
+        """Forget a bundle. If `erase` is False, its record stays on disk and is tried again at the next start."""
+        metadata.is_removed = True
+        self._unstored.pop(metadata, None)
+        if self._pinned:
+            self._pinned = {node: kept for node, kept in self._pinned.items() if kept[0] is not metadata}
+        if self._cache.pop(metadata, None):
+            self._cached_bytes -= metadata.size + _DECODED_BYTES
+        if metadata.number:
+            self.used, self.count = self.used - metadata.size, self.count - 1
             if erase:
-                self._next.deletes.append(held.number)
-                self._next.freed += held.size
-            self._next.forwarded.pop(held.number, None)
+                self._next.deletes.append(metadata.number)
+                self._next.freed += metadata.size
+            self._next.forwarded.pop(metadata.number, None)
 
     def was_delivered(self, whole_id: str) -> bool:
-        """Raises `Unreadable`.
+        """Whether an application has confirmed this bundle. Raises `Unreadable`.
 
-        It is asked before a bundle is stored and again after, and for each fragment, so a no is remembered.
+        This is checked before and after a bundle is stored, and for each fragment, so negative answers are cached.
         """
         if whole_id in self._undelivered:
             return False
@@ -194,32 +227,36 @@ class StorageManager:
         return False
 
     def note_delivered(self, whole_id: str, until: float, done: Callable[[], None]) -> None:
-        """It reaches the disk with the deletions that were asked along with it."""
+        """Record a delivery until the time `until`. It is written in one batch with the deletion of the bundle."""
         self._next.delivered[whole_id] = until
         self._undelivered.discard(whole_id)
         self._after_rest.append(done)
 
     @property
     def has_batch(self) -> bool:
-        """After a write that failed, what was left of it waits a while, or for company."""
-        is_resting = self._rest.when < math.inf and not self._next.puts
-        return bool(self._next) and not (self._writing or is_resting)
+        """Whether there is a batch to write.
+
+        The changes that a failed write left behind wait for the retry interval, or until a new bundle is added.
+        """
+        is_backing_off = self._retry_timer.when < math.inf and not self._next.puts
+        return bool(self._next) and not (self._writing or is_backing_off)
 
     def next_batch(self) -> Batch | None:
         if not self.has_batch:
             return None
         self._writing = (batch := self._next, self._after_puts, self._after_rest)
         self._next, self._after_puts, self._after_rest = Batch(), [], []
-        batch.now = self._context.now
+        batch.now = self._timers.now
         return batch
 
-    def batch_written(self, written: Written) -> None:
+    def batch_written(self, written: Written) -> Iterator[tuple[BundleMetadata, Callable[[bool], None]]]:
+        """Process the result of a write. Yield each new bundle with its `done`, which the caller must call."""
         assert self._writing
         (batch, after_puts, after_rest), self._writing = self._writing, None
         self.unwritten_bytes -= batch.size
-        self._context.count("store_commits")
+        self._log.count("store_commits")
         if written.error:
-            self._context.log.drop("store_write", f"a write to the store: {written.error}")
+            self._log.drop("store_write", f"a write to the store: {written.error}")
         if written.rest:
             for action in after_rest:
                 action()
@@ -229,38 +266,39 @@ class StorageManager:
             self._next.forwarded = batch.forwarded | self._next.forwarded
             self._next.delivered |= batch.delivered
             self._after_rest += after_rest
-            self._rest.start(self._context.now + self._context.retry_s)
-        for held, done in after_puts:
+            self._retry_timer.start(self._timers.now + self._retry.interval_s)
+        for metadata, done in after_puts:
             if written.puts:
-                self._watch(held)
+                self._track_expiry(metadata)
             else:
-                self.discard(held, erase=False)
-            done(written.puts)
+                self.discard(metadata, erase=False)
+            yield metadata, done
+
+    def take_expired(self) -> Iterator[BundleMetadata]:
+        """Yield a limited number of expired bundles. The caller must discard each of them, at once or later."""
+        now = self._timers.now
+        for _ in range(_EXPIRIES_PER_TURN):
+            if not self._expiries or self._expiries[0][0] > now:
+                break
+            if not (metadata := heappop(self._expiries)[2]).is_removed:
+                yield metadata
+        if self._expiries:
+            self._expiry_timer.start_by(max(self._expiries[0][0], now + NEXT_TURN_S))
 
     def report_damage(self, number: int, error: Exception) -> None:
-        self._context.count("store_damaged_records")
-        self._context.log.warning(f"record {number} of the store is damaged, and is left there: {error}")
+        self._log.count("store_damaged_records")
+        self._log.warning(f"record {number} of the store is damaged, and is left in place: {error}")
 
-    def _remember(self, held: BundleMetadata, contents: Contents) -> None:
-        self._cache[held] = contents
-        self._cached_bytes += held.size + _DECODED_BYTES
+    def _add_to_cache(self, metadata: BundleMetadata, contents: Contents) -> None:
+        self._cache[metadata] = contents
+        self._cached_bytes += metadata.size + _DECODED_BYTES
         while self._cached_bytes > _CACHE_BYTES and len(self._cache) > 1:
             self._cached_bytes -= self._cache.popitem(last=False)[0].size + _DECODED_BYTES
 
-    def _watch(self, held: BundleMetadata) -> None:
+    def _track_expiry(self, metadata: BundleMetadata) -> None:
         self.admitted += 1
         if len(self._expiries) > 2 * (self.count + len(self._unstored)) + 100:
-            self._expiries = [entry for entry in self._expiries if not entry[2].is_gone]
+            self._expiries = [entry for entry in self._expiries if not entry[2].is_removed]
             heapify(self._expiries)
-        heappush(self._expiries, (held.expires, next(self._serial), held))
-        self._expiry_timer.start_by(held.expires)
-
-    def _expire(self) -> None:
-        now = self._context.now
-        for _ in range(_EXPIRIES_A_TURN):
-            if not self._expiries or self._expiries[0][0] > now:
-                break
-            if not (held := heappop(self._expiries)[2]).is_gone:
-                self._on_expiry(held)
-        if self._expiries:
-            self._expiry_timer.start_by(max(self._expiries[0][0], now + NEXT_TURN_S))
+        heappush(self._expiries, (metadata.expires, next(self._serial), metadata))
+        self._expiry_timer.start_by(metadata.expires)

@@ -1,4 +1,4 @@
-"""What is kept in memory of a stored bundle."""
+"""The information about a stored bundle that is kept in memory."""
 
 import hashlib
 from dataclasses import dataclass
@@ -14,11 +14,14 @@ SIGNAL_BYTES = 1 << 15
 
 @dataclass(slots=True, eq=False)
 class BundleMetadata:
-    """`whole_id` is shared by the fragments of a bundle. `size` is as stored, and `length` the payload's.
+    """What the agent needs to route, deliver or expire a bundle without reading it from the disk.
 
-    `generation` is the hop count, which tells a copy that has travelled on from a repeat. It is None for a spare
-    copy, and where BPSec keeps hops from being counted. `leg` is the next of its itinerary. `number` is 0 unless the
-    bundle is stored.
+    All fragments of a bundle have the same `whole_id`. `size` is the length of the encoded bundle, and `length`
+    that of its payload. `sender` is the previous hop, or is empty if this node created the bundle. `leg` is the
+    next hop of its itinerary, if it has one. `number` identifies its record, and is 0 if it is not stored.
+
+    `generation` is the hop count, which distinguishes a copy that has traveled further from a duplicate. It is None
+    for an extra copy of a critical bundle (`is_spare`), and when BPSec prevents the hop count from changing.
     """
 
     id: str
@@ -36,21 +39,22 @@ class BundleMetadata:
     generation: int | None
     leg: Leg | None = None
     number: int = 0
-    is_gone: bool = False
+    is_removed: bool = False
 
     @classmethod
     def of(
-        cls, bundle: Bundle, known: ExtensionBlocks, size: int, received: float, sender: str
+        cls, bundle: Bundle, extensions: ExtensionBlocks, size: int, received: float, sender: str
     ) -> "BundleMetadata":
         primary = bundle.primary
         whole_id = str(Subject(primary.source, primary.created_ms, primary.sequence))
         if not primary.source.node and primary.total is None:
-            # Anonymous bundles have no identity (RFC 9171 4.2.3), so only one that is the same is a repeat.
+            # Anonymous bundles have no identity (RFC 9171 4.2.3), so only an identical one is a duplicate.
             digest = hashlib.blake2b(primary.encoded, digest_size=12)
             digest.update(bundle.payload.data)
             whole_id += f"/{digest.hexdigest()}"
-        is_frozen = known.sealed and any(
-            block.type == blocks.HOP_COUNT and block.number in known.sealed for block in bundle.extensions
+        is_frozen = extensions.sealed and any(
+            block.type == blocks.HOP_COUNT and block.number in extensions.sealed
+            for block in bundle.extensions
         )
         return cls(
             whole_id if primary.total is None else str(Subject.of(bundle)),
@@ -59,14 +63,14 @@ class BundleMetadata:
             size,
             len(bundle.payload.data),
             received,
-            _expiry(primary, known.age_ms, received),
+            _expiry(primary, extensions.age_ms, received),
             sender,
-            known.priority,
-            known.is_critical,
-            known.is_spare,
-            known.wants_custody and bool(primary.source.node),
-            None if is_frozen or known.is_spare else known.hop_count,
-            known.itinerary[0] if known.itinerary else None,
+            extensions.priority,
+            extensions.is_critical,
+            extensions.is_spare,
+            extensions.wants_custody and bool(primary.source.node),
+            None if is_frozen or extensions.is_spare else extensions.hop_count,
+            extensions.itinerary[0] if extensions.itinerary else None,
         )
 
     @property
@@ -77,11 +81,12 @@ class BundleMetadata:
 
     @property
     def total(self) -> int:
+        """The length of the whole ADU that this bundle may be a fragment of."""
         return self.length if self.primary.total is None else self.primary.total
 
     @property
     def is_signal(self) -> bool:
-        """One of agents' small and urgent words to each other, which pass a full store and a reserved link."""
+        """Whether this is a small, expedited administrative record, which may use a full store and a reserved link."""
         is_urgent = blocks.PRIORITY_NAMES[self.priority] == "expedited"
         return is_urgent and bool(self.primary.flags & IS_ADMINISTRATIVE) and self.size < SIGNAL_BYTES
 
@@ -91,12 +96,13 @@ class BundleMetadata:
 
 
 def _expiry(primary: Primary, age_ms: int | None, received: float) -> float:
-    """By the age block where there is one, since that needs no trust in the source's clock (RFC 9171 5.5).
+    """Return when a bundle expires (RFC 9171 5.5).
 
-    A bundle with neither an age nor a time, as RFC 9173's examples are, begins its life here.
+    The Bundle Age block is preferred, because it does not depend on the source's clock. A bundle that has neither
+    an age nor a creation time, like the examples in RFC 9173, starts its lifetime on this node.
     """
     if age_ms is None and primary.created_ms:
-        born = from_dtn_time(primary.created_ms)
+        created = from_dtn_time(primary.created_ms)
     else:
-        born = received - (age_ms or 0) / 1000
-    return min(born + primary.lifetime_ms / 1000, received + MAX_S)
+        created = received - (age_ms or 0) / 1000
+    return min(created + primary.lifetime_ms / 1000, received + MAX_S)

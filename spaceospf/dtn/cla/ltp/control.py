@@ -1,86 +1,97 @@
-"""LTP's reports, acknowledgements and cancellations, sent when the link allows and repeated until answered."""
+"""Sends LTP reports, acknowledgments and cancellations when the link allows, and retransmits them."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from spaceospf.dtn.context import ClaAddress, Context, Send
-from spaceospf.dtn.forwarding.contact_plan import Peer
+from spaceospf.dtn.actions import ClaAddress, IoAction, Send
+from spaceospf.dtn.contact_plan import ContactPlanManager, Peer
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.ltp import Segment, SessionId
-from spaceospf.model.timers import StrictTimer
+from spaceospf.model.events import EventLog
+from spaceospf.model.timers import StrictTimer, Timers
 
 RETRANSMISSION_LIMIT = 8
 
 _MAX_WAITING = 65536
 
-Answer = tuple[SessionId, int, int]
-"""What stops a repetition: the session, the type of the segment, and a report's serial number or 0."""
+ExpectedReply = tuple[SessionId, int, int]
+"""The reply that stops a retransmission: the session, the segment type, and a report's serial number or 0."""
 
 
-class Remote(NamedTuple):
-    """The other engine. `place` is where it last sent from, which serves if it is no peer of ours."""
+class RemoteEngine(NamedTuple):
+    """The other LTP engine. `address` is the source of its last segment, and is used if it is not a known peer."""
 
     node: str
-    place: ClaAddress
+    address: ClaAddress
 
 
-class Control:
-    def __init__(self, context: Context, peer_of: Callable[[str], Peer | None]) -> None:
-        self._context, self._peer_of = context, peer_of
-        self._repeating: dict[Answer, StrictTimer] = {}
+class ControlSender:
+    def __init__(
+        self,
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        actions: list[IoAction],
+        plan: ContactPlanManager,
+    ) -> None:
+        self._timers, self._log, self._retry, self._actions = timers, log, retry, actions
+        self._plan = plan
+        self._repeating: dict[ExpectedReply, StrictTimer] = {}
         self._waiting = 0
 
-    def send(self, remote: Remote, session: SessionId, segment: Segment) -> float:
-        """Returns when it goes."""
-        peer, now = self._peer(remote), self._context.now
-        order = Send("ltp", (peer and peer.place) or remote.place, ltp.encode(session, segment))
-        due = peer.next_chance(now) if peer else now
+    def send(self, remote: RemoteEngine, session: SessionId, segment: Segment) -> float:
+        """Send a segment now, or at the start of the next contact, and return the time of sending."""
+        peer, now = self._peer(remote), self._timers.now
+        action = Send("ltp", (peer and peer.address) or remote.address, ltp.encode(session, segment))
+        due = peer.next_send_time(now) if peer else now
         if due <= now:
-            self._context.orders.append(order)
+            self._actions.append(action)
         elif self._waiting < _MAX_WAITING:
-            # A little into the contact, in case the two clocks differ.
-            due += min(self._context.retry_s / 4, 0.25)
+            # The segment is sent shortly after the contact starts, in case the two clocks differ.
+            due += min(self._retry.interval_s / 4, 0.25)
             self._waiting += 1
-            StrictTimer(self._context.timers, partial(self._release, order)).set(due)
+            StrictTimer(self._timers, partial(self._release, action)).set(due)
         return due
 
-    def insist(
+    def send_until_answered(
         self,
-        remote: Remote,
+        remote: RemoteEngine,
         segment: Segment,
-        answer: Answer,
+        answer: ExpectedReply,
         give_up: Callable[[], None] = lambda: None,
         tries: int = 0,
     ) -> None:
+        """Send a segment repeatedly until `answered` is called. After too many tries, call `give_up`."""
         self.answered(answer)
         if tries > RETRANSMISSION_LIMIT:
             give_up()
             return
         sent, margin_s, peer = (
             self.send(remote, answer[0], segment),
-            self._context.backoff_s(tries),
+            self._retry.backoff_s(tries),
             self._peer(remote),
         )
         if len(self._repeating) < _MAX_WAITING:
-            alarm = StrictTimer(
-                self._context.timers, partial(self.insist, remote, segment, answer, give_up, tries + 1)
+            timeout = StrictTimer(
+                self._timers, partial(self.send_until_answered, remote, segment, answer, give_up, tries + 1)
             )
-            alarm.set(peer.answer_due(sent, margin_s) if peer else sent + margin_s)
-            self._repeating[answer] = alarm
+            timeout.set(peer.answer_due(sent, margin_s) if peer else sent + margin_s)
+            self._repeating[answer] = timeout
 
-    def answered(self, answer: Answer) -> None:
-        if alarm := self._repeating.pop(answer, None):
-            alarm.stop()
+    def answered(self, answer: ExpectedReply) -> None:
+        if timeout := self._repeating.pop(answer, None):
+            timeout.stop()
 
-    def cancel(self, remote: Remote, session: SessionId, kind: int, reason: int) -> None:
-        self._context.count("ltp_sessions_canceled")
-        self.insist(remote, ltp.Signal(kind, reason), (session, kind + 1, 0))
+    def cancel(self, remote: RemoteEngine, session: SessionId, kind: int, reason: int) -> None:
+        self._log.count("ltp_sessions_canceled")
+        self.send_until_answered(remote, ltp.Signal(kind, reason), (session, kind + 1, 0))
 
-    def _peer(self, remote: Remote) -> Peer | None:
-        peer = self._peer_of(remote.node)
+    def _peer(self, remote: RemoteEngine) -> Peer | None:
+        peer = self._plan.current.peers.get(remote.node)
         return peer if peer and peer.protocol == "ltp" else None
 
-    def _release(self, order: Send) -> None:
+    def _release(self, action: Send) -> None:
         self._waiting -= 1
-        self._context.orders.append(order)
+        self._actions.append(action)

@@ -1,18 +1,22 @@
-"""The LTP engine (RFC 5326), over UDP (RFC 7122 3.3). Its ID is the node's number."""
+"""The LTP engine (RFC 5326), which runs over UDP (RFC 7122 3.3). Its engine ID is the node number."""
 
-from collections.abc import Callable
 from itertools import count
+from random import Random
 
+from spaceospf.dtn.actions import ClaAddress, IoAction
 from spaceospf.dtn.cla.base import ClaPeer, Induct, Outcome
-from spaceospf.dtn.cla.ltp.control import Control, Remote
+from spaceospf.dtn.cla.ltp.control import ControlSender, RemoteEngine
 from spaceospf.dtn.cla.ltp.receiver import REFUSALS, Receiver
-from spaceospf.dtn.cla.ltp.sender import LtpDuct, OutgoingBlock
-from spaceospf.dtn.context import ClaAddress, Context
-from spaceospf.dtn.forwarding.contact_plan import Peer
+from spaceospf.dtn.cla.ltp.sender import LtpOutduct, OutgoingBlock
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.contact_plan import ContactPlanManager
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.eid import node_of_number, number_of_node
 from spaceospf.dtn.wire.ltp import Data, Report, SessionId, Signal
 from spaceospf.model.errors import Malformed
+from spaceospf.model.events import EventLog
+from spaceospf.model.timers import Timers
 
 _OUTCOMES = {reason: outcome for outcome, reason in REFUSALS.items()} | {
     ltp.RETRANSMISSION_LIMIT: Outcome.LOST
@@ -20,29 +24,51 @@ _OUTCOMES = {reason: outcome for outcome, reason in REFUSALS.items()} | {
 
 
 class LtpEngine:
-    def __init__(self, context: Context, intake: Induct, peer_of: Callable[[str], Peer | None]) -> None:
-        self._context = context
-        self._control = Control(context, peer_of)
-        self._receiver = Receiver(context, intake, self._control)
+    def __init__(
+        self,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        rng: Random,
+        actions: list[IoAction],
+        induct: Induct,
+        plan: ContactPlanManager,
+    ) -> None:
+        self._timers, self._log, self._retry = timers, log, retry
+        self._rng, self._actions = rng, actions
+        self._control = ControlSender(timers, log, retry, actions, plan)
+        self._receiver = Receiver(config, timers, retry, rng, induct, self._control)
         self._blocks: dict[SessionId, OutgoingBlock] = {}
-        # CCSDS allows a session number 32 bits.
-        engine, first = number_of_node(context.node) or 0, context.random.randrange(2**32)
+        # CCSDS limits a session number to 32 bits.
+        engine, first = number_of_node(config.node) or 0, rng.randrange(2**32)
         self._sessions = ((engine, number % (2**32 - 1) + 1) for number in count(first))
 
-    def duct(self, link: ClaPeer) -> LtpDuct:
-        return LtpDuct(self._context, link, self._control, self._sessions, self._blocks)
+    def make_outduct(self, link: ClaPeer) -> LtpOutduct:
+        return LtpOutduct(
+            self._timers,
+            self._log,
+            self._retry,
+            self._rng,
+            self._actions,
+            link,
+            self._control,
+            self._sessions,
+            self._blocks,
+        )
 
     def receive(self, source: ClaAddress, data: bytes) -> None:
+        """Decode one segment, and pass it to the session that it belongs to."""
         try:
             session, segment = ltp.decode(data)
         except Malformed as error:
-            self._context.log.drop("ltp_malformed", f"an LTP segment from {source}: {error}")
+            self._log.drop("ltp_malformed", f"an LTP segment from {source}: {error}")
             return
         control, block = self._control, self._blocks.get(session)
-        # A session is named for its sender, so a segment does not say which receiver it is from.
+        # A session ID names only the block's sender, so a segment does not identify the receiver that sent it.
         sender, receiver = (
-            Remote(node_of_number(session[0]), source),
-            block.remote if block else Remote("", source),
+            RemoteEngine(node_of_number(session[0]), source),
+            block.remote if block else RemoteEngine("", source),
         )
         match segment:
             case Data():

@@ -1,28 +1,31 @@
-"""LTP blocks on their way out (RFC 5326 6.1, 6.7, 6.12, 6.13). A block is one bundle."""
+"""The transmission of LTP blocks (RFC 5326 6.1, 6.7, 6.12, 6.13). Each block holds one bundle."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from random import Random
 
+from spaceospf.dtn.actions import IoAction, Send
 from spaceospf.dtn.cla.base import ClaPeer, Outcome, Outduct, Transfer
-from spaceospf.dtn.cla.ltp.control import RETRANSMISSION_LIMIT, Control, Remote
-from spaceospf.dtn.context import Context, Send
+from spaceospf.dtn.cla.ltp.control import RETRANSMISSION_LIMIT, ControlSender, RemoteEngine
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.ltp import Data, Report, SessionId
+from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent, Extents
-from spaceospf.model.timers import StrictTimer
+from spaceospf.model.timers import StrictTimer, Timers
 
 _DATAGRAM_BYTES = 1232
-"""What fits in IPv6's least MTU."""
+"""The largest UDP payload that fits in the minimum IPv6 MTU."""
 _MAX_SESSIONS, _MAX_BYTES = 8192, 256 << 20
 _MAX_REPORTS = 4096
 
 
 @dataclass(slots=True)
 class _Run:
-    """Segments that wait to be sent, and their bytes."""
+    """A series of segments that are waiting to be sent. `size` is the length of their data."""
 
     block: OutgoingBlock
     segments: Iterator[Data]
@@ -30,17 +33,27 @@ class _Run:
 
 
 class OutgoingBlock:
-    """All red, or all green where the neighbor cannot answer."""
+    """A block that is being sent. It is all red, or all green if the neighbor cannot answer."""
 
-    def __init__(self, duct: LtpDuct, session: SessionId, transfer: Transfer, remote: Remote) -> None:
-        self._duct, self.session, self.transfer, self.remote = duct, session, transfer, remote
-        self._size, self._is_red = len(transfer.data), duct.is_acknowledged
+    def __init__(
+        self,
+        timers: Timers,
+        retry: RetryPolicy,
+        rng: Random,
+        outduct: LtpOutduct,
+        session: SessionId,
+        transfer: Transfer,
+        remote: RemoteEngine,
+    ) -> None:
+        self._timers, self._retry = timers, retry
+        self._outduct, self.session, self.transfer, self.remote = outduct, session, transfer, remote
+        self._size, self._is_red = len(transfer.data), outduct.is_acknowledged
         self._claimed = Extents()
         self._checkpoints: dict[int, Data] = {}
         self._reports: set[int] = set()
-        self._serial = duct.context.random.randrange(1, 1 << 14)
-        self._silences = 0
-        self._alarm = StrictTimer(duct.context.timers, self._time_out)
+        self._serial = rng.randrange(1, 1 << 14)
+        self._timeouts = 0
+        self._timeout = StrictTimer(timers, self._time_out)
         transfer.cancel = lambda: self._cancel(ltp.USER_CANCELED, Outcome.LOST)
 
     def first_run(self) -> _Run:
@@ -49,9 +62,10 @@ class OutgoingBlock:
     def sent(self, segment: Data) -> None:
         self.transfer.is_stalled = False
         if segment.is_checkpoint:
-            context = self._duct.context
             self._checkpoints[segment.checkpoint] = segment
-            self._alarm.set(self._duct.link.peer.answer_due(context.now, context.backoff_s(self._silences)))
+            self._timeout.set(
+                self._outduct.link.peer.answer_due(self._timers.now, self._retry.backoff_s(self._timeouts))
+            )
         elif segment.type == ltp.END_OF_GREEN_BLOCK:
             self.close(Outcome.SENT)
 
@@ -60,8 +74,8 @@ class OutgoingBlock:
             return
         self._reports.add(report.serial)
         self._checkpoints.pop(report.checkpoint, None)
-        self._silences = 0
-        # Within its bounds a report overrides earlier ones: the receiver may have restarted and lost what they claimed.
+        self._timeouts = 0
+        # Within its bounds, a report overrides earlier ones: the receiver may have restarted and lost that data.
         outside = self._claimed.within(0, report.lower) + self._claimed.within(report.upper, self._size)
         self._claimed = Extents((*outside, *report.claims))
         if self._claimed.covers(0, self._size):
@@ -69,32 +83,37 @@ class OutgoingBlock:
         elif len(self._reports) > _MAX_REPORTS:
             self._cancel(ltp.RETRANSMISSION_LIMIT, Outcome.UNANSWERED)
         elif gaps := self._claimed.missing(report.lower, report.upper):
-            self._duct.resend(self._run(gaps, report.serial))
+            self._outduct.resend(self._run(gaps, report.serial))
 
     def close(self, outcome: Outcome) -> None:
-        """The timers keep a stopped alarm until it was due, and the collector may never come to a cycle."""
-        self._alarm.stop()
-        self._duct.forget(self)
-        del self._alarm
+        """End the session, and drop its references so that it is freed at once.
+
+        A stopped timer stays in the queue until it was due, and the garbage collector may never reach a reference
+        cycle.
+        """
+        self._timeout.stop()
+        self._outduct.forget(self)
+        del self._timeout
         self.transfer.data, self.transfer.cancel = b"", None
         self.transfer.finish(outcome)
 
     def _cancel(self, reason: int, outcome: Outcome) -> None:
-        self._duct.control.cancel(self.remote, self.session, ltp.SENDER_CANCEL, reason)
+        self._outduct.control.cancel(self.remote, self.session, ltp.SENDER_CANCEL, reason)
         self.close(outcome)
 
     def _time_out(self) -> None:
-        if self._duct.has_unsent(self):
-            return  # Its checkpoint will set the alarm again.
-        self._silences += 1
-        if self._silences > RETRANSMISSION_LIMIT:
+        if self._outduct.has_unsent(self):
+            # The timer is started again when the checkpoint is sent.
+            return
+        self._timeouts += 1
+        if self._timeouts > RETRANSMISSION_LIMIT:
             self._cancel(ltp.RETRANSMISSION_LIMIT, Outcome.UNANSWERED)
         elif checkpoints := list(self._checkpoints.values()):
-            self._duct.resend(
+            self._outduct.resend(
                 _Run(self, iter(checkpoints), sum(len(segment.data) for segment in checkpoints))
             )
         else:
-            self._duct.resend(self._run([(self._size - 1, self._size)], 0))
+            self._outduct.resend(self._run([(self._size - 1, self._size)], 0))
 
     def _run(self, extents: list[Extent], report: int) -> _Run:
         self._serial += 1
@@ -103,7 +122,7 @@ class OutgoingBlock:
         )
 
     def _segments(self, extents: list[Extent], checkpoint: int, report: int) -> Iterator[Data]:
-        step = (self._duct.link.peer.datagram or _DATAGRAM_BYTES) - ltp.MAX_DATA_HEADER
+        step = (self._outduct.link.peer.datagram or _DATAGRAM_BYTES) - ltp.MAX_DATA_HEADER
         for start, end in extents:
             for offset in range(start, end, step):
                 stop = min(offset + step, end)
@@ -117,18 +136,27 @@ class OutgoingBlock:
                     yield Data(ltp.END_OF_GREEN_BLOCK, offset, data)
 
 
-class LtpDuct(Outduct):
-    """A block outlasts a contact, and goes on in the next. `blocks` is the engine's, for all its ducts."""
+class LtpOutduct(Outduct):
+    """Sends blocks to one neighbor. A block that a contact is too short for continues in the next contact.
+
+    `blocks` belongs to the engine, and is shared by all its outducts.
+    """
 
     def __init__(
         self,
-        context: Context,
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        rng: Random,
+        actions: list[IoAction],
         link: ClaPeer,
-        control: Control,
+        control: ControlSender,
         sessions: Iterator[SessionId],
         blocks: dict[SessionId, OutgoingBlock],
     ) -> None:
-        self.context, self.link, self.control = context, link, control
+        self._timers, self._log, self._retry = timers, log, retry
+        self._rng, self._actions = rng, actions
+        self.link, self.control = link, control
         self._sessions, self._blocks = sessions, blocks
         self._runs: deque[_Run] = deque()
         self._open = self._open_bytes = self._unsent_bytes = 0
@@ -139,7 +167,7 @@ class LtpDuct(Outduct):
 
     @property
     def is_acknowledged(self) -> bool:
-        return self.link.peer.can_answer(self.context.now)
+        return self.link.peer.can_answer(self._timers.now)
 
     @property
     def unsent_bytes(self) -> int:
@@ -147,13 +175,21 @@ class LtpDuct(Outduct):
 
     def prepare(self) -> bool:
         return (
-            self.link.peer.place is not None and self._open < _MAX_SESSIONS and self._open_bytes < _MAX_BYTES
+            self.link.peer.address is not None
+            and self._open < _MAX_SESSIONS
+            and self._open_bytes < _MAX_BYTES
         )
 
     def start(self, transfer: Transfer) -> None:
-        assert self.link.peer.place
+        assert self.link.peer.address
         block = OutgoingBlock(
-            self, next(self._sessions), transfer, Remote(self.link.peer.node, self.link.peer.place)
+            self._timers,
+            self._retry,
+            self._rng,
+            self,
+            next(self._sessions),
+            transfer,
+            RemoteEngine(self.link.peer.node, self.link.peer.address),
         )
         self._blocks[block.session] = block
         self._open, self._open_bytes = self._open + 1, self._open_bytes + len(transfer.data)
@@ -170,7 +206,7 @@ class LtpDuct(Outduct):
         if not run.size:
             self._runs.popleft()
         data = ltp.encode(block.session, segment)
-        self.context.orders.append(Send("ltp", self.link.peer.place or block.remote.place, data))
+        self._actions.append(Send("ltp", self.link.peer.address or block.remote.address, data))
         block.sent(segment)
         return len(data)
 
@@ -179,10 +215,10 @@ class LtpDuct(Outduct):
             run.block.transfer.stall()
 
     def resend(self, run: _Run) -> None:
-        """Ahead of a block's first sending, which can only be the last in the queue."""
+        """Queue a retransmission ahead of any first transmission, which can only be the last run in the queue."""
         self._runs.appendleft(run)
         self._unsent_bytes += run.size
-        self.context.count("ltp_bytes_retransmitted", run.size)
+        self._log.count("ltp_bytes_retransmitted", run.size)
         self.link.wake()
         if self.link.contact is None:
             run.block.transfer.stall()

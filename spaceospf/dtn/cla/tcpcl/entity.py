@@ -1,4 +1,4 @@
-"""Which TCPCL sessions to open, keep and use."""
+"""The TCPCL entity, which decides which sessions to open, keep and use, and the outduct that sends over them."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,43 +7,61 @@ from itertools import count
 import cbor2
 import msgspec
 
+from spaceospf.dtn.actions import ClaAddress, Close, Connect, IoAction
 from spaceospf.dtn.cla.base import ClaPeer, Induct, Outduct, Transfer
 from spaceospf.dtn.cla.tcpcl.session import Session
-from spaceospf.dtn.context import ClaAddress, Close, Connect, Context
-from spaceospf.dtn.forwarding.contact_plan import ContactPlanManager
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.contact_plan import ContactPlanManager
+from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import cbor, tcpcl
 from spaceospf.dtn.wire.eid import Eid, NodeId
 from spaceospf.model.errors import InputError, Malformed
-from spaceospf.model.timers import StrictTimer, Timer
+from spaceospf.model.events import EventLog
+from spaceospf.model.timers import StrictTimer, Timer, Timers
 from spaceospf.routing.cgr.opportunistic import DiscoveredContact
 
 MAX_SESSIONS = 256
 
-_PIECE_S, _MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 0.05, 1024, 1 << 18
+_MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1024, 1 << 18
 _SETTLE_S = 0.1
 _LOG_ENTRIES_SENT, _MAX_LOG_BYTES = 128, 60000
 
 
-class TcpLayer:
-    """A shell calls `accept`, `receive`, `set_congested` and `closed`. `refresh` has the plan taken up anew."""
+class TcpclEntity:
+    """Owns all TCPCL sessions. The driver's events arrive at `accept`, `receive`, `set_congested` and `closed`.
+
+    A session can start or end a discovered contact, so the entity calls `update_plan` when one opens or closes.
+    """
 
     def __init__(
-        self, context: Context, intake: Induct, plan: ContactPlanManager, refresh: Callable[[], None]
+        self,
+        config: DtnConfig,
+        timers: Timers,
+        log: EventLog,
+        retry: RetryPolicy,
+        actions: list[IoAction],
+        induct: Induct,
+        plan: ContactPlanManager,
+        update_plan: Callable[[], None],
     ) -> None:
-        self._context, self._intake, self._plan, self._refresh = context, intake, plan, refresh
+        self._config, self._timers, self._log = config, timers, log
+        self._retry, self._actions = retry, actions
+        self._induct, self._plan, self._update_plan = induct, plan, update_plan
         self._streams = count(1)
         self._sessions: dict[int, Session] = {}
         self._usable: dict[Session, str] = {}
-        self._callers: dict[Session, TcpDuct] = {}
-        self.ducts: dict[str, TcpDuct] = {}
+        self._initiators: dict[Session, TcpclOutduct] = {}
+        self.outducts: dict[str, TcpclOutduct] = {}
 
     def accept(self, source: ClaAddress) -> int:
         stream = next(self._streams)
         if sum(not session.is_active for session in self._sessions.values()) < MAX_SESSIONS:
-            self._sessions[stream] = Session(self._context, self, self._intake, stream, source, 0)
+            self._sessions[stream] = Session(
+                self._config, self._timers, self._log, self._actions, self, self._induct, stream, source, 0
+            )
         else:
-            self._context.log.drop("tcpcl_busy", f"a call from {source}: {MAX_SESSIONS} sessions are open")
-            self._context.orders.append(Close(stream))
+            self._log.drop("tcpcl_busy", f"a connection from {source}: {MAX_SESSIONS} sessions are open")
+            self._actions.append(Close(stream))
         return stream
 
     def receive(self, stream: int, data: bytes) -> None:
@@ -64,15 +82,19 @@ class TcpLayer:
             session.terminate(tcpcl.UNKNOWN, 0.0)
             session.close(why)
 
-    def duct(self, link: ClaPeer) -> "TcpDuct":
-        self.ducts[link.peer.node] = duct = TcpDuct(self._context, self, link)
-        return duct
+    def make_outduct(self, link: ClaPeer) -> "TcpclOutduct":
+        self.outducts[link.peer.node] = outduct = TcpclOutduct(
+            self._timers, self._log, self._retry, self, link
+        )
+        return outduct
 
-    def call(self, duct: "TcpDuct", place: ClaAddress, version: int) -> Session:
+    def connect(self, outduct: "TcpclOutduct", address: ClaAddress, version: int) -> Session:
         stream = next(self._streams)
-        self._context.orders.append(Connect(stream, place))
-        self._sessions[stream] = session = Session(self._context, self, self._intake, stream, place, version)
-        self._callers[session] = duct
+        self._actions.append(Connect(stream, address))
+        self._sessions[stream] = session = Session(
+            self._config, self._timers, self._log, self._actions, self, self._induct, stream, address, version
+        )
+        self._initiators[session] = outduct
         return session
 
     def session_with(self, node: str) -> Session | None:
@@ -81,6 +103,7 @@ class TcpLayer:
         )
 
     def contact_log(self) -> bytes:
+        """Encode the latest discovered contacts, to be sent to a peer when a session starts."""
         entries = [
             [
                 str(Eid.of_node(e.source)),
@@ -96,52 +119,61 @@ class TcpLayer:
         return data if entries else b""
 
     def has_memory(self, size: int) -> bool:
-        held = sum(session.incoming.held_bytes for session in self._sessions.values() if session.incoming)
-        return held + size <= 2 * self._context.config.largest_bundle
+        """Whether the sessions together may buffer `size` more bytes of incomplete bundles."""
+        buffered = sum(
+            session.incoming.buffered_bytes for session in self._sessions.values() if session.incoming
+        )
+        return buffered + size <= 2 * self._config.largest_bundle
 
     def established(self, session: Session) -> None:
-        self._context.count("tcpcl_sessions")
-        if session.theirs and session.theirs.acks:
+        self._log.count("tcpcl_sessions")
+        if session.peer_init and session.peer_init.acks:
             self._use(session)
         else:
-            # pyd3tn reads the contact header with one call, and fails if a bundle comes with it.
-            Timer(self._context.timers, lambda: self._use(session)).start(self._context.now + _SETTLE_S)
+            # pyd3tn reads the contact header in one call, and fails if a bundle arrives together with it.
+            Timer(self._timers, lambda: self._use(session)).start(self._timers.now + _SETTLE_S)
 
     def ready(self, session: Session) -> None:
-        if duct := self.ducts.get(self._usable.get(session, "")):
-            duct.link.wake()
+        if outduct := self.outducts.get(self._usable.get(session, "")):
+            outduct.link.wake()
 
     def ended(self, session: Session, why: str) -> None:
         del self._sessions[session.stream]
-        node, caller = self._usable.pop(session, None), self._callers.pop(session, None)
-        if duct := caller or self.ducts.get(node or ""):
-            duct.session_ended(session, bool(node), why)
-        if node and node not in self._usable.values() and self._plan.parted(node):
-            self._refresh()
+        node, initiator = self._usable.pop(session, None), self._initiators.pop(session, None)
+        if outduct := initiator or self.outducts.get(node or ""):
+            outduct.session_ended(session, bool(node), why)
+        if node and node not in self._usable.values() and self._plan.contact_ended(node):
+            self._update_plan()
 
     def _use(self, session: Session) -> None:
-        """A name in a session proves nothing, so one that a known peer has is believed only from its address."""
-        if session.is_closed or not session.theirs:
+        """Start to send over an established session, if its peer is acceptable.
+
+        The node ID in a session is not authenticated, so that of a known peer is believed only from the peer's
+        address.
+        """
+        if session.is_closed or not session.peer_init:
             return
-        caller = self._callers.get(session)
-        node = caller.link.peer.node if caller else session.node
-        if caller and session.node[:1].isdigit() == node[:1].isdigit() and session.node not in ("", node):
+        initiator = self._initiators.get(session)
+        node = initiator.link.peer.node if initiator else session.node
+        if initiator and session.node[:1].isdigit() == node[:1].isdigit() and session.node not in ("", node):
             session.terminate(tcpcl.CONTACT_FAILURE, 0.0)
-            session.close(f"{session.place} is {Eid.of_node(session.node)}")
+            session.close(f"{session.address} is {Eid.of_node(session.node)}")
             return
-        self._refresh()
+        self._update_plan()
         peer = self._plan.current.peers.get(node)
         is_expected = (
-            peer and peer.protocol == "tcp" and (peer.place is None or peer.place.host == session.place.host)
+            peer
+            and peer.protocol == "tcp"
+            and (peer.address is None or peer.address.host == session.address.host)
         )
         if node and (is_expected or (peer is None and self._plan.may_discover(node))):
             self._usable[session] = node
             if self._plan.may_discover(node):
-                self._plan.met(node)
-            if self._context.config.discover and session.theirs.contact_log:
-                self._learn(session.theirs.contact_log)
-            self._refresh()
-            self.ducts[node].session_began()
+                self._plan.contact_started(node)
+            if self._config.discover and session.peer_init.contact_log:
+                self._learn(session.peer_init.contact_log)
+            self._update_plan()
+            self.outducts[node].session_began()
 
     def _learn(self, log: bytes) -> None:
         with suppress(Malformed, InputError, msgspec.ValidationError):
@@ -152,31 +184,37 @@ class TcpLayer:
                         str(NodeId.parse(a)), str(NodeId.parse(b)), start / 1e3, end / 1e3, volume
                     )
                     for a, b, start, end, volume in entries
-                    if 0 <= start < end <= self._context.now * 1e3 and volume > 0
+                    if 0 <= start < end <= self._timers.now * 1e3 and volume > 0
                 ]
             )
 
 
-class TcpDuct(Outduct):
-    """Calls when there is something to send. A peer that fails, or is to be discovered, is called until it answers."""
+class TcpclOutduct(Outduct):
+    """Connects to a neighbor when there is something to send.
 
-    def __init__(self, context: Context, layer: TcpLayer, link: ClaPeer) -> None:
-        self._context, self._layer, self.link = context, layer, link
+    If a connection fails, or the neighbor is to be discovered, it keeps connecting with back-off until it succeeds.
+    """
+
+    def __init__(
+        self, timers: Timers, log: EventLog, retry: RetryPolicy, entity: TcpclEntity, link: ClaPeer
+    ) -> None:
+        self._timers, self._log, self._retry = timers, log, retry
+        self._entity, self.link = entity, link
         self._version, self._failures = link.peer.version, 0
         self._session: Session | None = None
-        self._calling: Session | None = None
-        self._is_resting = False
-        self._alarm = StrictTimer(context.timers, self._rested)
+        self._connecting: Session | None = None
+        self._is_backing_off = False
+        self._timeout = StrictTimer(timers, self._backoff_ended)
         if link.peer.is_discovered:
-            self._alarm.set(context.now)
+            self._timeout.set(timers.now)
 
     @property
     def largest(self) -> int:
-        return self._session.theirs.transfer_mru if self._session and self._session.theirs else 0
+        return self._session.peer_init.transfer_mru if self._session and self._session.peer_init else 0
 
     @property
     def is_acknowledged(self) -> bool:
-        return bool(self._session and self._session.theirs and self._session.theirs.acks)
+        return bool(self._session and self._session.peer_init and self._session.peer_init.acks)
 
     @property
     def unsent_bytes(self) -> int:
@@ -184,12 +222,12 @@ class TcpDuct(Outduct):
 
     def prepare(self) -> bool:
         if self._session is None or (self._session.is_ending and not self.unsent_bytes):
-            self._session = self._layer.session_with(self.link.peer.node)
+            self._session = self._entity.session_with(self.link.peer.node)
         session = self._session
-        if session is None and not self._is_resting:
-            self._call()
+        if session is None and not self._is_backing_off:
+            self._connect()
         is_open = session is not None and not (session.is_ending or session.is_congested)
-        return bool(is_open and session and session.outgoing and session.outgoing.has_room)
+        return bool(is_open and session and session.outgoing and session.outgoing.has_capacity)
 
     def start(self, transfer: Transfer) -> None:
         assert self._session and self._session.outgoing
@@ -199,71 +237,71 @@ class TcpDuct(Outduct):
         session, contact = self._session, self.link.contact
         if not (session and session.outgoing and contact) or session.is_congested:
             return 0
-        piece = contact.rate / 8 * _PIECE_S * self._context.timers.stretch
+        piece = contact.rate / 8 * self._timers.values.tcpcl_burst_s
         return session.outgoing.emit(int(min(max(piece, _MIN_PIECE_BYTES), _MAX_PIECE_BYTES)))
 
     def link_closed(self) -> None:
-        """The link will drop frames without a word, so the session ends with the contact."""
+        """End the session with the contact, because the link will now drop frames silently."""
         if self.link.peer.is_discovered:
             return
-        grace_s = self._context.retry_s + 2 * self.link.peer.sending.delay_at(self._context.now)
-        for session in {self._session, self._calling}:
+        grace_s = self._retry.interval_s + 2 * self.link.peer.tx_schedule.delay_at(self._timers.now)
+        for session in {self._session, self._connecting}:
             if session:
                 session.terminate(tcpcl.UNKNOWN, grace_s)
         self._failures = 0
-        self.link.set_trouble(None)
+        self.link.set_unreachable(None)
 
     def close(self) -> None:
-        self._alarm.stop()
-        if self._layer.ducts.get(self.link.peer.node) is self:
-            del self._layer.ducts[self.link.peer.node]
-        for session in {self._session, self._calling}:
+        self._timeout.stop()
+        if self._entity.outducts.get(self.link.peer.node) is self:
+            del self._entity.outducts[self.link.peer.node]
+        for session in {self._session, self._connecting}:
             if session:
-                session.terminate(tcpcl.UNKNOWN, self._context.retry_s)
+                session.terminate(tcpcl.UNKNOWN, self._retry.interval_s)
 
     def session_began(self) -> None:
         if self._failures:
-            self._context.log.info(f"{Eid.of_node(self.link.peer.node)} answers again")
+            self._log.info(f"{Eid.of_node(self.link.peer.node)} is reachable again")
         self._failures = 0
-        self.link.set_trouble(None)
+        self.link.set_unreachable(None)
         self.link.wake()
 
     def session_ended(self, session: Session, was_usable: bool, why: str) -> None:
         self._session = None if session is self._session else self._session
-        self._calling = None if session is self._calling else self._calling
+        self._connecting = None if session is self._connecting else self._connecting
         peer = self.link.peer
-        if self._layer.ducts.get(peer.node) is not self:
+        if self._entity.outducts.get(peer.node) is not self:
             return
-        if session.offered == 3:
+        if session.offered_version == 3:
             self._version = 3
-            self._call()
+            self._connect()
             return
-        if session.offered:
+        if session.offered_version:
             self._version = peer.version
-        self._is_resting = True
-        self._alarm.set(self._context.now + self._context.backoff_s(self._failures))
+        self._is_backing_off = True
+        self._timeout.set(self._timers.now + self._retry.backoff_s(self._failures))
         self.link.wake()
         has_failed = not (was_usable and session.outgoing and session.outgoing.is_idle)
         if (
             has_failed
             and (self.link.contact or peer.is_discovered)
-            and not self._layer.session_with(peer.node)
+            and not self._entity.session_with(peer.node)
         ):
             if not peer.is_discovered:
                 if not self._failures:
-                    self._context.log.warning(f"{Eid.of_node(peer.node)} cannot be reached: {why}")
-                self.link.set_trouble(why)
+                    self._log.warning(f"{Eid.of_node(peer.node)} cannot be reached: {why}")
+                self.link.set_unreachable(why)
             self._failures += 1
 
-    def _rested(self) -> None:
-        self._is_resting = False
+    def _backoff_ended(self) -> None:
+        self._is_backing_off = False
         self.link.wake()
         if self._failures or self.link.peer.is_discovered:
-            self._call()
+            self._connect()
 
-    def _call(self) -> None:
+    def _connect(self) -> None:
         peer = self.link.peer
-        if self._layer.session_with(peer.node):
+        if self._entity.session_with(peer.node):
             self.session_began()
-        elif peer.place and self._calling is None and (self.link.contact or peer.is_discovered):
-            self._calling = self._layer.call(self, peer.place, self._version)
+        elif peer.address and self._connecting is None and (self.link.contact or peer.is_discovered):
+            self._connecting = self._entity.connect(self, peer.address, self._version)

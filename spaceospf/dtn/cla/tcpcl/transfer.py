@@ -1,4 +1,4 @@
-"""The bundles that a TCPCL session is sending and receiving (RFC 9174 5.2, RFC 7242 5.2 to 5.4)."""
+"""The transfers that a TCPCL session is sending and receiving (RFC 9174 5.2, RFC 7242 5.2 to 5.4)."""
 
 from collections import deque
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from spaceospf.dtn.wire.tcpcl import END, START, Ack, Init, Message, Refuse, Seg
 from spaceospf.model.errors import Malformed
 
 _MAX_UNANSWERED, _MAX_UNANSWERED_BYTES = 1024, 16 << 20
-_MAX_OWED = 65536
+_MAX_PENDING_REPLIES = 65536
 _SMALL_PIECE_BYTES = 512
-"""Less than this is not kept by itself, where it would take several times its size."""
+"""A smaller piece is joined to the next, because a separate object would use several times its size in memory."""
 
 _OUTCOMES = {
     tcpcl.COMPLETED: Outcome.ACKNOWLEDGED,
@@ -24,19 +24,20 @@ _OUTCOMES = {
 _REASONS = {Outcome.FULL: tcpcl.NO_RESOURCES, Outcome.REJECTED: tcpcl.NOT_ACCEPTABLE}
 
 
-class Outgoing:
-    """`write` takes a message, if any, and the data that follows it.
+class OutgoingTransfers:
+    """Sends bundles as segments, and matches the peer's answers with them.
 
-    A peer that does not acknowledge gets each bundle as one segment, since some know no other kind.
+    `write` takes an optional message and the data that follows it. A peer that sends no acknowledgments gets each
+    bundle as one segment, because some such peers support nothing else.
     """
 
-    def __init__(self, version: int, theirs: Init, write: Callable[[Message | None, bytes], None]) -> None:
-        self._version, self._theirs, self._write = version, theirs, write
+    def __init__(self, version: int, peer_init: Init, write: Callable[[Message | None, bytes], None]) -> None:
+        self._version, self._peer_init, self._write = version, peer_init, write
         self._numbers = count()
         self._current: Transfer | None = None
         self._number = self._offset = self._unanswered_bytes = 0
         self._unanswered: dict[int, Transfer] = {}
-        # Version 3 does not number its transfers, and answers each segment in turn.
+        # Version 3 does not number its transfers, and answers the segments in order.
         self._segments: deque[tuple[int, int]] = deque()
 
     @property
@@ -45,14 +46,14 @@ class Outgoing:
 
     @property
     def is_within_segment(self) -> bool:
-        return bool(self._current and self._offset and not self._theirs.acks)
+        return bool(self._current and self._offset and not self._peer_init.acks)
 
     @property
     def is_idle(self) -> bool:
         return not self._unanswered
 
     @property
-    def has_room(self) -> bool:
+    def has_capacity(self) -> bool:
         is_free = self._current is None and len(self._unanswered) < _MAX_UNANSWERED
         return is_free and self._unanswered_bytes < _MAX_UNANSWERED_BYTES
 
@@ -61,14 +62,14 @@ class Outgoing:
         self._unanswered[self._number] = transfer
         self._unanswered_bytes += len(transfer.data)
 
-    def emit(self, most: int) -> int:
+    def emit(self, limit: int) -> int:
         if self._current is None:
             return 0
         whole, start = self._current.data, self._offset
-        data = whole[start : start + min(most, self._theirs.segment_mru)]
+        data = whole[start : start + min(limit, self._peer_init.segment_mru)]
         self._offset += len(data)
         flags = START * (not start) | END * (self._offset == len(whole))
-        if self._theirs.acks:
+        if self._peer_init.acks:
             self._write(Segment(flags, self._number, len(data), None if flags & END else len(whole)), data)
             if self._version == 3:
                 self._segments.append((self._number, self._offset))
@@ -76,12 +77,12 @@ class Outgoing:
             self._write(None if start else Segment(START | END, 0, len(whole)), data)
         if flags & END:
             self._current = None
-            if not self._theirs.acks:
+            if not self._peer_init.acks:
                 self._finish(self._number, Outcome.SENT)
         return len(data)
 
     def receive(self, answer: Ack | Refuse) -> bool:
-        """Returns whether it is about a transfer that we began."""
+        """Process an acknowledgment or a refusal, and return whether this node started that transfer."""
         number = answer.transfer
         if self._version == 3:
             # A peer need not refuse each later segment of a bundle that it has refused.
@@ -95,11 +96,11 @@ class Outgoing:
                 and number not in self._unanswered
                 and self._segments[-1][0] != number
             ):
-                # A wrong guess would credit each later acknowledgement to the bundle before its own.
-                raise Malformed("a refusal could be of either of two bundles")
+                # A wrong guess would match each later acknowledgment with the wrong bundle.
+                raise Malformed("a refusal could refer to either of two bundles")
             if isinstance(answer, Ack) and answer.length > length:
-                raise Malformed("an acknowledgement is for more than was sent")
-            # ION also acknowledges within a segment.
+                raise Malformed("an acknowledgment is for more than was sent")
+            # ION also acknowledges parts of a segment.
             if isinstance(answer, Refuse) or answer.length == length:
                 self._segments.popleft()
         if transfer := self._unanswered.get(number):
@@ -122,54 +123,57 @@ class Outgoing:
 
 
 @dataclass(slots=True)
-class _Owed:
-    """The answer to one segment. That to a bundle's last is None until the bundle is on disk."""
+class _PendingReply:
+    """The reply to one segment. For the last segment of a bundle, `message` is None until the bundle is on disk."""
 
     message: Ack | Refuse | None
 
 
-class Incoming:
-    """Answers go to `reply` in the order of their segments. `has_memory` says whether more bytes may be held."""
+class IncomingTransfers:
+    """Joins segments into bundles, and passes the replies to `reply` in the order of their segments.
+
+    `has_memory` returns whether more bytes may be buffered.
+    """
 
     def __init__(
         self,
-        intake: Induct,
+        induct: Induct,
         sender: str,
         largest: int,
         can_refuse: bool,
         has_memory: Callable[[int], bool],
         reply: Callable[[Ack | Refuse], None],
     ) -> None:
-        self._intake, self._sender, self._largest, self._can_refuse = intake, sender, largest, can_refuse
+        self._induct, self._sender, self._largest, self._can_refuse = induct, sender, largest, can_refuse
         self._has_memory, self._reply = has_memory, reply
-        self.expected = self.held_bytes = 0
+        self.expected = self.buffered_bytes = 0
         self._segment: Segment | None = None
         self._first: Segment | None = None
         self._refusal: int | None = None
         self._pieces: list[bytes] = []
-        self._owed: deque[_Owed] = deque()
+        self._pending: deque[_PendingReply] = deque()
 
     @property
     def is_idle(self) -> bool:
-        return not self._owed and (self._first is None or self._refusal is not None)
+        return not self._pending and (self._first is None or self._refusal is not None)
 
     def begin(self, segment: Segment, is_ending: bool) -> None:
-        """`expected` bytes of data must then go to `add`."""
+        """Process a segment's header. The caller must then pass `expected` bytes of data to `add`."""
         if segment.flags & START:
-            self._first, self._refusal, self._pieces, self.held_bytes = segment, None, [], 0
+            self._first, self._refusal, self._pieces, self.buffered_bytes = segment, None, [], 0
             if is_ending or not segment.is_understood:
                 self._refusal = tcpcl.SESSION_TERMINATING if is_ending else tcpcl.EXTENSION_FAILURE
         if self._first is None or self._first.transfer != segment.transfer:
             raise Malformed("a segment continues a transfer that has not begun")
-        if len(self._owed) > _MAX_OWED:
+        if len(self._pending) > _MAX_PENDING_REPLIES:
             raise Malformed("it sends faster than it can be answered")
         if self._refusal is None:
-            self._refusal = self._objection(self._first, segment)
+            self._refusal = self._refusal_reason(self._first, segment)
         if self._refusal is None:
-            self.held_bytes += segment.length
+            self.buffered_bytes += segment.length
         else:
-            self._pieces, self.held_bytes = [], 0
-            self._owe(Refuse(self._refusal, segment.transfer))
+            self._pieces, self.buffered_bytes = [], 0
+            self._queue_reply(Refuse(self._refusal, segment.transfer))
         self._segment, self.expected = segment, segment.length
         if not segment.length:
             self.add(b"")
@@ -189,38 +193,40 @@ class Incoming:
             self._first = None
 
     def fail(self) -> None:
-        """The session is over, but may stay in memory for long."""
-        self._pieces, self.held_bytes, self._refusal = [], 0, tcpcl.SESSION_TERMINATING
+        """Free the buffers of a closed session, because the session object may stay in memory for a long time."""
+        self._pieces, self.buffered_bytes, self._refusal = [], 0, tcpcl.SESSION_TERMINATING
 
-    def _objection(self, first: Segment, segment: Segment) -> int | None:
-        size = self.held_bytes + segment.length
+    def _refusal_reason(self, first: Segment, segment: Segment) -> int | None:
+        size = self.buffered_bytes + segment.length
         total = size if first.total is None else first.total
         if total > self._largest or size > total or (segment.flags & END and size != total):
             return tcpcl.NOT_ACCEPTABLE
-        # A bundle in one segment is read regardless: it may be a repeat, or a signal that frees the store.
-        has_room = segment.flags & (START | END) == START | END or self._intake.has_room(total)
-        return None if has_room and self._has_memory(segment.length) else tcpcl.NO_RESOURCES
+        # A bundle in one segment is read even if the store is full: it may be a duplicate, or a signal that frees
+        # storage.
+        has_capacity = segment.flags & (START | END) == START | END or self._induct.has_capacity(total)
+        return None if has_capacity and self._has_memory(segment.length) else tcpcl.NO_RESOURCES
 
     def _complete(self, segment: Segment) -> None:
-        ack = Ack(segment.flags, segment.transfer, self.held_bytes)
+        ack = Ack(segment.flags, segment.transfer, self.buffered_bytes)
         if not segment.flags & END:
-            self._owe(ack)
+            self._queue_reply(ack)
             return
-        data, self._pieces, self.held_bytes, self._first = b"".join(self._pieces), [], 0, None
-        self._intake.receive(data, self._sender, partial(self._answer, self._owe(None), ack))
+        data, self._pieces, self.buffered_bytes, self._first = b"".join(self._pieces), [], 0, None
+        self._induct.receive(data, self._sender, partial(self._answer, self._queue_reply(None), ack))
 
-    def _answer(self, owed: _Owed, ack: Ack, outcome: Outcome) -> None:
-        # A peer with no word for refusal can only be hung up on, and would then send a bad bundle for ever.
+    def _answer(self, pending: _PendingReply, ack: Ack, outcome: Outcome) -> None:
+        # If the peer does not support refusal, the only way to refuse is to close the session. It would then send
+        # an invalid bundle again for ever, so such a bundle is acknowledged.
         is_refused = outcome is Outcome.FULL or (outcome is Outcome.REJECTED and self._can_refuse)
-        owed.message = Refuse(_REASONS[outcome], ack.transfer) if is_refused else ack
-        self._pay()
+        pending.message = Refuse(_REASONS[outcome], ack.transfer) if is_refused else ack
+        self._flush_replies()
 
-    def _owe(self, message: Ack | Refuse | None) -> _Owed:
-        self._owed.append(owed := _Owed(message))
-        self._pay()
-        return owed
+    def _queue_reply(self, message: Ack | Refuse | None) -> _PendingReply:
+        self._pending.append(pending := _PendingReply(message))
+        self._flush_replies()
+        return pending
 
-    def _pay(self) -> None:
-        while self._owed and (message := self._owed[0].message):
-            self._owed.popleft()
+    def _flush_replies(self) -> None:
+        while self._pending and (message := self._pending[0].message):
+            self._pending.popleft()
             self._reply(message)

@@ -1,12 +1,12 @@
-"""A large backlog is gone through a slice at a time, and comes out as a small one would."""
+"""A large backlog is processed in slices, with the same result as a small one."""
 
 from collections import Counter
 
-from spaceospf.dtn.context import ClaAddress
+from spaceospf.dtn.actions import ClaAddress
 from spaceospf.dtn.wire.eid import Eid
+from tests.dtn.cla.test_tcpcl import OPENING
 from tests.dtn.forge import forge, ipn
 from tests.dtn.net import Net, both_ways, peer
-from tests.dtn.test_tcpcl import OPENING
 
 COUNT = 1000
 PAYLOADS = [number.to_bytes(2) for number in range(COUNT)]
@@ -22,11 +22,11 @@ def states(net):
     return Counter(row["state"] for row in net.show(1))
 
 
-def test_what_comes_while_the_store_is_read_waits_its_turn_and_keeps_to_the_quota():
+def test_a_bundle_sent_while_the_store_is_restored_waits_and_obeys_the_quota():
     net = Net()
     net.add(1)
     backlog(net, "ipn:1.1")
-    net.add(1, quota=net.nodes[1].dtn.storage.used + 200)
+    net.add(1, quota=net.nodes[1].dtn.stored_bytes + 200)
     assert 0 < states(net)["delivery"] < COUNT
     fits, overflows = net.send(1, "ipn:1.1", b"new"), net.send(1, "ipn:1.1", bytes(300))
     assert fits == overflows == []
@@ -40,13 +40,16 @@ def test_limbo_is_emptied_in_slices_and_so_is_the_queue_of_a_neighbor_that_leave
     net = Net()
     net.add(1)
     backlog(net, "ipn:7.1")
-    stream = net.call(1, lambda agent: agent.tcp.accept(ClaAddress("fd00::7", 50000)))
-    net.call(1, lambda agent: (agent.tcp.receive(stream, OPENING), agent.tcp.set_congested(stream, True)))
+    stream = net.call(1, lambda agent: agent.accept_stream(ClaAddress("fd00::7", 50000)))
+    net.call(
+        1, lambda agent: (agent.receive_stream(stream, OPENING), agent.set_stream_congested(stream, True))
+    )
     assert 0 < states(net)["limbo"] < COUNT
     net.run_to(2)
     assert states(net) == {"queued": COUNT}
-    net.nodes[1].dtn.plan.learn = lambda _: None  # No meeting is predicted, so the neighbor is quite gone.
-    net.call(1, lambda agent: agent.tcp.closed(stream, "it hung up"))
+    # No contact is predicted, so the neighbor leaves the plan completely.
+    net.nodes[1].dtn.plan.learn = lambda _: None
+    net.call(1, lambda agent: agent.stream_closed(stream, "it closed the connection"))
     assert 0 < states(net)["queued"] < COUNT
     net.run_to(3)
     assert states(net) == {"limbo": COUNT}
@@ -74,7 +77,7 @@ def test_a_backlog_expires_in_slices():
 
 
 def in_fragments(lifetime_ms=3_600_000):
-    """Node 1 holds a bundle in many fragments, and after it a small one."""
+    """Return a network in which node 1 holds a bundle in many fragments, followed by a small bundle."""
     net = Net()
     net.add(1)
     for index, payload in enumerate(PAYLOADS):
@@ -83,11 +86,11 @@ def in_fragments(lifetime_ms=3_600_000):
     return net
 
 
-def take(net, taker):
-    net.call(1, lambda agent: agent.delivery.take(Eid("1", 1), taker))
+def take(net, handler):
+    net.call(1, lambda agent: agent.take(Eid("1", 1), handler))
 
 
-def test_many_fragments_are_joined_in_slices_and_keep_their_turn():
+def test_many_fragments_are_reassembled_in_slices_and_delivered_in_order():
     net, taken = in_fragments(), []
     for _ in range(2):
         take(net, taken.append)
@@ -96,17 +99,17 @@ def test_many_fragments_are_joined_in_slices_and_keep_their_turn():
     assert [each.payload for each in taken] == [b"".join(PAYLOADS), b"next"]
 
 
-def test_a_bundle_whose_taker_leaves_while_it_is_joined_goes_to_the_next():
+def test_a_bundle_whose_application_leaves_during_reassembly_goes_to_the_next_one():
     net, left, taken = in_fragments(), [], []
     take(net, left.append)
-    net.call(1, lambda agent: agent.delivery.stop_waiting(Eid("1", 1), left.append))
+    net.call(1, lambda agent: agent.stop_waiting(Eid("1", 1), left.append))
     net.run_to(1)
     take(net, taken.append)
     net.run_to(2)
     assert (left, [each.payload for each in taken]) == ([], [b"".join(PAYLOADS)])
 
 
-def test_a_bundle_that_expires_while_it_is_joined_gives_way():
+def test_a_bundle_that_expires_during_reassembly_does_not_block_the_next():
     net, taken = in_fragments(lifetime_ms=5000), []
     net.run_to(5 - 2e-6)
     take(net, taken.append)
@@ -114,7 +117,7 @@ def test_a_bundle_that_expires_while_it_is_joined_gives_way():
     assert [each.payload for each in taken] == [b"next"]
 
 
-def test_large_bundles_that_are_cut_side_by_side_are_not_read_again_for_each_fragment(monkeypatch):
+def test_large_bundles_that_are_fragmented_together_are_not_read_again_for_each_fragment(monkeypatch):
     monkeypatch.setattr("spaceospf.dtn.storage.manager._CACHE_BYTES", 50_000)
     net, reads = Net(), []
     net.add(1, peer=[peer(far, "udp", datagram=1000) for far in (2, 3)])

@@ -1,4 +1,4 @@
-"""Node 1 takes bundles over UDP from a stranger, keeps its own, and relays the rest to node 2."""
+"""Node 1 receives bundles over UDP from an unknown node, delivers its own, and relays the rest to node 2."""
 
 import itertools
 
@@ -25,7 +25,7 @@ def relay(number=1, net=None, **keys):
 
 
 def fed(*bundles, **keys):
-    """The net, what was delivered, and what was relayed."""
+    """Pass bundles to node 1. Return the network, the delivered payloads and the relayed bundles."""
     net = relay(**keys)
     inbox = net.listen(1, "ipn:1.1")
     for step, data in enumerate(bundles, 1):
@@ -44,14 +44,14 @@ def reports(relayed):
 
 
 @pytest.mark.parametrize("to", [NONE, ipn(0, 1), ipn(0, 0), ipn(0xFFFFFFFF, 1)])
-def test_a_bundle_for_no_one_is_deleted_and_the_next_is_served(to):
+def test_a_bundle_for_an_unusable_endpoint_is_deleted_and_the_next_is_served(to):
     net, inbox, relayed = fed(forge(to), forge(HERE, b"next", sequence=1))
     assert (inbox, relayed, net.show(1)) == ([b"next"], [], [])
     assert net.counter(1, "dropped_bundle_destination_unavailable") == 1
 
 
 @pytest.mark.parametrize("to", ["dtn:none", "ipn:0.1"])
-def test_an_application_cannot_send_to_no_one(to):
+def test_an_application_cannot_send_to_the_null_endpoint(to):
     with pytest.raises(InputError, match="null endpoint"):
         relay().send(1, to)
 
@@ -83,9 +83,9 @@ def test_age_grows_by_the_wait_and_the_light_time():
 
 
 @pytest.mark.parametrize("crc_type", [1, 2])
-def test_a_bad_payload_crc_is_reported_and_does_not_shut_out_the_sound_copy(crc_type):
-    sound = forge(HERE, flags=DELETION, report_to=BEYOND, crc_type=crc_type)
-    _, inbox, relayed = fed(sound.replace(b"hello", b"jello"), sound)
+def test_a_bad_payload_crc_is_reported_and_does_not_block_the_valid_copy(crc_type):
+    valid = forge(HERE, flags=DELETION, report_to=BEYOND, crc_type=crc_type)
+    _, inbox, relayed = fed(valid.replace(b"hello", b"jello"), valid)
     assert (inbox, reports(relayed)) == ([b"hello"], [("deletion", 8)])
 
 
@@ -155,7 +155,7 @@ def test_reports_are_sent_as_asked_and_only_if_enabled():
     assert reports(fed(*bundles, status_reports=False)[2]) == []
 
 
-def test_a_repeat_is_delivered_once_even_after_a_restart():
+def test_a_duplicate_is_delivered_once_even_after_a_restart():
     net, inbox, _ = fed(forge(HERE), forge(HERE))
     net.boot(1)
     net.inject(1, forge(HERE))
@@ -176,7 +176,7 @@ def test_two_copies_in_one_commit_are_delivered_once():
     assert (inbox, net.disks[1].records) == ([b"hello"], {})
 
 
-def test_a_relay_suppresses_a_repeat_but_not_a_bundle_that_has_come_back():
+def test_a_relay_suppresses_a_duplicate_but_not_a_bundle_that_has_come_back():
     first, back = (forge(BEYOND, b"x", block(10, 2, [9, hops])) for hops in (1, 3))
     assert [values(each)[10][1] for each in fed(first, first, back, back, first)[2]] == [2, 4]
 
@@ -195,11 +195,11 @@ def test_overlapping_fragments_are_reassembled_in_any_order(order):
     assert (inbox, net.disks[1].records) == ([whole], {})
 
 
-def test_fragments_outlast_a_restart_and_say_what_is_missing():
+def test_fragments_survive_a_restart_and_show_reports_what_is_missing():
     net, inbox, _ = fed(forge(HERE, b"456789", extent=(4, 10)))
     net.boot(1)
     assert [(row["state"], row["why"]) for row in net.show(1)] == [
-        ("reassembly", "4 of its 10 bytes have not come")
+        ("reassembly", "4 of its 10 bytes have not arrived")
     ]
     net.inject(1, forge(HERE, b"0123", extent=(0, 10)))
     net.run_to(3)
@@ -250,7 +250,7 @@ def test_a_damaged_record_is_reported_and_left_and_the_rest_are_served():
 
 
 def test_custody_signals_that_have_no_route_do_not_keep_others_from_going(monkeypatch):
-    monkeypatch.setattr("spaceospf.dtn.bpa.reception._MAX_SIGNALS", 3)
+    monkeypatch.setattr("spaceospf.dtn.forwarding.forwarder._MAX_SIGNALS", 3)
     net = Net()
     net.add(1, peer=[peer(2, "udp")])
     for sequence, custodian in enumerate([8, 8, 8, 8, 2]):
@@ -260,12 +260,12 @@ def test_custody_signals_that_have_no_route_do_not_keep_others_from_going(monkey
     assert [row["to"] for row in net.show(1)].count("ipn:8.0") == 2
 
 
-def test_of_fragments_with_one_id_and_two_totals_only_the_first_whole_is_offered():
+def test_of_fragments_with_one_id_and_two_totals_only_the_first_complete_adu_is_offered():
     net, taken = relay(), []
     for payload, extent in ((b"abc", (0, 9)), (b"ab", (0, 4)), (b"cd", (2, 4)), (b"abcde", (0, 5))):
         net.inject(1, forge(HERE, payload, extent=extent))
     for _ in range(2):
-        net.call(1, lambda agent: agent.delivery.take(Eid("1", 1), taken.append))
+        net.call(1, lambda agent: agent.take(Eid("1", 1), taken.append))
     assert [each.payload for each in taken] == [b"abcd"] and len(net.disks[1].records) == 2
 
 
@@ -275,7 +275,7 @@ def test_a_report_names_a_source_of_an_unknown_scheme_as_it_came():
     assert cbor2.loads(report.payload.data)[1][2] == source
 
 
-def test_an_endpoint_of_an_unknown_scheme_may_not_be_endless():
+def test_an_endpoint_of_an_unknown_scheme_has_a_length_limit():
     net, inbox, _ = fed(forge(HERE, source=[77, "x" * 1021]), forge(HERE, source=[77, "x" * 1022]))
     assert (inbox, net.counter(1, "dropped_bundle_malformed")) == ([b"hello"], 1)
 
@@ -289,7 +289,7 @@ def unreadable(_):
     raise Unreadable("disk I/O error")
 
 
-def test_a_bundle_is_refused_while_the_store_cannot_say_whether_it_was_delivered():
+def test_a_bundle_is_refused_while_the_store_cannot_be_read_to_check_whether_it_was_delivered():
     net, inbox, _ = fed(forge(HERE))
     bundles, answers = (forge(HERE), forge(HERE, b"new", sequence=1)), []
 
@@ -305,7 +305,7 @@ def test_a_bundle_is_refused_while_the_store_cannot_say_whether_it_was_delivered
     assert (answers, inbox) == (["refused"] * 2 + ["acknowledged"] * 2, [b"hello", b"new"])
 
 
-def test_a_stored_bundle_of_which_that_cannot_be_said_waits_for_the_next_start():
+def test_a_stored_bundle_whose_delivery_cannot_be_checked_waits_for_the_next_start():
     net = relay()
     net.inject(1, forge(HERE))
     net.disks[1].was_delivered = unreadable

@@ -1,11 +1,12 @@
+"""LTP (RFC 5326) over links with long delays, loss and interrupted contacts."""
+
 import pytest
 
-from spaceospf.dtn.context import ClaAddress
+from spaceospf.dtn.actions import ClaAddress
 from spaceospf.dtn.wire import ltp
 from spaceospf.model.contact import Contact
 from tests.dtn.forge import forge, ipn
-from tests.dtn.net import Net, both_ways
-from tests.dtn.test_forwarding import noise
+from tests.dtn.net import Net, both_ways, noise
 
 MARS_S = 1200
 
@@ -48,7 +49,7 @@ def test_a_block_arrives_through_heavy_loss_in_both_directions(seed):
     assert inbox == [noise(1_000_000)] and not net.disks[1].records
 
 
-def test_timers_wait_for_the_way_back_to_open():
+def test_timers_wait_for_the_return_link_to_open():
     there, back = (
         [Contact("1", "2", t, t + 10, 5, 1e6) for t in (0, 2000)],
         Contact("2", "1", 1000, 1010, 5, 1e6),
@@ -63,11 +64,11 @@ def test_timers_wait_for_the_way_back_to_open():
         0,
         1000,
         2000,
-    ]  # Data, report and its acknowledgement.
+    ]  # Data, report and its acknowledgment.
     assert not net.disks[1].records
 
 
-def test_a_block_that_is_short_of_a_segment_goes_on_in_the_next_contact():
+def test_a_block_that_lost_a_segment_continues_in_the_next_contact():
     net = Net.planned(both_ways(1, 2, 0, 8, delay=5) + both_ways(1, 2, 100, 120, delay=5))
     drop_once(net, 0)
     inbox = net.listen(2, "ipn:2.1")
@@ -101,7 +102,7 @@ def test_a_receiver_that_restarts_between_two_reports_gets_the_whole_block_again
     assert inbox == [noise(5000)]
 
 
-def from_a_stranger(*each):
+def from_unknown_engine(*each):
     net = Net()
     net.add(2)
     inbox = net.listen(2, "ipn:2.1")
@@ -114,13 +115,13 @@ def from_a_stranger(*each):
 
 def test_a_block_of_several_bundles_is_split():
     block = forge(ipn(2, 1), b"a") + forge(ipn(2, 1), b"b", sequence=1)
-    inbox, (report,) = from_a_stranger(ltp.Data(ltp.END_OF_RED_BLOCK, 0, block, 5))
+    inbox, (report,) = from_unknown_engine(ltp.Data(ltp.END_OF_RED_BLOCK, 0, block, 5))
     assert inbox == [b"a", b"b"] and report[1:] == (5, 0, len(block), ((0, len(block)),))
 
 
 def test_a_green_block_is_delivered_and_not_answered():
     block = forge(ipn(2, 1))
-    assert from_a_stranger(
+    assert from_unknown_engine(
         ltp.Data(ltp.END_OF_GREEN_BLOCK, 9, block[9:]), ltp.Data(ltp.GREEN, 0, block[:9])
     ) == ([b"hello"], [])
 
@@ -133,12 +134,12 @@ def test_a_green_block_is_delivered_and_not_answered():
         (ltp.Data(3, 0, b"not a bundle", 1), ltp.USER_CANCELED),
     ],
 )
-def test_a_block_that_cannot_be_taken_is_canceled(segment, reason):
-    assert from_a_stranger(segment) == ([], [ltp.Signal(ltp.RECEIVER_CANCEL, reason)])
+def test_a_block_that_cannot_be_accepted_is_canceled(segment, reason):
+    assert from_unknown_engine(segment) == ([], [ltp.Signal(ltp.RECEIVER_CANCEL, reason)])
 
 
 @pytest.mark.parametrize("filler", [b"\xff", b"\x9f\xff", b"\x9f\x00\xff"])
-def test_filler_in_a_block_is_one_unsound_bundle_and_not_thousands(filler):
+def test_filler_in_a_block_is_one_invalid_bundle_and_not_thousands(filler):
     net = Net()
     net.add(1)
     inbox = net.listen(1, "ipn:1.1")
@@ -148,7 +149,7 @@ def test_filler_in_a_block_is_one_unsound_bundle_and_not_thousands(filler):
     assert inbox == [b"hello"] and net.counter(1, "dropped_bundle_malformed") == 1
 
 
-def test_one_block_too_many_on_its_way_in_cancels_the_stalest():
+def test_one_incoming_block_too_many_cancels_the_least_recently_used():
     net = Net()
     net.add(1)
     for number in range(1, 16384 + 2):
@@ -173,7 +174,7 @@ def test_a_sender_with_all_its_sessions_open_keeps_the_rest_queued(monkeypatch):
     assert len(inbox) == 5
 
 
-def test_a_closed_sessions_stragglers_are_ignored_but_its_number_may_be_used_again_later():
+def test_late_segments_of_a_closed_session_are_ignored_but_its_number_may_be_used_again_later():
     net = Net()
     net.add(2)
     inbox = net.listen(2, "ipn:2.1")

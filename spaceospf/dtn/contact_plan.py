@@ -1,62 +1,72 @@
-"""Flooded, static, discovered and predicted contacts, as one plan, and how each neighbor is reached."""
+"""Merges flooded, static, discovered and predicted contacts into one plan, and records how to reach each neighbor."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from spaceospf.dtn.config import DATAGRAM_BPS, UNLIMITED_BPS, PeerConfig, Protocol
-from spaceospf.dtn.context import ClaAddress, Context
+from spaceospf.dtn.actions import ClaAddress
+from spaceospf.dtn.config import DATAGRAM_BPS, UNLIMITED_BPS, DtnConfig, PeerConfig, Protocol
 from spaceospf.dtn.wire.eid import NodeId
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import blame
 from spaceospf.model.ids import split_endpoint
 from spaceospf.model.schedule import Quality, Schedule, Window, merge, window_after
 from spaceospf.model.time import LAST_INSTANT
+from spaceospf.model.timers import Timers
 from spaceospf.routing.cgr.opportunistic import ContactLog, DiscoveredContact
 from spaceospf.routing.cgr.route_table import Links, Passageways
 from spaceospf.routing.cgr.search import by_pair
 
 ALWAYS: tuple[Window, ...] = ((0.0, LAST_INSTANT),)
 
-_UNFORESEEN_S = 3600.0
+_UNPLANNED_WAIT_S = 3600.0
 
 
 @dataclass(frozen=True, slots=True)
 class Peer:
-    """A neighbor. `sending` and `hearing` say when each end can send, whether or not routing trusts the link.
+    """A neighboring bundle node, and the CLA that reaches it.
 
-    `place` is None if it cannot be called. It `is_awake` unless it should have been heard from and has not.
+    `tx_schedule` gives the times when this node can send to it, and `rx_windows` the times when it can send to this
+    node, whether or not routing uses the link. `address` is None if this node cannot connect to it. `is_awake` is
+    False if the neighbor should have been heard on the link by now and has not been.
     """
 
     node: str
     protocol: Protocol
-    place: ClaAddress | None
-    sending: Schedule
-    hearing: tuple[Window, ...] = ALWAYS
+    address: ClaAddress | None
+    tx_schedule: Schedule
+    rx_windows: tuple[Window, ...] = ALWAYS
     version: int = 4
     datagram: int | None = None
     is_awake: bool = True
     is_withdrawn: bool = False
     is_discovered: bool = False
 
-    def next_chance(self, now: float) -> float:
-        """When we can next send. With no such time known, it does no harm to try now."""
-        window = window_after(self.sending.windows, now)
+    def next_send_time(self, now: float) -> float:
+        """Return when this node can next send. If no such time is known, it does no harm to try now."""
+        window = window_after(self.tx_schedule.windows, now)
         return max(now, window[0]) if window else now
 
     def can_answer(self, sent: float) -> bool:
-        return window_after(self.hearing, sent + self.sending.delay_at(sent)) is not None
+        """Whether the peer will have a chance to answer what is sent at the time `sent`."""
+        return window_after(self.rx_windows, sent + self.tx_schedule.delay_at(sent)) is not None
 
     def answer_due(self, sent: float, margin_s: float) -> float:
-        """For what we send at `sent`. The peer must first be able to send itself (RFC 5326 6.5)."""
-        delay_s = self.sending.delay_at(sent)
-        window = window_after(self.hearing, sent + delay_s)
-        return max(sent + delay_s, window[0] if window else sent + _UNFORESEEN_S) + delay_s * 1.01 + margin_s
+        """Return when an answer to what is sent at `sent` is due. The peer may have to wait to send (RFC 5326 6.5)."""
+        delay_s = self.tx_schedule.delay_at(sent)
+        window = window_after(self.rx_windows, sent + delay_s)
+        return (
+            max(sent + delay_s, window[0] if window else sent + _UNPLANNED_WAIT_S) + delay_s * 1.01 + margin_s
+        )
 
 
 @dataclass(frozen=True, slots=True)
 class ContactPlanState:
-    """`aliases` gives the node that a name stands for, and `gateways` the nodes that lead to one that is in no plan."""
+    """The contact plan at one time.
+
+    `aliases` maps a name in the dtn scheme to its node. `gateways` maps a node that is in no plan to the nodes that
+    lead to it. `buffers` gives the storage capacity that each node advertises.
+    """
 
     links: Links = field(default_factory=dict)
     passageways: Passageways = field(default_factory=dict)
@@ -67,7 +77,7 @@ class ContactPlanState:
 
 
 def static_links(plan: ContactPlan, start: float) -> Links:
-    """A plan's contacts from the instant `start`, between bundle nodes. Raises `InputError`."""
+    """Convert a plan to contacts between bundle nodes, with its times counted from `start`. Raises `InputError`."""
     with blame("a node of the plan"):
         nodes = {name: str(NodeId.parse(name)) for name in plan.nodes}
     dated = (
@@ -84,15 +94,26 @@ def static_links(plan: ContactPlan, start: float) -> Links:
 
 
 class ContactPlanManager:
-    """Where two sources speak of one link, the flooded one holds, then the static, then the discovered."""
+    """Builds the `current` plan.
 
-    def __init__(self, context: Context, flooded: Callable[[], ContactPlanState], static: Links) -> None:
-        self._context, self._flooded, self._static = context, flooded, static
-        self._configs = {str(peer.node): peer for peer in context.config.peer}
+    For any one link, flooded contacts override static contacts, and static contacts override discovered ones.
+    """
+
+    def __init__(
+        self,
+        config: DtnConfig,
+        local_nodes: tuple[str, ...],
+        timers: Timers,
+        flooded: Callable[[], ContactPlanState],
+        static: Links,
+    ) -> None:
+        self._config, self._local_nodes, self._timers = config, local_nodes, timers
+        self._flooded, self._static = flooded, static
+        self._configs = {str(peer.node): peer for peer in config.peer}
         self._peers = {node: self._static_peer(config) for node, config in self._configs.items()}
         self.log = ContactLog()
         self.current = ContactPlanState()
-        self._met: dict[str, float] = {}
+        self._contact_started: dict[str, float] = {}
         self._predicted: list[Contact] = []
 
     @property
@@ -100,38 +121,44 @@ class ContactPlanManager:
         return min((contact.end for contact in self._predicted), default=math.inf)
 
     def may_discover(self, node: str) -> bool:
+        """Whether a session with `node` counts as a discovered contact."""
         peer = self.current.peers.get(node) or self._peers.get(node)
-        return (
-            peer.is_discovered if peer else self._context.config.discover and not self._context.is_ours(node)
-        )
+        return peer.is_discovered if peer else self._config.discover and node not in self._local_nodes
 
-    def met(self, node: str) -> None:
-        self._met.setdefault(node, self._context.now)
+    def contact_started(self, node: str) -> None:
+        self._contact_started.setdefault(node, self._timers.now)
 
-    def parted(self, node: str) -> bool:
-        """Returns whether it had been met. One that has been flooded since is not logged."""
-        start = self._met.pop(node, None)
-        if start is not None and start < self._context.now and self.may_discover(node):
-            us, now = self._context.node, self._context.now
+    def contact_ended(self, node: str) -> bool:
+        """Log the end of a discovered contact, and return whether there was one.
+
+        The contact is not logged if the neighbor has appeared in the LSDB since it started.
+        """
+        start = self._contact_started.pop(node, None)
+        if start is not None and start < self._timers.now and self.may_discover(node):
+            us, now = self._config.node, self._timers.now
             volume = (now - start) * min(self._rate_bps(node), DATAGRAM_BPS) / 8
-            self.learn(DiscoveredContact(*ends, start, now, volume) for ends in ((us, node), (node, us)))
+            self.learn(
+                DiscoveredContact(*ends, start, now, volume) for ends in ((str(us), node), (node, str(us)))
+            )
         return start is not None
 
-    def learn(self, encounters: Iterable[DiscoveredContact]) -> None:
-        self.log.add(encounters)
-        self._predicted = self.log.predict(self._context.now)
+    def learn(self, contacts: Iterable[DiscoveredContact]) -> None:
+        """Add past contacts to the contact log, and predict future contacts from it."""
+        self.log.add(contacts)
+        self._predicted = self.log.predict(self._timers.now)
 
     def refresh(self) -> ContactPlanState:
-        us, flooded = self._context.node, self._flooded()
-        if self.predicted_until <= self._context.now:
+        """Rebuild the plan from all its sources, and return it."""
+        us, flooded = self._config.node, self._flooded()
+        if self.predicted_until <= self._timers.now:
             self.learn(())
         peers = {**flooded.peers, **self._peers}
         links = {(contact.source, contact.destination): (contact,) for contact in self._predicted}
-        for node in (*self._met, *(far for near, far in links if near == us)):
+        for node in (*self._contact_started, *(far for near, far in links if near == us)):
             if self.may_discover(node):
                 peers.setdefault(node, Peer(node, "tcp", None, self._always(node), is_discovered=True))
         for node, peer in peers.items():
-            if node in self._met or not (peer.is_discovered or node in flooded.peers):
+            if node in self._contact_started or not (peer.is_discovered or node in flooded.peers):
                 config = self._configs.get(node)
                 delay_s = config.delay if config else 0.0
                 links[us, node] = (Contact(us, node, 0.0, LAST_INSTANT, delay_s, self._rate_bps(node)),)
@@ -141,7 +168,7 @@ class ContactPlanManager:
         return self.current
 
     def goals(self, node: str) -> list[str]:
-        """The nodes that a bundle for `node` may be routed to, best first."""
+        """Return the nodes that a bundle for `node` may be routed to, best first."""
         configs = self._configs.items()
         return [
             self.current.aliases.get(node, node),
@@ -161,15 +188,15 @@ class ContactPlanManager:
         return Schedule.of([(*ALWAYS[0], delay_s, Quality(self._rate_bps(node)))])
 
     def _static_peer(self, config: PeerConfig) -> Peer:
-        us, node = self._context.node, str(config.node)
-        sending = Schedule.flatten(
+        us, node = self._config.node, str(config.node)
+        tx_schedule = Schedule.flatten(
             (c.start, c.end, c.delay, Quality(c.rate)) for c in self._static.get((us, node), ())
         )
         return Peer(
             node,
             config.protocol,
             (config.address and ClaAddress(*split_endpoint(config.address))) or None,
-            sending if sending.segments else self._always(node),
+            tx_schedule if tx_schedule.segments else self._always(node),
             merge(sorted((c.start, c.end) for c in self._static.get((node, us), ()))) or ALWAYS,
             config.version,
             config.datagram,

@@ -1,0 +1,41 @@
+"""The socket operations that the agent asks its driver to carry out, and the addresses that they use."""
+
+from typing import NamedTuple
+
+
+class ClaAddress(NamedTuple):
+    """The socket address of a CLA. `device` is the scope of a link-local address."""
+
+    host: str
+    port: int
+    device: str = ""
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Send(NamedTuple):
+    """Send one datagram from the socket of the "ltp" or the "udp" CLA."""
+
+    protocol: str
+    address: ClaAddress
+    data: bytes
+
+
+class Connect(NamedTuple):
+    """Open a TCP connection. The driver buffers whatever is written to the stream until the connection is made."""
+
+    stream: int
+    address: ClaAddress
+
+
+class Write(NamedTuple):
+    stream: int
+    data: bytes
+
+
+class Close(NamedTuple):
+    stream: int
+
+
+IoAction = Send | Connect | Write | Close

@@ -1,0 +1,196 @@
+"""Creates the bundles that originate on this node (RFC 9171 5.1, 5.2).
+
+These are applications' bundles, status reports, custody signals and reservation messages.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from random import Random
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.storage.manager import StorageManager
+from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.dtn.wire import blocks
+from spaceospf.dtn.wire import bundle as bp
+from spaceospf.dtn.wire.admin import CustodySignal, Reason, StatusReport, reason_text
+from spaceospf.dtn.wire.blocks import ExtensionBlocks
+from spaceospf.dtn.wire.bundle import Block, Bundle, Primary
+from spaceospf.dtn.wire.eid import LOCAL_NODE, NULL, Eid
+from spaceospf.formats.toml import Table
+from spaceospf.model.errors import InputError, blame
+from spaceospf.model.events import EventLog
+from spaceospf.model.size import format_size
+from spaceospf.model.time import Duration
+from spaceospf.model.timers import Timers
+
+Status = Literal["reception", "forwarding", "delivery", "deletion"]
+Stored = Callable[[BundleMetadata | None], None]
+"""Called with a bundle once it is on disk, or with None if the store is full."""
+
+_CRC_TYPES = {"crc16": bp.CRC_16, "crc32c": bp.CRC_32C}
+_MIN_RECORD_LIFETIME_S = 86400.0
+
+
+class Request(Table, frozen=True, kw_only=True):
+    """The options that an application gives for a bundle that it sends."""
+
+    to: str
+    source: str | None = None
+    lifetime: Duration = Duration(7 * 86400)
+    priority: blocks.Priority = "normal"
+    critical: bool = False
+    custody: bool = False
+    fragment: bool = True
+    hop_limit: Annotated[int, Meta(ge=1, le=255)] = 128
+    crc: Literal["crc16", "crc32c"] = "crc32c"
+    report: tuple[Status, ...] = ()
+    report_to: str | None = None
+    deadline: Duration | None = None
+
+
+class Originator:
+    """Creates bundles, and passes them to storage."""
+
+    def __init__(
+        self,
+        config: DtnConfig,
+        local_nodes: tuple[str, ...],
+        timers: Timers,
+        log: EventLog,
+        rng: Random,
+        storage: StorageManager,
+    ) -> None:
+        self._config, self._local_nodes, self._timers, self._log = config, local_nodes, timers, log
+        self._storage = storage
+        # The sequence number starts at random, so that IDs differ after a restart even if the clock has stepped
+        # back.
+        self._sequence = rng.randrange(1 << 24)
+        self._endpoints = lru_cache(256)(self._parse_endpoints)
+
+    def send(self, request: Request, payload: bytes, done: Stored = lambda _: None) -> None:
+        """Create an application's bundle and store it. Raises `InputError`."""
+        self.store(*self.create_encoded(request, payload), done)
+
+    def store(self, bundle: Bundle, data: bytes, done: Stored = lambda _: None) -> None:
+        """Store a new bundle. `BundleProtocolAgent.batch_written` dispatches it, and then calls `done`."""
+        extensions = ExtensionBlocks.of(bundle)
+        metadata = BundleMetadata.of(bundle, extensions, len(data), self._timers.now, "")
+        self._storage.put(
+            metadata, data, (bundle, extensions), lambda is_stored: done(metadata if is_stored else None)
+        )
+
+    def store_all(self, bundles: list[Bundle], done: Callable[[bool], None]) -> None:
+        """Store new bundles in one batch, so that either all or none of them reach the disk."""
+        encoded, results = [bundle.encode() for bundle in bundles], []
+
+        def stored(metadata: BundleMetadata | None) -> None:
+            results.append(metadata)
+            if len(results) == len(bundles):
+                done(all(results))
+
+        if not self._storage.has_capacity(sum(map(len, encoded))):
+            done(False)
+            return
+        for bundle, data in zip(bundles, encoded, strict=True):
+            self.store(bundle, data, stored)
+
+    def create_encoded(self, request: Request, payload: bytes) -> tuple[Bundle, bytes]:
+        """Create and encode an application's bundle. Raises `InputError` if it is invalid or too large."""
+        bundle = self.create(request, payload)
+        data, limit = bundle.encode(), self._config.largest_bundle
+        if len(data) > limit:
+            sizes = f"{format_size(len(data))}, and dtn.largest_bundle is {format_size(limit)}"
+            raise InputError(f"the bundle would be {sizes}; split the data, or raise that limit")
+        return bundle, data
+
+    def create(self, request: Request, payload: bytes, flags: int = 0) -> Bundle:
+        """Build a bundle with a new ID. Raises `InputError`."""
+        destination, source, report_to = self._endpoints(
+            request.to, request.source, request.report_to, bool(request.report)
+        )
+        if not request.lifetime:
+            raise InputError('lifetime: is zero; write a duration such as "2h"')
+        if not source.node and (request.report or request.custody):
+            raise InputError("source: an anonymous bundle can have no reports or custody; give a source")
+        for status in request.report:
+            flags |= bp.REPORT_FLAGS[status] | bp.REPORT_TIME
+        flags |= bp.MUST_NOT_FRAGMENT * (not request.fragment or not source.node)
+        self._sequence = (self._sequence + 1) % 2**31
+        timestamp, crc_type = (bp.to_dtn_time(self._timers.now), self._sequence), _CRC_TYPES[request.crc]
+        lifetime_ms = max(1, round(request.lifetime * 1000))
+        primary = Primary.of(flags, crc_type, (destination, source, report_to), timestamp, lifetime_ms)
+        service = [blocks.PRIORITY_NAMES.index(request.priority), blocks.CRITICAL * request.critical]
+        values: dict[int, object] = {
+            blocks.HOP_COUNT: [request.hop_limit, 0],
+            blocks.AGE: None if timestamp[0] else 0,
+            blocks.SERVICE: service if request.critical or request.priority != "normal" else None,
+            blocks.CUSTODY: NULL.encode() if request.custody else None,
+        }
+        return blocks.rewrite(
+            Bundle(primary, (), Block.of(bp.PAYLOAD, 1, 0, crc_type, payload)), ExtensionBlocks(), values
+        )
+
+    def report(
+        self,
+        metadata: BundleMetadata,
+        status: Status,
+        reason: Reason = Reason.NONE,
+        is_for_block: bool = False,
+    ) -> None:
+        """Send a status report if the bundle requests it, or if one of its blocks does (`is_for_block`)."""
+        primary = metadata.primary
+        is_asked = is_for_block or primary.flags & bp.REPORT_FLAGS[status]
+        is_allowed = self._config.status_reports and not primary.flags & bp.IS_ADMINISTRATIVE
+        if is_asked and is_allowed and primary.source.node and primary.report_to.is_addressable:
+            time = bp.to_dtn_time(self._timers.now) if primary.flags & bp.REPORT_TIME else None
+            self._log.count("status_reports_sent")
+            record = StatusReport({status: time}, reason, metadata.subject)
+            bundle = self._create_record(record, primary.report_to, metadata)
+            self.store(bundle, bundle.encode())
+
+    def report_deletion(self, metadata: BundleMetadata, reason: Reason) -> None:
+        """Log and count a deletion, and send a status report if the bundle requests one."""
+        what = f"bundle {metadata.id} for {metadata.primary.destination}: {reason_text(reason)}"
+        self._log.drop(f"bundle_{reason.name.lower()}", what)
+        self.report(metadata, "deletion", reason)
+
+    def create_custody_signal(
+        self, metadata: BundleMetadata, extensions: ExtensionBlocks, reason: Reason
+    ) -> Bundle | None:
+        """Create the signal that accepts custody or gives the `reason` to refuse it, if the custodian wants one."""
+        if metadata.wants_custody and extensions.custodian and extensions.custodian.is_addressable:
+            self._log.count("custody_signals_sent")
+            signal = CustodySignal(reason, extensions.hop_count, metadata.subject)
+            return self._create_record(signal, extensions.custodian, metadata)
+        return None
+
+    def _create_record(self, record: StatusReport | CustodySignal, to: Eid, about: BundleMetadata) -> Bundle:
+        is_signal = isinstance(record, CustodySignal)
+        lifetime_s = max(_MIN_RECORD_LIFETIME_S, about.expires - about.received)
+        request = Request(
+            to=str(to), lifetime=Duration(lifetime_s), priority="expedited" if is_signal else "normal"
+        )
+        return self.create(request, record.encode(), bp.IS_ADMINISTRATIVE)
+
+    def _parse_endpoints(
+        self, to: str, sender: str | None, reported_to: str | None, has_reports: bool
+    ) -> tuple[Eid, Eid, Eid]:
+        endpoints = []
+        for key, text in (("to", to), ("source", sender), ("report_to", reported_to)):
+            with blame(key):
+                endpoint = Eid.of_node(self._config.node) if text is None else Eid.parse(text)
+            is_renamed = endpoint.node == LOCAL_NODE and self._config.node[0].isdigit()
+            endpoints.append(endpoint._replace(node=str(self._config.node)) if is_renamed else endpoint)
+        destination, source, report_to = endpoints
+        if not destination.node:
+            raise InputError(f'to: "{to}" is the null endpoint, which has no members; name another')
+        if source.node and source.node not in self._local_nodes:
+            raise InputError(
+                f'source: "{source}" is not of this node, {Eid.of_node(self._config.node)}; use a local endpoint'
+            )
+        if LOCAL_NODE in (source.node, report_to.node):
+            raise InputError("source: this node has no number for `ipn:!` to stand for; write a dtn endpoint")
+        return destination, source, report_to if reported_to else source if has_reports else NULL
