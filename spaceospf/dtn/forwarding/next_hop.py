@@ -40,7 +40,6 @@ class NextHopSelector:
     ) -> None:
         self._config, self._timers, self._retry = config, timers, retry
         self._plan, self._queues = plan, queues
-        config = config
         self.route_table = RouteTable(config.node, config.method, config.max_routes, config.capacity_search)
         self.route_table.graph.meter = work
         self.refusals = Refusals(timers, log, retry)
