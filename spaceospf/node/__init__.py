@@ -1,20 +1,20 @@
-"""One router, without I/O. The daemon and the simulator are two shells around it.
+"""One router, without I/O. The daemon and the simulator are the two drivers that run it.
 
-config.py        a router's configuration, and loading it
-node.py          the doors that a shell uses
-survey.py        the space databases, read into maps and plans
-border.py        a border router's summaries
-summary_sources.py  which destinations those are for, and what they depend on
-ranges.py        one summary for all of an area's members
-forecast.py      what one state of the space databases means for our routes
-space_routes.py  routes through the space areas, changed ahead of each handover
-colony_routes.py routes through the colony areas, and a border router's summaries of them
-gateway.py       prefixes that cross between a colony and space
-paths.py         intermittent paths through them
-bundles.py       the same databases as a bundle agent's contact plan
-queries.py       joins diffusion's gateway to the bundle agent
-orders.py        a new trajectory or a planned outage, given at run time
-views.py         what `show` prints
-link_views.py    the same for interfaces and links
-scene.py         what the web page draws
+`Node` builds the protocols that the configuration asks for: OSPF, the bundle protocol agent (BPA) and
+directed diffusion. The driver gives it packets, interface changes and the time, and takes from it the
+packets to send, the route changes and the log entries.
+
+OSPF keeps the link-state databases (LSDBs) synchronized, and this package turns them into results. When an
+LSDB changes, `rib/` calculates the routes again, `abr/` updates the summaries that an area border router
+(ABR) originates, and `contact_plan.py` gives the BPA the same links as a contact plan.
+
+node.py            `Node`: the API for drivers, and the dispatch of LSDB and route changes
+config.py          the router's configuration, and how it is loaded
+commands.py        operator commands: a new trajectory or a planned outage
+rib/               the routing information base (RIB): route calculation and best-route selection
+abr/               the Summary-LSAs that an ABR originates into space areas
+redistribution.py  redistribution of prefixes between a colony and space
+contact_plan.py    the space LSDBs as a contact plan for the BPA
+query_gateway.py   the connection between the diffusion gateway and the BPA
+show/              operational state for `show` and for the web page
 """

@@ -1,4 +1,4 @@
-"""A router's configuration, and loading it. docs/configuration.md explains each key."""
+"""A router's configuration, and the functions that load it. docs/configuration.md explains each key."""
 
 import re
 from collections import Counter
@@ -87,15 +87,15 @@ class RouterConfig(Table, frozen=True, kw_only=True):
             if self.do_not_advertise and (interface.member_from or interface.member_until):
                 raise BadKey(
                     "do_not_advertise",
-                    "cannot go with a timed membership, which all must hear of; remove one",
+                    "cannot be combined with a timed membership, which must be advertised; remove one",
                 )
             if kinds.setdefault(area, interface.kind) != interface.kind:
                 raise BadKey(f"{key}.area", f"{dotted(area)} is a {kinds[area]} area already; choose another")
-            planned = has_contacts and all(neighbor.contact for neighbor in interface.neighbor)
-            if interface.is_space and not self.trajectory and not planned:
-                mend = "add a [trajectory] table, or give each neighbor its contacts"
+            uses_contacts = has_contacts and all(neighbor.contact for neighbor in interface.neighbor)
+            if interface.is_space and not self.trajectory and not uses_contacts:
+                hint = "add a [trajectory] table, or give each neighbor its contacts"
                 raise BadKey(
-                    "trajectory", f'is missing, and space interface "{interface.name}" needs it; {mend}'
+                    "trajectory", f'is missing, and space interface "{interface.name}" needs it; {hint}'
                 )
             for number, neighbor in enumerate(interface.neighbor):
                 where = f"{key}.neighbor[{number}].router_id"
@@ -116,42 +116,46 @@ class RouterConfig(Table, frozen=True, kw_only=True):
         return tuple(dict.fromkeys(([f"{self.address}/128"] if self.address else []) + list(self.prefixes)))
 
 
-def structure(config: RouterConfig) -> object:
-    """What cannot change while a router runs."""
+def fixed_settings(config: RouterConfig) -> object:
+    """Return the settings that cannot change while a router runs, in a form that can be compared."""
     interfaces = [
         (replace(interface, cost=1, key=(), retransmit_interval=None), bool(interface.key))
         for interface in config.interface
     ]
-    free = {"address", "prefixes", "trajectory", "gateway", "grace_period", "interface"}
+    changeable = {"address", "prefixes", "trajectory", "gateway", "grace_period", "interface"}
     return (
         interfaces,
         bool(config.trajectory),
-        {key: value for key, value in asdict(config).items() if key not in free},
+        {key: value for key, value in asdict(config).items() if key not in changeable},
     )
 
 
 def load_config(path: Path) -> RouterConfig:
-    """Paths in the file are relative to it. Raises `InputError`."""
+    """Load a configuration file. Paths in the file are relative to it. Raises `InputError`."""
     text = read_text(path)
     with with_line(path, text):
-        return _with_files(convert(path, parse_toml(path, text), RouterConfig), path)
+        return _with_referenced_files(convert(path, parse_toml(path, text), RouterConfig), path)
 
 
-def _with_files(config: RouterConfig, path: Path) -> RouterConfig:
+def _with_referenced_files(config: RouterConfig, path: Path) -> RouterConfig:
+    """Check the names, resolve the paths, and read the trajectory files and secret files."""
     names = {"name": config.name} | {
         f"interface[{index}].neighbor[{number}].name": neighbor.name
         for index, interface in enumerate(config.interface)
         for number, neighbor in enumerate(interface.neighbor)
     }
-    for place, name in names.items():
-        with blame(f"{path}: {place}"):
+    for key_path, name in names.items():
+        with blame(f"{path}: {key_path}"):
             if name is not None:
                 check_name(name)
     interfaces = []
     for index, interface in enumerate(config.interface):
         neighbors = tuple(
             replace(
-                n, trajectory=_loaded(n.trajectory, path, f"interface[{index}].neighbor[{number}].trajectory")
+                n,
+                trajectory=_with_trajectory_file(
+                    n.trajectory, path, f"interface[{index}].neighbor[{number}].trajectory"
+                ),
             )
             for number, n in enumerate(interface.neighbor)
         )
@@ -170,13 +174,13 @@ def _with_files(config: RouterConfig, path: Path) -> RouterConfig:
         control_socket=control_socket,
         state_dir=state_dir and str(path.parent / state_dir),
         dtn=replace(dtn, plan=str(path.parent / dtn.plan)) if dtn and dtn.plan else dtn,
-        trajectory=_loaded(config.trajectory, path, "trajectory"),
+        trajectory=_with_trajectory_file(config.trajectory, path, "trajectory"),
         interface=tuple(interfaces),
     )
 
 
 def load_static_plan(config: DtnConfig, now: float) -> Links:
-    """A plan with no date of its own counts from `now`. Raises `InputError`."""
+    """Load the static contact plan. A plan without a start date begins at `now`. Raises `InputError`."""
     if config.plan is None:
         return {}
     with blame("dtn.plan"):
@@ -184,26 +188,33 @@ def load_static_plan(config: DtnConfig, now: float) -> Links:
         return static_links(plan, config.plan_start or plan.start or now)
 
 
-def _with_secret(key: KeyConfig, path: Path, place: str) -> KeyConfig:
+def _with_secret(key: KeyConfig, path: Path, key_path: str) -> KeyConfig:
     if key.secret_file is None:
         return key
-    with blame(f"{path}: {place}.secret_file"):
+    with blame(f"{path}: {key_path}.secret_file"):
         secret = read_secret(path.parent / key.secret_file)
     return replace(key, secret=Secret.parse(secret), secret_file=None)
 
 
 def load_trajectory(path: Path, name: str | None) -> TrajectoryConfig:
-    """From the [trajectory] table of a TOML file, an OEM, or an element file in which `name` picks the object."""
+    """Load a trajectory from a file.
+
+    The file is TOML with a [trajectory] table, a CCSDS Orbit Ephemeris Message (OEM), or a file of orbital
+    elements in which `name` selects the object.
+    """
     text = read_text(path, warn=False)
     if re.search(r"(?m)^[ \t]*+\[?trajectory\b", text):
         table = convert(f"{path}: trajectory", parse_toml(path, text).get("trajectory"), TrajectoryConfig)
     else:
-        is_table = "CCSDS_OEM_VERS" in text.upper()
-        table = TrajectoryConfig(oem=path.name) if is_table else TrajectoryConfig(file=path.name, object=name)
-    return TrajectoryConfig.of((_loaded(table, path, "trajectory") or table).resolve())
+        is_oem = "CCSDS_OEM_VERS" in text.upper()
+        table = TrajectoryConfig(oem=path.name) if is_oem else TrajectoryConfig(file=path.name, object=name)
+    return TrajectoryConfig.of((_with_trajectory_file(table, path, "trajectory") or table).resolve())
 
 
-def _loaded(trajectory: TrajectoryConfig | None, path: Path, key: str) -> TrajectoryConfig | None:
+def _with_trajectory_file(
+    trajectory: TrajectoryConfig | None, path: Path, key: str
+) -> TrajectoryConfig | None:
+    """Replace a reference to an OEM or to a file of orbital elements with the content of that file."""
     if trajectory and trajectory.oem is not None:
         with blame(f"{path}: {key}.oem"):
             return TrajectoryConfig(states=read_oem(path.parent / trajectory.oem))

@@ -1,4 +1,7 @@
-"""The link-state database as a bundle agent's contact plan, and what the router floods about that agent."""
+"""Converts the space LSDBs into a contact plan for the bundle protocol agent (BPA).
+
+It also builds the description of the local BPA that the router floods in its SR-LSA.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -18,9 +21,8 @@ from spaceospf.model.errors import InputError
 from spaceospf.model.ids import split_endpoint
 from spaceospf.model.schedule import Schedule, window_after
 from spaceospf.model.weak_cache import weak_cache
-from spaceospf.node.rib import topology
+from spaceospf.node.rib.topology import Topology, link_schedules
 from spaceospf.ospf.fsm import TWO_WAY
-from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.space.scheduled_link import ScheduledLink, Status
 from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent, Listener
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
@@ -29,21 +31,22 @@ from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.routing.snapshot.inter_area import Preference, Source
 from spaceospf.routing.snapshot.summaries import is_up
 
-SHARE = 0.94
-"""Of a link's rate, what a convergence layer gets. The rest is for the IP headers under it, and for OSPF."""
+_CLA_RATE_FRACTION = 0.94
+"""The fraction of a link's rate that the convergence-layer adapter (CLA) gets. IP headers and OSPF use the rest."""
 
 EARLY_END = 1 / 6
-"""Of the guard time, how long before a link sets that bundles stop."""
+"""How long before a link goes down the BPA stops sending, as a fraction of the guard time."""
 
 MAX_TCP_DELAY_S = 0.5
 
 
 def alias(name: str | None) -> str | None:
-    """A router's name as a node of the dtn scheme."""
+    """Return a router's name as a node ID in the dtn scheme."""
     return f"dtn://{quote(name, safe='')[:255]}/" if name else None
 
 
 def advertisement(config: DtnConfig) -> BundleAgent:
+    """Describe the local BPA for the router's SR-LSA."""
     listeners = []
     for listen in config.listen:
         host, port = split_endpoint(listen.address)
@@ -59,28 +62,40 @@ def advertisement(config: DtnConfig) -> BundleAgent:
 
 
 class LsdbContactSource:
-    """A router whose own SR-LSA has not come yet is taken to be like us, with its router ID as its node number."""
+    """Builds the flooded part of the contact plan each time that it is called.
 
-    def __init__(self, router: OspfInstance) -> None:
-        assert router.bundle_agent
-        self._router, self._ours = router, router.bundle_agent
+    Until a router's own SR-LSA arrives, we assume that it has the same listeners as we do, and that its node
+    number is its router ID.
+    """
+
+    def __init__(self, topology: Topology) -> None:
+        ospf = topology.ospf
+        assert ospf.bundle_agent
+        self._ospf, self._topology, self._own_agent = ospf, topology, ospf.bundle_agent
         self._agents: dict[int, BundleAgent | None] = {}
+        # Each result lasts as long as the schedule or LSA that it came from. Memoizing `weak_cache` itself gives
+        # the same three wrappers, and so the same results, to all routers that share a cache.
+        cached = ospf.cache.memoized(weak_cache, 16)
+        self._link_contacts = cached(_link_contacts)
+        self._summary_contacts = cached(_summary_contacts)
+        self._overlays = cached(_new_overlay_table)
 
     def __call__(self) -> ContactPlanState:
-        directory = topology.directory(self._router)
-        self._agents = {number: about.bundle_agent for number, about in directory.items()}
-        self._agents[self._router.id] = self._ours
+        routers = self._topology.routers()
+        self._agents = {router_id: lsa.bundle_agent for router_id, lsa in routers.items()}
+        self._agents[self._ospf.id] = self._own_agent
         aliases, gateways, buffers = {}, defaultdict(list), {}
-        for number, about in sorted(directory.items(), reverse=True):
-            if about.bundle_agent and (node := self._node(number)):
-                aliases[alias(about.name) or node] = node
-                if about.bundle_agent.buffer is not None:
-                    buffers[node] = about.bundle_agent.buffer
-                for served in filter(None, map(_parse, about.bundle_agent.serves)):
+        for router_id, lsa in sorted(routers.items(), reverse=True):
+            if lsa.bundle_agent and (node := self._node(router_id)):
+                aliases[alias(lsa.name) or node] = node
+                if lsa.bundle_agent.buffer is not None:
+                    buffers[node] = lsa.bundle_agent.buffer
+                for served in filter(None, map(_parse_node_id, lsa.bundle_agent.serves)):
                     gateways[served].append(node)
-        # A link is in each area that its ends share, and the one that routing trusts most comes last.
+        # A link appears once for each area that both its ends are in. The most usable one sorts last and
+        # wins.
         links = sorted(
-            self._router.links(),
+            self._ospf.links(),
             key=lambda link: (link.status is Status.ADVERTISED, bool(link.sending.segments)),
         )
         peers = {peer.node: peer for link in links if (peer := self._peer(link))}
@@ -93,63 +108,85 @@ class LsdbContactSource:
             buffers,
         )
 
-    def _agent(self, router: int) -> BundleAgent | None:
-        if router in self._agents:
-            return self._agents[router]
-        listeners = tuple(listener for listener in self._ours.listeners if not listener.address)
-        return BundleAgent(f"ipn:{router}.0", listeners) if f"ipn:{router}.0" != self._ours.node else None
+    def _agent(self, router_id: int) -> BundleAgent | None:
+        if router_id in self._agents:
+            return self._agents[router_id]
+        listeners = tuple(listener for listener in self._own_agent.listeners if not listener.address)
+        return (
+            BundleAgent(f"ipn:{router_id}.0", listeners)
+            if f"ipn:{router_id}.0" != self._own_agent.node
+            else None
+        )
 
-    def _node(self, router: int) -> str | None:
-        agent = self._agent(router)
-        return _parse(agent.node) if agent else None
+    def _node(self, router_id: int) -> str | None:
+        agent = self._agent(router_id)
+        return _parse_node_id(agent.node) if agent else None
 
     def _links(self) -> dict[tuple[str, str], tuple[Contact, ...]]:
         schedules: dict[tuple[int, int], Schedule] = {}
-        for area in topology.space_areas(self._router):
-            for pair, schedule in topology.link_schedules(area):
-                schedules[pair] = _either(schedules[pair], schedule) if pair in schedules else schedule
+        for area in self._topology.areas:
+            for pair, schedule in link_schedules(area):
+                schedules[pair] = self._overlay(schedules[pair], schedule) if pair in schedules else schedule
         links = {}
         for (a, b), schedule in schedules.items():
-            near, far = self._node(a), self._node(b)
-            if near and far and self._listener(a, b, schedule):
-                links[near, far] = _contacts(schedule, near, far, self._router.margins.guard_s * EARLY_END)
+            from_node, to_node = self._node(a), self._node(b)
+            if from_node and to_node and self._listener(a, b, schedule):
+                links[from_node, to_node] = self._link_contacts(
+                    schedule, from_node, to_node, self._ospf.margins.guard_s * EARLY_END
+                )
         return links
 
+    def _overlay(self, one: Schedule, other: Schedule) -> Schedule:
+        """Combine the schedules that two areas have for the same link."""
+        known = self._overlays(one)
+        return known.get(other) or known.setdefault(other, one.over(other))
+
     def _passageways(self) -> dict[str, tuple[tuple[Contact, ...], ...]]:
-        """Groups follow the layers that kernel routes do, which is what keeps both from looping."""
+        """Return the contacts from ABRs to each node in another area, grouped by route preference.
+
+        The groups have the same order as for IP routes. That order prevents loops in both cases.
+        """
         found: dict[str, dict[Preference, list[Contact]]] = defaultdict(lambda: defaultdict(list))
-        for area in topology.space_areas(self._router):
-            for border, destination, summary in topology.summaries(area):
-                if (near := self._node(border)) and (far := self._node(destination)):
-                    layer = Preference.of(Source.OUTSIDE if summary.is_outside else Source.BELOW, area.id)
-                    found[far][layer] += _onward(summary, near, far)
+        for area in self._topology.areas:
+            for abr, destination, summary in self._topology.summaries(area):
+                if (from_node := self._node(abr)) and (to_node := self._node(destination)):
+                    preference = Preference.of(
+                        Source.OUTSIDE if summary.is_outside else Source.BELOW, area.id
+                    )
+                    found[to_node][preference] += self._summary_contacts(summary, from_node, to_node)
         return {
-            goal: tuple(tuple(layers[layer]) for layer in sorted(layers)) for goal, layers in found.items()
+            destination: tuple(tuple(groups[preference]) for preference in sorted(groups))
+            for destination, groups in found.items()
         }
 
     def _listener(self, sender: int, receiver: int, schedule: Schedule) -> Listener | None:
-        """The receiver's best. Any agent can send by any layer, but LTP needs both ends numbered."""
-        near, far = self._agent(sender), self._agent(receiver)
-        if not (near and far):
+        """Choose the receiver's best listener for a link.
+
+        Every BPA can send with every CLA, but LTP needs an ipn node number at both ends.
+        """
+        from_node, to_node = self._agent(sender), self._agent(receiver)
+        if not (from_node and to_node):
             return None
-        is_short = schedule.delay_at(self._router.timers.now) <= MAX_TCP_DELAY_S
+        is_short = schedule.delay_at(self._ospf.timers.now) <= MAX_TCP_DELAY_S
         order = ["tcp", "ltp", "udp"] if is_short else ["ltp", "udp", "tcp"]
-        if not near.node[:4] == far.node[:4] == "ipn:":
+        if not from_node.node[:4] == to_node.node[:4] == "ipn:":
             order.remove("ltp")
-        return next((each for protocol in order for each in far.listeners if each.protocol == protocol), None)
+        return next(
+            (each for protocol in order for each in to_node.listeners if each.protocol == protocol), None
+        )
 
     def _peer(self, link: ScheduledLink) -> Peer | None:
-        router, neighbor = self._router, link.neighbor
-        node, listener = self._node(neighbor.id), self._listener(router.id, neighbor.id, link.sending)
+        ospf, neighbor = self._ospf, link.neighbor
+        node, listener = self._node(neighbor.id), self._listener(ospf.id, neighbor.id, link.sending)
         if not (node and listener):
             return None
         interface = neighbor.interface
-        theirs = interface.area.database.content((SPACE_ROUTER, router.id, neighbor.id), SpaceLinkLsa)
-        on_link = neighbor.address or (theirs and theirs.address)
+        neighbor_lsa = interface.area.database.content((SPACE_ROUTER, ospf.id, neighbor.id), SpaceLinkLsa)
+        on_link = neighbor.address or (neighbor_lsa and neighbor_lsa.address)
         host = split_endpoint(on_link)[0] if on_link and interface.config.listen else on_link
         if any(listener.address):
             host = str(ip_address(listener.address))
-        view = window_after(link.views, router.timers.now)
+        window = window_after(link.views, ospf.timers.now)
         protocol: Protocol = listener.protocol  # type: ignore[assignment]
         return Peer(
             node,
@@ -160,52 +197,46 @@ class LsdbContactSource:
             link.sending,
             link.hearing,
             datagram=None if protocol == "udp" else interface.mtu - 48,
-            is_awake=neighbor.config.directed or neighbor.state in TWO_WAY or not view or not link.hearing,
-            is_withdrawn=link.status is Status.WITHDRAWN or bool(theirs and theirs.withdrawn),
+            is_awake=neighbor.config.directed or neighbor.state in TWO_WAY or not window or not link.hearing,
+            is_withdrawn=link.status is Status.WITHDRAWN or bool(neighbor_lsa and neighbor_lsa.withdrawn),
         )
 
 
 @lru_cache(maxsize=4096)
-def _parse(node_id: str) -> str | None:
+def _parse_node_id(node_id: str) -> str | None:
     with suppress(InputError):
         return str(NodeId.parse(node_id))
     return None
 
 
-def _either(one: Schedule, other: Schedule) -> Schedule:
-    known = _laid_over(one)
-    return known.get(other) or known.setdefault(other, one.over(other))
-
-
-@weak_cache
-def _laid_over(_: Schedule) -> WeakKeyDictionary[Schedule, Schedule]:
+def _new_overlay_table(_: Schedule) -> WeakKeyDictionary[Schedule, Schedule]:
+    """Make the table that holds the results of combining one schedule with others."""
     return WeakKeyDictionary()
 
 
-@weak_cache
-def _contacts(schedule: Schedule, near: str, far: str, margin_s: float) -> tuple[Contact, ...]:
-    """One contact for each pass, with its longest delay, so that a bundle need not fit within one tuple.
+def _link_contacts(schedule: Schedule, from_node: str, to_node: str, margin_s: float) -> tuple[Contact, ...]:
+    """Convert a schedule into one contact for each pass, with the longest delay of that pass.
 
-    Each ends a little early, since a frame that is on its way when a link sets is lost.
+    A bundle then does not have to fit within one tuple of the SR-LSA. Each pass ends a little early, because
+    a frame that is in flight when the link goes down is lost.
     """
     contacts: list[Contact] = []
     first_delay = 0.0
     for start, end, delay, quality in schedule.segments:
-        rate, last = quality.rate_bps * SHARE, contacts[-1] if contacts else None
+        rate, last = quality.rate_bps * _CLA_RATE_FRACTION, contacts[-1] if contacts else None
         if last and (last.end, last.rate) == (start, rate) and abs(delay - first_delay) <= 0.25 + delay / 100:
             contacts[-1] = replace(last, end=end, delay=max(last.delay, delay))
         else:
-            contacts.append(Contact(near, far, start, end, first_delay := delay, rate))
+            contacts.append(Contact(from_node, to_node, start, end, first_delay := delay, rate))
     early = {end: end - min(margin_s, (end - start) / 20) for start, end in schedule.windows}
     cut = (replace(contact, end=early.get(contact.end, contact.end)) for contact in contacts)
     return tuple(contact for contact in cut if contact.start < contact.end)
 
 
-@weak_cache
-def _onward(summary: SummaryLsa, near: str, far: str) -> Iterable[Contact]:
-    """A summary gives no volume, which is the passageway's to plan."""
+def _summary_contacts(summary: SummaryLsa, from_node: str, to_node: str) -> Iterable[Contact]:
+    """Convert a summary into contacts of unlimited rate. A summary gives no volume; the ABR plans that itself."""
     spans = (
-        *(reach[:3] for reach in summary.reaches if is_up(reach)),
+        *(interval[:3] for interval in summary.reaches if is_up(interval)),
         *(s[:3] for s in summary.staged.segments),
     )
-    return tuple(Contact(near, far, start, end, delay, UNLIMITED_BPS) for start, end, delay in spans)
+    return tuple(Contact(from_node, to_node, start, end, delay, UNLIMITED_BPS) for start, end, delay in spans)

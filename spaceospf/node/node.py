@@ -1,11 +1,4 @@
-"""One router, and the doors that a shell uses.
-
-In: `receive`, `handle_timer`, `interface_up`, `interface_down`, and a few commands. Each takes the time.
-Out: `datagrams`, `route_changes`, `log_entries` and `next_timer`, to be asked after each of those.
-
-A bundle agent has doors of its own, in `dtn`, and diffusion has its in `diffusion` and `queries`. A shell goes
-through them after `set_time`.
-"""
+"""One router, and the API through which a driver runs it."""
 
 import random
 from collections.abc import Iterable
@@ -21,12 +14,13 @@ from spaceospf.model.timer_values import REAL_TIME, TimerValues
 from spaceospf.model.timers import Timers
 from spaceospf.node import contact_plan
 from spaceospf.node.abr.summaries import SummaryOriginator
-from spaceospf.node.config import RouterConfig, structure
+from spaceospf.node.config import RouterConfig, fixed_settings
 from spaceospf.node.query_gateway import make_gateway
 from spaceospf.node.redistribution import Redistributor
 from spaceospf.node.rib.colony import ColonyRib
 from spaceospf.node.rib.space import NextHop, SpaceRib
-from spaceospf.node.rib.topology import space_areas
+from spaceospf.node.rib.table import Rib
+from spaceospf.node.rib.topology import Topology
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.graceful_restart import RestartState
 from spaceospf.ospf.instance import OspfInstance
@@ -36,13 +30,25 @@ from spaceospf.routing.snapshot.link_phases import Margins
 
 
 class Node:
-    """Times are seconds since 1970. `routes` is the forwarding table.
+    """A router without I/O. Times are in seconds since 1970, and the driver supplies all of them.
 
-    `restart` is from a
-    graceful restart, and `sequence` is above every cryptographic sequence number of an earlier run. The rest are for a
-    bundle agent: where it keeps bundles, its static plan, and a `seed` that differs from one start to the next.
-    A node that is `in_real_time` works out its backup routes before it needs them, and its shell notes in
-    `worst_lag_s` the latest that it has been for a timer.
+    The driver reports each event by calling one method with the current time: `receive`, `receive_diffusion`,
+    `handle_timer`, `interface_up`, `interface_down`, `retime`, or a command such as `reconfigure` or
+    `shut_down`. After each call it takes the output from `datagrams`, `route_changes` and `log_entries`, and
+    arranges to call `handle_timer` at `next_timer`. It also sends what `dtn` and `diffusion` have queued.
+
+    The driver may also use these attributes. It calls `set_time` before it calls `dtn`, `diffusion` or
+    `queries`.
+
+    config       the configuration that is in use
+    routes       the selected next hop for each prefix, which is what the FIB should contain
+    log          the log and the counters, to which the driver adds its own entries
+    dtn          the bundle protocol agent (BPA), or None if there is no [dtn] table
+    diffusion    the directed diffusion node, or None if there is no [diffusion] table
+    queries      the gateway through which applications send queries; None if `diffusion` is None
+    worst_lag_s  the longest delay with which a timer has run, which a real-time driver records here
+
+    `ospf`, `topology` and `rib` are for the other modules of this package, and not for drivers.
     """
 
     def __init__(
@@ -59,6 +65,15 @@ class Node:
         sequence: int = 0,
         in_real_time: bool = False,
     ) -> None:
+        """Build the router. All interfaces are down until the driver reports them up.
+
+        cache         results that are shared with other routers; by default the router has its own cache
+        store, plan   the BPA's bundle storage and its static contact plan
+        seed          for the BPA and diffusion; it must differ from one start to the next
+        restart       the `restart_state` of the previous run, after a graceful restart
+        sequence      a number above every cryptographic sequence number of earlier runs
+        in_real_time  whether to calculate loop-free alternates (LFAs) before a failure needs them
+        """
         self.config = config
         self.worst_lag_s = 0.0
         self._timers = Timers(now, timer_values)
@@ -80,6 +95,7 @@ class Node:
             handover=restart,
             sequence=sequence,
         )
+        self.topology = Topology(self.ospf)
         self.dtn: BundleProtocolAgent | None = None
         if config.dtn:
             self.dtn = BundleProtocolAgent(
@@ -89,37 +105,35 @@ class Node:
                 alias=contact_plan.alias(config.name),
                 seed=seed,
                 store=store or MemoryStore(),
-                flooded=contact_plan.LsdbContactSource(self.ospf),
+                flooded=contact_plan.LsdbContactSource(self.topology),
                 static=plan or {},
             )
             self.ospf.on_link_change = self.dtn.plan_changed
         self.diffusion: Diffusion | None = None
         self.queries: QueryGateway | None = None
         if config.diffusion:
-            first = random.Random(seed).getrandbits(32)
-            self.diffusion = Diffusion(config.diffusion, config.name, self._timers, self.log, first)
-            self.queries = make_gateway(self.diffusion, self.dtn, first)
-        self.routes: dict[str, NextHop] = {}
-        self._changes: dict[str, NextHop | None] = {}
-        self._border = SummaryOriginator(self.ospf)
-        self.colony = ColonyRib(self.ospf, self._colony_changed)
-        self._space = SpaceRib(self.ospf, self._merge, in_real_time) if space_areas(self.ospf) else None
-        self._gateway: Redistributor | None = None
-        if self._space:
-            self.ospf.on_link_failure = self._space.link_failed
-            for area in space_areas(self.ospf):
-                area.database.on_change = self._area_changed
-            self.ospf.space_database.on_change = self._area_changed
-            if len(space_areas(self.ospf)) < len(self.ospf.areas):
-                self._gateway = Redistributor(
-                    self.ospf, config.gateway, self.colony, self._space, self._merge
-                )
+            first_number = random.Random(seed).getrandbits(32)
+            self.diffusion = Diffusion(config.diffusion, config.name, self._timers, self.log, first_number)
+            self.queries = make_gateway(self.diffusion, self.dtn, first_number)
+        self._abr = SummaryOriginator(self.topology)
+        colony = ColonyRib(self.ospf, self._colony_routes_changed)
+        space = SpaceRib(self.topology, self._select_routes, in_real_time) if self.topology.areas else None
+        self.rib = Rib(self.ospf, colony, space)
+        self.routes = self.rib.routes
+        self._redistributor: Redistributor | None = None
+        if space:
+            self.ospf.on_link_failure = space.link_failed
+            for area in self.topology.areas:
+                area.database.on_change = self._space_lsdb_changed
+            self.ospf.space_database.on_change = self._space_lsdb_changed
+            if len(self.topology.areas) < len(self.ospf.areas):
+                self._redistributor = Redistributor(self.ospf, config.gateway, self.rib)
 
     def set_time(self, now: float) -> None:
         self._timers.now = now
 
     def receive(self, now: float, interface: str, source: str, destination: str, data: bytes) -> bool:
-        """Returns False if the packet has left nothing to carry out."""
+        """Process an OSPF packet. Return False if there is certainly no new output for the driver to take."""
         self._timers.now = now
         return self.ospf.receive(interface, source, destination, data)
 
@@ -135,7 +149,7 @@ class Node:
         prefixes: tuple[str, ...] = (),
         addresses: tuple[str, ...] = (),
     ) -> None:
-        """Also for a change of address, MTU or prefixes."""
+        """Report that an interface is up, or that its address, MTU or prefixes have changed."""
         self._timers.now = now
         for interface in self.ospf.devices[name].values():
             interface.up(address, mtu, prefixes, addresses)
@@ -150,53 +164,56 @@ class Node:
         self.ospf.set_trajectory(trajectory)
 
     def move(self, now: float, position: Point) -> None:
-        """For a rover."""
+        """Set the position of a rover."""
         self._timers.now = now
         if self.diffusion:
             self.diffusion.radio.move(position)
 
     def retime(self, now: float, step_s: float = 0.0, timer_values: TimerValues | None = None) -> None:
-        """The clock has jumped by `step_s`, or the driver has new timer values."""
+        """Report that the clock has jumped by `step_s`, or supply new timer values."""
         self._timers.now = now
         self._timers.values = timer_values or self._timers.values
         self.ospf.retime(step_s)
-        if self._space and step_s:
-            self._space.start_afresh()
+        if self.rib.space and step_s:
+            self.rib.space.invalidate()
         if self.dtn:
             self.dtn.clock_stepped(step_s)
 
     def shut_down(self, now: float, at_once: bool = False) -> None:
-        """Begin to withdraw. Carry on until `has_stopped`."""
+        """Begin to withdraw from the network. The driver keeps the node running until `has_stopped`."""
         self._timers.now = now
         self.ospf.shut_down(at_once)
 
     def prepare_restart(self, now: float) -> None:
-        """Carry on until `has_stopped`, and give `restart_state` to the next run."""
+        """Begin a graceful restart.
+
+        The driver keeps the node running until `has_stopped`, and gives `restart_state` to the next run.
+        """
         self._timers.now = now
         self.ospf.restart.prepare(self.config.grace_period)
 
     def reconfigure(self, now: float, config: RouterConfig) -> bool:
-        """Returns False, and changes nothing, if the change takes a restart."""
-        old, router = self.config, self.ospf
-        if structure(config) != structure(old):
+        """Apply a new configuration. Return False, and change nothing, if it needs a restart."""
+        old, ospf = self.config, self.ospf
+        if fixed_settings(config) != fixed_settings(old):
             return False
         self._timers.now, self.config = now, config
-        router.prefixes = dict.fromkeys(config.own_prefixes)
-        for interface, table in zip(router.interfaces, config.interface, strict=True):
-            interface.config = table
-            interface.authenticator.set_keys(table.key)
+        ospf.prefixes = dict.fromkeys(config.own_prefixes)
+        for interface, interface_config in zip(ospf.interfaces, config.interface, strict=True):
+            interface.config = interface_config
+            interface.authenticator.set_keys(interface_config.key)
         if config.trajectory and config.trajectory != old.trajectory:
-            router.set_trajectory(config.trajectory.resolve())
-        for area in router.areas.values():
+            ospf.set_trajectory(config.trajectory.resolve())
+        for area in ospf.areas.values():
             area.advertise()
-        self._merge(old.own_prefixes + config.own_prefixes)
-        if self._gateway:
-            self._gateway.config = config.gateway
-            self._gateway.routes_changed()
+        self._select_routes(old.own_prefixes + config.own_prefixes)
+        if self._redistributor:
+            self._redistributor.config = config.gateway
+            self._redistributor.routes_changed()
         return True
 
     def receive_diffusion(self, now: float, neighbor: str, data: bytes) -> None:
-        """A datagram from the proximity network."""
+        """Process a diffusion datagram from the proximity network."""
         self._timers.now = now
         if self.diffusion:
             self.diffusion.receive(neighbor, data)
@@ -212,7 +229,7 @@ class Node:
 
     @property
     def restart_state(self) -> RestartState | None:
-        """What the next run needs, once this one has stopped for a graceful restart."""
+        """The state that the next run needs. It is set once this run has stopped for a graceful restart."""
         return self.ospf.restart.left
 
     @property
@@ -221,56 +238,36 @@ class Node:
 
     @property
     def routes_are_current(self) -> bool:
-        tables = (self._border, self.colony, self._space)
-        return not self.is_restarting and all(table is None or table.is_current for table in tables)
+        """True if no route or summary calculation is pending, and no graceful restart is in progress."""
+        parts = (self._abr, self.rib.colony, self.rib.space)
+        return not self.is_restarting and all(part is None or part.is_current for part in parts)
 
     def next_timer(self) -> float:
         return self._timers.next()
 
     def datagrams(self) -> list[Datagram]:
+        """Take the OSPF packets that are ready to be sent."""
         taken, self.ospf.outbox = self.ospf.outbox, []
         return taken
 
     def route_changes(self) -> dict[str, NextHop | None]:
-        """Each prefix's new next hop, or None where it has lost its route."""
-        taken, self._changes = self._changes, {}
-        return taken
+        """Take the changes for the FIB: each prefix's new next hop, or None if it has lost its route."""
+        return self.rib.take_changes()
 
     def log_entries(self) -> list[LogEntry]:
         return self.log.take_entries()
 
-    def _area_changed(self) -> None:
-        assert self._space
-        self._space.database_changed()
-        self._border.database_changed()
+    def _space_lsdb_changed(self) -> None:
+        assert self.rib.space
+        self.rib.space.lsdb_changed()
+        self._abr.lsdb_changed()
         self.ospf.on_link_change()
 
-    def _colony_changed(self, prefixes: Iterable[str]) -> None:
-        self._merge(prefixes)
-        if self._gateway:
-            self._gateway.routes_changed()
+    def _colony_routes_changed(self, prefixes: Iterable[str]) -> None:
+        self.rib.select(prefixes)
+        if self._redistributor:
+            self._redistributor.routes_changed()
 
-    def _best(self, prefix: str) -> NextHop | None:
-        """A prefix in reach both ways goes through the colony, which stays put, unless that leads to space anyway."""
-        in_space, gateway = self._space and self._space.routes.get(prefix), self._gateway
-        if prefix in self.ospf.prefixes:
-            return None
-        if prefix not in self.colony.table.prefixes:
-            return in_space or None
-        if gateway and gateway.is_from_space(prefix) and (in_space or gateway.is_imported(prefix)):
-            return in_space or None  # Two gateways that both still offer it must not pass it to and fro.
-        return self.colony.next_hop(prefix)
-
-    def _merge(self, prefixes: Iterable[str]) -> None:
-        for prefix in prefixes:
-            hop, before = self._best(prefix), self.routes.get(prefix)
-            if hop == before:
-                continue
-            self._changes[prefix] = hop
-            self.log.counters["routes_changed"] += 1
-            if self._gateway:
-                self._gateway.routes_changed()
-            if hop is None:
-                del self.routes[prefix]
-            else:
-                self.routes[prefix] = hop
+    def _select_routes(self, prefixes: Iterable[str]) -> None:
+        if self.rib.select(prefixes) and self._redistributor:
+            self._redistributor.routes_changed()

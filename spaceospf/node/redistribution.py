@@ -1,124 +1,114 @@
-"""A router in both space and a colony tells each of the other's prefixes.
+"""Redistribution of prefixes by a gateway, which is a router in both a colony and a space area.
 
-Into the colony they go as external LSAs with one metric, so a handover changes nothing there. Their tag keeps any
-gateway from sending them back out.
+Space prefixes enter the colony as AS-External-LSAs with a fixed metric, so a handover changes nothing in the
+colony. Their route tag prevents every gateway from redistributing them back into space.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
 from ipaddress import IPv6Network
 
 from spaceospf.model.timers import Timer
 from spaceospf.node.config import GatewayConfig
-from spaceospf.node.rib.colony import ColonyRib
-from spaceospf.node.rib.space import SpaceRib
+from spaceospf.node.rib.table import SPACE_TAG, Rib
 from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.origination import Numbered
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import AS_EXTERNAL
 from spaceospf.ospf.wire.lsa_ospfv3 import INFINITY, ExternalLsa
 
-TAG = int.from_bytes(b"SOSP")
-
-# How long a withdrawal is given to reach the other gateways of a colony: one MinLSInterval.
-_SPREAD_S = 5.0
-
 
 class Redistributor:
-    def __init__(
-        self,
-        router: OspfInstance,
-        config: GatewayConfig,
-        colony: ColonyRib,
-        space: SpaceRib,
-        publish: Callable[[Iterable[str]], None],
-    ) -> None:
-        self._router, self.config, self._colony, self._space = router, config, colony, space
-        self._publish = publish
-        self._externals = Numbered(router.external_database.own, AS_EXTERNAL)
+    """Exports the colony's prefixes into space, and imports the space prefixes into the colony."""
+
+    def __init__(self, ospf: OspfInstance, config: GatewayConfig, rib: Rib) -> None:
+        assert rib.space
+        self._ospf, self.config, self._rib = ospf, config, rib
+        self._colony, self._space = rib.colony, rib.space
+        self._externals = Numbered(ospf.external_database.own, AS_EXTERNAL)
         self._imported: set[str] = set()
         self._local: set[str] = set()
-        self._left, self._held, self._dropped = _Lingering(), _Lingering(), _Lingering()
-        self._timer = Timer(router.timers, self._review)
-        self._expiry_timer = Timer(router.timers, self._review)
-        self._said: object = None
-
-    def is_from_space(self, prefix: str) -> bool:
-        """Whether the colony's path to it is only that to another gateway."""
-        path = self._colony.table.prefixes.get(prefix)
-        return path is not None and path.tag == TAG
-
-    def is_imported(self, prefix: str) -> bool:
-        """Or was, so lately that another gateway may not have heard of the change."""
-        return prefix in self._imported or prefix in self._dropped.since
+        self._left_colony = _ExpiringPrefixes()
+        self._held = _ExpiringPrefixes()  # No longer reachable in space, but still imported.
+        self._withdrawn = _ExpiringPrefixes()  # No longer imported, which other gateways may not know yet.
+        self._timer = Timer(ospf.timers, self._redistribute)
+        self._expiry_timer = Timer(ospf.timers, self._redistribute)
+        self._originated: object = None
+        self._is_within = ospf.cache.memoized(_is_within, 65536)
 
     def routes_changed(self) -> None:
-        self._timer.start_by(self._router.timers.now)
+        self._timer.start_by(self._ospf.timers.now)
 
-    def _review(self) -> None:
-        router, config, now = self._router, self.config, self._router.timers.now
-        if router.restart.is_under_way:
+    def _redistribute(self) -> None:
+        ospf, config, now, values = self._ospf, self.config, self._ospf.timers.now, self._ospf.timers.values
+        if ospf.restart.is_under_way:
             return
-        ours, before, local = set(router.prefixes), self._local, self._local_prefixes()
-        router.exports.say(set(_within(local - ours, config.to_space)))
-        # For a moment another gateway of this colony still offers in space what the colony has just withdrawn.
-        self._local, spread_s = local, _SPREAD_S * router.timers.stretch
-        self._left.update((before - local) | (self._left.since.keys() - local), now, spread_s)
+        own, was_local, local = set(ospf.prefixes), self._local, self._local_prefixes()
+        self._local = local
+        ospf.exports.say(set(self._filter(local - own, config.to_space)))
+        # When the colony withdraws a prefix, its other gateways still advertise it in space for a short time.
+        # We must not import it until the withdrawal has reached them, which takes one MinLSInterval.
+        left = (was_local - local) | (self._left_colony.since.keys() - local)
+        self._left_colony.update(left, now, values.redistribution_wait_s)
 
-        reached = set(
-            _within(self._space.routes.keys() - local - ours - self._left.since.keys(), config.to_colony)
-        )
-        # A gap of a moment, as when a failure is mended, is not worth a wave of flooding in the colony.
-        lost = _within(self._imported - reached - local - ours, config.to_colony)
-        self._held.update(lost, now, config.hold * router.timers.stretch)
-        offered, self._imported = (
-            self._imported | self._dropped.since.keys(),
-            reached | self._held.since.keys(),
-        )
-        self._dropped.update(offered - self._imported, now, spread_s)
-        self._expiry_timer.start(min(each.next_expiry for each in (self._left, self._held, self._dropped)))
-        if self._said != (self._imported, config):
-            self._said = (self._imported, config)
-            bodies = (
-                ExternalLsa(PrefixEntry(prefix), config.metric, tag=TAG) for prefix in sorted(self._imported)
+        in_space = self._space.routes.keys() - local - own - self._left_colony.since.keys()
+        reachable = set(self._filter(in_space, config.to_colony))
+        # A short loss of a route, such as during recovery from a failure, should not cause flooding in the colony.
+        lost = self._filter(self._imported - reachable - local - own, config.to_colony)
+        self._held.update(lost, now, config.hold * values.interval_unit_s)
+        previous = self._imported | self._withdrawn.since.keys()
+        self._imported = reachable | self._held.since.keys()
+        self._withdrawn.update(previous - self._imported, now, values.redistribution_wait_s)
+        self._rib.redistributed = self._imported | self._withdrawn.since.keys()
+        expiring = (self._left_colony, self._held, self._withdrawn)
+        self._expiry_timer.start(min(each.next_expiry for each in expiring))
+        self._originate_externals()
+        # For the prefixes that we no longer redistribute, the route through another gateway is now safe.
+        if self._rib.select(previous - self._imported - self._withdrawn.since.keys()):
+            self.routes_changed()
+
+    def _originate_externals(self) -> None:
+        if self._originated != (self._imported, self.config):
+            self._originated, metric = (self._imported, self.config), self.config.metric
+            lsas = (
+                ExternalLsa(PrefixEntry(prefix), metric, tag=SPACE_TAG) for prefix in sorted(self._imported)
             )
-            self._externals.say({lsa.entry.prefix: lsa.encode() for lsa in bodies})
-        # Another gateway's way to these may now be taken.
-        self._publish(offered - self._imported - self._dropped.since.keys())
+            self._externals.say({lsa.entry.prefix: lsa.encode() for lsa in lsas})
+
+    def _filter(self, prefixes: Iterable[str], allowed: Sequence[str]) -> Iterable[str]:
+        if "::/0" in allowed:
+            return prefixes
+        return (prefix for prefix in prefixes if self._is_within(prefix, tuple(allowed)))
 
     def _local_prefixes(self) -> set[str]:
-        """Also those of the colony's own external routes that lose to a gateway's, which will then give way."""
+        """Return the prefixes that belong to the colony.
+
+        They include the colony's own external routes that currently lose to a route from a gateway. That
+        gateway will then withdraw its route.
+        """
         table = self._colony.table
         native = {
             lsa.entry.prefix
-            for key, lsa in self._router.external_database.contents(ExternalLsa)
-            if lsa.tag != TAG and lsa.metric < INFINITY and key[2] in table.boundaries
+            for key, lsa in self._ospf.external_database.contents(ExternalLsa)
+            if lsa.tag != SPACE_TAG and lsa.metric < INFINITY and key[2] in table.boundaries
         }
-        return {prefix for prefix, path in table.prefixes.items() if path.tag != TAG or prefix in native}
+        return {
+            prefix for prefix, path in table.prefixes.items() if path.tag != SPACE_TAG or prefix in native
+        }
 
 
-class _Lingering:
-    """Prefixes that each stay for a while from when they were first named, if they go on being named."""
+class _ExpiringPrefixes:
+    """A set in which a prefix expires a fixed time after it was added, or as soon as an update omits it."""
 
     def __init__(self) -> None:
         self.since: dict[str, float] = {}
         self.next_expiry = math.inf
 
-    def update(self, prefixes: Iterable[str], now: float, stay_s: float) -> None:
+    def update(self, prefixes: Iterable[str], now: float, lifetime_s: float) -> None:
         times = ((prefix, min(self.since.get(prefix, now), now)) for prefix in prefixes)
-        self.since = {prefix: since for prefix, since in times if now < since + stay_s}
-        self.next_expiry = min(self.since.values(), default=math.inf) + stay_s
+        self.since = {prefix: since for prefix, since in times if now < since + lifetime_s}
+        self.next_expiry = min(self.since.values(), default=math.inf) + lifetime_s
 
 
-def _within(prefixes: Iterable[str], allowed: Sequence[str]) -> Iterable[str]:
-    return (
-        prefixes
-        if "::/0" in allowed
-        else (prefix for prefix in prefixes if _is_within(prefix, tuple(allowed)))
-    )
-
-
-@lru_cache(maxsize=65536)
 def _is_within(prefix: str, allowed: tuple[str, ...]) -> bool:
     return any(IPv6Network(prefix).subnet_of(IPv6Network(each)) for each in allowed)

@@ -20,9 +20,8 @@ from spaceospf.routing.snapshot.inter_area import (
 )
 from spaceospf.routing.snapshot.lfa import alternates
 from spaceospf.routing.snapshot.link_phases import TwoWayLink
-from spaceospf.routing.snapshot.renewals import same_until
 from spaceospf.routing.snapshot.sampling import SnapshotPolicy
-from spaceospf.routing.snapshot.sequence import SnapshotSequence
+from spaceospf.routing.snapshot.sequence import SnapshotSequence, same_until
 from spaceospf.routing.snapshot.spf import next_hops
 from tests.routing.test_policies import MARGINS, POLICIES, random_links
 from tests.routing.test_snapshots import random_graph
@@ -83,7 +82,7 @@ def test_following_only_the_destinations_that_change_gives_the_whole_table(seed)
 def test_a_summary_gives_the_best_way_of_every_instant(seed):
     dice = random.Random(seed)
     make, goals = random_outlook(dice), {4, 5, 10, 11}
-    steps = summaries.reaches(make(), LEAF, {Source.OUTSIDE: goals}, (1000.0, 1600.0), 1000)
+    steps = summaries.direct_intervals(make(), LEAF, {Source.OUTSIDE: goals}, (1000.0, 1600.0), 1000)
     with pytest.raises(StopIteration) as stop:
         while True:
             next(steps)

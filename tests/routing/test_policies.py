@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
 from spaceospf.routing.snapshot.llar import llar_graph
@@ -92,7 +93,7 @@ def test_routers_agree_whenever_they_started_and_no_snapshot_outlives_a_link(pol
     links, time = random_links(random.Random(seed)), 1000.0
     windows = {(link.a, link.b): link.windows for link in links}
     while time < 2500:
-        snapshot = SnapshotSequence.of(links, MARGINS, policy).at(time)
+        snapshot = SnapshotSequence.of(links, MARGINS, policy, ResultCache()).at(time)
         for edge in snapshot.graph:
             assert any(
                 rise - 3 <= snapshot.start and snapshot.end <= fall for rise, fall in windows[edge[:2]]

@@ -1,7 +1,8 @@
-"""A border router's summaries, kept current (Space OSPF II.B).
+"""Originates the Summary-LSAs of an area border router (ABR) (Space OSPF II.B).
 
-A router in two areas, one below the other, tells the upper what lies below and the lower what lies outside.
-That makes it the paper's SCBR for a constellation's area, and its COBR for a celestial object's.
+An ABR is in two areas, one below the other. It advertises what is below into the upper area, and what is
+outside into the lower area. The paper calls it an SCBR if the lower area is a constellation, and a COBR if
+the lower area belongs to a celestial object.
 """
 
 import math
@@ -13,167 +14,194 @@ from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.schedule import NEVER, Schedule
 from spaceospf.model.timers import SlicedTask, Timer
 from spaceospf.node.abr.inputs import Inputs, clip, identity, read_inputs, roles
-from spaceospf.node.rib import topology
-from spaceospf.ospf.instance import OspfInstance
+from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.wire.lsa import SUMMARY
 from spaceospf.ospf.wire.lsa_area import SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.routing.snapshot import summaries
 from spaceospf.routing.snapshot.inter_area import InterAreaSpf, Source, SummaryInterval
 
-_DELAY_S, _MIN_HOLD_S, _MAX_HOLD_S = 0.1, 0.5, 2.0
-_MAX_REACHES, _MAX_STAGES = 48, 8
+# These limits keep a Summary-LSA within one packet.
+_MAX_INTERVALS, _MAX_WAITING_PATHS = 48, 8
 
-# After a start, how long the ranges of other areas are waited for, lest their routers be named one by one.
-_RANGES_WAIT_S = 3.0
-
-# In parts of the Maximum Stability Period: how far a summary reaches, how much of it must be right, and how
-# often that is checked. Its far end is left alone, or every renewed SR-LSA would ripple through the tree.
-_REACH, _NEAR, _CHECK = 1 / 2, 1 / 4, 1 / 12
+# These are fractions of the Maximum Stability Period: the time that a summary covers, the part of it that must
+# be accurate, and the interval between checks. The rest of a summary may be out of date. Otherwise every
+# refreshed SR-LSA would cause new summaries throughout the tree of areas.
+_COVERED_FRACTION, _ACCURATE_FRACTION, _CHECK_FRACTION = 1 / 2, 1 / 4, 1 / 12
 
 
 class SummaryOriginator:
-    def __init__(self, router: OspfInstance) -> None:
-        self._router, self._roles, timers = router, roles(router), router.timers
-        self._said: dict[tuple[int, int], SummaryLsa] = {}
+    """Keeps this router's Summary-LSAs up to date. It does nothing in a router that is not an ABR."""
+
+    def __init__(self, topology: Topology) -> None:
+        ospf, timers = topology.ospf, topology.ospf.timers
+        self._ospf, self._topology, self._roles = ospf, topology, roles(topology)
+        self._originated: dict[tuple[int, int], SummaryLsa] = {}
         self._inputs: dict[int, Inputs] = {}
-        self._hold_s, self._summarised, self._checked, self._is_due = (
-            _MIN_HOLD_S,
-            -math.inf,
-            -math.inf,
-            True,
-        )
-        self._awaits_ranges = bool(self._roles) and any(each.config.ranges for each in router.interfaces)
-        self._chore = SlicedTask(timers, self._follow)
+        self._hold_factor, self._is_check_due = 1.0, True
+        self._summarized_at = self._checked_at = -math.inf
+        # After a start, we wait for the ranges of other areas, so as not to advertise their routers one by one.
+        self._awaits_ranges = bool(self._roles) and any(each.config.ranges for each in ospf.interfaces)
+        self._update_task = SlicedTask(timers, self._update)
         self._check_timer, self._wait_timer = Timer(timers, self._check), Timer(timers, self._stop_waiting)
 
     @property
     def is_current(self) -> bool:
-        return self._chore.is_idle and not self._awaits_ranges
+        return self._update_task.is_idle and not self._awaits_ranges
 
-    def database_changed(self) -> None:
-        timers = self._router.timers
+    @property
+    def _hold_s(self) -> float:
+        """The shortest time between two calculations. It grows while changes keep arriving."""
+        return self._hold_factor * self._ospf.timers.values.summary_min_hold_s
+
+    def lsdb_changed(self) -> None:
+        timers = self._ospf.timers
         if self._awaits_ranges:
-            self._wait_timer.start_by(timers.now + _RANGES_WAIT_S * timers.stretch)
+            self._wait_timer.start_by(timers.now + timers.values.range_wait_s)
         if self._roles:
-            hold_until = min(self._summarised, timers.now) + self._hold_s * timers.stretch
-            self._chore.start_by(max(timers.now + _DELAY_S * timers.stretch, hold_until))
+            hold_until = min(self._summarized_at, timers.now) + self._hold_s
+            self._update_task.start_by(max(timers.now + timers.values.summary_delay_s, hold_until))
 
     def _stop_waiting(self) -> None:
         self._awaits_ranges = False
-        self._chore.start_by(self._router.timers.now)
+        self._update_task.start_by(self._ospf.timers.now)
 
     def _check(self) -> None:
-        self._is_due = True
-        self._chore.start_by(self._router.timers.now)
+        self._is_check_due = True
+        self._update_task.start_by(self._ospf.timers.now)
 
-    def _follow(self) -> Iterator[None]:
-        """Most changes, renewals and our own summaries among them, leave the near future as it was."""
-        router, now = self._router, self._router.timers.now
-        parts = (role for role in self._roles if role[1] is Source.BELOW or not self._awaits_ranges)
-        before, self._inputs, is_due, self._is_due = (
-            self._inputs,
-            read_inputs(router, parts),
-            self._is_due,
-            False,
-        )
-        near = (now, min(now + router.horizon_s * _NEAR, self._checked + router.horizon_s * _REACH))
+    def _update(self) -> Iterator[None]:
+        """Recalculate the summaries whose inputs have changed, or all of them if the periodic check is due.
+
+        Most LSDB changes, including refreshed LSAs and our own summaries, do not affect the near future.
+        """
+        ospf, now = self._ospf, self._ospf.timers.now
+        active_roles = (role for role in self._roles if role[1] is Source.BELOW or not self._awaits_ranges)
+        before, self._inputs = self._inputs, read_inputs(self._topology, active_roles)
+        is_check_due, self._is_check_due = self._is_check_due, False
+        covered_until = self._checked_at + ospf.horizon_s * _COVERED_FRACTION
+        near = (now, min(now + ospf.horizon_s * _ACCURATE_FRACTION, covered_until))
         for area, inputs in self._inputs.items():
             yield
-            if is_due:
-                changed = inputs.destinations | {goal for told, goal in self._said if told == area}
+            if is_check_due:
+                changed = inputs.destinations | {
+                    destination for target_area, destination in self._originated if target_area == area
+                }
             elif changed := inputs.changed_since(before[area], near):
                 self._back_off(now)
             if changed:
-                self._summarised = now
-                yield from self._summarise(area, inputs, changed)
-        self._checked = now if is_due else self._checked
-        runs_out = min((lsa.valid_until for lsa in self._said.values()), default=math.inf)
-        self._check_timer.start_by(now + max(1.0, min(router.horizon_s * _CHECK, (runs_out - now) / 2)))
+                self._summarized_at = now
+                yield from self._summarize(area, inputs, changed)
+        self._checked_at = now if is_check_due else self._checked_at
+        first_expiry = min((lsa.valid_until for lsa in self._originated.values()), default=math.inf)
+        next_check_s = min(ospf.horizon_s * _CHECK_FRACTION, (first_expiry - now) / 2)
+        self._check_timer.start_by(now + max(1.0, next_check_s))
 
     def _back_off(self, now: float) -> None:
-        router, stretch = self._router, self._router.timers.stretch
-        if now != self._summarised:
-            is_busy = now < self._summarised + 2 * self._hold_s * stretch
-            # News that trickles in over a long link is old already, and can wait for more.
-            longest_s = max([_MAX_HOLD_S, *(link.delay_s / 10 / stretch for link in router.links())])
-            self._hold_s = min(2 * self._hold_s, longest_s) if is_busy else _MIN_HOLD_S
+        ospf, values = self._ospf, self._ospf.timers.values
+        if now != self._summarized_at:
+            is_busy = now < self._summarized_at + 2 * self._hold_s
+            # An update that arrives over a long link is already old, so it can wait longer for others.
+            max_hold_s = max([values.summary_max_hold_s, *(link.delay_s / 10 for link in ospf.links())])
+            max_factor = max_hold_s / values.summary_min_hold_s
+            self._hold_factor = min(2 * self._hold_factor, max_factor) if is_busy else 1.0
 
-    def _summarise(self, area: int, inputs: Inputs, only: set[int]) -> Iterator[None]:
-        router, now, routing = self._router, self._router.timers.now, self._router.routing
-        span = math.floor(now - 2 * router.margins.guard_s), now + router.horizon_s * _REACH
-        wanted = {source: some & only for source, some in inputs.wanted.items()}
+    def _summarize(self, area: int, inputs: Inputs, only: set[int]) -> Iterator[None]:
+        ospf, now, routing = self._ospf, self._ospf.timers.now, self._ospf.routing
+        span = math.floor(now - 2 * ospf.margins.guard_s), now + ospf.horizon_s * _COVERED_FRACTION
+        wanted = {source: ids & only for source, ids in inputs.wanted.items()}
         maps = [
             m._replace(summaries=tuple(s for s in m.summaries if s.destination in only)) for m in inputs.maps
         ]
-        outlook = InterAreaSpf(maps, router.id, router.margins, routing.algorithm, routing.policy)
-        others = {source: some - inputs.own for source, some in wanted.items()}
-        direct = yield from summaries.reaches(outlook, area, others, span, _MAX_REACHES)
+        spf = InterAreaSpf(maps, ospf.id, ospf.margins, routing.algorithm, routing.policy, cache=ospf.cache)
+        others = {source: ids - inputs.own for source, ids in wanted.items()}
+        direct = yield from summaries.direct_intervals(spf, area, others, span, _MAX_INTERVALS)
 
-        fresh: dict[int, SummaryLsa] = {}
+        lsas: dict[int, SummaryLsa] = {}
         for source, destinations in wanted.items():
             direct |= {
-                goal: [SummaryInterval(*span, 0.0, 0, 0, source)] for goal in destinations & inputs.own
+                destination: [SummaryInterval(*span, 0.0, 0, 0, source)]
+                for destination in destinations & inputs.own
             }
-            # Only bundles wait, so a network that is large enough for ranges spares the search for the rest.
+            # Only bundles can wait for a link. A network that is large enough to use ranges therefore
+            # searches for waiting paths only to the routers that have a bundle agent.
             waiting = (
-                goal for goal in sorted(destinations) if not inputs.whole or inputs.about[goal].bundle_agent
+                destination
+                for destination in sorted(destinations)
+                if not inputs.ranges or inputs.descriptions[destination].bundle_agent
             )
-            plan, runs = (
-                cache(partial(self._plan, area, source)),
-                {str(goal): direct[goal] for goal in waiting},
-            )
-            staged = yield from summaries.stages(plan, str(router.id), runs, now, span[1])
-            for goal in destinations:
-                paths = staged.get(str(goal))
-                if paths or (direct[goal] and goal not in fresh):
-                    summary = _summary(inputs.about[goal], direct[goal], paths or NEVER, source, span[1])
-                    fresh[goal] = replace(summary, is_range=goal in inputs.whole)
-        for goal in sorted(only):
-            self._say(area, goal, fresh.get(goal))
+            plan = cache(partial(self._contact_plan, area, source))
+            intervals = {str(destination): direct[destination] for destination in waiting}
+            waiting_paths = yield from summaries.waiting_paths(plan, str(ospf.id), intervals, now, span[1])
+            for destination in destinations:
+                paths = waiting_paths.get(str(destination))
+                if paths or (direct[destination] and destination not in lsas):
+                    summary = _summary_lsa(
+                        inputs.descriptions[destination], direct[destination], paths or NEVER, source, span[1]
+                    )
+                    lsas[destination] = replace(summary, is_range=destination in inputs.ranges)
+        for destination in sorted(only):
+            self._originate_if_changed(area, destination, lsas.get(destination))
             yield
 
-    def _say(self, area: int, goal: int, new: SummaryLsa | None) -> None:
-        """The old one stays while it is right about the near future. One that was cut short need not last as long."""
-        router, now, old = self._router, self._router.timers.now, self._said.get((area, goal))
-        if old and new:
-            near = now + router.horizon_s * _NEAR
-            enough = near if new.valid_until >= near else now + 0.6 * (new.valid_until - now)
-            until = min(near, old.valid_until)
-            if old.valid_until >= enough and _gist(old, now, until) == _gist(new, now, until):
-                return
-        router.areas[area].database.own.say(SUMMARY, goal, new.encode() if new else None)
-        if new:
-            self._said[area, goal] = new
-        else:
-            self._said.pop((area, goal), None)
+    def _originate_if_changed(self, area: int, destination: int, new: SummaryLsa | None) -> None:
+        """Originate a summary, or flush it if `new` is None.
 
-    def _plan(self, area: int, source: Source) -> ContactPlan:
-        found = topology.segments(self._router, lambda layer: summaries.feeds(layer, area) is source)
+        The old summary is kept if it is accurate for the near future and lasts long enough. If the new one
+        was truncated, the old one need not last as long.
+        """
+        ospf, now, old = self._ospf, self._ospf.timers.now, self._originated.get((area, destination))
+        if old and new:
+            near = now + ospf.horizon_s * _ACCURATE_FRACTION
+            needed_until = near if new.valid_until >= near else now + 0.6 * (new.valid_until - now)
+            until = min(near, old.valid_until)
+            if old.valid_until >= needed_until and _content_between(old, now, until) == _content_between(
+                new, now, until
+            ):
+                return
+        ospf.areas[area].database.own.say(SUMMARY, destination, new.encode() if new else None)
+        if new:
+            self._originated[area, destination] = new
+        else:
+            self._originated.pop((area, destination), None)
+
+    def _contact_plan(self, area: int, source: Source) -> ContactPlan:
+        found = self._topology.segments(
+            lambda preference: summaries.advertised_as(preference, area) is source
+        )
         return ContactPlan(
             tuple(Contact(str(a), str(b), *segment[:3], *segment[3]) for a, b, segment in found)
         )
 
 
-def _summary(
-    about: SpaceRouterLsa, reaches: list[SummaryInterval], staged: Schedule, source: Source, end: float
+def _summary_lsa(
+    about: SpaceRouterLsa,
+    intervals: list[SummaryInterval],
+    waiting_paths: Schedule,
+    source: Source,
+    end: float,
 ) -> SummaryLsa:
-    """Cut to fit a packet."""
+    """Build a Summary-LSA, truncated in time if necessary so that it fits in one packet."""
     cut = [
-        items[most][0]
-        for items, most in ((reaches, _MAX_REACHES), (staged.segments, _MAX_STAGES))
-        if len(items) > most
+        items[limit][0]
+        for items, limit in ((intervals, _MAX_INTERVALS), (waiting_paths.segments, _MAX_WAITING_PATHS))
+        if len(items) > limit
     ]
     about = replace(about, valid_until=min([end, *cut]), coordinates=None)
     is_outside = (
-        all(reach.source is Source.OUTSIDE for reach in reaches) if reaches else source is Source.OUTSIDE
+        all(interval.source is Source.OUTSIDE for interval in intervals)
+        if intervals
+        else source is Source.OUTSIDE
     )
     return SummaryLsa(
-        about, is_outside, tuple(reaches[:_MAX_REACHES]), Schedule.of(staged.segments[:_MAX_STAGES])
+        about,
+        is_outside,
+        tuple(intervals[:_MAX_INTERVALS]),
+        Schedule.of(waiting_paths.segments[:_MAX_WAITING_PATHS]),
     )
 
 
-def _gist(lsa: SummaryLsa, start: float, end: float) -> object:
-    """What a summary says of the time from `start` to `end`."""
-    staged = [(b, round(a + delay, 1)) for a, b, delay, _ in lsa.staged.segments if start < b < end]
-    return identity(lsa.about), lsa.is_outside, clip(lsa.reaches, start, end), staged
+def _content_between(lsa: SummaryLsa, start: float, end: float) -> object:
+    """Return what a summary advertises for the time from `start` to `end`, for comparison."""
+    waiting_paths = [(b, round(a + delay, 1)) for a, b, delay, _ in lsa.staged.segments if start < b < end]
+    return identity(lsa.about), lsa.is_outside, clip(lsa.reaches, start, end), waiting_paths

@@ -1,0 +1,14 @@
+"""The routing information base (RIB): from the LSDBs to one best route for each prefix.
+
+Space areas and colony areas are calculated separately. `Topology` reads the space LSDBs into graphs. A
+`RouteSchedule` runs the shortest path first (SPF) calculation on each coming snapshot of those graphs, and
+`SpaceRib` applies the resulting changes at their planned times. `ColonyRib` runs the ordinary OSPFv3
+calculation. Each reports its changed prefixes to `Node`, which has `Rib` select the best route for them.
+
+topology.py        the space LSDBs as graphs, summaries and contacts
+ranges.py          the address ranges that ABRs advertise, and the routers that they cover
+route_schedule.py  the current and future first hops for one state of the space LSDBs
+space.py           space routes: SPF back-off, timed changes, and fast reroute to loop-free alternates (LFAs)
+colony.py          colony routes, with equal-cost multipath (ECMP), and their inter-area LSAs
+table.py           best-route selection, and the changes that the driver installs in the FIB
+"""

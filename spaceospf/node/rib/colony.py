@@ -1,10 +1,10 @@
-"""Routes through the colony areas, and a border router's summaries of them (RFC 2328 12.4.3)."""
+"""Routes through the colony areas, and the inter-area LSAs that an ABR originates for them (RFC 2328 12.4.3)."""
 
 import math
 from collections.abc import Callable, Iterable
 
 from spaceospf.model.timers import Timer
-from spaceospf.node.rib.space import REBUILD_DELAY_S, NextHop
+from spaceospf.node.rib.space import SPF_DELAY_S, NextHop
 from spaceospf.ospf.colony.area import ColonyArea
 from spaceospf.ospf.colony.routing_table import BACKBONE, Kind, Path, RoutingTable, routing_table
 from spaceospf.ospf.instance import OspfInstance
@@ -13,46 +13,49 @@ from spaceospf.ospf.wire.lsa_ospfv3 import INFINITY, InterAreaPrefixLsa, InterAr
 
 MAX_NEXT_HOPS = 16
 
-_HOLD_S = 0.05
+_SPF_HOLD_S = 0.05
 
 
 class ColonyRib:
-    """Keeps `table` current, and calls `publish` with the prefixes whose paths have changed."""
+    """Runs SPF after each LSDB change, and calls `on_change` with the prefixes whose paths in `table` changed."""
 
-    def __init__(self, router: OspfInstance, publish: Callable[[Iterable[str]], None]) -> None:
-        self._router, self._publish = router, publish
-        self._areas = [area for area in router.areas.values() if isinstance(area, ColonyArea)]
+    def __init__(self, ospf: OspfInstance, on_change: Callable[[Iterable[str]], None]) -> None:
+        self._ospf, self._on_change = ospf, on_change
+        self._areas = [area for area in ospf.areas.values() if isinstance(area, ColonyArea)]
         self.table = RoutingTable()
-        self._rebuilt = -math.inf
-        self._timer = Timer(router.timers, self._rebuild)
-        for database in (router.external_database, *(area.database for area in self._areas)):
-            database.on_change = self._database_changed
+        self._last_spf_at = -math.inf
+        self._timer = Timer(ospf.timers, self._run_spf)
+        for database in (ospf.external_database, *(area.database for area in self._areas)):
+            database.on_change = self._lsdb_changed
 
     @property
     def is_current(self) -> bool:
         return self._timer.when == math.inf
 
     def next_hop(self, prefix: str) -> NextHop | None:
-        """None also for a network that we are on, which the kernel has a route to already."""
+        """Return the ECMP next hops for a prefix, or None if there is no route.
+
+        The result is also None for a directly connected network, for which the kernel already has a route.
+        """
         path = self.table.prefixes.get(prefix)
         if path is None or not all(hop.address for hop in path.hops):
             return None
         first, *others = (NextHop(*hop, path.origin) for hop in sorted(path.hops)[:MAX_NEXT_HOPS])
         return first._replace(others=tuple(others))
 
-    def _database_changed(self) -> None:
-        now = self._router.timers.now
-        self._timer.start_by(max(now + REBUILD_DELAY_S, min(self._rebuilt, now) + _HOLD_S))
+    def _lsdb_changed(self) -> None:
+        now = self._ospf.timers.now
+        self._timer.start_by(max(now + SPF_DELAY_S, min(self._last_spf_at, now) + _SPF_HOLD_S))
 
-    def _rebuild(self) -> None:
-        router, before = self._router, self.table.prefixes
-        if router.restart.is_under_way:
+    def _run_spf(self) -> None:
+        ospf, before = self._ospf, self.table.prefixes
+        if ospf.restart.is_under_way:
             return
-        self.table, self._rebuilt = routing_table(router, self._areas), router.timers.now
+        self.table, self._last_spf_at = routing_table(ospf, self._areas), ospf.timers.now
         after = self.table.prefixes
-        self._publish([prefix for prefix in before | after if before.get(prefix) != after.get(prefix)])
+        self._on_change([prefix for prefix in before | after if before.get(prefix) != after.get(prefix)])
         for area in self._areas:
-            prefixes, routers = (self._for(area, paths) for paths in (after, self.table.boundaries))
+            prefixes, routers = (self._summary_costs(area, paths) for paths in (after, self.table.boundaries))
             area.inter_area_prefixes.say(
                 {p: InterAreaPrefixLsa(PrefixEntry(str(p)), cost).encode() for p, cost in prefixes.items()}
             )
@@ -60,9 +63,14 @@ class ColonyRib:
                 {n: InterAreaRouterLsa(int(n), cost, area.options).encode() for n, cost in routers.items()}
             )
 
-    def _for(self, area: ColonyArea, paths: dict[str, Path] | dict[int, Path]) -> dict[str | int, int]:
-        """What to summarise into an area, at what cost: never back where it came from, or where it leads."""
-        if not self._router.is_colony_border:
+    def _summary_costs(
+        self, area: ColonyArea, paths: dict[str, Path] | dict[int, Path]
+    ) -> dict[str | int, int]:
+        """Return the destinations to summarize into an area, with their costs.
+
+        A route is never advertised into the area that it was learned from or that its next hop is in.
+        """
+        if not self._ospf.is_colony_border:
             return {}
         worst = Kind.INTRA_AREA if area.id == BACKBONE else Kind.INTER_AREA
         return {

@@ -1,4 +1,4 @@
-"""Routes through the space areas, worked out ahead and changed in order before each handover."""
+"""Routes through the space areas. They are calculated in advance, and changed in order before each handover."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from spaceospf.model.timers import SlicedTask, Timer
 from spaceospf.node.rib.route_schedule import RouteSchedule
+from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.fsm import NeighborState
-from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.neighbor import Neighbor
 from spaceospf.ospf.space.scheduled_link import Status
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
@@ -15,22 +15,19 @@ from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.routing.snapshot.inter_area import FirstHop
 from spaceospf.routing.snapshot.ordered_fib import STEPS
 
-# After a change in the database: a moment for its companions to arrive, and a rest between two
-# rebuilds, which grows while changes keep coming (as in RFC 8405).
-REBUILD_DELAY_S = 0.001
-_MIN_HOLD_S, _MAX_HOLD_S = 0.05, 1.0
-# A router that is short of processor time rests for so many times as long as a rebuild took, up to so long.
-# That leaves the time to flooding, which is what ends the changes.
-_REST, _MAX_REST_S = 5, 2.5
+SPF_DELAY_S = 0.001
+"""The wait between an LSDB change and SPF, so that related LSAs can arrive first."""
 
-# How long a backup stays, so that its neighbors have heard of the failure before we send to them (RFC 8333).
-_DETOUR_S = 0.2
+# After an SPF run, a router pauses for this multiple of the time that the run took, up to `spf_max_rest_s`.
+# A router that is short of processor time then spends it on flooding, which is what ends a burst of changes.
+_REST_FACTOR = 5
 
 
 class NextHop(NamedTuple):
-    """`address` is that of router `neighbor` on `interface`. `origin` advertises the prefix.
+    """The next hop of a route.
 
-    `others` are of equal cost, and share the traffic.
+    `address` is the address of the router `neighbor` on `interface`. `origin` is the router that advertises
+    the prefix. `others` are further equal-cost multipath (ECMP) next hops, which share the traffic.
     """
 
     interface: str
@@ -41,171 +38,203 @@ class NextHop(NamedTuple):
 
 
 class SpaceRib:
-    """Keeps `routes` current, and calls `publish` with the prefixes that may have changed.
+    """Keeps `routes` up to date, and calls `on_change` with the prefixes whose routes have changed.
 
-    Backups are the same whenever they are worked out, so only a router that is `in_real_time` does that ahead.
+    A route changes for one of three reasons: SPF has run after an LSDB change, a scheduled change is due, or
+    a link has failed and its traffic moves to a loop-free alternate (LFA). The LFAs do not depend on when
+    they are calculated, so only a router that runs `in_real_time` calculates them before a failure.
     """
 
     def __init__(
-        self, router: OspfInstance, publish: Callable[[Iterable[str]], None], in_real_time: bool
+        self, topology: Topology, on_change: Callable[[Iterable[str]], None], in_real_time: bool
     ) -> None:
-        self._router, self._publish, self._in_real_time = router, publish, in_real_time
+        self._ospf, self._on_change, self._in_real_time = topology.ospf, on_change, in_real_time
         self.routes: dict[str, NextHop] = {}
-        self._forecast = RouteSchedule(router)
-        self._detours: dict[int, FirstHop] = {}
-        self._rebuilt, self._hold_s = -math.inf, _MIN_HOLD_S
-        self._taken_s, self._has_lapsed = 0.0, False
-        self._changed: float | None = None
-        timers = router.timers
-        self._rebuilding, self._planning = SlicedTask(timers, self._rebuild), SlicedTask(timers, self._plan)
-        self._protecting, self._lapse_timer = (
-            SlicedTask(timers, self._protect),
-            Timer(timers, self.start_afresh),
-        )
-        self._advance_timer, self._detour_timer = (
-            Timer(timers, self._advance),
-            Timer(timers, self._end_detours),
-        )
+        self._schedule = RouteSchedule(topology.ospf, topology=topology)
+        self._active_lfas: dict[int, FirstHop] = {}
+        self._last_spf_at, self._hold_factor = -math.inf, 1.0
+        self._last_spf_duration_s, self._is_invalid = 0.0, False
+        self._lsdb_changed_at: float | None = None
+        timers = topology.ospf.timers
+        self._spf_task = SlicedTask(timers, self._run_spf)
+        self._planning_task = SlicedTask(timers, self._plan_ahead)
+        self._lfa_task = SlicedTask(timers, self._calculate_lfas)
+        self._validity_timer = Timer(timers, self.invalidate)
+        self._change_timer = Timer(timers, self._apply_due_changes)
+        self._lfa_timer = Timer(timers, self._release_lfas)
 
     @property
     def is_current(self) -> bool:
-        return self._rebuilding.is_idle
+        return self._spf_task.is_idle
 
-    def database_changed(self) -> None:
-        if self._changed is None:
-            self._changed = self._router.timers.now
-        if self._rebuilding.is_idle:
-            self._rebuild_soon()
+    def lsdb_changed(self) -> None:
+        if self._lsdb_changed_at is None:
+            self._lsdb_changed_at = self._ospf.timers.now
+        if self._spf_task.is_idle:
+            self._start_spf_timer()
 
-    def start_afresh(self) -> None:
-        """The clock has stepped, or the future that news changed is drawing near."""
-        self._has_lapsed = True
-        self.database_changed()
+    def invalidate(self) -> None:
+        """Force a new route schedule, after a clock step or when the current one is about to become invalid."""
+        self._is_invalid = True
+        self.lsdb_changed()
 
     def link_failed(self, neighbor: Neighbor) -> None:
-        """Move its routes to their backups at once."""
-        router, forecast, failed = self._router, self._forecast, (neighbor.interface.area.id, neighbor.id)
-        moved = [goal for goal, via in (forecast.table.current | self._detours).items() if via == failed]
-        spare = forecast.backups() if moved else {}
-        ended = [goal for goal in moved if self._detours.pop(goal, None)]
-        for goal in moved:
-            if (via := spare.get(goal)) and self._is_sound(via):
-                self._detours[goal] = via
-                router.log.counters["routes_detoured"] += 1
-        self._resolve_for([*ended, *(goal for goal in moved if goal in self._detours)])
-        self._detour_timer.start(router.timers.now + _DETOUR_S * router.timers.stretch)
+        """Move the routes through this neighbor to their LFAs immediately."""
+        ospf, schedule, failed = self._ospf, self._schedule, (neighbor.interface.area.id, neighbor.id)
+        affected = [
+            destination
+            for destination, via in (schedule.table.current | self._active_lfas).items()
+            if via == failed
+        ]
+        lfas = schedule.lfas() if affected else {}
+        released = [destination for destination in affected if self._active_lfas.pop(destination, None)]
+        for destination in affected:
+            if (via := lfas.get(destination)) and self._is_usable(via):
+                self._active_lfas[destination] = via
+                ospf.log.counters["routes_detoured"] += 1
+        self._resolve_destinations(
+            [*released, *(destination for destination in affected if destination in self._active_lfas)]
+        )
+        # An LFA stays in use until our other neighbors have had time to learn of the failure (RFC 8333).
+        self._lfa_timer.start(ospf.timers.now + ospf.timers.values.lfa_hold_s)
 
     @property
     def _lookahead_s(self) -> float:
-        """Each router looks a different way ahead, so that those of a lab do not all compute at once."""
-        return self._router.margins.guard_s * (0.1 + self._router.spread / 2)
+        """How far ahead to plan. It differs between routers, so that they do not all calculate at once."""
+        return self._ospf.margins.guard_s * (0.1 + self._ospf.spread / 2)
 
-    def _rebuild_soon(self) -> None:
-        timers = self._router.timers
-        # The routers of a fast lab share a few processors. Rebuilding all at once would make them late.
-        delay_s = REBUILD_DELAY_S + 0.6 * self._router.spread * (timers.stretch - 1)
-        rest_s = max(self._hold_s * timers.stretch, min(_REST * self._taken_s, _MAX_REST_S * timers.stretch))
-        self._rebuilding.start(max(timers.now + delay_s, min(self._rebuilt, timers.now) + rest_s))
+    @property
+    def _hold_s(self) -> float:
+        """The shortest time between two SPF runs. It grows while changes keep arriving (as in RFC 8405)."""
+        return self._hold_factor * self._ospf.timers.values.spf_min_hold_s
 
-    def _rebuild(self) -> Iterator[None]:
-        """Routes follow the old forecast until the new one is ready. News of the far future needs none yet."""
-        router, timers = self._router, self._router.timers
-        changed, self._changed = self._changed, None
-        if router.restart.is_under_way:
+    def _start_spf_timer(self) -> None:
+        timers, values = self._ospf.timers, self._ospf.timers.values
+        # The jitter prevents routers that share a processor from running SPF at the same time.
+        delay_s = SPF_DELAY_S + self._ospf.spread * values.spf_jitter_s
+        rest_s = max(self._hold_s, min(_REST_FACTOR * self._last_spf_duration_s, values.spf_max_rest_s))
+        self._spf_task.start(max(timers.now + delay_s, min(self._last_spf_at, timers.now) + rest_s))
+
+    def _run_spf(self) -> Iterator[None]:
+        """Build a new route schedule. Routes follow the old schedule until the new one is ready.
+
+        If the LSDB changes affect only the distant future, the old schedule is kept for now.
+        """
+        ospf, timers = self._ospf, self._ospf.timers
+        changed_at, self._lsdb_changed_at = self._lsdb_changed_at, None
+        if ospf.restart.is_under_way:
             return
-        if not self._has_lapsed and (until := self._forecast.holds_until()) > timers.now:
-            self._lapse_timer.start(until)
-            self._resolve({**self.routes, **self._forecast.origins})  # A neighbor may have a new address.
+        if not self._is_invalid and (until := self._schedule.valid_until()) > timers.now:
+            self._validity_timer.start(until)
+            self._resolve_prefixes(
+                {**self.routes, **self._schedule.origins}
+            )  # A neighbor may have a new address.
             return
-        self._has_lapsed = False
-        self._lapse_timer.stop()
-        is_busy = changed is not None and changed < self._rebuilt + 2 * self._hold_s * timers.stretch
-        self._hold_s = min(4 * self._hold_s, _MAX_HOLD_S) if is_busy else _MIN_HOLD_S
-        began, forecast = timers.now, RouteSchedule(router, self._forecast)
+        self._is_invalid = False
+        self._validity_timer.stop()
+        is_busy = changed_at is not None and changed_at < self._last_spf_at + 2 * self._hold_s
+        max_factor = timers.values.spf_max_hold_s / timers.values.spf_min_hold_s
+        self._hold_factor = min(4 * self._hold_factor, max_factor) if is_busy else 1.0
+        started_at, schedule = timers.now, RouteSchedule(ospf, self._schedule)
         yield
-        yield from forecast.plan(0.0)
+        yield from schedule.plan(0.0)
         yield
-        self._forecast, self._rebuilt, self._taken_s = forecast, timers.now, timers.now - began
-        if self._changed is not None:
-            self._rebuild_soon()
-        forecast.updates.clear()
-        forecast.table.advance(timers.now)
-        if self._resolve({**self.routes, **forecast.origins}):
-            router.log.counters["route_updates"] += 1
-        self._wait()
-        self._protect_soon(timers.now)
+        self._schedule, self._last_spf_at, self._last_spf_duration_s = (
+            schedule,
+            timers.now,
+            timers.now - started_at,
+        )
+        if self._lsdb_changed_at is not None:
+            self._start_spf_timer()
+        schedule.updates.clear()
+        schedule.table.advance(timers.now)
+        if self._resolve_prefixes({**self.routes, **schedule.origins}):
+            ospf.log.counters["route_updates"] += 1
+        self._start_schedule_timers()
+        self._calculate_lfas_after(timers.now)
 
-    def _plan(self) -> Iterator[None]:
-        forecast, now = self._forecast, self._router.timers.now
-        if forecast.planned_until < now - self._router.margins.guard_s:
-            self._rebuilding.start_by(now)  # We were stalled, through time that there is no use in planning.
+    def _plan_ahead(self) -> Iterator[None]:
+        schedule, now = self._schedule, self._ospf.timers.now
+        if schedule.planned_until < now - self._ospf.margins.guard_s:
+            # The router was stalled. Start a new schedule, because planning the missed time is useless.
+            self._spf_task.start_by(now)
             return
-        if forecast.planned_until <= now + self._lookahead_s + 1e-3:
-            self._protect_soon(forecast.planned_until)
-            for _ in forecast.plan(self._lookahead_s + 1e-3):
-                self._advance_timer.start_by(forecast.table.next_change)
+        if schedule.planned_until <= now + self._lookahead_s + 1e-3:
+            self._calculate_lfas_after(schedule.planned_until)
+            for _ in schedule.plan(self._lookahead_s + 1e-3):
+                self._change_timer.start_by(schedule.table.next_change)
                 yield
-        self._wait()
+        self._start_schedule_timers()
 
-    def _wait(self) -> None:
-        self._advance_timer.start(self._forecast.table.next_change)
-        self._planning.start(self._forecast.planned_until - self._lookahead_s)
+    def _start_schedule_timers(self) -> None:
+        self._change_timer.start(self._schedule.table.next_change)
+        self._planning_task.start(self._schedule.planned_until - self._lookahead_s)
 
-    def _protect_soon(self, time: float) -> None:
-        """Once the rush of routers that change their routes at `time` is over."""
+    def _calculate_lfas_after(self, time: float) -> None:
+        """Calculate the LFAs a little after `time`, when all routers have finished changing their routes."""
         if self._in_real_time:
-            self._protecting.start(time + (_DETOUR_S + self._router.spread) * self._router.timers.stretch)
+            values = self._ospf.timers.values
+            self._lfa_task.start(time + (values.lfa_hold_s + self._ospf.spread * values.lfa_jitter_s))
 
-    def _protect(self) -> None:
-        self._forecast.backups()
+    def _calculate_lfas(self) -> None:
+        self._schedule.lfas()
 
-    def _advance(self) -> None:
-        router, forecast, now = self._router, self._forecast, self._router.timers.now
-        if now - forecast.table.next_change > router.margins.guard_s / STEPS:
-            router.log.counters["late_route_changes"] += 1
-        self._resolve_for(forecast.table.advance(now))
-        while forecast.updates and forecast.updates[0] <= now:
-            forecast.updates.popleft()
-            router.log.counters["route_updates"] += 1
-        self._advance_timer.start(forecast.table.next_change)
+    def _apply_due_changes(self) -> None:
+        ospf, schedule, now = self._ospf, self._schedule, self._ospf.timers.now
+        if now - schedule.table.next_change > ospf.margins.guard_s / STEPS:
+            ospf.log.counters["late_route_changes"] += 1
+        self._resolve_destinations(schedule.table.advance(now))
+        while schedule.updates and schedule.updates[0] <= now:
+            schedule.updates.popleft()
+            ospf.log.counters["route_updates"] += 1
+        self._change_timer.start(schedule.table.next_change)
 
-    def _end_detours(self) -> None:
-        """Not while the table still leads to a neighbor that has failed, or is suspected to have."""
-        current, timers = self._forecast.table.current, self._router.timers
-        ended = [goal for goal, via in self._detours.items() if self._may_end(current.get(goal), via)]
-        for goal in ended:
-            del self._detours[goal]
-        self._resolve_for(ended)
-        if self._detours:
-            self._detour_timer.start(timers.now + _DETOUR_S * timers.stretch)
+    def _release_lfas(self) -> None:
+        """Stop using each LFA, unless the primary next hop is still a neighbor that has or may have failed."""
+        current, timers = self._schedule.table.current, self._ospf.timers
+        released = [
+            destination
+            for destination, via in self._active_lfas.items()
+            if self._can_release_lfa(current.get(destination), via)
+        ]
+        for destination in released:
+            del self._active_lfas[destination]
+        self._resolve_destinations(released)
+        if self._active_lfas:
+            self._lfa_timer.start(timers.now + timers.values.lfa_hold_s)
 
-    def _may_end(self, usual: FirstHop | None, backup: FirstHop) -> bool:
-        if usual is None or not self._is_sound(backup):
+    def _can_release_lfa(self, primary: FirstHop | None, lfa: FirstHop) -> bool:
+        if primary is None or not self._is_usable(lfa):
             return True
-        neighbor = self._neighbor(usual)
+        neighbor = self._neighbor(primary)
         if neighbor is None or neighbor.link is None:
             return False  # Its interface is down.
         return not (neighbor.link.status is Status.WITHDRAWN or (neighbor.is_suspect and neighbor.is_full))
 
-    def _is_sound(self, via: FirstHop) -> bool:
+    def _is_usable(self, via: FirstHop) -> bool:
         neighbor = self._neighbor(via)
         return neighbor is not None and neighbor.state is NeighborState.FULL and not neighbor.is_suspect
 
-    def _resolve_for(self, destinations: Iterable[int]) -> None:
-        prefixes = self._forecast.prefixes
-        self._resolve([prefix for destination in destinations for prefix in prefixes.get(destination, ())])
+    def _resolve_destinations(self, destinations: Iterable[int]) -> None:
+        prefixes = self._schedule.prefixes
+        self._resolve_prefixes(
+            [prefix for destination in destinations for prefix in prefixes.get(destination, ())]
+        )
 
-    def _resolve(self, prefixes: Iterable[str]) -> bool:
-        """A prefix that several routers advertise goes to the lowest of them in reach, for all alike."""
-        routes, origins, current = self.routes, self._forecast.origins, self._forecast.table.current
-        changed, gateways = [], dict[FirstHop, tuple[str, str, int] | None]()
+    def _resolve_prefixes(self, prefixes: Iterable[str]) -> bool:
+        """Update the routes of these prefixes from the current first hops. Return True if any changed.
+
+        If several routers advertise a prefix, every router uses the reachable one with the lowest ID.
+        """
+        routes, origins, current = self.routes, self._schedule.origins, self._schedule.table.current
+        changed, adjacencies = [], dict[FirstHop, tuple[str, str, int] | None]()
         for prefix in prefixes:
             hop = None
             for origin in origins.get(prefix, ()):
                 if via := current.get(origin):
-                    if (via := self._detours.get(origin, via)) not in gateways:
-                        gateways[via] = self._gateway(via)
-                    hop = (gateway := gateways[via]) and (*gateway, origin, ())
+                    if (via := self._active_lfas.get(origin, via)) not in adjacencies:
+                        adjacencies[via] = self._adjacency(via)
+                    hop = (adjacency := adjacencies[via]) and (*adjacency, origin, ())
                     break
             if hop != routes.get(prefix):
                 changed.append(prefix)
@@ -213,20 +242,20 @@ class SpaceRib:
                     del routes[prefix]
                 else:
                     routes[prefix] = NextHop._make(hop)
-        self._publish(changed)
+        self._on_change(changed)
         return bool(changed)
 
     def _neighbor(self, via: FirstHop) -> Neighbor | None:
-        for interface in self._router.areas[via[0]].database.interfaces:
+        for interface in self._ospf.areas[via[0]].database.interfaces:
             if (neighbor := interface.neighbors.get(via[1])) and interface.address:
                 return neighbor
         return None
 
-    def _gateway(self, via: FirstHop) -> tuple[str, str, int] | None:
-        """The first three fields of a `NextHop`."""
+    def _adjacency(self, via: FirstHop) -> tuple[str, str, int] | None:
+        """Return the interface, address and neighbor ID of a first hop, as the first fields of a `NextHop`."""
         if (neighbor := self._neighbor(via)) is None:
             return None
         database = neighbor.interface.area.database
-        advertised = database.content((SPACE_ROUTER, self._router.id, neighbor.id), SpaceLinkLsa)
+        advertised = database.content((SPACE_ROUTER, self._ospf.id, neighbor.id), SpaceLinkLsa)
         address = (advertised and advertised.address) or neighbor.address
         return (neighbor.interface.name, address, neighbor.id) if address else None

@@ -1,10 +1,9 @@
-"""A router's space databases, read into the maps and plans that routing works on."""
+"""Reads the LSDBs of the space areas into the graphs and contacts that the routing algorithms use."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from operator import itemgetter
-from weakref import WeakKeyDictionary, WeakValueDictionary
 
+from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.ospf.area import SpaceArea
 from spaceospf.ospf.instance import OspfInstance
@@ -15,93 +14,125 @@ from spaceospf.routing.snapshot.inter_area import AreaMap, Preference, Source, S
 from spaceospf.routing.snapshot.link_phases import TwoWayLink
 from spaceospf.routing.snapshot.summaries import is_up
 
-# The routers of a simulation share each link, with what has been worked out about it.
-_links: WeakValueDictionary[tuple[int, int, Schedule, Schedule], TwoWayLink] = WeakValueDictionary()
+ReceivedSummary = tuple[int, int, SummaryLsa]
+"""The ID of the advertising ABR, the ID of the destination, and the LSA."""
 
-# A summary says how long a way without waiting takes, and nothing else of it.
-_UNKNOWN = Quality(0.0, 0.0, 0.0)
-_ENDS = itemgetter(0, 1)
-
-
-def space_areas(router: OspfInstance) -> list[SpaceArea]:
-    return [area for area in router.areas.values() if isinstance(area, SpaceArea)]
+# A summary gives the delay of a path that needs no waiting, but not its rate, loss or power.
+_UNKNOWN_QUALITY = Quality(0.0, 0.0, 0.0)
+_ABR_AND_DESTINATION = itemgetter(0, 1)
 
 
-@dataclass(slots=True)
-class _Reading:
-    """What has been read of one area. It is brought up to date by what has changed since."""
+class Topology:
+    """One router's view of its space areas.
 
-    area_map: AreaMap
-    links: dict[tuple[int, int], TwoWayLink] = field(default_factory=dict)
-    summaries: list[tuple[int, int, SummaryLsa]] = field(default_factory=list)
-    version: int = 0
+    Each query first reads the LSAs that have changed since the last one. That empties the LSDB's set of changed
+    links, so all parts of a router must use the same `Topology`.
+    """
+
+    def __init__(self, ospf: OspfInstance) -> None:
+        self.ospf, self.areas = ospf, space_areas(ospf)
+        self._readers = {area.id: _AreaReader(area, ospf.cache) for area in self.areas}
+
+    def area_map(self, area: SpaceArea) -> AreaMap:
+        """Return the two-way links of an area, and the summaries that were received in it."""
+        return self._readers[area.id].area_map()
+
+    def summaries(self, area: SpaceArea) -> list[ReceivedSummary]:
+        """Return the summaries that other ABRs advertise into an area, except those that describe us."""
+        return self._readers[area.id].summaries()
+
+    def routers(self) -> dict[int, SpaceRouterLsa]:
+        """Describe each known router, from its own SR-LSA if we have that, and otherwise from a summary."""
+        summarized = {
+            destination: lsa.about for area in self.areas for _, destination, lsa in self.summaries(area)
+        }
+        members = [item for area in self.areas for item in area.database.contents(SpaceRouterLsa)]
+        # A router that has left an area leaves an old SR-LSA there. Its newest one is valid for longest.
+        members.sort(key=lambda item: item[1].valid_until)
+        return summarized | {key[2]: lsa for key, lsa in members}
+
+    def segments(self, is_allowed: Callable[[Preference], bool]) -> Iterator[tuple[int, int, Segment]]:
+        """Yield the sender, receiver and times of each contact whose route preference is allowed.
+
+        A summary counts as a set of contacts from its ABR to its destination.
+        """
+        for area in self.areas:
+            member, below, outside = (is_allowed(Preference.of(source, area.id)) for source in Source)
+            for (a, b), schedule in link_schedules(area) if member else ():
+                yield from ((a, b, segment) for segment in schedule.segments)
+            for abr, destination, summary in self.summaries(area):
+                if outside or (below and not summary.is_outside):
+                    intervals = filter(is_up, summary.reaches)
+                    direct = ((each.start, each.end, each.delay_s, _UNKNOWN_QUALITY) for each in intervals)
+                    yield from ((abr, destination, each) for each in (*direct, *summary.staged.segments))
 
 
-_readings: WeakKeyDictionary[SpaceArea, _Reading] = WeakKeyDictionary()
+class _AreaReader:
+    """Keeps the map of one area, and updates it from the LSAs that have changed."""
+
+    def __init__(self, area: SpaceArea, cache: ResultCache) -> None:
+        self._area, self._map = area, AreaMap(area.id, ())
+        self._links: dict[tuple[int, int], TwoWayLink] = {}
+        # Routers that share a cache share each link object, and with it the phases that it has calculated.
+        self._shared_links = cache.table("two-way links")
+        self._summaries: list[ReceivedSummary] = []
+        self._summaries_version = 0
+
+    def area_map(self) -> AreaMap:
+        self.summaries()
+        if changed := self._area.database.changed_links:
+            for a, b in {(min(key[1:]), max(key[1:])) for key in changed}:
+                if schedules := _both_directions(self._area, a, b):
+                    if (link := self._shared_links.get(ends := (a, b, *schedules))) is None:
+                        link = self._shared_links[ends] = TwoWayLink.of(*ends)
+                    self._links[a, b] = link
+                else:
+                    self._links.pop((a, b), None)
+            changed.clear()
+            self._map = self._map._replace(links=tuple(map(self._links.__getitem__, sorted(self._links))))
+        return self._map
+
+    def summaries(self) -> list[ReceivedSummary]:
+        if self._summaries_version != (version := self._area.database.versions[SummaryLsa]):
+            self._summaries, self._summaries_version = _received_summaries(self._area), version
+            self._map = self._map._replace(summaries=_for_spf(self._summaries))
+        return self._summaries
+
+
+def space_areas(ospf: OspfInstance) -> list[SpaceArea]:
+    return [area for area in ospf.areas.values() if isinstance(area, SpaceArea)]
 
 
 def area_map(area: SpaceArea) -> AreaMap:
-    reading, database = _read_summaries(area), area.database
-    if database.changed_links:
-        for a, b in {(min(key[1:]), max(key[1:])) for key in database.changed_links}:
-            forth, back = (database.content((SPACE_ROUTER, y, x), SpaceLinkLsa) for x, y in ((a, b), (b, a)))
-            if a < b and forth and back:
-                if (link := _links.get(both := (a, b, forth.schedule, back.schedule))) is None:
-                    link = _links[both] = TwoWayLink.of(*both)
-                reading.links[a, b] = link
-            else:
-                reading.links.pop((a, b), None)
-        database.changed_links.clear()
-        links = tuple(map(reading.links.__getitem__, sorted(reading.links)))
-        reading.area_map = reading.area_map._replace(links=links)
-    return reading.area_map
-
-
-def directory(router: OspfInstance) -> dict[int, SpaceRouterLsa]:
-    """What is known of each router: from its own SR-LSA where we hold it, and otherwise from a summary."""
-    areas = space_areas(router)
-    known = {destination: lsa.about for area in areas for _, destination, lsa in summaries(area)}
-    own = [item for area in areas for item in area.database.contents(SpaceRouterLsa)]
-    # A router that has left an area leaves an old SR-LSA there, and the newest lasts longest.
-    return known | {key[2]: lsa for key, lsa in sorted(own, key=lambda item: item[1].valid_until)}
+    """Read the map of an area from its whole LSDB. `Topology.area_map` is the incremental version."""
+    pairs = sorted((key[2], key[1]) for key, _ in area.database.contents(SpaceLinkLsa))
+    links = (TwoWayLink.of(a, b, *both) for a, b in pairs if (both := _both_directions(area, a, b)))
+    return AreaMap(area.id, tuple(links), _for_spf(_received_summaries(area)))
 
 
 def link_schedules(area: SpaceArea) -> Iterator[tuple[tuple[int, int], Schedule]]:
-    """Each direction of each link. One that its far end has withdrawn is never up."""
+    """Yield the schedule of each direction of each link. A link that its far end has withdrawn is never up."""
     links = {(key[2], key[1]): lsa for key, lsa in area.database.contents(SpaceLinkLsa)}
     for (a, b), link in links.items():
         yield (a, b), NEVER if (b, a) in links and links[b, a].withdrawn else link.schedule
 
 
-def segments(
-    router: OspfInstance, allowed: Callable[[Preference], bool]
-) -> Iterator[tuple[int, int, Segment]]:
-    """Each contact of the allowed layers, with its two ends. A summary counts as contacts from its border router."""
-    for area in space_areas(router):
-        member, below, outside = (allowed(Preference.of(source, area.id)) for source in Source)
-        for (a, b), schedule in link_schedules(area) if member else ():
-            yield from ((a, b, segment) for segment in schedule.segments)
-        for border, destination, summary in summaries(area):
-            if outside or (below and not summary.is_outside):
-                direct = ((r.start, r.end, r.delay_s, _UNKNOWN) for r in summary.reaches if is_up(r))
-                yield from ((border, destination, segment) for segment in (*direct, *summary.staged.segments))
+def _both_directions(area: SpaceArea, a: int, b: int) -> tuple[Schedule, Schedule] | None:
+    """Return the schedules from `a` to `b` and back, if `a` is the lower ID and both ends advertise the link."""
+    forward = area.database.content((SPACE_ROUTER, b, a), SpaceLinkLsa)
+    reverse = area.database.content((SPACE_ROUTER, a, b), SpaceLinkLsa)
+    return (forward.schedule, reverse.schedule) if a < b and forward and reverse else None
 
 
-def summaries(area: SpaceArea) -> list[tuple[int, int, SummaryLsa]]:
-    """Those of other border routers, about other routers. An area's range ends with us if we advertise it too."""
-    return _read_summaries(area).summaries
+def _received_summaries(area: SpaceArea) -> list[ReceivedSummary]:
+    """List the summaries from other ABRs. We ignore those for us, and for a range that we also advertise."""
+    own_id = area.router.id
+    found = [(key[2], key[1], lsa) for key, lsa in area.database.contents(SummaryLsa)]
+    own_ranges = {destination for abr, destination, lsa in found if abr == own_id and lsa.is_range}
+    local = {own_id} | (own_ranges & area.router.areas.keys())
+    received = [item for item in found if item[0] != own_id and item[1] not in local]
+    return sorted(received, key=_ABR_AND_DESTINATION)
 
 
-def _read_summaries(area: SpaceArea) -> _Reading:
-    reading = _readings.get(area) or _readings.setdefault(area, _Reading(AreaMap(area.id, ())))
-    if reading.version != (version := area.database.versions[SummaryLsa]):
-        us, found = area.router.id, [(key[2], key[1], lsa) for key, lsa in area.database.contents(SummaryLsa)]
-        ours = {us} | (
-            {goal for border, goal, lsa in found if border == us and lsa.is_range} & area.router.areas.keys()
-        )
-        reading.summaries = sorted(
-            [item for item in found if item[0] != us and item[1] not in ours], key=_ENDS
-        )
-        known = tuple([Summary(border, goal, lsa.reaches) for border, goal, lsa in reading.summaries])
-        reading.area_map, reading.version = reading.area_map._replace(summaries=known), version
-    return reading
+def _for_spf(summaries: list[ReceivedSummary]) -> tuple[Summary, ...]:
+    return tuple([Summary(abr, destination, lsa.reaches) for abr, destination, lsa in summaries])

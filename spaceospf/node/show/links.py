@@ -1,14 +1,48 @@
-"""What `show` prints of interfaces and links. Times are seconds from now, unless they are dates."""
+"""The `show` views of neighbors, interfaces and links. Times are in seconds from now, unless they are dates."""
 
 from typing import Any
 
 from spaceospf.model.ids import dotted
+from spaceospf.model.schedule import window_after
 from spaceospf.model.time import format_instant
 from spaceospf.node.node import Node
-from spaceospf.ospf.fsm import NeighborState
+from spaceospf.ospf.fsm import AWAKE, NeighborState
 from spaceospf.ospf.interface import Interface
+from spaceospf.ospf.neighbor import Neighbor
 
 Row = dict[str, Any]
+
+
+def neighbors(node: Node) -> list[Row]:
+    """List the neighbors that are awake, and then the others in the order in which their links come up."""
+    rows = [_neighbor(neighbor, node.now) for neighbor in node.ospf.neighbors()]
+    return sorted(rows, key=lambda row: (row["state"] not in AWAKE, not row["sets_in"], row["rises_in"] or 0))
+
+
+def _neighbor(neighbor: Neighbor, now: float) -> Row:
+    link, new_lsas = neighbor.link, neighbor.flooding.new_lsas
+    window = window_after(link.views, now) if link else None
+    return {
+        "router_id": dotted(neighbor.id),
+        "name": str(neighbor),
+        "state": str(neighbor.state),
+        "interface": neighbor.interface.name,
+        "area": dotted(neighbor.interface.area.id),
+        "address": neighbor.address,
+        "link": str(link.status) if link and window else None,
+        "rises_in": round(window[0] - now, 3) if window and window[0] > now else None,
+        "sets_in": round(window[1] - now, 3) if window else None,
+        "delay": link.delay_s if link and window else None,
+        "new_lsas": len(new_lsas)
+        if neighbor.state is NeighborState.SLEEPING and new_lsas is not None
+        else None,
+        "past_threshold": new_lsas is None,
+        "unacknowledged": neighbor.flooding.backlog,
+        "clock_offset": neighbor.clock_offset_s,
+        "is_restarting": neighbor.grace.is_helped,
+        "do_not_advertise": neighbor.do_not_advertise,
+        "reason": neighbor.history[-1].reason if neighbor.history else "no Hello has been received",
+    }
 
 
 def interfaces(node: Node) -> list[Row]:
@@ -16,7 +50,7 @@ def interfaces(node: Node) -> list[Row]:
 
 
 def _interface(interface: Interface) -> Row:
-    config, vote = interface.config, interface.election.vote
+    config, declared = interface.config, interface.election.vote
     return {
         "name": interface.name,
         "kind": config.kind,
@@ -28,8 +62,8 @@ def _interface(interface: Interface) -> Row:
         "cost": None if config.is_space else config.cost,
         "hello_interval": config.hello_s,
         "dead_interval": config.dead_s,
-        "designated": dotted(vote.designated) if vote.designated else None,
-        "backup": dotted(vote.backup) if vote.backup else None,
+        "designated": dotted(declared.designated) if declared.designated else None,
+        "backup": dotted(declared.backup) if declared.backup else None,
         "full": sum(neighbor.state is NeighborState.FULL for neighbor in interface.neighbors.values()),
         "keys": [key.id for key in config.key],
         "sending_key": interface.authenticator.sending_key,
@@ -37,8 +71,8 @@ def _interface(interface: Interface) -> Row:
 
 
 def schedule(node: Node) -> list[Row]:
-    """Each of our links' predicted views and planned outages, in order of time."""
-    now = node.ospf.timers.now
+    """List the predicted contact windows and the planned outages of our links, in order of time."""
+    now = node.now
     rows: list[Row] = [
         {
             "neighbor": str(link.neighbor),
@@ -59,7 +93,7 @@ def schedule(node: Node) -> list[Row]:
 
 
 def history(node: Node) -> list[Row]:
-    """The latest changes of each neighbor's state, oldest first."""
+    """List the most recent state changes of each neighbor, oldest first."""
     changes = [(change, neighbor) for neighbor in node.ospf.neighbors() for change in neighbor.history]
     return [
         {

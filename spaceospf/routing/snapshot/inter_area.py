@@ -15,6 +15,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from spaceospf.model.areas import levels
+from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, SnapshotPolicy
 from spaceospf.routing.snapshot.sequence import Snapshot, SnapshotSequence
@@ -54,7 +55,7 @@ class SummaryInterval(NamedTuple):
 class Summary(NamedTuple):
     border: int
     destination: int
-    reaches: tuple[SummaryInterval, ...]
+    intervals: tuple[SummaryInterval, ...]
 
 
 class AreaMap(NamedTuple):
@@ -105,19 +106,21 @@ class InterAreaSpf:
         algorithm: Algorithm,
         policy: SnapshotPolicy = DEFAULT_POLICY,
         ranges: Mapping[int, int] | None = None,
+        cache: ResultCache | None = None,
     ) -> None:
+        self.cache = cache or ResultCache()
         self.areas, self._ranges = [each.area for each in maps], ranges or {}
-        self._router, self._margins, self._algorithm = router, margins, algorithm
-        self._timelines = [SnapshotSequence.of(each.links, margins, policy) for each in maps]
+        self.router, self._margins, self.algorithm = router, margins, algorithm
+        self._timelines = [SnapshotSequence.of(each.links, margins, policy, self.cache) for each in maps]
         self._layers = [[Preference.of(source, each.area) for source in Source] for each in maps]
         self._snapshots = [Snapshot(0.0, 0.0, (), 0.0)] * len(maps)
         self._trees: list[tuple[Graph, Mapping[int, Step]]] = [((), {})] * len(maps)
         self._summaries: dict[int, list[tuple[int, int, tuple[SummaryInterval, ...]]]] = defaultdict(list)
         self._changing: dict[int, set[float]] = defaultdict(set)
         for index, each in enumerate(maps):
-            for border, destination, reaches in each.summaries:
-                self._summaries[destination].append((index, border, reaches))
-                self._changing[destination].update(map(_START, reaches), map(_END, reaches))
+            for border, destination, intervals in each.summaries:
+                self._summaries[destination].append((index, border, intervals))
+                self._changing[destination].update(map(_START, intervals), map(_END, intervals))
         self._edges = [-math.inf, *sorted(set[float]().union(*self._changing.values())), math.inf]
 
     def at(self, time: float) -> Interval:
@@ -171,10 +174,14 @@ class InterAreaSpf:
                 neighbor, hops, metric = tree[goal]
                 ways.append(Path(metric // unit, layers[0], metric % unit, hops, neighbor, goal, goal))
         for goal in self._summaries if only is None else self._summaries.keys() & only:
-            for index, border, reaches in self._summaries[goal]:
-                place = bisect_right(reaches, time, key=_END)
-                if place < len(reaches) and reaches[place][0] <= time and (step := trees[index].get(border)):
-                    _, _, delay_s, hops, penalty, source = reaches[place]
+            for index, border, intervals in self._summaries[goal]:
+                place = bisect_right(intervals, time, key=_END)
+                if (
+                    place < len(intervals)
+                    and intervals[place][0] <= time
+                    and (step := trees[index].get(border))
+                ):
+                    _, _, delay_s, hops, penalty, source = intervals[place]
                     own_penalty, delay_us = divmod(step[2], units[index])
                     onward = (delay_us + round(delay_s * 1e6), step[1] + hops, step[0], goal, border)
                     ways.append(Path(own_penalty + penalty, self._layers[index][source], *onward))
@@ -183,7 +190,7 @@ class InterAreaSpf:
     def _tree(self, index: int, stage: Interval) -> Mapping[int, Step]:
         graph = stage.snapshots[index].graph
         if self._trees[index][0] is not graph:
-            self._trees[index] = graph, next_hops(graph, self._router, self._algorithm)
+            self._trees[index] = graph, next_hops(graph, self.router, self.algorithm, self.cache)
         return self._trees[index][1]
 
 

@@ -1,10 +1,13 @@
 """Loop-free alternates: where to send traffic in the instant after a link fails (RFC 5286)."""
 
+from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.inter_area import FirstHop, InterAreaSpf, Interval
 from spaceospf.routing.snapshot.spf import Algorithm, Graph, distances, next_hops
 
 
-def alternates(graph: Graph, source: int, algorithm: Algorithm) -> dict[int, int]:
+def alternates(
+    graph: Graph, source: int, algorithm: Algorithm, cache: ResultCache | None = None
+) -> dict[int, int]:
     """For each router in reach, another neighbor whose own way there does not lead back (inequality 1).
 
     One whose way also avoids the usual next hop comes first (inequality 3), since that may be what has failed.
@@ -13,9 +16,10 @@ def alternates(graph: Graph, source: int, algorithm: Algorithm) -> dict[int, int
     metrics |= {a: back for a, b, _, back in graph if b == source}
     if len(metrics) < 2:
         return {}
-    ours, *rows = distances(graph, [source, *metrics], algorithm)
+    cache = cache or ResultCache()
+    ours, *rows = distances(graph, [source, *metrics], algorithm, cache)
     theirs, found = dict(zip(metrics, rows, strict=True)), {}
-    for goal, (usual, _, _) in next_hops(graph, source, algorithm).items():
+    for goal, (usual, _, _) in next_hops(graph, source, algorithm, cache).items():
         safe = [
             (far[goal] == far[usual] + theirs[usual][goal], ours[neighbor] + far[goal], neighbor)
             for neighbor, far in theirs.items()
@@ -26,10 +30,12 @@ def alternates(graph: Graph, source: int, algorithm: Algorithm) -> dict[int, int
     return found
 
 
-def backups(outlook: InterAreaSpf, stage: Interval, router: int, algorithm: Algorithm) -> dict[int, FirstHop]:
+def lfa_first_hops(outlook: InterAreaSpf, stage: Interval) -> dict[int, FirstHop]:
     """A way through other areas is protected as far as its border router. No link of last resort is trusted."""
     spare = {
-        area: {} if snapshot.penalty_unit else alternates(snapshot.graph, router, algorithm)
+        area: {}
+        if snapshot.penalty_unit
+        else alternates(snapshot.graph, outlook.router, outlook.algorithm, outlook.cache)
         for area, snapshot in zip(outlook.areas, stage.snapshots, strict=True)
     }
     return {

@@ -8,10 +8,10 @@ otherwise a site's only link would be refused while it works.
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
-from itertools import groupby
-from typing import ClassVar
-from weakref import WeakValueDictionary
+from itertools import groupby, zip_longest
 
+from spaceospf.model.cache import ResultCache
+from spaceospf.model.schedule import NEVER, Schedule, overlap
 from spaceospf.routing.snapshot.components import components
 from spaceospf.routing.snapshot.link_phases import (
     ABOUT_TO_RISE,
@@ -22,7 +22,8 @@ from spaceospf.routing.snapshot.link_phases import (
     TwoWayLink,
     phases_of,
 )
-from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, SamplingIntervals, SnapshotPolicy
+from spaceospf.routing.snapshot.llar import LASTING_S
+from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, FORESIGHT_S, SamplingIntervals, SnapshotPolicy
 from spaceospf.routing.snapshot.spf import Graph
 
 _LARGEST_PENALTY = 1 << 48  # Keeps sums within 64 bits.
@@ -50,8 +51,6 @@ _Groups = tuple[int, int]
 class SnapshotSequence:
     """The snapshots of one area's links."""
 
-    _shared: ClassVar["WeakValueDictionary[object, SnapshotSequence]"] = WeakValueDictionary()
-
     def __init__(
         self, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy = DEFAULT_POLICY
     ) -> None:
@@ -61,11 +60,13 @@ class SnapshotSequence:
 
     @classmethod
     def of(
-        cls, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy
+        cls, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy, cache: ResultCache
     ) -> "SnapshotSequence":
         """One that is in use already, if any: most news leaves most areas alone, and simulated routers think alike."""
-        if (found := cls._shared.get(key := (links, margins, policy))) is None:
-            found = cls._shared[key] = cls(links, margins, policy)
+        in_use = cache.table("snapshot sequences")
+        found: SnapshotSequence | None
+        if (found := in_use.get(key := (links, margins, policy))) is None:
+            found = in_use[key] = cls(links, margins, policy)
         return found
 
     def at(self, time: float) -> Snapshot:
@@ -206,3 +207,46 @@ def _groups(phase: Phase, group: dict[int, int]) -> _Groups:
 
 def _joins(joined: dict[int, int], groups: _Groups) -> bool:
     return joined.get(groups[0], groups[0]) == joined.get(groups[1], groups[1])
+
+
+def same_until(
+    old: tuple[TwoWayLink, ...],
+    new: tuple[TwoWayLink, ...],
+    now: float,
+    margins: Margins,
+    policy: SnapshotPolicy,
+) -> float:
+    """Up to when both give the same snapshots, from a guard time before `now` on."""
+    gone, come = (
+        {(link.a, link.b): link for link in set(one) - set(other)} for one, other in ((old, new), (new, old))
+    )
+    since, until = now - policy.memory_s - margins.guard_s, math.inf
+    for pair in gone.keys() | come.keys():
+        one, other = (some.get(pair) or TwoWayLink.of(*pair, NEVER, NEVER) for some in (gone, come))
+        # A long link settles a round trip after its rise, and is left a light time before its set.
+        if any(
+            way.delay_at(now) > margins.guard_s for link in (one, other) for way in (link.a_to_b, link.b_to_a)
+        ):
+            return -math.inf
+        lately = [(since - margins.settle_s, now)]
+        if overlap(one.windows, lately) != overlap(other.windows, lately):
+            return -math.inf
+        time = min(_parting(one.a_to_b, other.a_to_b, since), _parting(one.b_to_a, other.b_to_a, since))
+        # LLAR tells a link by when it will end.
+        is_up = policy.metric == "llar" and any(a < time <= b for a, b in (*one.windows, *other.windows))
+        until = min(until, time - LASTING_S * is_up - FORESIGHT_S - 3 * margins.guard_s)
+    return until
+
+
+def _parting(one: Schedule, other: Schedule, since: float) -> float:
+    """When two schedules first differ."""
+    if one is other:
+        return math.inf
+    later = (
+        [(max(a, since), b, delay) for a, b, delay, _ in each.segments if b > since] for each in (one, other)
+    )
+    for ours, theirs in zip_longest(*later, fillvalue=(math.inf, math.inf, 0.0)):
+        if ours != theirs:
+            is_cut_short = (ours[0], ours[2]) == (theirs[0], theirs[2])
+            return min(ours[is_cut_short], theirs[is_cut_short])
+    return math.inf

@@ -6,12 +6,13 @@ the one through the router that is nearest the source, and then the lowest. LLAR
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
 from heapq import heappop, heappush
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+
+from spaceospf.model.cache import ResultCache
 
 Algorithm = Literal["auto", "sdip", "pls"]
 
@@ -28,18 +29,30 @@ _MAX_SDIP_LINKS = 2000  # Spares a large graph the counting.
 _HOPS = 1024
 _UNREACHED = 1 << 61
 
+# Routers that share a cache ask about the same graph one after another, so a few results are enough.
+_CACHED_GRAPHS = 4
+
 
 Step = tuple[int, int, int]
 """The neighbor that a path starts with, its hops and its metric."""
 
 
-# Most changes to a database leave the coming snapshots as they were.
-@lru_cache(maxsize=8)
-def next_hops(graph: Graph, source: int, algorithm: Algorithm) -> Mapping[int, Step]:
-    """The first step from `source` to each other router in reach."""
+def next_hops(
+    graph: Graph, source: int, algorithm: Algorithm, cache: ResultCache | None = None
+) -> Mapping[int, Step]:
+    """Return the first step from `source` to each other reachable router."""
+    if cache is None:
+        return _next_hops(graph, source, algorithm, ResultCache())
+    # Most LSDB changes do not affect the coming snapshots, so the same graph is often asked for again.
+    return cache.memoized(_next_hops, 8)(graph, source, algorithm, cache)
+
+
+def _next_hops(graph: Graph, source: int, algorithm: Algorithm, cache: ResultCache) -> Mapping[int, Step]:
     steps: dict[int, Step] = {}
     for router, parent, distance in (
-        _floyd_warshall(graph, source) if _is_for_sdip(graph, algorithm) else tree(outgoing(graph), source)
+        _floyd_warshall(graph, source, cache)
+        if _is_for_sdip(graph, algorithm, cache)
+        else tree(outgoing(graph), source)
     ):
         steps[router] = (
             router if parent == source else steps[parent][0],
@@ -49,25 +62,30 @@ def next_hops(graph: Graph, source: int, algorithm: Algorithm) -> Mapping[int, S
     return steps
 
 
-def distances(graph: Graph, sources: Sequence[int], algorithm: Algorithm) -> list[dict[int, int]]:
+def distances(
+    graph: Graph, sources: Sequence[int], algorithm: Algorithm, cache: ResultCache
+) -> list[dict[int, int]]:
     """From each source to each router in its reach, itself included. They add and compare as paths do."""
-    if not _is_for_sdip(graph, algorithm):
+    if not _is_for_sdip(graph, algorithm, cache):
         weights = outgoing(graph)
         return [{each: 0} | {goal: far for goal, _, far in tree(weights, each)} for each in sources]
-    routers, rows, _, table = _all_pairs(graph)
+    routers, rows, _, table = cache.memoized(_all_pairs, _CACHED_GRAPHS)(graph)
     found = (zip(routers, table[rows[each]].tolist(), strict=True) for each in sources)
     return [{goal: far for goal, far in row if far < _UNREACHED} for row in found]
 
 
-def _is_for_sdip(graph: Graph, algorithm: Algorithm) -> bool:
+def _is_for_sdip(graph: Graph, algorithm: Algorithm, cache: ResultCache) -> bool:
     if algorithm != "auto":
         return algorithm == "sdip"
-    return len(graph) <= _MAX_SDIP_LINKS and _router_count(graph) <= FLOYD_WARSHALL_MAX_NODES
+    return (
+        len(graph) <= _MAX_SDIP_LINKS
+        and cache.memoized(_router_count, _CACHED_GRAPHS)(graph) <= FLOYD_WARSHALL_MAX_NODES
+    )
 
 
-def _floyd_warshall(graph: Graph, source: int) -> Iterable[tuple[int, int, int]]:
+def _floyd_warshall(graph: Graph, source: int, cache: ResultCache) -> Iterable[tuple[int, int, int]]:
     """As `tree` gives them."""
-    routers, rows, weights, table = _all_pairs(graph)
+    routers, rows, weights, table = cache.memoized(_all_pairs, _CACHED_GRAPHS)(graph)
     if source not in rows:
         return ()
     reach = table[rows[source]]
@@ -82,13 +100,10 @@ def _routers(graph: Graph) -> set[int]:
     return {link[0] for link in graph} | {link[1] for link in graph}
 
 
-# The routers of a simulation all ask about the same graph, one after another.
-@lru_cache(maxsize=4)
 def _router_count(graph: Graph) -> int:
     return len(_routers(graph))
 
 
-@lru_cache(maxsize=4)
 def _all_pairs(graph: Graph) -> tuple[list[int], dict[int, int], NDArray[np.int64], NDArray[np.int64]]:
     links = np.array(graph, dtype=np.int64).reshape(-1, 4)
     routers = sorted(_routers(graph))

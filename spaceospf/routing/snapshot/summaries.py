@@ -3,9 +3,9 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Generator, Mapping
-from functools import lru_cache
 
 from spaceospf.model.areas import is_below
+from spaceospf.model.cache import ResultCache
 from spaceospf.model.contact import ContactPlan, Route
 from spaceospf.model.schedule import Quality, Schedule, Segment, Window, gaps, merge, overlap, window_after
 from spaceospf.routing.intermittent.pls import earliest_routes
@@ -25,8 +25,7 @@ _Values = tuple[float, int, int, Source]
 """A `SummaryInterval` without its times."""
 
 
-@lru_cache(maxsize=4096)
-def feeds(layer: Preference, area: int) -> Source | None:
+def advertised_as(layer: Preference, area: int) -> Source | None:
     """As what a way in `layer` may be advertised into `area`, or None if it may not."""
     if is_below(layer.area, area):
         return None if layer.source is Source.OUTSIDE else Source.BELOW
@@ -39,7 +38,7 @@ def coarse(delay_s: float) -> float:
     return round(delay_s / step_s) * step_s
 
 
-def reaches(
+def direct_intervals(
     outlook: InterAreaSpf, area: int, wanted: Mapping[Source, Collection[int]], span: Window, most: int
 ) -> Generator[None, None, dict[int, list[SummaryInterval]]]:
     """The ways that need no waiting, to each destination that is `wanted` in `area` as something.
@@ -53,7 +52,7 @@ def reaches(
         stage = outlook.at(start)
         changed = outlook.changed(last, stage)
         if destinations := everyone if changed is None else everyone & changed:
-            offers = _offers(outlook.ways(stage, destinations), area, wanted)
+            offers = _offers(outlook.ways(stage, destinations), area, wanted, outlook.cache)
             for goal in list(destinations):
                 since, values = begun.get(goal, (start, None))
                 if values != offers.get(goal):
@@ -70,11 +69,14 @@ def reaches(
     return found
 
 
-def _offers(ways: list[Path], area: int, wanted: Mapping[Source, Collection[int]]) -> dict[int, _Values]:
+def _offers(
+    ways: list[Path], area: int, wanted: Mapping[Source, Collection[int]], cache: ResultCache
+) -> dict[int, _Values]:
+    source_in = cache.memoized(advertised_as, 4096)
     offers: dict[int, _Values] = {}
     for source, destinations in wanted.items():
         allowed = (
-            way for way in ways if way.destination in destinations and feeds(way.layer, area) is source
+            way for way in ways if way.destination in destinations and source_in(way.layer, area) is source
         )
         for goal, way in best_ways(allowed).items():
             if goal not in offers or (way.penalty, source) < offers[goal][2:]:
@@ -86,7 +88,7 @@ def is_up(reach: SummaryInterval) -> bool:
     return reach.penalty < ABOUT_TO_RISE
 
 
-def stages(
+def waiting_paths(
     plan: Callable[[], ContactPlan],
     source: str,
     direct: Mapping[str, list[SummaryInterval]],
