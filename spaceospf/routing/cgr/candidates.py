@@ -1,4 +1,7 @@
-"""What a route can do for one bundle, given the queues and the volume booked (CGR tutorial, VI.A)."""
+"""Checks whether a route can carry one bundle, given the queues and the booked volume.
+
+This is the candidate route construction of Contact Graph Routing (CGR tutorial, VI.A).
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -14,27 +17,33 @@ _MIN_MARGIN_BYTES, _MARGIN = 100, 0.03
 
 
 def volume_consumption(size: float) -> float:
-    """EVC: a bundle's bytes, and an allowance for the convergence layer."""
+    """Return the estimated volume consumption (EVC): a bundle's size plus convergence-layer overhead."""
     return size + max(_MIN_MARGIN_BYTES, _MARGIN * size)
 
 
 def size_within(volume: float) -> int:
-    """The largest bundle whose EVC is at most `volume`."""
+    """Return the size of the largest bundle whose EVC is at most `volume`."""
     return math.floor(min(volume - _MIN_MARGIN_BYTES, volume / (1 + _MARGIN)))
 
 
 class BundleRequirements(NamedTuple):
-    """A bundle, as routing sees it. `least_size` is that of its smallest fragment, or `size` if it must stay whole."""
+    """What routing needs to know about a bundle.
+
+    `min_size` is the size of its smallest possible fragment, or `size` if it must not be fragmented.
+    """
 
     size: int
-    least_size: int
+    min_size: int
     priority: int = 1
     deadline: float = math.inf
 
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
-    """A route for `size` bytes, which may be a fragment. The tutorial calls the times ETO and PAT."""
+    """A route that can carry `size` bytes, which may be only a fragment of the bundle.
+
+    Its times are the earliest transmission opportunity (ETO) and the projected arrival time (PAT).
+    """
 
     hops: Hops
     size: int
@@ -55,13 +64,13 @@ class Candidate:
 
 
 class Volumes:
-    """What has been booked on each contact, at each priority and above."""
+    """The volume that is booked on each contact, at each priority or a higher one."""
 
     def __init__(self) -> None:
         self._booked: dict[Contact, list[float]] = {}
 
     def available(self, contact: Contact, priority: int) -> float:
-        """MAV. A bundle may take what those of lower priority have booked."""
+        """Return the maximum available volume (MAV). A bundle may use what lower priorities have booked."""
         booked = self._booked.get(contact)
         return (contact.end - contact.start) * contact.rate / 8 - (booked[priority] if booked else 0.0)
 
@@ -75,18 +84,24 @@ class Volumes:
         self.book(tuple(hop for hop in hops if hop in self._booked), priority, -volume)
 
     def carry_over(self, old: Iterable[Contact], new: list[Contact]) -> None:
-        """A contact that is restated keeps its bookings, less what the time now cut from its start has carried."""
+        """Move bookings from each old contact to the new contact that overlaps it.
+
+        If the new contact starts later, the volume that could have been sent before then is subtracted.
+        """
         for contact in old:
             booked = self._booked.pop(contact, None)
-            heir = next((c for c in new if c.start < contact.end and contact.start < c.end), None)
-            if booked and heir:
-                carried = max(0.0, heir.start - contact.start) * contact.rate / 8
-                self._booked[heir] = [max(0.0, volume - carried) for volume in booked]
+            successor = next((c for c in new if c.start < contact.end and contact.start < c.end), None)
+            if booked and successor:
+                carried = max(0.0, successor.start - contact.start) * contact.rate / 8
+                self._booked[successor] = [max(0.0, volume - carried) for volume in booked]
 
 
 @dataclass(frozen=True, slots=True)
 class Conditions:
-    """`backlog` gives the EVC that is queued for a neighbor, at a priority or above."""
+    """The current state against which routes are checked.
+
+    `backlog` gives the EVC that is queued for a neighbor at a given priority or a higher one.
+    """
 
     graph: ContactGraph
     volumes: Volumes
@@ -94,7 +109,7 @@ class Conditions:
     now: float
 
     def earliest_transmission(self, first: Contact, priority: int) -> float:
-        """ETO: earlier contacts with the neighbor clear some of the backlog, and the rest delays this one."""
+        """Return the ETO. Earlier contacts with the neighbor clear some backlog, and the rest delays this one."""
         backlog = self.backlog(first.destination, priority)
         for prior in self.graph.contacts(first.source, first.destination, self.now) if backlog else ():
             if prior.start >= first.start or backlog <= 0:
@@ -103,7 +118,7 @@ class Conditions:
         return max(self.now, first.start) + max(0.0, backlog) * 8 / first.rate
 
     def projected_arrival(self, hops: Hops, departure: float, volume: float) -> float:
-        """PAT, or infinity if the last byte would miss a contact."""
+        """Return the PAT, or infinity if the last byte would miss a contact."""
         for hop in hops:
             sent = max(departure, hop.start) + volume * 8 / hop.rate
             if sent > hop.end or departure >= hop.end:
@@ -112,30 +127,31 @@ class Conditions:
         return departure
 
     def effective_volume_limit(self, hops: Hops, departure: float, priority: int) -> float:
-        """EVL: the most that can go as one bundle.
+        """Return the effective volume limit (EVL): the largest volume that can be sent as one bundle.
 
-        Algorithm 5 times each hop for the whole bundle, which leaves no volume on a route that a fragment could
-        take. Here each run of hops that is crossed without waiting bounds the size, and the least bound is exact.
+        Algorithm 5 times each hop for the whole bundle, which gives no volume on a route that a fragment
+        could use. Here, each sequence of hops that is crossed without waiting gives a limit on the size. The
+        lowest limit is exact.
         """
         limit = min(self.volumes.available(hop, priority) for hop in hops)
         for index, first in enumerate(hops):
-            ready, seconds_a_byte = first.start if index else departure, 0.0
+            ready, seconds_per_byte = first.start if index else departure, 0.0
             for hop in hops[index:]:
-                seconds_a_byte += 8 / hop.rate
-                limit = min(limit, (hop.end - ready) / seconds_a_byte)
+                seconds_per_byte += 8 / hop.rate
+                limit = min(limit, (hop.end - ready) / seconds_per_byte)
                 ready += self.graph.delay_s(hop)
         return limit
 
-    def assess(self, hops: Hops, cargo: BundleRequirements) -> Candidate | None:
-        """Algorithm 5, for one route."""
-        departure = self.earliest_transmission(hops[0], cargo.priority)
-        size, volume = cargo.size, volume_consumption(cargo.size)
+    def evaluate(self, hops: Hops, bundle: BundleRequirements) -> Candidate | None:
+        """Return the candidate for one route, or None if the route cannot carry the bundle (Algorithm 5)."""
+        departure = self.earliest_transmission(hops[0], bundle.priority)
+        size, volume = bundle.size, volume_consumption(bundle.size)
         arrival = self.projected_arrival(hops, departure, volume)
-        if arrival == math.inf or any(self.volumes.available(hop, cargo.priority) < volume for hop in hops):
-            # A byte is held back, so that rounding cannot make the fragment miss.
-            size = size_within(self.effective_volume_limit(hops, departure, cargo.priority)) - 1
-            if not cargo.least_size <= size < cargo.size:
+        if arrival == math.inf or any(self.volumes.available(hop, bundle.priority) < volume for hop in hops):
+            # Subtract one byte, so that rounding cannot make the fragment miss a contact.
+            size = size_within(self.effective_volume_limit(hops, departure, bundle.priority)) - 1
+            if not bundle.min_size <= size < bundle.size:
                 return None
             arrival = self.projected_arrival(hops, departure, volume_consumption(size))
-        is_in_time = arrival <= cargo.deadline and arrival < math.inf
+        is_in_time = arrival <= bundle.deadline and arrival < math.inf
         return Candidate(hops, size, departure, arrival) if is_in_time else None

@@ -1,4 +1,7 @@
-"""Route management (CGR tutorial, section V): the routes to one destination, best first, each found on demand."""
+"""Route management for Contact Graph Routing (CGR tutorial, section V).
+
+Each method yields the routes to one destination, best first, and searches for each only when it is needed.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -21,62 +24,69 @@ Method = Literal["yen", "first-ended", "first-depleted"]
 
 
 def best_route(
-    graph: ContactGraph, source: str, goal: str, at: float, terms: Constraints = ANY
+    graph: ContactGraph, source: str, destination: str, at: float, constraints: Constraints = ANY
 ) -> Route | None:
-    """The best by all four tie-breaks. A search settles two, so it is asked again for the third and the fourth."""
+    """Find the best route by all four criteria.
 
-    def search(some: Constraints) -> Route | None:
-        hops = graph.search(source, goal, ticks(at), some)
-        return None if hops is None else graph.route(goal, hops, at, terms)
+    One search decides the arrival and the hop count. Narrower searches then decide the other two criteria.
+    """
 
-    def lasting_longer(hops: Hops) -> Callable[[Contact], bool]:
+    def search(narrower: Constraints) -> Route | None:
+        hops = graph.search(source, destination, ticks(at), narrower)
+        return None if hops is None else graph.route(destination, hops, at, constraints)
+
+    def ends_later(hops: Hops) -> Callable[[Contact], bool]:
         end = termination(hops)
         return lambda contact: contact.end > end
 
-    def by_a_lower_node(hops: Hops) -> Callable[[Contact], bool]:
+    def has_lower_next_node(hops: Hops) -> Callable[[Contact], bool]:
         end, first = termination(hops), node_order(hops[0].destination)
         return lambda c: c.end >= end and (c.source != source or node_order(c.destination) < first)
 
-    best = search(terms)
-    for narrowed in (lasting_longer, by_a_lower_node):
-        while best and best.hops and (rival := search(terms.only(narrowed(best.hops)))):
-            if (rival.arrival, len(rival.hops)) != (best.arrival, len(best.hops)):
+    best = search(constraints)
+    for narrowed in (ends_later, has_lower_next_node):
+        while best and best.hops and (other := search(constraints.only(narrowed(best.hops)))):
+            if (other.arrival, len(other.hops)) != (best.arrival, len(best.hops)):
                 break
-            best = rival
+            best = other
     return best
 
 
-def yen(graph: ContactGraph, source: str, goal: str, at: float, terms: Constraints = ANY) -> Iterator[Route]:
-    """Every route that visits no node twice, by arrival and then by hops (Algorithm 4).
+def yen(
+    graph: ContactGraph, source: str, destination: str, at: float, constraints: Constraints = ANY
+) -> Iterator[Route]:
+    """Yield every route that visits no node twice, ordered by arrival and then by hops (Algorithm 4).
 
-    With Lawler's change a route is branched only from the hop at which it left its parent. The branches then
-    share no route, so none is found twice.
+    With Lawler's modification, a route is branched only from the hop at which it left its parent onward. The
+    branches then have no route in common, so no route is found twice.
     """
-    first, serial = best_route(graph, source, goal, at, terms), count(1)
+    first, serial = best_route(graph, source, destination, at, constraints), count(1)
     if first is None:
         return
     potential = [(preference(first.arrival, first.hops), 0, first, 0, frozenset[Contact]())]
     while potential:
         _, _, route, deviation, inherited = heappop(potential)
         yield route
-        ready = [ticks(at), *(arrival for _, arrival in graph.timeline(route.hops, ticks(at), terms))]
+        ready = [ticks(at), *(arrival for _, arrival in graph.hop_times(route.hops, ticks(at), constraints))]
         for spur in range(deviation, len(route.hops)):
             root, hop = route.hops[:spur], route.hops[spur]
             suppressed = inherited | {hop} if spur == deviation else frozenset([hop])
             visited = (contact.source for contact in root)
-            if rest := graph.search(hop.source, goal, ready[spur], terms.without(suppressed), visited):
-                found = graph.route(goal, root + rest, at, terms)
+            if rest := graph.search(
+                hop.source, destination, ready[spur], constraints.without(suppressed), visited
+            ):
+                found = graph.route(destination, root + rest, at, constraints)
                 heappush(
                     potential, (preference(found.arrival, found.hops), next(serial), found, spur, suppressed)
                 )
 
 
 def first_ended(
-    graph: ContactGraph, source: str, goal: str, at: float, terms: Constraints = ANY
+    graph: ContactGraph, source: str, destination: str, at: float, constraints: Constraints = ANY
 ) -> Iterator[Route]:
-    """After each route, the contact of it that ends first is suppressed (V.E)."""
+    """Yield routes, and after each one suppress its contact that ends first (V.E)."""
     suppressed: set[Contact] = set()
-    while route := best_route(graph, source, goal, at, terms.without(suppressed)):
+    while route := best_route(graph, source, destination, at, constraints.without(suppressed)):
         yield route
         if not route.hops:
             return
@@ -84,23 +94,23 @@ def first_ended(
 
 
 def first_depleted(
-    graph: ContactGraph, source: str, goal: str, at: float, terms: Constraints = ANY
+    graph: ContactGraph, source: str, destination: str, at: float, constraints: Constraints = ANY
 ) -> Iterator[Route]:
-    """Each route is filled, and the contact that limits it is suppressed (V.E)."""
+    """Yield routes, and after each one fill it and suppress the contact that limits its volume (V.E)."""
     suppressed: set[Contact] = set()
     filled: Counter[Contact] = Counter()
-    while route := best_route(graph, source, goal, at, terms.without(suppressed)):
+    while route := best_route(graph, source, destination, at, constraints.without(suppressed)):
         yield route
         if not route.hops:
             return
-        room = {
+        free_volume = {
             hop: round(
                 min(hop.end - departure, hop.end - hop.start - filled[hop] * 8 / hop.rate) * hop.rate / 8
             )
             for hop, departure in zip(route.hops, route.departures, strict=True)
         }
-        filled.update(dict.fromkeys(room, min(room.values())))
-        suppressed.add(min(room, key=room.__getitem__))
+        filled.update(dict.fromkeys(free_volume, min(free_volume.values())))
+        suppressed.add(min(free_volume, key=free_volume.__getitem__))
 
 
 METHODS = {"yen": yen, "first-ended": first_ended, "first-depleted": first_depleted}

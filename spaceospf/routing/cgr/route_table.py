@@ -1,4 +1,7 @@
-"""One node's route lists, kept across changes of the plan, and the choice of a route (CGR tutorial, V and VI)."""
+"""One node's route lists for Contact Graph Routing, and the choice of a route (CGR tutorial, V and VI).
+
+The lists are kept across changes of the contact plan.
+"""
 
 import math
 from bisect import bisect_right
@@ -18,32 +21,32 @@ from spaceospf.routing.cgr.route_lists import METHODS, Method
 from spaceospf.routing.cgr.search import OWLT_MARGIN, Constraints, ContactGraph, Hops
 
 Links = Mapping[tuple[str, str], tuple[Contact, ...]]
-"""The contacts from each node to each other."""
+"""The contacts of each link, by sender and receiver."""
 
 Passageways = Mapping[str, tuple[tuple[Contact, ...], ...]]
-"""For a destination in another region, contacts that stand for each passageway's way on to it.
+"""For each destination in another region, contacts that represent the path from each passageway node to it.
 
-They come in groups, best first. A group is used only if the region's own contacts and the better groups give
-no route, so that two passageways cannot each hand a bundle to the other.
+The contacts are in groups, best first. A group is used only if the region's own contacts and the better
+groups give no route. Two passageways therefore cannot forward a bundle to each other.
 """
 
-_WORTH_A_SEARCH_S = 0.1
+_MAX_DELAY_WITHOUT_SEARCH_S = 0.1
 
 
 class Change(NamedTuple):
-    """`soonest` holds the earliest that a route with a new contact can reach each node."""
+    """A change of the plan. `soonest` is the earliest arrival at each node by a route that uses a new contact."""
 
     removed: set[Contact]
     soonest: dict[str, float]
 
     def affects(self, hops: Hops, arrival: float) -> bool:
-        is_rivalled = self.soonest.get(hops[-1].destination, math.inf) <= arrival
-        return is_rivalled or not self.removed.isdisjoint(hops)
+        may_be_beaten = self.soonest.get(hops[-1].destination, math.inf) <= arrival
+        return may_be_beaten or not self.removed.isdisjoint(hops)
 
 
 @dataclass(slots=True)
 class _RouteList:
-    """The best routes as of `found_at`, and the source of more, with the graph that it searches."""
+    """The best routes at the time `found_at`, the iterator that finds more, and the graph that it searches."""
 
     found_at: float
     routes: list[Route] = field(default_factory=list)
@@ -52,83 +55,90 @@ class _RouteList:
 
 
 class RouteTable:
-    """`searches` counts the routes that had to be looked for."""
+    """The route lists of one node, by destination. `searches` counts the routes that were found by a search."""
 
     def __init__(
-        self, node: str, method: Method = "yen", most_routes: int = 8, capacity_search: bool = True
+        self, node: str, method: Method = "yen", max_routes: int = 8, capacity_search: bool = True
     ) -> None:
         self.node, self.graph, self.volumes = node, ContactGraph(margin=OWLT_MARGIN), Volumes()
         self.searches = 0
-        self._method, self._most_routes, self._capacity_search = METHODS[method], most_routes, capacity_search
+        self._method, self._max_routes, self._capacity_search = METHODS[method], max_routes, capacity_search
         self._links: Links = {}
         self._passageways: Passageways = {}
         self._lists: dict[str, _RouteList] = {}
-        self._edges: list[float] = []
+        self._contact_times: list[float] = []
 
     def update(self, links: Links, passageways: Passageways, now: float) -> Change:
-        """Take up a new plan. Only routes that use a contact that is gone, or that a new one may beat, are dropped."""
+        """Apply a new plan. A route is dropped only if it uses a removed contact, or a new contact may beat it."""
         removed: set[Contact] = set()
         added: list[Contact] = []
         for pair in dict.fromkeys((*links, *self._links)):
             if (old := self._links.get(pair, ())) != (new := links.get(pair, ())):
                 self.graph.set_link(*pair, new)
-                self._note_difference(old, new, removed, added)
-        for goal in dict.fromkeys((*passageways, *self._passageways)):
-            if (before := self._passageways.get(goal, ())) != (after := passageways.get(goal, ())):
-                self._note_difference(sum(before, ()), sum(after, ()), removed, added)
+                self._record_difference(old, new, removed, added)
+        for destination in dict.fromkeys((*passageways, *self._passageways)):
+            if (before := self._passageways.get(destination, ())) != (
+                after := passageways.get(destination, ())
+            ):
+                self._record_difference(sum(before, ()), sum(after, ()), removed, added)
         self._links, self._passageways = links, passageways
 
-        change = Change(removed, self._soonest_through(added, now) if added else {})
+        change = Change(removed, self._earliest_arrivals_through(added, now) if added else {})
         if removed or added:
-            self._note_edges(added)
-            for known in self._lists.values():
-                kept = [route for route in known.routes if not change.affects(route.hops, route.arrival)]
-                known.routes, known.more, known.graph = kept, None, None
+            self._record_contact_times(added)
+            for route_list in self._lists.values():
+                kept = [route for route in route_list.routes if not change.affects(route.hops, route.arrival)]
+                route_list.routes, route_list.more, route_list.graph = kept, None, None
         return change
 
     def forget_routes(self) -> None:
         self._lists.clear()
 
-    def routes(self, goal: str, now: float) -> Iterator[Route]:
-        """The route list, which grows as it is read."""
-        known = self._list(goal, now)
-        yield from known.routes
-        while len(known.routes) < self._most_routes and (route := self._next_route(goal, known, now)):
+    def routes(self, destination: str, now: float) -> Iterator[Route]:
+        """Yield the route list of a destination, and extend it as it is read."""
+        route_list = self._list(destination, now)
+        yield from route_list.routes
+        while len(route_list.routes) < self._max_routes and (
+            route := self._next_route(destination, route_list, now)
+        ):
             yield route
 
     def choose(
         self,
-        goal: str,
-        cargo: BundleRequirements,
+        destination: str,
+        bundle: BundleRequirements,
         now: float,
         backlog: Callable[[str, int], float],
         excluded: Collection[str],
     ) -> Candidate | None:
-        """The best candidate that does not go by an excluded neighbor (VI.B)."""
+        """Return the best candidate whose first hop is not an excluded neighbor (VI.B)."""
         conditions = Conditions(self.graph, self.volumes, backlog, now)
-        known, best = self._list(goal, now), None
-        for number, route in enumerate(self.routes(goal, now), 1):
+        route_list, best = self._list(destination, now), None
+        for number, route in enumerate(self.routes(destination, now), 1):
             if route.hops[0].destination not in excluded:
-                best = _better(best, conditions.assess(route.hops, cargo))
-            if (best or route.arrival > cargo.deadline) and number >= len(known.routes):
+                best = _better(best, conditions.evaluate(route.hops, bundle))
+            if (best or route.arrival > bundle.deadline) and number >= len(route_list.routes):
                 break
-        is_barred = not best and all(route.hops[0].destination in excluded for route in known.routes)
-        if known.routes and (self._capacity_search or is_barred):
-            ideal = conditions.projected_arrival(known.routes[0].hops, now, 0.0)
-            if best is None or not ideal <= best.projected_arrival <= ideal + _WORTH_A_SEARCH_S:
-                graph = known.graph or self._graph_for(goal, now)
-                for size in dict.fromkeys((cargo.size, cargo.size if best else cargo.least_size)):
+        all_excluded = not best and all(route.hops[0].destination in excluded for route in route_list.routes)
+        if route_list.routes and (self._capacity_search or all_excluded):
+            ideal = conditions.projected_arrival(route_list.routes[0].hops, now, 0.0)
+            if best is None or not ideal <= best.projected_arrival <= ideal + _MAX_DELAY_WITHOUT_SEARCH_S:
+                graph = route_list.graph or self._graph_for(destination, now)
+                for size in dict.fromkeys((bundle.size, bundle.size if best else bundle.min_size)):
                     hops = graph.search(
-                        self.node, goal, ticks(now), self._terms(conditions, cargo, size, excluded)
+                        self.node,
+                        destination,
+                        ticks(now),
+                        self._capacity_constraints(conditions, bundle, size, excluded),
                     )
-                    best = _better(best, conditions.assess(hops, cargo) if hops else None)
+                    best = _better(best, conditions.evaluate(hops, bundle) if hops else None)
         return best
 
-    def _terms(
-        self, conditions: Conditions, cargo: BundleRequirements, size: int, excluded: Collection[str]
+    def _capacity_constraints(
+        self, conditions: Conditions, bundle: BundleRequirements, size: int, excluded: Collection[str]
     ) -> Constraints:
-        """The appendix's capacity-oriented search, which also knows our own queues."""
-        volume, priority = volume_consumption(size), cargo.priority
+        """Return the constraints of the appendix's capacity-oriented search, with our own queues added."""
+        volume, priority = volume_consumption(size), bundle.priority
         return Constraints(
             volume,
             lambda c: (
@@ -138,67 +148,79 @@ class RouteTable:
             lambda c: conditions.earliest_transmission(c, priority) if c.source == self.node else 0.0,
         )
 
-    def _list(self, goal: str, now: float) -> _RouteList:
-        """A list stays best while no contact starts or ends, and while its best route still arrives as it did."""
-        known = self._lists.get(goal)
+    def _list(self, destination: str, now: float) -> _RouteList:
+        """Return the route list of a destination, or a new empty one if the old list is out of date.
+
+        A list stays valid while no contact starts or ends, and also while the arrival of its best route is
+        unchanged.
+        """
+        route_list = self._lists.get(destination)
         if (
-            known
-            and known.routes
-            and bisect_right(self._edges, known.found_at) != bisect_right(self._edges, now)
+            route_list
+            and route_list.routes
+            and bisect_right(self._contact_times, route_list.found_at)
+            != bisect_right(self._contact_times, now)
         ):
-            best = known.routes[0]
+            best = route_list.routes[0]
             is_open = now < min(hop.end for hop in best.hops)
-            if is_open and self.graph.route(goal, best.hops, now).arrival == best.arrival:
-                known.found_at = now
+            if is_open and self.graph.route(destination, best.hops, now).arrival == best.arrival:
+                route_list.found_at = now
             else:
-                known = None
-        if known is None:
+                route_list = None
+        if route_list is None:
             if len(self._lists) > 2 * len(self._links) + len(self._passageways) + 100:
                 self._lists = {name: each for name, each in self._lists.items() if each.routes}
-            known = self._lists[goal] = _RouteList(now)
-        return known
+            route_list = self._lists[destination] = _RouteList(now)
+        return route_list
 
-    def _next_route(self, goal: str, known: _RouteList, now: float) -> Route | None:
-        if known.more is None:
-            known.graph = self._graph_for(goal, now)
-            known.more = self._method(known.graph, self.node, goal, now)
-            if not known.routes:
-                known.found_at = now
-        for route in known.more:
+    def _next_route(self, destination: str, route_list: _RouteList, now: float) -> Route | None:
+        if route_list.more is None:
+            route_list.graph = self._graph_for(destination, now)
+            route_list.more = self._method(route_list.graph, self.node, destination, now)
+            if not route_list.routes:
+                route_list.found_at = now
+        for route in route_list.more:
             self.searches += 1
-            if all(route.hops != other.hops for other in known.routes):
-                known.routes.append(route)
+            if all(route.hops != other.hops for other in route_list.routes):
+                route_list.routes.append(route)
                 return route
         return None
 
-    def _graph_for(self, goal: str, now: float) -> ContactGraph:
+    def _graph_for(self, destination: str, now: float) -> ContactGraph:
         graph = self.graph
-        for group in self._passageways.get(goal, ()):
-            if graph.search(self.node, goal, ticks(now)):
+        for group in self._passageways.get(destination, ()):
+            if graph.search(self.node, destination, ticks(now)):
                 break
             graph = self.graph.extended(group)
         return graph
 
-    def _note_edges(self, added: list[Contact]) -> None:
-        """Those of contacts that are gone only cost a second look at a list, so they stay until they are many."""
-        if len(self._edges) > 4 * sum(map(len, self._links.values())):
-            self._edges, added = [], [contact for some in self._links.values() for contact in some]
-        self._edges += {edge for contact in added for edge in (contact.start, contact.end)}
-        self._edges.sort()
+    def _record_contact_times(self, added: list[Contact]) -> None:
+        """Record when the new contacts start and end.
 
-    def _note_difference(
+        The times of removed contacts cause only an extra check of a list, so they are kept until there are
+        many.
+        """
+        if len(self._contact_times) > 4 * sum(map(len, self._links.values())):
+            self._contact_times, added = (
+                [],
+                [contact for contacts in self._links.values() for contact in contacts],
+            )
+        self._contact_times += {time for contact in added for time in (contact.start, contact.end)}
+        self._contact_times.sort()
+
+    def _record_difference(
         self, old: tuple[Contact, ...], new: tuple[Contact, ...], removed: set[Contact], added: list[Contact]
     ) -> None:
         if not old:
             added += new
             return
         before, after = set(old), set(new)
-        gone, fresh = [c for c in old if c not in after], [c for c in new if c not in before]
-        self.volumes.carry_over(gone, fresh)
+        gone, appeared = [c for c in old if c not in after], [c for c in new if c not in before]
+        self.volumes.carry_over(gone, appeared)
         removed.update(gone)
-        added += fresh
+        added += appeared
 
-    def _soonest_through(self, added: list[Contact], now: float) -> dict[str, float]:
+    def _earliest_arrivals_through(self, added: list[Contact], now: float) -> dict[str, float]:
         onward = (contact for groups in self._passageways.values() for group in groups for contact in group)
         graph = self.graph.extended(onward)
         reached, beyond = graph.arrivals({self.node: now}), dict[str, float]()

@@ -1,8 +1,9 @@
-"""CGR's route search (CGR tutorial, section IV and appendix).
+"""The route search of Contact Graph Routing (CGR tutorial, section IV and appendix).
 
-The tutorial labels contacts, and gives each a list of visited nodes to keep loops out. Here a node is labelled
-once for each number of hops that is fewer than those of every sooner label. That finds the same arrival and,
-of equal arrivals, the fewest hops. A way back to a visited node has more hops, so it is never taken.
+The tutorial labels contacts, and prevents loops with a list of visited nodes for each contact. This search
+labels nodes instead. A node gets another label only if that label has fewer hops than all of its earlier
+labels. The search finds the same earliest arrival and, among equal arrivals, the fewest hops. A path back to
+a visited node has more hops, so it is never taken.
 """
 
 import math
@@ -18,7 +19,10 @@ from typing import NamedTuple
 from spaceospf.model.contact import Contact, Route, ticks
 
 OWLT_MARGIN = 125 / 186282
-"""SABR's allowance for the change of a range while data crosses it, as a part of the light time."""
+"""The margin for a change of range while data is in flight, as a fraction of the one-way light time (OWLT).
+
+It comes from Schedule-Aware Bundle Routing (SABR).
+"""
 
 Hops = tuple[Contact, ...]
 Predecessors = tuple[Contact, "Predecessors"] | None
@@ -26,8 +30,8 @@ NEVER = 1 << 200
 _TIMES, _END = itemgetter(0, 1, 2), itemgetter(1)
 
 
-class _Leg(NamedTuple):
-    """A contact in ticks, with the margin in its delay."""
+class _TimedContact(NamedTuple):
+    """A contact with its times in ticks. The delay includes the margin."""
 
     start: int
     end: int
@@ -36,18 +40,22 @@ class _Leg(NamedTuple):
 
 
 class _Link(NamedTuple):
-    """Legs by their start. `ended` holds the latest end so far, since a plan's contacts may overlap."""
+    """The contacts of one link, ordered by start.
 
-    ended: list[int]
-    legs: list[_Leg]
+    Contacts may overlap, so `latest_ends` has the latest end among each contact and those before it.
+    """
+
+    latest_ends: list[int]
+    timed_contacts: list[_TimedContact]
 
 
 @dataclass(frozen=True, slots=True)
 class Constraints:
-    """What a search must respect.
+    """The conditions that a route must meet.
 
-    With a `size`, in bytes, a hop must carry all of it, and times are the last byte's. `free_from` gives the
-    time until which a backlog holds a contact.
+    If there is a `size`, in bytes, each contact must carry all of it, and arrival times are those of the last
+    byte. `admits` selects the contacts that may be used. `free_from` gives the time until which a backlog
+    occupies a contact.
     """
 
     size: float = 0.0
@@ -67,13 +75,13 @@ ANY = Constraints()
 
 @dataclass(slots=True)
 class WorkCounter:
-    """The links that searches have tried. It stands for time where no clock may be read."""
+    """Counts the links that searches have examined. It is the measure of work where no clock may be read."""
 
     links: int = 0
 
 
 def node_order(name: str) -> tuple[int, str]:
-    """Node numbers sort by value."""
+    """Return a sort key that orders node numbers by value."""
     return len(name), name
 
 
@@ -82,147 +90,158 @@ def termination(hops: Hops) -> float:
 
 
 def preference(arrival: float, hops: Hops) -> tuple[float, int, float, tuple[int, str]]:
-    """The four tie-breaks (VI.B), best first: arrival, fewest hops, latest termination, lowest next node."""
+    """Return a route's sort key (VI.B): earliest arrival, fewest hops, latest termination, lowest next node."""
     return arrival, len(hops), -termination(hops), node_order(hops[0].destination if hops else "")
 
 
 class ContactGraph:
-    """Contacts that can carry something, indexed for searching. `margin` is added to each delay, as a part of it.
+    """The usable contacts, indexed for searching. Each delay is increased by the fraction `margin`.
 
-    With `any_rate` those with no rate or no confidence are kept too, as PLS keeps them, and terms can have no size.
+    With `any_rate`, contacts with zero rate or zero confidence are also kept, as in `intermittent.pls`. The
+    constraints of a search must then have no size.
     """
 
     def __init__(self, contacts: Iterable[Contact] = (), margin: float = 0.0, any_rate: bool = False) -> None:
         self.margin, self._any_rate, self.meter = margin, any_rate, WorkCounter()
         self._links: dict[str, dict[str, _Link]] = {}
-        for pair, some in by_pair(contacts).items():
-            self.set_link(*pair, some)
+        for pair, link_contacts in by_pair(contacts).items():
+            self.set_link(*pair, link_contacts)
 
     def set_link(self, source: str, destination: str, contacts: Iterable[Contact]) -> None:
         usable = [
             c for c in contacts if (self._any_rate or (c.rate and c.confidence)) and source != destination
         ]
-        legs = list(map(self._leg, usable))
-        if len(legs) > 1:
-            legs.sort(key=_TIMES)
-            if len(set(map(_TIMES, legs))) < len(legs):
-                legs = list(dict.fromkeys(legs))
+        timed_contacts = list(map(self._timed, usable))
+        if len(timed_contacts) > 1:
+            timed_contacts.sort(key=_TIMES)
+            if len(set(map(_TIMES, timed_contacts))) < len(timed_contacts):
+                timed_contacts = list(dict.fromkeys(timed_contacts))
         links = self._links.setdefault(source, {})
-        if legs:
-            links[destination] = _Link(list(accumulate(map(_END, legs), max)), legs)
+        if timed_contacts:
+            links[destination] = _Link(list(accumulate(map(_END, timed_contacts), max)), timed_contacts)
         else:
             links.pop(destination, None)
 
     def contacts(self, source: str, destination: str, after: float = 0.0) -> Iterator[Contact]:
-        """Those of one link that have not ended, in order."""
-        ended, legs = self._links.get(source, {}).get(destination, ([], []))
-        for index in range(bisect_right(ended, ticks(after)), len(legs)):
-            if (contact := legs[index].contact).end > after:
+        """Yield the contacts of one link that end later than `after`, in order."""
+        latest_ends, timed_contacts = self._links.get(source, {}).get(destination, ([], []))
+        for index in range(bisect_right(latest_ends, ticks(after)), len(timed_contacts)):
+            if (contact := timed_contacts[index].contact).end > after:
                 yield contact
 
     def extended(self, contacts: Iterable[Contact]) -> "ContactGraph":
-        """A graph with more contacts, which shares the rest with this one."""
+        """Return a graph with additional contacts. It shares its unchanged links with this graph."""
         graph = ContactGraph((), self.margin, self._any_rate)
         graph._links, graph.meter = dict(self._links), self.meter
-        for (source, destination), some in by_pair(contacts).items():
+        for (source, destination), link_contacts in by_pair(contacts).items():
             graph._links[source] = dict(graph._links.get(source, {}))
-            graph.set_link(source, destination, [*self.contacts(source, destination), *some])
+            graph.set_link(source, destination, [*self.contacts(source, destination), *link_contacts])
         return graph
 
     def delay_s(self, contact: Contact) -> float:
         return contact.delay * (1 + self.margin)
 
-    def timeline(self, hops: Hops, ready: int, terms: Constraints = ANY) -> list[tuple[int, int]]:
-        """In ticks, when the first byte leaves on each hop, and when the last arrives."""
+    def hop_times(self, hops: Hops, ready: int, constraints: Constraints = ANY) -> list[tuple[int, int]]:
+        """Return, for each hop, when the first byte leaves and when the last byte arrives, in ticks."""
         times = []
-        for start, _, delay, contact in map(self._leg, hops):
-            departure, sent = sending(max(ready, start), contact, terms)
+        for start, _, delay, contact in map(self._timed, hops):
+            departure, sent = send_times(max(ready, start), contact, constraints)
             ready = sent + delay
             times.append((departure, ready))
         return times
 
-    def route(self, destination: str, hops: Hops, at: float, terms: Constraints = ANY) -> Route:
-        times = self.timeline(hops, ticks(at), terms)
+    def route(self, destination: str, hops: Hops, at: float, constraints: Constraints = ANY) -> Route:
+        times = self.hop_times(hops, ticks(at), constraints)
         return Route(destination, hops, tuple(t[0] / 1e9 for t in times), times[-1][1] / 1e9 if hops else at)
 
     def search(
-        self, source: str, destination: str, ready: int, terms: Constraints = ANY, visited: Iterable[str] = ()
+        self,
+        source: str,
+        destination: str,
+        ready: int,
+        constraints: Constraints = ANY,
+        visited: Iterable[str] = (),
     ) -> Hops | None:
-        """The hops that arrive first, of equals the fewest, for data that is at `source` at the tick `ready`."""
-        for node, _, trail in self._explore({source: ready}, terms, visited, destination):
+        """Find the route that arrives first, for data that is at `source` at the tick `ready`.
+
+        Among routes that arrive at the same time, it has the fewest hops.
+        """
+        for node, _, predecessors in self._explore({source: ready}, constraints, visited, destination):
             if node == destination:
-                return unwind(trail)
+                return hops_from(predecessors)
         return None
 
-    def best_routes(self, source: str, at: float, terms: Constraints = ANY) -> dict[str, Route]:
-        """To every node in reach, by one search (IV.D)."""
+    def best_routes(self, source: str, at: float, constraints: Constraints = ANY) -> dict[str, Route]:
+        """Find the best route to every reachable node, with one search (IV.D)."""
         routes: dict[str, Route] = {}
-        for node, _, trail in self._explore({source: ticks(at)}, terms):
+        for node, _, predecessors in self._explore({source: ticks(at)}, constraints):
             if node not in routes:
-                routes[node] = self.route(node, unwind(trail), at, terms)
+                routes[node] = self.route(node, hops_from(predecessors), at, constraints)
         return routes
 
     def arrivals(self, ready: Mapping[str, float]) -> dict[str, float]:
-        """The earliest arrival at each node, of data that is at several others at the given times."""
+        """Return the earliest arrival at each node, for data that is at the nodes in `ready` at the given times."""
         roots = {name: ticks(time) for name, time in ready.items()}
-        return {node: arrival / 1e9 for node, arrival, _ in self._explore(roots, ANY, hop=0)}
+        return {node: arrival / 1e9 for node, arrival, _ in self._explore(roots, ANY, hop_cost=0)}
 
-    def _leg(self, contact: Contact) -> _Leg:
-        return _Leg(ticks(contact.start), ticks(contact.end), ticks(self.delay_s(contact)), contact)
+    def _timed(self, contact: Contact) -> _TimedContact:
+        return _TimedContact(ticks(contact.start), ticks(contact.end), ticks(self.delay_s(contact)), contact)
 
     def _explore(
         self,
         roots: Mapping[str, int],
-        terms: Constraints,
+        constraints: Constraints,
         visited: Iterable[str] = (),
-        goal: str | None = None,
-        hop: int = 1,
+        target: str | None = None,
+        hop_cost: int = 1,
     ) -> Iterator[tuple[str, int, Predecessors]]:
-        """Algorithms 1 to 3. Yields each label as it is selected, soonest first.
+        """Yield each label when it is selected, earliest first (Algorithms 1 to 3).
 
-        With `hop` 0, hops are not counted, and each node is labelled once.
+        If `hop_cost` is 0, hops are not counted, and each node gets only one label.
         """
-        admits, is_weightless = terms.admits, not (terms.size or terms.free_from)
+        admits, is_instant = constraints.admits, not (constraints.size or constraints.free_from)
         fewest_hops = dict.fromkeys(visited, -1)
-        soonest: dict[str, tuple[int, int]] = {}
+        earliest: dict[str, tuple[int, int]] = {}
         queue: list[tuple[int, int, int, str, Predecessors]] = [
             (ready, 0, serial, node, None) for serial, (node, ready) in enumerate(roots.items())
         ]
         heapify(queue)
-        serial, too_late = len(queue), NEVER
+        serial, arrival_limit = len(queue), NEVER
         while queue:
-            ready, hops, _, node, trail = heappop(queue)
+            ready, hops, _, node, predecessors = heappop(queue)
             if hops >= fewest_hops.get(node, NEVER):
                 continue
             fewest_hops[node] = hops
-            yield node, ready, trail
+            yield node, ready, predecessors
 
-            hops += hop
+            hops += hop_cost
             self.meter.links += len(links := self._links.get(node, {}))
-            for neighbor, (ended, legs) in links.items():
+            for neighbor, (latest_ends, timed_contacts) in links.items():
                 if hops >= fewest_hops.get(neighbor, NEVER):
                     continue
-                rival = soonest.get(neighbor)
-                arrival = rival[0] if rival and rival[1] <= hops and rival[0] < too_late else too_late
+                other = earliest.get(neighbor)
+                arrival = (
+                    other[0] if other and other[1] <= hops and other[0] < arrival_limit else arrival_limit
+                )
                 via = None
                 # A later contact with a shorter delay may arrive sooner.
-                for index in range(bisect_right(ended, ready), len(legs)):
-                    start, end, delay, contact = legs[index]
+                for index in range(bisect_right(latest_ends, ready), len(timed_contacts)):
+                    start, end, delay, contact = timed_contacts[index]
                     if start >= arrival:
                         break
                     departure = sent = start if start > ready else ready
-                    if not is_weightless:
-                        departure, sent = sending(departure, contact, terms)
+                    if not is_instant:
+                        departure, sent = send_times(departure, contact, constraints)
                     fits = departure < end and sent <= end
                     if fits and sent + delay < arrival and (admits is None or admits(contact)):
                         arrival, via = sent + delay, contact
                 if via:
                     serial += 1
-                    heappush(queue, (arrival, hops, serial, neighbor, (via, trail)))
-                    if rival is None or (arrival, hops) < rival:
-                        soonest[neighbor] = (arrival, hops)
-                    if neighbor == goal:
-                        too_late = arrival + 1
+                    heappush(queue, (arrival, hops, serial, neighbor, (via, predecessors)))
+                    if other is None or (arrival, hops) < other:
+                        earliest[neighbor] = (arrival, hops)
+                    if neighbor == target:
+                        arrival_limit = arrival + 1
 
 
 def by_pair(contacts: Iterable[Contact]) -> dict[tuple[str, str], list[Contact]]:
@@ -232,15 +251,15 @@ def by_pair(contacts: Iterable[Contact]) -> dict[tuple[str, str], list[Contact]]
     return dict(pairs)
 
 
-def sending(ready: int, contact: Contact, terms: Constraints) -> tuple[int, int]:
-    """When the first byte and the last leave."""
-    departure = max(ready, ticks(terms.free_from(contact))) if terms.free_from else ready
-    return departure, departure + ticks(min(terms.size * 8 / contact.rate, 1e12))
+def send_times(ready: int, contact: Contact, constraints: Constraints) -> tuple[int, int]:
+    """Return when the first byte and the last byte leave on a contact, in ticks."""
+    departure = max(ready, ticks(constraints.free_from(contact))) if constraints.free_from else ready
+    return departure, departure + ticks(min(constraints.size * 8 / contact.rate, 1e12))
 
 
-def unwind(trail: Predecessors) -> Hops:
+def hops_from(predecessors: Predecessors) -> Hops:
     hops = []
-    while trail:
-        contact, trail = trail
+    while predecessors:
+        contact, predecessors = predecessors
         hops.append(contact)
     return tuple(reversed(hops))

@@ -1,7 +1,8 @@
-"""PLS: Dijkstra over contacts (ASCoT, Table 2), waiting for a link as its text says.
+"""Positional Link-trajectory State (PLS) routing: Dijkstra over contacts (ASCoT, Table 2).
 
-For latency one label a node is enough. For the other metrics it is not: the best way to a node may get there
-too late for the link onward. A node therefore keeps each label that is worse but arrives sooner.
+Data may wait for a link, as the text of the paper describes. For latency, one label for each node is enough.
+For the other metrics it is not, because the best path to a node may arrive too late for the next link. A node
+therefore also keeps each label that has a worse cost but arrives earlier.
 """
 
 import math
@@ -15,7 +16,8 @@ from spaceospf.model.contact import Contact, ContactPlan, Route, ticks
 
 Metric = Literal["latency", "bandwidth", "reliability", "energy"]
 
-# For each metric, the cost of no hops and the cost after one more. Less is better, and no hop lowers it.
+# For each metric, the cost of an empty path and the function that adds one hop. Lower is better, and a hop
+# never lowers the cost.
 _COSTS: dict[Metric, tuple[float, Callable[[float, Contact], float]]] = {
     "latency": (0.0, lambda cost, _: cost),
     "bandwidth": (-math.inf, lambda cost, hop: max(cost, -hop.rate)),
@@ -25,30 +27,33 @@ _COSTS: dict[Metric, tuple[float, Callable[[float, Contact], float]]] = {
 
 
 def best_routes(plan: ContactPlan, source: str, at: float, metric: Metric) -> dict[str, Route]:
-    """The best route to each node in reach of data ready at `source` at `at`; of equals, the first to arrive."""
+    """Find the best route to each reachable node, for data that is ready at `source` at the time `at`.
+
+    Among routes of equal cost, the one that arrives first is chosen.
+    """
     outgoing: dict[str, list[Contact]] = defaultdict(list)
     for contact in plan.contacts:
         outgoing[contact.source].append(contact)
 
-    nothing, extend = _COSTS[metric]
+    initial_cost, extend = _COSTS[metric]
     routes: dict[str, Route] = {}
-    soonest: dict[str, float] = defaultdict(lambda: math.inf)
+    earliest: dict[str, float] = defaultdict(lambda: math.inf)
     serial = count()
     queue: list[tuple[float, int, int, int, str, tuple[Contact, ...]]] = [
-        (nothing, ticks(at), 0, 0, source, ())
+        (initial_cost, ticks(at), 0, 0, source, ())
     ]
     while queue:
         cost, ready, hops, _, node, path = heappop(queue)
-        if ready >= soonest[node]:
+        if ready >= earliest[node]:
             continue
-        soonest[node] = ready
+        earliest[node] = ready
         if node not in routes:
             routes[node] = Route.along(node, path, at)
         # Every contact is tried: a later one with a shorter delay may arrive sooner.
         for contact in outgoing[node]:
             departure = max(ready, ticks(contact.start))
             arrival = departure + ticks(contact.delay)
-            if departure < ticks(contact.end) and arrival < soonest[contact.destination]:
+            if departure < ticks(contact.end) and arrival < earliest[contact.destination]:
                 label = (extend(cost, contact), arrival, hops + 1, next(serial))
                 heappush(queue, (*label, contact.destination, (*path, contact)))
     return routes
@@ -59,7 +64,7 @@ def earliest_routes(plan: ContactPlan, source: str, at: float) -> dict[str, Rout
 
 
 def rank(route: Route, metric: Metric) -> tuple[float, float]:
-    """Sorts routes best first."""
+    """Return a key that sorts routes best first."""
     cost, extend = _COSTS[metric]
     for hop in route.hops:
         cost = extend(cost, hop)

@@ -1,9 +1,10 @@
-"""Shortest Delay Intermittent Pathway: Floyd-Warshall over contacts (Space OSPF, II.I).
+"""Shortest Delay Intermittent Pathway (SDIP): Floyd-Warshall over contacts (Space OSPF, II.I).
 
-One label for each pair is not enough: the best path from k to j now may be gone when the data reaches k.
-Each pair therefore keeps a profile, its earliest arrival for every departure time. A profile is a list of
-pieces, each a path that is best for some departures. Data ready at `t` takes the first piece with
-`t < until`, and arrives at `max(t + delay, earliest)`. Times are whole nanoseconds.
+One label for each pair of nodes is not enough, because the path from k to j that is best now may be gone when
+the data reaches k. Each pair therefore has a profile, which gives its earliest arrival for every departure
+time. A profile is a list of pieces, and each piece is a path that is best for some departure times. Data that
+is ready at `t` takes the first piece with `t < until`, and arrives at `max(t + delay, earliest)`. Times are
+whole nanoseconds.
 """
 
 from bisect import bisect_right
@@ -16,7 +17,7 @@ from spaceospf.model.contact import Contact, ContactPlan, Route, ticks
 
 Path: TypeAlias = "Contact | tuple[Path, Path]"
 Piece: TypeAlias = "tuple[int, int, int, Path]"
-"""until, delay, earliest, path."""
+"""The fields are until, delay, earliest and path."""
 Profile = list[Piece]
 
 _UNTIL = itemgetter(0)
@@ -24,9 +25,9 @@ _FOREVER = 1 << 80
 
 
 class Sdip:
-    """The earliest arrival between every two nodes, for every departure in `[first, last]`.
+    """The earliest arrival between all pairs of nodes, for every departure time in `[first, last]`.
 
-    Paths that arrive after `deadline` are left out. The narrower the bounds, the less the work.
+    Paths that arrive after `deadline` are omitted. Narrower bounds need less work.
     """
 
     def __init__(
@@ -39,16 +40,17 @@ class Sdip:
         self._add_contacts(plan)
 
         rows = self._rows
-        waiting = set(rows)
-        while waiting:
-            # Any order is right. Nodes with few paths go first, which keeps the table sparse for longest.
-            via = min(waiting, key=lambda node: (sum(map(len, rows[node].values())), node))
-            waiting.remove(via)
+        remaining = set(rows)
+        while remaining:
+            # Any order gives the right result. Taking the nodes with few paths first keeps the table sparse
+            # for longer.
+            via = min(remaining, key=lambda node: (sum(map(len, rows[node].values())), node))
+            remaining.remove(via)
             for source, row in rows.items():
                 if (to_via := row.get(via)) is None:
                     continue
-                if source not in waiting:
-                    # Nothing passes through `source` from here on, so only its own departures matter.
+                if source not in remaining:
+                    # No later path passes through `source`, so only its own departure times matter.
                     to_via = to_via[: bisect_right(to_via, self._last, key=_UNTIL) + 1]
                     to_via[-1] = (min(to_via[-1][0], self._last + 1), *to_via[-1][1:])
                 for destination, onward in rows[via].items():
@@ -57,7 +59,7 @@ class Sdip:
                         row[destination] = self._better(known, joined) if known else joined
 
     def routes(self, source: str, at: float) -> dict[str, Route]:
-        """The route that arrives first at each node in reach of data ready at `source` at `at`."""
+        """Return the earliest route to each reachable node, for data that is ready at `source` at the time `at`."""
         ready = ticks(at)
         if not self._first <= ready <= self._last:
             raise ValueError(f"departure {at} is outside the span that was solved")
@@ -85,7 +87,7 @@ class Sdip:
             self._rows[source][destination] = profiles[0]
 
     def _join(self, first: Profile, second: Profile) -> Profile:
-        """The profile of `first` followed by `second`."""
+        """Return the profile of `first` followed by `second`."""
         joined: Profile = []
         ready, index, count = self._first, 0, len(second)
         for until, delay, earliest, path in first:
@@ -96,17 +98,19 @@ class Sdip:
                 if index == count:
                     return joined
                 next_until, next_delay, next_earliest, next_path = second[index]
-                soonest = earliest + next_delay if earliest + next_delay > next_earliest else next_earliest
-                if soonest > self._deadline:
+                joined_earliest = (
+                    earliest + next_delay if earliest + next_delay > next_earliest else next_earliest
+                )
+                if joined_earliest > self._deadline:
                     return joined
                 ready = until if until < next_until - delay else next_until - delay
-                if joined and joined[-1][2] == soonest >= joined[-1][0] + delay + next_delay:
-                    joined.pop()  # Both wait for the same contact, and this path can leave later.
-                joined.append((ready, delay + next_delay, soonest, (path, next_path)))
+                if joined and joined[-1][2] == joined_earliest >= joined[-1][0] + delay + next_delay:
+                    joined.pop()  # Both paths wait for the same contact, and this one can leave later.
+                joined.append((ready, delay + next_delay, joined_earliest, (path, next_path)))
         return joined
 
     def _better(self, old: Profile, new: Profile) -> Profile:
-        """The earlier arrival of two profiles at each departure time. `old` wins ties."""
+        """Merge two profiles, keeping the earlier arrival at each departure time. `old` wins ties."""
         best: Profile = []
         ready, i, j, last = self._first, 0, 0, None
         while i < len(old) and j < len(new):
@@ -116,7 +120,8 @@ class Sdip:
             until = a_until if a_until < b_until else b_until
             a_arrival = ready + a_delay if ready + a_delay > a_earliest else a_earliest
             b_arrival = ready + b_delay if ready + b_delay > b_earliest else b_earliest
-            # The one ahead stays ahead unless it is slower, and the other is still waiting when it catches up.
+            # The path that arrives first stays the best, unless it has more delay and its arrival time
+            # reaches that of the other path while the other is still waiting.
             if a_arrival <= b_arrival:
                 winner = a
                 if a_delay > b_delay and b_arrival - a_delay + 1 < until:
@@ -138,7 +143,7 @@ class Sdip:
 
 
 def earliest_routes(plan: ContactPlan, source: str, at: float, to: str | None = None) -> dict[str, Route]:
-    """`Sdip` for one departure. The deadline widens until `to`, or else every node, is reached."""
+    """Run `Sdip` for one departure time. The deadline is extended until `to`, or else every node, is reached."""
     end = max((contact.end + contact.delay for contact in plan.contacts), default=at)
     span = 1.0
     while True:
@@ -159,7 +164,7 @@ def earliest_routes(plan: ContactPlan, source: str, at: float, to: str | None = 
 
 
 def _hops(path: Path) -> tuple[Contact, ...]:
-    """The contacts in order, less any round trip, which can be no better than waiting."""
+    """Return the contacts of a path in order. Loops are removed, because waiting is never worse than a loop."""
     hops: list[Contact] = []
     stack = [path]
     while stack:

@@ -1,4 +1,4 @@
-"""One question about a plan, put to whichever algorithm is to answer it."""
+"""Runs one route query on a contact plan, with the algorithm that was asked for."""
 
 from itertools import islice
 
@@ -18,29 +18,37 @@ def find_routes(
     lookahead_s: float | None = None,
     to: str | None = None,
 ) -> list[Route]:
-    """The best route to `to`, or else to each node in reach and to `source` itself, best first.
+    """Return the best route to `to`, or else to every reachable node and to `source` itself, best first.
 
-    SDIP knows only latency. With `lookahead_s`, no contact is used for longer than that after `at`.
+    Shortest Delay Intermittent Pathway (SDIP) supports only the latency metric. With `lookahead_s`, no
+    contact is used later than that many seconds after `at`.
     """
-    known = plan if lookahead_s is None else plan.until(at + lookahead_s)
+    visible_plan = plan if lookahead_s is None else plan.until(at + lookahead_s)
     if use_sdip and metric == "latency":
-        reached = sdip.earliest_routes(known, source, at, to)
+        reached = sdip.earliest_routes(visible_plan, source, at, to)
     else:
-        reached = pls.best_routes(known, source, at, metric)
+        reached = pls.best_routes(visible_plan, source, at, metric)
     wanted = (route for name, route in reached.items() if to in (None, name))
     return sorted(wanted, key=lambda route: (pls.rank(route, metric), route.destination))
 
 
 def cgr_routes(
-    graph: ContactGraph, source: str, at: float, to: str | None, most: int, terms: Constraints, method: Method
+    graph: ContactGraph,
+    source: str,
+    at: float,
+    to: str | None,
+    max_routes: int,
+    constraints: Constraints,
+    method: Method,
 ) -> list[Route]:
-    """Up to `most` routes to `to`, or else to each node in reach, best first."""
-    reached = graph.best_routes(source, at, terms) if to is None else {}
-    if to is None and most == 1:
+    """Return up to `max_routes` routes to `to`, or else to each reachable node, by Contact Graph Routing (CGR)."""
+    reached = graph.best_routes(source, at, constraints) if to is None else {}
+    if to is None and max_routes == 1:
         routes = list(reached.values())
     else:
         lists = (
-            METHODS[method](graph, source, goal, at, terms) for goal in (reached if to is None else [to])
+            METHODS[method](graph, source, destination, at, constraints)
+            for destination in (reached if to is None else [to])
         )
-        routes = [route for each in lists for route in islice(each, most)]
+        routes = [route for each in lists for route in islice(each, max_routes)]
     return sorted(routes, key=lambda route: preference(route.arrival, route.hops))

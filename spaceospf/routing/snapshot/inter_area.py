@@ -1,9 +1,10 @@
-"""The way to each router through several areas, from their links and the summaries of border routers.
+"""The best path to each router through several areas (after RFC 2328 16.2).
 
-A destination may be known in several layers: as a member of an area, from a summary of what lies below an
-area, or from a summary of what lies outside it. Layers have one order, the same for all routers, and a border
-router builds a summary only from layers that are better than the one it feeds. Every hop therefore leads to a
-better layer, or to a shorter way in the same one, and no packet can come back.
+A destination may be known as a member of an area, from a summary of what is below an area, or from a summary
+of what is outside an area. Each of these has a `Preference`, and all routers order preferences in the same
+way. An area border router (ABR) builds a summary only from paths with a better preference than that of the
+summary. Each hop therefore leads to a better preference, or to a shorter path with the same one, so a packet
+cannot loop.
 """
 
 import math
@@ -23,13 +24,19 @@ from spaceospf.routing.snapshot.spf import Algorithm, Graph, Step, next_hops
 
 
 class Source(IntEnum):
+    """How a destination is known in an area: as a member, or from a summary of what is below or outside it."""
+
     MEMBER = 0
     BELOW = 1
     OUTSIDE = 2
 
 
 class Preference(NamedTuple):
-    """Less is better: members and what is below them from the deepest area up, then the outside from the top down."""
+    """The rank of the source of a path. Lower is better.
+
+    Members come first and then summaries from below, both from the deepest area upward. Summaries from
+    outside come last, from the top area downward.
+    """
 
     source: Source
     order: int
@@ -42,7 +49,7 @@ class Preference(NamedTuple):
 
 
 class SummaryInterval(NamedTuple):
-    """A border router's way to a destination over `[start, end)`. `penalty` counts its links of last resort."""
+    """An ABR's path to a destination during `[start, end)`. `penalty` is the sum for its marginal links."""
 
     start: float
     end: float
@@ -53,7 +60,7 @@ class SummaryInterval(NamedTuple):
 
 
 class Summary(NamedTuple):
-    border: int
+    abr: int
     destination: int
     intervals: tuple[SummaryInterval, ...]
 
@@ -65,10 +72,14 @@ class AreaMap(NamedTuple):
 
 
 class Path(NamedTuple):
-    """Less is better. The first hop is to `neighbor`, in the layer's area, and the way leaves that at `exit`."""
+    """A path to a destination. Lower is better.
+
+    The first hop is `neighbor`, in the area of the `preference`. The path leaves that area at the router
+    `exit`.
+    """
 
     penalty: int
-    layer: Preference
+    preference: Preference
     delay_us: int
     hops: int
     neighbor: int
@@ -77,25 +88,29 @@ class Path(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A time over which no area's snapshot and no summary changes. It follows so many `edges` of summaries."""
+    """A time during which no snapshot and no summary changes.
+
+    `boundary_index` is the number of summary boundaries that come before it.
+    """
 
     start: float
     end: float
     within_s: float
     snapshots: tuple[Snapshot, ...]
-    edges: int
+    boundary_index: int
 
 
 FirstHop = tuple[int, int]
-"""An area, and a neighbor in it."""
+"""An area ID, and the router ID of a neighbor in that area."""
 
 _START, _END = itemgetter(0), itemgetter(1)
 
 
 class InterAreaSpf:
-    """One router's view of its areas, over time.
+    """Calculates one router's paths through all of its areas, at any time.
 
-    `ranges` has, for a member of one of them that a summary of a range also covers, that summary's destination.
+    `ranges` maps each member of those areas that an address range also covers to the destination ID of that
+    range.
     """
 
     def __init__(
@@ -111,96 +126,120 @@ class InterAreaSpf:
         self.cache = cache or ResultCache()
         self.areas, self._ranges = [each.area for each in maps], ranges or {}
         self.router, self._margins, self.algorithm = router, margins, algorithm
-        self._timelines = [SnapshotSequence.of(each.links, margins, policy, self.cache) for each in maps]
-        self._layers = [[Preference.of(source, each.area) for source in Source] for each in maps]
+        self._sequences = [SnapshotSequence.of(each.links, margins, policy, self.cache) for each in maps]
+        self._preferences = [[Preference.of(source, each.area) for source in Source] for each in maps]
         self._snapshots = [Snapshot(0.0, 0.0, (), 0.0)] * len(maps)
         self._trees: list[tuple[Graph, Mapping[int, Step]]] = [((), {})] * len(maps)
         self._summaries: dict[int, list[tuple[int, int, tuple[SummaryInterval, ...]]]] = defaultdict(list)
-        self._changing: dict[int, set[float]] = defaultdict(set)
+        self._change_times: dict[int, set[float]] = defaultdict(set)
         for index, each in enumerate(maps):
-            for border, destination, intervals in each.summaries:
-                self._summaries[destination].append((index, border, intervals))
-                self._changing[destination].update(map(_START, intervals), map(_END, intervals))
-        self._edges = [-math.inf, *sorted(set[float]().union(*self._changing.values())), math.inf]
+            for abr, destination, intervals in each.summaries:
+                self._summaries[destination].append((index, abr, intervals))
+                self._change_times[destination].update(map(_START, intervals), map(_END, intervals))
+        self._boundaries = [-math.inf, *sorted(set[float]().union(*self._change_times.values())), math.inf]
 
     def at(self, time: float) -> Interval:
-        index, snapshots = bisect_right(self._edges, time), self._snapshots
-        start, end = self._edges[index - 1 : index + 1]
+        index, snapshots = bisect_right(self._boundaries, time), self._snapshots
+        start, end = self._boundaries[index - 1 : index + 1]
         for number, snapshot in enumerate(snapshots):
             if not snapshot.start <= time < snapshot.end:
-                snapshot = snapshots[number] = self._timelines[number].at(time)
+                snapshot = snapshots[number] = self._sequences[number].at(time)
             start, end = max(start, snapshot.start), min(end, snapshot.end)
         within_s = min([self._margins.guard_s, *(s.within_s for s in snapshots if s.start == start)])
         return Interval(start, end, within_s, tuple(snapshots), index)
 
     def forget_before(self, time: float) -> None:
-        for timeline in self._timelines:
-            timeline.forget_before(time)
+        for sequence in self._sequences:
+            sequence.forget_before(time)
 
     def changed(self, before: Interval | None, after: Interval) -> set[int] | None:
-        """The destinations whose ways may differ from one stage to a later one. None stands for all."""
+        """Return the destinations whose paths may differ between two intervals, or None if all may differ."""
         if before is None or before.within_s != after.within_s:
             return None
         if any(old.graph != new.graph for old, new in zip(before.snapshots, after.snapshots, strict=True)):
             return None
-        passed = self._edges[before.edges : after.edges]
-        found = {goal for goal, edges in self._changing.items() if not edges.isdisjoint(passed)}
-        return found.union([member for member, whole in self._ranges.items() if whole in found])
+        passed = self._boundaries[before.boundary_index : after.boundary_index]
+        found = {
+            destination for destination, times in self._change_times.items() if not times.isdisjoint(passed)
+        }
+        return found.union([member for member, range_id in self._ranges.items() if range_id in found])
 
-    def steps(self, stage: Interval, only: Collection[int] | None = None) -> dict[int, tuple[FirstHop, int]]:
-        """For each destination, the best way's first hop and its hop count."""
+    def steps(
+        self, interval: Interval, only: Collection[int] | None = None
+    ) -> dict[int, tuple[FirstHop, int]]:
+        """Return the first hop and the hop count of the best path to each destination."""
         if len(self.areas) > 1 or only is not None:
-            return _steps(self.best_ways(stage, only))
+            return _steps(self.best_paths(interval, only))
         area = self.areas[0]
-        inside = {goal: ((area, step[0]), step[1]) for goal, step in self._tree(0, stage).items()}
-        return inside | _steps(self.best_ways(stage, self._summaries)) if self._summaries else inside
+        inside = {
+            destination: ((area, step[0]), step[1]) for destination, step in self._tree(0, interval).items()
+        }
+        return inside | _steps(self.best_paths(interval, self._summaries)) if self._summaries else inside
 
-    def best_ways(self, stage: Interval, only: Collection[int] | None = None) -> dict[int, Path]:
-        """The kernel would take a member's own route, however doubtful, before a sound one to its range."""
-        best = best_ways(self.ways(stage, only))
-        for member, way in best.items() if self._ranges else ():
-            if way.penalty and member in self._ranges:
-                around = (w._replace(destination=member) for w in self.ways(stage, [self._ranges[member]]))
-                best[member] = min([way, *around])
+    def best_paths(self, interval: Interval, only: Collection[int] | None = None) -> dict[int, Path]:
+        """Return the best path to each destination.
+
+        The FIB prefers a member's own prefix to its range, even if that route uses a marginal link. If the
+        path to the range is better, the member therefore gets that path.
+        """
+        best = best_paths(self.paths(interval, only))
+        for member, path in best.items() if self._ranges else ():
+            if path.penalty and member in self._ranges:
+                via_range = (
+                    each._replace(destination=member) for each in self.paths(interval, [self._ranges[member]])
+                )
+                best[member] = min([path, *via_range])
         return best
 
-    def ways(self, stage: Interval, only: Collection[int] | None = None) -> list[Path]:
-        """Every way to every destination, or to `only` some."""
-        trees = [self._tree(index, stage) for index in range(len(self.areas))]
-        units = [snapshot.penalty_unit or 1 << 62 for snapshot in stage.snapshots]
-        ways, time = [], stage.start
-        for tree, unit, layers in zip(trees, units, self._layers, strict=True):
-            for goal in tree if only is None else tree.keys() & only:
-                neighbor, hops, metric = tree[goal]
-                ways.append(Path(metric // unit, layers[0], metric % unit, hops, neighbor, goal, goal))
-        for goal in self._summaries if only is None else self._summaries.keys() & only:
-            for index, border, intervals in self._summaries[goal]:
-                place = bisect_right(intervals, time, key=_END)
+    def paths(self, interval: Interval, only: Collection[int] | None = None) -> list[Path]:
+        """Return all paths to all destinations, or to those in `only`."""
+        trees = [self._tree(index, interval) for index in range(len(self.areas))]
+        units = [snapshot.penalty_unit or 1 << 62 for snapshot in interval.snapshots]
+        paths, time = [], interval.start
+        for tree, unit, preferences in zip(trees, units, self._preferences, strict=True):
+            for destination in tree if only is None else tree.keys() & only:
+                neighbor, hops, metric = tree[destination]
+                paths.append(
+                    Path(
+                        metric // unit,
+                        preferences[0],
+                        metric % unit,
+                        hops,
+                        neighbor,
+                        destination,
+                        destination,
+                    )
+                )
+        for destination in self._summaries if only is None else self._summaries.keys() & only:
+            for index, abr, intervals in self._summaries[destination]:
+                position = bisect_right(intervals, time, key=_END)
                 if (
-                    place < len(intervals)
-                    and intervals[place][0] <= time
-                    and (step := trees[index].get(border))
+                    position < len(intervals)
+                    and intervals[position][0] <= time
+                    and (step := trees[index].get(abr))
                 ):
-                    _, _, delay_s, hops, penalty, source = intervals[place]
+                    _, _, delay_s, hops, penalty, source = intervals[position]
                     own_penalty, delay_us = divmod(step[2], units[index])
-                    onward = (delay_us + round(delay_s * 1e6), step[1] + hops, step[0], goal, border)
-                    ways.append(Path(own_penalty + penalty, self._layers[index][source], *onward))
-        return ways
+                    onward = (delay_us + round(delay_s * 1e6), step[1] + hops, step[0], destination, abr)
+                    paths.append(Path(own_penalty + penalty, self._preferences[index][source], *onward))
+        return paths
 
-    def _tree(self, index: int, stage: Interval) -> Mapping[int, Step]:
-        graph = stage.snapshots[index].graph
+    def _tree(self, index: int, interval: Interval) -> Mapping[int, Step]:
+        graph = interval.snapshots[index].graph
         if self._trees[index][0] is not graph:
             self._trees[index] = graph, next_hops(graph, self.router, self.algorithm, self.cache)
         return self._trees[index][1]
 
 
-def best_ways(ways: Iterable[Path]) -> dict[int, Path]:
+def best_paths(paths: Iterable[Path]) -> dict[int, Path]:
     best: dict[int, Path] = {}
-    for way in ways:
-        if way.destination not in best or way < best[way.destination]:
-            best[way.destination] = way
+    for path in paths:
+        if path.destination not in best or path < best[path.destination]:
+            best[path.destination] = path
     return best
 
 
-def _steps(ways: Mapping[int, Path]) -> dict[int, tuple[FirstHop, int]]:
-    return {goal: ((way.layer.area, way.neighbor), way.hops) for goal, way in ways.items()}
+def _steps(paths: Mapping[int, Path]) -> dict[int, tuple[FirstHop, int]]:
+    return {
+        destination: ((path.preference.area, path.neighbor), path.hops) for destination, path in paths.items()
+    }

@@ -1,4 +1,4 @@
-"""Loop-free alternates: where to send traffic in the instant after a link fails (RFC 5286)."""
+"""Loop-free alternates (LFAs): where to send traffic immediately after a link fails (RFC 5286)."""
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.inter_area import FirstHop, InterAreaSpf, Interval
@@ -8,38 +8,48 @@ from spaceospf.routing.snapshot.spf import Algorithm, Graph, distances, next_hop
 def alternates(
     graph: Graph, source: int, algorithm: Algorithm, cache: ResultCache | None = None
 ) -> dict[int, int]:
-    """For each router in reach, another neighbor whose own way there does not lead back (inequality 1).
+    """Find, for each destination, another neighbor whose shortest path does not return to us (inequality 1).
 
-    One whose way also avoids the usual next hop comes first (inequality 3), since that may be what has failed.
+    A neighbor whose path also avoids the primary next hop is preferred (inequality 3), because that router
+    may be what has failed.
     """
-    metrics = {b: forth for a, b, forth, _ in graph if a == source}
-    metrics |= {a: back for a, b, _, back in graph if b == source}
+    metrics = {b: forward for a, b, forward, _ in graph if a == source}
+    metrics |= {a: reverse for a, b, _, reverse in graph if b == source}
     if len(metrics) < 2:
         return {}
     cache = cache or ResultCache()
-    ours, *rows = distances(graph, [source, *metrics], algorithm, cache)
-    theirs, found = dict(zip(metrics, rows, strict=True)), {}
-    for goal, (usual, _, _) in next_hops(graph, source, algorithm, cache).items():
-        safe = [
-            (far[goal] == far[usual] + theirs[usual][goal], ours[neighbor] + far[goal], neighbor)
-            for neighbor, far in theirs.items()
-            if neighbor != usual and far[goal] < far[source] + ours[goal]
+    from_source, *rows = distances(graph, [source, *metrics], algorithm, cache)
+    from_neighbors, found = dict(zip(metrics, rows, strict=True)), {}
+    for destination, (primary, _, _) in next_hops(graph, source, algorithm, cache).items():
+        loop_free = [
+            (
+                from_neighbor[destination] == from_neighbor[primary] + from_neighbors[primary][destination],
+                from_source[neighbor] + from_neighbor[destination],
+                neighbor,
+            )
+            for neighbor, from_neighbor in from_neighbors.items()
+            if neighbor != primary
+            and from_neighbor[destination] < from_neighbor[source] + from_source[destination]
         ]
-        if safe:
-            found[goal] = min(safe)[2]
+        if loop_free:
+            found[destination] = min(loop_free)[2]
     return found
 
 
-def lfa_first_hops(outlook: InterAreaSpf, stage: Interval) -> dict[int, FirstHop]:
-    """A way through other areas is protected as far as its border router. No link of last resort is trusted."""
-    spare = {
+def lfa_first_hops(spf: InterAreaSpf, interval: Interval) -> dict[int, FirstHop]:
+    """Return the LFA for each destination that has one.
+
+    An inter-area path is protected as far as its area border router. A snapshot that uses marginal links
+    gives no LFAs.
+    """
+    by_area = {
         area: {}
         if snapshot.penalty_unit
-        else alternates(snapshot.graph, outlook.router, outlook.algorithm, outlook.cache)
-        for area, snapshot in zip(outlook.areas, stage.snapshots, strict=True)
+        else alternates(snapshot.graph, spf.router, spf.algorithm, spf.cache)
+        for area, snapshot in zip(spf.areas, interval.snapshots, strict=True)
     }
     return {
-        goal: (way.layer.area, neighbor)
-        for goal, way in outlook.best_ways(stage).items()
-        if (neighbor := spare[way.layer.area].get(way.exit))
+        destination: (path.preference.area, neighbor)
+        for destination, path in spf.best_paths(interval).items()
+        if (neighbor := by_area[path.preference.area].get(path.exit))
     }

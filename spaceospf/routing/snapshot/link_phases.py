@@ -1,6 +1,7 @@
-"""What a link is good for at each time.
+"""The phases of a link, which decide how routing may use it at each time.
 
-It is solid from a settling time after it rises to a guard time before it sets. At its fringes it is a last resort.
+A link is stable from a settling time after it comes up until a guard time before it goes down. Just before
+and after that it is marginal, and it is used only as a last resort.
 """
 
 import math
@@ -13,10 +14,10 @@ from typing import NamedTuple
 from spaceospf.model.schedule import Schedule, Window, overlap
 from spaceospf.routing.snapshot.spf import Edge
 
-# What a link costs beyond its delay, in multiples of all delays together.
-STABLE, SETTLING, DRAINING, ABOUT_TO_RISE = 0, 1, 16, 256
+# The penalty of each phase, which is added to a link's delay in multiples of the sum of all delays.
+STABLE, SETTLING, DRAINING, COMING_UP = 0, 1, 16, 256
 
-_LARGEST_METRIC = 1 << 40  # Keeps sums within 64 bits.
+_MAX_METRIC = 1 << 40  # This keeps sums of metrics within 64 bits.
 _END = itemgetter(1)
 
 
@@ -26,21 +27,23 @@ class Margins(NamedTuple):
 
     @property
     def grain_s(self) -> float:
-        """Links become and cease to be solid at multiples of this, so that close events share a snapshot."""
+        """Links become and stop being stable at multiples of this time, so that close events share a snapshot."""
         return self.settle_s / 4
 
 
 @dataclass(slots=True, eq=False, weakref_slot=True)
 class TwoWayLink:
-    """A link as both ends advertise it. It is up when both say so."""
+    """A link with the schedules that its two ends advertise. It is up when both schedules have it up."""
 
     a: int
     b: int
     a_to_b: Schedule
     b_to_a: Schedule
     windows: tuple[Window, ...]
-    _solids: tuple[Margins, list[Window]] | None = field(default=None, repr=False)
-    _steady: "tuple[Margins, float, float, float, float, Phase] | None" = field(default=None, repr=False)
+    _stable_windows: tuple[Margins, list[Window]] | None = field(default=None, repr=False)
+    _last_stable_phase: "tuple[Margins, float, float, float, float, Phase] | None" = field(
+        default=None, repr=False
+    )
 
     @classmethod
     def of(cls, a: int, b: int, a_to_b: Schedule, b_to_a: Schedule) -> "TwoWayLink":
@@ -48,89 +51,111 @@ class TwoWayLink:
         return cls(a, b, a_to_b, b_to_a, a_to_b.windows if same else overlap(a_to_b.windows, b_to_a.windows))
 
     def edge(self, time: float) -> Edge:
-        """With its delays at that time, in microseconds."""
-        forth = min(round(self.a_to_b.delay_at(time) * 1e6), _LARGEST_METRIC)
-        back = min(round(self.b_to_a.delay_at(time) * 1e6), _LARGEST_METRIC)
-        return self.a, self.b, forth, back
+        """Return the link as a graph edge, with its delays at `time` in microseconds."""
+        forward = min(round(self.a_to_b.delay_at(time) * 1e6), _MAX_METRIC)
+        reverse = min(round(self.b_to_a.delay_at(time) * 1e6), _MAX_METRIC)
+        return self.a, self.b, forward, reverse
 
-    def solids(self, margins: Margins) -> list[Window]:
-        """The part of each window in which it is solid. That may be empty, and then end before it starts."""
-        if self._solids is None or self._solids[0] != margins:
-            self._solids = margins, [self._solid(window, margins) for window in self.windows]
-        return self._solids[1]
+    def stable_windows(self, margins: Margins) -> list[Window]:
+        """Return the stable part of each contact window. If there is none, that part may end before it starts."""
+        if self._stable_windows is None or self._stable_windows[0] != margins:
+            self._stable_windows = margins, [self._stable_window(window, margins) for window in self.windows]
+        return self._stable_windows[1]
 
-    def steady(self, margins: Margins, span: "Span") -> "Phase | None":
-        """Its one phase, if it is solid throughout the span. That is nearly always what it was the last time."""
-        if self._steady:
-            known, settled, setting, start, end, phase = self._steady
-            if settled < span[0] and span[1] <= setting and start <= span[2] < end and known == margins:
+    def stable_phase(self, margins: Margins, span: "Span") -> "Phase | None":
+        """Return the link's only phase if it is stable during the whole span, and otherwise None.
+
+        This is a fast path for `phases_of`. The result is nearly always the same as last time, so it is
+        cached.
+        """
+        if self._last_stable_phase:
+            cached_margins, stable_from, stable_until, start, end, phase = self._last_stable_phase
+            if (
+                stable_from < span[0]
+                and span[1] <= stable_until
+                and start <= span[2] < end
+                and cached_margins == margins
+            ):
                 return phase
-        for window, (settled, setting) in zip(self.windows, self.solids(margins), strict=True):
-            if span.last <= setting:
-                if settled >= span.first:
+        for window, (stable_from, stable_until) in zip(
+            self.windows, self.stable_windows(margins), strict=True
+        ):
+            if span.last <= stable_until:
+                if stable_from >= span.first:
                     return None
-                forth, back = (way.segment_at(span.sampled) for way in (self.a_to_b, self.b_to_a))
-                assert forth and back
-                phase = Phase(settled, setting, STABLE, window[0], False, self.edge(span.sampled))
-                self._steady = (
+                forward, reverse = (
+                    schedule.segment_at(span.sampled) for schedule in (self.a_to_b, self.b_to_a)
+                )
+                assert forward and reverse
+                phase = Phase(stable_from, stable_until, STABLE, window[0], False, self.edge(span.sampled))
+                self._last_stable_phase = (
                     margins,
-                    settled,
-                    setting,
-                    max(forth[0], back[0]),
-                    min(forth[1], back[1]),
+                    stable_from,
+                    stable_until,
+                    max(forward[0], reverse[0]),
+                    min(forward[1], reverse[1]),
                     phase,
                 )
                 return phase
         return None
 
-    def is_idle(self, start: float, end: float) -> bool:
-        """Whether no window touches that time."""
+    def is_down_throughout(self, start: float, end: float) -> bool:
+        """Return True if no contact window touches the time from `start` to `end`."""
         index = bisect_left(self.windows, start, key=_END)
         return index == len(self.windows) or self.windows[index][0] > end
 
-    def _solid(self, window: Window, margins: Margins) -> Window:
-        (rise, fall), grain_s = window, margins.grain_s
-        round_trip_s = self.a_to_b.delay_at(rise) + self.b_to_a.delay_at(rise)
-        delay_s = max(self.a_to_b.delay_at(fall - 1e-3), self.b_to_a.delay_at(fall - 1e-3))
+    def _stable_window(self, window: Window, margins: Margins) -> Window:
+        (up_at, down_at), grain_s = window, margins.grain_s
+        round_trip_s = self.a_to_b.delay_at(up_at) + self.b_to_a.delay_at(up_at)
+        delay_s = max(self.a_to_b.delay_at(down_at - 1e-3), self.b_to_a.delay_at(down_at - 1e-3))
         return (
-            math.ceil((rise + margins.settle_s + round_trip_s) / grain_s) * grain_s,
-            max(rise, (fall - margins.guard_s - delay_s) // grain_s * grain_s),
+            math.ceil((up_at + margins.settle_s + round_trip_s) / grain_s) * grain_s,
+            max(up_at, (down_at - margins.guard_s - delay_s) // grain_s * grain_s),
         )
 
 
 class Span(NamedTuple):
-    """A time for which the metrics are those at `sampled`. If it `defers`, a link that settles in it is not solid."""
+    """A sampling interval, from `first` to `last`, in which the metrics are those at the time `sampled`.
+
+    With `defers_new_links`, a link that settles during the interval does not become stable before the next
+    one.
+    """
 
     first: float
     last: float
     sampled: float
-    defers: bool = False
+    defers_new_links: bool = False
 
 
 class Phase(NamedTuple):
+    """A part of one contact window in which the link has the same penalty. The window starts at `up_at`."""
+
     start: float
     end: float
     penalty: int
-    rise: float
-    is_brief: bool
+    up_at: float
+    is_never_stable: bool
     edge: Edge
 
 
 def phases_of(link: TwoWayLink, margins: Margins, span: Span) -> Iterator[Phase]:
+    """Yield the phases of a link that touch a sampling interval."""
     previous_end = -math.inf
-    for (rise, fall), (settled, setting) in zip(link.windows, link.solids(margins), strict=True):
-        if rise - margins.guard_s >= span.last:
+    for (up_at, down_at), (stable_from, stable_until) in zip(
+        link.windows, link.stable_windows(margins), strict=True
+    ):
+        if up_at - margins.guard_s >= span.last:
             return
-        if fall >= span.first:
-            edge = link.edge(max(rise, min(span.sampled, fall - 1e-3)))
-            if span.defers and settled > span.first:
-                settled = max(settled, span.last)
+        if down_at >= span.first:
+            edge = link.edge(max(up_at, min(span.sampled, down_at - 1e-3)))
+            if span.defers_new_links and stable_from > span.first:
+                stable_from = max(stable_from, span.last)
             for start, end, penalty in (
-                (max(previous_end, rise - margins.guard_s), rise, ABOUT_TO_RISE),
-                (rise, min(settled, setting), SETTLING),
-                (settled, setting, STABLE),
-                (setting, fall, DRAINING),
+                (max(previous_end, up_at - margins.guard_s), up_at, COMING_UP),
+                (up_at, min(stable_from, stable_until), SETTLING),
+                (stable_from, stable_until, STABLE),
+                (stable_until, down_at, DRAINING),
             ):
                 if start < end and start < span.last and end >= span.first:
-                    yield Phase(start, end, penalty, rise, setting == rise, edge)
-        previous_end = fall
+                    yield Phase(start, end, penalty, up_at, stable_until == up_at, edge)
+        previous_end = down_at

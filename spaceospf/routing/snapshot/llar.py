@@ -1,7 +1,10 @@
-"""Link lifetime assisted routing: one constant metric for the newest and the nearly-gone crosslinks (LLAR, 4.1).
+"""The metric of link lifetime assisted routing (LLAR, 4.1).
 
-No LSA says which links are crosslinks, so they are told by their shape. Two planes make a ladder, whose rails last
-and whose rungs come and go. Each stretch of it between the poles has a newest rung and an oldest.
+The newest crosslinks and those that are about to go down all get one constant metric.
+
+No LSA marks a link as a crosslink, so crosslinks are recognized from the graph. Links within an orbital plane
+are long-lived, and crosslinks between two planes come and go. In each row of parallel crosslinks between the
+poles, one is the newest and one is the oldest.
 """
 
 from collections import defaultdict
@@ -10,29 +13,30 @@ from collections.abc import Sequence
 from spaceospf.routing.snapshot.spf import Edge, Graph
 
 LASTING_S = 3600.0
-"""A link with more lifetime than this is a rail. No low orbit's crosslink has as much."""
+"""A link with more remaining lifetime than this is within a plane. No crosslink in a low orbit lasts as long."""
 
 
 def llar_graph(links: Sequence[tuple[Edge, float]], time: float) -> Graph:
-    """From each link that is up at `time`, with when it goes."""
-    rails: dict[int, list[int]] = defaultdict(list)
+    """Build the graph from the links that are up at `time`, each given with the time when it goes down."""
+    intra_plane: dict[int, list[int]] = defaultdict(list)
     ends: dict[tuple[int, int], float] = {}
-    rungs = [(edge, end) for edge, end in links if end - time <= LASTING_S]
-    for (a, b, _, _), end in rungs:
+    crosslinks = [(edge, end) for edge, end in links if end - time <= LASTING_S]
+    for (a, b, _, _), end in crosslinks:
         ends[a, b] = ends[b, a] = end
-    near = {a for a, _ in ends}
+    has_crosslink = {a for a, _ in ends}
     for (a, b, _, _), end in links:
-        if a in near and b in near and end - time > LASTING_S:
-            rails[a].append(b)
-            rails[b].append(a)
+        if a in has_crosslink and b in has_crosslink and end - time > LASTING_S:
+            intra_plane[a].append(b)
+            intra_plane[b].append(a)
 
     def is_extreme(a: int, b: int) -> bool:
-        beside = [ends[c, d] for c in rails[a] for d in rails[b] if (c, d) in ends]
-        return bool(beside) and not min(beside) <= ends[a, b] <= max(beside)
+        adjacent = [ends[c, d] for c in intra_plane[a] for d in intra_plane[b] if (c, d) in ends]
+        return bool(adjacent) and not min(adjacent) <= ends[a, b] <= max(adjacent)
 
-    extreme = {edge for edge, _ in rungs if is_extreme(edge[0], edge[1])}
+    extreme = {edge for edge, _ in crosslinks if is_extreme(edge[0], edge[1])}
     if not extreme:
         return tuple([edge for edge, _ in links])
-    # No more than the delay of any of them, so that none loses its place among the other links.
+    # The constant is no more than the delay of any of these links, so none of them becomes less preferred
+    # than another link.
     constant = min(metric for edge in extreme for metric in edge[2:])
     return tuple([(edge[0], edge[1], constant, constant) if edge in extreme else edge for edge, _ in links])

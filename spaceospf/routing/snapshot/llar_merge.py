@@ -1,4 +1,7 @@
-"""Divide and merge: which of many short snapshots are worth a routing update (LLAR, 5.2, 5.3)."""
+"""Divide and merge, from link lifetime assisted routing (LLAR, 5.2 and 5.3).
+
+It decides which of many short snapshots are worth a routing update.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,11 +11,11 @@ from typing import NamedTuple
 from spaceospf.routing.snapshot.spf import Graph, outgoing, tree
 
 MAX_SOURCES = 12
-"""In a larger area, errors are measured on the paths from this many routers, and scaled up."""
+"""In an area with more routers, errors are measured on the paths from this many routers and scaled up."""
 
 
 class Weights(NamedTuple):
-    """The paper's w_c, w_n and w_m."""
+    """The weights of the three costs of a merged snapshot, which the paper calls w_c, w_n and w_m."""
 
     update: float = 1.0
     connectivity: float = 1.0
@@ -20,24 +23,28 @@ class Weights(NamedTuple):
 
 
 def partition(count: int, penalty: Callable[[int, int], float]) -> list[int]:
-    """Algorithm 1: the first snapshot of each merged one. `penalty(i, j)` is that of merging i up to j - 1."""
-    least, after = [0.0] * (count + 1), [count] * count
+    """Return the index of the first snapshot in each merged snapshot (Algorithm 1).
+
+    `penalty(i, j)` is the cost of merging the snapshots from i to j - 1.
+    """
+    min_penalty, after = [0.0] * (count + 1), [count] * count
     for i in reversed(range(count)):
-        # Of equal partitions, the one with the longest first part.
-        after[i] = min(range(count, i, -1), key=lambda j: penalty(i, j) + least[j])
-        least[i] = penalty(i, after[i]) + least[after[i]]
-    firsts = [0]
-    while after[firsts[-1]] < count:
-        firsts.append(after[firsts[-1]])
-    return firsts
+        # Among equal partitions, prefer the one with the longest first part.
+        after[i] = min(range(count, i, -1), key=lambda j: penalty(i, j) + min_penalty[j])
+        min_penalty[i] = penalty(i, after[i]) + min_penalty[after[i]]
+    starts = [0]
+    while after[starts[-1]] < count:
+        starts.append(after[starts[-1]])
+    return starts
 
 
 def penalties(
     times: Sequence[float], graphs: Sequence[Graph], weights: Weights
 ) -> Callable[[int, int], float]:
-    """Equations 2 and 3, for snapshots among which links only rise. `times` has each one's start, and the last's end.
+    """Return the penalty function of equations 2 and 3, for snapshots in which links only come up.
 
-    The paper's error for a link that sets has no place here, since a snapshot always ends before its links do.
+    `times` has the start of each snapshot, and the end of the last one. The paper's error for a link that
+    goes down is not needed, because a snapshot always ends before any of its links does.
     """
     links = [outgoing(graph) for graph in graphs]
     routers = sorted(links[-1])
@@ -52,15 +59,15 @@ def penalties(
     def paths_on_new_links(k: int) -> int:
         before, total = links[k - 1], 0
         for each in trees(graphs[k]):
-            beyond: Counter[int] = Counter()
+            descendants: Counter[int] = Counter()
             for router, parent, _ in reversed(each):
-                beyond[parent] += beyond[router] + 1
-                total += (beyond[router] + 1) * (router not in before[parent])
+                descendants[parent] += descendants[router] + 1
+                total += (descendants[router] + 1) * (router not in before[parent])
         return total
 
     @cache
     def excess(i: int, k: int) -> float:
-        """By how much the paths of snapshot i are too long in snapshot k, each as a part of its length."""
+        """Sum how much too long the paths of snapshot i are in snapshot k, as fractions of their lengths."""
         total = 0.0
         for source, old, new in zip(sources, trees(graphs[i]), trees(graphs[k]), strict=True):
             length, best = {source: 0}, {router: distance for router, _, distance in new}

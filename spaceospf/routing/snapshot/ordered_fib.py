@@ -1,9 +1,12 @@
-"""When each route changes, so that no packet can loop (after RFC 6976, by timers alone).
+"""The order of route changes that prevents forwarding loops (ordered FIB, after RFC 6976, using only timers).
 
-A router moves a destination to a new snapshot later the more hops it is from that destination, and never
-moves back. Its new next hop is one hop nearer, so it has moved already. Along any packet's path the snapshot
-therefore never gets older, and within one snapshot the distance falls: there can be no loop. Unlike a rank
-that counts only the routers that change, this holds when snapshots overlap and needs no tree but one's own.
+The more hops a router is from a destination, the later it moves that destination to a new snapshot. It never
+moves back. Its new next hop is one hop closer, and so has already moved. Along the path of a packet, the
+snapshot therefore never gets older, and within one snapshot the distance decreases. That makes a loop
+impossible.
+
+Unlike a rank that counts only the routers whose routes change, this rank also works when transitions overlap,
+and a router needs only its own shortest-path tree.
 """
 
 import math
@@ -14,22 +17,25 @@ Via = TypeVar("Via")
 
 
 STEPS = 24
-"""The time allowed for a change is cut into this many steps. Clocks must agree to within one."""
+"""The time allowed for a change is divided into this many steps. Clocks must agree to within one step."""
 
-_EVEN_HOPS = 16
+_MAX_HOPS_WITH_FULL_STEP = 16
 _LAST_STEP = 20
 
 
-def turn(hops: int) -> float:
-    """The step at which a router `hops` from a destination changes. Far ones share what steps are left."""
-    if hops <= _EVEN_HOPS:
+def rank(hops: int) -> float:
+    """Return the step at which a router changes its route to a destination that is `hops` away.
+
+    Distant routers share the last few steps, in fractions of a step.
+    """
+    if hops <= _MAX_HOPS_WITH_FULL_STEP:
         return hops
-    beyond, room = hops - _EVEN_HOPS, _LAST_STEP - _EVEN_HOPS
-    return _EVEN_HOPS + room * beyond / (beyond + room)
+    beyond, steps_left = hops - _MAX_HOPS_WITH_FULL_STEP, _LAST_STEP - _MAX_HOPS_WITH_FULL_STEP
+    return _MAX_HOPS_WITH_FULL_STEP + steps_left * beyond / (beyond + steps_left)
 
 
 class OrderedFib(Generic[Via]):
-    """One router's next hop to each destination, and the changes that it has lined up."""
+    """One router's current next hop to each destination, and its scheduled changes."""
 
     def __init__(self) -> None:
         self.current: dict[int, Via] = {}
@@ -43,9 +49,10 @@ class OrderedFib(Generic[Via]):
         steps: Mapping[int, tuple[Via, int]],
         only: Iterable[int] | None = None,
     ) -> bool:
-        """Line up the move to the next snapshot, given each first hop and hop count. True if a route changes.
+        """Schedule the move to the next snapshot. Return True if any route changes.
 
-        With `only`, the other destinations stay as they were planned.
+        `steps` has the first hop and the hop count for each destination. If `only` is given, the other
+        destinations keep the changes that are already scheduled.
         """
         step_s, changed = within_s / STEPS, False
         if only is None:
@@ -61,10 +68,10 @@ class OrderedFib(Generic[Via]):
             if not pending and self.current.get(destination) == neighbor:
                 continue
             changed = changed or not pending or pending[-1][1] != neighbor
-            # A lost destination goes last, once no other router can be relying on this one.
-            when = start + step_s * (turn(step[1]) if step else _LAST_STEP)
+            # A route is removed last, when no other router can still depend on it.
+            when = start + step_s * (rank(step[1]) if step else _LAST_STEP)
             if not pending and destination not in self.current:
-                when = start  # Nor does anyone rely on a router that has no route at all.
+                when = start  # No router depends on one that has no route, so add it immediately.
             pending = [change for change in pending if change[0] < when]
             if neighbor != (pending[-1][1] if pending else self.current.get(destination)):
                 pending.append((when, neighbor))
@@ -76,7 +83,7 @@ class OrderedFib(Generic[Via]):
         return changed
 
     def advance(self, now: float) -> list[int]:
-        """Make the changes that are due, and return their destinations."""
+        """Apply the changes that are due, and return their destinations."""
         if now < self.next_change:
             return []
         due = [destination for destination, pending in self._pending.items() if pending[0][0] <= now]

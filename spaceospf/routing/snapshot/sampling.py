@@ -1,7 +1,8 @@
-"""When metrics are taken afresh and new links taken up: by the minute, at events, or as merging chooses.
+"""When link metrics are sampled and new links are added: every minute, at link events, or as merging decides.
 
-Routers must agree on these times whenever they started. Every set ends a span, so merging is done between one set
-and the next. Where none has come for a while, a multiple of `_EPOCH_S` stands in for one.
+Routers must agree on these times, no matter when they started. A sampling interval always ends when a link
+stops being stable, so merging works between one such event and the next. If there has been no event for a
+while, a multiple of `_EPOCH_S` is used instead.
 """
 
 import math
@@ -22,7 +23,7 @@ INTERVAL_S, DIVISION_S = 60.0, 30.0
 
 _EPOCH_S = 300.0
 FORESIGHT_S = 3 * _EPOCH_S
-"""Nothing further ahead moves the end of a span."""
+"""No event that is further ahead than this can move the end of a sampling interval."""
 _MAX_DIVISIONS = 32
 
 
@@ -33,11 +34,11 @@ class SnapshotPolicy(NamedTuple):
 
     @property
     def memory_s(self) -> float:
-        """How much of the past an SR-LSA must hold, so that renewing it moves no span."""
+        """How much of the past an SR-LSA must contain, so that refreshing it moves no sampling interval."""
         return 0.0 if self.snapshots == "interval" else 2 * _EPOCH_S
 
     def graph(self, links: Sequence[tuple[Edge, float]], time: float) -> Graph:
-        """From each link that is solid at `time`, with when it ceases to be."""
+        """Build the graph from the links that are stable at `time`, each given with the time when that ends."""
         return llar_graph(links, time) if self.metric == "llar" else tuple([edge for edge, _ in links])
 
 
@@ -45,58 +46,58 @@ DEFAULT_POLICY = SnapshotPolicy()
 
 
 class SamplingIntervals:
-    """Those of one area's links."""
+    """Finds the sampling interval that contains a given time, for the links of one area."""
 
     def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy) -> None:
         self._links, self._margins, self._policy = links, margins, policy
-        self._anchors: dict[int, list[float]] = {}
-        self._cuts: dict[Window, list[float]] = {}
+        self._boundaries: dict[int, list[float]] = {}
+        self._merged_boundaries: dict[Window, list[float]] = {}
 
     def at(self, time: float) -> Span:
         if self._policy.snapshots == "interval":
             first = time // INTERVAL_S * INTERVAL_S
-            return Span(
-                first, first + INTERVAL_S, first + INTERVAL_S
-            )  # Sampled ahead, which needs no memory.
-        if (epoch := int(time // _EPOCH_S)) not in self._anchors:
-            self._anchors[epoch] = self._find_anchors(epoch)
-        first, last = between = _around(self._anchors[epoch], time)
+            # The metrics are sampled at the end of the interval, so an SR-LSA need not contain the past.
+            return Span(first, first + INTERVAL_S, first + INTERVAL_S)
+        if (epoch := int(time // _EPOCH_S)) not in self._boundaries:
+            self._boundaries[epoch] = self._find_boundaries(epoch)
+        first, last = between = _enclosing(self._boundaries[epoch], time)
         if self._policy.snapshots == "merged":
-            if between not in self._cuts:
-                self._cuts[between] = self._merge(first, last)
-            first, last = _around(self._cuts[between], time)
-        return Span(first, last, first, defers=True)
+            if between not in self._merged_boundaries:
+                self._merged_boundaries[between] = self._merge(first, last)
+            first, last = _enclosing(self._merged_boundaries[between], time)
+        return Span(first, last, first, defers_new_links=True)
 
-    def _solids(self, epoch: int) -> list[tuple[TwoWayLink, Window]]:
-        """Those that touch the epoch before, this one, or the next."""
+    def _stable_windows(self, epoch: int) -> list[tuple[TwoWayLink, Window]]:
+        """Return the stable windows that touch the previous epoch, this one or the next."""
         start, end, margins = (epoch - 1) * _EPOCH_S, (epoch + 2) * _EPOCH_S, self._margins
         return [
-            (link, solid)
+            (link, stable)
             for link in self._links
-            for solid in link.solids(margins)
-            if start <= solid[1] and solid[0] <= end and solid[0] < solid[1]
+            for stable in link.stable_windows(margins)
+            if start <= stable[1] and stable[0] <= end and stable[0] < stable[1]
         ]
 
-    def _find_anchors(self, epoch: int) -> list[float]:
-        only_sets = self._policy.snapshots == "merged"
-        events = {time for _, solid in self._solids(epoch) for time in solid[only_sets:]}
-        busy = {math.ceil(time / _EPOCH_S) for time in events}
+    def _find_boundaries(self, epoch: int) -> list[float]:
+        only_ends = self._policy.snapshots == "merged"
+        events = {time for _, stable in self._stable_windows(epoch) for time in stable[only_ends:]}
+        epochs_with_events = {math.ceil(time / _EPOCH_S) for time in events}
         return sorted(
-            events | {number * _EPOCH_S for number in range(epoch, epoch + 3) if number not in busy}
+            events
+            | {number * _EPOCH_S for number in range(epoch, epoch + 3) if number not in epochs_with_events}
         )
 
     def _merge(self, first: float, last: float) -> list[float]:
-        solids, policy = self._solids(int(first // _EPOCH_S)), self._policy
-        rises = sorted({start for _, (start, _) in solids if first < start < last})
+        stable_windows, policy = self._stable_windows(int(first // _EPOCH_S)), self._policy
+        starts = sorted({start for _, (start, _) in stable_windows if first < start < last})
         divisions = (
             n * DIVISION_S for n in range(int(first // DIVISION_S) + 1, math.ceil(last / DIVISION_S))
         )
-        times = [first, *sorted({*divisions, *rises[:: -(-len(rises) // _MAX_DIVISIONS) or 1]}), last]
+        times = [first, *sorted({*divisions, *starts[:: -(-len(starts) // _MAX_DIVISIONS) or 1]}), last]
         if len(times) == 2:
             return times
         graphs = [
             policy.graph(
-                [(link.edge(time), end) for link, (start, end) in solids if start <= time < end], time
+                [(link.edge(time), end) for link, (start, end) in stable_windows if start <= time < end], time
             )
             for time in times[:-1]
         ]
@@ -104,6 +105,6 @@ class SamplingIntervals:
         return [*(times[index] for index in kept), last]
 
 
-def _around(times: Sequence[float], time: float) -> Window:
+def _enclosing(times: Sequence[float], time: float) -> Window:
     index = bisect_right(times, time)
     return times[index - 1], times[index]

@@ -1,8 +1,8 @@
-"""The graph that kernel routes follow at each time.
+"""The sequence of graphs that IP routes follow in one area.
 
-Snapshots and their integer metrics are a pure function of the schedules, so routers with the same database
-agree on them without talking. A link at its fringes is used between routers that no solid path joins;
-otherwise a site's only link would be refused while it works.
+Snapshots and their integer metrics depend only on the link schedules, so routers with the same LSDB agree on
+them without exchanging messages. A marginal link is used only between routers that no stable path connects.
+Without that exception, a ground station's only link would be rejected while it still works.
 """
 
 import math
@@ -14,7 +14,7 @@ from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import NEVER, Schedule, overlap
 from spaceospf.routing.snapshot.components import components
 from spaceospf.routing.snapshot.link_phases import (
-    ABOUT_TO_RISE,
+    COMING_UP,
     DRAINING,
     Margins,
     Phase,
@@ -26,15 +26,15 @@ from spaceospf.routing.snapshot.llar import LASTING_S
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, FORESIGHT_S, SamplingIntervals, SnapshotPolicy
 from spaceospf.routing.snapshot.spf import Graph
 
-_LARGEST_PENALTY = 1 << 48  # Keeps sums within 64 bits.
-_MAX_EDGES_KEPT = 50_000
+_MAX_PENALTY = 1 << 48  # This keeps sums of metrics within 64 bits.
+_MAX_CACHED_EDGES = 50_000
 
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
-    """In force over `[start, end)`. Every router must have moved to it `within_s` of its start.
+    """The graph that applies during `[start, end)`. Every router must move to it `within_s` of its start.
 
-    If the graph has links of last resort, a metric is the delay plus a multiple of `penalty_unit`.
+    If the graph has marginal links, each metric is the delay plus a multiple of `penalty_unit`.
     """
 
     start: float
@@ -44,25 +44,28 @@ class Snapshot:
     penalty_unit: int = 0
 
 
-_Groups = tuple[int, int]
-"""Two groups of routers, each of which solid links hold together."""
+_ComponentPair = tuple[int, int]
+"""Two components of the graph of stable links."""
 
 
 class SnapshotSequence:
-    """The snapshots of one area's links."""
+    """Calculates the snapshots of one area's links on demand, and caches them."""
 
     def __init__(
         self, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy = DEFAULT_POLICY
     ) -> None:
         self._links, self._margins, self._policy = links, margins, policy
-        self._spans = SamplingIntervals(links, margins, policy)
-        self._intervals: dict[Span, _Interval] = {}
+        self._sampling = SamplingIntervals(links, margins, policy)
+        self._intervals: dict[Span, _IntervalSnapshots] = {}
 
     @classmethod
     def of(
         cls, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy, cache: ResultCache
     ) -> "SnapshotSequence":
-        """One that is in use already, if any: most news leaves most areas alone, and simulated routers think alike."""
+        """Return the sequence for these links that is already in use, or else a new one.
+
+        Most LSDB changes leave most areas unchanged, and routers that share a cache have the same links.
+        """
         in_use = cache.table("snapshot sequences")
         found: SnapshotSequence | None
         if (found := in_use.get(key := (links, margins, policy))) is None:
@@ -70,11 +73,11 @@ class SnapshotSequence:
         return found
 
     def at(self, time: float) -> Snapshot:
-        span = self._spans.at(time)
+        span = self._sampling.at(time)
         if span not in self._intervals:
-            if len(self._intervals) * len(self._links) > _MAX_EDGES_KEPT:
+            if len(self._intervals) * len(self._links) > _MAX_CACHED_EDGES:
                 del self._intervals[max(self._intervals)]
-            self._intervals[span] = _Interval(self._links, self._margins, span, self._policy)
+            self._intervals[span] = _IntervalSnapshots(self._links, self._margins, span, self._policy)
         return self._intervals[span].at(time)
 
     def forget_before(self, time: float) -> None:
@@ -82,33 +85,33 @@ class SnapshotSequence:
             del self._intervals[span]
 
 
-class _Interval:
-    """The snapshots between two samplings of the metrics."""
+class _IntervalSnapshots:
+    """The snapshots of one sampling interval."""
 
     def __init__(
         self, links: tuple[TwoWayLink, ...], margins: Margins, span: Span, policy: SnapshotPolicy
     ) -> None:
         self._guard_s, self._policy, (first, last) = margins.guard_s, policy, span[:2]
-        self._solid: list[Phase] = []
+        self._stable: list[Phase] = []
         changing: list[Phase] = []
         for link in links:
-            if steady := link.steady(margins, span):
-                self._solid.append(steady)
-            elif not link.is_idle(span.first, span.last + margins.guard_s) and (
+            if stable_phase := link.stable_phase(margins, span):
+                self._stable.append(stable_phase)
+            elif not link.is_down_throughout(span.first, span.last + margins.guard_s) and (
                 phases := list(phases_of(link, margins, span))
             ):
-                self._solid += [phase for phase in phases if not phase.penalty]
+                self._stable += [phase for phase in phases if not phase.penalty]
                 changing += phases
-        self._fringe = sorted([phase for phase in changing if phase.penalty], key=_preference)
-        self._setting = [phase for phase in self._fringe if phase.penalty == DRAINING]
-        self._boundaries, self._solid_boundaries = (
-            [first, *sorted({edge for phase in some for edge in phase[:2] if first < edge < last}), last]
-            for some in (changing, [phase for phase in changing if not phase.penalty])
+        self._marginal = sorted([phase for phase in changing if phase.penalty], key=_preference)
+        self._draining = [phase for phase in self._marginal if phase.penalty == DRAINING]
+        self._boundaries, self._stable_boundaries = (
+            [first, *sorted({edge for phase in subset for edge in phase[:2] if first < edge < last}), last]
+            for subset in (changing, [phase for phase in changing if not phase.penalty])
         )
         self._snapshots: dict[int, Snapshot] = {}
-        self._cores: dict[int, Graph] = {}
-        self._found: dict[int, dict[_Groups, Phase]] = {}
-        self._groups: dict[int, dict[int, int]] = {}
+        self._stable_graphs: dict[int, Graph] = {}
+        self._cached_bridges: dict[int, dict[_ComponentPair, Phase]] = {}
+        self._components: dict[int, dict[int, int]] = {}
 
     def at(self, time: float) -> Snapshot:
         index = bisect_right(self._boundaries, time)
@@ -116,97 +119,104 @@ class _Interval:
             self._snapshots[index] = self._build(self._boundaries[index - 1], self._boundaries[index])
         return self._snapshots[index]
 
-    def _core(self, time: float) -> Graph:
-        """The solid links."""
-        index = bisect_right(self._solid_boundaries, time)
-        if index not in self._cores:
-            solid = [(edge, end) for start, end, _, _, _, edge in self._solid if start <= time < end]
-            self._cores[index] = self._policy.graph(solid, self._solid_boundaries[max(0, index - 1)])
-        return self._cores[index]
+    def _stable_graph(self, time: float) -> Graph:
+        """Return the graph of the stable links."""
+        index = bisect_right(self._stable_boundaries, time)
+        if index not in self._stable_graphs:
+            stable = [(edge, end) for start, end, _, _, _, edge in self._stable if start <= time < end]
+            self._stable_graphs[index] = self._policy.graph(
+                stable, self._stable_boundaries[max(0, index - 1)]
+            )
+        return self._stable_graphs[index]
 
-    def _group(self, time: float) -> dict[int, int]:
-        """The group of routers that solid links put each router in."""
-        index = bisect_right(self._solid_boundaries, time)
-        if index not in self._groups:
-            solid = [edge[:2] for start, end, _, _, _, edge in self._solid if start <= time < end]
-            self._groups[index] = components(solid)
-        return self._groups[index]
+    def _components_at(self, time: float) -> dict[int, int]:
+        """Return the component of each router in the graph of the stable links."""
+        index = bisect_right(self._stable_boundaries, time)
+        if index not in self._components:
+            stable = [edge[:2] for start, end, _, _, _, edge in self._stable if start <= time < end]
+            self._components[index] = components(stable)
+        return self._components[index]
 
-    def _bridges(self, time: float) -> dict[_Groups, Phase]:
-        """The links at their fringes that join what solid links do not."""
+    def _bridges(self, time: float) -> dict[_ComponentPair, Phase]:
+        """Return the marginal links that connect different components of the stable graph."""
         index = bisect_right(self._boundaries, time)
-        if index not in self._found:
-            fringe = [phase for phase in self._fringe if phase.start <= time < phase.end]
-            self._found[index] = _best_bridges(fringe, self._group(time)) if fringe else {}
-        return self._found[index]
+        if index not in self._cached_bridges:
+            marginal = [phase for phase in self._marginal if phase.start <= time < phase.end]
+            self._cached_bridges[index] = (
+                _best_bridges(marginal, self._components_at(time)) if marginal else {}
+            )
+        return self._cached_bridges[index]
 
     def _build(self, start: float, end: float) -> Snapshot:
-        graph, bridges = self._core(start), self._bridges(start).values()
+        graph, bridges = self._stable_graph(start), self._bridges(start).values()
         unit = 0
         if bridges:
             edges = [*graph, *[bridge.edge for bridge in bridges]]
-            unit = 1 + sum([forth + back for _, _, forth, back in edges])
-            extras = [(bridge.edge, min(bridge.penalty * unit, _LARGEST_PENALTY)) for bridge in bridges]
-            graph += tuple([(a, b, forth + extra, back + extra) for (a, b, forth, back), extra in extras])
+            unit = 1 + sum([forward + reverse for _, _, forward, reverse in edges])
+            extras = [(bridge.edge, min(bridge.penalty * unit, _MAX_PENALTY)) for bridge in bridges]
+            graph += tuple(
+                [(a, b, forward + extra, reverse + extra) for (a, b, forward, reverse), extra in extras]
+            )
         return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start) - start), unit)
 
     def _deadline(self, start: float) -> float:
-        """Traffic that has just been given a way off a setting link must take it in the time that is left."""
+        """Return when traffic must have left a draining link for which this snapshot has a new alternative."""
         just_before, deadline = start - 1e-4, math.inf
-        if not any(p.start <= just_before < p.end for p in self._setting):
+        if not any(p.start <= just_before < p.end for p in self._draining):
             return deadline
         before, bridges = list(self._bridges(just_before).values()), self._bridges(start)
-        settings = [phase for phase in before if phase.penalty == DRAINING]
-        if not settings or before == list(bridges.values()):
+        draining_bridges = [phase for phase in before if phase.penalty == DRAINING]
+        if not draining_bridges or before == list(bridges.values()):
             return deadline
-        group = self._group(start)
-        sound = components(
-            [g for g, phase in bridges.items() if phase.rise <= start and phase.penalty != DRAINING]
+        component = self._components_at(start)
+        usable = components(
+            [ends for ends, phase in bridges.items() if phase.up_at <= start and phase.penalty != DRAINING]
         )
-        for setting in settings:
-            groups = _groups(setting, group)
-            if _joins(sound, groups):
-                deadline = min(deadline, max(start, setting.end))
+        for draining in draining_bridges:
+            pair = _component_pair(draining, component)
+            if _joins(usable, pair):
+                deadline = min(deadline, max(start, draining.end))
                 continue
-            # The way off may be up now, or rise within the guard time.
-            others = [(phase.rise, g) for g, phase in bridges.items() if phase is not setting]
-            for ready in sorted({start, *[rise for rise, _ in others if rise > start]}):
-                if _joins(components([g for rise, g in others if rise <= ready]), groups):
-                    deadline = min(deadline, max(ready, setting.end))
+            # The alternative path may be up now, or may come up within the guard time.
+            others = [(phase.up_at, ends) for ends, phase in bridges.items() if phase is not draining]
+            for ready in sorted({start, *[up_at for up_at, _ in others if up_at > start]}):
+                if _joins(components([ends for up_at, ends in others if up_at <= ready]), pair):
+                    deadline = min(deadline, max(ready, draining.end))
                     break
         return deadline
 
 
-def _best_bridges(fringe: list[Phase], group: dict[int, int]) -> dict[_Groups, Phase]:
-    """From phases in order of preference."""
-    best: dict[_Groups, Phase] = {}
-    for phase in fringe:
-        if (groups := _groups(phase, group))[0] != groups[1] and groups not in best:
-            best[groups] = phase
-    # A link that has yet to rise is wanted only where no path will be up sooner, or as soon and for longer.
-    wanted = {groups: phase for groups, phase in best.items() if phase.penalty != ABOUT_TO_RISE}
-    rising = (item for item in best.items() if item[1].penalty == ABOUT_TO_RISE)
+def _best_bridges(marginal: list[Phase], component: dict[int, int]) -> dict[_ComponentPair, Phase]:
+    """Choose one marginal link for each pair of components. `marginal` is in order of preference."""
+    best: dict[_ComponentPair, Phase] = {}
+    for phase in marginal:
+        if (pair := _component_pair(phase, component))[0] != pair[1] and pair not in best:
+            best[pair] = phase
+    # A link that has not come up yet is used only if no other path comes up sooner, or comes up at the same
+    # time and lasts longer.
+    wanted = {pair: phase for pair, phase in best.items() if phase.penalty != COMING_UP}
+    coming_up = (item for item in best.items() if item[1].penalty == COMING_UP)
     joined = None
-    for _, turn in groupby(rising, key=lambda item: _preference(item[1])):
+    for _, tied in groupby(coming_up, key=lambda item: _preference(item[1])):
         joined = components(wanted) if joined is None else joined
-        if more := {groups: phase for groups, phase in turn if not _joins(joined, groups)}:
+        if more := {pair: phase for pair, phase in tied if not _joins(joined, pair)}:
             wanted, joined = wanted | more, None
     return wanted
 
 
 def _preference(phase: Phase) -> tuple[int, float, bool]:
-    """The furthest settled, or else the last to set, or else the first to rise."""
-    return phase.penalty, -phase.end if phase.penalty == DRAINING else phase.rise, phase.is_brief
+    """Order marginal links: the most settled first, then the last to go down, then the first to come up."""
+    return phase.penalty, -phase.end if phase.penalty == DRAINING else phase.up_at, phase.is_never_stable
 
 
-def _groups(phase: Phase, group: dict[int, int]) -> _Groups:
+def _component_pair(phase: Phase, component: dict[int, int]) -> _ComponentPair:
     a, b = phase.edge[:2]
-    a, b = group.get(a, a), group.get(b, b)
+    a, b = component.get(a, a), component.get(b, b)
     return (a, b) if a < b else (b, a)
 
 
-def _joins(joined: dict[int, int], groups: _Groups) -> bool:
-    return joined.get(groups[0], groups[0]) == joined.get(groups[1], groups[1])
+def _joins(joined: dict[int, int], pair: _ComponentPair) -> bool:
+    return joined.get(pair[0], pair[0]) == joined.get(pair[1], pair[1])
 
 
 def same_until(
@@ -216,30 +226,38 @@ def same_until(
     margins: Margins,
     policy: SnapshotPolicy,
 ) -> float:
-    """Up to when both give the same snapshots, from a guard time before `now` on."""
-    gone, come = (
+    """Return the time until which two sets of links give the same snapshots, from one guard time before `now`.
+
+    A refreshed SR-LSA changes only the distant future, so it usually needs no new route calculation yet.
+    """
+    removed, added = (
         {(link.a, link.b): link for link in set(one) - set(other)} for one, other in ((old, new), (new, old))
     )
     since, until = now - policy.memory_s - margins.guard_s, math.inf
-    for pair in gone.keys() | come.keys():
-        one, other = (some.get(pair) or TwoWayLink.of(*pair, NEVER, NEVER) for some in (gone, come))
-        # A long link settles a round trip after its rise, and is left a light time before its set.
+    for pair in removed.keys() | added.keys():
+        one, other = (subset.get(pair) or TwoWayLink.of(*pair, NEVER, NEVER) for subset in (removed, added))
+        # On a long link, settling takes an extra round trip and draining starts one light time earlier.
         if any(
-            way.delay_at(now) > margins.guard_s for link in (one, other) for way in (link.a_to_b, link.b_to_a)
+            schedule.delay_at(now) > margins.guard_s
+            for link in (one, other)
+            for schedule in (link.a_to_b, link.b_to_a)
         ):
             return -math.inf
-        lately = [(since - margins.settle_s, now)]
-        if overlap(one.windows, lately) != overlap(other.windows, lately):
+        recent = [(since - margins.settle_s, now)]
+        if overlap(one.windows, recent) != overlap(other.windows, recent):
             return -math.inf
-        time = min(_parting(one.a_to_b, other.a_to_b, since), _parting(one.b_to_a, other.b_to_a, since))
-        # LLAR tells a link by when it will end.
+        time = min(
+            _first_difference(one.a_to_b, other.a_to_b, since),
+            _first_difference(one.b_to_a, other.b_to_a, since),
+        )
+        # Link lifetime assisted routing (LLAR) classifies a link by the time when it goes down.
         is_up = policy.metric == "llar" and any(a < time <= b for a, b in (*one.windows, *other.windows))
         until = min(until, time - LASTING_S * is_up - FORESIGHT_S - 3 * margins.guard_s)
     return until
 
 
-def _parting(one: Schedule, other: Schedule, since: float) -> float:
-    """When two schedules first differ."""
+def _first_difference(one: Schedule, other: Schedule, since: float) -> float:
+    """Return the first time after `since` at which two schedules differ."""
     if one is other:
         return math.inf
     later = (

@@ -1,7 +1,11 @@
-"""Next hops on one snapshot, where SDIP is plain Floyd-Warshall and PLS is plain Dijkstra.
+"""Shortest path first (SPF) on one snapshot.
 
-Both prefer the least metric, then the fewest hops, and so on as Dijkstra's greed would: of equal ways to a router,
-the one through the router that is nearest the source, and then the lowest. LLAR depends on that (4.2).
+Nothing waits within a snapshot. Shortest Delay Intermittent Pathway (SDIP) is then plain Floyd-Warshall, and
+Positional Link-trajectory State (PLS) routing is plain Dijkstra.
+
+Both prefer the lowest metric, and then the fewest hops. They break the remaining ties as Dijkstra does: they
+take the path whose previous router is closest to the source, and then the lowest router ID. Link lifetime
+assisted routing depends on that order (LLAR, 4.2).
 """
 
 from collections import defaultdict
@@ -22,10 +26,10 @@ Graph = tuple[Edge, ...]
 Outgoing = dict[int, dict[int, int]]
 
 FLOYD_WARSHALL_MAX_NODES = 80
-"""`auto` takes SDIP for up to this many routers; docs/performance.md has the measurement."""
-_MAX_SDIP_LINKS = 2000  # Spares a large graph the counting.
+"""`auto` uses Floyd-Warshall for up to this many routers. docs/performance.md has the measurement."""
+_FLOYD_WARSHALL_MAX_LINKS = 2000  # Above this, the routers need not be counted.
 
-# A distance is metric * _HOPS + hops, so that one comparison orders by both.
+# A distance is metric * _HOPS + hops, so one comparison orders by metric and then by hops.
 _HOPS = 1024
 _UNREACHED = 1 << 61
 
@@ -34,7 +38,7 @@ _CACHED_GRAPHS = 4
 
 
 Step = tuple[int, int, int]
-"""The neighbor that a path starts with, its hops and its metric."""
+"""The first neighbor on a path, the path's hop count, and its metric."""
 
 
 def next_hops(
@@ -51,7 +55,7 @@ def _next_hops(graph: Graph, source: int, algorithm: Algorithm, cache: ResultCac
     steps: dict[int, Step] = {}
     for router, parent, distance in (
         _floyd_warshall(graph, source, cache)
-        if _is_for_sdip(graph, algorithm, cache)
+        if _uses_floyd_warshall(graph, algorithm, cache)
         else tree(outgoing(graph), source)
     ):
         steps[router] = (
@@ -65,35 +69,43 @@ def _next_hops(graph: Graph, source: int, algorithm: Algorithm, cache: ResultCac
 def distances(
     graph: Graph, sources: Sequence[int], algorithm: Algorithm, cache: ResultCache
 ) -> list[dict[int, int]]:
-    """From each source to each router in its reach, itself included. They add and compare as paths do."""
-    if not _is_for_sdip(graph, algorithm, cache):
+    """Return the distances from each source to each reachable router, including the source itself.
+
+    A distance combines metric and hop count, and can be added to and compared with other distances.
+    """
+    if not _uses_floyd_warshall(graph, algorithm, cache):
         weights = outgoing(graph)
-        return [{each: 0} | {goal: far for goal, _, far in tree(weights, each)} for each in sources]
+        return [
+            {each: 0} | {destination: distance for destination, _, distance in tree(weights, each)}
+            for each in sources
+        ]
     routers, rows, _, table = cache.memoized(_all_pairs, _CACHED_GRAPHS)(graph)
     found = (zip(routers, table[rows[each]].tolist(), strict=True) for each in sources)
-    return [{goal: far for goal, far in row if far < _UNREACHED} for row in found]
+    return [
+        {destination: distance for destination, distance in row if distance < _UNREACHED} for row in found
+    ]
 
 
-def _is_for_sdip(graph: Graph, algorithm: Algorithm, cache: ResultCache) -> bool:
+def _uses_floyd_warshall(graph: Graph, algorithm: Algorithm, cache: ResultCache) -> bool:
     if algorithm != "auto":
         return algorithm == "sdip"
     return (
-        len(graph) <= _MAX_SDIP_LINKS
+        len(graph) <= _FLOYD_WARSHALL_MAX_LINKS
         and cache.memoized(_router_count, _CACHED_GRAPHS)(graph) <= FLOYD_WARSHALL_MAX_NODES
     )
 
 
 def _floyd_warshall(graph: Graph, source: int, cache: ResultCache) -> Iterable[tuple[int, int, int]]:
-    """As `tree` gives them."""
+    """Return the same result as `tree`, from the table of all pairs."""
     routers, rows, weights, table = cache.memoized(_all_pairs, _CACHED_GRAPHS)(graph)
     if source not in rows:
         return ()
-    reach = table[rows[source]]
-    order = reach.argsort(kind="stable")
-    parents = order[(reach[order, None] + weights[order]).argmin(axis=0)]
-    order = order[1 : np.count_nonzero(reach < _UNREACHED)]
-    found = (map(routers.__getitem__, some.tolist()) for some in (order, parents[order]))
-    return zip(*found, reach[order].tolist(), strict=True)
+    from_source = table[rows[source]]
+    order = from_source.argsort(kind="stable")
+    parents = order[(from_source[order, None] + weights[order]).argmin(axis=0)]
+    order = order[1 : np.count_nonzero(from_source < _UNREACHED)]
+    found = (map(routers.__getitem__, indexes.tolist()) for indexes in (order, parents[order]))
+    return zip(*found, from_source[order].tolist(), strict=True)
 
 
 def _routers(graph: Graph) -> set[int]:
@@ -105,6 +117,7 @@ def _router_count(graph: Graph) -> int:
 
 
 def _all_pairs(graph: Graph) -> tuple[list[int], dict[int, int], NDArray[np.int64], NDArray[np.int64]]:
+    """Return the router IDs, the row of each router, the matrix of link weights, and that of distances."""
     links = np.array(graph, dtype=np.int64).reshape(-1, 4)
     routers = sorted(_routers(graph))
     a, b = np.searchsorted(np.array(routers, dtype=np.int64), links[:, :2].T)
@@ -120,13 +133,13 @@ def _all_pairs(graph: Graph) -> tuple[list[int], dict[int, int], NDArray[np.int6
 
 def outgoing(graph: Graph) -> Outgoing:
     weights: Outgoing = defaultdict(dict)
-    for a, b, forth, back in graph:
-        weights[a][b], weights[b][a] = forth * _HOPS + 1, back * _HOPS + 1
+    for a, b, forward, reverse in graph:
+        weights[a][b], weights[b][a] = forward * _HOPS + 1, reverse * _HOPS + 1
     return weights
 
 
 def tree(weights: Outgoing, source: int) -> list[tuple[int, int, int]]:
-    """Each other router in reach, nearest first, with its parent and its distance."""
+    """Run Dijkstra. Return each other reachable router with its parent and its distance, closest first."""
     found, best, queue = [], {source: 0}, [(0, source, source)]
     while queue:
         distance, router, parent = heappop(queue)

@@ -1,4 +1,4 @@
-"""What a border router tells one area about the rest, over time (Space OSPF II.B)."""
+"""Calculates what an area border router (ABR) advertises into one area, over time (Space OSPF II.B)."""
 
 import math
 from collections import defaultdict
@@ -15,77 +15,92 @@ from spaceospf.routing.snapshot.inter_area import (
     Preference,
     Source,
     SummaryInterval,
-    best_ways,
+    best_paths,
 )
-from spaceospf.routing.snapshot.link_phases import ABOUT_TO_RISE
+from spaceospf.routing.snapshot.link_phases import COMING_UP
 
 _MAX_SEARCHES = 64
 
 _Values = tuple[float, int, int, Source]
-"""A `SummaryInterval` without its times."""
+"""The fields of a `SummaryInterval` other than its start and end."""
 
 
-def advertised_as(layer: Preference, area: int) -> Source | None:
-    """As what a way in `layer` may be advertised into `area`, or None if it may not."""
-    if is_below(layer.area, area):
-        return None if layer.source is Source.OUTSIDE else Source.BELOW
-    return Source.OUTSIDE if layer.area != area and layer < Preference.of(Source.OUTSIDE, area) else None
+def advertised_as(preference: Preference, area: int) -> Source | None:
+    """Return whether a path is advertised into `area` as below it or as outside it, or None if it must not be."""
+    if is_below(preference.area, area):
+        return None if preference.source is Source.OUTSIDE else Source.BELOW
+    return (
+        Source.OUTSIDE
+        if preference.area != area and preference < Preference.of(Source.OUTSIDE, area)
+        else None
+    )
 
 
-def coarse(delay_s: float) -> float:
-    """To the nearest 20 ms, or for long delays to within 0.04%, so that few changes show outside an area."""
+def rounded_delay(delay_s: float) -> float:
+    """Round a delay to 20 ms, or a long one to within 0.04%, so that few changes are visible outside an area."""
     step_s = 0.02 * 2.0 ** math.ceil(math.log2(max(1.0, delay_s / 50)))
     return round(delay_s / step_s) * step_s
 
 
 def direct_intervals(
-    outlook: InterAreaSpf, area: int, wanted: Mapping[Source, Collection[int]], span: Window, most: int
+    spf: InterAreaSpf, area: int, wanted: Mapping[Source, Collection[int]], span: Window, max_intervals: int
 ) -> Generator[None, None, dict[int, list[SummaryInterval]]]:
-    """The ways that need no waiting, to each destination that is `wanted` in `area` as something.
+    """Find when each `wanted` destination is reachable without waiting, as it is advertised into `area`.
 
-    It pauses after each stage, and leaves off with a destination that has more than the `most` that are of use.
+    The generator yields after each interval that it calculates. It stops following a destination that has
+    more than `max_intervals`, because the rest would not be advertised.
     """
     found: dict[int, list[SummaryInterval]] = defaultdict(list)
-    begun: dict[int, tuple[float, _Values]] = {}
-    (start, end), everyone, last = span, set[int]().union(*wanted.values()), None
-    while everyone and start < end:
-        stage = outlook.at(start)
-        changed = outlook.changed(last, stage)
-        if destinations := everyone if changed is None else everyone & changed:
-            offers = _offers(outlook.ways(stage, destinations), area, wanted, outlook.cache)
-            for goal in list(destinations):
-                since, values = begun.get(goal, (start, None))
-                if values != offers.get(goal):
+    open_intervals: dict[int, tuple[float, _Values]] = {}
+    (start, end), remaining, last = span, set[int]().union(*wanted.values()), None
+    while remaining and start < end:
+        interval = spf.at(start)
+        changed = spf.changed(last, interval)
+        if destinations := remaining if changed is None else remaining & changed:
+            advertised = _best_advertisable(spf.paths(interval, destinations), area, wanted, spf.cache)
+            for destination in list(destinations):
+                since, values = open_intervals.get(destination, (start, None))
+                if values != advertised.get(destination):
                     if values:
-                        found[goal].append(SummaryInterval(since, start, *begun.pop(goal)[1]))
-                    if len(found[goal]) > most:
-                        everyone.remove(goal)
-                    elif goal in offers:
-                        begun[goal] = (start, offers[goal])
+                        found[destination].append(
+                            SummaryInterval(since, start, *open_intervals.pop(destination)[1])
+                        )
+                    if len(found[destination]) > max_intervals:
+                        remaining.remove(destination)
+                    elif destination in advertised:
+                        open_intervals[destination] = (start, advertised[destination])
             yield
-        start, last = stage.end, stage
-    for goal, (since, values) in begun.items():
-        found[goal].append(SummaryInterval(since, end, *values))
+        start, last = interval.end, interval
+    for destination, (since, values) in open_intervals.items():
+        found[destination].append(SummaryInterval(since, end, *values))
     return found
 
 
-def _offers(
-    ways: list[Path], area: int, wanted: Mapping[Source, Collection[int]], cache: ResultCache
+def _best_advertisable(
+    paths: list[Path], area: int, wanted: Mapping[Source, Collection[int]], cache: ResultCache
 ) -> dict[int, _Values]:
     source_in = cache.memoized(advertised_as, 4096)
-    offers: dict[int, _Values] = {}
+    advertised: dict[int, _Values] = {}
     for source, destinations in wanted.items():
         allowed = (
-            way for way in ways if way.destination in destinations and source_in(way.layer, area) is source
+            path
+            for path in paths
+            if path.destination in destinations and source_in(path.preference, area) is source
         )
-        for goal, way in best_ways(allowed).items():
-            if goal not in offers or (way.penalty, source) < offers[goal][2:]:
-                offers[goal] = (coarse(way.delay_us / 1e6), way.hops, way.penalty, source)
-    return offers
+        for destination, path in best_paths(allowed).items():
+            if destination not in advertised or (path.penalty, source) < advertised[destination][2:]:
+                advertised[destination] = (
+                    rounded_delay(path.delay_us / 1e6),
+                    path.hops,
+                    path.penalty,
+                    source,
+                )
+    return advertised
 
 
-def is_up(reach: SummaryInterval) -> bool:
-    return reach.penalty < ABOUT_TO_RISE
+def is_up(interval: SummaryInterval) -> bool:
+    """Return True if the path uses no link that has yet to come up."""
+    return interval.penalty < COMING_UP
 
 
 def waiting_paths(
@@ -95,14 +110,15 @@ def waiting_paths(
     start: float,
     end: float,
 ) -> Generator[None, None, dict[str, Schedule]]:
-    """For the times at which a destination of `direct` is out of reach, the paths that wait on the way.
+    """Find paths that wait for a link, for the times when a destination has no `direct` path.
 
-    Each path becomes one contact, which gives the same arrival for every departure that it serves. It pauses after
-    each search, and most often needs none, nor the `plan`.
+    Each path becomes one contact, which gives the same arrival time as the path for every departure that it
+    serves. The generator yields after each search. Usually no search is needed, and `plan` is then not
+    called.
     """
     outages = {
-        name: overlap(gaps(merge(r[:2] for r in runs if is_up(r))), [(start, end)])
-        for name, runs in direct.items()
+        name: overlap(gaps(merge(r[:2] for r in intervals if is_up(r))), [(start, end)])
+        for name, intervals in direct.items()
     }
     found: dict[str, list[Segment]] = defaultdict(list)
     covered = dict.fromkeys(direct, start)

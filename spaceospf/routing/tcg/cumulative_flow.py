@@ -1,4 +1,4 @@
-"""Bytes over time."""
+"""Cumulative bytes as a function of time, and reservations of buffer space."""
 
 import math
 from bisect import bisect_right
@@ -14,33 +14,43 @@ _TIME = itemgetter(0)
 
 
 class BufferReservation(NamedTuple):
-    """Bytes of a buffer that are taken over `[start, end)`."""
+    """A number of bytes of a buffer that are reserved during `[start, end)`."""
 
     start: float
     end: float
     size: float
 
 
-def peak(holds: Iterable[BufferReservation], start: float = -math.inf, end: float = math.inf) -> float:
-    """The most that is held at once over `[start, end)`."""
-    within = (hold for hold in holds if hold.start < end and hold.end > start)
-    most = held = 0.0
+def peak(reservations: Iterable[BufferReservation], start: float = -math.inf, end: float = math.inf) -> float:
+    """Return the largest number of bytes that is reserved at one time during `[start, end)`."""
+    within = (
+        reservation for reservation in reservations if reservation.start < end and reservation.end > start
+    )
+    maximum = used = 0.0
     for _, change in sorted(
-        step for hold in within for step in ((hold.start, hold.size), (hold.end, -hold.size))
+        step
+        for reservation in within
+        for step in ((reservation.start, reservation.size), (reservation.end, -reservation.size))
     ):
-        held += change
-        most = max(most, held)
-    return most
+        used += change
+        maximum = max(maximum, used)
+    return maximum
 
 
 class Curve(NamedTuple):
-    """Straight between its points, and level before the first and after the last. Two at one time make a jump."""
+    """A piecewise linear function of time.
+
+    It is constant before the first point and after the last. Two points at the same time make a step.
+    """
 
     points: list[Point]
 
     @classmethod
     def of(cls, flows: Iterable[tuple[float, float, float]]) -> "Curve":
-        """The running total of bytes that each flow evenly from a start to an end. The flows may overlap."""
+        """Build the running total of flows, each of which is (start, end, bytes) at a constant rate.
+
+        The flows may overlap.
+        """
         gains: dict[float, float] = defaultdict(float)
         spans = [(start, max(end, math.nextafter(start, math.inf)), size) for start, end, size in flows]
         times = sorted({time for span in spans for time in span[:2]})
@@ -50,8 +60,11 @@ class Curve(NamedTuple):
         total = 0.0
         return cls([(time, total := total + gains[time]) for time in times] or [(0.0, 0.0)])
 
-    def ahead(self, time: float, shift: float = 0.0) -> tuple[float, float, float]:
-        """The value, the slope, and until when that holds, with the curve moved `shift` earlier."""
+    def piece_at(self, time: float, shift: float = 0.0) -> tuple[float, float, float]:
+        """Return the value at `time`, the slope, and the time when that slope ends.
+
+        The curve is first moved earlier by `shift`.
+        """
         points = self.points
         index = bisect_right(points, time, key=(lambda point: point[0] - shift) if shift else _TIME)
         if index in (0, len(points)):
@@ -61,22 +74,36 @@ class Curve(NamedTuple):
         return min(max(v0, v1), v0 + slope * max(0.0, time + shift - t0)), slope, t1 - shift
 
     def at(self, time: float) -> float:
-        return self.ahead(time)[0]
+        return self.piece_at(time)[0]
 
-    def with_room(self, capacity: float, holds: list[BufferReservation]) -> "Curve":
-        """If this is what has left a buffer, the most that may have entered it, then and with a view to later."""
+    def inflow_limit(self, capacity: float, reservations: list[BufferReservation]) -> "Curve":
+        """Given this curve of what has left a buffer, return the most that may have entered it at each time.
+
+        The limit also leaves space for reservations that start later.
+        """
         times = sorted(
-            {*map(_TIME, self.points), *(t for hold in holds for t in hold[:2] if math.isfinite(t))}
+            {
+                *map(_TIME, self.points),
+                *(t for reservation in reservations for t in reservation[:2] if math.isfinite(t)),
+            }
         )
         points: list[Point] = []
         for time in times:
-            before = sum(hold.size for hold in holds if hold.start < time <= hold.end)
-            after = sum(hold.size for hold in holds if hold.start <= time < hold.end)
-            points += ((time, self.at(time) + max(0.0, capacity - held)) for held in (before, after))
-        least = [points[-1]]
+            before = sum(
+                reservation.size
+                for reservation in reservations
+                if reservation.start < time <= reservation.end
+            )
+            after = sum(
+                reservation.size
+                for reservation in reservations
+                if reservation.start <= time < reservation.end
+            )
+            points += ((time, self.at(time) + max(0.0, capacity - used)) for used in (before, after))
+        limit = [points[-1]]
         for (t1, v1), (t0, v0) in pairwise(reversed(points)):
-            floor = least[-1][1]
+            floor = limit[-1][1]
             if v0 < floor < v1:
-                least.append((t0 + (t1 - t0) * (floor - v0) / (v1 - v0), floor))
-            least.append((t0, min(v0, floor)))
-        return Curve(least[::-1])
+                limit.append((t0 + (t1 - t0) * (floor - v0) / (v1 - v0), floor))
+            limit.append((t0, min(v0, floor)))
+        return Curve(limit[::-1])

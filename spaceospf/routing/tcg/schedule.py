@@ -1,7 +1,8 @@
-"""A transfer's fragments, each with a send window on each hop.
+"""Divides a transfer into fragments, and gives each fragment a send window on each hop.
 
-A bundle is no fluid: a relay has all of it on disk before any goes on. So the path is found on the continuous graph,
-and fragments are then fitted along it one by one, each with the link to itself.
+A relay must store a whole bundle before it forwards it, so a bundle is not a fluid. The path is found on the
+time-varying continuous graph (TCG). The fragments are then scheduled along it one by one, and each has
+exclusive use of a link during its window.
 """
 
 import math
@@ -15,13 +16,13 @@ from spaceospf.routing.tcg.search import MAX_LABELS, ContinuousGraph
 
 MAX_FRAGMENTS = 64
 
-_USUAL_FRAGMENTS, _USUAL_BYTES, _MIN_BYTES = 16, 16_384, 512
-_FILL = 0.9
-"""Of a window, what its fragment takes. The rest is for the convergence layer, and for late timers."""
+_DEFAULT_FRAGMENTS, _DEFAULT_BYTES, _MIN_BYTES = 16, 16_384, 512
+_WINDOW_UTILIZATION = 0.9
+"""The fraction of a window that its fragment uses. The rest is for the convergence layer and for late timers."""
 
 
 class Fragment(NamedTuple):
-    """`windows` has one for each hop, and `holds` one for each relay."""
+    """One scheduled fragment, with a send window for each hop and a buffer reservation for each relay."""
 
     size: int
     windows: list[Window]
@@ -39,7 +40,7 @@ class TransferSchedule(NamedTuple):
 
 
 class Allowances(NamedTuple):
-    """The bytes around each fragment's payload, and the time that a node may take over it."""
+    """The overhead in bytes for each fragment and for each of its hops, and the processing time at each node."""
 
     overhead: int
     hop_overhead: int
@@ -50,81 +51,94 @@ class Allowances(NamedTuple):
 
 
 def timetable(
-    graph: ContinuousGraph, ends: tuple[str, str], at: float, size: int, allow: Allowances
+    graph: ContinuousGraph, ends: tuple[str, str], at: float, size: int, allowances: Allowances
 ) -> TransferSchedule | None:
-    """The earliest along the best few paths. The graph is left as it is."""
-    ways = (
-        way for way in graph.passages(ends[0], at, size + allow.overhead, ends[1]) if way.nodes[-1] == ends[1]
+    """Return the schedule that completes first, among the best few paths. The graph is not modified."""
+    paths = (
+        path
+        for path in graph.passages(ends[0], at, size + allowances.overhead, ends[1])
+        if path.nodes[-1] == ends[1]
     )
     best: TransferSchedule | None = None
-    for way in islice(ways, MAX_LABELS):
-        if best and way.arrival >= best.arrival:
+    for path in islice(paths, MAX_LABELS):
+        if best and path.arrival >= best.arrival:
             break
-        unit = max(_USUAL_BYTES, math.ceil(size / _USUAL_FRAGMENTS))
-        found = _along(graph, way.nodes, at, size, unit, allow) or _along(
-            graph, way.nodes, at, size, unit // 4 + 1, allow
-        )
+        fragment_size = max(_DEFAULT_BYTES, math.ceil(size / _DEFAULT_FRAGMENTS))
+        found = _schedule_on_path(
+            graph, path.nodes, at, size, fragment_size, allowances
+        ) or _schedule_on_path(graph, path.nodes, at, size, fragment_size // 4 + 1, allowances)
         if found and (best is None or found.arrival < best.arrival):
             best = found
     return best
 
 
-def _along(
-    graph: ContinuousGraph, nodes: tuple[str, ...], at: float, size: int, unit: int, allow: Allowances
+def _schedule_on_path(
+    graph: ContinuousGraph,
+    nodes: tuple[str, ...],
+    at: float,
+    size: int,
+    fragment_size: int,
+    allowances: Allowances,
 ) -> TransferSchedule | None:
-    left = ContinuousGraph(
-        (c for near, far in pairwise(nodes) for c in graph.links[near][far]), graph.buffers
+    remaining = ContinuousGraph(
+        (c for sender, receiver in pairwise(nodes) for c in graph.links[sender][receiver]), graph.buffers
     )
-    left.holds.update({node: list(graph.holds[node]) for node in nodes})
+    remaining.holds.update({node: list(graph.holds[node]) for node in nodes})
     fragments: list[Fragment] = []
     while size or not fragments:
-        fragment = _fit(left, nodes, at, min(unit, size), allow)
-        if len(fragments) == MAX_FRAGMENTS or (fragment is None and unit <= _MIN_BYTES):
+        fragment = _schedule_fragment(remaining, nodes, at, min(fragment_size, size), allowances)
+        if len(fragments) == MAX_FRAGMENTS or (fragment is None and fragment_size <= _MIN_BYTES):
             return None
         if fragment is None:
-            unit = min(unit, size) // 2
+            fragment_size = min(fragment_size, size) // 2
             continue
-        for (near, far), window in zip(pairwise(nodes), fragment.windows, strict=True):
-            left.take(near, far, *window)
-        for node, hold in zip(nodes[1:-1], fragment.holds, strict=True):
-            left.holds[node].append(hold)
+        for (sender, receiver), window in zip(pairwise(nodes), fragment.windows, strict=True):
+            remaining.take(sender, receiver, *window)
+        for node, reservation in zip(nodes[1:-1], fragment.holds, strict=True):
+            remaining.holds[node].append(reservation)
         fragments.append(fragment)
         size -= fragment.size
     return TransferSchedule(nodes, fragments)
 
 
-def _fit(
-    graph: ContinuousGraph, nodes: tuple[str, ...], at: float, size: int, allow: Allowances
+def _schedule_fragment(
+    graph: ContinuousGraph, nodes: tuple[str, ...], at: float, size: int, allowances: Allowances
 ) -> Fragment | None:
-    """As soon as it can go. If a relay would have no room for it, it comes there later."""
-    whole, earliest = size + allow.around(len(nodes) - 1), [at] * len(nodes)
+    """Schedule one fragment as early as possible. If a relay's buffer would be full, the fragment arrives later."""
+    bundle_size, earliest = size + allowances.around(len(nodes) - 1), [at] * len(nodes)
     while True:
         windows: list[Window] = []
         holds: list[BufferReservation] = []
         time = at
-        for index, (near, far) in enumerate(pairwise(nodes)):
-            if not (found := _window(graph.links[near][far], max(time, earliest[index]), whole)):
+        for index, (sender, receiver) in enumerate(pairwise(nodes)):
+            if not (
+                found := _first_window(graph.links[sender][receiver], max(time, earliest[index]), bundle_size)
+            ):
                 return None
             window, delay_s = found
             if index:
-                # It is kept until it has been acknowledged.
-                hold = BufferReservation(windows[-1][0], window[1] + 2 * (delay_s + allow.slack_s), whole)
-                if peak(graph.holds[near], *hold[:2]) + whole > graph.buffers.get(near, math.inf):
-                    freed = (other.end for other in graph.holds[near] if other.end > hold.start)
+                # The relay stores the fragment until the next node has acknowledged it.
+                reservation = BufferReservation(
+                    windows[-1][0], window[1] + 2 * (delay_s + allowances.slack_s), bundle_size
+                )
+                if peak(graph.holds[sender], *reservation[:2]) + bundle_size > graph.buffers.get(
+                    sender, math.inf
+                ):
+                    freed = (other.end for other in graph.holds[sender] if other.end > reservation.start)
                     earliest[index - 1] = min(freed, default=math.inf) + 1e-3
                     break
-                holds.append(hold)
+                holds.append(reservation)
             windows.append(window)
-            time = window[1] + delay_s + allow.slack_s
+            time = window[1] + delay_s + allowances.slack_s
         else:
             return Fragment(size, windows, holds, time)
 
 
-def _window(contacts: list[Contact], time: float, size: int) -> tuple[Window, float] | None:
-    """In whole milliseconds, as the wire has them, and with the delay."""
+def _first_window(contacts: list[Contact], time: float, size: int) -> tuple[Window, float] | None:
+    """Return the first send window that fits, and the link's delay. Times are whole milliseconds, as on the wire."""
     for contact in (contact for contact in contacts if contact.end > time):
         start_ms = math.ceil(max(time, contact.start) * 1000 - 1e-3)
-        end_ms = start_ms + math.ceil(size * 8000 / contact.rate / _FILL)
+        end_ms = start_ms + math.ceil(size * 8000 / contact.rate / _WINDOW_UTILIZATION)
         if end_ms / 1000 <= contact.end + 1e-6:
             return (start_ms / 1000, end_ms / 1000), contact.delay
     return None

@@ -1,4 +1,4 @@
-"""SDIP and PLS against brute force. Times are quarters, which floats add exactly and which often tie."""
+"""SDIP and PLS agree with brute force. Times are quarters of a second, which add exactly and often tie."""
 
 import math
 from dataclasses import replace
@@ -26,7 +26,7 @@ plans = st.lists(contacts, min_size=5, max_size=30).map(lambda items: ContactPla
 
 
 def brute_force(plan, source, at):
-    """The earliest arrival at each node, over every path that visits no node twice."""
+    """Return the earliest arrival at each node, over every path that visits no node twice."""
     best = {}
     for node, arrival, _ in all_paths(plan, source, at):
         best[node] = min(arrival, best.get(node, arrival))
@@ -80,7 +80,7 @@ attributes = st.tuples(
 
 @pytest.mark.parametrize("metric", COSTS)
 @given(st.lists(st.tuples(contacts, attributes), min_size=8, max_size=25), quarters(0, 20))
-def test_each_pls_metric_is_the_best_of_all_paths_and_of_equals_the_earliest(metric, items, at):
+def test_each_pls_metric_gives_the_best_path_and_breaks_ties_by_arrival(metric, items, at):
     plan = ContactPlan(
         tuple(replace(c, rate=rate, error_rate=error, power=power) for c, (rate, error, power) in items)
     )
@@ -93,7 +93,7 @@ def test_each_pls_metric_is_the_best_of_all_paths_and_of_equals_the_earliest(met
         assert {node: (COSTS[metric](routes[node].hops), found[node]) for node in found} == best
 
 
-def test_a_narrow_path_is_kept_when_the_wide_one_comes_too_late_for_the_link_onward():
+def test_a_slow_path_is_kept_when_the_fast_one_arrives_too_late_for_the_next_link():
     wide, narrow = Contact("a", "b", 50, 60, 1, 9e6), Contact("a", "b", 0, 10, 1, 1e3)
     routes = pls.best_routes(
         ContactPlan((wide, narrow, Contact("b", "c", 0, 20, 1, 9e6))), "a", 0, "bandwidth"
@@ -124,7 +124,7 @@ def test_sdip_refuses_a_departure_that_it_did_not_solve():
         sdip.Sdip(plan_of(("a", "b", 0, 9, 1)), 2, 4).routes("a", 5)
 
 
-def test_the_cgr_tutorials_best_route_arrives_at_three():
+def test_the_best_route_of_the_cgr_tutorial_arrives_after_three_seconds():
     route = best_route(load_plan(shared("plans/cgrTutorial.json")), "1", "5")
     assert (route.arrival, [hop.destination for hop in route.hops], route.volume) == (
         3,

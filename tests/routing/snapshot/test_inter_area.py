@@ -1,0 +1,75 @@
+"""Incremental inter-area routes and summaries agree with a full calculation."""
+
+import random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from spaceospf.model.ids import AreaId
+from spaceospf.routing.snapshot import summaries
+from spaceospf.routing.snapshot.inter_area import (
+    AreaMap,
+    InterAreaSpf,
+    Source,
+    Summary,
+    SummaryInterval,
+    best_paths,
+)
+from tests.routing.snapshot.graphs import MARGINS, random_links
+
+AREA, LEAF = AreaId.parse("1:3"), AreaId.parse("1:3:2")
+
+
+def random_spf_factory(rng):
+    def intervals():
+        edges = sorted(rng.sample(range(1000, 1600), 8))
+        spans = zip(edges[::2], edges[1::2], strict=True)
+        return tuple(
+            SummaryInterval(*s, rng.random(), rng.randint(1, 5), rng.choice((0, 0, 1)), Source.BELOW)
+            for s in spans
+        )
+
+    known = tuple(Summary(abr, destination, intervals()) for abr in (1, 2, 3) for destination in (5, 10, 11))
+    area_map = AreaMap(AREA, random_links(rng), known)
+    return lambda: InterAreaSpf([area_map], 0, MARGINS, "pls")
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6))
+def test_updating_only_the_changed_destinations_gives_the_whole_table(seed):
+    make = random_spf_factory(random.Random(seed))
+    spf, last, table, time = make(), None, {}, 1000.0
+    while time < 1600:
+        interval = spf.at(time)
+        only = spf.changed(last, interval)
+        kept = (
+            {}
+            if only is None
+            else {destination: step for destination, step in table.items() if destination not in only}
+        )
+        table, plain = kept | spf.steps(interval, only), make()
+        assert table == {
+            g: ((AREA, w.neighbor), w.hops) for g, w in best_paths(plain.paths(plain.at(time))).items()
+        }
+        last, time = interval, interval.end
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6))
+def test_a_summary_gives_the_best_path_at_every_time(seed):
+    rng = random.Random(seed)
+    make, goals = random_spf_factory(rng), {4, 5, 10, 11}
+    steps = summaries.direct_intervals(make(), LEAF, {Source.OUTSIDE: goals}, (1000.0, 1600.0), 1000)
+    with pytest.raises(StopIteration) as stop:
+        while True:
+            next(steps)
+    for time in (rng.uniform(1000, 1600) for _ in range(30)):
+        plain = make()
+        best = best_paths(plain.paths(plain.at(time)))
+        for destination in goals:
+            advertised = [r[2:5] for r in stop.value.value[destination] if r.start <= time < r.end]
+            path = best.get(destination)
+            assert advertised == (
+                [(summaries.rounded_delay(path.delay_us / 1e6), path.hops, path.penalty)] if path else []
+            )
