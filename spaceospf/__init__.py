@@ -1,7 +1,9 @@
-"""Link-state routing for routers that move on known paths.
+"""Link-state routing for routers that move on known trajectories.
 
-The names in `__all__`, and those of `spaceospf.bundles`, are the Python interface.
-docs/architecture.md maps the subpackages.
+The public Python API consists of the names in `__all__`, `spaceospf.bundles` and `spaceospf.queries`. The
+protocols (`ospf`, `dtn` and `diffusion`, combined in `node`) do no I/O. Three drivers run them: `daemon` on a
+real host, `sim` in virtual time, and `lab` in network namespaces. docs/architecture.md describes all the
+subpackages.
 """
 
 from os import PathLike
@@ -13,7 +15,7 @@ __all__ = ["Contact", "ContactPlan", "InputError", "Route", "Unavailable", "best
 
 
 def load_plan(path: str | PathLike[str]) -> ContactPlan:
-    """The contacts of a plan file, a scenario file or a built-in scenario. Raises `InputError`."""
+    """Load the contacts of a contact plan file, a scenario file or a built-in scenario. Raises `InputError`."""
     from spaceospf.scenario.load import load_scenario
     from spaceospf.scenario.plan import contact_plan
 
@@ -21,9 +23,10 @@ def load_plan(path: str | PathLike[str]) -> ContactPlan:
 
 
 def best_route(plan: ContactPlan, source: str | int, destination: str | int, at: float = 0.0) -> Route | None:
-    """The route that arrives first for data ready at `at`, or None. It may wait between contacts.
+    """Return the route with the earliest arrival for data that is ready at time `at`, or None if there is none.
 
-    Of equals it has the fewest hops. The first call indexes the plan, and later ones are much faster.
+    The data may wait at a node between contacts. If several routes arrive at the same time, the one with the
+    fewest hops is returned. The first call indexes the plan, so later calls are much faster.
     """
     from spaceospf.routing.cgr.indexed_search import earliest_route
 

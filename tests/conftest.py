@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 def bench():
     from tests.hosts import Bench
 
-    # A socket's path must be short, which pytest's own folders are not.
+    # The path of a Unix socket must be short, and pytest's temporary folders have long paths.
     with tempfile.TemporaryDirectory() as folder, closing(Bench(Path(folder))) as bench:
         yield bench
         for log in bench.folder.glob("*.log"):

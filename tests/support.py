@@ -1,4 +1,4 @@
-"""What many tests need: the command line, outside programs and data, and small scenarios."""
+"""Helpers that many tests share: the command line, external programs and data, and small scenarios."""
 
 import json
 import os
@@ -19,7 +19,7 @@ IRIDIUM = BUILT_IN["iridium"].read_text()
 
 
 def missing(reason):
-    """Skip on a user's machine. CI must have everything."""
+    """Skip the test because something is not installed. In CI, which must have everything, fail instead."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
@@ -29,7 +29,7 @@ def program(name):
 
 
 def shared(name):
-    """A real input from the data folder beside the checkout."""
+    """Return the path of a real input file in the data folder next to the checkout, or skip the test."""
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
         pytest.skip(f"the real input {name} is not in ../shared/data")
@@ -59,13 +59,13 @@ def scenario(folder, text):
 
 
 def real_iridium():
-    """The built-in scenario, with the real elements in place of its Walker shell."""
+    """Return the built-in Iridium scenario, with real orbital elements instead of its Walker parameters."""
     walker = next(line for line in IRIDIUM.splitlines() if line.startswith("walker"))
     return IRIDIUM.replace(walker, f'elements = "{shared("orbits/iridium-NEXT.tle")}"')
 
 
 def plan_file(folder, contacts, name="plan.json"):
-    """From (a, b, start, end, delay), each of which holds in both directions."""
+    """Write a contact plan from (a, b, start, end, delay) tuples. Each applies in both directions."""
     rows = [
         {"from": source, "to": destination, "start": start, "end": end, "delay": delay, "rate": 1e6}
         for a, b, start, end, delay in contacts
@@ -88,11 +88,11 @@ def tshark(capture, *arguments):
 
 
 def bundle_capture(capture):
-    """The protocols that tshark finds in a capture of ours, after checking that it has no complaint about them."""
+    """Check that tshark finds no malformed packet, and return its expert messages and the protocols that it finds."""
     fields = ("-2", "-o", "tcp.reassemble_out_of_order:TRUE", "-T", "fields", "-E", "aggregator=|")
     assert tshark(capture, "-2", "-Y", "_ws.malformed") == ""
     remarks = tshark(capture, *fields, "-Y", "bpv7 || tcpcl || ltp", "-e", "_ws.expert.message")
-    # That is its remark on any payload that it has no dissector for.
+    # tshark reports "Unknown type code" for any payload for which it has no dissector.
     return set(remarks.replace("|", "\n").splitlines()) - {"", "Unknown type code"}, set(
         tshark(capture, *fields, "-e", "frame.protocols").replace(":", " ").split()
     )

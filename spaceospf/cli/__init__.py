@@ -1,19 +1,24 @@
-"""The command line: parse, call, print. Each command imports what it needs, so that `show` starts quickly.
+"""The command line. Each command parses its arguments, calls the library and prints the result.
 
-planning.py     contacts, route, check
-streams.py      route with --algorithm tcg
-running.py      sim, daemon
-show.py         show
+A command imports the modules that it needs inside its function, so that `--help` and `show` start quickly.
+Results go to standard output and messages to standard error. The exit status is 1 for a negative result, such
+as no route, and 2 for invalid input or an unavailable resource.
+
+sim.py          sim
 sweep.py        sweep
-operating.py    reload, restart, set
-lab.py          lab and its subcommands
+contacts.py     contacts
+route.py        route
+check.py        check
+daemon.py       daemon
+show.py         show
+control.py      reload, restart, set
 bundle.py       bundle and its subcommands
-exchanges.py    the conversations behind two of those
 query.py        query
+lab.py          lab and its subcommands
 web.py          web, lab web
 decode.py       decode
-conformance.py  the conformance suite
-options.py      arguments that several commands take
+conformance.py  conformance
+options.py      the arguments and options that several commands share
 output.py       tables, reports and messages
 """
 
@@ -29,14 +34,17 @@ import typer
 
 from spaceospf.cli import (
     bundle,
+    check,
     conformance,
+    contacts,
+    control,
+    daemon,
     decode,
     lab,
-    operating,
-    planning,
     query,
-    running,
+    route,
     show,
+    sim,
     sweep,
     web,
 )
@@ -44,20 +52,20 @@ from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError, Unavailable
 
 app = typer.Typer(
-    help="Link-state routing for routers that move on known paths. Try `spaceospf sim ring`.",
+    help="Link-state routing for routers that move on known trajectories. Try `spaceospf sim ring`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (running.sim, planning.contacts, planning.route, planning.check, running.daemon, show.show):
+for command in (sim.sim, contacts.contacts, route.route, check.check, daemon.daemon, show.show):
     app.command()(command)
 app.command()(sweep.sweep)
 app.command()(query.query)
 app.command()(decode.decode)
-app.command()(operating.reload)
-app.command()(operating.restart)
-app.add_typer(operating.app, name="set")
+app.command()(control.reload)
+app.command()(control.restart)
+app.add_typer(control.app, name="set")
 app.command()(conformance.conformance)
 app.command()(web.web)
 lab.app.command("web")(web.lab_web)
@@ -81,10 +89,10 @@ def _root(
 
 
 def main() -> None:
-    # Nothing here gains from BLAS threads, and a lab forks.
+    # No command benefits from BLAS threads, and the lab forks, which is unsafe with threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # What goes to a file may be read again, so there a name must survive any locale.
+        # Output to a file may be read again, so it is always UTF-8, which preserves names in any locale.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         app(prog_name="spaceospf")
@@ -94,5 +102,7 @@ def main() -> None:
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
-        note(f"spaceospf: cannot write its output: {error.strerror}; make room, or write it elsewhere")
+        note(
+            f"spaceospf: cannot write its output: {error.strerror}; free some disk space, or write it elsewhere"
+        )
         sys.exit(2)

@@ -1,4 +1,4 @@
-"""The conformance suite's command."""
+"""The `conformance` command."""
 
 import sys
 from pathlib import Path
@@ -20,28 +20,34 @@ def conformance(
         typer.Option(
             "--profile",
             metavar="PROFILE",
-            help="How the router is configured: point-to-point, broadcast, space or directed.",
+            help="How the router under test is configured: point-to-point, broadcast, space or directed.",
         ),
     ],
     interface: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="The one that leads to the router. KillNbr cases take it down and up."
+            metavar="NAME",
+            help="Interface that connects to the router under test. The KillNbr cases take it down and up.",
         ),
     ] = None,
     patterns: Annotated[
         list[str] | None,
         typer.Option(
-            "--case", metavar="NAME", help="Only this case, or those that match a pattern. Repeatable."
+            "--case",
+            metavar="NAME",
+            help="Run only the cases that match this name or pattern. May be given more than once.",
         ),
     ] = None,
-    only_list: Annotated[bool, typer.Option("--list", help="List the cases, and send nothing.")] = False,
-    captures: Annotated[Path, typer.Option(metavar="DIR", help="For each case's capture.")] = Path(
-        "captures"
-    ),
+    only_list: Annotated[bool, typer.Option("--list", help="List the cases without running them.")] = False,
+    captures: Annotated[
+        Path, typer.Option(metavar="DIR", help="Directory for the packet capture of each case.")
+    ] = Path("captures"),
     as_json: Json = False,
 ) -> None:
-    """Play the neighbor of a live router, and judge it by its packets."""
+    """Test a running router for OSPF conformance.
+
+    The command acts as the router's neighbor and checks the packets that the router sends.
+    """
     if sys.platform != "linux":
         raise Unavailable("the conformance suite needs Linux")
     from spaceospf.conformance.suite.cases import select
@@ -56,7 +62,7 @@ def conformance(
         _print(profile, rows, ["case", "clause", "state", "event", "next"], as_json)
         return
     if interface is None:
-        raise InputError("--interface: is missing; name the one that leads to the router under test")
+        raise InputError("--interface: is missing; name the interface that connects to the router under test")
     for case, row in zip(cases, rows, strict=True):
         result = run_case(case, Profile(profile), interface, captures)
         row["result"] = "fail" if result.failure else "pass"

@@ -1,4 +1,4 @@
-"""`decode`: the OSPF packets of a capture."""
+"""The `decode` command."""
 
 import json
 from collections import Counter
@@ -27,15 +27,27 @@ _HEXADECIMAL = ("checksum", "options", "flags", "prefix_options", "referenced_ty
 
 
 def decode(
-    capture: Annotated[Path, typer.Argument(metavar="CAPTURE", help="A pcap or pcapng file.")],
+    capture: Annotated[
+        Path, typer.Argument(metavar="CAPTURE", help="Packet capture in pcap or pcapng format.")
+    ],
     as_json: Json = False,
-    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Print every field.")] = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Print every field of each packet.")
+    ] = False,
     udp_port: Annotated[
         list[int] | None,
-        typer.Option(min=1, max=65535, metavar="PORT", help="Take all that uses this UDP port for OSPF."),
+        typer.Option(
+            min=1,
+            max=65535,
+            metavar="PORT",
+            help="Decode all traffic on this UDP port as OSPF. May be given more than once.",
+        ),
     ] = None,
 ) -> None:
-    """Print the OSPFv3 and Space OSPF packets of a capture, one to a line."""
+    """Decode the OSPFv3 and Space OSPF packets of a capture.
+
+    Each packet is printed on one line.
+    """
     from spaceospf.conformance.decode import describe
     from spaceospf.conformance.decode_files import read_frames
     from spaceospf.conformance.decode_frames import Finder
@@ -48,9 +60,9 @@ def decode(
             if as_json:
                 print_json(record)
             else:
-                print("\n".join([_headline(record), *(_details(record) if verbose else ())]))
-    for why, number in finder.passed_over.items():
-        note(f"passed over {count(number, 'frame')} {why}")
+                print("\n".join([_summary_line(record), *(_details(record) if verbose else ())]))
+    for reason, number in finder.passed_over.items():
+        note(f"passed over {count(number, 'frame')} {reason}")
     if bad:
         note(f"malformed: {bad:,} of {count(packets, 'packet')}")
     if not packets:
@@ -58,7 +70,7 @@ def decode(
         raise typer.Exit(1)
 
 
-def _headline(record: Mapping[str, Any]) -> str:
+def _summary_line(record: Mapping[str, Any]) -> str:
     time = "-" if record["time"] is None else f"{record['time']:.6f}"
     parts = [f"{record['frame']:>5} {time:>11}", f"{record['source']} > {record['destination']}"]
     if record["type"] is not None:
@@ -80,7 +92,7 @@ def _details(record: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _tree(record: Mapping[str, Any], indent: str, title: str = "") -> Iterator[str]:
-    """Its plain fields on one line, and each record within it below."""
+    """Yield one line with the simple fields of a record, and then the indented lines of each nested record."""
     words, inner = [], []
     for key, value in record.items():
         if isinstance(value, dict):
@@ -88,13 +100,13 @@ def _tree(record: Mapping[str, Any], indent: str, title: str = "") -> Iterator[s
         elif isinstance(value, list) and value and isinstance(value[0], dict):
             inner += [(item.get("name", key), item) for item in value]
         elif key != "name":
-            words.append(f"{key}={_word(key, value, 'advertising_router' in record)}")
+            words.append(f"{key}={_format_value(key, value, 'advertising_router' in record)}")
     yield indent + " ".join([f"{title}:"] * bool(title) + words)
     for name, item in inner:
         yield from _tree(item, indent + "  ", name)
 
 
-def _word(key: str, value: Any, is_lsa: bool) -> str:
+def _format_value(key: str, value: Any, is_lsa: bool) -> str:
     if isinstance(value, list):
         return ",".join(map(str, value)) or "-"
     if isinstance(value, int) and (key in _HEXADECIMAL or (is_lsa and key in ("type", "sequence"))):

@@ -1,4 +1,4 @@
-"""Arguments that several commands take."""
+"""The arguments and options that several commands share."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -23,38 +23,62 @@ Source = Annotated[
 ]
 DurationOption = Annotated[
     str | None,
-    typer.Option("--duration", metavar="D", help="How much of the scenario: 90, 90s, 100min, 2h or 3d."),
+    typer.Option(
+        "--duration",
+        metavar="D",
+        help="Length of scenario time to use, such as 90s, 100min, 2h or 3d. A plain number is in seconds.",
+    ),
 ]
 DEFAULT_SOCKET = "/run/spaceospf/control"
 Socket = Annotated[
     str,
-    typer.Option("--socket", metavar="PATH", envvar="SPACEOSPF_SOCKET", help="The daemon's control socket."),
+    typer.Option(
+        "--socket", metavar="PATH", envvar="SPACEOSPF_SOCKET", help="Path of the daemon's control socket."
+    ),
 ]
 Jobs = Annotated[
     int | None,
     typer.Option(
-        "--jobs", metavar="N", min=1, max=1000, help="Processes at once; by default, up to one a core."
+        "--jobs",
+        metavar="N",
+        min=1,
+        max=1000,
+        help="Number of processes to run in parallel. The default is up to one for each core.",
     ),
 ]
 Scheduler = Annotated[
     str | None,
-    typer.Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler: tcp://HOST:8786."),
+    typer.Option(
+        metavar="ADDRESS", help="Run on the workers of this Dask scheduler, such as tcp://HOST:8786."
+    ),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Pcap = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Write what is sent to DIR/ospf.pcap and DIR/bundles.pcap.")
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="Capture the transmitted packets in DIR/ospf.pcap and DIR/bundles.pcap."
+    ),
 ]
-Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write it as one web page.")]
+Html = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Also write the result to FILE as a self-contained web page."),
+]
 Loss = Annotated[
-    float | None, typer.Option(metavar="P", help="The chance, 0 to 1, that a link loses each frame.")
+    float | None, typer.Option(metavar="P", help="Probability that a link loses a frame, from 0 to 1.")
 ]
-Skew = Annotated[str | None, typer.Option(metavar="D", help="How far apart the routers' clocks are: 0.1.")]
+Skew = Annotated[
+    str | None,
+    typer.Option(
+        metavar="D", help="Largest difference between the routers' clocks, in seconds, such as 0.1."
+    ),
+]
 Log = Annotated[bool, typer.Option("--log", help="Print every router's log to standard error.")]
-MetricOption = Annotated[Metric, typer.Option(help="What a route is chosen for.")]
+MetricOption = Annotated[Metric, typer.Option(help="The property for which routes are optimized.")]
 NoPrediction = Annotated[
     bool,
     typer.Option(
-        "--no-prediction", help="As a control, have routers learn of a set link only by its silence."
+        "--no-prediction",
+        help="Disable link prediction, for comparison. Routers then detect a lost link only by missing Hellos.",
     ),
 ]
 
@@ -71,7 +95,7 @@ def scenario_from(
     no_prediction: bool = False,
     skew: str | None = None,
 ) -> "Scenario":
-    """SOURCE, with what the flags change."""
+    """Load the scenario SOURCE and apply the command-line options that override it."""
     from msgspec import structs
 
     from spaceospf.scenario.load import load_scenario
@@ -80,7 +104,7 @@ def scenario_from(
     if duration_s == 0:
         raise InputError('--duration: is zero; write a duration such as "100min"')
     if loss is not None and not 0 <= loss <= 1:
-        raise InputError("--loss: is a chance; write 0.2 for 20%")
+        raise InputError("--loss: must be a probability from 0 to 1; write 0.2 for 20%")
     scenario = load_scenario(source, duration_s=duration_s)
     return replace(
         scenario,

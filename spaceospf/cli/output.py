@@ -1,4 +1,4 @@
-"""Tables, reports and messages. Results go to standard output, and all else to standard error."""
+"""Tables, reports and messages. Results go to standard output, and everything else goes to standard error."""
 
 import json
 import sys
@@ -19,7 +19,7 @@ def print_json(value: object) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Plain columns that are never cut or wrapped, so that `grep` finds what is there."""
+    """Print aligned columns. Lines are never truncated or wrapped, so that `grep` works on them."""
     lines = [list(header), *(["-" if cell is None else str(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     print("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines))
@@ -50,7 +50,7 @@ def print_shortfalls(shortfalls: Sequence[str]) -> None:
 
 
 def print_report(result: Mapping[str, Any], as_json: bool) -> None:
-    """The result of `sim` or `lab run`. Exits with 1 if the routers did not converge."""
+    """Print the report of `sim` or `lab run`. Exit with 1 if routing did not converge or an invariant failed."""
     converged = result["converged_after"] is not None
     if as_json:
         print_json(result)
@@ -91,7 +91,7 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         )
         if warm_up := sum(flow["warm_up"] for flow in flows):
             print(
-                f"Not counted: {warm_up:,} probes sent while an end that began out of view had its cold start."
+                f"Not counted: {warm_up:,} probes sent during the cold start of a router that began out of view."
             )
     for query in result.get("queries", ()):
         last = "".join(f"; the last is {describe_answer(each)}" for each in query["results"][-1:])
@@ -110,7 +110,7 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         )
     if chaos := result.get("chaos"):
         faults = ", ".join(f"{name.replace('_', ' ')} {number:,}" for name, number in chaos["faults"].items())
-        print(f"Chaos: {faults}. The audits found {count(len(chaos['violations']), 'fault')}.")
+        print(f"Chaos: {faults}. The invariant checks found {count(len(chaos['violations']), 'violation')}.")
     if control["lsas_originated"] is None:
         print(f"OSPF sent {control['bytes'] / 1e3:,.0f} kB.")
         return

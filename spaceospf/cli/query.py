@@ -1,4 +1,4 @@
-"""`query`: data by place and condition, through a running daemon."""
+"""The `query` command."""
 
 import json
 from typing import Annotated, Any
@@ -15,16 +15,19 @@ def query(
         str,
         typer.Argument(
             metavar="QUERY",
-            help='Such as "mean temperature within 2km of mars:-14.57,175.47 where light < 10".',
+            help='The query, such as "mean temperature within 2km of mars:-14.57,175.47 where light < 10".',
         ),
     ],
     socket: Socket = DEFAULT_SOCKET,
     timeout: Annotated[
-        str | None, typer.Option(metavar="D", help="Cancel the query after this long.")
+        str | None, typer.Option(metavar="D", help="Cancel the query after this time, such as 90s or 2h.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Ask for data by place and condition, and print each answer as it comes."""
+    """Query sensor data by position and condition.
+
+    The query is sent through a running daemon, and each answer is printed when it arrives.
+    """
     import asyncio
 
     from spaceospf.queries import QueryClient
@@ -42,7 +45,7 @@ def query(
     try:
         asyncio.run(ask())
     except (TimeoutError, KeyboardInterrupt):
-        note("the query is cancelled")
+        note("the query was canceled")
     if not readings:
         raise typer.Exit(1)
 

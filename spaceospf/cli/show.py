@@ -1,21 +1,32 @@
-"""`show`: a running daemon's tables."""
+"""The `show` command."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+import typer
 
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, MetricOption, Socket
 from spaceospf.cli.output import print_json, print_table, span
 
 
-def _view(row: dict[str, Any]) -> str | None:
+def _contact_window(row: dict[str, Any]) -> str | None:
     if row["rises_in"]:
         return f"rises in {span(row['rises_in'])}"
     return row["sets_in"] and f"for {span(row['sets_in'])}"
 
 
-# For each table, its columns: a key of the row, or a title and how to work out the cell.
+# The columns of each table. A column is a key of the row, or a title and a function that computes the cell.
 _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] = {
-    "neighbors": ["name", "state", "interface", "area", "address", ("in view", _view), "link", "reason"],
+    "neighbors": [
+        "name",
+        "state",
+        "interface",
+        "area",
+        "address",
+        ("in view", _contact_window),
+        "link",
+        "reason",
+    ],
     "interfaces": [
         "name",
         "kind",
@@ -111,26 +122,33 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
 
 
 def show(
-    what: Literal[
-        "neighbors",
-        "interfaces",
-        "schedule",
-        "history",
-        "routes",
-        "database",
-        "areas",
-        "routers",
-        "paths",
-        "bundles",
-        "transfers",
-        "contacts",
-        "counters",
+    what: Annotated[
+        Literal[
+            "neighbors",
+            "interfaces",
+            "schedule",
+            "history",
+            "routes",
+            "database",
+            "areas",
+            "routers",
+            "paths",
+            "bundles",
+            "transfers",
+            "contacts",
+            "counters",
+        ],
+        typer.Argument(help="The table to print. database is the LSDB."),
     ],
     path: Socket = DEFAULT_SOCKET,
     metric: MetricOption = "latency",
     as_json: Json = False,
 ) -> None:
-    """Print a running daemon's state. `paths` are the intermittent ones, which may wait for a link, by --metric."""
+    """Print the state of a running daemon.
+
+    `paths` lists the intermittent paths, on which data may wait for a link. --metric selects how they are
+    chosen.
+    """
     from spaceospf.daemon.control.client.sync import ask
 
     rows = ask(path, {"command": "show", "what": what, "metric": metric})

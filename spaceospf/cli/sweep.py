@@ -1,4 +1,4 @@
-"""`sweep`: many runs of `sim`."""
+"""The `sweep` command."""
 
 import json
 import signal
@@ -22,18 +22,28 @@ def sweep(
     source: Source,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=A,B", help="A scenario key and its values: channel.loss=0,0.1."),
+        typer.Option(
+            "--set",
+            metavar="KEY=A,B",
+            help="A scenario key and the values to try, such as channel.loss=0,0.1. May be given more than once.",
+        ),
     ] = None,
     seeds: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=100_000, help="Run each with seeds 0 to N-1.")
+        int | None,
+        typer.Option(metavar="N", min=1, max=100_000, help="Run each combination with seeds 0 to N-1."),
     ] = None,
     length: DurationOption = None,
-    style: Annotated[Literal["table", "csv", "json"], typer.Option("--format")] = "table",
+    style: Annotated[
+        Literal["table", "csv", "json"], typer.Option("--format", help="Output format.")
+    ] = "table",
     as_json: Annotated[bool, typer.Option("--json", help="The same as --format json.")] = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Run `sim` for every combination of some settings, on all cores or on a Dask cluster."""
+    """Run `sim` for every combination of the given settings.
+
+    The runs use all cores of this machine, or a Dask cluster.
+    """
     from spaceospf.study.jobs import Workers
     from spaceospf.study.outcome import Failure
     from spaceospf.study.sweep import plan_runs

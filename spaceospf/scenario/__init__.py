@@ -1,26 +1,24 @@
-"""A whole network: what it is, how it behaves physically, and how well it was routed.
+"""The description of a whole network, the physical behavior of its links, and the measurement of a run.
 
-schema.py       the tables of a scenario file
-build.py        those tables into a Scenario
-roster.py       its routers
-wiring.py       its links
-decay.py        which of its element sets last the run
-events.py       its flows and faults
-colonies.py     its colonies
-surface.py      its rovers, sensors and queries
-proximity.py    their configurations, and who can hear whom
-names.py        making and looking up names
-areas.py        which routers are in which areas
-model.py        the result: Scenario
-load.py         a SOURCE on the command line into a Scenario
-forecast.py     the geometry of many links at once
-plan.py         a scenario's contact plan
-places.py       the node that is closest to a place
-configs.py      a configuration for each router
-truth.py        the physical network, which the simulator and the lab's channel obey
-convergence.py  what stands between the routers and convergence
-traffic.py      the bundles of a flow
-report.py       probes into the result of a run
-scene.py        what the web page draws of a scenario and a run
-builtin/        the built-in scenarios
+`load_scenario` reads a scenario file or a contact plan, validates it against `schema.py`, and has `builders/`
+resolve it into an immutable `Scenario`. The simulator and the lab then use the same code for everything else:
+they generate a configuration for each router, carry frames according to the channel model, decide whether
+routing has converged, and turn the probes into a report. Scenario files call a ground station a "site".
+
+load.py           loads a SOURCE argument: a built-in scenario, a scenario file or a contact plan
+schema.py         the tables and keys of a scenario file
+builders/         turns those tables into a Scenario
+names.py          validates and looks up node names
+model.py          Scenario and its parts
+visibility.py     the contact windows of many links at once
+plan.py           the contact plan of a scenario
+places.py         finds the node that is closest to a geographic position
+configs.py        generates the configuration of each router
+proximity.py      the radio networks of rovers and sensors
+channel_model.py  when each link is really up, and its delay
+convergence.py    checks whether routing has converged
+traffic.py        the bundles of a flow
+report.py         turns probes and counters into the report of a run
+web_view.py       the data that the web page draws
+builtin/          the built-in scenarios
 """

@@ -1,6 +1,6 @@
-"""The physical network, which the simulator and the lab's channel obey.
+"""The channel model: when each link is really up, and its delay. The simulator and the lab both use it.
 
-It follows the scenario, faults and manoeuvres included, and knows nothing of what the routers believe.
+It follows the scenario, including faults and maneuvers, and does not depend on what the routers predict.
 """
 
 import math
@@ -19,31 +19,32 @@ _CHUNK_S = 3600.0
 _OVERSHOOT_S = 60.0
 
 _Piece = tuple[float, float, float, float, float]
-"""Start and end; the delay at the start and its rate of change; and the time by which a frame must land."""
+"""Start time, end time, delay at the start, rate of change of the delay, and the latest valid arrival time."""
 
 
 class LinkDirection:
-    """One direction of a link. Geometry is worked out an hour at a time, so a lab can run for ever.
+    """One direction of a link.
 
-    Frames can be sent while it is `working`. One that is on its way needs only `landing` to last, since the
-    sender's death cannot recall it.
+    Its geometry is computed one hour at a time, so a lab can run without a time limit. Frames can be sent
+    during the `working` windows. A frame that is already in flight needs only the `receivable` window to
+    last, because a crash of the sender no longer affects it.
     """
 
     def __init__(
-        self, link: Link, backward: bool, working: tuple[Window, ...], landing: tuple[Window, ...]
+        self, link: Link, backward: bool, working: tuple[Window, ...], receivable: tuple[Window, ...]
     ) -> None:
-        self._landing = landing
+        self._receivable = receivable
         self._link, self._backward, self._working = link, backward, working
         self.carries_multicast = not link.is_directed
         self._planned = link.planned[backward] if link.planned else None
-        # Lanes turn over at different times, or the channel would stall once an hour.
+        # Links recompute their geometry at different times. Otherwise the channel would stall once an hour.
         self._phase = (link.a.number * 37 + link.b.number * 101) * 0.6180339887 % 1 * _CHUNK_S
         self._chunk: Window = (0.0, 0.0)
         self._pieces: list[_Piece] = []
         self._piece: _Piece = (0.0, 0.0, 0.0, 0.0, 0.0)
 
     def arrival(self, time: float) -> float | None:
-        """When a frame sent at `time` lands, or None if the link is down or goes down under it."""
+        """Return when a frame sent at `time` arrives, or None if the link is down or goes down before then."""
         start, end, delay, slope, deadline = self._piece
         if not start <= time < end:
             start, end, delay, slope, deadline = self._piece = self._seek(time)
@@ -51,12 +52,12 @@ class LinkDirection:
         return arrival if arrival < deadline else None
 
     def down_until(self, time: float) -> float:
-        """When it may next carry a frame, which is `time` if it does so now."""
+        """Return the earliest time at which the link may carry a frame. This is `time` if the link is up."""
         self.arrival(time)
         return self._piece[1] if self._piece[4] == -math.inf else time
 
     def in_view(self, start: float, end: float) -> tuple[Window, ...]:
-        """When the link would be up if nothing failed."""
+        """Return the windows in which the link would be up if there were no faults."""
         if self._planned:
             return overlap(self._planned.windows, [(start, end)])
         return merge(
@@ -69,7 +70,7 @@ class LinkDirection:
         if not self._chunk[0] <= time < self._chunk[1]:
             first = (time - self._phase) // _CHUNK_S * _CHUNK_S + self._phase
             self._chunk = (min(first, time), first + _CHUNK_S)
-            self._pieces = list(self._work_out(*self._chunk))
+            self._pieces = list(self._compute_pieces(*self._chunk))
         index = bisect_right(self._pieces, time, key=itemgetter(1))
         if index < len(self._pieces) and self._pieces[index][0] <= time:
             return self._pieces[index]
@@ -81,20 +82,22 @@ class LinkDirection:
             -math.inf,
         )
 
-    def _lands_by(self, time: float) -> float:
-        return (window_after(self._landing, time) or (time, time))[1]
+    def _arrival_deadline(self, time: float) -> float:
+        return (window_after(self._receivable, time) or (time, time))[1]
 
-    def _work_out(self, start: float, end: float) -> Iterator[_Piece]:
+    def _compute_pieces(self, start: float, end: float) -> Iterator[_Piece]:
         if self._planned:
-            # A plan's contact says when to send; what is sent in time arrives, unless a fault cuts it off.
+            # A planned contact gives the times for sending. A frame sent within it arrives, unless a fault
+            # occurs.
             for first, last in self._working:
                 for a, b, delay, _ in self._planned.between(max(first, start), min(last, end)).segments:
-                    yield a, b, delay, 0.0, self._lands_by(a)
+                    yield a, b, delay, 0.0, self._arrival_deadline(a)
             return
-        for rise, fall in overlap(self.in_view(start, end + _OVERSHOOT_S), self._working):
-            for line, first, last in self._link.sightlines(rise, min(fall, end), self._backward):
-                # A long ray's window already allows for its flight, so only a fault can cut it off.
-                deadline = fall if line.is_symmetric else self._lands_by(rise)
+        for rise_time, set_time in overlap(self.in_view(start, end + _OVERSHOOT_S), self._working):
+            for line, first, last in self._link.sightlines(rise_time, min(set_time, end), self._backward):
+                # The window of a long link already allows for the light time, so only a fault can drop the
+                # frame.
+                deadline = set_time if line.is_symmetric else self._arrival_deadline(rise_time)
                 times, delays = line.light_times(first, last)
                 for (t0, d0), (t1, d1) in pairwise(zip(times.tolist(), delays.tolist(), strict=True)):
                     if (a := max(t0, first)) < (b := min(t1, last)):
@@ -103,64 +106,73 @@ class LinkDirection:
 
 
 class ChannelModel:
-    """`lanes[a][b]` carries frames from router number a to router number b.
+    """All the links of a scenario.
 
-    `working` holds when each link has no fault, and has both its ends in one area.
+    `link_directions[a][b]` carries frames from router number a to router number b. `working` holds, for each
+    link, the windows in which it has no fault and its two ends share an area.
     """
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self.lanes: dict[int, dict[int, LinkDirection]] = {
-            member.number: {} for member in scenario.members.values()
+            spec.number: {} for spec in scenario.members.values()
         }
         self.working: dict[tuple[int, int], tuple[Window, ...]] = {}
         for link in scenario.links:
             a, b = link.a.number, link.b.number
             faults = [fault for fault in scenario.faults if fault.routers <= {a, b}]
-            self.working[a, b] = working = overlap(_unbroken(faults), merge(sorted(link.areas.values())))
-            forth, back = (_unbroken(f for f in faults if f.routers != {sender}) for sender in (a, b))
-            self.lanes[a][b] = LinkDirection(link, False, working, forth)
+            self.working[a, b] = working = overlap(_fault_free(faults), merge(sorted(link.areas.values())))
+            forward, reverse = (_fault_free(f for f in faults if f.routers != {sender}) for sender in (a, b))
+            self.lanes[a][b] = LinkDirection(link, False, working, forward)
             self.lanes[b][a] = (
-                self.lanes[a][b] if link.is_symmetric else LinkDirection(link, True, working, back)
+                self.lanes[a][b] if link.is_symmetric else LinkDirection(link, True, working, reverse)
             )
 
     def contacts(self, start: float, end: float) -> Iterator[Contact]:
-        """When each direction of each link works, between router numbers, with its delay as it rises."""
+        """Yield the contacts of every link in both directions, by router number, with the delay at each start."""
         for pair, working in self.working.items():
             for a, b in (pair, pair[::-1]):
-                lane = self.lanes[a][b]
-                for first, last in overlap(lane.in_view(start, end), working):
-                    if (arrival := lane.arrival(first)) is not None:
+                direction = self.lanes[a][b]
+                for first, last in overlap(direction.in_view(start, end), working):
+                    if (arrival := direction.arrival(first)) is not None:
                         yield Contact(str(a), str(b), first, last, arrival - first, 1.0)
 
     def history(self, start: float, end: float) -> "History":
-        up, sets, links = {}, [], self._scenario.links
-        for link, views in zip(links, link_windows(links, start, end), strict=True):
+        up, handover_times, links = {}, [], self._scenario.links
+        for link, windows in zip(links, link_windows(links, start, end), strict=True):
             a, b = link.a.number, link.b.number
-            up[a, b] = overlap(views, self.working[a, b])
-            sets += [fall for _, fall in views if fall < end and any(fall == last for _, last in up[a, b])]
-        return History(up, sorted(sets))
+            up[a, b] = overlap(windows, self.working[a, b])
+            handover_times += [
+                set_time
+                for _, set_time in windows
+                if set_time < end and any(set_time == last for _, last in up[a, b])
+            ]
+        return History(up, sorted(handover_times))
 
 
-def _unbroken(faults: Iterable[Fault]) -> tuple[Window, ...]:
+def _fault_free(faults: Iterable[Fault]) -> tuple[Window, ...]:
     return gaps(merge(sorted((fault.at, fault.until) for fault in faults)))
 
 
 class History:
-    """`up` holds each link's windows in which both directions work, and `sets` the times of handovers."""
+    """The state of all links over a period.
 
-    def __init__(self, up: dict[tuple[int, int], tuple[Window, ...]], sets: list[float]) -> None:
-        self.up, self.sets = up, sets
+    `up` holds the windows in which both directions of each link work. `handover_times` lists the times at
+    which a working link goes out of view.
+    """
+
+    def __init__(self, up: dict[tuple[int, int], tuple[Window, ...]], handover_times: list[float]) -> None:
+        self.up, self.handover_times = up, handover_times
         self._changes = sorted({edge for windows in up.values() for window in windows for edge in window})
         self._components: dict[int, dict[int, int]] = {}
 
     def links_up(self, start: float, end: float) -> list[tuple[int, int]]:
-        """The links that are up from `start` to `end`, both included."""
-        views = ((pair, window_after(windows, end)) for pair, windows in self.up.items())
-        return [pair for pair, view in views if view and view[0] <= start]
+        """Return the links that are up from `start` to `end`, inclusive."""
+        windows = ((pair, window_after(windows, end)) for pair, windows in self.up.items())
+        return [pair for pair, window in windows if window and window[0] <= start]
 
     def has_path(self, a: int, b: int, start: float, end: float) -> bool:
-        """Whether some path joins two routers at each instant from `start` to `end`."""
+        """Return whether a path exists between two routers at every instant from `start` to `end`."""
         for index in range(bisect_right(self._changes, start), bisect_right(self._changes, end) + 1):
             if index not in self._components:
                 time = self._changes[index - 1] if index else -math.inf
@@ -170,6 +182,6 @@ class History:
         return True
 
     def next_path(self, a: int, b: int, time: float) -> float | None:
-        """The first instant from `time` on at which a path joins two routers."""
+        """Return the first instant at or after `time` at which a path exists between two routers."""
         later = self._changes[bisect_right(self._changes, time) :]
         return next((change for change in (time, *later) if self.has_path(a, b, change, change)), None)

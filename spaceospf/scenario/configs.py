@@ -1,7 +1,8 @@
-"""A configuration for each router of a scenario.
+"""Generates the configuration of each router of a scenario.
 
-A router is told its own trajectory and who its neighbors may be. It learns their trajectories from them,
-except over a directed link, where it must know where to point.
+A router is given its own trajectory and the list of its possible neighbors. It learns their trajectories from
+their packets. The exception is a directed link, where it needs the neighbor's trajectory to point its
+antenna.
 """
 
 import math
@@ -38,20 +39,22 @@ class Configs:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self.proximity = Proximity(scenario)
-        self._ranges = {area: tuple(Prefix(n) for n in some) for area, some in scenario.ranges().items()}
+        self._ranges = {
+            area: tuple(Prefix(n) for n in networks) for area, networks in scenario.ranges().items()
+        }
         self._gateways = {colony.site.number for colony in scenario.colonies}
         self._links: dict[int, list[Link]] = defaultdict(list)
         for link in scenario.links:
             self._links[link.a.number].append(link)
             self._links[link.b.number].append(link)
 
-    def for_member(self, member: RouterSpec, time: float) -> RouterConfig:
-        """What the router starts with, if it starts at `time`."""
-        diffusion = self.proximity.config(member, time)
-        if member.name in self._scenario.motes:
-            return RouterConfig(name=member.name, diffusion=diffusion)
-        trajectory = member.trajectory(time)
-        links = self._links[member.number]
+    def for_member(self, spec: RouterSpec, time: float) -> RouterConfig:
+        """Return the configuration of a router, rover or sensor that starts at `time`."""
+        diffusion = self.proximity.config(spec, time)
+        if spec.name in self._scenario.motes:
+            return RouterConfig(name=spec.name, diffusion=diffusion)
+        trajectory = spec.trajectory(time)
+        links = self._links[spec.number]
         interfaces = tuple(
             InterfaceConfig(
                 name=INTERFACE,
@@ -60,47 +63,49 @@ class Configs:
                 member_from=Instant(start) if start > -math.inf else None,
                 member_until=Instant(end) if end < math.inf else None,
                 ranges=self._ranges.get(area, ()),
-                neighbor=tuple(
-                    _neighbor(member, link, time) for link in links if _is_listed(member, link, area)
-                ),
+                neighbor=tuple(_neighbor(spec, link, time) for link in links if _is_listed(spec, link, area)),
                 **asdict(self._scenario.timers),
             )
-            for area, (start, end) in sorted(member.areas.items())
+            for area, (start, end) in sorted(spec.areas.items())
         )
         return RouterConfig(
-            router_id=RouterId(member.number),
-            name=member.name,
-            address=Address(member.address),
+            router_id=RouterId(spec.number),
+            name=spec.name,
+            address=Address(spec.address),
             trajectory=TrajectoryConfig.of(trajectory) if trajectory else None,
-            do_not_advertise=member.do_not_advertise,
+            do_not_advertise=spec.do_not_advertise,
             routing=self._scenario.routing,
-            interface=(interfaces if links else ()) + (_TO_COLONY,) * (member.number in self._gateways),
-            dtn=_dtn(member, self._scenario.dtn) if self._scenario.dtn else None,
+            interface=(interfaces if links else ()) + (_TO_COLONY,) * (spec.number in self._gateways),
+            dtn=_dtn(spec, self._scenario.dtn) if self._scenario.dtn else None,
             diffusion=diffusion,
         )
 
 
-def _dtn(member: RouterSpec, table: DtnTable) -> DtnConfig:
-    """TCP cannot cross a long link, so LTP is there beside it."""
+def _dtn(spec: RouterSpec, table: DtnTable) -> DtnConfig:
+    """Configure the bundle agent. TCP does not work over a long link, so LTP is enabled together with it."""
     protocols: list[Protocol] = ["tcp", "ltp"] if table.protocol == "tcp" else [table.protocol]
     listen = tuple(
         ListenConfig(protocol=each, address=SocketAddress(f"[::]:{PORTS[each]}")) for each in protocols
     )
     policy = {key: getattr(table, key) for key in Policy.__struct_fields__}
-    return DtnConfig(node=NodeId(member.number), listen=listen, discover=False, **policy)
+    return DtnConfig(node=NodeId(spec.number), listen=listen, discover=False, **policy)
 
 
-def _is_listed(member: RouterSpec, link: Link, area: int) -> bool:
-    """A router that joins from another area introduces itself by its AM-LSA, unless a plan gives the contacts."""
-    other = link.b if link.a.number == member.number else link.a
+def _is_listed(spec: RouterSpec, link: Link, area: int) -> bool:
+    """Return whether the far end of `link` is configured as a neighbor in this area.
+
+    A router that joins later from another area is not configured, because it announces itself with an Area
+    Membership LSA (AM-LSA). It is configured if its contacts come from a plan.
+    """
+    other = link.b if link.a.number == spec.number else link.a
     if area not in other.areas or area not in link.areas:
         return False
-    is_announced = other.areas[area][0] > min(other.areas.values())[0] and member.areas[area][0] == -math.inf
+    is_announced = other.areas[area][0] > min(other.areas.values())[0] and spec.areas[area][0] == -math.inf
     return bool(link.planned) or not is_announced
 
 
-def _neighbor(member: RouterSpec, link: Link, time: float) -> NeighborConfig:
-    is_a = link.a.number == member.number
+def _neighbor(spec: RouterSpec, link: Link, time: float) -> NeighborConfig:
+    is_a = link.a.number == spec.number
     other = link.b if is_a else link.a
     contacts = tuple(
         ContactConfig(
@@ -113,13 +118,13 @@ def _neighbor(member: RouterSpec, link: Link, time: float) -> NeighborConfig:
         for schedule, from_a in zip(link.planned or (), (True, False), strict=False)
         for start, end, delay, quality in schedule.segments
     )
-    aim = other.trajectory(time) if link.is_directed else None
+    far_trajectory = other.trajectory(time) if link.is_directed else None
     return NeighborConfig(
         router_id=RouterId(other.number),
         name=other.name,
         directed=link.is_directed,
         link_local=LinkLocal(other.link_local) if link.is_directed else None,
-        trajectory=TrajectoryConfig.of(aim) if aim else None,
+        trajectory=TrajectoryConfig.of(far_trajectory) if far_trajectory else None,
         polar_cutoff_deg=link.rule.polar_cutoff_deg,
         max_range_km=link.rule.max_range_km,
         solar_exclusion_deg=link.rule.solar_exclusion_deg,

@@ -1,4 +1,4 @@
-"""A SOURCE on the command line into a Scenario: a built-in's name, a scenario file or a contact plan."""
+"""Loads a SOURCE argument, which is the name of a built-in scenario, a scenario file or a contact plan."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from spaceospf.formats.text import read_text
 from spaceospf.formats.toml import convert, in_our_case, parse_toml
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.gc_pause import gc_paused
-from spaceospf.scenario.builders.scenario import Builder
+from spaceospf.scenario.builders.scenario import ScenarioBuilder
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.schema import ScenarioFile
 
@@ -24,8 +24,8 @@ def locate(source: str | os.PathLike[str]) -> Path:
     if name in BUILT_IN:
         return BUILT_IN[name]
     if not os.path.exists(name):
-        mend = "check the path" if os.sep in name or "." in name else suggest(name, BUILT_IN)
-        raise InputError(f"{name}: is neither a file nor a built-in scenario; {mend}")
+        hint = "check the path" if os.sep in name or "." in name else suggest(name, BUILT_IN)
+        raise InputError(f"{name}: is neither a file nor a built-in scenario; {hint}")
     return Path(name)
 
 
@@ -35,7 +35,7 @@ def load_scenario(
     edit: Callable[[dict[str, Any]], None] | None = None,
     duration_s: float | None = None,
 ) -> Scenario:
-    """`edit` may change the file's tables before they are checked. Raises `InputError`."""
+    """Load and validate a scenario, or raise `InputError`. `edit` may change its tables before validation."""
     name, path = os.fspath(source), locate(source)
     text = read_text(path)
     plan = parse_plan(path, text) if is_plan(path, text) else None
@@ -48,23 +48,26 @@ def load_scenario(
         )
     if edit:
         edit(document)
-    # Elements are checked against their body's radius as they are read, so they need to know it by then.
+    # Keplerian elements are checked against the radius of their body while they are read, so copy the body
+    # into them first.
     for table in document["satellite"] if isinstance(document.get("satellite"), list) else ():
         if isinstance(table, dict) and isinstance(table.get("kepler"), dict) and "body" in table:
             table["kepler"].setdefault("body", table["body"])
-    # A value that was edited in is on no line.
+    # An edited value has no line number in the file.
     with with_line(name, "" if edit or plan else text):
-        return Builder(name, path.parent, convert(name, document, ScenarioFile), plan, duration_s).build()
+        return ScenarioBuilder(
+            name, path.parent, convert(name, document, ScenarioFile), plan, duration_s
+        ).build()
 
 
 def parse_document(name: str, text: str) -> dict[str, Any]:
-    """A scenario or a router's configuration."""
+    """Parse the TOML of a scenario or a router configuration, with a hint if the file has another format."""
     try:
         return parse_toml(name, text)
     except InputError:
         if problem := misplaced(Path(name), text):
             raise InputError(f"{name}: {problem}") from None
         if not re.search(r"=|(?m:^[ \t]*+\[)", text):
-            mend = "a scenario has lines of `key = value`, and a table of contacts or sites needs its header"
-            raise InputError(f"{name}: is neither TOML nor a contact plan; {mend}") from None
+            hint = "a scenario has lines of `key = value`, and a table of contacts or sites needs its header"
+            raise InputError(f"{name}: is neither TOML nor a contact plan; {hint}") from None
         raise

@@ -1,4 +1,4 @@
-"""A scenario, with every name resolved. Times are instants, and routers are known by their number."""
+"""A scenario with all names resolved. Times are seconds since 1970, and routers are identified by number."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -22,10 +22,11 @@ _LONG_S = 5.0
 
 @dataclass(frozen=True, slots=True)
 class RouterSpec:
-    """A router. Its `number` counts from 1 and is its router ID.
+    """The description of one router. Its `number` starts at 1 and is also its router ID.
 
-    `course` holds each trajectory with the time from which it holds. It is empty if only a plan names the router.
-    Beyond `range_area`, if it has one, that area's ranges stand for it.
+    `trajectories` holds each trajectory with the time from which it applies. It is empty for a router that
+    appears only in a contact plan. If `range_area` is set, the router is advertised outside that area only by
+    the area's address ranges.
     """
 
     name: str
@@ -56,7 +57,11 @@ class RouterSpec:
 
 @dataclass(frozen=True, slots=True)
 class Link:
-    """Up when in view under `rule`, unless it is `planned`. Each pair is from a to b, then from b to a."""
+    """A possible link between two routers.
+
+    It is up when its ends are in view of each other under `rule`, or during its `planned` contacts if it has
+    any. In each pair of values, the first is for the direction from a to b and the second is for b to a.
+    """
 
     a: RouterSpec
     b: RouterSpec
@@ -70,14 +75,17 @@ class Link:
 
     @property
     def is_directed(self) -> bool:
-        """Beamed at the far end, so that no multicast crosses it: every far link, and a plan's long ones."""
+        """True for a link that is pointed at its far end and carries no multicast.
+
+        This applies to every link between distant bodies, and to a planned link with a long delay.
+        """
         if self.planned:
             return any(segment[2] >= _LONG_S for schedule in self.planned for segment in schedule.segments)
         return not self.is_symmetric
 
     @property
     def areas(self) -> dict[int, Window]:
-        """Those that both ends are in at once, and when."""
+        """The areas that contain both ends at the same time, each with the period in which it does."""
         both = (
             (area, ours, self.b.areas[area]) for area, ours in self.a.areas.items() if area in self.b.areas
         )
@@ -86,7 +94,7 @@ class Link:
     def sightlines(
         self, start: float, end: float, backward: bool = False
     ) -> Iterator[tuple[Sightline, float, float]]:
-        """The span, cut at each manoeuvre."""
+        """Split the interval at each maneuver, and yield the line of sight, start and end of each part."""
         cuts = {since for since, _ in self.a.course + self.b.course if start < since < end}
         for first, last in pairwise([start, *sorted(cuts), end]):
             a, b = self.a.trajectory(first), self.b.trajectory(first)
@@ -96,7 +104,7 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class ColonyNode:
-    """A colony's router or host. Its `number` comes after those of the members."""
+    """The router or the host of a colony. Its `number` is higher than those of the space routers."""
 
     name: str
     number: int
@@ -105,7 +113,11 @@ class ColonyNode:
 
 @dataclass(frozen=True, slots=True)
 class Colony:
-    """A LAN from `site` to a stock router, and a second from that to a host. `number` counts from 1."""
+    """A plain OSPFv3 network behind the ground station `site`. Its `number` starts at 1.
+
+    One LAN connects the ground station to a BIRD or FRR router, and a second LAN connects that router to a
+    host.
+    """
 
     name: str
     number: int
@@ -113,9 +125,9 @@ class Colony:
     program: Stock
     router_number: int
 
-    def address(self, lan: int, station: int) -> str:
-        """On each LAN, station 1 is the one nearer to space."""
-        return str(IPv6Address(f"fd00:c:{self.number:x}:{lan}::{station}"))
+    def address(self, lan: int, host_id: int) -> str:
+        """Return an address on LAN 0 or 1. On each LAN, ID 1 is the node that is closer to the space network."""
+        return str(IPv6Address(f"fd00:c:{self.number:x}:{lan}::{host_id}"))
 
     @property
     def hosts_prefix(self) -> str:
@@ -132,9 +144,11 @@ class Colony:
 
 @dataclass(frozen=True, slots=True)
 class Flow:
-    """From `at` to `options` are for bundles: when the first is sent, each one's bytes, how many, and their options.
+    """Test traffic from one router to another, as IP probes or as bundles.
 
-    Where `hosts` has one, the flow goes on past that end's router to the host of its colony.
+    Four fields apply only to bundles: `at` is when the first is sent, `size` is the payload size in bytes,
+    `count` is the number of bundles, and `options` are their send options. If an entry of `hosts` is set,
+    that end of the flow is the host in the router's colony.
     """
 
     source: RouterSpec
@@ -154,7 +168,7 @@ class Flow:
 
 @dataclass(frozen=True, slots=True)
 class Mote:
-    """A rover or a sensor. It runs diffusion alone, and so is not among a scenario's `members`."""
+    """A rover or a sensor. It runs only directed diffusion, so it is not one of the scenario's routers."""
 
     member: RouterSpec
     base: RouterSpec
@@ -164,6 +178,8 @@ class Mote:
 
 @dataclass(frozen=True, slots=True)
 class QuerySpec:
+    """A query that the router `source` sends at time `at`."""
+
     source: RouterSpec
     text: str
     at: float
@@ -171,7 +187,7 @@ class QuerySpec:
 
 @dataclass(frozen=True, slots=True)
 class Fault:
-    """One router number for a router that is dead, or two for a link that is cut."""
+    """A crashed router, if `routers` has one router number, or a cut link, if it has two."""
 
     routers: frozenset[int]
     at: float
@@ -180,7 +196,11 @@ class Fault:
 
 @dataclass(frozen=True, slots=True)
 class Scenario:
-    """`plan` holds the contacts that a file gave, timed from `start`. With `dtn`, each router has a bundle agent."""
+    """A network, its traffic and its faults.
+
+    `plan` holds the contacts that were read from a file, with times relative to `start`. If `dtn` is set,
+    every router runs a bundle protocol agent (BPA).
+    """
 
     name: str
     start: float
@@ -206,8 +226,8 @@ class Scenario:
 
     @property
     def longest_delay_s(self) -> float:
-        """Of the plan's contacts, and of links between bodies at the start."""
-        ends = [trajectory for member in self.members.values() for _, trajectory in member.course]
+        """The longest one-way delay among the plan's contacts, and the links between bodies at the start."""
+        ends = [trajectory for spec in self.members.values() for _, trajectory in spec.course]
         links = () if all(is_near(ends[0], end) for end in ends) else self.links
         far = (link for link in links if not link.planned and not link.is_symmetric)
         lines = (line for link in far for line, _, _ in link.sightlines(self.start, self.start + 1))
@@ -216,20 +236,20 @@ class Scenario:
 
     @property
     def landing_s(self) -> float:
-        """How long after the end a probe may still arrive, and count."""
+        """How long after the end of the run a probe may arrive and still be counted."""
         return 1 + 8 * self.longest_delay_s + 10 * any(flow.kind == "bundle" for flow in self.flows)
 
-    def clock_offset_s(self, member: RouterSpec) -> float:
-        """Each clock is at one end of the skew or the other, and most links join one of each."""
-        return self.clock_skew_s * (round(member.number * 0.6180339887 % 1) - 0.5)
+    def clock_offset_s(self, spec: RouterSpec) -> float:
+        """Return a router's clock error, which is plus or minus half the skew. Most links join one of each."""
+        return self.clock_skew_s * (round(spec.number * 0.6180339887 % 1) - 0.5)
 
     def ranges(self) -> dict[int, list[IPv6Network]]:
-        """For each area that is aggregated, the fewest prefixes that cover just its members."""
+        """Return, for each aggregated area, the fewest prefixes that cover exactly its routers."""
         covered: dict[int, list[IPv6Network]] = {}
-        for member in self.members.values():
-            if member.range_area is not None:
-                covered.setdefault(member.range_area, []).append(IPv6Network(member.address))
-        return {area: list(collapse_addresses(some)) for area, some in covered.items()}
+        for spec in self.members.values():
+            if spec.range_area is not None:
+                covered.setdefault(spec.range_area, []).append(IPv6Network(spec.address))
+        return {area: list(collapse_addresses(networks)) for area, networks in covered.items()}
 
     def member(self, name: str) -> RouterSpec:
         if name not in self.members:
@@ -238,21 +258,21 @@ class Scenario:
 
     @property
     def nodes(self) -> dict[str, RouterSpec | ColonyNode]:
-        """All that has a namespace in a lab."""
-        residents = (each for colony in self.colonies for each in (colony.router, colony.host))
-        return {**self.members, **{resident.name: resident for resident in residents}}
+        """Every node that has its own network namespace in the lab."""
+        colony_nodes = (each for colony in self.colonies for each in (colony.router, colony.host))
+        return {**self.members, **{node.name: node for node in colony_nodes}}
 
-    def is_alive(self, member: RouterSpec, time: float) -> bool:
-        return not any(f.routers == {member.number} and f.at <= time < f.until for f in self.faults)
+    def is_alive(self, spec: RouterSpec, time: float) -> bool:
+        return not any(f.routers == {spec.number} and f.at <= time < f.until for f in self.faults)
 
     def mishaps(self) -> list[tuple[float, RouterSpec]]:
-        """Each time at which a router or a mote dies, returns or moves, in order."""
+        """List each time at which a router, rover or sensor crashes, restarts or changes trajectory, in order."""
         times = {
-            (time, member.number): member
-            for member in (*self.members.values(), *(mote.member for mote in self.motes.values()))
+            (time, spec.number): spec
+            for spec in (*self.members.values(), *(node.member for node in self.motes.values()))
             for time in (
-                *(since for since, _ in member.course[1:]),
-                *(edge for f in self.faults if f.routers == {member.number} for edge in (f.at, f.until)),
+                *(since for since, _ in spec.course[1:]),
+                *(edge for f in self.faults if f.routers == {spec.number} for edge in (f.at, f.until)),
             )
             if time < math.inf
         }

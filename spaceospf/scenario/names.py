@@ -1,4 +1,4 @@
-"""The names in a scenario file: making them, looking them up, and listing them in a message."""
+"""Validates and looks up the node names of a scenario file, and formats them for messages."""
 
 from collections.abc import Container, Mapping
 from typing import TypeVar
@@ -27,5 +27,5 @@ def find_pair(known: Mapping[str, T], a: str | int, b: str | int) -> tuple[T, T]
     return find(known, a), find(known, b)
 
 
-def some(names: list[str]) -> str:
+def format_names(names: list[str]) -> str:
     return ", ".join(map(printable, names[:20])) + (f" and {len(names) - 20} more" if len(names) > 20 else "")

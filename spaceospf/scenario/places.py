@@ -1,4 +1,4 @@
-"""A place as a destination: data goes to the node that is closest to it (ASCoT, Table 4)."""
+"""A geographic position as a destination. Data goes to the node that is closest to it (ASCoT, Table 4)."""
 
 import re
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ _NUMBER = r"\s*([-+]?\d+(?:\.\d*)?)\s*"
 
 
 def parse_place(text: str) -> Site | None:
-    """`BODY:LATITUDE,LONGITUDE`, or None for text of another form."""
+    """Parse `BODY:LATITUDE,LONGITUDE`. Return None if the text has another form."""
     match = re.fullmatch(rf"([A-Za-z]+):{_NUMBER},{_NUMBER}", text)
     if match is None:
         return None
@@ -25,7 +25,7 @@ def parse_place(text: str) -> Site | None:
 
 
 def closest(scenario: Scenario, routes: Iterable[Route], place: Site) -> tuple[Route, float] | None:
-    """The route whose end is nearest `place` when the data gets there, and that distance in kilometres."""
+    """Return the route whose destination is closest to `place` when the data arrives, and the distance in km."""
     found = []
     for route in routes:
         times = np.array([scenario.start + route.arrival])

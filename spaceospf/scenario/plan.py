@@ -1,4 +1,4 @@
-"""A scenario's contact plan."""
+"""Computes the contact plan of a scenario."""
 
 import math
 from collections import deque
@@ -17,14 +17,14 @@ from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.visibility import sightlines
 
 Predictor = Callable[[list[Sightlines]], Iterable[Spans]]
-"""Gives the `segments` of each part, in order, wherever it works them out."""
+"""Returns the `segments` of each part, in order. It may compute them in other processes."""
 
-PART = 4_000_000  # of `Sightlines.work`: about half a second
-_BLOCK = 1024  # So many spans' contacts stay in the processor's cache while they are filled in.
+WORK_PER_PART = 4_000_000  # In units of `Sightlines.work`. This takes about half a second.
+_BLOCK = 1024  # The contacts of this many spans stay in the processor's cache while they are filled in.
 
 
 def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> ContactPlan:
-    """Every contact within the scenario's duration. Faults are left out, since no one can predict them."""
+    """Return every contact within the scenario's duration. Faults are ignored, because they cannot be predicted."""
     origin, duration_s = scenario.start, scenario.duration_s
     contacts = [
         c
@@ -39,17 +39,17 @@ def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> Cont
 
 
 def _predict(scenario: Scenario, predictor: Predictor | None) -> list[Contact]:
-    """In order of start, and then of link."""
-    groups, one_way = sightlines(scenario.links, scenario.start, scenario.end)
-    parts = [part for group in groups for part in group.split(math.ceil(group.work / PART))]
+    """Return the contacts that follow from geometry, sorted by start time and then by link."""
+    groups, asymmetric = sightlines(scenario.links, scenario.start, scenario.end)
+    parts = [part for group in groups for part in group.split(math.ceil(group.work / WORK_PER_PART))]
     spans = Spans.join(list(predictor(parts) if predictor else map(Sightlines.segments, parts)))
     starts, ends = (np.round(times - scenario.start, 3) for times in (spans.start, spans.end))
     order, numbers = np.argsort(starts, kind="stable"), (starts, ends, np.round(spans.delay, 6))
     seen, link_of = np.unique(spans.line // 2, return_inverse=True)
-    links, ways = [scenario.links[index] for index in seen.tolist()], 2 * link_of + spans.line % 2
-    copies = 2 - np.isin(seen, one_way)[link_of]
+    links, directions = [scenario.links[index] for index in seen.tolist()], 2 * link_of + spans.line % 2
+    copies = 2 - np.isin(seen, asymmetric)[link_of]
 
-    # Columns of objects, so that contacts share their names and numbers.
+    # These are arrays of Python objects, so that the contacts share their strings and numbers.
     names = np.array([end.name for link in links for end in (link.a, link.b)], object)
     qualities = [quality for link in links for quality in link.qualities]
     attributes = [
@@ -57,19 +57,19 @@ def _predict(scenario: Scenario, predictor: Predictor | None) -> list[Contact]:
     ]
     contacts = []
     for rows in np.split(order, range(_BLOCK, order.size, _BLOCK)):
-        each, way = spread(ways[rows], copies[rows])
+        each, direction = spread(directions[rows], copies[rows])
         contacts += _contacts(
-            names[way].tolist(),
-            names[way ^ 1].tolist(),
+            names[direction].tolist(),
+            names[direction ^ 1].tolist(),
             *(column[rows].astype(object)[each].tolist() for column in numbers),
-            *(column[way].tolist() for column in attributes),
-            [1.0] * way.size,
+            *(column[direction].tolist() for column in attributes),
+            [1.0] * direction.size,
         )
     return contacts
 
 
 def _contacts(*columns: Sequence[object]) -> list[Contact]:
-    """`map(Contact, *columns)`, but a slot at a time, since a frozen class's `__init__` is slow."""
+    """Equivalent to `map(Contact, *columns)`. It fills one slot at a time, because a frozen `__init__` is slow."""
     contacts: list[Contact] = list(map(object.__new__, repeat(Contact, len(columns[0]))))
     for field, column in zip(fields(Contact), columns, strict=True):
         deque(map(getattr(Contact, field.name).__set__, contacts, column), maxlen=0)

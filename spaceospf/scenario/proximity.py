@@ -1,71 +1,96 @@
-"""The proximity networks of a scenario: each node's [diffusion] table, and who can really hear whom."""
+"""The radio networks of base stations, rovers and sensors: their configurations, and which nodes are in range."""
 
 from typing import Any
 
 from spaceospf.diffusion.config import BaseConfig, DiffusionConfig, PositionConfig
 from spaceospf.diffusion.gateway import Gateway
+from spaceospf.diffusion.query import Point
 from spaceospf.diffusion.syntax import parse_query
 from spaceospf.model.errors import InputError
 from spaceospf.model.ids import SocketAddress
+from spaceospf.orbit.trajectory import Site
 from spaceospf.scenario.model import RouterSpec, Scenario
-from spaceospf.scenario.surface import position
 
 _FIRST_PORT = 20000
 
 
+def position(spec: RouterSpec, time: float) -> Point:
+    """Return the position of a base station, a rover or a sensor."""
+    site = spec.trajectory(time)
+    assert isinstance(site, Site)
+    return Point(site.body, site.lat_deg, site.lon_deg)
+
+
 class Proximity:
-    """Each node has a port on loopback, since the lab runs a base's rovers and sensors in its namespace."""
+    """The proximity networks of a scenario.
+
+    Each node has its own loopback port, because the lab runs rovers and sensors in the namespace of their
+    base station. `at` maps each socket address to its node, and `addresses` maps each node's name to its
+    address.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._motes = scenario.motes
-        self._bases = {mote.base.name: mote.base for mote in self._motes.values()}
-        nodes = [*self._bases.values(), *(mote.member for mote in self._motes.values())]
+        self._surface_nodes = scenario.motes
+        self._bases = {
+            surface_node.base.name: surface_node.base for surface_node in self._surface_nodes.values()
+        }
+        nodes = [
+            *self._bases.values(),
+            *(surface_node.member for surface_node in self._surface_nodes.values()),
+        ]
         self.at = {f"[::1]:{_FIRST_PORT + index}": node for index, node in enumerate(nodes)}
         self.addresses = {node.name: SocketAddress(address) for address, node in self.at.items()}
 
     def can_hear(self, a: RouterSpec, b: RouterSpec, time: float) -> bool:
-        """Within the shorter of their ranges. A base station's own is no limit."""
-        motes = [self._motes[each.name] for each in (a, b) if each.name in self._motes]
-        range_km = min((mote.range_km for mote in motes), default=0.0)
+        """Return whether two nodes are within the shorter of their radio ranges. A base station has no limit."""
+        motes = [self._surface_nodes[each.name] for each in (a, b) if each.name in self._surface_nodes]
+        range_km = min((surface_node.range_km for surface_node in motes), default=0.0)
         return position(a, time).distance_km(position(b, time)) <= range_km
 
-    def config(self, member: RouterSpec, time: float) -> DiffusionConfig | None:
-        """Every router can ask. A node's neighbors are all that are ever in its range."""
-        if not self._motes:
+    def config(self, spec: RouterSpec, time: float) -> DiffusionConfig | None:
+        """Return a node's [diffusion] table.
+
+        Every router gets one, so that it can send queries. The neighbors of a node are all the nodes that are
+        in its range at any time.
+        """
+        if not self._surface_nodes:
             return None
-        mote = self._motes.get(member.name)
+        surface_node = self._surface_nodes.get(spec.name)
         bases = tuple(
-            BaseConfig(node=base.number, **_fields(base, time)) for base in self._bases.values() if not mote
+            BaseConfig(node=base.number, **_fields(base, time))
+            for base in self._bases.values()
+            if not surface_node
         )
-        if member.name not in self.addresses:
-            return DiffusionConfig(id=member.number, base=bases)
+        if spec.name not in self.addresses:
+            return DiffusionConfig(id=spec.number, base=bases)
         return DiffusionConfig(
-            id=member.number,
-            listen=self.addresses[member.name],
+            id=spec.number,
+            listen=self.addresses[spec.name],
             neighbors=tuple(
-                self.addresses[each.name] for each in self.at.values() if self._meet(member, each)
+                self.addresses[each.name] for each in self.at.values() if self._are_ever_in_range(spec, each)
             ),
-            position=PositionConfig(**_fields(member, time)),
-            reading=dict(mote.reading) if mote else None,
-            synthetic=mote is not None,
+            position=PositionConfig(**_fields(spec, time)),
+            reading=dict(surface_node.reading) if surface_node else None,
+            synthetic=surface_node is not None,
             base=bases,
         )
 
-    def _meet(self, a: RouterSpec, b: RouterSpec) -> bool:
-        homes = {
-            self._motes[each.name].base.name if each.name in self._motes else each.name for each in (a, b)
+    def _are_ever_in_range(self, a: RouterSpec, b: RouterSpec) -> bool:
+        bases = {
+            self._surface_nodes[each.name].base.name if each.name in self._surface_nodes else each.name
+            for each in (a, b)
         }
         times = {since for since, _ in a.course + b.course}
-        return a.name != b.name and len(homes) == 1 and any(self.can_hear(a, b, time) for time in times)
+        return a.name != b.name and len(bases) == 1 and any(self.can_hear(a, b, time) for time in times)
 
 
-def _fields(member: RouterSpec, time: float) -> dict[str, Any]:
-    point = position(member, time)
+def _fields(spec: RouterSpec, time: float) -> dict[str, Any]:
+    point = position(spec, time)
     return {"body": point.body, "lat_deg": point.lat_deg, "lon_deg": point.lon_deg}
 
 
 def inquire(gateway: Gateway, text: str, answers: list[dict[str, Any]]) -> None:
-    """Ask a scenario's query, and gather what comes of it."""
+    """Send one of the scenario's queries, and append its answers or its error to `answers`."""
     try:
         gateway.ask(parse_query(text), lambda answer: answers.append(answer) if answer else None)
     except InputError as error:

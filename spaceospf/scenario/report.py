@@ -1,4 +1,4 @@
-"""Probes into the result of a run. The simulator and the lab count in the same way."""
+"""Turns probes and counters into the report of a run. The simulator and the lab count in the same way."""
 
 import math
 from array import array
@@ -21,10 +21,11 @@ _GAPS_LISTED = 20
 
 
 class Probes:
-    """When each probe of one flow was sent, and its delay, which is NaN until it arrives.
+    """The send time and the delay of each probe of one flow. The delay is NaN until the probe arrives.
 
-    `refused` counts bundles that their source had no room for, and that were therefore not sent. With a deadline,
-    `promises` has the arrival that each was promised, by its number, and only those were sent.
+    `refused` counts the bundles that were not sent because their source had no storage for them. In a flow
+    with a deadline, `promises` holds the promised arrival time by probe number, and only those probes were
+    sent.
     """
 
     def __init__(self) -> None:
@@ -34,7 +35,7 @@ class Probes:
         self.promises: dict[int, float] = {}
 
     def sent(self, time: float) -> int:
-        """Returns the probe's number."""
+        """Record a new probe, and return its number."""
         self.times.append(time)
         self.delays.append(math.nan)
         return len(self.times) - 1
@@ -44,13 +45,13 @@ class Probes:
         self.arrivals += 1
 
     def take_back(self) -> None:
-        """The last was not sent after all, unless it has arrived."""
+        """Remove the latest probe, because sending it failed. It is kept if it has arrived nevertheless."""
         if math.isnan(self.delays[-1]):
             del self.times[-1], self.delays[-1]
 
 
 class CounterTotals:
-    """The routers' counters, kept across their restarts."""
+    """The counters of each router, accumulated across its restarts."""
 
     def __init__(self) -> None:
         self._routers: dict[int, Counter[str]] = {}
@@ -64,12 +65,12 @@ class CounterTotals:
     def total(self, name: str) -> int:
         return sum(counters[name] for counters in self._routers.values())
 
-    def most(self, name: str) -> int:
+    def maximum(self, name: str) -> int:
         return max((counters[name] for counters in self._routers.values()), default=0)
 
 
 SINCE_CONVERGENCE = ("route_updates", "routes_changed", "late_route_changes", "flooding_bytes_sent")
-"""Counters that a report gives from convergence on."""
+"""The counters that a report counts only from the time of convergence."""
 
 
 _BUNDLE_COUNTERS = {
@@ -98,9 +99,9 @@ def report(
     channel_model: ChannelModel,
     converged_at: float | None,
     probes: Sequence[Probes],
-    tally: CounterTotals,
+    totals: CounterTotals,
 ) -> dict[str, Any]:
-    """docs/commands.md explains each field."""
+    """Return the report of a run. docs/commands.md explains each field."""
     packets = (p for flow, p in zip(scenario.flows, probes, strict=True) if flow.kind == "ip")
     flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in packets), default=0.0)
     history = channel_model.history(scenario.start, scenario.end + flight_s + 1)
@@ -109,26 +110,29 @@ def report(
         "routers": len(scenario.members),
         "duration": scenario.duration_s,
         "converged_after": None if converged_at is None else round(converged_at - scenario.start, 3),
-        "handovers": sum(first <= time < scenario.end for time in history.sets),
+        "handovers": sum(first <= time < scenario.end for time in history.handover_times),
         "flows": [
-            _flow(flow, log, history, scenario.start)
+            _ip_flow(flow, flow_probes, history, scenario.start)
             if flow.kind == "ip"
-            else _bundle_flow(flow, log, scenario, channel_model)
-            for flow, log in zip(scenario.flows, probes, strict=True)
+            else _bundle_flow(flow, flow_probes, scenario, channel_model)
+            for flow, flow_probes in zip(scenario.flows, probes, strict=True)
         ],
-        "routing": {"updates": tally.most("route_updates"), "changed_paths": tally.total("routes_changed")},
+        "routing": {
+            "updates": totals.maximum("route_updates"),
+            "changed_paths": totals.total("routes_changed"),
+        },
         "control": {
-            "bytes": tally.total("bytes_sent"),
-            "hello_bytes": tally.total("hello_bytes_sent"),
-            "steady_flooding_bytes": tally.total("flooding_bytes_sent"),
-            "packets": tally.total("packets_sent"),
-            "lsas_originated": tally.total("lsas_originated"),
-            "lsas_retransmitted": tally.total("lsas_retransmitted"),
-            "exchanges": tally.total("exchanges"),
-            "links_withdrawn": tally.total("links_withdrawn"),
+            "bytes": totals.total("bytes_sent"),
+            "hello_bytes": totals.total("hello_bytes_sent"),
+            "steady_flooding_bytes": totals.total("flooding_bytes_sent"),
+            "packets": totals.total("packets_sent"),
+            "lsas_originated": totals.total("lsas_originated"),
+            "lsas_retransmitted": totals.total("lsas_retransmitted"),
+            "exchanges": totals.total("exchanges"),
+            "links_withdrawn": totals.total("links_withdrawn"),
         },
         **(
-            {"bundles": {name: tally.total(counter) for name, counter in _BUNDLE_COUNTERS.items()}}
+            {"bundles": {name: totals.total(counter) for name, counter in _BUNDLE_COUNTERS.items()}}
             if scenario.dtn
             else {}
         ),
@@ -136,35 +140,36 @@ def report(
 
 
 def query_report(
-    scenario: Scenario, answers: Sequence[Sequence[dict[str, Any]]], tally: CounterTotals
+    scenario: Scenario, answers: Sequence[Sequence[dict[str, Any]]], totals: CounterTotals
 ) -> dict[str, Any]:
-    """More fields for a report, from the answers to each query. One that arrives after the end does not count."""
+    """Return the report's fields for queries. An answer that arrives after the end of the run is not counted."""
     queries = []
-    for inquiry, heard in zip(scenario.queries, answers, strict=True):
+    for query, received in zip(scenario.queries, answers, strict=True):
         results = [
             each | {key: round(each[key] - scenario.start, 3) for key in ("time", "arrived")}
-            for each in heard
+            for each in received
             if each.get("arrived", math.inf) <= scenario.end
         ]
-        error = next((each["error"] for each in heard if "error" in each), None)
-        fields = {"from": inquiry.source.name, "ask": inquiry.text, "answers": len(results)}
+        error = next((each["error"] for each in received if "error" in each), None)
+        fields = {"from": query.source.name, "ask": query.text, "answers": len(results)}
         queries.append(fields | {"results": results, "error": error})
-    counters = {name: tally.total(f"diffusion_{name}") for name in _DIFFUSION_COUNTERS}
+    counters = {name: totals.total(f"diffusion_{name}") for name in _DIFFUSION_COUNTERS}
     return {"queries": queries} | ({"diffusion": counters} if scenario.motes else {})
 
 
-def _flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[str, Any]:
+def _ip_flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[str, Any]:
     ends = (flow.source.number, flow.destination.number)
     times, delays = np.array(probes.times), np.array(probes.delays)
     arrived = ~np.isnan(delays)
     flight_s = float(delays[arrived].max(initial=0.0))
-    # A path that goes while a probe is on it was no path for that probe.
+    # A probe counts as lost only if a path existed for the whole time that it would have been in flight.
     lost = [
         i for i in np.flatnonzero(~arrived).tolist() if history.has_path(*ends, times[i], times[i] + flight_s)
     ]
     without_path = int((~arrived).sum()) - len(lost)
 
-    # A router that is out of view at the start has its cold start when it is first seen.
+    # A router that is out of view at the start forms its first adjacency when it comes into view. Probes that
+    # are lost during this cold start are counted separately.
     warm_up = 0
     if lost and arrived.any() and not history.has_path(*ends, times[0], times[0]):
         first_arrival = int(np.argmax(arrived))
@@ -176,18 +181,21 @@ def _flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[st
 def _bundle_flow(
     flow: Flow, probes: Probes, scenario: Scenario, channel_model: ChannelModel
 ) -> dict[str, Any]:
-    """A bundle had a path if links, one after another, led from its sending to the end of the run.
+    """Summarize a bundle flow.
 
-    The last moments of each do not count, since no agent sends in them.
+    A missing bundle counts as lost if a sequence of contacts could have delivered it before the end of the
+    run. The last moments of each contact are excluded, because a BPA does not send in them.
     """
     promised = {}
     if "deadline" in flow.options:
-        asked, probes = probes, Probes()
-        for number in sorted(asked.promises):
-            probes.arrived(probes.sent(asked.times[number]), asked.times[number] + asked.delays[number])
-        probes.refused = len(asked.times) - len(asked.promises)
-        kept = sum(asked.times[n] + asked.delays[n] <= by for n, by in asked.promises.items())
-        promised = {"promised": len(asked.promises), "on_time": kept}
+        requested, probes = probes, Probes()
+        for number in sorted(requested.promises):
+            probes.arrived(
+                probes.sent(requested.times[number]), requested.times[number] + requested.delays[number]
+            )
+        probes.refused = len(requested.times) - len(requested.promises)
+        kept = sum(requested.times[n] + requested.delays[n] <= by for n, by in requested.promises.items())
+        promised = {"promised": len(requested.promises), "on_time": kept}
     missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
     margin_s = scenario.routing.guard * EARLY_END
     contacts = channel_model.contacts(scenario.start, scenario.end + margin_s) if missing else ()

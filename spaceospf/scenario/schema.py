@@ -1,4 +1,4 @@
-"""The tables of a scenario file. docs/scenarios.md explains each key."""
+"""The tables and keys of a scenario file. docs/scenarios.md explains each key."""
 
 from typing import Annotated, Literal
 
@@ -56,7 +56,7 @@ class SatelliteTable(Table, frozen=True, kw_only=True):
 
 
 class SiteTable(Attributes, frozen=True, kw_only=True):
-    """With `file`, the other keys are defaults for each of its rows."""
+    """One ground station, or a CSV `file` of them. With `file`, the other keys are defaults for its rows."""
 
     file: FilePath | None = None
     name: Name | None = None
@@ -84,8 +84,8 @@ class ColonyTable(Table, frozen=True, kw_only=True):
 Bound = Annotated[float, Meta(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 
 
-class Surface(Table, frozen=True, kw_only=True):
-    """What rovers and fields share."""
+class SurfaceTable(Table, frozen=True, kw_only=True):
+    """The keys that [[rover]] and [[field]] have in common."""
 
     name: Annotated[str, Meta(min_length=1, max_length=50)]
     base: NodeName
@@ -101,13 +101,13 @@ class MoveTable(Table, frozen=True, kw_only=True):
     lon_deg: Angle
 
 
-class RoverTable(Surface, frozen=True, kw_only=True):
+class RoverTable(SurfaceTable, frozen=True, kw_only=True):
     lat_deg: Latitude
     lon_deg: Angle
     moves: tuple[MoveTable, ...] = ()
 
 
-class FieldTable(Surface, frozen=True, kw_only=True):
+class FieldTable(SurfaceTable, frozen=True, kw_only=True):
     rows: Annotated[int, Meta(ge=1, le=16)]
     columns: Annotated[int, Meta(ge=1, le=16)]
     spacing_km: Annotated[float, Meta(gt=0, le=1000)] = 0.6
@@ -143,21 +143,22 @@ class FlowTable(Table, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         for key in ("at", "size", "count", *self.options) if self.kind == "ip" else ():
             if getattr(self, key) is not None:
-                raise BadKey(key, 'is for bundles; write `kind = "bundle"`, or remove it')
+                raise BadKey(key, 'applies only to bundles; write `kind = "bundle"`, or remove it')
         if self.size is not None and self.size < 8:
             raise BadKey("size", "is too small to hold the bundle's number; write 8 or more")
         if self.deadline is not None and (
             self.critical or not 0 < self.deadline <= (self.lifetime or 7 * 86400)
         ):
             raise BadKey(
-                "deadline", "must be above zero and within the lifetime, and cannot go with `critical`"
+                "deadline",
+                "must be above zero and within the lifetime, and cannot be combined with `critical`",
             )
         if self.lifetime is not None and not self.lifetime:
             raise BadKey("lifetime", 'is zero; write a duration such as "2h"')
 
     @property
     def options(self) -> dict[str, object]:
-        """As an application would give them."""
+        """The send options of the flow's bundles, in the form in which an application gives them."""
         values: dict[str, object] = {
             "lifetime": self.lifetime and float(self.lifetime),
             "deadline": self.deadline and float(self.deadline),

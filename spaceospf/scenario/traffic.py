@@ -1,4 +1,4 @@
-"""The bundles of a flow. The simulator and the lab send the same ones."""
+"""The bundles of a flow. The simulator and the lab send the same payloads."""
 
 import hashlib
 import math
@@ -13,7 +13,7 @@ _NUMBER_BYTES = 8
 
 @dataclass(slots=True)
 class BundleStream:
-    """`index` is the flow's place in its scenario."""
+    """One bundle flow and its probes. `index` is the flow's position in the scenario's list of flows."""
 
     index: int
     flow: Flow
@@ -41,7 +41,7 @@ class BundleStream:
         return head + hashlib.shake_128(head).digest(self.flow.size - _NUMBER_BYTES)
 
     def arrived(self, payload: bytes, time: float) -> None:
-        """Only a payload that is as it was sent counts, and only once."""
+        """Record an arrival. A payload counts only if it is unchanged, and a duplicate is ignored."""
         number = int.from_bytes(payload[:_NUMBER_BYTES])
         is_awaited = number < len(self.probes.times) and math.isnan(self.probes.delays[number])
         if is_awaited and payload == self.payload(number):

@@ -1,6 +1,6 @@
-"""The geometry of many links at once.
+"""Computes the contact windows of many links at once.
 
-A way is one direction of a link: `2 * i` is link `i` from a to b, and `2 * i + 1` is the way back.
+The directions of links are numbered: `2 * i` is link `i` from a to b, and `2 * i + 1` is the reverse.
 """
 
 from collections import defaultdict
@@ -17,34 +17,36 @@ from spaceospf.scenario.model import Link
 
 
 def link_windows(links: Sequence[Link], start: float, end: float) -> list[tuple[Window, ...]]:
-    """For each link, when both its directions would be up if nothing failed."""
-    groups, one_way = sightlines(links, start, end)
-    spans, ways = Spans.join([group.windows() for group in groups]), defaultdict(list)
-    for way, rise, fall in zip(spans.line.tolist(), spans.start.tolist(), spans.end.tolist(), strict=True):
-        ways[way].append((rise, fall))
+    """Return, for each link, the windows in which both directions would be up if there were no faults."""
+    groups, asymmetric = sightlines(links, start, end)
+    spans, directions = Spans.join([group.windows() for group in groups]), defaultdict(list)
+    for direction, rise_time, set_time in zip(
+        spans.line.tolist(), spans.start.tolist(), spans.end.tolist(), strict=True
+    ):
+        directions[direction].append((rise_time, set_time))
     windows: list[tuple[Window, ...]] = [()] * len(links)
-    for index in {way // 2 for way in ways}:
-        windows[index] = merge(sorted(ways[2 * index]))
-    for index in one_way.tolist():
+    for index in {direction // 2 for direction in directions}:
+        windows[index] = merge(sorted(directions[2 * index]))
+    for index in asymmetric.tolist():
         if planned := links[index].planned:
             windows[index] = overlap(overlap(planned[0].windows, [(start, end)]), planned[1].windows)
         else:
-            windows[index] = overlap(windows[index], merge(sorted(ways[2 * index + 1])))
+            windows[index] = overlap(windows[index], merge(sorted(directions[2 * index + 1])))
     return windows
 
 
 def sightlines(links: Sequence[Link], start: float, end: float) -> tuple[list[Sightlines], Index]:
-    """The ways that have to be worked out, and the links whose way back is not the same as their way forth.
+    """Return the lines of sight to compute, and the indexes of the links whose two directions differ.
 
-    Manoeuvres cut the span, so there is a group for each piece. A plan's links have no sightlines.
+    Maneuvers split the interval, and there is one group of lines for each part. A planned link has no lines.
     """
     members = {link.a.number: link.a for link in links} | {link.b.number: link.b for link in links}
-    steady = [member for member in members.values() if len(member.course) == 1]
-    ends = [member.course[0][1] for member in steady]
+    unmaneuvered = [spec for spec in members.values() if len(spec.course) == 1]
+    ends = [spec.course[0][1] for spec in unmaneuvered]
     places = np.full(max(members, default=0) + 1, -1)
-    places[[member.number for member in steady]] = range(len(steady))
+    places[[spec.number for spec in unmaneuvered]] = range(len(unmaneuvered))
     a, b = places[[link.a.number for link in links]], places[[link.b.number for link in links]]
-    # Hashing a rule is slow, and links share a few.
+    # Hashing a rule is slow, and the links share only a few rule objects.
     shared = {id(link.rule): link.rule for link in links}
     rules = {rule: number for number, rule in enumerate(dict.fromkeys(shared.values()))}
     numbers = {key: rules[rule] for key, rule in shared.items()}
@@ -55,8 +57,8 @@ def sightlines(links: Sequence[Link], start: float, end: float) -> tuple[list[Si
     lines = np.column_stack([2 * np.arange(len(links)), a, b, rule])[is_simple]
     rest = np.flatnonzero(~is_simple).tolist()
     groups = [Sightlines(ends, list(rules), lines, start, end), *_piecewise(links, rest, rules, start, end)]
-    one_way = np.array([index for index in rest if not links[index].is_symmetric], np.intp)
-    return [group for group in groups if group.lines.size and start < end], one_way
+    asymmetric = np.array([index for index in rest if not links[index].is_symmetric], np.intp)
+    return [group for group in groups if group.lines.size and start < end], asymmetric
 
 
 def _piecewise(

@@ -1,71 +1,83 @@
-"""Sends each flow, and forwards IP probes hop by hop."""
+"""The scenario's traffic: IP probes, which are forwarded hop by hop, bundles and queries."""
 
-from __future__ import annotations
-
-import random
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
+from spaceospf.scenario.model import QuerySpec
+from spaceospf.scenario.proximity import inquire
 from spaceospf.scenario.report import Probes
 from spaceospf.scenario.traffic import BundleStream
 from spaceospf.sim import applications
+from spaceospf.sim.network import SimNetwork
 from spaceospf.sim.sim_node import SimNode
-
-if TYPE_CHECKING:
-    from spaceospf.sim.simulation import Simulation
 
 _HOP_LIMIT = 64
 
 
-class _Aim(NamedTuple):
-    """A route to `goal` has its `own` prefix, or else that of its `whole` area."""
+class _IpFlow(NamedTuple):
+    """A router forwards the flow by its route to `host_prefix`, or else by its route to the area's range."""
 
-    goal: SimNode
-    own: str
-    whole: str
+    destination: SimNode
+    host_prefix: str
+    range_prefix: str
     probes: Probes
 
 
-class Flows:
-    """`at` runs an action at a time."""
+class TrafficGenerator:
+    """Sends the flows and queries of a scenario. `answers` collects the answers to each query."""
 
-    def __init__(self, simulation: Simulation, at: Callable[..., None], chance: random.Random) -> None:
-        self._simulation, self._at, self._random = simulation, at, chance
+    def __init__(
+        self, network: SimNetwork, probes: Sequence[Probes], streams: Sequence[BundleStream]
+    ) -> None:
+        self._network, self._events, self._scenario = network, network.events, network.scenario
+        self._probes, self._streams = probes, streams
         self.probes_in_flight = 0
+        self.answers: list[list[dict[str, Any]]] = [[] for _ in network.scenario.queries]
 
-    def begin(self) -> None:
-        simulation, now = self._simulation, self._simulation.now
-        for stream in simulation.streams:
-            self._at(max(now, stream.flow.at), self._send_bundle, stream)
-        for flow, probes in zip(simulation.scenario.flows, simulation.probes, strict=True):
+    def start(self) -> None:
+        network, events, now = self._network, self._events, self._events.now
+        for query, answers in zip(self._scenario.queries, self.answers, strict=True):
+            events.schedule(max(now, query.at), self._send_query, query, answers)
+        for stream in self._streams:
+            events.schedule(max(now, stream.flow.at), self._send_bundle, stream)
+        for flow, probes in zip(self._scenario.flows, self._probes, strict=True):
             if flow.kind == "ip":
-                source, goal = (simulation.stations[end.name] for end in (flow.source, flow.destination))
-                aim = _Aim(goal, *simulation.prefixes_of(goal.member), probes)
-                first = now + self._random.random() / flow.per_second
-                self._at(first, self._send_probe, source, aim, flow.per_second)
+                source, destination = (network.stations[end.name] for end in (flow.source, flow.destination))
+                ip_flow = _IpFlow(destination, *network.prefixes_of(destination.member), probes)
+                first = now + network.random.random() / flow.per_second
+                events.schedule(first, self._send_probe, source, ip_flow, flow.per_second)
+
+    def _send_query(self, query: QuerySpec, answers: list[dict[str, Any]]) -> None:
+        source = self._network.find(query.source.name)
+        if (node := source.node) and node.queries:
+            node.set_time(self._events.now + source.offset_s)
+            inquire(node.queries, query.text, answers)
+            self._network.flush_outputs(source, node)
 
     def _send_bundle(self, stream: BundleStream) -> None:
-        simulation = self._simulation
-        if simulation.now < simulation.scenario.end and stream.has_more:
-            simulation.call(simulation.stations[stream.flow.source.name], partial(applications.send, stream))
-            self._at(simulation.now + 1 / stream.flow.per_second, self._send_bundle, stream)
+        network, now = self._network, self._events.now
+        if now < self._scenario.end and stream.has_more:
+            network.call_agent(network.stations[stream.flow.source.name], partial(applications.send, stream))
+            self._events.schedule(now + 1 / stream.flow.per_second, self._send_bundle, stream)
 
-    def _send_probe(self, source: SimNode, aim: _Aim, per_second: float) -> None:
-        now, times = self._simulation.now, aim.probes.times
-        if now < self._simulation.scenario.end:
+    def _send_probe(self, source: SimNode, flow: _IpFlow, per_second: float) -> None:
+        now, times = self._events.now, flow.probes.times
+        if now < self._scenario.end:
             self.probes_in_flight += 1
-            self._forward(source, aim, aim.probes.sent(now), _HOP_LIMIT)
-            self._at(times[0] + len(times) / per_second, self._send_probe, source, aim, per_second)
+            self._forward(source, flow, flow.probes.sent(now), _HOP_LIMIT)
+            self._events.schedule(
+                times[0] + len(times) / per_second, self._send_probe, source, flow, per_second
+            )
 
-    def _forward(self, here: SimNode, aim: _Aim, number: int, hops: int) -> None:
-        """One hop, by the table that the router holds at this instant."""
-        now, loss = self._simulation.now, self._simulation.loss
-        if here is aim.goal:
-            aim.probes.arrived(number, now)
-        elif hops and (way := here.table.get(aim.own) or here.table.get(aim.whole)):
-            arrival = way[0].arrival(now)
-            if arrival is not None and not (loss and self._random.random() < loss):
-                self._at(arrival, self._forward, way[1], aim, number, hops - 1)
+    def _forward(self, router: SimNode, flow: _IpFlow, number: int, hop_limit: int) -> None:
+        """Forward a probe by one hop, using the FIB that the router has at this instant."""
+        now, loss = self._events.now, self._network.loss
+        if router is flow.destination:
+            flow.probes.arrived(number, now)
+        elif hop_limit and (hop := router.table.get(flow.host_prefix) or router.table.get(flow.range_prefix)):
+            arrival = hop[0].arrival(now)
+            if arrival is not None and not (loss and self._network.random.random() < loss):
+                self._events.schedule(arrival, self._forward, hop[1], flow, number, hop_limit - 1)
                 return
         self.probes_in_flight -= 1

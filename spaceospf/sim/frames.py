@@ -1,4 +1,4 @@
-"""The Ethernet frames that the lab would carry, for a capture."""
+"""Ethernet frames for packet captures. They are the same as the frames that the lab carries."""
 
 import struct
 
@@ -10,7 +10,7 @@ _UDP = 17
 
 
 def ospf_frame(sender: RouterSpec, receiver: RouterSpec | None, destination: str, data: bytes) -> bytes:
-    """With no `receiver` it is a multicast."""
+    """Build the frame of an OSPF packet. It is a multicast frame if `receiver` is None."""
     packed = pack_address(destination)
     header = struct.pack("!HIHBB", 0x86DD, 0x6C000000, len(data), PROTOCOL, 1)
     mac = receiver.mac if receiver else b"\x33\x33" + packed[-4:]

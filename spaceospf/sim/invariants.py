@@ -1,4 +1,4 @@
-"""What must hold of a simulation once a storm has passed. Each function gives what does not."""
+"""The conditions that must hold after a fault burst. Each check yields a description of every violation."""
 
 import gc
 import math
@@ -18,80 +18,85 @@ from spaceospf.orbit.visibility import DELAY_TOLERANCE_S, RELATIVE_TOLERANCE
 from spaceospf.routing.snapshot.llar import LASTING_S
 from spaceospf.scenario.model import Link
 from spaceospf.scenario.traffic import BundleStream
-from spaceospf.sim.fault_injection import LARGEST_STEP_S
+from spaceospf.sim.fault_injection import MAX_CLOCK_STEP_S
+from spaceospf.sim.network import SimNetwork
 from spaceospf.sim.sim_node import SimNode
 from spaceospf.sim.simulation import Simulation
 
-_STEADY_S = 30.0
+_STABLE_S = 30.0
 _SAMPLED_WITHIN_S = 600.0
 
 
 def loops(simulation: Simulation) -> Iterator[str]:
-    """Towards any router, in reach or not."""
-    for goal in simulation.stations.values():
+    """Find forwarding loops toward any router, whether it is reachable or not."""
+    for destination in simulation.stations.values():
         for source in simulation.stations.values():
-            path = simulation.path(source, goal)
+            path = simulation.path(source, destination)
             if len(set(path)) < len(path):
-                yield f"the route to {goal.member.name} loops: {' '.join(s.member.name for s in path)}"
+                yield f"the route to {destination.member.name} loops: {' '.join(s.member.name for s in path)}"
                 break
 
 
 def detours(simulation: Simulation) -> Iterator[str]:
-    """Paths that are longer than one over steady links, however the delays were sampled and rounded.
+    """Find paths that are longer than the shortest path over stable links.
 
-    Areas may prefer a longer path, so only a flat network is judged.
+    The comparison allows for any sampling and rounding of the delays. Only a network with one area is
+    checked, because inter-area routing may prefer a longer path.
     """
     scenario, now = simulation.scenario, simulation.now
-    if len({area for member in scenario.members.values() for area in member.areas}) > 1:
+    if len({area for spec in scenario.members.values() for area in spec.areas}) > 1:
         return
-    history = simulation.channel_model.history(now - _STEADY_S, now + LASTING_S + 2 * _SAMPLED_WITHIN_S)
-    least: dict[tuple[int, int], float] = {}
-    steady: dict[int, dict[int, float]] = {member.number: {} for member in scenario.members.values()}
+    history = simulation.network.channel_model.history(
+        now - _STABLE_S, now + LASTING_S + 2 * _SAMPLED_WITHIN_S
+    )
+    min_delays: dict[tuple[int, int], float] = {}
+    stable: dict[int, dict[int, float]] = {spec.number: {} for spec in scenario.members.values()}
     for link in scenario.links:
-        view = window_after(history.up[link.a.number, link.b.number], now)
-        if view is None or view[0] > now:
+        window = window_after(history.up[link.a.number, link.b.number], now)
+        if window is None or window[0] > now:
             continue
         for backward, (a, b) in enumerate(((link.a.number, link.b.number), (link.b.number, link.a.number))):
-            low, high = _delays(link, bool(backward), now)
-            is_rung = scenario.routing.metric == "llar" and view[1] < now + LASTING_S + _SAMPLED_WITHIN_S
-            least[a, b] = 0.0 if is_rung else low
-            # Under "merged", a link that has settled may wait for the next update.
+            low, high = _delay_bounds(link, bool(backward), now)
+            is_rung = scenario.routing.metric == "llar" and window[1] < now + LASTING_S + _SAMPLED_WITHIN_S
+            min_delays[a, b] = 0.0 if is_rung else low
+            # With "merged" snapshots, a link that has become stable may stay unused until the next update.
             if (
-                view[0] <= now - _STEADY_S
-                and view[1] > now + _STEADY_S
+                window[0] <= now - _STABLE_S
+                and window[1] > now + _STABLE_S
                 and scenario.routing.snapshots != "merged"
             ):
-                steady[a][b] = high
+                stable[a][b] = high
     for source in simulation.stations.values():
-        best = _shortest(steady, source.member.number)
-        for goal in simulation.stations.values():
-            numbers = [station.member.number for station in simulation.path(source, goal)]
-            taken_s = sum(least.get(hop, 0.0) for hop in pairwise(numbers))
-            if taken_s > best.get(goal.member.number, math.inf):
-                names = f"{source.member.name} to {goal.member.name}"
-                yield f"{names} takes over {taken_s:.4f} s, where {best[goal.member.number]:.4f} s would do"
+        best = _shortest_delays(stable, source.member.number)
+        for destination in simulation.stations.values():
+            numbers = [router.member.number for router in simulation.path(source, destination)]
+            taken_s = sum(min_delays.get(hop, 0.0) for hop in pairwise(numbers))
+            if taken_s > best.get(destination.member.number, math.inf):
+                names = f"{source.member.name} to {destination.member.name}"
+                yield f"{names} takes over {taken_s:.4f} s, where {best[destination.member.number]:.4f} s is possible"
 
 
 def lost_bundles(simulation: Simulation) -> Iterator[str]:
-    """Those that a source accepted, and that have not arrived, though no clock could have taken them for expired.
+    """Find bundles that a source accepted, that have not arrived, and that are no longer stored.
 
-    The disks, taken together, must hold every byte of each.
+    The disks of all routers together must hold every byte of each such bundle. A bundle is exempt if a router
+    with a stepped clock could have considered it expired.
     """
     parts: dict[object, list[Bundle]] = defaultdict(list)
-    for station in simulation.stations.values():
-        for bundle in (Bundle.decode(record.data) for record in station.disk.records.values()):
+    for router in simulation.stations.values():
+        for bundle in (Bundle.decode(record.data) for record in router.disk.records.values()):
             parts[bundle.primary.source, bundle.primary.created_ms, bundle.primary.sequence].append(bundle)
-    held = {(str(some[0].primary.destination), _joined(some)) for some in parts.values()}
+    stored = {(str(fragments[0].primary.destination), _reassemble(fragments)) for fragments in parts.values()}
     for stream in (stream for stream in simulation.streams if "deadline" not in stream.flow.options):
         lifetime_s = convert("flow", {"to": stream.endpoint, **stream.flow.options}, Request).lifetime
-        since = simulation.now - lifetime_s + 2 * LARGEST_STEP_S
+        since = simulation.now - lifetime_s + 2 * MAX_CLOCK_STEP_S
         for number, (sent, delay) in enumerate(zip(stream.probes.times, stream.probes.delays, strict=True)):
-            if math.isnan(delay) and sent > since and (stream.endpoint, stream.payload(number)) not in held:
+            if math.isnan(delay) and sent > since and (stream.endpoint, stream.payload(number)) not in stored:
                 yield f"bundle {number} for {stream.flow.destination.name} is lost"
 
 
-def _joined(parts: list[Bundle]) -> bytes:
-    """The payload, up to the first gap."""
+def _reassemble(parts: list[Bundle]) -> bytes:
+    """Reassemble the payload from fragments, up to the first gap."""
     payload = b""
     for part in sorted(parts, key=lambda part: part.primary.offset):
         if part.primary.offset <= len(payload):
@@ -100,10 +105,10 @@ def _joined(parts: list[Bundle]) -> bytes:
 
 
 def objects_held(simulation: Simulation) -> int:
-    """How many objects, and places in containers, the routers keep alive, their disks aside."""
-    outside = (Simulation, SimNode, MemoryStore, BundleStream, type, ModuleType)
+    """Count the references that the routers hold, as a measure of their memory use. Their disks are excluded."""
+    outside = (SimNetwork, SimNode, MemoryStore, BundleStream, type, ModuleType)
     seen: set[int] = set()
-    count, frontier = 0, list[object](station.node for station in simulation.stations.values())
+    count, frontier = 0, list[object](router.node for router in simulation.stations.values())
     while frontier:
         if id(item := frontier.pop()) not in seen and not isinstance(item, outside):
             seen.add(id(item))
@@ -113,14 +118,17 @@ def objects_held(simulation: Simulation) -> int:
     return count
 
 
-def keeps_growing(weights: list[int]) -> bool:
-    """Of such counts through a run. The first third is left out, since histories and caches are filling then."""
-    third = len(weights) // 3
-    return third >= 2 and median(weights[-third:]) > 1.15 * max(weights[third:-third])
+def keeps_growing(object_counts: list[int]) -> bool:
+    """Return whether samples of `objects_held` show a memory leak.
+
+    The first third of the samples is ignored, because histories and caches are still filling then.
+    """
+    third = len(object_counts) // 3
+    return third >= 2 and median(object_counts[-third:]) > 1.15 * max(object_counts[third:-third])
 
 
-def _delays(link: Link, backward: bool, now: float) -> tuple[float, float]:
-    """The least and the most that routing may take it for."""
+def _delay_bounds(link: Link, backward: bool, now: float) -> tuple[float, float]:
+    """Return the smallest and the largest delay that routing may be using for the link."""
     span = (now - _SAMPLED_WITHIN_S, now + 60)
     if link.planned:
         found = [segment[2] for segment in link.planned[backward].between(*span).segments]
@@ -132,14 +140,14 @@ def _delays(link: Link, backward: bool, now: float) -> tuple[float, float]:
     return min(found) - slack_s, max(found) + slack_s
 
 
-def _shortest(links: dict[int, dict[int, float]], source: int) -> dict[int, float]:
-    """Not routing's own Dijkstra, which is what is being judged."""
+def _shortest_delays(links: dict[int, dict[int, float]], source: int) -> dict[int, float]:
+    """Return the shortest delay to each router. This Dijkstra is separate from the SPF code that it checks."""
     best: dict[int, float] = {}
     queue = [(0.0, source)]
     while queue:
-        delay_s, here = heappop(queue)
-        if here not in best:
-            best[here] = delay_s
-            for there, more_s in links[here].items():
-                heappush(queue, (delay_s + more_s, there))
+        delay_s, router = heappop(queue)
+        if router not in best:
+            best[router] = delay_s
+            for neighbor, link_delay_s in links[router].items():
+                heappush(queue, (delay_s + link_delay_s, neighbor))
     return best

@@ -1,4 +1,4 @@
-"""A router and its surroundings."""
+"""The state of one simulated node."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,25 +8,31 @@ from spaceospf.node.node import Node
 from spaceospf.scenario.channel_model import LinkDirection
 from spaceospf.scenario.model import RouterSpec
 
+Hop = tuple[LinkDirection, "SimNode"]
+"""An outgoing link, and the node at its far end."""
+
 
 @dataclass(slots=True, eq=False)
 class SimNode:
-    """`node` is None while it is dead; `table` is its stand-in for a kernel.
-
-    `disk` outlasts its deaths. Its clock is ahead by `offset_s`, and `wake_at` is by that clock.
-    Of the `alarms` that have been set, only the last counts. `in_view` is `in_earshot` without what is down
-    for some time yet.
-    """
+    """A router, rover or sensor, with the clock, disk, links and FIB that a real host would provide."""
 
     member: RouterSpec
     link_local: str
     node: Node | None = None
+    """None while the node is down."""
     wake_at: float = math.inf
-    alarms: int = 0
+    """When the node's next timer is due, by its own clock."""
+    timer_generation: int = 0
+    """Counts the timer events that were scheduled. Only the latest one is valid."""
     offset_s: float = 0.0
+    """How far the node's clock is ahead of the simulator's."""
     disk: MemoryStore = field(default_factory=MemoryStore)
-    lanes: dict[str, tuple[LinkDirection, "SimNode"]] = field(default_factory=dict)
-    in_earshot: list[tuple[LinkDirection, "SimNode"]] = field(default_factory=list)
-    in_view: list[tuple[LinkDirection, "SimNode"]] = field(default_factory=list)
-    in_view_until: float = -math.inf
-    table: dict[str, tuple[LinkDirection, "SimNode"]] = field(default_factory=dict)
+    """The bundle store, which survives a crash."""
+    lanes: dict[str, Hop] = field(default_factory=dict)
+    """All outgoing links, by the link-local address of the far end."""
+    multicast_hops: list[Hop] = field(default_factory=list)
+    active_hops: list[Hop] = field(default_factory=list)
+    """The `multicast_hops`, without those that stay down until at least `active_hops_until`."""
+    active_hops_until: float = -math.inf
+    table: dict[str, Hop] = field(default_factory=dict)
+    """The FIB, by prefix. It takes the place of the kernel's routing table."""

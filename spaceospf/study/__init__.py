@@ -1,10 +1,14 @@
-"""Work that outgrows one process: sweeps of the simulator, and large contact plans.
+"""Computations that need more than one process: parameter sweeps of the simulator, and large contact plans.
 
-settings.py    `KEY=A,B` into changes to a scenario file
-sweep.py       the runs of a sweep, and a row for each
-contacts.py    where the parts of a contact plan are worked out
-jobs.py        running jobs here or there, with a progress bar
-outcome.py     a job's result, or why it has none
-processes.py   here: a process for each job
-cluster.py     there: Dask distributed, which is optional
+The work is divided into jobs, which are functions without arguments. `Workers.run` runs them in local
+processes or on a Dask cluster, and yields each result as it becomes available. A job that raises an exception
+or loses its process yields a `Failure`, and the other jobs continue.
+
+sweep.py      the runs of a sweep, and the summary figures of each
+settings.py   parses `KEY=A,B` and applies the values to a scenario file
+contacts.py   computes the parts of a contact plan in parallel
+jobs.py       runs jobs locally or on a cluster, with a progress bar
+processes.py  runs each job in a local process
+cluster.py    runs jobs with Dask distributed, an optional dependency
+outcome.py    the result of a job, or the reason why it failed
 """

@@ -1,4 +1,4 @@
-"""Jobs on the workers of a Dask scheduler, which runs again those of a worker that dies."""
+"""Runs jobs on the workers of a Dask scheduler. If a worker dies, the scheduler runs its jobs again."""
 
 import logging
 import pickle
@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# Each holds its scenario, so the scheduler gets only so many more than it can run.
-_AHEAD = 64
+# Each job contains its scenario, so the number of jobs that wait at the scheduler is limited.
+_MAX_QUEUED = 64
 
 
 def connect(address: str) -> Any:
@@ -25,7 +25,8 @@ def connect(address: str) -> Any:
         from distributed.comm import get_address_host_port
     except ImportError:
         raise Unavailable("--scheduler: needs Dask; pip install 'spaceospf[dask]'") from None
-    for name in ("distributed", "distributed.client"):  # What fails is told with the job that it cost.
+    # An error is reported with the job that it affects, so Dask does not need to log it.
+    for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         get_address_host_port(address)
@@ -42,28 +43,28 @@ def connect(address: str) -> Any:
 def on_cluster(
     jobs: Sequence[Callable[[], T]], client: Any
 ) -> Generator[tuple[int, T | Failure], None, None]:
-    """Each job's index and outcome, as it ends."""
+    """Yield the index and the outcome of each job when it finishes."""
     from distributed import as_completed
 
-    ours, waiting = version("spaceospf"), enumerate(jobs)
-    most = _AHEAD + 2 * sum(client.nthreads().values())
+    local_version, waiting = version("spaceospf"), enumerate(jobs)
+    max_submitted = _MAX_QUEUED + 2 * sum(client.nthreads().values())
     running: dict[Any, int] = {}
     finished = as_completed(loop=client.loop)
-    left = len(jobs)
-    while left or running:
+    unsubmitted = len(jobs)
+    while unsubmitted or running:
         if client.status != "running":
             for index in (*running.values(), *(index for index, _ in waiting)):
-                yield index, Failure("the scheduler has gone")
+                yield index, Failure("the connection to the scheduler was lost")
             return
-        for index, job in islice(waiting, most - len(running)):
-            # As bytes, since Dask would take a job apart to look for tasks, and rebuild it.
-            future = attempt(partial(client.submit, _work, ours, pickle.dumps(job), pure=False))
+        for index, job in islice(waiting, max_submitted - len(running)):
+            # The job is sent as bytes. Otherwise Dask would search it for nested tasks and rebuild it.
+            future = attempt(partial(client.submit, _run_job, local_version, pickle.dumps(job), pure=False))
             if isinstance(future, Failure):
                 yield index, future
             else:
                 running[future] = index
                 finished.add(future)
-            left -= 1
+            unsubmitted -= 1
         if running:
             future = next(finished)
             yield running.pop(future), _collect(future)
@@ -76,7 +77,9 @@ def _collect(future: Any) -> Any:
         return Failure(f"{type(error).__name__}: {error}")
 
 
-def _work(wanted: str, job: bytes) -> bytes:
-    if (installed := version("spaceospf")) != wanted:
-        return pickle.dumps(Failure(f"the worker has spaceospf {installed}; install {wanted} there"))
+def _run_job(required_version: str, job: bytes) -> bytes:
+    if (installed := version("spaceospf")) != required_version:
+        return pickle.dumps(
+            Failure(f"the worker has spaceospf {installed}; install {required_version} there")
+        )
     return pickle.dumps(attempt(pickle.loads(job)))

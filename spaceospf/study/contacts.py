@@ -1,4 +1,4 @@
-"""Where the parts of a contact plan are worked out."""
+"""Computes the parts of a contact plan in parallel."""
 
 from contextlib import closing
 from functools import partial
@@ -7,27 +7,30 @@ from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import Unavailable
 from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
 from spaceospf.scenario.model import Scenario
-from spaceospf.scenario.plan import PART, contact_plan
+from spaceospf.scenario.plan import WORK_PER_PART, contact_plan
 from spaceospf.study.jobs import Workers
 from spaceospf.study.outcome import Failure
 from spaceospf.study.processes import cores
 
-_WORTH_SHARING = 4 * PART
+_MIN_PARALLEL_WORK = 4 * WORK_PER_PART
 
 
 def shared_plan(scenario: Scenario, workers: Workers) -> ContactPlan:
-    """The same as `contact_plan`. Unless `workers` says where, a small one is worked out in this process."""
+    """Return the same plan as `contact_plan`, computed by `workers`.
+
+    A small plan is computed in this process, unless `workers` names a scheduler or a number of processes.
+    """
     return contact_plan(scenario, partial(_predict, workers))
 
 
 def _predict(workers: Workers, parts: list[Sightlines]) -> list[Spans]:
-    is_large = sum(part.work for part in parts) >= _WORTH_SHARING
+    is_large = sum(part.work for part in parts) >= _MIN_PARALLEL_WORK
     if not workers.scheduler and (workers.processes or (cores() if is_large else 1)) == 1:
         return [part.segments() for part in parts]
     found = {}
     with closing(workers.run([part.segments for part in parts], "part")) as outcomes:
         for index, outcome in outcomes:
             if isinstance(outcome, Failure):
-                raise Unavailable(f"a part of the contact plan could not be worked out: {outcome.reason}")
+                raise Unavailable(f"a part of the contact plan could not be computed: {outcome.reason}")
             found[index] = outcome
     return [found[index] for index in range(len(parts))]

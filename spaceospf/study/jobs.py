@@ -1,4 +1,4 @@
-"""Running jobs on this machine's cores or on a cluster, with a progress bar."""
+"""Runs jobs on the cores of this machine or on a cluster, with a progress bar."""
 
 import sys
 from collections.abc import Callable, Generator, Sequence
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True)
 class Workers:
-    """So many local processes at once, by default one for each core; or else those of a Dask scheduler."""
+    """Where jobs run: in local `processes` (by default one for each core), or on the workers of a Dask scheduler."""
 
     processes: int | None = None
     scheduler: str | None = None
@@ -25,15 +25,17 @@ class Workers:
         if self.scheduler is not None and not self.scheduler.strip():
             raise InputError("--scheduler: is empty; write it as tcp://HOST:8786")
         if self.scheduler and self.processes:
-            raise InputError("--jobs: is for this machine, and a scheduler uses all its workers; remove one")
+            raise InputError(
+                "--jobs: cannot be used with --scheduler, which uses all its workers; remove one"
+            )
 
     def run(
         self, jobs: Sequence[Callable[[], T]], unit: str
     ) -> Generator[tuple[int, T | Failure], None, None]:
-        """Each job's index and outcome, as it ends. Close this to stop early."""
+        """Yield the index and the outcome of each job when it finishes. Close the generator to stop early."""
         from tqdm import tqdm
 
-        tqdm.monitor_interval = 0  # No thread, since we fork.
+        tqdm.monitor_interval = 0  # Disable its thread, because forking with threads is unsafe.
         with ExitStack() as stack:
             outcomes = (
                 on_cluster(jobs, stack.enter_context(connect(self.scheduler)))

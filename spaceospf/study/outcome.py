@@ -1,4 +1,4 @@
-"""A job's result, or why it has none."""
+"""The result of a job, or the reason why it failed."""
 
 import traceback
 from collections.abc import Callable
@@ -15,6 +15,7 @@ class Failure:
 
 
 def attempt(job: Callable[[], T]) -> T | Failure:
+    """Run a job. If it raises an exception, return a `Failure` that names the exception and its source line."""
     try:
         return job()
     except Exception as error:

@@ -1,4 +1,12 @@
-"""A process for each job. In `concurrent.futures` one death would fail every job, and none could be stopped."""
+"""Runs each job in a local process of its own.
+
+A sweep must keep its other runs when one process is killed, for example for lack of memory, and must report
+which run it lost and to which signal. It must also stop at once on Ctrl-C, and leave no process behind if it
+is killed. The usual process pools do not meet these requirements. When a worker dies,
+`concurrent.futures.ProcessPoolExecutor` and loky fail every pending job, and `multiprocessing.Pool` waits
+forever for the lost result. Pools also pickle each job with its scenario, whereas a forked process already
+has it.
+"""
 
 import multiprocessing
 import os
@@ -21,19 +29,19 @@ def cores() -> int:
 
 
 def on_processes(
-    jobs: Sequence[Callable[[], T]], at_once: int
+    jobs: Sequence[Callable[[], T]], max_processes: int
 ) -> Generator[tuple[int, T | Failure], None, None]:
-    """Each job's index and outcome, as it ends. Closing this ends those that still run."""
-    # A fork has the job and the imports already.
+    """Yield the index and the outcome of each job when it finishes. Closing the generator kills the running jobs."""
+    # A forked process inherits the job and the imported modules.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     waiting = enumerate(jobs)
     running: dict[Any, tuple[int, BaseProcess]] = {}
     try:
         while True:
-            for index, job in islice(waiting, at_once - len(running)):
+            for index, job in islice(waiting, max_processes - len(running)):
                 reader, writer = context.Pipe(duplex=False)
                 with writer:
-                    process = context.Process(target=_work, args=(job, writer), daemon=True)
+                    process = context.Process(target=_run_job, args=(job, writer), daemon=True)
                     process.start()
                     running[reader] = (index, process)
             if not running:
@@ -65,14 +73,14 @@ def _collect(reader: Any, process: BaseProcess) -> Any:
         process.join()
 
 
-def _work(job: Callable[[], object], writer: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent.
+def _run_job(job: Callable[[], object], writer: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     writer.send(attempt(job))
 
 
-def _end_with_parent() -> None:
+def _exit_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

@@ -1,4 +1,4 @@
-"""`KEY=A,B` into changes to a scenario file."""
+"""Parses `KEY=A,B` arguments and applies their values to a scenario file."""
 
 import re
 import tomllib
@@ -15,7 +15,7 @@ _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
 @dataclass(frozen=True, slots=True)
 class Setting:
-    """One value of one key, and the value as it was written."""
+    """One value for one scenario key. `text` is the value as the user wrote it."""
 
     key: str
     value: object
@@ -23,7 +23,7 @@ class Setting:
 
     @classmethod
     def all_of(cls, argument: str) -> list[Self]:
-        """A value is TOML, or else text that needs no quotes."""
+        """Parse `KEY=A,B` into one setting for each value. A value that is not valid TOML is taken as a string."""
         match = re.fullmatch(rf"\s*({_STEP}(?:\.{_STEP})*)\s*=(?P<values>.*)", argument, re.DOTALL)
         texts = [text.strip() for text in _split(match["values"])] if match else []
         if not match or not all(texts):
@@ -38,7 +38,7 @@ class Setting:
 
 
 def _split(values: str) -> Iterator[str]:
-    """At the commas that are outside brackets and quotes."""
+    """Split at the commas that are outside brackets and quotes."""
     depth = start = 0
     for token in _TOKEN.finditer(values):
         depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))

@@ -1,4 +1,4 @@
-"""The runs of a sweep, and a row for each."""
+"""The runs of a parameter sweep, and the summary figures of each run."""
 
 import logging
 import math
@@ -11,10 +11,9 @@ from itertools import product
 from typing import Any
 
 from spaceospf.model.errors import InputError, blame
-from spaceospf.scenario.colonies import without_colonies
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.model import Scenario
-from spaceospf.sim.simulation import Simulation
+from spaceospf.sim.simulation import Simulation, without_colonies
 from spaceospf.study.settings import Setting
 
 MAX_RUNS = 100_000
@@ -35,7 +34,7 @@ FIGURES = (
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """Its scenario is built already, so a worker needs none of our files."""
+    """One simulation of a sweep. It contains the built scenario, so a worker does not need the input files."""
 
     settings: tuple[Setting, ...]
     seed: int
@@ -45,13 +44,16 @@ class Run:
         return " ".join([*map(str, self.settings), f"seed={self.seed}"])
 
     def __call__(self) -> dict[str, Any]:
-        """What `sim --json` prints."""
+        """Run the simulation, and return the report that `sim --json` prints."""
         simulation = Simulation(self.scenario, self.seed)
         return simulation.finish() | {"shortfalls": simulation.shortfalls}
 
 
 def plan_runs(source: str, arguments: Sequence[str], seeds: int | None = None) -> list[Run]:
-    """Every combination, with the last key and then the seed changing fastest. Raises `InputError` for any."""
+    """Return a run for every combination of settings and seeds.
+
+    The seed varies fastest, and then the last key. Raises `InputError` if any combination is invalid.
+    """
     with blame("--set"):
         axes = [Setting.all_of(argument) for argument in arguments]
     if seeds is not None:
@@ -60,7 +62,7 @@ def plan_runs(source: str, arguments: Sequence[str], seeds: int | None = None) -
         if uses > 1:
             raise InputError(f"{key} is given twice; list all its values in one --set")
     if (total := math.prod(map(len, axes))) > MAX_RUNS:
-        raise InputError(f"that is {total:,} runs; give fewer values, for at most {MAX_RUNS:,}")
+        raise InputError(f"the sweep would have {total:,} runs; give fewer values, for at most {MAX_RUNS:,}")
     chosen = [each.value for axis in axes for each in axis if each.key == "seed"] or [0]
     if len(numbers := [seed for seed in chosen if type(seed) is int]) < len(chosen):
         raise InputError("--set: a seed is a whole number; write it as seed=1,2,3")
@@ -75,7 +77,7 @@ def plan_runs(source: str, arguments: Sequence[str], seeds: int | None = None) -
 
 
 def figures(report: dict[str, Any]) -> dict[str, float | None]:
-    """`FIGURES`, over all flows."""
+    """Return the `FIGURES` of a report, combined over all its flows."""
     flows = report["flows"]
     totals = {
         key: sum(flow[key] for flow in flows) for key in ("sent", "delivered", "lost", "lost_without_path")
@@ -95,6 +97,7 @@ def _apply(settings: Sequence[Setting], document: dict[str, Any]) -> None:
 
 @contextmanager
 def _each_warning_once() -> Iterator[None]:
+    """Suppress repeated log messages, because the scenario is loaded again for each combination."""
     seen: set[tuple[logging.Handler, str]] = set()
 
     def is_new(handler: logging.Handler, record: logging.LogRecord) -> bool:

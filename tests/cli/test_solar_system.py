@@ -92,7 +92,7 @@ def test_a_route_to_a_place_ends_at_the_closest_node(tmp_path, place, node):
         ("--algorithm sdip --metric energy", "use --algorithm pls"),
     ],
 )
-def test_a_bad_place_or_metric_is_refused(tmp_path, arguments, message):
+def test_an_invalid_place_or_metric_is_rejected(tmp_path, arguments, message):
     assert (
         message
         in run("route", write(tmp_path, MARS), "--from", "madrid", *arguments.split(), status=2).stderr
@@ -127,7 +127,7 @@ def test_each_metric_takes_the_relay_that_is_best_for_it(tmp_path, metric, value
     assert (route["hops"][0]["to"], route.get(metric, route["arrival"])) == (metric, pytest.approx(value))
 
 
-def test_a_short_lookahead_does_not_know_of_a_later_contact(tmp_path):
+def test_a_short_lookahead_ignores_a_later_contact(tmp_path):
     question = (
         "route",
         four_ways(tmp_path),

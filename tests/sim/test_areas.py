@@ -1,4 +1,4 @@
-"""Space OSPF II.A, II.B and II.G.2."""
+"""Routing across areas (Space OSPF II.A, II.B and II.G.2)."""
 
 import json
 import random
@@ -48,7 +48,7 @@ def planned(folder, contacts, areas, extra=""):
     return scenario(folder, f'plan = "plan.json"\n{extra}\n{tables}')
 
 
-def test_earth_moon_converges_to_table_1_and_every_advertised_router_is_in_reach():
+def test_earth_moon_converges_to_table_1_and_every_advertised_router_is_reachable():
     simulation = settled(load_scenario("earth-moon"))
     for name, station in simulation.stations.items():
         rows = views.areas(station.node)
@@ -78,7 +78,7 @@ def test_earth_moon_loses_nothing_at_its_handovers():
 
 
 @pytest.mark.parametrize("is_hidden", [True, False])
-def test_a_router_that_is_not_advertised_and_its_failure_never_show_outside_its_area(tmp_path, is_hidden):
+def test_a_router_that_is_not_advertised_and_its_failure_are_invisible_outside_its_area(tmp_path, is_hidden):
     text = BUILT_IN["earth-moon"].read_text()
     network = scenario(tmp_path, text if is_hidden else text.replace('["E3"]', "[]"))
     e3, capture = network.member("E3"), Capture(tmp_path)
@@ -97,7 +97,7 @@ def test_a_router_that_is_not_advertised_and_its_failure_never_show_outside_its_
     assert_tshark_accepts(tmp_path / "ospf.pcap")
 
 
-def test_a_second_border_router_takes_over_and_hands_back(tmp_path):
+def test_a_second_abr_takes_over_until_the_first_recovers(tmp_path):
     contacts = [(*pair, 0, 999, 0.05) for pair in ("ax", "xz", "xy")] + [
         (*pair, 0, 999, 0.2) for pair in ("ay", "yz")
     ]
@@ -115,7 +115,7 @@ def test_a_second_border_router_takes_over_and_hands_back(tmp_path):
 
 
 @pytest.mark.parametrize(("cut", "source", "via"), [("xz", "z", ["y", "a"]), ("ax", "a", ["y", "z"])])
-def test_a_border_router_that_is_cut_off_in_one_area_is_reached_through_the_other(tmp_path, cut, source, via):
+def test_an_abr_that_is_isolated_in_one_area_is_reached_through_the_other(tmp_path, cut, source, via):
     contacts = [(*pair, 0, 999, 0.05) for pair in ("ax", "xz", "ay", "yz")]
     network = planned(
         tmp_path, contacts, {"1:3:1": "axy", "1:3": "xyz"}, f"[[fault]]\nat = 20\nlink = {list(cut)}"
@@ -123,14 +123,14 @@ def test_a_border_router_that_is_cut_off_in_one_area_is_reached_through_the_othe
     assert path(settled(network), source, "x") == [source, *via, "x"]
 
 
-def test_areas_that_nothing_joins_and_a_flow_to_a_hidden_router_are_reported(tmp_path):
+def test_isolated_areas_and_a_flow_to_an_unadvertised_router_are_reported(tmp_path):
     extra = 'do_not_advertise = ["c"]\n[[flow]]\nfrom = "a"\nto = "c"'
     planned(tmp_path, [("a", "b", 0, 9, 0), ("b", "c", 0, 9, 0)], {"1:3:2": "ab", "1:3:3": "bc"}, extra)
     warnings = run("check", tmp_path / "scenario.toml").stderr
     assert "nothing joins 1:3:3" in warnings and "c is not advertised to a" in warnings
 
 
-def test_traffic_moves_between_border_routers_without_loss_when_a_link_sets(tmp_path):
+def test_traffic_moves_between_abrs_without_loss_when_a_contact_ends(tmp_path):
     contacts = [(*pair, 0, 999, 0.01) for pair in ("ab", "ay", "xz", "yz")] + [("b", "x", 0, 60, 0.001)]
     contacts[1] = ("a", "y", 50, 999, 0.05)
     flows = '[[flow]]\nfrom = "b"\nto = "z"\nper_second = 50\n[[flow]]\nfrom = "z"\nto = "b"\nper_second = 50'
@@ -155,7 +155,7 @@ def test_an_intermittent_path_crosses_areas(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_routes_across_random_areas_never_loop_and_arrive_while_each_area_holds_together(tmp_path, seed):
+def test_routes_across_random_areas_never_loop_and_work_while_no_area_is_partitioned(tmp_path, seed):
     chance, areas, contacts = random.Random(seed), {}, {}
     for area in ("1.0.0.0", "1:1", "1:2", "1:1:1", "1:1:2", "1:2:1"):
         parent = areas.get(area.rpartition(":")[0], areas.get("1.0.0.0", []))
@@ -193,7 +193,7 @@ def test_a_link_whose_ends_share_no_area_is_reported(tmp_path):
     assert "share no area: a to b" in run("check", tmp_path / "scenario.toml").stderr
 
 
-def test_a_shuttle_announces_its_move_to_the_moons_area_and_stays_in_reach(tmp_path):
+def test_a_shuttle_announces_its_move_to_the_moons_area_and_stays_reachable(tmp_path):
     start = Instant.parse("2026-04-28")
     moon = (centres(BODIES["moon"], np.array([start])) - centres(BODIES["earth"], np.array([start])))[0]
     states = [

@@ -1,4 +1,4 @@
-"""Bundle flows, routed on nothing but what Space OSPF floods."""
+"""Bundle flows that are routed only with the information that Space OSPF floods."""
 
 import gc
 import weakref
@@ -26,7 +26,7 @@ def test_ten_megabytes_reach_the_earth_though_no_packet_ever_has_a_path(tmp_path
 
 
 @pytest.mark.parametrize("dies", ["180min", "200min"], ids=["before its pass", "in the transfer"])
-def test_it_still_arrives_when_the_planned_relay_dies(tmp_path, dies):
+def test_the_data_still_arrives_when_the_planned_relay_fails(tmp_path, dies):
     text = MARS_RELAY.replace('"100min"', '"160min"').replace('"4h"', '"5h"')
     network = scenario(tmp_path, f'{text}[[fault]]\nat = "{dies}"\nrouter = "relay-0-1"\n')
     simulation = Simulation(network)
@@ -41,7 +41,7 @@ def test_it_still_arrives_when_the_planned_relay_dies(tmp_path, dies):
 @pytest.mark.parametrize(
     ("protocol", "options", "loss"), [("ltp", "", 0), ("ltp", "", 0.1), ("udp", "custody = true", 0.1)]
 )
-def test_nothing_is_lost_across_handovers_and_tshark_reads_it_all(tmp_path, protocol, options, loss):
+def test_no_bundle_is_lost_across_handovers_and_tshark_decodes_the_capture(tmp_path, protocol, options, loss):
     text = RING.partition("[[flow]]")[0] + flow(
         "quito", "nairobi", f"per_second = 0.1\nsize = 3000\n{options}"
     )
@@ -59,7 +59,7 @@ def test_nothing_is_lost_across_handovers_and_tshark_reads_it_all(tmp_path, prot
         ) == {"1"}
 
 
-def test_a_plan_drives_a_flow_and_what_is_sent_after_the_last_contact_is_told_apart(tmp_path):
+def test_bundles_sent_after_the_last_contact_of_a_plan_are_counted_separately(tmp_path):
     plan = plan_file(
         tmp_path,
         [("a", "b", t, t + 30, 0.1) for t in (0, 100)] + [("b", "c", t, t + 30, 0.1) for t in (50, 150)],
@@ -92,7 +92,7 @@ def test_bundles_cross_the_tree_of_areas_both_ways(tmp_path):
     assert [found["delivered"] for found in result["flows"]] == [20, 20]
 
 
-def test_a_relay_that_restarts_still_has_what_it_took(tmp_path):
+def test_a_relay_keeps_its_stored_bundles_across_a_restart(tmp_path):
     plan = plan_file(tmp_path, [("a", "b", 0, 30, 0), ("b", "c", 90, 120, 0)])
     text = (
         f'plan = "{plan}"\n' + flow("a", "c", "count = 5") + '[[fault]]\nat = 40\nuntil = 60\nrouter = "b"\n'
@@ -100,7 +100,7 @@ def test_a_relay_that_restarts_still_has_what_it_took(tmp_path):
     assert run_json("sim", write(tmp_path, text))["flows"][0]["delivered"] == 5
 
 
-def test_a_source_with_no_room_refuses_and_says_so(tmp_path):
+def test_a_source_with_full_storage_refuses_bundles_and_reports_it(tmp_path):
     plan = plan_file(tmp_path, [("a", "b", 50, 60, 0)])
     text = f'plan = "{plan}"\n[dtn]\nquota = "5.5kB"\n' + flow(
         "a", "b", "count = 5\nsize = 2000\nper_second = 1"
@@ -109,14 +109,14 @@ def test_a_source_with_no_room_refuses_and_says_so(tmp_path):
     assert found["refused"] > 40 and found["delivered"] == found["sent"] == 5
 
 
-def test_a_key_for_bundles_is_refused_on_a_flow_of_packets(tmp_path):
+def test_a_bundle_key_is_rejected_on_an_ip_flow(tmp_path):
     assert (
         "flow[0].size: is for bundles"
         in run("check", write(tmp_path, RING + "size = 100\n"), status=2).stderr
     )
 
 
-def test_a_schedule_that_has_been_renewed_is_not_kept(tmp_path):
+def test_a_replaced_schedule_is_released(tmp_path):
     text = "routing.max_stability_period = 300\n" + RING.partition("[[flow]]")[0]
     simulation = Simulation(scenario(tmp_path, text + flow("quito", "nairobi", "per_second = 0.1")))
     simulation.run_until(simulation.now + 30)

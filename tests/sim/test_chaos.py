@@ -1,4 +1,4 @@
-"""`sim --chaos`, and that each of its audits can fail."""
+"""`sim --chaos`, and proof that each of its invariant checks can fail."""
 
 import json
 
@@ -13,7 +13,7 @@ from tools import chaos
 NETWORK = chaos.network(0, hours=0.6)
 
 
-def test_small_networks_mend_after_every_storm(tmp_path, capsys):
+def test_small_networks_recover_after_every_fault_burst(tmp_path, capsys):
     assert (
         chaos.main(["--first", "3", "--seeds", "3", "--hours", "2.5", "--jobs", "1", "--keep", str(tmp_path)])
         == 0
@@ -24,17 +24,17 @@ def test_small_networks_mend_after_every_storm(tmp_path, capsys):
     assert min(totals[kind] for kind in ("crashes", "partitions", "clock steps", "frames corrupted")) > 0
 
 
-def test_a_seed_replays_in_another_process(tmp_path):
+def test_a_seed_gives_the_same_run_in_another_process(tmp_path):
     report = json.loads(json.dumps(Chaos(scenario(tmp_path, NETWORK), 1).finish()))
     assert run_json("sim", write(tmp_path, NETWORK), "--chaos", "--seed", 1) == report | {"shortfalls": []}
 
 
-def test_a_run_too_short_for_a_storm_is_refused():
-    assert "too short for a storm" in run("sim", "ring", "--chaos", "--duration", 60, status=2).stderr
+def test_a_run_too_short_for_a_fault_burst_is_rejected():
+    assert "too short for a fault burst" in run("sim", "ring", "--chaos", "--duration", 60, status=2).stderr
 
 
 @pytest.fixture
-def calm(tmp_path):
+def converged(tmp_path):
     text = (
         NETWORK.replace('"merged"', '"events"')
         .replace('"llar"', '"delay"')
@@ -55,34 +55,34 @@ def redirect(simulation, name, goal, neighbor):
     here.table[f"{simulation.stations[goal].member.address}/128"] = here.lanes[there.link_local]
 
 
-def test_a_loop_is_found(calm):
-    redirect(calm, "sat-0-0", "a", "sat-0-1")
-    redirect(calm, "sat-0-1", "a", "sat-0-0")
-    assert "the route to a loops" in next(invariants.loops(calm))
+def test_a_loop_is_found(converged):
+    redirect(converged, "sat-0-0", "a", "sat-0-1")
+    redirect(converged, "sat-0-1", "a", "sat-0-0")
+    assert "the route to a loops" in next(invariants.loops(converged))
 
 
-def test_the_long_way_round_is_found(calm):
+def test_a_suboptimal_path_is_found(converged):
     for slot in (1, 2):
-        redirect(calm, f"sat-0-{slot}", "sat-0-0", f"sat-0-{slot + 1}")
-    assert any(each.startswith("sat-0-1 to sat-0-0 takes over") for each in invariants.detours(calm))
+        redirect(converged, f"sat-0-{slot}", "sat-0-0", f"sat-0-{slot + 1}")
+    assert any(each.startswith("sat-0-1 to sat-0-0 takes over") for each in invariants.detours(converged))
 
 
-def test_a_bundle_that_is_on_no_disk_is_found(calm):
-    calm.streams[0].probes.sent(calm.now)
-    assert next(invariants.lost_bundles(calm)).endswith("for b is lost")
+def test_a_bundle_that_is_on_no_disk_is_found(converged):
+    converged.streams[0].probes.sent(converged.now)
+    assert next(invariants.lost_bundles(converged)).endswith("for b is lost")
 
 
-def test_a_router_that_hoards_is_found(calm):
-    node, steady, growing = calm.stations["a"].node, [], []
-    for weights, more in ((steady, 0), (growing, 100_000)):
+def test_a_memory_leak_is_found(converged):
+    node, steady, growing = converged.stations["a"].node, [], []
+    for counts, more in ((steady, 0), (growing, 100_000)):
         for count in range(9):
             node.hoard = [None] * more * count
-            weights.append(invariants.objects_held(calm))
+            counts.append(invariants.objects_held(converged))
     assert invariants.keeps_growing(growing) and not invariants.keeps_growing(steady)
 
 
 @pytest.mark.parametrize("critical", ["false", "true"])
-def test_routers_that_never_crash_keep_nothing_of_bundles_that_are_long_gone(tmp_path, critical):
+def test_routers_that_never_crash_keep_no_state_for_expired_bundles(tmp_path, critical):
     text = f"""duration = "1h"
         timers.hello_interval = 10
         [[constellation]]
@@ -96,9 +96,9 @@ def test_routers_that_never_crash_keep_nothing_of_bundles_that_are_long_gone(tmp
         lifetime = "1min"
         critical = {critical}
     """
-    simulation, weights = Simulation(scenario(tmp_path, text)), []
+    simulation, counts = Simulation(scenario(tmp_path, text)), []
     for time_s in (200, 1000):
         simulation.run_until(simulation.scenario.start + time_s)
-        weights.append(invariants.objects_held(simulation))
+        counts.append(invariants.objects_held(simulation))
     assert len(simulation.probes[0].times) > 950
-    assert weights[1] - weights[0] < 2 * 800, "two or more for each bundle"
+    assert counts[1] - counts[0] < 2 * 800, "two or more for each bundle"

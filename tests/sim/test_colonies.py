@@ -1,4 +1,4 @@
-"""Gateways in virtual time. Our own node stands in for the colonies' stock routers."""
+"""Redistribution between colonies and space, in virtual time. Our own node takes the place of BIRD and FRR."""
 
 import tomllib
 from heapq import heappop, heappush
@@ -25,7 +25,10 @@ LAN = '[[interface]]\nname = "colony0"\nnetwork = "broadcast"\nhello_interval = 
 
 
 class World:
-    """`lans` gives the gateways of each colony router. One that is `unplugged` is cut off from its LAN."""
+    """Space routers and their colonies.
+
+    `lans` lists the gateways of each colony router. A router in `unplugged` is disconnected from its LAN.
+    """
 
     def __init__(self, space, lans, **gateways):
         self.start = self.now = space.start
@@ -52,7 +55,7 @@ class World:
         assert node.reconfigure(self.now, replace(node.config, prefixes=prefixes))
 
     def redistribute(self, router, prefix):
-        """As BIRD does by default: type 2, with a metric of 10,000."""
+        """Originate an external route with BIRD's defaults: type 2, with a metric of 10,000."""
         node = self.nodes[router]
         node.set_time(self.now)
         own = node.ospf.areas[0].database.own
@@ -98,14 +101,14 @@ class World:
                 heappush(self._queue, (arrival, next(self._serial), node, *packet))
 
     def path(self, source, prefix):
-        """As far as the routes lead, or up to the first router that comes twice."""
+        """Follow the routes as far as they lead, or up to the first repeated router."""
         names, path = {node.ospf.id: name for name, node in self.nodes.items()}, [source]
         while path[-1] not in path[:-1] and (hop := self.nodes[path[-1]].routes.get(prefix)):
             path.append(names[int(hop.address.removeprefix("fe80::"), 16)])
         return path
 
     def externals(self, router):
-        """Each external prefix that it holds, with a router that says so."""
+        """Return each external prefix in the router's LSDB, with a router that advertises it."""
         held = self.nodes[router].ospf.external_database.contents(ExternalLsa)
         return {(lsa.entry.prefix, key[2]) for key, lsa in held}
 
@@ -150,7 +153,7 @@ def test_handovers_change_the_path_and_no_lsa_in_a_colony(tmp_path):
     assert [world.sequences(router) for router in ("west", "east")] == before
 
 
-def test_only_what_is_within_to_space_leaves_a_colony(tmp_path):
+def test_only_prefixes_within_to_space_leave_a_colony(tmp_path):
     world = line(tmp_path, w={"to_space": ["fd00:a::/32"]})
     world.offer("west", WEST, "fd00:99::/48", "fd00::/16")
     world.run_until(25)
@@ -159,7 +162,7 @@ def test_only_what_is_within_to_space_leaves_a_colony(tmp_path):
         assert world.path("w", kept) == ["w", "west"] and world.path("sat", kept) == ["sat"]
 
 
-def test_only_what_is_within_to_colony_enters_one_and_a_reload_changes_that(tmp_path):
+def test_only_prefixes_within_to_colony_enter_a_colony_and_a_reload_changes_them(tmp_path):
     world = line(tmp_path, w={"to_colony": [EAST]}).run_until(25)
     assert {prefix for prefix, _ in world.externals("west")} == {EAST}
     assert world.path("w", WEST) == ["w", "west"]
@@ -181,7 +184,7 @@ def test_a_withdrawn_prefix_leaves_space_at_once_and_the_far_colony_after_the_ho
 
 
 @pytest.mark.parametrize(("hold", "is_noticed"), [(30, False), (0, True)])
-def test_an_outage_shorter_than_the_hold_does_not_show_in_a_colony(tmp_path, hold, is_noticed):
+def test_an_outage_shorter_than_the_hold_time_is_invisible_in_a_colony(tmp_path, hold, is_noticed):
     world = line(tmp_path, cut("sat", "e", at=30, until=40), w={"hold": hold})
     before = world.run_until(29).sequences("west")
     assert "e" not in world.run_until(39).path("w", EAST)
@@ -256,7 +259,7 @@ def test_a_prefix_outlasts_the_lifetime_of_its_first_lsa(tmp_path):
     assert ends == {"east"}
 
 
-def test_sim_says_that_it_leaves_colonies_out():
+def test_sim_warns_that_it_omits_colonies():
     done = run("sim", "colonies", "--duration", 60)
     assert "left out, and their flows end at their sites: west, east" in done.stderr
     assert "macapa  kampala" in done.stdout
@@ -275,7 +278,7 @@ def test_sim_says_that_it_leaves_colonies_out():
         ("[[flow]]", '[[area]]\nid = "0.0.0.0"\nmembers = ["macapa"]\n[[flow]]', "which its colony needs"),
     ],
 )
-def test_a_bad_colony_is_named(tmp_path, old, new, message):
+def test_an_invalid_colony_is_reported(tmp_path, old, new, message):
     with pytest.raises(InputError) as caught:
         scenario(tmp_path, COLONIES.replace(old, new))
     assert message in str(caught.value)

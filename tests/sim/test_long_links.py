@@ -15,7 +15,7 @@ from tools.long_links import LIGHT_S, is_synchronised, two_rings
 DAY = 86400
 
 
-def test_at_twenty_light_minutes_the_databases_synchronise_within_two_round_trips(tmp_path):
+def test_at_twenty_light_minutes_the_lsdbs_synchronize_within_two_round_trips(tmp_path):
     simulation = Simulation(two_rings(tmp_path))
     simulation.run_until(simulation.now + 2 * LIGHT_S)
     assert not is_synchronised(simulation)
@@ -24,14 +24,14 @@ def test_at_twenty_light_minutes_the_databases_synchronise_within_two_round_trip
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_they_also_synchronise_through_five_percent_loss(tmp_path, seed):
+def test_the_lsdbs_synchronize_with_five_percent_loss(tmp_path, seed):
     simulation = Simulation(two_rings(tmp_path, "[channel]\nloss = 0.05"), seed)
     simulation.run_until(simulation.now + 12 * LIGHT_S)
     assert is_synchronised(simulation) and path(simulation, "e5", "m5") and path(simulation, "m5", "e5")
 
 
 def test_a_router_that_restarts_at_the_far_end_gets_the_whole_database_again(tmp_path):
-    # No one else at that end is left to give it back.
+    # No other router at that end is left to supply the LSDB.
     faults = "".join(f'[[fault]]\nat = 6000\nuntil = 6010\nrouter = "m{i}"\n' for i in range(12))
     simulation = Simulation(two_rings(tmp_path, f'[routing]\nmax_stability_period = "2d"\n{faults}'))
     simulation.run_until(simulation.now + 6010 + 6 * LIGHT_S)

@@ -38,7 +38,7 @@ def assert_promises_kept(result):
         assert 2 <= flow["promised"] == flow["on_time"] == flow["delivered"] == 5 - flow["refused"]
 
 
-def test_every_admitted_transfer_arrives_by_its_promise(tmp_path):
+def test_every_admitted_transfer_arrives_by_its_promised_time(tmp_path):
     assert_promises_kept(run_json("sim", write(tmp_path, DEADLINES.format(duration="150s"))))
 
 
@@ -49,7 +49,7 @@ def test_iridium_loses_nothing_under_any_policy(tmp_path, policy):
     assert result["handovers"] > 5 and [flow["lost"] for flow in result["flows"]] == [0] * 4
 
 
-def test_adaptive_hellos_cost_fewer_bytes_and_more_time_to_notice_silence(tmp_path):
+def test_adaptive_hellos_send_fewer_bytes_and_detect_a_failure_later(tmp_path):
     cut = '[[fault]]\nat = 305\nlink = ["sat-0-7", "sat-0-0"]\n[[flow]]\nfrom = "sat-0-7"\nto = "sat-0-0"\n'
     fixed, adaptive = (
         run_json("sim", write(tmp_path, RING + cut + timers))

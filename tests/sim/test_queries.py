@@ -1,4 +1,4 @@
-"""Queries from Madrid to a field on Mars. Expected values are worked out directly from the readings."""
+"""Queries from Madrid to a sensor field on Mars. Expected values are computed directly from the readings."""
 
 import math
 from statistics import fmean
@@ -20,7 +20,7 @@ ALWAYS = [("madrid", "base", 0, 9000, 2)]
 
 
 def network(folder, *asks, contacts=ALWAYS, extra="", rows=5, columns=6, duration=200):
-    """Sensors are 0.6 km apart, and each hears the eight around it."""
+    """Return a scenario in which sensors are 0.6 km apart, and each is in range of the eight around it."""
     queries = "".join(f'[[query]]\nfrom = "madrid"\nat = 30\nask = "{ask}"\n' for ask in asks)
     return f"""
         plan = "{plan_file(folder, contacts)}"
@@ -38,7 +38,7 @@ def network(folder, *asks, contacts=ALWAYS, extra="", rows=5, columns=6, duratio
 
 
 def matching(loaded, time=0):
-    """The readings that MEAN asks for, by flat geometry."""
+    """Return the readings that MEAN selects, computed with plane geometry."""
     sites = {name: mote.member.trajectory(loaded.start + time) for name, mote in loaded.motes.items()}
     inside = [n for n, s in sites.items() if math.hypot(s.lat_deg / KM_DEG, s.lon_deg / KM_DEG - 2.4) <= 1.3]
     return {
@@ -66,12 +66,12 @@ def test_a_mean_is_that_of_the_readings_and_only_matching_nodes_send(tmp_path, m
     assert counter(simulation, "diffusion_data_bytes")["s-0-5"] == 0
 
 
-def test_greedy_forwarding_spares_the_nodes_off_its_way(tmp_path):
+def test_greedy_forwarding_does_not_involve_nodes_off_its_path(tmp_path):
     flood, greedy = (simulate(tmp_path, f"{MEAN} by {mode}")[1]["diffusion"] for mode in ("flood", "greedy"))
     assert greedy["interest_bytes"] < 0.7 * flood["interest_bytes"]
 
 
-def test_several_queries_run_at_once_and_leave_nothing_behind(tmp_path):
+def test_several_queries_run_at_once_and_leave_no_state(tmp_path):
     asks = [MEAN.replace("mean", kind) + " every 2s for 10s" for kind in ("min", "max", "count", "")]
     simulation, result = simulate(tmp_path, *asks)
     values = list(matching(simulation.scenario).values())
@@ -99,7 +99,7 @@ def test_a_query_sent_while_mars_is_out_of_view_waits_and_is_answered(tmp_path):
 
 
 def rover(at):
-    """It is dark where it is, and it moves from the north of the region to the south, out of all its old range."""
+    """Return a rover with a low light reading. It moves from north to south, out of range of all its neighbors."""
     east = 2.4 * KM_DEG
     move = f"{{ at = {at}, lat_deg = {-1.1 * KM_DEG}, lon_deg = {east} }}"
     fields = f'name = "r", base = "base", lat_deg = {1.1 * KM_DEG}, lon_deg = {east}, moves = [{move}]'
@@ -107,7 +107,7 @@ def rover(at):
 
 
 @pytest.mark.parametrize("mode", ["flood", "greedy"])
-def test_a_query_recovers_when_its_rover_moves_and_its_relay_dies(tmp_path, mode):
+def test_a_query_recovers_when_its_rover_moves_and_its_relay_fails(tmp_path, mode):
     extra = rover(60) + 'fault = [{ at = 80, router = "s-2-0" }]'
     simulation, result = simulate(tmp_path, f"{MEAN} every 20s for 200s by {mode}", extra=extra, duration=260)
     expected = matching(simulation.scenario)
@@ -115,11 +115,11 @@ def test_a_query_recovers_when_its_rover_moves_and_its_relay_dies(tmp_path, mode
     right = [
         each["value"] == pytest.approx(fmean(expected.values())) for each in result["queries"][0]["results"]
     ]
-    # Greedy forwarding trusts the dead relay until its beacons are missed.
+    # Greedy forwarding uses the failed relay until its beacons time out.
     assert len(right) == 10 and all(right if mode == "flood" else right[:3] + right[-2:])
 
 
-def test_data_takes_another_gradient_when_its_relay_dies_within_the_round(tmp_path):
+def test_data_takes_another_gradient_when_its_relay_fails_within_the_round(tmp_path):
     simulation, result = simulate(tmp_path, MEAN, rows=3)
     carried = counter(simulation, "diffusion_data_bytes")
     relay = max(("s-0-0", "s-1-0", "s-2-0"), key=carried.get)
@@ -129,16 +129,16 @@ def test_data_takes_another_gradient_when_its_relay_dies_within_the_round(tmp_pa
 
 
 def test_no_reading_is_counted_twice_however_many_datagrams_are_lost(tmp_path):
-    """Each reading is a power of two, so a sum shows which are in it, and one that is there twice carries."""
+    """Each reading is a power of two, so the sum shows which are included, and a duplicate causes a carry."""
     simulation = Simulation(scenario(tmp_path, network(tmp_path, duration=900)))
     simulation.run_until(simulation.now + 30)
-    simulation.loss, answers = 0.4, []
+    simulation.network.loss, answers = 0.4, []
     for index, station in enumerate(simulation.motes.values()):
         station.node.diffusion.publish({"bit": 2.0**index})
     base = simulation.stations["base"]
     base.node.set_time(simulation.now)
     inquire(base.node.queries, "mean bit every 5s for 500s", answers)
-    simulation.serve(base, base.node)
+    simulation.network.flush_outputs(base, base.node)
     simulation.finish()
     assert len(answers) == 100 and sum(counter(simulation, "diffusion_repeats").values()) > 100
     assert all(round((each["value"] or 0) * each["count"]).bit_count() == each["count"] for each in answers)
@@ -174,6 +174,6 @@ def test_a_query_that_cannot_be_delivered_expires(tmp_path):
         ("lat_deg = 0", "lat_deg = 90", "within a degree of a pole"),
     ],
 )
-def test_a_bad_scenario_is_explained(tmp_path, old, new, message):
+def test_an_invalid_scenario_is_explained(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         scenario(tmp_path, network(tmp_path, MEAN).replace(old, new))

@@ -1,4 +1,4 @@
-"""Areas that one summary stands for, as in the built-in `starlink`."""
+"""Areas that are aggregated into one summary, as in the built-in scenario `starlink`."""
 
 from itertools import permutations
 
@@ -52,31 +52,31 @@ def test_starlink_is_eighteen_areas_and_a_closed_ring():
 
 
 def chain(folder, extra=""):
-    """a-b-c-d-e is aggregated. Its ends are border routers, which x joins, and y lies below x."""
+    """The area a-b-c-d-e is aggregated. Its two ends are ABRs that both link to x, and y is in an area below x."""
     contacts = [(*pair, 0, 10**5, 0.01) for pair in ("ab", "bc", "cd", "de", "ax", "ex", "xy")]
     aggregate = '[[area]]\nid = "1:3:2"\nmembers = ["a", "b", "c", "d", "e"]\naggregate = true\n'
     return planned(folder, contacts, {"1:3": "aex", "1:3:4": "xy"}, extra + aggregate)
 
 
-def summarised(simulation, name):
+def summarized(simulation, name):
     rows = views.database(simulation.stations[name].node)
     return {row["summary"].split(",")[0] for row in rows if row["type"] == "Summary"}
 
 
-def test_one_summary_stands_for_the_area_and_all_its_members_are_in_reach(tmp_path):
+def test_one_summary_covers_the_area_and_all_its_routers_are_reachable(tmp_path):
     simulation = settled(chain(tmp_path))
-    assert summarised(simulation, "y") == {"area 1:3:2 outside"}
+    assert summarized(simulation, "y") == {"area 1:3:2 outside"}
     assert all(path(simulation, *pair) for pair in permutations(simulation.stations, 2))
 
 
-def test_the_lesser_part_of_a_broken_area_is_named_router_by_router(tmp_path):
+def test_the_smaller_part_of_a_partitioned_area_is_advertised_router_by_router(tmp_path):
     simulation = settled(chain(tmp_path, '[[fault]]\nat = 20\nlink = ["c", "d"]\n'), 60)
-    assert {"area 1:3:2 below", "d below"} <= summarised(simulation, "x")
+    assert {"area 1:3:2 below", "d below"} <= summarized(simulation, "x")
     assert all(path(simulation, "y", goal) and path(simulation, goal, "y") for goal in "abcde")
 
 
 def test_a_router_with_a_bundle_agent_keeps_its_own_summary(tmp_path):
-    assert "c outside" in summarised(settled(chain(tmp_path, "[dtn]\n")), "y")
+    assert "c outside" in summarized(settled(chain(tmp_path, "[dtn]\n")), "y")
 
 
 def test_areas_of_planes_need_a_walker_grid(tmp_path):

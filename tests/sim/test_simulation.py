@@ -15,6 +15,7 @@ from spaceospf.sim.simulation import Simulation
 from tests.support import (
     IRIDIUM,
     RING,
+    ROOT,
     assert_tshark_accepts,
     plan_file,
     real_iridium,
@@ -71,11 +72,11 @@ def test_the_real_iridium_loses_nothing_and_its_spares_are_named(tmp_path):
 def test_without_prediction_a_handover_costs_up_to_the_dead_interval():
     (flow,) = run_json("sim", "ring", "--no-prediction")["flows"]
     assert flow["lost"] > 0
-    assert 1.5 <= flow["longest_gap"] <= DEAD_S + 1  # A backup is taken 2.5 s after the last Hello.
+    assert 1.5 <= flow["longest_gap"] <= DEAD_S + 1  # The LFA is used 2.5 s after the last Hello.
 
 
 @pytest.mark.parametrize("algorithm", ["sdip", "pls"])
-def test_renewals_lose_nothing_under_either_algorithm(tmp_path, algorithm):
+def test_lsa_refreshes_lose_nothing_under_either_algorithm(tmp_path, algorithm):
     routing = f'[routing]\nalgorithm = "{algorithm}"\nmax_stability_period = "10min"\nmax_tuples = 4\n'
     result = run_json("sim", write(tmp_path, SHELL + routing), "--duration", "25min")
     assert_lossless(result)
@@ -96,13 +97,13 @@ def test_a_link_that_keeps_failing_is_still_advertised_a_third_of_the_period_ahe
 
 
 @pytest.mark.parametrize("mask_deg", [22, 22.95, 23, 23.03, 23.06, 25])
-def test_tight_handovers_and_gaps_lose_only_what_no_one_could_deliver(tmp_path, mask_deg):
-    # Near a mask of 23.02 degrees, one satellite sets just as the next rises.
+def test_tight_handovers_and_gaps_lose_only_probes_that_had_no_path(tmp_path, mask_deg):
+    # Near a minimum elevation of 23.02 degrees, one satellite sets just as the next rises.
     text = RING.replace("min_elevation_deg = 10", f"min_elevation_deg = {mask_deg}", 1).replace("= 5", "= 20")
     assert_lossless(run_json("sim", write(tmp_path, text), "--duration", "45min"))
 
 
-def test_a_seed_decides_the_run_down_to_the_bytes(tmp_path):
+def test_a_seed_determines_every_byte_of_the_run(tmp_path):
     def capture(seed, folder):
         result = run_json(
             "sim", "ring", "--duration", 60, "--loss", 0.1, "--seed", seed, "--pcap", tmp_path / folder
@@ -139,13 +140,13 @@ def test_tshark_finds_nothing_wrong_with_any_kind_of_space_packet(tmp_path):
 @pytest.mark.parametrize(("loss", "flooding_s"), [(0, 0.5), (0.2, 4.5)])
 @pytest.mark.parametrize("fault", ['router = "s-0-1"', 'link = ["s-0-0", "s-0-1"]'])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_failure_is_routed_round_within_the_dead_interval_plus_flooding(
+def test_a_failure_is_routed_around_within_the_dead_interval_plus_flooding(
     tmp_path, fault, loss, flooding_s, seed
 ):
     """With loss, flooding may take two retransmissions."""
     network = scenario(tmp_path, f"{SHELL}[[fault]]\nat = 60\nuntil = 90\n{fault}\n")
     simulation = Simulation(network, seed)
-    simulation.loss = loss
+    simulation.network.loss = loss
     living = [name for name in network.members if name != "s-0-1" or "link" in fault]
 
     simulation.run_until(network.start + 59)
@@ -165,7 +166,7 @@ def test_a_failure_costs_one_gap_and_its_recovery_none(tmp_path):
     assert start == pytest.approx(60, abs=0.2) and length < DEAD_S + 0.5
 
 
-def test_a_manoeuvre_is_flooded_and_the_handovers_that_it_moves_lose_nothing(tmp_path):
+def test_a_maneuver_is_flooded_and_the_handovers_that_it_moves_lose_nothing(tmp_path):
     burn = '[[manoeuvre]]\nat = "2min"\nrouter = "sat-0-3"\ndelta_v_m_s = [0, 400, 900]\n'
     file = write(tmp_path, RING + burn)
     assert (
@@ -191,7 +192,7 @@ def test_a_plan_with_long_delays_drives_the_routers(tmp_path):
     )
 
 
-def test_a_router_first_seen_after_the_start_has_its_cold_start_set_apart(tmp_path):
+def test_the_cold_start_of_a_router_that_begins_out_of_view_is_counted_separately(tmp_path):
     plan_file(tmp_path, [("a", "b", 0, 600, 0.01), ("b", "c", 100, 200, 0.1), ("b", "c", 300, 600, 0.1)])
     result = run_json(
         "sim", write(tmp_path, 'plan = "plan.json"\n[[flow]]\nfrom = "a"\nto = "c"\n'), "--duration", 400
@@ -201,23 +202,14 @@ def test_a_router_first_seen_after_the_start_has_its_cold_start_set_apart(tmp_pa
     assert result["flows"][0]["lost_without_path"] == pytest.approx(2000, abs=20)
 
 
-def test_routers_that_cannot_converge_exit_with_1_and_say_what_is_missing(tmp_path):
+def test_routers_that_cannot_converge_exit_with_1_and_report_what_is_missing(tmp_path):
     done = run("sim", write(tmp_path, IRIDIUM), "--loss", 1, "--duration", 5, status=1)
     assert "leo-0-0 has leo-0-1 in state Down, not Full" in done.stderr
 
 
-def test_the_simulator_imports_nothing_of_linux():
-    program = """if True:
-        import sys
-        sys.modules.update(pyroute2=None, fcntl=None, resource=None)
-        sys.argv = ["spaceospf", "sim", "ring", "--duration", "5"]
-        from spaceospf.cli import main
-        main()
-    """
-    assert (
-        "10 routers converged"
-        in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
-    )
+def test_the_simulator_needs_no_linux_module():
+    command = [sys.executable, "-m", "tests.sim.without_linux", "sim", "ring", "--duration", "5"]
+    assert "10 routers converged" in subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout
 
 
 @pytest.mark.parametrize(("skew", "does_harm"), [("100ms", False), ("10s", True)])
@@ -227,7 +219,7 @@ def test_clocks_may_differ_by_less_than_a_step_but_not_by_more_than_the_guard(sk
     assert result["handovers"] >= 3 and bool(harm) == does_harm
 
 
-def test_a_silent_link_is_left_for_a_backup_before_its_dead_interval_and_taken_up_again(tmp_path):
+def test_traffic_leaves_a_silent_link_for_an_lfa_before_the_dead_interval_and_returns(tmp_path):
     plan_file(tmp_path, [("a", "b", 0, 999, 0.01), ("a", "c", 0, 999, 0.01), ("b", "c", 0, 999, 0.015)])
     fault = '[[fault]]\nat = 20\nuntil = 22.9\nlink = ["a", "b"]\n'
     simulation = Simulation(scenario(tmp_path, f'plan = "plan.json"\ntimers.dead_interval = 10\n{fault}'))
@@ -239,7 +231,7 @@ def test_a_silent_link_is_left_for_a_backup_before_its_dead_interval_and_taken_u
     assert simulation.finish()["control"]["links_withdrawn"] == 0
 
 
-def test_hellos_that_are_sent_again_unseen_and_lanes_that_are_skipped_change_no_byte(tmp_path, monkeypatch):
+def test_reusing_hellos_and_skipping_links_that_are_down_changes_no_byte(tmp_path, monkeypatch):
     def capture(folder):
         network = scenario(
             tmp_path, RING.replace('"1h"', '"20min"') + '[[fault]]\nat = 99\nuntil = 110\nrouter = "sat-0-2"'
@@ -254,7 +246,7 @@ def test_hellos_that_are_sent_again_unseen_and_lanes_that_are_skipped_change_no_
     assert capture("plain") == quick
 
 
-def test_a_route_returns_from_a_backup_that_fell_silent_too(tmp_path):
+def test_a_route_returns_from_an_lfa_that_also_became_silent(tmp_path):
     plan_file(tmp_path, [("a", "b", 0, 999, 0.01), ("a", "c", 0, 999, 0.01), ("b", "c", 0, 999, 0.015)])
     faults = "".join(
         f'[[fault]]\nat = {at}\nuntil = 26\nlink = ["a", "{b}"]\n' for at, b in ((20, "b"), (22, "c"))

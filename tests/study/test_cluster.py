@@ -32,7 +32,7 @@ def started(command, **options):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """The scheduler's address and process, and the workers'. Each has a folder and a hash seed of its own."""
+    """Yield the scheduler's address and process, and the workers. Each has its own folder and hash seed."""
     with ExitStack() as stack:
 
         def start(role, seed, *arguments):
@@ -55,7 +55,7 @@ def cluster(tmp_path_factory):
         yield json.loads(file.read_text())["address"], scheduler, workers
 
 
-def test_contacts_are_the_same_here_on_processes_and_on_the_cluster(cluster):
+def test_contacts_are_the_same_in_one_process_in_several_and_on_the_cluster(cluster):
     contacts = ("contacts", "earth-moon", "--format", "csv")
     here = run(*contacts)
     assert here.stdout.count("\n") > 100 and "part" not in here.stderr
@@ -74,7 +74,7 @@ def under_way(folder, *arguments):
     assert "Traceback" not in (folder / "errors").read_text()
 
 
-def test_a_sweep_loses_nothing_with_a_worker_and_workers_need_none_of_its_files(cluster, tmp_path):
+def test_a_sweep_survives_the_loss_of_a_worker_and_workers_need_no_input_files(cluster, tmp_path):
     address, _, workers = cluster
     plan = plan_file(tmp_path, [("quito", "nairobi", 20, 40, 0.001)])
     source = write(tmp_path, 'plan = "plan.json"\n' + RING)
@@ -98,7 +98,7 @@ def test_a_sweep_loses_nothing_with_a_worker_and_workers_need_none_of_its_files(
         assert sweep.returncode == 0
 
 
-def test_an_interrupted_sweep_prints_what_has_ended(cluster, tmp_path):
+def test_an_interrupted_sweep_prints_the_finished_runs(cluster, tmp_path):
     with under_way(
         tmp_path, "sweep", "ring", "--duration", "30", "--seeds", "200", "--scheduler", cluster[0]
     ) as sweep:
@@ -108,7 +108,7 @@ def test_an_interrupted_sweep_prints_what_has_ended(cluster, tmp_path):
     assert all(r["report"] for r in runs)
 
 
-def test_a_sweep_keeps_what_it_has_when_the_scheduler_dies(cluster, tmp_path, monkeypatch):
+def test_a_sweep_keeps_its_finished_runs_when_the_scheduler_dies(cluster, tmp_path, monkeypatch):
     address, scheduler, _ = cluster
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "2s")
     with under_way(
@@ -120,7 +120,7 @@ def test_a_sweep_keeps_what_it_has_when_the_scheduler_dies(cluster, tmp_path, mo
     assert {(bool(r["report"]), bool(r["error"])) for r in runs} == {(True, False), (False, True)}
 
 
-def test_a_scheduler_that_is_not_there_is_told(monkeypatch):
+def test_an_unreachable_scheduler_is_reported(monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "200ms")
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

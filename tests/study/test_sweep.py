@@ -9,6 +9,7 @@ import tomllib
 import psutil
 import pytest
 
+from spaceospf import cli
 from spaceospf.model.errors import InputError
 from spaceospf.study.outcome import Failure
 from spaceospf.study.processes import on_processes
@@ -57,7 +58,7 @@ def test_a_mistake_in_any_combination_is_refused_before_any_run(arguments, messa
         plan_runs("ring", arguments)
 
 
-def test_each_run_is_the_sims_in_every_format():
+def test_each_run_matches_sim_in_every_format():
     sweep = ("sweep", "ring", "--duration", "30", "--set", "channel.loss=0,0.1", "--seeds", "2")
     runs = run_json(*sweep)["runs"]
     assert [(r["set"]["channel.loss"], r["seed"]) for r in runs] == [(0, 0), (0, 1), (0.1, 0), (0.1, 1)]
@@ -70,14 +71,14 @@ def test_each_run_is_the_sims_in_every_format():
     assert "4/4" in done.stderr
 
 
-def test_a_plan_is_swept_too_and_a_run_that_does_not_converge_is_told(tmp_path):
+def test_a_contact_plan_can_be_swept_and_a_run_that_does_not_converge_is_reported(tmp_path):
     plan = plan_file(tmp_path, [("a", "b", 0, 20, 0.01)])
     done = run("sweep", plan, "--duration", "15", "--set", "channel.loss=0,1", "--json", status=1)
     assert [r["report"]["converged_after"] is None for r in json.loads(done.stdout)["runs"]] == [False, True]
     assert "1 run did not converge" in done.stderr
 
 
-def test_a_job_that_raises_or_exits_does_not_take_the_others():
+def test_a_job_that_raises_or_exits_does_not_affect_the_others():
     outcomes = dict(on_processes([lambda: 1 / 0, lambda: os._exit(3), lambda: 7], 2))
     assert outcomes[0].reason.startswith("ZeroDivisionError: division by zero (test_sweep.py, line")
     assert (outcomes[1], outcomes[2]) == (Failure("its process exited with 3"), 7)
@@ -85,7 +86,7 @@ def test_a_job_that_raises_or_exits_does_not_take_the_others():
 
 @pytest.fixture
 def stuck(tmp_path):
-    """A sweep whose first run has ended, and whose second takes very long; and the second's process."""
+    """Yield a sweep whose first run has finished and whose second is very long, and the second run's process."""
     command = [*SPACEOSPF, "sweep", "ring", "--set", "duration=10,10d,11", "--jobs", "1", "--json"]
     with open(tmp_path / "errors", "w") as errors:
         sweep = psutil.Popen(
@@ -118,7 +119,7 @@ def test_a_killed_run_is_reported_and_the_rest_are_kept(stuck):
     assert sweep.returncode == 1
 
 
-def test_ctrl_c_prints_what_has_ended_and_leaves_no_process(stuck):
+def test_ctrl_c_prints_the_finished_runs_and_leaves_no_process(stuck):
     sweep, child = stuck
     os.killpg(sweep.pid, signal.SIGINT)
     assert len(json.loads(sweep.communicate(timeout=30)[0])["runs"]) == 1
@@ -132,8 +133,10 @@ def test_runs_do_not_outlive_a_killed_sweep(stuck):
     assert sweep.communicate(timeout=30)[0] == b""
 
 
-def test_without_dask_a_scheduler_is_refused_with_the_mend():
-    program = "import sys; sys.modules['distributed'] = None; from spaceospf.cli import main; main()"
-    command = [sys.executable, "-c", program, "sweep", "ring", "--scheduler", "unused"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    assert (done.returncode, "pip install 'spaceospf[dask]'" in done.stderr) == (2, True)
+def test_without_dask_a_scheduler_is_rejected_with_a_hint(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.setattr(sys, "argv", ["spaceospf", "sweep", "ring", "--scheduler", "unused"])
+    monkeypatch.setattr(signal, "signal", lambda *_: None)  # Keep pytest's own handler for SIGTERM.
+    with pytest.raises(SystemExit, match="2"):
+        cli.main()
+    assert "pip install 'spaceospf[dask]'" in capsys.readouterr().err

@@ -1,4 +1,4 @@
-"""Which routers of a scenario are in which areas, and when (Space OSPF II.A)."""
+"""Assigns the routers of a scenario to areas, and gives the period of each membership (Space OSPF II.A)."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -29,39 +29,40 @@ BODY_AREAS: dict[BodyName, int] = {
 
 
 FIRST_STRIP = 10
-"""Areas of a constellation count from this, which leaves the lower numbers to moons."""
+"""The number of a constellation's first area. The lower numbers are reserved for moons."""
 
 
 def strips(grid: Grid, planes_per_area: int, parent: int, first: int) -> dict[str, dict[int, Window]]:
-    """Areas of neighboring planes, numbered from `first`. A ring of one satellite a plane is in the `parent` too.
+    """Divide a constellation into "strips", which are areas of adjacent orbital planes, numbered from `first`.
 
-    The ring is closed along the first plane, if the phasing leaves it open.
+    One satellite of each plane is also in the `parent` area, and these area border routers (ABRs) form a
+    ring. If the phasing leaves the ring open, satellites of the first plane are added to close it.
     """
     if first + (len(grid.planes) - 1) // planes_per_area > 255:
-        raise InputError(f"makes too many areas, of which a body can have {256 - FIRST_STRIP}; raise it")
+        raise InputError(f"gives more than the {256 - FIRST_STRIP} areas that a body can have; increase it")
     areas: dict[str, dict[int, Window]] = {}
     for index, plane in enumerate(grid.planes):
         strip = from_levels((*levels(parent), first + index // planes_per_area))
         areas |= {name: {strip: ALWAYS} for name in plane if name}
     slots = len(grid.planes[0])
-    landing = (grid.shifts[-1] or 0) % slots
-    arc = range(landing + 1) if 2 * landing <= slots else range(landing, slots)
+    closing_slot = (grid.shifts[-1] or 0) % slots
+    arc = range(closing_slot + 1) if 2 * closing_slot <= slots else range(closing_slot, slots)
     for name in (*(plane[0] for plane in grid.planes), *(grid.planes[0][slot] for slot in arc)):
         areas[str(name)][parent] = ALWAYS
     return areas
 
 
-def complete(
+def assign_areas(
     members: Mapping[str, RouterSpec],
     stated: Mapping[str, Mapping[int, Window]],
     links: Iterable[frozenset[str]],
     in_strips: Collection[str] = (),
 ) -> dict[str, dict[int, Window]]:
-    """Each router's memberships. One that states none is in its body's area.
+    """Return the area memberships of every router. A router with no `stated` area is in the area of its body.
 
-    Where such a router has a link to another area, it also joins each area up to the lowest that holds both,
-    and so does the far end if it states none. That makes them border routers. One that links to satellites
-    `in_strips` is in each of their strips instead.
+    If such a router has a link to another area, it also joins each area up to the lowest one that contains
+    both ends. The far end does the same if it has no stated area either. This makes them ABRs. A router that
+    links to satellites `in_strips` joins each of their strips instead.
     """
     homes = {
         name: int(BODY_AREAS[m.course[0][1].body if m.course else "earth"]) for name, m in members.items()
@@ -75,7 +76,7 @@ def complete(
                 areas[name][next(iter(stated[other]))] = ALWAYS
             else:
                 areas[name].update(_up_to_common(homes[name], homes[other]))
-    return {name: some or {homes[name]: ALWAYS} for name, some in areas.items()}
+    return {name: memberships or {homes[name]: ALWAYS} for name, memberships in areas.items()}
 
 
 @cache
@@ -86,15 +87,18 @@ def _up_to_common(home: int, other: int) -> dict[int, Window]:
 
 
 def range_area(areas: Mapping[int, Window], aggregated: Collection[int]) -> int | None:
-    """The aggregated area that a router is always in, if it is in no other but those above that."""
+    """Return the aggregated area whose ranges cover a router, or None.
+
+    The router must be a permanent member of that area, and its other areas must all be above that area.
+    """
     deepest = max(areas, key=lambda area: len(levels(area)))
     is_at_home = all(area == deepest or is_below(deepest, area) for area in areas)
     return deepest if deepest in aggregated and is_at_home and areas[deepest] == ALWAYS else None
 
 
-def unjoined(members: Iterable[RouterSpec]) -> list[int]:
-    """The areas, besides one at the top, of which no member is also in an area above."""
-    memberships = [member.areas.keys() for member in members]
+def isolated_areas(members: Iterable[RouterSpec]) -> list[int]:
+    """Return the areas that have no ABR to an area above them, except for one top area."""
+    memberships = [spec.areas.keys() for spec in members]
     joined = {
         area for areas in memberships for area in areas if any(is_below(area, other) for other in areas)
     }

@@ -1,4 +1,4 @@
-"""The flows and faults of a scenario file."""
+"""Builds the flows and faults of a scenario."""
 
 import logging
 import math
@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from spaceospf.model.errors import InputError, blame
 from spaceospf.scenario.model import Colony, Fault, Flow, Link, RouterSpec
-from spaceospf.scenario.names import find, find_pair, some
+from spaceospf.scenario.names import find, find_pair, format_names
 from spaceospf.scenario.schema import DtnTable, ScenarioFile
 
 log = logging.getLogger(__name__)
@@ -17,32 +17,39 @@ def build_flows(
     name: str, file: ScenarioFile, start: float, members: Mapping[str, RouterSpec], colonies: Sequence[Colony]
 ) -> tuple[Flow, ...]:
     hosts = {colony.host.name: colony.host for colony in colonies}
-    routers = {**members, **{colony.host.name: colony.site for colony in colonies}}
+    endpoints = {**members, **{colony.host.name: colony.site for colony in colonies}}
     flows = []
     for index, table in enumerate(file.flow):
         key = f"{name}: flow[{index}]"
         with blame(f"{key}.from"):
-            find(routers, table.source)
+            find(endpoints, table.source)
         with blame(f"{key}.to"):
-            source, goal = find_pair(routers, table.source, table.destination)
-            if source is goal:
+            source, destination = find_pair(endpoints, table.source, table.destination)
+            if source is destination:
                 raise InputError(
-                    f'both ends are at "{goal.name}", so nothing would cross space; name another'
+                    f'both ends are at "{destination.name}", so nothing would cross space; name another'
                 )
-        if goal.is_hidden_from(source):
-            log.warning("%s: %s is not advertised to %s, so nothing will arrive", key, goal.name, source.name)
+        if destination.is_hidden_from(source):
+            log.warning(
+                "%s: %s is not advertised to %s, so nothing will arrive", key, destination.name, source.name
+            )
         behind = (hosts.get(str(table.source)), hosts.get(str(table.destination)))
         if table.kind == "bundle" and any(behind):
             raise InputError(
                 f'{key}.kind: a colony\'s host has no bundle agent; write "ip", or name its site'
             )
         flow = Flow(
-            source, goal, table.kind, table.per_second, count=table.count or math.inf, options=table.options
+            source,
+            destination,
+            table.kind,
+            table.per_second,
+            count=table.count or math.inf,
+            options=table.options,
         )
         size = int(table.size or flow.size)
         if table.kind == "bundle" and size + 200 > (file.dtn or DtnTable()).largest_bundle:
             raise InputError(
-                f"{key}.size: with its headers is more than dtn.largest_bundle; lower it, or raise that"
+                f"{key}.size: exceeds dtn.largest_bundle once headers are added; reduce it, or raise that limit"
             )
         flows.append(replace(flow, at=start + (table.at or 0.0), size=size, hosts=behind))
     return tuple(flows)
@@ -56,11 +63,11 @@ def build_faults(
     for index, table in enumerate(file.fault):
         with blame(f"{name}: fault[{index}].{'link' if table.link else 'router'}"):
             ends = find_pair(members, *table.link) if table.link else (find(members, str(table.router)),)
-            routers = frozenset(member.number for member in ends)
-            if table.link and routers not in pairs:
+            numbers = frozenset(spec.number for spec in ends)
+            if table.link and numbers not in pairs:
                 linked = [m.name for m in members.values() if {ends[0].number, m.number} in pairs]
                 raise InputError(
-                    f'there is no such link; "{ends[0].name}" links to {some(linked) or "nothing"}'
+                    f'there is no such link; "{ends[0].name}" links to {format_names(linked) or "nothing"}'
                 )
-        faults.append(Fault(routers, start + table.at, start + (table.until or math.inf)))
+        faults.append(Fault(numbers, start + table.at, start + (table.until or math.inf)))
     return tuple(faults)

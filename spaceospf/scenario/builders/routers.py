@@ -1,4 +1,4 @@
-"""The routers of a scenario file, and the links that come with each kind."""
+"""Builds the routers of a scenario, and the links that constellations and ground stations imply."""
 
 import logging
 import math
@@ -26,10 +26,10 @@ from spaceospf.orbit.manoeuvre import after_burn
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
 from spaceospf.scenario.builders.areas import BODY_AREAS, FIRST_STRIP, strips
-from spaceospf.scenario.builders.links import Wiring
-from spaceospf.scenario.decay import check_covers, flying
+from spaceospf.scenario.builders.decay import check_covers, without_decayed
+from spaceospf.scenario.builders.links import LinkBuilder
 from spaceospf.scenario.model import RouterSpec
-from spaceospf.scenario.names import check_new, find, some
+from spaceospf.scenario.names import check_new, find, format_names
 from spaceospf.scenario.schema import ConstellationTable, ScenarioFile, SiteTable
 
 log = logging.getLogger(__name__)
@@ -40,14 +40,15 @@ def _check_routers(count: int) -> None:
         raise InputError(f"there would be over {MAX_ROUTERS:,} routers; use fewer")
 
 
-class Roster:
-    """Element sets are read at once, since their `epochs` may decide when the run starts.
+class RouterBuilder:
+    """Collects the routers of a scenario.
 
-    `strips` holds the areas of each satellite whose shell is cut into some.
+    The constructor reads the element sets, because their `epochs` may determine the start of the run.
+    `strips` holds the areas of each satellite whose constellation is divided into areas.
     """
 
-    def __init__(self, name: str, folder: Path, file: ScenarioFile, wiring: Wiring) -> None:
-        self._name, self._folder, self._file, self._wiring = name, folder, file, wiring
+    def __init__(self, name: str, folder: Path, file: ScenarioFile, link_builder: LinkBuilder) -> None:
+        self._name, self._folder, self._file, self._link_builder = name, folder, file, link_builder
         self.members: dict[str, RouterSpec] = {}
         self.strips: dict[str, dict[int, Window]] = {}
         self.decayed: set[str] = set()
@@ -70,10 +71,11 @@ class Roster:
         return [orbit.epoch for orbit in (*self._tles.values(), *shells)]
 
     def at(self, key: str) -> AbstractContextManager[None]:
+        """Return a context that puts the file's name and `key` in front of an `InputError`."""
         return blame(f"{self._name}: {key}")
 
     def group(self, name: str | int) -> list[str]:
-        """A router's name, or a constellation's for all its satellites."""
+        """Expand the name of a router or of a constellation into a list of router names."""
         if str(name) in self.decayed and str(name) not in self.members:
             return []
         if str(name) in self._constellations and str(name) not in self.members:
@@ -88,7 +90,9 @@ class Roster:
             self._add_constellation(index, constellation, run)
         for index, satellite in enumerate(self._file.satellite):
             key = f"satellite[{index}]"
-            if index in self._tles and not self._flying(key, {satellite.name: self._tles[index]}, run):
+            if index in self._tles and not self._without_decayed(
+                key, {satellite.name: self._tles[index]}, run
+            ):
                 continue
             with self.at(key):
                 states = read_oem(self._folder / satellite.oem) if satellite.oem else None
@@ -98,24 +102,24 @@ class Roster:
         self._add_sites()
 
     def add_unplaced(self, names: tuple[str, ...]) -> None:
-        """Those of a plan that no table has given a position."""
+        """Add the routers that appear only in the contact plan, and therefore have no position."""
         with self.at("plan"):
             _check_routers(len(names))
             for name in names:
                 if name not in self.members:
                     self._add(name, None)
 
-    def add_manoeuvres(self, start: float) -> None:
+    def add_maneuvers(self, start: float) -> None:
         for index, table in sorted(enumerate(self._file.manoeuvre), key=lambda item: item[1].at):
             time = start + table.at
             with self.at(f"manoeuvre[{index}].router"):
-                member = find(self.members, table.router)
-                orbit = member.trajectory(time)
+                spec = find(self.members, table.router)
+                orbit = spec.trajectory(time)
                 if not isinstance(orbit, Orbit):
-                    raise InputError(f'"{member.name}" has no orbital elements; name a satellite that has')
+                    raise InputError(f'"{spec.name}" has no orbital elements; name a satellite that has them')
             with self.at(f"manoeuvre[{index}].delta_v_m_s"):
-                course = (*member.course, (time, after_burn(orbit, time, table.delta_v_m_s)))
-            self.members[member.name] = replace(member, course=course)
+                course = (*spec.course, (time, after_burn(orbit, time, table.delta_v_m_s)))
+            self.members[spec.name] = replace(spec, course=course)
 
     def _add(self, name: str, trajectory: Trajectory | None) -> None:
         check_new(name, self.members)
@@ -125,22 +129,22 @@ class Roster:
 
     def _add_sites(self) -> None:
         overhead: dict[str, list[str]] = defaultdict(list)
-        for name, member in self.members.items():
-            overhead[member.course[0][1].body].append(name)
+        for name, spec in self.members.items():
+            overhead[spec.course[0][1].body].append(name)
         sites = []
         for key, site in self._sites():
             with self.at(key):
                 assert site.name and site.lat_deg is not None and site.lon_deg is not None
                 place = Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body)
                 self._add(site.name, place)
-                self._wiring.expect(len(overhead[site.body]))
+                self._link_builder.reserve(len(overhead[site.body]))
                 sites.append((site.name, site))
         for name, site in sites:
             pairs = ((name, other) for other in overhead[site.body])
-            self._wiring.connect(pairs, LinkRule(None, site.max_range_km), site.quality)
+            self._link_builder.connect(pairs, LinkRule(None, site.max_range_km), site.quality)
 
     def _sites(self) -> Iterator[tuple[str, SiteTable]]:
-        """Each with its place, and those of a file one by one."""
+        """Yield each ground station with its location in the input. A CSV file yields one for each row."""
         tables = {
             f"site[{index}].{'file' if t.file else 'name'}": t for index, t in enumerate(self._file.site)
         }
@@ -166,7 +170,7 @@ class Roster:
             shell, grid = table.walker.shell(table.name, Instant(run[0]), table.body)
             orbits.update(shell)
         else:
-            orbits.update(self._flying(key, self._elements[index], run))
+            orbits.update(self._without_decayed(key, self._elements[index], run))
             if not orbits:
                 problem = "every object has decayed by the run's end; set `start` near their epoch"
                 raise InputError(f"{self._name}: {key}.elements: {problem}")
@@ -184,25 +188,27 @@ class Roster:
         rule = LinkRule(None, table.max_range_km)
         with self.at(f"{key}.crosslinks"):
             if table.crosslinks == "visible":
-                self._wiring.expect(math.comb(len(orbits), 2))
-                self._wiring.connect(combinations(orbits, 2), rule, table.quality)
+                self._link_builder.reserve(math.comb(len(orbits), 2))
+                self._link_builder.connect(combinations(orbits, 2), rule, table.quality)
             elif table.crosslinks == "grid":
                 grid = grid or self._find_grid(key, orbits, run[0])
-                self._wiring.connect(grid.in_plane_links(), rule, table.quality)
-                self._wiring.connect(
+                self._link_builder.connect(grid.in_plane_links(), rule, table.quality)
+                self._link_builder.connect(
                     grid.cross_plane_links(),
                     replace(rule, polar_cutoff_deg=table.polar_cutoff_deg),
                     table.quality,
                 )
 
-    def _flying(self, key: str, orbits: dict[str, Sgp4], run: Window) -> dict[str, Sgp4]:
-        kept = flying(f"{self._name}: {key}", orbits, *run)
+    def _without_decayed(self, key: str, orbits: dict[str, Sgp4], run: Window) -> dict[str, Sgp4]:
+        kept = without_decayed(f"{self._name}: {key}", orbits, *run)
         self.decayed |= orbits.keys() - kept.keys()
         return kept
 
     def _find_grid(self, key: str, orbits: dict[str, Orbit], time: float) -> Grid:
         grid, spares = find_grid(orbits, time)
         shape = f"found {len(grid.planes)} planes of {len(grid.planes[0])} slots"
-        left_out = f"; {len(spares)} spares are left out of the grid, and link only to sites: {some(spares)}"
+        left_out = (
+            f"; {len(spares)} spares are left out of the grid, and link only to sites: {format_names(spares)}"
+        )
         log.warning("%s: %s: %s%s", self._name, key, shape, left_out if spares else "")
         return grid

@@ -1,4 +1,4 @@
-"""The tables of a scenario file into a Scenario: its span, its stated links and areas, and all the rest joined."""
+"""Builds a Scenario: determines its start and duration, adds explicit links and areas, and runs the other builders."""
 
 import logging
 import math
@@ -19,20 +19,20 @@ from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.ephemeris import LAST_INSTANT
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.ospf.config import MAX_HORIZON_S, Attributes
-from spaceospf.scenario.builders.areas import ALWAYS, complete, range_area, unjoined
+from spaceospf.scenario.builders.areas import ALWAYS, assign_areas, isolated_areas, range_area
+from spaceospf.scenario.builders.colonies import build_colonies
+from spaceospf.scenario.builders.decay import check_decayed_unused
 from spaceospf.scenario.builders.flows import build_faults, build_flows
-from spaceospf.scenario.builders.links import Wiring
-from spaceospf.scenario.builders.routers import Roster
-from spaceospf.scenario.colonies import build_colonies
-from spaceospf.scenario.decay import check_unneeded
+from spaceospf.scenario.builders.links import LinkBuilder
+from spaceospf.scenario.builders.routers import RouterBuilder
+from spaceospf.scenario.builders.surface import build_queries, build_surface_nodes
 from spaceospf.scenario.model import Scenario
-from spaceospf.scenario.names import some
+from spaceospf.scenario.names import format_names
 from spaceospf.scenario.schema import (
     DtnTable,
     LinkTable,
     ScenarioFile,
 )
-from spaceospf.scenario.surface import build_inquiries, build_motes
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +41,8 @@ DEFAULT_DURATION_S = 6000.0
 _LIGHT_TIMES_AHEAD = 10
 
 
-class Builder:
-    """`name` stands for the file in messages, and `folder` is where the files that it names are."""
+class ScenarioBuilder:
+    """Builds one scenario. `name` identifies the file in messages, and paths in it are relative to `folder`."""
 
     def __init__(
         self,
@@ -52,11 +52,15 @@ class Builder:
         plan: ContactPlan | None = None,
         duration_s: float | None = None,
     ) -> None:
-        self._name, self._file, self._wiring = name, file, Wiring()
+        self._name, self._file, self._link_builder = name, file, LinkBuilder()
         with blame(f"{name}: plan"):
             self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
-        self._roster = Roster(name, folder, file, self._wiring)
-        self._members, self._at, epochs = self._roster.members, self._roster.at, self._roster.epochs
+        self._router_builder = RouterBuilder(name, folder, file, self._link_builder)
+        self._members, self._at, epochs = (
+            self._router_builder.members,
+            self._router_builder.at,
+            self._router_builder.epochs,
+        )
 
         start: float | None = file.start
         if start is None and self._plan is not None:
@@ -70,31 +74,32 @@ class Builder:
 
     def build(self) -> Scenario:
         file = self._file
-        self._roster.add_routers((self._start, self._start + self._duration_s))
+        self._router_builder.add_routers((self._start, self._start + self._duration_s))
         plan = self._add_plan()
-        check_unneeded(self._name, file, self._roster.decayed - self._members.keys(), not self._members)
+        check_decayed_unused(
+            self._name, file, self._router_builder.decayed - self._members.keys(), not self._members
+        )
         if not self._members:
-            mend = "add a [[constellation]], a [[satellite]], a [[site]] or a `plan`"
-            raise InputError(f"{self._name}: has no routers; {mend}")
+            hint = "add a [[constellation]], a [[satellite]], a [[site]] or a `plan`"
+            raise InputError(f"{self._name}: has no routers; {hint}")
         for index, link in enumerate(file.link):
             with self._at(f"link[{index}].between"):
                 self._add_link(link)
         stated = self._add_areas()
-        self._roster.add_manoeuvres(self._start)
+        self._router_builder.add_maneuvers(self._start)
 
-        self._wiring.follow(plan, self._start)
-        self._settle_areas(stated)
-        links = self._wiring.links(self._name, self._members, self._roster.strips)
+        self._link_builder.add_plan(plan, self._start)
+        self._assign_areas(stated)
+        links = self._link_builder.links(self._name, self._members, self._router_builder.strips)
         is_late = self._start + self._duration_s > LAST_INSTANT
         if is_late and any(not link.planned and not link.is_symmetric for link in links):
-            raise InputError(
-                f"{self._name}: start: is past the planets' ephemeris, or the end is; end before September 2053"
-            )
+            problem = "is past the planets' ephemeris, or the end is past it"
+            raise InputError(f"{self._name}: start: {problem}; end the run before September 2053")
         colonies = build_colonies(self._name, file, self._members)
-        motes = build_motes(
+        motes = build_surface_nodes(
             self._name, file, self._start, self._members, len(self._members) + 2 * len(colonies) + 1
         )
-        mortal = self._members | {name: mote.member for name, mote in motes.items()}
+        all_nodes = self._members | {name: node.member for name, node in motes.items()}
         scenario = Scenario(
             name=self._name,
             start=float(self._start),
@@ -104,9 +109,9 @@ class Builder:
             plan=plan,
             colonies=colonies,
             flows=build_flows(self._name, file, self._start, self._members, colonies),
-            faults=build_faults(self._name, file, self._start, mortal, links),
+            faults=build_faults(self._name, file, self._start, all_nodes, links),
             motes=motes,
-            queries=build_inquiries(self._name, file, self._start, self._members, motes),
+            queries=build_queries(self._name, file, self._start, self._members, motes),
             routing=file.routing,
             timers=file.timers,
             loss=file.channel.loss,
@@ -115,7 +120,7 @@ class Builder:
             dtn=file.dtn
             or (DtnTable() if motes or any(flow.kind == "bundle" for flow in file.flow) else None),
         )
-        # A schedule must still have some way to run when it has crossed the longest link.
+        # An advertised schedule must still cover some of the future after it has crossed the longest link.
         needed_s = min(_LIGHT_TIMES_AHEAD * scenario.longest_delay_s, MAX_HORIZON_S)
         if needed_s > file.routing.max_stability_period:
             routing = structs.replace(file.routing, max_stability_period=Duration(math.ceil(needed_s)))
@@ -123,26 +128,26 @@ class Builder:
         return scenario
 
     def _add_link(self, table: LinkTable) -> None:
-        ends = [self._roster.group(name) for name in table.between]
-        self._wiring.expect(len(ends[0]) * len(ends[1]))
+        ends = [self._router_builder.group(name) for name in table.between]
+        self._link_builder.reserve(len(ends[0]) * len(ends[1]))
         if not (pairs := [(a, b) for a, b in product(*ends) if a != b]) and all(ends):
             raise InputError(f'both ends are "{table.between[0]}"; name two routers')
         if not all(self._members[name].course for pair in pairs for name in pair):
             raise InputError("a router that only the plan names has no position; add its contacts there")
-        self._wiring.connect(
+        self._link_builder.connect(
             pairs, LinkRule(None, table.max_range_km, table.solar_exclusion_deg), table.quality
         )
-        self._wiring.ways_back.update({(b, a): (table.back or table).quality for a, b in pairs})
+        self._link_builder.reverse_qualities.update({(b, a): (table.back or table).quality for a, b in pairs})
 
     def _add_areas(self) -> dict[str, dict[int, Window]]:
         stated: dict[str, dict[int, Window]] = defaultdict(dict)
-        stated |= {name: dict(areas) for name, areas in self._roster.strips.items()}
+        stated |= {name: dict(areas) for name, areas in self._router_builder.strips.items()}
         for index, table in enumerate(self._file.area):
             with self._at(f"area[{index}].members"):
-                for name in (name for group in table.members for name in self._roster.group(group)):
+                for name in (name for group in table.members for name in self._router_builder.group(group)):
                     if table.id in stated[name]:
                         raise InputError(
-                            f'"{name}" is in that area already; a router has one stay in each, so name it once'
+                            f'"{name}" is in that area already; a router can join each area only once, so name it once'
                         )
                     start = self._start + table.at if table.at else -math.inf
                     stated[name][int(table.id)] = (start, self._start + (table.until or math.inf))
@@ -151,32 +156,40 @@ class Builder:
                 name for name, areas in stated.items() if table.id in areas and self._members[name].course
             ]
             with self._at("area.mesh"):
-                self._wiring.expect(math.comb(len(placed), 2))
-            unlinked = (pair for pair in combinations(placed, 2) if frozenset(pair) not in self._wiring.pairs)
-            self._wiring.connect(unlinked, LinkRule(), Attributes().quality)
+                self._link_builder.reserve(math.comb(len(placed), 2))
+            unlinked = (
+                pair for pair in combinations(placed, 2) if frozenset(pair) not in self._link_builder.pairs
+            )
+            self._link_builder.connect(unlinked, LinkRule(), Attributes().quality)
         with self._at("do_not_advertise"):
-            for name in (name for group in self._file.do_not_advertise for name in self._roster.group(group)):
+            for name in (
+                name for group in self._file.do_not_advertise for name in self._router_builder.group(group)
+            ):
                 if any(window != ALWAYS for window in stated.get(name, {}).values()):
-                    raise InputError(f'"{name}" has a timed membership, which all must hear of; remove one')
+                    raise InputError(f'"{name}" has a timed membership, which must be advertised; remove one')
                 self._members[name] = replace(self._members[name], do_not_advertise=True)
         return dict(stated)
 
     def _add_plan(self) -> ContactPlan:
         if self._plan is None:
             return ContactPlan((), self._start)
-        self._roster.add_unplaced(self._plan.nodes)
+        self._router_builder.add_unplaced(self._plan.nodes)
         shift = 0.0 if self._plan.start is None else self._plan.start - self._start
         shifted = (
             replace(c, start=c.start + shift, end=c.end + shift) if shift else c for c in self._plan.contacts
         )
         return ContactPlan(tuple(contact for contact in shifted if contact.end > 0), self._start)
 
-    def _settle_areas(self, stated: dict[str, dict[int, Window]]) -> None:
+    def _assign_areas(self, stated: dict[str, dict[int, Window]]) -> None:
         aggregated = {int(table.id) for table in self._file.area if table.aggregate}
-        aggregated |= {next(iter(areas)) for areas in self._roster.strips.values()}
-        for name, areas in complete(self._members, stated, self._wiring.pairs, self._roster.strips).items():
+        aggregated |= {next(iter(areas)) for areas in self._router_builder.strips.values()}
+        for name, areas in assign_areas(
+            self._members, stated, self._link_builder.pairs, self._router_builder.strips
+        ).items():
             covered = range_area(areas, aggregated)
             self._members[name] = replace(self._members[name], areas=areas, range_area=covered)
-        if adrift := [label(area) for area in unjoined(self._members.values())]:
-            mend = "put a member of each in an area above it"
-            log.warning("%s: area: nothing joins %s to the other areas; %s", self._name, some(adrift), mend)
+        if isolated := [label(area) for area in isolated_areas(self._members.values())]:
+            hint = "put a member of each in an area above it"
+            log.warning(
+                "%s: area: nothing joins %s to the other areas; %s", self._name, format_names(isolated), hint
+            )

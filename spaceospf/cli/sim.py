@@ -1,9 +1,8 @@
-"""`sim` and `daemon`."""
+"""The `sim` command."""
 
 import contextlib
 import gc
 import time
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -29,9 +28,11 @@ _PROGRESS_S = 5.0
 def sim(
     source: Source,
     length: DurationOption = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same run.")] = 0,
+    seed: Annotated[
+        int, typer.Option(metavar="N", help="Seed for random choices. The same seed gives the same run.")
+    ] = 0,
     chaos: Annotated[
-        bool, typer.Option("--chaos", help="Break things at random, and check that they mend.")
+        bool, typer.Option("--chaos", help="Inject random faults and check that routing recovers.")
     ] = False,
     pcap: Pcap = None,
     html: Html = None,
@@ -41,7 +42,10 @@ def sim(
     log: Log = False,
     as_json: Json = False,
 ) -> None:
-    """Run a scenario in virtual time. Needs no privileges."""
+    """Simulate a scenario in virtual time.
+
+    This needs no special privileges.
+    """
     from spaceospf.formats.pcap import Capture
     from spaceospf.model.events import LogEntry
     from spaceospf.scenario.model import RouterSpec
@@ -50,23 +54,25 @@ def sim(
     from spaceospf.sim.simulation import Simulation
     from spaceospf.web.document import check_writable, write_page
 
-    # Databases are many and last long, and looking them over frees nothing.
+    # The LSDBs hold many long-lived objects, so frequent garbage collection costs time and frees nothing.
     gc.set_threshold(50_000, 20, 100)
     scenario = scenario_from(source, length, loss, no_prediction, skew)
     recording = Recording(scenario)
     if html:
         check_writable(html)
 
-    def hear(member: RouterSpec, entry: LogEntry) -> None:
+    def on_log(spec: RouterSpec, entry: LogEntry) -> None:
         if html:
-            recording.hear(member.name, entry.time, entry.text)
+            recording.hear(spec.name, entry.time, entry.text)
         if log:
-            note(f"{entry.time - scenario.start:10.3f} {member.name}: {entry.text}")
+            note(f"{entry.time - scenario.start:10.3f} {spec.name}: {entry.text}")
 
     with (
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
-        simulation = (Chaos if chaos else Simulation)(scenario, seed, capture, hear if log or html else None)
+        simulation = (Chaos if chaos else Simulation)(
+            scenario, seed, capture, on_log if log or html else None
+        )
         reported = time.monotonic()
         for step in range(1, 1000):
             simulation.run_until(scenario.start + scenario.duration_s * step / 1000)
@@ -79,10 +85,3 @@ def sim(
     if html:
         write_page(html, recording.fields(series(scenario, simulation.probes)))
     print_report(result | {"shortfalls": simulation.shortfalls}, as_json)
-
-
-def daemon(config: Annotated[Path, typer.Option(metavar="FILE", help="The router's configuration.")]) -> None:
-    """Run one router, until SIGTERM or Ctrl-C. SIGHUP reloads its configuration."""
-    from spaceospf.daemon.service import run_service
-
-    run_service(config)

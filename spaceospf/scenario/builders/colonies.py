@@ -1,15 +1,11 @@
-"""The colonies of a scenario: making them from their tables, and doing without them."""
+"""Builds the colonies of a scenario: plain OSPFv3 networks behind a ground station."""
 
-import logging
 from collections.abc import Mapping
-from dataclasses import replace
 
 from spaceospf.model.errors import InputError, blame
-from spaceospf.scenario.model import COLONY_AREA, Colony, RouterSpec, Scenario
-from spaceospf.scenario.names import check_new, find, some
+from spaceospf.scenario.model import COLONY_AREA, Colony, RouterSpec
+from spaceospf.scenario.names import check_new, find
 from spaceospf.scenario.schema import ScenarioFile
-
-log = logging.getLogger(__name__)
 
 
 def build_colonies(name: str, file: ScenarioFile, members: Mapping[str, RouterSpec]) -> tuple[Colony, ...]:
@@ -26,19 +22,8 @@ def build_colonies(name: str, file: ScenarioFile, members: Mapping[str, RouterSp
                 )
         colony = Colony(table.name, index + 1, site, table.router, len(members) + 2 * index + 1)
         with blame(f"{name}: colony[{index}].name"):
-            for resident in (colony.router, colony.host):
-                check_new(resident.name, taken)
-                taken.add(resident.name)
+            for node in (colony.router, colony.host):
+                check_new(node.name, taken)
+                taken.add(node.name)
         colonies[site.name] = colony
     return tuple(colonies.values())
-
-
-def without_colonies(scenario: Scenario) -> Scenario:
-    """For the simulator, in which no stock router can run."""
-    if scenario.colonies:
-        message = (
-            "%s: only the lab runs colonies, so these are left out, and their flows end at their sites: %s"
-        )
-        log.warning(message, scenario.name, some([colony.name for colony in scenario.colonies]))
-    flows = tuple(replace(flow, hosts=(None, None)) for flow in scenario.flows)
-    return replace(scenario, colonies=(), flows=flows)

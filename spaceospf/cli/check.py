@@ -1,0 +1,58 @@
+"""The `check` command."""
+
+from typing import Annotated
+
+import typer
+
+from spaceospf.cli.output import count
+from spaceospf.model.errors import InputError, blame
+from spaceospf.model.ids import dotted
+from spaceospf.model.time import format_duration, format_instant
+
+
+def check(
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE",
+            help="A router configuration, a built-in scenario, a scenario file or a contact plan.",
+        ),
+    ],
+) -> None:
+    """Validate a configuration, scenario or contact plan.
+
+    If the file is valid, a summary of its contents is printed.
+    """
+    from spaceospf.formats.plans import is_plan
+    from spaceospf.formats.text import read_text
+    from spaceospf.node.config import RouterConfig, load_config, load_static_plan
+    from spaceospf.scenario.load import load_scenario, locate, parse_document
+    from spaceospf.scenario.schema import ScenarioFile
+
+    path = locate(file)
+    if path.is_fifo():
+        raise InputError(f"{file}: is a pipe, and `check` must read it twice; save it as a file")
+    text = read_text(path, warn=False)
+    document = {} if is_plan(path, text) else parse_document(file, text)
+    as_router, as_scenario = (
+        len({key.lower() for key in document} & set(kind.__struct_fields__))
+        for kind in (RouterConfig, ScenarioFile)
+    )
+    if as_router > as_scenario or (as_router == as_scenario and "dtn" in document):
+        config = load_config(path)
+        interfaces = ", ".join(f"{i.name} ({i.kind}, area {dotted(i.area_id)})" for i in config.interface)
+        if config.dtn:
+            with blame(file):
+                load_static_plan(config.dtn, 0.0)
+        peers = f" and {count(len(config.dtn.peer), 'static peer')}" if config.dtn else ""
+        print(f"{file}: {config.title}, with {interfaces or 'no interfaces'}{peers}")
+        return
+    scenario = load_scenario(file)
+    parts = {
+        "router": scenario.members,
+        "possible link": scenario.links,
+        "flow": scenario.flows,
+        "fault": scenario.faults,
+    }
+    counts = ", ".join(count(len(items), noun) for noun, items in parts.items())
+    print(f"{file}: {counts}; {format_duration(scenario.duration_s)} from {format_instant(scenario.start)}")

@@ -1,0 +1,247 @@
+"""The driver of the simulated nodes, and the transmission of frames between them."""
+
+import math
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from heapq import heappush
+from ipaddress import IPv6Address
+
+from spaceospf.diffusion.core import Diffusion
+from spaceospf.dtn.actions import ClaAddress, Send
+from spaceospf.dtn.agent import BundleProtocolAgent
+from spaceospf.formats.pcap import Capture
+from spaceospf.model.cache import ResultCache
+from spaceospf.model.events import LogEntry
+from spaceospf.node.node import Node
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
+from spaceospf.scenario.channel_model import ChannelModel
+from spaceospf.scenario.configs import INTERFACE, MTU, Configs
+from spaceospf.scenario.model import RouterSpec, Scenario
+from spaceospf.scenario.proximity import position
+from spaceospf.scenario.report import CounterTotals
+from spaceospf.scenario.traffic import BundleStream
+from spaceospf.sim import applications
+from spaceospf.sim.event_queue import EventQueue
+from spaceospf.sim.fault_injection import FrameImpairment
+from spaceospf.sim.frames import ospf_frame, udp_frame
+from spaceospf.sim.sim_node import SimNode
+
+BOOT_SPREAD_S = 0.05
+"""Each router starts at a random time within this interval."""
+
+_ACTIVE_HOPS_REFRESH_S = 300.0
+_PROXIMITY_DELAY_S = 0.002
+
+
+class SimNetwork:
+    """The nodes of a scenario and the links between them.
+
+    Each event calls one method of a `Node`, and then `flush_outputs`, which turns the node's output into further
+    events. `streams` are the bundle flows, whose receiving application starts with its router.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        events: EventQueue,
+        streams: Sequence[BundleStream],
+        seed: int,
+        capture: Capture | None,
+        on_log: Callable[[RouterSpec, LogEntry], None] | None,
+        cache: ResultCache | None,
+    ) -> None:
+        self.scenario, self.events, self.loss = scenario, events, scenario.loss
+        self._streams, self._seed, self._cache = streams, seed, cache
+        self._capture, self._on_log = capture, on_log
+        self.random, self._proximity_random = random.Random(seed), random.Random(seed)
+        self.channel_model, self._configs = ChannelModel(scenario), Configs(scenario)
+        self._ranges = scenario.ranges()
+        self.impairment: FrameImpairment | None = None
+        self.fault_counts: Counter[str] = Counter()
+        self.totals = CounterTotals()
+
+        self.stations = {
+            name: SimNode(spec, spec.link_local, offset_s=scenario.clock_offset_s(spec))
+            for name, spec in scenario.members.items()
+        }
+        by_number = {router.member.number: router for router in self.stations.values()}
+        for number, router in by_number.items():
+            outgoing = self.channel_model.lanes[number].items()
+            router.lanes = {by_number[far].link_local: (link, by_number[far]) for far, link in outgoing}
+            router.multicast_hops = [hop for hop in router.lanes.values() if hop[0].carries_multicast]
+            events.schedule(events.now + self.random.random() * BOOT_SPREAD_S, self._apply_scenario, router)
+        self.motes = {name: SimNode(each.member, "") for name, each in scenario.motes.items()}
+        for sim_node in self.motes.values():
+            events.schedule(events.now, self._apply_scenario, sim_node)
+        for time, spec in scenario.mishaps():
+            events.schedule(time, self._apply_scenario, self.find(spec.name))
+
+    def find(self, name: str) -> SimNode:
+        """Return the router, rover or sensor that has this name."""
+        return self.stations.get(name) or self.motes[name]
+
+    def prefixes_of(self, spec: RouterSpec) -> tuple[str, str]:
+        """Return a router's host prefix, and the area range that covers it or "" if there is none."""
+        ranges = self._ranges.get(spec.range_area or 0, ())
+        return f"{spec.address}/128", next((str(r) for r in ranges if IPv6Address(spec.address) in r), "")
+
+    def path(self, source: SimNode, destination: SimNode) -> list[SimNode]:
+        """Follow the current FIBs to the destination, a router without a route, or the first repeated router."""
+        (host_prefix, range_prefix), path = self.prefixes_of(destination.member), [source]
+        while path[-1] is not destination and path[-1] not in path[:-1]:
+            if not (hop := path[-1].table.get(host_prefix) or path[-1].table.get(range_prefix)):
+                break
+            path.append(hop[1])
+        return path
+
+    # Input to a node.
+
+    def step_clock(self, sim_node: SimNode, step_s: float) -> None:
+        sim_node.offset_s, sim_node.wake_at = sim_node.offset_s + step_s, math.inf
+        if node := sim_node.node:
+            node.retime(self.events.now + sim_node.offset_s, step_s)
+            self.flush_outputs(sim_node, node)
+
+    def call_agent(self, sim_node: SimNode, action: Callable[[BundleProtocolAgent], None]) -> None:
+        """Apply `action` to a router's bundle protocol agent (BPA), if the router is running."""
+        if (node := sim_node.node) and node.dtn:
+            node.set_time(self.events.now + sim_node.offset_s)
+            action(node.dtn)
+            self.flush_outputs(sim_node, node)
+
+    def _call_soon(self, sim_node: SimNode, node: Node, action: Callable[[], None]) -> None:
+        """Run an application's `action` as a separate event, unless the router has restarted by then."""
+        self.events.schedule(
+            self.events.now, self.call_agent, sim_node, lambda _: action() if sim_node.node is node else None
+        )
+
+    def _apply_scenario(self, sim_node: SimNode) -> None:
+        """Start, stop or move a node, as the scenario requires at this time."""
+        spec, node, now = sim_node.member, sim_node.node, self.events.now
+        node_time = now + sim_node.offset_s
+        if not self.scenario.is_alive(spec, now):
+            if node:
+                self.totals.add(spec.number, node.log.counters)
+            sim_node.node, sim_node.wake_at, sim_node.table = None, math.inf, {}
+            return
+        if node is None:
+            config, seed = self._configs.for_member(spec, now), hash((self._seed, spec.number, now))
+            sim_node.node = node = Node(config, node_time, cache=self._cache, store=sim_node.disk, seed=seed)
+            for stream in self._streams:
+                if stream.flow.destination.number == spec.number and node.dtn:
+                    applications.listen(stream, node.dtn, partial(self._call_soon, sim_node, node))
+            if config.interface:
+                node.interface_up(node_time, INTERFACE, sim_node.link_local, MTU)
+        elif spec.name in self.motes:
+            node.move(node_time, position(spec, now))
+        elif (trajectory := spec.trajectory(now)) and any(since == now for since, _ in spec.course):
+            node.set_trajectory(node_time, trajectory)
+        self.flush_outputs(sim_node, node)
+
+    def _handle_timer(self, sim_node: SimNode, generation: int) -> None:
+        if sim_node.node and sim_node.timer_generation == generation and sim_node.wake_at < math.inf:
+            wake_at, sim_node.wake_at = sim_node.wake_at, math.inf
+            sim_node.node.handle_timer(max(self.events.now + sim_node.offset_s, wake_at))
+            self.flush_outputs(sim_node, sim_node.node)
+
+    def _receive_ospf(self, sim_node: SimNode, source: str, destination: str, data: bytes) -> None:
+        node = sim_node.node
+        if node and node.receive(self.events.now + sim_node.offset_s, INTERFACE, source, destination, data):
+            self.flush_outputs(sim_node, node)
+
+    def _receive_diffusion(self, sim_node: SimNode, source: str, data: bytes) -> None:
+        if (node := sim_node.node) and node.diffusion:
+            node.receive_diffusion(self.events.now + sim_node.offset_s, source, data)
+            self.flush_outputs(sim_node, node)
+
+    # Output from a node.
+
+    def flush_outputs(self, sim_node: SimNode, node: Node) -> None:
+        """Send the node's packets, update its FIB, pass on its log and schedule its next timer."""
+        if agent := node.dtn:
+            self._flush_agent(sim_node, agent)
+        if node.diffusion and node.diffusion.has_datagrams:
+            self._send_diffusion(sim_node.member, node.diffusion)
+        for _, destination, data in node.datagrams():
+            self._send_ospf(sim_node, destination, data)
+        for prefix, hop in node.route_changes().items():
+            if hop is None:
+                del sim_node.table[prefix]
+            else:
+                sim_node.table[prefix] = sim_node.lanes[hop.address]
+        if node.log.entries:
+            for entry in node.log_entries():
+                if self._on_log:
+                    self._on_log(sim_node.member, entry)
+        if (wake_at := node.next_timer()) < sim_node.wake_at:
+            sim_node.wake_at, events = wake_at, self.events
+            due = max(events.now, wake_at - sim_node.offset_s)
+            sim_node.timer_generation += 1
+            timer = (sim_node, sim_node.timer_generation)
+            heappush(events.heap, (due, next(events.serial), self._handle_timer, timer))
+
+    def _flush_agent(self, sim_node: SimNode, agent: BundleProtocolAgent) -> None:
+        """Complete the BPA's disk writes, and send the datagrams of its convergence-layer adapters."""
+        while batch := agent.next_batch():
+            agent.batch_written(sim_node.disk.write(batch))
+        for action in agent.take_actions():
+            assert isinstance(action, Send)
+            protocol, address, data = action
+            (link, receiver), now = sim_node.lanes[address.host], self.events.now
+            if self._capture:
+                self._capture.write(
+                    now, udp_frame(sim_node.member, receiver.member, address.port, data), True
+                )
+            # A datagram that is larger than the MTU is lost if any of its fragments is lost.
+            survival = (1 - self.loss) ** math.ceil(len(data) / (MTU - 48))
+            arrival = link.arrival(now)
+            if arrival is None or not (survival == 1 or self.random.random() < survival):
+                continue
+            source = ClaAddress(sim_node.link_local, address.port, INTERFACE)
+            receive = partial(
+                BundleProtocolAgent.receive_datagram, protocol=protocol, source=source, data=data
+            )
+            arrivals = [arrival]
+            if self.impairment:
+                copies = self.impairment.apply(data, arrival, self.random, self.fault_counts)
+                # The UDP checksum rejects a corrupted copy.
+                arrivals = [time for time, copy in copies if copy == data]
+            for time in arrivals:
+                self.events.schedule(time, self.call_agent, receiver, receive)
+
+    def _send_ospf(self, sender: SimNode, destination: str, data: bytes) -> None:
+        events, loss = self.events, self.loss
+        now, is_multicast = events.now, destination == ALL_SPF_ROUTERS
+        if self._capture:
+            far = None if is_multicast else sender.lanes[destination][1].member
+            self._capture.write(now, ospf_frame(sender.member, far, destination, data))
+        if now >= sender.active_hops_until:
+            _update_active_hops(sender, now)
+        for link, receiver in sender.active_hops if is_multicast else (sender.lanes[destination],):
+            arrival = link.arrival(now)
+            if arrival is None or (loss and self.random.random() < loss):
+                continue
+            if self.impairment:
+                for time, copy in self.impairment.apply(data, arrival, self.random, self.fault_counts):
+                    events.schedule(time, self._receive_ospf, receiver, sender.link_local, destination, copy)
+            else:
+                packet = (receiver, sender.link_local, destination, data)
+                heappush(events.heap, (arrival, next(events.serial), self._receive_ospf, packet))
+
+    def _send_diffusion(self, sender: RouterSpec, diffusion: Diffusion) -> None:
+        """Send datagrams over the proximity network of a base station, its rovers and its sensors."""
+        proximity, now = self._configs.proximity, self.events.now
+        for address, data in diffusion.datagrams():
+            receiver = proximity.at[address]
+            if proximity.can_hear(sender, receiver, now) and self._proximity_random.random() >= self.loss:
+                packet = (self.find(receiver.name), proximity.addresses[sender.name], data)
+                self.events.schedule(now + _PROXIMITY_DELAY_S, self._receive_diffusion, *packet)
+
+
+def _update_active_hops(sender: SimNode, now: float) -> None:
+    """Leave out the links that are down, so that each multicast does not have to try them."""
+    up_times = [hop[0].down_until(now) for hop in sender.multicast_hops]
+    sender.active_hops = [hop for hop, up in zip(sender.multicast_hops, up_times, strict=True) if up <= now]
+    sender.active_hops_until = min([now + _ACTIVE_HOPS_REFRESH_S, *(up for up in up_times if up > now)])
