@@ -186,7 +186,7 @@ class FaultTable(Table, frozen=True, kw_only=True):
             raise BadKey("until", "is not after `at`; both count from the start, so write a later time")
 
 
-class ManoeuvreTable(Table, frozen=True, kw_only=True):
+class ManeuverTable(Table, frozen=True, kw_only=True):
     at: Duration
     router: NodeName
     delta_v_m_s: tuple[Speed, Speed, Speed]
@@ -241,7 +241,7 @@ class ScenarioFile(Table, frozen=True, kw_only=True):
     field: tuple[FieldTable, ...] = ()
     query: tuple[QueryTable, ...] = ()
     fault: tuple[FaultTable, ...] = ()
-    manoeuvre: tuple[ManoeuvreTable, ...] = ()
+    manoeuvre: tuple[ManeuverTable, ...] = ()
 
     def __post_init__(self) -> None:
         if self.duration is not None and not self.duration:

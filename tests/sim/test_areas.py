@@ -149,7 +149,7 @@ def test_an_intermittent_path_crosses_areas(tmp_path):
     node.handle_timer(simulation.now)
     arrivals = {
         route["to"]: route["arrival"] + 50
-        for route in intermittent_paths(flooded_plan(node.ospf), "sdip", "latency")
+        for route in intermittent_paths(flooded_plan(node), "sdip", "latency")
     }
     assert arrivals == pytest.approx({"p": 100.5, "q": 200.5, "m": 300.5, "z": 400.5}, abs=0.01)
 
