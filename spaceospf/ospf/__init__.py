@@ -1,29 +1,33 @@
-"""Space OSPF and the OSPFv3 beneath it, as a core without I/O.
+"""Space OSPF and the OSPFv3 that it extends, as a core without I/O.
 
-router.py       one instance: the doors through which packets and time come in
-config.py       the tables of a configuration that the protocol reads
-interface.py    an interface and its Neighboring Routers list
-election.py     an interface's state, and its designated routers (RFC 2328 9.3, 9.4)
-multicast.py    flooding and acknowledging on a broadcast network (RFC 2328 13.3, 13.5)
-authentication.py  an interface's keys, and protection from replay (RFC 7166)
-restart.py      restarting without dropping forwarding, and helping a neighbor to (RFC 5187)
-hello.py        sending Hellos, and noticing silence (RFC 2328 9.5; Space OSPF II.D)
-hearing.py      receiving them (RFC 2328 10.5)
-states.py       the neighbor state machine, as a table (RFC 2328 10.3; Space OSPF II.C.1)
-neighbor.py     a neighbor, and what each change of state does
-exchange.py     database exchange (RFC 2328 10.6 to 10.9)
-flooding.py     reliable flooding, and the New LSAs List (RFC 2328 13; Space OSPF II.H)
-database.py     the LSAs of one flooding scope, and their ageing (RFC 2328 12.2, 14)
-room.py         how much a database may hold, and fetching again what was refused
-origination.py  our own LSAs: pacing, refresh and sequence wrap (RFC 2328 12.1.6, 12.4, 13.4)
-link.py         a scheduled link: prediction, sleeping, waking and its SR-LSA (Space OSPF II.F, II.G.1)
-almanac.py      the Space Routers list; Coordinate Request and Definition (Space OSPF II.E)
-membership.py   AM-LSAs, and the neighbors that follow from them (Space OSPF II.G.2)
-pacing.py       keeps what is sent within a slow link's rate
-area.py         an area, and what this router says about itself in it
-colony.py       the same for a colony area (RFC 5340 4.4.3)
-exports.py      the Prefix-LSAs in which a gateway floods its colony's prefixes through space
-routing_table.py  intra-area, inter-area and external routes (RFC 2328 16)
-spf.py          shortest paths in a colony area (RFC 5340 4.8.1)
-wire/           the codec
+The package has three layers, and each imports only from those below it. At the top, `OspfInstance` receives
+packets, timers and commands, and calls a procedure for each. A procedure is a function that implements one part of
+an RFC or of the Space OSPF paper. It changes the state, puts packets in the outbox, and yields events, such as an
+input to the neighbor state machine. `OspfInstance.run` is the one place that dispatches those events. At the bottom,
+the state holds data and calls nothing above it. Routes are installed by `spaceospf.node`, to which the instance
+reports changes of an LSDB or a link.
+
+instance.py          the entry points, the procedure for each timer, and the event dispatcher
+events.py            the events that procedures yield
+
+hello.py             sending and receiving Hellos, and the inactivity timer (RFC 2328 9.5, 10.5; Space OSPF II.D)
+neighbor_list.py     adding and removing learned neighbors
+neighbor_fsm.py      the actions of the neighbor state machine (RFC 2328 10.3; Space OSPF II.C.1)
+interface_fsm.py     the actions of the interface state machine (RFC 2328 9.3)
+dr_election.py       election of the designated router (RFC 2328 9.4)
+db_exchange.py       database exchange (RFC 2328 10.6 to 10.9)
+flooding.py          reliable flooding, and the New LSAs List (RFC 2328 13; Space OSPF II.H)
+origination.py       issuing, refreshing and flushing our own LSAs (RFC 2328 12.1.6, 12.4, 13.4)
+aging.py             removing expired LSAs (RFC 2328 14)
+graceful_restart.py  restarting without a loss of forwarding, and helper mode (RFC 3623, RFC 5187)
+shutdown.py          leaving the network in an orderly way
+transmit.py          encoding and sending packets, and pacing on slow links
+authentication.py    the authentication trailer, and protection from replay (RFC 7166)
+space/               scheduled links, the Space Routers list, and the space LSAs
+colony/              the LSAs, SPF and routing table of standard OSPFv3 areas
+
+state/               the instance, areas, interfaces, neighbors and LSDBs
+fsm.py               the transition tables of both state machines
+config.py            the configuration tables that OSPF reads
+wire/                encoding and decoding
 """

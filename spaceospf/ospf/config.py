@@ -1,4 +1,4 @@
-"""The tables of a configuration that the protocol reads. docs/configuration.md explains each key."""
+"""The configuration tables that OSPF reads. docs/configuration.md explains each key."""
 
 from collections import Counter
 from typing import Annotated, Literal
@@ -27,10 +27,11 @@ Range = Annotated[float, Meta(gt=0, le=1e12)]
 DEFAULT_RATE_BPS = 10e6
 EARTH_AREA = AreaId.parse("1:3")
 MAX_HORIZON_S = 30 * 86400
+MAX_GRACE_S = 1800
 
 
 class TrajectoryConfig(Table, frozen=True, kw_only=True):
-    """Exactly one way to state a trajectory. Loading a configuration turns `file` into `sgp4`, `oem` into `states`."""
+    """A trajectory, in exactly one form. Loading the configuration turns `file` into `sgp4`, and `oem` into `states`."""
 
     kepler: Kepler | None = None
     sgp4: Sgp4 | None = None
@@ -42,8 +43,8 @@ class TrajectoryConfig(Table, frozen=True, kw_only=True):
     object: str | None = None
 
     def __post_init__(self) -> None:
-        ways = (self.kepler, self.sgp4, self.site, self.states, self.tle, self.file, self.oem)
-        if sum(way is not None for way in ways) != 1:
+        forms = (self.kepler, self.sgp4, self.site, self.states, self.tle, self.file, self.oem)
+        if sum(form is not None for form in forms) != 1:
             raise ValueError("give exactly one of kepler, sgp4, site, states, tle, file and oem")
         if self.object is not None and self.file is None:
             raise BadKey("object", "picks one object from a file; add `file`, or remove it")
@@ -67,7 +68,7 @@ class TrajectoryConfig(Table, frozen=True, kw_only=True):
 
 
 class Attributes(Table, frozen=True, kw_only=True):
-    """What is advertised of a link, in the direction of sending."""
+    """The advertised attributes of a link, in the outgoing direction."""
 
     rate_bps: Annotated[float, Meta(ge=0, le=1e18)] = DEFAULT_RATE_BPS
     error_rate: Annotated[float, Meta(ge=0, le=1)] = 0.0
@@ -105,7 +106,7 @@ class NeighborConfig(Attributes, frozen=True, kw_only=True):
 
 
 class Intervals(Table, frozen=True, kw_only=True):
-    """An interface's timers. One that is left out takes the default for the interface's kind."""
+    """The timers of an interface. A timer that is omitted has the default for that kind of interface."""
 
     hello_interval: Duration | None = None
     dead_interval: Duration | None = None
@@ -123,18 +124,20 @@ class Intervals(Table, frozen=True, kw_only=True):
         hello_s = self.hello_interval or default_hello_s
         if (self.dead_interval or min(4 * hello_s, 65535)) <= hello_s:
             raise BadKey(
-                "dead_interval", f"must be longer than hello_interval ({hello_s:g} s); make it 4 times"
+                "dead_interval",
+                f"must be longer than hello_interval ({hello_s:g} s); 4 times as long is usual",
             )
         if self.idle_interval is not None and self.idle_interval <= hello_s:
             raise BadKey(
-                "idle_interval", f"must be longer than hello_interval ({hello_s:g} s); make it 10 times"
+                "idle_interval",
+                f"must be longer than hello_interval ({hello_s:g} s); 10 times as long is usual",
             )
         if self.retransmit_interval is not None and self.retransmit_interval < 0.1:
             raise BadKey("retransmit_interval", "is too short; write 0.1 or more")
 
 
 class Secret:
-    """A key's bytes, which no log or message can show by mistake."""
+    """The bytes of a key, wrapped so that no log line or message can show them by mistake."""
 
     def __init__(self, value: bytes) -> None:
         self.value = value
@@ -216,10 +219,10 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
         if self.ranges and not self.is_space:
             raise BadKey("ranges", "are for space areas; remove them")
         if self.passive and (self.is_space or self.listen):
-            raise BadKey("passive", "is for a colony's device with only hosts on it; remove it")
+            raise BadKey("passive", "is for a colony interface that has only hosts on it; remove it")
         for index, each in enumerate(self.key):
             if any(other.id == each.id for other in self.key[:index]):
-                raise BadKey(f"key[{index}].id", f"{each.id} is used twice; give each key its own")
+                raise BadKey(f"key[{index}].id", f"{each.id} is used twice; give each key its own ID")
         if self.listen and not self.neighbor:
             raise BadKey("neighbor", "is missing; UDP has no multicast, so add an [[interface.neighbor]]")
         if self.membership[0] >= self.membership[1]:
@@ -275,7 +278,7 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
 
     @property
     def advertised_intervals(self) -> tuple[int, int]:
-        """As a Hello gives them: the longest time between two, and the longest silence."""
+        """The intervals that a Hello states: the longest time between two Hellos, and the longest silence."""
         idle_s = int(self.idle_interval or 0)
         return (idle_s, min(idle_s + self.dead_s, 65535)) if idle_s else (self.hello_s, self.dead_s)
 
@@ -291,7 +294,7 @@ class WeightsConfig(Table, frozen=True, kw_only=True):
 
 
 class RoutingConfig(Table, frozen=True, kw_only=True):
-    """All routers of a space area need the same `guard`, `settle` and policy."""
+    """The `[routing]` table. All routers of a space area need the same `guard`, `settle` and snapshot policy."""
 
     algorithm: Algorithm = "auto"
     metric: LinkMetric = DEFAULT_POLICY.metric
@@ -308,9 +311,9 @@ class RoutingConfig(Table, frozen=True, kw_only=True):
         for key, value in (("guard", self.guard), ("settle", self.settle)):
             if not 0.1 <= value <= 3600:
                 raise BadKey(key, "is out of range; write 0.1 s to 1 h")
-        least = max(60, 10 * (self.guard + self.settle))
-        if not least <= self.max_stability_period <= MAX_HORIZON_S:
-            raise BadKey("max_stability_period", f'is out of range; write from "{least:g}s" to "30d"')
+        min_period_s = max(60, 10 * (self.guard + self.settle))
+        if not min_period_s <= self.max_stability_period <= MAX_HORIZON_S:
+            raise BadKey("max_stability_period", f'is out of range; write from "{min_period_s:g}s" to "30d"')
 
     @property
     def policy(self) -> SnapshotPolicy:

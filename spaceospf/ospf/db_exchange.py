@@ -1,213 +1,194 @@
-"""Database exchange with one neighbor (RFC 2328 10.6 to 10.9)."""
-
-from __future__ import annotations
+"""Database exchange: Database Description and Link State Request packets (RFC 2328 10.6 to 10.9)."""
 
 from dataclasses import replace
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from spaceospf.model.ids import dotted
-from spaceospf.model.timers import Timer
+from spaceospf.ospf import flooding, transmit
+from spaceospf.ospf.events import Events, NeighborFsmEvent
 from spaceospf.ospf.fsm import ADJACENT, NeighborEvent, NeighborState
-from spaceospf.ospf.wire import lsa as lsas
+from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import Neighbor
+from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.lsa import Header, LsaKey, compare
 from spaceospf.ospf.wire.packets import INIT, MASTER, MORE, OPTION_L, DatabaseDescription, LinkStateRequest
 
-if TYPE_CHECKING:
-    from spaceospf.ospf.neighbor import Neighbor
-
 MAX_REQUESTS = 300_000
 
-_OPENING = INIT | MORE | MASTER
+_INITIAL_FLAGS = INIT | MORE | MASTER
 _DESCRIPTION_BYTES = 12
 _REQUEST_BYTES = 12
-_RETRANSMISSIONS_AWAITED = 10
+_MASTER_TIMEOUT_INTERVALS = 10
 
 
-class Exchange:
-    """`requests` is the Link state request list: what the neighbor has that is newer than ours."""
-
-    def __init__(self, neighbor: Neighbor) -> None:
-        self._neighbor, self._router = neighbor, neighbor.router
-        self._is_master = True
-        self._sequence = int(self._router.timers.now)
-        self._summary: dict[LsaKey, None] = {}
-        self._sent: DatabaseDescription | None = None
-        self._received: tuple[int, int, int] | None = None
-        self.requests: dict[LsaKey, Header] = {}
-        self._asked: set[LsaKey] = set()
-        self._describe_timer = Timer(self._router.timers, self._send_description)
-        self._master_timer = Timer(self._router.timers, self._give_up_on_master)
-        self._request_timer = Timer(self._router.timers, self._send_request)
-
-    def reset(self) -> None:
-        self._summary, self._sent, self._received, self.requests, self._asked = {}, None, None, {}, set()
-        for timer in (self._describe_timer, self._master_timer, self._request_timer):
-            timer.stop()
-
-    def start(self) -> None:
-        """On entering ExStart, claim to be master. On a directed link, save the round trips and send it all."""
-        self._router.log.counters["exchanges"] += 1
-        if self._neighbor.config.directed:
-            for database in self._neighbor.interface.databases:
-                for key, entry in database.entries.items():
-                    self._neighbor.flooding.queue(key, entry)
-            self._neighbor.fire(
-                NeighborEvent.PUSHED, f"all {self._neighbor.flooding.backlog} LSAs are on their way"
-            )
-            return
-        self._is_master = True
-        self._sequence = (self._sequence + 1) & 0xFFFFFFFF
-        self._describe(_OPENING, ())
-
-    def receive_description(self, packet: DatabaseDescription) -> None:
-        """10.6."""
-        neighbor = self._neighbor
-        if packet.mtu > neighbor.interface.mtu:
-            why = f"its MTU is {packet.mtu} and ours {neighbor.interface.mtu}"
-            self._router.log.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
-            neighbor.fire(NeighborEvent.SEQ_NUMBER_MISMATCH, why)
-            return
-        neighbor.hears_us("it began the database exchange")
-        if neighbor.state in ADJACENT:
-            if (packet.flags, packet.options & ~OPTION_L, packet.sequence) == self._received:
-                if not self._is_master:
-                    self._send_description()
-            elif fault := self._fault_in(packet):
-                neighbor.fire(NeighborEvent.SEQ_NUMBER_MISMATCH, fault)
-            else:
-                self._accept(packet)
-                return
-        # This may be the packet that caused the mismatch; taking it now saves a retransmission.
-        if neighbor.state is NeighborState.EXSTART and self._negotiate(packet):
-            self._list_database()
-            neighbor.fire(
-                NeighborEvent.NEGOTIATION_DONE, "we are master" if self._is_master else "it is master"
-            )
-            self._accept(packet)
-
-    def receive_request(self, packet: LinkStateRequest) -> None:
-        """10.7. The answers are not retransmitted: the neighbor asks again."""
-        entries = [self._neighbor.interface.entry(key) for key in dict.fromkeys(packet.keys)]
-        if all(entries):
-            self._neighbor.flooding.send(entry for entry in entries if entry)
-        else:
-            self._neighbor.fire(NeighborEvent.BAD_LS_REQ, "it asked for an LSA that we do not hold")
-
-    def already_has(self, key: LsaKey, header: Header) -> bool:
-        """Whether the neighbor described this instance or a newer one (13.3 step 1b)."""
-        described = self.requests.get(key)
-        if described is None:
-            return False
-        order = compare(header, described)
-        if order >= 0:
-            self.forget(key)
-        return order <= 0
-
-    def forget(self, key: LsaKey) -> None:
-        if self.requests.pop(key, None):
-            self._asked.discard(key)
-            if not self._asked:
-                self._request_timer.start(self._router.timers.now)
-
-    def _negotiate(self, packet: DatabaseDescription) -> bool:
-        higher = self._neighbor.id > self._router.id
-        if higher and packet.flags == _OPENING and not packet.headers:
-            self._is_master = False
-            self._describe_timer.stop()
-            return True
-        return not higher and not packet.flags & (INIT | MASTER) and packet.sequence == self._sequence
-
-    def _fault_in(self, packet: DatabaseDescription) -> str | None:
-        expected = (self._sequence + (not self._is_master)) & 0xFFFFFFFF
-        if packet.flags & INIT:
-            return "it began a new database exchange"
-        if self._neighbor.state is not NeighborState.EXCHANGE:
-            return "it described its database after the exchange was over"
-        if bool(packet.flags & MASTER) == self._is_master:
-            return "its master bit changed"
-        if self._received and packet.options & ~OPTION_L != self._received[1]:
-            return "its options changed"
-        return (
-            None if packet.sequence == expected else f"it sent DD sequence {packet.sequence}, not {expected}"
-        )
-
-    def _list_database(self) -> None:
-        for database in self._neighbor.interface.databases:
+def start(ospf: InstanceState, neighbor: Neighbor) -> Events:
+    """Claim to be master, on entering ExStart. On a directed link, send the whole LSDB to save the round trips."""
+    ospf.log.counters["exchanges"] += 1
+    if neighbor.config.directed:
+        for database in neighbor.interface.databases:
             for key, entry in database.entries.items():
-                if entry.is_flushed:
-                    self._neighbor.flooding.queue(key, entry)
-                else:
-                    self._summary[key] = None
+                flooding.queue(ospf, neighbor, key, entry)
+        reason = f"all {neighbor.flooding.backlog} LSAs are being sent"
+        yield NeighborFsmEvent(neighbor, NeighborEvent.PUSHED, reason)
+        return
+    exchange = neighbor.exchange
+    exchange.is_master = True
+    exchange.sequence = (exchange.sequence + 1) & 0xFFFFFFFF
+    _describe(ospf, neighbor, _INITIAL_FLAGS, ())
 
-    def _accept(self, packet: DatabaseDescription) -> None:
-        interface, now = self._neighbor.interface, self._router.timers.now
-        self._received = (packet.flags, packet.options & ~OPTION_L, packet.sequence)
-        for header in packet.headers:
-            key, database = header.key, interface.database_for(header.type)
-            held = database and database.entries.get(key)
-            order = compare(header, held.header(now)) if held else 1
-            if database and order > 0 and len(self.requests) >= MAX_REQUESTS:
-                why = f"{MAX_REQUESTS:,} are to be fetched already"
-                self._router.log.drop(
-                    "requests_full", f"an LSA that {dotted(self._neighbor.id)} described: {why}"
-                )
-            elif database and order > 0:
-                self.requests[key] = header
-            if order >= 0:
-                self._summary.pop(key, None)  # It has no use for our header (RFC 5243).
 
-        if not self._is_master:
-            self._sequence = packet.sequence
-            self._describe_next()
-        done = self._sent is not None and not (packet.flags | self._sent.flags) & MORE
-        if self._is_master:
-            self._sequence = (self._sequence + 1) & 0xFFFFFFFF
-            if not done:
-                self._describe_next()
-        if done:
-            self._describe_timer.stop()
-            self._neighbor.fire(
-                NeighborEvent.EXCHANGE_DONE, f"{len(self.requests)} LSAs remain to be fetched"
-            )
-        if not self._asked:
-            self._send_request()
+def resynchronize(neighbor: Neighbor, reason: str) -> Events:
+    """Force a new exchange, because one side may lack LSAs that the other has no reason to send again."""
+    yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, reason)
+    if neighbor.state is NeighborState.SLEEPING:
+        neighbor.flooding.new_lsas = None
 
-    def _describe_next(self) -> None:
-        interface, now = self._neighbor.interface, self._router.timers.now
-        most = (interface.room - _DESCRIPTION_BYTES) // lsas.HEADER.size
-        keys = list(islice(self._summary, most))
-        for key in keys:
-            del self._summary[key]
-        headers = tuple(entry.header(now) for entry in map(interface.entry, keys) if entry)
-        self._describe(MASTER * self._is_master | MORE * bool(self._summary), headers)
 
-    def _describe(self, flags: int, headers: tuple[Header, ...]) -> None:
-        interface = self._neighbor.interface
-        self._sent = DatabaseDescription(interface.options, interface.mtu, flags, self._sequence, headers)
-        self._send_description()
-
-    def _send_description(self) -> None:
-        """10.8. Only the master retransmits."""
-        if self._sent:
-            self._neighbor.send(replace(self._sent, mtu=self._neighbor.interface.mtu))
-        now, retransmit_s = self._router.timers.now, self._neighbor.retransmit_s
-        if self._is_master:
-            self._describe_timer.start(now + retransmit_s)
+def receive_description(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> Events:
+    """RFC 2328 10.6."""
+    exchange = neighbor.exchange
+    if packet.mtu > neighbor.interface.mtu:
+        why = f"its MTU is {packet.mtu} and ours {neighbor.interface.mtu}"
+        ospf.log.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
+        yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, why)
+        return
+    yield NeighborFsmEvent(neighbor, neighbor.two_way_event, "it began the database exchange")
+    if neighbor.state in ADJACENT:
+        if (packet.flags, packet.options & ~OPTION_L, packet.sequence) == exchange.last_received:
+            if not exchange.is_master:
+                send_description(ospf, neighbor)
+        elif error := _sequence_error(neighbor, packet):
+            yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, error)
         else:
-            self._master_timer.start(now + _RETRANSMISSIONS_AWAITED * retransmit_s)
+            yield from _accept(ospf, neighbor, packet)
+            return
+    # This may be the packet that caused the mismatch. Processing it now saves a retransmission.
+    if neighbor.state is NeighborState.EXSTART and _negotiate(ospf, neighbor, packet):
+        _build_summary_list(ospf, neighbor)
+        reason = "we are master" if exchange.is_master else "it is master"
+        yield NeighborFsmEvent(neighbor, NeighborEvent.NEGOTIATION_DONE, reason)
+        yield from _accept(ospf, neighbor, packet)
 
-    def _give_up_on_master(self) -> None:
-        """If a late copy of its opening drew us in and our answer was lost, it knows of no exchange."""
-        if self._neighbor.state is NeighborState.EXCHANGE and not self._is_master:
-            self._neighbor.fire(NeighborEvent.SEQ_NUMBER_MISMATCH, "it has stopped describing its database")
 
-    def _send_request(self) -> None:
-        """10.9."""
-        keys = tuple(islice(self.requests, self._neighbor.interface.room // _REQUEST_BYTES))
-        self._asked = set(keys)
-        if keys:
-            self._neighbor.send(LinkStateRequest(keys))
-            self._request_timer.start(self._router.timers.now + self._neighbor.retransmit_s)
-        else:
-            self._neighbor.fire(NeighborEvent.LOADING_DONE, "the databases are synchronised")
+def receive_request(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateRequest) -> Events:
+    """RFC 2328 10.7. The answers are not retransmitted, because the neighbor repeats its request."""
+    entries = [neighbor.interface.entry(LsaKey(*key)) for key in dict.fromkeys(packet.keys)]
+    if all(entries):
+        flooding.send_updates(ospf, neighbor, (entry for entry in entries if entry))
+    else:
+        yield NeighborFsmEvent(neighbor, NeighborEvent.BAD_LS_REQ, "it asked for an LSA that we do not hold")
+
+
+def send_description(ospf: InstanceState, neighbor: Neighbor) -> None:
+    """Send the current Database Description. Only the master retransmits (RFC 2328 10.8)."""
+    exchange = neighbor.exchange
+    if exchange.last_sent:
+        transmit.send(ospf, neighbor, replace(exchange.last_sent, mtu=neighbor.interface.mtu))
+    if exchange.is_master:
+        exchange.description_timer.start(ospf.timers.now + neighbor.retransmit_s)
+    else:
+        exchange.master_timer.start(ospf.timers.now + _MASTER_TIMEOUT_INTERVALS * neighbor.retransmit_s)
+
+
+def master_timed_out(ospf: InstanceState, neighbor: Neighbor) -> Events:
+    """Restart an exchange that the master does not continue.
+
+    If a delayed copy of its first packet started the exchange and our answer was lost, it does not know of it.
+    """
+    if neighbor.state is NeighborState.EXCHANGE and not neighbor.exchange.is_master:
+        reason = "it has stopped describing its database"
+        yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, reason)
+
+
+def send_request(ospf: InstanceState, neighbor: Neighbor) -> Events:
+    """RFC 2328 10.9."""
+    exchange = neighbor.exchange
+    keys = tuple(islice(exchange.requests, neighbor.interface.max_body_bytes // _REQUEST_BYTES))
+    exchange.outstanding = set(keys)
+    if keys:
+        transmit.send(ospf, neighbor, LinkStateRequest(keys))
+        exchange.request_timer.start(ospf.timers.now + neighbor.retransmit_s)
+    else:
+        yield NeighborFsmEvent(neighbor, NeighborEvent.LOADING_DONE, "the databases are synchronized")
+
+
+def _negotiate(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> bool:
+    """Decide who is master. Returns whether this packet completes the negotiation."""
+    exchange, has_higher_id = neighbor.exchange, neighbor.id > ospf.id
+    if has_higher_id and packet.flags == _INITIAL_FLAGS and not packet.headers:
+        exchange.is_master = False
+        exchange.description_timer.stop()
+        return True
+    return not has_higher_id and not packet.flags & (INIT | MASTER) and packet.sequence == exchange.sequence
+
+
+def _sequence_error(neighbor: Neighbor, packet: DatabaseDescription) -> str | None:
+    exchange = neighbor.exchange
+    expected = (exchange.sequence + (not exchange.is_master)) & 0xFFFFFFFF
+    if packet.flags & INIT:
+        return "it began a new database exchange"
+    if neighbor.state is not NeighborState.EXCHANGE:
+        return "it described its database after the exchange was over"
+    if bool(packet.flags & MASTER) == exchange.is_master:
+        return "its master bit changed"
+    if exchange.last_received and packet.options & ~OPTION_L != exchange.last_received[1]:
+        return "its options changed"
+    return None if packet.sequence == expected else f"it sent DD sequence {packet.sequence}, not {expected}"
+
+
+def _build_summary_list(ospf: InstanceState, neighbor: Neighbor) -> None:
+    for database in neighbor.interface.databases:
+        for key, entry in database.entries.items():
+            if entry.is_flushed:
+                flooding.queue(ospf, neighbor, key, entry)
+            else:
+                neighbor.exchange.summary[key] = None
+
+
+def _accept(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> Events:
+    """Process the next Database Description in the sequence, and answer it."""
+    exchange, now = neighbor.exchange, ospf.timers.now
+    exchange.last_received = (packet.flags, packet.options & ~OPTION_L, packet.sequence)
+    for header in packet.headers:
+        key, database = header.key, neighbor.interface.database_for(header.type)
+        held = database and database.entries.get(key)
+        order = compare(header, held.header(now)) if held else 1
+        if database and order > 0 and len(exchange.requests) >= MAX_REQUESTS:
+            why = f"the request list already has {MAX_REQUESTS:,} entries"
+            ospf.log.drop("requests_full", f"an LSA that {dotted(neighbor.id)} described: {why}")
+        elif database and order > 0:
+            exchange.requests[key] = header
+        if order >= 0:
+            exchange.summary.pop(key, None)  # The neighbor does not need our header (RFC 5243).
+
+    if not exchange.is_master:
+        exchange.sequence = packet.sequence
+        _describe_next(ospf, neighbor)
+    is_done = exchange.last_sent is not None and not (packet.flags | exchange.last_sent.flags) & MORE
+    if exchange.is_master:
+        exchange.sequence = (exchange.sequence + 1) & 0xFFFFFFFF
+        if not is_done:
+            _describe_next(ospf, neighbor)
+    if is_done:
+        exchange.description_timer.stop()
+        reason = f"{len(exchange.requests)} LSAs remain to be fetched"
+        yield NeighborFsmEvent(neighbor, NeighborEvent.EXCHANGE_DONE, reason)
+    if not exchange.outstanding:
+        yield from send_request(ospf, neighbor)
+
+
+def _describe_next(ospf: InstanceState, neighbor: Neighbor) -> None:
+    interface, exchange, now = neighbor.interface, neighbor.exchange, ospf.timers.now
+    keys = list(islice(exchange.summary, (interface.max_body_bytes - _DESCRIPTION_BYTES) // lsa.HEADER.size))
+    for key in keys:
+        del exchange.summary[key]
+    headers = tuple(entry.header(now) for entry in map(interface.entry, keys) if entry)
+    _describe(ospf, neighbor, MASTER * exchange.is_master | MORE * bool(exchange.summary), headers)
+
+
+def _describe(ospf: InstanceState, neighbor: Neighbor, flags: int, headers: tuple[Header, ...]) -> None:
+    interface, exchange = neighbor.interface, neighbor.exchange
+    exchange.last_sent = DatabaseDescription(
+        interface.options, interface.mtu, flags, exchange.sequence, headers
+    )
+    send_description(ospf, neighbor)

@@ -1,243 +1,253 @@
-"""Reliable flooding with one neighbor (RFC 2328 13), and its New LSAs List (Space OSPF II.C)."""
-
-from __future__ import annotations
+"""Reliable flooding (RFC 2328 13), and the New LSAs List of a Sleeping neighbor (Space OSPF II.C, II.H)."""
 
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from spaceospf.model.errors import Malformed
-from spaceospf.model.timers import Timer
-from spaceospf.ospf.fsm import ADJACENT, NeighborEvent, NeighborState
-from spaceospf.ospf.lsdb import Lsdb, LsdbEntry
-from spaceospf.ospf.space import am_lsa
-from spaceospf.ospf.wire import lsa as lsas
-from spaceospf.ospf.wire.lsa import MAX_SEQUENCE, Header, Lsa, LsaKey, compare
-from spaceospf.ospf.wire.lsa_area import MembershipLsa
-from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
-from spaceospf.ospf.wire.packets import LinkStateAck, LinkStateUpdate
-
-if TYPE_CHECKING:
-    from spaceospf.ospf.interface import Interface
-    from spaceospf.ospf.neighbor import Neighbor
+from spaceospf.model.ids import dotted
+from spaceospf.ospf import transmit
+from spaceospf.ospf.events import Events, LsaReceived, LsdbChanged, NeighborFsmEvent
+from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
+from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import Interface, Neighbor
+from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry
+from spaceospf.ospf.state.procedures import BroadcastQueue
+from spaceospf.ospf.wire.lsa import HEADER, MAX_AGE, MAX_SEQUENCE, Header, Lsa, LsaKey, compare
+from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Body, LinkStateAck, LinkStateUpdate
 
 MIN_LS_ARRIVAL_S = 1.0
 
-# Short waits that let LSAs and acknowledgements share packets, and keep a burst within a socket's buffer.
-# News after a silence may be of a failure, and goes at once. The wait then doubles while news keeps coming.
-PACING_S, _MAX_PACING_S = 0.005, 0.04
+# Short delays let LSAs and acknowledgments share packets, and keep a burst within a socket's buffer. The first LSA
+# after a quiet time may report a failure, so it is sent at once. The delay then doubles while LSAs keep coming.
+_PACING_S, _MAX_PACING_S = 0.005, 0.04
 _QUIET_S = 0.1
-BURST_LSAS, _SLOW_BURST_LSAS = 64, 2
-ACK_DELAY_S = 0.05
+_BURST_LSAS, _SLOW_LINK_BURST_LSAS = 64, 2
+_ACK_DELAY_S = 0.05
 
 
-class Flooding:
-    """`new_lsas` holds what a sleeping neighbor has missed, or is None once that is past the threshold."""
+# Receiving
 
-    def __init__(self, neighbor: Neighbor) -> None:
-        self._neighbor, self._router = neighbor, neighbor.router
-        self._unsent: dict[LsaKey, LsdbEntry] = {}
-        self._unacknowledged: dict[LsaKey, tuple[LsdbEntry, float]] = {}
-        self._acks: list[Header] = []
-        self._last_sent, self._wait_s = -math.inf, 0.0
-        self.new_lsas: dict[LsaKey, LsdbEntry] | None = {}
-        self._send_timer = Timer(self._router.timers, self._send_queued)
-        self._retransmit_timer = Timer(self._router.timers, self._retransmit)
-        self._ack_timer = Timer(self._router.timers, self._send_acks)
 
-    @property
-    def backlog(self) -> int:
-        """The length of the retransmission list."""
-        return len(self._unsent) + len(self._unacknowledged)
-
-    def owes(self, key: LsaKey) -> bool:
-        return key in self._unsent or key in self._unacknowledged
-
-    def reset(self) -> None:
-        self._unsent, self._unacknowledged, self._acks, self.new_lsas = {}, {}, [], {}
-
-    def sleep(self) -> None:
-        """Whatever is unacknowledged may have been in flight as the link set."""
-        owed = {key: entry for key, (entry, _) in self._unacknowledged.items()} | self._unsent
-        self.reset()
-        for key, entry in owed.items():
-            self._miss(key, entry)
-
-    def wake(self) -> None:
-        missed, self.new_lsas = self.new_lsas or {}, {}
-        for key, entry in missed.items():
-            self.queue(key, entry)
-
-    def offer(self, key: LsaKey, entry: LsdbEntry, came_from_it: bool) -> bool:
-        """A new instance has been installed (13 step 5c, 13.3 step 1). Returns whether it is owed."""
-        neighbor, now = self._neighbor, self._router.timers.now
+def receive_update(ospf: InstanceState, neighbor: Neighbor, update: LinkStateUpdate) -> Events:
+    """RFC 2328 13, steps 1 to 8."""
+    interface, lists, now = neighbor.interface, neighbor.flooding, ospf.timers.now
+    for lsa in update.lsas:
         if neighbor.state not in ADJACENT:
-            if neighbor.state is NeighborState.SLEEPING:
-                self._miss(key, entry)
-            return False
-        self._unsent.pop(key, None)
-        self._unacknowledged.pop(key, None)
-        if (
-            neighbor.exchange.requests and neighbor.exchange.already_has(key, entry.lsa.header)
-        ) or came_from_it:
-            return False
-        if neighbor.interface.multicast:  # It goes to all at once, and only a retransmission to this one.
-            self._unacknowledged[key] = (entry, now)
-            self._retransmit_timer.start_by(now + neighbor.retransmit_s)
-        else:
-            self.queue(key, entry)
-        return True
-
-    def queue(self, key: LsaKey, entry: LsdbEntry) -> None:
-        self._unsent[key] = entry
-        if self._send_timer.when == math.inf:
-            now = self._router.timers.now
-            is_busy = 0 <= now - self._last_sent < _QUIET_S
-            self._wait_s = min(max(2 * self._wait_s, PACING_S), _MAX_PACING_S) if is_busy else 0.0
-            self._send_timer.start_by(now + self._wait_s)
-
-    def send(self, entries: Iterable[LsdbEntry]) -> None:
-        for update in updates(self._neighbor.interface, entries):
-            self._neighbor.send(update)
-
-    def receive_update(self, update: LinkStateUpdate) -> None:
-        neighbor = self._neighbor
-        for lsa in update.lsas:
-            header = lsa.header
-            database = neighbor.interface.database_for(header.type)
-            if neighbor.state not in ADJACENT:
-                return
-            held = database.entries.get(header[1:4]) if database else None
-            is_copy = held and held.lsa.body == lsa.body and held.lsa.header[4:] == header[4:]  # Most are.
-            if database is None or not (is_copy or lsa.checksum_holds):
-                self._router.log.drop(
-                    "malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong"
-                )
-            else:
-                self._receive(database, lsa, held)
-
-    def receive_acknowledgment(self, packet: LinkStateAck) -> None:
-        """13.7."""
-        now = self._router.timers.now
-        for header in packet.headers:
-            sent = self._unacknowledged.get(key := header[1:4])
-            if sent and compare(header, sent[0].header(now)) == 0:
-                del self._unacknowledged[key]
-
-    def _receive(self, database: Lsdb, lsa: Lsa, held: LsdbEntry | None) -> None:
-        """13, steps 4 to 8."""
-        neighbor, header, now = self._neighbor, lsa.header, self._router.timers.now
-        key = header.key
-        if held is None and header.is_max_age and not database.is_synchronising():
-            self._acknowledge(header)
+            return
+        header = lsa.header
+        key, database = header.key, interface.database_for(header.type)
+        held = database.entries.get(key) if database else None
+        # Most LSAs are duplicates, whose checksum has been verified already.
+        is_duplicate = held and held.lsa.body == lsa.body and held.lsa.header[4:] == header[4:]
+        if database is None or not (is_duplicate or lsa.checksum_holds):
+            ospf.log.drop("malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong")
+        elif held is None and header.is_max_age and not ospf.is_synchronizing(database):
+            _acknowledge(ospf, neighbor, header)
         elif held is None or (order := compare(header, held.header(now))) > 0:
-            self._accept(database, lsa, held)
+            yield from _accept_newer(ospf, neighbor, database, key, lsa, held)
         elif key in neighbor.exchange.requests:
-            neighbor.fire(NeighborEvent.BAD_LS_REQ, "it sent an LSA older than the one that it described")
+            reason = "it sent an LSA older than the one that it described"
+            yield NeighborFsmEvent(neighbor, NeighborEvent.BAD_LS_REQ, reason)
         elif order == 0:
-            self._unsent.pop(key, None)
-            if not self._unacknowledged.pop(key, None):
-                self._acknowledge(header)
-            elif neighbor.interface.multicast:
-                neighbor.interface.multicast.acknowledge(header, neighbor, is_implied=True)
+            lists.unsent.pop(key, None)
+            if not lists.unacknowledged.pop(key, None):
+                _acknowledge(ospf, neighbor, header)
+            elif interface.broadcast:
+                _acknowledge_by_multicast(ospf, neighbor, interface.broadcast, header, is_implied=True)
         elif held.is_flushed and held.lsa.header.sequence == MAX_SEQUENCE:
-            pass  # The sequence is wrapping, and the flush must finish first.
+            pass  # The sequence number is wrapping, and the flush must finish first.
         elif not 0 <= now - held.sent_back < MIN_LS_ARRIVAL_S:
             held.sent_back = now
-            self.send([held])
+            send_updates(ospf, neighbor, [held])
 
-    def _accept(self, database: Lsdb, lsa: Lsa, held: LsdbEntry | None) -> None:
-        """13, step 5."""
-        neighbor, router, key = self._neighbor, self._router, lsa.header.key
-        now = router.timers.now
-        # Not in space, where a withdrawal that closely follows a renewal must not wait for retransmission.
-        if held and held.flooded_to_us and not neighbor.link and 0 <= now - held.installed < MIN_LS_ARRIVAL_S:
+
+def receive_ack(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateAck) -> None:
+    """RFC 2328 13.7."""
+    unacknowledged, now = neighbor.flooding.unacknowledged, ospf.timers.now
+    for header in packet.headers:
+        sent = unacknowledged.get(key := header.key)
+        if sent and compare(header, sent[0].header(now)) == 0:
+            del unacknowledged[key]
+
+
+def _accept_newer(
+    ospf: InstanceState, neighbor: Neighbor, database: Lsdb, key: LsaKey, lsa: Lsa, held: LsdbEntry | None
+) -> Events:
+    """RFC 2328 13, step 5."""
+    now = ospf.timers.now
+    # MinLSArrival does not apply in space, where a withdrawal just after a renewal cannot wait for retransmission.
+    if (
+        held
+        and held.received_by_flooding
+        and not neighbor.link
+        and 0 <= now - held.installed < MIN_LS_ARRIVAL_S
+    ):
+        return
+    entry = _admit(ospf, neighbor, database, key, lsa, held)
+    if entry is None or (held is None and entry.validity_ends <= now):
+        _acknowledge(ospf, neighbor, lsa.header)
+        neighbor.exchange.remove_request(key)
+        return
+    entry.received_by_flooding = key not in neighbor.exchange.requests
+    yield from install(ospf, database, entry, neighbor)
+    if broadcast := neighbor.interface.broadcast:
+        _acknowledge_by_multicast(ospf, neighbor, broadcast, lsa.header, is_implied=False)
+    else:
+        _acknowledge(ospf, neighbor, lsa.header)
+    yield LsaReceived(neighbor, database, entry)
+
+
+def _admit(
+    ospf: InstanceState, neighbor: Neighbor, database: Lsdb, key: LsaKey, lsa: Lsa, held: LsdbEntry | None
+) -> LsdbEntry | None:
+    """Decode an LSA, or log that it is malformed or that the LSDB is full."""
+    # The limits do not apply to an LSA that we originate, because we must see it to supersede it.
+    is_ours = held and key.adv_router == ospf.id and database.originator.originates(key)
+    if not is_ours and (
+        refusal := database.limits.refuse(lsa.header, held.lsa.header if held else None, neighbor.id)
+    ):
+        kind, why = refusal
+        ospf.log.drop(kind, f"an LSA from {dotted(neighbor.id)} on {neighbor.interface.name}: {why}")
+        return None
+    try:
+        return LsdbEntry.of(lsa, ospf.timers.now, ospf.cache)
+    except Malformed as error:
+        ospf.log.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
+        return None
+
+
+# Installing and flooding
+
+
+def install(ospf: InstanceState, database: Lsdb, entry: LsdbEntry, sender: Neighbor | None = None) -> Events:
+    """Store a newer instance in the LSDB, and flood it (RFC 2328 13.2, 13.3)."""
+    key = entry.lsa.header.key
+    entry.age_unit_s = ospf.timers.values.ls_age_unit_s
+    has_changed = database.store(key, entry)
+    database.aging_timer.start_by(next_aging_check(ospf, entry))
+    for interface in ospf.flooding_scopes[database]:
+        needed_by = [n for n in interface.not_down.values() if _flood_to(ospf, n, key, entry, n is sender)]
+        if broadcast := interface.broadcast:
+            if needed_by and not _is_flooded_by_dr(interface, sender):
+                broadcast.unsent[key] = entry
+                broadcast.update_timer.start_by(ospf.timers.now + _PACING_S)
+            else:
+                broadcast.unsent.pop(key, None)  # An older instance that is waiting must not be sent (13.2).
+    if has_changed:
+        yield LsdbChanged(database)
+
+
+def flush(ospf: InstanceState, database: Lsdb, entry: LsdbEntry) -> Events:
+    """Flood an instance at MaxAge, so that every router removes it (RFC 2328 14, 14.1)."""
+    aged = Lsa(entry.lsa.header.aged(MAX_AGE), entry.lsa.body)
+    yield from install(ospf, database, LsdbEntry.of(aged, ospf.timers.now))
+
+
+def next_aging_check(ospf: InstanceState, entry: LsdbEntry) -> float:
+    """When an LSA expires, or when to check whether a flushed LSA can be removed."""
+    if not entry.is_flushed:
+        return entry.expires
+    # On a long link the acknowledgment can take most of an hour, so the checks become less frequent.
+    now = ospf.timers.now
+    return now + max(ospf.timers.values.max_age_removal_check_s, (now - entry.installed) / 4)
+
+
+def _flood_to(
+    ospf: InstanceState, neighbor: Neighbor, key: LsaKey, entry: LsdbEntry, is_sender: bool
+) -> bool:
+    """RFC 2328 13 step 5c, and 13.3 step 1. Returns whether the LSA was added to the retransmission list."""
+    if neighbor.state not in ADJACENT:
+        if neighbor.state is NeighborState.SLEEPING:
+            _add_new_lsa(ospf, neighbor, key, entry)
+        return False
+    lists, exchange = neighbor.flooding, neighbor.exchange
+    lists.unsent.pop(key, None)
+    lists.unacknowledged.pop(key, None)
+    if (exchange.requests and exchange.satisfy_request(key, entry.lsa.header)) or is_sender:
+        return False
+    if (
+        neighbor.interface.broadcast
+    ):  # The LSA is multicast, and only retransmissions are sent to one neighbor.
+        lists.unacknowledged[key] = (entry, ospf.timers.now)
+        lists.retransmit_timer.start_by(ospf.timers.now + neighbor.retransmit_s)
+    else:
+        queue(ospf, neighbor, key, entry)
+    return True
+
+
+# Sending to one neighbor
+
+
+def queue(ospf: InstanceState, neighbor: Neighbor, key: LsaKey, entry: LsdbEntry) -> None:
+    """Put an LSA on a neighbor's retransmission list, to be sent shortly."""
+    lists = neighbor.flooding
+    lists.unsent[key] = entry
+    if lists.update_timer.when == math.inf:
+        now = ospf.timers.now
+        is_busy = 0 <= now - lists.last_sent < _QUIET_S
+        lists.pacing_s = min(max(2 * lists.pacing_s, _PACING_S), _MAX_PACING_S) if is_busy else 0.0
+        lists.update_timer.start_by(now + lists.pacing_s)
+
+
+def send_queued(ospf: InstanceState, neighbor: Neighbor) -> None:
+    lists, now = neighbor.flooding, ospf.timers.now
+    if (free_at := neighbor.pacer.free_at(now)) > now:
+        # The LSAs wait here, where a newer instance can replace them and no retransmission timer runs.
+        lists.update_timer.start(free_at)
+        return
+    burst = list(
+        islice(lists.unsent.items(), _SLOW_LINK_BURST_LSAS if transmit.is_paced(neighbor) else _BURST_LSAS)
+    )
+    for key, entry in burst:
+        del lists.unsent[key]
+        lists.unacknowledged[key] = (entry, now)
+    send_updates(ospf, neighbor, (entry for _, entry in burst))
+    if burst:
+        lists.last_sent = now
+        lists.retransmit_timer.start_by(now + neighbor.retransmit_s)
+    if lists.unsent:
+        lists.update_timer.start(now + _PACING_S)
+
+
+def send_updates(ospf: InstanceState, neighbor: Neighbor, entries: Iterable[LsdbEntry]) -> None:
+    for update in _pack_updates(neighbor.interface, entries, ospf.timers.now):
+        transmit.send(ospf, neighbor, update)
+
+
+def retransmit(ospf: InstanceState, neighbor: Neighbor) -> None:
+    """RFC 2328 13.6."""
+    lists, now, interval_s = neighbor.flooding, ospf.timers.now, neighbor.retransmit_s
+    for key, (entry, sent) in list(lists.unacknowledged.items()):
+        if sent <= now < sent + interval_s:  # The rest of the list was sent even later.
+            lists.retransmit_timer.start(sent + interval_s)
             return
-        # One of ours must be seen to be outbid.
-        fits = (held and key[2] == router.id and database.own.says(key)) or database.room.admits(
-            lsa.header, held.lsa.header if held else None, neighbor
-        )
-        try:
-            entry = LsdbEntry.of(lsa, now) if fits else None
-        except Malformed as error:
-            router.log.drop("malformed_lsa", f"an LSA from {neighbor}: {error}")
-            entry = None
-        if entry is None or (held is None and entry.lapses <= now):
-            self._acknowledge(lsa.header)
-            neighbor.exchange.forget(key)
-            return
-        entry.flooded_to_us = key not in neighbor.exchange.requests
-        database.install(entry, neighbor)
-        if neighbor.interface.multicast:
-            neighbor.interface.multicast.acknowledge(lsa.header, neighbor, is_implied=False)
-        else:
-            self._acknowledge(lsa.header)
-        if key[0] == lsas.GRACE and (restarting := neighbor.interface.neighbors.get(key[2])):
-            restarting.grace.receive(entry)
-        elif lsa.header.router == router.id:
-            database.own.received(lsa)
-        elif neighbor.link:
-            router.space_routers.read(entry, neighbor)
-            if key[:2] == (lsas.SPACE_ROUTER, router.id) and (
-                link := neighbor.interface.area.links().get(key[2])
-            ):
-                link.hear_outages(entry.content.outages if isinstance(entry.content, SpaceLinkLsa) else ())
-            elif isinstance(entry.content, MembershipLsa):
-                am_lsa.follow(router, lsa.header.router, entry.content)
-
-    def _miss(self, key: LsaKey, entry: LsdbEntry) -> None:
-        if self.new_lsas is not None:
-            self.new_lsas[key] = entry
-            if len(self.new_lsas) > self._router.routing.lsas_threshold:
-                self.new_lsas = None
-
-    def _send_queued(self) -> None:
-        now, pacer = self._router.timers.now, self._neighbor.pacer
-        if pacer.free_at > now:
-            # They wait here, where a newer instance can replace them and retransmission has not begun.
-            self._send_timer.start(pacer.free_at)
-            return
-        burst = list(islice(self._unsent.items(), _SLOW_BURST_LSAS if pacer.is_slow else BURST_LSAS))
-        for key, entry in burst:
-            del self._unsent[key]
-            self._unacknowledged[key] = (entry, now)
-        self.send(entry for _, entry in burst)
-        if burst:
-            self._last_sent = now
-            self._retransmit_timer.start_by(now + self._neighbor.retransmit_s)
-        if self._unsent:
-            self._send_timer.start(now + PACING_S)
-
-    def _retransmit(self) -> None:
-        """13.6. The list is in the order of sending."""
-        now, interval_s = self._router.timers.now, self._neighbor.retransmit_s
-        for key, (entry, sent) in list(self._unacknowledged.items()):
-            if sent <= now < sent + interval_s:
-                self._retransmit_timer.start(sent + interval_s)
-                return
-            del self._unacknowledged[key]
-            self._router.log.counters["lsas_retransmitted"] += 1
-            self._neighbor.greeter.doubt(self._neighbor)
-            self.queue(key, entry)
-
-    def _acknowledge(self, header: Header) -> None:
-        self._acks.append(header)
-        self._ack_timer.start_by(self._router.timers.now + ACK_DELAY_S)
-
-    def _send_acks(self) -> None:
-        acks, self._acks = self._acks, []
-        for packet in acknowledgments(self._neighbor.interface, acks):
-            self._neighbor.send(packet)
+        del lists.unacknowledged[key]
+        ospf.log.counters["lsas_retransmitted"] += 1
+        neighbor.hello.note_missed_ack(neighbor)
+        queue(ospf, neighbor, key, entry)
 
 
-def updates(interface: Interface, entries: Iterable[LsdbEntry]) -> Iterator[LinkStateUpdate]:
-    """As few as fit the MTU. An LSA too large for one goes alone, and IP fragments it."""
-    now, room = interface.router.timers.now, interface.room - 4
+def send_acks(ospf: InstanceState, neighbor: Neighbor) -> None:
+    acks, neighbor.flooding.acks = neighbor.flooding.acks, []
+    for packet in _pack_acks(neighbor.interface, acks):
+        transmit.send(ospf, neighbor, packet)
+
+
+def _acknowledge(ospf: InstanceState, neighbor: Neighbor, header: Header) -> None:
+    neighbor.flooding.acks.append(header)
+    neighbor.flooding.ack_timer.start_by(ospf.timers.now + _ACK_DELAY_S)
+
+
+def _pack_updates(
+    interface: Interface, entries: Iterable[LsdbEntry], now: float
+) -> Iterator[LinkStateUpdate]:
+    """Pack LSAs into packets that fit the MTU. An LSA that is too large is sent alone, and IP fragments it."""
+    max_bytes = interface.max_body_bytes - 4
     batch: list[Lsa] = []
     size = 0
     for entry in entries:
-        if batch and size + entry.lsa.header.length > room:
+        if batch and size + entry.lsa.header.length > max_bytes:
             yield LinkStateUpdate(tuple(batch))
             batch, size = [], 0
         batch.append(entry.for_sending(now))
@@ -246,6 +256,78 @@ def updates(interface: Interface, entries: Iterable[LsdbEntry]) -> Iterator[Link
         yield LinkStateUpdate(tuple(batch))
 
 
-def acknowledgments(interface: Interface, headers: list[Header]) -> Iterator[LinkStateAck]:
-    most = interface.room // lsas.HEADER.size
-    return (LinkStateAck(tuple(headers[first : first + most])) for first in range(0, len(headers), most))
+def _pack_acks(interface: Interface, headers: list[Header]) -> Iterator[LinkStateAck]:
+    count = interface.max_body_bytes // HEADER.size
+    return (LinkStateAck(tuple(headers[first : first + count])) for first in range(0, len(headers), count))
+
+
+# Broadcast networks, where one packet reaches every neighbor
+
+
+def multicast_queued(ospf: InstanceState, interface: Interface, broadcast: BroadcastQueue) -> None:
+    entries = [broadcast.unsent.pop(key) for key in list(islice(broadcast.unsent, _BURST_LSAS))]
+    for update in _pack_updates(interface, entries, ospf.timers.now):
+        _multicast(ospf, interface, update)
+    if broadcast.unsent:
+        broadcast.update_timer.start(ospf.timers.now + _PACING_S)
+
+
+def multicast_acks(ospf: InstanceState, interface: Interface, broadcast: BroadcastQueue) -> None:
+    acks, broadcast.acks = broadcast.acks, []
+    for packet in _pack_acks(interface, acks):
+        _multicast(ospf, interface, packet)
+
+
+def _is_flooded_by_dr(interface: Interface, sender: Neighbor | None) -> bool:
+    """Whether the DR or BDR has flooded the LSA on this network, or the DR will (RFC 2328 13.3, steps 3 and 4)."""
+    election = interface.election
+    return (
+        sender is not None
+        and sender.interface is interface
+        and (sender.id in election.declaration.elected or election.state is InterfaceState.BACKUP)
+    )
+
+
+def _acknowledge_by_multicast(
+    ospf: InstanceState, sender: Neighbor, broadcast: BroadcastQueue, header: Header, is_implied: bool
+) -> None:
+    """Queue a delayed acknowledgment if table 19 of RFC 2328 13.5 requires one. Flooding the LSA back replaces it."""
+    election = sender.interface.election
+    if election.state is InterfaceState.BACKUP:
+        is_required = sender.id == election.declaration.designated
+    else:
+        is_required = not is_implied and header.key not in broadcast.unsent
+    if is_required:
+        broadcast.acks.append(header)
+        broadcast.ack_timer.start_by(ospf.timers.now + _ACK_DELAY_S)
+
+
+def _multicast(ospf: InstanceState, interface: Interface, body: Body) -> None:
+    destination = ALL_SPF_ROUTERS if interface.election.is_dr_or_backup else ALL_D_ROUTERS
+    transmit.send_encoded(ospf, interface, transmit.encode(ospf, interface, body, destination), destination)
+
+
+# The New LSAs List
+
+
+def start_new_lsas_list(ospf: InstanceState, neighbor: Neighbor) -> None:
+    """Begin the list with every unacknowledged LSA, because it may have been lost when the link went down."""
+    lists = neighbor.flooding
+    pending = {key: entry for key, (entry, _) in lists.unacknowledged.items()} | lists.unsent
+    lists.reset()
+    for key, entry in pending.items():
+        _add_new_lsa(ospf, neighbor, key, entry)
+
+
+def send_new_lsas_list(ospf: InstanceState, neighbor: Neighbor) -> None:
+    missed, neighbor.flooding.new_lsas = neighbor.flooding.new_lsas or {}, {}
+    for key, entry in missed.items():
+        queue(ospf, neighbor, key, entry)
+
+
+def _add_new_lsa(ospf: InstanceState, neighbor: Neighbor, key: LsaKey, entry: LsdbEntry) -> None:
+    lists = neighbor.flooding
+    if lists.new_lsas is not None:
+        lists.new_lsas[key] = entry
+        if len(lists.new_lsas) > ospf.routing.lsas_threshold:
+            lists.new_lsas = None

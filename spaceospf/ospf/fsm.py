@@ -1,6 +1,7 @@
 """The neighbor and interface state machines: RFC 2328 10.3 and 9.3, with Space OSPF's Sleeping (II.C.1).
 
-Sleeping has no place in the RFC's order of states; ask a set below, and never compare two states.
+Sleeping does not fit the RFC's order of states. Test for membership of the groups below, and never compare two
+states. The actions are in `neighbor_fsm.py` and `interface_fsm.py`.
 """
 
 from enum import StrEnum
@@ -38,9 +39,9 @@ class NeighborEvent(StrEnum):
     WAKE_TIMEOUT = "WakeTimeout"
 
 
-SYNCHRONISING = (NeighborState.EXCHANGE, NeighborState.LOADING)
-ADJACENT = (NeighborState.FULL, *SYNCHRONISING)
-"""Takes part in flooding."""
+SYNCHRONIZING = (NeighborState.EXCHANGE, NeighborState.LOADING)
+ADJACENT = (NeighborState.FULL, *SYNCHRONIZING)
+"""The states in which a neighbor takes part in flooding."""
 TWO_WAY = (*ADJACENT, NeighborState.EXSTART, NeighborState.TWO_WAY)
 AWAKE = (*TWO_WAY, NeighborState.INIT)
 
@@ -60,7 +61,7 @@ _RULES: tuple[tuple[tuple[NeighborState, ...], NeighborEvent, NeighborState], ..
     (AWAKE, NeighborEvent.INACTIVITY_TIMER, NeighborState.DOWN),
     ((*AWAKE, NeighborState.SLEEPING), NeighborEvent.KILL_NEIGHBOR, NeighborState.DOWN),
     ((NeighborState.FULL,), NeighborEvent.LINK_SET, NeighborState.SLEEPING),
-    ((NeighborState.INIT, NeighborState.EXSTART, *SYNCHRONISING), NeighborEvent.LINK_SET, NeighborState.DOWN),
+    ((NeighborState.INIT, NeighborState.EXSTART, *SYNCHRONIZING), NeighborEvent.LINK_SET, NeighborState.DOWN),
     ((NeighborState.SLEEPING,), NeighborEvent.WOKE, NeighborState.FULL),
     ((NeighborState.SLEEPING,), NeighborEvent.WOKE_PAST_THRESHOLD, NeighborState.EXSTART),
     ((NeighborState.SLEEPING,), NeighborEvent.NEXT_VIEW_UNKNOWN, NeighborState.DOWN),
@@ -68,7 +69,7 @@ _RULES: tuple[tuple[tuple[NeighborState, ...], NeighborEvent, NeighborState], ..
 )
 
 TRANSITIONS = {(state, event): after for states, event, after in _RULES for state in states}
-"""An event that is not listed for a state leaves it as it is."""
+"""An event that is not listed for a state does not change it."""
 
 
 class InterfaceState(StrEnum):
@@ -101,4 +102,4 @@ INTERFACE_TRANSITIONS: dict[tuple[InterfaceState, InterfaceEvent], InterfaceStat
     **{(state, InterfaceEvent.NEIGHBOR_CHANGE): None for state in ELECTED},
     **{(state, InterfaceEvent.DOWN): InterfaceState.DOWN for state in list(InterfaceState)[1:]},
 }
-"""None leads to whichever of `ELECTED` the election gives."""
+"""None means that the DR election chooses one of the states in `ELECTED`."""

@@ -1,169 +1,144 @@
-"""Restarting without dropping forwarding, and helping a neighbor to (RFC 3623, RFC 5187), on every kind of link."""
-
-from __future__ import annotations
+"""Graceful restart, as the restarting router and as a helper, on every kind of link (RFC 3623, RFC 5187)."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
 
-from spaceospf.model.schedule import Window
 from spaceospf.model.time import format_duration
-from spaceospf.model.timers import StrictTimer, Timer
-from spaceospf.ospf.fsm import NeighborState
-from spaceospf.ospf.wire.lsa import DO_NOT_AGE, GRACE
+from spaceospf.ospf import dr_election, origination
+from spaceospf.ospf.config import MAX_GRACE_S
+from spaceospf.ospf.events import Events, LsdbChanged
+from spaceospf.ospf.fsm import TWO_WAY, NeighborState
+from spaceospf.ospf.space import scheduled_link
+from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import Neighbor
+from spaceospf.ospf.state.lsdb import LsdbEntry
+from spaceospf.ospf.state.restart import CryptoSequence, RestartState
+from spaceospf.ospf.wire.lsa import DO_NOT_AGE, GRACE, LsaKey
 from spaceospf.ospf.wire.lsa_ospfv3 import GraceLsa
 
-if TYPE_CHECKING:
-    from spaceospf.ospf.instance import OspfInstance
-    from spaceospf.ospf.lsdb import LsdbEntry
-    from spaceospf.ospf.neighbor import Neighbor
-
-MAX_GRACE_S = 1800
-
-_CHECK_S, _NOTICE_S, _COMPUTE_S = 0.05, 2.0, 0.5
+_FIRST_CHECK_S = 0.05
 
 
-class CryptoSequence(NamedTuple):
-    """The last cryptographic sequence number of one router's packets of one type."""
-
-    device: str
-    area: int
-    router_id: int
-    packet_type: int
-    sequence: int
+# The restarting router
 
 
-class RestartState(NamedTuple):
-    """What one run leaves to the next: until when it is helped, and by whom, as device, area and router ID.
+def prepare(ospf: InstanceState, period_s: int) -> Events:
+    """Originate Grace-LSAs. The router stops once its neighbors have acknowledged them."""
+    restart, now, values = ospf.restart, ospf.timers.now, ospf.timers.values
+    if restart.pending or ospf.shutdown_at < math.inf:
+        return
+    yield from abort(ospf, "another restart was requested")
+    full = [neighbor for neighbor in ospf.neighbors() if neighbor.state is NeighborState.FULL]
+    for interface in dict.fromkeys(neighbor.interface for neighbor in full):
+        interface.link_database.originator.originate(GRACE, interface.id, GraceLsa(period_s).encode())
+    helpers = [(neighbor.interface.name, neighbor.interface.area.id, neighbor.id) for neighbor in full]
+    outages = {link.neighbor.id: link.outages for link in ospf.links() if link.outages}
+    restart.pending = RestartState(now + period_s * values.interval_unit_s, helpers, outages)
+    restart.stop_by = now + values.restart_notice_s
+    ospf.log.info(f"restarting: {len(full)} neighbors are asked to keep our links for {period_s} s")
+    restart.check_timer.start(now + _FIRST_CHECK_S)
 
-    `outages` are those that are planned, for each neighbor.
-    """
 
-    until: float
-    neighbors: list[tuple[str, int, int]]
-    outages: dict[int, tuple[Window, ...]]
-    heard: tuple[CryptoSequence, ...] = ()
-
-
-class Restart:
-    """While it `is_under_way` the router changes no route. `left` is set as it stops.
-
-    It `is_silent` for a moment longer, so that the LSAs that follow from its routes are renewed and not flushed.
-    """
-
-    def __init__(self, router: OspfInstance, handover: RestartState | None) -> None:
-        self.has_handover = handover is not None
-        self._router, self._timers = router, router.timers
-        self._handover = handover if handover and self._timers.now < handover.until else None
-        self.outages = handover.outages if handover else {}
-        self.heard = handover.heard if handover else ()
-        self.is_silent = self.is_under_way
-        self._silence = StrictTimer(self._timers, self._speak)
-        self.left: RestartState | None = None
-        self._leaving: tuple[RestartState, float] | None = None
-        self._timer = Timer(self._timers, self._check)
-        self._timer.start(self._timers.now if self._handover else math.inf)
-
-    @property
-    def is_under_way(self) -> bool:
-        return self._handover is not None
-
-    def prepare(self, period_s: int) -> None:
-        """Ask each neighbor for help, and stop once they have heard."""
-        router, now = self._router, self._timers.now
-        if self._leaving or router.closing_at < math.inf:
+def check_progress(ospf: InstanceState) -> Events:
+    """Before a restart, stop if the helpers are ready. After it, finish if the adjacencies are back."""
+    restart, now = ospf.restart, ospf.timers.now
+    if restart.pending:
+        if now >= restart.stop_by or all(_has_acknowledged(ospf, each) for each in ospf.neighbors()):
+            _stop(ospf, restart.pending)
             return
-        self.abandon("another restart is wanted")
-        full = [neighbor for neighbor in router.neighbors() if neighbor.state is NeighborState.FULL]
-        for interface in dict.fromkeys(neighbor.interface for neighbor in full):
-            interface.link_database.own.say(GRACE, interface.id, GraceLsa(period_s).encode())
-        helpers = [(neighbor.interface.name, neighbor.interface.area.id, neighbor.id) for neighbor in full]
-        stretch = self._timers.stretch
-        outages = {link.neighbor.id: link.outages for link in router.links() if link.outages}
-        self._leaving = (RestartState(now + period_s * stretch, helpers, outages), now + _NOTICE_S * stretch)
-        router.log.info(f"restarting: {len(full)} neighbors are asked to keep our links for {period_s} s")
-        self._timer.start(now + _CHECK_S)
-
-    def _check(self) -> None:
-        router, now = self._router, self._timers.now
-        if self._leaving:
-            if now >= self._leaving[1] or all(map(self._has_heard, router.neighbors())):
-                heard = tuple(each for i in router.interfaces for each in i.authenticator.heard())
-                self.left, router.has_stopped = self._leaving[0]._replace(heard=heard), True
-                for interface in router.interfaces:
-                    interface.address = None
-                return
-        elif self._handover:
-            if not any(map(self._is_awaited, self._handover.neighbors)):
-                self.finish("every neighbor is Full again")
-            elif now >= self._handover.until:
-                self.finish("the grace period has ended")
-        if self._leaving or self._handover:
-            self._timer.start(now + _CHECK_S * self._timers.stretch)
-
-    def _has_heard(self, neighbor: Neighbor) -> bool:
-        key = (GRACE, neighbor.interface.id, self._router.id)
-        return not (neighbor.flooding.owes(key) or neighbor.interface.link_database.own.is_holding_back(key))
-
-    def _is_awaited(self, helper: tuple[str, int, int]) -> bool:
-        name, area, router_id = helper
-        interface = self._router.devices.get(name, {}).get(area)
-        neighbor = interface.neighbors.get(router_id) if interface else None
-        if interface is None or (neighbor and neighbor.state is NeighborState.FULL):
-            return False
-        if neighbor and neighbor.link and neighbor.link.sending.segments and not neighbor.link.is_expected:
-            return False
-        # One that has been silent for a dead interval has gone, and must not hold up the rest.
-        greeter = neighbor.greeter if neighbor else interface.greeter
-        heard = neighbor.last_heard if neighbor else self._router.started
-        return self._timers.now < heard + greeter.dead_s + (
-            2 * neighbor.link.delay_s if neighbor and neighbor.link else 0
-        )
-
-    def finish(self, why: str) -> None:
-        if self._handover:
-            self._handover = None
-            self._router.log.info(f"the restart is over: {why}")
-            for database in self._router.databases():
-                database.on_change()
-            self._silence.set(self._timers.now + _COMPUTE_S * self._timers.stretch)
-
-    def _speak(self) -> None:
-        self.is_silent = False
-        for database in self._router.databases():
-            database.own.review_all()
-
-    def abandon(self, why: str) -> None:
-        self.finish(why)
-        if self.is_silent:
-            self._speak()
+    elif restart.in_progress and restart.previous:
+        if not any(_is_awaited(ospf, *helper) for helper in restart.previous.neighbors):
+            yield from _finish(ospf, "every neighbor is Full again")
+        elif now >= restart.previous.until:
+            yield from _finish(ospf, "the grace period has ended")
+    if restart.pending or restart.in_progress:
+        restart.check_timer.start(now + ospf.timers.values.restart_check_s)
 
 
-class Grace:
-    """A neighbor that `is_helped` counts as Full, whatever its state. A change elsewhere does not end that."""
+def resume_origination(ospf: InstanceState) -> Events:
+    ospf.restart.suppresses_origination = False
+    yield from origination.issue_all_due(ospf)
 
-    def __init__(self, neighbor: Neighbor) -> None:
-        self._neighbor = neighbor
-        self.is_helped = False
-        self._alarm = StrictTimer(neighbor.router.timers, lambda: self.end("its grace period has ended"))
 
-    def receive(self, entry: LsdbEntry) -> None:
-        """Its Grace-LSA."""
-        neighbor, timers = self._neighbor, self._neighbor.router.timers
-        if not isinstance(entry.content, GraceLsa):
-            self.end("it has restarted")
-        elif neighbor.state is NeighborState.FULL or self.is_helped:
-            left_s = min(entry.content.period_s, MAX_GRACE_S) - (entry.lsa.header.age & ~DO_NOT_AGE)
-            if left_s > 0:
-                if not self.is_helped:
-                    neighbor.router.log.info(
-                        f"neighbor {neighbor} is restarting, and has {format_duration(left_s)}"
-                    )
-                self.is_helped = True
-                self._alarm.set(timers.now + left_s * timers.stretch)
+def abort(ospf: InstanceState, why: str) -> Events:
+    """End a restart that is in progress, and originate our LSAs at once."""
+    yield from _finish(ospf, why)
+    if ospf.restart.suppresses_origination:
+        yield from resume_origination(ospf)
 
-    def end(self, why: str) -> None:
-        if self.is_helped:
-            self.is_helped = False
-            self._alarm.stop()
-            self._neighbor.router.log.info(f"neighbor {self._neighbor} is helped no longer: {why}")
-            self._neighbor.help_ended(why)
+
+def _stop(ospf: InstanceState, state: RestartState) -> None:
+    sequences = tuple(
+        CryptoSequence(interface.name, interface.area.id, router_id, packet_type, number)
+        for interface in ospf.interfaces
+        for (router_id, packet_type), number in interface.keychain.sequences.items()
+    )
+    ospf.restart.saved, ospf.has_stopped = state._replace(crypto_sequences=sequences), True
+    for interface in ospf.interfaces:
+        interface.address = None
+
+
+def _finish(ospf: InstanceState, why: str) -> Events:
+    if ospf.restart.in_progress:
+        ospf.restart.in_progress = False
+        ospf.log.info(f"the restart is over: {why}")
+        for database in ospf.databases():
+            yield LsdbChanged(database)
+        ospf.restart.resume_timer.set(ospf.timers.now + ospf.timers.values.restart_spf_wait_s)
+
+
+def _has_acknowledged(ospf: InstanceState, neighbor: Neighbor) -> bool:
+    key, originator = (
+        LsaKey(GRACE, neighbor.interface.id, ospf.id),
+        neighbor.interface.link_database.originator,
+    )
+    return not (neighbor.flooding.is_pending(key) or originator.awaits_first_instance(key))
+
+
+def _is_awaited(ospf: InstanceState, device: str, area_id: int, router_id: int) -> bool:
+    """Whether a helper is not yet Full again, but can still be expected."""
+    interface = ospf.devices.get(device, {}).get(area_id)
+    neighbor = interface.neighbors.get(router_id) if interface else None
+    if interface is None or (neighbor and neighbor.state is NeighborState.FULL):
+        return False
+    link = neighbor.link if neighbor else None
+    if link and link.tx_schedule.segments and not link.is_expected:
+        return False
+    # A helper that has been silent for a dead interval is gone, and must not delay the end of the restart.
+    dead_s = (neighbor or interface).hello.dead_s
+    silent_since = neighbor.last_received if neighbor else ospf.started
+    return ospf.timers.now < silent_since + dead_s + (2 * link.delay_s if link else 0)
+
+
+# The helper
+
+
+def receive_grace_lsa(ospf: InstanceState, neighbor: Neighbor, entry: LsdbEntry) -> Events:
+    """Enter helper mode for a Full neighbor, or leave it if the Grace-LSA has been flushed."""
+    helper, timers = neighbor.helper, ospf.timers
+    if not isinstance(entry.content, GraceLsa):
+        yield from exit_helper_mode(ospf, neighbor, "it has restarted")
+    elif neighbor.is_full:
+        remaining_s = min(entry.content.period_s, MAX_GRACE_S) - (entry.lsa.header.age & ~DO_NOT_AGE)
+        if remaining_s > 0:
+            if not helper.is_active:
+                ospf.log.info(f"neighbor {neighbor} is restarting, and has {format_duration(remaining_s)}")
+            helper.is_active = True
+            helper.grace_timer.set(timers.now + remaining_s * timers.values.interval_unit_s)
+
+
+def grace_period_ended(ospf: InstanceState, neighbor: Neighbor) -> Events:
+    yield from exit_helper_mode(ospf, neighbor, "its grace period has ended")
+
+
+def exit_helper_mode(ospf: InstanceState, neighbor: Neighbor, why: str) -> Events:
+    """Leave helper mode, and advertise the state that the neighbor really has."""
+    if not neighbor.helper.is_active:
+        return
+    neighbor.helper.is_active = False
+    neighbor.helper.grace_timer.stop()
+    ospf.log.info(f"helper mode for neighbor {neighbor} has ended: {why}")
+    dr_election.schedule_neighbor_change(ospf, neighbor.interface)
+    if neighbor.link is None:
+        origination.advertise_router(ospf, neighbor.interface.area)
+    elif neighbor.state not in (*TWO_WAY, NeighborState.SLEEPING):
+        yield from scheduled_link.withdraw(ospf, neighbor.link, why)

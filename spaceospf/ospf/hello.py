@@ -1,212 +1,299 @@
-"""Sending Hellos, and noticing silence (RFC 2328 9.5; Space OSPF II.D)."""
-
-from __future__ import annotations
+"""The Hello protocol: sending, receiving, and the inactivity timer (RFC 2328 9.5, 10.5; Space OSPF II.D)."""
 
 import math
-from typing import TYPE_CHECKING
 
+from spaceospf.model.ids import RouterId
 from spaceospf.model.time import format_duration
-from spaceospf.model.timers import Timer
+from spaceospf.ospf import db_exchange, dr_election, neighbor_list, origination, transmit
+from spaceospf.ospf.config import NeighborConfig
+from spaceospf.ospf.events import Events, LinkFailed, LsdbChanged, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, NeighborEvent, NeighborState
-from spaceospf.ospf.wire.lsa_space import LlsBlock
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, OPTION_L, Hello
+from spaceospf.ospf.space import scheduled_link, space_routers
+from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import HelloSender, Interface, Neighbor
+from spaceospf.ospf.state.procedures import DrDeclaration
+from spaceospf.ospf.wire.lls import LlsBlock
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, OPTION_E, OPTION_L, Hello, Packet
 
-if TYPE_CHECKING:
-    from spaceospf.ospf.interface import Interface
-    from spaceospf.ospf.neighbor import Neighbor
+# These four are in hello intervals.
+_OVERDUE = 1.25  # The silence after which a space neighbor is polled.
+_POLL = 0.25  # The time between polls.
+_SUSPECT = 2.5  # Five polls are unanswered by then, and routes move to their loop-free alternates.
+_EARLY = 0.01  # A Hello that is sent this much before its slot counts for that slot.
 
-# In hello intervals: when a space neighbor's Hello is overdue, and how often it is then polled.
-_OVERDUE, _POLL = 1.25, 0.25
-_SUSPECT = 2.5  # By then five polls have gone unanswered, and routes take their backups.
-_EARLY = 0.01
-_MIN_GAP_S = 0.002
-_HELLOS_A_LIGHT_TIME = 4
-_LARGEST_COORDINATES = 400
-_STAMP_S = 300.0
+_MAX_COORDINATES_BYTES = 400
 
 
-class Greeter:
-    """Greets an interface's neighbors by multicast, or else the `sole` one of a directed link."""
+# Receiving
 
-    def __init__(self, interface: Interface, sole: Neighbor | None = None) -> None:
-        self._interface, self._router, self._sole = interface, interface.router, sole
-        self._configured_s = interface.config.hello_s
-        self._awake: dict[int, Neighbor] = {}
-        self._sleeping: dict[int, Neighbor] = {}
-        self._polled: set[int] = set()
-        self._doubted: dict[int, float] = {}
-        self._contents: object = None
-        self._encoded: bytes | None = None
-        self._stamped = self._same_until = -math.inf
-        self._last_sent = -math.inf
-        self._send_timer = Timer(self._router.timers, self.send)
-        self._silence_timer = Timer(self._router.timers, self._check_silence)
 
-    @property
-    def hello_s(self) -> float:
-        """On a directed link, news of a failure takes a light time anyway."""
-        configured_s = self._configured_s * self._router.timers.stretch
-        link = self._sole.link if self._sole else None
-        return max(configured_s, link.delay_s / _HELLOS_A_LIGHT_TIME) if link else configured_s
-
-    @property
-    def dead_s(self) -> float:
-        return self.hello_s * self._interface.config.dead_s / self._interface.config.hello_s
-
-    @property
-    def _idle_s(self) -> float:
-        """The time between adaptive Hellos while nothing happens, or 0 if they are fixed."""
-        idle_s = self._interface.config.idle_interval
-        return max(idle_s * self._router.timers.stretch, self.hello_s) if idle_s else 0.0
-
-    def doubt(self, neighbor: Neighbor) -> None:
-        """It has missed an acknowledgement. Adaptive Hellos do not wait to find out why."""
-        if self._idle_s and self._doubted.get(neighbor.id, -math.inf) <= neighbor.last_heard:
-            self._doubted[neighbor.id] = self._router.timers.now
-            self.poll(neighbor)
-
-    def send_soon(self) -> None:
-        self.refresh()
-        now = self._router.timers.now
-        self._send_timer.start_by(min(max(now, self._last_sent + _MIN_GAP_S), now + _MIN_GAP_S))
-
-    def poll(self, neighbor: Neighbor) -> None:
-        """Ask a space neighbor for a Hello at once."""
-        self._polled.add(neighbor.id)
-        self.send_soon()
-
-    def neighbor_changed(self, neighbor: Neighbor) -> None:
-        self._doubted.pop(neighbor.id, None)
-        self.refresh()
-        if self._idle_s:
-            self.send_soon()
-        if neighbor.state not in AWAKE:
-            self._awake.pop(neighbor.id, None)
-        self._sleeping.pop(neighbor.id, None)
-        if neighbor.state is not NeighborState.DOWN:
-            (self._sleeping if neighbor.state is NeighborState.SLEEPING else self._awake)[neighbor.id] = (
-                neighbor
-            )
-
-    def send(self) -> None:
-        interface, sole, now = self._interface, self._sole, self._router.timers.now
-        if self._last_sent < now < self._same_until and self._encoded:
-            interface.send_encoded(self._encoded, ALL_SPF_ROUTERS)
-            self._sent()
+def receive(
+    ospf: InstanceState, interface: Interface, packet: Packet, hello: Hello, source: str, data: bytes
+) -> Events:
+    """Process a Hello that is not in the Hello cache. `data` is the packet without its authentication trailer."""
+    lls = LlsBlock.decode(packet.lls, ospf.cache.table(LlsBlock))
+    neighbor = interface.neighbors.get(packet.router_id)
+    if mismatch := _mismatch(interface, hello, lls, neighbor):
+        ospf.log.drop("hello_mismatch", f"a Hello from {source} on {interface.name}: {mismatch}")
+        return
+    if neighbor is None:
+        neighbor = neighbor_list.learn(ospf, interface, NeighborConfig(router_id=RouterId(packet.router_id)))
+        if neighbor is None:
             return
-        if interface.address is None or (sole and sole.link and not (sole.link.is_expected or self._awake)):
-            return  # The interface coming up, or the link's next rise, starts us again.
-        if sole:
-            data = self._encode(sole.address or ALL_SPF_ROUTERS)
-            interface.send_encoded(data, sole.address or ALL_SPF_ROUTERS)
-            sole.pacer.charge(len(data))
-        elif interface.multicasts:
-            interface.send_encoded(self._encode(ALL_SPF_ROUTERS), ALL_SPF_ROUTERS)
-            # BIRD hears no multicast on a point-to-multipoint network.
-            for entry in (
-                interface.config.neighbor
-                if interface.config.is_multipoint and not interface.config.is_space
-                else ()
-            ):
+        if neighbor.link:
+            yield from scheduled_link.restart_prediction(ospf, neighbor.link)
+    if lls:
+        yield from _read_lls(ospf, neighbor, lls)
+        if neighbor.link and not neighbor.link.is_expected:
+            why = scheduled_link.why_unexpected(ospf, neighbor.link)
+            ospf.log.drop("out_of_view", f"a Hello from {neighbor}: {why}", quiet=True)
+            return
+
+    if hello.designated and not interface.config.is_broadcast and neighbor.state is not NeighborState.FULL:
+        # The Hello is still accepted, because FRR names a DR on a point-to-point link after it has been a helper.
+        hint = 'if it treats the link as a LAN, set `network = "broadcast"` here'
+        ospf.log.count_and_warn(
+            "network_mismatches", f"{neighbor} names a designated router on {interface.name}; {hint}"
+        )
+    ospf.hello_cache.forget(neighbor)
+    neighbor.last_received = ospf.timers.now
+    if (neighbor.address, neighbor.interface_id) != (source, hello.interface_id):
+        neighbor.address, neighbor.interface_id = source, hello.interface_id
+        if neighbor.state is not NeighborState.DOWN:
+            origination.advertise_router(ospf, interface.area)
+            yield LsdbChanged(interface.area.database)
+
+    polls_us = bool(lls and ospf.id in lls.polled)
+    yield from _update_neighbor(ospf, neighbor, hello, lls, polls_us)
+    if neighbor.state is NeighborState.FULL and not (
+        polls_us or neighbor.helper.is_active or interface.config.is_broadcast
+    ):
+        ospf.hello_cache.remember(neighbor, data)
+
+
+def _update_neighbor(
+    ospf: InstanceState, neighbor: Neighbor, hello: Hello, lls: LlsBlock | None, polls_us: bool
+) -> Events:
+    """Report the state machine events of an accepted Hello, and answer it if necessary."""
+    lists_us = ospf.id in hello.neighbors
+    is_new = neighbor.state is NeighborState.DOWN or (neighbor.state is NeighborState.SLEEPING and lists_us)
+    yield NeighborFsmEvent(neighbor, NeighborEvent.HELLO_RECEIVED, "its Hello was received")
+    if is_new:
+        yield from send(
+            ospf, neighbor.hello
+        )  # The neighbor would drop any packet that came before our Hello.
+    elif polls_us:
+        neighbor.hello.send_soon()
+    if not lists_us:
+        yield NeighborFsmEvent(neighbor, NeighborEvent.ONE_WAY_RECEIVED, "its Hello no longer lists us")
+    if lls and lls.epoch != neighbor.epoch:
+        neighbor.epoch = lls.epoch
+        yield from db_exchange.resynchronize(neighbor, "it has lost its database")
+
+    declaration = DrDeclaration(hello.priority, hello.designated, hello.backup)
+    if lists_us:
+        yield _two_way_event(ospf, neighbor)
+        yield from dr_election.receive_declaration(ospf, neighbor, declaration)
+    elif not neighbor.helper.is_active:
+        neighbor.declaration = declaration  # It is needed if a Database Description makes the neighbor 2-Way.
+
+
+def _two_way_event(ospf: InstanceState, neighbor: Neighbor) -> NeighborFsmEvent:
+    if neighbor.state is not NeighborState.SLEEPING:
+        return NeighborFsmEvent(neighbor, neighbor.two_way_event, "its Hello lists us")
+    if (missed := neighbor.flooding.new_lsas) is None:
+        reason = f"it is back in view and missed more than {ospf.routing.lsas_threshold} LSAs"
+        return NeighborFsmEvent(neighbor, NeighborEvent.WOKE_PAST_THRESHOLD, reason)
+    return NeighborFsmEvent(neighbor, NeighborEvent.WOKE, f"it is back in view and missed {len(missed)} LSAs")
+
+
+def _read_lls(ospf: InstanceState, neighbor: Neighbor, lls: LlsBlock) -> Events:
+    neighbor.do_not_advertise, link = lls.do_not_advertise, neighbor.link
+    if lls.sent is not None and link:
+        _check_clock_offset(ospf, neighbor, lls.sent + link.delay_s - ospf.timers.now)
+    if lls.coordinates:
+        space_routers.learn(ospf, neighbor.id, lls.coordinates)  # Nothing is newer than a router's own Hello.
+    if link and not link.prediction_task.is_idle:
+        yield from scheduled_link.restart_prediction(ospf, link)
+
+
+def _check_clock_offset(ospf: InstanceState, neighbor: Neighbor, offset_s: float) -> None:
+    guard_s, previous_s = ospf.margins.guard_s, neighbor.clock_offset_s or 0.0
+    neighbor.clock_offset_s = offset_s
+    if abs(offset_s) > guard_s >= abs(previous_s):
+        offset = f"{format_duration(abs(offset_s))} {'ahead of' if offset_s > 0 else 'behind'} ours"
+        hint = f"which is more than the guard of {format_duration(guard_s)}; synchronize the two clocks"
+        ospf.log.warning(f"the clock of {neighbor} is {offset}, {hint}")
+        ospf.log.counters["clock_warnings"] += 1
+
+
+def _mismatch(interface: Interface, hello: Hello, lls: LlsBlock | None, known: Neighbor | None) -> str | None:
+    """Why a Hello does not match the configuration of the interface, or None if it does."""
+    config = interface.config
+    if config.is_space and lls is None and hello.options & OPTION_L:
+        return "its LLS block is damaged, or is not that of a space interface"
+    if config.is_space != (lls is not None):
+        return f"it is from a {'space' if lls else 'colony'} interface, and this is a {config.kind} one"
+    if (hello.hello_interval, hello.dead_interval) != config.advertised_intervals:
+        return "its hello and dead intervals are {} and {}, and ours {} and {}".format(
+            hello.hello_interval, hello.dead_interval, *config.advertised_intervals
+        )
+    if lls and (lls.epoch is not None) != bool(known and known.config.directed):
+        return "only one end has the link configured as directed; configure both ends the same"
+    return None if hello.options & OPTION_E else "it is in a stub area, and we are not"
+
+
+# Sending
+
+
+def neighbor_changed(ospf: InstanceState, neighbor: Neighbor) -> None:
+    """Update the neighbors that our Hellos list, after a state change."""
+    sender = neighbor.hello
+    sender.missed_ack_at.pop(neighbor.id, None)
+    sender.invalidate()
+    if sender.idle_s:
+        sender.send_soon()
+    sender.sleeping.pop(neighbor.id, None)
+    if neighbor.state in AWAKE:
+        sender.awake[neighbor.id] = neighbor
+    else:
+        sender.awake.pop(neighbor.id, None)
+    if neighbor.state is NeighborState.SLEEPING:
+        sender.sleeping[neighbor.id] = neighbor
+    ospf.hello_cache.forget(neighbor)
+
+
+def send(ospf: InstanceState, sender: HelloSender) -> Events:
+    """Send a Hello now, and schedule the next. Returns the events of the inactivity check that follows."""
+    interface, directed_to = sender.interface, sender.directed_to
+    if sender.last_sent < ospf.timers.now < sender.reuse_until and sender.encoded:
+        transmit.send_encoded(ospf, interface, sender.encoded, ALL_SPF_ROUTERS)
+        return _schedule_next(ospf, sender)
+    link = directed_to.link if directed_to else None
+    if interface.address is None or (link and not (link.is_expected or sender.awake)):
+        return ()  # Hellos start again when the interface comes up, or at the next contact window.
+    config = interface.config
+    if directed_to:
+        transmit.charge(ospf, directed_to, _send_to(ospf, sender, directed_to.address or ALL_SPF_ROUTERS))
+    elif interface.multicasts_hellos:
+        _send_to(ospf, sender, ALL_SPF_ROUTERS)
+        if config.is_multipoint and not config.is_space:  # BIRD receives no multicast on such a network.
+            for entry in config.neighbor:
                 if entry.link_local:
-                    interface.send_encoded(self._encode(entry.link_local), entry.link_local)
-        self._same_until = (
-            -math.inf if sole or self._polled or not interface.config.is_space else self._next_change()
-        )
-        self._polled.clear()
-        self._sent()
+                    _send_to(ospf, sender, entry.link_local)
+    is_reusable = config.is_space and not directed_to and not sender.polled
+    sender.reuse_until = _next_change(ospf, sender) if is_reusable else -math.inf
+    sender.polled.clear()
+    return _schedule_next(ospf, sender)
 
-    def refresh(self) -> None:
-        """Something that a Hello says may have changed."""
-        self._same_until = -math.inf
 
-    def _next_change(self) -> float:
-        """Up to when a space Hello stays the same, if nothing happens. Nearly all do, and need no second look."""
-        timers, interface = self._router.timers, self._interface
-        if not interface.multicasts:
-            return -math.inf
-        edges = [edge for n in self._sleeping.values() if n.link for edge in n.link.near_view_edges]
-        edges += (self._stamped + _STAMP_S * timers.stretch, interface.config.membership[1])
-        return min((edge for edge in edges if edge > timers.now), default=-math.inf)
+def _send_to(ospf: InstanceState, sender: HelloSender, destination: str) -> int:
+    """Send a Hello to one address, and return its size."""
+    data = _encode(ospf, sender, destination)
+    transmit.send_encoded(ospf, sender.interface, data, destination)
+    return len(data)
 
-    def _sent(self) -> None:
-        self._last_sent = self._router.timers.now
-        hello_s, idle_s = self.hello_s, self._idle_s
-        is_calm = idle_s and all(neighbor.state is NeighborState.FULL for neighbor in self._awake.values())
-        wait_s = idle_s if is_calm else hello_s
-        if not (idle_s or self._sole):
-            # On a beat of our own. Two ends that kept in step would both be slow to notice a failure.
-            wait_s *= 1 + _EARLY - (self._last_sent / hello_s - self._router.spread + _EARLY) % 1
-        self._send_timer.start(self._last_sent + wait_s)
-        heard = min([neighbor.last_heard for neighbor in self._awake.values()], default=math.inf)
-        if idle_s or self._last_sent - heard >= hello_s or self.dead_s <= 2 * hello_s:
-            self._check_silence()
 
-    def _encode(self, destination: str) -> bytes:
-        interface, router, config = self._interface, self._router, self._interface.config
-        # A sleeper is listed near a rise or a set, so that clocks a little apart do not cause 1-Way.
-        sleeping = tuple([n.id for n in self._sleeping.values() if n.link and n.link.is_near_view])
-        listed, polled = (*self._awake, *sleeping), tuple(self._polled)
-        now, vote, options = (
-            router.timers.now,
-            interface.election.vote,
-            interface.options | OPTION_L * config.is_space,
-        )
-        contents = (
-            listed,
-            len(sleeping),
-            polled,
-            interface.address,
-            router.coordinates,
-            router.epoch,
-            vote,
-            options,
-            destination,
-        )
-        # Only a few tell the time, so that the rest can be recognised as repeats.
-        is_stamped = config.is_space and (
-            contents != self._contents or not 0 <= now - self._stamped < _STAMP_S * router.timers.stretch
-        )
-        if is_stamped or contents != self._contents or self._encoded is None:
-            fits = router.coordinates and len(router.coordinates.encoded) <= _LARGEST_COORDINATES
-            epoch = router.epoch if self._sole else None
-            signals = LlsBlock(
-                router.coordinates if fits else None,
-                router.do_not_advertise,
-                polled,
-                sleeping,
-                epoch,
-                now if is_stamped else None,
+def _next_change(ospf: InstanceState, sender: HelloSender) -> float:
+    """Until when a space Hello stays the same if no event occurs. Nearly all Hellos are sent again unchanged."""
+    timers, interface = ospf.timers, sender.interface
+    if not interface.multicasts_hellos:
+        return -math.inf
+    edges = [edge for n in sender.sleeping.values() if n.link for edge in n.link.near_window_edges]
+    edges += (sender.timestamped_at + timers.values.hello_timestamp_s, interface.config.membership[1])
+    return min((edge for edge in edges if edge > timers.now), default=-math.inf)
+
+
+def _schedule_next(ospf: InstanceState, sender: HelloSender) -> Events:
+    sender.last_sent = now = ospf.timers.now
+    hello_s, idle_s = sender.hello_s, sender.idle_s
+    is_idle = idle_s and all(neighbor.state is NeighborState.FULL for neighbor in sender.awake.values())
+    wait_s = idle_s if is_idle else hello_s
+    if not (idle_s or sender.directed_to):
+        # Each router has its own phase. Two ends that sent together would both be slow to detect a failure.
+        wait_s *= 1 + _EARLY - (now / hello_s - ospf.spread + _EARLY) % 1
+    sender.hello_timer.start(now + wait_s)
+    oldest = min([neighbor.last_received for neighbor in sender.awake.values()], default=math.inf)
+    if idle_s or now - oldest >= hello_s or sender.dead_s <= 2 * hello_s:
+        return check_inactivity(ospf, sender)
+    return ()
+
+
+def _encode(ospf: InstanceState, sender: HelloSender, destination: str) -> bytes:
+    interface, config, now = sender.interface, sender.interface.config, ospf.timers.now
+    # A Sleeping neighbor is listed near the edge of a window, so that a small clock offset does not cause 1-Way.
+    sleeping = tuple([n.id for n in sender.sleeping.values() if n.link and n.link.is_near_window])
+    listed, polled = (*sender.awake, *sleeping), tuple(sender.polled)
+    declaration, options = interface.election.declaration, interface.options | OPTION_L * config.is_space
+    coordinates = ospf.coordinates
+    contents = (
+        listed,
+        len(sleeping),
+        polled,
+        interface.address,
+        coordinates,
+        ospf.epoch,
+        declaration,
+        options,
+        destination,
+    )
+    # Only a few Hellos have a timestamp, so that the others match the receiver's Hello cache.
+    has_timestamp = config.is_space and (
+        contents != sender.contents
+        or not 0 <= now - sender.timestamped_at < ospf.timers.values.hello_timestamp_s
+    )
+    if not has_timestamp and contents == sender.contents and sender.encoded is not None:
+        return sender.encoded
+    lls = LlsBlock(
+        coordinates if coordinates and len(coordinates.encoded) <= _MAX_COORDINATES_BYTES else None,
+        ospf.do_not_advertise,
+        polled,
+        sleeping,
+        ospf.epoch if sender.directed_to else None,
+        now if has_timestamp else None,
+    )
+    hello = Hello(interface.id, options, *config.advertised_intervals, listed, *declaration)
+    data = transmit.encode(ospf, interface, hello, destination, lls.encode() if config.is_space else b"")
+    sender.contents, sender.encoded = contents, None if has_timestamp else data
+    if has_timestamp:
+        sender.timestamped_at = now
+    return data
+
+
+# The inactivity timer
+
+
+def check_inactivity(ospf: InstanceState, sender: HelloSender) -> Events:
+    """Report neighbors that have been silent for a dead interval, and poll space neighbors that are overdue.
+
+    Polling gives a lossy link many more chances within the same dead interval.
+    """
+    now, hello_s, dead_s, idle_s = ospf.timers.now, sender.hello_s, sender.dead_s, sender.idle_s
+    next_check = math.inf
+    for neighbor in list(sender.awake.values()):
+        silent_since = now if neighbor.helper.is_active else neighbor.last_received
+        if idle_s:  # Silence counts from when a Hello or an acknowledgment was due.
+            missed_at = sender.missed_ack_at.get(neighbor.id, -math.inf)
+            silent_since = min(silent_since + idle_s, missed_at if missed_at > silent_since else math.inf)
+        if neighbor.link and now > silent_since + hello_s:
+            silent_since = max(silent_since, neighbor.link.earliest_reception)
+        if now >= silent_since + dead_s:
+            silence = format_duration(now - neighbor.last_received if idle_s else dead_s)
+            yield NeighborFsmEvent(
+                neighbor, NeighborEvent.INACTIVITY_TIMER, f"nothing was received for {silence}"
             )
-            hello = Hello(interface.id, options, *config.advertised_intervals, listed, *vote)
-            data = interface.encode(hello, destination, signals.encode() if config.is_space else b"")
-            self._contents, self._encoded = contents, None if is_stamped else data
-            self._stamped = now if is_stamped else self._stamped
-            return data
-        return self._encoded
-
-    def _check_silence(self) -> None:
-        """Polling gives a lossy link many more chances within the same dead interval."""
-        now, hello_s, dead_s, idle_s = self._router.timers.now, self.hello_s, self.dead_s, self._idle_s
-        soonest = math.inf
-        for neighbor in list(self._awake.values()):
-            silent_since = now if neighbor.grace.is_helped else neighbor.last_heard
-            if idle_s:  # Silence counts from when a Hello or an acknowledgement was due.
-                doubted = self._doubted.get(neighbor.id, -math.inf)
-                silent_since = min(silent_since + idle_s, doubted if doubted > silent_since else math.inf)
-            if neighbor.link and now > silent_since + hello_s:
-                silent_since = max(silent_since, neighbor.link.audible_from)
-            if now >= silent_since + dead_s:
-                silence = format_duration(now - neighbor.last_heard if idle_s else dead_s)
-                neighbor.fire(NeighborEvent.INACTIVITY_TIMER, f"nothing was heard for {silence}")
-                continue
-            overdue = silent_since + (_POLL if idle_s else _OVERDUE) * hello_s
-            soonest = min(soonest, overdue if idle_s and now < overdue else silent_since + dead_s)
-            if neighbor.link and not self._sole and now >= silent_since + _SUSPECT * hello_s:
-                neighbor.suspect()
-            if neighbor.link and now >= overdue:
-                self._polled.add(neighbor.id)
-                self.refresh()
-                self._send_timer.start_by(self._last_sent + _POLL * hello_s)
-        # Each Hello that we send checks again, so the timer is needed only before the next.
-        self._silence_timer.start(soonest if soonest <= now + (idle_s or hello_s) else math.inf)
+            continue
+        overdue = silent_since + (_POLL if idle_s else _OVERDUE) * hello_s
+        next_check = min(next_check, overdue if idle_s and now < overdue else silent_since + dead_s)
+        if neighbor.link is None:
+            continue
+        has_probably_failed = not sender.directed_to and now >= silent_since + _SUSPECT * hello_s
+        if has_probably_failed and neighbor.state is NeighborState.FULL and not neighbor.is_suspect:
+            neighbor.suspect_since = neighbor.last_received
+            yield LinkFailed(neighbor)
+        if now >= overdue:
+            sender.polled.add(neighbor.id)
+            sender.invalidate()
+            sender.hello_timer.start_by(sender.last_sent + _POLL * hello_s)
+    # This check also runs with each Hello that we send, so the timer is needed only before the next Hello.
+    sender.inactivity_timer.start(next_check if next_check <= now + (idle_s or hello_s) else math.inf)

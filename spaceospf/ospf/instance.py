@@ -1,43 +1,86 @@
-"""One OSPF instance: the doors through which packets and time come in."""
+"""The OSPF instance, which passes packets, timers and commands to the procedures, and dispatches their events."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.errors import Malformed
 from spaceospf.model.events import EventLog
 from spaceospf.model.ids import dotted
-from spaceospf.model.schedule import Window, merge
+from spaceospf.model.schedule import Window
 from spaceospf.model.time import format_duration
-from spaceospf.model.timers import Timer, Timers
+from spaceospf.model.timers import Timers
 from spaceospf.orbit.trajectory import STALE_S, Sgp4, Trajectory
-from spaceospf.ospf.area import Area, SpaceArea
-from spaceospf.ospf.colony.area import ColonyArea
-from spaceospf.ospf.config import InterfaceConfig, RoutingConfig
-from spaceospf.ospf.fsm import AWAKE, NeighborEvent, NeighborState
-from spaceospf.ospf.graceful_restart import Restart, RestartState
-from spaceospf.ospf.hearing import Repeat
-from spaceospf.ospf.interface import Datagram, Interface
-from spaceospf.ospf.lsdb import EXPIRY_GRACE_S, Lsdb
-from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.space.prefix_lsa import Exports
-from spaceospf.ospf.space.scheduled_link import ScheduledLink
-from spaceospf.ospf.space.space_routers import SpaceRoutersList
+from spaceospf.ospf import (
+    aging,
+    authentication,
+    db_exchange,
+    flooding,
+    graceful_restart,
+    hello,
+    interface_fsm,
+    neighbor_fsm,
+    origination,
+    shutdown,
+    transmit,
+)
+from spaceospf.ospf.colony import lsas as colony_lsas
+from spaceospf.ospf.config import InterfaceConfig
+from spaceospf.ospf.events import (
+    Events,
+    InterfaceFsmEvent,
+    LsaReceived,
+    LsdbChanged,
+    NeighborFsmEvent,
+    RoutingEvent,
+)
+from spaceospf.ospf.fsm import AWAKE
+from spaceospf.ospf.space import am_lsa, prefix_lsa, router_lsa, scheduled_link, space_routers
+from spaceospf.ospf.state.instance import InstanceSettings, InstanceState
+from spaceospf.ospf.state.interfaces import Interface, Neighbor, ScheduledLink
+from spaceospf.ospf.state.lsdb import EXPIRY_GRACE_S, Lsdb, LsdbEntry
+from spaceospf.ospf.state.timers import TimerFactory, TimerKind
 from spaceospf.ospf.wire import packets
-from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER
-from spaceospf.ospf.wire.lsa_area import SummaryLsa
-from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceRouterLsa
-from spaceospf.routing.snapshot.link_phases import Margins
+from spaceospf.ospf.wire.lsa import GRACE, SPACE_ROUTER
+from spaceospf.ospf.wire.lsa_area import MembershipLsa
+from spaceospf.ospf.wire.lsa_space import Coordinates
 
-_FAREWELL_S = 1.5
+_TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
+    TimerKind.HELLO: hello.send,
+    TimerKind.INACTIVITY: hello.check_inactivity,
+    TimerKind.WAIT: interface_fsm.wait_timer_expired,
+    TimerKind.NEIGHBOR_CHANGE: interface_fsm.neighbor_change_due,
+    TimerKind.DESCRIPTION_RETRANSMIT: db_exchange.send_description,
+    TimerKind.MASTER_TIMEOUT: db_exchange.master_timed_out,
+    TimerKind.REQUEST: db_exchange.send_request,
+    TimerKind.UPDATE: flooding.send_queued,
+    TimerKind.UPDATE_RETRANSMIT: flooding.retransmit,
+    TimerKind.ACK: flooding.send_acks,
+    TimerKind.BROADCAST_UPDATE: flooding.multicast_queued,
+    TimerKind.BROADCAST_ACK: flooding.multicast_acks,
+    TimerKind.PACING: transmit.send_waiting,
+    TimerKind.AGING: aging.age,
+    TimerKind.ORIGINATION: origination.issue_if_due,
+    TimerKind.COLONY_LSAS: colony_lsas.originate,
+    TimerKind.SPACE_ROUTER_LSA: router_lsa.originate,
+    TimerKind.PREFIX_LSAS: prefix_lsa.originate,
+    TimerKind.CONTACT_WINDOW: scheduled_link.check_window,
+    TimerKind.LINK_RENEWAL: scheduled_link.renew_if_due,
+    TimerKind.LINK_PREDICTION: scheduled_link.restart_prediction,
+    TimerKind.COORDINATE_REQUEST: space_routers.send_requests,
+    TimerKind.RESTART_CHECK: graceful_restart.check_progress,
+    TimerKind.RESUME_ORIGINATION: graceful_restart.resume_origination,
+    TimerKind.GRACE_PERIOD: graceful_restart.grace_period_ended,
+    TimerKind.SHUTDOWN: shutdown.finish,
+}
+"""The procedure for each kind of timer. Its arguments are the instance and the subjects of the timer."""
 
 
-class OspfInstance:
+class OspfInstance(InstanceState):
     """The caller sets `timers.now` before each call, and empties `outbox` after it.
 
-    `sequence` is the last cryptographic sequence number used. `repeats` holds the last Hello of each Full neighbor
-    for which the same one again would change nothing.
+    `notify` receives each routing event at the moment it occurs. It cannot wait until the call returns, because
+    fast reroute acts on the state at the time of a failure, and timers enter the instance directly.
     """
 
     def __init__(
@@ -45,246 +88,214 @@ class OspfInstance:
         timers: Timers,
         log: EventLog,
         cache: ResultCache,
-        *,
-        router_id: int,
-        name: str,
-        prefixes: Collection[str],
-        trajectory: Trajectory | None,
-        do_not_advertise: bool,
-        routing: RoutingConfig,
-        interfaces: Sequence[InterfaceConfig],
-        margins: Margins,
-        bundle_agent: BundleAgent | None = None,
-        handover: RestartState | None = None,
-        sequence: int = 0,
+        settings: InstanceSettings,
+        notify: Callable[[RoutingEvent], None],
     ) -> None:
-        self.timers, self.id, self.name, self.prefixes = timers, int(router_id), name, prefixes
-        self.routing, self.do_not_advertise = routing, do_not_advertise
-        self.coordinates = Coordinates.of(trajectory, timers.now) if trajectory else None
-        self.margins, self.bundle_agent = margins, bundle_agent
-        self.on_link_change: Callable[[], None] = lambda: None
-        self.on_link_failure: Callable[[Neighbor], None] = lambda _: None
-        # From 0 to 1, and different for each router, so that those that start together do not keep in step.
-        self.spread = router_id * 0.6180339887 % 1
-        self.renewal_fraction = 0.5 + 0.15 * self.spread
+        super().__init__(TimerFactory(timers, self._timer_expired), log, cache, settings)
+        self._notify = notify
+        self._check_orbital_elements(settings.trajectory)
 
-        self.outbox: list[Datagram] = []
-        self.log, self.cache = log, cache
-        self.repeats: dict[Repeat, Neighbor] = {}
-        self._check_elements(trajectory)
+    # Events
 
-        self.epoch = self.started = timers.now
-        self.sequence = sequence
-        self.restart, self.exports = Restart(self, handover), Exports(self)
-        self.closing_at = math.inf
-        self.is_leaving = self.has_stopped = False
-        self._closing = Timer(timers, self._close)
+    def run(self, events: Events) -> None:
+        """Run a procedure, and handle each of its events before it continues."""
+        for event in events:
+            match event:
+                case LsaReceived():
+                    self._lsa_received(*event)
+                case NeighborFsmEvent():
+                    self.run(neighbor_fsm.handle(self, *event))
+                case InterfaceFsmEvent():
+                    self.run(interface_fsm.handle(self, *event))
+                case LsdbChanged() if event.database.has_link_scope:
+                    (interface,) = self.flooding_scopes[event.database]
+                    if interface.config.is_broadcast:  # The DR advertises the prefixes of the Link-LSAs.
+                        origination.advertise_router(self, interface.area)
+                case _:
+                    self._notify(event)
 
-        self.space_routers = SpaceRoutersList(self)
-        self.external_database = Lsdb(self, ColonyArea.MIN_LS_INTERVAL_S)
-        self.areas: dict[int, Area] = {}
-        self.space_database = Lsdb(self, SpaceArea.MIN_LS_INTERVAL_S)
-        self.interfaces: list[Interface] = []
-        self.devices: dict[str, dict[int, Interface]] = {}
-        for number, config in enumerate(interfaces, 1):
-            if config.area_id not in self.areas:
-                self.areas[config.area_id] = (SpaceArea if config.is_space else ColonyArea)(
-                    self, config.area_id
-                )
-            self.interfaces.append(Interface(self.areas[config.area_id], config, number))
-            self.devices.setdefault(config.name, {})[config.area_id] = self.interfaces[-1]
+    def _timer_expired(self, kind: TimerKind, subjects: tuple[object, ...]) -> None:
+        if events := _TIMER_PROCEDURES[kind](self, *subjects):
+            self.run(events)
 
-    @property
-    def horizon_s(self) -> float:
-        """The Maximum Stability Period, or what stretched margins need if that is more."""
-        return max(self.routing.max_stability_period, 10 * (self.margins.guard_s + self.margins.settle_s))
+    def _lsa_received(self, sender: Neighbor, database: Lsdb, entry: LsdbEntry) -> None:
+        header, interface = entry.lsa.header, sender.interface
+        if header.type == GRACE and (restarting := interface.neighbors.get(header.router)):
+            self.run(graceful_restart.receive_grace_lsa(self, restarting, entry))
+        elif header.router == self.id:
+            database.originator.supersede(entry.lsa)
+        elif sender.link:
+            space_routers.read_lsa(self, entry, sender)
+            describes_link_to_us = header.type == SPACE_ROUTER and header.id == self.id
+            if describes_link_to_us and (link := interface.area.links().get(header.router)):
+                self.run(scheduled_link.read_reverse_lsa(self, link, entry))
+            elif isinstance(entry.content, MembershipLsa):
+                self.run(am_lsa.receive(self, header.router, entry.content))
 
-    @property
-    def is_colony_border(self) -> bool:
-        """With an interface up in the backbone, and one in another colony area (RFC 3509)."""
-        areas = {each.area.id for each in self.interfaces if each.address and not each.config.is_space}
-        return 0 in areas and len(areas) > 1
+    # Packets
 
-    def neighbors(self) -> Iterator[Neighbor]:
-        for interface in self.interfaces:
-            yield from interface.neighbors.values()
-
-    def links(self) -> list[ScheduledLink]:
-        return [neighbor.link for neighbor in self.neighbors() if neighbor.link]
-
-    def databases(self) -> list[Lsdb]:
-        return list(dict.fromkeys(d for interface in self.interfaces for d in interface.databases))
-
-    def name_of(self, router_id: int) -> str:
-        for area in self.areas.values():
-            if (
-                itself := area.database.content((SPACE_ROUTER, 0, router_id), SpaceRouterLsa)
-            ) and itself.name:
-                return itself.name
-        for area in self.areas.values():
-            for key, summary in area.database.contents(SummaryLsa):
-                if key[1] == router_id and summary.about.name:
-                    return summary.about.name
-        return dotted(router_id)
-
-    def receive(self, interface_name: str, source: str, destination: str, data: bytes) -> bool:
-        """Returns False for nearly every Hello, which is the last one again and needs no decoding."""
+    def receive(self, device: str, source: str, destination: str, data: bytes) -> bool:
+        """Process a packet. Returns False for a Hello that repeats the last one, as nearly all do."""
         self.log.counters["packets_received"] += 1
-        neighbor = self.repeats.get(data)
-        if neighbor and neighbor.address == source and neighbor.interface.name == interface_name:
-            neighbor.last_heard = self.timers.now
+        neighbor = self.hello_cache.get(data)
+        if neighbor and neighbor.address == source and neighbor.interface.name == device:
+            neighbor.last_received = self.timers.now
             return False
-        self._receive(self.devices[interface_name], source, destination, data)
-        return True
-
-    def _receive(self, areas: dict[int, Interface], source: str, destination: str, data: bytes) -> None:
-        """RFC 2328 8.2, RFC 5340 4.2.2."""
-        interface = areas.get(int.from_bytes(data[8:12])) or next(iter(areas.values()))
-        is_for_others = destination == packets.ALL_D_ROUTERS and not interface.election.is_designated
-        if interface.address is None or interface.config.passive or is_for_others:
-            return
+        by_area = self.devices[device]
+        interface = by_area.get(int.from_bytes(data[8:12])) or next(iter(by_area.values()))
         try:
-            bare = interface.authenticate(data, source)
-            if bare is None or (bare is not data and interface.hearing.is_repeat(source, bare)):
-                return
-            packet = interface.decode(bare, source, destination)
-            if packet.instance != interface.config.instance:
-                self.log.drop(
-                    "other_instance", f"a packet from {source} for instance {packet.instance}", quiet=True
-                )
-            elif packet.area != interface.area.id and any(
-                packet.router_id in i.neighbors for i in areas.values()
-            ):
-                self.log.counters["dropped_other_area"] += (
-                    1  # A neighbor's multicast to another of its areas.
-                )
-            elif packet.area != interface.area.id:
-                why = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"
-                self.log.drop(
-                    "area_mismatch", f"a packet from {source}: {why}", quiet=interface.config.is_space
-                )
-            elif packet.router_id in (0, self.id):
-                self.log.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
-            elif isinstance(packet.body, packets.Hello):
-                interface.hearing.receive(packet, packet.body, source, bare)
-            else:
-                self._dispatch(interface.neighbors.get(packet.router_id), packet.body, source)
+            self._receive_packet(interface, source, destination, data)
         except Malformed as error:
             self.log.drop("malformed", f"a packet from {source} on {interface.name}: {error}")
+        return True
+
+    def _receive_packet(self, interface: Interface, source: str, destination: str, data: bytes) -> None:
+        """Authenticate, decode and check a packet (RFC 2328 8.2, RFC 5340 4.2.2). Raises `Malformed`."""
+        is_for_others = destination == packets.ALL_D_ROUTERS and not interface.election.is_dr_or_backup
+        if interface.address is None or interface.config.passive or is_for_others:
+            return
+        if interface.keychain.trailer_bytes:
+            if (verified := authentication.verify(self, interface, data, source)) is None:
+                return
+            data = verified
+            if neighbor := self.hello_cache.authenticated_sender(interface, source, data):
+                neighbor.last_received = self.timers.now
+                return
+        elif packets.options_of(data) & packets.OPTION_AT:
+            raise Malformed("it is authenticated, and this interface has no key; add an [[interface.key]]")
+
+        packet = packets.Packet.decode(data, *transmit.checksum_addresses(interface, source, destination))
+        if packet.instance != interface.config.instance:
+            self.log.drop(
+                "other_instance", f"a packet from {source} for instance {packet.instance}", quiet=True
+            )
+        elif packet.area != interface.area.id:
+            self._drop_for_other_area(interface, packet, source)
+        elif packet.router_id in (0, self.id):
+            self.log.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
+        elif isinstance(packet.body, packets.Hello):
+            self.run(hello.receive(self, interface, packet, packet.body, source, data))
+        else:
+            self._receive_from_neighbor(interface.neighbors.get(packet.router_id), packet.body, source)
+
+    def _drop_for_other_area(self, interface: Interface, packet: packets.Packet, source: str) -> None:
+        if any(packet.router_id in each.neighbors for each in interface.on_same_device.values()):
+            self.log.counters["dropped_other_area"] += 1  # A neighbor's multicast to another of its areas.
+        else:
+            why = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"
+            self.log.drop("area_mismatch", f"a packet from {source}: {why}", quiet=interface.config.is_space)
+
+    def _receive_from_neighbor(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> None:
+        if neighbor is None or neighbor.state not in AWAKE or neighbor.address != source:
+            self.log.counters["dropped_not_a_neighbor"] += 1
+            return
+        neighbor.last_received = self.timers.now  # Any packet shows that it is alive (RFC 4222 2).
+        if neighbor.config.directed and isinstance(body, packets.LinkStateUpdate):
+            self.run([NeighborFsmEvent(neighbor, neighbor.two_way_event, "it is sending its database")])
+        match body:
+            case packets.DatabaseDescription():
+                self.run(db_exchange.receive_description(self, neighbor, body))
+            case _ if not neighbor.is_adjacent:
+                self.log.counters["dropped_not_adjacent"] += 1
+            case packets.LinkStateUpdate():
+                self.run(flooding.receive_update(self, neighbor, body))
+            case packets.LinkStateAck():
+                flooding.receive_ack(self, neighbor, body)
+            case packets.LinkStateRequest():
+                self.run(db_exchange.receive_request(self, neighbor, body))
+            case packets.CoordinateRequest() if neighbor.link:
+                space_routers.receive_request(self, neighbor, body)
+            case packets.CoordinateDefinition() if neighbor.link:
+                space_routers.receive_definition(self, body)
+            case _:
+                raise Malformed("a space packet on a colony interface")
+
+    # Commands
+
+    def interface_up(
+        self, device: str, address: str, mtu: int, prefixes: tuple[str, ...], addresses: tuple[str, ...]
+    ) -> None:
+        for interface in self.devices[device].values():
+            self.run(interface_fsm.up(self, interface, address, mtu, prefixes, addresses))
+
+    def interface_down(self, device: str, reason: str) -> None:
+        for interface in self.devices[device].values():
+            self.run(interface_fsm.down(self, interface, reason))
+
+    def reconfigure(
+        self, prefixes: Collection[str], interfaces: Sequence[InterfaceConfig], trajectory: Trajectory | None
+    ) -> None:
+        """Apply the settings that can change without a restart. `trajectory` is None if it has not changed."""
+        self.prefixes = prefixes
+        for interface, config in zip(self.interfaces, interfaces, strict=True):
+            interface.config = config
+            interface.keychain.set_keys(config.key)
+        if trajectory:
+            self.set_trajectory(trajectory)
+        self.advertise()
+
+    def advertise(self) -> None:
+        """Update the LSAs that describe this router, in every area."""
+        for area in self.areas.values():
+            origination.advertise_router(self, area)
+
+    def export_prefixes(self, prefixes: set[str]) -> None:
+        """Set the colony prefixes that this gateway advertises in space."""
+        prefix_lsa.export(self, prefixes)
 
     def set_trajectory(self, trajectory: Trajectory) -> None:
         self.coordinates = Coordinates.of(trajectory, self.timers.now)
         self.log.info("our trajectory has changed")
-        self._check_elements(trajectory)
-        for area in self.areas.values():
-            area.advertise()
+        self._check_orbital_elements(trajectory)
+        self.advertise()
         for link in self.links():
-            link.predict_soon()
+            link.prediction_task.start(self.timers.now)
         for interface in self.interfaces:
-            interface.greeter.send_soon()
+            interface.hello.send_soon()
 
     def plan_outage(self, links: Sequence[ScheduledLink], outage: Window | None) -> None:
-        """None calls off every outage that is planned for those links."""
+        """Add an outage to these links. None cancels all of their planned outages."""
         for link in links:
-            now = self.timers.now
-            begun = [
-                (start, now + self.notice_s)
-                for start, end in link.outages
-                if start < now + self.notice_s < end
-            ]
-            link.plan_outages(merge(sorted([*link.outages, outage])) if outage else tuple(begun))
-
-    @property
-    def notice_s(self) -> float:
-        """How long others need to hear that a link will set, and to route around it."""
-        return self.margins.guard_s + SpaceArea.MIN_LS_INTERVAL_S * self.timers.stretch
+            self.run(scheduled_link.plan_outage(self, link, outage))
 
     def retime(self, step_s: float) -> None:
-        """The clock has jumped by `step_s`, or the protocol's intervals are to be stretched."""
-        stretch = self.timers.values.ls_age_unit_s
-        self.closing_at += step_s
+        """Adjust to a clock that has jumped by `step_s`, or to new timer values."""
+        now, age_unit_s = self.timers.now, self.timers.values.ls_age_unit_s
+        self.shutdown_at += step_s
         if step_s < -EXPIRY_GRACE_S:
-            self.epoch = self.timers.now
+            self.epoch = now
         for neighbor in self.neighbors():
-            neighbor.last_heard = self.timers.now
+            neighbor.last_received = now
             if neighbor.link and step_s < -self.margins.guard_s:
-                neighbor.link.renew()
+                self.run(scheduled_link.renew(self, neighbor.link))
             if neighbor.link and step_s < -EXPIRY_GRACE_S:
-                # While the clock was ahead, live SR-LSAs may have been discarded as expired.
-                neighbor.resynchronise("our clock has stepped back")
+                # While the clock was ahead, valid SR-LSAs may have been discarded as expired.
+                self.run(db_exchange.resynchronize(neighbor, "our clock has stepped back"))
         for database in self.databases():
             for entry in database.entries.values():
-                age_s = (self.timers.now - step_s - entry.installed) / entry.pace
-                entry.installed, entry.pace = self.timers.now - age_s * stretch, stretch
+                age_s = (now - step_s - entry.installed) / entry.age_unit_s
+                entry.installed, entry.age_unit_s = now - age_s * age_unit_s, age_unit_s
             if step_s:
-                database.on_change()
+                self.run([LsdbChanged(database)])
         for interface in self.interfaces:
-            interface.greeter.refresh()
+            interface.hello.invalidate()
         self.timers.expire_all()
 
+    def prepare_restart(self, grace_period_s: int) -> None:
+        self.run(graceful_restart.prepare(self, grace_period_s))
+
     def shut_down(self, at_once: bool) -> None:
-        """Unless `at_once`, first make our links set on schedule, so that traffic leaves them without loss."""
-        self.restart.abandon("we are stopping")
-        now = self.timers.now
-        in_use = any(link.neighbor.state is NeighborState.FULL for link in self.links())
-        self.closing_at = min(self.closing_at, now + self.notice_s if in_use and not at_once else now)
-        if self.closing_at > now:
-            self.log.info(f"stopping: our links will set in {self.closing_at - now:.1f} s")
-            for link in self.links():
-                link.advertise()
-        self._closing.start(self.closing_at)
+        self.run(shutdown.begin(self, at_once))
 
-    def _check_elements(self, trajectory: Trajectory | None) -> None:
-        if isinstance(trajectory, Sgp4) and (age_s := abs(self.timers.now - trajectory.epoch)) > STALE_S:
-            self.log.warning(f"our elements are {format_duration(age_s)} from now, so links may be far off")
-        if isinstance(trajectory, Sgp4) and math.isnan(trajectory.state(self.timers.now)[0][0]):
-            self.log.warning("by our elements we have decayed, so no link is predicted; give newer ones")
-
-    def _dispatch(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> None:
-        if neighbor is None or neighbor.state not in AWAKE or neighbor.address != source:
-            self.log.counters["dropped_not_a_neighbor"] += 1
+    def _check_orbital_elements(self, trajectory: Trajectory | None) -> None:
+        if not isinstance(trajectory, Sgp4):
             return
-        neighbor.last_heard = self.timers.now  # Any packet shows that it is alive (RFC 4222 2).
-        if neighbor.config.directed and isinstance(body, packets.LinkStateUpdate):
-            neighbor.hears_us("it is sending its database")
-        match body:
-            case packets.DatabaseDescription():
-                neighbor.exchange.receive_description(body)
-            case _ if not neighbor.is_adjacent:
-                self.log.counters["dropped_not_adjacent"] += 1
-            case packets.LinkStateUpdate():
-                neighbor.flooding.receive_update(body)
-            case packets.LinkStateAck():
-                neighbor.flooding.receive_acknowledgment(body)
-            case packets.LinkStateRequest():
-                neighbor.exchange.receive_request(body)
-            case packets.CoordinateRequest() if neighbor.link:
-                self.space_routers.receive_request(neighbor, body)
-            case packets.CoordinateDefinition() if neighbor.link:
-                self.space_routers.receive_definition(body)
-            case _:
-                raise Malformed("a space packet on a colony interface")
-
-    def _close(self) -> None:
-        """Flush our LSAs, wait a moment for acknowledgements, and send a Hello that lists no one."""
-        now = self.timers.now
-        if now < self.closing_at:
-            self._closing.start(self.closing_at)
-            return
-        if not self.is_leaving:
-            self.is_leaving = True
-            self.log.info("stopping: flushing our LSAs")
-            for database in self.databases():
-                database.own.review_all()
-        if now < self.closing_at + _FAREWELL_S and any(n.flooding.backlog for n in self.neighbors()):
-            self._closing.start(now + 0.05)
-            return
-        for interface in self.interfaces:
-            for neighbor in interface.neighbors.values():
-                neighbor.fire(NeighborEvent.KILL_NEIGHBOR, "we are stopping")
-            for greeter in dict.fromkeys(
-                [interface.greeter, *(n.greeter for n in interface.neighbors.values())]
-            ):
-                greeter.send()
-            interface.address = None
-        self.has_stopped = True
+        if (age_s := abs(self.timers.now - trajectory.epoch)) > STALE_S:
+            age = format_duration(age_s)
+            self.log.warning(
+                f"the epoch of our orbital elements is {age} from now, so link predictions may be wrong"
+            )
+        if math.isnan(trajectory.state(self.timers.now)[0][0]):
+            self.log.warning(
+                "SGP4 reports that this satellite has decayed, so no link is predicted; load newer orbital elements"
+            )

@@ -6,7 +6,7 @@ from enum import IntEnum
 from ipaddress import IPv6Network
 from typing import NamedTuple, TypeVar
 
-from spaceospf.ospf.colony.area import ColonyArea, stub_prefixes
+from spaceospf.ospf.colony.lsas import stub_prefixes
 from spaceospf.ospf.colony.spf import (
     Hop,
     Reached,
@@ -15,7 +15,9 @@ from spaceospf.ospf.colony.spf import (
     router_vertex,
     shortest_path_tree,
 )
-from spaceospf.ospf.instance import OspfInstance
+from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import ColonyArea
+from spaceospf.ospf.wire.lsa import LsaKey
 from spaceospf.ospf.wire.lsa_ospfv3 import (
     BORDER,
     EXTERNAL,
@@ -32,7 +34,7 @@ BACKBONE = 0
 
 
 class Kind(IntEnum):
-    """In order of preference."""
+    """The path types, in order of preference."""
 
     INTRA_AREA = 0
     INTER_AREA = 1
@@ -41,10 +43,10 @@ class Kind(IntEnum):
 
 
 class Path(NamedTuple):
-    """`outer_cost` is a type 2 metric."""
+    """The best paths to one destination. `type_2_cost` is 0 unless it is a type 2 external route."""
 
     kind: Kind
-    outer_cost: int
+    type_2_cost: int
     cost: int
     hops: frozenset[Hop]
     area: int
@@ -54,48 +56,54 @@ class Path(NamedTuple):
 
 @dataclass(slots=True)
 class RoutingTable:
-    """`boundaries` holds the path to each router that originates external LSAs."""
+    """The paths to each prefix, and in `boundaries` to each AS boundary router (ASBR)."""
 
     prefixes: dict[str, Path] = field(default_factory=dict)
     boundaries: dict[int, Path] = field(default_factory=dict)
 
 
-def routing_table(router: OspfInstance, areas: list[ColonyArea]) -> RoutingTable:
-    # Between equal paths the first stays, and that must be the one in the area with the largest ID (16.4 step 3).
+def routing_table(ospf: InstanceState, areas: list[ColonyArea]) -> RoutingTable:
+    # Of equal paths the first is kept, and it must be that of the area with the largest ID (16.4, step 3).
     areas = sorted(areas, key=lambda area: -area.id)
-    table, trees = RoutingTable(), {area: shortest_path_tree(area.database) for area in areas}
+    table, trees = RoutingTable(), {area: shortest_path_tree(ospf.id, area) for area in areas}
     flags = {area: {n: lsa.flags for n, lsa in leading_router_lsas(area.database).items()} for area in areas}
     for area, tree in trees.items():
-        for prefix, path in _intra_area(area, tree):
-            _offer(table.prefixes, prefix, path)
+        for prefix, path in _intra_area(ospf.id, area, tree):
+            _add_path(table.prefixes, prefix, path)
         for number in (number for number, bits in flags[area].items() if bits & EXTERNAL):
             if reached := tree.get(router_vertex(number)):
-                _offer(table.boundaries, number, Path(Kind.INTRA_AREA, 0, *reached, area.id, number))
-    # A border router takes summaries from the backbone only, so that they cannot loop (16.2).
-    for area in (area for area in areas if area.id == BACKBONE or not router.is_colony_border):
+                _add_path(table.boundaries, number, Path(Kind.INTRA_AREA, 0, *reached, area.id, number))
+    # An ABR uses only the summaries of the backbone, so that they cannot form a loop (16.2).
+    for area in (area for area in areas if area.id == BACKBONE or not ospf.is_colony_abr):
         borders = {n: trees[area].get(router_vertex(n)) for n, bits in flags[area].items() if bits & BORDER}
         for key, prefix_lsa in area.database.contents(InterAreaPrefixLsa):
             if (
-                (border := borders.get(key[2]))
+                (border := borders.get(key.adv_router))
                 and prefix_lsa.metric < INFINITY
                 and prefix_lsa.entry.is_routable
             ):
-                _offer(
-                    table.prefixes, prefix_lsa.entry.prefix, _beyond(border, prefix_lsa.metric, area, key[2])
+                _add_path(
+                    table.prefixes,
+                    prefix_lsa.entry.prefix,
+                    _inter_area_path(border, prefix_lsa.metric, area, key.adv_router),
                 )
         for key, router_lsa in area.database.contents(InterAreaRouterLsa):
             if (
-                (border := borders.get(key[2]))
+                (border := borders.get(key.adv_router))
                 and router_lsa.metric < INFINITY
-                and router_lsa.router != router.id
+                and router_lsa.router != ospf.id
             ):
-                _offer(table.boundaries, router_lsa.router, _beyond(border, router_lsa.metric, area, key[2]))
-    for prefix, path in list(_external(router, table)):
-        _offer(table.prefixes, prefix, path)
+                _add_path(
+                    table.boundaries,
+                    router_lsa.router,
+                    _inter_area_path(border, router_lsa.metric, area, key.adv_router),
+                )
+    for prefix, path in list(_external(ospf, table)):
+        _add_path(table.prefixes, prefix, path)
     return table
 
 
-def _offer(paths: dict[K, Path], key: K, path: Path) -> None:
+def _add_path(paths: dict[K, Path], key: K, path: Path) -> None:
     known = paths.get(key)
     if known is None or path[:3] < known[:3]:
         paths[key] = path
@@ -103,32 +111,34 @@ def _offer(paths: dict[K, Path], key: K, path: Path) -> None:
         paths[key] = known._replace(hops=known.hops | path.hops)
 
 
-def _beyond(border: Reached, metric: int, area: ColonyArea, origin: int) -> Path:
+def _inter_area_path(border: Reached, metric: int, area: ColonyArea, origin: int) -> Path:
     return Path(Kind.INTER_AREA, 0, border.cost + metric, border.hops, area.id, origin)
 
 
-def _intra_area(area: ColonyArea, tree: dict[Vertex, Reached]) -> Iterator[tuple[str, Path]]:
-    us = area.router.id
-    for interface in (interface for interface in area.database.interfaces if interface.address):
+def _intra_area(router_id: int, area: ColonyArea, tree: dict[Vertex, Reached]) -> Iterator[tuple[str, Path]]:
+    for interface in (interface for interface in area.interfaces if interface.address):
         attached = frozenset([Hop(interface.name)])
         for entry in stub_prefixes(interface):
-            yield entry.prefix, Path(Kind.INTRA_AREA, 0, entry.metric, attached, area.id, us)
+            yield entry.prefix, Path(Kind.INTRA_AREA, 0, entry.metric, attached, area.id, router_id)
     for key, content in sorted(area.database.contents(IntraAreaPrefixLsa), key=lambda item: item[0]):
-        if content.referenced[2] == key[2] and (reached := tree.get(content.referenced)):
+        referenced = LsaKey(*content.referenced)
+        if referenced.adv_router == key.adv_router and (reached := tree.get(referenced)):
             for entry in (entry for entry in content.prefixes if entry.is_routable):
                 yield (
                     entry.prefix,
-                    Path(Kind.INTRA_AREA, 0, reached.cost + entry.metric, reached.hops, area.id, key[2]),
+                    Path(
+                        Kind.INTRA_AREA, 0, reached.cost + entry.metric, reached.hops, area.id, key.adv_router
+                    ),
                 )
 
 
-def _external(router: OspfInstance, table: RoutingTable) -> Iterator[tuple[str, Path]]:
-    """16.4."""
+def _external(ospf: InstanceState, table: RoutingTable) -> Iterator[tuple[str, Path]]:
+    """The paths to AS-external prefixes (RFC 2328 16.4)."""
     lengths = sorted({int(prefix.partition("/")[2]) for prefix in table.prefixes}, reverse=True)
     forwarding: dict[str, Path | None] = {}
-    for key, content in sorted(router.external_database.contents(ExternalLsa), key=lambda item: item[0]):
-        way = table.boundaries.get(key[2])
-        if way and (address := content.forwarding_address):
+    for key, content in sorted(ospf.external_database.contents(ExternalLsa), key=lambda item: item[0]):
+        path = table.boundaries.get(key.adv_router)
+        if path and (address := content.forwarding_address):
             if address not in forwarding:
                 covering = (str(IPv6Network((address, length), strict=False)) for length in lengths)
                 found = next(
@@ -136,14 +146,15 @@ def _external(router: OspfInstance, table: RoutingTable) -> Iterator[tuple[str, 
                 )
                 forwarding[address] = found and found._replace(
                     hops=frozenset(
-                        hop if hop.address else Hop(hop.interface, address, key[2]) for hop in found.hops
+                        hop if hop.address else Hop(hop.interface, address, key.adv_router)
+                        for hop in found.hops
                     )
                 )
-            way = forwarding[address]
-        if way and content.metric < INFINITY and content.entry.is_routable:
+            path = forwarding[address]
+        if path and content.metric < INFINITY and content.entry.is_routable:
             costs = (
-                (Kind.EXTERNAL_2, content.metric, way.cost)
+                (Kind.EXTERNAL_2, content.metric, path.cost)
                 if content.is_type_2
-                else (Kind.EXTERNAL_1, 0, way.cost + content.metric)
+                else (Kind.EXTERNAL_1, 0, path.cost + content.metric)
             )
-            yield content.entry.prefix, Path(*costs, way.hops, way.area, key[2], content.tag)
+            yield content.entry.prefix, Path(*costs, path.hops, path.area, key.adv_router, content.tag)

@@ -1,57 +1,44 @@
-"""The colony prefixes that a gateway floods through space, in Prefix-LSAs that each fit a packet."""
+"""Prefix-LSAs, in which a gateway floods the prefixes of its colony through space. Each LSA fits one packet."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-from spaceospf.model.timers import Timer
+from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import AREA_PREFIXES, DOMAIN_PREFIXES
 from spaceospf.ospf.wire.lsa_space import PrefixLsa
-
-if TYPE_CHECKING:
-    from spaceospf.ospf.instance import OspfInstance
 
 _PREFIXES_PER_LSA = 50
 MAX_PREFIXES = 50_000
 
 
-class Exports:
-    """A prefix stays in the LSA that it was first put in, so that a change floods only its own."""
+def export(ospf: InstanceState, prefixes: set[str]) -> None:
+    """Set the exported prefixes. Each stays in the LSA that it was first put in, so a change floods only one LSA."""
+    groups = ospf.exports.groups
+    before = [set(group) for group in groups]
+    new = sorted(prefixes.difference(*before), reverse=True)
+    for group in groups:
+        group &= prefixes
+    for ls_id in range(MAX_PREFIXES // _PREFIXES_PER_LSA):
+        if new and ls_id == len(groups):
+            groups.append(set())
+        while new and len(groups[ls_id]) < _PREFIXES_PER_LSA:
+            groups[ls_id].add(new.pop())
+    if new:
+        why = f"at most {MAX_PREFIXES:,} are advertised in space"
+        ospf.log.drop("too_many_prefixes", f"{len(new)} of the colony's prefixes: {why}")
+    if groups != before:
+        originate(ospf)
 
-    def __init__(self, router: OspfInstance) -> None:
-        self._router = router
-        self._groups: list[set[str]] = []
-        self._issued = router.timers.now
-        self._renewal = Timer(router.timers, self._renew)
 
-    def say(self, prefixes: set[str]) -> None:
-        before = [set(group) for group in self._groups]
-        new = sorted(prefixes.difference(*before), reverse=True)
-        for group in self._groups:
-            group &= prefixes
-        for number in range(MAX_PREFIXES // _PREFIXES_PER_LSA):
-            if new and number == len(self._groups):
-                self._groups.append(set())
-            while new and len(self._groups[number]) < _PREFIXES_PER_LSA:
-                self._groups[number].add(new.pop())
-        if new:
-            self._router.log.drop(
-                "too_many_prefixes", f"{len(new)} of the colony's prefixes: {MAX_PREFIXES:,} go into space"
-            )
-        if self._groups != before:
-            self._renew()
-
-    def _renew(self) -> None:
-        router, now = self._router, self._router.timers.now
-        lifetime_s = router.horizon_s * router.renewal_fraction
-        if not self._issued <= now < self._issued + lifetime_s:
-            self._issued = now
-        in_areas = [(area.database, AREA_PREFIXES) for area in router.areas.values() if area.KIND == "space"]
-        for number, group in enumerate(self._groups):
-            lsa = PrefixLsa(self._issued + 2 * router.horizon_s, tuple(map(PrefixEntry, sorted(group))))
-            for database, kind in (
-                in_areas if router.do_not_advertise else [(router.space_database, DOMAIN_PREFIXES)]
-            ):
-                database.own.say(kind, number, lsa.encode() if group else None)
-        self._renewal.start(self._issued + lifetime_s)
+def originate(ospf: InstanceState) -> None:
+    """Update the Prefix-LSAs, and schedule their renewal."""
+    exports, now, renewal_s = ospf.exports, ospf.timers.now, ospf.horizon_s * ospf.renewal_fraction
+    if not exports.issued <= now < exports.issued + renewal_s:
+        exports.issued = now
+    if ospf.do_not_advertise:
+        scopes = [(area.database, AREA_PREFIXES) for area in ospf.areas.values() if area.KIND == "space"]
+    else:
+        scopes = [(ospf.space_database, DOMAIN_PREFIXES)]
+    for ls_id, group in enumerate(exports.groups):
+        lsa = PrefixLsa(exports.issued + 2 * ospf.horizon_s, tuple(map(PrefixEntry, sorted(group))))
+        for database, ls_type in scopes:
+            database.originator.originate(ls_type, ls_id, lsa.encode() if group else None)
+    exports.renewal_timer.start(exports.issued + renewal_s)

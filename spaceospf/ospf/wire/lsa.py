@@ -1,4 +1,4 @@
-"""The LSA header (RFC 5340 A.4.2), and which of two instances is newer."""
+"""The LSA header (RFC 5340 A.4.2), and the comparison of two instances of an LSA."""
 
 import struct
 from typing import NamedTuple
@@ -26,7 +26,7 @@ AREA_MEMBERSHIP = U_BIT | AS_SCOPE | 8177
 SUMMARY = U_BIT | AREA_SCOPE | 8178
 AREA_PREFIXES, DOMAIN_PREFIXES = U_BIT | AREA_SCOPE | 8179, U_BIT | AS_SCOPE | 8179
 SPACE_TYPES = (SPACE_ROUTER, AREA_MEMBERSHIP, SUMMARY, AREA_PREFIXES, DOMAIN_PREFIXES)
-"""These do not age, and last until the time that they state."""
+"""LSAs of these types do not age. Each states the time until which it is valid."""
 
 TYPE_NAMES = {
     ROUTER: "Router",
@@ -45,10 +45,15 @@ TYPE_NAMES = {
     DOMAIN_PREFIXES: "Prefix",
 }
 
-LsaKey = tuple[int, int, int]
-"""LS type, Link State ID and advertising router."""
+_new = tuple.__new__  # This is twice as fast as the constructor of a named tuple.
 
-_new = tuple.__new__  # Twice as quick as a named tuple's own constructor.
+
+class LsaKey(NamedTuple):
+    """The LS type, Link State ID and Advertising Router, which together identify an LSA (RFC 2328 12.1)."""
+
+    type: int
+    ls_id: int
+    adv_router: int
 
 
 class Header(NamedTuple):
@@ -62,7 +67,7 @@ class Header(NamedTuple):
 
     @property
     def key(self) -> LsaKey:
-        return self[1:4]
+        return _new(LsaKey, self[1:4])
 
     @property
     def is_max_age(self) -> bool:
@@ -79,7 +84,7 @@ class Lsa(NamedTuple):
 
     @classmethod
     def build(cls, key: LsaKey, sequence: int, body: bytes, age: int = 0) -> "Lsa":
-        """With its Fletcher checksum, which covers all but the age (RFC 2328 12.1.7)."""
+        """Build an LSA with its Fletcher checksum, which covers everything except the age (RFC 2328 12.1.7)."""
         length = HEADER.size + len(body)
         c0, c1 = fletcher_sums(HEADER.pack(0, *key, sequence, 0, length)[2:] + body)
         x = ((length - 17) * c0 - c1) % 255 or 255
@@ -88,7 +93,7 @@ class Lsa(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes, offset: int) -> "Lsa":
-        """Raises `Malformed`."""
+        """Decode the LSA at `offset`. Raises `Malformed`."""
         header = _new(Header, unpack(HEADER, data, offset))
         if not HEADER.size <= header.length <= len(data) - offset:
             raise Malformed("an LSA's length is wrong")

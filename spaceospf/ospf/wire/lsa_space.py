@@ -1,4 +1,4 @@
-"""The SR-LSA, a space Hello's LLS block, and coordinates. docs/wire.md gives the layouts.
+"""The Space Router LSA (SR-LSA), the Prefix-LSA, and coordinates. docs/wire.md gives the layouts.
 
 Times are whole milliseconds since 1970. Decoders skip TLVs that they do not know.
 """
@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, groupby, pairwise
 from typing import Self
-from weakref import WeakValueDictionary
 
 import msgspec
 
@@ -23,22 +22,17 @@ from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
 from spaceospf.ospf.wire.fields import (
     PrefixEntry,
     pack_address,
-    pack_ids,
     tlv,
     tlvs,
     unpack,
     unpack_address,
     unpack_all,
-    unpack_ids,
     unpack_prefixes,
 )
 
 # TLVs of an SR-LSA, and of a Coordinate Definition
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
 _OUTAGES = 15
-# TLVs of an LLS block. RFC 5613 2.6 has private ones start with an enterprise number; this is RFC 5612's.
-_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH, _LLS_SENT = range(32768, 32774)
-_ENTERPRISE = (32473).to_bytes(4)
 
 _DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
 _BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
@@ -66,7 +60,7 @@ def from_ms(milliseconds: int) -> float:
 
 @dataclass(frozen=True, slots=True, weakref_slot=True)
 class Coordinates:
-    """A trajectory, and when its router took it up. `trajectory` is None if its method is unknown here."""
+    """A trajectory, and when its router began to use it. `trajectory` is None if we do not know its method."""
 
     trajectory: Trajectory | None
     issued: float
@@ -102,24 +96,16 @@ def _from_numbers(kind: type[Trajectory], numbers: list[float]) -> dict[str, obj
     return dict(zip(names, numbers, strict=False))
 
 
-# Each Hello and renewal repeats them. A table of states is large, so none is kept once it has been replaced.
-_coordinates: WeakValueDictionary[bytes, Coordinates] = WeakValueDictionary()
-
-
 def decode_coordinates(data: bytes) -> Coordinates:
-    return _coordinates.get(data) or _coordinates.setdefault(data, _decode_coordinates(data))
-
-
-def _decode_coordinates(data: bytes) -> Coordinates:
     tag, body, issued = unpack(_COORDINATES_HEAD, data)
     kind = BY_TAG.get(tag)
-    centre = {"body": _BY_NAIF_ID.get(body)} if body != EARTH.naif_id else {}
+    center = {"body": _BY_NAIF_ID.get(body)} if body != EARTH.naif_id else {}
     if kind is None or body not in _BY_NAIF_ID:
         return Coordinates(None, from_ms(issued), data)
     numbers = [number for (number,) in unpack_all(_NUMBER, data[_COORDINATES_HEAD.size :])]
     fields = _from_numbers(kind, numbers)
     try:
-        trajectory = msgspec.convert(fields | centre, kind, dec_hook=lambda _, epoch: Instant(epoch))
+        trajectory = msgspec.convert(fields | center, kind, dec_hook=lambda _, epoch: Instant(epoch))
     except msgspec.ValidationError as error:
         raise Malformed(f"impossible coordinates: {error}") from None
     return Coordinates(trajectory, from_ms(issued), data)
@@ -134,53 +120,9 @@ def decode_definitions(data: bytes) -> Mapping[int, Coordinates]:
     return {unpack(_WORD, value)[0]: decode_coordinates(value[4:]) for value in found}
 
 
-@dataclass(frozen=True, slots=True)
-class LlsBlock:
-    """What a space Hello adds. `polled` are asked to answer at once; `sleeping` are listed but asleep.
-
-    `epoch`, on a directed link only, changes whenever the sender needs the whole database again. `sent` is
-    the time by its clock.
-    """
-
-    coordinates: Coordinates | None
-    do_not_advertise: bool = False
-    polled: tuple[int, ...] = ()
-    sleeping: tuple[int, ...] = ()
-    epoch: float | None = None
-    sent: float | None = None
-
-    def encode(self) -> bytes:
-        values = {
-            _LLS_FLAGS: _WORD.pack(_DO_NOT_ADVERTISE * self.do_not_advertise),
-            _LLS_COORDINATES: self.coordinates.encoded if self.coordinates else b"",
-            _LLS_POLLED: pack_ids(self.polled),
-            _LLS_SLEEPING: pack_ids(self.sleeping),
-            _LLS_EPOCH: b"" if self.epoch is None else _TIME.pack(to_ms(self.epoch)),
-            _LLS_SENT: b"" if self.sent is None else _TIME.pack(to_ms(self.sent)),
-        }
-        return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
-
-    @classmethod
-    def decode(cls, data: bytes) -> Self | None:
-        """None if the block is not a space Hello's."""
-        values = {kind: value[4:] for kind, value in tlvs(data) if value[:4] == _ENTERPRISE}
-        if _LLS_FLAGS not in values:
-            return None
-        return cls(
-            decode_coordinates(values[_LLS_COORDINATES]) if _LLS_COORDINATES in values else None,
-            bool(unpack(_WORD, values[_LLS_FLAGS])[0] & _DO_NOT_ADVERTISE),
-            unpack_ids(values.get(_LLS_POLLED, b"")),
-            unpack_ids(values.get(_LLS_SLEEPING, b"")),
-            *(
-                from_ms(unpack(_TIME, values[kind])[0]) if kind in values else None
-                for kind in (_LLS_EPOCH, _LLS_SENT)
-            ),
-        )
-
-
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class SpaceRouterLsa:
-    """The SR-LSA with Link State ID 0: the router itself."""
+    """The SR-LSA with Link State ID 0, which describes the router itself."""
 
     valid_until: float
     name: str = ""
@@ -216,10 +158,10 @@ class SpaceRouterLsa:
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class SpaceLinkLsa:
-    """Any other SR-LSA: the link to the router that its Link State ID names (Space OSPF, Fig. 5).
+    """The SR-LSA of the link to the router whose ID is the Link State ID (Space OSPF, Fig. 5).
 
-    `address` is the originator's on that link, so that a route can be ready before the first Hello.
-    `outages` are planned by the originator, and tell the other end to expect them.
+    `address` is the originator's address on that link, so that a route can be ready before the first Hello.
+    `outages` are those that the originator has planned, so that the other end expects them too.
     """
 
     valid_until: float
@@ -258,7 +200,7 @@ class SpaceLinkLsa:
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class PrefixLsa:
-    """Some of the prefixes of its originator's colony."""
+    """A Prefix-LSA, which holds some of the prefixes of its originator's colony."""
 
     valid_until: float
     prefixes: tuple[PrefixEntry, ...]
@@ -313,7 +255,7 @@ def _decode_tuples(data: bytes, attributes: tuple[float, ...], segments: list[Se
         start, end = (base + begin) / 1000, (base + begin + period) / 1000
         if not (previous_end <= start < end and 0 <= delay <= MAX_S):
             raise Malformed("tuples are out of order, empty, or have an impossible delay")
-        # Tuples are most of a database, so they share the numbers that they have in common.
+        # Tuples take most of the memory of an LSDB, so equal numbers share one object.
         segments.append(
             (previous_end if start == previous_end else start, end, delays.setdefault(delay, delay), quality)
         )

@@ -1,0 +1,228 @@
+"""The state of a whole OSPF instance, which every procedure takes as its first argument."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from spaceospf.model.cache import ResultCache
+from spaceospf.model.events import EventLog
+from spaceospf.orbit.trajectory import Trajectory
+from spaceospf.ospf.config import InterfaceConfig, NeighborConfig, RoutingConfig
+from spaceospf.ospf.fsm import SYNCHRONIZING
+from spaceospf.ospf.state.interfaces import Area, ColonyArea, Interface, Neighbor, ScheduledLink, SpaceArea
+from spaceospf.ospf.state.lsdb import Lsdb, router_name
+from spaceospf.ospf.state.procedures import Keychain
+from spaceospf.ospf.state.restart import Restarter, RestartState
+from spaceospf.ospf.state.timers import TimerFactory, TimerKind
+from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
+from spaceospf.ospf.wire.fields import PREFIX_LOCAL_ADDRESS, PrefixEntry
+from spaceospf.ospf.wire.lsa import AREA_MEMBERSHIP, SPACE_ROUTER, LsaKey
+from spaceospf.ospf.wire.lsa_area import MembershipLsa
+from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceLinkLsa
+from spaceospf.routing.snapshot.link_phases import Margins
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class InstanceSettings:
+    """What an instance starts from."""
+
+    router_id: int
+    name: str
+    prefixes: Collection[str]
+    trajectory: Trajectory | None
+    do_not_advertise: bool
+    routing: RoutingConfig
+    interfaces: Sequence[InterfaceConfig]
+    margins: Margins
+    bundle_agent: BundleAgent | None = None
+    restart: RestartState | None = None
+    """What the previous run saved, if this is a graceful restart."""
+    crypto_sequence: int = 0
+    """A number above every cryptographic sequence number that an earlier run used."""
+
+
+class Datagram(NamedTuple):
+    """A packet to send. `destination` is a multicast group, or a neighbor's address as the driver gave it."""
+
+    interface: str
+    destination: str
+    data: bytes
+
+
+class HelloCache(dict[bytes | tuple[bytes], Neighbor]):
+    """The last Hello of each Full neighbor for which an identical Hello would change nothing.
+
+    A Hello that had an authentication trailer is stored in a tuple, so that a copy without one cannot match it.
+    """
+
+    __slots__ = ()
+
+    def remember(self, neighbor: Neighbor, data: bytes) -> None:
+        neighbor.hello_cache_key = (data,) if neighbor.interface.keychain.trailer_bytes else data
+        self[neighbor.hello_cache_key] = neighbor
+
+    def forget(self, neighbor: Neighbor) -> None:
+        """Make sure that the neighbor's next Hello is processed in full."""
+        self.pop(neighbor.hello_cache_key, None)
+
+    def authenticated_sender(self, interface: Interface, source: str, data: bytes) -> Neighbor | None:
+        """The neighbor that has repeated its last Hello, for a packet whose trailer was verified and removed."""
+        neighbor = self.get((data,))
+        return (
+            neighbor if neighbor and neighbor.address == source and neighbor.interface is interface else None
+        )
+
+
+class SpaceRoutersList:
+    """The trajectories of the known routers (Space OSPF II.D.1)."""
+
+    def __init__(self, factory: TimerFactory) -> None:
+        self.routers: dict[int, Coordinates | None] = {}
+        """The value is None for a router that advertises no coordinates."""
+        self.wanted: dict[int, tuple[Neighbor, int]] = {}
+        """For each router with unknown coordinates, the neighbor to ask and the number of retries left."""
+        self.purged_at = -math.inf
+        self.request_timer = factory.timer(TimerKind.COORDINATE_REQUEST)
+
+    def trajectory(self, router_id: int) -> Trajectory | None:
+        coordinates = self.routers.get(router_id)
+        return coordinates.trajectory if coordinates else None
+
+
+class ExportedPrefixes:
+    """The colony prefixes that a gateway advertises in space, in one group for each Prefix-LSA."""
+
+    def __init__(self, factory: TimerFactory) -> None:
+        self.groups: list[set[str]] = []
+        self.issued = factory.timers.now
+        self.renewal_timer = factory.timer(TimerKind.PREFIX_LSAS)
+
+
+class InstanceState:
+    def __init__(
+        self, factory: TimerFactory, log: EventLog, cache: ResultCache, settings: InstanceSettings
+    ) -> None:
+        self._factory, self.timers, self.log, self.cache = factory, factory.timers, log, cache
+        now, trajectory = self.timers.now, settings.trajectory
+        self.id, self.name, self.prefixes = int(settings.router_id), settings.name, settings.prefixes
+        self.routing, self.do_not_advertise = settings.routing, settings.do_not_advertise
+        self.coordinates = Coordinates.of(trajectory, now) if trajectory else None
+        self.margins, self.bundle_agent = settings.margins, settings.bundle_agent
+        self.spread = self.id * 0.6180339887 % 1
+        """From 0 to 1, and different for each router. It keeps routers that start together from acting together."""
+        self.renewal_fraction = 0.5 + 0.15 * self.spread
+        """The part of its validity after which a space LSA is renewed."""
+
+        self.outbox: list[Datagram] = []
+        self.hello_cache = HelloCache()
+        self.crypto_sequence = settings.crypto_sequence
+        """The last cryptographic sequence number that was sent."""
+        self.epoch = self.started = now
+        self.restart = Restarter(factory, settings.restart)
+        self.shutdown_at = math.inf
+        self.is_flushing = self.has_stopped = False
+        self.shutdown_timer = factory.timer(TimerKind.SHUTDOWN)
+
+        self.space_routers, self.exports = SpaceRoutersList(factory), ExportedPrefixes(factory)
+        self.external_database = Lsdb(factory, self.id, is_space=False)
+        self.space_database = Lsdb(factory, self.id, is_space=True)
+        """The LSAs that are flooded through every space area."""
+        self.areas: dict[int, Area] = {}
+        self._area_databases: list[Lsdb] = []
+        self.interfaces: list[Interface] = []
+        self.devices: dict[str, dict[int, Interface]] = {}
+        """The interfaces by device name and area ID."""
+        self.flooding_scopes: dict[Lsdb, list[Interface]] = {
+            self.external_database: [],
+            self.space_database: [],
+        }
+        """The interfaces on which each LSDB is flooded."""
+        for config in settings.interfaces:
+            self._add_interface(config)
+
+    @property
+    def horizon_s(self) -> float:
+        """How far ahead links are predicted: the Maximum Stability Period, or more if long margins need it."""
+        return max(self.routing.max_stability_period, 10 * (self.margins.guard_s + self.margins.settle_s))
+
+    @property
+    def notice_s(self) -> float:
+        """How long other routers need to learn that a link will go down, and to route around it."""
+        return self.margins.guard_s + self.timers.values.space_min_ls_interval_s
+
+    @property
+    def is_colony_abr(self) -> bool:
+        """Whether it has one interface up in the backbone and one in another colony area (RFC 3509)."""
+        areas = {each.area.id for each in self.interfaces if each.address and not each.config.is_space}
+        return 0 in areas and len(areas) > 1
+
+    def neighbors(self) -> Iterator[Neighbor]:
+        for interface in self.interfaces:
+            yield from interface.neighbors.values()
+
+    def neighbors_in_scope(self, database: Lsdb) -> Iterator[Neighbor]:
+        for interface in self.flooding_scopes[database]:
+            yield from interface.neighbors.values()
+
+    def is_synchronizing(self, database: Lsdb) -> bool:
+        return any(neighbor.state in SYNCHRONIZING for neighbor in self.neighbors_in_scope(database))
+
+    def links(self) -> list[ScheduledLink]:
+        return [neighbor.link for neighbor in self.neighbors() if neighbor.link]
+
+    def databases(self) -> list[Lsdb]:
+        return list(dict.fromkeys(d for interface in self.interfaces for d in interface.databases))
+
+    def name_of(self, router_id: int) -> str:
+        return router_name(self._area_databases, router_id)
+
+    def prefix_entries(self) -> list[PrefixEntry]:
+        return [PrefixEntry(p, PREFIX_LOCAL_ADDRESS * p.endswith("/128")) for p in self.prefixes]
+
+    def add_neighbor(self, interface: Interface, config: NeighborConfig) -> Neighbor:
+        neighbor = Neighbor(self._factory, interface, config, self._area_databases)
+        interface.neighbors[neighbor.id] = neighbor
+        if interface.config.is_space:
+            neighbor.link = self._new_link(neighbor)
+        return neighbor
+
+    def _new_link(self, neighbor: Neighbor) -> ScheduledLink:
+        """A link with the outages and area membership that are already known for it."""
+        link, area = ScheduledLink(self._factory, neighbor, self.margins.guard_s), neighbor.interface.area
+        if self.restart.previous:
+            link.outages = self.restart.previous.outages.get(neighbor.id, ())
+        if reverse := area.database.content(LsaKey(SPACE_ROUTER, self.id, neighbor.id), SpaceLinkLsa):
+            link.remote_outages = reverse.outages
+        if am_lsa := self.space_database.content(LsaKey(AREA_MEMBERSHIP, 0, neighbor.id), MembershipLsa):
+            periods = ((each.start, each.end) for each in am_lsa.memberships if each.area == area.id)
+            link.remote_membership = next(periods, link.remote_membership)
+        return link
+
+    def _add_interface(self, config: InterfaceConfig) -> None:
+        if config.area_id not in self.areas:
+            kind = SpaceArea if config.is_space else ColonyArea
+            self.areas[config.area_id] = kind(self._factory, self.id, config.area_id)
+            self._area_databases.append(self.areas[config.area_id].database)
+        area, device = self.areas[config.area_id], self.devices.setdefault(config.name, {})
+        sequences = {
+            (saved.router_id, saved.packet_type): saved.sequence
+            for saved in (self.restart.previous.crypto_sequences if self.restart.previous else ())
+            if (saved.device, saved.area) == (config.name, area.id)
+        }
+        device[area.id] = interface = Interface(
+            self._factory,
+            config,
+            len(self.interfaces) + 1,
+            area,
+            Lsdb(self._factory, self.id, is_space=area.database.is_space, has_link_scope=True),
+            self.space_database if config.is_space else self.external_database,
+            Keychain(config.key, sequences),
+            device,
+        )
+        self.interfaces.append(interface)
+        area.interfaces.append(interface)
+        for database in interface.databases:
+            self.flooding_scopes.setdefault(database, []).append(interface)
+        for entry in config.neighbor:
+            self.add_neighbor(interface, entry)

@@ -1,0 +1,154 @@
+"""What each procedure keeps for one interface or one neighbor. The owner is only passed on to the timers."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from spaceospf.ospf.config import KeyConfig
+from spaceospf.ospf.fsm import InterfaceState
+from spaceospf.ospf.state.lsdb import LsdbEntry
+from spaceospf.ospf.state.timers import TimerFactory, TimerKind
+from spaceospf.ospf.wire.auth_trailer import HEAD, Signer
+from spaceospf.ospf.wire.lsa import Header, LsaKey, compare
+from spaceospf.ospf.wire.packets import DatabaseDescription
+
+_MAX_PACED_PACKETS = 4096
+
+
+class Keychain:
+    """The authentication keys of an interface, and the sequence numbers that protect it from replay (RFC 7166)."""
+
+    def __init__(self, keys: Sequence[KeyConfig], sequences: dict[tuple[int, int], int]) -> None:
+        self.sequences = sequences
+        """The last sequence number received, by router ID and packet type."""
+        self.set_keys(keys)
+
+    def set_keys(self, keys: Sequence[KeyConfig]) -> None:
+        newest_first = sorted(keys, key=lambda key: (key.send_from or 0, key.id), reverse=True)
+        self.keys = {key.id: (key, Signer(key.material, key.algorithm, key.dialect)) for key in newest_first}
+        self.trailer_bytes = max((HEAD.size + signer.length for _, signer in self.keys.values()), default=0)
+
+    def sending_key(self, now: float) -> int | None:
+        return next((key.id for key, _ in self.keys.values() if key.sends_at(now)), None)
+
+
+class DrDeclaration(NamedTuple):
+    """A router's priority, and the designated router (DR) and backup (BDR) that its Hellos name."""
+
+    priority: int = 0
+    designated: int = 0
+    backup: int = 0
+
+    @property
+    def elected(self) -> tuple[int, int]:
+        return self.designated, self.backup
+
+
+class Election:
+    """The state of an interface, and this router's view of the DR election on it."""
+
+    def __init__(self, factory: TimerFactory, interface: object, priority: int) -> None:
+        self.state, self.declaration = InterfaceState.DOWN, DrDeclaration(priority)
+        self.wait_timer = factory.strict_timer(TimerKind.WAIT, interface)
+        self.neighbor_change_timer = factory.timer(TimerKind.NEIGHBOR_CHANGE, interface)
+
+    @property
+    def is_dr_or_backup(self) -> bool:
+        return self.state in (InterfaceState.DR, InterfaceState.BACKUP)
+
+
+class Exchange:
+    """The database exchange with one neighbor (RFC 2328 10)."""
+
+    def __init__(self, factory: TimerFactory, neighbor: object) -> None:
+        self._timers = factory.timers
+        self.is_master = True
+        self.sequence = int(factory.timers.now)
+        self.summary: dict[LsaKey, None] = {}
+        """The Database summary list: the LSAs that are still to be described."""
+        self.last_sent: DatabaseDescription | None = None
+        self.last_received: tuple[int, int, int] | None = None
+        """The flags, options and sequence number of the last Database Description that was accepted."""
+        self.requests: dict[LsaKey, Header] = {}
+        """The Link state request list: the LSAs of which the neighbor has a newer instance."""
+        self.outstanding: set[LsaKey] = set()
+        """The LSAs of the last Link State Request that have not arrived."""
+        self.description_timer = factory.timer(TimerKind.DESCRIPTION_RETRANSMIT, neighbor)
+        self.master_timer = factory.timer(TimerKind.MASTER_TIMEOUT, neighbor)
+        self.request_timer = factory.timer(TimerKind.REQUEST, neighbor)
+
+    def reset(self) -> None:
+        self.summary, self.requests, self.outstanding = {}, {}, set()
+        self.last_sent = self.last_received = None
+        for timer in (self.description_timer, self.master_timer, self.request_timer):
+            timer.stop()
+
+    def satisfy_request(self, key: LsaKey, header: Header) -> bool:
+        """Remove a request that this instance satisfies (RFC 2328 13.3, step 1b).
+
+        Returns whether the neighbor described this instance or a newer one, and so does not need it.
+        """
+        described = self.requests.get(key)
+        if described is None:
+            return False
+        order = compare(header, described)
+        if order >= 0:
+            self.remove_request(key)
+        return order <= 0
+
+    def remove_request(self, key: LsaKey) -> None:
+        if self.requests.pop(key, None):
+            self.outstanding.discard(key)
+            if not self.outstanding:
+                self.request_timer.start(self._timers.now)
+
+
+class FloodingLists:
+    """The retransmission list of one neighbor (RFC 2328 13), and its New LSAs List (Space OSPF II.C)."""
+
+    def __init__(self, factory: TimerFactory, neighbor: object) -> None:
+        self.unsent: dict[LsaKey, LsdbEntry] = {}
+        self.unacknowledged: dict[LsaKey, tuple[LsdbEntry, float]] = {}
+        """Each LSA with the time at which it was sent, in the order of sending."""
+        self.new_lsas: dict[LsaKey, LsdbEntry] | None = {}
+        """The LSAs that a Sleeping neighbor has missed, or None if there are more than the threshold."""
+        self.acks: list[Header] = []
+        self.last_sent, self.pacing_s = -math.inf, 0.0
+        self.update_timer = factory.timer(TimerKind.UPDATE, neighbor)
+        self.retransmit_timer = factory.timer(TimerKind.UPDATE_RETRANSMIT, neighbor)
+        self.ack_timer = factory.timer(TimerKind.ACK, neighbor)
+
+    @property
+    def backlog(self) -> int:
+        """The length of the retransmission list."""
+        return len(self.unsent) + len(self.unacknowledged)
+
+    def is_pending(self, key: LsaKey) -> bool:
+        return key in self.unsent or key in self.unacknowledged
+
+    def reset(self) -> None:
+        self.unsent, self.unacknowledged, self.acks, self.new_lsas = {}, {}, [], {}
+
+
+class BroadcastQueue:
+    """The LSAs and acknowledgments that wait to be multicast on a broadcast network."""
+
+    def __init__(self, factory: TimerFactory, interface: object) -> None:
+        self.unsent: dict[LsaKey, LsdbEntry] = {}
+        self.acks: list[Header] = []
+        self.update_timer = factory.timer(TimerKind.BROADCAST_UPDATE, interface, self)
+        self.ack_timer = factory.timer(TimerKind.BROADCAST_ACK, interface, self)
+
+
+class Pacer:
+    """The packets, each with its destination, that wait for a slow link to one neighbor."""
+
+    def __init__(self, factory: TimerFactory, neighbor: object) -> None:
+        self.waiting: deque[tuple[bytes, str]] = deque(maxlen=_MAX_PACED_PACKETS)
+        self.busy_until = self.charged_at = factory.timers.now
+        self.timer = factory.timer(TimerKind.PACING, neighbor)
+
+    def free_at(self, now: float) -> float:
+        """When the next packet may be sent. If the clock has stepped back, that is now."""
+        return self.busy_until if self.charged_at <= now else now

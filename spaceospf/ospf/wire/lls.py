@@ -1,0 +1,69 @@
+"""The link-local signaling (LLS) block of a space Hello (RFC 5613). docs/wire.md gives the layout."""
+
+import struct
+from collections.abc import MutableMapping
+from dataclasses import dataclass
+from typing import Self
+
+from spaceospf.ospf.wire.fields import pack_ids, tlv, tlvs, unpack, unpack_ids
+from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates, from_ms, to_ms
+
+_LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH, _LLS_SENT = range(32768, 32774)
+# A private TLV starts with an enterprise number (RFC 5613 2.6). This is the one for documentation (RFC 5612).
+_ENTERPRISE = (32473).to_bytes(4)
+_DO_NOT_ADVERTISE = 0x1
+
+_TIME = struct.Struct("!Q")
+_WORD = struct.Struct("!I")
+
+
+@dataclass(frozen=True, slots=True)
+class LlsBlock:
+    """What a space Hello adds to a standard Hello.
+
+    The neighbors in `polled` are asked to answer at once. Those in `sleeping` are listed in the Hello, but are in
+    the state Sleeping. `epoch` is sent only on a directed link, and changes whenever the sender needs the whole LSDB
+    again. `sent` is the time by the sender's clock.
+    """
+
+    coordinates: Coordinates | None
+    do_not_advertise: bool = False
+    polled: tuple[int, ...] = ()
+    sleeping: tuple[int, ...] = ()
+    epoch: float | None = None
+    sent: float | None = None
+
+    def encode(self) -> bytes:
+        values = {
+            _LLS_FLAGS: _WORD.pack(_DO_NOT_ADVERTISE * self.do_not_advertise),
+            _LLS_COORDINATES: self.coordinates.encoded if self.coordinates else b"",
+            _LLS_POLLED: pack_ids(self.polled),
+            _LLS_SLEEPING: pack_ids(self.sleeping),
+            _LLS_EPOCH: b"" if self.epoch is None else _TIME.pack(to_ms(self.epoch)),
+            _LLS_SENT: b"" if self.sent is None else _TIME.pack(to_ms(self.sent)),
+        }
+        return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
+
+    @classmethod
+    def decode(cls, data: bytes, decoded: MutableMapping[bytes, Coordinates] | None = None) -> Self | None:
+        """Returns None if the block is not from a space Hello.
+
+        Every Hello repeats the coordinates, so the caller can supply `decoded` as a cache for them.
+        """
+        values = {kind: value[4:] for kind, value in tlvs(data) if value[:4] == _ENTERPRISE}
+        if _LLS_FLAGS not in values:
+            return None
+        coordinates = None
+        if (encoded := values.get(_LLS_COORDINATES)) is not None:
+            decoded = {} if decoded is None else decoded
+            coordinates = decoded.get(encoded) or decoded.setdefault(encoded, decode_coordinates(encoded))
+        return cls(
+            coordinates,
+            bool(unpack(_WORD, values[_LLS_FLAGS])[0] & _DO_NOT_ADVERTISE),
+            unpack_ids(values.get(_LLS_POLLED, b"")),
+            unpack_ids(values.get(_LLS_SLEEPING, b"")),
+            *(
+                from_ms(unpack(_TIME, values[kind])[0]) if kind in values else None
+                for kind in (_LLS_EPOCH, _LLS_SENT)
+            ),
+        )
