@@ -6,7 +6,7 @@ from spaceospf.model.ids import dotted
 from spaceospf.model.time import LAST_INSTANT, Duration, Instant, format_duration, format_instant
 from spaceospf.node.node import Node
 from spaceospf.ospf.config import TrajectoryConfig
-from spaceospf.ospf.space.scheduled_link import ScheduledLink
+from spaceospf.ospf.state.interfaces import ScheduledLink
 
 MAX_OUTAGES = 16
 

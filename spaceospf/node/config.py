@@ -21,8 +21,15 @@ from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.model.errors import InputError, blame, suggest
 from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, check_name, dotted
 from spaceospf.model.time import Duration
-from spaceospf.ospf.config import InterfaceConfig, KeyConfig, Name, RoutingConfig, Secret, TrajectoryConfig
-from spaceospf.ospf.graceful_restart import MAX_GRACE_S
+from spaceospf.ospf.config import (
+    MAX_GRACE_S,
+    InterfaceConfig,
+    KeyConfig,
+    Name,
+    RoutingConfig,
+    Secret,
+    TrajectoryConfig,
+)
 from spaceospf.routing.cgr.route_table import Links
 
 

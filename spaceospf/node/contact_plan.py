@@ -23,9 +23,9 @@ from spaceospf.model.schedule import Schedule, window_after
 from spaceospf.model.weak_cache import weak_cache
 from spaceospf.node.rib.topology import Topology, link_schedules
 from spaceospf.ospf.fsm import TWO_WAY
-from spaceospf.ospf.space.scheduled_link import ScheduledLink, Status
+from spaceospf.ospf.state.interfaces import LinkStatus, ScheduledLink
 from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent, Listener
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_area import SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.routing.snapshot.inter_area import Preference, Source
@@ -96,7 +96,7 @@ class LsdbContactSource:
         # wins.
         links = sorted(
             self._ospf.links(),
-            key=lambda link: (link.status is Status.ADVERTISED, bool(link.sending.segments)),
+            key=lambda link: (link.status is LinkStatus.ADVERTISED, bool(link.tx_schedule.segments)),
         )
         peers = {peer.node: peer for link in links if (peer := self._peer(link))}
         return ContactPlanState(
@@ -177,16 +177,18 @@ class LsdbContactSource:
 
     def _peer(self, link: ScheduledLink) -> Peer | None:
         ospf, neighbor = self._ospf, link.neighbor
-        node, listener = self._node(neighbor.id), self._listener(ospf.id, neighbor.id, link.sending)
+        node, listener = self._node(neighbor.id), self._listener(ospf.id, neighbor.id, link.tx_schedule)
         if not (node and listener):
             return None
         interface = neighbor.interface
-        neighbor_lsa = interface.area.database.content((SPACE_ROUTER, ospf.id, neighbor.id), SpaceLinkLsa)
+        neighbor_lsa = interface.area.database.content(
+            LsaKey(SPACE_ROUTER, ospf.id, neighbor.id), SpaceLinkLsa
+        )
         on_link = neighbor.address or (neighbor_lsa and neighbor_lsa.address)
         host = split_endpoint(on_link)[0] if on_link and interface.config.listen else on_link
         if any(listener.address):
             host = str(ip_address(listener.address))
-        window = window_after(link.views, ospf.timers.now)
+        window = window_after(link.two_way_windows, ospf.timers.now)
         protocol: Protocol = listener.protocol  # type: ignore[assignment]
         return Peer(
             node,
@@ -194,11 +196,14 @@ class LsdbContactSource:
             ClaAddress(host, listener.port, interface.name if ip_address(host).is_link_local else "")
             if host
             else None,
-            link.sending,
-            link.hearing,
+            link.tx_schedule,
+            link.rx_windows,
             datagram=None if protocol == "udp" else interface.mtu - 48,
-            is_awake=neighbor.config.directed or neighbor.state in TWO_WAY or not window or not link.hearing,
-            is_withdrawn=link.status is Status.WITHDRAWN or bool(neighbor_lsa and neighbor_lsa.withdrawn),
+            is_awake=neighbor.config.directed
+            or neighbor.state in TWO_WAY
+            or not window
+            or not link.rx_windows,
+            is_withdrawn=link.status is LinkStatus.WITHDRAWN or bool(neighbor_lsa and neighbor_lsa.withdrawn),
         )
 
 

@@ -22,9 +22,10 @@ from spaceospf.node.rib.space import NextHop, SpaceRib
 from spaceospf.node.rib.table import Rib
 from spaceospf.node.rib.topology import Topology
 from spaceospf.orbit.trajectory import Trajectory
-from spaceospf.ospf.graceful_restart import RestartState
+from spaceospf.ospf.events import LinkChanged, LinkFailed, LsdbChanged, RoutingEvent
 from spaceospf.ospf.instance import OspfInstance
-from spaceospf.ospf.interface import Datagram
+from spaceospf.ospf.state.instance import Datagram, InstanceSettings
+from spaceospf.ospf.state.restart import RestartState
 from spaceospf.routing.cgr.route_table import Links
 from spaceospf.routing.snapshot.link_phases import Margins
 
@@ -79,10 +80,7 @@ class Node:
         self._timers = Timers(now, timer_values)
         self.log = EventLog(self._timers)
         cache, margin_s = cache or ResultCache(), timer_values.margin_unit_s
-        self.ospf = OspfInstance(
-            self._timers,
-            self.log,
-            cache,
+        settings = InstanceSettings(
             router_id=config.router_id,
             name=config.name or "",
             prefixes=dict.fromkeys(config.own_prefixes),
@@ -92,9 +90,10 @@ class Node:
             interfaces=config.interface,
             margins=Margins(config.routing.guard * margin_s, config.routing.settle * margin_s),
             bundle_agent=contact_plan.advertisement(config.dtn) if config.dtn else None,
-            handover=restart,
-            sequence=sequence,
+            restart=restart,
+            crypto_sequence=sequence,
         )
+        self.ospf = OspfInstance(self._timers, self.log, cache, settings, self._handle_ospf_event)
         self.topology = Topology(self.ospf)
         self.dtn: BundleProtocolAgent | None = None
         if config.dtn:
@@ -108,7 +107,6 @@ class Node:
                 flooded=contact_plan.LsdbContactSource(self.topology),
                 static=plan or {},
             )
-            self.ospf.on_link_change = self.dtn.plan_changed
         self.diffusion: Diffusion | None = None
         self.queries: QueryGateway | None = None
         if config.diffusion:
@@ -121,13 +119,8 @@ class Node:
         self.rib = Rib(self.ospf, colony, space)
         self.routes = self.rib.routes
         self._redistributor: Redistributor | None = None
-        if space:
-            self.ospf.on_link_failure = space.link_failed
-            for area in self.topology.areas:
-                area.database.on_change = self._space_lsdb_changed
-            self.ospf.space_database.on_change = self._space_lsdb_changed
-            if len(self.topology.areas) < len(self.ospf.areas):
-                self._redistributor = Redistributor(self.ospf, config.gateway, self.rib)
+        if space and len(self.topology.areas) < len(self.ospf.areas):
+            self._redistributor = Redistributor(self.ospf, config.gateway, self.rib)
 
     def set_time(self, now: float) -> None:
         self._timers.now = now
@@ -151,13 +144,11 @@ class Node:
     ) -> None:
         """Report that an interface is up, or that its address, MTU or prefixes have changed."""
         self._timers.now = now
-        for interface in self.ospf.devices[name].values():
-            interface.up(address, mtu, prefixes, addresses)
+        self.ospf.interface_up(name, address, mtu, prefixes, addresses)
 
     def interface_down(self, now: float, name: str, reason: str) -> None:
         self._timers.now = now
-        for interface in self.ospf.devices[name].values():
-            interface.down(reason)
+        self.ospf.interface_down(name, reason)
 
     def set_trajectory(self, now: float, trajectory: Trajectory) -> None:
         self._timers.now = now
@@ -190,22 +181,18 @@ class Node:
         The driver keeps the node running until `has_stopped`, and gives `restart_state` to the next run.
         """
         self._timers.now = now
-        self.ospf.restart.prepare(self.config.grace_period)
+        self.ospf.prepare_restart(self.config.grace_period)
 
     def reconfigure(self, now: float, config: RouterConfig) -> bool:
         """Apply a new configuration. Return False, and change nothing, if it needs a restart."""
-        old, ospf = self.config, self.ospf
+        old = self.config
         if fixed_settings(config) != fixed_settings(old):
             return False
         self._timers.now, self.config = now, config
-        ospf.prefixes = dict.fromkeys(config.own_prefixes)
-        for interface, interface_config in zip(ospf.interfaces, config.interface, strict=True):
-            interface.config = interface_config
-            interface.authenticator.set_keys(interface_config.key)
-        if config.trajectory and config.trajectory != old.trajectory:
-            ospf.set_trajectory(config.trajectory.resolve())
-        for area in ospf.areas.values():
-            area.advertise()
+        moved = config.trajectory if config.trajectory != old.trajectory else None
+        self.ospf.reconfigure(
+            dict.fromkeys(config.own_prefixes), config.interface, moved.resolve() if moved else None
+        )
         self._select_routes(old.own_prefixes + config.own_prefixes)
         if self._redistributor:
             self._redistributor.config = config.gateway
@@ -225,12 +212,12 @@ class Node:
 
     @property
     def is_restarting(self) -> bool:
-        return self.ospf.restart.is_under_way
+        return self.ospf.restart.in_progress
 
     @property
     def restart_state(self) -> RestartState | None:
         """The state that the next run needs. It is set once this run has stopped for a graceful restart."""
-        return self.ospf.restart.left
+        return self.ospf.restart.saved
 
     @property
     def has_stopped(self) -> bool:
@@ -257,11 +244,20 @@ class Node:
     def log_entries(self) -> list[LogEntry]:
         return self.log.take_entries()
 
-    def _space_lsdb_changed(self) -> None:
-        assert self.rib.space
-        self.rib.space.lsdb_changed()
-        self._abr.lsdb_changed()
-        self.ospf.on_link_change()
+    def _handle_ospf_event(self, event: RoutingEvent) -> None:
+        """Pass a change in OSPF to the route calculations and to the BPA's contact plan."""
+        match event:
+            case LsdbChanged() if not event.database.is_space:
+                self.rib.colony.lsdb_changed()
+            case LsdbChanged() if self.rib.space:
+                self.rib.space.lsdb_changed()
+                self._abr.lsdb_changed()
+                if self.dtn:
+                    self.dtn.plan_changed()
+            case LinkChanged() if self.dtn:
+                self.dtn.plan_changed()
+            case LinkFailed() if self.rib.space:
+                self.rib.space.link_failed(event.neighbor)
 
     def _colony_routes_changed(self, prefixes: Iterable[str]) -> None:
         self.rib.select(prefixes)

@@ -12,7 +12,7 @@ from spaceospf.model.timers import Timer
 from spaceospf.node.config import GatewayConfig
 from spaceospf.node.rib.table import SPACE_TAG, Rib
 from spaceospf.ospf.instance import OspfInstance
-from spaceospf.ospf.origination import Numbered
+from spaceospf.ospf.state.lsdb import NumberedLsas
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import AS_EXTERNAL
 from spaceospf.ospf.wire.lsa_ospfv3 import INFINITY, ExternalLsa
@@ -25,7 +25,7 @@ class Redistributor:
         assert rib.space
         self._ospf, self.config, self._rib = ospf, config, rib
         self._colony, self._space = rib.colony, rib.space
-        self._externals = Numbered(ospf.external_database.own, AS_EXTERNAL)
+        self._externals = NumberedLsas(ospf.external_database, AS_EXTERNAL)
         self._imported: set[str] = set()
         self._local: set[str] = set()
         self._left_colony = _ExpiringPrefixes()
@@ -41,11 +41,11 @@ class Redistributor:
 
     def _redistribute(self) -> None:
         ospf, config, now, values = self._ospf, self.config, self._ospf.timers.now, self._ospf.timers.values
-        if ospf.restart.is_under_way:
+        if ospf.restart.in_progress:
             return
         own, was_local, local = set(ospf.prefixes), self._local, self._local_prefixes()
         self._local = local
-        ospf.exports.say(set(self._filter(local - own, config.to_space)))
+        ospf.export_prefixes(set(self._filter(local - own, config.to_space)))
         # When the colony withdraws a prefix, its other gateways still advertise it in space for a short time.
         # We must not import it until the withdrawal has reached them, which takes one MinLSInterval.
         left = (was_local - local) | (self._left_colony.since.keys() - local)
@@ -73,7 +73,7 @@ class Redistributor:
             lsas = (
                 ExternalLsa(PrefixEntry(prefix), metric, tag=SPACE_TAG) for prefix in sorted(self._imported)
             )
-            self._externals.say({lsa.entry.prefix: lsa.encode() for lsa in lsas})
+            self._externals.originate({lsa.entry.prefix: lsa.encode() for lsa in lsas})
 
     def _filter(self, prefixes: Iterable[str], allowed: Sequence[str]) -> Iterable[str]:
         if "::/0" in allowed:
@@ -90,7 +90,7 @@ class Redistributor:
         native = {
             lsa.entry.prefix
             for key, lsa in self._ospf.external_database.contents(ExternalLsa)
-            if lsa.tag != SPACE_TAG and lsa.metric < INFINITY and key[2] in table.boundaries
+            if lsa.tag != SPACE_TAG and lsa.metric < INFINITY and key.adv_router in table.boundaries
         }
         return {
             prefix for prefix, path in table.prefixes.items() if path.tag != SPACE_TAG or prefix in native

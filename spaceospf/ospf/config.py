@@ -31,7 +31,7 @@ MAX_GRACE_S = 1800
 
 
 class TrajectoryConfig(Table, frozen=True, kw_only=True):
-    """A trajectory, in exactly one form. Loading the configuration turns `file` into `sgp4`, and `oem` into `states`."""
+    """A trajectory, in exactly one form. Loading turns `file` into `sgp4`, and `oem` into `states`."""
 
     kepler: Kepler | None = None
     sgp4: Sgp4 | None = None

@@ -1,4 +1,4 @@
-"""Nodes joined in memory, for tests that need to see, drop or forge single packets."""
+"""Nodes connected in memory, for tests that need to inspect, drop or forge single packets."""
 
 import tomllib
 from heapq import heappop, heappush
@@ -14,7 +14,7 @@ START = 1_777_334_400.0
 
 
 def planned(number, neighbors, routing=""):
-    """A space router. `neighbors` maps each number to the (start, end) of its contacts."""
+    """The configuration of a space router. `neighbors` maps each router ID to the (start, end) of its contacts."""
     text = f'router_id = {number}\naddress = "fd00::{number}"\n[routing]\n{routing}\n'
     text += '[[interface]]\nname = "eth0"\nkind = "space"\n'
     for neighbor, windows in neighbors.items():
@@ -26,16 +26,16 @@ def planned(number, neighbors, routing=""):
 
 
 class Pump:
-    """Routers count from 1. `passes(sender, receiver, packet)` decides what the wires carry.
+    """Runs routers with IDs from 1 in virtual time. `passes(sender, receiver, packet)` decides what is delivered.
 
-    A wire joins each device of one router to the device of that name on the other.
+    A wire connects each device of one router to the device with the same name on the other.
     """
 
     def __init__(self, configs, wires, mtu=1500):
         self.now, self.nodes, self.sent, self.log, self.raw = START, {}, [], [], []
         self.passes = lambda sender, receiver, packet: True
         self._configs, self._mtu = configs, mtu
-        self._wires = {way for wire in wires for way in (wire, wire[::-1])}
+        self._wires = {direction for wire in wires for direction in (wire, wire[::-1])}
         self._queue, self._serial = [], count()
         for number in range(1, len(configs) + 1):
             self.boot(number)
@@ -43,9 +43,9 @@ class Pump:
     def config(self, text):
         return convert("test", tomllib.loads(text), RouterConfig)
 
-    def boot(self, number, handover=None):
+    def boot(self, number, restart=None):
         config = self.config(self._configs[number - 1])
-        self.nodes[number] = Node(config, self.now, restart=handover, sequence=int(self.now * 2**32))
+        self.nodes[number] = Node(config, self.now, restart=restart, sequence=int(self.now * 2**32))
         for device in self.nodes[number].ospf.devices:
             self.nodes[number].interface_up(self.now, device, f"fe80::{number}", self._mtu)
 

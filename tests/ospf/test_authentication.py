@@ -1,6 +1,9 @@
+"""The authentication trailer (RFC 7166)."""
+
 import pytest
 
 from spaceospf.model.time import format_instant
+from spaceospf.ospf import authentication, transmit
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Hello, end_of_signalling
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
@@ -19,10 +22,10 @@ def pair(kind, first=KEY, second=KEY):
 
 
 @pytest.mark.parametrize("kind", ["space", "colony"])
-def test_every_replayed_altered_or_bare_packet_is_counted_and_changes_nothing(kind):
+def test_every_replayed_altered_or_unsigned_packet_is_counted_and_changes_nothing(kind):
     pump = pair(kind)
     node = pump.nodes[1]
-    before = (pump.states(1, 2), pump.database(1), dict(node.routes), pump.neighbor(1, 2).last_heard)
+    before = (pump.states(1, 2), pump.database(1), dict(node.routes), pump.neighbor(1, 2).last_received)
     assert before[0][-1] == "Full" and before[2]
     theirs = [data for sender, _, data in pump.raw if sender == 2][:-1]
     for data in theirs:
@@ -34,14 +37,14 @@ def test_every_replayed_altered_or_bare_packet_is_counted_and_changes_nothing(ki
         node.log.counters[f"dropped_auth_{k}"] for k in ("replayed", "wrong_digest", "missing", "unknown_key")
     ]
     assert counts == [len(theirs), 2 * len(theirs), len(theirs), len(theirs)]
-    assert before == (pump.states(1, 2), pump.database(1), node.routes, pump.neighbor(1, 2).last_heard)
+    assert before == (pump.states(1, 2), pump.database(1), node.routes, pump.neighbor(1, 2).last_received)
     assert node.datagrams() == []
 
 
 @pytest.mark.parametrize(
     ("other", "message"), [(KEY.replace("sesame", "barley"), "its digest is wrong"), ("", "has no key")]
 )
-def test_routers_whose_keys_differ_never_meet_and_say_why(other, message):
+def test_routers_whose_keys_differ_never_become_neighbors_and_log_why(other, message):
     pump = pair("colony", KEY, other)
     assert [list(node.ospf.neighbors()) for node in pump.nodes.values()] == [[], []]
     assert message in " ".join(pump.log) and "sesame" not in " ".join(pump.log)
@@ -61,7 +64,7 @@ def test_a_key_rolls_over_with_no_change_of_state(kind):
     assert not [name for node in pump.nodes.values() for name in node.log.counters if "auth" in name]
 
 
-def test_nothing_goes_out_bare_when_the_last_key_has_expired():
+def test_nothing_is_sent_unsigned_when_the_last_key_has_expired():
     pump = pair("colony", KEY + f"send_until = {format_instant(START + 10)}\n")
     assert max(time for time, packet in pump.sent if packet.router_id == 1) < 10
     assert pump.nodes[1].log.counters["dropped_auth_no_key"] > 0
@@ -71,7 +74,8 @@ def test_a_signed_hello_without_the_at_option_is_dropped():
     """RFC 7166 4.6."""
     pump = pair("colony")
     far, before = pump.nodes[2].ospf.interfaces[0], pump.states(1, 2)
-    data = far.authenticator.sign(far.encode(Hello(1, far.area.options, 1, 4), ALL_SPF_ROUTERS), "fe80::2")
+    unsigned = transmit.encode(pump.nodes[2].ospf, far, Hello(1, far.area.options, 1, 4), ALL_SPF_ROUTERS)
+    data = authentication.sign(pump.nodes[2].ospf, far, unsigned, "fe80::2")
     pump.nodes[1].receive(pump.now, "eth0", "fe80::2", ALL_SPF_ROUTERS, data)
     assert pump.nodes[1].log.counters["dropped_auth_missing"] == 1 and pump.states(1, 2) == before
 
@@ -82,7 +86,7 @@ def test_replays_fail_just_after_a_graceful_restart(kind):
     theirs = [data for sender, _, data in pump.raw if sender == 2][:-1]
     pump.nodes[1].prepare_restart(pump.now)
     pump.run_until(21)
-    pump.boot(1, pump.nodes[1].ospf.restart.left)
+    pump.boot(1, pump.nodes[1].ospf.restart.saved)
     for data in theirs:
         pump.nodes[1].receive(pump.now, "eth0", "fe80::2", ALL_SPF_ROUTERS, data)
     assert pump.nodes[1].log.counters["dropped_auth_replayed"] == len(theirs)

@@ -1,4 +1,4 @@
-"""RFC 2328 10, 12, 13 and 14, on three routers in a row."""
+"""Database exchange, origination and flooding (RFC 2328 10, 12, 13 and 14), on three routers in a row."""
 
 import random
 
@@ -38,7 +38,7 @@ def pump():
     return pump
 
 
-def assert_synchronised(pump):
+def assert_synchronized(pump):
     assert pump.database(1) == pump.database(2) == pump.database(3)
     assert (
         pump.nodes[1].routes["fd00::3/128"].address
@@ -53,10 +53,10 @@ def test_a_database_of_many_packets_is_exchanged_through_loss(kind, seed):
     pump, chance = row(kind), random.Random(seed)
     for number in (1, 3):
         for index in range(300):
-            pump.area(number).database.own.say(OPAQUE, index, bytes(40))
+            pump.area(number).database.originator.originate(OPAQUE, index, bytes(40))
     pump.passes = lambda a, b, packet: isinstance(packet.body, Hello) or chance.random() > 0.3
     pump.run_until(400)
-    assert_synchronised(pump)
+    assert_synchronized(pump)
     assert len(pump.database(2)) > 600
     assert not any(
         neighbor.flooding.backlog for node in pump.nodes.values() for neighbor in node.ospf.neighbors()
@@ -66,7 +66,7 @@ def test_a_database_of_many_packets_is_exchanged_through_loss(kind, seed):
 def test_an_lsa_is_sent_again_each_interval_until_it_is_acknowledged(pump):
     pump.passes = lambda a, b, packet: not (b == 1 and isinstance(packet.body, LinkStateAck))
     pump.forge(2, 1, LinkStateAck(()))
-    pump.area(1).database.own.say(OPAQUE, 1, b"news")
+    pump.area(1).database.originator.originate(OPAQUE, 1, b"data")
     pump.run_until(32)
     pump.passes = lambda *_: True
     pump.run_until(60)
@@ -95,14 +95,14 @@ def test_an_unknown_lsa_enters_the_area_only_with_the_u_bit(pump, kind, spreads)
 
 
 @pytest.mark.parametrize("kind", ["colony", "space"])
-def test_after_a_restart_a_router_outbids_its_old_lsas_and_flushes_those_it_no_longer_wants(kind):
+def test_after_a_restart_a_router_supersedes_its_old_lsas_and_flushes_those_it_no_longer_wants(kind):
     pump = row(kind)
-    pump.area(1).database.own.say(OPAQUE, 1, b"once")
+    pump.area(1).database.originator.originate(OPAQUE, 1, b"once")
     pump.run_until(20)
     before = pump.database(3)
     pump.boot(1)
     pump.run_until(60)
-    assert_synchronised(pump)
+    assert_synchronized(pump)
     assert (OPAQUE, 1, 1) in before and (OPAQUE, 1, 1) not in pump.database(3)
     assert all(sequence >= before[key] for key, sequence in pump.database(3).items())
 
@@ -110,7 +110,7 @@ def test_after_a_restart_a_router_outbids_its_old_lsas_and_flushes_those_it_no_l
 @pytest.mark.parametrize(
     ("kind", "key"), [("colony", (lsa.ROUTER, 0, 1)), ("space", (lsa.SPACE_ROUTER, 2, 1))]
 )
-def test_the_sequence_wraps_by_way_of_a_flush(kind, key):
+def test_the_sequence_wraps_after_a_flush(kind, key):
     pump = row(kind)
     pump.run_until(20)
     pump.forge(
@@ -128,7 +128,7 @@ def test_the_sequence_wraps_by_way_of_a_flush(kind, key):
         (INITIAL_SEQUENCE, False),
     ]
     assert pump.database(3)[key] == INITIAL_SEQUENCE
-    assert_synchronised(pump)
+    assert_synchronized(pump)
 
 
 def test_live_lsas_are_refreshed_and_a_dead_routers_reach_max_age(pump):
@@ -152,10 +152,10 @@ def test_an_error_in_the_exchange_starts_it_again(pump, body, event):
     pump.forge(2, 1, body)
     assert pump.neighbor(1, 2).history[-1][1:3] == (NeighborState.EXSTART, event)
     pump.run_until(60)
-    assert_synchronised(pump)
+    assert_synchronized(pump)
 
 
-def test_a_link_that_works_one_way_is_not_used(pump):
+def test_a_link_that_works_in_one_direction_is_not_used(pump):
     pump.passes = lambda a, b, _: (a, b) != (1, 2)
     pump.run_until(40)
     assert (pump.neighbor(1, 2).state, pump.neighbor(2, 1).state) == (NeighborState.INIT, NeighborState.DOWN)
@@ -163,7 +163,7 @@ def test_a_link_that_works_one_way_is_not_used(pump):
 
 
 @pytest.mark.parametrize(
-    ("other", "complaint"),
+    ("other", "message"),
     [
         (
             colony(2, "eth0").replace("dead_interval = 4", "dead_interval = 5"),
@@ -174,14 +174,14 @@ def test_a_link_that_works_one_way_is_not_used(pump):
         (colony(1, "eth0"), "its router ID is ours"),
     ],
 )
-def test_a_mismatched_neighbor_is_refused_and_the_log_says_why(other, complaint):
+def test_a_mismatched_neighbor_is_refused_and_the_log_says_why(other, message):
     pump = Pump([colony(1, "eth0"), other], [(1, 2)])
     pump.run_until(10)
     assert list(pump.nodes[1].ospf.neighbors()) == []
-    assert sum(complaint in line for line in pump.log) in (1, 2)
+    assert sum(message in line for line in pump.log) in (1, 2)
 
 
-def test_a_neighbor_that_takes_the_link_for_a_broadcast_one_is_named_with_the_mend():
+def test_a_neighbor_that_treats_the_link_as_broadcast_is_logged_with_a_hint():
     pump = Pump([colony(1, "eth0")], [])
     pump.forge(2, 1, Hello(1, 0x13, 1, 4, (1,), designated=2))
     pump.run_until(1)
@@ -204,7 +204,7 @@ def test_a_larger_mtu_holds_the_neighbor_in_exstart():
     assert any("its MTU is 1500 and ours 1400" in line for line in pump.log)
 
 
-def test_an_lsa_with_a_sound_checksum_and_a_broken_body_is_counted_and_goes_no_further(pump):
+def test_an_lsa_with_a_valid_checksum_and_a_malformed_body_is_counted_and_not_flooded(pump):
     pump.forge(
         1,
         2,
@@ -213,11 +213,11 @@ def test_an_lsa_with_a_sound_checksum_and_a_broken_body_is_counted_and_goes_no_f
         ),
     )
     pump.run_until(22)
-    assert [key for key in pump.database(3) if key[2] == 99] == [(OPAQUE, 0, 99)]
+    assert [key for key in pump.database(3) if key.adv_router == 99] == [(OPAQUE, 0, 99)]
     assert pump.nodes[2].log.counters["dropped_malformed_lsa"] == 1
 
 
-def test_cut_and_damaged_packets_are_counted_and_change_nothing(pump):
+def test_truncated_and_corrupted_packets_are_counted_and_change_nothing(pump):
     before, tried = pump.database(2), 0
     for packet in {type(p.body): p for _, p in pump.sent if p.router_id == 1}.values():
         data = packet.encode("fe80::1", ALL_SPF_ROUTERS)
@@ -230,10 +230,10 @@ def test_cut_and_damaged_packets_are_counted_and_change_nothing(pump):
     assert pump.database(2) == before
 
 
-def test_a_slave_that_a_late_copy_drew_into_an_exchange_does_not_wait_for_ever(pump):
-    opening = pump.bodies(DatabaseDescription, sender=2)[0]
+def test_a_slave_restarts_an_exchange_that_a_delayed_duplicate_began(pump):
+    initial = pump.bodies(DatabaseDescription, sender=2)[0]
     pump.passes = lambda sender, receiver, packet: not isinstance(packet.body, DatabaseDescription)
-    pump.forge(2, 1, opening)
+    pump.forge(2, 1, initial)
     pump.run_until(21)
     assert (pump.neighbor(1, 2).state, pump.neighbor(2, 1).state) == (
         NeighborState.EXCHANGE,
@@ -242,4 +242,4 @@ def test_a_slave_that_a_late_copy_drew_into_an_exchange_does_not_wait_for_ever(p
     pump.passes = lambda sender, receiver, packet: True
     pump.run_until(90)
     assert pump.neighbor(1, 2).state is NeighborState.FULL
-    assert_synchronised(pump)
+    assert_synchronized(pump)

@@ -1,4 +1,4 @@
-"""RFC 2328 12.4.3 and 16, and RFC 5340 4.8."""
+"""The routing table of colony areas (RFC 2328 12.4.3 and 16, RFC 5340 4.8)."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import pytest
 
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.fields import PrefixEntry
+from spaceospf.ospf.wire.lsa import LsaKey
 from spaceospf.ospf.wire.lsa_ospfv3 import EXTERNAL, ExternalLsa, InterAreaPrefixLsa, RouterLsa
 from spaceospf.ospf.wire.packets import OPTION_R, OPTION_V6
 from tests.hosts import colony
@@ -15,16 +16,16 @@ MULTIPOINT = 'network = "point-to-multipoint"\n'
 
 
 def in_areas(number, *areas, extra=""):
-    """On `eth0`, `eth1` and so on."""
+    """The configuration of a router with `eth0` in the first area, `eth1` in the second, and so on."""
     tables = (
         f'[[interface]]\nname = "eth{n}"\narea = "0.0.0.{area}"\n{extra}' for n, area in enumerate(areas)
     )
     return colony(number) + "".join(tables)
 
 
-def change_router_lsa(area, **fields):
-    body = area.database.content((lsa.ROUTER, 0, area.router.id), RouterLsa)
-    area.database.own.say(lsa.ROUTER, 0, replace(body, **fields).encode())
+def change_router_lsa(router_id, area, **fields):
+    body = area.database.content(LsaKey(lsa.ROUTER, 0, router_id), RouterLsa)
+    area.database.originator.originate(lsa.ROUTER, 0, replace(body, **fields).encode())
 
 
 @pytest.mark.parametrize(
@@ -40,27 +41,29 @@ def test_a_routers_options_are_those_of_its_router_lsa_with_the_lowest_id(first,
     pump = Pump([colony(n, "eth0") + MULTIPOINT for n in (1, 2, 3)], [(1, 2), (2, 3)])
     pump.run_until(20)
     database = pump.area(2).database
-    links = database.content((lsa.ROUTER, 0, 2), RouterLsa).links
-    change_router_lsa(pump.area(2), options=first, links=())
-    database.own.say(lsa.ROUTER, 1, RouterLsa(second, links).encode())
+    links = database.content(LsaKey(lsa.ROUTER, 0, 2), RouterLsa).links
+    change_router_lsa(2, pump.area(2), options=first, links=())
+    database.originator.originate(lsa.ROUTER, 1, RouterLsa(second, links).encode())
     pump.run_until(30)
     assert set(pump.nodes[1].routes) == reached
 
 
 @pytest.mark.parametrize(("areas", "device"), [((0, 7), "eth1"), ((7, 0), "eth0")])
-def test_of_equal_paths_to_a_boundary_router_that_in_the_largest_area_is_taken(areas, device):
+def test_of_equal_paths_to_an_asbr_the_one_in_the_largest_area_is_taken(areas, device):
     """RFC 2328 16.4, step 3."""
     pump = Pump([in_areas(n, *areas) for n in (1, 2)], [(1, 2)])
     pump.run_until(30)
     boundary = pump.nodes[2].ospf
     for area in boundary.areas.values():
-        change_router_lsa(area, flags=EXTERNAL)
-    boundary.external_database.own.say(lsa.AS_EXTERNAL, 0, ExternalLsa(PrefixEntry("fd09::/16"), 20).encode())
+        change_router_lsa(2, area, flags=EXTERNAL)
+    boundary.external_database.originator.originate(
+        lsa.AS_EXTERNAL, 0, ExternalLsa(PrefixEntry("fd09::/16"), 20).encode()
+    )
     pump.run_until(40)
     assert pump.nodes[1].routes["fd09::/16"].interface == device
 
 
-def test_a_border_routers_own_multipoint_address_is_summarised_at_no_cost():
+def test_an_abrs_own_multipoint_address_is_summarized_at_no_cost():
     """RFC 5340 4.4.3.9 gives it metric 0, and RFC 2328 12.4.3 repeats the routing table's cost."""
     pump = Pump([in_areas(1, 0, 7, extra=MULTIPOINT)], [])
     pump.nodes[1].interface_up(pump.now, "eth1", "fe80::1", 1500, ("fd07::/64",), ("fd07::1",))
@@ -85,5 +88,5 @@ def test_a_prefix_keeps_its_lsa_across_a_restart_though_its_cost_has_changed():
     pump.nodes[1].prepare_restart(pump.now)
     pump.run_until(33)
     configs[0] += "cost = 25\n"
-    pump.boot(1, pump.nodes[1].ospf.restart.left)
+    pump.boot(1, pump.nodes[1].ospf.restart.saved)
     assert summaries(60) == [(key, 25)]

@@ -1,4 +1,4 @@
-"""OSPF: the bare codec, and live routers with a Full neighbor, which route on whatever it sends."""
+"""Fuzz targets for OSPF: the codec alone, and running routers that calculate routes from a Full neighbor's packets."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -10,16 +10,17 @@ from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.show.paths import flooded_plan
 from spaceospf.ospf.fsm import NeighborState
-from spaceospf.ospf.lsdb import LsdbEntry
+from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.auth_trailer import Trailer
+from spaceospf.ospf.wire.lls import LlsBlock
 from spaceospf.ospf.wire.lsa import Lsa
-from spaceospf.ospf.wire.lsa_space import LlsBlock, decode_definitions, encode_definition
+from spaceospf.ospf.wire.lsa_space import decode_definitions, encode_definition
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, DatabaseDescription, Hello, LinkStateUpdate, Packet
 from tools.fuzz import Target
 from tools.fuzz._nodes import START, config_of, joined, pieces, run, show
 
-_TALK_S = 8
+_EXCHANGE_S = 8
 _SPAN = f"start = {format_instant(START - 60)}, end = {format_instant(START + 600)}"
 _ORBIT = "trajectory.kepler = { epoch = 2026-04-28, semi_major_axis_km = 8000, true_anomaly_deg = OWN }\n"
 _SPACE = 'kind = "space"\narea = "{}"\nneighbor = [{{ router_id = FAR, contact = [{{ {}, delay = 0.01 }}] }}]'
@@ -56,27 +57,27 @@ def _boot(kind: str, number: int) -> Node:
 
 @cache
 def conversation(kind: str) -> list[tuple[str, Packet]]:
-    """What router 2 says to router 1, and on which device, as they meet and as it then asks for a restart."""
-    nodes, said = {number: _boot(kind, number) for number in (1, 2)}, []
-    for step in range(20 * _TALK_S):
-        if step == 20 * _TALK_S - 2:
+    """The packets, with their devices, that router 2 sends as it forms an adjacency and then prepares a restart."""
+    nodes, sent = {number: _boot(kind, number) for number in (1, 2)}, []
+    for step in range(20 * _EXCHANGE_S):
+        if step == 20 * _EXCHANGE_S - 2:
             nodes[2].prepare_restart(nodes[2].ospf.timers.now)
         for number, node in nodes.items():
             run(node, 0.05)
             for name, destination, data in node.datagrams():
                 far = nodes[3 - number]
                 far.receive(far.ospf.timers.now, name, f"fe80::{number}", destination, data)
-                said += [(name, Packet.decode(data, None, destination))] * (number == 2)
+                sent += [(name, Packet.decode(data, None, destination))] * (number == 2)
     if coordinates := nodes[2].ospf.coordinates:
         bodies = (
             packets.CoordinateRequest((1, 2)),
             packets.CoordinateDefinition(encode_definition(3, coordinates)),
         )
-        said += [("eth0", replace(said[0][1], body=body, lls=b"")) for body in bodies]
-    return said
+        sent += [("eth0", replace(sent[0][1], body=body, lls=b"")) for body in bodies]
+    return sent
 
 
-def _tell(node: Node, name: str, packet: Packet) -> None:
+def _deliver(node: Node, name: str, packet: Packet) -> None:
     data = packet.encode("fe80::2", ALL_SPF_ROUTERS)
     node.receive(node.ospf.timers.now, name, "fe80::2", ALL_SPF_ROUTERS, data)
 
@@ -87,19 +88,19 @@ def adjacent(kind: str) -> Node:
     run(node, 0.01)
     for name, hello in {n: p for n, p in conversation(kind) if isinstance(p.body, Hello)}.items():
         assert isinstance(hello.body, Hello)
-        for _ in range(2):  # The first may only teach it the trajectory.
-            _tell(node, name, replace(hello, body=replace(hello.body, backup=0)))
+        for _ in range(2):  # The first Hello may only supply the trajectory.
+            _deliver(node, name, replace(hello, body=replace(hello.body, backup=0)))
             run(node, 0.01)
         for flags, sequence in ((packets.INIT | packets.MORE | packets.MASTER, 1), (packets.MASTER, 2)):
-            _tell(node, name, Packet(2, hello.area, DatabaseDescription(0x13, 1500, flags, sequence)))
+            _deliver(node, name, Packet(2, hello.area, DatabaseDescription(0x13, 1500, flags, sequence)))
     assert [neighbor.state for neighbor in node.ospf.neighbors()] == [NeighborState.FULL] * len(
         node.ospf.interfaces
     )
     return node
 
 
-def _mended(data: bytes) -> Packet:
-    """With right checksums in its LSAs."""
+def _with_valid_checksums(data: bytes) -> Packet:
+    """Decode a packet, and correct the checksums of its LSAs so that they reach the decoders."""
     packet = Packet.decode(data, None, ALL_SPF_ROUTERS)
     if isinstance(packet.body, LinkStateUpdate):
         lsas = (Lsa.build(header.key, header.sequence, body, header.age) for header, body in packet.body.lsas)
@@ -114,11 +115,11 @@ def _live(kind: str, data: bytes) -> None:
     for piece in filter(None, pieces(data)):
         name = names[piece[0] % len(names)]
         try:
-            packet = _mended(piece[1:])
+            packet = _with_valid_checksums(piece[1:])
         except Malformed:
             node.receive(node.ospf.timers.now, name, "fe80::2", ALL_SPF_ROUTERS, piece[1:])
         else:
-            _tell(node, name, packet)
+            _deliver(node, name, packet)
     run(node, 3.5)
     show(node)
     flooded_plan(node.ospf)
@@ -127,9 +128,9 @@ def _live(kind: str, data: bytes) -> None:
 
 
 def _live_seeds(kind: str) -> list[bytes]:
-    said = [(p.body, bytes([int(name[3:])]) + p.encode(None, "::")) for name, p in conversation(kind)]
-    news = [data for body, data in said if isinstance(body, LinkStateUpdate)]
-    return [joined(news), joined(news[:-1]), *dict.fromkeys(data for _, data in said)]
+    sent = [(p.body, bytes([int(name[3:])]) + p.encode(None, "::")) for name, p in conversation(kind)]
+    updates = [data for body, data in sent if isinstance(body, LinkStateUpdate)]
+    return [joined(updates), joined(updates[:-1]), *dict.fromkeys(data for _, data in sent)]
 
 
 def _codec(data: bytes) -> None:
@@ -146,8 +147,8 @@ def _codec(data: bytes) -> None:
 
 
 def packet_seeds() -> list[bytes]:
-    said = (packet for kind in _ROUTERS for _, packet in conversation(kind))
-    return list(dict.fromkeys(packet.encode("fe80::2", ALL_SPF_ROUTERS) for packet in said))
+    sent = (packet for kind in _ROUTERS for _, packet in conversation(kind))
+    return list(dict.fromkeys(packet.encode("fe80::2", ALL_SPF_ROUTERS) for packet in sent))
 
 
 TARGETS: dict[str, Target] = {

@@ -8,7 +8,7 @@ from spaceospf.model.schedule import Window, overlap
 from spaceospf.node.abr.ranges import own_ranges
 from spaceospf.node.rib.ranges import covers, received_ranges
 from spaceospf.node.rib.topology import Topology
-from spaceospf.ospf.area import SpaceArea
+from spaceospf.ospf.state.interfaces import SpaceArea
 from spaceospf.ospf.wire.lsa_area import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.routing.snapshot.inter_area import AreaMap, Preference, Source, SummaryInterval
@@ -59,10 +59,10 @@ class Inputs(NamedTuple):
             new, before = (
                 {summary[:2]: summary.intervals for summary in each.summaries} for each in (ours, theirs)
             )
-            for key in new.keys() | before.keys():
-                one, other = new.get(key, ()), before.get(key, ())
+            for abr, destination in new.keys() | before.keys():
+                one, other = new.get((abr, destination), ()), before.get((abr, destination), ())
                 if one is not other and clip(one, *span) != clip(other, *span):
-                    changed.add(key[1])
+                    changed.add(destination)
         return changed & all_destinations
 
 
@@ -83,9 +83,11 @@ def read_inputs(topology: Topology, active_roles: Iterable[tuple[SpaceArea, Sour
     ospf, areas, own = topology.ospf, topology.areas, own_ranges(topology)
     ranges, descriptions = {**received_ranges(topology), **own}, {**topology.routers(), **own}
     known = {number for number, lsa in descriptions.items() if not lsa.do_not_advertise}
-    memberships = {key[2]: lsa for key, lsa in ospf.space_database.contents(MembershipLsa)}
+    memberships = {key.adv_router: lsa for key, lsa in ospf.space_database.contents(MembershipLsa)}
     timed = {number for number, lsa in memberships.items() if lsa.is_timed}
-    members = {area.id: {key[2] for key, _ in area.database.contents(SpaceRouterLsa)} for area in areas}
+    members = {
+        area.id: {key.adv_router for key, _ in area.database.contents(SpaceRouterLsa)} for area in areas
+    }
 
     wanted: dict[int, dict[Source, set[int]]] = {area.id: {} for area in areas}
     for area, source in active_roles:
@@ -134,7 +136,7 @@ def clip(intervals: Iterable[SummaryInterval], start: float, end: float) -> list
 
 
 def _summarized_below(area: SpaceArea) -> set[int]:
-    return {key[1] for key, lsa in area.database.contents(SummaryLsa) if not lsa.is_outside}
+    return {key.ls_id for key, lsa in area.database.contents(SummaryLsa) if not lsa.is_outside}
 
 
 def _source_maps(topology: Topology, target_area: int, wanted: dict[Source, set[int]]) -> list[AreaMap]:

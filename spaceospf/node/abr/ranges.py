@@ -4,7 +4,7 @@ from spaceospf.model.areas import is_below, label
 from spaceospf.model.schedule import window_after
 from spaceospf.node.rib.ranges import Ranges, covers
 from spaceospf.node.rib.topology import Topology
-from spaceospf.ospf.area import SpaceArea
+from spaceospf.ospf.state.interfaces import SpaceArea
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.routing.snapshot.components import components
@@ -18,7 +18,7 @@ def own_ranges(topology: Topology) -> Ranges:
     """
     ranges = {}
     for area in topology.areas:
-        prefixes = {prefix for interface in area.database.interfaces for prefix in interface.config.ranges}
+        prefixes = {prefix for interface in area.interfaces for prefix in interface.config.ranges}
         if prefixes and any(is_below(area.id, other.id) for other in topology.areas):
             entries = tuple(map(PrefixEntry, sorted(prefixes)))
             address_range = SpaceRouterLsa(0.0, f"area {label(area.id)}", None, entries)
@@ -32,8 +32,8 @@ def _reaches_majority(topology: Topology, area: SpaceArea, address_range: SpaceR
     windows = ((link, window_after(link.windows, now)) for link in topology.area_map(area).links)
     component = components((link.a, link.b) for link, window in windows if window and window[0] <= now)
     covered = [
-        component[key[2]]
+        component[key.adv_router]
         for key, member in area.database.contents(SpaceRouterLsa)
-        if key[2] in component and covers(address_range, member, ospf.cache)
+        if key.adv_router in component and covers(address_range, member, ospf.cache)
     ]
     return not covered or 2 * covered.count(component.get(ospf.id, 0)) > len(covered)

@@ -159,7 +159,7 @@ class SummaryOriginator:
                 new, now, until
             ):
                 return
-        ospf.areas[area].database.own.say(SUMMARY, destination, new.encode() if new else None)
+        ospf.areas[area].database.originator.originate(SUMMARY, destination, new.encode() if new else None)
         if new:
             self._originated[area, destination] = new
         else:

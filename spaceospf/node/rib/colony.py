@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 
 from spaceospf.model.timers import Timer
 from spaceospf.node.rib.space import SPF_DELAY_S, NextHop
-from spaceospf.ospf.colony.area import ColonyArea
 from spaceospf.ospf.colony.routing_table import BACKBONE, Kind, Path, RoutingTable, routing_table
 from spaceospf.ospf.instance import OspfInstance
+from spaceospf.ospf.state.interfaces import ColonyArea
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa_ospfv3 import INFINITY, InterAreaPrefixLsa, InterAreaRouterLsa
 
@@ -25,8 +25,6 @@ class ColonyRib:
         self.table = RoutingTable()
         self._last_spf_at = -math.inf
         self._timer = Timer(ospf.timers, self._run_spf)
-        for database in (ospf.external_database, *(area.database for area in self._areas)):
-            database.on_change = self._lsdb_changed
 
     @property
     def is_current(self) -> bool:
@@ -43,23 +41,23 @@ class ColonyRib:
         first, *others = (NextHop(*hop, path.origin) for hop in sorted(path.hops)[:MAX_NEXT_HOPS])
         return first._replace(others=tuple(others))
 
-    def _lsdb_changed(self) -> None:
+    def lsdb_changed(self) -> None:
         now = self._ospf.timers.now
         self._timer.start_by(max(now + SPF_DELAY_S, min(self._last_spf_at, now) + _SPF_HOLD_S))
 
     def _run_spf(self) -> None:
         ospf, before = self._ospf, self.table.prefixes
-        if ospf.restart.is_under_way:
+        if ospf.restart.in_progress:
             return
         self.table, self._last_spf_at = routing_table(ospf, self._areas), ospf.timers.now
         after = self.table.prefixes
         self._on_change([prefix for prefix in before | after if before.get(prefix) != after.get(prefix)])
         for area in self._areas:
             prefixes, routers = (self._summary_costs(area, paths) for paths in (after, self.table.boundaries))
-            area.inter_area_prefixes.say(
+            area.inter_area_prefixes.originate(
                 {p: InterAreaPrefixLsa(PrefixEntry(str(p)), cost).encode() for p, cost in prefixes.items()}
             )
-            area.inter_area_routers.say(
+            area.inter_area_routers.originate(
                 {n: InterAreaRouterLsa(int(n), cost, area.options).encode() for n, cost in routers.items()}
             )
 
@@ -70,7 +68,7 @@ class ColonyRib:
 
         A route is never advertised into the area that it was learned from or that its next hop is in.
         """
-        if not self._ospf.is_colony_border:
+        if not self._ospf.is_colony_abr:
             return {}
         worst = Kind.INTRA_AREA if area.id == BACKBONE else Kind.INTER_AREA
         return {

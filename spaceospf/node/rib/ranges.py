@@ -25,7 +25,7 @@ def covered_members(topology: Topology) -> dict[int, int]:
     """Find the members of our own areas that a received range of their area also covers. Map each to its area."""
     ospf, ranges = topology.ospf, received_ranges(topology)
     return {
-        key[2]: area
+        key.adv_router: area
         for area in ranges.keys() & ospf.areas.keys()
         for key, member in ospf.areas[area].database.contents(SpaceRouterLsa)
         if covers(ranges[area], member, ospf.cache)

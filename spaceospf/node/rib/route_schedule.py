@@ -46,7 +46,7 @@ class RouteSchedule:
         self.table: OrderedFib[FirstHop] = OrderedFib()
         self.updates: deque[float] = deque()
         self._planned: Interval | None = None
-        self._has_routes_since = -math.inf if ospf.restart.has_handover else ospf.started
+        self._has_routes_since = -math.inf if ospf.restart.previous else ospf.started
         self._lfas: tuple[Interval, dict[int, FirstHop]] | None = None
 
         self._maps, self._valid_until = maps, math.inf
@@ -119,7 +119,7 @@ def _read_prefixes(topology: Topology, last: _PrefixIndex | None) -> _PrefixInde
         return last
     prefixes = {origin: _routable(lsa) for origin, lsa in topology.routers().items()}
     for key, exported in (item for database in lsdbs for item in database.contents(PrefixLsa)):
-        prefixes.setdefault(key[2], []).extend(_routable(exported))
+        prefixes.setdefault(key.adv_router, []).extend(_routable(exported))
     origins = defaultdict(list)
     for origin in sorted(prefixes):
         for prefix in prefixes[origin]:

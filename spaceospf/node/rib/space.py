@@ -8,9 +8,8 @@ from spaceospf.model.timers import SlicedTask, Timer
 from spaceospf.node.rib.route_schedule import RouteSchedule
 from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.fsm import NeighborState
-from spaceospf.ospf.neighbor import Neighbor
-from spaceospf.ospf.space.scheduled_link import Status
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.state.interfaces import LinkStatus, Neighbor
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.routing.snapshot.inter_area import FirstHop
 from spaceospf.routing.snapshot.ordered_fib import STEPS
@@ -122,7 +121,7 @@ class SpaceRib:
         """
         ospf, timers = self._ospf, self._ospf.timers
         changed_at, self._lsdb_changed_at = self._lsdb_changed_at, None
-        if ospf.restart.is_under_way:
+        if ospf.restart.in_progress:
             return
         if not self._is_invalid and (until := self._schedule.valid_until()) > timers.now:
             self._validity_timer.start(until)
@@ -209,7 +208,9 @@ class SpaceRib:
         neighbor = self._neighbor(primary)
         if neighbor is None or neighbor.link is None:
             return False  # Its interface is down.
-        return not (neighbor.link.status is Status.WITHDRAWN or (neighbor.is_suspect and neighbor.is_full))
+        return not (
+            neighbor.link.status is LinkStatus.WITHDRAWN or (neighbor.is_suspect and neighbor.is_full)
+        )
 
     def _is_usable(self, via: FirstHop) -> bool:
         neighbor = self._neighbor(via)
@@ -246,7 +247,7 @@ class SpaceRib:
         return bool(changed)
 
     def _neighbor(self, via: FirstHop) -> Neighbor | None:
-        for interface in self._ospf.areas[via[0]].database.interfaces:
+        for interface in self._ospf.areas[via[0]].interfaces:
             if (neighbor := interface.neighbors.get(via[1])) and interface.address:
                 return neighbor
         return None
@@ -256,6 +257,6 @@ class SpaceRib:
         if (neighbor := self._neighbor(via)) is None:
             return None
         database = neighbor.interface.area.database
-        advertised = database.content((SPACE_ROUTER, self._ospf.id, neighbor.id), SpaceLinkLsa)
+        advertised = database.content(LsaKey(SPACE_ROUTER, self._ospf.id, neighbor.id), SpaceLinkLsa)
         address = (advertised and advertised.address) or neighbor.address
         return (neighbor.interface.name, address, neighbor.id) if address else None

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterator
 from operator import itemgetter
 
-from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
-from spaceospf.ospf.area import SpaceArea
 from spaceospf.ospf.instance import OspfInstance
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.state.interfaces import SpaceArea
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_area import SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.snapshot.inter_area import AreaMap, Preference, Source, Summary
@@ -31,7 +30,7 @@ class Topology:
 
     def __init__(self, ospf: OspfInstance) -> None:
         self.ospf, self.areas = ospf, space_areas(ospf)
-        self._readers = {area.id: _AreaReader(area, ospf.cache) for area in self.areas}
+        self._readers = {area.id: _AreaReader(ospf, area) for area in self.areas}
 
     def area_map(self, area: SpaceArea) -> AreaMap:
         """Return the two-way links of an area, and the summaries that were received in it."""
@@ -49,7 +48,7 @@ class Topology:
         members = [item for area in self.areas for item in area.database.contents(SpaceRouterLsa)]
         # A router that has left an area leaves an old SR-LSA there. Its newest one is valid for longest.
         members.sort(key=lambda item: item[1].valid_until)
-        return summarized | {key[2]: lsa for key, lsa in members}
+        return summarized | {key.adv_router: lsa for key, lsa in members}
 
     def segments(self, is_allowed: Callable[[Preference], bool]) -> Iterator[tuple[int, int, Segment]]:
         """Yield the sender, receiver and times of each contact whose route preference is allowed.
@@ -70,18 +69,18 @@ class Topology:
 class _AreaReader:
     """Keeps the map of one area, and updates it from the LSAs that have changed."""
 
-    def __init__(self, area: SpaceArea, cache: ResultCache) -> None:
-        self._area, self._map = area, AreaMap(area.id, ())
+    def __init__(self, ospf: OspfInstance, area: SpaceArea) -> None:
+        self._ospf, self._area, self._map = ospf, area, AreaMap(area.id, ())
         self._links: dict[tuple[int, int], TwoWayLink] = {}
         # Routers that share a cache share each link object, and with it the phases that it has calculated.
-        self._shared_links = cache.table("two-way links")
+        self._shared_links = ospf.cache.table("two-way links")
         self._summaries: list[ReceivedSummary] = []
         self._summaries_version = 0
 
     def area_map(self) -> AreaMap:
         self.summaries()
         if changed := self._area.database.changed_links:
-            for a, b in {(min(key[1:]), max(key[1:])) for key in changed}:
+            for a, b in {(min(key.ls_id, key.adv_router), max(key.ls_id, key.adv_router)) for key in changed}:
                 if schedules := _both_directions(self._area, a, b):
                     if (link := self._shared_links.get(ends := (a, b, *schedules))) is None:
                         link = self._shared_links[ends] = TwoWayLink.of(*ends)
@@ -94,7 +93,7 @@ class _AreaReader:
 
     def summaries(self) -> list[ReceivedSummary]:
         if self._summaries_version != (version := self._area.database.versions[SummaryLsa]):
-            self._summaries, self._summaries_version = _received_summaries(self._area), version
+            self._summaries, self._summaries_version = _received_summaries(self._ospf, self._area), version
             self._map = self._map._replace(summaries=_for_spf(self._summaries))
         return self._summaries
 
@@ -103,34 +102,33 @@ def space_areas(ospf: OspfInstance) -> list[SpaceArea]:
     return [area for area in ospf.areas.values() if isinstance(area, SpaceArea)]
 
 
-def area_map(area: SpaceArea) -> AreaMap:
+def area_map(ospf: OspfInstance, area: SpaceArea) -> AreaMap:
     """Read the map of an area from its whole LSDB. `Topology.area_map` is the incremental version."""
-    pairs = sorted((key[2], key[1]) for key, _ in area.database.contents(SpaceLinkLsa))
+    pairs = sorted((key.adv_router, key.ls_id) for key, _ in area.database.contents(SpaceLinkLsa))
     links = (TwoWayLink.of(a, b, *both) for a, b in pairs if (both := _both_directions(area, a, b)))
-    return AreaMap(area.id, tuple(links), _for_spf(_received_summaries(area)))
+    return AreaMap(area.id, tuple(links), _for_spf(_received_summaries(ospf, area)))
 
 
 def link_schedules(area: SpaceArea) -> Iterator[tuple[tuple[int, int], Schedule]]:
     """Yield the schedule of each direction of each link. A link that its far end has withdrawn is never up."""
-    links = {(key[2], key[1]): lsa for key, lsa in area.database.contents(SpaceLinkLsa)}
+    links = {(key.adv_router, key.ls_id): lsa for key, lsa in area.database.contents(SpaceLinkLsa)}
     for (a, b), link in links.items():
         yield (a, b), NEVER if (b, a) in links and links[b, a].withdrawn else link.schedule
 
 
 def _both_directions(area: SpaceArea, a: int, b: int) -> tuple[Schedule, Schedule] | None:
     """Return the schedules from `a` to `b` and back, if `a` is the lower ID and both ends advertise the link."""
-    forward = area.database.content((SPACE_ROUTER, b, a), SpaceLinkLsa)
-    reverse = area.database.content((SPACE_ROUTER, a, b), SpaceLinkLsa)
+    forward = area.database.content(LsaKey(SPACE_ROUTER, b, a), SpaceLinkLsa)
+    reverse = area.database.content(LsaKey(SPACE_ROUTER, a, b), SpaceLinkLsa)
     return (forward.schedule, reverse.schedule) if a < b and forward and reverse else None
 
 
-def _received_summaries(area: SpaceArea) -> list[ReceivedSummary]:
+def _received_summaries(ospf: OspfInstance, area: SpaceArea) -> list[ReceivedSummary]:
     """List the summaries from other ABRs. We ignore those for us, and for a range that we also advertise."""
-    own_id = area.router.id
-    found = [(key[2], key[1], lsa) for key, lsa in area.database.contents(SummaryLsa)]
-    own_ranges = {destination for abr, destination, lsa in found if abr == own_id and lsa.is_range}
-    local = {own_id} | (own_ranges & area.router.areas.keys())
-    received = [item for item in found if item[0] != own_id and item[1] not in local]
+    found = [(key.adv_router, key.ls_id, lsa) for key, lsa in area.database.contents(SummaryLsa)]
+    own_ranges = {destination for abr, destination, lsa in found if abr == ospf.id and lsa.is_range}
+    local = {ospf.id} | (own_ranges & ospf.areas.keys())
+    received = [item for item in found if item[0] != ospf.id and item[1] not in local]
     return sorted(received, key=_ABR_AND_DESTINATION)
 
 

@@ -7,8 +7,7 @@ from spaceospf.model.schedule import window_after
 from spaceospf.model.time import format_instant
 from spaceospf.node.node import Node
 from spaceospf.ospf.fsm import AWAKE, NeighborState
-from spaceospf.ospf.interface import Interface
-from spaceospf.ospf.neighbor import Neighbor
+from spaceospf.ospf.state.interfaces import Interface, Neighbor
 
 Row = dict[str, Any]
 
@@ -21,7 +20,7 @@ def neighbors(node: Node) -> list[Row]:
 
 def _neighbor(neighbor: Neighbor, now: float) -> Row:
     link, new_lsas = neighbor.link, neighbor.flooding.new_lsas
-    window = window_after(link.views, now) if link else None
+    window = window_after(link.two_way_windows, now) if link else None
     return {
         "router_id": dotted(neighbor.id),
         "name": str(neighbor),
@@ -39,7 +38,7 @@ def _neighbor(neighbor: Neighbor, now: float) -> Row:
         "past_threshold": new_lsas is None,
         "unacknowledged": neighbor.flooding.backlog,
         "clock_offset": neighbor.clock_offset_s,
-        "is_restarting": neighbor.grace.is_helped,
+        "is_restarting": neighbor.helper.is_active,
         "do_not_advertise": neighbor.do_not_advertise,
         "reason": neighbor.history[-1].reason if neighbor.history else "no Hello has been received",
     }
@@ -50,7 +49,7 @@ def interfaces(node: Node) -> list[Row]:
 
 
 def _interface(interface: Interface) -> Row:
-    config, declared = interface.config, interface.election.vote
+    config, declared = interface.config, interface.election.declaration
     return {
         "name": interface.name,
         "kind": config.kind,
@@ -66,7 +65,7 @@ def _interface(interface: Interface) -> Row:
         "backup": dotted(declared.backup) if declared.backup else None,
         "full": sum(neighbor.state is NeighborState.FULL for neighbor in interface.neighbors.values()),
         "keys": [key.id for key in config.key],
-        "sending_key": interface.authenticator.sending_key,
+        "sending_key": interface.keychain.sending_key(interface.timers.now),
     }
 
 
@@ -82,10 +81,10 @@ def schedule(node: Node) -> list[Row]:
             "end": format_instant(end),
             "starts_in": round(max(0.0, start - now), 3),
             "ends_in": round(end - now, 3),
-            "delay": link.sending.delay_at(max(start, now)) if what == "view" else None,
+            "delay": link.tx_schedule.delay_at(max(start, now)) if what == "view" else None,
         }
         for link in node.ospf.links()
-        for what, windows in (("view", link.views), ("outage", link.planned_outages))
+        for what, windows in (("view", link.two_way_windows), ("outage", link.planned_outages))
         for start, end in windows
         if end > now
     ]

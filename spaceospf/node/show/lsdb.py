@@ -7,7 +7,7 @@ from spaceospf.model.ids import dotted
 from spaceospf.node.node import Node
 from spaceospf.node.show.links import Row
 from spaceospf.orbit.trajectory import States
-from spaceospf.ospf.lsdb import LsdbEntry
+from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, ROUTER, SPACE_ROUTER, TYPE_NAMES
 from spaceospf.ospf.wire.lsa_area import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa_ospfv3 import (
@@ -82,7 +82,9 @@ def areas(node: Node) -> list[Row]:
     ospf, now = node.ospf, node.now
     members = {
         area.id: {
-            key[2]: ospf.name_of(key[2]) for key in area.database.entries if key[0] in (ROUTER, SPACE_ROUTER)
+            key.adv_router: ospf.name_of(key.adv_router)
+            for key in area.database.entries
+            if key.type in (ROUTER, SPACE_ROUTER)
         }
         for area in ospf.areas.values()
     }
@@ -106,7 +108,7 @@ def areas(node: Node) -> list[Row]:
                 "parent": dotted(max(above)) if above else None,
                 "depth": len(above),
                 "kind": "colony" if area in colonies else "space",
-                "interfaces": [interface.name for interface in own.database.interfaces] if own else [],
+                "interfaces": [interface.name for interface in own.interfaces] if own else [],
                 "members": sorted(names.values()),
                 "borders": sorted(
                     name for i, name in names.items() if any(i in members[other] for other in above)

@@ -7,7 +7,7 @@ from spaceospf.node.node import Node
 from spaceospf.node.show.links import Row, history, interfaces, neighbors, schedule
 from spaceospf.node.show.lsdb import areas, database, routers
 from spaceospf.node.show.routes import routes
-from spaceospf.ospf.area import Area
+from spaceospf.ospf.state.interfaces import Area
 
 __all__ = [
     "STATUS",
@@ -52,10 +52,11 @@ def _digest(area: Area) -> int:
 
 STATUS: dict[str, Callable[[Node], object]] = {
     "digests": lambda node: {area_id: _digest(area) for area_id, area in node.ospf.areas.items()},
-    "busy": lambda node: not node.routes_are_current or any(d.own.is_waiting for d in node.ospf.databases()),
+    "busy": lambda node: (
+        not node.routes_are_current or any(d.originator.is_waiting for d in node.ospf.databases())
+    ),
     "states": lambda node: {
-        area_id: {n.id: str(n.state) for n in area.database.neighbors()}
-        for area_id, area in node.ospf.areas.items()
+        area_id: {n.id: str(n.state) for n in area.neighbors()} for area_id, area in node.ospf.areas.items()
     },
     "next_hops": lambda node: {hop.origin: hop.neighbor for hop in node.routes.values()},
     "counters": counted,

@@ -1,21 +1,20 @@
-"""More than a router will hold. The heavy cases run at their real size, in a child with capped memory and time."""
+"""The limits on what a router stores. The large cases run at full size, in a process with limited memory and time."""
 
-import os
+import multiprocessing
 import resource
-import subprocess
-import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
-from spaceospf.ospf import db_exchange, room
+from spaceospf.ospf import db_exchange
 from spaceospf.ospf.space import space_routers
+from spaceospf.ospf.state import lsdb
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.lsa import MAX_AGE, Header, Lsa
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, DatabaseDescription, LinkStateUpdate, Packet
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
-from tests.support import ROOT
 
 UNKNOWN = lsa.U_BIT | lsa.AREA_SCOPE | 100
 
@@ -28,7 +27,7 @@ def pair(kind="colony"):
 
 
 def held(pump, number):
-    return {key for key in pump.database(number) if key[0] == UNKNOWN}
+    return {key for key in pump.database(number) if key.type == UNKNOWN}
 
 
 @pytest.mark.parametrize("kind", ["colony", "space"])
@@ -37,17 +36,17 @@ def held(pump, number):
     [
         ("MAX_LSAS", 50, "database_full"),
         ("MAX_BYTES", 6000, "database_full"),
-        ("MAX_LSAS_OF_A_ROUTER", 50, "originator_full"),
-        ("MAX_BYTES_OF_A_ROUTER", 6000, "originator_full"),
+        ("MAX_LSAS_PER_ROUTER", 50, "originator_full"),
+        ("MAX_BYTES_PER_ROUTER", 6000, "originator_full"),
     ],
 )
-def test_excess_is_refused_once_and_fetched_when_there_is_room(monkeypatch, kind, limit, value, counter):
-    monkeypatch.setattr(room, limit, value)
+def test_excess_is_refused_once_and_fetched_when_it_fits(monkeypatch, kind, limit, value, counter):
+    monkeypatch.setattr(lsdb, limit, value)
     pump = pair(kind)
-    monkeypatch.setattr(pump.area(2).database.room, "admits", lambda *_: True)
-    own, counters, states = pump.area(2).database.own, pump.nodes[1].log.counters, pump.states(1, 2)
+    monkeypatch.setattr(pump.area(2).database.limits, "refuse", lambda *_: None)
+    own, counters, states = pump.area(2).database.originator, pump.nodes[1].log.counters, pump.states(1, 2)
     for number in range(70):
-        own.say(UNKNOWN, number, bytes(100))
+        own.originate(UNKNOWN, number, bytes(100))
     pump.run_until(60)
     taken = held(pump, 1)
     assert 40 < len(taken) <= 50 and counters[f"dropped_{counter}"] == 70 - len(taken)
@@ -56,18 +55,18 @@ def test_excess_is_refused_once_and_fetched_when_there_is_room(monkeypatch, kind
     assert pump.nodes[2].log.counters["lsas_retransmitted"] == pump.neighbor(2, 1).flooding.backlog == 0
 
     for key in sorted(taken)[:40]:
-        own.say(UNKNOWN, key[1], None)
+        own.originate(UNKNOWN, key.ls_id, None)
     pump.run_until(120)
     assert len(held(pump, 1)) == 30 and pump.database(1) == pump.database(2)
     assert pump.states(1, 2)[len(states) :] == ["ExStart", "Exchange", "Loading", "Full"]
 
 
-def test_an_exchange_of_more_than_can_be_asked_for_or_held_ends_full(monkeypatch):
-    monkeypatch.setattr(room, "MAX_LSAS_OF_A_ROUTER", 50)
+def test_an_exchange_of_more_lsas_than_the_limits_allow_reaches_full(monkeypatch):
+    monkeypatch.setattr(lsdb, "MAX_LSAS_PER_ROUTER", 50)
     monkeypatch.setattr(db_exchange, "MAX_REQUESTS", 60)
     pump = pair()
     for number in range(500):
-        pump.area(2).database.own.say(UNKNOWN, number, bytes(4))
+        pump.area(2).database.originator.originate(UNKNOWN, number, bytes(4))
     pump.run_until(20)
     pump.boot(1)
     pump.run_until(90)
@@ -75,21 +74,21 @@ def test_an_exchange_of_more_than_can_be_asked_for_or_held_ends_full(monkeypatch
     assert pump.nodes[1].log.counters["dropped_requests_full"] > 0 and 40 < len(held(pump, 1)) <= 50
 
 
-def test_a_full_almanac_forgets_routers_that_have_gone(monkeypatch):
+def test_a_full_space_routers_list_removes_routers_that_have_gone(monkeypatch):
     monkeypatch.setattr(space_routers, "MAX_ROUTERS", 10)
     pump, body = pair("space"), SpaceRouterLsa(START + 9999).encode()
     known = pump.nodes[1].ospf.space_routers
 
-    def tell(routers, age):
+    def flood(routers, age):
         pump.forge(
             2, 1, LinkStateUpdate(tuple(Lsa.build((lsa.SPACE_ROUTER, 0, n), 1, body, age) for n in routers))
         )
 
-    tell(range(100, 120), 0)
+    flood(range(100, 120), 0)
     assert len(known.routers) == 10 and pump.nodes[1].log.counters["dropped_almanac_full"] == 11
-    tell(range(100, 120), MAX_AGE)
+    flood(range(100, 120), MAX_AGE)
     pump.run_until(30)
-    tell([200], 0)
+    flood([200], 0)
     assert set(known.routers) == {2, 200}
 
 
@@ -137,14 +136,13 @@ def endless_description():
     assert node.log.counters["dropped_requests_full"] == 30_000
 
 
-def cap():
+def limit_resources():
     resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
     resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 
 
-@pytest.mark.parametrize("case", ["many_lsas", "large_lsas", "endless_description"])
-def test_a_neighbor_cannot_exhaust_memory(case):
-    command = [sys.executable, "-c", f"from tests.ospf.test_limits import {case}; {case}()"]
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    done = subprocess.run(command, cwd=ROOT, env=environment, preexec_fn=cap, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+@pytest.mark.parametrize("case", [many_lsas, large_lsas, endless_description])
+def test_a_neighbor_cannot_exhaust_memory(monkeypatch, case):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), limit_resources) as child:
+        child.submit(case).result()

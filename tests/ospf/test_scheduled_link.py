@@ -1,9 +1,12 @@
-"""Space OSPF II.C.1. Routers 1 and 2 lose their link from 100 to 200 s; router 3 is always beside router 1."""
+"""Sleeping and waking (Space OSPF II.C.1).
+
+The link between routers 1 and 2 is down from 100 to 200 s. Router 3 always has a link to router 1.
+"""
 
 import pytest
 
 from spaceospf.ospf.fsm import NeighborEvent, NeighborState
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.ospf.wire.packets import DatabaseDescription, LinkStateAck, LinkStateUpdate
 from tests.ospf.pump import START, Pump, planned
@@ -30,15 +33,15 @@ def network(windows=((0, 100), (200, 300)), routing="", late=0):
 def change_prefixes(pump, number):
     pump.nodes[number].handle_timer(pump.now)
     pump.nodes[number].ospf.prefixes = [f"fd00::{number}/128", "fd00:abc::/32"]
-    pump.area(number).advertise()
+    pump.nodes[number].ospf.advertise()
 
 
 def link_lsa(pump, holder, origin, neighbor):
-    return pump.area(holder).database.content((SPACE_ROUTER, neighbor, origin), SpaceLinkLsa)
+    return pump.area(holder).database.content(LsaKey(SPACE_ROUTER, neighbor, origin), SpaceLinkLsa)
 
 
 @pytest.mark.parametrize("late", [0, 0.1, -0.1, 1])
-def test_a_predicted_set_and_rise_cost_no_lsa_and_no_exchange(late):
+def test_a_predicted_link_down_and_up_cause_no_lsa_and_no_exchange(late):
     pump = network(late=late)
     pump.run_until(250)
     assert pump.states(1, 2) == pump.states(2, 1) == [*EXCHANGE, "Sleeping", "Full"]
@@ -62,7 +65,7 @@ def test_on_waking_only_what_was_missed_is_sent():
     assert "fd00:abc::/32" in pump.nodes[2].routes
 
 
-def test_an_lsa_in_flight_as_the_link_sets_is_sent_on_waking():
+def test_an_lsa_in_flight_as_the_link_goes_down_is_sent_on_waking():
     pump = network()
     pump.run_until(99)
     carries = pump.passes
@@ -86,7 +89,7 @@ def test_past_the_threshold_waking_takes_a_full_exchange(threshold, after):
     assert not link_lsa(pump, 3, 1, 2).withdrawn
 
 
-def test_with_no_next_view_a_sleeper_goes_down_and_nothing_is_flooded():
+def test_with_no_next_contact_a_sleeping_neighbor_goes_down_and_nothing_is_flooded():
     pump = network(windows=[(0, 100)])
     pump.run_until(150)
     assert pump.states(1, 2) == [*EXCHANGE, "Sleeping", "Down"]
@@ -107,7 +110,7 @@ def test_a_neighbor_that_does_not_wake_is_withdrawn_before_its_link_settles_and_
     assert pump.nodes[3].routes["fd00::2/128"].neighbor == 1
 
 
-def test_a_neighbor_that_restarted_in_its_sleep_gets_the_whole_database():
+def test_a_neighbor_that_restarted_while_sleeping_gets_the_whole_database():
     pump = network()
     pump.run_until(150)
     pump.boot(2)
@@ -117,7 +120,7 @@ def test_a_neighbor_that_restarted_in_its_sleep_gets_the_whole_database():
     assert set(pump.nodes[2].routes) == {"fd00::1/128", "fd00::3/128"}
 
 
-def test_a_neighbor_heard_out_of_view_stays_asleep():
+def test_a_hello_outside_a_contact_window_does_not_wake_the_neighbor():
     pump = network()
     pump.passes = lambda *_: True
     pump.run_until(190)
@@ -127,7 +130,7 @@ def test_a_neighbor_heard_out_of_view_stays_asleep():
     assert pump.states(1, 2) == [*EXCHANGE, "Sleeping", "Full"]
 
 
-def test_a_link_that_sets_in_mid_exchange_starts_afresh():
+def test_an_exchange_that_the_end_of_a_contact_interrupts_starts_again():
     pump = network()
     carries = pump.passes
     pump.passes = lambda a, b, p: (
@@ -139,7 +142,7 @@ def test_a_link_that_sets_in_mid_exchange_starts_afresh():
 
 
 @pytest.mark.parametrize("routing", ["max_tuples = 2", 'max_stability_period = "150s"'])
-def test_sr_lsas_are_renewed_before_they_run_out(routing):
+def test_sr_lsas_are_renewed_before_they_expire(routing):
     pump = network(windows=[(start, start + 30) for start in range(0, 2000, 50)], routing=routing)
     for time in range(20, 1500, 50):
         pump.run_until(time)
@@ -153,7 +156,7 @@ def test_sr_lsas_are_renewed_before_they_run_out(routing):
     assert pump.nodes[1].log.counters["links_withdrawn"] == 0
 
 
-def test_sr_lsas_outlive_max_age_and_go_quietly_when_their_schedule_ends():
+def test_sr_lsas_outlive_max_age_and_are_removed_without_flooding_when_their_schedule_ends():
     pump = network(windows=ALWAYS, routing='max_stability_period = "1h"')
     pump.run_until(10)
     del pump.nodes[2]
@@ -165,7 +168,7 @@ def test_sr_lsas_outlive_max_age_and_go_quietly_when_their_schedule_ends():
 
 
 @pytest.mark.parametrize("step_s", [30, -30, 86400, -86400])
-def test_routers_ride_out_a_step_of_their_clocks(step_s):
+def test_routers_keep_their_adjacency_through_a_step_of_their_clocks(step_s):
     pump = network(windows=[(-(10**6), 10**6)])
     pump.nodes.pop(3)
     pump.run_until(20.5)
@@ -177,7 +180,7 @@ def test_routers_ride_out_a_step_of_their_clocks(step_s):
     assert list(pump.nodes[1].routes) == ["fd00::2/128"]
 
 
-def test_a_router_whose_clock_was_a_day_ahead_fetches_what_it_took_for_expired():
+def test_a_router_whose_clock_was_a_day_ahead_fetches_the_lsas_that_it_discarded_as_expired():
     pump = network(windows=ALWAYS)
     pump.run_until(20)
     node = pump.nodes[3]

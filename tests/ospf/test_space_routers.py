@@ -1,4 +1,4 @@
-"""Space OSPF II.D.1 and II.E: how trajectories spread."""
+"""How routers learn trajectories (Space OSPF II.D.1 and II.E)."""
 
 import random
 
@@ -32,7 +32,7 @@ def three():
     return Pump([satellite(1, 0), satellite(2, 30), satellite(3, 60)], [(1, 2), (2, 3)])
 
 
-def test_a_hello_adds_an_unlisted_router_to_both_lists_and_flooding_tells_the_rest():
+def test_a_hello_adds_an_unlisted_router_to_both_lists_and_flooding_informs_the_others():
     pump = three()
     pump.run_until(10)
     assert pump.neighbor(1, 2).state is NeighborState.FULL
@@ -44,8 +44,8 @@ def test_a_hello_adds_an_unlisted_router_to_both_lists_and_flooding_tells_the_re
     assert pump.bodies(CoordinateRequest) == []
 
 
-def test_a_router_that_is_named_but_not_held_is_asked_for_until_it_is_defined():
-    # Router 2 hears router 3, which is behind the Earth, so it learns an orbit that nothing floods.
+def test_unknown_coordinates_are_requested_until_a_definition_arrives():
+    # Router 2 receives Hellos from router 3, which is behind the Earth, so it learns an orbit that is not flooded.
     rising = satellite(3, 180).replace("8000", "20000")
     pump = Pump([satellite(1, 0, 3), satellite(2, 10), rising], [(1, 2), (2, 3)])
     pump.passes = lambda a, b, packet: (
@@ -54,11 +54,11 @@ def test_a_router_that_is_named_but_not_held_is_asked_for_until_it_is_defined():
     pump.run_until(30)
     assert pump.bodies(CoordinateRequest) == [CoordinateRequest((3,))] * 2
     assert pump.nodes[1].ospf.space_routers.trajectory(3).semi_major_axis_km == 20000
-    assert pump.neighbor(1, 3).link.views
+    assert pump.neighbor(1, 3).link.two_way_windows
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_packets_damaged_behind_sound_checksums_never_stop_a_router(seed):
+def test_corrupted_packets_with_valid_checksums_never_stop_a_router(seed):
     pump, chance = three(), random.Random(seed)
     pump.run_until(5)
     samples = [packet for _, packet in pump.sent if packet.router_id == 1]
@@ -81,7 +81,7 @@ def test_packets_damaged_behind_sound_checksums_never_stop_a_router(seed):
         data = Packet(1, packet.area, body, lls=damage(packet.lls)).encode("fe80::1", ALL_SPF_ROUTERS)
         pump.nodes[2].receive(pump.now, "eth0", "fe80::1", ALL_SPF_ROUTERS, data)
         pump.run_until(5 + step / 5)
-    pump.boot(1)  # So that it sees what was said in its name.
+    pump.boot(1)  # The new exchange shows it the LSAs that were forged with its router ID.
     pump.run_until(80)
     assert pump.database(1) == pump.database(2) == pump.database(3)
     assert pump.nodes[3].routes["fd00::1/128"].neighbor == 2

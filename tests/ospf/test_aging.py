@@ -1,4 +1,4 @@
-"""No LSA stays for ever (RFC 2328 14, RFC 1793 2.3). Router 99 is nowhere, and so is never reachable."""
+"""Every LSA expires (RFC 2328 14, RFC 1793 2.3). Router 99 does not exist, so it is never reachable."""
 
 import pytest
 
@@ -25,21 +25,23 @@ def quiet_pair(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "lsa_type", "body", "age", "stay_s"),
+    ("kind", "lsa_type", "body", "age", "lifetime_s"),
     [
-        pytest.param("colony", lsa.ROUTER, RouterLsa(0x13, ()).encode(), DO_NOT_AGE, HOUR, id="stock"),
+        pytest.param("colony", lsa.ROUTER, RouterLsa(0x13, ()).encode(), DO_NOT_AGE, HOUR, id="standard"),
         pytest.param("space", lsa.SPACE_ROUTER, ENDLESS, 0, HOUR, id="space without DoNotAge"),
         pytest.param("space", lsa.SPACE_ROUTER, ENDLESS, DO_NOT_AGE, 61 * DAY, id="space"),
         pytest.param("space", lsa.U_BIT | lsa.AREA_SCOPE | 100, b"what", DO_NOT_AGE, 61 * DAY, id="unknown"),
     ],
 )
-def test_an_lsa_that_no_one_renews_is_flushed_whatever_it_claims(kind, lsa_type, body, age, stay_s):
+def test_an_lsa_that_is_not_refreshed_is_flushed_whatever_validity_it_states(
+    kind, lsa_type, body, age, lifetime_s
+):
     pump, key = quiet_pair(kind), (lsa_type, 0, 99)
     pump.run_until(20)
     pump.forge(2, 1, LinkStateUpdate((Lsa.build(key, 1, body, age),)))
-    pump.run_until(20 + stay_s - 1)
+    pump.run_until(20 + lifetime_s - 1)
     assert key in pump.database(1)
-    pump.run_until(20 + stay_s + 10)
+    pump.run_until(20 + lifetime_s + 10)
     assert key not in pump.database(1)
     flushed = [
         item.header.key for u in pump.bodies(LinkStateUpdate) for item in u.lsas if item.header.is_max_age
