@@ -18,7 +18,7 @@ from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.node.commands import set_trajectory
 from spaceospf.node.show import views
-from spaceospf.ospf.lsdb import LsdbEntry
+from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire.packets import LinkStateUpdate, Packet
 from tests.dtn.net import Net, peer
 from tests.fixtures.make import WHOLE, agent_in, config_in, inject, router
@@ -66,7 +66,7 @@ def test_the_sequence_number_goes_on_rising_with_the_clock_behind(copy):
 def test_a_restart_is_taken_up(copy):
     legacy = state.inherit(config_in(copy, router(1)))
     assert legacy.handover.neighbors == [("eth0", 0x01030000, 2)]
-    assert {each.router_id for each in legacy.handover.heard} == {2}
+    assert {each.router_id for each in legacy.handover.crypto_sequences} == {2}
     pump = Pump([router(1), router(2)], [(1, 2)])
     pump.now = START + 12
     pump.boot(2)

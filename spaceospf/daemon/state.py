@@ -13,7 +13,7 @@ import msgspec
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.node.config import RouterConfig
-from spaceospf.ospf.graceful_restart import RestartState
+from spaceospf.ospf.state.restart import RestartState
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from spaceospf.ospf.fsm import ADJACENT, NeighborEvent, NeighborState
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor
 from spaceospf.ospf.wire import lsa
-from spaceospf.ospf.wire.lsa import Header, LsaKey, compare
+from spaceospf.ospf.wire.lsa import Header, compare
 from spaceospf.ospf.wire.packets import INIT, MASTER, MORE, OPTION_L, DatabaseDescription, LinkStateRequest
 
 MAX_REQUESTS = 300_000
@@ -72,7 +72,7 @@ def receive_description(ospf: InstanceState, neighbor: Neighbor, packet: Databas
 
 def receive_request(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateRequest) -> Events:
     """RFC 2328 10.7. The answers are not retransmitted, because the neighbor repeats its request."""
-    entries = [neighbor.interface.entry(LsaKey(*key)) for key in dict.fromkeys(packet.keys)]
+    entries = [neighbor.interface.entry(key) for key in dict.fromkeys(packet.keys)]
     if all(entries):
         flooding.send_updates(ospf, neighbor, (entry for entry in entries if entry))
     else:

@@ -11,11 +11,12 @@ from spaceospf.conformance.decode_frames import Carried
 from spaceospf.conformance.layers.fields import parts
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import Quality
-from spaceospf.ospf.lsdb import LsdbEntry
+from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.auth_trailer import Signer, Trailer
+from spaceospf.ospf.wire.lls import LlsBlock
 from spaceospf.ospf.wire.lsa_area import MembershipLsa, Peer, SummaryLsa
-from spaceospf.ospf.wire.lsa_space import LlsBlock, SpaceLinkLsa, SpaceRouterLsa, decode_definitions
+from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa, decode_definitions
 from tests.conformance import samples
 from tests.conformance.samples import EVERY_EXTENSION, NOON_MS, carried, on_the_wire
 from tests.support import run, shared

@@ -61,7 +61,7 @@ def test_two_daemons_sleep_and_wake_by_the_wall_clock(bench):
     (path,) = one.show("paths")
     assert (path["to"], path["arrival"]) == ("r2", pytest.approx(now + 12 - time.time(), abs=1))
     one.wait_for_state("Full")
-    assert "Full -> Sleeping (LinkSet): the link set as predicted; the next view is in" in one.log
+    assert "Full -> Sleeping (LinkSet): the link went down as predicted; the next contact is in" in one.log
     assert one.counter("exchanges") == 1
 
     expected = {
@@ -140,4 +140,6 @@ def test_a_daemon_warns_of_elements_that_are_old_or_have_decayed(bench):
     )
     angles = "raan_deg = 0, arg_periapsis_deg = 0, mean_anomaly_deg = 0"
     daemon = bench.daemon("old", f"router_id = 1\ntrajectory.sgp4 = {{ {elements}, {angles} }}\n")
-    wait_for(lambda: "d from now" in daemon.log and "we have decayed" in daemon.log, "both warnings")
+    wait_for(
+        lambda: "d from now" in daemon.log and "this satellite has decayed" in daemon.log, "both warnings"
+    )

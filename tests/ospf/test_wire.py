@@ -14,9 +14,10 @@ from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.orbit.trajectory import Site
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.fields import PrefixEntry, internet_checksum
+from spaceospf.ospf.wire.lls import LlsBlock
 from spaceospf.ospf.wire.lsa import Header, Lsa, compare
 from spaceospf.ospf.wire.lsa_ospfv3 import IntraAreaPrefixLsa, LinkLsa, RouterLink, RouterLsa
-from spaceospf.ospf.wire.lsa_space import Coordinates, LlsBlock, SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.ospf.wire.packets import Packet
 from tests.support import shared
 

@@ -58,13 +58,15 @@ class World:
         """Originate an external route with BIRD's defaults: type 2, with a metric of 10,000."""
         node = self.nodes[router]
         node.set_time(self.now)
-        own = node.ospf.areas[0].database.own
-        say = own.say
-        own.say = lambda kind, number, body: say(
+        originator = node.ospf.areas[0].database.originator
+        originate = originator.originate
+        originator.originate = lambda kind, number, body: originate(
             kind, number, bytes([body[0] | EXTERNAL]) + body[1:] if kind == ROUTER else body
         )
-        node.ospf.areas[0].advertise()
-        node.ospf.external_database.own.say(AS_EXTERNAL, 1, ExternalLsa(PrefixEntry(prefix), 10000).encode())
+        node.ospf.advertise()
+        node.ospf.external_database.originator.originate(
+            AS_EXTERNAL, 1, ExternalLsa(PrefixEntry(prefix), 10000).encode()
+        )
 
     def run_until(self, seconds, check=lambda: None):
         while True:
@@ -110,7 +112,7 @@ class World:
     def externals(self, router):
         """Return each external prefix in the router's LSDB, with a router that advertises it."""
         held = self.nodes[router].ospf.external_database.contents(ExternalLsa)
-        return {(lsa.entry.prefix, key[2]) for key, lsa in held}
+        return {(lsa.entry.prefix, key.adv_router) for key, lsa in held}
 
     def sequences(self, router):
         databases = self.nodes[router].ospf.databases()

@@ -60,4 +60,4 @@ def test_the_cached_map_of_each_area_equals_one_that_is_read_from_the_whole_lsdb
         simulation.run_until(network.start + elapsed_s)
         for node in nodes(simulation).values():
             for area in node.topology.areas:
-                assert contents(node.topology.area_map(area)) == contents(topology.area_map(area))
+                assert contents(node.topology.area_map(area)) == contents(topology.area_map(node.ospf, area))

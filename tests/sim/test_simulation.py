@@ -9,7 +9,6 @@ from scapy.utils import RawPcapReader
 
 from spaceospf.formats.pcap import Capture
 from spaceospf.node.show.views import VIEWS
-from spaceospf.ospf.hello import Greeter
 from spaceospf.scenario.channel_model import LinkDirection
 from spaceospf.sim.simulation import Simulation
 from tests.support import (
@@ -241,7 +240,7 @@ def test_reusing_hellos_and_skipping_links_that_are_down_changes_no_byte(tmp_pat
         return result, (tmp_path / folder / "ospf.pcap").read_bytes()
 
     quick = capture("quick")
-    monkeypatch.setattr(Greeter, "_next_change", lambda _: -1)
+    monkeypatch.setattr("spaceospf.ospf.hello._next_change", lambda *_: -1)
     monkeypatch.setattr(LinkDirection, "down_until", lambda _, time: time)
     assert capture("plain") == quick
 

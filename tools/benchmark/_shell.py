@@ -16,7 +16,8 @@ from spaceospf.model.schedule import Quality
 from spaceospf.node.config import load_config
 from spaceospf.node.node import Node
 from spaceospf.orbit.visibility import Sightline
-from spaceospf.ospf.lsdb import Lsdb, LsdbEntry
+from spaceospf.ospf import flooding
+from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, SPACE_ROUTER, Lsa, LsaKey
 from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceLinkLsa, SpaceRouterLsa
@@ -34,20 +35,21 @@ def bodies(planes: int, start: float) -> dict[LsaKey, bytes]:
     satellites, end, found = [n for n in orbits if n < FIRST + 22 * planes], start + 7200, {}
     for n, orbit in orbits.items():
         about = SpaceRouterLsa(end, f"r{n}", Coordinates.of(orbit, start), (PrefixEntry(f"fd00:5::{n}/128"),))
-        found[SPACE_ROUTER, 0, n] = about.encode()
+        found[LsaKey(SPACE_ROUTER, 0, n)] = about.encode()
     along = [(n, n + 1 - 22 * ((n - FIRST) % 22 == 21)) for n in satellites]
     across = [(n, n + 22) for n in satellites[:-22]]
     for a, b in (*along, *across, *product(satellites, orbits.keys() - satellites)):
         schedule = Sightline(orbits[a], orbits[b]).schedule(start - 700, end, Quality(1e7))
         for near, far in ((a, b), (b, a)) if schedule.segments else ():
-            found[SPACE_ROUTER, far, near] = SpaceLinkLsa(end, schedule, f"fe80::{near}").encode()
+            found[LsaKey(SPACE_ROUTER, far, near)] = SpaceLinkLsa(end, schedule, f"fe80::{near}").encode()
     return found
 
 
-def install(database: Lsdb, key: LsaKey, body: bytes) -> None:
+def install(node: Node, key: LsaKey, body: bytes) -> None:
+    database = database_of(node)
     held = database.entries.get(key)
     lsa = Lsa.build(key, held.lsa.header.sequence + 1 if held else 1, body, DO_NOT_AGE)
-    database.install(LsdbEntry.of(lsa, database.router.timers.now))
+    node.ospf.run(flooding.install(node.ospf, database, LsdbEntry.of(lsa, node.now, node.ospf.cache)))
 
 
 def withdrawn(body: bytes) -> bytes:
@@ -67,13 +69,13 @@ async def feed(config: Path, planes: int) -> None:
         await asyncio.sleep(0.1)
     database = database_of(daemon.node)
     for key, body in lsas.items():
-        if key[2] == FIRST:
-            database.own.say(*key[:2], body)
+        if key.adv_router == FIRST:
+            database.originator.originate(key.type, key.ls_id, body)
         else:
-            install(database, key, body)
-    links = [key for key in lsas if key[1] and key[2] != FIRST]
+            install(daemon.node, key, body)
+    links = [key for key in lsas if key.ls_id and key.adv_router != FIRST]
     for key in chance.sample(links, min(1200, len(links))):
-        daemon.call(lambda key=key: install(database, key, withdrawn(lsas[key])))
+        daemon.call(lambda key=key: install(daemon.node, key, withdrawn(lsas[key])))
         await asyncio.sleep(0.5)
 
 

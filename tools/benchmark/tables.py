@@ -55,9 +55,9 @@ def dijkstra(links: dict[int, list[tuple[int, int]]], source: int) -> dict[int, 
 
 def _next_table(planes: int, repeats: int) -> Iterator[Figure]:
     node = Node(convert("router", tomllib.loads(_config(_shell.FIRST, 1)), RouterConfig), START)
-    router, database, lsas = node.ospf, _shell.database_of(node), _shell.bodies(planes, START)
+    router, lsas = node.ospf, _shell.bodies(planes, START)
     for key, body in lsas.items():
-        _shell.install(database, key, body)
+        _shell.install(node, key, body)
     forecast = RouteSchedule(router)
     list(forecast.plan(0.0))
 
@@ -68,7 +68,9 @@ def _next_table(planes: int, repeats: int) -> Iterator[Figure]:
         forecast.table.advance(router.timers.now)
 
     scheduled, unplanned, bare = [], [], []
-    failing = random.Random(0).sample([key for key in lsas if key[0] == SPACE_ROUTER and key[1]], repeats)
+    failing = random.Random(0).sample(
+        [key for key in lsas if key.type == SPACE_ROUTER and key.ls_id], repeats
+    )
     for key in failing:
         # Only a snapshot whose links differ from the last one's needs a table.
         forecast.updates.clear()
@@ -77,11 +79,11 @@ def _next_table(planes: int, repeats: int) -> Iterator[Figure]:
             taken_s = seconds(lambda: list(forecast.plan(0.0)))
             forecast.table.advance(math.inf)
         scheduled.append(taken_s * 1000)
-        _shell.install(database, key, _shell.withdrawn(lsas[key]))
+        _shell.install(node, key, _shell.withdrawn(lsas[key]))
         unplanned.append(seconds(after_news) * 1000)
 
         links: dict[int, list[tuple[int, int]]] = {}
-        area_map = topology.area_map(topology.space_areas(router)[0])
+        area_map = topology.area_map(router, topology.space_areas(router)[0])
         for a, b, forth, back in SnapshotSequence(area_map.links, router.margins).at(router.timers.now).graph:
             links.setdefault(a, []).append((b, forth))
             links.setdefault(b, []).append((a, back))

@@ -21,7 +21,7 @@ from spaceospf.model.errors import Unavailable
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.show.views import VIEWS
-from spaceospf.ospf.graceful_restart import CryptoSequence, RestartState
+from spaceospf.ospf.state.restart import CryptoSequence, RestartState
 from tools.fuzz import Target
 from tools.fuzz._nodes import START, config_of, run, show
 

@@ -17,7 +17,6 @@ from spaceospf.ospf.colony.spf import (
 )
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import ColonyArea
-from spaceospf.ospf.wire.lsa import LsaKey
 from spaceospf.ospf.wire.lsa_ospfv3 import (
     BORDER,
     EXTERNAL,
@@ -121,8 +120,7 @@ def _intra_area(router_id: int, area: ColonyArea, tree: dict[Vertex, Reached]) -
         for entry in stub_prefixes(interface):
             yield entry.prefix, Path(Kind.INTRA_AREA, 0, entry.metric, attached, area.id, router_id)
     for key, content in sorted(area.database.contents(IntraAreaPrefixLsa), key=lambda item: item[0]):
-        referenced = LsaKey(*content.referenced)
-        if referenced.adv_router == key.adv_router and (reached := tree.get(referenced)):
+        if content.referenced.adv_router == key.adv_router and (reached := tree.get(content.referenced)):
             for entry in (entry for entry in content.prefixes if entry.is_routable):
                 yield (
                     entry.prefix,

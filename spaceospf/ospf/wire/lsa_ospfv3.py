@@ -109,7 +109,9 @@ class IntraAreaPrefixLsa:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         count, kind, link_state_id, router = unpack(_PREFIXES, data)
-        return cls((kind, link_state_id, router), _unpack_counted_prefixes(data[_PREFIXES.size :], count))
+        return cls(
+            LsaKey(kind, link_state_id, router), _unpack_counted_prefixes(data[_PREFIXES.size :], count)
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -90,7 +90,7 @@ class LinkStateRequest:
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        return cls(tuple(unpack_all(_REQUEST, data)))
+        return cls(tuple(map(LsaKey._make, unpack_all(_REQUEST, data))))
 
 
 @dataclass(frozen=True, slots=True)
