@@ -10,7 +10,7 @@ from scapy.utils import rdpcap
 
 from spaceospf.conformance.decode import describe
 from spaceospf.conformance.decode_files import read_frames
-from spaceospf.conformance.decode_frames import Finder
+from spaceospf.conformance.decode_frames import OspfExtractor
 from spaceospf.daemon import state
 from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.dtn.storage.backend import Batch
@@ -64,7 +64,7 @@ def test_the_sequence_number_goes_on_rising_with_the_clock_behind(copy):
 
 
 def test_a_restart_is_taken_up(copy):
-    legacy = state.inherit(config_in(copy, router(1)))
+    legacy = state.take_restart_file(config_in(copy, router(1)))
     assert legacy.handover.neighbors == [("eth0", 0x01030000, 2)]
     assert {each.router_id for each in legacy.handover.crypto_sequences} == {2}
     pump = Pump([router(1), router(2)], [(1, 2)])
@@ -80,7 +80,7 @@ def test_a_restart_is_taken_up(copy):
 
 def test_both_codecs_read_every_ospf_packet(copy):
     frames = list(read_frames(copy / "ospf.pcap"))
-    found = list(Finder().find(iter(frames)))
+    found = list(OspfExtractor().find(iter(frames)))
     assert len(found) == len(frames) and not any(describe(each)["problems"] for each in found)
     bodies = [Packet.decode(each.data, None, "::").body for each in found]
     assert {body.TYPE for body in bodies} == {1, 2, 3, 4, 5}

@@ -42,23 +42,23 @@ area = [
 
 def flattened(scenario: Scenario) -> Scenario:
     members = {
-        name: replace(m, areas={1: ALWAYS}, do_not_advertise=False) for name, m in scenario.members.items()
+        name: replace(m, areas={1: ALWAYS}, do_not_advertise=False) for name, m in scenario.routers.items()
     }
     links = tuple(replace(link, a=members[link.a.name], b=members[link.b.name]) for link in scenario.links)
-    return replace(scenario, members=members, links=links)
+    return replace(scenario, routers=members, links=links)
 
 
 def delay_s(simulation: Simulation, source: str, goal: str) -> float | None:
     names = path(simulation, source, goal)
-    stations = [simulation.stations[name] for name in names or ()]
-    arrivals = (a.lanes[b.link_local][0].arrival(simulation.now) for a, b in pairwise(stations))
+    stations = [simulation.routers[name] for name in names or ()]
+    arrivals = (a.link_directions[b.link_local][0].arrival(simulation.now) for a, b in pairwise(stations))
     return sum(arrival - simulation.now for arrival in arrivals if arrival) if names else None
 
 
 def compare(scenario: Scenario) -> None:
     scenario = replace(scenario, flows=())
     runs = [Simulation(scenario), Simulation(flattened(scenario))]
-    pairs = [(a, b) for a, b in permutations(scenario.members, 2) if not scenario.members[b].do_not_advertise]
+    pairs = [(a, b) for a, b in permutations(scenario.routers, 2) if not scenario.routers[b].do_not_advertise]
     both, unreached = [], 0
     for step in range(1, 21):
         for simulation in runs:
@@ -70,11 +70,11 @@ def compare(scenario: Scenario) -> None:
     extra = [ours - flat for ours, flat in both]
     ratio = sum(ours for ours, _ in both) / sum(flat for _, flat in both)
     paths = f"{len(both)} paths, and {unreached} that only flat routing finds"
-    print(f"{scenario.name}: {len(scenario.members)} routers; {paths}")
+    print(f"{scenario.name}: {len(scenario.routers)} routers; {paths}")
     print(f"  delay: {ratio:.3f} times flat;", end=" ")
     print(f"{mean(extra) * 1e3:.0f} ms more on average and {max(extra) * 1e3:.0f} ms at worst")
     for label, simulation in zip(("areas", "flat"), runs, strict=True):
-        routers = [station.node.ospf for station in simulation.stations.values() if station.node]
+        routers = [station.node.ospf for station in simulation.routers.values() if station.node]
         sizes = [
             sum(e.lsa.header.length for d in router.databases() for e in d.entries.values())
             for router in routers

@@ -15,17 +15,17 @@ from spaceospf.sim.simulation import Simulation
 
 def path(simulation: Simulation, source: str, goal: str) -> list[str] | None:
     """The routers that a packet would visit now, or None if it would be lost."""
-    stations = simulation.path(simulation.stations[source], simulation.stations[goal])
-    works = all(a.lanes[b.link_local][0].arrival(simulation.now) for a, b in pairwise(stations))
-    return [each.member.name for each in stations] if works and stations[-1].member.name == goal else None
+    stations = simulation.path(simulation.routers[source], simulation.routers[goal])
+    works = all(a.link_directions[b.link_local][0].arrival(simulation.now) for a, b in pairwise(stations))
+    return [each.spec.name for each in stations] if works and stations[-1].spec.name == goal else None
 
 
 def repair_s(victims: tuple[str, ...], loss: float, seed: int) -> float:
     scenario = load_scenario("iridium")
     at = scenario.start + 40 + seed * 0.618 % 1
-    fault = Fault(frozenset(scenario.member(name).number for name in victims), at)
+    fault = Fault(frozenset(scenario.router(name).number for name in victims), at)
     simulation = Simulation(replace(scenario, faults=(fault,), flows=(), loss=loss), seed)
-    living = [name for name in scenario.members if (name,) != victims]
+    living = [name for name in scenario.routers if (name,) != victims]
     simulation.run_until(at)
     while not all(path(simulation, *pair) for pair in permutations(living, 2)) and simulation.now < at + 60:
         simulation.run_until(simulation.now + 0.05)

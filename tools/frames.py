@@ -10,7 +10,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 from spaceospf.scenario.load import load_scenario
-from spaceospf.scenario.web_view import scene
+from spaceospf.scenario.web_view import scenario_view
 from spaceospf.web.document import write_page
 
 SHELL = """
@@ -39,7 +39,7 @@ def main(frames: int = 600) -> None:
         source, file = Path(folder, "shell.toml"), Path(folder, "page.html")
         source.write_text(SHELL)
         started, scenario = time.monotonic(), load_scenario(source)
-        write_page(file, scene(scenario, (scenario.start, scenario.end)))
+        write_page(file, scenario_view(scenario, (scenario.start, scenario.end)))
         print(f"{file.stat().st_size / 1e6:.1f} MB, written in {time.monotonic() - started:.1f} s")
 
         browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])

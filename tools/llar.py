@@ -115,7 +115,7 @@ def attachments(scenario, routers, times, seeds):
 
 
 def scenario_position(scenario, number, times):
-    member = next(member for member in scenario.members.values() if member.number == number)
+    member = next(member for member in scenario.routers.values() if member.number == number)
     position = member.trajectory(scenario.start).positions(np.array(times)).reshape(len(times), 3)
     return position / np.linalg.norm(position, axis=1, keepdims=True)
 

@@ -56,7 +56,7 @@ def two_rings(folder: Path, extra: str = "", light_s: float = LIGHT_S) -> Scenar
 
 
 def is_synchronised(simulation: Simulation) -> bool:
-    nodes = (simulation.stations[name].node for name in ("e5", "m5"))
+    nodes = (simulation.routers[name].node for name in ("e5", "m5"))
     # 24 routers, 48 halves of links within the rings, and the two of the long one.
     return all(node and len(views.database(node)) == 74 for node in nodes)
 

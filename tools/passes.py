@@ -45,7 +45,7 @@ def differences(contacts_json: str, scenario_file: Path, elements: Path, span_s:
     for contact in json.loads(contacts_json)["contacts"]:
         segments[contact["from"], contact["to"]].append((contact["start"], contact["end"]))
     scenario, lines, errors = load_scenario(scenario_file), elements.read_text().splitlines(), []
-    for name, member in scenario.members.items():
+    for name, member in scenario.routers.items():
         if isinstance(site := member.trajectory(scenario.start), Site):
             for title, first, second in zip(lines[::3], lines[1::3], lines[2::3], strict=True):
                 theirs = skyfield_passes(EarthSatellite(first, second), site, scenario.start, span_s)

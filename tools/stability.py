@@ -54,14 +54,14 @@ def network(planet: BodyName, is_hidden: bool) -> Scenario:
 
 
 def repair_s(scenario: Scenario, victim: str) -> float:
-    member, light_s = scenario.member(victim), scenario.longest_delay_s
+    member, light_s = scenario.router(victim), scenario.longest_delay_s
     at, prefix = scenario.start + 30.5 + 4.1 * light_s, f"{member.address}/128"
     last = at + 30 + 2.1 * light_s
     if len(ChannelModel(scenario).history(scenario.start, last + 1).links_up(scenario.start, last)) < 2:
         raise RuntimeError("a link sets during the run, which would pass for the repair")
     simulation = Simulation(replace(scenario, faults=(Fault(frozenset([member.number]), at),)))
     simulation.run_until(at - 0.01)
-    knowing = [station for station in simulation.stations.values() if prefix in station.table]
+    knowing = [station for station in simulation.routers.values() if prefix in station.table]
     if len(knowing) != (1 if member.do_not_advertise else 2):
         raise RuntimeError(f"routes to {victim} had not converged before it failed")
     while any(prefix in station.table for station in knowing):

@@ -18,7 +18,7 @@ import numpy as np
 
 from spaceospf.model.contact import ticks
 from spaceospf.routing.cgr.search import Constraints, ContactGraph
-from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak
+from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak_usage
 from spaceospf.routing.tcg.search import ContinuousGraph
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.plan import contact_plan
@@ -84,7 +84,7 @@ def by_cgr(graph, source, goal, at):
         start = max(time, hop.start)
         end = start + SIZE * 8 / hop.rate
         if came is not None and hop.source in graph.buffers:
-            if peak(graph.holds[hop.source], came, end) + SIZE > BUFFER:
+            if peak_usage(graph.holds[hop.source], came, end) + SIZE > BUFFER:
                 return None, used
             graph.holds[hop.source].append(BufferReservation(came, end, SIZE))
         graph.take(hop.source, hop.destination, start, end)

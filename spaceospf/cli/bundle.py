@@ -13,7 +13,7 @@ import typer
 
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
 from spaceospf.cli.output import count, note, print_json, print_table, span
-from spaceospf.model.errors import InputError, Malformed, Unavailable, blame
+from spaceospf.model.errors import InputError, Malformed, Unavailable, error_context
 from spaceospf.model.size import Size
 from spaceospf.model.time import format_instant
 
@@ -239,9 +239,9 @@ def ping(
     """
     import asyncio
 
-    with blame("--to"):
+    with error_context("--to"):
         target = _echo_endpoint(to)
-    with blame("--size"):
+    with error_context("--size"):
         size_bytes = min(Size.parse(size), _MAX_FILE_BYTES)
 
     def on_received(number: int, source: str, round_trip_s: float) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from spaceospf.cli.output import count
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.ids import dotted
 from spaceospf.model.time import format_duration, format_instant
 
@@ -42,14 +42,14 @@ def check(
         config = load_config(path)
         interfaces = ", ".join(f"{i.name} ({i.kind}, area {dotted(i.area_id)})" for i in config.interface)
         if config.dtn:
-            with blame(file):
+            with error_context(file):
                 load_static_plan(config.dtn, 0.0)
         peers = f" and {count(len(config.dtn.peer), 'static peer')}" if config.dtn else ""
         print(f"{file}: {config.title}, with {interfaces or 'no interfaces'}{peers}")
         return
     scenario = load_scenario(file)
     parts = {
-        "router": scenario.members,
+        "router": scenario.routers,
         "possible link": scenario.links,
         "flow": scenario.flows,
         "fault": scenario.faults,

@@ -36,10 +36,10 @@ def contacts(
     workers = Workers(jobs, scheduler)
     scenario = scenario_from(source, length)
     if html:
-        from spaceospf.scenario.web_view import scene
+        from spaceospf.scenario.web_view import scenario_view
         from spaceospf.web.document import write_page
 
-        write_page(html, scene(scenario, (scenario.start, scenario.end)))
+        write_page(html, scenario_view(scenario, (scenario.start, scenario.end)))
     plan = shared_plan(scenario, workers)
     if style == "table":
         print_table(

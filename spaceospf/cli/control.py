@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from spaceospf.cli.options import DEFAULT_SOCKET, Socket, duration
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.time import Instant
 
 app = typer.Typer(help="Give a running daemon a new trajectory or a planned outage.", no_args_is_help=True)
@@ -95,7 +95,7 @@ def outage(
     """
     if bool(length) == cancel or (after and start) or (cancel and (after or start)):
         raise InputError("give --for, optionally with one of --in and --at, or give --cancel instead")
-    with blame("--at"):
+    with error_context("--at"):
         at = start and float(Instant.parse(start))
     table = {
         "neighbor": neighbor,

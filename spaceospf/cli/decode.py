@@ -50,9 +50,9 @@ def decode(
     """
     from spaceospf.conformance.decode import describe
     from spaceospf.conformance.decode_files import read_frames
-    from spaceospf.conformance.decode_frames import Finder
+    from spaceospf.conformance.decode_frames import OspfExtractor
 
-    frames, finder, packets, bad = read_frames(capture), Finder(udp_port or ()), 0, 0
+    frames, finder, packets, bad = read_frames(capture), OspfExtractor(udp_port or ()), 0, 0
     if first := next(frames, None):
         for carried in finder.find(chain([first], frames)):
             record = describe(carried, first.time)
@@ -61,7 +61,7 @@ def decode(
                 print_json(record)
             else:
                 print("\n".join([_summary_line(record), *(_details(record) if verbose else ())]))
-    for reason, number in finder.passed_over.items():
+    for reason, number in finder.skipped_frames.items():
         note(f"passed over {count(number, 'frame')} {reason}")
     if bad:
         note(f"malformed: {bad:,} of {count(packets, 'packet')}")

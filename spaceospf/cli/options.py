@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.time import Duration
 from spaceospf.routing.intermittent.pls import Metric
 
@@ -84,7 +84,7 @@ NoPrediction = Annotated[
 
 
 def duration(flag: str, text: str) -> float:
-    with blame(flag):
+    with error_context(flag):
         return float(Duration.parse(text))
 
 

@@ -14,12 +14,12 @@ from spaceospf.cli.options import (
 )
 from spaceospf.cli.output import note, print_json, print_table, span
 from spaceospf.model.contact import ContactPlan, Route
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.size import Size
 from spaceospf.model.time import format_duration
 
 if TYPE_CHECKING:
-    from spaceospf.routing.tcg.search import Passage
+    from spaceospf.routing.tcg.search import TransferPath
     from spaceospf.scenario.model import Scenario
 
 
@@ -109,7 +109,7 @@ def route(
     )
     if algorithm == "sdip" and metric != "latency":
         raise InputError(f"--metric: SDIP supports only latency; for {metric}, use --algorithm pls")
-    with blame("--size"):
+    with error_context("--size"):
         size_bytes = 0 if size is None else Size.parse(size)
     if algorithm == "tcg" and (max_routes > 1 or method or margin or metric != "latency"):
         raise InputError(
@@ -125,12 +125,12 @@ def route(
             f"--metric: CGR, -k and --size support only latency; for {metric}, use --algorithm pls alone"
         )
     scenario = scenario_from(source, length)
-    with blame("--from"):
-        scenario.member(origin)
-    with blame("--to"):
-        place = None if destination is None or destination in scenario.members else parse_place(destination)
-        to = None if destination is None or place else scenario.member(destination).name
-        if place and not any(member.course for member in scenario.members.values()):
+    with error_context("--from"):
+        scenario.router(origin)
+    with error_context("--to"):
+        place = None if destination is None or destination in scenario.routers else parse_place(destination)
+        to = None if destination is None or place else scenario.router(destination).name
+        if place and not any(member.trajectories for member in scenario.routers.values()):
             raise InputError("a contact plan does not say where its nodes are; name a node instead")
 
     plan = shared_plan(scenario, Workers())
@@ -226,8 +226,8 @@ def _print_transfers(
     from spaceospf.routing.tcg.search import ContinuousGraph
 
     source, destination = ends
-    best: dict[str, Passage] = {}
-    for transfer in ContinuousGraph(plan.contacts, _buffer_limits(scenario, buffers)).passages(
+    best: dict[str, TransferPath] = {}
+    for transfer in ContinuousGraph(plan.contacts, _buffer_limits(scenario, buffers)).transfer_paths(
         source, ready, size, destination
     ):
         if transfer.nodes[-1] == destination or (destination is None and transfer.hops):
@@ -259,17 +259,17 @@ def _print_transfers(
 def _buffer_limits(scenario: "Scenario", buffers: list[str]) -> dict[str, float]:
     """Parse the `--buffer` options. An option that names a node overrides one that does not."""
     limits: dict[str, float] = {}
-    with blame("--buffer"):
+    with error_context("--buffer"):
         for node, _, size in sorted(
             (text.rpartition("=") for text in buffers), key=lambda parts: bool(parts[0])
         ):
             limits |= dict.fromkeys(
-                [scenario.member(node).name] if node else scenario.members, Size.parse(size)
+                [scenario.router(node).name] if node else scenario.routers, Size.parse(size)
             )
     return limits
 
 
-def _transfer_fields(transfer: "Passage", size: int) -> dict[str, object]:
+def _transfer_fields(transfer: "TransferPath", size: int) -> dict[str, object]:
     from spaceospf.formats.export import contact_fields
 
     bursts = [burst for hop in transfer.hops for burst in hop]

@@ -49,7 +49,7 @@ def sim(
     from spaceospf.formats.pcap import Capture
     from spaceospf.model.events import LogEntry
     from spaceospf.scenario.model import RouterSpec
-    from spaceospf.scenario.web_view import Recording, series
+    from spaceospf.scenario.web_view import Recording, flow_series
     from spaceospf.sim.chaos import Chaos
     from spaceospf.sim.simulation import Simulation
     from spaceospf.web.document import check_writable, write_page
@@ -63,7 +63,7 @@ def sim(
 
     def on_log(spec: RouterSpec, entry: LogEntry) -> None:
         if html:
-            recording.hear(spec.name, entry.time, entry.text)
+            recording.record(spec.name, entry)
         if log:
             note(f"{entry.time - scenario.start:10.3f} {spec.name}: {entry.text}")
 
@@ -83,5 +83,5 @@ def sim(
                 )
         result = simulation.finish()
     if html:
-        write_page(html, recording.fields(series(scenario, simulation.probes)))
+        write_page(html, recording.fields(flow_series(scenario, simulation.probes)))
     print_report(result | {"shortfalls": simulation.shortfalls}, as_json)

@@ -10,7 +10,7 @@ from scapy.fields import ByteEnumField, FlagValue, IEEEFloatField
 from scapy.packet import Packet, Raw
 from scapy.utils import checksum, fletcher16_checksum
 
-from spaceospf.conformance.decode_frames import Carried, checksum_holds
+from spaceospf.conformance.decode_frames import CapturedPacket, checksum_holds
 from spaceospf.conformance.layers import BODIES, AuthTrailer, Lls, dissect
 from spaceospf.conformance.layers.fields import TimeField, Tlv
 from spaceospf.conformance.layers.lsas import DO_NOT_AGE, BadLsa, read_lsa
@@ -65,7 +65,7 @@ _JSON_KEYS = {
 _OMITTED_FIELDS = ("reserved", "reserved2", "prefixlen", "prefixes", "lsacount")
 
 
-def describe(carried: Carried, start: float | None = None) -> Record:
+def describe(carried: CapturedPacket, start: float | None = None) -> Record:
     """Return the fields of a packet. The key `problems` lists its errors, and `time` is relative to `start`."""
     frame, data = carried.frame, carried.data
     record: Record = {
@@ -104,7 +104,7 @@ def _header(data: bytes) -> Record:
     }
 
 
-def _problems(carried: Carried, packet: Packet) -> Iterator[str]:
+def _problems(carried: CapturedPacket, packet: Packet) -> Iterator[str]:
     if carried.missing:
         yield f"the capture left out its last {carried.missing} bytes"
     elif AuthTrailer not in packet:  # RFC 7166 4.2: with a trailer, the checksums are not verified.

@@ -11,7 +11,7 @@ from io import BufferedIOBase, BufferedReader
 from pathlib import Path
 from typing import NamedTuple
 
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 
 _TICKS_PER_SECOND = {0xA1B2C3D4: 10**6, 0xA1B23C4D: 10**9}
 _SECTION = b"\n\r\r\n"
@@ -46,7 +46,7 @@ def read_frames(path: Path) -> Iterator[Frame]:
 
     Raises `InputError` when it reaches a corrupted part of the file.
     """
-    with blame(str(path)):
+    with error_context(str(path)):
         try:
             with path.open("rb") as file:
                 assert isinstance(file, BufferedReader)

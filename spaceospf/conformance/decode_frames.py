@@ -23,7 +23,7 @@ _MAX_REASSEMBLIES = 1024
 _INCOMPLETE = "with a fragment of an incomplete packet"
 
 
-class Carried(NamedTuple):
+class CapturedPacket(NamedTuple):
     """An OSPF packet that was found in a frame.
 
     `data` starts at the OSPF header. `missing` is the number of its bytes that were not captured.
@@ -66,19 +66,19 @@ def _looks_like_ospf(data: bytes) -> bool:
     return checksum_holds(data) or (data[12:14] == bytes(2) and len(data) >= length + 36)
 
 
-class Finder:
+class OspfExtractor:
     """Finds the OSPF packets in a sequence of frames.
 
-    `passed_over` counts the frames that may have held OSPF but could not be read. Each key is a phrase that gives
+    `skipped_frames` counts the frames that may have held OSPF but could not be read. Each key is a phrase that gives
     the reason.
     """
 
     def __init__(self, udp_ports: Collection[int] = ()) -> None:
         self._udp_ports = udp_ports
         self._reassemblies: dict[tuple[bytes, bytes, bytes], dict[int, tuple[bytes, bool]]] = {}
-        self.passed_over: Counter[str] = Counter()
+        self.skipped_frames: Counter[str] = Counter()
 
-    def find(self, frames: Iterable[Frame]) -> Iterator[Carried]:
+    def find(self, frames: Iterable[Frame]) -> Iterator[CapturedPacket]:
         for frame in frames:
             packet = self._network_layer(frame)
             version = packet[0] >> 4 if packet else None
@@ -86,24 +86,24 @@ class Finder:
             if payload and (ospf_packet := self._extract_ospf(frame, payload)):
                 yield ospf_packet
         if left := sum(map(len, self._reassemblies.values())):
-            self.passed_over[_INCOMPLETE] += left
+            self.skipped_frames[_INCOMPLETE] += left
 
-    def _extract_ospf(self, frame: Frame, payload: _Payload) -> Carried | None:
+    def _extract_ospf(self, frame: Frame, payload: _Payload) -> CapturedPacket | None:
         data, is_udp = payload.data, payload.protocol == _UDP
         if is_udp:
             ports, data = (int.from_bytes(data[:2]), int.from_bytes(data[2:4])), data[8:]
             if not (any(port in self._udp_ports for port in ports) or _looks_like_ospf(data)):
                 return None
         elif payload.protocol == _ESP:
-            self.passed_over["under IPsec ESP"] += 1
+            self.skipped_frames["under IPsec ESP"] += 1
             return None
         elif payload.protocol != _OSPF:
             return None
         elif len(payload.source) == 4:
-            self.passed_over["of OSPF over IPv4"] += 1
+            self.skipped_frames["of OSPF over IPv4"] += 1
             return None
         source, destination = str(ip_address(payload.source)), str(ip_address(payload.destination))
-        return Carried(frame, source, destination, data, is_udp, payload.missing)
+        return CapturedPacket(frame, source, destination, data, is_udp, payload.missing)
 
     def _network_layer(self, frame: Frame) -> bytes:
         kind, data = frame.link_type, frame.data
@@ -116,7 +116,7 @@ class Finder:
         if kind == _FRAME_RELAY and data[2:4] in (b"\x03\x8e", b"\x03\xcc"):
             return data[4:]
         if kind not in _ETHERTYPE_OFFSETS:
-            self.passed_over[f"of link type {kind}, which is not supported"] += 1
+            self.skipped_frames[f"of link type {kind}, which is not supported"] += 1
             return b""
         at, start = _ETHERTYPE_OFFSETS[kind]
         while data[at : at + 2] in _VLAN_ETHERTYPES:
@@ -168,5 +168,5 @@ class Finder:
                 return fragment._replace(data=reassembled)
         if len(self._reassemblies) > _MAX_REASSEMBLIES:
             oldest = self._reassemblies.pop(next(iter(self._reassemblies)))
-            self.passed_over[_INCOMPLETE] += len(oldest)
+            self.skipped_frames[_INCOMPLETE] += len(oldest)
         return None

@@ -21,7 +21,7 @@ class BpaDriver:
         self._is_closing = False
         self._frozen_at, self._thawed = 0, time.monotonic()
 
-    def serve(self) -> None:
+    def flush_outputs(self) -> None:
         """Carry out whatever the agent has requested. The daemon calls this after each event."""
         agent = self._agent
         if actions := agent.take_actions():
@@ -49,7 +49,7 @@ class BpaDriver:
         gc.freeze()
         self._frozen_at = self._agent.admitted_bundles
 
-    async def write(self) -> None:
+    async def write_batches(self) -> None:
         """Write one batch at a time until `finish` is called. All changes made during one commit share the next."""
         while not self._is_closing:
             await self._has_work.wait()

@@ -180,7 +180,7 @@ class Daemon:
             BpaDriver(self.node.dtn, store, self.call),
             BundleApi(self.node.dtn, self.call),
         )
-        writer = asyncio.create_task(self._bpa_driver.write())
+        writer = asyncio.create_task(self._bpa_driver.write_batches())
         stack.push_async_callback(self._bpa_driver.finish, writer)
         await self._bpa_driver.sockets.open()
         return [writer]
@@ -313,9 +313,9 @@ class Daemon:
             if transport := self._interfaces.ports[name].transport:
                 transport.send(destination, data)
         if self._bpa_driver:
-            self._bpa_driver.serve()
+            self._bpa_driver.flush_outputs()
         if self.queries:
-            self.queries.serve()
+            self.queries.send_datagrams()
         if entries := node.log_entries():
             self.write_log_entries(entries)
         if node.has_stopped:

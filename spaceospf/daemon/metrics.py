@@ -28,7 +28,7 @@ class _NodeCollector(Collector):
     async def _read(self) -> list[Metric]:
         node = self._node
         metrics: list[Metric] = []
-        for name, value in sorted((views.counted(node) | {"routes": len(node.routes)}).items()):
+        for name, value in sorted((views.counters_and_gauges(node) | {"routes": len(node.routes)}).items()):
             family = CounterMetricFamily if name in node.log.counters else GaugeMetricFamily
             metrics.append(family(f"spaceospf_{name}", name.replace("_", " "), value))
         interface_labels = ["interface", "area"]

@@ -121,7 +121,7 @@ def run_service(path: Path) -> None:
     Signals are blocked between runs and across an exec, so that they wait for the next run to handle them.
     """
     config = load_config(path)
-    restart_file = state.inherit(config)
+    restart_file = state.take_restart_file(config)
     fallback: RouterConfig | None = None
     gc.freeze()  # Keep the imported modules out of later garbage collections, to make those shorter.
     while True:
@@ -139,7 +139,7 @@ def run_service(path: Path) -> None:
         fallback, config, restart_file = daemon.config, daemon.next_config, daemon.restart_file()
         if daemon.wants_exec:
             if restart_file:
-                state.leave(config, restart_file)
+                state.write_restart_file(config, restart_file)
             os.execv(sys.executable, sys.orig_argv)
 
 

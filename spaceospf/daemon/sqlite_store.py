@@ -143,7 +143,7 @@ class SqliteStore:
             if version > FORMAT_VERSION:
                 hint = "run the release that wrote it, or a later one"
                 raise Unavailable(
-                    f"state_dir: {self._path} has format {version}, and we know {FORMAT_VERSION}; {hint}"
+                    f"state_dir: {self._path} has format {version}, but this release reads {FORMAT_VERSION}; {hint}"
                 )
             # Each page costs a system call, so large pages are faster. Small pages waste less of a small disk.
             is_large_disk = self._reserve == _MAX_BALLAST_BYTES

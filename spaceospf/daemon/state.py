@@ -95,7 +95,7 @@ def first_sequence(config: RouterConfig, now: float) -> int:
     return sequence
 
 
-def leave(config: RouterConfig, restart_file: RestartFile) -> None:
+def write_restart_file(config: RouterConfig, restart_file: RestartFile) -> None:
     """Write the restart file. If that fails, log a warning and continue."""
     try:
         _write(_restart_file_path(config), restart_file)
@@ -105,7 +105,7 @@ def leave(config: RouterConfig, restart_file: RestartFile) -> None:
         )
 
 
-def inherit(config: RouterConfig) -> RestartFile | None:
+def take_restart_file(config: RouterConfig) -> RestartFile | None:
     """Read the restart file and delete it, so that it is used only once.
 
     Returns None if it is missing or corrupted. If a later release wrote it, this raises `Unavailable` and keeps

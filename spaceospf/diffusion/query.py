@@ -10,11 +10,11 @@ from msgspec import Meta, Struct
 from spaceospf.model.errors import InputError
 from spaceospf.orbit.bodies import BODIES, BodyName
 
-LARGEST_NUMBER = 1e100
+MAX_NUMBER = 1e100
 MAX_ROUNDS = 1_000_000
 
 Attribute = Annotated[str, Meta(pattern=r"^[A-Za-z_][A-Za-z0-9_]*\Z", max_length=32)]
-Value = Annotated[float, Meta(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)] | Annotated[str, Meta(max_length=64)]
+Value = Annotated[float, Meta(ge=-MAX_NUMBER, le=MAX_NUMBER)] | Annotated[str, Meta(max_length=64)]
 Reading = Annotated[dict[Attribute, Value], Meta(max_length=32)]
 Aggregate = Literal["count", "min", "max", "mean"]
 Comparison = Literal["<", "<=", "=", "!=", ">=", ">"]

@@ -7,14 +7,14 @@ from typing import Any, get_args
 
 from spaceospf.diffusion.query import (
     COMPARISONS,
-    LARGEST_NUMBER,
+    MAX_NUMBER,
     MAX_ROUNDS,
     Aggregate,
     Condition,
     Point,
     Query,
 )
-from spaceospf.model.errors import InputError, blame, suggest
+from spaceospf.model.errors import InputError, error_context, suggest
 from spaceospf.model.time import Duration
 from spaceospf.orbit.bodies import BODIES
 
@@ -28,7 +28,7 @@ _CLAUSES = ("within", "near", "where", "every", "for", "by")
 
 def parse_query(text: object) -> Query:
     """Parse the text of a query. Raises `InputError` if it is invalid."""
-    with blame("query"):
+    with error_context("query"):
         if (
             not isinstance(text, str)
             or len(text) > _MAX_CHARACTERS
@@ -106,7 +106,7 @@ class _Parser:
         if text := self._accept(r"""(["'])((?:(?!\1).){0,64})\1"""):
             return Condition(attribute, comparison, text[2])
         number = float(self._expect(_NUMBER + _END, "a number, or up to 64 characters in quotes")[0])
-        if abs(number) > LARGEST_NUMBER:
+        if abs(number) > MAX_NUMBER:
             raise InputError(f"{attribute}: is compared with too large a number; keep within 1e100")
         return Condition(attribute, comparison, number)
 

@@ -8,7 +8,7 @@ from spaceospf.dtn.actions import ClaAddress
 from spaceospf.dtn.config import DATAGRAM_BPS, UNLIMITED_BPS, DtnConfig, PeerConfig, Protocol
 from spaceospf.dtn.wire.eid import NodeId
 from spaceospf.model.contact import Contact, ContactPlan
-from spaceospf.model.errors import blame
+from spaceospf.model.errors import error_context
 from spaceospf.model.ids import split_endpoint
 from spaceospf.model.schedule import Quality, Schedule, Window, merge, window_after
 from spaceospf.model.time import LAST_INSTANT
@@ -78,7 +78,7 @@ class ContactPlanState:
 
 def static_links(plan: ContactPlan, start: float) -> Links:
     """Convert a plan to contacts between bundle nodes, with its times counted from `start`. Raises `InputError`."""
-    with blame("a node of the plan"):
+    with error_context("a node of the plan"):
         nodes = {name: str(NodeId.parse(name)) for name in plan.nodes}
     dated = (
         replace(

@@ -5,7 +5,7 @@ from typing import Any
 
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire import bundle as bp
-from spaceospf.dtn.wire.admin import Subject, decode_record
+from spaceospf.dtn.wire.admin import BundleId, decode_record
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.dtn.wire.bundle import Block, Bundle
 from spaceospf.model.errors import Malformed
@@ -33,7 +33,7 @@ def describe(data: bytes) -> dict[str, Any]:
     primary, extensions = bundle.primary, ExtensionBlocks.of(bundle)
     created = bp.from_dtn_time(primary.created_ms)
     return {
-        "id": str(Subject.of(bundle)),
+        "id": str(BundleId.of(bundle)),
         "from": str(primary.source),
         "to": str(primary.destination),
         "report_to": str(primary.report_to),
@@ -71,7 +71,7 @@ def _meaning(bundle: Bundle, block: Block, extensions: ExtensionBlocks) -> str |
         with suppress(Malformed):
             return str(decode_record(block.data))
     if block in extensions.unknown:
-        return "its data does not decode" if block.type in blocks.UNDERSTOOD else None
+        return "its data does not decode" if block.type in blocks.SUPPORTED_TYPES else None
     meanings = {
         blocks.PREVIOUS_NODE: extensions.previous_node and str(extensions.previous_node),
         blocks.AGE: None if extensions.age_ms is None else f"{extensions.age_ms} ms",

@@ -20,7 +20,7 @@ from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.dtn.wire.bundle import Block, Bundle, Primary
 from spaceospf.dtn.wire.eid import LOCAL_NODE, NULL, Eid
 from spaceospf.formats.toml import Table
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.events import EventLog
 from spaceospf.model.size import format_size
 from spaceospf.model.time import Duration
@@ -180,7 +180,7 @@ class Originator:
     ) -> tuple[Eid, Eid, Eid]:
         endpoints = []
         for key, text in (("to", to), ("source", sender), ("report_to", reported_to)):
-            with blame(key):
+            with error_context(key):
                 endpoint = Eid.of_node(self._config.node) if text is None else Eid.parse(text)
             is_renamed = endpoint.node == LOCAL_NODE and self._config.node[0].isdigit()
             endpoints.append(endpoint._replace(node=str(self._config.node)) if is_renamed else endpoint)

@@ -10,7 +10,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from spaceospf.model.schedule import Window, merge
-from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak
+from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak_usage
 
 
 class Reservation(NamedTuple):
@@ -35,7 +35,7 @@ class ReservationTable:
         self.by_transfer.pop(transfer, None)
         if reservation:
             self.by_transfer[transfer] = reservation
-        self.reserved_bytes = peak(self.holds())
+        self.reserved_bytes = peak_usage(self.holds())
         self._windows.clear()
 
     def holds(self) -> list[BufferReservation]:

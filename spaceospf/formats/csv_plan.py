@@ -10,7 +10,7 @@ from spaceospf.formats.limits import MAX_CONTACTS, check_count
 from spaceospf.formats.plan_rows import plan_from_rows
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.dates import is_day_first
-from spaceospf.model.errors import InputError, blame, printable
+from spaceospf.model.errors import InputError, error_context, printable
 from spaceospf.model.time import MAX_S, Instant
 
 log = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ def parse_csv_plan(path: Path, text: str) -> ContactPlan:
     contacts = []
     for row in rows:
         cells = csv_table.cells_by_name(path, header, row)
-        with blame(f"{path}: line {row[0]}"):
+        with error_context(f"{path}: line {row[0]}"):
             contacts.append(_contact(cells, powers, marks, dated, day_first))
     # A data frame library may have saved the node numbers as floats, such as 1.0.
     if all(re.fullmatch(r"[0-9]+\.0", name) for c in contacts for name in (c.source, c.destination)):

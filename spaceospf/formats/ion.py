@@ -16,7 +16,7 @@ from typing import NamedTuple
 from spaceospf.formats.limits import MAX_CONTACTS, check_count
 from spaceospf.formats.text import lines
 from spaceospf.model.contact import Contact, ContactPlan
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.model.time import MAX_S, Instant
 
@@ -59,7 +59,7 @@ def parse_ionrc(path: Path, text: str) -> ContactPlan:
         for kind, count in Counter(map(str.lower, COMMAND.findall(text))).items():
             check_count(path, count, MAX_CONTACTS, f"{kind}s")
     for number, line in lines(text):
-        with blame(f"{path}: line {number}"):
+        with error_context(f"{path}: line {number}"):
             reader.read(number, line.partition("#")[0].removeprefix(":").lower().split(maxsplit=20))
     if not reader.nodes:
         raise InputError(f"{path}: holds no contact; write each as `{_SYNTAX['contact']}`")

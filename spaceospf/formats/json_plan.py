@@ -12,7 +12,7 @@ from spaceospf.formats.json_xml import lines_as_list, parse_json
 from spaceospf.formats.limits import MAX_CONTACTS, check_count
 from spaceospf.formats.locate import key_line, with_line
 from spaceospf.formats.plan_rows import plan_from_rows
-from spaceospf.formats.toml import convert, in_our_case
+from spaceospf.formats.toml import convert, normalize_case
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, printable
 from spaceospf.model.ids import check_name
@@ -82,7 +82,7 @@ def _convert(path: Path, text: str, data: dict[str, Any]) -> _NativePlan | _Hdtn
     known = (_NativeContact if is_native else _HdtnContact).__struct_encode_fields__
     lowered, unknown = {name.lower(): name for name in known}, keys.difference(known)
     if any(key.lower() in lowered for key in unknown):
-        data = in_our_case(data, _NativePlan if is_native else _HdtnPlan)
+        data = normalize_case(data, _NativePlan if is_native else _HdtnPlan)
     for key in sorted(key for key in unknown if key.lower() not in lowered)[:100]:
         if near := get_close_matches(key[:100].lower(), lowered, 1, 0.75):
             meant = lowered[near[0]]

@@ -12,12 +12,12 @@ import numpy as np
 from spaceospf.formats.json_xml import xml_records
 from spaceospf.formats.limits import MAX_OEM_STATES, check_count
 from spaceospf.formats.text import first_content, lines, read_text
-from spaceospf.model.errors import InputError, blame, suggest
+from spaceospf.model.errors import InputError, error_context, suggest
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, BodyName
 from spaceospf.orbit.cubic import hermite
 from spaceospf.orbit.earth import DAY_S, Array, timescale
-from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
+from spaceospf.orbit.ephemeris import LAST_INSTANT, body_positions
 from spaceospf.orbit.trajectory import MAX_SPEED_KM_S, MAX_STATES, States
 
 TOLERANCE_KM = 1.0
@@ -62,7 +62,7 @@ def read_oem(path: Path) -> States:
     """
     if not (segments := _segments(path)):
         raise InputError(f"{path}: is not an OEM, since it has no META_START")
-    with blame(str(path)):
+    with error_context(str(path)):
         for segment in segments:
             _check(segment, segments[0])
         body = _central_body(segments[0])
@@ -92,7 +92,7 @@ def _segments(path: Path) -> list[_Segment]:
         elif match := re.fullmatch(r"(\w+)\s*=\s*(.*)", line):
             segments[-1].meta[match[1]], segments[-1].key_lines[match[1]] = match[2], number
         else:
-            with blame(f"{path}: line {number}"):
+            with error_context(f"{path}: line {number}"):
                 rows, state = segments[-1].rows, _state(line)
                 if not rows or state[0] > rows[-1][0]:
                     rows.append(state)
@@ -166,7 +166,8 @@ def _states_relative_to(body: BodyName, segment: _Segment) -> Array:
                 "CENTER_NAME", "must match the first segment after the planetary ephemeris ends"
             )
         before, now, after = (
-            centres(BODIES[center], t) - centres(BODIES[body], t) for t in table[:, 0] + [[-1], [0], [1]]
+            body_positions(BODIES[center], t) - body_positions(BODIES[body], t)
+            for t in table[:, 0] + [[-1], [0], [1]]
         )
         table[:, 1:] += np.hstack([now, (after - before) / 2])
     return table

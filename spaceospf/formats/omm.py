@@ -15,7 +15,7 @@ from spaceospf.formats.locate import json_line
 from spaceospf.formats.text import first_content, lines
 from spaceospf.formats.toml import convert
 from spaceospf.model.dates import is_day_first
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.time import Instant
 from spaceospf.orbit.trajectory import Sgp4
 
@@ -131,7 +131,7 @@ def _element_set(fields: Mapping[str, str], day_first: bool | None) -> ElementSe
     for key, allowed in _SUPPORTED_VALUES.items():
         if fields.get(key) and fields[key].upper() not in allowed:
             raise InputError(f'{key}: "{fields[key]}" is not supported; give elements in {allowed[0]}')
-    with blame("EPHEMERIS_TYPE"):
+    with error_context("EPHEMERIS_TYPE"):
         check_ephemeris_type(fields.get("EPHEMERIS_TYPE", "").removesuffix(".0"))
     values = {name: _element(fields, key, day_first) for key, name in _ELEMENTS.items()}
     try:
@@ -141,7 +141,7 @@ def _element_set(fields: Mapping[str, str], day_first: bool | None) -> ElementSe
         key = next(key for key, each in _ELEMENTS.items() if each == name)
         raise InputError(f"{key}: {problem}") from None
     number = fields.get("NORAD_CAT_ID", "").removesuffix(".0").lstrip("0") or fields.get("OBJECT_ID", "")
-    with blame("OBJECT_NAME"):
+    with error_context("OBJECT_NAME"):
         if not (name := fields.get("OBJECT_NAME") or number):
             raise InputError("is missing; each object needs a name or a NORAD_CAT_ID")
         return ElementSet(csv_table.parse_name(name), number, orbit)
@@ -154,7 +154,7 @@ def _element(fields: Mapping[str, str], key: str, day_first: bool | None) -> flo
         hint = f'is "{near[0]}" a misspelling of it?' if near else "an OMM for SGP4 needs it"
         raise InputError(f"{key}: is missing; {hint}")
     if key == "EPOCH":
-        with blame(key):
+        with error_context(key):
             return Instant.parse(text, day_first)
     try:
         # No element is large enough to need a thousands separator, so a comma is always a decimal comma.

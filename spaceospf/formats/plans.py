@@ -22,11 +22,11 @@ def is_plan(path: Path, text: str) -> bool:
 def parse_plan(path: Path, text: str) -> ContactPlan:
     if (parser := _parser(path, text)) is None:
         hint = "give ION's commands, HDTN's JSON, or the JSON or CSV of `spaceospf contacts`"
-        raise InputError(f"{path}: {misplaced(path, text) or f'is not a contact plan; {hint}'}")
+        raise InputError(f"{path}: {scenario_only_hint(path, text) or f'is not a contact plan; {hint}'}")
     return parser(path, text)
 
 
-def misplaced(path: Path, text: str) -> str | None:
+def scenario_only_hint(path: Path, text: str) -> str | None:
     """If the file can be used only from a scenario, return a message on what it contains and how to refer to it."""
     if re.search(r"(?m)^[ \t]*+(?:\[\[?[A-Za-z]|tle\b)", text[: 1 << 16]):
         return None
@@ -53,4 +53,4 @@ def _parser(path: Path, text: str) -> Callable[[Path, str], ContactPlan] | None:
         return ion.parse_ionrc
     if csv_plan.header_line(text) is not None:
         return csv_plan.parse_csv_plan
-    return None if "=" in text or misplaced(path, text) else _BY_EXTENSION.get(path.suffix.lower())
+    return None if "=" in text or scenario_only_hint(path, text) else _BY_EXTENSION.get(path.suffix.lower())

@@ -7,7 +7,7 @@ from pathlib import Path
 from spaceospf.formats import csv_table
 from spaceospf.formats.limits import MAX_ROUTERS, check_count
 from spaceospf.formats.text import read_text
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
     numbers = (cells.get(name, "") for _, cells in table for name in ("lat_deg", "lon_deg", *_RANGES))
     marks, sites = csv_table.decimal_marks(numbers, top[1]), []
     for line, cells in table:
-        with blame(f"{path}: line {line}"):
+        with error_context(f"{path}: line {line}"):
             sites.append((line, _site(cells, marks)))
     return sites
 
@@ -142,11 +142,11 @@ def _is_angle(cell: str) -> bool:
 def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
     site: dict[str, object] = {"name": csv_table.parse_name(cells["name"])}
     for name, sides, max_deg in (("lat_deg", "NS", 90), ("lon_deg", "EW", 360)):
-        with blame(name):
+        with error_context(name):
             site[name] = _degrees(cells[name], sides, max_deg)
     for name, span in _RANGES.items():
         if cells.get(name):
-            with blame(name):
+            with error_context(name):
                 value = csv_table.number(cells[name], marks, *span)
             site |= {"altitude_km": value / 1000} if name == "altitude_m" else {name: value}
     return site | ({"body": cells["body"]} if cells.get("body") else {})

@@ -12,7 +12,7 @@ from spaceospf.formats.element_set import ElementSet, check_ephemeris_type
 from spaceospf.formats.limits import MAX_ELEMENT_SETS, check_count
 from spaceospf.formats.text import lines
 from spaceospf.formats.toml import convert
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.time import Instant
 from spaceospf.orbit.trajectory import Sgp4
 
@@ -51,7 +51,7 @@ def read_tles(path: Path, text: str) -> list[ElementSet]:
         first = _in_columns(line, 1, place)
         orbit = _orbit(first, _in_columns(second, 2, f"{path}: line {following}"), place)
         catalog_number = line[2 : 8 if line[7].isdigit() else 7].strip().lstrip("0").upper() or "0"
-        with blame(f"{path}: line {name_line}"):
+        with error_context(f"{path}: line {name_line}"):
             sets.append(
                 ElementSet(csv_table.parse_name(name) if name else catalog_number, catalog_number, orbit)
             )
@@ -94,7 +94,7 @@ def _orbit(first: str, second: str, place: str) -> Sgp4:
     if first[2:7].replace(" ", "0") != second[2:7].replace(" ", "0"):
         raise InputError(f"{place}: the two TLE lines are of different objects; a line is missing")
     if first[62] != "0":
-        with blame(place):
+        with error_context(place):
             check_ephemeris_type(first[62])
     try:
         year = int(first[18:20])

@@ -73,14 +73,14 @@ def convert(
     with suppress(msgspec.ValidationError, UnicodeError):
         return msgspec.convert(data, kind, strict=not lax, dec_hook=parse)
     try:
-        return msgspec.convert(in_our_case(data, kind), kind, strict=not lax, dec_hook=parse)
+        return msgspec.convert(normalize_case(data, kind), kind, strict=not lax, dec_hook=parse)
     except msgspec.ValidationError as error:
         raise InputError(f"{source}: {_explain(error, kind)}") from None
     except UnicodeError:
         raise InputError(f"{source}: contains an escape that is not a valid character; remove it") from None
 
 
-def in_our_case(data: object, kind: type) -> Any:
+def normalize_case(data: object, kind: type) -> Any:
     """Return `data` with its keys and keywords changed to the letter case that `kind` declares."""
     return _match_case(data, _shape_of(kind))
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from spaceospf.lab import linux
 from spaceospf.lab.bird_frr_config import StockRouter, bird_config, ospf6d_config
 from spaceospf.model.errors import Unavailable
-from spaceospf.scenario.schema import Stock
+from spaceospf.scenario.schema import RouterProgram
 
 _PROGRAMS = {"bird": ("bird",), "frr": ("zebra", "ospf6d")}
 _PACKAGES = {"bird": "bird2", "frr": "frr"}
@@ -20,7 +20,7 @@ _FOLDERS = ("/usr/sbin", "/sbin", "/usr/local/sbin", "/usr/lib/frr", "/usr/libex
 _RUN = Path("/run")
 
 
-def find_programs(stock: Stock) -> list[str]:
+def find_programs(stock: RouterProgram) -> list[str]:
     """Return the paths of the programs that make up BIRD or FRR. Raises `Unavailable` if one is missing."""
     search, found = os.pathsep.join([*os.get_exec_path(), *_FOLDERS]), []
     for name in _PROGRAMS[stock]:
@@ -61,7 +61,7 @@ def _mount_files(router: StockRouter) -> None:
         linux.mount(str(folder), mount_point, "", linux.BIND)
 
 
-def run_stock(stock: Stock, network_namespace: int, mount_namespace: int) -> None:
+def run_stock(stock: RouterProgram, network_namespace: int, mount_namespace: int) -> None:
     """Replace this process with the routing daemon. FRR's zebra runs as its child, in the same process group."""
     programs, folder = find_programs(stock), _RUN / stock
     for namespace in (network_namespace, mount_namespace):

@@ -11,7 +11,7 @@ from spaceospf.lab.network import HOSTS_INTERFACE, device_name, neighbors_of
 from spaceospf.model.ids import dotted
 from spaceospf.scenario.configs import COLONY_DEAD_S, COLONY_HELLO_S, COLONY_INTERFACE, COLONY_RETRANSMIT_S
 from spaceospf.scenario.model import Scenario
-from spaceospf.scenario.schema import Stock
+from spaceospf.scenario.schema import RouterProgram
 
 _DEAD_HELLOS = 3
 _MAX_INTERVAL_S = 65535
@@ -35,7 +35,7 @@ class StockRouter:
     It advertises `prefix`, which is on the `passive` device. No Hello is sent on that device.
     """
 
-    program: Stock
+    program: RouterProgram
     number: int
     devices: tuple[Device, ...]
     passive: str
@@ -45,7 +45,7 @@ class StockRouter:
 _TO_COLONY = Device(COLONY_INTERFACE, True, COLONY_HELLO_S, COLONY_DEAD_S, COLONY_RETRANSMIT_S)
 
 
-def stock_routers(scenario: Scenario, in_space: Stock | None) -> Iterator[StockRouter]:
+def stock_routers(scenario: Scenario, in_space: RouterProgram | None) -> Iterator[StockRouter]:
     """Yield the router of each colony and, if `in_space` is set, a replacement for each of our own routers."""
     for colony in scenario.colonies:
         yield StockRouter(
@@ -58,7 +58,7 @@ def stock_routers(scenario: Scenario, in_space: Stock | None) -> Iterator[StockR
     dead_s = int(timers.dead_interval or min(_DEAD_HELLOS * hello_s, _MAX_INTERVAL_S))
     retransmit_s = min(max(2, ceil(timers.retransmit_interval or 0)), _MAX_INTERVAL_S)  # BIRD's minimum is 2.
     neighbors = neighbors_of(scenario)
-    for router in scenario.members.values():
+    for router in scenario.routers.values():
         links = tuple(
             Device(device_name(far), False, hello_s, dead_s, retransmit_s) for far in neighbors[router.number]
         )

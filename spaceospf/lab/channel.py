@@ -61,8 +61,8 @@ class Channel:
         self._ports: dict[int, tuple[socket.socket, _Links | None]] = {}
         self._links: dict[str, _Links] = {}
 
-        routers = {router.number: router for router in scenario.members.values()}
-        directions = ChannelModel(scenario).lanes
+        routers = {router.number: router for router in scenario.routers.values()}
+        directions = ChannelModel(scenario).link_directions
         for direction in (direction for own in directions.values() for direction in own.values()):
             direction.arrival(clock.now())
         if veth_per_link:

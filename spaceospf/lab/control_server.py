@@ -21,7 +21,7 @@ from spaceospf.node.show.web import LIVE_AHEAD_S, LIVE_BEHIND_S
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
 from spaceospf.scenario.names import find
-from spaceospf.scenario.web_view import scene
+from spaceospf.scenario.web_view import scenario_view
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,7 +89,7 @@ class LabControlServer:
             case {"command": "enter", "router": name}:
                 self._send_namespaces(client, find_node(name))
             case {"command": "scene"}:
-                client.send({"result": scene(self._scenario, self._horizon(clock.now()))})
+                client.send({"result": scenario_view(self._scenario, self._horizon(clock.now()))})
             case {"command": "pulse", "router": name}:
                 live_status = self._processes.ask(find_node(name), command="show", what="pulse")
                 client.send({"result": live_status or {"now": clock.now(), "changes": []}})
@@ -136,7 +136,7 @@ class LabControlServer:
                 raise InputError(
                     f'"{name}" is in a colony, and paths are followed only in space; name "{colony.site.name}"'
                 )
-        return self._scenario.member(name)
+        return self._scenario.router(name)
 
     def _explain(self, source: RouterSpec, destination: RouterSpec, clock: Clock) -> dict[str, Any]:
         processes = self._processes

@@ -34,7 +34,7 @@ class ConvergenceCheck:
 
     def _next_hops(self) -> dict[int, dict[int, int]]:
         """Return the next hop in each running router's kernel, by router and then by destination."""
-        specs, processes = self._scenario.members.values(), self._processes
+        specs, processes = self._scenario.routers.values(), self._processes
         destinations = {f"{spec.address}/128": spec.number for spec in specs}
         destinations |= {str(prefix): area for area, prefixes in self._ranges.items() for prefix in prefixes}
         gateways = {spec.link_local: spec.number for spec in specs}

@@ -32,7 +32,7 @@ class Explainer:
         """Return the `hops` that work, and the `problems`. There are no problems if the hops reach the
         destination.
         """
-        by_address = {router.link_local: router for router in self._scenario.members.values()}
+        by_address = {router.link_local: router for router in self._scenario.routers.values()}
         # Read all the kernels first, without a pause, because their routes keep changing.
         path = [source]
         while path[-1] != destination and path[-1] not in path[:-1]:
@@ -43,7 +43,7 @@ class Explainer:
 
         hops: list[dict[str, Any]] = []
         for here, there in pairwise(path):
-            direction = self._channel_model.lanes[here.number].get(there.number)
+            direction = self._channel_model.link_directions[here.number].get(there.number)
             arrival = direction and direction.arrival(self._now)
             rows = self._show(here, "neighbors")
             seen = next((row for row in rows or () if row["name"] == there.name), {})
@@ -104,7 +104,7 @@ class Explainer:
         history = self._channel_model.history(self._now, self._now + _LOOKAHEAD_S)
         path_at = history.next_path(here.number, destination.number, self._now)
         if path_at == self._now:
-            is_flat = len({area for router in self._scenario.members.values() for area in router.areas}) == 1
+            is_flat = len({area for router in self._scenario.routers.values() for area in router.areas}) == 1
             partitioned = "" if is_flat else ", or an area on the path is partitioned"
             problems.append(f"a physical path exists, so routing has not converged on it{partitioned}")
         else:

@@ -24,8 +24,7 @@ from spaceospf.model.events import LogEntry, NeighborStateChange
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.show import views
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
-from spaceospf.scenario.proximity import Proximity, inquire
-from spaceospf.scenario.surface import position
+from spaceospf.scenario.proximity import Proximity, position, send_query
 
 
 def control_socket(router: RouterSpec | ColonyNode) -> str:
@@ -82,7 +81,7 @@ class LabDaemon(Daemon):
         channel.
         """
         sender = self._proximity.at.get(neighbor)
-        if sender and not self._proximity.can_hear(sender, self._router, self.clock.now()):
+        if sender and not self._proximity.are_in_range(sender, self._router, self.clock.now()):
             return
         if random.random() >= self._scenario.loss:
             super().receive_diffusion(neighbor, data)
@@ -100,11 +99,11 @@ class LabDaemon(Daemon):
                 asyncio.get_running_loop().call_at(clock.monotonic, self.set_clock, self._skewed(clock))
             case {"command": "inquire", "index": index} if self.node.queries:
                 query, answers = self._scenario.queries[index], self._answers.setdefault(index, [])
-                ask = partial(inquire, self.node.queries, query.text, answers)
+                ask = partial(send_query, self.node.queries, query.text, answers)
                 asyncio.get_running_loop().call_at(self.clock.to_monotonic(query.at), self.call, ask)
             case {"command": "answers", "index": index}:
                 return self._answers.get(index, [])
-            case {"command": "manoeuvre", "at": at} if self._router.name in self._scenario.motes:
+            case {"command": "manoeuvre", "at": at} if self._router.name in self._scenario.surface_nodes:
                 self.node.move(self.clock.now(), position(self._router, at))
                 self.flush_outputs()
             case {"command": "manoeuvre", "at": at} if trajectory := self._router.trajectory(at):

@@ -35,7 +35,7 @@ def device_name(far: RouterSpec) -> str:
 
 
 def neighbors_of(scenario: Scenario) -> dict[int, list[RouterSpec]]:
-    neighbors: dict[int, list[RouterSpec]] = {router.number: [] for router in scenario.members.values()}
+    neighbors: dict[int, list[RouterSpec]] = {router.number: [] for router in scenario.routers.values()}
     for link in scenario.links:
         neighbors[link.a.number].append(link.b)
         neighbors[link.b.number].append(link.a)
@@ -75,7 +75,7 @@ def build_network(scenario: Scenario, veth_per_link: bool) -> dict[int, int]:
         _set_sysctl("default/disable_ipv6", 1)
         namespaces = {node.number: _new_namespace() for node in scenario.nodes.values()}
         with IPRoute(groups=0) as netlink:
-            for router in scenario.members.values():
+            for router in scenario.routers.values():
                 others, namespace = neighbors[router.number], namespaces[router.number]
                 veths = (
                     [(port_name(router, far), device_name(far), [far]) for far in others]

@@ -20,7 +20,7 @@ from spaceospf.model.errors import Unavailable
 from spaceospf.model.events import NeighborStateChange
 from spaceospf.scenario.configs import Configs
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
-from spaceospf.scenario.schema import Stock
+from spaceospf.scenario.schema import RouterProgram
 
 HELPERS_LOG = FOLDER / "lab.log"
 _REQUEST_TIMEOUT_S = 20.0
@@ -33,12 +33,14 @@ class RouterProcesses:
     replaces our daemon, if any. `mounts` holds the mount namespace of each stock router.
     """
 
-    def __init__(self, scenario: Scenario, namespaces: dict[int, int], in_space: Stock | None) -> None:
+    def __init__(
+        self, scenario: Scenario, namespaces: dict[int, int], in_space: RouterProgram | None
+    ) -> None:
         self.namespaces, self.in_space = namespaces, in_space
         self.running: dict[int, int] = {}
         self._nodes = {node.number: node for node in scenario.nodes.values()}
-        self._nodes |= {mote.member.number: mote.member for mote in scenario.motes.values()}
-        self._bases = {mote.member.number: mote.base.number for mote in scenario.motes.values()}
+        self._nodes |= {mote.spec.number: mote.spec for mote in scenario.surface_nodes.values()}
+        self._bases = {mote.spec.number: mote.base.number for mote in scenario.surface_nodes.values()}
         self._scenario, self._configs = scenario, Configs(scenario)
         self._stock = {router.number: router for router in stock_routers(scenario, in_space)}
         # Build the configurations before any fork. A memory page that is written between two forks is no longer
@@ -49,7 +51,7 @@ class RouterProcesses:
             if isinstance(node, RouterSpec) and node.number not in self._stock
         )
         self._initial_configs = {
-            router.number: self._configs.for_member(router, scenario.start) for router in ours
+            router.number: self._configs.for_node(router, scenario.start) for router in ours
         }
         self._started: set[int] = set()
         self.mounts = {number: make_files(router) for number, router in self._stock.items()}
@@ -62,9 +64,7 @@ class RouterProcesses:
                 node, self._scenario.start
             )
             config = (
-                self._initial_configs[node.number]
-                if is_first
-                else self._configs.for_member(node, clock.now())
+                self._initial_configs[node.number] if is_first else self._configs.for_node(node, clock.now())
             )
             self._started.add(node.number)
             job = partial(run_daemon, self._scenario, node, config, clock, *keep)
@@ -104,7 +104,7 @@ class RouterProcesses:
         All the processes of a router count toward its size.
         """
         routers = {
-            self.running[m.number] for m in self._scenario.members.values() if m.number in self.running
+            self.running[m.number] for m in self._scenario.routers.values() if m.number in self.running
         }
         total_kb = 0
         for rollup in (
@@ -134,7 +134,7 @@ class RouterProcesses:
         """Return the neighbor state changes of all our routers, each with its router's name and its time."""
         return [
             (name, time, change)
-            for name, router in self._scenario.members.items()
+            for name, router in self._scenario.routers.items()
             for time, change in read_events(router)
         ]
 

@@ -29,8 +29,8 @@ from spaceospf.model.time import format_duration
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import RouterSpec, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, CounterTotals, Probes, query_report, report
-from spaceospf.scenario.schema import Stock
-from spaceospf.scenario.web_view import series
+from spaceospf.scenario.schema import RouterProgram
+from spaceospf.scenario.web_view import flow_series
 
 _POLL_S = 0.5
 _PROGRESS_S = 5.0
@@ -52,7 +52,7 @@ class Options:
     stay_up: bool
     timeout_s: float
     capture: Capture | None = None
-    stock: Stock | None = None
+    stock: RouterProgram | None = None
 
 
 def supervise(scenario: Scenario, options: Options, command: SyncClient, endpoint: ControlEndpoint) -> None:
@@ -76,7 +76,7 @@ def supervise(scenario: Scenario, options: Options, command: SyncClient, endpoin
         command.send({"error": f"the lab failed:\n{helpers or traceback.format_exc()}"})
 
 
-def _stretch(scenario: Scenario, speed: float, stock: Stock | None) -> float:
+def _stretch(scenario: Scenario, speed: float, stock: RouterProgram | None) -> float:
     """Return the factor by which the protocol intervals are multiplied on a clock of this speed.
 
     A fast clock shortens the intervals in real time. They must not become so short that waiting for a processor
@@ -86,7 +86,7 @@ def _stretch(scenario: Scenario, speed: float, stock: Stock | None) -> float:
     """
     if stock or scenario.colonies:
         return speed
-    return max(1.0, speed * min(max(speed * len(scenario.members) / _FULL_LOAD, 1 / 3), 1.0))
+    return max(1.0, speed * min(max(speed * len(scenario.routers) / _FULL_LOAD, 1 / 3), 1.0))
 
 
 def _ask(helper: SyncClient, request: object) -> Any:
@@ -115,7 +115,7 @@ class Supervisor:
         self._control_server = LabControlServer(
             endpoint, scenario, self._channel_model, self._convergence, processes
         )
-        self._node_events = deque(scenario.mishaps())
+        self._node_events = deque(scenario.node_events())
         self._totals = CounterTotals()
         self._converged_at: float | None = None
         self._routed_at: float | None = None
@@ -138,10 +138,10 @@ class Supervisor:
         self._ask_channel(None)
         self._clock = replace(self._clock, monotonic=time.monotonic())
         self._ask_channel(self._clock)
-        self._progress(f"starting {len(scenario.members) + len(scenario.colonies)} daemons")
+        self._progress(f"starting {len(scenario.routers) + len(scenario.colonies)} daemons")
         for colony in scenario.colonies:
             self._processes.start(colony.router, self._clock)
-        for router in (*scenario.members.values(), *(mote.member for mote in scenario.motes.values())):
+        for router in (*scenario.routers.values(), *(mote.spec for mote in scenario.surface_nodes.values())):
             if scenario.is_alive(router, scenario.start):
                 self._processes.start(router, self._clock)
 
@@ -228,7 +228,7 @@ class Supervisor:
         lab |= {"late_route_changes": None if self._options.stock else late, **channel}
         lab["routed_after"] = self._routed_at and round(self._routed_at - scenario.start, 3)
         lab["memory"] = self._processes.mean_memory()
-        result["series"] = series(scenario, probes)
+        result["series"] = flow_series(scenario, probes)
         result["events"] = self._processes.neighbor_changes()
         return result | {"lab": lab, "shortfalls": shortfalls, "log": self._processes.merged_log()}
 
@@ -267,7 +267,7 @@ class Supervisor:
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
         # Wait for the last probes to arrive.
-        drain_s = scenario.landing_s
+        drain_s = scenario.arrival_wait_s
         self._wait(end + _POLL_S)
         while time.monotonic() < end + _POLL_S + drain_s / self._clock.speed:
             sent, delivered = progress()
@@ -312,7 +312,7 @@ class Supervisor:
         elif router.number not in processes.running:
             processes.start(router, self._clock)
             self._progress(f"{when}: restarted {router.name}")
-        elif any(since == at for since, _ in router.course):
+        elif any(since == at for since, _ in router.trajectories):
             processes.ask(router, command="manoeuvre", at=at)
             self._progress(f"{when}: {router.name} maneuvered")
 

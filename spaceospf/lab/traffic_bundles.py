@@ -64,7 +64,7 @@ class BundleTraffic:
         except Refused:
             pass
         except Unavailable:
-            probes.take_back()
+            probes.remove_last()
             if not client.is_connected:
                 raise
             probes.refused += 1

@@ -25,7 +25,7 @@ def is_below(area: int, other: int) -> bool:
     return area != other and levels(area)[: len(levels(other))] == levels(other)
 
 
-def lineage(area: int) -> list[int]:
+def path_from_backbone(area: int) -> list[int]:
     """Return the areas on the path from the backbone down to `area`, without the backbone itself."""
     numbers = levels(area)
     return [from_levels(numbers[:depth]) for depth in range(1, len(numbers) + 1)]

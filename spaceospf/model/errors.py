@@ -32,7 +32,7 @@ class Malformed(ValueError):
 
 
 @contextmanager
-def blame(place: str) -> Iterator[None]:
+def error_context(place: str) -> Iterator[None]:
     """Prefix `place` to the message of any `InputError` that the block raises."""
     try:
         yield

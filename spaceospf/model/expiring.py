@@ -10,7 +10,7 @@ K = TypeVar("K")
 V = TypeVar("V")
 
 
-class Recent(Generic[K, V]):
+class ExpiringMap(Generic[K, V]):
     """A map whose entries expire.
 
     An entry lasts until its expiry time, or until `max_entries` newer entries have been added. The memory of

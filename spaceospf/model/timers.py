@@ -23,10 +23,6 @@ class Timers:
         self._serial, self._compact_at = 0, _STALE_ENTRY_ALLOWANCE
         self.ready_tasks: deque[SlicedTask] = deque()
 
-    @property
-    def stretch(self) -> float:
-        return self.values.interval_unit_s
-
     def next(self) -> float:
         """Return the time at which `run` must be called next, or infinity if nothing is scheduled."""
         if self.ready_tasks:

@@ -18,7 +18,7 @@ from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_secret, read_text
 from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
-from spaceospf.model.errors import InputError, blame, suggest
+from spaceospf.model.errors import InputError, error_context, suggest
 from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, check_name, dotted
 from spaceospf.model.time import Duration
 from spaceospf.ospf.config import (
@@ -152,7 +152,7 @@ def _with_referenced_files(config: RouterConfig, path: Path) -> RouterConfig:
         for number, neighbor in enumerate(interface.neighbor)
     }
     for key_path, name in names.items():
-        with blame(f"{path}: {key_path}"):
+        with error_context(f"{path}: {key_path}"):
             if name is not None:
                 check_name(name)
     interfaces = []
@@ -190,7 +190,7 @@ def load_static_plan(config: DtnConfig, now: float) -> Links:
     """Load the static contact plan. A plan without a start date begins at `now`. Raises `InputError`."""
     if config.plan is None:
         return {}
-    with blame("dtn.plan"):
+    with error_context("dtn.plan"):
         plan = parse_plan(Path(config.plan), read_text(Path(config.plan)))
         return static_links(plan, config.plan_start or plan.start or now)
 
@@ -198,7 +198,7 @@ def load_static_plan(config: DtnConfig, now: float) -> Links:
 def _with_secret(key: KeyConfig, path: Path, key_path: str) -> KeyConfig:
     if key.secret_file is None:
         return key
-    with blame(f"{path}: {key_path}.secret_file"):
+    with error_context(f"{path}: {key_path}.secret_file"):
         secret = read_secret(path.parent / key.secret_file)
     return replace(key, secret=Secret.parse(secret), secret_file=None)
 
@@ -223,11 +223,11 @@ def _with_trajectory_file(
 ) -> TrajectoryConfig | None:
     """Replace a reference to an OEM or to a file of orbital elements with the content of that file."""
     if trajectory and trajectory.oem is not None:
-        with blame(f"{path}: {key}.oem"):
+        with error_context(f"{path}: {key}.oem"):
             return TrajectoryConfig(states=read_oem(path.parent / trajectory.oem))
     if trajectory is None or trajectory.file is None:
         return trajectory
-    with blame(f"{path}: {key}.file"):
+    with error_context(f"{path}: {key}.file"):
         objects = read_elements(path.parent / trajectory.file)
     name = trajectory.object or (next(iter(objects)) if len(objects) == 1 else "")
     if name not in objects:

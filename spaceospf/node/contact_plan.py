@@ -34,7 +34,7 @@ from spaceospf.routing.snapshot.summaries import is_up
 _CLA_RATE_FRACTION = 0.94
 """The fraction of a link's rate that the convergence-layer adapter (CLA) gets. IP headers and OSPF use the rest."""
 
-EARLY_END = 1 / 6
+EARLY_END_FRACTION = 1 / 6
 """How long before a link goes down the BPA stops sending, as a fraction of the guard time."""
 
 MAX_TCP_DELAY_S = 0.5
@@ -132,7 +132,7 @@ class LsdbContactSource:
             from_node, to_node = self._node(a), self._node(b)
             if from_node and to_node and self._listener(a, b, schedule):
                 links[from_node, to_node] = self._link_contacts(
-                    schedule, from_node, to_node, self._ospf.margins.guard_s * EARLY_END
+                    schedule, from_node, to_node, self._ospf.margins.guard_s * EARLY_END_FRACTION
                 )
         return links
 

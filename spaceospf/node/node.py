@@ -158,7 +158,7 @@ class Node:
         """Set the position of a rover."""
         self._timers.now = now
         if self.diffusion:
-            self.diffusion.radio.move(position)
+            self.diffusion.move(position)
 
     def retime(self, now: float, step_s: float = 0.0, timer_values: TimerValues | None = None) -> None:
         """Report that the clock has jumped by `step_s`, or supply new timer values."""

@@ -20,7 +20,7 @@ _KNOT_S = 6 * 3600.0
 _KNOTS_PER_BLOCK = 64
 
 
-def centres(body: Body, times: Array) -> Array:
+def body_positions(body: Body, times: Array) -> Array:
     """Return the positions of the center of a body, in kilometers from the solar system barycenter in the ICRF.
 
     Positions after the end of the ephemeris are NaN.

@@ -12,7 +12,7 @@ import numpy as np
 
 from spaceospf.orbit.bodies import BODIES, SUN, Body
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
-from spaceospf.orbit.ephemeris import centres
+from spaceospf.orbit.ephemeris import body_positions
 from spaceospf.orbit.trajectory import Kepler, Site, States, Trajectory
 
 Margins = Iterator[tuple[str, Array]]
@@ -49,7 +49,7 @@ def barycentric(trajectory: Trajectory, times: Array, positions: Array | None = 
     """
     body = BODIES[trajectory.body]
     positions = trajectory.positions(times) if positions is None else positions
-    return centres(body, times) + (
+    return body_positions(body, times) + (
         positions if isinstance(trajectory, States) else body.to_icrf(times, positions)
     )
 
@@ -130,13 +130,13 @@ class FarRay(NearRay):
         (_, sent), (_, arrivals) = self._ends
         yield "beyond what its trajectory covers", np.where(np.isnan(self._length), -1.0, np.inf)
         for body in BODIES.values():
-            start = self._from - centres(body, sent)
+            start = self._from - body_positions(body, sent)
             along = np.nan_to_num(self._nearest(start))
             clearance_km = norm(start + self._line * along[:, None]) - body.radius_km - body.atmosphere_km
             if body is not SUN and (clearance_km > _MAX_BODY_SPEED_KM_S * self.light_times).all():
                 continue
             passing = sent + along * (arrivals - sent)
-            start = self._from - centres(body, passing)
+            start = self._from - body_positions(body, passing)
             yield from self._behind(body, start)
             if body is SUN:
                 # Each end sees an angle between the Sun and the other end. Both angles are small only at solar

@@ -12,7 +12,7 @@ import numpy as np
 
 from spaceospf.orbit.bodies import BODIES, SUN, Body, BodyName
 from spaceospf.orbit.earth import Array
-from spaceospf.orbit.ephemeris import centres
+from spaceospf.orbit.ephemeris import body_positions
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
 
 _MAX_STEP_RAD = math.radians(6)
@@ -20,13 +20,13 @@ _MAX_STEP_S = 600.0
 _MAX_SAMPLES = 20_000
 _NO_POSITION = -32768
 
-Course = Sequence[tuple[float, Trajectory]]
+TrajectoryHistory = Sequence[tuple[float, Trajectory]]
 """The trajectories of a router, each with the time from which it applies. The first also applies before its
 time.
 """
 
 
-def ground_track(history: Course, start: float, end: float) -> str:
+def ground_track(history: TrajectoryHistory, start: float, end: float) -> str:
     rates = (each.mean_motion_rad_s for _, each in history if isinstance(each, Kepler | Sgp4))
     is_fixed = len(history) == 1 and isinstance(history[0][1], Site)
     step_s = math.inf if is_fixed else min([_MAX_STEP_S, *(_MAX_STEP_RAD / rate for rate in rates)])
@@ -44,7 +44,9 @@ def sun_track(name: BodyName, start: float, end: float) -> str:
     if body is SUN:
         return ""
     return _encode(
-        _points_below(body, times, _from_icrf(body, times, centres(SUN, times) - centres(body, times)))
+        _points_below(
+            body, times, _from_icrf(body, times, body_positions(SUN, times) - body_positions(body, times))
+        )
     )
 
 

@@ -27,7 +27,7 @@ def sign(ospf: InstanceState, interface: Interface, data: bytes, source: str) ->
 def verify(ospf: InstanceState, interface: Interface, data: bytes, source: str) -> bytes | None:
     """Return the packet without its trailer, or None if it must be dropped. Raises `Malformed`."""
     keychain, signed_source = interface.keychain, "::" if interface.config.listen else source
-    end, router_id = packets.end_of_signalling(data), int.from_bytes(data[4:8])
+    end, router_id = packets.end_of_lls(data), int.from_bytes(data[4:8])
     trailer, packet_type = Trailer.decode(data[end:]), data[1]
     key, signer = keychain.keys.get(trailer.key_id, (None, None)) if trailer else (None, None)
     if trailer is None:

@@ -114,8 +114,8 @@ class ChannelModel:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self.lanes: dict[int, dict[int, LinkDirection]] = {
-            spec.number: {} for spec in scenario.members.values()
+        self.link_directions: dict[int, dict[int, LinkDirection]] = {
+            spec.number: {} for spec in scenario.routers.values()
         }
         self.working: dict[tuple[int, int], tuple[Window, ...]] = {}
         for link in scenario.links:
@@ -123,16 +123,18 @@ class ChannelModel:
             faults = [fault for fault in scenario.faults if fault.routers <= {a, b}]
             self.working[a, b] = working = overlap(_fault_free(faults), merge(sorted(link.areas.values())))
             forward, reverse = (_fault_free(f for f in faults if f.routers != {sender}) for sender in (a, b))
-            self.lanes[a][b] = LinkDirection(link, False, working, forward)
-            self.lanes[b][a] = (
-                self.lanes[a][b] if link.is_symmetric else LinkDirection(link, True, working, reverse)
+            self.link_directions[a][b] = LinkDirection(link, False, working, forward)
+            self.link_directions[b][a] = (
+                self.link_directions[a][b]
+                if link.is_symmetric
+                else LinkDirection(link, True, working, reverse)
             )
 
     def contacts(self, start: float, end: float) -> Iterator[Contact]:
         """Yield the contacts of every link in both directions, by router number, with the delay at each start."""
         for pair, working in self.working.items():
             for a, b in (pair, pair[::-1]):
-                direction = self.lanes[a][b]
+                direction = self.link_directions[a][b]
                 for first, last in overlap(direction.in_view(start, end), working):
                     if (arrival := direction.arrival(first)) is not None:
                         yield Contact(str(a), str(b), first, last, arrival - first, 1.0)

@@ -48,10 +48,10 @@ class Configs:
             self._links[link.a.number].append(link)
             self._links[link.b.number].append(link)
 
-    def for_member(self, spec: RouterSpec, time: float) -> RouterConfig:
+    def for_node(self, spec: RouterSpec, time: float) -> RouterConfig:
         """Return the configuration of a router, rover or sensor that starts at `time`."""
         diffusion = self.proximity.config(spec, time)
-        if spec.name in self._scenario.motes:
+        if spec.name in self._scenario.surface_nodes:
             return RouterConfig(name=spec.name, diffusion=diffusion)
         trajectory = spec.trajectory(time)
         links = self._links[spec.number]

@@ -24,8 +24,8 @@ class Convergence:
 
     def __init__(self, scenario: Scenario, channel_model: ChannelModel) -> None:
         self._scenario, self._channel_model = scenario, channel_model
-        self._names = {spec.number: name for name, spec in scenario.members.items()}
-        self._specs = {spec.number: spec for spec in scenario.members.values()}
+        self._names = {spec.number: name for name, spec in scenario.routers.items()}
+        self._specs = {spec.number: spec for spec in scenario.routers.values()}
         self._links = {(link.a.number, link.b.number): link for link in scenario.links}
         self._history, self._history_until = History({}, []), scenario.start
 
@@ -107,7 +107,7 @@ class Convergence:
         return self._history.links_up(self._since(now), now)
 
     def _unresponsive(self, answering: Container[int], now: float) -> list[str]:
-        living = (m for m in self._scenario.members.values() if self._scenario.is_alive(m, now))
+        living = (m for m in self._scenario.routers.values() if self._scenario.is_alive(m, now))
         return [f"{spec.name} does not answer" for spec in living if spec.number not in answering]
 
     def _missing_routes(self, next_hops: NextHops, stable: list[tuple[int, int]], now: float) -> list[str]:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from spaceospf.formats.locate import with_line
-from spaceospf.formats.plans import is_plan, misplaced, parse_plan
+from spaceospf.formats.plans import is_plan, parse_plan, scenario_only_hint
 from spaceospf.formats.text import read_text
-from spaceospf.formats.toml import convert, in_our_case, parse_toml
+from spaceospf.formats.toml import convert, normalize_case, parse_toml
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.gc_pause import gc_paused
 from spaceospf.scenario.builders.scenario import ScenarioBuilder
@@ -41,7 +41,7 @@ def load_scenario(
     plan = parse_plan(path, text) if is_plan(path, text) else None
     if plan is not None and not plan.nodes:
         raise InputError(f"{name}: is a contact plan with no contact in it; add some")
-    document = in_our_case(parse_document(name, text), ScenarioFile) if plan is None else {}
+    document = normalize_case(parse_document(name, text), ScenarioFile) if plan is None else {}
     if isinstance(document.get("sites"), list | dict):
         raise InputError(
             f'{name}: sites: names one CSV file; did you mean "site", under [[double brackets]]?'
@@ -65,7 +65,7 @@ def parse_document(name: str, text: str) -> dict[str, Any]:
     try:
         return parse_toml(name, text)
     except InputError:
-        if problem := misplaced(Path(name), text):
+        if problem := scenario_only_hint(Path(name), text):
             raise InputError(f"{name}: {problem}") from None
         if not re.search(r"=|(?m:^[ \t]*+\[)", text):
             hint = "a scenario has lines of `key = value`, and a table of contacts or sites needs its header"

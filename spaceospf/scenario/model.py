@@ -13,7 +13,7 @@ from spaceospf.orbit.rays import LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
-from spaceospf.scenario.schema import DtnTable, Stock
+from spaceospf.scenario.schema import DtnTable, RouterProgram
 
 COLONY_AREA = 0
 
@@ -31,13 +31,13 @@ class RouterSpec:
 
     name: str
     number: int
-    course: tuple[tuple[float, Trajectory], ...] = ()
+    trajectories: tuple[tuple[float, Trajectory], ...] = ()
     areas: Mapping[int, Window] = field(default_factory=dict)
     do_not_advertise: bool = False
     range_area: int | None = None
 
     def trajectory(self, time: float) -> Trajectory | None:
-        return next((trajectory for since, trajectory in reversed(self.course) if since <= time), None)
+        return next((trajectory for since, trajectory in reversed(self.trajectories) if since <= time), None)
 
     def is_hidden_from(self, other: "RouterSpec") -> bool:
         return self.do_not_advertise and not self.areas.keys() & other.areas.keys()
@@ -71,7 +71,9 @@ class Link:
 
     @property
     def is_symmetric(self) -> bool:
-        return not self.planned and all(is_near(a, b) for _, a in self.a.course for _, b in self.b.course)
+        return not self.planned and all(
+            is_near(a, b) for _, a in self.a.trajectories for _, b in self.b.trajectories
+        )
 
     @property
     def is_directed(self) -> bool:
@@ -95,7 +97,7 @@ class Link:
         self, start: float, end: float, backward: bool = False
     ) -> Iterator[tuple[Sightline, float, float]]:
         """Split the interval at each maneuver, and yield the line of sight, start and end of each part."""
-        cuts = {since for since, _ in self.a.course + self.b.course if start < since < end}
+        cuts = {since for since, _ in self.a.trajectories + self.b.trajectories if start < since < end}
         for first, last in pairwise([start, *sorted(cuts), end]):
             a, b = self.a.trajectory(first), self.b.trajectory(first)
             if a and b:
@@ -122,7 +124,7 @@ class Colony:
     name: str
     number: int
     site: RouterSpec
-    program: Stock
+    program: RouterProgram
     router_number: int
 
     def address(self, lan: int, host_id: int) -> str:
@@ -167,10 +169,10 @@ class Flow:
 
 
 @dataclass(frozen=True, slots=True)
-class Mote:
+class SurfaceNode:
     """A rover or a sensor. It runs only directed diffusion, so it is not one of the scenario's routers."""
 
-    member: RouterSpec
+    spec: RouterSpec
     base: RouterSpec
     range_km: float
     reading: Mapping[str, float]
@@ -205,7 +207,7 @@ class Scenario:
     name: str
     start: float
     duration_s: float
-    members: dict[str, RouterSpec]
+    routers: dict[str, RouterSpec]
     links: tuple[Link, ...]
     plan: ContactPlan
     flows: tuple[Flow, ...]
@@ -216,7 +218,7 @@ class Scenario:
     lab_speed: float
     dtn: DtnTable | None = None
     colonies: tuple[Colony, ...] = ()
-    motes: dict[str, Mote] = field(default_factory=dict)
+    surface_nodes: dict[str, SurfaceNode] = field(default_factory=dict)
     queries: tuple[QuerySpec, ...] = ()
     clock_skew_s: float = 0.0
 
@@ -227,7 +229,7 @@ class Scenario:
     @property
     def longest_delay_s(self) -> float:
         """The longest one-way delay among the plan's contacts, and the links between bodies at the start."""
-        ends = [trajectory for spec in self.members.values() for _, trajectory in spec.course]
+        ends = [trajectory for spec in self.routers.values() for _, trajectory in spec.trajectories]
         links = () if all(is_near(ends[0], end) for end in ends) else self.links
         far = (link for link in links if not link.planned and not link.is_symmetric)
         lines = (line for link in far for line, _, _ in link.sightlines(self.start, self.start + 1))
@@ -235,7 +237,7 @@ class Scenario:
         return max([0.0, *light, *(contact.delay for contact in self.plan.contacts)])
 
     @property
-    def landing_s(self) -> float:
+    def arrival_wait_s(self) -> float:
         """How long after the end of the run a probe may arrive and still be counted."""
         return 1 + 8 * self.longest_delay_s + 10 * any(flow.kind == "bundle" for flow in self.flows)
 
@@ -246,32 +248,32 @@ class Scenario:
     def ranges(self) -> dict[int, list[IPv6Network]]:
         """Return, for each aggregated area, the fewest prefixes that cover exactly its routers."""
         covered: dict[int, list[IPv6Network]] = {}
-        for spec in self.members.values():
+        for spec in self.routers.values():
             if spec.range_area is not None:
                 covered.setdefault(spec.range_area, []).append(IPv6Network(spec.address))
         return {area: list(collapse_addresses(networks)) for area, networks in covered.items()}
 
-    def member(self, name: str) -> RouterSpec:
-        if name not in self.members:
-            raise InputError(f'{self.name} has no router "{name}"; {suggest(name, self.members)}')
-        return self.members[name]
+    def router(self, name: str) -> RouterSpec:
+        if name not in self.routers:
+            raise InputError(f'{self.name} has no router "{name}"; {suggest(name, self.routers)}')
+        return self.routers[name]
 
     @property
     def nodes(self) -> dict[str, RouterSpec | ColonyNode]:
         """Every node that has its own network namespace in the lab."""
         colony_nodes = (each for colony in self.colonies for each in (colony.router, colony.host))
-        return {**self.members, **{node.name: node for node in colony_nodes}}
+        return {**self.routers, **{node.name: node for node in colony_nodes}}
 
     def is_alive(self, spec: RouterSpec, time: float) -> bool:
         return not any(f.routers == {spec.number} and f.at <= time < f.until for f in self.faults)
 
-    def mishaps(self) -> list[tuple[float, RouterSpec]]:
+    def node_events(self) -> list[tuple[float, RouterSpec]]:
         """List each time at which a router, rover or sensor crashes, restarts or changes trajectory, in order."""
         times = {
             (time, spec.number): spec
-            for spec in (*self.members.values(), *(node.member for node in self.motes.values()))
+            for spec in (*self.routers.values(), *(node.spec for node in self.surface_nodes.values()))
             for time in (
-                *(since for since, _ in spec.course[1:]),
+                *(since for since, _ in spec.trajectories[1:]),
                 *(edge for f in self.faults if f.routers == {spec.number} for edge in (f.at, f.until)),
             )
             if time < math.inf

@@ -29,7 +29,7 @@ def closest(scenario: Scenario, routes: Iterable[Route], place: Site) -> tuple[R
     found = []
     for route in routes:
         times = np.array([scenario.start + route.arrival])
-        if trajectory := scenario.members[route.destination].trajectory(times[0]):
+        if trajectory := scenario.routers[route.destination].trajectory(times[0]):
             found.append(
                 (route, float(np.linalg.norm(barycentric(trajectory, times) - barycentric(place, times))))
             )

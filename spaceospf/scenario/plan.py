@@ -11,7 +11,7 @@ import numpy as np
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.gc_pause import gc_paused
 from spaceospf.model.schedule import Quality
-from spaceospf.orbit.bulk.samples import spread
+from spaceospf.orbit.bulk.samples import expand_ranges
 from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.visibility import sightlines
@@ -35,7 +35,7 @@ def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> Cont
     ]
     with gc_paused():
         contacts += _predict(scenario, predictor)
-        return ContactPlan(tuple(contacts), origin, tuple(scenario.members))
+        return ContactPlan(tuple(contacts), origin, tuple(scenario.routers))
 
 
 def _predict(scenario: Scenario, predictor: Predictor | None) -> list[Contact]:
@@ -57,7 +57,7 @@ def _predict(scenario: Scenario, predictor: Predictor | None) -> list[Contact]:
     ]
     contacts = []
     for rows in np.split(order, range(_BLOCK, order.size, _BLOCK)):
-        each, direction = spread(directions[rows], copies[rows])
+        each, direction = expand_ranges(directions[rows], copies[rows])
         contacts += _contacts(
             names[direction].tolist(),
             names[direction ^ 1].tolist(),

@@ -30,21 +30,23 @@ class Proximity:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._surface_nodes = scenario.motes
+        self._surface_nodes = scenario.surface_nodes
         self._bases = {
             surface_node.base.name: surface_node.base for surface_node in self._surface_nodes.values()
         }
         nodes = [
             *self._bases.values(),
-            *(surface_node.member for surface_node in self._surface_nodes.values()),
+            *(surface_node.spec for surface_node in self._surface_nodes.values()),
         ]
         self.at = {f"[::1]:{_FIRST_PORT + index}": node for index, node in enumerate(nodes)}
         self.addresses = {node.name: SocketAddress(address) for address, node in self.at.items()}
 
-    def can_hear(self, a: RouterSpec, b: RouterSpec, time: float) -> bool:
+    def are_in_range(self, a: RouterSpec, b: RouterSpec, time: float) -> bool:
         """Return whether two nodes are within the shorter of their radio ranges. A base station has no limit."""
-        motes = [self._surface_nodes[each.name] for each in (a, b) if each.name in self._surface_nodes]
-        range_km = min((surface_node.range_km for surface_node in motes), default=0.0)
+        surface_nodes = [
+            self._surface_nodes[each.name] for each in (a, b) if each.name in self._surface_nodes
+        ]
+        range_km = min((surface_node.range_km for surface_node in surface_nodes), default=0.0)
         return position(a, time).distance_km(position(b, time)) <= range_km
 
     def config(self, spec: RouterSpec, time: float) -> DiffusionConfig | None:
@@ -80,8 +82,8 @@ class Proximity:
             self._surface_nodes[each.name].base.name if each.name in self._surface_nodes else each.name
             for each in (a, b)
         }
-        times = {since for since, _ in a.course + b.course}
-        return a.name != b.name and len(bases) == 1 and any(self.can_hear(a, b, time) for time in times)
+        times = {since for since, _ in a.trajectories + b.trajectories}
+        return a.name != b.name and len(bases) == 1 and any(self.are_in_range(a, b, time) for time in times)
 
 
 def _fields(spec: RouterSpec, time: float) -> dict[str, Any]:
@@ -89,7 +91,7 @@ def _fields(spec: RouterSpec, time: float) -> dict[str, Any]:
     return {"body": point.body, "lat_deg": point.lat_deg, "lon_deg": point.lon_deg}
 
 
-def inquire(gateway: Gateway, text: str, answers: list[dict[str, Any]]) -> None:
+def send_query(gateway: Gateway, text: str, answers: list[dict[str, Any]]) -> None:
     """Send one of the scenario's queries, and append its answers or its error to `answers`."""
     try:
         gateway.ask(parse_query(text), lambda answer: answers.append(answer) if answer else None)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from spaceospf.model.contact import ticks
-from spaceospf.node.contact_plan import EARLY_END
+from spaceospf.node.contact_plan import EARLY_END_FRACTION
 from spaceospf.routing.cgr.search import ContactGraph
 from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import Flow, Scenario
@@ -44,7 +44,7 @@ class Probes:
         self.delays[number] = time - self.times[number]
         self.arrivals += 1
 
-    def take_back(self) -> None:
+    def remove_last(self) -> None:
         """Remove the latest probe, because sending it failed. It is kept if it has arrived nevertheless."""
         if math.isnan(self.delays[-1]):
             del self.times[-1], self.delays[-1]
@@ -107,7 +107,7 @@ def report(
     history = channel_model.history(scenario.start, scenario.end + flight_s + 1)
     first = math.inf if converged_at is None else converged_at
     return {
-        "routers": len(scenario.members),
+        "routers": len(scenario.routers),
         "duration": scenario.duration_s,
         "converged_after": None if converged_at is None else round(converged_at - scenario.start, 3),
         "handovers": sum(first <= time < scenario.end for time in history.handover_times),
@@ -154,7 +154,7 @@ def query_report(
         fields = {"from": query.source.name, "ask": query.text, "answers": len(results)}
         queries.append(fields | {"results": results, "error": error})
     counters = {name: totals.total(f"diffusion_{name}") for name in _DIFFUSION_COUNTERS}
-    return {"queries": queries} | ({"diffusion": counters} if scenario.motes else {})
+    return {"queries": queries} | ({"diffusion": counters} if scenario.surface_nodes else {})
 
 
 def _ip_flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[str, Any]:
@@ -197,7 +197,7 @@ def _bundle_flow(
         kept = sum(requested.times[n] + requested.delays[n] <= by for n, by in requested.promises.items())
         promised = {"promised": len(requested.promises), "on_time": kept}
     missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
-    margin_s = scenario.routing.guard * EARLY_END
+    margin_s = scenario.routing.guard * EARLY_END_FRACTION
     contacts = channel_model.contacts(scenario.start, scenario.end + margin_s) if missing else ()
     graph = ContactGraph(replace(c, end=c.end - margin_s) for c in contacts if c.start < c.end - margin_s)
     ends = (str(flow.source.number), str(flow.destination.number))

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from spaceospf.diffusion.query import LARGEST_NUMBER, Attribute
+from spaceospf.diffusion.query import MAX_NUMBER, Attribute
 from spaceospf.dtn.config import Policy, Protocol
 from spaceospf.dtn.wire.blocks import Priority
 from spaceospf.formats.toml import BadKey, FilePath, Table
@@ -18,7 +18,7 @@ from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import Attributes, Cutoff, Exclusion, Intervals, Name, Range, RoutingConfig
 
 NodeName = Name | int
-Stock = Literal["bird", "frr"]
+RouterProgram = Literal["bird", "frr"]
 Speed = Annotated[float, Meta(ge=-1e5, le=1e5)]
 
 
@@ -78,10 +78,10 @@ class SiteTable(Attributes, frozen=True, kw_only=True):
 class ColonyTable(Table, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=50)]
     site: NodeName
-    router: Stock = "bird"
+    router: RouterProgram = "bird"
 
 
-Bound = Annotated[float, Meta(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
+Bound = Annotated[float, Meta(ge=-MAX_NUMBER, le=MAX_NUMBER)]
 
 
 class SurfaceTable(Table, frozen=True, kw_only=True):

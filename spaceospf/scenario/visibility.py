@@ -40,10 +40,10 @@ def sightlines(links: Sequence[Link], start: float, end: float) -> tuple[list[Si
 
     Maneuvers split the interval, and there is one group of lines for each part. A planned link has no lines.
     """
-    members = {link.a.number: link.a for link in links} | {link.b.number: link.b for link in links}
-    unmaneuvered = [spec for spec in members.values() if len(spec.course) == 1]
-    ends = [spec.course[0][1] for spec in unmaneuvered]
-    places = np.full(max(members, default=0) + 1, -1)
+    routers = {link.a.number: link.a for link in links} | {link.b.number: link.b for link in links}
+    unmaneuvered = [spec for spec in routers.values() if len(spec.trajectories) == 1]
+    ends = [spec.trajectories[0][1] for spec in unmaneuvered]
+    places = np.full(max(routers, default=0) + 1, -1)
     places[[spec.number for spec in unmaneuvered]] = range(len(unmaneuvered))
     a, b = places[[link.a.number for link in links]], places[[link.b.number for link in links]]
     # Hashing a rule is slow, and the links share only a few rule objects.

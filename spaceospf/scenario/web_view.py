@@ -1,6 +1,5 @@
 """The web page's data for a scenario: its physical network, and the neighbor states and probes of a run."""
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import PurePath
@@ -17,10 +16,9 @@ from spaceospf.scenario.model import Link, RouterSpec, Scenario
 from spaceospf.scenario.report import Probes
 
 _BINS = 240
-_CHANGE = re.compile(r"neighbor (.+) on (.+?): \S+ -> (\S+) \(.+?\): (.*)")
 
 
-def scene(scenario: Scenario, span: Window) -> dict[str, Any]:
+def scenario_view(scenario: Scenario, span: Window) -> dict[str, Any]:
     """Return the network during `span`, as the page draws it. A link is left out while a fault cuts it."""
     working = ChannelModel(scenario).working
     segments: dict[tuple[int, int], Sequence[Segment]] = {}
@@ -32,7 +30,8 @@ def scene(scenario: Scenario, span: Window) -> dict[str, Any]:
             forward if link.is_symmetric else _schedule(link, True, span).without(outages).segments
         )
     routers = {
-        m.number: RouterView(m.name, m.course, _downtimes(scenario, m)) for m in scenario.members.values()
+        m.number: RouterView(m.name, m.trajectories, _downtimes(scenario, m))
+        for m in scenario.routers.values()
     }
     title = PurePath(scenario.name).name
     return NetworkView(title, scenario.start, span, routers, segments, _areas(scenario, span)).fields()
@@ -52,7 +51,7 @@ def _downtimes(scenario: Scenario, router: RouterSpec) -> list[Window]:
 def _areas(scenario: Scenario, span: Window) -> list[dict[str, Any]]:
     """Return the areas, with parents first. Each member is listed as its name, its join time and its leave time."""
     members = defaultdict(list)
-    for router in scenario.members.values():
+    for router in scenario.routers.values():
         for area, (start, end) in router.areas.items():
             membership = (max(start, span[0]), min(end, span[1] + 1))
             members[area].append([router.name, *(edge - scenario.start for edge in membership)])
@@ -62,7 +61,7 @@ def _areas(scenario: Scenario, span: Window) -> list[dict[str, Any]]:
     ]
 
 
-def series(scenario: Scenario, logs: Sequence[Probes]) -> list[dict[str, Any]]:
+def flow_series(scenario: Scenario, logs: Sequence[Probes]) -> list[dict[str, Any]]:
     """Summarize each flow in equal bins of sending time.
 
     A bin has the number of probes sent, the number that never arrived, and the mean delay of those that did.
@@ -101,12 +100,8 @@ class Recording:
         row = [round(time, 3), change.neighbor, change.interface, change.after, change.reason]
         self._changes[router_name].append(row)
 
-    def hear(self, router: str, time: float, text: str) -> None:
-        if change := _CHANGE.fullmatch(text):
-            self._changes[router].append([round(time, 3), *change.groups()])
-
     def fields(self, flows: list[dict[str, Any]]) -> dict[str, Any]:
-        """Return all the data for the page of a finished run. `flows` is the result of `series`."""
+        """Return all the data for the page of a finished run. `flows` is the result of `flow_series`."""
         scenario = self._scenario
-        changes = [self._changes[name] for name in scenario.members]
-        return scene(scenario, (scenario.start, scenario.end)) | {"flows": flows, "changes": changes}
+        changes = [self._changes[name] for name in scenario.routers]
+        return scenario_view(scenario, (scenario.start, scenario.end)) | {"flows": flows, "changes": changes}

@@ -38,7 +38,7 @@ class Chaos(Simulation):
         for number, burst in enumerate(self._bursts):
             schedule(burst.start, self._begin_burst, burst)
             for time, name, step_s in burst.clock_steps:
-                schedule(time, network.step_clock, self.stations[name], step_s)
+                schedule(time, network.step_clock, self.routers[name], step_s)
             schedule(burst.end, self._end_burst, burst)
             first_check = burst.quiet_until - _MAX_RECHECKS * _RECHECK_INTERVAL_S
             schedule(first_check, self._check_invariants, number, _MAX_RECHECKS)
@@ -61,7 +61,7 @@ class Chaos(Simulation):
     def _end_burst(self, burst: FaultBurst) -> None:
         self.network.impairment = None
         for _, name, step_s in burst.clock_steps:
-            self.network.step_clock(self.stations[name], -step_s)
+            self.network.step_clock(self.routers[name], -step_s)
 
     def _check_invariants(self, number: int, rechecks_left: int) -> None:
         """Record the invariants that do not hold after burst `number`.

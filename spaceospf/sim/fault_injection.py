@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from spaceospf.model.errors import InputError
-from spaceospf.orbit.manoeuvre import after_burn
+from spaceospf.orbit.maneuver import after_burn
 from spaceospf.orbit.trajectory import Orbit
 from spaceospf.scenario.model import Fault, Flow, RouterSpec, Scenario
 from spaceospf.scenario.schema import DtnTable
@@ -71,7 +71,7 @@ def generate_faults(scenario: Scenario, seed: int, counts: Counter[str]) -> tupl
     Link cuts, crashes and maneuvers become part of the scenario. The bursts hold the frame impairments and
     the clock steps. `counts` receives the number of faults of each kind.
     """
-    rng, specs, faults = random.Random(f"storms {seed}"), dict(scenario.members), list(scenario.faults)
+    rng, specs, faults = random.Random(f"storms {seed}"), dict(scenario.routers), list(scenario.faults)
     names, bursts = list(specs), list[FaultBurst]()
     quiet_s = _QUIET_S + 20 * scenario.longest_delay_s + 10 * (scenario.timers.idle_interval or 0)
     start = scenario.start + quiet_s / 10
@@ -115,10 +115,10 @@ def generate_faults(scenario: Scenario, seed: int, counts: Counter[str]) -> tupl
 def _add_maneuver(spec: RouterSpec, at: float, rng: random.Random) -> RouterSpec | None:
     """Add a small random maneuver to a satellite. Return None if it cannot make one at that time."""
     orbit = spec.trajectory(at)
-    if isinstance(orbit, Orbit) and spec.course[-1][0] < at:
+    if isinstance(orbit, Orbit) and spec.trajectories[-1][0] < at:
         with suppress(InputError):
             new_orbit = after_burn(orbit, at, [rng.gauss(0, 3) for _ in range(3)])
-            return replace(spec, course=(*spec.course, (at, new_orbit)))
+            return replace(spec, trajectories=(*spec.trajectories, (at, new_orbit)))
     return None
 
 
@@ -135,7 +135,7 @@ def _rebuild(
         flows += (Flow(a, b, "bundle", 1 / 60, size=3000), Flow(b, a, "bundle", 1 / 60))
     return replace(
         scenario,
-        members=specs,
+        routers=specs,
         links=tuple(replace(link, a=specs[link.a.name], b=specs[link.b.name]) for link in scenario.links),
         flows=tuple(flows),
         faults=tuple(faults),

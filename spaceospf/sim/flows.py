@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from spaceospf.scenario.model import QuerySpec
-from spaceospf.scenario.proximity import inquire
+from spaceospf.scenario.proximity import send_query
 from spaceospf.scenario.report import Probes
 from spaceospf.scenario.traffic import BundleStream
 from spaceospf.sim import applications
@@ -43,8 +43,8 @@ class TrafficGenerator:
             events.schedule(max(now, stream.flow.at), self._send_bundle, stream)
         for flow, probes in zip(self._scenario.flows, self._probes, strict=True):
             if flow.kind == "ip":
-                source, destination = (network.stations[end.name] for end in (flow.source, flow.destination))
-                ip_flow = _IpFlow(destination, *network.prefixes_of(destination.member), probes)
+                source, destination = (network.routers[end.name] for end in (flow.source, flow.destination))
+                ip_flow = _IpFlow(destination, *network.prefixes_of(destination.spec), probes)
                 first = now + network.random.random() / flow.per_second
                 events.schedule(first, self._send_probe, source, ip_flow, flow.per_second)
 
@@ -52,13 +52,13 @@ class TrafficGenerator:
         source = self._network.find(query.source.name)
         if (node := source.node) and node.queries:
             node.set_time(self._events.now + source.offset_s)
-            inquire(node.queries, query.text, answers)
+            send_query(node.queries, query.text, answers)
             self._network.flush_outputs(source, node)
 
     def _send_bundle(self, stream: BundleStream) -> None:
         network, now = self._network, self._events.now
         if now < self._scenario.end and stream.has_more:
-            network.call_agent(network.stations[stream.flow.source.name], partial(applications.send, stream))
+            network.call_agent(network.routers[stream.flow.source.name], partial(applications.send, stream))
             self._events.schedule(now + 1 / stream.flow.per_second, self._send_bundle, stream)
 
     def _send_probe(self, source: SimNode, flow: _IpFlow, per_second: float) -> None:

@@ -29,11 +29,11 @@ _SAMPLED_WITHIN_S = 600.0
 
 def loops(simulation: Simulation) -> Iterator[str]:
     """Find forwarding loops toward any router, whether it is reachable or not."""
-    for destination in simulation.stations.values():
-        for source in simulation.stations.values():
+    for destination in simulation.routers.values():
+        for source in simulation.routers.values():
             path = simulation.path(source, destination)
             if len(set(path)) < len(path):
-                yield f"the route to {destination.member.name} loops: {' '.join(s.member.name for s in path)}"
+                yield f"the route to {destination.spec.name} loops: {' '.join(s.spec.name for s in path)}"
                 break
 
 
@@ -44,13 +44,13 @@ def detours(simulation: Simulation) -> Iterator[str]:
     checked, because inter-area routing may prefer a longer path.
     """
     scenario, now = simulation.scenario, simulation.now
-    if len({area for spec in scenario.members.values() for area in spec.areas}) > 1:
+    if len({area for spec in scenario.routers.values() for area in spec.areas}) > 1:
         return
     history = simulation.network.channel_model.history(
         now - _STABLE_S, now + LASTING_S + 2 * _SAMPLED_WITHIN_S
     )
     min_delays: dict[tuple[int, int], float] = {}
-    stable: dict[int, dict[int, float]] = {spec.number: {} for spec in scenario.members.values()}
+    stable: dict[int, dict[int, float]] = {spec.number: {} for spec in scenario.routers.values()}
     for link in scenario.links:
         window = window_after(history.up[link.a.number, link.b.number], now)
         if window is None or window[0] > now:
@@ -66,14 +66,14 @@ def detours(simulation: Simulation) -> Iterator[str]:
                 and scenario.routing.snapshots != "merged"
             ):
                 stable[a][b] = high
-    for source in simulation.stations.values():
-        best = _shortest_delays(stable, source.member.number)
-        for destination in simulation.stations.values():
-            numbers = [router.member.number for router in simulation.path(source, destination)]
+    for source in simulation.routers.values():
+        best = _shortest_delays(stable, source.spec.number)
+        for destination in simulation.routers.values():
+            numbers = [router.spec.number for router in simulation.path(source, destination)]
             taken_s = sum(min_delays.get(hop, 0.0) for hop in pairwise(numbers))
-            if taken_s > best.get(destination.member.number, math.inf):
-                names = f"{source.member.name} to {destination.member.name}"
-                yield f"{names} takes over {taken_s:.4f} s, where {best[destination.member.number]:.4f} s is possible"
+            if taken_s > best.get(destination.spec.number, math.inf):
+                names = f"{source.spec.name} to {destination.spec.name}"
+                yield f"{names} takes over {taken_s:.4f} s, where {best[destination.spec.number]:.4f} s is possible"
 
 
 def lost_bundles(simulation: Simulation) -> Iterator[str]:
@@ -83,7 +83,7 @@ def lost_bundles(simulation: Simulation) -> Iterator[str]:
     with a stepped clock could have considered it expired.
     """
     parts: dict[object, list[Bundle]] = defaultdict(list)
-    for router in simulation.stations.values():
+    for router in simulation.routers.values():
         for bundle in (Bundle.decode(record.data) for record in router.disk.records.values()):
             parts[bundle.primary.source, bundle.primary.created_ms, bundle.primary.sequence].append(bundle)
     stored = {(str(fragments[0].primary.destination), _reassemble(fragments)) for fragments in parts.values()}
@@ -108,7 +108,7 @@ def objects_held(simulation: Simulation) -> int:
     """Count the references that the routers hold, as a measure of their memory use. Their disks are excluded."""
     outside = (SimNetwork, SimNode, MemoryStore, BundleStream, type, ModuleType)
     seen: set[int] = set()
-    count, frontier = 0, list[object](router.node for router in simulation.stations.values())
+    count, frontier = 0, list[object](router.node for router in simulation.routers.values())
     while frontier:
         if id(item := frontier.pop()) not in seen and not isinstance(item, outside):
             seen.add(id(item))

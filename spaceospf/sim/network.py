@@ -62,25 +62,29 @@ class SimNetwork:
         self.fault_counts: Counter[str] = Counter()
         self.totals = CounterTotals()
 
-        self.stations = {
+        self.routers = {
             name: SimNode(spec, spec.link_local, offset_s=scenario.clock_offset_s(spec))
-            for name, spec in scenario.members.items()
+            for name, spec in scenario.routers.items()
         }
-        by_number = {router.member.number: router for router in self.stations.values()}
+        by_number = {router.spec.number: router for router in self.routers.values()}
         for number, router in by_number.items():
-            outgoing = self.channel_model.lanes[number].items()
-            router.lanes = {by_number[far].link_local: (link, by_number[far]) for far, link in outgoing}
-            router.multicast_hops = [hop for hop in router.lanes.values() if hop[0].carries_multicast]
+            outgoing = self.channel_model.link_directions[number].items()
+            router.link_directions = {
+                by_number[far].link_local: (link, by_number[far]) for far, link in outgoing
+            }
+            router.multicast_hops = [
+                hop for hop in router.link_directions.values() if hop[0].carries_multicast
+            ]
             events.schedule(events.now + self.random.random() * BOOT_SPREAD_S, self._apply_scenario, router)
-        self.motes = {name: SimNode(each.member, "") for name, each in scenario.motes.items()}
-        for sim_node in self.motes.values():
+        self.surface_nodes = {name: SimNode(each.spec, "") for name, each in scenario.surface_nodes.items()}
+        for sim_node in self.surface_nodes.values():
             events.schedule(events.now, self._apply_scenario, sim_node)
-        for time, spec in scenario.mishaps():
+        for time, spec in scenario.node_events():
             events.schedule(time, self._apply_scenario, self.find(spec.name))
 
     def find(self, name: str) -> SimNode:
         """Return the router, rover or sensor that has this name."""
-        return self.stations.get(name) or self.motes[name]
+        return self.routers.get(name) or self.surface_nodes[name]
 
     def prefixes_of(self, spec: RouterSpec) -> tuple[str, str]:
         """Return a router's host prefix, and the area range that covers it or "" if there is none."""
@@ -89,7 +93,7 @@ class SimNetwork:
 
     def path(self, source: SimNode, destination: SimNode) -> list[SimNode]:
         """Follow the current FIBs to the destination, a router without a route, or the first repeated router."""
-        (host_prefix, range_prefix), path = self.prefixes_of(destination.member), [source]
+        (host_prefix, range_prefix), path = self.prefixes_of(destination.spec), [source]
         while path[-1] is not destination and path[-1] not in path[:-1]:
             if not (hop := path[-1].table.get(host_prefix) or path[-1].table.get(range_prefix)):
                 break
@@ -119,7 +123,7 @@ class SimNetwork:
 
     def _apply_scenario(self, sim_node: SimNode) -> None:
         """Start, stop or move a node, as the scenario requires at this time."""
-        spec, node, now = sim_node.member, sim_node.node, self.events.now
+        spec, node, now = sim_node.spec, sim_node.node, self.events.now
         node_time = now + sim_node.offset_s
         if not self.scenario.is_alive(spec, now):
             if node:
@@ -127,16 +131,16 @@ class SimNetwork:
             sim_node.node, sim_node.wake_at, sim_node.table = None, math.inf, {}
             return
         if node is None:
-            config, seed = self._configs.for_member(spec, now), hash((self._seed, spec.number, now))
+            config, seed = self._configs.for_node(spec, now), hash((self._seed, spec.number, now))
             sim_node.node = node = Node(config, node_time, cache=self._cache, store=sim_node.disk, seed=seed)
             for stream in self._streams:
                 if stream.flow.destination.number == spec.number and node.dtn:
                     applications.listen(stream, node.dtn, partial(self._call_soon, sim_node, node))
             if config.interface:
                 node.interface_up(node_time, INTERFACE, sim_node.link_local, MTU)
-        elif spec.name in self.motes:
+        elif spec.name in self.surface_nodes:
             node.move(node_time, position(spec, now))
-        elif (trajectory := spec.trajectory(now)) and any(since == now for since, _ in spec.course):
+        elif (trajectory := spec.trajectory(now)) and any(since == now for since, _ in spec.trajectories):
             node.set_trajectory(node_time, trajectory)
         self.flush_outputs(sim_node, node)
 
@@ -163,18 +167,18 @@ class SimNetwork:
         if agent := node.dtn:
             self._flush_agent(sim_node, agent)
         if node.diffusion and node.diffusion.has_datagrams:
-            self._send_diffusion(sim_node.member, node.diffusion)
+            self._send_diffusion(sim_node.spec, node.diffusion)
         for _, destination, data in node.datagrams():
             self._send_ospf(sim_node, destination, data)
         for prefix, hop in node.route_changes().items():
             if hop is None:
                 del sim_node.table[prefix]
             else:
-                sim_node.table[prefix] = sim_node.lanes[hop.address]
+                sim_node.table[prefix] = sim_node.link_directions[hop.address]
         if node.log.entries:
             for entry in node.log_entries():
                 if self._on_log:
-                    self._on_log(sim_node.member, entry)
+                    self._on_log(sim_node.spec, entry)
         if (wake_at := node.next_timer()) < sim_node.wake_at:
             sim_node.wake_at, events = wake_at, self.events
             due = max(events.now, wake_at - sim_node.offset_s)
@@ -189,11 +193,9 @@ class SimNetwork:
         for action in agent.take_actions():
             assert isinstance(action, Send)
             protocol, address, data = action
-            (link, receiver), now = sim_node.lanes[address.host], self.events.now
+            (link, receiver), now = sim_node.link_directions[address.host], self.events.now
             if self._capture:
-                self._capture.write(
-                    now, udp_frame(sim_node.member, receiver.member, address.port, data), True
-                )
+                self._capture.write(now, udp_frame(sim_node.spec, receiver.spec, address.port, data), True)
             # A datagram that is larger than the MTU is lost if any of its fragments is lost.
             survival = (1 - self.loss) ** math.ceil(len(data) / (MTU - 48))
             arrival = link.arrival(now)
@@ -215,11 +217,11 @@ class SimNetwork:
         events, loss = self.events, self.loss
         now, is_multicast = events.now, destination == ALL_SPF_ROUTERS
         if self._capture:
-            far = None if is_multicast else sender.lanes[destination][1].member
-            self._capture.write(now, ospf_frame(sender.member, far, destination, data))
+            far = None if is_multicast else sender.link_directions[destination][1].spec
+            self._capture.write(now, ospf_frame(sender.spec, far, destination, data))
         if now >= sender.active_hops_until:
             _update_active_hops(sender, now)
-        for link, receiver in sender.active_hops if is_multicast else (sender.lanes[destination],):
+        for link, receiver in sender.active_hops if is_multicast else (sender.link_directions[destination],):
             arrival = link.arrival(now)
             if arrival is None or (loss and self.random.random() < loss):
                 continue
@@ -235,7 +237,7 @@ class SimNetwork:
         proximity, now = self._configs.proximity, self.events.now
         for address, data in diffusion.datagrams():
             receiver = proximity.at[address]
-            if proximity.can_hear(sender, receiver, now) and self._proximity_random.random() >= self.loss:
+            if proximity.are_in_range(sender, receiver, now) and self._proximity_random.random() >= self.loss:
                 packet = (self.find(receiver.name), proximity.addresses[sender.name], data)
                 self.events.schedule(now + _PROXIMITY_DELAY_S, self._receive_diffusion, *packet)
 

@@ -16,7 +16,7 @@ Hop = tuple[LinkDirection, "SimNode"]
 class SimNode:
     """A router, rover or sensor, with the clock, disk, links and FIB that a real host would provide."""
 
-    member: RouterSpec
+    spec: RouterSpec
     link_local: str
     node: Node | None = None
     """None while the node is down."""
@@ -28,7 +28,7 @@ class SimNode:
     """How far the node's clock is ahead of the simulator's."""
     disk: MemoryStore = field(default_factory=MemoryStore)
     """The bundle store, which survives a crash."""
-    lanes: dict[str, Hop] = field(default_factory=dict)
+    link_directions: dict[str, Hop] = field(default_factory=dict)
     """All outgoing links, by the link-local address of the far end."""
     multicast_hops: list[Hop] = field(default_factory=list)
     active_hops: list[Hop] = field(default_factory=list)

@@ -74,7 +74,7 @@ class Simulation:
         self.events = EventQueue(scenario.start)
         cache = ResultCache() if share_results else None
         self.network = SimNetwork(scenario, self.events, self.streams, seed, capture, on_log, cache)
-        self.stations, self.motes = self.network.stations, self.network.motes
+        self.routers, self.surface_nodes = self.network.routers, self.network.surface_nodes
         self._traffic = TrafficGenerator(self.network, self.probes, self.streams)
         self._convergence = Convergence(scenario, self.network.channel_model)
         self.events.schedule(self.now + 2 * BOOT_SPREAD_S, self._check_convergence)
@@ -91,21 +91,21 @@ class Simulation:
 
     def find_shortfalls(self, may_split: bool = False) -> list[str]:
         """List the reasons why routing is not converged now. See `Convergence.shortfalls`."""
-        statuses = {r.member.number: _LazyStatus(r.node) for r in self.stations.values() if r.node}
+        statuses = {r.spec.number: _LazyStatus(r.node) for r in self.routers.values() if r.node}
         return self._convergence.shortfalls(statuses, self.now, may_split)
 
     def finish(self) -> dict[str, Any]:
         """Run to the end of the scenario, wait for the traffic that is still in flight, and return the report."""
         scenario, events, totals = self.scenario, self.events, self.network.totals
         events.run_until(scenario.end)
-        deadline = scenario.end + scenario.landing_s if self.streams else 0.0
+        deadline = scenario.end + scenario.arrival_wait_s if self.streams else 0.0
         while (
             any(stream.in_flight for stream in self.streams) and events.heap and events.next_time < deadline
         ):
             events.run_until(events.next_time)
-        for sim_node in (*self.stations.values(), *self.motes.values()):
+        for sim_node in (*self.routers.values(), *self.surface_nodes.values()):
             if sim_node.node:
-                totals.add(sim_node.member.number, views.counted(sim_node.node))
+                totals.add(sim_node.spec.number, views.counters_and_gauges(sim_node.node))
         while self._traffic.probes_in_flight:
             events.run_until(events.next_time)
         result = report(scenario, self.network.channel_model, self.converged_at, self.probes, totals)
@@ -119,9 +119,9 @@ class Simulation:
             self.events.schedule(self.now + interval_s, self._check_convergence)
         elif self.now < self.scenario.end:
             self.converged_at = self.now
-            for router in self.stations.values():
+            for router in self.routers.values():
                 if router.node:
                     self.network.totals.subtract(
-                        router.member.number, router.node.log.counters, SINCE_CONVERGENCE
+                        router.spec.number, router.node.log.counters, SINCE_CONVERGENCE
                     )
             self._traffic.start()

@@ -10,7 +10,7 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.scenario.load import load_scenario
 from spaceospf.scenario.model import Scenario
 from spaceospf.sim.simulation import Simulation, without_colonies
@@ -54,7 +54,7 @@ def plan_runs(source: str, arguments: Sequence[str], seeds: int | None = None) -
 
     The seed varies fastest, and then the last key. Raises `InputError` if any combination is invalid.
     """
-    with blame("--set"):
+    with error_context("--set"):
         axes = [Setting.all_of(argument) for argument in arguments]
     if seeds is not None:
         axes.append([Setting("seed", seed, str(seed)) for seed in range(seeds)])
@@ -70,7 +70,7 @@ def plan_runs(source: str, arguments: Sequence[str], seeds: int | None = None) -
     runs = []
     with _each_warning_once():
         for settings in product(*(axis for axis in axes if axis[0].key != "seed")):
-            with blame(" ".join(["with", *map(str, settings)])) if settings else nullcontext():
+            with error_context(" ".join(["with", *map(str, settings)])) if settings else nullcontext():
                 scenario = without_colonies(load_scenario(source, partial(_apply, settings)))
             runs += [Run(settings, seed, scenario) for seed in numbers]
     return runs

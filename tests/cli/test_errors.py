@@ -42,7 +42,7 @@ def ring(old, new):
         (
             ROUTER + "[trajectory.kepler]\nepoch = 2026-01-01\nsemi_major_axis_km = 780",
             "trajectory.kepler",
-            "from the centre",
+            "from the center",
         ),
         (colony(1, "eth0", "eth0"), "interface[0].name", "remove one"),
     ],

@@ -9,7 +9,7 @@ from scapy.layers.l2 import Ether
 from spaceospf.conformance import layers as s
 from spaceospf.conformance.decode import describe
 from spaceospf.conformance.decode_files import read_frames
-from spaceospf.conformance.decode_frames import Finder
+from spaceospf.conformance.decode_frames import OspfExtractor
 
 NOON_MS = 1_777_377_600_250
 NOON = "2026-04-28T12:00:00.250Z"
@@ -113,7 +113,7 @@ def capture(folder, frames, link_type=1):
 
 
 def carried(path):
-    return list(Finder().find(read_frames(path)))
+    return list(OspfExtractor().find(read_frames(path)))
 
 
 def records(path):

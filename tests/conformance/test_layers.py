@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from spaceospf.conformance import layers as s
 from spaceospf.conformance.decode import describe
 from spaceospf.conformance.decode_files import Frame
-from spaceospf.conformance.decode_frames import Carried
+from spaceospf.conformance.decode_frames import CapturedPacket
 from spaceospf.conformance.layers.fields import parts
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import Quality
@@ -73,7 +73,7 @@ def test_real_packets_encode_back_to_the_same_bytes(name):
 def test_a_real_authenticated_hello_encodes_back_to_the_same_bytes():
     (each,) = carried(shared(f"captures/{CAPTURES[2]}"))
     assert s.rebuild(s.dissect(each.data)) == each.data
-    end = packets.end_of_signalling(each.data)
+    end = packets.end_of_lls(each.data)
     trailer = Trailer.decode(each.data[end:])
     bare = packets.Packet.decode(each.data[:end], None, each.destination).encode(None, each.destination)
     # Its sender filled in the checksum, which the daemon neither reads nor writes when there is a trailer.
@@ -188,4 +188,4 @@ def test_any_changed_byte_is_reported_and_raises_nothing(whole, data):
     at = data.draw(st.integers(0, len(whole) - 1))
     changed = whole[:at] + bytes([whole[at] ^ data.draw(st.integers(1, 255))]) + whole[at + 1 :]
     for damaged in (changed, whole[:at]):
-        assert describe(Carried(Frame(1, 0, 1, b""), "fe80::1", "ff02::5", damaged))["problems"]
+        assert describe(CapturedPacket(Frame(1, 0, 1, b""), "fe80::1", "ff02::5", damaged))["problems"]

@@ -52,14 +52,6 @@ async def connect(daemon):
         yield client
 
 
-def converse(daemon, conversation):
-    async def connected():
-        async with connect(daemon) as client:
-            return await conversation(client)
-
-    return asyncio.run(connected())
-
-
 @pytest.mark.parametrize(("protocol", "host"), [("tcp", "127.0.0.1"), ("ltp", "[::1]"), ("udp", "[::1]")])
 def test_a_file_is_delivered_and_its_status_report_and_a_ping_reply_return(bench, tmp_path, protocol, host):
     addresses = {number: f"{host}:{port}" for number, port in free_ports().items()}

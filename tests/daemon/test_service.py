@@ -96,7 +96,7 @@ def test_a_reload_applies_changes_in_place_or_by_a_restart_and_refuses_invalid_o
 def test_a_space_router_restarts_without_loss_and_keeps_its_run_time_settings(bench, pair):
     a, b, one, two = pair(space, FAST_TIMERS)
     orbit = "[trajectory.kepler]\nepoch = 2026-01-01\nsemi_major_axis_km = 8000\ntrue_anomaly_deg = 11"
-    assert "predicted anew" in run_command(one, "set", "trajectory", write(bench.folder, orbit))
+    assert "predicted again" in run_command(one, "set", "trajectory", write(bench.folder, orbit))
     assert "1 link will be out" in run_command(
         one, "set", "outage", "--in", "1h", "--for", "10min", "--neighbor", "0.0.0.2"
     )
@@ -108,7 +108,7 @@ def test_a_space_router_restarts_without_loss_and_keeps_its_run_time_settings(be
     for daemon in (one, two):
         assert [row["what"] for row in daemon.show("schedule")] == ["view", "outage", "view"]
     assert "outage" in run_command(two, "show", "schedule")
-    assert "called off" in run_command(one, "set", "outage", "--cancel")
+    assert "canceled" in run_command(one, "set", "outage", "--cancel")
     wait_for(lambda: len(two.show("schedule")) == 1, "the far end to receive it")
 
     run_command(one, "set", "outage", "--for", "3")

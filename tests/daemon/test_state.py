@@ -22,7 +22,10 @@ def config(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "read"),
-    [("sequence.json", lambda c: state.first_sequence(c, 1.8e9)), ("control.restart", state.inherit)],
+    [
+        ("sequence.json", lambda c: state.first_sequence(c, 1.8e9)),
+        ("control.restart", state.take_restart_file),
+    ],
 )
 def test_a_file_of_a_later_format_is_refused_and_kept(config, tmp_path, name, read):
     path = write(tmp_path, text := '{"high": [], "format": 2}', name)
@@ -38,7 +41,7 @@ def test_a_store_of_a_later_format_is_refused_and_kept(tmp_path):
     with closing(sqlite3.connect(tmp_path / "bundles.sqlite")) as database:
         database.execute("PRAGMA user_version = 2")
     before = (tmp_path / "bundles.sqlite").read_bytes()
-    with pytest.raises(Unavailable, match="has format 2, and we know 1"):
+    with pytest.raises(Unavailable, match="has format 2, but this release reads 1"):
         SqliteStore(tmp_path)
     assert (tmp_path / "bundles.sqlite").read_bytes() == before
 
@@ -51,7 +54,7 @@ def test_a_corrupted_sequence_file_prevents_the_start_and_a_corrupted_restart_fi
     with pytest.raises(Unavailable, match="move it aside"):
         state.first_sequence(config, 1.8e9)
     path = write(tmp_path, text, "control.restart")
-    assert state.inherit(config) is None and not path.exists()
+    assert state.take_restart_file(config) is None and not path.exists()
 
 
 @pytest.mark.parametrize(
@@ -60,7 +63,7 @@ def test_a_corrupted_sequence_file_prevents_the_start_and_a_corrupted_restart_fi
 def test_a_restart_file_with_an_impossible_time_is_ignored(config, tmp_path, caplog, handover):
     text = f'{{"format": 1, "router_id": 1, "trajectory": null, "handover": [{handover}]}}'
     write(tmp_path, text, "control.restart")
-    assert state.inherit(config) is None and "a time is out of range" in caplog.text
+    assert state.take_restart_file(config) is None and "a time is out of range" in caplog.text
 
 
 def test_the_state_directory_is_locked_even_if_the_disk_is_too_full_for_the_process_id(tmp_path):

@@ -13,7 +13,7 @@ from pyd3tn import sdnv as their_sdnv
 
 from spaceospf.dtn.inspect import describe
 from spaceospf.dtn.wire import cbor, ltp, sdnv, tcpcl
-from spaceospf.dtn.wire.admin import StatusReport, Subject, decode_record
+from spaceospf.dtn.wire.admin import BundleId, StatusReport, decode_record
 from spaceospf.dtn.wire.bundle import Block, Bundle, Primary, split
 from spaceospf.dtn.wire.eid import NULL, Eid
 from spaceospf.model.errors import InputError, Malformed
@@ -144,7 +144,7 @@ def test_a_malformed_bundle_is_rejected_with_the_reason(data, reason):
 
 
 def test_pyd3tn_reads_our_status_report():
-    report = StatusReport({"deletion": 5000}, 1, Subject(Eid.parse("ipn:3.4"), 77, 8, (10, 20)))
+    report = StatusReport({"deletion": 5000}, 1, BundleId(Eid.parse("ipn:3.4"), 77, 8, (10, 20)))
     assert cbor2.loads(report.encode()) == [
         1,
         [[[False], [False], [False], [True, 5000]], 1, [2, [3, 4]], [77, 8], 10, 20],

@@ -20,14 +20,14 @@ BESIDE = ALONE + '[[site]]\nname = "s"\nlat_deg = 0\nlon_deg = 0\n[[link]]\nbetw
 
 def test_a_satellite_is_omitted_only_if_it_decays_before_the_run_ends(tmp_path, caplog):
     path = write(tmp_path, BESIDE)
-    assert list(load_scenario(path).members) == ["low", "s"] and caplog.text == ""
-    assert list(load_scenario(path, duration_s=DAYS * 86400).members) == ["s"]
+    assert list(load_scenario(path).routers) == ["low", "s"] and caplog.text == ""
+    assert list(load_scenario(path, duration_s=DAYS * 86400).routers) == ["s"]
     assert "left out as decayed during the run: low" in caplog.text
 
 
 @pytest.mark.parametrize("day", ["2026-05-20", "2026-06-01", "2026-06-20", "2026-08-01", "2030-01-01"])
 def test_a_decayed_satellite_stays_omitted_whatever_sgp4_returns_later(tmp_path, caplog, day):
-    assert DAYS < 23 and list(scenario(tmp_path, f"start = {day}\n{BESIDE}").members) == ["s"]
+    assert DAYS < 23 and list(scenario(tmp_path, f"start = {day}\n{BESIDE}").routers) == ["s"]
     assert "left out as decayed by the start: low" in caplog.text
 
 

@@ -15,7 +15,7 @@ from spaceospf.lab.bird_frr_config import bird_config, ospf6d_config, stock_rout
 from spaceospf.lab.network import hosts_file
 from spaceospf.node.config import load_config
 from spaceospf.scenario.load import load_scenario
-from spaceospf.scenario.web_view import scene
+from spaceospf.scenario.web_view import scenario_view
 from spaceospf.web.document import render
 from tests.support import RING, plan_file, scenario, write
 
@@ -59,7 +59,7 @@ def test_an_ion_plan_has_names_only_in_comments(unusual_plan):
 
 def test_a_name_cannot_add_markup_to_the_web_page(unusual_plan):
     loaded = load_scenario(unusual_plan)
-    page = render(scene(loaded, (loaded.start, loaded.end)))
+    page = render(scenario_view(loaded, (loaded.start, loaded.end)))
     assert "</script><b>" not in page and "\\u003c/script>\\u003cb>" in page
 
 

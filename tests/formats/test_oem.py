@@ -8,7 +8,7 @@ from spaceospf.formats.oem import TOLERANCE_KM, read_oem
 from spaceospf.model.errors import Malformed
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.ephemeris import centres
+from spaceospf.orbit.ephemeris import body_positions
 from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates
 from tests.support import shared, write
 
@@ -56,7 +56,7 @@ def test_times_are_converted_to_utc(tmp_path, system, ahead_s):
 def test_a_segment_with_another_central_body_is_converted_to_that_of_the_first(tmp_path):
     states = read_oem(write(tmp_path, SEGMENT + SEGMENT.replace("EARTH", "MOON").replace("T00:", "T01:")))
     then = np.array([START + 3650])
-    moon = centres(BODIES["moon"], then) - centres(BODIES["earth"], then)
+    moon = body_positions(BODIES["moon"], then) - body_positions(BODIES["earth"], then)
     assert states.positions(then) == pytest.approx(moon + np.array([10050, 0, 0]), abs=0.01)
 
 

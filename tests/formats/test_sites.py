@@ -28,8 +28,8 @@ def test_each_layout_gives_the_same_site(tmp_path, text):
 
 def test_keys_next_to_the_file_key_are_defaults_for_its_rows(tmp_path):
     write(tmp_path, "name,lat,lon,Altitude (m),min_elevation_deg,body\na,1,2,500,,\nb,3,4,,5,Moon\n", "s.csv")
-    members = scenario(tmp_path, '[[site]]\nfile = "s.csv"\nmin_elevation_deg = 25').members
-    assert [member.course[0][1] for member in members.values()] == [
+    members = scenario(tmp_path, '[[site]]\nfile = "s.csv"\nmin_elevation_deg = 25').routers
+    assert [member.trajectories[0][1] for member in members.values()] == [
         Site(1, 2, 0.5, 25),
         Site(3, 4, 0, 5, "moon"),
     ]
@@ -37,8 +37,8 @@ def test_keys_next_to_the_file_key_are_defaults_for_its_rows(tmp_path):
 
 def test_a_real_file_with_no_header_gives_linked_sites(tmp_path):
     loaded = scenario(tmp_path, f'sites = "{shared("orbits/hypatia_cities_top100.txt")}"\n{RING}')
-    assert (len(loaded.members), len(loaded.links)) == (8 + 2 + 100, 8 + 102 * 8)
-    assert loaded.members["São-Paulo"].course[0][1] == Site(-23.5475, -46.63611)
+    assert (len(loaded.routers), len(loaded.links)) == (8 + 2 + 100, 8 + 102 * 8)
+    assert loaded.routers["São-Paulo"].trajectories[0][1] == Site(-23.5475, -46.63611)
 
 
 def test_a_name_is_not_taken_for_an_angle(tmp_path):

@@ -81,7 +81,7 @@ def test_a_code_page_is_guessed_and_the_warning_shows_the_decoded_text(tmp_path,
 
 def test_a_guessed_encoding_that_affects_only_comments_causes_no_warning(tmp_path, caplog):
     (path := tmp_path / "ring").write_bytes(f"# Réseau\n{RING}".replace("= 5", "= 5 # é").encode("cp1252"))
-    assert len(load_scenario(path).members) == 10 and caplog.text == ""
+    assert len(load_scenario(path).routers) == 10 and caplog.text == ""
 
 
 def test_a_cp1252_letter_in_utf8_text_does_not_corrupt_other_letters(tmp_path):

@@ -6,7 +6,7 @@ from skyfield.api import load, load_file, wgs84
 
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
+from spaceospf.orbit.ephemeris import LAST_INSTANT, body_positions
 from spaceospf.orbit.rays import LinkRule, barycentric
 from spaceospf.orbit.trajectory import Kepler, Site
 from spaceospf.orbit.visibility import Sightline
@@ -30,7 +30,7 @@ def above_the_pole(body, epoch=START):
 
 def sun_from(site, times):
     """Return the sine of the Sun's elevation at a site."""
-    line = centres(BODIES["sun"], times) - barycentric(site, times)
+    line = body_positions(BODIES["sun"], times) - barycentric(site, times)
     return np.sum(line * BODIES[site.body].to_icrf(times, site.zeniths(times)), axis=1) / np.linalg.norm(
         line, axis=1
     )
@@ -40,11 +40,15 @@ def sun_from(site, times):
 def test_the_position_of_each_body_matches_skyfield(name):
     times = START + np.linspace(0, 40 * DAY, 97)
     target = name if BODIES[name].naif_id < 500 else f"{name} barycenter"
-    assert centres(BODIES[name], times) == pytest.approx(DE421[target].at(moment(times)).xyz.km.T, abs=0.1)
+    assert body_positions(BODIES[name], times) == pytest.approx(
+        DE421[target].at(moment(times)).xyz.km.T, abs=0.1
+    )
 
 
 def test_past_the_ephemeris_there_is_no_position():
-    assert np.isnan(centres(BODIES["mars"], np.array([LAST_INSTANT - 1, LAST_INSTANT]))[:, 0]).tolist() == [
+    assert np.isnan(
+        body_positions(BODIES["mars"], np.array([LAST_INSTANT - 1, LAST_INSTANT]))[:, 0]
+    ).tolist() == [
         False,
         True,
     ]
@@ -58,7 +62,7 @@ def test_the_barycentric_position_of_a_site_on_the_earth_matches_skyfield():
 
 def test_the_moon_keeps_one_face_to_the_earth():
     times, site = START + np.linspace(0, 6 * 365 * DAY, 1500), Site(0, 0, body="moon")
-    line = centres(BODIES["earth"], times) - centres(BODIES["moon"], times)
+    line = body_positions(BODIES["earth"], times) - body_positions(BODIES["moon"], times)
     line /= np.linalg.norm(line, axis=1)[:, None]
     up, east = (BODIES["moon"].to_icrf(times, s.zeniths(times)) for s in (site, Site(0, 90, body="moon")))
     # Libration reaches about 8 degrees in longitude and 7 in latitude, and averages out.

@@ -163,10 +163,10 @@ def with_maneuvers_and_a_plan(folder):
 @pytest.mark.parametrize("name", ["manoeuvres", "earth-moon", "mars-relay"])
 def test_a_scenarios_windows_and_contacts_are_those_of_each_link(tmp_path, name):
     network = with_maneuvers_and_a_plan(tmp_path) if name == "manoeuvres" else load_scenario(name)
-    span, lanes, expected = (network.start, network.end), ChannelModel(network).lanes, []
+    span, link_directions, expected = (network.start, network.end), ChannelModel(network).link_directions, []
     for link, windows in zip(network.links, link_windows(network.links, *span), strict=True):
         a, b = link.a.number, link.b.number
-        both = overlap(lanes[a][b].in_view(*span), lanes[b][a].in_view(*span))
+        both = overlap(link_directions[a][b].in_view(*span), link_directions[b][a].in_view(*span))
         np.testing.assert_allclose(windows, both, rtol=0, atol=A_MILLISECOND)
         for back, ends in enumerate(() if link.planned else ((link.a, link.b), (link.b, link.a))):
             for line, first, last in link.sightlines(*span, bool(back)):

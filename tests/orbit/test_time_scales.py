@@ -9,8 +9,8 @@ from spaceospf.model.errors import InputError
 from spaceospf.model.time import Instant
 from spaceospf.orbit import earth
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.ephemeris import LAST_INSTANT, centres
-from spaceospf.orbit.manoeuvre import after_burn
+from spaceospf.orbit.ephemeris import LAST_INSTANT, body_positions
+from spaceospf.orbit.maneuver import after_burn
 from spaceospf.orbit.trajectory import Sgp4
 from tests.support import scenario
 
@@ -32,7 +32,10 @@ def test_rotations_follow_skyfields_time_scales_over_a_leap_second_and_past_its_
 
 def test_every_body_is_known_up_to_the_last_instant_and_no_further():
     for body in BODIES.values():
-        assert np.isnan(centres(body, LAST_INSTANT + np.array([-1, 1e9]))[:, 0]).tolist() == [False, True]
+        assert np.isnan(body_positions(body, LAST_INSTANT + np.array([-1, 1e9]))[:, 0]).tolist() == [
+            False,
+            True,
+        ]
 
 
 def test_a_run_with_far_links_must_end_before_the_ephemeris_does(tmp_path):
@@ -40,7 +43,7 @@ def test_a_run_with_far_links_must_end_before_the_ephemeris_does(tmp_path):
         f'[[site]]\nname = "{b}"\nbody = "{b}"\nlat_deg = 0\nlon_deg = 0\n' for b in ("earth", "moon")
     )
     text = f'start = 2053-08-31\nduration = "2d"\n{sites}'
-    assert len(scenario(tmp_path, text).members) == 2
+    assert len(scenario(tmp_path, text).routers) == 2
     with pytest.raises(InputError, match="past the planets' ephemeris, or the end is"):
         scenario(tmp_path, f'{text}[[link]]\nbetween = ["earth", "moon"]')
 

@@ -10,7 +10,7 @@ from spaceospf import InputError
 from spaceospf.formats.elements import read_elements
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
-from spaceospf.orbit.manoeuvre import after_burn, ascending_node
+from spaceospf.orbit.maneuver import after_burn, ascending_node
 from spaceospf.orbit.trajectory import Kepler, Site
 from tests.support import shared
 

@@ -8,7 +8,7 @@ from spaceospf.formats.toml import convert
 from spaceospf.model.time import format_instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Packet, end_of_signalling
+from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Packet, end_of_lls
 
 START = 1_777_334_400.0
 
@@ -89,7 +89,7 @@ class Pump:
     def _collect(self, number, node):
         self.log += [entry.text for entry in node.log_entries()]
         for device, destination, data in node.datagrams():
-            packet = Packet.decode(data[: end_of_signalling(data)], None, destination)
+            packet = Packet.decode(data[: end_of_lls(data)], None, destination)
             self.raw.append((number, destination, data))
             assert len(data) + 40 <= self._mtu
             self.sent.append((self.now - START, packet))

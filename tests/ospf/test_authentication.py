@@ -4,7 +4,7 @@ import pytest
 
 from spaceospf.model.time import format_instant
 from spaceospf.ospf import authentication, transmit
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Hello, end_of_signalling
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Hello, end_of_lls
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
 
@@ -30,7 +30,7 @@ def test_every_replayed_altered_or_unsigned_packet_is_counted_and_changes_nothin
     theirs = [data for sender, _, data in pump.raw if sender == 2][:-1]
     for data in theirs:
         newer = data[:-40] + b"\xff" + data[-39:]
-        for forged in (data, newer, data[: end_of_signalling(data)], data[:-42] + b"\0\2" + data[-40:]):
+        for forged in (data, newer, data[: end_of_lls(data)], data[:-42] + b"\0\2" + data[-40:]):
             node.receive(pump.now + 0.001, "eth0", "fe80::2", ALL_SPF_ROUTERS, forged)
         node.receive(pump.now + 0.001, "eth0", "fe80::3", ALL_SPF_ROUTERS, data)
     counts = [

@@ -15,7 +15,7 @@ from spaceospf.model.time import Instant, format_instant
 from spaceospf.node.show import views
 from spaceospf.node.show.paths import flooded_plan, intermittent_paths
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.ephemeris import centres
+from spaceospf.orbit.ephemeris import body_positions
 from spaceospf.scenario.load import BUILT_IN, load_scenario
 from spaceospf.scenario.model import Fault
 from spaceospf.sim.simulation import Simulation
@@ -50,12 +50,12 @@ def planned(folder, contacts, areas, extra=""):
 
 def test_earth_moon_converges_to_table_1_and_every_advertised_router_is_reachable():
     simulation = settled(load_scenario("earth-moon"))
-    for name, station in simulation.stations.items():
+    for name, station in simulation.routers.items():
         rows = views.areas(station.node)
         assert {row["name"] for row in rows} == set(TABLE_1)
         own = {row["name"]: " ".join(row["members"]) for row in rows if row["interfaces"]}
         assert own == {area: members for area, members in TABLE_1.items() if name in members.split()}
-    for source, goal in permutations(simulation.stations, 2):
+    for source, goal in permutations(simulation.routers, 2):
         assert bool(path(simulation, source, goal)) == (goal != "E3" or source in ("E1", "E2")), (
             source,
             goal,
@@ -63,7 +63,7 @@ def test_earth_moon_converges_to_table_1_and_every_advertised_router_is_reachabl
 
 
 def test_no_router_holds_another_areas_links():
-    rows = views.database(settled(load_scenario("earth-moon")).stations["EM5"].node)
+    rows = views.database(settled(load_scenario("earth-moon")).routers["EM5"].node)
     assert {row["summary"].split(":")[0] for row in rows if " to " in row["summary"]} == {
         "EM4 to EM5",
         "EM5 to EM4",
@@ -81,7 +81,7 @@ def test_earth_moon_loses_nothing_at_its_handovers():
 def test_a_router_that_is_not_advertised_and_its_failure_are_invisible_outside_its_area(tmp_path, is_hidden):
     text = BUILT_IN["earth-moon"].read_text()
     network = scenario(tmp_path, text if is_hidden else text.replace('["E3"]', "[]"))
-    e3, capture = network.member("E3"), Capture(tmp_path)
+    e3, capture = network.router("E3"), Capture(tmp_path)
     settled(
         replace(network, faults=(Fault(frozenset([e3.number]), network.start + 60),)), 120, capture=capture
     )
@@ -145,7 +145,7 @@ def test_an_intermittent_path_crosses_areas(tmp_path):
     stages = [("a", "p", 100, 110), ("p", "q", 200, 210), ("q", "m", 300, 310), ("m", "z", 400, 410)]
     contacts = [(*stage, 0.5) for stage in stages] + [(a, b, 0, 40, 0.5) for a, b, _, _ in stages]
     simulation = settled(planned(tmp_path, contacts, {"1:3": "ap", "1.0.0.0": "pq", "1:4": "qmz"}), 50)
-    node = simulation.stations["a"].node
+    node = simulation.routers["a"].node
     node.handle_timer(simulation.now)
     arrivals = {
         route["to"]: route["arrival"] + 50
@@ -173,13 +173,13 @@ def test_routes_across_random_areas_never_loop_and_work_while_no_area_is_partiti
     simulation = settled(network)
     for step in range(300):
         simulation.run_until(network.start + 30.01 + step / 4)
-        assert all(path(simulation, *pair) for pair in permutations(network.members, 2)), (
+        assert all(path(simulation, *pair) for pair in permutations(network.routers, 2)), (
             f"at {30 + step / 4}"
         )
 
 
 def test_by_default_areas_follow_the_bodies():
-    members = load_scenario("mars").members
+    members = load_scenario("mars").routers
     backbone, earth, mars = (AreaId.parse(area) for area in ("1.0.0.0", "1:3", "1:4"))
     assert [set(members[name].areas) for name in ("madrid", "areo-0-1", "base")] == [
         {backbone, earth},
@@ -195,7 +195,9 @@ def test_a_link_whose_ends_share_no_area_is_reported(tmp_path):
 
 def test_a_shuttle_announces_its_move_to_the_moons_area_and_stays_reachable(tmp_path):
     start = Instant.parse("2026-04-28")
-    moon = (centres(BODIES["moon"], np.array([start])) - centres(BODIES["earth"], np.array([start])))[0]
+    moon = (
+        body_positions(BODIES["moon"], np.array([start])) - body_positions(BODIES["earth"], np.array([start]))
+    )[0]
     states = [
         [format_instant(start + t), *(moon * (0.6 + t * 2.5e-6) + [0, 0, 2e4]), *(moon * 2.5e-6)]
         for t in (-600, 9000)
@@ -227,7 +229,7 @@ def test_a_shuttle_announces_its_move_to_the_moons_area_and_stays_reachable(tmp_
     """
     network = scenario(tmp_path, text)
     simulation = settled(network, 200)
-    luna = simulation.stations["luna"].node
+    luna = simulation.routers["luna"].node
     assert "shuttle" not in [entry.name for entry in luna.config.interface[0].neighbor]
     assert [
         (row["state"], round(row["rises_in"], -1))

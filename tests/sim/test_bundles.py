@@ -32,8 +32,8 @@ def test_the_data_still_arrives_when_the_planned_relay_fails(tmp_path, dies):
     simulation = Simulation(network)
     assert not network.plan.contacts
     simulation.run_until(network.start + 170 * 60)
-    (row,) = views.bundles(simulation.stations["lander"].node)
-    assert (row["state"], row["neighbor"]) == ("queued", f"ipn:{network.member('relay-0-1').number}.0")
+    (row,) = views.bundles(simulation.routers["lander"].node)
+    assert (row["state"], row["neighbor"]) == ("queued", f"ipn:{network.router('relay-0-1').number}.0")
     result = simulation.finish()
     assert result["flows"][0]["delivered"] == 1 and result["bundles"]["expired"] == 0
 
@@ -120,7 +120,7 @@ def test_a_replaced_schedule_is_released(tmp_path):
     text = "routing.max_stability_period = 300\n" + RING.partition("[[flow]]")[0]
     simulation = Simulation(scenario(tmp_path, text + flow("quito", "nairobi", "per_second = 0.1")))
     simulation.run_until(simulation.now + 30)
-    (area,) = simulation.stations["quito"].node.ospf.areas.values()
+    (area,) = simulation.routers["quito"].node.ospf.areas.values()
     first = [weakref.ref(schedule) for _, schedule in topology.link_schedules(area) if schedule.segments]
     simulation.run_until(simulation.now + 500)
     gc.collect()

@@ -51,8 +51,8 @@ def converged(tmp_path):
 
 
 def redirect(simulation, name, goal, neighbor):
-    here, there = simulation.stations[name], simulation.stations[neighbor]
-    here.table[f"{simulation.stations[goal].member.address}/128"] = here.lanes[there.link_local]
+    here, there = simulation.routers[name], simulation.routers[neighbor]
+    here.table[f"{simulation.routers[goal].spec.address}/128"] = here.link_directions[there.link_local]
 
 
 def test_a_loop_is_found(converged):
@@ -73,7 +73,7 @@ def test_a_bundle_that_is_on_no_disk_is_found(converged):
 
 
 def test_a_memory_leak_is_found(converged):
-    node, steady, growing = converged.stations["a"].node, [], []
+    node, steady, growing = converged.routers["a"].node, [], []
     for counts, more in ((steady, 0), (growing, 100_000)):
         for count in range(9):
             node.hoard = [None] * more * count

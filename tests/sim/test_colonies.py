@@ -33,13 +33,13 @@ class World:
     def __init__(self, space, lans, **gateways):
         self.start = self.now = space.start
         self.nodes, self.unplugged = {}, set()
-        self._lanes, self._queue, self._serial = ChannelModel(space).lanes, [], count()
+        self._lanes, self._queue, self._serial = ChannelModel(space).link_directions, [], count()
         self._lans = {name: {router, *sites} for router, sites in lans.items() for name in (router, *sites)}
         for number, router in enumerate(lans, 101):
             config = convert("test", tomllib.loads(f"router_id = {number}\n{LAN}"), RouterConfig)
             self._boot(router, config)
-        for name, member in space.members.items():
-            own = Configs(space).for_member(member, self.now)
+        for name, member in space.routers.items():
+            own = Configs(space).for_node(member, self.now)
             if name in self._lans:
                 gateway = convert("test", gateways.get(name, {}), GatewayConfig)
                 own = replace(own, interface=own.interface + config.interface, gateway=gateway)

@@ -43,7 +43,7 @@ def test_control_traffic_fits_the_uplink_and_hellos_follow_the_light_time(tmp_pa
     network = two_rings(tmp_path, light_s=light_s)
     with closing(Capture(tmp_path)) as capture:
         Simulation(network, capture=capture).run_until(network.start + 6000)
-    way = network.member("m0").mac + network.member("e0").mac
+    way = network.router("m0").mac + network.router("e0").mac
     with RawPcapReader(str(tmp_path / "ospf.pcap")) as reader:
         uplink = [(meta.sec, frame) for frame, meta in reader if frame[:12] == way]
     bits = Counter()
@@ -76,7 +76,7 @@ def test_routing_resumes_by_itself_after_a_two_week_conjunction(tmp_path):
             seen.append(bool(path(simulation, "relay", "base") and path(simulation, "base", "relay")))
         reached.append(any(seen))
     assert reached[0] and reached[-1] and 13 <= reached.count(False) <= 16
-    assert sum(station.node.log.counters["links_withdrawn"] for station in simulation.stations.values()) == 0
+    assert sum(station.node.log.counters["links_withdrawn"] for station in simulation.routers.values()) == 0
 
 
 @pytest.mark.long

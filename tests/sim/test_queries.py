@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from spaceospf import InputError
 from spaceospf.model.time import Duration
-from spaceospf.scenario.proximity import inquire
+from spaceospf.scenario.proximity import send_query
 from spaceospf.sim.simulation import Simulation
 from tests.support import plan_file, scenario
 
@@ -39,10 +39,12 @@ def network(folder, *asks, contacts=ALWAYS, extra="", rows=5, columns=6, duratio
 
 def matching(loaded, time=0):
     """Return the readings that MEAN selects, computed with plane geometry."""
-    sites = {name: mote.member.trajectory(loaded.start + time) for name, mote in loaded.motes.items()}
+    sites = {name: mote.spec.trajectory(loaded.start + time) for name, mote in loaded.surface_nodes.items()}
     inside = [n for n, s in sites.items() if math.hypot(s.lat_deg / KM_DEG, s.lon_deg / KM_DEG - 2.4) <= 1.3]
     return {
-        n: loaded.motes[n].reading["temperature"] for n in inside if loaded.motes[n].reading["light"] < 10
+        n: loaded.surface_nodes[n].reading["temperature"]
+        for n in inside
+        if loaded.surface_nodes[n].reading["light"] < 10
     }
 
 
@@ -52,7 +54,7 @@ def simulate(folder, *asks, **options):
 
 
 def counter(simulation, name):
-    return {mote: station.node.log.counters[name] for mote, station in simulation.motes.items()}
+    return {mote: station.node.log.counters[name] for mote, station in simulation.surface_nodes.items()}
 
 
 @pytest.mark.parametrize("mode", ["flood", "greedy"])
@@ -79,8 +81,8 @@ def test_several_queries_run_at_once_and_leave_no_state(tmp_path):
     for results, expected in zip(aggregates, (min(values), max(values), len(values)), strict=True):
         assert [each["value"] for each in results] == [expected] * 5
     assert [[row["temperature"] for row in each["readings"]] for each in raw] == [values] * 5
-    assert not simulation.stations["base"].node.queries.serving
-    assert not any(station.node.diffusion.gradients for station in simulation.motes.values())
+    assert not simulation.routers["base"].node.queries.serving
+    assert not any(station.node.diffusion.gradients for station in simulation.surface_nodes.values())
 
 
 def test_aggregation_sends_fewer_bytes_than_collecting_everything(tmp_path):
@@ -133,11 +135,11 @@ def test_no_reading_is_counted_twice_however_many_datagrams_are_lost(tmp_path):
     simulation = Simulation(scenario(tmp_path, network(tmp_path, duration=900)))
     simulation.run_until(simulation.now + 30)
     simulation.network.loss, answers = 0.4, []
-    for index, station in enumerate(simulation.motes.values()):
+    for index, station in enumerate(simulation.surface_nodes.values()):
         station.node.diffusion.publish({"bit": 2.0**index})
-    base = simulation.stations["base"]
+    base = simulation.routers["base"]
     base.node.set_time(simulation.now)
-    inquire(base.node.queries, "mean bit every 5s for 500s", answers)
+    send_query(base.node.queries, "mean bit every 5s for 500s", answers)
     simulation.network.flush_outputs(base, base.node)
     simulation.finish()
     assert len(answers) == 100 and sum(counter(simulation, "diffusion_repeats").values()) > 100
@@ -159,7 +161,7 @@ def test_a_query_that_cannot_be_delivered_expires(tmp_path):
     text = network(tmp_path, MEAN, contacts=[("madrid", "base", 0, 25, 2)], rows=1, columns=1, duration=100)
     simulation = Simulation(scenario(tmp_path, text))
     simulation.run_until(simulation.now + 1)
-    core = simulation.stations["madrid"].node.diffusion
+    core = simulation.routers["madrid"].node.diffusion
     core.config = replace(core.config, lifetime=Duration(20))
     assert "expired" in simulation.finish()["queries"][0]["error"]
 

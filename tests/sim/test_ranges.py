@@ -47,7 +47,7 @@ def test_starlink_is_eighteen_areas_and_a_closed_ring():
     degrees = [
         sum(name in (link.a.name, link.b.name) for link in ring) for name in {link.a.name for link in ring}
     ]
-    assert (len(scenario.members), len(scenario.ranges()), min(degrees)) == (1587, 18, 2)
+    assert (len(scenario.routers), len(scenario.ranges()), min(degrees)) == (1587, 18, 2)
     assert {sum(network.num_addresses for network in some) for some in scenario.ranges().values()} == {88}
 
 
@@ -59,14 +59,14 @@ def chain(folder, extra=""):
 
 
 def summarized(simulation, name):
-    rows = views.database(simulation.stations[name].node)
+    rows = views.database(simulation.routers[name].node)
     return {row["summary"].split(",")[0] for row in rows if row["type"] == "Summary"}
 
 
 def test_one_summary_covers_the_area_and_all_its_routers_are_reachable(tmp_path):
     simulation = settled(chain(tmp_path))
     assert summarized(simulation, "y") == {"area 1:3:2 outside"}
-    assert all(path(simulation, *pair) for pair in permutations(simulation.stations, 2))
+    assert all(path(simulation, *pair) for pair in permutations(simulation.routers, 2))
 
 
 def test_the_smaller_part_of_a_partitioned_area_is_advertised_router_by_router(tmp_path):

@@ -20,7 +20,7 @@ AREAS_AND_BUNDLES = (
 
 
 def nodes(simulation):
-    return {name: each.node for name, each in simulation.stations.items() if each.node}
+    return {name: each.node for name, each in simulation.routers.items() if each.node}
 
 
 def routes_and_report(network, share_results):

@@ -90,7 +90,7 @@ def test_a_link_that_keeps_failing_is_still_advertised_a_third_of_the_period_ahe
     simulation = Simulation(scenario(tmp_path, text))
     for time_s in (240, 390, 480):
         simulation.run_until(simulation.scenario.start + time_s)
-        rows = VIEWS["database"](simulation.stations["sat-0-4"].node)
+        rows = VIEWS["database"](simulation.routers["sat-0-4"].node)
         # An SR-LSA is dropped a minute after its validity ends.
         assert min(row["expires_in"] - 60 for row in rows if "tuples" in row["summary"]) > 200
 
@@ -146,7 +146,7 @@ def test_a_failure_is_routed_around_within_the_dead_interval_plus_flooding(
     network = scenario(tmp_path, f"{SHELL}[[fault]]\nat = 60\nuntil = 90\n{fault}\n")
     simulation = Simulation(network, seed)
     simulation.network.loss = loss
-    living = [name for name in network.members if name != "s-0-1" or "link" in fault]
+    living = [name for name in network.routers if name != "s-0-1" or "link" in fault]
 
     simulation.run_until(network.start + 59)
     assert path(simulation, "s-0-0", "s-0-2") == ["s-0-0", "s-0-1", "s-0-2"]

@@ -108,7 +108,7 @@ def test_a_satellite_is_drawn_where_skyfield_puts_it(browser, tmp_path):
         'start = 2026-04-28T00:00:00Z\nduration = "2h"\n[[constellation]]\nname = "c"\nelements = "one.csv"\n'
     )
     text += 'crosslinks = "none"\n[[site]]\nname = "s"\nlat_deg = 40\nlon_deg = 100\n'
-    ((_, elements),) = scenario(tmp_path, text).member("one").course
+    ((_, elements),) = scenario(tmp_path, text).router("one").trajectories
     run("contacts", tmp_path / "scenario.toml", "--html", tmp_path / "page.html", status=None)
     scale = load.timescale()
     with visit(browser, (tmp_path / "page.html").as_uri()) as page:

@@ -30,8 +30,8 @@ FIRST = 10
 def bodies(planes: int, start: float) -> dict[LsaKey, bytes]:
     """Build two hours of the built-in `starlink` with its ground stations, or of its first few planes."""
     scenario = load_scenario("starlink")
-    members = [m for m in scenario.members.values() if m.number <= 22 * planes or m.number > 22 * 72]
-    orbits = {m.number + FIRST - 1: m.course[0][1] for m in members}
+    members = [m for m in scenario.routers.values() if m.number <= 22 * planes or m.number > 22 * 72]
+    orbits = {m.number + FIRST - 1: m.trajectories[0][1] for m in members}
     satellites, end, found = [n for n in orbits if n < FIRST + 22 * planes], start + 7200, {}
     for n, orbit in orbits.items():
         about = SpaceRouterLsa(end, f"r{n}", Coordinates.of(orbit, start), (PrefixEntry(f"fd00:5::{n}/128"),))

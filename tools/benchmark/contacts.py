@@ -58,7 +58,7 @@ def _compare(title: str, path: Path, quick: bool) -> Iterator[Figure]:
         ours.append(seconds(lambda plans=plans: plans.append(contact_plan(scenario))))
         sampled += (links := chance.sample(scenario.links, sample))
         theirs.append(_skyfield_s(scenario, satellites, links) * len(scenario.links) / sample)
-    size = f"{title}, {len(satellites):,} satellites and {len(scenario.members) - len(satellites)} sites"
+    size = f"{title}, {len(satellites):,} satellites and {len(scenario.routers) - len(satellites)} sites"
     work = f"{size}: predict {len(plans[0].contacts):,} contacts"
     yield Figure(work, "s", ours, "skyfield", theirs, at_most=1 / 20)
 
@@ -73,10 +73,10 @@ def _compare(title: str, path: Path, quick: bool) -> Iterator[Figure]:
     seen.sort(key=lambda link: min(b - a for a, b in passes[link.a.name, link.b.name]))
     errors, unmatched = [], 0
     for link in (*sampled, *seen[:sample], *chance.sample(seen, sample)):
-        satellite, orbit = satellites[link.a.name], link.a.course[0][1]
+        satellite, orbit = satellites[link.a.name], link.a.trajectories[0][1]
         if isinstance(orbit, Kepler):
             satellite.model = _KeplerModel(orbit)
-        expected = skyfield_passes(satellite, link.b.course[0][1], scenario.start, scenario.duration_s)
+        expected = skyfield_passes(satellite, link.b.trajectories[0][1], scenario.start, scenario.duration_s)
         found = passes.get((link.a.name, link.b.name), ())
         for mine, others in ((found, expected), (expected, found)):
             for rise, fall in mine:
@@ -92,7 +92,7 @@ def _compare(title: str, path: Path, quick: bool) -> Iterator[Figure]:
 
 def _skyfield_s(scenario: Scenario, satellites: dict[str, EarthSatellite], links: list[Link]) -> float:
     span = [timescale().from_datetime(datetime.fromtimestamp(t, UTC)) for t in (scenario.start, scenario.end)]
-    sites = [link.b.course[0][1] for link in links]
+    sites = [link.b.trajectories[0][1] for link in links]
     searches = [
         partial(
             satellites[link.a.name].find_events,
@@ -115,7 +115,9 @@ def _passes(plan: ContactPlan) -> dict[tuple[str, str], tuple[Window, ...]]:
 def _satellites(scenario: Scenario, elements: Path) -> dict[str, EarthSatellite]:
     """Load the real elements with skyfield's own reader."""
     if not elements.exists():
-        return {name: _like(m) for name, m in scenario.members.items() if isinstance(m.course[0][1], Kepler)}
+        return {
+            name: _like(m) for name, m in scenario.routers.items() if isinstance(m.trajectories[0][1], Kepler)
+        }
     lines = elements.read_text().splitlines()
     return {
         name.strip(): EarthSatellite(first, second, ts=timescale())
@@ -125,7 +127,7 @@ def _satellites(scenario: Scenario, elements: Path) -> dict[str, EarthSatellite]
 
 def _like(member: RouterSpec) -> EarthSatellite:
     """Propagate the same circular elements with SGP4, which is the only model that skyfield can search."""
-    orbit, record = member.course[0][1], Satrec()
+    orbit, record = member.trajectories[0][1], Satrec()
     tilt, anomaly, node = np.radians([orbit.inclination_deg, orbit.true_anomaly_deg, orbit.raan_deg])
     epoch = orbit.epoch / DAY_S + _UNIX_EPOCH_JD - _SGP4_EPOCH_JD
     record.sgp4init(WGS72, "i", 0, epoch, 0, 0, 0, 0, 0, tilt, anomaly, orbit.mean_motion_rad_s * 60, node)

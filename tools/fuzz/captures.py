@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from spaceospf.conformance.decode import describe
 from spaceospf.conformance.decode_files import read_frames
-from spaceospf.conformance.decode_frames import Finder
+from spaceospf.conformance.decode_frames import OspfExtractor
 from spaceospf.formats.pcap import Capture
 from spaceospf.model.errors import InputError
 from spaceospf.ospf.wire.fields import pack_address
@@ -24,7 +24,7 @@ _folder = cache(TemporaryDirectory)
 def _decode(data: bytes) -> None:
     (path := Path(_folder().name, "input")).write_bytes(data)
     with suppress(InputError):
-        for packet in Finder().find(read_frames(path)):
+        for packet in OspfExtractor().find(read_frames(path)):
             json.dumps(describe(packet, START), allow_nan=False)
 
 

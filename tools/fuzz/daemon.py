@@ -157,7 +157,7 @@ def _state(data: bytes) -> None:
     with suppress(Unavailable):
         sequence = state.first_sequence(config, START)
     with suppress(Unavailable):
-        restart_file = state.inherit(config)
+        restart_file = state.take_restart_file(config)
     if restart_file or sequence:
         node = Node(config, START, restart=restart_file.handover if restart_file else None, sequence=sequence)
         node.interface_up(START, "eth0", "fe80::1", 1500)
@@ -172,7 +172,7 @@ def _state_seeds() -> list[bytes]:
     restart_state = RestartState(
         START + 120, [("eth0", 0, 2)], dict(outages), (CryptoSequence("eth0", 0, 2, 1, 77),)
     )
-    state.leave(config, state.RestartFile(1, 1, restart_state, _ORBIT))
+    state.write_restart_file(config, state.RestartFile(1, 1, restart_state, _ORBIT))
     return [Path(_folder().name, name).read_bytes() for name in ("sequence.json", "control.restart")]
 
 

@@ -125,7 +125,7 @@ def _folder() -> TemporaryDirectory[str]:
     return folder
 
 
-def saved(data: bytes, names_files: bool) -> Path:
+def write_input(data: bytes, names_files: bool) -> Path:
     """Write `data` to a file in the folder of the samples, and return its path.
 
     If the data can refer to other files (`names_files`), slashes and backslashes are replaced, so that it
@@ -139,7 +139,7 @@ def saved(data: bytes, names_files: bool) -> Path:
 def _target(kind: str) -> Target:
     def read(data: bytes) -> None:
         with suppress(InputError):
-            READERS[kind](saved(data, names_files=kind in ("scenario", "router")))
+            READERS[kind](write_input(data, names_files=kind in ("scenario", "router")))
 
     def seeds() -> list[bytes]:
         texts = [text for name, text in SAMPLES.items() if name.startswith(f"{kind}.")]

@@ -135,7 +135,7 @@ def _live_seeds(kind: str) -> list[bytes]:
 
 def _codec(data: bytes) -> None:
     with suppress(Malformed):
-        Trailer.decode(data[packets.end_of_signalling(data) :])
+        Trailer.decode(data[packets.end_of_lls(data) :])
     with suppress(Malformed):
         packet = Packet.decode(data, None, ALL_SPF_ROUTERS)
         assert type(packet.body).decode(packet.body.encode()) == packet.body

@@ -10,7 +10,7 @@ from spaceospf.node.config import load_config
 from spaceospf.node.node import Node
 from tools.fuzz import Target
 from tools.fuzz._nodes import START, run, show
-from tools.fuzz.files import saved
+from tools.fuzz.files import write_input
 
 _TURNS, _TURN_S = 14, 0.5
 
@@ -88,7 +88,7 @@ def devices(node: Node) -> list[str]:
 
 def _boot(data: bytes, number: int, store: MemoryStore) -> Node:
     data = data.replace(b"OWN", b"%d" % number).replace(b"FAR", b"%d" % (3 - number))
-    node = Node(load_config(saved(data, names_files=True)), START, store=store)
+    node = Node(load_config(write_input(data, names_files=True)), START, store=store)
     for name in devices(node):
         node.interface_up(START, name, f"fe80::{number}", 1500, (f"fd0{number}::/64",))
     return node

@@ -8,7 +8,7 @@ from spaceospf.model.errors import InputError
 from spaceospf.scenario.load import load_scenario
 from spaceospf.sim.simulation import Simulation
 from tools.fuzz import Target
-from tools.fuzz.files import saved
+from tools.fuzz.files import write_input
 
 _MAX_S, _MAX_NODES, _MAX_PER_SECOND, _LARGEST_BYTES = 12, 8, 10, 100_000
 """Larger inputs are valid, but too slow to fuzz."""
@@ -58,8 +58,8 @@ c,b,2,11,0.5,1e4,0
 
 def _simulate(data: bytes) -> None:
     with suppress(InputError):
-        scenario = load_scenario(saved(data, names_files=True))
-        if len(scenario.members) + len(scenario.motes) <= _MAX_NODES and all(
+        scenario = load_scenario(write_input(data, names_files=True))
+        if len(scenario.routers) + len(scenario.surface_nodes) <= _MAX_NODES and all(
             flow.per_second <= _MAX_PER_SECOND and flow.size <= _LARGEST_BYTES for flow in scenario.flows
         ):
             scenario = replace(scenario, duration_s=min(scenario.duration_s, _MAX_S))

@@ -19,7 +19,7 @@ from spaceospf.dtn.wire import bundle as bp
 from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.toml import convert
-from spaceospf.model.errors import InputError, Malformed, Unavailable, blame
+from spaceospf.model.errors import InputError, Malformed, Unavailable, error_context
 from spaceospf.model.size import format_size
 
 T = TypeVar("T")
@@ -99,7 +99,7 @@ class BundleApi:
 
     async def _take(self, request: dict[str, Any], client: ClientConnection) -> object:
         agent = self._agent
-        with blame("endpoint"):
+        with error_context("endpoint"):
             endpoint = Eid.parse(request.get("endpoint"))
             if not agent.is_local(endpoint.node):
                 raise InputError(

@@ -12,7 +12,7 @@ from typing import Any
 
 from spaceospf.daemon.control.server import ClientConnection
 from spaceospf.daemon.sockets.cla import Call
-from spaceospf.daemon.sockets.udp import Address, Complain, DatagramPort
+from spaceospf.daemon.sockets.udp import Address, CountDrop, DatagramPort
 from spaceospf.diffusion.core import Diffusion, Filter, Stop
 from spaceospf.diffusion.gateway import MAX_QUERIES, Gateway
 from spaceospf.diffusion.query import Attribute, Query, Reading
@@ -38,7 +38,7 @@ class _Request(Table, frozen=True, kw_only=True):
     reading: object = None
 
 
-def _open_socket(listen: str, receive: Callable[[str, bytes], None], count_drop: Complain) -> DatagramPort:
+def _open_socket(listen: str, receive: Callable[[str, bytes], None], count_drop: CountDrop) -> DatagramPort:
     """Open the UDP socket. `receive` gets each sender's address in the form that `neighbors` uses."""
     host, port = split_endpoint(listen)
     sock = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
@@ -73,7 +73,7 @@ class QueryApi:
         listen = diffusion.listen_address
         self._port = _open_socket(listen, receive, self._log.drop) if listen else None
 
-    def serve(self) -> None:
+    def send_datagrams(self) -> None:
         """Send the datagrams that diffusion has queued."""
         if self._port:
             for neighbor, data in self._diffusion.datagrams():

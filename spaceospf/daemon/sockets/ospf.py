@@ -12,7 +12,7 @@ import struct
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from spaceospf.daemon.sockets.udp import Address, Complain, DatagramPort
+from spaceospf.daemon.sockets.udp import Address, CountDrop, DatagramPort
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.ids import Endpoint, split_endpoint
 from spaceospf.ospf.config import InterfaceConfig
@@ -56,7 +56,7 @@ class RawTransport:
     the OSPF checksum must not cover.
     """
 
-    def __init__(self, name: str, index: int, address: str, deliver: Deliver, count_drop: Complain) -> None:
+    def __init__(self, name: str, index: int, address: str, deliver: Deliver, count_drop: CountDrop) -> None:
         self._name, self._index, self._deliver, self._count_drop = name, index, deliver, count_drop
         self._socket = sock = socket.socket(socket.AF_INET6, socket.SOCK_RAW, PROTOCOL)
         try:
@@ -117,7 +117,7 @@ class UdpTransport:
     """
 
     def __init__(
-        self, listen: str, index: int, peers: Sequence[str], deliver: Deliver, count_drop: Complain
+        self, listen: str, index: int, peers: Sequence[str], deliver: Deliver, count_drop: CountDrop
     ) -> None:
         self._deliver, self._count_drop = deliver, count_drop
         self._peers = {peer: (*split_endpoint(peer), 0, index) for peer in peers}
@@ -153,7 +153,9 @@ class OspfPort:
     cause. Interfaces in several areas can be configured on one device, and they then share one port.
     """
 
-    def __init__(self, interfaces: Sequence[InterfaceConfig], deliver: Deliver, count_drop: Complain) -> None:
+    def __init__(
+        self, interfaces: Sequence[InterfaceConfig], deliver: Deliver, count_drop: CountDrop
+    ) -> None:
         self.config = config = interfaces[0]
         self._peers = [str(neighbor.address) for interface in interfaces for neighbor in interface.neighbor]
         self._deliver, self._count_drop = deliver, count_drop

@@ -7,7 +7,7 @@ from typing import Any
 
 from asyncio_dgram.aio import DatagramServer, from_socket
 
-Complain = Callable[[str, str], None]
+CountDrop = Callable[[str, str], None]
 """Counts and logs dropped data. It takes the counter's name without `dropped_`, and a description."""
 Address = tuple[Any, ...]
 
@@ -18,7 +18,7 @@ class DatagramPort:
     """Sends and receives on a socket that is already bound, and takes ownership of it."""
 
     def __init__(
-        self, sock: socket.socket, deliver: Callable[[bytes, Address], None], count_drop: Complain
+        self, sock: socket.socket, deliver: Callable[[bytes, Address], None], count_drop: CountDrop
     ) -> None:
         self._deliver, self._count_drop = deliver, count_drop
         self._outgoing: asyncio.Queue[tuple[bytes, Address]] = asyncio.Queue(_MAX_QUEUED)

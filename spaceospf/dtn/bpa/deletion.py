@@ -20,7 +20,11 @@ def reason_to_delete(
     if not primary.destination.node or LOCAL_NODE in (primary.destination.node, primary.source.node):
         return Reason.DESTINATION_UNAVAILABLE
     if fatal := [block for block in extensions.unknown if block.flags & bp.DELETE_IF_UNKNOWN]:
-        return Reason.BLOCK_UNINTELLIGIBLE if fatal[0].type in blocks.UNDERSTOOD else Reason.BLOCK_UNSUPPORTED
+        return (
+            Reason.BLOCK_UNINTELLIGIBLE
+            if fatal[0].type in blocks.SUPPORTED_TYPES
+            else Reason.BLOCK_UNSUPPORTED
+        )
     if metadata.expires <= now:
         return Reason.LIFETIME_EXPIRED
     if extensions.hop_limit and extensions.hop_count + (not is_local) > extensions.hop_limit:

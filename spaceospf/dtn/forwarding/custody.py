@@ -7,7 +7,7 @@ from typing import NamedTuple
 from spaceospf.dtn.contact_plan import Peer
 from spaceospf.dtn.forwarding.fragment import PendingFragment
 from spaceospf.dtn.retry import RetryPolicy
-from spaceospf.dtn.wire.admin import CustodySignal, Subject
+from spaceospf.dtn.wire.admin import BundleId, CustodySignal
 from spaceospf.model.timers import StrictTimer, Timers
 
 
@@ -29,11 +29,11 @@ class Custody:
     ) -> None:
         self._timers, self._retry = timers, retry
         self._overdue = overdue
-        self._awaited: dict[Subject, _Awaited] = {}
-        self._subjects: dict[PendingFragment, Subject] = {}
+        self._awaited: dict[BundleId, _Awaited] = {}
+        self._subjects: dict[PendingFragment, BundleId] = {}
         self._timeouts: dict[PendingFragment, StrictTimer] = {}
 
-    def expect(self, fragment: PendingFragment, subject: Subject, hop_count: int) -> None:
+    def expect(self, fragment: PendingFragment, subject: BundleId, hop_count: int) -> None:
         self.forget(fragment)
         self._subjects[fragment] = subject
         self._awaited[subject] = _Awaited(

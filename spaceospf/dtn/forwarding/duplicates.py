@@ -10,7 +10,7 @@ bundle.
 """
 
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.model.expiring import Recent
+from spaceospf.model.expiring import ExpiringMap
 from spaceospf.model.extents import Extents
 from spaceospf.model.timers import Timers
 
@@ -23,11 +23,11 @@ class DuplicateDetector:
     def __init__(self, timers: Timers) -> None:
         self._timers = timers
         self._holding: dict[str, BundleMetadata] = {}
-        self._completed = Recent[str, int | None](_MAX_REMEMBERED)
-        self._flooded = Recent[str, Extents](_MAX_REMEMBERED)
+        self._completed = ExpiringMap[str, int | None](_MAX_REMEMBERED)
+        self._flooded = ExpiringMap[str, Extents](_MAX_REMEMBERED)
 
     def is_duplicate(self, metadata: BundleMetadata) -> bool:
-        if metadata.is_spare:
+        if metadata.is_extra_copy:
             return metadata.id in self._holding or self._has_flooded(metadata)
         older = self._holding.get(metadata.id)
         seen = older.generation if older else self._completed.get(metadata.id, self._timers.now)

@@ -17,7 +17,7 @@ from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.dtn.wire.admin import CustodySignal, Reason, Subject
+from spaceospf.dtn.wire.admin import BundleId, CustodySignal, Reason
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.model.contact import Contact
 from spaceospf.model.events import EventLog
@@ -133,7 +133,7 @@ class Egress:
         arrival = self._timers.now + queue.peer.tx_schedule.delay_at(self._timers.now)
         bundle = fragment.for_sending(*contents, self._config.node, arrival, requests_signal)
         if requests_signal:
-            self._table.custody.expect(fragment, Subject.of(bundle), ExtensionBlocks.of(bundle).hop_count)
+            self._table.custody.expect(fragment, BundleId.of(bundle), ExtensionBlocks.of(bundle).hop_count)
         done = partial(self._transferred, fragment, requests_signal)
         fragment.transfer = Transfer(bundle.encode(), done, partial(self._reconsider, fragment))
         fragment.state, queue.sending[fragment] = State.SENDING, None

@@ -12,7 +12,7 @@ from enum import StrEnum
 from spaceospf.dtn.cla.base import Transfer
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire import blocks
-from spaceospf.dtn.wire.blocks import ExtensionBlocks, Leg
+from spaceospf.dtn.wire.blocks import ExtensionBlocks, ItineraryHop
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import NULL, Eid
 from spaceospf.routing.cgr.candidates import BundleRequirements, Candidate
@@ -56,7 +56,7 @@ class PendingFragment:
     overhead: int
     state: State = State.ROUTING
     candidate: Candidate | None = None
-    leg: Leg | None = None
+    leg: ItineraryHop | None = None
     volume: float = 0.0
     transfer: Transfer | None = None
     failures: int = 0
@@ -147,4 +147,6 @@ class PendingFragment:
             values[blocks.ITINERARY] = [leg.encode() for leg in extensions.itinerary[1:] if self.leg] or None
         if extensions.wants_custody:
             values[blocks.CUSTODY] = us if requests_signal else NULL.encode()
-        return blocks.rewrite(bundle, extensions, values).fragment(self.start, self.end, blocks.UNDERSTOOD)
+        return blocks.rewrite(bundle, extensions, values).fragment(
+            self.start, self.end, blocks.SUPPORTED_TYPES
+        )

@@ -41,7 +41,7 @@ class NextHopSelector:
         self._config, self._timers, self._retry = config, timers, retry
         self._plan, self._queues = plan, queues
         self.route_table = RouteTable(config.node, config.method, config.max_routes, config.capacity_search)
-        self.route_table.graph.meter = work
+        self.route_table.graph.work_counter = work
         self.refusals = Refusals(timers, log, retry)
 
     def goal(self, destination: str) -> str | None:

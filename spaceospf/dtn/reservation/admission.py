@@ -19,7 +19,7 @@ from spaceospf.model.events import EventLog
 from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.size import format_size
 from spaceospf.model.timers import Timers
-from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak
+from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak_usage
 
 MAX_RESERVATIONS = 1024
 
@@ -127,7 +127,7 @@ class AdmissionControl:
                 return f"{link} is not up at that time"
             if overlap(wanted, taken):
                 return f"{link} is taken at that time"
-        if (needed := peak([*others, *reservation.holds])) > self._config.quota:
+        if (needed := peak_usage([*others, *reservation.holds])) > self._config.quota:
             return f"its store would need {format_size(int(needed))}, which is over its quota"
         return ""
 

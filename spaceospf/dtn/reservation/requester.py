@@ -15,7 +15,7 @@ from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation.sender import MessageSender
 from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.wire import blocks
-from spaceospf.dtn.wire.admin import Subject
+from spaceospf.dtn.wire.admin import BundleId
 from spaceospf.dtn.wire.bundle import Bundle, from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.reservation import Kind, Message, to_ms
@@ -25,7 +25,7 @@ from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.model.time import format_duration
 from spaceospf.model.timers import StrictTimer, Timers
 from spaceospf.routing.tcg.cumulative_flow import BufferReservation
-from spaceospf.routing.tcg.schedule import Allowances, TransferSchedule, timetable
+from spaceospf.routing.tcg.schedule import Allowances, TransferSchedule, schedule_transfer
 from spaceospf.routing.tcg.search import ContinuousGraph
 
 MAX_ATTEMPTS, MAX_OPEN = 12, 256
@@ -98,7 +98,7 @@ class ReservationRequester:
     def request(self, bundle: Bundle, within_s: float, watcher: Callable[[DeadlineTransfer], None]) -> None:
         """Start a transfer that must arrive within `within_s` seconds."""
         now, size = self._timers.now, len(bundle.payload.data)
-        name, to = str(Subject.of(bundle)), str(bundle.primary.destination)
+        name, to = str(BundleId.of(bundle)), str(bundle.primary.destination)
         transfer = DeadlineTransfer(
             name, to, size, now + within_s, bundle, math.floor(now), 4 * self._slack_s, [watcher]
         )
@@ -205,7 +205,7 @@ class ReservationRequester:
             graph.holds[node] = [
                 BufferReservation(start - base, end - base, size) for start, end, size in holds
             ]
-        return timetable(
+        return schedule_transfer(
             graph,
             (self._config.node, goal),
             self._timers.now + transfer.lead_s - base,
@@ -280,10 +280,10 @@ class ReservationRequester:
         assert table
         for size, windows, _, _ in table.fragments:
             segments = [
-                blocks.Leg(node, transfer.base + start, transfer.base + end).encode()
+                blocks.ItineraryHop(node, transfer.base + start, transfer.base + end).encode()
                 for node, (start, end) in zip(table.nodes[1:], windows, strict=True)
             ]
-            part = bundle.fragment(offset, offset := offset + size, blocks.UNDERSTOOD)
+            part = bundle.fragment(offset, offset := offset + size, blocks.SUPPORTED_TYPES)
             fragments.append(
                 blocks.rewrite(part, blocks.ExtensionBlocks.of(part), {blocks.ITINERARY: segments})
             )

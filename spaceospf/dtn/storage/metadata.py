@@ -4,8 +4,8 @@ import hashlib
 from dataclasses import dataclass
 
 from spaceospf.dtn.wire import blocks
-from spaceospf.dtn.wire.admin import Subject
-from spaceospf.dtn.wire.blocks import ExtensionBlocks, Leg
+from spaceospf.dtn.wire.admin import BundleId
+from spaceospf.dtn.wire.blocks import ExtensionBlocks, ItineraryHop
 from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, MUST_NOT_FRAGMENT, Bundle, Primary, from_dtn_time
 from spaceospf.model.time import MAX_S
 
@@ -21,7 +21,7 @@ class BundleMetadata:
     next hop of its itinerary, if it has one. `number` identifies its record, and is 0 if it is not stored.
 
     `generation` is the hop count, which distinguishes a copy that has traveled further from a duplicate. It is None
-    for an extra copy of a critical bundle (`is_spare`), and when BPSec prevents the hop count from changing.
+    for an extra copy of a critical bundle (`is_extra_copy`), and when BPSec prevents the hop count from changing.
     """
 
     id: str
@@ -34,10 +34,10 @@ class BundleMetadata:
     sender: str
     priority: int
     is_critical: bool
-    is_spare: bool
+    is_extra_copy: bool
     wants_custody: bool
     generation: int | None
-    leg: Leg | None = None
+    leg: ItineraryHop | None = None
     number: int = 0
     is_removed: bool = False
 
@@ -46,7 +46,7 @@ class BundleMetadata:
         cls, bundle: Bundle, extensions: ExtensionBlocks, size: int, received: float, sender: str
     ) -> "BundleMetadata":
         primary = bundle.primary
-        whole_id = str(Subject(primary.source, primary.created_ms, primary.sequence))
+        whole_id = str(BundleId(primary.source, primary.created_ms, primary.sequence))
         if not primary.source.node and primary.total is None:
             # Anonymous bundles have no identity (RFC 9171 4.2.3), so only an identical one is a duplicate.
             digest = hashlib.blake2b(primary.encoded, digest_size=12)
@@ -57,7 +57,7 @@ class BundleMetadata:
             for block in bundle.extensions
         )
         return cls(
-            whole_id if primary.total is None else str(Subject.of(bundle)),
+            whole_id if primary.total is None else str(BundleId.of(bundle)),
             whole_id,
             primary,
             size,
@@ -67,17 +67,17 @@ class BundleMetadata:
             sender,
             extensions.priority,
             extensions.is_critical,
-            extensions.is_spare,
+            extensions.is_extra_copy,
             extensions.wants_custody and bool(primary.source.node),
-            None if is_frozen or extensions.is_spare else extensions.hop_count,
+            None if is_frozen or extensions.is_extra_copy else extensions.hop_count,
             extensions.itinerary[0] if extensions.itinerary else None,
         )
 
     @property
-    def subject(self) -> Subject:
+    def subject(self) -> BundleId:
         primary = self.primary
         extent = () if primary.total is None else (primary.offset, self.length)
-        return Subject(primary.source, primary.created_ms, primary.sequence, extent)
+        return BundleId(primary.source, primary.created_ms, primary.sequence, extent)
 
     @property
     def total(self) -> int:

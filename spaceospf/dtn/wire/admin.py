@@ -34,7 +34,7 @@ def reason_text(code: int) -> str:
     return Reason(code).name.lower().replace("_", " ") if code <= max(Reason) else f"reason {code}"
 
 
-class Subject(NamedTuple):
+class BundleId(NamedTuple):
     """The identity of the bundle that a record refers to. For a fragment, `extent` is its offset and length."""
 
     source: Eid
@@ -47,13 +47,13 @@ class Subject(NamedTuple):
         return "/".join((bundle_id, *map(str, self.extent))) if self.extent else bundle_id
 
     @classmethod
-    def of(cls, bundle: Bundle) -> "Subject":
+    def of(cls, bundle: Bundle) -> "BundleId":
         primary = bundle.primary
         extent = () if primary.total is None else (primary.offset, len(bundle.payload.data))
         return cls(primary.source, primary.created_ms, primary.sequence, extent)
 
     @classmethod
-    def decode(cls, fields: list[Any]) -> "Subject":
+    def decode(cls, fields: list[Any]) -> "BundleId":
         match fields:
             case [source, [created, sequence], *extent] if len(extent) in (0, 2):
                 if cbor.unsigned(created, sequence, *extent):
@@ -73,7 +73,7 @@ class StatusReport(NamedTuple):
 
     statuses: dict[str, int | None]
     reason: int
-    subject: Subject
+    subject: BundleId
 
     def __str__(self) -> str:
         reason = f" ({reason_text(self.reason)})" if self.reason else ""
@@ -96,7 +96,7 @@ class CustodySignal(NamedTuple):
 
     reason: int
     hop_count: int
-    subject: Subject
+    subject: BundleId
 
     def __str__(self) -> str:
         return f"custody of {self.subject} {f'refused ({reason_text(self.reason)})' if self.reason else 'accepted'}"
@@ -115,9 +115,9 @@ def decode_record(payload: bytes) -> StatusReport | CustodySignal:
                 match item:
                     case [True, *time] if cbor.unsigned(*time):
                         statuses[name] = time[0] if time else None
-            return StatusReport(statuses, reason, Subject.decode(subject))
+            return StatusReport(statuses, reason, BundleId.decode(subject))
         case [kind, [reason, hop_count, *subject]] if kind == CUSTODY_SIGNAL and cbor.unsigned(
             reason, hop_count
         ):
-            return CustodySignal(reason, hop_count, Subject.decode(subject))
+            return CustodySignal(reason, hop_count, BundleId.decode(subject))
     raise Malformed("it is not a supported administrative record")

@@ -34,7 +34,7 @@ NAMES = {
     CUSTODY: "custody",
     ITINERARY: "itinerary",
 }
-UNDERSTOOD = frozenset(NAMES) - {INTEGRITY, CONFIDENTIALITY}
+SUPPORTED_TYPES = frozenset(NAMES) - {INTEGRITY, CONFIDENTIALITY}
 Priority = Literal["bulk", "normal", "expedited"]
 PRIORITY_NAMES: tuple[Priority, ...] = get_args(Priority)
 
@@ -43,7 +43,7 @@ CRITICAL, SPARE = 0x1, 0x2
 _FLAGS = {PREVIOUS_NODE: DISCARD_IF_UNKNOWN}
 
 
-class Leg(NamedTuple):
+class ItineraryHop(NamedTuple):
     """One hop of an itinerary: the next node, and the time window in which to send to it."""
 
     node: str
@@ -51,7 +51,7 @@ class Leg(NamedTuple):
     end: float
 
     @classmethod
-    def decode(cls, value: Any) -> "Leg":
+    def decode(cls, value: Any) -> "ItineraryHop":
         match value:
             case [end, start_ms, length_ms] if cbor.unsigned(start_ms, length_ms) and Eid.decode(end).node:
                 return cls(
@@ -73,7 +73,7 @@ class Leg(NamedTuple):
 class ExtensionBlocks:
     """The decoded contents of the extension blocks of a bundle.
 
-    `is_spare` marks the additional copies of a critical bundle. `custodian` is the node that waits for a custody
+    `is_extra_copy` marks the additional copies of a critical bundle. `custodian` is the node that waits for a custody
     signal. `sealed` holds the numbers of the blocks that BPSec protects, which must not be modified. `unknown`
     holds the other blocks that we cannot process, including those that fail to decode.
     """
@@ -84,10 +84,10 @@ class ExtensionBlocks:
     hop_count: int = 0
     priority: int = 1
     is_critical: bool = False
-    is_spare: bool = False
+    is_extra_copy: bool = False
     wants_custody: bool = False
     custodian: Eid | None = None
-    itinerary: tuple[Leg, ...] = ()
+    itinerary: tuple[ItineraryHop, ...] = ()
     sealed: frozenset[int] = frozenset()
     unknown: list[Block] = field(default_factory=list)
 
@@ -110,7 +110,7 @@ class ExtensionBlocks:
             is_first = block.type not in seen
             seen.add(block.type)
             with suppress(Malformed):
-                if is_first and block.type in UNDERSTOOD and block.number not in encrypted:
+                if is_first and block.type in SUPPORTED_TYPES and block.number not in encrypted:
                     found._decode_block(block.type, cbor.read_whole(block.data))
                     continue
             if block.number not in found.sealed:
@@ -127,12 +127,12 @@ class ExtensionBlocks:
             self.hop_limit, self.hop_count = numbers
         elif kind == SERVICE and len(numbers) >= 2 and numbers[0] < len(PRIORITY_NAMES):
             self.priority, self.is_critical = numbers[0], bool(numbers[1] & CRITICAL)
-            self.is_spare = self.is_critical and bool(numbers[1] & SPARE)
+            self.is_extra_copy = self.is_critical and bool(numbers[1] & SPARE)
         elif kind == CUSTODY:
             custodian = Eid.decode(value)
             self.wants_custody, self.custodian = True, custodian if custodian.node else None
         elif kind == ITINERARY and type(value) is list:
-            self.itinerary = tuple(map(Leg.decode, value))
+            self.itinerary = tuple(map(ItineraryHop.decode, value))
         else:
             raise Malformed("its data does not decode")
 

@@ -5,7 +5,7 @@ from spaceospf.model.errors import Malformed
 _MAX_BYTES = 10
 
 
-class CutShort(Malformed):
+class Truncated(Malformed):
     """The input ends before the message does. On a stream, more bytes may still arrive."""
 
     def __init__(self) -> None:
@@ -24,7 +24,7 @@ def encode(*numbers: int) -> bytes:
 
 
 class Cursor:
-    """Reads fields from a buffer in order. Each method raises `CutShort` at the end of the buffer."""
+    """Reads fields from a buffer in order. Each method raises `Truncated` at the end of the buffer."""
 
     __slots__ = ("_data", "offset")
 
@@ -34,7 +34,7 @@ class Cursor:
     def take(self, length: int) -> bytes:
         start, self.offset = self.offset, self.offset + length
         if self.offset > len(self._data):
-            raise CutShort
+            raise Truncated
         return self._data[start : self.offset]
 
     def fixed(self, length: int) -> int:
@@ -50,4 +50,4 @@ class Cursor:
             if byte < 0x80:
                 self.offset += length
                 return number
-        raise CutShort
+        raise Truncated

@@ -1,6 +1,6 @@
 """Messages of the TCP convergence layer (TCPCL). Version 4 (RFC 9174) and version 3 (RFC 7242) share these types.
 
-A decoder raises `CutShort` until a whole message has arrived. It does not read the data of a segment, which the
+A decoder raises `Truncated` until a whole message has arrived. It does not read the data of a segment, which the
 session reads itself.
 """
 
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from spaceospf.dtn.wire import sdnv
-from spaceospf.dtn.wire.sdnv import Cursor, CutShort
+from spaceospf.dtn.wire.sdnv import Cursor, Truncated
 from spaceospf.model.errors import Malformed
 
 MAGIC = b"dtn!"
@@ -252,5 +252,5 @@ def _split_extension_items(data: bytes) -> Iterator[tuple[int, int, bytes]]:
     try:
         while cursor.offset < len(data):
             yield cursor.fixed(1), cursor.fixed(2), cursor.take(cursor.fixed(2))
-    except CutShort:
+    except Truncated:
         raise Malformed("an extension item runs past the end of its list") from None

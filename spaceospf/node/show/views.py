@@ -15,7 +15,7 @@ __all__ = [
     "areas",
     "bundles",
     "contacts",
-    "counted",
+    "counters_and_gauges",
     "database",
     "neighbors",
     "status",
@@ -23,14 +23,14 @@ __all__ = [
 ]
 
 
-def counted(node: Node) -> dict[str, int]:
+def counters_and_gauges(node: Node) -> dict[str, int]:
     """Return the counters, and the gauges of the bundle storage."""
     gauges = dtn_views.gauges(node.dtn) if node.dtn else {}
     return {**node.log.counters, **gauges, "worst_lag_ms": round(node.worst_lag_s * 1000)}
 
 
 def counters(node: Node) -> list[Row]:
-    return [{"counter": name, "value": value} for name, value in sorted(counted(node).items())]
+    return [{"counter": name, "value": value} for name, value in sorted(counters_and_gauges(node).items())]
 
 
 def bundles(node: Node) -> list[Row]:
@@ -59,7 +59,7 @@ STATUS: dict[str, Callable[[Node], object]] = {
         area_id: {n.id: str(n.state) for n in area.neighbors()} for area_id, area in node.ospf.areas.items()
     },
     "next_hops": lambda node: {hop.origin: hop.neighbor for hop in node.routes.values()},
-    "counters": counted,
+    "counters": counters_and_gauges,
 }
 """The functions that read what a driver needs to decide whether routing has converged."""
 

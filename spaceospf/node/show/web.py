@@ -10,7 +10,7 @@ from spaceospf.model.schedule import Segment, Window
 from spaceospf.node.node import Node
 from spaceospf.node.show import lsdb
 from spaceospf.node.show.links import Row
-from spaceospf.orbit.tracks import Course, ground_track, sun_track
+from spaceospf.orbit.tracks import TrajectoryHistory, ground_track, sun_track
 from spaceospf.orbit.trajectory import Site
 
 LIVE_BEHIND_S = 600.0
@@ -22,7 +22,7 @@ class RouterView:
     """One router. `trajectories` gives each trajectory with its start time, and `down_times` when it is off."""
 
     name: str
-    trajectories: Course = ()
+    trajectories: TrajectoryHistory = ()
     down_times: Sequence[Window] = ()
 
 

@@ -88,7 +88,7 @@ def interpolation(offsets: Array) -> Array:
     return weights
 
 
-def spread(firsts: Index, counts: Index) -> tuple[Index, Index]:
+def expand_ranges(firsts: Index, counts: Index) -> tuple[Index, Index]:
     """Concatenate integer ranges. Return the index of the range that each item belongs to, and the item's value."""
     owners = np.repeat(np.arange(counts.size), counts)
     return owners, np.arange(owners.size) + (firsts - (np.cumsum(counts) - counts))[owners]

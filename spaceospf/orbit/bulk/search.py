@@ -7,7 +7,7 @@ import numpy as np
 
 from spaceospf.orbit.bodies import Body
 from spaceospf.orbit.bulk.prefilter import possible_passes
-from spaceospf.orbit.bulk.samples import REACH, Index, Samples, interpolation, spread
+from spaceospf.orbit.bulk.samples import REACH, Index, Samples, expand_ranges, interpolation
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.rays import LinkRule, dot, norm
 from spaceospf.orbit.search import find_extrema, may_hide_crossing
@@ -38,7 +38,7 @@ class Batch:
         """Return the link, the rise time and the set time of each window, sorted in that order."""
         run_links, firsts, lasts = self._runs()
         counts = lasts - firsts + 1
-        runs, steps = spread(firsts, counts)
+        runs, steps = expand_ranges(firsts, counts)
         links = run_links[runs]
         values = self._margins(links, *self._ends(links, steps))
         positive, joined = values > 0, runs[1:] == runs[:-1]

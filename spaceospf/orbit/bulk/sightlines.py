@@ -14,7 +14,7 @@ import numpy as np
 
 from spaceospf.model.schedule import Quality
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.bulk.samples import REACH, Index, Samples, sample, spread
+from spaceospf.orbit.bulk.samples import REACH, Index, Samples, expand_ranges, sample
 from spaceospf.orbit.bulk.search import Batch, to_milliseconds
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import LinkRule, is_near
@@ -165,12 +165,12 @@ def _bands(batch: Batch, windows: Spans) -> Spans:
     origin, every = batch.times[0], np.arange(windows.line.size)
     firsts = ((windows.start - origin) // STEP_S).astype(np.intp)
     counts = ((windows.end - origin) // STEP_S).astype(np.intp) + 2 - firsts
-    owners, steps = spread(firsts, counts)
+    owners, steps = expand_ranges(firsts, counts)
     levels = levels_of(batch.light_times(windows.line[owners], steps))
 
     bands = levels.astype(np.intp)
     before = np.flatnonzero((bands[1:] != bands[:-1]) & (owners[1:] == owners[:-1]))
-    which, crossed = spread(
+    which, crossed = expand_ranges(
         np.minimum(bands[before], bands[before + 1]) + 1, np.abs(bands[before + 1] - bands[before])
     )
     before = before[which]

@@ -236,7 +236,7 @@ def options_of(data: bytes) -> int:
     return int.from_bytes(data[offset : offset + 3]) if offset else 0
 
 
-def end_of_signalling(data: bytes) -> int:
+def end_of_lls(data: bytes) -> int:
     """Return the offset at which the packet and its LLS block end, and an authentication trailer may begin."""
     length: int = unpack(HEADER, data)[2]
     return length + 4 * unpack(_LLS, data, length)[1] if options_of(data) & OPTION_L else length

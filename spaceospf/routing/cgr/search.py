@@ -102,7 +102,7 @@ class ContactGraph:
     """
 
     def __init__(self, contacts: Iterable[Contact] = (), margin: float = 0.0, any_rate: bool = False) -> None:
-        self.margin, self._any_rate, self.meter = margin, any_rate, WorkCounter()
+        self.margin, self._any_rate, self.work_counter = margin, any_rate, WorkCounter()
         self._links: dict[str, dict[str, _Link]] = {}
         for pair, link_contacts in by_pair(contacts).items():
             self.set_link(*pair, link_contacts)
@@ -132,7 +132,7 @@ class ContactGraph:
     def extended(self, contacts: Iterable[Contact]) -> "ContactGraph":
         """Return a graph with additional contacts. It shares its unchanged links with this graph."""
         graph = ContactGraph((), self.margin, self._any_rate)
-        graph._links, graph.meter = dict(self._links), self.meter
+        graph._links, graph.work_counter = dict(self._links), self.work_counter
         for (source, destination), link_contacts in by_pair(contacts).items():
             graph._links[source] = dict(graph._links.get(source, {}))
             graph.set_link(source, destination, [*self.contacts(source, destination), *link_contacts])
@@ -215,7 +215,7 @@ class ContactGraph:
             yield node, ready, predecessors
 
             hops += hop_cost
-            self.meter.links += len(links := self._links.get(node, {}))
+            self.work_counter.links += len(links := self._links.get(node, {}))
             for neighbor, (latest_ends, timed_contacts) in links.items():
                 if hops >= fewest_hops.get(neighbor, NEVER):
                     continue

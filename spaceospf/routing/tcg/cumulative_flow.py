@@ -21,7 +21,9 @@ class BufferReservation(NamedTuple):
     size: float
 
 
-def peak(reservations: Iterable[BufferReservation], start: float = -math.inf, end: float = math.inf) -> float:
+def peak_usage(
+    reservations: Iterable[BufferReservation], start: float = -math.inf, end: float = math.inf
+) -> float:
     """Return the largest number of bytes that is reserved at one time during `[start, end)`."""
     within = (
         reservation for reservation in reservations if reservation.start < end and reservation.end > start

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from spaceospf.model.contact import Contact
 from spaceospf.model.schedule import Window
-from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak
+from spaceospf.routing.tcg.cumulative_flow import BufferReservation, peak_usage
 from spaceospf.routing.tcg.search import MAX_LABELS, ContinuousGraph
 
 MAX_FRAGMENTS = 64
@@ -50,13 +50,13 @@ class Allowances(NamedTuple):
         return self.overhead + hops * self.hop_overhead
 
 
-def timetable(
+def schedule_transfer(
     graph: ContinuousGraph, ends: tuple[str, str], at: float, size: int, allowances: Allowances
 ) -> TransferSchedule | None:
     """Return the schedule that completes first, among the best few paths. The graph is not modified."""
     paths = (
         path
-        for path in graph.passages(ends[0], at, size + allowances.overhead, ends[1])
+        for path in graph.transfer_paths(ends[0], at, size + allowances.overhead, ends[1])
         if path.nodes[-1] == ends[1]
     )
     best: TransferSchedule | None = None
@@ -121,7 +121,7 @@ def _schedule_fragment(
                 reservation = BufferReservation(
                     windows[-1][0], window[1] + 2 * (delay_s + allowances.slack_s), bundle_size
                 )
-                if peak(graph.holds[sender], *reservation[:2]) + bundle_size > graph.buffers.get(
+                if peak_usage(graph.holds[sender], *reservation[:2]) + bundle_size > graph.buffers.get(
                     sender, math.inf
                 ):
                     freed = (other.end for other in graph.holds[sender] if other.end > reservation.start)

@@ -40,7 +40,7 @@ class Burst(NamedTuple):
 Hop = tuple[Burst, ...]
 
 
-class Passage(NamedTuple):
+class TransferPath(NamedTuple):
     """The path of a transfer, with its bursts on each hop. `arrival` is when the last byte reaches the last node."""
 
     nodes: tuple[str, ...]
@@ -102,21 +102,21 @@ class ContinuousGraph:
             last += 1
         link[first:last] = [part for part in parts if part.start < part.end and part.rate > 1e-3]
 
-    def reserve(self, path: Passage) -> None:
+    def reserve(self, path: TransferPath) -> None:
         for contact, start, end, size in (burst for hop in path.hops for burst in hop):
             self.take(contact.source, contact.destination, start, end, size * 8 / (end - start))
         for node, reservation in path.holds():
             self.holds[node].append(reservation)
 
-    def passages(
+    def transfer_paths(
         self, source: str, at: float, size: float, destination: str | None = None
-    ) -> Iterator[Passage]:
+    ) -> Iterator[TransferPath]:
         """Yield each path that the search keeps, to any node, in order of completion (Algorithm 1).
 
         No path continues beyond `destination`.
         """
         kept: dict[str, list[Curve]] = defaultdict(list)
-        queue, serial = [(at, 0, 0, Passage((source,), (), at))], count(1)
+        queue, serial = [(at, 0, 0, TransferPath((source,), (), at))], count(1)
         while queue:
             *_, path = heappop(queue)
             node = path.nodes[-1]
@@ -134,14 +134,15 @@ class ContinuousGraph:
                 if hop and (hops := self._within_buffers(nodes, [*path.hops, hop], at, size)):
                     arrival = max(burst.end + burst.contact.delay for burst in hops[-1])
                     heappush(
-                        queue, (round(arrival, 9), len(hops), next(serial), Passage(nodes, hops, arrival))
+                        queue,
+                        (round(arrival, 9), len(hops), next(serial), TransferPath(nodes, hops, arrival)),
                     )
 
-    def earliest(self, source: str, destination: str, at: float, size: float) -> Passage | None:
+    def earliest(self, source: str, destination: str, at: float, size: float) -> TransferPath | None:
         return next(
             (
                 found
-                for found in self.passages(source, at, size, destination)
+                for found in self.transfer_paths(source, at, size, destination)
                 if found.nodes[-1] == destination
             ),
             None,

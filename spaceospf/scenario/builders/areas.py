@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 
-from spaceospf.model.areas import from_levels, is_below, levels, lineage
+from spaceospf.model.areas import from_levels, is_below, levels, path_from_backbone
 from spaceospf.model.errors import InputError
 from spaceospf.model.ids import AreaId
 from spaceospf.model.schedule import Window
@@ -53,7 +53,7 @@ def strips(grid: Grid, planes_per_area: int, parent: int, first: int) -> dict[st
 
 
 def assign_areas(
-    members: Mapping[str, RouterSpec],
+    routers: Mapping[str, RouterSpec],
     stated: Mapping[str, Mapping[int, Window]],
     links: Iterable[frozenset[str]],
     in_strips: Collection[str] = (),
@@ -65,9 +65,10 @@ def assign_areas(
     links to satellites `in_strips` joins each of their strips instead.
     """
     homes = {
-        name: int(BODY_AREAS[m.course[0][1].body if m.course else "earth"]) for name, m in members.items()
+        name: int(BODY_AREAS[m.trajectories[0][1].body if m.trajectories else "earth"])
+        for name, m in routers.items()
     }
-    areas = {name: dict(stated.get(name, {})) for name in members}
+    areas = {name: dict(stated.get(name, {})) for name in routers}
     for a, b in links:
         for name, other in ((a, b), (b, a)):
             if name in stated:
@@ -81,7 +82,7 @@ def assign_areas(
 
 @cache
 def _up_to_common(home: int, other: int) -> dict[int, Window]:
-    ours, theirs = lineage(home), lineage(other)
+    ours, theirs = path_from_backbone(home), path_from_backbone(other)
     top = sum(x == y for x, y in zip(ours, theirs, strict=False)) - 1
     return dict.fromkeys(ours[top:], ALWAYS)
 
@@ -96,9 +97,9 @@ def range_area(areas: Mapping[int, Window], aggregated: Collection[int]) -> int 
     return deepest if deepest in aggregated and is_at_home and areas[deepest] == ALWAYS else None
 
 
-def isolated_areas(members: Iterable[RouterSpec]) -> list[int]:
+def isolated_areas(routers: Iterable[RouterSpec]) -> list[int]:
     """Return the areas that have no ABR to an area above them, except for one top area."""
-    memberships = [spec.areas.keys() for spec in members]
+    memberships = [spec.areas.keys() for spec in routers]
     joined = {
         area for areas in memberships for area in areas if any(is_below(area, other) for other in areas)
     }

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.scenario.model import Colony, Fault, Flow, Link, RouterSpec
 from spaceospf.scenario.names import find, find_pair, format_names
 from spaceospf.scenario.schema import DtnTable, ScenarioFile
@@ -14,16 +14,16 @@ log = logging.getLogger(__name__)
 
 
 def build_flows(
-    name: str, file: ScenarioFile, start: float, members: Mapping[str, RouterSpec], colonies: Sequence[Colony]
+    name: str, file: ScenarioFile, start: float, routers: Mapping[str, RouterSpec], colonies: Sequence[Colony]
 ) -> tuple[Flow, ...]:
     hosts = {colony.host.name: colony.host for colony in colonies}
-    endpoints = {**members, **{colony.host.name: colony.site for colony in colonies}}
+    endpoints = {**routers, **{colony.host.name: colony.site for colony in colonies}}
     flows = []
     for index, table in enumerate(file.flow):
         key = f"{name}: flow[{index}]"
-        with blame(f"{key}.from"):
+        with error_context(f"{key}.from"):
             find(endpoints, table.source)
-        with blame(f"{key}.to"):
+        with error_context(f"{key}.to"):
             source, destination = find_pair(endpoints, table.source, table.destination)
             if source is destination:
                 raise InputError(
@@ -56,16 +56,16 @@ def build_flows(
 
 
 def build_faults(
-    name: str, file: ScenarioFile, start: float, members: Mapping[str, RouterSpec], links: Sequence[Link]
+    name: str, file: ScenarioFile, start: float, routers: Mapping[str, RouterSpec], links: Sequence[Link]
 ) -> tuple[Fault, ...]:
     pairs = {frozenset((link.a.number, link.b.number)) for link in links}
     faults = []
     for index, table in enumerate(file.fault):
-        with blame(f"{name}: fault[{index}].{'link' if table.link else 'router'}"):
-            ends = find_pair(members, *table.link) if table.link else (find(members, str(table.router)),)
+        with error_context(f"{name}: fault[{index}].{'link' if table.link else 'router'}"):
+            ends = find_pair(routers, *table.link) if table.link else (find(routers, str(table.router)),)
             numbers = frozenset(spec.number for spec in ends)
             if table.link and numbers not in pairs:
-                linked = [m.name for m in members.values() if {ends[0].number, m.number} in pairs]
+                linked = [m.name for m in routers.values() if {ends[0].number, m.number} in pairs]
                 raise InputError(
                     f'there is no such link; "{ends[0].name}" links to {format_names(linked) or "nothing"}'
                 )

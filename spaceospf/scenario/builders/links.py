@@ -44,12 +44,12 @@ class LinkBuilder:
         self.connect(self._planned, LinkRule(), Quality(0))
 
     def links(
-        self, name: str, members: Mapping[str, RouterSpec], in_strips: Container[str]
+        self, name: str, routers: Mapping[str, RouterSpec], in_strips: Container[str]
     ) -> tuple[Link, ...]:
         """Return the links whose ends share an area. A warning names the others, except those between two strips."""
         links, no_common_area, planned = [], [], self._planned
         for pair, (rule, quality) in self.pairs.items():
-            a, b = map(members.__getitem__, pair)
+            a, b = map(routers.__getitem__, pair)
             a, b = (a, b) if a.number < b.number else (b, a)
             forward, back, both = (a.name, b.name), (b.name, a.name), None
             if forward in planned or back in planned:

@@ -18,11 +18,11 @@ from spaceospf.formats.sites import read_sites
 from spaceospf.formats.tle import parse_tle
 from spaceospf.formats.toml import convert
 from spaceospf.model.areas import is_below
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.schedule import Window
 from spaceospf.model.time import Instant
 from spaceospf.orbit.grid import Grid, find_grid
-from spaceospf.orbit.manoeuvre import after_burn
+from spaceospf.orbit.maneuver import after_burn
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
 from spaceospf.scenario.builders.areas import BODY_AREAS, FIRST_STRIP, strips
@@ -49,7 +49,7 @@ class RouterBuilder:
 
     def __init__(self, name: str, folder: Path, file: ScenarioFile, link_builder: LinkBuilder) -> None:
         self._name, self._folder, self._file, self._link_builder = name, folder, file, link_builder
-        self.members: dict[str, RouterSpec] = {}
+        self.routers: dict[str, RouterSpec] = {}
         self.strips: dict[str, dict[int, Window]] = {}
         self.decayed: set[str] = set()
         self._constellations: dict[str, list[str]] = {}
@@ -72,15 +72,15 @@ class RouterBuilder:
 
     def at(self, key: str) -> AbstractContextManager[None]:
         """Return a context that puts the file's name and `key` in front of an `InputError`."""
-        return blame(f"{self._name}: {key}")
+        return error_context(f"{self._name}: {key}")
 
     def group(self, name: str | int) -> list[str]:
         """Expand the name of a router or of a constellation into a list of router names."""
-        if str(name) in self.decayed and str(name) not in self.members:
+        if str(name) in self.decayed and str(name) not in self.routers:
             return []
-        if str(name) in self._constellations and str(name) not in self.members:
+        if str(name) in self._constellations and str(name) not in self.routers:
             return self._constellations[str(name)]
-        return [find(self.members, name).name]
+        return [find(self.routers, name).name]
 
     def add_routers(self, run: Window) -> None:
         shells = (table.walker for table in self._file.constellation)
@@ -106,31 +106,31 @@ class RouterBuilder:
         with self.at("plan"):
             _check_routers(len(names))
             for name in names:
-                if name not in self.members:
+                if name not in self.routers:
                     self._add(name, None)
 
     def add_maneuvers(self, start: float) -> None:
         for index, table in sorted(enumerate(self._file.manoeuvre), key=lambda item: item[1].at):
             time = start + table.at
             with self.at(f"manoeuvre[{index}].router"):
-                spec = find(self.members, table.router)
+                spec = find(self.routers, table.router)
                 orbit = spec.trajectory(time)
                 if not isinstance(orbit, Orbit):
                     raise InputError(f'"{spec.name}" has no orbital elements; name a satellite that has them')
             with self.at(f"manoeuvre[{index}].delta_v_m_s"):
-                course = (*spec.course, (time, after_burn(orbit, time, table.delta_v_m_s)))
-            self.members[spec.name] = replace(spec, course=course)
+                trajectories = (*spec.trajectories, (time, after_burn(orbit, time, table.delta_v_m_s)))
+            self.routers[spec.name] = replace(spec, trajectories=trajectories)
 
     def _add(self, name: str, trajectory: Trajectory | None) -> None:
-        check_new(name, self.members)
-        _check_routers(len(self.members) + 1)
-        course = ((-math.inf, trajectory),) if trajectory else ()
-        self.members[name] = RouterSpec(name, len(self.members) + 1, course)
+        check_new(name, self.routers)
+        _check_routers(len(self.routers) + 1)
+        trajectories = ((-math.inf, trajectory),) if trajectory else ()
+        self.routers[name] = RouterSpec(name, len(self.routers) + 1, trajectories)
 
     def _add_sites(self) -> None:
         overhead: dict[str, list[str]] = defaultdict(list)
-        for name, spec in self.members.items():
-            overhead[spec.course[0][1].body].append(name)
+        for name, spec in self.routers.items():
+            overhead[spec.trajectories[0][1].body].append(name)
         sites = []
         for key, site in self._sites():
             with self.at(key):

@@ -13,7 +13,7 @@ from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_text
 from spaceospf.model.areas import label
 from spaceospf.model.contact import ContactPlan
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.schedule import Window
 from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.ephemeris import LAST_INSTANT
@@ -53,11 +53,11 @@ class ScenarioBuilder:
         duration_s: float | None = None,
     ) -> None:
         self._name, self._file, self._link_builder = name, file, LinkBuilder()
-        with blame(f"{name}: plan"):
+        with error_context(f"{name}: plan"):
             self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
         self._router_builder = RouterBuilder(name, folder, file, self._link_builder)
-        self._members, self._at, epochs = (
-            self._router_builder.members,
+        self._routers, self._at, epochs = (
+            self._router_builder.routers,
             self._router_builder.at,
             self._router_builder.epochs,
         )
@@ -77,9 +77,9 @@ class ScenarioBuilder:
         self._router_builder.add_routers((self._start, self._start + self._duration_s))
         plan = self._add_plan()
         check_decayed_unused(
-            self._name, file, self._router_builder.decayed - self._members.keys(), not self._members
+            self._name, file, self._router_builder.decayed - self._routers.keys(), not self._routers
         )
-        if not self._members:
+        if not self._routers:
             hint = "add a [[constellation]], a [[satellite]], a [[site]] or a `plan`"
             raise InputError(f"{self._name}: has no routers; {hint}")
         for index, link in enumerate(file.link):
@@ -90,35 +90,35 @@ class ScenarioBuilder:
 
         self._link_builder.add_plan(plan, self._start)
         self._assign_areas(stated)
-        links = self._link_builder.links(self._name, self._members, self._router_builder.strips)
+        links = self._link_builder.links(self._name, self._routers, self._router_builder.strips)
         is_late = self._start + self._duration_s > LAST_INSTANT
         if is_late and any(not link.planned and not link.is_symmetric for link in links):
             problem = "is past the planets' ephemeris, or the end is past it"
             raise InputError(f"{self._name}: start: {problem}; end the run before September 2053")
-        colonies = build_colonies(self._name, file, self._members)
-        motes = build_surface_nodes(
-            self._name, file, self._start, self._members, len(self._members) + 2 * len(colonies) + 1
+        colonies = build_colonies(self._name, file, self._routers)
+        surface_nodes = build_surface_nodes(
+            self._name, file, self._start, self._routers, len(self._routers) + 2 * len(colonies) + 1
         )
-        all_nodes = self._members | {name: node.member for name, node in motes.items()}
+        all_nodes = self._routers | {name: node.spec for name, node in surface_nodes.items()}
         scenario = Scenario(
             name=self._name,
             start=float(self._start),
             duration_s=self._duration_s,
-            members=self._members,
+            routers=self._routers,
             links=links,
             plan=plan,
             colonies=colonies,
-            flows=build_flows(self._name, file, self._start, self._members, colonies),
+            flows=build_flows(self._name, file, self._start, self._routers, colonies),
             faults=build_faults(self._name, file, self._start, all_nodes, links),
-            motes=motes,
-            queries=build_queries(self._name, file, self._start, self._members, motes),
+            surface_nodes=surface_nodes,
+            queries=build_queries(self._name, file, self._start, self._routers, surface_nodes),
             routing=file.routing,
             timers=file.timers,
             loss=file.channel.loss,
             lab_speed=file.lab.speed,
             clock_skew_s=float(file.clock_skew),
             dtn=file.dtn
-            or (DtnTable() if motes or any(flow.kind == "bundle" for flow in file.flow) else None),
+            or (DtnTable() if surface_nodes or any(flow.kind == "bundle" for flow in file.flow) else None),
         )
         # An advertised schedule must still cover some of the future after it has crossed the longest link.
         needed_s = min(_LIGHT_TIMES_AHEAD * scenario.longest_delay_s, MAX_HORIZON_S)
@@ -132,7 +132,7 @@ class ScenarioBuilder:
         self._link_builder.reserve(len(ends[0]) * len(ends[1]))
         if not (pairs := [(a, b) for a, b in product(*ends) if a != b]) and all(ends):
             raise InputError(f'both ends are "{table.between[0]}"; name two routers')
-        if not all(self._members[name].course for pair in pairs for name in pair):
+        if not all(self._routers[name].trajectories for pair in pairs for name in pair):
             raise InputError("a router that only the plan names has no position; add its contacts there")
         self._link_builder.connect(
             pairs, LinkRule(None, table.max_range_km, table.solar_exclusion_deg), table.quality
@@ -153,7 +153,9 @@ class ScenarioBuilder:
                     stated[name][int(table.id)] = (start, self._start + (table.until or math.inf))
         for table in (table for table in self._file.area if table.mesh):
             placed = [
-                name for name, areas in stated.items() if table.id in areas and self._members[name].course
+                name
+                for name, areas in stated.items()
+                if table.id in areas and self._routers[name].trajectories
             ]
             with self._at("area.mesh"):
                 self._link_builder.reserve(math.comb(len(placed), 2))
@@ -167,7 +169,7 @@ class ScenarioBuilder:
             ):
                 if any(window != ALWAYS for window in stated.get(name, {}).values()):
                     raise InputError(f'"{name}" has a timed membership, which must be advertised; remove one')
-                self._members[name] = replace(self._members[name], do_not_advertise=True)
+                self._routers[name] = replace(self._routers[name], do_not_advertise=True)
         return dict(stated)
 
     def _add_plan(self) -> ContactPlan:
@@ -184,11 +186,11 @@ class ScenarioBuilder:
         aggregated = {int(table.id) for table in self._file.area if table.aggregate}
         aggregated |= {next(iter(areas)) for areas in self._router_builder.strips.values()}
         for name, areas in assign_areas(
-            self._members, stated, self._link_builder.pairs, self._router_builder.strips
+            self._routers, stated, self._link_builder.pairs, self._router_builder.strips
         ).items():
             covered = range_area(areas, aggregated)
-            self._members[name] = replace(self._members[name], areas=areas, range_area=covered)
-        if isolated := [label(area) for area in isolated_areas(self._members.values())]:
+            self._routers[name] = replace(self._routers[name], areas=areas, range_area=covered)
+        if isolated := [label(area) for area in isolated_areas(self._routers.values())]:
             hint = "put a member of each in an area above it"
             log.warning(
                 "%s: area: nothing joins %s to the other areas; %s", self._name, format_names(isolated), hint

@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterator, Mapping
 
 from spaceospf.diffusion.syntax import parse_query
-from spaceospf.model.errors import InputError, blame
+from spaceospf.model.errors import InputError, error_context
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.trajectory import Site
-from spaceospf.scenario.model import Mote, QuerySpec, RouterSpec
+from spaceospf.scenario.model import QuerySpec, RouterSpec, SurfaceNode
 from spaceospf.scenario.names import check_new, find
 from spaceospf.scenario.proximity import position
 from spaceospf.scenario.schema import FieldTable, ScenarioFile, SurfaceTable
@@ -17,46 +17,56 @@ _MAX_SURFACE_NODES = 1000
 
 
 def build_surface_nodes(
-    name: str, file: ScenarioFile, start: float, members: Mapping[str, RouterSpec], first_number: int
-) -> dict[str, Mote]:
-    motes: dict[str, Mote] = {}
+    name: str, file: ScenarioFile, start: float, routers: Mapping[str, RouterSpec], first_number: int
+) -> dict[str, SurfaceNode]:
+    surface_nodes: dict[str, SurfaceNode] = {}
 
-    def add(node: str, table: SurfaceTable, base: RouterSpec, course: list[tuple[float, Site]]) -> None:
-        check_new(node, members)
-        check_new(node, motes)
-        if len(motes) >= _MAX_SURFACE_NODES:
+    def add(node: str, table: SurfaceTable, base: RouterSpec, trajectories: list[tuple[float, Site]]) -> None:
+        check_new(node, routers)
+        check_new(node, surface_nodes)
+        if len(surface_nodes) >= _MAX_SURFACE_NODES:
             raise InputError(f"there would be over {_MAX_SURFACE_NODES:,} rovers and sensors; use fewer")
         reading = {key: _synthetic(node, key, *span) for key, span in table.synthetic.items()}
-        motes[node] = Mote(
-            RouterSpec(node, first_number + len(motes), tuple(course)), base, table.range_km, reading
+        surface_nodes[node] = SurfaceNode(
+            RouterSpec(node, first_number + len(surface_nodes), tuple(trajectories)),
+            base,
+            table.range_km,
+            reading,
         )
 
     for index, rover in enumerate(file.rover):
-        with blame(f"{name}: rover[{index}]"):
-            base, body = (found := _base(members, rover))[0], found[1].body
+        with error_context(f"{name}: rover[{index}]"):
+            base, body = (found := _base(routers, rover))[0], found[1].body
             moves = sorted(rover.moves, key=lambda move: move.at)
-            course = [(start + move.at, Site(move.lat_deg, move.lon_deg, body=body)) for move in moves]
+            trajectories = [(start + move.at, Site(move.lat_deg, move.lon_deg, body=body)) for move in moves]
             add(
-                rover.name, rover, base, [(-math.inf, Site(rover.lat_deg, rover.lon_deg, body=body)), *course]
+                rover.name,
+                rover,
+                base,
+                [(-math.inf, Site(rover.lat_deg, rover.lon_deg, body=body)), *trajectories],
             )
     for index, field in enumerate(file.field):
-        with blame(f"{name}: field[{index}]"):
-            base, site = _base(members, field)
+        with error_context(f"{name}: field[{index}]"):
+            base, site = _base(routers, field)
             for sensor, place in _grid(field, site):
                 add(sensor, field, base, [(-math.inf, place)])
-    return motes
+    return surface_nodes
 
 
 def build_queries(
-    name: str, file: ScenarioFile, start: float, members: Mapping[str, RouterSpec], motes: Mapping[str, Mote]
+    name: str,
+    file: ScenarioFile,
+    start: float,
+    routers: Mapping[str, RouterSpec],
+    surface_nodes: Mapping[str, SurfaceNode],
 ) -> tuple[QuerySpec, ...]:
-    bases = {node.base.name: node.base for node in motes.values()}
+    bases = {node.base.name: node.base for node in surface_nodes.values()}
     bodies = {position(base, start).body for base in bases.values()}
     queries = []
     for index, table in enumerate(file.query):
-        with blame(f"{name}: query[{index}].from"):
-            source = find(members, table.source)
-        with blame(f"{name}: query[{index}].ask"):
+        with error_context(f"{name}: query[{index}].from"):
+            source = find(routers, table.source)
+        with error_context(f"{name}: query[{index}].ask"):
             query = parse_query(table.ask)
             if query.place is None and source.name not in bases:
                 raise InputError(f'"{source.name}" has no rovers or sensors; add "near BODY:LAT,LON"')
@@ -66,9 +76,9 @@ def build_queries(
     return tuple(queries)
 
 
-def _base(members: Mapping[str, RouterSpec], table: SurfaceTable) -> tuple[RouterSpec, Site]:
-    with blame("base"):
-        base = find(members, table.base)
+def _base(routers: Mapping[str, RouterSpec], table: SurfaceTable) -> tuple[RouterSpec, Site]:
+    with error_context("base"):
+        base = find(routers, table.base)
         if not isinstance(site := base.trajectory(math.inf), Site):
             raise InputError(f'"{base.name}" is not on a surface; name a [[site]]')
     return base, site

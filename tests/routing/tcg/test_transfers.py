@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaceospf.model.contact import Contact
-from spaceospf.routing.tcg.cumulative_flow import peak
-from spaceospf.routing.tcg.schedule import Allowances, timetable
+from spaceospf.routing.tcg.cumulative_flow import peak_usage
+from spaceospf.routing.tcg.schedule import Allowances, schedule_transfer
 from spaceospf.routing.tcg.search import ContinuousGraph
 from tests.support import run, run_json, write
 
@@ -134,7 +134,7 @@ def test_no_two_fragments_share_a_window_and_none_overfills_a_relay(seed):
     graph, windows = ContinuousGraph(contacts, dict.fromkeys("abcde", 60_000)), defaultdict(list)
     for _ in range(5):
         size = rng.randint(0, 300_000)
-        table = timetable(graph, tuple(rng.sample("abcde", 2)), 0, size, Allowances(100, 10, 0.1))
+        table = schedule_transfer(graph, tuple(rng.sample("abcde", 2)), 0, size, Allowances(100, 10, 0.1))
         assert table is None or sum(fragment.size for fragment in table.fragments) == size
         for fragment in table.fragments if table else ():
             ready = 0
@@ -152,4 +152,4 @@ def test_no_two_fragments_share_a_window_and_none_overfills_a_relay(seed):
             for node, reservation in zip(table.nodes[1:], fragment.holds, strict=False):
                 graph.holds[node].append(reservation)
     assert all(a[1] <= b[0] for some in windows.values() for a, b in pairwise(sorted(some)))
-    assert all(peak(holds) <= 60_000 for holds in graph.holds.values())
+    assert all(peak_usage(holds) <= 60_000 for holds in graph.holds.values())

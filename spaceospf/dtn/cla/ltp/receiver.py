@@ -17,7 +17,7 @@ from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.bundle import split
 from spaceospf.dtn.wire.ltp import Data, Report, SessionId
-from spaceospf.model.expiring import Recent
+from spaceospf.model.expiring import ExpiringMap
 from spaceospf.model.extents import Extents
 from spaceospf.model.timers import Timers
 
@@ -72,8 +72,8 @@ class Receiver:
         self._config, self._timers, self._retry, self._rng = config, timers, retry, rng
         self._induct, self._control = induct, control
         self._blocks: OrderedDict[SessionId, _Block] = OrderedDict()
-        self._completed = Recent[SessionId, bool](_MAX_CLOSED)
-        self._canceled = Recent[SessionId, int](_MAX_CLOSED)
+        self._completed = ExpiringMap[SessionId, bool](_MAX_CLOSED)
+        self._canceled = ExpiringMap[SessionId, int](_MAX_CLOSED)
         self._memory_bytes = 0
 
     def receive_data(self, remote: RemoteEngine, session: SessionId, segment: Data) -> None:

@@ -10,7 +10,7 @@ from spaceospf.dtn.cla.tcpcl.transfer import IncomingTransfers, OutgoingTransfer
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.wire import tcpcl
 from spaceospf.dtn.wire.eid import Eid, NodeId
-from spaceospf.dtn.wire.sdnv import Cursor, CutShort
+from spaceospf.dtn.wire.sdnv import Cursor, Truncated
 from spaceospf.dtn.wire.tcpcl import Ack, Init, Keepalive, Message, Refuse, Reject, Segment, Terminate
 from spaceospf.model.errors import InputError, Malformed
 from spaceospf.model.events import EventLog
@@ -91,7 +91,7 @@ class Session:
                 offset = cursor.offset
                 if self.is_congested and self._unread_bytes > _MAX_UNREAD_BYTES:
                     raise Malformed("it does not read our replies")
-        except CutShort:
+        except Truncated:
             pass
         except Malformed as error:
             if isinstance(error, tcpcl.UnknownType):

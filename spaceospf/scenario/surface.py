@@ -1,5 +1,0 @@
-"""The position of a node on a surface."""
-
-from spaceospf.scenario.proximity import position
-
-__all__ = ["position"]
