@@ -24,7 +24,7 @@ from spaceospf.scenario import schema
 from tests.daemon.test_udp import free_ports
 from tests.hosts import agent, need_namespaces
 from tests.support import ROOT, program, run, write
-from tools.fuzz.files import SAMPLES
+from tools.faults.fuzz.files import SAMPLES
 from tools.state_diagram import interface_diagram, neighbor_diagram
 
 

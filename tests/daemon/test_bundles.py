@@ -237,7 +237,9 @@ def test_check_names_the_key_that_is_wrong(tmp_path, text, message):
 def test_kills_lose_no_acknowledged_bundle_and_repeat_no_confirmed_one(flags):
     need_namespaces()
     done = subprocess.run(
-        [sys.executable, ROOT / "tools/kills.py", "--kills", "18", *flags], capture_output=True, text=True
+        [sys.executable, ROOT / "tools/faults/kills.py", "--kills", "18", *flags],
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     result = json.loads(done.stdout)

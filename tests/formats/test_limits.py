@@ -10,7 +10,7 @@ import pytest
 from spaceospf import InputError
 from spaceospf.formats.text import read_secret
 from tests.support import run, write
-from tools.fuzz.files import READERS, SAMPLES
+from tools.faults.fuzz.files import READERS, SAMPLES
 
 WALKER = '[[constellation]]\nname = "{}"\nwalker = {{ pattern = "star", planes = {}, per_plane = 200, {} }}\n'
 ORBIT = "altitude_km = 500, inclination_deg = 50"

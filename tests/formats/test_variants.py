@@ -15,7 +15,7 @@ from spaceospf.formats.text import read_secret, read_text
 from spaceospf.node.config import load_config
 from spaceospf.scenario.load import load_scenario
 from tests.support import RING, write
-from tools.fuzz.files import READERS, SAMPLES
+from tools.faults.fuzz.files import READERS, SAMPLES
 
 ANY_FILE = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),

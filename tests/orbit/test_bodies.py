@@ -10,7 +10,7 @@ from spaceospf.orbit.ephemeris import LAST_INSTANT, body_positions
 from spaceospf.orbit.rays import LinkRule, barycentric
 from spaceospf.orbit.trajectory import Kepler, Site
 from spaceospf.orbit.visibility import Sightline
-from tools.long_links import DATES, delay_errors
+from tools.benchmark.standalone.long_links import DATES, delay_errors
 
 DE421 = load_file(str(files("skyfield_data") / "data" / "de421.bsp"))
 START = Instant.parse("2026-04-28T00:00:00Z")

@@ -9,7 +9,7 @@ from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Kepler, Site
 from spaceospf.orbit.visibility import DELAY_TOLERANCE_S, Sightline
 from tests.support import real_iridium, run, shared, write
-from tools.passes import differences, skyfield_passes
+from tools.benchmark.standalone.passes import differences, skyfield_passes
 
 START = Instant.parse("2026-04-28T00:00:00Z")
 # This is a fictional satellite in polar orbit. Its lines have no checksums.

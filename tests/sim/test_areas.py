@@ -20,7 +20,7 @@ from spaceospf.scenario.load import BUILT_IN, load_scenario
 from spaceospf.scenario.model import Fault
 from spaceospf.sim.simulation import Simulation
 from tests.support import assert_tshark_accepts, plan_file, run, run_json, scenario, write
-from tools.failures import path
+from tools.faults.failures import path
 
 TABLE_1 = {
     "1:3": "E1 E5 EM1 SP1",

@@ -8,7 +8,7 @@ from spaceospf.sim import invariants
 from spaceospf.sim.chaos import Chaos
 from spaceospf.sim.simulation import Simulation
 from tests.support import run, run_json, scenario, write
-from tools import chaos
+from tools.faults import chaos
 
 NETWORK = chaos.network(0, hours=0.6)
 

@@ -9,8 +9,8 @@ from spaceospf.formats.pcap import Capture
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.sim.simulation import Simulation
 from tests.support import run_json, scenario
-from tools.failures import path
-from tools.long_links import LIGHT_S, is_synchronised, two_rings
+from tools.benchmark.standalone.long_links import LIGHT_S, is_synchronised, two_rings
+from tools.faults.failures import path
 
 DAY = 86400
 

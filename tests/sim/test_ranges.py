@@ -7,7 +7,7 @@ from spaceospf.node.show import views
 from spaceospf.scenario.load import load_scenario
 from tests.sim.test_areas import planned, settled
 from tests.support import run, run_json, write
-from tools.failures import path
+from tools.faults.failures import path
 
 SHELL = """
     duration = "25min"

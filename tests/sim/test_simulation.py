@@ -24,7 +24,7 @@ from tests.support import (
     tshark,
     write,
 )
-from tools.failures import path
+from tools.faults.failures import path
 
 DEAD_S = 4
 # Four planes of six, high enough that a site always sees one and every crosslink clears the Earth.

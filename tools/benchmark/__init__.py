@@ -1,4 +1,5 @@
 """Us and each peer on the same work in one run: `python -m tools.benchmark [--quick] [NAME...]`.
 
-Each module but `figures` is one benchmark, with `run(quick)`, which yields its `Figure`s.
+Each module except `figures` is one benchmark, whose `run(quick)` yields its `Figure`s. The programs in
+`standalone/` are run one at a time, and print their own results.
 """

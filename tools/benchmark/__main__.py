@@ -13,7 +13,7 @@ from tools.benchmark.figures import HEADING, Missing
 NAMES = [
     module.name
     for module in pkgutil.iter_modules([str(Path(__file__).parent)])
-    if module.name != "figures" and not module.name.startswith("_")
+    if module.name != "figures" and not module.ispkg and not module.name.startswith("_")
 ]
 
 

@@ -30,7 +30,7 @@ from spaceospf.scenario.model import Link, RouterSpec, Scenario
 from spaceospf.scenario.plan import contact_plan
 from tools.benchmark import _contacts_inputs as inputs
 from tools.benchmark.figures import Figure, seconds
-from tools.passes import skyfield_passes
+from tools.benchmark.standalone.passes import skyfield_passes
 
 _UNIX_EPOCH_JD, _SGP4_EPOCH_JD = 2440587.5, 2433281.5
 

@@ -14,7 +14,7 @@ import msgpack
 
 from spaceospf.dtn.wire import sdnv
 from spaceospf.dtn.wire.bundle import to_dtn_time
-from tools.fuzz._nodes import START, joined, pieces
+from tools.faults.fuzz._nodes import START, joined, pieces
 
 _INTEGERS = [
     0,

@@ -17,7 +17,7 @@ from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError
 from spaceospf.node.config import load_config
 from spaceospf.scenario.load import BUILT_IN, load_scenario
-from tools.fuzz import Target
+from tools.faults.fuzz import Target
 
 _TLE_LINE_1 = "1 90001U 26001A   26117.50000000  .00000000  00000+0 -12345-4 0  999"
 _TLE_LINE_2 = "2 90001  86.4000 110.0000 0002000  90.0000 270.0000 14.3400000000001"
@@ -146,7 +146,7 @@ def _target(kind: str) -> Target:
         if kind == "scenario":
             texts += [BUILT_IN[name].read_text() for name in ("ring", "colonies", "mars")]
         if kind == "router":
-            texts += [path.read_text() for path in sorted(Path(__file__).parents[2].glob("conf/*.toml"))]
+            texts += [path.read_text() for path in sorted(Path(__file__).parents[3].glob("conf/*.toml"))]
         texts += [
             *(f"// title\n{text}".replace("\n}", ",\n}") for text in texts if text.startswith(("{", "["))),
             *(text.replace(",", ";").replace(".", ",") for text in texts if kind in ("plan", "sites")),

@@ -1,11 +1,11 @@
-"""The studies in tools/, cut short."""
+"""The reproductions of the papers' studies, shortened."""
 
 from dataclasses import replace
 
 import pytest
 
 from spaceospf.scenario.load import load_scenario
-from tools import areas, llar, lookahead, stability, tcg
+from tools.papers import areas, llar, lookahead, stability, tcg
 
 PNG = b"\x89PNG"
 

@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing, in process: `python -m tools.fuzz [--seconds N] [--jobs N] [NAME...]`. It needs atheris.
+"""Coverage-guided fuzzing with atheris: `python -m tools.faults.fuzz [--seconds N] [--jobs N] [NAME...]`.
 
 __main__.py  runs each target in a child process, and reports
 _nodes.py    what the network targets share

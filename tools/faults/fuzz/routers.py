@@ -8,9 +8,9 @@ from spaceospf.formats.toml import convert
 from spaceospf.model.errors import InputError
 from spaceospf.node.config import load_config
 from spaceospf.node.node import Node
-from tools.fuzz import Target
-from tools.fuzz._nodes import START, run, show
-from tools.fuzz.files import write_input
+from tools.faults.fuzz import Target
+from tools.faults.fuzz._nodes import START, run, show
+from tools.faults.fuzz.files import write_input
 
 _TURNS, _TURN_S = 14, 0.5
 

@@ -3,9 +3,9 @@
 import re
 
 from tests.hosts import need_namespaces
-from tools import scaling
 from tools.benchmark import __main__ as benchmark
 from tools.benchmark.figures import Figure
+from tools.benchmark.standalone import scaling
 
 
 def test_a_row_has_the_medians_their_spread_and_the_verdict():

@@ -17,8 +17,8 @@ from spaceospf.ospf.wire.lls import LlsBlock
 from spaceospf.ospf.wire.lsa import Lsa
 from spaceospf.ospf.wire.lsa_space import decode_definitions, encode_definition
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, DatabaseDescription, Hello, LinkStateUpdate, Packet
-from tools.fuzz import Target
-from tools.fuzz._nodes import START, config_of, joined, pieces, run, show
+from tools.faults.fuzz import Target
+from tools.faults.fuzz._nodes import START, config_of, joined, pieces, run, show
 
 _EXCHANGE_S = 8
 _SPAN = f"start = {format_instant(START - 60)}, end = {format_instant(START + 600)}"

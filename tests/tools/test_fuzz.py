@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from tools import fuzz
-from tools.fuzz._values import change_a_value
+from tools.faults import fuzz
+from tools.faults.fuzz._values import change_a_value
 
 MODULES = fuzz.modules()
 ODD = [b"", b"\0", b"\xff", b"\n", b'"', b"-", b"0", b"9" * 30, b"1e999", b"nan", b"[", b",", b"="]

@@ -14,8 +14,8 @@ from spaceospf.formats.toml import convert
 from spaceospf.model.errors import Malformed
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from tools.fuzz import Target
-from tools.fuzz._nodes import START, joined, pieces, run, show
+from tools.faults.fuzz import Target
+from tools.faults.fuzz._nodes import START, joined, pieces, run, show
 
 _ADDRESS = ClaAddress("::1", 4556)
 _REPORTS = ["reception", "forwarding", "delivery", "deletion"]

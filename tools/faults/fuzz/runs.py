@@ -7,8 +7,8 @@ from dataclasses import replace
 from spaceospf.model.errors import InputError
 from spaceospf.scenario.load import load_scenario
 from spaceospf.sim.simulation import Simulation
-from tools.fuzz import Target
-from tools.fuzz.files import write_input
+from tools.faults.fuzz import Target
+from tools.faults.fuzz.files import write_input
 
 _MAX_S, _MAX_NODES, _MAX_PER_SECOND, _LARGEST_BYTES = 12, 8, 10, 100_000
 """Larger inputs are valid, but too slow to fuzz."""

@@ -12,8 +12,8 @@ from spaceospf.diffusion.query import Point
 from spaceospf.diffusion.syntax import parse_query
 from spaceospf.model.errors import InputError
 from spaceospf.node.node import Node
-from tools.fuzz import Target
-from tools.fuzz._nodes import START, config_of, joined, pieces, run
+from tools.faults.fuzz import Target
+from tools.faults.fuzz._nodes import START, config_of, joined, pieces, run
 
 QUERIES = [
     "mean temperature near mars:0,0 where light < 10 every 1s",

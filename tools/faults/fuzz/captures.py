@@ -14,9 +14,9 @@ from spaceospf.formats.pcap import Capture
 from spaceospf.model.errors import InputError
 from spaceospf.ospf.wire.fields import pack_address
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, PROTOCOL
-from tools.fuzz import Target
-from tools.fuzz._nodes import START
-from tools.fuzz.ospf import packet_seeds
+from tools.faults.fuzz import Target
+from tools.faults.fuzz._nodes import START
+from tools.faults.fuzz.ospf import packet_seeds
 
 _folder = cache(TemporaryDirectory)
 

@@ -22,8 +22,8 @@ from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.show.views import VIEWS
 from spaceospf.ospf.state.restart import CryptoSequence, RestartState
-from tools.fuzz import Target
-from tools.fuzz._nodes import START, config_of, run, show
+from tools.faults.fuzz import Target
+from tools.faults.fuzz._nodes import START, config_of, run, show
 
 _CONFIG = config_of("""router_id = 1
 trajectory.kepler = { epoch = 2026-04-28, semi_major_axis_km = 8000 }

@@ -14,13 +14,13 @@ from importlib.util import find_spec
 from pathlib import Path
 from random import Random
 
-from tools.fuzz import load, modules
+from tools.faults.fuzz import load, modules
 
 _FINDING = "finding: "
 
 
 def main(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser(prog="python -m tools.fuzz", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m tools.faults.fuzz", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="by default, every target")
     parser.add_argument("--seconds", type=int, default=30, metavar="N", help="for each target")
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="targets at once")
@@ -49,7 +49,7 @@ def main(arguments: list[str]) -> int:
 
 def _report(name: str, module: str, seconds: int, folder: Path) -> int:
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "tools.fuzz", name, "--child", module]
+        command = [sys.executable, "-m", "tools.faults.fuzz", name, "--child", module]
         command += ["--seconds", str(seconds), "--findings", str(folder)]
         # libFuzzer ends the child with no clean-up, so its own temporary files go here too.
         environment = os.environ | {"TMPDIR": scratch}
@@ -77,7 +77,7 @@ def _fuzz(name: str, module: str, seconds: int, folder: Path) -> None:
     import atheris
 
     with atheris.instrument_imports(include=["spaceospf"]):
-        from tools.fuzz._values import change_a_value
+        from tools.faults.fuzz._values import change_a_value
 
         target, seeds = load(module, name)
         inputs = seeds()
