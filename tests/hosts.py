@@ -26,7 +26,7 @@ def need_namespaces():
 
 
 def in_own_namespace(test):
-    """Decorate a test whose own code must run in a new network namespace.
+    """Decorate a test whose own code must run in new network and mount namespaces.
 
     The test is replaced by one that runs pytest again, for that test only, in a new namespace. The original runs
     only if the namespace differs from that of the outer pytest, so it cannot change the host's network.
@@ -37,7 +37,16 @@ def in_own_namespace(test):
     def rerun():
         need_namespaces()
         test_id = f"{inspect.getfile(test)}::{test.__name__}"
-        command = [program("unshare"), "-Urn", sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+        command = [
+            program("unshare"),
+            "-Urnm",
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "-p",
+            "no:cacheprovider",
+        ]
         environment = os.environ | {_OUTER_NAMESPACE: os.readlink("/proc/self/ns/net"), "PYTEST_ADDOPTS": ""}
         with TemporaryDirectory() as folder:
             done = subprocess.run(

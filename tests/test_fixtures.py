@@ -1,6 +1,5 @@
 """What earlier releases stored. Every later one must read it whole, so no folder in fixtures/ is ever made again."""
 
-import asyncio
 import shutil
 from contextlib import closing
 
@@ -33,19 +32,16 @@ def copy(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "copy")
 
 
-def test_every_stored_bundle_is_there_and_a_delivered_one_is_remembered(copy):
-    async def use():
-        async with agent_in(copy) as (daemon, client):
-            held = {row["to"]: row["priority"] for row in views.bundles(daemon.node)}
-            assert {"ipn:1.1", "ipn:1.2", "ipn:8.1", "ipn:9.1"} <= set(held) and "ipn:1.3" not in held
-            assert held["ipn:8.1"] == "expedited"
-            assert (await client.receive("ipn:1.1")).payload == b"for us"
-            inject(daemon, (copy / "second-fragment.bundle").read_bytes())
-            assert (await client.receive("ipn:1.2")).payload == WHOLE
-            inject(daemon, (copy / "delivered.bundle").read_bytes())
-            assert daemon.node.log.counters["bundles_duplicate"] == 1
-
-    asyncio.run(use())
+async def test_every_stored_bundle_is_there_and_a_delivered_one_is_remembered(copy):
+    async with agent_in(copy) as (daemon, client):
+        held = {row["to"]: row["priority"] for row in views.bundles(daemon.node)}
+        assert {"ipn:1.1", "ipn:1.2", "ipn:8.1", "ipn:9.1"} <= set(held) and "ipn:1.3" not in held
+        assert held["ipn:8.1"] == "expedited"
+        assert (await client.receive("ipn:1.1")).payload == b"for us"
+        inject(daemon, (copy / "second-fragment.bundle").read_bytes())
+        assert (await client.receive("ipn:1.2")).payload == WHOLE
+        inject(daemon, (copy / "delivered.bundle").read_bytes())
+        assert daemon.node.log.counters["bundles_duplicate"] == 1
 
 
 def test_the_waiting_bundles_go_on_whole_and_the_one_in_custody_until_it_is_taken(copy):

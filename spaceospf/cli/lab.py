@@ -176,8 +176,8 @@ def address(node: Node, name: Name = "default") -> None:
 
 @app.command()
 def explain(
-    source: Annotated[str, typer.Argument(metavar="FROM")],
-    goal: Annotated[str, typer.Argument(metavar="TO")],
+    source: Annotated[str, typer.Argument(metavar="FROM", help="The router at which the path starts.")],
+    goal: Annotated[str, typer.Argument(metavar="TO", help="The router to reach.")],
     name: Name = "default",
     as_json: Json = False,
 ) -> None:

@@ -1,20 +1,13 @@
-"""The store on a small file system that another program also fills.
+"""The store on a small file system that another program also fills."""
 
-To mount that file system, the test runs this module as a program in a new namespace.
-"""
-
-import asyncio
 import contextlib
 import random
 import subprocess
-import sys
 from itertools import count
-from pathlib import Path
 
 from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.dtn.storage.backend import Batch, Record
-from tests.hosts import need_namespaces
-from tests.support import ROOT
+from tests.hosts import in_own_namespace
 
 
 async def churn(folder, rng):
@@ -48,17 +41,8 @@ async def churn(folder, rng):
     store.close()
 
 
-def test_a_store_that_was_full_keeps_what_it_took_can_be_emptied_and_takes_bundles_again(tmp_path):
-    need_namespaces()
-    done = subprocess.run(
-        ["unshare", "-Urm", sys.executable, "-m", "tests.daemon.test_full_disk", tmp_path],
-        cwd=ROOT,
-        capture_output=True,
-    )
-    assert done.returncode == 0, done.stderr.decode()
-
-
-if __name__ == "__main__":
+@in_own_namespace
+async def test_a_store_that_was_full_keeps_what_it_took_can_be_emptied_and_takes_bundles_again(tmp_path):
     for seed in range(20):
-        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "disk", sys.argv[1]], check=True)
-        asyncio.run(churn(Path(sys.argv[1]), random.Random(seed)))
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "disk", tmp_path], check=True)
+        await churn(tmp_path, random.Random(seed))

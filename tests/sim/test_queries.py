@@ -13,8 +13,8 @@ from spaceospf.sim.simulation import Simulation
 from tests.support import plan_file, scenario
 
 KM_DEG = math.degrees(1 / 3396.2)
-CENTRE = f"mars:0,{2.4 * KM_DEG:.6f}"
-MEAN = f"mean temperature within 1.3km of {CENTRE} where light < 10"
+CENTER = f"mars:0,{2.4 * KM_DEG:.6f}"
+MEAN = f"mean temperature within 1.3km of {CENTER} where light < 10"
 READINGS = "synthetic = { temperature = [-80, -20], light = [0, 20] }"
 ALWAYS = [("madrid", "base", 0, 9000, 2)]
 

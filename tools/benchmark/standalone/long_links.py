@@ -1,4 +1,4 @@
-"""How a link of 20 light-minutes behaves: its delay beside skyfield's, and the first synchronisation over it.
+"""How a link of 20 light-minutes behaves: its delay beside skyfield's, and the first synchronization over it.
 
 python tools/benchmark/standalone/long_links.py
 """
@@ -55,15 +55,15 @@ def two_rings(folder: Path, extra: str = "", light_s: float = LIGHT_S) -> Scenar
     return load_scenario(folder / "rings.toml")
 
 
-def is_synchronised(simulation: Simulation) -> bool:
+def is_synchronized(simulation: Simulation) -> bool:
     nodes = (simulation.routers[name].node for name in ("e5", "m5"))
     # 24 routers, 48 halves of links within the rings, and the two of the long one.
     return all(node and len(views.database(node)) == 74 for node in nodes)
 
 
-def round_trips_to_synchronise(scenario: Scenario, seed: int) -> float:
+def round_trips_to_synchronize(scenario: Scenario, seed: int) -> float:
     simulation = Simulation(scenario, seed)
-    while not is_synchronised(simulation) and simulation.now < scenario.end:
+    while not is_synchronized(simulation) and simulation.now < scenario.end:
         simulation.run_until(simulation.now + 10)
     return (simulation.now - scenario.start) / (2 * LIGHT_S)
 
@@ -74,7 +74,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         for loss in (0, 0.05):
             trips = [
-                round_trips_to_synchronise(two_rings(Path(scratch), f"[channel]\nloss = {loss}"), seed)
+                round_trips_to_synchronize(two_rings(Path(scratch), f"[channel]\nloss = {loss}"), seed)
                 for seed in range(10)
             ]
-            print(f"{loss:.0%} loss: synchronised after {min(trips):.2f} to {max(trips):.2f} round trips")
+            print(f"{loss:.0%} loss: synchronized after {min(trips):.2f} to {max(trips):.2f} round trips")
