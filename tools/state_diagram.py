@@ -1,4 +1,4 @@
-"""Print the state diagrams of docs/protocol.md, from the tables that the code runs on.
+"""Print the state diagrams of docs/protocol.md, from the transition tables in spaceospf.ospf.fsm.
 
 python tools/state_diagram.py
 """
@@ -13,7 +13,7 @@ _ELECTION = "election"
 
 
 def _node(state: StrEnum | None) -> str:
-    """Mermaid takes no hyphen in an identifier."""
+    """The Mermaid identifier of a state, which must not contain a hyphen."""
     if state is None:
         return _ELECTION
     return state.value if state.isidentifier() else state.name.title().replace("_", "")

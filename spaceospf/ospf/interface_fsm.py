@@ -101,7 +101,7 @@ def down(ospf: InstanceState, interface: Interface, reason: str) -> Events:
 
 
 def _advertise(ospf: InstanceState, interface: Interface) -> None:
-    """Update our LSAs. A colony interface affects every colony area, because each is told whether we are an ABR."""
+    """Update our LSAs. A colony interface affects every colony area, because it can change our role as an ABR."""
     for area in ospf.areas.values():
         if area is interface.area or area.KIND == interface.area.KIND == "colony":
             origination.advertise_router(ospf, area)

@@ -122,7 +122,7 @@ def _live(kind: str, data: bytes) -> None:
             _deliver(node, name, packet)
     run(node, 3.5)
     show(node)
-    flooded_plan(node.ospf)
+    flooded_plan(node)
     node.handle_timer(START + 4000)
     run(node, 0.1)
 
