@@ -110,7 +110,9 @@ def objects_held(simulation: Simulation) -> int:
     seen: set[int] = set()
     count, frontier = 0, list[object](router.node for router in simulation.routers.values())
     while frontier:
-        if id(item := frontier.pop()) not in seen and not isinstance(item, outside):
+        item = frontier.pop()
+        # A memoized function refers to its type annotations, whose contents differ between processes.
+        if id(item) not in seen and not isinstance(item, outside) and type(item).__module__ != "typing":
             seen.add(id(item))
             inner = list(item.__closure__ or ()) if isinstance(item, FunctionType) else gc.get_referents(item)
             count += len(inner)

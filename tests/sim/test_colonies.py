@@ -273,7 +273,7 @@ def test_sim_warns_that_it_omits_colonies():
         ('site = "kampala"', 'site = "kampal"', 'colony[1].site: there is no router "kampal"; did you mean'),
         ('site = "kampala"', 'site = "macapa"', 'colony[1].site: "macapa" has a colony already'),
         ('name = "east"', 'name = "west"', 'colony[1].name: there is a router "west-router" already'),
-        ('name = "east"', 'name = "a\\nb"', "colony[1].name: 'a\\nb-router' cannot name"),
+        ('name = "east"', 'name = "a\\nb"', "colony[1].name: 'a\\nb-router' is not a valid router name"),
         ('router = "frr"', 'router = "quagga"', "colony[1].router"),
         ('to = "east-host"', 'to = "macapa"', 'flow[0].to: both ends are at "macapa"'),
         ("per_second = 2", 'kind = "bundle"', "flow[0].kind: a colony's host has no bundle agent"),
