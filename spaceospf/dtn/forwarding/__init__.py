@@ -13,6 +13,7 @@ fragment.py      a range of a payload that goes to one neighbor
 next_hop.py      next-hop selection, and the excluded nodes list
 egress_queue.py  the priority queues of one neighbor
 scheduler.py     fragments that are waiting for a reserved window
+history.py       the neighbors that each bundle went to, which are held down if it comes back
 limbo.py         fragments with no route, and neighbors that refuse bundles
 custody.py       fragments that are waiting for a custody signal
 duplicates.py    duplicate suppression on a relay

@@ -126,9 +126,7 @@ class Egress:
         else:
             queue.remove(fragment)
         requests_signal = (
-            metadata.wants_custody
-            and not (fragment.pinned_neighbor and metadata.is_critical)
-            and not outduct.is_acknowledged
+            metadata.wants_custody and not fragment.is_flooded_copy and not outduct.is_acknowledged
         )
         arrival = self._timers.now + queue.peer.tx_schedule.delay_at(self._timers.now)
         bundle = fragment.for_sending(*contents, self._config.node, arrival, requests_signal)
@@ -170,7 +168,9 @@ class Egress:
                 fragment.failures
             )
         elif outcome is not Outcome.LOST:
-            is_new = self._table.selector.refusals.refused(fragment.destination, neighbor)
+            is_new = self._table.selector.refusals.refused(
+                fragment.destination, neighbor, outcome is Outcome.FULL
+            )
             if is_new and (queue := self._table.queues.get(neighbor)):
                 self._table.reforward_queued(
                     queue, outcome, lambda other: other.destination == fragment.destination
@@ -185,7 +185,7 @@ class Egress:
         """Drop an extra copy that cannot be sent, so that its original no longer relies on it."""
         self._table.drop(copy)
         # The copy or its original may have been split since, so any fragment that overlaps it may rely on it.
-        for other in () if copy.metadata.is_critical else self._table.bundles[copy.metadata].fragments:
+        for other in () if copy.is_flooded_copy else self._table.bundles[copy.metadata].fragments:
             if copy.pinned_neighbor in other.copies and (
                 other is copy.original or (other.start < copy.end and copy.start < other.end)
             ):
@@ -219,9 +219,14 @@ class Egress:
 
     def _succeed(self, fragment: PendingFragment, neighbor: str, is_acknowledged: bool) -> None:
         metadata, bundle_state = fragment.metadata, self._table.bundles[fragment.metadata]
+        self._table.selector.history.record(fragment, neighbor)
         self._table.drop(fragment, keeps_volume=True)
         completed = [] if fragment.pinned_neighbor else [fragment]
-        if is_acknowledged and fragment.pinned_neighbor and not metadata.is_critical:
+        if (
+            is_acknowledged
+            and fragment.pinned_neighbor
+            and not (metadata.is_critical or fragment.keeps_original)
+        ):
             completed = self._release_originals(bundle_state, fragment, neighbor)
         for each in completed:
             bundle_state.forwarded.add(each.start, each.end)

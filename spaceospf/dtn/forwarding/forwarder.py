@@ -10,7 +10,7 @@ from spaceospf.dtn.contact_plan import ContactPlanManager
 from spaceospf.dtn.forwarding.duplicates import DuplicateDetector
 from spaceospf.dtn.forwarding.egress import Egress
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
-from spaceospf.dtn.forwarding.next_hop import Exclusion
+from spaceospf.dtn.forwarding.next_hop import COPY_ON_DETOUR, UNCERTAIN_COPY, Exclusion
 from spaceospf.dtn.forwarding.state import BundleForwardingState, FragmentTable
 from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation_table import ReservationTable
@@ -142,7 +142,8 @@ class Forwarder:
         for extent in remaining or [(0, metadata.length)]:
             fragment = PendingFragment.of(metadata, *extent, self._config.node)
             fragment.needs_flooding, fragment.leg = needs_flooding, metadata.leg
-            if metadata.leg:
+            self.selector.history.release_volume(fragment)
+            if metadata.leg and self.selector.may_reach(fragment, metadata.leg.node):
                 self.activate()
                 self.table.scheduler.add(self.table.register(fragment))
             else:
@@ -154,6 +155,8 @@ class Forwarder:
         before, plan_state = self._plan.current, self._plan.refresh()
         change = self.selector.route_table.update(plan_state.links, plan_state.passageways, self._timers.now)
         self._refresh_timer.start(self._plan.predicted_until)
+        if before.links and (change.removed or change.soonest):
+            self.selector.plan_changed_at = self._timers.now
         for node, queue in list(self.queues.items()):
             peer = plan_state.peers.get(node)
             is_gone = peer is None or peer.protocol != queue.peer.protocol
@@ -178,6 +181,7 @@ class Forwarder:
     def reroute_all(self) -> None:
         """Route every fragment again, because the clock has stepped back and all computed times are wrong."""
         self.selector.refusals.clear()
+        self.selector.history.clear()
         self.selector.route_table.forget_routes()
         for queue in self.queues.values():
             queue.reset_pacing()
@@ -206,7 +210,7 @@ class Forwarder:
 
         It is split if the route cannot carry all of it. While the routes' combined confidence is below
         `dtn.confidence`, extra copies go by further routes. A critical bundle is also copied to every other
-        neighbor that has a route.
+        neighbor that has a route. A detour that could strand the fragment gets only a copy of it.
         """
         selector, excluded = self.selector, self.selector.exclusions(fragment)
         enough = 1 - self._config.confidence + 1e-9
@@ -214,17 +218,27 @@ class Forwarder:
             if candidate.size < fragment.size:
                 self.table.unrouted.appendleft(rest := fragment)
                 fragment = self.table.cut(rest, candidate.size)
-            excluded[candidate.neighbor] = Exclusion("has a copy, on a route of low confidence")
-            if fragment.pinned_neighbor or fragment.loss_probability * (1 - candidate.confidence) <= enough:
+            if fragment.pinned_neighbor:
                 self.table.enqueue(fragment, candidate)
                 break
-            self.table.enqueue(self.table.register(fragment.copy_for(candidate.neighbor)), candidate)
+            blocked = selector.blocked_route(fragment, excluded, candidate)
+            may_strand = selector.may_strand(fragment, candidate, blocked)
+            excluded[candidate.neighbor] = COPY_ON_DETOUR if may_strand else UNCERTAIN_COPY
+            if not may_strand and fragment.loss_probability * (1 - candidate.confidence) <= enough:
+                self.table.enqueue(fragment, candidate)
+                must_wait = candidate.earliest_transmission > self._timers.now
+                if blocked and must_wait and (until := selector.review_time(fragment, excluded)):
+                    self.table.detours.add(fragment, "a better route is excluded", until)
+                break
+            copy = fragment.copy_for(candidate.neighbor, keeps_original=may_strand)
+            self.table.enqueue(self.table.register(copy), candidate)
         else:
             if fragment.pinned_neighbor:
                 self._egress.drop_copy(fragment)
             else:
                 fragment.state = State.LIMBO
-                self.table.limbo.add(fragment, *selector.explain(fragment, excluded))
+                why, until, _ = selector.explain(fragment, excluded)
+                self.table.limbo.add(fragment, why, until)
             return
         if fragment.needs_flooding:
             fragment.needs_flooding = False

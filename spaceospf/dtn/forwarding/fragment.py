@@ -20,7 +20,6 @@ from spaceospf.routing.cgr.candidates import BundleRequirements, Candidate
 _GROWTH_BYTES = 96
 """The most that forwarding adds, apart from this node's ID: three blocks, and a fragment's offset and total length.
 """
-_MAX_HOP_LIMIT = 255
 _MIN_FRAGMENT_BYTES, _SMALL_FRAGMENT_BYTES, _LARGE_FRAGMENT_BYTES = 256, 8192, 1 << 20
 
 
@@ -47,7 +46,8 @@ class PendingFragment:
     An extra copy is sent for a critical bundle, or on a route of low confidence. It goes only to its
     `pinned_neighbor`, and is dropped if that fails. The `copies` of its `original` hold the confidence in each such
     copy, by neighbor. `needs_flooding` is True until a copy of a critical bundle has been queued for every neighbor
-    that has a route.
+    that has a route. A copy that `keeps_original` is on a detour that it may not be able to come back from, so its
+    original stays on this node whatever becomes of it.
     """
 
     metadata: BundleMetadata
@@ -61,6 +61,7 @@ class PendingFragment:
     transfer: Transfer | None = None
     failures: int = 0
     needs_flooding: bool = False
+    keeps_original: bool = False
     pinned_neighbor: str | None = None
     original: PendingFragment | None = None
     copies: dict[str, float] = field(default_factory=dict)
@@ -87,6 +88,11 @@ class PendingFragment:
         return self.candidate.neighbor
 
     @property
+    def is_flooded_copy(self) -> bool:
+        """Whether this is an extra copy of a critical bundle, which no other copy relies on."""
+        return self.metadata.is_critical and bool(self.pinned_neighbor) and not self.keeps_original
+
+    @property
     def loss_probability(self) -> float:
         """The probability that none of its extra copies arrives."""
         return math.prod(1 - confidence for confidence in self.copies.values())
@@ -106,7 +112,7 @@ class PendingFragment:
             for min_size in sizes
         ]
 
-    def copy_for(self, neighbor: str) -> PendingFragment:
+    def copy_for(self, neighbor: str, keeps_original: bool = False) -> PendingFragment:
         """Return an extra copy that goes only to `neighbor`."""
         return PendingFragment(
             self.metadata,
@@ -114,6 +120,7 @@ class PendingFragment:
             self.end,
             self.overhead,
             failures=self.failures,
+            keeps_original=keeps_original,
             pinned_neighbor=neighbor,
             original=self,
         )
@@ -139,9 +146,9 @@ class PendingFragment:
             blocks.AGE: min(age_ms, 2**64 - 1) if has_age else None,
             # A Hop Count block is added if there is none, because relays use it to recognize a bundle that has come
             # back.
-            blocks.HOP_COUNT: [extensions.hop_limit or _MAX_HOP_LIMIT, extensions.hop_count + 1],
+            blocks.HOP_COUNT: [metadata.hop_limit, extensions.hop_count + 1],
         }
-        if metadata.is_critical and self.pinned_neighbor:
+        if self.is_flooded_copy:
             values[blocks.SERVICE] = [metadata.priority, blocks.CRITICAL | blocks.SPARE]
         if extensions.itinerary:
             values[blocks.ITINERARY] = [leg.encode() for leg in extensions.itinerary[1:] if self.leg] or None

@@ -41,9 +41,9 @@ class Limbo:
         waiting.timer.start_by(max(retry_at, self._timers.now + len(waiting.fragments) / 1000))
 
     def remove(self, fragment: PendingFragment) -> None:
-        waiting = self.destinations[fragment.destination]
-        del waiting.fragments[fragment]
-        if not waiting.fragments:
+        """Remove a fragment if it is here."""
+        waiting = self.destinations.get(fragment.destination)
+        if waiting and waiting.fragments.pop(fragment, None) is not None and not waiting.fragments:
             self.destinations.pop(fragment.destination).timer.stop()
 
 
@@ -51,6 +51,7 @@ class Limbo:
 class _Refusal:
     until: float
     probes: int = 0
+    is_full: bool = False
 
 
 class Refusals:
@@ -65,7 +66,12 @@ class Refusals:
         refusals = self._by_destination.get(destination, {}).items()
         return {neighbor: each.until for neighbor, each in refusals if each.until > self._timers.now}
 
-    def refused(self, destination: str, neighbor: str) -> bool:
+    def full(self, destination: str) -> dict[str, float]:
+        """Return those of the `excluded` neighbors whose store is full."""
+        refusals = self._by_destination.get(destination, {}).items()
+        return {node: each.until for node, each in refusals if each.is_full and each.until > self._timers.now}
+
+    def refused(self, destination: str, neighbor: str, is_full: bool = False) -> bool:
         """Record a refusal, and return whether it starts a new exclusion."""
         refusals = self._by_destination.setdefault(destination, {})
         # An exclusion ends only when a bundle is accepted, which may never happen, so their number is limited.
@@ -74,6 +80,7 @@ class Refusals:
         is_new = neighbor not in refusals
         refusal = refusals.setdefault(neighbor, _Refusal(-math.inf))
         refusal.until = self._timers.now + self._retry.backoff_s(refusal.probes)
+        refusal.is_full = is_full
         return is_new
 
     def chosen(self, destination: str, neighbor: str) -> None:

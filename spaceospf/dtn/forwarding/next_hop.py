@@ -8,9 +8,11 @@ from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.contact_plan import ContactPlanManager
 from spaceospf.dtn.forwarding.egress_queue import EgressQueue
 from spaceospf.dtn.forwarding.fragment import PendingFragment
+from spaceospf.dtn.forwarding.history import ForwardingHistory, next_attempt
 from spaceospf.dtn.forwarding.limbo import Refusals
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire.eid import Eid
+from spaceospf.model.contact import Route
 from spaceospf.model.events import EventLog
 from spaceospf.model.timers import Timers
 from spaceospf.routing.cgr.candidates import Candidate
@@ -18,13 +20,22 @@ from spaceospf.routing.cgr.route_table import RouteTable
 from spaceospf.routing.cgr.search import WorkCounter
 
 _HOLD_DOWN_RETRIES = 5
+_SHARE_OF_HOPS_FOR_RETURNS = 1 / 2
+"""The share of its hop limit after which a bundle that has come back is sent out again only as a copy."""
 
 
 class Exclusion(NamedTuple):
-    """Why a neighbor must not be used, and until when."""
+    """Why a neighbor must not be used, and until when. One that `is_temporary` may end at any time."""
 
     why: str
     until: float = math.inf
+    is_temporary: bool = True
+
+
+_JUST_SENT, _CAME_BACK = "has just sent it", "has had it, and it came back"
+UNCERTAIN_COPY = Exclusion("has a copy, on a route of low confidence", is_temporary=False)
+COPY_ON_DETOUR = Exclusion("has a copy, on a detour", is_temporary=False)
+_CONFIGURED = Exclusion("is excluded by the configuration", is_temporary=False)
 
 
 class NextHopSelector:
@@ -43,10 +54,12 @@ class NextHopSelector:
         self.route_table = RouteTable(config.node, config.method, config.max_routes, config.capacity_search)
         self.route_table.graph.work_counter = work
         self.refusals = Refusals(timers, log, retry)
+        self.history = ForwardingHistory(timers, self.route_table.volumes)
+        self.plan_changed_at = -math.inf
 
     def goal(self, destination: str) -> str | None:
         """Return the node to route to for a destination, or None if none is reachable."""
-        goals = (goal for goal in self._plan.goals(destination) if goal != self._config.node)
+        goals = self._goals(destination)
         return next(
             (goal for goal in goals if next(self.route_table.routes(goal, self._timers.now), None)), None
         )
@@ -57,13 +70,14 @@ class NextHopSelector:
         A bundle may go back to its previous hop only once an LSA update about a failure has had time to get there.
         Until then, the two nodes would pass it back and forth.
         """
-        metadata = fragment.metadata
-        found = {str(node): Exclusion("is excluded by the configuration") for node in self._config.exclude}
-        if sender := self._queues.get(metadata.sender):
-            round_trip_s = 2 * sender.peer.tx_schedule.delay_at(self._timers.now)
-            until = metadata.received + _HOLD_DOWN_RETRIES * self._retry.interval_s + round_trip_s
+        metadata, found = fragment.metadata, dict[str, Exclusion]()
+        if metadata.sender in self._queues:
+            until = metadata.received + self._hold_down_s(metadata.sender)
             if metadata.received <= self._timers.now < until and metadata.sender != fragment.destination:
-                found[metadata.sender] = Exclusion("has just sent it", until)
+                found[metadata.sender] = Exclusion(_JUST_SENT, until)
+        for neighbor, attempt in self.history.failed_attempts(fragment).items():
+            if (until := next_attempt(fragment, attempt, 2 * self._hold_down_s(neighbor))) > self._timers.now:
+                found[neighbor] = Exclusion(_CAME_BACK, until)
         for neighbor, until in self.refusals.excluded(fragment.destination).items():
             found[neighbor] = Exclusion("has refused a bundle, or not answered", until)
         for neighbor, until in fragment.excluded_until.items():
@@ -72,23 +86,73 @@ class NextHopSelector:
         for neighbor, queue in self._queues.items():
             if queue.unreachable_reason:
                 found[neighbor] = Exclusion(f"cannot be reached: {queue.unreachable_reason}")
+            elif fragment.copies.get(neighbor) == 0 and not fragment.pinned_neighbor:
+                found[neighbor] = COPY_ON_DETOUR
             elif fragment.pinned_neighbor not in (None, neighbor) or (
                 neighbor in fragment.copies and not metadata.is_critical
             ):
-                found[neighbor] = Exclusion("has a copy, on a route of low confidence")
-        return found
+                found[neighbor] = UNCERTAIN_COPY
+        return found | dict.fromkeys(self._config.exclude, _CONFIGURED)
 
     def choose(
         self, fragment: PendingFragment, excluded: Mapping[str, Exclusion], may_divide: bool
     ) -> Candidate | None:
         """Return the best candidate route. With `may_divide`, it may carry only a part of the fragment."""
         goal = self.goal(fragment.destination)
+        # A full node is full for all its neighbors, so only a later contact with it is worth a detour.
+        full = self.refusals.full(fragment.destination)
+        admits = (lambda c: c.start > full.get(c.destination, -math.inf)) if full else None
         for requirements in fragment.requirements(may_divide) if goal else ():
+            limited = requirements._replace(max_hops=self._max_hops(fragment, str(goal)), admits=admits)
             if candidate := self.route_table.choose(
-                str(goal), requirements, self._timers.now, self._backlog, excluded
+                str(goal), limited, self._timers.now, self._backlog, excluded
             ):
                 return candidate
         return None
+
+    def may_reach(self, fragment: PendingFragment, neighbor: str) -> bool:
+        """Whether the hop limit lets a neighbor accept the fragment."""
+        return self._max_hops(fragment, neighbor) > 0
+
+    def blocked_route(
+        self, fragment: PendingFragment, excluded: Mapping[str, Exclusion], candidate: Candidate
+    ) -> Route | None:
+        """Return a better route that only a temporary exclusion rules out. If there is one, `candidate` is a detour."""
+        if not any(exclusion.is_temporary for exclusion in excluded.values()):
+            return None
+        for goal in self._goals(fragment.destination):
+            for route in self.route_table.routes(goal, self._timers.now):
+                if (neighbor := route.hops[0].destination) == candidate.neighbor:
+                    if goal == candidate.hops[-1].destination:
+                        return None
+                elif (
+                    neighbor in excluded
+                    and excluded[neighbor].is_temporary
+                    and route.arrival <= fragment.metadata.expires
+                    and len(route.hops) <= self._max_hops(fragment, goal)
+                ):
+                    return route
+            if goal == candidate.hops[-1].destination:
+                break
+        return None
+
+    def may_strand(self, fragment: PendingFragment, candidate: Candidate, blocked: Route | None) -> bool:
+        """Whether a route could leave the fragment on a node from which it cannot get to its destination."""
+        metadata, goal = fragment.metadata, candidate.hops[-1].destination
+        relays = len(candidate.hops) - self._is_destination(fragment, goal)
+        if not relays or metadata.is_extra_copy:
+            return False
+        # After a return from the last relay, there must be hops left for the blocked route or another such detour.
+        if blocked and 2 * relays + max(len(blocked.hops), relays + 1) > self._max_hops(
+            fragment, blocked.destination
+        ):
+            return True
+        if metadata.share_of_hops_used < _SHARE_OF_HOPS_FOR_RETURNS:
+            return False
+        attempts = self.history.failed_attempts(fragment)
+        return candidate.neighbor in attempts or bool(
+            blocked and (attempts or candidate.neighbor == metadata.sender)
+        )
 
     def explain(self, fragment: PendingFragment, excluded: Mapping[str, Exclusion]) -> Exclusion:
         """Return why there is no candidate route, and when there may be one even if the plan does not change."""
@@ -104,8 +168,37 @@ class NextHopSelector:
             )
         if best.arrival > fragment.metadata.expires:
             return Exclusion("no route arrives within its lifetime", again)
+        if len(best.hops) > self._max_hops(fragment, goal):
+            return Exclusion("the best route has more hops than its hop limit allows", again)
         whole = "" if fragment.metadata.is_divisible else ", and it must not be fragmented"
         return Exclusion(f"no route has the volume for it in time{whole}", again)
+
+    def review_time(self, fragment: PendingFragment, excluded: Mapping[str, Exclusion]) -> float | None:
+        """Return when to route a fragment on a detour again, or None if the detour is final.
+
+        A neighbor that passed the fragment to us knows its own routes better than we do. The fragment therefore gives
+        up a route to go back only after a failure here, or a change of the plan that the neighbor may not have seen.
+        """
+        metadata, temporary = fragment.metadata, {n: e for n, e in excluded.items() if e.is_temporary}
+        has_failure = any(exclusion.why not in (_JUST_SENT, _CAME_BACK) for exclusion in temporary.values())
+        if has_failure or self.plan_changed_at > metadata.received - self._hold_down_s(metadata.sender):
+            return min(exclusion.until for exclusion in temporary.values())
+        return None
+
+    def _hold_down_s(self, neighbor: str) -> float:
+        queue = self._queues.get(neighbor)
+        round_trip_s = 2 * queue.peer.tx_schedule.delay_at(self._timers.now) if queue else 0.0
+        return _HOLD_DOWN_RETRIES * self._retry.interval_s + round_trip_s
+
+    def _goals(self, destination: str) -> list[str]:
+        return [goal for goal in dict.fromkeys(self._plan.goals(destination)) if goal != self._config.node]
+
+    def _is_destination(self, fragment: PendingFragment, node: str) -> bool:
+        return node == self._plan.current.aliases.get(fragment.destination, fragment.destination)
+
+    def _max_hops(self, fragment: PendingFragment, goal: str) -> int:
+        """Return the most hops that a route to `goal` may have. A gateway needs at least one more."""
+        return fragment.metadata.hops_left - (not self._is_destination(fragment, goal))
 
     def _backlog(self, neighbor: str, priority: int) -> float:
         return self._queues[neighbor].backlog(priority)

@@ -43,6 +43,9 @@ class FragmentTable:
 
     `route` is the action of the timer that runs while fragments are `unrouted`, and `overdue` that of the custody
     timers. `on_window_missed` is called when a fragment loses its reserved window.
+
+    `detours` holds the queued fragments that are waiting for a worse route than one that is excluded for a time. They
+    are routed again whenever those in limbo are.
     """
 
     def __init__(
@@ -62,6 +65,7 @@ class FragmentTable:
         self.queues: dict[str, EgressQueue] = {}
         self.selector = NextHopSelector(config, timers, log, retry, plan, self.queues, background.work)
         self.limbo = Limbo(timers, self.retry_limbo)
+        self.detours = Limbo(timers, self.retry_limbo)
         self.custody = Custody(timers, retry, overdue)
         self.scheduler = WindowScheduler(timers, reservation_table, self.queues, self.to_routing)
         self._on_window_missed = on_window_missed
@@ -91,7 +95,9 @@ class FragmentTable:
             volume_consumption(fragment.size),
         )
         if fragment.original:
-            fragment.original.copies[candidate.neighbor] = candidate.confidence
+            fragment.original.copies[candidate.neighbor] = (
+                0.0 if fragment.keeps_original else candidate.confidence
+            )
         self.selector.route_table.volumes.book(candidate.hops, fragment.metadata.priority, fragment.volume)
         self.selector.refusals.chosen(fragment.destination, candidate.neighbor)
         self.queues[candidate.neighbor].add(fragment)
@@ -121,18 +127,20 @@ class FragmentTable:
     def retry_limbo(self, destination: str | None = None) -> None:
         """Route again the fragments in limbo for one destination, or for all, if the destination is now reachable."""
 
-        def job() -> Iterator[None]:
-            waiting = self.limbo.destinations
+        def job(limbo: Limbo, state: State, cause: str) -> Iterator[None]:
+            waiting = limbo.destinations
             for each in list(waiting) if destination is None else [destination]:
                 for fragment in (
                     list(waiting[each].fragments) if each in waiting and self.selector.goal(each) else ()
                 ):
-                    if fragment.state is State.LIMBO:
-                        self.reforward(fragment, "limbo")
+                    if fragment.state is state:
+                        self.reforward(fragment, cause)
                     yield
                 yield
 
-        self._background.run(job(), (self.limbo, destination))
+        self._background.run(job(self.limbo, State.LIMBO, "limbo"), (self.limbo, destination))
+        if self.detours.destinations:
+            self._background.run(job(self.detours, State.QUEUED, "replanned"), (self.detours, destination))
 
     def to_routing(
         self, fragment: PendingFragment, why: str = "a fragment was not taken by the next node"
@@ -155,6 +163,7 @@ class FragmentTable:
 
     def detach(self, fragment: PendingFragment, keeps_volume: bool = False) -> None:
         """Remove a fragment from the container that its state has it in."""
+        self.detours.remove(fragment)
         if fragment.state is State.QUEUED:
             if queue := self.queues.get(fragment.neighbor):
                 queue.remove(fragment)

@@ -22,6 +22,7 @@ class BundleMetadata:
 
     `generation` is the hop count, which distinguishes a copy that has traveled further from a duplicate. It is None
     for an extra copy of a critical bundle (`is_extra_copy`), and when BPSec prevents the hop count from changing.
+    `hops_left` is the number of hops that `hop_limit` still allows.
     """
 
     id: str
@@ -37,6 +38,8 @@ class BundleMetadata:
     is_extra_copy: bool
     wants_custody: bool
     generation: int | None
+    hop_limit: int
+    hops_left: int
     leg: ItineraryHop | None = None
     number: int = 0
     is_removed: bool = False
@@ -56,6 +59,7 @@ class BundleMetadata:
             block.type == blocks.HOP_COUNT and block.number in extensions.sealed
             for block in bundle.extensions
         )
+        hop_limit = extensions.hop_limit or blocks.MAX_HOP_LIMIT
         return cls(
             whole_id if primary.total is None else str(BundleId.of(bundle)),
             whole_id,
@@ -70,6 +74,8 @@ class BundleMetadata:
             extensions.is_extra_copy,
             extensions.wants_custody and bool(primary.source.node),
             None if is_frozen or extensions.is_extra_copy else extensions.hop_count,
+            hop_limit,
+            hop_limit - extensions.hop_count,
             extensions.itinerary[0] if extensions.itinerary else None,
         )
 
@@ -83,6 +89,10 @@ class BundleMetadata:
     def total(self) -> int:
         """The length of the whole ADU that this bundle may be a fragment of."""
         return self.length if self.primary.total is None else self.primary.total
+
+    @property
+    def share_of_hops_used(self) -> float:
+        return 1 - self.hops_left / self.hop_limit
 
     @property
     def is_signal(self) -> bool:

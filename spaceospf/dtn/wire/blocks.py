@@ -39,6 +39,7 @@ Priority = Literal["bulk", "normal", "expedited"]
 PRIORITY_NAMES: tuple[Priority, ...] = get_args(Priority)
 
 CRITICAL, SPARE = 0x1, 0x2
+MAX_HOP_LIMIT = 255
 
 _FLAGS = {PREVIOUS_NODE: DISCARD_IF_UNKNOWN}
 
@@ -123,7 +124,7 @@ class ExtensionBlocks:
             self.previous_node = Eid.decode(value)
         elif kind == AGE and cbor.unsigned(value):
             self.age_ms = value
-        elif kind == HOP_COUNT and len(numbers) == 2 and 1 <= numbers[0] <= 255:
+        elif kind == HOP_COUNT and len(numbers) == 2 and 1 <= numbers[0] <= MAX_HOP_LIMIT:
             self.hop_limit, self.hop_count = numbers
         elif kind == SERVICE and len(numbers) >= 2 and numbers[0] < len(PRIORITY_NAMES):
             self.priority, self.is_critical = numbers[0], bool(numbers[1] & CRITICAL)

@@ -30,12 +30,18 @@ class BundleRequirements(NamedTuple):
     """What routing needs to know about a bundle.
 
     `min_size` is the size of its smallest possible fragment, or `size` if it must not be fragmented.
+    `max_hops` is the number of hops that it may still make. `admits` selects the contacts that it may use.
     """
 
     size: int
     min_size: int
     priority: int = 1
     deadline: float = math.inf
+    max_hops: float = math.inf
+    admits: Callable[[Contact], bool] | None = None
+
+    def allows(self, hops: Hops) -> bool:
+        return len(hops) <= self.max_hops and (self.admits is None or all(map(self.admits, hops)))
 
 
 @dataclass(frozen=True, slots=True)

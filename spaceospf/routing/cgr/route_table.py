@@ -113,14 +113,15 @@ class RouteTable:
     ) -> Candidate | None:
         """Return the best candidate whose first hop is not an excluded neighbor (VI.B)."""
         conditions = Conditions(self.graph, self.volumes, backlog, now)
-        route_list, best = self._list(destination, now), None
+        route_list, best, has_skipped = self._list(destination, now), None, False
         for number, route in enumerate(self.routes(destination, now), 1):
-            if route.hops[0].destination not in excluded:
+            if route.hops[0].destination in excluded or not bundle.allows(route.hops):
+                has_skipped = True
+            else:
                 best = _better(best, conditions.evaluate(route.hops, bundle))
             if (best or route.arrival > bundle.deadline) and number >= len(route_list.routes):
                 break
-        all_excluded = not best and all(route.hops[0].destination in excluded for route in route_list.routes)
-        if route_list.routes and (self._capacity_search or all_excluded):
+        if route_list.routes and (self._capacity_search or (has_skipped and not best)):
             ideal = conditions.projected_arrival(route_list.routes[0].hops, now, 0.0)
             if best is None or not ideal <= best.projected_arrival <= ideal + _MAX_DELAY_WITHOUT_SEARCH_S:
                 graph = route_list.graph or self._graph_for(destination, now)
@@ -144,8 +145,10 @@ class RouteTable:
             lambda c: (
                 self.volumes.available(c, priority) >= volume
                 and (c.source != self.node or c.destination not in excluded)
+                and (bundle.admits is None or bundle.admits(c))
             ),
             lambda c: conditions.earliest_transmission(c, priority) if c.source == self.node else 0.0,
+            bundle.max_hops,
         )
 
     def _list(self, destination: str, now: float) -> _RouteList:

@@ -55,12 +55,13 @@ class Constraints:
 
     If there is a `size`, in bytes, each contact must carry all of it, and arrival times are those of the last
     byte. `admits` selects the contacts that may be used. `free_from` gives the time until which a backlog
-    occupies a contact.
+    occupies a contact. A route has at most `max_hops` contacts.
     """
 
     size: float = 0.0
     admits: Callable[[Contact], bool] | None = None
     free_from: Callable[[Contact], float] | None = None
+    max_hops: float = math.inf
 
     def only(self, test: Callable[[Contact], bool]) -> "Constraints":
         before = self.admits
@@ -215,6 +216,8 @@ class ContactGraph:
             yield node, ready, predecessors
 
             hops += hop_cost
+            if hops > constraints.max_hops:
+                continue
             self.work_counter.links += len(links := self._links.get(node, {}))
             for neighbor, (latest_ends, timed_contacts) in links.items():
                 if hops >= fewest_hops.get(neighbor, NEVER):
