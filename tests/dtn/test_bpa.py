@@ -10,7 +10,7 @@ from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.errors import InputError
-from tests.dtn.forge import NONE, block, forge, ipn
+from tests.dtn.forge import CREATED_MS, NONE, block, forge, ipn
 from tests.dtn.net import Net, peer
 from tests.dtn.test_wire import samples
 
@@ -99,6 +99,39 @@ def test_one_block_that_does_not_decode_is_treated_by_its_flags(kind):
     )
     assert inbox == [b"0"]
     assert values(relayed) == {6: ipn(1, 0), 10: [255, 1]}
+
+
+@pytest.mark.parametrize("created", [0, CREATED_MS])
+@pytest.mark.parametrize("kind", [7, 10, 240, 241, 242])
+def test_a_block_that_does_not_decode_is_relayed_unchanged_without_the_discard_flag(kind, created):
+    kept = block(kind, 2, b"\xff\x00", crc_type=1)
+    (relayed,) = fed(forge(BEYOND, b"x", kept, created=created))[2]
+    assert [each.encoded for each in relayed.extensions if each.type == kind] == [kept]
+
+
+def test_a_second_custody_block_is_relayed_and_a_previous_node_block_is_always_replaced():
+    second = block(241, 3, b"\xff")
+    relayed = fed(forge(BEYOND, b"x", block(241, 2, NONE), second, block(6, 4, b"\xff")))[2][0]
+    assert second in relayed.encode()
+    assert [cbor2.loads(each.data) for each in relayed.extensions if each.type == 6] == [ipn(1, 0)]
+
+
+def test_a_bundle_whose_hop_count_does_not_decode_is_not_taken_for_a_duplicate_when_it_comes_back():
+    data = forge(BEYOND, b"x", block(10, 2, b"\xff"))
+    assert len(fed(data, data)[2]) == 2
+
+
+@pytest.mark.parametrize("to", [HERE, BEYOND])
+def test_a_repeat_gets_its_reception_reports(to):
+    data = forge(to, b"x", block(200, 2, b"", 0x02), flags=RECEPTION, report_to=BEYOND)
+    net, _, relayed = fed(data, data)
+    assert reports(relayed) == [("reception", 0), ("reception", 11)] * 2
+    assert net.counter(1, "bundles_duplicate") == 1
+
+
+def test_the_reception_of_a_malformed_bundle_is_reported_before_its_deletion():
+    data = forge(HERE, flags=RECEPTION | DELETION, report_to=BEYOND).replace(b"hello", b"jello")
+    assert reports(fed(data)[2]) == [("reception", 0), ("deletion", 8)]
 
 
 def test_unknown_blocks_are_kept_discarded_reported_or_fatal_by_their_flags():

@@ -94,6 +94,7 @@ class Reception:
             return
         if is_duplicate:
             self._log.count("bundles_duplicate")
+            self._report_reception(metadata, extensions)
             self._signal_custodian(metadata, extensions, Reason.NONE)
             answer(Outcome.ACKNOWLEDGED)
         elif self._is_too_large(metadata):
@@ -154,7 +155,7 @@ class Reception:
             self._originator.report(metadata, "reception", Reason.BLOCK_UNSUPPORTED, is_for_block=True)
 
     def _report_unintelligible(self, data: bytes) -> None:
-        """Report the deletion of a malformed bundle, if its primary block is valid and is enough to identify it."""
+        """Report the reception and deletion of a malformed bundle, if its primary block is valid and identifies it."""
         with suppress(Malformed):
             primary = Primary.decode(*cbor.read(data, 1))
             if primary.crc_type and primary.total is None:
@@ -162,4 +163,5 @@ class Reception:
                 metadata = BundleMetadata.of(
                     bundle, ExtensionBlocks.of(bundle), len(data), self._timers.now, ""
                 )
+                self._originator.report(metadata, "reception")
                 self._originator.report(metadata, "deletion", Reason.BLOCK_UNINTELLIGIBLE)

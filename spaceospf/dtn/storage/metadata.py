@@ -21,7 +21,7 @@ class BundleMetadata:
     next hop of its itinerary, if it has one. `number` identifies its record, and is 0 if it is not stored.
 
     `generation` is the hop count, which distinguishes a copy that has traveled further from a duplicate. It is None
-    for an extra copy of a critical bundle (`is_extra_copy`), and when BPSec prevents the hop count from changing.
+    for an extra copy of a critical bundle (`is_extra_copy`), and when the Hop Count block must not be changed.
     `hops_left` is the number of hops that `hop_limit` still allows.
     """
 
@@ -55,9 +55,8 @@ class BundleMetadata:
             digest = hashlib.blake2b(primary.encoded, digest_size=12)
             digest.update(bundle.payload.data)
             whole_id += f"/{digest.hexdigest()}"
-        is_frozen = extensions.sealed and any(
-            block.type == blocks.HOP_COUNT and block.number in extensions.sealed
-            for block in bundle.extensions
+        is_frozen = (frozen := extensions.frozen) and any(
+            block.type == blocks.HOP_COUNT and block.number in frozen for block in bundle.extensions
         )
         hop_limit = extensions.hop_limit or blocks.MAX_HOP_LIMIT
         return cls(

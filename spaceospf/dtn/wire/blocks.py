@@ -92,6 +92,17 @@ class ExtensionBlocks:
     sealed: frozenset[int] = frozenset()
     unknown: list[Block] = field(default_factory=list)
 
+    @property
+    def frozen(self) -> frozenset[int]:
+        """The numbers of the blocks that must be forwarded unchanged.
+
+        A Previous Node block is replaced even if it does not decode (RFC 9171 5.4 step 4).
+        """
+        if not self.unknown:
+            return self.sealed
+        kept = (b for b in self.unknown if not b.flags & DISCARD_IF_UNKNOWN and b.type != PREVIOUS_NODE)
+        return self.sealed | {block.number for block in kept}
+
     @classmethod
     def of(cls, bundle: Bundle) -> "ExtensionBlocks":
         """Decode the extension blocks of `bundle`.
@@ -148,8 +159,8 @@ def _are_small(blocks: tuple[Block, ...]) -> bool:
 def rewrite(bundle: Bundle, extensions: ExtensionBlocks, values: dict[int, object]) -> Bundle:
     """Return the bundle with new contents for the block types in `values`.
 
-    A value of None removes the block. Unknown blocks are removed if their flags ask for that. A block that BPSec
-    protects is never changed.
+    A value of None removes the block. A block that we cannot process is removed only if its flags ask for that (RFC
+    9171 5.6 step 4), and no second block of its type is added. A block that BPSec protects is never changed.
     """
     encoded = tuple([(kind, None if value is None else cbor.write(value)) for kind, value in values.items()])
     is_cacheable = not (extensions.unknown or values.get(AGE) or values.get(ITINERARY)) and _are_small(
@@ -157,7 +168,7 @@ def rewrite(bundle: Bundle, extensions: ExtensionBlocks, values: dict[int, objec
     )
     discarded = frozenset([block.number for block in extensions.unknown if block.flags & DISCARD_IF_UNKNOWN])
     blocks = (_rewrite_blocks_cached if is_cacheable else _rewrite_blocks)(
-        bundle.extensions, encoded, extensions.sealed, discarded, bundle.primary.crc_type
+        bundle.extensions, encoded, extensions.frozen, discarded, bundle.primary.crc_type
     )
     return Bundle(bundle.primary, blocks, bundle.payload)
 
@@ -165,14 +176,14 @@ def rewrite(bundle: Bundle, extensions: ExtensionBlocks, values: dict[int, objec
 def _rewrite_blocks(
     old: tuple[Block, ...],
     values: tuple[tuple[int, bytes | None], ...],
-    sealed: frozenset[int],
+    frozen: frozenset[int],
     discarded: frozenset[int],
     crc_type: int,
 ) -> tuple[Block, ...]:
     blocks, pending = [], dict(values)
     kinds = set(pending)
     for block in old:
-        if block.number in sealed:
+        if block.number in frozen:
             pending.pop(block.type, None)
             blocks.append(block)
         elif block.type in kinds:
@@ -180,7 +191,7 @@ def _rewrite_blocks(
                 blocks.append(block.with_data(data))
         elif block.number not in discarded:
             blocks.append(block)
-    used_numbers = sealed | {block.number for block in blocks}
+    used_numbers = frozen | {block.number for block in blocks}
     numbers = (number for number in count(2) if number not in used_numbers)
     for kind, data in pending.items():
         if data is not None:
