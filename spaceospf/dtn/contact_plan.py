@@ -65,7 +65,8 @@ class ContactPlanState:
     """The contact plan at one time.
 
     `aliases` maps a name in the dtn scheme to its node. `gateways` maps a node that is in no plan to the nodes that
-    lead to it. `buffers` gives the storage capacity that each node advertises.
+    lead to it. `buffers` gives the storage capacity that each node advertises. `withdrawn` holds the flooded
+    links that have failed.
     """
 
     links: Links = field(default_factory=dict)
@@ -74,6 +75,7 @@ class ContactPlanState:
     aliases: Mapping[str, str] = field(default_factory=dict)
     gateways: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     buffers: Mapping[str, float] = field(default_factory=dict)
+    withdrawn: frozenset[tuple[str, str]] = frozenset()
 
 
 def static_links(plan: ContactPlan, start: float) -> Links:
@@ -93,10 +95,29 @@ def static_links(plan: ContactPlan, start: float) -> Links:
     return {pair: tuple(contacts) for pair, contacts in by_pair(dated).items()}
 
 
+def _after(contacts: tuple[Contact, ...], planned: tuple[Contact, ...]) -> tuple[Contact, ...]:
+    """Return the parts of `contacts` that follow the last of the `planned` contacts."""
+    last = max((contact.end for contact in planned), default=0.0)
+    return tuple(replace(c, start=max(c.start, last)) for c in contacts if c.end > last)
+
+
+def _between(contacts: tuple[Contact, ...], planned: tuple[Contact, ...]) -> tuple[Contact, ...]:
+    """Return the parts of `contacts` during which none of the `planned` contacts can carry data."""
+    windows = merge(sorted((c.start, c.end) for c in planned if c.rate and c.confidence))
+    edges = [0.0, *(time for window in windows for time in window), LAST_INSTANT]
+    return tuple(
+        replace(c, start=max(c.start, start), end=min(c.end, end))
+        for c in contacts
+        for start, end in zip(edges[::2], edges[1::2], strict=True)
+        if max(c.start, start) < min(c.end, end)
+    )
+
+
 class ContactPlanManager:
     """Builds the `current` plan.
 
-    For any one link, flooded contacts override static contacts, and static contacts override discovered ones.
+    For any one link, flooded contacts override static contacts, and static contacts override discovered and predicted
+    ones, but only for the time that they cover.
     """
 
     def __init__(
@@ -115,10 +136,26 @@ class ContactPlanManager:
         self.current = ContactPlanState()
         self._contact_started: dict[str, float] = {}
         self._predicted: list[Contact] = []
+        self._overridden_until = math.inf
 
     @property
     def predicted_until(self) -> float:
         return min((contact.end for contact in self._predicted), default=math.inf)
+
+    @property
+    def valid_until(self) -> float:
+        """When the plan must be rebuilt, even if none of its sources changes."""
+        return min(self.predicted_until, self._overridden_until)
+
+    def is_absent(self, node: str) -> bool:
+        """Whether `node` can be reached only over a discovered contact, and there is none now."""
+        return node not in self._contact_started and self.current.peers[node].is_discovered
+
+    def is_only_default(self, gateway: str, node: str) -> bool:
+        """Whether `gateway` gets bundles for `node` by default, and is not known to lead to it."""
+        config = self._configs.get(gateway)
+        is_default = config and config.default and node not in config.serves
+        return bool(is_default) and gateway not in self.current.gateways.get(node, ())
 
     def may_discover(self, node: str) -> bool:
         """Whether a session with `node` counts as a discovered contact."""
@@ -153,16 +190,16 @@ class ContactPlanManager:
         if self.predicted_until <= self._timers.now:
             self.learn(())
         peers = {**flooded.peers, **self._peers}
-        links = {(contact.source, contact.destination): (contact,) for contact in self._predicted}
+        links: dict[tuple[str, str], tuple[Contact, ...]] = {
+            (contact.source, contact.destination): (contact,) for contact in self._predicted
+        }
         for node in (*self._contact_started, *(far for near, far in links if near == us)):
             if self.may_discover(node):
                 peers.setdefault(node, Peer(node, "tcp", None, self._always(node), is_discovered=True))
         for node, peer in peers.items():
             if node in self._contact_started or not (peer.is_discovered or node in flooded.peers):
-                config = self._configs.get(node)
-                delay_s = config.delay if config else 0.0
-                links[us, node] = (Contact(us, node, 0.0, LAST_INSTANT, delay_s, self._rate_bps(node)),)
-        every = {**links, **self._static, **flooded.links}
+                links[us, node] = (self._permanent_contact(node),)
+        every = self._merge(links, flooded)
         usable = {(near, far): some for (near, far), some in every.items() if near != us or far in peers}
         self.current = replace(flooded, links=usable, peers=peers)
         return self.current
@@ -176,6 +213,36 @@ class ContactPlanManager:
             *self.current.gateways.get(node, ()),
             *(peer for peer, config in configs if config.default),
         ]
+
+    def _merge(self, unplanned: Links, flooded: ContactPlanState) -> Links:
+        """Combine the sources link by link. `unplanned` holds the permanent, discovered and predicted contacts."""
+        us, now = self._config.node, self._timers.now
+        links = {**unplanned, **self._static}
+        for pair in (pair for pair in unplanned if pair in self._static):
+            # The plan is the only schedule of a configured peer, unless that peer is set to be discovered.
+            config = self._configs.get(pair[1]) if pair[0] == us else None
+            if config is None or config.discover:
+                is_live = pair[0] == us and pair[1] in self._contact_started
+                fill = _between if is_live else _after
+                links[pair] += fill(unplanned[pair], self._static[pair])
+        self._overridden_until = math.inf
+        for pair, contacts in flooded.links.items():
+            config = self._configs.get(pair[1]) if pair[0] == us else None
+            horizon = max((contact.end for contact in contacts), default=now)
+            if config and config.protocol == "tcp" and config.address:
+                # The peer's own address may work without the flooded link, and TCP finds out whether it does.
+                if horizon <= now:
+                    links.setdefault(pair, (self._permanent_contact(pair[1]),))
+                    continue
+                self._overridden_until = min(self._overridden_until, horizon)
+            static = () if pair in flooded.withdrawn else self._static.get(pair, ())
+            later = tuple(c for c in static if c.start > max(now, horizon))
+            links[pair] = contacts + later if later else contacts
+        return links
+
+    def _permanent_contact(self, node: str) -> Contact:
+        delay_s = self._configs[node].delay if node in self._configs else 0.0
+        return Contact(self._config.node, node, 0.0, LAST_INSTANT, delay_s, self._rate_bps(node))
 
     def _rate_bps(self, node: str) -> float:
         config = self._configs.get(node)

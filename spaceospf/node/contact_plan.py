@@ -106,6 +106,7 @@ class LsdbContactSource:
             aliases,
             {k: tuple(v) for k, v in gateways.items()},
             buffers,
+            self._withdrawn(),
         )
 
     def _agent(self, router_id: int) -> BundleAgent | None:
@@ -135,6 +136,15 @@ class LsdbContactSource:
                     schedule, from_node, to_node, self._ospf.margins.guard_s * EARLY_END_FRACTION
                 )
         return links
+
+    def _withdrawn(self) -> frozenset[tuple[str, str]]:
+        """Return both directions of each link that either end has withdrawn."""
+        pairs = set()
+        for area in self._topology.areas:
+            for key, lsa in area.database.contents(SpaceLinkLsa):
+                if lsa.withdrawn and (a := self._node(key.adv_router)) and (b := self._node(key.ls_id)):
+                    pairs |= {(a, b), (b, a)}
+        return frozenset(pairs)
 
     def _overlay(self, one: Schedule, other: Schedule) -> Schedule:
         """Combine the schedules that two areas have for the same link."""

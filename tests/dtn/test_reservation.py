@@ -13,8 +13,8 @@ from tests.dtn.net import Net, both_ways
 STAR = [*both_ways(1, 3, 0, 900), *both_ways(2, 3, 0, 900), *both_ways(3, 4, 0, 900)]
 
 
-def request_transfer(net, source, payload, deadline, to="ipn:4.1"):
-    updates, request = [], convert("test", {"to": to, "deadline": deadline}, Request)
+def request_transfer(net, source, payload, deadline, to="ipn:4.1", **options):
+    updates, request = [], convert("test", {"to": to, "deadline": deadline, **options}, Request)
     net.call(
         source,
         lambda agent: agent.send_with_deadline(
@@ -111,3 +111,11 @@ def test_a_refusal_gives_its_reason_and_leaves_no_reservation(to, dead, why):
     assert not any(
         node.dtn.reservation_table.by_transfer or node.dtn.stored_bundles for node in net.nodes.values()
     )
+
+
+@pytest.mark.parametrize(("hop_limit", "states"), [(1, ["refused"]), (2, ["promised", "arrived"])])
+def test_no_path_is_promised_that_is_longer_than_the_hop_limit(hop_limit, states):
+    net = Net.planned(STAR)
+    updates = request_transfer(net, 1, b"hello", 60, hop_limit=hop_limit)
+    net.run_to(60)
+    assert [state for state, _, _ in updates] == states

@@ -27,6 +27,7 @@ from spaceospf.routing.cgr.route_table import Change
 
 _FRAGMENTS_PER_SLICE = 64
 _MAX_SIGNALS = 4096
+_MAX_CUSTODY_RETRIES = 4
 
 
 class Forwarder:
@@ -154,7 +155,7 @@ class Forwarder:
         self._is_active = True
         before, plan_state = self._plan.current, self._plan.refresh()
         change = self.selector.route_table.update(plan_state.links, plan_state.passageways, self._timers.now)
-        self._refresh_timer.start(self._plan.predicted_until)
+        self._refresh_timer.start(self._plan.valid_until)
         if before.links and (change.removed or change.soonest):
             self.selector.plan_changed_at = self._timers.now
         for node, queue in list(self.queues.items()):
@@ -190,7 +191,9 @@ class Forwarder:
             self.table.reforward(fragment, "replanned")
 
     def _custody_timed_out(self, fragment: PendingFragment) -> None:
-        self._egress.handle_outcome(fragment, Outcome.LOST)
+        """Send a fragment again. A neighbor that keeps failing to signal is excluded, so other routes are tried."""
+        is_silent = fragment.failures >= _MAX_CUSTODY_RETRIES
+        self._egress.handle_outcome(fragment, Outcome.UNANSWERED if is_silent else Outcome.LOST)
 
     def _route_some(self) -> None:
         """Route a limited number of fragments, so that a long queue cannot delay a Hello."""
@@ -224,7 +227,10 @@ class Forwarder:
             blocked = selector.blocked_route(fragment, excluded, candidate)
             may_strand = selector.may_strand(fragment, candidate, blocked)
             excluded[candidate.neighbor] = COPY_ON_DETOUR if may_strand else UNCERTAIN_COPY
-            if not may_strand and fragment.loss_probability * (1 - candidate.confidence) <= enough:
+            is_enough = not may_strand and fragment.loss_probability * (1 - candidate.confidence) <= enough
+            if is_enough and not (
+                selector.is_absent(candidate) and selector.choose(fragment, excluded, True)
+            ):
                 self.table.enqueue(fragment, candidate)
                 must_wait = candidate.earliest_transmission > self._timers.now
                 if blocked and must_wait and (until := selector.review_time(fragment, excluded)):

@@ -97,18 +97,28 @@ class NextHopSelector:
     def choose(
         self, fragment: PendingFragment, excluded: Mapping[str, Exclusion], may_divide: bool
     ) -> Candidate | None:
-        """Return the best candidate route. With `may_divide`, it may carry only a part of the fragment."""
-        goal = self.goal(fragment.destination)
+        """Return the best candidate route. With `may_divide`, it may carry only a part of the fragment.
+
+        A gateway is used if neither the destination nor a preferred gateway has a candidate.
+        """
         # A full node is full for all its neighbors, so only a later contact with it is worth a detour.
         full = self.refusals.full(fragment.destination)
         admits = (lambda c: c.start > full.get(c.destination, -math.inf)) if full else None
-        for requirements in fragment.requirements(may_divide) if goal else ():
-            limited = requirements._replace(max_hops=self._max_hops(fragment, str(goal)), admits=admits)
-            if candidate := self.route_table.choose(
-                str(goal), limited, self._timers.now, self._backlog, excluded
-            ):
-                return candidate
+        for goal in self._goals(fragment.destination):
+            for requirements in fragment.requirements(may_divide):
+                limited = requirements._replace(max_hops=self._max_hops(fragment, goal), admits=admits)
+                if candidate := self.route_table.choose(
+                    goal, limited, self._timers.now, self._backlog, excluded
+                ):
+                    return candidate
+            if goal in full and self._is_destination(fragment, goal):
+                break
         return None
+
+    def is_absent(self, candidate: Candidate) -> bool:
+        """Whether the first hop counts on a neighbor that must have a session with us by now, and has none."""
+        is_due = candidate.hops[0].start <= self._timers.now
+        return is_due and self._plan.is_absent(candidate.neighbor)
 
     def may_reach(self, fragment: PendingFragment, neighbor: str) -> bool:
         """Whether the hop limit lets a neighbor accept the fragment."""
@@ -142,6 +152,9 @@ class NextHopSelector:
         relays = len(candidate.hops) - self._is_destination(fragment, goal)
         if not relays or metadata.is_extra_copy:
             return False
+        # A default gateway may have no route, and then it never sends the fragment back.
+        if blocked and blocked.destination != goal and self._plan.is_only_default(goal, fragment.destination):
+            return True
         # After a return from the last relay, there must be hops left for the blocked route or another such detour.
         if blocked and 2 * relays + max(len(blocked.hops), relays + 1) > self._max_hops(
             fragment, blocked.destination

@@ -16,6 +16,7 @@ from spaceospf.dtn.reservation.sender import MessageSender
 from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.admin import BundleId
+from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.dtn.wire.bundle import Bundle, from_dtn_time
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.reservation import Kind, Message, to_ms
@@ -163,6 +164,8 @@ class ReservationRequester:
             why = "a node on its path could not answer a request for its link"
         elif table is None:
             why = f"no path that is known can carry {transfer.size:,} bytes to {transfer.to}"
+        elif len(table.nodes) - 1 > (ExtensionBlocks.of(transfer.bundle).hop_limit or math.inf):
+            why = f"its path has {len(table.nodes) - 1} hops, which is more than its hop limit"
         elif (late_s := transfer.base + table.arrival - transfer.deadline) > 0:
             why = f"the earliest that can be promised is {format_duration(late_s)} after the deadline"
         elif transfer.attempt > MAX_ATTEMPTS:

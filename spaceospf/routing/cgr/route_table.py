@@ -27,7 +27,8 @@ Passageways = Mapping[str, tuple[tuple[Contact, ...], ...]]
 """For each destination in another region, contacts that represent the path from each passageway node to it.
 
 The contacts are in groups, best first. A group is used only if the region's own contacts and the better
-groups give no route. Two passageways therefore cannot forward a bundle to each other.
+groups give no route that the bundle can use. While the better routes work, two passageways therefore cannot forward a
+bundle to each other.
 """
 
 _MAX_DELAY_WITHOUT_SEARCH_S = 0.1
@@ -125,14 +126,27 @@ class RouteTable:
             ideal = conditions.projected_arrival(route_list.routes[0].hops, now, 0.0)
             if best is None or not ideal <= best.projected_arrival <= ideal + _MAX_DELAY_WITHOUT_SEARCH_S:
                 graph = route_list.graph or self._graph_for(destination, now)
-                for size in dict.fromkeys((bundle.size, bundle.size if best else bundle.min_size)):
-                    hops = graph.search(
-                        self.node,
-                        destination,
-                        ticks(now),
-                        self._capacity_constraints(conditions, bundle, size, excluded),
-                    )
-                    best = _better(best, conditions.evaluate(hops, bundle) if hops else None)
+                best = self._search(graph, destination, bundle, conditions, excluded, best)
+        for group in self._passageways.get(destination, ()) if route_list.routes else ():
+            if best:
+                break
+            best = self._search(self.graph.extended(group), destination, bundle, conditions, excluded, None)
+        return best
+
+    def _search(
+        self,
+        graph: ContactGraph,
+        destination: str,
+        bundle: BundleRequirements,
+        conditions: Conditions,
+        excluded: Collection[str],
+        best: Candidate | None,
+    ) -> Candidate | None:
+        """Run the capacity-oriented search, and return the better of its result and `best`."""
+        for size in dict.fromkeys((bundle.size, bundle.size if best else bundle.min_size)):
+            constraints = self._capacity_constraints(conditions, bundle, size, excluded)
+            hops = graph.search(self.node, destination, ticks(conditions.now), constraints)
+            best = _better(best, conditions.evaluate(hops, bundle) if hops else None)
         return best
 
     def _capacity_constraints(
