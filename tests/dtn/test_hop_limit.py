@@ -120,6 +120,16 @@ def test_restarts_do_not_use_up_the_hop_limit(station):
     assert (inbox, deletions(net)) == ([b"hello"], [])
 
 
+def test_a_bundle_that_has_used_half_its_hop_limit_stays_where_its_route_is_blocked():
+    net, inbox = stations(2)
+    net.inject(1, forge(ipn(9, 1), b"hello", block(10, 2, [128, 64]), source=ipn(7, 1)))
+    net.run_to(1000)
+    assert [len(net.disks[number].records) for number in (1, 2)] == [1, 1]
+    restore_only(net, 1)
+    net.run_to(1033)
+    assert inbox == [b"hello"]
+
+
 @pytest.mark.parametrize("keys", [{"default": True}, {"serves": [9]}])
 @pytest.mark.parametrize(("count", "station"), [(2, 1), (2, 2), (3, 1), (3, 2), (3, 3)])
 def test_a_loop_of_gateways_holds_a_bundle_until_its_destination_connects(count, station, keys):
@@ -174,6 +184,17 @@ def test_a_bundle_that_waits_for_a_detour_takes_the_direct_link_when_it_recovers
     net.run_to(100)
     net.boot(9)
     net.run_to(133)
+    assert inbox == [b"hello"]
+
+
+def test_a_bundle_that_came_back_tries_again_instead_of_waiting_for_a_much_later_contact():
+    net = Net.planned(always((1, 2), (2, 9)) + both_ways(1, 9, DAY, 2 * DAY), "tcp")
+    inbox = net.listen(9, "ipn:9.1")
+    net.crash(9)
+    net.send(1, "ipn:9.1")
+    net.run_to(100)
+    net.boot(9)
+    net.run_to(210)
     assert inbox == [b"hello"]
 
 

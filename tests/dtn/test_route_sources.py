@@ -170,6 +170,14 @@ def test_a_neighbor_that_never_signals_custody_does_not_hide_another_route():
     assert delivers(net, within=70, custody=True)
 
 
+def test_two_silent_neighbors_do_not_hide_a_third():
+    paths = [path for relay in (2, 3, 4) for path in ((1, relay, 0, END), (relay, 9, 0, END))]
+    net = Net.planned([contact for path in paths for contact in both_ways(*path)], "ltp")
+    net.crash(2)
+    net.crash(3)
+    assert delivers(net, within=400)
+
+
 def test_a_default_gateway_with_no_route_does_not_strand_a_bundle_for_a_peer_that_is_down():
     net = Net()
     net.add(1, peer=[peer(9, "tcp"), peer(2, "tcp", default=True)])

@@ -175,6 +175,10 @@ class Egress:
                 self._table.reforward_queued(
                     queue, outcome, lambda other: other.destination == fragment.destination
                 )
+        if outcome is Outcome.UNANSWERED:
+            # An attempt can outlast the exclusion of the last silent neighbor, and the two must not take turns.
+            until, excluded = self._timers.now + self._retry.interval_s, fragment.excluded_until
+            excluded |= {node: max(until, excluded.get(node, until)) for node in (*excluded, neighbor)}
         fragment.failures += 1
         if fragment.pinned_neighbor:
             self.drop_copy(fragment)

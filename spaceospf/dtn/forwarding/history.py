@@ -70,14 +70,14 @@ class ForwardingHistory:
 def next_attempt(fragment: PendingFragment, attempt: Attempt, min_wait_s: float) -> float:
     """Return when a fragment that has come back may go to the neighbor of `attempt` again."""
     metadata = fragment.metadata
-    due = (attempt.last + metadata.expires) / 2
+    due = attempt.last + (attempt.last - attempt.first)
     if not attempt.kept_original:
-        due = min(due, attempt.last + (attempt.last - attempt.first))
-        if attempt.hops and metadata.share_of_hops_used < _SHARE_OF_HOPS_FOR_CONTACTS:
-            # The wait must not make it miss a contact of the route, or the route that follows this one.
-            end = termination(attempt.hops)
-            times = (*(hop.start for hop in attempt.hops), end - min_wait_s, end)
-            due = min([due, *(time for time in times if time > attempt.last)])
+        due = min(due, (attempt.last + metadata.expires) / 2)
+    if attempt.hops and metadata.share_of_hops_used < _SHARE_OF_HOPS_FOR_CONTACTS:
+        # The wait must not make it miss a contact of the route, or the route that follows this one.
+        end = termination(attempt.hops)
+        times = (*(hop.start for hop in attempt.hops), end - min_wait_s, end)
+        due = min([due, *(time for time in times if time > attempt.last)])
     return max(due, metadata.received + min_wait_s)
 
 

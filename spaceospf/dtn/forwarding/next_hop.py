@@ -21,7 +21,7 @@ from spaceospf.routing.cgr.search import WorkCounter
 
 _HOLD_DOWN_RETRIES = 5
 _SHARE_OF_HOPS_FOR_RETURNS = 1 / 2
-"""The share of its hop limit after which a bundle that has come back is sent out again only as a copy."""
+"""The share of its hop limit after which only a copy of a bundle takes a detour, or a route that has failed it."""
 
 
 class Exclusion(NamedTuple):
@@ -32,7 +32,7 @@ class Exclusion(NamedTuple):
     is_temporary: bool = True
 
 
-_JUST_SENT, _CAME_BACK = "has just sent it", "has had it, and it came back"
+_JUST_SENT = "has just sent it"
 UNCERTAIN_COPY = Exclusion("has a copy, on a route of low confidence", is_temporary=False)
 COPY_ON_DETOUR = Exclusion("has a copy, on a detour", is_temporary=False)
 _CONFIGURED = Exclusion("is excluded by the configuration", is_temporary=False)
@@ -77,7 +77,7 @@ class NextHopSelector:
                 found[metadata.sender] = Exclusion(_JUST_SENT, until)
         for neighbor, attempt in self.history.failed_attempts(fragment).items():
             if (until := next_attempt(fragment, attempt, 2 * self._hold_down_s(neighbor))) > self._timers.now:
-                found[neighbor] = Exclusion(_CAME_BACK, until)
+                found[neighbor] = Exclusion("has had it, and it came back", until)
         for neighbor, until in self.refusals.excluded(fragment.destination).items():
             found[neighbor] = Exclusion("has refused a bundle, or not answered", until)
         for neighbor, until in fragment.excluded_until.items():
@@ -162,10 +162,7 @@ class NextHopSelector:
             return True
         if metadata.share_of_hops_used < _SHARE_OF_HOPS_FOR_RETURNS:
             return False
-        attempts = self.history.failed_attempts(fragment)
-        return candidate.neighbor in attempts or bool(
-            blocked and (attempts or candidate.neighbor == metadata.sender)
-        )
+        return bool(blocked) or candidate.neighbor in self.history.failed_attempts(fragment)
 
     def explain(self, fragment: PendingFragment, excluded: Mapping[str, Exclusion]) -> Exclusion:
         """Return why there is no candidate route, and when there may be one even if the plan does not change."""
@@ -190,10 +187,10 @@ class NextHopSelector:
         """Return when to route a fragment on a detour again, or None if the detour is final.
 
         A neighbor that passed the fragment to us knows its own routes better than we do. The fragment therefore gives
-        up a route to go back only after a failure here, or a change of the plan that the neighbor may not have seen.
+        up a route to go back only after a failure, or a change of the plan that the neighbor may not have seen.
         """
         metadata, temporary = fragment.metadata, {n: e for n, e in excluded.items() if e.is_temporary}
-        has_failure = any(exclusion.why not in (_JUST_SENT, _CAME_BACK) for exclusion in temporary.values())
+        has_failure = any(exclusion.why != _JUST_SENT for exclusion in temporary.values())
         if has_failure or self.plan_changed_at > metadata.received - self._hold_down_s(metadata.sender):
             return min(exclusion.until for exclusion in temporary.values())
         return None
