@@ -70,6 +70,7 @@ class Daemon:
         self.applications: BundleApi | None = None
         self.queries: QueryApi | None = None
         self._fib: Fib | None = None
+        self._devices: Mapping[str, Device] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._wake_at = self._lag_measured_from = math.inf
         self._stop_requests = 0
@@ -266,9 +267,8 @@ class Daemon:
                     self._start_measuring_lag()
                 is_first = False
                 if self._interfaces.close_unusable(self.clock, devices):
-                    await asyncio.sleep(
-                        0
-                    )  # A closed UDP socket holds its address until the loop's next iteration.
+                    # A closed UDP socket holds its address until the loop's next iteration.
+                    await asyncio.sleep(0)
                 self._update_interfaces(devices)
 
     def _device_down(self, index: int, reason: str) -> None:
@@ -281,14 +281,22 @@ class Daemon:
             port.down_reason = reason
 
     def _update_interfaces(self, devices: "Mapping[str, Device] | None") -> None:
+        self._devices = devices
+        self._read_connected_routes()
         for name, reason in self._interfaces.open_usable(self.clock, devices):
             self.log(f"interface {name} is waiting: {reason}", logging.WARNING)
         self.flush_outputs()
-        # The kernel deletes a device's routes when it goes down, however briefly, so install them all again.
-        ports, routes = self._interfaces.ports, self.node.routes
-        self._install_routes(
-            {prefix: hop for prefix, hop in routes.items() if ports[hop.interface].transport}
-        )
+        if self._fib:
+            # The kernel deletes a device's routes when it goes down, however briefly, and may not report it.
+            self._fib.resync()
+            ports, routes = self._interfaces.ports, self.node.routes
+            self._install_routes({p: hop for p, hop in routes.items() if ports[hop.interface].transport})
+
+    def _read_connected_routes(self) -> None:
+        if self._fib and self._devices and (host := self._fib.connected.read(self._devices)):
+            self._fib.remove_stale(host.is_local)
+            self.node.set_host_prefixes(self.clock.now(), host)
+            self.flush_outputs()
 
     def _start_measuring_lag(self) -> None:
         """Reset the worst timer lag. A timer that is late before the sockets are open delays no neighbor."""
@@ -370,7 +378,8 @@ class Daemon:
     async def _open_fib(self, stack: contextlib.AsyncExitStack) -> None:
         from spaceospf.daemon.netlink.fib import Fib
 
-        fib = stack.enter_context(contextlib.closing(Fib(self.config.kernel, self._count_and_warn)))
+        fib = Fib(self.config.kernel, self._count_and_warn, self._read_connected_routes)
+        stack.callback(fib.close)
         await fib.open()
         stack.callback(self._withdraw_routes, fib)
         self._fib = fib
@@ -391,23 +400,24 @@ class Daemon:
 
     def _count_overflows(self) -> None:
         """Count the packets that the kernel dropped because a socket's receive buffer was full."""
-        for name, port in self._interfaces.ports.items():
-            if port.transport and (lost := port.transport.overflow.take()):
-                self.node.log.counters["dropped_overflow"] += lost - 1
-                self._count_and_warn(
-                    "dropped_overflow", f"dropped {lost:,} packets on {name}: they came too fast to read"
-                )
+        for name, lost in self._interfaces.take_overflows():
+            self.node.log.counters["dropped_overflow"] += lost - 1
+            self._count_and_warn(
+                "dropped_overflow", f"dropped {lost:,} packets on {name}: they came too fast to read"
+            )
         if self.node.log.entries:
             self.flush_outputs()
 
     async def _housekeeping(self) -> None:
-        """Once a second, retry refused routes, remove stale ones, and check for overflows and clock steps."""
+        """Once a second, retry sockets and routes, remove stale routes, and check for overflows and clock steps."""
         loop = asyncio.get_running_loop()
         stale_since = loop.time()
         while True:
             await asyncio.sleep(_HOUSEKEEPING_INTERVAL_S)
             self._node_log.refill()
             self._count_overflows()
+            if self._interfaces.has_socket_errors:
+                self._update_interfaces(self._devices)
             if self.node.is_restarting:
                 stale_since = loop.time()
             if fib := self._fib:

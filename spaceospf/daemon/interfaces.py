@@ -11,8 +11,8 @@ from spaceospf.node.node import Node
 from spaceospf.node.rib.space import NextHop
 
 if TYPE_CHECKING:
-    from spaceospf.daemon.netlink.fib import Gateways
     from spaceospf.daemon.netlink.link_monitor import Device
+    from spaceospf.daemon.netlink.messages import Gateways
 
 
 class InterfaceTable:
@@ -28,6 +28,16 @@ class InterfaceTable:
     @property
     def needs_devices(self) -> bool:
         return any(map(self._needs_device, self.ports.values()))
+
+    @property
+    def has_socket_errors(self) -> bool:
+        return any(port.has_socket_error for port in self.ports.values())
+
+    def take_overflows(self) -> Iterator[tuple[str, int]]:
+        """Yield the name of each interface whose socket has overflowed, with the number of packets lost."""
+        for name, port in self.ports.items():
+            if port.transport and port.transport.overflow and (lost := port.transport.overflow.take()):
+                yield name, lost
 
     def _needs_device(self, port: OspfPort) -> bool:
         return self._installs_routes or not port.config.listen
@@ -54,10 +64,12 @@ class InterfaceTable:
         """Bring up each interface that can be used. Yield the name and reason of each that is down for a new reason."""
         node = self._node
         for name, port in self.ports.items():
-            previous_reason = port.down_reason
+            previous_reason, was_open = port.down_reason, bool(port.transport)
             port.update(devices if self._needs_device(port) else None)
             if port.transport and not node.has_stopped:
                 node.interface_up(clock.now(), name, port.address, port.mtu, port.prefixes, port.addresses)
+            elif was_open and port.down_reason:
+                node.interface_down(clock.now(), name, port.down_reason)
             elif port.down_reason != previous_reason:
                 yield name, port.down_reason
 

@@ -3,15 +3,19 @@
 import asyncio
 import contextlib
 import socket
+from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from ipaddress import IPv6Interface
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl import RTM_NEWLINK, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
-from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_TENTATIVE
+from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_DEPRECATED, IFA_F_TENTATIVE
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
+from spaceospf.daemon.netlink.messages import dump_multicast_groups
+
+_UNUSABLE = IFA_F_TENTATIVE | IFA_F_DADFAILED
 _RETRY_S = 0.2
 _REROUTE_S = 0.05
 
@@ -20,16 +24,20 @@ _REROUTE_S = 0.05
 class Device:
     """The state of one network device.
 
-    `down_reason` is None if the device can carry packets. `link_local` is empty until the device has a usable
-    link-local address, which OSPF over protocol 89 needs.
+    `down_reason` is None if the device can carry packets. `link_local` holds the usable link-local addresses,
+    and `source` is the one from which OSPF over protocol 89 should start to send. `groups` are the multicast
+    groups that the device has joined. `master` names the bridge or bond that takes the packets that it receives.
     """
 
     index: int
     mtu: int
     down_reason: str | None
     link_local: tuple[str, ...]
-    is_tentative: bool
+    source: str | None
+    no_source_reason: str
     addresses: tuple[IPv6Interface, ...]
+    groups: frozenset[str]
+    master: str | None
 
 
 async def watch_devices(on_down: Callable[[int, str], None]) -> AsyncGenerator[dict[str, Device], None]:
@@ -80,22 +88,48 @@ def _down_reason(flags: int) -> str | None:
 
 
 async def _read(netlink: AsyncIPRoute) -> dict[str, Device]:
-    links = [link async for link in await netlink.get_links()]
-    addresses = [address async for address in await netlink.get_addr(family=socket.AF_INET6)]
+    links = {link["index"]: link async for link in await netlink.get_links()}
+    flags: dict[int, dict[IPv6Interface, int]] = defaultdict(dict)
+    async for entry in await netlink.get_addr(family=socket.AF_INET6):
+        ip = entry.get_attr("IFA_LOCAL") or entry.get_attr("IFA_ADDRESS")
+        flags[entry["index"]][IPv6Interface(f"{ip}/{entry['prefixlen']}")] = entry["flags"]
+    groups: dict[int, set[str]] = defaultdict(set)
+    for index, group in dump_multicast_groups():
+        groups[index].add(group)
     devices = {}
-    for link in links:
-        own = [address for address in addresses if address["index"] == link["index"]]
-        usable = [
-            IPv6Interface(f"{a.get_attr('IFA_LOCAL') or a.get_attr('IFA_ADDRESS')}/{a['prefixlen']}")
-            for a in own
-            if not a["flags"] & (IFA_F_TENTATIVE | IFA_F_DADFAILED)
-        ]
+    for index, link in links.items():
+        usable = [a for a, bits in flags[index].items() if not bits & _UNUSABLE]
+        link_local = {str(a.ip): bits for a, bits in flags[index].items() if a.is_link_local}
+        master = links.get(link.get_attr("IFLA_MASTER"))
+        is_port = master and master.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND") in ("bridge", "bond")
         devices[link.get_attr("IFLA_IFNAME")] = Device(
-            index=link["index"],
+            index=index,
             mtu=link.get_attr("IFLA_MTU"),
             down_reason=_down_reason(link["flags"]),
-            link_local=tuple(sorted(str(address.ip) for address in usable if address.is_link_local)),
-            is_tentative=len(usable) < len(own),
+            link_local=tuple(sorted(ip for ip, bits in link_local.items() if not bits & _UNUSABLE)),
+            source=_choose_source(link_local),
+            no_source_reason=_no_source_reason(link_local),
             addresses=tuple(sorted(a for a in usable if not a.is_link_local and not a.ip.is_loopback)),
+            groups=frozenset(groups[index]),
+            master=master.get_attr("IFLA_IFNAME") if master and is_port else None,
         )
     return devices
+
+
+def _choose_source(link_local: dict[str, int]) -> str | None:
+    """Choose among link-local addresses, given their flags.
+
+    A deprecated address, such as a virtual router's, is the last resort (RFC 4862 5.5.4). It is not chosen while
+    another address is still tentative.
+    """
+    candidates = [ip for ip, bits in link_local.items() if not bits & IFA_F_DADFAILED]
+    preferred = [ip for ip in candidates if not link_local[ip] & IFA_F_DEPRECATED]
+    return min((ip for ip in preferred or candidates if not link_local[ip] & IFA_F_TENTATIVE), default=None)
+
+
+def _no_source_reason(link_local: dict[str, int]) -> str:
+    if not link_local:
+        return "it has no link-local address"
+    if all(bits & IFA_F_DADFAILED for bits in link_local.values()):
+        return "another host on the link has its link-local address; give it a different one"
+    return "its link-local address is still tentative"

@@ -1,4 +1,4 @@
-"""Monitors the changes that other programs make to our routes in the kernel."""
+"""Monitors the changes that the kernel and other programs make to the routes that concern us."""
 
 import asyncio
 import ctypes
@@ -6,74 +6,107 @@ import errno
 import socket
 import struct
 from collections.abc import Callable
-from ipaddress import IPv6Network
+from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_REPLACE
-from pyroute2.netlink.rtnl import RTM_DELROUTE, RTMGRP_IPV6_ROUTE
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
+from pyroute2.netlink.rtnl import RTM_NEWROUTE, RTMGRP_IPV6_ROUTE, rt_type
 
+from spaceospf.daemon.netlink import messages
+from spaceospf.daemon.netlink.messages import Route
 from spaceospf.node.config import KernelConfig
 
-_HEADER = struct.Struct("=4xHH13xB")
 _SO_ATTACH_FILTER = 26
-_LOAD_WORD, _JUMP_IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
-_PORT_OFFSET = 12
+_LOAD, _LOAD_X, _LOAD_WORD, _LOAD_BYTE, _LOAD_WORD_AFTER_X = 0x00, 0x01, 0x20, 0x30, 0x40
+_COPY_TO_X, _JUMP_IF_EQUAL, _RETURN = 0x07, 0x15, 0x06
+_FIND_ATTRIBUTE = 0xFFFFF00C  # SKF_AD_NLATTR
+_PORT_AT = 12
 _BATCH = 256
 
 
-def prefix_of(route: rtmsg) -> str:
-    return str(IPv6Network((route.get_attr("RTA_DST") or "::", route["dst_len"])))
+class RouteChange(NamedTuple):
+    """A route was added, replaced or deleted. `by_program` is False if the kernel did it of its own accord."""
+
+    route: Route
+    has_replaced: bool
+    by_program: bool
 
 
 class RouteMonitor:
-    """Calls `on_change` with the prefix of each route that another program has removed or replaced.
+    """Calls `on_change` for each change of a route that has our metric or is on-link.
 
-    It calls `on_change` with None if notifications were lost. A socket filter discards the notifications of our
-    own changes, which come from the netlink port `own_port`. Without that filter, one handover would overflow
-    the socket.
+    It calls `on_change` with None if notifications were lost. A socket filter discards all other notifications,
+    so another daemon's burst of routes costs us nothing. It also discards those of our own changes, which come
+    from the netlink port `own_port`. Otherwise one handover would overflow the socket.
     """
 
-    def __init__(self, config: KernelConfig, own_port: int, on_change: Callable[[str | None], None]) -> None:
-        self._config, self._on_change = config, on_change
-        self._socket = socket.socket(
-            socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
-        )
-        instructions = [
-            (_LOAD_WORD, 0, 0, _PORT_OFFSET),
-            (_JUMP_IF_EQUAL, 0, 1, socket.htonl(own_port)),
-            (_RETURN, 0, 0, 0),
-            (_RETURN, 0, 0, 0xFFFFFFFF),
-        ]
-        program = ctypes.create_string_buffer(
-            b"".join(struct.pack("HBBI", *instruction) for instruction in instructions)
-        )
+    def __init__(
+        self, config: KernelConfig, own_port: int, on_change: Callable[[RouteChange | None], None]
+    ) -> None:
+        self._on_change, self._has_overflowed = on_change, False
+        self._socket = messages.open_socket()
+        instructions = _filter(config, own_port)
+        program = ctypes.create_string_buffer(b"".join(instructions))
         self._socket.setsockopt(
             socket.SOL_SOCKET,
             _SO_ATTACH_FILTER,
             struct.pack("HP", len(instructions), ctypes.addressof(program)),
         )
         self._socket.bind((0, RTMGRP_IPV6_ROUTE))
-        asyncio.get_running_loop().add_reader(self._socket, self._read)
+        asyncio.get_running_loop().add_reader(self._socket, self.read)
 
     def close(self) -> None:
         asyncio.get_running_loop().remove_reader(self._socket)
         self._socket.close()
 
-    def _read(self) -> None:
-        config = self._config
+    def read(self) -> None:
+        """Read one batch of limited size, so that timers and other sockets are not starved."""
         for _ in range(_BATCH):
             try:
-                data = self._socket.recv(8192)
+                data = self._socket.recv(65536)
             except OSError as error:
-                if error.errno == errno.ENOBUFS:
-                    self._on_change(None)
-                return
-            kind, flags, protocol = _HEADER.unpack_from(data)
-            if protocol == config.protocol if kind == RTM_DELROUTE else flags & NLM_F_REPLACE:
-                route = rtmsg(data)
-                route.decode()
-                if (route.get_attr("RTA_TABLE"), route.get_attr("RTA_PRIORITY")) == (
-                    config.table,
-                    config.metric,
-                ):
-                    self._on_change(prefix_of(route))
+                if error.errno != errno.ENOBUFS:
+                    break
+                self._has_overflowed = True
+                continue
+            _, kind, flags, _, port = messages.HEADER.unpack_from(data)
+            has_replaced = kind == RTM_NEWROUTE and bool(flags & NLM_F_REPLACE)
+            self._on_change(RouteChange(messages.decode_route(data), has_replaced, port != 0))
+        # After an overflow, the kernel drops every notification until the socket is empty.
+        if self._has_overflowed and self._is_empty():
+            self._has_overflowed = False
+            self._on_change(None)
+
+    def _is_empty(self) -> bool:
+        try:
+            return not self._socket.recv(1, socket.MSG_PEEK)
+        except OSError:
+            return True
+
+
+def _filter(config: KernelConfig, own_port: int) -> list[bytes]:
+    """Assemble the classic BPF program. It loads words in network byte order, and netlink uses the host's."""
+
+    def find(attribute: int) -> list[tuple[int, int]]:
+        return [(_LOAD, messages.ATTRIBUTES_AT), (_LOAD_X, attribute), (_LOAD_WORD, _FIND_ATTRIBUTE)]
+
+    def load(attribute: int) -> list[tuple[int, int]]:
+        return [*find(attribute), (_COPY_TO_X, 0), (_LOAD_WORD_AFTER_X, 4)]
+
+    def decide(loads: list[tuple[int, int]], values: set[int], *, if_among: bool, keep: bool) -> list[bytes]:
+        """Keep or discard the message if the loaded value is, or is not, among `values`. Otherwise continue."""
+        steps = [(code, 0, 0, operand) for code, operand in loads]
+        for left, value in reversed(list(enumerate(values))):
+            steps.append((_JUMP_IF_EQUAL, left + (not if_among), int(if_among and not left), value))
+        steps.append((_RETURN, 0, 0, 0xFFFFFFFF * keep))
+        return [struct.pack("HBBI", *step) for step in steps]
+
+    tables = {socket.htonl(config.table), socket.htonl(messages.MAIN_TABLE)}
+    return [
+        *decide([(_LOAD_WORD, _PORT_AT)], {socket.htonl(own_port)}, if_among=True, keep=False),
+        *decide(load(messages.RTA_TABLE), tables, if_among=False, keep=False),
+        *decide(load(messages.RTA_PRIORITY), {socket.htonl(config.metric)}, if_among=True, keep=True),
+        *decide([(_LOAD_BYTE, messages.TYPE_AT)], {rt_type["unicast"]}, if_among=False, keep=False),
+        *decide(find(messages.RTA_GATEWAY), {0}, if_among=False, keep=False),
+        *decide(find(messages.RTA_OIF), {0}, if_among=False, keep=True),
+        struct.pack("HBBI", _RETURN, 0, 0, 0),
+    ]

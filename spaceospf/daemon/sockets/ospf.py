@@ -7,9 +7,10 @@ closes the transport of one interface as its network device appears, changes and
 import asyncio
 import contextlib
 import errno
+import os
 import socket
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from spaceospf.daemon.sockets.udp import Address, CountDrop, DatagramPort
@@ -26,6 +27,7 @@ ReceivedPacket = tuple[str, str, bytes]
 """The source address, the destination address and the packet."""
 Deliver = Callable[[list[ReceivedPacket]], None]
 
+_GROUPS = (ALL_SPF_ROUTERS, ALL_D_ROUTERS)  # The node ignores AllDRouters unless it is a designated router.
 _UDP_MTU = 1280
 _NETWORK_CONTROL = 0xC0
 _BUFFER_BYTES = 1 << 20
@@ -71,15 +73,26 @@ class RawTransport:
                 (socket.IPV6_RECVPKTINFO, 1),
             ):
                 sock.setsockopt(socket.IPPROTO_IPV6, option, value)
-            # The node ignores packets to AllDRouters unless it is a designated router.
-            for group in (ALL_SPF_ROUTERS, ALL_D_ROUTERS):
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, self._address_and_index(group))
+            if socket.if_nametoindex(name) != index:  # The device was renamed a moment ago.
+                raise OSError(errno.ENODEV, os.strerror(errno.ENODEV))
+            self.join_groups()
         except OSError:
             sock.close()
             raise
         self.overflow = OverflowCounter(sock)
         self._source = [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, self._address_and_index(address))]
         asyncio.get_running_loop().add_reader(sock, self._read)
+
+    def join_groups(self, joined: Collection[str] = ()) -> None:
+        """Join the OSPF multicast groups that are not among those which the device has `joined`.
+
+        A device forgets its groups if its MTU falls below 1280 or it leaves the namespace, however briefly. The
+        socket still counts as a member then, so it must leave before it can join.
+        """
+        for request in (self._address_and_index(group) for group in _GROUPS if group not in joined):
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_LEAVE_GROUP, request)
+            self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
 
     def send(self, destination: str, data: bytes) -> None:
         try:
@@ -146,6 +159,18 @@ class UdpTransport:
             self._count_drop("unknown_peer", f"a packet from {source}, which is not a configured neighbor")
 
 
+class PassiveTransport:
+    """The transport of a passive interface, which needs neither a socket nor a link-local address."""
+
+    overflow = None
+
+    def send(self, destination: str, data: bytes) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
 class OspfPort:
     """The socket of one interface, and what is known about its device.
 
@@ -159,12 +184,16 @@ class OspfPort:
         self.config = config = interfaces[0]
         self._peers = [str(neighbor.address) for interface in interfaces for neighbor in interface.neighbor]
         self._deliver, self._count_drop = deliver, count_drop
-        self.transport: RawTransport | UdpTransport | None = None
+        self.transport: RawTransport | UdpTransport | PassiveTransport | None = None
+        self._is_passive = all(interface.passive for interface in interfaces)
+        self._has_been_open = False
+        self.has_socket_error = False
         self.down_reason: str | None = None
         self.index, self.address, self.mtu = 0, "", _UDP_MTU
         self.prefixes: tuple[str, ...] = ()
         self.addresses: tuple[str, ...] = ()
-        if not config.listen:
+        self._is_raw = not (config.listen or self._is_passive)
+        if self._is_raw:
             try:
                 socket.socket(socket.AF_INET6, socket.SOCK_RAW, PROTOCOL).close()
             except OSError as error:
@@ -175,7 +204,7 @@ class OspfPort:
 
     def gateway(self, address: str) -> tuple[int, str]:
         """Return the device index and the IP address with which the kernel reaches a neighbor."""
-        return self.index, split_endpoint(address)[0] if self.config.listen else address
+        return self.index, split_endpoint(address)[0] if address.startswith("[") else address
 
     def why_unusable(self, devices: "Mapping[str, Device] | None") -> str | None:
         """Return the reason why the port cannot be opened or cannot stay open, or None if it is usable.
@@ -187,21 +216,19 @@ class OspfPort:
         device = devices.get(self.config.name)
         if device is None or device.down_reason:
             return device.down_reason if device else "there is no such device"
-        if not self.config.listen and not device.link_local:
-            return (
-                "its link-local address is still tentative"
-                if device.is_tentative
-                else "it has no link-local address"
-            )
+        if self._is_raw and device.master:
+            return f"it is a port of {device.master}; run OSPF on {device.master} instead"
+        if self._is_raw and not device.source and not (self.transport and self.address in device.link_local):
+            return device.no_source_reason
         if self.transport and device.index != self.index:
             return "the device was replaced"
-        if self.transport and not self.config.listen and self.address not in device.link_local:
+        if self.transport and self._is_raw and self.address not in device.link_local:
             return "its link-local address changed"
         return None
 
     def update(self, devices: "Mapping[str, Device] | None") -> None:
         """Copy the device's MTU and prefixes, and open the socket if it is closed and can be opened."""
-        self.down_reason = self.why_unusable(devices)
+        self.down_reason, self.has_socket_error = self.why_unusable(devices), False
         if self.down_reason:
             return
         device, listen = devices[self.config.name] if devices else None, self.config.listen
@@ -209,24 +236,29 @@ class OspfPort:
             self.index, self.mtu = device.index, _UDP_MTU if listen else device.mtu
             self.prefixes = tuple(dict.fromkeys(str(address.network) for address in device.addresses))
             self.addresses = tuple(str(address.ip) for address in device.addresses)
-        if self.transport:
-            return
         try:
-            if listen:
-                self.address = str(listen)
-                self.transport = UdpTransport(
-                    listen, self.index, self._peers, self._deliver, self._count_drop
-                )
-            elif device:
-                self.address = device.link_local[0]
-                self.transport = RawTransport(
-                    self.config.name, self.index, self.address, self._deliver, self._count_drop
-                )
+            if not self.transport:
+                self.transport, self._has_been_open = self._open(device), True
+            elif device and isinstance(self.transport, RawTransport):
+                self.transport.join_groups(device.groups)
         except OSError as error:
-            self.down_reason = f"its socket cannot be opened: {error.strerror}"
+            self.close()
+            self.down_reason = f"its socket cannot be opened: {error.strerror or error}"
+            self.has_socket_error = True
             # The device may get the address later, so a missing address is not fatal.
-            if listen and (device is None or error.errno != errno.EADDRNOTAVAIL):
+            may_pass = self._has_been_open or (device and error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV))
+            if listen and not may_pass:
                 raise Unavailable(f"listen: cannot bind {listen}: {error.strerror}; choose another") from None
+
+    def _open(self, device: "Device | None") -> RawTransport | UdpTransport | PassiveTransport:
+        if listen := self.config.listen:
+            self.address = str(listen)
+            return UdpTransport(listen, self.index, self._peers, self._deliver, self._count_drop)
+        assert device
+        self.address = device.source or "::"
+        if self._is_passive:
+            return PassiveTransport()
+        return RawTransport(self.config.name, self.index, self.address, self._deliver, self._count_drop)
 
     def close(self) -> None:
         if self.transport:

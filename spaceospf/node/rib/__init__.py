@@ -10,5 +10,6 @@ ranges.py          the address ranges that ABRs advertise, and the routers that 
 route_schedule.py  the current and future first hops for one state of the space LSDBs
 space.py           space routes: SPF back-off, timed changes, and fast reroute to loop-free alternates (LFAs)
 colony.py          colony routes, with equal-cost multipath (ECMP), and their inter-area LSAs
+host.py            the host's own addresses and connected networks, as the driver reports them
 table.py           best-route selection, and the changes that the driver installs in the FIB
 """

@@ -40,8 +40,11 @@ class Rib:
         return taken
 
     def _best_route(self, prefix: str) -> NextHop | None:
-        """Prefer the colony route, which handovers do not affect, unless it only leads to another gateway."""
-        if prefix in self._ospf.prefixes:
+        """Prefer the colony route, which handovers do not affect, unless it only leads to another gateway.
+
+        A prefix that is our own or is connected needs no route, whoever else advertises it.
+        """
+        if prefix in self._ospf.prefixes or self.colony.host.is_local(prefix):
             return None
         space_route = self.space.routes.get(prefix) if self.space else None
         colony_path = self.colony.table.prefixes.get(prefix)

@@ -13,7 +13,7 @@ def routes(node: Node) -> list[Row]:
         {
             "prefix": prefix,
             "router": node.ospf.name_of(hop.origin),
-            "neighbor": node.ospf.name_of(hop.neighbor),
+            "neighbor": node.ospf.name_of(hop.neighbor) if hop.address else "",
             "via": hop.address,
             "interface": hop.interface,
             "type": _ROUTE_TYPES[node.rib.colony.table.prefixes[prefix].kind]

@@ -1,9 +1,9 @@
 """The routing table of the colony areas: intra-area, inter-area and external (RFC 2328 16, RFC 5340 4.8)."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
-from ipaddress import IPv6Network
+from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple, TypeVar
 
 from spaceospf.ospf.colony.lsas import stub_prefixes
@@ -55,25 +55,42 @@ class Path(NamedTuple):
 
 @dataclass(slots=True)
 class RoutingTable:
-    """The paths to each prefix, and in `boundaries` to each AS boundary router (ASBR)."""
+    """The paths to each prefix, and in `boundaries` to each AS boundary router (ASBR).
+
+    `attached` names the interface for each prefix that we advertise because the interface has an address in it.
+    """
 
     prefixes: dict[str, Path] = field(default_factory=dict)
     boundaries: dict[int, Path] = field(default_factory=dict)
+    attached: dict[str, str] = field(default_factory=dict)
 
 
-def routing_table(ospf: InstanceState, areas: list[ColonyArea]) -> RoutingTable:
+def has_backbone_neighbor(areas: list[ColonyArea]) -> bool:
+    """Whether the router has an Active Backbone Connection (RFC 3509 2.1)."""
+    interfaces = (interface for area in areas if area.id == BACKBONE for interface in area.interfaces)
+    return any(neighbor.is_full for interface in interfaces for neighbor in interface.neighbors.values())
+
+
+def routing_table(
+    ospf: InstanceState, areas: list[ColonyArea], host_addresses: Collection[str] = ()
+) -> RoutingTable:
+    """Calculate the table. `host_addresses` are the host's addresses on all devices, as prefixes of length 128."""
     # Of equal paths the first is kept, and it must be that of the area with the largest ID (16.4, step 3).
     areas = sorted(areas, key=lambda area: -area.id)
     table, trees = RoutingTable(), {area: shortest_path_tree(ospf.id, area) for area in areas}
     flags = {area: {n: lsa.flags for n, lsa in leading_router_lsas(area.database).items()} for area in areas}
     for area, tree in trees.items():
+        for interface in (interface for interface in area.interfaces if interface.address):
+            table.attached |= {entry.prefix: interface.name for entry in stub_prefixes(interface)}
         for prefix, path in _intra_area(ospf.id, area, tree):
             _add_path(table.prefixes, prefix, path)
         for number in (number for number, bits in flags[area].items() if bits & EXTERNAL):
             if reached := tree.get(router_vertex(number)):
                 _add_path(table.boundaries, number, Path(Kind.INTRA_AREA, 0, *reached, area.id, number))
-    # An ABR uses only the summaries of the backbone, so that they cannot form a loop (16.2).
-    for area in (area for area in areas if area.id == BACKBONE or not ospf.is_colony_abr):
+    # An ABR uses only the summaries of the backbone, so that they cannot form a loop (16.2). Without a
+    # backbone neighbor it uses those of every area (RFC 3509 2.2, change 2).
+    is_backbone_only = ospf.is_colony_abr and has_backbone_neighbor(areas)
+    for area in (area for area in areas if area.id == BACKBONE or not is_backbone_only):
         borders = {n: trees[area].get(router_vertex(n)) for n, bits in flags[area].items() if bits & BORDER}
         for key, prefix_lsa in area.database.contents(InterAreaPrefixLsa):
             if (
@@ -97,7 +114,7 @@ def routing_table(ospf: InstanceState, areas: list[ColonyArea]) -> RoutingTable:
                     router_lsa.router,
                     _inter_area_path(border, router_lsa.metric, area, key.adv_router),
                 )
-    for prefix, path in list(_external(ospf, table)):
+    for prefix, path in list(_external(ospf, table, host_addresses)):
         _add_path(table.prefixes, prefix, path)
     return table
 
@@ -130,18 +147,19 @@ def _intra_area(router_id: int, area: ColonyArea, tree: dict[Vertex, Reached]) -
                 )
 
 
-def _external(ospf: InstanceState, table: RoutingTable) -> Iterator[tuple[str, Path]]:
+def _external(
+    ospf: InstanceState, table: RoutingTable, host_addresses: Collection[str]
+) -> Iterator[tuple[str, Path]]:
     """The paths to AS-external prefixes (RFC 2328 16.4)."""
-    lengths = sorted({int(prefix.partition("/")[2]) for prefix in table.prefixes}, reverse=True)
+    own = {*ospf.prefixes, *host_addresses}
+    own.update(f"{address}/128" for each in ospf.interfaces if each.address for address in each.addresses)
+    lengths = sorted({int(prefix.partition("/")[2]) for prefix in (*table.prefixes, *own)}, reverse=True)
     forwarding: dict[str, Path | None] = {}
     for key, content in sorted(ospf.external_database.contents(ExternalLsa), key=lambda item: item[0]):
         path = table.boundaries.get(key.adv_router)
         if path and (address := content.forwarding_address):
             if address not in forwarding:
-                covering = (str(IPv6Network((address, length), strict=False)) for length in lengths)
-                found = next(
-                    (table.prefixes[prefix] for prefix in covering if prefix in table.prefixes), None
-                )
+                found = _forwarding_path(address, table, own, lengths)
                 forwarding[address] = found and found._replace(
                     hops=frozenset(
                         hop if hop.address else Hop(hop.interface, address, key.adv_router)
@@ -156,3 +174,20 @@ def _external(ospf: InstanceState, table: RoutingTable) -> Iterator[tuple[str, P
                 else (Kind.EXTERNAL_1, 0, path.cost + content.metric)
             )
             yield content.entry.prefix, Path(*costs, path.hops, path.area, key.adv_router, content.tag)
+
+
+def _forwarding_path(address: str, table: RoutingTable, own: set[str], lengths: list[int]) -> Path | None:
+    """The path to a forwarding address, by the longest match (RFC 2328 16.4, step 3).
+
+    There is none if the match is one of our `own` prefixes, since the other routers send that traffic to us.
+    """
+    if IPv6Address(address).is_link_local:  # RFC 5340 A.4.7 forbids it.
+        return None
+    for prefix in (str(IPv6Network((address, length), strict=False)) for length in lengths):
+        if prefix in table.attached and f"{address}/128" not in own:
+            return table.prefixes[prefix]._replace(hops=frozenset([Hop(table.attached[prefix])]))
+        if prefix in own:
+            return None
+        if prefix in table.prefixes:
+            return table.prefixes[prefix]
+    return None
