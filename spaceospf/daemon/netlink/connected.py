@@ -23,9 +23,12 @@ class ConnectedRoutes:
         self._networks: set[str] = set()
         self.is_current = True
 
-    def route_changed(self, route: Route) -> None:
-        if route.is_on_link and (route.protocol in _PROTOCOLS or route.prefix in self._networks):
+    def route_changed(self, route: Route) -> bool:
+        """Note a change of any route, and return whether it may be a connected route."""
+        if (route.protocol in _PROTOCOLS or route.prefix in self._networks) and route.is_on_link:
             self.is_current = False
+            return True
+        return False
 
     def read(self, devices: Mapping[str, Device]) -> HostPrefixes | None:
         """Return the host's prefixes, or None if the kernel's answer was incomplete."""

@@ -230,13 +230,13 @@ class Fib:
         """
         if change is None:
             self._warn("netlink_resyncs", "netlink route notifications were lost; checking all routes again")
+            # This waits for the periodic `retry`, because a long burst overflows the socket many times.
             self._needs_resync, self.connected.is_current = True, False
-        else:
-            route = change.route
-            self.connected.route_changed(route)
-            if (route.table, route.metric) == (self._config.table, self._config.metric):
-                self._own_metric_changed(change)
-        if (self.refused or not self.connected.is_current) and not self._restore_timer:
+            return
+        route = change.route
+        if (route.table, route.metric) == (self._config.table, self._config.metric):
+            self._own_metric_changed(change)
+        if (self.connected.route_changed(route) or route.prefix in self.refused) and not self._restore_timer:
             self._restore_timer = asyncio.get_running_loop().call_later(_RESTORE_DELAY_S, self.retry)
 
     def _own_metric_changed(self, change: RouteChange) -> None:

@@ -166,6 +166,7 @@ def _gateway(attributes: dict[int, bytes]) -> str:
     return _address(attributes[RTA_GATEWAY]) if RTA_GATEWAY in attributes else ""
 
 
-@lru_cache(maxsize=4096)
 def _address(packed: bytes) -> str:
-    return str(IPv6Address(packed))
+    """Format an address as `ipaddress` does. The C library is faster, but differs for embedded IPv4 addresses."""
+    text = socket.inet_ntop(socket.AF_INET6, packed)
+    return str(IPv6Address(packed)) if "." in text else text

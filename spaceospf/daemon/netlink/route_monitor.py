@@ -35,7 +35,7 @@ class RouteMonitor:
     """Calls `on_change` for each change of a route that has our metric or is on-link.
 
     It calls `on_change` with None if notifications were lost. A socket filter discards all other notifications,
-    so another daemon's burst of routes costs us nothing. It also discards those of our own changes, which come
+    so most bursts of another daemon's routes never reach us. It also discards those of our own changes, which come
     from the netlink port `own_port`. Otherwise one handover would overflow the socket.
     """
 
