@@ -18,6 +18,7 @@ from spaceospf.node.config import RouterConfig, fixed_settings
 from spaceospf.node.query_gateway import make_gateway
 from spaceospf.node.redistribution import Redistributor
 from spaceospf.node.rib.colony import ColonyRib
+from spaceospf.node.rib.host import HostPrefixes
 from spaceospf.node.rib.space import NextHop, SpaceRib
 from spaceospf.node.rib.table import Rib
 from spaceospf.node.rib.topology import Topology
@@ -149,6 +150,11 @@ class Node:
     def interface_down(self, now: float, name: str, reason: str) -> None:
         self._timers.now = now
         self.ospf.interface_down(name, reason)
+
+    def set_host_prefixes(self, now: float, host: HostPrefixes) -> None:
+        """Report the host's own addresses and connected networks, which no route may displace."""
+        self._timers.now = now
+        self._select_routes(self.rib.colony.set_host(host))
 
     def set_trajectory(self, now: float, trajectory: Trajectory) -> None:
         self._timers.now = now
