@@ -1,5 +1,6 @@
 """The commands that control a running daemon: `reload`, `restart` and `set`."""
 
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,9 @@ from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.time import Instant
 
 app = typer.Typer(help="Give a running daemon a new trajectory or a planned outage.", no_args_is_help=True)
+
+_MAX_STATES = 16_000
+"""The most states that fit in one control request."""
 
 
 def _send_command(path: str, command: str, table: object = None) -> None:
@@ -40,7 +44,8 @@ def trajectory(
         Path,
         typer.Argument(
             metavar="FILE",
-            help="File with orbital elements, a CCSDS Orbit Ephemeris Message (OEM), or a TOML [trajectory] table.",
+            help="File with orbital elements, a CCSDS Orbit Ephemeris Message (OEM), a JPL Horizons vector "
+            "table, or a TOML [trajectory] table.",
         ),
     ],
     name: Annotated[
@@ -53,8 +58,12 @@ def trajectory(
     import msgspec
 
     from spaceospf.node.config import load_trajectory
+    from spaceospf.ospf.config import TrajectoryConfig
 
-    _send_command(path, "trajectory", msgspec.to_builtins(load_trajectory(file, name), enc_hook=float))
+    table = load_trajectory(file, name)
+    if table.states:
+        table = TrajectoryConfig(states=table.states.limited(time.time(), _MAX_STATES))
+    _send_command(path, "trajectory", msgspec.to_builtins(table, enc_hook=float))
 
 
 @app.command()

@@ -21,8 +21,13 @@ elements.py     files of orbital elements: format detection, and one element set
 element_set.py  the element set that the TLE and OMM parsers return
 tle.py          two-line element sets (TLE)
 omm.py          CCSDS Orbit Mean-Elements Messages (OMM) in JSON, CSV, XML or KVN
+ephemerides.py  the ephemeris of a spacecraft: format detection
+state_table.py  the table of states that the OEM and Horizons parsers return, and its conversion to a trajectory
 oem.py          CCSDS Orbit Ephemeris Messages (OEM)
-sites.py        sites (ground stations) in CSV
+horizons.py     vector tables of JPL Horizons
+sites.py        sites (ground stations) in CSV or GeoJSON
+site_columns.py the headings of a site's values, and those that only resemble them
+geojson.py      points in GeoJSON
 
 Contact plans and captures:
 

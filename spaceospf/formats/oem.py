@@ -1,35 +1,38 @@
-"""The reader for CCSDS Orbit Ephemeris Messages (OEM), in keyword-value notation (KVN) or XML."""
+"""The parser for CCSDS Orbit Ephemeris Messages (OEM), in keyword-value notation (KVN) or XML."""
 
+import logging
 import math
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
 from spaceospf.formats.json_xml import xml_records
-from spaceospf.formats.limits import MAX_OEM_STATES, check_count
-from spaceospf.formats.text import first_content, lines, read_text
-from spaceospf.model.errors import InputError, error_context, suggest
+from spaceospf.formats.limits import MAX_OEM_SEGMENTS, MAX_OEM_STATES, check_count
+from spaceospf.formats.state_table import TIME_SYSTEMS, Segment, to_utc
+from spaceospf.formats.text import first_content, lines
+from spaceospf.model.errors import InputError, error_context, printable
 from spaceospf.model.time import Instant
-from spaceospf.orbit.bodies import BODIES, BodyName
-from spaceospf.orbit.cubic import hermite
-from spaceospf.orbit.earth import DAY_S, Array, timescale
-from spaceospf.orbit.ephemeris import LAST_INSTANT, body_positions
-from spaceospf.orbit.trajectory import MAX_SPEED_KM_S, MAX_STATES, States
+from spaceospf.orbit.bodies import BODIES
+from spaceospf.orbit.frames import FRAMES, OF_DATE, Center, frame_named, to_icrf
+from spaceospf.orbit.interpolation import DEFAULT_METHOD, Method
+from spaceospf.orbit.trajectory import MAX_SPEED_KM_S
 
-TOLERANCE_KM = 1.0
-"""A state is dropped if interpolation reproduces it within this distance, because the table is flooded in an
-LSA.
-"""
+log = logging.getLogger(__name__)
 
-_META = ("OBJECT_NAME", "OBJECT_ID", "CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
+_USEABLE = ("USEABLE_START_TIME", "USEABLE_STOP_TIME")
+_META = ("OBJECT_NAME", "OBJECT_ID", "CENTER_NAME", "REF_FRAME", "REF_FRAME_EPOCH", "TIME_SYSTEM")
+_META_KEYS = (*_META, *_USEABLE, "INTERPOLATION", "INTERPOLATION_DEGREE")
 _STATE = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
-_FRAMES = ("ICRF", "GCRF", "EME2000", "J2000")
-# This is the offset of each time system behind Terrestrial Time (TT). TDB is within 2 ms of TT.
-_BEHIND_TT_S = {"TT": 0.0, "TDB": 0.0, "TAI": 32.184, "GPS": 51.184}
+_MAX_DEGREE = 31
+# A barycenter is treated as its planet, except for the Earth, which is far from the barycenter of its system.
+_CENTERS: dict[str, Center] = {
+    **{name + suffix: name for name in BODIES for suffix in ("", " barycenter")},
+    **dict.fromkeys(("solar system barycenter", "ssb"), "solar system barycenter"),
+    **dict.fromkeys(("earth barycenter", "earth moon barycenter", "emb"), "earth-moon barycenter"),
+}
 
 
 @dataclass(slots=True)
@@ -47,46 +50,38 @@ class _Segment:
     def key_error(self, key: str, problem: str) -> InputError:
         return InputError(f"line {self.key_lines.get(key, self.line)}: {key}: {problem}")
 
-    def choice(self, key: str, known: Collection[str], value: str | None = None) -> str:
-        value = self.meta.get(key, "") if value is None else value
-        if value not in known:
-            problem = f'"{value}" is not supported' if value else "is missing"
-            raise self.key_error(key, f"{problem}; {suggest(value, known)}")
-        return value
+    def unsupported(self, key: str, known: Collection[str]) -> InputError:
+        """The message never suggests a similar name, because the numbers would be wrong under another name."""
+        if not (value := self.meta.get(key)):
+            return self.key_error(key, "is missing; export the file again, with all of its metadata")
+        fix = f"have the tool that wrote the file convert the states to one of {', '.join(known)}"
+        return self.key_error(key, f'"{value}" is not supported; {fix}')
 
 
-def read_oem(path: Path) -> States:
-    """Read all segments, relative to the central body of the first.
-
-    Where two overlap, the later in the file applies.
-    """
-    if not (segments := _segments(path)):
-        raise InputError(f"{path}: is not an OEM, since it has no META_START")
+def parse_oem(path: Path, text: str) -> list[Segment]:
+    if not (segments := _segments(path, text)):
+        raise InputError(
+            f"{path}: is not an OEM, since it has no META_START, nor a Horizons table with $$SOE"
+        )
     with error_context(str(path)):
         for segment in segments:
             _check(segment, segments[0])
-        body = _central_body(segments[0])
-        tables = [_drop_redundant_states(_states_relative_to(body, segment)) for segment in segments]
-    if sum(map(len, tables)) > MAX_STATES:
-        raise InputError(
-            f"{path}: needs over {MAX_STATES} states to stay within {TOLERANCE_KM:g} km; shorten it"
-        )
-    try:
-        return States(tuple(tuple(map(tuple, table.tolist())) for table in tables), body)
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
+        parsed = [_interpret(path, segment) for segment in segments]
+        if not (usable := [segment for segment in parsed if segment.usable[0] < segment.usable[1]]):
+            raise segments[0].key_error(_USEABLE[0], "no state is within the useable times; correct them")
+    return usable
 
 
-def _segments(path: Path) -> list[_Segment]:
+def _segments(path: Path, text: str) -> list[_Segment]:
     segments: list[_Segment] = []
     in_covariance = False
-    for number, line in _kvn_lines(path):
+    for number, line in _kvn_lines(path, text):
         if line.startswith("COVARIANCE_"):
             in_covariance = line == "COVARIANCE_START"
         elif line == "META_START":
             segments.append(_Segment(number))
             in_covariance = False
-            check_count(path, len(segments), MAX_STATES // 2, "segments")
+            check_count(path, len(segments), MAX_OEM_SEGMENTS, "segments")
         elif not segments or in_covariance or line in ("", "META_STOP") or line.startswith(("COMMENT", "#")):
             continue
         elif match := re.fullmatch(r"(\w+)\s*=\s*(.*)", line):
@@ -114,9 +109,8 @@ def _check(segment: _Segment, first: _Segment) -> None:
             )
 
 
-def _kvn_lines(path: Path) -> Iterator[tuple[int, str]]:
+def _kvn_lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
     """Yield each line in upper case with its number. XML is converted to the equivalent KVN lines."""
-    text = read_text(path)
     if not first_content(text).startswith("<"):
         check_count(path, text.count("\n"), MAX_OEM_STATES, "lines")
         yield from lines(text.upper())
@@ -124,7 +118,7 @@ def _kvn_lines(path: Path) -> Iterator[tuple[int, str]]:
     for number, tag, fields in xml_records(path, text, {"METADATA", "STATEVECTOR"}, MAX_OEM_STATES):
         if tag == "METADATA":
             yield number, "META_START"
-            yield from ((number, f"{key} = {fields.get(key, '')}".upper()) for key in _META)
+            yield from ((number, f"{key} = {fields.get(key, '')}".upper()) for key in _META_KEYS)
         else:
             yield number, " ".join(fields.get(key, "") for key in _STATE).upper()
 
@@ -145,49 +139,43 @@ def _state(line: str) -> list[float]:
     return [Instant.parse(epoch), *numbers[:6]]
 
 
-def _central_body(segment: _Segment) -> BodyName:
-    # A barycenter is treated as its planet, except for the Earth, which is far from the barycenter of its
-    # system.
-    name = re.sub(r"(?<!earth) barycent(er|re)$", "", segment.meta.get("CENTER_NAME", "").lower())
-    return cast(BodyName, segment.choice("CENTER_NAME", BODIES, name))
-
-
-def _states_relative_to(body: BodyName, segment: _Segment) -> Array:
-    """Return the states of a segment with times in UTC and positions relative to `body`."""
-    table = np.array(segment.rows)
-    segment.choice("REF_FRAME", _FRAMES)
-    if (system := segment.choice("TIME_SYSTEM", ["UTC", *_BEHIND_TT_S])) != "UTC":
-        days, seconds = np.divmod(table[:, 0] + _BEHIND_TT_S[system], DAY_S)
-        moments = timescale().tt(1970, 1, 1 + days.astype(np.int64), 0, 0, seconds).utc_datetime()
-        table[:, 0] = [moment.timestamp() for moment in moments]
-    if (center := _central_body(segment)) != body:
-        if table[-1, 0] + 1 >= LAST_INSTANT:
-            raise segment.key_error(
-                "CENTER_NAME", "must match the first segment after the planetary ephemeris ends"
-            )
-        before, now, after = (
-            body_positions(BODIES[center], t) - body_positions(BODIES[body], t)
-            for t in table[:, 0] + [[-1], [0], [1]]
+def _interpret(path: Path, segment: _Segment) -> Segment:
+    meta, table = segment.meta, np.array(segment.rows)
+    name = re.sub(r"[\s_-]+", " ", meta.get("CENTER_NAME", "").lower()).replace("centre", "center")
+    if name not in _CENTERS:
+        raise segment.unsupported(
+            "CENTER_NAME", [name.upper() for name in (*BODIES, "solar system barycenter")]
         )
-        table[:, 1:] += np.hstack([now, (after - before) / 2])
-    return table
+    if (frame := frame_named(meta.get("REF_FRAME", ""))) is None:
+        raise segment.unsupported("REF_FRAME", FRAMES)
+    if (system := meta.get("TIME_SYSTEM", "")) not in TIME_SYSTEMS:
+        raise segment.unsupported("TIME_SYSTEM", TIME_SYSTEMS)
+    if frame in OF_DATE and meta.get("REF_FRAME_EPOCH"):
+        epoch = np.full(len(table), _time(segment, "REF_FRAME_EPOCH", 0))
+        table[:, 1:], frame = to_icrf(frame, epoch, table[:, 1:]), "ICRF"
+    first, last = table[0, 0], table[-1, 0]
+    usable = max(first, _time(segment, _USEABLE[0], first)), min(last, _time(segment, _USEABLE[1], last))
+    start, end, *table[:, 0] = to_utc(system, np.array([*usable, *table[:, 0]])).tolist()
+    return Segment(segment.line, table, frame, _CENTERS[name], _method(path, segment), (start, end))
 
 
-def _drop_redundant_states(table: Array) -> Array:
-    """Drop the states that interpolation can reproduce.
+def _time(segment: _Segment, key: str, default: float) -> float:
+    try:
+        return Instant.parse(segment.meta[key].replace(",", ".")) if segment.meta.get(key) else default
+    except InputError as error:
+        raise segment.key_error(key, str(error)) from None
 
-    The first and last states are kept. Each span is split at the state with the largest error, until all errors
-    are within the tolerance.
-    """
-    kept, spans = {0, len(table) - 1}, [(0, len(table) - 1)]
-    while spans and len(kept) <= MAX_STATES:
-        first, last = spans.pop()
-        inner, span_s = table[first + 1 : last], table[last, 0] - table[first, 0]
-        fractions = (inner[:, 0] - table[first, 0]) / span_s
-        errors = np.linalg.norm(
-            hermite(table[[first], 1:], table[[last], 1:], fractions, span_s) - inner[:, 1:4], axis=1
-        )
-        if errors.size and errors.max() > TOLERANCE_KM:
-            kept.add(worst := first + 1 + int(errors.argmax()))
-            spans += [(first, worst), (worst, last)]
-    return table[sorted(kept)]
+
+def _method(path: Path, segment: _Segment) -> Method:
+    name = segment.meta.get("INTERPOLATION") or "HERMITE"
+    if name == "LINEAR":
+        return Method(2, is_hermite=False)
+    if not name.startswith(("HERMIT", "LAGRANG")):
+        message = '%s: line %d: INTERPOLATION: "%s" is not supported, so %s is used'
+        log.warning(message, path, segment.key_lines["INTERPOLATION"], printable(name), DEFAULT_METHOD)
+        return DEFAULT_METHOD
+    text = segment.meta.get("INTERPOLATION_DEGREE") or str(DEFAULT_METHOD.degree)
+    if not (match := re.fullmatch(r"\+?([0-9]{1,3})(?:[.,]0*)?", text)) or int(match[1]) > _MAX_DEGREE:
+        raise segment.key_error("INTERPOLATION_DEGREE", f'"{text}" is not a whole number up to {_MAX_DEGREE}')
+    is_hermite = name.startswith("HERMIT")
+    return Method(max(2, int(match[1]) // (1 + is_hermite) + 1), is_hermite)

@@ -5,6 +5,8 @@ from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.ids import dotted
 from spaceospf.model.time import LAST_INSTANT, Duration, Instant, format_duration, format_instant
 from spaceospf.node.node import Node
+from spaceospf.node.trajectory_source import coverage_warning
+from spaceospf.orbit.trajectory import States
 from spaceospf.ospf.config import TrajectoryConfig
 from spaceospf.ospf.state.interfaces import ScheduledLink
 
@@ -32,8 +34,12 @@ def set_trajectory(node: Node, now: float, table: object) -> str:
         raise InputError("trajectory: names a file; give its content")
     if not any(interface.is_space for interface in node.config.interface):
         raise InputError("this router has no space interface, so it does not use a trajectory")
-    node.set_trajectory(now, config.resolve())
-    return "the trajectory has been accepted, and the links are predicted again"
+    node.set_trajectory(now, trajectory := config.resolve())
+    outcome = "the trajectory has been accepted, and the links are predicted again"
+    if not isinstance(trajectory, States):
+        return outcome
+    coverage = coverage_warning(trajectory, now, node.config.routing.max_stability_period)
+    return f"{outcome}; {coverage or f'our table of states ends at {format_instant(trajectory.span[1])}'}"
 
 
 def plan_outage(node: Node, now: float, table: object) -> str:

@@ -4,8 +4,8 @@ Each class is also the schema of a table in the configuration, which is why its 
 """
 
 import math
-from functools import lru_cache
-from itertools import pairwise
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -26,6 +26,8 @@ Elevation = Annotated[float, Meta(ge=-10, le=90)]
 SiteAltitude = Annotated[float, Meta(ge=-12, le=100)]
 
 MAX_STATES = 500
+"""The most states that an LSA may carry. A router floods a longer table one part at a time."""
+_STATES_BEHIND, _STATES_PER_ADVANCE = 50, 150
 MAX_SPEED_KM_S = 1000
 """Five times the speed of the fastest spacecraft. A schedule grows with the range rate, so speed must be
 limited.
@@ -231,7 +233,7 @@ State = tuple[_Number, _Number, _Number, _Number, _Number, _Number, _Number]
 """A state vector: an instant, a position and a velocity."""
 
 
-class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
+class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True, dict=True):
     """A table of state vectors for a spacecraft, relative to `body` with ICRF axes.
 
     The spacecraft has no position in a gap between two segments.
@@ -243,8 +245,10 @@ class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
     body: BodyName = "earth"
 
     def __post_init__(self) -> None:
-        if not self.segments or min(map(len, self.segments)) < 2 or sum(map(len, self.segments)) > MAX_STATES:
-            raise ValueError(f"give two or more states in each segment, and at most {MAX_STATES} in all")
+        if not self.segments or min(map(len, self.segments)) < 2:
+            raise ValueError("give two or more states in each segment")
+        if self.count > MAX_STATES and any(a[-1][0] > b[0][0] for a, b in pairwise(self.segments)):
+            raise ValueError(f"with over {MAX_STATES} states, give the segments in order and without overlap")
         pairs = [pair for segment in self.segments for pair in pairwise(segment)]
         if any(a[0] >= b[0] for a, b in pairs):
             raise ValueError(
@@ -257,10 +261,56 @@ class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
                     f"the spacecraft moves at over {MAX_SPEED_KM_S:,} km/s; give its states in km and km/s"
                 )
 
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.segments))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the first state and of the last."""
+        return min(segment[0][0] for segment in self.segments), max(
+            segment[-1][0] for segment in self.segments
+        )
+
+    def flooded_part(self, now: float) -> tuple["States", float]:
+        """Return the part of the table that a router floods at `now`, and the time at which the next is due.
+
+        Successive parts overlap, and give the same positions where they do.
+        """
+        if self.count <= MAX_STATES:
+            return self, math.inf
+        advances = self._first_needed(now) // _STATES_PER_ADVANCE
+        first = min(advances * _STATES_PER_ADVANCE, self.count - MAX_STATES)
+        is_last = first + MAX_STATES == self.count
+        due = math.inf if is_last else float(self._times[first + _STATES_BEHIND + _STATES_PER_ADVANCE])
+        return self._slice(first, MAX_STATES), due
+
+    def limited(self, now: float, count: int) -> "States":
+        """Return at most `count` states, from shortly before `now` on."""
+        return self._slice(max(0, min(self._first_needed(now), self.count - count)), count)
+
+    def _first_needed(self, now: float) -> int:
+        """Some past states are needed, because light that arrives now left the spacecraft earlier."""
+        return max(0, int(np.searchsorted(self._times, now, side="right")) - 1 - _STATES_BEHIND)
+
+    def _slice(self, first: int, count: int) -> "States":
+        offsets = accumulate(map(len, self.segments), initial=0)
+        parts = (
+            segment[max(0, first - offset) : max(0, first + count - offset)]
+            for offset, segment in zip(offsets, self.segments, strict=False)
+        )
+        return States(tuple(part for part in parts if len(part) > 1), self.body)
+
+    @cached_property
+    def _times(self) -> Array:
+        return np.concatenate([table[:, 0] for table in self.tables])
+
     def positions(self, times: Array) -> Array:
         positions = np.full((times.size, 3), np.nan)
-        for table in _tables(self):
+        for table in self.tables:
             inside = (table[0, 0] <= times) & (times <= table[-1, 0])
+            if not inside.any():
+                continue
             index = np.minimum(np.searchsorted(table[:, 0], times[inside], side="right"), len(table) - 1)
             before, after = table[index - 1], table[index]
             spans_s = after[:, :1] - before[:, :1]
@@ -268,13 +318,28 @@ class States(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
             positions[inside] = hermite(before[:, 1:], after[:, 1:], fractions, spans_s)
         return positions
 
+    @cached_property
+    def rows(self) -> frozenset[State]:
+        return frozenset(state for segment in self.segments for state in segment)
 
-@lru_cache(maxsize=64)
-def _tables(states: States) -> list[Array]:
-    return [np.array(segment) for segment in states.segments]
+    @cached_property
+    def tables(self) -> list[Array]:
+        return [np.array(segment) for segment in self.segments]
 
 
 Orbit = Kepler | Sgp4
 Trajectory = Kepler | Sgp4 | Site | States
 
 BY_TAG: dict[int, type[Trajectory]] = {Kepler.TAG: Kepler, Sgp4.TAG: Sgp4, Site.TAG: Site, States.TAG: States}
+
+
+def best_known(flooded: Trajectory | None, configured: Trajectory | None, now: float) -> Trajectory | None:
+    """Choose between the trajectory that a neighbor has flooded and the one that is configured for it.
+
+    The flooded one applies, unless it is a table that has ended or that is a part of the configured table. The
+    next part can arrive only during a contact, so a contact must be predicted without it.
+    """
+    if not (isinstance(flooded, States) and configured):
+        return flooded or configured
+    is_part = isinstance(configured, States) and flooded.rows <= configured.rows
+    return configured if is_part or flooded.span[1] < now else flooded

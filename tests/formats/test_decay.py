@@ -40,5 +40,7 @@ def test_a_reference_to_a_decayed_satellite_is_rejected_with_the_cause(tmp_path,
 
 
 def test_a_state_table_outside_the_run_causes_a_warning(tmp_path, caplog):
-    scenario(tmp_path, f'[[satellite]]\nname = "s"\noem = "{shared("orbits/LEO_60s.oem")}"')
+    scenario(
+        tmp_path, f'start = 2026-01-01\n[[satellite]]\nname = "s"\noem = "{shared("orbits/LEO_60s.oem")}"'
+    )
     assert "has no state within the run" in caplog.text and "2020-06-01T12:00:00Z" in caplog.text

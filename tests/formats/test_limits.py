@@ -76,16 +76,14 @@ def test_a_file_is_read_at_its_limit_and_rejected_above_it(
 
 
 SEGMENT = SAMPLES["oem.kvn"][SAMPLES["oem.kvn"].rindex("META_START") :]
-ZIGZAG = "".join(f"2026-04-29T{n // 60:02}:{n % 60:02}:00 {n % 2}e4 0 0 0 0 0\n" for n in range(501))
 BASE = 'site = [{ name = "b", lat_deg = 0, lon_deg = 0 }]\n'
 FIELDS = "".join(f'[[field]]\nname = "f{n}"\nbase = "b"\nrows = 16\ncolumns = 16\n' for n in range(4))
 COLONIES = "".join(f'[[colony]]\nname = "c{n}"\nsite = "b"\n' for n in range(1001))
 SMALL_CASES = {
-    "over 250 segments": ("oem", SEGMENT * 251),
-    "needs over 500 states": ("oem", SEGMENT + ZIGZAG),
+    "over 5,000 segments": ("oem", SEGMENT * 5001),
     "over 1,000 rovers": ("scenario", BASE + FIELDS),
     "at most 1,000 tables": ("scenario", BASE + COLONIES),
-    "1 to 64 printable": ("sites", f"{'x' * 65},1,2"),
+    "1 to 64 printable": ("sites", "x\x07,1,2"),
 }
 
 

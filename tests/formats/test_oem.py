@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from spaceospf import InputError
-from spaceospf.formats.oem import TOLERANCE_KM, read_oem
+from spaceospf.formats.ephemerides import read_ephemeris
 from spaceospf.model.errors import Malformed
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.ephemeris import body_positions
+from spaceospf.orbit.resampling import TOLERANCE_KM
 from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates
 from tests.support import shared, write
 
@@ -25,6 +26,10 @@ COMMENT a straight line
 START = Instant.parse("2026-04-28")
 
 
+def read_oem(path):
+    return read_ephemeris(path).trajectory()
+
+
 def test_every_state_of_a_real_oem_is_kept_within_the_tolerance():
     path = shared("orbits/LEO_60s.oem")
     rows = [line.split() for line in path.read_text().splitlines() if line.startswith("2020-")]
@@ -38,13 +43,11 @@ def test_every_state_of_a_real_oem_is_kept_within_the_tolerance():
     assert Coordinates.of(states, 0).trajectory == states
 
 
-def test_a_real_mars_oem_has_no_position_between_its_segments():
+def test_a_real_mars_oem_has_positions_only_within_its_useable_times():
     states = read_oem(shared("orbits/OEMExample1.txt"))
-    first, between = states.positions(
-        np.array([Instant.parse(t) for t in ("1996-12-18T12:00:00.331", "1996-12-28T21:28:30")])
-    )
-    assert (states.body, first.tolist()) == ("mars", [2789.619, -280.045, -1746.755])
-    assert np.isnan(between).all()
+    times = ("1996-12-18T12:00:00.331", "1996-12-18T12:10:00.331", "1996-12-28T21:28:30", "1996-12-28T22:09")
+    positions = states.positions(np.array([Instant.parse(time) for time in times]))
+    assert (states.body, np.isfinite(positions[:, 0]).tolist()) == ("mars", [False, True, False, True])
 
 
 @pytest.mark.parametrize(("system", "ahead_s"), [("UTC", 0), ("TAI", 37), ("GPS", 18), ("TT", 69.184)])
@@ -63,8 +66,8 @@ def test_a_segment_with_another_central_body_is_converted_to_that_of_the_first(t
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("EME2000", "ITRF", 'line 3: REF_FRAME: "ITRF" is not supported'),
-        ("EARTH", "CERES", 'line 2: CENTER_NAME: "ceres" is not supported'),
+        ("EME2000", "RTN", 'line 3: REF_FRAME: "RTN" is not supported; have the tool .* convert'),
+        ("EARTH", "CERES", 'line 2: CENTER_NAME: "CERES" is not supported'),
         ("10100 0 0", "10100 0", "line 8: a state is a time"),
         ("10100", "nan", "line 8: a state is a time"),
         ("10100 0 0 1", "10100 0 0 7500", "line 8: its speed is over 1,000 km/s; write km"),

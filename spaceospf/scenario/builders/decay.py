@@ -49,10 +49,22 @@ def check_decayed_unused(name: str, file: ScenarioFile, decayed: set[str], is_al
 
 
 def check_covers(location: str, states: States, start: float, end: float) -> None:
-    """Warn if a table of state vectors has no state within the run."""
+    """Warn if a table of state vectors has no state within the run, or begins or ends during it."""
+    first, last = states.span
     if not any(segment[0][0] < end and start < segment[-1][0] for segment in states.segments):
-        message = "%s: has no state within the run, so the satellite has no links; its first state is at %s"
-        log.warning(message, location, format_instant(states.segments[0][0][0]))
+        message = (
+            "%s: has no state within the run, so the satellite has no links; it has states from %s to %s"
+        )
+        log.warning(message, location, format_instant(first), format_instant(last))
+        return
+    if first > start + 1:
+        log.warning(
+            "%s: begins at %s, and the satellite has no links before that", location, format_instant(first)
+        )
+    if last < end - 1:
+        log.warning(
+            "%s: ends at %s, and the satellite has no links after that", location, format_instant(last)
+        )
 
 
 def _has_decayed(orbit: Sgp4, *times: float) -> bool:

@@ -41,6 +41,14 @@ DEFAULT_DURATION_S = 6000.0
 _LIGHT_TIMES_AHEAD = 10
 
 
+def _default_start(epochs: list[float], ephemerides: list[Window]) -> float:
+    """Return the latest epoch of the element sets if every ephemeris covers it, or else the latest first state."""
+    latest = max(epochs) // 60 * 60 if epochs else None
+    if latest is not None and all(first <= latest < last for first, last in ephemerides):
+        return latest
+    return max((first for first, _ in ephemerides), default=DEFAULT_START)
+
+
 class ScenarioBuilder:
     """Builds one scenario. `name` identifies the file in messages, and paths in it are relative to `folder`."""
 
@@ -66,7 +74,9 @@ class ScenarioBuilder:
         if start is None and self._plan is not None:
             start = self._plan.start
         if start is None:
-            start = max(epochs) // 60 * 60 if epochs else DEFAULT_START
+            start = _default_start(
+                epochs, [table.span for table in self._router_builder.state_tables.values()]
+            )
         self._start = Instant(start)
         shift = 0.0 if self._plan is None or self._plan.start is None else self._plan.start - start
         ends = (c.end + shift for c in (self._plan.contacts if self._plan else ()) if c.end + shift > 0)

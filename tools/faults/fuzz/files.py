@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from spaceospf.formats.elements import read_elements
-from spaceospf.formats.oem import read_oem
+from spaceospf.formats.ephemerides import read_ephemeris
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.sites import read_sites
 from spaceospf.formats.text import read_text
@@ -37,6 +37,17 @@ _DATE = re.compile(r"2026-04-2\dT")
 _DAYS = ("28 Apr 2026 ", "4/28/2026 ")
 _HDTN = {"source": 1, "dest": 2, "startTime": 0, "endTime": 60, "rateBitsPerSec": 8000, "owlt": 1}
 _NATIVE = {"from": "Sondé", "to": "b", "start": 0, "end": 60, "delay": 0.5, "rate": 1e6}
+_FEATURE = {
+    "type": "Feature",
+    "properties": {"name": "Chía", "mask": 5},
+    "geometry": {"type": "MultiPoint", "coordinates": [[-74.07, 4.711, 2640.5], [-78.47, -0.18]]},
+}
+_HORIZONS_HEADER = """Target body name: Sondé (spacecraft) (-999)
+Center body name: Earth-Moon Barycenter (3)
+Center-site name: BODY CENTER
+Output units    : KM-S
+Reference frame : Ecliptic of J2000.0
+"""
 
 SAMPLES = {
     "elements.tle": f"0 Sondé\n{_TLE_LINE_1}\n{_TLE_LINE_2}\n",
@@ -62,6 +73,37 @@ META_STOP
 2026-04-28T01:00:00 10000 0 0 1 0 0
 2026-04-28T01:01:40 10100 0 0 1 0 0
 """,
+    "oem.itrf": """CCSDS_OEM_VERS = 2.0
+META_START
+CENTER_NAME = EARTH
+REF_FRAME = ITRF2014
+TIME_SYSTEM = UTC
+USEABLE_START_TIME = 2026-04-28T00:00:10
+INTERPOLATION = LAGRANGE
+INTERPOLATION_DEGREE = 2
+META_STOP
+2026-04-28T00:00:00 42164 0 0 0 0 0.5
+2026-04-28T00:01:00 42164 0 30 0 0 0.5
+2026-04-28T00:02:00 42164 0 60 0 0 0.5
+""",
+    "oem.horizons": f"""{_HORIZONS_HEADER}JDTDB
+   X     Y     Z
+   VX    VY    VZ
+$$SOE
+2461158.500000000 = A.D. 2026-Apr-28 00:00:00.0000 TDB
+ X = 1.0E+05 Y =-2.0E+04 Z = 0.0E+00
+ VX= 1.0E+00 VY= 0.0E+00 VZ= 0.0E+00
+2461158.506250000 = A.D. 2026-Apr-28 00:09:00.0000 TDB
+ X = 1.0054E+05 Y =-2.0E+04 Z = 0.0E+00
+ VX= 1.0E+00 VY= 0.0E+00 VZ= 0.0E+00
+$$EOE
+""",
+    "oem.horizons-csv": f"""{_HORIZONS_HEADER}JDUT , Calendar Date (UT ), X, Y, Z,
+$$SOE
+2461158.500000000, A.D. 2026-Apr-28 00:00:00.0000, 1.0E+05, -2.0E+04, 0.0E+00,
+2461158.506250000, A.D. 2026-Apr-28 00:09:00.0000, 1.0054E+05, -2.0E+04, 0.0E+00,
+$$EOE
+""",
     "plan.ionrc": "@ 2026/04/28-00:00:00\na contact +0 +60 1 2 1000 0.5\na range +0 2026/04/28-00:01:00 1 2 1\n",
     "plan.hdtn": json.dumps({"contacts": [_HDTN]}, indent=1),
     "plan.json": json.dumps({"start": "2026-04-28T00:00:00Z", "contacts": [_NATIVE]}, ensure_ascii=False),
@@ -70,6 +112,9 @@ META_STOP
     "sites.csv": "name,lat_deg,lon_deg,altitude_m,body\n"
     "Chía,4.711,-74.07,2640.5,earth\ngale,5°24'S,137.8 E,0,mars\n",
     "sites.txt": "0,Sondé,4.711,-74.07,2640.5\n1,quito,-0.18,-78.47,2850\n",
+    "sites.geojson": json.dumps(
+        {"type": "FeatureCollection", "features": [_FEATURE]}, indent=1, ensure_ascii=False
+    ),
     "scenario.toml": f"""start = 2026-04-28T00:00:00Z
 duration = "10min"
 plan = "plan.ionrc"
@@ -105,9 +150,13 @@ def _read_plan(path: Path) -> object:
     return parse_plan(path, read_text(path))
 
 
+def _read_states(path: Path) -> object:
+    return read_ephemeris(path).trajectory()
+
+
 READERS: dict[str, Callable[[Path], object]] = {
     "elements": read_elements,
-    "oem": read_oem,
+    "oem": _read_states,
     "plan": _read_plan,
     "sites": read_sites,
     "scenario": load_scenario,
