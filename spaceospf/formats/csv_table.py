@@ -136,10 +136,14 @@ def write_rows(file: TextIO, table: Iterable[Iterable[object]]) -> None:
     )
 
 
-def parse_name(cell: str) -> str:
-    """Return the validated name in a cell, without the apostrophe that `escape_name` may have added."""
+def unescape_name(cell: str) -> str:
+    """Return the name in a cell, without the apostrophe that `escape_name` may have added."""
     name = " ".join(cell.split()) if "\t" in cell else cell
-    return check_name(name[1:] if name.startswith("'") and _NEEDS_ESCAPE.match(name) else name)
+    return name[1:] if name.startswith("'") and _NEEDS_ESCAPE.match(name) else name
+
+
+def parse_name(cell: str) -> str:
+    return check_name(unescape_name(cell))
 
 
 def decimal_marks(numbers: Iterable[str], delimiter: str) -> str:

@@ -1,45 +1,23 @@
-"""The reader for sites (ground stations) in CSV, with or without a header."""
+"""The reader for sites (ground stations) in CSV, with or without a header, or in GeoJSON."""
 
 import logging
 import re
+from collections.abc import Collection
 from pathlib import Path
 
-from spaceospf.formats import csv_table
+from spaceospf.formats import csv_table, geojson
 from spaceospf.formats.limits import MAX_ROUTERS, check_count
+from spaceospf.formats.site_columns import KNOWN, RANGES, column, name_column, resembled
 from spaceospf.formats.text import read_text
-from spaceospf.model.errors import InputError, error_context
+from spaceospf.model.errors import InputError, error_context, printable
+from spaceospf.model.ids import check_name
 
 log = logging.getLogger(__name__)
 
-_RANGES = {
-    "altitude_km": (-12.0, 100.0),
-    "altitude_m": (-12e3, 100e3),
-    "min_elevation_deg": (-10.0, 90.0),
-    "max_range_km": (1e-9, 1e12),
-    "rate_bps": (0.0, 1e18),
-    "error_rate": (0.0, 1.0),
-    "power_w": (0.0, 1e9),
-}
-_KNOWN = ("name", "lat_deg", "lon_deg", "body", *_RANGES)
-_HEIGHTS = ("altitude", "alt", "elevation", "elev", "height")
-_DEGREES = ("", "deg", "degrees", "dd")
-_SPELLINGS = {
-    **{csv_table.key(name): name for name in _KNOWN},
-    **{word + unit: "lat_deg" for word in ("lat", "latitude") for unit in (*_DEGREES, "n", "degn")},
-    **{
-        word + unit: "lon_deg"
-        for word in ("lon", "lng", "long", "longitude")
-        for unit in (*_DEGREES, "e", "dege")
-    },
-    **{word + unit: f"altitude_{unit}" for word in _HEIGHTS for unit in ("m", "km")},
-    **dict.fromkeys(_HEIGHTS, "height"),
-    **{
-        word + unit: "min_elevation_deg"
-        for word in ("minelevation", "minimumelevation", "minel", "elevationmask", "mask")
-        for unit in _DEGREES
-    },
-}
-_OTHER_NAMES = ("sitename", "stationname", "cityname", "site", "station", "city", "id")
+_Table = list[tuple[str, dict[str, str]]]
+
+_MAX_NAME_LENGTH = 64
+_UNITS_PER_KM = {"altitude_km": 1, "altitude_m": 1000, "altitude_ft": 1000 / 0.3048}
 _ANGLE = re.compile(
     r"(?P<sign>[-+NSEW]?) ?(?P<degrees>\d{1,3}(?:\.\d*)?)"
     r"(?:(?: ?[°º] ?|[: ])(?P<minutes>[0-5]?\d(?:\.\d*)?)"
@@ -52,9 +30,47 @@ _FLOAT = re.compile(r"[-+]?\d*\.\d+|[-+]?\d(?:\.\d*)?E[-+]?\d+")
 _HEADER_HINT = "begin with the line name,lat_deg,lon_deg"
 
 
-def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
-    """Return the line number of each site, and its values under the keys of a [[site]] table."""
+def read_sites(path: Path, taken: Collection[str | None] = ()) -> list[tuple[str, dict[str, object]]]:
+    """Return the place of each site in the file, such as "line 3", and its values under the keys of [[site]].
+
+    The names differ from each other and from those in `taken`.
+    """
     text = read_text(path)
+    table, marks = (
+        (geojson.parse_geojson(path, text), ".") if geojson.is_json(text) else _csv_rows(path, text)
+    )
+    if without_unit := [place for place, cells in table if cells.get("height", "").strip("0.,")]:
+        message = "%s: %s: heights without a unit are ignored; name the column altitude_m or altitude_km"
+        log.warning(message, path, without_unit[0])
+    sites = []
+    for (place, cells), name in zip(table, _unique_names(path, table, taken), strict=True):
+        with error_context(f"{path}: {place}"):
+            sites.append((place, {"name": check_name(name)} | _site(cells, marks)))
+    return sites
+
+
+def _unique_names(path: Path, table: _Table, taken: Collection[str | None]) -> list[str]:
+    """Shorten long names, and add -2, -3 and so on to repeated ones. A name that occurs once is never taken away."""
+    given = [csv_table.unescape_name(cells["name"]) for _, cells in table]
+    used, reserved, names = set(taken), set(given), []
+    numbers: dict[str, int] = {}
+    for original in given:
+        name = stem = original[:_MAX_NAME_LENGTH].rstrip()
+        while name in used or (name != original and name in reserved):
+            numbers[stem] = numbers.get(stem, 1) + 1
+            name = stem[: _MAX_NAME_LENGTH - len(suffix := f"-{numbers[stem]}")] + suffix
+        used.add(name)
+        names.append(name)
+    changes = [f'"{new}" ({row[0]})' for row, old, new in zip(table, given, names, strict=True) if old != new]
+    if changes:
+        shown = ", ".join(changes[:10]) + (f" and {len(changes) - 10} more" if len(changes) > 10 else "")
+        message = "%s: sites whose names are repeated or over %d characters long are named %s"
+        log.warning(message, path, _MAX_NAME_LENGTH, printable(shown))
+    return names
+
+
+def _csv_rows(path: Path, text: str) -> tuple[_Table, str]:
+    """Return the rows of a CSV file, and its decimal marks."""
     header_line = csv_table.find_line(text, _is_header) or csv_table.find_line(
         text, _is_header, comments=True
     )
@@ -67,28 +83,21 @@ def read_sites(path: Path) -> list[tuple[int, dict[str, object]]]:
     if not rows:
         raise InputError(f"{path}: line {top[0]}: is a header with no site below it; add a row for each")
     check_count(path, len(rows), MAX_ROUTERS, "sites")
-    table = [(row[0], csv_table.cells_by_name(path, header, row)) for row in rows]
-    if lines_without_unit := [line for line, cells in table if cells.get("height", "").strip("0.,")]:
-        message = "%s: line %d: heights without a unit are ignored; name the column altitude_m or altitude_km"
-        log.warning(message, path, lines_without_unit[0])
-    numbers = (cells.get(name, "") for _, cells in table for name in ("lat_deg", "lon_deg", *_RANGES))
-    marks, sites = csv_table.decimal_marks(numbers, top[1]), []
-    for line, cells in table:
-        with error_context(f"{path}: line {line}"):
-            sites.append((line, _site(cells, marks)))
-    return sites
+    table = [(f"line {row[0]}", csv_table.cells_by_name(path, header, row)) for row in rows]
+    if not header_line and (
+        line := next((n for n, row in rows if any(row[len([*filter(None, header)]) :])), 0)
+    ):
+        log.warning("%s: line %d: its last columns are ignored; add a header that names them", path, line)
+    numbers = (cells.get(name, "") for _, cells in table for name in ("lat_deg", "lon_deg", *RANGES))
+    return table, csv_table.decimal_marks(numbers, top[1])
 
 
 def contains_sites(text: str) -> bool:
-    return csv_table.find_line(text, _is_header) is not None
-
-
-def _column(cell: str) -> str:
-    return _SPELLINGS.get(name := csv_table.key(cell), name)
+    return geojson.contains_geojson(text) or csv_table.find_line(text, _is_header) is not None
 
 
 def _is_header(cells: list[str]) -> bool:
-    return len(cells) > 1 and not {"lat_deg", "lon_deg"}.isdisjoint(map(_column, cells))
+    return len(cells) > 1 and not {"lat_deg", "lon_deg"}.isdisjoint(map(column, cells))
 
 
 def _is_row(cells: list[str]) -> bool:
@@ -100,12 +109,20 @@ def _is_row(cells: list[str]) -> bool:
 
 
 def _header(path: Path, row: csv_table.Row) -> list[str]:
-    names = [_column(cell) for cell in row[1]]
-    label = next((name for name in ("name", *_OTHER_NAMES) if name in names), "name")
-    header = csv_table.columns(
-        path, row, lambda cell: "name" if _column(cell) == label else _column(cell), _KNOWN
-    )
-    if missing := [name for name in _KNOWN[:3] if name not in header]:
+    line, cells = row
+    label = name_column(names := [column(cell) for cell in cells])
+    header = ["name" if name == label else name for name in names]
+    if twice := [name for name in KNOWN if header.count(name) > 1]:
+        raise InputError(f'{path}: line {line}: has the column "{twice[0]}" twice; remove one')
+    for cell, name in zip(cells[:1000], header, strict=False):
+        if (
+            name not in (*KNOWN, "height")
+            and (near := resembled(cell))
+            and not (near in KNOWN[:3] and near in header)
+        ):
+            message = '%s: line %d: the column "%s" is ignored; did you mean "%s"?'
+            log.warning(message, path, line, printable(cell), near)
+    if missing := [name for name in KNOWN[:3] if name not in header]:
         raise InputError(f'{path}: line {row[0]}: has no column "{missing[0]}"; {_HEADER_HINT}')
     return header
 
@@ -140,15 +157,15 @@ def _is_angle(cell: str) -> bool:
 
 
 def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
-    site: dict[str, object] = {"name": csv_table.parse_name(cells["name"])}
+    site: dict[str, object] = {}
     for name, sides, max_deg in (("lat_deg", "NS", 90), ("lon_deg", "EW", 360)):
         with error_context(name):
             site[name] = _degrees(cells[name], sides, max_deg)
-    for name, span in _RANGES.items():
+    for name, span in RANGES.items():
         if cells.get(name):
             with error_context(name):
                 value = csv_table.number(cells[name], marks, *span)
-            site |= {"altitude_km": value / 1000} if name == "altitude_m" else {name: value}
+            site |= {"altitude_km": value / _UNITS_PER_KM[name]} if name in _UNITS_PER_KM else {name: value}
     return site | ({"body": cells["body"]} if cells.get("body") else {})
 
 

@@ -42,7 +42,9 @@ def test_a_real_file_with_no_header_gives_linked_sites(tmp_path):
 
 
 def test_a_name_is_not_taken_for_an_angle(tmp_path):
-    assert read_sites(write(tmp_path, "0,S1,1,2\n")) == [(1, {"name": "S1", "lat_deg": 1, "lon_deg": 2})]
+    assert read_sites(write(tmp_path, "0,S1,1,2\n")) == [
+        ("line 1", {"name": "S1", "lat_deg": 1, "lon_deg": 2})
+    ]
 
 
 def test_a_mask_column_sets_the_minimum_elevation(tmp_path):
@@ -66,7 +68,7 @@ def test_the_unit_of_a_height_is_not_guessed(tmp_path, caplog):
         ("1,2,3,4\n", "line 1: is neither a header nor"),
         ("a,1,2\nb,139,35\n", 'line 2: lat_deg: "139" is over 90 degrees'),
         ("a,1,2\nb,1 E,2\n", 'line 2: lat_deg: "1 E" is not a number'),
-        ("a,1,2\n\na,3,4\n", 'line 3: there is a router "a" already'),
+        ("a,1,2\n\n,3,4\n", "line 3: '' is not a valid router name"),
         ("name,lat,lon,body\na,1,2,mras\n", 'line 2: body: .*did you mean "mars"'),
     ],
 )
