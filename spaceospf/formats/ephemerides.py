@@ -8,10 +8,12 @@ from spaceospf.formats.oem import parse_oem
 from spaceospf.formats.state_table import StateTable
 from spaceospf.formats.text import read_text
 
+_MARK = re.compile(r"(?mi)^[^#\n]*?CCSDS_OEM_VERS|^[ \t]*+META_START|(^[ \t]*+|\\n)\$\$SOE")
+
 
 def contains_ephemeris(text: str) -> bool:
-    pattern = r"(?mi)CCSDS_OEM_VERS|^[ \t]*+META_START|<(\w{1,20}:)?stateVector\b|\$\$SOE"
-    return bool(re.search(pattern, text[: 1 << 16])) and "CCSDS_OMM_VERS" not in text[: 1 << 16].upper()
+    top = text[: 1 << 16]
+    return bool(_MARK.search(top)) and "CCSDS_OMM_VERS" not in top.upper()
 
 
 def read_ephemeris(path: Path) -> StateTable:

@@ -113,10 +113,10 @@ def _cells(place: str, feature: dict[str, Any], columns: dict[str, str]) -> dict
                 log.warning(
                     '%s: the property "%s" is ignored; did you mean "%s"?', place, printable(heading), near
                 )
-        name, text = columns[heading], "" if value is None else str(value).strip()
+        name, text = columns[heading], "" if value is None else " ".join(str(value).split())
         if text and cells.setdefault(name, text) != text and name in site_columns.RANGES:
             raise InputError(f'has the property "{name}" twice; remove one')
     if feature.get("id") is not None:
-        cells.setdefault("id", str(feature["id"]))
+        cells.setdefault("label", str(feature["id"]))  # This is the last choice for a name.
     label = site_columns.name_column(list(cells))
     return cells | ({"name": cells[label]} if label in cells else {})

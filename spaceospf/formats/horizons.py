@@ -49,7 +49,7 @@ class _Header:
         for number, line in lines(text):
             if re.match(r"JD(TDB|CT|TT|UTC?)\b", line):
                 self.columns = [cell.strip() for cell in line.split(",")]
-            elif self.columns and "*" not in line:
+            elif self.columns and not re.search("[*:]", line):
                 self.columns += line.split()
             elif ":" in line:
                 key, _, value = line.partition(":")

@@ -37,7 +37,7 @@ _SPELLINGS = {
     **dict.fromkeys(_HEIGHTS, "height"),
     **{word + unit: "min_elevation_deg" for word in _MASKS for unit in _DEGREES},
 }
-_OTHER_NAMES = ("sitename", "stationname", "cityname", "site", "station", "city", "title", "label", "id")
+_OTHER_NAMES = ("sitename", "stationname", "cityname", "site", "station", "city", "id", "title", "label")
 # Each pattern is searched in the words of a heading, which are in lower case and separated by spaces.
 _RESEMBLANCES = {
     "min_elevation_deg": r"mask|horizon|cut ?off|\bmin\w* ?(el|ang)|\bel\w* (deg|rad|ang|min|lim)|\bel\b|\bangle\b",

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from spaceospf.formats.ephemerides import contains_ephemeris
+from spaceospf.formats.geojson import contains_geojson, is_json
 from spaceospf.formats.locate import with_line
 from spaceospf.formats.plans import is_plan, parse_plan, scenario_only_hint
 from spaceospf.formats.text import read_text
@@ -38,6 +40,9 @@ def load_scenario(
     """Load and validate a scenario, or raise `InputError`. `edit` may change its tables before validation."""
     name, path = os.fspath(source), locate(source)
     text = read_text(path)
+    is_other_json = is_json(text) and (contains_geojson(text) or contains_ephemeris(text))
+    if is_other_json and (problem := scenario_only_hint(path, text)):
+        raise InputError(f"{name}: {problem}")
     plan = parse_plan(path, text) if is_plan(path, text) else None
     if plan is not None and not plan.nodes:
         raise InputError(f"{name}: is a contact plan with no contact in it; add some")

@@ -11,6 +11,7 @@ from skyfield.sgp4lib import TEME
 from spaceospf import InputError
 from spaceospf.formats.ephemerides import read_ephemeris
 from spaceospf.model.time import Instant, format_instant
+from spaceospf.node.config import load_trajectory
 from spaceospf.orbit.earth import timescale
 from spaceospf.orbit.ephemeris import _de421
 from spaceospf.orbit.rays import barycentric
@@ -230,3 +231,8 @@ def test_a_real_ephemeris_loads_without_a_warning(tmp_path, caplog, name, first,
     assert loaded.start == pytest.approx(Instant.parse(first), abs=0.003) and not caplog.text
     trajectory = loaded.routers["s"].trajectory(loaded.start)
     assert trajectory.positions(np.array([loaded.start]))[0] == pytest.approx(position, abs=0.001)
+
+
+def test_the_prose_around_horizons_tables_is_skipped(tmp_path):
+    text = f"  trajectory files are merged\n{horizons('plain')}    JDTDB    Julian Day Number\n"
+    assert error_km(load_trajectory(write(tmp_path, text * 2), None).resolve(), CHECKS[1:-1]) < 1.2

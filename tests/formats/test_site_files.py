@@ -116,3 +116,8 @@ def test_geojson_points_are_sites(tmp_path, caplog):
 def test_unusable_geojson_is_rejected_with_the_place_and_the_fix(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         sites(tmp_path, content)
+
+
+def test_geojson_in_place_of_a_scenario_gets_a_hint(tmp_path):
+    with pytest.raises(InputError, match="holds sites; name it in a scenario"):
+        scenario(tmp_path, json.dumps(feature([1, 2])))
