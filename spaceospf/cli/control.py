@@ -13,7 +13,7 @@ from spaceospf.model.time import Instant
 app = typer.Typer(help="Give a running daemon a new trajectory or a planned outage.", no_args_is_help=True)
 
 _MAX_STATES = 16_000
-"""The most states that fit in one control request."""
+"""The most states that are sent to a daemon. They make a control request of 1 MB."""
 
 
 def _send_command(path: str, command: str, table: object = None) -> None:
