@@ -6,6 +6,7 @@ from pathlib import Path
 
 from spaceospf.formats import csv_plan, ion
 from spaceospf.formats.elements import contains_elements
+from spaceospf.formats.ephemerides import contains_ephemeris
 from spaceospf.formats.json_plan import parse_json_plan
 from spaceospf.formats.sites import contains_sites
 from spaceospf.formats.text import first_content
@@ -32,7 +33,7 @@ def scenario_only_hint(path: Path, text: str) -> str | None:
         return None
     if contains_elements(text):
         content, key, table = "element sets", "elements", "constellation"
-    elif re.search(r"(?mi)CCSDS_OEM_VERS|^META_START", text[: 1 << 16]):
+    elif contains_ephemeris(text):
         content, key, table = "a table of states", "oem", "satellite"
     elif contains_sites(text):
         content, key, table = "sites", "file", "site"

@@ -13,8 +13,8 @@ from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.contact_plan import static_links
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.elements import read_elements
+from spaceospf.formats.ephemerides import contains_ephemeris, read_ephemeris
 from spaceospf.formats.locate import with_line
-from spaceospf.formats.oem import read_oem
 from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_secret, read_text
 from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
@@ -210,10 +210,10 @@ def load_trajectory(path: Path, name: str | None) -> TrajectoryConfig:
     elements in which `name` selects the object.
     """
     text = read_text(path, warn=False)
-    if re.search(r"(?m)^[ \t]*+\[?trajectory\b", text):
+    is_oem = contains_ephemeris(text)
+    if not is_oem and re.search(r"(?m)^[ \t]*+\[?trajectory\b", text):
         table = convert(f"{path}: trajectory", parse_toml(path, text).get("trajectory"), TrajectoryConfig)
     else:
-        is_oem = "CCSDS_OEM_VERS" in text.upper()
         table = TrajectoryConfig(oem=path.name) if is_oem else TrajectoryConfig(file=path.name, object=name)
     return TrajectoryConfig.of((_with_trajectory_file(table, path, "trajectory") or table).resolve())
 
@@ -224,7 +224,7 @@ def _with_trajectory_file(
     """Replace a reference to an OEM or to a file of orbital elements with the content of that file."""
     if trajectory and trajectory.oem is not None:
         with error_context(f"{path}: {key}.oem"):
-            return TrajectoryConfig(states=read_oem(path.parent / trajectory.oem))
+            return TrajectoryConfig(states=read_ephemeris(path.parent / trajectory.oem).trajectory())
     if trajectory is None or trajectory.file is None:
         return trajectory
     with error_context(f"{path}: {key}.file"):

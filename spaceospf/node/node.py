@@ -22,6 +22,7 @@ from spaceospf.node.rib.host import HostPrefixes
 from spaceospf.node.rib.space import NextHop, SpaceRib
 from spaceospf.node.rib.table import Rib
 from spaceospf.node.rib.topology import Topology
+from spaceospf.node.trajectory_source import TrajectorySource
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.events import LinkChanged, LinkFailed, LsdbChanged, RoutingEvent
 from spaceospf.ospf.instance import OspfInstance
@@ -81,11 +82,14 @@ class Node:
         self._timers = Timers(now, timer_values)
         self.log = EventLog(self._timers)
         cache, margin_s = cache or ResultCache(), timer_values.margin_unit_s
+        self._trajectory = TrajectorySource(
+            self._timers, self.log, config.routing.max_stability_period, self._flood_trajectory
+        )
         settings = InstanceSettings(
             router_id=config.router_id,
             name=config.name or "",
             prefixes=dict.fromkeys(config.own_prefixes),
-            trajectory=config.trajectory.resolve() if config.trajectory else None,
+            trajectory=self._trajectory.use(config.trajectory.resolve()) if config.trajectory else None,
             do_not_advertise=config.do_not_advertise,
             routing=config.routing,
             interfaces=config.interface,
@@ -158,6 +162,9 @@ class Node:
 
     def set_trajectory(self, now: float, trajectory: Trajectory) -> None:
         self._timers.now = now
+        self._flood_trajectory(self._trajectory.use(trajectory))
+
+    def _flood_trajectory(self, trajectory: Trajectory) -> None:
         self.ospf.set_trajectory(trajectory)
 
     def move(self, now: float, position: Point) -> None:
@@ -197,7 +204,9 @@ class Node:
         self._timers.now, self.config = now, config
         moved = config.trajectory if config.trajectory != old.trajectory else None
         self.ospf.reconfigure(
-            dict.fromkeys(config.own_prefixes), config.interface, moved.resolve() if moved else None
+            dict.fromkeys(config.own_prefixes),
+            config.interface,
+            self._trajectory.use(moved.resolve()) if moved else None,
         )
         self._select_routes(old.own_prefixes + config.own_prefixes)
         if self._redistributor:

@@ -15,7 +15,12 @@ earth.py       the rotation and the reference frame of the Earth, and time scale
 ephemeris.py   the position of each body, from DE421
 trajectory.py  one class for each calculating-method tag: Kepler, Sgp4, Site and States
 cubic.py       cubic interpolation between state vectors
-maneuver.py    the orbit after an impulsive burn
+interpolation.py  Lagrange and Hermite interpolation in an ephemeris, and its error
+frames.py      conversion of an ephemeris from its own frame and center
+resampling.py  resampling of any motion into the table of `States`
+maneuver.py    the trajectory after an impulsive burn
+sgp4_fit.py    the SGP4 elements that pass through a state, for a burn
+deviation.py   the deviation from a table of states that a burn causes
 walker.py      Walker star and delta constellations
 grid.py        the planes, slots and crosslinks of a constellation
 rays.py        the light time and the link margins between two routers

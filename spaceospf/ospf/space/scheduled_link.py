@@ -9,6 +9,7 @@ import math
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, merge, overlap, window_after
 from spaceospf.model.time import format_duration
 from spaceospf.orbit.rays import LinkRule
+from spaceospf.orbit.trajectory import best_known
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.events import Events, LinkChanged, LinkFailed, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, TWO_WAY, NeighborEvent, NeighborState
@@ -113,9 +114,8 @@ def _predict(ospf: InstanceState, link: ScheduledLink) -> Events:
 
 def _sightline(ospf: InstanceState, link: ScheduledLink) -> Sightline | None:
     ours, config = ospf.coordinates, link.neighbor.config
-    theirs = ospf.space_routers.trajectory(link.neighbor.id) or (
-        config.trajectory and config.trajectory.resolve()
-    )
+    configured = config.trajectory.resolve() if config.trajectory else None
+    theirs = best_known(ospf.space_routers.trajectory(link.neighbor.id), configured, ospf.timers.now)
     if not (ours and ours.trajectory and theirs):
         return None
     rule = LinkRule(config.polar_cutoff_deg, config.max_range_km, config.solar_exclusion_deg)

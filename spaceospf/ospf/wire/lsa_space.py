@@ -17,7 +17,7 @@ from spaceospf.model.ids import is_printable
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment, Window, merge
 from spaceospf.model.time import LAST_INSTANT, MAX_S, Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
-from spaceospf.orbit.trajectory import BY_TAG, States, Trajectory
+from spaceospf.orbit.trajectory import BY_TAG, MAX_STATES, States, Trajectory
 from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
 from spaceospf.ospf.wire.fields import (
     PrefixEntry,
@@ -89,6 +89,8 @@ def _from_numbers(kind: type[Trajectory], numbers: list[float]) -> dict[str, obj
                 raise Malformed("a table of states is cut short")
             start, offset = offset + 1, offset + 1 + 7 * int(numbers[offset])
             segments.append([numbers[first : first + 7] for first in range(start, offset, 7)])
+        if sum(map(len, segments)) > MAX_STATES:
+            raise Malformed(f"a table has over {MAX_STATES} states")
         return {"segments": segments}
     names = [name for name in kind.__struct_fields__ if name != "body"]
     if len(numbers) < len(names) or (names[0] == "epoch" and not 0 <= numbers[0] < LAST_INSTANT):

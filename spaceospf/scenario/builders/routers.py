@@ -12,9 +12,10 @@ from pathlib import Path
 from msgspec import structs
 
 from spaceospf.formats.elements import read_elements
+from spaceospf.formats.ephemerides import read_ephemeris
 from spaceospf.formats.limits import MAX_ROUTERS
-from spaceospf.formats.oem import read_oem
 from spaceospf.formats.sites import read_sites
+from spaceospf.formats.state_table import StateTable
 from spaceospf.formats.tle import parse_tle
 from spaceospf.formats.toml import convert
 from spaceospf.model.areas import is_below
@@ -60,7 +61,11 @@ class RouterBuilder:
                     self._elements[index] = read_elements(folder / table.elements, file.start)
                     _check_routers(sum(map(len, self._elements.values())))
         self._tles: dict[int, Sgp4] = {}
+        self.state_tables: dict[int, StateTable] = {}
         for index, satellite in enumerate(file.satellite):
+            if satellite.oem:
+                with self.at(f"satellite[{index}]"):
+                    self.state_tables[index] = read_ephemeris(folder / satellite.oem)
             if lines := satellite.tle:
                 with self.at(f"satellite[{index}]"):
                     self._tles[index] = parse_tle(lines[0].strip(), lines[1].strip(), "tle")
@@ -95,7 +100,7 @@ class RouterBuilder:
             ):
                 continue
             with self.at(key):
-                states = read_oem(self._folder / satellite.oem) if satellite.oem else None
+                states = self.state_tables[index].trajectory(run) if satellite.oem else None
                 self._add(satellite.name, states or self._tles.get(index) or satellite.kepler)
             if states:
                 check_covers(f"{self._name}: {key}.oem", states, *run)
@@ -115,8 +120,10 @@ class RouterBuilder:
             with self.at(f"manoeuvre[{index}].router"):
                 spec = find(self.routers, table.router)
                 orbit = spec.trajectory(time)
-                if not isinstance(orbit, Orbit):
-                    raise InputError(f'"{spec.name}" has no orbital elements; name a satellite that has them')
+                if orbit is None or isinstance(orbit, Site):
+                    raise InputError(f'"{spec.name}" has no orbital elements or ephemeris; name a satellite')
+            if not any(table.delta_v_m_s):
+                continue
             with self.at(f"manoeuvre[{index}].delta_v_m_s"):
                 trajectories = (*spec.trajectories, (time, after_burn(orbit, time, table.delta_v_m_s)))
             self.routers[spec.name] = replace(spec, trajectories=trajectories)
@@ -157,10 +164,10 @@ class RouterBuilder:
             path, defaults = self._folder / table.file, structs.asdict(table) | {"file": None}
             with self.at(key):
                 rows = [
-                    (n, convert(f"{path}: line {n}", defaults | row, SiteTable))
-                    for n, row in read_sites(path)
+                    (place, convert(f"{path}: {place}", defaults | row, SiteTable))
+                    for place, row in read_sites(path, {*self.routers, *(t.name for t in tables.values())})
                 ]
-            yield from ((f"{key}: {path}: line {line}", site) for line, site in rows)
+            yield from ((f"{key}: {path}: {place}", site) for place, site in rows)
 
     def _add_constellation(self, index: int, table: ConstellationTable, run: Window) -> None:
         key = f"constellation[{index}]"
