@@ -13,6 +13,7 @@ from spaceospf.cli.options import (
     scenario_from,
 )
 from spaceospf.cli.output import note, print_table
+from spaceospf.model.contact import UNLIMITED_BPS
 from spaceospf.model.gc_pause import gc_paused
 
 
@@ -51,7 +52,7 @@ def contacts(
                     f"{c.start:.3f}",
                     f"{c.end:.3f}",
                     f"{c.delay * 1e3:.3f}",
-                    f"{c.rate:.0f}",
+                    f"{c.rate:.0f}" if c.rate < UNLIMITED_BPS else "unlimited",
                 ]
                 for c in plan.contacts
             ),

@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from spaceospf.dtn.wire.eid import NodeId, number_of_node
 from spaceospf.formats.toml import BadKey, FilePath, Table
+from spaceospf.model.contact import UNLIMITED_BPS as UNLIMITED_BPS
 from spaceospf.model.ids import SocketAddress
 from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant
@@ -16,7 +17,6 @@ Protocol = Literal["tcp", "ltp", "udp"]
 
 PORTS: dict[Protocol, int] = {"tcp": 4556, "ltp": 1113, "udp": 4556}
 MAX_DATAGRAM_BYTES = 65507
-UNLIMITED_BPS = 1e18
 DATAGRAM_BPS = 10e6
 """The default sending rate for UDP and LTP, which have no congestion control."""
 

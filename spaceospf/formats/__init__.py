@@ -32,7 +32,7 @@ geojson.py      points in GeoJSON
 Contact plans and captures:
 
 plans.py      format detection for contact plans
-ion.py        contact plans as ION commands
+ion.py        contact plans as ION commands, and pyCGR's form of them
 json_plan.py  contact plans in the JSON of HDTN or spaceospf
 csv_plan.py   contact plans in CSV
 plan_rows.py  the final step that the JSON and CSV plan parsers share

@@ -10,11 +10,13 @@ from operator import attrgetter, itemgetter
 
 from spaceospf.formats.csv_plan import COLUMNS
 from spaceospf.formats.csv_table import escape_name
-from spaceospf.model.contact import Contact, ContactPlan, Route
+from spaceospf.model.contact import UNLIMITED_BPS, Contact, ContactPlan, Route
+from spaceospf.model.passes import join_passes, parts_of
 from spaceospf.model.time import format_instant
 
 _ATTRIBUTES = attrgetter("rate", "error_rate", "power", "confidence")
 _FIRST_SHARED_FIELD = COLUMNS.index("rate")
+_MAX_ION_RATE = 2**32 - 1
 
 
 def contact_fields(contact: Contact) -> dict[str, str | float]:
@@ -99,19 +101,24 @@ def as_ion(plan: ContactPlan) -> str:
     lines = [
         f"# node {number} is {json.dumps(name)}" for name, number in numbers.items() if name != str(number)
     ]
-    for start, end, delay, contact in _whole_seconds(plan):
-        span = f"+{start} +{end} {numbers[contact.source]} {numbers[contact.destination]}"
+    for ranges, contact in _whole_seconds(plan):
+        ends = f"{numbers[contact.source]} {numbers[contact.destination]}"
+        rate = round(contact.rate / 8) if contact.rate < UNLIMITED_BPS else _MAX_ION_RATE
         confidence_field = f" {contact.confidence:g}" if contact.confidence != 1 else ""
-        lines += [f"a contact {span} {round(contact.rate / 8)}{confidence_field}", f"a range {span} {delay}"]
+        lines.append(f"a contact +{ranges[0][0]} +{ranges[-1][1]} {ends} {rate}{confidence_field}")
+        lines += (f"a range +{start} +{end} {ends} {delay}" for start, end, delay in ranges)
     return "\n".join(lines) + "\n"
 
 
 def as_hdtn(plan: ContactPlan) -> str:
+    """Format a plan for HDTN. A rate of 0 means no limit there, so a contact that carries nothing is omitted."""
     numbers = node_numbers(plan)
+    usable = ((*span, c) for ranges, c in _whole_seconds(plan) if round(c.rate) for span in ranges)
     contacts = (
         f'{{"contact": {index}, "source": {numbers[c.source]}, "dest": {numbers[c.destination]}, '
-        f'"startTime": {start}, "endTime": {end}, "rateBitsPerSec": {round(c.rate)}, "owlt": {delay}}}'
-        for index, (start, end, delay, c) in enumerate(_whole_seconds(plan))
+        f'"startTime": {start}, "endTime": {end}, '
+        f'"rateBitsPerSec": {round(c.rate) if c.rate < UNLIMITED_BPS else 0}, "owlt": {delay}}}'
+        for index, (start, end, delay, c) in enumerate(sorted(usable, key=itemgetter(0)))
     )
     renamed = {str(number): name for name, number in numbers.items() if name != str(number)}
     return _document({"names": renamed} if renamed else {}, contacts)
@@ -128,21 +135,20 @@ def node_numbers(plan: ContactPlan) -> dict[str, int]:
     return {name: number for number, name in enumerate(plan.nodes, 1)}
 
 
-def _whole_seconds(plan: ContactPlan) -> Iterator[tuple[int, int, int, Contact]]:
-    """Yield each contact after its start, end and delay in whole seconds, which ION and HDTN require.
+def _whole_seconds(plan: ContactPlan) -> Iterator[tuple[list[tuple[int, int, int]], Contact]]:
+    """Yield each pass after its ranges: a start, an end and a delay in whole seconds, which ION and HDTN require.
 
-    Consecutive contacts that differ only in their times after the delay is rounded are joined.
+    The ranges of a pass have no gaps, and consecutive ones that have the same delay after rounding are joined.
     """
-    joined: list[tuple[float, float, Contact]] = []
-    last = None
-    for c in sorted(plan.contacts, key=attrgetter("source", "destination", "start")):
-        key = (c.source, c.destination, round(c.delay), _ATTRIBUTES(c))
-        start = joined.pop()[0] if key == last and joined[-1][1] == c.start else c.start
-        joined.append((start, c.end, c))
-        last = key
-    for start, end, c in sorted(joined, key=itemgetter(0)):
-        if math.ceil(start) < math.floor(end):
-            yield math.ceil(start), math.floor(end), round(c.delay), c
+    for contact in sorted(join_passes(plan.contacts), key=attrgetter("start", "source", "destination")):
+        ranges: list[tuple[int, int, int]] = []
+        for part in parts_of(contact):
+            start, end = math.ceil(part.start), min(math.ceil(part.end), math.floor(contact.end))
+            if start < end:
+                delay = round(part.delay)
+                ranges.append((ranges.pop()[0] if ranges and ranges[-1][2] == delay else start, end, delay))
+        if ranges:
+            yield ranges, contact
 
 
 def _document(head: dict[str, object], contacts: Iterable[str]) -> str:

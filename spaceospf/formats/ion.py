@@ -1,6 +1,7 @@
-"""The parser for contact plans in ION's ionrc commands.
+"""The parser for contact plans in ION's ionrc commands, and in the form of them that pyCGR reads.
 
-Rates are in bytes per second, and ranges in light seconds.
+Rates are in bytes per second, and ranges in light seconds. pyCGR has no range command. It gives the range in
+the sixth field of a contact, where ION has the confidence.
 """
 
 import logging
@@ -9,6 +10,7 @@ import re
 from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +20,7 @@ from spaceospf.formats.text import lines
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
-from spaceospf.model.time import MAX_S, Instant
+from spaceospf.model.time import MAX_S, Instant, format_instant
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +29,9 @@ COMMAND = re.compile(
 )
 
 _MISTYPED = re.compile(r"((?!e )\S{0,9} ?(contact|range)) [-+\d]\S* [-+\d]\S* \d+ \d+ \d")
+
+_RANGE_COMMAND = re.compile(r"(?mi)^[ \t]*+(?::[ \t]*+)?a(?:dd)?[ \t]++range\b")
+_SIXTH_FIELD = re.compile(r"(?mi)^[ \t]*+a[ \t]++contact(?:[ \t]++[^\s#]++){5}[ \t]++([^\s#]++)")
 
 _SYNTAX = {
     "contact": "a contact START END FROM TO BYTES_A_SECOND [CONFIDENCE]",
@@ -41,8 +46,15 @@ class _Time(NamedTuple):
     is_absolute: bool = False
 
 
+_LAST_TIME = _Time(2**31 - 1, True)
+"""What ION reads an end of -1 as. It is in January 2038."""
+
+
 class _Entry(NamedTuple):
-    """One contact or range command. `value` is the rate of a contact or the distance of a range."""
+    """One contact or range command. `value` is the rate of a contact or the distance of a range.
+
+    Only a contact in pyCGR's form has its own `delay`.
+    """
 
     line: int
     start: _Time
@@ -50,11 +62,12 @@ class _Entry(NamedTuple):
     ends: tuple[str, str]
     value: float
     confidence: float
+    delay: float | None
 
 
-def parse_ionrc(path: Path, text: str) -> ContactPlan:
-    """Parse ionrc commands. The plan starts at the earliest absolute time, if there is one."""
-    reader = _Reader()
+def parse_ionrc(path: Path, text: str, loaded_at: float | None = None) -> ContactPlan:
+    """Parse ionrc commands. `loaded_at` is the instant that `+0` means if the file also has dates."""
+    reader = _Reader(_is_pycgr(text))
     if text.count("\n") > MAX_CONTACTS:
         for kind, count in Counter(map(str.lower, COMMAND.findall(text))).items():
             check_count(path, count, MAX_CONTACTS, f"{kind}s")
@@ -63,20 +76,22 @@ def parse_ionrc(path: Path, text: str) -> ContactPlan:
             reader.read(number, line.partition("#")[0].removeprefix(":").lower().split(maxsplit=20))
     if not reader.nodes:
         raise InputError(f"{path}: holds no contact; write each as `{_SYNTAX['contact']}`")
-    if reader.edit_lines:
-        message = "%s: skipped %d commands that change or delete an entry, the first on line %d"
-        log.warning(message, path, len(reader.edit_lines), reader.edit_lines[0])
-
+    if reader.unmatched_lines:
+        message = "%s: skipped %d commands that change or delete no earlier entry, the first on line %d"
+        log.warning(message, path, len(reader.unmatched_lines), reader.unmatched_lines[0])
     if reader.lines_without_end:
         message = "%s: left out %d entries whose end is 0, the first on line %d; write when each ends"
         log.warning(message, path, len(reader.lines_without_end), reader.lines_without_end[0])
 
-    origin = min(reader.instants, default=None)
-    ranges, without_range = _ranges(path, reader.entries["range"], origin), []
+    entries = {kind: reader.entries(kind) for kind in _SYNTAX}
+    origin = _origin(path, [*entries["contact"], *entries["range"]], reader.instants, loaded_at)
+    ranges, without_range = _ranges(_spans(path, entries["range"], origin)), []
     contacts: list[Contact] = []
-    for entry in reader.entries["contact"]:
-        start, end = _span(path, entry, origin)
-        pieces = list(_split_by_range(start, end, ranges.get(entry.ends, NEVER)))
+    for start, end, entry in _spans(path, entries["contact"], origin):
+        if entry.delay is None:
+            pieces = list(_split_by_range(start, end, ranges.get(entry.ends, NEVER)))
+        else:
+            pieces = [(start, end, entry.delay)]
         if not pieces or pieces[0][0] > start:
             without_range.append(entry)
         contacts += (Contact(*entry.ends, *p, entry.value * 8, confidence=entry.confidence) for p in pieces)
@@ -85,17 +100,58 @@ def parse_ionrc(path: Path, text: str) -> ContactPlan:
         first = "from {} to {}, on line {}".format(*without_range[0].ends, without_range[0].line)
         message = "%s: %d contacts have no range, and are left out until they have one; the first is %s"
         log.warning(message, path, len(without_range), first)
-    return ContactPlan(tuple(contacts), origin, tuple(sorted(reader.nodes, key=_by_number)))
+    left_out = sorted(reader.links.difference((c.source, c.destination) for c in contacts))
+    return ContactPlan(tuple(contacts), origin, tuple(sorted(reader.nodes, key=_by_number)), tuple(left_out))
+
+
+def _is_pycgr(text: str) -> bool:
+    """Whether the sixth field of a contact is its range.
+
+    It is if the file has no range command, unless those fields look like confidences: all are from 0 to 1, and
+    some have a decimal point, which pyCGR does not accept.
+    """
+    if _RANGE_COMMAND.search(text) or not (fields := set(_SIXTH_FIELD.findall(text))):
+        return False
+    are_fractions = all(re.fullmatch(r"0?\.[0-9]+|0\.?|1(\.0*)?", field) for field in fields)
+    return not (are_fractions and any("." in field for field in fields))
+
+
+def _origin(
+    path: Path, entries: list[_Entry], instants: list[float], loaded_at: float | None
+) -> float | None:
+    """Return the instant at which the plan starts, or None if it has only relative times.
+
+    To ION, `+0` is the moment of loading. If the caller gives none, that is the present. The exception is a plan
+    whose dates have all passed, which can only be meant for study.
+    """
+    dates = [time.seconds for entry in entries for time in (entry.start, entry.end) if time.is_absolute]
+    if not dates or len(dates) == 2 * len(entries):
+        return min(instants, default=None)
+    if loaded_at is not None:
+        return loaded_at
+    if max(dates) > (now := datetime.now(UTC).timestamp() // 1):
+        return now
+    message = "%s: every date has passed, so +0 is read as the first, %s; add an `@` line to choose another"
+    log.warning(message, path, format_instant(min(dates)))
+    return min(dates)
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self.entries: dict[str, list[_Entry]] = {kind: [] for kind in _SYNTAX}
+    """Carries out the commands in order. `links` has the ends of every contact, even one that is not kept."""
+
+    def __init__(self, is_pycgr: bool) -> None:
         self.nodes: set[str] = set()
+        self.links: set[tuple[str, str]] = set()
         self.instants: list[float] = []
-        self.edit_lines: list[int] = []
+        self.unmatched_lines: list[int] = []
         self.lines_without_end: list[int] = []
-        self._reference = _Time(0.0)
+        self._entries: dict[tuple[str, tuple[str, str]], dict[_Time, list[_Entry]]] = defaultdict(dict)
+        self._is_pycgr, self._reference = is_pycgr, _Time(0.0)
+
+    def entries(self, kind: str) -> list[_Entry]:
+        """Return the contacts or the ranges, in the order of the file."""
+        links = (by_start for (each, _), by_start in self._entries.items() if each == kind)
+        return sorted(entry for by_start in links for entries in by_start.values() for entry in entries)
 
     def read(self, line: int, words: list[str]) -> None:
         """Process one command.
@@ -108,8 +164,12 @@ class _Reader:
                 self._reference = _Time(0.0) if time == "0" else self._time(time)
             case ["a" | "add", "contact" | "range" as kind, *fields]:
                 self._add(line, kind, fields)
+            case ["d" | "delete", "contact" | "range" as kind, start, sender, receiver]:
+                self._delete(line, kind, start, (_node(sender), _node(receiver)))
+            case ["c" | "change", "contact", start, sender, receiver, *values] if 1 <= len(values) <= 2:
+                self._change(line, start, (_node(sender), _node(receiver)), values)
             case ["c" | "change" | "d" | "delete", "contact" | "range", *_]:
-                self.edit_lines.append(line)
+                self.unmatched_lines.append(line)
             case ["a", kind, *_] if near := get_close_matches(kind[:20], _SYNTAX, 1, 0.75):
                 raise InputError(f'"a {kind}" is not a command; did you mean "a {near[0]}"?')
             case _ if typo := _MISTYPED.match(" ".join(words)):
@@ -120,15 +180,42 @@ class _Reader:
             raise InputError(f"has {len(fields)} fields; write `{_SYNTAX[kind]}`")
         ends = (_node(fields[2]), _node(fields[3]))
         self.nodes.update(ends)
-        if fields[1] == "0" and fields[0] not in ("0", "-1") and ends[0] != ends[1]:
-            self.lines_without_end.append(line)
-        # A registration contact, a hypothetical contact and a loopback contact only declare their nodes.
-        if fields[0] == "-1" or fields[1] == "0" or ends[0] == ends[1]:
+        # A registration contact and a loopback contact only declare their nodes.
+        if fields[0] == "-1" or ends[0] == ends[1]:
             return
-        value = _number(fields[4], *(("a rate", 1e17) if kind == "contact" else ("a distance", MAX_S)))
-        confidence = _number(fields[5], "a confidence", 1) if fields[5:] else 1.0
-        entry = _Entry(line, self._time(fields[0]), self._time(fields[1]), ends, value, confidence)
-        self.entries[kind].append(entry)
+        if kind == "contact":
+            self.links.add(ends)
+        if fields[1] == "0":
+            if fields[0] != "0":  # A contact from 0 to 0 is hypothetical.
+                self.lines_without_end.append(line)
+            return
+        value = _rate(fields[4]) if kind == "contact" else _number(fields[4], "a distance", MAX_S)
+        confidence, delay = 1.0, None
+        if fields[5:] and self._is_pycgr:
+            delay = _number(fields[5], "a distance", MAX_S)
+            fields = [f"+{word}" if word.isdigit() else word for word in fields]
+        elif fields[5:]:
+            confidence = _number(fields[5], "a confidence", 1)
+        start = self._time(fields[0])
+        end = _LAST_TIME if (kind, fields[1]) == ("contact", "-1") else self._time(fields[1])
+        entry = _Entry(line, start, end, ends, value, confidence, delay)
+        self._entries[kind, ends].setdefault(start, []).append(entry)
+
+    def _delete(self, line: int, kind: str, start: str, ends: tuple[str, str]) -> None:
+        by_start = self._entries[kind, ends]
+        if start == "*":
+            by_start.clear()
+        elif start not in ("0", "-1") and not by_start.pop(self._time(start), None):
+            self.unmatched_lines.append(line)
+
+    def _change(self, line: int, start: str, ends: tuple[str, str], values: list[str]) -> None:
+        """Set the rate of a contact, and its confidence if one is given."""
+        entries = [] if start in ("0", "-1") else self._entries["contact", ends].get(self._time(start), [])
+        if not entries:
+            self.unmatched_lines.append(line)
+            return
+        confidence = _number(values[1], "a confidence", 1) if values[1:] else entries[-1].confidence
+        entries[-1] = entries[-1]._replace(value=_rate(values[0]), confidence=confidence)
 
     def _time(self, word: str) -> _Time:
         if word.startswith("+"):
@@ -161,22 +248,40 @@ def _number(word: str, what: str, maximum: float) -> float:
     return number
 
 
-def _span(path: Path, entry: _Entry, origin: float | None) -> tuple[float, float]:
-    start, end = (time.seconds - (origin or 0.0) * time.is_absolute for time in (entry.start, entry.end))
-    if end <= start:
-        raise InputError(f"{path}: line {entry.line}: does not end after it starts; write a later end")
-    return start, end
+def _rate(word: str) -> float:
+    return _number(word, "a rate", 1e17)
 
 
-def _ranges(path: Path, entries: list[_Entry], origin: float | None) -> dict[tuple[str, str], Schedule]:
+def _spans(path: Path, entries: list[_Entry], origin: float | None) -> list[tuple[float, float, _Entry]]:
+    """Return each entry after its start and end, in seconds since the start of the plan.
+
+    An entry with one relative time and one date is empty if the file is loaded too late or too early. That is no
+    error, because a daemon must still be able to start.
+    """
+    spans, empty_lines = [], []
+    for entry in entries:
+        start, end = (time.seconds - (origin or 0.0) * time.is_absolute for time in (entry.start, entry.end))
+        if start < end:
+            spans.append((start, end, entry))
+        elif entry.start.is_absolute == entry.end.is_absolute:
+            raise InputError(f"{path}: line {entry.line}: does not end after it starts; write a later end")
+        else:
+            empty_lines.append(entry.line)
+    if empty_lines:
+        message = "%s: left out %d entries that do not end after they start if +0 is %s, the first on line %d"
+        log.warning(message, path, len(empty_lines), format_instant(origin or 0.0), empty_lines[0])
+    return spans
+
+
+def _ranges(spans: list[tuple[float, float, _Entry]]) -> dict[tuple[str, str], Schedule]:
     """Return the ranges for each ordered pair of nodes.
 
     A range from a lower node number to a higher one also applies in the reverse direction, at times for which
     the reverse direction has no range of its own.
     """
     stated: dict[tuple[str, str], list[Segment]] = defaultdict(list)
-    for entry in entries:
-        stated[entry.ends].append((*_span(path, entry, origin), entry.value, Quality(0)))
+    for start, end, entry in spans:
+        stated[entry.ends].append((start, end, entry.value, Quality(0)))
     ranges = {ends: Schedule.flatten(segments) for ends, segments in stated.items()}
     for low, high in stated:
         if _by_number(low) < _by_number(high):

@@ -13,7 +13,7 @@ from spaceospf.formats.limits import MAX_CONTACTS, check_count
 from spaceospf.formats.locate import key_line, with_line
 from spaceospf.formats.plan_rows import plan_from_rows
 from spaceospf.formats.toml import convert, normalize_case
-from spaceospf.model.contact import Contact, ContactPlan
+from spaceospf.model.contact import UNLIMITED_BPS, Contact, ContactPlan
 from spaceospf.model.errors import InputError, printable
 from spaceospf.model.ids import check_name
 from spaceospf.model.time import MAX_S, Instant
@@ -21,7 +21,7 @@ from spaceospf.model.time import MAX_S, Instant
 log = logging.getLogger(__name__)
 
 _Seconds = Annotated[float, Meta(ge=0, le=MAX_S)]
-_Rate = Annotated[float, Meta(ge=0, le=1e18)]
+_Rate = Annotated[float, Meta(ge=0, le=UNLIMITED_BPS)]
 
 
 class _HdtnContact(Struct):
@@ -31,6 +31,9 @@ class _HdtnContact(Struct):
     end: _Seconds = field(name="endTime")
     rate: _Rate = field(name="rateBitsPerSec")
     delay: _Seconds = field(name="owlt", default=0.0)
+
+    def __post_init__(self) -> None:
+        self.rate = self.rate or UNLIMITED_BPS  # To HDTN, a rate of 0 means no limit.
 
 
 class _NativeContact(Struct):
@@ -79,6 +82,8 @@ def _convert(path: Path, text: str, data: dict[str, Any]) -> _NativePlan | _Hdtn
     contacts = [contact if isinstance(contact, dict) else {} for contact in data["contacts"]]
     keys = {key for contact in contacts for key in contact}
     is_native = not {"from", "to"}.isdisjoint(map(str.lower, keys))
+    if not is_native and "rate" in keys:
+        _convert_megabits(path, text, contacts)
     known = (_NativeContact if is_native else _HdtnContact).__struct_encode_fields__
     lowered, unknown = {name.lower(): name for name in known}, keys.difference(known)
     if any(key.lower() in lowered for key in unknown):
@@ -93,6 +98,18 @@ def _convert(path: Path, text: str, data: dict[str, Any]) -> _NativePlan | _Hdtn
     return (
         convert(path, data, _NativePlan, lax=True) if is_native else convert(path, data, _HdtnPlan, lax=True)
     )
+
+
+def _convert_megabits(path: Path, text: str, contacts: list[dict[str, Any]]) -> None:
+    """Read HDTN's older key `rate`, which is in Mbit/s, in each contact that has no `rateBitsPerSec`."""
+    converted = []
+    for index, contact in enumerate(contacts):
+        if type(contact.get("rate")) in (int, float) and "ratebitspersec" not in map(str.lower, contact):
+            contact["rateBitsPerSec"] = contact["rate"] * 10**6
+            converted.append(index)
+    if converted:
+        message = '%s: line %d: "rate" is read as Mbit/s, as HDTN reads it; write "rateBitsPerSec" instead'
+        log.warning(message, path, key_line(f"contacts[{converted[0]}].rate", text) or 1)
 
 
 def _numbers(contact: Struct) -> dict[str, float]:

@@ -40,5 +40,6 @@ def plan_from_rows(
     if empty := [index for index, contact in enumerate(contacts) if contact.end <= contact.start]:
         message = "%s: left out %d contacts that do not end after they start, the first on line %d"
         log.warning(message, path, len(empty), line_of(empty[0]))
-        return replace(plan, contacts=tuple(c for c in contacts if c.start < c.end))
+        left_out = tuple(dict.fromkeys((contacts[i].source, contacts[i].destination) for i in empty))
+        return replace(plan, contacts=tuple(c for c in contacts if c.start < c.end), left_out=left_out)
     return plan

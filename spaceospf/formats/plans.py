@@ -13,18 +13,23 @@ from spaceospf.formats.text import first_content
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError
 
-_BY_EXTENSION = {".json": parse_json_plan, ".ionrc": ion.parse_ionrc, ".csv": csv_plan.parse_csv_plan}
+_BY_EXTENSION: dict[str, Callable[[Path, str], ContactPlan]] = {
+    ".json": parse_json_plan,
+    ".ionrc": ion.parse_ionrc,
+    ".csv": csv_plan.parse_csv_plan,
+}
 
 
 def is_plan(path: Path, text: str) -> bool:
     return _parser(path, text) is not None
 
 
-def parse_plan(path: Path, text: str) -> ContactPlan:
+def parse_plan(path: Path, text: str, loaded_at: float | None = None) -> ContactPlan:
+    """Parse a plan in any format. `loaded_at` is the instant that `+0` means in ION commands that also have dates."""
     if (parser := _parser(path, text)) is None:
         hint = "give ION's commands, HDTN's JSON, or the JSON or CSV of `spaceospf contacts`"
         raise InputError(f"{path}: {scenario_only_hint(path, text) or f'is not a contact plan; {hint}'}")
-    return parser(path, text)
+    return ion.parse_ionrc(path, text, loaded_at) if parser is ion.parse_ionrc else parser(path, text)
 
 
 def scenario_only_hint(path: Path, text: str) -> str | None:

@@ -10,6 +10,7 @@ The protocol code keeps its timers in `Timers` and writes to an `EventLog`. The 
 simulator) supplies the current time, runs the timers that are due and collects the log.
 
 contact.py       contacts, contact plans and routes
+passes.py        consecutive contacts that form one pass, during which the delay changes
 schedule.py      one direction of one link over time
 ids.py           router IDs, area IDs, addresses and prefixes
 areas.py         the tree of celestial areas

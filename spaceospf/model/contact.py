@@ -6,6 +6,9 @@ from itertools import chain
 from operator import attrgetter
 from typing import Any
 
+UNLIMITED_BPS = 1e18
+"""The rate of a contact that has no limit. It is finite, so that volumes can be computed and written as JSON."""
+
 
 def ticks(seconds: float) -> int:
     """Convert seconds to whole nanoseconds.
@@ -44,12 +47,14 @@ class ContactPlan:
     """The contacts of a network.
 
     `start` is the instant that time zero stands for, if the plan has one. `nodes` includes nodes that have no
-    contacts. A route search stores the index that it builds from the contacts in `indexes`, for later searches.
+    contacts. `left_out` has the sender and receiver of each contact that the plan's file lists but that cannot be
+    used. A route search stores the index that it builds from the contacts in `indexes`, for later searches.
     """
 
     contacts: tuple[Contact, ...]
     start: float | None = None
     nodes: tuple[str, ...] = ()
+    left_out: tuple[tuple[str, str], ...] = ()
     indexes: dict[type, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
