@@ -13,7 +13,7 @@ from spaceospf.cli.options import (
     scenario_from,
 )
 from spaceospf.cli.output import note, print_json, print_table, span
-from spaceospf.model.contact import ContactPlan, Route
+from spaceospf.model.contact import UNLIMITED_BPS, ContactPlan, Route
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.size import Size
 from spaceospf.model.time import format_duration
@@ -95,10 +95,12 @@ def route(
     The data may wait at a node until the next link is up.
     """
     from spaceospf.formats.export import route_fields
+    from spaceospf.model.passes import join_passes
     from spaceospf.routing.cgr.candidates import volume_consumption
     from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
+    from spaceospf.routing.cgr.route_lists import cgr_routes, over_passes
     from spaceospf.routing.cgr.search import OWLT_MARGIN, Constraints
-    from spaceospf.routing.intermittent.search import cgr_routes, find_routes
+    from spaceospf.routing.intermittent.search import find_routes
     from spaceospf.scenario.places import closest, parse_place
     from spaceospf.study.contacts import shared_plan
     from spaceospf.study.jobs import Workers
@@ -141,16 +143,18 @@ def route(
         _print_transfers(scenario, known, (origin, to), ready, size_bytes, buffer or [], as_json)
         return
     if use_cgr:
-        graph = IndexedContactGraph(known.contacts, OWLT_MARGIN * margin)
+        graph = IndexedContactGraph(join_passes(known.contacts), OWLT_MARGIN * margin)
         constraints = Constraints(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
         routes = cgr_routes(
             graph, origin, ready, to, 1 if place else max_routes, constraints, method or "yen"
         )
+        routes = over_passes(routes, (), constraints.size)
     else:
         use_sdip = (algorithm or scenario.routing.algorithm) == "sdip"
         routes = find_routes(
             plan, origin, ready, use_sdip=use_sdip, metric=metric, lookahead_s=lookahead_s, to=to
         )
+        routes = over_passes(routes, known.contacts)
     if place and (nearest := closest(scenario, routes, place)):
         routes = [nearest[0]]
         note(
@@ -164,7 +168,7 @@ def route(
     elif len(routes) > 1 and destination is not None:
         print_table(
             ["arrival (s)", "volume (bytes)", "contacts, each with its start and end"],
-            ([f"{r.arrival:.6f}", f"{r.volume:.0f}", _format_contacts(r)] for r in routes),
+            ([f"{r.arrival:.6f}", _format_volume(r, ".0f"), _format_contacts(r)] for r in routes),
         )
     elif routes and destination is not None:
         _print_hops(routes[0], ready, size_bytes)
@@ -187,7 +191,12 @@ def route(
 
 
 def _route_metrics(found: Route) -> tuple[str, str, str]:
-    return f"{found.bandwidth:.0f}", f"{found.reliability:.6g}", f"{found.energy:.3g}"
+    bandwidth = f"{found.bandwidth:.0f}" if found.bandwidth < UNLIMITED_BPS else "unlimited"
+    return bandwidth, f"{found.reliability:.6g}", f"{found.energy:.3g}"
+
+
+def _format_volume(found: Route, style: str) -> str:
+    return "unlimited" if found.hops and found.bandwidth >= UNLIMITED_BPS else format(found.volume, style)
 
 
 def _format_contacts(found: Route) -> str:
@@ -204,7 +213,7 @@ def _print_hops(found: Route, ready: float, size_bytes: int) -> None:
         rows.append([hop.source, hop.destination, wait, f"{departure:.6f}", f"{now:.6f}"])
     print_table(["from", "to", "waits", "leaves (s)", "arrives (s)"], rows)
     takes = format_duration(round(found.arrival - ready, 6))
-    print(f"\nArrives after {takes}; the route can carry {found.volume:,.0f} bytes.")
+    print(f"\nArrives after {takes}; the route can carry {_format_volume(found, ',.0f')} bytes.")
     if found.hops:
         print(
             "Its slowest hop has {} bit/s, its reliability is {}, and it takes {} J a bit.".format(

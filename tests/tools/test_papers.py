@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from spaceospf.scenario.load import load_scenario
-from tools.papers import areas, llar, lookahead, stability, tcg
+from tools.papers import areas, llar, lookahead, sdip, stability, tcg
 
 PNG = b"\x89PNG"
 
@@ -15,6 +15,12 @@ def test_a_lookahead_short_of_the_light_time_finds_no_path_and_the_papers_finds_
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()}
     assert (rows["1000"], rows["7000"]) == (["12", "0"], ["0", "0"])
     assert (tmp_path / "lookahead.png").read_bytes().startswith(PNG)
+
+
+def test_sdip_delivers_the_same_bundles_as_cgr_and_as_soon(monkeypatch):
+    monkeypatch.setitem(sdip.WORKLOADS, "ring", ("2min", sdip.WORKLOADS["ring"][1]))
+    (by_cgr, _, _), (by_sdip, _, found) = (sdip.measure("ring", method) for method in ("yen", "sdip"))
+    assert by_sdip == by_cgr and by_sdip["delivered"] == 12 and found[True] == found.total() > 0
 
 
 def test_stability_is_as_the_timers_and_the_light_time_say(tmp_path, capsys):

@@ -19,8 +19,8 @@ from unittest.mock import patch
 import spaceospf
 from spaceospf import Contact, ContactPlan, Route
 from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
+from spaceospf.routing.cgr.route_lists import cgr_routes
 from spaceospf.routing.cgr.search import ANY
-from spaceospf.routing.intermittent.search import cgr_routes
 from tools.benchmark.figures import Figure, Missing, seconds
 
 HDTN_PLAN = Path(__file__).parents[3] / "shared/data/plans/50nodes.json"

@@ -8,6 +8,7 @@ it checks each route against its queues and its booked volume. That gives the ea
 search.py          the contact graph and the route search
 indexed_search.py  a faster search, for a plan that does not change
 route_lists.py     the next best route: Yen-Lawler, first-ended and first-depleted
+sdip_route.py      the first route by SDIP, for `method = "sdip"`
 candidates.py      whether a route can carry one bundle: backlog, ETO, PAT, EVL and booked volume
 route_table.py     one node's route lists across changes of the plan, and the choice of a route
 opportunistic.py   contacts that are predicted from discovered contacts

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from spaceospf.model.contact import Contact, ContactPlan, Route, ticks
 from spaceospf.model.gc_pause import gc_paused
+from spaceospf.model.passes import Pass
 from spaceospf.routing.cgr.search import (
     ANY,
     NEVER,
@@ -140,9 +141,12 @@ class IndexedContactGraph(ContactGraph):
                     open_direct = last[bisect_right(latest_ends, now) : bisect_right(last, now, key=_START)]
                     for _, end, delay, contact, _, _ in open_direct:
                         departure, sent = (now, now) if is_instant else send_times(now, contact, constraints)
-                        is_better = (sent + delay, hops) < (best_arrival, best_hops)
+                        arrival = sent + delay
+                        if type(contact) is Pass:
+                            _, arrival = contact.best_times(departure, sent, 1 + self.margin)
+                        is_better = (arrival, hops) < (best_arrival, best_hops)
                         if is_better and departure < end and sent <= end and (not admits or admits(contact)):
-                            best, best_arrival, best_hops = (contact, predecessors), sent + delay, hops
+                            best, best_arrival, best_hops = (contact, predecessors), arrival, hops
                 if now + min_delay + last_delay + (hops + 1 >= best_hops) > best_arrival:
                     continue
 
@@ -157,6 +161,8 @@ class IndexedContactGraph(ContactGraph):
                     if departure >= end or sent > end:
                         continue
                 arrival, other = sent + delay, earliest.get(receiver)
+                if type(contact) is Pass:
+                    _, arrival = contact.best_times(departure, sent, 1 + self.margin)
                 if (other and other[0] <= arrival and other[1] <= hops) or (admits and not admits(contact)):
                     continue
                 if receiver != destination:

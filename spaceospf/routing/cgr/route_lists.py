@@ -5,11 +5,14 @@ Each method yields the routes to one destination, best first, and searches for e
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from heapq import heappop, heappush
-from itertools import count
+from itertools import count, islice
 from typing import Literal
 
 from spaceospf.model.contact import Contact, Route, ticks
+from spaceospf.model.passes import Pass, join_passes, with_delay
+from spaceospf.routing.cgr.sdip_route import sdip_route
 from spaceospf.routing.cgr.search import (
     ANY,
     Constraints,
@@ -20,7 +23,7 @@ from spaceospf.routing.cgr.search import (
     termination,
 )
 
-Method = Literal["yen", "first-ended", "first-depleted"]
+Method = Literal["yen", "first-ended", "first-depleted", "sdip"]
 
 
 def best_route(
@@ -113,4 +116,56 @@ def first_depleted(
         suppressed.add(min(free_volume, key=free_volume.__getitem__))
 
 
-METHODS = {"yen": yen, "first-ended": first_ended, "first-depleted": first_depleted}
+def sdip(
+    graph: ContactGraph, source: str, destination: str, at: float, constraints: Constraints = ANY
+) -> Iterator[Route]:
+    """Yield the route of Shortest Delay Intermittent Pathway (SDIP) routing (Space OSPF, II.I).
+
+    SDIP gives one route, and knows nothing of sizes, queues or excluded neighbors. Yen's routes follow it, for a
+    bundle that cannot take that route.
+    """
+    first = sdip_route(graph, source, destination, at) if constraints == ANY else None
+    if first:
+        yield first
+    others = yen(graph, source, destination, at, constraints)
+    yield from (route for route in others if not first or route.hops != first.hops)
+
+
+METHODS = {"yen": yen, "first-ended": first_ended, "first-depleted": first_depleted, "sdip": sdip}
+
+
+def cgr_routes(
+    graph: ContactGraph,
+    source: str,
+    at: float,
+    to: str | None,
+    max_routes: int,
+    constraints: Constraints,
+    method: Method,
+) -> list[Route]:
+    """Return up to `max_routes` routes to `to`, or else to each reachable node, by Contact Graph Routing (CGR)."""
+    reached = graph.best_routes(source, at, constraints) if to is None else {}
+    if to is None and max_routes == 1:
+        routes = list(reached.values())
+    else:
+        lists = (
+            METHODS[method](graph, source, destination, at, constraints)
+            for destination in (reached if to is None else [to])
+        )
+        routes = [route for each in lists for route in islice(each, max_routes)]
+    return sorted(routes, key=lambda route: preference(route.arrival, route.hops))
+
+
+def over_passes(routes: list[Route], contacts: tuple[Contact, ...], size: float = 0.0) -> list[Route]:
+    """Make each hop a plain contact that lasts for its whole pass, with the delay that applies to the data."""
+    senders = {hop.source for route in routes for hop in route.hops}
+    passes = (c for c in join_passes(c for c in contacts if c.source in senders) if isinstance(c, Pass))
+    whole = {part: each for each in passes for part in each.parts}
+
+    def widened(hop: Contact, departure: float) -> Contact:
+        if not isinstance(hop, Pass):
+            return with_delay(whole[hop], hop.delay) if hop in whole else hop
+        sent = ticks(departure) + ticks(size * 8 / hop.rate)
+        return with_delay(hop, (hop.arrival(ticks(departure), sent, 1.0) - sent) / 1e9)
+
+    return [replace(route, hops=tuple(map(widened, route.hops, route.departures))) for route in routes]

@@ -1,8 +1,9 @@
 """Positional Link-trajectory State (PLS) routing: Dijkstra over contacts (ASCoT, Table 2).
 
-Data may wait for a link, as the text of the paper describes. For latency, one label for each node is enough.
-For the other metrics it is not, because the best path to a node may arrive too late for the next link. A node
-therefore also keeps each label that has a worse cost but arrives earlier.
+Data may wait for a link, as the text of the paper describes. One label for each node is not enough. The
+cheapest path to a node may arrive too late for the next link, and a path that arrives later with fewer hops may
+still be in time for it. A node therefore keeps each label that no label of lower or equal cost matches in both
+arrival and hops.
 """
 
 import math
@@ -29,7 +30,8 @@ _COSTS: dict[Metric, tuple[float, Callable[[float, Contact], float]]] = {
 def best_routes(plan: ContactPlan, source: str, at: float, metric: Metric) -> dict[str, Route]:
     """Find the best route to each reachable node, for data that is ready at `source` at the time `at`.
 
-    Among routes of equal cost, the one that arrives first is chosen.
+    Among routes of equal cost, the one that arrives first is chosen, and then the one with the fewest hops, as in
+    Contact Graph Routing (CGR).
     """
     outgoing: dict[str, list[Contact]] = defaultdict(list)
     for contact in plan.contacts:
@@ -37,26 +39,37 @@ def best_routes(plan: ContactPlan, source: str, at: float, metric: Metric) -> di
 
     initial_cost, extend = _COSTS[metric]
     routes: dict[str, Route] = {}
-    earliest: dict[str, float] = defaultdict(lambda: math.inf)
+    labels: dict[str, list[tuple[int, int]]] = defaultdict(list)
     serial = count()
     queue: list[tuple[float, int, int, int, str, tuple[Contact, ...]]] = [
         (initial_cost, ticks(at), 0, 0, source, ())
     ]
     while queue:
         cost, ready, hops, _, node, path = heappop(queue)
-        if ready >= earliest[node]:
+        if _is_matched(labels[node], ready, hops):
             continue
-        earliest[node] = ready
+        labels[node].append((ready, hops))
         if node not in routes:
             routes[node] = Route.along(node, path, at)
         # Every contact is tried: a later one with a shorter delay may arrive sooner.
         for contact in outgoing[node]:
             departure = max(ready, ticks(contact.start))
             arrival = departure + ticks(contact.delay)
-            if departure < ticks(contact.end) and arrival < earliest[contact.destination]:
+            if departure < ticks(contact.end) and not _is_matched(
+                labels[contact.destination], arrival, hops + 1
+            ):
                 label = (extend(cost, contact), arrival, hops + 1, next(serial))
                 heappush(queue, (*label, contact.destination, (*path, contact)))
     return routes
+
+
+def _is_matched(labels: list[tuple[int, int]], arrival: int, hops: int) -> bool:
+    """Whether one of a node's labels arrives no later, with no more hops."""
+    # This runs for every contact, and a generator is slower than a loop.
+    for other_arrival, other_hops in labels:  # noqa: SIM110
+        if other_arrival <= arrival and other_hops <= hops:
+            return True
+    return False
 
 
 def earliest_routes(plan: ContactPlan, source: str, at: float) -> dict[str, Route]:

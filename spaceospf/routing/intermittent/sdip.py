@@ -1,24 +1,22 @@
 """Shortest Delay Intermittent Pathway (SDIP): Floyd-Warshall over contacts (Space OSPF, II.I).
 
-One label for each pair of nodes is not enough, because the path from k to j that is best now may be gone when
-the data reaches k. Each pair therefore has a profile, which gives its earliest arrival for every departure
-time. A profile is a list of pieces, and each piece is a path that is best for some departure times. Data that
-is ready at `t` takes the first piece with `t < until`, and arrives at `max(t + delay, earliest)`. Times are
-whole nanoseconds.
+`Sdip` fills the whole table, with one profile for each pair of nodes. `Query` computes only the entries that the
+routes of one source depend on. It keeps a profile for each hop count, so that it breaks ties by fewest hops, as
+Contact Graph Routing (CGR) does. Routers that forward bundles hop by hop need that: if two paths wait for the same
+contact, a router must not choose the one that leads back to the previous router.
 """
 
+import math
 from bisect import bisect_right
 from collections import defaultdict
-from itertools import pairwise
+from collections.abc import Iterable
+from heapq import heapify, heappop, heappush
 from operator import itemgetter
-from typing import TypeAlias
 
 from spaceospf.model.contact import Contact, ContactPlan, Route, ticks
+from spaceospf.routing.intermittent.profiles import Profile, better, hops_of, join, link_profiles
 
-Path: TypeAlias = "Contact | tuple[Path, Path]"
-Piece: TypeAlias = "tuple[int, int, int, Path]"
-"""The fields are until, delay, earliest and path."""
-Profile = list[Piece]
+_ByHops = dict[int, Profile]
 
 _UNTIL = itemgetter(0)
 _FOREVER = 1 << 80
@@ -37,7 +35,10 @@ class Sdip:
         self._deadline = _FOREVER if deadline is None else ticks(deadline)
         self._last = _FOREVER if last is None else ticks(last)
         self._rows: dict[str, dict[str, Profile]] = {node: {} for node in plan.nodes}
-        self._add_contacts(plan)
+        for (source, destination), profile in link_profiles(
+            plan.contacts, self._first, self._deadline
+        ).items():
+            self._rows[source][destination] = profile
 
         rows = self._rows
         remaining = set(rows)
@@ -54,9 +55,11 @@ class Sdip:
                     to_via = to_via[: bisect_right(to_via, self._last, key=_UNTIL) + 1]
                     to_via[-1] = (min(to_via[-1][0], self._last + 1), *to_via[-1][1:])
                 for destination, onward in rows[via].items():
-                    if destination != source and (joined := self._join(to_via, onward)):
+                    if destination != source and (
+                        joined := join(to_via, onward, self._first, self._deadline)
+                    ):
                         known = row.get(destination)
-                        row[destination] = self._better(known, joined) if known else joined
+                        row[destination] = better(known, joined, self._first) if known else joined
 
     def routes(self, source: str, at: float) -> dict[str, Route]:
         """Return the earliest route to each reachable node, for data that is ready at `source` at the time `at`."""
@@ -67,87 +70,98 @@ class Sdip:
         for destination, profile in self._rows.get(source, {}).items():
             index = bisect_right(profile, ready, key=_UNTIL)
             if index < len(profile) and ready + profile[index][1] <= self._deadline:
-                routes[destination] = Route.along(destination, _hops(profile[index][3]), at)
+                routes[destination] = Route.along(destination, hops_of(profile[index][3]), at)
         return routes
 
-    def _add_contacts(self, plan: ContactPlan) -> None:
-        by_pair: dict[tuple[str, str], list[Profile]] = defaultdict(list)
-        for contact in plan.contacts:
-            start, end, delay = (
-                max(ticks(contact.start), self._first),
-                ticks(contact.end),
-                ticks(contact.delay),
-            )
-            if start < end and start + delay <= self._deadline and contact.source != contact.destination:
-                by_pair[contact.source, contact.destination].append([(end, delay, start + delay, contact)])
-        for (source, destination), profiles in by_pair.items():
-            while len(profiles) > 1:
-                odd = profiles[-1:] if len(profiles) % 2 else []
-                profiles = [self._better(a, b) for a, b in list(pairwise(profiles))[::2]] + odd
-            self._rows[source][destination] = profiles[0]
 
-    def _join(self, first: Profile, second: Profile) -> Profile:
-        """Return the profile of `first` followed by `second`."""
-        joined: Profile = []
-        ready, index, count = self._first, 0, len(second)
-        for until, delay, earliest, path in first:
-            while ready < until:
-                arrival = ready + delay if ready + delay > earliest else earliest
-                while index < count and second[index][0] <= arrival:
-                    index += 1
-                if index == count:
-                    return joined
-                next_until, next_delay, next_earliest, next_path = second[index]
-                joined_earliest = (
-                    earliest + next_delay if earliest + next_delay > next_earliest else next_earliest
-                )
-                if joined_earliest > self._deadline:
-                    return joined
-                ready = until if until < next_until - delay else next_until - delay
-                if joined and joined[-1][2] == joined_earliest >= joined[-1][0] + delay + next_delay:
-                    joined.pop()  # Both paths wait for the same contact, and this one can leave later.
-                joined.append((ready, delay + next_delay, joined_earliest, (path, next_path)))
-        return joined
+class Query:
+    """Floyd-Warshall for data that is ready at `source` at the time `at`, and must arrive by `deadline`.
 
-    def _better(self, old: Profile, new: Profile) -> Profile:
-        """Merge two profiles, keeping the earlier arrival at each departure time. `old` wins ties."""
-        best: Profile = []
-        ready, i, j, last = self._first, 0, 0, None
-        while i < len(old) and j < len(new):
-            a, b = old[i], new[j]
-            a_until, a_delay, a_earliest, _ = a
-            b_until, b_delay, b_earliest, _ = b
-            until = a_until if a_until < b_until else b_until
-            a_arrival = ready + a_delay if ready + a_delay > a_earliest else a_earliest
-            b_arrival = ready + b_delay if ready + b_delay > b_earliest else b_earliest
-            # The path that arrives first stays the best, unless it has more delay and its arrival time
-            # reaches that of the other path while the other is still waiting.
-            if a_arrival <= b_arrival:
-                winner = a
-                if a_delay > b_delay and b_arrival - a_delay + 1 < until:
-                    until = b_arrival - a_delay + 1
+    Once a node has served as the intermediate node, no later step reads its row. With a destination `to`, none reads
+    its column either. Both are dropped, which keeps the table of a constellation sparse.
+
+    `work` counts the pieces that have been read. If it exceeds `max_work`, the query stops and `routes` is empty.
+    """
+
+    def __init__(
+        self,
+        contacts: Iterable[Contact],
+        source: str,
+        at: float,
+        deadline: float,
+        to: str | None = None,
+        max_work: float = math.inf,
+    ) -> None:
+        self.work = 0
+        self.routes: dict[str, Route] = {}
+        self._source, self._to, self._max_work = source, to, max_work
+        self._ready, self._deadline = ticks(at), ticks(deadline)
+        self._rows: dict[str, dict[str, _ByHops]] = defaultdict(dict)
+        self._senders: dict[str, dict[str, None]] = defaultdict(dict)
+        for (sender, receiver), profile in link_profiles(contacts, self._ready, self._deadline).items():
+            self.work += len(profile)
+            if receiver != source and sender != to:
+                self._add(sender, receiver, 1, profile)
+
+        # Any order gives the right result. Taking the node that joins the fewest pairs first is the fastest.
+        remaining = {*self._rows, *self._senders} - {source, to}
+        queue = [(self._pairs(node), node) for node in remaining if node is not None]
+        heapify(queue)
+        while queue and self.work <= max_work:
+            pairs, via = heappop(queue)
+            if self._pairs(via) > pairs:
+                heappush(queue, (self._pairs(via), via))
             else:
-                winner = b
-                if b_delay >= a_delay and a_arrival - b_delay < until:
-                    until = a_arrival - b_delay
-            if winner is last:
-                best.pop()
-            best.append(winner if until == winner[0] else (until, winner[1], winner[2], winner[3]))
-            ready, last = until, winner
-            i += a_until == until
-            j += b_until == until
-        rest = old[i:] or new[j:]
-        if rest and rest[0] is last:
-            best.pop()
-        return best + rest
+                self._route_through(via)
+        if self.work <= max_work:
+            self.routes[source] = Route.along(source, (), at)
+            for destination, by_hops in self._rows[source].items():
+                paths = (hops_of(by_hops[count][0][3]) for count in sorted(by_hops))
+                best = min((Route.along(destination, hops, at) for hops in paths), key=lambda r: r.arrival)
+                self.routes[destination] = best
+
+    def _pairs(self, via: str) -> int:
+        return len(self._senders[via]) * len(self._rows[via])
+
+    def _route_through(self, via: str) -> None:
+        """Join each path that ends at `via` to each path that starts there."""
+        onward = self._rows.pop(via, {})
+        for receiver in onward:
+            self._senders[receiver].pop(via, None)
+        for sender in self._senders.pop(via, ()):
+            to_via = self._rows[sender][via] if self._to is None else self._rows[sender].pop(via)
+            for receiver, from_via in onward.items() if self.work <= self._max_work else ():
+                for hops, first in to_via.items() if receiver != sender else ():
+                    for more_hops, second in from_via.items():
+                        self.work += len(first) + len(second)
+                        if joined := join(first, second, self._ready, self._deadline):
+                            self._add(sender, receiver, hops + more_hops, joined)
+
+    def _add(self, sender: str, receiver: str, hops: int, profile: Profile) -> None:
+        """Merge a profile into the table, and drop each profile that never beats those with fewer hops."""
+        if sender == self._source:  # Only the piece for the one departure time matters.
+            _, delay, earliest, path = profile[0]
+            if self._ready + delay > self._deadline:
+                return
+            profile = [(self._ready + 1, delay, earliest, path)]
+        by_hops = self._rows[sender].setdefault(receiver, {})
+        self._senders[receiver][sender] = None
+        by_hops[hops] = better(by_hops[hops], profile, self._ready) if hops in by_hops else profile
+        fewest, *others = sorted(by_hops)
+        best = by_hops[fewest]
+        for count in others:
+            self.work += len(best) + len(by_hops[count])
+            best, paths = better(best, by_hops[count], self._ready), {id(p[3]) for p in by_hops[count]}
+            if paths.isdisjoint(id(piece[3]) for piece in best):
+                del by_hops[count]
 
 
 def earliest_routes(plan: ContactPlan, source: str, at: float, to: str | None = None) -> dict[str, Route]:
-    """Run `Sdip` for one departure time. The deadline is extended until `to`, or else every node, is reached."""
+    """Return the earliest routes, with the fewest hops. The deadline grows until `to`, or every node, is reached."""
     end = max((contact.end + contact.delay for contact in plan.contacts), default=at)
     span = 1.0
     while True:
-        routes = Sdip(plan, at, at, at + span).routes(source, at)
+        routes = Query(plan.contacts, source, at, at + span).routes
         if to in routes or len(routes) == len(plan.nodes) or at + span >= end:
             return routes
         # Nothing more can be reached before a contact leaves the nodes reached so far.
@@ -161,20 +175,3 @@ def earliest_routes(plan: ContactPlan, source: str, at: float, to: str | None = 
         if not onward:
             return routes
         span = max(2 * span, min(onward) - at + 1)
-
-
-def _hops(path: Path) -> tuple[Contact, ...]:
-    """Return the contacts of a path in order. Loops are removed, because waiting is never worse than a loop."""
-    hops: list[Contact] = []
-    stack = [path]
-    while stack:
-        item = stack.pop()
-        if not isinstance(item, Contact):
-            stack += reversed(item)
-            continue
-        hops.append(item)
-        for index, hop in enumerate(hops):
-            if hop.source == item.destination:
-                del hops[index:]
-                break
-    return tuple(hops)

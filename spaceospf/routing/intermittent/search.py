@@ -1,10 +1,6 @@
 """Runs one route query on a contact plan, with the algorithm that was asked for."""
 
-from itertools import islice
-
 from spaceospf.model.contact import ContactPlan, Route
-from spaceospf.routing.cgr.route_lists import METHODS, Method
-from spaceospf.routing.cgr.search import Constraints, ContactGraph, preference
 from spaceospf.routing.intermittent import pls, sdip
 
 
@@ -30,25 +26,3 @@ def find_routes(
         reached = pls.best_routes(visible_plan, source, at, metric)
     wanted = (route for name, route in reached.items() if to in (None, name))
     return sorted(wanted, key=lambda route: (pls.rank(route, metric), route.destination))
-
-
-def cgr_routes(
-    graph: ContactGraph,
-    source: str,
-    at: float,
-    to: str | None,
-    max_routes: int,
-    constraints: Constraints,
-    method: Method,
-) -> list[Route]:
-    """Return up to `max_routes` routes to `to`, or else to each reachable node, by Contact Graph Routing (CGR)."""
-    reached = graph.best_routes(source, at, constraints) if to is None else {}
-    if to is None and max_routes == 1:
-        routes = list(reached.values())
-    else:
-        lists = (
-            METHODS[method](graph, source, destination, at, constraints)
-            for destination in (reached if to is None else [to])
-        )
-        routes = [route for each in lists for route in islice(each, max_routes)]
-    return sorted(routes, key=lambda route: preference(route.arrival, route.hops))
