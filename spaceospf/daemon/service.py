@@ -15,7 +15,8 @@ from spaceospf.daemon import state
 from spaceospf.daemon.control.server import ClientConnection, Handler, Request
 from spaceospf.daemon.daemon import Daemon
 from spaceospf.model.errors import InputError, Unavailable
-from spaceospf.node.config import RouterConfig, load_config, load_static_plan
+from spaceospf.node.config import RouterConfig, load_config
+from spaceospf.node.static_plan import StaticPlan, describe_change, reload_static_plan
 
 logger = logging.getLogger(__name__)
 
@@ -34,14 +35,22 @@ def _handler(action: Callable[[], object]) -> Handler:
 class ServiceDaemon(Daemon):
     """One run of the service, which adds the `reload` and `restart` commands.
 
-    When the run stops for a restart, `next_config` is the configuration of the next run. If `wants_exec` is
-    true the program is executed again, and otherwise the next run starts in this process.
+    When the run stops for a restart, `next_config` and `next_plan` are the configuration and the static contact plan
+    of the next run. If `wants_exec` is true the program is executed again, and otherwise the next run starts in this
+    process.
     """
 
-    def __init__(self, path: Path, config: RouterConfig, restart_file: state.RestartFile | None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        config: RouterConfig,
+        plan: StaticPlan | None,
+        restart_file: state.RestartFile | None,
+    ) -> None:
         super().__init__(config, restart_file=restart_file)
-        self._path = path
+        self._path, self.static_plan = path, plan
         self.next_config: RouterConfig | None = None
+        self.next_plan: StaticPlan | None = None
         self.wants_exec = False
         self.handlers |= {"reload": _handler(self._reload), "restart": _handler(self._restart)}
 
@@ -61,30 +70,36 @@ class ServiceDaemon(Daemon):
         with contextlib.suppress(InputError):  # `_load_config` has already logged the error.
             action()
 
-    def _load_config(self) -> RouterConfig:
-        """Read and validate the configuration file. An error is logged, and then raised."""
+    def _load_config(self) -> tuple[RouterConfig, StaticPlan | None]:
+        """Read and validate the configuration and every file that it names. An error is logged, and then raised."""
         try:
             if self.next_config or self.is_stopping:
                 raise InputError("the daemon is stopping or restarting already")
             config = load_config(self._path)
-            if config.dtn:
-                load_static_plan(config.dtn, self.clock.now())
+            running = self.static_plan or StaticPlan({})
+            plan = reload_static_plan(config.dtn, self.clock.now(), running) if config.dtn else None
         except InputError as error:
             self.node.log.counters["reloads_refused"] += 1
             self.log(f"the running configuration is kept: {error}", logging.WARNING)
             raise
-        return config
+        return config, plan
 
     def _reload(self) -> str:
-        config = self._load_config()
+        config, plan = self._load_config()
         if not self.reconfigure(config):
+            self.next_plan = plan
             return self._stop_for_restart(config)
+        outcome = "the configuration has been reloaded"
+        if (agent := self.node.dtn) and plan and plan != self.static_plan:
+            outcome += f", and {describe_change(self.static_plan or StaticPlan({}), plan, self.clock.now())}"
+            self.static_plan = plan
+            self.call(lambda: agent.set_static_plan(plan.links))
         self.node.log.counters["reloads"] += 1
-        self.log(outcome := "the configuration has been reloaded")
+        self.log(outcome)
         return outcome
 
     def _restart(self) -> str:
-        config = self._load_config()
+        config, _ = self._load_config()
         self.wants_exec = True
         return self._stop_for_restart(config)
 
@@ -122,21 +137,23 @@ def run_service(path: Path) -> None:
     """
     config = load_config(path)
     restart_file = state.take_restart_file(config)
-    fallback: RouterConfig | None = None
+    plan: StaticPlan | None = None
+    fallback: tuple[RouterConfig, StaticPlan | None] | None = None
     gc.freeze()  # Keep the imported modules out of later garbage collections, to make those shorter.
     while True:
-        daemon = ServiceDaemon(path, config, restart_file)
+        daemon = ServiceDaemon(path, config, plan, restart_file)
         try:
             asyncio.run(_run(daemon))
         except (InputError, Unavailable) as error:
             if daemon.has_started or fallback is None:
                 raise
             logger.warning("returning to the previous configuration: %s", error)
-            config, fallback = fallback, None
+            (config, plan), fallback = fallback, None
             continue
         if daemon.next_config is None:
             return
-        fallback, config, restart_file = daemon.config, daemon.next_config, daemon.restart_file()
+        fallback = daemon.config, daemon.static_plan
+        config, plan, restart_file = daemon.next_config, daemon.next_plan, daemon.restart_file()
         if daemon.wants_exec:
             if restart_file:
                 state.write_restart_file(config, restart_file)

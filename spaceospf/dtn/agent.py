@@ -231,6 +231,11 @@ class BundleProtocolAgent:
         """Schedule an update of the contact plan, because the result of `flooded` has changed."""
         self.forwarder.plan_changed()
 
+    def set_static_plan(self, static: Links) -> None:
+        """Replace the contacts of the plan file, and route again the bundles that the change affects."""
+        self.plan.set_static(static)
+        self.forwarder.update_plan()
+
     def clock_stepped(self, step_s: float) -> None:
         """Restart sessions and routing if the clock has stepped back by more than the retry interval."""
         if step_s >= -self._retry.interval_s:

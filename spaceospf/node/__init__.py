@@ -10,6 +10,7 @@ LSDB changes, `rib/` calculates the routes again, `abr/` updates the summaries t
 
 node.py            `Node`: the API for drivers, and the dispatch of LSDB and route changes
 config.py          the router's configuration, and how it is loaded
+static_plan.py     the contact plan that the configuration names, at the start and at a reload
 commands.py        operator commands: a new trajectory or a planned outage
 trajectory_source.py  the router's trajectory, and the part of a long table of states that it floods
 rib/               the routing information base (RIB): route calculation and best-route selection

@@ -10,12 +10,10 @@ from msgspec.structs import asdict, replace
 
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.dtn.config import DtnConfig
-from spaceospf.dtn.contact_plan import static_links
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.ephemerides import contains_ephemeris, read_ephemeris
 from spaceospf.formats.locate import with_line
-from spaceospf.formats.plans import parse_plan
 from spaceospf.formats.text import read_secret, read_text
 from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.model.errors import InputError, error_context, suggest
@@ -30,7 +28,6 @@ from spaceospf.ospf.config import (
     Secret,
     TrajectoryConfig,
 )
-from spaceospf.routing.cgr.route_table import Links
 
 
 class KernelConfig(Table, frozen=True, kw_only=True):
@@ -129,10 +126,11 @@ def fixed_settings(config: RouterConfig) -> object:
         (replace(interface, cost=1, key=(), retransmit_interval=None), bool(interface.key))
         for interface in config.interface
     ]
-    changeable = {"address", "prefixes", "trajectory", "gateway", "grace_period", "interface"}
+    changeable = {"address", "prefixes", "trajectory", "gateway", "grace_period", "interface", "dtn"}
     return (
         interfaces,
         bool(config.trajectory),
+        config.dtn and replace(config.dtn, plan=None, plan_start=None),
         {key: value for key, value in asdict(config).items() if key not in changeable},
     )
 
@@ -184,15 +182,6 @@ def _with_referenced_files(config: RouterConfig, path: Path) -> RouterConfig:
         trajectory=_with_trajectory_file(config.trajectory, path, "trajectory"),
         interface=tuple(interfaces),
     )
-
-
-def load_static_plan(config: DtnConfig, now: float) -> Links:
-    """Load the static contact plan. A plan without a start date begins at `now`. Raises `InputError`."""
-    if config.plan is None:
-        return {}
-    with error_context("dtn.plan"):
-        plan = parse_plan(Path(config.plan), read_text(Path(config.plan)))
-        return static_links(plan, config.plan_start or plan.start or now)
 
 
 def _with_secret(key: KeyConfig, path: Path, key_path: str) -> KeyConfig:
