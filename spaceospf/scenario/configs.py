@@ -3,20 +3,29 @@
 A router is given its own trajectory and the list of its possible neighbors. It learns their trajectories from
 their packets. The exception is a directed link, where it needs the neighbor's trajectory to point its
 antenna.
+
+A one-way contact carries no adjacency, so its sender hears nothing from the far end. That router is given the
+neighbor's address, and every bundle agent is given the contact plan, as it would be in such a network.
 """
 
 import math
 from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
 
 from msgspec.structs import asdict
 
 from spaceospf.dtn.config import PORTS, DtnConfig, ListenConfig, Policy, Protocol
+from spaceospf.dtn.contact_plan import static_links
 from spaceospf.dtn.wire.eid import NodeId
+from spaceospf.model.contact import ContactPlan
 from spaceospf.model.ids import Address, AreaId, LinkLocal, Prefix, RouterId, SocketAddress
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
+from spaceospf.routing.cgr.route_table import Links
 from spaceospf.scenario.model import COLONY_AREA, Link, RouterSpec, Scenario
+from spaceospf.scenario.plan import contact_plan
 from spaceospf.scenario.proximity import Proximity
 from spaceospf.scenario.schema import DtnTable
 
@@ -47,6 +56,24 @@ class Configs:
         for link in scenario.links:
             self._links[link.a.number].append(link)
             self._links[link.b.number].append(link)
+
+    @cached_property
+    def static_plan(self) -> Links:
+        """The static contacts of every bundle agent. There are none unless the scenario has a one-way contact."""
+        scenario = self._scenario
+        if not (scenario.dtn and any(map(_has_one_way_contact, scenario.links))):
+            return {}
+        numbers = {name: str(spec.number) for name, spec in scenario.routers.items()}
+        linked = {frozenset((link.a.name, link.b.name)) for link in scenario.links}
+        contacts = (
+            replace(c, source=numbers[c.source], destination=numbers[c.destination])
+            for c in (
+                *scenario.plan.contacts,
+                *contact_plan(replace(scenario, plan=ContactPlan(()))).contacts,
+            )
+            if frozenset((c.source, c.destination)) in linked
+        )
+        return static_links(ContactPlan(tuple(contacts)), scenario.start)
 
     def for_node(self, spec: RouterSpec, time: float) -> RouterConfig:
         """Return the configuration of a router, rover or sensor that starts at `time`."""
@@ -91,6 +118,11 @@ def _dtn(spec: RouterSpec, table: DtnTable) -> DtnConfig:
     return DtnConfig(node=NodeId(spec.number), listen=listen, discover=False, **policy)
 
 
+def _has_one_way_contact(link: Link) -> bool:
+    """Whether the link is ever up in only one direction."""
+    return link.planned is not None and link.planned[0].windows != link.planned[1].windows
+
+
 def _is_listed(spec: RouterSpec, link: Link, area: int) -> bool:
     """Return whether the far end of `link` is configured as a neighbor in this area.
 
@@ -123,7 +155,7 @@ def _neighbor(spec: RouterSpec, link: Link, time: float) -> NeighborConfig:
         router_id=RouterId(other.number),
         name=other.name,
         directed=link.is_directed,
-        link_local=LinkLocal(other.link_local) if link.is_directed else None,
+        link_local=LinkLocal(other.link_local) if link.is_directed or _has_one_way_contact(link) else None,
         trajectory=TrajectoryConfig.of(far_trajectory) if far_trajectory else None,
         polar_cutoff_deg=link.rule.polar_cutoff_deg,
         max_range_km=link.rule.max_range_km,
