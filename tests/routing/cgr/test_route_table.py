@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spaceospf.model.contact import Contact
+from spaceospf.model.passes import parts_of
 from spaceospf.routing.cgr.candidates import (
     BundleRequirements,
 )
@@ -52,7 +53,7 @@ def test_a_table_that_is_kept_across_changes_and_time_agrees_with_a_fresh_search
         kept = [
             arrival
             for route in table.routes("5", now)
-            for arrival, hops in every_route(route.hops, "1", "5", now)
+            for arrival, hops in every_route(sum(map(parts_of, route.hops), ()), "1", "5", now)
         ]
         assert min(kept, default=None) == expected
 
