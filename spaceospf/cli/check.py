@@ -25,7 +25,8 @@ def check(
     """
     from spaceospf.formats.plans import is_plan
     from spaceospf.formats.text import read_text
-    from spaceospf.node.config import RouterConfig, load_config, load_static_plan
+    from spaceospf.node.config import RouterConfig, load_config
+    from spaceospf.node.static_plan import load_static_plan
     from spaceospf.scenario.load import load_scenario, locate, parse_document
     from spaceospf.scenario.schema import ScenarioFile
 
@@ -43,7 +44,7 @@ def check(
         interfaces = ", ".join(f"{i.name} ({i.kind}, area {dotted(i.area_id)})" for i in config.interface)
         if config.dtn:
             with error_context(file):
-                load_static_plan(config.dtn, 0.0)
+                load_static_plan(config.dtn, None)
         peers = f" and {count(len(config.dtn.peer), 'static peer')}" if config.dtn else ""
         print(f"{file}: {config.title}, with {interfaces or 'no interfaces'}{peers}")
         return

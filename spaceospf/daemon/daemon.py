@@ -26,10 +26,11 @@ from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.events import LogEntry
 from spaceospf.model.time import format_instant
 from spaceospf.node import commands
-from spaceospf.node.config import RouterConfig, load_static_plan
+from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.rib.space import NextHop
 from spaceospf.node.show import views
+from spaceospf.node.static_plan import StaticPlan, load_static_plan
 from spaceospf.orbit.earth import timescale
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ class Daemon:
         )
         self.given_trajectory = self._inherited.trajectory if self._inherited else None
         self.has_started = False
+        self.static_plan: StaticPlan | None = None
         self.clock, self._follows_wall_clock = clock or Clock.wall(), clock is None
         self._bpa_driver: BpaDriver | None = None
         self.applications: BundleApi | None = None
@@ -154,7 +156,8 @@ class Daemon:
             timescale()  # Loading the time scale later would delay a Hello for too long.
         if config.dtn:
             assert config.state_dir
-            plan = load_static_plan(config.dtn, clock.now())
+            self.static_plan = self.static_plan or load_static_plan(config.dtn, clock.now())
+            plan = self.static_plan.links
             store = stack.enter_context(contextlib.closing(SqliteStore(Path(config.state_dir))))
         self.node = Node(
             config,

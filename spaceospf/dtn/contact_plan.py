@@ -179,6 +179,11 @@ class ContactPlanManager:
             )
         return start is not None
 
+    def set_static(self, static: Links) -> None:
+        """Replace the static contacts. They apply from the next `refresh`."""
+        self._static = static
+        self._peers = {node: self._static_peer(config) for node, config in self._configs.items()}
+
     def learn(self, contacts: Iterable[DiscoveredContact]) -> None:
         """Add past contacts to the contact log, and predict future contacts from it."""
         self.log.add(contacts)

@@ -132,7 +132,14 @@ class SimNetwork:
             return
         if node is None:
             config, seed = self._configs.for_node(spec, now), hash((self._seed, spec.number, now))
-            sim_node.node = node = Node(config, node_time, cache=self._cache, store=sim_node.disk, seed=seed)
+            sim_node.node = node = Node(
+                config,
+                node_time,
+                cache=self._cache,
+                store=sim_node.disk,
+                plan=self._configs.static_plan,
+                seed=seed,
+            )
             for stream in self._streams:
                 if stream.flow.destination.number == spec.number and node.dtn:
                     applications.listen(stream, node.dtn, partial(self._call_soon, sim_node, node))

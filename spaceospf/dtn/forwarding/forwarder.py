@@ -177,6 +177,8 @@ class Forwarder:
         if change.soonest or (before.aliases, before.gateways) != (plan_state.aliases, plan_state.gateways):
             self.table.retry_limbo()
             self._egress.reconsider_all()
+        elif change.removed:
+            self._egress.reconsider_all()
         self._on_plan_updated()
 
     def reroute_all(self) -> None:

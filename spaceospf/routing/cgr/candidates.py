@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from spaceospf.model.contact import Contact
+from spaceospf.model.contact import Contact, ticks
+from spaceospf.model.passes import Pass
 from spaceospf.routing.cgr.search import ContactGraph, Hops, preference
 
 PRIORITIES = 3
@@ -129,7 +130,12 @@ class Conditions:
             sent = max(departure, hop.start) + volume * 8 / hop.rate
             if sent > hop.end or departure >= hop.end:
                 return math.inf
-            departure = sent + self.graph.delay_s(hop)
+            if isinstance(hop, Pass):
+                departure = (
+                    hop.arrival(ticks(max(departure, hop.start)), ticks(sent), 1 + self.graph.margin) / 1e9
+                )
+            else:
+                departure = sent + self.graph.delay_s(hop)
         return departure
 
     def effective_volume_limit(self, hops: Hops, departure: float, priority: int) -> float:
@@ -145,7 +151,8 @@ class Conditions:
             for hop in hops[index:]:
                 seconds_per_byte += 8 / hop.rate
                 limit = min(limit, (hop.end - ready) / seconds_per_byte)
-                ready += self.graph.delay_s(hop)
+                delay_s = hop.longest_delay(ready, hops[-1].end) if isinstance(hop, Pass) else hop.delay
+                ready += delay_s * (1 + self.graph.margin)
         return limit
 
     def evaluate(self, hops: Hops, bundle: BundleRequirements) -> Candidate | None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from spaceospf.model.contact import Contact, Route, ticks
+from spaceospf.model.passes import join_passes
 from spaceospf.routing.cgr.candidates import (
     BundleRequirements,
     Candidate,
@@ -75,6 +76,7 @@ class RouteTable:
         added: list[Contact] = []
         for pair in dict.fromkeys((*links, *self._links)):
             if (old := self._links.get(pair, ())) != (new := links.get(pair, ())):
+                old, new = join_passes(old), join_passes(new)
                 self.graph.set_link(*pair, new)
                 self._record_difference(old, new, removed, added)
         for destination in dict.fromkeys((*passageways, *self._passageways)):

@@ -17,6 +17,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from spaceospf.model.contact import Contact, Route, ticks
+from spaceospf.model.passes import Pass
 
 OWLT_MARGIN = 125 / 186282
 """The margin for a change of range while data is in flight, as a fraction of the one-way light time (OWLT).
@@ -130,6 +131,9 @@ class ContactGraph:
             if (contact := timed_contacts[index].contact).end > after:
                 yield contact
 
+    def neighbors(self, source: str) -> Iterable[str]:
+        return self._links.get(source, {}).keys()
+
     def extended(self, contacts: Iterable[Contact]) -> "ContactGraph":
         """Return a graph with additional contacts. It shares its unchanged links with this graph."""
         graph = ContactGraph((), self.margin, self._any_rate)
@@ -148,6 +152,8 @@ class ContactGraph:
         for start, _, delay, contact in map(self._timed, hops):
             departure, sent = send_times(max(ready, start), contact, constraints)
             ready = sent + delay
+            if type(contact) is Pass:
+                departure, ready = contact.best_times(departure, sent, 1 + self.margin)
             times.append((departure, ready))
         return times
 
@@ -237,7 +243,10 @@ class ContactGraph:
                         departure, sent = send_times(departure, contact, constraints)
                     fits = departure < end and sent <= end
                     if fits and sent + delay < arrival and (admits is None or admits(contact)):
-                        arrival, via = sent + delay, contact
+                        if type(contact) is Pass:
+                            delay = contact.best_times(departure, sent, 1 + self.margin)[1] - sent
+                        if sent + delay < arrival:
+                            arrival, via = sent + delay, contact
                 if via:
                     serial += 1
                     heappush(queue, (arrival, hops, serial, neighbor, (via, predecessors)))

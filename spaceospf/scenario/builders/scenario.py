@@ -62,7 +62,11 @@ class ScenarioBuilder:
     ) -> None:
         self._name, self._file, self._link_builder = name, file, LinkBuilder()
         with error_context(f"{name}: plan"):
-            self._plan = parse_plan(folder / file.plan, read_text(folder / file.plan)) if file.plan else plan
+            self._plan = (
+                parse_plan(folder / file.plan, read_text(folder / file.plan), file.start)
+                if file.plan
+                else plan
+            )
         self._router_builder = RouterBuilder(name, folder, file, self._link_builder)
         self._routers, self._at, epochs = (
             self._router_builder.routers,
