@@ -9,6 +9,11 @@ from typing import Protocol
 from spaceospf.dtn.contact_plan import Peer
 from spaceospf.model.contact import Contact
 
+DATAGRAM_BYTES = 1232
+"""The largest UDP payload that fits in the minimum IPv6 MTU, so that IP does not fragment it (RFC 7122 3.1)."""
+KEEPALIVE_DATAGRAM = bytes(4)
+"""A keepalive of the UDP CLA, or of LTP over UDP (RFC 7122 3.4)."""
+
 
 class Outcome(StrEnum):
     """How a transfer ended. The values are also part of the names of counters."""
@@ -19,6 +24,8 @@ class Outcome(StrEnum):
     FULL = "refused"
     REJECTED = "rejected"
     """The neighbor will not accept this bundle, but may accept others."""
+    POSTPONED = "postponed"
+    """The induct may accept this bundle later, and may accept others now. The sender sees it as REJECTED."""
     LOST = "lost"
     UNANSWERED = "unanswered"
 
@@ -74,7 +81,8 @@ class Induct(Protocol):
     def receive(self, data: bytes, sender: str, answer: Callable[[Outcome], None]) -> None:
         """Process a bundle, and call `answer` with the outcome.
 
-        That is ACKNOWLEDGED once the bundle is on disk or needs no storing, and otherwise FULL or REJECTED.
+        That is ACKNOWLEDGED once the bundle is on disk or needs no storing, and otherwise FULL, POSTPONED or
+        REJECTED.
         """
 
 
@@ -88,6 +96,10 @@ class Outduct(ABC):
     @abstractmethod
     def largest(self) -> int:
         """The size of the largest bundle that it can carry. This is valid once `prepare` has returned True."""
+
+    def fragment_size(self, size: int, overhead: int) -> int:
+        """Return the size to fragment a bundle to, if its flags allow that. `overhead` is the size of its headers."""
+        return self.largest
 
     @property
     @abstractmethod

@@ -4,6 +4,7 @@ A decoder raises `Truncated` until a whole message has arrived. It does not read
 session reads itself.
 """
 
+import math
 import struct
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -29,6 +30,7 @@ CONTACT_LOG = 0x8000
 SEGMENT, ACK, REFUSE, KEEPALIVE, TERMINATE, REJECT, INIT = range(1, 8)
 _LENGTH_V3 = 6
 _ACKS_V3, _REFUSAL_V3 = 0x1, 0x4
+_HAS_DELAY_V3, _HAS_REASON_V3 = 0x1, 0x2
 _CRITICAL, _TRANSFER_LENGTH, _REPLY = 0x1, 0x0001, 0x1
 _MAX_FIELD = 1 << 16
 _NO_LIMIT = 2**64 - 1
@@ -75,8 +77,11 @@ class Refuse(NamedTuple):
 
 
 class Terminate(NamedTuple):
+    """A SESS_TERM message, or a SHUTDOWN in version 3, which may ask for a reconnection delay (RFC 7242 6.1)."""
+
     reason: int = UNKNOWN
     is_reply: bool = False
+    delay_s: float = 0.0
 
 
 class Reject(NamedTuple):
@@ -128,7 +133,9 @@ def read_v3(cursor: Cursor) -> Message:
     if kind == REFUSE:
         return Refuse(flags, 0)
     if kind == TERMINATE:
-        return Terminate()
+        reason = cursor.fixed(1) + 1 if flags & _HAS_REASON_V3 else UNKNOWN
+        delay_s = (cursor.sdnv() or math.inf) if flags & _HAS_DELAY_V3 else 0.0
+        return Terminate(reason if reason <= BUSY else UNKNOWN, delay_s=delay_s)
     if kind == _LENGTH_V3:
         cursor.sdnv()
     elif kind != KEEPALIVE:
@@ -152,8 +159,9 @@ def encode_v3(message: Message) -> bytes:
         case Refuse():
             return bytes([REFUSE << 4 | (message.reason if message.reason <= RETRANSMIT else UNKNOWN)])
         case Terminate(reason):
+            # A refusal of a session must give a reason (RFC 7242 4), and "busy" is the nearest to those it lacks.
             return bytes(
-                [TERMINATE << 4 | 0x2, reason - 1] if IDLE_TIMEOUT <= reason <= BUSY else [TERMINATE << 4]
+                [TERMINATE << 4 | _HAS_REASON_V3, min(reason, BUSY) - 1] if reason else [TERMINATE << 4]
             )
         case Keepalive():
             return bytes([KEEPALIVE << 4])

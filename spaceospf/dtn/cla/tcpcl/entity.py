@@ -1,5 +1,6 @@
 """The TCPCL entity, which decides which sessions to open, keep and use, and the outduct that sends over them."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
@@ -11,12 +12,13 @@ from spaceospf.dtn.actions import ClaAddress, Close, Connect, IoAction
 from spaceospf.dtn.cla.base import ClaPeer, Induct, Outduct, Transfer
 from spaceospf.dtn.cla.tcpcl.session import Session
 from spaceospf.dtn.config import DtnConfig
-from spaceospf.dtn.contact_plan import ContactPlanManager
+from spaceospf.dtn.contact_plan import ContactPlanManager, Peer
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import cbor, tcpcl
 from spaceospf.dtn.wire.eid import Eid, NodeId
 from spaceospf.model.errors import InputError, Malformed
 from spaceospf.model.events import EventLog
+from spaceospf.model.time import LAST_INSTANT
 from spaceospf.model.timers import StrictTimer, Timer, Timers
 from spaceospf.routing.cgr.opportunistic import DiscoveredContact
 
@@ -52,6 +54,8 @@ class TcpclEntity:
         self._usable: dict[Session, str] = {}
         self._initiators: dict[Session, TcpclOutduct] = {}
         self.outducts: dict[str, TcpclOutduct] = {}
+        self.reconnect_at: dict[ClaAddress | None, float] = {}
+        """When the reconnection delay of the peer at an address ends. It outlasts contacts and outducts."""
 
     def accept(self, source: ClaAddress) -> int:
         stream = next(self._streams)
@@ -140,10 +144,25 @@ class TcpclEntity:
     def ended(self, session: Session, why: str) -> None:
         del self._sessions[session.stream]
         node, initiator = self._usable.pop(session, None), self._initiators.pop(session, None)
+        peer = initiator.link.peer if initiator else self._plan.current.peers.get(session.node)
+        if session.termination and peer and (initiator or _is_from(session, peer)):
+            self._delay_reconnection(peer, session.termination.delay_s)
         if outduct := initiator or self.outducts.get(node or ""):
             outduct.session_ended(session, bool(node), why)
         if node and node not in self._usable.values() and self._plan.contact_ended(node):
             self._update_plan()
+
+    def _delay_reconnection(self, peer: Peer, delay_s: float) -> None:
+        if delay_s and peer.address:
+            until = self._timers.now + delay_s * self._timers.values.interval_unit_s
+            self.reconnect_at[peer.address] = until if until < LAST_INSTANT else math.inf
+            name = Eid.of_node(peer.node)
+            if until < LAST_INSTANT:
+                self._log.info(f"{name} asked for a reconnection delay of {delay_s:.0f} s")
+            else:
+                self._log.warning(
+                    f"{name} asked us never to reconnect; let it connect to us, or restart this daemon"
+                )
 
     def _use(self, session: Session) -> None:
         """Start to send over an established session, if its peer is acceptable.
@@ -161,12 +180,9 @@ class TcpclEntity:
             return
         self._update_plan()
         peer = self._plan.current.peers.get(node)
-        is_expected = (
-            peer
-            and peer.protocol == "tcp"
-            and (peer.address is None or peer.address.host == session.address.host)
-        )
-        if node and (is_expected or (peer is None and self._plan.may_discover(node))):
+        if node and (_is_from(session, peer) if peer else self._plan.may_discover(node)):
+            if peer and self.reconnect_at.get(peer.address) == math.inf:
+                del self.reconnect_at[peer.address]
             self._usable[session] = node
             if self._plan.may_discover(node):
                 self._plan.contact_started(node)
@@ -189,10 +205,15 @@ class TcpclEntity:
             )
 
 
+def _is_from(session: Session, peer: Peer) -> bool:
+    return peer.protocol == "tcp" and (peer.address is None or peer.address.host == session.address.host)
+
+
 class TcpclOutduct(Outduct):
     """Connects to a neighbor when there is something to send.
 
     If a connection fails, or the neighbor is to be discovered, it keeps connecting with back-off until it succeeds.
+    `_refusals` counts the sessions in a row that the neighbor established and then refused.
     """
 
     def __init__(
@@ -200,7 +221,7 @@ class TcpclOutduct(Outduct):
     ) -> None:
         self._timers, self._log, self._retry = timers, log, retry
         self._entity, self.link = entity, link
-        self._version, self._failures = link.peer.version, 0
+        self._version, self._failures, self._refusals = link.peer.version, 0, 0
         self._session: Session | None = None
         self._connecting: Session | None = None
         self._is_backing_off = False
@@ -224,7 +245,7 @@ class TcpclOutduct(Outduct):
         if self._session is None or (self._session.is_ending and not self.unsent_bytes):
             self._session = self._entity.session_with(self.link.peer.node)
         session = self._session
-        if session is None and not self._is_backing_off:
+        if session is None and not (self._wait_for_delay() or self._is_backing_off):
             self._connect()
         is_open = session is not None and not (session.is_ending or session.is_congested)
         return bool(is_open and session and session.outgoing and session.outgoing.has_capacity)
@@ -248,7 +269,7 @@ class TcpclOutduct(Outduct):
         for session in {self._session, self._connecting}:
             if session:
                 session.terminate(tcpcl.UNKNOWN, grace_s)
-        self._failures = 0
+        self._failures = self._refusals = 0
         self.link.set_unreachable(None)
 
     def close(self) -> None:
@@ -260,7 +281,7 @@ class TcpclOutduct(Outduct):
                 session.terminate(tcpcl.UNKNOWN, self._retry.interval_s)
 
     def session_began(self) -> None:
-        if self._failures:
+        if self._failures and not self._refusals:
             self._log.info(f"{Eid.of_node(self.link.peer.node)} is reachable again")
         self._failures = 0
         self.link.set_unreachable(None)
@@ -279,19 +300,40 @@ class TcpclOutduct(Outduct):
         if session.offered_version:
             self._version = peer.version
         self._is_backing_off = True
-        self._timeout.set(self._timers.now + self._retry.backoff_s(self._failures))
+        failures = max(self._failures, self._refusals)
+        self._refusals = failures + 1 if session.was_refused else 0
+        self._timeout.set(
+            self._timers.now + self._retry.backoff_s(failures if self._refusals else self._failures)
+        )
         self.link.wake()
-        has_failed = not (was_usable and session.outgoing and session.outgoing.is_idle)
+        has_failed = session.was_refused or not (was_usable and session.outgoing and session.outgoing.is_idle)
         if (
             has_failed
             and (self.link.contact or peer.is_discovered)
             and not self._entity.session_with(peer.node)
         ):
             if not peer.is_discovered:
-                if not self._failures:
+                if not failures:
                     self._log.warning(f"{Eid.of_node(peer.node)} cannot be reached: {why}")
                 self.link.set_unreachable(why)
             self._failures += 1
+        self._wait_for_delay()
+
+    def _wait_for_delay(self) -> bool:
+        """Return whether a reconnection delay is running. Until it ends, bundles take other routes if they can."""
+        peer = self.link.peer
+        until = self._entity.reconnect_at.get(peer.address, -math.inf)
+        if until <= self._timers.now or self._entity.session_with(peer.node):
+            return False
+        if not self._is_backing_off or until > self._timeout.when:
+            self._timeout.set(until)
+        self._is_backing_off = True
+        if self.link.contact and not peer.is_discovered:
+            self._failures = max(self._failures, 1)
+            self.link.set_unreachable(
+                "it asked us never to reconnect" if until == math.inf else "it asked for a reconnection delay"
+            )
+        return True
 
     def _backoff_ended(self) -> None:
         self._is_backing_off = False
@@ -303,5 +345,7 @@ class TcpclOutduct(Outduct):
         peer = self.link.peer
         if self._entity.session_with(peer.node):
             self.session_began()
+        elif self._wait_for_delay():
+            return
         elif peer.address and self._connecting is None and (self.link.contact or peer.is_discovered):
             self._connecting = self._entity.connect(self, peer.address, self._version)

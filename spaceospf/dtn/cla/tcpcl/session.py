@@ -42,7 +42,7 @@ class Session:
 
     On the passive side, `version` is 0 until the peer's contact header arrives. `offered_version` is set if the
     peer answers with another version. `node` is the peer's node ID, or is empty if it gives none. `outgoing` and
-    `incoming` are set once the session is established.
+    `incoming` are set once the session is established, and `termination` once the peer has ended it.
     """
 
     def __init__(
@@ -65,7 +65,8 @@ class Session:
         self.outgoing: OutgoingTransfers | None = None
         self.incoming: IncomingTransfers | None = None
         self.is_congested = self.is_closed = False
-        self._has_header = self._peer_has_terminated = False
+        self.termination: Terminate | None = None
+        self._has_header = self._owes_shutdown = False
         self._buffer, self._unread_bytes = b"", 0
         self._last_received = self._last_sent = timers.now
         self._ends_at = math.inf
@@ -77,6 +78,13 @@ class Session:
     @property
     def is_ending(self) -> bool:
         return self._ends_at < math.inf
+
+    @property
+    def was_refused(self) -> bool:
+        """Whether the peer ended the session for a reason such as being busy, before it had accepted any bundle."""
+        reason = self.termination.reason if self.termination else tcpcl.UNKNOWN
+        has_accepted = self.outgoing and self.outgoing.has_acknowledged
+        return reason not in (tcpcl.UNKNOWN, tcpcl.IDLE_TIMEOUT) and not has_accepted
 
     def receive(self, data: bytes) -> None:
         self._last_received = self._timers.now
@@ -105,11 +113,12 @@ class Session:
         """Start no more transfers, and close once those in progress are answered, or after `grace_s`."""
         if not self.is_ending:
             self._send_message(Terminate(reason))
-        self._ends_at = min(self._ends_at, self._timers.now + grace_s)
-        self._timer.start_by(self._ends_at)
+        self._end_within(grace_s)
 
     def close(self, why: str) -> None:
         if not self.is_closed:
+            if self._owes_shutdown:
+                self._send_message(Terminate())
             self.is_closed = True
             self._timer.stop()
             self._actions.append(Close(self.stream))
@@ -118,6 +127,13 @@ class Session:
                 self.outgoing.fail()
                 self.incoming.fail()
 
+    def _end_within(self, grace_s: float) -> None:
+        self._ends_at = min(self._ends_at, self._timers.now + grace_s)
+        self._timer.start_by(self._ends_at)
+        # In version 3, only acknowledgments and refusals may follow a SHUTDOWN (RFC 7242 3).
+        if self.version == 3 and self.outgoing:
+            self.outgoing.interrupt()
+
     def _read(self, cursor: Cursor) -> None:
         if self._has_header:
             self._handle(tcpcl.read_v3(cursor) if self.version == 3 else tcpcl.read_v4(cursor))
@@ -125,6 +141,11 @@ class Session:
         version = tcpcl.read_contact_header(cursor)
         if self.is_active and version != self.version:
             self.offered_version = version
+            if version == 3:
+                with suppress(Malformed):
+                    tcpcl.read_init_v3(cursor)
+                    if isinstance(message := tcpcl.read_v3(cursor), Terminate):
+                        self.termination = message
             self.close(f"it uses TCPCL version {version}")
             return
         init = tcpcl.read_init_v3(cursor) if version == 3 else None
@@ -197,19 +218,24 @@ class Session:
         self._close_if_done()
 
     def _receive_termination(self, message: Terminate) -> None:
-        self._peer_has_terminated = True
+        """Wait for the outstanding answers. In version 3 our reply comes after them (RFC 7242 6.1)."""
+        self.termination = message
+        if self.version == 3 and self.incoming and self.outgoing:
+            self.incoming.fail()
+            if self.outgoing.is_within_segment:
+                self.close("it ended the session")
+                return
+        if self.is_ending:
+            return
         if self.version == 3:
-            self.close("it ended the session")
-        elif not self.is_ending:
+            self._owes_shutdown = True
+        else:
             self._send_message(message._replace(is_reply=True))
-            self._ends_at = self._timers.now + self._timers.values.tcpcl_open_timeout_s
-            self._timer.start_by(self._ends_at)
+        self._end_within(self._timers.values.tcpcl_open_timeout_s)
 
     def _close_if_done(self) -> None:
-        if self._peer_has_terminated and all(
-            each is None or each.is_idle for each in (self.outgoing, self.incoming)
-        ):
-            self.close("it ended the session")
+        if self.termination and all(each is None or each.is_idle for each in (self.outgoing, self.incoming)):
+            self.close("it is busy" if self.termination.reason == tcpcl.BUSY else "it ended the session")
 
     def _refuse_session(self, reason: int, why: str) -> None:
         self.terminate(reason, 0.0)

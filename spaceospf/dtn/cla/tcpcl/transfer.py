@@ -21,7 +21,11 @@ _OUTCOMES = {
     tcpcl.NO_RESOURCES: Outcome.FULL,
     tcpcl.SESSION_TERMINATING: Outcome.LOST,
 }
-_REASONS = {Outcome.FULL: tcpcl.NO_RESOURCES, Outcome.REJECTED: tcpcl.NOT_ACCEPTABLE}
+_REASONS = {
+    Outcome.FULL: tcpcl.NO_RESOURCES,
+    Outcome.POSTPONED: tcpcl.RETRANSMIT,
+    Outcome.REJECTED: tcpcl.NOT_ACCEPTABLE,
+}
 
 
 class OutgoingTransfers:
@@ -37,6 +41,7 @@ class OutgoingTransfers:
         self._current: Transfer | None = None
         self._number = self._offset = self._unanswered_bytes = 0
         self._unanswered: dict[int, Transfer] = {}
+        self.has_acknowledged = False
         # Version 3 does not number its transfers, and answers the segments in order.
         self._segments: deque[tuple[int, int]] = deque()
 
@@ -110,6 +115,11 @@ class OutgoingTransfers:
                 self._finish(number, Outcome.ACKNOWLEDGED)
         return number <= self._number
 
+    def interrupt(self) -> None:
+        """Send no more of the current transfer. A segment that is partly written cannot be interrupted."""
+        if self._current and not self.is_within_segment:
+            self._finish(self._number, Outcome.LOST)
+
     def fail(self) -> None:
         for number in list(self._unanswered):
             self._finish(number, Outcome.LOST)
@@ -119,6 +129,7 @@ class OutgoingTransfers:
         self._unanswered_bytes -= len(transfer.data)
         if transfer is self._current:
             self._current = None
+        self.has_acknowledged |= outcome is Outcome.ACKNOWLEDGED
         transfer.finish(outcome)
 
 
@@ -193,7 +204,7 @@ class IncomingTransfers:
             self._first = None
 
     def fail(self) -> None:
-        """Free the buffers of a closed session, because the session object may stay in memory for a long time."""
+        """Drop the incomplete bundle, and free its buffers: the session object may stay in memory for a long time."""
         self._pieces, self.buffered_bytes, self._refusal = [], 0, tcpcl.SESSION_TERMINATING
 
     def _refusal_reason(self, first: Segment, segment: Segment) -> int | None:
@@ -217,7 +228,7 @@ class IncomingTransfers:
     def _answer(self, pending: _PendingReply, ack: Ack, outcome: Outcome) -> None:
         # If the peer does not support refusal, the only way to refuse is to close the session. It would then send
         # an invalid bundle again for ever, so such a bundle is acknowledged.
-        is_refused = outcome is Outcome.FULL or (outcome is Outcome.REJECTED and self._can_refuse)
+        is_refused = outcome in _REASONS and (outcome is not Outcome.REJECTED or self._can_refuse)
         pending.message = Refuse(_REASONS[outcome], ack.transfer) if is_refused else ack
         self._flush_replies()
 
