@@ -1,5 +1,6 @@
 """Segments of the Licklider Transmission Protocol (LTP, RFC 5326 3)."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from spaceospf.dtn.wire import sdnv
@@ -11,11 +12,13 @@ RED, CHECKPOINT, END_OF_RED, END_OF_RED_BLOCK, GREEN, END_OF_GREEN_BLOCK = 0, 1,
 REPORT, REPORT_ACK = 8, 9
 SENDER_CANCEL, SENDER_CANCEL_ACK, RECEIVER_CANCEL, RECEIVER_CANCEL_ACK = 12, 13, 14, 15
 # Cancellation reason codes (3.2.4)
-USER_CANCELED, UNREACHABLE, RETRANSMISSION_LIMIT, MISCOLORED, SYSTEM_CANCELED = range(5)
+USER_CANCELED, UNREACHABLE, RETRANSMISSION_LIMIT, MISCOLORED, SYSTEM_CANCELED, CYCLE_LIMIT = range(6)
 
 BUNDLE_SERVICE = 1
 MAX_DATA_HEADER = 48
 """The size of a data segment's header with a 64-bit engine ID, if the other numbers have at most 35 bits."""
+MAX_REPORT_HEADER, MAX_CLAIM = 48, 10
+"""The same for a report segment without its claims, and for one claim."""
 
 SessionId = tuple[int, int]
 """The ID of the sending engine, and the session number that it chose."""
@@ -30,6 +33,14 @@ class Data(NamedTuple):
     checkpoint: int = 0
     report: int = 0
     service: int = BUNDLE_SERVICE
+
+    @property
+    def end(self) -> int:
+        return self.offset + len(self.data)
+
+    @property
+    def is_red(self) -> bool:
+        return self.type < GREEN
 
     @property
     def is_checkpoint(self) -> bool:
@@ -70,22 +81,43 @@ def encode(session: SessionId, segment: Segment) -> bytes:
 
 
 def decode(data: bytes) -> tuple[SessionId, Segment]:
-    """Decode one segment. Header and trailer extensions are skipped."""
-    cursor = sdnv.Cursor(data)
-    kind, session = cursor.fixed(1), (cursor.sdnv(), cursor.sdnv())
-    for _ in range(cursor.fixed(1) >> 4):
+    """Decode the first segment of a datagram."""
+    return _read_segment(sdnv.Cursor(data))
+
+
+def decode_all(data: bytes) -> Iterator[tuple[SessionId, Segment]]:
+    """Yield each segment of a datagram, which may hold several (5). Zeros after the last segment are padding."""
+    cursor, end = sdnv.Cursor(data), len(data.rstrip(b"\0"))
+    yield _read_segment(cursor)
+    while cursor.offset < end:
+        yield _read_segment(cursor)
+
+
+def _read_segment(cursor: sdnv.Cursor) -> tuple[SessionId, Segment]:
+    kind, session, extensions = cursor.fixed(1), (cursor.sdnv(), cursor.sdnv()), cursor.fixed(1)
+    _skip_extensions(cursor, extensions >> 4)
+    segment = _read_content(cursor, kind)
+    _skip_extensions(cursor, extensions & 0xF)
+    return session, segment
+
+
+def _skip_extensions(cursor: sdnv.Cursor, count: int) -> None:
+    for _ in range(count):
         cursor.take(1)
         cursor.take(cursor.sdnv())
+
+
+def _read_content(cursor: sdnv.Cursor, kind: int) -> Segment:
     if kind <= GREEN or kind == END_OF_GREEN_BLOCK:
         service, offset, length = cursor.sdnv(), cursor.sdnv(), cursor.sdnv()
         checkpoint, report = (cursor.sdnv(), cursor.sdnv()) if RED < kind < GREEN else (0, 0)
-        return session, Data(kind, offset, cursor.take(length), checkpoint, report, service)
+        return Data(kind, offset, cursor.take(length), checkpoint, report, service)
     if kind == REPORT:
-        return session, _decode_report(cursor)
+        return _decode_report(cursor)
     if kind == REPORT_ACK:
-        return session, Signal(kind, cursor.sdnv())
+        return Signal(kind, cursor.sdnv())
     if SENDER_CANCEL <= kind <= RECEIVER_CANCEL_ACK:
-        return session, Signal(kind, cursor.fixed(1) if kind in (SENDER_CANCEL, RECEIVER_CANCEL) else 0)
+        return Signal(kind, cursor.fixed(1) if kind in (SENDER_CANCEL, RECEIVER_CANCEL) else 0)
     raise Malformed(f"its version and type, {kind:#04x}, are not valid for LTP")
 
 

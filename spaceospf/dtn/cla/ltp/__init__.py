@@ -4,8 +4,9 @@ The sender transmits a block as data segments, of which the last is a checkpoint
 of the bytes that it has, and the sender retransmits the rest. Timers allow for the light time, and for the times
 when the other end cannot transmit.
 
-engine.py    decodes each segment and passes it to its session
+engine.py    decodes each datagram, and passes each segment to its session
 sender.py    outgoing blocks, and the outduct
-receiver.py  incoming blocks
+receiver.py  incoming sessions: delivery, timeouts and cancellation
+block.py     the data of one incoming block, and the scope of its reports
 control.py   sends and retransmits reports, acknowledgments and cancellations
 """

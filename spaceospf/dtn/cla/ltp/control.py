@@ -5,16 +5,19 @@ from functools import partial
 from typing import NamedTuple
 
 from spaceospf.dtn.actions import ClaAddress, IoAction, Send
+from spaceospf.dtn.cla.base import DATAGRAM_BYTES
 from spaceospf.dtn.contact_plan import ContactPlanManager, Peer
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.ltp import Segment, SessionId
 from spaceospf.model.events import EventLog
+from spaceospf.model.schedule import merge, window_after
 from spaceospf.model.timers import StrictTimer, Timers
 
 RETRANSMISSION_LIMIT = 8
 
 _MAX_WAITING = 65536
+_MAX_CLAIMS = 100
 
 ExpectedReply = tuple[SessionId, int, int]
 """The reply that stops a retransmission: the session, the segment type, and a report's serial number or 0."""
@@ -87,6 +90,32 @@ class ControlSender:
     def cancel(self, remote: RemoteEngine, session: SessionId, kind: int, reason: int) -> None:
         self._log.count("ltp_sessions_canceled")
         self.send_until_answered(remote, ltp.Signal(kind, reason), (session, kind + 1, 0))
+
+    def max_claims(self, remote: RemoteEngine) -> int:
+        """Return how many claims a report segment may have, so that it fits in a datagram (RFC 7122 3.3)."""
+        peer = self._peer(remote)
+        size = (peer and peer.datagram) or DATAGRAM_BYTES
+        return max(1, min((size - ltp.MAX_REPORT_HEADER) // ltp.MAX_CLAIM, _MAX_CLAIMS))
+
+    def engine_at(self, source: ClaAddress) -> RemoteEngine:
+        """Identify a peer by its host, if only one is there. ION does not send from the port that it listens on."""
+        peers = [
+            peer
+            for peer in self._plan.current.peers.values()
+            if peer.protocol == "ltp" and peer.address and peer.address.host == source.host
+        ]
+        return RemoteEngine(peers[0].node if len(peers) == 1 else "", source)
+
+    def silence_end(self, remote: RemoteEngine, local_node: str, since: float, silence_s: float) -> float:
+        """Return when an engine will have been silent for `silence_s` of the time in which it can transmit (6.5)."""
+        peer, contacts = self._peer(remote), self._plan.current.links.get((remote.node, local_node), ())
+        windows = peer.rx_windows if peer else merge(sorted((c.start, c.end) for c in contacts))
+        while (window := window_after(windows, since)) and since < window[1]:
+            since = max(since, window[0])
+            if since + silence_s <= window[1]:
+                break
+            since, silence_s = window[1], silence_s - (window[1] - since)
+        return since + silence_s + max((contact.delay for contact in contacts), default=0.0)
 
     def _peer(self, remote: RemoteEngine) -> Peer | None:
         peer = self._plan.current.peers.get(remote.node)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from random import Random
 
 from spaceospf.dtn.actions import IoAction, Send
-from spaceospf.dtn.cla.base import ClaPeer, Outcome, Outduct, Transfer
+from spaceospf.dtn.cla.base import DATAGRAM_BYTES, ClaPeer, Outcome, Outduct, Transfer
 from spaceospf.dtn.cla.ltp.control import RETRANSMISSION_LIMIT, ControlSender, RemoteEngine
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import ltp
@@ -17,10 +17,9 @@ from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent, Extents
 from spaceospf.model.timers import StrictTimer, Timers
 
-_DATAGRAM_BYTES = 1232
-"""The largest UDP payload that fits in the minimum IPv6 MTU."""
 _MAX_SESSIONS, _MAX_BYTES = 8192, 256 << 20
-_MAX_REPORTS = 4096
+_MAX_BLOCK_BYTES = 2**32 - 1
+_MAX_REPORTS_WITHOUT_PROGRESS = 4096
 
 
 @dataclass(slots=True)
@@ -49,6 +48,7 @@ class OutgoingBlock:
         self._outduct, self.session, self.transfer, self.remote = outduct, session, transfer, remote
         self._size, self._is_red = len(transfer.data), outduct.is_acknowledged
         self._claimed = Extents()
+        self._claimed_bytes = self._most_claimed_bytes = self._reports_without_progress = 0
         self._checkpoints: dict[int, Data] = {}
         self._reports: set[int] = set()
         self._serial = rng.randrange(1, 1 << 14)
@@ -70,17 +70,15 @@ class OutgoingBlock:
             self.close(Outcome.SENT)
 
     def receive_report(self, report: Report) -> None:
-        if report.serial in self._reports or report.upper > self._size:
+        if report.serial in self._reports or report.upper > self._size or not self._is_red:
             return
         self._reports.add(report.serial)
         self._checkpoints.pop(report.checkpoint, None)
         self._timeouts = 0
-        # Within its bounds, a report overrides earlier ones: the receiver may have restarted and lost that data.
-        outside = self._claimed.within(0, report.lower) + self._claimed.within(report.upper, self._size)
-        self._claimed = Extents((*outside, *report.claims))
+        self._record_claims(report)
         if self._claimed.covers(0, self._size):
             self.close(Outcome.ACKNOWLEDGED)
-        elif len(self._reports) > _MAX_REPORTS:
+        elif self._reports_without_progress > _MAX_REPORTS_WITHOUT_PROGRESS:
             self._cancel(ltp.RETRANSMISSION_LIMIT, Outcome.UNANSWERED)
         elif gaps := self._claimed.missing(report.lower, report.upper):
             self._outduct.resend(self._run(gaps, report.serial))
@@ -96,6 +94,20 @@ class OutgoingBlock:
         del self._timeout
         self.transfer.data, self.transfer.cancel = b"", None
         self.transfer.finish(outcome)
+
+    def _record_claims(self, report: Report) -> None:
+        """Within its bounds, a report overrides earlier ones: the receiver may have restarted and lost that data."""
+        claims, earlier = Extents(report.claims), self._claimed.within(report.lower, report.upper)
+        if not all(claims.covers(*extent) for extent in earlier):
+            self._claimed = Extents(
+                self._claimed.within(0, report.lower) + self._claimed.within(report.upper, self._size)
+            )
+        for extent in claims:
+            self._claimed.add(*extent)
+        self._claimed_bytes += claims.size - sum(end - start for start, end in earlier)
+        self._reports_without_progress += 1
+        if self._claimed_bytes > self._most_claimed_bytes:
+            self._most_claimed_bytes, self._reports_without_progress = self._claimed_bytes, 0
 
     def _cancel(self, reason: int, outcome: Outcome) -> None:
         self._outduct.control.cancel(self.remote, self.session, ltp.SENDER_CANCEL, reason)
@@ -122,7 +134,7 @@ class OutgoingBlock:
         )
 
     def _segments(self, extents: list[Extent], checkpoint: int, report: int) -> Iterator[Data]:
-        step = (self._outduct.link.peer.datagram or _DATAGRAM_BYTES) - ltp.MAX_DATA_HEADER
+        step = (self._outduct.link.peer.datagram or DATAGRAM_BYTES) - ltp.MAX_DATA_HEADER
         for start, end in extents:
             for offset in range(start, end, step):
                 stop = min(offset + step, end)
@@ -163,6 +175,9 @@ class LtpOutduct(Outduct):
 
     @property
     def largest(self) -> int:
+        return _MAX_BLOCK_BYTES
+
+    def fragment_size(self, size: int, overhead: int) -> int:
         return _MAX_BYTES
 
     @property
