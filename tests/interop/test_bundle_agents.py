@@ -90,9 +90,11 @@ ION_DUCTS = {
 @pytest.mark.parametrize("protocol", ION_DUCTS)
 def test_files_and_pings_pass_in_both_directions_with_ion(bench, tmp_path, protocol):
     programs, host = directory_or_skip("ionadmin", "ION"), bench.host()
-    daemon = bench.daemon(
-        "n1", agent(1, {protocol: "127.0.0.1:4001"}, [(2, protocol, "127.0.0.1:4002")]), host
-    )
+    config = agent(1, {protocol: "127.0.0.1:4001"}, [(2, protocol, "127.0.0.1:4002")])
+    if protocol == "udp":
+        # UDP has no flow control, and ION's socket overflows if fragments arrive faster than it stores them.
+        config = config.replace(':4002"', ':4002", rate_bps = 5e5')
+    daemon = bench.daemon("n1", config, host)
     contacts = "".join(f"a contact +0 +3600 {a} {b} 1000000\n" for a, b in ("12", "21", "22"))
     duct = "1" if protocol == "ltp" else "127.0.0.1:4001"
     for name, text in {

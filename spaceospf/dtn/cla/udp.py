@@ -1,15 +1,25 @@
 """The UDP CLA, which sends each bundle in one datagram (RFC 7122 3.2)."""
 
 from spaceospf.dtn.actions import IoAction, Send
-from spaceospf.dtn.cla.base import ClaPeer, Induct, Outcome, Outduct, Transfer
+from spaceospf.dtn.cla.base import (
+    DATAGRAM_BYTES,
+    KEEPALIVE_DATAGRAM,
+    ClaPeer,
+    Induct,
+    Outcome,
+    Outduct,
+    Transfer,
+)
 from spaceospf.dtn.config import MAX_DATAGRAM_BYTES
 from spaceospf.model.events import EventLog
 
-_KEEPALIVE = bytes(4)
+_FRAGMENT_BYTES = DATAGRAM_BYTES - 96
+"""Leaves room for the blocks that relays add, so that they need not fragment a fragment again."""
+_MIN_PAYLOAD_BYTES = 256
 
 
 def receive_datagram(log: EventLog, induct: Induct, data: bytes) -> None:
-    if data == _KEEPALIVE:
+    if data == KEEPALIVE_DATAGRAM:
         log.count("udp_keepalives")
     else:
         induct.receive(data, "", lambda _: None)
@@ -24,6 +34,16 @@ class UdpOutduct(Outduct):
     @property
     def largest(self) -> int:
         return self._link.peer.datagram or MAX_DATAGRAM_BYTES
+
+    def fragment_size(self, size: int, overhead: int) -> int:
+        """Avoid IP fragmentation by default, unless the bundle's headers would leave little room for its payload."""
+        if (
+            self._link.peer.datagram
+            or size <= DATAGRAM_BYTES
+            or overhead + _MIN_PAYLOAD_BYTES > _FRAGMENT_BYTES
+        ):
+            return self.largest
+        return _FRAGMENT_BYTES
 
     @property
     def is_acknowledged(self) -> bool:
