@@ -98,7 +98,8 @@ def test_files_and_pings_pass_in_both_directions_with_ion(bench, tmp_path, proto
     contacts = "".join(f"a contact +0 +3600 {a} {b} 1000000\n" for a, b in ("12", "21", "22"))
     duct = "1" if protocol == "ltp" else "127.0.0.1:4001"
     for name, text in {
-        "config": "wmSize 20000000\nheapWords 5000000\n",
+        # ION reassembles all fragments in one transaction, whose log must fit in `sdrWmSize`.
+        "config": "wmSize 20000000\nsdrWmSize 20000000\nheapWords 5000000\n",
         "ionrc": f"1 2 config\ns\n{contacts}a range +0 +3600 1 2 1\nm horizon +0\n",
         "ltprc": "1 100\na span 1 100 100 1400 10000 1 'udplso 127.0.0.1:4001'\ns 'udplsi 127.0.0.1:4002'\n",
         "bprc": "1\na scheme ipn 'ipnfw' 'ipnadminep'\n"
