@@ -45,7 +45,7 @@ class Net:
         self._queue, self._serial, self._wakes, self._ends, self._endpoints = [], count(), {}, {}, []
 
     @classmethod
-    def planned(cls, contacts, protocol="ltp", keys=None, **options):
+    def planned(cls, contacts, protocol="ltp", keys=None, peer_keys=None, **options):
         """Create an agent for each node of a plan, with each of its neighbors as a peer."""
         net = cls(contacts, **options)
         for name in net.plan.nodes:
@@ -55,7 +55,7 @@ class Net:
                 if name in (c.source, c.destination)
                 for end in (c.source, c.destination)
             }
-            peers = [peer(int(end), protocol) for end in sorted(ends - {name})]
+            peers = [peer(int(end), protocol, **peer_keys or {}) for end in sorted(ends - {name})]
             net.add(int(name), peer=peers, **(keys or {}).get(int(name), {}))
         return net
 

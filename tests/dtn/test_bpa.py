@@ -73,7 +73,7 @@ def test_creation_time_zero_with_no_age_block_is_given_one_and_still_expires():
 
 def test_age_grows_by_the_wait_and_the_light_time():
     net = Net()
-    net.add(1, peer=[peer(2, "udp", delay=3, rate_bps=8000)])
+    net.add(1, peer=[peer(2, "udp", delay=3, rate_bps=8000, datagram=9000)])
     for sequence in range(2):
         net.inject(1, forge(BEYOND, bytes(2000), block(7, 2, 100), created=0, sequence=sequence))
     net.run_to(10)

@@ -79,7 +79,7 @@ def test_the_reports_on_an_ltp_block_count_toward_the_memory_that_blocks_may_tak
         receive_segment(net, ltp.Data(ltp.RED, offset, b"x"))
     assert not net.counter(1, "ltp_sessions_canceled")
     for checkpoint in range(1, 20):
-        receive_segment(net, ltp.Data(ltp.CHECKPOINT, 198, b"x", checkpoint))
+        receive_segment(net, ltp.Data(ltp.END_OF_RED_BLOCK, 198, b"x", checkpoint))
     assert net.counter(1, "ltp_sessions_canceled") == 1
 
 

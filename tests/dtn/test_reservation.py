@@ -35,8 +35,8 @@ def assert_kept(net, inbox, requested):
 @pytest.mark.parametrize("protocol", ["ltp", "tcp", "udp"])
 @pytest.mark.parametrize("seed", range(3))
 def test_competing_sources_keep_every_promise_on_links_that_ordinary_bundles_fill(protocol, seed):
-    rng = random.Random(seed)
-    net = Net.planned(STAR, protocol, keys={3: {"quota": "1MB"}}, seed=seed)
+    rng, peer_keys = random.Random(seed), {"datagram": 65507} if protocol == "udp" else {}
+    net = Net.planned(STAR, protocol, keys={3: {"quota": "1MB"}}, peer_keys=peer_keys, seed=seed)
     inbox, ordinary, requested = net.listen(4, "ipn:4.1"), net.listen(4, "ipn:4.2"), {}
     for source in (1, 2) * 30:
         net.send(source, "ipn:4.2", rng.randbytes(rng.choice([5000, 200_000])), custody=True)

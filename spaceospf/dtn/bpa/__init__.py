@@ -8,6 +8,7 @@ and bundle transmission (5.2) in ../origination.py.
 reception.py  checks, stores and acknowledges a received bundle (5.6)
 dispatch.py   chooses between delivery and forwarding (5.3)
 delivery.py   reassembly, and delivery to applications (5.7, 5.9)
+reassembly.py keeps the store from filling with fragments that cannot be reassembled
 deletion.py   the reasons to delete a received bundle, and expiration (5.5, 5.10)
 admin.py      the administrative element, which answers pings and logs status reports
 """

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from spaceospf.dtn.background import BackgroundJobs, steps_for
 from spaceospf.dtn.bpa.admin import AdministrativeElement
+from spaceospf.dtn.bpa.reassembly import ReassemblyBudget
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation.admission import AdmissionControl
@@ -73,6 +74,7 @@ class Delivery:
         self._config, self._timers, self._log, self._background = config, timers, log, background
         self._storage, self._originator, self._admin = storage, originator, admin
         self._admission = admission
+        self.budget = ReassemblyBudget(config.quota)
         self._adus: dict[tuple[str, int], Adu] = {}
         self._complete_ids: set[str] = set()
         self._unfinished: dict[str, dict[Adu, None]] = {}
@@ -96,6 +98,7 @@ class Delivery:
         if (adu := self._adus.get(key := (metadata.whole_id, metadata.total))) is None:
             adu = self._adus[key] = Adu(self._endpoint(metadata.primary.destination))
         adu.parts.append(metadata)
+        self.budget.hold(metadata)
         adu.covered.add(metadata.primary.offset, metadata.primary.offset + metadata.length)
         if not adu.is_complete:
             self._unfinished.setdefault(metadata.whole_id, {})[adu] = None
@@ -104,6 +107,8 @@ class Delivery:
             # kept.
             for other in self._unfinished.pop(metadata.whole_id, {}).keys() - {adu}:
                 self._remove(other)
+            for part in adu.parts:
+                self.budget.release(part)
             self._complete_ids.add(metadata.whole_id)
             adu.arrived = metadata.received
             self._admission.completed(metadata)
@@ -227,6 +232,8 @@ class Delivery:
                 del self._unfinished[name]
         self._remove_from_ready(adu)
         for part in adu.parts:
+            if not adu.is_complete:
+                self.budget.release(part)
             self._storage.discard(part, erase)
 
 

@@ -1,6 +1,7 @@
 """Bundle dispatching: a stored bundle is either delivered on this node or forwarded (RFC 9171 5.3)."""
 
 from spaceospf.dtn.bpa.delivery import Delivery
+from spaceospf.dtn.bpa.reassembly import ReassemblyBudget
 from spaceospf.dtn.forwarding.forwarder import Forwarder
 from spaceospf.dtn.reservation.manager import ReservationManager
 from spaceospf.dtn.storage.backend import Unreadable
@@ -22,6 +23,10 @@ class Dispatcher:
     ) -> None:
         self._local_nodes, self._log, self._storage = local_nodes, log, storage
         self._forwarder, self._reservations, self._delivery = forwarder, reservations, delivery
+
+    @property
+    def reassembly_budget(self) -> ReassemblyBudget:
+        return self._delivery.budget
 
     def is_local(self, metadata: BundleMetadata) -> bool:
         """Whether the bundle is addressed to this node."""

@@ -77,12 +77,17 @@ class Reception:
         elif is_local and self._process_signal(metadata, bundle):
             answer(Outcome.ACKNOWLEDGED)
         else:
-            self._admit(metadata, data, (bundle, extensions), answer)
+            self._admit(metadata, data, (bundle, extensions), answer, bool(sender or extensions.custodian))
 
     def _admit(
-        self, metadata: BundleMetadata, data: bytes, contents: Contents, answer: Callable[[Outcome], None]
+        self,
+        metadata: BundleMetadata,
+        data: bytes,
+        contents: Contents,
+        answer: Callable[[Outcome], None],
+        may_postpone: bool,
     ) -> None:
-        """Store the bundle, unless it is a duplicate or is too large."""
+        """Store the bundle, unless it is a duplicate or is too large. `may_postpone` is False for plain UDP."""
         extensions = contents[1]
         try:
             is_duplicate = self._dispatcher.is_duplicate(metadata)
@@ -101,8 +106,33 @@ class Reception:
             self._log.drop("bundle_too_large", f"bundle {metadata.id}: it is larger than this node can hold")
             self._signal_custodian(metadata, extensions, Reason.TRAFFIC_PARED)
             answer(Outcome.REJECTED)
+        elif may_postpone and metadata.primary.total is not None and self._dispatcher.is_local(metadata):
+            self._admit_for_reassembly(metadata, data, contents, answer)
         else:
             self._storage.put(metadata, data, contents, partial(self._stored, metadata, extensions, answer))
+
+    def _admit_for_reassembly(
+        self, metadata: BundleMetadata, data: bytes, contents: Contents, answer: Callable[[Outcome], None]
+    ) -> None:
+        """Store a fragment for this node, unless its ADU has no room to become complete.
+
+        The sender is then not told that the store is full, because it must go on sending the other ADUs' fragments.
+        """
+        budget, extensions = self._dispatcher.reassembly_budget, contents[1]
+
+        def stored(is_stored: bool) -> None:
+            self._stored(metadata, extensions, answer, is_stored)
+            budget.release(metadata)
+
+        if budget.admits(metadata) or metadata.whole_id in self._reservation_table.by_transfer:
+            budget.hold(metadata)
+            self._storage.put(metadata, data, contents, stored)
+        else:
+            self._log.drop(
+                "bundle_refused", f"bundle {metadata.id}: the store has no room to reassemble it yet"
+            )
+            self._signal_custodian(metadata, extensions, Reason.TRAFFIC_PARED)
+            answer(Outcome.POSTPONED)
 
     def _stored(
         self,

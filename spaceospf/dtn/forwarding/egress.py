@@ -112,10 +112,12 @@ class Egress:
         if (contents := self._storage.read(metadata)) is None:
             self._finish(metadata, is_forwarded=False)
             return
-        if (
-            fragment.size > (limit := min(limit, outduct.largest)) > fragment.overhead
-            and metadata.is_divisible
-        ):
+        # A signal is never reassembled, and a reserved window has no room for the headers of more fragments.
+        stays_whole = fragment.leg or metadata.is_signal
+        limit = min(
+            limit, outduct.largest if stays_whole else outduct.fragment_size(fragment.size, fragment.overhead)
+        )
+        if fragment.size > limit > fragment.overhead and metadata.is_divisible:
             self._storage.pin(queue.peer.node, metadata, contents)
             rest, fragment = fragment, self._table.cut(fragment, limit)
             fragment.volume = min(rest.volume, fragment.end - fragment.start)
@@ -167,6 +169,9 @@ class Egress:
             fragment.excluded_until[neighbor] = self._timers.now + 10 * self._retry.backoff_s(
                 fragment.failures
             )
+            # A neighbor that rejects only this bundle is not full, so the others need not wait for more probes.
+            if self._table.selector.refusals.accepted(fragment.destination, neighbor):
+                self._table.retry_limbo(fragment.destination)
         elif outcome is not Outcome.LOST:
             is_new = self._table.selector.refusals.refused(
                 fragment.destination, neighbor, outcome is Outcome.FULL
