@@ -1,13 +1,21 @@
 """The `check` command."""
 
-from typing import Annotated
+import logging
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from spaceospf.cli.output import count
-from spaceospf.model.errors import InputError, error_context
+from spaceospf.model.errors import InputError, error_context, printable
 from spaceospf.model.ids import dotted
 from spaceospf.model.time import format_duration, format_instant
+
+if TYPE_CHECKING:
+    from spaceospf.scenario.model import Scenario
+
+log = logging.getLogger(__name__)
+
+_PIECES_NAMED = 5
 
 
 def check(
@@ -21,7 +29,8 @@ def check(
 ) -> None:
     """Validate a configuration, scenario or contact plan.
 
-    If the file is valid, a summary of its contents is printed.
+    If the file is valid, a summary of its contents is printed, with the shells in any orbital elements. There is
+    a warning if the network is in pieces.
     """
     from spaceospf.formats.plans import is_plan
     from spaceospf.formats.text import read_text
@@ -57,3 +66,32 @@ def check(
     }
     counts = ", ".join(count(len(items), noun) for noun, items in parts.items())
     print(f"{file}: {counts}; {format_duration(scenario.duration_s)} from {format_instant(scenario.start)}")
+    _print_shells(scenario)
+    _warn_of_pieces(scenario)
+
+
+def _print_shells(scenario: "Scenario") -> None:
+    for found in scenario.found_shells:
+        print(
+            f"{found.constellation}: {count(len(found.shells), 'shell')}, {count(len(found.spares), 'spare')}"
+        )
+        for shell in found.shells:
+            print(f"  {count(len(shell), 'satellite')} in {shell.shape}, at {shell.orbit}")
+
+
+def _warn_of_pieces(scenario: "Scenario") -> None:
+    from spaceospf.scenario.connectivity import find_pieces
+
+    if len(pieces := find_pieces(scenario)) < 2:
+        return
+    named = [
+        printable(first) + (f" with {count(len(others), 'other')}" if others else " alone")
+        for first, *others in pieces[:_PIECES_NAMED]
+    ]
+    log.warning(
+        "%s: the network is in %s that no link joins during the run: %s; "
+        "add a site or a link between them, or lengthen the run",
+        scenario.name,
+        count(len(pieces), "piece"),
+        ", ".join(named) + (f" and {len(pieces) - len(named):,} more" if len(pieces) > len(named) else ""),
+    )

@@ -22,7 +22,11 @@ maneuver.py    the trajectory after an impulsive burn
 sgp4_fit.py    the SGP4 elements that pass through a state, for a burn
 deviation.py   the deviation from a table of states that a burn causes
 walker.py      Walker star and delta constellations
-grid.py        the planes, slots and crosslinks of a constellation
+grid.py        the planes, slots and crosslinks of a regular constellation
+shells.py      finds the shells in real orbital elements
+planes.py      divides satellites of one height and inclination into planes
+crosslinks.py  chooses the crosslinks of those shells
+pieces.py      the connected components of a network
 rays.py        the light time and the link margins between two routers
 search.py      the search for the intervals in which a margin is positive
 visibility.py  the contact windows and the schedule of one link

@@ -10,6 +10,7 @@ from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.schedule import Quality, Schedule, Window, overlap
 from spaceospf.orbit.rays import LinkRule, is_near
+from spaceospf.orbit.shells import Shell
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
@@ -21,12 +22,21 @@ _LONG_S = 5.0
 
 
 @dataclass(frozen=True, slots=True)
+class FoundShells:
+    """The shells in use from a constellation's file of elements, and the satellites that are in no shell."""
+
+    constellation: str
+    shells: tuple[Shell, ...]
+    spares: frozenset[str]
+
+
+@dataclass(frozen=True, slots=True)
 class RouterSpec:
     """The description of one router. Its `number` starts at 1 and is also its router ID.
 
     `trajectories` holds each trajectory with the time from which it applies. It is empty for a router that
     appears only in a contact plan. If `range_area` is set, the router is advertised outside that area only by
-    the area's address ranges.
+    the area's address ranges. `found` is shared by the satellites of a file in which shells were looked for.
     """
 
     name: str
@@ -35,6 +45,11 @@ class RouterSpec:
     areas: Mapping[int, Window] = field(default_factory=dict)
     do_not_advertise: bool = False
     range_area: int | None = None
+    found: FoundShells | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def is_spare(self) -> bool:
+        return self.found is not None and self.name in self.found.spares
 
     def trajectory(self, time: float) -> Trajectory | None:
         return next((trajectory for since, trajectory in reversed(self.trajectories) if since <= time), None)
@@ -225,6 +240,10 @@ class Scenario:
     @property
     def end(self) -> float:
         return self.start + self.duration_s
+
+    @property
+    def found_shells(self) -> list[FoundShells]:
+        return list({id(spec.found): spec.found for spec in self.routers.values() if spec.found}.values())
 
     @property
     def longest_delay_s(self) -> float:

@@ -13,7 +13,7 @@ from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.bodies import BodyName
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
-from spaceospf.orbit.trajectory import Angle, Elevation, Kepler, Latitude, SiteAltitude
+from spaceospf.orbit.trajectory import Angle, Elevation, Inclination, Kepler, Latitude, SiteAltitude
 from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import Attributes, Cutoff, Exclusion, Intervals, Name, Range, RoutingConfig
 
@@ -22,19 +22,38 @@ RouterProgram = Literal["bird", "frr"]
 Speed = Annotated[float, Meta(ge=-1e5, le=1e5)]
 
 
+class ShellTable(Table, frozen=True, kw_only=True):
+    """Selects the shells of a file of elements that have this altitude, this inclination, or both."""
+
+    altitude_km: Annotated[float, Meta(gt=0, le=1e10)] | None = None
+    inclination_deg: Inclination | None = None
+
+    def __post_init__(self) -> None:
+        if self.altitude_km is None and self.inclination_deg is None:
+            raise BadKey("altitude_km", "is missing; give it, or `inclination_deg`, or both")
+
+
 class ConstellationTable(Attributes, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=50)]
     body: BodyName = "earth"
     walker: Walker | None = None
     elements: FilePath | None = None
+    shells: Annotated[tuple[ShellTable, ...], Meta(min_length=1, max_length=1000)] | None = None
     crosslinks: Literal["grid", "visible", "none"] = "grid"
     polar_cutoff_deg: Cutoff = 70.0
     max_range_km: Range | None = None
     planes_per_area: Annotated[int, Meta(ge=1, le=200)] | None = None
 
     def __post_init__(self) -> None:
-        if self.planes_per_area and not (self.walker and self.crosslinks == "grid"):
-            raise BadKey("planes_per_area", 'needs `walker`, and "grid" crosslinks; add them, or remove it')
+        if self.planes_per_area and self.crosslinks != "grid":
+            raise BadKey(
+                "planes_per_area",
+                'needs `walker` or `elements` with "grid" crosslinks; use those, or remove it',
+            )
+        if self.shells and self.walker:
+            raise BadKey(
+                "shells", "chooses among the shells of `elements`, and `walker` is one shell; remove it"
+            )
         if (self.walker is None) == (self.elements is None):
             raise BadKey("walker", 'give either `walker = { ... }` or `elements = "FILE"`, and not both')
         if self.elements and self.body != "earth":

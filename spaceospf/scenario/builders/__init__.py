@@ -5,6 +5,7 @@ routers by name. Each step reports invalid input as an `InputError` that names t
 
 scenario.py  the order of the steps, the start and duration, and explicit links and areas
 routers.py   constellations, satellites, ground stations and maneuvers
+shells.py    chooses and reports the shells in a file of orbital elements
 decay.py     checks that orbital elements are valid for the whole run
 links.py     links from geometry and from a contact plan
 areas.py     default areas, area border routers and aggregation

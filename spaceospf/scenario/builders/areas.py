@@ -1,7 +1,8 @@
 """Assigns the routers of a scenario to areas, and gives the period of each membership (Space OSPF II.A)."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 
 from spaceospf.model.areas import from_levels, is_below, levels, path_from_backbone
@@ -10,7 +11,8 @@ from spaceospf.model.ids import AreaId
 from spaceospf.model.schedule import Window
 from spaceospf.orbit.bodies import BodyName
 from spaceospf.orbit.grid import Grid
-from spaceospf.scenario.model import RouterSpec
+from spaceospf.orbit.pieces import Pieces
+from spaceospf.scenario.model import FoundShells, RouterSpec
 
 ALWAYS: Window = (-math.inf, math.inf)
 
@@ -38,18 +40,84 @@ def strips(grid: Grid, planes_per_area: int, parent: int, first: int) -> dict[st
     One satellite of each plane is also in the `parent` area, and these area border routers (ABRs) form a
     ring. If the phasing leaves the ring open, satellites of the first plane are added to close it.
     """
-    if first + (len(grid.planes) - 1) // planes_per_area > 255:
-        raise InputError(f"gives more than the {256 - FIRST_STRIP} areas that a body can have; increase it")
-    areas: dict[str, dict[int, Window]] = {}
-    for index, plane in enumerate(grid.planes):
-        strip = from_levels((*levels(parent), first + index // planes_per_area))
-        areas |= {name: {strip: ALWAYS} for name in plane if name}
+    areas = _number_strips(_divide(grid.planes, planes_per_area), parent, first)
     slots = len(grid.planes[0])
     closing_slot = (grid.shifts[-1] or 0) % slots
     arc = range(closing_slot + 1) if 2 * closing_slot <= slots else range(closing_slot, slots)
     for name in (*(plane[0] for plane in grid.planes), *(grid.planes[0][slot] for slot in arc)):
-        areas[str(name)][parent] = ALWAYS
+        areas[name][parent] = ALWAYS
     return areas
+
+
+def found_strips(
+    found: FoundShells, links: Sequence[tuple[str, str]], planes_per_area: int, parent: int, first: int
+) -> dict[str, dict[int, Window]]:
+    """Divide each shell from a file of elements into strips, as `strips` does. The spares join the first strip.
+
+    The planes need not have matching slots, so the ABRs are the satellites on a path that visits each plane in
+    turn and returns to the first. It also visits each part of a plane that is cut off within its strip.
+    """
+    shells = [[plane.names for plane in shell.planes] for shell in found.shells]
+    members = [strip for planes in shells for strip in _divide(planes, planes_per_area)]
+    members[0] += sorted(found.spares)
+    areas = _number_strips(members, parent, first)
+    neighbors: dict[str, list[str]] = defaultdict(list)
+    network, within_strips = Pieces(areas), Pieces(areas)
+    for a, b in links:
+        neighbors[a].append(b)
+        neighbors[b].append(a)
+        network.join(a, b)
+        if areas[a] == areas[b]:
+            within_strips.join(a, b)
+    abrs: dict[str, dict[str, None]] = defaultdict(dict)  # These are ordered sets, one for each piece.
+    for shell, planes in zip(found.shells, shells, strict=True):
+        stops = []
+        for plane in planes:
+            parts: dict[str, list[str]] = defaultdict(list)
+            for name in plane:
+                parts[within_strips.find(name)].append(name)
+            for part in parts.values():
+                ours = abrs[network.find(part[0])]
+                path = _shortest_path(neighbors, reversed(ours), set(part)) or part[:1]
+                ours.update(dict.fromkeys(path))
+                stops.append(path[0])
+        if not shell.has_seam:
+            closing = _shortest_path(neighbors, stops[-1:], stops[:1])
+            abrs[network.find(stops[0])].update(dict.fromkeys(closing))
+    for name in (name for piece in abrs.values() for name in piece):
+        areas[name][parent] = ALWAYS
+    return areas
+
+
+def _divide(planes: Sequence[Sequence[str]], planes_per_area: int) -> list[list[str]]:
+    firsts = range(0, len(planes), planes_per_area)
+    return [[name for plane in planes[i : i + planes_per_area] for name in plane] for i in firsts]
+
+
+def _number_strips(members: list[list[str]], parent: int, first: int) -> dict[str, dict[int, Window]]:
+    if first + len(members) > 256:
+        raise InputError(f"gives more than the {256 - FIRST_STRIP} areas that a body can have; increase it")
+    ids = (from_levels((*levels(parent), first + index)) for index in range(len(members)))
+    return {name: {strip: ALWAYS} for strip, names in zip(ids, members, strict=True) for name in names}
+
+
+def _shortest_path(
+    neighbors: Mapping[str, list[str]], sources: Iterable[str], targets: Collection[str]
+) -> list[str]:
+    """Return a path with the fewest hops from any target back to any source. It is empty if there is none."""
+    previous: dict[str, str | None] = dict.fromkeys(sources)
+    queue = deque(previous)
+    while queue:
+        if (name := queue.popleft()) in targets:
+            path = [name]
+            while (before := previous[path[-1]]) is not None:
+                path.append(before)
+            return path
+        for other in neighbors[name]:
+            if other not in previous:
+                previous[other] = name
+                queue.append(other)
+    return []
 
 
 def assign_areas(

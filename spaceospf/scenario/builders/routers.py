@@ -1,6 +1,5 @@
 """Builds the routers of a scenario, and the links that constellations and ground stations imply."""
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -22,18 +21,18 @@ from spaceospf.model.areas import is_below
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.schedule import Window
 from spaceospf.model.time import Instant
-from spaceospf.orbit.grid import Grid, find_grid
+from spaceospf.orbit.crosslinks import Crosslinks
+from spaceospf.orbit.grid import Grid
 from spaceospf.orbit.maneuver import after_burn
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
-from spaceospf.scenario.builders.areas import BODY_AREAS, FIRST_STRIP, strips
+from spaceospf.scenario.builders.areas import BODY_AREAS, FIRST_STRIP, found_strips, strips
 from spaceospf.scenario.builders.decay import check_covers, without_decayed
 from spaceospf.scenario.builders.links import LinkBuilder
-from spaceospf.scenario.model import RouterSpec
-from spaceospf.scenario.names import check_new, find, format_names
+from spaceospf.scenario.builders.shells import choose_shells, warn_of_shells
+from spaceospf.scenario.model import FoundShells, RouterSpec
+from spaceospf.scenario.names import check_new, find
 from spaceospf.scenario.schema import ConstellationTable, ScenarioFile, SiteTable
-
-log = logging.getLogger(__name__)
 
 
 def _check_routers(count: int) -> None:
@@ -173,6 +172,7 @@ class RouterBuilder:
         key = f"constellation[{index}]"
         orbits: dict[str, Orbit] = {}
         grid: Grid | None = None
+        found: FoundShells | None = None
         if table.walker:
             shell, grid = table.walker.shell(table.name, Instant(run[0]), table.body)
             orbits.update(shell)
@@ -181,41 +181,46 @@ class RouterBuilder:
             if not orbits:
                 problem = "every object has decayed by the run's end; set `start` near their epoch"
                 raise InputError(f"{self._name}: {key}.elements: {problem}")
+            if table.shells or table.crosslinks == "grid":
+                with self.at(f"{key}.shells"):
+                    found, orbits = choose_shells(table, orbits, run[0])
         with self.at(f"{key}.name" if table.walker else f"{key}.elements"):
             for name, orbit in orbits.items():
                 self._add(name, orbit)
-
-        if grid and table.planes_per_area:
-            parent = BODY_AREAS[table.body]
-            taken = {area for areas in self.strips.values() for area in areas if is_below(area, parent)}
-            with self.at(f"{key}.planes_per_area"):
-                self.strips |= strips(grid, table.planes_per_area, parent, FIRST_STRIP + len(taken))
+                if found:
+                    self.routers[name] = replace(self.routers[name], found=found)
 
         self._constellations[table.name] = list(orbits)
         rule = LinkRule(None, table.max_range_km)
-        with self.at(f"{key}.crosslinks"):
-            if table.crosslinks == "visible":
+        if table.crosslinks == "visible":
+            with self.at(f"{key}.crosslinks"):
                 self._link_builder.reserve(math.comb(len(orbits), 2))
-                self._link_builder.connect(combinations(orbits, 2), rule, table.quality)
-            elif table.crosslinks == "grid":
-                grid = grid or self._find_grid(key, orbits, run[0])
-                self._link_builder.connect(grid.in_plane_links(), rule, table.quality)
-                self._link_builder.connect(
-                    grid.cross_plane_links(),
-                    replace(rule, polar_cutoff_deg=table.polar_cutoff_deg),
-                    table.quality,
-                )
+            self._link_builder.connect(combinations(orbits, 2), rule, table.quality)
+        if table.crosslinks != "grid":
+            return
+        if grid:
+            in_plane, cross_plane = list(grid.in_plane_links()), list(grid.cross_plane_links())
+        else:
+            assert found
+            warn_of_shells(f"{self._name}: {key}", found)
+            links = Crosslinks(found.shells, orbits, run[0], table.max_range_km)
+            in_plane, cross_plane = links.in_plane, links.cross_plane
+        self._link_builder.connect(in_plane, rule, table.quality)
+        self._link_builder.connect(
+            cross_plane, replace(rule, polar_cutoff_deg=table.polar_cutoff_deg), table.quality
+        )
+
+        if table.planes_per_area:
+            parent = BODY_AREAS[table.body]
+            taken = {area for areas in self.strips.values() for area in areas if is_below(area, parent)}
+            numbering = table.planes_per_area, parent, FIRST_STRIP + len(taken)
+            with self.at(f"{key}.planes_per_area"):
+                if grid:
+                    self.strips |= strips(grid, *numbering)
+                elif found:
+                    self.strips |= found_strips(found, in_plane + cross_plane, *numbering)
 
     def _without_decayed(self, key: str, orbits: dict[str, Sgp4], run: Window) -> dict[str, Sgp4]:
         kept = without_decayed(f"{self._name}: {key}", orbits, *run)
         self.decayed |= orbits.keys() - kept.keys()
         return kept
-
-    def _find_grid(self, key: str, orbits: dict[str, Orbit], time: float) -> Grid:
-        grid, spares = find_grid(orbits, time)
-        shape = f"found {len(grid.planes)} planes of {len(grid.planes[0])} slots"
-        left_out = (
-            f"; {len(spares)} spares are left out of the grid, and link only to sites: {format_names(spares)}"
-        )
-        log.warning("%s: %s: %s%s", self._name, key, shape, left_out if spares else "")
-        return grid
