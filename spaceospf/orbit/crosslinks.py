@@ -49,6 +49,8 @@ class Crosslinks:
         self._index = {name: index for index, name in enumerate(self._names)}
         self._positions = np.empty((len(self._names), _SAMPLES, 3))
         self._east, self._west = np.full((2, len(self._names)), -1)
+        self._downstream: dict[int, set[int]] = {}
+        self._pairs: set[frozenset[str]] = set()
         self._used: Counter[str] = Counter()
         self._pieces = Pieces(self._names)
         for shell in shells:
@@ -64,14 +66,17 @@ class Crosslinks:
             remaining = remaining[len(similar) :]
         for shell in shells:
             self._link_distant_planes(shell)
+            self._link_thin_planes(shell)
 
     def _add(self, links: list[Pair], pair: Pair) -> None:
         links.append(pair)
+        self._pairs.add(frozenset(pair))
         self._used.update(pair)
         self._pieces.join(*pair)
 
     def _is_free(self, pair: Pair) -> bool:
-        return self._used[pair[0]] < _TERMINALS and self._used[pair[1]] < _TERMINALS
+        has_terminals = self._used[pair[0]] < _TERMINALS and self._used[pair[1]] < _TERMINALS
+        return has_terminals and frozenset(pair) not in self._pairs
 
     def _sample(self, names: Sequence[str]) -> None:
         period_s = 2 * math.pi / self._orbits[names[0]].mean_motion_rad_s
@@ -118,6 +123,28 @@ class Crosslinks:
         for west, east in apart:
             self._match(west, east, slots, min_share=1 / 8)
 
+    def _link_thin_planes(self, shell: Shell) -> None:
+        """Give satellites with no link in their own plane a second pair of links to other planes.
+
+        Their first links form chains around the Earth. A second link is useful only if it leaves the chain.
+        """
+        in_rings = {name for pair in self.in_plane for name in pair}
+        thin = self._indexes([name for name in shell.names if name not in in_rings])
+        if 2 * thin.size < len(shell):
+            return
+        self._sample(shell.names)
+        self._downstream = {index: self._chain(index) for index in thin.tolist()}
+        self._east[thin] = self._west[thin] = -1
+        self._link_planes(shell)
+
+    def _chain(self, first: int) -> set[int]:
+        """Follow the links to the east, and return the satellites before the first one that is out of view."""
+        chain = [first]
+        while len(chain) <= _MAX_PLANES_SKIPPED + 1 and self._east[chain[-1]] >= 0:
+            chain.append(int(self._east[chain[-1]]))
+        in_view = self._share_in_view(np.full(len(chain), first), np.array(chain)) == 1
+        return set(compress(chain, np.logical_and.accumulate(in_view)))
+
     def _match(self, west: Plane, east: Plane, slots: int, min_share: float) -> None:
         """Link the free terminals that face each other, the closest in phase first."""
         ours, theirs = self._indexes(west.names), self._indexes(east.names)
@@ -140,7 +167,7 @@ class Crosslinks:
             if (
                 self._east[left] < 0
                 and self._west[right] < 0
-                and self._east[right] != left
+                and right not in self._downstream.get(left, ())
                 and self._is_free(pair)
             ):
                 self._east[left], self._west[right] = right, left
@@ -173,12 +200,10 @@ class Crosslinks:
             candidates += zip(*ends, strict=True)
         unused = [(self._names[a], self._names[b]) for _, a, b in sorted(set(candidates))]
         # The links that join two pieces come first, so that further links cannot use up their terminals.
-        added: set[Pair] = set()
         for must_join in (True, False):
             for pair in unused:
                 is_wanted = not must_join or pieces.find(pair[0]) != pieces.find(pair[1])
-                if is_wanted and pair not in added and self._is_free(pair):
-                    added.add(pair)
+                if is_wanted and self._is_free(pair):
                     self._add(self.cross_plane, pair)
 
 

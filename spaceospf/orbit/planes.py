@@ -156,14 +156,14 @@ def split_planes(satellites: Sequence[Satellite]) -> list[Plane]:
 
 
 def join_arcs(planes: Sequence[Plane]) -> list[Plane]:
-    """Join neighbors that are two arcs of one tilted plane, whose nodes have a gap where satellites are missing."""
+    """Join neighbors that are two parts of one tilted plane, whose nodes have a gap where satellites are missing."""
     spacing_deg = np.median(gaps(sorted(plane.node_deg for plane in planes)))
     joined = [planes[0]]
     for plane in planes[1:]:
         if (plane.node_deg - joined[-1].node_deg) % 360 < min(_NODE_GAPS_DEG[-1], spacing_deg / 4):
             both, ours = Plane.of(joined[-1].satellites + plane.satellites), set(plane.names)
             sides = np.array([name in ours for name in both.names])
-            if np.count_nonzero(sides != np.roll(sides, 1)) == 2:
+            if len(both) <= max(map(len, planes)) or np.count_nonzero(sides != np.roll(sides, 1)) == 2:
                 joined[-1] = both
                 continue
         joined.append(plane)

@@ -164,6 +164,16 @@ def test_thin_planes_link_past_the_neighbors_that_they_cannot_see():
     assert min(share_in_view(orbits, pair) for pair in found) > 0.9
 
 
+def test_planes_of_one_satellite_form_a_grid_and_not_one_long_chain():
+    orbits = {str(p): circular(630, 52, p * 360 / 289, p * 17 * 360 / 289) for p in range(289)}
+    _, found, _ = find_grid(orbits)
+    assert len(found) == 2 * 289
+    reached = {"0"}
+    for _ in range(20):  # A chain would take 144 hops.
+        reached = reached.union(*(pair for pair in found if pair & reached))
+    assert reached == set(orbits)
+
+
 def test_shells_ten_kilometers_apart_keep_their_own_grids():
     low, low_grid = Walker("delta", 24, 20, 540, 53.2, phasing=5, raan_deg=7).shell("low", START)
     high, high_grid = Walker("delta", 24, 20, 550, 53.0, phasing=3).shell("high", START)

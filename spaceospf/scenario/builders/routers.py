@@ -202,7 +202,7 @@ class RouterBuilder:
             in_plane, cross_plane = list(grid.in_plane_links()), list(grid.cross_plane_links())
         else:
             assert found
-            warn_of_shells(f"{self._name}: {key}", found)
+            warn_of_shells(f"{self._name}: {key}", table, found)
             links = Crosslinks(found.shells, orbits, run[0], table.max_range_km)
             in_plane, cross_plane = links.in_plane, links.cross_plane
         self._link_builder.connect(in_plane, rule, table.quality)
