@@ -13,7 +13,7 @@ import msgspec
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.node.config import RouterConfig
-from spaceospf.ospf.state.restart import RestartState
+from spaceospf.ospf.state.restart import SENT, RestartState
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +21,11 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 FORMAT = 1
+
+_MAX_SENT = (2**32 - 2) << 32
+_MAX_FIRST_LOW = 2**31  # A run can send at least this many packets before the low half wraps.
+_LOW_PER_SECOND = 256
+_RESERVED_LOW = 2**16
 
 
 class _Versioned(msgspec.Struct):
@@ -30,6 +35,7 @@ class _Versioned(msgspec.Struct):
 class _Sequence(msgspec.Struct):
     format: Literal[1]
     high: Annotated[int, msgspec.Meta(ge=0, lt=2**32 - 2)]
+    low: Annotated[int, msgspec.Meta(ge=0, lt=2**32)] | None = None
 
 
 class RestartFile(msgspec.Struct):
@@ -47,6 +53,10 @@ class RestartFile(msgspec.Struct):
         outages = [window for windows in self.handover.outages.values() for window in windows]
         if not all(0 <= start <= end <= LAST_INSTANT for start, end in [(0, self.handover.until), *outages]):
             raise ValueError("a time is out of range")
+        if not all(
+            0 <= each.sequence < _MAX_SENT for each in self.handover.crypto_sequences if each.device == SENT
+        ):
+            raise ValueError("a sequence number is out of range")
 
 
 @contextlib.contextmanager
@@ -75,24 +85,50 @@ def lock(folder: str | None) -> Iterator[None]:
 def first_sequence(config: RouterConfig, now: float) -> int:
     """Return a cryptographic sequence number that is higher than any that earlier runs used (RFC 7166 4.1).
 
-    The number is the time, in units of 2**-32 s. If there is a state directory, a file in it keeps the number
-    increasing even after the clock has been set back.
+    Each half of the number rises by itself, because FRR 8 compares the halves separately. The high half is the time
+    in seconds. The low half continues from a file in the state directory, which also keeps the high half rising after
+    the clock has been set back. Without that file the low half counts time too, faster than a router sends packets.
     """
-    sequence = int(now * 2**32)
-    if not (config.state_dir and any(interface.key for interface in config.interface)):
-        return sequence
-    path = Path(config.state_dir) / "sequence.json"
+    high, low = int(now), int(now * _LOW_PER_SECOND) % _MAX_FIRST_LOW
+    if (path := _sequence_path(config)) is None:
+        return high << 32 | low
     try:
         if path.exists():
-            sequence = max(sequence, _decode(path, path.read_bytes(), _Sequence).high << 32)
-        # Add two, because the low 32 bits may carry into the high 32 bits during this run.
-        _write(path, _Sequence(1, (sequence >> 32) + 2))
+            saved = _decode(path, path.read_bytes(), _Sequence)
+            high, low = max(high, saved.high), low if saved.low is None else saved.low % _MAX_FIRST_LOW
+        _reserve(path, high << 32 | low)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise Unavailable(
             f"state_dir: cannot use {path}: {reason}; if the clock is right, move it aside"
         ) from None
-    return sequence
+    return high << 32 | low
+
+
+class SequenceReserve:
+    """Keeps the sequence file ahead of the numbers that are sent, so that they also rise after a crash."""
+
+    def __init__(self, first: int) -> None:
+        self._reserved_from = first
+
+    def renew(self, config: RouterConfig, sequence: int) -> None:
+        """Reserve more numbers if half are used. A failure only logs a warning, since the high half still rises."""
+        if sequence - self._reserved_from >= _RESERVED_LOW // 2 and (path := _sequence_path(config)):
+            self._reserved_from = sequence
+            try:
+                _reserve(path, sequence)
+            except OSError as error:
+                logger.warning("cannot write %s: %s", path, error.strerror)
+
+
+def _sequence_path(config: RouterConfig) -> Path | None:
+    has_keys = any(interface.key for interface in config.interface)
+    return Path(config.state_dir) / "sequence.json" if config.state_dir and has_keys else None
+
+
+def _reserve(path: Path, sequence: int) -> None:
+    # Add two, because the low half may carry into the high half during this run.
+    _write(path, _Sequence(1, (sequence >> 32) + 2, (sequence + _RESERVED_LOW) % 2**32))
 
 
 def write_restart_file(config: RouterConfig, restart_file: RestartFile) -> None:

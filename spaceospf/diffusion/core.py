@@ -19,7 +19,7 @@ from spaceospf.diffusion.radio import Radio
 from spaceospf.diffusion.wire import Ack, Answer, Beacon, Data, Interest
 from spaceospf.model.errors import Malformed
 from spaceospf.model.events import EventLog
-from spaceospf.model.timers import StrictTimer, Timers
+from spaceospf.model.timers import IntervalTimer, Timers
 
 _MAX_GRADIENTS = 4096
 
@@ -123,7 +123,7 @@ class Diffusion:
             interest = Interest(self.config.id, self._serial, self.config.id, 0, spread, once)
             self._create_gradient(interest, 0, None, partial(finish, index, self.timers.now))
             if query.period_s and index + 1 < query.rounds:
-                # If the clock has jumped forward, run the missed rounds at twice the normal rate, not all at once.
+                # If the node was stalled, run the missed rounds at twice the normal rate, not all at once.
                 round_timer.set(
                     max(began + (index + 1) * query.period_s, self.timers.now + query.period_s / 2)
                 )
@@ -142,7 +142,11 @@ class Diffusion:
             is_stopped = True
             round_timer.stop()
 
-        round_timer = StrictTimer(self.timers, begin)
+        def clock_stepped(step_s: float) -> None:
+            nonlocal began
+            began += step_s
+
+        round_timer = IntervalTimer(self.timers, begin, clock_stepped)
         round_timer.set(began)
         return stop
 

@@ -4,6 +4,7 @@ A node that is farther from the sink reports earlier. Each node therefore has th
 of its own reporting slot.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from itertools import count
 from spaceospf.diffusion.aggregation import Aggregator
 from spaceospf.diffusion.radio import Radio
 from spaceospf.diffusion.wire import MAX_HOPS, Data, Interest
-from spaceospf.model.timers import Timer
+from spaceospf.model.timers import IntervalTimer, Timer
 
 ROUND_SLOTS = MAX_HOPS + 24
 """The length of a round. The slots after the last reporting slot are for retransmissions."""
@@ -26,7 +27,7 @@ class _Unacknowledged:
     data: Data
     parent: str = ""
     tries: int = 0
-    due: float = 0.0
+    due: float = -math.inf
 
 
 class Gradient:
@@ -53,9 +54,9 @@ class Gradient:
         self._unacknowledged: dict[int, _Unacknowledged] = {}
         self._has_reported = False
         timers = radio.timers
-        self._retry = Timer(timers, self._transmit)
-        Timer(timers, self._report).start(timers.now + (MAX_HOPS - hops + 1) * radio.slot_s)
-        Timer(timers, self._end).start(timers.now + ROUND_SLOTS * radio.slot_s)
+        self._retry = Timer(timers, self._transmit, self._clock_stepped)
+        IntervalTimer(timers, self._report).set(timers.now + (MAX_HOPS - hops + 1) * radio.slot_s)
+        IntervalTimer(timers, self._end).set(timers.now + ROUND_SLOTS * radio.slot_s)
 
     def add_parent(self, neighbor: str, interest: Interest) -> None:
         """Accept the sender of an interest as a parent if its hop count, and then its ID, is lower than ours.
@@ -74,6 +75,10 @@ class Gradient:
 
     def receive_ack(self, sequence: int) -> None:
         self._unacknowledged.pop(sequence, None)
+
+    def _clock_stepped(self, step_s: float) -> None:
+        for waiting in self._unacknowledged.values():
+            waiting.due += step_s
 
     def _report(self) -> None:
         self._has_reported = True

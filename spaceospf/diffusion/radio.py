@@ -22,7 +22,7 @@ class Radio:
         self.position = config.position.point if config.position else None
         self.outbox: list[tuple[str, bytes]] = []
         self._neighbor_positions: dict[str, tuple[Point, float]] = {}
-        self._timer = Timer(timers, self._send_beacon)
+        self._timer = Timer(timers, self._send_beacon, self._clock_stepped)
         self._timer.start(timers.now)
 
     @property
@@ -68,6 +68,10 @@ class Radio:
     @property
     def _interval_s(self) -> float:
         return self.config.beacon * self.timers.values.interval_unit_s
+
+    def _clock_stepped(self, step_s: float) -> None:
+        for neighbor, (position, until) in self._neighbor_positions.items():
+            self._neighbor_positions[neighbor] = position, until + step_s
 
     def _send_beacon(self) -> None:
         if self.position and self.config.neighbors:

@@ -1,7 +1,14 @@
 """Timers on a clock that the driver supplies.
 
-The action of a `Timer` checks again what is due, so it is safe to run it early. A router relies on this to
-recover from a step of its clock: it makes all timers expire.
+The clock tells the date, because contact plans need it, and so it can step. No interval may become longer when it
+does. `Timers.step` moves each timer as its class requires:
+
+Timer          It expires at once. Its action checks again what is due, so it is safe to run it early.
+IntervalTimer  It keeps the time that it had left.
+DateTimer      It keeps its date.
+StrictTimer    It keeps whichever of the two is earlier. This suits a timeout that includes a wait for a contact.
+
+An owner that measures an interval from a time that it has stored must move that time too. `on_step` tells it when.
 """
 
 import math
@@ -12,6 +19,8 @@ from heapq import heappop, heappush
 from spaceospf.model.timer_values import REAL_TIME, TimerValues
 
 _STALE_ENTRY_ALLOWANCE = 32
+
+OnStep = Callable[[float], None]
 
 
 class Timers:
@@ -43,11 +52,11 @@ class Timers:
         if self.ready_tasks:
             self.ready_tasks.popleft().step()
 
-    def expire_all(self) -> None:
-        """Make every running timer due now."""
-        for when, _, timer in sorted(self._queue):
-            if when == timer.when:
-                timer.start_by(self.now)
+    def step(self, step_s: float) -> None:
+        """Adjust the running timers to a clock that has jumped by `step_s`, and now reads `now`."""
+        running = dict.fromkeys(timer for when, _, timer in sorted(self._queue) if when == timer.when)
+        for timer in running:
+            timer.clock_stepped(step_s)
 
     def add(self, timer: "Timer") -> None:
         self._serial += 1
@@ -69,12 +78,15 @@ class Timers:
 
 
 class Timer:
-    """A one-shot timer. `when` is its expiry time, or infinity while it is stopped."""
+    """A one-shot timer. `when` is its expiry time, or infinity while it is stopped.
 
-    __slots__ = ("_timers", "action", "when")
+    If the clock steps while the timer is running, `on_step` is called with the size of the step.
+    """
 
-    def __init__(self, timers: Timers, action: Callable[[], None]) -> None:
-        self._timers, self.action, self.when = timers, action, math.inf
+    __slots__ = ("_on_step", "_timers", "action", "when")
+
+    def __init__(self, timers: Timers, action: Callable[[], None], on_step: OnStep | None = None) -> None:
+        self._timers, self.action, self.when, self._on_step = timers, action, math.inf, on_step
 
     def start(self, when: float) -> None:
         if when != self.when:
@@ -92,6 +104,11 @@ class Timer:
 
     def expire(self) -> None:
         self.action()
+
+    def clock_stepped(self, step_s: float) -> None:
+        if self._on_step:
+            self._on_step(step_s)
+        self.start_by(self._timers.now)
 
 
 class SlicedTask(Timer):
@@ -138,8 +155,8 @@ class StrictTimer(Timer):
 
     __slots__ = ("_due",)
 
-    def __init__(self, timers: Timers, action: Callable[[], None]) -> None:
-        super().__init__(timers, action)
+    def __init__(self, timers: Timers, action: Callable[[], None], on_step: OnStep | None = None) -> None:
+        super().__init__(timers, action, on_step)
         self._due = math.inf
 
     def set(self, due: float) -> None:
@@ -155,3 +172,28 @@ class StrictTimer(Timer):
         else:
             self._due = math.inf
             self.action()
+
+    def clock_stepped(self, step_s: float) -> None:
+        self._due += self._shift_s(step_s)
+        super().clock_stepped(step_s)
+
+    def _shift_s(self, step_s: float) -> float:
+        return min(step_s, 0.0)
+
+
+class IntervalTimer(StrictTimer):
+    """A strict timer that runs for the same length of time, however the clock steps."""
+
+    __slots__ = ()
+
+    def _shift_s(self, step_s: float) -> float:
+        return step_s
+
+
+class DateTimer(StrictTimer):
+    """A strict timer for a time in a schedule, such as the start of a contact."""
+
+    __slots__ = ()
+
+    def _shift_s(self, step_s: float) -> float:
+        return 0.0

@@ -96,6 +96,7 @@ class Node:
             margins=Margins(config.routing.guard * margin_s, config.routing.settle * margin_s),
             bundle_agent=contact_plan.advertisement(config.dtn) if config.dtn else None,
             restart=restart,
+            grace_period_s=config.grace_period,
             crypto_sequence=sequence,
         )
         self.ospf = OspfInstance(self._timers, self.log, cache, settings, self._handle_ospf_event)
@@ -177,9 +178,11 @@ class Node:
         """Report that the clock has jumped by `step_s`, or supply new timer values."""
         self._timers.now = now
         self._timers.values = timer_values or self._timers.values
-        self.ospf.retime(step_s)
+        self._timers.step(step_s)
+        self._abr.clock_stepped(step_s)
         if self.rib.space and step_s:
-            self.rib.space.invalidate()
+            self.rib.space.clock_stepped(step_s)
+        self.ospf.retime(step_s)
         if self.dtn:
             self.dtn.clock_stepped(step_s)
 
@@ -233,6 +236,11 @@ class Node:
     def restart_state(self) -> RestartState | None:
         """The state that the next run needs. It is set once this run has stopped for a graceful restart."""
         return self.ospf.restart.saved
+
+    @property
+    def crypto_sequence(self) -> int:
+        """The last cryptographic sequence number that was sent."""
+        return self.ospf.crypto_sequence
 
     @property
     def has_stopped(self) -> bool:

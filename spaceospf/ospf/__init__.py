@@ -14,6 +14,7 @@ hello.py             sending and receiving Hellos, and the inactivity timer (RFC
 neighbor_list.py     adding and removing learned neighbors
 neighbor_fsm.py      the actions of the neighbor state machine (RFC 2328 10.3; Space OSPF II.C.1)
 interface_fsm.py     the actions of the interface state machine (RFC 2328 9.3)
+standby.py           several interfaces to one link (RFC 5340 4.9)
 dr_election.py       election of the designated router (RFC 2328 9.4)
 db_exchange.py       database exchange (RFC 2328 10.6 to 10.9)
 flooding.py          reliable flooding, and the New LSAs List (RFC 2328 13; Space OSPF II.H)
@@ -21,6 +22,8 @@ origination.py       issuing, refreshing and flushing our own LSAs (RFC 2328 12.
 aging.py             removing expired LSAs (RFC 2328 14)
 graceful_restart.py  restarting without a loss of forwarding, and helper mode (RFC 3623, RFC 5187)
 shutdown.py          leaving the network in an orderly way
+clock_step.py        following a step of the clock
+duplicate_id.py      recognizing two routers with the same router ID
 transmit.py          encoding and sending packets, and pacing on slow links
 authentication.py    the authentication trailer, and protection from replay (RFC 7166)
 space/               scheduled links, the Space Routers list, and the space LSAs

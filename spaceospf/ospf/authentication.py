@@ -2,13 +2,14 @@
 
 import hmac
 
+from spaceospf.model.errors import Malformed
 from spaceospf.ospf.fsm import NeighborState
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface
+from spaceospf.ospf.state.procedures import PacketSequence
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.auth_trailer import HEAD, HMAC, Trailer
 
-_MAX_SEQUENCES = 16384
 _TYPES_WITH_OPTIONS = (packets.Hello.TYPE, packets.DatabaseDescription.TYPE)
 
 
@@ -24,8 +25,15 @@ def sign(ospf: InstanceState, interface: Interface, data: bytes, source: str) ->
     return signed + signer.digest(signed, source)
 
 
-def verify(ospf: InstanceState, interface: Interface, data: bytes, source: str) -> bytes | None:
-    """Return the packet without its trailer, or None if it must be dropped. Raises `Malformed`."""
+def verify(
+    ospf: InstanceState, interface: Interface, data: bytes, source: str
+) -> tuple[bytes, PacketSequence] | None:
+    """Check the digest. Return the packet without its trailer and its number, or None if it must be dropped.
+
+    Raises `Malformed`.
+    """
+    if not interface.keychain.trailer_bytes:
+        raise Malformed("it is authenticated, and this interface has no key; add an [[interface.key]]")
     keychain, signed_source = interface.keychain, "::" if interface.config.listen else source
     end, router_id = packets.end_of_lls(data), int.from_bytes(data[4:8])
     trailer, packet_type = Trailer.decode(data[end:]), data[1]
@@ -41,31 +49,37 @@ def verify(ospf: InstanceState, interface: Interface, data: bytes, source: str) 
     ):
         kind = "wrong_digest"
         why = f"its digest is wrong; compare the secret, algorithm and dialect of key {key.id}"
-    elif trailer.sequence <= keychain.sequences.get((router_id, packet_type), -1) and not _reset_if_dead(
-        ospf, interface, router_id
-    ):
-        kind, why = "replayed", "its sequence number has been used"
     else:
-        if len(keychain.sequences) >= _MAX_SEQUENCES and (router_id, packet_type) not in keychain.sequences:
-            del keychain.sequences[next(iter(keychain.sequences))]
-        keychain.sequences[router_id, packet_type] = trailer.sequence
-        return data[:end]
+        return data[:end], PacketSequence(router_id, packet_type, trailer.sequence)
     ospf.log.drop(f"auth_{kind}", f"a packet from {source} on {interface.name}: {why}")
     return None
 
 
-def _reset_if_dead(ospf: InstanceState, interface: Interface, router_id: int) -> bool:
-    """Forget the sequence numbers of a colony router that has been silent for a dead interval.
+def is_replay(
+    ospf: InstanceState, interface: Interface, sequence: PacketSequence | None, source: str
+) -> bool:
+    """Whether a packet must be dropped for its number. Only `Keychain.accept` changes the numbers that we hold."""
+    if not (sequence and interface.keychain.is_used(sequence)) or _may_start_again(
+        ospf, interface, sequence.router_id
+    ):
+        return False
+    ospf.log.drop(
+        "auth_replayed", f"a packet from {source} on {interface.name}: its sequence number has been used"
+    )
+    return True
+
+
+def _may_start_again(ospf: InstanceState, interface: Interface, router_id: int) -> bool:
+    """Whether this is a colony router that has been silent for a dead interval.
 
     Other implementations can lose their counter when they restart. A space router never does.
     """
-    neighbor, keychain = interface.neighbors.get(router_id), interface.keychain
-    if interface.config.is_space or (neighbor and neighbor.state is not NeighborState.DOWN):
+    neighbor = interface.neighbors.get(router_id)
+    if (
+        interface.config.is_space
+        or router_id == ospf.id
+        or (neighbor and neighbor.state is not NeighborState.DOWN)
+    ):
         return False
     silent_since = neighbor.last_received if neighbor else ospf.started
-    if ospf.timers.now < silent_since + interface.hello.dead_s:
-        return False
-    keychain.sequences = {
-        (sender, kind): number for (sender, kind), number in keychain.sequences.items() if sender != router_id
-    }
-    return True
+    return ospf.timers.now >= silent_since + interface.hello.dead_s

@@ -72,6 +72,9 @@ def receive_description(ospf: InstanceState, neighbor: Neighbor, packet: Databas
 
 def receive_request(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateRequest) -> Events:
     """RFC 2328 10.7. The answers are not retransmitted, because the neighbor repeats its request."""
+    if neighbor.pacer.waiting and neighbor.exchange.answered.issuperset(packet.keys):
+        return  # The answer is still waiting for a slow link, and a second one would only delay the exchange.
+    neighbor.exchange.answered = frozenset(packet.keys)
     entries = [neighbor.interface.entry(key) for key in dict.fromkeys(packet.keys)]
     if all(entries):
         flooding.send_updates(ospf, neighbor, (entry for entry in entries if entry))
@@ -148,6 +151,7 @@ def _build_summary_list(ospf: InstanceState, neighbor: Neighbor) -> None:
 def _accept(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> Events:
     """Process the next Database Description in the sequence, and answer it."""
     exchange, now = neighbor.exchange, ospf.timers.now
+    exchange.note_progress()
     exchange.last_received = (packet.flags, packet.options & ~OPTION_L, packet.sequence)
     for header in packet.headers:
         key, database = header.key, neighbor.interface.database_for(header.type)

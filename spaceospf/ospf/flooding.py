@@ -192,7 +192,7 @@ def queue(ospf: InstanceState, neighbor: Neighbor, key: LsaKey, entry: LsdbEntry
 
 def send_queued(ospf: InstanceState, neighbor: Neighbor) -> None:
     lists, now = neighbor.flooding, ospf.timers.now
-    if (free_at := neighbor.pacer.free_at(now)) > now:
+    if (free_at := neighbor.pacer.busy_until) > now:
         # The LSAs wait here, where a newer instance can replace them and no retransmission timer runs.
         lists.update_timer.start(free_at)
         return

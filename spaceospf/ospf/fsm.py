@@ -1,4 +1,4 @@
-"""The neighbor and interface state machines: RFC 2328 10.3 and 9.3, with Space OSPF's Sleeping (II.C.1).
+"""The neighbor and interface state machines: RFC 2328 10.3 and 9.3, RFC 5340 4.9.1, and Space OSPF's Sleeping (II.C.1).
 
 Sleeping does not fit the RFC's order of states. Test for membership of the groups below, and never compare two
 states. The actions are in `neighbor_fsm.py` and `interface_fsm.py`.
@@ -40,6 +40,7 @@ class NeighborEvent(StrEnum):
 
 
 SYNCHRONIZING = (NeighborState.EXCHANGE, NeighborState.LOADING)
+EXCHANGING = (NeighborState.EXSTART, *SYNCHRONIZING)
 ADJACENT = (NeighborState.FULL, *SYNCHRONIZING)
 """The states in which a neighbor takes part in flooding."""
 TWO_WAY = (*ADJACENT, NeighborState.EXSTART, NeighborState.TWO_WAY)
@@ -79,6 +80,7 @@ class InterfaceState(StrEnum):
     DR_OTHER = "DROther"
     BACKUP = "Backup"
     DR = "DR"
+    STANDBY = "Standby"
 
 
 class InterfaceEvent(StrEnum):
@@ -88,6 +90,8 @@ class InterfaceEvent(StrEnum):
     WAIT_TIMER = "WaitTimer"
     BACKUP_SEEN = "BackupSeen"
     NEIGHBOR_CHANGE = "NeighborChange"
+    MULTIPLE_INTERFACES_TO_LINK = "MultipleInterfacesToLink"
+    ACTIVE_INTERFACE_DEAD = "ActiveInterfaceDead"
     DOWN = "InterfaceDown"
 
 
@@ -100,6 +104,12 @@ INTERFACE_TRANSITIONS: dict[tuple[InterfaceState, InterfaceEvent], InterfaceStat
     (InterfaceState.WAITING, InterfaceEvent.WAIT_TIMER): None,
     (InterfaceState.WAITING, InterfaceEvent.BACKUP_SEEN): None,
     **{(state, InterfaceEvent.NEIGHBOR_CHANGE): None for state in ELECTED},
+    **{
+        (state, InterfaceEvent.MULTIPLE_INTERFACES_TO_LINK): InterfaceState.STANDBY
+        for state in InterfaceState
+        if state is not InterfaceState.STANDBY
+    },
+    (InterfaceState.STANDBY, InterfaceEvent.ACTIVE_INTERFACE_DEAD): InterfaceState.DOWN,
     **{(state, InterfaceEvent.DOWN): InterfaceState.DOWN for state in list(InterfaceState)[1:]},
 }
 """None means that the DR election chooses one of the states in `ELECTED`."""

@@ -11,7 +11,7 @@ from spaceospf.ospf.space import scheduled_link
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor
 from spaceospf.ospf.state.lsdb import LsdbEntry
-from spaceospf.ospf.state.restart import CryptoSequence, RestartState
+from spaceospf.ospf.state.restart import SENT, CryptoSequence, RestartState
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, GRACE, LsaKey
 from spaceospf.ospf.wire.lsa_ospfv3 import GraceLsa
 
@@ -48,7 +48,7 @@ def check_progress(ospf: InstanceState) -> Events:
     elif restart.in_progress and restart.previous:
         if not any(_is_awaited(ospf, *helper) for helper in restart.previous.neighbors):
             yield from _finish(ospf, "every neighbor is Full again")
-        elif now >= restart.previous.until:
+        elif now >= restart.ends_at:
             yield from _finish(ospf, "the grace period has ended")
     if restart.pending or restart.in_progress:
         restart.check_timer.start(now + ospf.timers.values.restart_check_s)
@@ -72,6 +72,8 @@ def _stop(ospf: InstanceState, state: RestartState) -> None:
         for interface in ospf.interfaces
         for (router_id, packet_type), number in interface.keychain.sequences.items()
     )
+    if any(interface.keychain.trailer_bytes for interface in ospf.interfaces):
+        sequences += (CryptoSequence(SENT, 0, ospf.id, 0, ospf.crypto_sequence),)
     ospf.restart.saved, ospf.has_stopped = state._replace(crypto_sequences=sequences), True
     for interface in ospf.interfaces:
         interface.address = None
@@ -98,7 +100,7 @@ def _is_awaited(ospf: InstanceState, device: str, area_id: int, router_id: int) 
     """Whether a helper is not yet Full again, but can still be expected."""
     interface = ospf.devices.get(device, {}).get(area_id)
     neighbor = interface.neighbors.get(router_id) if interface else None
-    if interface is None or (neighbor and neighbor.state is NeighborState.FULL):
+    if interface is None or interface.is_standby or (neighbor and neighbor.state is NeighborState.FULL):
         return False
     link = neighbor.link if neighbor else None
     if link and link.tx_schedule.segments and not link.is_expected:
@@ -142,3 +144,5 @@ def exit_helper_mode(ospf: InstanceState, neighbor: Neighbor, why: str) -> Event
         origination.advertise_router(ospf, neighbor.interface.area)
     elif neighbor.state not in (*TWO_WAY, NeighborState.SLEEPING):
         yield from scheduled_link.withdraw(ospf, neighbor.link, why)
+    else:
+        neighbor.link.stall_timer.start(ospf.timers.now)

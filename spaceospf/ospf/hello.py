@@ -4,14 +4,14 @@ import math
 
 from spaceospf.model.ids import RouterId
 from spaceospf.model.time import format_duration
-from spaceospf.ospf import db_exchange, dr_election, neighbor_list, origination, transmit
+from spaceospf.ospf import db_exchange, dr_election, duplicate_id, neighbor_list, origination, transmit
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.events import Events, LinkFailed, LsdbChanged, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, NeighborEvent, NeighborState
 from spaceospf.ospf.space import scheduled_link, space_routers
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import HelloSender, Interface, Neighbor
-from spaceospf.ospf.state.procedures import DrDeclaration
+from spaceospf.ospf.state.procedures import DrDeclaration, PacketSequence
 from spaceospf.ospf.wire.lls import LlsBlock
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, OPTION_E, OPTION_L, Hello, Packet
 
@@ -28,7 +28,13 @@ _MAX_COORDINATES_BYTES = 400
 
 
 def receive(
-    ospf: InstanceState, interface: Interface, packet: Packet, hello: Hello, source: str, data: bytes
+    ospf: InstanceState,
+    interface: Interface,
+    packet: Packet,
+    hello: Hello,
+    source: str,
+    data: bytes,
+    sequence: PacketSequence | None,
 ) -> Events:
     """Process a Hello that is not in the Hello cache. `data` is the packet without its authentication trailer."""
     lls = LlsBlock.decode(packet.lls, ospf.cache.table(LlsBlock))
@@ -39,9 +45,11 @@ def receive(
     if neighbor is None:
         neighbor = neighbor_list.learn(ospf, interface, NeighborConfig(router_id=RouterId(packet.router_id)))
         if neighbor is None:
+            duplicate_id.read_refused_hello(ospf, interface, packet.router_id, lls)
             return
         if neighbor.link:
             yield from scheduled_link.restart_prediction(ospf, neighbor.link)
+    interface.keychain.accept(sequence)  # Even a Hello from out of view gives us a trajectory.
     if lls:
         yield from _read_lls(ospf, neighbor, lls)
         if neighbor.link and not neighbor.link.is_expected:
@@ -56,6 +64,7 @@ def receive(
             "network_mismatches", f"{neighbor} names a designated router on {interface.name}; {hint}"
         )
     ospf.hello_cache.forget(neighbor)
+    duplicate_id.read_source(ospf, neighbor, source)
     neighbor.last_received = ospf.timers.now
     if (neighbor.address, neighbor.interface_id) != (source, hello.interface_id):
         neighbor.address, neighbor.interface_id = source, hello.interface_id
@@ -170,7 +179,7 @@ def send(ospf: InstanceState, sender: HelloSender) -> Events:
         transmit.send_encoded(ospf, interface, sender.encoded, ALL_SPF_ROUTERS)
         return _schedule_next(ospf, sender)
     link = directed_to.link if directed_to else None
-    if interface.address is None or (link and not (link.is_expected or sender.awake)):
+    if interface.address is None or interface.is_standby or (link and not (link.is_expected or sender.awake)):
         return ()  # Hellos start again when the interface comes up, or at the next contact window.
     config = interface.config
     if directed_to:

@@ -14,7 +14,9 @@ from spaceospf.orbit.trajectory import STALE_S, Sgp4, Trajectory
 from spaceospf.ospf import (
     aging,
     authentication,
+    clock_step,
     db_exchange,
+    duplicate_id,
     flooding,
     graceful_restart,
     hello,
@@ -22,6 +24,7 @@ from spaceospf.ospf import (
     neighbor_fsm,
     origination,
     shutdown,
+    standby,
     transmit,
 )
 from spaceospf.ospf.colony import lsas as colony_lsas
@@ -35,10 +38,18 @@ from spaceospf.ospf.events import (
     RoutingEvent,
 )
 from spaceospf.ospf.fsm import AWAKE
-from spaceospf.ospf.space import am_lsa, prefix_lsa, router_lsa, scheduled_link, space_routers
+from spaceospf.ospf.space import (
+    am_lsa,
+    prefix_lsa,
+    router_lsa,
+    scheduled_link,
+    space_routers,
+    stalled_exchange,
+)
 from spaceospf.ospf.state.instance import InstanceSettings, InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor, ScheduledLink
-from spaceospf.ospf.state.lsdb import EXPIRY_GRACE_S, Lsdb, LsdbEntry
+from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry
+from spaceospf.ospf.state.procedures import PacketSequence
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.lsa import GRACE, SPACE_ROUTER
@@ -50,6 +61,7 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.INACTIVITY: hello.check_inactivity,
     TimerKind.WAIT: interface_fsm.wait_timer_expired,
     TimerKind.NEIGHBOR_CHANGE: interface_fsm.neighbor_change_due,
+    TimerKind.ACTIVE_INTERFACE: standby.active_interface_dead,
     TimerKind.DESCRIPTION_RETRANSMIT: db_exchange.send_description,
     TimerKind.MASTER_TIMEOUT: db_exchange.master_timed_out,
     TimerKind.REQUEST: db_exchange.send_request,
@@ -65,6 +77,7 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.SPACE_ROUTER_LSA: router_lsa.originate,
     TimerKind.PREFIX_LSAS: prefix_lsa.originate,
     TimerKind.CONTACT_WINDOW: scheduled_link.check_window,
+    TimerKind.STALLED_EXCHANGE: stalled_exchange.check,
     TimerKind.LINK_RENEWAL: scheduled_link.renew_if_due,
     TimerKind.LINK_PREDICTION: scheduled_link.restart_prediction,
     TimerKind.COORDINATE_REQUEST: space_routers.send_requests,
@@ -123,6 +136,7 @@ class OspfInstance(InstanceState):
         if header.type == GRACE and (restarting := interface.neighbors.get(header.router)):
             self.run(graceful_restart.receive_grace_lsa(self, restarting, entry))
         elif header.router == self.id:
+            duplicate_id.read_own_lsa(self, database, header, sender)
             database.originator.supersede(entry.lsa)
         elif sender.link:
             space_routers.read_lsa(self, entry, sender)
@@ -154,29 +168,63 @@ class OspfInstance(InstanceState):
         is_for_others = destination == packets.ALL_D_ROUTERS and not interface.election.is_dr_or_backup
         if interface.address is None or interface.config.passive or is_for_others:
             return
-        if interface.keychain.trailer_bytes:
+        if interface.is_standby and int.from_bytes(data[4:8]) != self.id:
+            return
+        sequence = None
+        if interface.keychain.trailer_bytes or packets.options_of(data) & packets.OPTION_AT:
+            # Another instance has its own keys and its own sequence numbers.
+            if self._is_for_other_instance(interface, packets.instance_of(data), source):
+                return
             if (verified := authentication.verify(self, interface, data, source)) is None:
                 return
-            data = verified
+            data, sequence = verified
             if neighbor := self.hello_cache.authenticated_sender(interface, source, data):
-                neighbor.last_received = self.timers.now
+                if not authentication.is_replay(self, interface, sequence, source):
+                    interface.keychain.accept(sequence)
+                    neighbor.last_received = self.timers.now
                 return
-        elif packets.options_of(data) & packets.OPTION_AT:
-            raise Malformed("it is authenticated, and this interface has no key; add an [[interface.key]]")
 
         packet = packets.Packet.decode(data, *transmit.checksum_addresses(interface, source, destination))
-        if packet.instance != interface.config.instance:
-            self.log.drop(
-                "other_instance", f"a packet from {source} for instance {packet.instance}", quiet=True
-            )
-        elif packet.area != interface.area.id:
+        if self._is_for_other_instance(interface, packet.instance, source):
+            return
+        if packet.area != interface.area.id:
             self._drop_for_other_area(interface, packet, source)
-        elif packet.router_id in (0, self.id):
-            self.log.drop("bad_router_id", f"a packet from {source}: its router ID is ours or zero")
+        elif packet.router_id == 0:
+            self.log.drop("bad_router_id", f"a packet from {source}: its router ID is zero")
+        elif packet.router_id == self.id:
+            self._receive_with_our_id(interface, packet.body, source, sequence)
+        elif authentication.is_replay(self, interface, sequence, source):
+            return
         elif isinstance(packet.body, packets.Hello):
-            self.run(hello.receive(self, interface, packet, packet.body, source, data))
-        else:
-            self._receive_from_neighbor(interface.neighbors.get(packet.router_id), packet.body, source)
+            self.run(hello.receive(self, interface, packet, packet.body, source, data, sequence))
+        elif self._receive_from_neighbor(interface.neighbors.get(packet.router_id), packet.body, source):
+            interface.keychain.accept(sequence)
+
+    def _is_for_other_instance(self, interface: Interface, instance: int, source: str) -> bool:
+        if instance == interface.config.instance:
+            return False
+        self.log.drop("other_instance", f"a packet from {source} for instance {instance}", quiet=True)
+        return True
+
+    def _receive_with_our_id(
+        self, interface: Interface, body: packets.Body, source: str, sequence: PacketSequence | None
+    ) -> None:
+        """The packet comes from one of our own interfaces on the same link, or from a router with the same ID."""
+        sender = standby.own_sender(self, body, source)
+        if sender is None:
+            self.log.counters["dropped_bad_router_id"] += 1
+            duplicate_id.warn(
+                self,
+                self.id,
+                f"a packet from {source} on {interface.name} is dropped, because its router ID is ours",
+            )
+        elif not (isinstance(body, packets.Hello) and standby.can_share_link(interface, sender)):
+            if not interface.is_standby:
+                what = f"a packet on {interface.name}: we sent it ourselves, on {sender.name}"
+                self.log.drop("bad_router_id", what)
+        elif not authentication.is_replay(self, interface, sequence, source):
+            interface.keychain.accept(sequence)
+            self.run(standby.receive_own_hello(self, interface, sender))
 
     def _drop_for_other_area(self, interface: Interface, packet: packets.Packet, source: str) -> None:
         if any(packet.router_id in each.neighbors for each in interface.on_same_device.values()):
@@ -185,10 +233,11 @@ class OspfInstance(InstanceState):
             why = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"
             self.log.drop("area_mismatch", f"a packet from {source}: {why}", quiet=interface.config.is_space)
 
-    def _receive_from_neighbor(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> None:
+    def _receive_from_neighbor(self, neighbor: Neighbor | None, body: packets.Body, source: str) -> bool:
+        """Process any packet but a Hello. Returns whether it was accepted."""
         if neighbor is None or neighbor.state not in AWAKE or neighbor.address != source:
             self.log.counters["dropped_not_a_neighbor"] += 1
-            return
+            return False
         neighbor.last_received = self.timers.now  # Any packet shows that it is alive (RFC 4222 2).
         if neighbor.config.directed and isinstance(body, packets.LinkStateUpdate):
             self.run([NeighborFsmEvent(neighbor, neighbor.two_way_event, "it is sending its database")])
@@ -197,6 +246,7 @@ class OspfInstance(InstanceState):
                 self.run(db_exchange.receive_description(self, neighbor, body))
             case _ if not neighbor.is_adjacent:
                 self.log.counters["dropped_not_adjacent"] += 1
+                return False
             case packets.LinkStateUpdate():
                 self.run(flooding.receive_update(self, neighbor, body))
             case packets.LinkStateAck():
@@ -209,6 +259,7 @@ class OspfInstance(InstanceState):
                 space_routers.receive_definition(self, body)
             case _:
                 raise Malformed("a space packet on a colony interface")
+        return True
 
     # Commands
 
@@ -260,26 +311,8 @@ class OspfInstance(InstanceState):
 
     def retime(self, step_s: float) -> None:
         """Adjust to a clock that has jumped by `step_s`, or to new timer values."""
-        now, age_unit_s = self.timers.now, self.timers.values.ls_age_unit_s
-        self.shutdown_at += step_s
-        if step_s < -EXPIRY_GRACE_S:
-            self.epoch = now
-        for neighbor in self.neighbors():
-            neighbor.last_received = now
-            if neighbor.link and step_s < -self.margins.guard_s:
-                self.run(scheduled_link.renew(self, neighbor.link))
-            if neighbor.link and step_s < -EXPIRY_GRACE_S:
-                # While the clock was ahead, valid SR-LSAs may have been discarded as expired.
-                self.run(db_exchange.resynchronize(neighbor, "our clock has stepped back"))
-        for database in self.databases():
-            for entry in database.entries.values():
-                age_s = (now - step_s - entry.installed) / entry.age_unit_s
-                entry.installed, entry.age_unit_s = now - age_s * age_unit_s, age_unit_s
-            if step_s:
-                self.run([LsdbChanged(database)])
-        for interface in self.interfaces:
-            interface.hello.invalidate()
-        self.timers.expire_all()
+        clock_step.shift_intervals(self, step_s)
+        self.run(clock_step.follow_date(self, step_s))
 
     def prepare_restart(self, grace_period_s: int) -> None:
         self.run(graceful_restart.prepare(self, grace_period_s))

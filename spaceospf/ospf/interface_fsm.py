@@ -1,7 +1,7 @@
 """The actions of the interface state machine (RFC 2328 9.3). Its transitions are in `fsm.py`."""
 
 from spaceospf.model.ids import dotted
-from spaceospf.ospf import db_exchange, dr_election, hello, origination
+from spaceospf.ospf import db_exchange, dr_election, hello, origination, standby
 from spaceospf.ospf.events import Events, InterfaceFsmEvent, NeighborFsmEvent
 from spaceospf.ospf.fsm import (
     INTERFACE_TRANSITIONS,
@@ -23,8 +23,11 @@ def handle(ospf: InstanceState, interface: Interface, event: InterfaceEvent) -> 
     if (before, event) not in INTERFACE_TRANSITIONS:
         return
     election.state = INTERFACE_TRANSITIONS[before, event] or dr_election.elect(ospf, interface)
-    if election.state is InterfaceState.DOWN:
+    if election.state in (InterfaceState.DOWN, InterfaceState.STANDBY):
         election.declaration = DrDeclaration(declared.priority)
+    if event is InterfaceEvent.ACTIVE_INTERFACE_DEAD:
+        yield from _start(ospf, interface)
+        return
     if not interface.config.is_broadcast or (before, declared) == (election.state, election.declaration):
         return
 
@@ -66,14 +69,11 @@ def up(
     interface.prefixes, interface.addresses = prefixes, addresses
     if was_down:
         ospf.log.info(f"interface {interface} is up, at {address} with MTU {mtu}")
-        if not interface.config.is_broadcast:
-            yield InterfaceFsmEvent(interface, InterfaceEvent.UP_POINT_TO_POINT)
-        elif not interface.config.priority:
-            yield InterfaceFsmEvent(interface, InterfaceEvent.UP_INELIGIBLE)
+        if active := next((each for each in interface.on_same_link if each.is_active), None):
+            # It is probably still on that link, where its first Hello would reset every adjacency.
+            yield from standby.stand_by(ospf, interface, active)
         else:
-            yield InterfaceFsmEvent(interface, InterfaceEvent.UP_ELIGIBLE)
-            interface.election.wait_timer.set(ospf.timers.now + interface.hello.dead_s)
-        interface.hello.send_soon()
+            yield from _start(ospf, interface)
         for neighbor in interface.neighbors.values():
             if neighbor.link:
                 neighbor.link.status = LinkStatus.UNCONFIRMED
@@ -87,16 +87,29 @@ def up(
     _advertise(ospf, interface)
 
 
+def _start(ospf: InstanceState, interface: Interface) -> Events:
+    if not interface.config.is_broadcast:
+        yield InterfaceFsmEvent(interface, InterfaceEvent.UP_POINT_TO_POINT)
+    elif not interface.config.priority:
+        yield InterfaceFsmEvent(interface, InterfaceEvent.UP_INELIGIBLE)
+    else:
+        yield InterfaceFsmEvent(interface, InterfaceEvent.UP_ELIGIBLE)
+        interface.election.wait_timer.set(ospf.timers.now + interface.hello.dead_s)
+    interface.hello.send_soon()
+
+
 def down(ospf: InstanceState, interface: Interface, reason: str) -> Events:
     if interface.address is None:
         return
-    interface.address = None
+    was_active, interface.last_address, interface.address = interface.is_active, interface.address, None
     ospf.log.warning(f"interface {interface} is down: {reason}")
     for neighbor in interface.neighbors.values():
         yield NeighborFsmEvent(neighbor, NeighborEvent.KILL_NEIGHBOR, "the interface is down")
         if neighbor.link:
             yield from scheduled_link.withdraw(ospf, neighbor.link, "the interface is down")
     yield InterfaceFsmEvent(interface, InterfaceEvent.DOWN)
+    if was_active:
+        yield from standby.interface_failed(ospf, interface)
     _advertise(ospf, interface)
 
 

@@ -20,7 +20,7 @@ def learn(ospf: InstanceState, interface: Interface, config: NeighborConfig) -> 
     if is_point_to_point and any(each.state in AWAKE for each in interface.neighbors.values()):
         why = "a point-to-point interface has one neighbor"
     elif settings.is_space and router_id in interface.area.links():
-        why = "it is already a neighbor on another interface of the area"
+        why = "it is already a neighbor on another interface of the area, or two routers have this ID"
     elif is_full and not _remove_oldest(interface):
         why = f"{MAX_LEARNED_NEIGHBORS} neighbors have been learned already"
     else:
@@ -40,6 +40,6 @@ def _remove_oldest(interface: Interface) -> bool:
 def _remove(neighbor: Neighbor) -> None:
     del neighbor.interface.neighbors[neighbor.id]
     if link := neighbor.link:
-        for timer in (link.window_timer, link.renewal_task, link.prediction_task):
+        for timer in (link.window_timer, link.stall_timer, link.renewal_task, link.prediction_task):
             timer.stop()
         neighbor.interface.area.database.originator.originate(SPACE_ROUTER, neighbor.id, None)

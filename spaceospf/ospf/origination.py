@@ -51,7 +51,6 @@ def issue_if_due(ospf: InstanceState, database: Lsdb, key: LsaKey) -> Events:
         return
 
     is_space_type = key.type in SPACE_TYPES
-    own.issued_at = min(own.issued_at, now)
     due = own.issued_at + (values.space_min_ls_interval_s if database.is_space else values.min_ls_interval_s)
     if key.type == GRACE and own.flushed_at <= now:
         # A Grace-LSA must not be discarded under MinLSArrival, because there is no time to retransmit it.

@@ -3,7 +3,14 @@
 from spaceospf.ospf import authentication
 from spaceospf.ospf.state.instance import Datagram, InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Body, Hello, Packet
+from spaceospf.ospf.wire.packets import (
+    ALL_SPF_ROUTERS,
+    Body,
+    DatabaseDescription,
+    Hello,
+    LinkStateRequest,
+    Packet,
+)
 
 MAX_LINK_SHARE = 0.5
 """The part of a slow link's rate that OSPF may use."""
@@ -31,7 +38,7 @@ def encode(
 
 def send_encoded(ospf: InstanceState, interface: Interface, data: bytes, destination: str) -> None:
     """Sign a packet if the interface has keys, and put it in the outbox."""
-    if interface.address is None:
+    if interface.address is None or interface.is_standby:
         return
     if interface.keychain.trailer_bytes:
         source = "::" if interface.config.listen else interface.address
@@ -50,19 +57,25 @@ def send(ospf: InstanceState, neighbor: Neighbor, body: Body) -> None:
     config = neighbor.interface.config
     is_unicast = config.is_multipoint or config.is_broadcast or config.listen or neighbor.config.directed
     destination = neighbor.address if is_unicast and neighbor.address else ALL_SPF_ROUTERS
-    neighbor.pacer.waiting.append((encode(ospf, neighbor.interface, body, destination), destination))
+    packet, waiting = (
+        (encode(ospf, neighbor.interface, body, destination), destination),
+        neighbor.pacer.waiting,
+    )
+    # On a slow link a retransmission can be due before the first copy has left.
+    if not (isinstance(body, DatabaseDescription | LinkStateRequest) and packet in waiting):
+        waiting.append(packet)
     send_waiting(ospf, neighbor)
 
 
 def send_waiting(ospf: InstanceState, neighbor: Neighbor) -> None:
     """Send as many waiting packets as the rate of the link allows."""
     pacer, now = neighbor.pacer, ospf.timers.now
-    while pacer.waiting and pacer.free_at(now) <= now:
+    while pacer.waiting and pacer.busy_until <= now:
         data, destination = pacer.waiting.popleft()
         send_encoded(ospf, neighbor.interface, data, destination)
         charge(ospf, neighbor, len(data))
     if pacer.waiting:
-        pacer.timer.start(pacer.free_at(now))
+        pacer.timer.start(pacer.busy_until)
 
 
 def is_paced(neighbor: Neighbor) -> bool:
@@ -70,9 +83,13 @@ def is_paced(neighbor: Neighbor) -> bool:
 
 
 def charge(ospf: InstanceState, neighbor: Neighbor, size: int) -> None:
-    """Count a packet against the rate of a slow link. The areas that use the link share it equally."""
+    """Count a packet against the rate of a slow link."""
     if neighbor.link and is_paced(neighbor):
-        pacer, now = neighbor.pacer, ospf.timers.now
-        areas = sum(neighbor.id in each.neighbors for each in neighbor.interface.on_same_device.values())
-        busy_s = (size + _IPV6_BYTES) * 8 * areas / (MAX_LINK_SHARE * max(1.0, neighbor.link.rate_bps))
-        pacer.busy_until, pacer.charged_at = max(pacer.free_at(now), now) + busy_s, now
+        busy_s = paced_s(neighbor, size + _IPV6_BYTES, neighbor.link.rate_bps)
+        neighbor.pacer.busy_until = max(neighbor.pacer.busy_until, ospf.timers.now) + busy_s
+
+
+def paced_s(neighbor: Neighbor, size: int, rate_bps: float) -> float:
+    """How long `size` bytes take at OSPF's share of a rate. The areas that use the link share that equally."""
+    areas = sum(neighbor.id in each.neighbors for each in neighbor.interface.on_same_device.values())
+    return size * 8 * areas / (MAX_LINK_SHARE * max(1.0, rate_bps))

@@ -126,3 +126,16 @@ def test_a_clock_jump_does_not_start_every_missed_round_at_once(node):
     node.handle_timer(3000)
     assert len(sent(node, 3000, Interest)) == len((UP, LEFT, RIGHT))
     assert len(sent(node, 3020, Interest)) == 4 * len((UP, LEFT, RIGHT))
+
+
+@pytest.mark.parametrize("step_s", [-600, 600])
+def test_a_step_of_the_clock_moves_neither_the_next_round_nor_the_reporting_slot(node, step_s):
+    node.diffusion.publish({"t": 1})
+    node.diffusion.start(1, parse_query("mean t every 10s for 1h"), lambda _: None)
+    receive(node, UP, interest("mean t"))
+    sent(node, 1)
+    node.retime(1 + step_s, step_s)
+    assert sent(node, 1.2 + step_s) == [] and len(sent(node, 1.65 + step_s)) == 1
+    for start in (10, 20):
+        assert sent(node, start - 0.1 + step_s, Interest) == []
+        assert len(sent(node, start + 0.1 + step_s, Interest)) == len((UP, LEFT, RIGHT))

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from spaceospf.model.timers import SlicedTask, Timer, Timers
+from spaceospf.model.timers import DateTimer, IntervalTimer, SlicedTask, StrictTimer, Timer, Timers
 
 
 def test_a_timer_runs_between_two_steps_of_a_sliced_task():
@@ -59,3 +59,27 @@ def test_restarting_a_timer_many_times_does_not_grow_the_queue_and_it_runs_once(
     assert len(timers._queue) < 50
     timers.run(1e9)
     assert done == ["near", "far"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "step_s", "left_s"),
+    [
+        (IntervalTimer, -600, 7),
+        (IntervalTimer, 5, 7),
+        (DateTimer, -600, 607),
+        (DateTimer, 5, 2),
+        (StrictTimer, -600, 7),
+        (StrictTimer, 5, 2),
+    ],
+)
+def test_each_kind_of_timer_follows_a_step_of_the_clock_in_its_own_way(kind, step_s, left_s):
+    timers, expired, steps = Timers(1000), [], []
+    timer = kind(timers, lambda: expired.append(timers.now), steps.append)
+    for _ in range(2):  # This leaves two entries in the queue, and the timer must still move only once.
+        timer.stop()
+        timer.set(1010)
+    timers.now = stepped_to = 1003 + step_s
+    timers.step(step_s)
+    while not expired:
+        timers.run(timers.next())
+    assert (expired, steps) == ([stepped_to + left_s], [step_s])

@@ -34,6 +34,7 @@ class Pump:
     def __init__(self, configs, wires, mtu=1500):
         self.now, self.nodes, self.sent, self.log, self.raw = START, {}, [], [], []
         self.passes = lambda sender, receiver, packet: True
+        self.delay_s = 0.01
         self._configs, self._mtu = configs, mtu
         self._wires = {direction for wire in wires for direction in (wire, wire[::-1])}
         self._queue, self._serial = [], count()
@@ -47,7 +48,10 @@ class Pump:
         config = self.config(self._configs[number - 1])
         self.nodes[number] = Node(config, self.now, restart=restart, sequence=int(self.now * 2**32))
         for device in self.nodes[number].ospf.devices:
-            self.nodes[number].interface_up(self.now, device, f"fe80::{number}", self._mtu)
+            self.nodes[number].interface_up(self.now, device, self.address(number, device), self._mtu)
+
+    def address(self, number, device):
+        return f"fe80::{number}"
 
     def run_until(self, seconds):
         while True:
@@ -65,6 +69,16 @@ class Pump:
                 _, _, receiver, device, *packet = heappop(self._queue)
                 if receiver in self.nodes and device in self.nodes[receiver].ospf.devices:
                     self.nodes[receiver].receive(self.now, device, *packet)
+
+    def step_clocks(self, step_s):
+        """Step every clock, so that the packets in flight keep their delay."""
+        self.now += step_s
+        self._queue = [(arrival + step_s, *rest) for arrival, *rest in self._queue]
+        for node in self.nodes.values():
+            node.retime(self.now, step_s)
+
+    def run_for(self, seconds):
+        self.run_until(self.now - START + seconds)
 
     def forge(self, sender, receiver, body):
         packet = Packet(sender, self.area(receiver).id, body).encode(f"fe80::{sender}", ALL_SPF_ROUTERS)
@@ -101,4 +115,4 @@ class Pump:
                 )
                 if addressed and self.passes(sender, receiver, packet):
                     arrival = (receiver, device, f"fe80::{number}", destination, data)
-                    heappush(self._queue, (self.now + 0.01, next(self._serial), *arrival))
+                    heappush(self._queue, (self.now + self.delay_s, next(self._serial), *arrival))

@@ -4,7 +4,8 @@ import pytest
 
 from spaceospf.model.time import format_instant
 from spaceospf.ospf import authentication, transmit
-from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Hello, end_of_lls
+from spaceospf.ospf.wire.auth_trailer import Signer, Trailer
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, Hello, LinkStateAck, Packet, end_of_lls
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
 
@@ -92,3 +93,43 @@ def test_replays_fail_just_after_a_graceful_restart(kind):
     assert pump.nodes[1].log.counters["dropped_auth_replayed"] == len(theirs)
     pump.run_until(30)
     assert pump.states(1, 2)[-1] == "Full"
+
+
+@pytest.mark.parametrize("sequence", [1, 2**63])
+@pytest.mark.parametrize(
+    ("packet", "source", "counter"),
+    [
+        (Packet(2, 0, Hello(1, 0x413, 1, 4), instance=64), "fe80::2", "other_instance"),
+        (Packet(2, 9, Hello(1, 0x413, 1, 4)), "fe80::2", "other_area"),
+        (Packet(2, 0, Hello(1, 0x413, 7, 28)), "fe80::2", "hello_mismatch"),
+        (Packet(2, 0, LinkStateAck(())), "fe80::9", "not_a_neighbor"),
+        (Packet(9, 0, Hello(1, 0x413, 1, 4)), "fe80::9", "too_many_neighbors"),
+        (Packet(1, 0, Hello(1, 0x413, 1, 4)), "fe80::9", "bad_router_id"),
+    ],
+)
+def test_a_discarded_packet_leaves_the_replay_state_alone(packet, source, counter, sequence):
+    """RFC 7166 4.1 compares a number with that of the last packet that was accepted."""
+    pump = pair("colony")
+    node, signer = pump.nodes[1], Signer(b"sesame", "hmac-sha-256")
+    before, states = dict(node.ospf.interfaces[0].keychain.sequences), pump.states(1, 2)
+    signed = packet.encode(None, ALL_SPF_ROUTERS) + Trailer(1, sequence, bytes(32)).head
+    node.receive(pump.now, "eth0", source, ALL_SPF_ROUTERS, signed + signer.digest(signed, source))
+    is_replay = sequence == 1 and counter in ("hello_mismatch", "not_a_neighbor")
+    assert node.log.counters["dropped_auth_replayed" if is_replay else f"dropped_{counter}"] == 1
+    assert node.ospf.interfaces[0].keychain.sequences == before
+    pump.run_until(30)
+    assert pump.states(1, 2) == states
+
+
+def test_each_half_of_the_number_rises_across_a_graceful_restart():
+    """FRR 8 compares the halves separately. The clock of the second run would give a lower low half."""
+    pump = pair("colony")
+    pump.nodes[1].prepare_restart(pump.now)
+    pump.run_until(21)
+    pump.boot(1, pump.nodes[1].restart_state)
+    pump.run_until(30)
+    numbers = [
+        Trailer.decode(data[end_of_lls(data) :]).sequence for sender, _, data in pump.raw if sender == 1
+    ]
+    lows = [number % 2**32 for number in numbers]
+    assert numbers == sorted(set(numbers)) and lows == sorted(set(lows))

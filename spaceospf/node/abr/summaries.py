@@ -62,6 +62,9 @@ class SummaryOriginator:
             hold_until = min(self._summarized_at, timers.now) + self._hold_s
             self._update_task.start_by(max(timers.now + timers.values.summary_delay_s, hold_until))
 
+    def clock_stepped(self, step_s: float) -> None:
+        self._summarized_at += step_s
+
     def _stop_waiting(self) -> None:
         self._awaits_ranges = False
         self._update_task.start_by(self._ospf.timers.now)

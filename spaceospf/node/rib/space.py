@@ -52,7 +52,7 @@ class SpaceRib:
         self._schedule = RouteSchedule(topology.ospf, topology=topology)
         self._active_lfas: dict[int, FirstHop] = {}
         self._last_spf_at, self._hold_factor = -math.inf, 1.0
-        self._last_spf_duration_s, self._is_invalid = 0.0, False
+        self._spf_started_at, self._last_spf_duration_s, self._is_invalid = 0.0, 0.0, False
         self._lsdb_changed_at: float | None = None
         timers = topology.ospf.timers
         self._spf_task = SlicedTask(timers, self._run_spf)
@@ -76,6 +76,13 @@ class SpaceRib:
         """Force a new route schedule, after a clock step or when the current one is about to become invalid."""
         self._is_invalid = True
         self.lsdb_changed()
+
+    def clock_stepped(self, step_s: float) -> None:
+        self._last_spf_at += step_s
+        self._spf_started_at += step_s
+        if self._lsdb_changed_at is not None:
+            self._lsdb_changed_at += step_s
+        self.invalidate()
 
     def link_failed(self, neighbor: Neighbor) -> None:
         """Move the routes through this neighbor to their LFAs immediately."""
@@ -134,14 +141,14 @@ class SpaceRib:
         is_busy = changed_at is not None and changed_at < self._last_spf_at + 2 * self._hold_s
         max_factor = timers.values.spf_max_hold_s / timers.values.spf_min_hold_s
         self._hold_factor = min(4 * self._hold_factor, max_factor) if is_busy else 1.0
-        started_at, schedule = timers.now, RouteSchedule(ospf, self._schedule)
+        self._spf_started_at, schedule = timers.now, RouteSchedule(ospf, self._schedule)
         yield
         yield from schedule.plan(0.0)
         yield
         self._schedule, self._last_spf_at, self._last_spf_duration_s = (
             schedule,
             timers.now,
-            timers.now - started_at,
+            timers.now - self._spf_started_at,
         )
         if self._lsdb_changed_at is not None:
             self._start_spf_timer()

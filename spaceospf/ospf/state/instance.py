@@ -8,7 +8,7 @@ from typing import NamedTuple
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import EventLog
 from spaceospf.orbit.trajectory import Trajectory
-from spaceospf.ospf.config import InterfaceConfig, NeighborConfig, RoutingConfig
+from spaceospf.ospf.config import MAX_GRACE_S, InterfaceConfig, NeighborConfig, RoutingConfig
 from spaceospf.ospf.fsm import SYNCHRONIZING
 from spaceospf.ospf.state.interfaces import Area, ColonyArea, Interface, Neighbor, ScheduledLink, SpaceArea
 from spaceospf.ospf.state.lsdb import Lsdb, router_name
@@ -38,6 +38,7 @@ class InstanceSettings:
     bundle_agent: BundleAgent | None = None
     restart: RestartState | None = None
     """What the previous run saved, if this is a graceful restart."""
+    grace_period_s: float = MAX_GRACE_S
     crypto_sequence: int = 0
     """A number above every cryptographic sequence number that an earlier run used."""
 
@@ -116,10 +117,13 @@ class InstanceState:
 
         self.outbox: list[Datagram] = []
         self.hello_cache = HelloCache()
-        self.crypto_sequence = settings.crypto_sequence
+        previous, sequence = settings.restart, settings.crypto_sequence
+        self.crypto_sequence = previous.next_crypto_sequence(sequence) if previous else sequence
         """The last cryptographic sequence number that was sent."""
         self.epoch = self.started = now
-        self.restart = Restarter(factory, settings.restart)
+        self.restart = Restarter(
+            factory, previous, settings.grace_period_s * self.timers.values.interval_unit_s
+        )
         self.shutdown_at = math.inf
         self.is_flushing = self.has_stopped = False
         self.shutdown_timer = factory.timer(TimerKind.SHUTDOWN)

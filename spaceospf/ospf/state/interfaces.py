@@ -15,7 +15,7 @@ from spaceospf.model.areas import label
 from spaceospf.model.schedule import NEVER, Schedule, Window, merge, window_after
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
-from spaceospf.ospf.fsm import ADJACENT, NeighborEvent, NeighborState
+from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
 from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry, NumberedLsas, router_name
 from spaceospf.ospf.state.procedures import (
     BroadcastQueue,
@@ -100,12 +100,17 @@ class Interface:
         """All interfaces of this device, including this one, by area ID."""
         self.address: str | None = None
         """None while the interface is down. Over UDP it is only a label."""
+        self.last_address: str | None = None
+        """The address before it last went down, from which packets may still be on their way."""
         self.mtu = 1280
         self.prefixes: tuple[str, ...] = ()
         self.addresses: tuple[str, ...] = ()
         self.link_database, self.domain_database = link_database, domain_database
         self.databases = [link_database, area.database, domain_database]
         self.election = Election(factory, self, config.priority)
+        self.on_same_link: list[Interface] = []
+        """Our other interfaces that have been heard on this link, or that have heard this one (RFC 5340 4.9)."""
+        self.active_interface_timer = factory.interval_timer(TimerKind.ACTIVE_INTERFACE, self)
         self.broadcast = BroadcastQueue(factory, self) if config.is_broadcast else None
         self.hello = HelloSender(factory, self)
         self.neighbors: dict[int, Neighbor] = {}
@@ -115,6 +120,14 @@ class Interface:
 
     def __str__(self) -> str:
         return f"{self.name} in {label(self.area.id)}" if len(self.on_same_device) > 1 else self.name
+
+    @property
+    def is_standby(self) -> bool:
+        return self.election.state is InterfaceState.STANDBY
+
+    @property
+    def is_active(self) -> bool:
+        return self.address is not None and not self.is_standby
 
     @property
     def options(self) -> int:
@@ -227,6 +240,11 @@ class Neighbor:
         self.epoch: float | None = None
         self.interface_id = 0
         self.declaration = DrDeclaration()
+        self.other_address: str | None = None
+        """The address that it had before the current one."""
+        self.address_changed_at = -math.inf
+        self.id_conflicts = 0
+        """How many Hellos in a row seemed to come from another router with its ID."""
         self.clock_offset_s: float | None = None
         self.do_not_advertise = False
         self.state = NeighborState.DOWN
@@ -320,6 +338,7 @@ class ScheduledLink:
         self.last_window_end = -math.inf
         self.renew_at = math.inf
         self.window_timer = factory.timer(TimerKind.CONTACT_WINDOW, self)
+        self.stall_timer = factory.timer(TimerKind.STALLED_EXCHANGE, self)
         self.renewal_task = factory.task(TimerKind.LINK_RENEWAL, self)
         self.prediction_task = factory.task(TimerKind.LINK_PREDICTION, self)
 

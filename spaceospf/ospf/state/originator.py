@@ -19,6 +19,10 @@ class OwnLsa:
     sequence: int = INITIAL_SEQUENCE - 1
     issued_at: float = -math.inf
     flushed_at: float = -math.inf
+    superseded: int | None = None
+    """The sequence number of the last instance that came from elsewhere."""
+    answers: int = 0
+    """How often another router has replaced the instance with which we superseded one."""
 
 
 class Originator:

@@ -14,6 +14,16 @@ from spaceospf.ospf.wire.lsa import Header, LsaKey, compare
 from spaceospf.ospf.wire.packets import DatabaseDescription
 
 _MAX_PACED_PACKETS = 4096
+_MAX_SEQUENCES = 16384
+_MAX_USEFUL_ATTEMPTS = 3
+
+
+class PacketSequence(NamedTuple):
+    """The cryptographic sequence number of a packet whose digest is correct."""
+
+    router_id: int
+    packet_type: int
+    number: int
 
 
 class Keychain:
@@ -28,6 +38,19 @@ class Keychain:
         newest_first = sorted(keys, key=lambda key: (key.send_from or 0, key.id), reverse=True)
         self.keys = {key.id: (key, Signer(key.material, key.algorithm, key.dialect)) for key in newest_first}
         self.trailer_bytes = max((HEAD.size + signer.length for _, signer in self.keys.values()), default=0)
+
+    def is_used(self, sequence: PacketSequence) -> bool:
+        return sequence.number <= self.sequences.get(sequence[:2], -1)
+
+    def accept(self, sequence: PacketSequence | None) -> None:
+        """Record the number of a packet that has passed every check. A discarded packet must not be recorded."""
+        if sequence is None:
+            return
+        if self.is_used(sequence):  # The sender was dead, and has started again from a lower number.
+            self.sequences = {key: n for key, n in self.sequences.items() if key[0] != sequence.router_id}
+        if len(self.sequences) >= _MAX_SEQUENCES and sequence[:2] not in self.sequences:
+            del self.sequences[next(iter(self.sequences))]
+        self.sequences[sequence[:2]] = sequence.number
 
     def sending_key(self, now: float) -> int | None:
         return next((key.id for key, _ in self.keys.values() if key.sends_at(now)), None)
@@ -50,7 +73,7 @@ class Election:
 
     def __init__(self, factory: TimerFactory, interface: object, priority: int) -> None:
         self.state, self.declaration = InterfaceState.DOWN, DrDeclaration(priority)
-        self.wait_timer = factory.strict_timer(TimerKind.WAIT, interface)
+        self.wait_timer = factory.interval_timer(TimerKind.WAIT, interface)
         self.neighbor_change_timer = factory.timer(TimerKind.NEIGHBOR_CHANGE, interface)
 
     @property
@@ -74,6 +97,12 @@ class Exchange:
         """The Link state request list: the LSAs of which the neighbor has a newer instance."""
         self.outstanding: set[LsaKey] = set()
         """The LSAs of the last Link State Request that have not arrived."""
+        self.answered: frozenset[LsaKey] = frozenset()
+        """The LSAs of the last Link State Request that we answered."""
+        self.attempts = 0
+        """How many times the exchange has started since the neighbor was last Full, or not two-way."""
+        self.progressed_at = -math.inf
+        """When a Database Description or a requested LSA was last accepted."""
         self.description_timer = factory.timer(TimerKind.DESCRIPTION_RETRANSMIT, neighbor)
         self.master_timer = factory.timer(TimerKind.MASTER_TIMEOUT, neighbor)
         self.request_timer = factory.timer(TimerKind.REQUEST, neighbor)
@@ -81,8 +110,14 @@ class Exchange:
     def reset(self) -> None:
         self.summary, self.requests, self.outstanding = {}, {}, set()
         self.last_sent = self.last_received = None
+        self.answered = frozenset()
         for timer in (self.description_timer, self.master_timer, self.request_timer):
             timer.stop()
+
+    def note_progress(self) -> None:
+        """An exchange that keeps starting again makes no progress, however many packets are accepted."""
+        if self.attempts <= _MAX_USEFUL_ATTEMPTS:
+            self.progressed_at = self._timers.now
 
     def satisfy_request(self, key: LsaKey, header: Header) -> bool:
         """Remove a request that this instance satisfies (RFC 2328 13.3, step 1b).
@@ -99,6 +134,7 @@ class Exchange:
 
     def remove_request(self, key: LsaKey) -> None:
         if self.requests.pop(key, None):
+            self.note_progress()
             self.outstanding.discard(key)
             if not self.outstanding:
                 self.request_timer.start(self._timers.now)
@@ -146,9 +182,5 @@ class Pacer:
 
     def __init__(self, factory: TimerFactory, neighbor: object) -> None:
         self.waiting: deque[tuple[bytes, str]] = deque(maxlen=_MAX_PACED_PACKETS)
-        self.busy_until = self.charged_at = factory.timers.now
+        self.busy_until = factory.timers.now
         self.timer = factory.timer(TimerKind.PACING, neighbor)
-
-    def free_at(self, now: float) -> float:
-        """When the next packet may be sent. If the clock has stepped back, that is now."""
-        return self.busy_until if self.charged_at <= now else now

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from spaceospf.model.schedule import Window
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
 
+SENT = ""
+
 
 class CryptoSequence(NamedTuple):
     """The last cryptographic sequence number received from one router for one packet type.
@@ -30,16 +32,24 @@ class RestartState(NamedTuple):
     outages: dict[int, tuple[Window, ...]]
     """The planned outages, by the router ID of the neighbor."""
     crypto_sequences: tuple[CryptoSequence, ...] = ()
+    """An entry whose device is `SENT` holds the last number that we sent."""
+
+    def next_crypto_sequence(self, proposed: int) -> int:
+        """Raise each half of `proposed` to that of the last number sent. FRR 8 compares the halves separately."""
+        sent = next((each.sequence for each in self.crypto_sequences if each.device == SENT), 0)
+        return max(proposed >> 32, sent >> 32) << 32 | max(proposed % 2**32, sent % 2**32)
 
 
 class Restarter:
     """This router's own graceful restart, both before it stops and after it starts again."""
 
-    def __init__(self, factory: TimerFactory, previous: RestartState | None) -> None:
+    def __init__(self, factory: TimerFactory, previous: RestartState | None, longest_s: float) -> None:
         now = factory.timers.now
         self.previous = previous
         """What the previous run saved, if it stopped for a graceful restart."""
-        self.in_progress = previous is not None and now < previous.until
+        self.ends_at = min(previous.until, now + longest_s) if previous else -math.inf
+        """The end of the grace period. It is limited, because the clock may have stepped back between the runs."""
+        self.in_progress = now < self.ends_at
         """While this is true, the router changes no route."""
         self.suppresses_origination = self.in_progress
         """Lasts a little longer, so that the LSAs that depend on routes are refreshed and not flushed."""
@@ -48,7 +58,7 @@ class Restarter:
         self.stop_by = math.inf
         self.saved: RestartState | None = None
         """What the next run needs. It is set when the router stops."""
-        self.resume_timer = factory.strict_timer(TimerKind.RESUME_ORIGINATION)
+        self.resume_timer = factory.interval_timer(TimerKind.RESUME_ORIGINATION)
         self.check_timer = factory.timer(TimerKind.RESTART_CHECK)
         self.check_timer.start(now if self.in_progress else math.inf)
 
@@ -61,4 +71,4 @@ class Helper:
 
     def __init__(self, factory: TimerFactory, neighbor: object) -> None:
         self.is_active = False
-        self.grace_timer = factory.strict_timer(TimerKind.GRACE_PERIOD, neighbor)
+        self.grace_timer = factory.interval_timer(TimerKind.GRACE_PERIOD, neighbor)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum, auto
 from functools import partial
 
-from spaceospf.model.timers import SlicedTask, StrictTimer, Timer, Timers
+from spaceospf.model.timers import IntervalTimer, SlicedTask, Timer, Timers
 
 
 class TimerKind(IntEnum):
@@ -12,6 +12,7 @@ class TimerKind(IntEnum):
     INACTIVITY = auto()
     WAIT = auto()
     NEIGHBOR_CHANGE = auto()
+    ACTIVE_INTERFACE = auto()
     DESCRIPTION_RETRANSMIT = auto()
     MASTER_TIMEOUT = auto()
     REQUEST = auto()
@@ -27,6 +28,7 @@ class TimerKind(IntEnum):
     SPACE_ROUTER_LSA = auto()
     PREFIX_LSAS = auto()
     CONTACT_WINDOW = auto()
+    STALLED_EXCHANGE = auto()
     LINK_RENEWAL = auto()
     LINK_PREDICTION = auto()
     COORDINATE_REQUEST = auto()
@@ -48,8 +50,8 @@ class TimerFactory:
     def timer(self, kind: TimerKind, *subjects: object) -> Timer:
         return Timer(self.timers, partial(self._expired, kind, subjects))
 
-    def strict_timer(self, kind: TimerKind, *subjects: object) -> StrictTimer:
-        return StrictTimer(self.timers, partial(self._expired, kind, subjects))
+    def interval_timer(self, kind: TimerKind, *subjects: object) -> IntervalTimer:
+        return IntervalTimer(self.timers, partial(self._expired, kind, subjects))
 
     def task(self, kind: TimerKind, *subjects: object) -> SlicedTask:
         return SlicedTask(self.timers, partial(self._expired, kind, subjects))

@@ -236,6 +236,12 @@ def options_of(data: bytes) -> int:
     return int.from_bytes(data[offset : offset + 3]) if offset else 0
 
 
+def instance_of(data: bytes) -> int:
+    """Return the Instance ID of an encoded packet."""
+    instance: int = unpack(HEADER, data)[6]
+    return instance
+
+
 def end_of_lls(data: bytes) -> int:
     """Return the offset at which the packet and its LLS block end, and an authentication trailer may begin."""
     length: int = unpack(HEADER, data)[2]
