@@ -6,7 +6,7 @@ from spaceospf.model.time import format_duration
 from spaceospf.ospf import dr_election, origination
 from spaceospf.ospf.config import MAX_GRACE_S
 from spaceospf.ospf.events import Events, LsdbChanged
-from spaceospf.ospf.fsm import TWO_WAY, NeighborState
+from spaceospf.ospf.fsm import EXCHANGING, TWO_WAY, NeighborState
 from spaceospf.ospf.space import scheduled_link
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor
@@ -144,5 +144,5 @@ def exit_helper_mode(ospf: InstanceState, neighbor: Neighbor, why: str) -> Event
         origination.advertise_router(ospf, neighbor.interface.area)
     elif neighbor.state not in (*TWO_WAY, NeighborState.SLEEPING):
         yield from scheduled_link.withdraw(ospf, neighbor.link, why)
-    else:
-        neighbor.link.stall_timer.start(ospf.timers.now)
+    elif neighbor.state in EXCHANGING:
+        neighbor.link.window_timer.start_by(ospf.timers.now)

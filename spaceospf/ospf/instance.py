@@ -44,7 +44,6 @@ from spaceospf.ospf.space import (
     router_lsa,
     scheduled_link,
     space_routers,
-    stalled_exchange,
 )
 from spaceospf.ospf.state.instance import InstanceSettings, InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor, ScheduledLink
@@ -77,7 +76,6 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.SPACE_ROUTER_LSA: router_lsa.originate,
     TimerKind.PREFIX_LSAS: prefix_lsa.originate,
     TimerKind.CONTACT_WINDOW: scheduled_link.check_window,
-    TimerKind.STALLED_EXCHANGE: stalled_exchange.check,
     TimerKind.LINK_RENEWAL: scheduled_link.renew_if_due,
     TimerKind.LINK_PREDICTION: scheduled_link.restart_prediction,
     TimerKind.COORDINATE_REQUEST: space_routers.send_requests,

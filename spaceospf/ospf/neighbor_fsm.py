@@ -4,7 +4,7 @@ from spaceospf.model.events import NeighborStateChange
 from spaceospf.ospf import db_exchange, dr_election, flooding, graceful_restart, hello, origination
 from spaceospf.ospf.events import Events
 from spaceospf.ospf.fsm import ADJACENT, TRANSITIONS, TWO_WAY, NeighborEvent, NeighborState
-from spaceospf.ospf.space import scheduled_link, stalled_exchange
+from spaceospf.ospf.space import scheduled_link
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor, Transition
 
@@ -36,7 +36,6 @@ def handle(ospf: InstanceState, neighbor: Neighbor, event: NeighborEvent, reason
         interface.not_down[neighbor.id] = neighbor
     hello.neighbor_changed(ospf, neighbor)
     if neighbor.link:
-        stalled_exchange.neighbor_changed(ospf, neighbor.link)
         yield from scheduled_link.neighbor_changed(ospf, neighbor.link, event, reason)
     elif NeighborState.FULL in (before, after) or (before in TWO_WAY) != (after in TWO_WAY):
         origination.advertise_router(ospf, interface.area)

@@ -40,6 +40,6 @@ def _remove_oldest(interface: Interface) -> bool:
 def _remove(neighbor: Neighbor) -> None:
     del neighbor.interface.neighbors[neighbor.id]
     if link := neighbor.link:
-        for timer in (link.window_timer, link.stall_timer, link.renewal_task, link.prediction_task):
+        for timer in (link.window_timer, link.renewal_task, link.prediction_task):
             timer.stop()
         neighbor.interface.area.database.originator.originate(SPACE_ROUTER, neighbor.id, None)

@@ -5,7 +5,7 @@ advertises the windows in a Space Router LSA (SR-LSA), so a link that comes up o
 flooding. Between two windows the neighbor is in the state Sleeping.
 
 scheduled_link.py    prediction, sleeping and waking, and the SR-LSA of each link (II.C.1, II.F, II.G.1)
-stalled_exchange.py  withdrawing a link whose database exchange does not end
+stalled_exchange.py  recognizing a database exchange that does not end
 router_lsa.py        the SR-LSA that describes the router itself
 space_routers.py     the Space Routers list, and Coordinate Request and Definition packets (II.D.1, II.E)
 am_lsa.py            Area Membership LSAs (AM-LSAs), and the neighbors that are learned from them (II.G.2)

@@ -13,6 +13,7 @@ from spaceospf.orbit.trajectory import best_known
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.events import Events, LinkChanged, LinkFailed, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, TWO_WAY, NeighborEvent, NeighborState
+from spaceospf.ospf.space import stalled_exchange
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import LinkStatus, ScheduledLink
 from spaceospf.ospf.state.lsdb import LsdbEntry
@@ -159,9 +160,18 @@ def check_window(ospf: InstanceState, link: ScheduledLink) -> Events:
             yield from _confirm(ospf, link)
         link.window_timer.start(window[0] if window else math.inf)
     elif neighbor.state in TWO_WAY:
-        link.window_timer.start(window[1])
+        yield from _await_full(ospf, link, window)
     else:
         yield from _await_neighbor(ospf, link, window)
+
+
+def _await_full(ospf: InstanceState, link: ScheduledLink, window: Window) -> Events:
+    """Withdraw the link if its database exchange has stalled. It is advertised again when the neighbor is Full."""
+    due = stalled_exchange.deadline(ospf, link)
+    if due <= ospf.timers.now:
+        yield from withdraw(ospf, link, f"its database exchange has stalled in state {link.neighbor.state}")
+        due = math.inf
+    link.window_timer.start(min(due, window[1]))
 
 
 def _await_neighbor(ospf: InstanceState, link: ScheduledLink, window: Window) -> Events:
@@ -195,6 +205,7 @@ def _describe_next_window(link: ScheduledLink, now: float) -> str:
 def neighbor_changed(ospf: InstanceState, link: ScheduledLink, event: NeighborEvent, reason: str) -> Events:
     """Withdraw the link if its neighbor has failed, or advertise it if the neighbor has become Full."""
     neighbor = link.neighbor
+    stalled_exchange.count_attempts(neighbor)
     if event in _FAILURES and not neighbor.helper.is_active:
         yield from withdraw(ospf, link, reason)
     elif neighbor.state is NeighborState.FULL and link.status is not LinkStatus.ADVERTISED:

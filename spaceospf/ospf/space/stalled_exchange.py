@@ -1,44 +1,38 @@
-"""Withdrawing a scheduled link whose database exchange does not end.
+"""Recognizing a database exchange that does not end, so that its scheduled link can be withdrawn.
 
 A colony link leaves routing as soon as its neighbor leaves Full. A scheduled link is advertised in advance, and stays
 advertised during an exchange, so that a healthy one changes no route. How long that takes depends on the link and on
 the LSDB, so the limit applies to the time without progress.
 """
 
-from spaceospf.model.time import format_duration
+import math
+
 from spaceospf.ospf import transmit
-from spaceospf.ospf.events import Events
 from spaceospf.ospf.fsm import EXCHANGING, NeighborState
-from spaceospf.ospf.space import scheduled_link
 from spaceospf.ospf.state.instance import InstanceState
-from spaceospf.ospf.state.interfaces import ScheduledLink
+from spaceospf.ospf.state.interfaces import Neighbor, ScheduledLink
 
 _RETRANSMIT_INTERVALS = 4
 
 
-def neighbor_changed(ospf: InstanceState, link: ScheduledLink) -> None:
-    neighbor, exchange = link.neighbor, link.neighbor.exchange
+def count_attempts(neighbor: Neighbor) -> None:
+    """Call this after each change of the neighbor's state."""
+    exchange = neighbor.exchange
     if neighbor.state not in EXCHANGING:
         exchange.attempts = 0
-        link.stall_timer.stop()
     elif neighbor.state is NeighborState.EXSTART:
         exchange.attempts += 1
         exchange.note_progress()
-        link.stall_timer.start_by(ospf.timers.now + _RETRANSMIT_INTERVALS * neighbor.retransmit_s)
 
 
-def check(ospf: InstanceState, link: ScheduledLink) -> Events:
-    """Withdraw the link if its exchange has stalled. It is advertised again when the neighbor is Full."""
+def deadline(ospf: InstanceState, link: ScheduledLink) -> float:
+    """When to look at the exchange again, or infinity if there is no need. It has stalled if that time has come."""
     neighbor = link.neighbor
     if neighbor.state not in EXCHANGING or neighbor.helper.is_active:
-        return  # The end of helper mode starts this timer again.
-    timeout_s = _RETRANSMIT_INTERVALS * neighbor.retransmit_s + _queuing_s(ospf, link)
-    deadline = max(neighbor.exchange.progressed_at, link.earliest_reception) + timeout_s
-    if ospf.timers.now < deadline:
-        link.stall_timer.start(deadline)
-    else:
-        reason = f"the database exchange has made no progress for {format_duration(timeout_s)}"
-        yield from scheduled_link.withdraw(ospf, link, f"{reason}, and is in state {neighbor.state}")
+        return math.inf
+    since = max(neighbor.exchange.progressed_at, link.earliest_reception)
+    due = since + _RETRANSMIT_INTERVALS * neighbor.retransmit_s
+    return due if ospf.timers.now < due else due + _queuing_s(ospf, link)
 
 
 def _queuing_s(ospf: InstanceState, link: ScheduledLink) -> float:

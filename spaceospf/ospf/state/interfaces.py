@@ -338,7 +338,6 @@ class ScheduledLink:
         self.last_window_end = -math.inf
         self.renew_at = math.inf
         self.window_timer = factory.timer(TimerKind.CONTACT_WINDOW, self)
-        self.stall_timer = factory.timer(TimerKind.STALLED_EXCHANGE, self)
         self.renewal_task = factory.task(TimerKind.LINK_RENEWAL, self)
         self.prediction_task = factory.task(TimerKind.LINK_PREDICTION, self)
 

@@ -28,7 +28,6 @@ class TimerKind(IntEnum):
     SPACE_ROUTER_LSA = auto()
     PREFIX_LSAS = auto()
     CONTACT_WINDOW = auto()
-    STALLED_EXCHANGE = auto()
     LINK_RENEWAL = auto()
     LINK_PREDICTION = auto()
     COORDINATE_REQUEST = auto()
