@@ -51,7 +51,7 @@ def verify(
         why = f"its digest is wrong; compare the secret, algorithm and dialect of key {key.id}"
     else:
         return data[:end], PacketSequence(router_id, packet_type, trailer.sequence)
-    ospf.log.drop(f"auth_{kind}", f"a packet from {source} on {interface.name}: {why}")
+    _drop(ospf, interface, source, kind, why)
     return None
 
 
@@ -63,10 +63,12 @@ def is_replay(
         ospf, interface, sequence.router_id
     ):
         return False
-    ospf.log.drop(
-        "auth_replayed", f"a packet from {source} on {interface.name}: its sequence number has been used"
-    )
+    _drop(ospf, interface, source, "replayed", "its sequence number has been used")
     return True
+
+
+def _drop(ospf: InstanceState, interface: Interface, source: str, kind: str, why: str) -> None:
+    ospf.log.drop(f"auth_{kind}", f"a packet from {source} on {interface.name}: {why}")
 
 
 def _may_start_again(ospf: InstanceState, interface: Interface, router_id: int) -> bool:
