@@ -159,6 +159,8 @@ class Daemon:
             self.static_plan = self.static_plan or load_static_plan(config.dtn, clock.now())
             plan = self.static_plan.links
             store = stack.enter_context(contextlib.closing(SqliteStore(Path(config.state_dir))))
+        sequence = state.first_sequence(config, clock.now())
+        self._sequence_reserve = state.SequenceReserve(sequence)
         self.node = Node(
             config,
             clock.now(),
@@ -167,7 +169,7 @@ class Daemon:
             plan=plan,
             seed=secrets.randbits(64),
             restart=self._inherited.handover if self._inherited else None,
-            sequence=state.first_sequence(config, clock.now()),
+            sequence=sequence,
             in_real_time=True,
         )
         self._interfaces = InterfaceTable(self.node, bool(config.interface and config.kernel.install))
@@ -421,6 +423,7 @@ class Daemon:
             self._count_overflows()
             if self._interfaces.has_socket_errors:
                 self._update_interfaces(self._devices)
+            self._sequence_reserve.renew(self.config, self.node.crypto_sequence)
             if self.node.is_restarting:
                 stale_since = loop.time()
             if fib := self._fib:

@@ -238,6 +238,8 @@ class BundleProtocolAgent:
 
     def clock_stepped(self, step_s: float) -> None:
         """Restart sessions and routing if the clock has stepped back by more than the retry interval."""
+        if step_s < 0:
+            self.forwarder.end_waits()
         if step_s >= -self._retry.interval_s:
             return
         self.tcpcl.drop_sessions("the clock stepped back")

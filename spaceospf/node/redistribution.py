@@ -32,12 +32,16 @@ class Redistributor:
         self._held = _ExpiringPrefixes()  # No longer reachable in space, but still imported.
         self._withdrawn = _ExpiringPrefixes()  # No longer imported, which other gateways may not know yet.
         self._timer = Timer(ospf.timers, self._redistribute)
-        self._expiry_timer = Timer(ospf.timers, self._redistribute)
+        self._expiry_timer = Timer(ospf.timers, self._redistribute, self._clock_stepped)
         self._originated: object = None
         self._is_within = ospf.cache.memoized(_is_within, 65536)
 
     def routes_changed(self) -> None:
         self._timer.start_by(self._ospf.timers.now)
+
+    def _clock_stepped(self, step_s: float) -> None:
+        for each in (self._left_colony, self._held, self._withdrawn):
+            each.since = {prefix: since + step_s for prefix, since in each.since.items()}
 
     def _redistribute(self) -> None:
         ospf, config, now, values = self._ospf, self.config, self._ospf.timers.now, self._ospf.timers.values

@@ -181,15 +181,19 @@ class Forwarder:
             self._egress.reconsider_all()
         self._on_plan_updated()
 
-    def reroute_all(self) -> None:
-        """Route every fragment again, because the clock has stepped back and all computed times are wrong."""
+    def end_waits(self) -> None:
+        """End every exclusion and pacing delay, which a step back of the clock would lengthen."""
         self.selector.refusals.clear()
         self.selector.history.clear()
-        self.selector.route_table.forget_routes()
         for queue in self.queues.values():
             queue.reset_pacing()
-        for fragment in list(self.fragments()):
+        for fragment in self.fragments():
             fragment.excluded_until.clear()
+
+    def reroute_all(self) -> None:
+        """Route every fragment again, because the clock has stepped back and all computed times are wrong."""
+        self.selector.route_table.forget_routes()
+        for fragment in list(self.fragments()):
             self.table.reforward(fragment, "replanned")
 
     def _custody_timed_out(self, fragment: PendingFragment) -> None:

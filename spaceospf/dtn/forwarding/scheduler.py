@@ -6,7 +6,7 @@ from functools import partial
 from spaceospf.dtn.forwarding.egress_queue import EgressQueue
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
 from spaceospf.dtn.reservation_table import ReservationTable
-from spaceospf.model.timers import StrictTimer, Timers
+from spaceospf.model.timers import DateTimer, Timers
 
 
 class WindowScheduler:
@@ -21,7 +21,7 @@ class WindowScheduler:
     ) -> None:
         self._timers, self._reservation_table = timers, reservation_table
         self._queues, self._missed = queues, missed
-        self._timeouts: dict[PendingFragment, StrictTimer] = {}
+        self._timeouts: dict[PendingFragment, DateTimer] = {}
 
     @property
     def _tolerance_s(self) -> float:
@@ -38,7 +38,7 @@ class WindowScheduler:
             queue.due.pop(fragment, None)
 
     def _wait(self, fragment: PendingFragment, until: float, action: Callable[[], None]) -> None:
-        self._timeouts[fragment] = timeout = StrictTimer(self._timers, action)
+        self._timeouts[fragment] = timeout = DateTimer(self._timers, action)
         timeout.set(max(until, self._timers.now))
 
     def _window_opened(self, fragment: PendingFragment) -> None:

@@ -12,7 +12,7 @@ from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.ltp import Segment, SessionId
 from spaceospf.model.events import EventLog
 from spaceospf.model.schedule import merge, window_after
-from spaceospf.model.timers import StrictTimer, Timers
+from spaceospf.model.timers import DateTimer, StrictTimer, Timers
 
 RETRANSMISSION_LIMIT = 8
 
@@ -55,7 +55,7 @@ class ControlSender:
             # The segment is sent shortly after the contact starts, in case the two clocks differ.
             due += min(self._retry.interval_s / 4, 0.25)
             self._waiting += 1
-            StrictTimer(self._timers, partial(self._release, action)).set(due)
+            DateTimer(self._timers, partial(self._release, action)).set(due)
         return due
 
     def send_until_answered(

@@ -70,7 +70,7 @@ class Session:
         self._buffer, self._unread_bytes = b"", 0
         self._last_received = self._last_sent = timers.now
         self._ends_at = math.inf
-        self._timer = Timer(timers, self._check_timeouts)
+        self._timer = Timer(timers, self._check_timeouts, self._clock_stepped)
         self._check_timeouts()
         if version:
             self._send_contact_header()
@@ -240,6 +240,11 @@ class Session:
     def _refuse_session(self, reason: int, why: str) -> None:
         self.terminate(reason, 0.0)
         self.close(why)
+
+    def _clock_stepped(self, step_s: float) -> None:
+        self._last_received += step_s
+        self._last_sent += step_s
+        self._ends_at += step_s
 
     def _check_timeouts(self) -> None:
         """Send a keepalive if one is due, and enforce the time limits on opening, on idleness and on termination."""
