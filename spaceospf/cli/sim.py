@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import time
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -34,6 +34,12 @@ def sim(
     chaos: Annotated[
         bool, typer.Option("--chaos", help="Inject random faults and check that routing recovers.")
     ] = False,
+    contacts: Annotated[
+        Literal["flooded", "static", "both"],
+        typer.Option(
+            help="Route bundles on the contacts that OSPF floods, on a static plan with OSPF off, or on both."
+        ),
+    ] = "flooded",
     pcap: Pcap = None,
     html: Html = None,
     loss: Loss = None,
@@ -71,7 +77,7 @@ def sim(
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
         simulation = (Chaos if chaos else Simulation)(
-            scenario, seed, capture, on_log if log or html else None
+            scenario, seed, capture, on_log if log or html else None, contacts=contacts
         )
         reported = time.monotonic()
         for step in range(1, 1000):
@@ -83,5 +89,5 @@ def sim(
                 )
         result = simulation.finish()
     if html:
-        write_page(html, recording.fields(flow_series(scenario, simulation.probes)))
+        write_page(html, recording.fields(flow_series(simulation.scenario, simulation.probes)))
     print_report(result | {"shortfalls": simulation.shortfalls}, as_json)

@@ -62,6 +62,9 @@ class CounterTotals:
     def subtract(self, number: int, counters: Mapping[str, int], names: Iterable[str]) -> None:
         self._routers.setdefault(number, Counter()).subtract({name: counters.get(name, 0) for name in names})
 
+    def of(self, number: int) -> Counter[str]:
+        return self._routers.get(number, Counter())
+
     def total(self, name: str) -> int:
         return sum(counters[name] for counters in self._routers.values())
 

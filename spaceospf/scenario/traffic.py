@@ -40,9 +40,13 @@ class BundleStream:
         head = number.to_bytes(_NUMBER_BYTES)
         return head + hashlib.shake_128(head).digest(self.flow.size - _NUMBER_BYTES)
 
+    @staticmethod
+    def number_of(payload: bytes) -> int:
+        return int.from_bytes(payload[:_NUMBER_BYTES])
+
     def arrived(self, payload: bytes, time: float) -> None:
         """Record an arrival. A payload counts only if it is unchanged, and a duplicate is ignored."""
-        number = int.from_bytes(payload[:_NUMBER_BYTES])
+        number = self.number_of(payload)
         is_awaited = number < len(self.probes.times) and math.isnan(self.probes.delays[number])
         if is_awaited and payload == self.payload(number):
             self.probes.arrived(number, time)

@@ -8,14 +8,18 @@ a run can be repeated exactly.
 
 From the top down:
 
-chaos.py            a simulation with bursts of random faults, and a check of the invariants after each
+chaos.py            a simulation with bursts of random faults, and checks of the invariants
 invariants.py       the conditions that must hold after a fault burst
+stranding.py        the check for bundles that wait although they could be delivered
+bundle_tracker.py   which disks hold each bundle, and when its last copy was deleted
 simulation.py       one run of a scenario, from the start to the report
 flows.py            the scenario's traffic: IP probes, bundles and queries
 network.py          the driver of the nodes, and the transmission of frames between them
 applications.py     the sending and the receiving application of each bundle flow
 fault_injection.py  the generation of random faults from a seed
+static_plan.py      the plan and the peers of routers that use static contacts
 frames.py           Ethernet frames for packet captures
 sim_node.py         the state of one simulated node
+disk.py             a bundle store that can be full or read-only
 event_queue.py      the virtual clock and the pending events
 """

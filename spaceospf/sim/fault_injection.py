@@ -1,5 +1,6 @@
 """The generation of random faults from a seed. Faults come in bursts, with a quiet period after each burst."""
 
+import math
 import random
 from collections import Counter
 from contextlib import suppress
@@ -10,11 +11,22 @@ from spaceospf.orbit.maneuver import after_burn
 from spaceospf.orbit.trajectory import Orbit
 from spaceospf.scenario.model import Fault, Flow, RouterSpec, Scenario
 from spaceospf.scenario.schema import DtnTable
+from spaceospf.sim.disk import DiskFault
 
 _BURST_DURATION_S = (10.0, 150.0)
 _QUIET_S = 900.0
-MAX_CLOCK_STEP_S = 7200.0
-_CLOCK_STEPS_S = (0.05, 2.0, 30.0, 600.0, MAX_CLOCK_STEP_S)
+_CLOCK_STEPS_S = (0.05, 2.0, 30.0, 600.0, 7200.0)
+_OUTAGE_DURATION_S = (600.0, 4 * 3600.0)
+_OUTAGE_PROBABILITY = 0.5
+_RESTART_S = 2.0
+
+_SHORT_FAULTS = ("cuts", "partitions", "crashes", "clock_steps", "manoeuvres")
+_LONG_FAULTS = ("router_outages", "link_outages", "full_disks", "read_only_disks", "small_quotas")
+FAULT_COUNTS = (
+    *_SHORT_FAULTS,
+    *_LONG_FAULTS,
+    *(f"frames_{what}" for what in ("lost", "corrupted", "reordered", "duplicated")),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,65 +63,140 @@ class FrameImpairment:
 
 
 @dataclass(frozen=True, slots=True)
+class StoreFault:
+    """A period in which a router's disk has a fault, or in which the router runs with a small `quota`."""
+
+    router: str
+    at: float
+    until: float
+    disk: DiskFault | None = None
+    quota: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class FaultBurst:
     """A period of faults, and the quiet period in which the network must recover.
 
-    Each of the `clock_steps` is a time, a router's name and the step in seconds. The steps are reversed at
-    the end of the burst.
+    The short faults and the frame impairment last from `start` to `end`. Any long faults surround that period,
+    and begin no earlier than `first_fault`. Each of the `clock_steps` is a time, a router's name and the step in
+    seconds. The steps are reversed at `end`.
     """
 
+    first_fault: float
     start: float
     end: float
     quiet_until: float
     impairment: FrameImpairment
     clock_steps: tuple[tuple[float, str, float], ...]
+    store_faults: tuple[StoreFault, ...]
 
 
 def generate_faults(scenario: Scenario, seed: int, counts: Counter[str]) -> tuple[Scenario, list[FaultBurst]]:
     """Return the scenario with random faults added, and the fault bursts.
 
-    Link cuts, crashes and maneuvers become part of the scenario. The bursts hold the frame impairments and
-    the clock steps. `counts` receives the number of faults of each kind.
+    Link cuts, crashes and maneuvers become part of the scenario. The bursts hold the frame impairments, the
+    clock steps and the faults of stores. `counts` receives the number of faults of each kind.
     """
-    rng, specs, faults = random.Random(f"storms {seed}"), dict(scenario.routers), list(scenario.faults)
-    names, bursts = list(specs), list[FaultBurst]()
+    rng, bursts = random.Random(f"storms {seed}"), list[FaultBurst]()
+    generator = _Generator(_with_bundle_flows(scenario, rng), rng, counts)
     quiet_s = _QUIET_S + 20 * scenario.longest_delay_s + 10 * (scenario.timers.idle_interval or 0)
-    start = scenario.start + quiet_s / 10
-    while (end := start + rng.uniform(*_BURST_DURATION_S)) + quiet_s < scenario.end:
-        clock_steps = []
-        for kind in rng.choices(
-            ("cuts", "partitions", "crashes", "clock_steps", "manoeuvres"), k=rng.randint(1, 4)
-        ):
-            at, name = rng.uniform(start, end), rng.choice(names)
+    first = scenario.start + quiet_s / 10
+    while first + (short_s := rng.uniform(*_BURST_DURATION_S)) + quiet_s < scenario.end:
+        start, last, store_faults = first, first + short_s, []
+        longest_s = min(_OUTAGE_DURATION_S[1], scenario.end - quiet_s - first - 2 * _RESTART_S)
+        if longest_s > _OUTAGE_DURATION_S[0] and rng.random() < _OUTAGE_PROBABILITY:
+            last = first + math.exp(rng.uniform(math.log(_OUTAGE_DURATION_S[0]), math.log(longest_s)))
+            start = rng.choice((first, rng.uniform(first, last - short_s), last - short_s))
+            store_faults = generator.add_long_faults(first, last)
+        steps = generator.add_short_faults(start, end := start + short_s)
+        loss, reordering, duplicates, corruption = (rng.choice((0, 0.3)) * rng.random() for _ in range(4))
+        impairment = FrameImpairment(loss, reordering, duplicates, corruption, rng.choice((0.02, 0.5, 5.0)))
+        bursts.append(FaultBurst(first, start, end, last + quiet_s, impairment, steps, tuple(store_faults)))
+        first = last + quiet_s * rng.uniform(1, 5)
+    if not bursts:
+        raise InputError(
+            f"--duration: is too short for a fault burst and recovery; write {1.2 * quiet_s + 150:.0f} or more"
+        )
+    return generator.rebuild(), bursts
+
+
+class _Generator:
+    """Collects the faults and the maneuvers that become part of the scenario."""
+
+    def __init__(self, scenario: Scenario, rng: random.Random, counts: Counter[str]) -> None:
+        self._scenario, self._rng, self._counts = scenario, rng, counts
+        self._specs, self._faults = dict(scenario.routers), list(scenario.faults)
+        self._pairs = [frozenset((link.a.number, link.b.number)) for link in scenario.links]
+        self._flows = [flow for flow in scenario.flows if flow.kind == "bundle"]
+
+    def add_short_faults(self, start: float, end: float) -> tuple[tuple[float, str, float], ...]:
+        """Add one to four short faults, and return those that are clock steps."""
+        rng, specs, clock_steps = self._rng, self._specs, []
+        for kind in rng.choices(_SHORT_FAULTS, k=rng.randint(1, 4)):
+            at, name = rng.uniform(start, end), rng.choice(list(specs))
             until = at + (end - at) * rng.random() ** 2
             if kind == "clock_steps":
                 clock_steps.append((at, name, rng.choice(_CLOCK_STEPS_S) * rng.uniform(-1, 1)))
             elif kind == "crashes":
-                faults.append(Fault(frozenset({specs[name].number}), at, until))
+                self._faults.append(Fault(frozenset({specs[name].number}), at, until))
             elif kind == "manoeuvres":
                 if not (moved := _add_maneuver(specs[name], at, rng)):
                     continue
                 specs[name] = moved
             else:
-                side = {m.number for m in specs.values() if rng.random() < 0.5}
-                pairs = [frozenset((link.a.number, link.b.number)) for link in scenario.links]
-                cut = (
-                    [p for p in pairs if len(p & side) == 1]
-                    if kind == "partitions"
-                    else rng.sample(pairs, bool(pairs))
+                self._cut(at, until, is_partition=kind == "partitions")
+            self._counts[kind] += 1
+        return tuple(sorted(clock_steps))
+
+    def add_long_faults(self, first: float, last: float) -> list[StoreFault]:
+        """Add one to three long faults on different routers, and return those that affect stores."""
+        rng, store_faults = self._rng, []
+        names = rng.sample(list(self._specs), min(len(self._specs), rng.randint(1, 3)))
+        if self._flows and rng.random() < 0.5:
+            names = list(dict.fromkeys([rng.choice(self._flows).destination.name, *names[1:]]))
+        for index, name in enumerate(names):
+            kind, router = rng.choice(_LONG_FAULTS), frozenset({self._specs[name].number})
+            # The first fault lasts for the whole period, and each other for at least a third of it.
+            margin_s = (last - first) / 3 * bool(index)
+            at, until = first + margin_s * rng.random(), last - margin_s * rng.random()
+            if kind == "router_outages":
+                self._faults.append(Fault(router, at, until))
+            elif kind == "link_outages":
+                self._cut(at, until, is_partition=rng.random() < 0.5)
+            elif kind == "small_quotas":
+                # A router reads its quota when it starts.
+                self._faults += (Fault(router, time, time + _RESTART_S) for time in (at, until))
+                largest = max((flow.size for flow in self._flows), default=0)
+                quota = 1000 + round(largest * rng.uniform(1, 6))
+                store_faults.append(StoreFault(name, at, until, quota=quota))
+            else:
+                store_faults.append(
+                    StoreFault(name, at, until, "full" if kind == "full_disks" else "read-only")
                 )
-                faults += (Fault(pair, at, until) for pair in cut)
-            counts[kind] += 1
-        loss, reordering, duplicates, corruption = (rng.choice((0, 0.3)) * rng.random() for _ in range(4))
-        impairment = FrameImpairment(loss, reordering, duplicates, corruption, rng.choice((0.02, 0.5, 5.0)))
-        pause_s = quiet_s * rng.uniform(1, 5)
-        bursts.append(FaultBurst(start, end, end + quiet_s, impairment, tuple(sorted(clock_steps))))
-        start = end + pause_s
-    if not bursts:
-        raise InputError(
-            f"--duration: is too short for a fault burst and recovery; write {1.2 * quiet_s + 150:.0f} or more"
+            self._counts[kind] += 1
+        return store_faults
+
+    def rebuild(self) -> Scenario:
+        """Return the scenario with its faults, rebuilt around the routers that have maneuvers."""
+        scenario, specs = self._scenario, self._specs
+        flows = (
+            replace(f, source=specs[f.source.name], destination=specs[f.destination.name])
+            for f in scenario.flows
         )
-    return _rebuild(scenario, specs, faults, rng), bursts
+        return replace(
+            scenario,
+            routers=specs,
+            links=tuple(replace(link, a=specs[link.a.name], b=specs[link.b.name]) for link in scenario.links),
+            flows=tuple(flows),
+            faults=tuple(self._faults),
+        )
+
+    def _cut(self, at: float, until: float, is_partition: bool) -> None:
+        """Cut one link, or all the links between two random halves of the network."""
+        rng, pairs = self._rng, self._pairs
+        side = {spec.number for spec in self._specs.values() if rng.random() < 0.5}
+        cut = [p for p in pairs if len(p & side) == 1] if is_partition else rng.sample(pairs, bool(pairs))
+        self._faults += (Fault(pair, at, until) for pair in cut)
 
 
 def _add_maneuver(spec: RouterSpec, at: float, rng: random.Random) -> RouterSpec | None:
@@ -122,22 +209,14 @@ def _add_maneuver(spec: RouterSpec, at: float, rng: random.Random) -> RouterSpec
     return None
 
 
-def _rebuild(
-    scenario: Scenario, specs: dict[str, RouterSpec], faults: list[Fault], rng: random.Random
-) -> Scenario:
-    """Rebuild the scenario around the changed routers. If it has no bundle flow, add two, so that losses show."""
-    flows = [
-        replace(f, source=specs[f.source.name], destination=specs[f.destination.name]) for f in scenario.flows
-    ]
-    advertised = [spec for spec in specs.values() if not spec.do_not_advertise]
+def _with_bundle_flows(scenario: Scenario, rng: random.Random) -> Scenario:
+    """Add two bundle flows to a scenario that has none, so that losses show."""
+    flows, dtn = scenario.flows, scenario.dtn or DtnTable()
+    advertised = [spec for spec in scenario.routers.values() if not spec.do_not_advertise]
     if len(advertised) > 1 and not any(flow.kind == "bundle" for flow in flows):
-        a, b = rng.sample(advertised, 2)
-        flows += (Flow(a, b, "bundle", 1 / 60, size=3000), Flow(b, a, "bundle", 1 / 60))
-    return replace(
-        scenario,
-        routers=specs,
-        links=tuple(replace(link, a=specs[link.a.name], b=specs[link.b.name]) for link in scenario.links),
-        flows=tuple(flows),
-        faults=tuple(faults),
-        dtn=scenario.dtn or DtnTable(),
-    )
+        (a, b), options = rng.sample(advertised, 2), {"custody": dtn.protocol == "udp"}
+        flows += (
+            Flow(a, b, "bundle", 1 / 60, size=3000, options=options),
+            Flow(b, a, "bundle", 1 / 60, options=options),
+        )
+    return replace(scenario, flows=flows, dtn=dtn)

@@ -2,29 +2,30 @@
 
 import gc
 import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from heapq import heappop, heappush
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from statistics import median
 from types import FunctionType, ModuleType
 
-from spaceospf.dtn.origination import Request
 from spaceospf.dtn.storage.backend import MemoryStore
+from spaceospf.dtn.wire.admin import Reason, reason_text
 from spaceospf.dtn.wire.bundle import Bundle
-from spaceospf.formats.toml import convert
+from spaceospf.model.expiring import ExpiringMap
 from spaceospf.model.schedule import window_after
 from spaceospf.orbit.visibility import DELAY_TOLERANCE_S, RELATIVE_TOLERANCE
 from spaceospf.routing.snapshot.llar import LASTING_S
 from spaceospf.scenario.model import Link
 from spaceospf.scenario.traffic import BundleStream
-from spaceospf.sim.fault_injection import MAX_CLOCK_STEP_S
+from spaceospf.sim.bundle_tracker import BundleTracker
 from spaceospf.sim.network import SimNetwork
 from spaceospf.sim.sim_node import SimNode
 from spaceospf.sim.simulation import Simulation
 
 _STABLE_S = 30.0
 _SAMPLED_WITHIN_S = 600.0
+_OBJECTS_PER_BUNDLE = 300
 
 
 def loops(simulation: Simulation) -> Iterator[str]:
@@ -76,23 +77,46 @@ def detours(simulation: Simulation) -> Iterator[str]:
                 yield f"{names} takes over {taken_s:.4f} s, where {best[destination.spec.number]:.4f} s is possible"
 
 
-def lost_bundles(simulation: Simulation) -> Iterator[str]:
+def early_deletions(simulation: Simulation) -> Counter[tuple[str, str]]:
+    """Count, by router and reason, the bundles that were deleted for a reason other than their lifetime.
+
+    It makes no difference whether another copy survives. A router deletes only its own unstored signals for
+    depleted storage, and nobody has accepted those.
+    """
+    found: Counter[tuple[str, str]] = Counter()
+    reasons = [each for each in Reason if each not in (Reason.LIFETIME_EXPIRED, Reason.DEPLETED_STORAGE)]
+    for name, router in simulation.routers.items():
+        earlier = simulation.network.totals.of(router.spec.number)
+        for counters in (earlier, router.node.log.counters) if router.node else (earlier,):
+            for reason in reasons:
+                found[name, reason_text(reason)] += counters[f"dropped_bundle_{reason.name.lower()}"]
+    return +found
+
+
+def lost_bundles(simulation: Simulation, tracker: BundleTracker) -> Iterator[str]:
     """Find bundles that a source accepted, that have not arrived, and that are no longer stored.
 
-    The disks of all routers together must hold every byte of each such bundle. A bundle is exempt if a router
-    with a stepped clock could have considered it expired.
+    The disks of all routers together must hold every byte of each such bundle, unless its lifetime had ended
+    when it was deleted, or it may still be in flight.
     """
     parts: dict[object, list[Bundle]] = defaultdict(list)
     for router in simulation.routers.values():
         for bundle in (Bundle.decode(record.data) for record in router.disk.records.values()):
             parts[bundle.primary.source, bundle.primary.created_ms, bundle.primary.sequence].append(bundle)
     stored = {(str(fragments[0].primary.destination), _reassemble(fragments)) for fragments in parts.values()}
+    start, in_flight_since = simulation.scenario.start, simulation.now - simulation.scenario.arrival_wait_s
     for stream in (stream for stream in simulation.streams if "deadline" not in stream.flow.options):
-        lifetime_s = convert("flow", {"to": stream.endpoint, **stream.flow.options}, Request).lifetime
-        since = simulation.now - lifetime_s + 2 * MAX_CLOCK_STEP_S
-        for number, (sent, delay) in enumerate(zip(stream.probes.times, stream.probes.delays, strict=True)):
-            if math.isnan(delay) and sent > since and (stream.endpoint, stream.payload(number)) not in stored:
-                yield f"bundle {number} for {stream.flow.destination.name} is lost"
+        for number, delay in enumerate(stream.probes.delays):
+            erasure = (tracked := tracker.bundles.get((stream.index, number))) and tracked.erasure
+            if not math.isnan(delay) or (erasure and (erasure.is_expiry or erasure.time > in_flight_since)):
+                continue
+            if (stream.endpoint, stream.payload(number)) not in stored:
+                lost = f"bundle {number} for {stream.flow.destination.name} is lost"
+                yield (
+                    f"{lost}: {erasure.router} deleted the last copy at {erasure.time - start:.0f} s"
+                    if erasure
+                    else lost
+                )
 
 
 def _reassemble(parts: list[Bundle]) -> bytes:
@@ -104,9 +128,13 @@ def _reassemble(parts: list[Bundle]) -> bytes:
     return payload
 
 
-def objects_held(simulation: Simulation) -> int:
-    """Count the references that the routers hold, as a measure of their memory use. Their disks are excluded."""
-    outside = (SimNetwork, SimNode, MemoryStore, BundleStream, type, ModuleType)
+def objects_held(simulation: Simulation, with_histories: bool = True) -> int:
+    """Count the references that the routers hold, as a measure of their memory use. Their disks are excluded.
+
+    The histories are the tables of limited size that remember each bundle until it expires, which may take days.
+    """
+    outside: tuple[type, ...] = (SimNetwork, SimNode, MemoryStore, BundleStream, type, ModuleType)
+    outside += () if with_histories else (ExpiringMap,)
     seen: set[int] = set()
     count, frontier = 0, list[object](router.node for router in simulation.routers.values())
     while frontier:
@@ -120,13 +148,16 @@ def objects_held(simulation: Simulation) -> int:
     return count
 
 
-def keeps_growing(object_counts: list[int]) -> bool:
+def keeps_growing(object_counts: list[int], stored_counts: Sequence[int] = ()) -> bool:
     """Return whether samples of `objects_held` show a memory leak.
 
-    The first third of the samples is ignored, because histories and caches are still filling then.
+    The first third of the samples is ignored, because histories and caches are still filling then. Each
+    bundle that was stored at a late sample, as `stored_counts` gives them, has an allowance.
     """
     third = len(object_counts) // 3
-    return third >= 2 and median(object_counts[-third:]) > 1.15 * max(object_counts[third:-third])
+    samples = zip_longest(object_counts, stored_counts, fillvalue=0)
+    unexplained = [objects - _OBJECTS_PER_BUNDLE * stored for objects, stored in samples]
+    return third >= 2 and median(unexplained[-third:]) > 1.15 * max(object_counts[third:-third])
 
 
 def _delay_bounds(link: Link, backward: bool, now: float) -> tuple[float, float]:

@@ -8,12 +8,16 @@ from functools import partial
 from heapq import heappush
 from ipaddress import IPv6Address
 
+from msgspec import structs
+
 from spaceospf.diffusion.core import Diffusion
 from spaceospf.dtn.actions import ClaAddress, Send
 from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.formats.pcap import Capture
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import LogEntry
+from spaceospf.model.size import Size
+from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
 from spaceospf.scenario.channel_model import ChannelModel
@@ -27,6 +31,7 @@ from spaceospf.sim.event_queue import EventQueue
 from spaceospf.sim.fault_injection import FrameImpairment
 from spaceospf.sim.frames import ospf_frame, udp_frame
 from spaceospf.sim.sim_node import SimNode
+from spaceospf.sim.static_plan import StaticPlan
 
 BOOT_SPREAD_S = 0.05
 """Each router starts at a random time within this interval."""
@@ -51,10 +56,11 @@ class SimNetwork:
         capture: Capture | None,
         on_log: Callable[[RouterSpec, LogEntry], None] | None,
         cache: ResultCache | None,
+        static_plan: StaticPlan | None = None,
     ) -> None:
         self.scenario, self.events, self.loss = scenario, events, scenario.loss
         self._streams, self._seed, self._cache = streams, seed, cache
-        self._capture, self._on_log = capture, on_log
+        self._capture, self._on_log, self._static_plan = capture, on_log, static_plan
         self.random, self._proximity_random = random.Random(seed), random.Random(seed)
         self.channel_model, self._configs = ChannelModel(scenario), Configs(scenario)
         self._ranges = scenario.ranges()
@@ -131,14 +137,10 @@ class SimNetwork:
             sim_node.node, sim_node.wake_at, sim_node.table = None, math.inf, {}
             return
         if node is None:
-            config, seed = self._configs.for_node(spec, now), hash((self._seed, spec.number, now))
+            config, seed = self._config(sim_node), hash((self._seed, spec.number, now))
+            plan = self._static_plan.links if self._static_plan else self._configs.static_plan
             sim_node.node = node = Node(
-                config,
-                node_time,
-                cache=self._cache,
-                store=sim_node.disk,
-                plan=self._configs.static_plan,
-                seed=seed,
+                config, node_time, cache=self._cache, store=sim_node.disk, plan=plan, seed=seed
             )
             for stream in self._streams:
                 if stream.flow.destination.number == spec.number and node.dtn:
@@ -150,6 +152,12 @@ class SimNetwork:
         elif (trajectory := spec.trajectory(now)) and any(since == now for since, _ in spec.trajectories):
             node.set_trajectory(node_time, trajectory)
         self.flush_outputs(sim_node, node)
+
+    def _config(self, sim_node: SimNode) -> RouterConfig:
+        config = self._configs.for_node(sim_node.spec, self.events.now)
+        if sim_node.quota and config.dtn:
+            config = structs.replace(config, dtn=structs.replace(config.dtn, quota=Size(sim_node.quota)))
+        return self._static_plan.configure(sim_node.spec, config) if self._static_plan else config
 
     def _handle_timer(self, sim_node: SimNode, generation: int) -> None:
         if sim_node.node and sim_node.timer_generation == generation and sim_node.wake_at < math.inf:

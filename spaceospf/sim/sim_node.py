@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, field
 
-from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.node.node import Node
 from spaceospf.scenario.channel_model import LinkDirection
 from spaceospf.scenario.model import RouterSpec
+from spaceospf.sim.disk import Disk
 
 Hop = tuple[LinkDirection, "SimNode"]
 """An outgoing link, and the node at its far end."""
@@ -26,8 +26,10 @@ class SimNode:
     """Counts the timer events that were scheduled. Only the latest one is valid."""
     offset_s: float = 0.0
     """How far the node's clock is ahead of the simulator's."""
-    disk: MemoryStore = field(default_factory=MemoryStore)
+    disk: Disk = field(default_factory=Disk)
     """The bundle store, which survives a crash."""
+    quota: int | None = None
+    """Replaces the scenario's `dtn.quota` when the node next starts."""
     link_directions: dict[str, Hop] = field(default_factory=dict)
     """All outgoing links, by the link-local address of the far end."""
     multicast_hops: list[Hop] = field(default_factory=list)

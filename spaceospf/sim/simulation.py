@@ -21,6 +21,7 @@ from spaceospf.sim.event_queue import EventQueue
 from spaceospf.sim.flows import TrafficGenerator
 from spaceospf.sim.network import BOOT_SPREAD_S, SimNetwork
 from spaceospf.sim.sim_node import SimNode
+from spaceospf.sim.static_plan import ContactSource, StaticPlan, for_contact_source
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ class Simulation:
 
     The same scenario and seed always give the same run. With `share_results`, all routers use one `ResultCache`,
     which makes the run faster and does not change it. `shortfalls` lists the reasons why routing had not converged
-    at the latest check.
+    at the latest check. `contacts` is where the routers get the contacts on which they route bundles.
     """
 
     def __init__(
@@ -63,17 +64,20 @@ class Simulation:
         on_log: Callable[[RouterSpec, LogEntry], None] | None = None,
         *,
         share_results: bool = True,
+        contacts: ContactSource = "flooded",
     ) -> None:
         if scenario.dtn and scenario.dtn.protocol == "tcp":  # TCP needs a kernel, so LTP takes its place.
             scenario = replace(scenario, dtn=structs.replace(scenario.dtn, protocol="ltp"))
-        self.scenario = scenario = without_colonies(scenario)
+        self.scenario = scenario = for_contact_source(without_colonies(scenario), contacts)
+        self.contacts = contacts
         self.converged_at: float | None = None
         self.shortfalls = ["the run ended before the routers had started"]
         self.probes = [Probes() for _ in scenario.flows]
         self.streams = BundleStream.all_of(scenario, self.probes)
         self.events = EventQueue(scenario.start)
         cache = ResultCache() if share_results else None
-        self.network = SimNetwork(scenario, self.events, self.streams, seed, capture, on_log, cache)
+        plan = None if contacts == "flooded" else StaticPlan(scenario, keeps_ospf=contacts == "both")
+        self.network = SimNetwork(scenario, self.events, self.streams, seed, capture, on_log, cache, plan)
         self.routers, self.surface_nodes = self.network.routers, self.network.surface_nodes
         self._traffic = TrafficGenerator(self.network, self.probes, self.streams)
         self._convergence = Convergence(scenario, self.network.channel_model)
@@ -91,6 +95,8 @@ class Simulation:
 
     def find_shortfalls(self, may_split: bool = False) -> list[str]:
         """List the reasons why routing is not converged now. See `Convergence.shortfalls`."""
+        if self.contacts == "static":
+            return []
         statuses = {r.spec.number: _LazyStatus(r.node) for r in self.routers.values() if r.node}
         return self._convergence.shortfalls(statuses, self.now, may_split)
 

@@ -45,7 +45,7 @@ def converged(tmp_path):
     assert [
         *invariants.loops(simulation),
         *invariants.detours(simulation),
-        *invariants.lost_bundles(simulation),
+        *invariants.lost_bundles(simulation, simulation.tracker),
     ] == []
     return simulation
 
@@ -69,7 +69,7 @@ def test_a_suboptimal_path_is_found(converged):
 
 def test_a_bundle_that_is_on_no_disk_is_found(converged):
     converged.streams[0].probes.sent(converged.now)
-    assert next(invariants.lost_bundles(converged)).endswith("for b is lost")
+    assert next(invariants.lost_bundles(converged, converged.tracker)).endswith("for b is lost")
 
 
 def test_a_memory_leak_is_found(converged):

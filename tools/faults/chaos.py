@@ -1,4 +1,4 @@
-"""Run `sim --chaos` for many seeds. Each seed gets its own small network, routing policy, CLA and areas.
+"""Run `sim --chaos` for many seeds. Each seed gets its own small network, routing policy, CLA, quota and contacts.
 
 python tools/faults/chaos.py [--seeds N] [--first N] [--hours H] [--jobs N] [--keep FOLDER]
 """
@@ -10,10 +10,12 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 from pathlib import Path
 
 
-def network(seed: int, hours: float) -> str:
+def network(seed: int, hours: float, plan: str | None = None) -> str:
+    """Return a scenario: a constellation with two ground stations, or else the routers of the file `plan`."""
     chance = random.Random(seed)
     planes, slots = chance.choice(((1, 5), (1, 6), (2, 4), (3, 4)))
     shell = f"planes = {planes}, per_plane = {slots}, altitude_km = 9000, inclination_deg = {chance.choice((10, 55))}"
@@ -27,17 +29,52 @@ def network(seed: int, hours: float) -> str:
         f'routing.algorithm = "{chance.choice(("sdip", "pls"))}"',
         f"routing.lsas_threshold = {chance.choice((4, 128))}",
         f'dtn.protocol = "{(protocol := chance.choice(("ltp", "ltp", "udp")))}"',
-        f'[[constellation]]\nname = "sat"\nwalker = {{ pattern = "delta", {shell} }}',
-        "planes_per_area = 1" * (planes > 1 and chance.random() < 0.4),
+        f'dtn.quota = "{chance.choice(("1GB", "1GB", "40kB"))}"',
     ]
-    for name in "ab":
-        lines.append(
-            f'[[site]]\nname = "{name}"\nlat_deg = {chance.randint(-30, 30)}\nlon_deg = {chance.randint(0, 359)}'
-        )
+    if plan:
+        lines.append(f'plan = "{plan}"')
+    else:
+        lines.append(f'[[constellation]]\nname = "sat"\nwalker = {{ pattern = "delta", {shell} }}')
+        lines.append("planes_per_area = 1" * (planes > 1 and chance.random() < 0.4))
+        for name in "ab":
+            lines.append(
+                f'[[site]]\nname = "{name}"\nlat_deg = {chance.randint(-30, 30)}\nlon_deg = {chance.randint(0, 359)}'
+            )
     for ends in ('from = "a"\nto = "b"', 'from = "sat-0-1"\nto = "a"'):
-        options = f'size = {chance.choice((100, 3000))}\nlifetime = "12h"\ncustody = {json.dumps(protocol == "udp")}'
+        options = f'size = {chance.choice((100, 3000))}\nlifetime = "{chance.choice(("3h", "12h", "7d"))}"'
+        options += f"\ncustody = {json.dumps(protocol == 'udp')}"
         lines.append(f'[[flow]]\n{ends}\nkind = "bundle"\nper_second = 0.005\n{options}')
     return "\n".join(lines) + "\n"
+
+
+def contact_plan(seed: int, hours: float) -> str:
+    """Return a connected plan of 4 to 7 routers as CSV. Each link is permanent, or has periodic passes."""
+    chance, end = random.Random(f"plan {seed}"), round(hours * 3600) + 600
+    names = ["a", "b", *(f"sat-0-{number}" for number in range(chance.randint(2, 5)))]
+    chance.shuffle(names)
+    tree = [(chance.choice(names[:index]), names[index]) for index in range(1, len(names))]
+    rows = ["from,to,start,end,rate,delay"]
+    for a, b in (pair for pair in combinations(names, 2) if pair in tree or chance.random() < 0.35):
+        passes, delay = [(0, end)], chance.choice((0.01, 0.1, 1.3))
+        if chance.random() < 0.5:
+            length, gap = chance.randint(300, 3000), chance.randint(600, 4000)
+            passes = [(start, start + length) for start in range(chance.randrange(gap), end, length + gap)]
+        rows += (
+            f"{x},{y},{start},{stop},1000000,{delay}" for start, stop in passes for x, y in ((a, b), (b, a))
+        )
+    return "\n".join(rows) + "\n"
+
+
+def prepare(seed: int, hours: float, folder: Path) -> tuple[list[str], str]:
+    """Write the files of a seed, and return the arguments that run it and the kind of its network."""
+    chance = random.Random(f"kind {seed}")
+    plan = f"{seed}.csv" if chance.random() < 0.4 else None
+    if plan:
+        (folder / plan).write_text(contact_plan(seed, hours))
+    (file := folder / f"{seed}.toml").write_text(network(seed, hours, plan))
+    contacts = chance.choice(("flooded", "flooded", "flooded", "static", "static", "both"))
+    words = ["sim", str(file), "--chaos", "--seed", str(seed), "--contacts", contacts]
+    return words, "contact_plans" if plan else "constellations"
 
 
 def main(arguments: list[str]) -> int:
@@ -51,28 +88,30 @@ def main(arguments: list[str]) -> int:
     options.keep.mkdir(parents=True, exist_ok=True)
 
     def run(seed: int) -> Counter[str]:
-        (file := options.keep / f"{seed}.toml").write_text(network(seed, options.hours))
-        words = ["sim", str(file), "--chaos", "--seed", str(seed)]
+        words, kind = prepare(seed, options.hours, options.keep)
         done = subprocess.run(
             [sys.executable, "-m", "spaceospf", *words, "--json"], capture_output=True, text=True
         )
         if done.returncode:
-            print(f"spaceospf {' '.join(words)}", *done.stderr.splitlines()[-4:], sep="\n    ", flush=True)
+            lines = done.stderr.splitlines()
+            violations = [line for line in lines if line.startswith("after fault burst")]
+            print(f"spaceospf {' '.join(words)}", *(violations[:4] or lines[-4:]), sep="\n    ", flush=True)
         if not done.stdout:
             return Counter(failed_seeds=1)
         report = json.loads(done.stdout)
         bundles = {
             f"bundles_{key}": sum(flow[key] for flow in report["flows"]) for key in ("sent", "delivered")
         }
-        return Counter(
-            report["chaos"]["faults"], failed_seeds=bool(done.returncode), hours=options.hours, **bundles
-        )
+        bundles |= {f"bundles_{key}": count for key, count in report["chaos"]["bundles"].items()}
+        counts = Counter({kind: 1, f"{words[-1]}_contacts": 1, **report["chaos"]["faults"], **bundles})
+        counts.update(failed_seeds=bool(done.returncode), hours=options.hours)
+        return counts
 
     totals: Counter[str] = Counter()
     with ThreadPoolExecutor(options.jobs) as pool:
         for counts in pool.map(run, range(options.first, options.first + options.seeds)):
             totals.update(counts)
-    for name, count in totals.items():
+    for name, count in sorted(totals.items()):
         print(f"{name.replace('_', ' '):20}{count:>12,.0f}")
     return int(totals["failed_seeds"] > 0)
 
