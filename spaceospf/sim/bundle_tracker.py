@@ -24,13 +24,19 @@ class Erasure(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class TrackedBundle:
-    """A bundle that its source has stored. `copies` holds the part of its payload in each record on each disk."""
+    """A bundle that its source has stored.
+
+    `copies` holds the part of its payload in each record on each disk. `visits` holds each router that has stored
+    a part, with that part's offset. `has_returned` is true once a router has stored the same part twice.
+    """
 
     stream: BundleStream
     number: int
     accepted: float
     expires: float
     copies: dict[tuple[SimNode, int], Extent] = field(default_factory=dict)
+    visits: set[tuple[SimNode, int]] = field(default_factory=set)
+    has_returned: bool = False
     erasure: Erasure | None = None
 
     @property
@@ -114,6 +120,8 @@ class BundleTracker:
             self._by_id[key] = self.bundles[stream.index, bundle.number] = bundle
             self._waiting.append(bundle)
         bundle.copies[router, record.number] = (primary.offset, primary.offset + len(payload))
+        bundle.has_returned |= (router, primary.offset) in bundle.visits
+        bundle.visits.add((router, primary.offset))
         # Without acknowledgments, a sender deletes a bundle before the receiver has stored it.
         if bundle.erasure and not bundle.erasure.is_expiry and bundle.is_whole:
             bundle.erasure = None

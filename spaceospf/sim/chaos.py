@@ -77,6 +77,7 @@ class Chaos(Simulation):
                     "deleted": deletions.total(),
                     "lost": len(self._found["lost"]),
                     "stranded": len(self._found["stranded"]),
+                    "delayed": len(self._stranding.delayed),
                 },
                 "objects": self._object_counts,
                 "violations": self.violations,

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from spaceospf.model.schedule import overlap
 from spaceospf.model.time import format_duration
 from spaceospf.routing.snapshot.components import components
 from spaceospf.sim.bundle_tracker import BundleTracker, TrackedBundle
@@ -13,6 +14,8 @@ from spaceospf.sim.simulation import Simulation
 
 STEP_S = 60.0
 _PATIENCE_S = 600.0
+_TIMEOUT_S = 180.0
+"""How long a router may take to find out that a neighbor in its static plan does not answer."""
 _HEADER_BYTES = 200
 
 _Pair = tuple[int, int]
@@ -54,7 +57,10 @@ class _Journey(NamedTuple):
 
 
 class StrandingCheck:
-    """Compares the progress of each bundle with the paths that really exist. Call `step` every `STEP_S` seconds."""
+    """Compares the progress of each bundle with the paths that really exist. Call `step` every `STEP_S` seconds.
+
+    `delayed` holds the bundles that would be stranded, but for the back-off of a bundle that has come back.
+    """
 
     def __init__(self, simulation: Simulation, tracker: BundleTracker) -> None:
         self._simulation, self._tracker = simulation, tracker
@@ -76,6 +82,8 @@ class StrandingCheck:
         self._had_path: dict[TrackedBundle, tuple[float, float]] = {}
         self._period: list[_Paths] = []
         self._journeys: dict[TrackedBundle, _Journey] = {}
+        self._calm_since = scenario.start
+        self.delayed: set[TrackedBundle] = set()
         self._reported: set[TrackedBundle] = set()
 
     def step(self, is_impaired: bool, disk_faults: set[SimNode]) -> Iterator[str]:
@@ -97,10 +105,13 @@ class StrandingCheck:
             each for each in self._tracker.waiting() if not each.erasure and each not in self._reported
         ]
         patience_s = self._patience_s + 4 * 8 * sum(peaks.values()) / self._slowest_bps
+        if self._simulation.contacts != "flooded":
+            working = self._simulation.network.channel_model.working.values()
+            patience_s += _TIMEOUT_S * sum(not overlap(windows, [(now - STEP_S, now)]) for windows in working)
         found = dict(self._with_lasting_path(waiting, paths, patience_s))
         has_fault = any(fault.at <= now and now - STEP_S < fault.until for fault in scenario.faults)
         if is_impaired or has_fault or len(with_room) < len(scenario.routers):
-            self._period, self._journeys = [], {}
+            self._period, self._journeys, self._calm_since = [], {}, now
         else:
             self._period.append(paths)
             if len(self._period) * STEP_S >= patience_s:
@@ -139,7 +150,9 @@ class StrandingCheck:
             if all(router.spec.number in senders for router in bundle.holders):
                 since, allowed_s = before.get(bundle, (now, 0.0))
                 self._had_path[bundle] = (since, allowed_s := max(allowed_s, patience_s))
-                if now - since >= allowed_s:
+                if allowed_s <= now - since < allowed_s + _back_off_s(bundle, since):
+                    self.delayed.add(bundle)
+                elif now - since >= allowed_s:
                     yield bundle, f"a path with room has existed for {format_duration(now - since)}"
 
     def _with_missed_journey(self, waiting: list[TrackedBundle]) -> Iterator[tuple[TrackedBundle, str]]:
@@ -157,5 +170,12 @@ class StrandingCheck:
                     since = format_duration(now - journey.since)
                     yield bundle, f"the contacts of the last {since} could have delivered it"
                 self._journeys[bundle] = journey
-            elif len(holders := bundle.holders) == 1:
+            elif len(holders := bundle.holders) == 1 and now - self._calm_since >= _back_off_s(
+                bundle, self._calm_since
+            ):
                 self._journeys[bundle] = _Journey({holders.pop().spec.number}, now)
+
+
+def _back_off_s(bundle: TrackedBundle, recovered: float) -> float:
+    """Return how long a bundle may wait after a recovery. One that comes back is retried at doubling intervals."""
+    return max(0.0, recovered - bundle.accepted) if bundle.has_returned else 0.0

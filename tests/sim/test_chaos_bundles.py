@@ -117,7 +117,7 @@ def test_a_static_plan_goes_on_listing_a_dead_neighbor(tmp_path):
 
 def test_a_deletion_at_the_hop_limit_is_a_loss(staged):
     found = staged(send_options={"hop_limit": 1}).finish()["chaos"]
-    assert found["bundles"] == {"deleted": 1, "lost": 1, "stranded": 0}
+    assert found["bundles"] == {"deleted": 1, "lost": 1, "stranded": 0, "delayed": 0}
     assert found["violations"][0].endswith("b has deleted bundles: hop limit exceeded")
 
 
@@ -147,4 +147,18 @@ def test_a_bundle_that_is_never_routed_is_stranded(staged, monkeypatch, contacts
     found = staged(contacts=contacts).finish()["chaos"]
     (violation,) = found["violations"]
     assert "bundle 0 for c is stranded at a" in violation and why in violation
-    assert found["bundles"] == {"deleted": 0, "lost": 0, "stranded": 1}
+    assert found["bundles"] == {"deleted": 0, "lost": 0, "stranded": 1, "delayed": 0}
+
+
+@pytest.mark.parametrize(("has_returned", "found_at"), [(False, 1740), (True, 2700)])
+def test_only_a_bundle_that_came_back_may_wait_as_long_again(staged, monkeypatch, has_returned, found_at):
+    """It is accepted at 100 s, and has a path from the step that ends at 1,080 s. The waiting time is over 600 s."""
+    monkeypatch.setattr(Forwarder, "forward", lambda *_: None)
+    simulation = staged([("b", 10, 1000, {"disk": "full"})])
+    simulation.run_until(simulation.scenario.start + 500)
+    if has_returned:
+        disk = simulation.routers["a"].disk
+        disk.write(Batch(puts=[disk.read(1)._replace(number=2)], deletes=[1]))
+    found = simulation.finish()["chaos"]
+    assert f"({found_at} s): bundle 0 for c is stranded" in found["violations"][0]
+    assert found["bundles"]["delayed"] == has_returned
