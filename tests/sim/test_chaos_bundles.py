@@ -1,12 +1,13 @@
 """The long faults of `sim --chaos`, static plans, and proof that each check on bundles can fail."""
 
 from collections import Counter
-from dataclasses import replace
 
 import pytest
 
+from spaceospf.dtn.bpa import reception
 from spaceospf.dtn.forwarding.forwarder import Forwarder
 from spaceospf.dtn.storage.backend import Batch, Record
+from spaceospf.dtn.wire.admin import Reason
 from spaceospf.sim import chaos
 from spaceospf.sim.chaos import Chaos
 from spaceospf.sim.disk import Disk
@@ -42,10 +43,8 @@ def text(tmp_path, contacts=LINE, flow="", more="", duration_s=4000):
 def staged(tmp_path, monkeypatch):
     """Make a chaos run on static plans, with the given faults in the place of random ones."""
 
-    def make(store_faults=(), clock_steps=(), send_options=None, **options):
+    def make(store_faults=(), clock_steps=(), **options):
         loaded = scenario(tmp_path, text(tmp_path, **options))
-        if send_options:
-            loaded = replace(loaded, flows=(replace(loaded.flows[0], options=send_options),))
         t = loaded.start
         stores = tuple(StoreFault(name, t + at, t + until, **kind) for name, at, until, kind in store_faults)
         steps = tuple((t + at, name, step_s) for at, name, step_s in clock_steps)
@@ -115,8 +114,9 @@ def test_a_static_plan_goes_on_listing_a_dead_neighbor(tmp_path):
     assert contact.start < simulation.now < contact.end
 
 
-def test_a_deletion_at_the_hop_limit_is_a_loss(staged):
-    found = staged(send_options={"hop_limit": 1}).finish()["chaos"]
+def test_a_deletion_at_the_hop_limit_is_a_loss(staged, monkeypatch):
+    monkeypatch.setattr(reception, "reason_to_delete", lambda *_: Reason.HOP_LIMIT_EXCEEDED)
+    found = staged().finish()["chaos"]
     assert found["bundles"] == {"deleted": 1, "lost": 1, "stranded": 0, "delayed": 0}
     assert found["violations"][0].endswith("b has deleted bundles: hop limit exceeded")
 
