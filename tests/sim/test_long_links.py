@@ -9,7 +9,7 @@ from spaceospf.formats.pcap import Capture
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.sim.simulation import Simulation
 from tests.support import run_json, scenario
-from tools.benchmark.standalone.long_links import LIGHT_S, is_synchronised, two_rings
+from tools.benchmark.standalone.long_links import LIGHT_S, is_synchronized, two_rings
 from tools.faults.failures import path
 
 DAY = 86400
@@ -18,16 +18,16 @@ DAY = 86400
 def test_at_twenty_light_minutes_the_lsdbs_synchronize_within_two_round_trips(tmp_path):
     simulation = Simulation(two_rings(tmp_path))
     simulation.run_until(simulation.now + 2 * LIGHT_S)
-    assert not is_synchronised(simulation)
+    assert not is_synchronized(simulation)
     simulation.run_until(simulation.now + 2 * LIGHT_S)
-    assert is_synchronised(simulation) and path(simulation, "e5", "m5")
+    assert is_synchronized(simulation) and path(simulation, "e5", "m5")
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_lsdbs_synchronize_with_five_percent_loss(tmp_path, seed):
     simulation = Simulation(two_rings(tmp_path, "[channel]\nloss = 0.05"), seed)
     simulation.run_until(simulation.now + 12 * LIGHT_S)
-    assert is_synchronised(simulation) and path(simulation, "e5", "m5") and path(simulation, "m5", "e5")
+    assert is_synchronized(simulation) and path(simulation, "e5", "m5") and path(simulation, "m5", "e5")
 
 
 def test_a_router_that_restarts_at_the_far_end_gets_the_whole_database_again(tmp_path):
@@ -35,7 +35,7 @@ def test_a_router_that_restarts_at_the_far_end_gets_the_whole_database_again(tmp
     faults = "".join(f'[[fault]]\nat = 6000\nuntil = 6010\nrouter = "m{i}"\n' for i in range(12))
     simulation = Simulation(two_rings(tmp_path, f'[routing]\nmax_stability_period = "2d"\n{faults}'))
     simulation.run_until(simulation.now + 6010 + 6 * LIGHT_S)
-    assert is_synchronised(simulation) and path(simulation, "m5", "e5")
+    assert is_synchronized(simulation) and path(simulation, "m5", "e5")
 
 
 @pytest.mark.parametrize("light_s", [6, LIGHT_S])
