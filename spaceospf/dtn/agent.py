@@ -238,7 +238,8 @@ class BundleProtocolAgent:
 
     def clock_stepped(self, step_s: float) -> None:
         """Restart sessions and routing if the clock has stepped back by more than the retry interval."""
-        if step_s < 0:
+        # A step forward would count as time that a bundle has spent on failed attempts, and lengthen its next wait.
+        if step_s < 0 or step_s > self._retry.interval_s:
             self.forwarder.end_waits()
         if step_s >= -self._retry.interval_s:
             return

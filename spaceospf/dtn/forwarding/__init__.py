@@ -15,6 +15,7 @@ egress_queue.py  the priority queues of one neighbor
 scheduler.py     fragments that are waiting for a reserved window
 history.py       the neighbors that each bundle went to, which are held down if it comes back
 limbo.py         fragments with no route, and neighbors that refuse bundles
+review.py        the periodic review of fragments that are waiting for a later contact
 custody.py       fragments that are waiting for a custody signal
 duplicates.py    duplicate suppression on a relay
 """

@@ -22,6 +22,7 @@ from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.model.contact import Contact
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
+from spaceospf.model.schedule import window_after
 from spaceospf.model.timers import Timer, Timers
 
 _MAX_BURST_BYTES = 1 << 17
@@ -137,6 +138,8 @@ class Egress:
         done = partial(self._transferred, fragment, requests_signal)
         fragment.transfer = Transfer(bundle.encode(), done, partial(self._reconsider, fragment))
         fragment.state, queue.sending[fragment] = State.SENDING, None
+        window = window_after(queue.peer.rx_windows, self._timers.now)
+        fragment.expects_answer = window is not None and window[0] <= self._timers.now
         if len(fragment.transfer.data) > outduct.largest:
             fragment.transfer.finish(Outcome.REJECTED)
         else:
@@ -213,10 +216,10 @@ class Egress:
         """
         excluded = self._table.selector.exclusions(fragment)
         candidate = self._table.selector.choose(fragment, excluded, may_divide=True)
-        if candidate is None:
-            self._stall_timer.start_by(self._table.selector.explain(fragment, excluded).until)
-        elif candidate.neighbor != fragment.neighbor:
+        if candidate and candidate.neighbor != fragment.neighbor:
             self._table.reforward(fragment, "missed")
+        elif candidate is None or any(exclusion.is_temporary for exclusion in excluded.values()):
+            self._stall_timer.start_by(self._table.selector.explain(fragment, excluded).until)
 
     def _transferred(self, fragment: PendingFragment, requests_signal: bool, outcome: Outcome) -> None:
         if outcome is Outcome.SENT and requests_signal:

@@ -11,6 +11,7 @@ from spaceospf.dtn.forwarding.duplicates import DuplicateDetector
 from spaceospf.dtn.forwarding.egress import Egress
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
 from spaceospf.dtn.forwarding.next_hop import COPY_ON_DETOUR, UNCERTAIN_COPY, Exclusion
+from spaceospf.dtn.forwarding.review import RouteReview
 from spaceospf.dtn.forwarding.state import BundleForwardingState, FragmentTable
 from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation_table import ReservationTable
@@ -85,6 +86,7 @@ class Forwarder:
             self._duplicates,
             make_outduct,
         )
+        self._review = RouteReview(config.node, timers, background, self.table)
         self._on_plan_updated = on_plan_updated
         self._is_active = False
         self._refresh_timer = Timer(timers, self.update_plan)
@@ -139,6 +141,7 @@ class Forwarder:
             self.table.remove(older)
             self._storage.discard(older)
         self.table.bundles[metadata] = bundle_state = BundleForwardingState(Extents(forwarded))
+        self._review.schedule()
         remaining = forwarded and bundle_state.forwarded.missing(0, metadata.length)
         for extent in remaining or [(0, metadata.length)]:
             fragment = PendingFragment.of(metadata, *extent, self._config.node)
@@ -182,7 +185,7 @@ class Forwarder:
         self._on_plan_updated()
 
     def end_waits(self) -> None:
-        """End every exclusion and pacing delay, which a step back of the clock would lengthen."""
+        """End every exclusion and pacing delay, which a step of the clock could lengthen."""
         self.selector.refusals.clear()
         self.selector.history.clear()
         for queue in self.queues.values():

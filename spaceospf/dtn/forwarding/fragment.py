@@ -42,6 +42,7 @@ class PendingFragment:
     `overhead` is an upper bound on the size of their headers, and `volume` is the contact volume that is booked for
     them. A fragment follows its reserved `leg` if it has one, and otherwise the `candidate` route that CGR chose.
     `excluded_until` holds the neighbors that rejected this bundle, each with the time when it may be tried again.
+    `expects_answer` is True if its last transfer started while the neighbor could send to this node.
 
     An extra copy is sent for a critical bundle, or on a route of low confidence. It goes only to its
     `pinned_neighbor`, and is dropped if that fails. The `copies` of its `original` hold the confidence in each such
@@ -62,6 +63,7 @@ class PendingFragment:
     failures: int = 0
     needs_flooding: bool = False
     keeps_original: bool = False
+    expects_answer: bool = False
     pinned_neighbor: str | None = None
     original: PendingFragment | None = None
     copies: dict[str, float] = field(default_factory=dict)

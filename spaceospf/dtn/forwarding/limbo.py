@@ -83,10 +83,15 @@ class Refusals:
         refusal.is_full = is_full
         return is_new
 
-    def chosen(self, destination: str, neighbor: str) -> None:
-        """Record that a bundle is routed to the neighbor. If that neighbor has refused one, this bundle is a probe."""
+    def chosen(self, destination: str, neighbor: str, is_in_contact: bool) -> None:
+        """Record that a bundle is routed to the neighbor. If that neighbor has refused one, this bundle is a probe.
+
+        A probe that must wait for a contact tells nothing about the neighbor's store, so routes that reach the
+        neighbor through other nodes may be used meanwhile.
+        """
         if refusal := self._by_destination.get(destination, {}).get(neighbor):
             refusal.probes += 1
+            refusal.is_full &= is_in_contact
             refusal.until = self._timers.now + self._retry.backoff_s(refusal.probes)
             self._log.count("bundle_probes")
 

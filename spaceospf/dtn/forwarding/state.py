@@ -99,7 +99,8 @@ class FragmentTable:
                 0.0 if fragment.keeps_original else candidate.confidence
             )
         self.selector.route_table.volumes.book(candidate.hops, fragment.metadata.priority, fragment.volume)
-        self.selector.refusals.chosen(fragment.destination, candidate.neighbor)
+        is_in_contact = candidate.hops[0].start <= self._timers.now
+        self.selector.refusals.chosen(fragment.destination, candidate.neighbor, is_in_contact)
         self.queues[candidate.neighbor].add(fragment)
 
     def reforward(self, fragment: PendingFragment, cause: str) -> None:
