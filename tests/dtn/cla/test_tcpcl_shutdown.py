@@ -56,8 +56,10 @@ def test_bundles_take_another_route_from_a_peer_that_refuses_sessions(shutdown):
     contacts = both_ways(1, 7, 0, 900) + both_ways(1, 2, 0, 900) + both_ways(2, 7, 500, 900)
     net = RefusingNet(header_v3(0x5) + shutdown, contacts, [peer(2, "tcp")])
     net.add(2, peer=[peer(7, "tcp")])
-    net.run_to(60)
-    assert net.disks[2].records and not net.disks[1].records
+    # Node 2 cannot know that our session is refused, so in between it sends the bundle back to try again.
+    for time in (3, 505):
+        net.run_to(time)
+        assert net.disks[2].records and not net.disks[1].records
 
 
 @pytest.mark.parametrize("shutdown", [NEVER, b"\x51\x81" + b"\xff" * 8 + b"\x7f"])
