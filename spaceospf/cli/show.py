@@ -48,6 +48,13 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
         ("for", lambda r: span(r["ends_in"] - r["starts_in"])),
         ("delay", lambda r: span(r["delay"])),
     ],
+    "antennas": [
+        "antenna",
+        "neighbor",
+        "start",
+        ("in", lambda r: span(r["starts_in"])),
+        ("for", lambda r: span(r["ends_in"] - r["starts_in"])),
+    ],
     "history": ["time", "neighbor", "interface", "state", "event", "reason"],
     "routes": [
         "prefix",
@@ -127,6 +134,7 @@ def show(
             "neighbors",
             "interfaces",
             "schedule",
+            "antennas",
             "history",
             "routes",
             "database",

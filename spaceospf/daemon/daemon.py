@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spaceospf.daemon import state
+from spaceospf.daemon.antenna_file import write_plan
 from spaceospf.daemon.bpa_driver import BpaDriver
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.bundle_api import COMMANDS, BundleApi
@@ -30,8 +31,10 @@ from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.rib.space import NextHop
 from spaceospf.node.show import views
+from spaceospf.node.show.links import antenna_rows
 from spaceospf.node.static_plan import StaticPlan, load_static_plan
 from spaceospf.orbit.earth import timescale
+from spaceospf.orbit.tracking import Track
 
 if TYPE_CHECKING:
     from spaceospf.daemon.netlink.fib import Fib
@@ -322,6 +325,8 @@ class Daemon:
         node = self.node
         if changes := node.route_changes():
             self._install_routes(changes)
+        if (tracks := node.antenna_plan_change()) is not None:
+            self.point_antennas(tracks)
         for name, destination, data in node.datagrams():
             if transport := self._interfaces.ports[name].transport:
                 transport.send(destination, data)
@@ -373,6 +378,14 @@ class Daemon:
 
     def write_log_entries(self, entries: Sequence[LogEntry]) -> None:
         self._node_log.write(entries)
+
+    def point_antennas(self, tracks: Sequence[Track]) -> None:
+        """Write the new antenna plan to `antenna_file`, if one is configured."""
+        if path := self.config.antenna_file:
+            try:
+                write_plan(Path(path), antenna_rows(self.node, tracks))
+            except OSError as error:
+                self.node.log.count_and_warn("antenna_file_errors", f"cannot write {path}: {error.strerror}")
 
     def _install_routes(self, routes: Mapping[str, NextHop | None]) -> None:
         if self._fib:

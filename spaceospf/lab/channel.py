@@ -18,11 +18,13 @@ from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.dtn.config import PORTS
 from spaceospf.formats.pcap import Capture
+from spaceospf.lab.antennas import PlanReader
 from spaceospf.lab.network import port_name
 from spaceospf.ospf.wire.packets import PROTOCOL
 from spaceospf.scenario.channel_model import ChannelModel, LinkDirection
 from spaceospf.scenario.model import Scenario
 
+_PLAN_POLL_S = 0.02
 _ETHERTYPE_IPV6 = 0x86DD
 _SOL_PACKET, _PACKET_STATISTICS, _PACKET_VNET_HDR = 263, 6, 15
 # A veth offloads checksums and segmentation. The virtio-net header, which has this length, carries the offload
@@ -62,7 +64,9 @@ class Channel:
         self._links: dict[str, _Links] = {}
 
         routers = {router.number: router for router in scenario.routers.values()}
-        directions = ChannelModel(scenario).link_directions
+        channel_model = ChannelModel(scenario)
+        directions = channel_model.link_directions
+        self._antenna_plans, self._plans_read_at = PlanReader(scenario, channel_model, veth_per_link), 0.0
         for direction in (direction for own in directions.values() for direction in own.values()):
             direction.arrival(clock.now())
         if veth_per_link:
@@ -102,6 +106,9 @@ class Channel:
                 else:
                     self._answer_supervisor()
             now = time.monotonic()
+            if self._antenna_plans.is_needed and now > self._plans_read_at + _PLAN_POLL_S:
+                self._plans_read_at = now
+                self._antenna_plans.catch_up()
             if in_flight and now - in_flight[0][0] > self._worst_lag_s:
                 self._worst_lag_s = now - in_flight[0][0]
             while in_flight and in_flight[0][0] <= now:

@@ -83,12 +83,19 @@ class Explainer:
             if fault.routers <= {a.number, b.number} and fault.at <= self._now < fault.until:
                 dead = [router.name for router in (a, b) if fault.routers == {router.number}]
                 return f"a fault in the scenario has {f'killed {dead[0]}' if dead else 'cut that link'}"
-        for link in self._scenario.links:
+        for link in self._channel_model.links:
             if {link.a.number, link.b.number} == {a.number, b.number}:
                 if link.planned:
                     return "the plan has no contact between them now"
                 line, _, _ = next(link.sightlines(self._now, self._now + 1, link.a.number != a.number))
-                return f"it is {line.obstacle(self._now) or 'just setting'}"
+                if obstacle := line.obstacle(self._now):
+                    return f"it is {obstacle}"
+                satellite = link.b if link.station is link.a else link.a
+                if link.station and not self._channel_model.is_pointed(
+                    link.station.number, satellite.number, self._now
+                ):
+                    return f"no antenna of {link.station.name} points at {satellite.name}"
+                return "it is being acquired" if link.acquisition_s else "it is just setting"
         return "the scenario has no link between them"
 
     def _why_no_route(self, here: RouterSpec, destination: RouterSpec) -> list[str]:

@@ -19,10 +19,12 @@ from spaceospf.daemon.control.server import ClientConnection
 from spaceospf.daemon.daemon import Daemon
 from spaceospf.daemon.netlink import fib, link_monitor  # noqa: F401  Imported before the fork, to share memory.
 from spaceospf.lab import linux
+from spaceospf.lab.antennas import report_plan
 from spaceospf.lab.network import FOLDER
 from spaceospf.model.events import LogEntry, NeighborStateChange
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.show import views
+from spaceospf.orbit.tracking import Track
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
 from spaceospf.scenario.proximity import Proximity, position, send_query
 
@@ -89,6 +91,9 @@ class LabDaemon(Daemon):
     def write_log_entries(self, entries: Sequence[LogEntry]) -> None:
         super().write_log_entries(entries)
         append_events(self._router, entries)
+
+    def point_antennas(self, tracks: Sequence[Track]) -> None:
+        report_plan(self._router.number, self.node.now, tracks, self._offset_s)
 
     async def handle(self, request: dict[str, Any], client: ClientConnection) -> object:
         match request:

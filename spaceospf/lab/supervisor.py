@@ -16,6 +16,7 @@ from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.formats.pcap import Capture
 from spaceospf.lab import network
+from spaceospf.lab.antennas import PlanReader
 from spaceospf.lab.channel import Channel
 from spaceospf.lab.client import USE_SIM
 from spaceospf.lab.control_server import ControlEndpoint, LabControlServer
@@ -111,6 +112,7 @@ class Supervisor:
     ) -> None:
         self._scenario, self._options, self._processes, self._command = scenario, options, processes, command
         self._channel_model = ChannelModel(scenario)
+        self._antenna_plans = PlanReader(scenario, self._channel_model, bool(options.stock))
         self._convergence = ConvergenceCheck(scenario, self._channel_model, processes)
         self._control_server = LabControlServer(
             endpoint, scenario, self._channel_model, self._convergence, processes
@@ -203,6 +205,7 @@ class Supervisor:
         channel = self._ask_channel(None)
         if channel["overflowed"]:
             self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
+        self._antenna_plans.catch_up()
         result = report(scenario, self._channel_model, self._converged_at, probes, self._totals)
         answers = [self._answers(index) for index in range(len(scenario.queries))]
         result |= query_report(scenario, answers, self._totals)
@@ -294,11 +297,13 @@ class Supervisor:
             elif select.select(
                 [self._control_server.listener], (), (), min(until, next_event_at, now + 1) - now
             )[0]:
+                self._antenna_plans.catch_up()
                 self._control_server.serve(self._clock)
             for router in self._processes.reap():
                 last = read_log(router).splitlines()[-1:]
                 self._progress(f"the daemon of {router.name} has ended: {''.join(last)}")
             self._trim_logs()
+        self._antenna_plans.catch_up()
 
     def _apply_node_event(self, at: float, router: RouterSpec) -> None:
         """Apply one of the scenario's events to a router: kill it, restart it, or change its trajectory."""

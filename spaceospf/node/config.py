@@ -19,14 +19,18 @@ from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.model.errors import InputError, error_context, suggest
 from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, check_name, dotted
 from spaceospf.model.time import Duration
+from spaceospf.orbit.tracking import HandoverPolicy
 from spaceospf.ospf.config import (
     MAX_GRACE_S,
+    Antennas,
     InterfaceConfig,
     KeyConfig,
     Name,
     RoutingConfig,
     Secret,
     TrajectoryConfig,
+    Uncertainty,
+    check_acquisition,
 )
 
 
@@ -54,6 +58,11 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     state_dir: FilePath | None = None
     do_not_advertise: bool = False
     trajectory: TrajectoryConfig | None = None
+    uncertainty_km: Uncertainty | None = None
+    acquisition: Duration = Duration(0)
+    antennas: Antennas | None = None
+    handover: HandoverPolicy = "longest"
+    antenna_file: FilePath | None = None
     routing: RoutingConfig = RoutingConfig()
     kernel: KernelConfig = KernelConfig()
     gateway: GatewayConfig = GatewayConfig()
@@ -70,6 +79,8 @@ class RouterConfig(Table, frozen=True, kw_only=True):
             raise BadKey("diffusion.base", "is reached by bundles; add a [dtn] table")
         if self.diffusion and self.dtn and not self.dtn.node.isdigit():
             raise BadKey("dtn.node", "is not a plain number, which [diffusion] needs; write one")
+        check_acquisition(self.acquisition)
+        self._check_antennas()
         names = Counter((interface.name, interface.area_id) for interface in self.interface)
         devices: dict[str, InterfaceConfig] = {}
         has_contacts = any(
@@ -109,6 +120,17 @@ class RouterConfig(Table, frozen=True, kw_only=True):
                     raise BadKey(where, "is on another interface of this space area already; remove one")
                 listed.add((area, neighbor.router_id))
 
+    def _check_antennas(self) -> None:
+        if self.antenna_file and not self.antennas:
+            raise BadKey("antenna_file", "holds the antenna plan; add `antennas`, or remove it")
+        if not self.antennas:
+            return
+        if not (self.trajectory and self.trajectory.site):
+            raise BadKey("antennas", "is for a ground station; give `trajectory.site`, or remove it")
+        if not any(neighbor.trajectory for interface in self.interface for neighbor in interface.neighbor):
+            hint = "give at least one [[interface.neighbor]] its `trajectory`"
+            raise BadKey("antennas", f"have no satellite to point at when the router starts; {hint}")
+
     @property
     def title(self) -> str:
         router = [f"router {dotted(self.router_id)}"] if self.router_id else []
@@ -126,7 +148,16 @@ def fixed_settings(config: RouterConfig) -> object:
         (replace(interface, cost=1, key=(), retransmit_interval=None), bool(interface.key))
         for interface in config.interface
     ]
-    changeable = {"address", "prefixes", "trajectory", "gateway", "grace_period", "interface", "dtn"}
+    changeable = {
+        "address",
+        "prefixes",
+        "trajectory",
+        "uncertainty_km",
+        "gateway",
+        "grace_period",
+        "interface",
+        "dtn",
+    }
     return (
         interfaces,
         bool(config.trajectory),

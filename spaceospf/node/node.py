@@ -23,6 +23,7 @@ from spaceospf.node.rib.space import NextHop, SpaceRib
 from spaceospf.node.rib.table import Rib
 from spaceospf.node.rib.topology import Topology
 from spaceospf.node.trajectory_source import TrajectorySource
+from spaceospf.orbit.tracking import Track
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.events import LinkChanged, LinkFailed, LsdbChanged, RoutingEvent
 from spaceospf.ospf.instance import OspfInstance
@@ -37,8 +38,9 @@ class Node:
 
     The driver reports each event by calling one method with the current time: `receive`, `receive_diffusion`,
     `handle_timer`, `interface_up`, `interface_down`, `retime`, or a command such as `reconfigure` or
-    `shut_down`. After each call it takes the output from `datagrams`, `route_changes` and `log_entries`, and
-    arranges to call `handle_timer` at `next_timer`. It also sends what `dtn` and `diffusion` have queued.
+    `shut_down`. After each call it takes the output from `datagrams`, `route_changes`, `antenna_plan_change` and
+    `log_entries`, and arranges to call `handle_timer` at `next_timer`. It also sends what `dtn` and `diffusion`
+    have queued.
 
     The driver may also use these attributes. It calls `set_time` before it calls `dtn`, `diffusion` or
     `queries`.
@@ -94,6 +96,10 @@ class Node:
             routing=config.routing,
             interfaces=config.interface,
             margins=Margins(config.routing.guard * margin_s, config.routing.settle * margin_s),
+            uncertainty_km=config.uncertainty_km,
+            acquisition_s=config.acquisition,
+            antennas=config.antennas,
+            handover=config.handover,
             bundle_agent=contact_plan.advertisement(config.dtn) if config.dtn else None,
             restart=restart,
             grace_period_s=config.grace_period,
@@ -211,6 +217,7 @@ class Node:
             config.interface,
             self._trajectory.use(moved.resolve()) if moved else None,
         )
+        self.ospf.set_uncertainty(config.uncertainty_km)
         self._select_routes(old.own_prefixes + config.own_prefixes)
         if self._redistributor:
             self._redistributor.config = config.gateway
@@ -263,6 +270,13 @@ class Node:
     def route_changes(self) -> dict[str, NextHop | None]:
         """Take the changes for the FIB: each prefix's new next hop, or None if it has lost its route."""
         return self.rib.take_changes()
+
+    def antenna_plan_change(self) -> list[Track] | None:
+        """Take the current and future tracks of a ground station's antennas, or None if they have not changed."""
+        if not ((plan := self.ospf.antennas) and plan.has_changed):
+            return None
+        plan.has_changed = False
+        return [track for track in plan.tracks if track.end > self.now]
 
     def log_entries(self) -> list[LogEntry]:
         return self.log.take_entries()

@@ -29,6 +29,8 @@ class LinkRule:
     polar_cutoff_deg: float | None = None
     max_range_km: float | None = None
     solar_exclusion_deg: float = DEFAULT_SOLAR_EXCLUSION_DEG
+    acquisition_s: float = 0.0
+    """The time from coming into view until the link carries frames. It does not change what is in view."""
 
 
 def is_near(a: Trajectory, b: Trajectory) -> bool:

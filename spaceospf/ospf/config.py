@@ -12,7 +12,9 @@ from spaceospf.model.ids import AreaId, Endpoint, LinkLocal, Prefix, RouterId, d
 from spaceospf.model.schedule import Quality, Window
 from spaceospf.model.time import LAST_INSTANT, Duration, Instant
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
+from spaceospf.orbit.tracking import MAX_ACQUISITION_S
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States, Trajectory
+from spaceospf.orbit.uncertainty import MAX_UNCERTAINTY_KM
 from spaceospf.ospf.wire import auth_trailer
 from spaceospf.routing.snapshot.llar_merge import Weights
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, LinkMetric, SnapshotPolicy, Snapshots
@@ -23,11 +25,18 @@ Exclusion = Annotated[float, Meta(ge=0, le=90)]
 Cutoff = Annotated[float, Meta(gt=0, le=90)]
 Weight = Annotated[float, Meta(ge=0, le=1e12)]
 Range = Annotated[float, Meta(gt=0, le=1e12)]
+Uncertainty = Annotated[float, Meta(ge=0, le=MAX_UNCERTAINTY_KM)]
+Antennas = Annotated[int, Meta(ge=1, le=1000)]
 
 DEFAULT_RATE_BPS = 10e6
 EARTH_AREA = AreaId.parse("1:3")
 MAX_HORIZON_S = 30 * 86400
 MAX_GRACE_S = 1800
+
+
+def check_acquisition(acquisition: Duration | None) -> None:
+    if acquisition is not None and acquisition > MAX_ACQUISITION_S:
+        raise BadKey("acquisition", 'is too long; write at most "1h"')
 
 
 class TrajectoryConfig(Table, frozen=True, kw_only=True):
@@ -102,7 +111,12 @@ class NeighborConfig(Attributes, frozen=True, kw_only=True):
     polar_cutoff_deg: Cutoff | None = None
     max_range_km: Range | None = None
     solar_exclusion_deg: Exclusion = DEFAULT_SOLAR_EXCLUSION_DEG
+    acquisition: Duration | None = None
+    uncertainty_km: Uncertainty = 0.0
     contact: tuple[ContactConfig, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_acquisition(self.acquisition)
 
 
 class Intervals(Table, frozen=True, kw_only=True):

@@ -52,6 +52,8 @@ def receive(
     interface.keychain.accept(sequence)  # Even a Hello from out of view gives us a trajectory.
     if lls:
         yield from _read_lls(ospf, neighbor, lls)
+        if neighbor.link and ospf.id in lls.polled:
+            yield from scheduled_link.end_outdated_outage(ospf, neighbor.link)
         if neighbor.link and not neighbor.link.is_expected:
             why = scheduled_link.why_unexpected(ospf, neighbor.link)
             ospf.log.drop("out_of_view", f"a Hello from {neighbor}: {why}", quiet=True)

@@ -40,6 +40,8 @@ from spaceospf.ospf.events import (
 from spaceospf.ospf.fsm import AWAKE
 from spaceospf.ospf.space import (
     am_lsa,
+    antennas,
+    orbit_error,
     prefix_lsa,
     router_lsa,
     scheduled_link,
@@ -53,7 +55,7 @@ from spaceospf.ospf.state.timers import TimerFactory, TimerKind
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.lsa import GRACE, SPACE_ROUTER
 from spaceospf.ospf.wire.lsa_area import MembershipLsa
-from spaceospf.ospf.wire.lsa_space import Coordinates
+from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceRouterLsa
 
 _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.HELLO: hello.send,
@@ -78,6 +80,8 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.CONTACT_WINDOW: scheduled_link.check_window,
     TimerKind.LINK_RENEWAL: scheduled_link.renew_if_due,
     TimerKind.LINK_PREDICTION: scheduled_link.restart_prediction,
+    TimerKind.ANTENNA_PLAN: antennas.replan,
+    TimerKind.UNCERTAINTY_REVIEW: orbit_error.review,
     TimerKind.COORDINATE_REQUEST: space_routers.send_requests,
     TimerKind.RESTART_CHECK: graceful_restart.check_progress,
     TimerKind.RESUME_ORIGINATION: graceful_restart.resume_origination,
@@ -105,6 +109,7 @@ class OspfInstance(InstanceState):
         super().__init__(TimerFactory(timers, self._timer_expired), log, cache, settings)
         self._notify = notify
         self._check_orbital_elements(settings.trajectory)
+        orbit_error.review(self)
 
     # Events
 
@@ -141,6 +146,10 @@ class OspfInstance(InstanceState):
             describes_link_to_us = header.type == SPACE_ROUTER and header.id == self.id
             if describes_link_to_us and (link := interface.area.links().get(header.router)):
                 self.run(scheduled_link.read_reverse_lsa(self, link, entry))
+            elif isinstance(entry.content, SpaceRouterLsa) and (
+                link := interface.area.links().get(header.router)
+            ):
+                orbit_error.read_lsa(self, link, entry.content)
             elif isinstance(entry.content, MembershipLsa):
                 self.run(am_lsa.receive(self, header.router, entry.content))
 
@@ -296,11 +305,17 @@ class OspfInstance(InstanceState):
         self.coordinates = Coordinates.of(trajectory, self.timers.now)
         self.log.info("our trajectory has changed")
         self._check_orbital_elements(trajectory)
+        self.orbit_error.observed_km = 0.0
+        orbit_error.review(self)
         self.advertise()
         for link in self.links():
             link.prediction_task.start(self.timers.now)
         for interface in self.interfaces:
             interface.hello.send_soon()
+
+    def set_uncertainty(self, uncertainty_km: float | None) -> None:
+        self.orbit_error.configured_km = uncertainty_km
+        orbit_error.review(self)
 
     def plan_outage(self, links: Sequence[ScheduledLink], outage: Window | None) -> None:
         """Add an outage to these links. None cancels all of their planned outages."""

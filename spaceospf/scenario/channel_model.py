@@ -1,6 +1,7 @@
 """The channel model: when each link is really up, and its delay. The simulator and the lab both use it.
 
-It follows the scenario, including faults and maneuvers, and does not depend on what the routers predict.
+It follows the true orbits and the scenario's faults and maneuvers, and does not depend on what the routers predict.
+The routers decide only where a ground station's antennas point.
 """
 
 import math
@@ -11,9 +12,11 @@ from operator import itemgetter
 
 from spaceospf.model.contact import Contact
 from spaceospf.model.schedule import Window, gaps, merge, overlap, window_after
+from spaceospf.orbit.tracking import Track, after_acquisition
 from spaceospf.routing.snapshot.components import components
+from spaceospf.scenario.margins import predicted_tracks, true_links
 from spaceospf.scenario.model import Fault, Link, Scenario
-from spaceospf.scenario.visibility import link_windows
+from spaceospf.scenario.visibility import both_ways
 
 _CHUNK_S = 3600.0
 _OVERSHOOT_S = 60.0
@@ -40,6 +43,7 @@ class LinkDirection:
         # Links recompute their geometry at different times. Otherwise the channel would stall once an hour.
         self._phase = (link.a.number * 37 + link.b.number * 101) * 0.6180339887 % 1 * _CHUNK_S
         self._chunk: Window = (0.0, 0.0)
+        self._pointed: tuple[Window, ...] | None = () if link.station else None
         self._pieces: list[_Piece] = []
         self._piece: _Piece = (0.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -56,15 +60,26 @@ class LinkDirection:
         self.arrival(time)
         return self._piece[1] if self._piece[4] == -math.inf else time
 
+    def point_antenna(self, windows: tuple[Window, ...]) -> None:
+        """Set the windows in which an antenna points along this link."""
+        if windows != self._pointed:
+            self._pointed, self._chunk, self._piece = windows, (0.0, 0.0), (0.0, 0.0, 0.0, 0.0, 0.0)
+
+    def acquired(self, in_view: tuple[Window, ...]) -> tuple[Window, ...]:
+        """Return the parts of these windows in which an antenna points along the link and has acquired it."""
+        if self._pointed is not None:
+            in_view = overlap(in_view, self._pointed)
+        return after_acquisition(in_view, self._link.acquisition_s)
+
     def in_view(self, start: float, end: float) -> tuple[Window, ...]:
         """Return the windows in which the link would be up if there were no faults."""
         if self._planned:
             return overlap(self._planned.windows, [(start, end)])
-        return merge(
-            w
-            for line, first, last in self._link.sightlines(start, end, self._backward)
-            for w in line.windows(first, last)
-        )
+        since = start - self._link.acquisition_s
+        if self._pointed is not None and not overlap(self._pointed, [(since, end)]):
+            return ()
+        lines = self._link.sightlines(since, end, self._backward)
+        return self.acquired(merge(w for line, first, last in lines for w in line.windows(first, last)))
 
     def _seek(self, time: float) -> _Piece:
         if not self._chunk[0] <= time < self._chunk[1]:
@@ -112,13 +127,18 @@ class ChannelModel:
     link, the windows in which it has no fault and its two ends share an area.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        self._scenario, self.links = scenario, true_links(scenario, seed)
+        self._antennas = {spec.number: spec.antennas for spec in scenario.routers.values() if spec.antennas}
+        self._pointing: dict[int, list[tuple[float, float, int]]] = {}
+        self._first_pointed: dict[int, float] = {}
+        self.version = 0
+        """It changes whenever an antenna plan does."""
         self.link_directions: dict[int, dict[int, LinkDirection]] = {
             spec.number: {} for spec in scenario.routers.values()
         }
         self.working: dict[tuple[int, int], tuple[Window, ...]] = {}
-        for link in scenario.links:
+        for link in self.links:
             a, b = link.a.number, link.b.number
             faults = [fault for fault in scenario.faults if fault.routers <= {a, b}]
             self.working[a, b] = working = overlap(_fault_free(faults), merge(sorted(link.areas.values())))
@@ -130,6 +150,54 @@ class ChannelModel:
                 else LinkDirection(link, True, working, reverse)
             )
 
+    def point_antennas(
+        self, station: int, now: float, tracks: Iterable[Track], clock_offset_s: float = 0.0
+    ) -> None:
+        """Replace a ground station's antenna plan from `now` on. The times are by the station's own clock.
+
+        The past cannot be changed, and a track for which no antenna is free is ignored.
+        """
+        now -= clock_offset_s
+        before = self._pointing.get(station, [])
+        pointing = [(start, min(end, now), satellite) for start, end, satellite in before if start < now]
+        busy_until: list[float] = []
+        for start, end, satellite, *_ in sorted(tracks):
+            start, end = max(now, start - clock_offset_s), end - clock_offset_s
+            busy_until = [time for time in busy_until if time > start]
+            if start < end and len(busy_until) < self._antennas[station]:
+                busy_until.append(end)
+                pointing.append((start, end, satellite))
+        self._pointing[station] = pointing
+        self._first_pointed.setdefault(station, now)
+        self.version += 1
+        by_satellite: dict[int, list[Window]] = {satellite: [] for _, _, satellite in before}
+        for start, end, satellite in pointing:
+            by_satellite.setdefault(satellite, []).append((start, end))
+        for satellite, windows in by_satellite.items():
+            for sender, receiver in ((station, satellite), (satellite, station)):
+                self.link_directions[sender][receiver].point_antenna(merge(sorted(windows)))
+
+    def follow_predicted_plans(self, until: float) -> None:
+        """Point the antennas as our routers would, for routers that cannot plan them."""
+        for station, tracks in predicted_tracks(self._scenario, self._scenario.start, until).items():
+            self.point_antennas(station, self._scenario.start, tracks)
+
+    def is_pointed(self, station: int, satellite: int, time: float) -> bool:
+        return any(
+            start <= time < end and each == satellite for start, end, each in self._pointing.get(station, ())
+        )
+
+    def first_links(self, now: float) -> list[tuple[int, int]]:
+        """Return the links that the antennas took when they first pointed, and that they still follow."""
+        return [
+            (min(station, satellite), max(station, satellite))
+            for station, first in self._first_pointed.items()
+            for satellite in {
+                satellite for start, _, satellite in self._pointing[station] if start <= first + 1e-3
+            }
+            if self.is_pointed(station, satellite, now)
+        ]
+
     def contacts(self, start: float, end: float) -> Iterator[Contact]:
         """Yield the contacts of every link in both directions, by router number, with the delay at each start."""
         for pair, working in self.working.items():
@@ -140,9 +208,13 @@ class ChannelModel:
                         yield Contact(str(a), str(b), first, last, arrival - first, 1.0)
 
     def history(self, start: float, end: float) -> "History":
-        up, handover_times, links = {}, [], self._scenario.links
-        for link, windows in zip(links, link_windows(links, start, end), strict=True):
+        up, handover_times = {}, []
+        since = start - max((link.acquisition_s for link in self.links), default=0.0)
+        for link, (forward, back) in zip(self.links, both_ways(self.links, since, end), strict=True):
             a, b = link.a.number, link.b.number
+            windows = overlap(self.link_directions[a][b].acquired(forward), [(start, end)]) if forward else ()
+            if back is not forward:
+                windows = overlap(windows, self.link_directions[b][a].acquired(back))
             up[a, b] = overlap(windows, self.working[a, b])
             handover_times += [
                 set_time

@@ -101,6 +101,9 @@ class Configs:
             address=Address(spec.address),
             trajectory=TrajectoryConfig.of(trajectory) if trajectory else None,
             do_not_advertise=spec.do_not_advertise,
+            uncertainty_km=spec.uncertainty_km,
+            antennas=spec.antennas if any(link.station for link in links) else None,
+            handover=spec.handover,
             routing=self._scenario.routing,
             interface=(interfaces if links else ()) + (_TO_COLONY,) * (spec.number in self._gateways),
             dtn=_dtn(spec, self._scenario.dtn) if self._scenario.dtn else None,
@@ -150,7 +153,7 @@ def _neighbor(spec: RouterSpec, link: Link, time: float) -> NeighborConfig:
         for schedule, from_a in zip(link.planned or (), (True, False), strict=False)
         for start, end, delay, quality in schedule.segments
     )
-    far_trajectory = other.trajectory(time) if link.is_directed else None
+    far_trajectory = other.trajectory(time) if link.is_directed or (spec.antennas and link.station) else None
     return NeighborConfig(
         router_id=RouterId(other.number),
         name=other.name,
@@ -160,6 +163,8 @@ def _neighbor(spec: RouterSpec, link: Link, time: float) -> NeighborConfig:
         polar_cutoff_deg=link.rule.polar_cutoff_deg,
         max_range_km=link.rule.max_range_km,
         solar_exclusion_deg=link.rule.solar_exclusion_deg,
+        acquisition=Duration(link.acquisition_s),
+        uncertainty_km=other.uncertainty_km,
         **link.qualities[not is_a]._asdict(),
         contact=contacts,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
+from spaceospf.model.schedule import window_after
 from spaceospf.routing.snapshot.components import components
 from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import Scenario
@@ -28,6 +29,7 @@ class Convergence:
         self._specs = {spec.number: spec for spec in scenario.routers.values()}
         self._links = {(link.a.number, link.b.number): link for link in scenario.links}
         self._history, self._history_until = History({}, []), scenario.start
+        self._history_version = 0
 
     def shortfalls(
         self, statuses: Mapping[int, Mapping[str, Any]], now: float, may_split: bool = False
@@ -101,10 +103,16 @@ class Convergence:
 
     def _stable_links(self, now: float) -> list[tuple[int, int]]:
         """Return the links that have been up for the last `_STABLE_S` seconds, or since the start."""
-        if now >= self._history_until:
-            self._history_until = now + _SPAN_S
+        if now >= self._history_until or self._history_version != self._channel_model.version:
+            self._history_until, self._history_version = now + _SPAN_S, self._channel_model.version
             self._history = self._channel_model.history(self._since(now), self._history_until)
-        return self._history.links_up(self._since(now), now)
+        stable = self._history.links_up(self._since(now), now)
+        # A ground station's first links cannot be up from the start, because they must be acquired first.
+        for pair in self._channel_model.first_links(now):
+            is_starting = now < self._scenario.start + self._links[pair].acquisition_s + _STABLE_S
+            if is_starting and pair not in stable and window_after(self._history.up[pair], now):
+                stable.append(pair)
+        return stable
 
     def _unresponsive(self, answering: Container[int], now: float) -> list[str]:
         living = (m for m in self._scenario.routers.values() if self._scenario.is_alive(m, now))

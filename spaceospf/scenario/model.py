@@ -11,6 +11,7 @@ from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.schedule import Quality, Schedule, Window, overlap
 from spaceospf.orbit.rays import LinkRule, is_near
 from spaceospf.orbit.shells import Shell
+from spaceospf.orbit.tracking import HandoverPolicy, needs_antenna
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
@@ -37,6 +38,9 @@ class RouterSpec:
     `trajectories` holds each trajectory with the time from which it applies. It is empty for a router that
     appears only in a contact plan. If `range_area` is set, the router is advertised outside that area only by
     the area's address ranges. `found` is shared by the satellites of a file in which shells were looked for.
+
+    The trajectories are the published ones. The true position is up to `orbit_error_km` from them, and the router
+    is told that it is up to `uncertainty_km`.
     """
 
     name: str
@@ -46,6 +50,10 @@ class RouterSpec:
     do_not_advertise: bool = False
     range_area: int | None = None
     found: FoundShells | None = field(default=None, compare=False, repr=False)
+    orbit_error_km: float = 0.0
+    uncertainty_km: float = 0.0
+    antennas: int | None = None
+    handover: HandoverPolicy = "longest"
 
     @property
     def is_spare(self) -> bool:
@@ -89,6 +97,28 @@ class Link:
         return not self.planned and all(
             is_near(a, b) for _, a in self.a.trajectories for _, b in self.b.trajectories
         )
+
+    @property
+    def acquisition_s(self) -> float:
+        return 0.0 if self.planned else self.rule.acquisition_s
+
+    @property
+    def has_margins(self) -> bool:
+        return not self.planned and bool(
+            self.rule.acquisition_s or self.a.uncertainty_km or self.b.uncertainty_km
+        )
+
+    @property
+    def station(self) -> RouterSpec | None:
+        """The end that must give the link one of a limited number of antennas, if there is one."""
+        for near, far in ((self.a, self.b), (self.b, self.a)):
+            if (
+                near.antennas
+                and not self.planned
+                and needs_antenna(near.trajectories[0][1], far.trajectories[0][1])
+            ):
+                return near
+        return None
 
     @property
     def is_directed(self) -> bool:

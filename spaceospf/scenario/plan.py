@@ -5,14 +5,16 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
 from itertools import repeat
+from operator import attrgetter
 
 import numpy as np
 
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.gc_pause import gc_paused
-from spaceospf.model.schedule import Quality
+from spaceospf.model.schedule import Quality, overlap
 from spaceospf.orbit.bulk.samples import expand_ranges
 from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
+from spaceospf.scenario.margins import usable_windows
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.visibility import sightlines
 
@@ -34,8 +36,26 @@ def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> Cont
         if c.start < duration_s
     ]
     with gc_paused():
-        contacts += _predict(scenario, predictor)
+        contacts += _usable_parts(scenario, _predict(scenario, predictor))
         return ContactPlan(tuple(contacts), origin, tuple(scenario.routers))
+
+
+def _usable_parts(scenario: Scenario, contacts: list[Contact]) -> list[Contact]:
+    """Cut contacts to the windows that the routers plan to use, given acquisition, uncertainty and antennas."""
+    if not (usable := usable_windows(scenario, scenario.start, scenario.end)):
+        return contacts
+    routers, origin, parts = scenario.routers, scenario.start, []
+    relative = {
+        pair: [(round(start - origin, 3), round(end - origin, 3)) for start, end in windows]
+        for pair, windows in usable.items()
+    }
+    for c in contacts:
+        windows = relative.get((routers[c.source].number, routers[c.destination].number))
+        if windows is None:
+            parts.append(c)
+        else:
+            parts += (replace(c, start=start, end=end) for start, end in overlap([(c.start, c.end)], windows))
+    return sorted(parts, key=attrgetter("start"))
 
 
 def _predict(scenario: Scenario, predictor: Predictor | None) -> list[Contact]:

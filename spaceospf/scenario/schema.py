@@ -13,9 +13,21 @@ from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.bodies import BodyName
 from spaceospf.orbit.rays import DEFAULT_SOLAR_EXCLUSION_DEG
+from spaceospf.orbit.tracking import HandoverPolicy
 from spaceospf.orbit.trajectory import Angle, Elevation, Inclination, Kepler, Latitude, SiteAltitude
 from spaceospf.orbit.walker import Walker
-from spaceospf.ospf.config import Attributes, Cutoff, Exclusion, Intervals, Name, Range, RoutingConfig
+from spaceospf.ospf.config import (
+    Antennas,
+    Attributes,
+    Cutoff,
+    Exclusion,
+    Intervals,
+    Name,
+    Range,
+    RoutingConfig,
+    Uncertainty,
+    check_acquisition,
+)
 
 NodeName = Name | int
 RouterProgram = Literal["bird", "frr"]
@@ -43,8 +55,12 @@ class ConstellationTable(Attributes, frozen=True, kw_only=True):
     polar_cutoff_deg: Cutoff = 70.0
     max_range_km: Range | None = None
     planes_per_area: Annotated[int, Meta(ge=1, le=200)] | None = None
+    acquisition: Duration = Duration(0)
+    orbit_error_km: Uncertainty = 0.0
+    uncertainty_km: Uncertainty | None = None
 
     def __post_init__(self) -> None:
+        check_acquisition(self.acquisition)
         if self.planes_per_area and self.crosslinks != "grid":
             raise BadKey(
                 "planes_per_area",
@@ -66,6 +82,8 @@ class SatelliteTable(Table, frozen=True, kw_only=True):
     kepler: Kepler | None = None
     tle: tuple[str, str] | None = None
     oem: FilePath | None = None
+    orbit_error_km: Uncertainty = 0.0
+    uncertainty_km: Uncertainty | None = None
 
     def __post_init__(self) -> None:
         if [self.kepler, self.tle, self.oem].count(None) != 2:
@@ -85,8 +103,12 @@ class SiteTable(Attributes, frozen=True, kw_only=True):
     altitude_km: SiteAltitude = 0.0
     min_elevation_deg: Elevation = 10.0
     max_range_km: Range | None = None
+    acquisition: Duration = Duration(0)
+    antennas: Antennas | None = None
+    handover: HandoverPolicy = "longest"
 
     def __post_init__(self) -> None:
+        check_acquisition(self.acquisition)
         for key in ("name", "lat_deg", "lon_deg"):
             if self.file and getattr(self, key) is not None:
                 raise BadKey(key, "comes from each row of `file`; remove one of the two")
@@ -143,6 +165,10 @@ class LinkTable(Attributes, frozen=True, kw_only=True):
     back: Attributes | None = None
     solar_exclusion_deg: Exclusion = DEFAULT_SOLAR_EXCLUSION_DEG
     max_range_km: Range | None = None
+    acquisition: Duration = Duration(0)
+
+    def __post_init__(self) -> None:
+        check_acquisition(self.acquisition)
 
 
 class FlowTable(Table, frozen=True, kw_only=True):

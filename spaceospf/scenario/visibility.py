@@ -17,21 +17,43 @@ from spaceospf.scenario.model import Link
 
 
 def link_windows(links: Sequence[Link], start: float, end: float) -> list[tuple[Window, ...]]:
-    """Return, for each link, the windows in which both directions would be up if there were no faults."""
+    """Return, for each link, the windows in which both directions are in view or are planned."""
+    return [
+        forward if forward is back else overlap(forward, back)
+        for forward, back in both_ways(links, start, end)
+    ]
+
+
+def direction_windows(
+    links: Sequence[Link], start: float, end: float
+) -> dict[tuple[int, int], tuple[Window, ...]]:
+    """Return the windows of each direction, by the numbers of its sender and its receiver."""
+    windows = {}
+    for link, (forward, back) in zip(links, both_ways(links, start, end), strict=True):
+        windows[link.a.number, link.b.number], windows[link.b.number, link.a.number] = forward, back
+    return windows
+
+
+def both_ways(
+    links: Sequence[Link], start: float, end: float
+) -> list[tuple[tuple[Window, ...], tuple[Window, ...]]]:
+    """Return, for each link, its windows from a to b and from b to a. They are one object if it is symmetric."""
     groups, asymmetric = sightlines(links, start, end)
     spans, directions = Spans.join([group.windows() for group in groups]), defaultdict(list)
     for direction, rise_time, set_time in zip(
         spans.line.tolist(), spans.start.tolist(), spans.end.tolist(), strict=True
     ):
         directions[direction].append((rise_time, set_time))
-    windows: list[tuple[Window, ...]] = [()] * len(links)
+    windows: list[tuple[tuple[Window, ...], tuple[Window, ...]]] = [((), ())] * len(links)
     for index in {direction // 2 for direction in directions}:
-        windows[index] = merge(sorted(directions[2 * index]))
+        forward = merge(sorted(directions[2 * index]))
+        windows[index] = forward, forward
     for index in asymmetric.tolist():
         if planned := links[index].planned:
-            windows[index] = overlap(overlap(planned[0].windows, [(start, end)]), planned[1].windows)
+            forward, back = (overlap(schedule.windows, [(start, end)]) for schedule in planned)
+            windows[index] = forward, back
         else:
-            windows[index] = overlap(windows[index], merge(sorted(directions[2 * index + 1])))
+            windows[index] = windows[index][0], merge(sorted(directions[2 * index + 1]))
     return windows
 
 

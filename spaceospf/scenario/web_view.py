@@ -9,9 +9,10 @@ import numpy as np
 
 from spaceospf.model.areas import is_below, label
 from spaceospf.model.events import LogEntry, NeighborStateChange
-from spaceospf.model.schedule import Schedule, Segment, Window, gaps
+from spaceospf.model.schedule import Schedule, Segment, Window, gaps, overlap
 from spaceospf.node.show.web import NetworkView, RouterView
 from spaceospf.scenario.channel_model import ChannelModel
+from spaceospf.scenario.margins import usable_windows
 from spaceospf.scenario.model import Link, RouterSpec, Scenario
 from spaceospf.scenario.report import Probes
 
@@ -19,15 +20,17 @@ _BINS = 240
 
 
 def scenario_view(scenario: Scenario, span: Window) -> dict[str, Any]:
-    """Return the network during `span`, as the page draws it. A link is left out while a fault cuts it."""
-    working = ChannelModel(scenario).working
+    """Return the network during `span`, as the page draws it. A link appears while it is planned and has no fault."""
+    working, usable = ChannelModel(scenario).working, usable_windows(scenario, *span)
     segments: dict[tuple[int, int], Sequence[Segment]] = {}
     for link in scenario.links:
         a, b = link.a.number, link.b.number
-        outages = gaps(working[a, b])
+        outages, back_outages = (
+            gaps(overlap(working[a, b], usable.get(pair, working[a, b]))) for pair in ((a, b), (b, a))
+        )
         segments[a, b] = forward = _schedule(link, False, span).without(outages).segments
         segments[b, a] = (
-            forward if link.is_symmetric else _schedule(link, True, span).without(outages).segments
+            forward if link.is_symmetric else _schedule(link, True, span).without(back_outages).segments
         )
     routers = {
         m.number: RouterView(m.name, m.trajectories, _downtimes(scenario, m))

@@ -19,6 +19,7 @@ from spaceospf.model.events import LogEntry
 from spaceospf.model.size import Size
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
+from spaceospf.orbit.tracking import Track
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.configs import INTERFACE, MTU, Configs
@@ -62,7 +63,7 @@ class SimNetwork:
         self._streams, self._seed, self._cache = streams, seed, cache
         self._capture, self._on_log, self._static_plan = capture, on_log, static_plan
         self.random, self._proximity_random = random.Random(seed), random.Random(seed)
-        self.channel_model, self._configs = ChannelModel(scenario), Configs(scenario)
+        self.channel_model, self._configs = ChannelModel(scenario, seed), Configs(scenario)
         self._ranges = scenario.ranges()
         self.impairment: FrameImpairment | None = None
         self.fault_counts: Counter[str] = Counter()
@@ -183,6 +184,8 @@ class SimNetwork:
             self._flush_agent(sim_node, agent)
         if node.diffusion and node.diffusion.has_datagrams:
             self._send_diffusion(sim_node.spec, node.diffusion)
+        if sim_node.spec.antennas and (tracks := node.antenna_plan_change()) is not None:
+            self._point_antennas(sim_node, node.now, tracks)
         for _, destination, data in node.datagrams():
             self._send_ospf(sim_node, destination, data)
         for prefix, hop in node.route_changes().items():
@@ -200,6 +203,11 @@ class SimNetwork:
             sim_node.timer_generation += 1
             timer = (sim_node, sim_node.timer_generation)
             heappush(events.heap, (due, next(events.serial), self._handle_timer, timer))
+
+    def _point_antennas(self, station: SimNode, node_time: float, tracks: list[Track]) -> None:
+        self.channel_model.point_antennas(station.spec.number, node_time, tracks, station.offset_s)
+        for sim_node in (station, *(far for _, far in station.link_directions.values())):
+            sim_node.active_hops_until = -math.inf
 
     def _flush_agent(self, sim_node: SimNode, agent: BundleProtocolAgent) -> None:
         """Complete the BPA's disk writes, and send the datagrams of its convergence-layer adapters."""

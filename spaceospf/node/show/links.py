@@ -1,11 +1,13 @@
 """The `show` views of neighbors, interfaces and links. Times are in seconds from now, unless they are dates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
 from spaceospf.model.time import format_instant
 from spaceospf.node.node import Node
+from spaceospf.orbit.tracking import Track
 from spaceospf.ospf.fsm import AWAKE, NeighborState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor
 
@@ -89,6 +91,29 @@ def schedule(node: Node) -> list[Row]:
         if end > now
     ]
     return sorted(rows, key=lambda row: (row["starts_in"], row["ends_in"]))
+
+
+def antennas(node: Node) -> list[Row]:
+    """List the current and planned tracks of a ground station's antennas."""
+    return antenna_rows(node, node.ospf.antennas.tracks if node.ospf.antennas else ())
+
+
+def antenna_rows(node: Node, tracks: Sequence[Track]) -> list[Row]:
+    names = {link.neighbor.id: str(link.neighbor) for link in node.ospf.links()}
+    return [
+        {
+            "antenna": track.antenna + 1,
+            "neighbor": names.get(track.satellite, dotted(track.satellite)),
+            "router_id": dotted(track.satellite),
+            "start": format_instant(track.start),
+            "acquired": format_instant(track.acquired),
+            "end": format_instant(track.end),
+            "starts_in": round(max(0.0, track.start - node.now), 3),
+            "ends_in": round(track.end - node.now, 3),
+        }
+        for track in tracks
+        if track.end > node.now
+    ]
 
 
 def history(node: Node) -> list[Row]:

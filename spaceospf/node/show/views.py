@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from spaceospf.dtn import show as dtn_views
 from spaceospf.node.node import Node
-from spaceospf.node.show.links import Row, history, interfaces, neighbors, schedule
+from spaceospf.node.show.links import Row, antennas, history, interfaces, neighbors, schedule
 from spaceospf.node.show.lsdb import areas, database, routers
 from spaceospf.node.show.routes import routes
 from spaceospf.ospf.state.interfaces import Area
@@ -74,6 +74,7 @@ VIEWS: dict[str, Callable[[Node], list[Row]]] = {
         neighbors,
         interfaces,
         schedule,
+        antennas,
         history,
         routes,
         database,

@@ -4,7 +4,10 @@ Routers learn each other's trajectories, and predict the contact windows of each
 advertises the windows in a Space Router LSA (SR-LSA), so a link that comes up or goes down as predicted causes no
 flooding. Between two windows the neighbor is in the state Sleeping.
 
-scheduled_link.py    prediction, sleeping and waking, and the SR-LSA of each link (II.C.1, II.F, II.G.1)
+scheduled_link.py    sleeping and waking, and the SR-LSA of each link (II.C.1, II.G.1)
+prediction.py        the contact windows of a link, with their margins (II.F)
+orbit_error.py       our uncertainty, and the detection of stale orbital elements
+antennas.py          a ground station's choice of the passes that it tracks
 stalled_exchange.py  recognizing a database exchange that does not end
 router_lsa.py        the SR-LSA that describes the router itself
 space_routers.py     the Space Routers list, and Coordinate Request and Definition packets (II.D.1, II.E)

@@ -15,8 +15,15 @@ def originate(ospf: InstanceState, area: SpaceArea) -> None:
     # It must stay valid for longer than the SR-LSAs of the links, which are renewed at other times.
     valid_until = area.router_lsa_issued + 2 * ospf.horizon_s
     prefixes = tuple(ospf.prefix_entries())
+    uncertainty_km = ospf.orbit_error.uncertainty_km if ospf.coordinates else None
     body = SpaceRouterLsa(
-        valid_until, ospf.name, ospf.coordinates, prefixes, ospf.do_not_advertise, ospf.bundle_agent
+        valid_until,
+        ospf.name,
+        ospf.coordinates,
+        prefixes,
+        ospf.do_not_advertise,
+        ospf.bundle_agent,
+        uncertainty_km,
     )
     area.database.originator.originate(SPACE_ROUTER, 0, body.encode())
     am_lsa.originate(ospf, valid_until)

@@ -6,14 +6,11 @@ only when its validity runs low, when a trajectory changes, or when the link fai
 
 import math
 
-from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, merge, overlap, window_after
+from spaceospf.model.schedule import Schedule, Window, merge, window_after
 from spaceospf.model.time import format_duration
-from spaceospf.orbit.rays import LinkRule
-from spaceospf.orbit.trajectory import best_known
-from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.events import Events, LinkChanged, LinkFailed, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, TWO_WAY, NeighborEvent, NeighborState
-from spaceospf.ospf.space import stalled_exchange
+from spaceospf.ospf.space import orbit_error, prediction, stalled_exchange
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import LinkStatus, ScheduledLink
 from spaceospf.ospf.state.lsdb import LsdbEntry
@@ -34,7 +31,7 @@ def restart_prediction(ospf: InstanceState, link: ScheduledLink) -> Events:
         _advertise_from_now(ospf, link)
         if not link.tx_schedule.segments:
             link.status = LinkStatus.UNCONFIRMED
-    yield from _predict(ospf, link)
+    yield from prediction.predict(ospf, link)
     link.awaited_since = ospf.timers.now
     yield from check_window(ospf, link)
     advertise(ospf, link)
@@ -43,7 +40,7 @@ def restart_prediction(ospf: InstanceState, link: ScheduledLink) -> Events:
 def renew(ospf: InstanceState, link: ScheduledLink) -> Events:
     """Predict and advertise the link again, from the present to the horizon."""
     link.advertise_from = min(link.advertise_from, ospf.timers.now)
-    yield from _predict(ospf, link)
+    yield from prediction.predict(ospf, link)
     yield from check_window(ospf, link)
     advertise(ospf, link)
 
@@ -65,11 +62,36 @@ def plan_outage(ospf: InstanceState, link: ScheduledLink, outage: Window | None)
     yield from renew(ospf, link)
 
 
+def follow_antenna_plan(ospf: InstanceState, link: ScheduledLink, tracked: tuple[Window, ...]) -> Events:
+    link.tracked_windows, link.awaits_antenna_plan = tracked, False
+    yield from prediction.apply_limits(ospf, link)
+    yield from check_window(ospf, link)
+    advertise(ospf, link)
+
+
 def read_reverse_lsa(ospf: InstanceState, link: ScheduledLink, entry: LsdbEntry) -> Events:
-    """Apply the outages that the neighbor announces in its SR-LSA for the link to us."""
-    outages = entry.content.outages if isinstance(entry.content, SpaceLinkLsa) else ()
-    if outages != link.remote_outages:
-        link.remote_outages = outages
+    """Apply the outages and the acquisition time in the neighbor's SR-LSA for the link to us."""
+    lsa = entry.content if isinstance(entry.content, SpaceLinkLsa) else SpaceLinkLsa(0.0)
+    before = link.remote_outages, link.acquisition_s
+    link.remote_outages, link.remote_acquisition_s = lsa.outages, lsa.acquisition_s
+    if (link.remote_outages, link.acquisition_s) == before:
+        return
+    if link.status is LinkStatus.WITHDRAWN and any(a <= link.timed_out_at < b for a, b in lsa.outages):
+        # The link did not fail. We had not yet learned that the neighbor would leave that pass unused.
+        link.status, link.timed_out_at = LinkStatus.UNCONFIRMED, -math.inf
+    yield from renew(ospf, link)
+
+
+def end_outdated_outage(ospf: InstanceState, link: ScheduledLink) -> Events:
+    """Handle a poll from the neighbor. If it comes during an outage that it announced, its plan has changed.
+
+    A ground station that has lost its only link cannot flood its new antenna plan until it has another link.
+    """
+    now, guard_s = ospf.timers.now, ospf.margins.guard_s
+    outage = window_after(link.remote_outages, now)
+    if outage and outage[0] + guard_s < now < outage[1] - guard_s:
+        shortened = (outage[0], now - now % ospf.margins.grain_s)
+        link.remote_outages = tuple(shortened if each == outage else each for each in link.remote_outages)
         yield from renew(ospf, link)
 
 
@@ -80,58 +102,13 @@ def why_unexpected(ospf: InstanceState, link: ScheduledLink) -> str:
         return "an outage is planned for now"
     if link.configured_schedules:
         return "no contact with it is planned for now"
-    if sightline := _sightline(ospf, link):
+    if sightline := prediction.sightline(ospf, link):
+        if not sightline.obstacle(now) and link.needs_antenna:
+            return "no antenna has acquired it"
+        if not sightline.obstacle(now) and link.has_margins:
+            return "it is being acquired, or is within the margin for orbit error"
         return f"by our prediction it is {sightline.obstacle(now) or 'out of view'}"
     return "its trajectory or ours is not known, and no contact with it is planned"
-
-
-def _predict(ospf: InstanceState, link: ScheduledLink) -> Events:
-    """Calculate the contact windows, from the configured contacts or else from the two trajectories."""
-    now, margins, quality = ospf.timers.now, ospf.margins, link.neighbor.config.quality
-    start = math.floor(
-        now - 2 * (margins.guard_s + margins.settle_s + link.delay_s) - ospf.routing.policy.memory_s
-    )
-    end = math.ceil(now + ospf.horizon_s)
-    link.predicted_period = (start, end)
-    if link.configured_schedules:
-        outgoing, incoming = (schedule.between(start, end) for schedule in link.configured_schedules)
-    elif line := _sightline(ospf, link):
-        outgoing = _schedule(ospf, line, start, end, quality)
-        incoming = outgoing if line.is_symmetric else _schedule(ospf, line.reversed(), start, end, quality)
-    else:
-        outgoing = incoming = NEVER
-    for joins, leaves in (link.neighbor.interface.config.membership, link.remote_membership):
-        if joins > start or leaves < end:
-            outgoing, incoming = outgoing.between(joins, leaves), incoming.between(joins, leaves)
-    outages = link.planned_outages
-    link.tx_schedule, link.rx_windows = outgoing.without(outages), incoming.without(outages).windows
-    link.two_way_windows = overlap(link.tx_schedule.windows, link.rx_windows)
-    if not ospf.routing.predict and link.tx_schedule.segments:
-        # Like standard OSPF, assume that a link that works now will go on working.
-        link.tx_schedule = Schedule.of([(start, end, link.delay_s, quality)])
-        link.two_way_windows = link.rx_windows = link.tx_schedule.windows
-    yield LinkChanged(link.neighbor)
-
-
-def _sightline(ospf: InstanceState, link: ScheduledLink) -> Sightline | None:
-    ours, config = ospf.coordinates, link.neighbor.config
-    configured = config.trajectory.resolve() if config.trajectory else None
-    theirs = best_known(ospf.space_routers.trajectory(link.neighbor.id), configured, ospf.timers.now)
-    if not (ours and ours.trajectory and theirs):
-        return None
-    rule = LinkRule(config.polar_cutoff_deg, config.max_range_km, config.solar_exclusion_deg)
-    line = Sightline(ours.trajectory, theirs, rule)
-    # Both ends do the same arithmetic in the same order, so their results agree to the millisecond.
-    return line.reversed() if line.is_symmetric and ospf.id > link.neighbor.id else line
-
-
-def _schedule(ospf: InstanceState, line: Sightline, start: float, end: float, quality: Quality) -> Schedule:
-    """The schedule of a line of sight. It is cached, because one link can be in several areas."""
-    schedules = ospf.cache.table(ScheduledLink)
-    found: Schedule | None = schedules.get(key := (line, start, end, quality))
-    if found is None:
-        found = schedules[key] = line.schedule(start, end, quality)
-    return found
 
 
 # Sleeping and waking
@@ -143,11 +120,13 @@ def check_window(ospf: InstanceState, link: ScheduledLink) -> Events:
     if neighbor.interface.address is None:
         return
     if now >= link.predicted_period[1]:  # The clock has jumped forward, and the renewal has not run yet.
-        yield from _predict(ospf, link)
+        yield from prediction.predict(ospf, link)
     if not link.is_expected and neighbor.state in AWAKE:
         link.last_window_end = now
+        if neighbor.is_suspect:
+            orbit_error.link_went_silent(ospf, link)
         if not window_after(link.two_way_windows, now):
-            yield from _predict(ospf, link)
+            yield from prediction.predict(ospf, link)
         reason = f"the link went down as predicted; {_describe_next_window(link, now)}"
         yield NeighborFsmEvent(neighbor, NeighborEvent.LINK_SET, reason)
     link.window = window = window_after(link.two_way_windows, now)
@@ -188,6 +167,9 @@ def _await_neighbor(ospf: InstanceState, link: ScheduledLink, window: Window) ->
         link.window_timer.start(min(end, deadline if now < deadline else math.inf, next_poll))
         return
     reason = f"it did not answer within {format_duration(timeout_s)} of coming into view"
+    link.timed_out_at = now
+    if link.awaited_since < start:
+        link.missed_start = start
     yield NeighborFsmEvent(neighbor, NeighborEvent.WAKE_TIMEOUT, reason)
     yield from withdraw(ospf, link, reason)
     link.window_timer.start(end)
@@ -207,10 +189,14 @@ def neighbor_changed(ospf: InstanceState, link: ScheduledLink, event: NeighborEv
     neighbor = link.neighbor
     stalled_exchange.count_attempts(neighbor)
     if event in _FAILURES and not neighbor.helper.is_active:
+        if event is NeighborEvent.INACTIVITY_TIMER and link.status is LinkStatus.ADVERTISED:
+            orbit_error.link_went_silent(ospf, link)
         yield from withdraw(ospf, link, reason)
     elif neighbor.state is NeighborState.FULL and link.status is not LinkStatus.ADVERTISED:
         if link.status is LinkStatus.WITHDRAWN:
             ospf.log.info(f"link to {neighbor} has recovered and is advertised again")
+            orbit_error.link_came_up_late(ospf, link)
+        _set_failed_until(ospf, link, -math.inf)
         yield from _confirm(ospf, link)
     link.window_timer.start_by(ospf.timers.now)
     yield LinkChanged(neighbor)
@@ -223,20 +209,33 @@ def withdraw(ospf: InstanceState, link: ScheduledLink, reason: str) -> Events:
         ospf.log.counters["links_withdrawn"] += 1
         yield LinkFailed(link.neighbor)
     link.status = LinkStatus.WITHDRAWN
+    if (window := window_after(link.certain_windows, ospf.timers.now)) and window[0] <= ospf.timers.now:
+        _set_failed_until(ospf, link, window[1])
     if was_advertised:
         advertise(ospf, link)
 
 
+def _set_failed_until(ospf: InstanceState, link: ScheduledLink, time: float) -> None:
+    """Have a ground station move its antenna away from a link that has failed, or keep one that has recovered."""
+    if link.needs_antenna and ospf.antennas and ospf.routing.predict and link.failed_until != time:
+        link.failed_until = time
+        ospf.antennas.task.start(ospf.timers.now)
+
+
 def advertise(ospf: InstanceState, link: ScheduledLink) -> None:
     """Update the SR-LSA, and schedule its renewal for when about half of its validity has passed."""
+    if link.awaits_antenna_plan:
+        return
     now, interface = ospf.timers.now, link.neighbor.interface
     predicted_from, predicted_until = link.predicted_period
-    link.outages = outages = tuple(outage for outage in link.outages if outage[1] > predicted_from)
-    lsa = SpaceLinkLsa(predicted_until, withdrawn=True, outages=outages)
+    link.outages = tuple(outage for outage in link.outages if outage[1] > predicted_from)
+    outages = merge(sorted(link.outages + link.unused_periods))
+    acquisition_s = link.own_acquisition_s if link.remote_trajectory else 0.0
+    lsa = SpaceLinkLsa(predicted_until, withdrawn=True, outages=outages, acquisition_s=acquisition_s)
     if link.status is LinkStatus.ADVERTISED:
         schedule, valid_until = _advertised_schedule(ospf, link)
         address = None if interface.config.listen else interface.address
-        lsa = SpaceLinkLsa(valid_until, schedule, address, False, outages)
+        lsa = SpaceLinkLsa(valid_until, schedule, address, False, outages, acquisition_s)
     is_needed = (link.tx_schedule if lsa.withdrawn else lsa.schedule).segments or outages
     if link.status is not LinkStatus.UNCONFIRMED:
         body = lsa.encode() if is_needed else None
@@ -244,6 +243,8 @@ def advertise(ospf: InstanceState, link: ScheduledLink) -> None:
     # A link that fails and recovers is advertised again from the same prediction, so its renewal must not move later.
     fraction, predicted_at = ospf.renewal_fraction, predicted_until - ospf.horizon_s
     due = min(now + (lsa.valid_until - now) * fraction, predicted_at + ospf.horizon_s * fraction)
+    if link.needs_antenna and ospf.antennas:
+        due = min(due, ospf.antennas.renew_at)
     link.renew_at = max(now + 1, due)
     link.renewal_task.start(link.renew_at)
 
@@ -252,7 +253,7 @@ def _confirm(ospf: InstanceState, link: ScheduledLink) -> Events:
     link.status = LinkStatus.ADVERTISED
     _advertise_from_now(ospf, link)
     if not ospf.routing.predict:
-        yield from _predict(ospf, link)
+        yield from prediction.predict(ospf, link)
     advertise(ospf, link)
 
 

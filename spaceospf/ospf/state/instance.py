@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import EventLog
+from spaceospf.orbit.tracking import HandoverPolicy, Track
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.config import MAX_GRACE_S, InterfaceConfig, NeighborConfig, RoutingConfig
 from spaceospf.ospf.fsm import SYNCHRONIZING
@@ -35,6 +36,11 @@ class InstanceSettings:
     routing: RoutingConfig
     interfaces: Sequence[InterfaceConfig]
     margins: Margins
+    uncertainty_km: float | None = None
+    """None means that it is estimated from the age of the orbital elements."""
+    acquisition_s: float = 0.0
+    antennas: int | None = None
+    handover: HandoverPolicy = "longest"
     bundle_agent: BundleAgent | None = None
     restart: RestartState | None = None
     """What the previous run saved, if this is a graceful restart."""
@@ -100,6 +106,30 @@ class ExportedPrefixes:
         self.renewal_timer = factory.timer(TimerKind.PREFIX_LSAS)
 
 
+class OrbitError:
+    """How far this router may be from its predicted position, along its track."""
+
+    def __init__(self, factory: TimerFactory, configured_km: float | None) -> None:
+        self.configured_km = configured_km
+        self.observed_km, self.observed_at = 0.0, -math.inf
+        self.uncertainty_km = 0.0
+        """The value that is advertised and used."""
+        self.review_timer = factory.timer(TimerKind.UNCERTAINTY_REVIEW)
+
+
+class AntennaPlan:
+    """The tracks of a ground station's antennas, recent and planned."""
+
+    def __init__(self, factory: TimerFactory, count: int, policy: HandoverPolicy) -> None:
+        self.count, self.policy = count, policy
+        self.tracks: list[Track] = []
+        self.has_planned = False
+        self.has_changed = False
+        """Whether the tracks have changed since the driver last took them."""
+        self.renew_at = math.inf
+        self.task = factory.task(TimerKind.ANTENNA_PLAN)
+
+
 class InstanceState:
     def __init__(
         self, factory: TimerFactory, log: EventLog, cache: ResultCache, settings: InstanceSettings
@@ -110,6 +140,11 @@ class InstanceState:
         self.routing, self.do_not_advertise = settings.routing, settings.do_not_advertise
         self.coordinates = Coordinates.of(trajectory, now) if trajectory else None
         self.margins, self.bundle_agent = settings.margins, settings.bundle_agent
+        self.acquisition_s = settings.acquisition_s
+        self.orbit_error = OrbitError(factory, settings.uncertainty_km)
+        self.antennas = (
+            AntennaPlan(factory, settings.antennas, settings.handover) if settings.antennas else None
+        )
         self.spread = self.id * 0.6180339887 % 1
         """From 0 to 1, and different for each router. It keeps routers that start together from acting together."""
         self.renewal_fraction = 0.5 + 0.15 * self.spread
@@ -194,10 +229,12 @@ class InstanceState:
     def _new_link(self, neighbor: Neighbor) -> ScheduledLink:
         """A link with the outages and area membership that are already known for it."""
         link, area = ScheduledLink(self._factory, neighbor, self.margins.guard_s), neighbor.interface.area
+        configured_s = neighbor.config.acquisition
+        link.own_acquisition_s = round(self.acquisition_s if configured_s is None else configured_s, 3)
         if self.restart.previous:
             link.outages = self.restart.previous.outages.get(neighbor.id, ())
         if reverse := area.database.content(LsaKey(SPACE_ROUTER, self.id, neighbor.id), SpaceLinkLsa):
-            link.remote_outages = reverse.outages
+            link.remote_outages, link.remote_acquisition_s = reverse.outages, reverse.acquisition_s
         if am_lsa := self.space_database.content(LsaKey(AREA_MEMBERSHIP, 0, neighbor.id), MembershipLsa):
             periods = ((each.start, each.end) for each in am_lsa.memberships if each.area == area.id)
             link.remote_membership = next(periods, link.remote_membership)

@@ -12,8 +12,9 @@ from enum import StrEnum
 from typing import ClassVar, NamedTuple
 
 from spaceospf.model.areas import label
-from spaceospf.model.schedule import NEVER, Schedule, Window, merge, window_after
+from spaceospf.model.schedule import NEVER, Schedule, Window, merge, overlap, window_after
 from spaceospf.model.time import LAST_INSTANT
+from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
 from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
 from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry, NumberedLsas, router_name
@@ -334,6 +335,30 @@ class ScheduledLink:
         self.outages: tuple[Window, ...] = ()
         self.remote_outages: tuple[Window, ...] = ()
         self.remote_membership: Window = (0.0, LAST_INSTANT)
+        self.predicted = NEVER, NEVER
+        """The outgoing and incoming schedules before margins, outages and the antenna plan are applied."""
+        self.remote_trajectory: Trajectory | None = None
+        """The trajectory from which the link was predicted. It is None if the contacts are configured."""
+
+        self.own_acquisition_s = self.remote_acquisition_s = 0.0
+        self.own_uncertainty_km = self.remote_uncertainty_km = 0.0
+        """The uncertainties that the prediction allows for."""
+        self.observed_uncertainty_km = 0.0
+        self.remote_knows_margins = True
+        """False for a neighbor whose software does not read uncertainties and acquisition times."""
+        self.certain_windows: tuple[Window, ...] = ()
+        self.certain_rx_windows: tuple[Window, ...] = ()
+        """When the neighbor is in view in each direction, whatever the orbit errors are."""
+        self.unused_periods: tuple[Window, ...] = ()
+        """The times that the neighbor cannot know to be unused. They are announced as outages."""
+        self.timed_out_at = self.missed_start = -math.inf
+        """When we last gave up waiting for the neighbor, and the start of the last window that it missed."""
+
+        self.needs_antenna = self.awaits_antenna_plan = False
+        self.tracked_windows: tuple[Window, ...] = ()
+        self.failed_until = -math.inf
+        """The end of the pass in which the link last failed, unless it has recovered since."""
+
         self.advertise_from = self.awaited_since = self._timers.now
         self.last_window_end = -math.inf
         self.renew_at = math.inf
@@ -361,6 +386,19 @@ class ScheduledLink:
         return segment[3].rate_bps if segment else 0.0
 
     @property
+    def acquisition_s(self) -> float:
+        return max(self.own_acquisition_s, self.remote_acquisition_s)
+
+    @property
+    def has_margins(self) -> bool:
+        return bool(self.acquisition_s or self.own_uncertainty_km or self.remote_uncertainty_km)
+
+    @property
+    def membership(self) -> tuple[Window, ...]:
+        """When both ends are in the link's area."""
+        return overlap([self.neighbor.interface.config.membership], [self.remote_membership])
+
+    @property
     def planned_outages(self) -> tuple[Window, ...]:
         """The outages that either end has planned."""
         return merge(sorted(self.outages + self.remote_outages))
@@ -380,9 +418,8 @@ class ScheduledLink:
     @property
     def near_window_edges(self) -> tuple[float, float]:
         """The times at which `is_near_window` changes."""
-        return self.last_window_end + self._guard_s, self.window[
-            0
-        ] - self._guard_s if self.window else math.inf
+        next_start = self.window[0] if self.window else math.inf
+        return self.last_window_end + self._guard_s, next_start - self._guard_s
 
     @property
     def earliest_reception(self) -> float:

@@ -30,6 +30,8 @@ class TimerKind(IntEnum):
     CONTACT_WINDOW = auto()
     LINK_RENEWAL = auto()
     LINK_PREDICTION = auto()
+    ANTENNA_PLAN = auto()
+    UNCERTAINTY_REVIEW = auto()
     COORDINATE_REQUEST = auto()
     RESTART_CHECK = auto()
     RESUME_ORIGINATION = auto()

@@ -17,7 +17,9 @@ from spaceospf.model.ids import is_printable
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment, Window, merge
 from spaceospf.model.time import LAST_INSTANT, MAX_S, Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
+from spaceospf.orbit.tracking import MAX_ACQUISITION_S
 from spaceospf.orbit.trajectory import BY_TAG, MAX_STATES, States, Trajectory
+from spaceospf.orbit.uncertainty import MAX_UNCERTAINTY_KM
 from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
 from spaceospf.ospf.wire.fields import (
     PrefixEntry,
@@ -32,7 +34,7 @@ from spaceospf.ospf.wire.fields import (
 
 # TLVs of an SR-LSA, and of a Coordinate Definition
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
-_OUTAGES = 15
+_OUTAGES, _UNCERTAINTY, _ACQUISITION = 15, 17, 18
 
 _DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
 _BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
@@ -124,7 +126,10 @@ def decode_definitions(data: bytes) -> Mapping[int, Coordinates]:
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class SpaceRouterLsa:
-    """The SR-LSA with Link State ID 0, which describes the router itself."""
+    """The SR-LSA with Link State ID 0, which describes the router itself.
+
+    `uncertainty_km` is None if the originator does not apply margins to its links.
+    """
 
     valid_until: float
     name: str = ""
@@ -132,6 +137,7 @@ class SpaceRouterLsa:
     prefixes: tuple[PrefixEntry, ...] = ()
     do_not_advertise: bool = False
     bundle_agent: BundleAgent | None = None
+    uncertainty_km: float | None = None
 
     def encode(self) -> bytes:
         return _body(
@@ -141,6 +147,10 @@ class SpaceRouterLsa:
             (_NAME, self.name.encode()),
             (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)),
             *(self.bundle_agent.tlvs() if self.bundle_agent else ()),
+            (
+                _UNCERTAINTY,
+                b"" if self.uncertainty_km is None else _WORD.pack(round(self.uncertainty_km * 1000)),
+            ),
         )
 
     @classmethod
@@ -155,6 +165,7 @@ class SpaceRouterLsa:
             unpack_prefixes(values.get(_PREFIXES, b"")),
             bool(flags & _DO_NOT_ADVERTISE),
             BundleAgent.decode(tlvs(data)),
+            _thousandths(values, _UNCERTAINTY, MAX_UNCERTAINTY_KM),
         )
 
 
@@ -164,6 +175,7 @@ class SpaceLinkLsa:
 
     `address` is the originator's address on that link, so that a route can be ready before the first Hello.
     `outages` are those that the originator has planned, so that the other end expects them too.
+    `acquisition_s` is the acquisition time that is configured at the originator.
     """
 
     valid_until: float
@@ -171,6 +183,7 @@ class SpaceLinkLsa:
     address: str | None = None
     withdrawn: bool = False
     outages: tuple[Window, ...] = ()
+    acquisition_s: float = 0.0
 
     def encode(self) -> bytes:
         return _body(
@@ -179,6 +192,7 @@ class SpaceLinkLsa:
             (_ADDRESS, pack_address(self.address) if self.address else b""),
             *schedule_tlvs(self.schedule),
             (_OUTAGES, b"".join(_SPAN.pack(*map(to_ms, outage)) for outage in self.outages)),
+            (_ACQUISITION, _WORD.pack(to_ms(self.acquisition_s)) if self.acquisition_s else b""),
         )
 
     @classmethod
@@ -197,7 +211,9 @@ class SpaceLinkLsa:
             (from_ms(start), from_ms(end)) for start, end in unpack_all(_SPAN, values.get(_OUTAGES, b""))
         )
         outages = merge(sorted(span for span in spans if span[0] < span[1]))
-        return cls(valid_until, NEVER if withdrawn else Schedule.of(segments), address, withdrawn, outages)
+        acquisition_s = _thousandths(values, _ACQUISITION, MAX_ACQUISITION_S) or 0.0
+        schedule = NEVER if withdrawn else Schedule.of(segments)
+        return cls(valid_until, schedule, address, withdrawn, outages, acquisition_s)
 
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
@@ -225,6 +241,11 @@ def _validity_and_flags(values: Mapping[int, bytes]) -> tuple[float, int]:
     if _VALIDITY not in values:
         raise Malformed("an SR-LSA has no validity")
     return from_ms(unpack(_TIME, values[_VALIDITY])[0]), unpack(_WORD, values.get(_FLAGS, bytes(4)))[0]
+
+
+def _thousandths(values: Mapping[int, bytes], kind: int, limit: float) -> float | None:
+    """Read a TLV that counts meters or milliseconds. A value above the limit is read as the limit."""
+    return min(unpack(_WORD, values[kind])[0] / 1000, limit) if kind in values else None
 
 
 def address_in(data: bytes) -> str:

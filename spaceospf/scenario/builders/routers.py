@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import combinations
@@ -32,7 +32,7 @@ from spaceospf.scenario.builders.links import LinkBuilder
 from spaceospf.scenario.builders.shells import choose_shells, warn_of_shells
 from spaceospf.scenario.model import FoundShells, RouterSpec
 from spaceospf.scenario.names import check_new, find
-from spaceospf.scenario.schema import ConstellationTable, ScenarioFile, SiteTable
+from spaceospf.scenario.schema import ConstellationTable, SatelliteTable, ScenarioFile, SiteTable
 
 
 def _check_routers(count: int) -> None:
@@ -101,6 +101,7 @@ class RouterBuilder:
             with self.at(key):
                 states = self.state_tables[index].trajectory(run) if satellite.oem else None
                 self._add(satellite.name, states or self._tles.get(index) or satellite.kepler)
+            self._set_orbit_error([satellite.name], satellite)
             if states:
                 check_covers(f"{self._name}: {key}.oem", states, *run)
         self._add_sites()
@@ -133,6 +134,13 @@ class RouterBuilder:
         trajectories = ((-math.inf, trajectory),) if trajectory else ()
         self.routers[name] = RouterSpec(name, len(self.routers) + 1, trajectories)
 
+    def _set_orbit_error(self, names: Iterable[str], table: ConstellationTable | SatelliteTable) -> None:
+        told_km = table.orbit_error_km if table.uncertainty_km is None else table.uncertainty_km
+        for name in names if table.orbit_error_km or told_km else ():
+            self.routers[name] = replace(
+                self.routers[name], orbit_error_km=table.orbit_error_km, uncertainty_km=told_km
+            )
+
     def _add_sites(self) -> None:
         overhead: dict[str, list[str]] = defaultdict(list)
         for name, spec in self.routers.items():
@@ -143,11 +151,16 @@ class RouterBuilder:
                 assert site.name and site.lat_deg is not None and site.lon_deg is not None
                 place = Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body)
                 self._add(site.name, place)
+                self.routers[site.name] = replace(
+                    self.routers[site.name], antennas=site.antennas, handover=site.handover
+                )
                 self._link_builder.reserve(len(overhead[site.body]))
                 sites.append((site.name, site))
         for name, site in sites:
             pairs = ((name, other) for other in overhead[site.body])
-            self._link_builder.connect(pairs, LinkRule(None, site.max_range_km), site.quality)
+            self._link_builder.connect(
+                pairs, LinkRule(None, site.max_range_km, acquisition_s=site.acquisition), site.quality
+            )
 
     def _sites(self) -> Iterator[tuple[str, SiteTable]]:
         """Yield each ground station with its location in the input. A CSV file yields one for each row."""
@@ -191,7 +204,8 @@ class RouterBuilder:
                     self.routers[name] = replace(self.routers[name], found=found)
 
         self._constellations[table.name] = list(orbits)
-        rule = LinkRule(None, table.max_range_km)
+        self._set_orbit_error(orbits, table)
+        rule = LinkRule(None, table.max_range_km, acquisition_s=table.acquisition)
         if table.crosslinks == "visible":
             with self.at(f"{key}.crosslinks"):
                 self._link_builder.reserve(math.comb(len(orbits), 2))

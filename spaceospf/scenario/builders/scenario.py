@@ -149,7 +149,9 @@ class ScenarioBuilder:
         if not all(self._routers[name].trajectories for pair in pairs for name in pair):
             raise InputError("a router that only the plan names has no position; add its contacts there")
         self._link_builder.connect(
-            pairs, LinkRule(None, table.max_range_km, table.solar_exclusion_deg), table.quality
+            pairs,
+            LinkRule(None, table.max_range_km, table.solar_exclusion_deg, table.acquisition),
+            table.quality,
         )
         self._link_builder.reverse_qualities.update({(b, a): (table.back or table).quality for a, b in pairs})
 
