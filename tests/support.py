@@ -15,7 +15,7 @@ from spaceospf.scenario.load import BUILT_IN, load_scenario
 ROOT = Path(__file__).parent.parent
 SPACEOSPF = [sys.executable, "-m", "spaceospf"]
 RING = BUILT_IN["ring"].read_text()
-IRIDIUM = BUILT_IN["iridium"].read_text()
+IRIDIUM = BUILT_IN["iridium-ideal"].read_text()
 
 
 def missing(reason):

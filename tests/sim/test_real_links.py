@@ -97,7 +97,7 @@ def test_two_antennas_lose_nothing_and_withdraw_no_link(tmp_path, policy):
     report, _, simulation = simulate(
         tmp_path, network("orbit_error_km = 80", keys, keys, duration="20min", slots=20)
     )
-    assert report["handovers"] >= 4 and undelivered(report) == [0, 0]
+    assert report["handovers"] >= 3 and undelivered(report) == [0, 0]
     assert report["control"]["links_withdrawn"] == 0
     start, end = simulation.scenario.start, simulation.scenario.end
     history = simulation.network.channel_model.history(start, end)

@@ -19,7 +19,7 @@ def _share(report: dict[str, Any]) -> str:
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    source, long, short = ("ring", "10min", "10min") if quick else ("iridium", "360min", "100min")
+    source, long, short = ("ring", "10min", "10min") if quick else ("iridium-ideal", "360min", "100min")
     ours = spaceospf("lab", "run", source, "--duration", long).report
     yield Figure(f"probes lost, {_share(ours)}", "", [lost(ours)], limit=0)
     skewed = spaceospf("lab", "run", source, "--duration", long, "--skew", "100ms").report

@@ -7,10 +7,10 @@ from tools.benchmark.figures import Figure
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    runs = [spaceospf("sim", "ring" if quick else "iridium") for _ in range(1 if quick else 3)]
+    runs = [spaceospf("sim", "ring" if quick else "iridium-ideal") for _ in range(1 if quick else 3)]
     real = [run.report["duration"] for run in runs]
     yield Figure(
-        "`sim iridium`, one orbit", "s", [r.seconds for r in runs], "real time", real, at_most=1 / 200
+        "`sim iridium-ideal`, one orbit", "s", [r.seconds for r in runs], "real time", real, at_most=1 / 200
     )
 
     report, seconds, megabytes = spaceospf(

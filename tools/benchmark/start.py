@@ -8,7 +8,7 @@ from tools.benchmark.figures import Figure
 
 
 def run(quick: bool) -> Iterator[Figure]:
-    source, repeats = ("ring", 1) if quick else ("iridium", 3)
+    source, repeats = ("ring", 1) if quick else ("iridium-ideal", 3)
     reports: dict[str, list[dict[str, Any]]] = {"spaceospf": [], "BIRD": [], "FRR": []}
     for _ in range(repeats):
         for router, some in reports.items():

@@ -21,7 +21,7 @@ def path(simulation: Simulation, source: str, goal: str) -> list[str] | None:
 
 
 def repair_s(victims: tuple[str, ...], loss: float, seed: int) -> float:
-    scenario = load_scenario("iridium")
+    scenario = load_scenario("iridium-ideal")
     at = scenario.start + 40 + seed * 0.618 % 1
     fault = Fault(frozenset(scenario.router(name).number for name in victims), at)
     simulation = Simulation(replace(scenario, faults=(fault,), flows=(), loss=loss), seed)

@@ -24,7 +24,7 @@ from spaceospf.sim.simulation import Simulation
 WORKLOADS = {
     "ring": ("1h", 'from = "quito"\nto = "nairobi"\nper_second = 0.1\ncount = 300'),
     "mars-relay": ("4h", 'from = "lander"\nto = "svalbard"\nat = "100min"\ncount = 100\nsize = "100kB"'),
-    "iridium": ("5min", 'from = "svalbard"\nto = "punta-arenas"\nper_second = 0.5\ncount = 120'),
+    "iridium-ideal": ("5min", 'from = "svalbard"\nto = "punta-arenas"\nper_second = 0.5\ncount = 120'),
 }
 
 
