@@ -14,6 +14,7 @@ interfaces.py    brings interfaces up and down as network devices change
 bpa_driver.py    connects the bundle protocol agent (BPA) to its store and its sockets
 sqlite_store.py  the bundle store, in SQLite
 state.py         the files that one run leaves for the next
+antenna_file.py  the antenna plan, for an antenna controller
 clock.py         the wall clock, or the faster clock of a lab
 log_limit.py     writes the node's log at a limited rate
 metrics.py       Prometheus metrics

@@ -15,7 +15,9 @@ RANGES = {
     "error_rate": (0.0, 1.0),
     "power_w": (0.0, 1e9),
 }
-KNOWN = ("name", "lat_deg", "lon_deg", "body", *RANGES)
+SETTINGS = ("body", "antennas", "handover", "acquisition")
+"""The columns whose cells are written as in a scenario file, and are checked there."""
+KNOWN = ("name", "lat_deg", "lon_deg", *SETTINGS, *RANGES)
 _HEIGHTS = ("altitude", "alt", "elevation", "elev", "ele", "height")
 _DEGREES = ("", "deg", "degrees", "dd")
 _LENGTHS = {"m": "m", "meters": "m", "metres": "m", "km": "km", "ft": "ft", "feet": "ft"}
@@ -46,6 +48,9 @@ _RESEMBLANCES = {
     "error_rate": r"\berr(or)?s?\b|errorrate|\b(ber|loss)\b",
     "rate_bps": r"\b(bit|data)?rate|bps\b|bits?\b|bandwidth|throughput|baud|capacity",
     "power_w": r"power|\b(pwr|watts?|eirp|dbw|dbm)\b",
+    "antennas": r"anten|dish",
+    "acquisition": r"\bacq",
+    "handover": r"hand ?o(ver|ff)",
     "body": r"\b(body|planet)\b",
     "lat_deg": r"\blat\b|latit",
     "lon_deg": r"\b(lon|lng)\b|longit",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from spaceospf.formats import csv_table, geojson
 from spaceospf.formats.limits import MAX_ROUTERS, check_count
-from spaceospf.formats.site_columns import KNOWN, RANGES, column, name_column, resembled
+from spaceospf.formats.site_columns import KNOWN, RANGES, SETTINGS, column, name_column, resembled
 from spaceospf.formats.text import read_text
 from spaceospf.model.errors import InputError, error_context, printable
 from spaceospf.model.ids import check_name
@@ -166,7 +166,13 @@ def _site(cells: dict[str, str], marks: str) -> dict[str, object]:
             with error_context(name):
                 value = csv_table.number(cells[name], marks, *span)
             site |= {"altitude_km": value / _UNITS_PER_KM[name]} if name in _UNITS_PER_KM else {name: value}
-    return site | ({"body": cells["body"]} if cells.get("body") else {})
+    return site | {name: _setting(cells[name]) for name in SETTINGS if cells.get(name)}
+
+
+def _setting(cell: str) -> object:
+    if re.fullmatch(r"[0-9]{1,9}(\.0*)?", cell):
+        return int(float(cell))
+    return {"true": True, "false": False}.get(cell.lower(), cell)
 
 
 def _normalize(cell: str) -> str:

@@ -23,6 +23,7 @@ bird_frr_config.py    writes their configuration files
 network.py            builds the namespaces and the veth pairs
 linux.py              system calls for namespaces, mounts and forks
 channel.py            the channel emulator
+antennas.py           passes the daemons' antenna plans to the channel
 traffic_ip.py         sends and counts the probes of IP flows
 traffic_bundles.py    sends and counts the probes of bundle flows
 convergence_check.py  checks whether routing has converged

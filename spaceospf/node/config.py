@@ -209,6 +209,7 @@ def _with_referenced_files(config: RouterConfig, path: Path) -> RouterConfig:
         config,
         control_socket=control_socket,
         state_dir=state_dir and str(path.parent / state_dir),
+        antenna_file=config.antenna_file and str(path.parent / config.antenna_file),
         dtn=replace(dtn, plan=str(path.parent / dtn.plan)) if dtn and dtn.plan else dtn,
         trajectory=_with_trajectory_file(config.trajectory, path, "trajectory"),
         interface=tuple(interfaces),

@@ -22,6 +22,8 @@ maneuver.py    the trajectory after an impulsive burn
 sgp4_fit.py    the SGP4 elements that pass through a state, for a burn
 deviation.py   the deviation from a table of states that a burn causes
 walker.py      Walker star and delta constellations
+uncertainty.py  along-track error, and the part of a pass that is certain in spite of it
+tracking.py    the choice of the passes that a ground station's antennas track
 grid.py        the planes, slots and crosslinks of a regular constellation
 shells.py      finds the shells in real orbital elements
 planes.py      divides satellites of one height and inclination into planes

@@ -11,6 +11,7 @@ builders/         turns those tables into a Scenario
 names.py          validates and looks up node names
 model.py          Scenario and its parts
 visibility.py     the contact windows of many links at once
+margins.py        the true orbits, and the windows that routers use in spite of them
 connectivity.py   the parts of a network that no link ever joins
 plan.py           the contact plan of a scenario
 places.py         finds the node that is closest to a geographic position

@@ -244,3 +244,17 @@ def test_contacts_lists_what_the_antennas_will_track(tmp_path):
 )
 def test_an_invalid_value_is_reported(tmp_path, keys, message):
     assert message in run("check", write(tmp_path, network(**keys)), status=2).stderr
+
+
+def test_a_file_of_sites_can_give_each_its_antennas(tmp_path):
+    write(
+        tmp_path,
+        "name,lat,lon,Antennas,acquisition,handover\na,0,0,2,8,nearest\nb,0,9,,1.5min,\n",
+        "sites.csv",
+    )
+    loaded = scenario(
+        tmp_path, network(extra='[[site]]\nfile = "sites.csv"\nantennas = 3\nacquisition = "5s"')
+    )
+    specs = [loaded.router(name) for name in "ab"]
+    assert [(spec.antennas, spec.handover) for spec in specs] == [(2, "nearest"), (3, "longest")]
+    assert [{link.acquisition_s for link in loaded.links if link.b == spec} for spec in specs] == [{8}, {90}]

@@ -5,7 +5,7 @@ import re
 from tests.hosts import need_namespaces
 from tools.benchmark import __main__ as benchmark
 from tools.benchmark.figures import Figure
-from tools.benchmark.standalone import scaling
+from tools.benchmark.standalone import orbit_error, scaling
 
 
 def test_a_row_has_the_medians_their_spread_and_the_verdict():
@@ -26,3 +26,9 @@ def test_scaling_is_tabulated_and_drawn(tmp_path, capsys):
     scaling.main(["--quick", str(tmp_path / "scaling.png")])
     assert "| routers, in areas | 66 |" in capsys.readouterr().out
     assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_orbit_error_plot_shows_no_loss_for_routers_that_are_told(tmp_path, capsys):
+    orbit_error.main([str(tmp_path / "plot.png"), "--hours", "0.3"], errors_km=(100,))
+    told, _, unpredicted = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:])
+    assert told == 0 < unpredicted and (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
