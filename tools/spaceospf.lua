@@ -52,6 +52,8 @@ define("bytes", nil, "tlv.value", "Value")
 time("validity", "Valid until")
 flag("do_not_advertise", "DoNotAdvertise", 0x1)
 flag("withdrawn", "Withdrawn", 0x2)
+flag("no_transit", "NoTransit", 0x4)
+flag("honors_no_transit", "HonorsNoTransit", 0x8)
 define("uint8", 1, "coordinates.method", "Calculating method", base.DEC, METHODS)
 define("uint16", 2, "coordinates.body", "Central body (NAIF)")
 time("coordinates.issued", "Taken up")
@@ -89,6 +91,15 @@ define("ipv4", 4, "listener.ipv4", "Address")
 define("ipv6", 16, "listener.ipv6", "Address")
 time("outage.start", "Start")
 time("outage.end", "End")
+define("uint32", 4, "uncertainty", "Uncertainty (m)")
+define("uint32", 4, "acquisition", "Acquisition (ms)")
+define("uint32", 4, "routing.guard", "Guard (ms)")
+define("uint32", 4, "routing.settle", "Settle (ms)")
+define("uint8", 1, "routing.metric", "Metric", base.DEC, { "delay", "llar" })
+define("uint8", 1, "routing.snapshots", "Snapshots", base.DEC, { "interval", "events", "merged" })
+define("double", 8, "routing.weight", "Weight")
+define("ipv4", 4, "lead.router", "Router")
+define("uint32", 4, "lead.time", "Ahead by (ms)")
 define("uint32", 4, "grace.period", "Grace period (s)")
 define("uint8", 1, "grace.reason", "Reason", base.DEC, { [0] = "unknown", "restart", "upgrade", "switchover" })
 define("uint32", 4, "enterprise", "Enterprise number")
@@ -176,7 +187,9 @@ end
 
 local function link_flags(data, tree)
     tree:add(fields.do_not_advertise, data:peek(0, 4))
-    data:add(tree, "withdrawn")
+    tree:add(fields.withdrawn, data:peek(0, 4))
+    tree:add(fields.no_transit, data:peek(0, 4))
+    data:add(tree, "honors_no_transit")
 end
 
 local function coordinates(data, tree)
@@ -229,6 +242,10 @@ local SPACE_TLVS = {
     [14] = { label = "Served nodes", each("bundle.served") },
     [15] = { label = "Outages", rows("Outage", 16, { "outage.start", "outage.end" }) },
     [16] = { label = "Buffer", "bundle.buffer" },
+    [17] = { label = "Uncertainty", "uncertainty" },
+    [18] = { label = "Acquisition", "acquisition" },
+    [19] = { label = "Routing parameters", "routing.guard", "routing.settle", "routing.metric", "routing.snapshots",
+             zero, zero, each("routing.weight") },
 }
 local GRACE_TLVS = {
     [1] = { label = "Grace period", "grace.period" },
@@ -241,6 +258,7 @@ local LLS_TLVS = {
     [32771] = { label = "Sleeping", "enterprise", each("sleeping") },
     [32772] = { label = "Epoch", "enterprise", "epoch" },
     [32773] = { label = "Clock", "enterprise", "sent" },
+    [32774] = { label = "Clock leads", "enterprise", rows("Lead", 8, { "lead.router", "lead.time" }) },
 }
 local UNKNOWN_TLV = { label = "Unknown TLV", each("tlv.value") }
 

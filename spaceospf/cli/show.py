@@ -90,6 +90,7 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
         "body",
         ("parameters", lambda r: " ".join(f"{k}={v:.10g}" for k, v in r["parameters"].items())),
     ],
+    "mismatches": ["area", "router_id", "name", "key", "theirs", "ours"],
     "paths": [
         "to",
         ("arrives in", lambda r: span(r["arrival"])),
@@ -140,6 +141,7 @@ def show(
             "database",
             "areas",
             "routers",
+            "mismatches",
             "paths",
             "bundles",
             "transfers",

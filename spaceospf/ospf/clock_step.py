@@ -2,7 +2,7 @@
 
 from spaceospf.ospf import db_exchange
 from spaceospf.ospf.events import Events, LsdbChanged
-from spaceospf.ospf.space import scheduled_link
+from spaceospf.ospf.space import clock_check, scheduled_link
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor
 from spaceospf.ospf.state.lsdb import EXPIRY_GRACE_S, Lsdb
@@ -36,6 +36,8 @@ def follow_date(ospf: InstanceState, step_s: float) -> Events:
     if step_s < -EXPIRY_GRACE_S:
         ospf.epoch = ospf.timers.now
     for link in ospf.links():
+        if step_s:
+            clock_check.clock_stepped(link.neighbor)
         if step_s < -ospf.margins.guard_s:
             yield from scheduled_link.renew(ospf, link)
         if step_s < -EXPIRY_GRACE_S:

@@ -8,7 +8,7 @@ from spaceospf.ospf import db_exchange, dr_election, duplicate_id, neighbor_list
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.events import Events, LinkFailed, LsdbChanged, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, NeighborEvent, NeighborState
-from spaceospf.ospf.space import scheduled_link, space_routers
+from spaceospf.ospf.space import clock_check, scheduled_link, space_routers
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import HelloSender, Interface, Neighbor
 from spaceospf.ospf.state.procedures import DrDeclaration, PacketSequence
@@ -120,22 +120,12 @@ def _two_way_event(ospf: InstanceState, neighbor: Neighbor) -> NeighborFsmEvent:
 
 def _read_lls(ospf: InstanceState, neighbor: Neighbor, lls: LlsBlock) -> Events:
     neighbor.do_not_advertise, link = lls.do_not_advertise, neighbor.link
-    if lls.sent is not None and link:
-        _check_clock_offset(ospf, neighbor, lls.sent + link.delay_s - ospf.timers.now)
     if lls.coordinates:
         space_routers.learn(ospf, neighbor.id, lls.coordinates)  # Nothing is newer than a router's own Hello.
     if link and not link.prediction_task.is_idle:
         yield from scheduled_link.restart_prediction(ospf, link)
-
-
-def _check_clock_offset(ospf: InstanceState, neighbor: Neighbor, offset_s: float) -> None:
-    guard_s, previous_s = ospf.margins.guard_s, neighbor.clock_offset_s or 0.0
-    neighbor.clock_offset_s = offset_s
-    if abs(offset_s) > guard_s >= abs(previous_s):
-        offset = f"{format_duration(abs(offset_s))} {'ahead of' if offset_s > 0 else 'behind'} ours"
-        hint = f"which is more than the guard of {format_duration(guard_s)}; synchronize the two clocks"
-        ospf.log.warning(f"the clock of {neighbor} is {offset}, {hint}")
-        ospf.log.counters["clock_warnings"] += 1
+    if link and lls.sent is not None:
+        clock_check.receive_timestamp(ospf, link, lls.sent, dict(lls.leads).get(ospf.id, 0.0))
 
 
 def _mismatch(interface: Interface, hello: Hello, lls: LlsBlock | None, known: Neighbor | None) -> str | None:
@@ -211,7 +201,10 @@ def _next_change(ospf: InstanceState, sender: HelloSender) -> float:
     if not interface.multicasts_hellos:
         return -math.inf
     edges = [edge for n in sender.sleeping.values() if n.link for edge in n.link.near_window_edges]
-    edges += (sender.timestamped_at + timers.values.hello_timestamp_s, interface.config.membership[1])
+    edges += (
+        sender.timestamped_at + clock_check.timestamp_interval_s(ospf, sender),
+        interface.config.membership[1],
+    )
     return min((edge for edge in edges if edge > timers.now), default=-math.inf)
 
 
@@ -251,7 +244,7 @@ def _encode(ospf: InstanceState, sender: HelloSender, destination: str) -> bytes
     # Only a few Hellos have a timestamp, so that the others match the receiver's Hello cache.
     has_timestamp = config.is_space and (
         contents != sender.contents
-        or not 0 <= now - sender.timestamped_at < ospf.timers.values.hello_timestamp_s
+        or not 0 <= now - sender.timestamped_at < clock_check.timestamp_interval_s(ospf, sender)
     )
     if not has_timestamp and contents == sender.contents and sender.encoded is not None:
         return sender.encoded
@@ -262,6 +255,7 @@ def _encode(ospf: InstanceState, sender: HelloSender, destination: str) -> bytes
         sleeping,
         ospf.epoch if sender.directed_to else None,
         now if has_timestamp else None,
+        clock_check.leads(sender) if has_timestamp else (),
     )
     hello = Hello(interface.id, options, *config.advertised_intervals, listed, *declaration)
     data = transmit.encode(ospf, interface, hello, destination, lls.encode() if config.is_space else b"")

@@ -42,13 +42,14 @@ from spaceospf.ospf.space import (
     am_lsa,
     antennas,
     orbit_error,
+    parameter_check,
     prefix_lsa,
     router_lsa,
     scheduled_link,
     space_routers,
 )
 from spaceospf.ospf.state.instance import InstanceSettings, InstanceState
-from spaceospf.ospf.state.interfaces import Interface, Neighbor, ScheduledLink
+from spaceospf.ospf.state.interfaces import Interface, Neighbor, ScheduledLink, SpaceArea
 from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry
 from spaceospf.ospf.state.procedures import PacketSequence
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
@@ -76,6 +77,7 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.ORIGINATION: origination.issue_if_due,
     TimerKind.COLONY_LSAS: colony_lsas.originate,
     TimerKind.SPACE_ROUTER_LSA: router_lsa.originate,
+    TimerKind.PARAMETER_REVIEW: parameter_check.review,
     TimerKind.PREFIX_LSAS: prefix_lsa.originate,
     TimerKind.CONTACT_WINDOW: scheduled_link.check_window,
     TimerKind.LINK_RENEWAL: scheduled_link.renew_if_due,
@@ -143,6 +145,8 @@ class OspfInstance(InstanceState):
             database.originator.supersede(entry.lsa)
         elif sender.link:
             space_routers.read_lsa(self, entry, sender)
+            if isinstance(entry.content, SpaceRouterLsa) and isinstance(interface.area, SpaceArea):
+                parameter_check.read_lsa(self, interface.area, header.router, entry.content)
             describes_link_to_us = header.type == SPACE_ROUTER and header.id == self.id
             if describes_link_to_us and (link := interface.area.links().get(header.router)):
                 self.run(scheduled_link.read_reverse_lsa(self, link, entry))

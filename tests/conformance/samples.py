@@ -39,6 +39,10 @@ LSAS = [
             s.ListenerTlv(protocol="ltp", port=1113, address=bytes([192, 0, 2, 1])),
             s.BufferTlv(size=10**9),
             s.ServedNodesTlv(text="ipn:8.0 ipn:9.0"),
+            s.UncertaintyTlv(uncertainty_m=50_250),
+            s.ParametersTlv(
+                guard_ms=4500, settle_ms=2000, metric="delay", snapshots="merged", weights=[2, 0.5, 8]
+            ),
         ]
     ),
     s.SpaceRouterLsa(
@@ -49,6 +53,7 @@ LSAS = [
             s.AttributesTlv(error_rate=0.125, power_w=20),
             TUPLES,
             s.OutagesTlv(outages=[s.Outage(start=NOON_MS, end=NOON_MS + 60_000)]),
+            s.AcquisitionTlv(acquisition_ms=30_500),
         ],
     ),
     s.SummaryLsa(
@@ -84,6 +89,7 @@ LLS_BLOCK = s.Lls(
         s.LlsSleeping(routers=["0.0.0.3", "0.0.0.4"]),
         s.LlsEpoch(epoch=NOON_MS - 250),
         s.LlsClock(sent=NOON_MS),
+        s.LlsLeads(leads=[s.Lead(router="0.0.0.2", lead_ms=250)]),
     ]
 )
 HELLO = HEADER / s.Hello(options="V6+E+R+DC+L", neighbors=["0.0.0.3", "0.0.0.4"]) / LLS_BLOCK

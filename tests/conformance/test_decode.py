@@ -128,11 +128,24 @@ def test_extensions_are_printed_with_their_names_and_times(tmp_path):
         (kind, "0.0.0.1", "1.3.0.0", []) for kind in (1, 4, 6, 7)
     ]
     assert (
-        hello["lls"]["tlvs"][-1]["sent"]
-        == update["lsas"][1]["tlvs"][-1]["outages"][0]["start"]
+        hello["lls"]["tlvs"][-2]["sent"]
+        == update["lsas"][1]["tlvs"][-2]["outages"][0]["start"]
         == samples.NOON
     )
     assert update["lsas"][0]["tlvs"][6]["address"] == "192.0.2.1"
+    uncertainty, parameters = update["lsas"][0]["tlvs"][-2:]
+    assert (uncertainty["uncertainty_m"], update["lsas"][1]["tlvs"][-1]["acquisition_ms"]) == (50_250, 30_500)
+    assert parameters == {
+        "name": "Routing parameters",
+        "type": 19,
+        "length": 36,
+        "guard_ms": 4500,
+        "settle_ms": 2000,
+        "metric": "delay",
+        "snapshots": "merged",
+        "weights": [2, 0.5, 8],
+    }
+    assert hello["lls"]["tlvs"][-1]["leads"] == [{"router": "0.0.0.2", "lead_ms": 250}]
     assert (request["routers"], definition["tlvs"][0]["method"]) == (["0.0.0.5", "0.0.0.6"], "site")
     lines = run("decode", path).stdout.splitlines()
     assert len(lines) == 4

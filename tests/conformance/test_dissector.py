@@ -39,14 +39,16 @@ def test_every_field_shows_what_was_sent(tmp_path):
         "coordinates.parameter": ["-5.5", "137.75", "0", "10"],
     }
     assert hello == site | {
-        "tlv.type": [str(kind) for kind in range(32768, 32774)],
-        "tlv.length": ["8", "48", "8", "12", "12", "12"],
-        "enterprise": ["32473"] * 6,
+        "tlv.type": [str(kind) for kind in range(32768, 32775)],
+        "tlv.length": ["8", "48", "8", "12", "12", "12", "12"],
+        "enterprise": ["32473"] * 7,
         "do_not_advertise": ["1"],
         "polled": ["0.0.0.2"],
         "sleeping": ["0.0.0.3", "0.0.0.4"],
         "epoch": [NOON.replace(".25", ".00")],
         "sent": [NOON],
+        "lead.router": ["0.0.0.2"],
+        "lead.time": ["250"],
     }
     tlvs = [tlv for lsa in s.dissect(on_the_wire(samples.UPDATE)).lsalist for tlv in lsa.tlvs]
     assert update == site | {
@@ -58,6 +60,15 @@ def test_every_field_shows_what_was_sent(tmp_path):
         "validity": [NOON] * 5,
         "do_not_advertise": ["1"],
         "withdrawn": ["0"],
+        "no_transit": ["0"],
+        "honors_no_transit": ["0"],
+        "uncertainty": ["50250"],
+        "acquisition": ["30500"],
+        "routing.guard": ["4500"],
+        "routing.settle": ["2000"],
+        "routing.metric": ["1"],
+        "routing.snapshots": ["3"],
+        "routing.weight": ["2", "0.5", "8"],
         "name": ["gale1"],
         "prefix": ["fd00:1:2::", "::", "fd00::1"] * 2,
         "prefix.length": ["48", "0", "128"] * 2,
@@ -95,6 +106,15 @@ def test_every_field_shows_what_was_sent(tmp_path):
     }
     assert request == {"router": ["0.0.0.5", "0.0.0.6"]}
     assert definition == site | {"tlv.type": ["8"], "tlv.length": ["48"], "router": ["0.0.0.5"]}
+
+
+@pytest.mark.parametrize(("name", "bit"), [("NoTransit", 0x4), ("HonorsNoTransit", 0x8)])
+def test_each_transit_flag_has_its_own_bit(tmp_path, name, bit):
+    lsa = s.SpaceRouterLsa(tlvs=[samples.VALIDITY, s.FlagsTlv(flags=name)])
+    path = capture(tmp_path, [framed(HEADER / s.Update(lsalist=[lsa]))])
+    (fields,), (record,) = dissected(path), samples.records(path)
+    assert record["lsas"][0]["tlvs"][1]["flags"] == bit
+    assert fields["no_transit"] + fields["honors_no_transit"] == (["1", "0"] if bit == 0x4 else ["0", "1"])
 
 
 def test_our_packet_types_are_named_in_the_packet_list(tmp_path):

@@ -17,6 +17,7 @@ from spaceospf.ospf.wire.auth_trailer import Signer, Trailer
 from spaceospf.ospf.wire.lls import LlsBlock
 from spaceospf.ospf.wire.lsa_area import MembershipLsa, Peer, SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa, decode_definitions
+from spaceospf.ospf.wire.parameters_tlv import RoutingParameters
 from tests.conformance import samples
 from tests.conformance.samples import EVERY_EXTENSION, NOON_MS, carried, on_the_wire
 from tests.support import run, shared
@@ -83,6 +84,8 @@ def test_a_real_authenticated_hello_encodes_back_to_the_same_bytes():
 def test_the_daemon_decodes_every_lsa_that_the_layers_build():
     router, link, summary, member, prefixes, grace = contents(decoded_by_daemon(samples.UPDATE))
     assert (router.valid_until, router.name, router.do_not_advertise) == (NOON_S, "gale1", True)
+    assert (router.uncertainty_km, link.acquisition_s) == (50.25, 30.5)
+    assert router.parameters == RoutingParameters.of(4.5, 2, "delay", "merged", (2, 0.5, 8))
     site = router.coordinates.trajectory
     assert (site.body, site.lat_deg, site.lon_deg, site.min_elevation_deg) == ("mars", -5.5, 137.75, 10)
     assert router.bundle_agent == (
@@ -109,7 +112,7 @@ def test_the_daemon_decodes_every_lsa_that_the_layers_build():
 
 def test_the_daemon_decodes_the_lls_block_and_coordinate_packets_that_the_layers_build():
     signals = LlsBlock.decode(decoded_by_daemon(samples.HELLO).lls)
-    assert signals == LlsBlock(signals.coordinates, True, (2,), (3, 4), NOON_S - 0.25, NOON_S)
+    assert signals == LlsBlock(signals.coordinates, True, (2,), (3, 4), NOON_S - 0.25, NOON_S, ((2, 0.25),))
     assert decoded_by_daemon(samples.REQUEST).body.routers == (5, 6)
     assert decode_definitions(decoded_by_daemon(samples.DEFINITION).body.tlvs) == {5: signals.coordinates}
 

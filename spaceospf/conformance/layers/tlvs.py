@@ -72,7 +72,10 @@ class ValidityTlv(Tlv):
 
 class FlagsTlv(Tlv):
     name = "Flags"
-    fields_desc = [*tlv_head(2), FlagsField("flags", 0, 32, ["DoNotAdvertise", "Withdrawn"])]
+    fields_desc = [
+        *tlv_head(2),
+        FlagsField("flags", 0, 32, ["DoNotAdvertise", "Withdrawn", "NoTransit", "HonorsNoTransit"]),
+    ]
 
 
 class CoordinatesTlv(Tlv):
@@ -197,6 +200,29 @@ class OutagesTlv(Tlv):
     fields_desc = [*tlv_head(15), ItemsField("outages", rows(Outage))]
 
 
+class UncertaintyTlv(Tlv):
+    name = "Uncertainty"
+    fields_desc = [*tlv_head(17), IntField("uncertainty_m", 0)]
+
+
+class AcquisitionTlv(Tlv):
+    name = "Acquisition"
+    fields_desc = [*tlv_head(18), IntField("acquisition_ms", 0)]
+
+
+class ParametersTlv(Tlv):
+    name = "Routing parameters"
+    fields_desc = [
+        *tlv_head(19),
+        IntField("guard_ms", 3000),
+        IntField("settle_ms", 3000),
+        ByteEnumField("metric", 2, {1: "delay", 2: "llar"}),
+        ByteEnumField("snapshots", 2, {1: "interval", 2: "events", 3: "merged"}),
+        ShortField("reserved", 0),
+        FieldListField("weights", [], IEEEDoubleField("", 0)),
+    ]
+
+
 class GracePeriodTlv(Tlv):
     name = "Grace period"
     fields_desc = [*tlv_head(1), IntField("period_s", 120)]
@@ -244,13 +270,23 @@ class LlsClock(Tlv):
     fields_desc = [*_private(32773), TimeField("sent", 0)]
 
 
+class Lead(Packet):
+    name = "Lead"
+    fields_desc = [IPField("router", "0.0.0.0"), IntField("lead_ms", 0)]
+
+
+class LlsLeads(Tlv):
+    name = "Clock leads"
+    fields_desc = [*_private(32774), ItemsField("leads", rows(Lead))]
+
+
 _SPACE = by_type(
     *(ValidityTlv, FlagsTlv, CoordinatesTlv, NameTlv, PrefixesTlv, AddressTlv, TuplesTlv, DefinitionTlv),
     *(AttributesTlv, ReachesTlv, MembershipTlv, BundleNodeTlv, ListenerTlv, ServedNodesTlv, OutagesTlv),
-    BufferTlv,
+    *(BufferTlv, UncertaintyTlv, AcquisitionTlv, ParametersTlv),
 )
 _GRACE = by_type(GracePeriodTlv, RestartReasonTlv)
-_LLS = by_type(LlsFlags, LlsCoordinates, LlsPolled, LlsSleeping, LlsEpoch, LlsClock)
+_LLS = by_type(LlsFlags, LlsCoordinates, LlsPolled, LlsSleeping, LlsEpoch, LlsClock, LlsLeads)
 
 space_tlvs = tlvs(lambda kind, _: _SPACE.get(kind, UnknownTlv))
 grace_tlvs = tlvs(lambda kind, _: _GRACE.get(kind, UnknownTlv))

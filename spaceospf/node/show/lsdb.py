@@ -1,4 +1,4 @@
-"""The `show` views of the LSDBs: LSAs, areas and the Space Routers list."""
+"""The `show` views of the LSDBs: LSAs, areas, the Space Routers list, and differences in routing parameters."""
 
 import msgspec
 
@@ -7,6 +7,8 @@ from spaceospf.model.ids import dotted
 from spaceospf.node.node import Node
 from spaceospf.node.show.links import Row
 from spaceospf.orbit.trajectory import States
+from spaceospf.ospf.space import parameter_check
+from spaceospf.ospf.state.interfaces import SpaceArea
 from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire.lsa import DO_NOT_AGE, ROUTER, SPACE_ROUTER, TYPE_NAMES
 from spaceospf.ospf.wire.lsa_area import MembershipLsa, SummaryLsa
@@ -118,6 +120,23 @@ def areas(node: Node) -> list[Row]:
             }
         )
     return rows
+
+
+def mismatches(node: Node) -> list[Row]:
+    """List each routing parameter in which another router of a space area differs from us."""
+    return [
+        {
+            "area": dotted(area.id),
+            "router_id": dotted(each.router),
+            "name": node.ospf.name_of(each.router),
+            "key": each.key,
+            "theirs": each.theirs,
+            "ours": each.ours,
+        }
+        for area in node.ospf.areas.values()
+        if isinstance(area, SpaceArea)
+        for each in parameter_check.mismatches(node.ospf, area)
+    ]
 
 
 def routers(node: Node) -> list[Row]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from spaceospf.dtn import show as dtn_views
 from spaceospf.node.node import Node
 from spaceospf.node.show.links import Row, antennas, history, interfaces, neighbors, schedule
-from spaceospf.node.show.lsdb import areas, database, routers
+from spaceospf.node.show.lsdb import areas, database, mismatches, routers
 from spaceospf.node.show.routes import routes
 from spaceospf.ospf.state.interfaces import Area
 
@@ -80,6 +80,7 @@ VIEWS: dict[str, Callable[[Node], list[Row]]] = {
         database,
         areas,
         routers,
+        mismatches,
         counters,
         bundles,
         transfers,

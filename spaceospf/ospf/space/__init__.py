@@ -10,6 +10,8 @@ orbit_error.py       our uncertainty, and the detection of stale orbital element
 antennas.py          a ground station's choice of the passes that it tracks
 stalled_exchange.py  recognizing a database exchange that does not end
 router_lsa.py        the SR-LSA that describes the router itself
+parameter_check.py   the check that the routers of an area have the same routing parameters
+clock_check.py       the check that a neighbor's clock agrees with ours
 space_routers.py     the Space Routers list, and Coordinate Request and Definition packets (II.D.1, II.E)
 am_lsa.py            Area Membership LSAs (AM-LSAs), and the neighbors that are learned from them (II.G.2)
 prefix_lsa.py        the Prefix-LSAs in which a gateway advertises the prefixes of its colony

@@ -1,6 +1,6 @@
 """The SR-LSA with Link State ID 0, in which a router describes itself. Each link has an SR-LSA of its own."""
 
-from spaceospf.ospf.space import am_lsa
+from spaceospf.ospf.space import am_lsa, parameter_check
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import SpaceArea
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
@@ -24,6 +24,7 @@ def originate(ospf: InstanceState, area: SpaceArea) -> None:
         ospf.do_not_advertise,
         ospf.bundle_agent,
         uncertainty_km,
+        parameter_check.own_parameters(ospf),
     )
     area.database.originator.originate(SPACE_ROUTER, 0, body.encode())
     am_lsa.originate(ospf, valid_until)

@@ -20,12 +20,14 @@ from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, Neighbor
 from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry, NumberedLsas, router_name
 from spaceospf.ospf.state.procedures import (
     BroadcastQueue,
+    ClockCheck,
     DrDeclaration,
     Election,
     Exchange,
     FloodingLists,
     Keychain,
     Pacer,
+    ParameterCheck,
 )
 from spaceospf.ospf.state.restart import Helper
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
@@ -66,6 +68,7 @@ class SpaceArea(Area):
         super().__init__(factory, router_id, area_id)
         self.router_lsa_issued = factory.timers.now
         self.renewal_timer = factory.timer(TimerKind.SPACE_ROUTER_LSA, self)
+        self.parameter_check = ParameterCheck(factory, self)
 
 
 class ColonyArea(Area):
@@ -207,6 +210,10 @@ class HelloSender:
         """Note that the contents of the next Hello may differ from the last."""
         self.reuse_until = -math.inf
 
+    def timestamp_next(self) -> None:
+        """Give the next Hello a timestamp."""
+        self.reuse_until = self.timestamped_at = -math.inf
+
     def send_soon(self) -> None:
         self.invalidate()
         now = self._timers.now
@@ -247,6 +254,7 @@ class Neighbor:
         self.id_conflicts = 0
         """How many Hellos in a row seemed to come from another router with its ID."""
         self.clock_offset_s: float | None = None
+        self.clock = ClockCheck()
         self.do_not_advertise = False
         self.state = NeighborState.DOWN
         self.last_received = factory.timers.now

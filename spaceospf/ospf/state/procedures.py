@@ -56,6 +56,34 @@ class Keychain:
         return next((key.id for key, _ in self.keys.values() if key.sends_at(now)), None)
 
 
+class ParameterCheck:
+    """The routers of a space area whose routing parameters differ from ours, and what has been reported of them."""
+
+    def __init__(self, factory: TimerFactory, area: object) -> None:
+        self.routers: set[int] = set()
+        self.counted: set[tuple[int, str, str, str]] = set()
+        self.logged: set[tuple[int, str, str, str]] = set()
+        self.warned_keys: set[str] = set()
+        """The keys with a warning whose end has not been logged."""
+        self.warned_at: dict[str, float] = {}
+        self.review_timer = factory.timer(TimerKind.PARAMETER_REVIEW, area)
+
+
+class ClockCheck:
+    """What is known of a space neighbor's clock. A lead is how far one clock is at least ahead of the other."""
+
+    def __init__(self) -> None:
+        self.samples: deque[float] = deque(maxlen=3)
+        """The offsets that the last timestamps give with the longest possible light time."""
+        self.lead_s = self.reported_lead_s = 0.0
+        """The neighbor's lead as we report it, and ours as it reports it. Each is 0 within the tolerance."""
+        self.ahead_since = math.inf
+        self.late_count, self.late_since, self.first_late_s = 0, math.inf, 0.0
+        """The current run of timestamps that are all late by about the same time."""
+        self.warned_sign = 0
+        """1 after a warning that the clock is ahead, and -1 after one that it is behind, until it agrees again."""
+
+
 class DrDeclaration(NamedTuple):
     """A router's priority, and the designated router (DR) and backup (BDR) that its Hellos name."""
 

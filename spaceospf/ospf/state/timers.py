@@ -26,6 +26,7 @@ class TimerKind(IntEnum):
     ORIGINATION = auto()
     COLONY_LSAS = auto()
     SPACE_ROUTER_LSA = auto()
+    PARAMETER_REVIEW = auto()
     PREFIX_LSAS = auto()
     CONTACT_WINDOW = auto()
     LINK_RENEWAL = auto()

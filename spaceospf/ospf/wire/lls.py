@@ -5,16 +5,19 @@ from collections.abc import MutableMapping
 from dataclasses import dataclass
 from typing import Self
 
-from spaceospf.ospf.wire.fields import pack_ids, tlv, tlvs, unpack, unpack_ids
+from spaceospf.ospf.wire.fields import pack_ids, tlv, tlvs, unpack, unpack_all, unpack_ids
 from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates, from_ms, to_ms
 
 _LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH, _LLS_SENT = range(32768, 32774)
+_LLS_LEADS = 32774
 # A private TLV starts with an enterprise number (RFC 5613 2.6). This is the one for documentation (RFC 5612).
 _ENTERPRISE = (32473).to_bytes(4)
 _DO_NOT_ADVERTISE = 0x1
 
 _TIME = struct.Struct("!Q")
 _WORD = struct.Struct("!I")
+_LEAD = struct.Struct("!II")
+_MAX_LEAD_MS = 0xFFFFFFFF
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +26,8 @@ class LlsBlock:
 
     The neighbors in `polled` are asked to answer at once. Those in `sleeping` are listed in the Hello, but are in
     the state Sleeping. `epoch` is sent only on a directed link, and changes whenever the sender needs the whole LSDB
-    again. `sent` is the time by the sender's clock.
+    again. `sent` is the time by the sender's clock. `leads` has the neighbors whose clocks are too far ahead of the
+    sender's, each with that time in seconds.
     """
 
     coordinates: Coordinates | None
@@ -32,6 +36,7 @@ class LlsBlock:
     sleeping: tuple[int, ...] = ()
     epoch: float | None = None
     sent: float | None = None
+    leads: tuple[tuple[int, float], ...] = ()
 
     def encode(self) -> bytes:
         values = {
@@ -41,6 +46,7 @@ class LlsBlock:
             _LLS_SLEEPING: pack_ids(self.sleeping),
             _LLS_EPOCH: b"" if self.epoch is None else _TIME.pack(to_ms(self.epoch)),
             _LLS_SENT: b"" if self.sent is None else _TIME.pack(to_ms(self.sent)),
+            _LLS_LEADS: b"".join(_LEAD.pack(n, min(to_ms(lead_s), _MAX_LEAD_MS)) for n, lead_s in self.leads),
         }
         return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
 
@@ -57,13 +63,16 @@ class LlsBlock:
         if (encoded := values.get(_LLS_COORDINATES)) is not None:
             decoded = {} if decoded is None else decoded
             coordinates = decoded.get(encoded) or decoded.setdefault(encoded, decode_coordinates(encoded))
+        epoch, sent = (
+            from_ms(unpack(_TIME, values[kind])[0]) if kind in values else None
+            for kind in (_LLS_EPOCH, _LLS_SENT)
+        )
         return cls(
             coordinates,
             bool(unpack(_WORD, values[_LLS_FLAGS])[0] & _DO_NOT_ADVERTISE),
             unpack_ids(values.get(_LLS_POLLED, b"")),
             unpack_ids(values.get(_LLS_SLEEPING, b"")),
-            *(
-                from_ms(unpack(_TIME, values[kind])[0]) if kind in values else None
-                for kind in (_LLS_EPOCH, _LLS_SENT)
-            ),
+            epoch,
+            sent,
+            tuple([(n, lead_ms / 1000) for n, lead_ms in unpack_all(_LEAD, values.get(_LLS_LEADS, b""))]),
         )

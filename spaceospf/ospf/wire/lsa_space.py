@@ -31,10 +31,11 @@ from spaceospf.ospf.wire.fields import (
     unpack_all,
     unpack_prefixes,
 )
+from spaceospf.ospf.wire.parameters_tlv import RoutingParameters
 
 # TLVs of an SR-LSA, and of a Coordinate Definition
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
-_OUTAGES, _UNCERTAINTY, _ACQUISITION = 15, 17, 18
+_OUTAGES, _UNCERTAINTY, _ACQUISITION, _PARAMETERS = 15, 17, 18, 19
 
 _DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
 _BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
@@ -138,6 +139,7 @@ class SpaceRouterLsa:
     do_not_advertise: bool = False
     bundle_agent: BundleAgent | None = None
     uncertainty_km: float | None = None
+    parameters: RoutingParameters | None = None
 
     def encode(self) -> bytes:
         return _body(
@@ -151,6 +153,7 @@ class SpaceRouterLsa:
                 _UNCERTAINTY,
                 b"" if self.uncertainty_km is None else _WORD.pack(round(self.uncertainty_km * 1000)),
             ),
+            (_PARAMETERS, self.parameters.encode() if self.parameters else b""),
         )
 
     @classmethod
@@ -166,6 +169,7 @@ class SpaceRouterLsa:
             bool(flags & _DO_NOT_ADVERTISE),
             BundleAgent.decode(tlvs(data)),
             _thousandths(values, _UNCERTAINTY, MAX_UNCERTAINTY_KM),
+            RoutingParameters.decode(values[_PARAMETERS]) if _PARAMETERS in values else None,
         )
 
 
