@@ -135,7 +135,7 @@ def route(
         if place and not any(member.trajectories for member in scenario.routers.values()):
             raise InputError("a contact plan does not say where its nodes are; name a node instead")
 
-    plan = shared_plan(scenario, Workers())
+    plan = shared_plan(scenario, Workers()).usable_from(origin)
     known = plan if lookahead_s is None else plan.until(ready + lookahead_s)
     if algorithm == "tcg" and size_bytes:
         if place:

@@ -78,6 +78,7 @@ class DtnConfig(Policy, frozen=True, kw_only=True):
     plan: FilePath | None = None
     plan_start: Instant | None = None
     exclude: tuple[NodeId, ...] = ()
+    non_transit: tuple[NodeId, ...] = ()
     discover: bool = True
 
     def __post_init__(self) -> None:

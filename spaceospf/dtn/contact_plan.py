@@ -66,7 +66,8 @@ class ContactPlanState:
 
     `aliases` maps a name in the dtn scheme to its node. `gateways` maps a node that is in no plan to the nodes that
     lead to it. `buffers` gives the storage capacity that each node advertises. `withdrawn` holds the flooded
-    links that have failed.
+    links that have failed. The `non_transit` nodes do not relay other nodes' bundles. Their links, unless they are
+    ours, are in `closed_links` and not in `links`.
     """
 
     links: Links = field(default_factory=dict)
@@ -76,6 +77,8 @@ class ContactPlanState:
     gateways: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     buffers: Mapping[str, float] = field(default_factory=dict)
     withdrawn: frozenset[tuple[str, str]] = frozenset()
+    non_transit: frozenset[str] = frozenset()
+    closed_links: Links = field(default_factory=dict)
 
 
 def static_links(plan: ContactPlan, start: float) -> Links:
@@ -111,6 +114,20 @@ def _between(contacts: tuple[Contact, ...], planned: tuple[Contact, ...]) -> tup
         for start, end in zip(edges[::2], edges[1::2], strict=True)
         if max(c.start, start) < min(c.end, end)
     )
+
+
+def _closed_pairs(
+    links: Links, non_transit: frozenset[str], flooded: ContactPlanState
+) -> list[tuple[str, str]]:
+    """Return the links from non-transit nodes, except those to a node that they serve and that is not a router."""
+    if not non_transit:
+        return []
+    routers = {near for near, _ in flooded.links}
+    return [
+        (near, far)
+        for near, far in links
+        if near in non_transit and (far in routers or near not in flooded.gateways.get(far, ()))
+    ]
 
 
 class ContactPlanManager:
@@ -156,6 +173,24 @@ class ContactPlanManager:
         config = self._configs.get(gateway)
         is_default = config and config.default and node not in config.serves
         return bool(is_default) and gateway not in self.current.gateways.get(node, ())
+
+    def is_space_neighbor(self, node: str) -> bool:
+        """Whether `node` is a neighbor only because it is a router that we have a space link to."""
+        peer = self.current.peers.get(node)
+        return peer is not None and not peer.is_discovered and node not in self._configs
+
+    def refuses_transit(self, source: str, destination: str) -> bool:
+        """Whether this is a non-transit node, and a bundle is known to be neither from nor for a node that it serves.
+
+        A source that no router advertises may be behind one of our peers, so its bundles are forwarded.
+        """
+        plan = self.current
+        if self._config.node not in plan.non_transit:
+            return False
+        source, destination = (plan.aliases.get(end, end) for end in (source, destination))
+        served = {self._config.node, *self._configs, *(n for peer in self._config.peer for n in peer.serves)}
+        is_advertised = source in plan.gateways or source in plan.aliases.values()
+        return is_advertised and served.isdisjoint((source, destination))
 
     def may_discover(self, node: str) -> bool:
         """Whether a session with `node` counts as a discovered contact."""
@@ -206,7 +241,11 @@ class ContactPlanManager:
                 links[us, node] = (self._permanent_contact(node),)
         every = self._merge(links, flooded)
         usable = {(near, far): some for (near, far), some in every.items() if near != us or far in peers}
-        self.current = replace(flooded, links=usable, peers=peers)
+        non_transit = flooded.non_transit.union(map(str, self._config.non_transit))
+        closed = {pair: usable.pop(pair) for pair in _closed_pairs(usable, non_transit - {us}, flooded)}
+        self.current = replace(
+            flooded, links=usable, peers=peers, non_transit=non_transit, closed_links=closed
+        )
         return self.current
 
     def goals(self, node: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
 from spaceospf.model.time import format_duration
-from spaceospf.scenario.channel_model import ChannelModel
+from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import RouterSpec, Scenario
 
 Show = Callable[[RouterSpec, str], list[dict[str, Any]] | None]
@@ -121,6 +121,8 @@ class Explainer:
                 else "there is none within 4 h"
             )
             problems.append(f"no physical path exists now; {later}")
+            if History(history.up, []).has_path(here.number, destination.number, self._now, self._now):
+                problems.append("every path that is up passes through a site with `transit = false`")
 
         for end in (here, destination):
             own = {pair: window_after(up, self._now) for pair, up in history.up.items() if end.number in pair}

@@ -48,13 +48,15 @@ class ContactPlan:
 
     `start` is the instant that time zero stands for, if the plan has one. `nodes` includes nodes that have no
     contacts. `left_out` has the sender and receiver of each contact that the plan's file lists but that cannot be
-    used. A route search stores the index that it builds from the contacts in `indexes`, for later searches.
+    used. A route may start or end at a `non_transit` node, but never passes through one. A route search stores the
+    index that it builds from the contacts in `indexes`, for later searches.
     """
 
     contacts: tuple[Contact, ...]
     start: float | None = None
     nodes: tuple[str, ...] = ()
     left_out: tuple[tuple[str, str], ...] = ()
+    non_transit: frozenset[str] = frozenset()
     indexes: dict[type, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -65,6 +67,13 @@ class ContactPlan:
         """Return the part of the plan that is known to a router whose planning horizon ends at `time`."""
         known = (c if c.end <= time else replace(c, end=time) for c in self.contacts if c.start < time)
         return replace(self, contacts=tuple(known))
+
+    def usable_from(self, source: str) -> "ContactPlan":
+        """Return the plan without the contacts that other non-transit nodes keep for their own data."""
+        if not (closed := self.non_transit - {source}):
+            return self
+        usable = tuple(contact for contact in self.contacts if contact.source not in closed)
+        return replace(self, contacts=usable, non_transit=frozenset())
 
 
 @dataclass(frozen=True, slots=True)

@@ -57,6 +57,7 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     control_socket: FilePath = "/run/spaceospf/control"
     state_dir: FilePath | None = None
     do_not_advertise: bool = False
+    transit: bool = True
     trajectory: TrajectoryConfig | None = None
     uncertainty_km: Uncertainty | None = None
     acquisition: Duration = Duration(0)

@@ -107,6 +107,7 @@ class LsdbContactSource:
             {k: tuple(v) for k, v in gateways.items()},
             buffers,
             self._withdrawn(),
+            frozenset(filter(None, map(self._node, self._topology.non_transit()))),
         )
 
     def _agent(self, router_id: int) -> BundleAgent | None:

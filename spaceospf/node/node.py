@@ -100,6 +100,7 @@ class Node:
             acquisition_s=config.acquisition,
             antennas=config.antennas,
             handover=config.handover,
+            transit=config.transit,
             bundle_agent=contact_plan.advertisement(config.dtn) if config.dtn else None,
             restart=restart,
             grace_period_s=config.grace_period,

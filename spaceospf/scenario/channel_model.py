@@ -13,7 +13,7 @@ from operator import itemgetter
 from spaceospf.model.contact import Contact
 from spaceospf.model.schedule import Window, gaps, merge, overlap, window_after
 from spaceospf.orbit.tracking import Track, after_acquisition
-from spaceospf.routing.snapshot.components import components
+from spaceospf.routing.snapshot.components import Reachability
 from spaceospf.scenario.margins import predicted_tracks, true_links
 from spaceospf.scenario.model import Fault, Link, Scenario
 from spaceospf.scenario.visibility import both_ways
@@ -221,7 +221,7 @@ class ChannelModel:
                 for _, set_time in windows
                 if set_time < end and any(set_time == last for _, last in up[a, b])
             ]
-        return History(up, sorted(handover_times))
+        return History(up, sorted(handover_times), self._scenario.non_transit)
 
 
 def _fault_free(faults: Iterable[Fault]) -> tuple[Window, ...]:
@@ -232,13 +232,18 @@ class History:
     """The state of all links over a period.
 
     `up` holds the windows in which both directions of each link work. `handover_times` lists the times at
-    which a working link goes out of view.
+    which a working link goes out of view. No path passes through a `non_transit` router.
     """
 
-    def __init__(self, up: dict[tuple[int, int], tuple[Window, ...]], handover_times: list[float]) -> None:
-        self.up, self.handover_times = up, handover_times
+    def __init__(
+        self,
+        up: dict[tuple[int, int], tuple[Window, ...]],
+        handover_times: list[float],
+        non_transit: frozenset[int] = frozenset(),
+    ) -> None:
+        self.up, self.handover_times, self.non_transit = up, handover_times, non_transit
         self._changes = sorted({edge for windows in up.values() for window in windows for edge in window})
-        self._components: dict[int, dict[int, int]] = {}
+        self._components: dict[int, Reachability] = {}
 
     def links_up(self, start: float, end: float) -> list[tuple[int, int]]:
         """Return the links that are up from `start` to `end`, inclusive."""
@@ -250,8 +255,8 @@ class History:
         for index in range(bisect_right(self._changes, start), bisect_right(self._changes, end) + 1):
             if index not in self._components:
                 time = self._changes[index - 1] if index else -math.inf
-                self._components[index] = components(self.links_up(time, time))
-            if self._components[index].get(a, a) != self._components[index].get(b, b):
+                self._components[index] = Reachability(self.links_up(time, time), self.non_transit)
+            if not self._components[index].has_path(a, b):
                 return False
         return True
 

@@ -75,6 +75,11 @@ class Configs:
         )
         return static_links(ContactPlan(tuple(contacts)), scenario.start)
 
+    @cached_property
+    def _planned_non_transit(self) -> tuple[NodeId, ...]:
+        """The non-transit nodes of the static plan. Their SR-LSAs do not reach the sender of a one-way contact."""
+        return tuple(map(NodeId, sorted(self._scenario.non_transit))) if self.static_plan else ()
+
     def for_node(self, spec: RouterSpec, time: float) -> RouterConfig:
         """Return the configuration of a router, rover or sensor that starts at `time`."""
         diffusion = self.proximity.config(spec, time)
@@ -104,21 +109,24 @@ class Configs:
             uncertainty_km=spec.uncertainty_km,
             antennas=spec.antennas if any(link.station for link in links) else None,
             handover=spec.handover,
+            transit=spec.transit,
             routing=self._scenario.routing,
             interface=(interfaces if links else ()) + (_TO_COLONY,) * (spec.number in self._gateways),
-            dtn=_dtn(spec, self._scenario.dtn) if self._scenario.dtn else None,
+            dtn=_dtn(spec, self._scenario.dtn, self._planned_non_transit) if self._scenario.dtn else None,
             diffusion=diffusion,
         )
 
 
-def _dtn(spec: RouterSpec, table: DtnTable) -> DtnConfig:
+def _dtn(spec: RouterSpec, table: DtnTable, non_transit: tuple[NodeId, ...]) -> DtnConfig:
     """Configure the bundle agent. TCP does not work over a long link, so LTP is enabled together with it."""
     protocols: list[Protocol] = ["tcp", "ltp"] if table.protocol == "tcp" else [table.protocol]
     listen = tuple(
         ListenConfig(protocol=each, address=SocketAddress(f"[::]:{PORTS[each]}")) for each in protocols
     )
     policy = {key: getattr(table, key) for key in Policy.__struct_fields__}
-    return DtnConfig(node=NodeId(spec.number), listen=listen, discover=False, **policy)
+    return DtnConfig(
+        node=NodeId(spec.number), listen=listen, discover=False, non_transit=non_transit, **policy
+    )
 
 
 def _has_one_way_contact(link: Link) -> bool:

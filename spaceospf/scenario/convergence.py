@@ -4,7 +4,7 @@ from collections.abc import Container, Mapping
 from typing import Any
 
 from spaceospf.model.schedule import window_after
-from spaceospf.routing.snapshot.components import components
+from spaceospf.routing.snapshot.components import Reachability, components
 from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import Scenario
 
@@ -20,7 +20,8 @@ class Convergence:
     """Compares the state of the routers with the channel model.
 
     Routing has converged when the routers that are connected by stable links have Full adjacencies, have the
-    same LSDB, and have working routes to each other.
+    same LSDB, and have working routes to each other. LSAs are flooded through a non-transit router, but no route
+    may pass through one.
     """
 
     def __init__(self, scenario: Scenario, channel_model: ChannelModel) -> None:
@@ -29,7 +30,7 @@ class Convergence:
         self._specs = {spec.number: spec for spec in scenario.routers.values()}
         self._links = {(link.a.number, link.b.number): link for link in scenario.links}
         self._history, self._history_until = History({}, []), scenario.start
-        self._history_version = 0
+        self._history_version, self._non_transit = 0, scenario.non_transit
 
     def shortfalls(
         self, statuses: Mapping[int, Mapping[str, Any]], now: float, may_split: bool = False
@@ -92,11 +93,12 @@ class Convergence:
         )
 
     def _has_split(self, by_area: Mapping[int, list[tuple[int, int]]]) -> bool:
-        groups = {area: components(pairs) for area, pairs in by_area.items()}
-        parts = {
-            (area, groups.get(area, {}).get(n, n)) for n, spec in self._specs.items() for area in spec.areas
-        }
-        return len(parts) > len({area for area, _ in parts})
+        return not all(
+            Reachability(by_area.get(area, ()), self._non_transit).connects_all(
+                number for number, spec in self._specs.items() if area in spec.areas
+            )
+            for area in {area for spec in self._specs.values() for area in spec.areas}
+        )
 
     def _since(self, now: float) -> float:
         return max(self._scenario.start, now - _STABLE_S)
@@ -119,7 +121,7 @@ class Convergence:
         return [f"{spec.name} does not answer" for spec in living if spec.number not in answering]
 
     def _missing_routes(self, next_hops: NextHops, stable: list[tuple[int, int]], now: float) -> list[str]:
-        group = components(stable)
+        group, reachability = components(stable), Reachability(stable, self._non_transit)
         up = {direction for pair in self._history.links_up(now, now) for direction in (pair, pair[::-1])}
         missing: list[str] = []
         for b, destination in ((number, self._specs[number]) for number in group):
@@ -128,7 +130,7 @@ class Convergence:
                 f"{self._names[a]} has no working route to {destination.name}"
                 for a in group
                 if not reaches.get(a)
-                and group[a] == group[b]
+                and reachability.has_path(a, b)
                 and not destination.is_hidden_from(self._specs[a])
             ]
             if len(missing) > _MAX_LISTED:

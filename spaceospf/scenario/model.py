@@ -54,6 +54,7 @@ class RouterSpec:
     uncertainty_km: float = 0.0
     antennas: int | None = None
     handover: HandoverPolicy = "longest"
+    transit: bool = True
 
     @property
     def is_spare(self) -> bool:
@@ -312,6 +313,11 @@ class Scenario:
         """Every node that has its own network namespace in the lab."""
         colony_nodes = (each for colony in self.colonies for each in (colony.router, colony.host))
         return {**self.routers, **{node.name: node for node in colony_nodes}}
+
+    @property
+    def non_transit(self) -> frozenset[int]:
+        """The numbers of the routers through which no path may pass."""
+        return frozenset(spec.number for spec in self.routers.values() if not spec.transit)
 
     def is_alive(self, spec: RouterSpec, time: float) -> bool:
         return not any(f.routers == {spec.number} and f.at <= time < f.until for f in self.faults)

@@ -37,7 +37,8 @@ def contact_plan(scenario: Scenario, predictor: Predictor | None = None) -> Cont
     ]
     with gc_paused():
         contacts += _usable_parts(scenario, _predict(scenario, predictor))
-        return ContactPlan(tuple(contacts), origin, tuple(scenario.routers))
+        non_transit = frozenset(name for name, spec in scenario.routers.items() if not spec.transit)
+        return ContactPlan(tuple(contacts), origin, tuple(scenario.routers), non_transit=non_transit)
 
 
 def _usable_parts(scenario: Scenario, contacts: list[Contact]) -> list[Contact]:

@@ -202,6 +202,8 @@ def _bundle_flow(
     missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
     margin_s = scenario.routing.guard * EARLY_END_FRACTION
     contacts = channel_model.contacts(scenario.start, scenario.end + margin_s) if missing else ()
+    closed = {str(number) for number in scenario.non_transit - {flow.source.number}}
+    contacts = (c for c in contacts if c.source not in closed)
     graph = ContactGraph(replace(c, end=c.end - margin_s) for c in contacts if c.start < c.end - margin_s)
     ends = (str(flow.source.number), str(flow.destination.number))
     had_path = bisect_left(missing, True, key=lambda i: graph.search(*ends, ticks(probes.times[i])) is None)

@@ -106,6 +106,7 @@ class SiteTable(Attributes, frozen=True, kw_only=True):
     acquisition: Duration = Duration(0)
     antennas: Antennas | None = None
     handover: HandoverPolicy = "longest"
+    transit: bool = True
 
     def __post_init__(self) -> None:
         check_acquisition(self.acquisition)

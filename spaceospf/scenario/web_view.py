@@ -33,7 +33,7 @@ def scenario_view(scenario: Scenario, span: Window) -> dict[str, Any]:
             forward if link.is_symmetric else _schedule(link, True, span).without(back_outages).segments
         )
     routers = {
-        m.number: RouterView(m.name, m.trajectories, _downtimes(scenario, m))
+        m.number: RouterView(m.name, m.trajectories, _downtimes(scenario, m), m.transit)
         for m in scenario.routers.values()
     }
     title = PurePath(scenario.name).name

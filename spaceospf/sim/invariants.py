@@ -29,12 +29,15 @@ _OBJECTS_PER_BUNDLE = 300
 
 
 def loops(simulation: Simulation) -> Iterator[str]:
-    """Find forwarding loops toward any router, whether it is reachable or not."""
+    """Find forwarding loops toward any router, reachable or not, and paths through non-transit routers."""
     for destination in simulation.routers.values():
         for source in simulation.routers.values():
             path = simulation.path(source, destination)
             if len(set(path)) < len(path):
                 yield f"the route to {destination.spec.name} loops: {' '.join(s.spec.name for s in path)}"
+                break
+            if crossed := [router.spec.name for router in path[1:-1] if not router.spec.transit]:
+                yield f"the route to {destination.spec.name} passes through {crossed[0]}, which offers no transit"
                 break
 
 
@@ -68,7 +71,7 @@ def detours(simulation: Simulation) -> Iterator[str]:
             ):
                 stable[a][b] = high
     for source in simulation.routers.values():
-        best = _shortest_delays(stable, source.spec.number)
+        best = _shortest_delays(stable, source.spec.number, scenario.non_transit - {source.spec.number})
         for destination in simulation.routers.values():
             numbers = [router.spec.number for router in simulation.path(source, destination)]
             taken_s = sum(min_delays.get(hop, 0.0) for hop in pairwise(numbers))
@@ -173,7 +176,9 @@ def _delay_bounds(link: Link, backward: bool, now: float) -> tuple[float, float]
     return min(found) - slack_s, max(found) + slack_s
 
 
-def _shortest_delays(links: dict[int, dict[int, float]], source: int) -> dict[int, float]:
+def _shortest_delays(
+    links: dict[int, dict[int, float]], source: int, closed: frozenset[int]
+) -> dict[int, float]:
     """Return the shortest delay to each router. This Dijkstra is separate from the SPF code that it checks."""
     best: dict[int, float] = {}
     queue = [(0.0, source)]
@@ -181,6 +186,6 @@ def _shortest_delays(links: dict[int, dict[int, float]], source: int) -> dict[in
         delay_s, router = heappop(queue)
         if router not in best:
             best[router] = delay_s
-            for neighbor, link_delay_s in links[router].items():
+            for neighbor, link_delay_s in links[router].items() if router not in closed else ():
                 heappush(queue, (delay_s + link_delay_s, neighbor))
     return best

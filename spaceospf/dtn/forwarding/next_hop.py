@@ -36,6 +36,7 @@ _JUST_SENT = "has just sent it"
 UNCERTAIN_COPY = Exclusion("has a copy, on a route of low confidence", is_temporary=False)
 COPY_ON_DETOUR = Exclusion("has a copy, on a detour", is_temporary=False)
 _CONFIGURED = Exclusion("is excluded by the configuration", is_temporary=False)
+_NO_TRANSIT = Exclusion("may not have it, because this node has `transit = false`", is_temporary=False)
 
 
 class NextHopSelector:
@@ -92,6 +93,13 @@ class NextHopSelector:
                 neighbor in fragment.copies and not metadata.is_critical
             ):
                 found[neighbor] = UNCERTAIN_COPY
+        plan = self._plan
+        if plan.refuses_transit(
+            metadata.primary.source.node, fragment.destination
+        ) and plan.is_space_neighbor(metadata.sender):
+            # It may still go back to its previous hop, which can find another route.
+            others = filter(plan.is_space_neighbor, self._queues.keys() - {metadata.sender})
+            found |= dict.fromkeys(sorted(others), _NO_TRANSIT)
         return found | dict.fromkeys(self._config.exclude, _CONFIGURED)
 
     def choose(

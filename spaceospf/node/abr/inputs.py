@@ -38,7 +38,7 @@ class Inputs(NamedTuple):
     def changed_since(self, old: "Inputs", span: Window) -> set[int]:
         """Return the destinations whose summaries may differ during `span`, ignoring small delay changes."""
         all_destinations = self.destinations | old.destinations
-        if [each.area for each in self.maps] != [each.area for each in old.maps]:
+        if [(m.area, m.non_transit) for m in self.maps] != [(m.area, m.non_transit) for m in old.maps]:
             return all_destinations
         changed = self.own ^ old.own
         for source in Source:
@@ -67,8 +67,11 @@ class Inputs(NamedTuple):
 
 
 def roles(topology: Topology) -> list[tuple[SpaceArea, Source]]:
-    """List each area into which we advertise, and whether we advertise what is below it or what is outside it."""
-    areas = topology.areas
+    """List each area into which we advertise, and whether we advertise what is below it or what is outside it.
+
+    A non-transit router advertises into none, so it does not join its areas.
+    """
+    areas = topology.areas if topology.ospf.transit else []
     below = [(area, Source.BELOW) for area in areas if any(is_below(other.id, area.id) for other in areas)]
     return below + [(area, Source.OUTSIDE) for area in areas if any(is_below(area.id, o.id) for o in areas)]
 

@@ -7,7 +7,7 @@ from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.state.interfaces import SpaceArea
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
-from spaceospf.routing.snapshot.components import components
+from spaceospf.routing.snapshot.components import Reachability
 
 
 def own_ranges(topology: Topology) -> Ranges:
@@ -29,11 +29,13 @@ def own_ranges(topology: Topology) -> Ranges:
 
 def _reaches_majority(topology: Topology, area: SpaceArea, address_range: SpaceRouterLsa) -> bool:
     ospf, now = topology.ospf, topology.ospf.timers.now
-    windows = ((link, window_after(link.windows, now)) for link in topology.area_map(area).links)
-    component = components((link.a, link.b) for link, window in windows if window and window[0] <= now)
-    covered = [
-        component[key.adv_router]
+    area_map = topology.area_map(area)
+    windows = ((link, window_after(link.windows, now)) for link in area_map.links)
+    up = [(link.a, link.b) for link, window in windows if window and window[0] <= now]
+    reachability, linked = Reachability(up, area_map.non_transit), set[int]().union(*up)
+    is_reached = [
+        reachability.has_path(ospf.id, key.adv_router)
         for key, member in area.database.contents(SpaceRouterLsa)
-        if key.adv_router in component and covers(address_range, member, ospf.cache)
+        if key.adv_router in linked and covers(address_range, member, ospf.cache)
     ]
-    return not covered or 2 * covered.count(component.get(ospf.id, 0)) > len(covered)
+    return not is_reached or 2 * sum(is_reached) > len(is_reached)

@@ -172,8 +172,13 @@ class SummaryOriginator:
         found = self._topology.segments(
             lambda preference: summaries.advertised_as(preference, area) is source
         )
+        closed = self._topology.non_transit()
         return ContactPlan(
-            tuple(Contact(str(a), str(b), *segment[:3], *segment[3]) for a, b, segment in found)
+            tuple(
+                Contact(str(a), str(b), *segment[:3], *segment[3])
+                for a, b, segment in found
+                if a not in closed
+            )
         )
 
 
@@ -190,7 +195,7 @@ def _summary_lsa(
         for items, limit in ((intervals, _MAX_INTERVALS), (waiting_paths.segments, _MAX_WAITING_PATHS))
         if len(items) > limit
     ]
-    about = replace(about, valid_until=min([end, *cut]), coordinates=None)
+    about = replace(about, valid_until=min([end, *cut]), coordinates=None, transit=True, honors_transit=False)
     is_outside = (
         all(interval.source is Source.OUTSIDE for interval in intervals)
         if intervals

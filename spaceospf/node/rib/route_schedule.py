@@ -60,7 +60,7 @@ class RouteSchedule:
             return -math.inf
         maps = _read_maps(self._topology)
         for old, new in zip(self._maps, maps, strict=True):
-            if old.summaries != new.summaries:
+            if old.summaries != new.summaries or old.non_transit != new.non_transit:
                 return -math.inf
             until = same_until(old.links, new.links, now, ospf.margins, ospf.routing.policy)
             self._valid_until = min(self._valid_until, until)

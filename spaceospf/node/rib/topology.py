@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from operator import itemgetter
 
+from spaceospf.model.areas import label
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
 from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.state.interfaces import SpaceArea
@@ -11,6 +12,7 @@ from spaceospf.ospf.wire.lsa_area import SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.snapshot.inter_area import AreaMap, Preference, Source, Summary
 from spaceospf.routing.snapshot.link_phases import TwoWayLink
+from spaceospf.routing.snapshot.spf import ALL_TRANSIT, NonTransit
 from spaceospf.routing.snapshot.summaries import is_up
 
 ReceivedSummary = tuple[int, int, SummaryLsa]
@@ -39,6 +41,15 @@ class Topology:
     def summaries(self, area: SpaceArea) -> list[ReceivedSummary]:
         """Return the summaries that other ABRs advertise into an area, except those that describe us."""
         return self._readers[area.id].summaries()
+
+    def non_transit(self) -> NonTransit:
+        """Return the routers of our areas through which no path may pass.
+
+        We are among them only if every one of our areas avoids us.
+        """
+        by_area = [reader.non_transit() for reader in self._readers.values()]
+        found, us = ALL_TRANSIT.union(*by_area), self.ospf.id
+        return found if all(us in each for each in by_area) else found - {us}
 
     def routers(self) -> dict[int, SpaceRouterLsa]:
         """Describe each known router, from its own SR-LSA if we have that, and otherwise from a summary."""
@@ -75,10 +86,12 @@ class _AreaReader:
         # Routers that share a cache share each link object, and with it the phases that it has calculated.
         self._shared_links = ospf.cache.table("two-way links")
         self._summaries: list[ReceivedSummary] = []
-        self._summaries_version = 0
+        self._summaries_version = self._routers_version = 0
+        self._has_warned = False
 
     def area_map(self) -> AreaMap:
         self.summaries()
+        self.non_transit()
         if changed := self._area.database.changed_links:
             for a, b in {(min(key.ls_id, key.adv_router), max(key.ls_id, key.adv_router)) for key in changed}:
                 if schedules := _both_directions(self._area, a, b):
@@ -97,6 +110,28 @@ class _AreaReader:
             self._map = self._map._replace(summaries=_for_spf(self._summaries))
         return self._summaries
 
+    def non_transit(self) -> NonTransit:
+        if self._routers_version != (version := self._area.database.versions[SpaceRouterLsa]):
+            self._map, self._routers_version = (
+                self._map._replace(non_transit=_non_transit(self._area)),
+                version,
+            )
+            if not self._ospf.transit:
+                self._report_support()
+        return self._map.non_transit
+
+    def _report_support(self) -> None:
+        """Tell the operator when our own `transit = false` stops or starts to have an effect."""
+        ospf, area, unaware = self._ospf, label(self._area.id), _unaware_of_transit(self._area)
+        if unaware and not self._has_warned:
+            ospf.log.warning(
+                f"`transit = false` has no effect in area {area}, because {ospf.name_of(min(unaware))} runs a "
+                "release that does not support it, and packets could loop; upgrade every router of the area"
+            )
+        elif self._has_warned and not unaware:
+            ospf.log.info(f"`transit = false` is now in effect in area {area}")
+        self._has_warned = bool(unaware)
+
 
 def space_areas(ospf: OspfInstance) -> list[SpaceArea]:
     return [area for area in ospf.areas.values() if isinstance(area, SpaceArea)]
@@ -106,7 +141,7 @@ def area_map(ospf: OspfInstance, area: SpaceArea) -> AreaMap:
     """Read the map of an area from its whole LSDB. `Topology.area_map` is the incremental version."""
     pairs = sorted((key.adv_router, key.ls_id) for key, _ in area.database.contents(SpaceLinkLsa))
     links = (TwoWayLink.of(a, b, *both) for a, b in pairs if (both := _both_directions(area, a, b)))
-    return AreaMap(area.id, tuple(links), _for_spf(_received_summaries(ospf, area)))
+    return AreaMap(area.id, tuple(links), _for_spf(_received_summaries(ospf, area)), _non_transit(area))
 
 
 def link_schedules(area: SpaceArea) -> Iterator[tuple[tuple[int, int], Schedule]]:
@@ -114,6 +149,19 @@ def link_schedules(area: SpaceArea) -> Iterator[tuple[tuple[int, int], Schedule]
     links = {(key.adv_router, key.ls_id): lsa for key, lsa in area.database.contents(SpaceLinkLsa)}
     for (a, b), link in links.items():
         yield (a, b), NEVER if (b, a) in links and links[b, a].withdrawn else link.schedule
+
+
+def _non_transit(area: SpaceArea) -> NonTransit:
+    """Return the non-transit routers of an area, or none if any of its routers would ignore their flag.
+
+    Such a router could send a packet toward a non-transit router, and its next hop could send the packet back.
+    """
+    flagged = [key.adv_router for key, lsa in area.database.contents(SpaceRouterLsa) if not lsa.transit]
+    return frozenset(flagged) if flagged and not _unaware_of_transit(area) else ALL_TRANSIT
+
+
+def _unaware_of_transit(area: SpaceArea) -> list[int]:
+    return [key.adv_router for key, lsa in area.database.contents(SpaceRouterLsa) if not lsa.honors_transit]
 
 
 def _both_directions(area: SpaceArea, a: int, b: int) -> tuple[Schedule, Schedule] | None:

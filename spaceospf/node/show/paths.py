@@ -26,7 +26,8 @@ def flooded_plan(node: Node) -> ContactPlan:
         Contact(names[a], names[b], round(start - now, 3), round(end - now, 3), round(delay, 6), *quality)
         for a, b, (start, end, delay, quality) in found
     )
-    return ContactPlan(contacts, now, tuple(names.values()))
+    non_transit = frozenset(names[end] for end in node.topology.non_transit() if end in names)
+    return ContactPlan(contacts, now, tuple(names.values()), non_transit=non_transit)
 
 
 def intermittent_paths(plan: ContactPlan, algorithm: Algorithm, metric: Metric) -> list[dict[str, Any]]:

@@ -24,6 +24,7 @@ class RouterView:
     name: str
     trajectories: TrajectoryHistory = ()
     down_times: Sequence[Window] = ()
+    transit: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +81,7 @@ class NetworkView:
             "id": dotted(router_id),
             "body": last.body if last else None,
             "is_site": isinstance(last, Site),
+            "transit": view.transit,
             "track": ground_track(view.trajectories, *self.span) if last else "",
             "dead": [[a - self.origin, min(b, self.span[1] + 1) - self.origin] for a, b in view.down_times],
         }
@@ -96,11 +98,13 @@ def network_view(node: Node) -> NetworkView:
         segments[a, b].append(segment)
     known = [*ospf.space_routers.routers, *(end for pair in segments for end in pair)]
     known += [neighbor.id for neighbor in ospf.neighbors()]
-    routers = {}
+    routers, non_transit = {}, node.topology.non_transit()
     for router_id in dict.fromkeys([ospf.id, *sorted(known)]):
         coordinates = ospf.coordinates if router_id == ospf.id else ospf.space_routers.routers.get(router_id)
         trajectories = [(now, coordinates.trajectory)] if coordinates and coordinates.trajectory else []
-        routers[router_id] = RouterView(ospf.name_of(router_id), trajectories)
+        routers[router_id] = RouterView(
+            ospf.name_of(router_id), trajectories, transit=router_id not in non_transit
+        )
     areas = [
         {"name": row["name"], "depth": row["depth"], "members": [[name] for name in row["members"]]}
         for row in lsdb.areas(node)

@@ -25,6 +25,8 @@ def originate(ospf: InstanceState, area: SpaceArea) -> None:
         ospf.bundle_agent,
         uncertainty_km,
         parameter_check.own_parameters(ospf),
+        transit=ospf.transit,
+        honors_transit=True,
     )
     area.database.originator.originate(SPACE_ROUTER, 0, body.encode())
     am_lsa.originate(ospf, valid_until)

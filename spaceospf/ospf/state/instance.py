@@ -41,6 +41,7 @@ class InstanceSettings:
     acquisition_s: float = 0.0
     antennas: int | None = None
     handover: HandoverPolicy = "longest"
+    transit: bool = True
     bundle_agent: BundleAgent | None = None
     restart: RestartState | None = None
     """What the previous run saved, if this is a graceful restart."""
@@ -140,7 +141,7 @@ class InstanceState:
         self.routing, self.do_not_advertise = settings.routing, settings.do_not_advertise
         self.coordinates = Coordinates.of(trajectory, now) if trajectory else None
         self.margins, self.bundle_agent = settings.margins, settings.bundle_agent
-        self.acquisition_s = settings.acquisition_s
+        self.acquisition_s, self.transit = settings.acquisition_s, settings.transit
         self.orbit_error = OrbitError(factory, settings.uncertainty_km)
         self.antennas = (
             AntennaPlan(factory, settings.antennas, settings.handover) if settings.antennas else None

@@ -6,7 +6,7 @@ Times are whole milliseconds since 1970. Decoders skip TLVs that they do not kno
 import math
 import struct
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from itertools import chain, groupby, pairwise
 from typing import Self
 
@@ -37,7 +37,7 @@ from spaceospf.ospf.wire.parameters_tlv import RoutingParameters
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
 _OUTAGES, _UNCERTAINTY, _ACQUISITION, _PARAMETERS = 15, 17, 18, 19
 
-_DO_NOT_ADVERTISE, _WITHDRAWN = 0x1, 0x2
+_DO_NOT_ADVERTISE, _WITHDRAWN, _NON_TRANSIT, _HONORS_TRANSIT = 0x1, 0x2, 0x4, 0x8
 _BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
 
 _TIME = struct.Struct("!Q")
@@ -140,11 +140,17 @@ class SpaceRouterLsa:
     bundle_agent: BundleAgent | None = None
     uncertainty_km: float | None = None
     parameters: RoutingParameters | None = None
+    _: KW_ONLY
+    transit: bool = True
+    honors_transit: bool = False
+    """Whether the originator's routes avoid the routers whose `transit` is false."""
 
     def encode(self) -> bytes:
         return _body(
             self.valid_until,
-            _DO_NOT_ADVERTISE * self.do_not_advertise,
+            _DO_NOT_ADVERTISE * self.do_not_advertise
+            | _NON_TRANSIT * (not self.transit)
+            | _HONORS_TRANSIT * self.honors_transit,
             (_COORDINATES, self.coordinates.encoded if self.coordinates else b""),
             (_NAME, self.name.encode()),
             (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)),
@@ -170,6 +176,8 @@ class SpaceRouterLsa:
             BundleAgent.decode(tlvs(data)),
             _thousandths(values, _UNCERTAINTY, MAX_UNCERTAINTY_KM),
             RoutingParameters.decode(values[_PARAMETERS]) if _PARAMETERS in values else None,
+            transit=not flags & _NON_TRANSIT,
+            honors_transit=bool(flags & _HONORS_TRANSIT),
         )
 
 

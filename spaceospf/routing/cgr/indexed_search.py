@@ -177,5 +177,7 @@ class IndexedContactGraph(ContactGraph):
 def earliest_route(plan: ContactPlan, source: str, destination: str, at: float) -> Route | None:
     if IndexedContactGraph not in plan.indexes:
         plan.indexes[IndexedContactGraph] = IndexedContactGraph(plan.contacts, any_rate=True)
-    hops = plan.indexes[IndexedContactGraph].search(source, destination, ticks(at))
+    closed = plan.non_transit - {destination}
+    constraints = ANY.only(lambda contact: contact.destination not in closed) if closed else ANY
+    hops = plan.indexes[IndexedContactGraph].search(source, destination, ticks(at), constraints)
     return None if hops is None else Route.along(destination, hops, at)

@@ -19,6 +19,7 @@ def find_routes(
     Shortest Delay Intermittent Pathway (SDIP) supports only the latency metric. With `lookahead_s`, no
     contact is used later than that many seconds after `at`.
     """
+    plan = plan.usable_from(source)
     visible_plan = plan if lookahead_s is None else plan.until(at + lookahead_s)
     if use_sdip and metric == "latency":
         reached = sdip.earliest_routes(visible_plan, source, at, to)

@@ -11,7 +11,7 @@ sampling.py     when the link metrics are sampled: every minute, at link events,
 llar.py         the metric of link lifetime assisted routing (LLAR), which prevents oscillation near the poles
 llar_merge.py   LLAR's divide-and-merge choice of snapshots
 sequence.py     the snapshots of one area, and how long an LSDB change leaves them the same
-components.py   the connected components of a graph
+components.py   the connected components of a graph, and which routers have a path between them
 spf.py          Dijkstra and Floyd-Warshall on one snapshot
 inter_area.py   the best path to each router through several areas
 summaries.py    what an ABR advertises into one area about the other areas

@@ -20,7 +20,7 @@ from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, SnapshotPolicy
 from spaceospf.routing.snapshot.sequence import Snapshot, SnapshotSequence
-from spaceospf.routing.snapshot.spf import Algorithm, Graph, Step, next_hops
+from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Algorithm, Graph, NonTransit, Step, next_hops
 
 
 class Source(IntEnum):
@@ -69,6 +69,7 @@ class AreaMap(NamedTuple):
     area: int
     links: tuple[TwoWayLink, ...]
     summaries: tuple[Summary, ...] = ()
+    non_transit: NonTransit = ALL_TRANSIT
 
 
 class Path(NamedTuple):
@@ -126,7 +127,9 @@ class InterAreaSpf:
         self.cache = cache or ResultCache()
         self.areas, self._ranges = [each.area for each in maps], ranges or {}
         self.router, self._margins, self.algorithm = router, margins, algorithm
-        self._sequences = [SnapshotSequence.of(each.links, margins, policy, self.cache) for each in maps]
+        self._sequences = [
+            SnapshotSequence.of(each.links, margins, policy, self.cache, each.non_transit) for each in maps
+        ]
         self._preferences = [[Preference.of(source, each.area) for source in Source] for each in maps]
         self._snapshots = [Snapshot(0.0, 0.0, (), 0.0)] * len(maps)
         self._trees: list[tuple[Graph, Mapping[int, Step]]] = [((), {})] * len(maps)
@@ -225,9 +228,9 @@ class InterAreaSpf:
         return paths
 
     def _tree(self, index: int, interval: Interval) -> Mapping[int, Step]:
-        graph = interval.snapshots[index].graph
+        graph, non_transit = interval.snapshots[index].graph, interval.snapshots[index].non_transit
         if self._trees[index][0] is not graph:
-            self._trees[index] = graph, next_hops(graph, self.router, self.algorithm, self.cache)
+            self._trees[index] = graph, next_hops(graph, self.router, self.algorithm, self.cache, non_transit)
         return self._trees[index][1]
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from spaceospf.routing.snapshot.spf import Graph, outgoing, tree
+from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Graph, NonTransit, outgoing, tree
 
 MAX_SOURCES = 12
 """In an area with more routers, errors are measured on the paths from this many routers and scaled up."""
@@ -39,7 +39,7 @@ def partition(count: int, penalty: Callable[[int, int], float]) -> list[int]:
 
 
 def penalties(
-    times: Sequence[float], graphs: Sequence[Graph], weights: Weights
+    times: Sequence[float], graphs: Sequence[Graph], weights: Weights, non_transit: NonTransit = ALL_TRANSIT
 ) -> Callable[[int, int], float]:
     """Return the penalty function of equations 2 and 3, for snapshots in which links only come up.
 
@@ -53,7 +53,7 @@ def penalties(
 
     @cache
     def trees(graph: Graph) -> list[list[tuple[int, int, int]]]:
-        return [tree(links[graphs.index(graph)], source) for source in sources]
+        return [tree(links[graphs.index(graph)], source, non_transit) for source in sources]
 
     @cache
     def paths_on_new_links(k: int) -> int:

@@ -14,7 +14,7 @@ from spaceospf.model.schedule import Window
 from spaceospf.routing.snapshot.link_phases import Margins, Span, TwoWayLink
 from spaceospf.routing.snapshot.llar import llar_graph
 from spaceospf.routing.snapshot.llar_merge import Weights, partition, penalties
-from spaceospf.routing.snapshot.spf import Edge, Graph
+from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Edge, Graph, NonTransit
 
 LinkMetric = Literal["delay", "llar"]
 Snapshots = Literal["interval", "events", "merged"]
@@ -37,9 +37,18 @@ class SnapshotPolicy(NamedTuple):
         """How much of the past an SR-LSA must contain, so that refreshing it moves no sampling interval."""
         return 0.0 if self.snapshots == "interval" else 2 * _EPOCH_S
 
-    def graph(self, links: Sequence[tuple[Edge, float]], time: float) -> Graph:
+    def graph(
+        self, links: Sequence[tuple[Edge, float]], time: float, non_transit: NonTransit = ALL_TRANSIT
+    ) -> Graph:
         """Build the graph from the links that are stable at `time`, each given with the time when that ends."""
-        return llar_graph(links, time) if self.metric == "llar" else tuple([edge for edge, _ in links])
+        if self.metric != "llar":
+            return tuple([edge for edge, _ in links])
+        if not non_transit:
+            return llar_graph(links, time)
+        # No path crosses a non-transit router, so its links are not crosslinks and must not change their metric.
+        through = [link for link in links if non_transit.isdisjoint(link[0][:2])]
+        stubs = [edge for edge, _ in links if not non_transit.isdisjoint(edge[:2])]
+        return (*llar_graph(through, time), *stubs)
 
 
 DEFAULT_POLICY = SnapshotPolicy()
@@ -48,8 +57,10 @@ DEFAULT_POLICY = SnapshotPolicy()
 class SamplingIntervals:
     """Finds the sampling interval that contains a given time, for the links of one area."""
 
-    def __init__(self, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy) -> None:
-        self._links, self._margins, self._policy = links, margins, policy
+    def __init__(
+        self, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy, non_transit: NonTransit
+    ) -> None:
+        self._links, self._margins, self._policy, self._non_transit = links, margins, policy, non_transit
         self._boundaries: dict[int, list[float]] = {}
         self._merged_boundaries: dict[Window, list[float]] = {}
 
@@ -97,11 +108,13 @@ class SamplingIntervals:
             return times
         graphs = [
             policy.graph(
-                [(link.edge(time), end) for link, (start, end) in stable_windows if start <= time < end], time
+                [(link.edge(time), end) for link, (start, end) in stable_windows if start <= time < end],
+                time,
+                self._non_transit,
             )
             for time in times[:-1]
         ]
-        kept = partition(len(graphs), penalties(times, graphs, policy.weights))
+        kept = partition(len(graphs), penalties(times, graphs, policy.weights, self._non_transit))
         return [*(times[index] for index in kept), last]
 
 

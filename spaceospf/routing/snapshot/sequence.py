@@ -8,14 +8,15 @@ Without that exception, a ground station's only link would be rejected while it 
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
-from itertools import groupby, zip_longest
+from itertools import groupby, product, zip_longest
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import NEVER, Schedule, overlap
-from spaceospf.routing.snapshot.components import components
+from spaceospf.routing.snapshot.components import Reachability
 from spaceospf.routing.snapshot.link_phases import (
     COMING_UP,
     DRAINING,
+    SETTLING,
     Margins,
     Phase,
     Span,
@@ -24,7 +25,7 @@ from spaceospf.routing.snapshot.link_phases import (
 )
 from spaceospf.routing.snapshot.llar import LASTING_S
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, FORESIGHT_S, SamplingIntervals, SnapshotPolicy
-from spaceospf.routing.snapshot.spf import Graph
+from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Graph, NonTransit
 
 _MAX_PENALTY = 1 << 48  # This keeps sums of metrics within 64 bits.
 _MAX_CACHED_EDGES = 50_000
@@ -42,25 +43,35 @@ class Snapshot:
     graph: Graph
     within_s: float
     penalty_unit: int = 0
+    non_transit: NonTransit = ALL_TRANSIT
 
 
 _ComponentPair = tuple[int, int]
-"""Two components of the graph of stable links."""
+"""Two components of the graph of stable links. Each non-transit router is a component by itself."""
 
 
 class SnapshotSequence:
     """Calculates the snapshots of one area's links on demand, and caches them."""
 
     def __init__(
-        self, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy = DEFAULT_POLICY
+        self,
+        links: tuple[TwoWayLink, ...],
+        margins: Margins,
+        policy: SnapshotPolicy = DEFAULT_POLICY,
+        non_transit: NonTransit = ALL_TRANSIT,
     ) -> None:
-        self._links, self._margins, self._policy = links, margins, policy
-        self._sampling = SamplingIntervals(links, margins, policy)
+        self._links, self._margins, self._policy, self._non_transit = links, margins, policy, non_transit
+        self._sampling = SamplingIntervals(links, margins, policy, non_transit)
         self._intervals: dict[Span, _IntervalSnapshots] = {}
 
     @classmethod
     def of(
-        cls, links: tuple[TwoWayLink, ...], margins: Margins, policy: SnapshotPolicy, cache: ResultCache
+        cls,
+        links: tuple[TwoWayLink, ...],
+        margins: Margins,
+        policy: SnapshotPolicy,
+        cache: ResultCache,
+        non_transit: NonTransit = ALL_TRANSIT,
     ) -> "SnapshotSequence":
         """Return the sequence for these links that is already in use, or else a new one.
 
@@ -68,8 +79,8 @@ class SnapshotSequence:
         """
         in_use = cache.table("snapshot sequences")
         found: SnapshotSequence | None
-        if (found := in_use.get(key := (links, margins, policy))) is None:
-            found = in_use[key] = cls(links, margins, policy)
+        if (found := in_use.get(key := (links, margins, policy, non_transit))) is None:
+            found = in_use[key] = cls(*key)
         return found
 
     def at(self, time: float) -> Snapshot:
@@ -77,7 +88,9 @@ class SnapshotSequence:
         if span not in self._intervals:
             if len(self._intervals) * len(self._links) > _MAX_CACHED_EDGES:
                 del self._intervals[max(self._intervals)]
-            self._intervals[span] = _IntervalSnapshots(self._links, self._margins, span, self._policy)
+            self._intervals[span] = _IntervalSnapshots(
+                self._links, self._margins, span, self._policy, self._non_transit
+            )
         return self._intervals[span].at(time)
 
     def forget_before(self, time: float) -> None:
@@ -89,9 +102,15 @@ class _IntervalSnapshots:
     """The snapshots of one sampling interval."""
 
     def __init__(
-        self, links: tuple[TwoWayLink, ...], margins: Margins, span: Span, policy: SnapshotPolicy
+        self,
+        links: tuple[TwoWayLink, ...],
+        margins: Margins,
+        span: Span,
+        policy: SnapshotPolicy,
+        non_transit: NonTransit,
     ) -> None:
         self._guard_s, self._policy, (first, last) = margins.guard_s, policy, span[:2]
+        self._non_transit = non_transit
         self._stable: list[Phase] = []
         changing: list[Phase] = []
         for link in links:
@@ -111,7 +130,7 @@ class _IntervalSnapshots:
         self._snapshots: dict[int, Snapshot] = {}
         self._stable_graphs: dict[int, Graph] = {}
         self._cached_bridges: dict[int, dict[_ComponentPair, Phase]] = {}
-        self._components: dict[int, dict[int, int]] = {}
+        self._reachability: dict[int, Reachability] = {}
 
     def at(self, time: float) -> Snapshot:
         index = bisect_right(self._boundaries, time)
@@ -125,17 +144,17 @@ class _IntervalSnapshots:
         if index not in self._stable_graphs:
             stable = [(edge, end) for start, end, _, _, _, edge in self._stable if start <= time < end]
             self._stable_graphs[index] = self._policy.graph(
-                stable, self._stable_boundaries[max(0, index - 1)]
+                stable, self._stable_boundaries[max(0, index - 1)], self._non_transit
             )
         return self._stable_graphs[index]
 
-    def _components_at(self, time: float) -> dict[int, int]:
-        """Return the component of each router in the graph of the stable links."""
+    def _reachability_at(self, time: float) -> Reachability:
+        """Return which routers have a path over stable links."""
         index = bisect_right(self._stable_boundaries, time)
-        if index not in self._components:
+        if index not in self._reachability:
             stable = [edge[:2] for start, end, _, _, _, edge in self._stable if start <= time < end]
-            self._components[index] = components(stable)
-        return self._components[index]
+            self._reachability[index] = Reachability(stable, self._non_transit)
+        return self._reachability[index]
 
     def _bridges(self, time: float) -> dict[_ComponentPair, Phase]:
         """Return the marginal links that connect different components of the stable graph."""
@@ -143,7 +162,7 @@ class _IntervalSnapshots:
         if index not in self._cached_bridges:
             marginal = [phase for phase in self._marginal if phase.start <= time < phase.end]
             self._cached_bridges[index] = (
-                _best_bridges(marginal, self._components_at(time)) if marginal else {}
+                _best_bridges(marginal, self._reachability_at(time), self._non_transit) if marginal else {}
             )
         return self._cached_bridges[index]
 
@@ -157,7 +176,9 @@ class _IntervalSnapshots:
             graph += tuple(
                 [(a, b, forward + extra, reverse + extra) for (a, b, forward, reverse), extra in extras]
             )
-        return Snapshot(start, end, graph, min(self._guard_s, self._deadline(start) - start), unit)
+        return Snapshot(
+            start, end, graph, min(self._guard_s, self._deadline(start) - start), unit, self._non_transit
+        )
 
     def _deadline(self, start: float) -> float:
         """Return when traffic must have left a draining link for which this snapshot has a new alternative."""
@@ -168,38 +189,62 @@ class _IntervalSnapshots:
         draining_bridges = [phase for phase in before if phase.penalty == DRAINING]
         if not draining_bridges or before == list(bridges.values()):
             return deadline
-        component = self._components_at(start)
-        usable = components(
-            [ends for ends, phase in bridges.items() if phase.up_at <= start and phase.penalty != DRAINING]
-        )
+        stable, non_transit = self._reachability_at(start), self._non_transit
+        dependent = [stable.component_pair(*ends) for ends in self._dependent_pairs(just_before)]
+
+        def is_bypassed(pair: _ComponentPair, usable: list[_ComponentPair]) -> bool:
+            """A way around the link that crosses a non-transit router helps only that router's own traffic."""
+            links = [*stable.attachments, *usable]
+            reachability = Reachability(links, non_transit)
+            return reachability.has_path(*pair) or (
+                any(reachability.has_path(*ends) for ends in dependent)
+                and Reachability(links).has_path(*pair)
+            )
+
+        settling = [ends for ends, phase in bridges.items() if phase.penalty == SETTLING]
         for draining in draining_bridges:
-            pair = _component_pair(draining, component)
-            if _joins(usable, pair):
+            pair = stable.component_pair(*draining.edge[:2])
+            if is_bypassed(pair, settling):
                 deadline = min(deadline, max(start, draining.end))
                 continue
             # The alternative path may be up now, or may come up within the guard time.
             others = [(phase.up_at, ends) for ends, phase in bridges.items() if phase is not draining]
             for ready in sorted({start, *[up_at for up_at, _ in others if up_at > start]}):
-                if _joins(components([ends for up_at, ends in others if up_at <= ready]), pair):
+                if is_bypassed(pair, [ends for up_at, ends in others if up_at <= ready]):
                     deadline = min(deadline, max(ready, draining.end))
                     break
         return deadline
 
+    def _dependent_pairs(self, time: float) -> list[_ComponentPair]:
+        """Pair each non-transit router with the components that it reaches only over a draining link."""
+        if not self._non_transit:
+            return []
+        bridges, attachments = self._bridges(time), self._reachability_at(time).attachments
+        lasting = [*attachments, *(ends for ends, phase in bridges.items() if phase.penalty == SETTLING)]
+        up = [*lasting, *(ends for ends, phase in bridges.items() if phase.penalty == DRAINING)]
+        with_draining, without = (Reachability(links, self._non_transit) for links in (up, lasting))
+        ends = set[int]().union(*up)
+        pairs = product(ends & self._non_transit, ends)
+        return [pair for pair in pairs if with_draining.has_path(*pair) and not without.has_path(*pair)]
 
-def _best_bridges(marginal: list[Phase], component: dict[int, int]) -> dict[_ComponentPair, Phase]:
+
+def _best_bridges(
+    marginal: list[Phase], stable: Reachability, non_transit: NonTransit
+) -> dict[_ComponentPair, Phase]:
     """Choose one marginal link for each pair of components. `marginal` is in order of preference."""
     best: dict[_ComponentPair, Phase] = {}
     for phase in marginal:
-        if (pair := _component_pair(phase, component))[0] != pair[1] and pair not in best:
-            best[pair] = phase
+        a, b = phase.edge[:2]
+        if not stable.has_path(a, b):
+            best.setdefault(stable.component_pair(a, b), phase)
     # A link that has not come up yet is used only if no other path comes up sooner, or comes up at the same
     # time and lasts longer.
     wanted = {pair: phase for pair, phase in best.items() if phase.penalty != COMING_UP}
     coming_up = (item for item in best.items() if item[1].penalty == COMING_UP)
     joined = None
     for _, tied in groupby(coming_up, key=lambda item: _preference(item[1])):
-        joined = components(wanted) if joined is None else joined
-        if more := {pair: phase for pair, phase in tied if not _joins(joined, pair)}:
+        joined = joined or Reachability([*stable.attachments, *wanted], non_transit)
+        if more := {pair: phase for pair, phase in tied if not joined.has_path(*pair)}:
             wanted, joined = wanted | more, None
     return wanted
 
@@ -207,16 +252,6 @@ def _best_bridges(marginal: list[Phase], component: dict[int, int]) -> dict[_Com
 def _preference(phase: Phase) -> tuple[int, float, bool]:
     """Order marginal links: the most settled first, then the last to go down, then the first to come up."""
     return phase.penalty, -phase.end if phase.penalty == DRAINING else phase.up_at, phase.is_never_stable
-
-
-def _component_pair(phase: Phase, component: dict[int, int]) -> _ComponentPair:
-    a, b = phase.edge[:2]
-    a, b = component.get(a, a), component.get(b, b)
-    return (a, b) if a < b else (b, a)
-
-
-def _joins(joined: dict[int, int], pair: _ComponentPair) -> bool:
-    return joined.get(pair[0], pair[0]) == joined.get(pair[1], pair[1])
 
 
 def same_until(

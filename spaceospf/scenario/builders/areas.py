@@ -167,7 +167,7 @@ def range_area(areas: Mapping[int, Window], aggregated: Collection[int]) -> int 
 
 def isolated_areas(routers: Iterable[RouterSpec]) -> list[int]:
     """Return the areas that have no ABR to an area above them, except for one top area."""
-    memberships = [spec.areas.keys() for spec in routers]
+    memberships = [spec.areas.keys() for spec in routers if spec.transit]
     joined = {
         area for areas in memberships for area in areas if any(is_below(area, other) for other in areas)
     }

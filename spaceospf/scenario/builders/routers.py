@@ -152,7 +152,10 @@ class RouterBuilder:
                 place = Site(site.lat_deg, site.lon_deg, site.altitude_km, site.min_elevation_deg, site.body)
                 self._add(site.name, place)
                 self.routers[site.name] = replace(
-                    self.routers[site.name], antennas=site.antennas, handover=site.handover
+                    self.routers[site.name],
+                    antennas=site.antennas,
+                    handover=site.handover,
+                    transit=site.transit,
                 )
                 self._link_builder.reserve(len(overhead[site.body]))
                 sites.append((site.name, site))

@@ -208,6 +208,8 @@ class ScenarioBuilder:
             self._routers[name] = replace(self._routers[name], areas=areas, range_area=covered)
         if isolated := [label(area) for area in isolated_areas(self._routers.values())]:
             hint = "put a member of each in an area above it"
+            if not all(spec.transit for spec in self._routers.values()):
+                hint += ", and do not give that member `transit = false`"
             log.warning(
                 "%s: area: nothing joins %s to the other areas; %s", self._name, format_names(isolated), hint
             )

@@ -106,6 +106,7 @@ class Network {
         for (let hop = here; hop.before; hop = hop.before) hops.unshift(hop);
         return hops;
       }
+      if (here.before && !here.to.transit) continue;
       for (const { to, contacts } of here.to.outgoing) {
         for (let i = 0; i < contacts.length && contacts[i] < soonest[to.index]; i += 3) {
           const departure = Math.max(ready, contacts[i]), delay = contacts[i + 2], arrival = departure + delay;
