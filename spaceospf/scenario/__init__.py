@@ -18,6 +18,8 @@ places.py         finds the node that is closest to a geographic position
 configs.py        generates the configuration of each router
 proximity.py      the radio networks of rovers and sensors
 channel_model.py  when each link is really up, and its delay
+limits.py         the rate, queue size and error rate of a link
+transmitter.py    the queues and the transmitter that enforce those limits
 convergence.py    checks whether routing has converged
 traffic.py        the bundles of a flow
 report.py         turns probes and counters into the report of a run

@@ -10,10 +10,11 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from operator import itemgetter
 
-from spaceospf.model.contact import Contact
-from spaceospf.model.schedule import Window, gaps, merge, overlap, window_after
+from spaceospf.model.contact import UNLIMITED_BPS, Contact
+from spaceospf.model.schedule import Quality, Schedule, Window, gaps, merge, overlap, window_after
 from spaceospf.orbit.tracking import Track, after_acquisition
 from spaceospf.routing.snapshot.components import Reachability
+from spaceospf.scenario.limits import NOT_STATED, UNLIMITED, LinkLimits, StatedLimits
 from spaceospf.scenario.margins import predicted_tracks, true_links
 from spaceospf.scenario.model import Fault, Link, Scenario
 from spaceospf.scenario.visibility import both_ways
@@ -138,8 +139,12 @@ class ChannelModel:
             spec.number: {} for spec in scenario.routers.values()
         }
         self.working: dict[tuple[int, int], tuple[Window, ...]] = {}
+        self.limited: dict[tuple[int, int], tuple[StatedLimits, Schedule | None]] = {}
+        """The directions that have a rate or an error rate at any time, by sender and receiver."""
         for link in self.links:
             a, b = link.a.number, link.b.number
+            if link.planned or link.limits != (NOT_STATED, NOT_STATED):
+                self._add_limits(link)
             faults = [fault for fault in scenario.faults if fault.routers <= {a, b}]
             self.working[a, b] = working = overlap(_fault_free(faults), merge(sorted(link.areas.values())))
             forward, reverse = (_fault_free(f for f in faults if f.routers != {sender}) for sender in (a, b))
@@ -149,6 +154,31 @@ class ChannelModel:
                 if link.is_symmetric
                 else LinkDirection(link, True, working, reverse)
             )
+
+    def _add_limits(self, link: Link) -> None:
+        pair = link.a.number, link.b.number
+        for ends, stated, plan in zip(
+            (pair, pair[::-1]), link.limits, link.planned or (None, None), strict=True
+        ):
+            values: set[Quality] | set[StatedLimits] = (
+                {segment[3] for segment in plan.segments} if plan else {stated}
+            )
+            if any(each.rate_bps < UNLIMITED_BPS or each.error_rate for each in values):
+                self.limited[ends] = stated, plan
+
+    def link_limits(self, sender: int, receiver: int, time: float) -> tuple[LinkLimits, float]:
+        """Return the limits of one direction of a link at `time`, and the time until which they are valid.
+
+        Between the contacts of a plan, they are those of the next contact.
+        """
+        if (sender, receiver) not in self.limited:
+            return UNLIMITED, math.inf
+        (stated, plan), until = self.limited[sender, receiver], math.inf
+        if plan and (segment := plan.segment_at(time)):
+            _, end, _, quality = segment
+            stated = StatedLimits(quality.rate_bps, quality.error_rate, stated.queue)
+            until = end if time < end else math.inf
+        return stated.resolve(self._scenario.default_queue), until
 
     def point_antennas(
         self, station: int, now: float, tracks: Iterable[Track], clock_offset_s: float = 0.0

@@ -15,6 +15,7 @@ from spaceospf.orbit.tracking import HandoverPolicy, needs_antenna
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.config import Intervals, RoutingConfig
+from spaceospf.scenario.limits import NOT_STATED, QueueLength, StatedLimits
 from spaceospf.scenario.schema import DtnTable, RouterProgram
 
 COLONY_AREA = 0
@@ -92,6 +93,7 @@ class Link:
     rule: LinkRule
     qualities: tuple[Quality, Quality]
     planned: tuple[Schedule, Schedule] | None = None
+    limits: tuple[StatedLimits, StatedLimits] = (NOT_STATED, NOT_STATED)
 
     @property
     def is_symmetric(self) -> bool:
@@ -194,9 +196,9 @@ class Colony:
 class Flow:
     """Test traffic from one router to another, as IP probes or as bundles.
 
-    Four fields apply only to bundles: `at` is when the first is sent, `size` is the payload size in bytes,
-    `count` is the number of bundles, and `options` are their send options. If an entry of `hosts` is set,
-    that end of the flow is the host in the router's colony.
+    `size` is the length in bytes of each IPv6 packet, or of each bundle's payload. Three fields apply only to
+    bundles: `at` is when the first is sent, `count` is the number of bundles, and `options` are their send
+    options. If an entry of `hosts` is set, that end of the flow is the host in the router's colony.
     """
 
     source: RouterSpec
@@ -267,6 +269,7 @@ class Scenario:
     surface_nodes: dict[str, SurfaceNode] = field(default_factory=dict)
     queries: tuple[QuerySpec, ...] = ()
     clock_skew_s: float = 0.0
+    default_queue: QueueLength | None = None
 
     @property
     def end(self) -> float:

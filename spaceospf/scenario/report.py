@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from spaceospf.model.contact import ticks
+from spaceospf.model.schedule import overlap
 from spaceospf.node.contact_plan import EARLY_END_FRACTION
 from spaceospf.routing.cgr.search import ContactGraph
 from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import Flow, Scenario
+from spaceospf.scenario.transmitter import LinkStats
 
 _MAX_WARM_UP_S = 30.0
 _GAPS_LISTED = 20
@@ -25,7 +27,8 @@ class Probes:
 
     `refused` counts the bundles that were not sent because their source had no storage for them. In a flow
     with a deadline, `promises` holds the promised arrival time by probe number, and only those probes were
-    sent.
+    sent. `congested` and `corrupted` hold the numbers of the probes that a full queue dropped, and of those
+    that were lost to a link's error rate.
     """
 
     def __init__(self) -> None:
@@ -33,6 +36,8 @@ class Probes:
         self.delays = array("d")
         self.arrivals = self.refused = 0
         self.promises: dict[int, float] = {}
+        self.congested: set[int] = set()
+        self.corrupted: set[int] = set()
 
     def sent(self, time: float) -> int:
         """Record a new probe, and return its number."""
@@ -43,6 +48,12 @@ class Probes:
     def arrived(self, number: int, time: float) -> None:
         self.delays[number] = time - self.times[number]
         self.arrivals += 1
+
+    def dropped_by_congestion(self, number: int) -> None:
+        self.congested.add(number)
+
+    def dropped_by_error(self, number: int) -> None:
+        self.corrupted.add(number)
 
     def remove_last(self) -> None:
         """Remove the latest probe, because sending it failed. It is kept if it has arrived nevertheless."""
@@ -103,8 +114,12 @@ def report(
     converged_at: float | None,
     probes: Sequence[Probes],
     totals: CounterTotals,
+    link_stats: Mapping[tuple[int, int], LinkStats] | None = None,
 ) -> dict[str, Any]:
-    """Return the report of a run. docs/commands.md explains each field."""
+    """Return the report of a run. docs/commands.md explains each field.
+
+    `link_stats` holds the counters of the links from convergence to the end, by sender and receiver.
+    """
     packets = (p for flow, p in zip(scenario.flows, probes, strict=True) if flow.kind == "ip")
     flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in packets), default=0.0)
     history = channel_model.history(scenario.start, scenario.end + flight_s + 1)
@@ -120,6 +135,9 @@ def report(
             else _bundle_flow(flow, flow_probes, scenario, channel_model)
             for flow, flow_probes in zip(scenario.flows, probes, strict=True)
         ],
+        "links": link_report(
+            scenario, channel_model, history, converged_at or scenario.start, link_stats or {}
+        ),
         "routing": {
             "updates": totals.maximum("route_updates"),
             "changed_paths": totals.total("routes_changed"),
@@ -140,6 +158,43 @@ def report(
             else {}
         ),
     }
+
+
+def link_report(
+    scenario: Scenario,
+    channel_model: ChannelModel,
+    history: History,
+    since: float,
+    link_stats: Mapping[tuple[int, int], LinkStats],
+) -> list[dict[str, Any]]:
+    """Return the report's `links`: each limited direction that was offered a frame between `since` and the end."""
+    names, links = {spec.number: name for name, spec in scenario.routers.items()}, []
+    for (a, b), stats in sorted(link_stats.items()):
+        if (a, b) not in channel_model.limited or stats == LinkStats():
+            continue
+        pair, direction = (min(a, b), max(a, b)), channel_model.link_directions[a][b]
+        up = history.up[pair]
+        if direction is not channel_model.link_directions[b][a]:
+            up = overlap(direction.in_view(since, scenario.end), channel_model.working[pair])
+        up_s = sum(end - start for start, end in overlap(up, [(since, scenario.end)]))
+        # The rate of a planned link can change, so its mean over the frames that were sent is reported.
+        rate_bps = channel_model.link_limits(a, b, since)[0].rate_bps
+        if channel_model.limited[a, b][1] and stats.busy_s > 0:
+            rate_bps = round(stats.bytes_sent * 8 / stats.busy_s, 3)
+        links.append(
+            {
+                "from": names[a],
+                "to": names[b],
+                "rate_bps": rate_bps if rate_bps < math.inf else None,
+                "bytes": stats.bytes_sent,
+                "utilization": round(min(1.0, stats.busy_s / up_s), 6) if up_s else 0.0,
+                "drops": stats.dropped_queue_full + stats.dropped_error + stats.dropped_link_down,
+                "dropped_queue_full": stats.dropped_queue_full,
+                "dropped_error": stats.dropped_error,
+                "dropped_link_down": stats.dropped_link_down,
+            }
+        )
+    return links
 
 
 def query_report(
@@ -166,10 +221,9 @@ def _ip_flow(flow: Flow, probes: Probes, history: History, start: float) -> dict
     arrived = ~np.isnan(delays)
     flight_s = float(delays[arrived].max(initial=0.0))
     # A probe counts as lost only if a path existed for the whole time that it would have been in flight.
-    lost = [
-        i for i in np.flatnonzero(~arrived).tolist() if history.has_path(*ends, times[i], times[i] + flight_s)
-    ]
-    without_path = int((~arrived).sum()) - len(lost)
+    missing = sorted(set(np.flatnonzero(~arrived).tolist()) - probes.congested - probes.corrupted)
+    lost = [i for i in missing if history.has_path(*ends, times[i], times[i] + flight_s)]
+    without_path = len(missing) - len(lost)
 
     # A router that is out of view at the start forms its first adjacency when it comes into view. Probes that
     # are lost during this cold start are counted separately.
@@ -219,7 +273,7 @@ def _summary(
     runs = np.split(times[lost], np.flatnonzero(np.diff(lost) > 1) + 1) if lost else []
     spacing_s = float(np.median(np.diff(times))) if times.size > 1 else 0.0
     gaps = [(round(float(run[0]) - start, 3), round(float(run[-1] - run[0]) + spacing_s, 3)) for run in runs]
-    seen = delays[arrived]
+    seen, missing = delays[arrived], set(np.flatnonzero(~arrived).tolist())
     summary = {"min": seen.min(), "mean": seen.mean(), "max": seen.max()} if seen.size else {}
     return {
         "from": flow.ends[0].name,
@@ -229,6 +283,8 @@ def _summary(
         "delivered": int(arrived.sum()),
         "lost_without_path": without_path,
         "lost": len(lost),
+        "lost_to_congestion": len(missing & probes.congested),
+        "lost_to_errors": len(missing & probes.corrupted - probes.congested),
         "warm_up": warm_up,
         "longest_gap": max((length for _, length in gaps), default=0.0),
         "gaps": gaps[:_GAPS_LISTED],

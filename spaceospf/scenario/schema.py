@@ -8,7 +8,9 @@ from spaceospf.diffusion.query import MAX_NUMBER, Attribute
 from spaceospf.dtn.config import Policy, Protocol
 from spaceospf.dtn.wire.blocks import Priority
 from spaceospf.formats.toml import BadKey, FilePath, Table
+from spaceospf.model.contact import UNLIMITED_BPS
 from spaceospf.model.ids import AreaId
+from spaceospf.model.schedule import Quality
 from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.bodies import BodyName
@@ -17,6 +19,7 @@ from spaceospf.orbit.tracking import HandoverPolicy
 from spaceospf.orbit.trajectory import Angle, Elevation, Inclination, Kepler, Latitude, SiteAltitude
 from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import (
+    DEFAULT_RATE_BPS,
     Antennas,
     Attributes,
     Cutoff,
@@ -28,6 +31,7 @@ from spaceospf.ospf.config import (
     Uncertainty,
     check_acquisition,
 )
+from spaceospf.scenario.limits import FULL_FRAME_BYTES, PROBE_BYTES, QueueLength, StatedLimits
 
 NodeName = Name | int
 RouterProgram = Literal["bird", "frr"]
@@ -45,7 +49,33 @@ class ShellTable(Table, frozen=True, kw_only=True):
             raise BadKey("altitude_km", "is missing; give it, or `inclination_deg`, or both")
 
 
-class ConstellationTable(Attributes, frozen=True, kw_only=True):
+MIN_PER_SECOND, MAX_PER_SECOND = 1e-6, 1e5
+
+
+class Unstated(float):
+    """The default of a key whose effect depends on whether the file states it."""
+
+
+_UNSTATED_RATE_BPS, _UNSTATED_PER_SECOND = Unstated(DEFAULT_RATE_BPS), Unstated(10)
+
+
+class LinkAttributes(Attributes, frozen=True, kw_only=True):
+    """The attributes of a link in a scenario. The default rate is advertised, but only a stated one is enforced."""
+
+    rate_bps: Annotated[float, Meta(ge=0, le=UNLIMITED_BPS)] = _UNSTATED_RATE_BPS
+    queue: QueueLength | None = None
+
+    @property
+    def quality(self) -> Quality:
+        return Quality(float(self.rate_bps), self.error_rate, self.power_w)
+
+    @property
+    def limits(self) -> StatedLimits:
+        rate_bps = UNLIMITED_BPS if isinstance(self.rate_bps, Unstated) else self.rate_bps
+        return StatedLimits(rate_bps, self.error_rate, self.queue)
+
+
+class ConstellationTable(LinkAttributes, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=50)]
     body: BodyName = "earth"
     walker: Walker | None = None
@@ -92,7 +122,7 @@ class SatelliteTable(Table, frozen=True, kw_only=True):
             raise BadKey("tle", "is for the Earth only; give `kepler`")
 
 
-class SiteTable(Attributes, frozen=True, kw_only=True):
+class SiteTable(LinkAttributes, frozen=True, kw_only=True):
     """One ground station, or a CSV `file` of them. With `file`, the other keys are defaults for its rows."""
 
     file: FilePath | None = None
@@ -161,9 +191,9 @@ class QueryTable(Table, frozen=True, kw_only=True):
     at: Duration | None = None
 
 
-class LinkTable(Attributes, frozen=True, kw_only=True):
+class LinkTable(LinkAttributes, frozen=True, kw_only=True):
     between: tuple[NodeName, NodeName]
-    back: Attributes | None = None
+    back: LinkAttributes | None = None
     solar_exclusion_deg: Exclusion = DEFAULT_SOLAR_EXCLUSION_DEG
     max_range_km: Range | None = None
     acquisition: Duration = Duration(0)
@@ -176,7 +206,8 @@ class FlowTable(Table, frozen=True, kw_only=True):
     source: NodeName = field(name="from")
     destination: NodeName = field(name="to")
     kind: Literal["ip", "bundle"] = "ip"
-    per_second: Annotated[float, Meta(ge=1e-6, le=1e5)] = 10.0
+    per_second: Annotated[float, Meta(ge=MIN_PER_SECOND, le=MAX_PER_SECOND)] = _UNSTATED_PER_SECOND
+    rate_bps: Annotated[float, Meta(gt=0, le=UNLIMITED_BPS)] | None = None
     at: Duration | None = None
     size: Size | None = None
     count: Annotated[int, Meta(ge=1)] | None = None
@@ -187,9 +218,18 @@ class FlowTable(Table, frozen=True, kw_only=True):
     deadline: Duration | None = None
 
     def __post_init__(self) -> None:
-        for key in ("at", "size", "count", *self.options) if self.kind == "ip" else ():
+        for key in ("at", "count", *self.options) if self.kind == "ip" else ():
             if getattr(self, key) is not None:
                 raise BadKey(key, 'applies only to bundles; write `kind = "bundle"`, or remove it')
+        if self.kind == "ip" and self.size is not None and not PROBE_BYTES <= self.size <= FULL_FRAME_BYTES:
+            raise BadKey(
+                "size",
+                f'is the length of each IPv6 packet; write {PROBE_BYTES} to {FULL_FRAME_BYTES}, or `kind = "bundle"`',
+            )
+        if self.rate_bps and not isinstance(self.per_second, Unstated):
+            raise BadKey(
+                "rate_bps", "and `per_second` both set how often the flow sends; remove one of the two"
+            )
         if self.size is not None and self.size < 8:
             raise BadKey("size", "is too small to hold the bundle's number; write 8 or more")
         if self.deadline is not None and (
@@ -258,6 +298,7 @@ class TimersTable(Intervals, frozen=True, kw_only=True):
 
 class ChannelTable(Table, frozen=True, kw_only=True):
     loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    queue: QueueLength | None = None
 
 
 class LabTable(Table, frozen=True, kw_only=True):

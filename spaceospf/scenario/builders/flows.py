@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from spaceospf.model.errors import InputError, error_context
+from spaceospf.scenario.limits import FULL_FRAME_BYTES, PROBE_BYTES
 from spaceospf.scenario.model import Colony, Fault, Flow, Link, RouterSpec
 from spaceospf.scenario.names import find, find_pair, format_names
-from spaceospf.scenario.schema import DtnTable, ScenarioFile
+from spaceospf.scenario.schema import MAX_PER_SECOND, MIN_PER_SECOND, DtnTable, ScenarioFile
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +43,19 @@ def build_flows(
             source,
             destination,
             table.kind,
-            table.per_second,
+            float(table.per_second),
             count=table.count or math.inf,
             options=table.options,
         )
-        size = int(table.size or flow.size)
+        packet_bytes = FULL_FRAME_BYTES if table.rate_bps else PROBE_BYTES
+        size = int(table.size or (packet_bytes if table.kind == "ip" else flow.size))
+        if table.rate_bps:
+            flow = replace(flow, per_second=table.rate_bps / (8 * size))
+            if not MIN_PER_SECOND <= flow.per_second <= MAX_PER_SECOND:
+                limits = f"{MIN_PER_SECOND * 8 * size:g} to {MAX_PER_SECOND * 8 * size:g}"
+                raise InputError(
+                    f"{key}.rate_bps: is out of range for a size of {size} bytes; write {limits}"
+                )
         if table.kind == "bundle" and size + 200 > (file.dtn or DtnTable()).largest_bundle:
             raise InputError(
                 f"{key}.size: exceeds dtn.largest_bundle once headers are added; reduce it, or raise that limit"

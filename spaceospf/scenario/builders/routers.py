@@ -32,7 +32,7 @@ from spaceospf.scenario.builders.links import LinkBuilder
 from spaceospf.scenario.builders.shells import choose_shells, warn_of_shells
 from spaceospf.scenario.model import FoundShells, RouterSpec
 from spaceospf.scenario.names import check_new, find
-from spaceospf.scenario.schema import ConstellationTable, SatelliteTable, ScenarioFile, SiteTable
+from spaceospf.scenario.schema import ConstellationTable, SatelliteTable, ScenarioFile, SiteTable, Unstated
 
 
 def _check_routers(count: int) -> None:
@@ -162,7 +162,7 @@ class RouterBuilder:
         for name, site in sites:
             pairs = ((name, other) for other in overhead[site.body])
             self._link_builder.connect(
-                pairs, LinkRule(None, site.max_range_km, acquisition_s=site.acquisition), site.quality
+                pairs, LinkRule(None, site.max_range_km, acquisition_s=site.acquisition), site
             )
 
     def _sites(self) -> Iterator[tuple[str, SiteTable]]:
@@ -177,6 +177,8 @@ class RouterBuilder:
                 yield key, table
                 continue
             path, defaults = self._folder / table.file, structs.asdict(table) | {"file": None}
+            if isinstance(table.rate_bps, Unstated):
+                del defaults["rate_bps"]
             with self.at(key):
                 rows = [
                     (place, convert(f"{path}: {place}", defaults | row, SiteTable))
@@ -212,7 +214,7 @@ class RouterBuilder:
         if table.crosslinks == "visible":
             with self.at(f"{key}.crosslinks"):
                 self._link_builder.reserve(math.comb(len(orbits), 2))
-            self._link_builder.connect(combinations(orbits, 2), rule, table.quality)
+            self._link_builder.connect(combinations(orbits, 2), rule, table)
         if table.crosslinks != "grid":
             return
         if grid:
@@ -222,10 +224,8 @@ class RouterBuilder:
             warn_of_shells(f"{self._name}: {key}", table, found)
             links = Crosslinks(found.shells, orbits, run[0], table.max_range_km)
             in_plane, cross_plane = links.in_plane, links.cross_plane
-        self._link_builder.connect(in_plane, rule, table.quality)
-        self._link_builder.connect(
-            cross_plane, replace(rule, polar_cutoff_deg=table.polar_cutoff_deg), table.quality
-        )
+        self._link_builder.connect(in_plane, rule, table)
+        self._link_builder.connect(cross_plane, replace(rule, polar_cutoff_deg=table.polar_cutoff_deg), table)
 
         if table.planes_per_area:
             parent = BODY_AREAS[table.body]

@@ -18,7 +18,7 @@ from spaceospf.model.schedule import Window
 from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.ephemeris import LAST_INSTANT
 from spaceospf.orbit.rays import LinkRule
-from spaceospf.ospf.config import MAX_HORIZON_S, Attributes
+from spaceospf.ospf.config import MAX_HORIZON_S
 from spaceospf.scenario.builders.areas import ALWAYS, assign_areas, isolated_areas, range_area
 from spaceospf.scenario.builders.colonies import build_colonies
 from spaceospf.scenario.builders.decay import check_decayed_unused
@@ -30,6 +30,7 @@ from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.names import format_names
 from spaceospf.scenario.schema import (
     DtnTable,
+    LinkAttributes,
     LinkTable,
     ScenarioFile,
 )
@@ -131,6 +132,7 @@ class ScenarioBuilder:
             loss=file.channel.loss,
             lab_speed=file.lab.speed,
             clock_skew_s=float(file.clock_skew),
+            default_queue=file.channel.queue,
             dtn=file.dtn
             or (DtnTable() if surface_nodes or any(flow.kind == "bundle" for flow in file.flow) else None),
         )
@@ -151,9 +153,9 @@ class ScenarioBuilder:
         self._link_builder.connect(
             pairs,
             LinkRule(None, table.max_range_km, table.solar_exclusion_deg, table.acquisition),
-            table.quality,
+            table,
         )
-        self._link_builder.reverse_qualities.update({(b, a): (table.back or table).quality for a, b in pairs})
+        self._link_builder.set_reverse(pairs, table)
 
     def _add_areas(self) -> dict[str, dict[int, Window]]:
         stated: dict[str, dict[int, Window]] = defaultdict(dict)
@@ -178,7 +180,7 @@ class ScenarioBuilder:
             unlinked = (
                 pair for pair in combinations(placed, 2) if frozenset(pair) not in self._link_builder.pairs
             )
-            self._link_builder.connect(unlinked, LinkRule(), Attributes().quality)
+            self._link_builder.connect(unlinked, LinkRule(), LinkAttributes())
         with self._at("do_not_advertise"):
             for name in (
                 name for group in self._file.do_not_advertise for name in self._router_builder.group(group)
