@@ -9,6 +9,9 @@ import typer
 
 from spaceospf.model.time import format_duration
 
+_LINKS_SHOWN = 10
+_MIN_UTILIZATION_SHOWN = 0.0005  # A lower one would be printed as 0.0%.
+
 
 def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
@@ -64,6 +67,31 @@ def print_report(result: Mapping[str, Any], as_json: bool) -> None:
         raise typer.Exit(1)
 
 
+def _print_links(links: Sequence[Mapping[str, Any]]) -> None:
+    """Print the links that dropped the most frames, and then the busiest ones."""
+    used = [link for link in links if link["drops"] or link["utilization"] >= _MIN_UTILIZATION_SHOWN]
+    if not used:
+        return
+    used.sort(key=lambda link: (-link["drops"], -link["utilization"]))
+    print()
+    print_table(
+        ["link from", "to", "bit/s", "utilization", "queue full", "errors", "link down"],
+        [
+            [
+                link["from"],
+                link["to"],
+                "unlimited" if link["rate_bps"] is None else f"{link['rate_bps']:,.0f}",
+                f"{link['utilization']:.1%}",
+                *(link[key] for key in ("dropped_queue_full", "dropped_error", "dropped_link_down")),
+            ]
+            for link in used[:_LINKS_SHOWN]
+        ],
+    )
+    if len(used) > _LINKS_SHOWN:
+        print(f"and {len(used) - _LINKS_SHOWN:,} more, which --json lists")
+    print()
+
+
 def _print_summary(result: Mapping[str, Any]) -> None:
     control, flows = result["control"], result["flows"]
     print(
@@ -71,14 +99,19 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         f"then made {count(result['handovers'], 'handover')} in {span(result['duration'])}."
     )
     if flows:
+        causes = {"congestion": "lost_to_congestion", "errors": "lost_to_errors"}
+        causes = {heading: key for heading, key in causes.items() if any(flow[key] for flow in flows)}
         print()
         print_table(
-            ["from", "to", "sent", "delivered", "lost", "no path", "longest gap", "mean delay"],
+            ["from", "to", "sent", "delivered", "lost", "no path", *causes, "longest gap", "mean delay"],
             [
                 [
                     flow["from"],
                     flow["to"] + " (bundles)" * (flow["kind"] == "bundle"),
-                    *(flow[key] for key in ("sent", "delivered", "lost", "lost_without_path")),
+                    *(
+                        flow[key]
+                        for key in ("sent", "delivered", "lost", "lost_without_path", *causes.values())
+                    ),
                     span(flow["longest_gap"]),
                     span(flow["delay"] and flow["delay"]["mean"]),
                 ]
@@ -89,10 +122,17 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         print(
             f"Lost while a path existed: {sum(f['lost'] for f in flows):,} of {sum(f['sent'] for f in flows):,} probes."
         )
+        for key, cause in (
+            ("lost_to_congestion", "full queues"),
+            ("lost_to_errors", "the links' error rates"),
+        ):
+            if dropped := sum(flow[key] for flow in flows):
+                print(f"Lost to {cause}, and not counted above: {count(dropped, 'probe')}.")
         if warm_up := sum(flow["warm_up"] for flow in flows):
             print(
                 f"Not counted: {warm_up:,} probes sent during the cold start of a router that began out of view."
             )
+    _print_links(result["links"])
     for query in result.get("queries", ()):
         last = "".join(f"; the last is {describe_answer(each)}" for each in query["results"][-1:])
         print(

@@ -76,7 +76,7 @@ def sweep(
 def _print_runs(
     keys: list[str], ended: Sequence[tuple["Run", dict[str, Any] | None, str | None]], style: str
 ) -> None:
-    from spaceospf.study.sweep import FIGURES, figures
+    from spaceospf.study.sweep import FIGURES, LINK_FIGURES, figures, link_figures
 
     if style == "json":
         fields = [
@@ -90,13 +90,15 @@ def _print_runs(
         ]
         print(json.dumps({"runs": fields}, default=str))
         return
-    header = [*keys, "seed", *FIGURES, "error"]
+    link_columns = LINK_FIGURES if any(report and report["links"] for _, report, _ in ended) else ()
+    header = [*keys, "seed", *FIGURES, "error", *link_columns]
     rows = [
         [
             *(each.text for each in run.settings),
             run.seed,
             *(figures(report).values() if report else [None] * len(FIGURES)),
             error,
+            *(link_figures(report)[key] if report else None for key in link_columns),
         ]
         for run, report, error in ended
     ]

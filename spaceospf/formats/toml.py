@@ -169,6 +169,7 @@ _EXAMPLES = {
     "Duration": 'a duration such as 90 or "100min"',
     "Instant": "a time such as 2026-04-28T00:00:00Z",
     "Size": 'a size such as 1500 or "10MB"',
+    "QueueLength": 'a duration such as "50ms", or a size such as "64kB"',
     "NodeId": 'a node such as 5, "977000.5" or "dtn://gale/"',
     "SocketAddress": 'an address and port such as "[::1]:4556"',
     "RouterId": 'a router ID such as "0.0.0.1"',

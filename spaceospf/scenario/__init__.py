@@ -20,6 +20,7 @@ proximity.py      the radio networks of rovers and sensors
 channel_model.py  when each link is really up, and its delay
 limits.py         the rate, queue size and error rate of a link
 transmitter.py    the queues and the transmitter that enforce those limits
+slow_links.py     warns of links that are too slow for their Hellos
 convergence.py    checks whether routing has converged
 traffic.py        the bundles of a flow
 report.py         turns probes and counters into the report of a run

@@ -178,7 +178,8 @@ class ChannelModel:
             _, end, _, quality = segment
             stated = StatedLimits(quality.rate_bps, quality.error_rate, stated.queue)
             until = end if time < end else math.inf
-        return stated.resolve(self._scenario.default_queue), until
+        dtn = self._scenario.dtn
+        return stated.resolve(self._scenario.default_queue, bool(dtn and dtn.protocol == "udp")), until
 
     def point_antennas(
         self, station: int, now: float, tracks: Iterable[Track], clock_offset_s: float = 0.0

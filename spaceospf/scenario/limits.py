@@ -17,6 +17,9 @@ PROBE_BYTES = 56
 
 _DEFAULT_QUEUE_S = 0.05
 _MIN_DEFAULT_QUEUE_BYTES = 16 * FULL_FRAME_BYTES
+_MIN_DEFAULT_UDP_QUEUE_BYTES = (
+    96 * FULL_FRAME_BYTES
+)  # The fragments of two of the largest datagrams fit in this.
 _MIN_QUEUE_BYTES = 2 * FULL_FRAME_BYTES
 _MAX_QUEUE_BYTES = 1 << 40
 
@@ -83,14 +86,15 @@ class StatedLimits(NamedTuple):
     error_rate: float = 0.0
     queue: QueueLength | None = None
 
-    def resolve(self, default_queue: QueueLength | None) -> LinkLimits:
+    def resolve(self, default_queue: QueueLength | None, has_udp_bundles: bool = False) -> LinkLimits:
         """Return the limits to enforce. The result is the object `UNLIMITED` if there are none."""
         if self.rate_bps >= UNLIMITED_BPS:
             return LinkLimits(error_rate=self.error_rate) if self.error_rate else UNLIMITED
         if queue := self.queue or default_queue:
             size = queue.bytes_at(self.rate_bps)
         else:
-            size = max(_MIN_DEFAULT_QUEUE_BYTES, round(_DEFAULT_QUEUE_S * self.rate_bps / 8))
+            least = _MIN_DEFAULT_UDP_QUEUE_BYTES if has_udp_bundles else _MIN_DEFAULT_QUEUE_BYTES
+            size = max(least, round(_DEFAULT_QUEUE_S * self.rate_bps / 8))
         return LinkLimits(self.rate_bps, min(size, _MAX_QUEUE_BYTES), self.error_rate)
 
 

@@ -215,13 +215,19 @@ def query_report(
     return {"queries": queries} | ({"diffusion": counters} if scenario.surface_nodes else {})
 
 
+def _unexplained(probes: Probes) -> list[int]:
+    """Return the numbers of the probes that did not arrive, other than those that a link's limits dropped."""
+    missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
+    return [number for number in missing if number not in probes.congested and number not in probes.corrupted]
+
+
 def _ip_flow(flow: Flow, probes: Probes, history: History, start: float) -> dict[str, Any]:
     ends = (flow.source.number, flow.destination.number)
     times, delays = np.array(probes.times), np.array(probes.delays)
     arrived = ~np.isnan(delays)
     flight_s = float(delays[arrived].max(initial=0.0))
     # A probe counts as lost only if a path existed for the whole time that it would have been in flight.
-    missing = sorted(set(np.flatnonzero(~arrived).tolist()) - probes.congested - probes.corrupted)
+    missing = _unexplained(probes)
     lost = [i for i in missing if history.has_path(*ends, times[i], times[i] + flight_s)]
     without_path = len(missing) - len(lost)
 
@@ -253,7 +259,7 @@ def _bundle_flow(
         probes.refused = len(requested.times) - len(requested.promises)
         kept = sum(requested.times[n] + requested.delays[n] <= by for n, by in requested.promises.items())
         promised = {"promised": len(requested.promises), "on_time": kept}
-    missing = np.flatnonzero(np.isnan(np.array(probes.delays))).tolist()
+    missing = _unexplained(probes)
     margin_s = scenario.routing.guard * EARLY_END_FRACTION
     contacts = channel_model.contacts(scenario.start, scenario.end + margin_s) if missing else ()
     closed = {str(number) for number in scenario.non_transit - {flow.source.number}}

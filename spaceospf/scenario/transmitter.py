@@ -47,13 +47,14 @@ class Transmitter(Generic[T]):
     zero, it calls `drop_waiting` instead.
     """
 
-    __slots__ = ("_queued_bytes", "_queues", "_random", "free_at", "stats")
+    __slots__ = ("_burst_s", "_burst_start", "_queued_bytes", "_queues", "_random", "free_at", "stats")
 
     def __init__(self, random: Callable[[], float]) -> None:
         self._random = random
         self._queues: tuple[deque[tuple[T, int]], deque[tuple[T, int]]] = (deque(), deque())
         self._queued_bytes = [0, 0]  # Like `_queues`, this is indexed by `is_routing`.
-        self.free_at = -math.inf
+        self.free_at = self._burst_start = -math.inf
+        self._burst_s = 0.0
         self.stats = LinkStats()
 
     @property
@@ -77,7 +78,11 @@ class Transmitter(Generic[T]):
         frame, size = self._queues[is_routing].popleft()
         self._queued_bytes[is_routing] -= size
         duration_s = size * 8 / limits.rate_bps
-        self.free_at = now + duration_s
+        # A time since 1970 is exact only to 0.2 microseconds, so the durations of consecutive frames are added first.
+        if now > self.free_at:
+            self._burst_start, self._burst_s = now, 0.0
+        self._burst_s += duration_s
+        self.free_at = self._burst_start + self._burst_s
         self.stats.bytes_sent += size
         self.stats.busy_s += duration_s
         if limits.error_rate and self._random() < limits.error_rate:

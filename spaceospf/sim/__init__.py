@@ -15,6 +15,7 @@ bundle_tracker.py   which disks hold each bundle, and when its last copy was del
 simulation.py       one run of a scenario, from the start to the report
 flows.py            the scenario's traffic: IP probes, bundles and queries
 network.py          the driver of the nodes, and the transmission of frames between them
+links.py            the queues and transmitters of the links that have a rate or an error rate
 applications.py     the sending and the receiving application of each bundle flow
 fault_injection.py  the generation of random faults from a seed
 static_plan.py      the plan and the peers of routers that use static contacts

@@ -9,6 +9,7 @@ from spaceospf.scenario.proximity import send_query
 from spaceospf.scenario.report import Probes
 from spaceospf.scenario.traffic import BundleStream
 from spaceospf.sim import applications
+from spaceospf.sim.links import IPV6_HEADER_BYTES, DropCause
 from spaceospf.sim.network import SimNetwork
 from spaceospf.sim.sim_node import SimNode
 
@@ -22,6 +23,7 @@ class _IpFlow(NamedTuple):
     host_prefix: str
     range_prefix: str
     probes: Probes
+    size: int
 
 
 class TrafficGenerator:
@@ -44,7 +46,7 @@ class TrafficGenerator:
         for flow, probes in zip(self._scenario.flows, self._probes, strict=True):
             if flow.kind == "ip":
                 source, destination = (network.routers[end.name] for end in (flow.source, flow.destination))
-                ip_flow = _IpFlow(destination, *network.prefixes_of(destination.spec), probes)
+                ip_flow = _IpFlow(destination, *network.prefixes_of(destination.spec), probes, flow.size)
                 first = now + network.random.random() / flow.per_second
                 events.schedule(first, self._send_probe, source, ip_flow, flow.per_second)
 
@@ -76,8 +78,27 @@ class TrafficGenerator:
         if router is flow.destination:
             flow.probes.arrived(number, now)
         elif hop_limit and (hop := router.table.get(flow.host_prefix) or router.table.get(flow.range_prefix)):
+            links = self._network.limited_links
+            if links and (limited := links.get(router.spec.number, hop[1].spec.number)):
+                on_sent = partial(self._propagate, hop[1], flow, number, hop_limit - 1)
+                limited.send(
+                    flow.size - IPV6_HEADER_BYTES, False, on_sent, partial(self._dropped, flow, number)
+                )
+                return
             arrival = hop[0].arrival(now)
             if arrival is not None and not (loss and self._network.random.random() < loss):
                 self._events.schedule(arrival, self._forward, hop[1], flow, number, hop_limit - 1)
                 return
         self.probes_in_flight -= 1
+
+    def _propagate(
+        self, receiver: SimNode, flow: _IpFlow, number: int, hop_limit: int, arrival: float
+    ) -> None:
+        if (loss := self._network.loss) and self._network.random.random() < loss:
+            self.probes_in_flight -= 1
+        else:
+            self._events.schedule(arrival, self._forward, receiver, flow, number, hop_limit)
+
+    def _dropped(self, flow: _IpFlow, number: int, cause: DropCause) -> None:
+        self.probes_in_flight -= 1
+        applications.record_drop(flow.probes, number, cause)

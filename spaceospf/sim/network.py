@@ -31,6 +31,7 @@ from spaceospf.sim import applications
 from spaceospf.sim.event_queue import EventQueue
 from spaceospf.sim.fault_injection import FrameImpairment
 from spaceospf.sim.frames import ospf_frame, udp_frame
+from spaceospf.sim.links import UDP_HEADER_BYTES, LimitedLinks
 from spaceospf.sim.sim_node import SimNode
 from spaceospf.sim.static_plan import StaticPlan
 
@@ -65,6 +66,9 @@ class SimNetwork:
         self.random, self._proximity_random = random.Random(seed), random.Random(seed)
         self.channel_model, self._configs = ChannelModel(scenario, seed), Configs(scenario)
         self._ranges = scenario.ranges()
+        self.limited_links = (
+            LimitedLinks(events, self.channel_model, seed) if self.channel_model.limited else None
+        )
         self.impairment: FrameImpairment | None = None
         self.fault_counts: Counter[str] = Counter()
         self.totals = CounterTotals()
@@ -219,25 +223,34 @@ class SimNetwork:
             (link, receiver), now = sim_node.link_directions[address.host], self.events.now
             if self._capture:
                 self._capture.write(now, udp_frame(sim_node.spec, receiver.spec, address.port, data), True)
-            # A datagram that is larger than the MTU is lost if any of its fragments is lost.
-            survival = (1 - self.loss) ** math.ceil(len(data) / (MTU - 48))
-            arrival = link.arrival(now)
-            if arrival is None or not (survival == 1 or self.random.random() < survival):
-                continue
-            source = ClaAddress(sim_node.link_local, address.port, INTERFACE)
-            receive = partial(
-                BundleProtocolAgent.receive_datagram, protocol=protocol, source=source, data=data
-            )
-            arrivals = [arrival]
-            if self.impairment:
-                copies = self.impairment.apply(data, arrival, self.random, self.fault_counts)
-                # The UDP checksum rejects a corrupted copy.
-                arrivals = [time for time, copy in copies if copy == data]
-            for time in arrivals:
-                self.events.schedule(time, self.call_agent, receiver, receive)
+            if self.limited_links and (
+                limited := self.limited_links.get(sim_node.spec.number, receiver.spec.number)
+            ):
+                on_sent = partial(self._propagate_datagram, sim_node, receiver, action)
+                on_dropped = partial(applications.dropped, self._streams, data) if protocol == "udp" else None
+                limited.send(UDP_HEADER_BYTES + len(data), False, on_sent, on_dropped)
+            elif (arrival := link.arrival(now)) is not None:
+                self._propagate_datagram(sim_node, receiver, action, arrival)
+
+    def _propagate_datagram(self, sender: SimNode, receiver: SimNode, action: Send, arrival: float) -> None:
+        protocol, address, data = action
+        # A datagram that is larger than the MTU is lost if any of its fragments is lost.
+        survival = (1 - self.loss) ** math.ceil(len(data) / (MTU - 48))
+        if not (survival == 1 or self.random.random() < survival):
+            return
+        source = ClaAddress(sender.link_local, address.port, INTERFACE)
+        receive = partial(BundleProtocolAgent.receive_datagram, protocol=protocol, source=source, data=data)
+        arrivals = [arrival]
+        if self.impairment:
+            copies = self.impairment.apply(data, arrival, self.random, self.fault_counts)
+            # The UDP checksum rejects a corrupted copy.
+            arrivals = [time for time, copy in copies if copy == data]
+        for time in arrivals:
+            self.events.schedule(time, self.call_agent, receiver, receive)
 
     def _send_ospf(self, sender: SimNode, destination: str, data: bytes) -> None:
-        events, loss = self.events, self.loss
+        events, links = self.events, self.limited_links
+        is_ideal = not (self.loss or self.impairment)
         now, is_multicast = events.now, destination == ALL_SPF_ROUTERS
         if self._capture:
             far = None if is_multicast else sender.link_directions[destination][1].spec
@@ -245,15 +258,26 @@ class SimNetwork:
         if now >= sender.active_hops_until:
             _update_active_hops(sender, now)
         for link, receiver in sender.active_hops if is_multicast else (sender.link_directions[destination],):
-            arrival = link.arrival(now)
-            if arrival is None or (loss and self.random.random() < loss):
+            packet = (receiver, sender.link_local, destination, data)
+            if (arrival := link.arrival(now)) is None:
                 continue
-            if self.impairment:
-                for time, copy in self.impairment.apply(data, arrival, self.random, self.fault_counts):
-                    events.schedule(time, self._receive_ospf, receiver, sender.link_local, destination, copy)
-            else:
-                packet = (receiver, sender.link_local, destination, data)
+            if links and (limited := links.get(sender.spec.number, receiver.spec.number)):
+                limited.send(len(data), True, partial(self._propagate_ospf, *packet))
+            elif is_ideal:
                 heappush(events.heap, (arrival, next(events.serial), self._receive_ospf, packet))
+            else:
+                self._propagate_ospf(*packet, arrival)
+
+    def _propagate_ospf(
+        self, receiver: SimNode, source: str, destination: str, data: bytes, arrival: float
+    ) -> None:
+        if self.loss and self.random.random() < self.loss:
+            return
+        if self.impairment:
+            for time, copy in self.impairment.apply(data, arrival, self.random, self.fault_counts):
+                self.events.schedule(time, self._receive_ospf, receiver, source, destination, copy)
+        else:
+            self.events.schedule(arrival, self._receive_ospf, receiver, source, destination, data)
 
     def _send_diffusion(self, sender: RouterSpec, diffusion: Diffusion) -> None:
         """Send datagrams over the proximity network of a base station, its rovers and its sensors."""

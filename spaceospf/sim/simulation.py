@@ -16,6 +16,7 @@ from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import RouterSpec, Scenario
 from spaceospf.scenario.names import format_names
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, query_report, report
+from spaceospf.scenario.slow_links import warn_of_slow_links
 from spaceospf.scenario.traffic import BundleStream
 from spaceospf.sim.event_queue import EventQueue
 from spaceospf.sim.flows import TrafficGenerator
@@ -78,6 +79,7 @@ class Simulation:
         cache = ResultCache() if share_results else None
         plan = None if contacts == "flooded" else StaticPlan(scenario, keeps_ospf=contacts == "both")
         self.network = SimNetwork(scenario, self.events, self.streams, seed, capture, on_log, cache, plan)
+        warn_of_slow_links(scenario, self.network.channel_model)
         self.routers, self.surface_nodes = self.network.routers, self.network.surface_nodes
         self._traffic = TrafficGenerator(self.network, self.probes, self.streams)
         self._convergence = Convergence(scenario, self.network.channel_model)
@@ -104,6 +106,8 @@ class Simulation:
         """Run to the end of the scenario, wait for the traffic that is still in flight, and return the report."""
         scenario, events, totals = self.scenario, self.events, self.network.totals
         events.run_until(scenario.end)
+        if links := self.network.limited_links:
+            links.end_run()
         deadline = scenario.end + scenario.arrival_wait_s if self.streams else 0.0
         while (
             any(stream.in_flight for stream in self.streams) and events.heap and events.next_time < deadline
@@ -114,7 +118,10 @@ class Simulation:
                 totals.add(sim_node.spec.number, views.counters_and_gauges(sim_node.node))
         while self._traffic.probes_in_flight:
             events.run_until(events.next_time)
-        result = report(scenario, self.network.channel_model, self.converged_at, self.probes, totals)
+        link_stats = links.stats() if links else {}
+        result = report(
+            scenario, self.network.channel_model, self.converged_at, self.probes, totals, link_stats
+        )
         return result | query_report(scenario, self._traffic.answers, totals)
 
     def _check_convergence(self) -> None:
@@ -130,4 +137,6 @@ class Simulation:
                     self.network.totals.subtract(
                         router.spec.number, router.node.log.counters, SINCE_CONVERGENCE
                     )
+            if self.network.limited_links:
+                self.network.limited_links.restart_counting()
             self._traffic.start()

@@ -30,6 +30,8 @@ FIGURES = (
     "changed_paths",
     "control_bytes",
 )
+LINK_FIGURES = ("lost_to_congestion", "lost_to_errors", "max_utilization")
+"""The further figures of a sweep in which a link has a rate or an error rate."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +90,12 @@ def figures(report: dict[str, Any]) -> dict[str, float | None]:
     found["mean_delay"] = round(delay_s / totals["delivered"], 6) if totals["delivered"] else None
     found["control_bytes"] = report["control"]["bytes"]
     return {key: found[key] for key in FIGURES}
+
+
+def link_figures(report: dict[str, Any]) -> dict[str, float | None]:
+    """Return the `LINK_FIGURES` of a report."""
+    losses = {key: sum(flow[key] for flow in report["flows"]) for key in LINK_FIGURES[:2]}
+    return losses | {"max_utilization": max((link["utilization"] for link in report["links"]), default=None)}
 
 
 def _apply(settings: Sequence[Setting], document: dict[str, Any]) -> None:

@@ -111,8 +111,8 @@ def test_a_source_with_full_storage_refuses_bundles_and_reports_it(tmp_path):
 
 def test_a_bundle_key_is_rejected_on_an_ip_flow(tmp_path):
     assert (
-        "flow[0].size: applies only to bundles"
-        in run("check", write(tmp_path, RING + "size = 100\n"), status=2).stderr
+        "flow[0].count: applies only to bundles"
+        in run("check", write(tmp_path, RING + "count = 100\n"), status=2).stderr
     )
 
 
