@@ -11,6 +11,7 @@ from spaceospf.scenario.names import format_names
 log = logging.getLogger(__name__)
 
 _HELLO_BITS = 8 * 100  # The IPv6 packet of a Hello that lists one neighbor.
+_SUGGESTED_SHARE = 0.2
 
 
 def warn_of_slow_links(scenario: Scenario, channel_model: ChannelModel) -> None:
@@ -23,10 +24,12 @@ def warn_of_slow_links(scenario: Scenario, channel_model: ChannelModel) -> None:
         if rate_bps < needed_bps and channel_model.link_directions[a][b].carries_multicast:
             slow[f"{names[a]} to {names[b]}"] = rate_bps
     if slow:
+        hello_s = math.ceil(_HELLO_BITS / _SUGGESTED_SHARE / min(slow.values()))
         log.warning(
             "%s: Hellos take much or all of the rate of these links, so routing may not converge: %s; "
-            "raise their rates, or set `hello_interval` in a scenario's [timers] to %d or more",
+            "raise their rates, or set `hello_interval = %d` and `retransmit_interval = %d` in a scenario's [timers]",
             scenario.name,
             format_names(list(slow)),
-            math.ceil(_HELLO_BITS / MAX_LINK_SHARE / min(slow.values())),
+            hello_s,
+            2 * hello_s,
         )

@@ -161,11 +161,13 @@ def test_commands_show_congestion(tmp_path):
     assert (fast["lost_to_congestion"], round(float(fast["max_utilization"]), 1)) == ("0", 0.5)
 
 
-def test_warning_names_a_hello_interval_that_fits_a_slow_link(tmp_path, caplog):
+def test_warning_names_timers_that_fit_a_slow_link(tmp_path, caplog):
     contacts = [contact("a", "b", 400)]
     assert simulate(tmp_path, contacts, "", duration=900)["converged_after"] is None
     assert "a to b" in caplog.text
-    assert "[timers] to 4 or more" in caplog.text
+    assert "`hello_interval = 10` and `retransmit_interval = 20`" in caplog.text
     caplog.clear()
-    assert simulate(tmp_path, contacts, "[timers]\nhello_interval = 4", duration=900)["converged_after"]
+    assert simulate(
+        tmp_path, contacts, "[timers]\nhello_interval = 10\nretransmit_interval = 20", duration=900
+    )["converged_after"]
     assert not caplog.text
