@@ -15,7 +15,7 @@ RANGES = {
     "error_rate": (0.0, 1.0),
     "power_w": (0.0, 1e9),
 }
-SETTINGS = ("body", "antennas", "handover", "acquisition", "transit")
+SETTINGS = ("body", "antennas", "handover", "acquisition", "transit", "queue")
 """The columns whose cells are written as in a scenario file, and are checked there."""
 KNOWN = ("name", "lat_deg", "lon_deg", *SETTINGS, *RANGES)
 _HEIGHTS = ("altitude", "alt", "elevation", "elev", "ele", "height")

@@ -171,3 +171,12 @@ def test_warning_names_timers_that_fit_a_slow_link(tmp_path, caplog):
         tmp_path, contacts, "[timers]\nhello_interval = 10\nretransmit_interval = 20", duration=900
     )["converged_after"]
     assert not caplog.text
+
+
+@pytest.mark.parametrize("protocol", ["ltp", "udp"])
+def test_agent_does_not_overrun_a_link_with_small_bundles(tmp_path, protocol):
+    bundles = flow("a", "b", 'kind = "bundle"\nsize = 20\ncount = 400\nper_second = 1000')
+    text = f'[dtn]\nprotocol = "{protocol}"\n[channel]\nqueue = "6kB"\n{bundles}'
+    report = simulate(tmp_path, [contact("a", "b", 1e5)], text)
+    assert report["flows"][0]["delivered"] == 400
+    assert link(report, "a", "b")["drops"] == 0

@@ -28,6 +28,22 @@ from spaceospf.model.timers import Timer, Timers
 _MAX_BURST_BYTES = 1 << 17
 """The most that one queue sends in one turn of the event loop."""
 
+_HEADER_BYTES = {"tcp": 0, "udp": 48, "ltp": 48}
+_LTP_ACKNOWLEDGMENT_BYTES = 64
+_PAYLOAD_SHARE = 0.95
+
+
+def _paced_bytes(size: int, protocol: str) -> float:
+    """Return the bytes that a datagram counts for against the rate of a contact.
+
+    That rate leaves room for the IP and UDP headers of full datagrams, but not for those of small ones. A short
+    LTP segment usually ends a block, so the acknowledgment of the block's report is counted with it.
+    """
+    wire_bytes = size + _HEADER_BYTES[protocol]
+    if protocol == "ltp" and size < 1200:
+        wire_bytes += _LTP_ACKNOWLEDGMENT_BYTES
+    return max(size, wire_bytes * _PAYLOAD_SHARE)
+
 
 class Egress:
     """Services the egress queues. A fragment goes through `_service_queue`, `_start_transfer` and `handle_outcome`."""
@@ -87,7 +103,7 @@ class Egress:
         while queue.free_at <= now and sent < _MAX_BURST_BYTES:
             if size := queue.outduct.emit():
                 sent += max(size, 512)
-                queue.free_at += size * 8 / contact.rate
+                queue.free_at += _paced_bytes(size, queue.peer.protocol) * 8 / contact.rate
                 self._log.count("bundle_bytes_sent", size)
                 continue
             start, end = self._reservation_table.next_window(queue.peer.node, now)
