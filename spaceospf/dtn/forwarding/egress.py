@@ -29,7 +29,7 @@ _MAX_BURST_BYTES = 1 << 17
 """The most that one queue sends in one turn of the event loop."""
 
 _HEADER_BYTES = {"tcp": 0, "udp": 48, "ltp": 48}
-_LTP_ACKNOWLEDGMENT_BYTES = 64
+_LTP_ACKNOWLEDGMENT_BYTES, _SHORT_SEGMENT_BYTES = 64, 900
 _PAYLOAD_SHARE = 0.95
 
 
@@ -40,7 +40,7 @@ def _paced_bytes(size: int, protocol: str) -> float:
     LTP segment usually ends a block, so the acknowledgment of the block's report is counted with it.
     """
     wire_bytes = size + _HEADER_BYTES[protocol]
-    if protocol == "ltp" and size < 1200:
+    if protocol == "ltp" and size < _SHORT_SEGMENT_BYTES:
         wire_bytes += _LTP_ACKNOWLEDGMENT_BYTES
     return max(size, wire_bytes * _PAYLOAD_SHARE)
 
