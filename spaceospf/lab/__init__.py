@@ -5,8 +5,9 @@
                                        ├─ the IP traffic generator
                                        └─ the bundle traffic generator
 
-Every frame between two routers passes through the channel emulator, which applies the delay and the visibility
-of the physical link. The supervisor waits for routing to converge, speeds up the clock, applies the scenario's
+Every frame between two routers passes through the channel emulator, which applies the visibility, the delay
+and the limits of the physical link.
+The supervisor waits for routing to converge, speeds up the clock, applies the scenario's
 faults and maneuvers, and collects the report. The watchdog ends the lab if the command dies.
 
 The supervisor is process 1 of its own PID namespace, and its files are on a private tmpfs. So however it ends,
@@ -24,6 +25,10 @@ network.py            builds the namespaces and the veth pairs
 linux.py              system calls for namespaces, mounts and forks
 channel.py            the channel emulator
 antennas.py           passes the daemons' antenna plans to the channel
+links.py              its links: the queues, the transmitters and the frames in flight
+python_loop.py        its inner loop, which moves frames between the sockets and the links
+frames.py             the layout of frames and of probes
+measurements.py       adds the channel's counters and the modeled delays to the report
 traffic_ip.py         sends and counts the probes of IP flows
 traffic_bundles.py    sends and counts the probes of bundle flows
 convergence_check.py  checks whether routing has converged

@@ -65,12 +65,14 @@ def make_private_files(scenario: Scenario) -> None:
         linux.mount(str(FOLDER / "hosts"), "/etc/hosts", "", linux.BIND)
 
 
-def build_network(scenario: Scenario, veth_per_link: bool) -> dict[int, int]:
+def build_network(scenario: Scenario, veth_per_link: bool, has_limits: bool) -> dict[int, int]:
     """Build the network, and return the descriptor of each node's namespace, by node number.
 
-    The channel's ends of the veths stay in the current namespace.
+    The channel's ends of the veths stay in the current namespace. If the links have limits, the routers cut TCP and
+    UDP into frames before they send them, because the channel would treat an offloaded 64 kB as one frame.
     """
     neighbors = neighbors_of(scenario)
+    offload = {"gso_max_segs": 1} if has_limits else {}
     try:
         _set_sysctl("default/disable_ipv6", 1)
         namespaces = {node.number: _new_namespace() for node in scenario.nodes.values()}
@@ -84,7 +86,7 @@ def build_network(scenario: Scenario, veth_per_link: bool) -> dict[int, int]:
                 )
                 for port, device, _ in veths:
                     peer = {"ifname": device, "net_ns_fd": namespace, "address": router.mac.hex(":")}
-                    netlink.link("add", ifname=port, kind="veth", peer=peer, mtu=MTU, state="up")
+                    netlink.link("add", ifname=port, kind="veth", peer=peer | offload, mtu=MTU, state="up")
                 with linux.inside(namespace):
                     _configure(router, {device: peers for _, device, peers in veths})
         for colony in scenario.colonies:

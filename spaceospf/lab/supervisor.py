@@ -22,6 +22,7 @@ from spaceospf.lab.client import USE_SIM
 from spaceospf.lab.control_server import ControlEndpoint, LabControlServer
 from spaceospf.lab.convergence_check import ConvergenceCheck
 from spaceospf.lab.lab_daemon import read_log
+from spaceospf.lab.measurements import Measurements, mark_dropped
 from spaceospf.lab.processes import HELPERS_LOG, RouterProcesses, start_helper
 from spaceospf.lab.traffic_bundles import BundleTraffic
 from spaceospf.lab.traffic_ip import IpTraffic, rate_divisor
@@ -64,14 +65,14 @@ def supervise(scenario: Scenario, options: Options, command: SyncClient, endpoin
         except OSError as error:
             raise Unavailable(f"the lab cannot mount its tmpfs ({error.strerror})") from None
         command.send({"progress": f"building {len(scenario.nodes)} namespaces"})
-        processes = RouterProcesses(
-            scenario, network.build_network(scenario, bool(options.stock)), options.stock
-        )
+        channel_model = ChannelModel(scenario)
+        namespaces = network.build_network(scenario, bool(options.stock), bool(channel_model.limited))
+        processes = RouterProcesses(scenario, namespaces, options.stock)
     except Unavailable as error:
         command.send({"error": f"{error}. {USE_SIM}"})
         return
     try:
-        Supervisor(scenario, options, processes, command, endpoint).run()
+        Supervisor(scenario, channel_model, options, processes, command, endpoint).run()
     except Exception:
         helpers = HELPERS_LOG.read_text() if HELPERS_LOG.exists() else ""
         command.send({"error": f"the lab failed:\n{helpers or traceback.format_exc()}"})
@@ -105,13 +106,14 @@ class Supervisor:
     def __init__(
         self,
         scenario: Scenario,
+        channel_model: ChannelModel,
         options: Options,
         processes: RouterProcesses,
         command: SyncClient,
         endpoint: ControlEndpoint,
     ) -> None:
         self._scenario, self._options, self._processes, self._command = scenario, options, processes, command
-        self._channel_model = ChannelModel(scenario)
+        self._channel_model = channel_model
         self._antenna_plans = PlanReader(scenario, self._channel_model, bool(options.stock))
         self._convergence = ConvergenceCheck(scenario, self._channel_model, processes)
         self._control_server = LabControlServer(
@@ -122,6 +124,7 @@ class Supervisor:
         self._converged_at: float | None = None
         self._routed_at: float | None = None
         self._cold_start_bytes = 0
+        self._measurements = Measurements()
 
         gc.collect()
         gc.freeze()
@@ -132,9 +135,7 @@ class Supervisor:
     def run(self) -> None:
         scenario, capture = self._scenario, self._options.capture
         self._channel = start_helper(
-            lambda connection: Channel(
-                scenario, self._clock, connection, capture, bool(self._options.stock)
-            ).run(),
+            lambda connection: Channel(scenario, connection, capture, bool(self._options.stock)).run(),
             capture.descriptors() if capture else [],
         )
         self._ask_channel(None)
@@ -173,7 +174,9 @@ class Supervisor:
                 shortfalls = self._convergence.shortfalls(statuses, now)
             if not shortfalls:
                 self._converged_at = now
-                sent = self._ask_channel(None)["ospf"]
+                channel = self._ask_channel(None)
+                sent = channel["ospf"]
+                self._measurements.start_links(channel["links"])
                 self._cold_start_bytes = sent.get("bytes", 0) - sent.get("hello_bytes", 0)
                 for number, status in statuses.items():
                     self._totals.subtract(number, status["counters"], SINCE_CONVERGENCE)
@@ -206,7 +209,11 @@ class Supervisor:
         if channel["overflowed"]:
             self._progress(f"the channel fell behind and lost {channel['overflowed']} frames; lower --speed")
         self._antenna_plans.catch_up()
-        result = report(scenario, self._channel_model, self._converged_at, probes, self._totals)
+        del channel["links"]
+        mark_dropped(probes, channel.pop("dropped_probes"))
+        link_stats = self._measurements.link_stats
+        result = report(scenario, self._channel_model, self._converged_at, probes, self._totals, link_stats)
+        overhead = self._measurements.use_modeled_delays(probes, result["flows"], self._options.speed)
         answers = [self._answers(index) for index in range(len(scenario.queries))]
         result |= query_report(scenario, answers, self._totals)
         sent = channel.pop("ospf")
@@ -228,7 +235,7 @@ class Supervisor:
             "speed": self._options.speed,
             "stretch": stretch,
         }
-        lab |= {"late_route_changes": None if self._options.stock else late, **channel}
+        lab |= {"late_route_changes": None if self._options.stock else late, **channel, "overhead": overhead}
         lab["routed_after"] = self._routed_at and round(self._routed_at - scenario.start, 3)
         lab["memory"] = self._processes.mean_memory()
         result["series"] = flow_series(scenario, probes)
@@ -253,6 +260,8 @@ class Supervisor:
             if (divisor := rate_divisor(scenario, self._clock.speed, kind)) > 1:
                 self._progress(
                     f"at this speed the lab cannot carry every probe, so {kind} flows send 1 in {divisor:.1f}"
+                    + " and load the links that much less; lower --speed to study congestion"
+                    * bool(self._channel_model.limited)
                 )
             helpers[kind] = start_helper(jobs[kind], namespaces.values())
 
@@ -269,6 +278,8 @@ class Supervisor:
             sent, delivered = progress()
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
+        self._wait(end)
+        self._measurements.end_links(self._ask_channel(None)["links"])
         # Wait for the last probes to arrive.
         drain_s = scenario.arrival_wait_s
         self._wait(end + _POLL_S)
@@ -279,6 +290,8 @@ class Supervisor:
             self._wait(time.monotonic() + _POLL_S)
 
         logs = {kind: _ask(helper, "finish") for kind, helper in helpers.items()}
+        if "ip" in helpers:
+            self._measurements.modeled_delays = helpers["ip"].receive()
         results = [Probes() for _ in scenario.flows]
         for index, (flow, probes) in enumerate(zip(scenario.flows, results, strict=True)):
             times, delays, probes.refused, probes.promises = logs[flow.kind][index]

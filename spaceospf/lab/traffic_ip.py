@@ -6,34 +6,48 @@ import selectors
 import socket
 import struct
 import time
+from array import array
 from dataclasses import dataclass
+from heapq import heapreplace
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import linux
+from spaceospf.lab.frames import Probe
+from spaceospf.scenario.limits import PROBE_BYTES
 from spaceospf.scenario.model import Flow, Scenario
 from spaceospf.scenario.report import Probes
 
 MAX_PER_REAL_SECOND = {"ip": 2000, "bundle": 100}
 """The probe rates that the lab can carry easily, over paths of about ten hops."""
 
-_NUMBER = struct.Struct("!Q")
+_MAX_BURST = 256
+_MAX_LOAD_PER_REAL_SECOND = 10_000
+"""The limit if an IP flow has a size or a bit rate. Its purpose is to load the links, so its rate matters."""
 
 
 @dataclass(slots=True)
 class _Stream:
+    """The times at which probes are due are counted from the start of the scenario."""
+
+    index: int
+    size: int
     sender: socket.socket
     receiver: socket.socket
     address: tuple[str, int]
     spacing_s: float
-    due: float
+    first_due: float
     probes: Probes
+
+    def due(self, number: int) -> float:
+        return self.first_due + number * self.spacing_s
 
 
 def rate_divisor(scenario: Scenario, speed: float, kind: str) -> float:
     """Return the number by which the rates of one kind of flow must be divided to stay within the limit."""
     rates = (min(flow.per_second * speed, flow.count) for flow in scenario.flows if flow.kind == kind)
-    return max(1.0, sum(rates) / MAX_PER_REAL_SECOND[kind])
+    is_load = kind == "ip" and any(flow.kind == "ip" and flow.size > PROBE_BYTES for flow in scenario.flows)
+    return max(1.0, sum(rates) / (_MAX_LOAD_PER_REAL_SECOND if is_load else MAX_PER_REAL_SECOND[kind]))
 
 
 def answer_supervisor(supervisor: SyncClient, probes: list[Probes]) -> bool:
@@ -51,36 +65,51 @@ def answer_supervisor(supervisor: SyncClient, probes: list[Probes]) -> bool:
 
 
 class IpTraffic:
+    """The delays in its `Probes` are by the lab's clock. After those, it sends the supervisor the modeled delays."""
+
     def __init__(
         self, scenario: Scenario, clock: Clock, namespaces: dict[int, int], supervisor: SyncClient
     ) -> None:
-        self._clock, self._end, self._supervisor = clock, scenario.end, supervisor
+        self._clock, self._supervisor = clock, supervisor
+        self._start, self._duration_s = scenario.start, scenario.duration_s
         self._selector = selectors.DefaultSelector()
         self._selector.register(supervisor.socket, selectors.EVENT_READ)
         divisor, self._probes = rate_divisor(scenario, clock.speed, "ip"), [Probes() for _ in scenario.flows]
+        self._modeled_delays = [array("d") for _ in scenario.flows]
         self._streams = [
-            self._open(flow, namespaces, divisor / flow.per_second, probes)
-            for flow, probes in zip(scenario.flows, self._probes, strict=True)
+            self._open(index, flow, namespaces, divisor / flow.per_second)
+            for index, flow in enumerate(scenario.flows)
             if flow.kind == "ip"
         ]
 
     def run(self) -> None:
+        schedule = [(stream.first_due, stream.index, stream) for stream in self._streams]
         while True:
-            due = min((stream.due for stream in self._streams), default=math.inf)
-            wait_s = self._clock.to_monotonic(due) - time.monotonic() if due < self._end else None
+            due = schedule[0][0]
+            wait_s = (
+                self._clock.to_monotonic(self._start + due) - time.monotonic()
+                if due < self._duration_s
+                else None
+            )
             for key, _ in self._selector.select(wait_s):
                 if key.data:
                     self._collect(key.data)
                 elif not answer_supervisor(self._supervisor, self._probes):
+                    self._supervisor.send([bytes(delays) for delays in self._modeled_delays])
                     return
-            for stream in self._streams:
-                while stream.due < self._end and stream.due <= (now := self._clock.now()):
-                    stream.due += stream.spacing_s
-                    # Without a route the kernel refuses the probe, and it is lost like any other.
-                    with contextlib.suppress(OSError):
-                        stream.sender.sendto(_NUMBER.pack(stream.probes.sent(now)), stream.address)
+            # Probes that are late still leave in the order in which they were due, so that they queue as they should.
+            for _ in range(_MAX_BURST):
+                (due, index, stream), now = schedule[0], self._clock.now()
+                if due >= self._duration_s or self._start + due > now:
+                    break
+                number = stream.probes.sent(now)
+                self._modeled_delays[index].append(math.nan)
+                heapreplace(schedule, (stream.due(number + 1), index, stream))
+                # Without a route the kernel refuses the probe, and it is lost like any other.
+                with contextlib.suppress(OSError):
+                    stream.sender.sendto(Probe(index, number, stream.size, due).pack(), stream.address)
 
-    def _open(self, flow: Flow, namespaces: dict[int, int], spacing_s: float, probes: Probes) -> _Stream:
+    def _open(self, index: int, flow: Flow, namespaces: dict[int, int], spacing_s: float) -> _Stream:
         ends = []
         for router in flow.ends:
             with linux.inside(namespaces[router.number]):
@@ -95,11 +124,16 @@ class IpTraffic:
             )
             end.bind((router.address, 0))
             ends.append(end)
-        stream = _Stream(ends[0], ends[1], ends[1].getsockname()[:2], spacing_s, self._clock.instant, probes)
+        address, first_due = ends[1].getsockname()[:2], self._clock.instant - self._start
+        stream = _Stream(
+            index, flow.size, ends[0], ends[1], address, spacing_s, first_due, self._probes[index]
+        )
         self._selector.register(stream.receiver, selectors.EVENT_READ, stream)
         return stream
 
     def _collect(self, stream: _Stream) -> None:
         with contextlib.suppress(OSError, struct.error, IndexError):
             while True:
-                stream.probes.arrived(_NUMBER.unpack(stream.receiver.recv(64))[0], self._clock.now())
+                probe = Probe.unpack(stream.receiver.recv(64))
+                stream.probes.arrived(probe.number, self._clock.now())
+                self._modeled_delays[stream.index][probe.number] = probe.time - stream.due(probe.number)
