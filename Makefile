@@ -27,9 +27,9 @@ lint: $(VENV)/.dev-installed
 	$(VENV)/bin/lint-imports
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) build dist *.egg-info spaceospf/lab/*.so
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.installed: pyproject.toml setup.py spaceospf/lab/_compiled.c spaceospf/lab/_links.h
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) install --editable .
 	touch $@

@@ -27,6 +27,8 @@ channel.py            the channel emulator
 antennas.py           passes the daemons' antenna plans to the channel
 links.py              its links: the queues, the transmitters and the frames in flight
 python_loop.py        its inner loop, which moves frames between the sockets and the links
+compiled_loop.py      sets up the same loop in C, which is used if it has been built
+_compiled.c, _links.h that loop, and its links
 frames.py             the layout of frames and of probes
 measurements.py       adds the channel's counters and the modeled delays to the report
 traffic_ip.py         sends and counts the probes of IP flows

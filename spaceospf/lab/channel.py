@@ -3,13 +3,17 @@
 The sender of a dropped frame is never notified.
 """
 
+import contextlib
 import math
+import os
 import random
 import socket
 import time
 from array import array
 from collections import Counter
 from dataclasses import replace
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
@@ -18,10 +22,15 @@ from spaceospf.lab.antennas import PlanReader
 from spaceospf.lab.frames import ETHERNET, PAYLOAD, is_bundle
 from spaceospf.lab.links import LinkSetup, Wiring
 from spaceospf.lab.network import port_name
-from spaceospf.lab.python_loop import PythonLoop
+from spaceospf.lab.python_loop import PythonLoop, Tap
+from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import Scenario
 
+if TYPE_CHECKING:
+    from spaceospf.lab.compiled_loop import CompiledLoop
+
+LOOP_VARIABLE = "SPACEOSPF_CHANNEL"
 _PLAN_POLL_S = 0.02
 
 
@@ -52,7 +61,8 @@ class Channel:
             model, scenario.start, self._wirings, scenario.loss, random.random, self._probe_dropped
         )
         tap = self._tap if capture or veth_per_link else None
-        self._loop = PythonLoop(setup, supervisor.socket.fileno(), tap, bool(capture))
+        self._loop = _open_loop(setup, supervisor.socket.fileno(), tap, bool(capture))
+        self._setup_s = time.process_time()
 
     def run(self) -> None:
         while not (clock := self._next_clock):
@@ -95,11 +105,36 @@ class Channel:
                 "frames": self._loop.links.frames,
                 "overflowed": self._loop.overflowed(),
                 "worst_lag": round(self._worst_lag_s, 4),
+                "processor_time": round(time.process_time() - self._setup_s, 3),
                 "ospf": self._ospf,
                 "links": [(wiring.sender, wiring.receiver, *each) for wiring, each in stats if any(each)],
                 "dropped_probes": [[bytes(numbers) for numbers in flow] for flow in self._dropped_probes],
             }
         )
+
+
+def check_loop_choice() -> None:
+    """Raise an error if the environment asks for an inner loop that this installation does not have."""
+    if (choice := os.environ.get(LOOP_VARIABLE, "")) not in ("", "python", "compiled"):
+        raise InputError(
+            f'{LOOP_VARIABLE}: "{choice}" is not a loop; write "compiled" or "python", or unset it'
+        )
+    if choice == "compiled" and not find_spec("spaceospf.lab._compiled"):
+        raise Unavailable(
+            "the compiled loop is not built; install a C compiler, and then install spaceospf again"
+        )
+
+
+def _open_loop(
+    setup: LinkSetup, supervisor: int, tap: Tap | None, taps_data: bool
+) -> "CompiledLoop | PythonLoop":
+    if os.environ.get(LOOP_VARIABLE) != "python":
+        # The extension may not be built, and a sandbox may have no packet rings. The report says which loop ran.
+        with contextlib.suppress(ImportError, OSError):
+            from spaceospf.lab.compiled_loop import CompiledLoop
+
+            return CompiledLoop(setup, supervisor, tap, taps_data)
+    return PythonLoop(setup, supervisor, tap, taps_data)
 
 
 def _wirings(scenario: Scenario, model: ChannelModel, veth_per_link: bool) -> list[Wiring]:

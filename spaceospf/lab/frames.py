@@ -1,7 +1,7 @@
 """The layout of the frames that cross the channel, and of the probes of IP flows.
 
 A veth offloads checksums and segmentation. So each frame starts with a virtio-net header, which carries the offload
-state across the channel. _compiled.c has the same offsets.
+state across the channel. _links.h has the same offsets.
 """
 
 import socket

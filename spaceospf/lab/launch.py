@@ -13,6 +13,7 @@ from typing import Any
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import linux
 from spaceospf.lab.bird_frr import find_programs
+from spaceospf.lab.channel import check_loop_choice
 from spaceospf.lab.client import USE_SIM, lab_address
 from spaceospf.lab.control_server import ControlEndpoint
 from spaceospf.lab.supervisor import Options, supervise
@@ -41,6 +42,7 @@ def launch(
         {colony.program for colony in scenario.colonies} | ({options.stock} if options.stock else set())
     ):
         find_programs(stock)
+    check_loop_choice()
     timescale()  # Load it once, before the daemons are forked.
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_listen(name, options.stay_up))

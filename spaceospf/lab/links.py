@@ -1,4 +1,4 @@
-"""The links of the channel, without sockets or a clock. _compiled.c does the same, and a test holds it to this.
+"""The links of the channel, without sockets or a clock. _links.h does the same, and a test holds it to this.
 
 Times are counted from the start of the scenario, because a time since 1970 is too coarse for a fast link.
 

@@ -94,12 +94,13 @@ class PythonLoop:
         self.links.offer(now, port, frame)
 
 
-def open_packet_socket(device: str | None = None) -> socket.socket:
+def open_packet_socket(device: str | None = None, receives: bool = True) -> socket.socket:
     """Open a socket for the IPv6 frames of one device, or of every device."""
-    protocol = 0 if device else socket.htons(ETHERTYPE_IPV6)
+    protocol = 0 if device or not receives else socket.htons(ETHERTYPE_IPV6)
     port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, protocol)
     port.setsockopt(SOL_PACKET, _PACKET_VNET_HDR, 1)
     port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+    port.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
     if device:
         port.bind((device, ETHERTYPE_IPV6))
     return port

@@ -212,15 +212,18 @@ def test_without_user_namespaces_the_error_names_the_cause_and_suggests_sim():
     assert "user.max_user_namespaces is 0" in message and "spaceospf sim" in message
 
 
-def test_an_installed_wheel_runs_the_lab_without_the_checkout(tmp_path):
+@pytest.mark.parametrize("compiler", ["false", pytest.param("cc", marks=pytest.mark.long)])
+def test_an_installed_wheel_runs_the_lab_without_the_checkout(tmp_path, monkeypatch, compiler):
+    monkeypatch.setenv("CC", program(compiler))
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "spaceospf", source / "spaceospf")
-    for name in ("pyproject.toml", "README.md"):
+    shutil.copytree(ROOT / "spaceospf", source / "spaceospf", ignore=shutil.ignore_patterns("*.so"))
+    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md"):
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "--quiet"]
     subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source], check=True)
     subprocess.run([*pip, "install", "--no-deps", "--target", site, *tmp_path.glob("*.whl")], check=True)
     shutil.rmtree(source)
+    assert any(site.glob("spaceospf/lab/*.so")) == (compiler == "cc")
 
     # Without `site`, the editable install is out of reach and only the dependencies are found.
     environment = os.environ | {"PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}"}
