@@ -35,6 +35,8 @@ static int receive(Links *self, Ring *ring, Py_ssize_t *position, Py_ssize_t slo
         struct tpacket2_hdr *header = (struct tpacket2_hdr *)slot;
         uint32_t status = __atomic_load_n(&header->tp_status, __ATOMIC_ACQUIRE);
         if (!(status & TP_STATUS_USER)) break;
+        Py_ssize_t next = (*position + slot_bytes) % ring->memory.len;
+        __builtin_prefetch((unsigned char *)ring->memory.buf + next);
         int port = ((struct sockaddr_ll *)(slot + TPACKET_ALIGN(sizeof *header)))->sll_ifindex;
         unsigned char *data = slot + header->tp_mac - ETHERNET;
         ssize_t length = header->tp_snaplen + ETHERNET;
@@ -47,7 +49,7 @@ static int receive(Links *self, Ring *ring, Py_ssize_t *position, Py_ssize_t slo
                  offer(self, now, port, data, length) < 0)
             return -1;
         __atomic_store_n(&header->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
-        *position = (*position + slot_bytes) % ring->memory.len;
+        *position = next;
     }
     return count;
 }

@@ -14,7 +14,7 @@
 /* The layout of a frame, as in frames.py. */
 enum { ETHERNET = 10, IPV6 = 24, NEXT_HEADER = 30, PAYLOAD = 64, MAX_FRAME_BYTES = 66000 };
 enum { PROBE_MAGIC = 72, PROBE_FLOW = 80, PROBE_NUMBER = 84, PROBE_SIZE = 88, PROBE_TIME = 90, PROBE_END = 100 };
-enum { OSPF = 89 };
+enum { OSPF = 89, HISTORY = 32 };
 static const char MAGIC[] = "\x8fprobe\x00\xd1";
 
 typedef struct Frame {
@@ -38,7 +38,9 @@ typedef struct Direction {
     double rate_bps, error_rate, limits_until;
     long long room[2]; /* Like `queues`, this is indexed by whether a frame is a routing frame. */
     Queue queues[2];
-    double free_at, offered_at, reached, busy_s;
+    double free_at, offered_at, reached, busy_since, busy_s;
+    struct { double came, sent; } history[HISTORY];
+    unsigned long long history_count;
     bool has_timer;
     long long bytes_sent, dropped_queue_full, dropped_error, dropped_link_down;
 } Direction;
@@ -224,6 +226,21 @@ static int propagate(Links *self, Direction *d, Frame *frame, double arrival, do
     return push_event(self, arrival, d, frame);
 }
 
+/* Return the modeled time that a frame takes to wait and to be sent, and add it to the history. */
+static double modeled_stay(Direction *d, const Frame *frame, double time, double duration_s) {
+    double came = frame->is_probe ? fmin(probe_time(frame), frame->entered) : frame->entered;
+    double wait_s = time - frame->entered;
+    if (came < d->busy_since) {
+        wait_s = 0;
+        for (unsigned at = 0; at < HISTORY && at < d->history_count; at++)
+            if (d->history[at].came <= came) wait_s = fmax(wait_s, d->history[at].sent - came);
+    }
+    unsigned at = d->history_count++ % HISTORY;
+    d->history[at].came = came;
+    d->history[at].sent = came + wait_s + duration_s;
+    return wait_s + duration_s;
+}
+
 static int send_next(Links *self, Direction *d, double time) {
     double starts = fmax(time, d->offered_at), light_s;
     d->reached = time;
@@ -235,7 +252,9 @@ static int send_next(Links *self, Direction *d, double time) {
     }
     Frame *frame = dequeue(d);
     double duration_s = frame->size * 8 / d->rate_bps;
+    if (time > d->free_at) d->busy_since = time;
     d->free_at = time + duration_s;
+    double stay_s = modeled_stay(d, frame, time, duration_s);
     d->bytes_sent += frame->size;
     d->busy_s += duration_s;
     int is_corrupted = happens(self, d->error_rate);
@@ -250,7 +269,7 @@ static int send_next(Links *self, Direction *d, double time) {
         free(frame);
         return arrives;
     }
-    return propagate(self, d, frame, leaves + light_s, d->free_at - frame->entered + light_s);
+    return propagate(self, d, frame, leaves + light_s, stay_s + light_s);
 }
 
 static int send_waiting(Links *self, Direction *d, double until) {

@@ -4,12 +4,14 @@ Times are counted from the start of the scenario, because a time since 1970 is t
 
 A probe reaches a link later than it would in the scenario, and often in a burst, because the lab takes time to
 forward it. So it enters the queue at the time that it carries, unless the transmitter has already passed that time.
+Then it may wait for frames that should have come after it, and that wait is left out of its modeled delay.
 Whether the link is up is always judged by the lab's clock, which is the one that the routers follow.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from heapq import heappop, heappush
 from typing import Any, NamedTuple
 
@@ -17,6 +19,8 @@ from spaceospf.lab.frames import ETHERNET, IPV6, Probe, is_routing, probe_in, wi
 from spaceospf.scenario.channel_model import ChannelModel, LinkDirection
 from spaceospf.scenario.limits import UNLIMITED, LinkLimits
 from spaceospf.scenario.transmitter import Transmitter
+
+_HISTORY = 32
 
 
 class Wiring(NamedTuple):
@@ -43,7 +47,10 @@ class LinkSetup(NamedTuple):
 
 @dataclass(slots=True)
 class _Direction:
-    """`offered_at` is the lab's time of the latest frame, and `reached` is the transmitter's latest time."""
+    """`offered_at` is the lab's time of the latest frame, and `reached` is the transmitter's latest time.
+
+    `history` holds, for the latest frames, the modeled times at which each came and at which it had been sent.
+    """
 
     wiring: Wiring
     geometry: LinkDirection
@@ -53,6 +60,8 @@ class _Direction:
     limits_until: float = -math.inf
     offered_at: float = -math.inf
     reached: float = -math.inf
+    busy_since: float = -math.inf
+    history: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_HISTORY))
     has_timer: bool = False
 
 
@@ -145,7 +154,14 @@ class Links:
         if not limits.rate_bps or self._light_time(direction, starts) is None:
             transmitter.drop_waiting()
             return
+        if time > transmitter.free_at:
+            direction.busy_since = time
         (frame, probe, entered), is_intact = transmitter.send_next(time, limits)
+        came, wait_s = min(probe.time, entered) if probe else entered, time - entered
+        if came < direction.busy_since:
+            wait_s = max([0.0, *(sent - came for other, sent in direction.history if other <= came)])
+        stay_s = wait_s + transmitter.free_at - time
+        direction.history.append((came, came + stay_s))
         leaves = max(transmitter.free_at, direction.offered_at)
         if not is_intact:
             if probe:
@@ -153,9 +169,7 @@ class Links:
         elif (light_s := self._light_time(direction, leaves)) is None:
             transmitter.stats.dropped_link_down += 1
         else:
-            self._propagate(
-                direction, frame, probe, leaves + light_s, transmitter.free_at - entered + light_s
-            )
+            self._propagate(direction, frame, probe, leaves + light_s, stay_s + light_s)
 
     def _set_timer(self, direction: _Direction) -> None:
         transmitter = direction.transmitter

@@ -7,7 +7,7 @@ from tools.benchmark import tcp
 from tools.benchmark._chain import lab_up, received_bps, write_chain
 
 
-@pytest.fixture(params=["compiled", "python"])
+@pytest.fixture(params=["compiled", pytest.param("python", marks=pytest.mark.long)])
 def loop(request, monkeypatch):
     if request.param == "compiled":
         try:

@@ -122,6 +122,15 @@ def test_probes_that_the_lab_delivers_late_and_together_do_not_queue(pair, make)
 
 
 @both
+def test_a_late_probes_delay_counts_only_the_frames_that_were_due_before_it(pair, make):
+    links = make(set_up(pair, []))
+    for number, time in enumerate((1.0, 1.5, 1.2, 1.004)):
+        links.offer(2.0, 1, probe(mac(2), number, 1500, time))
+    times = [probe_in(each).time for _, _, each in links.take_due(3)]
+    assert times == pytest.approx([1.11, 1.61, 1.31, 1.12], abs=1e-6)
+
+
+@both
 def test_frames_that_wait_when_the_link_sets_are_dropped(pair, make):
     links = make(set_up(pair, []))
     for time in (9.985, 9.985, 9.985, 10.5):
