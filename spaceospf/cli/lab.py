@@ -86,6 +86,10 @@ def run(
     for line in lines if log else ():
         note(line)
     print_report(result, as_json)
+    if (overhead := result["lab"]["overhead"]) and not as_json:
+        print(
+            f"The lab added {span(overhead['mean'])} of real time to the average probe, which the delays above leave out."
+        )
 
 
 @app.command()
