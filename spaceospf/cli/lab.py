@@ -88,7 +88,7 @@ def run(
     print_report(result, as_json)
     if (overhead := result["lab"]["overhead"]) and not as_json:
         print(
-            f"The lab added {span(overhead['mean'])} of real time to the average probe, which the delays above leave out."
+            f"The lab added {span(overhead['mean'])} of real time to the average probe; its delay leaves that out."
         )
 
 

@@ -70,8 +70,12 @@ def lab_up(scenario: Path, *options: object) -> Iterator[Lab]:
         lab.run("down")
 
 
-def received_bps(iperf: "subprocess.Popen[str]") -> float:
+def summary(iperf: "subprocess.Popen[str]") -> Any:
     result: dict[str, Any] = json.loads(iperf.communicate()[0])
     if "error" in result:
         raise RuntimeError(f"iperf3 failed: {result['error']}")
-    return float(result["end"]["sum_received"]["bits_per_second"])
+    return result["end"]
+
+
+def received_bps(iperf: "subprocess.Popen[str]") -> float:
+    return float(summary(iperf)["sum_received"]["bits_per_second"])

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
-from tools.benchmark._chain import lab_up, received_bps, write_chain
+from tools.benchmark._chain import lab_up, received_bps, summary, write_chain
 from tools.benchmark.figures import Figure
 
 QUEUE_MS = 100
@@ -25,10 +25,10 @@ def _long_path(folder: Path, seconds: int) -> Iterator[Figure]:
 def _bottleneck(folder: Path, seconds: int) -> Iterator[Figure]:
     with lab_up(write_chain(folder, [100e6, 10e6, 100e6], f'channel.queue = "{QUEUE_MS}ms"')) as lab:
         idle_s = median(lab.round_trips("r0", "r3", 20))
-        options = ("--time", seconds, "--congestion", "cubic")
-        flows = [lab.start_iperf("r0", "r3", port, *options) for port in (5201, 5202)]
+        options = ("--time", seconds, "--congestion", "cubic", "--parallel", 2)
+        iperf = lab.start_iperf("r0", "r3", 5201, *options)
         round_trips = lab.round_trips("r0", "r3", 15 * seconds)
-        mbps = [received_bps(flow) / 1e6 for flow in flows]
+        mbps = [stream["receiver"]["bits_per_second"] / 1e6 for stream in summary(iperf)["streams"]]
         yield Figure(
             "two CUBIC flows together", "Mbit/s", [sum(mbps)], "the link", [10], at_least=0.85, at_most=1
         )
@@ -38,7 +38,7 @@ def _bottleneck(folder: Path, seconds: int) -> Iterator[Figure]:
         yield Figure(work, "ms", [rise_ms], "the queue", [QUEUE_MS], at_least=0.85, at_most=1.15)
 
         flood = lab.start_iperf("r0", "r3", 5203, "--time", seconds, "--udp", "--bitrate", "100M")
-        received_bps(flood)
+        summary(flood)
         time.sleep(1)
         work = "adjacencies lost, after those flows and UDP at 10 times the rate"
         yield Figure(work, "", [lab.adjacencies_lost("r0", "r1", "r2", "r3")], limit=0)
