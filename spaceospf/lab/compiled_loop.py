@@ -14,7 +14,7 @@ from spaceospf.ospf.wire.packets import PROTOCOL
 from spaceospf.scenario.transmitter import MIN_ROUTING_QUEUE_BYTES
 
 _PACKET_RX_RING, _PACKET_COPY_THRESH, _PACKET_VERSION, _TPACKET_V2 = 5, 7, 10, 1
-_SO_ATTACH_FILTER = 26
+_PACKET_QDISC_BYPASS, _SO_ATTACH_FILTER = 20, 26
 _SLOT_BYTES, _BLOCK_BYTES, _RING_BYTES = 2048, 1 << 16, 16 << 20
 _LOAD_BYTE, _JUMP_IF_EQUAL, _RETURN = 0x30, 0x15, 0x06
 
@@ -50,6 +50,7 @@ class CompiledLoop:
         self._routing = (routing.fileno(), _map_ring(routing, for_ospf=True), tap)
         self._data = (data.fileno(), _map_ring(data, for_ospf=False), tap if taps_data else None)
         self._sender = open_packet_socket(receives=False)
+        self._sender.setsockopt(SOL_PACKET, _PACKET_QDISC_BYPASS, 1)
 
     def run(self, clock: Clock, until: float) -> tuple[bool, float]:
         if self._model.version != self._model_version:

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import missing, program, run, run_json
 from tools.benchmark import tcp
-from tools.benchmark._chain import lab_up, received_bps, write_chain
+from tools.benchmark._chain import lab_up, received_bps, summary, write_chain
 
 
 @pytest.fixture(params=["compiled", pytest.param("python", marks=pytest.mark.long)])
@@ -62,3 +62,11 @@ def test_an_unknown_loop_is_refused(monkeypatch):
 def test_iperf3_fills_a_long_path_and_shares_a_bottleneck():
     program("iperf3")
     assert [figure.row() for figure in tcp.run(quick=False) if not figure.is_met] == []
+
+
+def test_links_without_limits_carry_offloaded_segments(tmp_path, loop):
+    program("iperf3")
+    with lab_up(write_chain(tmp_path, [1e18, 1e18])) as lab:
+        assert "gso_max_segs 1 " not in lab.run("exec", "r0", "--", program("ip"), "-d", "link")
+        result = summary(lab.start_iperf("r0", "r2", 5201, "--bytes", "8M", "--window", "200K"))
+        assert result["sum_received"]["bytes"] > 7e6 and result["sum_sent"]["retransmits"] < 200
