@@ -9,7 +9,7 @@
 #include <sys/socket.h>
 #include <time.h>
 
-enum { ETHERTYPE_IPV6 = 0x86DD, BATCH = 64, CACHE_LINE = 64 };
+enum { ETHERTYPE_IPV6 = 0x86DD, BATCH = 64 };
 static const double POLL_S = 0.005; /* A loop that is never idle looks for the supervisor's message this often. */
 
 /* The sockets. Frames are read from rings that are shared with the kernel, and written in batches. */
@@ -30,15 +30,13 @@ static double monotonic(void) {
 static int receive(Links *self, Ring *ring, Py_ssize_t *position, Py_ssize_t slot_bytes, double now) {
     static unsigned char large[MAX_FRAME_BYTES];
     int count = 0;
-    for (; count < BATCH; count++) {
+    for (; count < 4 * BATCH; count++) {
         unsigned char *slot = (unsigned char *)ring->memory.buf + *position;
         struct tpacket2_hdr *header = (struct tpacket2_hdr *)slot;
         uint32_t status = __atomic_load_n(&header->tp_status, __ATOMIC_ACQUIRE);
         if (!(status & TP_STATUS_USER)) break;
         Py_ssize_t next = (*position + slot_bytes) % ring->memory.len;
-        /* The ring is larger than the cache. The next slot is about to be read here, or written by the kernel. */
-        for (ssize_t at = 0; at < header->tp_mac + (ssize_t)header->tp_snaplen; at += CACHE_LINE)
-            __builtin_prefetch((unsigned char *)ring->memory.buf + next + at);
+        __builtin_prefetch((unsigned char *)ring->memory.buf + next);
         int port = ((struct sockaddr_ll *)(slot + TPACKET_ALIGN(sizeof *header)))->sll_ifindex;
         unsigned char *data = slot + header->tp_mac - ETHERNET;
         ssize_t length = header->tp_snaplen + ETHERNET;
