@@ -56,6 +56,11 @@ class LinkDirection:
         arrival = time + delay + slope * (time - start)
         return arrival if arrival < deadline else None
 
+    def piece_at(self, time: float) -> _Piece:
+        """Return the values from which `arrival` is computed around `time`."""
+        self.arrival(time)
+        return self._piece
+
     def down_until(self, time: float) -> float:
         """Return the earliest time at which the link may carry a frame. This is `time` if the link is up."""
         self.arrival(time)
