@@ -191,7 +191,7 @@ def test_a_fault_in_the_middle_of_a_pass_is_not_taken_for_orbit_error(tmp_path):
 
 
 def test_a_neighbor_that_does_not_know_margins_is_told_of_them_as_outages(tmp_path, monkeypatch):
-    """The satellites act as release 0.1 does: they neither send nor read the new TLVs."""
+    """The satellites act as an older release does: they neither send nor read the new TLVs."""
     encode, update = SpaceRouterLsa.encode, prediction._update_uncertainties
 
     def update_if_station(ospf, link):
