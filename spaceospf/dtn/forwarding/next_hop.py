@@ -12,8 +12,9 @@ from spaceospf.dtn.forwarding.history import ForwardingHistory, next_attempt
 from spaceospf.dtn.forwarding.limbo import Refusals
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire.eid import Eid
-from spaceospf.model.contact import Route
+from spaceospf.model.contact import Contact, Route
 from spaceospf.model.events import EventLog
+from spaceospf.model.schedule import window_after
 from spaceospf.model.timers import Timers
 from spaceospf.routing.cgr.candidates import Candidate
 from spaceospf.routing.cgr.route_table import RouteTable
@@ -37,6 +38,15 @@ UNCERTAIN_COPY = Exclusion("has a copy, on a route of low confidence", is_tempor
 COPY_ON_DETOUR = Exclusion("has a copy, on a detour", is_temporary=False)
 _CONFIGURED = Exclusion("is excluded by the configuration", is_temporary=False)
 _NO_TRANSIT = Exclusion("may not have it, because this node has `transit = false`", is_temporary=False)
+
+
+class _LaterContacts(NamedTuple):
+    """Admits a contact with a full node only if it starts after that node's exclusion ends."""
+
+    full_until: tuple[tuple[str, float], ...]
+
+    def __call__(self, contact: Contact) -> bool:
+        return all(node != contact.destination or contact.start > until for node, until in self.full_until)
 
 
 class NextHopSelector:
@@ -111,17 +121,32 @@ class NextHopSelector:
         """
         # A full node is full for all its neighbors, so only a later contact with it is worth a detour.
         full = self.refusals.full(fragment.destination)
-        admits = (lambda c: c.start > full.get(c.destination, -math.inf)) if full else None
+        admits = _LaterContacts(tuple(full.items())) if full else None
         for goal in self._goals(fragment.destination):
             for requirements in fragment.requirements(may_divide):
                 limited = requirements._replace(max_hops=self._max_hops(fragment, goal), admits=admits)
                 if candidate := self.route_table.choose(
                     goal, limited, self._timers.now, self._backlog, excluded
                 ):
-                    return candidate
+                    is_full = goal in full and self._is_destination(fragment, goal)
+                    return None if is_full and self._outlasts_own_contact(candidate, goal) else candidate
             if goal in full and self._is_destination(fragment, goal):
                 break
         return None
+
+    def _outlasts_own_contact(self, candidate: Candidate, neighbor: str) -> bool:
+        """Whether a route can still be taken after our present contact with a neighbor has ended.
+
+        While that neighbor is the destination and is full, the bundle then loses nothing by waiting for it here.
+        """
+        now, queue = self._timers.now, self._queues.get(neighbor)
+        window = window_after(queue.peer.tx_schedule.windows, now) if queue else None
+        if window is None or window[0] > now:
+            return False
+        needed_until = (
+            window[1] + 2 * self._timers.values.route_retry_s + sum(hop.delay for hop in candidate.hops)
+        )
+        return all(hop.end > needed_until for hop in candidate.hops)
 
     def is_absent(self, candidate: Candidate) -> bool:
         """Whether the first hop counts on a neighbor that must have a session with us by now, and has none."""

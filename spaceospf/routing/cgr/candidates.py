@@ -75,6 +75,7 @@ class Volumes:
 
     def __init__(self) -> None:
         self._booked: dict[Contact, list[float]] = {}
+        self.releases = 0
 
     def available(self, contact: Contact, priority: int) -> float:
         """Return the maximum available volume (MAV). A bundle may use what lower priorities have booked."""
@@ -88,6 +89,7 @@ class Volumes:
                 booked[level] += volume
 
     def release(self, hops: Hops, priority: int, volume: float) -> None:
+        self.releases += 1
         self.book(tuple(hop for hop in hops if hop in self._booked), priority, -volume)
 
     def carry_over(self, old: Iterable[Contact], new: list[Contact]) -> None:

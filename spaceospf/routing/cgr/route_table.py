@@ -5,7 +5,7 @@ The lists are kept across changes of the contact plan.
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -69,9 +69,12 @@ class RouteTable:
         self._passageways: Passageways = {}
         self._lists: dict[str, _RouteList] = {}
         self._contact_times: list[float] = []
+        self._failed_searches: set[Hashable] = set()
+        self._failed_at = (-math.inf, 0)
 
     def update(self, links: Links, passageways: Passageways, now: float) -> Change:
         """Apply a new plan. A route is dropped only if it uses a removed contact, or a new contact may beat it."""
+        self._failed_searches.clear()
         removed: set[Contact] = set()
         added: list[Contact] = []
         for pair in dict.fromkeys((*links, *self._links)):
@@ -144,10 +147,20 @@ class RouteTable:
         excluded: Collection[str],
         best: Candidate | None,
     ) -> Candidate | None:
-        """Run the capacity-oriented search, and return the better of its result and `best`."""
+        """Run the capacity-oriented search, and return the better of its result and `best`.
+
+        A backlog is routed many bundles at a time, and a search that fails is the slowest kind. It is therefore
+        not repeated until time has passed, volume has been released, or the plan has changed.
+        """
+        if self._failed_at != (state := (conditions.now, self.volumes.releases)):
+            self._failed_at, self._failed_searches = state, set()
         for size in dict.fromkeys((bundle.size, bundle.size if best else bundle.min_size)):
+            question = (graph, destination, size, bundle.priority, bundle.max_hops, bundle.admits, *excluded)
+            if question in self._failed_searches:
+                continue
             constraints = self._capacity_constraints(conditions, bundle, size, excluded)
-            hops = graph.search(self.node, destination, ticks(conditions.now), constraints)
+            if not (hops := graph.search(self.node, destination, ticks(conditions.now), constraints)):
+                self._failed_searches.add(question)
             best = _better(best, conditions.evaluate(hops, bundle) if hops else None)
         return best
 
