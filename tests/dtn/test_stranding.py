@@ -102,3 +102,20 @@ def test_a_probe_that_waits_for_a_contact_does_not_block_other_routes_to_a_node_
     net.send(1, "ipn:9.1", b"hello")
     net.run_to(72)
     assert inbox == [b"hello"]
+
+
+@pytest.mark.parametrize(("relay_until", "holder_at_100_s"), [(9000, 1), (300, 2)])
+def test_a_bundle_waits_for_a_full_destination_unless_its_other_route_would_close(
+    relay_until, holder_at_100_s
+):
+    contacts = both_ways(1, 3, 0, 600) + both_ways(1, 2, 0, relay_until) + both_ways(2, 3, 1000, 2000)
+    net = Net.planned(contacts, keys={3: {"quota": 3000}})
+    for payload in (b"a", b"b"):
+        net.send(1, "ipn:3.1", payload * 2000)
+    net.run_to(100)
+    assert [n for n in (1, 2) if net.disks[n].records] == [holder_at_100_s]
+    assert bool(net.counter(2, "bundles_received")) == (holder_at_100_s == 2)
+    net.run_to(900)
+    inbox = net.listen(3, "ipn:3.1")
+    net.run_to(1100)
+    assert inbox == [b"a" * 2000, b"b" * 2000]

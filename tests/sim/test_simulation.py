@@ -184,11 +184,9 @@ def test_a_plan_with_long_delays_drives_the_routers(tmp_path):
         "sim", write(tmp_path, 'plan = "plan.json"\n[[flow]]\nfrom = "a"\nto = "d"\n'), "--duration", 400
     )
     assert_lossless(result)
-    assert (result["handovers"], result["flows"][0]["delay"]["min"], result["flows"][0]["delay"]["max"]) == (
-        1,
-        3,
-        4,
-    )
+    sending_s, delay = 2 * 56 * 8 / 1e6, result["flows"][0]["delay"]  # Two hops at the plan's rate.
+    assert result["handovers"] == 1
+    assert (delay["min"], delay["max"]) == pytest.approx((3 + sending_s, 4 + sending_s), abs=1e-6)
 
 
 def test_the_cold_start_of_a_router_that_begins_out_of_view_is_counted_separately(tmp_path):
