@@ -4,9 +4,9 @@ PIP = $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
 
 .PHONY: demo test test-long lint clean
 
-# 38 minutes of Iridium, which hold over 100 handovers, in about 90 seconds.
+# 46 minutes of Iridium, which hold over 100 handovers, in about two minutes.
 demo: $(VENV)/.installed
-	$(VENV)/bin/spaceospf lab run iridium --duration 38min
+	$(VENV)/bin/spaceospf lab run iridium --duration 46min
 
 # Most tests wait on timers, and so run side by side. Those that race a clock wait for the rest to end.
 test: $(VENV)/.dev-installed

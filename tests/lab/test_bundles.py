@@ -1,3 +1,4 @@
+import json
 import random
 
 import pytest
@@ -37,7 +38,8 @@ def test_a_file_is_sent_by_name_over_tcp_and_ltp_and_tshark_reads_both(tmp_path)
         30,
     )
     assert (tmp_path / name.strip()).read_bytes() == data
-    assert "1 answered; 1.2 s" in on("rover", "ping", "--to", "earth", "--count", 1)
+    (round_trip_s,) = json.loads(on("rover", "ping", "--to", "earth", "--count", 1, "--json"))["round_trips"]
+    assert 2 * 0.61 <= round_trip_s < 3 * 0.61  # The long link is crossed twice, with no handshake first.
     assert "ipn:3.0 reports delivery of ipn:1.0/" in run("lab", "logs", "rover").stdout
     run("lab", "down")
     remarks, protocols = bundle_capture(tmp_path / "bundles.pcap")

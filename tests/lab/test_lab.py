@@ -27,7 +27,7 @@ from tests.support import (
 
 @pytest.mark.long
 def test_iridium_loses_nothing_over_a_hundred_handovers():
-    result = run_json("lab", "run", "iridium", "--duration", "38min")
+    result = run_json("lab", "run", "iridium", "--duration", "46min")
     assert result["routers"] == 71 and result["handovers"] >= 100
     assert [flow["sent"] - flow["delivered"] for flow in result["flows"]] == [0] * 4, result
     assert min(flow["sent"] for flow in result["flows"]) > 20000
