@@ -35,6 +35,10 @@ class _Paths:
                 neighbors[a].append(b)
                 neighbors[b].append(a)
 
+    @property
+    def is_by_area(self) -> bool:
+        return len(self._graphs) > 1
+
     def senders(self, destination: int) -> set[int]:
         """Return the routers that have a path to `destination` on which every later router has room."""
         if destination not in self._senders:
@@ -54,6 +58,7 @@ class _Journey(NamedTuple):
 
     reached: set[int]
     since: float
+    holder: int
 
 
 class StrandingCheck:
@@ -162,10 +167,12 @@ class StrandingCheck:
             spec.number: set.intersection(*(paths.senders(spec.number) for paths in self._period))
             for spec in (self._scenario.routers.values() if before else ())
         }
-        self._period = []
+        is_by_area, self._period = any(paths.is_by_area for paths in self._period), []
         for bundle in waiting:
             if journey := before.get(bundle):
-                journey.reached.update(*[connected[number] for number in journey.reached])
+                # A partitioned area is not repaired through others, so two areas' paths must not be joined.
+                origins = [journey.holder] if is_by_area else list(journey.reached)
+                journey.reached.update(*[connected[number] for number in origins])
                 if bundle.stream.flow.destination.number in journey.reached:
                     since = format_duration(now - journey.since)
                     yield bundle, f"the contacts of the last {since} could have delivered it"
@@ -173,7 +180,8 @@ class StrandingCheck:
             elif len(holders := bundle.holders) == 1 and now - self._calm_since >= _back_off_s(
                 bundle, self._calm_since
             ):
-                self._journeys[bundle] = _Journey({holders.pop().spec.number}, now)
+                holder = holders.pop().spec.number
+                self._journeys[bundle] = _Journey({holder}, now, holder)
 
 
 def _back_off_s(bundle: TrackedBundle, recovered: float) -> float:
