@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from spaceospf.dtn.config import DtnConfig
@@ -40,7 +41,8 @@ _CONFIGURED = Exclusion("is excluded by the configuration", is_temporary=False)
 _NO_TRANSIT = Exclusion("may not have it, because this node has `transit = false`", is_temporary=False)
 
 
-class _LaterContacts(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _LaterContacts:
     """Admits a contact with a full node only if it starts after that node's exclusion ends."""
 
     full_until: tuple[tuple[str, float], ...]
