@@ -17,8 +17,8 @@ Source = Annotated[
     str,
     typer.Argument(
         metavar="SOURCE",
-        help="A built-in scenario (ring, colonies, iridium, starlink, earth-moon, mars, mars-relay), "
-        "a scenario file, or a contact plan.",
+        help="A built-in scenario (ring, colonies, iridium, iridium-ideal, starlink, starlink-areas, "
+        "earth-moon, mars, mars-relay), a scenario file, or a contact plan.",
     ),
 ]
 DurationOption = Annotated[

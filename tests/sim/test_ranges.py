@@ -1,4 +1,4 @@
-"""Areas that are aggregated into one summary, as in the built-in scenario `starlink`."""
+"""Areas that are aggregated into one summary, as in the built-in scenario `starlink-areas`."""
 
 from itertools import permutations
 
@@ -42,7 +42,7 @@ def test_a_shell_in_areas_loses_nothing_to_or_from_a_site_or_any_plane(tmp_path)
 
 
 def test_starlink_is_eighteen_areas_and_a_closed_ring():
-    scenario = load_scenario("starlink")
+    scenario = load_scenario("starlink-areas")
     ring = [link for link in scenario.links if AreaId.parse("1:3") in link.areas]
     degrees = [
         sum(name in (link.a.name, link.b.name) for link in ring) for name in {link.a.name for link in ring}

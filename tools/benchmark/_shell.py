@@ -28,8 +28,8 @@ FIRST = 10
 
 
 def bodies(planes: int, start: float) -> dict[LsaKey, bytes]:
-    """Build two hours of the built-in `starlink` with its ground stations, or of its first few planes."""
-    scenario = load_scenario("starlink")
+    """Build two hours of the built-in `starlink-areas` with its ground stations, or of its first few planes."""
+    scenario = load_scenario("starlink-areas")
     members = [m for m in scenario.routers.values() if m.number <= 22 * planes or m.number > 22 * 72]
     orbits = {m.number + FIRST - 1: m.trajectories[0][1] for m in members}
     satellites, end, found = [n for n in orbits if n < FIRST + 22 * planes], start + 7200, {}
