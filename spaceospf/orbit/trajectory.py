@@ -4,6 +4,7 @@ Each class is also the schema of a table in the configuration, which is why its 
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, ClassVar
@@ -11,7 +12,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
-from sgp4.api import WGS72, Satrec
+from sgp4.api import WGS72, Satrec, SatrecArray
 
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, EARTH, BodyName
@@ -78,22 +79,31 @@ class Kepler(Struct, frozen=True, forbid_unknown_fields=True):
         velocity = speed * (e * math.sin(anomaly[0]) * outward + (1 + e * math.cos(anomaly[0])) * ahead)
         return radius[0] * outward, velocity
 
+    @property
+    def angles(self) -> tuple[float, float, float, float, float, float]:
+        """The node, the periapsis and the mean anomaly at the epoch, each followed by its change per second."""
+        e, n, body = self.eccentricity, self.mean_motion_rad_s, BODIES[self.body]
+        cos_i, root = math.cos(math.radians(self.inclination_deg)), math.sqrt(1 - e * e)
+        drift = 0.75 * n * body.j2 * (body.radius_km / (self.semi_major_axis_km * root * root)) ** 2
+        true = math.radians(self.true_anomaly_deg)
+        eccentric = math.atan2(root * math.sin(true), e + math.cos(true))
+        return (
+            math.radians(self.raan_deg),
+            -2 * drift * cos_i,
+            math.radians(self.arg_periapsis_deg),
+            drift * (5 * cos_i**2 - 1),
+            eccentric - e * math.sin(eccentric),
+            n + drift * root * (3 * cos_i**2 - 1),
+        )
+
     def _polar(self, times: Array) -> tuple[Array, Array, Array, Array]:
         """Return the radius, the argument of latitude, the ascending node and the true anomaly."""
-        e, n, elapsed = self.eccentricity, self.mean_motion_rad_s, times - self.epoch
-        cos_i, root = math.cos(math.radians(self.inclination_deg)), math.sqrt(1 - e * e)
-        body = BODIES[self.body]
-        drift = 0.75 * n * body.j2 * (body.radius_km / (self.semi_major_axis_km * root * root)) ** 2
-        node = math.radians(self.raan_deg) - 2 * drift * cos_i * elapsed
-        periapsis = math.radians(self.arg_periapsis_deg) + drift * (5 * cos_i**2 - 1) * elapsed
-
-        true = math.radians(self.true_anomaly_deg)
-        at_epoch = math.atan2(root * math.sin(true), e + math.cos(true))
-        mean = at_epoch - e * math.sin(at_epoch) + (n + drift * root * (3 * cos_i**2 - 1)) * elapsed
+        e, elapsed, angles = self.eccentricity, times - self.epoch, self.angles
+        node, periapsis, mean = (angles[i] + angles[i + 1] * elapsed for i in (0, 2, 4))
         if e == 0:
             return np.full_like(times, self.semi_major_axis_km), periapsis + mean, node, mean
         eccentric = _solve_kepler(mean % (2 * np.pi), e)
-        anomaly = np.arctan2(root * np.sin(eccentric), np.cos(eccentric) - e)
+        anomaly = np.arctan2(math.sqrt(1 - e * e) * np.sin(eccentric), np.cos(eccentric) - e)
         return self.semi_major_axis_km * (1 - e * np.cos(eccentric)), periapsis + anomaly, node, anomaly
 
     def _in_plane(self, latitude: Array, node: Array) -> Array:
@@ -142,24 +152,45 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
         positions, velocities = self._propagate(np.array([time]))
         return positions[0], velocities[0]
 
+    @staticmethod
+    def positions_of(orbits: "Sequence[Sgp4]", times: Array) -> Array:
+        """Return the `positions` of many orbits, with the shape (orbits, times, 3)."""
+        errors, positions, _ = SatrecArray([_satrec(each) for each in orbits]).sgp4(*_julian_dates(times))
+        limits_km = np.array([[each._max_radius_km] for each in orbits])
+        has_decayed = (errors != 0) | (np.einsum("ijk,ijk->ij", positions, positions) > limits_km**2)
+        span = float(times.min()), float(times.max())
+        for each, row in zip(orbits, has_decayed, strict=True):
+            each._mark_decay(times, span, row)
+        return np.where(has_decayed[..., None], np.nan, positions)
+
     def _propagate(self, times: Array) -> tuple[Array, Array]:
         positions, velocities, has_decayed = self._sgp4(times)
-        for sign, reach_s in ((1, times.max() - self.epoch), (-1, self.epoch - times.min())):
-            if reach_s > _FIRST_CHECK_S:
-                checks = 1 + int(math.log(reach_s / _FIRST_CHECK_S, _CHECK_RATIO))
-                if (lifetime_s := _lifetime_s(self, sign, checks)) <= reach_s:
-                    has_decayed |= sign * (times - self.epoch) >= lifetime_s
+        self._mark_decay(times, (times.min(), times.max()), has_decayed)
         if has_decayed.any():
             positions[has_decayed] = velocities[has_decayed] = np.nan
         return positions, velocities
 
+    def _mark_decay(self, times: Array, span: tuple[float, float], has_decayed: NDArray[np.bool_]) -> None:
+        for sign, reach_s in ((1, span[1] - self.epoch), (-1, self.epoch - span[0])):
+            if reach_s > _FIRST_CHECK_S:
+                checks = 1 + int(math.log(reach_s / _FIRST_CHECK_S, _CHECK_RATIO))
+                if (lifetime_s := _lifetime_s(self, sign, checks)) <= reach_s:
+                    has_decayed |= sign * (times - self.epoch) >= lifetime_s
+
+    @property
+    def _max_radius_km(self) -> float:
+        """After decay, SGP4 may return a position far outside the orbit without reporting an error."""
+        return 1.2 * math.cbrt(EARTH.gm_km3_s2 / self.mean_motion_rad_s**2) * (1 + self.eccentricity)
+
     def _sgp4(self, times: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
-        days, seconds = np.divmod(times, DAY_S)
-        errors, positions, velocities = _satrec(self).sgp4_array(days + _UNIX_EPOCH_JD, seconds / DAY_S)
-        # After decay, SGP4 may return a position far outside the orbit without reporting an error.
-        apoapsis_km = (EARTH.gm_km3_s2 / self.mean_motion_rad_s**2) ** (1 / 3) * (1 + self.eccentricity)
-        is_far = np.einsum("ij,ij->i", positions, positions) > (1.2 * apoapsis_km) ** 2
+        errors, positions, velocities = _satrec(self).sgp4_array(*_julian_dates(times))
+        is_far = np.einsum("ij,ij->i", positions, positions) > self._max_radius_km**2
         return positions, velocities, (errors != 0) | is_far
+
+
+def _julian_dates(times: Array) -> tuple[Array, Array]:
+    days, seconds = np.divmod(times, DAY_S)
+    return days + _UNIX_EPOCH_JD, seconds / DAY_S
 
 
 @lru_cache(maxsize=32768)
@@ -210,14 +241,22 @@ class Site(Struct, frozen=True, forbid_unknown_fields=True):
     min_elevation_deg: Elevation = 10.0
     body: BodyName = "earth"
 
-    def positions(self, times: Array) -> Array:
-        latitude, body = math.radians(self.lat_deg), BODIES[self.body]
+    @property
+    def normal_km(self) -> tuple[float, float]:
+        """The distances along the vertical to the axis of the body and to the plane of its equator."""
+        body = BODIES[self.body]
         e2 = body.flattening * (2 - body.flattening)
-        normal_km = body.radius_km / math.sqrt(1 - e2 * math.sin(latitude) ** 2)
-        from_axis = (normal_km + self.altitude_km) * math.cos(latitude)
-        return self._rotating(
-            times, from_axis, (normal_km * (1 - e2) + self.altitude_km) * math.sin(latitude)
-        )
+        normal_km = body.radius_km / math.sqrt(1 - e2 * math.sin(math.radians(self.lat_deg)) ** 2)
+        return normal_km + self.altitude_km, normal_km * (1 - e2) + self.altitude_km
+
+    @property
+    def cylindrical_km(self) -> tuple[float, float]:
+        """The distance from the axis of the body, and the height above the plane of its equator."""
+        (to_axis, to_equator), latitude = self.normal_km, math.radians(self.lat_deg)
+        return to_axis * math.cos(latitude), to_equator * math.sin(latitude)
+
+    def positions(self, times: Array) -> Array:
+        return self._rotating(times, *self.cylindrical_km)
 
     def zeniths(self, times: Array) -> Array:
         latitude = math.radians(self.lat_deg)

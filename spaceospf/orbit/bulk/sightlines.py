@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from spaceospf.model.schedule import Quality
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.samples import REACH, Index, Samples, expand_ranges, sample
 from spaceospf.orbit.bulk.search import Batch, to_milliseconds
+from spaceospf.orbit.bulk.spans import Spans as Spans
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import LinkRule, is_near
 from spaceospf.orbit.search import sample_times
@@ -26,22 +26,6 @@ from spaceospf.orbit.visibility import STEP_S, Sightline, delays_of, levels_of
 # the prefilter discards most of their samples.
 _BATCH_SAMPLES, _PREFILTERED_SAMPLES = 100_000, 2_000_000
 _MAX_CACHED_SAMPLES = 1_000_000
-
-
-class Spans(NamedTuple):
-    """Windows or segments, stored as columns and sorted by line and then by time. The delay of a window is 0."""
-
-    line: Index
-    start: Array
-    end: Array
-    delay: Array
-
-    @classmethod
-    def join(cls, parts: Sequence["Spans"]) -> "Spans":
-        empty = cls(np.empty(0, np.intp), np.empty(0), np.empty(0), np.empty(0))
-        line, start, end, delay = map(np.concatenate, zip(empty, *parts, strict=True))
-        order = np.argsort(line, kind="stable")
-        return cls(line[order], start[order], end[order], delay[order])
 
 
 @dataclass(frozen=True, slots=True)
