@@ -14,7 +14,7 @@ An owner that measures an interval from a time that it has stored must move that
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from heapq import heappop, heappush
+from heapq import heappop, heappush, heapreplace
 
 from spaceospf.model.timer_values import REAL_TIME, TimerValues
 
@@ -51,6 +51,24 @@ class Timers:
                 timer.expire()
         if self.ready_tasks:
             self.ready_tasks.popleft().step()
+
+    def only_due(self, now: float) -> "Timer | None":
+        """Return a timer only if `run` would run that one, and nothing else."""
+        queue = self._queue
+        if self.ready_tasks or not queue:
+            return None
+        for entry in queue[1:3]:  # The second earliest entry of a heap is one of these.
+            if entry[0] <= now:
+                return None
+        when, _, timer = queue[0]
+        return timer if when == timer.when <= now else None
+
+    def restart_first(self, when: float) -> None:
+        """Start the timer that `only_due` returned again, in place of running it."""
+        timer = self._queue[0][2]
+        timer.when = when
+        self._serial += 1
+        heapreplace(self._queue, (when, self._serial, timer))
 
     def step(self, step_s: float) -> None:
         """Adjust the running timers to a clock that has jumped by `step_s`, and now reads `now`."""

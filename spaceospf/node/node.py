@@ -26,6 +26,7 @@ from spaceospf.node.trajectory_source import TrajectorySource
 from spaceospf.orbit.tracking import Track
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.events import LinkChanged, LinkFailed, LsdbChanged, RoutingEvent
+from spaceospf.ospf.hello_repeat import HelloRepeater
 from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.state.instance import Datagram, InstanceSettings
 from spaceospf.ospf.state.restart import RestartState
@@ -51,6 +52,7 @@ class Node:
     dtn          the bundle protocol agent (BPA), or None if there is no [dtn] table
     diffusion    the directed diffusion node, or None if there is no [diffusion] table
     queries      the gateway through which applications send queries; None if `diffusion` is None
+    hellos       a faster way to send and receive Hellos that repeat the last one
     worst_lag_s  the longest delay with which a timer has run, which a real-time driver records here
 
     `ospf`, `topology` and `rib` are for the other modules of this package, and not for drivers.
@@ -107,6 +109,7 @@ class Node:
             crypto_sequence=sequence,
         )
         self.ospf = OspfInstance(self._timers, self.log, cache, settings, self._handle_ospf_event)
+        self.hellos = HelloRepeater(self.ospf)
         self.topology = Topology(self.ospf)
         self.dtn: BundleProtocolAgent | None = None
         if config.dtn:

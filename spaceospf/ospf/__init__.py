@@ -11,6 +11,7 @@ instance.py          the entry points, the procedure for each timer, and the eve
 events.py            the events that procedures yield
 
 hello.py             sending and receiving Hellos, and the inactivity timer (RFC 2328 9.5, 10.5; Space OSPF II.D)
+hello_repeat.py      the fast path for Hellos that repeat the last one
 neighbor_list.py     adding and removing learned neighbors
 neighbor_fsm.py      the actions of the neighbor state machine (RFC 2328 10.3; Space OSPF II.C.1)
 interface_fsm.py     the actions of the interface state machine (RFC 2328 9.3)

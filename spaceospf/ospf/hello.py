@@ -212,15 +212,22 @@ def _schedule_next(ospf: InstanceState, sender: HelloSender) -> Events:
     sender.last_sent = now = ospf.timers.now
     hello_s, idle_s = sender.hello_s, sender.idle_s
     is_idle = idle_s and all(neighbor.state is NeighborState.FULL for neighbor in sender.awake.values())
-    wait_s = idle_s if is_idle else hello_s
-    if not (idle_s or sender.directed_to):
-        # Each router has its own phase. Two ends that sent together would both be slow to detect a failure.
-        wait_s *= 1 + _EARLY - (now / hello_s - ospf.spread + _EARLY) % 1
-    sender.hello_timer.start(now + wait_s)
+    if idle_s or sender.directed_to:
+        sender.hello_timer.start(now + (idle_s if is_idle else hello_s))
+    else:
+        sender.hello_timer.start(next_slot(now, hello_s, ospf.spread))
     oldest = min([neighbor.last_received for neighbor in sender.awake.values()], default=math.inf)
     if idle_s or now - oldest >= hello_s or sender.dead_s <= 2 * hello_s:
         return check_inactivity(ospf, sender)
     return ()
+
+
+def next_slot(now: float, hello_s: float, phase: float) -> float:
+    """Return when to send the Hello after the one that is sent `now`.
+
+    Each router has its own phase. Two ends that sent together would both be slow to detect a failure.
+    """
+    return now + hello_s * (1 + _EARLY - (now / hello_s - phase + _EARLY) % 1)
 
 
 def _encode(ospf: InstanceState, sender: HelloSender, destination: str) -> bytes:

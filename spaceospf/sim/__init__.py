@@ -6,6 +6,11 @@ it gives each one its packets and timers, and carries its output over the scenar
 waits for routing to converge, starts the traffic, and makes the report. All random choices come from the seed, so
 a run can be repeated exactly.
 
+Two fast paths keep the most frequent events out of the queue, and do not change the result. A Hello that repeats
+the last one waits at its receiver until that router next runs. Probes on links without loss or limits affect nothing
+else, so they have a queue of their own, which runs only when a FIB or an antenna plan is about to change.
+`SimNetwork.catch_up` brings both up to date.
+
 From the top down:
 
 chaos.py            a simulation with bursts of random faults, and checks of the invariants
@@ -21,6 +26,7 @@ fault_injection.py  the generation of random faults from a seed
 static_plan.py      the plan and the peers of routers that use static contacts
 frames.py           Ethernet frames for packet captures
 sim_node.py         the state of one simulated node
+fib.py              the forwarding table of a simulated router
 disk.py             a bundle store that can be full or read-only
 event_queue.py      the virtual clock and the pending events
 """

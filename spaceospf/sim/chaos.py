@@ -108,6 +108,7 @@ class Chaos(Simulation):
 
     def _check_progress(self) -> None:
         """Look for stranded bundles at the end of a step."""
+        self.network.catch_up()
         now, since = self.now, self.now - STEP_S
         is_impaired = any(burst.start <= now and since <= burst.end for burst in self.bursts)
         disk_faults = {

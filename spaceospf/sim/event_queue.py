@@ -1,5 +1,6 @@
 """The virtual clock and the pending events."""
 
+import math
 from collections.abc import Callable
 from heapq import heappop, heappush
 from itertools import count
@@ -13,12 +14,14 @@ class EventQueue:
     events are pushed onto it directly, which saves a function call for each.
     """
 
-    __slots__ = ("heap", "now", "serial")
+    __slots__ = ("heap", "now", "running", "serial")
 
     def __init__(self, now: float) -> None:
         self.now = now
         self.heap: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self.serial = count()
+        self.running = math.inf
+        """The serial number of the event that is running, or infinity between runs."""
 
     def schedule(self, time: float, action: Callable[..., None], *arguments: object) -> None:
         heappush(self.heap, (time, next(self.serial), action, arguments))
@@ -32,6 +35,6 @@ class EventQueue:
         """Run every event up to and including `time`, and advance the clock to that time."""
         heap = self.heap
         while heap and heap[0][0] <= time:
-            self.now, _, action, arguments = heappop(heap)
+            self.now, self.running, action, arguments = heappop(heap)
             action(*arguments)
-        self.now = max(self.now, time)
+        self.now, self.running = max(self.now, time), math.inf

@@ -17,11 +17,11 @@ _HOP_LIMIT = 64
 
 
 class _IpFlow(NamedTuple):
-    """A router forwards the flow by its route to `host_prefix`, or else by its route to the area's range."""
+    """A router forwards the flow by its route to the host, or else to the area's range. These are prefix numbers."""
 
     destination: SimNode
-    host_prefix: str
-    range_prefix: str
+    host_prefix: int
+    range_prefix: int
     probes: Probes
     size: int
 
@@ -34,11 +34,14 @@ class TrafficGenerator:
     ) -> None:
         self._network, self._events, self._scenario = network, network.events, network.scenario
         self._probes, self._streams = probes, streams
+        self._probe_events = network.events
         self.probes_in_flight = 0
         self.answers: list[list[dict[str, Any]]] = [[] for _ in network.scenario.queries]
 
     def start(self) -> None:
         network, events, now = self._network, self._events, self._events.now
+        if network.fast_paths and not (network.loss or network.limited_links):
+            self._probe_events = network.probe_events
         for query, answers in zip(self._scenario.queries, self.answers, strict=True):
             events.schedule(max(now, query.at), self._send_query, query, answers)
         for stream in self._streams:
@@ -46,14 +49,15 @@ class TrafficGenerator:
         for flow, probes in zip(self._scenario.flows, self._probes, strict=True):
             if flow.kind == "ip":
                 source, destination = (network.routers[end.name] for end in (flow.source, flow.destination))
-                ip_flow = _IpFlow(destination, *network.prefixes_of(destination.spec), probes, flow.size)
+                host, covering = (network.prefix_numbers[p] for p in network.prefixes_of(destination.spec))
+                ip_flow = _IpFlow(destination, host, covering, probes, flow.size)
                 first = now + network.random.random() / flow.per_second
-                events.schedule(first, self._send_probe, source, ip_flow, flow.per_second)
+                self._probe_events.schedule(first, self._send_probe, source, ip_flow, flow.per_second)
 
     def _send_query(self, query: QuerySpec, answers: list[dict[str, Any]]) -> None:
         source = self._network.find(query.source.name)
         if (node := source.node) and node.queries:
-            node.set_time(self._events.now + source.offset_s)
+            node.set_time(self._network.node_time(source))
             send_query(node.queries, query.text, answers)
             self._network.flush_outputs(source, node)
 
@@ -64,31 +68,40 @@ class TrafficGenerator:
             self._events.schedule(now + 1 / stream.flow.per_second, self._send_bundle, stream)
 
     def _send_probe(self, source: SimNode, flow: _IpFlow, per_second: float) -> None:
-        now, times = self._events.now, flow.probes.times
+        now, times = self._probe_events.now, flow.probes.times
         if now < self._scenario.end:
             self.probes_in_flight += 1
             self._forward(source, flow, flow.probes.sent(now), _HOP_LIMIT)
-            self._events.schedule(
+            self._probe_events.schedule(
                 times[0] + len(times) / per_second, self._send_probe, source, flow, per_second
             )
 
     def _forward(self, router: SimNode, flow: _IpFlow, number: int, hop_limit: int) -> None:
-        """Forward a probe by one hop, using the FIB that the router has at this instant."""
-        now, loss = self._events.now, self._network.loss
-        if router is flow.destination:
-            flow.probes.arrived(number, now)
-        elif hop_limit and (hop := router.table.get(flow.host_prefix) or router.table.get(flow.range_prefix)):
-            links = self._network.limited_links
+        """Forward a probe, using the FIBs of this instant, for as many hops as they are known not to change."""
+        network, events = self._network, self._probe_events
+        now, loss, links, until = events.now, network.loss, network.limited_links, network.probes_until
+        destination, host, covering = flow.destination, flow.host_prefix, flow.range_prefix
+        while router is not destination:
+            fib = router.table.by_number
+            hop = (host < len(fib) and fib[host]) or (covering < len(fib) and fib[covering])
+            if not (hop and hop_limit):
+                break
+            hop_limit -= 1
             if links and (limited := links.get(router.spec.number, hop[1].spec.number)):
-                on_sent = partial(self._propagate, hop[1], flow, number, hop_limit - 1)
+                on_sent = partial(self._propagate, hop[1], flow, number, hop_limit)
                 limited.send(
                     flow.size - IPV6_HEADER_BYTES, False, on_sent, partial(self._dropped, flow, number)
                 )
                 return
-            arrival = hop[0].arrival(now)
-            if arrival is not None and not (loss and self._network.random.random() < loss):
-                self._events.schedule(arrival, self._forward, hop[1], flow, number, hop_limit - 1)
+            link, router = hop
+            if (arrival := link.arrival(now)) is None or (loss and network.random.random() < loss):
+                break
+            if arrival > until:
+                events.schedule(arrival, self._forward, router, flow, number, hop_limit)
                 return
+            now = arrival
+        else:
+            flow.probes.arrived(number, now)
         self.probes_in_flight -= 1
 
     def _propagate(

@@ -2,6 +2,7 @@
 
 import math
 import random
+from bisect import bisect
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -30,6 +31,7 @@ from spaceospf.scenario.traffic import BundleStream
 from spaceospf.sim import applications
 from spaceospf.sim.event_queue import EventQueue
 from spaceospf.sim.fault_injection import FrameImpairment
+from spaceospf.sim.fib import Fib, PrefixNumbers
 from spaceospf.sim.frames import ospf_frame, udp_frame
 from spaceospf.sim.links import UDP_HEADER_BYTES, LimitedLinks
 from spaceospf.sim.sim_node import SimNode
@@ -47,6 +49,7 @@ class SimNetwork:
 
     Each event calls one method of a `Node`, and then `flush_outputs`, which turns the node's output into further
     events. `streams` are the bundle flows, whose receiving application starts with its router.
+    `probe_events` is the queue of the probes that run behind `events`, until `probes_until`.
     """
 
     def __init__(
@@ -59,7 +62,10 @@ class SimNetwork:
         on_log: Callable[[RouterSpec, LogEntry], None] | None,
         cache: ResultCache | None,
         static_plan: StaticPlan | None = None,
+        fast_paths: bool = True,
     ) -> None:
+        self.fast_paths, self.prefix_numbers = fast_paths, PrefixNumbers()
+        self.probe_events, self.probes_until = EventQueue(events.now), -math.inf
         self.scenario, self.events, self.loss = scenario, events, scenario.loss
         self._streams, self._seed, self._cache = streams, seed, cache
         self._capture, self._on_log, self._static_plan = capture, on_log, static_plan
@@ -74,7 +80,9 @@ class SimNetwork:
         self.totals = CounterTotals()
 
         self.routers = {
-            name: SimNode(spec, spec.link_local, offset_s=scenario.clock_offset_s(spec))
+            name: SimNode(
+                spec, spec.link_local, Fib(self.prefix_numbers), offset_s=scenario.clock_offset_s(spec)
+            )
             for name, spec in scenario.routers.items()
         }
         by_number = {router.spec.number: router for router in self.routers.values()}
@@ -87,7 +95,10 @@ class SimNetwork:
                 hop for hop in router.link_directions.values() if hop[0].carries_multicast
             ]
             events.schedule(events.now + self.random.random() * BOOT_SPREAD_S, self._apply_scenario, router)
-        self.surface_nodes = {name: SimNode(each.spec, "") for name, each in scenario.surface_nodes.items()}
+        self.surface_nodes = {
+            name: SimNode(each.spec, "", Fib(self.prefix_numbers))
+            for name, each in scenario.surface_nodes.items()
+        }
         for sim_node in self.surface_nodes.values():
             events.schedule(events.now, self._apply_scenario, sim_node)
         for time, spec in scenario.node_events():
@@ -111,18 +122,55 @@ class SimNetwork:
             path.append(hop[1])
         return path
 
+    # The fast paths.
+
+    def catch_up(self) -> None:
+        """Bring every router and every probe up to date. Call this before looking at them from outside."""
+        self.advance_probes()
+        for router in self.routers.values():
+            if router.repeats:
+                self._prepare(router)
+
+    def advance_probes(self) -> None:
+        if (heap := self.probe_events.heap) and heap[0][0] <= self.events.now:
+            self.probes_until = self.events.now
+            self.probe_events.run_until(self.probes_until)
+
+    def _deliver_repeats(self, sim_node: SimNode) -> None:
+        """Give a node the repeated Hellos that have arrived."""
+        repeats, events = sim_node.repeats, self.events
+        repeats.sort()
+        if (count := bisect(repeats, (events.now, events.running))) and sim_node.node:
+            sim_node.node.hellos.receive(repeats[:count], sim_node.offset_s)
+            del repeats[:count]
+
+    def _prepare(self, sim_node: SimNode) -> None:
+        """Get a node ready for a call. It may then need the Hellos that are on their way, so they become events."""
+        self._deliver_repeats(sim_node)
+        for arrival, serial, neighbor, data in sim_node.repeats:
+            packet = (sim_node, neighbor.address, ALL_SPF_ROUTERS, data)
+            heappush(self.events.heap, (arrival, serial, self._receive_ospf, packet))
+        sim_node.repeats.clear()
+
     # Input to a node.
 
+    def node_time(self, sim_node: SimNode) -> float:
+        """Return the time by a node's clock, for a call to the node that follows at once."""
+        if sim_node.repeats:
+            self._prepare(sim_node)
+        return self.events.now + sim_node.offset_s
+
     def step_clock(self, sim_node: SimNode, step_s: float) -> None:
+        self._prepare(sim_node)
         sim_node.offset_s, sim_node.wake_at = sim_node.offset_s + step_s, math.inf
         if node := sim_node.node:
-            node.retime(self.events.now + sim_node.offset_s, step_s)
+            node.retime(self.node_time(sim_node), step_s)
             self.flush_outputs(sim_node, node)
 
     def call_agent(self, sim_node: SimNode, action: Callable[[BundleProtocolAgent], None]) -> None:
         """Apply `action` to a router's bundle protocol agent (BPA), if the router is running."""
         if (node := sim_node.node) and node.dtn:
-            node.set_time(self.events.now + sim_node.offset_s)
+            node.set_time(self.node_time(sim_node))
             action(node.dtn)
             self.flush_outputs(sim_node, node)
 
@@ -135,11 +183,13 @@ class SimNetwork:
     def _apply_scenario(self, sim_node: SimNode) -> None:
         """Start, stop or move a node, as the scenario requires at this time."""
         spec, node, now = sim_node.spec, sim_node.node, self.events.now
-        node_time = now + sim_node.offset_s
+        node_time = self.node_time(sim_node)
         if not self.scenario.is_alive(spec, now):
             if node:
                 self.totals.add(spec.number, node.log.counters)
-            sim_node.node, sim_node.wake_at, sim_node.table = None, math.inf, {}
+            self.advance_probes()
+            sim_node.node, sim_node.wake_at, sim_node.known_hellos = None, math.inf, {}
+            sim_node.table.clear()
             return
         if node is None:
             config, seed = self._config(sim_node), hash((self._seed, spec.number, now))
@@ -147,6 +197,8 @@ class SimNetwork:
             sim_node.node = node = Node(
                 config, node_time, cache=self._cache, store=sim_node.disk, plan=plan, seed=seed
             )
+            if self.fast_paths:
+                sim_node.known_hellos = node.hellos.known
             for stream in self._streams:
                 if stream.flow.destination.number == spec.number and node.dtn:
                     applications.listen(stream, node.dtn, partial(self._call_soon, sim_node, node))
@@ -165,19 +217,31 @@ class SimNetwork:
         return self._static_plan.configure(sim_node.spec, config) if self._static_plan else config
 
     def _handle_timer(self, sim_node: SimNode, generation: int) -> None:
-        if sim_node.node and sim_node.timer_generation == generation and sim_node.wake_at < math.inf:
-            wake_at, sim_node.wake_at = sim_node.wake_at, math.inf
-            sim_node.node.handle_timer(max(self.events.now + sim_node.offset_s, wake_at))
-            self.flush_outputs(sim_node, sim_node.node)
+        node, wake_at = sim_node.node, sim_node.wake_at
+        if not (node and sim_node.timer_generation == generation and wake_at < math.inf):
+            return
+        sim_node.wake_at, now = math.inf, self.events.now + sim_node.offset_s
+        if now < wake_at:
+            now = wake_at
+        if sim_node.repeats:
+            self._deliver_repeats(sim_node)
+        if self.fast_paths and (hello := node.hellos.send(now)):
+            self._send_ospf(sim_node, ALL_SPF_ROUTERS, hello)
+            self._schedule_timer(sim_node, node.next_timer())
+            return
+        if sim_node.repeats:
+            self._prepare(sim_node)
+        node.handle_timer(now)
+        self.flush_outputs(sim_node, node)
 
     def _receive_ospf(self, sim_node: SimNode, source: str, destination: str, data: bytes) -> None:
         node = sim_node.node
-        if node and node.receive(self.events.now + sim_node.offset_s, INTERFACE, source, destination, data):
+        if node and node.receive(self.node_time(sim_node), INTERFACE, source, destination, data):
             self.flush_outputs(sim_node, node)
 
     def _receive_diffusion(self, sim_node: SimNode, source: str, data: bytes) -> None:
         if (node := sim_node.node) and node.diffusion:
-            node.receive_diffusion(self.events.now + sim_node.offset_s, source, data)
+            node.receive_diffusion(self.node_time(sim_node), source, data)
             self.flush_outputs(sim_node, node)
 
     # Output from a node.
@@ -192,23 +256,26 @@ class SimNetwork:
             self._point_antennas(sim_node, node.now, tracks)
         for _, destination, data in node.datagrams():
             self._send_ospf(sim_node, destination, data)
-        for prefix, hop in node.route_changes().items():
-            if hop is None:
-                del sim_node.table[prefix]
-            else:
-                sim_node.table[prefix] = sim_node.link_directions[hop.address]
+        if changes := node.route_changes():
+            self.advance_probes()
+            sim_node.table.apply(changes, sim_node.link_directions)
         if node.log.entries:
             for entry in node.log_entries():
                 if self._on_log:
                     self._on_log(sim_node.spec, entry)
         if (wake_at := node.next_timer()) < sim_node.wake_at:
-            sim_node.wake_at, events = wake_at, self.events
-            due = max(events.now, wake_at - sim_node.offset_s)
-            sim_node.timer_generation += 1
-            timer = (sim_node, sim_node.timer_generation)
-            heappush(events.heap, (due, next(events.serial), self._handle_timer, timer))
+            self._schedule_timer(sim_node, wake_at)
+
+    def _schedule_timer(self, sim_node: SimNode, wake_at: float) -> None:
+        sim_node.wake_at, events = wake_at, self.events
+        if (due := wake_at - sim_node.offset_s) < events.now:
+            due = events.now
+        sim_node.timer_generation += 1
+        timer = (sim_node, sim_node.timer_generation)
+        heappush(events.heap, (due, next(events.serial), self._handle_timer, timer))
 
     def _point_antennas(self, station: SimNode, node_time: float, tracks: list[Track]) -> None:
+        self.advance_probes()
         self.channel_model.point_antennas(station.spec.number, node_time, tracks, station.offset_s)
         for sim_node in (station, *(far for _, far in station.link_directions.values())):
             sim_node.active_hops_until = -math.inf
@@ -257,16 +324,20 @@ class SimNetwork:
             self._capture.write(now, ospf_frame(sender.spec, far, destination, data))
         if now >= sender.active_hops_until:
             _update_active_hops(sender, now)
+        source = sender.link_local
         for link, receiver in sender.active_hops if is_multicast else (sender.link_directions[destination],):
-            packet = (receiver, sender.link_local, destination, data)
             if (arrival := link.arrival(now)) is None:
                 continue
             if links and (limited := links.get(sender.spec.number, receiver.spec.number)):
-                limited.send(len(data), True, partial(self._propagate_ospf, *packet))
-            elif is_ideal:
-                heappush(events.heap, (arrival, next(events.serial), self._receive_ospf, packet))
+                on_sent = partial(self._propagate_ospf, receiver, source, destination, data)
+                limited.send(len(data), True, on_sent)
+            elif not is_ideal:
+                self._propagate_ospf(receiver, source, destination, data, arrival)
+            elif is_multicast and (known := receiver.known_hellos.get(data)) and known.address == source:
+                receiver.repeats.append((arrival, next(events.serial), known, data))
             else:
-                self._propagate_ospf(*packet, arrival)
+                packet = (receiver, source, destination, data)
+                heappush(events.heap, (arrival, next(events.serial), self._receive_ospf, packet))
 
     def _propagate_ospf(
         self, receiver: SimNode, source: str, destination: str, data: bytes, arrival: float

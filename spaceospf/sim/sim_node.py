@@ -1,12 +1,17 @@
 """The state of one simulated node."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from spaceospf.node.node import Node
+from spaceospf.ospf.hello_repeat import Repeat
+from spaceospf.ospf.state.interfaces import Neighbor
 from spaceospf.scenario.channel_model import LinkDirection
 from spaceospf.scenario.model import RouterSpec
 from spaceospf.sim.disk import Disk
+from spaceospf.sim.fib import Fib
 
 Hop = tuple[LinkDirection, "SimNode"]
 """An outgoing link, and the node at its far end."""
@@ -18,6 +23,7 @@ class SimNode:
 
     spec: RouterSpec
     link_local: str
+    table: Fib[Hop]
     node: Node | None = None
     """None while the node is down."""
     wake_at: float = math.inf
@@ -36,5 +42,7 @@ class SimNode:
     active_hops: list[Hop] = field(default_factory=list)
     """The `multicast_hops`, without those that stay down until at least `active_hops_until`."""
     active_hops_until: float = -math.inf
-    table: dict[str, Hop] = field(default_factory=dict)
-    """The FIB, by prefix. It takes the place of the kernel's routing table."""
+    known_hellos: Mapping[Any, Neighbor] = field(default_factory=dict)
+    """The Hellos that can wait in `repeats`. See `HelloRepeater.known`."""
+    repeats: list[Repeat] = field(default_factory=list)
+    """The Hellos that the node has not been given yet: arrival time, event serial number, sender and packet."""

@@ -53,7 +53,8 @@ class Simulation:
     """Starts the routers, waits for routing to converge, sends the traffic and reports the result.
 
     The same scenario and seed always give the same run. With `share_results`, all routers use one `ResultCache`,
-    which makes the run faster and does not change it. `shortfalls` lists the reasons why routing had not converged
+    which makes the run faster and does not change it. The same holds for `fast_paths`.
+    `shortfalls` lists the reasons why routing had not converged
     at the latest check. `contacts` is where the routers get the contacts on which they route bundles.
     """
 
@@ -65,6 +66,7 @@ class Simulation:
         on_log: Callable[[RouterSpec, LogEntry], None] | None = None,
         *,
         share_results: bool = True,
+        fast_paths: bool = True,
         contacts: ContactSource = "flooded",
     ) -> None:
         if scenario.dtn and scenario.dtn.protocol == "tcp":  # TCP needs a kernel, so LTP takes its place.
@@ -78,7 +80,9 @@ class Simulation:
         self.events = EventQueue(scenario.start)
         cache = ResultCache() if share_results else None
         plan = None if contacts == "flooded" else StaticPlan(scenario, keeps_ospf=contacts == "both")
-        self.network = SimNetwork(scenario, self.events, self.streams, seed, capture, on_log, cache, plan)
+        self.network = SimNetwork(
+            scenario, self.events, self.streams, seed, capture, on_log, cache, plan, fast_paths
+        )
         warn_of_slow_links(scenario, self.network.channel_model)
         self.routers, self.surface_nodes = self.network.routers, self.network.surface_nodes
         self._traffic = TrafficGenerator(self.network, self.probes, self.streams)
@@ -91,6 +95,7 @@ class Simulation:
 
     def run_until(self, time: float) -> None:
         self.events.run_until(time)
+        self.network.catch_up()
 
     def path(self, source: SimNode, destination: SimNode) -> list[SimNode]:
         return self.network.path(source, destination)
@@ -99,13 +104,14 @@ class Simulation:
         """List the reasons why routing is not converged now. See `Convergence.shortfalls`."""
         if self.contacts == "static":
             return []
+        self.network.catch_up()
         statuses = {r.spec.number: _LazyStatus(r.node) for r in self.routers.values() if r.node}
         return self._convergence.shortfalls(statuses, self.now, may_split)
 
     def finish(self) -> dict[str, Any]:
         """Run to the end of the scenario, wait for the traffic that is still in flight, and return the report."""
         scenario, events, totals = self.scenario, self.events, self.network.totals
-        events.run_until(scenario.end)
+        self.run_until(scenario.end)
         if links := self.network.limited_links:
             links.end_run()
         deadline = scenario.end + scenario.arrival_wait_s if self.streams else 0.0
@@ -113,11 +119,14 @@ class Simulation:
             any(stream.in_flight for stream in self.streams) and events.heap and events.next_time < deadline
         ):
             events.run_until(events.next_time)
+        self.network.catch_up()
         for sim_node in (*self.routers.values(), *self.surface_nodes.values()):
             if sim_node.node:
                 totals.add(sim_node.spec.number, views.counters_and_gauges(sim_node.node))
         while self._traffic.probes_in_flight:
-            events.run_until(events.next_time)
+            queues = (events, self.network.probe_events)
+            events.run_until(min(queue.next_time for queue in queues if queue.heap))
+            self.network.advance_probes()
         link_stats = links.stats() if links else {}
         result = report(
             scenario, self.network.channel_model, self.converged_at, self.probes, totals, link_stats

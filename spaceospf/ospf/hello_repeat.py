@@ -1,0 +1,73 @@
+"""The fast path for Hellos that repeat the last one, which are nearly all the packets of a simulation.
+
+It leaves the same state as `hello.send` and `OspfInstance.receive` do. A driver does not have to use it.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from spaceospf.model.timer_values import TimerValues
+from spaceospf.model.timers import Timer
+from spaceospf.ospf import hello
+from spaceospf.ospf.config import InterfaceConfig
+from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import HelloSender, Neighbor
+
+Repeat = tuple[float, Any, Neighbor, Any]
+"""The arrival time of a repeated Hello and its sender. The other two fields are the driver's."""
+
+
+class HelloRepeater:
+    """`known` gives the neighbor for each Hello that only restarts its inactivity timer, if it is from its address.
+
+    `known` changes only during a call to the node, other than the two calls here. A driver may therefore report
+    such a Hello at any time before its next call.
+    """
+
+    __slots__ = ("_counters", "_intervals", "_senders", "_spread", "_timers", "known")
+
+    def __init__(self, ospf: InstanceState) -> None:
+        self._timers, self._counters, self._spread = ospf.timers, ospf.log.counters, ospf.spread
+        self.known: Mapping[Any, Neighbor] = ospf.hello_cache
+        self._senders: dict[Timer | None, HelloSender] = {
+            each.hello.hello_timer: each.hello for each in ospf.interfaces
+        }
+        self._intervals: dict[HelloSender, tuple[InterfaceConfig, TimerValues, float]] = {}
+
+    def receive(self, repeats: Sequence[Repeat], clock_offset_s: float) -> None:
+        """Report one or more Hellos, in order of arrival. `clock_offset_s` is added to their times."""
+        for arrival, _, neighbor, _ in repeats:
+            neighbor.last_received = now = arrival + clock_offset_s
+        self._timers.now = now
+        self._counters["packets_received"] += len(repeats)
+
+    def send(self, now: float) -> bytes | None:
+        """Run the timers if they would only multicast the last Hello again, and return that Hello.
+
+        Otherwise return None, and change nothing.
+        """
+        timers = self._timers
+        sender = self._senders.get(timers.only_due(now))
+        if not (sender and sender.last_sent < now < sender.reuse_until and (data := sender.encoded)):
+            return None
+        interface, cached = sender.interface, self._intervals.get(sender)
+        if not (cached and cached[0] is interface.config and cached[1] is timers.values):
+            cached = self._intervals[sender] = interface.config, timers.values, _fixed_interval_s(sender)
+        if not (hello_s := cached[2]) or interface.address is None or interface.is_standby:
+            return None
+        for neighbor in sender.awake.values():
+            if now - neighbor.last_received >= hello_s:
+                return None
+        timers.now = sender.last_sent = now
+        timers.restart_first(hello.next_slot(now, hello_s, self._spread))
+        counters = self._counters
+        counters["packets_sent"] += 1
+        counters["bytes_sent"] += len(data)
+        counters["hello_bytes_sent"] += len(data)
+        return data
+
+
+def _fixed_interval_s(sender: HelloSender) -> float:
+    """Return HelloInterval, or 0 if each Hello needs a signature or an inactivity check."""
+    needs_more = sender.interface.keychain.trailer_bytes or sender.idle_s
+    return 0.0 if needs_more or sender.dead_s <= 2 * sender.hello_s else sender.hello_s
