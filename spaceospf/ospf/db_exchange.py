@@ -1,15 +1,20 @@
-"""Database exchange: Database Description and Link State Request packets (RFC 2328 10.6 to 10.9)."""
+"""Database exchange: Database Description and Link State Request packets (RFC 2328 10.6 to 10.9).
+
+Space neighbors also exchange digests of their LSDBs, and describe only the LSAs in which they may differ
+(docs/flooding.md).
+"""
 
 from dataclasses import replace
 from itertools import islice
 
 from spaceospf.model.ids import dotted
-from spaceospf.ospf import flooding, transmit
+from spaceospf.ospf import digests, flooding, transmit
 from spaceospf.ospf.events import Events, NeighborFsmEvent
 from spaceospf.ospf.fsm import ADJACENT, NeighborEvent, NeighborState
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor
 from spaceospf.ospf.wire import lsa
+from spaceospf.ospf.wire.lls import DescriptionLls
 from spaceospf.ospf.wire.lsa import Header, compare
 from spaceospf.ospf.wire.packets import INIT, MASTER, MORE, OPTION_L, DatabaseDescription, LinkStateRequest
 
@@ -19,6 +24,8 @@ _INITIAL_FLAGS = INIT | MORE | MASTER
 _DESCRIPTION_BYTES = 12
 _REQUEST_BYTES = 12
 _MASTER_TIMEOUT_INTERVALS = 10
+_MAX_PARTS, _PART_LLS_BYTES = 16, 16
+_MAX_REQUEST_PACKETS = 4
 
 
 def start(ospf: InstanceState, neighbor: Neighbor) -> Events:
@@ -26,15 +33,16 @@ def start(ospf: InstanceState, neighbor: Neighbor) -> Events:
     ospf.log.counters["exchanges"] += 1
     if neighbor.config.directed:
         for database in neighbor.interface.databases:
-            for key, entry in database.entries.items():
-                flooding.queue(ospf, neighbor, key, entry)
+            flooding.queue(ospf, neighbor, database.entries)
         reason = f"all {neighbor.flooding.backlog} LSAs are being sent"
         yield NeighborFsmEvent(neighbor, NeighborEvent.PUSHED, reason)
         return
     exchange = neighbor.exchange
     exchange.is_master = True
     exchange.sequence = (exchange.sequence + 1) & 0xFFFFFFFF
-    _describe(ospf, neighbor, _INITIAL_FLAGS, ())
+    _describe(
+        ospf, neighbor, _INITIAL_FLAGS, [()], [digests.total(neighbor.interface)] if neighbor.link else []
+    )
 
 
 def resynchronize(neighbor: Neighbor, reason: str) -> Events:
@@ -52,22 +60,24 @@ def receive_description(ospf: InstanceState, neighbor: Neighbor, packet: Databas
         ospf.log.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
         yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, why)
         return
+    lls = DescriptionLls.decode(packet.lls if neighbor.link else b"")
     yield NeighborFsmEvent(neighbor, neighbor.two_way_event, "it began the database exchange")
     if neighbor.state in ADJACENT:
         if (packet.flags, packet.options & ~OPTION_L, packet.sequence) == exchange.last_received:
-            if not exchange.is_master:
+            if not exchange.is_master and lls.part == 0:
                 send_description(ospf, neighbor)
         elif error := _sequence_error(neighbor, packet):
             yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, error)
         else:
-            yield from _accept(ospf, neighbor, packet)
+            yield from _accept(ospf, neighbor, packet, lls)
             return
     # This may be the packet that caused the mismatch. Processing it now saves a retransmission.
     if neighbor.state is NeighborState.EXSTART and _negotiate(ospf, neighbor, packet):
-        _build_summary_list(ospf, neighbor)
+        exchange.has_digests = bool(lls.digests)
+        _build_summary_list(ospf, neighbor, lls)
         reason = "we are master" if exchange.is_master else "it is master"
         yield NeighborFsmEvent(neighbor, NeighborEvent.NEGOTIATION_DONE, reason)
-        yield from _accept(ospf, neighbor, packet)
+        yield from _accept(ospf, neighbor, packet, lls)
 
 
 def receive_request(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateRequest) -> Events:
@@ -85,8 +95,9 @@ def receive_request(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateRe
 def send_description(ospf: InstanceState, neighbor: Neighbor) -> None:
     """Send the current Database Description. Only the master retransmits (RFC 2328 10.8)."""
     exchange = neighbor.exchange
-    if exchange.last_sent:
-        transmit.send(ospf, neighbor, replace(exchange.last_sent, mtu=neighbor.interface.mtu))
+    for part in exchange.last_sent:
+        mtu = neighbor.interface.mtu
+        transmit.send(ospf, neighbor, part if part.mtu == mtu else replace(part, mtu=mtu))
     if exchange.is_master:
         exchange.description_timer.start(ospf.timers.now + neighbor.retransmit_s)
     else:
@@ -106,10 +117,12 @@ def master_timed_out(ospf: InstanceState, neighbor: Neighbor) -> Events:
 def send_request(ospf: InstanceState, neighbor: Neighbor) -> Events:
     """RFC 2328 10.9."""
     exchange = neighbor.exchange
-    keys = tuple(islice(exchange.requests, neighbor.interface.max_body_bytes // _REQUEST_BYTES))
+    count = neighbor.interface.max_body_bytes // _REQUEST_BYTES
+    keys = tuple(islice(exchange.requests, count * (_MAX_REQUEST_PACKETS if _sends_bursts(neighbor) else 1)))
     exchange.outstanding = set(keys)
     if keys:
-        transmit.send(ospf, neighbor, LinkStateRequest(keys))
+        for first in range(0, len(keys), count):
+            transmit.send(ospf, neighbor, LinkStateRequest(keys[first : first + count]))
         exchange.request_timer.start(ospf.timers.now + neighbor.retransmit_s)
     else:
         yield NeighborFsmEvent(neighbor, NeighborEvent.LOADING_DONE, "the databases are synchronized")
@@ -139,20 +152,30 @@ def _sequence_error(neighbor: Neighbor, packet: DatabaseDescription) -> str | No
     return None if packet.sequence == expected else f"it sent DD sequence {packet.sequence}, not {expected}"
 
 
-def _build_summary_list(ospf: InstanceState, neighbor: Neighbor) -> None:
+def _sends_bursts(neighbor: Neighbor) -> bool:
+    return neighbor.exchange.has_digests and not transmit.is_paced(neighbor)
+
+
+def _build_summary_list(ospf: InstanceState, neighbor: Neighbor, lls: DescriptionLls) -> None:
+    is_equal = lls.digests == [digests.total(neighbor.interface)]
     for database in neighbor.interface.databases:
-        for key, entry in database.entries.items():
-            if entry.is_flushed:
-                flooding.queue(ospf, neighbor, key, entry)
-            else:
-                neighbor.exchange.summary[key] = None
+        flooding.queue(ospf, neighbor, database.flushed)
+        if not is_equal:
+            neighbor.exchange.summary.update(
+                {key: None for key in database.entries if key not in database.flushed}
+            )
 
 
-def _accept(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> Events:
-    """Process the next Database Description in the sequence, and answer it."""
+def _accept(
+    ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription, lls: DescriptionLls
+) -> Events:
+    """Process the next Database Description in the sequence, and answer it once all of its parts have arrived."""
     exchange, now = neighbor.exchange, ospf.timers.now
+    if lls.part in exchange.parts_received:
+        return
     exchange.note_progress()
-    exchange.last_received = (packet.flags, packet.options & ~OPTION_L, packet.sequence)
+    if lls.digests and exchange.summary:
+        exchange.summary = digests.without_equal_buckets(neighbor.interface, exchange.summary, lls.digests)
     for header in packet.headers:
         key, database = header.key, neighbor.interface.database_for(header.type)
         held = database and database.entries.get(key)
@@ -164,15 +187,21 @@ def _accept(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription
             exchange.requests[key] = header
         if order >= 0:
             exchange.summary.pop(key, None)  # The neighbor does not need our header (RFC 5243).
+    exchange.parts_received.add(lls.part)
+    if len(exchange.parts_received) < lls.parts:
+        return
+    exchange.parts_received.clear()
+    is_first = exchange.last_received is None
+    exchange.last_received = (packet.flags, packet.options & ~OPTION_L, packet.sequence)
 
     if not exchange.is_master:
         exchange.sequence = packet.sequence
-        _describe_next(ospf, neighbor)
-    is_done = exchange.last_sent is not None and not (packet.flags | exchange.last_sent.flags) & MORE
+        _describe_next(ospf, neighbor, is_first)
+    is_done = not (packet.flags | exchange.last_sent[0].flags) & MORE
     if exchange.is_master:
         exchange.sequence = (exchange.sequence + 1) & 0xFFFFFFFF
         if not is_done:
-            _describe_next(ospf, neighbor)
+            _describe_next(ospf, neighbor, is_first)
     if is_done:
         exchange.description_timer.stop()
         reason = f"{len(exchange.requests)} LSAs remain to be fetched"
@@ -181,18 +210,43 @@ def _accept(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription
         yield from send_request(ospf, neighbor)
 
 
-def _describe_next(ospf: InstanceState, neighbor: Neighbor) -> None:
+def _describe_next(ospf: InstanceState, neighbor: Neighbor, is_first: bool) -> None:
+    """The first description after the negotiation is always one packet, and carries our digests."""
     interface, exchange, now = neighbor.interface, neighbor.exchange, ospf.timers.now
-    keys = list(islice(exchange.summary, (interface.max_body_bytes - _DESCRIPTION_BYTES) // lsa.HEADER.size))
+    room, parts, own_digests = interface.max_body_bytes - _DESCRIPTION_BYTES, 1, []
+    if is_first and exchange.has_digests:
+        own_digests = digests.of_buckets(
+            interface, digests.bucket_count(interface) if exchange.summary else 1
+        )
+        room -= digests.lls_bytes(len(own_digests))
+        if len(own_digests) > 1 and not exchange.is_master:
+            room = 0  # The master's answer will show which buckets differ.
+    elif _sends_bursts(neighbor):
+        room, parts = room - _PART_LLS_BYTES, _MAX_PARTS
+    count = room // lsa.HEADER.size
+    keys = list(islice(exchange.summary, count * parts))
     for key in keys:
         del exchange.summary[key]
     headers = tuple(entry.header(now) for entry in map(interface.entry, keys) if entry)
-    _describe(ospf, neighbor, MASTER * exchange.is_master | MORE * bool(exchange.summary), headers)
-
-
-def _describe(ospf: InstanceState, neighbor: Neighbor, flags: int, headers: tuple[Header, ...]) -> None:
-    interface, exchange = neighbor.interface, neighbor.exchange
-    exchange.last_sent = DatabaseDescription(
-        interface.options, interface.mtu, flags, exchange.sequence, headers
+    groups = [headers[first : first + count] for first in range(0, len(headers), count)] if headers else [()]
+    _describe(
+        ospf, neighbor, MASTER * exchange.is_master | MORE * bool(exchange.summary), groups, own_digests
     )
+
+
+def _describe(
+    ospf: InstanceState,
+    neighbor: Neighbor,
+    flags: int,
+    parts: list[tuple[Header, ...]],
+    own_digests: list[int],
+) -> None:
+    interface, exchange = neighbor.interface, neighbor.exchange
+    blocks = (DescriptionLls(own_digests, part, len(parts)).encode() for part in range(len(parts)))
+    exchange.last_sent = [
+        DatabaseDescription(
+            interface.options | OPTION_L * bool(lls), interface.mtu, flags, exchange.sequence, headers, lls
+        )
+        for headers, lls in zip(parts, blocks, strict=True)
+    ]
     send_description(ospf, neighbor)

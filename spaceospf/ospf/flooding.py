@@ -7,14 +7,26 @@ from itertools import islice
 from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
 from spaceospf.ospf import transmit
-from spaceospf.ospf.events import Events, LsaReceived, LsdbChanged, NeighborFsmEvent
+from spaceospf.ospf.events import Event, Events, LsaReceived, LsdbChanged, NeighborFsmEvent
 from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor
-from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry
+from spaceospf.ospf.state.lsdb import MAX_DO_NOT_AGE_S, Lsdb, LsdbEntry
 from spaceospf.ospf.state.procedures import BroadcastQueue
-from spaceospf.ospf.wire.lsa import HEADER, MAX_AGE, MAX_SEQUENCE, Header, Lsa, LsaKey, compare
+from spaceospf.ospf.wire.lsa import (
+    AREA_SCOPE,
+    HEADER,
+    MAX_AGE,
+    MAX_SEQUENCE,
+    SCOPE_MASK,
+    Header,
+    Lsa,
+    LsaKey,
+    compare,
+)
 from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Body, LinkStateAck, LinkStateUpdate
+
+Entries = dict[LsaKey, LsdbEntry]
 
 MIN_LS_ARRIVAL_S = 1.0
 
@@ -32,9 +44,14 @@ _ACK_DELAY_S = 0.05
 def receive_update(ospf: InstanceState, neighbor: Neighbor, update: LinkStateUpdate) -> Events:
     """RFC 2328 13, steps 1 to 8."""
     interface, lists, now = neighbor.interface, neighbor.flooding, ospf.timers.now
-    for lsa in update.lsas:
+    others = update.encoded
+    if neighbor.link and interface.area.database.limits.has_room(len(others), sum(map(len, others))):
+        events, others = _receive_space_lsas(ospf, neighbor, others)
+        yield from events
+    for encoded in others:
         if neighbor.state not in ADJACENT:
             return
+        lsa = Lsa.decode(encoded, 0)
         header = lsa.header
         key, database = header.key, interface.database_for(header.type)
         held = database.entries.get(key) if database else None
@@ -57,18 +74,59 @@ def receive_update(ospf: InstanceState, neighbor: Neighbor, update: LinkStateUpd
                 _acknowledge_by_multicast(ospf, neighbor, interface.broadcast, header, is_implied=True)
         elif held.is_flushed and held.lsa.header.sequence == MAX_SEQUENCE:
             pass  # The sequence number is wrapping, and the flush must finish first.
-        elif not 0 <= now - held.sent_back < MIN_LS_ARRIVAL_S:
-            held.sent_back = now
+        elif not 0 <= now - database.sent_back.get(key, -math.inf) < MIN_LS_ARRIVAL_S:
+            database.sent_back[key] = now
             send_updates(ospf, neighbor, [held])
+
+
+def _receive_space_lsas(
+    ospf: InstanceState, neighbor: Neighbor, encoded_lsas: list[bytes]
+) -> tuple[list[Event], list[bytes]]:
+    """The same steps for the usual cases: a space LSA of the area that is new, or that is an exact duplicate.
+
+    Returns the events, and the LSAs that need all of the steps.
+    """
+    database, lists, now = neighbor.interface.area.database, neighbor.flooding, ospf.timers.now
+    find_shared, acks, requests = ospf.cache.table(Lsa).get, lists.acks, neighbor.exchange.requests
+    latest_end = now + MAX_DO_NOT_AGE_S
+    installed: dict[LsaKey, LsdbEntry] = {}
+    others, has_changed = [], False
+    for encoded in encoded_lsas:
+        entry = find_shared(encoded) or LsdbEntry.shared(encoded, ospf.cache)
+        if entry is None or not now < entry.validity_ends <= latest_end:
+            others.append(encoded)
+            continue
+        key, header = entry.key, entry.lsa.header
+        held = database.entries.get(key)
+        if held is entry and key not in requests:
+            lists.unsent.pop(key, None)
+            if not lists.unacknowledged.pop(key, None):
+                acks.append(header)
+        elif header.type & SCOPE_MASK == AREA_SCOPE and (
+            not held or held.lsa.header.sequence < header.sequence
+        ):
+            has_changed |= database.store(key, entry)
+            installed[key] = entry
+            acks.append(header)
+        else:
+            others.append(encoded)
+    if acks:
+        lists.ack_timer.start_by(now + _ACK_DELAY_S)
+    events: list[Event] = [LsdbChanged(database)] if has_changed else []
+    if installed:
+        database.aging_timer.start_by(database.next_expiry)
+        _flood(ospf, database, installed, neighbor)
+        events += [LsaReceived(neighbor, database, entry) for entry in installed.values()]
+    return events, others
 
 
 def receive_ack(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateAck) -> None:
     """RFC 2328 13.7."""
     unacknowledged, now = neighbor.flooding.unacknowledged, ospf.timers.now
     for header in packet.headers:
-        sent = unacknowledged.get(key := header.key)
-        if sent and compare(header, sent[0].header(now)) == 0:
-            del unacknowledged[key]
+        sent = unacknowledged.get(header[1:4])  # type: ignore[arg-type]  # A plain tuple is faster to make.
+        if sent and (header == sent[0].lsa.header or compare(header, sent[0].header(now)) == 0):
+            del unacknowledged[sent[0].key]
 
 
 def _accept_newer(
@@ -122,18 +180,12 @@ def _admit(
 
 def install(ospf: InstanceState, database: Lsdb, entry: LsdbEntry, sender: Neighbor | None = None) -> Events:
     """Store a newer instance in the LSDB, and flood it (RFC 2328 13.2, 13.3)."""
-    key = entry.lsa.header.key
     entry.age_unit_s = ospf.timers.values.ls_age_unit_s
-    has_changed = database.store(key, entry)
-    database.aging_timer.start_by(next_aging_check(ospf, entry))
-    for interface in ospf.flooding_scopes[database]:
-        needed_by = [n for n in interface.not_down.values() if _flood_to(ospf, n, key, entry, n is sender)]
-        if broadcast := interface.broadcast:
-            if needed_by and not _is_flooded_by_dr(interface, sender):
-                broadcast.unsent[key] = entry
-                broadcast.update_timer.start_by(ospf.timers.now + _PACING_S)
-            else:
-                broadcast.unsent.pop(key, None)  # An older instance that is waiting must not be sent (13.2).
+    has_changed = database.store(entry.key, entry)
+    database.aging_timer.start_by(
+        next_removal_check(ospf, entry) if entry.is_flushed else database.next_expiry
+    )
+    _flood(ospf, database, {entry.key: entry}, sender)
     if has_changed:
         yield LsdbChanged(database)
 
@@ -144,46 +196,57 @@ def flush(ospf: InstanceState, database: Lsdb, entry: LsdbEntry) -> Events:
     yield from install(ospf, database, LsdbEntry.of(aged, ospf.timers.now))
 
 
-def next_aging_check(ospf: InstanceState, entry: LsdbEntry) -> float:
-    """When an LSA expires, or when to check whether a flushed LSA can be removed."""
-    if not entry.is_flushed:
-        return entry.expires
+def next_removal_check(ospf: InstanceState, entry: LsdbEntry) -> float:
+    """When to check whether a flushed LSA can be removed."""
     # On a long link the acknowledgment can take most of an hour, so the checks become less frequent.
     now = ospf.timers.now
     return now + max(ospf.timers.values.max_age_removal_check_s, (now - entry.installed) / 4)
 
 
-def _flood_to(
-    ospf: InstanceState, neighbor: Neighbor, key: LsaKey, entry: LsdbEntry, is_sender: bool
-) -> bool:
-    """RFC 2328 13 step 5c, and 13.3 step 1. Returns whether the LSA was added to the retransmission list."""
-    if neighbor.state not in ADJACENT:
-        if neighbor.state is NeighborState.SLEEPING:
-            _add_new_lsa(ospf, neighbor, key, entry)
-        return False
+def _flood(ospf: InstanceState, database: Lsdb, entries: Entries, sender: Neighbor | None) -> None:
+    """RFC 2328 13.3."""
+    for interface in ospf.flooding_scopes[database]:
+        broadcast, is_needed = interface.broadcast, False
+        for neighbor in interface.not_down.values():
+            if neighbor.state not in ADJACENT:
+                if neighbor.state is NeighborState.SLEEPING:
+                    add_new_lsas(ospf, neighbor, entries)
+            elif not (needed := _needed_by(neighbor, entries)) or neighbor is sender:
+                pass
+            elif broadcast:  # The LSA is multicast, and only retransmissions are sent to one neighbor.
+                is_needed, lists = True, neighbor.flooding
+                lists.unacknowledged.update({key: (entry, ospf.timers.now) for key, entry in needed.items()})
+                lists.retransmit_timer.start_by(ospf.timers.now + neighbor.retransmit_s)
+            else:
+                queue(ospf, neighbor, needed)
+        if broadcast and is_needed and not _is_flooded_by_dr(interface, sender):
+            broadcast.unsent.update(entries)
+            broadcast.update_timer.start_by(ospf.timers.now + _PACING_S)
+        elif broadcast:
+            for key in entries:
+                broadcast.unsent.pop(key, None)  # An older instance that is waiting must not be sent (13.2).
+
+
+def _needed_by(neighbor: Neighbor, entries: Entries) -> Entries:
+    """Forget the older instances (RFC 2328 13, step 5c), and leave out what the neighbor has described (13.3)."""
     lists, exchange = neighbor.flooding, neighbor.exchange
-    lists.unsent.pop(key, None)
-    lists.unacknowledged.pop(key, None)
-    if (exchange.requests and exchange.satisfy_request(key, entry.lsa.header)) or is_sender:
-        return False
-    if (
-        neighbor.interface.broadcast
-    ):  # The LSA is multicast, and only retransmissions are sent to one neighbor.
-        lists.unacknowledged[key] = (entry, ospf.timers.now)
-        lists.retransmit_timer.start_by(ospf.timers.now + neighbor.retransmit_s)
-    else:
-        queue(ospf, neighbor, key, entry)
-    return True
+    if lists.unsent or lists.unacknowledged:
+        for key in entries:
+            lists.unsent.pop(key, None)
+            lists.unacknowledged.pop(key, None)
+    if not exchange.requests:
+        return entries
+    return {key: each for key, each in entries.items() if not exchange.satisfy_request(key, each.lsa.header)}
 
 
 # Sending to one neighbor
 
 
-def queue(ospf: InstanceState, neighbor: Neighbor, key: LsaKey, entry: LsdbEntry) -> None:
-    """Put an LSA on a neighbor's retransmission list, to be sent shortly."""
+def queue(ospf: InstanceState, neighbor: Neighbor, entries: Entries) -> None:
+    """Put LSAs on a neighbor's retransmission list, to be sent shortly."""
     lists = neighbor.flooding
-    lists.unsent[key] = entry
-    if lists.update_timer.when == math.inf:
+    lists.unsent.update(entries)
+    if entries and lists.update_timer.when == math.inf:
         now = ospf.timers.now
         is_busy = 0 <= now - lists.last_sent < _QUIET_S
         lists.pacing_s = min(max(2 * lists.pacing_s, _PACING_S), _MAX_PACING_S) if is_busy else 0.0
@@ -202,7 +265,7 @@ def send_queued(ospf: InstanceState, neighbor: Neighbor) -> None:
     for key, entry in burst:
         del lists.unsent[key]
         lists.unacknowledged[key] = (entry, now)
-    send_updates(ospf, neighbor, (entry for _, entry in burst))
+    send_updates(ospf, neighbor, [entry for _, entry in burst])
     if burst:
         lists.last_sent = now
         lists.retransmit_timer.start_by(now + neighbor.retransmit_s)
@@ -225,7 +288,7 @@ def retransmit(ospf: InstanceState, neighbor: Neighbor) -> None:
         del lists.unacknowledged[key]
         ospf.log.counters["lsas_retransmitted"] += 1
         neighbor.hello.note_missed_ack(neighbor)
-        queue(ospf, neighbor, key, entry)
+        queue(ospf, neighbor, {key: entry})
 
 
 def send_acks(ospf: InstanceState, neighbor: Neighbor) -> None:
@@ -244,16 +307,17 @@ def _pack_updates(
 ) -> Iterator[LinkStateUpdate]:
     """Pack LSAs into packets that fit the MTU. An LSA that is too large is sent alone, and IP fragments it."""
     max_bytes = interface.max_body_bytes - 4
-    batch: list[Lsa] = []
+    batch: list[bytes] = []
     size = 0
     for entry in entries:
-        if batch and size + entry.lsa.header.length > max_bytes:
-            yield LinkStateUpdate(tuple(batch))
-            batch, size = [], 0
-        batch.append(entry.for_sending(now))
-        size += entry.lsa.header.length
+        encoded = entry.encoded or entry.for_sending(now)
+        size += len(encoded)
+        if size > max_bytes and batch:
+            yield LinkStateUpdate.of_encoded(batch)
+            batch, size = [], len(encoded)
+        batch.append(encoded)
     if batch:
-        yield LinkStateUpdate(tuple(batch))
+        yield LinkStateUpdate.of_encoded(batch)
 
 
 def _pack_acks(interface: Interface, headers: list[Header]) -> Iterator[LinkStateAck]:
@@ -315,19 +379,17 @@ def start_new_lsas_list(ospf: InstanceState, neighbor: Neighbor) -> None:
     lists = neighbor.flooding
     pending = {key: entry for key, (entry, _) in lists.unacknowledged.items()} | lists.unsent
     lists.reset()
-    for key, entry in pending.items():
-        _add_new_lsa(ospf, neighbor, key, entry)
+    add_new_lsas(ospf, neighbor, pending)
 
 
 def send_new_lsas_list(ospf: InstanceState, neighbor: Neighbor) -> None:
     missed, neighbor.flooding.new_lsas = neighbor.flooding.new_lsas or {}, {}
-    for key, entry in missed.items():
-        queue(ospf, neighbor, key, entry)
+    queue(ospf, neighbor, missed)
 
 
-def _add_new_lsa(ospf: InstanceState, neighbor: Neighbor, key: LsaKey, entry: LsdbEntry) -> None:
+def add_new_lsas(ospf: InstanceState, neighbor: Neighbor, entries: Entries) -> None:
     lists = neighbor.flooding
     if lists.new_lsas is not None:
-        lists.new_lsas[key] = entry
+        lists.new_lsas.update(entries)
         if len(lists.new_lsas) > ospf.routing.lsas_threshold:
             lists.new_lsas = None

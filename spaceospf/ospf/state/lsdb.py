@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from itertools import count
 from typing import Any, TypeVar
 
 from spaceospf.model.cache import ResultCache
+from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
 from spaceospf.ospf.config import MAX_HORIZON_S
 from spaceospf.ospf.state.originator import Originator
@@ -81,19 +81,44 @@ def _decode(ls_type: int, has_id_zero: bool, body: bytes, cache: ResultCache | N
     return content
 
 
-@dataclass(slots=True, eq=False)
 class LsdbEntry:
-    """One instance of an LSA."""
+    """One instance of an LSA.
 
-    lsa: Lsa
-    content: Content | None
-    """The decoded body. It is None for an unknown type, and for an LSA that has been flushed."""
-    installed: float
-    received_by_flooding: bool = False
-    sent_back: float = -math.inf
-    """When it was last sent in answer to an older instance (RFC 2328 13, step 8)."""
-    age_unit_s: float = 1.0
-    """How long one second of LS age lasts, so that on a fast clock the age agrees with other routers'."""
+    A space LSA does not age, so its entry need not say when it arrived. Such an entry is *shared*: it never
+    changes, and all the routers that have one `ResultCache` hold the same object.
+    """
+
+    __slots__ = (
+        "__weakref__",
+        "age_unit_s",
+        "content",
+        "digest",
+        "encoded",
+        "installed",
+        "is_flushed",
+        "is_withdrawal",
+        "key",
+        "lsa",
+        "received_by_flooding",
+        "sent_back",
+        "validity_ends",
+    )
+
+    def __init__(self, lsa: Lsa, content: Content | None, installed: float, encoded: bytes = b"") -> None:
+        self.lsa, self.key, self.is_flushed = lsa, lsa.header.key, lsa.header.is_max_age
+        self.content = content
+        """The decoded body. It is None for an unknown type, and for an LSA that has been flushed."""
+        self.installed, self.encoded = installed, encoded
+        """Only a shared entry has `encoded`, and its `installed` is infinite."""
+        self.digest = 0 if self.is_flushed else lsa.header.digest
+        self.is_withdrawal = isinstance(content, SpaceLinkLsa) and content.withdrawn
+        self.validity_ends = (
+            content.valid_until + EXPIRY_GRACE_S if isinstance(content, SpaceContent) else math.inf
+        )
+        """When a space LSA is discarded because the validity that it states is over."""
+        self.received_by_flooding, self.sent_back = False, -math.inf
+        self.age_unit_s = 1.0
+        """How long one second of LS age lasts, so that on a fast clock the age agrees with other routers'."""
 
     @classmethod
     def of(cls, lsa: Lsa, now: float, cache: ResultCache | None = None) -> LsdbEntry:
@@ -102,15 +127,22 @@ class LsdbEntry:
         content = None if header.is_max_age else _decode(header.type, header.id == 0, lsa.body, cache)
         return cls(lsa, content, now)
 
-    @property
-    def is_flushed(self) -> bool:
-        return self.lsa.header.is_max_age
+    @classmethod
+    def shared(cls, encoded: bytes, cache: ResultCache) -> LsdbEntry | None:
+        """Verify and decode a space LSA, and add it to `cache.table(Lsa)`. Returns None for any other LSA.
 
-    @property
-    def validity_ends(self) -> float:
-        """When a space LSA is discarded because the validity that it states is over."""
-        content = self.content
-        return content.valid_until + EXPIRY_GRACE_S if isinstance(content, SpaceContent) else math.inf
+        It may be stored only if its validity ends within `MAX_DO_NOT_AGE_S`.
+        """
+        lsa = Lsa.decode(encoded, 0)
+        header = lsa.header
+        if not _never_ages(header) or not lsa.checksum_holds:
+            return None
+        try:
+            content = _decode(header.type, header.id == 0, lsa.body, cache)
+        except Malformed:
+            return None
+        entry = cache.table(Lsa)[encoded] = cls(lsa, content, math.inf, encoded)
+        return entry
 
     @property
     def expires(self) -> float:
@@ -133,9 +165,15 @@ class LsdbEntry:
             return header
         return header.aged(max(0, int((now - self.installed) / self.age_unit_s)))
 
-    def for_sending(self, now: float) -> Lsa:
-        """The LSA with InfTransDelay added to its age (RFC 2328 13.3, step 5)."""
-        return Lsa(self.header(now).aged(1), self.lsa.body)
+    def for_sending(self, now: float) -> bytes:
+        """The encoded LSA, with InfTransDelay added to its age if it ages (RFC 2328 13.3, step 5)."""
+        if _never_ages(self.lsa.header):
+            return self.encoded or self.lsa.encode()
+        return Lsa(self.header(now).aged(1), self.lsa.body).encode()
+
+
+def _never_ages(header: Header) -> bool:
+    return header.type in lsas.SPACE_TYPES and DO_NOT_AGE <= header.age < DO_NOT_AGE + MAX_AGE
 
 
 class LsdbLimits:
@@ -145,11 +183,22 @@ class LsdbLimits:
     a tenth of the limit is free. That margin keeps an LSDB at its limit from causing one exchange after another.
     """
 
-    def __init__(self) -> None:
-        self._lsas = self._bytes = 0
-        self._usage: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0])  # LSAs and bytes, by router.
+    def __init__(self, entries: Mapping[LsaKey, LsdbEntry]) -> None:
+        self._entries, self._bytes = entries, 0
+        # LSAs and bytes, by router. They are counted only once the whole LSDB is above the limit for one router.
+        self._usage: defaultdict[int, list[int]] | None = None
         # The neighbors whose LSAs were refused, by the router that was over its limit, or None for the total.
         self._refused: dict[int | None, set[int]] = {}
+
+    def has_room(self, lsa_count: int, size: int) -> bool:
+        """Whether this many more LSAs and bytes fit, whichever routers they are from."""
+        lsa_count, size = lsa_count + len(self._entries), size + self._bytes
+        return (
+            lsa_count <= MAX_LSAS_PER_ROUTER
+            and lsa_count <= MAX_LSAS
+            and size <= MAX_BYTES_PER_ROUTER
+            and size <= MAX_BYTES
+        )
 
     def refuse(self, header: Header, held: Header | None, sender: int) -> tuple[str, str] | None:
         """If an LSA does not fit, remember its sender, and return the kind of drop and the reason.
@@ -157,37 +206,37 @@ class LsdbLimits:
         An instance that is no longer than the one in the LSDB always fits, and so does a flush.
         """
         added, growth = (0, header.length - held.length) if held else (1, header.length)
-        if growth <= 0:
+        if growth <= 0 or self.has_room(added, growth):
             return None
-        held_lsas, held_bytes = self._usage.get(header.router, (0, 0))
+        held_lsas, held_bytes = self._usage_of(header.router)
         if held_lsas + added > MAX_LSAS_PER_ROUTER or held_bytes + growth > MAX_BYTES_PER_ROUTER:
             router, kind, scope = header.router, "originator_full", f"from router {dotted(header.router)}"
-        elif self._lsas + added > MAX_LSAS or self._bytes + growth > MAX_BYTES:
+        elif len(self._entries) + added > MAX_LSAS or self._bytes + growth > MAX_BYTES:
             router, kind, scope = None, "database_full", "in total"
-            held_lsas, held_bytes = self._lsas, self._bytes
+            held_lsas, held_bytes = len(self._entries), self._bytes
         else:
             return None
         self._refused.setdefault(router, set()).add(sender)
         usage = f"{held_lsas:,} LSAs and {held_bytes:,} bytes {scope}"
         return kind, f"the LSDB holds {usage}, which is the limit; routes may be missing"
 
-    def add(self, header: Header, replaced: Header | None) -> None:
-        added, growth = (0, header.length - replaced.length) if replaced else (1, header.length)
-        if growth:
-            usage = self._usage[header.router]
+    def count(self, router: int, added: int, growth: int) -> None:
+        """Note a change in the number of a router's LSAs, and in their bytes."""
+        self._bytes += growth
+        if self._usage is not None:
+            usage = self._usage[router]
             usage[0] += added
             usage[1] += growth
-            self._lsas += added
-            self._bytes += growth
+            if not usage[0]:
+                del self._usage[router]
 
-    def remove(self, header: Header) -> None:
-        usage = self._usage[header.router]
-        usage[0] -= 1
-        usage[1] -= header.length
-        self._lsas -= 1
-        self._bytes -= header.length
-        if not usage[0]:
-            del self._usage[header.router]
+    def _usage_of(self, router: int) -> list[int]:
+        if self._usage is None:
+            self._usage = defaultdict(lambda: [0, 0])
+            for key, entry in self._entries.items():
+                self._usage[key.adv_router][0] += 1
+                self._usage[key.adv_router][1] += entry.lsa.header.length
+        return self._usage.get(router, [0, 0])
 
     def take_senders_to_retry(self) -> set[int]:
         """The router IDs of the neighbors whose refused LSAs may fit now."""
@@ -196,8 +245,11 @@ class LsdbLimits:
 
     def _is_below_limit(self, router: int | None) -> bool:
         if router is None:
-            return self._lsas <= _RESUME_FRACTION * MAX_LSAS and self._bytes <= _RESUME_FRACTION * MAX_BYTES
-        held_lsas, held_bytes = self._usage.get(router, (0, 0))
+            return (
+                len(self._entries) <= _RESUME_FRACTION * MAX_LSAS
+                and self._bytes <= _RESUME_FRACTION * MAX_BYTES
+            )
+        held_lsas, held_bytes = self._usage_of(router)
         return (
             held_lsas <= _RESUME_FRACTION * MAX_LSAS_PER_ROUTER
             and held_bytes <= _RESUME_FRACTION * MAX_BYTES_PER_ROUTER
@@ -212,12 +264,19 @@ class Lsdb:
     ) -> None:
         self.is_space, self.has_link_scope = is_space, has_link_scope
         self.entries: dict[LsaKey, LsdbEntry] = {}
-        self.versions: Counter[type] = Counter()
+        self.flushed: dict[LsaKey, LsdbEntry] = {}
+        self.digest = 0
+        """The exclusive or of the digests of all LSAs that are not flushed."""
+        self.next_expiry = math.inf
+        """No LSA expires before this time."""
+        self.sent_back: dict[LsaKey, float] = {}
+        """When an LSA was last sent in answer to an older instance (RFC 2328 13, step 8)."""
+        self.versions: defaultdict[type, int] = defaultdict(int)
         """Counts the changes to each type of content."""
         self.changed_links: set[LsaKey] = set()
         """The SR-LSAs of links that have changed. The route calculation empties this set."""
         self._contents: dict[type, dict[LsaKey, Any]] = defaultdict(dict)
-        self.limits = LsdbLimits()
+        self.limits = LsdbLimits(self.entries)
         self.originator = Originator(factory, router_id, self)
         self.aging_timer = factory.timer(TimerKind.AGING, self)
 
@@ -230,18 +289,47 @@ class Lsdb:
 
     def store(self, key: LsaKey, entry: LsdbEntry) -> bool:
         """Add or replace an LSA. Returns whether routes may have changed (RFC 2328 13.2)."""
-        old = self.entries.get(key)
+        old, header = self.entries.get(key), entry.lsa.header
         self.entries[key] = entry
-        self.limits.add(entry.lsa.header, old.lsa.header if old else None)
-        self._index(key, old.content if old else None, entry.content)
-        return old is None or old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed
+        self.digest ^= entry.digest
+        if entry.is_flushed:
+            self.flushed[key] = entry
+        elif (expires := entry.validity_ends if entry.encoded else entry.expires) < self.next_expiry:
+            self.next_expiry = expires
+        if old is None:
+            self.limits.count(header.router, 1, header.length)
+            self._index(key, None, entry.content)
+            return True
+        self.digest ^= old.digest
+        self.sent_back.pop(key, None)
+        if not entry.is_flushed:
+            self.flushed.pop(key, None)
+        self.limits.count(header.router, 0, header.length - old.lsa.header.length)
+        self._index(key, old.content, entry.content)
+        return old.lsa.body != entry.lsa.body or old.is_flushed != entry.is_flushed
 
     def remove(self, key: LsaKey) -> None:
         entry = self.entries.pop(key)
-        self.limits.remove(entry.lsa.header)
+        self.digest ^= entry.digest
+        self.flushed.pop(key, None)
+        self.sent_back.pop(key, None)
+        self.limits.count(key.adv_router, -1, -entry.lsa.header.length)
         self.originator.forget_if_unused(key)
         if entry.content:
             self._index(key, entry.content, None)
+
+    def shift(self, now: float, step_s: float, age_unit_s: float) -> None:
+        """Keep the age of each LSA after the clock has jumped by `step_s`, or has a new rate."""
+        for key, entry in self.entries.items():
+            if not entry.encoded:
+                age_s = (now - step_s - entry.installed) / entry.age_unit_s
+                entry.installed, entry.age_unit_s = now - age_s * age_unit_s, age_unit_s
+            elif entry.validity_ends > now + MAX_DO_NOT_AGE_S:
+                # Its validity no longer limits how long it is held, so it needs a time of arrival.
+                self.entries[key] = LsdbEntry(entry.lsa, entry.content, now)
+        self.sent_back = {key: time + step_s for key, time in self.sent_back.items()}
+        self.next_expiry = min((entry.expires for entry in self.entries.values()), default=math.inf)
+        self.aging_timer.start_by(self.next_expiry)
 
     def _index(self, key: LsaKey, old: Content | None, new: Content | None) -> None:
         if new:

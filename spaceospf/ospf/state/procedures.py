@@ -118,7 +118,11 @@ class Exchange:
         self.sequence = int(factory.timers.now)
         self.summary: dict[LsaKey, None] = {}
         """The Database summary list: the LSAs that are still to be described."""
-        self.last_sent: DatabaseDescription | None = None
+        self.last_sent: Sequence[DatabaseDescription] = ()
+        """The parts of the last Database Description."""
+        self.parts_received: set[int] = set()
+        self.has_digests = False
+        """Whether the neighbor sends digests, and so also reads Database Descriptions in several parts."""
         self.last_received: tuple[int, int, int] | None = None
         """The flags, options and sequence number of the last Database Description that was accepted."""
         self.requests: dict[LsaKey, Header] = {}
@@ -137,7 +141,7 @@ class Exchange:
 
     def reset(self) -> None:
         self.summary, self.requests, self.outstanding = {}, {}, set()
-        self.last_sent = self.last_received = None
+        self.last_sent, self.last_received, self.parts_received, self.has_digests = (), None, set(), False
         self.answered = frozenset()
         for timer in (self.description_timer, self.master_timer, self.request_timer):
             timer.stop()

@@ -1,15 +1,17 @@
-"""The link-local signaling (LLS) block of a space Hello (RFC 5613). docs/wire.md gives the layout."""
+"""The link-local signaling (LLS) blocks of a space Hello (docs/wire.md) and Database Description (docs/flooding.md)."""
 
 import struct
-from collections.abc import MutableMapping
+from collections.abc import MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from spaceospf.model.errors import Malformed
 from spaceospf.ospf.wire.fields import pack_ids, tlv, tlvs, unpack, unpack_all, unpack_ids
 from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates, from_ms, to_ms
 
 _LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH, _LLS_SENT = range(32768, 32774)
 _LLS_LEADS = 32774
+_LLS_DIGESTS, _LLS_PART = 32784, 32785
 # A private TLV starts with an enterprise number (RFC 5613 2.6). This is the one for documentation (RFC 5612).
 _ENTERPRISE = (32473).to_bytes(4)
 _DO_NOT_ADVERTISE = 0x1
@@ -17,6 +19,8 @@ _DO_NOT_ADVERTISE = 0x1
 _TIME = struct.Struct("!Q")
 _WORD = struct.Struct("!I")
 _LEAD = struct.Struct("!II")
+_DIGEST = struct.Struct("!Q")
+_PART = struct.Struct("!HH")
 _MAX_LEAD_MS = 0xFFFFFFFF
 
 
@@ -76,3 +80,31 @@ class LlsBlock:
             sent,
             tuple([(n, lead_ms / 1000) for n, lead_ms in unpack_all(_LEAD, values.get(_LLS_LEADS, b""))]),
         )
+
+
+@dataclass(frozen=True, slots=True)
+class DescriptionLls:
+    """What a Database Description adds on a space interface.
+
+    `digests` has one digest for each bucket of the sender's LSAs. A description that is sent in several packets
+    has `parts` of them, and `part` counts them from 0.
+    """
+
+    digests: Sequence[int] = ()
+    part: int = 0
+    parts: int = 1
+
+    def encode(self) -> bytes:
+        values = {
+            _LLS_DIGESTS: b"".join(map(_DIGEST.pack, self.digests)),
+            _LLS_PART: _PART.pack(self.part, self.parts) if self.parts > 1 else b"",
+        }
+        return b"".join(tlv(kind, _ENTERPRISE + value) for kind, value in values.items() if value)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        values = {kind: value[4:] for kind, value in tlvs(data) if value[:4] == _ENTERPRISE}
+        part, parts = unpack(_PART, values[_LLS_PART]) if _LLS_PART in values else (0, 1)
+        if part >= parts:
+            raise Malformed(f"it is part {part} of a Database Description that has {parts}")
+        return cls([digest for (digest,) in unpack_all(_DIGEST, values.get(_LLS_DIGESTS, b""))], part, parts)

@@ -1,6 +1,7 @@
 """The LSA header (RFC 5340 A.4.2), and the comparison of two instances of an LSA."""
 
 import struct
+from hashlib import blake2b
 from typing import NamedTuple
 
 from spaceospf.model.errors import Malformed
@@ -72,6 +73,11 @@ class Header(NamedTuple):
     @property
     def is_max_age(self) -> bool:
         return self.age & ~DO_NOT_AGE >= MAX_AGE
+
+    @property
+    def digest(self) -> int:
+        """A 64-bit hash of everything but the age, which identifies this instance."""
+        return int.from_bytes(blake2b(HEADER.pack(*self)[2:], digest_size=8).digest())
 
     def aged(self, seconds: int) -> "Header":
         age = (self.age & ~DO_NOT_AGE) + seconds

@@ -1,7 +1,8 @@
 """The OSPFv3 packet header, the five packet types of RFC 5340 A.3, and the two coordinate packets of Space OSPF."""
 
 import struct
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import ClassVar, Self
 
@@ -67,6 +68,8 @@ class DatabaseDescription:
     flags: int
     sequence: int
     headers: tuple[Header, ...] = ()
+    lls: bytes = b""
+    """The TLVs of the LLS block that follows the packet."""
 
     def encode(self) -> bytes:
         return _DESCRIPTION.pack(self.options, self.mtu, self.flags, self.sequence) + _pack_headers(
@@ -93,22 +96,42 @@ class LinkStateRequest:
         return cls(tuple(map(LsaKey._make, unpack_all(_REQUEST, data))))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, init=False)
 class LinkStateUpdate:
+    """The LSAs stay encoded, because a router recognizes most of them by their bytes and sends them on unchanged."""
+
     TYPE: ClassVar[int] = 4
 
-    lsas: tuple[Lsa, ...]
+    encoded: list[bytes]
+
+    def __init__(self, lsas: Iterable[Lsa]) -> None:
+        self.encoded = [item.encode() for item in lsas]
+
+    @classmethod
+    def of_encoded(cls, encoded: list[bytes]) -> Self:
+        update = cls.__new__(cls)
+        update.encoded = encoded
+        return update
+
+    @property
+    def lsas(self) -> tuple[Lsa, ...]:
+        return tuple([Lsa.decode(item, 0) for item in self.encoded])
 
     def encode(self) -> bytes:
-        return _COUNT.pack(len(self.lsas)) + b"".join([item.encode() for item in self.lsas])
+        return _COUNT.pack(len(self.encoded)) + b"".join(self.encoded)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        lsas, offset = [], _COUNT.size
+        encoded, start, size, header_bytes = [], _COUNT.size, len(data), lsa.HEADER.size
         for _ in range(unpack(_COUNT, data)[0]):
-            lsas.append(item := Lsa.decode(data, offset))
-            offset += item.header.length
-        return cls(tuple(lsas))
+            if (body := start + header_bytes) > size:
+                raise Malformed("cut short")
+            end = start + (data[body - 2] << 8 | data[body - 1])
+            if not body <= end <= size:
+                raise Malformed("an LSA's length is wrong")
+            encoded.append(data[start:end])
+            start = end
+        return cls.of_encoded(encoded)
 
 
 @dataclass(frozen=True, slots=True)
@@ -183,7 +206,7 @@ _BODIES: dict[int, type[Body]] = {
 
 @dataclass(frozen=True, slots=True)
 class Packet:
-    """An OSPFv3 packet. `lls` holds the TLVs of its link-local signaling block (RFC 5613), if it has one."""
+    """An OSPFv3 packet. `lls` holds the TLVs of a Hello's link-local signaling block (RFC 5613), if it has one."""
 
     router_id: int
     area: int
@@ -200,12 +223,9 @@ class Packet:
         fields = (3, self.body.TYPE, HEADER.size + len(body), self.router_id, self.area)
         checksum = _checksum(HEADER.pack(*fields, 0, self.instance) + body, source, destination)
         data = HEADER.pack(*fields, checksum, self.instance) + body
-        if self.lls:
-            words = 1 + len(self.lls) // 4
-            data += (
-                _LLS.pack(internet_checksum(_LLS.pack(0, words) + self.lls) if source else 0, words)
-                + self.lls
-            )
+        if lls := self.body.lls if isinstance(self.body, DatabaseDescription) else self.lls:
+            words = 1 + len(lls) // 4
+            data += _LLS.pack(internet_checksum(_LLS.pack(0, words) + lls) if source else 0, words) + lls
         return data
 
     @classmethod
@@ -222,10 +242,12 @@ class Packet:
         if kind not in _BODIES:
             raise Malformed(f"unknown packet type {kind}")
         body = _BODIES[kind].decode(data[HEADER.size : length])
-        has_lls = isinstance(body, Hello | DatabaseDescription) and body.options & OPTION_L
-        return cls(
-            router_id, area, body, instance, _lls_tlvs(data[length:], bool(source)) if has_lls else b""
-        )
+        if not (isinstance(body, (Hello, DatabaseDescription)) and body.options & OPTION_L):
+            return cls(router_id, area, body, instance)
+        lls = _lls_tlvs(data[length:], bool(source))
+        if isinstance(body, DatabaseDescription):
+            return cls(router_id, area, replace(body, lls=lls), instance)
+        return cls(router_id, area, body, instance, lls)
 
 
 def options_of(data: bytes) -> int:
