@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from spaceospf.model.timers import SlicedTask, Timer
+from spaceospf.node.rib.prefix_index import PrefixReader
 from spaceospf.node.rib.route_schedule import RouteSchedule
 from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.fsm import NeighborState
 from spaceospf.ospf.state.interfaces import LinkStatus, Neighbor
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
-from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
+from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.snapshot.inter_area import FirstHop
 from spaceospf.routing.snapshot.ordered_fib import STEPS
 
@@ -20,6 +21,12 @@ SPF_DELAY_S = 0.001
 # After an SPF run, a router pauses for this multiple of the time that the run took, up to `spf_max_rest_s`.
 # A router that is short of processor time then spends it on flooding, which is what ends a burst of changes.
 _REST_FACTOR = 5
+
+# While many new routers are appearing, as at a cold start, a result would be out of date at once. SPF then waits
+# until none has appeared for a time that grows with their number, but no longer than the limit.
+_MANY_ROUTERS, _MANY_ROUTERS_FRACTION = 8, 0.1
+_QUIET_S_PER_ROUTER, _MIN_QUIET_S, _MAX_QUIET_S = 0.002, 0.1, 1.0
+_MAX_LOADING_WAIT_S = 10.0
 
 
 class NextHop(NamedTuple):
@@ -36,6 +43,12 @@ class NextHop(NamedTuple):
     others: tuple["NextHop", ...] = ()
 
 
+Schedule = RouteSchedule
+_Adjacency = tuple[str, str, int]
+"""The interface, address and neighbor ID of a first hop, which are the first fields of a `NextHop`."""
+_MIXED = ("", "", 0)
+
+
 class SpaceRib:
     """Keeps `routes` up to date, and calls `on_change` with the prefixes whose routes have changed.
 
@@ -49,7 +62,12 @@ class SpaceRib:
     ) -> None:
         self._ospf, self._on_change, self._in_real_time = topology.ospf, on_change, in_real_time
         self.routes: dict[str, NextHop] = {}
-        self._schedule = RouteSchedule(topology.ospf, topology=topology)
+        self._topology, self._prefix_reader = topology, PrefixReader(topology)
+        self._schedule: Schedule = RouteSchedule(topology)
+        self._index = self._prefix_reader.index()
+        self._adjacencies: dict[FirstHop, _Adjacency | None] = {}
+        """What the routes were resolved with. A first hop that was resolved in two ways has `_MIXED`."""
+        self._version_at_last_spf = self._version_at_last_check = 0
         self._active_lfas: dict[int, FirstHop] = {}
         self._last_spf_at, self._hold_factor = -math.inf, 1.0
         self._spf_started_at, self._last_spf_duration_s, self._is_invalid = 0.0, 0.0, False
@@ -87,11 +105,8 @@ class SpaceRib:
     def link_failed(self, neighbor: Neighbor) -> None:
         """Move the routes through this neighbor to their LFAs immediately."""
         ospf, schedule, failed = self._ospf, self._schedule, (neighbor.interface.area.id, neighbor.id)
-        affected = [
-            destination
-            for destination, via in (schedule.table.current | self._active_lfas).items()
-            if via == failed
-        ]
+        affected = [each for each in schedule.destinations_through(failed) if each not in self._active_lfas]
+        affected += [destination for destination, via in self._active_lfas.items() if via == failed]
         lfas = schedule.lfas() if affected else {}
         released = [destination for destination in affected if self._active_lfas.pop(destination, None)]
         for destination in affected:
@@ -127,37 +142,65 @@ class SpaceRib:
         If the LSDB changes affect only the distant future, the old schedule is kept for now.
         """
         ospf, timers = self._ospf, self._ospf.timers
+        if not ospf.restart.in_progress and (quiet_s := self._wait_for_more_routers_s()):
+            self._spf_task.start(timers.now + quiet_s)
+            return
         changed_at, self._lsdb_changed_at = self._lsdb_changed_at, None
         if ospf.restart.in_progress:
             return
         if not self._is_invalid and (until := self._schedule.valid_until()) > timers.now:
             self._validity_timer.start(until)
-            self._resolve_prefixes(
-                {**self.routes, **self._schedule.origins}
-            )  # A neighbor may have a new address.
+            self._resolve_after_spf(set())
             return
         self._is_invalid = False
         self._validity_timer.stop()
         is_busy = changed_at is not None and changed_at < self._last_spf_at + 2 * self._hold_s
         max_factor = timers.values.spf_max_hold_s / timers.values.spf_min_hold_s
         self._hold_factor = min(4 * self._hold_factor, max_factor) if is_busy else 1.0
-        self._spf_started_at, schedule = timers.now, RouteSchedule(ospf, self._schedule)
+        self._spf_started_at, schedule = timers.now, self._new_schedule()
         yield
-        yield from schedule.plan(0.0)
+        yield from self._plan(schedule, 0.0)
         yield
-        self._schedule, self._last_spf_at, self._last_spf_duration_s = (
-            schedule,
-            timers.now,
-            timers.now - self._spf_started_at,
-        )
+        previous, self._schedule = self._schedule, schedule
+        self._last_spf_at, self._last_spf_duration_s = timers.now, timers.now - self._spf_started_at
         if self._lsdb_changed_at is not None:
             self._start_spf_timer()
         schedule.updates.clear()
-        schedule.table.advance(timers.now)
-        if self._resolve_prefixes({**self.routes, **schedule.origins}):
+        schedule.advance(timers.now)
+        if self._resolve_after_spf(schedule.differences(previous)):
             ospf.log.counters["route_updates"] += 1
         self._start_schedule_timers()
         self._calculate_lfas_after(timers.now)
+
+    def _wait_for_more_routers_s(self) -> float:
+        """Return how much longer to wait for the LSAs of new routers, or 0 to run SPF now."""
+        timers, known = self._ospf.timers, len(self._index.prefixes)
+        version = sum(area.database.versions[SpaceRouterLsa] for area in self._topology.areas)
+        is_growing, self._version_at_last_check = version > self._version_at_last_check, version
+        new = version - self._version_at_last_spf
+        waited_s = timers.now - (timers.now if self._lsdb_changed_at is None else self._lsdb_changed_at)
+        if (
+            is_growing
+            and new > max(_MANY_ROUTERS, _MANY_ROUTERS_FRACTION * known)
+            and waited_s < _MAX_LOADING_WAIT_S * timers.values.interval_unit_s
+        ):
+            quiet_s = min(max(_QUIET_S_PER_ROUTER * max(new, known), _MIN_QUIET_S), _MAX_QUIET_S)
+            return quiet_s * timers.values.interval_unit_s
+        self._version_at_last_spf = version
+        return 0.0
+
+    def _new_schedule(self) -> Schedule:
+        return RouteSchedule(self._topology)
+
+    def _plan(self, schedule: Schedule, ahead_s: float) -> Iterator[None]:
+        """Planning starts one guard time in the past, so the result is as if we had always had these LSDBs.
+
+        A router that has just started had no routes at that time, so it does not look back, unless it kept its
+        routes through a graceful restart.
+        """
+        ospf, now = self._ospf, self._ospf.timers.now
+        has_routes_since = -math.inf if ospf.restart.previous else min(ospf.started, now)
+        return schedule.plan(max(now - ospf.margins.guard_s, has_routes_since), now + ahead_s)
 
     def _plan_ahead(self) -> Iterator[None]:
         schedule, now = self._schedule, self._ospf.timers.now
@@ -167,13 +210,13 @@ class SpaceRib:
             return
         if schedule.planned_until <= now + self._lookahead_s + 1e-3:
             self._calculate_lfas_after(schedule.planned_until)
-            for _ in schedule.plan(self._lookahead_s + 1e-3):
-                self._change_timer.start_by(schedule.table.next_change)
+            for _ in self._plan(schedule, self._lookahead_s + 1e-3):
+                self._change_timer.start_by(schedule.next_change)
                 yield
         self._start_schedule_timers()
 
     def _start_schedule_timers(self) -> None:
-        self._change_timer.start(self._schedule.table.next_change)
+        self._change_timer.start(self._schedule.next_change)
         self._planning_task.start(self._schedule.planned_until - self._lookahead_s)
 
     def _calculate_lfas_after(self, time: float) -> None:
@@ -187,21 +230,21 @@ class SpaceRib:
 
     def _apply_due_changes(self) -> None:
         ospf, schedule, now = self._ospf, self._schedule, self._ospf.timers.now
-        if now - schedule.table.next_change > ospf.margins.guard_s / STEPS:
+        if now - schedule.next_change > ospf.margins.guard_s / STEPS:
             ospf.log.counters["late_route_changes"] += 1
-        self._resolve_destinations(schedule.table.advance(now))
+        self._resolve_destinations(schedule.advance(now))
         while schedule.updates and schedule.updates[0] <= now:
             schedule.updates.popleft()
             ospf.log.counters["route_updates"] += 1
-        self._change_timer.start(schedule.table.next_change)
+        self._change_timer.start(schedule.next_change)
 
     def _release_lfas(self) -> None:
         """Stop using each LFA, unless the primary next hop is still a neighbor that has or may have failed."""
-        current, timers = self._schedule.table.current, self._ospf.timers
+        first_hop, timers = self._schedule.first_hop, self._ospf.timers
         released = [
             destination
             for destination, via in self._active_lfas.items()
-            if self._can_release_lfa(current.get(destination), via)
+            if self._can_release_lfa(first_hop(destination), via)
         ]
         for destination in released:
             del self._active_lfas[destination]
@@ -223,9 +266,21 @@ class SpaceRib:
         neighbor = self._neighbor(via)
         return neighbor is not None and neighbor.state is NeighborState.FULL and not neighbor.is_suspect
 
-    def _resolve_destinations(self, destinations: Iterable[int]) -> None:
-        prefixes = self._schedule.prefixes
-        self._resolve_prefixes(
+    def _resolve_after_spf(self, destinations: Iterable[int] | None) -> bool:
+        """Resolve these destinations. Resolve all if that is None, or if a prefix or a next hop address changed."""
+        index = self._prefix_reader.index()
+        if (
+            destinations is not None
+            and index is self._index
+            and all(self._adjacency(via) == used for via, used in self._adjacencies.items())
+        ):
+            return self._resolve_destinations(destinations)
+        self._index, self._adjacencies = index, {}
+        return self._resolve_prefixes({**self.routes, **index.origins})
+
+    def _resolve_destinations(self, destinations: Iterable[int]) -> bool:
+        prefixes = self._index.prefixes
+        return self._resolve_prefixes(
             [prefix for destination in destinations for prefix in prefixes.get(destination, ())]
         )
 
@@ -234,12 +289,12 @@ class SpaceRib:
 
         If several routers advertise a prefix, every router uses the reachable one with the lowest ID.
         """
-        routes, origins, current = self.routes, self._schedule.origins, self._schedule.table.current
-        changed, adjacencies = [], dict[FirstHop, tuple[str, str, int] | None]()
+        routes, origins, first_hop = self.routes, self._index.origins, self._schedule.first_hop
+        changed, adjacencies = [], dict[FirstHop, _Adjacency | None]()
         for prefix in prefixes:
             hop = None
             for origin in origins.get(prefix, ()):
-                if via := current.get(origin):
+                if via := first_hop(origin):
                     if (via := self._active_lfas.get(origin, via)) not in adjacencies:
                         adjacencies[via] = self._adjacency(via)
                     hop = (adjacency := adjacencies[via]) and (*adjacency, origin, ())
@@ -250,6 +305,9 @@ class SpaceRib:
                     del routes[prefix]
                 else:
                     routes[prefix] = NextHop._make(hop)
+        for via, adjacency in adjacencies.items():
+            if self._adjacencies.setdefault(via, adjacency) != adjacency:
+                self._adjacencies[via] = _MIXED
         self._on_change(changed)
         return bool(changed)
 
@@ -259,8 +317,7 @@ class SpaceRib:
                 return neighbor
         return None
 
-    def _adjacency(self, via: FirstHop) -> tuple[str, str, int] | None:
-        """Return the interface, address and neighbor ID of a first hop, as the first fields of a `NextHop`."""
+    def _adjacency(self, via: FirstHop) -> _Adjacency | None:
         if (neighbor := self._neighbor(via)) is None:
             return None
         database = neighbor.interface.area.database

@@ -1,0 +1,60 @@
+"""The prefixes that each router advertises in space, and the routers that advertise each prefix."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from spaceospf.node.rib.topology import Topology
+from spaceospf.ospf.wire.lsa_area import SummaryLsa
+from spaceospf.ospf.wire.lsa_space import PrefixLsa, SpaceRouterLsa
+
+_KINDS = (SpaceRouterLsa, SummaryLsa, PrefixLsa)
+
+
+@dataclass(frozen=True, slots=True, weakref_slot=True)
+class PrefixIndex:
+    """`origins` lists the routers of each prefix, lowest ID first."""
+
+    prefixes: dict[int, list[str]]
+    origins: dict[str, list[int]]
+
+
+class PrefixReader:
+    """Reads the index from one router's LSDBs. It returns the same object for as long as no prefix changes."""
+
+    def __init__(self, topology: Topology) -> None:
+        self._topology, self._index = topology, PrefixIndex({}, {})
+        self._lsdbs = (topology.ospf.space_database, *(area.database for area in topology.areas))
+        self._versions: list[int] = []
+
+    def index(self) -> PrefixIndex:
+        versions = [lsdb.versions[kind] for lsdb in self._lsdbs for kind in _KINDS]
+        if versions != self._versions:
+            self._versions, found = versions, self._shared_index()
+            if found.prefixes != self._index.prefixes:
+                self._index = found
+        return self._index
+
+    def _shared_index(self) -> PrefixIndex:
+        """Routers that share a cache and hold the same LSAs share the index, unless there are summaries."""
+        if any(map(self._topology.summaries, self._topology.areas)):
+            return self._read()
+        in_use = self._topology.ospf.cache.table(PrefixIndex)
+        key = tuple(frozenset(lsdb.contents(kind)) for lsdb in self._lsdbs for kind in _KINDS)
+        found: PrefixIndex | None
+        if (found := in_use.get(key)) is None:
+            found = in_use[key] = self._read()
+        return found
+
+    def _read(self) -> PrefixIndex:
+        prefixes = {origin: _routable(lsa) for origin, lsa in self._topology.routers().items()}
+        for key, exported in (item for database in self._lsdbs for item in database.contents(PrefixLsa)):
+            prefixes.setdefault(key.adv_router, []).extend(_routable(exported))
+        origins = defaultdict(list)
+        for origin in sorted(prefixes):
+            for prefix in prefixes[origin]:
+                origins[prefix].append(origin)
+        return PrefixIndex(prefixes, dict(origins))
+
+
+def _routable(lsa: SpaceRouterLsa | PrefixLsa) -> list[str]:
+    return [entry.prefix for entry in lsa.prefixes if entry.is_routable]
