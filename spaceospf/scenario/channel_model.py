@@ -6,21 +6,28 @@ The routers decide only where a ground station's antennas point.
 
 import math
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from operator import itemgetter
 
+import numpy as np
+
 from spaceospf.model.contact import UNLIMITED_BPS, Contact
+from spaceospf.model.gc_pause import gc_paused
 from spaceospf.model.schedule import Quality, Schedule, Window, gaps, merge, overlap, window_after
+from spaceospf.orbit.earth import Array
 from spaceospf.orbit.tracking import Track, after_acquisition
 from spaceospf.routing.snapshot.components import Reachability
+from spaceospf.scenario.bulk_channel import OVERSHOOT_S, PERIOD_S, BulkChannel
 from spaceospf.scenario.limits import NOT_STATED, UNLIMITED, LinkLimits, StatedLimits
 from spaceospf.scenario.margins import predicted_tracks, true_links
 from spaceospf.scenario.model import Fault, Link, Scenario
-from spaceospf.scenario.visibility import both_ways
+from spaceospf.scenario.visibility import MANY_LINKS, both_ways
 
 _CHUNK_S = 3600.0
-_OVERSHOOT_S = 60.0
+_STEADY_S, _CACHED_GRAPHS = 10.0, 256
 
 _Piece = tuple[float, float, float, float, float]
 """Start time, end time, delay at the start, rate of change of the delay, and the latest valid arrival time."""
@@ -34,6 +41,19 @@ class LinkDirection:
     last, because a crash of the sender no longer affects it.
     """
 
+    __slots__ = (
+        "_backward",
+        "_chunk",
+        "_link",
+        "_piece",
+        "_pieces",
+        "_planned",
+        "_pointed",
+        "_receivable",
+        "_working",
+        "carries_multicast",
+    )
+
     def __init__(
         self, link: Link, backward: bool, working: tuple[Window, ...], receivable: tuple[Window, ...]
     ) -> None:
@@ -41,8 +61,6 @@ class LinkDirection:
         self._link, self._backward, self._working = link, backward, working
         self.carries_multicast = not link.is_directed
         self._planned = link.planned[backward] if link.planned else None
-        # Links recompute their geometry at different times. Otherwise the channel would stall once an hour.
-        self._phase = (link.a.number * 37 + link.b.number * 101) * 0.6180339887 % 1 * _CHUNK_S
         self._chunk: Window = (0.0, 0.0)
         self._pointed: tuple[Window, ...] | None = () if link.station else None
         self._pieces: list[_Piece] = []
@@ -89,8 +107,7 @@ class LinkDirection:
 
     def _seek(self, time: float) -> _Piece:
         if not self._chunk[0] <= time < self._chunk[1]:
-            first = (time - self._phase) // _CHUNK_S * _CHUNK_S + self._phase
-            self._chunk = (min(first, time), first + _CHUNK_S)
+            self._chunk = self._chunk_at(time)
             self._pieces = list(self._compute_pieces(*self._chunk))
         index = bisect_right(self._pieces, time, key=itemgetter(1))
         if index < len(self._pieces) and self._pieces[index][0] <= time:
@@ -103,6 +120,12 @@ class LinkDirection:
             -math.inf,
         )
 
+    def _chunk_at(self, time: float) -> Window:
+        # Links recompute their geometry at different times. Otherwise the channel would stall once an hour.
+        phase = (self._link.a.number * 37 + self._link.b.number * 101) * 0.6180339887 % 1 * _CHUNK_S
+        first = (time - phase) // _CHUNK_S * _CHUNK_S + phase
+        return min(first, time), first + _CHUNK_S
+
     def _arrival_deadline(self, time: float) -> float:
         return (window_after(self._receivable, time) or (time, time))[1]
 
@@ -114,16 +137,42 @@ class LinkDirection:
                 for a, b, delay, _ in self._planned.between(max(first, start), min(last, end)).segments:
                     yield a, b, delay, 0.0, self._arrival_deadline(a)
             return
-        for rise_time, set_time in overlap(self.in_view(start, end + _OVERSHOOT_S), self._working):
+        for rise_time, set_time in overlap(self.in_view(start, end + OVERSHOOT_S), self._working):
             for line, first, last in self._link.sightlines(rise_time, min(set_time, end), self._backward):
                 # The window of a long link already allows for the light time, so only a fault can drop the
                 # frame.
                 deadline = set_time if line.is_symmetric else self._arrival_deadline(rise_time)
                 times, delays = line.light_times(first, last)
-                for (t0, d0), (t1, d1) in pairwise(zip(times.tolist(), delays.tolist(), strict=True)):
-                    if (a := max(t0, first)) < (b := min(t1, last)):
-                        slope = (d1 - d0) / (t1 - t0)
-                        yield a, b, d0 + slope * (a - t0), slope, deadline
+                yield from _interpolated(times.tolist(), delays.tolist(), (first, last), deadline)
+
+
+class _BulkDirection(LinkDirection):
+    """A near link of a large scenario, whose geometry is computed together with that of the others."""
+
+    __slots__ = ("_bulk", "_number")
+
+    def __init__(self, link: Link, working: tuple[Window, ...], bulk: BulkChannel, number: int) -> None:
+        super().__init__(link, False, working, working)
+        self._bulk, self._number = bulk, number
+
+    def _chunk_at(self, time: float) -> Window:
+        return (first := time // PERIOD_S * PERIOD_S), first + PERIOD_S
+
+    def _compute_pieces(self, start: float, end: float) -> Iterator[_Piece]:
+        if in_view := self._bulk.windows(self._number, start):
+            for rise_time, set_time in overlap(self.acquired(tuple(in_view)), self._working):
+                if (first := max(rise_time, start)) < (last := min(set_time, end)):
+                    yield from _interpolated(
+                        *self._bulk.light_times(self._number, start), (first, last), set_time
+                    )
+
+
+def _interpolated(times: list[float], delays: list[float], span: Window, deadline: float) -> Iterator[_Piece]:
+    first, last = span
+    for (t0, d0), (t1, d1) in pairwise(zip(times, delays, strict=True)):
+        if (a := max(t0, first)) < (b := min(t1, last)):
+            slope = (d1 - d0) / (t1 - t0)
+            yield a, b, d0 + slope * (a - t0), slope, deadline
 
 
 class ChannelModel:
@@ -133,6 +182,7 @@ class ChannelModel:
     link, the windows in which it has no fault and its two ends share an area.
     """
 
+    @gc_paused()
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         self._scenario, self.links = scenario, true_links(scenario, seed)
         self._antennas = {spec.number: spec.antennas for spec in scenario.routers.values() if spec.antennas}
@@ -146,12 +196,22 @@ class ChannelModel:
         self.working: dict[tuple[int, int], tuple[Window, ...]] = {}
         self.limited: dict[tuple[int, int], tuple[StatedLimits, Schedule | None]] = {}
         """The directions that have a rate or an error rate at any time, by sender and receiver."""
+        self._both_ways = lru_cache(1)(partial(both_ways, self.links))
+        bulk = BulkChannel(self.links if len(scenario.links) > MANY_LINKS else ())
+        by_routers: dict[frozenset[int], list[Fault]] = defaultdict(list)
+        for fault in scenario.faults:
+            by_routers[fault.routers].append(fault)
         for link in self.links:
             a, b = link.a.number, link.b.number
             if link.planned or link.limits != (NOT_STATED, NOT_STATED):
                 self._add_limits(link)
-            faults = [fault for fault in scenario.faults if fault.routers <= {a, b}]
+            faults = [fault for ends in ((a,), (b,), (a, b)) for fault in by_routers.get(frozenset(ends), ())]
             self.working[a, b] = working = overlap(_fault_free(faults), merge(sorted(link.areas.values())))
+            if (number := bulk.numbers.get((a, b))) is not None:
+                self.link_directions[a][b] = self.link_directions[b][a] = _BulkDirection(
+                    link, working, bulk, number
+                )
+                continue
             forward, reverse = (_fault_free(f for f in faults if f.routers != {sender}) for sender in (a, b))
             self.link_directions[a][b] = LinkDirection(link, False, working, forward)
             self.link_directions[b][a] = (
@@ -243,10 +303,11 @@ class ChannelModel:
                     if (arrival := direction.arrival(first)) is not None:
                         yield Contact(str(a), str(b), first, last, arrival - first, 1.0)
 
+    @gc_paused()
     def history(self, start: float, end: float) -> "History":
         up, handover_times = {}, []
         since = start - max((link.acquisition_s for link in self.links), default=0.0)
-        for link, (forward, back) in zip(self.links, both_ways(self.links, since, end), strict=True):
+        for link, (forward, back) in zip(self.links, self._both_ways(since, end), strict=True):
             a, b = link.a.number, link.b.number
             windows = overlap(self.link_directions[a][b].acquired(forward), [(start, end)]) if forward else ()
             if back is not forward:
@@ -279,24 +340,32 @@ class History:
     ) -> None:
         self.up, self.handover_times, self.non_transit = up, handover_times, non_transit
         self._changes = sorted({edge for windows in up.values() for window in windows for edge in window})
-        self._components: dict[int, Reachability] = {}
+        self._reachability = lru_cache(_CACHED_GRAPHS)(self._connect)
 
     def links_up(self, start: float, end: float) -> list[tuple[int, int]]:
         """Return the links that are up from `start` to `end`, inclusive."""
-        windows = ((pair, window_after(windows, end)) for pair, windows in self.up.items())
-        return [pair for pair, window in windows if window and window[0] <= start]
+        pairs, rises, sets = self._windows
+        return [pairs[row] for row in np.flatnonzero((rises <= start) & (end < sets)).tolist()]
 
     def has_path(self, a: int, b: int, start: float, end: float) -> bool:
         """Return whether a path exists between two routers at every instant from `start` to `end`."""
-        for index in range(bisect_right(self._changes, start), bisect_right(self._changes, end) + 1):
-            if index not in self._components:
-                time = self._changes[index - 1] if index else -math.inf
-                self._components[index] = Reachability(self.links_up(time, time), self.non_transit)
-            if not self._components[index].has_path(a, b):
-                return False
-        return True
+        indexes = range(bisect_right(self._changes, start), bisect_right(self._changes, end) + 1)
+        # In a large network some link changes many times a second, but most paths last much longer.
+        steady = start // _STEADY_S * _STEADY_S, (end // _STEADY_S + 1) * _STEADY_S
+        if len(self.up) > MANY_LINKS and self._reachability(*steady).has_path(a, b):
+            return True
+        times = (self._changes[index - 1] if index else -math.inf for index in indexes)
+        return all(self._reachability(time, time).has_path(a, b) for time in times)
 
     def next_path(self, a: int, b: int, time: float) -> float | None:
         """Return the first instant at or after `time` at which a path exists between two routers."""
         later = self._changes[bisect_right(self._changes, time) :]
         return next((change for change in (time, *later) if self.has_path(a, b, change, change)), None)
+
+    @cached_property
+    def _windows(self) -> tuple[list[tuple[int, int]], Array, Array]:
+        rises, sets = np.reshape([window for windows in self.up.values() for window in windows], (-1, 2)).T
+        return [pair for pair, windows in self.up.items() for _ in windows], rises, sets
+
+    def _connect(self, start: float, end: float) -> Reachability:
+        return Reachability(self.links_up(start, end), self.non_transit)

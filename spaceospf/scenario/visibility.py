@@ -15,6 +15,9 @@ from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.scenario.model import Link
 
+MANY_LINKS = 3000
+"""With more links than this, a run leaves out those that are never in view and computes the others together."""
+
 
 def link_windows(links: Sequence[Link], start: float, end: float) -> list[tuple[Window, ...]]:
     """Return, for each link, the windows in which both directions are in view or are planned."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from spaceospf.model.schedule import Quality, gaps, overlap
-from spaceospf.orbit.bulk.usable import LinkGeometry
+from spaceospf.orbit.bulk.usable import LinkGeometry, finish
 from spaceospf.orbit.rays import FarRay, LinkRule, NearRay, is_near
 from spaceospf.orbit.tracking import after_acquisition
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States
@@ -18,14 +18,6 @@ from spaceospf.orbit.visibility import Sightline
 T = 1_767_225_600.0
 START, END = T - 1234.5, T + 5000.25
 RULES = [LinkRule(), LinkRule(polar_cutoff_deg=60), LinkRule(max_range_km=4000), LinkRule(70, 6000)]
-
-
-def finish(steps):
-    try:
-        while True:
-            next(steps)
-    except StopIteration as stop:
-        return stop.value
 
 
 def geometry_of(ends, seed=0):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spaceospf.orbit.bulk.propagation import Index
-from spaceospf.orbit.bulk.spans import Spans, expand_ranges, to_milliseconds
+from spaceospf.orbit.bulk.spans import Spans, expand_ranges, times_of, to_milliseconds
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.search import find_extrema, may_hide_crossing
 from spaceospf.orbit.visibility import STEP_S
@@ -21,7 +21,7 @@ def positive_spans(margin: Margin, firsts: Index, lasts: Index) -> Spans:
     """Return the windows in which the margin of line `i` is positive, from step `firsts[i]` to step `lasts[i]`."""
     counts = lasts - firsts + 3
     lines, steps = expand_ranges(firsts - 1, counts)
-    times = steps * STEP_S
+    times = times_of(steps)
     values = margin(lines, times)
     positive, joined = values > 0, lines[1:] == lines[:-1]
 

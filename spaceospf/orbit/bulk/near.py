@@ -16,7 +16,7 @@ from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.crossings import positive_spans
 from spaceospf.orbit.bulk.margins import Limits, Mask, Rays, length
 from spaceospf.orbit.bulk.propagation import Index, Propagator
-from spaceospf.orbit.bulk.spans import Spans, batches
+from spaceospf.orbit.bulk.spans import Spans, batches, times_of
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Trajectory
@@ -31,7 +31,7 @@ _ERRORS = np.array([(0, 0), *product((-1, 1), repeat=2)])
 
 _TABLE_POSITIONS = 400_000
 # Each of these is the work between two yields.
-_SLICE_ENDS, _SLICE_POSITIONS, _SLICE_CELLS, _SLICE_SAMPLES = 500, 30_000, 100_000, 25_000
+_SLICE_ENDS, _SLICE_POSITIONS, _SLICE_CELLS, _SLICE_SAMPLES = 150, 30_000, 100_000, 25_000
 
 
 class Links(NamedTuple):
@@ -78,7 +78,7 @@ class NearSearch:
                     rays = Rays(self.limits, *part[1:], table.take(a, axis=2), table.take(b, axis=2))
                     in_view, blocked = rays.certainties(moves_km.take(a), moves_km.take(b))
                     rows, begins, ends = _runs(in_view, cell)
-                    parts.append(Spans.of_windows(part.number[rows], begins * STEP_S, ends * STEP_S))
+                    parts.append(Spans.of_windows(part.number[rows], times_of(begins), times_of(ends)))
                     rows, begins, ends = _runs(~(in_view | blocked), cell)
                     unsettled.append((rows + offset, begins, ends))
                     yield

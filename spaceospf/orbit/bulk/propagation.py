@@ -169,7 +169,7 @@ class _Sgp4Orbits:
         return found
 
     def _fill(self, page: int, which: Index) -> None:
-        times = (page * _PAGE_STEPS + 1 - _NODES // 2 + np.arange(_PAGE_KNOTS)) * _KNOT_S
+        times = (page * _PAGE_STEPS + 1 - _NODES // 2 + np.arange(_PAGE_KNOTS, dtype=float)) * _KNOT_S
         knots = Sgp4.positions_of([self._orbits[each] for each in which.tolist()], times).transpose(2, 0, 1)
         slots = page % _PAGES * len(self._orbits) + which
         self._page[slots], self._knots[:, slots] = page, knots

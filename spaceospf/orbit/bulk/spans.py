@@ -5,9 +5,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spaceospf.orbit.bulk.propagation import Index
 from spaceospf.orbit.earth import Array
+from spaceospf.orbit.visibility import STEP_S
 
 
 class Spans(NamedTuple):
@@ -31,6 +33,9 @@ class Spans(NamedTuple):
         order = np.lexsort((start, line))
         return cls(line[order], start[order], end[order], delay[order])
 
+    def take(self, rows: NDArray[np.bool_] | slice) -> "Spans":
+        return Spans(self.line[rows], self.start[rows], self.end[rows], self.delay[rows])
+
     def merged(self) -> "Spans":
         """Join each window to the next, if that begins where it ends."""
         is_edge = np.ones(self.line.size + 1, bool)
@@ -42,6 +47,11 @@ def expand_ranges(firsts: Index, counts: Index) -> tuple[Index, Index]:
     """Concatenate integer ranges. Return the index of the range that each item belongs to, and the item's value."""
     owners = np.repeat(np.arange(counts.size), counts)
     return owners, np.arange(owners.size) + (firsts - (np.cumsum(counts) - counts))[owners]
+
+
+def times_of(steps: Index) -> Array:
+    """Return the instants of samples, which are at multiples of the step."""
+    return steps.astype(np.float64) * STEP_S
 
 
 def batches(costs: Index, budget: int) -> Iterator[slice]:

@@ -15,14 +15,14 @@ from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.margins import Mask, length
 from spaceospf.orbit.bulk.near import Links, NearSearch
 from spaceospf.orbit.bulk.propagation import Index, Propagator, groups
-from spaceospf.orbit.bulk.spans import Spans, batches, expand_ranges, to_milliseconds
+from spaceospf.orbit.bulk.spans import Spans, batches, expand_ranges, times_of, to_milliseconds
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.rays import FarRay, LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.uncertainty import certain_windows
 from spaceospf.orbit.visibility import STEP_S, Sightline, delays_of, levels_of
 
-__all__ = ["Index", "LinkGeometry", "Spans"]
+__all__ = ["Index", "LinkGeometry", "Spans", "finish"]
 
 _SLICE_SAMPLES = 40_000
 
@@ -53,8 +53,9 @@ class LinkGeometry:
         yield
         parts = [(yield from search.windows(kinds, since, end))]
         for number in far.tolist():
-            line, errors_km = self._sightline(number), self.uncertainty_km[[self.a[number], self.b[number]]]
-            found = certain_windows(line, tuple(line.windows(since, end)), *errors_km.tolist(), (since, end))
+            line = self._sightline(number)
+            a_km, b_km = self.uncertainty_km[[self.a[number], self.b[number]]].tolist()
+            found = certain_windows(line, tuple(line.windows(since, end)), a_km, b_km, (since, end))
             parts.append(Spans.of_windows(np.full(len(found), number), *np.reshape(found, (-1, 2)).T))
             yield
         links, rises, sets, _ = Spans.join(parts) if far.size else parts[0]
@@ -66,9 +67,9 @@ class LinkGeometry:
         """Return the usable windows, cut into the delay bands of `Sightline.schedule`."""
         windows = yield from self.usable_windows(start, end)
         is_near = self._is_near(self.a[windows.line], self.b[windows.line])
-        near, parts = Spans(*(column[is_near] for column in windows)), []
+        near, parts = windows.take(is_near), []
         for part in batches(((near.end - near.start) // STEP_S).astype(np.intp) + 2, _SLICE_SAMPLES):
-            parts.append(self._bands(Spans(*(column[part] for column in near))))
+            parts.append(self._bands(near.take(part)))
             yield
         for number in np.unique(windows.line[~is_near]).tolist():
             own = windows.line == number
@@ -110,7 +111,7 @@ class LinkGeometry:
         counts = np.ceil(windows.end / STEP_S).astype(np.intp) + 1 - firsts
         owners, steps = expand_ranges(firsts, counts)
         links, joined = windows.line[owners], owners[1:] == owners[:-1]
-        levels = levels_of(self.delays(self.a[links], self.b[links], steps * STEP_S))
+        levels = levels_of(self.delays(self.a[links], self.b[links], times_of(steps)))
         # A window may end between two samples because a satellite decays.
         for own, other in ((levels[1:], levels[:-1]), (levels[:-1], levels[1:])):
             np.copyto(own, other, where=np.isinf(own) & joined)
@@ -126,7 +127,7 @@ class LinkGeometry:
         window = np.concatenate([np.arange(counts.size), owners[before]])
         order = np.argsort(window, kind="stable")
         window, band = window[order], np.concatenate([bands[np.cumsum(counts) - counts], entered])[order]
-        starts = np.concatenate([windows.start, to_milliseconds(steps[before] * STEP_S, into_s)])[order]
+        starts = np.concatenate([windows.start, to_milliseconds(times_of(steps[before]), into_s)])[order]
         starts = np.clip(starts, windows.start[window], windows.end[window])
         ends = np.where(np.diff(window, append=-1) == 0, np.roll(starts, -1), windows.end[window])
         kept = starts < ends
@@ -166,6 +167,16 @@ class LinkGeometry:
         kinds = (~(site_a | site_b), site_a ^ site_b, site_a & site_b)
         rows = (np.flatnonzero(kind & is_near) for kind in kinds)
         return [links.take(each) for each in rows if each.size], np.flatnonzero(~is_near)
+
+
+def finish(slices: Generator[None, None, Spans]) -> Spans:
+    """Run all the slices of a computation, and return its result."""
+    try:
+        while True:
+            next(slices)
+    except StopIteration as stop:
+        found: Spans = stop.value
+        return found
 
 
 def near_bodies(ends: Sequence[Trajectory]) -> Index:
