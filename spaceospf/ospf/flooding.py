@@ -13,6 +13,7 @@ from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor
 from spaceospf.ospf.state.lsdb import MAX_DO_NOT_AGE_S, Lsdb, LsdbEntry
 from spaceospf.ospf.state.procedures import BroadcastQueue
+from spaceospf.ospf.state.sparse_flooding import SparseLink
 from spaceospf.ospf.wire.lsa import (
     AREA_SCOPE,
     HEADER,
@@ -36,6 +37,7 @@ _PACING_S, _MAX_PACING_S = 0.005, 0.04
 _QUIET_S = 0.1
 _BURST_LSAS, _SLOW_LINK_BURST_LSAS = 64, 2
 _ACK_DELAY_S = 0.05
+_COMPARISON_S = 10.0
 
 
 # Receiving
@@ -204,7 +206,11 @@ def next_removal_check(ospf: InstanceState, entry: LsdbEntry) -> float:
 
 
 def _flood(ospf: InstanceState, database: Lsdb, entries: Entries, sender: Neighbor | None) -> None:
-    """RFC 2328 13.3."""
+    """RFC 2328 13.3. Our own LSAs, flushes and withdrawals are also sent outside the flooding topology."""
+    everywhere = [
+        each for each in entries.values() if sender is None or each.is_withdrawal or each.is_flushed
+    ]
+    has_withdrawal = bool(everywhere) and any(each.is_withdrawal for each in everywhere)
     for interface in ospf.flooding_scopes[database]:
         broadcast, is_needed = interface.broadcast, False
         for neighbor in interface.not_down.values():
@@ -218,7 +224,13 @@ def _flood(ospf: InstanceState, database: Lsdb, entries: Entries, sender: Neighb
                 lists.unacknowledged.update({key: (entry, ospf.timers.now) for key, entry in needed.items()})
                 lists.retransmit_timer.start_by(ospf.timers.now + neighbor.retransmit_s)
             else:
-                queue(ospf, neighbor, needed)
+                sparse = neighbor.flooding.sparse
+                if sparse and sparse.withholds_from <= ospf.timers.now and not database.has_link_scope:
+                    _withhold(ospf, neighbor, sparse, needed, everywhere)
+                else:
+                    queue(ospf, neighbor, needed)
+                if has_withdrawal:
+                    _hurry_withdrawals(ospf, neighbor, needed)
         if broadcast and is_needed and not _is_flooded_by_dr(interface, sender):
             broadcast.unsent.update(entries)
             broadcast.update_timer.start_by(ospf.timers.now + _PACING_S)
@@ -237,6 +249,28 @@ def _needed_by(neighbor: Neighbor, entries: Entries) -> Entries:
     if not exchange.requests:
         return entries
     return {key: each for key, each in entries.items() if not exchange.satisfy_request(key, each.lsa.header)}
+
+
+def _withhold(
+    ospf: InstanceState, neighbor: Neighbor, sparse: SparseLink, entries: Entries, exceptions: list[LsdbEntry]
+) -> None:
+    """Note LSAs for a later comparison, on a link that is not in the flooding topology."""
+    if exceptions:
+        flooded = {each.key: each for each in exceptions if each.key in entries}
+        queue(ospf, neighbor, flooded)
+        entries = {key: each for key, each in entries.items() if key not in flooded}
+    if entries:
+        sparse.withheld += entries
+        # One comparison serves both ends, so the end with the higher ID waits for the other's.
+        wait_s = _COMPARISON_S * ospf.timers.values.interval_unit_s * (1.2 if ospf.id > neighbor.id else 1.0)
+        sparse.offer_timer.start_by(ospf.timers.now + wait_s)
+
+
+def _hurry_withdrawals(ospf: InstanceState, neighbor: Neighbor, entries: Entries) -> None:
+    """Send the news of a failure at once, and before the other LSAs that are waiting."""
+    lists = neighbor.flooding
+    lists.unsent = {key: each for key, each in entries.items() if each.is_withdrawal} | lists.unsent
+    lists.update_timer.start_by(ospf.timers.now)
 
 
 # Sending to one neighbor
@@ -371,20 +405,7 @@ def _multicast(ospf: InstanceState, interface: Interface, body: Body) -> None:
     transmit.send_encoded(ospf, interface, transmit.encode(ospf, interface, body, destination), destination)
 
 
-# The New LSAs List
-
-
-def start_new_lsas_list(ospf: InstanceState, neighbor: Neighbor) -> None:
-    """Begin the list with every unacknowledged LSA, because it may have been lost when the link went down."""
-    lists = neighbor.flooding
-    pending = {key: entry for key, (entry, _) in lists.unacknowledged.items()} | lists.unsent
-    lists.reset()
-    add_new_lsas(ospf, neighbor, pending)
-
-
-def send_new_lsas_list(ospf: InstanceState, neighbor: Neighbor) -> None:
-    missed, neighbor.flooding.new_lsas = neighbor.flooding.new_lsas or {}, {}
-    queue(ospf, neighbor, missed)
+# The New LSAs List, which `offers.py` starts and sends
 
 
 def add_new_lsas(ospf: InstanceState, neighbor: Neighbor, entries: Entries) -> None:

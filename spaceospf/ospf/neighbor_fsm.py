@@ -1,7 +1,14 @@
 """The actions of the neighbor state machine (RFC 2328 10.3; Space OSPF II.C.1). Its transitions are in `fsm.py`."""
 
 from spaceospf.model.events import NeighborStateChange
-from spaceospf.ospf import db_exchange, dr_election, flooding, graceful_restart, hello, origination
+from spaceospf.ospf import (
+    db_exchange,
+    dr_election,
+    graceful_restart,
+    hello,
+    offers,
+    origination,
+)
 from spaceospf.ospf.events import Events
 from spaceospf.ospf.fsm import ADJACENT, TRANSITIONS, TWO_WAY, NeighborEvent, NeighborState
 from spaceospf.ospf.space import scheduled_link
@@ -24,9 +31,9 @@ def handle(ospf: InstanceState, neighbor: Neighbor, event: NeighborEvent, reason
         neighbor.pacer.waiting.clear()
         neighbor.exchange.reset()
     if after is NeighborState.SLEEPING:
-        flooding.start_new_lsas_list(ospf, neighbor)
+        offers.start_new_lsas_list(ospf, neighbor)
     elif event is NeighborEvent.WOKE:
-        flooding.send_new_lsas_list(ospf, neighbor)
+        offers.send_new_lsas_list(ospf, neighbor)
     elif after not in ADJACENT:
         neighbor.flooding.reset()
 

@@ -14,7 +14,7 @@ from spaceospf.model.schedule import Quality
 from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.auth_trailer import Signer, Trailer
-from spaceospf.ospf.wire.lls import LlsBlock
+from spaceospf.ospf.wire.lls import DescriptionLls, LlsBlock
 from spaceospf.ospf.wire.lsa_area import MembershipLsa, Peer, SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa, decode_definitions
 from spaceospf.ospf.wire.parameters_tlv import RoutingParameters
@@ -147,7 +147,9 @@ def test_a_simulation_with_areas_decodes_the_same_in_both_implementations(tmp_pa
             dotted(theirs.router_id),
             dotted(theirs.area),
         )
-        if s.Lls in ours:
+        if s.LlsDigests in ours:
+            assert ours[s.LlsDigests].digests == DescriptionLls.decode(theirs.body.lls).digests
+        elif s.LlsFlags in ours:
             signals = LlsBlock.decode(theirs.lls)
             assert ours.neighbors == list(map(dotted, theirs.body.neighbors))
             assert signals.sent == (ours[s.LlsClock].sent / 1000 if s.LlsClock in ours else None)

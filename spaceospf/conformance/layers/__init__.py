@@ -20,7 +20,17 @@ from ipaddress import IPv6Address
 from typing import Any
 
 from scapy.contrib import ospf
-from scapy.fields import DestIP6Field, FieldLenField, LongField, ShortField, XShortField, XStrField
+from scapy.fields import (
+    DestIP6Field,
+    FieldLenField,
+    FieldListField,
+    FlagsField,
+    IntField,
+    LongField,
+    ShortField,
+    XShortField,
+    XStrField,
+)
 from scapy.layers.inet6 import IPv6, in6_chksum
 from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down, split_bottom_up
 from scapy.utils import checksum
@@ -85,10 +95,38 @@ class CoordinateDefinition(Packet):
     fields_desc = [ItemsField("tlvs", space_tlvs)]
 
 
+class FloodingStatus(Packet):
+    """In `links`, each router ID is followed by a count, and by that many neighbors."""
+
+    name = "Flooding Status"
+    fields_desc = [
+        IntField("sequence", 0),
+        FlagsField("flags", 1, 32, ["FloodingRequest", "Leaf"]),
+        FieldListField("links", [], IntField("", 0)),
+    ]
+
+
+class Offer(Packet):
+    name = "Link State Offer"
+    fields_desc = [
+        IntField("sequence", 0),
+        LongField("digest", 0),
+        ItemsField("lsaheaders", rows(ospf.OSPFv3_LSA_Hdr)),
+    ]
+
+
+class FloodingReply(Packet):
+    name = "Flooding Reply"
+    fields_desc = [
+        IntField("sequence", 0),
+        FlagsField("flags", 0, 32, ["Equal"]),
+        FieldListField("wanted", [], IntField("", 0)),
+    ]
+
+
+_STANDARD = (Hello, Description, Request, Update, Acknowledgment)
 BODIES: dict[int, type[Packet]] = dict(
-    enumerate(
-        (Hello, Description, Request, Update, Acknowledgment, CoordinateRequest, CoordinateDefinition), 1
-    )
+    enumerate((*_STANDARD, CoordinateRequest, CoordinateDefinition, FloodingStatus, Offer, FloodingReply), 1)
 )
 
 

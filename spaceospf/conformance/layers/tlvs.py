@@ -280,13 +280,25 @@ class LlsLeads(Tlv):
     fields_desc = [*_private(32774), ItemsField("leads", rows(Lead))]
 
 
+class LlsDigests(Tlv):
+    name = "Digests"
+    fields_desc = [*_private(32784), FieldListField("digests", [], LongField("", 0))]
+
+
+class LlsPart(Tlv):
+    name = "Part"
+    fields_desc = [*_private(32785), ShortField("part", 0), ShortField("parts", 1)]
+
+
 _SPACE = by_type(
     *(ValidityTlv, FlagsTlv, CoordinatesTlv, NameTlv, PrefixesTlv, AddressTlv, TuplesTlv, DefinitionTlv),
     *(AttributesTlv, ReachesTlv, MembershipTlv, BundleNodeTlv, ListenerTlv, ServedNodesTlv, OutagesTlv),
     *(BufferTlv, UncertaintyTlv, AcquisitionTlv, ParametersTlv),
 )
 _GRACE = by_type(GracePeriodTlv, RestartReasonTlv)
-_LLS = by_type(LlsFlags, LlsCoordinates, LlsPolled, LlsSleeping, LlsEpoch, LlsClock, LlsLeads)
+_LLS = by_type(
+    LlsFlags, LlsCoordinates, LlsPolled, LlsSleeping, LlsEpoch, LlsClock, LlsLeads, LlsDigests, LlsPart
+)
 
 space_tlvs = tlvs(lambda kind, _: _SPACE.get(kind, UnknownTlv))
 grace_tlvs = tlvs(lambda kind, _: _GRACE.get(kind, UnknownTlv))

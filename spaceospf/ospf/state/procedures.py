@@ -8,6 +8,7 @@ from typing import NamedTuple
 from spaceospf.ospf.config import KeyConfig
 from spaceospf.ospf.fsm import InterfaceState
 from spaceospf.ospf.state.lsdb import LsdbEntry
+from spaceospf.ospf.state.sparse_flooding import SparseLink
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
 from spaceospf.ospf.wire.auth_trailer import HEAD, Signer
 from spaceospf.ospf.wire.lsa import Header, LsaKey, compare
@@ -176,6 +177,8 @@ class FloodingLists:
     """The retransmission list of one neighbor (RFC 2328 13), and its New LSAs List (Space OSPF II.C)."""
 
     def __init__(self, factory: TimerFactory, neighbor: object) -> None:
+        self._factory, self._neighbor = factory, neighbor
+        self.sparse: SparseLink | None = None
         self.unsent: dict[LsaKey, LsdbEntry] = {}
         self.unacknowledged: dict[LsaKey, tuple[LsdbEntry, float]] = {}
         """Each LSA with the time at which it was sent, in the order of sending."""
@@ -197,6 +200,21 @@ class FloodingLists:
 
     def reset(self) -> None:
         self.unsent, self.unacknowledged, self.acks, self.new_lsas = {}, {}, [], {}
+
+    def support_sparse(self) -> SparseLink:
+        """Note that the neighbor supports sparse flooding."""
+        self.sparse = self.sparse or SparseLink(self._factory, self._neighbor)
+        self.sparse.is_supported = True
+        return self.sparse
+
+    def shift(self, step_s: float) -> None:
+        """Follow a step of the clock."""
+        self.last_sent += step_s
+        self.unacknowledged = {
+            key: (entry, sent + step_s) for key, (entry, sent) in self.unacknowledged.items()
+        }
+        if self.sparse:
+            self.sparse.withholds_from += step_s
 
 
 class BroadcastQueue:

@@ -2,10 +2,11 @@
 
 import struct
 from hashlib import blake2b
+from itertools import repeat, starmap
 from typing import NamedTuple
 
 from spaceospf.model.errors import Malformed
-from spaceospf.ospf.wire.fields import fletcher_sums, unpack
+from spaceospf.ospf.wire.fields import fletcher_sums, unpack, unpack_all
 
 HEADER = struct.Struct("!HHIIiHH")
 
@@ -111,6 +112,14 @@ class Lsa(NamedTuple):
     @property
     def checksum_holds(self) -> bool:
         return self.header.checksum != 0 and fletcher_sums(self.encode()[2:]) == (0, 0)
+
+
+def pack_headers(headers: tuple[Header, ...]) -> bytes:
+    return b"".join(starmap(HEADER.pack, headers))
+
+
+def unpack_headers(data: bytes) -> tuple[Header, ...]:
+    return tuple(map(_new, repeat(Header), unpack_all(HEADER, data)))
 
 
 def compare(a: Header, b: Header) -> int:

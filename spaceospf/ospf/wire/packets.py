@@ -3,8 +3,7 @@
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import repeat
-from typing import ClassVar, Self
+from typing import ClassVar, Self, get_args
 
 from spaceospf.model.errors import Malformed
 from spaceospf.ospf.wire import lsa
@@ -16,7 +15,8 @@ from spaceospf.ospf.wire.fields import (
     unpack_all,
     unpack_ids,
 )
-from spaceospf.ospf.wire.lsa import Header, Lsa, LsaKey
+from spaceospf.ospf.wire.lsa import Header, Lsa, LsaKey, pack_headers, unpack_headers
+from spaceospf.ospf.wire.sparse_flooding import FloodingReply, FloodingStatus, LinkStateOffer
 
 PROTOCOL = 89
 ALL_SPF_ROUTERS, ALL_D_ROUTERS = "ff02::5", "ff02::6"
@@ -72,14 +72,14 @@ class DatabaseDescription:
     """The TLVs of the LLS block that follows the packet."""
 
     def encode(self) -> bytes:
-        return _DESCRIPTION.pack(self.options, self.mtu, self.flags, self.sequence) + _pack_headers(
+        return _DESCRIPTION.pack(self.options, self.mtu, self.flags, self.sequence) + pack_headers(
             self.headers
         )
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         options, mtu, flags, sequence = unpack(_DESCRIPTION, data)
-        return cls(options & 0xFFFFFF, mtu, flags & 7, sequence, _unpack_headers(data[_DESCRIPTION.size :]))
+        return cls(options & 0xFFFFFF, mtu, flags & 7, sequence, unpack_headers(data[_DESCRIPTION.size :]))
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,11 +141,11 @@ class LinkStateAck:
     headers: tuple[Header, ...]
 
     def encode(self) -> bytes:
-        return _pack_headers(self.headers)
+        return pack_headers(self.headers)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        return cls(_unpack_headers(data))
+        return cls(unpack_headers(data))
 
 
 @dataclass(frozen=True, slots=True)
@@ -188,20 +188,12 @@ Body = (
     | LinkStateAck
     | CoordinateRequest
     | CoordinateDefinition
+    | FloodingStatus
+    | LinkStateOffer
+    | FloodingReply
 )
 
-_BODIES: dict[int, type[Body]] = {
-    body.TYPE: body
-    for body in (
-        Hello,
-        DatabaseDescription,
-        LinkStateRequest,
-        LinkStateUpdate,
-        LinkStateAck,
-        CoordinateRequest,
-        CoordinateDefinition,
-    )
-}
+_BODIES: dict[int, type[Body]] = {body.TYPE: body for body in get_args(Body)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -285,11 +277,3 @@ def _lls_tlvs(block: bytes, verify_checksum: bool) -> bytes:
         if size <= len(block) and not (verify_checksum and internet_checksum(block[:size]))
         else b""
     )
-
-
-def _pack_headers(headers: tuple[Header, ...]) -> bytes:
-    return b"".join([lsa.HEADER.pack(*header) for header in headers])
-
-
-def _unpack_headers(data: bytes) -> tuple[Header, ...]:
-    return tuple(map(tuple.__new__, repeat(Header), unpack_all(lsa.HEADER, data)))
