@@ -8,6 +8,7 @@ sim.py          sim
 sweep.py        sweep
 contacts.py     contacts
 route.py        route
+trace.py        trace
 check.py        check
 daemon.py       daemon
 show.py         show
@@ -46,6 +47,7 @@ from spaceospf.cli import (
     show,
     sim,
     sweep,
+    trace,
     web,
 )
 from spaceospf.cli.output import note
@@ -58,7 +60,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (sim.sim, contacts.contacts, route.route, check.check, daemon.daemon, show.show):
+for command in (sim.sim, contacts.contacts, route.route, trace.trace, check.check, daemon.daemon, show.show):
     app.command()(command)
 app.command()(sweep.sweep)
 app.command()(query.query)

@@ -103,7 +103,19 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         causes = {heading: key for heading, key in causes.items() if any(flow[key] for flow in flows)}
         print()
         print_table(
-            ["from", "to", "sent", "delivered", "lost", "no path", *causes, "longest gap", "mean delay"],
+            [
+                "from",
+                "to",
+                "sent",
+                "delivered",
+                "lost",
+                "no path",
+                *causes,
+                "longest gap",
+                "mean delay",
+                "mean stretch",
+                "max stretch",
+            ],
             [
                 [
                     flow["from"],
@@ -114,6 +126,7 @@ def _print_summary(result: Mapping[str, Any]) -> None:
                     ),
                     span(flow["longest_gap"]),
                     span(flow["delay"] and flow["delay"]["mean"]),
+                    *(flow["stretch"] and f"{flow['stretch'][key]:.3f}" for key in ("mean", "max")),
                 ]
                 for flow in flows
             ],

@@ -23,6 +23,7 @@ transmitter.py    the queues and the transmitter that enforce those limits
 slow_links.py     warns of links that are too slow for their Hellos
 convergence.py    checks whether routing has converged
 traffic.py        the bundles of a flow
+paths/            the best physical paths, for `trace` and for the stretch of probes
 report.py         turns probes and counters into the report of a run
 web_view.py       the data that the web page draws
 builtin/          the built-in scenarios

@@ -16,6 +16,7 @@ from spaceospf.node.contact_plan import EARLY_END_FRACTION
 from spaceospf.routing.cgr.search import ContactGraph
 from spaceospf.scenario.channel_model import ChannelModel, History
 from spaceospf.scenario.model import Flow, Scenario
+from spaceospf.scenario.paths.stretch import stretches
 from spaceospf.scenario.transmitter import LinkStats
 
 _MAX_WARM_UP_S = 30.0
@@ -115,25 +116,36 @@ def report(
     probes: Sequence[Probes],
     totals: CounterTotals,
     link_stats: Mapping[tuple[int, int], LinkStats] | None = None,
+    modeled_delays: Sequence[bytes] = (),
 ) -> dict[str, Any]:
     """Return the report of a run. docs/commands.md explains each field.
 
     `link_stats` holds the counters of the links from convergence to the end, by sender and receiver.
+    `modeled_delays` holds an array of doubles for each flow, if the delays of `probes` include the time of a lab.
     """
     packets = (p for flow, p in zip(scenario.flows, probes, strict=True) if flow.kind == "ip")
     flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in packets), default=0.0)
     history = channel_model.history(scenario.start, scenario.end + flight_s + 1)
     first = math.inf if converged_at is None else converged_at
+    delays = [np.frombuffer(each) for each in modeled_delays or [each.delays for each in probes]]
+    packets_of = {
+        index: (flow, np.array(probes[index].times), delays[index])
+        for index, flow in enumerate(scenario.flows)
+        if flow.kind == "ip"
+    }
+    stretch = dict(
+        zip(packets_of, stretches(channel_model.links, history, list(packets_of.values())), strict=True)
+    )
     return {
         "routers": len(scenario.routers),
         "duration": scenario.duration_s,
         "converged_after": None if converged_at is None else round(converged_at - scenario.start, 3),
         "handovers": sum(first <= time < scenario.end for time in history.handover_times),
         "flows": [
-            _ip_flow(flow, flow_probes, history, scenario.start)
+            _ip_flow(flow, flow_probes, history, scenario.start) | {"stretch": stretch[index]}
             if flow.kind == "ip"
-            else _bundle_flow(flow, flow_probes, scenario, channel_model)
-            for flow, flow_probes in zip(scenario.flows, probes, strict=True)
+            else _bundle_flow(flow, flow_probes, scenario, channel_model) | {"stretch": None}
+            for index, (flow, flow_probes) in enumerate(zip(scenario.flows, probes, strict=True))
         ],
         "links": link_report(
             scenario, channel_model, history, converged_at or scenario.start, link_stats or {}
