@@ -68,6 +68,10 @@ def check(
     print(f"{file}: {counts}; {format_duration(scenario.duration_s)} from {format_instant(scenario.start)}")
     _print_shells(scenario)
     _warn_of_pieces(scenario)
+    try:
+        scenario.check_routable()
+    except InputError as error:
+        log.warning("%s", error)
 
 
 def _print_shells(scenario: "Scenario") -> None:

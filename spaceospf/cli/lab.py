@@ -72,6 +72,8 @@ def run(
     from spaceospf.web.document import check_writable, write_page
 
     scenario = scenario_from(source, length, loss, no_prediction, skew)
+    if router == "spaceospf":
+        scenario.check_routable()
     if html:
         check_writable(html)
     result = _launch(

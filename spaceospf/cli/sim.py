@@ -63,6 +63,8 @@ def sim(
     # The LSDBs hold many long-lived objects, so frequent garbage collection costs time and frees nothing.
     gc.set_threshold(50_000, 20, 100)
     scenario = scenario_from(source, length, loss, no_prediction, skew)
+    if contacts != "static":
+        scenario.check_routable()
     recording = Recording(scenario)
     if html:
         check_writable(html)

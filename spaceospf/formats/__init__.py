@@ -21,6 +21,7 @@ elements.py     files of orbital elements: format detection, and one element set
 element_set.py  the element set that the TLE and OMM parsers return
 tle.py          two-line element sets (TLE)
 omm.py          CCSDS Orbit Mean-Elements Messages (OMM) in JSON, CSV, XML or KVN
+crosslinks.py   the pairs of satellites that have a crosslink
 ephemerides.py  the ephemeris of a spacecraft: format detection
 state_table.py  the table of states that the OEM and Horizons parsers return, and its conversion to a trajectory
 oem.py          CCSDS Orbit Ephemeris Messages (OEM)

@@ -28,12 +28,16 @@ _SAMPLES = 32
 _MAX_REACH_DEG = 90.0
 _MAX_PLANES_SKIPPED = 30
 _REGULAR_FIT = 0.7
+_TIE_SLOTS = 0.01
 _CANDIDATES = 8
 _BLOCK = 256
 
 
 class Crosslinks:
-    """The links of `shells`, as pairs of names in `in_plane` and `cross_plane`."""
+    """The links of `shells`, as pairs of names in `in_plane` and `cross_plane`.
+
+    A link to the east goes `slot_offset` slots further ahead than the satellite that is nearest in phase.
+    """
 
     def __init__(
         self,
@@ -41,7 +45,9 @@ class Crosslinks:
         orbits: Mapping[str, Orbit],
         time: float,
         max_range_km: float | None = None,
+        slot_offset: int = 0,
     ) -> None:
+        self._slot_offset, self._file_order = slot_offset, {name: index for index, name in enumerate(orbits)}
         self.in_plane: list[Pair] = []
         self.cross_plane: list[Pair] = []
         self._orbits, self._time, self._max_range_km = orbits, time, max_range_km or math.inf
@@ -155,8 +161,13 @@ class Crosslinks:
         fits = fit_slots(west, slots), fit_slots(east, slots)
         is_regular = min(map(abs, fits)) > _REGULAR_FIT
         lean_deg = np.degrees(np.angle(fits[1] / fits[0])) / slots if is_regular else 0.0
+        # At half a slot, two satellites are equally near. A generated file lists equal slots in the same order.
+        listed_deg = float(signed(self._first_listed_deg(east) - self._first_listed_deg(west))[0])
+        if is_regular and abs(abs(listed_deg) * slots / 360 - 0.5) < _TIE_SLOTS:
+            lean_deg = listed_deg
         spacing_deg = max(float(np.median(gaps(plane.phases_deg))) for plane in (west, east))
         reach_deg = 180 / slots if is_regular else spacing_deg
+        lean_deg += self._slot_offset * (360 / slots if is_regular else spacing_deg)
         offsets = np.abs(signed(east.phases_deg[columns] - west.phases_deg[rows, None] - lean_deg))
         row, column = np.nonzero(offsets <= reach_deg)
         order = np.argsort(offsets[row, column], kind="stable")[: _CANDIDATES * (rows.size + columns.size)]
@@ -172,6 +183,10 @@ class Crosslinks:
             ):
                 self._east[left], self._west[right] = right, left
                 self._add(self.cross_plane, pair)
+
+    def _first_listed_deg(self, plane: Plane) -> Array:
+        """Return, as an array of one, the phase of the satellite of a plane that comes first in the file."""
+        return plane.phases_deg[[np.argmin([self._file_order[name] for name in plane.names])]]
 
     def _join_pieces(self, names: list[str]) -> None:
         """Use the terminals that are still free to link the pieces of the network, within and between shells."""

@@ -249,7 +249,8 @@ class Scenario:
     """A network, its traffic and its faults.
 
     `plan` holds the contacts that were read from a file, with times relative to `start`. If `dtn` is set,
-    every router runs a bundle protocol agent (BPA).
+    every router runs a bundle protocol agent (BPA). `unjoined_shells` names a satellite of each shell between which
+    the areas allow no route, although ground stations give a physical path.
     """
 
     name: str
@@ -270,6 +271,7 @@ class Scenario:
     queries: tuple[QuerySpec, ...] = ()
     clock_skew_s: float = 0.0
     default_queue: QueueLength | None = None
+    unjoined_shells: tuple[str, ...] = ()
 
     @property
     def end(self) -> float:
@@ -305,6 +307,15 @@ class Scenario:
             if spec.range_area is not None:
                 covered.setdefault(spec.range_area, []).append(IPv6Network(spec.address))
         return {area: list(collapse_addresses(networks)) for area, networks in covered.items()}
+
+    def check_routable(self) -> None:
+        """Raise `InputError` if the areas keep routing from converging. Contacts and paths do not depend on that."""
+        if self.unjoined_shells:
+            a, b, *_ = self.unjoined_shells
+            raise InputError(
+                f'{self.name}: planes_per_area: only sites join the shells of "{a}" and "{b}", and no route between '
+                "such areas can pass through a site; give every site `transit = false`, or remove this key"
+            )
 
     def router(self, name: str) -> RouterSpec:
         if name not in self.routers:

@@ -57,6 +57,7 @@ class Unstated(float):
 
 
 _UNSTATED_RATE_BPS, _UNSTATED_PER_SECOND = Unstated(DEFAULT_RATE_BPS), Unstated(10)
+_UNSTATED_CUTOFF_DEG = Unstated(70)
 
 
 class LinkAttributes(Attributes, frozen=True, kw_only=True):
@@ -82,7 +83,9 @@ class ConstellationTable(LinkAttributes, frozen=True, kw_only=True):
     elements: FilePath | None = None
     shells: Annotated[tuple[ShellTable, ...], Meta(min_length=1, max_length=1000)] | None = None
     crosslinks: Literal["grid", "visible", "none"] = "grid"
-    polar_cutoff_deg: Cutoff = 70.0
+    crosslinks_file: FilePath | None = None
+    slot_offset: Annotated[int, Meta(ge=-200, le=200)] = 0
+    polar_cutoff_deg: Cutoff = _UNSTATED_CUTOFF_DEG
     max_range_km: Range | None = None
     planes_per_area: Annotated[int, Meta(ge=1, le=200)] | None = None
     acquisition: Duration = Duration(0)
@@ -96,6 +99,19 @@ class ConstellationTable(LinkAttributes, frozen=True, kw_only=True):
                 "planes_per_area",
                 'needs `walker` or `elements` with "grid" crosslinks; use those, or remove it',
             )
+        if self.crosslinks_file and self.crosslinks == "visible":
+            raise BadKey(
+                "crosslinks_file", 'lists the links, and "visible" links every pair; remove one of the two'
+            )
+        for key in ("planes_per_area", "slot_offset"):
+            if getattr(self, key) and self.crosslinks_file:
+                raise BadKey(
+                    key, "applies to a grid, which `crosslinks_file` replaces; remove one of the two"
+                )
+        if self.slot_offset and self.crosslinks != "grid":
+            raise BadKey("slot_offset", 'needs "grid" crosslinks; use those, or remove it')
+        if self.walker and self.walker.mean_motion_rev_day and self.body != "earth":
+            raise BadKey("walker", "`mean_motion_rev_day` is for the Earth only; give `altitude_km`")
         if self.shells and self.walker:
             raise BadKey(
                 "shells", "chooses among the shells of `elements`, and `walker` is one shell; remove it"

@@ -74,6 +74,7 @@ def plan_runs(source: str, arguments: Sequence[str], seeds: int | None = None) -
         for settings in product(*(axis for axis in axes if axis[0].key != "seed")):
             with error_context(" ".join(["with", *map(str, settings)])) if settings else nullcontext():
                 scenario = without_colonies(load_scenario(source, partial(_apply, settings)))
+                scenario.check_routable()
             runs += [Run(settings, seed, scenario) for seed in numbers]
     return runs
 

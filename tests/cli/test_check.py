@@ -96,9 +96,9 @@ def test_a_choice_that_matches_no_shell_is_refused(tmp_path, choice, message):
     assert message in run("check", file, status=2).stderr
 
 
-def test_each_shell_of_a_file_is_divided_into_connected_areas(tmp_path, caplog):
+def test_each_shell_of_a_file_is_divided_into_connected_areas(tmp_path):
     network = scenario(tmp_path, elements(tmp_path, *SHELLS) + "planes_per_area = 4\n" + SITES)
-    assert "each shell has its own ring of ABRs" in caplog.text
+    assert "only sites join the shells" in run("check", network.name).stderr
     earth = AreaId.parse("1:3")
     for area, shell, planes in [
         (10, "low", "0123"),

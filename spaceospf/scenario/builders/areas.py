@@ -4,6 +4,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
+from itertools import accumulate
 
 from spaceospf.model.areas import from_levels, is_below, levels, path_from_backbone
 from spaceospf.model.errors import InputError
@@ -12,7 +13,8 @@ from spaceospf.model.schedule import Window
 from spaceospf.orbit.bodies import BodyName
 from spaceospf.orbit.grid import Grid
 from spaceospf.orbit.pieces import Pieces
-from spaceospf.scenario.model import FoundShells, RouterSpec
+from spaceospf.orbit.trajectory import Site
+from spaceospf.scenario.model import FoundShells, Link, RouterSpec
 
 ALWAYS: Window = (-math.inf, math.inf)
 
@@ -38,13 +40,16 @@ def strips(grid: Grid, planes_per_area: int, parent: int, first: int) -> dict[st
     """Divide a constellation into "strips", which are areas of adjacent orbital planes, numbered from `first`.
 
     One satellite of each plane is also in the `parent` area, and these area border routers (ABRs) form a
-    ring. If the phasing leaves the ring open, satellites of the first plane are added to close it.
+    ring. If the phasing or the slot offset leaves the ring open, satellites of the first plane are added to close it.
     """
     areas = _number_strips(_divide(grid.planes, planes_per_area), parent, first)
     slots = len(grid.planes[0])
-    closing_slot = (grid.shifts[-1] or 0) % slots
+    *ring, closing_slot = (total % slots for total in accumulate((s or 0 for s in grid.shifts), initial=0))
+    if grid.shifts[-1] is None:
+        closing_slot = 0
     arc = range(closing_slot + 1) if 2 * closing_slot <= slots else range(closing_slot, slots)
-    for name in (*(plane[0] for plane in grid.planes), *(grid.planes[0][slot] for slot in arc)):
+    on_ring = (plane[slot] for plane, slot in zip(grid.planes, ring, strict=True))
+    for name in (*on_ring, *(grid.planes[0][slot] for slot in arc)):
         areas[name][parent] = ALWAYS
     return areas
 
@@ -163,6 +168,33 @@ def range_area(areas: Mapping[int, Window], aggregated: Collection[int]) -> int 
     deepest = max(areas, key=lambda area: len(levels(area)))
     is_at_home = all(area == deepest or is_below(deepest, area) for area in areas)
     return deepest if deepest in aggregated and is_at_home and areas[deepest] == ALWAYS else None
+
+
+def unjoined_shells(
+    routers: Mapping[str, RouterSpec],
+    links: Iterable[Link],
+    stated: Collection[str],
+    in_strips: Collection[str],
+) -> tuple[str, ...]:
+    """Return one satellite of each shell that only ground stations join to the others, if any is in strips.
+
+    OSPF cannot route between such shells, because the area of their body is partitioned. That does not matter if the
+    stations offer no transit. Stations with `stated` areas may have been made ABRs, so they are not counted.
+    """
+    if not in_strips:
+        return ()
+    places = {name: spec.trajectories[0][1] for name, spec in routers.items() if spec.trajectories}
+    sites = {name for name, place in places.items() if isinstance(place, Site) and name not in stated}
+    pieces = Pieces(name for name in routers if name not in sites)
+    for link in links:
+        if link.a.name not in sites and link.b.name not in sites:
+            pieces.join(link.a.name, link.b.name)
+    for body in sorted({places[name].body for name in sites if routers[name].transit}):
+        groups = ([n for n in group if n in places and places[n].body == body] for group in pieces.groups())
+        shells = [group for group in groups if len(group) > 1]
+        if len(shells) > 1 and any(name in in_strips for shell in shells for name in shell):
+            return tuple(shell[0] for shell in shells)
+    return ()
 
 
 def isolated_areas(routers: Iterable[RouterSpec]) -> list[int]:

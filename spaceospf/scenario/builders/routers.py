@@ -27,6 +27,7 @@ from spaceospf.orbit.maneuver import after_burn
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Orbit, Sgp4, Site, Trajectory
 from spaceospf.scenario.builders.areas import BODY_AREAS, FIRST_STRIP, found_strips, strips
+from spaceospf.scenario.builders.crosslinks import between_planes, listed_crosslinks
 from spaceospf.scenario.builders.decay import check_covers, without_decayed
 from spaceospf.scenario.builders.links import LinkBuilder
 from spaceospf.scenario.builders.shells import choose_shells, warn_of_shells
@@ -192,14 +193,14 @@ class RouterBuilder:
         grid: Grid | None = None
         found: FoundShells | None = None
         if table.walker:
-            shell, grid = table.walker.shell(table.name, Instant(run[0]), table.body)
+            shell, grid = table.walker.shell(table.name, Instant(run[0]), table.body, table.slot_offset)
             orbits.update(shell)
         else:
             orbits.update(self._without_decayed(key, self._elements[index], run))
             if not orbits:
                 problem = "every object has decayed by the run's end; set `start` near their epoch"
                 raise InputError(f"{self._name}: {key}.elements: {problem}")
-            if table.shells or table.crosslinks == "grid":
+            if table.shells or (table.crosslinks == "grid" and not table.crosslinks_file):
                 with self.at(f"{key}.shells"):
                     found, orbits = choose_shells(table, orbits, run[0])
         with self.at(f"{key}.name" if table.walker else f"{key}.elements"):
@@ -211,6 +212,16 @@ class RouterBuilder:
         self._constellations[table.name] = list(orbits)
         self._set_orbit_error(orbits, table)
         rule = LinkRule(None, table.max_range_km, acquisition_s=table.acquisition)
+        polar_rule = replace(rule, polar_cutoff_deg=float(table.polar_cutoff_deg))
+        if table.crosslinks_file:
+            with self.at(f"{key}.crosslinks_file"):
+                names = list(self._elements.get(index, orbits))
+                pairs = listed_crosslinks(self._folder / table.crosslinks_file, names, orbits)
+                self._link_builder.reserve(len(pairs))
+            self._link_builder.connect(pairs, rule, table)
+            if not isinstance(table.polar_cutoff_deg, Unstated):
+                self._link_builder.connect(between_planes(pairs, orbits, run[0]), polar_rule, table)
+            return
         if table.crosslinks == "visible":
             with self.at(f"{key}.crosslinks"):
                 self._link_builder.reserve(math.comb(len(orbits), 2))
@@ -221,11 +232,11 @@ class RouterBuilder:
             in_plane, cross_plane = list(grid.in_plane_links()), list(grid.cross_plane_links())
         else:
             assert found
-            warn_of_shells(f"{self._name}: {key}", table, found)
-            links = Crosslinks(found.shells, orbits, run[0], table.max_range_km)
+            warn_of_shells(f"{self._name}: {key}", found)
+            links = Crosslinks(found.shells, orbits, run[0], table.max_range_km, table.slot_offset)
             in_plane, cross_plane = links.in_plane, links.cross_plane
         self._link_builder.connect(in_plane, rule, table)
-        self._link_builder.connect(cross_plane, replace(rule, polar_cutoff_deg=table.polar_cutoff_deg), table)
+        self._link_builder.connect(cross_plane, polar_rule, table)
 
         if table.planes_per_area:
             parent = BODY_AREAS[table.body]

@@ -19,7 +19,13 @@ from spaceospf.model.time import Duration, Instant
 from spaceospf.orbit.ephemeris import LAST_INSTANT
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.ospf.config import MAX_HORIZON_S
-from spaceospf.scenario.builders.areas import ALWAYS, assign_areas, isolated_areas, range_area
+from spaceospf.scenario.builders.areas import (
+    ALWAYS,
+    assign_areas,
+    isolated_areas,
+    range_area,
+    unjoined_shells,
+)
 from spaceospf.scenario.builders.colonies import build_colonies
 from spaceospf.scenario.builders.decay import check_decayed_unused
 from spaceospf.scenario.builders.flows import build_faults, build_flows
@@ -132,6 +138,7 @@ class ScenarioBuilder:
             loss=file.channel.loss,
             lab_speed=file.lab.speed,
             clock_skew_s=float(file.clock_skew),
+            unjoined_shells=unjoined_shells(self._routers, links, stated, self._router_builder.strips),
             default_queue=file.channel.queue,
             dtn=file.dtn
             or (DtnTable() if surface_nodes or any(flow.kind == "bundle" for flow in file.flow) else None),

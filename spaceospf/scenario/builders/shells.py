@@ -32,7 +32,7 @@ def choose_shells(
     return FoundShells(table.name, tuple(shells), spares), members | kept if table.planes_per_area else kept
 
 
-def warn_of_shells(place: str, table: ConstellationTable, found: FoundShells) -> None:
+def warn_of_shells(place: str, found: FoundShells) -> None:
     """Tell the user how the file was understood, and name the satellites that get no crosslinks."""
     text = format_names([shell.shape for shell in found.shells])
     if len(found.shells) > 1:
@@ -42,10 +42,3 @@ def warn_of_shells(place: str, table: ConstellationTable, found: FoundShells) ->
             f"; {len(spares)} spares are left out of the grid, and link only to sites: {format_names(spares)}"
         )
     log.warning("%s: found %s", place, text)
-    if table.planes_per_area and len(found.shells) > 1:
-        log.warning(
-            "%s.planes_per_area: each shell has its own ring of ABRs, and a site is not an ABR, so satellites of "
-            "different shells may have no route to each other; if they need one, choose one shell with `shells`, "
-            "or remove this key",
-            place,
-        )
