@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from tools.benchmark.figures import Missing
@@ -16,9 +17,10 @@ class Outcome(NamedTuple):
     megabytes: float
 
 
-def spaceospf(*arguments: object) -> Outcome:
+def spaceospf(*arguments: object, cwd: Path | None = None, processor_time: bool = False) -> Outcome:
+    """Run the version that is in the folder `cwd`, or else this one. The time is elapsed time by default."""
     command, started = [sys.executable, "-m", "spaceospf", *map(str, arguments), "--json"], time.monotonic()
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=cwd) as process:
         assert process.stdout
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
@@ -28,7 +30,8 @@ def spaceospf(*arguments: object) -> Outcome:
     report = json.loads(output)
     if report["shortfalls"]:
         raise RuntimeError(f"{' '.join(command[3:])} did not converge: {report['shortfalls'][0]}")
-    return Outcome(report, time.monotonic() - started, usage.ru_maxrss / 1000)
+    seconds = usage.ru_utime + usage.ru_stime if processor_time else time.monotonic() - started
+    return Outcome(report, seconds, usage.ru_maxrss / 1000)
 
 
 def lost(report: dict[str, Any]) -> int:
