@@ -55,10 +55,13 @@ class EventLog:
     def count_and_warn(self, counter: str, text: str, quiet: bool = False) -> None:
         """Count a problem every time, and log it at most once a minute. A `quiet` one is not a warning."""
         self.counters[counter] += 1
-        now = self._timers.now
-        if not 0 <= now - self._warned_at.get(counter, -math.inf) < _WARNING_INTERVAL_S:
-            self._warned_at[counter] = now
+        if self.would_log(counter):
+            self._warned_at[counter] = now = self._timers.now
             self.entries.append(LogEntry(now, text, not quiet))
+
+    def would_log(self, counter: str) -> bool:
+        """Whether the text of the next problem would be logged. If not, a costly text need not be built."""
+        return not 0 <= self._timers.now - self._warned_at.get(counter, -math.inf) < _WARNING_INTERVAL_S
 
     def drop(self, kind: str, what: str, quiet: bool = False) -> None:
         """Report rejected input under the counter `dropped_KIND`."""

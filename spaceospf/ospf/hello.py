@@ -55,7 +55,8 @@ def receive(
         if neighbor.link and ospf.id in lls.polled:
             yield from scheduled_link.end_outdated_outage(ospf, neighbor.link)
         if neighbor.link and not neighbor.link.is_expected:
-            why = scheduled_link.why_unexpected(ospf, neighbor.link)
+            is_logged = ospf.log.would_log("dropped_out_of_view")
+            why = scheduled_link.why_unexpected(ospf, neighbor.link) if is_logged else ""
             ospf.log.drop("out_of_view", f"a Hello from {neighbor}: {why}", quiet=True)
             return
 

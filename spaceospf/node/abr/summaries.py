@@ -38,6 +38,8 @@ class SummaryOriginator:
         self._ospf, self._topology, self._roles = ospf, topology, roles(topology)
         self._originated: dict[tuple[int, int], SummaryLsa] = {}
         self._inputs: dict[int, Inputs] = {}
+        self._last_spf: dict[int, InterAreaSpf] = {}
+        """It keeps the shortest paths of the coming snapshots, most of which the next calculation needs again."""
         self._hold_factor, self._is_check_due = 1.0, True
         self._summarized_at = self._checked_at = -math.inf
         # After a start, we wait for the ranges of other areas, so as not to advertise their routers one by one.
@@ -119,6 +121,7 @@ class SummaryOriginator:
         spf = InterAreaSpf(maps, ospf.id, ospf.margins, routing.algorithm, routing.policy, cache=ospf.cache)
         others = {source: ids - inputs.own for source, ids in wanted.items()}
         direct = yield from summaries.direct_intervals(spf, area, others, span, _MAX_INTERVALS)
+        self._last_spf[area] = spf
 
         lsas: dict[int, SummaryLsa] = {}
         for source, destinations in wanted.items():

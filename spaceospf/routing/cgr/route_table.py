@@ -5,7 +5,7 @@ The lists are kept across changes of the contact plan.
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from spaceospf.routing.cgr.candidates import (
     volume_consumption,
 )
 from spaceospf.routing.cgr.route_lists import METHODS, Method
-from spaceospf.routing.cgr.search import OWLT_MARGIN, Constraints, ContactGraph, Hops
+from spaceospf.routing.cgr.search import OWLT_MARGIN, Constraints, ContactGraph, Hops, by_pair
 
 Links = Mapping[tuple[str, str], tuple[Contact, ...]]
 """The contacts of each link, by sender and receiver."""
@@ -67,6 +67,11 @@ class RouteTable:
         self._method, self._max_routes, self._capacity_search = METHODS[method], max_routes, capacity_search
         self._links: Links = {}
         self._passageways: Passageways = {}
+        self._whole_graph = ContactGraph(margin=OWLT_MARGIN)
+        """The `graph` with the contacts of all passageways, but for its `_outdated` links."""
+        self._whole_graph.work_counter = self.graph.work_counter
+        self._onward: dict[tuple[str, str], list[Contact]] = {}
+        self._outdated: dict[tuple[str, str], None] = {}
         self._lists: dict[str, _RouteList] = {}
         self._contact_times: list[float] = []
         self._failed_searches: set[Hashable] = set()
@@ -81,12 +86,13 @@ class RouteTable:
             if (old := self._links.get(pair, ())) != (new := links.get(pair, ())):
                 old, new = join_passes(old), join_passes(new)
                 self.graph.set_link(*pair, new)
+                self._outdated[pair] = None
                 self._record_difference(old, new, removed, added)
         for destination in dict.fromkeys((*passageways, *self._passageways)):
             if (before := self._passageways.get(destination, ())) != (
                 after := passageways.get(destination, ())
             ):
-                self._record_difference(sum(before, ()), sum(after, ()), removed, added)
+                self._update_passageways(sum(before, ()), sum(after, ()), removed, added)
         self._links, self._passageways = links, passageways
 
         change = Change(removed, self._earliest_arrivals_through(added, now) if added else {})
@@ -240,8 +246,22 @@ class RouteTable:
         self._contact_times += {time for contact in added for time in (contact.start, contact.end)}
         self._contact_times.sort()
 
-    def _record_difference(
+    def _update_passageways(
         self, old: tuple[Contact, ...], new: tuple[Contact, ...], removed: set[Contact], added: list[Contact]
+    ) -> None:
+        """Apply the new contacts to one destination. Usually only those from one passageway node differ."""
+        before, after = by_pair(old), by_pair(new)
+        for pair in dict.fromkeys((*after, *before)):
+            if before.get(pair) != after.get(pair):
+                self._outdated[pair] = None
+                self._record_difference(before.get(pair, ()), after.get(pair, ()), removed, added)
+                if pair in after:
+                    self._onward[pair] = after[pair]
+                else:
+                    del self._onward[pair]
+
+    def _record_difference(
+        self, old: Sequence[Contact], new: Sequence[Contact], removed: set[Contact], added: list[Contact]
     ) -> None:
         if not old:
             added += new
@@ -253,8 +273,13 @@ class RouteTable:
         added += appeared
 
     def _earliest_arrivals_through(self, added: list[Contact], now: float) -> dict[str, float]:
-        onward = (contact for groups in self._passageways.values() for group in groups for contact in group)
-        graph = self.graph.extended(onward)
+        graph = self._whole_graph
+        for pair in self._outdated:
+            if pair in self._onward:
+                graph.set_link(*pair, [*self.graph.contacts(*pair), *self._onward[pair]])
+            else:
+                graph.copy_link(self.graph, *pair)
+        self._outdated.clear()
         reached, beyond = graph.arrivals({self.node: now}), dict[str, float]()
         for contact in added:
             if (departure := max(reached.get(contact.source, math.inf), contact.start)) < contact.end:

@@ -143,6 +143,14 @@ class ContactGraph:
             graph.set_link(source, destination, [*self.contacts(source, destination), *link_contacts])
         return graph
 
+    def copy_link(self, other: "ContactGraph", source: str, destination: str) -> None:
+        """Give a link the contacts that it has in `other`, a graph with the same margin."""
+        links = self._links.setdefault(source, {})
+        if link := other._links.get(source, {}).get(destination):
+            links[destination] = link
+        else:
+            links.pop(destination, None)
+
     def delay_s(self, contact: Contact) -> float:
         return contact.delay * (1 + self.margin)
 

@@ -27,16 +27,22 @@ _COSTS: dict[Metric, tuple[float, Callable[[float, Contact], float]]] = {
 }
 
 
+class _Outgoing(dict[str, list[tuple[int, int, int, Contact]]]):
+    """The contacts from each node, with their start, end and delay in ticks."""
+
+    def __init__(self, plan: ContactPlan) -> None:
+        super().__init__({node: [] for node in plan.nodes})
+        for each in plan.contacts:
+            self[each.source].append((ticks(each.start), ticks(each.end), ticks(each.delay), each))
+
+
 def best_routes(plan: ContactPlan, source: str, at: float, metric: Metric) -> dict[str, Route]:
     """Find the best route to each reachable node, for data that is ready at `source` at the time `at`.
 
     Among routes of equal cost, the one that arrives first is chosen, and then the one with the fewest hops, as in
     Contact Graph Routing (CGR).
     """
-    outgoing: dict[str, list[Contact]] = defaultdict(list)
-    for contact in plan.contacts:
-        outgoing[contact.source].append(contact)
-
+    outgoing = plan.indexes.get(_Outgoing) or plan.indexes.setdefault(_Outgoing, _Outgoing(plan))
     initial_cost, extend = _COSTS[metric]
     routes: dict[str, Route] = {}
     labels: dict[str, list[tuple[int, int]]] = defaultdict(list)
@@ -52,11 +58,10 @@ def best_routes(plan: ContactPlan, source: str, at: float, metric: Metric) -> di
         if node not in routes:
             routes[node] = Route.along(node, path, at)
         # Every contact is tried: a later one with a shorter delay may arrive sooner.
-        for contact in outgoing[node]:
-            departure = max(ready, ticks(contact.start))
-            arrival = departure + ticks(contact.delay)
-            if departure < ticks(contact.end) and not _is_matched(
-                labels[contact.destination], arrival, hops + 1
+        for start, end, delay, contact in outgoing.get(node, ()):
+            departure = start if start > ready else ready
+            if departure < end and not _is_matched(
+                labels[contact.destination], arrival := departure + delay, hops + 1
             ):
                 label = (extend(cost, contact), arrival, hops + 1, next(serial))
                 heappush(queue, (*label, contact.destination, (*path, contact)))

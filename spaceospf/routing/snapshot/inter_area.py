@@ -7,7 +7,6 @@ summary. Each hop therefore leads to a better preference, or to a shorter path w
 cannot loop.
 """
 
-import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -20,7 +19,8 @@ from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, SnapshotPolicy
 from spaceospf.routing.snapshot.sequence import Snapshot, SnapshotSequence
-from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Algorithm, Graph, NonTransit, Step, next_hops
+from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Algorithm, Graph, NonTransit, ShortestPaths, Step
+from spaceospf.routing.snapshot.summary_times import SummaryTimes
 
 
 class Source(IntEnum):
@@ -89,22 +89,19 @@ class Path(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A time during which no snapshot and no summary changes.
-
-    `boundary_index` is the number of summary boundaries that come before it.
-    """
+    """A time during which no snapshot and no summary changes."""
 
     start: float
     end: float
     within_s: float
     snapshots: tuple[Snapshot, ...]
-    boundary_index: int
 
 
 FirstHop = tuple[int, int]
 """An area ID, and the router ID of a neighbor in that area."""
 
-_START, _END = itemgetter(0), itemgetter(1)
+_END = itemgetter(1)
+_make = tuple.__new__  # It makes a named tuple in half the time that the class takes.
 
 
 class InterAreaSpf:
@@ -134,22 +131,25 @@ class InterAreaSpf:
         self._snapshots = [Snapshot(0.0, 0.0, (), 0.0)] * len(maps)
         self._trees: list[tuple[Graph, Mapping[int, Step]]] = [((), {})] * len(maps)
         self._summaries: dict[int, list[tuple[int, int, tuple[SummaryInterval, ...]]]] = defaultdict(list)
-        self._change_times: dict[int, set[float]] = defaultdict(set)
         for index, each in enumerate(maps):
             for abr, destination, intervals in each.summaries:
                 self._summaries[destination].append((index, abr, intervals))
-                self._change_times[destination].update(map(_START, intervals), map(_END, intervals))
-        self._boundaries = [-math.inf, *sorted(set[float]().union(*self._change_times.values())), math.inf]
+        self._summary_times = SummaryTimes([summary[1:] for each in maps for summary in each.summaries])
 
     def at(self, time: float) -> Interval:
-        index, snapshots = bisect_right(self._boundaries, time), self._snapshots
-        start, end = self._boundaries[index - 1 : index + 1]
+        (start, end), snapshots = self._summary_times.around(time), self._snapshots
         for number, snapshot in enumerate(snapshots):
             if not snapshot.start <= time < snapshot.end:
                 snapshot = snapshots[number] = self._sequences[number].at(time)
-            start, end = max(start, snapshot.start), min(end, snapshot.end)
-        within_s = min([self._margins.guard_s, *(s.within_s for s in snapshots if s.start == start)])
-        return Interval(start, end, within_s, tuple(snapshots), index)
+            if snapshot.start > start:
+                start = snapshot.start
+            if snapshot.end < end:
+                end = snapshot.end
+        within_s = self._margins.guard_s
+        for snapshot in snapshots:
+            if snapshot.start == start and snapshot.within_s < within_s:
+                within_s = snapshot.within_s
+        return _make(Interval, (start, end, within_s, tuple(snapshots)))
 
     def forget_before(self, time: float) -> None:
         for sequence in self._sequences:
@@ -159,12 +159,10 @@ class InterAreaSpf:
         """Return the destinations whose paths may differ between two intervals, or None if all may differ."""
         if before is None or before.within_s != after.within_s:
             return None
-        if any(old.graph != new.graph for old, new in zip(before.snapshots, after.snapshots, strict=True)):
-            return None
-        passed = self._boundaries[before.boundary_index : after.boundary_index]
-        found = {
-            destination for destination, times in self._change_times.items() if not times.isdisjoint(passed)
-        }
+        for old, new in zip(before.snapshots, after.snapshots, strict=True):
+            if old is not new and old.graph != new.graph:
+                return None
+        found = self._summary_times.changed(before.start, after.start)
         return found.union([member for member, range_id in self._ranges.items() if range_id in found])
 
     def steps(
@@ -202,17 +200,8 @@ class InterAreaSpf:
         for tree, unit, preferences in zip(trees, units, self._preferences, strict=True):
             for destination in tree if only is None else tree.keys() & only:
                 neighbor, hops, metric = tree[destination]
-                paths.append(
-                    Path(
-                        metric // unit,
-                        preferences[0],
-                        metric % unit,
-                        hops,
-                        neighbor,
-                        destination,
-                        destination,
-                    )
-                )
+                path = metric // unit, preferences[0], metric % unit, hops, neighbor, destination, destination
+                paths.append(_make(Path, path))
         for destination in self._summaries if only is None else self._summaries.keys() & only:
             for index, abr, intervals in self._summaries[destination]:
                 position = bisect_right(intervals, time, key=_END)
@@ -223,14 +212,26 @@ class InterAreaSpf:
                 ):
                     _, _, delay_s, hops, penalty, source = intervals[position]
                     own_penalty, delay_us = divmod(step[2], units[index])
-                    onward = (delay_us + round(delay_s * 1e6), step[1] + hops, step[0], destination, abr)
-                    paths.append(Path(own_penalty + penalty, self._preferences[index][source], *onward))
+                    preference, delay_us = self._preferences[index][source], delay_us + round(delay_s * 1e6)
+                    path = (
+                        own_penalty + penalty,
+                        preference,
+                        delay_us,
+                        step[1] + hops,
+                        step[0],
+                        destination,
+                        abr,
+                    )
+                    paths.append(_make(Path, path))
         return paths
 
     def _tree(self, index: int, interval: Interval) -> Mapping[int, Step]:
-        graph, non_transit = interval.snapshots[index].graph, interval.snapshots[index].non_transit
-        if self._trees[index][0] is not graph:
-            self._trees[index] = graph, next_hops(graph, self.router, self.algorithm, self.cache, non_transit)
+        snapshot = interval.snapshots[index]
+        if self._trees[index][0] is not snapshot.graph:
+            if (solver := snapshot.solvers.get(self.algorithm)) is None:
+                solver = ShortestPaths.of(snapshot.graph, self.algorithm, self.cache, snapshot.non_transit)
+                snapshot.solvers[self.algorithm] = solver
+            self._trees[index] = snapshot.graph, solver.next_hops(self.router, self.cache)
         return self._trees[index][1]
 
 

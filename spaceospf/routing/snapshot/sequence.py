@@ -7,7 +7,7 @@ Without that exception, a ground station's only link would be rejected while it 
 
 import math
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby, product, zip_longest
 
 from spaceospf.model.cache import ResultCache
@@ -25,7 +25,7 @@ from spaceospf.routing.snapshot.link_phases import (
 )
 from spaceospf.routing.snapshot.llar import LASTING_S
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, FORESIGHT_S, SamplingIntervals, SnapshotPolicy
-from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Graph, NonTransit
+from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Algorithm, Graph, NonTransit, ShortestPaths
 
 _MAX_PENALTY = 1 << 48  # This keeps sums of metrics within 64 bits.
 _MAX_CACHED_EDGES = 50_000
@@ -44,6 +44,8 @@ class Snapshot:
     within_s: float
     penalty_unit: int = 0
     non_transit: NonTransit = ALL_TRANSIT
+    solvers: dict[Algorithm, ShortestPaths] = field(default_factory=dict, compare=False, repr=False)
+    """Keeps the results of SPF on the graph for as long as the snapshot is in use."""
 
 
 _ComponentPair = tuple[int, int]

@@ -40,6 +40,8 @@ _UNREACHED = 1 << 61
 
 # Routers that share a cache ask about the same graph one after another, so a few results are enough.
 _CACHED_GRAPHS = 4
+_MAX_SINGLE_SOURCES, _ALL_SOURCES_MAX_NODES = 4, 200
+_SMALL_GRAPH_LINKS = 64  # Up to this size, the steps of every source are kept.
 
 
 Step = tuple[int, int, int]
@@ -54,10 +56,83 @@ def next_hops(
     non_transit: NonTransit = ALL_TRANSIT,
 ) -> Mapping[int, Step]:
     """Return the first step from `source` to each other reachable router."""
-    if cache is None:
-        return _next_hops(graph, source, algorithm, ResultCache(), non_transit)
-    # Most LSDB changes do not affect the coming snapshots, so the same graph is often asked for again.
-    return cache.memoized(_next_hops, 8)(graph, source, algorithm, cache, non_transit)
+    return ShortestPaths(graph, algorithm, non_transit).next_hops(source, cache or ResultCache())
+
+
+class ShortestPaths:
+    """The results of SPF on one graph, for every router that asks.
+
+    Most LSDB changes do not affect the coming snapshots, so a router often asks about the same graph again. Once
+    several routers that share a cache have asked, the paths of all routers are calculated at once.
+    """
+
+    __slots__ = ("__weakref__", "_algorithm", "_all", "_graph", "_non_transit", "_steps")
+
+    def __init__(self, graph: Graph, algorithm: Algorithm, non_transit: NonTransit) -> None:
+        self._graph, self._algorithm, self._non_transit = graph, algorithm, non_transit
+        self._steps: dict[int, Mapping[int, Step]] = {}
+        self._all: _AllSources | None = None
+
+    @classmethod
+    def of(
+        cls, graph: Graph, algorithm: Algorithm, cache: ResultCache, non_transit: NonTransit
+    ) -> "ShortestPaths":
+        """Return the results for this graph that are already in use, or else new ones."""
+        in_use = cache.table(cls)
+        found: ShortestPaths | None
+        if (found := in_use.get(key := (graph, algorithm, non_transit))) is None:
+            found = in_use[key] = cls(*key)
+        return found
+
+    def next_hops(self, source: int, cache: ResultCache) -> Mapping[int, Step]:
+        """Return the first step from `source` to each other reachable router, closest first."""
+        if (steps := self._steps.get(source)) is not None:
+            return steps
+        graph = self._graph
+        if len(self._steps) == _MAX_SINGLE_SOURCES and not self._all:
+            if self._algorithm != "pls" and 0 < _router_count(graph) <= _ALL_SOURCES_MAX_NODES:
+                self._all = _AllSources(graph, self._non_transit, cache)
+            else:
+                self._steps.clear()
+        if self._all:
+            steps = self._all.next_hops(source)
+        else:
+            steps = _next_hops(graph, source, self._algorithm, cache, self._non_transit)
+        if not self._all or len(graph) <= _SMALL_GRAPH_LINKS:
+            self._steps[source] = steps
+        return steps
+
+
+class _AllSources:
+    """The result of `_next_hops` for every source, in arrays. It is the fast path for a simulation."""
+
+    def __init__(self, graph: Graph, non_transit: NonTransit, cache: ResultCache) -> None:
+        routers, self._rows, weights, table = cache.memoized(_all_pairs, _CACHED_GRAPHS)(graph, non_transit)
+        self._ids, self._table = np.array(routers, dtype=np.int64), table
+        rows = np.arange(len(routers))
+        sources = rows[:, None]
+        # Of the links that end a shortest path, the longest comes from the router that is closest to the source.
+        to, previous = np.nonzero(weights.T < _UNREACHED)
+        order = np.lexsort((-previous, weights[previous, to], to))
+        to, previous = to[order], previous[order]
+        is_shortest = table[:, previous] + weights[previous, to] == table[:, to]
+        if non_transit:
+            is_shortest &= ~np.isin(self._ids[previous], list(non_transit)) | (previous == sources)
+        best = np.maximum.reduceat(is_shortest * np.arange(to.size), np.searchsorted(to, rows), axis=1)
+        parents = previous[best]
+        first = np.where((parents == sources) | (rows == sources) | (table >= _UNREACHED), rows, parents)
+        for _ in range(len(routers).bit_length()):  # Each round doubles the distance back toward the source.
+            first = first[sources, first]
+        self._first = self._ids[first]
+
+    def next_hops(self, source: int) -> dict[int, Step]:
+        if (row := self._rows.get(source)) is None:
+            return {}
+        distances = self._table[row]
+        order = distances.argsort(kind="stable")[1 : np.count_nonzero(distances < _UNREACHED)]
+        metrics, hops = np.divmod(distances[order], _HOPS)
+        steps = zip(self._first[row][order].tolist(), hops.tolist(), metrics.tolist(), strict=True)
+        return dict(zip(self._ids[order].tolist(), steps, strict=True))
 
 
 def _next_hops(

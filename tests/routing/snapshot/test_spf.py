@@ -6,8 +6,9 @@ from itertools import pairwise, permutations
 from hypothesis import given
 from hypothesis import strategies as st
 
+from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.lfa import alternates
-from spaceospf.routing.snapshot.spf import next_hops
+from spaceospf.routing.snapshot.spf import ShortestPaths, next_hops
 from tests.routing.snapshot.graphs import random_graph
 
 
@@ -24,6 +25,17 @@ def test_both_algorithms_take_the_best_of_all_paths_and_break_ties_alike(seed):
             best[path[-1]] = min(rank, best.get(path[-1], rank))
     expected = {destination: (rank[-1][2], rank[0][1], rank[0][0]) for destination, rank in best.items()}
     assert next_hops(graph, 0, "sdip") == next_hops(graph, 0, "pls") == expected
+
+
+@given(st.integers(0, 10**6))
+def test_the_paths_that_are_calculated_for_all_routers_at_once_are_those_of_dijkstra(seed):
+    rng, cache = random.Random(seed), ResultCache()
+    graph = tuple(edge for edge in random_graph(rng, 14) if rng.random() < 0.5)
+    non_transit = frozenset(rng.sample(range(14), rng.choice((0, 3))))
+    shared = ShortestPaths(graph, "auto", non_transit)
+    for router in range(15):
+        expected = next_hops(graph, router, "pls", non_transit=non_transit)
+        assert list(shared.next_hops(router, cache).items()) == list(expected.items())
 
 
 @given(st.integers(0, 10**6))
