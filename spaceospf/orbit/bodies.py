@@ -50,12 +50,18 @@ class Body:
         if self is EARTH:
             return earth.teme_to_icrf(times, vectors)
         ascension, declination, _ = self._angles(times)
-        node = np.array([-np.sin(ascension), np.cos(ascension), 0 * ascension]).T
-        flat = np.cos(declination)
-        pole = np.array([flat * np.cos(ascension), flat * np.sin(ascension), np.sin(declination)]).T
-        rotated: Array = (
-            vectors[:, :1] * node + vectors[:, 1:2] * np.cross(pole, node) + vectors[:, 2:] * pole
+        sine, cosine, flat, up = (
+            np.sin(ascension),
+            np.cos(ascension),
+            np.cos(declination),
+            np.sin(declination),
         )
+        # The x axis points to the node, (-sine, cosine, 0), and the z axis to the pole, (pole_x, pole_y, up).
+        (x, y, z), pole_x, pole_y = vectors.T, flat * cosine, flat * sine
+        rotated = np.empty(vectors.shape)
+        rotated[:, 0] = z * pole_x - (x * sine + y * (up * cosine))
+        rotated[:, 1] = x * cosine - y * (up * sine) + z * pole_y
+        rotated[:, 2] = y * (pole_x * cosine + pole_y * sine) + z * up
         return rotated
 
     def _angles(self, times: Array) -> Array:

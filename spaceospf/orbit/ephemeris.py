@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spaceospf.model.time import Instant
-from spaceospf.orbit.bodies import Body
+from spaceospf.orbit.bodies import BODIES, Body
 from spaceospf.orbit.cubic import hermite
 from spaceospf.orbit.earth import DAY_S, Array, timescale
 
@@ -25,14 +25,30 @@ def body_positions(body: Body, times: Array) -> Array:
 
     Positions after the end of the ephemeris are NaN.
     """
-    known = times < LAST_INSTANT
-    knots, fractions = np.divmod(np.where(known, times, LAST_INSTANT) / _KNOT_S, 1)
-    first, last = (int(knot) // _KNOTS_PER_BLOCK for knot in (knots.min(), knots.max() + 1))
-    states = np.concatenate([_block(body.naif_id, number) for number in range(first, last + 1)])
-    index = knots.astype(np.int64) - first * _KNOTS_PER_BLOCK
-    positions = hermite(states[index], states[index + 1], fractions, _KNOT_S)
-    positions[~known] = np.nan
-    return positions
+    if not (latest := times.max()) < LAST_INSTANT:
+        known = times < LAST_INSTANT
+        positions = body_positions(body, np.where(known, times, LAST_INSTANT - 1))
+        positions[~known] = np.nan
+        return positions
+    knots = np.floor(scaled := times / _KNOT_S)
+    first, last = int(knots.min()), int(latest / _KNOT_S) + 1
+    states, index = _states(body.naif_id, first, last), knots.astype(np.int64) - first
+    # numpy is several times faster when each coordinate is contiguous.
+    before, after = states.take(index, axis=1).T, states.take(index + 1, axis=1).T
+    return np.ascontiguousarray(hermite(before, after, scaled - knots, _KNOT_S))
+
+
+@lru_cache(maxsize=256)
+def all_body_positions(time: float) -> Array:
+    """Return the position of each of `BODIES` at one time."""
+    return np.concatenate([body_positions(body, np.array([time])) for body in BODIES.values()])
+
+
+def _states(naif_id: int, first: int, last: int) -> Array:
+    """Return the states from the knot `first` to the knot `last`, one in each column."""
+    blocks = [_block(naif_id, n) for n in range(first // _KNOTS_PER_BLOCK, last // _KNOTS_PER_BLOCK + 1)]
+    states = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    return states[first % _KNOTS_PER_BLOCK :][: last - first + 1].T
 
 
 @lru_cache(maxsize=1024)
