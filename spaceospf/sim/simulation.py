@@ -15,6 +15,7 @@ from spaceospf.node.show import views
 from spaceospf.scenario.convergence import Convergence
 from spaceospf.scenario.model import RouterSpec, Scenario
 from spaceospf.scenario.names import format_names
+from spaceospf.scenario.reach import within_reach
 from spaceospf.scenario.report import SINCE_CONVERGENCE, Probes, query_report, report
 from spaceospf.scenario.slow_links import warn_of_slow_links
 from spaceospf.scenario.traffic import BundleStream
@@ -39,14 +40,13 @@ def without_colonies(scenario: Scenario) -> Scenario:
 
 
 class _LazyStatus(dict[str, Any]):
-    """The fields of `views.status`, each computed on first use. Most convergence checks fail on the first field."""
+    """The fields of `views.status`, each computed when it is read. Most convergence checks fail on the first."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
 
     def __missing__(self, name: str) -> Any:
-        self[name] = views.STATUS[name](self._node)
-        return self[name]
+        return views.STATUS[name](self._node)
 
 
 class Simulation:
@@ -71,7 +71,9 @@ class Simulation:
     ) -> None:
         if scenario.dtn and scenario.dtn.protocol == "tcp":  # TCP needs a kernel, so LTP takes its place.
             scenario = replace(scenario, dtn=structs.replace(scenario.dtn, protocol="ltp"))
-        self.scenario = scenario = for_contact_source(without_colonies(scenario), contacts)
+        self.scenario = scenario = for_contact_source(
+            within_reach(without_colonies(scenario), seed), contacts
+        )
         self.contacts = contacts
         self.converged_at: float | None = None
         self.shortfalls = ["the run ended before the routers had started"]
