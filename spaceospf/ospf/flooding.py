@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import islice, repeat
 
 from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
@@ -38,6 +38,8 @@ _QUIET_S = 0.1
 _BURST_LSAS, _SLOW_LINK_BURST_LSAS = 64, 2
 _ACK_DELAY_S = 0.05
 _COMPARISON_S = 10.0
+
+_new = tuple.__new__  # This is twice as fast as the constructor of a named tuple.
 
 
 # Receiving
@@ -118,7 +120,7 @@ def _receive_space_lsas(
     if installed:
         database.aging_timer.start_by(database.next_expiry)
         _flood(ospf, database, installed, neighbor)
-        events += [LsaReceived(neighbor, database, entry) for entry in installed.values()]
+        events += [_new(LsaReceived, (neighbor, database, entry)) for entry in installed.values()]
     return events, others
 
 
@@ -129,6 +131,8 @@ def receive_ack(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateAck) -
         sent = unacknowledged.get(header[1:4])  # type: ignore[arg-type]  # A plain tuple is faster to make.
         if sent and (header == sent[0].lsa.header or compare(header, sent[0].header(now)) == 0):
             del unacknowledged[sent[0].key]
+    if not unacknowledged:
+        unacknowledged.clear()  # This frees the table, which a burst has made large.
 
 
 def _accept_newer(
@@ -242,8 +246,9 @@ def _flood(ospf: InstanceState, database: Lsdb, entries: Entries, sender: Neighb
 def _needed_by(neighbor: Neighbor, entries: Entries) -> Entries:
     """Forget the older instances (RFC 2328 13, step 5c), and leave out what the neighbor has described (13.3)."""
     lists, exchange = neighbor.flooding, neighbor.exchange
-    if lists.unsent or lists.unacknowledged:
-        for key in entries:
+    keys = entries.keys()
+    if not (keys.isdisjoint(lists.unsent.keys()) and keys.isdisjoint(lists.unacknowledged.keys())):
+        for key in keys:
             lists.unsent.pop(key, None)
             lists.unacknowledged.pop(key, None)
     if not exchange.requests:
@@ -293,13 +298,13 @@ def send_queued(ospf: InstanceState, neighbor: Neighbor) -> None:
         # The LSAs wait here, where a newer instance can replace them and no retransmission timer runs.
         lists.update_timer.start(free_at)
         return
-    burst = list(
-        islice(lists.unsent.items(), _SLOW_LINK_BURST_LSAS if transmit.is_paced(neighbor) else _BURST_LSAS)
-    )
-    for key, entry in burst:
-        del lists.unsent[key]
-        lists.unacknowledged[key] = (entry, now)
-    send_updates(ospf, neighbor, [entry for _, entry in burst])
+    burst, limit = lists.unsent, _SLOW_LINK_BURST_LSAS if transmit.is_paced(neighbor) else _BURST_LSAS
+    if len(burst) <= limit:
+        lists.unsent = {}
+    else:
+        burst = {key: burst.pop(key) for key in list(islice(burst, limit))}
+    lists.unacknowledged.update(zip(burst, zip(burst.values(), repeat(now)), strict=True))
+    send_updates(ospf, neighbor, burst.values())
     if burst:
         lists.last_sent = now
         lists.retransmit_timer.start_by(now + neighbor.retransmit_s)

@@ -11,6 +11,8 @@ from spaceospf.model.errors import Malformed
 _TLV = struct.Struct("!HH")
 _PREFIX = struct.Struct("!BBH")
 
+_LOW_5760_BITS, _LOW_2880_BITS, _LOW_1440_BITS = ((1 << bits) - 1 for bits in (5760, 2880, 1440))
+
 PREFIX_NO_UNICAST = 0x01
 PREFIX_LOCAL_ADDRESS = 0x02
 
@@ -41,9 +43,16 @@ def internet_checksum(data: bytes) -> int:
     """Return the checksum of RFC 1071.
 
     2**16 is 1 modulo 65535, so the sum of the 16-bit words equals the whole data, read as one integer, modulo
-    65535.
+    65535. Adding the halves of a long packet first leaves less to divide.
     """
-    return -int.from_bytes(data + b"\0" * (len(data) % 2)) % 0xFFFF
+    if (size := len(data)) % 2:
+        data += b"\0"
+    total = int.from_bytes(data)
+    if size > 512:
+        total = (total >> 5760) + (total & _LOW_5760_BITS)
+        total = (total >> 2880) + (total & _LOW_2880_BITS)
+        total = (total >> 1440) + (total & _LOW_1440_BITS)
+    return -total % 0xFFFF
 
 
 def fletcher_sums(data: bytes) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import ClassVar, Self, get_args
 
 from spaceospf.model.errors import Malformed
@@ -193,10 +194,11 @@ Body = (
     | FloodingReply
 )
 
+_OPTIONS_OFFSETS = {Hello.TYPE: HEADER.size + 5, DatabaseDescription.TYPE: HEADER.size + 1}
 _BODIES: dict[int, type[Body]] = {body.TYPE: body for body in get_args(Body)}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # A frozen one takes five times as long to make.
 class Packet:
     """An OSPFv3 packet. `lls` holds the TLVs of a Hello's link-local signaling block (RFC 5613), if it has one."""
 
@@ -244,9 +246,7 @@ class Packet:
 
 def options_of(data: bytes) -> int:
     """Return the Options field of an encoded Hello or Database Description, or zero for any other packet."""
-    offset = {Hello.TYPE: HEADER.size + 5, DatabaseDescription.TYPE: HEADER.size + 1}.get(
-        unpack(HEADER, data)[1]
-    )
+    offset = _OPTIONS_OFFSETS.get(unpack(HEADER, data)[1])
     return int.from_bytes(data[offset : offset + 3]) if offset else 0
 
 
@@ -265,8 +265,14 @@ def end_of_lls(data: bytes) -> int:
 def _checksum(data: bytes, source: str | None, destination: str) -> int:
     if source is None:
         return 0
-    pseudo_header = pack_address(source) + pack_address(destination) + struct.pack("!II", len(data), PROTOCOL)
-    return internet_checksum(pseudo_header + data)
+    # The sum does not depend on the order of the words, so the pseudo-header is added as numbers.
+    size = len(data)
+    return (internet_checksum(data) - _address_sum(source, destination) - size - PROTOCOL) % 0xFFFF
+
+
+@lru_cache(maxsize=65536)
+def _address_sum(source: str, destination: str) -> int:
+    return int.from_bytes(pack_address(source) + pack_address(destination)) % 0xFFFF
 
 
 def _lls_tlvs(block: bytes, verify_checksum: bool) -> bytes:
