@@ -127,7 +127,7 @@ def report(
     flight_s = max((float(np.nanmax(np.append(p.delays, 0.0))) for p in packets), default=0.0)
     history = channel_model.history(scenario.start, scenario.end + flight_s + 1)
     first = math.inf if converged_at is None else converged_at
-    delays = [np.frombuffer(each) for each in modeled_delays or [each.delays for each in probes]]
+    delays = [np.frombuffer(each) for each in modeled_delays or [bytes(each.delays) for each in probes]]
     packets_of = {
         index: (flow, np.array(probes[index].times), delays[index])
         for index, flow in enumerate(scenario.flows)

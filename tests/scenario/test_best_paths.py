@@ -15,7 +15,7 @@ import pytest
 from spaceospf.orbit.earth import LIGHT_KM_S
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.load import load_scenario
-from spaceospf.scenario.paths import search
+from spaceospf.scenario.paths import search, stretch
 from spaceospf.scenario.paths.stretch import best_delays
 from spaceospf.scenario.paths.trace import trace
 from spaceospf.scenario.plan import contact_plan
@@ -127,6 +127,13 @@ def test_the_best_delay_of_every_probe_is_that_of_a_search_at_its_instant(damage
     found = best_delays(channel.links, channel.history(damaged.start, damaged.end + 1), flows)
     for ours, theirs in zip(found, expected, strict=True):
         assert ours == pytest.approx(theirs, abs=1e-6, nan_ok=True)
+
+
+def test_halving_finds_the_changes_of_other_links_where_they_are_too_many_to_follow(
+    damaged, finished, monkeypatch
+):
+    monkeypatch.setattr(stretch, "_MAX_CHANGES_PER_S", -1)
+    test_the_best_delay_of_every_probe_is_that_of_a_search_at_its_instant(damaged, finished, None)
 
 
 def test_the_report_gives_the_mean_and_the_greatest_stretch(finished):

@@ -42,6 +42,8 @@ def named(folder, *names):
         "s-0-0 s-0-1\ns-1-1\ts-0-1",
         "# links\r\n0,1\r\n\r\n1 , s-1-1  # across\r\n1,0\r\n",
         'from;to\n"s-0-0";"s-0-1"\n;\n1.0;6.0;\n',
+        "Our links\n\nkind,source,destination\nlaser,0,1\nlaser,1,s-1-1\n",
+        "from to\n0E+00 1E+00\n1 6\n",
         "| sat1 | sat2 |\n|---|---|\n| 0 | 1 |\n| 1 | 6 |\n",
         "0.000000000000000000e+00 1.000000000000000000e+00\n1.0e+00 6.0e+00\n",
     ],
@@ -61,6 +63,9 @@ def test_a_file_replaces_the_grid(tmp_path, text, caplog):
         ("3 s-0-3\n", 'line 1: both ends are "s-0-3"'),
         ("0 1\n4\n", 'line 2: "4" is not two satellites'),
         ("0 1 2\n", 'line 1: "0 1 2" is not two satellites'),
+        ("#N/A,1\n", 'line 1: the constellation has no satellite "#N/A"'),
+        ("0 1.5e+00\n", "line 1: there is no satellite at position 1.5e"),
+        ("from,to\n0,\n", "line 2: lacks a satellite"),
         ("# nothing\n", "has no links"),
     ],
 )

@@ -63,7 +63,7 @@ def _dijkstra(
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
-    graph, before = None, None
+    graph, before = None, is_up[0]
     for up, row in zip(is_up, costs, strict=True):
         if graph is None or not np.array_equal(up, before):
             starts = np.append(0, np.cumsum(np.bincount(senders[up], minlength=size))).astype(np.int32)

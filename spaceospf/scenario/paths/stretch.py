@@ -4,6 +4,9 @@ A search for every probe would cost more than the run, and is not needed. The de
 `_STEP_S` seconds and are linear in between. Those instants and the link changes cut the run into periods. Within a
 period the delay of every path is linear in time, so a path that is the best for the first probe and for the last is
 the best for all of them. If the two differ, the period is halved.
+
+Where links change very often, only those of a flow's own two ends cut the run. Halving finds the other changes that
+matter, unless a better path both appears and vanishes within one period.
 """
 
 from collections.abc import Sequence
@@ -22,6 +25,8 @@ _STEP_S = 5.0
 
 _POSITIONS_PER_BATCH = 100_000
 _MIN_STEPS_PER_BATCH, _MAX_STEPS_PER_BATCH = 20, 360
+_MAX_DELAYS = 2_000_000
+_MAX_CHANGES_PER_S, _FEW_CHANGES = 0.5, 20
 _TIE_S = 1e-10
 
 
@@ -82,26 +87,38 @@ def _by_halving(flow: Flow, times: Array, hops: Hops, knots: Array, delays: Arra
     best, path_numbers = np.full(times.size, np.nan), np.full(times.size, -1)
     known_paths: dict[tuple[int, ...], int] = {}
 
-    def search(probes: Index) -> None:
-        steps = knots.searchsorted(times[probes], "right") - 1
-        now = slopes[steps]
-        now *= (times[probes] - knots[steps])[:, None]
-        now += delays[steps]
-        paths = best_paths(hops, times[probes], now, flow.source.number, flow.destination.number)
-        best[probes] = [path.delay_s for path in paths]
-        path_numbers[probes] = [known_paths.setdefault(path.routers, len(known_paths)) for path in paths]
+    def search(wanted: Index) -> None:
+        for probes in np.array_split(
+            wanted, min(wanted.size, 1 + wanted.size * hops.rows.size // _MAX_DELAYS)
+        ):
+            steps = knots.searchsorted(times[probes], "right") - 1
+            now = slopes[steps]
+            now *= (times[probes] - knots[steps])[:, None]
+            now += delays[steps]
+            paths = best_paths(hops, times[probes], now, flow.source.number, flow.destination.number)
+            best[probes] = [path.delay_s for path in paths]
+            path_numbers[probes] = [known_paths.setdefault(path.routers, len(known_paths)) for path in paths]
 
-    cuts = np.unique(np.concatenate([knots, hops.rows["up"], hops.rows["down"]]))
-    firsts = np.flatnonzero(np.diff(cuts.searchsorted(times, "right"), prepend=-1))
+    firsts = np.flatnonzero(np.diff(_cuts(flow, hops, knots).searchsorted(times, "right"), prepend=-1))
     lasts = np.append(firsts[1:], times.size) - 1
     search(np.union1d(firsts, lasts))
     while (differ := (lasts - firsts > 1) & (path_numbers[firsts] != path_numbers[lasts])).any():
         firsts, lasts = firsts[differ], lasts[differ]
         search(middles := (firsts + lasts) // 2)
-        # The least of linear functions is concave. If its middle is on the chord, the paths only tie.
+        # If the middle is on the line between the two ends, the paths only tie.
         weights = (times[middles] - times[firsts]) / np.maximum(times[lasts] - times[firsts], 1e-9)
-        bent = best[middles] - (best[firsts] + weights * (best[lasts] - best[firsts])) > _TIE_S
-        firsts, lasts = np.append(firsts[bent], middles[bent]), np.append(middles[bent], lasts[bent])
+        ties = np.abs(best[middles] - best[firsts] - weights * (best[lasts] - best[firsts])) < _TIE_S
+        firsts, lasts = np.append(firsts[~ties], middles[~ties]), np.append(middles[~ties], lasts[~ties])
     searched = path_numbers >= 0
     best[~searched] = np.interp(times[~searched], times[searched], best[searched])
     return best
+
+
+def _cuts(flow: Flow, hops: Hops, knots: Array) -> Array:
+    """Return the instants at which a new period starts."""
+    edges = np.array([hops.rows["up"], hops.rows["down"]])
+    is_own = (hops.rows["sender"] == flow.source.number) | (hops.rows["receiver"] == flow.destination.number)
+    others = np.unique(edges[:, ~is_own])
+    others = others[(knots[0] < others) & (others < knots[-1])]
+    is_busy = others.size > _MAX_CHANGES_PER_S * (knots[-1] - knots[0]) + _FEW_CHANGES
+    return np.unique(np.concatenate([knots, edges[:, is_own].ravel(), others[:0] if is_busy else others]))

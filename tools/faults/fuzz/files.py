@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from spaceospf.formats.crosslinks import read_crosslinks
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.ephemerides import read_ephemeris
 from spaceospf.formats.plans import parse_plan
@@ -141,6 +142,8 @@ area = "1:3"
 key = [{ id = 1, secret_file = "secret" }]
 neighbor = [{ router_id = "0.0.0.2", trajectory = { oem = "oem.kvn" } }]
 """,
+    "crosslinks.txt": "0 1\nSondé 2\n",
+    "crosslinks.csv": "from,to\nSondé,relay 1\n1,2\n",
     "secret": "not a real one\n",
 }
 """A valid file of each kind. The scenario and the router configuration refer to some of the other files."""
@@ -157,6 +160,7 @@ def _read_states(path: Path) -> object:
 READERS: dict[str, Callable[[Path], object]] = {
     "elements": read_elements,
     "oem": _read_states,
+    "crosslinks": lambda path: read_crosslinks(path, ["Sondé", "relay 1", "relay 2"]),
     "plan": _read_plan,
     "sites": read_sites,
     "scenario": load_scenario,
