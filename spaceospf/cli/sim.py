@@ -61,7 +61,8 @@ def sim(
     from spaceospf.web.document import check_writable, write_page
 
     # The LSDBs hold many long-lived objects, so frequent garbage collection costs time and frees nothing.
-    gc.set_threshold(50_000, 20, 100)
+    # With these thresholds, the collector scans an object at most twice even in the largest networks.
+    gc.set_threshold(1_000_000, 30, 100)
     scenario = scenario_from(source, length, loss, no_prediction, skew)
     if contacts != "static":
         scenario.check_routable()
@@ -83,7 +84,8 @@ def sim(
         )
         reported = time.monotonic()
         for step in range(1, 1000):
-            simulation.run_until(scenario.start + scenario.duration_s * step / 1000)
+            # The first steps are short, because the start of a large network is the slowest part.
+            simulation.run_until(scenario.start + scenario.duration_s * (step / 1000) ** 2)
             if time.monotonic() > reported + _PROGRESS_S:
                 reported = time.monotonic()
                 note(
