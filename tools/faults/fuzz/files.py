@@ -142,7 +142,7 @@ area = "1:3"
 key = [{ id = 1, secret_file = "secret" }]
 neighbor = [{ router_id = "0.0.0.2", trajectory = { oem = "oem.kvn" } }]
 """,
-    "crosslinks.txt": "0 1\nSondé 2\n",
+    "crosslinks.isls": "0 1\nSondé 2\n",
     "crosslinks.csv": "from,to\nSondé,relay 1\n1,2\n",
     "secret": "not a real one\n",
 }
