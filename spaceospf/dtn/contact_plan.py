@@ -272,6 +272,9 @@ class ContactPlanManager:
         self._overridden_until = math.inf
         for pair, contacts in flooded.links.items():
             config = self._configs.get(pair[1]) if pair[0] == us else None
+            if config is None and pair not in self._static:
+                links[pair] = contacts
+                continue
             horizon = max((contact.end for contact in contacts), default=now)
             if config and config.protocol == "tcp" and config.address:
                 # The peer's own address may work without the flooded link, and TCP finds out whether it does.

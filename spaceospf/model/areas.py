@@ -1,6 +1,9 @@
 """The tree of celestial areas (Space OSPF II.A). An area's ancestors are the prefixes of its ID."""
 
+from functools import lru_cache
 
+
+@lru_cache(maxsize=1024)
 def levels(area: int) -> tuple[int, ...]:
     """Return the path of an area in the tree. For example, 1.3.2.0 gives (1, 3, 2)."""
     return tuple(area.to_bytes(4).rstrip(b"\0"))
@@ -20,6 +23,7 @@ def label(area: int) -> str:
     )
 
 
+@lru_cache(maxsize=4096)
 def is_below(area: int, other: int) -> bool:
     """Return True if `area` is a descendant of `other`."""
     return area != other and levels(area)[: len(levels(other))] == levels(other)

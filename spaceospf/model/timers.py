@@ -52,19 +52,18 @@ class Timers:
         if self.ready_tasks:
             self.ready_tasks.popleft().step()
 
-    def only_due(self, now: float) -> "Timer | None":
-        """Return a timer only if `run` would run that one, and nothing else."""
+    def first_due(self, now: float) -> "Timer | None":
+        """Return the timer that `run` would run first, if there is one."""
         queue = self._queue
-        if self.ready_tasks or not queue:
-            return None
-        for entry in queue[1:3]:  # The second earliest entry of a heap is one of these.
-            if entry[0] <= now:
-                return None
-        when, _, timer = queue[0]
-        return timer if when == timer.when <= now else None
+        while queue and queue[0][0] <= now:
+            when, _, timer = queue[0]
+            if when == timer.when:
+                return timer
+            heappop(queue)
+        return None
 
     def restart_first(self, when: float) -> None:
-        """Start the timer that `only_due` returned again, in place of running it."""
+        """Start the timer that `first_due` returned again, in place of running it."""
         timer = self._queue[0][2]
         timer.when = when
         self._serial += 1

@@ -10,8 +10,9 @@ from spaceospf.model.timer_values import TimerValues
 from spaceospf.model.timers import Timer
 from spaceospf.ospf import hello
 from spaceospf.ospf.config import InterfaceConfig
-from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.instance import Datagram, InstanceState
 from spaceospf.ospf.state.interfaces import HelloSender, Neighbor
+from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
 
 Repeat = tuple[float, Any, Neighbor, Any]
 """The arrival time of a repeated Hello and its sender. The other two fields are the driver's."""
@@ -24,12 +25,12 @@ class HelloRepeater:
     such a Hello at any time before its next call.
     """
 
-    __slots__ = ("_counters", "_intervals", "_senders", "_spread", "_timers", "known")
+    __slots__ = ("_counters", "_intervals", "_ospf", "_senders", "_timers", "known")
 
     def __init__(self, ospf: InstanceState) -> None:
-        self._timers, self._counters, self._spread = ospf.timers, ospf.log.counters, ospf.spread
+        self._timers, self._counters, self._ospf = ospf.timers, ospf.log.counters, ospf
         self.known: Mapping[Any, Neighbor] = ospf.hello_cache
-        self._senders: dict[Timer | None, HelloSender] = {
+        self._senders: dict[Timer, HelloSender] = {
             each.hello.hello_timer: each.hello for each in ospf.interfaces
         }
         self._intervals: dict[HelloSender, tuple[InterfaceConfig, TimerValues, float]] = {}
@@ -41,30 +42,44 @@ class HelloRepeater:
         self._timers.now = now
         self._counters["packets_received"] += len(repeats)
 
-    def send(self, now: float) -> bytes | None:
-        """Run the timers if they would only multicast the last Hello again, and return that Hello.
+    def send(self, now: float) -> list[tuple[str, str, bytes]]:
+        """Run the timers if they only multicast the last Hello of some interfaces again, and return those datagrams.
 
-        Otherwise return None, and change nothing.
+        The node then has no other output. If the list is empty, the driver must run the timers as usual.
         """
-        timers = self._timers
-        sender = self._senders.get(timers.only_due(now))
-        if not (sender and sender.last_sent < now < sender.reuse_until and (data := sender.encoded)):
-            return None
-        interface, cached = sender.interface, self._intervals.get(sender)
-        if not (cached and cached[0] is interface.config and cached[1] is timers.values):
-            cached = self._intervals[sender] = interface.config, timers.values, _fixed_interval_s(sender)
-        if not (hello_s := cached[2]) or interface.address is None or interface.is_standby:
-            return None
-        for neighbor in sender.awake.values():
-            if now - neighbor.last_received >= hello_s:
-                return None
-        timers.now = sender.last_sent = now
-        timers.restart_first(hello.next_slot(now, hello_s, self._spread))
-        counters = self._counters
-        counters["packets_sent"] += 1
-        counters["bytes_sent"] += len(data)
-        counters["hello_bytes_sent"] += len(data)
-        return data
+        timers, counters, sent = self._timers, self._counters, []
+        while (timer := timers.first_due(now)) and (sender := self._senders.get(timer)):
+            if not (sender.last_sent < now < sender.reuse_until and (data := sender.encoded)):
+                break
+            interface, cached = sender.interface, self._intervals.get(sender)
+            if not (cached and cached[0] is interface.config and cached[1] is timers.values):
+                cached = self._intervals[sender] = interface.config, timers.values, _fixed_interval_s(sender)
+            hello_s = cached[2]
+            if (
+                not hello_s
+                or interface.address is None
+                or interface.is_standby
+                or _is_late(sender, now, hello_s)
+            ):
+                break
+            timers.now = sender.last_sent = now
+            timers.restart_first(hello.next_slot(now, hello_s, self._ospf.spread))
+            counters["packets_sent"] += 1
+            counters["bytes_sent"] += len(data)
+            counters["hello_bytes_sent"] += len(data)
+            sent.append((interface.name, ALL_SPF_ROUTERS, data))
+        if timer or timers.ready_tasks:
+            self._ospf.outbox += map(Datagram._make, sent)
+            return []
+        return sent
+
+
+def _is_late(sender: HelloSender, now: float, hello_s: float) -> bool:
+    """Whether a neighbor's Hello is overdue, so that ours must be followed by the inactivity check."""
+    for neighbor in sender.awake.values():  # noqa: SIM110
+        if now - neighbor.last_received >= hello_s:
+            return True
+    return False
 
 
 def _fixed_interval_s(sender: HelloSender) -> float:

@@ -140,7 +140,12 @@ class SimNetwork:
         """Give a node the repeated Hellos that have arrived."""
         repeats, events = sim_node.repeats, self.events
         repeats.sort()
-        if (count := bisect(repeats, (events.now, events.running))) and sim_node.node:
+        if not (repeats and sim_node.node):
+            return
+        if repeats[-1][0] < events.now:
+            sim_node.node.hellos.receive(repeats, sim_node.offset_s)
+            repeats.clear()
+        elif count := bisect(repeats, (events.now, events.running)):
             sim_node.node.hellos.receive(repeats[:count], sim_node.offset_s)
             del repeats[:count]
 
@@ -225,8 +230,9 @@ class SimNetwork:
             now = wake_at
         if sim_node.repeats:
             self._deliver_repeats(sim_node)
-        if self.fast_paths and (hello := node.hellos.send(now)):
-            self._send_ospf(sim_node, ALL_SPF_ROUTERS, hello)
+        if self.fast_paths and (hellos := node.hellos.send(now)):
+            for _, destination, data in hellos:
+                self._send_ospf(sim_node, destination, data)
             self._schedule_timer(sim_node, node.next_timer())
             return
         if sim_node.repeats:

@@ -65,9 +65,18 @@ def observe(network, pcap, fast_paths, loss):
     return report, seen, [probes.delays.tobytes() for probes in simulation.probes], captured
 
 
-@pytest.mark.parametrize(("timers", "loss"), [("", 0), ("", 0.05), ("[timers]\nidle_interval = 5\n", 0)])
-def test_the_report_logs_counters_and_capture_are_those_of_the_plain_paths(tmp_path, timers, loss):
-    network = scenario(tmp_path, SHELL + timers)
+@pytest.mark.parametrize(
+    ("text", "loss"),
+    [
+        (SHELL, 0),
+        (SHELL, 0.05),
+        (SHELL + "[timers]\nidle_interval = 5\n", 0),
+        (SHELL.replace("polar_cutoff_deg = 70", "planes_per_area = 1"), 0),
+    ],
+    ids=["one area", "loss", "adaptive Hellos", "border routers"],
+)
+def test_the_report_logs_counters_and_capture_are_those_of_the_plain_paths(tmp_path, text, loss):
+    network = scenario(tmp_path, text)
     fast, plain = (observe(network, tmp_path / str(each), each, loss) for each in (True, False))
     assert all(flow["delivered"] for flow in plain[0]["flows"]) and plain[0]["flows"][1]["lost"]
     for ours, expected in zip(fast, plain, strict=True):

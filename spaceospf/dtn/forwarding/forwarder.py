@@ -157,7 +157,9 @@ class Forwarder:
         """Rebuild the plan and the set of egress queues, and route again the fragments that may be affected."""
         self._is_active = True
         before, plan_state = self._plan.current, self._plan.refresh()
-        change = self.selector.route_table.update(plan_state.links, plan_state.passageways, self._timers.now)
+        change = self.selector.route_table.update(
+            plan_state.links, plan_state.passageways, self._timers.now, bool(self.table.bundles)
+        )
         self._refresh_timer.start(self._plan.valid_until)
         if before.links and (change.removed or change.soonest):
             self.selector.plan_changed_at = self._timers.now

@@ -1,6 +1,7 @@
 """Decides which destinations an ABR advertises into each area, and collects what their summaries depend on."""
 
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import NamedTuple
 
 from spaceospf.model.areas import is_below
@@ -13,6 +14,8 @@ from spaceospf.ospf.wire.lsa_area import MembershipLsa, SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.routing.snapshot.inter_area import AreaMap, Preference, Source, SummaryInterval
 from spaceospf.routing.snapshot.summaries import advertised_as
+
+_SOURCE = attrgetter("source")
 
 
 class Inputs(NamedTuple):
@@ -56,6 +59,8 @@ class Inputs(NamedTuple):
                 )
                 if added != removed:
                     return all_destinations
+            if ours.summaries == theirs.summaries:
+                continue
             new, before = (
                 {summary[:2]: summary.intervals for summary in each.summaries} for each in (ours, theirs)
             )
@@ -154,7 +159,7 @@ def _source_maps(topology: Topology, target_area: int, wanted: dict[Source, set[
             for source in Source
             if advertised_as(Preference.of(source, area.id), target_area) in wanted
         }
-        kept = (s for s in area_map.summaries if any(interval.source in allowed for interval in s.intervals))
+        kept = (s for s in area_map.summaries if not allowed.isdisjoint(map(_SOURCE, s.intervals)))
         maps.append(area_map._replace(summaries=tuple(kept)))
     return maps
 

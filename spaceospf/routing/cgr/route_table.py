@@ -77,8 +77,11 @@ class RouteTable:
         self._failed_searches: set[Hashable] = set()
         self._failed_at = (-math.inf, 0)
 
-    def update(self, links: Links, passageways: Passageways, now: float) -> Change:
-        """Apply a new plan. A route is dropped only if it uses a removed contact, or a new contact may beat it."""
+    def update(self, links: Links, passageways: Passageways, now: float, has_bundles: bool = True) -> Change:
+        """Apply a new plan. A route is dropped only if it uses a removed contact, or a new contact may beat it.
+
+        Unless the node `has_bundles`, `soonest` may be left empty if contacts were removed.
+        """
         self._failed_searches.clear()
         removed: set[Contact] = set()
         added: list[Contact] = []
@@ -95,7 +98,11 @@ class RouteTable:
                 self._update_passageways(sum(before, ()), sum(after, ()), removed, added)
         self._links, self._passageways = links, passageways
 
-        change = Change(removed, self._earliest_arrivals_through(added, now) if added else {})
+        routes = (route for route_list in self._lists.values() for route in route_list.routes)
+        needs_search = added and (
+            has_bundles or not removed or any(removed.isdisjoint(r.hops) for r in routes)
+        )
+        change = Change(removed, self._earliest_arrivals_through(added, now) if needs_search else {})
         if removed or added:
             self._record_contact_times(added)
             for route_list in self._lists.values():

@@ -11,6 +11,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -42,10 +43,11 @@ class Preference(NamedTuple):
     order: int
     area: int
 
-    @classmethod
-    def of(cls, source: Source, area: int) -> "Preference":
+    @staticmethod
+    @lru_cache(maxsize=1024)
+    def of(source: Source, area: int) -> "Preference":
         depth = len(levels(area))
-        return cls(source, depth if source is Source.OUTSIDE else -depth, area)
+        return Preference(source, depth if source is Source.OUTSIDE else -depth, area)
 
 
 class SummaryInterval(NamedTuple):
