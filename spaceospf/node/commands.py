@@ -8,6 +8,7 @@ from spaceospf.node.node import Node
 from spaceospf.node.trajectory_source import coverage_warning
 from spaceospf.orbit.trajectory import States
 from spaceospf.ospf.config import TrajectoryConfig
+from spaceospf.ospf.space import dormant
 from spaceospf.ospf.state.interfaces import ScheduledLink
 
 MAX_OUTAGES = 16
@@ -69,6 +70,11 @@ def plan_outage(node: Node, now: float, table: object) -> str:
 
 
 def _selected_links(node: Node, outage: Outage) -> list[ScheduledLink]:
+    for interface in node.ospf.interfaces:
+        for router, config in list(interface.dormant.items()):
+            is_named = outage.neighbor in (None, config.name or node.ospf.name_of(router), dotted(router))
+            if is_named and outage.interface in (None, interface.name):
+                dormant.activate(node.ospf, interface, router)
     links = node.ospf.links()
     if outage.interface is not None:
         names = {link.neighbor.interface.name for link in links}

@@ -21,7 +21,7 @@ from spaceospf.model.errors import InputError
 from spaceospf.model.ids import split_endpoint
 from spaceospf.model.schedule import Schedule, window_after
 from spaceospf.model.weak_cache import weak_cache
-from spaceospf.node.rib.topology import Topology, link_schedules
+from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.fsm import TWO_WAY
 from spaceospf.ospf.state.interfaces import LinkStatus, ScheduledLink
 from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent, Listener
@@ -127,7 +127,7 @@ class LsdbContactSource:
     def _links(self) -> dict[tuple[str, str], tuple[Contact, ...]]:
         schedules: dict[tuple[int, int], Schedule] = {}
         for area in self._topology.areas:
-            for pair, schedule in link_schedules(area):
+            for pair, schedule in self._topology.link_schedules(area):
                 schedules[pair] = self._overlay(schedules[pair], schedule) if pair in schedules else schedule
         links = {}
         for (a, b), schedule in schedules.items():
@@ -195,7 +195,7 @@ class LsdbContactSource:
         neighbor_lsa = interface.area.database.content(
             LsaKey(SPACE_ROUTER, ospf.id, neighbor.id), SpaceLinkLsa
         )
-        on_link = neighbor.address or (neighbor_lsa and neighbor_lsa.address)
+        on_link = neighbor.address or self._topology.neighbor_address(neighbor)
         host = split_endpoint(on_link)[0] if on_link and interface.config.listen else on_link
         if any(listener.address):
             host = str(ip_address(listener.address))

@@ -315,6 +315,8 @@ class RoutingConfig(Table, frozen=True, kw_only=True):
     snapshots: Snapshots = DEFAULT_POLICY.snapshots
     weights: WeightsConfig = WeightsConfig()
     predict: bool = True
+    derive: bool = True
+    large_area: Annotated[int, Meta(ge=1, le=1_000_000)] = 150
     guard: Duration = Duration(3)
     settle: Duration = Duration(3)
     max_stability_period: Duration = Duration(4 * 3600)

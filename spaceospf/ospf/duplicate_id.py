@@ -62,7 +62,7 @@ def read_refused_hello(
     ospf: InstanceState, interface: Interface, router_id: int, lls: LlsBlock | None
 ) -> None:
     """Look for a space router that has the ID of a neighbor on another interface, but not its trajectory."""
-    link = interface.area.links().get(router_id)
+    link = interface.area.link_to(router_id)
     if link and link.neighbor.state is NeighborState.FULL and lls and lls.coordinates:
         neighbor, known = link.neighbor, ospf.space_routers.trajectory(router_id)
         neighbor.id_conflicts = neighbor.id_conflicts + 1 if lls.coordinates.trajectory != known else 0

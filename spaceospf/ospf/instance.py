@@ -41,6 +41,8 @@ from spaceospf.ospf.fsm import AWAKE
 from spaceospf.ospf.space import (
     am_lsa,
     antennas,
+    causes,
+    dormant,
     orbit_error,
     parameter_check,
     prefix_lsa,
@@ -83,6 +85,8 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.LINK_RENEWAL: scheduled_link.renew_if_due,
     TimerKind.LINK_PREDICTION: scheduled_link.restart_prediction,
     TimerKind.ANTENNA_PLAN: antennas.replan,
+    TimerKind.DERIVATION: scheduled_link.review_area,
+    TimerKind.DORMANT_NEIGHBORS: dormant.review,
     TimerKind.UNCERTAINTY_REVIEW: orbit_error.review,
     TimerKind.COORDINATE_REQUEST: space_routers.send_requests,
     TimerKind.RESTART_CHECK: graceful_restart.check_progress,
@@ -130,6 +134,8 @@ class OspfInstance(InstanceState):
                     if interface.config.is_broadcast:  # The DR advertises the prefixes of the Link-LSAs.
                         origination.advertise_router(self, interface.area)
                 case _:
+                    if self.tuple_areas and isinstance(event, LsdbChanged):
+                        causes.forget_tuple_readers(self)
                     self._notify(event)
 
     def _timer_expired(self, kind: TimerKind, subjects: tuple[object, ...]) -> None:
@@ -143,19 +149,31 @@ class OspfInstance(InstanceState):
         elif header.router == self.id:
             duplicate_id.read_own_lsa(self, database, header, sender)
             database.originator.supersede(entry.lsa)
+            if header.type == SPACE_ROUTER and sender.link:
+                dormant.activate_in_area(self, sender.link.area, header.id)
         elif sender.link:
-            space_routers.read_lsa(self, entry, sender)
-            if isinstance(entry.content, SpaceRouterLsa) and isinstance(interface.area, SpaceArea):
-                parameter_check.read_lsa(self, interface.area, header.router, entry.content)
-            describes_link_to_us = header.type == SPACE_ROUTER and header.id == self.id
-            if describes_link_to_us and (link := interface.area.links().get(header.router)):
-                self.run(scheduled_link.read_reverse_lsa(self, link, entry))
-            elif isinstance(entry.content, SpaceRouterLsa) and (
-                link := interface.area.links().get(header.router)
-            ):
-                orbit_error.read_lsa(self, link, entry.content)
-            elif isinstance(entry.content, MembershipLsa):
-                self.run(am_lsa.receive(self, header.router, entry.content))
+            self._space_lsa_received(sender, sender.link.area, entry)
+
+    def _space_lsa_received(self, sender: Neighbor, area: SpaceArea, entry: LsdbEntry) -> None:
+        header, content = entry.lsa.header, entry.content
+        space_routers.read_lsa(self, entry, sender)
+        if isinstance(content, SpaceRouterLsa):
+            parameter_check.read_lsa(self, area, header.router, content)
+            causes.read_lsa(self, area, header.router, content)
+        elif isinstance(content, MembershipLsa):
+            self.run(am_lsa.receive(self, header.router, content))
+        if header.type != SPACE_ROUTER or (header.id and header.id != self.id):
+            return
+        for interface in area.interfaces:
+            if (neighbor := interface.neighbors.get(header.router)) and neighbor.link:
+                if isinstance(content, SpaceRouterLsa):
+                    orbit_error.read_lsa(self, neighbor.link, content)
+                self.run(scheduled_link.read_far_end(self, neighbor.link))
+            elif header.router in interface.dormant:
+                if isinstance(content, SpaceRouterLsa):
+                    dormant.read_lsa(self, area, header.router, content)
+                elif header.id:
+                    dormant.activate(self, interface, header.router)
 
     # Packets
 
@@ -238,7 +256,8 @@ class OspfInstance(InstanceState):
             self.run(standby.receive_own_hello(self, interface, sender))
 
     def _drop_for_other_area(self, interface: Interface, packet: packets.Packet, source: str) -> None:
-        if any(packet.router_id in each.neighbors for each in interface.on_same_device.values()):
+        others = interface.on_same_device.values()
+        if any(packet.router_id in each.neighbors or packet.router_id in each.dormant for each in others):
             self.log.counters["dropped_other_area"] += 1  # A neighbor's multicast to another of its areas.
         else:
             why = f"it is in area {dotted(packet.area)}, and {interface.name} in {dotted(interface.area.id)}"

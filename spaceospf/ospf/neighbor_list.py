@@ -3,6 +3,7 @@
 from spaceospf.model.ids import dotted
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.fsm import AWAKE
+from spaceospf.ospf.space import dormant
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
@@ -13,13 +14,17 @@ MAX_LEARNED_NEIGHBORS = 1024
 def learn(ospf: InstanceState, interface: Interface, config: NeighborConfig) -> Neighbor | None:
     """Add a neighbor, or log why it cannot be added. The caller must then predict its scheduled link."""
     router_id, settings = int(config.router_id), interface.config
-    if (elsewhere := interface.area.links().get(router_id)) and elsewhere.neighbor.is_removable:
+    if neighbor := dormant.activate(ospf, interface, router_id):
+        return neighbor
+    if (elsewhere := interface.area.link_to(router_id)) and elsewhere.neighbor.is_removable:
         _remove(elsewhere.neighbor)
     is_point_to_point = not (settings.is_multipoint or settings.is_broadcast)
     is_full = len(interface.neighbors) >= len(settings.neighbor) + MAX_LEARNED_NEIGHBORS
     if is_point_to_point and any(each.state in AWAKE for each in interface.neighbors.values()):
         why = "a point-to-point interface has one neighbor"
-    elif settings.is_space and router_id in interface.area.links():
+    elif settings.is_space and any(
+        router_id in each.neighbors or router_id in each.dormant for each in interface.area.interfaces
+    ):
         why = "it is already a neighbor on another interface of the area, or two routers have this ID"
     elif is_full and not _remove_oldest(interface):
         why = f"{MAX_LEARNED_NEIGHBORS} neighbors have been learned already"
@@ -43,3 +48,5 @@ def _remove(neighbor: Neighbor) -> None:
         for timer in (link.window_timer, link.renewal_task, link.prediction_task):
             timer.stop()
         neighbor.interface.area.database.originator.originate(SPACE_ROUTER, neighbor.id, None)
+        if link.listed_since is not None:
+            link.area.renewal_timer.start(neighbor.interface.timers.now)

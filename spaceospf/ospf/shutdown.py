@@ -5,6 +5,7 @@ from spaceospf.ospf.events import Events, NeighborFsmEvent
 from spaceospf.ospf.fsm import NeighborEvent, NeighborState
 from spaceospf.ospf.space import scheduled_link
 from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import SpaceArea
 
 _MAX_ACK_WAIT_S = 1.5
 _ACK_CHECK_S = 0.05
@@ -18,6 +19,9 @@ def begin(ospf: InstanceState, at_once: bool) -> Events:
     ospf.shutdown_at = min(ospf.shutdown_at, now + ospf.notice_s if in_use and not at_once else now)
     if ospf.shutdown_at > now:
         ospf.log.info(f"stopping: our links will go down in {ospf.shutdown_at - now:.1f} s")
+        for area in ospf.areas.values():
+            if isinstance(area, SpaceArea):
+                origination.advertise_router(ospf, area)
         for link in ospf.links():
             scheduled_link.advertise(ospf, link)
     ospf.shutdown_timer.start(ospf.shutdown_at)

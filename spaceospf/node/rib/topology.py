@@ -5,13 +5,18 @@ from operator import itemgetter
 
 from spaceospf.model.areas import label
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment
+from spaceospf.node.rib.derived_links import NO_PAIRS, DerivedLinks, Pairs
+from spaceospf.node.rib.derived_table import DerivedTable
 from spaceospf.ospf.instance import OspfInstance
-from spaceospf.ospf.state.interfaces import SpaceArea
+from spaceospf.ospf.state.interfaces import Neighbor, SpaceArea
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_area import SummaryLsa
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.routing.arrays.link_table import LinkTable
 from spaceospf.routing.snapshot.inter_area import AreaMap, Preference, Source, Summary
 from spaceospf.routing.snapshot.link_phases import TwoWayLink
+from spaceospf.routing.snapshot.llar import LASTING_S
+from spaceospf.routing.snapshot.sampling import FORESIGHT_S
 from spaceospf.routing.snapshot.spf import ALL_TRANSIT, NonTransit
 from spaceospf.routing.snapshot.summaries import is_up
 
@@ -21,6 +26,10 @@ ReceivedSummary = tuple[int, int, SummaryLsa]
 # A summary gives the delay of a path that needs no waiting, but not its rate, loss or power.
 _UNKNOWN_QUALITY = Quality(0.0, 0.0, 0.0)
 _ABR_AND_DESTINATION = itemgetter(0, 1)
+
+_STEP_S, _LARGE_AREA_STEP_S = 1800.0, 600.0
+"""How often derived schedules are extended. For bundles in a large area, they reach only `_STEP_S` ahead."""
+_MAX_DERIVED_S = 2 * 86400.0
 
 
 class Topology:
@@ -37,6 +46,37 @@ class Topology:
     def area_map(self, area: SpaceArea) -> AreaMap:
         """Return the two-way links of an area, and the summaries that were received in it."""
         return self._readers[area.id].area_map()
+
+    def derive(self) -> Iterator[None]:
+        """Do the work that `area_map` needs, in steps. Without this, `area_map` does it all at once."""
+        for reader in self._readers.values():
+            yield from reader.for_routes.derive()
+
+    def link_table(self, area: SpaceArea) -> LinkTable | None:
+        """Return the links of a large area as arrays, or None if the area is routed by snapshots.
+
+        It is the same object until the links change, also for other routers that share our cache.
+        """
+        return self._readers[area.id].link_table()
+
+    def link_schedules(self, area: SpaceArea) -> Iterator[tuple[tuple[int, int], Schedule]]:
+        """Yield the schedule of each direction of each link. A link that its far end has withdrawn is never up."""
+        flooded = {(key.adv_router, key.ls_id): lsa for key, lsa in area.database.contents(SpaceLinkLsa)}
+        schedules = {}
+        for (a, b), both in self._readers[area.id].for_contacts().items():
+            schedules[a, b], schedules[b, a] = both
+        schedules |= {pair: lsa.schedule for pair, lsa in flooded.items()}
+        for (a, b), schedule in schedules.items():
+            yield (a, b), NEVER if (b, a) in flooded and flooded[b, a].withdrawn else schedule
+
+    def neighbor_address(self, neighbor: Neighbor) -> str | None:
+        """Return the address that a neighbor advertises for its link to us, which is known before its first Hello."""
+        database, us = neighbor.interface.area.database, self.ospf.id
+        if (link := database.content(LsaKey(SPACE_ROUTER, us, neighbor.id), SpaceLinkLsa)) is not None:
+            return link.address
+        lsa = database.content(LsaKey(SPACE_ROUTER, 0, neighbor.id), SpaceRouterLsa)
+        group = lsa.causes.group_of(us) if lsa and lsa.causes else None
+        return group.address if group else None
 
     def summaries(self, area: SpaceArea) -> list[ReceivedSummary]:
         """Return the summaries that other ABRs advertise into an area, except those that describe us."""
@@ -68,7 +108,7 @@ class Topology:
         """
         for area in self.areas:
             member, below, outside = (is_allowed(Preference.of(source, area.id)) for source in Source)
-            for (a, b), schedule in link_schedules(area) if member else ():
+            for (a, b), schedule in self.link_schedules(area) if member else ():
                 yield from ((a, b, segment) for segment in schedule.segments)
             for abr, destination, summary in self.summaries(area):
                 if outside or (below and not summary.is_outside):
@@ -88,13 +128,48 @@ class _AreaReader:
         self._summaries: list[ReceivedSummary] = []
         self._summaries_version = self._routers_version = 0
         self._has_warned = False
+        horizon_s = min(ospf.horizon_s, _MAX_DERIVED_S)
+        ahead_s = FORESIGHT_S + LASTING_S * (ospf.routing.metric == "llar") + 4 * ospf.margins.guard_s
+        self._to_horizon = DerivedLinks(ospf, area, max(horizon_s / 2, _STEP_S), max(horizon_s, ahead_s))
+        self._in_large_area = DerivedLinks(ospf, area, _LARGE_AREA_STEP_S, _STEP_S)
+        # An ABR summarizes its paths for half of the horizon.
+        is_abr = len(space_areas(ospf)) > 1
+        self.for_routes = self._to_horizon if is_abr else DerivedLinks(ospf, area, _STEP_S, ahead_s)
+        self._derived = NO_PAIRS
+        self._table: DerivedTable | None = None
+        self._table_versions = (0, 0)
+
+    def for_contacts(self) -> Pairs:
+        return (self._in_large_area if self.link_table() else self._to_horizon).pairs()
+
+    def link_table(self) -> DerivedTable | None:
+        database, derivation, ospf = self._area.database, self._area.derivation, self._ospf
+        versions = database.versions[SpaceRouterLsa], database.versions[SpaceLinkLsa]
+        if versions != self._table_versions:
+            is_large = (
+                ospf.routing.derive
+                and not derivation.tuple_readers
+                and derivation.causes(ospf.cache).is_large
+            )
+            self._table_versions = versions
+            self._table = (
+                DerivedTable.of(derivation.windows(ospf.cache), database.contents(SpaceLinkLsa), ospf.cache)
+                if is_large
+                else None
+            )
+        return self._table
 
     def area_map(self) -> AreaMap:
         self.summaries()
         self.non_transit()
-        if changed := self._area.database.changed_links:
-            for a, b in {(min(key.ls_id, key.adv_router), max(key.ls_id, key.adv_router)) for key in changed}:
-                if schedules := _both_directions(self._area, a, b):
+        changed, before, derived = self._area.database.changed_links, self._derived, self.for_routes.pairs()
+        pairs = {(min(key.ls_id, key.adv_router), max(key.ls_id, key.adv_router)) for key in changed}
+        if derived is not before:
+            pairs.update(pair for pair, _ in derived.items() ^ before.items())
+            self._derived = derived
+        if pairs:
+            for a, b in pairs:
+                if schedules := _both_directions(self._area, a, b, derived):
                     if (link := self._shared_links.get(ends := (a, b, *schedules))) is None:
                         link = self._shared_links[ends] = TwoWayLink.of(*ends)
                     self._links[a, b] = link
@@ -139,16 +214,12 @@ def space_areas(ospf: OspfInstance) -> list[SpaceArea]:
 
 def area_map(ospf: OspfInstance, area: SpaceArea) -> AreaMap:
     """Read the map of an area from its whole LSDB. `Topology.area_map` is the incremental version."""
-    pairs = sorted((key.adv_router, key.ls_id) for key, _ in area.database.contents(SpaceLinkLsa))
-    links = (TwoWayLink.of(a, b, *both) for a, b in pairs if (both := _both_directions(area, a, b)))
+    derived = _AreaReader(ospf, area).for_routes.pairs()
+    pairs = sorted(
+        {*derived, *((key.adv_router, key.ls_id) for key, _ in area.database.contents(SpaceLinkLsa))}
+    )
+    links = (TwoWayLink.of(a, b, *both) for a, b in pairs if (both := _both_directions(area, a, b, derived)))
     return AreaMap(area.id, tuple(links), _for_spf(_received_summaries(ospf, area)), _non_transit(area))
-
-
-def link_schedules(area: SpaceArea) -> Iterator[tuple[tuple[int, int], Schedule]]:
-    """Yield the schedule of each direction of each link. A link that its far end has withdrawn is never up."""
-    links = {(key.adv_router, key.ls_id): lsa for key, lsa in area.database.contents(SpaceLinkLsa)}
-    for (a, b), link in links.items():
-        yield (a, b), NEVER if (b, a) in links and links[b, a].withdrawn else link.schedule
 
 
 def _non_transit(area: SpaceArea) -> NonTransit:
@@ -164,10 +235,15 @@ def _unaware_of_transit(area: SpaceArea) -> list[int]:
     return [key.adv_router for key, lsa in area.database.contents(SpaceRouterLsa) if not lsa.honors_transit]
 
 
-def _both_directions(area: SpaceArea, a: int, b: int) -> tuple[Schedule, Schedule] | None:
-    """Return the schedules from `a` to `b` and back, if `a` is the lower ID and both ends advertise the link."""
+def _both_directions(area: SpaceArea, a: int, b: int, derived: Pairs) -> tuple[Schedule, Schedule] | None:
+    """Return the schedules from `a` to `b` and back, if `a` is the lower ID and both directions are known.
+
+    The SR-LSA of a link overrides the derived schedule of its direction.
+    """
     forward = area.database.content(LsaKey(SPACE_ROUTER, b, a), SpaceLinkLsa)
     reverse = area.database.content(LsaKey(SPACE_ROUTER, a, b), SpaceLinkLsa)
+    if (both := derived.get((a, b))) is not None:
+        return forward.schedule if forward else both[0], reverse.schedule if reverse else both[1]
     return (forward.schedule, reverse.schedule) if a < b and forward and reverse else None
 
 

@@ -41,7 +41,7 @@ def receive(ospf: InstanceState, adv_router: int, lsa: MembershipLsa) -> Events:
         area = ospf.areas.get(membership.area)
         if not isinstance(area, SpaceArea):
             continue
-        link = area.links().get(adv_router)
+        link = area.link_to(adv_router)
         if link is None and peer:
             config = NeighborConfig(
                 router_id=RouterId(adv_router),

@@ -1,7 +1,8 @@
 """A ground station's antenna plan.
 
-The station plans by itself which passes to track. It advertises each link only for those passes, and lists the
-rest of the time as planned outages, so that its satellites do not take the silence for a failure.
+The station plans by itself which passes to track. It floods the plan in its own SR-LSA. For a link that is
+flooded as tuples, it lists the rest of the time as planned outages. Either way, its satellites do not
+take the silence for a failure.
 """
 
 from collections.abc import Iterator
@@ -42,7 +43,7 @@ def replan(ospf: InstanceState) -> Events:
             past.append(track._replace(end=min(track.end, now)))
     planned = plan_tracks(station, passes, now, current=current, fixed_until=fixed_until, failed=failed)
     antennas.has_changed |= past + planned != antennas.tracks
-    antennas.tracks = past + planned
+    antennas.tracks, antennas.planned_at = past + planned, now
 
     # Renewing all the links together lets one plan serve them all.
     antennas.renew_at = min((link.predicted_period[1] for link in links), default=now) - ospf.horizon_s * (
@@ -52,6 +53,9 @@ def replan(ospf: InstanceState) -> Events:
         tracked = link_windows(antennas.tracks, link.neighbor.id)
         if link.awaits_antenna_plan or tracked != link.tracked_windows:
             yield from scheduled_link.follow_antenna_plan(ospf, link, tracked)
+    if ospf.routing.derive:
+        for area in dict.fromkeys(link.area for link in links):
+            area.renewal_timer.start(ospf.timers.now)
 
 
 def _passes(links: list[ScheduledLink]) -> Iterator[Pass]:

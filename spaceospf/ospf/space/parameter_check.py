@@ -34,13 +34,9 @@ class Mismatch(NamedTuple):
     ours: str
 
 
-def own_parameters(ospf: InstanceState) -> RoutingParameters:
-    return RoutingParameters.of(ospf.routing.guard, ospf.routing.settle, *ospf.routing.policy)
-
-
 def read_lsa(ospf: InstanceState, area: SpaceArea, router: int, lsa: SpaceRouterLsa) -> None:
     """Note the originator of an SR-LSA for the next review, if its parameters differ from ours."""
-    if lsa.parameters and lsa.parameters != own_parameters(ospf):
+    if lsa.parameters and lsa.parameters != ospf.parameters:
         check, timers = area.parameter_check, ospf.timers
         check.routers.add(router)
         check.review_timer.start_by(timers.now + _FIRST_REVIEW * timers.values.interval_unit_s)
@@ -48,7 +44,7 @@ def read_lsa(ospf: InstanceState, area: SpaceArea, router: int, lsa: SpaceRouter
 
 def mismatches(ospf: InstanceState, area: SpaceArea) -> list[Mismatch]:
     """List the current differences. A router that states no parameters has none."""
-    ours, found = _as_text(own_parameters(ospf)), []
+    ours, found = _as_text(ospf.parameters), []
     for router in sorted(area.parameter_check.routers):
         lsa = area.database.content(LsaKey(SPACE_ROUTER, 0, router), SpaceRouterLsa)
         theirs = _as_text(lsa.parameters) if lsa and lsa.parameters else {}

@@ -5,14 +5,15 @@ error within their uncertainties, less the acquisition time, and within a ground
 """
 
 import math
+from dataclasses import replace
 
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, gaps, overlap
-from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.tracking import after_acquisition, needs_antenna
 from spaceospf.orbit.trajectory import best_known
 from spaceospf.orbit.uncertainty import certain_windows
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.events import Events, LinkChanged
+from spaceospf.ospf.space import causes
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import ScheduledLink
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
@@ -92,6 +93,10 @@ def apply_limits(ospf: InstanceState, link: ScheduledLink) -> Events:
     for joins, leaves in (link.neighbor.interface.config.membership, link.remote_membership):
         if joins > start or leaves < end:
             outgoing, incoming = outgoing.between(joins, leaves), incoming.between(joins, leaves)
+    link.remote_unused = ()
+    if link.remote_tracks is not None:
+        unused = overlap(gaps(link.remote_tracks), [(start, end)])
+        link.remote_unused = tuple(gap for gap in unused if overlap([gap], link.predicted[0].windows))
     outages = link.planned_outages
     link.tx_schedule, link.rx_windows = outgoing.without(outages), incoming.without(outages).windows
     link.two_way_windows = overlap(link.tx_schedule.windows, link.rx_windows)
@@ -121,7 +126,10 @@ def sightline(ospf: InstanceState, link: ScheduledLink) -> Sightline | None:
     theirs = best_known(ospf.space_routers.trajectory(link.neighbor.id), configured, ospf.timers.now)
     if not (ours and ours.trajectory and theirs):
         return None
-    rule = LinkRule(config.polar_cutoff_deg, config.max_range_km, config.solar_exclusion_deg)
+    rule = replace(
+        causes.terms_of(ospf, config).combined(link.remote_terms).rule,
+        solar_exclusion_deg=config.solar_exclusion_deg,
+    )
     line = Sightline(ours.trajectory, theirs, rule)
     # Both ends do the same arithmetic in the same order, so their results agree to the millisecond.
     return line.reversed() if line.is_symmetric and ospf.id > link.neighbor.id else line

@@ -1,20 +1,21 @@
 """Scheduled links: prediction, sleeping and waking, and the SR-LSA of each link (Space OSPF II.C.1, II.F, II.G.1).
 
-The predicted start or end of a contact window changes the neighbor's state and nothing else. The SR-LSA changes
-only when its validity runs low, when a trajectory changes, or when the link fails or recovers unexpectedly.
+The predicted start or end of a contact window changes the neighbor's state and nothing else. A derived link has an
+SR-LSA only as an exception. Any other link always has one, which changes only when its validity runs low, when a
+trajectory changes, or when the link fails or recovers unexpectedly.
 """
 
 import math
 
-from spaceospf.model.schedule import Schedule, Window, merge, window_after
+from spaceospf.model.schedule import Schedule, Window, gaps, merge, overlap, window_after
 from spaceospf.model.time import format_duration
 from spaceospf.ospf.events import Events, LinkChanged, LinkFailed, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, TWO_WAY, NeighborEvent, NeighborState
-from spaceospf.ospf.space import orbit_error, prediction, stalled_exchange
+from spaceospf.ospf.space import causes, dormant, orbit_error, prediction, stalled_exchange
 from spaceospf.ospf.state.instance import InstanceState
-from spaceospf.ospf.state.interfaces import LinkStatus, ScheduledLink
-from spaceospf.ospf.state.lsdb import LsdbEntry
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER
+from spaceospf.ospf.state.interfaces import LinkStatus, ScheduledLink, SpaceArea
+from spaceospf.ospf.wire.causes_tlv import LinkTerms
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 
 _POLLS_BEFORE_TIMEOUT = 8
@@ -31,6 +32,8 @@ def restart_prediction(ospf: InstanceState, link: ScheduledLink) -> Events:
         _advertise_from_now(ospf, link)
         if not link.tx_schedule.segments:
             link.status = LinkStatus.UNCONFIRMED
+    _read_remote_lsas(ospf, link)
+    _confirm_derived(ospf, link)
     yield from prediction.predict(ospf, link)
     link.awaited_since = ospf.timers.now
     yield from check_window(ospf, link)
@@ -69,17 +72,51 @@ def follow_antenna_plan(ospf: InstanceState, link: ScheduledLink, tracked: tuple
     advertise(ospf, link)
 
 
-def read_reverse_lsa(ospf: InstanceState, link: ScheduledLink, entry: LsdbEntry) -> Events:
-    """Apply the outages and the acquisition time in the neighbor's SR-LSA for the link to us."""
-    lsa = entry.content if isinstance(entry.content, SpaceLinkLsa) else SpaceLinkLsa(0.0)
-    before = link.remote_outages, link.acquisition_s
-    link.remote_outages, link.remote_acquisition_s = lsa.outages, lsa.acquisition_s
-    if (link.remote_outages, link.acquisition_s) == before:
+def read_far_end(ospf: InstanceState, link: ScheduledLink) -> Events:
+    """Apply what the neighbor's SR-LSAs say of the link, after one of them or our own has changed."""
+    if not link.prediction_task.is_idle:
         return
-    if link.status is LinkStatus.WITHDRAWN and any(a <= link.timed_out_at < b for a, b in lsa.outages):
-        # The link did not fail. We had not yet learned that the neighbor would leave that pass unused.
-        link.status, link.timed_out_at = LinkStatus.UNCONFIRMED, -math.inf
-    yield from renew(ospf, link)
+    before = link.remote_outages, link.acquisition_s, _terms(ospf, link)
+    has_new_plan = _read_remote_lsas(ospf, link)
+    needs_prediction = (link.remote_outages, link.acquisition_s, _terms(ospf, link)) != before
+    if link.status is LinkStatus.WITHDRAWN and (needs_prediction or has_new_plan):
+        unused = link.remote_outages + (gaps(link.remote_plan) if link.remote_plan is not None else ())
+        if any(max(start, 0.0) <= link.timed_out_at < end for start, end in unused):
+            # The link did not fail. We had not yet learned that the neighbor would leave that pass unused.
+            link.status, link.timed_out_at = LinkStatus.UNCONFIRMED, -math.inf
+    is_new = _confirm_derived(ospf, link)
+    if needs_prediction:
+        yield from renew(ospf, link)
+    elif link.predicted_period[1] > -math.inf:
+        if has_new_plan or is_new:
+            yield from prediction.apply_limits(ospf, link)
+            yield from check_window(ospf, link)
+        advertise(ospf, link)
+
+
+def review_area(ospf: InstanceState, area: SpaceArea) -> Events:
+    """Look at each link again, after a change in our listing or in whether the area needs tuples."""
+    dormant.activate_unlisted(ospf, area)
+    for link in area.links().values():
+        yield from read_far_end(ospf, link)
+
+
+def _terms(ospf: InstanceState, link: ScheduledLink) -> LinkTerms:
+    return causes.terms_of(ospf, link.neighbor.config).combined(link.remote_terms)
+
+
+def _read_remote_lsas(ospf: InstanceState, link: ScheduledLink) -> bool:
+    """Read the neighbor's outages, terms and antenna plan. Returns whether that plan has changed."""
+    key, listed = LsaKey(SPACE_ROUTER, ospf.id, link.neighbor.id), causes.listing(link)
+    lsa = link.area.database.content(key, SpaceLinkLsa) or SpaceLinkLsa(0.0)
+    link.remote_terms = listed.theirs.terms if listed else LinkTerms()
+    link.remote_outages = lsa.outages if lsa.outages != link.flooded_outages else link.remote_outages
+    link.flooded_outages = lsa.outages
+    link.remote_acquisition_s = max(lsa.acquisition_s, link.remote_terms.acquisition_s)
+    before, link.remote_plan = link.remote_plan, listed.remote_plan if listed else None
+    if link.remote_plan != before:
+        link.remote_tracks = link.remote_plan
+    return link.remote_plan != before
 
 
 def end_outdated_outage(ospf: InstanceState, link: ScheduledLink) -> Events:
@@ -88,17 +125,19 @@ def end_outdated_outage(ospf: InstanceState, link: ScheduledLink) -> Events:
     A ground station that has lost its only link cannot flood its new antenna plan until it has another link.
     """
     now, guard_s = ospf.timers.now, ospf.margins.guard_s
-    outage = window_after(link.remote_outages, now)
+    outage = window_after(merge(sorted(link.remote_outages + link.remote_unused)), now)
     if outage and outage[0] + guard_s < now < outage[1] - guard_s:
-        shortened = (outage[0], now - now % ospf.margins.grain_s)
-        link.remote_outages = tuple(shortened if each == outage else each for each in link.remote_outages)
+        ended = (now - now % ospf.margins.grain_s, outage[1])
+        link.remote_outages = overlap(link.remote_outages, gaps([ended]))
+        if link.remote_tracks is not None:
+            link.remote_tracks = merge(sorted([*link.remote_tracks, ended]))
         yield from renew(ospf, link)
 
 
 def why_unexpected(ospf: InstanceState, link: ScheduledLink) -> str:
     """Explain, for the log, why no contact window is open."""
     now = ospf.timers.now
-    if any(start <= now < end for start, end in link.outages + link.remote_outages):
+    if any(start <= now < end for start, end in link.planned_outages):
         return "an outage is planned for now"
     if link.configured_schedules:
         return "no contact with it is planned for now"
@@ -188,6 +227,8 @@ def neighbor_changed(ospf: InstanceState, link: ScheduledLink, event: NeighborEv
     """Withdraw the link if its neighbor has failed, or advertise it if the neighbor has become Full."""
     neighbor = link.neighbor
     stalled_exchange.count_attempts(neighbor)
+    if neighbor.state is NeighborState.FULL and not link.area.derivation.has_originated:
+        link.area.renewal_timer.start(ospf.timers.now)
     if event in _FAILURES and not neighbor.helper.is_active:
         if event is NeighborEvent.INACTIVITY_TIMER and link.status is LinkStatus.ADVERTISED:
             orbit_error.link_went_silent(ospf, link)
@@ -229,24 +270,62 @@ def advertise(ospf: InstanceState, link: ScheduledLink) -> None:
     now, interface = ospf.timers.now, link.neighbor.interface
     predicted_from, predicted_until = link.predicted_period
     link.outages = tuple(outage for outage in link.outages if outage[1] > predicted_from)
-    outages = merge(sorted(link.outages + link.unused_periods))
-    acquisition_s = link.own_acquisition_s if link.remote_trajectory else 0.0
-    lsa = SpaceLinkLsa(predicted_until, withdrawn=True, outages=outages, acquisition_s=acquisition_s)
-    if link.status is LinkStatus.ADVERTISED:
-        schedule, valid_until = _advertised_schedule(ospf, link)
-        address = None if interface.config.listen else interface.address
-        lsa = SpaceLinkLsa(valid_until, schedule, address, False, outages, acquisition_s)
-    is_needed = (link.tx_schedule if lsa.withdrawn else lsa.schedule).segments or outages
-    if link.status is not LinkStatus.UNCONFIRMED:
-        body = lsa.encode() if is_needed else None
-        interface.area.database.originator.originate(SPACE_ROUTER, link.neighbor.id, body)
+    originator, key = interface.area.database.originator, LsaKey(SPACE_ROUTER, link.neighbor.id, ospf.id)
+    listed, is_advertised = causes.listing(link), link.status is LinkStatus.ADVERTISED
+    if listed:
+        link.unlisted_since = math.inf
+        review_at = causes.needs_tuples_until(ospf, link, listed) if is_advertised else math.inf
+        needs_lsa = now < review_at
+    else:
+        review_at = -math.inf if originator.originates(key) else causes.awaits_listing_until(ospf, link)
+        needs_lsa = now >= review_at
+    valid_until = predicted_until
+    if not needs_lsa:
+        originator.originate(SPACE_ROUTER, link.neighbor.id, None)
+    elif listed or link.status is not LinkStatus.UNCONFIRMED:
+        lsa = _link_lsa(ospf, link, has_unused_periods=not listed or bool(link.area.derivation.tuple_readers))
+        is_needed = (link.tx_schedule if lsa.withdrawn else lsa.schedule).segments or lsa.outages
+        originator.originate(SPACE_ROUTER, link.neighbor.id, lsa.encode() if is_needed else None)
+        valid_until = lsa.valid_until
     # A link that fails and recovers is advertised again from the same prediction, so its renewal must not move later.
     fraction, predicted_at = ospf.renewal_fraction, predicted_until - ospf.horizon_s
-    due = min(now + (lsa.valid_until - now) * fraction, predicted_at + ospf.horizon_s * fraction)
+    due = min(now + (valid_until - now) * fraction, predicted_at + ospf.horizon_s * fraction)
     if link.needs_antenna and ospf.antennas:
         due = min(due, ospf.antennas.renew_at)
-    link.renew_at = max(now + 1, due)
+    link.renew_at = max(now + 1, min(due, review_at) if review_at > now else due)
     link.renewal_task.start(link.renew_at)
+
+
+def _link_lsa(ospf: InstanceState, link: ScheduledLink, has_unused_periods: bool) -> SpaceLinkLsa:
+    interface = link.neighbor.interface
+    outages = merge(sorted(link.outages + link.unused_periods * has_unused_periods))
+    acquisition_s = link.own_acquisition_s if link.remote_trajectory else 0.0
+    if link.status is not LinkStatus.ADVERTISED:
+        return SpaceLinkLsa(
+            link.predicted_period[1], withdrawn=True, outages=outages, acquisition_s=acquisition_s
+        )
+    schedule, valid_until = _advertised_schedule(ospf, link)
+    address = None if interface.config.listen else interface.address
+    return SpaceLinkLsa(valid_until, schedule, address, False, outages, acquisition_s)
+
+
+def _confirm_derived(ospf: InstanceState, link: ScheduledLink) -> bool:
+    """Treat a link that has just become derived as advertised, because other routers do. Returns whether it was.
+
+    If its neighbor does not answer, it is then withdrawn like any other.
+    """
+    key = LsaKey(SPACE_ROUTER, link.neighbor.id, ospf.id)
+    if link.status is LinkStatus.ADVERTISED or link.area.database.originator.originates(key):
+        return False
+    if ospf.restart.in_progress or not (link.neighbor.interface.address and (listed := causes.listing(link))):
+        return False
+    link.status, link.advertise_from, link.awaited_since = (
+        LinkStatus.ADVERTISED,
+        listed.since,
+        ospf.timers.now,
+    )
+    _set_failed_until(ospf, link, -math.inf)
+    return True
 
 
 def _confirm(ospf: InstanceState, link: ScheduledLink) -> Events:
@@ -254,16 +333,13 @@ def _confirm(ospf: InstanceState, link: ScheduledLink) -> Events:
     _advertise_from_now(ospf, link)
     if not ospf.routing.predict:
         yield from prediction.predict(ospf, link)
+    causes.list_learned_neighbor(ospf, link)
     advertise(ospf, link)
 
 
 def _advertise_from_now(ospf: InstanceState, link: ScheduledLink) -> None:
-    """Make the advertised window begin now, so that the link settles and enters routing in order like any other.
-
-    After a graceful restart the window is not cut, because the link has been up all the time.
-    """
-    now = ospf.timers.now
-    link.advertise_from = 0.0 if ospf.restart.in_progress else now - now % ospf.margins.grain_s
+    """Make the advertised window begin now, so that the link settles and enters routing in order like any other."""
+    link.advertise_from = causes.start_time(ospf)
 
 
 def _advertised_schedule(ospf: InstanceState, link: ScheduledLink) -> tuple[Schedule, float]:

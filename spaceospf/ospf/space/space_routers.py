@@ -28,14 +28,20 @@ _PURGE_INTERVAL_S = 10.0
 def read_lsa(ospf: InstanceState, entry: LsdbEntry, sender: Neighbor) -> None:
     """Learn coordinates from an LSA that has just been installed, or plan a request for those that are missing."""
     known, header, content = ospf.space_routers, entry.lsa.header, entry.content
-    if isinstance(content, SpaceRouterLsa) or (isinstance(content, MembershipLsa) and content.coordinates):
-        held, flooded = known.routers.get(header.router), content.coordinates
+    if isinstance(content, SpaceRouterLsa) and header.router not in known.learned:
+        if known.wanted:
+            known.wanted.pop(header.router, None)
+        for interface in ospf.interfaces:
+            if header.router in interface.neighbors:
+                learn(ospf, header.router, content.coordinates)
+    elif isinstance(content, SpaceRouterLsa) or (isinstance(content, MembershipLsa) and content.coordinates):
+        held, flooded = known.learned.get(header.router), content.coordinates
         # A router describes itself in each of its areas, so an older trajectory can arrive after a newer one.
         if not (held and flooded and flooded.issued < held.issued):
             learn(ospf, header.router, flooded)
     elif isinstance(content, SpaceLinkLsa) and ospf.coordinates:
         for router_id in (header.router, header.id):
-            is_unknown = router_id not in known.routers and router_id != ospf.id
+            is_unknown = router_id != ospf.id and not known.knows(router_id)
             if is_unknown and len(known.wanted) < MAX_ROUTERS:
                 known.wanted[router_id] = (sender, _MAX_RETRIES)
                 # The router's own SR-LSA usually follows, so the request waits a moment.
@@ -45,23 +51,24 @@ def read_lsa(ospf: InstanceState, entry: LsdbEntry, sender: Neighbor) -> None:
 def learn(ospf: InstanceState, router_id: int, coordinates: Coordinates | None) -> None:
     """Store a router's coordinates. If its trajectory is new, schedule a new prediction of our links to it."""
     known = ospf.space_routers
-    before = known.trajectory(router_id)
+    held = known.learned.get(router_id)
+    before = held and held.trajectory
     known.wanted.pop(router_id, None)
-    if len(known.routers) >= MAX_ROUTERS and router_id not in known.routers and not _purge(ospf, router_id):
+    if len(known.learned) >= MAX_ROUTERS and router_id not in known.learned and not _purge(ospf, router_id):
         why = f"{MAX_ROUTERS:,} routers are known already"
         ospf.log.drop("almanac_full", f"the trajectory of {dotted(router_id)}: {why}")
         return
-    held = known.routers.get(router_id)
     if held and coordinates and held.encoded == coordinates.encoded:
         return  # Keeping the same object keeps the orbit calculations that are cached for it.
-    known.routers[router_id] = coordinates
+    known.learned[router_id] = coordinates
     if known.trajectory(router_id) == before:
         return
     if before is not None:
         ospf.log.info(f"{ospf.name_of(router_id)} has a new trajectory")
-    for interface in ospf.interfaces:
-        if (neighbor := interface.neighbors.get(router_id)) and neighbor.link:
-            neighbor.link.prediction_task.start(ospf.timers.now)
+    for area in ospf.areas.values():
+        link = area.link_to(router_id)
+        if link and not (link.remote_trajectory and link.remote_trajectory == known.trajectory(router_id)):
+            link.prediction_task.start(ospf.timers.now)
 
 
 def send_requests(ospf: InstanceState) -> None:
@@ -88,7 +95,7 @@ def receive_request(ospf: InstanceState, neighbor: Neighbor, request: Coordinate
         if (
             coordinates := ospf.coordinates
             if router_id == ospf.id
-            else ospf.space_routers.routers.get(router_id)
+            else ospf.space_routers.coordinates(router_id)
         ):
             definition = encode_definition(router_id, coordinates)
             if batch and len(batch) + len(definition) > neighbor.interface.max_body_bytes:
@@ -115,5 +122,5 @@ def _purge(ospf: InstanceState, new_router: int) -> bool:
         known.purged_at = now
         present = {key.adv_router for database in ospf.databases() for key in database.entries}
         present.update(neighbor.id for neighbor in ospf.neighbors())
-        known.routers = {router: value for router, value in known.routers.items() if router in present}
-    return len(known.routers) < MAX_ROUTERS or any(new_router in each.neighbors for each in ospf.interfaces)
+        known.learned = {router: value for router, value in known.learned.items() if router in present}
+    return len(known.learned) < MAX_ROUTERS or any(new_router in each.neighbors for each in ospf.interfaces)

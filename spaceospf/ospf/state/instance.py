@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import EventLog
+from spaceospf.orbit.rays import is_near
 from spaceospf.orbit.tracking import HandoverPolicy, Track
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.config import MAX_GRACE_S, InterfaceConfig, NeighborConfig, RoutingConfig
@@ -20,8 +21,12 @@ from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
 from spaceospf.ospf.wire.fields import PREFIX_LOCAL_ADDRESS, PrefixEntry
 from spaceospf.ospf.wire.lsa import AREA_MEMBERSHIP, SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_area import MembershipLsa
-from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceLinkLsa
+from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceRouterLsa
+from spaceospf.ospf.wire.parameters_tlv import RoutingParameters
 from spaceospf.routing.snapshot.link_phases import Margins
+
+_MAX_EAGER_NEIGHBORS = 16
+"""An interface with more configured neighbors than this starts with them dormant."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -83,18 +88,43 @@ class HelloCache(dict[bytes | tuple[bytes], Neighbor]):
 
 
 class SpaceRoutersList:
-    """The trajectories of the known routers (Space OSPF II.D.1)."""
+    """The trajectories of the known routers (Space OSPF II.D.1). Most of them are only in the LSDBs."""
 
-    def __init__(self, factory: TimerFactory) -> None:
-        self.routers: dict[int, Coordinates | None] = {}
-        """The value is None for a router that advertises no coordinates."""
+    def __init__(self, factory: TimerFactory, own_id: int, area_databases: list[Lsdb]) -> None:
+        self._own_id, self._area_databases = own_id, area_databases
+        self.learned: dict[int, Coordinates | None] = {}
+        """Those of our neighbors, and those that came from no SR-LSA. None means that the router has none."""
         self.wanted: dict[int, tuple[Neighbor, int]] = {}
         """For each router with unknown coordinates, the neighbor to ask and the number of retries left."""
         self.purged_at = -math.inf
         self.request_timer = factory.timer(TimerKind.COORDINATE_REQUEST)
 
+    @property
+    def routers(self) -> dict[int, Coordinates | None]:
+        flooded = (
+            key.adv_router for each in self._area_databases for key, _ in each.contents(SpaceRouterLsa)
+        )
+        return {
+            router: self.coordinates(router) for router in (*flooded, *self.learned) if router != self._own_id
+        }
+
+    def knows(self, router_id: int) -> bool:
+        key = LsaKey(SPACE_ROUTER, 0, router_id)
+        return router_id in self.learned or any(
+            each.content(key, SpaceRouterLsa) for each in self._area_databases
+        )
+
+    def coordinates(self, router_id: int) -> Coordinates | None:
+        if router_id in self.learned:
+            return self.learned[router_id]
+        lsas = (
+            each.content(LsaKey(SPACE_ROUTER, 0, router_id), SpaceRouterLsa) for each in self._area_databases
+        )
+        flooded = [lsa.coordinates for lsa in lsas if lsa and lsa.coordinates]
+        return max(flooded, key=lambda each: each.issued, default=None)
+
     def trajectory(self, router_id: int) -> Trajectory | None:
-        coordinates = self.routers.get(router_id)
+        coordinates = self.coordinates(router_id)
         return coordinates.trajectory if coordinates else None
 
 
@@ -124,7 +154,7 @@ class AntennaPlan:
     def __init__(self, factory: TimerFactory, count: int, policy: HandoverPolicy) -> None:
         self.count, self.policy = count, policy
         self.tracks: list[Track] = []
-        self.has_planned = False
+        self.has_planned, self.planned_at = False, factory.timers.now
         self.has_changed = False
         """Whether the tracks have changed since the driver last took them."""
         self.renew_at = math.inf
@@ -139,6 +169,7 @@ class InstanceState:
         now, trajectory = self.timers.now, settings.trajectory
         self.id, self.name, self.prefixes = int(settings.router_id), settings.name, settings.prefixes
         self.routing, self.do_not_advertise = settings.routing, settings.do_not_advertise
+        self.parameters = RoutingParameters.of(self.routing.guard, self.routing.settle, *self.routing.policy)
         self.coordinates = Coordinates.of(trajectory, now) if trajectory else None
         self.margins, self.bundle_agent = settings.margins, settings.bundle_agent
         self.acquisition_s, self.transit = settings.acquisition_s, settings.transit
@@ -164,12 +195,15 @@ class InstanceState:
         self.is_flushing = self.has_stopped = False
         self.shutdown_timer = factory.timer(TimerKind.SHUTDOWN)
 
-        self.space_routers, self.exports = SpaceRoutersList(factory), ExportedPrefixes(factory)
+        self._area_databases: list[Lsdb] = []
+        self.space_routers = SpaceRoutersList(factory, self.id, self._area_databases)
+        self.exports = ExportedPrefixes(factory)
         self.external_database = Lsdb(factory, self.id, is_space=False)
         self.space_database = Lsdb(factory, self.id, is_space=True)
         """The LSAs that are flooded through every space area."""
         self.areas: dict[int, Area] = {}
-        self._area_databases: list[Lsdb] = []
+        self.tuple_areas: list[SpaceArea] = []
+        """The areas in which some router does not derive links."""
         self.interfaces: list[Interface] = []
         self.devices: dict[str, dict[int, Interface]] = {}
         """The interfaces by device name and area ID."""
@@ -185,6 +219,17 @@ class InstanceState:
     def horizon_s(self) -> float:
         """How far ahead links are predicted: the Maximum Stability Period, or more if long margins need it."""
         return max(self.routing.max_stability_period, 10 * (self.margins.guard_s + self.margins.settle_s))
+
+    @property
+    def history_s(self) -> float:
+        """How much of the past of a link can still affect the routes."""
+        return self.routing.policy.memory_s + 2 * (self.margins.guard_s + self.margins.settle_s)
+
+    @property
+    def can_list_neighbors(self) -> bool:
+        """Whether any of our links can be derived."""
+        ours = self.coordinates and self.coordinates.trajectory
+        return bool(self.routing.derive and self.routing.predict and ours and is_near(ours, ours))
 
     @property
     def notice_s(self) -> float:
@@ -220,22 +265,25 @@ class InstanceState:
     def prefix_entries(self) -> list[PrefixEntry]:
         return [PrefixEntry(p, PREFIX_LOCAL_ADDRESS * p.endswith("/128")) for p in self.prefixes]
 
-    def add_neighbor(self, interface: Interface, config: NeighborConfig) -> Neighbor:
+    def add_neighbor(
+        self, interface: Interface, config: NeighborConfig, is_configured: bool = False
+    ) -> Neighbor:
         neighbor = Neighbor(self._factory, interface, config, self._area_databases)
+        neighbor.is_configured = is_configured
         interface.neighbors[neighbor.id] = neighbor
         if interface.config.is_space:
             neighbor.link = self._new_link(neighbor)
         return neighbor
 
     def _new_link(self, neighbor: Neighbor) -> ScheduledLink:
-        """A link with the outages and area membership that are already known for it."""
+        """A link with the trajectory, our outages and the area membership that are already known for it."""
         link, area = ScheduledLink(self._factory, neighbor, self.margins.guard_s), neighbor.interface.area
         configured_s = neighbor.config.acquisition
         link.own_acquisition_s = round(self.acquisition_s if configured_s is None else configured_s, 3)
         if self.restart.previous:
             link.outages = self.restart.previous.outages.get(neighbor.id, ())
-        if reverse := area.database.content(LsaKey(SPACE_ROUTER, self.id, neighbor.id), SpaceLinkLsa):
-            link.remote_outages, link.remote_acquisition_s = reverse.outages, reverse.acquisition_s
+        if coordinates := self.space_routers.coordinates(neighbor.id):
+            self.space_routers.learned[neighbor.id] = coordinates
         if am_lsa := self.space_database.content(LsaKey(AREA_MEMBERSHIP, 0, neighbor.id), MembershipLsa):
             periods = ((each.start, each.end) for each in am_lsa.memberships if each.area == area.id)
             link.remote_membership = next(periods, link.remote_membership)
@@ -246,6 +294,8 @@ class InstanceState:
             kind = SpaceArea if config.is_space else ColonyArea
             self.areas[config.area_id] = kind(self._factory, self.id, config.area_id)
             self._area_databases.append(self.areas[config.area_id].database)
+            if isinstance(new := self.areas[config.area_id], SpaceArea):
+                new.derivation.is_loading = self.can_list_neighbors
         area, device = self.areas[config.area_id], self.devices.setdefault(config.name, {})
         sequences = {
             (saved.router_id, saved.packet_type): saved.sequence
@@ -266,5 +316,17 @@ class InstanceState:
         area.interfaces.append(interface)
         for database in interface.databases:
             self.flooding_scopes.setdefault(database, []).append(interface)
+        may_be_dormant = (
+            len(config.neighbor) > _MAX_EAGER_NEIGHBORS
+            and config.is_space
+            and self.can_list_neighbors
+            and not (self.antennas or config.listen or config.member_from or config.member_until)
+        )
+        outages = self.restart.previous.outages if self.restart.previous else {}
         for entry in config.neighbor:
-            self.add_neighbor(interface, entry)
+            if may_be_dormant and not (
+                entry.trajectory or entry.contact or entry.directed or entry.router_id in outages
+            ):
+                interface.dormant[entry.router_id] = entry
+            else:
+                self.add_neighbor(interface, entry, is_configured=True)

@@ -9,14 +9,15 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from enum import StrEnum
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 from spaceospf.model.areas import label
-from spaceospf.model.schedule import NEVER, Schedule, Window, merge, overlap, window_after
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, merge, overlap, window_after
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
 from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
+from spaceospf.ospf.state.derivation import Derivation
 from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry, NumberedLsas, router_name
 from spaceospf.ospf.state.procedures import (
     BroadcastQueue,
@@ -32,6 +33,7 @@ from spaceospf.ospf.state.procedures import (
 from spaceospf.ospf.state.restart import Helper
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
 from spaceospf.ospf.wire import lsa, packets
+from spaceospf.ospf.wire.causes_tlv import LinkTerms, Run
 from spaceospf.ospf.wire.packets import OPTION_AT, OPTION_DC, OPTION_E, OPTION_R, OPTION_V6
 
 _IPV6_AND_UDP_BYTES = 48
@@ -46,7 +48,7 @@ class Area:
     options = OPTION_V6 | OPTION_E | OPTION_R
 
     def __init__(self, factory: TimerFactory, router_id: int, area_id: int) -> None:
-        self.id = area_id
+        self.id, self.router_id = area_id, router_id
         self.database = Lsdb(factory, router_id, is_space=self.KIND == "space")
         self.interfaces: list[Interface] = []
 
@@ -56,6 +58,12 @@ class Area:
 
     def links(self) -> dict[int, ScheduledLink]:
         return {neighbor.id: neighbor.link for neighbor in self.neighbors() if neighbor.link}
+
+    def link_to(self, router_id: int) -> ScheduledLink | None:
+        for interface in self.interfaces:
+            if neighbor := interface.neighbors.get(router_id):
+                return neighbor.link
+        return None
 
 
 class SpaceArea(Area):
@@ -69,6 +77,7 @@ class SpaceArea(Area):
         self.router_lsa_issued = factory.timers.now
         self.renewal_timer = factory.timer(TimerKind.SPACE_ROUTER_LSA, self)
         self.parameter_check = ParameterCheck(factory, self)
+        self.derivation = Derivation(factory, self, self.database)
 
 
 class ColonyArea(Area):
@@ -120,6 +129,11 @@ class Interface:
         self.neighbors: dict[int, Neighbor] = {}
         """The Neighboring Routers list, which includes configured neighbors that are Down."""
         self.not_down: dict[int, Neighbor] = {}
+        self.dormant: dict[int, NeighborConfig] = {}
+        """The configured neighbors that are not on that list yet, because their links are not needed yet."""
+        self.configured_groups: list[tuple[LinkTerms, Quality, tuple[Run, ...]]] | None = None
+        self.listed_since = math.inf
+        """The configured neighbors as our SR-LSA lists them, and the time from which it does."""
         self._only_directed = bool(config.neighbor) and all(entry.directed for entry in config.neighbor)
 
     def __str__(self) -> str:
@@ -243,7 +257,7 @@ class Neighbor:
         self, factory: TimerFactory, interface: Interface, config: NeighborConfig, area_databases: list[Lsdb]
     ) -> None:
         self.interface, self.config, self._area_databases = interface, config, area_databases
-        self.id = int(config.router_id)
+        self.id, self.is_configured = int(config.router_id), False
         self.address: str | None = config.address or config.link_local
         self.epoch: float | None = None
         self.interface_id = 0
@@ -289,11 +303,7 @@ class Neighbor:
     @property
     def is_removable(self) -> bool:
         """Whether it is Down, and was learned rather than configured."""
-        return (
-            self.state is NeighborState.DOWN
-            and not self.is_full
-            and not any(self.config is entry for entry in self.interface.config.neighbor)
-        )
+        return self.state is NeighborState.DOWN and not (self.is_full or self.is_configured)
 
     @property
     def should_be_adjacent(self) -> bool:
@@ -342,6 +352,8 @@ class ScheduledLink:
         """The current two-way window, or else the next one."""
         self.outages: tuple[Window, ...] = ()
         self.remote_outages: tuple[Window, ...] = ()
+        self.flooded_outages: tuple[Window, ...] = ()
+        """The neighbor's outages as its SR-LSA lists them, before any was ended by a poll."""
         self.remote_membership: Window = (0.0, LAST_INSTANT)
         self.predicted = NEVER, NEVER
         """The outgoing and incoming schedules before margins, outages and the antenna plan are applied."""
@@ -367,6 +379,18 @@ class ScheduledLink:
         self.failed_until = -math.inf
         """The end of the pass in which the link last failed, unless it has recovered since."""
 
+        self.listed_since: float | None = None
+        """For a learned neighbor, the time from which our SR-LSA lists it."""
+        self.unlisted_since = math.inf
+        """Since when the link has waited for the neighbor's SR-LSA."""
+        self.remote_terms = LinkTerms()
+        self.remote_plan: tuple[Window, ...] | None = None
+        """When a ground station at the far end of a derived link plans to track us, as its SR-LSA says."""
+        self.remote_tracks: tuple[Window, ...] | None = None
+        """The same, with the times at which it has polled us outside that plan."""
+        self.remote_unused: tuple[Window, ...] = ()
+        """The gaps in those tracks that cut a pass."""
+
         self.advertise_from = self.awaited_since = self._timers.now
         self.last_window_end = -math.inf
         self.renew_at = math.inf
@@ -383,6 +407,10 @@ class ScheduledLink:
             if contacts
         ]
         """The outgoing and incoming schedules, if the configuration lists contacts."""
+
+    @property
+    def area(self) -> SpaceArea:
+        return cast(SpaceArea, self.neighbor.interface.area)
 
     @property
     def delay_s(self) -> float:
@@ -409,7 +437,7 @@ class ScheduledLink:
     @property
     def planned_outages(self) -> tuple[Window, ...]:
         """The outages that either end has planned."""
-        return merge(sorted(self.outages + self.remote_outages))
+        return merge(sorted(self.outages + self.remote_outages + self.remote_unused))
 
     @property
     def is_expected(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from spaceospf.model.errors import Malformed
@@ -10,7 +10,8 @@ from spaceospf.model.schedule import NEVER, Schedule
 from spaceospf.model.time import LAST_INSTANT, MAX_S
 from spaceospf.ospf.wire import lsa_space
 from spaceospf.ospf.wire.fields import pack_address, tlv, tlvs, unpack, unpack_all
-from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceLinkLsa, SpaceRouterLsa, from_ms, to_ms
+from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.ospf.wire.times import from_ms, to_ms
 from spaceospf.routing.snapshot.inter_area import Source, SummaryInterval
 
 _REACHES, _MEMBERSHIP = 10, 11
@@ -56,7 +57,8 @@ class SummaryLsa:
         )
         staged = b"".join(tlv(*item) for item in lsa_space.schedule_tlvs(self.staged))
         head = _BASE.pack(base, _OUTSIDE * self.is_outside | _RANGE * self.is_range)
-        return self.about.encode() + tlv(_REACHES, head + b"".join(rows)) + staged
+        about = replace(self.about, causes=None)  # Links are derived only within their own area.
+        return about.encode() + tlv(_REACHES, head + b"".join(rows)) + staged
 
     @classmethod
     def decode(cls, data: bytes) -> Self:

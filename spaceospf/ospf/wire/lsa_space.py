@@ -21,6 +21,7 @@ from spaceospf.orbit.tracking import MAX_ACQUISITION_S
 from spaceospf.orbit.trajectory import BY_TAG, MAX_STATES, States, Trajectory
 from spaceospf.orbit.uncertainty import MAX_UNCERTAINTY_KM
 from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent
+from spaceospf.ospf.wire.causes_tlv import Causes
 from spaceospf.ospf.wire.fields import (
     PrefixEntry,
     pack_address,
@@ -32,6 +33,8 @@ from spaceospf.ospf.wire.fields import (
     unpack_prefixes,
 )
 from spaceospf.ospf.wire.parameters_tlv import RoutingParameters
+from spaceospf.ospf.wire.times import from_ms as from_ms
+from spaceospf.ospf.wire.times import to_ms as to_ms
 
 # TLVs of an SR-LSA, and of a Coordinate Definition
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
@@ -49,16 +52,6 @@ _IPV6 = struct.Struct("!16s")
 _TUPLES_HEAD = struct.Struct("!Qd")
 _ERROR_AND_POWER = struct.Struct("!dd")
 _TUPLE = struct.Struct("!IIf")
-
-
-def to_ms(instant: float) -> int:
-    return max(0, round(instant * 1000))
-
-
-def from_ms(milliseconds: int) -> float:
-    if milliseconds > 2000 * LAST_INSTANT:
-        raise Malformed("a time is out of range")
-    return milliseconds / 1000
 
 
 @dataclass(frozen=True, slots=True, weakref_slot=True)
@@ -144,6 +137,8 @@ class SpaceRouterLsa:
     transit: bool = True
     honors_transit: bool = False
     """Whether the originator's routes avoid the routers whose `transit` is false."""
+    causes: Causes | None = None
+    """None if the originator does not derive links, and so needs the tuples of every link."""
 
     def encode(self) -> bytes:
         return _body(
@@ -160,11 +155,12 @@ class SpaceRouterLsa:
                 b"" if self.uncertainty_km is None else _WORD.pack(round(self.uncertainty_km * 1000)),
             ),
             (_PARAMETERS, self.parameters.encode() if self.parameters else b""),
+            *(self.causes.tlvs() if self.causes else ()),
         )
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        values = dict(tlvs(data))
+        values = dict(items := list(tlvs(data)))
         valid_until, flags = _validity_and_flags(values)
         name = values.get(_NAME, b"")[:255].decode(errors="replace")
         return cls(
@@ -178,6 +174,7 @@ class SpaceRouterLsa:
             RoutingParameters.decode(values[_PARAMETERS]) if _PARAMETERS in values else None,
             transit=not flags & _NON_TRANSIT,
             honors_transit=bool(flags & _HONORS_TRANSIT),
+            causes=Causes.decode(items),
         )
 
 

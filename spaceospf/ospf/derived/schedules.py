@@ -1,0 +1,120 @@
+"""The schedule of each direction of each derived link, as the tuples of its SR-LSA would give it."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from spaceospf.model.cache import ResultCache
+from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, overlap
+from spaceospf.ospf.derived.area_causes import AreaCauses
+from spaceospf.ospf.derived.shared_job import SharedJob, Steps
+
+_LINKS_PER_STEP = 2000
+
+_Bands = list[tuple[float, float, float]]
+
+
+class _Limits(NamedTuple):
+    """What cuts a link's geometry into its schedules."""
+
+    since: float
+    until: float
+    tracked: tuple[Window, ...] | None
+    qualities: tuple[Quality, Quality]
+
+
+class _Link:
+    """The delay bands of one link in one span, and the schedules that were last cut from them."""
+
+    __slots__ = ("__weakref__", "_limits", "_schedules", "bands")
+
+    def __init__(self) -> None:
+        self.bands: _Bands | None = None
+        self._limits: _Limits | None = None
+        self._schedules = NEVER, NEVER
+
+    def schedules(self, limits: _Limits) -> tuple[Schedule, Schedule]:
+        if limits != self._limits and self.bands:
+            forward = _cut(self.bands, limits)
+            if forward.segments != self._schedules[0].segments or not (
+                self._limits and self._limits.qualities == limits.qualities
+            ):
+                quality = limits.qualities[1]
+                reverse = forward
+                if quality != limits.qualities[0]:
+                    reverse = Schedule(
+                        tuple((*each[:3], quality) for each in forward.segments), forward.windows
+                    )
+                self._schedules = forward, reverse
+            self._limits = limits
+        return self._schedules
+
+
+def _cut(bands: _Bands, limits: _Limits) -> Schedule:
+    allowed: tuple[Window, ...] = ((limits.since, limits.until),)
+    if limits.tracked is not None:
+        allowed = overlap(allowed, limits.tracked)
+    return Schedule.of(
+        (max(start, first), min(end, last), delay_s, limits.qualities[0])
+        for first, last in allowed
+        for start, end, delay_s in bands
+        if max(start, first) < min(end, last)
+    )
+
+
+class AreaSchedules:
+    """The schedules in one span, for one state of the causes.
+
+    A link whose causes are the same as in another state that is still in use keeps its `Schedule` objects.
+    """
+
+    def __init__(self, causes: AreaCauses, span: Window, cache: ResultCache) -> None:
+        self.causes, self.span = causes, span
+        self._links: list[_Link] = []
+        self.by_pair = SharedJob(_derive(causes, span, cache, self._links))
+        """The two directions of each link that is ever up, by its router IDs, of which the lower is first."""
+
+    @classmethod
+    def of(cls, causes: AreaCauses, span: Window, cache: ResultCache) -> "AreaSchedules":
+        found: AreaSchedules | None = cache.table("area schedules").get(key := (causes, span))
+        if found is None:
+            found = cache.table("area schedules")[key] = cls(causes, span, cache)
+        return found
+
+
+def _derive(
+    causes: AreaCauses, span: Window, cache: ResultCache, links: list[_Link]
+) -> Steps[dict[tuple[int, int], tuple[Schedule, Schedule]]]:
+    """Derive the schedules. Their links are added to `links`, which keeps them in the cache."""
+    pairs, routers, known = (yield from causes.pairs.result()), causes.routers, cache.table(_Link)
+    ends: list[Hashable] = [router[1:3] for router in routers]
+    rows = list(zip(*(column.tolist() for column in pairs[:4]), strict=True))
+    for a, b, group_a, group_b in rows:
+        key = (ends[a], ends[b], pairs.groups[group_a].terms, pairs.groups[group_b].terms, span)
+        links.append(known.get(key) or known.setdefault(key, _Link()))
+        if not len(links) % _LINKS_PER_STEP:
+            yield
+    if missing := [number for number, link in enumerate(links) if link.bands is None]:
+        line, start, end, delay_s = yield from causes.geometry(pairs, np.array(missing)).segments(*span)
+        # A tuple carries its delay as a float32, and an exception must not change a link's metric.
+        bands = list(zip(start.tolist(), end.tolist(), delay_s.astype(np.float32).tolist(), strict=True))
+        edges = line.searchsorted(np.arange(len(missing) + 1)).tolist()
+        for number, first, last in zip(missing, edges, edges[1:], strict=False):
+            links[number].bands = bands[first:last]
+    by_pair = {}
+    for number, ((a, b, group_a, group_b), link) in enumerate(zip(rows, links, strict=True), 1):
+        if link.bands:
+            one, other = pairs.groups[group_a], pairs.groups[group_b]
+            tracked = routers[a].tracked_windows(routers[b])
+            limits = _Limits(
+                max(one.since, other.since),
+                min(one.until, other.until),
+                routers[b].tracked_windows(routers[a]) if tracked is None else tracked,
+                (one.quality, other.quality),
+            )
+            if (schedules := link.schedules(limits))[0].segments:
+                by_pair[routers[a].id, routers[b].id] = schedules
+        if not number % _LINKS_PER_STEP:
+            yield
+    return by_pair

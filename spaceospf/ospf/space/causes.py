@@ -1,0 +1,258 @@
+"""The causes of our own links, and the exceptions to them.
+
+Our SR-LSA lists the neighbors whose links can be derived. A link that both ends list has an SR-LSA of its own only
+while its schedule differs from the derived one, or while a router of the area does not derive links.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from spaceospf.model.areas import label
+from spaceospf.model.schedule import Quality, Window, window_after
+from spaceospf.model.time import LAST_INSTANT
+from spaceospf.orbit.rays import is_near
+from spaceospf.orbit.trajectory import Site
+from spaceospf.ospf.config import NeighborConfig
+from spaceospf.ospf.derived.area_causes import Router
+from spaceospf.ospf.fsm import AWAKE, NeighborState
+from spaceospf.ospf.state.instance import InstanceState
+from spaceospf.ospf.state.interfaces import Interface, ScheduledLink, SpaceArea
+from spaceospf.ospf.wire import causes_tlv
+from spaceospf.ospf.wire.causes_tlv import Causes, LinkTerms, NeighborGroup, Run, runs_of
+from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
+from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
+
+# These three are in nominal seconds.
+_ALONE_WAIT = 1.0
+_FULL_WAIT = 10.0
+_SR_LSA_WAIT = 10.0
+
+_ALWAYS = (0.0, LAST_INSTANT)
+
+
+class Listing(NamedTuple):
+    """How the two ends of a derived link list each other."""
+
+    ours: NeighborGroup
+    theirs: NeighborGroup
+    remote_plan: tuple[Window, ...] | None
+    """When the far end tracks us, if the link takes one of its antennas."""
+
+    @property
+    def since(self) -> float:
+        return max(self.ours.since, self.theirs.since)
+
+
+# Our SR-LSA
+
+
+def first_origination_at(ospf: InstanceState, area: SpaceArea) -> float:
+    """Return when our first SR-LSA is due. Other routers send traffic over our links soon after they have it.
+
+    So it waits until a neighbor is Full, and we can route too. A router that hears nobody does not wait for long.
+    """
+    is_waiting = ospf.can_list_neighbors and not ospf.restart.in_progress
+    if not (is_waiting and any(_configured_groups(ospf, each) for each in area.interfaces)):
+        return -math.inf
+    states = {each.state for interface in area.interfaces for each in interface.not_down.values()}
+    if NeighborState.FULL in states:
+        return -math.inf
+    wait = _ALONE_WAIT if states.isdisjoint(AWAKE) else _FULL_WAIT
+    return ospf.started + wait * ospf.timers.values.interval_unit_s
+
+
+def own_causes(ospf: InstanceState, area: SpaceArea) -> Causes | None:
+    if not ospf.routing.derive:
+        return None
+    is_in_other_areas = sum(isinstance(each, SpaceArea) for each in ospf.areas.values()) > 1
+    tracks = _tracks(ospf, area)
+    if not ospf.can_list_neighbors or len(tracks or ()) > causes_tlv.MAX_TRACKS:
+        return Causes(ospf.routing.large_area, is_in_other_areas)
+    groups = _within_limits(group for each in area.interfaces for group in _groups(ospf, each))
+    return Causes(ospf.routing.large_area, is_in_other_areas, tuple(groups), tracks)
+
+
+def start_time(ospf: InstanceState) -> float:
+    """Return the time from which a link that we confirm now is advertised, so that it settles like any other.
+
+    After a graceful restart, the link has been up all the time.
+    """
+    now = ospf.timers.now
+    return 0.0 if ospf.restart.in_progress else round(now - now % ospf.margins.grain_s, 3)
+
+
+def terms_of(ospf: InstanceState, config: NeighborConfig) -> LinkTerms:
+    acquisition_s = ospf.acquisition_s if config.acquisition is None else config.acquisition
+    return LinkTerms(
+        config.polar_cutoff_deg or math.inf, config.max_range_km or math.inf, round(acquisition_s, 3)
+    )
+
+
+def _groups(ospf: InstanceState, interface: Interface) -> Iterator[NeighborGroup]:
+    """Yield the configured neighbors of an interface that has been up, and then those that it has learned."""
+    address, now = interface.address or interface.last_address, ospf.timers.now
+    if address is None or interface.config.membership != _ALWAYS:
+        return
+    if interface.listed_since > now:  # It is new, or the clock has stepped back.
+        interface.listed_since = start_time(ospf)
+    until, advertised = (
+        round(min(ospf.shutdown_at, LAST_INSTANT), 3),
+        None if interface.config.listen else address,
+    )
+    for terms, quality, runs in _configured_groups(ospf, interface):
+        yield NeighborGroup(interface.listed_since, until, advertised, terms, quality, runs)
+    for neighbor in interface.neighbors.values():
+        if (link := neighbor.link) and link.listed_since is not None:
+            if link.listed_since > now:
+                link.listed_since = start_time(ospf)
+            config, runs = neighbor.config, ((neighbor.id, neighbor.id),)
+            yield NeighborGroup(
+                link.listed_since, until, advertised, terms_of(ospf, config), config.quality, runs
+            )
+
+
+def _configured_groups(
+    ospf: InstanceState, interface: Interface
+) -> list[tuple[LinkTerms, Quality, tuple[Run, ...]]]:
+    if interface.configured_groups is None:
+        others = interface.area.interfaces[: interface.area.interfaces.index(interface)]
+        taken = {entry.router_id for other in others for entry in other.config.neighbor}
+        alike: dict[object, list[NeighborConfig]] = defaultdict(list)
+        for each in interface.config.neighbor:
+            if not (each.directed or each.contact or each.router_id in taken):
+                limits = each.polar_cutoff_deg, each.max_range_km, each.acquisition
+                alike[limits, each.rate_bps, each.error_rate, each.power_w].append(each)
+        interface.configured_groups = [
+            (terms_of(ospf, entries[0]), entries[0].quality, runs_of(int(each.router_id) for each in entries))
+            for entries in alike.values()
+        ]
+    return interface.configured_groups
+
+
+def _within_limits(groups: Iterable[NeighborGroup]) -> list[NeighborGroup]:
+    """Leave out the groups that do not fit in the LSA. Their links are flooded as tuples."""
+    kept: list[NeighborGroup] = []
+    runs = listed = 0
+    for group in groups:
+        count = sum(last - first + 1 for first, last in group.runs)
+        fits = runs + len(group.runs) <= causes_tlv.MAX_RUNS and listed + count <= causes_tlv.MAX_LISTED
+        if fits and len(kept) < causes_tlv.MAX_GROUPS:
+            kept.append(group)
+            runs, listed = runs + len(group.runs), listed + count
+    return kept
+
+
+def _tracks(ospf: InstanceState, area: SpaceArea) -> tuple[tuple[int, float, float], ...] | None:
+    if not (ospf.antennas and ospf.coordinates and isinstance(ospf.coordinates.trajectory, Site)):
+        return None
+    since = ospf.antennas.planned_at - ospf.history_s
+    return tuple(
+        (router, max(start, round(since - ospf.horizon_s / 2, 3)), end)
+        for router, link in sorted(area.links().items())
+        if link.needs_antenna
+        for start, end in link.tracked_windows
+        if end > since
+    )
+
+
+# One link
+
+
+def listing(link: ScheduledLink) -> Listing | None:
+    """Return how the two ends list each other, or None if their link is not derived."""
+    return listing_of(link.area, link.neighbor.id)
+
+
+def listing_of(area: SpaceArea, router: int) -> Listing | None:
+    own, own_trajectory = area.derivation.own, area.derivation.own_trajectory
+    if not (own and (ours := own.group_of(router)) and own_trajectory):
+        return None
+    lsa = area.database.content(LsaKey(SPACE_ROUTER, 0, router), SpaceRouterLsa)
+    if not (lsa and lsa.causes and lsa.coordinates and (trajectory := lsa.coordinates.trajectory)):
+        return None
+    theirs = lsa.causes.group_of(area.router_id)
+    if not (theirs and is_near(own_trajectory, trajectory)):
+        return None
+    us = Router(area.router_id, own_trajectory, 0.0, True, own)
+    return Listing(ours, theirs, Router.of(router, lsa).tracked_windows(us))
+
+
+def list_learned_neighbor(ospf: InstanceState, link: ScheduledLink) -> None:
+    """List a neighbor that is not configured, from the time at which its link is first advertised."""
+    neighbor = link.neighbor
+    is_new = not (neighbor.is_configured or neighbor.config.directed) and link.listed_since is None
+    if is_new and _may_be_derived(ospf, link):
+        link.listed_since = start_time(ospf)
+        link.area.renewal_timer.start(ospf.timers.now)
+
+
+def _may_be_derived(ospf: InstanceState, link: ScheduledLink) -> bool:
+    ours, theirs = ospf.coordinates and ospf.coordinates.trajectory, link.remote_trajectory
+    is_near_link = bool(ours and theirs and is_near(ours, theirs))
+    return is_near_link and ospf.can_list_neighbors and link.remote_membership == _ALWAYS
+
+
+def needs_tuples_until(ospf: InstanceState, link: ScheduledLink, listed: Listing) -> float:
+    """Return until when a derived link that is advertised differs from its derived schedule.
+
+    A difference counts for as long as it is in the history that routing reads, so that its end changes no route.
+    """
+    if link.area.derivation.tuple_readers:
+        return math.inf
+    last = max((end for _, end in link.outages + link.remote_outages), default=-math.inf)
+    window = window_after(link.two_way_windows, link.advertise_from)
+    # Until half of the settling time is over, a link that is only waking has not been withdrawn either.
+    if window and link.advertise_from > max(window[0], listed.since) + ospf.margins.settle_s / 2:
+        last = max(last, link.advertise_from)
+    return last + ospf.history_s
+
+
+def awaits_listing_until(ospf: InstanceState, link: ScheduledLink) -> float:
+    """Return until when a link that is not derived waits for the SR-LSAs of its ends, in case it then is."""
+    area, neighbor, own = link.area, link.neighbor, link.area.derivation.own
+    if area.derivation.tuple_readers or not _may_be_derived(ospf, link):
+        return -math.inf
+    if not area.derivation.has_originated:
+        return math.inf
+    is_listed = link.listed_since is not None or (own and own.group_of(neighbor.id))
+    if not is_listed or area.database.content(LsaKey(SPACE_ROUTER, 0, neighbor.id), SpaceRouterLsa):
+        link.unlisted_since = math.inf
+        return -math.inf
+    link.unlisted_since = min(link.unlisted_since, ospf.timers.now)
+    wait_s = _SR_LSA_WAIT * ospf.timers.values.interval_unit_s
+    return link.unlisted_since + (neighbor.retransmit_s if neighbor.is_full else wait_s)
+
+
+# Routers that do not derive links
+
+
+def read_lsa(ospf: InstanceState, area: SpaceArea, router: int, lsa: SpaceRouterLsa) -> None:
+    derivation = area.derivation
+    derivation.router_heard_at = ospf.timers.now
+    if lsa.causes is None and ospf.routing.derive:
+        if not derivation.tuple_readers:
+            ospf.log.info(
+                f"{ospf.name_of(router)} does not derive links, so those of area {label(area.id)} are flooded as tuples"
+            )
+            ospf.tuple_areas.append(area)
+            derivation.review_task.start(ospf.timers.now)
+        derivation.tuple_readers.add(router)
+
+
+def forget_tuple_readers(ospf: InstanceState) -> None:
+    """Drop those whose SR-LSAs have gone or been upgraded. Finding one that remains is enough."""
+    for area in list(ospf.tuple_areas):
+        readers = area.derivation.tuple_readers
+        while readers:
+            lsa = area.database.content(
+                LsaKey(SPACE_ROUTER, 0, router := next(iter(readers))), SpaceRouterLsa
+            )
+            if lsa and lsa.causes is None:
+                break
+            readers.remove(router)
+        else:
+            ospf.log.info(f"every router of area {label(area.id)} derives links, so their tuples are flushed")
+            ospf.tuple_areas.remove(area)
+            area.derivation.review_task.start(ospf.timers.now)
