@@ -5,7 +5,7 @@ Space neighbors also exchange digests of their LSDBs, and describe only the LSAs
 """
 
 from dataclasses import replace
-from itertools import islice
+from itertools import filterfalse, islice
 
 from spaceospf.model.ids import dotted
 from spaceospf.ospf import digests, flooding, transmit
@@ -15,7 +15,7 @@ from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.lls import DescriptionLls
-from spaceospf.ospf.wire.lsa import Header, compare
+from spaceospf.ospf.wire.lsa import Header, LsaKey, compare
 from spaceospf.ospf.wire.packets import INIT, MASTER, MORE, OPTION_L, DatabaseDescription, LinkStateRequest
 
 MAX_REQUESTS = 300_000
@@ -26,6 +26,7 @@ _REQUEST_BYTES = 12
 _MASTER_TIMEOUT_INTERVALS = 10
 _MAX_PARTS, _PART_LLS_BYTES = 16, 16
 _MAX_REQUEST_PACKETS = 4
+_DEFERRAL = 0.25  # In nominal seconds.
 
 
 def start(ospf: InstanceState, neighbor: Neighbor) -> Events:
@@ -116,16 +117,39 @@ def master_timed_out(ospf: InstanceState, neighbor: Neighbor) -> Events:
 
 def send_request(ospf: InstanceState, neighbor: Neighbor) -> Events:
     """RFC 2328 10.9."""
-    exchange = neighbor.exchange
-    count = neighbor.interface.max_body_bytes // _REQUEST_BYTES
-    keys = tuple(islice(exchange.requests, count * (_MAX_REQUEST_PACKETS if _sends_bursts(neighbor) else 1)))
-    exchange.outstanding = set(keys)
-    if keys:
-        for first in range(0, len(keys), count):
-            transmit.send(ospf, neighbor, LinkStateRequest(keys[first : first + count]))
-        exchange.request_timer.start(ospf.timers.now + neighbor.retransmit_s)
-    else:
+    exchange, now = neighbor.exchange, ospf.timers.now
+    if not exchange.requests:
         yield NeighborFsmEvent(neighbor, NeighborEvent.LOADING_DONE, "the databases are synchronized")
+        return
+    count = neighbor.interface.max_body_bytes // _REQUEST_BYTES
+    wanted = filterfalse(_requested_elsewhere(ospf, neighbor).__contains__, exchange.requests)
+    keys = tuple(islice(wanted, count * (_MAX_REQUEST_PACKETS if _sends_bursts(neighbor) else 1)))
+    exchange.outstanding = set(keys)
+    for first in range(0, len(keys), count):
+        transmit.send(ospf, neighbor, LinkStateRequest(keys[first : first + count]))
+    if not keys and exchange.deferred_at is None:
+        exchange.deferred_at = now
+    exchange.request_timer.start(now + (neighbor.retransmit_s if keys else _deferral_s(ospf)))
+
+
+def _requested_elsewhere(ospf: InstanceState, neighbor: Neighbor) -> set[LsaKey]:
+    """The LSAs that are on their way from other space neighbors. We wait for them only briefly.
+
+    A ground station that starts with thirty satellites in view would otherwise fetch each LSA thirty times.
+    """
+    deferred_at = neighbor.exchange.deferred_at
+    if not neighbor.link or not (
+        deferred_at is None or deferred_at <= ospf.timers.now < deferred_at + _deferral_s(ospf)
+    ):
+        return set()
+    others = (
+        each for interface in neighbor.interface.area.interfaces for each in interface.not_down.values()
+    )
+    return set().union(*[each.exchange.outstanding for each in others if each is not neighbor])
+
+
+def _deferral_s(ospf: InstanceState) -> float:
+    return _DEFERRAL * ospf.timers.values.interval_unit_s
 
 
 def _negotiate(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> bool:
@@ -187,6 +211,8 @@ def _accept(
             exchange.requests[key] = header
         if order >= 0:
             exchange.summary.pop(key, None)  # The neighbor does not need our header (RFC 5243).
+            if exchange.has_digests:
+                neighbor.flooding.unsent.pop(key, None)
     exchange.parts_received.add(lls.part)
     if len(exchange.parts_received) < lls.parts:
         return

@@ -120,3 +120,17 @@ def test_routers_with_one_cache_hold_one_entry_and_a_damaged_copy_is_still_refus
     assert pump.nodes[2].log.counters["dropped_malformed_lsa"] == 1
     pump.forge(1, 2, LinkStateUpdate([lsa]))
     assert pump.area(1).database.entries[lsa.header.key] is pump.area(2).database.entries[lsa.header.key]
+
+
+@pytest.mark.parametrize("silent", [None, 2, 5])
+def test_a_router_that_starts_with_many_neighbors_fetches_each_lsa_about_once(silent):
+    others = range(2, 10)
+    configs = [planned(1, dict.fromkeys(others, ALWAYS)), *(planned(n, {1: ALWAYS}) for n in others)]
+    pump = Pump(configs, [(1, n) for n in others])
+    for number in others:
+        store(pump, number, random.Random(number).sample(range(100, 2100), 2000))
+    pump.passes = lambda a, b, packet: not (a == silent and isinstance(packet.body, LinkStateUpdate))
+    pump.run_until(1)
+    assert set(range(100, 2100)) <= {key.adv_router for key in pump.database(1)}
+    sent = sum(len(update.encoded) for n in others for update in pump.bodies(LinkStateUpdate, sender=n))
+    assert sent < 2000 * (1.1 if silent is None else 3)

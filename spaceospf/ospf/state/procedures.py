@@ -130,6 +130,8 @@ class Exchange:
         """The Link state request list: the LSAs of which the neighbor has a newer instance."""
         self.outstanding: set[LsaKey] = set()
         """The LSAs of the last Link State Request that have not arrived."""
+        self.deferred_at: float | None = None
+        """When all of `requests` were first found to be outstanding at other neighbors."""
         self.answered: frozenset[LsaKey] = frozenset()
         """The LSAs of the last Link State Request that we answered."""
         self.attempts = 0
@@ -143,7 +145,7 @@ class Exchange:
     def reset(self) -> None:
         self.summary, self.requests, self.outstanding = {}, {}, set()
         self.last_sent, self.last_received, self.parts_received, self.has_digests = (), None, set(), False
-        self.answered = frozenset()
+        self.answered, self.deferred_at = frozenset(), None
         for timer in (self.description_timer, self.master_timer, self.request_timer):
             timer.stop()
 
@@ -160,7 +162,7 @@ class Exchange:
         described = self.requests.get(key)
         if described is None:
             return False
-        order = compare(header, described)
+        order = 0 if header == described else compare(header, described)
         if order >= 0:
             self.remove_request(key)
         return order <= 0
@@ -168,8 +170,9 @@ class Exchange:
     def remove_request(self, key: LsaKey) -> None:
         if self.requests.pop(key, None):
             self.note_progress()
+            was_outstanding = key in self.outstanding
             self.outstanding.discard(key)
-            if not self.outstanding:
+            if not (self.outstanding if was_outstanding else self.requests):
                 self.request_timer.start(self._timers.now)
 
 
