@@ -48,27 +48,19 @@ def follow_date(ospf: InstanceState, step_s: float) -> Events:
 
 
 def _shift_neighbor(neighbor: Neighbor, step_s: float) -> None:
-    lists = neighbor.flooding
     neighbor.last_received += step_s
     neighbor.suspect_since += step_s
     neighbor.address_changed_at += step_s
     neighbor.pacer.busy_until += step_s
     neighbor.exchange.progressed_at += step_s
-    lists.last_sent += step_s
-    lists.unacknowledged = {
-        key: (entry, sent + step_s) for key, (entry, sent) in lists.unacknowledged.items()
-    }
+    neighbor.flooding.shift(step_s)
     if link := neighbor.link:
         link.awaited_since += step_s
         link.last_window_end += step_s
 
 
 def _shift_database(ospf: InstanceState, database: Lsdb, step_s: float) -> None:
-    now, age_unit_s = ospf.timers.now, ospf.timers.values.ls_age_unit_s
-    for entry in database.entries.values():
-        age_s = (now - step_s - entry.installed) / entry.age_unit_s
-        entry.installed, entry.age_unit_s = now - age_s * age_unit_s, age_unit_s
-        entry.sent_back += step_s
+    database.shift(ospf.timers.now, step_s, ospf.timers.values.ls_age_unit_s)
     for own in database.originator.lsas.values():
         own.issued_at += step_s
         own.flushed_at += step_s

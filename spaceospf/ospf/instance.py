@@ -18,10 +18,12 @@ from spaceospf.ospf import (
     db_exchange,
     duplicate_id,
     flooding,
+    flooding_topology,
     graceful_restart,
     hello,
     interface_fsm,
     neighbor_fsm,
+    offers,
     origination,
     shutdown,
     standby,
@@ -55,7 +57,7 @@ from spaceospf.ospf.state.interfaces import Interface, Neighbor, ScheduledLink, 
 from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry
 from spaceospf.ospf.state.procedures import PacketSequence
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
-from spaceospf.ospf.wire import packets
+from spaceospf.ospf.wire import packets, sparse_flooding
 from spaceospf.ospf.wire.lsa import GRACE, SPACE_ROUTER
 from spaceospf.ospf.wire.lsa_area import MembershipLsa
 from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceRouterLsa
@@ -72,6 +74,9 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.UPDATE: flooding.send_queued,
     TimerKind.UPDATE_RETRANSMIT: flooding.retransmit,
     TimerKind.ACK: flooding.send_acks,
+    TimerKind.FLOODING_REVIEW: flooding_topology.review,
+    TimerKind.OFFER: offers.send_offers,
+    TimerKind.REPLY_TIMEOUT: offers.retransmit,
     TimerKind.BROADCAST_UPDATE: flooding.multicast_queued,
     TimerKind.BROADCAST_ACK: flooding.multicast_acks,
     TimerKind.PACING: transmit.send_waiting,
@@ -287,6 +292,12 @@ class OspfInstance(InstanceState):
                 space_routers.receive_request(self, neighbor, body)
             case packets.CoordinateDefinition() if neighbor.link:
                 space_routers.receive_definition(self, body)
+            case sparse_flooding.FloodingStatus() if neighbor.link:
+                flooding_topology.receive_status(self, neighbor, body)
+            case sparse_flooding.LinkStateOffer() if neighbor.link:
+                offers.receive_offer(self, neighbor, body)
+            case sparse_flooding.FloodingReply() if neighbor.link:
+                offers.receive_reply(self, neighbor, body)
             case _:
                 raise Malformed("a space packet on a colony interface")
         return True

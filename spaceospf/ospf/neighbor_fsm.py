@@ -4,6 +4,7 @@ from spaceospf.model.events import NeighborStateChange
 from spaceospf.ospf import (
     db_exchange,
     dr_election,
+    flooding_topology,
     graceful_restart,
     hello,
     offers,
@@ -43,6 +44,7 @@ def handle(ospf: InstanceState, neighbor: Neighbor, event: NeighborEvent, reason
         interface.not_down[neighbor.id] = neighbor
     hello.neighbor_changed(ospf, neighbor)
     if neighbor.link:
+        flooding_topology.neighbor_changed(ospf, neighbor)
         yield from scheduled_link.neighbor_changed(ospf, neighbor.link, event, reason)
     elif NeighborState.FULL in (before, after) or (before in TWO_WAY) != (after in TWO_WAY):
         origination.advertise_router(ospf, interface.area)
