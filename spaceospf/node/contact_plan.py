@@ -39,6 +39,9 @@ EARLY_END_FRACTION = 1 / 6
 
 MAX_TCP_DELAY_S = 0.5
 
+_LinkContacts = tuple[tuple[str, str], tuple[Contact, ...]]
+_SummaryContacts = tuple[str, Preference, Iterable[Contact]]
+
 
 def alias(name: str | None) -> str | None:
     """Return a router's name as a node ID in the dtn scheme."""
@@ -73,6 +76,9 @@ class LsdbContactSource:
         assert ospf.bundle_agent
         self._ospf, self._topology, self._own_agent = ospf, topology, ospf.bundle_agent
         self._agents: dict[int, BundleAgent | None] = {}
+        # Most changes of the LSDB replace one LSA, so the contacts of the others are kept while no agent changes.
+        self._known_links: dict[tuple[int, int], tuple[Schedule, _LinkContacts | None]] = {}
+        self._known_summaries: dict[tuple[int, int, int], tuple[SummaryLsa, _SummaryContacts | None]] = {}
         # Each result lasts as long as the schedule or LSA that it came from. Memoizing `weak_cache` itself gives
         # the same three wrappers, and so the same results, to all routers that share a cache.
         cached = ospf.cache.memoized(weak_cache, 16)
@@ -82,8 +88,11 @@ class LsdbContactSource:
 
     def __call__(self) -> ContactPlanState:
         routers = self._topology.routers()
-        self._agents = {router_id: lsa.bundle_agent for router_id, lsa in routers.items()}
-        self._agents[self._ospf.id] = self._own_agent
+        agents = {router_id: lsa.bundle_agent for router_id, lsa in routers.items()}
+        agents[self._ospf.id] = self._own_agent
+        if agents != self._agents:
+            self._known_links, self._known_summaries = {}, {}
+        self._agents = agents
         aliases, gateways, buffers = {}, defaultdict(list), {}
         for router_id, lsa in sorted(routers.items(), reverse=True):
             if lsa.bundle_agent and (node := self._node(router_id)):
@@ -98,7 +107,8 @@ class LsdbContactSource:
             self._ospf.links(),
             key=lambda link: (link.status is LinkStatus.ADVERTISED, bool(link.tx_schedule.segments)),
         )
-        peers = {peer.node: peer for link in links if (peer := self._peer(link))}
+        last_links = {link.neighbor.id: link for link in links}
+        peers = {peer.node: peer for link in last_links.values() if (peer := self._peer(link))}
         return ContactPlanState(
             self._links(),
             self._passageways(),
@@ -130,13 +140,21 @@ class LsdbContactSource:
             for pair, schedule in self._topology.link_schedules(area):
                 schedules[pair] = self._overlay(schedules[pair], schedule) if pair in schedules else schedule
         links = {}
-        for (a, b), schedule in schedules.items():
-            from_node, to_node = self._node(a), self._node(b)
-            if from_node and to_node and self._listener(a, b, schedule):
-                links[from_node, to_node] = self._link_contacts(
-                    schedule, from_node, to_node, self._ospf.margins.guard_s * EARLY_END_FRACTION
-                )
+        before, self._known_links = self._known_links, {}
+        for pair, schedule in schedules.items():
+            if (known := before.get(pair)) is None or known[0] is not schedule:
+                known = schedule, self._read_link(*pair, schedule)
+            self._known_links[pair] = known
+            if found := known[1]:
+                links[found[0]] = found[1]
         return links
+
+    def _read_link(self, a: int, b: int, schedule: Schedule) -> _LinkContacts | None:
+        from_node, to_node = self._node(a), self._node(b)
+        if not (from_node and to_node and self._listener(a, b, schedule)):
+            return None
+        margin_s = self._ospf.margins.guard_s * EARLY_END_FRACTION
+        return (from_node, to_node), self._link_contacts(schedule, from_node, to_node, margin_s)
 
     def _withdrawn(self) -> frozenset[tuple[str, str]]:
         """Return both directions of each link that either end has withdrawn."""
@@ -158,17 +176,29 @@ class LsdbContactSource:
         The groups have the same order as for IP routes. That order prevents loops in both cases.
         """
         found: dict[str, dict[Preference, list[Contact]]] = defaultdict(lambda: defaultdict(list))
+        before, self._known_summaries = self._known_summaries, {}
         for area in self._topology.areas:
             for abr, destination, summary in self._topology.summaries(area):
-                if (from_node := self._node(abr)) and (to_node := self._node(destination)):
-                    preference = Preference.of(
-                        Source.OUTSIDE if summary.is_outside else Source.BELOW, area.id
-                    )
-                    found[to_node][preference] += self._summary_contacts(summary, from_node, to_node)
+                if (known := before.get(key := (area.id, abr, destination))) is None or known[
+                    0
+                ] is not summary:
+                    known = summary, self._read_summary(*key, summary)
+                self._known_summaries[key] = known
+                if known[1]:
+                    to_node, preference, contacts = known[1]
+                    found[to_node][preference] += contacts
         return {
             destination: tuple(tuple(groups[preference]) for preference in sorted(groups))
             for destination, groups in found.items()
         }
+
+    def _read_summary(
+        self, area: int, abr: int, destination: int, summary: SummaryLsa
+    ) -> _SummaryContacts | None:
+        if not ((from_node := self._node(abr)) and (to_node := self._node(destination))):
+            return None
+        preference = Preference.of(Source.OUTSIDE if summary.is_outside else Source.BELOW, area)
+        return to_node, preference, self._summary_contacts(summary, from_node, to_node)
 
     def _listener(self, sender: int, receiver: int, schedule: Schedule) -> Listener | None:
         """Choose the receiver's best listener for a link.
@@ -204,9 +234,7 @@ class LsdbContactSource:
         return Peer(
             node,
             protocol,
-            ClaAddress(host, listener.port, interface.name if ip_address(host).is_link_local else "")
-            if host
-            else None,
+            ClaAddress(host, listener.port, interface.name if _is_link_local(host) else "") if host else None,
             link.tx_schedule,
             link.rx_windows,
             datagram=None if protocol == "udp" else interface.mtu - 48,
@@ -223,6 +251,11 @@ def _parse_node_id(node_id: str) -> str | None:
     with suppress(InputError):
         return str(NodeId.parse(node_id))
     return None
+
+
+@lru_cache(maxsize=1024)
+def _is_link_local(host: str) -> bool:
+    return ip_address(host).is_link_local
 
 
 def _new_overlay_table(_: Schedule) -> WeakKeyDictionary[Schedule, Schedule]:
