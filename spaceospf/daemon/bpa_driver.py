@@ -18,7 +18,7 @@ class BpaDriver:
         self._agent, self._store, self._call = agent, store, call
         self.sockets = ClaSockets(agent, call)
         self._has_work = asyncio.Event()
-        self._is_closing = False
+        self._is_closing = self.is_writing = False
         self._frozen_at, self._thawed = 0, time.monotonic()
 
     def flush_outputs(self) -> None:
@@ -55,7 +55,9 @@ class BpaDriver:
             await self._has_work.wait()
             self._has_work.clear()
             while batch := self._agent.next_batch():
+                self.is_writing = True
                 written = await self._store.write(batch)
+                self.is_writing = False
                 self._call(lambda: self._agent.batch_written(written))  # noqa: B023
 
     async def finish(self, writer: "asyncio.Task[None]") -> None:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from spaceospf.daemon import state
 from spaceospf.daemon.antenna_file import write_plan
 from spaceospf.daemon.bpa_driver import BpaDriver
-from spaceospf.daemon.clock import Clock
+from spaceospf.daemon.clock import Cancelable, Clock
 from spaceospf.daemon.control.bundle_api import COMMANDS, BundleApi
 from spaceospf.daemon.control.query_api import QUERY_COMMANDS, QueryApi
 from spaceospf.daemon.control.server import ClientConnection, Handler, Request, serve_control
@@ -76,7 +76,7 @@ class Daemon:
         self.queries: QueryApi | None = None
         self._fib: Fib | None = None
         self._devices: Mapping[str, Device] | None = None
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: Cancelable | None = None
         self._wake_at = self._lag_measured_from = math.inf
         self._stop_requests = 0
         self._node_log = RateLimitedLog(self._count_and_warn)
@@ -135,6 +135,10 @@ class Daemon:
     @property
     def is_stopping(self) -> bool:
         return self._stop_requests > 0
+
+    @property
+    def is_writing_bundles(self) -> bool:
+        return bool(self._bpa_driver and self._bpa_driver.is_writing)
 
     def restart_file(self) -> state.RestartFile | None:
         """Return the state that the next run needs, or None unless this run stopped for a graceful restart."""
@@ -343,9 +347,7 @@ class Daemon:
                 self._timer.cancel()
             # If the deadline has already passed, lag is measured from now and not from the deadline.
             self._wake_at, self._lag_measured_from = wake_at, max(wake_at, node.now)
-            self._timer = asyncio.get_running_loop().call_at(
-                self.clock.to_monotonic(wake_at), self._handle_timer
-            )
+            self._timer = self.clock.call_at(wake_at, self._handle_timer)
 
     def _handle_timer(self) -> None:
         # The event loop may call this slightly early, because of rounding.

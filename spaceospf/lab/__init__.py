@@ -16,6 +16,9 @@ the kernel removes every process, namespace and file of the lab.
 launch.py             starts a lab from the command, and runs the watchdog
 client.py             sends requests to a running lab, and implements `lab exec`
 supervisor.py         starts the other processes, follows the scenario and collects the results
+options.py            how a lab is run, and how much its speed lengthens the routers' timers
+shared_clock.py       the clock of a fast `lab run`, which waits for any process that is behind
+pacer.py              moves that clock forward
 control_server.py     answers the requests that are sent to a running lab
 processes.py          starts, queries and kills the lab's processes
 lab_daemon.py         our daemon, with the additions that a lab needs

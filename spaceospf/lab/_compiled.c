@@ -88,7 +88,8 @@ static PyObject *Links_run(Links *self, PyObject *args) {
                           &origin, &instant, &speed, &until))
         return NULL;
     struct pollfd waits[] = {{supervisor, POLLIN, 0}, {rings[0].socket, POLLIN, 0}, {rings[1].socket, POLLIN, 0}};
-    for (double time; !waits[0].revents && (time = monotonic()) < until;) {
+    for (double time = -INFINITY; !waits[0].revents && time < until;) {
+        time = fmin(monotonic(), until);
         double now = instant + (time - origin) * speed;
         int routing, data, sent;
         if ((routing = receive(self, &rings[0], &self->ring_position[0], slot_bytes, now)) < 0 ||
@@ -139,6 +140,8 @@ static PyObject *Links_take_due(Links *self, PyObject *args) {
     }
     return arrived;
 }
+
+static PyObject *Links_next_due(Links *self, PyObject *Py_UNUSED(args)) { return PyFloat_FromDouble(next_due(self)); }
 
 static PyObject *Links_stats(Links *self, PyObject *Py_UNUSED(args)) {
     PyObject *rows = PyList_New(self->direction_count);
@@ -214,6 +217,7 @@ static PyObject *Links_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
 static PyMethodDef methods[] = {
     {"offer", (PyCFunction)Links_offer, METH_VARARGS, NULL},
     {"take_due", (PyCFunction)Links_take_due, METH_VARARGS, NULL},
+    {"next_due", (PyCFunction)Links_next_due, METH_NOARGS, NULL},
     {"stats", (PyCFunction)Links_stats, METH_NOARGS, NULL},
     {"forget_geometry", (PyCFunction)Links_forget_geometry, METH_NOARGS, NULL},
     {"run", (PyCFunction)Links_run, METH_VARARGS, NULL},

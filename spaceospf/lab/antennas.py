@@ -35,6 +35,8 @@ class PlanReader:
     def catch_up(self) -> bool:
         """Apply the plans that are new since the last call, and return whether there were any."""
         try:
+            if os.stat(_PLANS).st_size == self._position:
+                return False
             with _PLANS.open("rb") as file:
                 file.seek(self._position)
                 lines = [line for line in file if line.endswith(b"\n")]

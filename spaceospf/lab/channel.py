@@ -11,7 +11,6 @@ import socket
 import time
 from array import array
 from collections import Counter
-from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -22,6 +21,7 @@ from spaceospf.lab.antennas import PlanReader
 from spaceospf.lab.frames import ETHERNET, PAYLOAD, is_bundle
 from spaceospf.lab.links import LinkSetup, Wiring
 from spaceospf.lab.network import port_name
+from spaceospf.lab.pacer import Pacer, Pacing
 from spaceospf.lab.python_loop import PythonLoop, Tap
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.scenario.channel_model import ChannelModel
@@ -38,10 +38,16 @@ class Channel:
     """Forwards frames between the routers' veths, once the supervisor has sent it a clock.
 
     It answers each message from the supervisor with its statistics. Such a message may also carry a new clock.
+    With `pacing`, that clock is only a target, and the channel follows the segments that its pacer publishes.
     """
 
     def __init__(
-        self, scenario: Scenario, supervisor: SyncClient, capture: Capture | None, veth_per_link: bool
+        self,
+        scenario: Scenario,
+        supervisor: SyncClient,
+        capture: Capture | None,
+        veth_per_link: bool,
+        pacing: Pacing | None,
     ) -> None:
         self._start, self._supervisor, self._capture = scenario.start, supervisor, capture
         self._next_clock: Clock | None = None
@@ -62,24 +68,43 @@ class Channel:
         )
         tap = self._tap if capture or veth_per_link else None
         self._loop = _open_loop(setup, supervisor.socket.fileno(), tap, bool(capture))
+        self._pacer = Pacer(pacing, supervisor.socket.fileno()) if pacing else None
+        self._plans_read_at = -math.inf
         self._setup_s = time.process_time()
 
     def run(self) -> None:
         while not (clock := self._next_clock):
             self._answer_supervisor()
         while True:
-            now, until = time.monotonic(), math.inf
-            if self._next_clock and now >= self._next_clock.monotonic:
+            if self._next_clock and time.monotonic() >= self._next_clock.monotonic:
                 clock, self._next_clock, self._worst_lag_s = self._next_clock, None, 0.0
-            elif self._next_clock:
-                until = self._next_clock.monotonic
+            if self._pacer:
+                self._follow_segment(self._pacer, clock)
+                continue
+            until = self._next_clock.monotonic if self._next_clock else math.inf
             if self._antenna_plans.is_needed:
                 self._antenna_plans.catch_up()
                 until = min(until, time.monotonic() + _PLAN_POLL_S)
-            has_message, lag_s = self._loop.run(clock, until)
-            self._worst_lag_s = max(self._worst_lag_s, lag_s)
-            if has_message:
-                self._answer_supervisor()
+            self._forward(clock, until)
+
+    def _follow_segment(self, pacer: Pacer, target: Clock) -> None:
+        if not (segment := pacer.next_segment(target, self._start + self._loop.links.next_due())):
+            self._answer_supervisor()
+            return
+        if self._antenna_plans.is_needed and segment.end >= self._plans_read_at + _PLAN_POLL_S:
+            self._plans_read_at = segment.end
+            self._antenna_plans.catch_up()
+        clock = Clock(*segment[:3])
+        while self._forward(clock, clock.to_monotonic(segment.end)):
+            pass
+
+    def _forward(self, clock: Clock, until: float) -> bool:
+        """Forward frames until the monotonic clock reads `until`. Return True if a message came first."""
+        has_message, lag_s = self._loop.run(clock.shifted(-self._start), until)
+        self._worst_lag_s = max(self._worst_lag_s, lag_s)
+        if has_message:
+            self._answer_supervisor()
+        return has_message
 
     def _tap(self, now: float, frame: bytes) -> None:
         kind = is_bundle(frame)
@@ -96,8 +121,7 @@ class Channel:
 
     def _answer_supervisor(self) -> None:
         if fields := self._supervisor.receive():
-            clock = Clock(*fields)
-            self._next_clock = replace(clock, instant=clock.instant - self._start)
+            self._next_clock = Clock(**fields)
         stats = zip(self._wirings, self._loop.links.stats(), strict=True)
         self._supervisor.send(
             {
@@ -106,6 +130,7 @@ class Channel:
                 "overflowed": self._loop.overflowed(),
                 "worst_lag": round(self._worst_lag_s, 4),
                 "processor_time": round(time.process_time() - self._setup_s, 3),
+                "waited": round(self._pacer.waited_s, 3) if self._pacer else 0.0,
                 "ospf": self._ospf,
                 "links": [(wiring.sender, wiring.receiver, *each) for wiring, each in stats if any(each)],
                 "dropped_probes": [[bytes(numbers) for numbers in flow] for flow in self._dropped_probes],

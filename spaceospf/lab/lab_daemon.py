@@ -1,6 +1,5 @@
 """Our daemon as a lab runs it: with the lab's clock, extra control requests, and a file of events."""
 
-import asyncio
 import contextlib
 import dataclasses
 import json
@@ -21,6 +20,7 @@ from spaceospf.daemon.netlink import fib, link_monitor  # noqa: F401  Imported b
 from spaceospf.lab import linux
 from spaceospf.lab.antennas import report_plan
 from spaceospf.lab.network import FOLDER
+from spaceospf.lab.shared_clock import Participant, open_selector, run_async
 from spaceospf.model.events import LogEntry, NeighborStateChange
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.show import views
@@ -66,17 +66,16 @@ def append_events(router: RouterSpec, entries: Sequence[LogEntry]) -> None:
 
 class LabDaemon(Daemon):
     def __init__(self, scenario: Scenario, router: RouterSpec, config: RouterConfig, clock: Clock) -> None:
-        # A fast lab scales the guard time, so it also scales the clock skew that the guard time must cover.
+        # A lab that scales the guard time also scales the clock skew that the guard time must cover.
         self._offset_s = scenario.clock_offset_s(router) * clock.margin_scale
         state_dir = str(FOLDER / f"{router.number}.state") if config.dtn else None
         super().__init__(
-            replace(config, control_socket=control_socket(router), state_dir=state_dir), self._skewed(clock)
+            replace(config, control_socket=control_socket(router), state_dir=state_dir),
+            clock.shifted(self._offset_s),
         )
         self._scenario, self._router, self._proximity = scenario, router, Proximity(scenario)
         self._answers: dict[int, list[dict[str, Any]]] = {}
-
-    def _skewed(self, clock: Clock) -> Clock:
-        return dataclasses.replace(clock, instant=clock.instant + self._offset_s)
+        self._true_clock = clock
 
     def receive_diffusion(self, neighbor: str, data: bytes) -> None:
         """Apply radio range and loss here, because the proximity network is on loopback and bypasses the
@@ -100,12 +99,12 @@ class LabDaemon(Daemon):
             case {"command": "status"}:
                 return views.status(self.node)
             case {"command": "clock", "clock": fields}:
-                clock = Clock(*fields)
-                asyncio.get_running_loop().call_at(clock.monotonic, self.set_clock, self._skewed(clock))
+                clock = dataclasses.replace(self._true_clock, **fields).shifted(self._offset_s)
+                self.clock.call_at(clock.instant, partial(self.set_clock, clock))
             case {"command": "inquire", "index": index} if self.node.queries:
                 query, answers = self._scenario.queries[index], self._answers.setdefault(index, [])
                 ask = partial(send_query, self.node.queries, query.text, answers)
-                asyncio.get_running_loop().call_at(self.clock.to_monotonic(query.at), self.call, ask)
+                self.clock.call_at(query.at, partial(self.call, ask))
             case {"command": "answers", "index": index}:
                 return self._answers.get(index, [])
             case {"command": "manoeuvre", "at": at} if self._router.name in self._scenario.surface_nodes:
@@ -126,4 +125,7 @@ def run_daemon(
     os.close(namespace)
     os.nice(10)  # The channel emulator must never be late, so it gets the processor first.
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
-    asyncio.run(LabDaemon(scenario, router, config, clock).run())
+    daemon, selector = LabDaemon(scenario, router, config, clock), open_selector(clock)
+    if isinstance(selector, Participant):
+        selector.has_thread_work = lambda: daemon.is_writing_bundles
+    run_async(selector, daemon.run())

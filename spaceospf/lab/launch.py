@@ -16,7 +16,8 @@ from spaceospf.lab.bird_frr import find_programs
 from spaceospf.lab.channel import check_loop_choice
 from spaceospf.lab.client import USE_SIM, lab_address
 from spaceospf.lab.control_server import ControlEndpoint
-from spaceospf.lab.supervisor import Options, supervise
+from spaceospf.lab.options import Options
+from spaceospf.lab.supervisor import supervise
 from spaceospf.model.errors import Unavailable
 from spaceospf.orbit.earth import timescale
 from spaceospf.scenario.model import Scenario

@@ -14,11 +14,12 @@ _Rows = Sequence[Sequence[Any]]
 
 
 class Measurements:
-    """`modeled_delays` holds the bytes of an array for each flow. That of a bundle flow is empty."""
+    """`modeled_delays` and `real_delays` hold the bytes of an array for each flow. That of a bundle flow is empty."""
 
     def __init__(self) -> None:
         self.link_stats: dict[tuple[int, int], LinkStats] = {}
         self.modeled_delays: list[bytes] = []
+        self.real_delays: list[bytes] = []
         self._at_start: dict[tuple[int, int], LinkStats] = {}
 
     def start_links(self, rows: _Rows) -> None:
@@ -37,11 +38,13 @@ class Measurements:
         The report is made first, because whether a lost probe had a path depends on how long it really traveled.
         """
         overheads = []
-        for flow_probes, flow, packed in zip(probes, flows, self.modeled_delays, strict=False):
+        for flow_probes, flow, packed, real in zip(
+            probes, flows, self.modeled_delays, self.real_delays, strict=False
+        ):
             modeled = np.frombuffer(packed)
             if (arrived := ~np.isnan(modeled)).any():
                 seen = modeled[arrived]
-                overheads.append(np.maximum(0.0, np.array(flow_probes.delays)[arrived] - seen) / speed)
+                overheads.append(np.maximum(0.0, np.frombuffer(real)[arrived] - seen / speed))
                 flow_probes.delays, flow["delay"] = array("d", packed), _summary(seen)
         return _summary(np.concatenate(overheads)) if overheads else None
 

@@ -16,6 +16,7 @@ from spaceospf.lab.bird_frr import make_files, run_stock
 from spaceospf.lab.bird_frr_config import stock_routers
 from spaceospf.lab.lab_daemon import control_socket, log_file, read_events, read_log, run_daemon
 from spaceospf.lab.network import FOLDER
+from spaceospf.lab.shared_clock import clock_for
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.events import NeighborStateChange
 from spaceospf.scenario.configs import Configs
@@ -67,7 +68,9 @@ class RouterProcesses:
                 self._initial_configs[node.number] if is_first else self._configs.for_node(node, clock.now())
             )
             self._started.add(node.number)
+            clock, descriptors = clock_for(clock, node.number)
             job = partial(run_daemon, self._scenario, node, config, clock, *keep)
+            keep += descriptors
         else:
             keep.append(self.mounts[node.number])
             job = partial(run_stock, self._stock[node.number].program, *keep)

@@ -55,14 +55,17 @@ class PythonLoop:
     def run(self, clock: Clock, until: float) -> tuple[bool, float]:
         """Forward frames until the monotonic clock reads `until`, or the supervisor sends a message.
 
-        Return whether it has, and the longest time by which a frame was late, in real seconds.
+        The last pass is made at the time `until`, however late it is. Return whether there is a message,
+        and the longest time by which a frame was late, in real seconds.
         """
         links, send, has_message, worst_lag = self.links, self._send, False, 0.0
-        while not has_message and (monotonic := time.monotonic()) < until:
+        monotonic = -math.inf
+        while not has_message and monotonic < until:
             if not (ready := self._poller.poll(0)):
-                wait_s = min(until, clock.to_monotonic(links.next_due())) - monotonic
+                wait_s = min(until, clock.to_monotonic(links.next_due())) - time.monotonic()
                 select.select(self._waiter, (), (), max(0.0, wait_s) if wait_s < math.inf else None)
-            now = clock.now()
+                ready = self._poller.poll(0)
+            now = clock.at(monotonic := min(until, time.monotonic()))
             for descriptor, _ in ready:
                 if descriptor == self._supervisor:
                     has_message = True

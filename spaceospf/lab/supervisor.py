@@ -1,20 +1,19 @@
 """The supervisor, which is process 1 of a lab. It starts the other processes, follows the scenario and measures."""
 
-import asyncio
 import contextlib
 import gc
 import math
-import select
+import selectors
 import time
 import traceback
 from collections import deque
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
-from spaceospf.formats.pcap import Capture
 from spaceospf.lab import network
 from spaceospf.lab.antennas import PlanReader
 from spaceospf.lab.channel import Channel
@@ -23,7 +22,18 @@ from spaceospf.lab.control_server import ControlEndpoint, LabControlServer
 from spaceospf.lab.convergence_check import ConvergenceCheck
 from spaceospf.lab.lab_daemon import read_log
 from spaceospf.lab.measurements import Measurements, mark_dropped
+from spaceospf.lab.options import Options
+from spaceospf.lab.pacer import plan_pacing
 from spaceospf.lab.processes import HELPERS_LOG, RouterProcesses, start_helper
+from spaceospf.lab.shared_clock import (
+    Segment,
+    SharedClock,
+    clock_for,
+    forget,
+    open_selector,
+    run_async,
+    select_until,
+)
 from spaceospf.lab.traffic_bundles import BundleTraffic
 from spaceospf.lab.traffic_ip import IpTraffic, rate_divisor
 from spaceospf.model.errors import Unavailable
@@ -31,7 +41,6 @@ from spaceospf.model.time import format_duration
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import RouterSpec, Scenario
 from spaceospf.scenario.report import SINCE_CONVERGENCE, CounterTotals, Probes, query_report, report
-from spaceospf.scenario.schema import RouterProgram
 from spaceospf.scenario.web_view import flow_series
 
 _POLL_S = 0.5
@@ -39,22 +48,7 @@ _PROGRESS_S = 5.0
 _SPEED_CHANGE_NOTICE_S = 0.5
 _MAX_LOG_BYTES = 4 << 20
 _WARM_UP_DELAY_S = 0.1
-_FULL_LOAD = 2000
-
-
-@dataclass(frozen=True, slots=True)
-class Options:
-    """How a lab is run.
-
-    `timeout_s` is the real time that convergence may take. `stock` is the router that replaces our daemon, if
-    any.
-    """
-
-    speed: float
-    stay_up: bool
-    timeout_s: float
-    capture: Capture | None = None
-    stock: RouterProgram | None = None
+_NEARLY = 0.95
 
 
 def supervise(scenario: Scenario, options: Options, command: SyncClient, endpoint: ControlEndpoint) -> None:
@@ -78,17 +72,9 @@ def supervise(scenario: Scenario, options: Options, command: SyncClient, endpoin
         command.send({"error": f"the lab failed:\n{helpers or traceback.format_exc()}"})
 
 
-def _stretch(scenario: Scenario, speed: float, stock: RouterProgram | None) -> float:
-    """Return the factor by which the protocol intervals are multiplied on a clock of this speed.
-
-    A fast clock shortens the intervals in real time. They must not become so short that waiting for a processor
-    looks like packet loss. So they keep at least a third of their real length, and all of it in a lab as busy
-    as Iridium at speed 30. Stock routers run in real time, and so must the intervals of any router that peers
-    with one.
-    """
-    if stock or scenario.colonies:
-        return speed
-    return max(1.0, speed * min(max(speed * len(scenario.routers) / _FULL_LOAD, 1 / 3), 1.0))
+def _line(clock: Clock) -> dict[str, Any]:
+    """Return the fields of a clock that can be sent to another process."""
+    return {field.name: getattr(clock, field.name) for field in fields(Clock)}
 
 
 def _ask(helper: SyncClient, request: object) -> Any:
@@ -129,14 +115,27 @@ class Supervisor:
         gc.collect()
         gc.freeze()
         speed = min(options.speed, max(1.0, scenario.longest_delay_s / _WARM_UP_DELAY_S))
-        stretches = (_stretch(scenario, each, options.stock) for each in (speed, options.speed))
+        stretches = (options.stretch(scenario, each) for each in (speed, options.speed))
         self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
+        self._pacing = plan_pacing(scenario) if options.is_paced else None
+        if self._pacing:
+            shared = self._pacing.shared
+            shared.publish(Segment(0.0, scenario.start, speed, scenario.start))
+            shared.expect("supervisor")
+            self._clock = SharedClock(
+                **_line(self._clock) | {"margin_scale": 1.0}, shared=shared, name="supervisor"
+            )
+        self._selector = open_selector(self._clock)
+        self._selector.register(self._control_server.listener, selectors.EVENT_READ)
+        self._achieved_speed: float | None = None
 
     def run(self) -> None:
-        scenario, capture = self._scenario, self._options.capture
+        scenario, capture, pacing = self._scenario, self._options.capture, self._pacing
         self._channel = start_helper(
-            lambda connection: Channel(scenario, connection, capture, bool(self._options.stock)).run(),
-            capture.descriptors() if capture else [],
+            lambda connection: Channel(
+                scenario, connection, capture, bool(self._options.stock), pacing
+            ).run(),
+            (capture.descriptors() if capture else []) + (pacing.shared.descriptors() if pacing else []),
         )
         self._ask_channel(None)
         self._clock = replace(self._clock, monotonic=time.monotonic())
@@ -192,11 +191,14 @@ class Supervisor:
     def _speed_up(self) -> None:
         """Switch to full speed. All processes switch at the same instant, which is shortly in the future."""
         at = time.monotonic() + _SPEED_CHANGE_NOTICE_S + 0.002 * len(self._processes.running)
-        instant, stretch = self._clock.at(at), self._clock.margin_scale
-        clock = Clock(at, instant, self._options.speed, stretch, stretch)
-        if clock.speed != self._clock.speed:
+        instant, speed = self._clock.at(at), self._options.speed
+        if self._pacing:  # The shared time has no need of notice.
+            at, instant = time.monotonic(), self._clock.now()
+        stretch = self._options.stretch(self._scenario, speed)
+        clock = replace(self._clock, monotonic=at, instant=instant, speed=speed, stretch=stretch)
+        if self._pacing or clock.speed != self._clock.speed:
             self._ask_channel(clock)
-            self._processes.ask_all(with_motes=True, command="clock", clock=astuple(clock))
+            self._processes.ask_all(with_motes=True, command="clock", clock=_line(clock))
         time.sleep(max(0.0, at - time.monotonic()))
         self._clock = clock
 
@@ -233,6 +235,7 @@ class Supervisor:
         lab: dict[str, object] = {
             "router": self._options.stock or "spaceospf",
             "speed": self._options.speed,
+            "achieved_speed": self._achieved_speed,
             "stretch": stretch,
         }
         lab |= {"late_route_changes": None if self._options.stock else late, **channel, "overhead": overhead}
@@ -251,19 +254,22 @@ class Supervisor:
         self._speed_up()
         for index, query in enumerate(scenario.queries):
             self._processes.ask(query.source, command="inquire", index=index)
-        jobs: dict[str, Callable[[SyncClient], None]] = {
-            "ip": lambda connection: IpTraffic(scenario, self._clock, namespaces, connection).run(),
-            "bundle": lambda connection: asyncio.run(BundleTraffic(scenario, self._clock, connection).run()),
+        jobs: dict[str, Callable[[Clock, SyncClient], None]] = {
+            "ip": lambda clock, connection: IpTraffic(scenario, clock, namespaces, connection).run(),
+            "bundle": lambda clock, connection: run_async(
+                open_selector(clock), BundleTraffic(scenario, clock, connection).run()
+            ),
         }
         helpers = {}
         for kind in dict.fromkeys(flow.kind for flow in scenario.flows):
-            if (divisor := rate_divisor(scenario, self._clock.speed, kind)) > 1:
+            if (divisor := rate_divisor(scenario, self._clock, kind)) > 1:
                 self._progress(
                     f"at this speed the lab cannot carry every probe, so {kind} flows send 1 in {divisor:.1f}"
                     + " and load the links that much less; lower --speed to study congestion"
                     * bool(self._channel_model.limited)
                 )
-            helpers[kind] = start_helper(jobs[kind], namespaces.values())
+            clock, descriptors = clock_for(self._clock, kind)
+            helpers[kind] = start_helper(partial(jobs[kind], clock), [*namespaces.values(), *descriptors])
 
         def progress() -> tuple[int, int]:
             counts = [_ask(helper, "progress") for helper in helpers.values()]
@@ -273,25 +279,28 @@ class Supervisor:
         self._progress(
             f"running at {self._clock.speed:g} times real time, for {format_duration(max(0, end - time.monotonic()))}"
         )
-        while time.monotonic() + _PROGRESS_S < end:
-            self._wait(time.monotonic() + _PROGRESS_S)
+        while not self._wait(time.monotonic() + _PROGRESS_S, scenario.end):
             sent, delivered = progress()
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
-        self._wait(end)
+        self._note_achieved_speed()
         self._measurements.end_links(self._ask_channel(None)["links"])
         # Wait for the last probes to arrive.
         drain_s = scenario.arrival_wait_s
-        self._wait(end + _POLL_S)
-        while time.monotonic() < end + _POLL_S + drain_s / self._clock.speed:
+        self._wait(time.monotonic() + _POLL_S)
+        drained_at = self._clock.now() + drain_s
+        while self._clock.now() < drained_at:
             sent, delivered = progress()
             if sent == delivered:
                 break
             self._wait(time.monotonic() + _POLL_S)
 
         logs = {kind: _ask(helper, "finish") for kind, helper in helpers.items()}
+        for kind in helpers:
+            forget(self._clock, kind)
         if "ip" in helpers:
             self._measurements.modeled_delays = helpers["ip"].receive()
+            self._measurements.real_delays = helpers["ip"].receive()
         results = [Probes() for _ in scenario.flows]
         for index, (flow, probes) in enumerate(zip(scenario.flows, results, strict=True)):
             times, delays, probes.refused, probes.promises = logs[flow.kind][index]
@@ -299,24 +308,34 @@ class Supervisor:
             probes.delays.frombytes(delays)
         return results
 
-    def _wait(self, until: float) -> None:
-        """Follow the scenario and answer requests, until the monotonic clock reads `until`."""
-        while (now := time.monotonic()) < until:
-            next_event_at = (
-                self._clock.to_monotonic(self._node_events[0][0]) if self._node_events else math.inf
+    def _note_achieved_speed(self) -> None:
+        clock = self._clock
+        self._achieved_speed = round((clock.now() - clock.instant) / (time.monotonic() - clock.monotonic), 2)
+        if self._achieved_speed < _NEARLY * clock.speed:
+            self._progress(
+                f"the clock waited for busy processes, and ran at {self._achieved_speed:g} times real time "
+                f"instead of {clock.speed:g}"
             )
+
+    def _wait(self, until: float, instant: float = math.inf) -> bool:
+        """Follow the scenario and answer requests, until the monotonic clock reads `until`.
+
+        Return True, and sooner, if the lab's clock reaches `instant`.
+        """
+        while (now := self._clock.now()) < instant and (left_s := until - time.monotonic()) > 0:
+            next_event_at = self._node_events[0][0] if self._node_events else math.inf
             if next_event_at <= now:
                 self._apply_node_event(*self._node_events.popleft())
-            elif select.select(
-                [self._control_server.listener], (), (), min(until, next_event_at, now + 1) - now
-            )[0]:
+            elif select_until(self._selector, self._clock, min(instant, next_event_at), min(left_s, 1)):
                 self._antenna_plans.catch_up()
                 self._control_server.serve(self._clock)
             for router in self._processes.reap():
+                forget(self._clock, router.number)
                 last = read_log(router).splitlines()[-1:]
                 self._progress(f"the daemon of {router.name} has ended: {''.join(last)}")
             self._trim_logs()
         self._antenna_plans.catch_up()
+        return now >= instant
 
     def _apply_node_event(self, at: float, router: RouterSpec) -> None:
         """Apply one of the scenario's events to a router: kill it, restart it, or change its trajectory."""
@@ -326,6 +345,7 @@ class Supervisor:
                 counters = (processes.ask(router, command="status") or {}).get("counters", {})
                 self._totals.add(router.number, counters | {"bundles_held": 0})
                 processes.kill(router)
+                forget(self._clock, router.number)
                 self._progress(f"{when}: killed {router.name}")
         elif router.number not in processes.running:
             processes.start(router, self._clock)
@@ -343,7 +363,7 @@ class Supervisor:
                 path.write_bytes(path.read_bytes()[-_MAX_LOG_BYTES // 2 :].partition(b"\n")[2])
 
     def _ask_channel(self, clock: Clock | None) -> Any:
-        return _ask(self._channel, clock and astuple(clock))
+        return _ask(self._channel, clock and _line(clock))
 
     def _progress(self, text: str) -> None:
         # If the lab stays up, the command may have exited already.

@@ -6,7 +6,6 @@ arrivals.
 
 import asyncio
 import contextlib
-import time
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.bundles import BundleClient, Refused
@@ -27,7 +26,7 @@ class BundleTraffic:
     def __init__(self, scenario: Scenario, clock: Clock, supervisor: SyncClient) -> None:
         self._scenario, self._clock, self._supervisor = scenario, clock, supervisor
         self._probes = [Probes() for _ in scenario.flows]
-        self._rate_divisor = rate_divisor(scenario, clock.speed, "bundle")
+        self._rate_divisor = rate_divisor(scenario, clock, "bundle")
 
     async def run(self) -> None:
         streams = BundleStream.all_of(self._scenario, self._probes)
@@ -47,7 +46,8 @@ class BundleTraffic:
             with contextlib.suppress(Unavailable):
                 async with BundleClient(control_socket(flow.source)) as client:
                     while stream.has_more and max(due, clock.now()) < self._scenario.end:
-                        await asyncio.sleep(clock.to_monotonic(due) - time.monotonic())
+                        clock.call_at(due, (is_due := asyncio.Event()).set)
+                        await is_due.wait()
                         due += self._rate_divisor / flow.per_second
                         await self._send_one(stream, client)
             await asyncio.sleep(_RECONNECT_S)

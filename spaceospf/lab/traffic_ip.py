@@ -14,6 +14,7 @@ from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import linux
 from spaceospf.lab.frames import Probe
+from spaceospf.lab.shared_clock import SharedClock, open_selector, select_until
 from spaceospf.scenario.limits import PROBE_BYTES
 from spaceospf.scenario.model import Flow, Scenario
 from spaceospf.scenario.report import Probes
@@ -22,6 +23,7 @@ MAX_PER_REAL_SECOND = {"ip": 2000, "bundle": 100}
 """The probe rates that the lab can carry easily, over paths of about ten hops."""
 
 _MAX_BURST = 256
+_ENOUGH_PROBES = 1000
 _MAX_LOAD_PER_REAL_SECOND = 10_000
 """The limit if an IP flow has a size or a bit rate. Its purpose is to load the links, so its rate matters."""
 
@@ -43,11 +45,19 @@ class _Stream:
         return self.first_due + number * self.spacing_s
 
 
-def rate_divisor(scenario: Scenario, speed: float, kind: str) -> float:
-    """Return the number by which the rates of one kind of flow must be divided to stay within the limit."""
-    rates = (min(flow.per_second * speed, flow.count) for flow in scenario.flows if flow.kind == kind)
-    is_load = kind == "ip" and any(flow.kind == "ip" and flow.size > PROBE_BYTES for flow in scenario.flows)
-    return max(1.0, sum(rates) / (_MAX_LOAD_PER_REAL_SECOND if is_load else MAX_PER_REAL_SECOND[kind]))
+def rate_divisor(scenario: Scenario, clock: Clock, kind: str) -> float:
+    """Return the number by which the rates of one kind of flow must be divided to stay within the limit.
+
+    A shared clock can slow down instead, and does so where fewer probes would change the mean delay.
+    """
+    flows = [flow for flow in scenario.flows if flow.kind == kind]
+    rate = sum(min(flow.per_second * clock.speed, flow.count) for flow in flows)
+    is_load = kind == "ip" and any(flow.size > PROBE_BYTES for flow in flows)
+    divisor = rate / (_MAX_LOAD_PER_REAL_SECOND if is_load else MAX_PER_REAL_SECOND[kind])
+    if isinstance(clock, SharedClock):
+        fewest = min((flow.per_second * scenario.duration_s for flow in flows), default=0.0)
+        divisor = 1.0 if is_load else min(divisor, fewest / _ENOUGH_PROBES)
+    return max(1.0, divisor)
 
 
 def answer_supervisor(supervisor: SyncClient, probes: list[Probes]) -> bool:
@@ -65,17 +75,22 @@ def answer_supervisor(supervisor: SyncClient, probes: list[Probes]) -> bool:
 
 
 class IpTraffic:
-    """The delays in its `Probes` are by the lab's clock. After those, it sends the supervisor the modeled delays."""
+    """The delays in its `Probes` are by the lab's clock.
+
+    After those, it sends the supervisor the modeled delays, and the real time that each probe took.
+    """
 
     def __init__(
         self, scenario: Scenario, clock: Clock, namespaces: dict[int, int], supervisor: SyncClient
     ) -> None:
         self._clock, self._supervisor = clock, supervisor
         self._start, self._duration_s = scenario.start, scenario.duration_s
-        self._selector = selectors.DefaultSelector()
+        self._selector = open_selector(clock)
         self._selector.register(supervisor.socket, selectors.EVENT_READ)
-        divisor, self._probes = rate_divisor(scenario, clock.speed, "ip"), [Probes() for _ in scenario.flows]
+        divisor, self._probes = rate_divisor(scenario, clock, "ip"), [Probes() for _ in scenario.flows]
         self._modeled_delays = [array("d") for _ in scenario.flows]
+        self._sent_at = [array("d") for _ in scenario.flows]
+        self._real_delays = [array("d") for _ in scenario.flows]
         self._streams = [
             self._open(index, flow, namespaces, divisor / flow.per_second)
             for index, flow in enumerate(scenario.flows)
@@ -86,16 +101,13 @@ class IpTraffic:
         schedule = [(stream.first_due, stream.index, stream) for stream in self._streams]
         while True:
             due = schedule[0][0]
-            wait_s = (
-                self._clock.to_monotonic(self._start + due) - time.monotonic()
-                if due < self._duration_s
-                else None
-            )
-            for key, _ in self._selector.select(wait_s):
+            wake_at = self._start + due if due < self._duration_s else math.inf
+            for key, _ in select_until(self._selector, self._clock, wake_at):
                 if key.data:
                     self._collect(key.data)
                 elif not answer_supervisor(self._supervisor, self._probes):
-                    self._supervisor.send([bytes(delays) for delays in self._modeled_delays])
+                    for measured in (self._modeled_delays, self._real_delays):
+                        self._supervisor.send([bytes(delays) for delays in measured])
                     return
             # Probes that are late still leave in the order in which they were due, so that they queue as they should.
             for _ in range(_MAX_BURST):
@@ -104,6 +116,8 @@ class IpTraffic:
                     break
                 number = stream.probes.sent(now)
                 self._modeled_delays[index].append(math.nan)
+                self._real_delays[index].append(math.nan)
+                self._sent_at[index].append(time.monotonic())
                 heapreplace(schedule, (stream.due(number + 1), index, stream))
                 # Without a route the kernel refuses the probe, and it is lost like any other.
                 with contextlib.suppress(OSError):
@@ -137,3 +151,5 @@ class IpTraffic:
                 probe = Probe.unpack(stream.receiver.recv(64))
                 stream.probes.arrived(probe.number, self._clock.now())
                 self._modeled_delays[stream.index][probe.number] = probe.time - stream.due(probe.number)
+                sent_at = self._sent_at[stream.index][probe.number]
+                self._real_delays[stream.index][probe.number] = time.monotonic() - sent_at
