@@ -40,6 +40,7 @@ from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import RouterSpec, Scenario
+from spaceospf.scenario.reach import within_reach
 from spaceospf.scenario.report import SINCE_CONVERGENCE, CounterTotals, Probes, query_report, report
 from spaceospf.scenario.web_view import flow_series
 
@@ -53,6 +54,7 @@ _NEARLY = 0.95
 
 def supervise(scenario: Scenario, options: Options, command: SyncClient, endpoint: ControlEndpoint) -> None:
     """Build the network and run the lab. Progress, and then the result or an error, is sent to `command`."""
+    scenario = scenario if options.stay_up else within_reach(scenario)
     try:
         try:
             network.make_private_files(scenario)
@@ -214,7 +216,15 @@ class Supervisor:
         del channel["links"]
         mark_dropped(probes, channel.pop("dropped_probes"))
         link_stats = self._measurements.link_stats
-        result = report(scenario, self._channel_model, self._converged_at, probes, self._totals, link_stats)
+        result = report(
+            scenario,
+            self._channel_model,
+            self._converged_at,
+            probes,
+            self._totals,
+            link_stats,
+            self._measurements.modeled_delays,
+        )
         overhead = self._measurements.use_modeled_delays(probes, result["flows"], self._options.speed)
         answers = [self._answers(index) for index in range(len(scenario.queries))]
         result |= query_report(scenario, answers, self._totals)
