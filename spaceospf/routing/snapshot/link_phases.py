@@ -6,7 +6,7 @@ and after that it is marginal, and it is used only as a last resort.
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import NamedTuple
@@ -41,9 +41,7 @@ class TwoWayLink:
     b_to_a: Schedule
     windows: tuple[Window, ...]
     _stable_windows: tuple[Margins, list[Window]] | None = field(default=None, repr=False)
-    _last_stable_phase: "tuple[Margins, float, float, float, float, Phase] | None" = field(
-        default=None, repr=False
-    )
+    last_steady_period: "SteadyPeriod | None" = field(default=None, repr=False)
 
     @classmethod
     def of(cls, a: int, b: int, a_to_b: Schedule, b_to_a: Schedule) -> "TwoWayLink":
@@ -62,47 +60,27 @@ class TwoWayLink:
             self._stable_windows = margins, [self._stable_window(window, margins) for window in self.windows]
         return self._stable_windows[1]
 
-    def stable_phase(self, margins: Margins, span: "Span") -> "Phase | None":
-        """Return the link's only phase if it is stable during the whole span, and otherwise None.
-
-        This is a fast path for `phases_of`. The result is nearly always the same as last time, so it is
-        cached.
-        """
-        if self._last_stable_phase:
-            cached_margins, stable_from, stable_until, start, end, phase = self._last_stable_phase
-            if (
-                stable_from < span[0]
-                and span[1] <= stable_until
-                and start <= span[2] < end
-                and cached_margins == margins
-            ):
-                return phase
-        for window, (stable_from, stable_until) in zip(
-            self.windows, self.stable_windows(margins), strict=True
-        ):
-            if span.last <= stable_until:
-                if stable_from >= span.first:
-                    return None
-                forward, reverse = (
-                    schedule.segment_at(span.sampled) for schedule in (self.a_to_b, self.b_to_a)
-                )
-                assert forward and reverse
-                phase = Phase(stable_from, stable_until, STABLE, window[0], False, self.edge(span.sampled))
-                self._last_stable_phase = (
-                    margins,
-                    stable_from,
-                    stable_until,
-                    max(forward[0], reverse[0]),
-                    min(forward[1], reverse[1]),
-                    phase,
-                )
-                return phase
-        return None
-
-    def is_down_throughout(self, start: float, end: float) -> bool:
-        """Return True if no contact window touches the time from `start` to `end`."""
-        index = bisect_left(self.windows, start, key=_END)
-        return index == len(self.windows) or self.windows[index][0] > end
+    def steady_period(self, margins: Margins, span: "Span") -> "SteadyPeriod | None":
+        """Return the period in which the link stays as it is, if it is stable or down during the whole span."""
+        index = bisect_left(self.windows, span.first, key=_END)
+        up_at = self.windows[index][0] if index < len(self.windows) else math.inf
+        if up_at > span.last + margins.guard_s + 1e-3:
+            down_at = self.windows[index - 1][1] if index else -math.inf
+            return margins, down_at, up_at - margins.guard_s - 1e-3, -math.inf, math.inf, None
+        stable_from, stable_until = self.stable_windows(margins)[index]
+        if not (stable_from < span.first and span.last <= stable_until):
+            return None
+        forward, reverse = self.a_to_b.segment_at(span.sampled), self.b_to_a.segment_at(span.sampled)
+        assert forward and reverse
+        phase = Phase(stable_from, stable_until, STABLE, up_at, False, self.edge(span.sampled))
+        return (
+            margins,
+            stable_from,
+            stable_until,
+            max(forward[0], reverse[0]),
+            min(forward[1], reverse[1]),
+            phase,
+        )
 
     def _stable_window(self, window: Window, margins: Margins) -> Window:
         (up_at, down_at), grain_s = window, margins.grain_s
@@ -136,6 +114,36 @@ class Phase(NamedTuple):
     up_at: float
     is_never_stable: bool
     edge: Edge
+
+
+SteadyPeriod = tuple[Margins, float, float, float, float, Phase | None]
+"""The margins, the bounds of the spans and then of their sampling times, and the link's only phase in those spans."""
+
+
+def phases_in(links: Iterable[TwoWayLink], margins: Margins, span: Span) -> tuple[list[Phase], list[Phase]]:
+    """Return the stable phases of all links, and all phases of the links that change during the span.
+
+    This is a fast path for `phases_of`. Nearly every link is as it was in the last span.
+    """
+    stable: list[Phase] = []
+    changing: list[Phase] = []
+    first, last, sampled, _ = span
+    for link in links:
+        period = link.last_steady_period
+        if not (
+            period
+            and period[1] < first
+            and last <= period[2]
+            and period[3] <= sampled < period[4]
+            and period[0] == margins
+        ):
+            period = link.last_steady_period = link.steady_period(margins, span)
+        if period is None:
+            changing += (phases := list(phases_of(link, margins, span)))
+            stable += [phase for phase in phases if not phase.penalty]
+        elif period[5]:
+            stable.append(period[5])
+    return stable, changing
 
 
 def phases_of(link: TwoWayLink, margins: Margins, span: Span) -> Iterator[Phase]:

@@ -21,7 +21,7 @@ from spaceospf.routing.snapshot.link_phases import (
     Phase,
     Span,
     TwoWayLink,
-    phases_of,
+    phases_in,
 )
 from spaceospf.routing.snapshot.llar import LASTING_S
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, FORESIGHT_S, SamplingIntervals, SnapshotPolicy
@@ -61,7 +61,9 @@ class SnapshotSequence:
         margins: Margins,
         policy: SnapshotPolicy = DEFAULT_POLICY,
         non_transit: NonTransit = ALL_TRANSIT,
+        cache: ResultCache | None = None,
     ) -> None:
+        self._in_use = (cache or ResultCache()).table(_IntervalSnapshots)
         self._links, self._margins, self._policy, self._non_transit = links, margins, policy, non_transit
         self._sampling = SamplingIntervals(links, margins, policy, non_transit)
         self._intervals: dict[Span, _IntervalSnapshots] = {}
@@ -82,7 +84,7 @@ class SnapshotSequence:
         in_use = cache.table("snapshot sequences")
         found: SnapshotSequence | None
         if (found := in_use.get(key := (links, margins, policy, non_transit))) is None:
-            found = in_use[key] = cls(*key)
+            found = in_use[key] = cls(*key, cache)
         return found
 
     def at(self, time: float) -> Snapshot:
@@ -90,9 +92,12 @@ class SnapshotSequence:
         if span not in self._intervals:
             if len(self._intervals) * len(self._links) > _MAX_CACHED_EDGES:
                 del self._intervals[max(self._intervals)]
-            self._intervals[span] = _IntervalSnapshots(
-                self._links, self._margins, span, self._policy, self._non_transit
-            )
+            # Sequences for different states of the LSDB have most of their intervals in common.
+            stable, changing = map(tuple, phases_in(self._links, self._margins, span))
+            key = (stable, changing, self._margins, span, self._policy, self._non_transit)
+            if (found := self._in_use.get(key)) is None:
+                found = self._in_use[key] = _IntervalSnapshots(*key)
+            self._intervals[span] = found
         return self._intervals[span].at(time)
 
     def forget_before(self, time: float) -> None:
@@ -105,24 +110,15 @@ class _IntervalSnapshots:
 
     def __init__(
         self,
-        links: tuple[TwoWayLink, ...],
+        stable: tuple[Phase, ...],
+        changing: tuple[Phase, ...],
         margins: Margins,
         span: Span,
         policy: SnapshotPolicy,
         non_transit: NonTransit,
     ) -> None:
         self._guard_s, self._policy, (first, last) = margins.guard_s, policy, span[:2]
-        self._non_transit = non_transit
-        self._stable: list[Phase] = []
-        changing: list[Phase] = []
-        for link in links:
-            if stable_phase := link.stable_phase(margins, span):
-                self._stable.append(stable_phase)
-            elif not link.is_down_throughout(span.first, span.last + margins.guard_s) and (
-                phases := list(phases_of(link, margins, span))
-            ):
-                self._stable += [phase for phase in phases if not phase.penalty]
-                changing += phases
+        self._non_transit, self._stable = non_transit, stable
         self._marginal = sorted([phase for phase in changing if phase.penalty], key=_preference)
         self._draining = [phase for phase in self._marginal if phase.penalty == DRAINING]
         self._boundaries, self._stable_boundaries = (

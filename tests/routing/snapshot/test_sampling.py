@@ -63,11 +63,11 @@ def test_snapshots_stay_the_same_for_as_long_as_an_lsdb_change_is_deferred(polic
 @pytest.mark.parametrize("policy", POLICIES, ids=lambda policy: "-".join(policy[:2]))
 @settings(max_examples=5)
 @given(st.integers(0, 10**6))
-def test_the_cached_stable_phase_gives_the_same_snapshots(policy, seed):
+def test_the_cached_steady_period_gives_the_same_snapshots(policy, seed):
     links = random_links(random.Random(seed))
     cached, again = snapshots(links, policy), snapshots(links, policy)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TwoWayLink, "stable_phase", lambda *_: None)
+        patch.setattr(TwoWayLink, "steady_period", lambda *_: None)
         assert cached == again == snapshots(links, policy)
 
 
