@@ -4,7 +4,7 @@ A trajectory gives the positions of a router for an array of instants. From two 
 the light time and a margin for each condition of a link, such as the elevation mask or occlusion by a body. A
 margin is positive while its condition is met. `search.py` finds the times at which the smallest margin changes
 sign, and `Sightline` turns them into contact windows and a schedule of delays. A router does this for each of
-its own links. Scenarios use `bulk/`, which computes the same results for many links at once.
+its own links. `bulk/` computes the same results for many links at once, for a whole area or a scenario.
 
 Positions are in kilometers, with one row for each instant. They are in the frame of the trajectory's central
 body, except that `States` uses the axes of the International Celestial Reference Frame (ICRF). A site is a

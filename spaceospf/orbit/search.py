@@ -35,7 +35,7 @@ def positive_windows(
     times, values = _with_turning_points(margin, times, margin(times) if sampled is None else sampled)
     positive = values > 0
     before = np.flatnonzero(positive[:-1] != positive[1:])
-    edges = _crossings(margin, times[before], times[before + 1]) if before.size else []
+    edges = find_crossings(margin, times[before], times[before + 1]) if before.size else []
     if positive[0]:
         edges.insert(0, -math.inf)
     if positive[-1]:
@@ -87,7 +87,7 @@ def _with_turning_points(margin: Margin, times: Array, values: Array) -> tuple[A
     return times[order], values[order]
 
 
-def _crossings(margin: Margin, low: Array, high: Array) -> list[float]:
+def find_crossings(margin: Margin, low: Array, high: Array) -> list[float]:
     """Find the zero crossing in each bracket.
 
     All brackets are narrowed together, and the result is interpolated.

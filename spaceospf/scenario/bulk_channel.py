@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaceospf.model.schedule import Window
-from spaceospf.orbit.bulk.spans import expand_ranges
+from spaceospf.orbit.bulk.spans import expand_ranges, fill_gaps
 from spaceospf.orbit.bulk.usable import LinkGeometry, finish
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.trajectory import Site
@@ -81,7 +81,4 @@ class BulkChannel:
         counts[spans.line] = PERIOD_S // self._steps_s[spans.line] + 1
         links, steps = expand_ranges(0 * counts, counts)
         delays = geometry.delays(geometry.a[links], geometry.b[links], start + steps * self._steps_s[links])
-        # A satellite that decays between two samples keeps its last delay.
-        for own, other in ((delays[1:], delays[:-1]), (delays[:-1], delays[1:])):
-            np.copyto(own, other, where=np.isinf(own) & (links[1:] == links[:-1]))
-        return _Period(windows, [0, *np.cumsum(counts).tolist()], delays)
+        return _Period(windows, [0, *np.cumsum(counts).tolist()], fill_gaps(delays, links))

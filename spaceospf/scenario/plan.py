@@ -12,8 +12,8 @@ import numpy as np
 from spaceospf.model.contact import Contact, ContactPlan
 from spaceospf.model.gc_pause import gc_paused
 from spaceospf.model.schedule import Quality, overlap
-from spaceospf.orbit.bulk.samples import expand_ranges
-from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
+from spaceospf.orbit.bulk.sightlines import Sightlines
+from spaceospf.orbit.bulk.spans import Spans, expand_ranges
 from spaceospf.scenario.margins import usable_windows
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.visibility import sightlines

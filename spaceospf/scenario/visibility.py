@@ -9,8 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from spaceospf.model.schedule import Window, merge, overlap
-from spaceospf.orbit.bulk.samples import Index
-from spaceospf.orbit.bulk.sightlines import Sightlines, Spans, near_bodies
+from spaceospf.orbit.bulk.propagation import Index
+from spaceospf.orbit.bulk.sightlines import Sightlines
+from spaceospf.orbit.bulk.spans import Spans
+from spaceospf.orbit.bulk.usable import near_bodies
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.scenario.model import Link

@@ -5,7 +5,8 @@ from functools import partial
 
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.errors import Unavailable
-from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
+from spaceospf.orbit.bulk.sightlines import Sightlines
+from spaceospf.orbit.bulk.spans import Spans
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.plan import WORK_PER_PART, contact_plan
 from spaceospf.study.jobs import Workers

@@ -11,8 +11,9 @@ from spaceospf.formats.elements import read_elements
 from spaceospf.model.schedule import overlap
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.bulk.samples import sample
-from spaceospf.orbit.bulk.sightlines import Sightlines, Spans
+from spaceospf.orbit.bulk.propagation import Propagator
+from spaceospf.orbit.bulk.sightlines import Sightlines
+from spaceospf.orbit.bulk.spans import Spans
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site
 from spaceospf.orbit.visibility import Sightline
@@ -81,7 +82,10 @@ def test_bulk_matches_single_links_from_low_earth_orbit_to_molniya_orbits(revolu
     rng, orbit = random.Random(4), Sgp4(START, revolutions, eccentricity, 63.4, 10, 270, 300, 1e-4)
     for start in START + np.array([0, 20, 40]):
         times = start + np.arange(0, 20000, 20.0)
-        assert np.abs(sample(orbit, times) - orbit.positions(times)).max() < 1e-5
+        assert (
+            np.abs(Propagator([orbit]).at(np.zeros(times.size, int), times).T - orbit.positions(times)).max()
+            < 1e-5
+        )
     ends = [orbit, POLAR, *(random_site(rng, "earth") for _ in range(12))]
     assert len(compare(ends, [(0, i) for i in range(1, 14)], START, START + 40000)) > 5
 

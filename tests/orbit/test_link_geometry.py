@@ -86,16 +86,12 @@ def rows(spans, link=None):
 def test_windows_and_segments_are_those_that_a_router_predicts(case):
     geometry = CASES[case]()
     windows, segments = finish(geometry.usable_windows(START, END)), finish(geometry.segments(START, END))
-    # `Sightline` finds the instant of a decay to only 5 ms.
-    tolerance_s = 6e-3 if case == "decaying" else 1.1e-3
     assert windows.line.size > 3
     for link in range(geometry.a.size):
         own = own_schedule(geometry, link)
         expected = np.reshape([segment[:3] for segment in own.segments], (-1, 3))
-        np.testing.assert_allclose(
-            rows(windows, link)[:, :2], np.reshape(own.windows, (-1, 2)), 0, tolerance_s
-        )
-        np.testing.assert_allclose(rows(segments, link)[:, :2], expected[:, :2], 0, tolerance_s)
+        np.testing.assert_allclose(rows(windows, link)[:, :2], np.reshape(own.windows, (-1, 2)), 0, 1.1e-3)
+        np.testing.assert_allclose(rows(segments, link)[:, :2], expected[:, :2], 0, 1.1e-3)
         np.testing.assert_allclose(rows(segments, link)[:, 2], expected[:, 2], 1e-12)
 
 
@@ -113,6 +109,18 @@ def test_a_result_does_not_depend_on_the_span_or_on_the_other_links(case, method
             expected = rows(whole, link)
             expected[:, :2] = expected[:, :2].clip(start, end)
             assert rows(part, number).tolist() == expected[expected[:, 0] < expected[:, 1]].tolist()
+
+
+def test_stations_among_many_satellites_get_the_same_windows_as_alone():
+    rng = np.random.default_rng(1)
+    ends = [end for seed in range(60) for end in mixed(seed).ends]
+    is_site = np.array([isinstance(end, Site) for end in ends])
+    a, b = (each.ravel() for each in np.meshgrid(np.flatnonzero(is_site)[:60], np.flatnonzero(~is_site)))
+    geometry = LinkGeometry(ends, rng.choice([0, 300.0], len(ends)), a, b, 0 * a, 0.0 * a, RULES)
+    whole, kept = finish(geometry.usable_windows(START, END)), slice(0, None, 7)
+    part = replace(geometry, a=a[kept], b=b[kept], rule=0 * a[kept], acquisition_s=0.0 * a[kept])
+    expected = rows(finish(part.usable_windows(START, END))) * [7, 1, 1, 1]
+    assert rows(whole)[whole.line % 7 == 0].tolist() == expected.tolist() != []
 
 
 def test_an_error_in_the_last_digits_moves_no_edge_by_more_than_its_rounding():

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from spaceospf.orbit.bulk.margins import NO_POSITION
 from spaceospf.orbit.bulk.propagation import Index
 from spaceospf.orbit.bulk.spans import Spans, expand_ranges, times_of, to_milliseconds
 from spaceospf.orbit.earth import Array
-from spaceospf.orbit.search import find_extrema, may_hide_crossing
+from spaceospf.orbit.search import find_crossings, find_extrema, may_hide_crossing
 from spaceospf.orbit.visibility import STEP_S
 
 Margin = Callable[[Index, Array], Array]
@@ -39,22 +40,29 @@ def positive_spans(margin: Margin, firsts: Index, lasts: Index) -> Spans:
     crossed = (peaks > 0) != positive[turns]
     turns, offsets, peaks, step = turns[crossed], offsets[crossed], peaks[crossed], step[crossed]
     at = np.concatenate([plain, turns, turns])
+    low, high = (
+        np.concatenate([0.0 * plain, -step, offsets]),
+        np.concatenate([0.0 * plain + STEP_S, offsets, step]),
+    )
+    at_low = np.concatenate([values[plain], values[turns - 1], peaks])
+    at_high = np.concatenate([values[plain + 1], peaks, values[turns + 1]])
     found = _zeros(
         lambda which, offset: margin(lines[at[which]], times[at[which]] + offset),
-        (
-            np.concatenate([0.0 * plain, -step, offsets]),
-            np.concatenate([0.0 * plain + STEP_S, offsets, step]),
-        ),
-        (
-            np.concatenate([values[plain], values[turns - 1], peaks]),
-            np.concatenate([values[plain + 1], peaks, values[turns + 1]]),
-        ),
+        (low, high),
+        (at_low, at_high),
     )
+    crossings = to_milliseconds(times[at], found)
+    # The margin jumps where a satellite decays, and false position does not find a jump.
+    if (jumps := np.flatnonzero((at_low == NO_POSITION) | (at_high == NO_POSITION))).size:
+        crossings[jumps] = find_crossings(
+            lambda grid: margin(np.repeat(lines[at[jumps]], grid.size // jumps.size), grid),
+            times[at[jumps]] + low[jumps],
+            times[at[jumps]] + high[jumps],
+        )
 
     ends = np.cumsum(counts)
     opened, unclosed = np.flatnonzero(positive[ends - counts]), np.flatnonzero(positive[ends - 1])
     owners = np.concatenate([opened, lines[at], unclosed])
-    crossings = to_milliseconds(times[at], found)
     edges = np.concatenate([np.full(opened.size, -np.inf), crossings, np.full(unclosed.size, np.inf)])
     edges = np.clip(edges, firsts[owners] * STEP_S, lasts[owners] * STEP_S)
     order = np.lexsort((edges, owners))

@@ -15,6 +15,9 @@ from spaceospf.orbit.trajectory import Site, Trajectory
 
 Mask = NDArray[np.bool_]
 
+NO_POSITION = -1.0
+"""The margin of a link while one of its ends has no position."""
+
 
 class Limits:
     """What can block a link at each end, and under each rule. A limit that does not apply is infinite."""
@@ -52,7 +55,7 @@ class Rays:
 
     def min_margin(self) -> Array:
         smallest = reduce(np.minimum, (margin for margin, _ in self._margins(None)))
-        return np.where(np.isnan(smallest), -1.0, smallest)
+        return np.where(np.isnan(smallest), NO_POSITION, smallest)
 
     def certainties(self, a_km: Array, b_km: Array) -> tuple[Mask, Mask]:
         """Return where a link is in view, and where it is blocked, if its ends move by up to these distances."""

@@ -15,6 +15,7 @@ import numpy as np
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.crossings import positive_spans
 from spaceospf.orbit.bulk.margins import Limits, Mask, Rays, length
+from spaceospf.orbit.bulk.prefilter import may_pass
 from spaceospf.orbit.bulk.propagation import Index, Propagator
 from spaceospf.orbit.bulk.spans import Spans, batches, times_of
 from spaceospf.orbit.earth import Array
@@ -29,7 +30,9 @@ _SPEED_FACTOR = 1.1
 _JUMP_KM = 1.0  # A leap second moves a site by up to half of this.
 _ERRORS = np.array([(0, 0), *product((-1, 1), repeat=2)])
 
-_TABLE_POSITIONS = 400_000
+_PERIOD_CELLS = 400_000
+"""The size of a period, in cells of one link. It is short if there are many links, which helps the prefilter."""
+_MAX_PREFILTERED_CELLS = 32
 # Each of these is the work between two yields.
 _SLICE_ENDS, _SLICE_POSITIONS, _SLICE_CELLS, _SLICE_SAMPLES = 150, 30_000, 100_000, 25_000
 
@@ -65,13 +68,13 @@ class NearSearch:
             is_used[links.a] = is_used[links.b] = True
         used, column = np.flatnonzero(is_used), np.cumsum(is_used) - 1
         first, last = math.floor(start / _CELL_S), math.ceil(end / _CELL_S)
-        stride = min(max(_TABLE_POSITIONS // max(used.size, 1), 16), 400)
+        stride = min(max(_PERIOD_CELLS // (sum(links.a.size for links in kinds) + 1), 16), 400)
         parts: list[Spans] = []
         for cell in range(first, last if used.size else first, stride):
             cells = min(stride, last - cell)
             table, moves_km = yield from self._sample(used, cell, cells)
-            for links in kinds:
-                unsettled = []
+            for kind in kinds:
+                links, unsettled = (yield from self._prefiltered(kind, used, column, table, moves_km)), []
                 for offset in range(0, links.a.size, size := _SLICE_CELLS // cells):
                     part = links.take(slice(offset, offset + size))
                     a, b = column.take(part.a), column.take(part.b)
@@ -82,6 +85,8 @@ class NearSearch:
                     rows, begins, ends = _runs(~(in_view | blocked), cell)
                     unsettled.append((rows + offset, begins, ends))
                     yield
+                if not unsettled:
+                    continue
                 rows, begins, ends = map(np.concatenate, zip(*unsettled, strict=True))
                 for found in self._search(links.take(rows), begins, ends):
                     parts.append(found)
@@ -104,6 +109,19 @@ class NearSearch:
             moves_km[part] = _SPEED_FACTOR * speed * (_CELL_S / 2 + self._error_s[ends[part]]) + _JUMP_KM
             yield
         return table, moves_km
+
+    def _prefiltered(
+        self, links: Links, used: Index, column: Index, table: Array, moves_km: Array
+    ) -> Generator[None, None, Links]:
+        is_ground = self.limits.is_site[links.a[0]] and not self.limits.is_site[links.b[0]]
+        if not is_ground or table.shape[1] > _MAX_PREFILTERED_CELLS:
+            return links
+        kept = []
+        for offset in range(0, links.a.size, _SLICE_CELLS):
+            a, b = (column.take(ends[offset : offset + _SLICE_CELLS]) for ends in (links.a, links.b))
+            kept.append(offset + may_pass(self.limits, used, table, moves_km, a, b))
+            yield
+        return links.take(np.concatenate(kept))
 
     def _search(self, links: Links, firsts: Index, lasts: Index) -> Iterator[Spans]:
         """Search each link between two steps, for the predicted orbits and each combination of the largest errors."""

@@ -9,20 +9,22 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from spaceospf.orbit.bodies import BODIES, EARTH
+from spaceospf.orbit.bulk.spans import Index, distinct, times_of
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, Trajectory
+from spaceospf.orbit.visibility import STEP_S
 
-Index = NDArray[np.intp]
+__all__ = ["Index", "Propagator", "groups"]
 
-_KNOT_S, _NODES = 120.0, 8
-_PAGE_STEPS, _PAGES = 16, 16
+_MANY_POSITIONS = 1000
+_KNOT_S, _NODES = 100.0, 8
+_PAGE_STEPS, _PAGES = 24, 16
 _PAGE_KNOTS = _PAGE_STEPS + _NODES
 _DENOMINATORS = [math.prod(i - j for j in range(_NODES) if j != i) for i in range(_NODES)]
 # The interpolation error is about 1/1000 of the eighth finite difference.
-_MAX_DIFFERENCE_KM = 2e-2
+_MAX_DIFFERENCE_KM = 1e-2
 _MIN_RADIUS_KM = EARTH.radius_km + 100
 
 
@@ -45,6 +47,23 @@ class Propagator:
 
     def at(self, ends: Index, times: Array) -> Array:
         """Return x, y and z as three rows, with a column for each end and its time. NaN means no position."""
+        if ends.size > _MANY_POSITIONS and (shared := self._from_table(ends, times)) is not None:
+            return shared
+        return self._each(ends, times)
+
+    def _from_table(self, ends: Index, times: Array) -> Array | None:
+        """If the times are samples or are all the same, and positions repeat, compute each position only once."""
+        first = times.min()
+        steps = ((times - first) / STEP_S).astype(np.intp)
+        if not np.array_equal(first + times_of(steps), times):
+            return None
+        (distinct_ends, rows), instants = distinct(ends, self._kind.size), int(steps.max()) + 1
+        if distinct_ends.size * instants > ends.size:
+            return None
+        table = self.table(distinct_ends, first + times_of(np.arange(instants)))
+        return table.reshape(3, -1).take(rows * instants + steps, axis=1)
+
+    def _each(self, ends: Index, times: Array) -> Array:
         found, kinds = np.empty((3, ends.size)), self._kind.take(ends)
         for number, kind in enumerate(self._kinds):
             if (chosen := np.flatnonzero(kinds == number)).size == ends.size > 0:
@@ -55,7 +74,7 @@ class Propagator:
 
     def table(self, ends: Index, times: Array) -> Array:
         """Return the positions of all `ends` at all `times`, with the shape (3, ends, times)."""
-        return self.at(np.repeat(ends, times.size), np.tile(times, ends.size)).reshape(
+        return self._each(np.repeat(ends, times.size), np.tile(times, ends.size)).reshape(
             3, ends.size, times.size
         )
 
@@ -137,7 +156,7 @@ def _solve_kepler(mean: Array, e: Array) -> Array:
 class _Sgp4Orbits:
     """SGP4 is slow, so it runs only at knots, and positions between them are interpolated to a few millimeters.
 
-    The knots are cached in pages of about half an hour. In a page where the orbit is not smooth or not well above
+    The knots are cached in pages of 40 minutes. In a page where the orbit is not smooth or not well above
     the ground, as when it decays, SGP4 runs for every position.
     """
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spaceospf.orbit.bulk.propagation import Index
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.visibility import STEP_S
+
+Index = NDArray[np.intp]
 
 
 class Spans(NamedTuple):
@@ -49,9 +50,28 @@ def expand_ranges(firsts: Index, counts: Index) -> tuple[Index, Index]:
     return owners, np.arange(owners.size) + (firsts - (np.cumsum(counts) - counts))[owners]
 
 
+def distinct(values: Index, limit: int) -> tuple[Index, Index]:
+    """A faster `np.unique(values, return_inverse=True)`, for values from 0 to below `limit`."""
+    is_present = np.zeros(limit, bool)
+    is_present[values] = True
+    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1).take(values)
+
+
 def times_of(steps: Index) -> Array:
     """Return the instants of samples, which are at multiples of the step."""
     return steps.astype(np.float64) * STEP_S
+
+
+def fill_gaps(delays: Array, owners: Index) -> Array:
+    """Replace each infinite delay by the next or previous one of its owner, or else by 0.
+
+    A window may end between two samples because a satellite decays.
+    """
+    if np.isinf(delays).any():
+        for own, other in ((delays[1:], delays[:-1]), (delays[:-1], delays[1:])):
+            np.copyto(own, other, where=np.isinf(own) & (owners[1:] == owners[:-1]))
+        delays[np.isinf(delays)] = 0
+    return delays
 
 
 def batches(costs: Index, budget: int) -> Iterator[slice]:

@@ -15,7 +15,7 @@ from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.margins import Mask, length
 from spaceospf.orbit.bulk.near import Links, NearSearch
 from spaceospf.orbit.bulk.propagation import Index, Propagator, groups
-from spaceospf.orbit.bulk.spans import Spans, batches, expand_ranges, times_of, to_milliseconds
+from spaceospf.orbit.bulk.spans import Spans, batches, expand_ranges, fill_gaps, times_of, to_milliseconds
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.rays import FarRay, LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
@@ -84,7 +84,8 @@ class LinkGeometry:
         a, b, times = np.broadcast_arrays(a, b, np.asarray(times, float))
         if not a.size:
             return np.empty(0)
-        delays = np.maximum(length(self._lines(a, b, times)), 1e-9) / LIGHT_KM_S
+        origins, targets = np.split(self._propagator.at(np.concatenate([a, b]), np.tile(times, 2)), 2, axis=1)
+        delays = np.maximum(length(targets - origins), 1e-9) / LIGHT_KM_S
         far = np.flatnonzero(~self._is_near(a, b))
         for rows in groups(a[far] * len(self.ends) + b[far]):
             first = far[rows[0]]
@@ -95,27 +96,22 @@ class LinkGeometry:
         """Return the position of every end at every time, with the shape (ends, times, 3)."""
         return self._propagator.table(np.arange(len(self.ends)), times).transpose(1, 2, 0)
 
-    def _lines(self, a: Index, b: Index, times: Array) -> Array:
-        """Return the vectors from `a` to `b`. Where few times are shared by many links, each end is propagated once."""
-        changes = np.flatnonzero(times[1:] != times[:-1]) + 1
-        instants = np.unique(np.append(times[changes], times[0]))
-        if instants.size * len(self.ends) > 2 * a.size:
-            return self._propagator.at(b, times) - self._propagator.at(a, times)
-        table = self._propagator.table(np.arange(len(self.ends)), instants).reshape(3, -1)
-        column = np.searchsorted(instants, times)
-        return table.take(b * instants.size + column, axis=1) - table.take(a * instants.size + column, axis=1)
+    def levels(self, windows: Spans) -> tuple[Index, Index, Array]:
+        """Return the window, the step and the `levels_of` the light time, for the samples that cover each window."""
+        firsts = (windows.start // STEP_S).astype(np.intp)
+        owners, steps = expand_ranges(firsts, (windows.end // STEP_S).astype(np.intp) + 2 - firsts)
+        links = windows.line[owners]
+        return (
+            owners,
+            steps,
+            levels_of(fill_gaps(self.delays(self.a[links], self.b[links], times_of(steps)), owners)),
+        )
 
     def _bands(self, windows: Spans) -> Spans:
         """Cut windows where the light time, interpolated between samples, passes from one band to the next."""
-        firsts = (windows.start // STEP_S).astype(np.intp)
-        counts = np.ceil(windows.end / STEP_S).astype(np.intp) + 1 - firsts
-        owners, steps = expand_ranges(firsts, counts)
-        links, joined = windows.line[owners], owners[1:] == owners[:-1]
-        levels = levels_of(self.delays(self.a[links], self.b[links], times_of(steps)))
-        # A window may end between two samples because a satellite decays.
-        for own, other in ((levels[1:], levels[:-1]), (levels[:-1], levels[1:])):
-            np.copyto(own, other, where=np.isinf(own) & joined)
-        bands = np.nan_to_num(levels, posinf=0, copy=False).astype(np.intp)
+        owners, steps, levels = self.levels(windows)
+        joined, bands = owners[1:] == owners[:-1], levels.astype(np.intp)
+        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
 
         before = np.flatnonzero((bands[1:] != bands[:-1]) & joined)
         change = bands[before + 1] - bands[before]
@@ -124,9 +120,9 @@ class LinkGeometry:
         entered = bands[before] + np.where(is_rising, nth, -nth)
         into_s = STEP_S * (entered + ~is_rising - levels[before]) / (levels[before + 1] - levels[before])
 
-        window = np.concatenate([np.arange(counts.size), owners[before]])
+        window = np.concatenate([np.arange(firsts.size), owners[before]])
         order = np.argsort(window, kind="stable")
-        window, band = window[order], np.concatenate([bands[np.cumsum(counts) - counts], entered])[order]
+        window, band = window[order], np.concatenate([bands[firsts], entered])[order]
         starts = np.concatenate([windows.start, to_milliseconds(times_of(steps[before]), into_s)])[order]
         starts = np.clip(starts, windows.start[window], windows.end[window])
         ends = np.where(np.diff(window, append=-1) == 0, np.roll(starts, -1), windows.end[window])
