@@ -12,13 +12,14 @@ import numpy as np
 
 from spaceospf.orbit.bodies import BODIES, SUN, Body
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
-from spaceospf.orbit.ephemeris import body_positions
+from spaceospf.orbit.ephemeris import all_body_positions, body_positions
 from spaceospf.orbit.trajectory import Kepler, Site, States, Trajectory
 
 Margins = Iterator[tuple[str, Array]]
 
 DEFAULT_SOLAR_EXCLUSION_DEG = 2.0
 _NEAR_KM = 100_000
+_BODY_STEP_S = 600.0
 _MAX_BODY_SPEED_KM_S = 60  # This is the speed of Mercury at perihelion.
 
 
@@ -102,7 +103,7 @@ class NearRay:
 
     def _nearest(self, start: Array) -> Array:
         """Return the fraction of the ray, from 0 to 1, at which it is closest to the origin."""
-        fraction: Array = np.clip(-dot(start, self._line) / self._length**2, 0, 1)
+        fraction: Array = np.minimum(np.maximum(-dot(start, self._line) / self._length**2, 0), 1)
         return fraction
 
 
@@ -123,7 +124,22 @@ class FarRay(NearRay):
             self._positions = (origin, b.positions(arrivals))
             self._line = barycentric(b, arrivals, self._positions[1]) - self._from
             self._length = np.maximum(norm(self._line), 1e-9)
-            arrivals = times + np.nan_to_num(self.light_times)
+            arrivals = times + np.fmax(self.light_times, 0)
+
+    def _bodies_near(self) -> list[Body]:
+        """Return the Sun, and the other bodies but for those that are certainly far from every ray."""
+        (_, sent), start, line = self._ends[0], self._from[0], self._line[0]
+        time = float(sent.min()) // _BODY_STEP_S * _BODY_STEP_S
+        to_bodies = all_body_positions(time) - start
+        along = np.minimum(np.maximum(to_bodies @ line / self._length[0] ** 2, 0), 1)
+        distances_km = norm(to_bodies - along[:, None] * line)
+        moved_km = norm(self._from - start).max() + norm(self._line - line).max()
+        moved_km += _MAX_BODY_SPEED_KM_S * (sent.max() - time + self._length.max() / LIGHT_KM_S)
+        return [
+            body
+            for body, clearance_km in zip(BODIES.values(), (distances_km - moved_km).tolist(), strict=True)
+            if body is SUN or not clearance_km > body.radius_km + body.atmosphere_km
+        ]
 
     def _zeniths(self, site: Site, times: Array) -> Array:
         return BODIES[site.body].to_icrf(times, site.zeniths(times))
@@ -131,9 +147,9 @@ class FarRay(NearRay):
     def _occlusions(self, rule: LinkRule) -> Margins:
         (_, sent), (_, arrivals) = self._ends
         yield "beyond what its trajectory covers", np.where(np.isnan(self._length), -1.0, np.inf)
-        for body in BODIES.values():
+        for body in self._bodies_near():
             start = self._from - body_positions(body, sent)
-            along = np.nan_to_num(self._nearest(start))
+            along = np.fmax(self._nearest(start), 0)
             clearance_km = norm(start + self._line * along[:, None]) - body.radius_km - body.atmosphere_km
             if body is not SUN and (clearance_km > _MAX_BODY_SPEED_KM_S * self.light_times).all():
                 continue
