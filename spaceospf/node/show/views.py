@@ -7,7 +7,6 @@ from spaceospf.node.node import Node
 from spaceospf.node.show.links import Row, antennas, history, interfaces, neighbors, schedule
 from spaceospf.node.show.lsdb import areas, database, mismatches, routers
 from spaceospf.node.show.routes import routes
-from spaceospf.ospf.state.interfaces import Area
 
 __all__ = [
     "STATUS",
@@ -45,13 +44,8 @@ def contacts(node: Node) -> list[Row]:
     return dtn_views.contacts(node.dtn) if node.dtn else []
 
 
-def _digest(area: Area) -> int:
-    """Hash the LSA headers of an area. Routers with synchronized LSDBs get the same value."""
-    return hash(frozenset([e.lsa.header[1:6] for e in area.database.entries.values() if not e.is_flushed]))
-
-
 STATUS: dict[str, Callable[[Node], object]] = {
-    "digests": lambda node: {area_id: _digest(area) for area_id, area in node.ospf.areas.items()},
+    "digests": lambda node: {area_id: area.database.digest for area_id, area in node.ospf.areas.items()},
     "busy": lambda node: (
         not node.routes_are_current or any(d.originator.is_waiting for d in node.ospf.databases())
     ),

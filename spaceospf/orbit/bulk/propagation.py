@@ -20,7 +20,7 @@ __all__ = ["Index", "Propagator", "groups"]
 
 _MANY_POSITIONS = 1000
 _KNOT_S, _NODES = 100.0, 8
-_PAGE_STEPS, _PAGES = 24, 16
+_PAGE_STEPS, _PAGES = 24, 8
 _PAGE_KNOTS = _PAGE_STEPS + _NODES
 _DENOMINATORS = [math.prod(i - j for j in range(_NODES) if j != i) for i in range(_NODES)]
 # The interpolation error is about 1/1000 of the eighth finite difference.
