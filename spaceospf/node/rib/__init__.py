@@ -9,6 +9,7 @@ topology.py        the space LSDBs as graphs, summaries and contacts
 ranges.py          the address ranges that ABRs advertise, and the routers that they cover
 prefix_index.py    the prefixes of each router, and the routers of each prefix
 route_schedule.py  the current and future first hops for one state of the space LSDBs
+array_schedule.py  the same for a large area, which is calculated on arrays
 space.py           space routes: SPF back-off, timed changes, and fast reroute to loop-free alternates (LFAs)
 colony.py          colony routes, with equal-cost multipath (ECMP), and their inter-area LSAs
 host.py            the host's own addresses and connected networks, as the driver reports them

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from spaceospf.model.timers import SlicedTask, Timer
 from spaceospf.node.rib.prefix_index import PrefixReader
@@ -10,10 +10,13 @@ from spaceospf.node.rib.route_schedule import RouteSchedule
 from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.fsm import NeighborState
 from spaceospf.ospf.state.interfaces import LinkStatus, Neighbor
-from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
-from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa
+from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
+from spaceospf.routing.arrays.link_table import LinkTable
 from spaceospf.routing.snapshot.inter_area import FirstHop
 from spaceospf.routing.snapshot.ordered_fib import STEPS
+
+if TYPE_CHECKING:
+    from spaceospf.node.rib.array_schedule import ArraySchedule
 
 SPF_DELAY_S = 0.001
 """The wait between an LSDB change and SPF, so that related LSAs can arrive first."""
@@ -43,7 +46,7 @@ class NextHop(NamedTuple):
     others: tuple["NextHop", ...] = ()
 
 
-Schedule = RouteSchedule
+Schedule: TypeAlias = "RouteSchedule | ArraySchedule"
 _Adjacency = tuple[str, str, int]
 """The interface, address and neighbor ID of a first hop, which are the first fields of a `NextHop`."""
 _MIXED = ("", "", 0)
@@ -148,9 +151,14 @@ class SpaceRib:
         changed_at, self._lsdb_changed_at = self._lsdb_changed_at, None
         if ospf.restart.in_progress:
             return
-        if not self._is_invalid and (until := self._schedule.valid_until()) > timers.now:
+        if self._link_table() is None:
+            yield from self._topology.derive()
+        is_same_kind = isinstance(self._schedule, RouteSchedule) == (self._link_table() is None)
+        if is_same_kind and not self._is_invalid and (until := self._schedule.valid_until()) > timers.now:
             self._validity_timer.start(until)
             self._resolve_after_spf(set())
+            if self._lsdb_changed_at is not None:
+                self._start_spf_timer()
             return
         self._is_invalid = False
         self._validity_timer.stop()
@@ -189,8 +197,17 @@ class SpaceRib:
         self._version_at_last_spf = version
         return 0.0
 
+    def _link_table(self) -> LinkTable | None:
+        areas = self._topology.areas
+        return self._topology.link_table(areas[0]) if len(areas) == 1 else None
+
     def _new_schedule(self) -> Schedule:
-        return RouteSchedule(self._topology)
+        topology = self._topology
+        if (table := self._link_table()) is None:
+            return RouteSchedule(topology)
+        from spaceospf.node.rib.array_schedule import ArraySchedule  # A small area does not load scipy.
+
+        return ArraySchedule(topology, table)
 
     def _plan(self, schedule: Schedule, ahead_s: float) -> Iterator[None]:
         """Planning starts one guard time in the past, so the result is as if we had always had these LSDBs.
@@ -320,7 +337,5 @@ class SpaceRib:
     def _adjacency(self, via: FirstHop) -> _Adjacency | None:
         if (neighbor := self._neighbor(via)) is None:
             return None
-        database = neighbor.interface.area.database
-        advertised = database.content(LsaKey(SPACE_ROUTER, self._ospf.id, neighbor.id), SpaceLinkLsa)
-        address = (advertised and advertised.address) or neighbor.address
+        address = self._topology.neighbor_address(neighbor) or neighbor.address
         return (neighbor.interface.name, address, neighbor.id) if address else None
