@@ -144,7 +144,7 @@ def _launch(
 
     from spaceospf.formats.pcap import Capture
     from spaceospf.lab.launch import launch
-    from spaceospf.lab.supervisor import Options
+    from spaceospf.lab.options import Options
     from spaceospf.scenario.channel_model import ChannelModel
     from spaceospf.scenario.schema import DtnTable
     from spaceospf.scenario.slow_links import warn_of_slow_links
