@@ -6,12 +6,14 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
+from spaceospf.orbit.trajectory import Site
 from spaceospf.ospf import db_exchange
 from spaceospf.ospf.space import space_routers
 from spaceospf.ospf.state import lsdb
 from spaceospf.ospf.wire import lsa, packets
 from spaceospf.ospf.wire.lsa import MAX_AGE, Header, Lsa
-from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
+from spaceospf.ospf.wire.lsa_area import MembershipLsa
+from spaceospf.ospf.wire.lsa_space import Coordinates
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, DatabaseDescription, LinkStateUpdate, Packet
 from tests.hosts import colony
 from tests.ospf.pump import START, Pump, planned
@@ -76,12 +78,16 @@ def test_an_exchange_of_more_lsas_than_the_limits_allow_reaches_full(monkeypatch
 
 def test_a_full_space_routers_list_removes_routers_that_have_gone(monkeypatch):
     monkeypatch.setattr(space_routers, "MAX_ROUTERS", 10)
-    pump, body = pair("space"), SpaceRouterLsa(START + 9999).encode()
+    coordinates = Coordinates.of(Site(lat_deg=0.0, lon_deg=0.0), START)
+    # The trajectories in SR-LSAs stay in the LSDB, which has its own limits. Those in AM-LSAs are copied.
+    pump, body = pair("space"), MembershipLsa(START + 9999, "", coordinates, ()).encode()
     known = pump.nodes[1].ospf.space_routers
 
     def flood(routers, age):
         pump.forge(
-            2, 1, LinkStateUpdate(tuple(Lsa.build((lsa.SPACE_ROUTER, 0, n), 1, body, age) for n in routers))
+            2,
+            1,
+            LinkStateUpdate(tuple(Lsa.build((lsa.AREA_MEMBERSHIP, 0, n), 1, body, age) for n in routers)),
         )
 
     flood(range(100, 120), 0)

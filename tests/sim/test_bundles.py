@@ -5,7 +5,6 @@ import weakref
 
 import pytest
 
-from spaceospf.node.rib import topology
 from spaceospf.node.show import views
 from spaceospf.scenario.load import BUILT_IN
 from spaceospf.sim.simulation import Simulation
@@ -116,12 +115,14 @@ def test_a_bundle_key_is_rejected_on_an_ip_flow(tmp_path):
     )
 
 
-def test_a_replaced_schedule_is_released(tmp_path):
-    text = "routing.max_stability_period = 300\n" + RING.partition("[[flow]]")[0]
+@pytest.mark.parametrize(("derive", "wait_s"), [("false", 500), ("true", 2700)])
+def test_a_replaced_schedule_is_released(tmp_path, derive, wait_s):
+    text = f"routing = {{ max_stability_period = 300, derive = {derive} }}\n" + RING.partition("[[flow]]")[0]
     simulation = Simulation(scenario(tmp_path, text + flow("quito", "nairobi", "per_second = 0.1")))
     simulation.run_until(simulation.now + 30)
-    (area,) = simulation.routers["quito"].node.ospf.areas.values()
+    topology = simulation.routers["quito"].node.topology
+    (area,) = topology.areas
     first = [weakref.ref(schedule) for _, schedule in topology.link_schedules(area) if schedule.segments]
-    simulation.run_until(simulation.now + 500)
+    simulation.run_until(simulation.now + wait_s)
     gc.collect()
     assert len(first) > 10 and [schedule() for schedule in first] == [None] * len(first)

@@ -77,13 +77,14 @@ def test_without_prediction_a_handover_costs_up_to_the_dead_interval():
 @pytest.mark.parametrize("algorithm", ["sdip", "pls"])
 def test_lsa_refreshes_lose_nothing_under_either_algorithm(tmp_path, algorithm):
     routing = f'[routing]\nalgorithm = "{algorithm}"\nmax_stability_period = "10min"\nmax_tuples = 4\n'
+    routing += "derive = false\n"
     result = run_json("sim", write(tmp_path, SHELL + routing), "--duration", "25min")
     assert_lossless(result)
     assert result["control"]["lsas_originated"] > 400
 
 
 def test_a_link_that_keeps_failing_is_still_advertised_a_third_of_the_period_ahead(tmp_path):
-    text = "routing.max_stability_period = 600\n" + RING.partition("[[site]]")[0]
+    text = "routing = { max_stability_period = 600, derive = false }\n" + RING.partition("[[site]]")[0]
     text += "".join(
         f'[[fault]]\nat = {at}\nuntil = {at + 10}\nlink = ["sat-0-0", "sat-0-1"]\n' for at in (250, 400)
     )

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spaceospf.model.cache import ResultCache
-from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, overlap
+from spaceospf.model.schedule import Quality, Schedule, Window, overlap
 from spaceospf.ospf.derived.area_causes import AreaCauses
 from spaceospf.ospf.derived.shared_job import SharedJob, Steps
 
 _LINKS_PER_STEP = 2000
-
-_Bands = list[tuple[float, float, float]]
 
 
 class _Limits(NamedTuple):
@@ -24,43 +22,32 @@ class _Limits(NamedTuple):
     qualities: tuple[Quality, Quality]
 
 
-class _Link:
-    """The delay bands of one link in one span, and the schedules that were last cut from them."""
+class _Bands:
+    """The times at which one link is usable in one span, each with its delay. None means not yet calculated."""
 
-    __slots__ = ("__weakref__", "_limits", "_schedules", "bands")
+    __slots__ = ("__weakref__", "segments")
 
     def __init__(self) -> None:
-        self.bands: _Bands | None = None
-        self._limits: _Limits | None = None
-        self._schedules = NEVER, NEVER
-
-    def schedules(self, limits: _Limits) -> tuple[Schedule, Schedule]:
-        if limits != self._limits and self.bands:
-            forward = _cut(self.bands, limits)
-            if forward.segments != self._schedules[0].segments or not (
-                self._limits and self._limits.qualities == limits.qualities
-            ):
-                quality = limits.qualities[1]
-                reverse = forward
-                if quality != limits.qualities[0]:
-                    reverse = Schedule(
-                        tuple((*each[:3], quality) for each in forward.segments), forward.windows
-                    )
-                self._schedules = forward, reverse
-            self._limits = limits
-        return self._schedules
+        self.segments: list[tuple[float, float, float]] | None = None
 
 
-def _cut(bands: _Bands, limits: _Limits) -> Schedule:
-    allowed: tuple[Window, ...] = ((limits.since, limits.until),)
-    if limits.tracked is not None:
-        allowed = overlap(allowed, limits.tracked)
-    return Schedule.of(
-        (max(start, first), min(end, last), delay_s, limits.qualities[0])
-        for first, last in allowed
-        for start, end, delay_s in bands
-        if max(start, first) < min(end, last)
-    )
+class _Link:
+    """The two directions of one link in one span."""
+
+    __slots__ = ("__weakref__", "schedules")
+
+    def __init__(self, bands: _Bands, limits: _Limits) -> None:
+        allowed: tuple[Window, ...] = ((limits.since, limits.until),)
+        if limits.tracked is not None:
+            allowed = overlap(allowed, limits.tracked)
+        cut = [
+            (max(start, first), min(end, last), delay_s)
+            for first, last in allowed
+            for start, end, delay_s in bands.segments or ()
+            if start < last and first < end and first < last
+        ]
+        by_quality = {each: Schedule.of((*band, each) for band in cut) for each in set(limits.qualities)}
+        self.schedules = by_quality[limits.qualities[0]], by_quality[limits.qualities[1]]
 
 
 class AreaSchedules:
@@ -71,8 +58,8 @@ class AreaSchedules:
 
     def __init__(self, causes: AreaCauses, span: Window, cache: ResultCache) -> None:
         self.causes, self.span = causes, span
-        self._links: list[_Link] = []
-        self.by_pair = SharedJob(_derive(causes, span, cache, self._links))
+        self._parts: list[_Bands | _Link] = []
+        self.by_pair = SharedJob(_derive(causes, span, cache, self._parts))
         """The two directions of each link that is ever up, by its router IDs, of which the lower is first."""
 
     @classmethod
@@ -84,27 +71,29 @@ class AreaSchedules:
 
 
 def _derive(
-    causes: AreaCauses, span: Window, cache: ResultCache, links: list[_Link]
+    causes: AreaCauses, span: Window, cache: ResultCache, parts: list[_Bands | _Link]
 ) -> Steps[dict[tuple[int, int], tuple[Schedule, Schedule]]]:
-    """Derive the schedules. Their links are added to `links`, which keeps them in the cache."""
-    pairs, routers, known = (yield from causes.pairs.result()), causes.routers, cache.table(_Link)
+    """Derive the schedules. What they are made of is added to `parts`, which keeps it in the cache."""
+    pairs, routers, known = (yield from causes.pairs.result()), causes.routers, cache.table("delay bands")
+    links: list[_Bands] = []
     ends: list[Hashable] = [router[1:3] for router in routers]
     rows = list(zip(*(column.tolist() for column in pairs[:4]), strict=True))
     for a, b, group_a, group_b in rows:
         key = (ends[a], ends[b], pairs.groups[group_a].terms, pairs.groups[group_b].terms, span)
-        links.append(known.get(key) or known.setdefault(key, _Link()))
+        links.append(known.get(key) or known.setdefault(key, _Bands()))
         if not len(links) % _LINKS_PER_STEP:
             yield
-    if missing := [number for number, link in enumerate(links) if link.bands is None]:
+    if missing := [number for number, link in enumerate(links) if link.segments is None]:
         line, start, end, delay_s = yield from causes.geometry(pairs, np.array(missing)).segments(*span)
         # A tuple carries its delay as a float32, and an exception must not change a link's metric.
         bands = list(zip(start.tolist(), end.tolist(), delay_s.astype(np.float32).tolist(), strict=True))
         edges = line.searchsorted(np.arange(len(missing) + 1)).tolist()
         for number, first, last in zip(missing, edges, edges[1:], strict=False):
-            links[number].bands = bands[first:last]
-    by_pair = {}
+            links[number].segments = bands[first:last]
+    parts += links
+    by_pair, known = {}, cache.table("derived links")
     for number, ((a, b, group_a, group_b), link) in enumerate(zip(rows, links, strict=True), 1):
-        if link.bands:
+        if link.segments:
             one, other = pairs.groups[group_a], pairs.groups[group_b]
             tracked = routers[a].tracked_windows(routers[b])
             limits = _Limits(
@@ -113,8 +102,11 @@ def _derive(
                 routers[b].tracked_windows(routers[a]) if tracked is None else tracked,
                 (one.quality, other.quality),
             )
-            if (schedules := link.schedules(limits))[0].segments:
-                by_pair[routers[a].id, routers[b].id] = schedules
+            if (cut := known.get((link, limits))) is None:
+                cut = known[link, limits] = _Link(link, limits)
+            parts.append(cut)
+            if cut.schedules[0].segments:
+                by_pair[routers[a].id, routers[b].id] = cut.schedules
         if not number % _LINKS_PER_STEP:
             yield
     return by_pair

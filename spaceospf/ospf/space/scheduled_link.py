@@ -109,7 +109,9 @@ def _read_remote_lsas(ospf: InstanceState, link: ScheduledLink) -> bool:
     """Read the neighbor's outages, terms and antenna plan. Returns whether that plan has changed."""
     key, listed = LsaKey(SPACE_ROUTER, ospf.id, link.neighbor.id), causes.listing(link)
     lsa = link.area.database.content(key, SpaceLinkLsa) or SpaceLinkLsa(0.0)
-    link.remote_terms = listed.theirs.terms if listed else LinkTerms()
+    link.remote_terms = (
+        listed.theirs.terms if listed and listed.theirs.terms != link.outdated_terms else LinkTerms()
+    )
     link.remote_outages = lsa.outages if lsa.outages != link.flooded_outages else link.remote_outages
     link.flooded_outages = lsa.outages
     link.remote_acquisition_s = max(lsa.acquisition_s, link.remote_terms.acquisition_s)
@@ -123,8 +125,12 @@ def end_outdated_outage(ospf: InstanceState, link: ScheduledLink) -> Events:
     """Handle a poll from the neighbor. If it comes during an outage that it announced, its plan has changed.
 
     A ground station that has lost its only link cannot flood its new antenna plan until it has another link.
+    Likewise, a router that has restarted with wider limits cannot replace its SR-LSA until it is adjacent.
     """
     now, guard_s = ospf.timers.now, ospf.margins.guard_s
+    if not link.is_expected and _terms(ospf, link) != causes.terms_of(ospf, link.neighbor.config):
+        link.outdated_terms = link.remote_terms
+        yield from read_far_end(ospf, link)
     outage = window_after(merge(sorted(link.remote_outages + link.remote_unused)), now)
     if outage and outage[0] + guard_s < now < outage[1] - guard_s:
         ended = (now - now % ospf.margins.grain_s, outage[1])

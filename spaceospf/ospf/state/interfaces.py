@@ -383,7 +383,8 @@ class ScheduledLink:
         """For a learned neighbor, the time from which our SR-LSA lists it."""
         self.unlisted_since = math.inf
         """Since when the link has waited for the neighbor's SR-LSA."""
-        self.remote_terms = LinkTerms()
+        self.remote_terms = self.outdated_terms = LinkTerms()
+        """What the neighbor's SR-LSA requires of a derived link, and what a poll has shown to be out of date."""
         self.remote_plan: tuple[Window, ...] | None = None
         """When a ground station at the far end of a derived link plans to track us, as its SR-LSA says."""
         self.remote_tracks: tuple[Window, ...] | None = None

@@ -21,6 +21,7 @@ MAX_GROUPS, MAX_RUNS, MAX_LISTED, MAX_TRACKS = 128, 2048, 65536, 2048
 
 _ATTRIBUTES, _DERIVATION, _INTERFACE, _NEIGHBORS, _ANTENNA_PLAN = 9, 20, 21, 22, 23
 _IN_OTHER_AREAS = 0x1
+_MIN_RANGE_KM = 1e-3
 
 _DERIVATION_HEAD = struct.Struct("!II")
 _INTERFACE_HEAD = struct.Struct("!QQ16s")
@@ -152,7 +153,9 @@ def _decode_group(interface: bytes, attributes: tuple[float, ...], data: bytes) 
     if not all(0 < first <= last for first, last in runs):
         raise Malformed("a run of router IDs is empty or includes zero")
     terms = LinkTerms(
-        cutoff_deg or math.inf, range_km or math.inf, min(acquisition_ms / 1000, MAX_ACQUISITION_S)
+        cutoff_deg or math.inf,
+        max(range_km, _MIN_RANGE_KM) if range_km else math.inf,
+        min(acquisition_ms / 1000, MAX_ACQUISITION_S),
     )
     own_address = unpack_address(address) if any(address) else None
     return NeighborGroup(from_ms(since), from_ms(until), own_address, terms, quality, runs)
