@@ -38,6 +38,7 @@ def _neighbor(neighbor: Neighbor, now: float) -> Row:
         if neighbor.state is NeighborState.SLEEPING and new_lsas is not None
         else None,
         "past_threshold": new_lsas is None,
+        "floods": neighbor.is_adjacent and neighbor.flooding.floods_at(now),
         "unacknowledged": neighbor.flooding.backlog,
         "clock_offset": neighbor.clock_offset_s,
         "is_restarting": neighbor.helper.is_active,

@@ -7,8 +7,9 @@ Decoding has two steps. `Packet.decode` checks the header and the checksum and d
 the body of each LSA as bytes. An LSA can therefore be stored and flooded unchanged even if its type is unknown.
 Its body is decoded when it is needed. docs/wire.md gives the layouts of the extensions.
 
-packets.py           the packet header and the seven packet types
-lls.py               the link-local signaling (LLS) block that follows a Hello (RFC 5613)
+packets.py           the packet header and the packet types
+sparse_flooding.py   the three packet types of sparse flooding
+lls.py               the link-local signaling (LLS) block of a Hello or a Database Description (RFC 5613)
 auth_trailer.py      the authentication trailer (RFC 7166)
 lsa.py               the LSA header, its checksum, and the LS types
 lsa_ospfv3.py        the bodies of the standard LSAs, and of the Grace-LSA
