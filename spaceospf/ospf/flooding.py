@@ -1,4 +1,4 @@
-"""Reliable flooding (RFC 2328 13), and the New LSAs List of a Sleeping neighbor (Space OSPF II.C, II.H)."""
+"""Reliable flooding (RFC 2328 13). `flooding_topology.py` and `offers.py` make it sparse on space interfaces."""
 
 import math
 from collections.abc import Iterable, Iterator

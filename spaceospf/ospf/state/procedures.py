@@ -204,6 +204,10 @@ class FloodingLists:
     def reset(self) -> None:
         self.unsent, self.unacknowledged, self.acks, self.new_lsas = {}, {}, [], {}
 
+    def floods_at(self, now: float) -> bool:
+        """Whether the link is in the flooding topology, or floods temporarily."""
+        return self.sparse is None or now < self.sparse.withholds_from
+
     def support_sparse(self) -> SparseLink:
         """Note that the neighbor supports sparse flooding."""
         self.sparse = self.sparse or SparseLink(self._factory, self._neighbor)
