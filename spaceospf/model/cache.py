@@ -18,10 +18,10 @@ class ResultCache:
     __slots__ = ("_functions", "_tables")
 
     def __init__(self) -> None:
-        self._tables: dict[Hashable, WeakValueDictionary[Any, Any]] = {}
+        self._tables: dict[Hashable | type, WeakValueDictionary[Any, Any]] = {}
         self._functions: dict[Callable[..., Any], Callable[..., Any]] = {}
 
-    def table(self, name: Hashable) -> WeakValueDictionary[Any, Any]:
+    def table(self, name: Hashable | type) -> WeakValueDictionary[Any, Any]:
         """A table whose values last for as long as some router uses them."""
         if name not in self._tables:
             self._tables[name] = WeakValueDictionary()

@@ -4,6 +4,7 @@ Space neighbors also exchange digests of their LSDBs, and describe only the LSAs
 (docs/flooding.md).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import filterfalse, islice
 
@@ -264,7 +265,7 @@ def _describe(
     ospf: InstanceState,
     neighbor: Neighbor,
     flags: int,
-    parts: list[tuple[Header, ...]],
+    parts: Sequence[tuple[Header, ...]],
     own_digests: list[int],
 ) -> None:
     interface, exchange = neighbor.interface, neighbor.exchange

@@ -128,7 +128,7 @@ def receive_ack(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateAck) -
     """RFC 2328 13.7."""
     unacknowledged, now = neighbor.flooding.unacknowledged, ospf.timers.now
     for header in packet.headers:
-        sent = unacknowledged.get(header[1:4])  # type: ignore[arg-type]  # A plain tuple is faster to make.
+        sent = unacknowledged.get(header[1:4])  # type: ignore[call-overload]  # A plain tuple is faster to make.
         if sent and (header == sent[0].lsa.header or compare(header, sent[0].header(now)) == 0):
             del unacknowledged[sent[0].key]
     if not unacknowledged:

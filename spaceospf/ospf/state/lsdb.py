@@ -100,7 +100,6 @@ class LsdbEntry:
         "key",
         "lsa",
         "received_by_flooding",
-        "sent_back",
         "validity_ends",
     )
 
@@ -116,7 +115,7 @@ class LsdbEntry:
             content.valid_until + EXPIRY_GRACE_S if isinstance(content, SpaceContent) else math.inf
         )
         """When a space LSA is discarded because the validity that it states is over."""
-        self.received_by_flooding, self.sent_back = False, -math.inf
+        self.received_by_flooding = False
         self.age_unit_s = 1.0
         """How long one second of LS age lasts, so that on a fast clock the age agrees with other routers'."""
 

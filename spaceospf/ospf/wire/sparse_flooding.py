@@ -38,7 +38,8 @@ class FloodingStatus:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         sequence, flags = unpack(_WORDS, data)
-        links, offset = [], _WORDS.size
+        links: list[tuple[int, tuple[int, ...]]] = []
+        offset = _WORDS.size
         while offset < len(data):
             router, count = unpack(_WORDS, data, offset)
             start, offset = offset + _WORDS.size, offset + _WORDS.size + 4 * count
