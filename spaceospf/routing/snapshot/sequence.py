@@ -9,6 +9,7 @@ import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
 from itertools import groupby, product, zip_longest
+from operator import itemgetter
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import NEVER, Schedule, overlap
@@ -293,10 +294,11 @@ def _first_difference(one: Schedule, other: Schedule, since: float) -> float:
     """Return the first time after `since` at which two schedules differ."""
     if one is other:
         return math.inf
-    later = (
-        [(max(a, since), b, delay) for a, b, delay, _ in each.segments if b > since] for each in (one, other)
-    )
-    for ours, theirs in zip_longest(*later, fillvalue=(math.inf, math.inf, 0.0)):
+    later = (each.segments[bisect_right(each.segments, since, key=itemgetter(1)) :] for each in (one, other))
+    for pair in zip_longest(*later, fillvalue=(math.inf, math.inf, 0.0)):
+        if pair[0] == pair[1]:
+            continue
+        ours, theirs = ((max(each[0], since), each[1], each[2]) for each in pair)
         if ours != theirs:
             is_cut_short = (ours[0], ours[2]) == (theirs[0], theirs[2])
             return min(ours[is_cut_short], theirs[is_cut_short])

@@ -68,7 +68,7 @@ def test_the_cached_steady_period_gives_the_same_snapshots(policy, seed):
     cached, again = snapshots(links, policy), snapshots(links, policy)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(TwoWayLink, "steady_period", lambda *_: None)
-        assert cached == again == snapshots(links, policy)
+        assert cached == again == snapshots(random_links(random.Random(seed)), policy)
 
 
 def test_a_refresh_is_deferred_and_a_withdrawal_is_not():
