@@ -27,6 +27,8 @@ from spaceospf.scenario.model import Fault, Link, Scenario
 from spaceospf.scenario.visibility import MANY_LINKS, both_ways
 
 _CHUNK_S = 3600.0
+_MANY_ROUTERS = 300
+"""More than a lab is meant for. In a lab, computing all links together would stall the channel."""
 _STEADY_S, _CACHED_GRAPHS = 10.0, 256
 
 _Piece = tuple[float, float, float, float, float]
@@ -197,7 +199,8 @@ class ChannelModel:
         self.limited: dict[tuple[int, int], tuple[StatedLimits, Schedule | None]] = {}
         """The directions that have a rate or an error rate at any time, by sender and receiver."""
         self._both_ways = lru_cache(1)(partial(both_ways, self.links))
-        bulk = BulkChannel(self.links if len(scenario.links) > MANY_LINKS else ())
+        is_large = len(scenario.links) > MANY_LINKS or len(scenario.routers) > _MANY_ROUTERS
+        bulk = BulkChannel(self.links if is_large else ())
         by_routers: dict[frozenset[int], list[Fault]] = defaultdict(list)
         for fault in scenario.faults:
             by_routers[fault.routers].append(fault)

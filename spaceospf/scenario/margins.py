@@ -4,6 +4,7 @@ import random
 from collections.abc import Sequence
 from dataclasses import replace
 
+from spaceospf.model.gc_pause import gc_paused
 from spaceospf.model.schedule import Window, merge, overlap
 from spaceospf.orbit.tracking import Pass, Station, Track, after_acquisition, link_windows, plan_tracks
 from spaceospf.orbit.trajectory import Site
@@ -29,6 +30,7 @@ def _moved(spec: RouterSpec, ahead_km: float) -> RouterSpec:
     return replace(spec, trajectories=tuple((since, shifted(t, ahead_km)) for since, t in spec.trajectories))
 
 
+@gc_paused()
 def usable_windows(scenario: Scenario, start: float, end: float) -> dict[tuple[int, int], tuple[Window, ...]]:
     """Return the windows that the routers plan to use, for each direction that is not used for its whole pass.
 
@@ -37,16 +39,19 @@ def usable_windows(scenario: Scenario, start: float, end: float) -> dict[tuple[i
     links = [link for link in scenario.links if link.has_margins or link.station]
     certain = _certain_windows(links, start - max((link.acquisition_s for link in links), default=0.0), end)
     tracks = _plan(scenario, links, certain, start)
-    usable = {}
+    tracked = {(station, track.satellite) for station, own in tracks.items() for track in own}
+    usable: dict[tuple[int, int], tuple[Window, ...]] = {}
     for link in links:
-        for a, b in ((link.a, link.b), (link.b, link.a)):
-            if station := link.station:
-                satellite = link.b if station is link.a else link.a
-                usable[a.number, b.number] = link_windows(tracks[station.number], satellite.number)
-            else:
-                usable[a.number, b.number] = after_acquisition(
-                    certain[a.number, b.number], link.acquisition_s
-                )
+        a, b = link.a.number, link.b.number
+        if station := link.station:
+            satellite = a + b - station.number
+            is_tracked = (station.number, satellite) in tracked
+            usable[a, b] = usable[b, a] = (
+                link_windows(tracks[station.number], satellite) if is_tracked else ()
+            )
+        else:
+            for pair in ((a, b), (b, a)):
+                usable[pair] = after_acquisition(certain[pair], link.acquisition_s)
     return usable
 
 
@@ -61,7 +66,12 @@ def _certain_windows(
 ) -> dict[tuple[int, int], tuple[Window, ...]]:
     """Return the windows of each direction that remain for every error within the ends' uncertainties."""
     windows = visibility.direction_windows(links, start, end)
-    uncertain = [link for link in links if link.a.uncertainty_km or link.b.uncertainty_km]
+    uncertain = [
+        link
+        for link in links
+        if (link.a.uncertainty_km or link.b.uncertainty_km)
+        and (windows[link.a.number, link.b.number] or windows[link.b.number, link.a.number])
+    ]
     specs = {spec.number: spec for link in uncertain for spec in (link.a, link.b)}
     # A router is at one end of some links and at the other end of others, so each extreme has its own number.
     moved = {
@@ -98,6 +108,7 @@ def _plan(
         passes = [
             Pass(*window, satellite.number, link.acquisition_s)
             for satellite, link in own
+            if certain[spec.number, satellite.number]
             for window in overlap(certain[spec.number, satellite.number], merge(sorted(link.areas.values())))
         ]
         overlap_s = scenario.routing.guard + scenario.routing.settle

@@ -72,7 +72,9 @@ def test_the_channel_of_a_large_scenario_is_that_of_each_link_with_exact_delays(
         for link in within_reach(shell).links
         if link.b.name.startswith("site") or link.a.name in ("s-0-0", "s-3-3")
     ]
-    bulk, single = ChannelModel(shell), ChannelModel(replace(shell, links=tuple(links)))
+    ends = {end.name: end for link in links for end in (link.a, link.b)}
+    assert len(ends) < 300
+    bulk, single = ChannelModel(shell), ChannelModel(replace(shell, links=tuple(links), routers=ends))
     tracked = next(
         link
         for link in links

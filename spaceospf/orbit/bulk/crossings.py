@@ -41,8 +41,8 @@ def positive_spans(margin: Margin, firsts: Index, lasts: Index) -> Spans:
     turns, offsets, peaks, step = turns[crossed], offsets[crossed], peaks[crossed], step[crossed]
     at = np.concatenate([plain, turns, turns])
     low, high = (
-        np.concatenate([0.0 * plain, -step, offsets]),
-        np.concatenate([0.0 * plain + STEP_S, offsets, step]),
+        np.concatenate([np.zeros(plain.size), -step, offsets]),
+        np.concatenate([np.full(plain.size, STEP_S), offsets, step]),
     )
     at_low = np.concatenate([values[plain], values[turns - 1], peaks])
     at_high = np.concatenate([values[plain + 1], peaks, values[turns + 1]])

@@ -61,7 +61,8 @@ class Propagator:
         if distinct_ends.size * instants > ends.size:
             return None
         table = self.table(distinct_ends, first + times_of(np.arange(instants)))
-        return table.reshape(3, -1).take(rows * instants + steps, axis=1)
+        found: Array = table.reshape(3, -1).take(rows * instants + steps, axis=1)
+        return found
 
     def _each(self, ends: Index, times: Array) -> Array:
         found, kinds = np.empty((3, ends.size)), self._kind.take(ends)
