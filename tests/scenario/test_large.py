@@ -12,11 +12,13 @@ from spaceospf.orbit.rays import NearRay
 from spaceospf.orbit.tracking import Track
 from spaceospf.routing.snapshot.components import Reachability
 from spaceospf.scenario.channel_model import ChannelModel
+from spaceospf.scenario.configs import Configs
 from spaceospf.scenario.model import RouterSpec
 from spaceospf.scenario.reach import within_reach
 from spaceospf.scenario.route_check import RouteCheck
 from spaceospf.scenario.schema import DtnTable
 from spaceospf.scenario.visibility import MANY_LINKS
+from spaceospf.sim.simulation import Simulation
 from tests.support import scenario
 
 SHELL = """
@@ -112,6 +114,15 @@ def test_a_run_keeps_the_links_that_come_into_view_and_leaves_out_most_others(sh
     assert len(kept & set(map(pair_of, ground))) < 2 * len(needed) < len(ground) / 5
     with_bundles = within_reach(replace(shell, dtn=DtnTable()))
     assert len(set(map(pair_of, with_bundles.links)) & set(map(pair_of, ground))) > 5 * len(needed)
+
+
+def test_a_simulated_station_is_configured_only_with_the_satellites_that_it_can_meet(shell):
+    site = shell.routers["site1"]
+    config = Configs(Simulation(shell).scenario).for_node(site, shell.start)
+    listed = {neighbor.name for interface in config.interface for neighbor in interface.neighbor}
+    links = (link for link in shell.links if link.b is site)
+    in_view = {link.a.name for link in links if not line_of(link, shell.end).obstacle(shell.end)}
+    assert set() < in_view < listed and len(listed) < 50
 
 
 def test_a_small_scenario_keeps_every_link(shell):
