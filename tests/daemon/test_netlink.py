@@ -57,16 +57,14 @@ async def test_devices_are_still_monitored_after_netlink_notifications_overflow(
 
 @in_own_namespace
 async def test_devices_are_read_again_after_a_socket_error(monkeypatch):
-    read, readers = link_monitor._read, []
+    read, errors = link_monitor._read, [OSError(errno.ENOBUFS, "No buffer space"), NetlinkDumpInterrupted()]
 
-    async def fail_once(reader):
-        if not readers:
-            readers.append(reader)
-            await read(reader)
-            reader.protocol.error_received(OSError(errno.ENOBUFS, "No buffer space available"))
-        return await read(reader)
+    def fail_at_first():
+        if errors:
+            raise errors.pop()
+        return read()
 
-    monkeypatch.setattr(link_monitor, "_read", fail_once)
+    monkeypatch.setattr(link_monitor, "_read", fail_at_first)
     async with asyncio.timeout(5), contextlib.aclosing(link_monitor.watch_devices(print)) as updates:
         assert "lo" in await anext(updates)
 

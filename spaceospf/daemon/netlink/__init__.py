@@ -7,6 +7,6 @@ daemon imports them only if it installs routes or uses a network device.
 fib.py            installs and removes routes in the kernel's forwarding information base (FIB)
 route_monitor.py  reports the changes that others make to our routes and to connected routes
 connected.py      finds the host's own addresses and connected networks, which our routes must not displace
-messages.py       encodes and decodes route messages, and requests filtered dumps
+messages.py       encodes and decodes route messages, and requests dumps of routes, devices and addresses
 link_monitor.py   reports the state and the addresses of network devices
 """

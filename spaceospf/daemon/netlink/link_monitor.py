@@ -1,21 +1,21 @@
 """Monitors the host's network devices and their IPv6 addresses."""
 
 import asyncio
-import contextlib
 import socket
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from ipaddress import IPv6Interface
 
-from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2 import NetlinkDumpInterrupted
 from pyroute2.netlink.rtnl import RTM_NEWLINK, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
 from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_DEPRECATED, IFA_F_TENTATIVE
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
-from spaceospf.daemon.netlink.messages import dump_multicast_groups
+from spaceospf.daemon.netlink import messages
 
 _UNUSABLE = IFA_F_TENTATIVE | IFA_F_DADFAILED
+_BATCH = 256
 _RETRY_S = 0.2
 _REROUTE_S = 0.05
 
@@ -46,72 +46,78 @@ async def watch_devices(on_down: Callable[[int, str], None]) -> AsyncGenerator[d
     Reading every device again is simple, and it recovers from lost notifications. It is also slow. So when a
     device fails, `on_down` is called first, with the device's index and the reason.
     """
-    changed = asyncio.Event()
-    async with AsyncIPRoute() as listener:
-        await listener.bind(RTMGRP_LINK | RTMGRP_IPV6_IFADDR)
-        task = asyncio.create_task(_listen(listener, changed, on_down))
+    listener, loop = _Listener(on_down), asyncio.get_running_loop()
+    with messages.open_socket() as sock:
+        sock.bind((0, RTMGRP_LINK | RTMGRP_IPV6_IFADDR))
+        loop.add_reader(sock, listener.read, sock)
         try:
             while True:
-                # A change can interrupt a dump. pyroute2 keeps the rest of that dump, and any error, until
-                # the reader is closed, so each retry uses a new reader.
-                async with AsyncIPRoute(groups=0) as reader:
-                    with contextlib.suppress(OSError, NetlinkError):
-                        while True:
-                            changed.clear()
-                            yield await _read(reader)
-                            await changed.wait()
-                await asyncio.sleep(_RETRY_S)
+                listener.changed.clear()
+                try:
+                    devices = _read()
+                except (OSError, NetlinkDumpInterrupted):  # A change can interrupt a dump.
+                    await asyncio.sleep(_RETRY_S)
+                    continue
+                yield devices
+                await listener.changed.wait()
         finally:
-            task.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await task
+            loop.remove_reader(sock)
 
 
-async def _listen(
-    listener: AsyncIPRoute, changed: asyncio.Event, on_down: Callable[[int, str], None]
-) -> None:
-    while True:
-        try:
-            async for message in listener.get():
-                if message["header"]["type"] == RTM_NEWLINK and (reason := _down_reason(message["flags"])):
-                    on_down(message["index"], reason)
-                    asyncio.get_running_loop().call_later(_REROUTE_S, changed.set)
-                else:
-                    changed.set()
-        except (OSError, NetlinkError):
-            changed.set()
-            await asyncio.sleep(_RETRY_S)
+class _Listener:
+    """Sets `changed` after each notification. After a failure it first leaves routing some time to react."""
+
+    def __init__(self, on_down: Callable[[int, str], None]) -> None:
+        self._on_down, self.changed = on_down, asyncio.Event()
+        self._loop, self._quiet_until = asyncio.get_running_loop(), 0.0
+
+    def read(self, sock: socket.socket) -> None:
+        for _ in range(_BATCH):
+            try:
+                message = sock.recv(65536)
+            except BlockingIOError:
+                return
+            except OSError:  # Notifications were lost.
+                self.changed.set()
+                continue
+            is_link = messages.HEADER.unpack_from(message)[1] == RTM_NEWLINK
+            index, flags = messages.link_flags(message) if is_link else (0, 0)
+            if is_link and (reason := _down_reason(flags)):
+                self._quiet_until = self._loop.time() + _REROUTE_S
+                self._loop.call_at(self._quiet_until, self.changed.set)
+                self._on_down(index, reason)
+            elif self._loop.time() >= self._quiet_until:
+                self.changed.set()
 
 
 def _down_reason(flags: int) -> str | None:
     return "it is set down" if not flags & IFF_UP else None if flags & IFF_LOWER_UP else "it has no carrier"
 
 
-async def _read(netlink: AsyncIPRoute) -> dict[str, Device]:
-    links = {link["index"]: link async for link in await netlink.get_links()}
+def _read() -> dict[str, Device]:
+    links = messages.dump_links()
     flags: dict[int, dict[IPv6Interface, int]] = defaultdict(dict)
-    async for entry in await netlink.get_addr(family=socket.AF_INET6):
-        ip = entry.get_attr("IFA_LOCAL") or entry.get_attr("IFA_ADDRESS")
-        flags[entry["index"]][IPv6Interface(f"{ip}/{entry['prefixlen']}")] = entry["flags"]
+    for index, address, bits in messages.dump_addresses():
+        flags[index][address] = bits
     groups: dict[int, set[str]] = defaultdict(set)
-    for index, group in dump_multicast_groups():
+    for index, group in messages.dump_multicast_groups():
         groups[index].add(group)
     devices = {}
     for index, link in links.items():
         usable = [a for a, bits in flags[index].items() if not bits & _UNUSABLE]
         link_local = {str(a.ip): bits for a, bits in flags[index].items() if a.is_link_local}
-        master = links.get(link.get_attr("IFLA_MASTER"))
-        is_port = master and master.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND") in ("bridge", "bond")
-        devices[link.get_attr("IFLA_IFNAME")] = Device(
+        master = links.get(link.master)
+        is_port = master and master.kind in ("bridge", "bond")
+        devices[link.name] = Device(
             index=index,
-            mtu=link.get_attr("IFLA_MTU"),
-            down_reason=_down_reason(link["flags"]),
+            mtu=link.mtu,
+            down_reason=_down_reason(link.flags),
             link_local=tuple(sorted(ip for ip, bits in link_local.items() if not bits & _UNUSABLE)),
             source=_choose_source(link_local),
             no_source_reason=_no_source_reason(link_local),
             addresses=tuple(sorted(a for a in usable if not a.is_link_local and not a.ip.is_loopback)),
             groups=frozenset(groups[index]),
-            master=master.get_attr("IFLA_IFNAME") if master and is_port else None,
+            master=master.name if master and is_port else None,
         )
     return devices
 

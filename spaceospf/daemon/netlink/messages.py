@@ -1,4 +1,4 @@
-"""Route messages and dumps on a plain netlink socket.
+"""Route messages, and dumps of routes, devices and addresses, on a plain netlink socket.
 
 pyroute2 needs a millisecond to encode or decode one message, and a handover changes hundreds of routes. So it
 encodes only one template for each set of next hops, and each prefix is written into a copy of its template. The
@@ -12,12 +12,12 @@ import socket
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
-from ipaddress import IPv6Address, IPv6Network
+from ipaddress import IPv6Address, IPv6Interface, IPv6Network
 from typing import NamedTuple
 
 from pyroute2 import NetlinkDumpInterrupted
 from pyroute2.netlink import NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
-from pyroute2.netlink.rtnl import RTM_GETROUTE, rt_type
+from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE, rt_type
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 Gateways = tuple[tuple[int, str], ...]
@@ -34,6 +34,11 @@ _RTMSG = struct.Struct("=BB3xB2xI")  # The family, prefix length, protocol and f
 _IFADDRMSG = struct.Struct("=B3xI")  # The family and device index.
 _ATTRIBUTE, _NEXT_HOP, _NUMBER = struct.Struct("=HH"), struct.Struct("=H2xI"), struct.Struct("=I")
 _RTM_GETMULTICAST, _IFA_MULTICAST, _RTM_F_FIB_MATCH = 58, 7, 0x2000
+_IFINFOMSG = struct.Struct("=4xII4x")  # The device index and flags.
+_KIND_BITS = 0x3FFF
+_DESTINATION = _ATTRIBUTE.pack(20, RTA_DST)
+_IFA_ADDRESS, _IFA_LOCAL = 1, 2
+_IFLA_IFNAME, _IFLA_MTU, _IFLA_MASTER, _IFLA_LINKINFO, _IFLA_INFO_KIND = 3, 4, 10, 18, 1
 _SOL_NETLINK, _NETLINK_GET_STRICT_CHK = 270, 12
 
 
@@ -47,6 +52,16 @@ class Route(NamedTuple):
     @property
     def is_on_link(self) -> bool:
         return not any(address for _, address in self.gateways)
+
+
+class Link(NamedTuple):
+    """`master` is the index of the device that this one is a port of, or 0."""
+
+    name: str
+    flags: int
+    mtu: int
+    master: int
+    kind: str
 
 
 def open_socket() -> socket.socket:
@@ -64,16 +79,26 @@ def encode_route(kind: int, flags: int, route: Route) -> bytes:
 
 
 def decode_route(message: bytes) -> Route:
-    found = _attributes(message, ATTRIBUTES_AT)
+    """The kernel puts the table first and the destination second. Many routes have the same other attributes."""
+    at, attributes, destination = ATTRIBUTES_AT + 8, message[ATTRIBUTES_AT:], None
+    if message.startswith(_DESTINATION, at):
+        attributes, destination = message[ATTRIBUTES_AT:at] + message[at + 20 :], message[at + 4 : at + 20]
+    other_destination, table, metric, gateways = _route_attributes(attributes)
+    prefix = f"{_address(destination or other_destination)}/{message[PREFIX_LENGTH_AT]}"
+    return Route(prefix, table, message[PROTOCOL_AT], metric, gateways)
+
+
+@lru_cache(maxsize=256)
+def _route_attributes(data: bytes) -> tuple[bytes, int, int, Gateways]:
+    found = _attributes(data, 0)
     gateways, hops = [], found.get(RTA_MULTIPATH, b"")
     while hops:
         length, index = _NEXT_HOP.unpack_from(hops)
         gateways.append((index, _gateway(_attributes(hops[:length], _NEXT_HOP.size))))
         hops = hops[length:]
-    return Route(
-        f"{_address(found.get(RTA_DST, bytes(16)))}/{message[PREFIX_LENGTH_AT]}",
+    return (
+        found.get(RTA_DST, bytes(16)),
         _number(found, RTA_TABLE),
-        message[PROTOCOL_AT],
         _number(found, RTA_PRIORITY),
         tuple(gateways) or ((_number(found, RTA_OIF), _gateway(found)),),
     )
@@ -94,6 +119,32 @@ def route_on_device(network: IPv6Network, index: int) -> Route | None:
     with contextlib.suppress(OSError):  # The kernel reports the lack of a route as an error.
         return next(map(decode_route, _ask(RTM_GETROUTE, 0, request)), None)
     return None
+
+
+def link_flags(message: bytes) -> tuple[int, int]:
+    """Return the device index and the flags in a link message."""
+    index, flags = _IFINFOMSG.unpack_from(message, HEADER.size)
+    return index, flags
+
+
+def dump_links() -> dict[int, Link]:
+    """Return the network devices by index."""
+    links = {}
+    for reply in _ask(RTM_GETLINK, NLM_F_DUMP, bytes(_IFINFOMSG.size)):
+        (index, flags), found = link_flags(reply), _attributes(reply, HEADER.size + _IFINFOMSG.size)
+        kind = _attributes(found.get(_IFLA_LINKINFO, b""), 0).get(_IFLA_INFO_KIND, b"")
+        mtu, master = _number(found, _IFLA_MTU), _number(found, _IFLA_MASTER)
+        links[index] = Link(_text(found[_IFLA_IFNAME]), flags, mtu, master, _text(kind))
+    return links
+
+
+def dump_addresses() -> Iterator[tuple[int, IPv6Interface, int]]:
+    """Yield the device index, the address and the flags of each IPv6 address."""
+    for reply in _ask(RTM_GETADDR, NLM_F_DUMP, _IFADDRMSG.pack(socket.AF_INET6, 0)):
+        family, length, flags, index = struct.unpack_from("=BBBxI", reply, HEADER.size)
+        if family == socket.AF_INET6:  # A kernel without IPv6 answers with the other families.
+            found = _attributes(reply, HEADER.size + _IFADDRMSG.size)
+            yield index, IPv6Interface((found.get(_IFA_LOCAL) or found[_IFA_ADDRESS], length)), flags
 
 
 def dump_multicast_groups() -> Iterator[tuple[int, str]]:
@@ -149,7 +200,7 @@ def _attributes(data: bytes, at: int) -> dict[int, bytes]:
     found = {}
     while at < len(data):
         length, kind = _ATTRIBUTE.unpack_from(data, at)
-        found[kind] = data[at + _ATTRIBUTE.size : at + length]
+        found[kind & _KIND_BITS] = data[at + _ATTRIBUTE.size : at + length]
         at += _aligned(length)
     return found
 
@@ -160,6 +211,10 @@ def _aligned(length: int) -> int:
 
 def _number(attributes: dict[int, bytes], kind: int) -> int:
     return int(_NUMBER.unpack(attributes[kind])[0]) if kind in attributes else 0
+
+
+def _text(value: bytes) -> str:
+    return os.fsdecode(value.partition(b"\0")[0])
 
 
 def _gateway(attributes: dict[int, bytes]) -> str:
