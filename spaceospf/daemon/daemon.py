@@ -21,6 +21,7 @@ from spaceospf.daemon.control.server import ClientConnection, Handler, Request, 
 from spaceospf.daemon.control.show import show_computed
 from spaceospf.daemon.interfaces import InterfaceTable, host_warnings
 from spaceospf.daemon.log_limit import RateLimitedLog
+from spaceospf.daemon.route_writer import RouteWriter
 from spaceospf.daemon.sockets.ospf import OspfPort, ReceivedPacket
 from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.model.errors import InputError, suggest
@@ -75,6 +76,7 @@ class Daemon:
         self.applications: BundleApi | None = None
         self.queries: QueryApi | None = None
         self._fib: Fib | None = None
+        self._routes: RouteWriter | None = None
         self._devices: Mapping[str, Device] | None = None
         self._timer: Cancelable | None = None
         self._wake_at = self._lag_measured_from = math.inf
@@ -390,10 +392,8 @@ class Daemon:
                 self.node.log.count_and_warn("antenna_file_errors", f"cannot write {path}: {error.strerror}")
 
     def _install_routes(self, routes: Mapping[str, NextHop | None]) -> None:
-        if self._fib:
-            self._fib.apply(
-                {prefix: hop and self._interfaces.gateways(hop) for prefix, hop in routes.items()}
-            )
+        if self._routes:
+            self._routes.write(routes)
 
     async def _open_fib(self, stack: contextlib.AsyncExitStack) -> None:
         from spaceospf.daemon.netlink.fib import Fib
@@ -402,7 +402,8 @@ class Daemon:
         stack.callback(fib.close)
         await fib.open()
         stack.callback(self._withdraw_routes, fib)
-        self._fib = fib
+        self._fib, self._routes = fib, RouteWriter(fib, self._interfaces.gateways)
+        stack.callback(self._routes.finish)
         if fib.stale:
             keep_s = self.config.kernel.keep_stale
             self.log(

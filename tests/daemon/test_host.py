@@ -9,8 +9,10 @@ from collections import Counter
 
 from spaceospf.daemon.netlink import link_monitor, messages
 from spaceospf.daemon.netlink.fib import Fib
+from spaceospf.daemon.route_writer import SLICE, RouteWriter
 from spaceospf.node.config import KernelConfig
 from spaceospf.node.rib.host import HostPrefixes
+from spaceospf.node.rib.space import NextHop
 from tests.daemon.test_netlink import ip
 from tests.hosts import colony, in_own_namespace
 from tests.support import program, wait_for, write
@@ -229,3 +231,24 @@ def test_a_deprecated_link_local_address_is_the_last_choice():
     failed, deprecated, tentative = 0x48, 0x20, 0x40
     for own, chosen in [(0, "fe80::9"), (tentative, None), (failed, "fe80::1"), (deprecated, "fe80::1")]:
         assert link_monitor._choose_source({"fe80::1": deprecated, "fe80::9": own}) == chosen
+
+
+@in_own_namespace
+async def test_a_large_table_is_written_in_slices_and_later_changes_go_first():
+    ip(DEVICES)
+    prefixes = [f"fd09::{number:x}/128" for number in range(1, 3 * SLICE + 1)]
+    one, two = (NextHop("eth0", address, 0, 0) for address in ("fe80::1", "fe80::2"))
+
+    def installed():
+        return {route.prefix: route.gateways for route in messages.dump_routes(messages.MAIN_TABLE, 89)}
+
+    async with open_fib() as (fib, counters):
+        writer = RouteWriter(fib, lambda hop: ((7, hop.address),))
+        writer.write(dict.fromkeys(prefixes, one))
+        assert installed() == dict.fromkeys(prefixes[:SLICE], ONE)
+        writer.write({prefixes[-1]: two, prefixes[-2]: None})
+        assert installed()[prefixes[-1]] == TWO
+        await asyncio.sleep(0)
+        assert len(installed()) == 2 * SLICE + 1
+        writer.finish()
+        assert installed() == dict.fromkeys(prefixes[:-2], ONE) | {prefixes[-1]: TWO} and not counters
