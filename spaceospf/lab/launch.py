@@ -7,6 +7,7 @@ import select
 import signal
 import socket
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def launch(
     ):
         find_programs(stock)
     check_loop_choice()
-    timescale()  # Load it once, before the daemons are forked.
+    _preload(scenario)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_listen(name, options.stay_up))
         ours, theirs = map(stack.enter_context, socket.socketpair())
@@ -71,6 +72,15 @@ def launch(
             lifeline.close()
             if not detached:
                 os.waitpid(watchdog, 0)
+
+
+def _preload(scenario: Scenario) -> None:
+    """Load what each daemon would otherwise load after the fork, so that they share the time and the memory."""
+    timescale()
+    import_module("numpy.ma")  # `numpy.unique` imports it when it is first called.
+    if len(scenario.routers) > scenario.routing.large_area:
+        for module in ("spaceospf.routing.arrays.spf", "spaceospf.routing.arrays.core"):
+            import_module(module)
 
 
 def _listen(name: str, required: bool) -> socket.socket:

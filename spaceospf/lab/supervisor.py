@@ -145,7 +145,9 @@ class Supervisor:
         self._progress(f"starting {len(scenario.routers) + len(scenario.colonies)} daemons")
         for colony in scenario.colonies:
             self._processes.start(colony.router, self._clock)
-        for router in (*scenario.routers.values(), *(mote.spec for mote in scenario.surface_nodes.values())):
+        # A station with antennas starts first, because it must then acquire its first link.
+        routers = sorted(scenario.routers.values(), key=lambda router: not router.antennas)
+        for router in (*routers, *(mote.spec for mote in scenario.surface_nodes.values())):
             if scenario.is_alive(router, scenario.start):
                 self._processes.start(router, self._clock)
 
