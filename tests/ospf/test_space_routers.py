@@ -1,9 +1,11 @@
 """How routers learn trajectories (Space OSPF II.D.1 and II.E)."""
 
 import random
+from contextlib import suppress
 
 import pytest
 
+from spaceospf.model.errors import Malformed
 from spaceospf.ospf.fsm import NeighborState
 from spaceospf.ospf.wire.lsa import Lsa
 from spaceospf.ospf.wire.packets import (
@@ -77,7 +79,8 @@ def test_corrupted_packets_with_valid_checksums_never_stop_a_router(seed):
                 tuple(Lsa.build(i.header.key, step, damage(i.body), i.header.age) for i in body.lsas)
             )
         elif not packet.lls:
-            body = type(body).decode(damage(body.encode()))
+            with suppress(Malformed):
+                body = type(body).decode(damage(body.encode()))
         data = Packet(1, packet.area, body, lls=damage(packet.lls)).encode("fe80::1", ALL_SPF_ROUTERS)
         pump.nodes[2].receive(pump.now, "eth0", "fe80::1", ALL_SPF_ROUTERS, data)
         pump.run_until(5 + step / 5)

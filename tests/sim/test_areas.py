@@ -63,11 +63,10 @@ def test_earth_moon_converges_to_table_1_and_every_advertised_router_is_reachabl
 
 
 def test_no_router_holds_another_areas_links():
-    rows = views.database(settled(load_scenario("earth-moon")).routers["EM5"].node)
-    assert {row["summary"].split(":")[0] for row in rows if " to " in row["summary"]} == {
-        "EM4 to EM5",
-        "EM5 to EM4",
-    }
+    node = settled(load_scenario("earth-moon")).routers["EM5"].node
+    (area,) = node.topology.areas
+    links = {tuple(map(node.ospf.name_of, pair)) for pair, _ in node.topology.link_schedules(area)}
+    assert links == {("EM4", "EM5"), ("EM5", "EM4")}
 
 
 @pytest.mark.long

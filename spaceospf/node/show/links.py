@@ -4,20 +4,40 @@ from collections.abc import Sequence
 from typing import Any
 
 from spaceospf.model.ids import dotted
-from spaceospf.model.schedule import window_after
+from spaceospf.model.schedule import Window, window_after
 from spaceospf.model.time import format_instant
 from spaceospf.node.node import Node
 from spaceospf.orbit.tracking import Track
 from spaceospf.ospf.fsm import AWAKE, NeighborState
-from spaceospf.ospf.state.interfaces import Interface, Neighbor
+from spaceospf.ospf.space import dormant
+from spaceospf.ospf.state.interfaces import Interface, LinkStatus, Neighbor
 
 Row = dict[str, Any]
+
+_DORMANT_AHEAD_S = 1800.0
 
 
 def neighbors(node: Node) -> list[Row]:
     """List the neighbors that are awake, and then the others in the order in which their links come up."""
-    rows = [_neighbor(neighbor, node.now) for neighbor in node.ospf.neighbors()]
+    ospf = node.ospf
+    rows = [_neighbor(neighbor, node.now) for neighbor in ospf.neighbors()]
+    passes = {(area, router): window for area, router, window, _ in reversed(_dormant_passes(node))}
+    for interface in ospf.interfaces:
+        for router, config in interface.dormant.items():
+            neighbor = ospf.new_neighbor(interface, config)
+            rows.append(row := _neighbor(neighbor, node.now))
+            if window := passes.get((interface.area.id, router)):
+                rises_in, sets_in = (round(edge - node.now, 3) for edge in window)
+                row.update(link=str(LinkStatus.ADVERTISED), rises_in=rises_in or None, sets_in=sets_in)
     return sorted(rows, key=lambda row: (row["state"] not in AWAKE, not row["sets_in"], row["rises_in"] or 0))
+
+
+def _dormant_passes(node: Node) -> list[tuple[int, int, Window, float]]:
+    """List the area, the router ID, the window and the delay of each coming pass of a dormant neighbor."""
+    areas, ospf = node.topology.areas, node.ospf
+    return [
+        (area.id, *each) for area in areas for each in dormant.coming_passes(ospf, area, _DORMANT_AHEAD_S)
+    ]
 
 
 def _neighbor(neighbor: Neighbor, now: float) -> Row:
@@ -75,22 +95,36 @@ def _interface(interface: Interface) -> Row:
 def schedule(node: Node) -> list[Row]:
     """List the predicted contact windows and the planned outages of our links, in order of time."""
     now = node.now
-    rows: list[Row] = [
-        {
-            "neighbor": str(link.neighbor),
-            "interface": link.neighbor.interface.name,
+
+    def row(name: str, interface: Interface, what: str, window: Window, delay_s: float | None) -> Row:
+        return {
+            "neighbor": name,
+            "interface": interface.name,
             "what": what,
-            "start": format_instant(start),
-            "end": format_instant(end),
-            "starts_in": round(max(0.0, start - now), 3),
-            "ends_in": round(end - now, 3),
-            "delay": link.tx_schedule.delay_at(max(start, now)) if what == "view" else None,
+            "start": format_instant(window[0]),
+            "end": format_instant(window[1]),
+            "starts_in": round(max(0.0, window[0] - now), 3),
+            "ends_in": round(window[1] - now, 3),
+            "delay": delay_s,
         }
-        for link in node.ospf.links()
-        for what, windows in (("view", link.two_way_windows), ("outage", link.planned_outages))
-        for start, end in windows
-        if end > now
-    ]
+
+    rows = []
+    for link in node.ospf.links():
+        name, interface = str(link.neighbor), link.neighbor.interface
+        for window in (each for each in link.two_way_windows if each[1] > now):
+            rows.append(row(name, interface, "view", window, link.tx_schedule.delay_at(max(window[0], now))))
+        rows += [row(name, interface, "outage", each, None) for each in link.planned_outages if each[1] > now]
+    for area, router, window, delay_s in _dormant_passes(node):
+        interface = next(each for each in node.ospf.areas[area].interfaces if router in each.dormant)
+        rows.append(
+            row(
+                interface.dormant[router].name or node.ospf.name_of(router),
+                interface,
+                "view",
+                window,
+                delay_s,
+            )
+        )
     return sorted(rows, key=lambda row: (row["starts_in"], row["ends_in"]))
 
 

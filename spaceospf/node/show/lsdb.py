@@ -49,6 +49,8 @@ def _lsa_row(node: Node, entry: LsdbEntry) -> Row:
             summary = f"{node.ospf.name_of(header.router)} to {node.ospf.name_of(header.id)}: {state}"
         case SpaceRouterLsa():
             summary = " ".join([content.name, *(entry.prefix for entry in content.prefixes)])
+            if content.causes and (count := content.causes.listed_count):
+                summary += f", {count} neighbor{'s' * (count > 1)}"
         case SummaryLsa():
             side = "outside" if content.is_outside else "below"
             summary = (

@@ -1,10 +1,13 @@
 """The procedures that Space OSPF adds to OSPFv3.
 
 Routers learn each other's trajectories, and predict the contact windows of each link from them. A router
-advertises the windows in a Space Router LSA (SR-LSA), so a link that comes up or goes down as predicted causes no
-flooding. Between two windows the neighbor is in the state Sleeping.
+lists its neighbors in its Space Router LSA (SR-LSA), so that all others can derive those windows, or else floods the
+windows themselves. A link that comes up or goes down as predicted causes no flooding.
+Between two windows the neighbor is in the state Sleeping.
 
 scheduled_link.py    sleeping and waking, and the SR-LSA of each link (II.C.1, II.G.1)
+causes.py            the neighbors that our SR-LSA lists, and when a link needs an SR-LSA of its own
+dormant.py           configured neighbors that get their state only when their link is about to come up
 prediction.py        the contact windows of a link, with their margins (II.F)
 orbit_error.py       our uncertainty, and the detection of stale orbital elements
 antennas.py          a ground station's choice of the passes that it tracks

@@ -16,7 +16,8 @@ from spaceospf.orbit.rays import is_near
 from spaceospf.orbit.trajectory import Site
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.derived.area_causes import Router
-from spaceospf.ospf.fsm import AWAKE, NeighborState
+from spaceospf.ospf.fsm import AWAKE
+from spaceospf.ospf.space import dormant
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface, ScheduledLink, SpaceArea
 from spaceospf.ospf.wire import causes_tlv
@@ -24,10 +25,10 @@ from spaceospf.ospf.wire.causes_tlv import Causes, LinkTerms, NeighborGroup, Run
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 
-# These three are in nominal seconds.
+# These are in nominal seconds.
 _ALONE_WAIT = 1.0
 _FULL_WAIT = 10.0
-_SR_LSA_WAIT = 10.0
+_SR_LSA_WAIT, _SR_LSA_WAIT_ALONE = 10.0, 60.0
 
 _ALWAYS = (0.0, LAST_INSTANT)
 
@@ -49,18 +50,25 @@ class Listing(NamedTuple):
 
 
 def first_origination_at(ospf: InstanceState, area: SpaceArea) -> float:
-    """Return when our first SR-LSA is due. Other routers send traffic over our links soon after they have it.
+    """Return when our first SR-LSA is due at the latest. It waits a little for a Full neighbor, to be flooded once."""
+    if area.derivation.is_synchronized or not ospf.can_list_neighbors:
+        return -math.inf
+    if not any(_configured_groups(ospf, each) for each in area.interfaces):
+        return -math.inf
+    is_alone = not any(
+        each.state in AWAKE for interface in area.interfaces for each in interface.not_down.values()
+    )
+    return ospf.started + (_ALONE_WAIT if is_alone else _FULL_WAIT) * ospf.timers.values.interval_unit_s
 
-    So it waits until a neighbor is Full, and we can route too. A router that hears nobody does not wait for long.
-    """
-    is_waiting = ospf.can_list_neighbors and not ospf.restart.in_progress
-    if not (is_waiting and any(_configured_groups(ospf, each) for each in area.interfaces)):
-        return -math.inf
-    states = {each.state for interface in area.interfaces for each in interface.not_down.values()}
-    if NeighborState.FULL in states:
-        return -math.inf
-    wait = _ALONE_WAIT if states.isdisjoint(AWAKE) else _FULL_WAIT
-    return ospf.started + wait * ospf.timers.values.interval_unit_s
+
+def neighbor_is_full(ospf: InstanceState, area: SpaceArea) -> None:
+    """Start our derived links once we have a neighbor's LSDB. Until then, we could not forward on them."""
+    if not area.derivation.is_synchronized:
+        area.derivation.is_synchronized = True
+        area.renewal_timer.start(ospf.timers.now)
+        dormant.start_loading(ospf, area)
+        for link in area.links().values():
+            link.unlisted_since = math.inf
 
 
 def own_causes(ospf: InstanceState, area: SpaceArea) -> Causes | None:
@@ -70,7 +78,7 @@ def own_causes(ospf: InstanceState, area: SpaceArea) -> Causes | None:
     tracks = _tracks(ospf, area)
     if not ospf.can_list_neighbors or len(tracks or ()) > causes_tlv.MAX_TRACKS:
         return Causes(ospf.routing.large_area, is_in_other_areas)
-    groups = _within_limits(group for each in area.interfaces for group in _groups(ospf, each))
+    groups = _within_limits(group for each in area.interfaces for group in _groups(ospf, area, each))
     return Causes(ospf.routing.large_area, is_in_other_areas, tuple(groups), tracks)
 
 
@@ -90,12 +98,13 @@ def terms_of(ospf: InstanceState, config: NeighborConfig) -> LinkTerms:
     )
 
 
-def _groups(ospf: InstanceState, interface: Interface) -> Iterator[NeighborGroup]:
+def _groups(ospf: InstanceState, area: SpaceArea, interface: Interface) -> Iterator[NeighborGroup]:
     """Yield the configured neighbors of an interface that has been up, and then those that it has learned."""
     address, now = interface.address or interface.last_address, ospf.timers.now
     if address is None or interface.config.membership != _ALWAYS:
         return
-    if interface.listed_since > now:  # It is new, or the clock has stepped back.
+    has_started = area.derivation.is_synchronized or ospf.restart.in_progress
+    if has_started and interface.listed_since > now:  # It is new, or the clock has stepped back.
         interface.listed_since = start_time(ospf)
     until, advertised = (
         round(min(ospf.shutdown_at, LAST_INSTANT), 3),
@@ -105,7 +114,7 @@ def _groups(ospf: InstanceState, interface: Interface) -> Iterator[NeighborGroup
         yield NeighborGroup(interface.listed_since, until, advertised, terms, quality, runs)
     for neighbor in interface.neighbors.values():
         if (link := neighbor.link) and link.listed_since is not None:
-            if link.listed_since > now:
+            if has_started and link.listed_since > now:
                 link.listed_since = start_time(ospf)
             config, runs = neighbor.config, ((neighbor.id, neighbor.id),)
             yield NeighborGroup(
@@ -173,7 +182,7 @@ def listing_of(area: SpaceArea, router: int) -> Listing | None:
     if not (lsa and lsa.causes and lsa.coordinates and (trajectory := lsa.coordinates.trajectory)):
         return None
     theirs = lsa.causes.group_of(area.router_id)
-    if not (theirs and is_near(own_trajectory, trajectory)):
+    if not (theirs and max(ours.since, theirs.since) < LAST_INSTANT and is_near(own_trajectory, trajectory)):
         return None
     us = Router(area.router_id, own_trajectory, 0.0, True, own)
     return Listing(ours, theirs, Router.of(router, lsa).tracked_windows(us))
@@ -184,7 +193,7 @@ def list_learned_neighbor(ospf: InstanceState, link: ScheduledLink) -> None:
     neighbor = link.neighbor
     is_new = not (neighbor.is_configured or neighbor.config.directed) and link.listed_since is None
     if is_new and _may_be_derived(ospf, link):
-        link.listed_since = start_time(ospf)
+        link.listed_since = LAST_INSTANT
         link.area.renewal_timer.start(ospf.timers.now)
 
 
@@ -217,11 +226,15 @@ def awaits_listing_until(ospf: InstanceState, link: ScheduledLink) -> float:
     if not area.derivation.has_originated:
         return math.inf
     is_listed = link.listed_since is not None or (own and own.group_of(neighbor.id))
-    if not is_listed or area.database.content(LsaKey(SPACE_ROUTER, 0, neighbor.id), SpaceRouterLsa):
+    lsa = area.database.content(LsaKey(SPACE_ROUTER, 0, neighbor.id), SpaceRouterLsa)
+    theirs = lsa and lsa.causes and lsa.causes.group_of(ospf.id)
+    if not is_listed or (lsa and not theirs):
         link.unlisted_since = math.inf
         return -math.inf
     link.unlisted_since = min(link.unlisted_since, ospf.timers.now)
-    wait_s = _SR_LSA_WAIT * ospf.timers.values.interval_unit_s
+    wait_s = (
+        _SR_LSA_WAIT if area.derivation.is_synchronized else _SR_LSA_WAIT_ALONE
+    ) * ospf.timers.values.interval_unit_s
     return link.unlisted_since + (neighbor.retransmit_s if neighbor.is_full else wait_s)
 
 

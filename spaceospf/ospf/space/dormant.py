@@ -6,10 +6,14 @@ In any other area, all neighbors get their state as soon as the area's size is k
 """
 
 import math
+from collections.abc import Iterator
 
+import numpy as np
+
+from spaceospf.model.schedule import Window, overlap
 from spaceospf.orbit.rays import is_near
 from spaceospf.ospf.config import NeighborConfig
-from spaceospf.ospf.derived.shared_job import Steps
+from spaceospf.ospf.derived.shared_job import Steps, finish
 from spaceospf.ospf.derived.windows import PERIOD_S, periods
 from spaceospf.ospf.events import Events, LsdbChanged
 from spaceospf.ospf.state.instance import InstanceState
@@ -30,6 +34,26 @@ def activate(ospf: InstanceState, interface: Interface, router: int) -> Neighbor
     assert neighbor.link
     neighbor.link.prediction_task.start(ospf.timers.now)
     return neighbor
+
+
+def coming_passes(
+    ospf: InstanceState, area: SpaceArea, ahead_s: float
+) -> Iterator[tuple[int, Window, float]]:
+    """Yield the router ID, the window and the first delay of each coming pass of a dormant neighbor."""
+    causes, now = area.derivation.causes(ospf.cache), ospf.timers.now
+    routers = [router for interface in area.interfaces for router in interface.dormant]
+    if not routers or (us := causes.index_of(ospf.id)) is None:
+        return
+    pairs = finish(causes.pairs.result())
+    rows = np.flatnonzero((pairs.a == us) | (pairs.b == us))
+    geometry = causes.geometry(pairs, rows[np.isin(causes.ids[pairs.a[rows] + pairs.b[rows] - us], routers)])
+    line, up, down, _ = finish(geometry.usable_windows(now, now + ahead_s))
+    a, b = geometry.a[line], geometry.b[line]
+    columns = (a + b - us, up, down, geometry.delays(a, b, up))
+    for other, start, end, delay_s in zip(*(column.tolist() for column in columns), strict=True):
+        tracked = causes.routers[other].tracked_windows(causes.routers[us])
+        for window in [(start, end)] if tracked is None else overlap([(start, end)], tracked):
+            yield causes.routers[other].id, window, delay_s
 
 
 def activate_in_area(ospf: InstanceState, area: SpaceArea, router: int) -> None:
@@ -59,11 +83,18 @@ def read_lsa(ospf: InstanceState, area: SpaceArea, router: int, lsa: SpaceRouter
         activate_in_area(ospf, area, router)
 
 
+def start_loading(ospf: InstanceState, area: SpaceArea) -> None:
+    derivation = area.derivation
+    if derivation.is_loading:
+        derivation.router_heard_at = derivation.loading_since = ospf.timers.now
+        derivation.dormant_task.start(ospf.timers.now)
+
+
 def review_soon(ospf: InstanceState, area: SpaceArea) -> None:
     """Look at the dormant neighbors again, because the causes of their links have changed."""
     derivation = area.derivation
     if not derivation.is_loading and any(interface.dormant for interface in area.interfaces):
-        derivation.dormant_task.start_by(ospf.timers.now)
+        derivation.dormant_task.start_by(ospf.timers.now + _QUIET * ospf.timers.values.interval_unit_s)
         derivation.dormant_steps = None
 
 
@@ -72,7 +103,8 @@ def review(ospf: InstanceState, area: SpaceArea) -> Events:
     derivation, now, unit_s = area.derivation, ospf.timers.now, ospf.timers.values.interval_unit_s
     if derivation.is_loading:
         due = min(
-            min(derivation.router_heard_at, now) + _QUIET * unit_s, ospf.started + _MAX_LOADING * unit_s
+            min(derivation.router_heard_at, now) + _QUIET * unit_s,
+            min(derivation.loading_since, now) + _MAX_LOADING * unit_s,
         )
         if now < due:
             derivation.dormant_task.start(due)
@@ -93,7 +125,8 @@ def _activate_due(ospf: InstanceState, area: SpaceArea) -> Steps[float]:
     if not any(interface.dormant for interface in area.interfaces):
         return math.inf
     causes = area.derivation.causes(ospf.cache)
-    if not causes.is_large or (us := causes.index_of(ospf.id)) is None:
+    may_be_large = causes.is_large or causes.most_listed > ospf.routing.large_area
+    if area.derivation.tuple_readers or not may_be_large or (us := causes.index_of(ospf.id)) is None:
         for interface in area.interfaces:
             for router in list(interface.dormant):
                 activate(ospf, interface, router)

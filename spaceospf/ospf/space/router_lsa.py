@@ -51,9 +51,6 @@ def originate(ospf: InstanceState, area: SpaceArea) -> None:
 def _update_causes(ospf: InstanceState, area: SpaceArea) -> None:
     derivation, now = area.derivation, ospf.timers.now
     before = derivation.own and derivation.own.groups, derivation.own_trajectory, derivation.has_originated
-    if derivation.is_loading and not derivation.has_originated:
-        derivation.router_heard_at = now
-        derivation.dormant_task.start(now)
     derivation.own, derivation.has_originated = causes.own_causes(ospf, area), True
     derivation.own_trajectory = ospf.coordinates.trajectory if ospf.coordinates else None
     if derivation.own and before != (derivation.own.groups, derivation.own_trajectory, True):

@@ -233,8 +233,8 @@ def neighbor_changed(ospf: InstanceState, link: ScheduledLink, event: NeighborEv
     """Withdraw the link if its neighbor has failed, or advertise it if the neighbor has become Full."""
     neighbor = link.neighbor
     stalled_exchange.count_attempts(neighbor)
-    if neighbor.state is NeighborState.FULL and not link.area.derivation.has_originated:
-        link.area.renewal_timer.start(ospf.timers.now)
+    if neighbor.state is NeighborState.FULL:
+        causes.neighbor_is_full(ospf, link.area)
     if event in _FAILURES and not neighbor.helper.is_active:
         if event is NeighborEvent.INACTIVITY_TIMER and link.status is LinkStatus.ADVERTISED:
             orbit_error.link_went_silent(ospf, link)

@@ -16,6 +16,8 @@ from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 class Derivation:
     def __init__(self, factory: TimerFactory, area: object, database: Lsdb) -> None:
         self._database = database
+        self.is_synchronized = False
+        """Whether a neighbor has been Full since we started."""
         self.has_originated = False
         self.own: Causes | None = None
         self.own_trajectory: Trajectory | None = None
@@ -26,7 +28,7 @@ class Derivation:
 
         self.is_loading = False
         """True after a start, until the SR-LSAs of other routers have stopped arriving."""
-        self.router_heard_at = -math.inf
+        self.router_heard_at = self.loading_since = -math.inf
         self.dormant_task = factory.task(TimerKind.DORMANT_NEIGHBORS, area)
         self.dormant_steps: Steps[float] | None = None
 

@@ -265,10 +265,13 @@ class InstanceState:
     def prefix_entries(self) -> list[PrefixEntry]:
         return [PrefixEntry(p, PREFIX_LOCAL_ADDRESS * p.endswith("/128")) for p in self.prefixes]
 
+    def new_neighbor(self, interface: Interface, config: NeighborConfig) -> Neighbor:
+        return Neighbor(self._factory, interface, config, self._area_databases)
+
     def add_neighbor(
         self, interface: Interface, config: NeighborConfig, is_configured: bool = False
     ) -> Neighbor:
-        neighbor = Neighbor(self._factory, interface, config, self._area_databases)
+        neighbor = self.new_neighbor(interface, config)
         neighbor.is_configured = is_configured
         interface.neighbors[neighbor.id] = neighbor
         if interface.config.is_space:

@@ -132,7 +132,7 @@ class Interface:
         self.dormant: dict[int, NeighborConfig] = {}
         """The configured neighbors that are not on that list yet, because their links are not needed yet."""
         self.configured_groups: list[tuple[LinkTerms, Quality, tuple[Run, ...]]] | None = None
-        self.listed_since = math.inf
+        self.listed_since: float = LAST_INSTANT
         """The configured neighbors as our SR-LSA lists them, and the time from which it does."""
         self._only_directed = bool(config.neighbor) and all(entry.directed for entry in config.neighbor)
 

@@ -16,6 +16,8 @@ lsa_ospfv3.py        the bodies of the standard LSAs, and of the Grace-LSA
 lsa_space.py         the body of the Space Router LSA (SR-LSA), and router coordinates
 lsa_area.py          the bodies of the Summary-LSA and the Area Membership LSA (AM-LSA)
 bundle_agent_tlv.py  the TLVs in which an SR-LSA advertises a bundle protocol agent
+causes_tlv.py        the TLVs from which links are derived: a router's neighbors, and its antenna plan
 parameters_tlv.py    the TLV in which an SR-LSA states the routing parameters of its router
+times.py             times, in milliseconds
 fields.py            checksums, TLVs, addresses and prefixes
 """
