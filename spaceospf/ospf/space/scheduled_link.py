@@ -148,11 +148,13 @@ def why_unexpected(ospf: InstanceState, link: ScheduledLink) -> str:
     if link.configured_schedules:
         return "no contact with it is planned for now"
     if sightline := prediction.sightline(ospf, link):
-        if not sightline.obstacle(now) and link.needs_antenna:
+        if obstacle := sightline.obstacle(now):
+            return f"by our prediction it is {obstacle}"
+        if link.needs_antenna:
             return "no antenna has acquired it"
-        if not sightline.obstacle(now) and link.has_margins:
+        if link.has_margins:
             return "it is being acquired, or is within the margin for orbit error"
-        return f"by our prediction it is {sightline.obstacle(now) or 'out of view'}"
+        return "by our prediction it is out of view"
     return "its trajectory or ours is not known, and no contact with it is planned"
 
 
