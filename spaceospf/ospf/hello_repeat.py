@@ -31,7 +31,7 @@ class HelloRepeater:
         self._timers, self._counters, self._ospf = ospf.timers, ospf.log.counters, ospf
         self.known: Mapping[Any, Neighbor] = ospf.hello_cache
         self._senders: dict[Timer, HelloSender] = {
-            each.hello.hello_timer: each.hello for each in ospf.interfaces
+            each.hello.hello_timer: each.hello for each in ospf.interfaces if not each.hello.idle_s
         }
         self._intervals: dict[HelloSender, tuple[InterfaceConfig, TimerValues, float]] = {}
 
@@ -47,6 +47,8 @@ class HelloRepeater:
 
         The node then has no other output. If the list is empty, the driver must run the timers as usual.
         """
+        if not self._senders:
+            return []
         timers, counters, sent = self._timers, self._counters, []
         while (timer := timers.first_due(now)) and (sender := self._senders.get(timer)):
             if not (sender.last_sent < now < sender.reuse_until and (data := sender.encoded)):

@@ -31,14 +31,16 @@ _OBJECTS_PER_BUNDLE = 300
 def loops(simulation: Simulation) -> Iterator[str]:
     """Find forwarding loops toward any router, reachable or not, and paths through non-transit routers."""
     for destination in simulation.routers.values():
+        checked: set[SimNode] = set()
         for source in simulation.routers.values():
-            path = simulation.path(source, destination)
+            path = simulation.network.path(source, destination, checked)
             if len(set(path)) < len(path):
                 yield f"the route to {destination.spec.name} loops: {' '.join(s.spec.name for s in path)}"
                 break
             if crossed := [router.spec.name for router in path[1:-1] if not router.spec.transit]:
                 yield f"the route to {destination.spec.name} passes through {crossed[0]}, which offers no transit"
                 break
+            checked.update(router for router in path if router.spec.transit)
 
 
 def detours(simulation: Simulation) -> Iterator[str]:
@@ -70,14 +72,27 @@ def detours(simulation: Simulation) -> Iterator[str]:
                 and scenario.routing.snapshots != "merged"
             ):
                 stable[a][b] = high
+    taken = {each: _delays_to(simulation, each, min_delays) for each in simulation.routers.values()}
     for source in simulation.routers.values():
         best = _shortest_delays(stable, source.spec.number, scenario.non_transit - {source.spec.number})
         for destination in simulation.routers.values():
-            numbers = [router.spec.number for router in simulation.path(source, destination)]
-            taken_s = sum(min_delays.get(hop, 0.0) for hop in pairwise(numbers))
+            taken_s = taken[destination][source]
             if taken_s > best.get(destination.spec.number, math.inf):
                 names = f"{source.spec.name} to {destination.spec.name}"
                 yield f"{names} takes over {taken_s:.4f} s, where {best[destination.spec.number]:.4f} s is possible"
+
+
+def _delays_to(
+    simulation: Simulation, destination: SimNode, link_delays: dict[tuple[int, int], float]
+) -> dict[SimNode, float]:
+    """Return the delay along the current FIBs from every router, as far as its path toward the destination goes."""
+    found: dict[SimNode, float] = {}
+    for source in simulation.routers.values():
+        path = simulation.network.path(source, destination, found)
+        delay_s = found.setdefault(path[-1], 0.0)
+        for far, near in pairwise(reversed(path)):
+            found[near] = delay_s = delay_s + link_delays.get((near.spec.number, far.spec.number), 0.0)
+    return found
 
 
 def early_deletions(simulation: Simulation) -> Counter[tuple[str, str]]:

@@ -4,7 +4,7 @@ import math
 import random
 from bisect import bisect
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from heapq import heappush
 from ipaddress import IPv6Address
@@ -113,10 +113,14 @@ class SimNetwork:
         ranges = self._ranges.get(spec.range_area or 0, ())
         return f"{spec.address}/128", next((str(r) for r in ranges if IPv6Address(spec.address) in r), "")
 
-    def path(self, source: SimNode, destination: SimNode) -> list[SimNode]:
-        """Follow the current FIBs to the destination, a router without a route, or the first repeated router."""
-        (host_prefix, range_prefix), path = self.prefixes_of(destination.spec), [source]
-        while path[-1] is not destination and path[-1] not in path[:-1]:
+    def path(self, source: SimNode, destination: SimNode, known: Container[SimNode] = ()) -> list[SimNode]:
+        """Follow the current FIBs to the destination, a router without a route, or the first repeated router.
+
+        The path also ends at a router that is in `known`.
+        """
+        (host_prefix, range_prefix), path, seen = self.prefixes_of(destination.spec), [source], {destination}
+        while path[-1] not in seen and path[-1] not in known:
+            seen.add(path[-1])
             if not (hop := path[-1].table.get(host_prefix) or path[-1].table.get(range_prefix)):
                 break
             path.append(hop[1])

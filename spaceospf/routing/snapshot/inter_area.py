@@ -136,6 +136,10 @@ class InterAreaSpf:
         for index, each in enumerate(maps):
             for abr, destination, intervals in each.summaries:
                 self._summaries[destination].append((index, abr, intervals))
+        self._range_ids = set(self._ranges.values())
+        self._exits = [*{summary.abr for each in maps for summary in each.summaries}, *self._summaries]
+        """The routers whose shortest paths the paths to the destinations of summaries depend on."""
+        self._last_summarized: tuple[list[object], float, dict[int, tuple[FirstHop, int]]] = ([], 0.0, {})
         self._summary_times = SummaryTimes([summary[1:] for each in maps for summary in each.summaries])
 
     def at(self, time: float) -> Interval:
@@ -164,8 +168,7 @@ class InterAreaSpf:
         for old, new in zip(before.snapshots, after.snapshots, strict=True):
             if old is not new and old.graph != new.graph:
                 return None
-        found = self._summary_times.changed(before.start, after.start)
-        return found.union([member for member, range_id in self._ranges.items() if range_id in found])
+        return self._with_members(self._summary_times.changed(before.start, after.start))
 
     def steps(
         self, interval: Interval, only: Collection[int] | None = None
@@ -177,7 +180,32 @@ class InterAreaSpf:
         inside = {
             destination: ((area, step[0]), step[1]) for destination, step in self._tree(0, interval).items()
         }
-        return inside | _steps(self.best_paths(interval, self._summaries)) if self._summaries else inside
+        if self._summaries:
+            inside.update(self._summarized_steps(interval))
+        return inside
+
+    def _summarized_steps(self, interval: Interval) -> dict[int, tuple[FirstHop, int]]:
+        """Return the steps to the destinations of summaries, for a router that is in one area.
+
+        Most snapshots leave the paths to the ABRs as they were, and the last result is then still valid.
+        """
+        tree, (before, since, steps) = self._tree(0, interval), self._last_summarized
+        inputs: list[object] = [interval.snapshots[0].penalty_unit, *map(tree.get, self._exits)]
+        if inputs != before or since > interval.start:
+            steps = _steps(self.best_paths(interval, self._summaries))
+        elif changed := self._with_members(self._summary_times.changed(since, interval.start)):
+            steps = {destination: step for destination, step in steps.items() if destination not in changed}
+            steps |= _steps(self.best_paths(interval, changed & self._summaries.keys()))
+        self._last_summarized = inputs, interval.start, steps
+        return steps
+
+    def _with_members(self, destinations: set[int]) -> set[int]:
+        """Add the members of the ranges that are among the destinations."""
+        if destinations.isdisjoint(self._range_ids):
+            return destinations
+        return destinations.union(
+            [each for each, range_id in self._ranges.items() if range_id in destinations]
+        )
 
     def best_paths(self, interval: Interval, only: Collection[int] | None = None) -> dict[int, Path]:
         """Return the best path to each destination.

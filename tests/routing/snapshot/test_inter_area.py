@@ -21,7 +21,7 @@ from tests.routing.snapshot.graphs import MARGINS, random_links
 AREA, LEAF = AreaId.parse("1:3"), AreaId.parse("1:3:2")
 
 
-def random_spf_factory(rng):
+def random_spf_factory(rng, ranges=None):
     def intervals():
         edges = sorted(rng.sample(range(1000, 1600), 8))
         spans = zip(edges[::2], edges[1::2], strict=True)
@@ -32,7 +32,18 @@ def random_spf_factory(rng):
 
     known = tuple(Summary(abr, destination, intervals()) for abr in (1, 2, 3) for destination in (5, 10, 11))
     area_map = AreaMap(AREA, random_links(rng), known)
-    return lambda: InterAreaSpf([area_map], 0, MARGINS, "pls")
+    return lambda: InterAreaSpf([area_map], 0, MARGINS, "pls", ranges=ranges)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6))
+def test_the_steps_that_are_kept_from_earlier_snapshots_are_those_of_a_new_calculation(seed):
+    rng = random.Random(seed)
+    make = random_spf_factory(rng, {5: 10})
+    spf = make()
+    for time in [*range(1000, 1600, 13), *rng.sample(range(1000, 1600), 5)]:
+        plain = make()
+        assert spf.steps(spf.at(time)) == plain.steps(plain.at(time))
 
 
 @settings(max_examples=20)
