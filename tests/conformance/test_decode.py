@@ -220,7 +220,7 @@ def update(*lsas, **fields):
 MALFORMED = [
     (b"\x03\x01", "too few for an OSPF header"),
     (s.Ospf(version=2) / s.Hello(), "version is 2"),
-    (s.Ospf(type=9) / s.Hello(), "type 9 is unknown"),
+    (s.Ospf(type=99) / s.Hello(), "type 99 is unknown"),
     (s.Ospf(len=99) / s.Hello(), "length is given as 99"),
     (s.Ospf(chksum=1) / s.Hello(), "its checksum is wrong"),
     (s.Ospf(type=1) / bytes(19), "Hello is cut short"),

@@ -7,7 +7,8 @@ from typing import Self
 
 from spaceospf.model.errors import Malformed
 from spaceospf.ospf.wire.fields import pack_ids, tlv, tlvs, unpack, unpack_all, unpack_ids
-from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates, from_ms, to_ms
+from spaceospf.ospf.wire.lsa_space import Coordinates, decode_coordinates
+from spaceospf.ospf.wire.times import from_ms, to_ms
 
 _LLS_FLAGS, _LLS_COORDINATES, _LLS_POLLED, _LLS_SLEEPING, _LLS_EPOCH, _LLS_SENT = range(32768, 32774)
 _LLS_LEADS = 32774
