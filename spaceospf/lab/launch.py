@@ -79,8 +79,7 @@ def _preload(scenario: Scenario) -> None:
     timescale()
     import_module("numpy.ma")  # `numpy.unique` imports it when it is first called.
     if len(scenario.routers) > scenario.routing.large_area:
-        for module in ("spaceospf.routing.arrays.spf", "spaceospf.routing.arrays.core"):
-            import_module(module)
+        import_module("spaceospf.node.rib.array_schedule")  # It imports scipy.
 
 
 def _listen(name: str, required: bool) -> socket.socket:

@@ -7,7 +7,13 @@ from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.schema import RouterProgram
 
 _FULL_LOAD = 2000
+_MAX_REAL_TIME_STARTS = 100
 _MAX_PACED_STRETCH = 30.0
+
+
+def is_crowded(scenario: Scenario) -> bool:
+    """Whether so many daemons start at once that they would time out on each other in real time."""
+    return len(scenario.routers) > _MAX_REAL_TIME_STARTS
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,10 +30,9 @@ class Options:
     capture: Capture | None = None
     stock: RouterProgram | None = None
 
-    @property
-    def is_paced(self) -> bool:
-        """Whether the clock waits for busy processes. A user's programs and stock routers would not wait with it."""
-        return self.speed > 1 and not (self.stay_up or self.stock)
+    def is_paced(self, scenario: Scenario) -> bool:
+        """Whether the clock ever waits for busy processes. A user's programs and stock routers cannot wait."""
+        return (self.speed > 1 or is_crowded(scenario)) and not (self.stay_up or self.stock)
 
     def stretch(self, scenario: Scenario, speed: float) -> float:
         """Return the factor by which the protocol intervals are multiplied on a clock of this speed.
@@ -40,4 +45,4 @@ class Options:
         if self.stock or scenario.colonies:
             return speed
         stretch = max(1.0, speed * min(max(speed * len(scenario.routers) / _FULL_LOAD, 1 / 3), 1.0))
-        return min(stretch, _MAX_PACED_STRETCH) if self.is_paced else stretch
+        return min(stretch, _MAX_PACED_STRETCH) if self.is_paced(scenario) else stretch

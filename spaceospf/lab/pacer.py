@@ -13,6 +13,7 @@ from itertools import compress
 from typing import NamedTuple
 
 from spaceospf.daemon.clock import Clock
+from spaceospf.lab.options import is_crowded
 from spaceospf.lab.shared_clock import Segment, SharedTime
 from spaceospf.routing.snapshot.ordered_fib import STEPS
 from spaceospf.scenario.model import Scenario
@@ -23,16 +24,20 @@ _MAX_SEGMENT_S = 0.002
 """In real time. It bounds how late the pacer notices a timer that has just been set."""
 _MAX_BUSY_SPEED = 1000.0
 """While there is work, the clock is slow enough for the channel to move a frame over several hops in a segment."""
-_PATIENCE_S = 10.0
-"""After this much real time, the clock goes on without a process that has hung, until that process is idle again."""
+_PATIENCE_S, _PATIENT_FOR = 10.0, 50
+"""The real time after which the clock goes on without a process that has hung. It grows above that many slots."""
 
 
 class Pacing(NamedTuple):
-    """The clock waits for work that is `tolerance_s` old. It then regains the time, at `catch_up` times its speed."""
+    """The clock waits for work that is `tolerance_s` old. It then regains the time, at `catch_up` times its speed.
+
+    At a speed of 1 or less it waits only during the cold start, and only if `waits_at_start` is true.
+    """
 
     shared: SharedTime
     tolerance_s: float
     catch_up: float
+    waits_at_start: bool = False
 
 
 def plan_pacing(scenario: Scenario) -> Pacing:
@@ -45,14 +50,17 @@ def plan_pacing(scenario: Scenario) -> Pacing:
     if any(flow.kind == "bundle" for flow in scenario.flows):
         tolerance_s = _BUNDLE_TOLERANCE_S
     shared = SharedTime(["supervisor", "ip", "bundle", *(node.number for node in nodes)])
-    return Pacing(shared, tolerance_s, catch_up=2.0 if scenario.colonies else 8.0)
+    return Pacing(
+        shared, tolerance_s, catch_up=2.0 if scenario.colonies else 8.0, waits_at_start=is_crowded(scenario)
+    )
 
 
 class Pacer:
-    """`waited_s` is the real time for which the clock has stood still. At a speed of 1 or less, it never does."""
+    """`waited_s` is the real time for which the clock has stood still."""
 
     def __init__(self, pacing: Pacing, supervisor: int) -> None:
-        self._shared, self._tolerance_s, self._catch_up = pacing
+        self._shared, self._tolerance_s, self._catch_up, self._waits_at_start = pacing
+        self._first_target: Clock | None = None
         self._supervisor = supervisor
         self._slots = {epoll.fileno(): slot for slot, epoll in enumerate(self._shared.epolls)}
         self._inputs = select.epoll()
@@ -74,10 +82,12 @@ class Pacer:
         Return None instead if the supervisor has sent a message.
         """
         now = max(self._segment.end, target.instant)
-        if target.speed <= 1:
+        self._first_target = self._first_target or target
+        is_starting = target is self._first_target
+        if target.speed <= 1 and not (is_starting and self._waits_at_start):
             next_deadline, monotonic = self._wake(now), time.monotonic()
             end = min(target.at(monotonic + _MAX_SEGMENT_S), max(next_deadline, target.at(monotonic)))
-            return self._publish(Segment(target.monotonic, target.instant, target.speed, max(now, end)))
+            return self._publish(Segment(target.to_monotonic(now), now, target.speed, max(now, end)))
         tolerance_s = self._tolerance_s
         while True:
             next_deadline = self._wake(now)
@@ -87,7 +97,8 @@ class Pacer:
             if self._wait(now):
                 return None
         monotonic = time.monotonic()
-        speed = target.speed * (self._catch_up if now < target.at(monotonic) else 1.0)
+        # Catching up during the cold start would only use up the scenario.
+        speed = target.speed * (self._catch_up if now < target.at(monotonic) and not is_starting else 1.0)
         # A kernel may have answered a frame that was delivered in the previous segment.
         next_work = max(now, min(next_deadline, next_frame_at, self._previous_frame_at))
         self._previous_frame_at = next_frame_at
@@ -141,7 +152,7 @@ class Pacer:
     def _wait(self, now: float) -> bool:
         """Wait for a participant to become idle. Return whether the supervisor has sent a message."""
         shared, started = self._shared, time.monotonic()
-        if started > self._moved_at + _PATIENCE_S:
+        if started > self._moved_at + _PATIENCE_S * max(1, len(self._slots) / _PATIENT_FOR):
             for slot in self._slots.values():
                 since = min(
                     self._unread_since.get(slot, now), shared.deadlines[slot], shared.busy_since[slot]

@@ -111,6 +111,7 @@ class Supervisor:
         self._totals = CounterTotals()
         self._converged_at: float | None = None
         self._routed_at: float | None = None
+        self._cold_start_s: float | None = None
         self._cold_start_bytes = 0
         self._measurements = Measurements()
 
@@ -119,7 +120,7 @@ class Supervisor:
         speed = min(options.speed, max(1.0, scenario.longest_delay_s / _WARM_UP_DELAY_S))
         stretches = (options.stretch(scenario, each) for each in (speed, options.speed))
         self._clock = Clock(time.monotonic(), scenario.start, speed, *stretches)
-        self._pacing = plan_pacing(scenario) if options.is_paced else None
+        self._pacing = plan_pacing(scenario) if options.is_paced(scenario) else None
         if self._pacing:
             shared = self._pacing.shared
             shared.publish(Segment(0.0, scenario.start, speed, scenario.start))
@@ -164,7 +165,10 @@ class Supervisor:
         """Wait for routing to converge. If time runs out first, return what has not converged."""
         started = reported = time.monotonic()
         while True:
-            self._wait(time.monotonic() + _POLL_S)
+            if self._pacing and self._pacing.waits_at_start and self._clock.speed <= 1:
+                self._wait(time.monotonic() + _PROGRESS_S, self._clock.now() + _POLL_S)
+            else:
+                self._wait(time.monotonic() + _POLL_S)
             now = self._clock.now()
             is_over = now >= self._scenario.end and not self._options.stay_up
             is_over |= time.monotonic() > started + self._options.timeout_s
@@ -176,7 +180,10 @@ class Supervisor:
                 statuses, now = self._processes.ask_all(command="status"), self._clock.now()
                 shortfalls = self._convergence.shortfalls(statuses, now)
             if not shortfalls:
-                self._converged_at = now
+                self._converged_at, self._cold_start_s = (
+                    now,
+                    round(time.monotonic() - self._clock.monotonic, 3),
+                )
                 channel = self._ask_channel(None)
                 sent = channel["ospf"]
                 self._measurements.start_links(channel["links"])
@@ -252,6 +259,7 @@ class Supervisor:
         }
         lab |= {"late_route_changes": None if self._options.stock else late, **channel, "overhead": overhead}
         lab["routed_after"] = self._routed_at and round(self._routed_at - scenario.start, 3)
+        lab["cold_start"] = self._cold_start_s
         lab["memory"] = self._processes.mean_memory()
         result["series"] = flow_series(scenario, probes)
         result["events"] = self._processes.neighbor_changes()

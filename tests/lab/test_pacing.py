@@ -1,5 +1,6 @@
 """A fast `lab run` keeps the real margins, and its clock waits for processes that are behind."""
 
+import contextlib
 import json
 import math
 import os
@@ -53,15 +54,15 @@ def test_the_delay_of_a_bundle_does_not_grow_with_the_speed(tmp_path, protocol):
 class Paced:
     """A pacer and one participant, which take turns in one process."""
 
-    def __init__(self):
+    def __init__(self, speed=1000.0, waits_at_start=False):
         self.shared = SharedTime(["daemon"])
         self.shared.publish(Segment(0.0, 1000.0, 1.0, 1000.0))
         self.shared.expect("daemon")
         self.participant = Participant(self.shared, "daemon")
         # The supervisor always has a message, so the pacer returns where it would wait.
         self._message = os.eventfd(1)
-        self._pacer = pacer.Pacer(pacer.Pacing(self.shared, 0.1, 8.0), self._message)
-        self._target = Clock(time.monotonic(), 1000.0, 1000.0)
+        self._pacer = pacer.Pacer(pacer.Pacing(self.shared, 0.1, 8.0, waits_at_start), self._message)
+        self._target = Clock(time.monotonic(), 1000.0, speed)
 
     def run(self, until=1100.0):
         """Return the time at which the clock stops, or `until`."""
@@ -108,6 +109,12 @@ def test_the_clock_waits_for_input_that_has_not_been_read(paced):
         assert paced.run() == pytest.approx(1000.1, abs=1e-6)
         ours.recv(1)
         assert paced.run(1010.0) == 1010.0
+
+
+@pytest.mark.parametrize(("waits_at_start", "reached"), [(False, 1000.2), (True, 1000.1)])
+def test_in_real_time_only_the_cold_start_of_a_crowded_lab_waits(waits_at_start, reached):
+    with contextlib.closing(Paced(1.0, waits_at_start)) as paced:
+        assert paced.run(1000.2) == pytest.approx(reached, abs=1e-6)
 
 
 def test_the_clock_goes_on_without_a_process_that_has_hung(paced, monkeypatch):
