@@ -5,12 +5,15 @@ from dataclasses import replace
 from itertools import pairwise
 
 import pytest
+from msgspec import structs
 
 from spaceospf.model.schedule import merge
 from spaceospf.orbit.tracking import Track
+from spaceospf.ospf.config import RoutingConfig
 from spaceospf.ospf.space import orbit_error, prediction
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.scenario.channel_model import ChannelModel
+from spaceospf.scenario.configs import Configs
 from spaceospf.scenario.plan import contact_plan
 from spaceospf.sim.simulation import Simulation
 from tests.support import run, scenario, write
@@ -205,6 +208,12 @@ def test_a_neighbor_that_does_not_know_margins_is_told_of_them_as_outages(tmp_pa
         "encode",
         lambda lsa: encode(replace(lsa, uncertainty_km=None) if lsa.name.startswith("sat") else lsa),
     )
+
+    def old_config(configs, spec, time, for_node=Configs.for_node):
+        config = for_node(configs, spec, time)
+        return structs.replace(config, routing=RoutingConfig(derive=not spec.name.startswith("sat")))
+
+    monkeypatch.setattr(Configs, "for_node", old_config)
     monkeypatch.setattr(prediction, "_update_uncertainties", update_if_station)
     monkeypatch.setattr(orbit_error, "review", lambda ospf: None)
     report, _, _ = simulate(

@@ -41,7 +41,10 @@ class DerivedLinks:
             return NO_PAIRS
         causes = derivation.causes(ospf.cache)
         # The first few routers of a large area would be a costly small area, for a fraction of a second.
-        if not causes.most_listed or (derivation.is_loading and causes.most_listed > ospf.routing.large_area):
+        is_partial = (
+            derivation.is_loading and len(causes.routers) <= ospf.routing.large_area < causes.most_listed
+        )
+        if not causes.most_listed or (is_partial and not ospf.restart.previous):
             return NO_PAIRS
         if not self._step <= ospf.timers.now / self._step_s < self._step + 1.5:
             self._step = math.floor(ospf.timers.now / self._step_s)

@@ -18,7 +18,7 @@ from spaceospf.ospf.wire.causes_tlv import Causes, LinkTerms, NeighborGroup
 from spaceospf.ospf.wire.lsa import LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 
-MAX_LINKS = 4_000_000
+MAX_LINKS = 2_000_000
 """Pairs beyond this number, in the order of their router IDs, have no derived link."""
 
 _PAIRS_PER_STEP, _ROUTERS_PER_STEP = 100_000, 1000

@@ -218,6 +218,12 @@ def needs_tuples_until(ospf: InstanceState, link: ScheduledLink, listed: Listing
     return last + ospf.history_s
 
 
+def is_awaited(link: ScheduledLink) -> bool:
+    """Whether the neighbor's SR-LSA is missing or lists us. Otherwise the link will not be derived."""
+    lsa = link.area.database.content(LsaKey(SPACE_ROUTER, 0, link.neighbor.id), SpaceRouterLsa)
+    return lsa is None or bool(lsa.causes and lsa.causes.group_of(link.area.router_id))
+
+
 def awaits_listing_until(ospf: InstanceState, link: ScheduledLink) -> float:
     """Return until when a link that is not derived waits for the SR-LSAs of its ends, in case it then is."""
     area, neighbor, own = link.area, link.neighbor, link.area.derivation.own
@@ -226,9 +232,7 @@ def awaits_listing_until(ospf: InstanceState, link: ScheduledLink) -> float:
     if not area.derivation.has_originated:
         return math.inf
     is_listed = link.listed_since is not None or (own and own.group_of(neighbor.id))
-    lsa = area.database.content(LsaKey(SPACE_ROUTER, 0, neighbor.id), SpaceRouterLsa)
-    theirs = lsa and lsa.causes and lsa.causes.group_of(ospf.id)
-    if not is_listed or (lsa and not theirs):
+    if not (is_listed and is_awaited(link)):
         link.unlisted_since = math.inf
         return -math.inf
     link.unlisted_since = min(link.unlisted_since, ospf.timers.now)

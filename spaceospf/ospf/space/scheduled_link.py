@@ -72,12 +72,12 @@ def follow_antenna_plan(ospf: InstanceState, link: ScheduledLink, tracked: tuple
     advertise(ospf, link)
 
 
-def read_far_end(ospf: InstanceState, link: ScheduledLink) -> Events:
+def read_far_end(ospf: InstanceState, link: ScheduledLink, has_area_changed: bool = False) -> Events:
     """Apply what the neighbor's SR-LSAs say of the link, after one of them or our own has changed."""
     if not link.prediction_task.is_idle:
         return
     before = link.remote_outages, link.acquisition_s, _terms(ospf, link)
-    has_new_plan = _read_remote_lsas(ospf, link)
+    remote_listing, has_new_plan = link.remote_listing, _read_remote_lsas(ospf, link)
     needs_prediction = (link.remote_outages, link.acquisition_s, _terms(ospf, link)) != before
     if link.status is LinkStatus.WITHDRAWN and (needs_prediction or has_new_plan):
         unused = link.remote_outages + (gaps(link.remote_plan) if link.remote_plan is not None else ())
@@ -87,7 +87,9 @@ def read_far_end(ospf: InstanceState, link: ScheduledLink) -> Events:
     is_new = _confirm_derived(ospf, link)
     if needs_prediction:
         yield from renew(ospf, link)
-    elif link.predicted_period[1] > -math.inf:
+    elif link.predicted_period[1] == -math.inf:
+        return
+    elif has_new_plan or is_new or has_area_changed or link.remote_listing != remote_listing:
         if has_new_plan or is_new:
             yield from prediction.apply_limits(ospf, link)
             yield from check_window(ospf, link)
@@ -98,7 +100,7 @@ def review_area(ospf: InstanceState, area: SpaceArea) -> Events:
     """Look at each link again, after a change in our listing or in whether the area needs tuples."""
     dormant.activate_unlisted(ospf, area)
     for link in area.links().values():
-        yield from read_far_end(ospf, link)
+        yield from read_far_end(ospf, link, has_area_changed=True)
 
 
 def _terms(ospf: InstanceState, link: ScheduledLink) -> LinkTerms:
@@ -114,6 +116,7 @@ def _read_remote_lsas(ospf: InstanceState, link: ScheduledLink) -> bool:
     )
     link.remote_outages = lsa.outages if lsa.outages != link.flooded_outages else link.remote_outages
     link.flooded_outages = lsa.outages
+    link.remote_listing = bool(listed), causes.is_awaited(link)
     link.remote_acquisition_s = max(lsa.acquisition_s, link.remote_terms.acquisition_s)
     before, link.remote_plan = link.remote_plan, listed.remote_plan if listed else None
     if link.remote_plan != before:

@@ -383,6 +383,8 @@ class ScheduledLink:
         """For a learned neighbor, the time from which our SR-LSA lists it."""
         self.unlisted_since = math.inf
         """Since when the link has waited for the neighbor's SR-LSA."""
+        self.remote_listing = (False, True)
+        """Whether the link was derived when the neighbor's SR-LSA was last read, and whether it still could be."""
         self.remote_terms = self.outdated_terms = LinkTerms()
         """What the neighbor's SR-LSA requires of a derived link, and what a poll has shown to be out of date."""
         self.remote_plan: tuple[Window, ...] | None = None
