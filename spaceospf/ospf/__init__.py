@@ -31,6 +31,7 @@ duplicate_id.py      recognizing two routers with the same router ID
 transmit.py          encoding and sending packets, and pacing on slow links
 authentication.py    the authentication trailer, and protection from replay (RFC 7166)
 space/               scheduled links, the Space Routers list, and the space LSAs
+derived/             the links of a space area, derived from the SR-LSAs of its routers
 colony/              the LSAs, SPF and routing table of standard OSPFv3 areas
 
 state/               the instance, areas, interfaces, neighbors and LSDBs
