@@ -301,5 +301,5 @@ def _first_difference(one: Schedule, other: Schedule, since: float) -> float:
         ours, theirs = ((max(each[0], since), each[1], each[2]) for each in pair)
         if ours != theirs:
             is_cut_short = (ours[0], ours[2]) == (theirs[0], theirs[2])
-            return min(ours[is_cut_short], theirs[is_cut_short])
+            return min(ours[1], theirs[1]) if is_cut_short else min(ours[0], theirs[0])
     return math.inf
