@@ -87,6 +87,13 @@ def test_routes_follow_the_links_for_longer_than_was_first_derived_with_no_new_l
     assert [flow["lost"] for flow in result["flows"]] == [0]
 
 
+def test_an_antenna_plan_is_flooded_again_only_when_it_runs_low(tmp_path):
+    result = run(tmp_path, 'max_stability_period = "1h"', 0, MARGINS, duration="70min").finish()
+    # Each router has one LSA. The stations' first ones have no start time, and the plan lasts for 40 minutes.
+    assert 26 + 1 <= result["control"]["lsas_originated"] <= 26 + 5
+    assert result["flows"][0]["lost"] == result["control"]["links_withdrawn"] == 0 and result["handovers"] > 3
+
+
 def test_a_router_that_starts_later_derives_the_same_links(tmp_path):
     simulation = run(tmp_path, "", 1900, more='[[fault]]\nat = 100\nuntil = 1850\nrouter = "s-3-3"\n')
     span = [(simulation.now, simulation.now + 4500)]

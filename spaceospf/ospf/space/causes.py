@@ -7,6 +7,7 @@ while its schedule differs from the derived one, or while a router of the area d
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import zip_longest
 from typing import NamedTuple
 
 from spaceospf.model.areas import label
@@ -30,6 +31,10 @@ _ALONE_WAIT = 1.0
 _FULL_WAIT = 10.0
 _SR_LSA_WAIT, _SR_LSA_WAIT_ALONE = 10.0, 60.0
 
+_PLAN_NOTICE = 1 / 3
+"""A change to the antenna plan is flooded only once it is this near, as a fraction of the horizon."""
+
+_Tracks = tuple[tuple[int, float, float], ...]
 _ALWAYS = (0.0, LAST_INSTANT)
 
 
@@ -76,6 +81,12 @@ def own_causes(ospf: InstanceState, area: SpaceArea) -> Causes | None:
         return None
     is_in_other_areas = sum(isinstance(each, SpaceArea) for each in ospf.areas.values()) > 1
     tracks = _tracks(ospf, area)
+    if flooded := area.derivation.own and area.derivation.own.tracks:
+        area.derivation.plan_due = (
+            _first_difference(ospf, flooded, tracks or ()) - _PLAN_NOTICE * ospf.horizon_s
+        )
+        if ospf.timers.now < area.derivation.plan_due and tracks is not None:
+            tracks = flooded
     if not ospf.can_list_neighbors or len(tracks or ()) > causes_tlv.MAX_TRACKS:
         return Causes(ospf.routing.large_area, is_in_other_areas)
     groups = _within_limits(group for each in area.interfaces for group in _groups(ospf, area, each))
@@ -153,7 +164,7 @@ def _within_limits(groups: Iterable[NeighborGroup]) -> list[NeighborGroup]:
     return kept
 
 
-def _tracks(ospf: InstanceState, area: SpaceArea) -> tuple[tuple[int, float, float], ...] | None:
+def _tracks(ospf: InstanceState, area: SpaceArea) -> _Tracks | None:
     if not (ospf.antennas and ospf.coordinates and isinstance(ospf.coordinates.trajectory, Site)):
         return None
     since = ospf.antennas.planned_at - ospf.history_s
@@ -164,6 +175,22 @@ def _tracks(ospf: InstanceState, area: SpaceArea) -> tuple[tuple[int, float, flo
         for start, end in link.tracked_windows
         if end > since
     )
+
+
+def _first_difference(ospf: InstanceState, one: _Tracks, other: _Tracks) -> float:
+    """Return the first time from now on at which two antenna plans differ."""
+    now = ospf.timers.now
+    ours, theirs = (
+        sorted((max(start, now), satellite, end) for satellite, start, end in each if end > now)
+        for each in (one, other)
+    )
+    first = math.inf
+    for a, b in zip_longest(ours, theirs, fillvalue=(math.inf, 0, math.inf)):
+        if a[:2] != b[:2]:
+            return min(first, a[0], b[0])
+        if a != b:
+            first = min(first, a[2], b[2])
+    return first
 
 
 # One link

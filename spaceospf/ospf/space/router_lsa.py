@@ -1,5 +1,7 @@
 """The SR-LSA with Link State ID 0, in which a router describes itself and lists its neighbors."""
 
+import math
+
 from spaceospf.ospf.config import MAX_HORIZON_S
 from spaceospf.ospf.space import am_lsa, causes
 from spaceospf.ospf.state.instance import InstanceState
@@ -45,7 +47,8 @@ def originate(ospf: InstanceState, area: SpaceArea) -> None:
     )
     area.database.originator.originate(SPACE_ROUTER, 0, body.encode())
     am_lsa.originate(ospf, valid_until)
-    area.renewal_timer.start(area.router_lsa_issued + renewal_s)
+    plan_due = derivation.plan_due if derivation.plan_due > now else math.inf
+    area.renewal_timer.start(min(area.router_lsa_issued + renewal_s, plan_due))
 
 
 def _update_causes(ospf: InstanceState, area: SpaceArea) -> None:

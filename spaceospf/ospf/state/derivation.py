@@ -22,6 +22,8 @@ class Derivation:
         self.own: Causes | None = None
         self.own_trajectory: Trajectory | None = None
         """What our SR-LSA says."""
+        self.plan_due = math.inf
+        """When the antenna plan in it must be replaced."""
         self.tuple_readers: set[int] = set()
         """The routers that do not derive links. While there is one, every link is flooded as tuples."""
         self.review_task = factory.task(TimerKind.DERIVATION, area)
