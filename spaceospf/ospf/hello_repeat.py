@@ -14,6 +14,7 @@ from spaceospf.ospf.state.instance import Datagram, InstanceState
 from spaceospf.ospf.state.interfaces import HelloSender, Neighbor
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
 
+KnownHellos = Mapping[Any, Neighbor]
 Repeat = tuple[float, Any, Neighbor, Any]
 """The arrival time of a repeated Hello and its sender. The other two fields are the driver's."""
 
@@ -29,7 +30,7 @@ class HelloRepeater:
 
     def __init__(self, ospf: InstanceState) -> None:
         self._timers, self._counters, self._ospf = ospf.timers, ospf.log.counters, ospf
-        self.known: Mapping[Any, Neighbor] = ospf.hello_cache
+        self.known: KnownHellos = ospf.hello_cache
         self._senders: dict[Timer, HelloSender] = {
             each.hello.hello_timer: each.hello for each in ospf.interfaces if not each.hello.idle_s
         }

@@ -1,13 +1,10 @@
 """The state of one simulated node."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from spaceospf.node.node import Node
-from spaceospf.ospf.hello_repeat import Repeat
-from spaceospf.ospf.state.interfaces import Neighbor
+from spaceospf.ospf.hello_repeat import KnownHellos, Repeat
 from spaceospf.scenario.channel_model import LinkDirection
 from spaceospf.scenario.model import RouterSpec
 from spaceospf.sim.disk import Disk
@@ -42,7 +39,7 @@ class SimNode:
     active_hops: list[Hop] = field(default_factory=list)
     """The `multicast_hops`, without those that stay down until at least `active_hops_until`."""
     active_hops_until: float = -math.inf
-    known_hellos: Mapping[Any, Neighbor] = field(default_factory=dict)
+    known_hellos: KnownHellos = field(default_factory=dict)
     """The Hellos that can wait in `repeats`. See `HelloRepeater.known`."""
     repeats: list[Repeat] = field(default_factory=list)
     """The Hellos that the node has not been given yet: arrival time, event serial number, sender and packet."""
