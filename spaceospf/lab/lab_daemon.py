@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import json
 import logging
 import os
@@ -27,6 +28,8 @@ from spaceospf.node.show import views
 from spaceospf.orbit.tracking import Track
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
 from spaceospf.scenario.proximity import Proximity, position, send_query
+
+_GC_THRESHOLD = 10_000
 
 
 def control_socket(router: RouterSpec | ColonyNode) -> str:
@@ -124,6 +127,10 @@ def run_daemon(
     linux.setns(namespace)
     os.close(namespace)
     os.nice(10)  # The channel emulator must never be late, so it gets the processor first.
+    # Daemons that do not preempt each other read larger batches of packets, and run SPF less often.
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    gc.set_threshold(_GC_THRESHOLD)
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
     daemon, selector = LabDaemon(scenario, router, config, clock), open_selector(clock)
     if isinstance(selector, Participant):
