@@ -6,6 +6,8 @@ Space areas and colony areas are calculated separately. `Topology` reads the spa
 calculation. Each reports its changed prefixes to `Node`, which has `Rib` select the best route for them.
 
 topology.py        the space LSDBs as graphs, summaries and contacts
+derived_links.py   the derived schedules of an area, extended as time passes
+derived_table.py   the derived windows of a large area as arrays, with their exceptions
 ranges.py          the address ranges that ABRs advertise, and the routers that they cover
 prefix_index.py    the prefixes of each router, and the routers of each prefix
 route_schedule.py  the current and future first hops for one state of the space LSDBs
