@@ -19,7 +19,7 @@ def test_a_row_has_the_medians_their_spread_and_the_verdict():
 def test_the_tables_benchmark_agrees_with_its_peer_and_its_daemon_installs_the_shell(capsys):
     need_namespaces()
     assert benchmark.main(["--quick", "tables"]) == 0
-    assert re.search(r"(?s)among 267 routers.*bare Dijkstra.*worst lag", capsys.readouterr().out)
+    assert re.search(r"(?s)among 287 routers.*bare Dijkstra.*worst lag", capsys.readouterr().out)
 
 
 def test_scaling_is_tabulated_and_drawn(tmp_path, capsys):

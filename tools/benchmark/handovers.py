@@ -28,5 +28,5 @@ def run(quick: bool) -> Iterator[Figure]:
         theirs = spaceospf("lab", "run", source, "--duration", short, "--router", peer.lower()).report
         rates = ([1000 * lost(r) / r["handovers"] for r in some] for some in ((ours, skewed), (theirs,)))
         yield Figure("probes lost for each 1,000 handovers", "", next(rates), peer, next(rates))
-        flooded, target = [_flooding_mb(ours), _flooding_mb(skewed)], 0.5 if peer == "BIRD" else None
+        flooded, target = [_flooding_mb(ours), _flooding_mb(skewed)], 0.1 if peer == "BIRD" else None
         yield Figure("flooding and exchange in an orbit", "MB", flooded, peer, [_flooding_mb(theirs)], target)

@@ -1,4 +1,4 @@
-"""A lab of 253 routers in areas, in real time."""
+"""A lab of 253 routers in areas. The clock waits for them during the cold start, and then runs in real time."""
 
 import tempfile
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ def run(quick: bool) -> Iterator[Figure]:
             SCENARIO.format(planes=planes, last=planes // 2, duration=duration)
         )
         report = spaceospf("lab", "run", file).report
-    yield Figure(f"cold start of {report['routers']} routers in the lab", "s", [report["converged_after"]])
+    yield Figure(f"cold start of {report['routers']} routers in the lab", "s", [report["lab"]["cold_start"]])
     yield Figure("the memory (PSS) of each", "MB", [report["lab"]["memory"] / 1e6])
     yield Figure(
         f"their probes lost, of {sum(f['sent'] for f in report['flows']):,}", "", [lost(report)], limit=0
