@@ -14,7 +14,7 @@ Hop = tuple[LinkDirection, "SimNode"]
 """An outgoing link, and the node at its far end."""
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, repr=False)
 class SimNode:
     """A router, rover or sensor, with the clock, disk, links and FIB that a real host would provide."""
 
@@ -43,3 +43,7 @@ class SimNode:
     """The Hellos that can wait in `repeats`. See `HelloRepeater.known`."""
     repeats: list[Repeat] = field(default_factory=list)
     """The Hellos that the node has not been given yet: arrival time, event serial number, sender and packet."""
+
+    def __repr__(self) -> str:
+        """The fields are left out, because the links lead to every other node."""
+        return f"SimNode({self.spec.name!r})"
