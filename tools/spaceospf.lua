@@ -1,4 +1,4 @@
--- Wireshark dissector for Space OSPF, whose formats docs/wire.md specifies. To use it:
+-- Wireshark dissector for Space OSPF, whose formats docs/wire.md and docs/flooding.md specify. To use it:
 --
 --   wireshark -X lua_script:tools/spaceospf.lua ospf.pcap
 --
@@ -10,8 +10,12 @@ local stock = DissectorTable.get("ip.proto"):get_dissector(89)
 local ENTERPRISE = 32473
 local HEADER_BYTES, LSA_HEADER_BYTES = 16, 20
 local HELLO, DESCRIPTION, REQUEST, UPDATE, ACKNOWLEDGMENT, COORDINATE_REQUEST, DEFINITION = 1, 2, 3, 4, 5, 6, 7
+local STATUS, OFFER, REPLY = 8, 9, 10
 
-local PACKETS = { [COORDINATE_REQUEST] = "Coordinate Request", [DEFINITION] = "Coordinate Definition" }
+local PACKETS = {
+    [COORDINATE_REQUEST] = "Coordinate Request", [DEFINITION] = "Coordinate Definition",
+    [STATUS] = "Flooding Status", [OFFER] = "Link State Offer", [REPLY] = "Flooding Reply",
+}
 local LSAS = {
     [0xBFF0] = "SR-LSA", [0xDFF1] = "AM-LSA", [0xBFF2] = "Summary-LSA",
     [0xBFF3] = "Prefix-LSA, area scope", [0xDFF3] = "Prefix-LSA, domain scope", [0x000B] = "Grace-LSA",
@@ -98,6 +102,25 @@ define("uint32", 4, "routing.settle", "Settle (ms)")
 define("uint8", 1, "routing.metric", "Metric", base.DEC, { "delay", "llar" })
 define("uint8", 1, "routing.snapshots", "Snapshots", base.DEC, { "interval", "events", "merged" })
 define("double", 8, "routing.weight", "Weight")
+define("uint32", 4, "large_area", "Large area (routers)")
+flag("in_other_areas", "In another space area too", 0x1)
+time("interface.start", "Start")
+time("interface.end", "End")
+define("double", 8, "polar_cutoff", "Polar cut-off (degrees)")
+define("ipv4", 4, "run.first", "First neighbor")
+define("ipv4", 4, "run.last", "Last neighbor")
+define("ipv4", 4, "antenna.satellite", "Satellite")
+define("uint64", 8, "digest", "Digest", base.HEX)
+define("uint16", 2, "part", "Part")
+define("uint16", 2, "parts", "Number of parts")
+define("uint32", 4, "sequence", "Sequence number")
+flag("flooding_request", "FloodingRequest", 0x1)
+flag("leaf", "Leaf", 0x2)
+define("ipv4", 4, "list.router", "Router")
+define("uint32", 4, "list.count", "Permanent links")
+define("ipv4", 4, "list.neighbor", "Neighbor")
+flag("equal", "Equal", 0x1)
+define("uint32", 4, "wanted", "Wanted position")
 define("ipv4", 4, "lead.router", "Router")
 define("uint32", 4, "lead.time", "Ahead by (ms)")
 define("uint32", 4, "grace.period", "Grace period (s)")
@@ -246,6 +269,11 @@ local SPACE_TLVS = {
     [18] = { label = "Acquisition", "acquisition" },
     [19] = { label = "Routing parameters", "routing.guard", "routing.settle", "routing.metric", "routing.snapshots",
              zero, zero, each("routing.weight") },
+    [20] = { label = "Derivation", "large_area", "in_other_areas" },
+    [21] = { label = "Interface", "interface.start", "interface.end", "address" },
+    [22] = { label = "Neighbors", "rate", "polar_cutoff", "max_range", "acquisition",
+             rows("Run", 8, { "run.first", "run.last" }) },
+    [23] = { label = "Antenna plan", "base", rows("Window", 12, { "antenna.satellite", "begin", "period" }) },
 }
 local GRACE_TLVS = {
     [1] = { label = "Grace period", "grace.period" },
@@ -259,6 +287,8 @@ local LLS_TLVS = {
     [32772] = { label = "Epoch", "enterprise", "epoch" },
     [32773] = { label = "Clock", "enterprise", "sent" },
     [32774] = { label = "Clock leads", "enterprise", rows("Lead", 8, { "lead.router", "lead.time" }) },
+    [32784] = { label = "Digests", "enterprise", each("digest") },
+    [32785] = { label = "Part", "enterprise", "part", "parts" },
 }
 local UNKNOWN_TLV = { label = "Unknown TLV", each("tlv.value") }
 
@@ -302,6 +332,17 @@ local function update(data, root)
     end
 end
 
+local function flooding_status(data, tree)
+    data:add(tree, "sequence")
+    tree:add(fields.flooding_request, data:peek(0, 4))
+    data:add(tree, "leaf")
+    while data:left() > 0 do
+        local size = 8 + 4 * data:peek(4, 4):uint()
+        local item = tree:add(data:peek(0, size), "Link list")
+        follow({ "list.router", "list.count", each("list.neighbor") }, data:part(size), item)
+    end
+end
+
 local function lls_block(options, rest, root)
     if options:bitfield(14, 1) == 0 then return end -- The L bit is 0x200 in the 24-bit Options field.
     local whole = rest:peek(0, math.max(4, 4 * rest:peek(2, 2):uint()))
@@ -330,6 +371,13 @@ local function packet(tvb, pinfo, root)
         each("router")(body, root():add(tvb(), PACKETS[kind]))
     elseif kind == DEFINITION then
         tlvs(SPACE_TLVS, body, root():add(tvb(), PACKETS[kind]))
+    elseif kind == STATUS then
+        flooding_status(body, root():add(tvb(), PACKETS[kind]))
+    elseif kind == OFFER then
+        follow({ "sequence", "digest" }, body, root():add(tvb(), PACKETS[kind]))
+        while body:left() > 0 do lsa_key(body:part(LSA_HEADER_BYTES), root) end
+    elseif kind == REPLY then
+        follow({ "sequence", "equal", each("wanted") }, body, root():add(tvb(), PACKETS[kind]))
     end
 end
 
@@ -351,7 +399,7 @@ end
 local function over_udp(tvb, pinfo, tree)
     if tvb:len() < HEADER_BYTES then return false end
     local version, kind, length = tvb(0, 1):uint(), tvb(1, 1):uint(), tvb(2, 2):uint()
-    if version ~= 3 or kind < HELLO or kind > DEFINITION then return false end
+    if version ~= 3 or kind < HELLO or kind > REPLY then return false end
     if length < HEADER_BYTES or length > tvb:len() or length % 2 ~= 0 then return false end
     local sum = length + 89
     for at = 0, length - 2, 2 do sum = sum + tvb(at, 2):uint() end

@@ -12,7 +12,7 @@ from scapy.utils import checksum, fletcher16_checksum
 
 from spaceospf.conformance.decode_frames import CapturedPacket, checksum_holds
 from spaceospf.conformance.layers import BODIES, AuthTrailer, Lls, dissect
-from spaceospf.conformance.layers.fields import TimeField, Tlv
+from spaceospf.conformance.layers.fields import DigestField, TimeField, Tlv
 from spaceospf.conformance.layers.lsas import DO_NOT_AGE, BadLsa, read_lsa
 from spaceospf.conformance.layers.tlvs import ListenerTlv
 from spaceospf.model.errors import Malformed
@@ -62,7 +62,7 @@ _JSON_KEYS = {
     "routerlist": "routers",
     "seq": "sequence",
 }
-_OMITTED_FIELDS = ("reserved", "reserved2", "prefixlen", "prefixes", "lsacount")
+_OMITTED_FIELDS = ("reserved", "reserved2", "prefixlen", "prefixes", "lsacount", "count")
 
 
 def describe(carried: CapturedPacket, start: float | None = None) -> Record:
@@ -147,7 +147,7 @@ def _fields(layer: Packet) -> Record:
 def _json_value(field: Any, value: Any) -> Any:
     match value:
         case list():
-            return [_json_value(None, item) for item in value]
+            return [_json_value(getattr(field, "field", None), item) for item in value]
         case Packet():
             return _fields(value)
         case FlagValue():
@@ -158,6 +158,8 @@ def _json_value(field: Any, value: Any) -> Any:
             return str(value)  # JSON cannot represent infinity or NaN.
         case float() if isinstance(field, IEEEFloatField):
             return float(f"{value:.8g}")
+        case int() if isinstance(field, DigestField):
+            return f"{value:016x}"  # Many JSON readers would round a number of 64 bits.
         case int() if isinstance(field, TimeField) and value <= 2000 * LAST_INSTANT:
             return format_instant(value / 1000)
         case int() if isinstance(field, ByteEnumField) and field.name != "type":

@@ -98,6 +98,37 @@ REQUEST = HEADER / s.CoordinateRequest(routers=["0.0.0.5", "0.0.0.6"])
 DEFINITION = HEADER / s.CoordinateDefinition(tlvs=[s.DefinitionTlv(router="0.0.0.5", **SITE)])
 EVERY_EXTENSION = [HELLO, UPDATE, REQUEST, DEFINITION]
 
+STATION_TLVS = [
+    VALIDITY,
+    s.CoordinatesTlv(**SITE),
+    s.DerivationTlv(large_area=200, flags="InOtherAreas"),
+    s.InterfaceTlv(start=NOON_MS, address="fe80::7"),
+    s.AttributesTlv(error_rate=0.125, power_w=20),
+    s.NeighborsTlv(
+        rate_bps=2e6,
+        polar_cutoff_deg=70,
+        max_range_km=5000,
+        acquisition_ms=8500,
+        runs=[s.NeighborRun(first="0.0.0.2", last="0.0.1.0"), s.NeighborRun(first="0.0.2.0", last="0.0.2.0")],
+    ),
+    s.AntennaPlanTlv(base=NOON_MS, windows=[s.AntennaWindow(router="0.0.0.9", period_ms=60_000)]),
+]
+LISTING = HEADER / s.Update(lsalist=[s.SpaceRouterLsa(tlvs=STATION_TLVS)])
+DIGEST = 0xFEDCBA9876543210
+DESCRIPTION = (
+    HEADER
+    / s.Description(options="V6+E+R+DC+L")
+    / s.Lls(tlvs=[s.LlsDigests(digests=[DIGEST, 1]), s.LlsPart(part=2, parts=3)])
+)
+STATUS = HEADER / s.FloodingStatus(
+    sequence=7,
+    flags="Leaf",
+    lists=[s.LinkList(router="0.0.0.1", neighbors=["0.0.0.2", "0.0.0.3"]), s.LinkList(router="0.0.0.2")],
+)
+OFFER = HEADER / s.Offer(sequence=8, digest=DIGEST, lsaheaders=[s.header_of(LSAS[1])])
+REPLY = HEADER / s.FloodingReply(sequence=8, flags="Equal", wanted=[0, 5])
+FOR_LARGE_AREAS = [LISTING, DESCRIPTION, STATUS, OFFER, REPLY]
+
 
 def on_the_wire(packet):
     return bytes(IP / packet)[40:]

@@ -108,6 +108,65 @@ def test_every_field_shows_what_was_sent(tmp_path):
     assert definition == site | {"tlv.type": ["8"], "tlv.length": ["48"], "router": ["0.0.0.5"]}
 
 
+def test_every_field_of_derived_links_and_sparse_flooding_shows_what_was_sent(tmp_path):
+    path = capture(tmp_path, map(framed, samples.FOR_LARGE_AREAS))
+    listing, description, status, offer, reply = dissected(path)
+    assert {
+        name: value for name, value in listing.items() if not name.startswith(("tlv", "lsa", "coord"))
+    } == {
+        "validity": [NOON],
+        "large_area": ["200"],
+        "in_other_areas": ["1"],
+        "interface.start": [NOON],
+        "interface.end": ["Jan  1, 2200 00:00:00.000000000 UTC"],
+        "address": ["fe80::7"],
+        "error_rate": ["0.125"],
+        "power": ["20"],
+        "rate": ["2000000"],
+        "polar_cutoff": ["70"],
+        "max_range": ["5000"],
+        "acquisition": ["8500"],
+        "run.first": ["0.0.0.2", "0.0.2.0"],
+        "run.last": ["0.0.1.0", "0.0.2.0"],
+        "base": [NOON],
+        "antenna.satellite": ["0.0.0.9"],
+        "begin": ["0"],
+        "period": ["60000"],
+    }
+    assert description == {
+        "tlv.type": ["32784", "32785"],
+        "tlv.length": ["20", "8"],
+        "enterprise": ["32473"] * 2,
+        "digest": ["0xfedcba9876543210", "0x0000000000000001"],
+        "part": ["2"],
+        "parts": ["3"],
+    }
+    assert status == {
+        "sequence": ["7"],
+        "flooding_request": ["0"],
+        "leaf": ["1"],
+        "list.router": ["0.0.0.1", "0.0.0.2"],
+        "list.count": ["2", "0"],
+        "list.neighbor": ["0.0.0.2", "0.0.0.3"],
+    }
+    assert offer == {
+        "sequence": ["8"],
+        "digest": ["0xfedcba9876543210"],
+        "lsa.type": ["0xbff0"],
+        "lsa.id": ["0.0.0.2"],
+        "lsa.router": ["1.1.1.1"],
+    }
+    assert reply == {"sequence": ["8"], "equal": ["1"], "wanted": ["0", "5"]}
+    assert tshark(path, *LUA, "-Y", "_ws.malformed") == tshark(path, "-Y", "_ws.malformed") == ""
+
+
+def test_the_packets_of_sparse_flooding_are_recognized_and_named_over_udp(tmp_path):
+    udp = IPv6(src="::1", dst="::1") / UDP(sport=8901, dport=8902)
+    path = capture(tmp_path, [udp / bytes(packet) for packet in samples.FOR_LARGE_AREAS[2:]], 101)
+    names = tshark(path, *LUA, "-T", "fields", "-e", "_ws.col.Info").splitlines()
+    assert names == ["Flooding Status", "Link State Offer", "Flooding Reply"]
+
+
 @pytest.mark.parametrize(("name", "bit"), [("NoTransit", 0x4), ("HonorsNoTransit", 0x8)])
 def test_each_transit_flag_has_its_own_bit(tmp_path, name, bit):
     lsa = s.SpaceRouterLsa(tlvs=[samples.VALIDITY, s.FlagsTlv(flags=name)])
@@ -129,6 +188,8 @@ def test_a_simulation_reads_as_the_scapy_layers_read_it(tmp_path):
     for fields, each in zip(frames, carried(tmp_path / "ospf.pcap"), strict=True):
         inner = list(parts(s.dissect(each.data)))
         assert "malformed" not in fields
+        assert "tlv.value" not in fields
+        assert fields["run.last"] == [part.last for part in inner if isinstance(part, s.NeighborRun)]
         assert fields["lsa.router"] == [part.adrouter for part in inner if "adrouter" in part.fields]
         assert fields["period"] == [str(part.period_ms) for part in inner if "period_ms" in part.fields]
     assert {kind for fields in frames for kind in fields["lsa.type"]} == {"0xbff0", "0xdff1", "0xbff2"}
@@ -157,7 +218,7 @@ def test_an_invalid_tlv_is_marked_and_the_next_lsa_still_read(tmp_path):
 def test_no_corrupted_packet_makes_the_script_fail(tmp_path):
     frames = [
         framed(damaged)
-        for data in map(on_the_wire, samples.EVERY_EXTENSION)
+        for data in map(on_the_wire, samples.EVERY_EXTENSION + samples.FOR_LARGE_AREAS)
         for at in range(1, len(data))
         for damaged in (data[:at], *(data[:at] + byte + data[at + 1 :] for byte in (b"\x00", b"\xff")))
     ]

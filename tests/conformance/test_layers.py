@@ -188,7 +188,12 @@ STANDARD_LSAS = samples.HEADER / s.Update(
 )
 
 
-@given(st.sampled_from([on_the_wire(packet) for packet in (*EVERY_EXTENSION, STANDARD_LSAS)]), st.data())
+@given(
+    st.sampled_from(
+        [on_the_wire(packet) for packet in (*EVERY_EXTENSION, *samples.FOR_LARGE_AREAS, STANDARD_LSAS)]
+    ),
+    st.data(),
+)
 def test_any_changed_byte_is_reported_and_raises_nothing(whole, data):
     at = data.draw(st.integers(0, len(whole) - 1))
     changed = whole[:at] + bytes([whole[at] ^ data.draw(st.integers(1, 255))]) + whole[at + 1 :]

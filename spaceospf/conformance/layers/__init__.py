@@ -9,13 +9,14 @@ Lengths and checksums are computed unless they are set explicitly, so a test can
 Importing the package does not change how scapy dissects IP protocol 89. Call `bind()` for that.
 
 __init__.py  the packet header and bodies, the LLS block and the authentication trailer
-lsas.py      LSAs
+lsas.py      LSAs, and their digests
 tlvs.py      the TLVs of LSAs, Coordinate Definitions and LLS blocks
 fields.py    the field types and base classes that those use
 """
 
 import hashlib
 import hmac
+from collections.abc import Iterator
 from ipaddress import IPv6Address
 from typing import Any
 
@@ -26,6 +27,7 @@ from scapy.fields import (
     FieldListField,
     FlagsField,
     IntField,
+    IPField,
     LongField,
     ShortField,
     XShortField,
@@ -35,7 +37,7 @@ from scapy.layers.inet6 import IPv6, in6_chksum
 from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down, split_bottom_up
 from scapy.utils import checksum
 
-from spaceospf.conformance.layers.fields import ItemsField, RouterIdsField, exactly, rows
+from spaceospf.conformance.layers.fields import DigestField, ItemsField, RouterIdsField, exactly, rows
 from spaceospf.conformance.layers.fields import rebuild as rebuild
 from spaceospf.conformance.layers.lsas import *  # noqa: F403
 from spaceospf.conformance.layers.lsas import split_lsas
@@ -95,14 +97,33 @@ class CoordinateDefinition(Packet):
     fields_desc = [ItemsField("tlvs", space_tlvs)]
 
 
-class FloodingStatus(Packet):
-    """In `links`, each router ID is followed by a count, and by that many neighbors."""
+class LinkList(Packet):
+    """The neighbors to which a router has permanent links."""
 
+    name = "Link list"
+    fields_desc = [
+        IPField("router", "0.0.0.0"),
+        FieldLenField("count", None, fmt="!I", count_of="neighbors"),
+        RouterIdsField("neighbors"),
+    ]
+
+
+def _link_lists(data: bytes) -> Iterator[Packet]:
+    offset = 0
+    while offset < len(data):
+        end = offset + 8 + 4 * int.from_bytes(data[offset + 4 : offset + 8])
+        if end > len(data):
+            raise Malformed("a list of links is cut short")
+        yield exactly(LinkList, data[offset:end])
+        offset = end
+
+
+class FloodingStatus(Packet):
     name = "Flooding Status"
     fields_desc = [
         IntField("sequence", 0),
         FlagsField("flags", 1, 32, ["FloodingRequest", "Leaf"]),
-        FieldListField("links", [], IntField("", 0)),
+        ItemsField("lists", _link_lists),
     ]
 
 
@@ -110,7 +131,7 @@ class Offer(Packet):
     name = "Link State Offer"
     fields_desc = [
         IntField("sequence", 0),
-        LongField("digest", 0),
+        DigestField("digest", 0),
         ItemsField("lsaheaders", rows(ospf.OSPFv3_LSA_Hdr)),
     ]
 

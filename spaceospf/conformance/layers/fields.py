@@ -8,7 +8,16 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from scapy.config import conf
-from scapy.fields import FieldListField, IPField, LongField, PacketListField, ShortField
+from scapy.fields import (
+    ConditionalField,
+    FieldListField,
+    IPField,
+    LongField,
+    PacketListField,
+    ShortField,
+    StrField,
+    XLongField,
+)
 from scapy.packet import Packet
 
 from spaceospf.model.errors import Malformed
@@ -50,11 +59,22 @@ def exactly(layer: type[Packet], data: bytes, **options: Any) -> Packet:
         raise Malformed(f"{name} is cut short or holds an impossible value") from None
     if packet.payload:
         raise Malformed(f"{name} has {len(packet.payload)} bytes too many")
+    # If the data ends between two fields, scapy gives the remaining ones their defaults.
+    if any(field.name not in packet.fields and not _may_be_empty(field) for field in layer.fields_desc):
+        raise Malformed(f"{name} is cut short")
     return packet
+
+
+def _may_be_empty(field: Any) -> bool:
+    return bool(field.islist) or isinstance(field, StrField | ConditionalField)
 
 
 class TimeField(LongField):
     """A time in milliseconds since 1970."""
+
+
+class DigestField(XLongField):
+    """The digest of a set of LSAs."""
 
 
 class RouterIdsField(FieldListField):

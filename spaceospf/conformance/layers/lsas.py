@@ -3,7 +3,9 @@
 The length and the checksum of an LSA are computed unless they are set explicitly.
 """
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterable, Iterator
+from ipaddress import IPv4Address
 from typing import Any
 
 from scapy.contrib import ospf
@@ -17,6 +19,7 @@ from spaceospf.model.errors import Malformed
 DO_NOT_AGE = 0x8000
 AREA_PREFIXES, DOMAIN_PREFIXES = 0xBFF3, 0xDFF3
 HEADER_BYTES = 20
+MAX_AGE = 3600
 
 
 def _head(kind: int, age: int = DO_NOT_AGE) -> list[Any]:
@@ -110,3 +113,13 @@ def split_lsas(data: bytes) -> Iterator[Packet]:
 def header_of(lsa: Packet) -> Packet:
     """Return the header of an LSA, as a Database Description or a Link State Acknowledgment lists it."""
     return ospf.OSPFv3_LSA_Hdr(bytes(lsa)[:HEADER_BYTES])
+
+
+def digests_of(lsas: Iterable[Packet], buckets: int = 1) -> list[int]:
+    """Return the digest of each bucket of some LSAs or LSA headers (docs/flooding.md)."""
+    digests = [0] * buckets
+    for lsa in lsas:
+        if lsa.age & ~DO_NOT_AGE < MAX_AGE:
+            digest = hashlib.blake2b(bytes(lsa)[2:HEADER_BYTES], digest_size=8).digest()
+            digests[int(IPv4Address(lsa.adrouter)) % buckets] ^= int.from_bytes(digest)
+    return digests

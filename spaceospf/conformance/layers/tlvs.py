@@ -1,4 +1,4 @@
-"""Layers for the TLVs that docs/wire.md specifies. Times are in milliseconds since 1970."""
+"""Layers for the TLVs that docs/wire.md and docs/flooding.md specify. Times are in milliseconds since 1970."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -22,6 +22,7 @@ from scapy.fields import (
 from scapy.packet import Packet
 
 from spaceospf.conformance.layers.fields import (
+    DigestField,
     ItemsField,
     RouterIdsField,
     TimeField,
@@ -223,6 +224,48 @@ class ParametersTlv(Tlv):
     ]
 
 
+class DerivationTlv(Tlv):
+    name = "Derivation"
+    fields_desc = [*tlv_head(20), IntField("large_area", 150), FlagsField("flags", 0, 32, ["InOtherAreas"])]
+
+
+class InterfaceTlv(Tlv):
+    name = "Interface"
+    fields_desc = [
+        *tlv_head(21),
+        TimeField("start", 0),
+        TimeField("end", NEVER_MS),
+        IP6Field("address", "::"),
+    ]
+
+
+class NeighborRun(Packet):
+    name = "Run"
+    fields_desc = [IPField("first", "0.0.0.1"), IPField("last", "0.0.0.1")]
+
+
+class NeighborsTlv(Tlv):
+    name = "Neighbors"
+    fields_desc = [
+        *tlv_head(22),
+        IEEEDoubleField("rate_bps", 1_000_000),
+        IEEEDoubleField("polar_cutoff_deg", 0),
+        IEEEDoubleField("max_range_km", 0),
+        IntField("acquisition_ms", 0),
+        ItemsField("runs", rows(NeighborRun)),
+    ]
+
+
+class AntennaWindow(Packet):
+    name = "Window"
+    fields_desc = [IPField("router", "0.0.0.1"), IntField("begin_ms", 0), IntField("period_ms", 0)]
+
+
+class AntennaPlanTlv(Tlv):
+    name = "Antenna plan"
+    fields_desc = [*tlv_head(23), TimeField("base", 0), ItemsField("windows", rows(AntennaWindow))]
+
+
 class GracePeriodTlv(Tlv):
     name = "Grace period"
     fields_desc = [*tlv_head(1), IntField("period_s", 120)]
@@ -282,7 +325,7 @@ class LlsLeads(Tlv):
 
 class LlsDigests(Tlv):
     name = "Digests"
-    fields_desc = [*_private(32784), FieldListField("digests", [], LongField("", 0))]
+    fields_desc = [*_private(32784), FieldListField("digests", [], DigestField("", 0))]
 
 
 class LlsPart(Tlv):
@@ -294,6 +337,7 @@ _SPACE = by_type(
     *(ValidityTlv, FlagsTlv, CoordinatesTlv, NameTlv, PrefixesTlv, AddressTlv, TuplesTlv, DefinitionTlv),
     *(AttributesTlv, ReachesTlv, MembershipTlv, BundleNodeTlv, ListenerTlv, ServedNodesTlv, OutagesTlv),
     *(BufferTlv, UncertaintyTlv, AcquisitionTlv, ParametersTlv),
+    *(DerivationTlv, InterfaceTlv, NeighborsTlv, AntennaPlanTlv),
 )
 _GRACE = by_type(GracePeriodTlv, RestartReasonTlv)
 _LLS = by_type(
