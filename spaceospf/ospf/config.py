@@ -215,6 +215,10 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
     network: Literal["point-to-point", "point-to-multipoint", "broadcast"] | None = None
     priority: Annotated[int, Meta(ge=0, le=255)] = 1
     passive: bool = False
+    mtu_ignore: bool = False
+    stub: bool = False
+    default_cost: Annotated[int, Meta(ge=1, le=0xFFFFFE)] = 1
+    summaries: bool = True
     cost: Annotated[int, Meta(ge=1, le=65535)] = 10
     instance: Annotated[int, Meta(ge=0, le=255)] = 0
     listen: Endpoint | None = None
@@ -234,6 +238,13 @@ class InterfaceConfig(Intervals, frozen=True, kw_only=True):
             raise BadKey("ranges", "are for space areas; remove them")
         if self.passive and (self.is_space or self.listen):
             raise BadKey("passive", "is for a colony interface that has only hosts on it; remove it")
+        if self.mtu_ignore and self.is_space:
+            raise BadKey("mtu_ignore", "is for colony interfaces; give both ends of a space link one MTU")
+        if self.stub and (self.is_space or not self.area_id):
+            raise BadKey("stub", "is for a colony area other than the backbone; set `area`, or remove it")
+        if not self.stub and (self.default_cost != 1 or not self.summaries):
+            key = "default_cost" if self.summaries else "summaries"
+            raise BadKey(key, "is for a stub area; add `stub = true`, or remove it")
         for index, each in enumerate(self.key):
             if any(other.id == each.id for other in self.key[:index]):
                 raise BadKey(f"key[{index}].id", f"{each.id} is used twice; give each key its own ID")

@@ -50,6 +50,8 @@ def _neighbor(neighbor: Neighbor, now: float) -> Row:
         "interface": neighbor.interface.name,
         "area": dotted(neighbor.interface.area.id),
         "address": neighbor.address,
+        "priority": neighbor.declaration.priority if neighbor.state in AWAKE else None,
+        "dead_in": _dead_in(neighbor, now),
         "link": str(link.status) if link and window else None,
         "rises_in": round(window[0] - now, 3) if window and window[0] > now else None,
         "sets_in": round(window[1] - now, 3) if window else None,
@@ -65,6 +67,13 @@ def _neighbor(neighbor: Neighbor, now: float) -> Row:
         "do_not_advertise": neighbor.do_not_advertise,
         "reason": neighbor.history[-1].reason if neighbor.history else "no Hello has been received",
     }
+
+
+def _dead_in(neighbor: Neighbor, now: float) -> float | None:
+    """Return how much longer the neighbor may be silent, or None if its inactivity timer is not running."""
+    if neighbor.state not in AWAKE or neighbor.helper.is_active:
+        return None
+    return round(max(0.0, neighbor.last_received + neighbor.hello.idle_s + neighbor.hello.dead_s - now), 3)
 
 
 def interfaces(node: Node) -> list[Row]:

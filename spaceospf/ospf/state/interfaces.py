@@ -92,6 +92,10 @@ class ColonyArea(Area):
         self.inter_area_routers = NumberedLsas(self.database, lsa.INTER_AREA_ROUTER)
         self.origination_timer = factory.timer(TimerKind.COLONY_LSAS, self)
 
+    @property
+    def is_stub(self) -> bool:
+        return not self.options & OPTION_E
+
 
 class Interface:
     """The attachment of one device to one area."""
@@ -120,6 +124,9 @@ class Interface:
         self.addresses: tuple[str, ...] = ()
         self.link_database, self.domain_database = link_database, domain_database
         self.databases = [link_database, area.database, domain_database]
+        if config.stub:  # No LSA with AS scope is flooded in a stub area (RFC 5340 4.5.1).
+            self.databases.remove(domain_database)
+            area.options &= ~OPTION_E
         self.election = Election(factory, self, config.priority)
         self.on_same_link: list[Interface] = []
         """Our other interfaces that have been heard on this link, or that have heard this one (RFC 5340 4.9)."""
@@ -166,7 +173,7 @@ class Interface:
         return self.mtu - _IPV6_AND_UDP_BYTES - packets.HEADER.size - self.keychain.trailer_bytes
 
     def database_for(self, ls_type: int) -> Lsdb | None:
-        """The LSDB for an LS type, or None if its flooding scope is the reserved one.
+        """The LSDB for an LS type, or None if its flooding scope is reserved, or is the AS in a stub area.
 
         An unknown type without the U bit has link scope (RFC 5340 4.5.1).
         """
@@ -175,7 +182,9 @@ class Interface:
             return None
         if scope == lsa.LINK_SCOPE or not (ls_type & lsa.U_BIT or ls_type in lsa.TYPE_NAMES):
             return self.link_database
-        return self.area.database if scope == lsa.AREA_SCOPE else self.domain_database
+        if scope == lsa.AREA_SCOPE:
+            return self.area.database
+        return None if self.config.stub else self.domain_database
 
     def entry(self, key: lsa.LsaKey) -> LsdbEntry | None:
         database = self.database_for(key.type)
