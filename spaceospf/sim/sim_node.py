@@ -33,6 +33,8 @@ class SimNode:
     """The bundle store, which survives a crash."""
     quota: int | None = None
     """Replaces the scenario's `dtn.quota` when the node next starts."""
+    needs_tuples: bool = False
+    """Whether the node will have `routing.derive = false` when it next starts, whatever the scenario says."""
     link_directions: dict[str, Hop] = field(default_factory=dict)
     """All outgoing links, by the link-local address of the far end."""
     multicast_hops: list[Hop] = field(default_factory=list)
