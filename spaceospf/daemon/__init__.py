@@ -11,6 +11,7 @@ graceful restart, during which the kernel keeps forwarding.
 daemon.py        `Daemon`: starts the parts below and dispatches their events
 service.py       systemd notification, configuration reload and graceful restart
 interfaces.py    brings interfaces up and down as network devices change
+host_checks.py   warnings about the host's addresses and sysctls
 route_writer.py  passes route changes to the FIB in slices
 bpa_driver.py    connects the bundle protocol agent (BPA) to its store and its sockets
 sqlite_store.py  the bundle store, in SQLite

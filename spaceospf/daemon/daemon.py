@@ -19,13 +19,15 @@ from spaceospf.daemon.control.bundle_api import COMMANDS, BundleApi
 from spaceospf.daemon.control.query_api import QUERY_COMMANDS, QueryApi
 from spaceospf.daemon.control.server import ClientConnection, Handler, Request, serve_control
 from spaceospf.daemon.control.show import show_computed
-from spaceospf.daemon.interfaces import InterfaceTable, host_warnings
+from spaceospf.daemon.host_checks import host_warnings, ipv4_source, ipv4_warnings
+from spaceospf.daemon.interfaces import InterfaceTable
 from spaceospf.daemon.log_limit import RateLimitedLog
 from spaceospf.daemon.route_writer import RouteWriter
 from spaceospf.daemon.sockets.ospf import OspfPort, ReceivedPacket
 from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.events import LogEntry
+from spaceospf.model.ids import is_ipv4
 from spaceospf.model.time import format_instant
 from spaceospf.node import commands
 from spaceospf.node.config import RouterConfig
@@ -81,6 +83,7 @@ class Daemon:
         self._timer: Cancelable | None = None
         self._wake_at = self._lag_measured_from = math.inf
         self._stop_requests = 0
+        self._has_checked_ipv4 = False
         self._node_log = RateLimitedLog(self._count_and_warn)
         self.handlers: dict[str, Handler] = {
             "show": self._handle_show,
@@ -154,6 +157,7 @@ class Daemon:
         if config.trajectory != self.config.trajectory:
             self.given_trajectory = None
         self.config = config
+        self._choose_ipv4_source()
         self.flush_outputs()
         return True
 
@@ -276,7 +280,7 @@ class Daemon:
         async with contextlib.aclosing(watch_devices(self._device_down)) as updates:
             async for devices in updates:
                 if is_first:
-                    for warning in host_warnings(self.config.address, devices):
+                    for warning in host_warnings(self.config, devices):
                         self.log(warning, logging.WARNING)
                     self._start_measuring_lag()
                 is_first = False
@@ -296,6 +300,7 @@ class Daemon:
 
     def _update_interfaces(self, devices: "Mapping[str, Device] | None") -> None:
         self._devices = devices
+        self._choose_ipv4_source()
         self._read_connected_routes()
         for name, reason in self._interfaces.open_usable(self.clock, devices):
             self.log(f"interface {name} is waiting: {reason}", logging.WARNING)
@@ -305,6 +310,10 @@ class Daemon:
             self._fib.resync()
             ports, routes = self._interfaces.ports, self.node.routes
             self._install_routes({p: hop for p, hop in routes.items() if ports[hop.interface].transport})
+
+    def _choose_ipv4_source(self) -> None:
+        if self._fib and self._devices:
+            self._fib.set_ipv4_source(ipv4_source(self.config, self._devices))
 
     def _read_connected_routes(self) -> None:
         if self._fib and self._devices and (host := self._fib.connected.read(self._devices)):
@@ -394,6 +403,10 @@ class Daemon:
     def _install_routes(self, routes: Mapping[str, NextHop | None]) -> None:
         if self._routes:
             self._routes.write(routes)
+            if not self._has_checked_ipv4 and self._devices and any(map(is_ipv4, routes)):
+                self._has_checked_ipv4 = True
+                for warning in ipv4_warnings(self.config, self._devices):
+                    self.log(warning, logging.WARNING)
 
     async def _open_fib(self, stack: contextlib.AsyncExitStack) -> None:
         from spaceospf.daemon.netlink.fib import Fib

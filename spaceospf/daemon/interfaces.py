@@ -1,8 +1,6 @@
 """Opens and closes the OSPF sockets as network devices change, and reports each change to the node."""
 
-import contextlib
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spaceospf.daemon.clock import Clock
@@ -76,12 +74,3 @@ class InterfaceTable:
     def gateways(self, first: NextHop) -> "Gateways":
         """Convert a route's ECMP next hops to the form that the kernel needs."""
         return tuple(self.ports[hop.interface].gateway(hop.address) for hop in (first, *first.others))
-
-
-def host_warnings(address: str | None, devices: "Mapping[str, Device]") -> Iterator[str]:
-    """Yield a warning for each host setting that would keep traffic from reaching or crossing this router."""
-    if address and not any(str(a.ip) == address for device in devices.values() for a in device.addresses):
-        yield f"{address} is advertised, but no device has it: `ip address add {address} dev lo`"
-    with contextlib.suppress(OSError):
-        if Path("/proc/sys/net/ipv6/conf/all/forwarding").read_text().strip() == "0":
-            yield "IPv6 forwarding is off: `sysctl net.ipv6.conf.all.forwarding=1`"

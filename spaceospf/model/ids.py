@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from ipaddress import IPv4Address, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from typing import Self
 
 from spaceospf.model.errors import InputError
@@ -57,18 +57,18 @@ class AreaId(int):
         raise InputError(f'"{value}" is not an area; write "0.0.0.0" or "1:3:2", with numbers up to 255')
 
 
-class Address(str):
-    """A routable IPv6 address in canonical text form."""
+class Addresses(tuple[str, ...]):
+    """A router's own addresses in canonical text form: one routable address, or one of each family."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
-        try:
-            address = IPv6Address(str(value))
-        except ValueError:
-            address = None
-        if address is None or address.scope_id or not _routable(address):
-            raise InputError(f'"{value}" is not a routable IPv6 address; write one as "fd00::1"')
-        return cls(address)
+        addresses = [_routable_address(each) for each in (value if isinstance(value, list) else [value])]
+        if not addresses or len(set(map(is_ipv4, addresses))) < len(addresses):
+            raise InputError(
+                'must be one address, or one of each family as in ["fd00::1", "10.0.0.1"]; '
+                "put any others in `prefixes`"
+            )
+        return cls(addresses)
 
 
 class LinkLocal(str):
@@ -83,17 +83,39 @@ class LinkLocal(str):
 
 
 class Prefix(str):
-    """An IPv6 prefix in canonical text form. Text is used because it is fast as a dictionary key."""
+    """An IPv6 or IPv4 prefix in canonical text form. Text is used because it is fast as a dictionary key."""
 
     @classmethod
     def parse(cls, value: object) -> Self:
-        try:
-            network = IPv6Network(str(value))
-        except ValueError:
-            network = None
-        if network is None or "%" in str(value) or network.is_link_local or network.is_multicast:
-            raise InputError(f'"{value}" is not a routable IPv6 prefix; write one as "fd00:1::/64"')
-        return cls(network)
+        with suppress(ValueError):
+            network = ip_network(str(value))
+            is_reserved = network.is_link_local or network.is_multicast
+            if not (is_reserved or "%" in str(value) or (network.version == 4 and network.is_loopback)):
+                return cls(network)
+        family, example = ("IPv4", "10.1.0.0/16") if _looks_like_ipv4(value) else ("IPv6", "fd00:1::/64")
+        raise InputError(f'"{value}" is not a routable {family} prefix; write one as "{example}"')
+
+
+def is_ipv4(prefix: str) -> bool:
+    """Return the family of a valid prefix or address."""
+    return ":" not in prefix
+
+
+def host_prefix(address: str) -> str:
+    """Return the prefix that holds only this address."""
+    return f"{address}/{32 if is_ipv4(address) else 128}"
+
+
+def prefix_order(prefix: str) -> tuple[bool, int, int]:
+    """The key that sorts prefixes by address and length, with IPv6 before IPv4."""
+    network = ip_network(prefix)
+    return network.version == 4, int(network.network_address), network.prefixlen
+
+
+def is_within(prefix: str, outer: str) -> bool:
+    """Return True if `outer` contains `prefix`. Prefixes of different families never contain each other."""
+    inner, network = ip_network(prefix), ip_network(outer)
+    return inner.prefixlen >= network.prefixlen and inner.network_address in network
 
 
 class Endpoint(str):
@@ -128,7 +150,15 @@ def split_endpoint(endpoint: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-def _routable(address: IPv6Address) -> bool:
-    return not (
-        address.is_link_local or address.is_multicast or address.is_unspecified or address.is_loopback
-    )
+def _routable_address(value: object) -> str:
+    with suppress(ValueError):
+        address = ip_address(str(value))
+        is_reserved = address.is_link_local or address.is_multicast or address.is_unspecified
+        if not (is_reserved or address.is_loopback or "%" in str(value)):
+            return str(address)
+    family, example = ("IPv4", "10.0.0.1") if _looks_like_ipv4(value) else ("IPv6", "fd00::1")
+    raise InputError(f'"{value}" is not a routable {family} address; write one as "{example}"')
+
+
+def _looks_like_ipv4(value: object) -> bool:
+    return "." in str(value) and is_ipv4(str(value))

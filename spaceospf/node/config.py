@@ -17,7 +17,7 @@ from spaceospf.formats.locate import with_line
 from spaceospf.formats.text import read_secret, read_text
 from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.model.errors import InputError, error_context, suggest
-from spaceospf.model.ids import Address, Prefix, RouterId, SocketAddress, check_name, dotted
+from spaceospf.model.ids import Addresses, Prefix, RouterId, SocketAddress, check_name, dotted, host_prefix
 from spaceospf.model.time import Duration
 from spaceospf.orbit.tracking import HandoverPolicy
 from spaceospf.ospf.config import (
@@ -52,7 +52,7 @@ class GatewayConfig(Table, frozen=True, kw_only=True):
 class RouterConfig(Table, frozen=True, kw_only=True):
     router_id: RouterId = RouterId(0)
     name: Name | None = None
-    address: Address | None = None
+    address: Addresses | None = None
     prefixes: Annotated[tuple[Prefix, ...], Meta(max_length=2000)] = ()
     control_socket: FilePath = "/run/spaceospf/control"
     state_dir: FilePath | None = None
@@ -140,7 +140,7 @@ class RouterConfig(Table, frozen=True, kw_only=True):
 
     @property
     def own_prefixes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(([f"{self.address}/128"] if self.address else []) + list(self.prefixes)))
+        return tuple(dict.fromkeys([*map(host_prefix, self.address or ()), *self.prefixes]))
 
 
 def fixed_settings(config: RouterConfig) -> object:

@@ -19,7 +19,7 @@ from spaceospf.dtn.config import PORTS, DtnConfig, ListenConfig, Policy, Protoco
 from spaceospf.dtn.contact_plan import static_links
 from spaceospf.dtn.wire.eid import NodeId
 from spaceospf.model.contact import ContactPlan
-from spaceospf.model.ids import Address, AreaId, LinkLocal, Prefix, RouterId, SocketAddress
+from spaceospf.model.ids import Addresses, AreaId, LinkLocal, Prefix, RouterId, SocketAddress
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
@@ -103,7 +103,7 @@ class Configs:
         return RouterConfig(
             router_id=RouterId(spec.number),
             name=spec.name,
-            address=Address(spec.address),
+            address=Addresses([spec.address]),
             trajectory=TrajectoryConfig.of(trajectory) if trajectory else None,
             do_not_advertise=spec.do_not_advertise,
             uncertainty_km=spec.uncertainty_km,

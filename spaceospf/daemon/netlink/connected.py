@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Mapping
+from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
 
 from pyroute2 import NetlinkDumpInterrupted
 from pyroute2.netlink.rtnl import rt_proto
 
 from spaceospf.daemon.netlink.link_monitor import Device
 from spaceospf.daemon.netlink.messages import MAIN_TABLE, Route, dump_routes, route_on_device
+from spaceospf.model.ids import host_prefix
 from spaceospf.node.config import KernelConfig
 from spaceospf.node.rib.host import HostPrefixes
 
@@ -49,15 +51,24 @@ class ConnectedRoutes:
             for route in dump_routes(table, protocol)
             if route.is_on_link and route.gateways[0][0] not in down
         }
-        addresses = [(device.index, address) for device in devices.values() for address in device.addresses]
-        own = {f"{address.ip}/128" for _, address in addresses}
+        addresses = [
+            (device.index, address) for device in devices.values() for address in device.all_addresses
+        ]
+        own = {host_prefix(str(address.ip)) for _, address in addresses}
         self._networks = set()
         for index, address in addresses:
             if index in down or (prefix := str(address.network)) in own:
                 continue
             self._networks.add(prefix)
             # An address with `noprefixroute` may have an on-link route of any protocol.
-            route = None if prefix in connected else route_on_device(address.network, index)
+            route = None if prefix in connected else route_on_device(_other_host(address), index)
             if route and route.prefix == prefix and route.is_on_link and route.protocol != config.protocol:
                 connected.add(prefix)
         return HostPrefixes(frozenset(own), frozenset(connected), frozenset(self._networks - connected))
+
+
+def _other_host(address: IPv4Interface | IPv6Interface) -> IPv4Address | IPv6Address:
+    """Return the last address of a network that is neither this one nor the IPv4 broadcast address."""
+    network = address.network
+    last = network[-2 if network.version == 4 and network.num_addresses > 2 else -1]
+    return last - 1 if last == address.ip else last

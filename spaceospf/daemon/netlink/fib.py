@@ -2,7 +2,8 @@
 
 Linux identifies an IPv6 route by its prefix and metric, and not by its protocol. It merges two such routes into
 one multipath route, and a replacement or a deletion without next hops then affects both. So a route is first
-added exclusively, is replaced only while it is known to be ours alone, and is deleted by its next hops.
+added exclusively, is replaced only while it is known to be ours alone, and is deleted by its next hops. IPv4
+routes are not merged, but a replacement ignores the protocol there too, so they are treated in the same way.
 """
 
 import asyncio
@@ -21,6 +22,7 @@ from spaceospf.daemon.netlink.connected import ConnectedRoutes
 from spaceospf.daemon.netlink.messages import Gateways, Route, dump_routes, encode_route, open_socket
 from spaceospf.daemon.netlink.route_monitor import RouteChange, RouteMonitor
 from spaceospf.model.errors import Unavailable
+from spaceospf.model.ids import is_ipv4
 from spaceospf.node.config import KernelConfig
 
 _BATCH = 100
@@ -57,6 +59,7 @@ class Fib:
         """The prefixes for which another program has a route with our metric."""
         self._stale: dict[tuple[str, int], Gateways] = {}
         self._needs_resync = False
+        self._ipv4_source: str | None = None
         self.refused: set[str] = set()
         self._socket = open_socket()
         # This socket is a lock on the routes. Its abstract name belongs to the network namespace, as the
@@ -118,6 +121,17 @@ class Fib:
         errors = self._send(requests)
         for number, prefix in additions.items():
             self._record(prefix, errors.get(number))
+
+    def set_ipv4_source(self, address: str | None) -> None:
+        """Set the preferred source address of our IPv4 routes, and rewrite those that are installed.
+
+        The kernel deletes a route, without a notification, when its preferred source is removed from the host.
+        """
+        if address != self._ipv4_source:
+            self._ipv4_source = address
+            self.resync()
+            routes = [route for route in self._installed.items() if is_ipv4(route[0])]
+            self._send(self._addition(*route) for route in routes)
 
     def resync(self) -> None:
         """Compare our routes with the kernel's, and add to `refused` those that are missing or different."""
@@ -194,7 +208,8 @@ class Fib:
     def _addition(self, prefix: str, gateways: Gateways) -> bytes:
         config, is_ours = self._config, prefix in self._installed or prefix in self._overwritten
         route = Route(prefix, config.table, config.protocol, config.metric, gateways)
-        return encode_route(RTM_NEWROUTE, NLM_F_CREATE | (NLM_F_REPLACE if is_ours else NLM_F_EXCL), route)
+        flags = NLM_F_CREATE | (NLM_F_REPLACE if is_ours else NLM_F_EXCL)
+        return encode_route(RTM_NEWROUTE, flags, route, self._ipv4_source if is_ipv4(prefix) else None)
 
     def _record(self, prefix: str, error: int | None) -> None:
         """Note the kernel's answer to the addition of a route."""

@@ -1,14 +1,14 @@
-"""Monitors the host's network devices and their IPv6 addresses."""
+"""Monitors the host's network devices and their addresses."""
 
 import asyncio
 import socket
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
-from ipaddress import IPv6Interface
+from ipaddress import IPv4Interface, IPv6Interface
 
 from pyroute2 import NetlinkDumpInterrupted
-from pyroute2.netlink.rtnl import RTM_NEWLINK, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
+from pyroute2.netlink.rtnl import RTM_NEWLINK, RTMGRP_IPV4_IFADDR, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
 from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_DEPRECATED, IFA_F_TENTATIVE
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
@@ -36,8 +36,13 @@ class Device:
     source: str | None
     no_source_reason: str
     addresses: tuple[IPv6Interface, ...]
+    ipv4_addresses: tuple[IPv4Interface, ...]
     groups: frozenset[str]
     master: str | None
+
+    @property
+    def all_addresses(self) -> tuple[IPv4Interface | IPv6Interface, ...]:
+        return (*self.addresses, *self.ipv4_addresses)
 
 
 async def watch_devices(on_down: Callable[[int, str], None]) -> AsyncGenerator[dict[str, Device], None]:
@@ -48,7 +53,7 @@ async def watch_devices(on_down: Callable[[int, str], None]) -> AsyncGenerator[d
     """
     listener, loop = _Listener(on_down), asyncio.get_running_loop()
     with messages.open_socket() as sock:
-        sock.bind((0, RTMGRP_LINK | RTMGRP_IPV6_IFADDR))
+        sock.bind((0, RTMGRP_LINK | RTMGRP_IPV6_IFADDR | RTMGRP_IPV4_IFADDR))
         loop.add_reader(sock, listener.read, sock)
         try:
             while True:
@@ -97,8 +102,12 @@ def _down_reason(flags: int) -> str | None:
 def _read() -> dict[str, Device]:
     links = messages.dump_links()
     flags: dict[int, dict[IPv6Interface, int]] = defaultdict(dict)
+    ipv4: dict[int, list[IPv4Interface]] = defaultdict(list)
     for index, address, bits in messages.dump_addresses():
-        flags[index][address] = bits
+        if isinstance(address, IPv6Interface):
+            flags[index][address] = bits
+        elif not (address.ip.is_link_local or address.ip.is_loopback):
+            ipv4[index].append(address)
     groups: dict[int, set[str]] = defaultdict(set)
     for index, group in messages.dump_multicast_groups():
         groups[index].add(group)
@@ -116,6 +125,7 @@ def _read() -> dict[str, Device]:
             source=_choose_source(link_local),
             no_source_reason=_no_source_reason(link_local),
             addresses=tuple(sorted(a for a in usable if not a.is_link_local and not a.ip.is_loopback)),
+            ipv4_addresses=tuple(sorted(ipv4[index])),
             groups=frozenset(groups[index]),
             master=master.name if master and is_port else None,
         )

@@ -12,22 +12,24 @@ import socket
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
-from ipaddress import IPv6Address, IPv6Interface, IPv6Network
+from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
 from typing import NamedTuple
 
 from pyroute2 import NetlinkDumpInterrupted
 from pyroute2.netlink import NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
-from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE, rt_type
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE, rt_type
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
+
+from spaceospf.model.ids import is_ipv4
 
 Gateways = tuple[tuple[int, str], ...]
 """The ECMP next hops of a route. Each is a device index and a neighbor's address, which is empty if on-link."""
 
 MAIN_TABLE = 254
-RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_MULTIPATH, RTA_TABLE = 1, 4, 5, 6, 9, 15
+RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_MULTIPATH, RTA_TABLE, RTA_VIA = 1, 4, 5, 6, 9, 15, 18
 HEADER = struct.Struct("=IHHII")
 """The length, type, flags, sequence number and sender's port of a message."""
-PREFIX_LENGTH_AT, PROTOCOL_AT, TYPE_AT, ATTRIBUTES_AT = 17, 21, 23, 28
+FAMILY_AT, PREFIX_LENGTH_AT, PROTOCOL_AT, SCOPE_AT, TYPE_AT, ATTRIBUTES_AT = 16, 17, 21, 22, 23, 28
 """Offsets into a route message."""
 
 _RTMSG = struct.Struct("=BB3xB2xI")  # The family, prefix length, protocol and flags.
@@ -36,7 +38,9 @@ _ATTRIBUTE, _NEXT_HOP, _NUMBER = struct.Struct("=HH"), struct.Struct("=H2xI"), s
 _RTM_GETMULTICAST, _IFA_MULTICAST, _RTM_F_FIB_MATCH = 58, 7, 0x2000
 _IFINFOMSG = struct.Struct("=4xII4x")  # The device index and flags.
 _KIND_BITS = 0x3FFF
-_DESTINATION = _ATTRIBUTE.pack(20, RTA_DST)
+_ADDRESS_BYTES: dict[int, int] = {socket.AF_INET6: 16, socket.AF_INET: 4}
+_DESTINATIONS = {size: _ATTRIBUTE.pack(4 + size, RTA_DST) for size in _ADDRESS_BYTES.values()}
+_ANY_SCOPE = 255
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
 _IFLA_IFNAME, _IFLA_MTU, _IFLA_MASTER, _IFLA_LINKINFO, _IFLA_INFO_KIND = 3, 4, 10, 18, 1
 _SOL_NETLINK, _NETLINK_GET_STRICT_CHK = 270, 12
@@ -69,22 +73,28 @@ def open_socket() -> socket.socket:
     return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE)
 
 
-def encode_route(kind: int, flags: int, route: Route) -> bytes:
+def encode_route(kind: int, flags: int, route: Route, source: str | None = None) -> bytes:
+    """`source` is the address that the host should prefer for the packets that it sends by this route."""
     address, _, length = route.prefix.partition("/")
-    message = bytearray(_template(*route[1:]))
+    family = _family(address)
+    message, packed = bytearray(_template(family, source, *route[1:])), socket.inet_pton(family, address)
     HEADER.pack_into(message, 0, len(message), kind, NLM_F_REQUEST | flags, 0, 0)
     message[PREFIX_LENGTH_AT] = int(length)
-    message[ATTRIBUTES_AT + 4 : ATTRIBUTES_AT + 20] = socket.inet_pton(socket.AF_INET6, address)
+    if kind == RTM_DELROUTE:
+        message[SCOPE_AT] = _ANY_SCOPE
+    message[ATTRIBUTES_AT + 4 : ATTRIBUTES_AT + 4 + len(packed)] = packed
     return bytes(message)
 
 
 def decode_route(message: bytes) -> Route:
     """The kernel puts the table first and the destination second. Many routes have the same other attributes."""
     at, attributes, destination = ATTRIBUTES_AT + 8, message[ATTRIBUTES_AT:], None
-    if message.startswith(_DESTINATION, at):
-        attributes, destination = message[ATTRIBUTES_AT:at] + message[at + 20 :], message[at + 4 : at + 20]
+    size = _ADDRESS_BYTES[message[FAMILY_AT]]
+    if message.startswith(_DESTINATIONS[size], at):
+        end = at + 4 + size
+        attributes, destination = message[ATTRIBUTES_AT:at] + message[end:], message[at + 4 : end]
     other_destination, table, metric, gateways = _route_attributes(attributes)
-    prefix = f"{_address(destination or other_destination)}/{message[PREFIX_LENGTH_AT]}"
+    prefix = f"{_address(destination or other_destination or bytes(size))}/{message[PREFIX_LENGTH_AT]}"
     return Route(prefix, table, message[PROTOCOL_AT], metric, gateways)
 
 
@@ -97,7 +107,7 @@ def _route_attributes(data: bytes) -> tuple[bytes, int, int, Gateways]:
         gateways.append((index, _gateway(_attributes(hops[:length], _NEXT_HOP.size))))
         hops = hops[length:]
     return (
-        found.get(RTA_DST, bytes(16)),
+        found.get(RTA_DST, b""),
         _number(found, RTA_TABLE),
         _number(found, RTA_PRIORITY),
         tuple(gateways) or ((_number(found, RTA_OIF), _gateway(found)),),
@@ -105,17 +115,19 @@ def _route_attributes(data: bytes) -> tuple[bytes, int, int, Gateways]:
 
 
 def dump_routes(table: int, protocol: int) -> list[Route]:
-    """Return the routes of one protocol in one table. Raises `NetlinkDumpInterrupted`."""
-    request = _RTMSG.pack(socket.AF_INET6, 0, protocol, 0) + _attribute(RTA_TABLE, _NUMBER.pack(table))
-    replies = _ask(RTM_GETROUTE, NLM_F_DUMP, request)
-    routes = (decode_route(reply) for reply in replies if reply[PROTOCOL_AT] == protocol)
+    """Return the IPv6 and IPv4 routes of one protocol in one table. Raises `NetlinkDumpInterrupted`."""
+    routes: list[Route] = []
+    for family in _ADDRESS_BYTES:
+        request = _RTMSG.pack(family, 0, protocol, 0) + _attribute(RTA_TABLE, _NUMBER.pack(table))
+        replies = _ask(RTM_GETROUTE, NLM_F_DUMP, request)
+        routes += (decode_route(r) for r in replies if r[PROTOCOL_AT] == protocol and r[FAMILY_AT] == family)
     return [route for route in routes if route.table == table]
 
 
-def route_on_device(network: IPv6Network, index: int) -> Route | None:
-    """Return the route by which the kernel would reach a network's last address through one device."""
-    request = _RTMSG.pack(socket.AF_INET6, 128, 0, _RTM_F_FIB_MATCH)
-    request += _attribute(RTA_DST, network[-1].packed) + _attribute(RTA_OIF, _NUMBER.pack(index))
+def route_on_device(address: IPv4Address | IPv6Address, index: int) -> Route | None:
+    """Return the route by which the kernel would reach an address through one device."""
+    request = _RTMSG.pack(_family(str(address)), address.max_prefixlen, 0, _RTM_F_FIB_MATCH)
+    request += _attribute(RTA_DST, address.packed) + _attribute(RTA_OIF, _NUMBER.pack(index))
     with contextlib.suppress(OSError):  # The kernel reports the lack of a route as an error.
         return next(map(decode_route, _ask(RTM_GETROUTE, 0, request)), None)
     return None
@@ -138,13 +150,14 @@ def dump_links() -> dict[int, Link]:
     return links
 
 
-def dump_addresses() -> Iterator[tuple[int, IPv6Interface, int]]:
-    """Yield the device index, the address and the flags of each IPv6 address."""
-    for reply in _ask(RTM_GETADDR, NLM_F_DUMP, _IFADDRMSG.pack(socket.AF_INET6, 0)):
+def dump_addresses() -> Iterator[tuple[int, IPv4Interface | IPv6Interface, int]]:
+    """Yield the device index, the address and the flags of each IPv6 and IPv4 address."""
+    for reply in _ask(RTM_GETADDR, NLM_F_DUMP, _IFADDRMSG.pack(socket.AF_UNSPEC, 0)):
         family, length, flags, index = struct.unpack_from("=BBBxI", reply, HEADER.size)
-        if family == socket.AF_INET6:  # A kernel without IPv6 answers with the other families.
+        if family in _ADDRESS_BYTES:
             found = _attributes(reply, HEADER.size + _IFADDRMSG.size)
-            yield index, IPv6Interface((found.get(_IFA_LOCAL) or found[_IFA_ADDRESS], length)), flags
+            address = found.get(_IFA_LOCAL) or found[_IFA_ADDRESS], length
+            yield index, IPv4Interface(address) if family == socket.AF_INET else IPv6Interface(address), flags
 
 
 def dump_multicast_groups() -> Iterator[tuple[int, str]]:
@@ -178,18 +191,36 @@ def _ask(kind: int, flags: int, request: bytes) -> Iterator[bytes]:
 
 
 @lru_cache(maxsize=1024)
-def _template(table: int, protocol: int, metric: int, gateways: Gateways) -> bytes:
+def _template(
+    family: int, source: str | None, table: int, protocol: int, metric: int, gateways: Gateways
+) -> bytes:
     message = rtmsg()
-    message.update(family=socket.AF_INET6, proto=protocol, type=rt_type["unicast"])
-    message["attrs"] = [("RTA_DST", "::"), ("RTA_TABLE", table), ("RTA_PRIORITY", metric)]
+    message.update(family=family, proto=protocol, type=rt_type["unicast"])
+    unspecified = _address(bytes(_ADDRESS_BYTES[family]))
+    message["attrs"] = [("RTA_DST", unspecified), ("RTA_TABLE", table), ("RTA_PRIORITY", metric)]
+    if source:
+        message["attrs"].append(("RTA_PREFSRC", source))
     if len(gateways) == 1:
         ((index, via),) = gateways
-        message["attrs"] += [("RTA_OIF", index), *([("RTA_GATEWAY", via)] if via else [])]
+        message["attrs"] += [("RTA_OIF", index), *_next_hop(family, via)]
     elif gateways:
-        hops = [{"oif": index, "attrs": [("RTA_GATEWAY", via)]} for index, via in gateways]
+        hops = [{"oif": index, "attrs": _next_hop(family, via)} for index, via in gateways]
         message["attrs"].append(("RTA_MULTIPATH", hops))
     message.encode()
     return bytes(message.data)
+
+
+def _next_hop(family: int, address: str) -> list[tuple[str, object]]:
+    """An IPv4 route names an IPv6 next hop together with its family."""
+    if not address:
+        return []
+    if _family(address) == family:
+        return [("RTA_GATEWAY", address)]
+    return [("RTA_VIA", {"family": _family(address), "addr": address})]
+
+
+def _family(address: str) -> int:
+    return socket.AF_INET if is_ipv4(address) else socket.AF_INET6
 
 
 def _attribute(kind: int, value: bytes) -> bytes:
@@ -218,10 +249,13 @@ def _text(value: bytes) -> str:
 
 
 def _gateway(attributes: dict[int, bytes]) -> str:
-    return _address(attributes[RTA_GATEWAY]) if RTA_GATEWAY in attributes else ""
+    packed = attributes.get(RTA_GATEWAY) or attributes.get(RTA_VIA, b"")[2:]
+    return _address(packed) if packed else ""
 
 
 def _address(packed: bytes) -> str:
     """Format an address as `ipaddress` does. The C library is faster, but differs for embedded IPv4 addresses."""
+    if len(packed) == 4:
+        return socket.inet_ntoa(packed)
     text = socket.inet_ntop(socket.AF_INET6, packed)
     return str(IPv6Address(packed)) if "." in text else text

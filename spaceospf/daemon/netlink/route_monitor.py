@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_REPLACE
-from pyroute2.netlink.rtnl import RTM_NEWROUTE, RTMGRP_IPV6_ROUTE, rt_type
+from pyroute2.netlink.rtnl import RTM_NEWROUTE, RTMGRP_IPV4_ROUTE, RTMGRP_IPV6_ROUTE, rt_type
 
 from spaceospf.daemon.netlink import messages
 from spaceospf.daemon.netlink.messages import Route
@@ -51,7 +51,7 @@ class RouteMonitor:
             _SO_ATTACH_FILTER,
             struct.pack("HP", len(instructions), ctypes.addressof(program)),
         )
-        self._socket.bind((0, RTMGRP_IPV6_ROUTE))
+        self._socket.bind((0, RTMGRP_IPV6_ROUTE | RTMGRP_IPV4_ROUTE))
         asyncio.get_running_loop().add_reader(self._socket, self.read)
 
     def close(self) -> None:
@@ -107,6 +107,7 @@ def _filter(config: KernelConfig, own_port: int) -> list[bytes]:
         *decide(load(messages.RTA_PRIORITY), {socket.htonl(config.metric)}, if_among=True, keep=True),
         *decide([(_LOAD_BYTE, messages.TYPE_AT)], {rt_type["unicast"]}, if_among=False, keep=False),
         *decide(find(messages.RTA_GATEWAY), {0}, if_among=False, keep=False),
+        *decide(find(messages.RTA_VIA), {0}, if_among=False, keep=False),
         *decide(find(messages.RTA_OIF), {0}, if_among=False, keep=True),
         struct.pack("HBBI", _RETURN, 0, 0, 0),
     ]

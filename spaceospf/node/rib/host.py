@@ -8,7 +8,7 @@ class HostPrefixes:
     """Each set holds prefixes, on all of the host's devices, whether or not they run OSPF."""
 
     addresses: frozenset[str] = frozenset()
-    """The host's own addresses, each with length 128."""
+    """The host's own addresses, each as a prefix of full length."""
     connected: frozenset[str] = frozenset()
     """The networks to which the host has a connected route."""
     unrouted: frozenset[str] = frozenset()

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
+from spaceospf.model.ids import is_ipv4
 from spaceospf.node.rib.topology import Topology
 from spaceospf.ospf.wire.lsa_area import SummaryLsa
 from spaceospf.ospf.wire.lsa_space import PrefixLsa, SpaceRouterLsa
@@ -16,6 +17,7 @@ class PrefixIndex:
 
     prefixes: dict[int, list[str]]
     origins: dict[str, list[int]]
+    has_ipv4: bool = False
 
 
 class PrefixReader:
@@ -53,7 +55,7 @@ class PrefixReader:
         for origin in sorted(prefixes):
             for prefix in prefixes[origin]:
                 origins[prefix].append(origin)
-        return PrefixIndex(prefixes, dict(origins))
+        return PrefixIndex(prefixes, dict(origins), any(map(is_ipv4, origins)))
 
 
 def _routable(lsa: SpaceRouterLsa | PrefixLsa) -> list[str]:

@@ -5,7 +5,7 @@ The route calculation treats a range like a router whose ID is the ID of the are
 
 from collections.abc import Mapping
 from functools import lru_cache
-from ipaddress import IPv6Network
+from ipaddress import ip_network
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.node.rib.topology import Topology
@@ -49,5 +49,7 @@ def _contains(outer: tuple[PrefixEntry, ...], inner: tuple[PrefixEntry, ...]) ->
 
 @lru_cache(maxsize=4096)
 def _address_bounds(prefix: str) -> tuple[int, int]:
-    network = IPv6Network(prefix)
-    return int(network[0]), int(network[-1])
+    """Number the addresses of both families in one sequence, in which IPv4 follows IPv6."""
+    network = ip_network(prefix)
+    offset = (network.version == 4) << 128
+    return offset + int(network[0]), offset + int(network[-1])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from spaceospf.model.timers import SlicedTask, Timer
+from spaceospf.node.rib.ipv4_check import Ipv4Check
 from spaceospf.node.rib.prefix_index import PrefixReader
 from spaceospf.node.rib.route_schedule import RouteSchedule
 from spaceospf.node.rib.topology import Topology
@@ -67,7 +68,7 @@ class SpaceRib:
         self.routes: dict[str, NextHop] = {}
         self._topology, self._prefix_reader = topology, PrefixReader(topology)
         self._schedule: Schedule = RouteSchedule(topology)
-        self._index = self._prefix_reader.index()
+        self._index, self._ipv4_check = self._prefix_reader.index(), Ipv4Check(topology)
         self._adjacencies: dict[FirstHop, _Adjacency | None] = {}
         """What the routes were resolved with. A first hop that was resolved in two ways has `_MIXED`."""
         self._version_at_last_spf = self._version_at_last_check = 0
@@ -286,6 +287,8 @@ class SpaceRib:
     def _resolve_after_spf(self, destinations: Iterable[int] | None) -> bool:
         """Resolve these destinations. Resolve all if that is None, or if a prefix or a next hop address changed."""
         index = self._prefix_reader.index()
+        if index.has_ipv4:
+            self._ipv4_check.review()
         if (
             destinations is not None
             and index is self._index

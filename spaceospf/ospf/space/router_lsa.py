@@ -43,6 +43,7 @@ def originate(ospf: InstanceState, area: SpaceArea) -> None:
         ospf.parameters,
         transit=ospf.transit,
         honors_transit=True,
+        routes_ipv4=True,
         causes=derivation.own,
     )
     area.database.originator.originate(SPACE_ROUTER, 0, body.encode())

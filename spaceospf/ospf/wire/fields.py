@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
-from ipaddress import IPv6Address, IPv6Network
+from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_network
 from typing import Any, NamedTuple
 
 from spaceospf.model.errors import Malformed
@@ -92,14 +92,14 @@ def unpack_address(packed: bytes) -> str:
 
 
 class PrefixEntry(NamedTuple):
-    """An IPv6 prefix with its options and its metric (RFC 5340 A.4.1)."""
+    """A prefix with its options and its metric (RFC 5340 A.4.1). Only the LSAs of space areas hold IPv4."""
 
     prefix: str
     options: int = 0
     metric: int = 0
 
     def encode(self) -> bytes:
-        network = IPv6Network(self.prefix)
+        network = ip_network(self.prefix)
         head = _PREFIX.pack(network.prefixlen, self.options, self.metric)
         return head + network.network_address.packed[: (network.prefixlen + 31) // 32 * 4]
 
@@ -110,23 +110,24 @@ class PrefixEntry(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def _is_unicast(prefix: str) -> bool:
-    network = IPv6Network(prefix)
+    network = ip_network(prefix)
     return not (network.is_link_local or network.is_multicast or network.is_loopback)
 
 
-def unpack_prefix(data: bytes, offset: int) -> tuple[PrefixEntry, int]:
+def unpack_prefix(data: bytes, offset: int, ipv4: bool = False) -> tuple[PrefixEntry, int]:
     """Return the prefix entry at `offset`, and the offset at which it ends."""
     length, options, metric = unpack(_PREFIX, data, offset)
     start, end = offset + _PREFIX.size, offset + _PREFIX.size + (length + 31) // 32 * 4
-    if length > 128 or end > len(data):
+    family, size = (IPv4Network, 4) if ipv4 else (IPv6Network, 16)
+    if length > 8 * size or end > len(data):
         raise Malformed("a prefix is too long or cut short")
-    network = IPv6Network((data[start:end].ljust(16, b"\0"), length), strict=False)
+    network = family((data[start:end].ljust(size, b"\0"), length), strict=False)
     return PrefixEntry(str(network), options, metric), end
 
 
-def unpack_prefixes(data: bytes) -> tuple[PrefixEntry, ...]:
+def unpack_prefixes(data: bytes, ipv4: bool = False) -> tuple[PrefixEntry, ...]:
     entries, offset = [], 0
     while offset < len(data):
-        entry, offset = unpack_prefix(data, offset)
+        entry, offset = unpack_prefix(data, offset, ipv4)
         entries.append(entry)
     return tuple(entries)

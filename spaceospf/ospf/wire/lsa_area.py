@@ -57,7 +57,8 @@ class SummaryLsa:
         )
         staged = b"".join(tlv(*item) for item in lsa_space.schedule_tlvs(self.staged))
         head = _BASE.pack(base, _OUTSIDE * self.is_outside | _RANGE * self.is_range)
-        about = replace(self.about, causes=None)  # Links are derived only within their own area.
+        # Derived links and the software of a router matter only within its own area.
+        about = replace(self.about, causes=None, routes_ipv4=False)
         return about.encode() + tlv(_REACHES, head + b"".join(rows)) + staged
 
     @classmethod

@@ -13,7 +13,7 @@ from typing import Self
 import msgspec
 
 from spaceospf.model.errors import Malformed
-from spaceospf.model.ids import is_printable
+from spaceospf.model.ids import is_ipv4, is_printable
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Segment, Window, merge
 from spaceospf.model.time import LAST_INSTANT, MAX_S, Instant
 from spaceospf.orbit.bodies import BODIES, EARTH
@@ -38,9 +38,9 @@ from spaceospf.ospf.wire.times import to_ms as to_ms
 
 # TLVs of an SR-LSA, and of a Coordinate Definition
 _VALIDITY, _FLAGS, _COORDINATES, _NAME, _PREFIXES, _ADDRESS, _TUPLES, _DEFINITION, _ATTRIBUTES = range(1, 10)
-_OUTAGES, _UNCERTAINTY, _ACQUISITION, _PARAMETERS = 15, 17, 18, 19
+_OUTAGES, _UNCERTAINTY, _ACQUISITION, _PARAMETERS, _IPV4_PREFIXES = 15, 17, 18, 19, 24
 
-_DO_NOT_ADVERTISE, _WITHDRAWN, _NON_TRANSIT, _HONORS_TRANSIT = 0x1, 0x2, 0x4, 0x8
+_DO_NOT_ADVERTISE, _WITHDRAWN, _NON_TRANSIT, _HONORS_TRANSIT, _ROUTES_IPV4 = 0x1, 0x2, 0x4, 0x8, 0x10
 _BY_NAIF_ID = {body.naif_id: name for name, body in BODIES.items()}
 
 _TIME = struct.Struct("!Q")
@@ -137,6 +137,8 @@ class SpaceRouterLsa:
     transit: bool = True
     honors_transit: bool = False
     """Whether the originator's routes avoid the routers whose `transit` is false."""
+    routes_ipv4: bool = False
+    """Whether the originator's software reads IPv4 prefixes."""
     causes: Causes | None = None
     """None if the originator does not derive links, and so needs the tuples of every link."""
 
@@ -145,10 +147,11 @@ class SpaceRouterLsa:
             self.valid_until,
             _DO_NOT_ADVERTISE * self.do_not_advertise
             | _NON_TRANSIT * (not self.transit)
-            | _HONORS_TRANSIT * self.honors_transit,
+            | _HONORS_TRANSIT * self.honors_transit
+            | _ROUTES_IPV4 * self.routes_ipv4,
             (_COORDINATES, self.coordinates.encoded if self.coordinates else b""),
             (_NAME, self.name.encode()),
-            (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)),
+            *_prefix_tlvs(self.prefixes),
             *(self.bundle_agent.tlvs() if self.bundle_agent else ()),
             (
                 _UNCERTAINTY,
@@ -167,13 +170,14 @@ class SpaceRouterLsa:
             valid_until,
             "".join(letter if is_printable(letter) else "\ufffd" for letter in name),
             decode_coordinates(values[_COORDINATES]) if _COORDINATES in values else None,
-            unpack_prefixes(values.get(_PREFIXES, b"")),
+            _prefixes(values),
             bool(flags & _DO_NOT_ADVERTISE),
             BundleAgent.decode(tlvs(data)),
             _thousandths(values, _UNCERTAINTY, MAX_UNCERTAINTY_KM),
             RoutingParameters.decode(values[_PARAMETERS]) if _PARAMETERS in values else None,
             transit=not flags & _NON_TRANSIT,
             honors_transit=bool(flags & _HONORS_TRANSIT),
+            routes_ipv4=bool(flags & _ROUTES_IPV4),
             causes=Causes.decode(items),
         )
 
@@ -233,17 +237,27 @@ class PrefixLsa:
     prefixes: tuple[PrefixEntry, ...]
 
     def encode(self) -> bytes:
-        return _body(self.valid_until, 0, (_PREFIXES, b"".join(entry.encode() for entry in self.prefixes)))
+        return _body(self.valid_until, 0, *_prefix_tlvs(self.prefixes))
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         values = dict(tlvs(data))
-        return cls(_validity_and_flags(values)[0], unpack_prefixes(values.get(_PREFIXES, b"")))
+        return cls(_validity_and_flags(values)[0], _prefixes(values))
 
 
 def _body(valid_until: float, flags: int, *items: tuple[int, bytes]) -> bytes:
     head = ((_VALIDITY, _TIME.pack(to_ms(valid_until))), (_FLAGS, _WORD.pack(flags) if flags else b""))
     return b"".join(tlv(kind, value) for kind, value in (*head, *items) if value)
+
+
+def _prefix_tlvs(entries: tuple[PrefixEntry, ...]) -> Iterator[tuple[int, bytes]]:
+    for kind, ipv4 in ((_PREFIXES, False), (_IPV4_PREFIXES, True)):
+        yield kind, b"".join(entry.encode() for entry in entries if is_ipv4(entry.prefix) == ipv4)
+
+
+def _prefixes(values: Mapping[int, bytes]) -> tuple[PrefixEntry, ...]:
+    ipv6 = unpack_prefixes(values.get(_PREFIXES, b""))
+    return ipv6 + unpack_prefixes(values.get(_IPV4_PREFIXES, b""), ipv4=True)
 
 
 def _validity_and_flags(values: Mapping[int, bytes]) -> tuple[float, int]:

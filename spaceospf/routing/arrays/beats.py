@@ -73,7 +73,9 @@ class BeatSequence:
         beats_per_period = max(1, round(METRIC_PERIOD_S / self.beat_s))
         core_time = (number // beats_per_period + 0.5) * beats_per_period * self.beat_s
         times = np.where(table.transit[windows.a] & table.transit[windows.b], core_time, (start + end) / 2)
-        delays = np.nan_to_num(table.delays(windows.a, windows.b, times), nan=_MAX_DELAY_S, posinf=_MAX_DELAY_S)
+        delays = np.nan_to_num(
+            table.delays(windows.a, windows.b, times), nan=_MAX_DELAY_S, posinf=_MAX_DELAY_S
+        )
         phases = phases_of(windows, delays, margins, start, end)
 
         is_core = table.transit[phases.a] & table.transit[phases.b]
