@@ -8,6 +8,7 @@ import secrets
 import signal
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -82,6 +83,7 @@ class Daemon:
         self._devices: Mapping[str, Device] | None = None
         self._timer: Cancelable | None = None
         self._wake_at = self._lag_measured_from = math.inf
+        self._scipy_import: asyncio.Task[object] | None = None
         self._stop_requests = 0
         self._has_checked_ipv4 = False
         self._node_log = RateLimitedLog(self._count_and_warn)
@@ -377,6 +379,9 @@ class Daemon:
                 self.node.receive(now, interface, source, destination, data)
         finally:
             self.flush_outputs()
+        if not self._scipy_import and self.node.may_have_large_area:
+            # The import takes a quarter of a second. In a thread, it does not delay the timers.
+            self._scipy_import = asyncio.create_task(asyncio.to_thread(import_module, "scipy.sparse.csgraph"))
 
     def _count_drop(self, kind: str, what: str) -> None:
         self.node.log.drop(kind, what)

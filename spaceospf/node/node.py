@@ -30,6 +30,7 @@ from spaceospf.ospf.hello_repeat import HelloRepeater
 from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.state.instance import Datagram, InstanceSettings
 from spaceospf.ospf.state.restart import RestartState
+from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.routing.cgr.route_table import Links
 from spaceospf.routing.snapshot.link_phases import Margins
 
@@ -262,6 +263,15 @@ class Node:
         """True if no route or summary calculation is pending, and no graceful restart is in progress."""
         parts = (self._abr, self.rib.colony, self.rib.space)
         return not self.is_restarting and all(part is None or part.is_current for part in parts)
+
+    @property
+    def may_have_large_area(self) -> bool:
+        """Whether an area has so many routers that its route calculation may be about to import scipy."""
+        limit = self.config.routing.large_area
+        return any(
+            len(area.database.entries) > limit and len(list(area.database.contents(SpaceRouterLsa))) > limit
+            for area in self.topology.areas
+        )
 
     def next_timer(self) -> float:
         return self._timers.next()
