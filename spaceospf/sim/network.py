@@ -223,6 +223,8 @@ class SimNetwork:
         config = self._configs.for_node(sim_node.spec, self.events.now)
         if sim_node.quota and config.dtn:
             config = structs.replace(config, dtn=structs.replace(config.dtn, quota=Size(sim_node.quota)))
+        if sim_node.needs_tuples:
+            config = structs.replace(config, routing=structs.replace(config.routing, derive=False))
         return self._static_plan.configure(sim_node.spec, config) if self._static_plan else config
 
     def _handle_timer(self, sim_node: SimNode, generation: int) -> None:
