@@ -6,6 +6,7 @@ arrivals.
 
 import asyncio
 import contextlib
+import math
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.bundles import BundleClient, Refused
@@ -27,6 +28,7 @@ class BundleTraffic:
         self._scenario, self._clock, self._supervisor = scenario, clock, supervisor
         self._probes = [Probes() for _ in scenario.flows]
         self._rate_divisor = rate_divisor(scenario, clock, "bundle")
+        self._end = scenario.end
 
     async def run(self) -> None:
         streams = BundleStream.all_of(self._scenario, self._probes)
@@ -34,22 +36,26 @@ class BundleTraffic:
             tasks = [
                 group.create_task(job(stream)) for stream in streams for job in (self._send, self._receive)
             ]
-            while await asyncio.to_thread(answer_supervisor, self._supervisor, self._probes):
+            while await asyncio.to_thread(answer_supervisor, self._supervisor, self._probes, self._stop):
                 pass
             for task in tasks:
                 task.cancel()
 
+    def _stop(self) -> None:
+        self._end = -math.inf
+
     async def _send(self, stream: BundleStream) -> None:
         """Send one flow's bundles on schedule. Nothing is sent while the source's daemon is down."""
         flow, clock, due = stream.flow, self._clock, max(self._clock.instant, stream.flow.at)
-        while stream.has_more and due < self._scenario.end:
+        while stream.has_more and due < self._end:
             with contextlib.suppress(Unavailable):
                 async with BundleClient(control_socket(flow.source)) as client:
-                    while stream.has_more and max(due, clock.now()) < self._scenario.end:
+                    while stream.has_more and max(due, clock.now()) < self._end:
                         clock.call_at(due, (is_due := asyncio.Event()).set)
                         await is_due.wait()
+                        if due < self._end:
+                            await self._send_one(stream, client)
                         due += self._rate_divisor / flow.per_second
-                        await self._send_one(stream, client)
             await asyncio.sleep(_RECONNECT_S)
             due = max(due, clock.now())
 

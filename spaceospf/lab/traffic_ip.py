@@ -7,6 +7,7 @@ import socket
 import struct
 import time
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass
 from heapq import heapreplace
 
@@ -60,12 +61,15 @@ def rate_divisor(scenario: Scenario, clock: Clock, kind: str) -> float:
     return max(1.0, divisor)
 
 
-def answer_supervisor(supervisor: SyncClient, probes: list[Probes]) -> bool:
+def answer_supervisor(supervisor: SyncClient, probes: list[Probes], stop: Callable[[], None]) -> bool:
     """Answer one request from the supervisor, and return whether the generator should continue.
 
-    The answer to "progress" is the number of probes sent and delivered. The answer to "finish" is their times.
+    The answer to "progress" is the number of probes sent and delivered. "stop" has the same answer, and ends the
+    sending. The answer to "finish" is the times of the probes.
     """
-    if should_continue := supervisor.receive() == "progress":
+    if (request := supervisor.receive()) == "stop":
+        stop()
+    if should_continue := request != "finish":
         supervisor.send([sum(len(each.times) for each in probes), sum(each.arrivals for each in probes)])
     else:
         supervisor.send(
@@ -105,7 +109,7 @@ class IpTraffic:
             for key, _ in select_until(self._selector, self._clock, wake_at):
                 if key.data:
                     self._collect(key.data)
-                elif not answer_supervisor(self._supervisor, self._probes):
+                elif not answer_supervisor(self._supervisor, self._probes, self._stop):
                     for measured in (self._modeled_delays, self._real_delays):
                         self._supervisor.send([bytes(delays) for delays in measured])
                     return
@@ -122,6 +126,9 @@ class IpTraffic:
                 # Without a route the kernel refuses the probe, and it is lost like any other.
                 with contextlib.suppress(OSError):
                     stream.sender.sendto(Probe(index, number, stream.size, due).pack(), stream.address)
+
+    def _stop(self) -> None:
+        self._duration_s = -math.inf
 
     def _open(self, index: int, flow: Flow, namespaces: dict[int, int], spacing_s: float) -> _Stream:
         ends = []
