@@ -165,7 +165,7 @@ def _without_none(kind: shape.Type) -> shape.Type:
 
 
 _EXAMPLES = {
-    "Address": 'an IPv6 address such as "fd00::1"',
+    "Addresses": 'an address such as "fd00::1"',
     "Duration": 'a duration such as 90 or "100min"',
     "Instant": "a time such as 2026-04-28T00:00:00Z",
     "Size": 'a size such as 1500 or "10MB"',

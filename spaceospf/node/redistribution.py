@@ -6,8 +6,8 @@ colony. Their route tag prevents every gateway from redistributing them back int
 
 import math
 from collections.abc import Iterable, Sequence
-from ipaddress import IPv6Network
 
+from spaceospf.model.ids import is_ipv4, is_within
 from spaceospf.model.timers import Timer
 from spaceospf.node.config import GatewayConfig
 from spaceospf.node.rib.table import SPACE_TAG, Rib
@@ -56,7 +56,7 @@ class Redistributor:
         self._left_colony.update(left, now, values.redistribution_wait_s)
 
         in_space = self._space.routes.keys() - local - own - self._left_colony.since.keys()
-        reachable = set(self._filter(in_space, config.to_colony))
+        reachable = {prefix for prefix in self._filter(in_space, config.to_colony) if not is_ipv4(prefix)}
         # A short loss of a route, such as during recovery from a failure, should not cause flooding in the colony.
         lost = self._filter(self._imported - reachable - local - own, config.to_colony)
         self._held.update(lost, now, config.hold * values.interval_unit_s)
@@ -115,4 +115,4 @@ class _ExpiringPrefixes:
 
 
 def _is_within(prefix: str, allowed: tuple[str, ...]) -> bool:
-    return any(IPv6Network(prefix).subnet_of(IPv6Network(each)) for each in allowed)
+    return any(is_within(prefix, each) for each in allowed)

@@ -1,7 +1,6 @@
 """The `show` view of the selected routes."""
 
-from ipaddress import IPv6Network
-
+from spaceospf.model.ids import prefix_order
 from spaceospf.node.node import Node
 from spaceospf.node.show.links import Row
 
@@ -21,5 +20,5 @@ def routes(node: Node) -> list[Row]:
             else "space",
             "next_hops": [{"via": each.address, "interface": each.interface} for each in (hop, *hop.others)],
         }
-        for prefix, hop in sorted(node.routes.items(), key=lambda route: IPv6Network(route[0]))
+        for prefix, hop in sorted(node.routes.items(), key=lambda route: prefix_order(route[0]))
     ]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from spaceospf.model.ids import is_ipv4
 from spaceospf.ospf.events import Events, LsdbChanged
 from spaceospf.ospf.fsm import InterfaceState
 from spaceospf.ospf.state.instance import InstanceState
@@ -28,7 +29,8 @@ _PREFIXES_PER_LSA = 50
 
 def originate(ospf: InstanceState, area: ColonyArea) -> Events:
     """Update our Router-, Network-, Link- and Intra-Area-Prefix-LSAs."""
-    links, prefixes = list[RouterLink](), ospf.prefix_entries()
+    links = list[RouterLink]()
+    prefixes = [entry for entry in ospf.prefix_entries() if not is_ipv4(entry.prefix)]
     network_prefixes: dict[object, bytes] = {}
     for interface in area.interfaces:
         own_links = list(router_links(ospf.id, interface))
