@@ -1,6 +1,7 @@
 """The `conformance` command."""
 
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,7 +21,7 @@ def conformance(
         typer.Option(
             "--profile",
             metavar="PROFILE",
-            help="How the router under test is configured: point-to-point, broadcast, space or directed.",
+            help="How the router under test is configured: point-to-point, broadcast, space, directed or leaf.",
         ),
     ],
     interface: Annotated[
@@ -65,13 +66,14 @@ def conformance(
         raise InputError("--interface: is missing; name the interface that connects to the router under test")
     for case, row in zip(cases, rows, strict=True):
         result = run_case(case, Profile(profile), interface, captures)
-        row["result"] = "fail" if result.failure else "pass"
-        row |= {"reason": result.failure, "seconds": round(result.seconds, 1), "capture": str(result.capture)}
+        row["result"] = result.verdict
+        row |= {"reason": result.reason, "seconds": round(result.seconds, 1), "capture": str(result.capture)}
         note(f"{case.name}: {row['result']}")
     _print(profile, rows, ["case", "clause", "result", "reason"], as_json)
-    passed = sum(row["result"] == "pass" for row in rows)
-    note(f"{passed} of {count(len(rows), 'case')} passed; the captures are in {captures}")
-    if passed < len(rows):
+    verdicts = Counter(row["result"] for row in rows)
+    skipped = f", and {verdicts['skip']} did not apply" if verdicts["skip"] else ""
+    note(f"{verdicts['pass']} of {count(len(rows), 'case')} passed{skipped}; the captures are in {captures}")
+    if verdicts["fail"]:
         raise typer.Exit(1)
 
 

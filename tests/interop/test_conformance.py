@@ -16,7 +16,7 @@ from tests.support import ROOT, SPACEOSPF, assert_tshark_accepts, program, run, 
 
 CONF = ROOT / "conf" / "conformance"
 # The cases spend most of their time waiting, so those of a profile are divided among routers that run in parallel.
-ROUTERS_PER_PROFILE = {"point-to-point": 3, "broadcast": 1, "space": 1, "directed": 1}
+ROUTERS_PER_PROFILE = {"point-to-point": 3, "broadcast": 1, "space": 2, "directed": 1, "leaf": 1}
 RUNS = [("ours", profile) for profile in ROUTERS_PER_PROFILE] + [
     ("bird", "point-to-point"),
     ("bird", "broadcast"),
@@ -87,7 +87,13 @@ FAULTS = {
         "sleeping-wokepastthreshold",
         "the router went to Full, but should be in ExStart",
     ),
+    "a leaf that floods on every link": (
+        ("ours", "leaf", ("transit = false", "transit = true")),
+        "offer-withheld",
+        "the router requests flooding on 3 of its 3 links into one shell, and not on 2",
+    ),
 }
+NOT_DERIVING = ("ours", "space", ("[routing]", "[routing]\nderive = false"))
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +108,7 @@ def results():
         for kind, profile in RUNS
         for index in range(ROUTERS_PER_PROFILE[profile])
     ] + [(fault, router, [case]) for fault, (router, case, _) in FAULTS.items()]
+    plans.append(("not deriving", NOT_DERIVING, ["derived-listing"]))
     with tempfile.TemporaryDirectory() as folder, closing(Bench(Path(folder))) as bench:
         links = [link(bench) for _ in plans]
         for (_, router, _), (host, _) in zip(plans, links, strict=True):
@@ -131,6 +138,11 @@ def test_every_transition_of_the_neighbor_state_machine_has_a_case():
 )
 def test_a_correct_router_passes_each_case(results, kind, profile, name):
     assert results[kind, profile][name]["reason"] is None
+
+
+def test_a_case_is_skipped_if_the_router_does_not_offer_its_feature(results):
+    row = results["not deriving"]["derived-listing"]
+    assert (row["result"], row["reason"]) == ("skip", "the router does not derive links")
 
 
 def test_the_daemons_own_log_agrees_that_every_transition_happened(results):

@@ -9,6 +9,9 @@ run.py       runs one case
 steps.py     the steps that cause the neighbor events of RFC 2328 10.2
 checks.py    actions that test Hello validation, database exchange and flooding
 space.py     the steps and actions for Space OSPF
+derived.py   actions that test derived links
+flooding.py  actions that test digests, offers and the flooding topology
+lsdb.py      steps that follow and change the contents of the router's LSDB
 observe.py   infers the state in which the router holds the tester
 tester.py    the simulated neighbor: builds packets, and records those that it receives
 profiles.py  the configuration that the router under test must have

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from spaceospf.conformance.suite import checks, space, steps
+from spaceospf.conformance.suite import checks, derived, flooding, space, steps
 from spaceospf.conformance.suite.checks import Action
 from spaceospf.conformance.suite.profiles import DEAD_S, HELLO_S, LOW_TESTER, TESTER, Identity, Profile, State
 from spaceospf.model.errors import InputError, suggest
@@ -12,6 +12,8 @@ from spaceospf.model.errors import InputError, suggest
 DOWN, INIT, TWO_WAY, EXSTART, EXCHANGE, LOADING, FULL, SLEEPING = State
 ADJACENT = (EXCHANGE, LOADING, FULL)
 _FSM_CLAUSE, _SLEEPING_CLAUSE = "RFC 2328 10.3", "Space OSPF II.C.1"
+_DERIVED_CLAUSE, _DIGESTS_CLAUSE = "docs/protocol.md, Derived links", "docs/flooding.md, Database exchange"
+_OFFERS_CLAUSE = "docs/flooding.md, Offers"
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,6 +150,18 @@ _SPACE = (
     Case("hello-out-of-view", "Space OSPF II.D.1", INIT, space.send_hello_out_of_view, DOWN),
     Case("hello-poll", "docs/protocol.md, Scheduled links", FULL, space.poll),
     Case("coordinate-request", "Space OSPF II.E", FULL, space.request_coordinates),
+    Case("derived-listing", _DERIVED_CLAUSE, FULL, derived.derive_link),
+    Case("derived-exception", _DERIVED_CLAUSE, FULL, derived.fail_and_recover),
+    Case("derived-tuples-needed", _DERIVED_CLAUSE, FULL, derived.add_router_that_needs_tuples),
+    Case("digests-equal", _DIGESTS_CLAUSE, FULL, flooding.exchange_equal_lsdbs, FULL),
+    Case("digests-unequal", _DIGESTS_CLAUSE, FULL, flooding.exchange_unequal_lsdbs, FULL),
+    Case("description-parts", _DIGESTS_CLAUSE, FULL, flooding.describe_in_parts),
+    Case("offer-reply", _OFFERS_CLAUSE, FULL, flooding.offer_lsas),
+)
+
+_LEAF = (
+    Case("antenna-plan", _DERIVED_CLAUSE, FULL, derived.follow_antenna_plan),
+    Case("offer-withheld", _OFFERS_CLAUSE, FULL, flooding.miss_withheld_lsa),
 )
 
 _DIRECTED = (
@@ -163,6 +177,7 @@ CASES = {
     Profile.BROADCAST: _BROADCAST,
     Profile.SPACE: _SPACE,
     Profile.DIRECTED: _DIRECTED,
+    Profile.LEAF: _LEAF,
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from scapy.packet import Packet
 
 from spaceospf.conformance.layers import Acknowledgment, Description, Update
-from spaceospf.conformance.layers.lsas import DO_NOT_AGE, UnknownLsa, read_lsa
+from spaceospf.conformance.layers.lsas import DO_NOT_AGE, MAX_AGE, UnknownLsa, read_lsa
 from spaceospf.conformance.suite import steps
 from spaceospf.conformance.suite.profiles import (
     MIN_LS_ARRIVAL_S,
@@ -22,7 +22,6 @@ from spaceospf.conformance.suite.tester import (
     INITIAL_FLAGS,
     LIFETIME_S,
     MASTER,
-    MAX_AGE,
     Failure,
     ReceivedPacket,
     Tester,

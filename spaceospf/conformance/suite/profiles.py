@@ -16,10 +16,11 @@ class Profile(StrEnum):
     BROADCAST = "broadcast"
     SPACE = "space"
     DIRECTED = "directed"
+    LEAF = "leaf"
 
     @property
     def is_space(self) -> bool:
-        return self in (Profile.SPACE, Profile.DIRECTED)
+        return self in (Profile.SPACE, Profile.DIRECTED, Profile.LEAF)
 
     @property
     def area(self) -> str:
@@ -52,4 +53,4 @@ TESTER = _identity("192.0.2.200", 1)
 LOW_TESTER = _identity("0.0.0.1", 2)
 """A tester with a low router ID, for cases in which the router must be the master."""
 BYSTANDERS = (_identity("192.0.2.201", 3), _identity("192.0.2.202", 4))
-"""Two more simulated routers on a broadcast network, which become DR and BDR or resign as a case requires."""
+"""Two more simulated routers. They are the DR and BDR of a broadcast network, or further satellites in space."""

@@ -4,19 +4,21 @@ import time
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from spaceospf.conformance.suite.cases import Case, setup_steps
 from spaceospf.conformance.suite.ethernet import EthernetPort
 from spaceospf.conformance.suite.observe import observe
 from spaceospf.conformance.suite.profiles import BYSTANDERS, Profile
-from spaceospf.conformance.suite.tester import Failure, Tester
+from spaceospf.conformance.suite.tester import Failure, NotSupported, Tester
 
 
 @dataclass(frozen=True, slots=True)
 class Result:
-    """The result of one case. `failure` is the reason why it failed, or None if it passed."""
+    """The result of one case. `reason` says why it failed or was skipped."""
 
-    failure: str | None
+    verdict: Literal["pass", "fail", "skip"]
+    reason: str | None
     seconds: float
     capture: Path
 
@@ -24,8 +26,11 @@ class Result:
 def run_case(case: Case, profile: Profile, interface: str, captures: Path) -> Result:
     began, capture = time.monotonic(), captures / f"{profile}-{case.name}.pcap"
     with closing(EthernetPort(interface, (case.identity, *BYSTANDERS), capture)) as port:
-        failure = _run_steps(case, Tester(port, profile, case.identity))
-    return Result(failure, time.monotonic() - began, capture)
+        try:
+            failure = _run_steps(case, Tester(port, profile, case.identity))
+        except NotSupported as missing:
+            return Result("skip", str(missing), time.monotonic() - began, capture)
+    return Result("fail" if failure else "pass", failure, time.monotonic() - began, capture)
 
 
 def _run_steps(case: Case, tester: Tester) -> str | None:

@@ -5,12 +5,14 @@ it announces in its Hellos.
 """
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from spaceospf.conformance.layers import CoordinateDefinition, CoordinateRequest, Description, Hello, Update
 from spaceospf.conformance.layers.tlvs import DefinitionTlv, LlsCoordinates, LlsPolled, LlsSleeping
 from spaceospf.conformance.suite import checks, steps
 from spaceospf.conformance.suite.observe import lists_in_tlv
-from spaceospf.conformance.suite.profiles import DEAD_S, GUARD_S, HELLO_S, LSAS_THRESHOLD, SETTLE_S
+from spaceospf.conformance.suite.profiles import DEAD_S, GUARD_S, HELLO_S, LSAS_THRESHOLD, SETTLE_S, Identity
 from spaceospf.conformance.suite.tester import Failure, Tester, key_of
 
 _RADIUS_KM = 8400
@@ -35,6 +37,19 @@ def reach_init(tester: Tester) -> None:
     move(tester, EQUATORIAL)
     move(tester, OVERHEAD)
     steps.reach_init(tester)
+
+
+@contextmanager
+def another_satellite(tester: Tester, identity: Identity) -> Iterator[Tester]:
+    """Give the router one more Full neighbor, which leaves for good afterward."""
+    other = tester.add_neighbor(identity)
+    try:
+        reach_init(other)
+        steps.reach_full_from_init(other)
+        yield other
+    finally:
+        move(other, EQUATORIAL)
+        other.is_silent = True
 
 
 def lose_visibility(tester: Tester) -> None:

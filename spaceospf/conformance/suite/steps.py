@@ -118,6 +118,10 @@ def finish_exchange(tester: Tester) -> None:
             break
     else:
         raise Failure(f"the router still set the M bit after {MAX_DESCRIPTIONS} Database Descriptions")
+    expect_request(tester, lsa)
+
+
+def expect_request(tester: Tester, lsa: Packet) -> None:
     tester.expect(
         "a request for the LSA that was described",
         Request,
@@ -130,6 +134,12 @@ def finish_loading(tester: Tester) -> None:
     assert tester.pending_lsa is not None
     deliver(tester, tester.pending_lsa)
     tester.mark()  # The requests before this point were legitimate.
+
+
+def reach_full_from_init(tester: Tester) -> None:
+    for step in (begin_exchange, negotiate, finish_exchange, finish_loading):
+        tester.mark()
+        step(tester)
 
 
 def skip_sequence(tester: Tester) -> None:

@@ -14,7 +14,7 @@ from scapy.packet import Packet
 from spaceospf.conformance import layers
 from spaceospf.conformance.decode_frames import checksum_holds
 from spaceospf.conformance.layers import Acknowledgment, Description, Hello, Ospf, Request, Update
-from spaceospf.conformance.layers.lsas import PrefixLsa, header_of
+from spaceospf.conformance.layers.lsas import MAX_AGE, PrefixLsa, header_of
 from spaceospf.conformance.layers.tlvs import LlsEpoch, LlsFlags, ValidityTlv
 from spaceospf.conformance.suite.ethernet import EthernetPort
 from spaceospf.conformance.suite.profiles import BYSTANDERS, DEAD_S, HELLO_S, SLACK_S, Identity, Profile
@@ -23,7 +23,6 @@ from spaceospf.model.errors import Malformed
 ALL_SPF_ROUTERS, ALL_D_ROUTERS = "ff02::5", "ff02::6"
 MASTER, MORE, INIT = 1, 2, 4
 INITIAL_FLAGS = INIT | MORE | MASTER
-MAX_AGE = 3600
 ROUTER_LSA, SR_LSA = 0x2001, 0xBFF0
 LIFETIME_S = 300
 """The lifetime of the tester's LSAs. It is short, so that they soon leave the router's LSDB."""
@@ -34,6 +33,10 @@ Predicate = Callable[[Packet], object]
 
 class Failure(Exception):
     """The router did not do what the case requires."""
+
+
+class NotSupported(Exception):
+    """The router does not offer the optional feature that the case tests."""
 
 
 class ReceivedPacket(NamedTuple):
@@ -76,6 +79,10 @@ class Tester:
         self.epoch_ms = int(time.time() * 1000)
         self.bystanders_are_designated = False
         self.pending_lsa: Packet | None = None
+        self.lsdb: dict[Key, Packet] = {}
+        """The last instance of each LSA that either side has sent, or its header if it was only described."""
+        self.router_has_digests = False
+        self._testers = [self]
         self.hello_sent_at = self._bystander_hellos_sent_at = self.marked_at = time.monotonic()
         self._received: list[ReceivedPacket] = []
         self._router: Identity | None = None
@@ -92,6 +99,13 @@ class Tester:
     def router_lsa_key(self) -> Key:
         """The key of the LSA in which the router describes itself: its Router-LSA or its SR-LSA."""
         return SR_LSA if self.profile.is_space else ROUTER_LSA, self._router_lsa_id, self.router.router_id
+
+    def add_neighbor(self, identity: Identity) -> "Tester":
+        """Return another tester on the same link. Each goes on sending and receiving while any of them waits."""
+        other = Tester(self.port, self.profile, identity)
+        other._router, other._testers = self._router, self._testers
+        self._testers.append(other)
+        return other
 
     def send(self, body: Packet, sender: Identity | None = None, **header: Any) -> None:
         """Send a packet to the destination that RFC 2328 8.1 specifies."""
@@ -141,19 +155,22 @@ class Tester:
         for bystander in BYSTANDERS:
             self.send(self.plain_hello(True, intid=1, **claim), bystander)
 
-    def send_description(self, flags: int, *lsas: Packet, **fields: Any) -> None:
+    def send_description(self, flags: int, *lsas: Packet, lls: Packet | None = None, **fields: Any) -> None:
+        """Send a Database Description. `lls` is a TLV for its LLS block."""
         defaults: dict[str, Any] = {
-            "options": self.options,
+            "options": f"{self.options}+L" if lls else self.options,
             "mtu": self.mtu,
             "dbdescr": flags,
             "ddseq": self.sequence,
         }
-        self.send(Description(lsaheaders=[header_of(lsa) for lsa in lsas], **defaults | fields))
+        description = Description(lsaheaders=[header_of(lsa) for lsa in lsas], **defaults | fields)
+        self.send(description / layers.Lls(tlvs=[lls]) if lls else description)
 
     def request(self, key: Key) -> None:
         self.send(Request(requests=[OSPFv3_LSReq_Item(type=key[0], id=key[1], adrouter=key[2])]))
 
     def flood(self, *lsas: Packet) -> None:
+        self.lsdb |= {key_of(lsa): lsa for lsa in lsas}
         self.send(Update(lsalist=list(lsas)))
 
     def acknowledge(self, *lsas: Packet) -> None:
@@ -220,8 +237,9 @@ class Tester:
     def _step(self, deadline: float) -> bool:
         """Send the Hellos that are due and receive one frame. Return False once `deadline` has passed."""
         now = time.monotonic()
-        if not self.is_silent and now >= self.hello_sent_at + HELLO_S:
-            self.send_hello()
+        for tester in self._testers:
+            if not tester.is_silent and now >= tester.hello_sent_at + HELLO_S:
+                tester.send_hello()
         if (
             self.profile is Profile.BROADCAST
             and self._router
@@ -237,14 +255,19 @@ class Tester:
             return False
         headers, data = frame
         ip = headers[IPv6]
-        if ip.dst not in (ALL_SPF_ROUTERS, ALL_D_ROUTERS, self.identity.address):
-            return True
-        packet = _decode_and_verify(ip, data)
-        body = packet.payload
+        is_multicast = ip.dst in (ALL_SPF_ROUTERS, ALL_D_ROUTERS)
+        if receivers := [each for each in self._testers if is_multicast or ip.dst == each.identity.address]:
+            packet = _decode_and_verify(ip, data)
+            for tester in receivers:
+                tester._process(headers, packet)
+        return True
+
+    def _process(self, headers: Packet, packet: Packet) -> None:
+        ip, body = headers[IPv6], packet.payload
         if self._router is None and isinstance(body, Hello):
             self._router = Identity(packet.src, ip.src, headers.src)
         if self._router is None:
-            return True
+            return
         if packet.src != self._router.router_id:
             raise Failure(f"{self._router.router_id} and {packet.src} are both on the link; leave only one")
         self._received.append(ReceivedPacket(time.monotonic(), ip.dst, body))
@@ -254,9 +277,14 @@ class Tester:
                 h.id for h in body.lsaheaders if (h.type, h.adrouter) == (ROUTER_LSA, packet.src)
             )
             self._router_lsa_id = next(router_lsa_ids, self._router_lsa_id)
-        elif isinstance(body, Update) and self.acknowledges and not self.is_silent:
-            self.acknowledge(*body.lsalist)
-        return True
+            self.router_has_digests |= layers.LlsDigests in body
+            self.lsdb |= {key_of(header): header for header in body.lsaheaders}
+        elif isinstance(body, Update):
+            self.lsdb |= {key_of(lsa): lsa for lsa in body.lsalist}
+            if self.acknowledges and not self.is_silent:
+                self.acknowledge(*body.lsalist)
+        elif isinstance(body, layers.FloodingStatus) and not self.is_silent:
+            self.send(layers.FloodingReply(sequence=body.sequence))
 
 
 def _decode_and_verify(ip: Packet, data: bytes) -> Packet:
