@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from spaceospf.conformance.layers import CoordinateDefinition, CoordinateRequest, Description, Hello, Update
 from spaceospf.conformance.layers.tlvs import DefinitionTlv, LlsCoordinates, LlsPolled, LlsSleeping
-from spaceospf.conformance.suite import checks, steps
+from spaceospf.conformance.suite import checks, lsdb, steps
 from spaceospf.conformance.suite.observe import lists_in_tlv
 from spaceospf.conformance.suite.profiles import DEAD_S, GUARD_S, HELLO_S, LSAS_THRESHOLD, SETTLE_S, Identity
 from spaceospf.conformance.suite.tester import Failure, Tester, key_of
@@ -79,6 +79,7 @@ def wake(tester: Tester) -> None:
 
 
 def sleep_with_one_pending_lsa(tester: Tester) -> None:
+    lsdb.await_quiet(tester)  # A router that derives links changes its SR-LSA to list a new neighbor.
     tester.acknowledges = False
     tester.pending_lsa, _ = checks.provoke_flush(tester)
     reach_sleeping(tester)
