@@ -10,11 +10,11 @@ import time
 from pathlib import Path
 
 from spaceospf.lab import linux
-from spaceospf.lab.bird_frr_config import StockRouter, bird_config, ospf6d_config
+from spaceospf.lab.bird_frr_config import StockRouter, bird_config, ospf6d_config, ospfd_config
 from spaceospf.model.errors import Unavailable
 from spaceospf.scenario.schema import RouterProgram
 
-_PROGRAMS = {"bird": ("bird",), "frr": ("zebra", "ospf6d")}
+_PROGRAMS = {"bird": ("bird",), "frr": ("zebra", "ospf6d", "ospfd")}
 _PACKAGES = {"bird": "bird2", "frr": "frr"}
 _FOLDERS = ("/usr/sbin", "/sbin", "/usr/local/sbin", "/usr/lib/frr", "/usr/libexec/frr")
 _RUN = Path("/run")
@@ -47,7 +47,8 @@ def _mount_files(router: StockRouter) -> None:
         (folder / "bird.conf").write_text(bird_config(router))
         return
     files = {
-        "ospf6d.conf": ospf6d_config(router),
+        **({"ospf6d.conf": ospf6d_config(router)} if router.prefix else {}),
+        **({"ospfd.conf": ospfd_config(router)} if router.ipv4_prefix else {}),
         # Next-hop groups are turned off, because /proc shows only one next hop of a group.
         "zebra.conf": "no zebra nexthop kernel enable\n",
         "vtysh.conf": "",
@@ -61,9 +62,14 @@ def _mount_files(router: StockRouter) -> None:
         linux.mount(str(folder), mount_point, "", linux.BIND)
 
 
-def run_stock(stock: RouterProgram, network_namespace: int, mount_namespace: int) -> None:
-    """Replace this process with the routing daemon. FRR's zebra runs as its child, in the same process group."""
+def run_stock(stock: RouterProgram, network_namespace: int, mount_namespace: int, *gateway: int) -> None:
+    """Replace this process with the routing daemon. FRR's other daemons run as its children, in its process group.
+
+    `gateway` holds the same two namespaces for another child, which is the OSPFv2 daemon on the colony's gateway.
+    """
     programs, folder = find_programs(stock), _RUN / stock
+    if gateway and not os.fork():
+        network_namespace, mount_namespace = gateway
     for namespace in (network_namespace, mount_namespace):
         linux.setns(namespace)
     os.nice(10)
@@ -71,11 +77,16 @@ def run_stock(stock: RouterProgram, network_namespace: int, mount_namespace: int
         os.execv(programs[0], [programs[0], "-f", "-c", f"{folder}/bird.conf", "-s", f"{folder}/bird.ctl"])
     api = folder / "zserv.api"
     shared = ["-u", "root", "-g", "root", "-P", "0", "--log", "stdout", "-z", str(api)]
-    zebra, ospf6d = ([path, *shared, "-f", str(folder / f"{Path(path).name}.conf")] for path in programs)
+    configs = {path: folder / f"{Path(path).name}.conf" for path in programs}
+    zebra, ospf, *others = (
+        [path, *shared, "-f", str(file)] for path, file in configs.items() if file.exists()
+    )
     api.unlink(missing_ok=True)
     child = subprocess.Popen(zebra)
     while not api.exists():  # If ospf6d found no zebra, it would wait seconds before it retried.
         if child.poll() is not None:
             return
         time.sleep(0.02)
-    os.execv(ospf6d[0], ospf6d)
+    for command in others:
+        subprocess.Popen(command)
+    os.execv(ospf[0], ospf)

@@ -13,6 +13,8 @@ from spaceospf.scenario.configs import COLONY_DEAD_S, COLONY_HELLO_S, COLONY_INT
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.schema import RouterProgram
 
+DEFAULT_ROUTE = "0.0.0.0/0"
+
 _DEAD_HELLOS = 3
 _MAX_INTERVAL_S = 65535
 
@@ -32,14 +34,17 @@ class Device:
 class StockRouter:
     """A BIRD or FRR router, with all its interfaces in area 0.
 
-    It advertises `prefix`, which is on the `passive` device. No Hello is sent on that device.
+    It advertises `prefix`, which is on the `passive` device. No Hello is sent on that device. A router with an
+    `ipv4_prefix` also runs OSPFv2 on its colony's LAN, and advertises that prefix there. One without a `prefix` runs
+    only OSPFv2, beside our daemon on a gateway, and advertises a default route.
     """
 
     program: RouterProgram
     number: int
     devices: tuple[Device, ...]
     passive: str
-    prefix: str
+    prefix: str | None
+    ipv4_prefix: str | None = None
 
 
 _TO_COLONY = Device(COLONY_INTERFACE, True, COLONY_HELLO_S, COLONY_DEAD_S, COLONY_RETRANSMIT_S)
@@ -48,9 +53,8 @@ _TO_COLONY = Device(COLONY_INTERFACE, True, COLONY_HELLO_S, COLONY_DEAD_S, COLON
 def stock_routers(scenario: Scenario, in_space: RouterProgram | None) -> Iterator[StockRouter]:
     """Yield the router of each colony and, if `in_space` is set, a replacement for each of our own routers."""
     for colony in scenario.colonies:
-        yield StockRouter(
-            colony.program, colony.router.number, (_TO_COLONY,), HOSTS_INTERFACE, colony.hosts_prefix
-        )
+        prefixes = colony.hosts_prefix, colony.ipv4_prefix(1) if colony.ipv4 else None
+        yield StockRouter(colony.program, colony.router.number, (_TO_COLONY,), HOSTS_INTERFACE, *prefixes)
     if not in_space:
         return
     timers, gateways = scenario.timers, {colony.site.number for colony in scenario.colonies}
@@ -66,27 +70,65 @@ def stock_routers(scenario: Scenario, in_space: RouterProgram | None) -> Iterato
         yield StockRouter(in_space, router.number, devices, "lo", f"{router.address}/128")
 
 
+def ospfv2_gateways(scenario: Scenario, in_space: str | None) -> dict[int, StockRouter]:
+    """Return the OSPFv2 daemon on the gateway of each colony with IPv4, by the number of the colony's router."""
+    return {
+        colony.router.number: StockRouter(
+            colony.program, colony.site.number, (_TO_COLONY,), "lo", None, DEFAULT_ROUTE
+        )
+        for colony in scenario.colonies
+        if colony.ipv4 and not in_space
+    }
+
+
 def bird_config(router: StockRouter) -> str:
-    interfaces = (
+    interfaces = [
         f'interface "{d.name}" {{ type {"broadcast" if d.is_lan else "ptp"}; '
         f"hello {d.hello_s}; dead {d.dead_s}; wait {d.dead_s}; retransmit {d.retransmit_s}; }};"
         for d in router.devices
-    )
-    lines = [
-        f"router id {dotted(router.number)};",
-        "log stderr all;",
-        "protocol device { }",
-        "protocol kernel { ipv6 { export all; }; }",
-        "protocol ospf v3 { debug { events }; area 0 {",
-        f"stubnet {router.prefix};",
-        *interfaces,
-        "}; }",
     ]
+    lines = [f"router id {dotted(router.number)};", "log stderr all;", "protocol device { }"]
+    if router.prefix:
+        lines += [
+            "protocol kernel { ipv6 { export all; }; }",
+            "protocol ospf v3 { debug { events }; area 0 {",
+            f"stubnet {router.prefix};",
+            *interfaces,
+            "}; }",
+        ]
+    if router.ipv4_prefix:
+        is_gateway = router.ipv4_prefix == DEFAULT_ROUTE
+        lines += [
+            "protocol kernel kernel4 { ipv4 { export where source != RTS_STATIC; }; }",
+            *[f"protocol static {{ ipv4; route {DEFAULT_ROUTE} unreachable; }}"] * is_gateway,
+            "protocol ospf v2 ospf4 { debug { events }; ipv4 { export where source = RTS_STATIC; }; area 0 {",
+            *[f"stubnet {router.ipv4_prefix};"] * (not is_gateway),
+            *interfaces,
+            "}; }",
+        ]
     return "\n".join(lines) + "\n"
 
 
 def ospf6d_config(router: StockRouter) -> str:
-    sections = {router.passive: ["passive"]} | {
+    lines = ["router ospf6", f" ospf6 router-id {dotted(router.number)}", " log-adjacency-changes", "exit"]
+    return "\n".join([*lines, *_frr_interfaces(router, "ipv6 ospf6", router.passive)]) + "\n"
+
+
+def ospfd_config(router: StockRouter) -> str:
+    is_gateway = router.ipv4_prefix == DEFAULT_ROUTE
+    lines = [
+        "router ospf",
+        f" ospf router-id {dotted(router.number)}",
+        " log-adjacency-changes",
+        *[" default-information originate always"] * is_gateway,
+        "exit",
+        *_frr_interfaces(router, "ip ospf", None if is_gateway else router.passive),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _frr_interfaces(router: StockRouter, keyword: str, passive: str | None) -> Iterator[str]:
+    sections = ({passive: ["passive"]} if passive else {}) | {
         d.name: [
             f"network {'broadcast' if d.is_lan else 'point-to-point'}",
             "cost 10",
@@ -96,11 +138,7 @@ def ospf6d_config(router: StockRouter) -> str:
         ]
         for d in router.devices
     }
-    lines = ["router ospf6", f" ospf6 router-id {dotted(router.number)}", " log-adjacency-changes", "exit"]
     for name, settings in sections.items():
-        lines += [
-            f"interface {name}",
-            *(f" ipv6 ospf6 {each}" for each in (*settings, "area 0.0.0.0")),
-            "exit",
-        ]
-    return "\n".join(lines) + "\n"
+        yield f"interface {name}"
+        yield from (f" {keyword} {each}" for each in (*settings, "area 0.0.0.0"))
+        yield "exit"

@@ -12,10 +12,16 @@ from spaceospf.dtn.config import PORTS
 from spaceospf.ospf.wire.packets import PROTOCOL
 
 ETHERNET = 10
+ETHERTYPE = ETHERNET + 12
 IPV6 = ETHERNET + 14
 NEXT_HEADER = IPV6 + 6
 PAYLOAD = IPV6 + 40
+ETHERTYPE_IPV6 = 0x86DD
+IPV4_PADDING = bytes(20)
+"""It comes before a probe in IPv4, whose header is so much shorter. A probe then has one place in every frame."""
 
+_IPV6, _IPV4 = ETHERTYPE_IPV6.to_bytes(2), b"\x08\x00"
+_PROTOCOL_AT = {_IPV6: NEXT_HEADER, _IPV4: IPV6 + 9}
 _FRAGMENT = 44
 _NEIGHBOR_DISCOVERY = range(133, 138)  # RFC 4861 4
 _UDP_PAYLOAD = PAYLOAD + 8
@@ -29,7 +35,7 @@ _PROBE_END = _PROBE_TIME + _TIME.size + 2
 class Probe(NamedTuple):
     """The start of a probe's UDP payload.
 
-    `size` is the length of the IPv6 packet in the scenario, which can be too short to hold these fields. `time`
+    `size` is the length of the IP packet in the scenario, which can be too short to hold these fields. `time`
     starts as the time at which the probe is due, counted from the start of the scenario. Each link adds the delay
     of its model, so the time that the lab itself takes is left out.
     """
@@ -50,8 +56,9 @@ class Probe(NamedTuple):
 
 
 def probe_in(frame: bytes) -> Probe | None:
-    if frame.startswith(_MAGIC, _UDP_PAYLOAD) and frame[NEXT_HEADER] == socket.IPPROTO_UDP:
-        return Probe.unpack(frame, _UDP_PAYLOAD) if len(frame) >= _PROBE_END else None
+    if frame.startswith(_MAGIC, _UDP_PAYLOAD) and len(frame) >= _PROBE_END:
+        at = _PROTOCOL_AT.get(frame[ETHERTYPE:IPV6])
+        return Probe.unpack(frame, _UDP_PAYLOAD) if at and frame[at] == socket.IPPROTO_UDP else None
     return None
 
 
@@ -67,7 +74,7 @@ def _pack_time(time: float) -> bytes:
 
 def is_routing(frame: bytes) -> bool:
     """Return whether a frame holds OSPF or Neighbor Discovery. Those are sent before other frames."""
-    if len(frame) <= PAYLOAD:
+    if len(frame) <= PAYLOAD or not frame.startswith(_IPV6, ETHERTYPE):
         return False
     protocol, first = frame[NEXT_HEADER], frame[PAYLOAD]
     return (
@@ -79,6 +86,8 @@ def is_routing(frame: bytes) -> bool:
 
 def is_bundle(frame: bytes) -> bool | None:
     """Return True for a frame of a convergence layer, False for an OSPF frame, and None for any other."""
+    if not frame.startswith(_IPV6, ETHERTYPE):
+        return None
     protocol, start = int.from_bytes(frame[NEXT_HEADER : NEXT_HEADER + 1]), PAYLOAD
     if protocol == _FRAGMENT:  # Only the first fragment has port numbers, so accept every UDP fragment.
         return {PROTOCOL: False, socket.IPPROTO_UDP: True}.get(int.from_bytes(frame[start : start + 1]))

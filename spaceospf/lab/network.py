@@ -2,8 +2,9 @@
 
 import contextlib
 import socket
+import sys
 from functools import lru_cache
-from ipaddress import IPv6Address
+from ipaddress import IPv4Address, IPv6Address
 from itertools import pairwise
 from pathlib import Path
 
@@ -119,13 +120,23 @@ def kernel_routes(namespace: int) -> dict[str, str]:
     }
 
 
+def ipv4_prefixes(namespace: int) -> set[str]:
+    """Return the prefixes of the IPv4 routes in a namespace."""
+    with linux.inside(namespace):
+        rows = [line.split() for line in Path("/proc/self/net/route").read_text().splitlines()[1:]]
+    return {
+        f"{IPv4Address(int(row[1], 16).to_bytes(4, sys.byteorder))}/{int(row[7], 16).bit_count()}"
+        for row in rows
+    }
+
+
 @lru_cache(maxsize=4096)
 def _address(digits: str) -> str:
     return str(IPv6Address(int(digits, 16)))
 
 
-def _set_sysctl(setting: str, value: int) -> None:
-    Path("/proc/sys/net/ipv6/conf", setting).write_text(str(value))
+def _set_sysctl(setting: str, value: int, family: str = "ipv6") -> None:
+    Path("/proc/sys/net", family, "conf", setting).write_text(str(value))
 
 
 def _new_namespace() -> int:
@@ -137,6 +148,10 @@ def _new_namespace() -> int:
             ("all/forwarding", 1),
         ):
             _set_sysctl(setting, value)
+        # A packet leaves by the device on which it came, so each would cause an ICMP Redirect.
+        for setting, value in (("forwarding", 1), ("rp_filter", 0), ("send_redirects", 0)):
+            for devices in ("all", "default"):
+                _set_sysctl(f"{devices}/{setting}", value, "ipv4")
         return linux.own_namespace("net")
 
 
@@ -152,6 +167,7 @@ def _set_up(netlink: IPRoute, device: str, *addresses: str, length: int = 64) ->
 def _configure(router: RouterSpec, devices: dict[str, list[RouterSpec]]) -> None:
     with IPRoute(groups=0) as netlink:
         _set_up(netlink, "lo", router.address, length=128)
+        _set_up(netlink, "lo", router.ipv4_address, length=32)
         for device, neighbors in devices.items():
             index = _set_up(netlink, device, router.link_local)
             # Use static entries. Neighbor discovery would fail while a link is down, and time out on a long link.
@@ -173,5 +189,9 @@ def _build_colony(colony: Colony, namespaces: dict[int, int]) -> None:
                     netlink.link("add", ifname=device, kind="veth", peer=peer)
                 _set_up(netlink, "lo")
                 _set_up(netlink, device, f"fe80::c:{host_part}", colony.address(lan, host_part))
+                if colony.ipv4:
+                    _set_up(netlink, device, colony.ipv4_address(lan, host_part), length=24)
                 if number == colony.host.number:
                     netlink.route("add", dst="::/0", gateway=colony.address(lan, 1), family=socket.AF_INET6)
+                    if colony.ipv4:
+                        netlink.route("add", dst="0.0.0.0/0", gateway=colony.ipv4_address(lan, 1))

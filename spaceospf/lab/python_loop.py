@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from spaceospf.daemon.clock import Clock
-from spaceospf.lab.frames import is_routing
+from spaceospf.lab.frames import ETHERTYPE, is_routing
 from spaceospf.lab.links import Links, LinkSetup
 
 SOL_PACKET = 263
-ETHERTYPE_IPV6 = 0x86DD
-_PACKET_STATISTICS, _PACKET_VNET_HDR = 6, 15
+_EVERY_PROTOCOL = 3
+_PACKET_STATISTICS, _PACKET_VNET_HDR, _PACKET_IGNORE_OUTGOING = 6, 15, 23
 _MAX_FRAME_BYTES = 66000
 
 Tap = Callable[[float, bytes], None]
@@ -98,14 +98,15 @@ class PythonLoop:
 
 
 def open_packet_socket(device: str | None = None, receives: bool = True) -> socket.socket:
-    """Open a socket for the IPv6 frames of one device, or of every device."""
-    protocol = 0 if device or not receives else socket.htons(ETHERTYPE_IPV6)
+    """Open a socket for the frames that arrive on one device, or on every device."""
+    protocol = 0 if device or not receives else socket.htons(_EVERY_PROTOCOL)
     port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, protocol)
     port.setsockopt(SOL_PACKET, _PACKET_VNET_HDR, 1)
+    port.setsockopt(SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
     port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
     port.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
     if device:
-        port.bind((device, ETHERTYPE_IPV6))
+        port.bind((device, _EVERY_PROTOCOL))
     return port
 
 
@@ -115,4 +116,4 @@ def take_drops(sockets: Iterable[socket.socket]) -> int:
 
 
 def _send_on(port: socket.socket, device: str, frame: bytes) -> None:
-    port.sendto(frame, (device, ETHERTYPE_IPV6))
+    port.sendto(frame, (device, int.from_bytes(frame[ETHERTYPE : ETHERTYPE + 2])))

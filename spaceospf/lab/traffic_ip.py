@@ -14,7 +14,7 @@ from heapq import heapreplace
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import linux
-from spaceospf.lab.frames import Probe
+from spaceospf.lab.frames import IPV4_PADDING, Probe
 from spaceospf.lab.shared_clock import SharedClock, open_selector, select_until
 from spaceospf.scenario.limits import PROBE_BYTES
 from spaceospf.scenario.model import Flow, Scenario
@@ -38,6 +38,7 @@ class _Stream:
     sender: socket.socket
     receiver: socket.socket
     address: tuple[str, int]
+    padding: bytes
     spacing_s: float
     first_due: float
     probes: Probes
@@ -125,29 +126,32 @@ class IpTraffic:
                 heapreplace(schedule, (stream.due(number + 1), index, stream))
                 # Without a route the kernel refuses the probe, and it is lost like any other.
                 with contextlib.suppress(OSError):
-                    stream.sender.sendto(Probe(index, number, stream.size, due).pack(), stream.address)
+                    payload = stream.padding + Probe(index, number, stream.size, due).pack()
+                    stream.sender.sendto(payload, stream.address)
 
     def _stop(self) -> None:
         self._duration_s = -math.inf
 
     def _open(self, index: int, flow: Flow, namespaces: dict[int, int], spacing_s: float) -> _Stream:
         ends = []
+        family, hop_limit_option = (
+            (socket.AF_INET, (socket.IPPROTO_IP, socket.IP_TTL))
+            if flow.ipv4
+            else (socket.AF_INET6, (socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS))
+        )
         for router in flow.ends:
             with linux.inside(namespaces[router.number]):
-                end = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+                end = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
             # In real time, a hop limit of 64 lets a probe survive the loop that a router causes when it is almost
             # a second late. A fast clock shortens that time, so the limit grows with the speed.
-            end.setsockopt(
-                socket.IPPROTO_IPV6,
-                socket.IPV6_UNICAST_HOPS,
-                min(255, round(64 * max(1.0, self._clock.speed))),
-            )
-            end.bind((router.address, 0))
+            end.setsockopt(*hop_limit_option, min(255, round(64 * max(1.0, self._clock.speed))))
+            end.bind((router.ipv4_address if flow.ipv4 else router.address, 0))
             ends.append(end)
         address, first_due = ends[1].getsockname()[:2], self._clock.instant - self._start
+        padding = IPV4_PADDING * flow.ipv4
         stream = _Stream(
-            index, flow.size, ends[0], ends[1], address, spacing_s, first_due, self._probes[index]
+            index, flow.size, ends[0], ends[1], address, padding, spacing_s, first_due, self._probes[index]
         )
         self._selector.register(stream.receiver, selectors.EVENT_READ, stream)
         return stream
@@ -155,7 +159,7 @@ class IpTraffic:
     def _collect(self, stream: _Stream) -> None:
         with contextlib.suppress(OSError, struct.error, IndexError):
             while True:
-                probe = Probe.unpack(stream.receiver.recv(64))
+                probe = Probe.unpack(stream.receiver.recv(64), len(stream.padding))
                 stream.probes.arrived(probe.number, self._clock.now())
                 self._modeled_delays[stream.index][probe.number] = probe.time - stream.due(probe.number)
                 sent_at = self._sent_at[stream.index][probe.number]

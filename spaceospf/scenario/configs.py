@@ -45,11 +45,15 @@ _TO_COLONY = InterfaceConfig(
 
 
 class Configs:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    """The routers advertise IPv4 addresses if a flow needs them, or if `ipv4` is set."""
+
+    def __init__(self, scenario: Scenario, ipv4: bool = False) -> None:
+        self._scenario, self._ipv4 = scenario, ipv4 or scenario.has_ipv4_flows
         self.proximity = Proximity(scenario)
+        ipv4_ranges = scenario.ipv4_ranges() if self._ipv4 else {}
         self._ranges = {
-            area: tuple(Prefix(n) for n in networks) for area, networks in scenario.ranges().items()
+            area: tuple(map(Prefix, [*networks, *ipv4_ranges.get(area, ())]))
+            for area, networks in scenario.ranges().items()
         }
         self._gateways = {colony.site.number for colony in scenario.colonies}
         self._links: dict[int, list[Link]] = defaultdict(list)
@@ -103,7 +107,7 @@ class Configs:
         return RouterConfig(
             router_id=RouterId(spec.number),
             name=spec.name,
-            address=Addresses([spec.address]),
+            address=Addresses([spec.address, spec.ipv4_address] if self._ipv4 else [spec.address]),
             trajectory=TrajectoryConfig.of(trajectory) if trajectory else None,
             do_not_advertise=spec.do_not_advertise,
             uncertainty_km=spec.uncertainty_km,

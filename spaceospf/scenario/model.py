@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from ipaddress import IPv6Address, IPv6Network, collapse_addresses
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, collapse_addresses
 from itertools import pairwise
 
 from spaceospf.model.contact import ContactPlan
@@ -70,6 +70,10 @@ class RouterSpec:
     @property
     def address(self) -> str:
         return str(IPv6Address("fd00::") + self.number)
+
+    @property
+    def ipv4_address(self) -> str:
+        return str(IPv4Address("10.0.0.0") + self.number)
 
     @property
     def link_local(self) -> str:
@@ -159,6 +163,7 @@ class ColonyNode:
     name: str
     number: int
     address: str
+    ipv4_address: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -166,7 +171,7 @@ class Colony:
     """A plain OSPFv3 network behind the ground station `site`. Its `number` starts at 1.
 
     One LAN connects the ground station to a BIRD or FRR router, and a second LAN connects that router to a
-    host.
+    host. If `ipv4` is set, the LANs have IPv4 addresses too, which the lab routes with OSPFv2.
     """
 
     name: str
@@ -174,10 +179,17 @@ class Colony:
     site: RouterSpec
     program: RouterProgram
     router_number: int
+    ipv4: bool = False
 
     def address(self, lan: int, host_id: int) -> str:
         """Return an address on LAN 0 or 1. On each LAN, ID 1 is the node that is closer to the space network."""
         return str(IPv6Address(f"fd00:c:{self.number:x}:{lan}::{host_id}"))
+
+    def ipv4_address(self, lan: int, host_id: int) -> str:
+        return str(IPv4Address(("10.128.0.0", "10.192.0.0")[lan]) + 256 * self.number + host_id)
+
+    def ipv4_prefix(self, lan: int) -> str:
+        return f"{self.ipv4_address(lan, 0)}/24"
 
     @property
     def hosts_prefix(self) -> str:
@@ -185,18 +197,22 @@ class Colony:
 
     @property
     def router(self) -> ColonyNode:
-        return ColonyNode(f"{self.name}-router", self.router_number, self.address(0, 2))
+        return ColonyNode(
+            f"{self.name}-router", self.router_number, self.address(0, 2), self.ipv4_address(0, 2)
+        )
 
     @property
     def host(self) -> ColonyNode:
-        return ColonyNode(f"{self.name}-host", self.router_number + 1, self.address(1, 2))
+        return ColonyNode(
+            f"{self.name}-host", self.router_number + 1, self.address(1, 2), self.ipv4_address(1, 2)
+        )
 
 
 @dataclass(frozen=True, slots=True)
 class Flow:
     """Test traffic from one router to another, as IP probes or as bundles.
 
-    `size` is the length in bytes of each IPv6 packet, or of each bundle's payload. Three fields apply only to
+    `size` is the length in bytes of each IP packet, or of each bundle's payload. Three fields apply only to
     bundles: `at` is when the first is sent, `count` is the number of bundles, and `options` are their send
     options. If an entry of `hosts` is set, that end of the flow is the host in the router's colony.
     """
@@ -210,6 +226,7 @@ class Flow:
     count: float = math.inf
     options: Mapping[str, object] = field(default_factory=dict)
     hosts: tuple[ColonyNode | None, ColonyNode | None] = (None, None)
+    ipv4: bool = False
 
     @property
     def ends(self) -> tuple[RouterSpec | ColonyNode, RouterSpec | ColonyNode]:
@@ -302,11 +319,33 @@ class Scenario:
 
     def ranges(self) -> dict[int, list[IPv6Network]]:
         """Return, for each aggregated area, the fewest prefixes that cover exactly its routers."""
-        covered: dict[int, list[IPv6Network]] = {}
+        return {
+            area: list(collapse_addresses(IPv6Network(spec.address) for spec in members))
+            for area, members in self._aggregated().items()
+        }
+
+    def ipv4_ranges(self) -> dict[int, list[IPv4Network]]:
+        return {
+            area: list(collapse_addresses(IPv4Network(spec.ipv4_address) for spec in members))
+            for area, members in self._aggregated().items()
+        }
+
+    def _aggregated(self) -> dict[int, list[RouterSpec]]:
+        members: dict[int, list[RouterSpec]] = {}
         for spec in self.routers.values():
             if spec.range_area is not None:
-                covered.setdefault(spec.range_area, []).append(IPv6Network(spec.address))
-        return {area: list(collapse_addresses(networks)) for area, networks in covered.items()}
+                members.setdefault(spec.range_area, []).append(spec)
+        return members
+
+    @property
+    def has_ipv4_flows(self) -> bool:
+        return any(flow.ipv4 for flow in self.flows)
+
+    def ipv4_address(self, node: RouterSpec | ColonyNode) -> str:
+        """Return a node's IPv4 address. Raises `InputError` if it is in a colony that has none."""
+        if any(node in (colony.router, colony.host) for colony in self.colonies if not colony.ipv4):
+            raise InputError(f'"{node.name}" has no IPv4 address; add `ipv4 = true` to its [[colony]]')
+        return node.ipv4_address
 
     def check_routable(self) -> None:
         """Raise `InputError` if the areas keep routing from converging. Contacts and paths do not depend on that."""

@@ -297,6 +297,7 @@ def _summary(
         "from": flow.ends[0].name,
         "to": flow.ends[1].name,
         "kind": flow.kind,
+        "ipv4": flow.ipv4,
         "sent": int(times.size) - warm_up,
         "delivered": int(arrived.sum()),
         "lost_without_path": without_path,

@@ -167,6 +167,7 @@ class ColonyTable(Table, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=50)]
     site: NodeName
     router: RouterProgram = "bird"
+    ipv4: bool = False
 
 
 Bound = Annotated[float, Meta(ge=-MAX_NUMBER, le=MAX_NUMBER)]
@@ -222,6 +223,7 @@ class FlowTable(Table, frozen=True, kw_only=True):
     source: NodeName = field(name="from")
     destination: NodeName = field(name="to")
     kind: Literal["ip", "bundle"] = "ip"
+    ipv4: bool = False
     per_second: Annotated[float, Meta(ge=MIN_PER_SECOND, le=MAX_PER_SECOND)] = _UNSTATED_PER_SECOND
     rate_bps: Annotated[float, Meta(gt=0, le=UNLIMITED_BPS)] | None = None
     at: Duration | None = None
@@ -237,10 +239,12 @@ class FlowTable(Table, frozen=True, kw_only=True):
         for key in ("at", "count", *self.options) if self.kind == "ip" else ():
             if getattr(self, key) is not None:
                 raise BadKey(key, 'applies only to bundles; write `kind = "bundle"`, or remove it')
+        if self.ipv4 and self.kind != "ip":
+            raise BadKey("ipv4", 'applies only to IP probes; write `kind = "ip"`, or remove it')
         if self.kind == "ip" and self.size is not None and not PROBE_BYTES <= self.size <= FULL_FRAME_BYTES:
             raise BadKey(
                 "size",
-                f'is the length of each IPv6 packet; write {PROBE_BYTES} to {FULL_FRAME_BYTES}, or `kind = "bundle"`',
+                f'is the length of each IP packet; write {PROBE_BYTES} to {FULL_FRAME_BYTES}, or `kind = "bundle"`',
             )
         if self.rate_bps and not isinstance(self.per_second, Unstated):
             raise BadKey(

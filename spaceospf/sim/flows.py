@@ -49,7 +49,8 @@ class TrafficGenerator:
         for flow, probes in zip(self._scenario.flows, self._probes, strict=True):
             if flow.kind == "ip":
                 source, destination = (network.routers[end.name] for end in (flow.source, flow.destination))
-                host, covering = (network.prefix_numbers[p] for p in network.prefixes_of(destination.spec))
+                prefixes = network.prefixes_of(destination.spec, flow.ipv4)
+                host, covering = (network.prefix_numbers[prefix] for prefix in prefixes)
                 ip_flow = _IpFlow(destination, host, covering, probes, flow.size)
                 first = now + network.random.random() / flow.per_second
                 self._probe_events.schedule(first, self._send_probe, source, ip_flow, flow.per_second)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Container, Sequence
 from functools import partial
 from heapq import heappush
-from ipaddress import IPv6Address
+from ipaddress import ip_address
 
 from msgspec import structs
 
@@ -17,6 +17,7 @@ from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.formats.pcap import Capture
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import LogEntry
+from spaceospf.model.ids import host_prefix
 from spaceospf.model.size import Size
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
@@ -71,7 +72,7 @@ class SimNetwork:
         self._capture, self._on_log, self._static_plan = capture, on_log, static_plan
         self.random, self._proximity_random = random.Random(seed), random.Random(seed)
         self.channel_model, self._configs = ChannelModel(scenario, seed), Configs(scenario)
-        self._ranges = scenario.ranges()
+        self._ranges, self._ipv4_ranges = scenario.ranges(), scenario.ipv4_ranges()
         self.limited_links = (
             LimitedLinks(events, self.channel_model, seed) if self.channel_model.limited else None
         )
@@ -108,20 +109,21 @@ class SimNetwork:
         """Return the router, rover or sensor that has this name."""
         return self.routers.get(name) or self.surface_nodes[name]
 
-    def prefixes_of(self, spec: RouterSpec) -> tuple[str, str]:
+    def prefixes_of(self, spec: RouterSpec, ipv4: bool = False) -> tuple[str, str]:
         """Return a router's host prefix, and the area range that covers it or "" if there is none."""
-        ranges = self._ranges.get(spec.range_area or 0, ())
-        return f"{spec.address}/128", next((str(r) for r in ranges if IPv6Address(spec.address) in r), "")
+        address = spec.ipv4_address if ipv4 else spec.address
+        ranges = (self._ipv4_ranges if ipv4 else self._ranges).get(spec.range_area or 0, ())
+        return host_prefix(address), next((str(r) for r in ranges if ip_address(address) in r), "")
 
     def path(self, source: SimNode, destination: SimNode, known: Container[SimNode] = ()) -> list[SimNode]:
         """Follow the current FIBs to the destination, a router without a route, or the first repeated router.
 
         The path also ends at a router that is in `known`.
         """
-        (host_prefix, range_prefix), path, seen = self.prefixes_of(destination.spec), [source], {destination}
+        (host, covering), path, seen = self.prefixes_of(destination.spec), [source], {destination}
         while path[-1] not in seen and path[-1] not in known:
             seen.add(path[-1])
-            if not (hop := path[-1].table.get(host_prefix) or path[-1].table.get(range_prefix)):
+            if not (hop := path[-1].table.get(host) or path[-1].table.get(covering)):
                 break
             path.append(hop[1])
         return path

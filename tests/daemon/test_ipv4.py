@@ -118,10 +118,10 @@ def test_ipv4_routes_survive_a_graceful_restart_go_stale_after_a_crash_and_leave
     command = [*a.prefix, program("ip"), "-4", "monitor", "route"]
     monitor = bench.start(command, stdout=subprocess.PIPE, text=True)
 
-    one.config.write_text(one.config.read_text().replace("keep_stale = 5", "keep_stale = 6"))
+    one.config.write_text(one.config.read_text().replace("router_id", 'name = "one"\nrouter_id'))
     one.process.send_signal(signal.SIGHUP)
     wait_for(lambda: "found 3 routes from an earlier run" in one.log, "a graceful restart")
-    wait_for(lambda: len(one.show("routes")) == 3, "the end of the restart")
+    wait_for(lambda: "the restart is over" in one.log, "the end of the restart")
 
     for daemon in (one, two):
         daemon.process.kill()

@@ -20,7 +20,7 @@ def build_colonies(name: str, file: ScenarioFile, routers: Mapping[str, RouterSp
                 raise InputError(
                     f'"{site.name}" is in area 0.0.0.0, which its colony needs; renumber that area'
                 )
-        colony = Colony(table.name, index + 1, site, table.router, len(routers) + 2 * index + 1)
+        colony = Colony(table.name, index + 1, site, table.router, len(routers) + 2 * index + 1, table.ipv4)
         with error_context(f"{name}: colony[{index}].name"):
             for node in (colony.router, colony.host):
                 check_new(node.name, taken)

@@ -39,6 +39,11 @@ def build_flows(
             raise InputError(
                 f'{key}.kind: a colony\'s host has no bundle agent; write "ip", or name its site'
             )
+        for colony in colonies:
+            if table.ipv4 and colony.host in behind and not colony.ipv4:
+                raise InputError(
+                    f'{key}.ipv4: "{colony.host.name}" has no IPv4 address; add `ipv4 = true` to its [[colony]]'
+                )
         flow = Flow(
             source,
             destination,
@@ -46,6 +51,7 @@ def build_flows(
             float(table.per_second),
             count=table.count or math.inf,
             options=table.options,
+            ipv4=table.ipv4,
         )
         packet_bytes = FULL_FRAME_BYTES if table.rate_bps else PROBE_BYTES
         size = int(table.size or (packet_bytes if table.kind == "ip" else flow.size))
