@@ -24,6 +24,7 @@ flooding_topology.py choosing the links that flood (RFC 9667)
 offers.py            offering the LSAs that were not flooded, such as the New LSAs List (Space OSPF II.H)
 origination.py       issuing, refreshing and flushing our own LSAs (RFC 2328 12.1.6, 12.4, 13.4)
 aging.py             removing expired LSAs (RFC 2328 14)
+late_copies.py       recognizing an instance of a space LSA that its flush has overtaken
 graceful_restart.py  restarting without a loss of forwarding, and helper mode (RFC 3623, RFC 5187)
 shutdown.py          leaving the network in an orderly way
 clock_step.py        following a step of the clock

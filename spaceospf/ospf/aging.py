@@ -2,7 +2,7 @@
 
 import math
 
-from spaceospf.ospf import db_exchange, flooding
+from spaceospf.ospf import db_exchange, flooding, late_copies
 from spaceospf.ospf.events import Events, LsdbChanged
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.lsdb import Lsdb
@@ -16,6 +16,7 @@ def age(ospf: InstanceState, database: Lsdb) -> Events:
     if database.flushed and not ospf.is_synchronizing(database):
         lists = [each.flooding for each in ospf.neighbors_in_scope(database) if each.is_adjacent]
         for key in [key for key in database.flushed if not any(each.is_pending(key) for each in lists)]:
+            late_copies.remember_flush(ospf, database, database.flushed[key].lsa.header)
             database.remove(key)
     if database.next_expiry <= now:
         yield from _expire(ospf, database)

@@ -6,7 +6,7 @@ from itertools import islice, repeat
 
 from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
-from spaceospf.ospf import transmit
+from spaceospf.ospf import late_copies, transmit
 from spaceospf.ospf.events import Event, Events, LsaReceived, LsdbChanged, NeighborFsmEvent
 from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
 from spaceospf.ospf.state.instance import InstanceState
@@ -64,6 +64,7 @@ def receive_update(ospf: InstanceState, neighbor: Neighbor, update: LinkStateUpd
         if database is None or not (is_duplicate or lsa.checksum_holds):
             ospf.log.drop("malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong")
         elif held is None and header.is_max_age and not ospf.is_synchronizing(database):
+            late_copies.remember_flush(ospf, database, header)
             _acknowledge(ospf, neighbor, header)
         elif held is None or (order := compare(header, held.header(now))) > 0:
             yield from _accept_newer(ospf, neighbor, database, key, lsa, held)
@@ -120,6 +121,7 @@ def _receive_space_lsas(
     if installed:
         database.aging_timer.start_by(database.next_expiry)
         _flood(ospf, database, installed, neighbor)
+        queue(ospf, neighbor, late_copies.among(ospf, database, installed))
         events += [_new(LsaReceived, (neighbor, database, entry)) for entry in installed.values()]
     return events, others
 
@@ -155,6 +157,8 @@ def _accept_newer(
         return
     entry.received_by_flooding = key not in neighbor.exchange.requests
     yield from install(ospf, database, entry, neighbor)
+    if held is None and not entry.is_flushed:
+        queue(ospf, neighbor, late_copies.among(ospf, database, {key: entry}))
     if broadcast := neighbor.interface.broadcast:
         _acknowledge_by_multicast(ospf, neighbor, broadcast, lsa.header, is_implied=False)
     else:

@@ -7,6 +7,7 @@ import pytest
 from spaceospf.ospf.fsm import NeighborEvent, NeighborState
 from spaceospf.ospf.wire import lsa
 from spaceospf.ospf.wire.lsa import INITIAL_SEQUENCE, MAX_SEQUENCE, Lsa
+from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.ospf.wire.packets import (
     ALL_SPF_ROUTERS,
     MASTER,
@@ -243,3 +244,26 @@ def test_a_slave_restarts_an_exchange_that_a_delayed_duplicate_began(pump):
     pump.run_until(90)
     assert pump.neighbor(1, 2).state is NeighborState.FULL
     assert_synchronized(pump)
+
+
+@pytest.mark.parametrize("was_held", [True, False])
+def test_a_copy_that_arrives_after_its_flush_does_not_stay_at_the_end_of_a_line(was_held):
+    pump = row("space")
+    pump.run_until(20)
+    key = lsa.LsaKey(lsa.SPACE_ROUTER, 9, 1)
+    body = SpaceLinkLsa(pump.nodes[1].now + 3600, withdrawn=True).encode()
+    pump.area(1).database.originator.originate(key.type, key.ls_id, body)
+    pump.passes = lambda a, b, packet: was_held or b != 3 or not isinstance(packet.body, LinkStateUpdate)
+    pump.run_for(0.5)
+    late = pump.area(2).database.entries[key].lsa
+    assert (key in pump.database(3)) == was_held
+    pump.passes = lambda *_: True
+    pump.area(1).database.originator.originate(key.type, key.ls_id, None)
+    pump.run_for(5)
+    assert not any(key in pump.area(number).database.entries for number in pump.nodes)
+
+    pump.forge(2, 3, LinkStateUpdate((late,)))
+    pump.run_for(10)
+    assert_synchronized(pump)
+    assert key not in pump.database(3)
+    assert not pump.bodies(LinkStateUpdate, since=30)

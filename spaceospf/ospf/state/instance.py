@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import EventLog
+from spaceospf.model.expiring import ExpiringMap
 from spaceospf.orbit.rays import is_near
 from spaceospf.orbit.tracking import HandoverPolicy, Track
 from spaceospf.orbit.trajectory import Trajectory
@@ -201,6 +202,8 @@ class InstanceState:
         self.external_database = Lsdb(factory, self.id, is_space=False)
         self.space_database = Lsdb(factory, self.id, is_space=True)
         """The LSAs that are flooded through every space area."""
+        self.recent_flushes: ExpiringMap[tuple[Lsdb, LsaKey], int] | None = None
+        """The sequence numbers of the space LSAs that were flushed lately. It is None until the first flush."""
         self.areas: dict[int, Area] = {}
         self.tuple_areas: list[SpaceArea] = []
         """The areas in which some router does not derive links."""
