@@ -57,7 +57,7 @@ def resynchronize(neighbor: Neighbor, reason: str) -> Events:
 def receive_description(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> Events:
     """RFC 2328 10.6."""
     exchange = neighbor.exchange
-    if packet.mtu > neighbor.interface.mtu:
+    if packet.mtu > neighbor.interface.mtu and not neighbor.interface.config.mtu_ignore:
         why = f"its MTU is {packet.mtu} and ours {neighbor.interface.mtu}"
         ospf.log.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
         yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, why)
@@ -174,6 +174,8 @@ def _sequence_error(neighbor: Neighbor, packet: DatabaseDescription) -> str | No
         return "its master bit changed"
     if exchange.last_received and packet.options & ~OPTION_L != exchange.last_received[1]:
         return "its options changed"
+    if neighbor.interface.config.stub and any(each.type == lsa.AS_EXTERNAL for each in packet.headers):
+        return "it described an AS-External-LSA in a stub area"
     return None if packet.sequence == expected else f"it sent DD sequence {packet.sequence}, not {expected}"
 
 

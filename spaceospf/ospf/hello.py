@@ -22,6 +22,7 @@ _SUSPECT = 2.5  # Five polls are unanswered by then, and routes move to their lo
 _EARLY = 0.01  # A Hello that is sent this much before its slot counts for that slot.
 
 _MAX_COORDINATES_BYTES = 400
+_OPTION_N = 0x08
 
 
 # Receiving
@@ -142,7 +143,13 @@ def _mismatch(interface: Interface, hello: Hello, lls: LlsBlock | None, known: N
         )
     if lls and (lls.epoch is not None) != bool(known and known.config.directed):
         return "only one end has the link configured as directed; configure both ends the same"
-    return None if hello.options & OPTION_E else "it is in a stub area, and we are not"
+    if (hello.options ^ interface.options) & OPTION_E:
+        return (
+            "we are in a stub area, and it is not" if config.stub else "it is in a stub area, and we are not"
+        )
+    return (
+        "it is in a not-so-stubby area (NSSA), which we do not support" if hello.options & _OPTION_N else None
+    )
 
 
 # Sending

@@ -16,6 +16,8 @@ class Link:
     secret: str | None = None
     dialect: str = "rfc"
     algorithm: str = "hmac-sha-256"
+    stub: bool = False
+    summaries: bool = True
 
 
 class Router:
@@ -45,10 +47,10 @@ class Ours(Router):
     PROTOCOL = 89
     daemon = None
 
-    def start(self):
+    def start(self, extra=""):
         if self.daemon:
             return self.daemon.start()
-        text = f'router_id = "0.0.0.{self.number}"\naddress = "fd00::{self.number}"\n'
+        text = f'router_id = "0.0.0.{self.number}"\naddress = "fd00::{self.number}"\n{extra}\n'
         for link in self.links:
             text += f"""[[interface]]
                 name = "{link.name}"
@@ -59,6 +61,9 @@ class Ours(Router):
                 dead_interval = 4
                 retransmit_interval = 2
             """
+            text += "stub = true\ndefault_cost = 7\n" * link.stub + "summaries = false\n" * (
+                not link.summaries
+            )
             if link.network == "point-to-multipoint":
                 text += 'neighbor = [{ router_id = 2, link_local = "fe80::2" }]\n'
             if link.secret:
@@ -92,6 +97,8 @@ class Bird(Router):
             timers = f"hello 1; dead 4; wait 4; retransmit 2; poll 1; priority {link.priority};"
             options = f"type {kinds[link.network]}; {timers} {peers} {key * bool(link.secret)}"
             areas[link.area] = areas.get(link.area, "") + f'interface "{link.name}" {{ {options} }};'
+            if link.stub:
+                areas[link.area] += f"stub; default cost 7; summary {'yes' if link.summaries else 'no'};"
         (self.folder / "conf").write_text(f"""
             router id 0.0.0.{self.number};
             log stderr all;
@@ -138,6 +145,11 @@ class Frr(Router):
             f" ospf6 router-id 0.0.0.{self.number}",
             " redistribute kernel",
             " graceful-restart helper enable",
+            *(
+                f" area 0.0.0.{link.area} stub{'' if link.summaries else ' no-summary'}"
+                for link in self.links
+                if link.stub
+            ),
             "",
         ]
         (self.folder / "ospf6d.conf").write_text("\n".join(lines))

@@ -8,6 +8,7 @@ from spaceospf.node.rib.host import HostPrefixes
 from spaceospf.node.rib.space import SPF_DELAY_S, NextHop
 from spaceospf.ospf.colony.routing_table import (
     BACKBONE,
+    DEFAULT_ROUTE,
     Kind,
     Path,
     RoutingTable,
@@ -77,6 +78,10 @@ class ColonyRib:
         self._on_change(changed + sorted(p for p, _ in was_attached.items() ^ self.table.attached.items()))
         for area in self._areas:
             prefixes, routers = (self._summary_costs(area, paths) for paths in (after, self.table.boundaries))
+            if area.is_stub and ospf.is_colony_abr:  # RFC 2328 12.4.3.1.
+                config = area.interfaces[0].config
+                prefixes, routers = prefixes if config.summaries else {}, {}
+                prefixes[DEFAULT_ROUTE] = config.default_cost
             area.inter_area_prefixes.originate(
                 {p: InterAreaPrefixLsa(PrefixEntry(str(p)), cost).encode() for p, cost in prefixes.items()}
             )

@@ -17,6 +17,7 @@ from spaceospf.ospf.colony.spf import (
 )
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import ColonyArea
+from spaceospf.ospf.wire.lsa import ROUTER
 from spaceospf.ospf.wire.lsa_ospfv3 import (
     BORDER,
     EXTERNAL,
@@ -30,6 +31,7 @@ from spaceospf.ospf.wire.lsa_ospfv3 import (
 K = TypeVar("K")
 
 BACKBONE = 0
+DEFAULT_ROUTE = "::/0"
 
 
 class Kind(IntEnum):
@@ -58,11 +60,13 @@ class RoutingTable:
     """The paths to each prefix, and in `boundaries` to each AS boundary router (ASBR).
 
     `attached` names the interface for each prefix that we advertise because the interface has an address in it.
+    `has_other_routers` says whether any other router is reachable.
     """
 
     prefixes: dict[str, Path] = field(default_factory=dict)
     boundaries: dict[int, Path] = field(default_factory=dict)
     attached: dict[str, str] = field(default_factory=dict)
+    has_other_routers: bool = False
 
 
 def has_backbone_neighbor(areas: list[ColonyArea]) -> bool:
@@ -80,11 +84,14 @@ def routing_table(
     table, trees = RoutingTable(), {area: shortest_path_tree(ospf.id, area) for area in areas}
     flags = {area: {n: lsa.flags for n, lsa in leading_router_lsas(area.database).items()} for area in areas}
     for area, tree in trees.items():
+        table.has_other_routers |= any(vertex.type == ROUTER for vertex in tree)
         for interface in (interface for interface in area.interfaces if interface.address):
             table.attached |= {entry.prefix: interface.name for entry in stub_prefixes(interface)}
         for prefix, path in _intra_area(ospf.id, area, tree):
             _add_path(table.prefixes, prefix, path)
-        for number in (number for number, bits in flags[area].items() if bits & EXTERNAL):
+        for number in (
+            number for number, bits in flags[area].items() if bits & EXTERNAL and not area.is_stub
+        ):
             if reached := tree.get(router_vertex(number)):
                 _add_path(table.boundaries, number, Path(Kind.INTRA_AREA, 0, *reached, area.id, number))
     # An ABR uses only the summaries of the backbone, so that they cannot form a loop (16.2). Without a
@@ -92,11 +99,14 @@ def routing_table(
     is_backbone_only = ospf.is_colony_abr and has_backbone_neighbor(areas)
     for area in (area for area in areas if area.id == BACKBONE or not is_backbone_only):
         borders = {n: trees[area].get(router_vertex(n)) for n, bits in flags[area].items() if bits & BORDER}
+        # Two ABRs of a stub area must not use each other's default routes.
+        ignored = DEFAULT_ROUTE if area.is_stub and ospf.is_colony_abr else None
         for key, prefix_lsa in area.database.contents(InterAreaPrefixLsa):
             if (
                 (border := borders.get(key.adv_router))
                 and prefix_lsa.metric < INFINITY
                 and prefix_lsa.entry.is_routable
+                and prefix_lsa.entry.prefix != ignored
             ):
                 _add_path(
                     table.prefixes,
