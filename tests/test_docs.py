@@ -18,6 +18,7 @@ from spaceospf.diffusion.syntax import parse_query
 from spaceospf.dtn.config import DtnConfig, PeerConfig
 from spaceospf.dtn.origination import Request
 from spaceospf.node.config import GatewayConfig, KernelConfig, RouterConfig
+from spaceospf.node.redistribute_config import RedistributeConfig
 from spaceospf.orbit.walker import Walker
 from spaceospf.ospf.config import InterfaceConfig, KeyConfig, NeighborConfig, RoutingConfig, TrajectoryConfig
 from spaceospf.scenario import schema
@@ -55,6 +56,7 @@ def test_state_diagram_matches_the_transition_table(diagram):
                 TrajectoryConfig,
                 KeyConfig,
                 GatewayConfig,
+                RedistributeConfig,
             ],
         ),
         ("queries", [DiffusionConfig, BaseConfig]),

@@ -15,11 +15,21 @@ def _contact_window(row: dict[str, Any]) -> str | None:
     return row["sets_in"] and f"for {span(row['sets_in'])}"
 
 
+def _route_cost(row: dict[str, Any]) -> str | None:
+    if (cost := row.get("cost")) is None:
+        return None
+    if row["type"] == "space":
+        return span(cost / 1e6)
+    return f"{cost}" if row["type_2_cost"] is None else f"{cost}/{row['type_2_cost']}"
+
+
 # The columns of each table. A column is a key of the row, or a title and a function that computes the cell.
 _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] = {
     "neighbors": [
         "name",
+        ("pri", lambda r: r.get("priority")),
         "state",
+        ("dead in", lambda r: span(r.get("dead_in"))),
         "interface",
         "area",
         "address",
@@ -58,7 +68,8 @@ _COLUMNS: dict[str, list[str | tuple[str, Callable[[dict[str, Any]], object]]]] 
     "history": ["time", "neighbor", "interface", "state", "event", "reason"],
     "routes": [
         "prefix",
-        "type",
+        ("type", lambda r: r["type"] + " (filtered)" * r.get("is_filtered", False)),
+        ("cost", _route_cost),
         "router",
         "neighbor",
         ("via", lambda r: " ".join(hop["via"] for hop in r["next_hops"])),

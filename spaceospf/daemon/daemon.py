@@ -43,6 +43,7 @@ from spaceospf.orbit.tracking import Track
 if TYPE_CHECKING:
     from spaceospf.daemon.netlink.fib import Fib
     from spaceospf.daemon.netlink.link_monitor import Device
+    from spaceospf.daemon.netlink.route_import import RouteImporter
 
 logger = logging.getLogger(__name__)
 
@@ -80,6 +81,8 @@ class Daemon:
         self.queries: QueryApi | None = None
         self._fib: Fib | None = None
         self._routes: RouteWriter | None = None
+        self._importer: RouteImporter | None = None
+        self._redistributes = asyncio.Event()
         self._devices: Mapping[str, Device] | None = None
         self._timer: Cancelable | None = None
         self._wake_at = self._lag_measured_from = math.inf
@@ -121,7 +124,12 @@ class Daemon:
 
             tasks = [
                 asyncio.create_task(job)
-                for job in (self._stopped.wait(), self._monitor_interfaces(), self._housekeeping())
+                for job in (
+                    self._stopped.wait(),
+                    self._monitor_interfaces(),
+                    self._import_routes(),
+                    self._housekeeping(),
+                )
             ]
             done, _ = await asyncio.wait([*tasks, *jobs], return_when=asyncio.FIRST_COMPLETED)
             for task in tasks:
@@ -158,8 +166,15 @@ class Daemon:
             return False
         if config.trajectory != self.config.trajectory:
             self.given_trajectory = None
-        self.config = config
+        old, self.config = self.config, config
         self._choose_ipv4_source()
+        if config.redistribute != old.redistribute:
+            self._redistributes.set()
+            if self._importer:
+                self._importer.reconfigure(config.redistribute)
+        if self._routes and config.kernel.filter != old.kernel.filter:
+            self._routes.filter = config.kernel.filter
+            self._install_routes(self.node.routes)
         self.flush_outputs()
         return True
 
@@ -291,6 +306,20 @@ class Daemon:
                     await asyncio.sleep(0)
                 self._update_interfaces(devices)
 
+    async def _import_routes(self) -> None:
+        """Report the kernel routes that `[redistribute]` selects, from when it first selects any, until canceled."""
+        if not self.config.redistribute.is_enabled:
+            await self._redistributes.wait()
+        from spaceospf.daemon.netlink.route_import import RouteImporter
+
+        self._importer = RouteImporter(
+            self.config.redistribute,
+            self.config.kernel,
+            lambda changes: self.call(lambda: self.node.update_kernel_routes(self.node.now, changes)),
+        )
+        with contextlib.closing(self._importer):
+            await self._importer.run()
+
     def _device_down(self, index: int, reason: str) -> None:
         """Reroute around a failed device at once, without waiting for all devices to be read again."""
         for name, port in self._interfaces.open_on_device(index):
@@ -421,6 +450,7 @@ class Daemon:
         await fib.open()
         stack.callback(self._withdraw_routes, fib)
         self._fib, self._routes = fib, RouteWriter(fib, self._interfaces.gateways)
+        self._routes.filter = self.config.kernel.filter
         stack.callback(self._routes.finish)
         if fib.stale:
             keep_s = self.config.kernel.keep_stale

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from spaceospf.model.prefix_filter import PrefixFilter
 from spaceospf.node.rib.space import NextHop
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ SLICE = 400
 class RouteWriter:
     def __init__(self, fib: "Fib", gateways: "Callable[[NextHop], Gateways]") -> None:
         self._fib, self._gateways = fib, gateways
+        self.filter: PrefixFilter | None = None
+        """The prefixes that may be installed, or None for all."""
         self._waiting: dict[str, NextHop | None] = {}
         self._next_slice: asyncio.Handle | None = None
 
@@ -51,4 +54,8 @@ class RouteWriter:
         self._apply(changes)
 
     def _apply(self, changes: Mapping[str, NextHop | None]) -> None:
+        if self.filter is not None:
+            changes = {
+                prefix: hop if self.filter.permits(prefix) else None for prefix, hop in changes.items()
+            }
         self._fib.apply({prefix: hop and self._gateways(hop) for prefix, hop in changes.items()})

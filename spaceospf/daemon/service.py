@@ -11,6 +11,8 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from spaceospf.daemon import state
 from spaceospf.daemon.control.server import ClientConnection, Handler, Request
 from spaceospf.daemon.daemon import Daemon
@@ -108,7 +110,10 @@ class ServiceDaemon(Daemon):
         old, now, self.next_config = self.config, self.clock.now(), config
         if config.trajectory != old.trajectory:
             self.given_trajectory = None
-        if (config.router_id, config.kernel) == (old.router_id, old.kernel):
+        if (
+            config.router_id == old.router_id
+            and replace(config.kernel, filter=old.kernel.filter) == old.kernel
+        ):
             outcome = "restarting, while forwarding goes on"
             self.node.prepare_restart(now)
         else:

@@ -13,6 +13,7 @@ contact.py       contacts, contact plans and routes
 passes.py        consecutive contacts that form one pass, during which the delay changes
 schedule.py      one direction of one link over time
 ids.py           router IDs, area IDs, addresses and prefixes
+prefix_filter.py  ordered lists that permit or deny prefixes
 areas.py         the tree of celestial areas
 time.py          parsing and formatting of durations and instants
 dates.py         the date formats that are accepted

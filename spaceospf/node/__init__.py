@@ -15,7 +15,8 @@ commands.py        operator commands: a new trajectory or a planned outage
 trajectory_source.py  the router's trajectory, and the part of a long table of states that it floods
 rib/               the routing information base (RIB): route calculation and best-route selection
 abr/               the Summary-LSAs that an ABR originates into space areas
-redistribution.py  redistribution of prefixes between a colony and space
+redistribution.py  redistribution of prefixes between a colony and space, and from the kernel into both
+redistribute_config.py  the `[redistribute]` table
 contact_plan.py    the space LSDBs as a contact plan for the BPA
 query_gateway.py   the connection between the diffusion gateway and the BPA
 show/              operational state for `show` and for the web page

@@ -18,7 +18,9 @@ from spaceospf.formats.text import read_secret, read_text
 from spaceospf.formats.toml import BadKey, FilePath, Table, convert, parse_toml
 from spaceospf.model.errors import InputError, error_context, suggest
 from spaceospf.model.ids import Addresses, Prefix, RouterId, SocketAddress, check_name, dotted, host_prefix
+from spaceospf.model.prefix_filter import PrefixFilter
 from spaceospf.model.time import Duration
+from spaceospf.node.redistribute_config import RedistributeConfig
 from spaceospf.orbit.tracking import HandoverPolicy
 from spaceospf.ospf.config import (
     MAX_GRACE_S,
@@ -40,6 +42,7 @@ class KernelConfig(Table, frozen=True, kw_only=True):
     protocol: Annotated[int, Meta(ge=5, le=255)] = 89
     metric: Annotated[int, Meta(ge=1, le=2**32 - 1)] = 110
     keep_stale: Duration = Duration(10)
+    filter: PrefixFilter | None = None
 
 
 class GatewayConfig(Table, frozen=True, kw_only=True):
@@ -67,6 +70,7 @@ class RouterConfig(Table, frozen=True, kw_only=True):
     routing: RoutingConfig = RoutingConfig()
     kernel: KernelConfig = KernelConfig()
     gateway: GatewayConfig = GatewayConfig()
+    redistribute: RedistributeConfig = RedistributeConfig()
     grace_period: Annotated[int, Meta(ge=1, le=MAX_GRACE_S)] = 60
     metrics: SocketAddress | None = None
     interface: tuple[InterfaceConfig, ...] = ()
@@ -82,6 +86,8 @@ class RouterConfig(Table, frozen=True, kw_only=True):
             raise BadKey("dtn.node", "is not a plain number, which [diffusion] needs; write one")
         check_acquisition(self.acquisition)
         self._check_antennas()
+        self._check_stub_areas()
+        self._check_redistribution()
         names = Counter((interface.name, interface.area_id) for interface in self.interface)
         devices: dict[str, InterfaceConfig] = {}
         has_contacts = any(
@@ -121,6 +127,28 @@ class RouterConfig(Table, frozen=True, kw_only=True):
                     raise BadKey(where, "is on another interface of this space area already; remove one")
                 listed.add((area, neighbor.router_id))
 
+    def _check_stub_areas(self) -> None:
+        areas: dict[int, InterfaceConfig] = {}
+        for index, interface in enumerate(self.interface):
+            first = areas.setdefault(interface.area_id, interface)
+            for key in ("stub", "default_cost", "summaries"):
+                if getattr(interface, key) != getattr(first, key):
+                    problem = (
+                        f'differs from that of "{first.name}", which is in the same area; make them equal'
+                    )
+                    raise BadKey(f"interface[{index}].{key}", problem)
+
+    def _check_redistribution(self) -> None:
+        if (own := self.kernel.protocol) in self.redistribute.route_filters:
+            raise BadKey(
+                "redistribute",
+                f"selects protocol {own}, which our own routes have; change it, or kernel.protocol",
+            )
+        if self.redistribute.is_enabled and all(interface.stub for interface in self.interface):
+            raise BadKey(
+                "redistribute", "needs an [[interface]] that is not in a stub area; add one, or remove it"
+            )
+
     def _check_antennas(self) -> None:
         if self.antenna_file and not self.antennas:
             raise BadKey("antenna_file", "holds the antenna plan; add `antennas`, or remove it")
@@ -139,6 +167,10 @@ class RouterConfig(Table, frozen=True, kw_only=True):
         return ", ".join(router + agent + ([f"diffusion node {self.diffusion.id}"] if self.diffusion else []))
 
     @property
+    def is_gateway(self) -> bool:
+        return len({interface.kind for interface in self.interface}) > 1
+
+    @property
     def own_prefixes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*map(host_prefix, self.address or ()), *self.prefixes]))
 
@@ -155,6 +187,8 @@ def fixed_settings(config: RouterConfig) -> object:
         "trajectory",
         "uncertainty_km",
         "gateway",
+        "redistribute",
+        "kernel",
         "grace_period",
         "interface",
         "dtn",
@@ -162,6 +196,7 @@ def fixed_settings(config: RouterConfig) -> object:
     return (
         interfaces,
         bool(config.trajectory),
+        replace(config.kernel, filter=None),
         config.dtn and replace(config.dtn, plan=None, plan_start=None),
         {key: value for key, value in asdict(config).items() if key not in changeable},
     )

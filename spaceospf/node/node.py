@@ -1,7 +1,7 @@
 """One router, and the API through which a driver runs it."""
 
 import random
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from spaceospf.diffusion.core import Diffusion
 from spaceospf.diffusion.gateway import Gateway as QueryGateway
@@ -19,6 +19,7 @@ from spaceospf.node.query_gateway import make_gateway
 from spaceospf.node.redistribution import Redistributor
 from spaceospf.node.rib.colony import ColonyRib
 from spaceospf.node.rib.host import HostPrefixes
+from spaceospf.node.rib.kernel_routes import Source
 from spaceospf.node.rib.space import NextHop, SpaceRib
 from spaceospf.node.rib.table import Rib
 from spaceospf.node.rib.topology import Topology
@@ -132,12 +133,14 @@ class Node:
             self.queries = make_gateway(self.diffusion, self.dtn, first_number)
         self._abr = SummaryOriginator(self.topology)
         colony = ColonyRib(self.ospf, self._colony_routes_changed)
-        space = SpaceRib(self.topology, self._select_routes, in_real_time) if self.topology.areas else None
+        space = (
+            SpaceRib(self.topology, self._space_routes_changed, in_real_time) if self.topology.areas else None
+        )
         self.rib = Rib(self.ospf, colony, space)
         self.routes = self.rib.routes
         self._redistributor: Redistributor | None = None
-        if space and len(self.topology.areas) < len(self.ospf.areas):
-            self._redistributor = Redistributor(self.ospf, config.gateway, self.rib)
+        if config.is_gateway or config.redistribute.is_enabled:
+            self._redistributor = Redistributor(self.ospf, config, self.rib)
 
     def set_time(self, now: float) -> None:
         self._timers.now = now
@@ -170,7 +173,13 @@ class Node:
     def set_host_prefixes(self, now: float, host: HostPrefixes) -> None:
         """Report the host's own addresses and connected networks, which no route may displace."""
         self._timers.now = now
-        self._select_routes(self.rib.colony.set_host(host))
+        self._select_again(self.rib.colony.set_host(host))
+
+    def update_kernel_routes(self, now: float, changes: Mapping[str, Source | None]) -> None:
+        """Report changes to the kernel routes that `[redistribute]` selects. None means that a route has gone."""
+        self._timers.now = now
+        if self._redistributor:
+            self._redistributor.kernel.update(changes)
 
     def set_trajectory(self, now: float, trajectory: Trajectory) -> None:
         self._timers.now = now
@@ -223,10 +232,11 @@ class Node:
             self._trajectory.use(moved.resolve()) if moved else None,
         )
         self.ospf.set_uncertainty(config.uncertainty_km)
-        self._select_routes(old.own_prefixes + config.own_prefixes)
+        self._select_again(old.own_prefixes + config.own_prefixes)
         if self._redistributor:
-            self._redistributor.config = config.gateway
-            self._redistributor.routes_changed()
+            self._redistributor.reconfigure(config)
+        elif config.redistribute.is_enabled:
+            self._redistributor = Redistributor(self.ospf, config, self.rib)
         return True
 
     def receive_diffusion(self, now: float, neighbor: str, data: bytes) -> None:
@@ -313,8 +323,16 @@ class Node:
     def _colony_routes_changed(self, prefixes: Iterable[str]) -> None:
         self.rib.select(prefixes)
         if self._redistributor:
+            self._redistributor.kernel.ospf_routes_changed(prefixes)
             self._redistributor.routes_changed()
 
-    def _select_routes(self, prefixes: Iterable[str]) -> None:
+    def _select_again(self, prefixes: Iterable[str]) -> None:
         if self.rib.select(prefixes) and self._redistributor:
             self._redistributor.routes_changed()
+
+    def _space_routes_changed(self, prefixes: Iterable[str]) -> None:
+        has_changed = self.rib.select(prefixes)
+        if self._redistributor:
+            self._redistributor.kernel.ospf_routes_changed(prefixes)
+            if has_changed and self._redistributor.is_gateway:
+                self._redistributor.routes_changed()

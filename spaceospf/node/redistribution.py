@@ -1,5 +1,6 @@
-"""Redistribution of prefixes by a gateway, which is a router in both a colony and a space area.
+"""Redistribution of prefixes from the kernel into OSPF, and between a colony and space.
 
+A gateway is a router in both a colony and a space area.
 Space prefixes enter the colony as AS-External-LSAs with a fixed metric, so a handover changes nothing in the
 colony. Their route tag prevents every gateway from redistributing them back into space.
 """
@@ -9,9 +10,12 @@ from collections.abc import Iterable, Sequence
 
 from spaceospf.model.ids import is_ipv4, is_within
 from spaceospf.model.timers import Timer
-from spaceospf.node.config import GatewayConfig
+from spaceospf.node.config import RouterConfig
+from spaceospf.node.rib.kernel_routes import KernelRoutes
 from spaceospf.node.rib.table import SPACE_TAG, Rib
+from spaceospf.ospf.colony.routing_table import DEFAULT_ROUTE, Kind
 from spaceospf.ospf.instance import OspfInstance
+from spaceospf.ospf.space.prefix_lsa import MAX_PREFIXES
 from spaceospf.ospf.state.lsdb import NumberedLsas
 from spaceospf.ospf.wire.fields import PrefixEntry
 from spaceospf.ospf.wire.lsa import AS_EXTERNAL
@@ -19,11 +23,11 @@ from spaceospf.ospf.wire.lsa_ospfv3 import INFINITY, ExternalLsa
 
 
 class Redistributor:
-    """Exports the colony's prefixes into space, and imports the space prefixes into the colony."""
+    """Exports the colony's prefixes into space, imports the space prefixes, and adds the kernel's to both."""
 
-    def __init__(self, ospf: OspfInstance, config: GatewayConfig, rib: Rib) -> None:
-        assert rib.space
-        self._ospf, self.config, self._rib = ospf, config, rib
+    def __init__(self, ospf: OspfInstance, config: RouterConfig, rib: Rib) -> None:
+        self._ospf, self._config, self._rib, self.is_gateway = ospf, config, rib, config.is_gateway
+        self.kernel = KernelRoutes(ospf, config.redistribute, rib, self.routes_changed)
         self._colony, self._space = rib.colony, rib.space
         self._externals = NumberedLsas(ospf.external_database, AS_EXTERNAL)
         self._imported: set[str] = set()
@@ -34,7 +38,13 @@ class Redistributor:
         self._timer = Timer(ospf.timers, self._redistribute)
         self._expiry_timer = Timer(ospf.timers, self._redistribute, self._clock_stepped)
         self._originated: object = None
+        self._bodies: dict[ExternalLsa, bytes] = {}
         self._is_within = ospf.cache.memoized(_is_within, 65536)
+
+    def reconfigure(self, config: RouterConfig) -> None:
+        self._config = config
+        self.kernel.reconfigure(config.redistribute)
+        self.routes_changed()
 
     def routes_changed(self) -> None:
         self._timer.start_by(self._ospf.timers.now)
@@ -44,12 +54,28 @@ class Redistributor:
             each.since = {prefix: since + step_s for prefix, since in each.since.items()}
 
     def _redistribute(self) -> None:
-        ospf, config, now, values = self._ospf, self.config, self._ospf.timers.now, self._ospf.timers.values
+        ospf = self._ospf
         if ospf.restart.in_progress:
             return
-        own, was_local, local = set(ospf.prefixes), self._local, self._local_prefixes()
+        self.kernel.resume()
+        from_kernel = self.kernel.advertised.difference(ospf.prefixes)
+        if (excess := len(from_kernel) - MAX_PREFIXES) > 0:
+            why = f"at most {MAX_PREFIXES:,} are redistributed; add a filter to [redistribute]"
+            ospf.log.drop("too_many_prefixes", f"{excess:,} of the kernel's routes: {why}")
+            from_kernel = set(sorted(from_kernel)[:MAX_PREFIXES])
+        from_colony = self._exchange_prefixes() if self.is_gateway else set()
+        if self._space:
+            ospf.export_prefixes(from_colony | from_kernel)
+        if ospf.flooding_scopes[ospf.external_database]:
+            self._originate_externals(from_kernel)
+
+    def _exchange_prefixes(self) -> set[str]:
+        """Update the prefixes that a gateway imports into the colony, and return those that it exports to space."""
+        assert self._space
+        config, now, values = self._config.gateway, self._ospf.timers.now, self._ospf.timers.values
+        own = {*self._ospf.prefixes, *self.kernel.advertised, *self.kernel.withdrawn}
+        was_local, local = self._local, self._local_prefixes()
         self._local = local
-        ospf.export_prefixes(set(self._filter(local - own, config.to_space)))
         # When the colony withdraws a prefix, its other gateways still advertise it in space for a short time.
         # We must not import it until the withdrawal has reached them, which takes one MinLSInterval.
         left = (was_local - local) | (self._left_colony.since.keys() - local)
@@ -66,18 +92,25 @@ class Redistributor:
         self._rib.redistributed = self._imported | self._withdrawn.since.keys()
         expiring = (self._left_colony, self._held, self._withdrawn)
         self._expiry_timer.start(min(each.next_expiry for each in expiring))
-        self._originate_externals()
         # For the prefixes that we no longer redistribute, the route through another gateway is now safe.
         if self._rib.select(previous - self._imported - self._withdrawn.since.keys()):
             self.routes_changed()
+        return set(self._filter(local - own, config.to_space))
 
-    def _originate_externals(self) -> None:
-        if self._originated != (self._imported, self.config):
-            self._originated, metric = (self._imported, self.config), self.config.metric
-            lsas = (
-                ExternalLsa(PrefixEntry(prefix), metric, tag=SPACE_TAG) for prefix in sorted(self._imported)
-            )
-            self._externals.originate({lsa.entry.prefix: lsa.encode() for lsa in lsas})
+    def _originate_externals(self, from_kernel: set[str]) -> None:
+        gateway, config = self._config.gateway, self._config.redistribute
+        if self._originated == (wanted := (self._imported, from_kernel, gateway, config)):
+            return
+        self._originated, was_asbr = wanted, bool(self._bodies)
+        lsas = [
+            ExternalLsa(PrefixEntry(each), gateway.metric, tag=SPACE_TAG) for each in sorted(self._imported)
+        ]
+        ipv6 = sorted(prefix for prefix in from_kernel if not is_ipv4(prefix))
+        lsas += (ExternalLsa(PrefixEntry(each), config.metric, config.metric_type == 2) for each in ipv6)
+        self._bodies = {lsa: self._bodies.get(lsa) or lsa.encode() for lsa in lsas}
+        self._externals.originate({lsa.entry.prefix: body for lsa, body in self._bodies.items()})
+        if lsas and not (was_asbr or self.is_gateway):
+            self._ospf.advertise()  # Our Router-LSAs now need the E bit.
 
     def _filter(self, prefixes: Iterable[str], allowed: Sequence[str]) -> Iterable[str]:
         if "::/0" in allowed:
@@ -88,7 +121,7 @@ class Redistributor:
         """Return the prefixes that belong to the colony.
 
         They include the colony's own external routes that currently lose to a route from a gateway. That
-        gateway will then withdraw its route.
+        gateway will then withdraw its route. The default route of a stub area applies only within that area.
         """
         table = self._colony.table
         native = {
@@ -96,9 +129,17 @@ class Redistributor:
             for key, lsa in self._ospf.external_database.contents(ExternalLsa)
             if lsa.tag != SPACE_TAG and lsa.metric < INFINITY and key.adv_router in table.boundaries
         }
-        return {
+        local = {
             prefix for prefix, path in table.prefixes.items() if path.tag != SPACE_TAG or prefix in native
         }
+        default = table.prefixes.get(DEFAULT_ROUTE)
+        if (
+            default
+            and default.kind is Kind.INTER_AREA
+            and self._ospf.areas[default.area].interfaces[0].config.stub
+        ):
+            local.discard(DEFAULT_ROUTE)
+        return local
 
 
 class _ExpiringPrefixes:

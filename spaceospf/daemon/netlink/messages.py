@@ -12,7 +12,7 @@ import socket
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
-from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
+from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, ip_network
 from typing import NamedTuple
 
 from pyroute2 import NetlinkDumpInterrupted
@@ -116,12 +116,16 @@ def _route_attributes(data: bytes) -> tuple[bytes, int, int, Gateways]:
 
 def dump_routes(table: int, protocol: int) -> list[Route]:
     """Return the IPv6 and IPv4 routes of one protocol in one table. Raises `NetlinkDumpInterrupted`."""
-    routes: list[Route] = []
+    routes = map(decode_route, dump_route_messages(table, protocol))
+    return [route for route in routes if route.table == table]
+
+
+def dump_route_messages(table: int, protocol: int) -> Iterator[bytes]:
+    """Yield the routes of one protocol, or of all if it is 0. An old kernel includes those of other tables."""
     for family in _ADDRESS_BYTES:
         request = _RTMSG.pack(family, 0, protocol, 0) + _attribute(RTA_TABLE, _NUMBER.pack(table))
         replies = _ask(RTM_GETROUTE, NLM_F_DUMP, request)
-        routes += (decode_route(r) for r in replies if r[PROTOCOL_AT] == protocol and r[FAMILY_AT] == family)
-    return [route for route in routes if route.table == table]
+        yield from (r for r in replies if protocol in (0, r[PROTOCOL_AT]) and r[FAMILY_AT] == family)
 
 
 def route_on_device(address: IPv4Address | IPv6Address, index: int) -> Route | None:
@@ -158,6 +162,15 @@ def dump_addresses() -> Iterator[tuple[int, IPv4Interface | IPv6Interface, int]]
             found = _attributes(reply, HEADER.size + _IFADDRMSG.size)
             address = found.get(_IFA_LOCAL) or found[_IFA_ADDRESS], length
             yield index, IPv4Interface(address) if family == socket.AF_INET else IPv6Interface(address), flags
+
+
+def dump_networks() -> Iterator[tuple[int, str]]:
+    """Yield the device index and the network of each address. For an address with a peer, that is the peer's."""
+    for reply in _ask(RTM_GETADDR, NLM_F_DUMP, _IFADDRMSG.pack(socket.AF_UNSPEC, 0)):
+        family, length, index = struct.unpack_from("=BB2xI", reply, HEADER.size)
+        if family in _ADDRESS_BYTES:
+            address = _attributes(reply, HEADER.size + _IFADDRMSG.size)[_IFA_ADDRESS]
+            yield index, str(ip_network((_address(address), length), strict=False))
 
 
 def dump_multicast_groups() -> Iterator[tuple[int, str]]:

@@ -1,24 +1,19 @@
 """Monitors the changes that the kernel and other programs make to the routes that concern us."""
 
 import asyncio
-import ctypes
 import errno
 import socket
-import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_REPLACE
 from pyroute2.netlink.rtnl import RTM_NEWROUTE, RTMGRP_IPV4_ROUTE, RTMGRP_IPV6_ROUTE, rt_type
 
-from spaceospf.daemon.netlink import messages
+from spaceospf.daemon.netlink import messages, socket_filter
 from spaceospf.daemon.netlink.messages import Route
+from spaceospf.daemon.netlink.socket_filter import attribute, byte_at, decide, offset_of, word_at
 from spaceospf.node.config import KernelConfig
 
-_SO_ATTACH_FILTER = 26
-_LOAD, _LOAD_X, _LOAD_WORD, _LOAD_BYTE, _LOAD_WORD_AFTER_X = 0x00, 0x01, 0x20, 0x30, 0x40
-_COPY_TO_X, _JUMP_IF_EQUAL, _RETURN = 0x07, 0x15, 0x06
-_FIND_ATTRIBUTE = 0xFFFFF00C  # SKF_AD_NLATTR
 _PORT_AT = 12
 _BATCH = 256
 
@@ -44,13 +39,7 @@ class RouteMonitor:
     ) -> None:
         self._on_change, self._has_overflowed = on_change, False
         self._socket = messages.open_socket()
-        instructions = _filter(config, own_port)
-        program = ctypes.create_string_buffer(b"".join(instructions))
-        self._socket.setsockopt(
-            socket.SOL_SOCKET,
-            _SO_ATTACH_FILTER,
-            struct.pack("HP", len(instructions), ctypes.addressof(program)),
-        )
+        socket_filter.attach(self._socket, _filter(config, own_port))
         self._socket.bind((0, RTMGRP_IPV6_ROUTE | RTMGRP_IPV4_ROUTE))
         asyncio.get_running_loop().add_reader(self._socket, self.read)
 
@@ -84,30 +73,14 @@ class RouteMonitor:
 
 
 def _filter(config: KernelConfig, own_port: int) -> list[bytes]:
-    """Assemble the classic BPF program. It loads words in network byte order, and netlink uses the host's."""
-
-    def find(attribute: int) -> list[tuple[int, int]]:
-        return [(_LOAD, messages.ATTRIBUTES_AT), (_LOAD_X, attribute), (_LOAD_WORD, _FIND_ATTRIBUTE)]
-
-    def load(attribute: int) -> list[tuple[int, int]]:
-        return [*find(attribute), (_COPY_TO_X, 0), (_LOAD_WORD_AFTER_X, 4)]
-
-    def decide(loads: list[tuple[int, int]], values: set[int], *, if_among: bool, keep: bool) -> list[bytes]:
-        """Keep or discard the message if the loaded value is, or is not, among `values`. Otherwise continue."""
-        steps = [(code, 0, 0, operand) for code, operand in loads]
-        for left, value in reversed(list(enumerate(values))):
-            steps.append((_JUMP_IF_EQUAL, left + (not if_among), int(if_among and not left), value))
-        steps.append((_RETURN, 0, 0, 0xFFFFFFFF * keep))
-        return [struct.pack("HBBI", *step) for step in steps]
-
     tables = {socket.htonl(config.table), socket.htonl(messages.MAIN_TABLE)}
     return [
-        *decide([(_LOAD_WORD, _PORT_AT)], {socket.htonl(own_port)}, if_among=True, keep=False),
-        *decide(load(messages.RTA_TABLE), tables, if_among=False, keep=False),
-        *decide(load(messages.RTA_PRIORITY), {socket.htonl(config.metric)}, if_among=True, keep=True),
-        *decide([(_LOAD_BYTE, messages.TYPE_AT)], {rt_type["unicast"]}, if_among=False, keep=False),
-        *decide(find(messages.RTA_GATEWAY), {0}, if_among=False, keep=False),
-        *decide(find(messages.RTA_VIA), {0}, if_among=False, keep=False),
-        *decide(find(messages.RTA_OIF), {0}, if_among=False, keep=True),
-        struct.pack("HBBI", _RETURN, 0, 0, 0),
+        *decide(word_at(_PORT_AT), {socket.htonl(own_port)}, if_among=True, keep=False),
+        *decide(attribute(messages.RTA_TABLE), tables, if_among=False, keep=False),
+        *decide(attribute(messages.RTA_PRIORITY), {socket.htonl(config.metric)}, if_among=True, keep=True),
+        *decide(byte_at(messages.TYPE_AT), {rt_type["unicast"]}, if_among=False, keep=False),
+        *decide(offset_of(messages.RTA_GATEWAY), {0}, if_among=False, keep=False),
+        *decide(offset_of(messages.RTA_VIA), {0}, if_among=False, keep=False),
+        *decide(offset_of(messages.RTA_OIF), {0}, if_among=False, keep=True),
+        socket_filter.DISCARD,
     ]

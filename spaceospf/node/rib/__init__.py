@@ -10,6 +10,7 @@ derived_links.py   the derived schedules of an area, extended as time passes
 derived_table.py   the derived windows of a large area as arrays, with their exceptions
 ranges.py          the address ranges that ABRs advertise, and the routers that they cover
 prefix_index.py    the prefixes of each router, and the routers of each prefix
+kernel_routes.py   the kernel's routes that may be redistributed, and their hold-down times
 ipv4_check.py      the warning about routers whose software cannot forward IPv4
 route_schedule.py  the current and future first hops for one state of the space LSDBs
 array_schedule.py  the same for a large area, which is calculated on arrays

@@ -77,9 +77,19 @@ class ArraySchedule:
             if has_changes:
                 self.updates.append(beat.start)
 
+    def costs_us(self) -> dict[int, int]:
+        now = self._ospf.timers.now
+        if (beat := self._beat_at(now)) is None or self._spf is None:
+            return {}
+        delays = zip(self._ids, self._spf.delays(beat, now).tolist(), strict=True)
+        return {router: round(delay_s * 1e6) for router, delay_s in delays if delay_s < math.inf}
+
+    def _beat_at(self, time: float) -> Beat | None:
+        return next((each for each in self._planned if each.start <= time < each.end), None)
+
     def lfas(self) -> dict[int, FirstHop]:
         now = self._ospf.timers.now
-        beat = next((each for each in self._planned if each.start <= now < each.end), None)
+        beat = self._beat_at(now)
         if beat is None or self._spf is None:
             return {}
         alternates = self._spf.alternates(beat, now)

@@ -89,6 +89,11 @@ class RouteSchedule:
             if changed is None:
                 yield
 
+    def costs_us(self) -> dict[int, int]:
+        """Calculate the metric of the current path to each destination, without the penalties of marginal links."""
+        paths = self._spf.best_paths(self._spf.at(self._ospf.timers.now))
+        return {destination: path.delay_us for destination, path in paths.items()}
+
     def lfas(self) -> dict[int, FirstHop]:
         """Return the loop-free alternate (LFA) for each destination that has one in the current snapshot."""
         cached, interval = self._lfas, self._spf.at(self._ospf.timers.now)

@@ -88,6 +88,15 @@ class SpaceRib:
     def is_current(self) -> bool:
         return self._spf_task.is_idle
 
+    @property
+    def has_other_routers(self) -> bool:
+        """Whether any other router is reachable."""
+        return bool(self.routes) or any(map(self._schedule.first_hop, self._index.prefixes))
+
+    def costs_us(self) -> dict[int, int]:
+        """Calculate the metric of the path to each router, which the routes do not keep."""
+        return self._schedule.costs_us()
+
     def lsdb_changed(self) -> None:
         if self._lsdb_changed_at is None:
             self._lsdb_changed_at = self._ospf.timers.now

@@ -18,6 +18,8 @@ class Rib:
         self.routes: dict[str, NextHop] = {}
         self.redistributed: set[str] = set()
         """The prefixes that we redistribute into the colony, or withdrew too recently for all to know."""
+        self.in_kernel: set[str] = set()
+        """The prefixes of the kernel routes that `[redistribute]` selects, including those in their hold-down time."""
         self._changes: dict[str, NextHop | None] = {}
 
     def select(self, prefixes: Iterable[str]) -> bool:
@@ -42,9 +44,11 @@ class Rib:
     def _best_route(self, prefix: str) -> NextHop | None:
         """Prefer the colony route, which handovers do not affect, unless it only leads to another gateway.
 
-        A prefix that is our own or is connected needs no route, whoever else advertises it.
+        A prefix that is our own, is connected or is redistributed needs no route, whoever else advertises it.
         """
         if prefix in self._ospf.prefixes or self.colony.host.is_local(prefix):
+            return None
+        if prefix in self.in_kernel and prefix not in self.colony.table.attached:
             return None
         space_route = self.space.routes.get(prefix) if self.space else None
         colony_path = self.colony.table.prefixes.get(prefix)

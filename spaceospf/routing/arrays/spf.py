@@ -39,7 +39,7 @@ class RouterSpf:
     """Calculates the paths of the router at position `source`."""
 
     def __init__(self, beats: BeatSequence, source: int) -> None:
-        self._core, self._source = beats.core, source
+        self._core, self._table, self._source = beats.core, beats.table, source
         self._is_leaf = not beats.table.transit[source]
         self._last: tuple[object, Tree] | None = None
 
@@ -57,10 +57,7 @@ class RouterSpf:
 
         A path over a marginal link is not an alternate.
         """
-        source, leaves = self._source, beat.leaves
-        leaf, neighbor, metric = leaves.links_at(time)
-        inward = leaf != source
-        graph = _with_links(self._graph_at(beat, time), neighbor[inward], leaf[inward], metric[inward])
+        source, graph = self._source, self._graph_with_leaves(beat, time)
         own = slice(*graph.indptr[source : source + 2])
         neighbors, everyone = graph.indices[own], np.arange(graph.shape[0])
         if neighbors.size < 2:
@@ -73,6 +70,21 @@ class RouterSpf:
         shares_next_hop = nearly >= onward[:, neighbors[primary]] + onward[primary, everyone]  # Inequality 3.
         rank = np.where(is_usable, through + PENALTY_UNIT_S * shares_next_hop, np.inf)
         return np.where(is_usable.any(axis=0), neighbors[rank.argmin(axis=0)], NO_ROUTE)
+
+    def delays(self, beat: Beat, time: float) -> Floats:
+        """Return the delay of the path to each router, or infinity. Unlike its distance, it has no penalties."""
+        graph = self._graph_with_leaves(beat, time)
+        _, parent = dijkstra(graph, indices=self._source, return_predecessors=True)
+        child = np.flatnonzero(parent >= 0)
+        link_delays = np.nan_to_num(self._table.delays(parent[child], child, np.full(child.size, time)))
+        tree = _with_links(csr_array(graph.shape), parent[child], child, link_delays + HOP_S)
+        found: Floats = dijkstra(tree, indices=self._source)
+        return found
+
+    def _graph_with_leaves(self, beat: Beat, time: float) -> Graph:
+        leaf, neighbor, metric = beat.leaves.links_at(time)
+        inward = leaf != self._source
+        return _with_links(self._graph_at(beat, time), neighbor[inward], leaf[inward], metric[inward])
 
     def _moves_between(self, beat: Beat, start: float, end: float) -> Moves:
         snapshot, leaves = _snapshot_at(beat, start), beat.leaves
