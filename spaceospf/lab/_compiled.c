@@ -154,6 +154,25 @@ static PyObject *Links_stats(Links *self, PyObject *Py_UNUSED(args)) {
     return rows;
 }
 
+static Direction *direction_at(Links *self, PyObject *index) {
+    Py_ssize_t at = PyLong_AsSsize_t(index);
+    if (0 <= at && at < self->direction_count) return &self->directions[at];
+    if (!PyErr_Occurred()) PyErr_SetString(PyExc_IndexError, "there is no such direction");
+    return NULL;
+}
+
+static PyObject *Links_carried(Links *self, PyObject *index) {
+    Direction *d = direction_at(self, index);
+    return d ? Py_BuildValue("LL", d->carried_frames, d->carried_bytes) : NULL;
+}
+
+static PyObject *Links_drop_in_flight(Links *self, PyObject *index) {
+    Direction *d = direction_at(self, index);
+    if (!d) return NULL;
+    d->cut_serial = self->serial;
+    Py_RETURN_NONE;
+}
+
 static PyObject *Links_forget_geometry(Links *self, PyObject *Py_UNUSED(args)) {
     for (Py_ssize_t at = 0; at < self->direction_count; at++) self->directions[at].end = -INFINITY;
     Py_RETURN_NONE;
@@ -219,6 +238,8 @@ static PyMethodDef methods[] = {
     {"take_due", (PyCFunction)Links_take_due, METH_VARARGS, NULL},
     {"next_due", (PyCFunction)Links_next_due, METH_NOARGS, NULL},
     {"stats", (PyCFunction)Links_stats, METH_NOARGS, NULL},
+    {"carried", (PyCFunction)Links_carried, METH_O, NULL},
+    {"drop_in_flight", (PyCFunction)Links_drop_in_flight, METH_O, NULL},
     {"forget_geometry", (PyCFunction)Links_forget_geometry, METH_NOARGS, NULL},
     {"run", (PyCFunction)Links_run, METH_VARARGS, NULL},
     {0},

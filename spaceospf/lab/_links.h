@@ -43,6 +43,8 @@ typedef struct Direction {
     unsigned long long history_count;
     bool has_timer;
     long long bytes_sent, dropped_queue_full, dropped_error, dropped_link_down;
+    long long carried_frames, carried_bytes;
+    long long cut_serial; /* The frames in flight up to this serial number are dropped. */
 } Direction;
 
 /* A frame's arrival, or, without a frame, the time at which a transmitter becomes free. */
@@ -223,6 +225,8 @@ static int propagate(Links *self, Direction *d, Frame *frame, double arrival, do
     }
     if (frame->is_probe) set_probe_time(frame, probe_time(frame) + delay_s);
     self->frames++;
+    d->carried_frames++;
+    d->carried_bytes += frame->size;
     return push_event(self, arrival, d, frame);
 }
 
@@ -329,7 +333,11 @@ static int offer(Links *self, double now, int port, const unsigned char *data, i
 static int take_arrival(Links *self, double now, Event *event) {
     while (self->event_count && next_due(self) <= now) {
         *event = pop_event(self);
-        if (event->frame) return 1;
+        if (event->frame) {
+            if (event->serial > event->direction->cut_serial) return 1;
+            free(event->frame);
+            continue;
+        }
         event->direction->has_timer = false;
         if (send_waiting(self, event->direction, now) < 0 || set_timer(self, event->direction) < 0) return -1;
     }

@@ -50,6 +50,7 @@ class _Direction:
     """`offered_at` is the lab's time of the latest frame, and `reached` is the transmitter's latest time.
 
     `history` holds, for the latest frames, the modeled times at which each came and at which it had been sent.
+    The frames in flight up to the serial number `cut_serial` are dropped.
     """
 
     wiring: Wiring
@@ -63,6 +64,9 @@ class _Direction:
     busy_since: float = -math.inf
     history: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_HISTORY))
     has_timer: bool = False
+    carried_frames: int = 0
+    carried_bytes: int = 0
+    cut_serial: int = 0
 
 
 class Links:
@@ -93,6 +97,13 @@ class Links:
         """Return the fields of `LinkStats` for each direction."""
         return [astuple(each.transmitter.stats) for each in self._directions]
 
+    def carried(self, index: int) -> tuple[int, int]:
+        """Return how many frames have set out along a direction, and the bytes of their packets."""
+        return self._directions[index].carried_frames, self._directions[index].carried_bytes
+
+    def drop_in_flight(self, index: int) -> None:
+        self._directions[index].cut_serial = self._serial
+
     def offer(self, now: float, port: int, frame: bytes) -> None:
         """Put a frame that a router has sent on each link that carries it."""
         mac, probe = frame[ETHERNET : ETHERNET + 6], probe_in(frame)
@@ -108,12 +119,12 @@ class Links:
         """Return the arrival time, the port and the bytes of each frame that has arrived."""
         events, arrived = self._events, []
         while events and events[0][0] <= now:
-            time, _, direction, frame = heappop(events)
+            time, serial, direction, frame = heappop(events)
             if frame is None:
                 direction.has_timer = False
                 self._send_waiting(direction, now)
                 self._set_timer(direction)
-            else:
+            elif serial > direction.cut_serial:
                 arrived.append((time, direction.wiring.out_port, frame))
         return arrived
 
@@ -186,5 +197,7 @@ class Links:
         if probe:
             frame = with_probe_time(frame, probe.time + delay_s)
         self.frames += 1
+        direction.carried_frames += 1
+        direction.carried_bytes += probe.size if probe else len(frame) - IPV6
         self._serial += 1
         heappush(self._events, (arrival, self._serial, direction, frame))

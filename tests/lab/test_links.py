@@ -80,6 +80,22 @@ def pair(tmp_path):
 
 
 @both
+def test_a_cut_drops_the_frames_in_flight_in_one_direction_and_they_still_count(pair, make):
+    links = make(set_up(pair, []))
+    links.offer(1.0, 1, data(mac(2), 1500, label=1))
+    links.offer(1.0, 2, data(mac(1), 100, label=2))
+    links.drop_in_flight(0)
+    links.offer(1.05, 1, probe(mac(2), 3, 700, 1.05))
+    assert [(port, probe_in(each) is not None) for _, port, each in links.take_due(2)] == [
+        (1, False),
+        (2, True),
+    ]
+    assert [links.carried(0), links.carried(1)] == [(2, 2200), (1, 100)]
+    with pytest.raises(IndexError):
+        links.carried(2)
+
+
+@both
 def test_frames_leave_in_turn_and_a_full_queue_drops_the_last(pair, make):
     links = make(set_up(pair, drops := []))
     for number in range(4):
