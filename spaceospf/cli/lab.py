@@ -1,6 +1,8 @@
 """The `lab` command and its subcommands."""
 
 import contextlib
+import os
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -36,9 +38,14 @@ Name = Annotated[
     ),
 ]
 Node = Annotated[str, typer.Argument(metavar="NODE", help="The name of a router or of a colony host.")]
-Daemon = Literal["spaceospf", "bird", "frr"]
+SpaceRouter = Annotated[str, typer.Argument(metavar="NODE", help="The name of a router.")]
+Daemon = Literal["spaceospf", "bird", "frr", "none"]
 Router = Annotated[
-    Daemon, typer.Option(help="The routing daemon to run. BIRD and FRR run standard OSPFv3, for comparison.")
+    Daemon,
+    typer.Option(
+        help="The routing daemon to run. BIRD and FRR run standard OSPFv3, for comparison. "
+        "With none, you supply the routing."
+    ),
 ]
 Timeout = Annotated[
     str, typer.Option(metavar="D", help="How long, in real time, the routers may take to converge.")
@@ -80,13 +87,20 @@ def run(
         scenario, name, scenario.lab_speed if speed is None else speed, False, timeout, pcap, router
     )
     lines, events, flows = result.pop("log"), result.pop("events"), result.pop("series")
+    faults = result.pop("faults")
     if html:
-        recording = Recording(scenario)
+        from spaceospf.lab.channel import faults_from
+
+        recording = Recording(replace(scenario, faults=faults_from(faults)))
         for router_name, time, fields in events:
             recording.record_change(router_name, time, NeighborStateChange(*fields))
         write_page(html, recording.fields(flows))
     for line in lines if log else ():
         note(line)
+    _print_report(result, as_json)
+
+
+def _print_report(result: dict[str, Any], as_json: bool) -> None:
     print_report(result, as_json)
     if (overhead := result["lab"]["overhead"]) and not as_json:
         print(
@@ -105,11 +119,14 @@ def up(
     no_prediction: NoPrediction = False,
     timeout: Timeout = "2min",
     name: Name = "default",
+    owner: Annotated[
+        int | None,
+        typer.Option(metavar="PID", min=1, max=2**31 - 1, help="End the lab when this process exits."),
+    ] = None,
 ) -> None:
-    """Start a lab and leave it running. Returns once routes have converged."""
-    result = _launch(
-        scenario_from(source, None, loss, no_prediction, skew), name, speed, True, timeout, pcap, router
-    )
+    """Start a lab and leave it running. Returns once routes have converged, or at once with --router none."""
+    scenario = scenario_from(source, None, loss, no_prediction, skew)
+    result = _launch(scenario, name, speed, True, timeout, pcap, router, owner)
     if result["shortfalls"]:
         print_shortfalls(result["shortfalls"])
         note(
@@ -127,6 +144,7 @@ def _launch(
     timeout: str,
     pcap: Path | None,
     router: Daemon,
+    owner: int | None = None,
 ) -> dict[str, Any]:
     if not 0.01 <= speed <= 1e5:
         raise InputError("--speed: is out of range; write a number from 0.01 to 100000")
@@ -149,20 +167,25 @@ def _launch(
     from spaceospf.scenario.schema import DtnTable
     from spaceospf.scenario.slow_links import warn_of_slow_links
 
+    try:
+        owner_pidfd = None if owner is None else os.pidfd_open(owner)
+    except OSError as error:
+        raise InputError(f"--owner: cannot watch process {owner}: {error.strerror}") from None
     warn_of_slow_links(scenario, ChannelModel(scenario))
     if stay_up and not (scenario.dtn or stock):
         scenario = replace(scenario, dtn=DtnTable())
     with (
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
-        return launch(scenario, name, Options(speed, stay_up, timeout_s, capture, stock), note)
+        return launch(scenario, name, Options(speed, stay_up, timeout_s, capture, stock, owner_pidfd), note)
 
 
 def _for_stock(scenario: "Scenario", stock: str, speed: float) -> "Scenario":
     flows = tuple(flow for flow in scenario.flows if flow.kind == "ip")
     if len(flows) < len(scenario.flows):
-        note(f"{stock.upper()} has no bundle agent, so bundle flows are skipped")
-    if speed != 1:
+        who = "--router none" if stock == "none" else stock.upper()
+        note(f"{who} has no bundle agent, so bundle flows are skipped")
+    if speed != 1 and stock != "none":
         note(f"{stock.upper()} keeps real time, so its timers last {speed:g} times as long in the scenario")
     return replace(scenario, flows=flows, dtn=None)
 
@@ -215,15 +238,116 @@ def status(name: Name = "default", as_json: Json = False) -> None:
     if as_json:
         print_json(result)
     else:
-        rows = (
-            [r["name"], r["address"], "running" if r["running"] else "stopped"] for r in result["routers"]
-        )
+        running = "none" if result.get("router") == "none" else "running"
+        rows = ([r["name"], r["address"], running if r["running"] else "stopped"] for r in result["routers"])
         print_table(["router", "address", "daemon"], rows)
         when = f"{result['time']}, {span(result['elapsed'])} in"
         print(f"\n{result['scenario']} is at {when}, at speed {result['speed']:g}.")
+        for a, b in result.get("cut_links", ()):
+            print(f"The link between {a} and {b} is cut.")
     if result["shortfalls"]:
         print_shortfalls(result["shortfalls"])
         raise typer.Exit(1)
+
+
+@app.command()
+def wait(timeout: Timeout = "2min", name: Name = "default") -> None:
+    """Wait until routes have converged, as after a fault."""
+    if shortfalls := client.await_convergence(name, duration("--timeout", timeout)):
+        print_shortfalls(shortfalls)
+        raise typer.Exit(1)
+
+
+@app.command()
+def link(
+    a: Annotated[str, typer.Argument(metavar="A", help="The router at one end.")],
+    b: Annotated[str, typer.Argument(metavar="B", help="The router at the other end.")],
+    state: Annotated[Literal["down", "up"], typer.Argument(metavar="down|up", help="Cut it, or restore it.")],
+    name: Name = "default",
+) -> None:
+    """Cut a link in both directions, without telling its routers, or restore it."""
+    client.ask_lab(name, command="link", a=a, b=b, state=state)
+
+
+@app.command()
+def stop(node: SpaceRouter, name: Name = "default") -> None:
+    """Crash a router: kill its daemon, and silence its links."""
+    client.ask_lab(name, command="stop", router=node)
+
+
+@app.command()
+def start(node: SpaceRouter, name: Name = "default") -> None:
+    """Start a router that is stopped."""
+    client.ask_lab(name, command="start", router=node)
+
+
+@app.command()
+def links(
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Go on to print each change, until the lab ends.")
+    ] = False,
+    name: Name = "default",
+    as_json: Json = False,
+) -> None:
+    """List each direction of the links that are up, with its interface, next hop, delay and counters."""
+    if follow:
+        for change in client.follow_links(name):
+            if as_json:
+                print_json(change)
+            else:
+                _print_change(change)
+            sys.stdout.flush()
+    elif as_json:
+        print_json(client.ask_lab(name, command="links"))
+    else:
+        print_table(
+            ["from", "to", "interface", "next hop", "light time", "sets in", "frames", "bytes", "drops"],
+            (
+                [
+                    *(row[key] for key in ("from", "to", "interface", "next_hop")),
+                    *(span(row[key]) for key in ("delay", "sets_in")),
+                    row["frames"],
+                    row["bytes"],
+                    row["dropped_queue_full"] + row["dropped_error"] + row["dropped_link_down"],
+                ]
+                for row in client.ask_lab(name, command="links")
+            ),
+        )
+
+
+def _print_change(change: dict[str, Any]) -> None:
+    for state in ("down", "up"):
+        for row in change[state]:
+            details = f" via {row['next_hop']}, {span(row['delay'])}" if state == "up" else ""
+            print(f"{change['time']} {state:4} {row['from']} -> {row['to']} on {row['interface']}{details}")
+
+
+@app.command()
+def flows(
+    length: Annotated[
+        str | None,
+        typer.Option(
+            "--duration", metavar="D", help="How long they run. The default is the scenario's duration."
+        ),
+    ] = None,
+    name: Name = "default",
+) -> None:
+    """Start the scenario's flows in a lab that is up. `lab report` counts their probes."""
+    duration_s = None if length is None else duration("--duration", length)
+    if duration_s == 0:
+        raise InputError('--duration: is zero; write a duration such as "100min"')
+    for line in client.ask_lab(name, command="flows", duration=duration_s):
+        note(line)
+
+
+@app.command()
+def report(
+    wait: Annotated[bool, typer.Option("--wait", help="Let the flows run for their whole duration.")] = False,
+    name: Name = "default",
+    as_json: Json = False,
+) -> None:
+    """End the flows that `lab flows` started, and print the report. The lab stays up."""
+    _print_report(client.await_report(name, wait), as_json)
 
 
 @app.command()

@@ -165,7 +165,8 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         faults = ", ".join(f"{name.replace('_', ' ')} {number:,}" for name, number in chaos["faults"].items())
         print(f"Chaos: {faults}. The invariant checks found {count(len(chaos['violations']), 'violation')}.")
     if control["lsas_originated"] is None:
-        print(f"OSPF sent {control['bytes'] / 1e3:,.0f} kB.")
+        if control["bytes"]:
+            print(f"OSPF sent {control['bytes'] / 1e3:,.0f} kB.")
         return
     print(
         f"OSPF sent {control['bytes'] / 1e3:,.0f} kB, originated {count(control['lsas_originated'], 'LSA')} "

@@ -20,6 +20,9 @@ options.py            how a lab is run, and how much its speed lengthens the rou
 shared_clock.py       the clock of a fast `lab run`, which waits for any process that is behind
 pacer.py              moves that clock forward
 control_server.py     answers the requests that are sent to a running lab
+faults.py             kills and restarts routers and cuts links, by the scenario or by a command
+link_watch.py         lists the links that are up, and streams their changes
+flows.py              runs the traffic generators, and collects their probes
 processes.py          starts, queries and kills the lab's processes
 lab_daemon.py         our daemon, with the additions that a lab needs
 bird_frr.py           runs BIRD and FRR, which the code calls stock routers

@@ -11,8 +11,9 @@ import socket
 import time
 from array import array
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
@@ -25,7 +26,7 @@ from spaceospf.lab.pacer import Pacer, Pacing
 from spaceospf.lab.python_loop import PythonLoop, Tap
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.scenario.channel_model import ChannelModel
-from spaceospf.scenario.model import Scenario
+from spaceospf.scenario.model import Fault, Scenario
 
 if TYPE_CHECKING:
     from spaceospf.lab.compiled_loop import CompiledLoop
@@ -37,7 +38,8 @@ _PLAN_POLL_S = 0.02
 class Channel:
     """Forwards frames between the routers' veths, once the supervisor has sent it a clock.
 
-    It answers each message from the supervisor with its statistics. Such a message may also carry a new clock.
+    A message from the supervisor carries new faults, asks for the counters of links, or else asks for the
+    statistics and may carry a new clock.
     With `pacing`, that clock is only a target, and the channel follows the segments that its pacer publishes.
     """
 
@@ -58,7 +60,7 @@ class Channel:
         )
         self._dropped_probes = [(array("I"), array("I")) for _ in scenario.flows]
 
-        model = ChannelModel(scenario)
+        self._model = model = ChannelModel(scenario)
         self._antenna_plans = PlanReader(scenario, model, veth_per_link)
         self._wirings = _wirings(scenario, model, veth_per_link)
         for wiring in self._wirings:
@@ -120,8 +122,29 @@ class Channel:
             self._dropped_probes[flow][by_error].append(number)
 
     def _answer_supervisor(self) -> None:
-        if fields := self._supervisor.receive():
-            self._next_clock = Clock(**fields)
+        match self._supervisor.receive():
+            case {"faults": rows, "failed": failed}:
+                self._set_faults(rows, failed)
+                self._supervisor.send(None)
+            case {"counters": chosen}:
+                links, stats = self._loop.links, self._loop.links.stats()
+                indexes = {wiring[:2]: index for index, wiring in enumerate(self._wirings)}
+                self._supervisor.send(
+                    [(*links.carried(i), *stats[i]) for i in (indexes[a, b] for a, b in chosen)]
+                )
+            case fields:
+                if fields:
+                    self._next_clock = Clock(**fields)
+                self._send_statistics()
+
+    def _set_faults(self, rows: Sequence[Sequence[Any]], failed: Sequence[int]) -> None:
+        """Replace the faults, and drop what is in flight on the link, or to the router, that has just `failed`."""
+        self._model.set_faults(faults_from(rows))
+        for index, wiring in enumerate(self._wirings):
+            if failed in ([wiring.receiver], sorted(wiring[:2])):
+                self._loop.links.drop_in_flight(index)
+
+    def _send_statistics(self) -> None:
         stats = zip(self._wirings, self._loop.links.stats(), strict=True)
         self._supervisor.send(
             {
@@ -136,6 +159,15 @@ class Channel:
                 "dropped_probes": [[bytes(numbers) for numbers in flow] for flow in self._dropped_probes],
             }
         )
+
+
+def fault_rows(faults: Iterable[Fault]) -> list[tuple[list[int], float, float]]:
+    """Return faults in a form that can be sent to another process."""
+    return [(sorted(fault.routers), fault.at, fault.until) for fault in faults]
+
+
+def faults_from(rows: Iterable[Sequence[Any]]) -> tuple[Fault, ...]:
+    return tuple(Fault(frozenset(routers), at, until) for routers, at, until in rows)
 
 
 def check_loop_choice() -> None:

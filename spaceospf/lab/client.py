@@ -11,14 +11,16 @@ import socket
 import struct
 import subprocess
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from spaceospf.daemon.control.client.sync import SyncClient
+from spaceospf.daemon.control.client.sync import SyncClient, result_of
 from spaceospf.lab import linux
 from spaceospf.model.errors import InputError, Unavailable
 
 USE_SIM = "`spaceospf sim` runs the same routers without any privileges"
+_POLL_S = 0.25
 
 
 class NoLab(Unavailable):
@@ -57,6 +59,35 @@ def connect(name: str) -> Iterator[SyncClient]:
 def ask_lab(name: str, **request: object) -> Any:
     with connect(name) as lab:
         return lab.ask(request)
+
+
+def follow_links(name: str) -> Iterator[dict[str, Any]]:
+    """Yield the links that are up, and then each change, until the lab ends."""
+    with connect(name) as lab:
+        yield lab.ask({"command": "links", "follow": True})
+        with contextlib.suppress(EOFError, ConnectionError):
+            while True:
+                yield result_of(lab.receive())
+    with contextlib.suppress(NoLab):
+        ask_lab(name, command="links")
+        raise Unavailable(
+            "the changes of the links were not read in time, so the lab has stopped sending them"
+        )
+
+
+def await_convergence(name: str, timeout_s: float) -> list[str]:
+    """Wait for routing to converge. If time runs out first, return what has not converged."""
+    deadline = time.monotonic() + timeout_s
+    while (shortfalls := ask_lab(name, command="status")["shortfalls"]) and time.monotonic() < deadline:
+        time.sleep(_POLL_S)
+    return list(shortfalls)
+
+
+def await_report(name: str, wait: bool) -> dict[str, Any]:
+    """Return the report once the last probes have arrived. The flows end now, unless `wait` is true."""
+    while (report := ask_lab(name, command="report", wait=wait)) is None:
+        time.sleep(_POLL_S)
+    return dict(report)
 
 
 def take_down(name: str) -> None:

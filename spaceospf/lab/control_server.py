@@ -5,7 +5,7 @@ import os
 import socket
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
@@ -13,7 +13,9 @@ from spaceospf.lab import linux, network
 from spaceospf.lab.client import is_same_user
 from spaceospf.lab.convergence_check import ConvergenceCheck
 from spaceospf.lab.explain import Explainer
+from spaceospf.lab.faults import Faults
 from spaceospf.lab.lab_daemon import control_socket, read_log
+from spaceospf.lab.link_watch import LinkWatch
 from spaceospf.lab.processes import RouterProcesses
 from spaceospf.model.errors import InputError
 from spaceospf.model.time import format_instant
@@ -37,6 +39,12 @@ class ControlEndpoint:
     new_user: bool
 
 
+class FlowControl(Protocol):
+    def start_flows(self, duration_s: float | None) -> list[str]: ...
+
+    def poll_report(self, wait: bool) -> dict[str, Any] | None: ...
+
+
 class LabControlServer:
     def __init__(
         self,
@@ -45,7 +53,11 @@ class LabControlServer:
         channel_model: ChannelModel,
         convergence: ConvergenceCheck,
         processes: RouterProcesses,
+        faults: Faults,
+        links: LinkWatch,
+        flows: FlowControl,
     ) -> None:
+        self._faults, self._links, self._flows = faults, links, flows
         self.listener, self._endpoint = endpoint.listener, endpoint
         self._scenario, self._channel_model, self._convergence, self._processes = (
             scenario,
@@ -86,13 +98,29 @@ class LabControlServer:
                         )
                     }
                 )
+            case {"command": "link", "a": a, "b": b, "state": state}:
+                self._faults.set_link(a, b, state, clock)
+                client.send({"result": None})
+            case {"command": "stop" | "start" as command, "router": name}:
+                (self._faults.stop if command == "stop" else self._faults.start)(name, clock)
+                client.send({"result": None})
+            case {"command": "links", "follow": True}:
+                self._links.follow(client.socket.dup(), clock.now())
+            case {"command": "links"}:
+                client.send({"result": self._links.links(clock.now())})
+            case {"command": "flows", "duration": duration_s}:
+                client.send({"result": self._flows.start_flows(duration_s)})
+            case {"command": "report", "wait": wait}:
+                client.send({"result": self._flows.poll_report(wait)})
             case {"command": "enter", "router": name}:
                 self._send_namespaces(client, find_node(name))
             case {"command": "scene"}:
-                client.send({"result": scenario_view(self._scenario, self._horizon(clock.now()))})
+                scenario = self._channel_model.scenario
+                client.send({"result": scenario_view(scenario, self._horizon(clock.now()))})
             case {"command": "pulse", "router": name}:
                 live_status = self._processes.ask(find_node(name), command="show", what="pulse")
-                client.send({"result": live_status or {"now": clock.now(), "changes": []}})
+                pulse = live_status or {"now": clock.now(), "changes": []}
+                client.send({"result": pulse | {"fault_changes": self._faults.changes}})
             case {"command": "socket", "router": name}:
                 self._send_control_socket(client, find_node(name))
             case {"command": "down"}:
@@ -142,7 +170,7 @@ class LabControlServer:
         processes = self._processes
 
         def show(router: RouterSpec, what: str) -> Any:
-            is_stock = processes.in_space and router.number in processes.running
+            is_stock = processes.in_space and processes.is_running(router)
             return [] if is_stock else processes.ask(router, command="show", what=what)
 
         return Explainer(
@@ -155,14 +183,20 @@ class LabControlServer:
 
     def status(self, clock: Clock, shortfalls: list[str]) -> dict[str, Any]:
         scenario, now = self._scenario, clock.now()
+        names = {spec.number: name for name, spec in scenario.routers.items()}
+        active = {f.routers for f in self._channel_model.scenario.faults if f.at <= now < f.until}
         hosts = {colony.host.name for colony in scenario.colonies}
         return {
             "scenario": scenario.name,
             "time": format_instant(now),
             "elapsed": round(now - scenario.start, 3),
             "speed": clock.speed,
+            "router": self._processes.in_space or "spaceospf",
+            "cut_links": sorted(
+                [names[number] for number in sorted(ends)] for ends in active if len(ends) == 2
+            ),
             "routers": [
-                {"name": name, "address": router.address, "running": router.number in self._processes.running}
+                {"name": name, "address": router.address, "running": self._processes.is_running(router)}
                 for name, router in scenario.nodes.items()
                 if name not in hosts
             ],

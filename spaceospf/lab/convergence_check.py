@@ -1,9 +1,11 @@
 """Checks whether a lab's routing has converged, and lists what is missing.
 
-A stock router reports no status, so only the routes in its kernel are checked.
+A stock router reports no status, so only the routes in its kernel are checked. Routes that the user supplies need
+only lead to their destinations, by any prefix and any path.
 """
 
 from collections.abc import Mapping
+from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
 from spaceospf.lab.network import kernel_routes
@@ -20,10 +22,12 @@ class ConvergenceCheck:
             processes,
             Convergence(scenario, channel_model),
         )
-        self._ranges = scenario.ranges()
+        self._channel_model, self._ranges = channel_model, scenario.ranges()
 
     def shortfalls(self, statuses: Mapping[int, Mapping[str, Any]], now: float) -> list[str]:
         """Describe each thing that has not converged. `statuses` holds the status of each of our own daemons."""
+        if self._processes.in_space == "none":
+            return self.unrouted(now) or self._colony_shortfalls(now)
         if self._processes.in_space:
             return self._convergence.route_shortfalls(self._next_hops(), now) or self._colony_shortfalls(now)
         return self._convergence.shortfalls(statuses, now) or self._colony_shortfalls(now)
@@ -38,15 +42,30 @@ class ConvergenceCheck:
         destinations = {f"{spec.address}/128": spec.number for spec in specs}
         destinations |= {str(prefix): area for area, prefixes in self._ranges.items() for prefix in prefixes}
         gateways = {spec.link_local: spec.number for spec in specs}
-        return {
-            spec.number: {
+        tables = {}
+        for spec in filter(processes.is_running, specs):
+            routes = kernel_routes(processes.namespaces[spec.number])
+            if processes.in_space == "none":
+                routes = self._longest_matches(routes)
+            tables[spec.number] = {
                 destinations[prefix]: gateways[gateway]
-                for prefix, gateway in kernel_routes(processes.namespaces[spec.number]).items()
+                for prefix, gateway in routes.items()
                 if prefix in destinations and gateway in gateways
             }
-            for spec in specs
-            if spec.number in processes.running
+        return tables
+
+    def _longest_matches(self, routes: Mapping[str, str]) -> dict[str, str]:
+        """Return the routes with a host route for each router that only a shorter prefix covers."""
+        shorter = [
+            (IPv6Network(prefix), via) for prefix, via in routes.items() if not prefix.endswith("/128")
+        ]
+        covered = {
+            f"{spec.address}/128": via
+            for prefix, via in sorted(shorter, key=lambda route: route[0].prefixlen)
+            for spec in self._scenario.routers.values()
+            if IPv6Address(spec.address) in prefix
         }
+        return covered | dict(routes)
 
     def _colony_shortfalls(self, now: float) -> list[str]:
         """Describe the routes that the colonies lack.
@@ -54,7 +73,8 @@ class ConvergenceCheck:
         A colony must reach its own ground station. It must also reach the hosts of every other colony whose
         ground station its own can reach.
         """
-        colonies = [colony for colony in self._scenario.colonies if self._scenario.is_alive(colony.site, now)]
+        scenario = self._channel_model.scenario
+        colonies = [colony for colony in scenario.colonies if scenario.is_alive(colony.site, now)]
         missing = []
         for here in colonies:
             site, router = (

@@ -8,7 +8,7 @@ from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import window_after
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.channel_model import ChannelModel, History
-from spaceospf.scenario.model import RouterSpec, Scenario
+from spaceospf.scenario.model import Fault, RouterSpec, Scenario
 
 Show = Callable[[RouterSpec, str], list[dict[str, Any]] | None]
 """Returns the rows of a daemon's `show`, or None if it does not answer. For a stock router the list is empty."""
@@ -74,15 +74,27 @@ class Explainer:
         return {"hops": hops, "problems": self._why_no_route(path[-1], destination)}
 
     def _why_no_answer(self, router: RouterSpec) -> str:
-        if not self._scenario.is_alive(router, self._now):
+        if fault := self._fault(router):
+            if fault not in self._scenario.faults:
+                return f"{router.name} was stopped by `spaceospf lab stop`"
             return f"{router.name} is dead, by a fault in the scenario"
         return f"the daemon of {router.name} does not answer; see `spaceospf lab logs {router.name}`"
 
+    def _fault(self, *routers: RouterSpec) -> Fault | None:
+        """Return a current fault of these routers or their link. One that a command made is not in `_scenario`."""
+        numbers, faults = {router.number for router in routers}, self._channel_model.scenario.faults
+        return next((f for f in faults if f.routers <= numbers and f.at <= self._now < f.until), None)
+
     def _why_down(self, a: RouterSpec, b: RouterSpec) -> str:
-        for fault in self._scenario.faults:
-            if fault.routers <= {a.number, b.number} and fault.at <= self._now < fault.until:
-                dead = [router.name for router in (a, b) if fault.routers == {router.number}]
+        if fault := self._fault(a, b):
+            dead = [router.name for router in (a, b) if fault.routers == {router.number}]
+            if fault in self._scenario.faults:
                 return f"a fault in the scenario has {f'killed {dead[0]}' if dead else 'cut that link'}"
+            return (
+                self._why_no_answer(a if dead == [a.name] else b)
+                if dead
+                else "`spaceospf lab link` has cut that link"
+            )
         for link in self._channel_model.links:
             if {link.a.number, link.b.number} == {a.number, b.number}:
                 if link.planned:
@@ -127,6 +139,13 @@ class Explainer:
         for end in (here, destination):
             own = {pair: window_after(up, self._now) for pair, up in history.up.items() if end.number in pair}
             rises = [window[0] for window in own.values() if window]
+            problems += [
+                f"the link from {end.name} to {far.name} is in view, but {self._why_down(end, far)}"
+                for far in self._scenario.routers.values()
+                if (direction := self._channel_model.link_directions[end.number].get(far.number))
+                and self._fault(end, far) not in (None, self._fault(end), *self._scenario.faults)
+                and direction.in_view(self._now, self._now + 1)
+            ]
             if not own:
                 problems.append(f"the scenario gives {end.name} no links")
             elif not rises or min(rises) > self._now:

@@ -40,9 +40,10 @@ def launch(
 
     With `options.stay_up`, the lab continues in the background. Otherwise it has ended when this returns.
     """
-    for stock in sorted(
-        {colony.program for colony in scenario.colonies} | ({options.stock} if options.stock else set())
-    ):
+    programs = {colony.program for colony in scenario.colonies}
+    if options.stock and options.stock != "none":
+        programs.add(options.stock)
+    for stock in sorted(programs):
         find_programs(stock)
     check_loop_choice()
     _preload(scenario)
@@ -55,6 +56,7 @@ def launch(
             theirs.fileno(),
             watchdog_end.fileno(),
             *(options.capture.descriptors() if options.capture else []),
+            *([] if options.owner is None else [options.owner]),
         ]
         watchdog = linux.fork(
             lambda: _run_watchdog(scenario, options, SyncClient(theirs), listener, watchdog_end, keep), keep
@@ -124,7 +126,7 @@ def _run_watchdog(
     """Create the lab's namespaces, fork the supervisor, and wait for it to exit.
 
     The command sends one byte on `lifeline` to leave the lab running. If `lifeline` closes without that byte,
-    the supervisor is killed.
+    or if the lab's owner exits, the supervisor is killed.
     """
     os.setsid()
     try:
@@ -146,8 +148,10 @@ def _run_watchdog(
     command.socket.close()
     listener.close()
     ended = os.pidfd_open(supervisor)
-    if ended not in select.select([lifeline.fileno(), ended], (), ())[0] and not lifeline.recv(1):
-        os.kill(supervisor, signal.SIGKILL)
+    endings = [ended] if options.owner is None else [ended, options.owner]
+    if select.select([lifeline, *endings], (), ())[0] == [lifeline] and lifeline.recv(1):
+        select.select(endings, (), ())
+    os.kill(supervisor, signal.SIGKILL)
     os.waitpid(supervisor, 0)
 
 

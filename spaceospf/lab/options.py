@@ -1,10 +1,14 @@
 """How a lab is run, and what its speed means for the routers' timers."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from spaceospf.formats.pcap import Capture
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.schema import RouterProgram
+
+Replacement = RouterProgram | Literal["none"]
+"""What runs on each router in place of our daemon. With "none", the user supplies the routing."""
 
 _FULL_LOAD = 2000
 _MAX_REAL_TIME_STARTS = 100
@@ -21,14 +25,15 @@ class Options:
     """How a lab is run.
 
     `timeout_s` is the real time that convergence may take. `stock` is the router that replaces our daemon, if
-    any.
+    any. `owner` is a pidfd of a process that the lab must not outlive.
     """
 
     speed: float
     stay_up: bool
     timeout_s: float
     capture: Capture | None = None
-    stock: RouterProgram | None = None
+    stock: Replacement | None = None
+    owner: int | None = None
 
     def is_paced(self, scenario: Scenario) -> bool:
         """Whether the clock ever waits for busy processes. A user's programs and stock routers cannot wait."""

@@ -16,12 +16,12 @@ from spaceospf.lab.bird_frr import make_files, run_stock
 from spaceospf.lab.bird_frr_config import stock_routers
 from spaceospf.lab.lab_daemon import control_socket, log_file, read_events, read_log, run_daemon
 from spaceospf.lab.network import FOLDER
+from spaceospf.lab.options import Replacement
 from spaceospf.lab.shared_clock import clock_for
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.events import NeighborStateChange
 from spaceospf.scenario.configs import Configs
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
-from spaceospf.scenario.schema import RouterProgram
 
 HELPERS_LOG = FOLDER / "lab.log"
 _REQUEST_TIMEOUT_S = 20.0
@@ -31,25 +31,29 @@ class RouterProcesses:
     """The routing daemons of a lab.
 
     `running` holds the process ID of each daemon, by router number. `in_space` is the stock router that
-    replaces our daemon, if any. `mounts` holds the mount namespace of each stock router.
+    replaces our daemon, if any. `mounts` holds the mount namespace of each stock router. If `in_space` is "none",
+    a router is started and killed without any process.
     """
 
-    def __init__(
-        self, scenario: Scenario, namespaces: dict[int, int], in_space: RouterProgram | None
-    ) -> None:
+    def __init__(self, scenario: Scenario, namespaces: dict[int, int], in_space: Replacement | None) -> None:
         self.namespaces, self.in_space = namespaces, in_space
         self.running: dict[int, int] = {}
         self._nodes = {node.number: node for node in scenario.nodes.values()}
         self._nodes |= {mote.spec.number: mote.spec for mote in scenario.surface_nodes.values()}
         self._bases = {mote.spec.number: mote.base.number for mote in scenario.surface_nodes.values()}
         self._scenario, self._configs = scenario, Configs(scenario)
-        self._stock = {router.number: router for router in stock_routers(scenario, in_space)}
+        program = None if in_space == "none" else in_space
+        self._stock = {router.number: router for router in stock_routers(scenario, program)}
+        self._bare = {spec.number: False for spec in scenario.routers.values() if in_space == "none"}
+        """Whether each router that has no daemon is started."""
         # Build the configurations before any fork. A memory page that is written between two forks is no longer
         # shared with the earlier child.
         ours = (
             node
             for node in self._nodes.values()
-            if isinstance(node, RouterSpec) and node.number not in self._stock
+            if isinstance(node, RouterSpec)
+            and node.number not in self._stock
+            and node.number not in self._bare
         )
         self._initial_configs = {
             router.number: self._configs.for_node(router, scenario.start) for router in ours
@@ -57,8 +61,14 @@ class RouterProcesses:
         self._started: set[int] = set()
         self.mounts = {number: make_files(router) for number, router in self._stock.items()}
 
+    def is_running(self, node: RouterSpec | ColonyNode) -> bool:
+        return self._bare.get(node.number, node.number in self.running)
+
     def start(self, node: RouterSpec | ColonyNode, clock: Clock) -> None:
         """Fork a node's daemon. A rover or a sensor runs in the namespace of its base station."""
+        if node.number in self._bare:
+            self._bare[node.number] = True
+            return
         keep = [self.namespaces[self._bases.get(node.number, node.number)]]
         if isinstance(node, RouterSpec) and node.number not in self._stock:
             is_first = node.number not in self._started and self._scenario.is_alive(
@@ -84,6 +94,9 @@ class RouterProcesses:
             os.setpgid(process, process)
 
     def kill(self, router: RouterSpec) -> None:
+        if router.number in self._bare:
+            self._bare[router.number] = False
+            return
         process = self.running.pop(router.number)
         os.killpg(process, signal.SIGKILL)
         with contextlib.suppress(ChildProcessError):
@@ -154,6 +167,11 @@ class RouterProcesses:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(self.running.pop(number), signal.SIGKILL)
         return [self._nodes[number] for number in lost]
+
+
+def ask_helper(helper: SyncClient, request: object) -> Any:
+    helper.send(request)
+    return helper.receive()
 
 
 def start_helper(job: Callable[[SyncClient], None], keep: Iterable[int]) -> SyncClient:

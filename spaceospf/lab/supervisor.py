@@ -6,45 +6,36 @@ import math
 import selectors
 import time
 import traceback
-from collections import deque
-from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import network
 from spaceospf.lab.antennas import PlanReader
-from spaceospf.lab.channel import Channel
+from spaceospf.lab.channel import Channel, fault_rows
 from spaceospf.lab.client import USE_SIM
 from spaceospf.lab.control_server import ControlEndpoint, LabControlServer
 from spaceospf.lab.convergence_check import ConvergenceCheck
+from spaceospf.lab.faults import Faults
+from spaceospf.lab.flows import Flows
 from spaceospf.lab.lab_daemon import read_log
+from spaceospf.lab.link_watch import LinkWatch
 from spaceospf.lab.measurements import Measurements, mark_dropped
 from spaceospf.lab.options import Options
 from spaceospf.lab.pacer import plan_pacing
-from spaceospf.lab.processes import HELPERS_LOG, RouterProcesses, start_helper
-from spaceospf.lab.shared_clock import (
-    Segment,
-    SharedClock,
-    clock_for,
-    forget,
-    open_selector,
-    run_async,
-    select_until,
-)
-from spaceospf.lab.traffic_bundles import BundleTraffic
-from spaceospf.lab.traffic_ip import IpTraffic, rate_divisor
-from spaceospf.model.errors import Unavailable
+from spaceospf.lab.processes import HELPERS_LOG, RouterProcesses, ask_helper, start_helper
+from spaceospf.lab.shared_clock import Segment, SharedClock, forget, open_selector, select_until
+from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.channel_model import ChannelModel
-from spaceospf.scenario.model import RouterSpec, Scenario
+from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.reach import within_reach
 from spaceospf.scenario.report import SINCE_CONVERGENCE, CounterTotals, Probes, query_report, report
 from spaceospf.scenario.web_view import flow_series
 
 _POLL_S = 0.5
+_FOLLOW_POLL_S = 0.05
 _PROGRESS_S = 5.0
 _SPEED_CHANGE_NOTICE_S = 0.5
 _MAX_LOG_BYTES = 4 << 20
@@ -79,11 +70,6 @@ def _line(clock: Clock) -> dict[str, Any]:
     return {field.name: getattr(clock, field.name) for field in fields(Clock)}
 
 
-def _ask(helper: SyncClient, request: object) -> Any:
-    helper.send(request)
-    return helper.receive()
-
-
 class Supervisor:
     """Runs a lab from start to end.
 
@@ -104,10 +90,10 @@ class Supervisor:
         self._channel_model = channel_model
         self._antenna_plans = PlanReader(scenario, self._channel_model, bool(options.stock))
         self._convergence = ConvergenceCheck(scenario, self._channel_model, processes)
-        self._control_server = LabControlServer(
-            endpoint, scenario, self._channel_model, self._convergence, processes
-        )
-        self._node_events = deque(scenario.node_events())
+        self._endpoint = endpoint
+        self._flows: Flows | None = None
+        self._report: dict[str, Any] | None = None
+        self._is_up = False
         self._totals = CounterTotals()
         self._converged_at: float | None = None
         self._routed_at: float | None = None
@@ -129,7 +115,7 @@ class Supervisor:
                 **_line(self._clock) | {"margin_scale": 1.0}, shared=shared, name="supervisor"
             )
         self._selector = open_selector(self._clock)
-        self._selector.register(self._control_server.listener, selectors.EVENT_READ)
+        self._selector.register(endpoint.listener, selectors.EVENT_READ)
         self._achieved_speed: float | None = None
 
     def run(self) -> None:
@@ -140,10 +126,18 @@ class Supervisor:
             ).run(),
             (capture.descriptors() if capture else []) + (pacing.shared.descriptors() if pacing else []),
         )
+        model, processes = self._channel_model, self._processes
+        self._faults = Faults(model, self._channel, processes, self._totals, self._progress)
+        self._links = LinkWatch(model, self._channel, bool(self._options.stock))
+        self._control_server = LabControlServer(
+            self._endpoint, scenario, model, self._convergence, processes, self._faults, self._links, self
+        )
         self._ask_channel(None)
         self._clock = replace(self._clock, monotonic=time.monotonic())
         self._ask_channel(self._clock)
-        self._progress(f"starting {len(scenario.routers) + len(scenario.colonies)} daemons")
+        is_bare = self._options.stock == "none"
+        if daemons := len(scenario.colonies) + (0 if is_bare else len(scenario.routers)):
+            self._progress(f"starting {daemons} daemons")
         for colony in scenario.colonies:
             self._processes.start(colony.router, self._clock)
         # A station with antennas starts first, because it must then acquire its first link.
@@ -152,14 +146,69 @@ class Supervisor:
             if scenario.is_alive(router, scenario.start):
                 self._processes.start(router, self._clock)
 
-        shortfalls = self._converge()
+        shortfalls = [] if is_bare and self._options.stay_up else self._converge()
+        if not shortfalls:
+            self._speed_up()
         if self._options.stay_up:
-            if not shortfalls:
-                self._speed_up()
+            self._is_up = True
             self._command.send({"result": self._control_server.status(self._clock, shortfalls)})
             self._wait(math.inf)
         else:
-            self._command.send({"result": self._measure(shortfalls)})
+            probes = [Probes() for _ in scenario.flows] if shortfalls else self._probe()
+            result = self._measure(probes, self._converged_at, scenario.duration_s, shortfalls)
+            result["series"] = flow_series(scenario, probes)
+            result["events"], result["log"] = processes.neighbor_changes(), processes.merged_log()
+            self._command.send({"result": result | {"faults": fault_rows(model.scenario.faults)}})
+
+    def start_flows(self, duration_s: float | None) -> list[str]:
+        """Start the flows of a lab that stays up, and return the messages for the user."""
+        self._check_up()
+        if self._flows:
+            raise InputError("the flows run once in a lab, and have been started; see `spaceospf lab report`")
+        self._start_counting({} if self._converged_at else self._processes.ask_all(command="status"))
+        monotonic = time.monotonic()
+        clock = replace(self._clock, monotonic=monotonic, instant=self._clock.at(monotonic))
+        end = clock.instant + (duration_s or self._scenario.duration_s)
+        self._flows = Flows(self._channel_model, self._processes, clock, end)
+        return self._flows.notes
+
+    def poll_report(self, wait: bool) -> dict[str, Any] | None:
+        """Return the report of a lab that stays up, or None until the flows have ended and their probes arrived."""
+        self._check_up()
+        if not (flows := self._flows):
+            raise InputError("there is nothing to report yet; start the flows with `spaceospf lab flows`")
+        if not (wait or flows.has_stopped):
+            self._stop_flows(flows)
+        if self._report or not flows.has_stopped:
+            return self._report
+        is_over = self._clock.now() > flows.end + self._scenario.arrival_wait_s + _POLL_S * self._clock.speed
+        if is_over or not flows.are_in_flight():
+            start = self._scenario.start
+            result = self._measure(flows.finish(self._measurements), flows.start, flows.end - start, [])
+            result["lab"]["flows_started"] = round(flows.start - start, 3)
+            converged_after = round((self._converged_at or flows.start) - start, 3)
+            self._report = result | {
+                "converged_after": converged_after,
+                "duration": round(flows.end - start, 3),
+            }
+        return self._report
+
+    def _check_up(self) -> None:
+        if not self._options.stay_up:
+            raise InputError(
+                "`lab run` starts the flows and prints the report by itself; use `lab up` instead"
+            )
+        if not self._is_up:
+            raise InputError("the lab is still starting; wait for `lab up` to return")
+
+    def _start_counting(self, statuses: dict[int, Any]) -> None:
+        """Leave what has been sent so far out of the report's figures for the steady state."""
+        channel = self._ask_channel(None)
+        sent = channel["ospf"]
+        self._measurements.start_links(channel["links"])
+        self._cold_start_bytes = sent.get("bytes", 0) - sent.get("hello_bytes", 0)
+        for number, status in statuses.items():
+            self._totals.subtract(number, status["counters"], SINCE_CONVERGENCE)
 
     def _converge(self) -> list[str]:
         """Wait for routing to converge. If time runs out first, return what has not converged."""
@@ -184,12 +233,7 @@ class Supervisor:
                     now,
                     round(time.monotonic() - self._clock.monotonic, 3),
                 )
-                channel = self._ask_channel(None)
-                sent = channel["ospf"]
-                self._measurements.start_links(channel["links"])
-                self._cold_start_bytes = sent.get("bytes", 0) - sent.get("hello_bytes", 0)
-                for number, status in statuses.items():
-                    self._totals.subtract(number, status["counters"], SINCE_CONVERGENCE)
+                self._start_counting(statuses)
                 self._progress(f"routes converged after {format_duration(now - self._scenario.start)}")
                 return []
             if is_over:
@@ -213,9 +257,11 @@ class Supervisor:
         time.sleep(max(0.0, at - time.monotonic()))
         self._clock = clock
 
-    def _measure(self, shortfalls: list[str]) -> dict[str, Any]:
-        scenario = self._scenario
-        probes = [Probes() for _ in scenario.flows] if shortfalls else self._probe()
+    def _measure(
+        self, probes: list[Probes], since: float | None, duration_s: float, shortfalls: list[str]
+    ) -> dict[str, Any]:
+        """Return the report of flows that began at `since`, and ended `duration_s` after the scenario's start."""
+        scenario = replace(self._channel_model.scenario, duration_s=duration_s)
         for number, status in self._processes.ask_all(with_motes=True, command="status").items():
             self._totals.add(number, status["counters"])
         channel = self._ask_channel(None)
@@ -228,7 +274,7 @@ class Supervisor:
         result = report(
             scenario,
             self._channel_model,
-            self._converged_at,
+            since,
             probes,
             self._totals,
             link_stats,
@@ -261,72 +307,36 @@ class Supervisor:
         lab["routed_after"] = self._routed_at and round(self._routed_at - scenario.start, 3)
         lab["cold_start"] = self._cold_start_s
         lab["memory"] = self._processes.mean_memory()
-        result["series"] = flow_series(scenario, probes)
-        result["events"] = self._processes.neighbor_changes()
-        return result | {"lab": lab, "shortfalls": shortfalls, "log": self._processes.merged_log()}
+        return result | {"lab": lab, "shortfalls": shortfalls}
 
     def _answers(self, index: int) -> list[dict[str, Any]]:
         return self._processes.ask(self._scenario.queries[index].source, command="answers", index=index) or []
 
     def _probe(self) -> list[Probes]:
         """Run the traffic generators until the scenario ends, and return the probes of each flow."""
-        scenario, namespaces = self._scenario, self._processes.namespaces
-        self._speed_up()
-        for index, query in enumerate(scenario.queries):
-            self._processes.ask(query.source, command="inquire", index=index)
-        jobs: dict[str, Callable[[Clock, SyncClient], None]] = {
-            "ip": lambda clock, connection: IpTraffic(scenario, clock, namespaces, connection).run(),
-            "bundle": lambda clock, connection: run_async(
-                open_selector(clock), BundleTraffic(scenario, clock, connection).run()
-            ),
-        }
-        helpers = {}
-        for kind in dict.fromkeys(flow.kind for flow in scenario.flows):
-            if (divisor := rate_divisor(scenario, self._clock, kind)) > 1:
-                self._progress(
-                    f"at this speed the lab cannot carry every probe, so {kind} flows send 1 in {divisor:.1f}"
-                    + " and load the links that much less; lower --speed to study congestion"
-                    * bool(self._channel_model.limited)
-                )
-            clock, descriptors = clock_for(self._clock, kind)
-            helpers[kind] = start_helper(partial(jobs[kind], clock), [*namespaces.values(), *descriptors])
-
-        def progress() -> tuple[int, int]:
-            counts = [_ask(helper, "progress") for helper in helpers.values()]
-            return sum(sent for sent, _ in counts), sum(delivered for _, delivered in counts)
-
+        scenario = self._scenario
+        flows = Flows(self._channel_model, self._processes, self._clock, scenario.end)
+        for note in flows.notes:
+            self._progress(note)
         end = self._clock.to_monotonic(scenario.end)
         self._progress(
             f"running at {self._clock.speed:g} times real time, for {format_duration(max(0, end - time.monotonic()))}"
         )
         while not self._wait(time.monotonic() + _PROGRESS_S, scenario.end):
-            sent, delivered = progress()
+            sent, delivered = flows.counts()
             elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
             self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
+        self._stop_flows(flows)
+        self._wait(time.monotonic() + _POLL_S)
+        drained_at = self._clock.now() + scenario.arrival_wait_s
+        while self._clock.now() < drained_at and flows.are_in_flight():
+            self._wait(time.monotonic() + _POLL_S)
+        return flows.finish(self._measurements)
+
+    def _stop_flows(self, flows: Flows) -> None:
+        flows.stop(self._clock)
         self._note_achieved_speed()
         self._measurements.end_links(self._ask_channel(None)["links"])
-        # Wait for the last probes to arrive.
-        drain_s = scenario.arrival_wait_s
-        self._wait(time.monotonic() + _POLL_S)
-        drained_at = self._clock.now() + drain_s
-        while self._clock.now() < drained_at:
-            sent, delivered = progress()
-            if sent == delivered:
-                break
-            self._wait(time.monotonic() + _POLL_S)
-
-        logs = {kind: _ask(helper, "finish") for kind, helper in helpers.items()}
-        for kind in helpers:
-            forget(self._clock, kind)
-        if "ip" in helpers:
-            self._measurements.modeled_delays = helpers["ip"].receive()
-            self._measurements.real_delays = helpers["ip"].receive()
-        results = [Probes() for _ in scenario.flows]
-        for index, (flow, probes) in enumerate(zip(scenario.flows, results, strict=True)):
-            times, delays, probes.refused, probes.promises = logs[flow.kind][index]
-            probes.times.frombytes(times)
-            probes.delays.frombytes(delays)
-        return results
 
     def _note_achieved_speed(self) -> None:
         clock = self._clock
@@ -343,10 +353,16 @@ class Supervisor:
         Return True, and sooner, if the lab's clock reaches `instant`.
         """
         while (now := self._clock.now()) < instant and (left_s := until - time.monotonic()) > 0:
-            next_event_at = self._node_events[0][0] if self._node_events else math.inf
-            if next_event_at <= now:
-                self._apply_node_event(*self._node_events.popleft())
-            elif select_until(self._selector, self._clock, min(instant, next_event_at), min(left_s, 1)):
+            flows_end = self._flows.end if self._flows and not self._flows.has_stopped else math.inf
+            if self._links.has_followers:
+                self._antenna_plans.catch_up()
+                left_s = min(left_s, _FOLLOW_POLL_S)
+            wake_at = min(instant, self._faults.next_event_at, flows_end, self._links.poll(now))
+            if self._faults.next_event_at <= now:
+                self._faults.apply_next_event(self._clock)
+            elif self._flows and flows_end <= now:
+                self._stop_flows(self._flows)
+            elif select_until(self._selector, self._clock, wake_at, min(left_s, 1)):
                 self._antenna_plans.catch_up()
                 self._control_server.serve(self._clock)
             for router in self._processes.reap():
@@ -357,23 +373,6 @@ class Supervisor:
         self._antenna_plans.catch_up()
         return now >= instant
 
-    def _apply_node_event(self, at: float, router: RouterSpec) -> None:
-        """Apply one of the scenario's events to a router: kill it, restart it, or change its trajectory."""
-        processes, when = self._processes, format_duration(at - self._scenario.start)
-        if not self._scenario.is_alive(router, at):
-            if router.number in processes.running:
-                counters = (processes.ask(router, command="status") or {}).get("counters", {})
-                self._totals.add(router.number, counters | {"bundles_held": 0})
-                processes.kill(router)
-                forget(self._clock, router.number)
-                self._progress(f"{when}: killed {router.name}")
-        elif router.number not in processes.running:
-            processes.start(router, self._clock)
-            self._progress(f"{when}: restarted {router.name}")
-        elif any(since == at for since, _ in router.trajectories):
-            processes.ask(router, command="manoeuvre", at=at)
-            self._progress(f"{when}: {router.name} maneuvered")
-
     def _trim_logs(self) -> None:
         """Cut the oldest lines from large log and event files, because they are in memory and a lab may run for
         days.
@@ -383,7 +382,7 @@ class Supervisor:
                 path.write_bytes(path.read_bytes()[-_MAX_LOG_BYTES // 2 :].partition(b"\n")[2])
 
     def _ask_channel(self, clock: Clock | None) -> Any:
-        return _ask(self._channel, clock and _line(clock))
+        return ask_helper(self._channel, clock and _line(clock))
 
     def _progress(self, text: str) -> None:
         # If the lab stays up, the command may have exited already.

@@ -8,6 +8,7 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from operator import itemgetter
@@ -90,6 +91,10 @@ class LinkDirection:
         """Set the windows in which an antenna points along this link."""
         if windows != self._pointed:
             self._pointed, self._chunk, self._piece = windows, (0.0, 0.0), (0.0, 0.0, 0.0, 0.0, 0.0)
+
+    def set_faults(self, working: tuple[Window, ...], receivable: tuple[Window, ...]) -> None:
+        self._working, self._receivable = working, receivable
+        self._chunk, self._piece = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0, 0.0)
 
     def acquired(self, in_view: tuple[Window, ...]) -> tuple[Window, ...]:
         """Return the parts of these windows in which an antenna points along the link and has acquired it."""
@@ -181,17 +186,18 @@ class ChannelModel:
     """All the links of a scenario.
 
     `link_directions[a][b]` carries frames from router number a to router number b. `working` holds, for each
-    link, the windows in which it has no fault and its two ends share an area.
+    link, the windows in which it has no fault and its two ends share an area. `scenario` has the faults that
+    `set_faults` last gave.
     """
 
     @gc_paused()
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
-        self._scenario, self.links = scenario, true_links(scenario, seed)
+        self.scenario, self.links = scenario, true_links(scenario, seed)
         self._antennas = {spec.number: spec.antennas for spec in scenario.routers.values() if spec.antennas}
         self._pointing: dict[int, list[tuple[float, float, int]]] = {}
         self._first_pointed: dict[int, float] = {}
         self.version = 0
-        """It changes whenever an antenna plan does."""
+        """It changes whenever an antenna plan or a fault does."""
         self.link_directions: dict[int, dict[int, LinkDirection]] = {
             spec.number: {} for spec in scenario.routers.values()
         }
@@ -201,27 +207,38 @@ class ChannelModel:
         self._both_ways = lru_cache(1)(partial(both_ways, self.links))
         is_large = len(scenario.links) > MANY_LINKS or len(scenario.routers) > _MANY_ROUTERS
         bulk = BulkChannel(self.links if is_large else ())
-        by_routers: dict[frozenset[int], list[Fault]] = defaultdict(list)
-        for fault in scenario.faults:
-            by_routers[fault.routers].append(fault)
+        by_routers = _by_routers(scenario.faults)
         for link in self.links:
             a, b = link.a.number, link.b.number
             if link.planned or link.limits != (NOT_STATED, NOT_STATED):
                 self._add_limits(link)
-            faults = [fault for ends in ((a,), (b,), (a, b)) for fault in by_routers.get(frozenset(ends), ())]
-            self.working[a, b] = working = overlap(_fault_free(faults), merge(sorted(link.areas.values())))
+            working, forward, reverse = _without_faults(link, by_routers)
+            self.working[a, b] = working
             if (number := bulk.numbers.get((a, b))) is not None:
                 self.link_directions[a][b] = self.link_directions[b][a] = _BulkDirection(
                     link, working, bulk, number
                 )
                 continue
-            forward, reverse = (_fault_free(f for f in faults if f.routers != {sender}) for sender in (a, b))
             self.link_directions[a][b] = LinkDirection(link, False, working, forward)
             self.link_directions[b][a] = (
                 self.link_directions[a][b]
                 if link.is_symmetric
                 else LinkDirection(link, True, working, reverse)
             )
+
+    def set_faults(self, faults: Iterable[Fault]) -> None:
+        """Replace the scenario's faults, as a running lab does when a link is cut or a router is stopped."""
+        before, self.scenario = self.scenario.faults, replace(self.scenario, faults=tuple(faults))
+        changed = {fault.routers for fault in set(before) ^ set(self.scenario.faults)}
+        by_routers = _by_routers(self.scenario.faults)
+        for link in self.links:
+            a, b = link.a.number, link.b.number
+            if any(routers <= {a, b} for routers in changed):
+                working, forward, reverse = _without_faults(link, by_routers)
+                self.working[a, b] = working
+                self.link_directions[b][a].set_faults(working, reverse)
+                self.link_directions[a][b].set_faults(working, forward)
+        self.version += 1
 
     def _add_limits(self, link: Link) -> None:
         pair = link.a.number, link.b.number
@@ -246,8 +263,8 @@ class ChannelModel:
             _, end, _, quality = segment
             stated = StatedLimits(quality.rate_bps, quality.error_rate, stated.queue)
             until = end if time < end else math.inf
-        dtn = self._scenario.dtn
-        return stated.resolve(self._scenario.default_queue, bool(dtn and dtn.protocol == "udp")), until
+        dtn = self.scenario.dtn
+        return stated.resolve(self.scenario.default_queue, bool(dtn and dtn.protocol == "udp")), until
 
     def point_antennas(
         self, station: int, now: float, tracks: Iterable[Track], clock_offset_s: float = 0.0
@@ -278,8 +295,8 @@ class ChannelModel:
 
     def follow_predicted_plans(self, until: float) -> None:
         """Point the antennas as our routers would, for routers that cannot plan them."""
-        for station, tracks in predicted_tracks(self._scenario, self._scenario.start, until).items():
-            self.point_antennas(station, self._scenario.start, tracks)
+        for station, tracks in predicted_tracks(self.scenario, self.scenario.start, until).items():
+            self.point_antennas(station, self.scenario.start, tracks)
 
     def is_pointed(self, station: int, satellite: int, time: float) -> bool:
         return any(
@@ -321,7 +338,25 @@ class ChannelModel:
                 for _, set_time in windows
                 if set_time < end and any(set_time == last for _, last in up[a, b])
             ]
-        return History(up, sorted(handover_times), self._scenario.non_transit)
+        return History(up, sorted(handover_times), self.scenario.non_transit)
+
+
+def _by_routers(faults: Iterable[Fault]) -> dict[frozenset[int], list[Fault]]:
+    by_routers = defaultdict(list)
+    for fault in faults:
+        by_routers[fault.routers].append(fault)
+    return by_routers
+
+
+def _without_faults(link: Link, by_routers: dict[frozenset[int], list[Fault]]) -> list[tuple[Window, ...]]:
+    """Return the windows in which a link works, and those in which b, and then a, can receive a frame in flight."""
+    a, b = link.a.number, link.b.number
+    faults = [fault for ends in ((a,), (b,), (a, b)) for fault in by_routers.get(frozenset(ends), ())]
+    always = _fault_free(faults)
+    receivable = (
+        _fault_free(f for f in faults if f.routers != {sender}) if faults else always for sender in (a, b)
+    )
+    return [overlap(always, merge(sorted(link.areas.values()))), *receivable]
 
 
 def _fault_free(faults: Iterable[Fault]) -> tuple[Window, ...]:

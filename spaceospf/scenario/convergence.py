@@ -145,7 +145,8 @@ class Convergence:
 
     def _unresponsive(self, answering: Container[int], now: float) -> list[str]:
         silent = (spec for spec in self._scenario.routers.values() if spec.number not in answering)
-        return [f"{spec.name} does not answer" for spec in silent if self._scenario.is_alive(spec, now)]
+        is_alive = self._channel_model.scenario.is_alive
+        return [f"{spec.name} does not answer" for spec in silent if is_alive(spec, now)]
 
     def _missing_routes(
         self, running: Collection[int], tables: Tables, stable: list[tuple[int, int]], now: float

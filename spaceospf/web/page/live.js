@@ -14,7 +14,7 @@ async function request(path, options) {
 const explain = (error) => (error instanceof TypeError ? "The server does not answer." : error.message);
 
 async function pollServer(page) {
-  let loaded = -Infinity;
+  let loaded = -Infinity, faultChanges = 0;
   for (;;) {
     try {
       const isLate = page.network && page.network.fraction(page.now) > 0.6;
@@ -27,6 +27,8 @@ async function pollServer(page) {
       if (router === page.focus) page.applyStatus(pulse);
       // A link that went up or down changes the LSDB, which needs a moment to settle, so reload the network.
       if (pulse.changes.some(([instant]) => instant > pulse.now - SETTLING_S) && page.network.scene.is_one_router) loaded = -Infinity;
+      // In a lab, a command may have cut a link or stopped a router.
+      if ((pulse.fault_changes ?? 0) !== faultChanges) [loaded, faultChanges] = [-Infinity, pulse.fault_changes ?? 0];
       byId("connection-error").hidden = true;
     } catch (error) {
       setText(byId("connection-error"), `${explain(error)} Trying again.`);
