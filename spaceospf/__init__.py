@@ -1,9 +1,9 @@
 """Link-state routing for routers that move on known trajectories.
 
-The public Python API consists of the names in `__all__`, `spaceospf.bundles` and `spaceospf.queries`. The
-protocols (`ospf`, `dtn` and `diffusion`, combined in `node`) do no I/O. Three drivers run them: `daemon` on a
-real host, `sim` in virtual time, and `lab` in network namespaces. docs/architecture.md describes all the
-subpackages.
+The public Python API consists of the names in `__all__`, `spaceospf.bundles`, `spaceospf.queries` and
+`spaceospf.testing`. The protocols (`ospf`, `dtn` and `diffusion`, combined in `node`) do no I/O. Three drivers run
+them: `daemon` on a real host, `sim` in virtual time, and `lab` in network namespaces. docs/architecture.md
+describes all the subpackages.
 """
 
 from os import PathLike

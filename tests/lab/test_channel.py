@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import missing, program, run, run_json
 from tools.benchmark import tcp
-from tools.benchmark._chain import lab_up, received_bps, summary, write_chain
+from tools.benchmark._chain import IperfLab, received_bps, summary, write_chain
 
 
 @pytest.fixture(params=["compiled", pytest.param("python", marks=pytest.mark.long)])
@@ -44,8 +44,8 @@ def test_a_fast_lab_reports_the_simulators_delays_and_drops(tmp_path, loop):
 @pytest.mark.parametrize("router", ["spaceospf", pytest.param("bird", marks=pytest.mark.long)])
 def test_tcp_gets_no_more_than_the_rate_and_is_cut_into_frames(tmp_path, loop, router):
     program("iperf3")
-    with lab_up(write_chain(tmp_path, [1e9, 2e6], 'channel.queue = "6kB"'), "--router", router) as lab:
-        assert "gso_max_segs 1 " in lab.run("exec", "r0", "--", program("ip"), "-d", "link")
+    with IperfLab(write_chain(tmp_path, [1e9, 2e6], 'channel.queue = "6kB"'), router=router) as lab:
+        assert "gso_max_segs 1 " in lab.exec("r0", "ip -d link", check=True).stdout
         assert (
             0.5e6
             < received_bps(lab.start_iperf("r0", "r2", 5201, "--time", 2, "--congestion", "reno"))
@@ -66,7 +66,7 @@ def test_iperf3_fills_a_long_path_and_shares_a_bottleneck():
 
 def test_links_without_limits_carry_offloaded_segments(tmp_path, loop):
     program("iperf3")
-    with lab_up(write_chain(tmp_path, [1e18, 1e18])) as lab:
-        assert "gso_max_segs 1 " not in lab.run("exec", "r0", "--", program("ip"), "-d", "link")
+    with IperfLab(write_chain(tmp_path, [1e18, 1e18])) as lab:
+        assert "gso_max_segs 1 " not in lab.exec("r0", "ip -d link", check=True).stdout
         result = summary(lab.start_iperf("r0", "r2", 5201, "--bytes", "8M", "--window", "200K"))
         assert result["sum_received"]["bytes"] > 7e6 and result["sum_sent"]["retransmits"] < 200

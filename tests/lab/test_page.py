@@ -5,8 +5,9 @@ from statistics import fmean
 import pytest
 from playwright.sync_api import expect
 
+from spaceospf.testing import Lab
 from tests.sim.test_queries import MEAN, matching, network
-from tests.support import run, run_json, scenario, write
+from tests.support import plan_file, run, run_json, scenario, write
 from tests.web.browser import chromium, served, slide, visit
 
 
@@ -33,3 +34,19 @@ def test_a_lab_that_is_up_is_shown_live_and_answers_a_query_from_the_chosen_rout
         page.click("#send")
         expect(page.locator("#progress")).to_have_text("Done, with 1 answer.", timeout=60_000)
         assert float(page.inner_text("#answers span").split(" = ")[1]) == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_live_page_follows_a_link_that_is_cut_and_restored(tmp_path):
+    plan_file(tmp_path, [("a", "b", 0, 9000, 0.1), ("a", "c", 0, 9000, 0.1), ("c", "b", 0, 9000, 0.1)])
+    with (
+        Lab(write(tmp_path, 'plan = "plan.json"'), router="none") as lab,
+        served("lab", "web", "--name", lab.name) as url,
+        chromium() as browser,
+        visit(browser, url) as page,
+    ):
+        page.select_option("#from", label="a")
+        page.select_option("#to", label="b")
+        expect(page.locator("#verdict")).to_have_text("100 ms over 1 hop, with no wait")
+        for state, verdict in (("down", "200 ms over 2 hops"), ("up", "100 ms over 1 hop")):
+            lab.link("a", "b", state)
+            expect(page.locator("#verdict")).to_contain_text(verdict, timeout=12_000)

@@ -1,17 +1,14 @@
 """Chains of routers in the lab, and iperf3 and ping across them."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
-import sys
-import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from spaceospf.testing import Lab
 from tools.benchmark.figures import Missing
 
 DELAY_S = 0.001
@@ -29,45 +26,23 @@ def write_chain(folder: Path, rates_bps: Sequence[float], tables: str = "") -> P
     return file
 
 
-class Lab:
-    def __init__(self) -> None:
-        self._environment = os.environ | {"SPACEOSPF_LAB": uuid.uuid4().hex}
-
-    def start(self, *arguments: object) -> "subprocess.Popen[str]":
-        command = [sys.executable, "-m", "spaceospf", "lab", *map(str, arguments)]
-        return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=self._environment)
-
-    def run(self, *arguments: object) -> str:
-        process = self.start(*arguments)
-        output = process.communicate()[0]
-        if process.returncode:
-            raise RuntimeError(f"`lab {' '.join(map(str, arguments))}` failed: {output}")
-        return output
+class IperfLab(Lab):
+    def __enter__(self) -> Self:
+        if not (shutil.which("iperf3") and shutil.which("ping")):
+            raise Missing("iperf3 or ping is not installed")
+        return super().__enter__()
 
     def start_iperf(self, source: str, target: str, port: int, *options: object) -> "subprocess.Popen[str]":
-        self.run("exec", target, "--", "iperf3", "--server", "--daemon", "--one-off", "--port", port)
-        return self.start(
-            "exec", source, "--", "iperf3", "--client", target, "--port", port, "--json", *options
-        )
+        self.exec(target, "iperf3", "--server", "--daemon", "--one-off", "--port", port, check=True)
+        client = ("iperf3", "--client", target, "--port", port, "--json", *options)
+        return self.popen(source, *client, stdout=subprocess.PIPE)
 
     def round_trips(self, source: str, target: str, count: int) -> list[float]:
-        output = self.run("exec", source, "--", "ping", "-c", count, "-i", 0.05, target)
+        output = self.exec(source, "ping", "-c", count, "-i", 0.05, target, check=True).stdout
         return [float(time) / 1000 for time in re.findall(r"time=([\d.]+) ms", output)]
 
     def adjacencies_lost(self, *routers: str) -> int:
-        return sum(self.run("logs", router).count("Full -> ") for router in routers)
-
-
-@contextmanager
-def lab_up(scenario: Path, *options: object) -> Iterator[Lab]:
-    if not (shutil.which("iperf3") and shutil.which("ping")):
-        raise Missing("iperf3 or ping is not installed")
-    lab = Lab()
-    try:
-        lab.run("up", scenario, *options)
-        yield lab
-    finally:
-        lab.run("down")
+        return sum(self.logs(router).count("Full -> ") for router in routers)
 
 
 def summary(iperf: "subprocess.Popen[str]") -> Any:

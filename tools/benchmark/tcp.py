@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
-from tools.benchmark._chain import lab_up, received_bps, summary, write_chain
+from tools.benchmark._chain import IperfLab, received_bps, summary, write_chain
 from tools.benchmark.figures import Figure
 
 QUEUE_MS = 100
 
 
 def _long_path(folder: Path, seconds: int) -> Iterator[Figure]:
-    with lab_up(write_chain(folder, [100e6] * 10)) as lab:
+    with IperfLab(write_chain(folder, [100e6] * 10)) as lab:
         for port, algorithm in enumerate(("cubic", "bbr"), 5201):
             iperf = lab.start_iperf(
                 "r0", "r10", port, "--time", seconds, "--omit", 2, "--congestion", algorithm
@@ -23,7 +23,7 @@ def _long_path(folder: Path, seconds: int) -> Iterator[Figure]:
 
 
 def _bottleneck(folder: Path, seconds: int) -> Iterator[Figure]:
-    with lab_up(write_chain(folder, [100e6, 10e6, 100e6], f'channel.queue = "{QUEUE_MS}ms"')) as lab:
+    with IperfLab(write_chain(folder, [100e6, 10e6, 100e6], f'channel.queue = "{QUEUE_MS}ms"')) as lab:
         idle_s = median(lab.round_trips("r0", "r3", 20))
         options = ("--time", seconds, "--congestion", "cubic", "--parallel", 2)
         iperf = lab.start_iperf("r0", "r3", 5201, *options)
