@@ -201,9 +201,13 @@ def execute(
 
 
 @app.command()
-def address(node: Node, name: Name = "default") -> None:
+def address(
+    node: Node,
+    name: Name = "default",
+    ipv4: Annotated[bool, typer.Option("--ipv4", help="Print its IPv4 address instead.")] = False,
+) -> None:
     """Print a router's IPv6 address."""
-    print(client.ask_lab(name, command="address", router=node))
+    print(client.ask_lab(name, command="address", router=node, ipv4=ipv4))
 
 
 @app.command()

@@ -119,7 +119,7 @@ def _print_summary(result: Mapping[str, Any]) -> None:
             [
                 [
                     flow["from"],
-                    flow["to"] + " (bundles)" * (flow["kind"] == "bundle"),
+                    flow["to"] + " (bundles)" * (flow["kind"] == "bundle") + " (IPv4)" * flow["ipv4"],
                     *(
                         flow[key]
                         for key in ("sent", "delivered", "lost", "lost_without_path", *causes.values())

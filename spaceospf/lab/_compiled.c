@@ -9,7 +9,7 @@
 #include <sys/socket.h>
 #include <time.h>
 
-enum { ETHERTYPE_IPV6 = 0x86DD, BATCH = 64 };
+enum { BATCH = 64 };
 static const double POLL_S = 0.005; /* A loop that is never idle looks for the supervisor's message this often. */
 
 /* The sockets. Frames are read from rings that are shared with the kernel, and written in batches. */
@@ -66,7 +66,9 @@ static int deliver(Links *self, int socket, double now) {
         frames[count] = event.frame;
         parts[count] = (struct iovec){event.frame->data, event.frame->length};
         addresses[count] = (struct sockaddr_ll){
-            .sll_family = AF_PACKET, .sll_protocol = htons(ETHERTYPE_IPV6), .sll_ifindex = event.direction->out_port};
+            .sll_family = AF_PACKET,
+            .sll_protocol = htons(ethertype(event.frame->data)),
+            .sll_ifindex = event.direction->out_port};
         messages[count].msg_hdr = (struct msghdr){
             .msg_name = &addresses[count], .msg_namelen = sizeof *addresses, .msg_iov = &parts[count], .msg_iovlen = 1};
     }

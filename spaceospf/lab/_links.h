@@ -13,6 +13,7 @@
 
 /* The layout of a frame, as in frames.py. */
 enum { ETHERNET = 10, IPV6 = 24, NEXT_HEADER = 30, PAYLOAD = 64, MAX_FRAME_BYTES = 66000 };
+enum { ETHERTYPE = 22, IPV4_PROTOCOL = 33, ETHERTYPE_IPV4 = 0x0800, ETHERTYPE_IPV6 = 0x86DD };
 enum { PROBE_MAGIC = 72, PROBE_FLOW = 80, PROBE_NUMBER = 84, PROBE_SIZE = 88, PROBE_TIME = 90, PROBE_END = 100 };
 enum { OSPF = 89, HISTORY = 32 };
 static const char MAGIC[] = "\x8fprobe\x00\xd1";
@@ -110,8 +111,15 @@ static double next_due(const Links *self) { return self->event_count ? self->eve
 
 /* Frames and probes. */
 
+static int ethertype(const unsigned char *data) { return data[ETHERTYPE] << 8 | data[ETHERTYPE + 1]; }
+
+static bool is_udp(const unsigned char *data) {
+    return (ethertype(data) == ETHERTYPE_IPV6 && data[NEXT_HEADER] == IPPROTO_UDP) ||
+           (ethertype(data) == ETHERTYPE_IPV4 && data[IPV4_PROTOCOL] == IPPROTO_UDP);
+}
+
 static bool is_routing(const unsigned char *data, int length) {
-    if (length <= PAYLOAD) return false;
+    if (length <= PAYLOAD || ethertype(data) != ETHERTYPE_IPV6) return false;
     int protocol = data[NEXT_HEADER], first = data[PAYLOAD];
     return protocol == OSPF || (protocol == IPPROTO_FRAGMENT && first == OSPF) ||
            (protocol == IPPROTO_ICMPV6 && first >= 133 && first <= 137);
@@ -124,7 +132,7 @@ static Frame *new_frame(const unsigned char *data, int length) {
     frame->next = NULL;
     frame->length = length;
     frame->size = length - IPV6;
-    frame->is_probe = length >= PROBE_END && data[NEXT_HEADER] == IPPROTO_UDP && !memcmp(data + PROBE_MAGIC, MAGIC, 8);
+    frame->is_probe = length >= PROBE_END && is_udp(data) && !memcmp(data + PROBE_MAGIC, MAGIC, 8);
     if (frame->is_probe) {
         uint16_t size;
         memcpy(&size, data + PROBE_SIZE, sizeof size);

@@ -7,7 +7,7 @@ import struct
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.lab._compiled import Links
-from spaceospf.lab.frames import ETHERNET, NEXT_HEADER, PAYLOAD
+from spaceospf.lab.frames import ETHERNET, ETHERTYPE, ETHERTYPE_IPV6, NEXT_HEADER, PAYLOAD
 from spaceospf.lab.links import LinkSetup
 from spaceospf.lab.python_loop import SOL_PACKET, Tap, open_packet_socket, take_drops
 from spaceospf.ospf.wire.packets import PROTOCOL
@@ -16,7 +16,7 @@ from spaceospf.scenario.transmitter import MIN_ROUTING_QUEUE_BYTES
 _PACKET_RX_RING, _PACKET_COPY_THRESH, _PACKET_VERSION, _TPACKET_V2 = 5, 7, 10, 1
 _PACKET_QDISC_BYPASS, _SO_ATTACH_FILTER = 20, 26
 _SLOT_BYTES, _BLOCK_BYTES, _RING_BYTES = 2048, 1 << 16, 16 << 20
-_LOAD_BYTE, _JUMP_IF_EQUAL, _RETURN = 0x30, 0x15, 0x06
+_LOAD_HALFWORD, _LOAD_BYTE, _JUMP_IF_EQUAL, _RETURN = 0x28, 0x30, 0x15, 0x06
 
 
 def compiled_links(setup: LinkSetup) -> Links:
@@ -68,6 +68,8 @@ def _map_ring(port: socket.socket, for_ospf: bool) -> mmap.mmap:
     """Give a socket a receive ring, for the OSPF frames or for all others."""
     everything = 1 << 20
     program = (
+        (_LOAD_HALFWORD, 0, 0, ETHERTYPE - ETHERNET),
+        (_JUMP_IF_EQUAL, 0, 5, ETHERTYPE_IPV6),
         (_LOAD_BYTE, 0, 0, NEXT_HEADER - ETHERNET),
         (_JUMP_IF_EQUAL, 0, 1, socket.IPPROTO_FRAGMENT),
         (_LOAD_BYTE, 0, 0, PAYLOAD - ETHERNET),

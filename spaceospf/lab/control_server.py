@@ -81,6 +81,8 @@ class LabControlServer:
     def _answer(self, client: SyncClient, request: object, clock: Clock) -> None:
         find_node = partial(find, self._scenario.nodes)
         match request:
+            case {"command": "address", "router": name, "ipv4": True}:
+                client.send({"result": self._scenario.ipv4_address(find_node(name))})
             case {"command": "address", "router": name}:
                 client.send({"result": find_node(name).address})
             case {"command": "logs", "router": name}:

@@ -8,11 +8,12 @@ from collections.abc import Mapping
 from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
-from spaceospf.lab.network import kernel_routes
+from spaceospf.lab.bird_frr_config import DEFAULT_ROUTE
+from spaceospf.lab.network import ipv4_prefixes, kernel_routes
 from spaceospf.lab.processes import RouterProcesses
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.convergence import Convergence
-from spaceospf.scenario.model import Scenario
+from spaceospf.scenario.model import Colony, Scenario
 
 
 class ConvergenceCheck:
@@ -88,4 +89,17 @@ class ConvergenceCheck:
                     missing.append(f"{here.site.name} has no route to {there.host.name}")
                 elif there is not here and f"{there.site.address}/128" in site and hosts not in router:
                     missing.append(f"{here.router.name} has no route to {there.host.name}")
+            if here.ipv4 and not self._processes.in_space:
+                joined = [each for each in colonies if each is here or f"{each.site.address}/128" in site]
+                missing += self._ipv4_shortfalls(here, joined)
         return missing
+
+    def _ipv4_shortfalls(self, here: Colony, joined: list[Colony]) -> list[str]:
+        site, router = (ipv4_prefixes(self._processes.namespaces[n.number]) for n in (here.site, here.router))
+        return [f"{here.router.name} has no IPv4 route to {here.site.name}"] * (
+            DEFAULT_ROUTE not in router
+        ) + [
+            f"{here.site.name} has no IPv4 route to {there.host.name}"
+            for there in joined
+            if there.ipv4 and there.ipv4_prefix(1) not in site
+        ]

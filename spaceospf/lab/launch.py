@@ -19,7 +19,7 @@ from spaceospf.lab.client import USE_SIM, lab_address
 from spaceospf.lab.control_server import ControlEndpoint
 from spaceospf.lab.options import Options
 from spaceospf.lab.supervisor import supervise
-from spaceospf.model.errors import Unavailable
+from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.orbit.earth import timescale
 from spaceospf.scenario.model import Scenario
 
@@ -45,6 +45,10 @@ def launch(
         programs.add(options.stock)
     for stock in sorted(programs):
         find_programs(stock)
+    if options.stock in ("bird", "frr") and scenario.has_ipv4_flows:
+        raise InputError(
+            f"--router {options.stock} runs OSPFv3 for IPv6 only; remove `ipv4` from the flows of {scenario.name}"
+        )
     check_loop_choice()
     _preload(scenario)
     with contextlib.ExitStack() as stack:

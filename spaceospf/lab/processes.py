@@ -13,7 +13,7 @@ from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient, ask
 from spaceospf.lab import linux
 from spaceospf.lab.bird_frr import make_files, run_stock
-from spaceospf.lab.bird_frr_config import stock_routers
+from spaceospf.lab.bird_frr_config import ospfv2_gateways, stock_routers
 from spaceospf.lab.lab_daemon import control_socket, log_file, read_events, read_log, run_daemon
 from spaceospf.lab.network import FOLDER
 from spaceospf.lab.options import Replacement
@@ -41,7 +41,7 @@ class RouterProcesses:
         self._nodes = {node.number: node for node in scenario.nodes.values()}
         self._nodes |= {mote.spec.number: mote.spec for mote in scenario.surface_nodes.values()}
         self._bases = {mote.spec.number: mote.base.number for mote in scenario.surface_nodes.values()}
-        self._scenario, self._configs = scenario, Configs(scenario)
+        self._scenario, self._configs = scenario, Configs(scenario, ipv4=True)
         program = None if in_space == "none" else in_space
         self._stock = {router.number: router for router in stock_routers(scenario, program)}
         self._bare = {spec.number: False for spec in scenario.routers.values() if in_space == "none"}
@@ -60,6 +60,8 @@ class RouterProcesses:
         }
         self._started: set[int] = set()
         self.mounts = {number: make_files(router) for number, router in self._stock.items()}
+        self._gateways = ospfv2_gateways(scenario, in_space)
+        self.mounts |= {router.number: make_files(router) for router in self._gateways.values()}
 
     def is_running(self, node: RouterSpec | ColonyNode) -> bool:
         return self._bare.get(node.number, node.number in self.running)
@@ -83,6 +85,8 @@ class RouterProcesses:
             keep += descriptors
         else:
             keep.append(self.mounts[node.number])
+            if gateway := self._gateways.get(node.number):
+                keep += self.namespaces[gateway.number], self.mounts[gateway.number]
             job = partial(run_stock, self._stock[node.number].program, *keep)
 
         def run_as_group_leader() -> None:
