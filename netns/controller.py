@@ -16,21 +16,17 @@ LAB = ["spaceospf", "lab"]
 
 def routes_from(source, links):
     """Return the first hop of the path of least delay to each address, by Dijkstra's algorithm."""
-    routes, seen = {}, {source}
-    queue = [(link["delay"], link["to"], link["to_address"], hop(link)) for link in links[source].values()]
-    heapq.heapify(queue)
+    routes, seen, queue = {}, set(), [(0.0, source, "", ())]
     while queue:
-        delay, router, address, first_hop = heapq.heappop(queue)
+        delay, router, first_hop, addresses = heapq.heappop(queue)
         if router not in seen:
             seen.add(router)
-            routes[address] = first_hop
+            routes |= dict.fromkeys(addresses, first_hop)
             for link in links.get(router, {}).values():
-                heapq.heappush(queue, (delay + link["delay"], link["to"], link["to_address"], first_hop))
+                hop = first_hop or f"via inet6 {link['next_hop']} dev {link['interface']}"
+                addresses = link["to_address"], link["to_ipv4_address"]
+                heapq.heappush(queue, (delay + link["delay"], link["to"], hop, addresses))
     return routes
-
-
-def hop(link):
-    return f"via {link['next_hop']} dev {link['interface']}"
 
 
 links, installed, shells = {}, {}, {}
@@ -42,7 +38,7 @@ for change in map(json.loads, changes.stdout):
         links.setdefault(link["from"], {})[link["to"]] = link
     for router in links:
         if router not in shells:  # One `ip` stays in each router, because starting a command takes time.
-            command = [*LAB, "exec", router, "--", "ip", "-6", "-force", "-batch", "-"]
+            command = [*LAB, "exec", router, "--", "ip", "-force", "-batch", "-"]
             shells[router] = subprocess.Popen(command, stdin=subprocess.PIPE, text=True, bufsize=1)
         old, new = installed.get(router, {}), routes_from(router, links)
         lines = [f"route replace {to} {via}\n" for to, via in new.items() if old.get(to) != via]

@@ -89,27 +89,29 @@ class Lab:
         """
         if not options.keys() & {"stdout", "stderr"}:
             options.setdefault("capture_output", True)
-        return subprocess.run(self._exec_command(node, command), **{"text": True} | options)
+        options.setdefault("text", True)
+        return subprocess.run(self._exec_command(node, command), **options)
 
     def popen(self, node: str, *command: object, **options: Any) -> "subprocess.Popen[Any]":
         """Start a command in a node, as `exec` does, without waiting. The options are those of `subprocess.Popen`."""
-        process = subprocess.Popen(self._exec_command(node, command), **{"text": True} | options)
+        options.setdefault("text", True)
+        process = subprocess.Popen(self._exec_command(node, command), **options)
         self._started.append(process)
         return process
 
     def address(self, node: str, ipv4: bool = False) -> str:
-        return str(self._ask("address", router=node, ipv4=ipv4))
+        return str(self._ask("address", router=str(node), ipv4=bool(ipv4)))
 
     def link(self, a: str, b: str, state: Literal["down", "up"]) -> None:
         """Cut a link in both directions, without telling its routers, or restore it."""
-        self._ask("link", a=a, b=b, state=state)
+        self._ask("link", a=str(a), b=str(b), state=str(state))
 
     def stop(self, node: str) -> None:
         """Crash a router: kill its daemon, and silence its links."""
-        self._ask("stop", router=node)
+        self._ask("stop", router=str(node))
 
     def start(self, node: str) -> None:
-        self._ask("start", router=node)
+        self._ask("start", router=str(node))
 
     def links(self) -> list[dict[str, Any]]:
         """Return each direction of the links that are up."""
@@ -121,13 +123,13 @@ class Lab:
 
     def explain(self, source: str, destination: str) -> dict[str, Any]:
         """Return the `hops` of the kernel routes, and the `problems` if they do not reach the destination."""
-        return dict(self._ask("explain", **{"from": source, "to": destination}))
+        return dict(self._ask("explain", **{"from": str(source), "to": str(destination)}))
 
     def status(self) -> dict[str, Any]:
         return dict(self._ask("status"))
 
     def logs(self, node: str) -> str:
-        return str(self._ask("logs", router=node))
+        return str(self._ask("logs", router=str(node)))
 
     def wait(self, timeout: float = 120) -> None:
         """Wait until routing has converged. Raises `TimeoutError` after `timeout` real seconds."""
@@ -161,7 +163,7 @@ class Lab:
         if not command:
             raise InputError("there is no command to run; give one after the node")
         self.address(node)  # A wrong name raises an error here, and cannot pass for a failure of the command.
-        return self._command("exec", "--", node, *map(str, command))
+        return self._command("exec", "--", str(node), *map(str, command))
 
     def _start_error(self, messages: str) -> Exception:
         """Return the error for a `lab up` that failed. Its exit status does not tell a wrong input from the rest."""

@@ -92,7 +92,7 @@ class LabControlServer:
                 client.send(
                     {"result": self.status(clock, self._convergence.shortfalls(statuses, clock.now()))}
                 )
-            case {"command": "explain", "from": source, "to": destination}:
+            case {"command": "explain", "from": str(source), "to": str(destination)}:
                 client.send(
                     {
                         "result": self._explain(
@@ -100,10 +100,10 @@ class LabControlServer:
                         )
                     }
                 )
-            case {"command": "link", "a": a, "b": b, "state": state}:
+            case {"command": "link", "a": str(a), "b": str(b), "state": str(state)}:
                 self._faults.set_link(a, b, state, clock)
                 client.send({"result": None})
-            case {"command": "stop" | "start" as command, "router": name}:
+            case {"command": "stop" | "start" as command, "router": str(name)}:
                 (self._faults.stop if command == "stop" else self._faults.start)(name, clock)
                 client.send({"result": None})
             case {"command": "links", "follow": True}:

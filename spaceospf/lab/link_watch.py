@@ -121,6 +121,8 @@ class LinkWatch:
                     "next_hop": far.link_local,
                     "from_address": near.address,
                     "to_address": far.address,
+                    "from_ipv4_address": near.ipv4_address,
+                    "to_ipv4_address": far.ipv4_address,
                     "delay": arrival and round(arrival - now, 6),
                     "rate_bps": rate_bps if rate_bps < math.inf else None,
                     "sets_in": arrival and sets_in(direction),

@@ -127,7 +127,10 @@ def test_a_wrong_request_gets_a_clear_error_and_changes_nothing(tmp_path):
         lab.start("d")
         lab.link("c", "d", "up")
         assert {"cd", "dc"} <= pairs(lab.links())
+        with pytest.raises(InputError, match='has no router "1"'):
+            lab.explain(1, ["b"])
         lab.flows()
+        assert lab.report()["flows"][0]["delivered"] == 0
         with pytest.raises(InputError, match="the flows run once"):
             lab.flows()
 
@@ -153,6 +156,7 @@ def test_links_gives_what_a_route_needs_and_a_cut_drops_what_is_in_flight(tmp_pa
     plan_file(tmp_path, [("a", "b", 0, 9000, 2.0)])
     with Lab(write(tmp_path, 'plan = "plan.json"'), router="none") as lab:
         for row in lab.links():
+            assert row["to_ipv4_address"] == lab.address(row["to"], ipv4=True) != row["to_address"]
             assert (row["to_address"], row["delay"], row["rate_bps"]) == (lab.address(row["to"]), 2.0, 1e6)
             route = f"ip route add {row['to_address']} via {row['next_hop']} dev {row['interface']}"
             lab.exec(row["from"], route, check=True)
@@ -166,6 +170,7 @@ def test_links_gives_what_a_route_needs_and_a_cut_drops_what_is_in_flight(tmp_pa
             assert ping.wait() == is_cut
 
 
+@pytest.mark.quiet
 def test_follow_prints_contacts_and_faults_as_they_happen_and_ends_with_the_lab(tmp_path):
     plan_file(tmp_path, [("a", "b", 0, 9000, 0.01), ("b", "c", 40, 50, 0.01)])
     run("lab", "up", write(tmp_path, 'plan = "plan.json"'), "--router", "none", "--speed", 5)
@@ -190,7 +195,8 @@ def test_follow_prints_contacts_and_faults_as_they_happen_and_ends_with_the_lab(
 
 
 def test_the_example_controller_routes_around_a_cut_and_is_scored(tmp_path, controller):
-    with Lab(triangle(tmp_path), router="none") as lab:
+    flows = FLOW.replace("}]", '}, { from = "d", to = "a", per_second = 50, ipv4 = true }]')
+    with Lab(triangle(tmp_path, flows), router="none") as lab:
         assert "no working route" in run("lab", "wait", "--timeout", 0, "--name", lab.name, status=1).stderr
         with pytest.raises(TimeoutError, match="has no working route"):
             lab.wait(0)
@@ -202,8 +208,8 @@ def test_the_example_controller_routes_around_a_cut_and_is_scored(tmp_path, cont
         report = lab.report(wait=True)
         assert path(lab, "a", "b") == "cb"
     assert process.wait(30) == 0
-    (flow,) = report["flows"]
-    assert report["lab"]["router"] == "none"
+    flow, ipv4 = report["flows"]
+    assert report["lab"]["router"] == "none" and ipv4["delivered"] == ipv4["sent"] > 190
     assert flow["sent"] == pytest.approx(200, abs=2) and flow["lost"] < 50 and flow["lost_without_path"] == 0
     assert (flow["delay"]["min"], flow["delay"]["max"]) == pytest.approx((0.01, 0.04), abs=0.002)
     assert flow["stretch"]["mean"] < 1.1
