@@ -3,6 +3,7 @@
 The seed determines every fault, so a failure can be reproduced.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -48,10 +49,13 @@ class Chaos(Simulation):
         self._listed: Counter[tuple[int, str]] = Counter()
         self._object_counts: list[int] = []
         self._stored_counts: list[int] = []
+        self._sampled_bursts = _bursts_to_sample(self.bursts)
         for number, burst in enumerate(self.bursts):
             schedule(burst.start, self._begin_burst, burst)
             for time, name, step_s in burst.clock_steps:
                 schedule(time, self._step_clock, self.routers[name], step_s)
+            for time, name, needs_tuples in burst.derive_changes:
+                schedule(time, setattr, self.routers[name], "needs_tuples", needs_tuples)
             schedule(burst.end, self._end_burst, burst)
             for fault in burst.store_faults:
                 schedule(fault.at, self._set_store_fault, fault, True)
@@ -142,7 +146,7 @@ class Chaos(Simulation):
                 return
             self._record("routing", loops + route_problems)
         self._check_bundles()
-        if number % -(-len(self.bursts) // _MEMORY_SAMPLES) == 0:
+        if number in self._sampled_bursts:
             self._object_counts.append(invariants.objects_held(self, with_histories=False))
             self._stored_counts.append(sum(len(router.disk.records) for router in self.routers.values()))
 
@@ -159,3 +163,12 @@ class Chaos(Simulation):
             if self._listed[number, kind] <= _LISTED:
                 when = f"after fault burst {number}, at {format_duration(elapsed_s)} ({elapsed_s:.0f} s)"
                 self.violations.append(f"{when}: {violation}")
+
+
+def _bursts_to_sample(bursts: list[FaultBurst]) -> list[int]:
+    """Choose the bursts after which to measure memory. Tuples take more of it, so no router may need them then."""
+    numbers, needs_tuples = [], False
+    for number, burst in enumerate(bursts):
+        if not (needs_tuples := burst.derive_changes[-1][2] if burst.derive_changes else needs_tuples):
+            numbers.append(number)
+    return numbers[:: math.ceil(len(numbers) / _MEMORY_SAMPLES) or 1]

@@ -3,12 +3,14 @@
 import math
 import random
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from spaceospf.model.errors import InputError
 from spaceospf.orbit.maneuver import after_burn
 from spaceospf.orbit.trajectory import Orbit
+from spaceospf.ospf.config import RoutingConfig
 from spaceospf.scenario.model import Fault, Flow, RouterSpec, Scenario
 from spaceospf.scenario.schema import DtnTable
 from spaceospf.sim.disk import DiskFault
@@ -19,12 +21,14 @@ _CLOCK_STEPS_S = (0.05, 2.0, 30.0, 600.0, 7200.0)
 _OUTAGE_DURATION_S = (600.0, 4 * 3600.0)
 _OUTAGE_PROBABILITY = 0.5
 _RESTART_S = 2.0
+_DERIVE_OFF_PROBABILITY, _DERIVE_ON_PROBABILITY = 0.3, 0.7
 
 _SHORT_FAULTS = ("cuts", "partitions", "crashes", "clock_steps", "manoeuvres")
 _LONG_FAULTS = ("router_outages", "link_outages", "full_disks", "read_only_disks", "small_quotas")
 FAULT_COUNTS = (
     *_SHORT_FAULTS,
     *_LONG_FAULTS,
+    "derive_changes",
     *(f"frames_{what}" for what in ("lost", "corrupted", "reordered", "duplicated")),
 )
 
@@ -79,7 +83,8 @@ class FaultBurst:
 
     The short faults and the frame impairment last from `start` to `end`. Any long faults surround that period,
     and begin no earlier than `first_fault`. Each of the `clock_steps` is a time, a router's name and the step in
-    seconds. The steps are reversed at `end`.
+    seconds. The steps are reversed at `end`. Each of the `derive_changes` is a time at which a router stops, its
+    name, and whether it then restarts with `routing.derive = false`.
     """
 
     first_fault: float
@@ -89,6 +94,7 @@ class FaultBurst:
     impairment: FrameImpairment
     clock_steps: tuple[tuple[float, str, float], ...]
     store_faults: tuple[StoreFault, ...]
+    derive_changes: tuple[tuple[float, str, bool], ...] = ()
 
 
 def generate_faults(scenario: Scenario, seed: int, counts: Counter[str]) -> tuple[Scenario, list[FaultBurst]]:
@@ -117,6 +123,9 @@ def generate_faults(scenario: Scenario, seed: int, counts: Counter[str]) -> tupl
         raise InputError(
             f"--duration: is too short for a fault burst and recovery; write {1.2 * quiet_s + 150:.0f} or more"
         )
+    # Tuples and snapshots would be too slow for a network that is larger than the default `large_area`.
+    if scenario.routing.derive and len(scenario.routers) <= RoutingConfig().large_area:
+        bursts = list(generator.add_derive_changes(bursts, random.Random(f"derive {seed}")))
     return generator.rebuild(), bursts
 
 
@@ -175,6 +184,23 @@ class _Generator:
                 )
             self._counts[kind] += 1
         return store_faults
+
+    def add_derive_changes(self, bursts: list[FaultBurst], rng: random.Random) -> Iterator[FaultBurst]:
+        """Restart one or two routers with `routing.derive = false` in some bursts, and without it in a later one."""
+        names: list[str] = []
+        for burst in bursts:
+            changes: list[tuple[float, str, bool]] = []
+            for needs_tuples in rng.choice(((True, False), (False, True))):
+                probability = _DERIVE_OFF_PROBABILITY if needs_tuples else _DERIVE_ON_PROBABILITY
+                if bool(names) != needs_tuples and rng.random() < probability:
+                    names = names or rng.sample(list(self._specs), rng.randint(1, min(2, len(self._specs))))
+                    since = max((at for at, _, _ in changes), default=burst.start)
+                    changes += [(rng.uniform(since, burst.end - _RESTART_S), n, needs_tuples) for n in names]
+                    names = names if needs_tuples else []
+            for at, name, _ in changes:
+                self._faults.append(Fault(frozenset({self._specs[name].number}), at, at + _RESTART_S))
+            self._counts["derive_changes"] += len(changes)
+            yield replace(burst, derive_changes=tuple(changes))
 
     def rebuild(self) -> Scenario:
         """Return the scenario with its faults, rebuilt around the routers that have maneuvers."""
