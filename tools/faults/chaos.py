@@ -1,6 +1,7 @@
 """Run `sim --chaos` for many seeds. Each seed gets its own small network, routing policy, CLA, quota and contacts.
 
-python tools/faults/chaos.py [--seeds N] [--first N] [--hours H] [--jobs N] [--keep FOLDER]
+python tools/faults/chaos.py [--seeds N] [--first N] [--hours H] [--shells] [--rounding METERS]
+                             [--jobs N] [--keep FOLDER]
 """
 
 import argparse
@@ -13,24 +14,24 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 from pathlib import Path
 
+_ROUNDING = Path(__file__).resolve().with_name("rounding.py")
+_SHELLS = {
+    "ring": ["planes = 1, per_plane = 8, altitude_km = 2000, inclination_deg = 20"],
+    "polar": ["planes = 3, per_plane = 6, altitude_km = 2500, inclination_deg = 86"],
+    "grid": ["planes = 4, per_plane = 6, altitude_km = 6000, inclination_deg = 40"],
+    "two shells": [
+        "planes = 3, per_plane = 5, altitude_km = 8000, inclination_deg = 30",
+        "planes = 1, per_plane = 8, altitude_km = 2000, inclination_deg = 10",
+    ],
+}
+
 
 def network(seed: int, hours: float, plan: str | None = None) -> str:
     """Return a scenario: a constellation with two ground stations, or else the routers of the file `plan`."""
     chance = random.Random(seed)
     planes, slots = chance.choice(((1, 5), (1, 6), (2, 4), (3, 4)))
     shell = f"planes = {planes}, per_plane = {slots}, altitude_km = 9000, inclination_deg = {chance.choice((10, 55))}"
-    lines = [
-        f'duration = "{hours}h"',
-        chance.choice(
-            ("timers.idle_interval = 60", "timers.idle_interval = 30", "timers.hello_interval = 10")
-        ),
-        f'routing.metric = "{chance.choice(("delay", "delay", "llar"))}"',
-        f'routing.snapshots = "{chance.choice(("events", "events", "interval", "merged"))}"',
-        f'routing.algorithm = "{chance.choice(("sdip", "pls"))}"',
-        f"routing.lsas_threshold = {chance.choice((4, 128))}",
-        f'dtn.protocol = "{(protocol := chance.choice(("ltp", "ltp", "udp")))}"',
-        f'dtn.quota = "{chance.choice(("1GB", "1GB", "40kB"))}"',
-    ]
+    lines = _policy(chance, hours)
     if plan:
         lines.append(f'plan = "{plan}"')
     else:
@@ -40,9 +41,50 @@ def network(seed: int, hours: float, plan: str | None = None) -> str:
             lines.append(
                 f'[[site]]\nname = "{name}"\nlat_deg = {chance.randint(-30, 30)}\nlon_deg = {chance.randint(0, 359)}'
             )
+    return _with_flows(lines, chance)
+
+
+def shells(seed: int, hours: float) -> str:
+    """Return a scenario of one area, with one or two shells and two to four ground stations."""
+    chance = random.Random(f"shells {seed}")
+    lines = _policy(chance, hours)
+    lines.append("routing.large_area = 5" * (chance.random() < 0.6))
+    kind = chance.choice(list(_SHELLS))
+    for name, shell in zip(("sat", "low"), _SHELLS[kind], strict=False):
+        pattern = "star" if kind == "polar" else "delta"
+        lines += [
+            f'[[constellation]]\nname = "{name}"\nwalker = {{ pattern = "{pattern}", {shell} }}',
+            f"acquisition = {chance.choice((0, 20))}\norbit_error_km = {chance.choice((0, 30))}",
+        ]
+    for name in "abcd"[: chance.randint(2, 4)]:
+        lines += [
+            f'[[site]]\nname = "{name}"\nlat_deg = {chance.randint(-20, 20)}\nlon_deg = {chance.randint(0, 359)}',
+            f"acquisition = {chance.choice((0, 8))}\ntransit = {json.dumps(chance.random() < 0.35)}",
+            chance.choice(("", "", "antennas = 1", "antennas = 2", "antennas = 3")),
+        ]
+    return _with_flows(lines, chance)
+
+
+def _policy(chance: random.Random, hours: float) -> list[str]:
+    return [
+        f'duration = "{hours}h"',
+        chance.choice(
+            ("timers.idle_interval = 60", "timers.idle_interval = 30", "timers.hello_interval = 10")
+        ),
+        f'routing.metric = "{chance.choice(("delay", "delay", "llar"))}"',
+        f'routing.snapshots = "{chance.choice(("events", "events", "interval", "merged"))}"',
+        f'routing.algorithm = "{chance.choice(("sdip", "pls"))}"',
+        f"routing.lsas_threshold = {chance.choice((4, 128))}",
+        f'dtn.protocol = "{chance.choice(("ltp", "ltp", "udp"))}"',
+        f'dtn.quota = "{chance.choice(("1GB", "1GB", "40kB"))}"',
+    ]
+
+
+def _with_flows(lines: list[str], chance: random.Random) -> str:
+    needs_custody = 'dtn.protocol = "udp"' in lines
     for ends in ('from = "a"\nto = "b"', 'from = "sat-0-1"\nto = "a"'):
         options = f'size = {chance.choice((100, 3000))}\nlifetime = "{chance.choice(("3h", "12h", "7d"))}"'
-        options += f"\ncustody = {json.dumps(protocol == 'udp')}"
+        options += f"\ncustody = {json.dumps(needs_custody)}"
         lines.append(f'[[flow]]\n{ends}\nkind = "bundle"\nper_second = 0.005\n{options}')
     return "\n".join(lines) + "\n"
 
@@ -77,25 +119,36 @@ def prepare(seed: int, hours: float, folder: Path) -> tuple[list[str], str]:
     return words, "contact_plans" if plan else "constellations"
 
 
+def prepare_shells(seed: int, hours: float, folder: Path) -> tuple[list[str], str]:
+    """Do the same as `prepare`, for a network from `shells`."""
+    (file := folder / f"shells-{seed}.toml").write_text(text := shells(seed, hours))
+    words = ["sim", str(file), "--chaos", "--seed", str(seed), "--contacts", "flooded"]
+    return words, "large_areas" if "large_area" in text else "small_areas"
+
+
 def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--hours", type=float, default=24)
+    parser.add_argument("--shells", action="store_true", help="use grids, antennas, leaves and large areas")
+    parser.add_argument(
+        "--rounding", type=float, metavar="METERS", help="give each router its own errors in every position"
+    )
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--keep", type=Path, default=Path("build/chaos"), help="where the scenarios go")
     options = parser.parse_args(arguments)
     options.keep.mkdir(parents=True, exist_ok=True)
+    program = [str(_ROUNDING), str(options.rounding)] if options.rounding else ["-m", "spaceospf"]
 
     def run(seed: int) -> Counter[str]:
-        words, kind = prepare(seed, options.hours, options.keep)
-        done = subprocess.run(
-            [sys.executable, "-m", "spaceospf", *words, "--json"], capture_output=True, text=True
-        )
+        words, kind = (prepare_shells if options.shells else prepare)(seed, options.hours, options.keep)
+        command = [*program, *words]
+        done = subprocess.run([sys.executable, *command, "--json"], capture_output=True, text=True)
         if done.returncode:
             lines = done.stderr.splitlines()
             violations = [line for line in lines if line.startswith("after fault burst")]
-            print(f"spaceospf {' '.join(words)}", *(violations[:4] or lines[-4:]), sep="\n    ", flush=True)
+            print(f"python {' '.join(command)}", *(violations[:4] or lines[-4:]), sep="\n    ", flush=True)
         if not done.stdout:
             return Counter(failed_seeds=1)
         report = json.loads(done.stdout)
