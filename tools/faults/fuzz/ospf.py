@@ -9,14 +9,16 @@ from spaceospf.model.time import format_instant
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.show.paths import flooded_plan
+from spaceospf.orbit.trajectory import Site
 from spaceospf.ospf.fsm import NeighborState
 from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire import packets
 from spaceospf.ospf.wire.auth_trailer import Trailer
-from spaceospf.ospf.wire.lls import LlsBlock
+from spaceospf.ospf.wire.lls import DescriptionLls, LlsBlock
 from spaceospf.ospf.wire.lsa import Lsa
-from spaceospf.ospf.wire.lsa_space import decode_definitions, encode_definition
+from spaceospf.ospf.wire.lsa_space import Coordinates, SpaceRouterLsa, decode_definitions, encode_definition
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS, DatabaseDescription, Hello, LinkStateUpdate, Packet
+from spaceospf.ospf.wire.sparse_flooding import FloodingReply, FloodingStatus, LinkStateOffer
 from tools.faults.fuzz import Target
 from tools.faults.fuzz._nodes import START, config_of, joined, pieces, run, show
 
@@ -72,9 +74,32 @@ def conversation(kind: str) -> list[tuple[str, Packet]]:
         bodies = (
             packets.CoordinateRequest((1, 2)),
             packets.CoordinateDefinition(encode_definition(3, coordinates)),
+            *_large_area_bodies(nodes[2]),
         )
         sent += [("eth0", replace(sent[0][1], body=body, lls=b"")) for body in bodies]
     return sent
+
+
+def _large_area_bodies(node: Node) -> list[packets.Body]:
+    """What two satellites alone never send: an antenna plan, an offer, and a Database Description in parts."""
+    entries = node.ospf.interfaces[0].area.database.entries
+    own = next(entry for key, entry in entries.items() if (key.ls_id, key.adv_router) == (0, 2))
+    content = own.content
+    assert isinstance(content, SpaceRouterLsa) and content.causes
+    station = replace(
+        content,
+        coordinates=Coordinates.of(Site(lat_deg=0.0, lon_deg=0.0), START + 1),
+        causes=replace(content.causes, tracks=((1, START, START + 300), (1, START + 900, START + 1200))),
+    )
+    lsa = Lsa.build(own.key, own.lsa.header.sequence + 1, station.encode(), own.lsa.header.age)
+    initial = packets.INIT | packets.MORE | packets.MASTER
+    return [
+        FloodingStatus(1, False, True, ((2, (1, 3)), (3, (1, 2)))),
+        LinkStateOffer(2, 0, (lsa.header,)),
+        FloodingReply(3, False, (0,)),
+        DatabaseDescription(0x213, 1500, initial, 9, (), DescriptionLls([1, 2], 1, 2).encode()),
+        LinkStateUpdate((lsa,)),
+    ]
 
 
 def _deliver(node: Node, name: str, packet: Packet) -> None:
@@ -138,7 +163,9 @@ def _codec(data: bytes) -> None:
         Trailer.decode(data[packets.end_of_lls(data) :])
     with suppress(Malformed):
         packet = Packet.decode(data, None, ALL_SPF_ROUTERS)
-        assert type(packet.body).decode(packet.body.encode()) == packet.body
+        assert Packet.decode(packet.encode(None, ALL_SPF_ROUTERS), None, ALL_SPF_ROUTERS).body == packet.body
+        if isinstance(packet.body, DatabaseDescription):
+            DescriptionLls.decode(packet.body.lls)
         LlsBlock.decode(packet.lls)
         if isinstance(packet.body, packets.CoordinateDefinition):
             decode_definitions(packet.body.tlvs)
