@@ -15,12 +15,14 @@ from spaceospf.orbit.earth import Array
 
 Margin = Callable[[Array], Array]
 
+EXTRA_SAMPLES = 2
 _SECTIONS = np.linspace(0, 1, 17)
 
 
 def sample_times(start: float, end: float, step_s: float) -> Array:
-    """Return the multiples of the step that cover the span, with two extra samples at each end."""
-    return np.arange(math.floor(start / step_s) - 2, math.ceil(end / step_s) + 3, dtype=np.float64) * step_s
+    """Return the multiples of the step that cover the span, with `EXTRA_SAMPLES` more at each end."""
+    first, last = math.floor(start / step_s) - EXTRA_SAMPLES, math.ceil(end / step_s) + EXTRA_SAMPLES
+    return np.arange(first, last + 1, dtype=np.float64) * step_s
 
 
 def positive_windows(

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from spaceospf.model.schedule import Quality, Schedule, Segment, Window
+from spaceospf.model.schedule import Quality, Schedule, Segment, Window, merge, overlap
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import FarRay, LinkRule, NearRay, is_near
-from spaceospf.orbit.search import positive_windows, sample_times
+from spaceospf.orbit.search import EXTRA_SAMPLES, positive_windows, sample_times
 from spaceospf.orbit.trajectory import Trajectory
 
 DELAY_TOLERANCE_S = 1e-3
@@ -20,6 +21,17 @@ RELATIVE_TOLERANCE = 2e-4
 
 _KNEE_S = DELAY_TOLERANCE_S / RELATIVE_TOLERANCE
 STEP_S = 20.0
+
+_BLOCK_STEPS = 720
+_BLOCK_S = _BLOCK_STEPS * STEP_S
+_MAX_BLOCKS_PER_SPAN, _CACHED_BLOCKS = 8, 1024
+
+
+class _Block(NamedTuple):
+    """The windows of a line during `_BLOCK_S`, and its light time at each of the `_BLOCK_STEPS` samples."""
+
+    windows: list[Window]
+    light_times: Array
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,12 +50,14 @@ class Sightline:
         return Sightline(self.b, self.a, self.rule)
 
     def windows(self, start: float, end: float) -> list[Window]:
+        if blocks := self._blocks(start, end):
+            return list(overlap(merge(each for block in blocks for each in block.windows), [(start, end)]))
         return positive_windows(self._min_margin_at, start, end, STEP_S)
 
     def light_times(self, start: float, end: float) -> tuple[Array, Array]:
         """Return instants that cover the span, and the light time at each. They are dense enough to interpolate."""
         times = sample_times(start, end, STEP_S)
-        delays = self._ray(times).light_times
+        delays = self._sampled_light_times(times)
         known = np.isfinite(delays)
         return times, np.interp(times, times[known], delays[known]) if known.any() else 0 * times
 
@@ -61,6 +75,28 @@ class Sightline:
         margins = self._ray(np.array([time])).margins(self.rule)
         return next((reason for reason, margin in margins if not margin[0] > 0), None)
 
+    def _blocks(self, start: float, end: float) -> list[_Block]:
+        """Return the blocks that cover a span, or none if it is better searched in one piece.
+
+        A ray between planets is costly, and each prediction repeats half of the last one.
+        """
+        if self.is_symmetric or not 0 < end - start < _MAX_BLOCKS_PER_SPAN * _BLOCK_S:
+            return []
+        return [_block(self, number) for number in range(int(start // _BLOCK_S), int(end // _BLOCK_S) + 1)]
+
+    def _sampled_light_times(self, times: Array) -> Array:
+        """Return the light time at each of a span's `sample_times`."""
+        if not (times.size and (blocks := self._blocks(times.item(0), times.item(-1)))):
+            return self._ray(times).light_times
+        first = round(times.item(0) / STEP_S) % _BLOCK_STEPS
+        return np.concatenate([block.light_times for block in blocks])[first : first + times.size]
+
+    def _search(self, start: float, end: float) -> tuple[list[Window], Array]:
+        """Return the windows of a span, and the light time at each of its `sample_times`."""
+        ray = self._ray(sample_times(start, end, STEP_S))
+        windows = positive_windows(self._min_margin_at, start, end, STEP_S, self._min_margin(ray))
+        return windows, ray.light_times
+
     def _ray(self, times: Array) -> NearRay:
         return (NearRay if self.is_symmetric else FarRay)(self.a, self.b, times)
 
@@ -76,9 +112,12 @@ class Sightline:
 
         The samples of the window search are reused, unless some of them have no value.
         """
-        ray = self._ray(times := sample_times(start, end, STEP_S))
-        windows = positive_windows(self._min_margin_at, start, end, STEP_S, self._min_margin(ray))
-        all_levels = levels_of(ray.light_times) if windows else times
+        times = sample_times(start, end, STEP_S)
+        if self._blocks(start, end):
+            windows, light_times = self.windows(start, end), self._sampled_light_times(times)
+        else:
+            windows, light_times = self._search(start, end)
+        all_levels = levels_of(light_times) if windows else times
         for rise, set_time in windows:
             window_times = sample_times(rise, set_time, STEP_S)
             levels = all_levels[round((window_times[0] - times[0]) / STEP_S) :][: window_times.size]
@@ -104,6 +143,12 @@ class Sightline:
             for i, (a, b) in enumerate(pairwise(edges)):
                 inside = samples[first[i] : first[i + 1]] + at_edges[i : i + 2]
                 yield a, b, (min(inside) + max(inside)) / 2
+
+
+@lru_cache(maxsize=_CACHED_BLOCKS)
+def _block(line: Sightline, number: int) -> _Block:
+    windows, light_times = line._search(number * _BLOCK_S, (number + 1) * _BLOCK_S)
+    return _Block(windows, light_times[EXTRA_SAMPLES:][:_BLOCK_STEPS])
 
 
 def levels_of(delays: Array) -> Array:
