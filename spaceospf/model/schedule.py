@@ -32,13 +32,13 @@ _START, _END = itemgetter(0), itemgetter(1)
 
 def merge(spans: Iterable[Window | Segment]) -> tuple[Window, ...]:
     """Join spans that overlap or touch into windows. `spans` must be sorted by start time."""
-    windows: list[Window] = []
+    edges: list[float] = []
     for span in spans:
-        if windows and span[0] <= windows[-1][1]:
-            windows[-1] = (windows[-1][0], max(windows[-1][1], span[1]))
-        else:
-            windows.append((span[0], span[1]))
-    return tuple(windows)
+        if not edges or span[0] > edges[-1]:
+            edges += span[:2]
+        elif span[1] > edges[-1]:
+            edges[-1] = span[1]
+    return tuple(zip(edges[::2], edges[1::2], strict=True))
 
 
 def overlap(first: Sequence[Window], second: Sequence[Window]) -> tuple[Window, ...]:
@@ -98,7 +98,11 @@ class Schedule:
             bisect_right(self.segments, start, key=_END),
             bisect_left(self.segments, end, key=_START),
         )
-        return Schedule.of((max(a, start), min(b, end), d, r) for a, b, d, r in self.segments[first:last])
+        if not (kept := list(self.segments[first:last])):
+            return Schedule((), ())
+        kept[0] = (max(kept[0][0], start), *kept[0][1:])
+        kept[-1] = (kept[-1][0], min(kept[-1][1], end), *kept[-1][2:])
+        return Schedule.of(kept)
 
     def over(self, other: "Schedule") -> "Schedule":
         """Return this schedule with its gaps filled from `other`."""

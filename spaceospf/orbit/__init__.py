@@ -32,6 +32,7 @@ pieces.py      the connected components of a network
 rays.py        the light time and the link margins between two routers
 search.py      the search for the intervals in which a margin is positive
 visibility.py  the contact windows and the schedule of one link
-bulk/          the same for many links at once
+forecast.py    that schedule for a router's next predictions, and for the far end
+bulk/          windows and schedules for many links at once
 tracks.py      ground tracks of routers and of the Sun, for the map
 """

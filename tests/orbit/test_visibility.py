@@ -3,10 +3,14 @@ import pytest
 from skyfield.api import EarthSatellite, load, wgs84
 
 from spaceospf.formats.tle import parse_tle
-from spaceospf.model.schedule import merge
+from spaceospf.model.cache import ResultCache
+from spaceospf.model.schedule import Quality, merge, overlap
 from spaceospf.model.time import Instant
+from spaceospf.orbit import visibility
+from spaceospf.orbit.forecast import Forecast
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Kepler, Site
+from spaceospf.orbit.uncertainty import certain_windows
 from spaceospf.orbit.visibility import DELAY_TOLERANCE_S, Sightline
 from tests.support import real_iridium, run, shared, write
 from tools.benchmark.standalone.passes import differences, skyfield_passes
@@ -94,3 +98,34 @@ def test_a_later_prediction_repeats_an_earlier_one_where_they_overlap():
     earlier, later = line.schedule(START, START + 30000, 1), line.schedule(START + 7777.7, START + 40000, 1)
     shared_span = (START + 7777.7, START + 30000)
     assert earlier.between(*shared_span).segments == later.between(*shared_span).segments != ()
+
+
+@pytest.mark.parametrize(("first_s", "last_s"), [(0, 14400), (-7.5, 50000.25), (14390, 14410), (3000, 3001)])
+def test_a_link_between_planets_is_the_same_in_blocks_as_in_one_piece(monkeypatch, first_s, last_s):
+    line = Sightline(Kepler(START, 4400, inclination_deg=30, body="mars"), Kepler(START, 16800, raan_deg=40))
+    span = START + first_s, START + last_s
+
+    def results():
+        return (
+            line.windows(*span),
+            line.schedule(*span, Quality(1)).segments,
+            line.light_times(*span)[1].tolist(),
+        )
+
+    in_blocks = results()
+    monkeypatch.setattr(visibility, "_MAX_BLOCKS_PER_SPAN", 0)
+    assert in_blocks == results()
+    assert last_s < 50000 or len(in_blocks[0]) > 3
+
+
+def test_a_forecast_is_shared_and_gives_the_geometry_of_each_span_within_it():
+    line, cache, quality = Sightline(ORBIT, Site(78, 15)), ResultCache(), Quality(1)
+    rise = line.windows(START, START + 7200)[0][0] // 120 * 120 + 120
+    spans = [(rise + offset_s, rise + offset_s + 14400) for offset_s in (1, 77)]
+    first, second = (Forecast.of(line, span, quality, cache) for span in spans)
+    assert first is second
+    for span, errors_km in zip(spans, [(30, 0), (200, 0)], strict=True):
+        expected = line.schedule(*span, quality)
+        assert first.schedule.between(*span).segments == expected.segments
+        certain = overlap(first.certain_windows(*errors_km), [span])
+        assert certain == certain_windows(line, expected.windows, *errors_km, span) != expected.windows

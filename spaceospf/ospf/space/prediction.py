@@ -7,10 +7,10 @@ error within their uncertainties, less the acquisition time, and within a ground
 import math
 from dataclasses import replace
 
-from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, gaps, overlap
+from spaceospf.model.schedule import NEVER, Schedule, Window, gaps, overlap
+from spaceospf.orbit.forecast import Forecast
 from spaceospf.orbit.tracking import after_acquisition, needs_antenna
 from spaceospf.orbit.trajectory import best_known
-from spaceospf.orbit.uncertainty import certain_windows
 from spaceospf.orbit.visibility import Sightline
 from spaceospf.ospf.events import Events, LinkChanged
 from spaceospf.ospf.space import causes
@@ -50,13 +50,16 @@ def _predict_from_geometry(ospf: InstanceState, link: ScheduledLink, line: Sight
     errors_km, quality = (link.own_uncertainty_km, link.remote_uncertainty_km), link.neighbor.config.quality
     is_reversed = line.is_symmetric and ospf.id > link.neighbor.id
     link.remote_trajectory = line.a if is_reversed else line.b
-    outgoing = incoming = _schedule(ospf, line, *span, quality)
-    link.certain_windows = link.certain_rx_windows = certain_windows(
-        line, outgoing.windows, *(errors_km[::-1] if is_reversed else errors_km), span
+    link.forecasts = tuple(
+        Forecast.of(each, span, quality, ospf.cache)
+        for each in ((line,) if line.is_symmetric else (line, line.reversed()))
     )
+    outgoing = incoming = link.forecasts[0].schedule.between(*span)
+    certain = link.forecasts[0].certain_windows(*(errors_km[::-1] if is_reversed else errors_km))
+    link.certain_windows = link.certain_rx_windows = overlap(certain, [span])
     if not line.is_symmetric:
-        incoming = _schedule(ospf, line.reversed(), *span, quality)
-        link.certain_rx_windows = certain_windows(line.reversed(), incoming.windows, *errors_km[::-1], span)
+        incoming = link.forecasts[1].schedule.between(*span)
+        link.certain_rx_windows = overlap(link.forecasts[1].certain_windows(*errors_km[::-1]), [span])
     link.predicted = outgoing, incoming
     link.needs_antenna = bool(ospf.antennas) and needs_antenna(
         line.b if is_reversed else line.a, link.remote_trajectory
@@ -133,12 +136,3 @@ def sightline(ospf: InstanceState, link: ScheduledLink) -> Sightline | None:
     line = Sightline(ours.trajectory, theirs, rule)
     # Both ends do the same arithmetic in the same order, so their results agree to the millisecond.
     return line.reversed() if line.is_symmetric and ospf.id > link.neighbor.id else line
-
-
-def _schedule(ospf: InstanceState, line: Sightline, start: float, end: float, quality: Quality) -> Schedule:
-    """The schedule of a line of sight. It is cached, because one link can be in several areas."""
-    schedules = ospf.cache.table(ScheduledLink)
-    found: Schedule | None = schedules.get(key := (line, start, end, quality))
-    if found is None:
-        found = schedules[key] = line.schedule(start, end, quality)
-    return found

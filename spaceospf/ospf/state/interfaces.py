@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple, cast
 from spaceospf.model.areas import label
 from spaceospf.model.schedule import NEVER, Quality, Schedule, Window, merge, overlap, window_after
 from spaceospf.model.time import LAST_INSTANT
+from spaceospf.orbit.forecast import Forecast
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.config import InterfaceConfig, NeighborConfig
 from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
@@ -366,6 +367,8 @@ class ScheduledLink:
         self.remote_membership: Window = (0.0, LAST_INSTANT)
         self.predicted = NEVER, NEVER
         """The outgoing and incoming schedules before margins, outages and the antenna plan are applied."""
+        self.forecasts: tuple[Forecast, ...] = ()
+        """The geometry that they were cut from, which the next prediction may use again."""
         self.remote_trajectory: Trajectory | None = None
         """The trajectory from which the link was predicted. It is None if the contacts are configured."""
 
