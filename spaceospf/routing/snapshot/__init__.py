@@ -11,6 +11,7 @@ sampling.py       when the link metrics are sampled: every minute, at link event
 llar.py           the metric of link lifetime assisted routing (LLAR), which prevents oscillation near the poles
 llar_merge.py     LLAR's divide-and-merge choice of snapshots
 sequence.py       the snapshots of one area, and how long an LSDB change leaves them the same
+comparison.py     keeps that last result for the other routers of a simulation
 components.py     the connected components of a graph, and which routers have a path between them
 spf.py            Dijkstra and Floyd-Warshall on one snapshot
 summary_times.py  when the received summaries change

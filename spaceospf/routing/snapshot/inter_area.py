@@ -20,7 +20,15 @@ from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
 from spaceospf.routing.snapshot.sampling import DEFAULT_POLICY, SnapshotPolicy
 from spaceospf.routing.snapshot.sequence import Snapshot, SnapshotSequence
-from spaceospf.routing.snapshot.spf import ALL_TRANSIT, Algorithm, Graph, NonTransit, ShortestPaths, Step
+from spaceospf.routing.snapshot.spf import (
+    ALL_TRANSIT,
+    Algorithm,
+    Graph,
+    NonTransit,
+    ShortestPaths,
+    SourceSteps,
+    Step,
+)
 from spaceospf.routing.snapshot.summary_times import SummaryTimes
 
 
@@ -184,6 +192,25 @@ class InterAreaSpf:
             inside.update(self._summarized_steps(interval))
         return inside
 
+    def new_steps(
+        self, before: Interval | None, after: Interval, also: Collection[int]
+    ) -> tuple[dict[int, tuple[FirstHop, int]], set[int] | None]:
+        """Return `steps(after)`, and the destinations that it is limited to, or None if it has them all.
+
+        This fast path leaves out destinations whose first hop is the same `before`, unless they are in `also`.
+        """
+        if before and len(self.areas) == 1 and not self._ranges:
+            old, new = self._tree(0, before), self._tree(0, after)
+            if isinstance(new, SourceSteps) and (only := new.moved_since(old)) is not None:
+                only.update(also)
+                area = self.areas[0]
+                steps = {each: ((area, step[0]), step[1]) for each in only if (step := new.get(each))}
+                if self._summaries:
+                    steps.update(self._summarized_steps(after))
+                    only.update(self._summaries)
+                return steps, only
+        return self.steps(after), None
+
     def _summarized_steps(self, interval: Interval) -> dict[int, tuple[FirstHop, int]]:
         """Return the steps to the destinations of summaries, for a router that is in one area.
 
@@ -228,8 +255,8 @@ class InterAreaSpf:
         units = [snapshot.penalty_unit or 1 << 62 for snapshot in interval.snapshots]
         paths, time = [], interval.start
         for tree, unit, preferences in zip(trees, units, self._preferences, strict=True):
-            for destination in tree if only is None else tree.keys() & only:
-                neighbor, hops, metric = tree[destination]
+            steps = tree.items() if only is None else [(n, step) for n in only if (step := tree.get(n))]
+            for destination, (neighbor, hops, metric) in steps:
                 path = metric // unit, preferences[0], metric % unit, hops, neighbor, destination, destination
                 paths.append(_make(Path, path))
         for destination in self._summaries if only is None else self._summaries.keys() & only:

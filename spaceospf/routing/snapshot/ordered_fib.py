@@ -10,7 +10,7 @@ and a router needs only its own shortest-path tree.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Generic, TypeVar
 
 Via = TypeVar("Via")
@@ -41,6 +41,11 @@ class OrderedFib(Generic[Via]):
         self.current: dict[int, Via] = {}
         self.next_change = math.inf
         self._pending: dict[int, list[tuple[float, Via | None]]] = {}
+
+    @property
+    def changing(self) -> Collection[int]:
+        """The destinations that have a scheduled change."""
+        return self._pending.keys()
 
     def plan(
         self,
@@ -89,12 +94,13 @@ class OrderedFib(Generic[Via]):
         due = [destination for destination, pending in self._pending.items() if pending[0][0] <= now]
         for destination in due:
             pending = self._pending.pop(destination)
-            neighbor = [neighbor for when, neighbor in pending if when <= now][-1]
+            while pending and pending[0][0] <= now:
+                neighbor = pending.pop(0)[1]
             if neighbor is None:
                 self.current.pop(destination, None)
             else:
                 self.current[destination] = neighbor
-            if later := [change for change in pending if change[0] > now]:
-                self._pending[destination] = later
-        self.next_change = min((pending[0][0] for pending in self._pending.values()), default=math.inf)
+            if pending:
+                self._pending[destination] = pending
+        self.next_change = min([pending[0][0] for pending in self._pending.values()], default=math.inf)
         return due

@@ -268,22 +268,17 @@ def same_until(
         {(link.a, link.b): link for link in set(one) - set(other)} for one, other in ((old, new), (new, old))
     )
     since, until = now - policy.memory_s - margins.guard_s, math.inf
+    recent = [(since - margins.settle_s, now)]
     for pair in removed.keys() | added.keys():
         one, other = (subset.get(pair) or TwoWayLink.of(*pair, NEVER, NEVER) for subset in (removed, added))
-        # On a long link, settling takes an extra round trip and draining starts one light time earlier.
-        if any(
-            schedule.delay_at(now) > margins.guard_s
-            for link in (one, other)
-            for schedule in (link.a_to_b, link.b_to_a)
-        ):
-            return -math.inf
-        recent = [(since - margins.settle_s, now)]
+        time = math.inf
+        for ours, theirs in {(one.a_to_b, other.a_to_b), (one.b_to_a, other.b_to_a)}:
+            # On a long link, settling takes an extra round trip and draining starts one light time earlier.
+            if ours.delay_at(now) > margins.guard_s or theirs.delay_at(now) > margins.guard_s:
+                return -math.inf
+            time = min(time, _first_difference(ours, theirs, since))
         if overlap(one.windows, recent) != overlap(other.windows, recent):
             return -math.inf
-        time = min(
-            _first_difference(one.a_to_b, other.a_to_b, since),
-            _first_difference(one.b_to_a, other.b_to_a, since),
-        )
         # Link lifetime assisted routing (LLAR) classifies a link by the time when it goes down.
         is_up = policy.metric == "llar" and any(a < time <= b for a, b in (*one.windows, *other.windows))
         until = min(until, time - LASTING_S * is_up - FORESIGHT_S - 3 * margins.guard_s)

@@ -11,9 +11,11 @@ A path may start or end at a `non_transit` router, but never passes through one.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, Sequence
 from heapq import heappop, heappush
-from typing import Literal
+from itertools import compress
+from operator import ne
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +39,7 @@ _FLOYD_WARSHALL_MAX_LINKS = 2000  # Above this, the routers need not be counted.
 # A distance is metric * _HOPS + hops, so one comparison orders by metric and then by hops.
 _HOPS = 1024
 _UNREACHED = 1 << 61
+_NO_HOP = -1
 
 # Routers that share a cache ask about the same graph one after another, so a few results are enough.
 _CACHED_GRAPHS = 4
@@ -94,12 +97,15 @@ class ShortestPaths:
                 self._all = _AllSources(graph, self._non_transit, cache)
             else:
                 self._steps.clear()
-        if self._all:
-            steps = self._all.next_hops(source)
-        else:
+        if not self._all:
             steps = _next_hops(graph, source, self._algorithm, cache, self._non_transit)
-        if not self._all or len(graph) <= _SMALL_GRAPH_LINKS:
-            self._steps[source] = steps
+        elif source not in self._all.rows:
+            return {}
+        elif len(graph) > _SMALL_GRAPH_LINKS:
+            return SourceSteps(self._all, source)
+        else:
+            steps = SourceSteps(self._all, source).as_dict()
+        self._steps[source] = steps
         return steps
 
 
@@ -107,8 +113,8 @@ class _AllSources:
     """The result of `_next_hops` for every source, in arrays. It is the fast path for a simulation."""
 
     def __init__(self, graph: Graph, non_transit: NonTransit, cache: ResultCache) -> None:
-        routers, self._rows, weights, table = cache.memoized(_all_pairs, _CACHED_GRAPHS)(graph, non_transit)
-        self._ids, self._table = np.array(routers, dtype=np.int64), table
+        routers, self.rows, weights, table = cache.memoized(_all_pairs, _CACHED_GRAPHS)(graph, non_transit)
+        self.routers, self.ids, self.table = routers, np.array(routers, dtype=np.int64), table
         rows = np.arange(len(routers))
         sources = rows[:, None]
         # Of the links that end a shortest path, the longest comes from the router that is closest to the source.
@@ -117,22 +123,60 @@ class _AllSources:
         to, previous = to[order], previous[order]
         is_shortest = table[:, previous] + weights[previous, to] == table[:, to]
         if non_transit:
-            is_shortest &= ~np.isin(self._ids[previous], list(non_transit)) | (previous == sources)
+            is_shortest &= ~np.isin(self.ids[previous], list(non_transit)) | (previous == sources)
         best = np.maximum.reduceat(is_shortest * np.arange(to.size), np.searchsorted(to, rows), axis=1)
         parents = previous[best]
         first = np.where((parents == sources) | (rows == sources) | (table >= _UNREACHED), rows, parents)
         for _ in range(len(routers).bit_length()):  # Each round doubles the distance back toward the source.
             first = first[sources, first]
-        self._first = self._ids[first]
+        self.first = np.where((table < _UNREACHED) & (rows != sources), self.ids[first], _NO_HOP)
 
-    def next_hops(self, source: int) -> dict[int, Step]:
-        if (row := self._rows.get(source)) is None:
-            return {}
-        distances = self._table[row]
-        order = distances.argsort(kind="stable")[1 : np.count_nonzero(distances < _UNREACHED)]
+
+class SourceSteps(Mapping[int, Step]):
+    """The steps from one of `_AllSources`. Each is made when it is read, because few differ from the last graph's."""
+
+    __slots__ = ("_all", "_distances", "_first", "_row")
+
+    def __init__(self, paths: _AllSources, source: int) -> None:
+        self._all, self._row = paths, paths.rows[source]
+        self._first: list[int] = paths.first[self._row].tolist()
+        self._distances: list[int] = paths.table[self._row].tolist()
+
+    def get(self, destination: int, default: Any = None) -> Any:
+        if (column := self._all.rows.get(destination)) is None or self._first[column] == _NO_HOP:
+            return default
+        distance = self._distances[column]
+        return self._first[column], distance % _HOPS, distance // _HOPS
+
+    def __getitem__(self, destination: int) -> Step:
+        step: Step | None = self.get(destination)
+        if step is None:
+            raise KeyError(destination)
+        return step
+
+    def __len__(self) -> int:
+        return len(self._first) - self._first.count(_NO_HOP)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.as_dict())
+
+    def items(self) -> ItemsView[int, Step]:
+        return self.as_dict().items()
+
+    def as_dict(self) -> dict[int, Step]:
+        distances = self._all.table[self._row]
+        order = distances.argsort(kind="stable")[1 : len(self) + 1]
         metrics, hops = np.divmod(distances[order], _HOPS)
-        steps = zip(self._first[row][order].tolist(), hops.tolist(), metrics.tolist(), strict=True)
-        return dict(zip(self._ids[order].tolist(), steps, strict=True))
+        steps = zip(self._all.first[self._row][order].tolist(), hops.tolist(), metrics.tolist(), strict=True)
+        return dict(zip(self._all.ids[order].tolist(), steps, strict=True))
+
+    def moved_since(self, before: Mapping[int, Step]) -> set[int] | None:
+        """Return the destinations that had another first hop `before`, or None if that is not quick to tell."""
+        if not isinstance(before, SourceSteps) or before._all.routers != self._all.routers:
+            return None
+        if before._first == self._first:
+            return set()
+        return set(compress(self._all.routers, map(ne, before._first, self._first)))
 
 
 def _next_hops(

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Quality, Schedule
+from spaceospf.routing.snapshot.comparison import LinkComparison
 from spaceospf.routing.snapshot.link_phases import TwoWayLink
 from spaceospf.routing.snapshot.sampling import SnapshotPolicy
 from spaceospf.routing.snapshot.sequence import SnapshotSequence, same_until
@@ -79,3 +80,15 @@ def test_a_refresh_is_deferred_and_a_withdrawal_is_not():
     assert same_until(link(9000), link(16000), 1000, MARGINS, SnapshotPolicy("delay")) > 8000
     assert 4000 < same_until(link(9000), link(16000), 1000, MARGINS, SnapshotPolicy("llar")) < 5400
     assert same_until(link(9000), link(0), 1000, MARGINS, SnapshotPolicy("delay")) < 1000
+
+
+@pytest.mark.parametrize("later_delay_s", [0.02, 5.0])
+def test_a_comparison_that_is_kept_gives_the_result_of_a_new_one_at_any_time(later_delay_s):
+    def links(end):
+        schedule = Schedule.of([(0, 2000, 0.01, Quality(1e6)), (2000, end, later_delay_s, Quality(1e6))])
+        return (TwoWayLink.of(1, 2, schedule, schedule),)
+
+    old, new, policy = links(9000), links(16000), SnapshotPolicy("delay")
+    kept = LinkComparison(old, new, MARGINS, policy)
+    for now in (1000, 1500, 3000, 8500, 9500, 20000, 500):
+        assert kept.same_until(now) == same_until(old, new, now, MARGINS, policy)
