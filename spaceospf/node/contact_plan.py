@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from ipaddress import ip_address
+from typing import NamedTuple
 from urllib.parse import quote
 from weakref import WeakKeyDictionary
 
@@ -27,7 +28,7 @@ from spaceospf.ospf.state.interfaces import LinkStatus, ScheduledLink
 from spaceospf.ospf.wire.bundle_agent_tlv import BundleAgent, Listener
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_area import SummaryLsa
-from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
+from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa, SpaceRouterLsa
 from spaceospf.routing.snapshot.inter_area import Preference, Source
 from spaceospf.routing.snapshot.summaries import is_up
 
@@ -41,6 +42,14 @@ MAX_TCP_DELAY_S = 0.5
 
 _LinkContacts = tuple[tuple[str, str], tuple[Contact, ...]]
 _SummaryContacts = tuple[str, Preference, Iterable[Contact]]
+
+
+class _LsdbState(NamedTuple):
+    """For each area, values that change with its SR-LSAs of routers, its summaries and its links."""
+
+    routers: list[int]
+    summaries: list[int]
+    links: list[object]
 
 
 def alias(name: str | None) -> str | None:
@@ -75,7 +84,8 @@ class LsdbContactSource:
         ospf = topology.ospf
         assert ospf.bundle_agent
         self._ospf, self._topology, self._own_agent = ospf, topology, ospf.bundle_agent
-        self._agents: dict[int, BundleAgent | None] = {}
+        self._agents: dict[int, BundleAgent | None] = {ospf.id: self._own_agent}
+        self._state, self._read_from = ContactPlanState(), _LsdbState([], [], [])
         # Most changes of the LSDB replace one LSA, so the contacts of the others are kept while no agent changes.
         self._known_links: dict[tuple[int, int], tuple[Schedule, _LinkContacts | None]] = {}
         self._known_summaries: dict[tuple[int, int, int], tuple[SummaryLsa, _SummaryContacts | None]] = {}
@@ -87,12 +97,29 @@ class LsdbContactSource:
         self._overlays = cached(_new_overlay_table)
 
     def __call__(self) -> ContactPlanState:
-        routers = self._topology.routers()
-        agents = {router_id: lsa.bundle_agent for router_id, lsa in routers.items()}
-        agents[self._ospf.id] = self._own_agent
-        if agents != self._agents:
+        areas, before = self._topology.areas, self._read_from
+        now = _LsdbState(
+            [area.database.versions[SpaceRouterLsa] for area in areas],
+            [area.database.versions[SummaryLsa] for area in areas],
+            [self._topology.links_state(area) for area in areas],
+        )
+        agents, state = self._agents, self._state
+        if (now.routers, now.summaries) != (before.routers, before.summaries):
+            state = self._with_routers(state)
+        if has_new_agents := agents != self._agents:
             self._known_links, self._known_summaries = {}, {}
-        self._agents = agents
+        if has_new_agents or now.links != before.links:
+            state = replace(state, links=self._links(), withdrawn=self._withdrawn())
+        if has_new_agents or now.summaries != before.summaries:
+            state = replace(state, passageways=self._passageways())
+        self._state, self._read_from = state, now
+        return replace(state, peers=self._peers())
+
+    def _with_routers(self, state: ContactPlanState) -> ContactPlanState:
+        """Read the routers' bundle agents, and update what the plan says of each node."""
+        routers = self._topology.routers()
+        self._agents = {router_id: lsa.bundle_agent for router_id, lsa in routers.items()}
+        self._agents[self._ospf.id] = self._own_agent
         aliases, gateways, buffers = {}, defaultdict(list), {}
         for router_id, lsa in sorted(routers.items(), reverse=True):
             if lsa.bundle_agent and (node := self._node(router_id)):
@@ -101,6 +128,15 @@ class LsdbContactSource:
                     buffers[node] = lsa.bundle_agent.buffer
                 for served in filter(None, map(_parse_node_id, lsa.bundle_agent.serves)):
                     gateways[served].append(node)
+        return replace(
+            state,
+            aliases=aliases,
+            gateways={served: tuple(nodes) for served, nodes in gateways.items()},
+            buffers=buffers,
+            non_transit=frozenset(filter(None, map(self._node, self._topology.non_transit()))),
+        )
+
+    def _peers(self) -> dict[str, Peer]:
         # A link appears once for each area that both its ends are in. The most usable one sorts last and
         # wins.
         links = sorted(
@@ -108,17 +144,7 @@ class LsdbContactSource:
             key=lambda link: (link.status is LinkStatus.ADVERTISED, bool(link.tx_schedule.segments)),
         )
         last_links = {link.neighbor.id: link for link in links}
-        peers = {peer.node: peer for link in last_links.values() if (peer := self._peer(link))}
-        return ContactPlanState(
-            self._links(),
-            self._passageways(),
-            peers,
-            aliases,
-            {k: tuple(v) for k, v in gateways.items()},
-            buffers,
-            self._withdrawn(),
-            frozenset(filter(None, map(self._node, self._topology.non_transit()))),
-        )
+        return {peer.node: peer for link in last_links.values() if (peer := self._peer(link))}
 
     def _agent(self, router_id: int) -> BundleAgent | None:
         if router_id in self._agents:

@@ -27,21 +27,30 @@ class PrefixReader:
         self._topology, self._index = topology, PrefixIndex({}, {})
         self._lsdbs = (topology.ospf.space_database, *(area.database for area in topology.areas))
         self._versions: list[int] = []
+        self._shared = self._index
+        """The equal index that is in the cache. It stays there for as long as a router holds it."""
 
     def index(self) -> PrefixIndex:
         versions = [lsdb.versions[kind] for lsdb in self._lsdbs for kind in _KINDS]
         if versions != self._versions:
             self._versions, found = versions, self._shared_index()
-            if found.prefixes != self._index.prefixes:
+            self._shared = found
+            if found is not self._index and found.prefixes != self._index.prefixes:
                 self._index = found
         return self._index
 
     def _shared_index(self) -> PrefixIndex:
-        """Routers that share a cache and hold the same LSAs share the index, unless there are summaries."""
-        if any(map(self._topology.summaries, self._topology.areas)):
-            return self._read()
+        """Routers that share a cache and hold the same LSAs share the index.
+
+        Summaries are often replaced for their paths alone, so with those it is their prefixes that are compared.
+        """
         in_use = self._topology.ospf.cache.table(PrefixIndex)
-        key = tuple(frozenset(lsdb.contents(kind)) for lsdb in self._lsdbs for kind in _KINDS)
+        key: tuple[frozenset[object], ...]
+        if any(map(self._topology.summaries, self._topology.areas)):
+            advertised = [(origin, lsa.prefixes) for origin, lsa in self._topology.routers().items()]
+            key = frozenset(advertised), *(frozenset(lsdb.contents(PrefixLsa)) for lsdb in self._lsdbs)
+        else:
+            key = tuple(frozenset(lsdb.contents(kind)) for lsdb in self._lsdbs for kind in _KINDS)
         found: PrefixIndex | None
         if (found := in_use.get(key)) is None:
             found = in_use[key] = self._read()

@@ -69,6 +69,10 @@ class Topology:
         for (a, b), schedule in schedules.items():
             yield (a, b), NEVER if (b, a) in flooded and flooded[b, a].withdrawn else schedule
 
+    def links_state(self, area: SpaceArea) -> object:
+        """Return a value that stays equal for as long as the area's `link_schedules` are the same."""
+        return area.database.versions[SpaceLinkLsa], self._readers[area.id].for_contacts()
+
     def neighbor_address(self, neighbor: Neighbor) -> str | None:
         """Return the address that a neighbor advertises for its link to us, which is known before its first Hello."""
         database, us = neighbor.interface.area.database, self.ospf.id
