@@ -10,9 +10,12 @@ from spaceospf.model.timer_values import TimerValues
 from spaceospf.model.timers import Timer
 from spaceospf.ospf import hello
 from spaceospf.ospf.config import InterfaceConfig
+from spaceospf.ospf.fsm import InterfaceState
 from spaceospf.ospf.state.instance import Datagram, InstanceState
 from spaceospf.ospf.state.interfaces import HelloSender, Neighbor
 from spaceospf.ospf.wire.packets import ALL_SPF_ROUTERS
+
+_STANDBY = InterfaceState.STANDBY
 
 KnownHellos = Mapping[Any, Neighbor]
 Repeat = tuple[float, Any, Neighbor, Any]
@@ -58,31 +61,24 @@ class HelloRepeater:
             if not (cached and cached[0] is interface.config and cached[1] is timers.values):
                 cached = self._intervals[sender] = interface.config, timers.values, _fixed_interval_s(sender)
             hello_s = cached[2]
-            if (
-                not hello_s
-                or interface.address is None
-                or interface.is_standby
-                or _is_late(sender, now, hello_s)
-            ):
+            if not hello_s or interface.address is None or interface.election.state is _STANDBY:
                 break
+            for neighbor in sender.awake.values():
+                if now - neighbor.last_received >= hello_s:
+                    return self._give_up(sent)  # Our Hello must be followed by the inactivity check.
             timers.now = sender.last_sent = now
             timers.restart_first(hello.next_slot(now, hello_s, self._ospf.spread))
             counters["packets_sent"] += 1
-            counters["bytes_sent"] += len(data)
-            counters["hello_bytes_sent"] += len(data)
+            counters["bytes_sent"] += (size := len(data))
+            counters["hello_bytes_sent"] += size
             sent.append((interface.name, ALL_SPF_ROUTERS, data))
-        if timer or timers.ready_tasks:
+        return self._give_up(sent) if timer or timers.ready_tasks else sent
+
+    def _give_up(self, sent: list[tuple[str, str, bytes]]) -> list[tuple[str, str, bytes]]:
+        """Leave these datagrams with the node's other output."""
+        if sent:
             self._ospf.outbox += map(Datagram._make, sent)
-            return []
-        return sent
-
-
-def _is_late(sender: HelloSender, now: float, hello_s: float) -> bool:
-    """Whether a neighbor's Hello is overdue, so that ours must be followed by the inactivity check."""
-    for neighbor in sender.awake.values():  # noqa: SIM110
-        if now - neighbor.last_received >= hello_s:
-            return True
-    return False
+        return []
 
 
 def _fixed_interval_s(sender: HelloSender) -> float:

@@ -125,8 +125,9 @@ class LimitedLinks:
         self._at_end: dict[tuple[int, int], LinkStats] = {}
 
     def get(self, sender: int, receiver: int) -> LimitedLink | None:
-        ends = sender, receiver
-        if (link := self._links.get(ends)) is None and ends in self._channel_model.limited:
+        if (ends := (sender, receiver)) not in self._channel_model.limited:
+            return None
+        if (link := self._links.get(ends)) is None:
             link = self._links[ends] = LimitedLink(
                 self._events, self._channel_model, ends, self._random.random
             )
