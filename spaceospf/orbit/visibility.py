@@ -57,7 +57,7 @@ class Sightline:
     def light_times(self, start: float, end: float) -> tuple[Array, Array]:
         """Return instants that cover the span, and the light time at each. They are dense enough to interpolate."""
         times = sample_times(start, end, STEP_S)
-        delays = self._sampled_light_times(times)
+        delays = self._sampled_light_times(times) if start < end else self._ray(times).light_times
         known = np.isfinite(delays)
         return times, np.interp(times, times[known], delays[known]) if known.any() else 0 * times
 
