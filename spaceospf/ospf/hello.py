@@ -8,7 +8,7 @@ from spaceospf.ospf import db_exchange, dr_election, duplicate_id, neighbor_list
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.events import Events, LinkFailed, LsdbChanged, NeighborFsmEvent
 from spaceospf.ospf.fsm import AWAKE, NeighborEvent, NeighborState
-from spaceospf.ospf.space import clock_check, scheduled_link, space_routers
+from spaceospf.ospf.space import clock_check, dormant, scheduled_link, space_routers
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import HelloSender, Interface, Neighbor
 from spaceospf.ospf.state.procedures import DrDeclaration, PacketSequence
@@ -44,7 +44,10 @@ def receive(
         ospf.log.drop("hello_mismatch", f"a Hello from {source} on {interface.name}: {mismatch}")
         return
     if neighbor is None:
-        neighbor = neighbor_list.learn(ospf, interface, NeighborConfig(router_id=RouterId(packet.router_id)))
+        config = NeighborConfig(router_id=RouterId(packet.router_id))
+        neighbor = dormant.activate(ospf, interface, packet.router_id) or neighbor_list.learn(
+            ospf, interface, config
+        )
         if neighbor is None:
             duplicate_id.read_refused_hello(ospf, interface, packet.router_id, lls)
             return

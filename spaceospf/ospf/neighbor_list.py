@@ -3,7 +3,6 @@
 from spaceospf.model.ids import dotted
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.fsm import AWAKE
-from spaceospf.ospf.space import dormant
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER
@@ -14,8 +13,6 @@ MAX_LEARNED_NEIGHBORS = 1024
 def learn(ospf: InstanceState, interface: Interface, config: NeighborConfig) -> Neighbor | None:
     """Add a neighbor, or log why it cannot be added. The caller must then predict its scheduled link."""
     router_id, settings = int(config.router_id), interface.config
-    if neighbor := dormant.activate(ospf, interface, router_id):
-        return neighbor
     if (elsewhere := interface.area.link_to(router_id)) and elsewhere.neighbor.is_removable:
         _remove(elsewhere.neighbor)
     is_point_to_point = not (settings.is_multipoint or settings.is_broadcast)

@@ -9,7 +9,7 @@ from spaceospf.model.ids import LinkLocal, RouterId
 from spaceospf.ospf import neighbor_list
 from spaceospf.ospf.config import NeighborConfig
 from spaceospf.ospf.events import Events
-from spaceospf.ospf.space import scheduled_link
+from spaceospf.ospf.space import dormant, scheduled_link
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface, SpaceArea
 from spaceospf.ospf.wire.lsa import AREA_MEMBERSHIP
@@ -51,7 +51,10 @@ def receive(ospf: InstanceState, adv_router: int, lsa: MembershipLsa) -> Events:
                 max_range_km=peer.max_range_km,
             )
             interface = next((each for each in area.interfaces if not each.config.listen), None)
-            if interface and (neighbor := neighbor_list.learn(ospf, interface, config)):
+            if interface and (
+                neighbor := dormant.activate(ospf, interface, config.router_id)
+                or neighbor_list.learn(ospf, interface, config)
+            ):
                 if neighbor.link:
                     yield from scheduled_link.restart_prediction(ospf, neighbor.link)
                 ospf.log.info(
