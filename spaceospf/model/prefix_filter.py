@@ -1,9 +1,9 @@
 """Prefix filters, which select the routes to redistribute or to install."""
 
 import re
-import socket
 from collections.abc import Iterable
-from ipaddress import ip_network
+from functools import lru_cache
+from ipaddress import ip_address, ip_network
 from typing import NamedTuple, Self
 
 from spaceospf.model.errors import InputError
@@ -45,9 +45,7 @@ class PrefixFilter:
         return parsed
 
     def permits(self, prefix: str) -> bool:
-        address, _, length = prefix.partition("/")
-        family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        return self.permits_packed(socket.inet_pton(family, address), int(length))
+        return self.permits_packed(*_packed(prefix))
 
     def permits_packed(self, address: bytes, length: int) -> bool:
         size, number = len(address), int.from_bytes(address)
@@ -69,6 +67,12 @@ class PrefixFilter:
 
     def __hash__(self) -> int:
         return hash(self._entries)
+
+
+@lru_cache(maxsize=16384)
+def _packed(prefix: str) -> tuple[bytes, int]:
+    address, _, length = prefix.partition("/")
+    return ip_address(address).packed, int(length)
 
 
 def _parse_entry(text: str) -> _Entry:

@@ -17,7 +17,7 @@ from pyroute2 import NetlinkDumpInterrupted
 from pyroute2.netlink import NLM_F_REPLACE, rtnl
 
 from spaceospf.daemon.netlink import messages, socket_filter
-from spaceospf.daemon.netlink.messages import PREFIX_LENGTH_AT, PROTOCOL_AT, TYPE_AT, Route
+from spaceospf.daemon.netlink.messages import FAMILY_AT, PREFIX_LENGTH_AT, PROTOCOL_AT, TYPE_AT, Route
 from spaceospf.node.config import KernelConfig
 from spaceospf.node.redistribute_config import HOST_PROTOCOLS, RedistributeConfig
 from spaceospf.node.rib.kernel_routes import Source
@@ -136,10 +136,8 @@ class RouteImporter:
         self._connected = connected
 
     async def _dump(self) -> None:
-        self._needs_dump = False
-        with contextlib.suppress(BlockingIOError):  # The dump will have the result of these.
-            while True:
-                self._receive()
+        while self._read_notifications():  # The dump will have the result of these.
+            await asyncio.sleep(0)
         self._needs_dump = False
         self._changed.update(self._routes)
         self._routes, self._devices = {}, set()
@@ -154,10 +152,13 @@ class RouteImporter:
             for protocol in [0] if self._config.default else list(self._filters):
                 yield from messages.dump_route_messages(table, protocol)
 
-    def _read_notifications(self) -> None:
+    def _read_notifications(self) -> bool:
+        """Read one slice, and return whether more may be waiting."""
         with contextlib.suppress(BlockingIOError):
             for _ in range(_SLICE):
                 self._receive()
+            return True
+        return False
 
     def _receive(self) -> None:
         try:
@@ -211,9 +212,10 @@ class RouteImporter:
             or (route := messages.decode_route(message)).table not in self._tables
         ):
             return None
-        is_permitted = (permitted is not None and permitted.permits(route.prefix)) or (
-            is_default and self._config.default.permits(route.prefix)
-        )
+        address = socket.inet_pton(message[FAMILY_AT], route.prefix.partition("/")[0])
+        is_permitted = (
+            permitted is not None and permitted.permits_packed(address, message[PREFIX_LENGTH_AT])
+        ) or (is_default and self._config.default.permits(route.prefix))
         return route if is_permitted and PrefixEntry(route.prefix).is_routable else None
 
     def _add(self, route: Route, message: bytes) -> None:
