@@ -18,6 +18,7 @@ class Link:
     algorithm: str = "hmac-sha-256"
     stub: bool = False
     summaries: bool = True
+    frr_ignores_mtu: bool = False
 
 
 class Router:
@@ -137,6 +138,7 @@ class Frr(Router):
                 "cost 10",
             ]
             settings += ["hello-interval 1", "dead-interval 4", "retransmit-interval 2"]
+            settings += ["mtu-ignore"] * link.frr_ignores_mtu
             if link.secret:
                 settings.append(f"authentication key-id 7 hash-algo {link.algorithm} key {link.secret}")
             lines += [f"interface {link.name}", *(f" ipv6 ospf6 {setting}" for setting in settings)]

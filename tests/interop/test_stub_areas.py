@@ -76,7 +76,7 @@ def test_mtu_ignore_allows_adjacencies_with_routers_whose_mtu_is_larger(bench):
     ours = Ours(bench, host[1], 1, [Link("eth2"), Link("eth3")]).start()
     others = [
         Bird(bench, host[2], 2, [Link(priority=5)]).start(),
-        Frr(bench, host[3], 3, [Link(priority=9)]).start(),
+        Frr(bench, host[3], 3, [Link(priority=9, frr_ignores_mtu=True)]).start(),
     ]
     wait_for(lambda: ours.daemon.counter("dropped_mtu_mismatch") >= 2, "the mismatch")
     assert ours.full() == set()

@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+from itertools import pairwise
 from statistics import fmean
 
 import pytest
 from msgspec import structs
 
 from spaceospf.node.rib.array_schedule import ArraySchedule
+from spaceospf.node.show.views import VIEWS
 from spaceospf.scenario.configs import Configs
 from spaceospf.scenario.load import BUILT_IN
 from spaceospf.sim import invariants
@@ -103,3 +105,17 @@ def test_the_daemon_of_a_small_area_does_not_load_scipy():
 def test_a_shell_with_100_cities_meets_its_targets_for_stretch_and_loss():
     figures = [figure for figure in mega.run(quick=True) if not figure.unit]
     assert len(figures) == 4 and all(figure.is_met for figure in figures)
+
+
+@pytest.mark.parametrize("routing", [LARGE, ""], ids=["arrays", "snapshots"])
+def test_the_cost_of_a_route_is_about_the_delay_of_its_path(tmp_path, routing):
+    network = scenario(tmp_path, as_leaves(RING) + routing)
+    simulation = Simulation(network)
+    simulation.run_until(network.start + 40)
+    assert on_arrays(simulation) == {bool(routing)}
+    for source in simulation.routers.values():
+        for row in VIEWS["routes"](source.node):
+            path = simulation.path(source, simulation.routers[row["router"]])
+            links = (a.node.ospf.interfaces[0].area.link_to(b.node.ospf.id) for a, b in pairwise(path))
+            assert row["cost"] / 1e6 == pytest.approx(sum(link.delay_s for link in links), rel=0.2)
+        assert len(source.node.routes) >= len(simulation.routers) - 1
