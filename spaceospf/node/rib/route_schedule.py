@@ -6,10 +6,12 @@ from collections.abc import Iterator
 
 from spaceospf.node.rib.ranges import covered_members
 from spaceospf.node.rib.topology import Topology
+from spaceospf.routing.snapshot.comparison import LinkComparison
 from spaceospf.routing.snapshot.inter_area import AreaMap, FirstHop, InterAreaSpf, Interval
 from spaceospf.routing.snapshot.lfa import lfa_first_hops
 from spaceospf.routing.snapshot.ordered_fib import OrderedFib
-from spaceospf.routing.snapshot.sequence import same_until
+
+_CACHED_COMPARISONS = 2
 
 
 class RouteSchedule:
@@ -38,12 +40,13 @@ class RouteSchedule:
         ospf, now = self._ospf, self._ospf.timers.now
         if self.planned_until < now - ospf.margins.guard_s:
             return -math.inf
-        maps = _read_maps(self._topology)
+        maps, compare = _read_maps(self._topology), ospf.cache.memoized(LinkComparison, _CACHED_COMPARISONS)
         for old, new in zip(self._maps, maps, strict=True):
             if old.summaries != new.summaries or old.non_transit != new.non_transit:
                 return -math.inf
-            until = same_until(old.links, new.links, now, ospf.margins, ospf.routing.policy)
-            self._valid_until = min(self._valid_until, until)
+            if old.links is not new.links:
+                comparison = compare(old.links, new.links, ospf.margins, ospf.routing.policy)
+                self._valid_until = min(self._valid_until, comparison.same_until(now))
         self._maps = maps
         return self._valid_until
 
@@ -79,9 +82,10 @@ class RouteSchedule:
             changed = spf.changed(self._planned, interval)
             if changed is None:
                 spf.forget_before(timers.now - 2 * guard_s)
-            if changed != set() and self._table.plan(
-                interval.start, interval.within_s, spf.steps(interval, changed), changed
-            ):
+                steps, only = spf.new_steps(self._planned, interval, self._table.changing)
+            else:
+                steps, only = spf.steps(interval, changed) if changed else {}, changed
+            if self._table.plan(interval.start, interval.within_s, steps, only):
                 self.updates.append(interval.start)
             self._planned = interval
             if interval.end > until:
