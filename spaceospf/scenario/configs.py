@@ -20,11 +20,13 @@ from spaceospf.dtn.contact_plan import static_links
 from spaceospf.dtn.wire.eid import NodeId
 from spaceospf.model.contact import ContactPlan
 from spaceospf.model.ids import Addresses, AreaId, LinkLocal, Prefix, RouterId, SocketAddress
+from spaceospf.model.prefix_filter import PrefixFilter
 from spaceospf.model.time import Duration, Instant
 from spaceospf.node.config import RouterConfig
+from spaceospf.node.redistribute_config import ProtocolFilters, RedistributeConfig
 from spaceospf.ospf.config import ContactConfig, InterfaceConfig, NeighborConfig, TrajectoryConfig
 from spaceospf.routing.cgr.route_table import Links
-from spaceospf.scenario.model import COLONY_AREA, Link, RouterSpec, Scenario
+from spaceospf.scenario.model import COLONY_AREA, Colony, Link, RouterSpec, Scenario
 from spaceospf.scenario.plan import contact_plan
 from spaceospf.scenario.proximity import Proximity
 from spaceospf.scenario.schema import DtnTable
@@ -55,7 +57,7 @@ class Configs:
             area: tuple(map(Prefix, [*networks, *ipv4_ranges.get(area, ())]))
             for area, networks in scenario.ranges().items()
         }
-        self._gateways = {colony.site.number for colony in scenario.colonies}
+        self._gateways = {colony.site.number: colony for colony in scenario.colonies}
         self._links: dict[int, list[Link]] = defaultdict(list)
         for link in scenario.links:
             self._links[link.a.number].append(link)
@@ -116,9 +118,22 @@ class Configs:
             transit=spec.transit,
             routing=self._scenario.routing,
             interface=(interfaces if links else ()) + (_TO_COLONY,) * (spec.number in self._gateways),
+            redistribute=_redistribute(self._gateways.get(spec.number)),
             dtn=_dtn(spec, self._scenario.dtn, self._planned_non_transit) if self._scenario.dtn else None,
             diffusion=diffusion,
         )
+
+
+def _redistribute(colony: Colony | None) -> RedistributeConfig:
+    """Take a colony's IPv4 routes from the kernel. The filter admits only its own, so none can have come from us."""
+    if not (colony and colony.ipv4):
+        return RedistributeConfig()
+    protocol = {"bird": "bird", "frr": "ospf"}[colony.program]
+    return RedistributeConfig(
+        connected=PrefixFilter([colony.ipv4_prefix(0)]),
+        protocol=ProtocolFilters.parse({protocol: [colony.ipv4_prefix(1)]}),
+        hold=Duration(0),
+    )
 
 
 def _dtn(spec: RouterSpec, table: DtnTable, non_transit: tuple[NodeId, ...]) -> DtnConfig:
