@@ -24,7 +24,8 @@ class Ipv4Check:
             if self._versions.get(area.id) == (version := area.database.versions[SpaceRouterLsa]):
                 continue
             members = area.database.contents(SpaceRouterLsa)
-            current = {key.adv_router for key, lsa in members if not lsa.routes_ipv4}
+            # Our own SR-LSA may still be the one from before an upgrade.
+            current = {key.adv_router for key, lsa in members if not lsa.routes_ipv4} - {ospf.id}
             before = self._reported.get(area.id, set())
             self._versions[area.id], self._reported[area.id] = version, current
             if new := sorted(current - before):
