@@ -58,12 +58,14 @@ flag("do_not_advertise", "DoNotAdvertise", 0x1)
 flag("withdrawn", "Withdrawn", 0x2)
 flag("no_transit", "NoTransit", 0x4)
 flag("honors_no_transit", "HonorsNoTransit", 0x8)
+flag("routes_ipv4", "RoutesIPv4", 0x10)
 define("uint8", 1, "coordinates.method", "Calculating method", base.DEC, METHODS)
 define("uint16", 2, "coordinates.body", "Central body (NAIF)")
 time("coordinates.issued", "Taken up")
 define("double", 8, "coordinates.parameter", "Parameter")
 define("string", nil, "name", "Name")
 define("ipv6", nil, "prefix", "Prefix")
+define("ipv4", nil, "prefix.ipv4", "IPv4 prefix")
 define("uint8", 1, "prefix.length", "Length")
 define("uint8", 1, "prefix.options", "Options", base.HEX)
 define("uint16", 2, "prefix.metric", "Metric")
@@ -212,6 +214,7 @@ local function link_flags(data, tree)
     tree:add(fields.do_not_advertise, data:peek(0, 4))
     tree:add(fields.withdrawn, data:peek(0, 4))
     tree:add(fields.no_transit, data:peek(0, 4))
+    tree:add(fields.routes_ipv4, data:peek(0, 4))
     data:add(tree, "honors_no_transit")
 end
 
@@ -239,6 +242,17 @@ local function prefixes(data, tree)
         local item = tree:add(fields.prefix, whole, Address.ipv6(table.concat(groups, ":")))
         item:append_text("/" .. length)
         follow({ "prefix.length", "prefix.options", "prefix.metric" }, data:part(4 + size), item)
+    end
+end
+
+local function ipv4_prefixes(data, tree)
+    while data:left() > 0 do
+        local length = data:peek(0, 1):uint()
+        if length > 32 then error({ reason = "An IPv4 prefix is longer than 32 bits" }) end
+        local whole = data:peek(0, length > 0 and 8 or 4)
+        local item = tree:add(fields["prefix.ipv4"], whole, length > 0 and whole(4, 4):ipv4() or Address.ip("0.0.0.0"))
+        item:append_text("/" .. length)
+        follow({ "prefix.length", "prefix.options", "prefix.metric" }, data:part(whole:len()), item)
     end
 end
 
@@ -274,6 +288,7 @@ local SPACE_TLVS = {
     [22] = { label = "Neighbors", "rate", "polar_cutoff", "max_range", "acquisition",
              rows("Run", 8, { "run.first", "run.last" }) },
     [23] = { label = "Antenna plan", "base", rows("Window", 12, { "antenna.satellite", "begin", "period" }) },
+    [24] = { label = "IPv4 prefixes", ipv4_prefixes },
 }
 local GRACE_TLVS = {
     [1] = { label = "Grace period", "grace.period" },

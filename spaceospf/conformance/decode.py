@@ -137,6 +137,8 @@ def _fields(layer: Packet) -> Record:
             record |= {"age": value & ~DO_NOT_AGE, "do_not_age": bool(value & DO_NOT_AGE)}
         elif field.name == "address" and isinstance(layer, ListenerTlv) and len(value) in (0, 4, 16):
             record["address"] = str(ip_address(value)) if value else None
+        elif field.name == "address" and "prefixlen" in layer.fields:
+            record["prefix"] = f"{value or '0.0.0.0'}/{layer.prefixlen}"
         elif field.name == "prefix":
             record["prefix"] = field.i2h(layer, value)
         elif field.name not in _OMITTED_FIELDS and value is not None:

@@ -9,6 +9,7 @@ from scapy.layers.inet6 import IPv6
 
 from spaceospf.conformance import layers as s
 from spaceospf.conformance.layers.fields import parts
+from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from tests.conformance import samples
 from tests.conformance.samples import HEADER, HELLO, capture, carried, framed, on_the_wire
 from tests.support import ROOT, run, shared, tshark
@@ -62,6 +63,7 @@ def test_every_field_shows_what_was_sent(tmp_path):
         "withdrawn": ["0"],
         "no_transit": ["0"],
         "honors_no_transit": ["0"],
+        "routes_ipv4": ["0"],
         "uncertainty": ["50250"],
         "acquisition": ["30500"],
         "routing.guard": ["4500"],
@@ -174,6 +176,19 @@ def test_each_transit_flag_has_its_own_bit(tmp_path, name, bit):
     (fields,), (record,) = dissected(path), samples.records(path)
     assert record["lsas"][0]["tlvs"][1]["flags"] == bit
     assert fields["no_transit"] + fields["honors_no_transit"] == (["1", "0"] if bit == 0x4 else ["0", "1"])
+
+
+def test_ipv4_prefixes_read_the_same_in_the_daemon_decode_and_wireshark(tmp_path):
+    items = [s.Ipv4PrefixItem(prefixlen=0), s.Ipv4PrefixItem(prefixlen=24, address="192.0.2.0", metric=7)]
+    tlvs = [samples.VALIDITY, s.FlagsTlv(flags="RoutesIPv4"), s.Ipv4PrefixesTlv(prefixlist=items)]
+    path = capture(tmp_path, [framed(HEADER / s.Update(lsalist=[s.SpaceRouterLsa(tlvs=tlvs)]))])
+    (fields,), (record,) = dissected(path), samples.records(path)
+    expected = [("0.0.0.0/0", 0), ("192.0.2.0/24", 7)]
+    ours = SpaceRouterLsa.decode(b"".join(map(bytes, tlvs)))
+    assert ours.routes_ipv4 and [(each.prefix, each.metric) for each in ours.prefixes] == expected
+    assert [(each["prefix"], each["metric"]) for each in record["lsas"][0]["tlvs"][2]["prefixes"]] == expected
+    shown = [fields[name] for name in ("routes_ipv4", "prefix.ipv4", "prefix.length", "prefix.metric")]
+    assert shown == [["1"], ["0.0.0.0", "192.0.2.0"], ["0", "24"], ["0", "7"]]
 
 
 def test_our_packet_types_are_named_in_the_packet_list(tmp_path):

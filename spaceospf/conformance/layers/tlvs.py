@@ -7,6 +7,7 @@ from scapy.contrib.ospf import OSPFv3_Prefix_Item
 from scapy.fields import (
     ByteEnumField,
     ByteField,
+    ConditionalField,
     FieldListField,
     FlagsField,
     IEEEDoubleField,
@@ -51,14 +52,30 @@ def _coordinates() -> list[Any]:
     ]
 
 
-def _prefixes(data: bytes) -> Iterator[Packet]:
+def _prefixes(data: bytes, item: type[Packet] = OSPFv3_Prefix_Item, bits: int = 128) -> Iterator[Packet]:
     offset = 0
     while offset < len(data):
         end = offset + 4 + (data[offset] + 31) // 32 * 4
-        if data[offset] > 128 or end > len(data):
+        if data[offset] > bits or end > len(data):
             raise Malformed("a prefix is too long or cut short")
-        yield exactly(OSPFv3_Prefix_Item, data[offset:end])
+        yield exactly(item, data[offset:end])
         offset = end
+
+
+class Ipv4PrefixItem(Packet):
+    """As in RFC 5340 A.4.1. A prefix of length 0 has no address."""
+
+    name = "IPv4 prefix"
+    fields_desc = [
+        ByteField("prefixlen", 32),
+        ByteField("prefixoptions", 0),
+        ShortField("metric", 0),
+        ConditionalField(IPField("address", "0.0.0.0"), lambda item: item.prefixlen > 0),
+    ]
+
+
+def _ipv4_prefixes(data: bytes) -> Iterator[Packet]:
+    return _prefixes(data, Ipv4PrefixItem, 32)
 
 
 class UnknownTlv(Tlv):
@@ -75,7 +92,9 @@ class FlagsTlv(Tlv):
     name = "Flags"
     fields_desc = [
         *tlv_head(2),
-        FlagsField("flags", 0, 32, ["DoNotAdvertise", "Withdrawn", "NoTransit", "HonorsNoTransit"]),
+        FlagsField(
+            "flags", 0, 32, ["DoNotAdvertise", "Withdrawn", "NoTransit", "HonorsNoTransit", "RoutesIPv4"]
+        ),
     ]
 
 
@@ -92,6 +111,11 @@ class NameTlv(Tlv):
 class PrefixesTlv(Tlv):
     name = "Prefixes"
     fields_desc = [*tlv_head(5), ItemsField("prefixlist", _prefixes)]
+
+
+class Ipv4PrefixesTlv(Tlv):
+    name = "IPv4 prefixes"
+    fields_desc = [*tlv_head(24), ItemsField("prefixlist", _ipv4_prefixes)]
 
 
 class AddressTlv(Tlv):
@@ -337,7 +361,7 @@ _SPACE = by_type(
     *(ValidityTlv, FlagsTlv, CoordinatesTlv, NameTlv, PrefixesTlv, AddressTlv, TuplesTlv, DefinitionTlv),
     *(AttributesTlv, ReachesTlv, MembershipTlv, BundleNodeTlv, ListenerTlv, ServedNodesTlv, OutagesTlv),
     *(BufferTlv, UncertaintyTlv, AcquisitionTlv, ParametersTlv),
-    *(DerivationTlv, InterfaceTlv, NeighborsTlv, AntennaPlanTlv),
+    *(DerivationTlv, InterfaceTlv, NeighborsTlv, AntennaPlanTlv, Ipv4PrefixesTlv),
 )
 _GRACE = by_type(GracePeriodTlv, RestartReasonTlv)
 _LLS = by_type(
