@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spaceospf.model.schedule import Window
-from spaceospf.orbit.bulk.propagation import Propagator
+from spaceospf.orbit.bulk.propagation import Propagator, groups
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.rays import FarRay
 from spaceospf.orbit.trajectory import Trajectory
@@ -88,9 +88,11 @@ class Hops:
         delays = np.tile(self.rows["delay_s"], (times.size, 1))
         if (near := np.flatnonzero(self.rows["kind"] == _NEAR)).size:
             delays[:, near] = self._near_delays(self.rows[near], times)
-        for hop in np.flatnonzero(self.rows["kind"] == _FAR).tolist():
-            a, b = (self.trajectories[self.rows[end][hop]] for end in "ab")
-            delays[:, hop] = FarRay(a, b, times).light_times
+        far = np.flatnonzero(self.rows["kind"] == _FAR)
+        pairs = self.rows["a"][far].astype(np.intp) * len(self.trajectories) + self.rows["b"][far]
+        for passes in groups(pairs):
+            a, b = (self.trajectories[self.rows[end][far[passes[0]]]] for end in "ab")
+            delays[:, far[passes]] = FarRay(a, b, times).light_times[:, None]
         return delays
 
     def _near_delays(self, rows: NDArray[Any], times: Array) -> Array:
