@@ -13,7 +13,7 @@ _KINDS = (SpaceRouterLsa, SummaryLsa, PrefixLsa)
 
 @dataclass(frozen=True, slots=True, weakref_slot=True)
 class PrefixIndex:
-    """`origins` lists the routers of each prefix, lowest ID first."""
+    """`origins` lists the routers of each prefix, by lowest metric and then by lowest ID."""
 
     prefixes: dict[int, list[str]]
     origins: dict[str, list[int]]
@@ -35,7 +35,7 @@ class PrefixReader:
         if versions != self._versions:
             self._versions, found = versions, self._shared_index()
             self._shared = found
-            if found is not self._index and found.prefixes != self._index.prefixes:
+            if found != self._index:
                 self._index = found
         return self._index
 
@@ -45,10 +45,11 @@ class PrefixReader:
         Summaries are often replaced for their paths alone, so with those it is their prefixes that are compared.
         """
         in_use = self._topology.ospf.cache.table(PrefixIndex)
-        key: tuple[frozenset[object], ...]
+        key: tuple[object, ...]
         if any(map(self._topology.summaries, self._topology.areas)):
             advertised = [(origin, lsa.prefixes) for origin, lsa in self._topology.routers().items()]
-            key = frozenset(advertised), *(frozenset(lsdb.contents(PrefixLsa)) for lsdb in self._lsdbs)
+            exported = (frozenset(lsdb.contents(PrefixLsa)) for lsdb in self._lsdbs)
+            key = frozenset(advertised), self._uses_metrics(), *exported
         else:
             key = tuple(frozenset(lsdb.contents(kind)) for lsdb in self._lsdbs for kind in _KINDS)
         found: PrefixIndex | None
@@ -58,13 +59,23 @@ class PrefixReader:
 
     def _read(self) -> PrefixIndex:
         prefixes = {origin: _routable(lsa) for origin, lsa in self._topology.routers().items()}
+        metrics: dict[str, dict[int, int]] = defaultdict(dict)
         for key, exported in (item for database in self._lsdbs for item in database.contents(PrefixLsa)):
             prefixes.setdefault(key.adv_router, []).extend(_routable(exported))
+            for entry in (entry for entry in exported.prefixes if entry.metric):
+                metrics[entry.prefix][key.adv_router] = entry.metric
         origins = defaultdict(list)
         for origin in sorted(prefixes):
             for prefix in prefixes[origin]:
                 origins[prefix].append(origin)
+        contested = [prefix for prefix in metrics if len(origins.get(prefix, ())) > 1]
+        for prefix in contested if contested and self._uses_metrics() else ():
+            origins[prefix].sort(key=defaultdict(int, metrics[prefix]).__getitem__)
         return PrefixIndex(prefixes, dict(origins), any(map(is_ipv4, origins)))
+
+    def _uses_metrics(self) -> bool:
+        """A release that does not route IPv4 ignores the metrics too, and all routers must choose alike."""
+        return all(lsa.routes_ipv4 for lsdb in self._lsdbs for _, lsa in lsdb.contents(SpaceRouterLsa))
 
 
 def _routable(lsa: SpaceRouterLsa | PrefixLsa) -> list[str]:
