@@ -53,7 +53,8 @@ class HelloRepeater:
         """
         if not self._senders:
             return []
-        timers, counters, sent = self._timers, self._counters, []
+        timers, counters = self._timers, self._counters
+        sent: list[tuple[str, str, bytes]] = []
         while (timer := timers.first_due(now)) and (sender := self._senders.get(timer)):
             if not (sender.last_sent < now < sender.reuse_until and (data := sender.encoded)):
                 break

@@ -12,7 +12,7 @@ from itertools import groupby, product, zip_longest
 from operator import itemgetter
 
 from spaceospf.model.cache import ResultCache
-from spaceospf.model.schedule import NEVER, Schedule, overlap
+from spaceospf.model.schedule import NEVER, Quality, Schedule, overlap
 from spaceospf.routing.snapshot.components import Reachability
 from spaceospf.routing.snapshot.link_phases import (
     COMING_UP,
@@ -290,7 +290,7 @@ def _first_difference(one: Schedule, other: Schedule, since: float) -> float:
     if one is other:
         return math.inf
     later = (each.segments[bisect_right(each.segments, since, key=itemgetter(1)) :] for each in (one, other))
-    for pair in zip_longest(*later, fillvalue=(math.inf, math.inf, 0.0)):
+    for pair in zip_longest(*later, fillvalue=(math.inf, math.inf, 0.0, Quality(0))):
         if pair[0] == pair[1]:
             continue
         ours, theirs = ((max(each[0], since), each[1], each[2]) for each in pair)
