@@ -153,7 +153,7 @@ def _run_watchdog(
     listener.close()
     ended = os.pidfd_open(supervisor)
     endings = [ended] if options.owner is None else [ended, options.owner]
-    if select.select([lifeline, *endings], (), ())[0] == [lifeline] and lifeline.recv(1):
+    if select.select([lifeline.fileno(), *endings], (), ())[0] == [lifeline.fileno()] and lifeline.recv(1):
         select.select(endings, (), ())
     os.kill(supervisor, signal.SIGKILL)
     os.waitpid(supervisor, 0)

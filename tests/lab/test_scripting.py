@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from spaceospf import InputError, Unavailable
+from spaceospf.lab.client import ask_lab
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import Fault
 from spaceospf.testing import Lab
@@ -227,6 +228,35 @@ def test_a_run_without_routing_waits_for_routes_and_follows_commands(tmp_path, c
         (flow,) = json.loads(lab.stdout.read())["flows"]
     assert lab.returncode == process.wait(30) == 0
     assert flow["delivered"] > 0 and flow["lost_without_path"] > 50 and flow["lost"] <= 2
+
+
+def test_another_daemon_runs_in_a_lab_without_routing(tmp_path):
+    """BIRD speaks Babel here, which the lab knows nothing about."""
+    config = """protocol device { }
+        protocol direct { ipv6; interface "lo"; }
+        protocol kernel { ipv6 { export all; }; }
+        protocol babel { ipv6 { export all; }; interface "to*" { type wired; hello interval 1 s; }; }"""
+    bird = program("bird")
+    with Lab(triangle(tmp_path), router="none") as lab:
+        for number, name in enumerate("abcd", 1):
+            file = write(tmp_path, f"router id {number};\n{config}", f"{name}.conf")
+            lab.popen(name, bird, "-f", "-c", file, "-s", f"/dev/shm/{name}.ctl")
+        lab.wait(60)
+        lab.flows(1)
+        (flow,) = lab.report(wait=True)["flows"]
+    assert flow["delivered"] == flow["sent"] == pytest.approx(50, abs=1)
+
+
+def test_a_run_on_the_clock_that_waits_follows_a_stop_and_a_start(tmp_path, lab_name):
+    file = triangle(tmp_path, FLOW + TIMERS + "duration = 100\n")
+    command = [*SPACEOSPF, "lab", "run", file, "--speed", "10", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as lab:
+        assert any("running at" in line for line in lab.stderr)
+        ask_lab(lab_name, command="stop", router="b")
+        time.sleep(1)
+        ask_lab(lab_name, command="start", router="b")
+        (flow,) = json.loads(lab.stdout.read())["flows"]
+    assert flow["lost_without_path"] > 50 and flow["delivered"] > flow["sent"] / 2
 
 
 def test_default_routes_count_as_routing(tmp_path):
