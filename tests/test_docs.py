@@ -110,11 +110,12 @@ ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
         ("transfers", ON_A_ROUTER, ["promised by"]),
         pytest.param("conformance", "sh -ec {}", ["sleeping-woke"], marks=pytest.mark.long),
         pytest.param("lab", "sh -ec {}", ["3 received", "fd00:c:1:1::/64"], marks=pytest.mark.long),
+        pytest.param("ipv4", "sh -ec {}", ["10.0.0.4  "], marks=pytest.mark.long),
         pytest.param(
             "../README", "sh -ec {}", ["3 received", "svalbard reaches tempe"], marks=pytest.mark.long
         ),
     ],
-    ids=["tutorial", "bundles", "operation", "transfers", "conformance", "lab", "README"],
+    ids=["tutorial", "bundles", "operation", "transfers", "conformance", "lab", "ipv4", "README"],
 )
 def test_shell_examples_run_in_the_lab(tmp_path, monkeypatch, name, wrapper, expected):
     need_namespaces()
