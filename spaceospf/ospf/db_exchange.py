@@ -57,7 +57,9 @@ def resynchronize(neighbor: Neighbor, reason: str) -> Events:
 def receive_description(ospf: InstanceState, neighbor: Neighbor, packet: DatabaseDescription) -> Events:
     """RFC 2328 10.6."""
     exchange = neighbor.exchange
-    if packet.mtu > neighbor.interface.mtu and not neighbor.interface.config.mtu_ignore:
+    if neighbor.interface.config.mtu_ignore:
+        exchange.neighbor_mtu = packet.mtu
+    elif packet.mtu > neighbor.interface.mtu:
         why = f"its MTU is {packet.mtu} and ours {neighbor.interface.mtu}"
         ospf.log.drop("mtu_mismatch", f"a Database Description from {neighbor}: {why}")
         yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, why)
@@ -98,7 +100,7 @@ def send_description(ospf: InstanceState, neighbor: Neighbor) -> None:
     """Send the current Database Description. Only the master retransmits (RFC 2328 10.8)."""
     exchange = neighbor.exchange
     for part in exchange.last_sent:
-        mtu = neighbor.interface.mtu
+        mtu = max(neighbor.interface.mtu, exchange.neighbor_mtu)  # BIRD and FRR accept only their own MTU.
         transmit.send(ospf, neighbor, part if part.mtu == mtu else replace(part, mtu=mtu))
     if exchange.is_master:
         exchange.description_timer.start(ospf.timers.now + neighbor.retransmit_s)

@@ -18,7 +18,6 @@ class Link:
     algorithm: str = "hmac-sha-256"
     stub: bool = False
     summaries: bool = True
-    frr_ignores_mtu: bool = False
 
 
 class Router:
@@ -100,6 +99,7 @@ class Bird(Router):
             areas[link.area] = areas.get(link.area, "") + f'interface "{link.name}" {{ {options} }};'
             if link.stub:
                 areas[link.area] += f"stub; default cost 7; summary {'yes' if link.summaries else 'no'};"
+        exported = "none" if all(link.stub for link in self.links) else "where source = RTS_STATIC"
         (self.folder / "conf").write_text(f"""
             router id 0.0.0.{self.number};
             log stderr all;
@@ -107,7 +107,7 @@ class Bird(Router):
             protocol kernel {{ ipv6 {{ export where source != RTS_STATIC; }}; merge paths on; }}
             protocol static {{ ipv6; {" ".join(f"route {prefix} blackhole;" for prefix in self.externals)} }}
             protocol ospf v3 {{
-                ipv6 {{ export where source = RTS_STATIC; }};
+                ipv6 {{ export {exported}; }};
                 {" ".join(f"area {number} {{ {text} }};" for number, text in areas.items())}
             }}
         """)
@@ -138,7 +138,6 @@ class Frr(Router):
                 "cost 10",
             ]
             settings += ["hello-interval 1", "dead-interval 4", "retransmit-interval 2"]
-            settings += ["mtu-ignore"] * link.frr_ignores_mtu
             if link.secret:
                 settings.append(f"authentication key-id 7 hash-algo {link.algorithm} key {link.secret}")
             lines += [f"interface {link.name}", *(f" ipv6 ospf6 {setting}" for setting in settings)]

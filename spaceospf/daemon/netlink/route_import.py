@@ -42,8 +42,8 @@ _UP_WITH_CARRIER = 0x10001
 _RECEIVE_BUFFER_BYTES = 4 << 20
 _SLICE = 500
 _DELAY_S = 0.05
-_REST_FACTOR = 4
-"""After each pass, we pause for this multiple of the time that it took."""
+_REST_FACTOR, _MAX_REST_S = 4, 2.0
+"""After each pass, we pause for this multiple of the time that it took, up to the limit."""
 
 
 class _Selected(NamedTuple):
@@ -90,8 +90,10 @@ class RouteImporter:
         loop = asyncio.get_running_loop()
         while True:
             loop.add_reader(self._socket, self._read_notifications)
-            await asyncio.sleep(_DELAY_S)
             await self._wake.wait()
+            await asyncio.sleep(
+                _DELAY_S
+            )  # The kernel reports a change of a device before it changes the routes.
             self._wake.clear()
             started = loop.time()
             try:
@@ -106,7 +108,7 @@ class RouteImporter:
                 self._wake.set()
                 continue
             self._report()
-            await asyncio.sleep(_REST_FACTOR * (loop.time() - started))
+            await asyncio.sleep(min(_REST_FACTOR * (loop.time() - started), _MAX_REST_S))
 
     def _report(self) -> None:
         changes: dict[str, Source | None] = {}

@@ -116,6 +116,8 @@ class Exchange:
     def __init__(self, factory: TimerFactory, neighbor: object) -> None:
         self._timers = factory.timers
         self.is_master = True
+        self.neighbor_mtu = 0
+        """With `mtu_ignore`, the MTU in the neighbor's last Database Description."""
         self.sequence = int(factory.timers.now)
         self.summary: dict[LsaKey, None] = {}
         """The Database summary list: the LSAs that are still to be described."""
