@@ -134,6 +134,7 @@ class ExportedPrefixes:
 
     def __init__(self, factory: TimerFactory) -> None:
         self.groups: list[set[str]] = []
+        self.metrics: dict[str, int] = {}
         self.issued = factory.timers.now
         self.renewal_timer = factory.timer(TimerKind.PREFIX_LSAS)
 
