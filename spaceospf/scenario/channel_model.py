@@ -106,11 +106,13 @@ class LinkDirection:
         """Return the windows in which the link would be up if there were no faults."""
         if self._planned:
             return overlap(self._planned.windows, [(start, end)])
-        since = start - self._link.acquisition_s
+        # The end of acquisition is rounded, so the search starts early enough for that not to cut a window at `start`.
+        since = start - self._link.acquisition_s - 1
         if self._pointed is not None and not overlap(self._pointed, [(since, end)]):
             return ()
         lines = self._link.sightlines(since, end, self._backward)
-        return self.acquired(merge(w for line, first, last in lines for w in line.windows(first, last)))
+        windows = self.acquired(merge(w for line, first, last in lines for w in line.windows(first, last)))
+        return overlap(windows, [(start, end)])
 
     def _seek(self, time: float) -> _Piece:
         if not self._chunk[0] <= time < self._chunk[1]:
