@@ -20,8 +20,6 @@ def run(quick: bool) -> Iterator[Figure]:
     work = f"cold start of {reports['FRR'][0]['routers']} routers to full routes"
     yield Figure(work, "s", routed["spaceospf"], "FRR", routed["FRR"], at_most=1)
     yield Figure(work, "s", routed["spaceospf"], "BIRD", routed["BIRD"])
-    yield Figure(
-        "and to one database, four hours ahead", "s", [r["converged_after"] for r in reports["spaceospf"]]
-    )
+    yield Figure("and to one database", "s", [r["converged_after"] for r in reports["spaceospf"]])
     yield Figure("memory (PSS) of a router", "MB", megabytes["spaceospf"], "FRR", megabytes["FRR"], limit=18)
     yield Figure("memory (PSS) of a router", "MB", megabytes["spaceospf"], "BIRD", megabytes["BIRD"])
