@@ -12,9 +12,11 @@ from spaceospf.ospf.state.procedures import DrDeclaration
 def receive_declaration(ospf: InstanceState, neighbor: Neighbor, declaration: DrDeclaration) -> Events:
     """Process the priority, DR and BDR in a Hello from a two-way neighbor (RFC 2328 10.5)."""
     interface, election = neighbor.interface, neighbor.interface.election
-    if not interface.config.is_broadcast or neighbor.helper.is_active:
+    if neighbor.helper.is_active:
         return
     previous, neighbor.declaration = neighbor.declaration, declaration
+    if not interface.config.is_broadcast:
+        return
     designated, backup = declaration.elected
     if election.state is InterfaceState.WAITING:
         # After a graceful restart we take our role back (RFC 3623 2). As BDR we wait for the DR's own Hello,

@@ -75,7 +75,7 @@ def test_mtu_ignore_allows_adjacencies_with_routers_whose_mtu_is_larger(bench):
         host[1].ip(f"link set eth{number} mtu 1400")
     ours = Ours(bench, host[1], 1, [Link("eth2"), Link("eth3")]).start()
     others = [
-        Bird(bench, host[2], 2, [Link()]).start(),
+        Bird(bench, host[2], 2, [Link(priority=5)]).start(),
         Frr(bench, host[3], 3, [Link(priority=9)]).start(),
     ]
     wait_for(lambda: ours.daemon.counter("dropped_mtu_mismatch") >= 2, "the mismatch")
@@ -86,5 +86,5 @@ def test_mtu_ignore_allows_adjacencies_with_routers_whose_mtu_is_larger(bench):
     ours.restart()
     agree([ours, *others])
     rows = sorted(ours.daemon.show("neighbors"), key=lambda row: row["router_id"])
-    assert [row["priority"] for row in rows] == [0, 9]  # BIRD sends 0 on a point-to-point link.
+    assert [row["priority"] for row in rows] == [5, 9]
     assert all(0 < row["dead_in"] <= 4 for row in rows)
