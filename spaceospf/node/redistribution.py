@@ -13,7 +13,7 @@ from spaceospf.model.timers import Timer
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.rib.kernel_routes import KernelRoutes
 from spaceospf.node.rib.table import SPACE_TAG, Rib
-from spaceospf.ospf.colony.routing_table import DEFAULT_ROUTE, Kind
+from spaceospf.ospf.colony.routing_table import DEFAULT_ROUTE, Kind, Path
 from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.space.prefix_lsa import MAX_PREFIXES
 from spaceospf.ospf.state.lsdb import NumberedLsas
@@ -65,7 +65,9 @@ class Redistributor:
             from_kernel = set(sorted(from_kernel)[:MAX_PREFIXES])
         from_colony = self._exchange_prefixes() if self.is_gateway else set()
         if self._space:
-            ospf.export_prefixes(from_colony | from_kernel)
+            paths, metric = self._colony.table.prefixes, self._config.redistribute.metric
+            exported = {prefix: _metric_in_space(paths[prefix]) for prefix in from_colony}
+            ospf.export_prefixes(exported | dict.fromkeys(from_kernel, metric))
         if ospf.flooding_scopes[ospf.external_database]:
             self._originate_externals(from_kernel)
 
@@ -153,6 +155,11 @@ class _ExpiringPrefixes:
         times = ((prefix, min(self.since.get(prefix, now), now)) for prefix in prefixes)
         self.since = {prefix: since for prefix, since in times if now < since + lifetime_s}
         self.next_expiry = min(self.since.values(), default=math.inf) + lifetime_s
+
+
+def _metric_in_space(path: Path) -> int:
+    """An external route keeps its metric, so that a second gateway does not make a backup route the best."""
+    return path.cost if path.kind is Kind.EXTERNAL_1 else path.type_2_cost
 
 
 def _is_within(prefix: str, allowed: tuple[str, ...]) -> bool:

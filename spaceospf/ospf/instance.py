@@ -1,7 +1,7 @@
 """The OSPF instance, which passes packets, timers and commands to the procedures, and dispatches their events."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.errors import Malformed
@@ -331,9 +331,9 @@ class OspfInstance(InstanceState):
         for area in self.areas.values():
             origination.advertise_router(self, area)
 
-    def export_prefixes(self, prefixes: set[str]) -> None:
-        """Set the colony prefixes that this gateway advertises in space."""
-        prefix_lsa.export(self, prefixes)
+    def export_prefixes(self, metrics: Mapping[str, int]) -> None:
+        """Set the prefixes that this router redistributes into space, each with its metric."""
+        prefix_lsa.export(self, metrics)
 
     def set_trajectory(self, trajectory: Trajectory) -> None:
         self.coordinates = Coordinates.of(trajectory, self.timers.now)
