@@ -14,16 +14,17 @@ from spaceospf.lab.bird_frr_config import StockRouter, bird_config, ospf6d_confi
 from spaceospf.model.errors import Unavailable
 from spaceospf.scenario.schema import RouterProgram
 
-_PROGRAMS = {"bird": ("bird",), "frr": ("zebra", "ospf6d", "ospfd")}
+_PROGRAMS = {"bird": ("bird",), "frr": ("zebra", "ospf6d")}
+_IPV4_PROGRAMS = {"bird": (), "frr": ("ospfd",)}
 _PACKAGES = {"bird": "bird2", "frr": "frr"}
 _FOLDERS = ("/usr/sbin", "/sbin", "/usr/local/sbin", "/usr/lib/frr", "/usr/libexec/frr")
 _RUN = Path("/run")
 
 
-def find_programs(stock: RouterProgram) -> list[str]:
+def find_programs(stock: RouterProgram, ipv4: bool = False) -> list[str]:
     """Return the paths of the programs that make up BIRD or FRR. Raises `Unavailable` if one is missing."""
     search, found = os.pathsep.join([*os.get_exec_path(), *_FOLDERS]), []
-    for name in _PROGRAMS[stock]:
+    for name in _PROGRAMS[stock] + _IPV4_PROGRAMS[stock] * ipv4:
         if not (path := shutil.which(name, path=search)):
             hint = f"install it, as with `apt install {_PACKAGES[stock]}`, or put it on the PATH"
             raise Unavailable(f"this lab has {stock.upper()} routers, but `{name}` was not found; {hint}")
@@ -75,6 +76,8 @@ def run_stock(stock: RouterProgram, network_namespace: int, mount_namespace: int
     os.nice(10)
     if stock == "bird":
         os.execv(programs[0], [programs[0], "-f", "-c", f"{folder}/bird.conf", "-s", f"{folder}/bird.ctl"])
+    if (folder / "ospfd.conf").exists():
+        programs = find_programs(stock, ipv4=True)
     api = folder / "zserv.api"
     shared = ["-u", "root", "-g", "root", "-P", "0", "--log", "stdout", "-z", str(api)]
     configs = {path: folder / f"{Path(path).name}.conf" for path in programs}

@@ -44,7 +44,7 @@ def launch(
     if options.stock and options.stock != "none":
         programs.add(options.stock)
     for stock in sorted(programs):
-        find_programs(stock)
+        find_programs(stock, any(colony.ipv4 and colony.program == stock for colony in scenario.colonies))
     if options.stock in ("bird", "frr") and scenario.has_ipv4_flows:
         raise InputError(
             f"--router {options.stock} runs OSPFv3 for IPv6 only; remove `ipv4` from the flows of {scenario.name}"
