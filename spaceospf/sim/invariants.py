@@ -151,6 +151,7 @@ def objects_held(simulation: Simulation, with_histories: bool = True) -> int:
 
     The histories are the tables of limited size that remember each bundle until it expires, which may take days.
     """
+    gc.collect()  # A weak cache keeps its results for a router that has crashed until that router is collected.
     outside: tuple[type, ...] = (SimNetwork, SimNode, MemoryStore, BundleStream, type, ModuleType)
     outside += () if with_histories else (ExpiringMap,)
     seen: set[int] = set()
