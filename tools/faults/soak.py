@@ -18,6 +18,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from spaceospf.model.ids import host_prefix
 from spaceospf.scenario.load import BUILT_IN
 
 SPEED, ROUND_S, CALM_S = 10, 30.0, 18.0
@@ -66,10 +67,14 @@ def sample(router: str) -> Sample:
 
 def stray_routes(router: str) -> int:
     """Count the routes that are in the kernel's FIB and not in the daemon's RIB, or the reverse."""
-    kernel = json.loads(inside(router, "ip", "-6", "-j", "route", "show", "proto", 89))
+    kernel = [
+        route["dst"]
+        for family in ("-6", "-4")
+        for route in json.loads(inside(router, "ip", family, "-j", "route", "show", "proto", 89))
+    ]
     shown = json.loads(inside(router, sys.executable, "-m", "spaceospf", "show", "routes", "--json"))
     installed, meant = (
-        Counter(f"{route['dst']}/128" for route in kernel),
+        Counter(map(host_prefix, kernel)),
         Counter(row["prefix"] for row in shown),
     )
     return (installed - meant).total() + (meant - installed).total()
