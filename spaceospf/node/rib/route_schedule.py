@@ -11,8 +11,6 @@ from spaceospf.routing.snapshot.inter_area import AreaMap, FirstHop, InterAreaSp
 from spaceospf.routing.snapshot.lfa import lfa_first_hops
 from spaceospf.routing.snapshot.ordered_fib import OrderedFib
 
-_CACHED_COMPARISONS = 2
-
 
 class RouteSchedule:
     """Runs SPF for each coming snapshot, and schedules the resulting changes in an ordered FIB.
@@ -34,18 +32,23 @@ class RouteSchedule:
         self._planned: Interval | None = None
         self._lfas: tuple[Interval, dict[int, FirstHop]] | None = None
         self._maps, self._valid_until = maps, math.inf
+        self._comparisons: dict[int, LinkComparison] = {}
+        """The last one for each area, which stays in the cache for as long as a router holds it."""
 
     def valid_until(self) -> float:
         """Return the time until which this schedule equals a new one that is built from the current LSDBs."""
         ospf, now = self._ospf, self._ospf.timers.now
         if self.planned_until < now - ospf.margins.guard_s:
             return -math.inf
-        maps, compare = _read_maps(self._topology), ospf.cache.memoized(LinkComparison, _CACHED_COMPARISONS)
+        maps = _read_maps(self._topology)
         for old, new in zip(self._maps, maps, strict=True):
             if old.summaries != new.summaries or old.non_transit != new.non_transit:
                 return -math.inf
             if old.links is not new.links:
-                comparison = compare(old.links, new.links, ospf.margins, ospf.routing.policy)
+                comparison = LinkComparison.of(
+                    old.links, new.links, ospf.margins, ospf.routing.policy, ospf.cache
+                )
+                self._comparisons[new.area] = comparison
                 self._valid_until = min(self._valid_until, comparison.same_until(now))
         self._maps = maps
         return self._valid_until

@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 
+from spaceospf.model.cache import ResultCache
 from spaceospf.routing.snapshot.link_phases import Margins, TwoWayLink
 from spaceospf.routing.snapshot.sampling import SnapshotPolicy
 from spaceospf.routing.snapshot.sequence import same_until
@@ -20,6 +21,21 @@ class LinkComparison:
     ) -> None:
         self._old, self._new, self._margins, self._policy = old, new, margins, policy
         self._compared_at = self._until = math.inf
+
+    @classmethod
+    def of(
+        cls,
+        old: tuple[TwoWayLink, ...],
+        new: tuple[TwoWayLink, ...],
+        margins: Margins,
+        policy: SnapshotPolicy,
+        cache: ResultCache,
+    ) -> "LinkComparison":
+        """Return the comparison of these links that is already in use, or else a new one."""
+        found: LinkComparison | None = cache.table(cls).get(key := (old, new, margins, policy))
+        if found is None:
+            found = cache.table(cls)[key] = cls(*key)
+        return found
 
     def same_until(self, now: float) -> float:
         if not (self._compared_at <= now < self._until and self._are_short):
