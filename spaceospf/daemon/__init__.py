@@ -10,6 +10,7 @@ graceful restart, during which the kernel keeps forwarding.
 
 daemon.py        `Daemon`: starts the parts below and dispatches their events
 service.py       systemd notification, configuration reload and graceful restart
+kernel_driver.py follows the network devices, installs routes and imports them
 interfaces.py    brings interfaces up and down as network devices change
 host_checks.py   warnings about the host's addresses and sysctls
 route_writer.py  passes route changes to the FIB in slices

@@ -6,11 +6,10 @@ import logging
 import math
 import secrets
 import signal
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from spaceospf.daemon import state
 from spaceospf.daemon.antenna_file import write_plan
@@ -20,30 +19,22 @@ from spaceospf.daemon.control.bundle_api import COMMANDS, BundleApi
 from spaceospf.daemon.control.query_api import QUERY_COMMANDS, QueryApi
 from spaceospf.daemon.control.server import ClientConnection, Handler, Request, serve_control
 from spaceospf.daemon.control.show import show_computed
-from spaceospf.daemon.host_checks import host_warnings, ipv4_source, ipv4_warnings
 from spaceospf.daemon.interfaces import InterfaceTable
+from spaceospf.daemon.kernel_driver import KernelDriver
 from spaceospf.daemon.log_limit import RateLimitedLog
-from spaceospf.daemon.route_writer import RouteWriter
 from spaceospf.daemon.sockets.ospf import OspfPort, ReceivedPacket
 from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.events import LogEntry
-from spaceospf.model.ids import is_ipv4
 from spaceospf.model.time import format_instant
 from spaceospf.node import commands
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from spaceospf.node.rib.space import NextHop
 from spaceospf.node.show import views
 from spaceospf.node.show.links import antenna_rows
 from spaceospf.node.static_plan import StaticPlan, load_static_plan
 from spaceospf.orbit.earth import timescale
 from spaceospf.orbit.tracking import Track
-
-if TYPE_CHECKING:
-    from spaceospf.daemon.netlink.fib import Fib
-    from spaceospf.daemon.netlink.link_monitor import Device
-    from spaceospf.daemon.netlink.route_import import RouteImporter
 
 logger = logging.getLogger(__name__)
 
@@ -79,17 +70,11 @@ class Daemon:
         self._bpa_driver: BpaDriver | None = None
         self.applications: BundleApi | None = None
         self.queries: QueryApi | None = None
-        self._fib: Fib | None = None
-        self._routes: RouteWriter | None = None
-        self._importer: RouteImporter | None = None
-        self._redistributes = asyncio.Event()
-        self._devices: Mapping[str, Device] | None = None
         self._timer: Cancelable | None = None
         self._wake_at = self._lag_measured_from = math.inf
         self._scipy_import: asyncio.Task[object] | None = None
         self._stop_requests = 0
-        self._has_checked_ipv4 = False
-        self._node_log = RateLimitedLog(self._count_and_warn)
+        self._node_log = RateLimitedLog(self.count_and_warn)
         self.handlers: dict[str, Handler] = {
             "show": self._handle_show,
             "trajectory": self._handle_trajectory,
@@ -109,7 +94,7 @@ class Daemon:
             jobs = await self._start_node(stack)
             self._create_ports(stack)
             if config.interface and config.kernel.install:
-                await self._open_fib(stack)
+                await self._kernel.open_fib(stack, self._keeps_routes)
             max_payload_bytes = config.dtn.largest_bundle if config.dtn else 0
             control = serve_control(
                 Path(config.control_socket), self.handle, self._count_drop, max_payload_bytes
@@ -126,8 +111,8 @@ class Daemon:
                 asyncio.create_task(job)
                 for job in (
                     self._stopped.wait(),
-                    self._monitor_interfaces(),
-                    self._import_routes(),
+                    self._kernel.monitor_interfaces(self._start_measuring_lag),
+                    self._kernel.import_routes(),
                     self._housekeeping(),
                 )
             ]
@@ -167,14 +152,7 @@ class Daemon:
         if config.trajectory != self.config.trajectory:
             self.given_trajectory = None
         old, self.config = self.config, config
-        self._choose_ipv4_source()
-        if config.redistribute != old.redistribute:
-            self._redistributes.set()
-            if self._importer:
-                self._importer.reconfigure(config.redistribute)
-        if self._routes and config.kernel.filter != old.kernel.filter:
-            self._routes.filter = config.kernel.filter
-            self._install_routes(self.node.routes)
+        self._kernel.reconfigure(old, config)
         self.flush_outputs()
         return True
 
@@ -203,6 +181,7 @@ class Daemon:
             in_real_time=True,
         )
         self._interfaces = InterfaceTable(self.node, bool(config.interface and config.kernel.install))
+        self._kernel = KernelDriver(self, self.node, self._interfaces)
         if self.given_trajectory:
             with contextlib.suppress(InputError):  # The router may no longer have a space interface.
                 commands.set_trajectory(self.node, clock.now(), self.given_trajectory)
@@ -285,73 +264,6 @@ class Daemon:
             raise InputError("this router takes no queries; add a [diffusion] table to its configuration")
         return await self.queries.handle(request, client)
 
-    async def _monitor_interfaces(self) -> None:
-        """Keep the node's interfaces in step with the host's network devices, until canceled."""
-        if not self._interfaces.needs_devices:
-            self._start_measuring_lag()
-            self._update_interfaces(None)
-            await asyncio.Event().wait()
-        from spaceospf.daemon.netlink.link_monitor import watch_devices
-
-        is_first = True
-        async with contextlib.aclosing(watch_devices(self._device_down)) as updates:
-            async for devices in updates:
-                if is_first:
-                    for warning in host_warnings(self.config, devices):
-                        self.log(warning, logging.WARNING)
-                    self._start_measuring_lag()
-                is_first = False
-                if self._interfaces.close_unusable(self.clock, devices):
-                    # A closed UDP socket holds its address until the loop's next iteration.
-                    await asyncio.sleep(0)
-                self._update_interfaces(devices)
-
-    async def _import_routes(self) -> None:
-        """Report the kernel routes that `[redistribute]` selects, from when it first selects any, until canceled."""
-        if not self.config.redistribute.is_enabled:
-            await self._redistributes.wait()
-        from spaceospf.daemon.netlink.route_import import RouteImporter
-
-        self._importer = RouteImporter(
-            self.config.redistribute,
-            self.config.kernel,
-            lambda changes: self.call(lambda: self.node.update_kernel_routes(self.node.now, changes)),
-        )
-        with contextlib.closing(self._importer):
-            await self._importer.run()
-
-    def _device_down(self, index: int, reason: str) -> None:
-        """Reroute around a failed device at once, without waiting for all devices to be read again."""
-        for name, port in self._interfaces.open_on_device(index):
-            self.node.interface_down(self.clock.now(), name, reason)
-            self.node.handle_timer(self.clock.now())
-            self.flush_outputs()
-            port.close()
-            port.down_reason = reason
-
-    def _update_interfaces(self, devices: "Mapping[str, Device] | None") -> None:
-        self._devices = devices
-        self._choose_ipv4_source()
-        self._read_connected_routes()
-        for name, reason in self._interfaces.open_usable(self.clock, devices):
-            self.log(f"interface {name} is waiting: {reason}", logging.WARNING)
-        self.flush_outputs()
-        if self._fib:
-            # The kernel deletes a device's routes when it goes down, however briefly, and may not report it.
-            self._fib.resync()
-            ports, routes = self._interfaces.ports, self.node.routes
-            self._install_routes({p: hop for p, hop in routes.items() if ports[hop.interface].transport})
-
-    def _choose_ipv4_source(self) -> None:
-        if self._fib and self._devices:
-            self._fib.set_ipv4_source(ipv4_source(self.config, self._devices))
-
-    def _read_connected_routes(self) -> None:
-        if self._fib and self._devices and (host := self._fib.connected.read(self._devices)):
-            self._fib.remove_stale(host.is_local)
-            self.node.set_host_prefixes(self.clock.now(), host)
-            self.flush_outputs()
-
     def _start_measuring_lag(self) -> None:
         """Reset the worst timer lag. A timer that is late before the sockets are open delays no neighbor."""
         self.node.handle_timer(self.clock.now())
@@ -370,7 +282,7 @@ class Daemon:
         """
         node = self.node
         if changes := node.route_changes():
-            self._install_routes(changes)
+            self._kernel.install_routes(changes)
         if (tracks := node.antenna_plan_change()) is not None:
             self.point_antennas(tracks)
         for name, destination, data in node.datagrams():
@@ -415,7 +327,7 @@ class Daemon:
     def _count_drop(self, kind: str, what: str) -> None:
         self.node.log.drop(kind, what)
 
-    def _count_and_warn(self, counter: str, text: str) -> None:
+    def count_and_warn(self, counter: str, text: str) -> None:
         self.node.set_time(self.clock.now())
         self.node.log.count_and_warn(counter, text)
 
@@ -434,44 +346,18 @@ class Daemon:
             except OSError as error:
                 self.node.log.count_and_warn("antenna_file_errors", f"cannot write {path}: {error.strerror}")
 
-    def _install_routes(self, routes: Mapping[str, NextHop | None]) -> None:
-        if self._routes:
-            self._routes.write(routes)
-            if not self._has_checked_ipv4 and self._devices and any(map(is_ipv4, routes)):
-                self._has_checked_ipv4 = True
-                for warning in ipv4_warnings(self.config, self._devices):
-                    self.log(warning, logging.WARNING)
-
-    async def _open_fib(self, stack: contextlib.AsyncExitStack) -> None:
-        from spaceospf.daemon.netlink.fib import Fib
-
-        fib = Fib(self.config.kernel, self._count_and_warn, self._read_connected_routes)
-        stack.callback(fib.close)
-        await fib.open()
-        stack.callback(self._withdraw_routes, fib)
-        self._fib, self._routes = fib, RouteWriter(fib, self._interfaces.gateways)
-        self._routes.filter = self.config.kernel.filter
-        stack.callback(self._routes.finish)
-        if fib.stale:
-            keep_s = self.config.kernel.keep_stale
-            self.log(
-                f"found {len(fib.stale)} routes from an earlier run; "
-                f"those that are not confirmed will be removed in {keep_s:g} s"
-            )
-
-    def _withdraw_routes(self, fib: "Fib") -> None:
-        """Remove our routes from the kernel, unless the next run needs them.
+    def _keeps_routes(self) -> bool:
+        """Whether the next run needs our routes in the kernel.
 
         They stay during a graceful restart. They also stay if this run took them over and then failed to start.
         """
-        if not self.restart_file() and (self.has_started or not self._inherited):
-            fib.withdraw()
+        return bool(self.restart_file() or (self._inherited and not self.has_started))
 
     def _count_overflows(self) -> None:
         """Count the packets that the kernel dropped because a socket's receive buffer was full."""
         for name, lost in self._interfaces.take_overflows():
             self.node.log.counters["dropped_overflow"] += lost - 1
-            self._count_and_warn(
+            self.count_and_warn(
                 "dropped_overflow", f"dropped {lost:,} packets on {name}: they came too fast to read"
             )
         if self.node.log.entries:
@@ -485,16 +371,11 @@ class Daemon:
             await asyncio.sleep(_HOUSEKEEPING_INTERVAL_S)
             self._node_log.refill()
             self._count_overflows()
-            if self._interfaces.has_socket_errors:
-                self._update_interfaces(self._devices)
+            self._kernel.retry_sockets()
             self._sequence_reserve.renew(self.config, self.node.crypto_sequence)
             if self.node.is_restarting:
                 stale_since = loop.time()
-            if fib := self._fib:
-                fib.retry()
-                if fib.stale and loop.time() >= stale_since + self.config.kernel.keep_stale:
-                    self.log(f"removing {len(fib.stale)} stale routes")
-                    fib.remove_stale()
+            self._kernel.maintain_fib(loop.time() - stale_since)
             if (
                 self._follows_wall_clock
                 and abs(step_s := Clock.wall().now() - self.clock.now()) > _MIN_CLOCK_STEP_S
