@@ -127,8 +127,6 @@ class Frr(Router):
     PROTOCOL = "ospf"
 
     def start(self):
-        if not os.path.exists("/usr/lib/frr/ospf6d"):
-            missing("FRR is not installed")
         lines = [f"interface lo\n ipv6 ospf6 area 0.0.0.{self.links[0].area}"]
         for link in self.links:
             settings = [
@@ -153,8 +151,13 @@ class Frr(Router):
             ),
             "",
         ]
-        (self.folder / "ospf6d.conf").write_text("\n".join(lines))
-        (self.folder / "zebra.conf").write_text("no zebra nexthop kernel enable\n")
+        return self.start_with("ospf6d", "\n".join(lines))
+
+    def start_with(self, daemon, config, zebra_config=""):
+        if not os.path.exists(f"/usr/lib/frr/{daemon}"):
+            missing("FRR is not installed")
+        (self.folder / f"{daemon}.conf").write_text(config)
+        (self.folder / "zebra.conf").write_text(f"no zebra nexthop kernel enable\n{zebra_config}")
         (self.folder / "group").write_text("root:x:0:\nfrrvty:x:0:root\n")
         (self.folder / "batch").write_text("".join(f"route replace blackhole {p}\n" for p in self.externals))
         self.host.ip(f"-batch {self.folder / 'batch'}")
@@ -163,7 +166,7 @@ class Frr(Router):
             'mount --bind "$0/group" /etc/group; mount -t tmpfs x /run; mkdir /run/frr "$0/tmp" -p; '
         )
         mount_script += 'mount --bind "$0/tmp" /var/tmp; exec "$@"'
-        for name in ("zebra", "ospf6d"):
+        for name in ("zebra", daemon):
             path_options = [
                 "-f",
                 self.folder / f"{name}.conf",

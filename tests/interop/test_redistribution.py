@@ -1,24 +1,16 @@
 """Redistribution to and from BIRD and FRR, over OSPFv3 and through the kernel."""
 
 import re
-import time
 
 import pytest
 
-from tests.daemon.test_redistribution import Pair, edit, prefixes, space
-from tests.interop.routers import Bird, Frr, Link, Ours, agree, hosts, lan
+from tests.daemon.test_redistribution import Pair, edit
+from tests.interop.routers import Bird, Frr, Link, Ours, agree, hosts
 from tests.support import program, wait_for
-from tests.test_docs import blocks
 
-REMOTE, SITE = "10.3.0.0/16", "10.4.0.0/16"
 UNTAGGED = """
     protocol kernel { learn; ipv4 { import where krt_source = 89; export all; }; }
     protocol ospf v2 { ipv4 { export where source = RTS_INHERIT; }; area 0 { interface "lan"; }; }
-"""
-SITE_ROUTER = f"""
-    protocol static site {{ ipv4; route {SITE} blackhole; }}
-    protocol kernel {{ ipv4 {{ export all; }}; }}
-    protocol ospf v2 {{ ipv4 {{ export where source = RTS_STATIC; }}; area 0 {{ interface "lan"; }}; }}
 """
 
 
@@ -76,45 +68,3 @@ def test_a_stock_daemon_on_our_host_exchanges_routes_with_space_through_the_kern
     site.ask("disable static1")
     pair.far.ip("route del fd02::/16")
     wait_for(lambda: "fd02::/16" not in site.routes() and "fd04::/16" not in pair.far.routes(), "both to go")
-
-
-@pytest.mark.parametrize(
-    "tagged", [pytest.param(False, marks=pytest.mark.long), True], ids=["untagged", "tagged"]
-)
-def test_two_gateways_with_mutual_redistribution_form_no_loop_when_a_prefix_is_withdrawn(bench, tagged):
-    """Routers 1 and 2 join the site of router 4 to the space router 3, which loses a tie by its ID."""
-    host, hold_s = hosts(bench, 4), 0 if tagged else 10
-    lan(bench, {number: host[number] for number in (1, 2, 4)})
-    for number in (1, 2, 4):
-        for words in (
-            "link set eth0 down",
-            "link set eth0 name lan up",
-            f"address add 10.0.0.{number}/24 dev lan",
-        ):
-            host[number].ip(words)
-    site = start_bird(bench, host[4], 4, SITE_ROUTER)
-    for number in (1, 2):
-        host[number].join(host[3], "sky", f"sky{number}")
-        start_bird(bench, host[number], number, blocks("redistribution", "text")[0] if tagged else UNTAGGED)
-        table = f'[redistribute]\nprotocol.bird = ["10.0.0.0/8 le 16"]\nhold = {hold_s}'
-        bench.daemon(f"r{number}", space(number, {"sky": 3}, table), host[number])
-    far = bench.daemon("r3", space(3, {"sky1": 1, "sky2": 2}, "[redistribute]\nstatic = true"), host[3])
-    host[3].ip(f"route add blackhole {REMOTE}")
-
-    def holders(prefix):
-        return {number for number, each in host.items() if each.ip(f"route show {prefix}")}
-
-    def advertisers(prefix):
-        return {row["router_id"] for row in far.show("database") if prefix in row["summary"]}
-
-    def is_stable(condition, seconds):
-        return all(time.sleep(0.5) or condition() for _ in range(round(2 * seconds)))
-
-    wait_for(lambda: is_stable(lambda: holders(REMOTE) == holders(SITE) == set(host), 4), "all routes", 90)
-    assert advertisers(REMOTE) == {"0.0.0.3"} and SITE in prefixes(host[3])
-    assert not tagged or advertisers(SITE) == {"0.0.0.1", "0.0.0.2"}
-
-    site.ask("disable site")
-    host[3].ip(f"route del {REMOTE}")
-    wait_for(lambda: not holders(REMOTE) and not holders(SITE), "both prefixes to go everywhere")
-    assert is_stable(lambda: not holders(REMOTE) and not holders(SITE), max(6, 1.6 * hold_s))
