@@ -176,8 +176,6 @@ def _sequence_error(neighbor: Neighbor, packet: DatabaseDescription) -> str | No
         return "its master bit changed"
     if exchange.last_received and packet.options & ~OPTION_L != exchange.last_received[1]:
         return "its options changed"
-    if neighbor.interface.config.stub and any(each.type == lsa.AS_EXTERNAL for each in packet.headers):
-        return "it described an AS-External-LSA in a stub area"
     return None if packet.sequence == expected else f"it sent DD sequence {packet.sequence}, not {expected}"
 
 
@@ -201,6 +199,10 @@ def _accept(
     """Process the next Database Description in the sequence, and answer it once all of its parts have arrived."""
     exchange, now = neighbor.exchange, ospf.timers.now
     if lls.part in exchange.parts_received:
+        return
+    if neighbor.interface.config.stub and any(each.type == lsa.AS_EXTERNAL for each in packet.headers):
+        reason = "it described an AS-External-LSA in a stub area"
+        yield NeighborFsmEvent(neighbor, NeighborEvent.SEQ_NUMBER_MISMATCH, reason)
         return
     exchange.note_progress()
     if lls.digests and exchange.summary:

@@ -85,8 +85,12 @@ class ColonyRib:
             area.inter_area_prefixes.originate(
                 {p: InterAreaPrefixLsa(PrefixEntry(str(p)), cost).encode() for p, cost in prefixes.items()}
             )
+            asbrs = self.table.boundaries
             area.inter_area_routers.originate(
-                {n: InterAreaRouterLsa(int(n), cost, area.options).encode() for n, cost in routers.items()}
+                {
+                    n: InterAreaRouterLsa(int(n), cost, asbrs[int(n)].options).encode()
+                    for n, cost in routers.items()
+                }
             )
 
     def _summary_costs(

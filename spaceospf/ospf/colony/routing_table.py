@@ -44,7 +44,10 @@ class Kind(IntEnum):
 
 
 class Path(NamedTuple):
-    """The best paths to one destination. `type_2_cost` is 0 unless it is a type 2 external route."""
+    """The best paths to one destination. `type_2_cost` is 0 unless it is a type 2 external route.
+
+    `options` are those of the Router-LSA of an ASBR, which its Inter-Area-Router-LSAs repeat (RFC 5340 4.4.3.5).
+    """
 
     kind: Kind
     type_2_cost: int
@@ -53,6 +56,7 @@ class Path(NamedTuple):
     area: int
     origin: int
     tag: int | None = None
+    options: int = 0
 
 
 @dataclass(slots=True)
@@ -82,23 +86,24 @@ def routing_table(
     # Of equal paths the first is kept, and it must be that of the area with the largest ID (16.4, step 3).
     areas = sorted(areas, key=lambda area: -area.id)
     table, trees = RoutingTable(), {area: shortest_path_tree(ospf.id, area) for area in areas}
-    flags = {area: {n: lsa.flags for n, lsa in leading_router_lsas(area.database).items()} for area in areas}
+    routers = {area: leading_router_lsas(area.database) for area in areas}
     for area, tree in trees.items():
         table.has_other_routers |= any(vertex.type == ROUTER for vertex in tree)
         for interface in (interface for interface in area.interfaces if interface.address):
             table.attached |= {entry.prefix: interface.name for entry in stub_prefixes(interface)}
         for prefix, path in _intra_area(ospf.id, area, tree):
             _add_path(table.prefixes, prefix, path)
-        for number in (
-            number for number, bits in flags[area].items() if bits & EXTERNAL and not area.is_stub
-        ):
-            if reached := tree.get(router_vertex(number)):
-                _add_path(table.boundaries, number, Path(Kind.INTRA_AREA, 0, *reached, area.id, number))
+        for number, lsa in routers[area].items():
+            if lsa.flags & EXTERNAL and not area.is_stub and (reached := tree.get(router_vertex(number))):
+                path = Path(Kind.INTRA_AREA, 0, *reached, area.id, number, options=lsa.options)
+                _add_path(table.boundaries, number, path)
     # An ABR uses only the summaries of the backbone, so that they cannot form a loop (16.2). Without a
     # backbone neighbor it uses those of every area (RFC 3509 2.2, change 2).
     is_backbone_only = ospf.is_colony_abr and has_backbone_neighbor(areas)
     for area in (area for area in areas if area.id == BACKBONE or not is_backbone_only):
-        borders = {n: trees[area].get(router_vertex(n)) for n, bits in flags[area].items() if bits & BORDER}
+        borders = {
+            n: trees[area].get(router_vertex(n)) for n, lsa in routers[area].items() if lsa.flags & BORDER
+        }
         # Two ABRs of a stub area must not use each other's default routes.
         ignored = DEFAULT_ROUTE if area.is_stub and ospf.is_colony_abr else None
         for key, prefix_lsa in area.database.contents(InterAreaPrefixLsa):
@@ -118,12 +123,10 @@ def routing_table(
                 (border := borders.get(key.adv_router))
                 and router_lsa.metric < INFINITY
                 and router_lsa.router != ospf.id
+                and not area.is_stub  # RFC 5340 2.10.
             ):
-                _add_path(
-                    table.boundaries,
-                    router_lsa.router,
-                    _inter_area_path(border, router_lsa.metric, area, key.adv_router),
-                )
+                path = _inter_area_path(border, router_lsa.metric, area, key.adv_router)
+                _add_path(table.boundaries, router_lsa.router, path._replace(options=router_lsa.options))
     for prefix, path in list(_external(ospf, table, host_addresses)):
         _add_path(table.prefixes, prefix, path)
     return table

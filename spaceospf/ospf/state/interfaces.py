@@ -179,13 +179,13 @@ class Interface:
         An unknown type without the U bit has link scope (RFC 5340 4.5.1).
         """
         scope = ls_type & lsa.SCOPE_MASK
-        if scope == lsa.SCOPE_MASK:
+        if scope == lsa.SCOPE_MASK or (scope == lsa.AS_SCOPE and self.config.stub):
             return None
         if scope == lsa.LINK_SCOPE or not (ls_type & lsa.U_BIT or ls_type in lsa.TYPE_NAMES):
             return self.link_database
         if scope == lsa.AREA_SCOPE:
             return self.area.database
-        return None if self.config.stub else self.domain_database
+        return self.domain_database
 
     def entry(self, key: lsa.LsaKey) -> LsdbEntry | None:
         database = self.database_for(key.type)
