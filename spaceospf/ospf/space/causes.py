@@ -215,6 +215,13 @@ def listing_of(area: SpaceArea, router: int) -> Listing | None:
     return Listing(ours, theirs, Router.of(router, lsa).tracked_windows(us))
 
 
+def is_listing_flooded(link: ScheduledLink) -> bool:
+    """Whether our SR-LSA in the LSDB lists the neighbor. MinLSInterval may delay the instance that does."""
+    lsa = link.area.database.content(LsaKey(SPACE_ROUTER, 0, link.area.router_id), SpaceRouterLsa)
+    group = lsa.causes.group_of(link.neighbor.id) if lsa and lsa.causes else None
+    return group is not None and group.since < LAST_INSTANT
+
+
 def list_learned_neighbor(ospf: InstanceState, link: ScheduledLink) -> None:
     """List a neighbor that is not configured, from the time at which its link is first advertised."""
     neighbor = link.neighbor

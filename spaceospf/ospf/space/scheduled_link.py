@@ -286,6 +286,9 @@ def advertise(ospf: InstanceState, link: ScheduledLink) -> None:
     if listed:
         link.unlisted_since = math.inf
         review_at = causes.needs_tuples_until(ospf, link, listed) if is_advertised else math.inf
+        if originator.originates(key) and not causes.is_listing_flooded(link):
+            # Other routers cannot derive the link yet, so a flush would take it from them.
+            review_at = max(review_at, now + ospf.timers.values.space_min_ls_interval_s)
         needs_lsa = now < review_at
     else:
         review_at = -math.inf if originator.originates(key) else causes.awaits_listing_until(ospf, link)
