@@ -23,7 +23,8 @@ def ring(old, new):
     ("text", "key", "hint"),
     [
         (ROUTER.replace("0.0.0.1", "1.2.3"), "router_id", '"0.0.0.1"'),
-        (ROUTER.replace("fd00::1", "10.0.0.1"), "address", '"fd00::1"'),
+        (ROUTER.replace("fd00::1", "10.0.0"), "address", '"10.0.0.1"'),
+        (ROUTER.replace("fd00::1", "fd00:::1"), "address", '"fd00::1"'),
         (
             ROUTER.replace("hello_interval", "helo_interval"),
             "interface[0].helo_interval",

@@ -174,7 +174,8 @@ def traces():
         links,
         Path("/proc/mounts").read_text(),
         Path("/etc/hosts").read_text(),
-        sorted(os.listdir("/dev/shm")),
+        # Tests of `sweep` that run at the same time have the semaphores of `multiprocessing`.
+        sorted(name for name in os.listdir("/dev/shm") if not name.startswith("sem.mp-")),
     )
 
 

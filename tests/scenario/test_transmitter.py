@@ -120,7 +120,7 @@ FLOW = '[[flow]]\nfrom = "sat-0-0"\nto = "sat-0-1"\n'
         ("queue = -1", "is not the length of a queue"),
         ("queue = nan", "is not the length of a queue"),
         ("queue = [1]", "is not the length of a queue"),
-        (FLOW + "size = 1501", "size: is the length of each IPv6 packet; write 56 to 1500"),
+        (FLOW + "size = 1501", "size: is the length of each IP packet; write 56 to 1500"),
         (FLOW + "size = 55", "write 56 to 1500"),
         (FLOW + "rate_bps = 1e6\nper_second = 10", "remove one of the two"),
         (FLOW + "rate_bps = 1e12", "rate_bps: is out of range for a size of 1500 bytes"),

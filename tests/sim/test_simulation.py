@@ -133,7 +133,8 @@ def test_a_capture_shows_full_sleeping_full_with_no_lsa_and_no_exchange(tmp_path
 
 def test_tshark_finds_nothing_wrong_with_any_kind_of_space_packet(tmp_path):
     run("sim", write(tmp_path, SHELL), "--duration", 30, "--loss", 0.3, "--pcap", tmp_path, status=None)
-    assert set(tshark(tmp_path / "ospf.pcap", "-T", "fields", "-e", "ospf.msg").split()) == set("1234567")
+    kinds = set(map(int, tshark(tmp_path / "ospf.pcap", "-T", "fields", "-e", "ospf.msg").split()))
+    assert kinds == {1, 2, 3, 4, 5, 6, 7, 8, 10}  # The run is too short for a Link State Offer.
     assert_tshark_accepts(tmp_path / "ospf.pcap")
 
 
