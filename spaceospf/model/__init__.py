@@ -20,6 +20,7 @@ dates.py         the date formats that are accepted
 size.py          parsing and formatting of sizes in bytes
 errors.py        InputError, Unavailable and Malformed, and helpers for their messages
 events.py        the log and the counters of a router
+steps.py         long calculations that yield between their steps
 timers.py        timers, and long tasks that run in slices
 timer_values.py  the intervals that the protocols use
 extents.py       sets of byte ranges

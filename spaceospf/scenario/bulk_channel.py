@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spaceospf.model.schedule import Window
+from spaceospf.model.steps import finish
 from spaceospf.orbit.bulk.spans import expand_ranges, fill_gaps
-from spaceospf.orbit.bulk.usable import LinkGeometry, finish
+from spaceospf.orbit.bulk.usable import LinkGeometry
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.trajectory import Site
 from spaceospf.orbit.visibility import STEP_S

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from spaceospf.model.schedule import Quality, gaps, overlap
-from spaceospf.orbit.bulk.usable import LinkGeometry, finish
+from spaceospf.model.steps import finish
+from spaceospf.orbit.bulk.usable import LinkGeometry
 from spaceospf.orbit.rays import FarRay, LinkRule, NearRay, is_near
 from spaceospf.orbit.tracking import after_acquisition
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, States

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from spaceospf.model.steps import finish
 from spaceospf.routing.arrays.beats import BEAT_S, BeatSequence
 from spaceospf.routing.arrays.fib import NO_ROUTE, ArrayFib, Moves
 from spaceospf.routing.arrays.link_table import LinkWindows
@@ -55,14 +56,6 @@ class Table:
         for via in np.flatnonzero(self.transit):
             table = np.minimum(table, table[:, via, None] + table[via])
         return table
-
-
-def finish(steps):
-    while True:
-        try:
-            next(steps)
-        except StopIteration as stop:
-            return stop.value
 
 
 class Router:

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from spaceospf.model.steps import finish
 from spaceospf.node.rib.array_schedule import ArraySchedule
 from spaceospf.node.show import views
-from spaceospf.ospf.derived.shared_job import finish
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.sim.chaos import Chaos
 from spaceospf.sim.simulation import Simulation

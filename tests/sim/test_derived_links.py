@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from spaceospf.model.schedule import overlap
+from spaceospf.model.steps import finish
 from spaceospf.node import commands
 from spaceospf.node.show.views import VIEWS
-from spaceospf.ospf.derived.shared_job import finish
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.sim.simulation import Simulation
 from tests.support import scenario

@@ -15,9 +15,9 @@ from pathlib import Path
 import psutil
 
 from spaceospf.formats.toml import convert
+from spaceospf.model.steps import finish
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
-from spaceospf.ospf.derived.shared_job import finish
 from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.routing.arrays.beats import METRIC_PERIOD_S
 from spaceospf.scenario.load import BUILT_IN, load_scenario

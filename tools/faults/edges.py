@@ -8,7 +8,8 @@ import argparse
 import numpy as np
 from scipy.spatial import KDTree
 
-from spaceospf.orbit.bulk.usable import LinkGeometry, finish
+from spaceospf.model.steps import finish
+from spaceospf.orbit.bulk.usable import LinkGeometry
 from spaceospf.orbit.earth import Array
 from spaceospf.routing.arrays.link_table import LinkWindows
 from spaceospf.routing.arrays.phases import phases_of

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Mapping
 
 from spaceospf.model.schedule import Schedule, Window
+from spaceospf.model.steps import Steps, finish
 from spaceospf.model.timers import SlicedTask
 from spaceospf.ospf.derived.area_causes import AreaCauses
 from spaceospf.ospf.derived.schedules import AreaSchedules
-from spaceospf.ospf.derived.shared_job import Steps, finish
 from spaceospf.ospf.events import LsdbChanged
 from spaceospf.ospf.instance import OspfInstance
 from spaceospf.ospf.state.interfaces import SpaceArea

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import NEVER, Schedule, Window, overlap
+from spaceospf.model.steps import Steps
 from spaceospf.orbit.bulk.usable import LinkGeometry
-from spaceospf.ospf.derived.shared_job import Steps
 from spaceospf.ospf.derived.windows import PERIOD_S, AreaWindows, Windows, periods
 from spaceospf.ospf.wire.lsa import LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spaceospf.model.schedule import Quality
+from spaceospf.model.steps import finish
 from spaceospf.orbit.bulk.propagation import Index
 from spaceospf.orbit.bulk.spans import Spans, batches, expand_ranges, times_of, to_milliseconds
-from spaceospf.orbit.bulk.usable import LinkGeometry, finish, near_bodies
+from spaceospf.orbit.bulk.usable import LinkGeometry, near_bodies
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Site, Trajectory
 from spaceospf.orbit.visibility import STEP_S, Sightline, delays_of

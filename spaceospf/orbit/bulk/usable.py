@@ -22,7 +22,7 @@ from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.uncertainty import certain_windows
 from spaceospf.orbit.visibility import STEP_S, Sightline, delays_of, levels_of
 
-__all__ = ["Index", "LinkGeometry", "Spans", "finish"]
+__all__ = ["Index", "LinkGeometry", "Spans"]
 
 _SLICE_SAMPLES = 40_000
 
@@ -163,16 +163,6 @@ class LinkGeometry:
         kinds = (~(site_a | site_b), site_a ^ site_b, site_a & site_b)
         rows = (np.flatnonzero(kind & is_near) for kind in kinds)
         return [links.take(each) for each in rows if each.size], np.flatnonzero(~is_near)
-
-
-def finish(slices: Generator[None, None, Spans]) -> Spans:
-    """Run all the slices of a computation, and return its result."""
-    try:
-        while True:
-            next(slices)
-    except StopIteration as stop:
-        found: Spans = stop.value
-        return found
 
 
 def near_bodies(ends: Sequence[Trajectory]) -> Index:

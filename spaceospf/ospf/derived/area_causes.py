@@ -8,12 +8,13 @@ import numpy as np
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Window
+from spaceospf.model.steps import Steps
 from spaceospf.orbit.bulk.spans import batches, expand_ranges
 from spaceospf.orbit.bulk.usable import Index, LinkGeometry, near_bodies
 from spaceospf.orbit.rays import is_near
 from spaceospf.orbit.tracking import needs_antenna
 from spaceospf.orbit.trajectory import Site, Trajectory
-from spaceospf.ospf.derived.shared_job import SharedJob, Steps
+from spaceospf.ospf.derived.shared_job import SharedJob
 from spaceospf.ospf.wire.causes_tlv import Causes, LinkTerms, NeighborGroup
 from spaceospf.ospf.wire.lsa import LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa

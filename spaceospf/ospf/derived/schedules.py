@@ -7,8 +7,9 @@ import numpy as np
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Quality, Schedule, Window, overlap
+from spaceospf.model.steps import Steps
 from spaceospf.ospf.derived.area_causes import AreaCauses
-from spaceospf.ospf.derived.shared_job import SharedJob, Steps
+from spaceospf.ospf.derived.shared_job import SharedJob
 
 _LINKS_PER_STEP = 2000
 

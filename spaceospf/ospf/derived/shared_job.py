@@ -1,11 +1,10 @@
 """A calculation in steps that is done once, however many routers wait for it."""
 
-from collections.abc import Generator
 from typing import Generic, TypeVar
 
-T = TypeVar("T")
+from spaceospf.model.steps import Steps
 
-Steps = Generator[None, None, T]
+T = TypeVar("T")
 
 
 class SharedJob(Generic[T]):
@@ -26,13 +25,3 @@ class SharedJob(Generic[T]):
             else:
                 yield
         return self._result
-
-
-def finish(steps: Steps[T]) -> T:
-    """Run all the steps at once."""
-    while True:
-        try:
-            next(steps)
-        except StopIteration as stop:
-            result: T = stop.value
-            return result

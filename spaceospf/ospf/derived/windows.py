@@ -10,10 +10,11 @@ import numpy as np
 
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import overlap
+from spaceospf.model.steps import Steps
 from spaceospf.orbit.bulk.usable import Index
 from spaceospf.orbit.earth import Array
 from spaceospf.ospf.derived.area_causes import AreaCauses, Pairs, Router
-from spaceospf.ospf.derived.shared_job import SharedJob, Steps
+from spaceospf.ospf.derived.shared_job import SharedJob
 
 PERIOD_S = 300.0
 

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from spaceospf.model.schedule import Window, overlap
+from spaceospf.model.steps import Steps, finish
 from spaceospf.orbit.rays import is_near
 from spaceospf.ospf.config import NeighborConfig
-from spaceospf.ospf.derived.shared_job import Steps, finish
 from spaceospf.ospf.derived.windows import PERIOD_S, periods
 from spaceospf.ospf.events import Events, LsdbChanged
 from spaceospf.ospf.state.instance import InstanceState

@@ -3,9 +3,9 @@
 import math
 
 from spaceospf.model.cache import ResultCache
+from spaceospf.model.steps import Steps
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.ospf.derived.area_causes import AreaCauses, SharedCauses
-from spaceospf.ospf.derived.shared_job import Steps
 from spaceospf.ospf.derived.windows import AreaWindows
 from spaceospf.ospf.state.lsdb import Lsdb
 from spaceospf.ospf.state.timers import TimerFactory, TimerKind
