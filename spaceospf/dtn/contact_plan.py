@@ -80,6 +80,16 @@ class ContactPlanState:
     non_transit: frozenset[str] = frozenset()
     closed_links: Links = field(default_factory=dict)
 
+    def links_only_for(self, source: str) -> tuple[Contact, ...]:
+        """Return the contacts of the `closed_links` that carry the bundles of `source`.
+
+        They are those of the node itself, and of a non-transit router that serves it.
+        """
+        node = self.aliases.get(source, source)
+        if not (senders := self.non_transit & {node, *self.gateways.get(node, ())}):
+            return ()
+        return tuple(c for (near, _), some in self.closed_links.items() if near in senders for c in some)
+
 
 def static_links(plan: ContactPlan, start: float) -> Links:
     """Convert a plan to contacts between bundle nodes, with its times counted from `start`. Raises `InputError`."""

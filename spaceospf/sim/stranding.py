@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from spaceospf.model.schedule import overlap
@@ -24,10 +25,12 @@ _Pair = tuple[int, int]
 class _Paths:
     """The paths that worked throughout one step. Each stays within one group of links."""
 
-    def __init__(self, groups: Iterable[list[_Pair]], with_room: set[int]) -> None:
-        self._with_room = with_room
+    def __init__(
+        self, groups: Iterable[list[_Pair]], with_room: set[int], non_transit: frozenset[int]
+    ) -> None:
+        self._with_room, self._non_transit = with_room, non_transit
         self._graphs: list[dict[int, list[int]]] = []
-        self._senders: dict[int, set[int]] = {}
+        self._senders: dict[tuple[int, int], set[int]] = {}
         for pairs in groups:
             neighbors: dict[int, list[int]] = defaultdict(list)
             self._graphs.append(neighbors)
@@ -39,18 +42,23 @@ class _Paths:
     def is_by_area(self) -> bool:
         return len(self._graphs) > 1
 
-    def senders(self, destination: int) -> set[int]:
-        """Return the routers that have a path to `destination` on which every later router has room."""
-        if destination not in self._senders:
-            self._senders[destination] = found = set()
+    def senders(self, destination: int, source: int) -> set[int]:
+        """Return the routers that have a path to `destination` on which every later router has room.
+
+        A router that offers no transit is on a path only if it is the `source` of the bundle.
+        """
+        key = destination, source if source in self._non_transit else destination
+        if key not in self._senders:
+            self._senders[key] = found = set()
+            relays = self._with_room - (self._non_transit - {source})
             for neighbors in self._graphs if destination in self._with_room else ():
                 seen, frontier = {destination}, [destination]
                 while frontier:
                     new = set(neighbors.get(frontier.pop(), ())) - seen
                     seen |= new
-                    frontier += new & self._with_room
+                    frontier += new & relays
                 found |= seen
-        return self._senders[destination]
+        return self._senders[key]
 
 
 class _Journey(NamedTuple):
@@ -105,7 +113,7 @@ class StrandingCheck:
             and router not in disk_faults
             and peaks[router] + self._size <= (router.quota or scenario.dtn.quota)
         }
-        paths = _Paths(() if is_impaired else self._link_groups(now), with_room)
+        paths = _Paths(() if is_impaired else self._link_groups(now), with_room, scenario.non_transit)
         waiting = [
             each for each in self._tracker.waiting() if not each.erasure and each not in self._reported
         ]
@@ -151,7 +159,8 @@ class StrandingCheck:
         """Find the bundles whose holders have all had a path to the destination for too long."""
         now, before, self._had_path = self._simulation.now, self._had_path, {}
         for bundle in waiting:
-            senders = paths.senders(bundle.stream.flow.destination.number)
+            flow = bundle.stream.flow
+            senders = paths.senders(flow.destination.number, flow.source.number)
             if all(router.spec.number in senders for router in bundle.holders):
                 since, allowed_s = before.get(bundle, (now, 0.0))
                 self._had_path[bundle] = (since, allowed_s := max(allowed_s, patience_s))
@@ -163,17 +172,23 @@ class StrandingCheck:
     def _with_missed_journey(self, waiting: list[TrackedBundle]) -> Iterator[tuple[TrackedBundle, str]]:
         """End a period without faults, and find the bundles that a sequence of such periods could have delivered."""
         now, before, self._journeys = self._simulation.now, self._journeys, {}
-        connected = {
-            spec.number: set.intersection(*(paths.senders(spec.number) for paths in self._period))
-            for spec in (self._scenario.routers.values() if before else ())
-        }
-        is_by_area, self._period = any(paths.is_by_area for paths in self._period), []
+        period, self._period = self._period, []
+        is_by_area = any(paths.is_by_area for paths in period)
+
+        @cache
+        def connected(number: int, source: int) -> set[int]:
+            return set.intersection(*(paths.senders(number, source) for paths in period))
+
         for bundle in waiting:
             if journey := before.get(bundle):
                 # A partitioned area is not repaired through others, so two areas' paths must not be joined.
                 origins = [journey.holder] if is_by_area else list(journey.reached)
-                journey.reached.update(*[connected[number] for number in origins])
-                if bundle.stream.flow.destination.number in journey.reached:
+                flow = bundle.stream.flow
+                closed = self._scenario.non_transit - {flow.source.number, flow.destination.number}
+                journey.reached.update(
+                    *[connected(number, flow.source.number) - closed for number in origins]
+                )
+                if flow.destination.number in journey.reached:
                     since = format_duration(now - journey.since)
                     yield bundle, f"the contacts of the last {since} could have delivered it"
                 self._journeys[bundle] = journey

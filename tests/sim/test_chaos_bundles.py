@@ -114,6 +114,13 @@ def test_a_static_plan_goes_on_listing_a_dead_neighbor(tmp_path):
     assert contact.start < simulation.now < contact.end
 
 
+@pytest.mark.parametrize("contacts", [LINE, NEVER_CONNECTED])
+def test_a_path_through_a_router_that_offers_no_transit_strands_no_bundle(staged, contacts):
+    site = '[[site]]\nname = "b"\nlat_deg = 0\nlon_deg = 0\ntransit = false'
+    report = staged(contacts=contacts, more=site, duration_s=6000).finish()
+    assert (report["flows"][0]["delivered"], report["chaos"]["violations"]) == (0, [])
+
+
 def test_a_deletion_at_the_hop_limit_is_a_loss(staged, monkeypatch):
     monkeypatch.setattr(reception, "reason_to_delete", lambda *_: Reason.HOP_LIMIT_EXCEEDED)
     found = staged().finish()["chaos"]

@@ -218,6 +218,21 @@ def test_a_static_plan_can_name_such_nodes():
     assert inbox == [b"own", b"relayed"]
 
 
+@pytest.mark.parametrize(("source", "arrivals"), [(1, 1), (5, 0)])
+@pytest.mark.parametrize("has_dead_end", [False, True])
+def test_only_its_own_bundle_goes_back_through_it_when_the_route_fails(source, arrivals, has_dead_end):
+    """Node 1 offers no transit. The short path 1-2-3-4 is useless, because 3 is full. The long path is 1-6-4."""
+    links = [(1, 2, 0), (2, 3, 0), (3, 4, 0), (1, 6, 1), (6, 4, 1), (5, 2, 0), *[(2, 7, 0)] * has_dead_end]
+    contacts = [contact for a, b, delay in links for contact in both_ways(a, b, 0, 999, delay=delay)]
+    keys = {node: {"non_transit": [1]} for contact in links for node in contact[:2]}
+    keys[3]["quota"] = 1000
+    net = Net.planned(contacts, keys=keys)
+    inbox = net.listen(4, "ipn:4.1")
+    net.send(source, "ipn:4.1", bytes(2000), fragment=False)
+    net.run_to(200)
+    assert len(inbox) == arrivals
+
+
 def with_dtn(monkeypatch, name, **keys):
     for_node = Configs.for_node
 

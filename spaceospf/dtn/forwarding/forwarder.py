@@ -6,7 +6,7 @@ from functools import partial
 from spaceospf.dtn.background import NEXT_TURN_S, SLICE_LINKS, BackgroundJobs
 from spaceospf.dtn.cla.base import ClaPeer, Outcome, Outduct
 from spaceospf.dtn.config import DtnConfig
-from spaceospf.dtn.contact_plan import ContactPlanManager
+from spaceospf.dtn.contact_plan import ContactPlanManager, ContactPlanState
 from spaceospf.dtn.forwarding.duplicates import DuplicateDetector
 from spaceospf.dtn.forwarding.egress import Egress
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
@@ -157,9 +157,7 @@ class Forwarder:
         """Rebuild the plan and the set of egress queues, and route again the fragments that may be affected."""
         self._is_active = True
         before, plan_state = self._plan.current, self._plan.refresh()
-        change = self.selector.route_table.update(
-            plan_state.links, plan_state.passageways, self._timers.now, bool(self.table.bundles)
-        )
+        change = self.selector.update_routes(bool(self.table.bundles))
         self._refresh_timer.start(self._plan.valid_until)
         if before.links and (change.removed or change.soonest):
             self.selector.plan_changed_at = self._timers.now
@@ -179,7 +177,7 @@ class Forwarder:
                 self.queues[node] = self._egress.open_queue(peer)
             self.queues[node].peer = peer
             self.queues[node].wake()
-        if change.soonest or (before.aliases, before.gateways) != (plan_state.aliases, plan_state.gateways):
+        if change.soonest or _other_paths(before) != _other_paths(plan_state):
             self.table.retry_limbo()
             self._egress.reconsider_all()
         elif change.removed:
@@ -263,6 +261,11 @@ class Forwarder:
             while candidate := selector.choose(fragment, excluded, may_divide=False):
                 excluded[candidate.neighbor] = Exclusion("has a copy")
                 self.table.enqueue(self.table.register(fragment.copy_for(candidate.neighbor)), candidate)
+
+
+def _other_paths(plan: ContactPlanState) -> tuple[object, ...]:
+    """Return what can give a bundle a route, apart from the contacts in the route table."""
+    return plan.aliases, plan.gateways, plan.closed_links
 
 
 def _is_affected(change: Change, fragment: PendingFragment) -> bool:

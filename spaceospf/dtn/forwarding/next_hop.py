@@ -17,9 +17,9 @@ from spaceospf.model.contact import Contact, Route
 from spaceospf.model.events import EventLog
 from spaceospf.model.schedule import window_after
 from spaceospf.model.timers import Timers
-from spaceospf.routing.cgr.candidates import Candidate
-from spaceospf.routing.cgr.route_table import RouteTable
-from spaceospf.routing.cgr.search import WorkCounter
+from spaceospf.routing.cgr.candidates import BundleRequirements, Candidate, Conditions
+from spaceospf.routing.cgr.route_table import Change, RouteTable
+from spaceospf.routing.cgr.search import ContactGraph, WorkCounter
 
 _HOLD_DOWN_RETRIES = 5
 _SHARE_OF_HOPS_FOR_RETURNS = 1 / 2
@@ -39,6 +39,10 @@ UNCERTAIN_COPY = Exclusion("has a copy, on a route of low confidence", is_tempor
 COPY_ON_DETOUR = Exclusion("has a copy, on a detour", is_temporary=False)
 _CONFIGURED = Exclusion("is excluded by the configuration", is_temporary=False)
 _NO_TRANSIT = Exclusion("may not have it, because this node has `transit = false`", is_temporary=False)
+
+
+def _has_failure(excluded: Mapping[str, Exclusion]) -> bool:
+    return any(each.is_temporary and each.why != _JUST_SENT for each in excluded.values())
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +73,19 @@ class NextHopSelector:
         self.refusals = Refusals(timers, log, retry)
         self.history = ForwardingHistory(timers, self.route_table.volumes)
         self.plan_changed_at = -math.inf
+        self._graphs_by_source: dict[str, ContactGraph] = {}
+
+    def update_routes(self, has_bundles: bool) -> Change:
+        """Apply the current plan to the route table."""
+        self._graphs_by_source.clear()
+        plan = self._plan.current
+        return self.route_table.update(plan.links, plan.passageways, self._timers.now, has_bundles)
+
+    def graph_for(self, source: str) -> ContactGraph | None:
+        """Return the contacts that bundles from `source` may use, if a non-transit router adds to the usual ones."""
+        if source not in self._graphs_by_source and (contacts := self._plan.current.links_only_for(source)):
+            self._graphs_by_source[source] = self.route_table.graph.extended(contacts)
+        return self._graphs_by_source.get(source)
 
     def goal(self, destination: str) -> str | None:
         """Return the node to route to for a destination, or None if none is reachable."""
@@ -127,14 +144,29 @@ class NextHopSelector:
         for goal in self._goals(fragment.destination):
             for requirements in fragment.requirements(may_divide):
                 limited = requirements._replace(max_hops=self._max_hops(fragment, goal), admits=admits)
-                if candidate := self.route_table.choose(
-                    goal, limited, self._timers.now, self._backlog, excluded
-                ):
+                if candidate := self._best(fragment, goal, limited, excluded):
                     is_full = goal in full and self._is_destination(fragment, goal)
                     return None if is_full and self._outlasts_own_contact(candidate, goal) else candidate
             if goal in full and self._is_destination(fragment, goal):
                 break
         return None
+
+    def _best(
+        self,
+        fragment: PendingFragment,
+        goal: str,
+        bundle: BundleRequirements,
+        excluded: Mapping[str, Exclusion],
+    ) -> Candidate | None:
+        """After a failure, the best route may lead back through the non-transit router that the bundle came from."""
+        table, now = self.route_table, self._timers.now
+        best = table.choose(goal, bundle, now, self._backlog, excluded)
+        if (best is None or _has_failure(excluded)) and (
+            graph := self.graph_for(fragment.metadata.primary.source.node)
+        ):
+            conditions = Conditions(graph, table.volumes, self._backlog, now)
+            best = table.improve(graph, goal, bundle, conditions, excluded, best)
+        return best
 
     def _outlasts_own_contact(self, candidate: Candidate, neighbor: str) -> bool:
         """Whether a route can still be taken after our present contact with a neighbor has ended.
@@ -203,7 +235,9 @@ class NextHopSelector:
         """Return why there is no candidate route, and when there may be one even if the plan does not change."""
         now, goal = self._timers.now, self.goal(fragment.destination)
         if goal is None:
-            return Exclusion(f"no route to {Eid.of_node(fragment.destination)} is known")
+            may_return = self.graph_for(fragment.metadata.primary.source.node)
+            again = min((e.until for e in excluded.values() if may_return), default=math.inf)
+            return Exclusion(f"no route to {Eid.of_node(fragment.destination)} is known", again)
         best = next(self.route_table.routes(goal, now))
         neighbor = best.hops[0].destination
         again = min([now + self._timers.values.route_retry_s, *(e.until for e in excluded.values())])
@@ -225,8 +259,9 @@ class NextHopSelector:
         up a route to go back only after a failure, or a change of the plan that the neighbor may not have seen.
         """
         metadata, temporary = fragment.metadata, {n: e for n, e in excluded.items() if e.is_temporary}
-        has_failure = any(exclusion.why != _JUST_SENT for exclusion in temporary.values())
-        if has_failure or self.plan_changed_at > metadata.received - self._hold_down_s(metadata.sender):
+        if _has_failure(excluded) or self.plan_changed_at > metadata.received - self._hold_down_s(
+            metadata.sender
+        ):
             return min(exclusion.until for exclusion in temporary.values())
         return None
 

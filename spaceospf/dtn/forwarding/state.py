@@ -62,6 +62,7 @@ class FragmentTable:
         on_window_missed: Callable[[BundleMetadata, str], None],
     ) -> None:
         self._timers, self._log, self._retry, self._background = timers, log, retry, background
+        self._plan = plan
         self.queues: dict[str, EgressQueue] = {}
         self.selector = NextHopSelector(config, timers, log, retry, plan, self.queues, background.work)
         self.limbo = Limbo(timers, self.retry_limbo)
@@ -131,10 +132,12 @@ class FragmentTable:
         def job(limbo: Limbo, state: State, cause: str) -> Iterator[None]:
             waiting = limbo.destinations
             for each in list(waiting) if destination is None else [destination]:
-                for fragment in (
-                    list(waiting[each].fragments) if each in waiting and self.selector.goal(each) else ()
-                ):
-                    if fragment.state is state:
+                is_reachable = each in waiting and self.selector.goal(each)
+                may_return = each in waiting and self._plan.current.closed_links
+                for fragment in list(waiting[each].fragments) if is_reachable or may_return else ():
+                    if fragment.state is state and (
+                        is_reachable or self.selector.graph_for(fragment.metadata.primary.source.node)
+                    ):
                         self.reforward(fragment, cause)
                     yield
                 yield

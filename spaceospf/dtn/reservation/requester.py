@@ -244,12 +244,7 @@ class ReservationRequester:
 
     def _message_arrival(self, source: str, goal: str, time: float) -> float:
         """Return when a reservation message that is sent at `time` arrives, or infinity if it has no route."""
-        graph, plan_state = self._forwarder.selector.route_table.graph, self._plan.current
-        # A non-transit node sends its own answer over links that our bundles may not use. It does the same for
-        # a node that it serves.
-        if senders := plan_state.non_transit & {source, *plan_state.gateways.get(source, ())}:
-            own = (some for (near, _), some in plan_state.closed_links.items() if near in senders)
-            graph = graph.extended(contact for some in own for contact in some)
+        graph = self._forwarder.selector.graph_for(source) or self._forwarder.selector.route_table.graph
         hops = graph.search(source, goal, ticks(time)) if time < math.inf else None
         return Route.along(goal, hops, time).arrival + len(hops) * self._slack_s / 4 if hops else math.inf
 

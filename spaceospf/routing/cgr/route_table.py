@@ -151,6 +151,23 @@ class RouteTable:
             best = self._search(self.graph.extended(group), destination, bundle, conditions, excluded, None)
         return best
 
+    def improve(
+        self,
+        graph: ContactGraph,
+        destination: str,
+        bundle: BundleRequirements,
+        conditions: Conditions,
+        excluded: Collection[str],
+        best: Candidate | None,
+    ) -> Candidate | None:
+        """Return the better of `best` and a candidate in `graph`, which has more contacts than the table's own."""
+        best = self._search(graph, destination, bundle, conditions, excluded, best)
+        for group in self._passageways.get(destination, ()):
+            best = best or self._search(
+                graph.extended(group), destination, bundle, conditions, excluded, None
+            )
+        return best
+
     def _search(
         self,
         graph: ContactGraph,
