@@ -55,7 +55,9 @@ class StaticPlan:
             if (str(spec.number), str(other.number)) in self.links
         )
         interfaces = config.interface if self._keeps_ospf else ()
-        return structs.replace(config, dtn=structs.replace(config.dtn, peer=peers), interface=interfaces)
+        non_transit = tuple(map(NodeId, sorted(self._scenario.non_transit)))
+        dtn = structs.replace(config.dtn, peer=peers, non_transit=non_transit)
+        return structs.replace(config, dtn=dtn, interface=interfaces)
 
 
 def _contacts(scenario: Scenario) -> Links:
