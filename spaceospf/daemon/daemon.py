@@ -95,7 +95,7 @@ class Daemon:
             self._create_ports(stack)
             if config.interface and config.kernel.install:
                 await self._kernel.open_fib(stack, self._keeps_routes)
-            max_payload_bytes = config.dtn.largest_bundle if config.dtn else 0
+            max_payload_bytes = config.dtn.max_memory_bytes if config.dtn else 0
             control = serve_control(
                 Path(config.control_socket), self.handle, self._count_drop, max_payload_bytes
             )

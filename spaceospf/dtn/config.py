@@ -20,6 +20,8 @@ MAX_DATAGRAM_BYTES = 65507
 DATAGRAM_BPS = 10e6
 """The default sending rate for UDP and LTP, which have no congestion control."""
 
+_IN_MEMORY_BYTES, _MAX_IN_MEMORY_BYTES = 256 << 20, 900_000_000
+
 
 class ListenConfig(Table, frozen=True, kw_only=True):
     protocol: Protocol
@@ -53,7 +55,7 @@ class Policy(Table, frozen=True, kw_only=True):
     """The settings that a scenario can apply to all its routers."""
 
     quota: Size = Size(10**9)
-    largest_bundle: Size = Size(256 << 20)
+    largest_bundle: Size | None = None
     method: Method = "yen"
     max_routes: Annotated[int, Meta(ge=1, le=1000)] = 8
     capacity_search: bool = True
@@ -67,8 +69,18 @@ class Policy(Table, frozen=True, kw_only=True):
             raise BadKey("retry", "is out of range; write 0.01 s to 1 h")
         if self.quota < 1000:
             raise BadKey("quota", 'is too small to hold a bundle; write "1kB" or more')
-        if not 1000 <= self.largest_bundle <= 900_000_000:
-            raise BadKey("largest_bundle", 'is out of range; write "1kB" to "900MB"')
+        if self.largest_bundle is not None and self.largest_bundle < 1000:
+            raise BadKey("largest_bundle", 'is too small to hold a bundle; write "1kB" or more')
+
+    @property
+    def max_bundle_bytes(self) -> int:
+        """The size of the largest bundle that is valid. By default only the quota keeps one from being stored."""
+        return min(int(self.largest_bundle or max(self.quota, _IN_MEMORY_BYTES)), 2**63)
+
+    @property
+    def max_memory_bytes(self) -> int:
+        """The size of the largest bundle that may be held whole in memory."""
+        return min(int(self.largest_bundle or _IN_MEMORY_BYTES), _MAX_IN_MEMORY_BYTES)
 
 
 class DtnConfig(Policy, frozen=True, kw_only=True):

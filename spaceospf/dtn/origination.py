@@ -100,7 +100,7 @@ class Originator:
     def create_encoded(self, request: Request, payload: bytes) -> tuple[Bundle, bytes]:
         """Create and encode an application's bundle. Raises `InputError` if it is invalid or too large."""
         bundle = self.create(request, payload)
-        data, limit = bundle.encode(), self._config.largest_bundle
+        data, limit = bundle.encode(), self._config.max_memory_bytes
         if len(data) > limit:
             sizes = f"{format_size(len(data))}, and dtn.largest_bundle is {format_size(limit)}"
             raise InputError(f"the bundle would be {sizes}; split the data, or raise that limit")

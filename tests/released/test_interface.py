@@ -12,6 +12,12 @@ from tests.hosts import need_namespaces
 from tests.released import interface
 from tests.support import ROOT
 
+RAISED_LIMITS = {
+    # A bundle of up to 256 MiB is valid as before, and so is any larger one that fits in the quota.
+    "router.dtn.largest_bundle defaults to 268435456.0",
+    "scenario.dtn.largest_bundle defaults to 268435456.0",
+}
+
 
 def released(part):
     lines = {
@@ -25,7 +31,7 @@ def released(part):
 def test_the_released_interface_is_still_there(part):
     if part is interface.lab_json_fields:
         need_namespaces()
-    assert sorted(released(part.__name__) - part()) == []
+    assert sorted(released(part.__name__) - part() - RAISED_LIMITS) == []
 
 
 def test_the_released_scenarios_are_still_built_in():

@@ -49,7 +49,7 @@ class BundleApi:
             case "release":
                 return self._call(partial(self._agent.release, self._pop_adu(request, client)))
         config = self._agent.config
-        return {"node": str(Eid.of_node(config.node)), "largest_bundle": int(config.largest_bundle)}
+        return {"node": str(Eid.of_node(config.node)), "largest_bundle": int(config.max_memory_bytes)}
 
     async def _until(self, begin: Callable[[Callable[[T], None]], None]) -> T:
         """Start an operation on the agent, and wait for the result that it passes to its completion callback."""

@@ -155,9 +155,9 @@ class Reception:
     def _is_too_large(self, metadata: BundleMetadata) -> bool:
         config = self._config
         cannot_reassemble = self._dispatcher.is_local(metadata) and metadata.total > min(
-            config.quota, config.largest_bundle
+            config.quota, config.max_memory_bytes
         )
-        return cannot_reassemble or metadata.size > config.largest_bundle
+        return cannot_reassemble or metadata.size > config.max_memory_bytes
 
     def _process_signal(self, metadata: BundleMetadata, bundle: Bundle) -> bool:
         """Act on a custody signal or a reservation message, and return whether the bundle was one.

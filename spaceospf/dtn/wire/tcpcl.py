@@ -24,7 +24,7 @@ IDLE_TIMEOUT, VERSION_MISMATCH, BUSY, CONTACT_FAILURE, RESOURCE_EXHAUSTION = ran
 # MSG_REJECT reason codes.
 TYPE_UNKNOWN, UNEXPECTED = 1, 3
 
-CONTACT_LOG = 0x8000
+CONTACT_LOG, REASSEMBLY = 0x8000, 0x8001
 """The type of our own session extension item, which is in the range for private use."""
 
 SEGMENT, ACK, REFUSE, KEEPALIVE, TERMINATE, REJECT, INIT = range(1, 8)
@@ -40,6 +40,7 @@ class Init(NamedTuple):
     """A SESS_INIT message, or the rest of the contact header in version 3.
 
     `is_understood` is false if the message has a critical extension item that we do not support.
+    `takes_fragments` is true if the sender prefers a large bundle in fragments, which it keeps if the session breaks.
     """
 
     keepalive_s: int
@@ -50,6 +51,7 @@ class Init(NamedTuple):
     refusal: bool = True
     contact_log: bytes = b""
     is_understood: bool = True
+    takes_fragments: bool = False
 
 
 class Segment(NamedTuple):
@@ -173,9 +175,10 @@ def read_v4(cursor: Cursor) -> Message:
     kind, fixed = cursor.take(1)[0], cursor.fixed
     if kind == SEGMENT:
         flags, transfer = struct.unpack("!BQ", cursor.take(9))
-        total, is_understood = (
-            _read_extension_item(cursor, _TRANSFER_LENGTH) if flags & START else (b"", True)
+        items, is_understood = (
+            _read_extension_items(cursor, _TRANSFER_LENGTH) if flags & START else ({}, True)
         )
+        total = items.get(_TRANSFER_LENGTH, b"")
         return Segment(flags, transfer, fixed(8), int.from_bytes(total) if total else None, is_understood)
     if kind == ACK:
         return Ack(*struct.unpack("!BQQ", cursor.take(17)))
@@ -190,15 +193,9 @@ def read_v4(cursor: Cursor) -> Message:
     if kind == INIT:
         keepalive_s, segment_mru, transfer_mru = fixed(2), fixed(8), fixed(8)
         node = cursor.take(fixed(2)).decode(errors="replace")
-        return Init(
-            keepalive_s,
-            node,
-            segment_mru,
-            transfer_mru,
-            True,
-            True,
-            *_read_extension_item(cursor, CONTACT_LOG),
-        )
+        items, is_understood = _read_extension_items(cursor, CONTACT_LOG, REASSEMBLY)
+        extensions = (items.get(CONTACT_LOG, b""), is_understood, items.get(REASSEMBLY, b"")[:1] == b"\x01")
+        return Init(keepalive_s, node, segment_mru, transfer_mru, True, True, *extensions)
     raise UnknownType(kind)
 
 
@@ -206,7 +203,7 @@ def encode_v4(message: Message) -> bytes:
     match message:
         case Segment(flags, transfer, length, total):
             items = (
-                _encode_extension_items(_TRANSFER_LENGTH, b"" if total is None else total.to_bytes(8))
+                _encode_extension_items({} if total is None else {_TRANSFER_LENGTH: total.to_bytes(8)})
                 if flags & START
                 else b""
             )
@@ -227,7 +224,9 @@ def encode_v4(message: Message) -> bytes:
             return (
                 struct.pack("!BHQQH", INIT, *limits, len(node))
                 + node
-                + _encode_extension_items(CONTACT_LOG, message.contact_log)
+                + _encode_extension_items(
+                    {CONTACT_LOG: message.contact_log, REASSEMBLY: b"\x01" * message.takes_fragments}
+                )
             )
 
 
@@ -237,22 +236,24 @@ def _read_field(cursor: Cursor, length: int) -> bytes:
     return cursor.take(length)
 
 
-def _encode_extension_items(kind: int, value: bytes) -> bytes:
-    """Encode a list of extension items with its length. The list has one item, or none if `value` is empty."""
-    item = value and struct.pack("!BHH", 0, kind, len(value)) + value
-    return len(item).to_bytes(4) + item
+def _encode_extension_items(values: dict[int, bytes]) -> bytes:
+    """Encode a list of extension items with its length. An item with an empty value is left out."""
+    items = b"".join(
+        [struct.pack("!BHH", 0, kind, len(value)) + value for kind, value in values.items() if value]
+    )
+    return len(items).to_bytes(4) + items
 
 
-def _read_extension_item(cursor: Cursor, wanted: int) -> tuple[bytes, bool]:
+def _read_extension_items(cursor: Cursor, *wanted: int) -> tuple[dict[int, bytes], bool]:
     """Read a list of extension items.
 
-    Return the value of the item of type `wanted`, and whether all the other items can be ignored.
+    Return the first value of each `wanted` type, and whether all the other items can be ignored.
     """
     if not (length := cursor.fixed(4)):
-        return b"", True
+        return {}, True
     items = list(_split_extension_items(_read_field(cursor, length)))
-    value = next((value for _, kind, value in items if kind == wanted), b"")
-    return value, not any(flags & _CRITICAL and kind != wanted for flags, kind, _ in items)
+    values = {kind: value for _, kind, value in reversed(items) if kind in wanted}
+    return values, not any(flags & _CRITICAL and kind not in wanted for flags, kind, _ in items)
 
 
 def _split_extension_items(data: bytes) -> Iterator[tuple[int, int, bytes]]:

@@ -62,7 +62,7 @@ def build_flows(
                 raise InputError(
                     f"{key}.rate_bps: is out of range for a size of {size} bytes; write {limits}"
                 )
-        if table.kind == "bundle" and size + 200 > (file.dtn or DtnTable()).largest_bundle:
+        if table.kind == "bundle" and size + 200 > (file.dtn or DtnTable()).max_memory_bytes:
             raise InputError(
                 f"{key}.size: exceeds dtn.largest_bundle once headers are added; reduce it, or raise that limit"
             )

@@ -76,7 +76,7 @@ class Receiver:
         if segment.is_red:
             self._receive_red(block, segment)
         self._advance(block)
-        max_bytes = 2 * self._config.largest_bundle + _EXTRA_MEMORY_BYTES
+        max_bytes = 2 * self._config.max_memory_bytes + _EXTRA_MEMORY_BYTES
         while len(self._blocks) > _MAX_SESSIONS or self._memory_bytes > max_bytes:
             self._cancel(next(iter(self._blocks.values())), ltp.RETRANSMISSION_LIMIT)
 
@@ -106,7 +106,7 @@ class Receiver:
         """Return the reason code to cancel the session with, or None if the segment is acceptable."""
         if segment.service != ltp.BUNDLE_SERVICE:
             return ltp.UNREACHABLE
-        if segment.end > self._config.largest_bundle + _AGGREGATION_BYTES:
+        if segment.end > self._config.max_memory_bytes + _AGGREGATION_BYTES:
             return ltp.USER_CANCELED
         if block.is_miscolored(segment):
             return ltp.MISCOLORED

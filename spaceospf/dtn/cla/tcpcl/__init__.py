@@ -4,7 +4,8 @@ The entity has one session for each TCP connection. A session exchanges contact 
 peer, and then carries transfers in both directions, one bundle in each. A neighbor's outduct uses any established
 session with that neighbor, and opens one if there is none.
 
-entity.py    which sessions to open, keep and use, and the outduct
+entity.py    which sessions to open, keep and use
+outduct.py   connecting to one neighbor, and sending to it
 session.py   one session: its messages and its timers
 transfer.py  the segments and acknowledgments of transfers
 """

@@ -1,4 +1,4 @@
-"""The TCPCL entity, which decides which sessions to open, keep and use, and the outduct that sends over them."""
+"""The TCPCL entity, which decides which sessions to open, keep and use."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,8 @@ import cbor2
 import msgspec
 
 from spaceospf.dtn.actions import ClaAddress, Close, Connect, IoAction
-from spaceospf.dtn.cla.base import ClaPeer, Induct, Outduct, Transfer
+from spaceospf.dtn.cla.base import ClaPeer, Induct
+from spaceospf.dtn.cla.tcpcl.outduct import TcpclOutduct
 from spaceospf.dtn.cla.tcpcl.session import Session
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.contact_plan import ContactPlanManager, Peer
@@ -19,12 +20,11 @@ from spaceospf.dtn.wire.eid import Eid, NodeId
 from spaceospf.model.errors import InputError, Malformed
 from spaceospf.model.events import EventLog
 from spaceospf.model.time import LAST_INSTANT
-from spaceospf.model.timers import StrictTimer, Timer, Timers
+from spaceospf.model.timers import Timer, Timers
 from spaceospf.routing.cgr.opportunistic import DiscoveredContact
 
 MAX_SESSIONS = 256
 
-_MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1024, 1 << 18
 _SETTLE_S = 0.1
 _LOG_ENTRIES_SENT, _MAX_LOG_BYTES = 128, 60000
 
@@ -86,13 +86,13 @@ class TcpclEntity:
             session.terminate(tcpcl.UNKNOWN, 0.0)
             session.close(why)
 
-    def make_outduct(self, link: ClaPeer) -> "TcpclOutduct":
+    def make_outduct(self, link: ClaPeer) -> TcpclOutduct:
         self.outducts[link.peer.node] = outduct = TcpclOutduct(
             self._timers, self._log, self._retry, self, link
         )
         return outduct
 
-    def connect(self, outduct: "TcpclOutduct", address: ClaAddress, version: int) -> Session:
+    def connect(self, outduct: TcpclOutduct, address: ClaAddress, version: int) -> Session:
         stream = next(self._streams)
         self._actions.append(Connect(stream, address))
         self._sessions[stream] = session = Session(
@@ -127,7 +127,7 @@ class TcpclEntity:
         buffered = sum(
             session.incoming.buffered_bytes for session in self._sessions.values() if session.incoming
         )
-        return buffered + size <= 2 * self._config.largest_bundle
+        return buffered + size <= 2 * self._config.max_memory_bytes
 
     def established(self, session: Session) -> None:
         self._log.count("tcpcl_sessions")
@@ -207,145 +207,3 @@ class TcpclEntity:
 
 def _is_from(session: Session, peer: Peer) -> bool:
     return peer.protocol == "tcp" and (peer.address is None or peer.address.host == session.address.host)
-
-
-class TcpclOutduct(Outduct):
-    """Connects to a neighbor when there is something to send.
-
-    If a connection fails, or the neighbor is to be discovered, it keeps connecting with back-off until it succeeds.
-    `_refusals` counts the sessions in a row that the neighbor established and then refused.
-    """
-
-    def __init__(
-        self, timers: Timers, log: EventLog, retry: RetryPolicy, entity: TcpclEntity, link: ClaPeer
-    ) -> None:
-        self._timers, self._log, self._retry = timers, log, retry
-        self._entity, self.link = entity, link
-        self._version, self._failures, self._refusals = link.peer.version, 0, 0
-        self._session: Session | None = None
-        self._connecting: Session | None = None
-        self._is_backing_off = False
-        self._timeout = StrictTimer(timers, self._backoff_ended)
-        if link.peer.is_discovered:
-            self._timeout.set(timers.now)
-
-    @property
-    def largest(self) -> int:
-        return self._session.peer_init.transfer_mru if self._session and self._session.peer_init else 0
-
-    @property
-    def is_acknowledged(self) -> bool:
-        return bool(self._session and self._session.peer_init and self._session.peer_init.acks)
-
-    @property
-    def unsent_bytes(self) -> int:
-        return self._session.outgoing.unsent_bytes if self._session and self._session.outgoing else 0
-
-    def prepare(self) -> bool:
-        if self._session is None or (self._session.is_ending and not self.unsent_bytes):
-            self._session = self._entity.session_with(self.link.peer.node)
-        session = self._session
-        if session is None and not (self._wait_for_delay() or self._is_backing_off):
-            self._connect()
-        is_open = session is not None and not (session.is_ending or session.is_congested)
-        return bool(is_open and session and session.outgoing and session.outgoing.has_capacity)
-
-    def start(self, transfer: Transfer) -> None:
-        assert self._session and self._session.outgoing
-        self._session.outgoing.start(transfer)
-
-    def emit(self) -> int:
-        session, contact = self._session, self.link.contact
-        if not (session and session.outgoing and contact) or session.is_congested:
-            return 0
-        piece = contact.rate / 8 * self._timers.values.tcpcl_burst_s
-        return session.outgoing.emit(int(min(max(piece, _MIN_PIECE_BYTES), _MAX_PIECE_BYTES)))
-
-    def link_closed(self) -> None:
-        """End the session with the contact, because the link will now drop frames silently."""
-        if self.link.peer.is_discovered:
-            return
-        grace_s = self._retry.interval_s + 2 * self.link.peer.tx_schedule.delay_at(self._timers.now)
-        for session in {self._session, self._connecting}:
-            if session:
-                session.terminate(tcpcl.UNKNOWN, grace_s)
-        self._failures = self._refusals = 0
-        self.link.set_unreachable(None)
-
-    def close(self) -> None:
-        self._timeout.stop()
-        if self._entity.outducts.get(self.link.peer.node) is self:
-            del self._entity.outducts[self.link.peer.node]
-        for session in {self._session, self._connecting}:
-            if session:
-                session.terminate(tcpcl.UNKNOWN, self._retry.interval_s)
-
-    def session_began(self) -> None:
-        if self._failures and not self._refusals:
-            self._log.info(f"{Eid.of_node(self.link.peer.node)} is reachable again")
-        self._failures = 0
-        self.link.set_unreachable(None)
-        self.link.wake()
-
-    def session_ended(self, session: Session, was_usable: bool, why: str) -> None:
-        self._session = None if session is self._session else self._session
-        self._connecting = None if session is self._connecting else self._connecting
-        peer = self.link.peer
-        if self._entity.outducts.get(peer.node) is not self:
-            return
-        if session.offered_version == 3:
-            self._version = 3
-            self._connect()
-            return
-        if session.offered_version:
-            self._version = peer.version
-        self._is_backing_off = True
-        failures = max(self._failures, self._refusals)
-        self._refusals = failures + 1 if session.was_refused else 0
-        self._timeout.set(
-            self._timers.now + self._retry.backoff_s(failures if self._refusals else self._failures)
-        )
-        self.link.wake()
-        has_failed = session.was_refused or not (was_usable and session.outgoing and session.outgoing.is_idle)
-        if (
-            has_failed
-            and (self.link.contact or peer.is_discovered)
-            and not self._entity.session_with(peer.node)
-        ):
-            if not peer.is_discovered:
-                if not failures:
-                    self._log.warning(f"{Eid.of_node(peer.node)} cannot be reached: {why}")
-                self.link.set_unreachable(why)
-            self._failures += 1
-        self._wait_for_delay()
-
-    def _wait_for_delay(self) -> bool:
-        """Return whether a reconnection delay is running. Until it ends, bundles take other routes if they can."""
-        peer = self.link.peer
-        until = self._entity.reconnect_at.get(peer.address, -math.inf)
-        if until <= self._timers.now or self._entity.session_with(peer.node):
-            return False
-        if not self._is_backing_off or until > self._timeout.when:
-            self._timeout.set(until)
-        self._is_backing_off = True
-        if self.link.contact and not peer.is_discovered:
-            self._failures = max(self._failures, 1)
-            self.link.set_unreachable(
-                "it asked us never to reconnect" if until == math.inf else "it asked for a reconnection delay"
-            )
-        return True
-
-    def _backoff_ended(self) -> None:
-        self._is_backing_off = False
-        self.link.wake()
-        if self._failures or self.link.peer.is_discovered:
-            self._connect()
-
-    def _connect(self) -> None:
-        peer = self.link.peer
-        if self._entity.session_with(peer.node):
-            self.session_began()
-        elif self._wait_for_delay():
-            return
-        elif peer.address and self._connecting is None and (self.link.contact or peer.is_discovered):
-            self._connecting = self._entity.connect(self, peer.address, self._version)

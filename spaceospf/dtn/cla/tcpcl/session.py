@@ -187,7 +187,7 @@ class Session:
                 raise Malformed("it began a transfer before the session")
 
     def _local_init(self) -> Init:
-        node, largest = str(Eid.of_node(self._config.node)), self._config.largest_bundle
+        node, largest = str(Eid.of_node(self._config.node)), self._config.max_memory_bytes
         return Init(_KEEPALIVE_S, node, _SEGMENT_MRU, largest, contact_log=self._owner.contact_log())
 
     def _send_contact_header(self) -> None:
@@ -201,7 +201,7 @@ class Session:
         self.peer_init = peer_init
         with suppress(InputError):
             self.node = str(NodeId.parse(peer_init.node))
-        largest = self._config.largest_bundle
+        largest = self._config.max_memory_bytes
         self.outgoing = OutgoingTransfers(self.version, peer_init, self._write)
         self.incoming = IncomingTransfers(
             self._induct, self.node, largest, peer_init.refusal, self._owner.has_memory, self._reply
