@@ -67,8 +67,8 @@ def read_text(path: Path, warn: bool = True) -> str:
     return re.sub(r"(?m)^```[\w+-]*[ \t]*$", "", text) if "```" in text else text
 
 
-def read_secret(path: Path) -> str:
-    """Read a file that contains only a secret. No message ever shows the secret.
+def read_unicode(path: Path) -> str:
+    """Read a small file of secrets. No message ever shows its content.
 
     The encoding is not guessed and the text is not normalized, because either could produce a different key.
     """
@@ -77,7 +77,12 @@ def read_secret(path: Path) -> str:
         raise InputError(
             f"{path}: is not UTF-8 text, and the encoding of a secret is never guessed; save it as UTF-8"
         )
-    secret = text.rstrip("\x1a").strip()
+    return text
+
+
+def read_secret(path: Path) -> str:
+    """Read a file that contains only a secret."""
+    secret = read_unicode(path).rstrip("\x1a").strip()
     if not 0 < len(secret) <= 1024 or re.search("[\0\r\n]", secret):
         raise InputError(f"{path}: must hold the secret alone, on one line of up to 1,024 characters")
     _warn_of_invisible_characters(path, secret)
