@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from spaceospf.dtn.security.rules import SecurityRule
 from spaceospf.dtn.wire.eid import NodeId, number_of_node
 from spaceospf.formats.toml import BadKey, FilePath, Table
 from spaceospf.model.contact import UNLIMITED_BPS as UNLIMITED_BPS
@@ -92,6 +93,7 @@ class DtnConfig(Policy, frozen=True, kw_only=True):
     exclude: tuple[NodeId, ...] = ()
     non_transit: tuple[NodeId, ...] = ()
     discover: bool = True
+    security: Annotated[tuple[SecurityRule, ...], Meta(max_length=1000)] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
