@@ -18,7 +18,7 @@ from pathlib import Path
 
 import msgpack
 
-from spaceospf.dtn.storage.backend import Batch, Record, Unreadable, Written
+from spaceospf.dtn.storage.backend import Batch, MemorySpool, Record, Spool, Unreadable, Written
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.extents import Extent
 
@@ -49,6 +49,8 @@ _BUSY_MS = 20
 class SqliteStore:
     """The store in a state directory. Raises `Unavailable`, and changes nothing, if it cannot be opened."""
 
+    splits_payloads = False
+
     def __init__(self, folder: Path) -> None:
         self._path, self._ballast = folder / FILE_NAME, folder / "ballast"
         self._thread = ThreadPoolExecutor(1)
@@ -77,6 +79,9 @@ class SqliteStore:
         for connection in (self._reader, self._writer):
             with contextlib.suppress(sqlite3.Error):
                 connection.close()
+
+    def spool(self) -> Spool:
+        return MemorySpool()
 
     def numbers(self) -> Iterator[tuple[int, list[Extent]]]:
         query = "SELECT number, extents FROM bundles LEFT JOIN forwarded USING (number) ORDER BY number"
@@ -259,7 +264,7 @@ class SqliteStore:
             ("INSERT OR REPLACE INTO forwarded VALUES {}", forwarded),
             ("DELETE FROM forwarded WHERE number IN ({})", deletes),
             ("DELETE FROM bundles WHERE number IN ({})", deletes),
-            ("INSERT INTO bundles VALUES {}", batch.puts),
+            ("INSERT INTO bundles VALUES {}", [record[:4] for record in batch.puts]),
             ("INSERT OR REPLACE INTO delivered VALUES {}", list(batch.delivered.items())),
         ):
             if rows:

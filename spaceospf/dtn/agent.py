@@ -26,7 +26,9 @@ from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.backend import Batch, Store, Written
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.dtn.storage.writer import PayloadWriter
 from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
+from spaceospf.dtn.wire.stored import Data, Unreadable
 from spaceospf.model.events import EventLog
 from spaceospf.model.timers import Timer, Timers
 from spaceospf.routing.cgr.route_table import Links
@@ -189,8 +191,12 @@ class BundleProtocolAgent:
 
     # Applications.
 
-    def send(self, request: Request, payload: bytes, stored: Callable[[BundleMetadata | None], None]) -> None:
-        """Create and send a bundle. Raises `InputError`.
+    def open_payload(self) -> PayloadWriter:
+        """Start to write a large payload for `send`. Close the writer once `send` has answered."""
+        return self.storage.open_payload()
+
+    def send(self, request: Request, payload: Data, stored: Callable[[BundleMetadata | None], None]) -> None:
+        """Create and send a bundle, with bytes or the payload of a `PayloadWriter`. Raises `InputError`.
 
         `stored` is called with the bundle once it is on disk, or with None if the store is full.
         """
@@ -224,6 +230,14 @@ class BundleProtocolAgent:
     def release(self, adu: Adu) -> None:
         """Give back an ADU that was taken and not confirmed, so that it is delivered again."""
         self.delivery.release(adu)
+
+    def set_aside(self, adu: Adu, error: Unreadable) -> None:
+        """Give back an ADU whose payload cannot be read. It is not offered again until the next start."""
+        self.delivery.set_aside(adu, error)
+
+    def cancel(self, bundle_id: str) -> bool:
+        """Delete every stored part of a bundle, and return whether there was one."""
+        return self.forwarder.cancel(bundle_id) | self.delivery.cancel(bundle_id)
 
     # The rest of the node.
 

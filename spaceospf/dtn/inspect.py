@@ -66,10 +66,10 @@ def _names(flags: int, names: dict[str, int]) -> list[str]:
     return [name for name, flag in names.items() if flags & flag] + [f"{others:#x}"] * bool(others)
 
 
-def _meaning(bundle: Bundle, block: Block, extensions: ExtensionBlocks) -> str | None:
+def _meaning(bundle: Bundle, block: Block | bp.StoredBlock, extensions: ExtensionBlocks) -> str | None:
     if block is bundle.payload and bundle.primary.flags & bp.IS_ADMINISTRATIVE:
         with suppress(Malformed):
-            return str(decode_record(block.data))
+            return str(decode_record(bundle.record_bytes))
     if block in extensions.unknown:
         return "its data does not decode" if block.type in blocks.SUPPORTED_TYPES else None
     meanings = {

@@ -17,8 +17,9 @@ from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire import bundle as bp
 from spaceospf.dtn.wire.admin import CustodySignal, Reason, StatusReport, reason_text
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
-from spaceospf.dtn.wire.bundle import Block, Bundle, Primary
+from spaceospf.dtn.wire.bundle import Bundle, Primary
 from spaceospf.dtn.wire.eid import LOCAL_NODE, NULL, Eid
+from spaceospf.dtn.wire.stored import Data
 from spaceospf.formats.toml import Table
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.events import EventLog
@@ -70,43 +71,49 @@ class Originator:
         self._sequence = rng.randrange(1 << 24)
         self._endpoints = lru_cache(256)(self._parse_endpoints)
 
-    def send(self, request: Request, payload: bytes, done: Stored = lambda _: None) -> None:
+    def send(self, request: Request, payload: Data, done: Stored = lambda _: None) -> None:
         """Create an application's bundle and store it. Raises `InputError`."""
-        self.store(*self.create_encoded(request, payload), done)
+        self.store(self.create_within(self._config.max_bundle_bytes, request, payload), done)
 
-    def store(self, bundle: Bundle, data: bytes, done: Stored = lambda _: None) -> None:
+    def store(self, bundle: Bundle, done: Stored = lambda _: None) -> None:
         """Store a new bundle. `BundleProtocolAgent.batch_written` dispatches it, and then calls `done`."""
         extensions = ExtensionBlocks.of(bundle)
-        metadata = BundleMetadata.of(bundle, extensions, len(data), self._timers.now, "")
+        metadata = BundleMetadata.of(bundle, extensions, bundle.size, self._timers.now, "")
         self._storage.put(
-            metadata, data, (bundle, extensions), lambda is_stored: done(metadata if is_stored else None)
+            metadata, (bundle, extensions), lambda is_stored: done(metadata if is_stored else None)
         )
 
     def store_all(self, bundles: list[Bundle], done: Callable[[bool], None]) -> None:
         """Store new bundles in one batch, so that either all or none of them reach the disk."""
-        encoded, results = [bundle.encode() for bundle in bundles], []
+        results = []
 
         def stored(metadata: BundleMetadata | None) -> None:
             results.append(metadata)
             if len(results) == len(bundles):
                 done(all(results))
 
-        if not self._storage.has_capacity(sum(map(len, encoded))):
+        if not self._storage.has_capacity(sum(bundle.size for bundle in bundles)):
             done(False)
             return
-        for bundle, data in zip(bundles, encoded, strict=True):
-            self.store(bundle, data, stored)
+        for bundle in bundles:
+            self.store(bundle, stored)
 
-    def create_encoded(self, request: Request, payload: bytes) -> tuple[Bundle, bytes]:
-        """Create and encode an application's bundle. Raises `InputError` if it is invalid or too large."""
+    def create_within(self, limit: int, request: Request, payload: Data) -> Bundle:
+        """Create an application's bundle. Raises `InputError` if it is invalid, or larger than `limit`."""
         bundle = self.create(request, payload)
-        data, limit = bundle.encode(), self._config.max_memory_bytes
-        if len(data) > limit:
-            sizes = f"{format_size(len(data))}, and dtn.largest_bundle is {format_size(limit)}"
-            raise InputError(f"the bundle would be {sizes}; split the data, or raise that limit")
-        return bundle, data
+        if (size := bundle.size) > limit:
+            key = "dtn.largest_bundle" if self._config.largest_bundle else "the limit"
+            raise InputError(
+                f"the bundle would be {format_size(size)}, and {key} is {format_size(limit)}; {self._hint(limit)}"
+            )
+        return bundle
 
-    def create(self, request: Request, payload: bytes, flags: int = 0) -> Bundle:
+    def _hint(self, limit: int) -> str:
+        if limit < self._config.max_bundle_bytes:
+            return "split the data, or send it without a deadline"
+        return f"split the data, or raise {'that limit' if self._config.largest_bundle else 'dtn.quota'}"
+
+    def create(self, request: Request, payload: Data, flags: int = 0) -> Bundle:
         """Build a bundle with a new ID. Raises `InputError`."""
         destination, source, report_to = self._endpoints(
             request.to, request.source, request.report_to, bool(request.report)
@@ -130,7 +137,7 @@ class Originator:
             blocks.CUSTODY: NULL.encode() if request.custody else None,
         }
         return blocks.rewrite(
-            Bundle(primary, (), Block.of(bp.PAYLOAD, 1, 0, crc_type, payload)), ExtensionBlocks(), values
+            Bundle(primary, (), bp.payload_block(0, crc_type, payload)), ExtensionBlocks(), values
         )
 
     def report(
@@ -148,8 +155,7 @@ class Originator:
             time = bp.to_dtn_time(self._timers.now) if primary.flags & bp.REPORT_TIME else None
             self._log.count("status_reports_sent")
             record = StatusReport({status: time}, reason, metadata.subject)
-            bundle = self._create_record(record, primary.report_to, metadata)
-            self.store(bundle, bundle.encode())
+            self.store(self._create_record(record, primary.report_to, metadata))
 
     def report_deletion(self, metadata: BundleMetadata, reason: Reason) -> None:
         """Log and count a deletion, and send a status report if the bundle requests one."""

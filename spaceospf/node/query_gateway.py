@@ -29,7 +29,7 @@ def make_gateway(core: Diffusion, agent: BundleProtocolAgent | None, number: int
         agent.confirm(taken.adu)
         listen.start(core.timers.now)
         if source.service == SERVICE:
-            gateway.receive(source.node, taken.payload)
+            gateway.receive(source.node, bytes(taken.payload))
         else:
             core.log.drop("diffusion_stranger", f"a bundle from {source}: it is not a query service")
 

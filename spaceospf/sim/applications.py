@@ -45,7 +45,7 @@ def listen(
     """Take and confirm each of the flow's bundles as it arrives."""
 
     def take(taken: PendingDelivery) -> None:
-        stream.arrived(taken.payload, agent.now)
+        stream.arrived(bytes(taken.payload), agent.now)
         agent.confirm(taken.adu)
         later(lambda: listen(stream, agent, later))
 
@@ -62,7 +62,7 @@ def record_drop(probes: Probes, number: int, cause: DropCause) -> None:
 def dropped(streams: Sequence[BundleStream], datagram: bytes, cause: DropCause) -> None:
     """Record why a link dropped a datagram of the UDP convergence layer, which does not send it again."""
     bundle = Bundle.decode(datagram)
-    primary, data = bundle.primary, bundle.payload.data
+    primary, data = bundle.primary, bytes(bundle.payload.data)
     for stream in (each for each in streams if Eid.parse(each.endpoint) == primary.destination):
         # Only the first fragment has the bundle's number, so the bundle is found by its creation time.
         times, created = stream.probes.times, from_dtn_time(primary.created_ms)

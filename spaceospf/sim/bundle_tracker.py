@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from spaceospf.dtn.storage.backend import Batch, Record
-from spaceospf.dtn.wire.bundle import Bundle, from_dtn_time
+from spaceospf.dtn.wire.bundle import from_dtn_time
 from spaceospf.model.extents import Extent, Extents
 from spaceospf.scenario.traffic import BundleStream
 from spaceospf.sim.sim_node import SimNode
@@ -96,8 +96,8 @@ class BundleTracker:
 
     def _written(self, router: SimNode, batch: Batch) -> None:
         for record in batch.puts:
-            self._records[router, record.number] = (len(record.data), self._add_copy(router, record))
-            self.used_bytes[router] += len(record.data)
+            self._records[router, record.number] = (record.size, self._add_copy(router, record))
+            self.used_bytes[router] += record.size
         self._peak_bytes[router] = max(self._peak_bytes[router], self.used_bytes[router])
         for number in batch.deletes:
             size, bundle = self._records.pop((router, number))
@@ -110,8 +110,8 @@ class BundleTracker:
                     )
 
     def _add_copy(self, router: SimNode, record: Record) -> TrackedBundle | None:
-        decoded = Bundle.decode(record.data)
-        primary, payload = decoded.primary, decoded.payload.data
+        decoded = record.decode()
+        primary, payload = decoded.primary, bytes(decoded.payload.data)
         if (stream := self._streams.get(str(primary.destination))) is None:
             return None
         if (bundle := self._by_id.get(key := (stream.index, primary.created_ms, primary.sequence))) is None:

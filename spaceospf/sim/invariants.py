@@ -119,7 +119,7 @@ def lost_bundles(simulation: Simulation, tracker: BundleTracker) -> Iterator[str
     """
     parts: dict[object, list[Bundle]] = defaultdict(list)
     for router in simulation.routers.values():
-        for bundle in (Bundle.decode(record.data) for record in router.disk.records.values()):
+        for bundle in (record.decode() for record in router.disk.records.values()):
             parts[bundle.primary.source, bundle.primary.created_ms, bundle.primary.sequence].append(bundle)
     stored = {(str(fragments[0].primary.destination), _reassemble(fragments)) for fragments in parts.values()}
     start, in_flight_since = simulation.scenario.start, simulation.now - simulation.scenario.arrival_wait_s

@@ -131,11 +131,12 @@ class Net:
 
         def confirm(agent, taken):
             if self.nodes[number] is node:
-                agent.confirm(taken.adu, lambda: record(taken))
+                payload = bytes(taken.payload)
+                agent.confirm(taken.adu, lambda: record(taken, payload))
                 self._take(number, endpoint)
 
-        def record(taken):
-            self.inbox[endpoint].append(taken.payload)
+        def record(taken, payload):
+            self.inbox[endpoint].append(payload)
             self.times(endpoint).append(taken.adu.arrived - self.start)
 
         def handler(taken):

@@ -147,7 +147,7 @@ def _describe(taken: PendingDelivery, receipt: int) -> dict[str, object]:
     metadata, record = taken.adu.first, None
     if metadata.primary.flags & bp.IS_ADMINISTRATIVE:
         with suppress(Malformed):
-            record = str(decode_record(taken.payload))
+            record = str(decode_record(bytes(taken.payload)))
     return {
         "receipt": receipt,
         "id": metadata.whole_id,
@@ -156,5 +156,5 @@ def _describe(taken: PendingDelivery, receipt: int) -> dict[str, object]:
         "created": bp.from_dtn_time(metadata.primary.created_ms) if metadata.primary.created_ms else None,
         "arrived": taken.adu.arrived,
         "report": record,
-        "payload": taken.payload,
+        "payload": bytes(taken.payload),
     }

@@ -5,6 +5,7 @@ A CLA passes each bundle to `Reception.receive`, which deletes it, refuses it or
 were created here, or restored from the disk, go through the same dispatcher. Forwarding (5.4) is in ../forwarding/,
 and bundle transmission (5.2) in ../origination.py.
 
+incoming.py   a bundle that is arriving over a stream, in memory or on disk
 reception.py  checks, stores and acknowledges a received bundle (5.6)
 dispatch.py   chooses between delivery and forwarding (5.3)
 delivery.py   reassembly, and delivery to applications (5.7, 5.9)

@@ -13,6 +13,8 @@ from spaceospf.model.events import EventLog
 from spaceospf.model.time import Duration
 
 ECHO_SERVICES = (128, "echo")
+MAX_SERVED_BYTES = 16 << 20
+"""The reply to a larger ping holds only this much of its payload."""
 
 _MAX_ECHO_S = 365 * 86400
 

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from spaceospf.dtn.background import BackgroundJobs, steps_for
-from spaceospf.dtn.bpa.admin import AdministrativeElement
+from spaceospf.dtn.bpa.admin import MAX_SERVED_BYTES, AdministrativeElement
 from spaceospf.dtn.bpa.reassembly import ReassemblyBudget
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.origination import Originator
@@ -20,11 +20,13 @@ from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
+from spaceospf.dtn.wire.stored import Data, Unreadable, join, view
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
 from spaceospf.model.timers import Timers
 
 _REMEMBERED_FOR_S = 3600.0
+_IN_MEMORY_BYTES = 1 << 20
 
 
 @dataclass(slots=True, eq=False)
@@ -37,6 +39,7 @@ class Adu:
     arrived: float = 0.0
     is_taken: bool = False
     is_being_read: bool = False
+    is_canceled: bool = False
 
     @property
     def first(self) -> BundleMetadata:
@@ -48,10 +51,13 @@ class Adu:
 
 
 class PendingDelivery(NamedTuple):
-    """An ADU that an application has taken, and must either confirm or release."""
+    """An ADU that an application has taken, and must either confirm or release.
+
+    A payload of up to 1 MiB is in memory. A larger one can be read until the ADU is confirmed or released.
+    """
 
     adu: Adu
-    payload: bytes
+    payload: Data
 
 
 DeliveryHandler = Callable[[PendingDelivery], None]
@@ -146,6 +152,9 @@ class Delivery:
     def release(self, adu: Adu) -> None:
         """Put an ADU that was taken back at the head of its endpoint's queue."""
         adu.is_taken = False
+        if adu.is_canceled:
+            self._delete(adu, Reason.TRANSMISSION_CANCELED)
+            return
         if expired := [part for part in adu.parts if part.expires <= self._timers.now]:
             self.expire(expired[0])
             return
@@ -158,10 +167,28 @@ class Delivery:
         """Delete the whole ADU, whose fragments share one lifetime, unless an application has taken it."""
         adu = self._adus[metadata.whole_id, metadata.total]
         if not adu.is_taken:
-            self._remove(adu)
-            self._log.drop("bundle_lifetime_expired", f"bundle {metadata.whole_id}: its lifetime expired")
-            for part in adu.parts:
-                self._originator.report(part, "deletion", Reason.LIFETIME_EXPIRED)
+            self._delete(adu, Reason.LIFETIME_EXPIRED)
+
+    def cancel(self, whole_id: str) -> bool:
+        """Delete a bundle, and return whether it was here. One that is taken is deleted when it is released."""
+        adus = [adu for (name, _), adu in self._adus.items() if name == whole_id]
+        for adu in adus:
+            adu.is_canceled = True
+            if not adu.is_taken:
+                self._delete(adu, Reason.TRANSMISSION_CANCELED)
+        return bool(adus)
+
+    def set_aside(self, adu: Adu, error: Unreadable) -> None:
+        """Stop offering an ADU whose payload cannot be read. Its records are tried again at the next start."""
+        self._storage.report_damage(adu.first.number, error)
+        self._remove(adu, erase=False)
+
+    def _delete(self, adu: Adu, reason: Reason) -> None:
+        self._remove(adu)
+        why = "its lifetime expired" if reason is Reason.LIFETIME_EXPIRED else "it was canceled"
+        self._log.drop(f"bundle_{reason.name.lower()}", f"bundle {adu.first.whole_id}: {why}")
+        for part in adu.parts:
+            self._originator.report(part, "deletion", reason)
 
     def _endpoint(self, endpoint: Eid) -> Eid:
         return endpoint._replace(node=self._config.node) if endpoint.node == LOCAL_NODE else endpoint
@@ -173,7 +200,7 @@ class Delivery:
                 return
             self._read(adu, partial(self._offer, adu))
 
-    def _offer(self, adu: Adu, payload: bytes) -> None:
+    def _offer(self, adu: Adu, payload: Data) -> None:
         """Give an ADU to the first waiting application. All of them may have left while it was being read."""
         if handlers := self._handlers.get(adu.endpoint):
             self._remove_from_ready(adu)
@@ -181,40 +208,51 @@ class Delivery:
             adu.is_taken = True
             handler(PendingDelivery(adu, payload))
 
-    def _serve(self, adu: Adu, payload: bytes) -> None:
-        self.confirm(adu)
-        self._admin.serve(adu.first, payload)
+    def _serve(self, adu: Adu, payload: Data) -> None:
+        try:
+            start = payload[:MAX_SERVED_BYTES]
+        except Unreadable as error:
+            self.set_aside(adu, error)
+        else:
+            self.confirm(adu)
+            self._admin.serve(adu.first, start)
 
-    def _read(self, adu: Adu, done: Callable[[bytes], None]) -> None:
-        """Call `done` with the payload, unless the ADU expires or a read from the disk fails first."""
+    def _read(self, adu: Adu, done: Callable[[Data], None]) -> None:
+        """Call `done` with the payload, unless the ADU is deleted or a read from the disk fails first."""
         if len(adu.parts) > 1:
             adu.is_being_read = True
             self._background.run(self._reassembling(adu, done))
         elif (payload := self._payload(adu, adu.first)) is not None:
             done(payload)
 
-    def _reassembling(self, adu: Adu, done: Callable[[bytes], None]) -> Iterator[None]:
+    def _reassembling(self, adu: Adu, done: Callable[[Data], None]) -> Iterator[None]:
         """Join the fragments of an ADU. Where they overlap, the bytes of the first to arrive are used."""
-        pieces, filled = {}, Extents()
+        pieces, filled, is_small = dict[int, Data](), Extents(), adu.first.total <= _IN_MEMORY_BYTES
         for part in adu.parts:
-            yield from steps_for(part.size)
+            yield from steps_for(part.size * is_small)
             yield
+            offset = part.primary.offset
             if part.is_removed or (data := self._payload(adu, part)) is None:
                 break
-            offset = part.primary.offset
             for start, end in filled.missing(offset, offset + part.length):
-                pieces[start] = data[start - offset : end - offset]
+                pieces[start] = view(data, start - offset, end - offset)
             filled.add(offset, offset + part.length)
         else:
             adu.is_being_read = False
-            done(b"".join(pieces[start] for start in sorted(pieces)))
+            payload = join(pieces[start] for start in sorted(pieces))
+            done(bytes(payload) if is_small else payload)
         self._match(adu.endpoint)
 
-    def _payload(self, adu: Adu, part: BundleMetadata) -> bytes | None:
-        if (contents := self._storage.read(part)) is None:
+    def _payload(self, adu: Adu, part: BundleMetadata) -> Data | None:
+        """Return the payload of one part, which is read now only if the ADU is small. Return None if that fails."""
+        if part.total > _IN_MEMORY_BYTES:
+            return self._storage.payload(part)
+        try:
+            return bytes(self._storage.payload(part))
+        except Unreadable as error:
+            self._storage.report_damage(part.number, error)
             self._remove(adu, erase=False)
             return None
-        return contents[0].payload.data
 
     def _remove_from_ready(self, adu: Adu) -> None:
         ready = self._ready.get(adu.endpoint)

@@ -1,12 +1,12 @@
 """Bundle reception (RFC 9171 5.6): check a bundle from a CLA, store it, and then acknowledge it."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 from spaceospf.dtn.bpa.deletion import reason_to_delete
 from spaceospf.dtn.bpa.dispatch import Dispatcher
-from spaceospf.dtn.cla.base import Outcome
+from spaceospf.dtn.bpa.incoming import IncomingBundle
+from spaceospf.dtn.cla.base import Answer, Outcome
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.forwarding.forwarder import Forwarder
 from spaceospf.dtn.origination import Originator
@@ -51,23 +51,39 @@ class Reception:
         )
         return self._storage.has_capacity(size - HEADROOM_BYTES * may_use_headroom)
 
-    def receive(self, data: bytes, sender: str, answer: Callable[[Outcome], None]) -> None:
+    def begin(self, sender: str) -> IncomingBundle:
+        return IncomingBundle(self, sender, self._storage.open_payload, self._config.max_memory_bytes)
+
+    def receive(self, data: bytes, sender: str, answer: Answer) -> None:
         """Process an encoded bundle. `sender` is the previous hop if the CLA knows it, and is otherwise empty."""
-        self._log.count("bundles_received")
         try:
             bundle = Bundle.decode(data)
+        except Malformed as error:
+            self.reject_malformed(data, sender, error)
+            answer(Outcome.REJECTED)
+        else:
+            self.receive_decoded(bundle, sender, answer)
+
+    def reject_malformed(self, start: bytes, sender: str, error: Malformed) -> None:
+        """Count and report a bundle that does not decode. `start` holds at least its primary block."""
+        self._log.count("bundles_received")
+        self._log.drop("bundle_malformed", f"a bundle from {sender or 'a neighbor'}: {error}")
+        self._report_unintelligible(start)
+
+    def receive_decoded(self, bundle: Bundle, sender: str, answer: Answer) -> None:
+        try:
             extensions = ExtensionBlocks.of(bundle)
         except Malformed as error:
-            self._log.drop("bundle_malformed", f"a bundle from {sender or 'a neighbor'}: {error}")
-            self._report_unintelligible(data)
+            self.reject_malformed(b"\x9f" + bundle.primary.encoded, sender, error)
             answer(Outcome.REJECTED)
             return
+        self._log.count("bundles_received")
         came_from = (
             (extensions.previous_node and extensions.previous_node.node)
             or sender
             or bundle.primary.source.node
         )
-        metadata = BundleMetadata.of(bundle, extensions, len(data), self._timers.now, came_from or "?")
+        metadata = BundleMetadata.of(bundle, extensions, bundle.size, self._timers.now, came_from or "?")
         is_local = self._dispatcher.is_local(metadata)
         if reason := reason_to_delete(metadata, extensions, is_local, self._timers.now):
             self._report_reception(metadata, extensions)
@@ -77,14 +93,13 @@ class Reception:
         elif is_local and self._process_signal(metadata, bundle):
             answer(Outcome.ACKNOWLEDGED)
         else:
-            self._admit(metadata, data, (bundle, extensions), answer, bool(sender or extensions.custodian))
+            self._admit(metadata, (bundle, extensions), answer, bool(sender or extensions.custodian))
 
     def _admit(
         self,
         metadata: BundleMetadata,
-        data: bytes,
         contents: Contents,
-        answer: Callable[[Outcome], None],
+        answer: Answer,
         may_postpone: bool,
     ) -> None:
         """Store the bundle, unless it is a duplicate or is too large. `may_postpone` is False for plain UDP."""
@@ -107,13 +122,11 @@ class Reception:
             self._signal_custodian(metadata, extensions, Reason.TRAFFIC_PARED)
             answer(Outcome.REJECTED)
         elif may_postpone and metadata.primary.total is not None and self._dispatcher.is_local(metadata):
-            self._admit_for_reassembly(metadata, data, contents, answer)
+            self._admit_for_reassembly(metadata, contents, answer)
         else:
-            self._storage.put(metadata, data, contents, partial(self._stored, metadata, extensions, answer))
+            self._storage.put(metadata, contents, partial(self._stored, metadata, extensions, answer))
 
-    def _admit_for_reassembly(
-        self, metadata: BundleMetadata, data: bytes, contents: Contents, answer: Callable[[Outcome], None]
-    ) -> None:
+    def _admit_for_reassembly(self, metadata: BundleMetadata, contents: Contents, answer: Answer) -> None:
         """Store a fragment for this node, unless its ADU has no room to become complete.
 
         The sender is then not told that the store is full, because it must go on sending the other ADUs' fragments.
@@ -126,7 +139,7 @@ class Reception:
 
         if budget.admits(metadata) or metadata.whole_id in self._reservation_table.by_transfer:
             budget.hold(metadata)
-            self._storage.put(metadata, data, contents, stored)
+            self._storage.put(metadata, contents, stored)
         else:
             self._log.drop(
                 "bundle_refused", f"bundle {metadata.id}: the store has no room to reassemble it yet"
@@ -138,7 +151,7 @@ class Reception:
         self,
         metadata: BundleMetadata,
         extensions: ExtensionBlocks,
-        answer: Callable[[Outcome], None],
+        answer: Answer,
         is_stored: bool,
     ) -> None:
         """Dispatch and acknowledge a bundle that is now on disk, or refuse one that could not be stored."""
@@ -155,9 +168,9 @@ class Reception:
     def _is_too_large(self, metadata: BundleMetadata) -> bool:
         config = self._config
         cannot_reassemble = self._dispatcher.is_local(metadata) and metadata.total > min(
-            config.quota, config.max_memory_bytes
+            config.quota, config.max_bundle_bytes
         )
-        return cannot_reassemble or metadata.size > config.max_memory_bytes
+        return cannot_reassemble or metadata.size > config.max_bundle_bytes
 
     def _process_signal(self, metadata: BundleMetadata, bundle: Bundle) -> bool:
         """Act on a custody signal or a reservation message, and return whether the bundle was one.
@@ -168,7 +181,7 @@ class Reception:
             if self._reservations.receive_signal(metadata, bundle):
                 return True
             with suppress(Malformed):
-                if isinstance(record := decode_record(bundle.payload.data), CustodySignal):
+                if isinstance(record := decode_record(bundle.record_bytes), CustodySignal):
                     self._forwarder.receive_custody_signal(record)
                     return True
         return False

@@ -7,12 +7,15 @@ from enum import StrEnum
 from typing import Protocol
 
 from spaceospf.dtn.contact_plan import Peer
+from spaceospf.dtn.wire.stored import Data, Unreadable
 from spaceospf.model.contact import Contact
 
 DATAGRAM_BYTES = 1232
 """The largest UDP payload that fits in the minimum IPv6 MTU, so that IP does not fragment it (RFC 7122 3.1)."""
 KEEPALIVE_DATAGRAM = bytes(4)
 """A keepalive of the UDP CLA, or of LTP over UDP (RFC 7122 3.4)."""
+MAX_BUFFERED_BYTES = 4 << 20
+"""A larger bundle that arrives over a stream is written to the disk as it arrives."""
 
 
 class Outcome(StrEnum):
@@ -30,16 +33,21 @@ class Outcome(StrEnum):
     UNANSWERED = "unanswered"
 
 
+Answer = Callable[[Outcome], None]
+
+
 @dataclass(slots=True, eq=False)
 class Transfer:
     """An encoded bundle that a CLA is sending. A CLA that can cancel a transfer sets `cancel`.
 
-    `is_stalled` is True while there is more of it to send and there is no contact.
+    `is_stalled` is True while there is more of it to send and there is no contact. If reading `data` raises
+    `Unreadable`, the CLA calls `set_aside`.
     """
 
-    data: bytes
+    data: Data
     _done: Callable[[Outcome], None]
     _stalled: Callable[[], None]
+    _damaged: Callable[[Unreadable], None]
     cancel: Callable[[], None] | None = None
     is_stalled: bool = False
     is_over: bool = False
@@ -53,6 +61,11 @@ class Transfer:
         if not (self.is_over or self.is_stalled):
             self.is_stalled = True
             self._stalled()
+
+    def set_aside(self, error: Unreadable) -> None:
+        """Stop forwarding the bundle. That abandons all its transfers."""
+        if not self.is_over:
+            self._damaged(error)
 
     def abandon(self) -> None:
         """Cancel the transfer without reporting an outcome."""
@@ -73,12 +86,34 @@ class ClaPeer(Protocol):
     def set_unreachable(self, unreachable_reason: str | None) -> None: ...
 
 
+class Incoming(Protocol):
+    """One bundle that is arriving in pieces. The CLA ends it with either `finish` or `abort`."""
+
+    @property
+    def buffered_bytes(self) -> int:
+        """How much of it is in memory."""
+
+    @property
+    def spooled_bytes(self) -> int:
+        """How much of it is on disk, and already counts against the quota."""
+
+    def add(self, data: bytes) -> Outcome | None:
+        """Add the next piece. Return FULL or REJECTED if the bundle must be refused."""
+
+    def finish(self, answer: Answer) -> None:
+        """Process the bundle, as `Induct.receive` does."""
+
+    def abort(self) -> None: ...
+
+
 class Induct(Protocol):
     """The part of the agent that a CLA passes received bundles to."""
 
     def has_capacity(self, size: int) -> bool: ...
 
-    def receive(self, data: bytes, sender: str, answer: Callable[[Outcome], None]) -> None:
+    def begin(self, sender: str) -> Incoming: ...
+
+    def receive(self, data: bytes, sender: str, answer: Answer) -> None:
         """Process a bundle, and call `answer` with the outcome.
 
         That is ACKNOWLEDGED once the bundle is on disk or needs no storing, and otherwise FULL, POSTPONED or

@@ -64,6 +64,6 @@ class UdpOutduct(Outduct):
         transfer, address, self._transfer = self._transfer, self._link.peer.address, None
         if transfer is None or address is None:
             return 0
-        self._actions.append(Send("udp", address, transfer.data))
+        self._actions.append(Send("udp", address, bytes(transfer.data)))
         transfer.finish(Outcome.SENT)
         return len(transfer.data)

@@ -6,7 +6,7 @@ from functools import partial
 
 from spaceospf.dtn.background import NEXT_TURN_S, BackgroundJobs
 from spaceospf.dtn.cla.base import ClaPeer, Outcome, Outduct, Transfer
-from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.config import MAX_DATAGRAM_BYTES, DtnConfig
 from spaceospf.dtn.contact_plan import Peer
 from spaceospf.dtn.forwarding.duplicates import DuplicateDetector
 from spaceospf.dtn.forwarding.egress_queue import FILL_RATIO, EgressQueue
@@ -19,6 +19,7 @@ from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.admin import BundleId, CustodySignal, Reason
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
+from spaceospf.dtn.wire.stored import Unreadable
 from spaceospf.model.contact import Contact
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
@@ -152,14 +153,27 @@ class Egress:
         if requests_signal:
             self._table.custody.expect(fragment, BundleId.of(bundle), ExtensionBlocks.of(bundle).hop_count)
         done = partial(self._transferred, fragment, requests_signal)
-        fragment.transfer = Transfer(bundle.encode(), done, partial(self._reconsider, fragment))
+        damaged = partial(self._set_aside, metadata)
+        fragment.transfer = transfer = Transfer(
+            bundle.stream(), done, partial(self._reconsider, fragment), damaged
+        )
         fragment.state, queue.sending[fragment] = State.SENDING, None
         window = window_after(queue.peer.rx_windows, self._timers.now)
         fragment.expects_answer = window is not None and window[0] <= self._timers.now
-        if len(fragment.transfer.data) > outduct.largest:
-            fragment.transfer.finish(Outcome.REJECTED)
+        if len(transfer.data) > outduct.largest:
+            transfer.finish(Outcome.REJECTED)
+            return
+        try:
+            if len(transfer.data) <= MAX_DATAGRAM_BYTES:
+                transfer.data = bytes(transfer.data)
+        except Unreadable as error:
+            transfer.set_aside(error)
         else:
-            outduct.start(fragment.transfer)
+            outduct.start(transfer)
+
+    def _set_aside(self, metadata: BundleMetadata, error: Unreadable) -> None:
+        self._storage.report_damage(metadata.number, error)
+        self._finish(metadata, is_forwarded=False)
 
     def receive_signal(self, signal: CustodySignal) -> None:
         """Complete or fail the fragment that a custody signal answers."""

@@ -119,12 +119,19 @@ class Forwarder:
         self._storage.discard(metadata)
         self._originator.report_deletion(metadata, reason)
 
+    def cancel(self, whole_id: str) -> bool:
+        """Delete every stored part of a bundle, and return whether there was one (RFC 9171 5.12)."""
+        parts = [metadata for metadata in self.table.bundles if metadata.whole_id == whole_id]
+        for metadata in parts:
+            self.delete(metadata, Reason.TRANSMISSION_CANCELED)
+        return bool(parts)
+
     def forward_signal(self, bundle: Bundle) -> None:
         """Forward a signal of this node without storing it. One that is addressed to this node is ignored."""
         if bundle.primary.destination.node in self._local_nodes:
             return
         extensions = ExtensionBlocks.of(bundle)
-        metadata = BundleMetadata.of(bundle, extensions, len(bundle.encode()), self._timers.now, "")
+        metadata = BundleMetadata.of(bundle, extensions, bundle.size, self._timers.now, "")
         if oldest := self._storage.keep_in_memory(metadata, (bundle, extensions), _MAX_SIGNALS):
             self.delete(oldest, Reason.DEPLETED_STORAGE)
         self.forward(metadata, [])

@@ -51,7 +51,7 @@ class ReservationManager:
 
     def send(self, request: Request, payload: bytes, watcher: Callable[[DeadlineTransfer], None]) -> None:
         """Start a transfer with a deadline. Raises `InputError`."""
-        bundle, _ = self._originator.create_encoded(request, payload)
+        bundle = self._originator.create_within(self._config.max_memory_bytes, request, payload)
         if request.critical or not request.fragment or bundle.primary.source.node != self._config.node:
             raise InputError(
                 "deadline: cannot be used with `critical`, with fragmentation off, or with the node's alias as source"
@@ -68,7 +68,7 @@ class ReservationManager:
         A reservation request is not processed here, because it must be stored first.
         """
         try:
-            message = Message.decode(bundle.payload.data)
+            message = Message.decode(bundle.record_bytes)
         except Malformed as error:
             self._log.drop("bundle_record", f"a record from {metadata.primary.source}: {error}")
             return True
@@ -81,7 +81,7 @@ class ReservationManager:
         """If a stored bundle for this node is a reservation request, pass it to admission control and return True."""
         contents = self._storage.read(metadata) if metadata.primary.flags & IS_ADMINISTRATIVE else None
         try:
-            message = Message.decode(contents[0].payload.data) if contents else None
+            message = Message.decode(contents[0].record_bytes) if contents else None
         except Malformed:
             return False
         if message:

@@ -45,6 +45,6 @@ class MessageSender:
         )
         bundle = self._originator.create(request, message.encode(), IS_ADMINISTRATIVE)
         if is_local:
-            self._originator.store(bundle, bundle.encode())
+            self._originator.store(bundle)
         else:
             self._forwarder.forward_signal(bundle)

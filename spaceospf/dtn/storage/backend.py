@@ -4,16 +4,37 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.dtn.wire.stored import Data, Part, StoredBytes, join
+from spaceospf.dtn.wire.stored import Unreadable as Unreadable
 from spaceospf.model.extents import Extent
 
 
 class Record(NamedTuple):
-    """A bundle as it was received. `sender` is the previous hop, or is empty if this node created the bundle."""
+    """A stored bundle. `sender` is the previous hop, or is empty if this node created the bundle.
+
+    If `payload` is None, `data` is the whole bundle. Otherwise `data` is the bundle with an empty payload. In a
+    batch, `payload` is bytes or the result of `Spool.finish`. A bundle that `is_unverified` awaits BPSec processing.
+    """
 
     number: int
     received: float
     sender: str
     data: bytes
+    payload: Data | None = None
+    is_unverified: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.data) + len(self.payload or b"")
+
+    def decode(self) -> Bundle:
+        """Return the bundle, without reading a stored payload. Raises `Malformed`."""
+        bundle = Bundle.decode(self.data)
+        if self.payload is None:
+            return bundle
+        bundle.primary.check_length(len(self.payload))
+        return bundle.with_payload(self.payload)
 
 
 @dataclass(slots=True)
@@ -37,7 +58,7 @@ class Batch:
 
     @property
     def size(self) -> int:
-        return sum(len(record.data) for record in self.puts)
+        return sum([record.size for record in self.puts])
 
 
 class Written(NamedTuple):
@@ -48,12 +69,32 @@ class Written(NamedTuple):
     error: str = ""
 
 
-class Unreadable(Exception):
-    """The store cannot be read. The message gives the reason."""
+class Spool(Protocol):
+    """A payload that is being written to the store, before there is a record for it."""
+
+    @property
+    def error(self) -> str:
+        """Why a write has failed, or an empty string. A record with such a payload is refused."""
+
+    @property
+    def is_congested(self) -> bool: ...
+
+    def write(self, data: bytes) -> None:
+        """Append `data`, without waiting for the disk."""
+
+    def finish(self) -> StoredBytes:
+        """Return all that was written. It can be read at once."""
+
+    def close(self) -> None:
+        """Delete the data, unless a committed record has it. A second call has no effect."""
 
 
 class Store(Protocol):
-    """The agent's read access to the store. Only the driver writes. `read` and `was_delivered` raise `Unreadable`."""
+    """The agent's access to the store. Only the driver writes batches. Reads raise `Unreadable`."""
+
+    splits_payloads: bool
+
+    def spool(self) -> Spool: ...
 
     def numbers(self) -> Iterator[tuple[int, list[Extent]]]:
         """Return each record's number, in order, with the parts of its payload that have been forwarded."""
@@ -63,8 +104,26 @@ class Store(Protocol):
     def was_delivered(self, bundle_id: str) -> bool: ...
 
 
+class MemorySpool:
+    error, is_congested = "", False
+
+    def __init__(self) -> None:
+        self._parts: list[Part] = []
+
+    def write(self, data: bytes) -> None:
+        self._parts.append(Part(data, 0, len(data)))
+
+    def finish(self) -> StoredBytes:
+        return StoredBytes(self._parts)
+
+    def close(self) -> None:
+        self._parts = []
+
+
 class MemoryStore:
     """A store in memory, which the simulator uses as a disk."""
+
+    splits_payloads = True
 
     def __init__(self) -> None:
         self.records: dict[int, Record] = {}
@@ -75,8 +134,12 @@ class MemoryStore:
     def numbers(self) -> Iterator[tuple[int, list[Extent]]]:
         return iter([(number, self._forwarded.get(number, [])) for number in sorted(self.records)])
 
+    def spool(self) -> Spool:
+        return MemorySpool()
+
     def read(self, number: int) -> Record:
-        return self.records[number]
+        record = self.records[number]
+        return record if record.payload is None else record._replace(payload=join([record.payload]))
 
     def was_delivered(self, bundle_id: str) -> bool:
         return bundle_id in self._delivered

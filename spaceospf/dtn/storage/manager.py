@@ -2,9 +2,10 @@
 
 import math
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from heapq import heapify, heappop, heappush
 from itertools import count
+from typing import NamedTuple
 
 from spaceospf.dtn.background import NEXT_TURN_S, BackgroundJobs, steps_for
 from spaceospf.dtn.config import DtnConfig
@@ -12,8 +13,10 @@ from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.backend import Batch, Record, Store, Unreadable, Written
 from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.dtn.storage.writer import PayloadWriter
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
-from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.dtn.wire.bundle import Block, Bundle
+from spaceospf.dtn.wire.stored import StoredBytes
 from spaceospf.model.errors import Malformed
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent
@@ -29,14 +32,35 @@ _EXPIRIES_PER_TURN = 128
 _CACHE_BYTES = 16 << 20
 _DECODED_BYTES = 2048
 """The memory that a decoded bundle needs in addition to its own bytes."""
+_SEPARATE_PAYLOAD_BYTES = 1 << 15
+"""A payload of this size or more is stored apart from its bundle's other blocks."""
+_READ_AT_ONCE_BYTES = 1 << 18
 
 Contents = tuple[Bundle, ExtensionBlocks]
+
+
+class _Payload(NamedTuple):
+    """The source of a stored bundle's payload."""
+
+    contents: Callable[[BundleMetadata], Contents]
+    metadata: BundleMetadata
+
+    def read(self, offset: int, size: int) -> bytes:
+        return self.contents(self.metadata)[0].payload.data[offset : offset + size]
+
+
+class _Put(NamedTuple):
+    metadata: BundleMetadata
+    contents: Contents
+    done: Callable[[bool], None]
+    replaces: Sequence[BundleMetadata]
 
 
 class StorageManager:
     """Collects changes into batches for the driver. Changes made while one batch is being written go into the next.
 
     `used` is the size of the bundles that are stored or waiting to be written, and `count` is their number.
+    `spooled_bytes` counts the payloads that are still arriving.
     `admitted` counts all bundles held since the start. `expiry_timer` is started for the next bundle that expires,
     and its action must call `take_expired`.
     """
@@ -55,17 +79,13 @@ class StorageManager:
         self._config, self._timers, self._log = config, timers, log
         self._retry, self._background, self._reservation_table = retry, background, reservation_table
         self._store, self._expiry_timer = store, expiry_timer
-        self.used = self.count = self.unwritten_bytes = 0
+        self.used = self.count = self.unwritten_bytes = self.spooled_bytes = 0
         self.admitted = self._last_number = 0
-        self._deferred_puts: deque[tuple[BundleMetadata, bytes, Contents, Callable[[bool], None]]] | None = (
-            None
-        )
+        self._deferred_puts: deque[_Put] | None = None
         self._next = Batch()
-        self._after_puts: list[tuple[BundleMetadata, Callable[[bool], None]]] = []
+        self._after_puts: list[_Put] = []
         self._after_rest: list[Callable[[], None]] = []
-        self._writing: (
-            tuple[Batch, list[tuple[BundleMetadata, Callable[[bool], None]]], list[Callable[[], None]]] | None
-        ) = None
+        self._writing: tuple[Batch, list[_Put], list[Callable[[], None]]] | None = None
         self._retry_timer = Timer(timers, lambda: None)
         self._cache: OrderedDict[BundleMetadata, Contents] = OrderedDict()
         self._cached_bytes = 0
@@ -92,68 +112,90 @@ class StorageManager:
             self._last_number = number
             if metadata := self._restore_record(number):
                 found(metadata, forwarded)
-                yield from steps_for(metadata.size)
+                yield from steps_for(min(metadata.size, _READ_AT_ONCE_BYTES))
             yield
         while self._deferred_puts:
-            metadata, data, contents, done = self._deferred_puts.popleft()
-            self.unwritten_bytes -= metadata.size
-            self._put(metadata, data, contents, done)
+            put = self._deferred_puts.popleft()
+            self.unwritten_bytes -= _memory_bytes(put.metadata, put.contents)
+            self._put(put)
             yield
         self._deferred_puts = None
 
     def _restore_record(self, number: int) -> BundleMetadata | None:
         try:
             record = self._store.read(number)
-            bundle = Bundle.decode(record.data)
+            bundle = record.decode()
             metadata = BundleMetadata.of(
-                bundle, ExtensionBlocks.of(bundle), len(record.data), record.received, record.sender
+                bundle, ExtensionBlocks.of(bundle), bundle.size, record.received, record.sender
             )
         except (Malformed, Unreadable) as error:
             self.report_damage(number, error)
             return None
-        metadata.number = number
+        metadata.number, metadata.is_unverified = number, record.is_unverified
         self.used, self.count = self.used + metadata.size, self.count + 1
         self._track_expiry(metadata)
         return metadata
 
     def has_capacity(self, size: int) -> bool:
-        return self.used + size <= self._config.quota and self.count < MAX_BUNDLES
+        return self.used + self.spooled_bytes + size <= self._config.quota and self.count < MAX_BUNDLES
+
+    def open_payload(self, credit_bytes: int = 0) -> PayloadWriter:
+        """Start to write a large payload. `credit_bytes` is the size of the bundles that it will replace."""
+        return PayloadWriter(self, self._store.spool(), credit_bytes)
 
     def put(
-        self, metadata: BundleMetadata, data: bytes, contents: Contents, done: Callable[[bool], None]
+        self,
+        metadata: BundleMetadata,
+        contents: Contents,
+        done: Callable[[bool], None],
+        replaces: Sequence[BundleMetadata] = (),
     ) -> None:
-        """Add a bundle to the next batch.
+        """Add a bundle to the next batch. A payload that is not in memory must come from `open_payload`.
 
         `done` is called with True once it is on disk, or with False if it is refused. Reserved storage is available
-        only to the transfers that it is reserved for.
+        only to the transfers that it is reserved for. The bundles that it `replaces` are discarded once it is on
+        disk, so after a crash both may be found.
         """
+        put, size = _Put(metadata, contents, done, replaces), _memory_bytes(metadata, contents)
         if self._deferred_puts is None:
-            self._put(metadata, data, contents, done)
+            self._put(put)
         elif (
-            self.unwritten_bytes + metadata.size > self._config.quota
-            or len(self._deferred_puts) >= _MAX_DEFERRED_PUTS
+            self.unwritten_bytes + size > self._config.quota or len(self._deferred_puts) >= _MAX_DEFERRED_PUTS
         ):
             done(False)
         else:
-            self.unwritten_bytes += metadata.size
-            self._deferred_puts.append((metadata, data, contents, done))
+            self.unwritten_bytes += size
+            self._deferred_puts.append(put)
 
-    def _put(
-        self, metadata: BundleMetadata, data: bytes, contents: Contents, done: Callable[[bool], None]
-    ) -> None:
-        table = self._reservation_table
+    def _put(self, put: _Put) -> None:
+        (metadata, contents, done, replaces), table = put, self._reservation_table
         may_use_headroom = metadata.is_signal or metadata.whole_id in table.by_transfer
+        growth = metadata.size - sum([other.size for other in replaces if not other.is_removed])
         if not self.has_capacity(
-            metadata.size + (-HEADROOM_BYTES if may_use_headroom else int(table.reserved_bytes))
+            growth + (-HEADROOM_BYTES if may_use_headroom else int(table.reserved_bytes))
         ):
             done(False)
             return
         metadata.number = self._last_number = self._last_number + 1
         self.used, self.count = self.used + metadata.size, self.count + 1
-        self.unwritten_bytes += metadata.size
-        self._next.puts.append(Record(metadata.number, metadata.received, metadata.sender, data))
-        self._after_puts.append((metadata, done))
-        self._add_to_cache(metadata, contents)
+        self.unwritten_bytes += _memory_bytes(metadata, contents)
+        self._next.puts.append(self._record(metadata, contents[0]))
+        self._after_puts.append(put)
+        if isinstance(contents[0].payload, Block):
+            self._add_to_cache(metadata, contents)
+
+    def _record(self, metadata: BundleMetadata, bundle: Bundle) -> Record:
+        # The ID of an anonymous bundle depends on a payload that is in memory, so that is restored in one piece.
+        is_whole = isinstance(bundle.payload, Block) and (
+            metadata.length < _SEPARATE_PAYLOAD_BYTES or not bundle.primary.source.node
+        )
+        if is_whole or not self._store.splits_payloads:
+            data, payload = bundle.encode(), None
+        else:
+            data, payload = bundle.with_payload(b"").encode(), bundle.payload.data
+        return Record(
+            metadata.number, metadata.received, metadata.sender, data, payload, metadata.is_unverified
+        )
 
     def keep_in_memory(
         self, metadata: BundleMetadata, contents: Contents, limit: int
@@ -168,18 +210,34 @@ class StorageManager:
         return next(iter(self._unstored)) if len(self._unstored) > limit else None
 
     def read(self, metadata: BundleMetadata) -> Contents | None:
-        """Return the decoded bundle, or None if it cannot be read from the disk."""
+        """Return the decoded bundle, or None if it cannot be read from the disk. A large payload is left there."""
+        try:
+            return self._read(metadata)
+        except Unreadable as error:
+            self.report_damage(metadata.number, error)
+            return None
+
+    def payload(self, metadata: BundleMetadata) -> StoredBytes:
+        """Return the payload of a bundle. Nothing is read until it is used, and it uses no memory meanwhile."""
+        return StoredBytes.of(_Payload(self._read, metadata), metadata.length)
+
+    def _read(self, metadata: BundleMetadata) -> Contents:
         if contents := self._cache.get(metadata) or self._unstored.get(metadata):
             return contents
         for other, contents in self._pinned.values():
             if other is metadata:
                 return contents
+        if metadata.is_removed:
+            raise Unreadable("it has been deleted")
         try:
-            bundle = Bundle.decode(self._store.read(metadata.number).data)
-        except (Malformed, Unreadable) as error:
-            self.report_damage(metadata.number, error)
-            return None
-        self._add_to_cache(metadata, contents := (bundle, ExtensionBlocks.of(bundle)))
+            bundle = self._store.read(metadata.number).decode()
+            if len(data := bundle.payload.data) != metadata.length:
+                raise Malformed("the length of its payload has changed")
+            if isinstance(data, StoredBytes) and len(data) <= _READ_AT_ONCE_BYTES:
+                bundle = bundle.with_payload(bytes(data))
+            self._add_to_cache(metadata, contents := (bundle, ExtensionBlocks.of(bundle)))
+        except Malformed as error:
+            raise Unreadable(error) from None
         return contents
 
     def pin(self, neighbor: str, metadata: BundleMetadata, contents: Contents) -> None:
@@ -200,8 +258,8 @@ class StorageManager:
         self._unstored.pop(metadata, None)
         if self._pinned:
             self._pinned = {node: kept for node, kept in self._pinned.items() if kept[0] is not metadata}
-        if self._cache.pop(metadata, None):
-            self._cached_bytes -= metadata.size + _DECODED_BYTES
+        if contents := self._cache.pop(metadata, None):
+            self._cached_bytes -= _memory_bytes(metadata, contents) + _DECODED_BYTES
         if metadata.number:
             self.used, self.count = self.used - metadata.size, self.count - 1
             if erase:
@@ -253,7 +311,7 @@ class StorageManager:
         """Process the result of a write. Yield each new bundle with its `done`, which the caller must call."""
         assert self._writing
         (batch, after_puts, after_rest), self._writing = self._writing, None
-        self.unwritten_bytes -= batch.size
+        self.unwritten_bytes -= sum([_memory_bytes(put.metadata, put.contents) for put in after_puts])
         self._log.count("store_commits")
         if written.error:
             self._log.drop("store_write", f"a write to the store: {written.error}")
@@ -267,9 +325,12 @@ class StorageManager:
             self._next.delivered |= batch.delivered
             self._after_rest += after_rest
             self._retry_timer.start(self._timers.now + self._retry.interval_s)
-        for metadata, done in after_puts:
+        for metadata, _, done, replaces in after_puts:
             if written.puts:
                 self._track_expiry(metadata)
+                for other in replaces:
+                    if not other.is_removed:
+                        self.discard(other)
             else:
                 self.discard(metadata, erase=False)
             yield metadata, done
@@ -291,9 +352,9 @@ class StorageManager:
 
     def _add_to_cache(self, metadata: BundleMetadata, contents: Contents) -> None:
         self._cache[metadata] = contents
-        self._cached_bytes += metadata.size + _DECODED_BYTES
+        self._cached_bytes += _memory_bytes(metadata, contents) + _DECODED_BYTES
         while self._cached_bytes > _CACHE_BYTES and len(self._cache) > 1:
-            self._cached_bytes -= self._cache.popitem(last=False)[0].size + _DECODED_BYTES
+            self._cached_bytes -= _memory_bytes(*self._cache.popitem(last=False)) + _DECODED_BYTES
 
     def _track_expiry(self, metadata: BundleMetadata) -> None:
         self.admitted += 1
@@ -302,3 +363,7 @@ class StorageManager:
             heapify(self._expiries)
         heappush(self._expiries, (metadata.expires, next(self._serial), metadata))
         self._expiry_timer.start_by(metadata.expires)
+
+
+def _memory_bytes(metadata: BundleMetadata, contents: Contents) -> int:
+    return metadata.size if isinstance(contents[0].payload, Block) else metadata.size - metadata.length

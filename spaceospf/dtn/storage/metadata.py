@@ -22,7 +22,8 @@ class BundleMetadata:
 
     `generation` is the hop count, which distinguishes a copy that has traveled further from a duplicate. It is None
     for an extra copy of a critical bundle (`is_extra_copy`), and when the Hop Count block must not be changed.
-    `hops_left` is the number of hops that `hop_limit` still allows.
+    `hops_left` is the number of hops that `hop_limit` still allows. A bundle that `is_unverified` awaits BPSec
+    processing.
     """
 
     id: str
@@ -43,6 +44,7 @@ class BundleMetadata:
     leg: ItineraryHop | None = None
     number: int = 0
     is_removed: bool = False
+    is_unverified: bool = False
 
     @classmethod
     def of(
@@ -53,7 +55,9 @@ class BundleMetadata:
         if not primary.source.node and primary.total is None:
             # Anonymous bundles have no identity (RFC 9171 4.2.3), so only an identical one is a duplicate.
             digest = hashlib.blake2b(primary.encoded, digest_size=12)
-            digest.update(bundle.payload.data)
+            # A payload on disk is too large to compare, so each such bundle counts as a new one.
+            data = bundle.payload.data
+            digest.update(data if isinstance(data, bytes) else f"{received!r} {len(data)}".encode())
             whole_id += f"/{digest.hexdigest()}"
         is_frozen = (frozen := extensions.frozen) and any(
             block.type == blocks.HOP_COUNT and block.number in frozen for block in bundle.extensions

@@ -7,7 +7,10 @@ other exception.
 block that is not modified is forwarded exactly as it was received. `ExtensionBlocks.of` then decodes the extension
 blocks that we support, and `rewrite` updates them before the bundle is forwarded.
 
-bundle.py       the primary block, canonical blocks, CRCs and fragmentation (RFC 9171 4, 5.8)
+bundle.py       the primary block, canonical blocks and fragmentation (RFC 9171 4, 5.8)
+head.py         the start and the end of a bundle whose payload is streamed
+crc.py          the CRCs of blocks
+stored.py       large payloads, which stay on disk and are read a piece at a time
 blocks.py       the extension blocks that we process
 eid.py          endpoint IDs (RFC 9171 4.2.5, RFC 9758)
 admin.py        administrative records: status reports and custody signals

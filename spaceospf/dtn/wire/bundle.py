@@ -1,4 +1,4 @@
-"""The primary block, canonical blocks, CRCs and fragmentation (RFC 9171 4, 5.8).
+"""The primary block, canonical blocks and fragmentation (RFC 9171 4, 5.8).
 
 Each block keeps the bytes that it was decoded from, so a block that is not modified is forwarded exactly as it was
 received.
@@ -12,14 +12,17 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import cbor2
-from fastcrc import crc16, crc32
 
 from spaceospf.dtn.wire import cbor
+from spaceospf.dtn.wire.crc import CRC_16 as CRC_16
+from spaceospf.dtn.wire.crc import CRC_32C as CRC_32C
+from spaceospf.dtn.wire.crc import CRCS, ZERO_FIELDS, DataWithCrc
+from spaceospf.dtn.wire.crc import NO_CRC as NO_CRC
 from spaceospf.dtn.wire.eid import Eid
+from spaceospf.dtn.wire.stored import Data, StoredBytes, join, view
 from spaceospf.model.errors import Malformed
 
 VERSION = 7
-NO_CRC, CRC_16, CRC_32C = range(3)
 PAYLOAD = 1
 
 # Bundle processing control flags (4.2.3)
@@ -31,7 +34,6 @@ REPLICATE, REPORT_IF_UNKNOWN, DELETE_IF_UNKNOWN, DISCARD_IF_UNKNOWN = 0x1, 0x2, 
 DTN_EPOCH = 946684800
 MAX_BLOCKS = 255
 
-_CRCS = {CRC_16: crc16.ibm_sdlc, CRC_32C: crc32.iscsi}
 _INDEFINITE_ARRAY = 0x9F
 _MIN_BYTES = 25
 """The size of the smallest bundle, which has only null endpoints, an empty payload and no CRC."""
@@ -39,7 +41,7 @@ _MIN_BYTES = 25
 # The fast path. The bundles of one flow differ only in their timestamps and payloads. These patterns match the
 # parts that repeat, in their common encodings, so that each part is decoded once and then cached. Any other
 # encoding goes to the general decoder.
-_NUMBER = rb"(?:[\x00-\x17]|\x18.|\x19..|\x1a.{4}|\x1b.{8})"
+_NUMBER = cbor.NUMBER_PATTERN
 _EID = rb"(?:\x82\x02\x82%b%b|\x82\x01\x00)" % (_NUMBER, _NUMBER)
 _COMMON_PRIMARY = re.compile(
     rb"\x9f\x89(\x07%b[\x01\x02]%b{3})\x82(%b)(%b)(%b)(\x42..|\x44.{4})" % (_NUMBER, _EID, *[_NUMBER] * 3),
@@ -49,7 +51,6 @@ _COMMON_BLOCK = re.compile(
     rb"[\x85\x86]%b{3}([\x00-\x02])([\x40-\x57]|\x58.|\x59..|\x5a.{4})" % _NUMBER, re.DOTALL
 )
 _PAYLOAD_HEADS = {b"\x85\x01\x01\x00\x00", b"\x86\x01\x01\x00\x01", b"\x86\x01\x01\x00\x02"}
-_CRC_FIELDS = (b"", b"\x42" + bytes(2), b"\x44" + bytes(4))
 SMALL_BYTES = 64
 """Blocks of up to this size are cached after they are decoded."""
 
@@ -107,6 +108,11 @@ class Primary(NamedTuple):
             flags, crc_type, *endpoints, timestamp[0], timestamp[1], lifetime_ms, offset, total, encoded
         )
 
+    def check_length(self, length: int) -> None:
+        """Raise `Malformed` if the bundle cannot have a payload of this length."""
+        if self.total is not None and self.offset + length > self.total:
+            raise Malformed("it is a fragment that runs past the end of the original payload")
+
     def of_fragment(self, offset: int, total: int) -> "Primary":
         """Return the primary block for the fragment of this bundle that starts at `offset`."""
         flags, crc_type = self.flags | IS_FRAGMENT, self.crc_type or CRC_32C
@@ -144,11 +150,27 @@ class Block(NamedTuple):
         return Block.of(self.type, self.number, self.flags, self.crc_type, data)
 
 
+class StoredBlock(NamedTuple):
+    """A payload block whose data is not in memory. It is encoded, and its CRC computed, as it is read."""
+
+    type: int
+    number: int
+    flags: int
+    crc_type: int
+    data: StoredBytes
+
+    @property
+    def encoded(self) -> StoredBytes:
+        head = _block_prefix(*self[:4]) + cbor.head(cbor.BYTES, len(self.data))
+        size = len(self.data) + len(ZERO_FIELDS[self.crc_type])
+        return join([head, StoredBytes.of(DataWithCrc(self.crc_type, head, self.data), size)])
+
+
 @dataclass(frozen=True, slots=True)
 class Bundle:
     primary: Primary
     extensions: tuple[Block, ...]
-    payload: Block
+    payload: Block | StoredBlock
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
@@ -172,13 +194,35 @@ class Bundle:
             blocks[index] = Block.of(kind, number, flags, crc_type, content)
         if len({block.number for block in blocks}) < len(blocks):
             raise Malformed("two of its blocks have the same number")
-        if primary.total is not None and primary.offset + len(blocks[-1].data) > primary.total:
-            raise Malformed("it is a fragment that runs past the end of the original payload")
+        primary.check_length(len(blocks[-1].data))
         return cls(primary, tuple(blocks[:-1]), blocks[-1])
 
+    @property
+    def size(self) -> int:
+        """The length of the encoded bundle."""
+        extensions = sum([len(block.encoded) for block in self.extensions])
+        return 2 + len(self.primary.encoded) + extensions + len(self.payload.encoded)
+
+    @property
+    def record_bytes(self) -> bytes:
+        """The payload, for decoding as an administrative record. It is empty if it is too large to be in memory."""
+        return self.payload.data if isinstance(self.payload, Block) else b""
+
     def encode(self) -> bytes:
-        extensions = (block.encoded for block in self.extensions)
-        return b"".join((b"\x9f", self.primary.encoded, *extensions, self.payload.encoded, b"\xff"))
+        """Encode the bundle in memory. Raises `Unreadable` if a stored payload cannot be read."""
+        return bytes(self.stream())
+
+    def stream(self) -> Data:
+        """Return the encoded bundle, without reading a stored payload."""
+        head = (b"\x9f", self.primary.encoded, *[block.encoded for block in self.extensions])
+        if isinstance(self.payload, Block):
+            return b"".join((*head, self.payload.encoded, b"\xff"))
+        return join([b"".join(head), self.payload.encoded, b"\xff"])
+
+    def with_payload(self, data: Data) -> "Bundle":
+        return Bundle(
+            self.primary, self.extensions, payload_block(self.payload.flags, self.payload.crc_type, data)
+        )
 
     def fragment(self, start: int, end: int, essential: frozenset[int] = frozenset()) -> "Bundle":
         """Return the fragment that carries the payload bytes from `start` to `end`.
@@ -193,8 +237,14 @@ class Bundle:
         return Bundle(
             primary.of_fragment(primary.offset + start, total),
             blocks,
-            self.payload.with_data(payload[start:end]),
+            payload_block(self.payload.flags, self.payload.crc_type, view(payload, start, end)),
         )
+
+
+def payload_block(flags: int, crc_type: int, data: Data) -> Block | StoredBlock:
+    if isinstance(data, StoredBytes):
+        return StoredBlock(PAYLOAD, 1, flags, crc_type, data)
+    return Block.of(PAYLOAD, 1, flags, crc_type, data)
 
 
 def split(data: bytes) -> Iterator[bytes]:
@@ -242,13 +292,13 @@ def _fast_decode_block(data: bytes, offset: int) -> Block | None:
     if not found:
         return None
     crc_type, start = found[1][0], found.end()
-    field, end = len(_CRC_FIELDS[crc_type]), start + cbor.argument(found[2])
+    field, end = len(ZERO_FIELDS[crc_type]), start + cbor.argument(found[2])
     if end + field > len(data):
         return None
     if data[offset : found.end(1)] in _PAYLOAD_HEADS:
         encoded = data[offset : end + field]
         is_valid = not crc_type or (
-            data[end] == _CRC_FIELDS[crc_type][0] and _has_valid_crc(encoded, crc_type, field)
+            data[end] == ZERO_FIELDS[crc_type][0] and _has_valid_crc(encoded, crc_type, field)
         )
         return Block(PAYLOAD, 1, 0, crc_type, data[start:end], encoded) if is_valid else None
     return _decode_small_block(data[offset : end + field]) if end - offset <= SMALL_BYTES else None
@@ -263,7 +313,7 @@ def _decode_small_block(encoded: bytes) -> Block | None:
 
 def _has_valid_crc(encoded: bytes, crc_type: int, field: int) -> bool:
     """Return whether the CRC of a block is correct. `field` is the encoded size of its CRC field."""
-    crc, width = _CRCS[crc_type], 2 * crc_type
+    crc, width = CRCS[crc_type], 2 * crc_type
     return (
         field == 1 + width
         and crc(bytes(width), crc(memoryview(encoded)[:-width])).to_bytes(width) == encoded[-width:]
@@ -286,7 +336,7 @@ def _join_with_crc(parts: list[bytes], crc_type: int) -> bytes:
     """Join the encoded fields of a block, and append its CRC."""
     if not crc_type:
         return b"".join(parts)
-    crc, field = _CRCS[crc_type], _CRC_FIELDS[crc_type]
+    crc, field = CRCS[crc_type], ZERO_FIELDS[crc_type]
     if len(parts[-1]) > 4096:
         value = crc(field, crc(parts[-1], crc(b"".join(parts[:-1]))))
     else:
@@ -299,7 +349,7 @@ def _verify_crc(rest: list[Any], field_count: int, crc_type: int, encoded: bytes
     if crc_type > CRC_32C or len(rest) != field_count + bool(crc_type):
         raise Malformed(f"{name} has the wrong number of fields, or an unknown CRC type")
     if crc_type:
-        crc, width, closing = _CRCS[crc_type], 2 * crc_type, b"\xff" * (encoded[0] == _INDEFINITE_ARRAY)
+        crc, width, closing = CRCS[crc_type], 2 * crc_type, b"\xff" * (encoded[0] == _INDEFINITE_ARRAY)
         before = crc(memoryview(encoded)[: -width - len(closing)])
         if rest[-1] != crc(bytes(width) + closing, before).to_bytes(width):
             raise Malformed(f"{name} fails its CRC")

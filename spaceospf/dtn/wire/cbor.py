@@ -12,6 +12,8 @@ from spaceospf.model.errors import Malformed
 
 BREAK = 0xFF
 UNSIGNED, BYTES, _TEXT, _ARRAY, _MAP, _TAG = 0, 2, 3, 4, 5, 6
+NUMBER_PATTERN = rb"(?:[\x00-\x17]|\x18.|\x19..|\x1a.{4}|\x1b.{8})"
+"""Matches any unsigned integer."""
 _INDEFINITE = 31
 _MAX_ITEMS = 1024
 _MAX_DEPTH = 8

@@ -13,11 +13,13 @@ from spaceospf.dtn.cla.ltp.control import RETRANSMISSION_LIMIT, ControlSender, R
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import ltp
 from spaceospf.dtn.wire.ltp import Data, Report, SessionId
+from spaceospf.dtn.wire.stored import Unreadable
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent, Extents
 from spaceospf.model.timers import StrictTimer, Timers
 
 _MAX_SESSIONS, _MAX_BYTES = 8192, 256 << 20
+_FRAGMENT_BYTES = 4 << 20
 _MAX_BLOCK_BYTES = 2**32 - 1
 _MAX_REPORTS_WITHOUT_PROGRESS = 4096
 
@@ -178,7 +180,8 @@ class LtpOutduct(Outduct):
         return _MAX_BLOCK_BYTES
 
     def fragment_size(self, size: int, overhead: int) -> int:
-        return _MAX_BYTES
+        """The receiver holds a block in memory, so a large bundle is sent as several."""
+        return _FRAGMENT_BYTES if size > 4 * _FRAGMENT_BYTES else _MAX_BYTES
 
     @property
     def is_acknowledged(self) -> bool:
@@ -215,7 +218,11 @@ class LtpOutduct(Outduct):
         if not self._runs:
             return 0
         run = self._runs[0]
-        block, segment = run.block, next(run.segments)
+        try:
+            block, segment = run.block, next(run.segments)
+        except Unreadable as error:
+            run.block.transfer.set_aside(error)
+            return 0
         run.size -= len(segment.data)
         self._unsent_bytes -= len(segment.data)
         if not run.size:

@@ -6,6 +6,7 @@ session with that neighbor, and opens one if there is none.
 
 entity.py    which sessions to open, keep and use
 outduct.py   connecting to one neighbor, and sending to it
+window.py    how much to send ahead, and in how large fragments
 session.py   one session: its messages and its timers
 transfer.py  the segments and acknowledgments of transfers
 """

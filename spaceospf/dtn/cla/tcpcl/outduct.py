@@ -4,15 +4,19 @@ import math
 from typing import Protocol
 
 from spaceospf.dtn.actions import ClaAddress
-from spaceospf.dtn.cla.base import ClaPeer, Outduct, Transfer
+from spaceospf.dtn.cla.base import MAX_BUFFERED_BYTES, ClaPeer, Outduct, Transfer
 from spaceospf.dtn.cla.tcpcl.session import Session
+from spaceospf.dtn.cla.tcpcl.window import SendWindow
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.wire import tcpcl
 from spaceospf.dtn.wire.eid import Eid
+from spaceospf.dtn.wire.stored import Unreadable
 from spaceospf.model.events import EventLog
 from spaceospf.model.timers import StrictTimer, Timers
 
 _MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1024, 1 << 18
+_QUICK_RETRY_SHARE = 0.01
+"""The share of the retry interval to wait after a session that carried large bundles and then broke."""
 
 
 class SessionSource(Protocol):
@@ -42,6 +46,7 @@ class TcpclOutduct(Outduct):
         self._session: Session | None = None
         self._connecting: Session | None = None
         self._is_backing_off = False
+        self._window = SendWindow()
         self._timeout = StrictTimer(timers, self._backoff_ended)
         if link.peer.is_discovered:
             self._timeout.set(timers.now)
@@ -49,6 +54,12 @@ class TcpclOutduct(Outduct):
     @property
     def largest(self) -> int:
         return self._session.peer_init.transfer_mru if self._session and self._session.peer_init else 0
+
+    def fragment_size(self, size: int, overhead: int) -> int:
+        init = self._session and self._session.peer_init
+        return min(
+            self.largest, self._window.fragment_size(size, overhead, bool(init and init.takes_fragments))
+        )
 
     @property
     def is_acknowledged(self) -> bool:
@@ -64,8 +75,10 @@ class TcpclOutduct(Outduct):
         session = self._session
         if session is None and not (self._wait_for_delay() or self._is_backing_off):
             self._connect()
-        is_open = session is not None and not (session.is_ending or session.is_congested)
-        return bool(is_open and session and session.outgoing and session.outgoing.has_capacity)
+        if not (session and session.outgoing) or session.is_ending or session.is_congested:
+            return False
+        self._window.observe(session.stream, session.outgoing.completed_bytes)
+        return session.outgoing.has_capacity and session.outgoing.unanswered_bytes < self._window.size
 
     def start(self, transfer: Transfer) -> None:
         assert self._session and self._session.outgoing
@@ -76,7 +89,22 @@ class TcpclOutduct(Outduct):
         if not (session and session.outgoing and contact) or session.is_congested:
             return 0
         piece = contact.rate / 8 * self._timers.values.tcpcl_burst_s
-        return session.outgoing.emit(int(min(max(piece, _MIN_PIECE_BYTES), _MAX_PIECE_BYTES)))
+        transfer = session.outgoing.current
+        # TCPCL gives a sender no way to interrupt a transfer, except to close the session.
+        if transfer and transfer.is_over and session.outgoing.unsent_bytes > MAX_BUFFERED_BYTES:
+            self._interrupt(session)
+            return 0
+        try:
+            return session.outgoing.emit(int(min(max(piece, _MIN_PIECE_BYTES), _MAX_PIECE_BYTES)))
+        except Unreadable as error:
+            assert transfer
+            transfer.set_aside(error)
+            self._interrupt(session)
+            return 0
+
+    def _interrupt(self, session: Session) -> None:
+        session.terminate(tcpcl.UNKNOWN, 0.0)
+        session.close("a bundle was deleted while it was being sent")
 
     def link_closed(self) -> None:
         """End the session with the contact, because the link will now drop frames silently."""
@@ -119,9 +147,13 @@ class TcpclOutduct(Outduct):
         self._is_backing_off = True
         failures = max(self._failures, self._refusals)
         self._refusals = failures + 1 if session.was_refused else 0
-        self._timeout.set(
-            self._timers.now + self._retry.backoff_s(failures if self._refusals else self._failures)
-        )
+        wait_s = self._retry.backoff_s(failures if self._refusals else self._failures)
+        if was_usable and (sent := session.outgoing) and not session.is_ending:
+            is_working = self._window.session_broke(
+                sent.completed_bytes, sent.unanswered_bytes - sent.unsent_bytes
+            )
+            wait_s *= _QUICK_RETRY_SHARE if is_working else 1
+        self._timeout.set(self._timers.now + wait_s)
         self.link.wake()
         has_failed = session.was_refused or not (was_usable and session.outgoing and session.outgoing.is_idle)
         if (

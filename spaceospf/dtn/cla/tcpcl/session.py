@@ -187,8 +187,12 @@ class Session:
                 raise Malformed("it began a transfer before the session")
 
     def _local_init(self) -> Init:
-        node, largest = str(Eid.of_node(self._config.node)), self._config.max_memory_bytes
-        return Init(_KEEPALIVE_S, node, _SEGMENT_MRU, largest, contact_log=self._owner.contact_log())
+        node, largest, log = (
+            Eid.of_node(self._config.node),
+            self._config.max_bundle_bytes,
+            self._owner.contact_log(),
+        )
+        return Init(_KEEPALIVE_S, str(node), _SEGMENT_MRU, largest, contact_log=log, takes_fragments=True)
 
     def _send_contact_header(self) -> None:
         self._write(
@@ -201,7 +205,7 @@ class Session:
         self.peer_init = peer_init
         with suppress(InputError):
             self.node = str(NodeId.parse(peer_init.node))
-        largest = self._config.max_memory_bytes
+        largest = self._config.max_bundle_bytes
         self.outgoing = OutgoingTransfers(self.version, peer_init, self._write)
         self.incoming = IncomingTransfers(
             self._induct, self.node, largest, peer_init.refusal, self._owner.has_memory, self._reply

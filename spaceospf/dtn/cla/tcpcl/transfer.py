@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import count
 
-from spaceospf.dtn.cla.base import Induct, Outcome, Transfer
+from spaceospf.dtn.cla.base import MAX_BUFFERED_BYTES, Incoming, Induct, Outcome, Transfer
 from spaceospf.dtn.wire import tcpcl
 from spaceospf.dtn.wire.tcpcl import END, START, Ack, Init, Message, Refuse, Segment
 from spaceospf.model.errors import Malformed
 
-_MAX_UNANSWERED, _MAX_UNANSWERED_BYTES = 1024, 16 << 20
+_MAX_UNANSWERED = 1024
 _MAX_PENDING_REPLIES = 65536
-_SMALL_PIECE_BYTES = 512
-"""A smaller piece is joined to the next, because a separate object would use several times its size in memory."""
 
 _OUTCOMES = {
     tcpcl.COMPLETED: Outcome.ACKNOWLEDGED,
@@ -33,13 +31,17 @@ class OutgoingTransfers:
 
     `write` takes an optional message and the data that follows it. A peer that sends no acknowledgments gets each
     bundle as one segment, because some such peers support nothing else.
+
+    `progress` grows whenever the peer acknowledges more or refuses a bundle. `unanswered_bytes` is the size of the
+    bundles in progress, and `completed_bytes` that of those that were acknowledged whole.
     """
 
     def __init__(self, version: int, peer_init: Init, write: Callable[[Message | None, bytes], None]) -> None:
         self._version, self._peer_init, self._write = version, peer_init, write
         self._numbers = count()
         self._current: Transfer | None = None
-        self._number = self._offset = self._unanswered_bytes = 0
+        self._number = self._offset = self.unanswered_bytes = self.completed_bytes = self.progress = 0
+        self._acknowledged: dict[int, int] = {}
         self._unanswered: dict[int, Transfer] = {}
         self.has_acknowledged = False
         # Version 3 does not number its transfers, and answers the segments in order.
@@ -48,6 +50,11 @@ class OutgoingTransfers:
     @property
     def unsent_bytes(self) -> int:
         return len(self._current.data) - self._offset if self._current else 0
+
+    @property
+    def unacknowledged_bytes(self) -> int:
+        """How much has been sent that the peer has yet to acknowledge."""
+        return self.unanswered_bytes - self.unsent_bytes - sum(self._acknowledged.values())
 
     @property
     def is_within_segment(self) -> bool:
@@ -59,15 +66,20 @@ class OutgoingTransfers:
 
     @property
     def has_capacity(self) -> bool:
-        is_free = self._current is None and len(self._unanswered) < _MAX_UNANSWERED
-        return is_free and self._unanswered_bytes < _MAX_UNANSWERED_BYTES
+        return self._current is None and len(self._unanswered) < _MAX_UNANSWERED
+
+    @property
+    def current(self) -> Transfer | None:
+        """The transfer that has more to send."""
+        return self._current
 
     def start(self, transfer: Transfer) -> None:
         self._current, self._number, self._offset = transfer, next(self._numbers), 0
         self._unanswered[self._number] = transfer
-        self._unanswered_bytes += len(transfer.data)
+        self.unanswered_bytes += len(transfer.data)
 
     def emit(self, limit: int) -> int:
+        """Send the next piece of the current transfer, and return its size. Raises `Unreadable`."""
         if self._current is None:
             return 0
         whole, start = self._current.data, self._offset
@@ -111,8 +123,15 @@ class OutgoingTransfers:
         if transfer := self._unanswered.get(number):
             if isinstance(answer, Refuse):
                 self._finish(number, _OUTCOMES.get(answer.reason, Outcome.REJECTED))
+                self.progress += 1
             elif answer.length == len(transfer.data) and transfer is not self._current:
                 self._finish(number, Outcome.ACKNOWLEDGED)
+                self.progress += 1
+            else:
+                sent = self._offset if transfer is self._current else len(transfer.data)
+                if self._acknowledged.get(number, 0) < answer.length <= sent:
+                    self._acknowledged[number] = answer.length
+                    self.progress += 1
         return number <= self._number
 
     def interrupt(self) -> None:
@@ -120,13 +139,15 @@ class OutgoingTransfers:
         if self._current and not self.is_within_segment:
             self._finish(self._number, Outcome.LOST)
 
-    def fail(self) -> None:
+    def fail(self, outcome: Outcome = Outcome.LOST) -> None:
         for number in list(self._unanswered):
-            self._finish(number, Outcome.LOST)
+            self._finish(number, outcome)
 
     def _finish(self, number: int, outcome: Outcome) -> None:
         transfer = self._unanswered.pop(number)
-        self._unanswered_bytes -= len(transfer.data)
+        self._acknowledged.pop(number, None)
+        self.unanswered_bytes -= len(transfer.data)
+        self.completed_bytes += len(transfer.data) * (outcome is Outcome.ACKNOWLEDGED)
         if transfer is self._current:
             self._current = None
         self.has_acknowledged |= outcome is Outcome.ACKNOWLEDGED
@@ -141,7 +162,7 @@ class _PendingReply:
 
 
 class IncomingTransfers:
-    """Joins segments into bundles, and passes the replies to `reply` in the order of their segments.
+    """Passes the data of segments to the induct, and passes the replies to `reply` in the order of their segments.
 
     `has_memory` returns whether more bytes may be buffered.
     """
@@ -157,12 +178,17 @@ class IncomingTransfers:
     ) -> None:
         self._induct, self._sender, self._largest, self._can_refuse = induct, sender, largest, can_refuse
         self._has_memory, self._reply = has_memory, reply
-        self.expected = self.buffered_bytes = 0
+        self.expected = self._size = 0
         self._segment: Segment | None = None
         self._first: Segment | None = None
         self._refusal: int | None = None
-        self._pieces: list[bytes] = []
+        self._bundle: Incoming | None = None
         self._pending: deque[_PendingReply] = deque()
+
+    @property
+    def buffered_bytes(self) -> int:
+        """The memory that the incomplete bundle uses, with what the current segment will add to it."""
+        return self._bundle.buffered_bytes + min(self.expected, MAX_BUFFERED_BYTES) if self._bundle else 0
 
     @property
     def is_idle(self) -> bool:
@@ -171,7 +197,8 @@ class IncomingTransfers:
     def begin(self, segment: Segment, is_ending: bool) -> None:
         """Process a segment's header. The caller must then pass `expected` bytes of data to `add`."""
         if segment.flags & START:
-            self._first, self._refusal, self._pieces, self.buffered_bytes = segment, None, [], 0
+            self._drop_bundle()
+            self._first, self._refusal, self._size = segment, None, 0
             if is_ending or not segment.is_understood:
                 self._refusal = tcpcl.SESSION_TERMINATING if is_ending else tcpcl.EXTENSION_FAILURE
         if self._first is None or self._first.transfer != segment.transfer:
@@ -181,10 +208,10 @@ class IncomingTransfers:
         if self._refusal is None:
             self._refusal = self._refusal_reason(self._first, segment)
         if self._refusal is None:
-            self.buffered_bytes += segment.length
+            self._bundle = self._bundle or self._induct.begin(self._sender)
+            self._size += segment.length
         else:
-            self._pieces, self.buffered_bytes = [], 0
-            self._queue_reply(Refuse(self._refusal, segment.transfer))
+            self._refuse(self._refusal, segment)
         self._segment, self.expected = segment, segment.length
         if not segment.length:
             self.add(b"")
@@ -193,37 +220,49 @@ class IncomingTransfers:
         segment = self._segment
         assert segment
         self.expected -= len(data)
-        if self._refusal is None:
-            if self._pieces and len(self._pieces[-1]) < _SMALL_PIECE_BYTES:
-                self._pieces[-1] += data
-            else:
-                self._pieces.append(data)
-            if not self.expected:
-                self._complete(segment)
+        if bundle := self._bundle:
+            if outcome := bundle.add(data):
+                self._refuse(_REASONS[outcome], segment)
+            elif not self.expected:
+                self._complete(bundle, segment)
         if not self.expected and segment.flags & END:
             self._first = None
 
     def fail(self) -> None:
         """Drop the incomplete bundle, and free its buffers: the session object may stay in memory for a long time."""
-        self._pieces, self.buffered_bytes, self._refusal = [], 0, tcpcl.SESSION_TERMINATING
+        self._drop_bundle()
+        self._refusal = tcpcl.SESSION_TERMINATING
+
+    def _refuse(self, reason: int, segment: Segment) -> None:
+        self._drop_bundle()
+        self._refusal = reason
+        self._queue_reply(Refuse(reason, segment.transfer))
+
+    def _drop_bundle(self) -> None:
+        if self._bundle:
+            self._bundle.abort()
+            self._bundle = None
 
     def _refusal_reason(self, first: Segment, segment: Segment) -> int | None:
-        size = self.buffered_bytes + segment.length
+        size = self._size + segment.length
         total = size if first.total is None else first.total
         if total > self._largest or size > total or (segment.flags & END and size != total):
             return tcpcl.NOT_ACCEPTABLE
-        # A bundle in one segment is read even if the store is full: it may be a duplicate, or a signal that frees
+        # A small bundle in one segment is read even if the store is full: it may be a duplicate, or a signal that frees
         # storage.
-        has_capacity = segment.flags & (START | END) == START | END or self._induct.has_capacity(total)
-        return None if has_capacity and self._has_memory(segment.length) else tcpcl.NO_RESOURCES
+        is_small = segment.flags & (START | END) == START | END and total <= MAX_BUFFERED_BYTES
+        counted = self._bundle.spooled_bytes if self._bundle else 0
+        has_capacity = is_small or self._induct.has_capacity(total - counted)
+        has_memory = self._has_memory(min(segment.length, MAX_BUFFERED_BYTES))
+        return None if has_capacity and has_memory else tcpcl.NO_RESOURCES
 
-    def _complete(self, segment: Segment) -> None:
-        ack = Ack(segment.flags, segment.transfer, self.buffered_bytes)
-        if not segment.flags & END:
+    def _complete(self, bundle: Incoming, segment: Segment) -> None:
+        ack = Ack(segment.flags, segment.transfer, self._size)
+        if segment.flags & END:
+            self._bundle = self._first = None
+            bundle.finish(partial(self._answer, self._queue_reply(None), ack))
+        else:
             self._queue_reply(ack)
-            return
-        data, self._pieces, self.buffered_bytes, self._first = b"".join(self._pieces), [], 0, None
-        self._induct.receive(data, self._sender, partial(self._answer, self._queue_reply(None), ack))
 
     def _answer(self, pending: _PendingReply, ack: Ack, outcome: Outcome) -> None:
         # If the peer does not support refusal, the only way to refuse is to close the session. It would then send
