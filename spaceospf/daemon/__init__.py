@@ -15,12 +15,12 @@ interfaces.py    brings interfaces up and down as network devices change
 host_checks.py   warnings about the host's addresses and sysctls
 route_writer.py  passes route changes to the FIB in slices
 bpa_driver.py    connects the bundle protocol agent (BPA) to its store and its sockets
-sqlite_store.py  the bundle store, in SQLite
 state.py         the files that one run leaves for the next
 antenna_file.py  the antenna plan, for an antenna controller
 clock.py         the wall clock, or the faster clock of a lab
 log_limit.py     writes the node's log at a limited rate
 metrics.py       Prometheus metrics
+sqlite_store/    the bundle store, in SQLite and in payload files
 netlink/         the kernel's FIB, and notifications about routes and devices
 sockets/         the sockets of OSPF and of the convergence-layer adapters (CLAs)
 control/         the control socket's server, its APIs and its clients

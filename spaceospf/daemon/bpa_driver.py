@@ -20,21 +20,26 @@ class BpaDriver:
         self._has_work = asyncio.Event()
         self._is_closing = self.is_writing = False
         self._frozen_at, self._thawed = 0, time.monotonic()
+        store.watch(self._regulate)
 
     def flush_outputs(self) -> None:
         """Carry out whatever the agent has requested. The daemon calls this after each event."""
         agent = self._agent
         if actions := agent.take_actions():
             self.sockets.carry_out(actions)
-        if agent.has_batch:
-            self._has_work.set()
-        # TCP flow control makes the peers wait while the disk is behind.
-        self.sockets.set_reading(agent.unwritten_bytes < _MAX_UNWRITTEN_BYTES)
+        self._regulate()
         if (
             agent.stored_bundles >= _MANY_BUNDLES
             and agent.admitted_bundles >= self._frozen_at + _MANY_BUNDLES
         ):
             self._freeze()
+
+    def _regulate(self) -> None:
+        agent, store = self._agent, self._store
+        if agent.has_batch or store.wants_space:
+            self._has_work.set()
+        # TCP flow control makes the peers wait while the disk is behind.
+        self.sockets.set_reading(agent.unwritten_bytes < _MAX_UNWRITTEN_BYTES and not store.is_congested)
 
     def _freeze(self) -> None:
         """Hide all existing objects from Python's garbage collector.
@@ -54,7 +59,11 @@ class BpaDriver:
         while not self._is_closing:
             await self._has_work.wait()
             self._has_work.clear()
-            while batch := self._agent.next_batch():
+            while self._store.wants_space or self._agent.has_batch:
+                if self._store.wants_space:
+                    await self._store.make_space()
+                if not (batch := self._agent.next_batch()):
+                    break
                 self.is_writing = True
                 written = await self._store.write(batch)
                 self.is_writing = False

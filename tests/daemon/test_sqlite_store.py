@@ -74,7 +74,7 @@ async def test_a_disk_that_turns_read_only_fails_the_write_and_nothing_more(tmp_
         raise OSError(errno.EROFS, "Read-only file system")
 
     with closing(SqliteStore(tmp_path)) as store:
-        store._writer.execute("PRAGMA query_only = ON")
+        store._database.writer.execute("PRAGMA query_only = ON")
         monkeypatch.setattr(Path, "unlink", unlink)
         written = await store.write(Batch(deletes=[1]))
     assert not written.rest and "readonly" in written.error
@@ -83,7 +83,7 @@ async def test_a_disk_that_turns_read_only_fails_the_write_and_nothing_more(tmp_
 async def test_old_ids_are_forgotten_even_while_every_bundle_is_refused(tmp_path, monkeypatch):
     with closing(SqliteStore(tmp_path)) as store:
         await store.write(Batch(delivered={"old": 100.0, "new": 900.0}))
-        monkeypatch.setattr("spaceospf.daemon.sqlite_store._free_bytes", lambda _: 0)
+        monkeypatch.setattr("spaceospf.daemon.sqlite_store.disk.free_bytes", lambda _: 0)
         assert not (await store.write(Batch(500.0, [Record(1, 1.0, "7", b"x")]))).puts
         assert (store.was_delivered("old"), store.was_delivered("new")) == (False, True)
 

@@ -39,9 +39,9 @@ def test_a_file_of_a_later_format_is_refused_and_kept(config, tmp_path, name, re
 def test_a_store_of_a_later_format_is_refused_and_kept(tmp_path):
     SqliteStore(tmp_path).close()
     with closing(sqlite3.connect(tmp_path / "bundles.sqlite")) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     before = (tmp_path / "bundles.sqlite").read_bytes()
-    with pytest.raises(Unavailable, match="has format 2, but this release reads 1"):
+    with pytest.raises(Unavailable, match="has format 3, but this release reads 2"):
         SqliteStore(tmp_path)
     assert (tmp_path / "bundles.sqlite").read_bytes() == before
 

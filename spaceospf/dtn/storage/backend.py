@@ -92,8 +92,6 @@ class Spool(Protocol):
 class Store(Protocol):
     """The agent's access to the store. Only the driver writes batches. Reads raise `Unreadable`."""
 
-    splits_payloads: bool
-
     def spool(self) -> Spool: ...
 
     def numbers(self) -> Iterator[tuple[int, list[Extent]]]:
@@ -122,8 +120,6 @@ class MemorySpool:
 
 class MemoryStore:
     """A store in memory, which the simulator uses as a disk."""
-
-    splits_payloads = True
 
     def __init__(self) -> None:
         self.records: dict[int, Record] = {}

@@ -189,7 +189,7 @@ class StorageManager:
         is_whole = isinstance(bundle.payload, Block) and (
             metadata.length < _SEPARATE_PAYLOAD_BYTES or not bundle.primary.source.node
         )
-        if is_whole or not self._store.splits_payloads:
+        if is_whole:
             data, payload = bundle.encode(), None
         else:
             data, payload = bundle.with_payload(b"").encode(), bundle.payload.data
