@@ -1,6 +1,7 @@
 """The `check` command."""
 
 import logging
+import time
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -32,6 +33,7 @@ def check(
     If the file is valid, a summary of its contents is printed, with the shells in any orbital elements. There is
     a warning if the network is in pieces.
     """
+    from spaceospf.dtn.tls.credentials import tls_warnings
     from spaceospf.formats.plans import is_plan
     from spaceospf.formats.text import read_text
     from spaceospf.node.config import RouterConfig, load_config
@@ -54,6 +56,8 @@ def check(
         if config.dtn:
             with error_context(file):
                 load_static_plan(config.dtn, None)
+            for warning in tls_warnings(config.dtn, time.time()):
+                log.warning("%s: %s", file, warning)
         peers = f" and {count(len(config.dtn.peer), 'static peer')}" if config.dtn else ""
         print(f"{file}: {config.title}, with {interfaces or 'no interfaces'}{peers}")
         return

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 
 class ClaAddress(NamedTuple):
-    """The socket address of a CLA. `device` is the scope of a link-local address."""
+    """The socket address of a CLA. `device` is the scope of a link-local address.
+
+    `host` is an IP address, except that a `Connect` may give a host name.
+    """
 
     host: str
     port: int
@@ -12,6 +15,20 @@ class ClaAddress(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_name(self) -> bool:
+        return ":" not in self.host and bool(self.host.strip("0123456789."))
+
+
+class Resolution(NamedTuple):
+    """What the driver found for a peer's host name.
+
+    `chosen` is where datagrams should go, or None while every address refuses them.
+    """
+
+    hosts: frozenset[str] = frozenset()
+    chosen: ClaAddress | None = None
 
 
 class Send(NamedTuple):

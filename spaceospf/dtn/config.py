@@ -1,7 +1,9 @@
 """The `[dtn]` table of the configuration. docs/bundles.md explains each key."""
 
+import re
 from collections import Counter
-from typing import Annotated, Literal
+from contextlib import suppress
+from typing import Annotated, Literal, Self
 
 from msgspec import Meta
 
@@ -9,6 +11,7 @@ from spaceospf.dtn.security.rules import SecurityRule
 from spaceospf.dtn.wire.eid import NodeId, number_of_node
 from spaceospf.formats.toml import BadKey, FilePath, Table
 from spaceospf.model.contact import UNLIMITED_BPS as UNLIMITED_BPS
+from spaceospf.model.errors import InputError
 from spaceospf.model.ids import SocketAddress
 from spaceospf.model.size import Size
 from spaceospf.model.time import Duration, Instant
@@ -22,6 +25,38 @@ DATAGRAM_BPS = 10e6
 """The default sending rate for UDP and LTP, which have no congestion control."""
 
 _IN_MEMORY_BYTES, _MAX_IN_MEMORY_BYTES = 256 << 20, 900_000_000
+# The last label starts with a letter, so that a mistyped IPv4 address is not taken for a name (RFC 1123 2.1).
+_NAME_AND_PORT = re.compile(r"((?:(?!-)[\w-]+\.)*[a-z][\w-]*\.?):([0-9]{1,5})", re.ASCII)
+
+
+class PeerAddress(str):
+    """A `SocketAddress`, or `name:port` with a host name in lower case."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        with suppress(InputError):
+            return cls(SocketAddress.parse(value))
+        match = isinstance(value, str) and len(value) <= 260 and _NAME_AND_PORT.fullmatch(value.lower())
+        if match and 0 < int(match[2]) < 65536 and max(map(len, match[1].split("."))) < 64:
+            return cls(f"{match[1]}:{int(match[2])}")
+        raise InputError(
+            f'"{value}" is not an address and port; write "[::1]:4556", "127.0.0.1:4556" or "relay.example:4556"'
+        )
+
+
+class TlsConfig(Table, frozen=True, kw_only=True):
+    """`load_config` replaces this table with its subclass `Credentials`."""
+
+    certificate: FilePath
+    key: FilePath
+    ca: FilePath
+    required: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("certificate", "key", "ca"):
+            # An error about a missing file would repeat the text, which may be a private key.
+            if re.search("-----|\n", getattr(self, name)):
+                raise BadKey(name, "must be the path of a file, and not its content")
 
 
 class ListenConfig(Table, frozen=True, kw_only=True):
@@ -32,7 +67,7 @@ class ListenConfig(Table, frozen=True, kw_only=True):
 class PeerConfig(Table, frozen=True, kw_only=True):
     node: NodeId
     protocol: Protocol = "tcp"
-    address: SocketAddress | None = None
+    address: PeerAddress | None = None
     version: Literal[3, 4] = 4
     rate_bps: Annotated[float, Meta(ge=1, le=UNLIMITED_BPS)] | None = None
     delay: Duration = Duration(0)
@@ -93,6 +128,7 @@ class DtnConfig(Policy, frozen=True, kw_only=True):
     exclude: tuple[NodeId, ...] = ()
     non_transit: tuple[NodeId, ...] = ()
     discover: bool = True
+    tls: TlsConfig | None = None
     security: Annotated[tuple[SecurityRule, ...], Meta(max_length=1000)] = ()
 
     def __post_init__(self) -> None:
@@ -101,6 +137,11 @@ class DtnConfig(Policy, frozen=True, kw_only=True):
         for index, peer in enumerate(self.peer):
             if peer.node == self.node or uses[peer.node] > 1:
                 raise BadKey(f"peer[{index}].node", "is this node, or is listed twice; remove it")
+            if peer.protocol == "tcp" and peer.version == 3 and self.tls and self.tls.required:
+                raise BadKey(
+                    f"peer[{index}].version",
+                    "is 3, which has no TLS; use version 4, or write `required = false` in [dtn.tls]",
+                )
         sockets = [(listen.protocol == "tcp", listen.address) for listen in self.listen]
         for index, socket in enumerate(sockets):
             if socket in sockets[:index]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from spaceospf.dtn.actions import ClaAddress
+from spaceospf.dtn.actions import ClaAddress, Resolution
 from spaceospf.dtn.config import DATAGRAM_BPS, UNLIMITED_BPS, DtnConfig, PeerConfig, Protocol
 from spaceospf.dtn.wire.eid import NodeId
 from spaceospf.model.contact import Contact, ContactPlan
@@ -29,6 +29,9 @@ class Peer:
     `tx_schedule` gives the times when this node can send to it, and `rx_windows` the times when it can send to this
     node, whether or not routing uses the link. `address` is None if this node cannot connect to it. `is_awake` is
     False if the neighbor should have been heard on the link by now and has not been.
+
+    For a peer that is configured by host name, `hosts` holds the name's IP addresses. Its `address` is then the name
+    if it uses TCP, and otherwise the IP address that datagrams go to, or None until there is one.
     """
 
     node: str
@@ -41,6 +44,10 @@ class Peer:
     is_awake: bool = True
     is_withdrawn: bool = False
     is_discovered: bool = False
+    hosts: frozenset[str] = frozenset()
+
+    def is_at(self, host: str) -> bool:
+        return host in self.hosts or (self.address is not None and self.address.host == host)
 
     def next_send_time(self, now: float) -> float:
         """Return when this node can next send. If no such time is known, it does no harm to try now."""
@@ -158,6 +165,7 @@ class ContactPlanManager:
         self._config, self._local_nodes, self._timers = config, local_nodes, timers
         self._flooded, self._static = flooded, static
         self._configs = {str(peer.node): peer for peer in config.peer}
+        self._resolutions: dict[str, Resolution] = {}
         self._peers = {node: self._static_peer(config) for node, config in self._configs.items()}
         self.log = ContactLog()
         self.current = ContactPlanState()
@@ -228,6 +236,11 @@ class ContactPlanManager:
         """Replace the static contacts. They apply from the next `refresh`."""
         self._static = static
         self._peers = {node: self._static_peer(config) for node, config in self._configs.items()}
+
+    def set_resolution(self, node: str, resolution: Resolution) -> None:
+        """Record the addresses of a peer's host name. They apply from the next `refresh`."""
+        self._resolutions[node] = resolution
+        self._peers[node] = self._static_peer(self._configs[node])
 
     def learn(self, contacts: Iterable[DiscoveredContact]) -> None:
         """Add past contacts to the contact log, and predict future contacts from it."""
@@ -316,13 +329,16 @@ class ContactPlanManager:
         tx_schedule = Schedule.flatten(
             (c.start, c.end, c.delay, Quality(c.rate)) for c in self._static.get((us, node), ())
         )
+        address = ClaAddress(*split_endpoint(config.address)) if config.address else None
+        hosts, chosen = self._resolutions.get(node, Resolution())
         return Peer(
             node,
             config.protocol,
-            (config.address and ClaAddress(*split_endpoint(config.address))) or None,
+            chosen if address and address.is_name and config.protocol != "tcp" else address,
             tx_schedule if tx_schedule.segments else self._always(node),
             merge(sorted((c.start, c.end) for c in self._static.get((node, us), ()))) or ALWAYS,
             config.version,
             config.datagram,
             is_discovered=config.discover or not config.address,
+            hosts=hosts,
         )

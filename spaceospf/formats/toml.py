@@ -172,6 +172,7 @@ _EXAMPLES = {
     "QueueLength": 'a duration such as "50ms", or a size such as "64kB"',
     "NodeId": 'a node such as 5, "977000.5" or "dtn://gale/"',
     "SocketAddress": 'an address and port such as "[::1]:4556"',
+    "PeerAddress": 'an address and port such as "[::1]:4556" or "relay.example:4556"',
     "RouterId": 'a router ID such as "0.0.0.1"',
 }
 

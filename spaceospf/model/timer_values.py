@@ -61,6 +61,8 @@ class TimerValues:
     tcpcl_open_timeout_s: float = 10.0
     tcpcl_idle_timeout_s: float = 600.0
     """Closes the session of a silent peer that has disabled keepalives (RFC 9174 5.1.1)."""
+    tcpcl_progress_timeout_s: float = 30.0
+    """The least time that a peer has to acknowledge or read some of what it was sent."""
     tcpcl_burst_s: float = 0.05
     """How much of a contact's time one write to the socket may fill."""
 

@@ -241,6 +241,10 @@ def _with_referenced_files(config: RouterConfig, path: Path) -> RouterConfig:
             f"{path}: control_socket: is too long for a socket; use a path of 107 bytes or fewer"
         )
     dtn, state_dir = config.dtn, config.state_dir or (f"{path.stem}.state" if config.dtn else None)
+    if dtn and dtn.tls:
+        from spaceospf.dtn.tls.load import load_credentials
+
+        dtn = replace(dtn, tls=load_credentials(dtn.tls, dtn.node, path))
     return replace(
         config,
         control_socket=control_socket,

@@ -7,10 +7,9 @@ from typing import Literal
 
 from msgspec import structs
 
-from spaceospf.dtn.config import PORTS, PeerConfig
+from spaceospf.dtn.config import PORTS, PeerAddress, PeerConfig
 from spaceospf.dtn.wire.eid import NodeId
 from spaceospf.model.contact import Contact
-from spaceospf.model.ids import SocketAddress
 from spaceospf.node.config import RouterConfig
 from spaceospf.routing.cgr.route_table import Links
 from spaceospf.scenario.channel_model import ChannelModel
@@ -49,7 +48,7 @@ class StaticPlan:
             PeerConfig(
                 node=NodeId(other.number),
                 protocol=self._protocol,
-                address=SocketAddress(f"[{other.link_local}]:{PORTS[self._protocol]}"),
+                address=PeerAddress(f"[{other.link_local}]:{PORTS[self._protocol]}"),
             )
             for other in self._scenario.routers.values()
             if (str(spec.number), str(other.number)) in self.links

@@ -32,6 +32,7 @@ _LENGTH_V3 = 6
 _ACKS_V3, _REFUSAL_V3 = 0x1, 0x4
 _HAS_DELAY_V3, _HAS_REASON_V3 = 0x1, 0x2
 _CRITICAL, _TRANSFER_LENGTH, _REPLY = 0x1, 0x0001, 0x1
+_CAN_TLS = 0x1
 _MAX_FIELD = 1 << 16
 _NO_LIMIT = 2**64 - 1
 
@@ -104,18 +105,17 @@ class UnknownType(Malformed):
         self.type = kind
 
 
-def contact_header(version: int) -> bytes:
+def contact_header(version: int, can_tls: bool) -> bytes:
     """Encode a contact header. In version 3, an `Init` must follow it immediately."""
-    return MAGIC + (b"\x03" if version == 3 else b"\x04\x00")
+    return MAGIC + (b"\x03" if version == 3 else bytes([4, _CAN_TLS * can_tls]))
 
 
-def read_contact_header(cursor: Cursor) -> int:
-    """Read a contact header, and return the peer's TCPCL version."""
+def read_contact_header(cursor: Cursor) -> tuple[int, bool]:
+    """Read a contact header. Return the peer's TCPCL version, and whether it offers TLS."""
     if cursor.take(len(MAGIC)) != MAGIC:
         raise Malformed("it does not speak TCPCL")
     version = cursor.fixed(1)
-    cursor.take(int(version == 4))
-    return version
+    return version, version == 4 and bool(cursor.fixed(1) & _CAN_TLS)
 
 
 def read_init_v3(cursor: Cursor) -> Init:

@@ -8,5 +8,7 @@ entity.py    which sessions to open, keep and use
 outduct.py   connecting to one neighbor, and sending to it
 window.py    how much to send ahead, and in how large fragments
 session.py   one session: its messages and its timers
+tls.py       TLS for one session, and the reasons for which it refuses a peer
+progress.py  the time limit on a peer that does not acknowledge
 transfer.py  the segments and acknowledgments of transfers
 """

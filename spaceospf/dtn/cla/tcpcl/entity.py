@@ -1,6 +1,7 @@
 """The TCPCL entity, which decides which sessions to open, keep and use."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
@@ -12,9 +13,11 @@ from spaceospf.dtn.actions import ClaAddress, Close, Connect, IoAction
 from spaceospf.dtn.cla.base import ClaPeer, Induct
 from spaceospf.dtn.cla.tcpcl.outduct import TcpclOutduct
 from spaceospf.dtn.cla.tcpcl.session import Session
-from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.cla.tcpcl.tls import TlsPolicy
+from spaceospf.dtn.config import UNLIMITED_BPS, DtnConfig
 from spaceospf.dtn.contact_plan import ContactPlanManager, Peer
 from spaceospf.dtn.retry import RetryPolicy
+from spaceospf.dtn.tls.credentials import tls_warnings
 from spaceospf.dtn.wire import cbor, tcpcl
 from spaceospf.dtn.wire.eid import Eid, NodeId
 from spaceospf.model.errors import InputError, Malformed
@@ -26,6 +29,7 @@ from spaceospf.routing.cgr.opportunistic import DiscoveredContact
 MAX_SESSIONS = 256
 
 _SETTLE_S = 0.1
+_MAX_DOUBLINGS = 3
 _LOG_ENTRIES_SENT, _MAX_LOG_BYTES = 128, 60000
 
 
@@ -56,13 +60,34 @@ class TcpclEntity:
         self.outducts: dict[str, TcpclOutduct] = {}
         self.reconnect_at: dict[ClaAddress | None, float] = {}
         """When the reconnection delay of the peer at an address ends. It outlasts contacts and outducts."""
+        self._stalls: Counter[str] = Counter()
+        """How many sessions in a row each neighbor has lost by making no progress."""
+        self.tls = TlsPolicy(None)
+        self.reload_tls(config)
+
+    def reload_tls(self, config: DtnConfig) -> None:
+        """Use new credentials for later sessions. Those that are open end only if a CA is no longer trusted."""
+        old, self.tls = self.tls.credentials, TlsPolicy(config.tls)
+        for warning in tls_warnings(config, self._timers.now):
+            self._log.warning(warning)
+        secured = [session for session in self._sessions.values() if session.uses_tls]
+        self.tls.authenticated.update(*(_names(session) for session in secured if session.peer_init))
+        if old and self.tls.credentials and old.authorities - self.tls.credentials.authorities:
+            for session in secured:
+                session.terminate(tcpcl.UNKNOWN, 0.0)
+                session.close("a CA is no longer trusted")
+
+    def addresses_changed(self, node: str) -> None:
+        """Reconsider the sessions that a peer opened before its host name led to their address."""
+        for session in list(self._sessions.values()):
+            if session.node == node and not session.is_active and session not in self._usable:
+                self._use(session)
 
     def accept(self, source: ClaAddress) -> int:
         stream = next(self._streams)
-        if sum(not session.is_active for session in self._sessions.values()) < MAX_SESSIONS:
-            self._sessions[stream] = Session(
-                self._config, self._timers, self._log, self._actions, self, self._induct, stream, source, 0
-            )
+        inbound = [session for session in self._sessions.values() if not session.is_active]
+        if len(inbound) < MAX_SESSIONS or self._make_room(inbound):
+            self._open(stream, source, 0, "")
         else:
             self._log.drop("tcpcl_busy", f"a connection from {source}: {MAX_SESSIONS} sessions are open")
             self._actions.append(Close(stream))
@@ -74,12 +99,16 @@ class TcpclEntity:
 
     def set_congested(self, stream: int, is_congested: bool) -> None:
         if session := self._sessions.get(stream):
-            session.is_congested = is_congested
+            session.set_congested(is_congested)
             self.ready(session)
+
+    def set_undelivered(self, stream: int, size: int) -> None:
+        if session := self._sessions.get(stream):
+            session.set_undelivered(size)
 
     def closed(self, stream: int, why: str) -> None:
         if session := self._sessions.get(stream):
-            session.close(why)
+            session.connection_lost(why)
 
     def drop_sessions(self, why: str) -> None:
         for session in list(self._sessions.values()):
@@ -95,9 +124,8 @@ class TcpclEntity:
     def connect(self, outduct: TcpclOutduct, address: ClaAddress, version: int) -> Session:
         stream = next(self._streams)
         self._actions.append(Connect(stream, address))
-        self._sessions[stream] = session = Session(
-            self._config, self._timers, self._log, self._actions, self, self._induct, stream, address, version
-        )
+        node = outduct.link.peer.node
+        session = self._open(stream, address, 4 if self.tls.is_required(node) else version, node)
         self._initiators[session] = outduct
         return session
 
@@ -129,8 +157,24 @@ class TcpclEntity:
         )
         return buffered + size <= 2 * self._config.max_memory_bytes
 
+    def patience(self, session: Session) -> tuple[float, float]:
+        """The time doubles for a neighbor that has run out of it before, in case it is only slower than we expect."""
+        node, now = session.intended or session.node, self._timers.now
+        base_s = self._timers.values.tcpcl_progress_timeout_s + self._retry.interval_s
+        base_s *= 1 << min(self._stalls[node], _MAX_DOUBLINGS)
+        if (outduct := self.outducts.get(node)) is None:
+            return base_s, UNLIMITED_BPS
+        contact, delay_s = outduct.link.contact, outduct.link.peer.tx_schedule.delay_at(now)
+        return base_s + 2 * delay_s, (contact and contact.rate) or UNLIMITED_BPS
+
     def established(self, session: Session) -> None:
         self._log.count("tcpcl_sessions")
+        if session.uses_tls:
+            self._log.count("tls_sessions")
+            self.tls.authenticated |= _names(session)
+            for other in [each for each in self._sessions.values() if each.peer_init and not each.uses_tls]:
+                if refusal := self.tls.refusal_of_claim(*_names(other)):
+                    other.refuse(refusal)
         if session.peer_init and session.peer_init.acks:
             self._use(session)
         else:
@@ -145,12 +189,37 @@ class TcpclEntity:
         del self._sessions[session.stream]
         node, initiator = self._usable.pop(session, None), self._initiators.pop(session, None)
         peer = initiator.link.peer if initiator else self._plan.current.peers.get(session.node)
+        if node and session.has_stalled:
+            self._stalls = Counter({each: n for each, n in self._stalls.items() if each in self.outducts})
+            self._stalls[node] += 1
+        elif node and session.outgoing and session.outgoing.has_acknowledged:
+            del self._stalls[node]
         if session.termination and peer and (initiator or _is_from(session, peer)):
             self._delay_reconnection(peer, session.termination.delay_s)
         if outduct := initiator or self.outducts.get(node or ""):
             outduct.session_ended(session, bool(node), why)
         if node and node not in self._usable.values() and self._plan.contact_ended(node):
             self._update_plan()
+
+    def _open(self, stream: int, address: ClaAddress, version: int, intended: str) -> Session:
+        parts = (self._config, self._timers, self._log, self._actions, self, self._induct)
+        self._sessions[stream] = session = Session(*parts, stream, address, version, intended)
+        return session
+
+    def _make_room(self, inbound: list[Session]) -> bool:
+        """With TLS, close the oldest caller that has not authenticated, so that it cannot keep out one that would.
+
+        A caller that has not even set up its session goes first.
+        """
+        unproven = [session for session in inbound if not (session.uses_tls and session.peer_init)]
+        if not (self.tls.credentials and unproven):
+            return False
+        oldest = min(unproven, key=lambda session: session.peer_init is not None)
+        why = f"{MAX_SESSIONS} sessions are open, and it has not authenticated"
+        self._log.drop("tcpcl_busy", f"the connection from {oldest.address}: {why}")
+        oldest.terminate(tcpcl.BUSY, 0.0)
+        oldest.close(why)
+        return True
 
     def _delay_reconnection(self, peer: Peer, delay_s: float) -> None:
         if delay_s and peer.address:
@@ -167,8 +236,7 @@ class TcpclEntity:
     def _use(self, session: Session) -> None:
         """Start to send over an established session, if its peer is acceptable.
 
-        The node ID in a session is not authenticated, so that of a known peer is believed only from the peer's
-        address.
+        Without TLS the node ID is not authenticated, so that of a known peer is believed only from the peer's address.
         """
         if session.is_closed or not session.peer_init:
             return
@@ -206,4 +274,12 @@ class TcpclEntity:
 
 
 def _is_from(session: Session, peer: Peer) -> bool:
-    return peer.protocol == "tcp" and (peer.address is None or peer.address.host == session.address.host)
+    is_authenticated = session.uses_tls and session.peer_init is not None
+    return peer.protocol == "tcp" and (
+        is_authenticated or peer.address is None or peer.is_at(session.address.host)
+    )
+
+
+def _names(session: Session) -> set[str]:
+    """Return the nodes that a session stands for. They differ if a node has IDs in two schemes."""
+    return {session.node, session.intended} - {""}
