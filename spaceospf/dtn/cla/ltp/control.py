@@ -102,7 +102,7 @@ class ControlSender:
         peers = [
             peer
             for peer in self._plan.current.peers.values()
-            if peer.protocol == "ltp" and peer.address and peer.address.host == source.host
+            if peer.protocol == "ltp" and peer.is_at(source.host)
         ]
         return RemoteEngine(peers[0].node if len(peers) == 1 else "", source)
 
