@@ -182,7 +182,7 @@ class Reception:
                 return True
             with suppress(Malformed):
                 if isinstance(record := decode_record(bundle.record_bytes), CustodySignal):
-                    self._forwarder.receive_custody_signal(record)
+                    self._forwarder.receive_custody_signal(record, lambda _: True)
                     return True
         return False
 

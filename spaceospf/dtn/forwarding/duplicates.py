@@ -10,11 +10,19 @@ bundle.
 """
 
 from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.expiring import ExpiringMap
 from spaceospf.model.extents import Extents
 from spaceospf.model.timers import Timers
 
 _MAX_REMEMBERED = 50_000
+
+_Key = tuple[str, Eid]
+
+
+def _key(bundle_id: str, metadata: BundleMetadata) -> _Key:
+    """A forged bundle may have the ID of a true one, and another destination for which no BPSec rule applies."""
+    return bundle_id, metadata.primary.destination
 
 
 class DuplicateDetector:
@@ -22,35 +30,45 @@ class DuplicateDetector:
 
     def __init__(self, timers: Timers) -> None:
         self._timers = timers
-        self._holding: dict[str, BundleMetadata] = {}
-        self._completed = ExpiringMap[str, int | None](_MAX_REMEMBERED)
-        self._flooded = ExpiringMap[str, Extents](_MAX_REMEMBERED)
+        self._holding: dict[_Key, BundleMetadata] = {}
+        self._completed = ExpiringMap[_Key, int | None](_MAX_REMEMBERED)
+        self._flooded = ExpiringMap[_Key, Extents](_MAX_REMEMBERED)
 
     def is_duplicate(self, metadata: BundleMetadata) -> bool:
         if metadata.is_extra_copy:
-            return metadata.id in self._holding or self._has_flooded(metadata)
-        older = self._holding.get(metadata.id)
-        seen = older.generation if older else self._completed.get(metadata.id, self._timers.now)
+            return _key(metadata.id, metadata) in self._holding or self._has_flooded(metadata)
+        older = self._holding.get(_key(metadata.id, metadata))
+        seen = (
+            older.generation if older else self._completed.get(_key(metadata.id, metadata), self._timers.now)
+        )
         return seen is not None and metadata.generation is not None and metadata.generation <= seen
 
     def hold(self, metadata: BundleMetadata) -> tuple[BundleMetadata | None, bool]:
         """Register a bundle. Return the older copy that it replaces, if any, and whether it must be flooded."""
-        older, self._holding[metadata.id] = self._holding.get(metadata.id), metadata
+        older, self._holding[_key(metadata.id, metadata)] = (
+            self._holding.get(_key(metadata.id, metadata)),
+            metadata,
+        )
         if not metadata.is_critical:
             return older, False
         # The copy that is replaced may not have finished flooding, so its replacement floods again.
         needs_flooding, offset = bool(older) or not self._has_flooded(metadata), metadata.primary.offset
-        parts = self._flooded.get(metadata.whole_id, self._timers.now) or Extents()
+        parts = self._flooded.get(_key(metadata.whole_id, metadata), self._timers.now) or Extents()
         parts.add(offset, offset + metadata.length)
-        self._flooded.put(metadata.whole_id, parts, self._timers.now, metadata.expires)
+        self._flooded.put(_key(metadata.whole_id, metadata), parts, self._timers.now, metadata.expires)
         return older, needs_flooding
 
     def release(self, metadata: BundleMetadata, is_forwarded: bool) -> None:
         """Record that the bundle is no longer held. Later copies are suppressed only if it was forwarded."""
-        del self._holding[metadata.id]
+        del self._holding[_key(metadata.id, metadata)]
         if is_forwarded:
-            self._completed.put(metadata.id, metadata.generation, self._timers.now, metadata.expires)
+            self._completed.put(
+                _key(metadata.id, metadata), metadata.generation, self._timers.now, metadata.expires
+            )
 
     def _has_flooded(self, metadata: BundleMetadata) -> bool:
-        seen, offset = self._flooded.get(metadata.whole_id, self._timers.now), metadata.primary.offset
+        seen, offset = (
+            self._flooded.get(_key(metadata.whole_id, metadata), self._timers.now),
+            metadata.primary.offset,
+        )
         return seen is not None and seen.covers(offset, offset + metadata.length)

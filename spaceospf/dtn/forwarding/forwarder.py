@@ -109,8 +109,11 @@ class Forwarder:
     def is_duplicate(self, metadata: BundleMetadata) -> bool:
         return self._duplicates.is_duplicate(metadata)
 
-    def receive_custody_signal(self, signal: CustodySignal) -> None:
-        self._egress.receive_signal(signal)
+    def receive_custody_signal(self, signal: CustodySignal, may_answer_for: Callable[[str], bool]) -> None:
+        """`may_answer_for` tells whether the signal's source is believed about a fragment sent to a neighbor."""
+        found = self.table.custody.match(signal)
+        if found and may_answer_for(found[1]):
+            self._egress.receive_signal(signal)
 
     def delete(self, metadata: BundleMetadata, reason: Reason) -> None:
         """Stop forwarding a bundle, and delete it (RFC 9171 5.10)."""

@@ -35,6 +35,7 @@ DTN_EPOCH = 946684800
 MAX_BLOCKS = 255
 
 _INDEFINITE_ARRAY = 0x9F
+_SECURITY_BLOCKS = (11, 12)
 _MIN_BYTES = 25
 """The size of the smallest bundle, which has only null endpoints, an empty payload and no CRC."""
 
@@ -119,6 +120,13 @@ class Primary(NamedTuple):
         fields = [VERSION, flags, crc_type, *cbor2.loads(self.encoded)[3:8], offset, total]
         encoded = _join_with_crc([b"\x8b", *map(cbor.write, fields)], crc_type)
         return self._replace(flags=flags, crc_type=crc_type, offset=offset, total=total, encoded=encoded)
+
+    def as_whole(self, crc_type: int) -> "Primary":
+        """Return the primary block of the bundle that this one may be a fragment of, with a CRC of this type."""
+        flags = self.flags & ~IS_FRAGMENT
+        fields = [VERSION, flags, crc_type, *cbor2.loads(self.encoded)[3:8]]
+        encoded = _join_with_crc([b"\x89" if crc_type else b"\x88", *map(cbor.write, fields)], crc_type)
+        return self._replace(flags=flags, crc_type=crc_type, offset=0, total=None, encoded=encoded)
 
 
 class Block(NamedTuple):
@@ -234,10 +242,13 @@ class Bundle:
             return self
         blocks = tuple(b for b in self.extensions if not start or b.flags & REPLICATE or b.type in essential)
         total = len(payload) if primary.total is None else primary.total
+        # BPSec removes the CRC of a payload, but can check it only once it is whole.
+        is_secured = any(block.type in _SECURITY_BLOCKS for block in self.extensions)
+        crc_type = self.payload.crc_type or (CRC_32C if is_secured else NO_CRC)
         return Bundle(
             primary.of_fragment(primary.offset + start, total),
             blocks,
-            payload_block(self.payload.flags, self.payload.crc_type, view(payload, start, end)),
+            payload_block(self.payload.flags, crc_type, view(payload, start, end)),
         )
 
 
