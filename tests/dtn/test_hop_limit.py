@@ -209,3 +209,15 @@ def test_a_hold_down_does_not_make_a_bundle_miss_the_last_contact(start):
     net.boot(9)
     net.run_to(2000)
     assert inbox == [b"hello"]
+
+
+def test_a_bundle_that_comes_back_much_later_tries_the_best_neighbor_again():
+    """Node 3 has the better route, and the longer link. Node 2 must not get the bundle back for being nearer."""
+    links = [(1, 2, 0.03), (1, 3, 0.06), (3, 9, 0.01), (2, 9, 0.5)]
+    net = Net([contact for a, b, delay in links for contact in both_ways(a, b, 0, DAY, delay=delay)])
+    net.add(1, peer=[peer(2, "udp"), peer(3, "udp")])
+    for time, previous, hops in ((0, 7, 1), (1, 3, 3), (1000, 2, 5)):
+        net.run_to(time)
+        net.inject(1, forge(ipn(9, 1), b"hello", block(6, 2, ipn(previous, 0)), block(10, 3, [128, hops])))
+    net.run_to(1100)
+    assert [receiver for _, _, receiver, _, _ in net.datagrams] == [3, 2, 3]

@@ -156,7 +156,7 @@ class Forwarder:
         for extent in remaining or [(0, metadata.length)]:
             fragment = PendingFragment.of(metadata, *extent, self._config.node)
             fragment.needs_flooding, fragment.leg = needs_flooding, metadata.leg
-            self.selector.history.release_volume(fragment)
+            self.selector.history.arrived(fragment)
             if metadata.leg and self.selector.may_reach(fragment, metadata.leg.node):
                 self.activate()
                 self.table.scheduler.add(self.table.register(fragment))

@@ -21,7 +21,8 @@ _SHARE_OF_HOPS_FOR_CONTACTS = 1 / 4
 class Attempt(NamedTuple):
     """When a neighbor first and last took a bundle. `number` is the record that it was last sent from.
 
-    `volume` is what is still booked for it on the `hops` of its route.
+    `volume` is what is still booked for it on the `hops` of its route. `returned` is when the bundle first came
+    back after that, if it has.
     """
 
     first: float
@@ -30,6 +31,7 @@ class Attempt(NamedTuple):
     hops: Hops
     volume: float
     kept_original: bool
+    returned: float | None = None
 
 
 class ForwardingHistory:
@@ -56,12 +58,17 @@ class ForwardingHistory:
         attempts = self._attempts.get(_key(fragment), self._timers.now) or {}
         return {node: each for node, each in attempts.items() if each.number != fragment.metadata.number}
 
-    def release_volume(self, fragment: PendingFragment) -> None:
-        """Free what a fragment that has come back had booked beyond this node, so that it does not block itself."""
+    def arrived(self, fragment: PendingFragment) -> None:
+        """Record that a fragment has come back, if it has been here before.
+
+        What it had booked beyond this node is freed, so that it does not block itself.
+        """
         attempts = self._attempts.get(_key(fragment), self._timers.now) or {}
         for neighbor, attempt in attempts.items():
             self._volumes.release(attempt.hops[1:], fragment.metadata.priority, attempt.volume)
-            attempts[neighbor] = attempt._replace(volume=0.0)
+            attempts[neighbor] = attempt._replace(
+                volume=0.0, returned=attempt.returned or fragment.metadata.received
+            )
 
     def clear(self) -> None:
         self._attempts = ExpiringMap(_MAX_REMEMBERED)
@@ -78,7 +85,8 @@ def next_attempt(fragment: PendingFragment, attempt: Attempt, min_wait_s: float)
         end = termination(attempt.hops)
         times = (*(hop.start for hop in attempt.hops), end - min_wait_s, end)
         due = min([due, *(time for time in times if time > attempt.last)])
-    return max(due, metadata.received + min_wait_s)
+    # If each return started this wait again, a neighbor with a shorter wait would always get the bundle first.
+    return max(due, (attempt.returned or metadata.received) + min_wait_s)
 
 
 def _key(fragment: PendingFragment) -> str:
