@@ -10,6 +10,7 @@ contacts.py     contacts
 route.py        route
 trace.py        trace
 check.py        check
+cert.py         cert
 daemon.py       daemon
 show.py         show
 control.py      reload, restart, set
@@ -35,6 +36,7 @@ import typer
 
 from spaceospf.cli import (
     bundle,
+    cert,
     check,
     conformance,
     contacts,
@@ -62,6 +64,7 @@ app = typer.Typer(
 )
 for command in (sim.sim, contacts.contacts, route.route, trace.trace, check.check, daemon.daemon, show.show):
     app.command()(command)
+app.command()(cert.cert)
 app.command()(sweep.sweep)
 app.command()(query.query)
 app.command()(decode.decode)
