@@ -5,9 +5,9 @@ import re
 import ssl
 import tempfile
 from base64 import b64decode
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -68,7 +68,7 @@ def set_identity(context: ssl.SSLContext, chain: Sequence[x509.Certificate], key
     certificates = b"".join(each.public_bytes(Encoding.PEM) for each in chain)
     try:
         with _unnamed_file(certificates) as first, _unnamed_file(encode_private_key(key)) as second:
-            context.load_cert_chain(f"/dev/fd/{first.fileno()}", f"/dev/fd/{second.fileno()}")
+            context.load_cert_chain(first, second)
     except OSError as error:
         raise _refused(error) from None
 
@@ -90,14 +90,14 @@ def _refused(error: OSError) -> InputError:
     return InputError(f"OpenSSL cannot use it: {describe_error(error)}; have it issued again")
 
 
-def _unnamed_file(data: bytes) -> IO[bytes]:
-    """Return a file that holds `data`. On Linux it is only in memory."""
-    file = (
-        os.fdopen(os.memfd_create("pem"), "w+b") if hasattr(os, "memfd_create") else tempfile.TemporaryFile()
-    )  # noqa: SIM115
-    file.write(data)
-    file.seek(0)
-    return file
+@contextmanager
+def _unnamed_file(data: bytes) -> Iterator[str]:
+    """Yield the path of a file that holds `data`. On Linux it is only in memory."""
+    in_memory = hasattr(os, "memfd_create")
+    with os.fdopen(os.memfd_create("pem"), "w+b") if in_memory else tempfile.TemporaryFile() as file:
+        file.write(data)
+        file.seek(0)
+        yield f"/dev/fd/{file.fileno()}"
 
 
 def _read_blocks(path: Path, kind: str, tool: str) -> list[tuple[int, str, str]]:
@@ -109,7 +109,8 @@ def _read_blocks(path: Path, kind: str, tool: str) -> list[tuple[int, str, str]]
         if "NUL byte" not in str(error):
             raise
         raise InputError(f"{path}: is not PEM text; {hint}") from None
-    blocks, labels, offset = [], [], 0
+    labels: list[str] = []
+    blocks, offset = [], 0
     while begin := _BEGIN.search(text, offset):
         label, line = begin[1], line_at(text, begin.start())
         if (offset := text.find(f"-----END {label}-----", begin.end())) < 0:

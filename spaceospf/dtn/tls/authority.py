@@ -6,13 +6,13 @@ from datetime import datetime, timedelta
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
-from cryptography.hazmat.primitives.asymmetric.types import (
-    CertificateIssuerPrivateKeyTypes as SigningKey,
-)
+from cryptography.hazmat.primitives.asymmetric.types import CertificateIssuerPrivateKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from spaceospf.dtn.tls.profile import BUNDLE_SECURITY, extension, node_id_name
 from spaceospf.dtn.wire.eid import Eid
+
+SigningKey = CertificateIssuerPrivateKeyTypes
 
 _CLOCK_ERROR = timedelta(days=1)
 """A certificate is valid from this long before it is made, for peers whose clocks are behind."""
