@@ -60,6 +60,10 @@ def send_offers(ospf: InstanceState, neighbor: Neighbor) -> None:
     sparse = neighbor.flooding.sparse
     if sparse is None or not neighbor.is_adjacent:
         return
+    if len(sparse.unanswered) >= _MAX_UNANSWERED:
+        sparse.withheld = list(dict.fromkeys(sparse.withheld))
+        sparse.offer_timer.start_by(ospf.timers.now + neighbor.retransmit_s)
+        return
     withheld, sparse.withheld = sparse.withheld, []
     if len(withheld) <= _FEW_LSAS and sparse.withholds_from > ospf.timers.now:
         sparse.unmatched += withheld  # The headers cost less than another round trip.

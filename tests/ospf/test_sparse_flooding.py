@@ -210,6 +210,22 @@ def test_a_leaf_floods_on_two_links_into_each_shell(tmp_path):
     )
 
 
+def test_offers_that_get_no_reply_do_not_pile_up_and_nothing_is_forgotten():
+    pump = network(links := torus(3, 8))
+    a, b = next(link for link in links if link not in flooding_links(pump, links))
+    pump.passes = lambda sender, receiver, packet: (
+        not ({sender, receiver} == {a, b} and isinstance(packet.body, LinkStateOffer))
+    )
+    for second in range(10, 300, 10):
+        pump.area(a).database.originator.originate(OPAQUE, 1, second.to_bytes(4))
+        pump.run_until(second)
+    sparse = pump.neighbor(a, b).flooding.sparse
+    assert len(sparse.unanswered) == 8 and 0 < len(sparse.withheld) < 5
+    pump.passes = lambda *_: True
+    pump.run_until(330)
+    assert not (sparse.unanswered or sparse.withheld or sparse.unmatched)
+
+
 def test_a_reply_that_asks_for_what_was_not_offered_changes_nothing():
     pump = network([(1, 2)])
     before = len(pump.bodies(LinkStateUpdate))
