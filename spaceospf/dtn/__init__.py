@@ -16,6 +16,7 @@ reservation/          transfers with a deadline, which reserve link time and sto
 forwarding/           next-hop selection, egress queues, custody and duplicate suppression
 origination.py        new bundles: those of applications, status reports and custody signals
 cla/                  the CLAs: TCPCL, LTP and UDP
+tls/                  the certificates of TCPCL sessions
 storage/              the quota, the cache and group commit
 contact_plan.py       flooded, static, discovered and predicted contacts, merged into one plan
 reservation_table.py  the link time and the storage that this node has reserved

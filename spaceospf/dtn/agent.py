@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
-from spaceospf.dtn.actions import ClaAddress, IoAction
+from spaceospf.dtn.actions import ClaAddress, IoAction, Resolution
 from spaceospf.dtn.background import BackgroundJobs
 from spaceospf.dtn.bpa.admin import AdministrativeElement
 from spaceospf.dtn.bpa.deletion import Deletion
@@ -134,6 +134,20 @@ class BundleProtocolAgent:
     def set_stream_congested(self, stream: int, is_congested: bool) -> None:
         """Pause or resume the sending of bundles on a stream, as its write buffer fills and drains."""
         self.tcpcl.set_congested(stream, is_congested)
+
+    def set_stream_undelivered(self, stream: int, size: int) -> None:
+        """Report how many of the bytes that were written to a stream the peer's TCP has yet to acknowledge."""
+        self.tcpcl.set_undelivered(stream, size)
+
+    def set_resolution(self, node: str, resolution: Resolution) -> None:
+        """Report the addresses of a peer that is configured by host name."""
+        self.plan.set_resolution(node, resolution)
+        self.forwarder.update_plan()
+        self.tcpcl.addresses_changed(node)
+
+    def reload_tls(self, config: DtnConfig) -> None:
+        """Use the certificates of a configuration that has been loaded again."""
+        self.tcpcl.reload_tls(config)
 
     def stream_closed(self, stream: int, why: str) -> None:
         """End the session of a connection that was lost, or could not be made."""

@@ -13,6 +13,7 @@ limits.py     limits on the size and the content of a file
 json_xml.py   JSON and XML parsing within those limits
 csv_table.py  CSV as spreadsheets save it
 toml.py       TOML parsing, and conversion to typed tables
+pem.py        certificates and private keys
 keys.py       symmetric keys in hexadecimal
 locate.py     the line number of a TOML or JSON key, for error messages
 

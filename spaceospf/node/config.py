@@ -197,7 +197,8 @@ def fixed_settings(config: RouterConfig) -> object:
         interfaces,
         bool(config.trajectory),
         replace(config.kernel, filter=None),
-        config.dtn and replace(config.dtn, plan=None, plan_start=None),
+        config.dtn and replace(config.dtn, plan=None, plan_start=None, tls=None),
+        config.dtn and config.dtn.tls and config.dtn.tls.required,
         {key: value for key, value in asdict(config).items() if key not in changeable},
     )
 

@@ -231,6 +231,8 @@ class Node:
             config.interface,
             self._trajectory.use(moved.resolve()) if moved else None,
         )
+        if self.dtn and config.dtn:
+            self.dtn.reload_tls(config.dtn)
         self.ospf.set_uncertainty(config.uncertainty_km)
         self._select_again(old.own_prefixes + config.own_prefixes)
         if self._redistributor:
