@@ -8,6 +8,7 @@ hop, and is sent by a CLA during a contact. It is deleted once it has been forwa
 
 Each entry below imports only from those that follow it.
 
+listing.py            the output of `bundle list`
 show.py               the output of `show bundles`, `show transfers` and `show contacts`
 inspect.py            the output of `bundle inspect`
 agent.py              the agent, which builds the parts below and is all that a driver uses

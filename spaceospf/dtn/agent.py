@@ -205,6 +205,10 @@ class BundleProtocolAgent:
 
     # Applications.
 
+    def check(self, request: Request) -> None:
+        """Raise the `InputError` that `send` would raise for these options, whatever the payload."""
+        self._originator.create_within(self.config.max_bundle_bytes, request, b"")
+
     def open_payload(self) -> PayloadWriter:
         """Start to write a large payload for `send`. Close the writer once `send` has answered."""
         return self.storage.open_payload()
@@ -252,6 +256,10 @@ class BundleProtocolAgent:
     def cancel(self, bundle_id: str) -> bool:
         """Delete every stored part of a bundle, and return whether there was one."""
         return self.forwarder.cancel(bundle_id) | self.delivery.cancel(bundle_id)
+
+    def when_written(self, done: Callable[[], None]) -> None:
+        """Call `done` once the changes of the current event, such as a `cancel`, are on disk."""
+        self.storage.when_written(done)
 
     # The rest of the node.
 
