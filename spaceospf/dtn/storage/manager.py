@@ -290,6 +290,13 @@ class StorageManager:
         self._undelivered.discard(whole_id)
         self._after_rest.append(done)
 
+    def when_written(self, done: Callable[[], None]) -> None:
+        """Call `done` once the changes that are waiting for the next batch, if any, are on disk."""
+        if self._next:
+            self._after_rest.append(done)
+        else:
+            done()
+
     @property
     def has_batch(self) -> bool:
         """Whether there is a batch to write.

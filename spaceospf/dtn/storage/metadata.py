@@ -45,6 +45,7 @@ class BundleMetadata:
     number: int = 0
     is_removed: bool = False
     is_unverified: bool = False
+    has_bcb: bool = False
 
     @classmethod
     def of(
@@ -80,6 +81,8 @@ class BundleMetadata:
             hop_limit,
             hop_limit - extensions.hop_count,
             extensions.itinerary[0] if extensions.itinerary else None,
+            has_bcb=bool(extensions.sealed or extensions.unknown)
+            and blocks.CONFIDENTIALITY in [block.type for block in bundle.extensions],
         )
 
     @property
