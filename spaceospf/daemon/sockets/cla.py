@@ -2,12 +2,19 @@
 
 import asyncio
 import contextlib
+import fcntl
 import os
 import socket
+import sys
+import termios
 from collections.abc import Callable
 from functools import partial
 from ipaddress import ip_address
 
+from aiohappyeyeballs import start_connection
+
+from spaceospf.daemon.sockets.addresses import cla_address, family_of, socket_address
+from spaceospf.daemon.sockets.resolver import NamedPeer
 from spaceospf.daemon.sockets.udp import Address, DatagramPort
 from spaceospf.dtn.actions import ClaAddress, Close, Connect, IoAction, Send, Write
 from spaceospf.dtn.agent import BundleProtocolAgent
@@ -19,6 +26,9 @@ Call = Callable[[Callable[[], object]], None]
 
 _BUFFER_BYTES = 4 << 20
 _LINGER_S = 5.0
+_NEXT_ADDRESS_S = 0.25
+"""How long a connection attempt has before the next address is tried too (RFC 8305 5)."""
+_DELIVERY_REPORT_S = 2.0
 
 
 class _Stream(asyncio.Protocol):
@@ -30,6 +40,7 @@ class _Stream(asyncio.Protocol):
         self.connecting: asyncio.Task[None] | None = None
         self.unwritten: list[bytes] = []
         self._lingering: asyncio.TimerHandle | None = None
+        self._reporting: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.Transport)
@@ -54,19 +65,20 @@ class _Stream(asyncio.Protocol):
         if self._lingering:  # asyncio's `abort` fails on a transport that has drained and closed.
             self._lingering.cancel()
         if self._sockets.streams.pop(self._number, None):
-            why = (
-                os.strerror(error.errno)
-                if isinstance(error, OSError) and error.errno
-                else "it closed the connection"
-            )
+            why = "it closed the connection"
+            if isinstance(error, OSError):
+                why = os.strerror(error.errno) if error.errno else str(error) or why
             self._sockets.call(partial(self._agent.stream_closed, self._number, why))
 
     async def connect(self, address: ClaAddress) -> None:
         loop, sock = asyncio.get_running_loop(), None
         try:
-            sock = socket.socket(_family(address.host), socket.SOCK_STREAM, socket.IPPROTO_TCP)
-            sock.setblocking(False)
-            await loop.sock_connect(sock, _socket_address(address))
+            addresses = await self._sockets.named[address].addresses() if address.is_name else [address]
+            kind = (socket.SOCK_STREAM, socket.IPPROTO_TCP, "")
+            sock = await start_connection(
+                [(family_of(each.host), *kind, socket_address(each)) for each in addresses],
+                happy_eyeballs_delay=_NEXT_ADDRESS_S,
+            )
             await loop.create_connection(lambda: self, sock=sock)
         except OSError as error:
             self.connection_lost(error)
@@ -78,6 +90,7 @@ class _Stream(asyncio.Protocol):
         if self.transport and self.unwritten and not self.transport.is_closing():
             data, self.unwritten = b"".join(self.unwritten), []
             self.transport.write(data)
+            self._report_later()
 
     def close(self) -> None:
         self.flush()
@@ -87,8 +100,24 @@ class _Stream(asyncio.Protocol):
         elif self.connecting:
             self.connecting.cancel()
 
+    def _report_later(self) -> None:
+        if self._reporting is None:
+            self._reporting = asyncio.get_running_loop().call_later(_DELIVERY_REPORT_S, self._report_delivery)
+
+    def _report_delivery(self) -> None:
+        """Tell the agent how far TCP has got, so that it can tell a slow link from a peer that does not read."""
+        self._reporting = None
+        if self.transport and not self.transport.is_closing():
+            size = self.transport.get_write_buffer_size()
+            with contextlib.suppress(OSError):
+                queued = fcntl.ioctl(self.transport.get_extra_info("socket"), termios.TIOCOUTQ, bytes(4))
+                size += int.from_bytes(queued, sys.byteorder)
+            self._sockets.call(partial(self._agent.set_stream_undelivered, self._number, size))
+            if size:
+                self._report_later()
+
     def _accept(self, source: Address | None) -> None:
-        self._number = self._agent.accept_stream(_cla_address(source) if source else ClaAddress("", 0))
+        self._number = self._agent.accept_stream(cla_address(source) if source else ClaAddress("", 0))
         self._sockets.streams[self._number] = self
 
 
@@ -100,12 +129,19 @@ class ClaSockets:
         self._servers: list[asyncio.Server] = []
         self._ports: list[tuple[str, str, DatagramPort]] = []
         self._routes: dict[tuple[str, ClaAddress], tuple[DatagramPort, Address]] = {}
+        self._named_peers = [
+            NamedPeer(peer, agent, call)
+            for peer in agent.config.peer
+            if peer.address and ClaAddress(*split_endpoint(peer.address)).is_name
+        ]
+        self.named = {peer.name: peer for peer in self._named_peers}
+        self._followers: list[asyncio.Task[None]] = []
 
     def call_soon(self, action: Callable[[], object]) -> None:
         asyncio.get_running_loop().call_soon(self.call, action)
 
     async def open(self) -> None:
-        """Open the listening sockets. Raises `Unavailable`."""
+        """Open the listening sockets, and start to look up host names. Raises `Unavailable`."""
         listens = self.agent.config.listen
         for index, listen in enumerate(listens):
             (host, port), is_tcp = split_endpoint(listen.address), listen.protocol == "tcp"
@@ -123,8 +159,13 @@ class ClaSockets:
                 )
             else:
                 self._add_port(listen.protocol, host, sock)
+        self._followers = [asyncio.create_task(peer.follow()) for peer in self._named_peers]
 
     def close(self) -> None:
+        for follower in self._followers:
+            follower.cancel()
+        for peer in self._named_peers:
+            peer.close()
         for server in self._servers:
             server.close()
         for stream in self.streams.values():
@@ -184,29 +225,25 @@ class ClaSockets:
                 and near.version == far.version
                 and (near.is_unspecified or near.is_loopback == far.is_loopback)
             ):
-                return port, _socket_address(address)
+                return port, socket_address(address)
         # A loopback peer gets a socket that is bound to loopback, so that no other host can reach it.
         host = {4: ("0.0.0.0", "127.0.0.1"), 6: ("::", "::1")}[far.version][far.is_loopback]
-        return self._add_port(protocol, host, _bind(host, 0, is_tcp=False, is_dual=False)), _socket_address(
+        return self._add_port(protocol, host, _bind(host, 0, is_tcp=False, is_dual=False)), socket_address(
             address
         )
 
     def _add_port(self, protocol: str, host: str, sock: socket.socket) -> DatagramPort:
         def deliver(data: bytes, source: Address) -> None:
-            self.call(partial(self.agent.receive_datagram, protocol, _cla_address(source), data))
+            self.call(partial(self.agent.receive_datagram, protocol, cla_address(source), data))
 
         self._ports.append((protocol, host, port := DatagramPort(sock, deliver, self.agent.log.drop)))
         return port
 
 
-def _family(host: str) -> socket.AddressFamily:
-    return socket.AF_INET6 if ":" in host else socket.AF_INET
-
-
 def _bind(host: str, port: int, is_tcp: bool, is_dual: bool) -> socket.socket:
     kind = (socket.SOCK_STREAM, socket.IPPROTO_TCP) if is_tcp else (socket.SOCK_DGRAM, 0)
     with contextlib.ExitStack() as undo:
-        sock = undo.enter_context(socket.socket(_family(host), *kind))
+        sock = undo.enter_context(socket.socket(family_of(host), *kind))
         sock.setsockopt(
             socket.SOL_SOCKET, *((socket.SO_REUSEADDR, 1) if is_tcp else (socket.SO_RCVBUF, _BUFFER_BYTES))
         )
@@ -215,25 +252,3 @@ def _bind(host: str, port: int, is_tcp: bool, is_dual: bool) -> socket.socket:
         sock.bind((host, port))
         undo.pop_all()
     return sock
-
-
-def _socket_address(address: ClaAddress) -> Address:
-    if ":" not in address.host:
-        return address.host, address.port
-    device = address.device
-    return (
-        address.host,
-        address.port,
-        0,
-        int(device[1:]) if device[:1] == "%" else socket.if_nametoindex(device) if device else 0,
-    )
-
-
-def _cla_address(source: Address) -> ClaAddress:
-    """Convert a source address, keeping its scope as `%index`."""
-    host = source[0].partition("%")[0]
-    return ClaAddress(
-        host.removeprefix("::ffff:") if "." in host else host,
-        source[1],
-        f"%{source[3]}" if source[3:] and source[3] else "",
-    )
