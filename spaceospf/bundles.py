@@ -1,5 +1,14 @@
 """Send and receive bundles from Python, through a running daemon. docs/bundles.md has an example."""
 
-from spaceospf.daemon.control.client.bundles import BundleClient, Fate, Received, Refused, Sent
+from spaceospf.daemon.control.client.bundle_values import (
+    Damaged,
+    Fate,
+    Received,
+    Refused,
+    Sent,
+    Stored,
+    Taken,
+)
+from spaceospf.daemon.control.client.bundles import BundleClient
 
-__all__ = ["BundleClient", "Fate", "Received", "Refused", "Sent"]
+__all__ = ["BundleClient", "Damaged", "Fate", "Received", "Refused", "Sent", "Stored", "Taken"]

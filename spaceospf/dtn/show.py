@@ -21,10 +21,10 @@ MAX_ROWS = 10_000
 
 def bundles(agent: BundleProtocolAgent) -> list[Row]:
     """Return one row for each ADU that is addressed to this node, and for each fragment or copy to be forwarded."""
-    adus = (_adu_row(adu, agent.now) for adu in agent.delivery)
+    adus = (adu_row(adu, agent.now) for adu in agent.delivery)
     return list(
         islice(
-            chain(adus, (_fragment_row(agent, fragment) for fragment in agent.forwarder.fragments())),
+            chain(adus, (fragment_row(agent, fragment) for fragment in agent.forwarder.fragments())),
             MAX_ROWS,
         )
     )
@@ -99,7 +99,7 @@ def _row(
     }
 
 
-def _adu_row(adu: Adu, now: float) -> Row:
+def adu_row(adu: Adu, now: float) -> Row:
     metadata, size = adu.first, adu.covered.size
     if not adu.is_complete:
         return _row(
@@ -114,7 +114,7 @@ def _adu_row(adu: Adu, now: float) -> Row:
     return _row(metadata, now, size, "delivery", f"no application has taken it from {adu.endpoint}")
 
 
-def _fragment_row(agent: BundleProtocolAgent, fragment: PendingFragment) -> Row:
+def fragment_row(agent: BundleProtocolAgent, fragment: PendingFragment) -> Row:
     metadata, now = fragment.metadata, agent.now
     row = _row(
         metadata, now, fragment.end - fragment.start, str(fragment.state), *_waiting_reason(agent, fragment)

@@ -9,7 +9,8 @@ import contextlib
 import math
 
 from spaceospf.daemon.clock import Clock
-from spaceospf.daemon.control.client.bundles import BundleClient, Refused
+from spaceospf.daemon.control.client.bundle_values import Refused
+from spaceospf.daemon.control.client.bundles import BundleClient
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab.lab_daemon import control_socket
 from spaceospf.lab.traffic_ip import answer_supervisor, rate_divisor

@@ -1,55 +1,91 @@
-"""The bundle requests that applications make on the control socket: send, fate, take, confirm, release and node."""
+"""The bundle requests that applications make on the control socket. docs/configuration.md lists their fields."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import count
+from itertools import count, islice
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary, WeakSet
 
+from spaceospf.daemon.control.deliveries import PIECE_BYTES, Deliveries, integer
 from spaceospf.daemon.control.server import ClientConnection
+from spaceospf.daemon.control.uploads import Uploads, no_space
 from spaceospf.daemon.sockets.cla import Call
+from spaceospf.dtn import listing
 from spaceospf.dtn.agent import BundleProtocolAgent
-from spaceospf.dtn.bpa.admin import ECHO_SERVICES
-from spaceospf.dtn.bpa.delivery import Adu, PendingDelivery
 from spaceospf.dtn.origination import Request
 from spaceospf.dtn.reservation.requester import DeadlineTransfer
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.dtn.wire import bundle as bp
-from spaceospf.dtn.wire.admin import decode_record
 from spaceospf.dtn.wire.eid import Eid
+from spaceospf.dtn.wire.stored import Data
 from spaceospf.formats.toml import convert
-from spaceospf.model.errors import InputError, Malformed, Unavailable, error_context
-from spaceospf.model.size import format_size
+from spaceospf.model.errors import InputError, Unavailable, error_context
 
 T = TypeVar("T")
 
-COMMANDS = ("send", "fate", "take", "confirm", "release", "node")
+COMMANDS = (
+    *("send", "fate", "node", "list", "delete"),
+    *("upload", "write", "discard"),
+    *("take", "read", "confirm", "release"),
+)
+
+_NOT_OPTIONS = ("command", "id", "payload", "upload", "chained")
+_STEPS_PER_PAGE = 1000
+_MAX_LISTINGS = 8
 
 
 class BundleApi:
-    """Serves the bundle requests. What a client has taken and not confirmed is released when its connection closes."""
+    """Serves the bundle requests."""
 
     def __init__(self, agent: BundleProtocolAgent, call: Call) -> None:
         self._agent, self._call = agent, call
-        self._receipts = count(1)
-        self._taken: dict[ClientConnection, dict[int, Adu]] = {}
+        self._uploads, self._deliveries = Uploads(agent, call), Deliveries(agent, call)
+        self._broken_chains: WeakSet[ClientConnection] = WeakSet()
+        self._cursors = count(1)
+        self._listings: WeakKeyDictionary[ClientConnection, dict[int, Iterator[listing.Row | None]]] = (
+            WeakKeyDictionary()
+        )
 
     async def handle(self, request: dict[str, Any], client: ClientConnection) -> object:
         match request["command"]:
             case "send":
-                return await self._send(request)
-            case "fate":
-                return await self._fate(request.get("transfer"))
+                return await self._send_in_chain(request, client)
             case "take":
-                return await self._take(request, client)
+                return await self._deliveries.take(request, client)
             case "confirm":
-                adu = self._pop_adu(request, client)
+                adu = self._deliveries.pop(request.get("receipt"), client).adu
                 return await self._until(lambda done: self._agent.confirm(adu, partial(done, None)))
             case "release":
-                return self._call(partial(self._agent.release, self._pop_adu(request, client)))
+                self._deliveries.release(request.get("receipt"), client)
+            case "read":
+                return self._deliveries.read(request, client)
+            case "upload":
+                if options := {k: v for k, v in request.items() if k not in (*_NOT_OPTIONS, "size")}:
+                    Eid.parse(convert("send", options, Request).to)
+                return self._uploads.open(integer(request, "size", 0, 2**63), client)
+            case "write":
+                await self._uploads.write(request, client)
+            case "discard":
+                self._uploads.discard(request, client)
+            case "fate":
+                return await self._fate(request.get("transfer"))
+            case "list":
+                return self._list(request, client)
+            case "delete":
+                await self._delete(request.get("bundle"))
+            case _:
+                return self._describe_node()
+        return None
+
+    def _describe_node(self) -> object:
         config = self._agent.config
-        return {"node": str(Eid.of_node(config.node)), "largest_bundle": int(config.max_memory_bytes)}
+        return {
+            "node": str(Eid.of_node(config.node)),
+            "largest_bundle": config.max_memory_bytes,
+            "largest_upload": config.max_bundle_bytes,
+            "piece": min(PIECE_BYTES, config.max_memory_bytes),
+        }
 
     async def _until(self, begin: Callable[[Callable[[T], None]], None]) -> T:
         """Start an operation on the agent, and wait for the result that it passes to its completion callback."""
@@ -57,35 +93,62 @@ class BundleApi:
         self._call(partial(begin, lambda result: None if future.done() else future.set_result(result)))
         return await future
 
-    async def _send(self, request: dict[str, Any]) -> object:
-        payload = request.get("payload")
-        if not isinstance(payload, bytes):
-            raise InputError("payload: is missing; add it, as bytes")
-        options = {key: value for key, value in request.items() if key not in ("command", "payload", "id")}
-        wanted = convert("send", options, Request)
-        if wanted.deadline is not None:
-            transfer: DeadlineTransfer = await self._until(
-                partial(self._agent.send_with_deadline, wanted, payload)
-            )
-            refusal = transfer.why if transfer.state == "refused" else None
-            return {
-                "id": transfer.id,
-                "created": transfer.deadline - wanted.deadline,
-                "arrival": transfer.arrival,
-                "refusal": refusal,
-            }
-        metadata: BundleMetadata | None = await self._until(partial(self._agent.send, wanted, payload))
+    async def _send_in_chain(self, request: dict[str, Any], client: ClientConnection) -> object:
+        """Once a `chained` send has failed, refuse the later ones, which the client sent before it could know."""
+        is_chained = request.get("chained")
+        try:
+            if is_chained and client in self._broken_chains:
+                with suppress(InputError):
+                    self._uploads.discard(request, client)
+                raise Unavailable("an earlier chained send on this connection has failed")
+            return await self._send(request, client)
+        except (InputError, Unavailable):
+            if is_chained:
+                self._broken_chains.add(client)
+            raise
+
+    async def _send(self, request: dict[str, Any], client: ClientConnection) -> object:
+        writer = None if request.get("upload") is None else self._uploads.finish(request, client)
+        payload: Data
+
+        def begin(done: Callable[[BundleMetadata | None], None]) -> None:
+            def stored(metadata: BundleMetadata | None) -> None:
+                if writer:
+                    writer.close()
+                done(metadata)
+
+            self._agent.send(wanted, payload, stored)
+
+        try:
+            if writer and request.get("payload") is not None:
+                raise InputError("payload: cannot be used with `upload`; remove one")
+            if not writer and not isinstance(request.get("payload"), bytes):
+                raise InputError("payload: is missing; add it, as bytes")
+            wanted = convert("send", {k: v for k, v in request.items() if k not in _NOT_OPTIONS}, Request)
+            payload = writer.finish() if writer else request["payload"]
+            if wanted.deadline is not None:
+                if writer:
+                    raise InputError("deadline: needs an inline `payload`, and must come before a large one")
+                return await self._send_with_deadline(wanted, wanted.deadline, request["payload"])
+            metadata = await self._until(begin)
+        except InputError:
+            if writer:
+                self._call(writer.close)
+            raise
         if metadata is None:
-            used, quota = self._agent.stored_bytes, self._agent.config.quota
-            is_disk_full = self._agent.has_capacity(len(payload) + 200)
-            why = (
-                "its disk is full"
-                if is_disk_full
-                else f"it holds {format_size(used)} of a {format_size(quota)} quota"
-            )
-            hint = "split it, or raise dtn.quota" if len(payload) >= quota else "try again later"
-            raise Unavailable(f"the store has no space for {format_size(len(payload))}: {why}; {hint}")
+            raise no_space(self._agent, len(payload))
         return {"id": metadata.id, "created": metadata.received}
+
+    async def _send_with_deadline(self, wanted: Request, within_s: float, payload: bytes) -> object:
+        transfer: DeadlineTransfer = await self._until(
+            partial(self._agent.send_with_deadline, wanted, payload)
+        )
+        return {
+            "id": transfer.id,
+            "created": transfer.deadline - within_s,
+            "arrival": transfer.arrival,
+            "refusal": transfer.why if transfer.state == "refused" else None,
+        }
 
     async def _fate(self, name: object) -> object:
         transfer = self._agent.find_transfer(str(name))
@@ -97,64 +160,30 @@ class BundleApi:
             await self._until(transfer.watchers.append)
         return {"state": transfer.state, "why": transfer.why, "arrived": transfer.arrived}
 
-    async def _take(self, request: dict[str, Any], client: ClientConnection) -> object:
-        agent = self._agent
-        with error_context("endpoint"):
-            endpoint = Eid.parse(request.get("endpoint"))
-            if not agent.is_local(endpoint.node):
-                raise InputError(
-                    f'"{endpoint}" is not of this node, {Eid.of_node(agent.config.node)}; use a local endpoint'
-                )
-            if endpoint.service in ECHO_SERVICES and agent.config.echo:
-                raise InputError(f'"{endpoint}" answers pings; choose another, or set `dtn.echo = false`')
-        if client not in self._taken:
-            self._taken[client] = {}
-            client.on_close.append(partial(self._connection_closed, client))
-        future: asyncio.Future[PendingDelivery] = asyncio.get_running_loop().create_future()
-        receipt = next(self._receipts)
+    def _list(self, request: dict[str, Any], client: ClientConnection) -> object:
+        """Return one page of a listing. A page is a limited amount of work, so it may be empty and not the last."""
+        listings, cursor = self._listings.setdefault(client, {}), request.get("cursor")
+        if cursor is None:
+            filters = []
+            for key in ("source", "destination"):
+                with error_context(key):
+                    filters.append(listing.endpoint_filter(request.get(key)))
+            rows = listing.stored_bundles(self._agent, *filters)
+        elif type(cursor) is int and cursor in listings:
+            rows = listings.pop(cursor)
+        else:
+            raise InputError("cursor: does not match a listing that this connection has in progress")
+        page: list[listing.Row | None] = []
+        self._call(lambda: page.extend(islice(rows, _STEPS_PER_PAGE)))
+        if cursor := next(self._cursors) if len(page) == _STEPS_PER_PAGE else None:
+            listings[cursor] = rows
+            if len(listings) > _MAX_LISTINGS:
+                del listings[next(iter(listings))]
+        return {"bundles": list(filter(None, page)), "cursor": cursor}
 
-        def handler(taken: PendingDelivery) -> None:
-            self._taken[client][receipt] = taken.adu
-            if not future.done():
-                future.set_result(taken)
-
-        stop_waiting = partial(agent.stop_waiting, endpoint, handler)
-        client.on_close.insert(0, stop_waiting)
-        try:
-            self._call(partial(agent.take, endpoint, handler))
-            return _describe(await future, receipt)
-        except asyncio.CancelledError:
-            stop_waiting()
-            if adu := self._taken.get(client, {}).pop(receipt, None):
-                self._call(partial(agent.release, adu))
-            raise
-        finally:
-            with suppress(ValueError):
-                client.on_close.remove(stop_waiting)
-
-    def _pop_adu(self, request: dict[str, Any], client: ClientConnection) -> Adu:
-        receipt = request.get("receipt")
-        if type(receipt) is not int or receipt not in self._taken.get(client, {}):
-            raise InputError("receipt: does not match a bundle that this connection has taken")
-        return self._taken[client].pop(receipt)
-
-    def _connection_closed(self, client: ClientConnection) -> None:
-        for adu in reversed(self._taken.pop(client).values()):
-            self._call(partial(self._agent.release, adu))
-
-
-def _describe(taken: PendingDelivery, receipt: int) -> dict[str, object]:
-    metadata, record = taken.adu.first, None
-    if metadata.primary.flags & bp.IS_ADMINISTRATIVE:
-        with suppress(Malformed):
-            record = str(decode_record(bytes(taken.payload)))
-    return {
-        "receipt": receipt,
-        "id": metadata.whole_id,
-        "source": str(metadata.primary.source),
-        "destination": str(metadata.primary.destination),
-        "created": bp.from_dtn_time(metadata.primary.created_ms) if metadata.primary.created_ms else None,
-        "arrived": taken.adu.arrived,
-        "report": record,
-        "payload": bytes(taken.payload),
-    }
+    async def _delete(self, name: object) -> None:
+        if not isinstance(name, str):
+            raise InputError("bundle: is missing; add the ID of a stored bundle")
+        was_stored: bool = await self._until(lambda done: done(self._agent.cancel(name)))
+        if not was_stored:
+            raise InputError(f'no stored bundle has the ID "{name}"; `spaceospf bundle list` shows the IDs')

@@ -2,7 +2,7 @@
 
 Each request is a msgpack map, and its response holds either `result` or `error`. Requests without an `id` are
 handled one at a time, in order. Requests with an `id` run concurrently, and each response carries the `id` of
-its request.
+its request. A `write` is always handled before the next request is read, so a client cannot outrun the disk.
 """
 
 import asyncio
@@ -12,14 +12,15 @@ import select
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import msgpack
 
-from spaceospf.daemon.control.write_buffer import WriteBuffer
+from spaceospf.daemon.control.decoder import MAX_REQUEST_BYTES as MAX_REQUEST_BYTES
+from spaceospf.daemon.control.decoder import PayloadPiece, RequestDecoder
+from spaceospf.daemon.control.write_buffer import LargeResult, WriteBuffer
 from spaceospf.model.errors import InputError, Unavailable
 
-MAX_REQUEST_BYTES = 1 << 16
 MAX_CONCURRENT_REQUESTS = 4096
 MAX_CONNECTIONS = 256
 
@@ -37,16 +38,14 @@ class ClientConnection:
         self._writer, self._write_buffer, self._handle = writer, WriteBuffer(writer), handle
         self.on_close: list[Callable[[], None]] = []
         self._tasks: dict[asyncio.Task[None], int] = {}
+        self._inline_upload: Request | InputError | Unavailable | None = None
 
     async def serve(self, reader: asyncio.StreamReader, max_bytes: int) -> None:
         """Read and handle requests until the client closes the connection or sends invalid data."""
-        unpacker = msgpack.Unpacker(
-            max_buffer_size=max_bytes, max_array_len=MAX_REQUEST_BYTES, max_map_len=1024
-        )
+        decoder = RequestDecoder(max_bytes)
         while data := await reader.read(max_bytes // 16):
             try:
-                unpacker.feed(data)
-                requests = list(unpacker)
+                requests = decoder.feed(data)
             except (ValueError, TypeError, msgpack.UnpackException):
                 self._write_buffer.put({"error": f"a request is msgpack, of {max_bytes} bytes at most"})
                 return
@@ -80,6 +79,12 @@ class ClientConnection:
 
     async def _start_request(self, request: object) -> None:
         match request:
+            case PayloadPiece():
+                await self._upload_inline(request)
+            case dict() if self._inline_upload is not None:
+                await self._send_inline(request)
+            case {"command": "write", "id": int(number)}:
+                await self._respond(request, {"id": number})
             case {"command": "cancel", "request": number}:
                 for task in [task for task, task_number in self._tasks.items() if task_number == number]:
                     task.cancel()
@@ -88,10 +93,32 @@ class ClientConnection:
                     await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
                 self._tasks[task := asyncio.create_task(self._respond(request, {"id": number}))] = number
                 task.add_done_callback(self._tasks.pop)
+                if "upload" in cast(Request, request):
+                    await asyncio.sleep(0)  # A `send` takes over its upload before it can be canceled.
             case _:
                 await self._respond(request, {})
 
+    async def _upload_inline(self, piece: PayloadPiece) -> None:
+        """Make an upload of the large payload inside a `send`. After an error, the rest of it is skipped."""
+        try:
+            if not piece.offset:
+                opened = await self._handle({"command": "upload", "size": piece.total}, self)
+                self._inline_upload = cast(Request, opened)
+            if isinstance(upload := self._inline_upload, dict):
+                await self._handle({"command": "write", "data": piece.data, **upload}, self)
+        except (InputError, Unavailable) as error:
+            self._inline_upload = error
+
+    async def _send_inline(self, request: Request) -> None:
+        upload, self._inline_upload = self._inline_upload, None
+        if isinstance(upload, dict):
+            await self._start_request(request | upload)
+        elif upload is not None:
+            number = request.get("id")
+            self._write_buffer.put(({"id": number} if isinstance(number, int) else {}) | _failure(upload))
+
     async def _respond(self, request: object, response: dict[str, object]) -> None:
+        await self._write_buffer.wait_for_large()
         while self._writer.transport.get_write_buffer_size() > _MAX_UNREAD_BYTES:
             try:
                 await self._writer.drain()
@@ -101,13 +128,18 @@ class ClientConnection:
             if not isinstance(request, dict):
                 raise InputError('a request is a map, such as {"command": "show", "what": "routes"}')
             response["result"] = await self._handle(request, self)
-        except InputError as error:
-            response["error"] = str(error)
-        except Unavailable as error:
-            response |= {"error": str(error), "unavailable": True}
-        self._write_buffer.put(response)
+        except (InputError, Unavailable) as error:
+            response |= _failure(error)
+        if isinstance(result := response.get("result"), LargeResult):
+            self._write_buffer.put_large(response, result)
+        else:
+            self._write_buffer.put(response)
         if "id" not in response:
             self._write_buffer.flush()
+
+
+def _failure(error: InputError | Unavailable) -> dict[str, object]:
+    return {"error": str(error)} | ({"unavailable": True} if isinstance(error, Unavailable) else {})
 
 
 Handler = Callable[[Request, ClientConnection], Awaitable[object]]

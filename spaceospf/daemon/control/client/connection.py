@@ -42,22 +42,32 @@ class AsyncConnection:
 
     async def _request(self, **request: object) -> Any:
         """Send a request and return its result. If the task is canceled, the request is canceled too."""
+        return await self._result(self._begin(**request))
+
+    def _begin(self, **request: object) -> int:
+        """Send a request, and return its number, which must be passed to `_result` or to `_abandon`."""
         if not self.is_connected:
             raise no_daemon(self._path, EOFError(self._close_reason))
-        number = next(self._ids)
-        self._pending[number] = response = asyncio.get_running_loop().create_future()
+        self._post(**request, id=(number := next(self._ids)))
+        self._pending[number] = asyncio.get_running_loop().create_future()
+        return number
+
+    async def _result(self, number: int) -> Any:
         try:
-            self._post(**request, id=number)
             with contextlib.suppress(OSError):
                 await self._writer.drain()
-            return result_of(await response)
+            return result_of(await self._pending[number])
         except asyncio.CancelledError:
-            self._post(command="cancel", request=number, id=0)
-            if response.done() and not response.cancelled() and not response.exception():
-                self._handle_unclaimed(response.result())
+            self._abandon(number)
             raise
         finally:
-            del self._pending[number]
+            self._pending.pop(number, None)
+
+    def _abandon(self, number: int) -> None:
+        response = self._pending.pop(number)
+        self._post(command="cancel", request=number, id=0)
+        if response.done() and not response.cancelled() and not response.exception():
+            self._handle_unclaimed(response.result())
 
     def _post(self, **request: object) -> None:
         """Send a request without waiting for its response."""

@@ -10,6 +10,10 @@ import msgpack
 from spaceospf.model.errors import InputError, Unavailable
 
 
+class Disconnected(Unavailable):
+    """Raised when no daemon answers. A request that was in progress may or may not have been carried out."""
+
+
 class SyncClient:
     """Sends and receives msgpack messages on a stream socket.
 
@@ -55,7 +59,7 @@ def no_daemon(path: str, error: Exception) -> Unavailable:
     if isinstance(error, PermissionError):
         return Unavailable(f"{path}: only the daemon's owner may use it; run as that user")
     reason = getattr(error, "strerror", None) or str(error) or "it closed the connection"
-    return Unavailable(f"{path}: no daemon answers ({reason}); start one, or check --socket")
+    return Disconnected(f"{path}: no daemon answers ({reason}); start one, or check --socket")
 
 
 def ask(path: str, request: dict[str, Any], timeout_s: float = 60.0) -> Any:

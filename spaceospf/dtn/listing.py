@@ -1,0 +1,80 @@
+"""The output of `bundle list`: one row for each stored bundle, however many fragments or copies it has."""
+
+from collections.abc import Callable, Iterator
+
+from spaceospf.dtn.agent import BundleProtocolAgent
+from spaceospf.dtn.show import Row as Row
+from spaceospf.dtn.show import adu_row, fragment_row
+from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.dtn.wire.eid import Eid
+from spaceospf.model.errors import InputError
+from spaceospf.model.extents import Extents
+
+EndpointFilter = Callable[[Eid], bool]
+
+_SHARED_FIELDS = ("id", "priority", "state", "why", "expires_in")
+
+
+def endpoint_filter(pattern: object) -> EndpointFilter:
+    """Parse an endpoint ID, or the start of one followed by `*`. None matches every endpoint."""
+    if pattern is None:
+        return lambda _: True
+    if not isinstance(pattern, str) or not pattern.endswith("*"):
+        wanted = Eid.parse(pattern)
+        return lambda endpoint: endpoint == wanted
+    start = pattern[:-1]
+    if "*" in start or (start and not start.startswith(("ipn:", "dtn:"))):
+        raise InputError(f'"{pattern}" is not a pattern of endpoint IDs; write "ipn:2.*" or "dtn://gale/*"')
+    return lambda endpoint: str(endpoint).startswith(start)
+
+
+def stored_bundles(
+    agent: BundleProtocolAgent, source: EndpointFilter, destination: EndpointFilter
+) -> Iterator[Row | None]:
+    """Yield the rows, and None after each small step, so that the caller can pause.
+
+    A bundle that arrives after the first step is not listed. One that leaves before its turn is not listed either.
+    """
+
+    def matches(metadata: BundleMetadata) -> bool:
+        return source(metadata.primary.source) and destination(metadata.primary.destination)
+
+    adus, in_transit = list(agent.delivery), list(agent.forwarder.table.bundles)
+    for adu in adus:
+        if not adu.first.is_removed and matches(adu.first):
+            yield _row(adu.first, adu_row(adu, agent.now), adu.covered.size, len(adu.parts))
+        else:
+            yield None
+    # Most bundles are whole. They get no list, because a million lists would make garbage collection slow.
+    firsts: dict[str, BundleMetadata] = {}
+    others: dict[str, list[BundleMetadata]] = {}
+    for metadata in in_transit:
+        if matches(metadata) and firsts.setdefault(metadata.whole_id, metadata) is not metadata:
+            others.setdefault(metadata.whole_id, []).append(metadata)
+        yield None
+    for name, first in firsts.items():
+        yield from _in_transit(agent, [first, *others.get(name, ())])
+
+
+def _in_transit(agent: BundleProtocolAgent, parts: list[BundleMetadata]) -> Iterator[Row | None]:
+    """Yield the row of a bundle that is to be forwarded. Its state is that of its first pending fragment."""
+    pending, first, records = Extents(), None, 0
+    for part in parts:
+        state = agent.forwarder.table.bundles.get(part)
+        records += state is not None
+        for fragment in list(state.fragments) if state else ():
+            if state and fragment in state.fragments:
+                first = first or fragment_row(agent, fragment)
+                pending.add(part.primary.offset + fragment.start, part.primary.offset + fragment.end)
+            yield None
+    yield first and _row(parts[0], first, pending.size, records)
+
+
+def _row(metadata: BundleMetadata, shown: Row, held: int, parts: int) -> Row:
+    return {key: shown[key] for key in _SHARED_FIELDS} | {
+        "source": shown["from"],
+        "destination": shown["to"],
+        "size": metadata.total,
+        "held": held,
+        "parts": parts,
+    }
