@@ -1,10 +1,11 @@
 """The `bundle inspect` command."""
 
+import sys
 from typing import Annotated, Any
 
 import typer
 
-from spaceospf.cli.bundle.shared import MAX_FILE_BYTES, read_file
+from spaceospf.cli.bundle.shared import MAX_FILE_BYTES
 from spaceospf.cli.options import Json
 from spaceospf.cli.output import print_json, print_table, span
 from spaceospf.model.errors import InputError, Malformed
@@ -24,7 +25,7 @@ def inspect(
     from spaceospf.formats.text import bytes_or_hex
 
     try:
-        found = describe(bytes_or_hex(read_file(file, MAX_FILE_BYTES)))
+        found = describe(bytes_or_hex(_read(file)))
     except Malformed as error:
         raise InputError(f"{file}: is not a valid BPv7 bundle: {error}") from None
     if as_json:
@@ -51,3 +52,13 @@ def inspect(
             for block in blocks
         ),
     )
+
+
+def _read(name: str) -> bytes:
+    try:
+        if name == "-":
+            return sys.stdin.buffer.read(MAX_FILE_BYTES)
+        with open(name, "rb") as file:
+            return file.read(MAX_FILE_BYTES)
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror}; check the path") from None

@@ -1,15 +1,13 @@
 """The `bundle send` command."""
 
-import sys
 from typing import Annotated, Literal
 
 import typer
 
-from spaceospf.cli.bundle.shared import Priority, read_file
+from spaceospf.cli.bundle.shared import Priority
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
-from spaceospf.cli.output import note, print_json, span
+from spaceospf.cli.output import note
 from spaceospf.model.errors import InputError
-from spaceospf.model.time import format_instant
 
 
 def send(
@@ -99,7 +97,8 @@ def send(
     """
     import asyncio
 
-    from spaceospf.daemon.control.client.bundles import BundleClient, Refused
+    from spaceospf.bundles import Refused
+    from spaceospf.cli.bundle.sender import FileSender
 
     if wait and deadline is None:
         raise InputError("--wait: needs --deadline")
@@ -116,33 +115,8 @@ def send(
         "report": report.replace(",", " ").split(),
         "report_to": report_to,
     }
-    for name in files:
-        read_file(name, 0)  # Check every file name before anything is sent.
-
-    async def send_files() -> None:
-        async with BundleClient(path) as client:
-            for name in files:
-                payload = read_file(name, client.largest_bundle + 1)
-                if len(payload) > client.largest_bundle:
-                    hint = "split it, or raise dtn.largest_bundle"
-                    raise InputError(
-                        f"{name}: is over the {client.largest_bundle:,} bytes that a bundle may be; {hint}"
-                    )
-                sent = await client.send(to, payload, **options)
-                within_s = sent.arrival and sent.arrival - sent.created
-                fields = {"id": sent.id, "file": name, "size": len(payload), "promised": within_s}
-                print_json(fields) if as_json else print(sent.id)
-                sys.stdout.flush()
-                if sent.arrival:
-                    note(
-                        f"{name}: promised by {format_instant(sent.arrival)}, {span(within_s)} after it was handed over"
-                    )
-                if wait and (fate := await client.fate(sent)).state != "arrived":
-                    note(f"{name}: the promise is {fate.state}: {fate.why}")
-                    raise typer.Exit(1)
-
     try:
-        asyncio.run(send_files())
+        asyncio.run(FileSender(files, to, options, wait=wait, as_json=as_json).run(path))
     except Refused as error:
         note(f"refused: {error}")
         raise typer.Exit(1) from None
