@@ -156,13 +156,13 @@ async def test_a_store_at_its_file_size_limit_refuses_and_can_still_be_emptied(b
     async with connect(daemon) as client:
         accepted = []
         with pytest.raises(Unavailable, match="its disk is full"):
-            for number in range(200):
-                accepted.append((await client.send("ipn:1.1", bytes([number]) * 100_000)).id)
+            for number in range(700):
+                accepted.append((await client.send("ipn:1.1", number.to_bytes(2) * 15_000)).id)
         for name in accepted:
             bundle = await client.receive("ipn:1.1")
             assert bundle.id == name
             await client.confirm(bundle)
-        await client.send("ipn:1.1", bytes(100_000))
+        await client.send("ipn:1.1", bytes(30_000))
 
     assert len(accepted) > 10
 
