@@ -1,43 +1,25 @@
 """The output of `bundle list`: one row for each stored bundle, however many fragments or copies it has."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from spaceospf.dtn.agent import BundleProtocolAgent
+from spaceospf.dtn.security.rules import Pattern
 from spaceospf.dtn.show import Row as Row
 from spaceospf.dtn.show import adu_row, fragment_row
 from spaceospf.dtn.storage.metadata import BundleMetadata
-from spaceospf.dtn.wire.eid import Eid
-from spaceospf.model.errors import InputError
 from spaceospf.model.extents import Extents
-
-EndpointFilter = Callable[[Eid], bool]
 
 _SHARED_FIELDS = ("id", "priority", "state", "why", "expires_in")
 
 
-def endpoint_filter(pattern: object) -> EndpointFilter:
-    """Parse an endpoint ID, or the start of one followed by `*`. None matches every endpoint."""
-    if pattern is None:
-        return lambda _: True
-    if not isinstance(pattern, str) or not pattern.endswith("*"):
-        wanted = Eid.parse(pattern)
-        return lambda endpoint: endpoint == wanted
-    start = pattern[:-1]
-    if "*" in start or (start and not start.startswith(("ipn:", "dtn:"))):
-        raise InputError(f'"{pattern}" is not a pattern of endpoint IDs; write "ipn:2.*" or "dtn://gale/*"')
-    return lambda endpoint: str(endpoint).startswith(start)
-
-
-def stored_bundles(
-    agent: BundleProtocolAgent, source: EndpointFilter, destination: EndpointFilter
-) -> Iterator[Row | None]:
+def stored_bundles(agent: BundleProtocolAgent, source: Pattern, destination: Pattern) -> Iterator[Row | None]:
     """Yield the rows, and None after each small step, so that the caller can pause.
 
     A bundle that arrives after the first step is not listed. One that leaves before its turn is not listed either.
     """
 
     def matches(metadata: BundleMetadata) -> bool:
-        return source(metadata.primary.source) and destination(metadata.primary.destination)
+        return source.matches(metadata.primary.source) and destination.matches(metadata.primary.destination)
 
     adus, in_transit = list(agent.delivery), list(agent.forwarder.table.bundles)
     for adu in adus:

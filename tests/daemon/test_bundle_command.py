@@ -132,7 +132,7 @@ def test_fragments_are_listed_and_canceled_as_one_bundle_and_stay_canceled(bench
     address = f"127.0.0.1:{free_ports()[1]}"
     relay = bench.daemon("n2", agent(2, {"udp": address}))
     peer = f'node = 2, protocol = "udp", address = "{address}", default = true'
-    one = bench.daemon("n1", f'[dtn]\nnode = 1\npeer = [{{ {peer} }}]\n')
+    one = bench.daemon("n1", f"[dtn]\nnode = 1\npeer = [{{ {peer} }}]\n")
     [path] = make_files(tmp_path, [bytes(20_000)])
     ids = [send(one, to, path).stdout.strip() for to in ("ipn:2.1", "ipn:3.1", "ipn:3.2")]
 

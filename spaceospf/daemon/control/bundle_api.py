@@ -16,6 +16,7 @@ from spaceospf.dtn import listing
 from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.dtn.origination import Request
 from spaceospf.dtn.reservation.requester import DeadlineTransfer
+from spaceospf.dtn.security.rules import Pattern
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.stored import Data
@@ -167,7 +168,7 @@ class BundleApi:
             filters = []
             for key in ("source", "destination"):
                 with error_context(key):
-                    filters.append(listing.endpoint_filter(request.get(key)))
+                    filters.append(Pattern.parse("*" if request.get(key) is None else request[key]))
             rows = listing.stored_bundles(self._agent, *filters)
         elif type(cursor) is int and cursor in listings:
             rows = listings.pop(cursor)

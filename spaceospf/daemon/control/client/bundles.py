@@ -284,7 +284,7 @@ class BundleClient(AsyncConnection):
     async def stored(
         self, *, source: str | None = None, destination: str | None = None
     ) -> AsyncGenerator[Stored, None]:
-        """Yield each stored bundle. A filter is an endpoint ID, or the start of one followed by `*`."""
+        """Yield each stored bundle. A filter is an endpoint ID, or a pattern such as "ipn:2.*"."""
         self._need_streaming("list")
         request = _checked({"source": source, "destination": destination})
         while True:
