@@ -217,7 +217,7 @@ def test_offers_that_get_no_reply_do_not_pile_up_and_nothing_is_forgotten():
         not ({sender, receiver} == {a, b} and isinstance(packet.body, LinkStateOffer))
     )
     for second in range(10, 300, 10):
-        pump.area(a).database.originator.originate(OPAQUE, 1, second.to_bytes(4))
+        pump.area(20).database.originator.originate(OPAQUE, 1, second.to_bytes(4))
         pump.run_until(second)
     sparse = pump.neighbor(a, b).flooding.sparse
     assert len(sparse.unanswered) == 8 and 0 < len(sparse.withheld) < 5
