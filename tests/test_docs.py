@@ -15,7 +15,7 @@ from typer.main import get_command
 from spaceospf.cli import app
 from spaceospf.diffusion.config import BaseConfig, DiffusionConfig
 from spaceospf.diffusion.syntax import parse_query
-from spaceospf.dtn.config import DtnConfig, PeerConfig
+from spaceospf.dtn.config import DtnConfig, PeerConfig, TlsConfig
 from spaceospf.dtn.origination import Request
 from spaceospf.node.config import GatewayConfig, KernelConfig, RouterConfig
 from spaceospf.node.redistribute_config import RedistributeConfig
@@ -61,6 +61,7 @@ def test_state_diagram_matches_the_transition_table(diagram):
         ),
         ("queries", [DiffusionConfig, BaseConfig]),
         ("bundles", [DtnConfig, PeerConfig, Request]),
+        ("tls", [TlsConfig]),
         (
             "scenarios",
             [Walker, schema.ScenarioFile, *(v for k, v in vars(schema).items() if k.endswith("Table"))],
