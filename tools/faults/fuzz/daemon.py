@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from spaceospf.daemon import state
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.bundle_api import BundleApi
+from spaceospf.daemon.control.decoder import PayloadPiece, RequestDecoder
 from spaceospf.daemon.control.query_api import QueryApi
 from spaceospf.daemon.control.server import MAX_REQUEST_BYTES, ClientConnection
 from spaceospf.daemon.daemon import Daemon
@@ -65,6 +66,29 @@ _SESSIONS: list[list[dict[str, object]]] = [
         {"command": "node"},
     ],
     [
+        {"command": "upload", "size": 5, "to": "ipn:1.1", "priority": "bulk"},
+        {"command": "write", "upload": 1, "data": b"hel", "id": 1},
+        {"command": "write", "upload": 1, "data": b"lo"},
+        {"command": "send", "to": "ipn:1.1", "upload": 1, "chained": True},
+        {"command": "take", "endpoint": "ipn:1.1", "count": 2},
+        {"command": "read", "receipt": 1, "offset": 1, "size": 3},
+        {"command": "confirm", "receipt": 1},
+    ],
+    [
+        {"command": "upload"},
+        {"command": "upload"},
+        {"command": "write", "upload": 1, "data": b"abandoned"},
+        {"command": "write", "upload": 2, "data": b"discarded"},
+        {"command": "discard", "upload": 2},
+    ],
+    [
+        {"command": "send", "to": "ipn:2.1", "payload": b"hello", "source": "dtn:none"},
+        {"command": "send", "to": "ipn:1.1", "payload": b"hello", "chained": True},
+        {"command": "list", "source": "ipn:1.*", "destination": "*"},
+        {"command": "list", "cursor": 1},
+        {"command": "delete", "bundle": "ipn:1.0/1/1"},
+    ],
+    [
         {"command": "filter", "stream": 1, "attributes": ["light"]},
         {"command": "publish", "reading": {"light": 1.5}},
         {"command": "subscribe", "stream": 2, "query": "light near mars:0,0"},
@@ -72,6 +96,8 @@ _SESSIONS: list[list[dict[str, object]]] = [
         {"command": "end", "stream": 2},
     ],
 ]
+
+_MAX_BYTES = 1 << 20
 
 _folder = cache(TemporaryDirectory)
 _loop = cache(asyncio.new_event_loop)
@@ -134,6 +160,7 @@ async def _run_session(data: bytes) -> None:
     for outcome in await asyncio.gather(*tasks, return_exceptions=True):
         if isinstance(outcome, Exception):
             raise outcome
+    assert daemon.node.dtn and not daemon.node.dtn.storage.spooled_bytes, "an upload outlived its connection"
     assert all(("result" in answer) != ("error" in answer) for answer in client.answers)
 
 
@@ -143,6 +170,36 @@ def _control(data: bytes) -> None:
 
 def _control_seeds() -> list[bytes]:
     return [b"".join(map(msgpack.packb, session)) for session in _SESSIONS]
+
+
+def _requests(data: bytes) -> None:
+    """However a stream is cut, the decoder must find the requests that msgpack finds in all of it."""
+    step, stream = 1 + data[0] if data else 1, data[1:]
+    whole = msgpack.Unpacker(max_buffer_size=_MAX_BYTES, max_array_len=MAX_REQUEST_BYTES, max_map_len=1024)
+    decoder, found, payload = RequestDecoder(_MAX_BYTES, large_bytes=40), list[object](), b""
+    try:
+        for start in range(0, len(stream), step):
+            for item in decoder.feed(stream[start : start + step]):
+                if isinstance(item, PayloadPiece):
+                    assert item.offset == len(payload)
+                    payload += item.data
+                    continue
+                if payload and isinstance(item, dict) and item["payload"] is None:
+                    item["payload"] = payload
+                found.append(item)
+                payload = b""
+    except (ValueError, TypeError, msgpack.UnpackException):
+        return
+    whole.feed(stream)
+    expected = list(whole)
+    assert len(found) == len(expected)
+    assert stream.count(b"payload") > len(found) or repr(found) == repr(expected)  # A key may be repeated.
+
+
+def _requests_seeds() -> list[bytes]:
+    start = msgpack.packb({"command": "send", "to": "ipn:1.1", "payload": None, "id": 1})
+    send = start.replace(b"\xc0", b"\xc6" + (300).to_bytes(4) + bytes(range(100)) * 3)
+    return [bytes([step]) + send + msgpack.packb({"command": "node"}) + send for step in (0, 6, 99)]
 
 
 def _on_disk() -> RouterConfig:
@@ -176,4 +233,8 @@ def _state_seeds() -> list[bytes]:
     return [Path(_folder().name, name).read_bytes() for name in ("sequence.json", "control.restart")]
 
 
-TARGETS: dict[str, Target] = {"control": (_control, _control_seeds), "state": (_state, _state_seeds)}
+TARGETS: dict[str, Target] = {
+    "control": (_control, _control_seeds),
+    "requests": (_requests, _requests_seeds),
+    "state": (_state, _state_seeds),
+}
