@@ -30,8 +30,13 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.hide()
+
+    def hide(self) -> None:
+        """Show nothing more until the transfer has again gone on for a while."""
         if self._bar is not None:
             self._bar.close()
+        self._bar = self._due = None
 
     def advance(self, size: int) -> None:
         """Count `size` more bytes."""

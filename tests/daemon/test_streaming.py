@@ -5,19 +5,22 @@ import gzip
 import io
 import os
 import socket
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from random import Random
 
 import msgpack
 import pytest
 
 from spaceospf import InputError, Unavailable
+from spaceospf.bundles import Damaged
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.daemon.control.decoder import PayloadPiece, RequestDecoder
 from spaceospf.daemon.control.uploads import MAX_UPLOADS
-from tests.daemon.test_bundles import connect
+from tests.daemon.test_bundles import connect, recv, send
 from tests.hosts import agent
-from tests.support import wait_for
+from tests.support import ROOT, run, wait_for
+from tools.benchmark._release import release
+from tools.benchmark.figures import Missing
 
 MIB = 1 << 20
 LARGE = Random(0).randbytes(6 * MIB + 7)
@@ -88,6 +91,7 @@ async def test_what_cannot_be_sent_is_refused_before_it_is_uploaded(bench):
     async with connect(bench.daemon("n1", agent(1, extra='quota = "5MB"'))) as client:
         for to, size, error, message in [
             ("ipn:1.1", len(LARGE), Unavailable, r"no space for 6\.3 MB.*raise dtn\.quota"),
+            ("dtn:none", None, InputError, "is the null endpoint"),
             ("ipn:1", None, InputError, "is not an endpoint ID"),
         ]:
             with pytest.raises(error, match=message):
@@ -212,3 +216,49 @@ def test_the_decoder_agrees_with_msgpack_however_the_stream_is_cut(seed):
                 found.append(item | {"payload": b"".join(pieces)} if pieces else item)
                 pieces, separated = [], separated + bool(pieces)
     assert found == requests and separated
+
+
+async def test_a_damaged_payload_is_never_delivered_and_does_not_hold_up_the_next(bench, tmp_path):
+    daemon = bench.daemon("n1", agent(1))
+    async with connect(daemon) as client:
+        for service in range(1, 5):
+            await client.send(f"ipn:1.{service}", LARGE)
+            await client.send(f"ipn:1.{service}", b"next")
+        for path in payload_files(daemon):
+            with path.open("r+b") as file:
+                file.seek(3 * MIB)
+                file.write(b"damage")
+        with pytest.raises(Damaged, match="checksum"):
+            await client.read_into(await client.take("ipn:1.1"), io.BytesIO())
+        assert (await client.receive("ipn:1.2")).payload == b"next"
+    with raw(daemon) as whole:
+        assert whole.ask({"command": "take", "endpoint": "ipn:1.3"})["payload"] == b"next"
+    assert recv(daemon, "ipn:1.4", tmp_path, "--count", 1) == [b"next"]
+    assert len(list(tmp_path.iterdir())) == 1 and daemon.counter("store_damaged_records") == 4
+
+
+def test_a_client_that_has_closed_its_sending_side_still_gets_a_whole_payload(bench):
+    with raw(bench.daemon("n1", agent(1))) as client:
+        client.ask({"command": "send", "to": "ipn:1.1", "payload": LARGE})
+        client.send({"command": "take", "endpoint": "ipn:1.1"})
+        client.socket.shutdown(socket.SHUT_WR)
+        assert client.receive()["result"]["payload"] == LARGE
+
+
+@pytest.mark.parametrize("released", ["client", "daemon"])
+def test_the_first_release_and_this_version_use_each_other(bench, tmp_path, monkeypatch, released):
+    (tmp_path / "large").write_bytes(LARGE)
+    (tmp_path / "small").write_bytes(b"small")
+    with ExitStack() as stack:
+        try:
+            tree = stack.enter_context(release())
+        except Missing as missing:
+            pytest.skip(str(missing))
+        folders = {"client": ROOT, "daemon": ROOT, released: tree}  # `python -m` runs the one in its folder.
+        monkeypatch.chdir(folders["daemon"])
+        daemon = bench.daemon("n1", agent(1))
+        monkeypatch.chdir(folders["client"])
+        send(daemon, "ipn:1.1", tmp_path / "large", tmp_path / "small")
+        assert recv(daemon, "ipn:1.1", tmp_path / "in", "--count", 2) == [LARGE, b"small"]
+        message = "too old to list" if released == "daemon" else "No such command"
+        assert message in run("bundle", "list", "--socket", daemon.socket, status=2).stderr

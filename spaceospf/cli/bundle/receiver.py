@@ -26,6 +26,7 @@ from spaceospf.daemon.control.client.streams import write_all
 from spaceospf.model.errors import InputError, Unavailable
 
 _MIN_WAIT_S = 0.2
+_IDLE_S = 2.0
 _SYNC_THREADS = 8
 _WRITEBACK_BYTES = 8 << 20
 
@@ -80,12 +81,15 @@ class FileReceiver:
                 while self._received != wanted and not (
                     end and timeout_s and loop.time() > end + _MIN_WAIT_S
                 ):
+                    asked = loop.time()
                     limit = sys.maxsize if wanted is None else wanted - self._received
                     try:
                         async with asyncio.timeout_at(end and max(end, loop.time() + _MIN_WAIT_S)):
                             bundles = await self._client.take_several(endpoint, limit)
                     except TimeoutError:
                         break
+                    if loop.time() > asked + _IDLE_S:
+                        self._progress.hide()
                     await self._save(bundles)
         return self._received
 

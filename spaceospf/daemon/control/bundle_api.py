@@ -1,7 +1,7 @@
 """The bundle requests that applications make on the control socket. docs/configuration.md lists their fields."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import count, islice
@@ -56,14 +56,14 @@ class BundleApi:
                 return await self._deliveries.take(request, client)
             case "confirm":
                 adu = self._deliveries.pop(request.get("receipt"), client).adu
-                return await self._until(lambda done: self._agent.confirm(adu, partial(done, None)))
+                await self._until_done(partial(self._agent.confirm, adu))
             case "release":
                 self._deliveries.release(request.get("receipt"), client)
             case "read":
                 return self._deliveries.read(request, client)
             case "upload":
                 if options := {k: v for k, v in request.items() if k not in (*_NOT_OPTIONS, "size")}:
-                    Eid.parse(convert("send", options, Request).to)
+                    self._agent.check(convert("send", options, Request))
                 return self._uploads.open(integer(request, "size", 0, 2**63), client)
             case "write":
                 await self._uploads.write(request, client)
@@ -85,6 +85,7 @@ class BundleApi:
             "node": str(Eid.of_node(config.node)),
             "largest_bundle": config.max_memory_bytes,
             "largest_upload": config.max_bundle_bytes,
+            "quota": int(config.quota),
             "piece": min(PIECE_BYTES, config.max_memory_bytes),
         }
 
@@ -93,6 +94,9 @@ class BundleApi:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._call(partial(begin, lambda result: None if future.done() else future.set_result(result)))
         return await future
+
+    def _until_done(self, begin: Callable[[Callable[[], None]], None]) -> Awaitable[None]:
+        return self._until(lambda done: begin(partial(done, None)))
 
     async def _send_in_chain(self, request: dict[str, Any], client: ClientConnection) -> object:
         """Once a `chained` send has failed, refuse the later ones, which the client sent before it could know."""
@@ -188,3 +192,4 @@ class BundleApi:
         was_stored: bool = await self._until(lambda done: done(self._agent.cancel(name)))
         if not was_stored:
             raise InputError(f'no stored bundle has the ID "{name}"; `spaceospf bundle list` shows the IDs')
+        await self._until_done(self._agent.when_written)

@@ -135,6 +135,7 @@ class ClientConnection:
         else:
             self._write_buffer.put(response)
         if "id" not in response:
+            await self._write_buffer.wait_for_large()
             self._write_buffer.flush()
 
 

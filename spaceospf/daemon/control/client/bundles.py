@@ -39,12 +39,12 @@ class BundleClient(AsyncConnection):
 
     Calls may run concurrently, and concurrent sends share their disk writes. Every call raises `InputError` for
     an invalid argument, and `Unavailable` if the store is full or the connection to the daemon is lost. `node`
-    is the daemon's node ID. `can_stream` is False for a daemon of the first release, which takes and gives each
-    payload whole, in memory, and cannot list or cancel bundles.
+    is the daemon's node ID, and `largest_bundle` and `quota` are its limits in bytes. `can_stream` is False for a
+    daemon of the first release, which takes and gives each payload whole, and cannot list or cancel bundles.
     """
 
     node = ""
-    largest_bundle = 0
+    largest_bundle = quota = 0
     can_stream = False
 
     async def __aenter__(self) -> Self:
@@ -56,6 +56,7 @@ class BundleClient(AsyncConnection):
             raise
         self.node, self._largest_inline = node_info["node"], node_info["largest_bundle"]
         self.largest_bundle = node_info.get("largest_upload", self._largest_inline)
+        self.quota = node_info.get("quota", self.largest_bundle)
         self.can_stream, self._piece_bytes = "piece" in node_info, node_info.get("piece", _PIECE_BYTES)
         self._send_order, self._streams = asyncio.Lock(), asyncio.Semaphore(_STREAMS_AT_ONCE)
         return self
