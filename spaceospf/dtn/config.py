@@ -147,8 +147,12 @@ class DtnConfig(Policy, frozen=True, kw_only=True):
         for index, socket in enumerate(sockets):
             if socket in sockets[:index]:
                 raise BadKey(f"listen[{index}].address", "is in use by an earlier entry; choose another port")
-        uses_ltp = "ltp" in [each.protocol for each in self.listen] + [peer.protocol for peer in self.peer]
-        if uses_ltp and number_of_node(self.node) is None:
+        if "ltp" in self.protocols and number_of_node(self.node) is None:
             raise BadKey("node", "is not a number, which LTP needs as the engine's ID; write one")
         if self.plan_start is not None and self.plan is None:
             raise BadKey("plan_start", "has no effect without a plan; add `plan`, or remove this key")
+
+    @property
+    def protocols(self) -> set[Protocol]:
+        """The protocols that a listener or a peer names."""
+        return {each.protocol for each in self.listen} | {peer.protocol for peer in self.peer}

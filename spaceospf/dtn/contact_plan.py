@@ -252,7 +252,7 @@ class ContactPlanManager:
         us, flooded = self._config.node, self._flooded()
         if self.predicted_until <= self._timers.now:
             self.learn(())
-        peers = {**flooded.peers, **self._peers}
+        peers = {**self._permitted(flooded.peers), **self._peers}
         links: dict[tuple[str, str], tuple[Contact, ...]] = {
             (contact.source, contact.destination): (contact,) for contact in self._predicted
         }
@@ -280,6 +280,13 @@ class ContactPlanManager:
             *self.current.gateways.get(node, ()),
             *(peer for peer, config in configs if config.default),
         ]
+
+    def _permitted(self, peers: Mapping[str, Peer]) -> Mapping[str, Peer]:
+        """Where TLS is required, a neighbor cannot make us do without it by flooding only an LTP or UDP listener."""
+        if not (self._config.tls and self._config.tls.required):
+            return peers
+        protocols = self._config.protocols | {"tcp"}
+        return {node: peer for node, peer in peers.items() if peer.protocol in protocols}
 
     def _merge(self, unplanned: Links, flooded: ContactPlanState) -> Links:
         """Combine the sources link by link. `unplanned` holds the permanent, discovered and predicted contacts."""

@@ -31,8 +31,7 @@ def tls_warnings(config: DtnConfig, now: float) -> Iterator[str]:
     elif now > tls.valid_until - _NOTICE_S:
         verb = "expired" if now > tls.valid_until else "expires"
         yield f"{tls.certificate} {verb} at {format_instant(tls.valid_until)}; renew it, and then reload"
-    used = {each.protocol for each in config.listen} | {peer.protocol for peer in config.peer}
-    if bare := sorted(protocol.upper() for protocol in used - {"tcp"}):
+    if bare := sorted(protocol.upper() for protocol in config.protocols - {"tcp"}):
         yield (
             f"TLS covers only TCP, so bundles over {' and '.join(bare)} are neither authenticated nor encrypted "
             "by it; protect them with [[dtn.security]]"

@@ -10,6 +10,16 @@ KEEPALIVE, IDLE_TIMEOUT = b"\x04", b"\x05\x00\x01"
 OPENING = HEADER + init(keepalive=30)
 
 
+class Unrecorded(dict):
+    """Takes the place of `Net.written`, which is slow for a large bundle."""
+
+    def __missing__(self, key):
+        return b""
+
+    def __setitem__(self, key, value):
+        pass
+
+
 def sending(size, opening=OPENING, **peer_keys):
     """Return a peer that node 1 has begun to send a bundle to."""
     client = InboundPeer(opening, peer=[peer(7, "tcp", **peer_keys)])
@@ -72,9 +82,7 @@ def test_a_peer_that_acknowledges_a_little_at_a_time_is_kept():
 
 def test_a_peer_gets_time_to_sync_a_large_bundle_to_a_slow_disk():
     client = InboundPeer(OPENING, peer=[peer(7, "tcp")])
-    client.net.written = type(
-        "Unrecorded", (dict,), {"__setitem__": lambda *_: None, "__missing__": lambda *_: b""}
-    )()
+    client.net.written = Unrecorded()
     client.net.send(1, "ipn:7.1", bytes(50_000_000))
     client.send(b"", 1)
     client.send(ack(0, 0, 50_000_000))

@@ -9,8 +9,11 @@ from msgspec.structs import replace
 
 from spaceospf.dtn.actions import ClaAddress
 from spaceospf.dtn.config import TlsConfig
+from spaceospf.dtn.contact_plan import ALWAYS, ContactPlanState, Peer
 from spaceospf.dtn.tls.load import load_credentials
 from spaceospf.formats.toml import convert
+from spaceospf.model.contact import Contact
+from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.node.config import RouterConfig
 from tests.dtn.cla.test_tcpcl import BUNDLE, HEADER, ack, init, segment
 from tests.dtn.net import Net, noise, peer
@@ -250,6 +253,24 @@ def test_an_answer_in_version_3_causes_a_fallback_only_where_tls_is_optional(ca,
     later = {data[:5] for (number, stream), data in net.written.items() if number == 1 and stream > 1}
     assert later == {b"dtn!\x04" if required else b"dtn!\x03"}
     assert net.counter(2, "bundles_received") == (not required)
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_sent"),
+    [
+        ({}, False),
+        ({"required": False}, True),
+        ({"listen": [{"protocol": "udp", "address": "[::]:4556"}]}, True),
+    ],
+)
+def test_a_neighbor_that_floods_only_a_udp_listener_is_no_way_around_tls(ca, keys, is_sent):
+    net = add(Net(), 1, ca.issue("ipn:1.0"), **keys)
+    neighbor = Peer("2", "udp", ClaAddress("fd00::2", 4556), Schedule.of([(*ALWAYS[0], 0.0, Quality(1e6))]))
+    links = {("1", "2"): (Contact("1", "2", *ALWAYS[0], 0.0, 1e6),)}
+    net.nodes[1].dtn.plan._flooded = lambda: ContactPlanState(links, peers={"2": neighbor})
+    net.send(1, "ipn:2.1")
+    net.run_to(5)
+    assert (len(net.datagrams), len(net.show(1))) == (is_sent, not is_sent)
 
 
 def test_an_authenticated_node_is_believed_from_any_address_and_a_plain_one_is_not(ca):
