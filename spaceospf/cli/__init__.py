@@ -14,7 +14,8 @@ cert.py         cert
 daemon.py       daemon
 show.py         show
 control.py      reload, restart, set
-bundle.py       bundle and its subcommands
+bundle/         bundle and its subcommands
+file.py         file send, file recv
 query.py        query
 lab.py          lab and its subcommands
 web.py          web, lab web
@@ -22,6 +23,7 @@ decode.py       decode
 conformance.py  conformance
 options.py      the arguments and options that several commands share
 output.py       tables, reports and messages
+progress.py     progress bars
 """
 
 import errno
@@ -43,6 +45,7 @@ from spaceospf.cli import (
     control,
     daemon,
     decode,
+    file,
     lab,
     query,
     route,
@@ -76,6 +79,7 @@ app.command()(web.web)
 lab.app.command("web")(web.lab_web)
 app.add_typer(lab.app, name="lab")
 app.add_typer(bundle.app, name="bundle")
+app.add_typer(file.app, name="file")
 
 
 def _print_version(asked: bool) -> None:
