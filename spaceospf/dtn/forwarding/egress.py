@@ -28,6 +28,8 @@ from spaceospf.model.timers import Timer, Timers
 
 _MAX_BURST_BYTES = 1 << 17
 """The most that one queue sends in one turn of the event loop."""
+_TCP_BURST_FACTOR = 8
+"""TCP has flow control, so large bundles may go in longer bursts. That saves turns of the event loop."""
 
 _HEADER_BYTES = {"tcp": 0, "udp": 48, "ltp": 48}
 _LTP_ACKNOWLEDGMENT_BYTES, _SHORT_SEGMENT_BYTES = 64, 900
@@ -103,7 +105,7 @@ class Egress:
         queue.free_at, queue.is_idle = max(queue.free_at, now - catch_up_s), False
         while queue.free_at <= now and sent < _MAX_BURST_BYTES:
             if size := queue.outduct.emit():
-                sent += max(size, 512)
+                sent += max(size // _TCP_BURST_FACTOR if queue.peer.protocol == "tcp" else size, 512)
                 queue.free_at += _paced_bytes(size, queue.peer.protocol) * 8 / contact.rate
                 self._log.count("bundle_bytes_sent", size)
                 continue
