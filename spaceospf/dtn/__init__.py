@@ -16,6 +16,7 @@ bpa/                  reception, dispatch, delivery and deletion
 reservation/          transfers with a deadline, which reserve link time and storage along their path
 forwarding/           next-hop selection, egress queues, custody and duplicate suppression
 origination.py        new bundles: those of applications, status reports and custody signals
+security/             BPSec: policy, security contexts, and the jobs that sign, verify, encrypt and decrypt
 cla/                  the CLAs: TCPCL, LTP and UDP
 tls/                  the certificates of TCPCL sessions
 storage/              the quota, the cache and group commit
@@ -25,5 +26,6 @@ background.py         long jobs, run in short slices
 retry.py              the retry interval and its back-off
 actions.py            the socket operations that the driver carries out
 config.py             the `[dtn]` table
+security_rules.py     the `[[dtn.security]]` tables, their endpoint patterns and their key files
 wire/                 the codecs
 """

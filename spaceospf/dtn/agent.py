@@ -1,6 +1,6 @@
 """The bundle protocol agent (BPA). It builds its parts, passes events to them, and is all that a driver uses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
 
@@ -11,6 +11,7 @@ from spaceospf.dtn.bpa.deletion import Deletion
 from spaceospf.dtn.bpa.delivery import Adu, Delivery, DeliveryHandler
 from spaceospf.dtn.bpa.dispatch import Dispatcher
 from spaceospf.dtn.bpa.reception import Reception
+from spaceospf.dtn.bpa.security import SecurityStage
 from spaceospf.dtn.cla.base import ClaPeer, Outduct
 from spaceospf.dtn.cla.ltp.engine import LtpEngine
 from spaceospf.dtn.cla.tcpcl.entity import TcpclEntity
@@ -23,6 +24,10 @@ from spaceospf.dtn.reservation.manager import ReservationManager
 from spaceospf.dtn.reservation.requester import DeadlineTransfer
 from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.retry import RetryPolicy
+from spaceospf.dtn.security.policy import SecurityPolicy
+from spaceospf.dtn.security.protection import Protector
+from spaceospf.dtn.security.worker import SecurityWorker
+from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.dtn.storage.backend import Batch, Store, Written
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
@@ -69,7 +74,10 @@ class BundleProtocolAgent:
         self.storage = storage = StorageManager(
             config, timers, log, retry, background, table, store, Timer(timers, self._expire_bundles)
         )
-        self._originator = originator = Originator(config, local_nodes, timers, log, rng, storage)
+        self._policy = policy = SecurityPolicy(local_nodes, config.security)
+        worker = SecurityWorker(timers, storage)
+        protector = Protector(log, policy, worker, storage)
+        self._originator = originator = Originator(config, local_nodes, timers, log, rng, storage, protector)
         self.forwarder = forwarder = Forwarder(
             config,
             local_nodes,
@@ -90,19 +98,34 @@ class BundleProtocolAgent:
         )
         admin = AdministrativeElement(config, log, originator)
         self.delivery = delivery = Delivery(
-            config, timers, log, background, storage, originator, admin, reservations.admission
+            config, timers, log, background, storage, originator, admin, reservations.admission, policy
         )
-        self._deletion = Deletion(local_nodes, storage, forwarder, reservations.admission, delivery)
-        self._dispatcher = Dispatcher(local_nodes, log, storage, forwarder, reservations, delivery)
+        self._dispatcher = dispatcher = Dispatcher(
+            local_nodes, log, storage, forwarder, reservations, delivery
+        )
+        self.security = security = SecurityStage(
+            config, timers, log, retry, policy, worker, storage, originator, reservations, dispatcher
+        )
+        self._deletion = Deletion(local_nodes, storage, forwarder, reservations.admission, delivery, security)
         self.reception = Reception(
-            config, timers, log, table, storage, originator, forwarder, reservations, self._dispatcher
+            config,
+            timers,
+            log,
+            table,
+            storage,
+            originator,
+            forwarder,
+            reservations,
+            dispatcher,
+            policy,
+            security,
         )
         self.tcpcl = TcpclEntity(
             config, timers, log, retry, self._actions, self.reception, plan, forwarder.update_plan
         )
         self._ltp = LtpEngine(config, timers, log, retry, rng, self._actions, self.reception, plan)
 
-        storage.restore(partial(self._dispatcher.dispatch, is_restored=True))
+        storage.restore(partial(security.dispatch, is_restored=True))
         if config.peer:
             forwarder.activate()
 
@@ -200,7 +223,8 @@ class BundleProtocolAgent:
         return self.storage.admitted
 
     def has_capacity(self, size: int) -> bool:
-        """Whether a bundle of `size` bytes fits within the quota."""
+        """Whether a bundle of `size` bytes fits within the quota. Parts that have failed BPSec give way to it."""
+        self.security.make_room(size, is_for_verified=True)
         return self.storage.has_capacity(size)
 
     # Applications.
@@ -218,6 +242,7 @@ class BundleProtocolAgent:
 
         `stored` is called with the bundle once it is on disk, or with None if the store is full.
         """
+        self.security.make_room(len(payload), is_for_verified=True)
         self._originator.send(request, payload, stored)
 
     def send_with_deadline(
@@ -255,7 +280,11 @@ class BundleProtocolAgent:
 
     def cancel(self, bundle_id: str) -> bool:
         """Delete every stored part of a bundle, and return whether there was one."""
-        return self.forwarder.cancel(bundle_id) | self.delivery.cancel(bundle_id)
+        return (
+            self.forwarder.cancel(bundle_id)
+            | self.delivery.cancel(bundle_id)
+            | self.security.cancel(bundle_id)
+        )
 
     def when_written(self, done: Callable[[], None]) -> None:
         """Call `done` once the changes of the current event, such as a `cancel`, are on disk."""
@@ -271,6 +300,11 @@ class BundleProtocolAgent:
         """Replace the contacts of the plan file, and route again the bundles that the change affects."""
         self.plan.set_static(static)
         self.forwarder.update_plan()
+
+    def set_security_rules(self, rules: Sequence[SecurityRule]) -> None:
+        """Replace the BPSec rules and their keys, and try again the bundles that have failed."""
+        self._policy.set_rules(rules)
+        self.security.rules_changed()
 
     def clock_stepped(self, step_s: float) -> None:
         """Restart sessions and routing if the clock has stepped back by more than the retry interval."""

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from msgspec import Meta
 
-from spaceospf.dtn.security.rules import SecurityRule
+from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.dtn.wire.eid import NodeId, number_of_node
 from spaceospf.formats.toml import BadKey, FilePath, Table
 from spaceospf.model.contact import UNLIMITED_BPS as UNLIMITED_BPS

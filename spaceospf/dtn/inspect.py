@@ -3,11 +3,13 @@
 from contextlib import suppress
 from typing import Any
 
+from spaceospf.dtn.security.contexts import CONTEXT_NAMES, SCOPE_FLAGS, Parameters, SecurityError
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire import bundle as bp
 from spaceospf.dtn.wire.admin import BundleId, decode_record
 from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.dtn.wire.bundle import Block, Bundle
+from spaceospf.dtn.wire.security import SecurityBlock
 from spaceospf.model.errors import Malformed
 from spaceospf.model.time import LAST_INSTANT, format_instant
 
@@ -31,6 +33,7 @@ def describe(data: bytes) -> dict[str, Any]:
     """Decode a bundle and return its fields. Raises `Malformed`."""
     bundle = Bundle.decode(data)
     primary, extensions = bundle.primary, ExtensionBlocks.of(bundle)
+    encrypted = blocks.encrypted_blocks(bundle)
     created = bp.from_dtn_time(primary.created_ms)
     return {
         "id": str(BundleId.of(bundle)),
@@ -54,7 +57,7 @@ def describe(data: bytes) -> dict[str, Any]:
                 "crc": _CRC_NAMES[block.crc_type],
                 "size": len(block.data),
                 "protected": block.number in extensions.sealed,
-                "says": _meaning(bundle, block, extensions),
+                "says": "encrypted" if block.number in encrypted else _meaning(bundle, block, extensions),
             }
             for block in (*bundle.extensions, bundle.payload)
         ],
@@ -66,10 +69,27 @@ def _names(flags: int, names: dict[str, int]) -> list[str]:
     return [name for name, flag in names.items() if flags & flag] + [f"{others:#x}"] * bool(others)
 
 
+def _security_meaning(kind: int, data: bytes) -> str:
+    try:
+        block = SecurityBlock.decode(data)
+    except Malformed as error:
+        return f"its data does not decode: {error}"
+    what = f"block{'s' * (len(block.targets) > 1)} {', '.join(map(str, block.targets))} by {block.source}"
+    try:
+        parameters = Parameters.of(kind, block)
+    except SecurityError as error:
+        return f"{what}; {error}"
+    scope = " ".join(name for name, flag in SCOPE_FLAGS.items() if parameters.scope & flag) or "none"
+    key = ", wrapped key" * bool(parameters.wrapped_key)
+    return f"{what}; {CONTEXT_NAMES[kind]}, {parameters.variant}{key}; scope {scope}"
+
+
 def _meaning(bundle: Bundle, block: Block | bp.StoredBlock, extensions: ExtensionBlocks) -> str | None:
     if block is bundle.payload and bundle.primary.flags & bp.IS_ADMINISTRATIVE:
         with suppress(Malformed):
             return str(decode_record(bundle.record_bytes))
+    if block.type in CONTEXT_NAMES:
+        return _security_meaning(block.type, bytes(block.data))
     if block in extensions.unknown:
         return "its data does not decode" if block.type in blocks.SUPPORTED_TYPES else None
     meanings = {

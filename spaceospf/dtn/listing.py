@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from spaceospf.dtn.agent import BundleProtocolAgent
-from spaceospf.dtn.security.rules import Pattern
+from spaceospf.dtn.security_rules import Pattern
 from spaceospf.dtn.show import Row as Row
 from spaceospf.dtn.show import adu_row, fragment_row
 from spaceospf.dtn.storage.metadata import BundleMetadata

@@ -4,13 +4,15 @@ These are applications' bundles, status reports, custody signals and reservation
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from random import Random
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.security.contexts import MAX_PLAINTEXT_BYTES
+from spaceospf.dtn.security.protection import Protector
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire import blocks
@@ -33,6 +35,8 @@ Stored = Callable[[BundleMetadata | None], None]
 
 _CRC_TYPES = {"crc16": bp.CRC_16, "crc32c": bp.CRC_32C}
 _MIN_RECORD_LIFETIME_S = 86400.0
+_MAX_SECURITY_BYTES = 1 << 14
+"""More than any rules can add to a new bundle."""
 
 
 class Request(Table, frozen=True, kw_only=True):
@@ -63,9 +67,10 @@ class Originator:
         log: EventLog,
         rng: Random,
         storage: StorageManager,
+        protector: Protector,
     ) -> None:
         self._config, self._local_nodes, self._timers, self._log = config, local_nodes, timers, log
-        self._storage = storage
+        self._storage, self.protector = storage, protector
         # The sequence number starts at random, so that IDs differ after a restart even if the clock has stepped
         # back.
         self._sequence = rng.randrange(1 << 24)
@@ -73,7 +78,18 @@ class Originator:
 
     def send(self, request: Request, payload: Data, done: Stored = lambda _: None) -> None:
         """Create an application's bundle and store it. Raises `InputError`."""
-        self.store(self.create_within(self._config.max_bundle_bytes, request, payload), done)
+        bundle = self.create_within(self._config.max_bundle_bytes, request, payload)
+        self.protector.protect(bundle, partial(self._store_protected, done))
+
+    def _store_protected(self, done: Stored, bundle: Bundle | None, release: Callable[[], None]) -> None:
+        def stored(metadata: BundleMetadata | None) -> None:
+            release()
+            done(metadata)
+
+        if bundle:
+            self.store(bundle, stored)
+        else:
+            stored(None)
 
     def store(self, bundle: Bundle, done: Stored = lambda _: None) -> None:
         """Store a new bundle. `BundleProtocolAgent.batch_written` dispatches it, and then calls `done`."""
@@ -99,9 +115,15 @@ class Originator:
             self.store(bundle, stored)
 
     def create_within(self, limit: int, request: Request, payload: Data) -> Bundle:
-        """Create an application's bundle. Raises `InputError` if it is invalid, or larger than `limit`."""
-        bundle = self.create(request, payload)
-        if (size := bundle.size) > limit:
+        """Create an application's bundle, which is not yet protected.
+
+        Raises `InputError` if it is invalid, or would be larger than `limit` with its security blocks.
+        """
+        bundle = self._build(request, payload)
+        size = bundle.size
+        if size > min(limit, MAX_PLAINTEXT_BYTES) - _MAX_SECURITY_BYTES:
+            size = self.protector.protected_size(bundle)
+        if size > limit:
             key = "dtn.largest_bundle" if self._config.largest_bundle else "the limit"
             raise InputError(
                 f"the bundle would be {format_size(size)}, and {key} is {format_size(limit)}; {self._hint(limit)}"
@@ -113,7 +135,11 @@ class Originator:
             return "split the data, or send it without a deadline"
         return f"split the data, or raise {'that limit' if self._config.largest_bundle else 'dtn.quota'}"
 
-    def create(self, request: Request, payload: Data, flags: int = 0) -> Bundle:
+    def create(self, request: Request, payload: bytes, flags: int = 0) -> Bundle:
+        """Build a small bundle, with the security blocks that the rules ask for. Raises `InputError`."""
+        return self.protector.at_once(self._build(request, payload, flags))
+
+    def _build(self, request: Request, payload: Data, flags: int = 0) -> Bundle:
         """Build a bundle with a new ID. Raises `InputError`."""
         destination, source, report_to = self._endpoints(
             request.to, request.source, request.report_to, bool(request.report)

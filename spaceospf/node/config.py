@@ -10,6 +10,7 @@ from msgspec.structs import asdict, replace
 
 from spaceospf.diffusion.config import DiffusionConfig
 from spaceospf.dtn.config import DtnConfig
+from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.elements import read_elements
 from spaceospf.formats.ephemerides import contains_ephemeris, read_ephemeris
@@ -197,7 +198,7 @@ def fixed_settings(config: RouterConfig) -> object:
         interfaces,
         bool(config.trajectory),
         replace(config.kernel, filter=None),
-        config.dtn and replace(config.dtn, plan=None, plan_start=None, tls=None),
+        config.dtn and replace(config.dtn, plan=None, plan_start=None, tls=None, security=()),
         config.dtn and config.dtn.tls and config.dtn.tls.required,
         {key: value for key, value in asdict(config).items() if key not in changeable},
     )
@@ -242,6 +243,9 @@ def _with_referenced_files(config: RouterConfig, path: Path) -> RouterConfig:
             f"{path}: control_socket: is too long for a socket; use a path of 107 bytes or fewer"
         )
     dtn, state_dir = config.dtn, config.state_dir or (f"{path.stem}.state" if config.dtn else None)
+    if dtn and dtn.security:
+        rules = (_with_keys(rule, path, index) for index, rule in enumerate(dtn.security))
+        dtn = replace(dtn, security=tuple(rules))
     if dtn and dtn.tls:
         from spaceospf.dtn.tls.load import load_credentials
 
@@ -255,6 +259,11 @@ def _with_referenced_files(config: RouterConfig, path: Path) -> RouterConfig:
         trajectory=_with_trajectory_file(config.trajectory, path, "trajectory"),
         interface=tuple(interfaces),
     )
+
+
+def _with_keys(rule: SecurityRule, path: Path, index: int) -> SecurityRule:
+    with error_context(f"{path}: dtn.security[{index}].key_file"):
+        return rule.with_keys(path.parent)
 
 
 def _with_secret(key: KeyConfig, path: Path, key_path: str) -> KeyConfig:

@@ -235,6 +235,8 @@ class Node:
             self.dtn.reload_tls(config.dtn)
         self.ospf.set_uncertainty(config.uncertainty_km)
         self._select_again(old.own_prefixes + config.own_prefixes)
+        if self.dtn and config.dtn:
+            self.dtn.set_security_rules(config.dtn.security)
         if self._redistributor:
             self._redistributor.reconfigure(config)
         elif config.redistribute.is_enabled:

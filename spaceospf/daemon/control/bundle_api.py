@@ -16,7 +16,7 @@ from spaceospf.dtn import listing
 from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.dtn.origination import Request
 from spaceospf.dtn.reservation.requester import DeadlineTransfer
-from spaceospf.dtn.security.rules import Pattern
+from spaceospf.dtn.security_rules import Pattern
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.stored import Data

@@ -7,6 +7,7 @@ and bundle transmission (5.2) in ../origination.py.
 
 incoming.py   a bundle that is arriving over a stream, in memory or on disk
 reception.py  checks, stores and acknowledges a received bundle (5.6)
+security.py   holds fragments and large bundles until BPSec has processed them (RFC 9172 5)
 dispatch.py   chooses between delivery and forwarding (5.3)
 delivery.py   reassembly, and delivery to applications (5.7, 5.9)
 reassembly.py keeps the store from filling with fragments that cannot be reassembled

@@ -1,6 +1,7 @@
 """Bundle deletion (RFC 9171 5.10): the reasons to delete a bundle when it arrives, and expiration (5.5)."""
 
 from spaceospf.dtn.bpa.delivery import Delivery
+from spaceospf.dtn.bpa.security import SecurityStage
 from spaceospf.dtn.forwarding.forwarder import Forwarder
 from spaceospf.dtn.reservation.admission import AdmissionControl
 from spaceospf.dtn.storage.manager import StorageManager
@@ -42,13 +43,16 @@ class Deletion:
         forwarder: Forwarder,
         admission: AdmissionControl,
         delivery: Delivery,
+        security: SecurityStage,
     ) -> None:
-        self._local_nodes, self._storage = local_nodes, storage
+        self._local_nodes, self._storage, self._security = local_nodes, storage, security
         self._forwarder, self._admission, self._delivery = forwarder, admission, delivery
 
     def delete_expired(self) -> None:
         for metadata in self._storage.take_expired():
-            if metadata.primary.destination.node not in self._local_nodes:
+            if metadata.is_unverified:
+                self._security.expire(metadata)
+            elif metadata.primary.destination.node not in self._local_nodes:
                 self._forwarder.delete(metadata, Reason.LIFETIME_EXPIRED)
             elif not self._admission.expire(metadata):
                 self._delivery.expire(metadata)

@@ -6,16 +6,17 @@ no extra storage.
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 from spaceospf.dtn.background import BackgroundJobs, steps_for
 from spaceospf.dtn.bpa.admin import MAX_SERVED_BYTES, AdministrativeElement
-from spaceospf.dtn.bpa.reassembly import ReassemblyBudget
+from spaceospf.dtn.bpa.reassembly import ReassemblyBudget, as_whole
 from spaceospf.dtn.config import DtnConfig
 from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation.admission import AdmissionControl
+from spaceospf.dtn.security.policy import SecurityPolicy
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.admin import Reason
@@ -76,10 +77,11 @@ class Delivery:
         originator: Originator,
         admin: AdministrativeElement,
         admission: AdmissionControl,
+        policy: SecurityPolicy,
     ) -> None:
         self._config, self._timers, self._log, self._background = config, timers, log, background
         self._storage, self._originator, self._admin = storage, originator, admin
-        self._admission = admission
+        self._admission, self._policy = admission, policy
         self.budget = ReassemblyBudget(config.quota)
         self._adus: dict[tuple[str, int], Adu] = {}
         self._complete_ids: set[str] = set()
@@ -92,30 +94,35 @@ class Delivery:
 
     def is_duplicate(self, metadata: BundleMetadata) -> bool:
         """Whether these bytes are already held, or have been delivered. Raises `Unreadable`."""
-        adu, offset = self._adus.get((metadata.whole_id, metadata.total)), metadata.primary.offset
+        name, offset = _name(metadata), metadata.primary.offset
+        adu = self._adus.get((name, metadata.total))
         is_covered = adu is not None and adu.covered.covers(offset, offset + metadata.length)
-        if is_covered or metadata.whole_id in self._complete_ids:
+        if is_covered or name in self._complete_ids:
             return True
         # A bundle that this node created for itself cannot have another copy.
-        return bool(metadata.sender) and self._storage.was_delivered(metadata.whole_id)
+        return bool(metadata.sender) and (
+            self._storage.was_delivered(metadata.whole_id)
+            or (self._policy.may_impersonate(metadata.primary) and self._storage.was_delivered(name))
+        )
 
     def add(self, metadata: BundleMetadata) -> None:
         """Add a stored bundle or fragment to its ADU, and offer the ADU for delivery once it is complete."""
-        if (adu := self._adus.get(key := (metadata.whole_id, metadata.total))) is None:
+        name = _name(metadata)
+        if (adu := self._adus.get(key := (name, metadata.total))) is None:
             adu = self._adus[key] = Adu(self._endpoint(metadata.primary.destination))
         adu.parts.append(metadata)
         self.budget.hold(metadata)
         adu.covered.add(metadata.primary.offset, metadata.primary.offset + metadata.length)
         if not adu.is_complete:
-            self._unfinished.setdefault(metadata.whole_id, {})[adu] = None
+            self._unfinished.setdefault(name, {})[adu] = None
         else:
             # Fragments with one ID but different total lengths form separate ADUs. The first to be complete is
             # kept.
-            for other in self._unfinished.pop(metadata.whole_id, {}).keys() - {adu}:
+            for other in self._unfinished.pop(name, {}).keys() - {adu}:
                 self._remove(other)
             for part in adu.parts:
                 self.budget.release(part)
-            self._complete_ids.add(metadata.whole_id)
+            self._complete_ids.add(name)
             adu.arrived = metadata.received
             self._admission.completed(metadata)
             self._log.count("bundles_reassembled", len(adu.parts) > 1)
@@ -145,9 +152,10 @@ class Delivery:
         last_copy = first.expires + (first.expires - first.received) / 10
         # No quota limits the remembered IDs, so those of pings are kept only briefly. A second answer does no harm.
         until = (self._timers.now if self._admin.is_served(first) else last_copy) + _REMEMBERED_FOR_S
-        self._storage.note_delivered(first.whole_id, until, done)
+        remembered = _name(first) if self._policy.may_impersonate(first.primary) else first.whole_id
+        self._storage.note_delivered(remembered, until, done)
         self._log.count("bundles_delivered")
-        self._originator.report(_as_whole(first), "delivery")
+        self._originator.report(as_whole(first), "delivery")
 
     def release(self, adu: Adu) -> None:
         """Put an ADU that was taken back at the head of its endpoint's queue."""
@@ -165,13 +173,13 @@ class Delivery:
 
     def expire(self, metadata: BundleMetadata) -> None:
         """Delete the whole ADU, whose fragments share one lifetime, unless an application has taken it."""
-        adu = self._adus[metadata.whole_id, metadata.total]
+        adu = self._adus[_name(metadata), metadata.total]
         if not adu.is_taken:
             self._delete(adu, Reason.LIFETIME_EXPIRED)
 
     def cancel(self, whole_id: str) -> bool:
         """Delete a bundle, and return whether it was here. One that is taken is deleted when it is released."""
-        adus = [adu for (name, _), adu in self._adus.items() if name == whole_id]
+        adus = [adu for adu in self if adu.first.whole_id == whole_id]
         for adu in adus:
             adu.is_canceled = True
             if not adu.is_taken:
@@ -262,7 +270,7 @@ class Delivery:
                 del self._ready[adu.endpoint]
 
     def _remove(self, adu: Adu, erase: bool = True) -> None:
-        del self._adus[name := adu.first.whole_id, adu.first.total]
+        del self._adus[name := _name(adu.first), adu.first.total]
         self._complete_ids.discard(name)
         if name in self._unfinished:
             del self._unfinished[name][adu]
@@ -275,9 +283,6 @@ class Delivery:
             self._storage.discard(part, erase)
 
 
-def _as_whole(metadata: BundleMetadata) -> BundleMetadata:
-    return (
-        metadata
-        if metadata.primary.total is None
-        else replace(metadata, primary=metadata.primary._replace(total=None))
-    )
+def _name(metadata: BundleMetadata) -> str:
+    """Return a bundle's ID and destination. A forged bundle may have a true ID, and an endpoint without a rule."""
+    return f"{metadata.whole_id} {metadata.primary.destination}"

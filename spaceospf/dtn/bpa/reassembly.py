@@ -5,7 +5,7 @@ Everything else in the store leaves it in time. No storage is set aside, so an A
 takes only its own bytes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from spaceospf.dtn.storage.metadata import BundleMetadata
 
@@ -25,12 +25,12 @@ class ReassemblyBudget:
         self._quota, self._held_bytes = quota, 0
         self._usage: dict[tuple[str, int], _Usage] = {}
 
-    def admits(self, part: BundleMetadata) -> bool:
+    def admits(self, part: BundleMetadata, limit_bytes: int | None = None) -> bool:
         if part.primary.total is None:
             return True
         usage = self._usage.get((part.whole_id, part.total)) or _Usage(_needed_bytes(part))
         others = self._held_bytes - usage.held_bytes
-        return not others or usage.needed_bytes + others <= self._quota
+        return not others or usage.needed_bytes + others <= (limit_bytes or self._quota)
 
     def hold(self, part: BundleMetadata) -> None:
         if part.primary.total is not None:
@@ -45,6 +45,15 @@ class ReassemblyBudget:
             self._held_bytes -= part.size
             if not usage.held_bytes:
                 del self._usage[key]
+
+
+def as_whole(part: BundleMetadata) -> BundleMetadata:
+    """Return the identity and the extent of the bundle that `part` may be a fragment of."""
+    if part.primary.total is None:
+        return part
+    return replace(
+        part, id=part.whole_id, length=part.total, primary=part.primary._replace(offset=0, total=None)
+    )
 
 
 def _needed_bytes(part: BundleMetadata) -> int:

@@ -39,7 +39,7 @@ class ReservationManager:
         forwarder: Forwarder,
     ) -> None:
         self._config, self._local_nodes, self._log = config, local_nodes, log
-        self._storage, self._originator = storage, originator
+        self._timers, self._storage, self._originator = timers, storage, originator
         loopback = partial(self._process, Eid.of_node(config.node))
         self._sender = MessageSender(local_nodes, timers, originator, forwarder, loopback)
         self.admission = AdmissionControl(
@@ -60,7 +60,14 @@ class ReservationManager:
             raise InputError("deadline: must be more than zero, and no more than the lifetime")
         if bundle.primary.destination.node in self._local_nodes:
             raise InputError("deadline: is for a bundle to another node; remove it")
-        self.requester.request(bundle, request.deadline, watcher)
+        deadline = self._timers.now + request.deadline
+
+        def protected(result: Bundle | None, release: Callable[[], None]) -> None:
+            assert result, "a payload in memory needs no space on the disk"
+            release()
+            self.requester.request(result, deadline, watcher)
+
+        self._originator.protector.protect(bundle, protected)
 
     def receive_signal(self, metadata: BundleMetadata, bundle: Bundle) -> bool:
         """Process an administrative record for this node, and return whether it is finished with.

@@ -96,12 +96,12 @@ class ReservationRequester:
     def _slack_s(self) -> float:
         return self._timers.values.reservation_slack_s
 
-    def request(self, bundle: Bundle, within_s: float, watcher: Callable[[DeadlineTransfer], None]) -> None:
-        """Start a transfer that must arrive within `within_s` seconds."""
+    def request(self, bundle: Bundle, deadline: float, watcher: Callable[[DeadlineTransfer], None]) -> None:
+        """Start a transfer that must arrive by the time `deadline`."""
         now, size = self._timers.now, len(bundle.payload.data)
         name, to = str(BundleId.of(bundle)), str(bundle.primary.destination)
         transfer = DeadlineTransfer(
-            name, to, size, now + within_s, bundle, math.floor(now), 4 * self._slack_s, [watcher]
+            name, to, size, deadline, bundle, math.floor(now), 4 * self._slack_s, [watcher]
         )
         transfer.timeout = StrictTimer(self._timers, lambda: self._time_out(transfer))
         self.transfers[name] = self._open[name] = transfer
@@ -218,7 +218,9 @@ class ReservationRequester:
 
     def _allowances(self, transfer: DeadlineTransfer) -> Allowances:
         assert transfer.bundle
-        return Allowances(len(transfer.bundle.primary.encoded) + _OVERHEAD_BYTES, _HOP_BYTES, self._slack_s)
+        security = [b.encoded for b in transfer.bundle.extensions if b.type not in blocks.SUPPORTED_TYPES]
+        headers = sum(map(len, [transfer.bundle.primary.encoded, *security]))
+        return Allowances(headers + _OVERHEAD_BYTES, _HOP_BYTES, self._slack_s)
 
     def _busy_windows(self, transfer: DeadlineTransfer) -> list[tuple[tuple[str, str], list[Window]]]:
         """Return the link time that refusals reported, that we granted, or that our other transfers requested."""

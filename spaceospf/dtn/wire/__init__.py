@@ -12,6 +12,7 @@ head.py         the start and the end of a bundle whose payload is streamed
 crc.py          the CRCs of blocks
 stored.py       large payloads, which stay on disk and are read a piece at a time
 blocks.py       the extension blocks that we process
+security.py     the abstract security block of BPSec (RFC 9172 3.6)
 eid.py          endpoint IDs (RFC 9171 4.2.5, RFC 9758)
 admin.py        administrative records: status reports and custody signals
 reservation.py  the administrative record that reserves link time and buffer space

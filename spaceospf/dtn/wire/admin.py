@@ -14,7 +14,7 @@ STATUS_REPORT, CUSTODY_SIGNAL = 1, 64384
 
 
 class Reason(IntEnum):
-    """The reason codes of a status report (RFC 9171 6.1.1)."""
+    """The reason codes of a status report (RFC 9171 6.1.1, RFC 9172 7.1)."""
 
     NONE = 0
     LIFETIME_EXPIRED = 1
@@ -28,6 +28,11 @@ class Reason(IntEnum):
     HOP_LIMIT_EXCEEDED = 9
     TRAFFIC_PARED = 10
     BLOCK_UNSUPPORTED = 11
+    MISSING_SECURITY = 12
+    UNKNOWN_SECURITY = 13
+    UNEXPECTED_SECURITY = 14
+    FAILED_SECURITY = 15
+    CONFLICTING_SECURITY = 16
 
 
 def reason_text(code: int) -> str:

@@ -20,6 +20,7 @@ from spaceospf.dtn.wire.bundle import (
     from_dtn_time,
 )
 from spaceospf.dtn.wire.eid import Eid
+from spaceospf.dtn.wire.security import SecurityBlock
 from spaceospf.model.errors import Malformed
 
 PREVIOUS_NODE, AGE, HOP_COUNT, INTEGRITY, CONFIDENTIALITY, SERVICE, CUSTODY = 6, 7, 10, 11, 12, 240, 241
@@ -35,6 +36,7 @@ NAMES = {
     ITINERARY: "itinerary",
 }
 SUPPORTED_TYPES = frozenset(NAMES) - {INTEGRITY, CONFIDENTIALITY}
+HOP_BY_HOP_TYPES = frozenset({PREVIOUS_NODE, AGE, HOP_COUNT, CUSTODY, ITINERARY})
 Priority = Literal["bulk", "normal", "expedited"]
 PRIORITY_NAMES: tuple[Priority, ...] = get_args(Priority)
 
@@ -125,7 +127,7 @@ class ExtensionBlocks:
                 if is_first and block.type in SUPPORTED_TYPES and block.number not in encrypted:
                     found._decode_block(block.type, cbor.read_whole(block.data))
                     continue
-            if block.number not in found.sealed:
+            if block.number not in found.sealed and not _is_security_block(block):
                 found.unknown.append(block)
         return found
 
@@ -200,6 +202,17 @@ def _rewrite_blocks(
 
 
 _rewrite_blocks_cached = lru_cache(256)(_rewrite_blocks)
+
+
+def encrypted_blocks(bundle: Bundle) -> frozenset[int]:
+    """Return the numbers of the blocks that hold ciphertext."""
+    return _security_targets(bundle.extensions, CONFIDENTIALITY, frozenset())
+
+
+def _is_security_block(block: Block) -> bool:
+    with suppress(Malformed):
+        return block.type in (INTEGRITY, CONFIDENTIALITY) and bool(SecurityBlock.decode(block.data))
+    return False
 
 
 def _security_targets(blocks: tuple[Block, ...], kind: int, encrypted: frozenset[int]) -> frozenset[int]:

@@ -7,8 +7,10 @@ from typing import Annotated, Literal, Self
 from msgspec import Meta
 from msgspec.structs import replace
 
+from spaceospf.dtn.wire.blocks import CONFIDENTIALITY, HOP_BY_HOP_TYPES, INTEGRITY
 from spaceospf.dtn.wire.bundle import PAYLOAD
 from spaceospf.dtn.wire.eid import Eid
+from spaceospf.dtn.wire.security import PRIMARY
 from spaceospf.formats.keys import read_keys
 from spaceospf.formats.toml import BadKey, Table
 from spaceospf.model.errors import InputError
@@ -23,7 +25,6 @@ WRAPPING_KEY_BYTES = (16, 24, 32)
 
 _IPN_PATTERN = re.compile(r"(?i:ipn):((?:(?:\*|[0-9]{1,20})\.){0,2})(\*\*?|[0-9]{1,20})")
 _DTN_PATTERN = re.compile(r"(?i:dtn):(\*\*?|//[!-~]{1,1280})")
-_PRIMARY, _SECURITY_BLOCKS, _HOP_BY_HOP_BLOCKS = 0, {11, 12}, {6, 7, 10, 241, 242}
 
 
 class Pattern(str):
@@ -48,6 +49,11 @@ class Pattern(str):
             return cls("dtn:" + re.sub(r"\*+", "*", found[1]))
         raise InputError(f'"{value}" is not a pattern; write "ipn:2.*", "ipn:*.7", "dtn://gale/*" or "*"')
 
+    @property
+    def specificity(self) -> tuple[bool, int]:
+        """A single endpoint ranks highest. Other patterns rank by the length of their text, without wildcards."""
+        return "*" not in self, len(self.replace("*", ""))
+
     def matches(self, endpoint: Eid) -> bool:
         text = str(endpoint)
         if self in ("*", text):
@@ -63,7 +69,7 @@ class Pattern(str):
 
 
 def _matches_wildcards(pattern: str, text: str) -> bool:
-    """Match text in which each "*" stands for any characters. The time is linear, unlike that of a regular expression."""
+    """Match text in which each "*" stands for any characters. A regular expression could take far longer."""
     first, *others = pattern.split("*")
     if not others or not text.startswith(first):
         return False
@@ -117,25 +123,29 @@ class SecurityRule(Table, frozen=True, kw_only=True):
             choices = '"aes128" or "aes256"' if encrypts else '"sha256", "sha384" or "sha512"'
             raise BadKey("variant", f"is not for {self.service}; write {choices}")
         targets = set(self.target_types)
-        if targets & _SECURITY_BLOCKS:
+        if targets & {INTEGRITY, CONFIDENTIALITY}:
             raise BadKey(
                 "targets", "has a security block, which is protected with its own targets; remove it"
             )
-        if encrypts and _PRIMARY in targets:
+        if encrypts and PRIMARY in targets:
             raise BadKey("targets", "has the primary block, which cannot be encrypted; remove it")
-        if is_source and targets & _HOP_BY_HOP_BLOCKS:
+        if is_source and targets & HOP_BY_HOP_TYPES:
             raise BadKey(
                 "targets",
-                f"has type {min(targets & _HOP_BY_HOP_BLOCKS)}, which changes at each hop; remove it",
+                f"has type {min(targets & HOP_BY_HOP_TYPES)}, which changes at each hop; remove it",
             )
 
     def matches(self, source: Eid, destination: Eid) -> bool:
         return self.source.matches(source) and self.destination.matches(destination)
 
     @property
+    def specificity(self) -> tuple[tuple[bool, int], ...]:
+        return self.source.specificity, self.destination.specificity
+
+    @property
     def target_types(self) -> list[int]:
         """The types of the blocks that must be protected. The primary block counts as type 0."""
-        types = {"primary": _PRIMARY, "payload": PAYLOAD}
+        types = {"primary": PRIMARY, "payload": PAYLOAD}
         return [types[each] if isinstance(each, str) else each for each in self.targets or ("payload",)]
 
     @property
