@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import time
+from functools import partial
 
 from spaceospf.daemon.sockets.cla import Call, ClaSockets
 from spaceospf.daemon.sqlite_store import SqliteStore
@@ -10,6 +11,8 @@ from spaceospf.dtn.agent import BundleProtocolAgent
 
 _MAX_UNWRITTEN_BYTES = 32 << 20
 _MANY_BUNDLES = 2048
+_MAX_GATHER_S, _IDLE_TURNS = 0.004, 4
+_HEAP_BLOCK_BYTES = 8 << 20
 _THAW_S = 86400.0
 
 
@@ -20,11 +23,15 @@ class BpaDriver:
         self._has_work = asyncio.Event()
         self._is_closing = self.is_writing = False
         self._frozen_at, self._thawed = 0, time.monotonic()
+        self._events = 0
         store.watch(self._regulate)
+        # Once it has freed a block of this size, glibc keeps smaller ones for reuse (M_MMAP_THRESHOLD in mallopt(3)).
+        # Otherwise it returns each payload's buffers to the kernel, and the next payload takes page faults for them.
+        bytes(_HEAP_BLOCK_BYTES)
 
     def flush_outputs(self) -> None:
         """Carry out whatever the agent has requested. The daemon calls this after each event."""
-        agent = self._agent
+        agent, self._events = self._agent, self._events + 1
         if actions := agent.take_actions():
             self.sockets.carry_out(actions)
         self._regulate()
@@ -60,14 +67,26 @@ class BpaDriver:
             await self._has_work.wait()
             self._has_work.clear()
             while self._store.wants_space or self._agent.has_batch:
+                self.is_writing = True
                 if self._store.wants_space:
                     await self._store.make_space()
-                if not (batch := self._agent.next_batch()):
-                    break
-                self.is_writing = True
-                written = await self._store.write(batch)
+                await self._gather()
+                batch = self._agent.next_batch()
+                written = await self._store.write(batch) if batch else None
                 self.is_writing = False
-                self._call(lambda: self._agent.batch_written(written))  # noqa: B023
+                if written:
+                    self._call(partial(self._agent.batch_written, written))
+
+    async def _gather(self) -> None:
+        """Let the batch grow while events keep coming. A commit costs as much processor time as several bundles.
+
+        An idle daemon waits only for a few turns of the event loop, as many as a request needs to reach the agent.
+        """
+        end, idle_turns = time.monotonic() + _MAX_GATHER_S, 0
+        while idle_turns < _IDLE_TURNS and time.monotonic() < end:
+            events = self._events
+            await asyncio.sleep(0)
+            idle_turns = idle_turns + 1 if events == self._events else 0
 
     async def finish(self, writer: "asyncio.Task[None]") -> None:
         """Close the sockets and write the last changes, so that an orderly stop causes no duplicates."""

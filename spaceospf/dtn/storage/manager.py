@@ -42,11 +42,11 @@ Contents = tuple[Bundle, ExtensionBlocks]
 class _Payload(NamedTuple):
     """The source of a stored bundle's payload."""
 
-    contents: Callable[[BundleMetadata], Contents]
+    reader: Callable[[BundleMetadata, int, int], bytes]
     metadata: BundleMetadata
 
     def read(self, offset: int, size: int) -> bytes:
-        return self.contents(self.metadata)[0].payload.data[offset : offset + size]
+        return self.reader(self.metadata, offset, size)
 
 
 class _Put(NamedTuple):
@@ -219,7 +219,16 @@ class StorageManager:
 
     def payload(self, metadata: BundleMetadata) -> StoredBytes:
         """Return the payload of a bundle. Nothing is read until it is used, and it uses no memory meanwhile."""
-        return StoredBytes.of(_Payload(self._read, metadata), metadata.length)
+        return StoredBytes.of(_Payload(self._read_payload, metadata), metadata.length)
+
+    def _read_payload(self, metadata: BundleMetadata, offset: int, size: int) -> bytes:
+        """A separate payload that is read in one piece is not cached, and its bundle need not be decoded."""
+        is_at_once = size == metadata.length >= _SEPARATE_PAYLOAD_BYTES
+        if is_at_once and metadata.number and not (metadata.is_removed or metadata in self._cache):
+            payload = self._store.read(metadata.number).payload
+            if payload is not None and len(payload) == size:
+                return bytes(payload)
+        return self._read(metadata)[0].payload.data[offset : offset + size]
 
     def _read(self, metadata: BundleMetadata) -> Contents:
         if contents := self._cache.get(metadata) or self._unstored.get(metadata):
