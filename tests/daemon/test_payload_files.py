@@ -7,7 +7,7 @@ import random
 import resource
 import sqlite3
 import threading
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import count
 
 import pytest
@@ -306,3 +306,20 @@ async def test_nothing_is_freed_while_a_record_is_damaged(tmp_path, caplog, chan
         store.read(1)
     assert {path: path.read_bytes() for path in files(tmp_path)} == before
     assert "the store is damaged" in caplog.text
+
+
+async def test_a_payload_can_be_read_while_the_process_has_no_descriptor_left(store):
+    await put(store, 1)
+    old, taken = resource.getrlimit(resource.RLIMIT_NOFILE), []
+    payload = store.read(1).payload
+    resource.setrlimit(resource.RLIMIT_NOFILE, (descriptors() + 20, old[1]))
+    try:
+        for _ in range(2):
+            with suppress(OSError):
+                while True:
+                    taken.append(os.dup(0))
+            assert bytes(payload) == piece(1)
+    finally:
+        for descriptor in taken:
+            os.close(descriptor)
+        resource.setrlimit(resource.RLIMIT_NOFILE, old)

@@ -48,6 +48,40 @@ class Ballast:
             self._path.unlink()
 
 
+class SpareDescriptor:
+    """A descriptor that is given up for a read when the process has no other.
+
+    Without it, a flood of connections would make stored bundles unreadable, and they would wait for the next start.
+    """
+
+    def __init__(self) -> None:
+        self._held: list[int] = []
+
+    def close(self) -> None:
+        with contextlib.suppress(IndexError):
+            os.close(self._held.pop())
+
+    @contextlib.contextmanager
+    def reading(self, path: str) -> Iterator[int]:
+        try:
+            descriptor, is_spare = os.open(path, os.O_RDONLY), False
+        except OSError as error:
+            if error.errno not in (errno.EMFILE, errno.ENFILE):
+                raise
+            self.close()
+            descriptor, is_spare = os.open(path, os.O_RDONLY), True
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+            if is_spare:
+                self.take()
+
+    def take(self) -> None:
+        with contextlib.suppress(OSError):
+            self._held.append(os.open(os.devnull, os.O_RDONLY))
+
+
 def free_bytes(path: Path) -> int:
     disk = os.statvfs(path)
     return disk.f_bavail * disk.f_frsize if disk.f_blocks else _UNLIMITED

@@ -20,7 +20,7 @@ from itertools import groupby, pairwise
 from pathlib import Path
 
 from spaceospf.daemon.sqlite_store import disk
-from spaceospf.daemon.sqlite_store.payload import ChunkCache, Location, VerifiedSource, read_file
+from spaceospf.daemon.sqlite_store.payload import ChunkCache, Location, VerifiedSource
 from spaceospf.dtn.storage.backend import Unreadable
 from spaceospf.dtn.wire.stored import Data, StoredBytes, chunks
 from spaceospf.model.extents import Extent
@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 FOLDER_NAME = "payloads"
 
 _FLUSH_BYTES = 8 << 20
+_READAHEAD_BYTES = 2 << 20
 
 
 @dataclass(slots=True)
@@ -56,7 +57,7 @@ class PayloadFiles:
         self._found = self._list()
         self._last_number = max(self._found, default=0)
         self._shared = self._shared_size = 0
-        self._can_punch = True
+        self._can_punch, self._spare = True, disk.SpareDescriptor()
         self._open: tuple[int, int] | None = None
         self._cleaner = ThreadPoolExecutor(1)
         self._failed: list[Callable[[], None]] = []
@@ -93,6 +94,7 @@ class PayloadFiles:
             for job in jobs:
                 self._try(job)
         self._found = {}
+        self._spare.take()
         with contextlib.suppress(OSError):
             self._create_folder()
             self._probe()
@@ -101,6 +103,7 @@ class PayloadFiles:
         self._retire_shared()
         self._free_dead_space(0)
         self._cleaner.shutdown()
+        self._spare.close()
         self._close_open()
 
     def path(self, number: int) -> str:
@@ -185,8 +188,22 @@ class PayloadFiles:
                 raise Unreadable(f"payload file {location.file} is cut short")
         except OSError as error:
             raise Unreadable(f"payload file {location.file}: {error.strerror}") from None
-        source = VerifiedSource(location, checksums, partial(read_file, path, location), self.cache)
+        source = VerifiedSource(location, checksums, partial(self.read, location), self.cache)
         return StoredBytes.of(source, location.size)
+
+    def read(self, location: Location, offset: int, size: int) -> bytes:
+        """Read a part of a payload. Opening the file costs less than reading one chunk, so it is not kept open."""
+        with self._spare.reading(self.path(location.file)) as descriptor:
+            at, end, parts = offset, offset + size, list[bytes]()
+            while at < end and (part := os.pread(descriptor, end - at, location.start + at)):
+                parts.append(part)
+                at += len(part)
+            # Reads run on the event loop, so the next ones should find their data in the page cache.
+            is_new_window = not offset or offset // _READAHEAD_BYTES != end // _READAHEAD_BYTES
+            if is_new_window and end < location.size and hasattr(os, "posix_fadvise"):
+                ahead = min(2 * _READAHEAD_BYTES, location.size - end)
+                os.posix_fadvise(descriptor, location.start + end, ahead, os.POSIX_FADV_WILLNEED)
+        return b"".join(parts)
 
     def _list(self) -> dict[int, os.stat_result]:
         with contextlib.suppress(FileNotFoundError), os.scandir(self.folder) as entries:

@@ -4,7 +4,6 @@ A payload's CRC is computed again when its bundle is sent, so damage on the disk
 therefore keeps a CRC-32C of each chunk of a payload, and checks it at every read.
 """
 
-import os
 from collections import OrderedDict
 from collections.abc import Callable
 from threading import Lock
@@ -12,7 +11,6 @@ from typing import NamedTuple
 
 from fastcrc import crc32
 
-from spaceospf.daemon.sqlite_store import disk
 from spaceospf.dtn.wire.stored import Data, Unreadable, chunks
 
 CHUNK_BYTES = 1 << 16
@@ -21,7 +19,6 @@ BLOCK_BYTES = 4096
 
 _CRC_BYTES = 4
 _CACHED_CHUNKS = 64
-_READAHEAD_BYTES = 2 << 20
 
 
 class Location(NamedTuple):
@@ -117,18 +114,3 @@ class VerifiedSource:
         if checksums_of(data) != self._checksums[first * _CRC_BYTES : (last + 1) * _CRC_BYTES]:
             raise Unreadable(f"{name} fails its checksum")
         return data
-
-
-def read_file(path: str, location: Location, offset: int, size: int) -> bytes:
-    """Read a part of a payload. Opening the file costs less than reading one chunk, so it is not kept open."""
-    with disk.opened(path, os.O_RDONLY) as descriptor:
-        at, end, parts = offset, offset + size, list[bytes]()
-        while at < end and (part := os.pread(descriptor, end - at, location.start + at)):
-            parts.append(part)
-            at += len(part)
-        # Reads run on the event loop, so the next ones should find their data in the page cache.
-        is_new_window = not offset or offset // _READAHEAD_BYTES != end // _READAHEAD_BYTES
-        if is_new_window and end < location.size and hasattr(os, "posix_fadvise"):
-            ahead = min(2 * _READAHEAD_BYTES, location.size - end)
-            os.posix_fadvise(descriptor, location.start + end, ahead, os.POSIX_FADV_WILLNEED)
-    return b"".join(parts)

@@ -14,7 +14,7 @@ from threading import BoundedSemaphore, Lock
 
 from spaceospf.daemon.sqlite_store import disk
 from spaceospf.daemon.sqlite_store.files import PayloadFiles
-from spaceospf.daemon.sqlite_store.payload import Checksums, Location, VerifiedSource, read_file
+from spaceospf.daemon.sqlite_store.payload import Checksums, Location, VerifiedSource
 from spaceospf.dtn.wire.stored import Data, StoredBytes
 
 MAX_QUEUED_BYTES = 16 << 20
@@ -221,8 +221,7 @@ class FileSpool:
             raise OSError(errno.EIO, error)
         end, parts = offset + size, list[bytes]()
         if offset < at:
-            path = self._spools.files.path(self._number)
-            parts.append(read_file(path, self.location, offset, min(end, at) - offset))
+            parts.append(self._spools.files.read(self.location, offset, min(end, at) - offset))
         for piece in queue:
             if offset - len(piece) < at < end:
                 parts.append(piece[max(0, offset - at) : end - at])
