@@ -20,7 +20,7 @@ from spaceospf.node.show import views
 from spaceospf.ospf.state.lsdb import LsdbEntry
 from spaceospf.ospf.wire.packets import LinkStateUpdate, Packet
 from tests.dtn.net import Net, peer
-from tests.fixtures.make import WHOLE, agent_in, config_in, inject, router
+from tests.fixtures.make import LARGE, WHOLE, agent_in, config_in, inject, router
 from tests.ospf.pump import START, Pump
 from tests.support import ROOT
 
@@ -44,6 +44,12 @@ async def test_every_stored_bundle_is_there_and_a_delivered_one_is_remembered(co
         assert daemon.node.log.counters["bundles_duplicate"] == 1
 
 
+@pytest.mark.parametrize("copy", RELEASES[1:], ids=lambda path: path.name, indirect=True)
+async def test_the_payloads_in_files_are_whole(copy):
+    async with agent_in(copy) as (_, client):
+        assert {to: (await client.receive(to)).payload for to in LARGE} == LARGE
+
+
 def test_the_waiting_bundles_go_on_whole_and_the_one_in_custody_until_it_is_taken(copy):
     net = Net(start=START + 120)
     with closing(SqliteStore(copy / "state")) as store:
@@ -62,7 +68,7 @@ def test_the_sequence_number_goes_on_rising_with_the_clock_behind(copy):
 def test_a_restart_is_taken_up(copy):
     legacy = state.take_restart_file(config_in(copy, router(1)))
     assert legacy.handover.neighbors == [("eth0", 0x01030000, 2)]
-    assert {each.router_id for each in legacy.handover.crypto_sequences} == {2}
+    assert {each.router_id for each in legacy.handover.crypto_sequences if each.device == "eth0"} == {2}
     pump = Pump([router(1), router(2)], [(1, 2)])
     pump.now = START + 12
     pump.boot(2)
