@@ -73,7 +73,7 @@ class _Stream(asyncio.Protocol):
     async def connect(self, address: ClaAddress) -> None:
         loop, sock = asyncio.get_running_loop(), None
         try:
-            addresses = await self._sockets.named[address].addresses() if address.is_name else [address]
+            addresses = await self._sockets.resolve(address)
             kind = (socket.SOCK_STREAM, socket.IPPROTO_TCP, "")
             sock = await start_connection(
                 [(family_of(each.host), *kind, socket_address(each)) for each in addresses],
@@ -129,12 +129,7 @@ class ClaSockets:
         self._servers: list[asyncio.Server] = []
         self._ports: list[tuple[str, str, DatagramPort]] = []
         self._routes: dict[tuple[str, ClaAddress], tuple[DatagramPort, Address]] = {}
-        self._named_peers = [
-            NamedPeer(peer, agent, call)
-            for peer in agent.config.peer
-            if peer.address and ClaAddress(*split_endpoint(peer.address)).is_name
-        ]
-        self.named = {peer.name: peer for peer in self._named_peers}
+        self._named_peers: list[NamedPeer] = []
         self._followers: list[asyncio.Task[None]] = []
 
     def call_soon(self, action: Callable[[], object]) -> None:
@@ -142,6 +137,11 @@ class ClaSockets:
 
     async def open(self) -> None:
         """Open the listening sockets, and start to look up host names. Raises `Unavailable`."""
+        self._named_peers = [
+            NamedPeer(peer, self.agent, self.call)
+            for peer in self.agent.config.peer
+            if peer.address and ClaAddress(*split_endpoint(peer.address)).is_name
+        ]
         listens = self.agent.config.listen
         for index, listen in enumerate(listens):
             (host, port), is_tcp = split_endpoint(listen.address), listen.protocol == "tcp"
@@ -173,6 +173,11 @@ class ClaSockets:
         for _, _, port in self._ports:
             port.close()
         self.streams.clear()
+
+    async def resolve(self, address: ClaAddress) -> list[ClaAddress]:
+        """Return the IP addresses to try for a connection. Raises `OSError`."""
+        named = next((peer for peer in self._named_peers if peer.name == address), None)
+        return await named.addresses() if named else [address]
 
     def set_reading(self, is_reading: bool) -> None:
         """Pause or resume reading from all TCP connections."""
