@@ -6,13 +6,16 @@ import os
 import pty
 import resource
 import signal
+import stat
 import subprocess
 import sys
 import termios
 from functools import partial
 from pathlib import Path
 
+from spaceospf.bundles import BundleClient
 from spaceospf.cli import progress
+from spaceospf.cli.bundle.receiver import FileReceiver
 from tests.daemon.test_bundles import connect, recv, send
 from tests.daemon.test_streaming import LARGE, payload_files
 from tests.daemon.test_udp import free_ports
@@ -52,6 +55,42 @@ def test_a_send_stops_at_the_first_file_that_fails_and_names_those_accepted(benc
     assert accepted == f"accepted: 2 files, {paths[0]} to {paths[1]}"
     assert unsent == f"not sent: 3 files, {paths[2]} to {paths[4]}"
     assert "no space for 4 kB" in error
+
+
+def test_a_file_whose_answer_was_lost_is_not_said_to_be_accepted_or_unsent(bench, tmp_path):
+    daemon, (first, last) = bench.daemon("n1", agent(1)), make_files(tmp_path, [b"a", b"c"])
+    command = [*SPACEOSPF, "bundle", "send", "--socket", daemon.socket, "--to", "ipn:1.1", first, "-", last]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, text=True, **pipes) as process:
+        assert process.stdout.readline().startswith("ipn:1.0/")
+        daemon.process.kill()
+        output, errors = process.communicate("b", timeout=30)
+    assert (process.returncode, output) == (2, "")
+    assert errors.splitlines()[:3] == [
+        f"accepted: 1 file, {first}",
+        "perhaps accepted, since the daemon did not answer: 1 file, -",
+        f"not sent: 1 file, {last}",
+    ]
+
+
+async def test_a_file_and_its_name_are_synced_before_its_bundle_is_confirmed(bench, tmp_path, monkeypatch):
+    daemon, folder = bench.daemon("n1", agent(1)), tmp_path / "in"
+    send(daemon, "ipn:1.1", *make_files(tmp_path, [*(b"%d" % n for n in range(20)), LARGE]))
+    synced, durable, fsync, confirm = set(), set(), os.fsync, BundleClient.confirm
+
+    def recording_fsync(descriptor):
+        fsync(descriptor)
+        synced.add((status := os.fstat(descriptor)).st_ino)
+        if stat.S_ISDIR(status.st_mode):
+            durable.update(entry.name for entry in os.scandir(folder) if entry.inode() in synced)
+
+    def checking_confirm(client, bundle):
+        assert bundle.id.replace(":", "-").replace("/", "-") in durable
+        return confirm(client, bundle)
+
+    monkeypatch.setattr(os, "fsync", recording_fsync)
+    monkeypatch.setattr(BundleClient, "confirm", checking_confirm)
+    assert await FileReceiver(folder, as_json=False).run(daemon.socket, "ipn:1.1", 21, 30) == 21
 
 
 def test_standard_input_and_pipes_are_streamed_and_an_interrupt_leaves_nothing(bench, tmp_path):

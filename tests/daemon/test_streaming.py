@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import io
 import os
+import resource
 import socket
 from contextlib import ExitStack, contextmanager
 from random import Random
@@ -100,6 +101,17 @@ async def test_what_cannot_be_sent_is_refused_before_it_is_uploaded(bench):
         with pytest.raises(Unavailable, match="of a 5 MB quota"):
             await client.send_stream("ipn:1.1", io.BytesIO(LARGE))
         await client.send("ipn:1.1", LARGE[: 4 * MIB])
+
+
+async def test_an_upload_that_the_disk_refuses_is_an_error_and_leaves_no_file(bench):
+    daemon = bench.daemon("n1", agent(1))
+    resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (12 * MIB, 12 * MIB))
+    async with connect(daemon) as client:
+        for payload in (LARGE * 2, LARGE * 6):
+            with pytest.raises(Unavailable, match="its disk is full"):
+                await client.send("ipn:1.1", payload)
+        wait_for(lambda: not payload_files(daemon), "the uploads to be deleted")
+        await client.send("ipn:1.1", LARGE[: 2 * MIB])
 
 
 async def test_a_bundle_with_a_deadline_must_fit_in_memory(bench, tmp_path):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import spaceospf
-from tools.benchmark import _ion, _stored, bundles, routes
+from tools.benchmark import _ion, _stored, bundles, payloads, routes
 
 
 def test_the_routes_benchmark_agrees_with_its_judge_on_each_plan():
@@ -34,3 +34,10 @@ def test_the_bundles_benchmark_delivers_every_bundle_once_and_gives_each_row():
 def test_a_backlog_is_measured_in_seconds_and_megabytes():
     seconds, megabytes = _stored.measure(200)
     assert seconds > 0 and 10 < megabytes < 1000
+
+
+def test_the_payloads_benchmark_delivers_each_file_unchanged_on_each_path():
+    """It raises if a file is missing or differs."""
+    figures = list(payloads.run(quick=True))
+    assert [figure.unit for figure in figures if figure.theirs] == [*["MB/s"] * 4, "MB", "bundles/s"]
+    assert all(min(figure.ours) > 0 for figure in figures)
