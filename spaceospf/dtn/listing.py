@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.dtn.security_rules import Pattern
 from spaceospf.dtn.show import Row as Row
-from spaceospf.dtn.show import adu_row, fragment_row
+from spaceospf.dtn.show import adu_row, assembly_row, fragment_row
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.model.extents import Extents
 
@@ -22,6 +22,13 @@ def stored_bundles(agent: BundleProtocolAgent, source: Pattern, destination: Pat
         return source.matches(metadata.primary.source) and destination.matches(metadata.primary.destination)
 
     adus, in_transit = list(agent.delivery), list(agent.forwarder.table.bundles)
+    for assembly in list(agent.security):
+        if assembly.parts and matches(assembly.first):
+            yield _row(
+                assembly.first, assembly_row(assembly, agent.now), assembly.covered.size, len(assembly.parts)
+            )
+        else:
+            yield None
     for adu in adus:
         if not adu.first.is_removed and matches(adu.first):
             yield _row(adu.first, adu_row(adu, agent.now), adu.covered.size, len(adu.parts))

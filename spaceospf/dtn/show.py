@@ -9,6 +9,7 @@ from spaceospf.dtn.bpa.delivery import Adu
 from spaceospf.dtn.config import UNLIMITED_BPS
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
 from spaceospf.dtn.reservation.requester import DeadlineTransfer
+from spaceospf.dtn.security.assembly import Assembly
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.eid import Eid
@@ -20,11 +21,14 @@ MAX_ROWS = 10_000
 
 
 def bundles(agent: BundleProtocolAgent) -> list[Row]:
-    """Return one row for each ADU that is addressed to this node, and for each fragment or copy to be forwarded."""
+    """Return one row for each ADU for this node, each bundle that awaits BPSec, and each fragment to be forwarded."""
     adus = (adu_row(adu, agent.now) for adu in agent.delivery)
+    unverified = (assembly_row(assembly, agent.now) for assembly in agent.security)
     return list(
         islice(
-            chain(adus, (fragment_row(agent, fragment) for fragment in agent.forwarder.fragments())),
+            chain(
+                adus, unverified, (fragment_row(agent, fragment) for fragment in agent.forwarder.fragments())
+            ),
             MAX_ROWS,
         )
     )
@@ -112,6 +116,10 @@ def adu_row(adu: Adu, now: float) -> Row:
     if adu.is_taken:
         return _row(metadata, now, size, "taken", "an application has it, and has not confirmed")
     return _row(metadata, now, size, "delivery", f"no application has taken it from {adu.endpoint}")
+
+
+def assembly_row(assembly: Assembly, now: float) -> Row:
+    return _row(assembly.first, now, assembly.covered.size, "security", assembly.status)
 
 
 def fragment_row(agent: BundleProtocolAgent, fragment: PendingFragment) -> Row:
