@@ -18,7 +18,7 @@ import msgpack
 
 from spaceospf.daemon.control.decoder import MAX_REQUEST_BYTES as MAX_REQUEST_BYTES
 from spaceospf.daemon.control.decoder import PayloadPiece, RequestDecoder
-from spaceospf.daemon.control.write_buffer import LargeResult, WriteBuffer
+from spaceospf.daemon.control.write_buffer import LargeResult, WriteBuffer, enlarge_buffers
 from spaceospf.model.errors import InputError, Unavailable
 
 MAX_CONCURRENT_REQUESTS = 4096
@@ -164,6 +164,7 @@ async def serve_control(
             writer.write(msgpack.packb({"error": f"{reason}; close one", "unavailable": True}))
             writer.close()
             return
+        enlarge_buffers(writer)
         client, task = ClientConnection(writer, handle), asyncio.current_task()
         assert task
         clients[client] = task

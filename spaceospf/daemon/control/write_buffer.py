@@ -1,6 +1,8 @@
 """Combines the messages from one iteration of the event loop into one write, and spreads a large one over many."""
 
 import asyncio
+import contextlib
+import socket
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,6 +10,14 @@ from typing import NamedTuple
 import msgpack
 
 _FLUSH_THRESHOLD_BYTES = 1 << 15
+_SOCKET_BYTES = 1 << 20
+
+
+def enlarge_buffers(writer: asyncio.StreamWriter) -> None:
+    """Let one turn of the event loop move more than the three payloads of 64 kB that the default buffers hold."""
+    with contextlib.suppress(OSError):
+        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
+    writer.transport.max_size = _SOCKET_BYTES  # type: ignore[attr-defined]
 
 
 class LargeResult(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any, Self
 import msgpack
 
 from spaceospf.daemon.control.client.sync import no_daemon, result_of
-from spaceospf.daemon.control.write_buffer import WriteBuffer
+from spaceospf.daemon.control.write_buffer import WriteBuffer, enlarge_buffers
 from spaceospf.model.errors import Unavailable
 
 
@@ -25,6 +25,7 @@ class AsyncConnection:
             reader, self._writer = await asyncio.open_unix_connection(self._path, limit=1 << 20)
         except OSError as error:
             raise no_daemon(self._path, error) from None
+        enlarge_buffers(self._writer)
         self._write_buffer = WriteBuffer(self._writer)
         self._listener = asyncio.create_task(self._listen(reader))
         return self
