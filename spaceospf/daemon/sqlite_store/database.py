@@ -90,7 +90,7 @@ class Database:
 
     def locations(self) -> dict[int, Location | None]:
         """Return the location of each payload in a file by its record's number, or None where it is damaged."""
-        query = "SELECT number, file, start, size FROM bundles WHERE file NOTNULL OR checksums NOTNULL"
+        query = "SELECT number, file, start, size FROM bundles WHERE coalesce(file, start, size, checksums) NOTNULL"
         return {number: _location(*fields) for number, *fields in self._scan(query)}
 
     def larger_than(self, size: int) -> list[int]:
@@ -112,7 +112,7 @@ class Database:
         received, sender, data, unverified, file, start, size, checksums = row
         if (type(received), type(sender), type(data)) == (float, str, bytes):
             record = Record(number, received, sender, data, None, bool(unverified))
-            if file is None and checksums is None:
+            if file is start is size is checksums is None:
                 return record, None
             if (location := _location(file, start, size)) and type(checksums) is bytes:
                 return record, (location, checksums)
@@ -194,7 +194,10 @@ class Database:
 
     def _version(self) -> int:
         """Return the format of the database, or 0 if it is new."""
-        tables = self._query_int("SELECT count(*) FROM sqlite_master")
+        try:
+            tables = self._query_int("SELECT count(*) FROM sqlite_master")
+        except UnicodeDecodeError:  # SQLite's error message quotes the damaged text.
+            raise sqlite3.DatabaseError("malformed database schema") from None
         if tables and self._query_int("PRAGMA application_id") != _APPLICATION_ID:
             raise Unavailable(f"state_dir: {self.path} is not a store of bundles; move it aside")
         if (version := self._query_int("PRAGMA user_version")) > FORMAT_VERSION:
@@ -229,12 +232,16 @@ class Database:
         )
 
     def _scan(self, query: str) -> list[tuple[Any, ...]]:
+        """Return the rows of a query whose first column is a record's number."""
         try:
-            return self._reader.execute(query).fetchall()
+            rows = self._reader.execute(query).fetchall()
+            if not all(type(row[0]) is int for row in rows):
+                raise sqlite3.DatabaseError("a record has no number")
         except sqlite3.Error as error:
             raise Unavailable(
                 f"state_dir: {self.path} is damaged: {error}; try sqlite3's .recover on it"
             ) from None
+        return rows
 
     def _query_int(self, query: str) -> int:
         return int(self.writer.execute(query).fetchall()[0][0])
