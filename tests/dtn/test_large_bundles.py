@@ -14,7 +14,7 @@ from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.head import read_head
 from spaceospf.dtn.wire.stored import StoredBytes, Unreadable, chunks, join, view
 from spaceospf.model.errors import Malformed
-from tests.dtn.cla.test_tcpcl import HEADER, InboundPeer, ack, init, refuse, segment
+from tests.dtn.cla.test_tcpcl import InboundPeer, ack, refuse, segment
 from tests.dtn.forge import block, forge, ipn
 from tests.dtn.net import Net, both_ways, peer
 
@@ -149,12 +149,13 @@ def test_an_uploaded_payload_crosses_a_relay(protocol, fragment):
     assert not any(disk.records for disk in net.disks.values())
 
 
-def test_a_peer_that_does_not_ask_for_fragments_gets_a_large_bundle_whole():
-    client = InboundPeer(HEADER + init(), peer=[{"node": 7}])
-    upload(client.net, 1, "ipn:7.1", DATA)
-    sent = client.send(b"", wait=1)
-    total = int.from_bytes(sent[19:27])
-    assert sent[14:19] == bytes.fromhex("00 0001 0008") and len(DATA) < total < len(DATA) + 200
+@pytest.mark.parametrize(("version", "bundles"), [(3, 1), (4, 7)])
+def test_only_a_version_4_peer_gets_fragments_before_any_session_has_broken(version, bundles):
+    net = line(peer_keys={"version": version})
+    inbox = net.listen(2, "ipn:2.1")
+    upload(net, 1, "ipn:2.1", DATA)
+    net.run_to(5)
+    assert inbox == [DATA] and net.counter(2, "bundles_received") == bundles
 
 
 def break_sessions(net, after_bytes):

@@ -24,7 +24,7 @@ IDLE_TIMEOUT, VERSION_MISMATCH, BUSY, CONTACT_FAILURE, RESOURCE_EXHAUSTION = ran
 # MSG_REJECT reason codes.
 TYPE_UNKNOWN, UNEXPECTED = 1, 3
 
-CONTACT_LOG, REASSEMBLY = 0x8000, 0x8001
+CONTACT_LOG = 0x8000
 """The type of our own session extension item, which is in the range for private use."""
 
 SEGMENT, ACK, REFUSE, KEEPALIVE, TERMINATE, REJECT, INIT = range(1, 8)
@@ -41,7 +41,6 @@ class Init(NamedTuple):
     """A SESS_INIT message, or the rest of the contact header in version 3.
 
     `is_understood` is false if the message has a critical extension item that we do not support.
-    `takes_fragments` is true if the sender prefers a large bundle in fragments, which it keeps if the session breaks.
     """
 
     keepalive_s: int
@@ -52,7 +51,6 @@ class Init(NamedTuple):
     refusal: bool = True
     contact_log: bytes = b""
     is_understood: bool = True
-    takes_fragments: bool = False
 
 
 class Segment(NamedTuple):
@@ -175,10 +173,9 @@ def read_v4(cursor: Cursor) -> Message:
     kind, fixed = cursor.take(1)[0], cursor.fixed
     if kind == SEGMENT:
         flags, transfer = struct.unpack("!BQ", cursor.take(9))
-        items, is_understood = (
-            _read_extension_items(cursor, _TRANSFER_LENGTH) if flags & START else ({}, True)
+        total, is_understood = (
+            _read_extension_item(cursor, _TRANSFER_LENGTH) if flags & START else (b"", True)
         )
-        total = items.get(_TRANSFER_LENGTH, b"")
         return Segment(flags, transfer, fixed(8), int.from_bytes(total) if total else None, is_understood)
     if kind == ACK:
         return Ack(*struct.unpack("!BQQ", cursor.take(17)))
@@ -193,9 +190,15 @@ def read_v4(cursor: Cursor) -> Message:
     if kind == INIT:
         keepalive_s, segment_mru, transfer_mru = fixed(2), fixed(8), fixed(8)
         node = cursor.take(fixed(2)).decode(errors="replace")
-        items, is_understood = _read_extension_items(cursor, CONTACT_LOG, REASSEMBLY)
-        extensions = (items.get(CONTACT_LOG, b""), is_understood, items.get(REASSEMBLY, b"")[:1] == b"\x01")
-        return Init(keepalive_s, node, segment_mru, transfer_mru, True, True, *extensions)
+        return Init(
+            keepalive_s,
+            node,
+            segment_mru,
+            transfer_mru,
+            True,
+            True,
+            *_read_extension_item(cursor, CONTACT_LOG),
+        )
     raise UnknownType(kind)
 
 
@@ -203,7 +206,7 @@ def encode_v4(message: Message) -> bytes:
     match message:
         case Segment(flags, transfer, length, total):
             items = (
-                _encode_extension_items({} if total is None else {_TRANSFER_LENGTH: total.to_bytes(8)})
+                _encode_extension_items(_TRANSFER_LENGTH, b"" if total is None else total.to_bytes(8))
                 if flags & START
                 else b""
             )
@@ -224,9 +227,7 @@ def encode_v4(message: Message) -> bytes:
             return (
                 struct.pack("!BHQQH", INIT, *limits, len(node))
                 + node
-                + _encode_extension_items(
-                    {CONTACT_LOG: message.contact_log, REASSEMBLY: b"\x01" * message.takes_fragments}
-                )
+                + _encode_extension_items(CONTACT_LOG, message.contact_log)
             )
 
 
@@ -236,24 +237,22 @@ def _read_field(cursor: Cursor, length: int) -> bytes:
     return cursor.take(length)
 
 
-def _encode_extension_items(values: dict[int, bytes]) -> bytes:
-    """Encode a list of extension items with its length. An item with an empty value is left out."""
-    items = b"".join(
-        [struct.pack("!BHH", 0, kind, len(value)) + value for kind, value in values.items() if value]
-    )
-    return len(items).to_bytes(4) + items
+def _encode_extension_items(kind: int, value: bytes) -> bytes:
+    """Encode a list of extension items with its length. The list has one item, or none if `value` is empty."""
+    item = value and struct.pack("!BHH", 0, kind, len(value)) + value
+    return len(item).to_bytes(4) + item
 
 
-def _read_extension_items(cursor: Cursor, *wanted: int) -> tuple[dict[int, bytes], bool]:
+def _read_extension_item(cursor: Cursor, wanted: int) -> tuple[bytes, bool]:
     """Read a list of extension items.
 
-    Return the first value of each `wanted` type, and whether all the other items can be ignored.
+    Return the value of the item of type `wanted`, and whether all the other items can be ignored.
     """
     if not (length := cursor.fixed(4)):
-        return {}, True
+        return b"", True
     items = list(_split_extension_items(_read_field(cursor, length)))
-    values = {kind: value for _, kind, value in reversed(items) if kind in wanted}
-    return values, not any(flags & _CRITICAL and kind not in wanted for flags, kind, _ in items)
+    value = next((value for _, kind, value in items if kind == wanted), b"")
+    return value, not any(flags & _CRITICAL and kind != wanted for flags, kind, _ in items)
 
 
 def _split_extension_items(data: bytes) -> Iterator[tuple[int, int, bytes]]:

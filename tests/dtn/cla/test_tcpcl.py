@@ -58,7 +58,7 @@ class InboundPeer:
 def test_the_passive_side_answers_header_with_header_and_init_with_init():
     client = InboundPeer(HEADER)
     assert client.greeting == HEADER
-    assert client.send(init()) == init(b"ipn:1.0", 30, 1 << 20, 10**9, bytes.fromhex("00 8001 0001 01"))
+    assert client.send(init()) == init(b"ipn:1.0", 30, 1 << 20, 10**9)
 
 
 def test_segments_are_acknowledged_cumulatively_however_the_stream_is_split():

@@ -56,10 +56,9 @@ class TcpclOutduct(Outduct):
         return self._session.peer_init.transfer_mru if self._session and self._session.peer_init else 0
 
     def fragment_size(self, size: int, overhead: int) -> int:
-        init = self._session and self._session.peer_init
-        return min(
-            self.largest, self._window.fragment_size(size, overhead, bool(init and init.takes_fragments))
-        )
+        """ION speaks version 3, and reassembles many fragments badly, so that version gets none until it must."""
+        is_version_4 = bool(self._session and self._session.version == 4)
+        return min(self.largest, self._window.fragment_size(size, overhead, is_version_4))
 
     @property
     def is_acknowledged(self) -> bool:

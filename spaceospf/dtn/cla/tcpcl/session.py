@@ -265,12 +265,8 @@ class Session:
                 raise Malformed("it began a transfer before the session")
 
     def _local_init(self) -> Init:
-        node, largest, log = (
-            Eid.of_node(self._config.node),
-            self._config.max_bundle_bytes,
-            self._owner.contact_log(),
-        )
-        return Init(_KEEPALIVE_S, str(node), _SEGMENT_MRU, largest, contact_log=log, takes_fragments=True)
+        node, largest = str(Eid.of_node(self._config.node)), self._config.max_bundle_bytes
+        return Init(_KEEPALIVE_S, node, _SEGMENT_MRU, largest, contact_log=self._owner.contact_log())
 
     def _send_contact_header(self) -> None:
         self._write(

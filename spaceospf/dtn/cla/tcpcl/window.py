@@ -18,13 +18,11 @@ class SendWindow:
         self.size = _MAX_BYTES
         self._stream = self._grown_at_bytes = 0
 
-    def fragment_size(self, size: int, overhead: int, takes_fragments: bool) -> int:
-        """Return the size to cut a bundle to. A peer that does not prefer fragments gets them only after a break."""
+    def fragment_size(self, size: int, overhead: int, is_proactive: bool) -> int:
+        """Return the size to cut a bundle to. Unless `is_proactive`, it stays whole until a session has broken."""
         if self.size < _MAX_BYTES:
             return overhead + max(overhead, min(self.size // _FRAGMENTS_PER_WINDOW, _FRAGMENT_BYTES))
-        return (
-            overhead + max(overhead, _FRAGMENT_BYTES) if takes_fragments and size > _MAX_WHOLE_BYTES else size
-        )
+        return overhead + max(overhead, _FRAGMENT_BYTES) if is_proactive and size > _MAX_WHOLE_BYTES else size
 
     def observe(self, stream: int, completed_bytes: int) -> None:
         """Double the window each time that one session has carried several windows."""
