@@ -11,6 +11,7 @@ bundles.py   bundles, TCPCL and LTP
 tls.py       certificates, PEM files, and the start of a session with TLS
 diffusion.py its messages, and the query language
 daemon.py    the control socket, and saved state
+store.py     the bundle store on disk
 captures.py  `decode`
 
 A module offers `TARGETS`: by name, a function of bytes that must raise nothing, and one that gives its seeds.
