@@ -140,6 +140,8 @@ class Inbox:
     def _disk_errors(self) -> Iterator[None]:
         try:
             yield
+        except BrokenPipeError:  # This comes from a callback that prints, and not from the disk.
+            raise
         except (OSError, sqlite3.OperationalError) as error:
             reason = getattr(error, "strerror", None) or error
             raise Unavailable(

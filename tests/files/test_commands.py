@@ -2,9 +2,13 @@
 
 import json
 import os
+import pty
 import random
+import re
 import signal
 import subprocess
+import termios
+import time
 
 import pytest
 from spacepackets.cfdp import ChecksumType
@@ -142,6 +146,21 @@ async def test_bad_bundles_are_reported_and_incomplete_transfers_are_shown_and_c
     ]
     assert "discarded" in recv(daemon, folder, "--timeout", 0, "--discard-incomplete", status=1).stderr
     assert (list(folder.glob(".*/*.partial")), tree(folder)) == ([], {"late": DATA[:300]})
+
+
+def test_a_terminal_shows_a_progress_bar(bench, tmp_path):
+    daemon = bench.daemon("n1", agent(1, extra='quota = "500kB"'))
+    terminal, far_end = pty.openpty()
+    termios.tcsetwinsize(far_end, (24, 80))
+    words = ["file", "send", "--socket", daemon.socket, "--to", 1, make_tree(tmp_path, {"a": DATA}) / "a"]
+    with open(terminal, "rb", buffering=0) as screen:
+        bench.start([*SPACEOSPF, *words], stdout=far_end, stderr=far_end)
+        os.close(far_end)
+        shown = screen.readline()
+        time.sleep(0.6)  # A transfer gets its bar only after half a second.
+        start(bench, daemon, "recv", "--into", tmp_path / "in")
+        shown += screen.readline()
+    assert re.search(rb"sent: +\d+%.*/3.00M", shown) and shown.endswith(b"\ra\r\n"), shown
 
 
 def test_a_file_over_max_size_is_discarded(bench, tmp_path):

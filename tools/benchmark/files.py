@@ -63,7 +63,9 @@ def copy(source: Path) -> float:
         subprocess.run(["sync", "-f", into], check=True)
 
     with folder_on_disk() as folder:
-        return seconds(partial(work, folder))
+        elapsed_s = seconds(partial(work, folder))
+        _check(source, folder)
+        return elapsed_s
 
 
 def transfer(source: Path, flags: list[str]) -> float:
@@ -90,6 +92,11 @@ def transfer(source: Path, flags: list[str]) -> float:
         Agent(folder, 1, calling(2, address)) as sender,
     ):
         elapsed_s = seconds(work)
-        if filecmp.cmpfiles(source, folder / "in" / source.name, names, shallow=False)[0] != names:
-            raise AssertionError("the files that arrived differ from those that were sent")
+        _check(source, folder / "in" / source.name)
         return elapsed_s
+
+
+def _check(source: Path, arrived: Path) -> None:
+    names = os.listdir(source)
+    if filecmp.cmpfiles(source, arrived, names, shallow=False)[0] != names:
+        raise AssertionError("the files that arrived differ from those that were sent")
