@@ -285,20 +285,11 @@ class SecurityStage:
             if not index % (PARTS_PER_STEP // 16 if is_small else PARTS_PER_STEP):
                 yield
         whole = contents[0].with_payload(bytes(gathered) if is_small else StoredBytes(sources))
-        failure = None
-        for primary in original_primaries(whole):
-            bundle = replace(whole, primary=primary)
-            try:
-                if (treatment := self._policy.for_received(bundle)) is not None:
-                    bundle = yield from (
-                        treatment.apply(bundle) if is_small else treatment.apply(bundle, outputs.open)
-                    )
-                return bundle.with_payload((yield from outputs.storable(bundle.payload.data))), treatment
-            except SecurityError as error:
-                failure = failure or error
-                outputs.close()
-        assert failure
-        raise failure
+        if (treatment := self._policy.for_received(whole)) is None:
+            bundle = replace(whole, primary=original_primaries(whole)[0])
+        else:
+            bundle = yield from (treatment.apply(whole) if is_small else treatment.apply(whole, outputs.open))
+        return bundle.with_payload((yield from outputs.storable(bundle.payload.data))), treatment
 
     def _store(
         self,

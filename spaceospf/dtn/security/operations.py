@@ -19,6 +19,7 @@ from spaceospf.dtn.security.contexts import (
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.blocks import CONFIDENTIALITY, INTEGRITY, ExtensionBlocks
 from spaceospf.dtn.wire.bundle import (
+    CRC_16,
     CRC_32C,
     NO_CRC,
     PAYLOAD,
@@ -221,17 +222,22 @@ class SecuredBundle:
 
 
 def original_primaries(bundle: Bundle) -> list[Primary]:
-    """Return the primary blocks that a reassembled bundle may have had, the likelier first.
+    """Return the primary blocks that a whole or reassembled bundle may have had at its security source.
 
-    A primary block that a BIB protects has no CRC, and each of its fragments has been given one.
+    They differ only in their CRC. One that a BIB protects has none, and each of its fragments has been given one.
+    ION gives a CRC-16 to every bundle that it forwards.
     """
-    primary = bundle.primary
-    if primary.total is None:
-        return [primary]
-    crc_types = [primary.crc_type]
-    if primary.crc_type == CRC_32C and any(block.type in SECURITY_TYPES for block in bundle.extensions):
-        crc_types.insert(PRIMARY not in ExtensionBlocks.of(bundle).sealed, NO_CRC)
-    return [primary.as_whole(crc_type) for crc_type in crc_types]
+    primary, crc_types = bundle.primary, [bundle.primary.crc_type]
+    if primary.crc_type == CRC_16:
+        crc_types += (CRC_32C, NO_CRC)
+    elif primary.crc_type and primary.total is not None:
+        crc_types.append(NO_CRC)
+    if len(crc_types) > 1 and PRIMARY in ExtensionBlocks.of(bundle).sealed:
+        crc_types.sort(key=bool)
+    return [
+        primary if primary.total is None and crc_type == primary.crc_type else primary.as_whole(crc_type)
+        for crc_type in crc_types
+    ]
 
 
 def _can_split(bib: SecurityBlock) -> bool:

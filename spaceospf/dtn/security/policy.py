@@ -8,7 +8,7 @@ from importlib import import_module
 
 from spaceospf.dtn.security import contexts
 from spaceospf.dtn.security.contexts import KEY_BYTES, MemorySink, Parameters, SecurityError, Sink, Steps
-from spaceospf.dtn.security.operations import BLOCK_NAMES, SECURITY_TYPES, SecuredBundle
+from spaceospf.dtn.security.operations import BLOCK_NAMES, SECURITY_TYPES, SecuredBundle, original_primaries
 from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.blocks import CONFIDENTIALITY, INTEGRITY
@@ -19,9 +19,6 @@ from spaceospf.model.events import EventLog
 
 AT_ONCE_BYTES = 4 << 20
 """A whole bundle with a payload of up to this size is processed in memory, in one step."""
-
-_DEFAULT_SCOPE = ("primary", "target_header")
-"""The security header is left out, because ION renumbers the blocks of a bundle that it fragments."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,11 +90,23 @@ class Treatment:
             _require(work, INTEGRITY, work.targets(INTEGRITY), {PAYLOAD, *self.verify.types})
 
     def apply(self, bundle: Bundle, open_sink: Callable[[], Sink] = MemorySink) -> Steps[Bundle]:
-        """Return a whole bundle as it is to be delivered or forwarded. Raises `SecurityError`."""
-        work = SecuredBundle(bundle, open_sink)
-        if self.checks or self.is_local:
-            self.screen(bundle)
-            work = yield from self._check(work, SecuredBundle(bundle, open_sink))
+        """Return a bundle as it is to be delivered or forwarded. Raises `SecurityError`.
+
+        It must have all its payload. If it has been reassembled, it may still have its first fragment's primary block.
+        """
+        self.screen(bundle)
+        primaries, failure = original_primaries(bundle), None
+        for primary in primaries:
+            whole = Bundle(primary, bundle.extensions, bundle.payload)
+            try:
+                work = yield from self._check(
+                    SecuredBundle(whole, open_sink), SecuredBundle(whole, open_sink)
+                )
+                break
+            except SecurityError as error:
+                failure = failure or error
+                if error.reason is not Reason.FAILED_SECURITY or primary is primaries[-1]:
+                    raise failure from None
         if self.sign:
             yield from self._sign(work, self.sign)
         if self.encrypt:
@@ -130,7 +139,7 @@ class Treatment:
                 if (self.verify.accepts or self.is_local) and number not in result.targets(CONFIDENTIALITY):
                     del result.blocks[number]
                     freed.update(bib.targets)
-        if not self.is_local:
+        if freed and not self.is_local:
             result.restore_crcs(freed)
         return result
 
@@ -276,6 +285,6 @@ def _choose_parameters(kind: int, rule: SecurityRule) -> tuple[Parameters, bytes
         kek, key = key, os.urandom(KEY_BYTES[variant])
         wrapped_key = contexts.wrap_key(kek, key)
     scope = sum(
-        contexts.SCOPE_FLAGS[name] for name in set(_DEFAULT_SCOPE if rule.scope is None else rule.scope)
+        contexts.SCOPE_FLAGS[name] for name in set(contexts.SCOPE_FLAGS if rule.scope is None else rule.scope)
     )
     return Parameters(kind, variant, scope, wrapped_key, iv), key

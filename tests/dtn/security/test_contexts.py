@@ -26,6 +26,7 @@ from tests.dtn.security.vectors import (
     KEY,
     OTHER_KEY,
     PLAINTEXT,
+    bib,
     both,
     encrypted,
     open_bundle,
@@ -140,6 +141,11 @@ def test_default_parameters_and_a_tag_that_follows_the_ciphertext_are_accepted()
         (encrypted(ipn(1, 1), tag_follows=True), CONFIDENTIALITY),
     ]:
         assert Bundle.decode(passed(data, [rule(service, "acceptor")])).payload.data == b"hello"
+
+
+def test_a_primary_block_to_which_a_relay_has_given_another_crc_is_accepted():
+    data = forge(ipn(1, 1), b"hello", bib(ipn(1, 1), b"hello"), crc_type=1)
+    assert Bundle.decode(passed(data, [rule("integrity", "acceptor")])).payload.data == b"hello"
 
 
 def test_the_source_removes_the_crcs_of_its_targets_and_an_acceptor_on_the_way_restores_them():
