@@ -126,9 +126,8 @@ def test_files_and_pings_pass_in_both_directions_with_ion(bench, tmp_path, proto
     wait_for(lambda: daemon.show("bundles") == [], "ION to acknowledge everything")
 
 
-def test_a_file_goes_from_hdtn_through_us_to_hdtn_over_tcpcl_version_4(bench, tmp_path):
-    programs, host = directory_or_skip("bpreceivefile", "HDTN"), bench.host()
-    daemon = bench.daemon("n1", agent(1, {"tcp": "127.0.0.1:4001"}, [(3, "tcp", "127.0.0.1:4003")]), host)
+def write_hdtn_ducts(folder):
+    """Write HDTN's outduct to port 4001 as out.json, and its induct on port 4003 as in.json."""
     common = {
         "name": "test",
         "convergenceLayer": "tcpcl_v4",
@@ -157,8 +156,14 @@ def test_a_file_goes_from_hdtn_through_us_to_hdtn_over_tcpcl_version_4(bench, tm
         "privateKeyPemFile": "",
         "diffieHellmanParametersPemFile": "",
     }
-    write(tmp_path, json.dumps({"outductConfigName": "out", "outductVector": [common | outduct]}), "out.json")
-    write(tmp_path, json.dumps({"inductConfigName": "in", "inductVector": [common | induct]}), "in.json")
+    write(folder, json.dumps({"outductConfigName": "out", "outductVector": [common | outduct]}), "out.json")
+    write(folder, json.dumps({"inductConfigName": "in", "inductVector": [common | induct]}), "in.json")
+
+
+def test_a_file_goes_from_hdtn_through_us_to_hdtn_over_tcpcl_version_4(bench, tmp_path):
+    programs, host = directory_or_skip("bpreceivefile", "HDTN"), bench.host()
+    daemon = bench.daemon("n1", agent(1, {"tcp": "127.0.0.1:4001"}, [(3, "tcp", "127.0.0.1:4003")]), host)
+    write_hdtn_ducts(tmp_path)
     (tmp_path / "file.bin").write_bytes(DATA)
     script = """
         bpreceivefile --save-directory=in --my-uri-eid=ipn:3.1 --inducts-config-file=in.json &
