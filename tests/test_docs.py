@@ -17,6 +17,7 @@ from spaceospf.diffusion.config import BaseConfig, DiffusionConfig
 from spaceospf.diffusion.syntax import parse_query
 from spaceospf.dtn.config import DtnConfig, PeerConfig, TlsConfig
 from spaceospf.dtn.origination import Request
+from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.node.config import GatewayConfig, KernelConfig, RouterConfig
 from spaceospf.node.redistribute_config import RedistributeConfig
 from spaceospf.orbit.walker import Walker
@@ -59,6 +60,7 @@ def test_state_diagram_matches_the_transition_table(diagram):
                 RedistributeConfig,
             ],
         ),
+        ("bpsec", [SecurityRule]),
         ("queries", [DiffusionConfig, BaseConfig]),
         ("bundles", [DtnConfig, PeerConfig, Request]),
         ("tls", [TlsConfig]),

@@ -130,7 +130,7 @@ class DtnConfig(Policy, frozen=True, kw_only=True):
     discover: bool = True
     tls: TlsConfig | None = None
     security: Annotated[tuple[SecurityRule, ...], Meta(max_length=1000)] = ()
-    security_hold: Duration = Duration(3600)
+    security_hold: Duration = Duration(86400)
 
     def __post_init__(self) -> None:
         super().__post_init__()

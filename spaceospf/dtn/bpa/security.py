@@ -5,9 +5,10 @@ here until they are complete. A job then streams the payload through the MAC or 
 their place. If a crash leaves both, the parts are processed again and the second result is a duplicate.
 
 Parts that fail are kept, because the true ones among them exist nowhere else. They are tried again when a part or a
-key arrives. They may fill only a share of the quota, and after `dtn.security_hold` they give way to other bundles.
+key arrives. They may fill only a share of the quota, and may keep other bundles out only for `dtn.security_hold`.
 """
 
+import math
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -43,7 +44,10 @@ _MAX_TRIED, _MAX_COMPARED = 4096, 4
 
 
 class SecurityStage:
-    """`held_bytes` counts the parts that are here, or are being written."""
+    """`held_bytes` counts the parts that are here, or are being written.
+
+    The assemblies are kept in the order in which they last made progress.
+    """
 
     def __init__(
         self,
@@ -115,8 +119,13 @@ class SecurityStage:
         Parts that have failed give way at once to a bundle that is known to be good, but not to other unverified
         ones. With a wrong key, each of those would be acknowledged, and then lost in its turn.
         """
+        now = self._timers.now
+        for assembly in reversed(self._assemblies.values()):
+            if assembly.in_the_way_since <= now:
+                break
+            assembly.in_the_way_since = now
         oldest = next((assembly for assembly in self if not assembly.is_queued), None)
-        if not oldest or self._timers.now - oldest.progressed_at < self._config.security_hold:
+        if not oldest or now - oldest.in_the_way_since < self._config.security_hold:
             oldest = (
                 next((each for each in self._failed if not each.is_queued), None) if is_for_verified else None
             )
@@ -143,10 +152,10 @@ class SecurityStage:
                 self._storage.discard(part)
                 return
         if (assembly := self._assemblies.get(key := identity(part))) is None:
-            assembly = self._assemblies[key] = Assembly(key, part.received)
+            assembly = self._assemblies[key] = Assembly(key)
         self.hold(part)
         if assembly.add(part):
-            assembly.progressed_at = part.received
+            assembly.in_the_way_since = math.inf
             self._assemblies.move_to_end(key)
         self._submit(assembly)
 

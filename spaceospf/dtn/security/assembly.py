@@ -4,6 +4,7 @@ No single fragment can be verified, so any of them may be forged. Fragments that
 if one selection of them fails, others are tried.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, combinations, islice
@@ -38,12 +39,12 @@ def identity(part: BundleMetadata) -> tuple[object, ...]:
 class Assembly:
     """`parts` are in the order of their arrival, and `tried` identifies the selections that have failed.
 
-    `progressed_at` is when the first part came, or when another sixteenth of the payload had come. `version` changes
+    `in_the_way_since` is when the parts first kept out another bundle, since they last made progress. `version` changes
     when a job that is reading the parts must start again. `obstacle` is why the last job could not finish.
     """
 
     key: tuple[object, ...]
-    progressed_at: float
+    in_the_way_since: float = math.inf
     parts: dict[BundleMetadata, None] = field(default_factory=dict)
     by_extent: dict[Extent, list[BundleMetadata]] = field(default_factory=dict)
     tried: set[int] = field(default_factory=set)
@@ -81,7 +82,7 @@ class Assembly:
         return self.obstacle or f"{self.failure}; it waits for another fragment or key"
 
     def add(self, part: BundleMetadata) -> bool:
-        """Add a part, and return whether that counts as progress."""
+        """Add a part, and return whether it makes progress, which is to complete another sixteenth of the payload."""
         self._bytes_since_progress += sum(end - start for start, end in self.covered.missing(*extent(part)))
         self.parts[part] = None
         self.by_extent.setdefault(extent(part), []).append(part)

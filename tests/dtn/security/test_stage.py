@@ -104,6 +104,14 @@ def test_incomplete_parts_leave_room_at_once_for_small_bundles_and_in_time_for_a
     assert inbox[1:] == [noise(50_000), noise(80_000)]
 
 
+def test_a_transfer_that_has_paused_for_long_is_not_deleted_for_the_first_bundle_that_needs_its_room():
+    net, inbox = alone(ACCEPT, quota=100_000, security_hold=60)
+    feed(net, fragment(0, 60_000, noise(70_000)))
+    net.run_to(1000)
+    feed(net, signed(TO, noise(50_000), sequence=1), fragment(60_000, 70_000, noise(70_000)))
+    assert inbox == [noise(70_000)]
+
+
 def test_parts_that_have_failed_give_way_to_a_verified_bundle_and_not_to_other_parts():
     net, inbox = alone(ACCEPT, quota=100_000)
     for n in (1, 2):
