@@ -13,7 +13,7 @@ from itertools import count
 
 from spaceospf.daemon.sqlite_store import SqliteStore, disk
 from spaceospf.dtn.wire.bundle import Bundle
-from tests.dtn.forge import block, forge, ipn
+from tests.dtn.forge import NONE, block, forge, ipn
 from tests.hosts import in_own_namespace
 from tests.support import ROOT
 
@@ -141,6 +141,11 @@ def test_a_payload_that_cannot_move_yet_moves_at_a_later_start(tmp_path, monkeyp
         assert check(folder, rows) == 0
     assert "stays in the database until the next start: the disk is nearly full" in caplog.text
     assert check(folder, rows) == 1
+
+
+def test_an_anonymous_bundle_stays_whole_so_that_it_keeps_its_id(tmp_path):
+    anonymous = Bundle.decode(forge(ipn(5, 1), b"", source=NONE, flags=4)).with_payload(bytes(2 * MIB))
+    assert check(tmp_path / "state", format_1(tmp_path / "state", anonymous.encode())) == 0
 
 
 def test_a_damaged_bundle_is_left_as_it_is_and_gets_no_new_crc(tmp_path):
