@@ -8,6 +8,7 @@ runs.py      `sim`, on whatever they accept
 routers.py   two routers, on whatever configuration is accepted
 ospf.py      OSPF: the codec, and live routers
 bundles.py   bundles, TCPCL and LTP
+bpsec.py     security blocks, an agent with rules, patterns and key files
 tls.py       certificates, PEM files, and the start of a session with TLS
 diffusion.py its messages, and the query language
 daemon.py    the control socket, and saved state
