@@ -43,7 +43,7 @@ class BpaDriver:
 
     def _regulate(self) -> None:
         agent, store = self._agent, self._store
-        if agent.has_batch or store.wants_space:
+        if not self._has_work.is_set() and (agent.has_batch or store.wants_space):
             self._has_work.set()
         # TCP flow control makes the peers wait while the disk is behind.
         self.sockets.set_reading(agent.unwritten_bytes < _MAX_UNWRITTEN_BYTES and not store.is_congested)

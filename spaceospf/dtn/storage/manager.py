@@ -54,6 +54,7 @@ class _Put(NamedTuple):
     contents: Contents
     done: Callable[[bool], None]
     replaces: Sequence[BundleMetadata]
+    memory_bytes: int
 
 
 class StorageManager:
@@ -116,7 +117,7 @@ class StorageManager:
             yield
         while self._deferred_puts:
             put = self._deferred_puts.popleft()
-            self.unwritten_bytes -= _memory_bytes(put.metadata, put.contents)
+            self.unwritten_bytes -= put.memory_bytes
             self._put(put)
             yield
         self._deferred_puts = None
@@ -156,7 +157,7 @@ class StorageManager:
         only to the transfers that it is reserved for. The bundles that it `replaces` are discarded once it is on
         disk, so after a crash both may be found.
         """
-        put, size = _Put(metadata, contents, done, replaces), _memory_bytes(metadata, contents)
+        put = _Put(metadata, contents, done, replaces, size := _memory_bytes(metadata, contents))
         if self._deferred_puts is None:
             self._put(put)
         elif (
@@ -168,7 +169,7 @@ class StorageManager:
             self._deferred_puts.append(put)
 
     def _put(self, put: _Put) -> None:
-        (metadata, contents, done, replaces), table = put, self._reservation_table
+        (metadata, contents, done, replaces, memory_bytes), table = put, self._reservation_table
         may_use_headroom = metadata.is_signal or metadata.whole_id in table.by_transfer
         growth = metadata.size - sum([other.size for other in replaces if not other.is_removed])
         if not self.has_capacity(
@@ -178,7 +179,7 @@ class StorageManager:
             return
         metadata.number = self._last_number = self._last_number + 1
         self.used, self.count = self.used + metadata.size, self.count + 1
-        self.unwritten_bytes += _memory_bytes(metadata, contents)
+        self.unwritten_bytes += memory_bytes
         self._next.puts.append(self._record(metadata, contents[0]))
         self._after_puts.append(put)
         if isinstance(contents[0].payload, Block):
@@ -219,10 +220,11 @@ class StorageManager:
 
     def payload(self, metadata: BundleMetadata) -> StoredBytes:
         """Return the payload of a bundle. Nothing is read until it is used, and it uses no memory meanwhile."""
-        return StoredBytes.of(_Payload(self._read_payload, metadata), metadata.length)
+        return StoredBytes.of(_Payload(self.read_payload, metadata), metadata.length)
 
-    def _read_payload(self, metadata: BundleMetadata, offset: int, size: int) -> bytes:
-        """A separate payload that is read in one piece is not cached, and its bundle need not be decoded."""
+    def read_payload(self, metadata: BundleMetadata, offset: int, size: int) -> bytes:
+        """Read a part of a bundle's payload now. Raises `Unreadable`."""
+        # A separate payload that is read in one piece is not cached, and its bundle need not be decoded.
         is_at_once = size == metadata.length >= _SEPARATE_PAYLOAD_BYTES
         if is_at_once and metadata.number and not (metadata.is_removed or metadata in self._cache):
             payload = self._store.read(metadata.number).payload
@@ -327,7 +329,7 @@ class StorageManager:
         """Process the result of a write. Yield each new bundle with its `done`, which the caller must call."""
         assert self._writing
         (batch, after_puts, after_rest), self._writing = self._writing, None
-        self.unwritten_bytes -= sum([_memory_bytes(put.metadata, put.contents) for put in after_puts])
+        self.unwritten_bytes -= sum([put.memory_bytes for put in after_puts])
         self._log.count("store_commits")
         if written.error:
             self._log.drop("store_write", f"a write to the store: {written.error}")
@@ -341,7 +343,7 @@ class StorageManager:
             self._next.delivered |= batch.delivered
             self._after_rest += after_rest
             self._retry_timer.start(self._timers.now + self._retry.interval_s)
-        for metadata, _, done, replaces in after_puts:
+        for metadata, _, done, replaces, _ in after_puts:
             if written.puts:
                 self._track_expiry(metadata)
                 for other in replaces:
