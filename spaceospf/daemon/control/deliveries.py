@@ -103,7 +103,8 @@ class Deliveries:
                     return
                 size += len(found[-1][1].payload)
 
-        self._call(take_ready)
+        if wanted > 1:
+            self._call(take_ready)
         return {
             "bundles": [
                 _describe(receipt, taken)
