@@ -218,3 +218,19 @@ def test_the_largest_bundle_includes_its_security_blocks():
         net.send(1, "ipn:2.1", bytes(1900))
     (metadata,) = net.send(1, "ipn:2.1", bytes(1500))
     assert 1800 < metadata.size <= 2000
+
+
+def test_a_relay_that_reassembles_a_transfer_for_its_rule_tells_the_source():
+    contacts = [*both_ways(1, 2, 0, 20), *both_ways(1, 2, 40, 1000), *both_ways(2, 3, 0, 1000, rate=1e7)]
+    patterns = {"source": "ipn:1.*", "destination": "ipn:3.1"}
+    keys = {
+        n: {"security": both(role, **patterns)}
+        for n, role in enumerate(("source", "verifier", "acceptor"), 1)
+    }
+    net, states = Net.planned(contacts, "tcp", keys), []
+    inbox, request = net.listen(3, "ipn:3.1"), Request(to="ipn:3.1", deadline=500)
+    net.call(
+        1, lambda agent: agent.send_with_deadline(request, noise(3_000_000), lambda t: states.append(t.why))
+    )
+    net.run_to(500)
+    assert inbox == [noise(3_000_000)] and any("reassembled for a BPSec rule" in why for why in states)
