@@ -256,7 +256,7 @@ class Delivery:
         if part.total > _IN_MEMORY_BYTES:
             return self._storage.payload(part)
         try:
-            return bytes(self._storage.payload(part))
+            return self._storage.read_payload(part, 0, part.length)
         except Unreadable as error:
             self._storage.report_damage(part.number, error)
             self._remove(adu, erase=False)
