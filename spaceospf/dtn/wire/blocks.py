@@ -204,6 +204,21 @@ def _rewrite_blocks(
 _rewrite_blocks_cached = lru_cache(256)(_rewrite_blocks)
 
 
+def fingerprint(bundle: Bundle, extensions: ExtensionBlocks) -> int:
+    """Return a number that tells a secured bundle from an altered copy of it, or 0 if it is not secured.
+
+    It leaves out a payload that is not in memory. Python's hash is keyed anew in each process, so a forger cannot
+    find a collision.
+    """
+    if not extensions.sealed:
+        return 0
+    kinds, data = (INTEGRITY, CONFIDENTIALITY), bundle.payload.data
+    secured = [b[:5] for b in bundle.extensions if b.type in kinds or b.number in extensions.sealed]
+    return hash(
+        (bundle.primary.encoded, *secured, bundle.payload.flags, data if isinstance(data, bytes) else b"")
+    )
+
+
 def encrypted_blocks(bundle: Bundle) -> frozenset[int]:
     """Return the numbers of the blocks that hold ciphertext."""
     return _security_targets(bundle.extensions, CONFIDENTIALITY, frozenset())
