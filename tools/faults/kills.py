@@ -180,8 +180,8 @@ class Trial:
     async def run(self):
         await asyncio.gather(*map(self.start, ROLES))
         receiver = asyncio.create_task(self.receive())
-        # A datagram cannot carry a large bundle whole.
-        kinds = ["fragmented"] if self.options.protocol == "udp" else ["fragmented", "whole"]
+        # Over UDP most of the small bundles are fragmented already, and a large one would be thousands of fragments.
+        kinds = [] if self.options.protocol == "udp" else ["fragmented", "whole"]
         trouble = asyncio.gather(
             self.send(),
             self.send(),
