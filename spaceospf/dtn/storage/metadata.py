@@ -46,6 +46,7 @@ class BundleMetadata:
     is_removed: bool = False
     is_unverified: bool = False
     has_bcb: bool = False
+    fingerprint: int = 0
 
     @classmethod
     def of(
@@ -81,6 +82,7 @@ class BundleMetadata:
             hop_limit,
             hop_limit - extensions.hop_count,
             extensions.itinerary[0] if extensions.itinerary else None,
+            fingerprint=blocks.fingerprint(bundle, extensions) if extensions.sealed else 0,
             has_bcb=bool(extensions.sealed or extensions.unknown)
             and blocks.CONFIDENTIALITY in [block.type for block in bundle.extensions],
         )
