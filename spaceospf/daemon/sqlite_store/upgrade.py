@@ -13,7 +13,6 @@ from spaceospf.daemon.sqlite_store import disk
 from spaceospf.daemon.sqlite_store.database import Database
 from spaceospf.daemon.sqlite_store.files import PayloadFiles
 from spaceospf.daemon.sqlite_store.payload import Checksums, Location
-from spaceospf.dtn.cla.base import MAX_BUFFERED_BYTES
 from spaceospf.dtn.wire.head import MAX_TAIL_BYTES, read_head
 from spaceospf.dtn.wire.stored import StoredBytes, chunks, view
 from spaceospf.model.errors import Malformed
@@ -21,6 +20,8 @@ from spaceospf.model.errors import Malformed
 logger = logging.getLogger(__name__)
 
 LARGE_BYTES = 1 << 20
+_MAX_ANONYMOUS_BYTES = 4 << 20
+"""A smaller anonymous bundle stays whole, because its ID depends on its payload while that is in memory."""
 
 
 class _BlobSource(NamedTuple):
@@ -67,8 +68,7 @@ def _move(database: Database, files: PayloadFiles, ballast: disk.Ballast, number
     with database.writer.blobopen("bundles", "data", number, readonly=True) as blob:
         whole = StoredBytes.of(_BlobSource(blob), size)
         head = read_head(whole[:LARGE_BYTES])
-        # The ID of an anonymous bundle depends on its payload, unless that is too large to be received in memory.
-        if head is None or (not head.bundle.primary.source.node and size <= MAX_BUFFERED_BYTES):
+        if head is None or (not head.bundle.primary.source.node and size <= _MAX_ANONYMOUS_BYTES):
             return None
         payload, checksums = view(whole, head.size, end := head.size + head.length), Checksums()
         for piece in chunks(payload):
