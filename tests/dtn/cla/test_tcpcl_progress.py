@@ -83,7 +83,7 @@ def test_a_peer_that_acknowledges_a_little_at_a_time_is_kept():
 def test_a_peer_gets_time_to_sync_a_large_bundle_to_a_slow_disk():
     client = InboundPeer(OPENING, peer=[peer(7, "tcp")])
     client.net.written = Unrecorded()
-    client.net.send(1, "ipn:7.1", bytes(50_000_000))
+    client.net.send(1, "ipn:7.1", bytes(50_000_000), fragment=False)
     client.send(b"", 1)
     client.send(ack(0, 0, 50_000_000))
     assert 31 + 10 <= lasts(client) <= 36 + 10
