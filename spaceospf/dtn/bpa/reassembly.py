@@ -52,7 +52,11 @@ def as_whole(part: BundleMetadata) -> BundleMetadata:
     if part.primary.total is None:
         return part
     return replace(
-        part, id=part.whole_id, length=part.total, primary=part.primary._replace(offset=0, total=None)
+        part,
+        id=part.whole_id,
+        fingerprint=0,
+        length=part.total,
+        primary=part.primary._replace(offset=0, total=None),
     )
 
 

@@ -118,7 +118,7 @@ class Reception:
             or not isinstance(bundle.payload, Block)
         ):
             treatment.screen(bundle)
-            metadata.is_unverified = True
+            metadata.is_unverified, metadata.fingerprint = True, 0
             return metadata, contents
         bundle = run(treatment.apply(bundle))
         try:
@@ -128,8 +128,10 @@ class Reception:
         treatment.count(self._log)
         if treatment.checks:
             self._security.make_room(bundle.size, is_for_verified=True)
-        metadata = BundleMetadata.of(bundle, extensions, bundle.size, metadata.received, metadata.sender)
-        return metadata, (bundle, extensions)
+        result = BundleMetadata.of(bundle, extensions, bundle.size, metadata.received, metadata.sender)
+        # Two copies that were encrypted separately differ, and must still count as duplicates.
+        result.fingerprint = 0 if treatment.checks else metadata.fingerprint
+        return result, (bundle, extensions)
 
     def _accept(self, metadata: BundleMetadata, contents: Contents, sender: str, answer: Answer) -> None:
         (bundle, extensions), is_local = contents, self._dispatcher.is_local(metadata)

@@ -318,6 +318,7 @@ class SecurityStage:
         has_age = extensions.age_ms is not None or not bundle.primary.created_ms
         received = head.received if has_age else max([piece.part.received for piece in pieces])
         metadata = BundleMetadata.of(bundle, extensions, bundle.size, received, head.sender)
+        metadata.fingerprint = 0  # Later copies of its parts must count as duplicates.
 
         def stored(is_stored: bool) -> None:
             if is_stored and not assembly.parts:  # It was canceled or has expired meanwhile.

@@ -17,12 +17,12 @@ from spaceospf.model.timers import Timers
 
 _MAX_REMEMBERED = 50_000
 
-_Key = tuple[str, Eid]
+_Key = tuple[str, Eid, int]
 
 
 def _key(bundle_id: str, metadata: BundleMetadata) -> _Key:
-    """A forged bundle may have the ID of a true one, and another destination for which no BPSec rule applies."""
-    return bundle_id, metadata.primary.destination
+    """A forged bundle may have the ID of a true one. It differs in its destination, or in what BPSec protects."""
+    return bundle_id, metadata.primary.destination, metadata.fingerprint
 
 
 class DuplicateDetector:

@@ -5,8 +5,9 @@ first use, so that a node without rules never loads it.
 """
 
 import hmac
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from spaceospf.dtn.wire import cbor
@@ -30,7 +31,7 @@ RESULT = 1
 IV_BYTES, TAG_BYTES = 12, 16
 MAX_PLAINTEXT_BYTES = 2**36 - 32
 """The most that GCM can encrypt with one IV."""
-CHUNK_BYTES = 1 << 18
+_CHUNK_BYTES, _PARTS_PER_CHUNK = 1 << 18, 16
 
 _VARIANTS = {INTEGRITY: {5: "sha256", 6: "sha384", 7: "sha512"}, CONFIDENTIALITY: {1: "aes128", 3: "aes256"}}
 _DEFAULT_VARIANTS = {INTEGRITY: 6, CONFIDENTIALITY: 3}
@@ -128,6 +129,19 @@ class Parameters(NamedTuple):
         return b"".join(parts)
 
 
+def chunks_of(data: Data) -> Iterator[bytes]:
+    """Yield the data in chunks that are quick to read, even if it is stored as many small fragments."""
+    if isinstance(data, bytes):
+        yield from chunks(data, _CHUNK_BYTES)
+        return
+    start = 0
+    while start < len(data):
+        parts = islice(data.parts_within(start, start + _CHUNK_BYTES), _PARTS_PER_CHUNK)
+        chunk = b"".join([part.read() for part in parts])
+        start += len(chunk)
+        yield chunk
+
+
 def canonical_primary(primary: Primary) -> bytes:
     return cbor.write(cbor.read_whole(primary.encoded))
 
@@ -135,7 +149,7 @@ def canonical_primary(primary: Primary) -> bytes:
 def compute_hmac(parameters: Parameters, key: bytes, scope_data: bytes, data: Data) -> Steps[bytes]:
     """The data is framed as a byte string. So is a primary block, as example A.3 shows."""
     mac = hmac.new(key, scope_data + cbor.head(cbor.BYTES, len(data)), parameters.variant)
-    for chunk in chunks(data, CHUNK_BYTES):
+    for chunk in chunks_of(data):
         mac.update(chunk)
         yield
     return mac.digest()
@@ -200,7 +214,7 @@ def _cipher(parameters: Parameters, key: bytes, size: int) -> Any:
 
 def _transform(cipher: Any, aad: bytes, data: Data, sink: Sink) -> Steps[None]:
     cipher.authenticate_additional_data(aad)
-    for chunk in chunks(data, CHUNK_BYTES):
+    for chunk in chunks_of(data):
         sink.write(cipher.update(chunk))
         yield
 

@@ -155,7 +155,9 @@ class Treatment:
         groups = [[n for n in targets if n not in hidden], [n for n in targets if n in hidden]]
         for group in sorted(filter(None, groups), key=lambda numbers: PRIMARY not in numbers):
             parameters, key = _choose_parameters(INTEGRITY, rule)
-            yield from work.sign((INTEGRITY, work.free_number(), 0), self.node, parameters, key, group)
+            # Every fragment shows that it is secured, so that a relay does not take a forged one for its duplicate.
+            flags = REPLICATE if PAYLOAD in group and PAYLOAD not in hidden else 0
+            yield from work.sign((INTEGRITY, work.free_number(), flags), self.node, parameters, key, group)
 
     def _encrypt(self, work: SecuredBundle, rule: SecurityRule) -> Steps[None]:
         """Give each target a BCB of its own, so that no key and IV are used twice."""
@@ -194,7 +196,7 @@ class SecurityPolicy:
         """Return the treatment of a bundle or fragment that was received, or None if it needs none."""
         primary = bundle.primary
         if self.rules and (treatment := self._for_primary(primary)).has_rules:
-            return treatment if treatment.checks or not _is_marked_as_encrypted(bundle) else None
+            return treatment if treatment.checks or _can_add(treatment, bundle) else None
         if primary.destination.node in self._local_nodes and _has_bcb(bundle):
             treatment = Treatment(self._node, is_local=True)
             try:
@@ -250,16 +252,18 @@ def _has_bcb(bundle: Bundle) -> bool:
     return CONFIDENTIALITY in [block.type for block in bundle.extensions]
 
 
-def _is_marked_as_encrypted(bundle: Bundle) -> bool:
-    """Whether every fragment shows that the payload is encrypted. A gateway can then add nothing to it."""
+def _can_add(treatment: Treatment, bundle: Bundle) -> bool:
+    """Whether a gateway may have something to add. Only blocks that every fragment has count, so that all agree."""
     replicated = tuple(b for b in bundle.extensions if b.type in SECURITY_TYPES and b.flags & REPLICATE)
-    if not replicated:
-        return False
+    later = SecuredBundle(Bundle(bundle.primary._replace(offset=1), replicated, bundle.payload))
+    signs_only_payload = not treatment.encrypt and treatment.sign and treatment.sign.target_types == [PAYLOAD]
     try:
-        later = Bundle(bundle.primary._replace(offset=1), replicated, bundle.payload)
-        return PAYLOAD in SecuredBundle(later).targets(CONFIDENTIALITY)
+        return not (
+            PAYLOAD in later.targets(CONFIDENTIALITY)
+            or (signs_only_payload and PAYLOAD in later.targets(INTEGRITY))
+        )
     except SecurityError:
-        return False
+        return True
 
 
 def _require(work: SecuredBundle, kind: int, protected: set[int], types: set[int]) -> None:

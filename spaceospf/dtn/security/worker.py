@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from spaceospf.dtn.background import NEXT_TURN_S
-from spaceospf.dtn.security.contexts import CHUNK_BYTES, Steps
+from spaceospf.dtn.security.contexts import Steps, chunks_of
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.writer import PayloadWriter
-from spaceospf.dtn.wire.stored import Data, StoredBytes, chunks
+from spaceospf.dtn.wire.stored import Data, StoredBytes
 from spaceospf.model.timers import Timer, Timers
 
 _STEPS_PER_SLICE = 8
@@ -58,7 +58,7 @@ class Outputs:
             return data
         self.close()
         output = self.open()
-        for chunk in chunks(data, CHUNK_BYTES):
+        for chunk in chunks_of(data):
             output.write(chunk)
             yield
         return output.finish()

@@ -1,12 +1,15 @@
 """BPSec in networks of agents: whole bundles, signals, reservations and keys."""
 
+from dataclasses import replace
+from itertools import combinations
+
 import cbor2
 import pytest
 
 from spaceospf.dtn.origination import Request
 from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.dtn.storage.backend import Record
-from spaceospf.dtn.wire.bundle import Bundle
+from spaceospf.dtn.wire.bundle import Block, Bundle
 from spaceospf.formats.toml import convert
 from spaceospf.model.errors import InputError
 from tests.dtn.forge import CREATED_MS, block, forge, ipn
@@ -144,6 +147,51 @@ def test_ciphertext_that_an_earlier_release_stored_waits_for_its_key():
     set_rules(net, 1, [rule("confidentiality", "acceptor")])
     net.run_to(2)
     assert inbox == [b"hello"]
+
+
+@pytest.mark.parametrize("forged_first", [True, False])
+@pytest.mark.parametrize("hops", [1, 9])
+@pytest.mark.parametrize("size", [100, 2000], ids=["whole", "fragments"])
+def test_a_relay_without_rules_does_not_take_the_true_bundle_for_a_duplicate_of_a_forgery(
+    size, hops, forged_first
+):
+    source = Net()
+    source.add(1, security=[rule("integrity", "source")], peer=[peer(3, "udp", datagram=1000)])
+    source.send(1, "ipn:3.1", noise(size))
+    source.run_to(1)
+    true = source.bundles(1, 3)
+    forged, hop_count = [], Block.of(10, 9, 1, 0, cbor2.dumps([128, hops]))
+    for part in true:
+        altered = part.with_payload(bytes(len(part.payload.data)))
+        bibs = [each for each in part.extensions if each.type == 11]
+        forged += (replace(altered, extensions=(hop_count, *some)) for some in ([], bibs))
+    net = Net.planned(both_ways(2, 3, 10, 1000), "tcp", {3: {"security": ACCEPT}})
+    inbox = net.listen(3, "ipn:3.1")
+    for each in [*forged, *true, *true] if forged_first else [*true, *forged, *true]:
+        net.inject(2, each.encode())
+    assert net.counter(2, "bundles_duplicate") == len(true)
+    net.run_to(30)
+    assert inbox == [noise(size)]
+
+
+def test_a_critical_bundle_is_flooded_once_although_each_hop_encrypts_it_anew():
+    contacts = [c for a, b in combinations(range(1, 5), 2) for c in both_ways(a, b, 0, 1000)]
+    net = Net.planned(contacts, "tcp", {n: {"security": EVERYTHING} for n in range(1, 5)})
+    inbox = net.listen(4, "ipn:4.1")
+    net.send(1, "ipn:4.1", critical=True)
+    net.run_to(100)
+    assert inbox == [b"hello"] and sum(net.counter(n, "bundles_received") for n in net.nodes) <= len(contacts)
+
+
+@pytest.mark.parametrize("service", ["integrity", "confidentiality"])
+def test_a_gateway_with_nothing_to_add_forwards_fragments_as_they_come(service):
+    rules = [[rule(service, "source")], [rule(service, "source", OTHER_KEY)], [rule(service, "acceptor")]]
+    net = chain("tcp", *rules)
+    inbox = net.listen(3, "ipn:3.1")
+    net.send(1, "ipn:3.1", noise(5_000_000))
+    net.run_to(30)
+    assert inbox == [noise(5_000_000)] and net.counter(2, "bundles_received") > 1
+    assert not net.counter(2, "bundles_reassembled")
 
 
 def test_a_refusal_is_reported_with_its_reason_code():
