@@ -9,12 +9,15 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from spaceospf.dtn.config import TlsConfig
 from spaceospf.dtn.tls.credentials import Credentials
-from spaceospf.dtn.tls.profile import certified_nodes, extension
+from spaceospf.dtn.tls.profile import BUNDLE_SECURITY, certified_nodes, explain_missing_node, extension
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats import pem
 from spaceospf.model.errors import InputError, Malformed, error_context
 
 _TLS_PURPOSES = {ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH}
+_USAGES = (
+    f"keyUsage=digitalSignature and extendedKeyUsage={BUNDLE_SECURITY.dotted_string},clientAuth,serverAuth"
+)
 
 
 def load_credentials(table: TlsConfig, node: str, source: Path) -> Credentials:
@@ -59,19 +62,23 @@ def load_credentials(table: TlsConfig, node: str, source: Path) -> Credentials:
 
 def _check_own_certificate(certificate: x509.Certificate, node: str) -> None:
     """Raise `InputError` if every peer would refuse this certificate, whichever CA it trusts."""
+    der = certificate.public_bytes(Encoding.DER)
     try:
-        nodes = certified_nodes(certificate.public_bytes(Encoding.DER))
+        nodes = certified_nodes(der)
     except Malformed as error:
-        raise InputError(f"{error}; have it issued again, as RFC 9174 4.4.2 describes") from None
+        raise InputError(f"{error}; have it issued again with {_USAGES}") from None
+    if not nodes:
+        raise InputError(
+            f"{explain_missing_node(der, node)}, or put this node's certificate first in the file"
+        )
     if node not in nodes:
         named = ", ".join(str(Eid.of_node(each)) for each in sorted(nodes))
-        problem = f"is for {named}" if nodes else "has no node ID (an otherName of type id-on-bundleEID)"
         raise InputError(
-            f"{problem}, and this node is {Eid.of_node(node)}; use its own certificate, first in the file"
+            f"is for {named}, and this node is {Eid.of_node(node)}; use its own certificate, first in the file"
         )
     purposes = extension(certificate, x509.ExtendedKeyUsage)
     if purposes is not None and not _TLS_PURPOSES.issubset(purposes):
         raise InputError(
             "has an extended key usage that lacks clientAuth or serverAuth, which OpenSSL demands; "
-            "have it issued again with both"
+            f"have it issued again with {_USAGES}"
         )

@@ -42,6 +42,23 @@ def certified_nodes(der: bytes) -> frozenset[str]:
     return frozenset(filter(None, (_node_of(name.value) for name in others if name.type_id == BUNDLE_EID)))
 
 
+def explain_missing_node(der: bytes, node: str) -> str:
+    """Say how to mend a certificate that `certified_nodes` accepts, and in which it finds no node."""
+    names = extension(x509.load_der_x509_certificate(der), x509.SubjectAlternativeName) or ()
+    others = [name.value for name in names if isinstance(name, x509.OtherName) and name.type_id == BUNDLE_EID]
+    uris = [name.value for name in names if isinstance(name, x509.UniformResourceIdentifier)]
+    if any(not value.startswith(bytes([_IA5_STRING])) for value in others):
+        hint = " (its id-on-bundleEID is not an IA5String)"
+    elif others:
+        hint = " (its id-on-bundleEID is another endpoint ID, or is damaged)"
+    elif any(uri.lower().startswith(("ipn:", "dtn:")) for uri in uris):
+        hint = " (a name of type URI does not count)"
+    else:
+        hint = ""
+    name = f"otherName:{BUNDLE_EID.dotted_string};IA5STRING:{Eid.of_node(node) if node else 'NODE-ID'}"
+    return f"has no node ID{hint}; have it issued again with subjectAltName={name}"
+
+
 def extension(certificate: x509.Certificate, kind: type[E]) -> E | None:
     return next((each.value for each in certificate.extensions if isinstance(each.value, kind)), None)
 

@@ -13,6 +13,7 @@ from spaceospf.dtn.contact_plan import ALWAYS, ContactPlanState, Peer
 from spaceospf.dtn.tls.load import load_credentials
 from spaceospf.formats.toml import convert
 from spaceospf.model.contact import Contact
+from spaceospf.model.errors import InputError
 from spaceospf.model.schedule import Quality, Schedule
 from spaceospf.node.config import RouterConfig
 from tests.dtn.cla.test_tcpcl import BUNDLE, HEADER, ack, init, segment
@@ -157,6 +158,24 @@ def test_the_node_id_of_sess_init_must_be_a_node_id_of_the_certificate(ca, names
     else:
         assert answer == CONTACT_FAILURE and refusals(net, 1) == {"node_id"}
         assert net.counter(1, "bundles_received") == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        (x509.UniformResourceIdentifier("ipn:7.0"), "a name of type URI does not count"),
+        (x509.OtherName(x509.ObjectIdentifier("1.3.6.1.5.5.7.8.11"), b"\x0c\x07ipn:7.0"), "not an IA5String"),
+        ("ipn:7.1", "another endpoint ID"),
+        (x509.DNSName("relay.example"), "has no node ID;"),
+    ],
+)
+def test_a_certificate_without_a_node_id_gets_the_name_to_add_at_either_end(ca, name, words):
+    identity, net = ca.issue(name), add(Net(), 1, ca.issue("ipn:1.0"))
+    assert Caller(net).secure(identity.context()).send(init()) == CONTACT_FAILURE
+    with pytest.raises(InputError) as caught:
+        add(Net(), 7, identity)
+    for text in (net.log[-1], str(caught.value)):
+        assert words in text and "subjectAltName=otherName:1.3.6.1.5.5.7.8.11;IA5STRING:ipn:7.0" in text
 
 
 @pytest.mark.parametrize(

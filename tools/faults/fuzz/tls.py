@@ -14,7 +14,7 @@ from spaceospf.dtn.actions import ClaAddress
 from spaceospf.dtn.config import TlsConfig
 from spaceospf.dtn.tls import authority
 from spaceospf.dtn.tls.load import load_credentials
-from spaceospf.dtn.tls.profile import certified_nodes
+from spaceospf.dtn.tls.profile import certified_nodes, explain_missing_node
 from spaceospf.formats.pem import encode_private_key
 from spaceospf.model.errors import InputError, Malformed
 from spaceospf.node.config import RouterConfig, load_config
@@ -60,7 +60,8 @@ def _file(data: bytes) -> None:
 
 def _certificate(data: bytes) -> None:
     with suppress(Malformed):
-        certified_nodes(data)
+        if not certified_nodes(data):
+            explain_missing_node(data, "1")
         _file(_pem(data))
 
 

@@ -131,17 +131,23 @@ class TlsConnection:
 
     def check_node(self, node: str, source: str) -> None:
         """Raise `Refusal` unless the certificate is for `node` (4.4.4.3). `source` says where that ID is from."""
+        from spaceospf.dtn.tls.profile import explain_missing_node
+
         if node not in (nodes := self.nodes or ()):
             certified = ", ".join(str(Eid.of_node(each)) for each in sorted(nodes)[:3])
-            found = f"is for {certified}" if nodes else "has no node ID"
+            found = f"is for {certified}" if nodes else explain_missing_node(self._certificate, node)
             named = Eid.of_node(node) if node else "no node"
             raise Refusal("node_id", f"wrong node ID: {source} {named}, but its certificate {found}")
+
+    @property
+    def _certificate(self) -> bytes:
+        return self._ssl.getpeercert(binary_form=True) or b""
 
     def _read_certificate(self) -> frozenset[str]:
         from spaceospf.dtn.tls.profile import certified_nodes
 
         try:
-            return certified_nodes(self._ssl.getpeercert(binary_form=True) or b"")
+            return certified_nodes(self._certificate)
         except Malformed as error:
             raise Refusal("certificate", f"its certificate {error}") from None
 
