@@ -162,6 +162,10 @@ class BundleProtocolAgent:
         """Report how many of the bytes that were written to a stream the peer's TCP has yet to acknowledge."""
         self.tcpcl.set_undelivered(stream, size)
 
+    def set_reading(self, is_reading: bool) -> None:
+        """Report that the driver has paused or resumed reading from all streams, so that no peer is blamed for it."""
+        self.tcpcl.set_reading(is_reading)
+
     def set_resolution(self, node: str, resolution: Resolution) -> None:
         """Report the addresses of a peer that is configured by host name."""
         self.plan.set_resolution(node, resolution)

@@ -35,7 +35,8 @@ async def test_reading_pauses_while_a_spool_is_behind_and_resumes_by_itself(benc
         await until(lambda: not driver.sockets.is_reading)
         await asyncio.sleep(0.2)
         assert driver._store._spools.queued_bytes < MAX_QUEUED_BYTES + (1 << 20)
+        assert not driver._agent.tcpcl.is_reading
         may_write.set()
         async with asyncio.timeout(30), BundleClient(receiver.config.control_socket) as client:
             is_whole = (await client.receive("ipn:2.1")).payload == payload
-        assert is_whole
+        assert is_whole and driver._agent.tcpcl.is_reading

@@ -47,7 +47,9 @@ async def test_a_stream_that_is_closed_with_unsent_data_sends_it_all_without_an_
 async def test_a_stream_that_opens_while_reading_is_paused_for_the_disk_is_paused_too():
     received, (near, far) = asyncio.Queue(), socket.socketpair()
     agent = SimpleNamespace(
-        receive_stream=lambda _, data: received.put_nowait(data), stream_closed=lambda *_: None
+        receive_stream=lambda _, data: received.put_nowait(data),
+        stream_closed=lambda *_: None,
+        set_reading=lambda _: None,
     )
     sockets = ClaSockets(agent, lambda action: action())
     sockets.set_reading(False)

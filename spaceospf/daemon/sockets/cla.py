@@ -184,6 +184,7 @@ class ClaSockets:
         if is_reading == self.is_reading:
             return
         self.is_reading = is_reading
+        self.call_soon(partial(self.agent.set_reading, is_reading))
         for stream in self.streams.values():
             if transport := stream.transport:
                 (transport.resume_reading if is_reading else transport.pause_reading)()

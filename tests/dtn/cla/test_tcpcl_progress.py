@@ -66,6 +66,21 @@ def test_neither_new_bundles_nor_repeated_acknowledgments_count_as_progress():
     assert lasts(client, repeat) <= 38
 
 
+@pytest.mark.parametrize(("size", "limit_s"), [(100, 31), (0, 60)])
+def test_time_in_which_this_node_does_not_read_is_not_held_against_the_peer(size, limit_s):
+    """The limit is that on progress while a bundle is unacknowledged, and otherwise that on silence."""
+    client = sending(size) if size else InboundPeer(OPENING)
+    net, begin = client.net, client.net.now - client.net.start
+    net.run_to(begin + 20)
+    net.call(1, lambda agent: agent.set_reading(False))
+    net.run_to(begin + 520)
+    net.call(1, lambda agent: agent.set_reading(True))
+    net.run_to(begin + 500 + limit_s - 2)
+    assert net.nodes[1].dtn.tcpcl.session_with("7")
+    net.run_to(begin + 500 + limit_s + 6)
+    assert not net.nodes[1].dtn.tcpcl.session_with("7")
+
+
 def test_an_idle_session_has_no_such_limit():
     assert lasts(InboundPeer(OPENING), limit=300) == 300
 

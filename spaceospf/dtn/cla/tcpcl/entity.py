@@ -62,6 +62,7 @@ class TcpclEntity:
         """When the reconnection delay of the peer at an address ends. It outlasts contacts and outducts."""
         self._stalls: Counter[str] = Counter()
         """How many sessions in a row each neighbor has lost by making no progress."""
+        self.is_reading, self._paused_at = True, timers.now
         self.tls = TlsPolicy(None)
         self.reload_tls(config)
 
@@ -105,6 +106,14 @@ class TcpclEntity:
     def set_undelivered(self, stream: int, size: int) -> None:
         if session := self._sessions.get(stream):
             session.set_undelivered(size)
+
+    def set_reading(self, is_reading: bool) -> None:
+        if self.is_reading and not is_reading:
+            self._paused_at = self._timers.now
+        elif is_reading and not self.is_reading:
+            for session in self._sessions.values():
+                session.reading_resumed(max(0.0, self._timers.now - self._paused_at))
+        self.is_reading = is_reading
 
     def closed(self, stream: int, why: str) -> None:
         if session := self._sessions.get(stream):

@@ -2,7 +2,8 @@
 
 TCPCL has no such time limit, and an acknowledgment can be late for good reasons. The limit therefore allows for the
 round trip, for one segment on a slow link, and for a slow disk. Time also does not count while TCP is still
-delivering the data in question, or while the peer's own data arrives ahead of its acknowledgment.
+delivering the data in question, while the peer's own data arrives ahead of its acknowledgment, or while this node has
+stopped reading.
 """
 
 import math
@@ -30,10 +31,11 @@ class ProgressWatch:
         outgoing: OutgoingTransfers,
         has_acks: bool,
         patience: Patience,
+        is_reading: Callable[[], bool],
         expire: Callable[[float], None],
     ) -> None:
         self._timers, self._outgoing, self._has_acks = timers, outgoing, has_acks
-        self._patience, self._expire = patience, expire
+        self._patience, self._is_reading, self._expire = patience, is_reading, expire
         self._timer = IntervalTimer(timers, self._check)
         self._is_congested = False
         self._progress: int | None = None
@@ -84,7 +86,7 @@ class ProgressWatch:
             self._progress = None
             return
         if self._progress == self._outgoing.progress:
-            self._waited_s += self._interval_s
+            self._waited_s += self._interval_s * self._is_reading()
         else:
             self._begin_wait()
         if self._waited_s < self._limit_s:

@@ -28,6 +28,7 @@ class SessionOwner(Protocol):
     """The part of the TCPCL entity that a session reports its events to."""
 
     tls: TlsPolicy
+    is_reading: bool
 
     def contact_log(self) -> bytes: ...
 
@@ -129,6 +130,11 @@ class Session:
     def set_undelivered(self, size: int) -> None:
         if self._watch:
             self._watch.set_undelivered(size)
+
+    def reading_resumed(self, paused_s: float) -> None:
+        """The peer's silence does not count for the time in which this node was not reading."""
+        self._last_received = min(self._last_received + paused_s, self._timers.now)
+        self._timer.start_by(self._timers.now)
 
     def refuse(self, refusal: Refusal) -> None:
         """End a session that cannot be secured. Each kind of refusal has its own counter, and so its own log line."""
@@ -292,7 +298,12 @@ class Session:
             self._induct, self.node, largest, peer_init.refusal, self._owner.has_memory, self._reply
         )
         self._watch = ProgressWatch(
-            self._timers, self.outgoing, peer_init.acks, lambda: self._owner.patience(self), self._stalled
+            self._timers,
+            self.outgoing,
+            peer_init.acks,
+            lambda: self._owner.patience(self),
+            lambda: self._owner.is_reading,
+            self._stalled,
         )
         self._check_timeouts()
         self._owner.established(self)
@@ -356,6 +367,8 @@ class Session:
             if self.peer_init
             else values.tcpcl_open_timeout_s
         )
+        if not self._owner.is_reading:
+            silence_s = math.inf
         # Without keepalives or acknowledgments the peer has no reason to send, so our own traffic counts.
         if interval_s == math.inf and self.peer_init and not self.peer_init.acks:
             self._last_received = max(self._last_received, self._last_sent)
