@@ -25,6 +25,7 @@ timers.py        timers, and long tasks that run in slices
 timer_values.py  the intervals that the protocols use
 extents.py       sets of byte ranges
 expiring.py      a map of limited size whose entries expire
+multimap.py      a map from each key to several values
 cache.py         computed results that the routers of a simulation can share
 weak_cache.py    a cache whose results are freed together with their first argument
 gc_pause.py      a pause of the garbage collector while many objects are created

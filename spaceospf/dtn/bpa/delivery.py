@@ -24,6 +24,7 @@ from spaceospf.dtn.wire.eid import LOCAL_NODE, Eid
 from spaceospf.dtn.wire.stored import Data, Unreadable, join, view
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
+from spaceospf.model.multimap import MultiMap
 from spaceospf.model.timers import Timers
 
 _REMEMBERED_FOR_S = 3600.0
@@ -84,6 +85,7 @@ class Delivery:
         self._admission, self._policy = admission, policy
         self.budget = ReassemblyBudget(config.quota)
         self._adus: dict[tuple[str, int], Adu] = {}
+        self._by_whole_id = MultiMap[str, Adu]()
         self._complete_ids: set[str] = set()
         self._unfinished: dict[str, dict[Adu, None]] = {}
         self._ready: dict[Eid, OrderedDict[Adu, None]] = {}
@@ -110,6 +112,7 @@ class Delivery:
         name = _name(metadata)
         if (adu := self._adus.get(key := (name, metadata.total))) is None:
             adu = self._adus[key] = Adu(self._endpoint(metadata.primary.destination))
+            self._by_whole_id.add(metadata.whole_id, adu)
         adu.parts.append(metadata)
         self.budget.hold(metadata)
         adu.covered.add(metadata.primary.offset, metadata.primary.offset + metadata.length)
@@ -179,7 +182,7 @@ class Delivery:
 
     def cancel(self, whole_id: str) -> bool:
         """Delete a bundle, and return whether it was here. One that is taken is deleted when it is released."""
-        adus = [adu for adu in self if adu.first.whole_id == whole_id]
+        adus = self._by_whole_id.get(whole_id)
         for adu in adus:
             adu.is_canceled = True
             if not adu.is_taken:
@@ -271,6 +274,7 @@ class Delivery:
 
     def _remove(self, adu: Adu, erase: bool = True) -> None:
         del self._adus[name := _name(adu.first), adu.first.total]
+        self._by_whole_id.remove(adu.first.whole_id, adu)
         self._complete_ids.discard(name)
         if name in self._unfinished:
             del self._unfinished[name][adu]

@@ -36,6 +36,7 @@ from spaceospf.dtn.wire.stored import Part, StoredBytes, Unreadable
 from spaceospf.model.errors import Malformed
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent
+from spaceospf.model.multimap import MultiMap
 from spaceospf.model.timers import Timer, Timers
 
 QUOTA_SHARE = 0.9
@@ -67,6 +68,7 @@ class SecurityStage:
         self._originator, self._reservations, self._dispatcher = originator, reservations, dispatcher
         self.limit_bytes, self.held_bytes = int(config.quota * QUOTA_SHARE), 0
         self._assemblies: OrderedDict[object, Assembly] = OrderedDict()
+        self._by_whole_id = MultiMap[str, Assembly]()
         self._failed: dict[Assembly, None] = {}
 
     def __iter__(self) -> Iterator[Assembly]:
@@ -153,6 +155,7 @@ class SecurityStage:
                 return
         if (assembly := self._assemblies.get(key := identity(part))) is None:
             assembly = self._assemblies[key] = Assembly(key)
+            self._by_whole_id.add(part.whole_id, assembly)
         self.hold(part)
         if assembly.add(part):
             assembly.in_the_way_since = math.inf
@@ -186,7 +189,7 @@ class SecurityStage:
         self._originator.report_deletion(part, Reason.LIFETIME_EXPIRED)
 
     def cancel(self, whole_id: str) -> bool:
-        found = [assembly for assembly in self if assembly.first.whole_id == whole_id]
+        found = self._by_whole_id.get(whole_id)
         for assembly in found:
             self._delete(assembly, Reason.TRANSMISSION_CANCELED)
         return bool(found)
@@ -207,6 +210,7 @@ class SecurityStage:
         self.release(part)
         if not assembly.parts:
             del self._assemblies[assembly.key]
+            self._by_whole_id.remove(part.whole_id, assembly)
             self._failed.pop(assembly, None)
 
     # Processing.

@@ -12,7 +12,7 @@ from spaceospf.dtn.forwarding.egress import Egress
 from spaceospf.dtn.forwarding.fragment import PendingFragment, State
 from spaceospf.dtn.forwarding.next_hop import COPY_ON_DETOUR, UNCERTAIN_COPY, Exclusion
 from spaceospf.dtn.forwarding.review import RouteReview
-from spaceospf.dtn.forwarding.state import BundleForwardingState, FragmentTable
+from spaceospf.dtn.forwarding.state import FragmentTable
 from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation_table import ReservationTable
 from spaceospf.dtn.retry import RetryPolicy
@@ -124,7 +124,7 @@ class Forwarder:
 
     def cancel(self, whole_id: str) -> bool:
         """Delete every stored part of a bundle, and return whether there was one (RFC 9171 5.12)."""
-        parts = [metadata for metadata in self.table.bundles if metadata.whole_id == whole_id]
+        parts = self.table.by_whole_id.get(whole_id)
         for metadata in parts:
             self.delete(metadata, Reason.TRANSMISSION_CANCELED)
         return bool(parts)
@@ -150,7 +150,7 @@ class Forwarder:
         if older:
             self.table.remove(older)
             self._storage.discard(older)
-        self.table.bundles[metadata] = bundle_state = BundleForwardingState(Extents(forwarded))
+        bundle_state = self.table.add(metadata, Extents(forwarded))
         self._review.schedule()
         remaining = forwarded and bundle_state.forwarded.missing(0, metadata.length)
         for extent in remaining or [(0, metadata.length)]:

@@ -21,6 +21,7 @@ from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extents
+from spaceospf.model.multimap import MultiMap
 from spaceospf.model.timers import Timer, Timers
 from spaceospf.routing.cgr.candidates import Candidate, volume_consumption
 
@@ -71,13 +72,20 @@ class FragmentTable:
         self.scheduler = WindowScheduler(timers, reservation_table, self.queues, self.to_routing)
         self._on_window_missed = on_window_missed
         self.bundles: dict[BundleMetadata, BundleForwardingState] = {}
+        self.by_whole_id = MultiMap[str, BundleMetadata]()
         self.unrouted: deque[PendingFragment] = deque()
         self.routing_timer = Timer(timers, route)
+
+    def add(self, metadata: BundleMetadata, forwarded: Extents) -> BundleForwardingState:
+        self.bundles[metadata] = bundle_state = BundleForwardingState(forwarded)
+        self.by_whole_id.add(metadata.whole_id, metadata)
+        return bundle_state
 
     def remove(self, metadata: BundleMetadata) -> None:
         for fragment in list(self.bundles[metadata].fragments):
             self.drop(fragment)
         del self.bundles[metadata]
+        self.by_whole_id.remove(metadata.whole_id, metadata)
 
     def register(self, fragment: PendingFragment) -> PendingFragment:
         self.bundles[fragment.metadata].fragments[fragment] = None
