@@ -149,13 +149,28 @@ def test_an_uploaded_payload_crosses_a_relay(protocol, fragment):
     assert not any(disk.records for disk in net.disks.values())
 
 
-@pytest.mark.parametrize(("version", "bundles"), [(3, 1), (4, 7)])
+@pytest.mark.parametrize(("version", "bundles"), [(3, 1), (4, 10)])
 def test_only_a_version_4_peer_gets_fragments_before_any_session_has_broken(version, bundles):
     net = line(peer_keys={"version": version})
     inbox = net.listen(2, "ipn:2.1")
     upload(net, 1, "ipn:2.1", DATA)
     net.run_to(5)
     assert inbox == [DATA] and net.counter(2, "bundles_received") == bundles
+
+
+@pytest.mark.parametrize(("protocol", "quota", "size"), [("tcp", "2MB", 5 * MIB), ("ltp", "9MB", 17 * MIB)])
+def test_the_end_of_a_bundle_passes_a_relay_that_has_room_for_only_a_few_fragments(protocol, quota, size):
+    net = line(
+        protocol,
+        nodes=3,
+        keys={2: {"quota": quota}},
+        peer_keys={"datagram": 60000} if protocol == "ltp" else None,
+    )
+    inbox, data = net.listen(3, "ipn:3.1"), (DATA * 2)[:size]
+    upload(net, 1, "ipn:3.1", data)
+    net.run_to(20)
+    has_arrived = inbox == [data]
+    assert has_arrived
 
 
 def break_sessions(net, after_bytes):
@@ -187,6 +202,17 @@ def test_a_transfer_goes_on_over_a_link_that_keeps_breaking(session_bytes, size)
     net.run_to(20)
     assert inbox == [data]
     assert size / session_bytes < len(carried) < 2 * size / session_bytes + 3
+
+
+def test_the_fragments_that_broken_sessions_lose_do_not_pile_up():
+    net = line()
+    break_sessions(net, 100_000)
+    upload(net, 1, "ipn:2.1", DATA[: 3 * MIB])
+    most = 0
+    for step in range(1, 200):
+        net.run_to(step / 20)
+        most = max(most, len(net.show(1)))
+    assert not net.show(1) and net.counter(1, "bundles_reforwarded_lost") > 60 and most < 15
 
 
 class Damaged:

@@ -134,9 +134,9 @@ class Egress:
             return
         # A signal is never reassembled, and a reserved window has no room for the headers of more fragments.
         stays_whole = fragment.leg or metadata.is_signal
-        limit = min(
-            limit, outduct.largest if stays_whole else outduct.fragment_size(fragment.size, fragment.overhead)
-        )
+        # The size of the stored bundle decides, so that its last part fits wherever the earlier ones did.
+        size = metadata.length + fragment.overhead
+        limit = min(limit, outduct.largest if stays_whole else outduct.fragment_size(size, fragment.overhead))
         if fragment.size > limit > fragment.overhead and metadata.is_divisible:
             self._storage.pin(queue.peer.node, metadata, contents)
             rest, fragment = fragment, self._table.cut(fragment, limit)

@@ -94,7 +94,12 @@ class EgressQueue:
     def add(self, fragment: PendingFragment) -> None:
         assert fragment.candidate
         priority, timers = fragment.metadata.priority, self._timers
-        self._by_priority[priority][fragment] = None
+        waiting = self._by_priority[priority]
+        waiting[fragment] = None
+        # A part that has failed goes ahead of the rest of its bundle. Otherwise such parts would pile up behind it,
+        # and all of them would be routed again after each further failure.
+        if fragment.failures and next(iter(waiting)).metadata is fragment.metadata:
+            waiting.move_to_end(fragment, last=False)
         self._volumes[priority] += fragment.volume
         self.review_timer.start_by(fragment.candidate.hops[0].end)
         if any(self._by_priority[:priority]):
