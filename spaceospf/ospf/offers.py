@@ -102,11 +102,16 @@ def receive_offer(ospf: InstanceState, neighbor: Neighbor, offer: LinkStateOffer
     if is_equal and (sparse := neighbor.flooding.sparse):
         sparse.withheld, sparse.unmatched = [], []
         sparse.offer_timer.stop()
-    wanted = [
-        position
-        for position, header in enumerate(offer.headers)
-        if not (held := interface.entry(header.key)) or compare(header, held.header(now)) > 0
-    ]
+    wanted, newer = [], {}
+    for position, header in enumerate(offer.headers):
+        held = interface.entry(header.key)
+        if held is None or (order := compare(header, held.header(now))) > 0:
+            wanted.append(position)
+        elif order < 0 and not neighbor.flooding.is_pending(header.key):
+            newer[header.key] = held
+    # As in RFC 2328 13, step 8. The LSA may have been flushed and originated again while we were away, and its
+    # originator must then learn of our higher sequence number.
+    flooding.queue(ospf, neighbor, newer)
     transmit.send(ospf, neighbor, FloodingReply(offer.sequence, is_equal, tuple(wanted)))
 
 

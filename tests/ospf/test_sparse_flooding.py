@@ -180,6 +180,25 @@ def test_a_waking_neighbor_is_sent_only_the_lsas_that_it_lacks(missed):
     assert set(sent) == {b"only"}
 
 
+def test_an_lsa_that_began_again_at_the_first_sequence_number_replaces_a_sleeping_neighbors_copy():
+    twice = [(0, 30), (90, 999)]
+    contacts = {1: {2: twice, 3: ALWAYS}, 2: {1: twice}, 3: {1: ALWAYS}}
+    pump = Pump([planned(n, each) for n, each in contacts.items()], [(1, 2), (1, 3)])
+    originator = pump.area(3).database.originator
+    for second in (6, 12, 18):
+        pump.run_until(second)
+        originator.originate(OPAQUE, 1, second.to_bytes(4))
+    pump.run_until(35)
+    pump.boot(3)
+    pump.run_until(70)
+    pump.area(3).database.originator.originate(OPAQUE, 1, b"anew")
+    pump.run_until(80)
+    assert pump.database(1)[OPAQUE, 1, 3] < pump.database(2)[OPAQUE, 1, 3]
+    pump.run_until(100)
+    assert_equal_lsdbs(pump)
+    assert pump.area(2).database.entries[OPAQUE, 1, 3].lsa.body == b"anew"
+
+
 SHELLS = """
 start = 2026-04-28T00:00:00Z
 duration = "150s"
