@@ -168,8 +168,7 @@ class SecuredBundle:
         for target, values in bib.results.items():
             expected = values.get(RESULT)
             for key in usable if type(expected) is bytes else ():
-                found = yield from self._hmac(self._header(number), parameters, key, target)
-                if hmac.compare_digest(found, values[RESULT]):
+                if (yield from self._matches(self._header(number), parameters, key, target, values[RESULT])):
                     break
             else:
                 raise _failure(INTEGRITY, number, target)
@@ -201,6 +200,18 @@ class SecuredBundle:
                 self._set_data(number, block.data, CRC_32C)
         if PRIMARY in numbers and not (protected or self.primary.crc_type):
             self.primary = self.primary.as_whole(CRC_32C)
+
+    def _matches(
+        self, header: Header, parameters: Parameters, key: bytes, target: int, expected: bytes
+    ) -> Steps[bool]:
+        """A primary block may be framed as a byte string, as in example A.3, or not, as in RFC 9173 3.7."""
+        if hmac.compare_digest((yield from self._hmac(header, parameters, key, target)), expected):
+            return True
+        if target != PRIMARY:
+            return False
+        scope_data = parameters.scope_data(self.primary, self._header(PRIMARY), header)
+        unframed = scope_data + contexts.canonical_primary(self.primary)
+        return hmac.compare_digest(hmac.digest(key, unframed, parameters.variant), expected)
 
     def _hmac(self, header: Header, parameters: Parameters, key: bytes, target: int) -> Steps[bytes]:
         data = contexts.canonical_primary(self.primary) if target == PRIMARY else self.blocks[target].data

@@ -1,5 +1,6 @@
 """The security contexts and the block interactions, against the examples and the text of RFC 9172 and RFC 9173."""
 
+import hmac
 from itertools import combinations
 
 import pytest
@@ -99,6 +100,19 @@ def test_an_acceptor_turns_each_example_back_into_its_original(name):
 def test_a_verifier_leaves_each_example_as_it_is(name):
     verifiers = [each | {"role": "verifier"} for each in ACCEPTORS[name]]
     assert passed(EXAMPLES[name], verifiers, node="5") == EXAMPLES[name]
+
+
+def test_a_primary_block_may_also_be_signed_without_the_byte_string_of_example_a3():
+    """RFC 9173 3.7, step 5, appends the canonical form of the primary block as it is."""
+    primary = Bundle.decode(original()).primary.encoded
+    framed, plain = (
+        hmac.digest(HMAC_KEY, b"\0" + head + primary, "sha256") for head in (bytes([0x58, len(primary)]), b"")
+    )
+    assert framed in EXAMPLES["A.3"]
+    data = EXAMPLES["A.3"].replace(framed, plain)
+    assert passed(data, ACCEPTORS["A.3"]) == original(block(7, 2, 300))
+    # The BCB has an empty scope, so only the BIB covers the lifetime, which ends the primary block.
+    assert refusal(data.replace(primary, primary[:-1] + b"\0"), ACCEPTORS["A.3"]) is Reason.FAILED_SECURITY
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
