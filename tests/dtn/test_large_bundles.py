@@ -15,6 +15,7 @@ from spaceospf.dtn.wire.head import read_head
 from spaceospf.dtn.wire.stored import StoredBytes, Unreadable, chunks, join, view
 from spaceospf.model.errors import Malformed
 from tests.dtn.cla.test_tcpcl import InboundPeer, ack, refuse, segment
+from tests.dtn.cla.test_tcpcl_progress import Unrecorded
 from tests.dtn.forge import block, forge, ipn
 from tests.dtn.net import Net, both_ways, peer
 
@@ -171,6 +172,15 @@ def test_the_end_of_a_bundle_passes_a_relay_that_has_room_for_only_a_few_fragmen
     net.run_to(20)
     has_arrived = inbox == [data]
     assert has_arrived
+
+
+def test_a_relay_with_a_small_quota_is_not_sent_each_fragment_many_times():
+    net = line(nodes=3, rate=1e11, keys={2: {"quota": "3MB"}})
+    net.written, inbox = Unrecorded(), net.listen(3, "ipn:3.1")
+    upload(net, 1, "ipn:3.1", data := DATA * 6)
+    net.run_to(100)
+    has_arrived = inbox == [data]
+    assert has_arrived and net.counter(1, "bundle_bytes_sent") < 2 * len(data)
 
 
 def break_sessions(net, after_bytes):

@@ -76,8 +76,9 @@ class TcpclOutduct(Outduct):
             self._connect()
         if not (session and session.outgoing) or session.is_ending or session.is_congested:
             return False
-        self._window.observe(session.stream, session.outgoing.completed_bytes)
-        return session.outgoing.has_capacity and session.outgoing.unanswered_bytes < self._window.size
+        outgoing = session.outgoing
+        self._window.observe(session.stream, outgoing.completed_bytes, outgoing.refused_bytes)
+        return outgoing.has_capacity and outgoing.unanswered_bytes < self._window.limit
 
     def start(self, transfer: Transfer) -> None:
         assert self._session and self._session.outgoing

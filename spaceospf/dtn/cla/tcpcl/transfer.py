@@ -33,7 +33,8 @@ class OutgoingTransfers:
     bundle as one segment, because some such peers support nothing else.
 
     `progress` grows whenever the peer acknowledges more or refuses a bundle. `unanswered_bytes` is the size of the
-    bundles in progress, and `completed_bytes` that of those that were acknowledged whole.
+    bundles in progress, `completed_bytes` that of those that were acknowledged whole, and `refused_bytes` that of those
+    that the peer had no room for.
     """
 
     def __init__(self, version: int, peer_init: Init, write: Callable[[Message | None, bytes], None]) -> None:
@@ -41,6 +42,7 @@ class OutgoingTransfers:
         self._numbers = count()
         self._current: Transfer | None = None
         self._number = self._offset = self.unanswered_bytes = self.completed_bytes = self.progress = 0
+        self.refused_bytes = 0
         self._acknowledged: dict[int, int] = {}
         self._unanswered: dict[int, Transfer] = {}
         self.has_acknowledged = False
@@ -148,6 +150,7 @@ class OutgoingTransfers:
         self._acknowledged.pop(number, None)
         self.unanswered_bytes -= len(transfer.data)
         self.completed_bytes += len(transfer.data) * (outcome is Outcome.ACKNOWLEDGED)
+        self.refused_bytes += len(transfer.data) * (outcome is Outcome.FULL)
         if transfer is self._current:
             self._current = None
         self.has_acknowledged |= outcome is Outcome.ACKNOWLEDGED
