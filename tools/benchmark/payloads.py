@@ -72,10 +72,9 @@ def encrypted(source: Path) -> Iterator[Figure]:
 
 
 def interrupted(source: Path) -> Iterator[Figure]:
-    """The retry interval is short, because the wait before each new connection would otherwise be all that counts."""
     address = free_address()
     with folder_on_disk() as folder, breaking_link(address, _BREAK_BYTES) as (link, carried):
-        done = _send(source, folder, [f"{calling(2, link)}\nretry = 0.05", listening(address)])
+        done = _send(source, folder, [f"{calling(2, link)}", listening(address)])
     how = f"over a link that breaks every {format_size(_BREAK_BYTES)}"
     yield from _report(source, how, done)
     size = source.stat().st_size
