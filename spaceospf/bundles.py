@@ -1,4 +1,4 @@
-"""Send and receive bundles from Python, through a running daemon. docs/bundles.md has an example."""
+"""Send and receive bundles from Python, through a running daemon. docs/reference/bundles.md has an example."""
 
 from spaceospf.daemon.control.client.bundle_values import (
     Damaged,

@@ -1,4 +1,7 @@
-"""Query data by location and condition from Python, through a running daemon. docs/queries.md has an example."""
+"""Query data by location and condition from Python, through a running daemon.
+
+docs/reference/queries.md has an example.
+"""
 
 from spaceospf.daemon.control.client.queries import QueryClient
 

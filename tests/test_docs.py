@@ -29,9 +29,13 @@ from tests.support import ROOT, program, run, write
 from tools.faults.fuzz.files import SAMPLES
 from tools.state_diagram import interface_diagram, neighbor_diagram
 
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
 
 def page(name):
-    return (ROOT / "docs" / f"{name}.md").read_text()
+    """Return the text of the one page with this name, in whichever part of the manual it is."""
+    (path,) = [path for path in PAGES if path.stem == name]
+    return path.read_text()
 
 
 def blocks(name, language):
@@ -81,9 +85,7 @@ def commands(text):
     return [shlex.split(command, comments=True) for command in found]
 
 
-@pytest.mark.parametrize(
-    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_documented_commands_flags_and_link_targets_exist(path):
     for words in commands(text := path.read_text()):
         command, rest = get_command(app), list(takewhile(lambda word: word != "--", words[1:]))
@@ -114,9 +116,7 @@ ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
         pytest.param("conformance", "sh -ec {}", ["sleeping-woke"], marks=pytest.mark.long),
         pytest.param("lab", "sh -ec {}", ["3 received", "fd00:c:1:1::/64"], marks=pytest.mark.long),
         pytest.param("ipv4", "sh -ec {}", ["10.0.0.4  "], marks=pytest.mark.long),
-        pytest.param(
-            "../README", "sh -ec {}", ["3 received", "svalbard reaches tempe"], marks=pytest.mark.long
-        ),
+        pytest.param("README", "sh -ec {}", ["3 received", "svalbard reaches tempe"], marks=pytest.mark.long),
     ],
     ids=["tutorial", "bundles", "operation", "transfers", "conformance", "lab", "ipv4", "README"],
 )

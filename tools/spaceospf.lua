@@ -1,4 +1,4 @@
--- Wireshark dissector for Space OSPF, whose formats docs/wire.md and docs/flooding.md specify. To use it:
+-- Wireshark dissector for Space OSPF, whose formats docs/protocol/wire.md and docs/protocol/flooding.md specify. To use it:
 --
 --   wireshark -X lua_script:tools/spaceospf.lua ospf.pcap
 --

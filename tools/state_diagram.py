@@ -1,4 +1,4 @@
-"""Print the state diagrams of docs/protocol.md, from the transition tables in spaceospf.ospf.fsm.
+"""Print the state diagrams of docs/protocol/protocol.md, from the transition tables in spaceospf.ospf.fsm.
 
 python tools/state_diagram.py
 """

@@ -1,4 +1,4 @@
-"""Describes an OSPF packet as plain data, using the field names of docs/captures.md instead of scapy's."""
+"""Describes an OSPF packet as plain data, using the field names of docs/reference/captures.md instead of scapy's."""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Serves Prometheus metrics over HTTP. They are built from the rows of `show`, and listed in docs/operation.md."""
+"""Serves Prometheus metrics over HTTP.
+
+They are built from the rows of `show`, and listed in docs/reference/operation.md.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,4 @@
-"""The files that one run of the daemon leaves for the next. docs/operation.md describes their formats."""
+"""The files that one run of the daemon leaves for the next. docs/reference/operation.md describes their formats."""
 
 import contextlib
 import fcntl

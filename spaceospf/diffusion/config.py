@@ -1,4 +1,4 @@
-"""The [diffusion] table. docs/queries.md explains each key."""
+"""The [diffusion] table. docs/reference/queries.md explains each key."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""The parser of the query language. Query text is never executed. docs/queries.md has the grammar."""
+"""The parser of the query language. Query text is never executed. docs/reference/queries.md has the grammar."""
 
 import math
 import re

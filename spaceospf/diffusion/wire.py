@@ -1,7 +1,7 @@
 """The messages of directed diffusion.
 
-Each is a version byte followed by a msgpack array whose first item is the message type. docs/queries.md gives the
-layouts.
+Each is a version byte followed by a msgpack array whose first item is the message type. docs/reference/queries.md gives
+the layouts.
 """
 
 from typing import Annotated, TypeVar

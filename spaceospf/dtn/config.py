@@ -1,4 +1,4 @@
-"""The `[dtn]` table of the configuration. docs/bundles.md explains each key."""
+"""The `[dtn]` table of the configuration. docs/reference/bundles.md explains each key."""
 
 import re
 from collections import Counter

@@ -1,4 +1,7 @@
-"""The `[[dtn.security]]` tables, their endpoint patterns and their key files. docs/bpsec.md explains each key."""
+"""The `[[dtn.security]]` tables, their endpoint patterns and their key files.
+
+docs/reference/bpsec.md explains each key.
+"""
 
 import re
 from pathlib import Path

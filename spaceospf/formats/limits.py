@@ -1,4 +1,4 @@
-"""Limits on the size and the content of input files. docs/limits.md lists them."""
+"""Limits on the size and the content of input files. docs/reference/limits.md lists them."""
 
 from spaceospf.model.errors import InputError
 

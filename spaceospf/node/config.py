@@ -1,4 +1,4 @@
-"""A router's configuration, and the functions that load it. docs/configuration.md explains each key."""
+"""A router's configuration, and the functions that load it. docs/reference/configuration.md explains each key."""
 
 import re
 from collections import Counter

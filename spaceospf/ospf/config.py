@@ -1,4 +1,4 @@
-"""The configuration tables that OSPF reads. docs/configuration.md explains each key."""
+"""The configuration tables that OSPF reads. docs/reference/configuration.md explains each key."""
 
 from collections import Counter
 from typing import Annotated, Literal

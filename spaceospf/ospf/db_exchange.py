@@ -1,7 +1,7 @@
 """Database exchange: Database Description and Link State Request packets (RFC 2328 10.6 to 10.9).
 
 Space neighbors also exchange digests of their LSDBs, and describe only the LSAs in which they may differ
-(docs/flooding.md).
+(docs/protocol/flooding.md).
 """
 
 from collections.abc import Sequence

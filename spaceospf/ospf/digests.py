@@ -1,5 +1,6 @@
-"""Digests of the LSAs that an interface floods, with which two neighbors compare their LSDBs (docs/flooding.md).
+"""Digests of the LSAs that an interface floods, with which two neighbors compare their LSDBs.
 
+docs/protocol/flooding.md gives the rules.
 If a neighbor has stated the digest that we have now, it has held every LSA that we hold now, and so it needs none of
 them. That is true however old its statement is, so LSAs that are in flight can only make digests differ.
 """

@@ -1,7 +1,7 @@
 """Choosing the links on which LSAs are flooded (RFC 9667, with a distributed algorithm of our own).
 
 A link floods unless neither end requests it. Each router decides from the links within three hops of it, so nothing
-depends on the size of the area. docs/flooding.md gives the rules, and shows why the flooding topology stays
+depends on the size of the area. docs/protocol/flooding.md gives the rules, and shows why the flooding topology stays
 connected after any one failure.
 """
 

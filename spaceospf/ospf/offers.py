@@ -3,7 +3,7 @@
 They are the LSAs on the New LSAs List of a Sleeping neighbor (Space OSPF II.C, II.H), and those that were withheld
 from a link outside the flooding topology. Each stays on a list until the neighbor has shown that it does not need
 it, or until it is on the retransmission list. The LSDBs therefore converge whatever the flooding topology is.
-docs/flooding.md gives the rules.
+docs/protocol/flooding.md gives the rules.
 """
 
 import math

@@ -118,7 +118,7 @@ def report(
     link_stats: Mapping[tuple[int, int], LinkStats] | None = None,
     modeled_delays: Sequence[bytes] = (),
 ) -> dict[str, Any]:
-    """Return the report of a run. docs/commands.md explains each field.
+    """Return the report of a run. docs/reference/commands.md explains each field.
 
     `link_stats` holds the counters of the links from convergence to the end, by sender and receiver.
     `modeled_delays` holds an array of doubles for each flow, if the delays of `probes` include the time of a lab.

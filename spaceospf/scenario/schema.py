@@ -1,4 +1,4 @@
-"""The tables and keys of a scenario file. docs/scenarios.md explains each key."""
+"""The tables and keys of a scenario file. docs/reference/scenarios.md explains each key."""
 
 from typing import Annotated, Literal
 

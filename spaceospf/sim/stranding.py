@@ -1,4 +1,7 @@
-"""Finds bundles that wait although they could have been delivered. docs/faults.md gives the exact conditions."""
+"""Finds bundles that wait although they could have been delivered.
+
+docs/results/faults.md gives the exact conditions.
+"""
 
 import math
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Derived links and their exceptions, packet by packet (docs/protocol.md, "Derived links")."""
+"""Derived links and their exceptions, packet by packet (docs/protocol/protocol.md, "Derived links")."""
 
 import math
 import struct

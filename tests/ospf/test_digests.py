@@ -1,4 +1,4 @@
-"""The database exchange between space neighbors, which compare digests of their LSDBs (docs/flooding.md)."""
+"""The database exchange between space neighbors, which compare digests of their LSDBs (docs/protocol/flooding.md)."""
 
 import hashlib
 import random

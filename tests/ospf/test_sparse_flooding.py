@@ -1,4 +1,4 @@
-"""The flooding topology, and the offers that make the LSDBs converge whatever it is (docs/flooding.md)."""
+"""The flooding topology, and the offers that make the LSDBs converge whatever it is (docs/protocol/flooding.md)."""
 
 import random
 from collections import Counter, defaultdict

@@ -1,4 +1,4 @@
-"""Checks the OSPF codec against scapy, against real captures, and against the layouts in docs/wire.md."""
+"""Checks the OSPF codec against scapy, against real captures, and against the layouts in docs/protocol/wire.md."""
 
 import struct
 

@@ -116,7 +116,7 @@ def header_of(lsa: Packet) -> Packet:
 
 
 def digests_of(lsas: Iterable[Packet], buckets: int = 1) -> list[int]:
-    """Return the digest of each bucket of some LSAs or LSA headers (docs/flooding.md)."""
+    """Return the digest of each bucket of some LSAs or LSA headers (docs/protocol/flooding.md)."""
     digests = [0] * buckets
     for lsa in lsas:
         if lsa.age & ~DO_NOT_AGE < MAX_AGE:

@@ -1,4 +1,7 @@
-"""Layers for the TLVs that docs/wire.md and docs/flooding.md specify. Times are in milliseconds since 1970."""
+"""Layers for the TLVs that docs/protocol/wire.md and docs/protocol/flooding.md specify.
+
+Times are in milliseconds since 1970.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -12,8 +12,11 @@ from spaceospf.model.errors import InputError, suggest
 DOWN, INIT, TWO_WAY, EXSTART, EXCHANGE, LOADING, FULL, SLEEPING = State
 ADJACENT = (EXCHANGE, LOADING, FULL)
 _FSM_CLAUSE, _SLEEPING_CLAUSE = "RFC 2328 10.3", "Space OSPF II.C.1"
-_DERIVED_CLAUSE, _DIGESTS_CLAUSE = "docs/protocol.md, Derived links", "docs/flooding.md, Database exchange"
-_OFFERS_CLAUSE = "docs/flooding.md, Offers"
+_DERIVED_CLAUSE, _DIGESTS_CLAUSE = (
+    "docs/protocol/protocol.md, Derived links",
+    "docs/protocol/flooding.md, Database exchange",
+)
+_OFFERS_CLAUSE = "docs/protocol/flooding.md, Offers"
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,7 +151,7 @@ _SPACE = (
     *_transitions([SLEEPING], "KillNbr", space.cut_sleeping_link, DOWN),
     _ignored("hello-plain", "Space OSPF II.D", checks.hello_with_fields()),
     Case("hello-out-of-view", "Space OSPF II.D.1", INIT, space.send_hello_out_of_view, DOWN),
-    Case("hello-poll", "docs/protocol.md, Scheduled links", FULL, space.poll),
+    Case("hello-poll", "docs/protocol/protocol.md, Scheduled links", FULL, space.poll),
     Case("coordinate-request", "Space OSPF II.E", FULL, space.request_coordinates),
     Case("derived-listing", _DERIVED_CLAUSE, FULL, derived.derive_link),
     Case("derived-exception", _DERIVED_CLAUSE, FULL, derived.fail_and_recover),
@@ -167,9 +170,14 @@ _LEAF = (
 _DIRECTED = (
     # On a directed link the router leaves ExStart immediately, so the setup stops at Init.
     *_transitions(
-        [EXSTART], "Pushed", space.await_push, FULL, "docs/areas.md, Directed links", (space.reach_init,)
+        [EXSTART],
+        "Pushed",
+        space.await_push,
+        FULL,
+        "docs/protocol/areas.md, Directed links",
+        (space.reach_init,),
     ),
-    Case("new-epoch", "docs/wire.md, A space Hello", FULL, space.lose_database, FULL),
+    Case("new-epoch", "docs/protocol/wire.md, A space Hello", FULL, space.lose_database, FULL),
 )
 
 CASES = {

@@ -1,4 +1,7 @@
-"""The bundle requests that applications make on the control socket. docs/configuration.md lists their fields."""
+"""The bundle requests that applications make on the control socket.
+
+docs/reference/configuration.md lists their fields.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator

@@ -1,4 +1,6 @@
-"""The bundle store on disk: records in SQLite, and large payloads in files. docs/store.md describes the format.
+"""The bundle store on disk: records in SQLite, and large payloads in files.
+
+docs/reference/store.md describes the format.
 
 A payload is written once, synced, and only then recorded. Its space is freed only after the deletion of its record
 has been committed. A crash can therefore leave data that no record refers to, which the next start removes, but

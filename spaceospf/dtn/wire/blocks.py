@@ -1,6 +1,6 @@
 """The extension blocks that we process: the three of RFC 9171 4.4, and three of our own.
 
-docs/bundle-protocol.md and docs/transfers.md give the layouts of ours.
+docs/protocol/bundle-protocol.md and docs/reference/transfers.md give the layouts of ours.
 """
 
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""The administrative record that reserves link time and buffer space. docs/transfers.md gives the layout."""
+"""The administrative record that reserves link time and buffer space. docs/reference/transfers.md gives the layout."""
 
 from enum import IntEnum
 from typing import Annotated

@@ -5,7 +5,7 @@ Each packet body and each LSA body is an immutable value with an `encode` and a 
 
 Decoding has two steps. `Packet.decode` checks the header and the checksum and decodes the packet body, but leaves
 the body of each LSA as bytes. An LSA can therefore be stored and flooded unchanged even if its type is unknown.
-Its body is decoded when it is needed. docs/wire.md gives the layouts of the extensions.
+Its body is decoded when it is needed. docs/protocol/wire.md gives the layouts of the extensions.
 
 packets.py           the packet header and the packet types
 sparse_flooding.py   the three packet types of sparse flooding

@@ -1,4 +1,7 @@
-"""The TLVs in which an SR-LSA advertises the router's bundle protocol agent. docs/wire.md gives the layouts."""
+"""The TLVs in which an SR-LSA advertises the router's bundle protocol agent.
+
+docs/protocol/wire.md gives the layouts.
+"""
 
 import struct
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,4 @@
-"""The TLVs of a router's own SR-LSA from which its links are derived. docs/wire.md gives the layouts."""
+"""The TLVs of a router's own SR-LSA from which its links are derived. docs/protocol/wire.md gives the layouts."""
 
 import math
 import struct

@@ -1,4 +1,7 @@
-"""The link-local signaling (LLS) blocks of a space Hello (docs/wire.md) and Database Description (docs/flooding.md)."""
+"""The link-local signaling (LLS) blocks of a space Hello and of a Database Description.
+
+docs/protocol/wire.md and docs/protocol/flooding.md give the layouts.
+"""
 
 import struct
 from collections.abc import MutableMapping, Sequence

@@ -1,4 +1,4 @@
-"""The bodies of the Summary-LSA and the Area Membership LSA (AM-LSA). docs/wire.md gives the layouts."""
+"""The bodies of the Summary-LSA and the Area Membership LSA (AM-LSA). docs/protocol/wire.md gives the layouts."""
 
 import math
 import struct

@@ -1,4 +1,4 @@
-"""The Space Router LSA (SR-LSA), the Prefix-LSA, and coordinates. docs/wire.md gives the layouts.
+"""The Space Router LSA (SR-LSA), the Prefix-LSA, and coordinates. docs/protocol/wire.md gives the layouts.
 
 Times are whole milliseconds since 1970. Decoders skip TLVs that they do not know.
 """

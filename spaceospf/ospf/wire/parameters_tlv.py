@@ -1,4 +1,4 @@
-"""The Routing Parameters TLV of a router's own SR-LSA. docs/wire.md gives the layout."""
+"""The Routing Parameters TLV of a router's own SR-LSA. docs/protocol/wire.md gives the layout."""
 
 import struct
 from typing import NamedTuple, Self

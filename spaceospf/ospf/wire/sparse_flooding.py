@@ -1,4 +1,4 @@
-"""The three packets of sparse flooding. docs/flooding.md gives their layout."""
+"""The three packets of sparse flooding. docs/protocol/flooding.md gives their layout."""
 
 import struct
 from dataclasses import dataclass

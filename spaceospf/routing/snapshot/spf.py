@@ -33,7 +33,7 @@ NonTransit = frozenset[int]
 ALL_TRANSIT: NonTransit = frozenset()
 
 FLOYD_WARSHALL_MAX_NODES = 80
-"""`auto` uses Floyd-Warshall for up to this many routers. docs/performance.md has the measurement."""
+"""`auto` uses Floyd-Warshall for up to this many routers. docs/results/performance.md has the measurement."""
 _FLOYD_WARSHALL_MAX_LINKS = 2000  # Above this, the routers need not be counted.
 
 # A distance is metric * _HOPS + hops, so one comparison orders by metric and then by hops.

@@ -48,7 +48,7 @@ def algorithms(planes: int, slots: int) -> tuple[float, float, float]:
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.benchmark.standalone.scaling", description=__doc__)
-    parser.add_argument("picture", type=Path, nargs="?", default=Path("docs/scaling.png"))
+    parser.add_argument("picture", type=Path, nargs="?", default=Path("docs/results/scaling.png"))
     parser.add_argument("--quick", action="store_true", help="only the least of each")
     options = parser.parse_args(arguments)
     some, cost = slice(1 if options.quick else None), ("seconds", "MB")

@@ -64,7 +64,7 @@ class BundleClient(AsyncConnection):
     # Sending.
 
     async def send(self, to: str, payload: bytes, **options: object) -> Sent:
-        """Send a bundle, and return once it is on the daemon's disk. docs/bundles.md lists the options."""
+        """Send a bundle, and return once it is on the daemon's disk. docs/reference/bundles.md lists the options."""
         if not isinstance(payload, bytes | bytearray | memoryview):
             raise InputError(f"payload: is of type {type(payload).__name__}; encode it as bytes")
         options = _checked({"to": to, **options})
