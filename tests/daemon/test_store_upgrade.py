@@ -12,6 +12,8 @@ from contextlib import closing
 from itertools import count
 
 from spaceospf.daemon.sqlite_store import SqliteStore, disk
+from spaceospf.dtn.storage.metadata import BundleMetadata
+from spaceospf.dtn.wire.blocks import ExtensionBlocks
 from spaceospf.dtn.wire.bundle import Bundle
 from tests.dtn.forge import NONE, block, forge, ipn
 from tests.hosts import in_own_namespace
@@ -143,9 +145,13 @@ def test_a_payload_that_cannot_move_yet_moves_at_a_later_start(tmp_path, monkeyp
     assert check(folder, rows) == 1
 
 
-def test_an_anonymous_bundle_stays_whole_so_that_it_keeps_its_id(tmp_path):
+def test_an_anonymous_bundle_keeps_its_id_when_its_payload_is_moved(tmp_path):
     anonymous = Bundle.decode(forge(ipn(5, 1), b"", source=NONE, flags=4)).with_payload(bytes(2 * MIB))
-    assert check(tmp_path / "state", format_1(tmp_path / "state", anonymous.encode())) == 0
+    assert check(tmp_path / "state", format_1(tmp_path / "state", anonymous.encode())) == 1
+    with closing(SqliteStore(tmp_path / "state")) as store:
+        moved = store.read(max(number for number, _ in store.numbers())).decode()
+    before, after = (BundleMetadata.of(each, ExtensionBlocks(), 0, 0.0, "") for each in (anonymous, moved))
+    assert after.id == before.id
 
 
 def test_a_damaged_bundle_is_left_as_it_is_and_gets_no_new_crc(tmp_path):

@@ -7,16 +7,16 @@ import cbor2
 import pytest
 from fastcrc import crc32
 
-from spaceospf.dtn.actions import Write
+from spaceospf.dtn.actions import ClaAddress, Write
 from spaceospf.dtn.origination import Request
 from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.head import read_head
 from spaceospf.dtn.wire.stored import StoredBytes, Unreadable, chunks, join, view
 from spaceospf.model.errors import Malformed
-from tests.dtn.cla.test_tcpcl import InboundPeer, ack, refuse, segment
+from tests.dtn.cla.test_tcpcl import HEADER, InboundPeer, ack, init, refuse, segment
 from tests.dtn.cla.test_tcpcl_progress import Unrecorded
-from tests.dtn.forge import block, forge, ipn
+from tests.dtn.forge import NONE, block, forge, ipn
 from tests.dtn.net import Net, both_ways, peer
 
 MIB = 1 << 20
@@ -75,7 +75,7 @@ def test_a_stored_payload_is_encoded_with_its_crc_in_any_order_of_reading(crc_ty
 def decode_as_stream(data):
     if (head := read_head(data)) is None:
         return Bundle.decode(data)
-    head.crc.add(payload := data[head.size : head.size + head.length])
+    head.add(payload := data[head.size : head.size + head.length])
     head.check_tail(data[head.size + head.length :])
     return head.bundle.with_payload(payload)
 
@@ -126,6 +126,19 @@ def test_a_large_bundle_that_is_malformed_is_refused_and_leaves_nothing(spoil):
     assert stream(client, spoil(large(ipn(1, 1)))) == refuse(4, 0)
     assert client.net.counter(1, "dropped_bundle_malformed") == 1
     assert stream(client, data := large(ipn(1, 1)), 1) == ack(1, 1, len(data))
+
+
+def test_a_large_anonymous_bundle_is_a_duplicate_only_if_it_is_identical_even_after_a_restart():
+    first, other = (large(ipn(1, 1), DATA[start : 5 * MIB + start], source=NONE, flags=4) for start in (0, 1))
+    client = InboundPeer()
+    stream(client, first)
+    client.net.boot(1)
+    client.stream = client.net.call(1, lambda agent: agent.accept_stream(ClaAddress("fd00::7", 50001)))
+    client.send(HEADER + init())
+    inbox = client.net.listen(1, "ipn:1.1")
+    for transfer, data in enumerate([first, other, other]):
+        assert stream(client, data, transfer) == ack(1, transfer, len(data))
+    assert inbox == [DATA[: 5 * MIB], DATA[1 : 5 * MIB + 1]]
 
 
 def test_what_is_arriving_counts_against_the_quota_until_its_session_ends():

@@ -20,8 +20,6 @@ from spaceospf.model.errors import Malformed
 logger = logging.getLogger(__name__)
 
 LARGE_BYTES = 1 << 20
-_MAX_ANONYMOUS_BYTES = 4 << 20
-"""A smaller anonymous bundle stays whole, because its ID depends on its payload while that is in memory."""
 
 
 class _BlobSource(NamedTuple):
@@ -68,11 +66,11 @@ def _move(database: Database, files: PayloadFiles, ballast: disk.Ballast, number
     with database.writer.blobopen("bundles", "data", number, readonly=True) as blob:
         whole = StoredBytes.of(_BlobSource(blob), size)
         head = read_head(whole[:LARGE_BYTES])
-        if head is None or (not head.bundle.primary.source.node and size <= _MAX_ANONYMOUS_BYTES):
+        if head is None:
             return None
         payload, checksums = view(whole, head.size, end := head.size + head.length), Checksums()
         for piece in chunks(payload):
-            head.crc.add(piece)
+            head.add(piece)
             checksums.add(piece)
         head.check_tail(whole[end : end + MAX_TAIL_BYTES + 1])
         (location,) = files.allocate([head.length])
@@ -82,5 +80,7 @@ def _move(database: Database, files: PayloadFiles, ballast: disk.Ballast, number
             files.abandon([location])
             raise
     # If this fails, the next start sees whether it was committed after all, and otherwise removes the copy.
-    database.replace_data(number, head.bundle.encode(), (location, bytes(checksums.packed)))
+    database.replace_data(
+        number, head.bundle.with_payload(head.digest).encode(), (location, bytes(checksums.packed))
+    )
     return location

@@ -72,7 +72,8 @@ class IncomingBundle:
             self._receiver.reject_malformed(head.bundle.encode(), self._sender, error)
             answered(Outcome.REJECTED)
         else:
-            self._receiver.receive_decoded(head.bundle.with_payload(writer.finish()), self._sender, answered)
+            bundle = head.bundle.with_payload(writer.finish(), head.digest)
+            self._receiver.receive_decoded(bundle, self._sender, answered)
 
     def abort(self) -> None:
         self._pieces, self.buffered_bytes = [], 0
@@ -97,5 +98,5 @@ class IncomingBundle:
     def _spool(self, head: BundleHead, writer: PayloadWriter, data: bytes) -> Outcome | None:
         missing = head.length - writer.size
         self._tail = (self._tail + data[missing : missing + MAX_TAIL_BYTES + 1])[: MAX_TAIL_BYTES + 1]
-        head.crc.add(payload := data[:missing])
+        head.add(payload := data[:missing])
         return None if not payload or writer.write(payload) else Outcome.FULL

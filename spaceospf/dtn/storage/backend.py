@@ -13,7 +13,8 @@ from spaceospf.model.extents import Extent
 class Record(NamedTuple):
     """A stored bundle. `sender` is the previous hop, or is empty if this node created the bundle.
 
-    If `payload` is None, `data` is the whole bundle. Otherwise `data` is the bundle with an empty payload. In a
+    If `payload` is None, `data` is the whole bundle. Otherwise `data` is the bundle with an empty payload, or
+    with the digest of an anonymous bundle in its place. In a
     batch, `payload` is bytes or the result of `Spool.finish`. A bundle that `is_unverified` awaits BPSec processing.
     """
 
@@ -34,7 +35,7 @@ class Record(NamedTuple):
         if self.payload is None:
             return bundle
         bundle.primary.check_length(len(self.payload))
-        return bundle.with_payload(self.payload)
+        return bundle.with_payload(self.payload, bytes(bundle.payload.data))
 
 
 @dataclass(slots=True)

@@ -193,7 +193,8 @@ class StorageManager:
         if is_whole:
             data, payload = bundle.encode(), None
         else:
-            data, payload = bundle.with_payload(b"").encode(), bundle.payload.data
+            digest = b"" if isinstance(bundle.payload, Block) else bundle.payload.digest
+            data, payload = bundle.with_payload(digest).encode(), bundle.payload.data
         return Record(
             metadata.number, metadata.received, metadata.sender, data, payload, metadata.is_unverified
         )

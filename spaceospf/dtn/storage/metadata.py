@@ -1,12 +1,18 @@
 """The information about a stored bundle that is kept in memory."""
 
-import hashlib
 from dataclasses import dataclass
 
 from spaceospf.dtn.wire import blocks
 from spaceospf.dtn.wire.admin import BundleId
 from spaceospf.dtn.wire.blocks import ExtensionBlocks, ItineraryHop
-from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, MUST_NOT_FRAGMENT, Bundle, Primary, from_dtn_time
+from spaceospf.dtn.wire.bundle import (
+    IS_ADMINISTRATIVE,
+    MUST_NOT_FRAGMENT,
+    Block,
+    Bundle,
+    Primary,
+    from_dtn_time,
+)
 from spaceospf.model.time import MAX_S
 
 SIGNAL_BYTES = 1 << 15
@@ -54,13 +60,14 @@ class BundleMetadata:
     ) -> "BundleMetadata":
         primary = bundle.primary
         whole_id = str(BundleId(primary.source, primary.created_ms, primary.sequence))
-        if not primary.source.node and primary.total is None:
-            # Anonymous bundles have no identity (RFC 9171 4.2.3), so only an identical one is a duplicate.
-            digest = hashlib.blake2b(primary.encoded, digest_size=12)
-            # A payload on disk is too large to compare, so each such bundle counts as a new one.
-            data = bundle.payload.data
-            digest.update(data if isinstance(data, bytes) else f"{received!r} {len(data)}".encode())
-            whole_id += f"/{digest.hexdigest()}"
+        if content_hash := primary.start_digest():
+            # Only an identical anonymous bundle is a duplicate. One that was uploaded here has no other copy yet.
+            payload = bundle.payload
+            content_hash.update(
+                payload.data if isinstance(payload, Block) else f"{received!r} {size}".encode()
+            )
+            digest = b"" if isinstance(payload, Block) else payload.digest
+            whole_id += f"/{(digest or content_hash.digest()).hex()}"
         is_frozen = (frozen := extensions.frozen) and any(
             block.type == blocks.HOP_COUNT and block.number in frozen for block in bundle.extensions
         )

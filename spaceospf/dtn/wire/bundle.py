@@ -4,6 +4,7 @@ Each block keeps the bytes that it was decoded from, so a block that is not modi
 received.
 """
 
+import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -109,6 +110,11 @@ class Primary(NamedTuple):
             flags, crc_type, *endpoints, timestamp[0], timestamp[1], lifetime_ms, offset, total, encoded
         )
 
+    def start_digest(self) -> "hashlib.blake2b | None":
+        """Return a hash to add the payload to, if the bundle is anonymous and so has no identity (RFC 9171 4.2.3)."""
+        is_anonymous = not self.source.node and self.total is None
+        return hashlib.blake2b(self.encoded, digest_size=12) if is_anonymous else None
+
     def check_length(self, length: int) -> None:
         """Raise `Malformed` if the bundle cannot have a payload of this length."""
         if self.total is not None and self.offset + length > self.total:
@@ -159,13 +165,17 @@ class Block(NamedTuple):
 
 
 class StoredBlock(NamedTuple):
-    """A payload block whose data is not in memory. It is encoded, and its CRC computed, as it is read."""
+    """A payload block whose data is not in memory. It is encoded, and its CRC computed, as it is read.
+
+    `digest` is the result of `Primary.start_digest`, if that was computed while the data was written.
+    """
 
     type: int
     number: int
     flags: int
     crc_type: int
     data: StoredBytes
+    digest: bytes = b""
 
     @property
     def encoded(self) -> StoredBytes:
@@ -227,10 +237,11 @@ class Bundle:
             return b"".join((*head, self.payload.encoded, b"\xff"))
         return join([b"".join(head), self.payload.encoded, b"\xff"])
 
-    def with_payload(self, data: Data) -> "Bundle":
-        return Bundle(
-            self.primary, self.extensions, payload_block(self.payload.flags, self.payload.crc_type, data)
-        )
+    def with_payload(self, data: Data, digest: bytes = b"") -> "Bundle":
+        block = payload_block(self.payload.flags, self.payload.crc_type, data)
+        if isinstance(block, StoredBlock):
+            block = block._replace(digest=digest)
+        return Bundle(self.primary, self.extensions, block)
 
     def fragment(self, start: int, end: int, essential: frozenset[int] = frozenset()) -> "Bundle":
         """Return the fragment that carries the payload bytes from `start` to `end`.

@@ -1,5 +1,6 @@
 """Decodes the start of a bundle whose payload has not arrived yet, and checks its end once the payload has passed."""
 
+import hashlib
 import re
 from contextlib import suppress
 from typing import NamedTuple
@@ -22,7 +23,7 @@ _BLOCK_HEAD = re.compile(
 class BundleHead(NamedTuple):
     """All of a bundle that comes before its payload's bytes. `size` is its length, and `length` that of the payload.
 
-    `bundle` has an empty payload. The caller adds the payload's bytes to `crc`.
+    `bundle` has an empty payload. The caller passes the payload's bytes to `add`.
     """
 
     bundle: Bundle
@@ -30,6 +31,16 @@ class BundleHead(NamedTuple):
     length: int
     crc: RunningCrc
     closing: bytes
+    content_hash: "hashlib.blake2b | None"
+
+    @property
+    def digest(self) -> bytes:
+        return self.content_hash.digest() if self.content_hash else b""
+
+    def add(self, piece: bytes) -> None:
+        self.crc.add(piece)
+        if self.content_hash:
+            self.content_hash.update(piece)
 
     def check_tail(self, tail: bytes) -> None:
         """Check what follows the payload. Raises `Malformed`."""
@@ -54,8 +65,9 @@ def read_head(data: bytes) -> BundleHead | None:
         data[: found.start()] + Block.of(PAYLOAD, number, flags, crc_type, b"").encoded + b"\xff"
     )
     bundle.primary.check_length(length)
+    closing = b"\xff" if found[1] == b"\x9f" else b""
     return BundleHead(
-        bundle, found.end(), length, RunningCrc(crc_type, found[0]), b"\xff" * (found[1] == b"\x9f")
+        bundle, found.end(), length, RunningCrc(crc_type, found[0]), closing, bundle.primary.start_digest()
     )
 
 
