@@ -13,7 +13,7 @@ from spaceospf.dtn.forwarding.forwarder import Forwarder
 from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation.manager import ReservationManager
 from spaceospf.dtn.reservation_table import ReservationTable
-from spaceospf.dtn.security.contexts import SecurityError, run
+from spaceospf.dtn.security.contexts import SecurityError
 from spaceospf.dtn.security.policy import AT_ONCE_BYTES, SecurityPolicy, Treatment
 from spaceospf.dtn.storage.backend import Unreadable
 from spaceospf.dtn.storage.manager import HEADROOM_BYTES, Contents, StorageManager
@@ -26,6 +26,7 @@ from spaceospf.dtn.wire.bundle import Block, Bundle, Primary
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.model.errors import Malformed
 from spaceospf.model.events import EventLog
+from spaceospf.model.steps import finish
 from spaceospf.model.timers import Timers
 
 
@@ -120,7 +121,7 @@ class Reception:
             treatment.screen(bundle)
             metadata.is_unverified, metadata.fingerprint = True, 0
             return metadata, contents
-        bundle = run(treatment.apply(bundle))
+        bundle = finish(treatment.apply(bundle))
         try:
             extensions = ExtensionBlocks.of(bundle)
         except Malformed as error:

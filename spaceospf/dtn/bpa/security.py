@@ -22,7 +22,7 @@ from spaceospf.dtn.origination import Originator
 from spaceospf.dtn.reservation.manager import ReservationManager
 from spaceospf.dtn.retry import RetryPolicy
 from spaceospf.dtn.security.assembly import PARTS_PER_STEP, Assembly, Piece, extent, identity, orders, select
-from spaceospf.dtn.security.contexts import SecurityError, Steps
+from spaceospf.dtn.security.contexts import SecurityError
 from spaceospf.dtn.security.operations import SECURITY_TYPES, original_primaries
 from spaceospf.dtn.security.policy import AT_ONCE_BYTES, SecurityPolicy, Treatment
 from spaceospf.dtn.security.worker import NoSpace, Outputs, SecurityWorker
@@ -37,6 +37,7 @@ from spaceospf.model.errors import Malformed
 from spaceospf.model.events import EventLog
 from spaceospf.model.extents import Extent
 from spaceospf.model.multimap import MultiMap
+from spaceospf.model.steps import Steps
 from spaceospf.model.timers import Timer, Timers
 
 QUOTA_SHARE = 0.9

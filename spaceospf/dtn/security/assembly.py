@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 from itertools import chain, combinations, islice
 from typing import NamedTuple
 
-from spaceospf.dtn.security.contexts import SecurityError, Steps
+from spaceospf.dtn.security.contexts import SecurityError
 from spaceospf.dtn.storage.metadata import BundleMetadata
 from spaceospf.dtn.wire.bundle import IS_FRAGMENT
 from spaceospf.model.extents import Extent, Extents
+from spaceospf.model.steps import Steps
 
 PARTS_PER_STEP = 128
 _MAX_ORDERS = 512

@@ -5,10 +5,10 @@ first use, so that a node without rules never loads it.
 """
 
 import hmac
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 from spaceospf.dtn.wire import cbor
 from spaceospf.dtn.wire.admin import Reason
@@ -16,9 +16,8 @@ from spaceospf.dtn.wire.blocks import CONFIDENTIALITY, INTEGRITY
 from spaceospf.dtn.wire.bundle import Primary
 from spaceospf.dtn.wire.security import PRIMARY, SecurityBlock, Values
 from spaceospf.dtn.wire.stored import Data, chunks
+from spaceospf.model.steps import Steps
 
-T = TypeVar("T")
-Steps = Generator[None, None, T]
 Header = tuple[int, int, int]
 """The type, the number and the flags of a block."""
 
@@ -181,16 +180,6 @@ def wrap_key(kek: bytes, key: bytes) -> bytes:
     from cryptography.hazmat.primitives.keywrap import aes_key_wrap
 
     return aes_key_wrap(kek, key)
-
-
-def run(steps: Steps[T]) -> T:
-    """Run all the steps at once."""
-    try:
-        while True:
-            next(steps)
-    except StopIteration as stop:
-        result: T = stop.value
-        return result
 
 
 def _unwrap_key(kek: bytes, wrapped: bytes) -> bytes | None:

@@ -14,7 +14,6 @@ from spaceospf.dtn.security.contexts import (
     Parameters,
     SecurityError,
     Sink,
-    Steps,
 )
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.blocks import CONFIDENTIALITY, INTEGRITY, ExtensionBlocks
@@ -33,6 +32,7 @@ from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.security import PRIMARY, SecurityBlock, Values
 from spaceospf.dtn.wire.stored import Data, view
 from spaceospf.model.errors import Malformed
+from spaceospf.model.steps import Steps
 
 SECURITY_TYPES = (INTEGRITY, CONFIDENTIALITY)
 BLOCK_NAMES = {INTEGRITY: "BIB", CONFIDENTIALITY: "BCB"}

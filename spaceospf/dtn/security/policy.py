@@ -7,7 +7,7 @@ from functools import lru_cache
 from importlib import import_module
 
 from spaceospf.dtn.security import contexts
-from spaceospf.dtn.security.contexts import KEY_BYTES, MemorySink, Parameters, SecurityError, Sink, Steps
+from spaceospf.dtn.security.contexts import KEY_BYTES, MemorySink, Parameters, SecurityError, Sink
 from spaceospf.dtn.security.operations import BLOCK_NAMES, SECURITY_TYPES, SecuredBundle, original_primaries
 from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.dtn.wire.admin import Reason
@@ -16,6 +16,7 @@ from spaceospf.dtn.wire.bundle import IS_ADMINISTRATIVE, MAX_BLOCKS, PAYLOAD, RE
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.dtn.wire.security import PRIMARY
 from spaceospf.model.events import EventLog
+from spaceospf.model.steps import Steps
 
 AT_ONCE_BYTES = 4 << 20
 """A whole bundle with a payload of up to this size is processed in memory, in one step."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from spaceospf.dtn.security.contexts import MAX_PLAINTEXT_BYTES, SecurityError, run
+from spaceospf.dtn.security.contexts import MAX_PLAINTEXT_BYTES, SecurityError
 from spaceospf.dtn.security.policy import AT_ONCE_BYTES, SecurityPolicy
 from spaceospf.dtn.security.worker import NoSpace, Outputs, SecurityWorker
 from spaceospf.dtn.storage.manager import StorageManager
@@ -10,6 +10,7 @@ from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.stored import Unreadable
 from spaceospf.model.errors import InputError
 from spaceospf.model.events import EventLog
+from spaceospf.model.steps import finish
 
 Protected = Callable[[Bundle | None, Callable[[], None]], None]
 """Called with the protected bundle, or with None if there is no space for it.
@@ -29,7 +30,7 @@ class Protector:
         if (treatment := self._policy.for_created(bundle.primary)) is None:
             return bundle
         treatment.count(self._log)
-        return run(treatment.apply(bundle))
+        return finish(treatment.apply(bundle))
 
     def protected_size(self, bundle: Bundle) -> int:
         """Return the size that a bundle will have once it is protected. Raises `InputError` if it cannot be."""
@@ -38,7 +39,7 @@ class Protector:
         if treatment.encrypt and len(bundle.payload.data) > MAX_PLAINTEXT_BYTES:
             raise InputError("the bundle would be over 64 GiB, which is the limit of AES-GCM; split the data")
         empty = bundle.with_payload(b"")
-        return bundle.size + run(treatment.apply(empty)).size - empty.size
+        return bundle.size + finish(treatment.apply(empty)).size - empty.size
 
     def protect(self, bundle: Bundle, done: Protected) -> None:
         """Protect a bundle of any size. A payload that is in memory stays there, and one on disk stays on disk."""

@@ -4,10 +4,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from spaceospf.dtn.background import NEXT_TURN_S
-from spaceospf.dtn.security.contexts import Steps, chunks_of
+from spaceospf.dtn.security.contexts import chunks_of
 from spaceospf.dtn.storage.manager import StorageManager
 from spaceospf.dtn.storage.writer import PayloadWriter
 from spaceospf.dtn.wire.stored import Data, StoredBytes
+from spaceospf.model.steps import Steps
 from spaceospf.model.timers import Timer, Timers
 
 _STEPS_PER_SLICE = 8

@@ -6,12 +6,13 @@ combination of errors. The first pass only skips work, so the result does not de
 """
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from spaceospf.model.steps import Steps
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.crossings import positive_spans
 from spaceospf.orbit.bulk.margins import Limits, Mask, Rays, length
@@ -61,7 +62,7 @@ class NearSearch:
         mean, self._top_speed = np.array([_speeds_km_s(end) for end in ends]).reshape(-1, 2).T
         self._error_s = np.divide(uncertainty_km, mean, out=np.zeros(len(ends)), where=mean > 0)
 
-    def windows(self, kinds: Sequence[Links], start: float, end: float) -> Generator[None, None, Spans]:
+    def windows(self, kinds: Sequence[Links], start: float, end: float) -> Steps[Spans]:
         """Return the windows of the links. They are clipped to a span that contains the one asked for."""
         is_used = np.zeros(self._error_s.size, bool)
         for links in kinds:
@@ -93,7 +94,7 @@ class NearSearch:
                     yield
         return Spans.join(parts).merged()
 
-    def _sample(self, ends: Index, first: int, cells: int) -> Generator[None, None, tuple[Array, Array]]:
+    def _sample(self, ends: Index, first: int, cells: int) -> Steps[tuple[Array, Array]]:
         """Return the positions in the middle of each cell, with the shape (3, cells, ends).
 
         Also return how far from there each end may be within a cell. That is NaN for one that decays.
@@ -112,7 +113,7 @@ class NearSearch:
 
     def _prefiltered(
         self, links: Links, used: Index, column: Index, table: Array, moves_km: Array
-    ) -> Generator[None, None, Links]:
+    ) -> Steps[Links]:
         is_ground = self.limits.is_site[links.a[0]] and not self.limits.is_site[links.b[0]]
         if not is_ground or table.shape[1] > _MAX_PREFILTERED_CELLS:
             return links

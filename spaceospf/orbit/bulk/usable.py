@@ -4,13 +4,14 @@ The windows match those that a router predicts for its own link to within a mill
 same to the last bit, whatever the span and the other links, so routers that start at different times agree.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from spaceospf.model.schedule import Quality, gaps
+from spaceospf.model.steps import Steps
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.margins import Mask, length
 from spaceospf.orbit.bulk.near import Links, NearSearch
@@ -43,7 +44,7 @@ class LinkGeometry:
     acquisition_s: Array
     rules: Sequence[LinkRule]
 
-    def usable_windows(self, start: float, end: float) -> Generator[None, None, Spans]:
+    def usable_windows(self, start: float, end: float) -> Steps[Spans]:
         """Return the times in view for every orbit error, less the acquisition. Yield between slices of work."""
         # A pass that began before the span was being acquired from its real start.
         since = start - float(self.acquisition_s.max(initial=0)) - 1
@@ -63,7 +64,7 @@ class LinkGeometry:
         acquired = to_milliseconds(whole_s, rises + self.acquisition_s[links] - whole_s)
         return Spans.of_windows(links, np.maximum(acquired, start), np.minimum(sets, end))
 
-    def segments(self, start: float, end: float) -> Generator[None, None, Spans]:
+    def segments(self, start: float, end: float) -> Steps[Spans]:
         """Return the usable windows, cut into the delay bands of `Sightline.schedule`."""
         windows = yield from self.usable_windows(start, end)
         is_near = self._is_near(self.a[windows.line], self.b[windows.line])

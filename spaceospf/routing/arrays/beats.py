@@ -1,12 +1,12 @@
 """The beats of one area. They depend only on its link-state database, so all routers agree on them."""
 
 import math
-from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
 
 from spaceospf.model.cache import ResultCache
+from spaceospf.model.steps import Steps
 from spaceospf.routing.arrays.core import CoreSnapshot, core_snapshots
 from spaceospf.routing.arrays.leaves import LeafIntervals, leaf_intervals
 from spaceospf.routing.arrays.link_table import LinkTable
@@ -56,7 +56,7 @@ class BeatSequence:
     def number_at(self, time: float) -> int:
         return math.floor(time / self.beat_s)
 
-    def beat(self, number: int) -> Generator[None, None, Beat]:
+    def beat(self, number: int) -> Steps[Beat]:
         if (beat := self._beats.get(number)) is None:
             beat = yield from self._calculate(number)
             if len(self._beats) >= _KEPT_BEATS:
@@ -64,7 +64,7 @@ class BeatSequence:
             self._beats[number] = beat
         return beat
 
-    def _calculate(self, number: int) -> Generator[None, None, Beat]:
+    def _calculate(self, number: int) -> Steps[Beat]:
         table, margins = self.table, self._margins
         start, end, guard_s = number * self.beat_s, (number + 1) * self.beat_s, margins.guard_s
         reach_s = 2 * (guard_s + margins.settle_s + _MAX_DELAY_S)

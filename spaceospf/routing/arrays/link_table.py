@@ -1,10 +1,11 @@
 """The routers and links of an area, as arrays."""
 
-from collections.abc import Generator
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+from spaceospf.model.steps import Steps
 
 Index = NDArray[np.intp]
 Floats = NDArray[np.float64]
@@ -30,7 +31,7 @@ class LinkTable(Protocol):
     def transit(self) -> NDArray[np.bool_]:
         """Whether each router forwards the traffic of others."""
 
-    def windows(self, start: float, end: float) -> Generator[None, None, LinkWindows]:
+    def windows(self, start: float, end: float) -> Steps[LinkWindows]:
         """Find the windows that touch a span, yielding between steps. An edge outside the span may be inexact."""
 
     def delays(self, a: Index, b: Index, times: Floats) -> Floats:

@@ -2,12 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Generator, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from spaceospf.model.areas import is_below
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.contact import ContactPlan, Route
 from spaceospf.model.schedule import Quality, Schedule, Segment, Window, gaps, merge, overlap, window_after
+from spaceospf.model.steps import Steps
 from spaceospf.routing.intermittent.pls import earliest_routes
 from spaceospf.routing.snapshot.inter_area import (
     InterAreaSpf,
@@ -44,7 +45,7 @@ def rounded_delay(delay_s: float) -> float:
 
 def direct_intervals(
     spf: InterAreaSpf, area: int, wanted: Mapping[Source, Collection[int]], span: Window, max_intervals: int
-) -> Generator[None, None, dict[int, list[SummaryInterval]]]:
+) -> Steps[dict[int, list[SummaryInterval]]]:
     """Find when each `wanted` destination is reachable without waiting, as it is advertised into `area`.
 
     The generator yields after each interval that it calculates. It stops following a destination that has
@@ -109,7 +110,7 @@ def waiting_paths(
     direct: Mapping[str, list[SummaryInterval]],
     start: float,
     end: float,
-) -> Generator[None, None, dict[str, Schedule]]:
+) -> Steps[dict[str, Schedule]]:
     """Find paths that wait for a link, for the times when a destination has no `direct` path.
 
     Each path becomes one contact, which gives the same arrival time as the path for every departure that it

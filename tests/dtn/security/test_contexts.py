@@ -6,7 +6,7 @@ from itertools import combinations
 import pytest
 
 from spaceospf.dtn.inspect import describe
-from spaceospf.dtn.security.contexts import Parameters, SecurityError, run, wrap_key
+from spaceospf.dtn.security.contexts import Parameters, SecurityError, wrap_key
 from spaceospf.dtn.security.operations import SecuredBundle
 from spaceospf.dtn.security.policy import SecurityPolicy
 from spaceospf.dtn.security_rules import SecurityRule
@@ -15,6 +15,7 @@ from spaceospf.dtn.wire.bundle import Bundle
 from spaceospf.dtn.wire.eid import Eid
 from spaceospf.formats.toml import convert
 from spaceospf.model.errors import Malformed
+from spaceospf.model.steps import finish
 from tests.dtn.forge import block, forge, ipn
 from tests.dtn.net import noise
 from tests.dtn.security.vectors import (
@@ -64,7 +65,7 @@ def passed(data, rules, node="1"):
     """Return a received bundle after the rules of a node have been applied."""
     bundle = Bundle.decode(data)
     policy = SecurityPolicy((node,), convert("test", rules, tuple[SecurityRule, ...]))
-    return run(policy.for_received(bundle).apply(bundle)).encode()
+    return finish(policy.for_received(bundle).apply(bundle)).encode()
 
 
 def refusal(data, rules, node="1"):
@@ -75,17 +76,17 @@ def refusal(data, rules, node="1"):
 
 def test_the_four_examples_are_produced_byte_for_byte():
     a1, a2, a4 = (SecuredBundle(Bundle.decode(original())) for _ in range(3))
-    run(a1.sign((11, 2, 0), SOURCE, Parameters(11, "sha512", 0), HMAC_KEY, [1]))
-    run(
+    finish(a1.sign((11, 2, 0), SOURCE, Parameters(11, "sha512", 0), HMAC_KEY, [1]))
+    finish(
         a2.encrypt(
             (12, 2, 1), SOURCE, Parameters(12, "aes128", 0, wrap_key(KEK, AES128_KEY), IV), AES128_KEY, [1]
         )
     )
     a3 = SecuredBundle(Bundle.decode(original(block(7, 2, 300))))
-    run(a3.sign((11, 3, 0), Eid.parse("ipn:3.0"), Parameters(11, "sha256", 0), HMAC_KEY, [0, 2]))
-    run(a3.encrypt((12, 4, 1), SOURCE, Parameters(12, "aes128", 0, iv=IV), AES128_KEY, [1]))
-    run(a4.sign((11, 3, 0), SOURCE, Parameters(11, "sha384", 7), HMAC_KEY, [1]))
-    run(a4.encrypt((12, 2, 1), SOURCE, Parameters(12, "aes256", 7, iv=IV), AES256_KEY, [3, 1]))
+    finish(a3.sign((11, 3, 0), Eid.parse("ipn:3.0"), Parameters(11, "sha256", 0), HMAC_KEY, [0, 2]))
+    finish(a3.encrypt((12, 4, 1), SOURCE, Parameters(12, "aes128", 0, iv=IV), AES128_KEY, [1]))
+    finish(a4.sign((11, 3, 0), SOURCE, Parameters(11, "sha384", 7), HMAC_KEY, [1]))
+    finish(a4.encrypt((12, 2, 1), SOURCE, Parameters(12, "aes256", 7, iv=IV), AES256_KEY, [3, 1]))
     assert [each.bundle.encode().hex() for each in (a1, a2, a3, a4)] == [
         each.hex() for each in EXAMPLES.values()
     ]

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from spaceospf.dtn.actions import ClaAddress
 from spaceospf.dtn.inspect import describe
-from spaceospf.dtn.security.contexts import run as run_steps
 from spaceospf.dtn.security.policy import SecurityPolicy
 from spaceospf.dtn.security_rules import KeyFile, Pattern, SecurityRule
 from spaceospf.dtn.storage.backend import MemoryStore
@@ -17,6 +16,7 @@ from spaceospf.dtn.wire.security import SecurityBlock
 from spaceospf.formats.keys import read_keys
 from spaceospf.formats.toml import convert
 from spaceospf.model.errors import InputError, Malformed
+from spaceospf.model.steps import finish
 from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from tools.faults.fuzz import Target
@@ -60,7 +60,7 @@ def _bundles() -> list[Bundle]:
         rules = convert("fuzz", [_rule("source", s, **options) for s in services], tuple[SecurityRule, ...])
         treatment = SecurityPolicy(("2",), rules).for_created(primary)
         assert treatment
-        found.append(run_steps(treatment.apply(plain)))
+        found.append(finish(treatment.apply(plain)))
     return found
 
 
