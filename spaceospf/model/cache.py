@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
+T = TypeVar("T")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -26,6 +27,14 @@ class ResultCache:
         if name not in self._tables:
             self._tables[name] = WeakValueDictionary()
         return self._tables[name]
+
+    def shared(self, name: Hashable | type, key: object, create: Callable[[], T]) -> T:
+        """The value that a table has for `key`. If it has none, one is created and added."""
+        table = self.table(name)
+        found: T | None = table.get(key)
+        if found is None:
+            found = table[key] = create()
+        return found
 
     def memoized(self, function: _Function, max_results: int) -> _Function:
         """A pure function, with its most recently used results kept."""

@@ -3,6 +3,7 @@
 import pytest
 
 from spaceospf.node.rib import topology
+from spaceospf.routing.snapshot.sequence import SnapshotSequence
 from spaceospf.scenario.load import BUILT_IN
 from spaceospf.sim.simulation import Simulation
 from tests.support import scenario
@@ -46,7 +47,7 @@ def test_routers_use_the_same_objects_only_if_they_share_results(tmp_path, share
     ours, theirs = (node.topology.area_map(node.topology.areas[0]).links for node in (one, other))
     assert (one.ospf.cache is other.ospf.cache) == share_results
     assert {a is b for a, b in zip(ours, theirs, strict=True)} == {share_results}
-    ours, theirs = (set(node.ospf.cache.table("snapshot sequences").values()) for node in (one, other))
+    ours, theirs = (set(node.ospf.cache.table(SnapshotSequence).values()) for node in (one, other))
     assert ours and theirs and ours.isdisjoint(theirs) != share_results
 
 

@@ -26,7 +26,7 @@ class DerivedTable:
 
     def __init__(self, derived: AreaWindows, exceptions: _Exceptions, cache: ResultCache) -> None:
         self._derived, self._causes = derived, derived.causes
-        self._arrays = _RouterArrays.of(derived, cache)
+        self._arrays = cache.shared(_RouterArrays, derived.causes, lambda: _RouterArrays(derived))
         self.routers: NDArray[np.int64] = self._causes.ids
         self.transit: NDArray[np.bool_] = self._arrays.transit
         self._flooded: dict[tuple[int, int], list[Schedule | None]] = {}
@@ -42,13 +42,12 @@ class DerivedTable:
     def of(
         cls, derived: AreaWindows, lsas: Iterable[tuple[LsaKey, SpaceLinkLsa]], cache: ResultCache
     ) -> "DerivedTable":
-        found: DerivedTable | None = cache.table("link tables").get(key := (derived, frozenset(lsas)))
-        if found is None:
-            found = cache.table("link tables")[key] = cls(*key, cache)
-        return found
+        exceptions = frozenset(lsas)
+        return cache.shared(cls, (derived, exceptions), lambda: cls(derived, exceptions, cache))
 
     def windows(self, start: float, end: float) -> Steps[LinkWindows]:
-        if (windows := self._spans.get(numbers := periods(start, end))) is None:
+        numbers = periods(start, end)
+        if (windows := self._spans.get(numbers)) is None:
             derived = yield from self._derived.during(numbers)
             if (windows := self._spans.get(numbers)) is None:
                 windows = self._spans[numbers] = self._with_exceptions(derived, numbers)
@@ -105,10 +104,3 @@ class _RouterArrays:
         self.geometry = LinkGeometry(
             derived.causes.ends, np.zeros(len(routers)), _NO_LINKS, _NO_LINKS, _NO_LINKS, np.empty(0), []
         )
-
-    @classmethod
-    def of(cls, derived: AreaWindows, cache: ResultCache) -> "_RouterArrays":
-        found: _RouterArrays | None = cache.table("router arrays").get(derived.causes)
-        if found is None:
-            found = cache.table("router arrays")[derived.causes] = cls(derived)
-        return found

@@ -128,14 +128,13 @@ class SharedCauses:
 
     @classmethod
     def of(cls, lsas: Iterable[tuple[LsaKey, SpaceRouterLsa]], cache: ResultCache) -> "SharedCauses":
-        by_instances, by_value = cache.table("SR-LSA instances"), cache.table(AreaCauses)
-        found: SharedCauses | None = by_instances.get(instances := frozenset(lsas))
-        if found is None:
+        instances = frozenset(lsas)
+
+        def create() -> "SharedCauses":
             routers = tuple(sorted(Router.of(key.adv_router, lsa) for key, lsa in instances))
-            if (causes := by_value.get(routers)) is None:
-                causes = by_value[routers] = AreaCauses(routers)
-            found = by_instances[instances] = cls(causes)
-        return found
+            return cls(cache.shared(AreaCauses, routers, lambda: AreaCauses(routers)))
+
+        return cache.shared(cls, instances, create)
 
 
 def _find_pairs(routers: tuple[Router, ...], ids: Index) -> Steps[Pairs]:

@@ -65,10 +65,7 @@ class AreaSchedules:
 
     @classmethod
     def of(cls, causes: AreaCauses, span: Window, cache: ResultCache) -> "AreaSchedules":
-        found: AreaSchedules | None = cache.table("area schedules").get(key := (causes, span))
-        if found is None:
-            found = cache.table("area schedules")[key] = cls(causes, span, cache)
-        return found
+        return cache.shared(cls, (causes, span), lambda: cls(causes, span, cache))
 
 
 def _derive(

@@ -61,10 +61,7 @@ class AreaWindows:
     @classmethod
     def of(cls, causes: AreaCauses, cache: ResultCache, before: "AreaWindows | None") -> "AreaWindows":
         """`before` is what the router has used so far. Its windows are reused where their causes are the same."""
-        found: AreaWindows | None = cache.table("area windows").get(causes)
-        if found is None:
-            found = cache.table("area windows")[causes] = cls(causes, cache, before)
-        return found
+        return cache.shared(cls, causes, lambda: cls(causes, cache, before))
 
     def during(self, numbers: range) -> Steps[Windows]:
         """Find the windows in some periods. They are clipped to those periods."""

@@ -47,11 +47,8 @@ class BeatSequence:
     @classmethod
     def of(cls, table: LinkTable, margins: Margins, cache: ResultCache) -> "BeatSequence":
         """Return the sequence for this table that is already in use, or else a new one."""
-        in_use = cache.table("beat sequences")
-        found: BeatSequence | None
-        if (found := in_use.get(key := (table, margins))) is None:
-            found = in_use[key] = cls(*key)
-        return found
+        key = table, margins
+        return cache.shared(cls, key, lambda: cls(*key))
 
     def number_at(self, time: float) -> int:
         return math.floor(time / self.beat_s)

@@ -32,10 +32,8 @@ class LinkComparison:
         cache: ResultCache,
     ) -> "LinkComparison":
         """Return the comparison of these links that is already in use, or else a new one."""
-        found: LinkComparison | None = cache.table(cls).get(key := (old, new, margins, policy))
-        if found is None:
-            found = cache.table(cls)[key] = cls(*key)
-        return found
+        key = old, new, margins, policy
+        return cache.shared(cls, key, lambda: cls(*key))
 
     def same_until(self, now: float) -> float:
         if not (self._compared_at <= now < self._until and self._are_short):

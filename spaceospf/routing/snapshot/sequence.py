@@ -82,11 +82,8 @@ class SnapshotSequence:
 
         Most LSDB changes leave most areas unchanged, and routers that share a cache have the same links.
         """
-        in_use = cache.table("snapshot sequences")
-        found: SnapshotSequence | None
-        if (found := in_use.get(key := (links, margins, policy, non_transit))) is None:
-            found = in_use[key] = cls(*key, cache)
-        return found
+        key = links, margins, policy, non_transit
+        return cache.shared(cls, key, lambda: cls(*key, cache))
 
     def at(self, time: float) -> Snapshot:
         span = self._sampling.at(time)

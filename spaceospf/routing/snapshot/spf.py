@@ -81,11 +81,8 @@ class ShortestPaths:
         cls, graph: Graph, algorithm: Algorithm, cache: ResultCache, non_transit: NonTransit
     ) -> "ShortestPaths":
         """Return the results for this graph that are already in use, or else new ones."""
-        in_use = cache.table(cls)
-        found: ShortestPaths | None
-        if (found := in_use.get(key := (graph, algorithm, non_transit))) is None:
-            found = in_use[key] = cls(*key)
-        return found
+        key = graph, algorithm, non_transit
+        return cache.shared(cls, key, lambda: cls(*key))
 
     def next_hops(self, source: int, cache: ResultCache) -> Mapping[int, Step]:
         """Return the first step from `source` to each other reachable router, closest first."""
