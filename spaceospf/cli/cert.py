@@ -10,6 +10,7 @@ from urllib.parse import quote
 import typer
 
 from spaceospf.cli.output import note
+from spaceospf.formats.durable import create_file
 from spaceospf.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ def _make_key(certificate_path: Path) -> "SigningKey":
     from spaceospf.formats.pem import encode_private_key
 
     key = new_key()
-    _create(certificate_path.with_suffix(".key"), encode_private_key(key), 0o600)
+    create_file(certificate_path.with_suffix(".key"), encode_private_key(key), 0o600)
     return key
 
 
@@ -121,18 +122,5 @@ def _write_certificate(path: Path, certificate: "Certificate") -> None:
     from cryptography.hazmat.primitives.serialization import Encoding
 
     partial = path.with_name(f".{path.name}.{os.getpid()}")
-    _create(partial, certificate.public_bytes(Encoding.PEM), 0o644)
+    create_file(partial, certificate.public_bytes(Encoding.PEM), 0o644)
     partial.replace(path)
-
-
-def _create(path: Path, data: bytes, mode: int) -> None:
-    """Write a file that does not exist yet. If that fails, no part of it is left."""
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(descriptor)
-    except OSError:
-        path.unlink()
-        raise

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 
+from spaceospf.formats.durable import create_file, sync_path
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.node.config import RouterConfig
@@ -179,13 +180,6 @@ def _write(path: Path, content: msgspec.Struct) -> None:
     """Replace a file atomically, and wait until the change is on disk."""
     temporary = path.with_name(f"{path.name}.new")
     temporary.unlink(missing_ok=True)
-    with temporary.open("xb") as file:
-        file.write(msgspec.json.encode(content, enc_hook=float))
-        file.flush()
-        os.fsync(file.fileno())
+    create_file(temporary, msgspec.json.encode(content, enc_hook=float))
     temporary.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    sync_path(path.parent)

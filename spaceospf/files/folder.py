@@ -13,6 +13,7 @@ from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
 from spaceospf.files.names import STATE_FOLDER, numbered
+from spaceospf.formats.durable import sync_and_close, sync_path
 from spaceospf.model.errors import InputError, Unavailable
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
@@ -44,7 +45,7 @@ class Folder:
             missing = [each for each in (self.path, *self.path.parents) if not each.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
             for created in missing:
-                _sync(os.open(created.parent, os.O_RDONLY))
+                sync_path(created.parent)
             self._root = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
             self._descriptors.callback(os.close, self._root)
             with contextlib.suppress(FileExistsError):
@@ -154,10 +155,12 @@ class Folder:
                 raise _last_error()
         elif rows or folders:
             for row in rows:
-                _sync(self._open_partial(row, os.O_WRONLY))
+                sync_and_close(self._open_partial(row, os.O_WRONLY))
             for parts in folders:
                 with contextlib.suppress(FileNotFoundError):  # The user has already taken the folder away.
-                    _sync(os.open("/".join([".", *parts]), os.O_RDONLY | os.O_DIRECTORY, dir_fd=self._root))
+                    sync_and_close(
+                        os.open("/".join([".", *parts]), os.O_RDONLY | os.O_DIRECTORY, dir_fd=self._root)
+                    )
             os.fsync(self._state)
         rows.clear()
         folders.clear()
@@ -211,13 +214,6 @@ class Folder:
         if self._entered:
             descriptor, self._entered = self._entered[2], None
             os.close(descriptor)
-
-
-def _sync(descriptor: int) -> None:
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _last_error() -> OSError:

@@ -9,6 +9,7 @@ line or key, and the fix.
 Common parts:
 
 text.py       reading and decoding of text files
+durable.py    writing and syncing of files that must survive a power failure
 limits.py     limits on the size and the content of a file
 json_xml.py   JSON and XML parsing within those limits
 csv_table.py  CSV as spreadsheets save it

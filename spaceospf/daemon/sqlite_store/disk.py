@@ -11,6 +11,8 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
+from spaceospf.formats.durable import sync_path
+
 MAX_BALLAST_BYTES = 8 << 20
 NEARLY_FULL = "the disk is nearly full"
 
@@ -124,16 +126,11 @@ def sync(descriptor: int) -> None:
         os.fdatasync(descriptor)
 
 
-def sync_directory(path: Path) -> None:
-    with opened(path, os.O_RDONLY) as descriptor:
-        os.fsync(descriptor)
-
-
 def sync_parents(path: Path) -> None:
     """Sync every directory above a path, since a new directory can itself be lost in a power failure."""
     for folder in path.resolve().parents:
         with contextlib.suppress(OSError):
-            sync_directory(folder)
+            sync_path(folder)
 
 
 def remove(path: Path | str) -> None:

@@ -23,6 +23,7 @@ from spaceospf.daemon.sqlite_store import disk
 from spaceospf.daemon.sqlite_store.payload import ChunkCache, Location, VerifiedSource
 from spaceospf.dtn.storage.backend import Unreadable
 from spaceospf.dtn.wire.stored import Data, StoredBytes, chunks
+from spaceospf.formats.durable import sync_path
 from spaceospf.model.extents import Extent
 
 logger = logging.getLogger(__name__)
@@ -145,7 +146,7 @@ class PayloadFiles:
             _append(self._open[1], list(group))
             disk.sync(self._open[1])
             if is_new:
-                disk.sync_directory(self.folder)
+                sync_path(self.folder)
 
     def abandon(self, locations: list[Location]) -> None:
         """Release the locations of a write that failed. A file is not trusted with more data after a failure."""
@@ -214,11 +215,11 @@ class PayloadFiles:
     def _create_folder(self) -> None:
         with contextlib.suppress(FileExistsError):
             self.folder.mkdir(0o700)
-            disk.sync_directory(self.folder.parent)
+            sync_path(self.folder.parent)
 
     def _probe(self) -> None:
         """Where the file system cannot punch holes, each payload gets a file of its own."""
-        disk.sync_directory(self.folder.parent)  # The last run may have been killed before it synced this.
+        sync_path(self.folder.parent)  # The last run may have been killed before it synced this.
         with disk.opened(path := self.folder / "probe", os.O_WRONLY | os.O_CREAT) as descriptor:
             path.unlink()
             try:

@@ -16,6 +16,7 @@ from spaceospf.daemon.sqlite_store.spool import FileSpool, Spools
 from spaceospf.daemon.sqlite_store.upgrade import move_large_payloads
 from spaceospf.dtn.storage.backend import Batch, Record, Spool, Unreadable, Written
 from spaceospf.dtn.wire.stored import Data
+from spaceospf.formats.durable import sync_path
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.extents import Extent
 
@@ -65,7 +66,7 @@ class _Payloads:
         for spool in self.spools.values():
             spool.make_durable()
         if self.spools:
-            disk.sync_directory(self._files.folder)
+            sync_path(self._files.folder)
 
     def abandon(self) -> None:
         for spool in self.spools.values():
