@@ -20,6 +20,7 @@ dr_election.py       election of the designated router (RFC 2328 9.4)
 db_exchange.py       database exchange (RFC 2328 10.6 to 10.9)
 digests.py           digests of the LSDBs, with which space neighbors compare them
 flooding.py          reliable flooding (RFC 2328 13)
+flooding_queues.py   sending, retransmitting and acknowledging LSAs (RFC 2328 13.5 to 13.7)
 flooding_topology.py choosing the links that flood (RFC 9667)
 offers.py            offering the LSAs that were not flooded, such as the New LSAs List (Space OSPF II.H)
 origination.py       issuing, refreshing and flushing our own LSAs (RFC 2328 12.1.6, 12.4, 13.4)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import filterfalse, islice
 
 from spaceospf.model.ids import dotted
-from spaceospf.ospf import digests, flooding, transmit
+from spaceospf.ospf import digests, flooding_queues, transmit
 from spaceospf.ospf.events import Events, NeighborFsmEvent
 from spaceospf.ospf.fsm import ADJACENT, NeighborEvent, NeighborState
 from spaceospf.ospf.state.instance import InstanceState
@@ -35,7 +35,7 @@ def start(ospf: InstanceState, neighbor: Neighbor) -> Events:
     ospf.log.counters["exchanges"] += 1
     if neighbor.config.directed:
         for database in neighbor.interface.databases:
-            flooding.queue(ospf, neighbor, database.entries)
+            flooding_queues.queue(ospf, neighbor, database.entries)
         reason = f"all {neighbor.flooding.backlog} LSAs are being sent"
         yield NeighborFsmEvent(neighbor, NeighborEvent.PUSHED, reason)
         return
@@ -91,7 +91,7 @@ def receive_request(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateRe
     neighbor.exchange.answered = frozenset(packet.keys)
     entries = [neighbor.interface.entry(key) for key in dict.fromkeys(packet.keys)]
     if all(entries):
-        flooding.send_updates(ospf, neighbor, (entry for entry in entries if entry))
+        flooding_queues.send_updates(ospf, neighbor, (entry for entry in entries if entry))
     else:
         yield NeighborFsmEvent(neighbor, NeighborEvent.BAD_LS_REQ, "it asked for an LSA that we do not hold")
 
@@ -186,7 +186,7 @@ def _sends_bursts(neighbor: Neighbor) -> bool:
 def _build_summary_list(ospf: InstanceState, neighbor: Neighbor, lls: DescriptionLls) -> None:
     is_equal = lls.digests == [digests.total(neighbor.interface)]
     for database in neighbor.interface.databases:
-        flooding.queue(ospf, neighbor, database.flushed)
+        flooding_queues.queue(ospf, neighbor, database.flushed)
         if not is_equal:
             neighbor.exchange.summary.update(
                 {key: None for key in database.entries if key not in database.flushed}

@@ -1,42 +1,38 @@
 """Reliable flooding (RFC 2328 13). `flooding_topology.py` and `offers.py` make it sparse on space interfaces."""
 
 import math
-from collections.abc import Iterable, Iterator
-from itertools import islice, repeat
 
 from spaceospf.model.errors import Malformed
 from spaceospf.model.ids import dotted
-from spaceospf.ospf import late_copies, transmit
+from spaceospf.ospf import late_copies
 from spaceospf.ospf.events import Event, Events, LsaReceived, LsdbChanged, NeighborFsmEvent
+from spaceospf.ospf.flooding_queues import (
+    ACK_DELAY_S,
+    PACING_S,
+    Entries,
+    acknowledge,
+    acknowledge_by_multicast,
+    queue,
+    send_updates,
+)
 from spaceospf.ospf.fsm import ADJACENT, InterfaceState, NeighborEvent, NeighborState
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Interface, Neighbor
 from spaceospf.ospf.state.lsdb import MAX_DO_NOT_AGE_S, Lsdb, LsdbEntry
-from spaceospf.ospf.state.procedures import BroadcastQueue
 from spaceospf.ospf.state.sparse_flooding import SparseLink
 from spaceospf.ospf.wire.lsa import (
     AREA_SCOPE,
-    HEADER,
     MAX_AGE,
     MAX_SEQUENCE,
     SCOPE_MASK,
-    Header,
     Lsa,
     LsaKey,
     compare,
 )
-from spaceospf.ospf.wire.packets import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Body, LinkStateAck, LinkStateUpdate
-
-Entries = dict[LsaKey, LsdbEntry]
+from spaceospf.ospf.wire.packets import LinkStateUpdate
 
 MIN_LS_ARRIVAL_S = 1.0
 
-# Short delays let LSAs and acknowledgments share packets, and keep a burst within a socket's buffer. The first LSA
-# after a quiet time may report a failure, so it is sent at once. The delay then doubles while LSAs keep coming.
-_PACING_S, _MAX_PACING_S = 0.005, 0.04
-_QUIET_S = 0.1
-_BURST_LSAS, _SLOW_LINK_BURST_LSAS = 64, 2
-_ACK_DELAY_S = 0.05
 _COMPARISON_S = 10.0
 
 _new = tuple.__new__  # This is twice as fast as the constructor of a named tuple.
@@ -65,7 +61,7 @@ def receive_update(ospf: InstanceState, neighbor: Neighbor, update: LinkStateUpd
             ospf.log.drop("malformed_lsa", f"an LSA from {neighbor}: its checksum or scope is wrong")
         elif held is None and header.is_max_age and not ospf.is_synchronizing(database):
             late_copies.remember_flush(ospf, database, header)
-            _acknowledge(ospf, neighbor, header)
+            acknowledge(ospf, neighbor, header)
         elif held is None or (order := compare(header, held.header(now))) > 0:
             yield from _accept_newer(ospf, neighbor, database, key, lsa, held)
         elif key in neighbor.exchange.requests:
@@ -74,9 +70,9 @@ def receive_update(ospf: InstanceState, neighbor: Neighbor, update: LinkStateUpd
         elif order == 0:
             lists.unsent.pop(key, None)
             if not lists.unacknowledged.pop(key, None):
-                _acknowledge(ospf, neighbor, header)
+                acknowledge(ospf, neighbor, header)
             elif interface.broadcast:
-                _acknowledge_by_multicast(ospf, neighbor, interface.broadcast, header, is_implied=True)
+                acknowledge_by_multicast(ospf, neighbor, interface.broadcast, header, is_implied=True)
         elif held.is_flushed and held.lsa.header.sequence == MAX_SEQUENCE:
             pass  # The sequence number is wrapping, and the flush must finish first.
         elif not 0 <= now - database.sent_back.get(key, -math.inf) < MIN_LS_ARRIVAL_S:
@@ -116,7 +112,7 @@ def _receive_space_lsas(
         else:
             others.append(encoded)
     if acks:
-        lists.ack_timer.start_by(now + _ACK_DELAY_S)
+        lists.ack_timer.start_by(now + ACK_DELAY_S)
     events: list[Event] = [LsdbChanged(database)] if has_changed else []
     if installed:
         database.aging_timer.start_by(database.next_expiry)
@@ -124,17 +120,6 @@ def _receive_space_lsas(
         queue(ospf, neighbor, late_copies.among(ospf, database, installed))
         events += [_new(LsaReceived, (neighbor, database, entry)) for entry in installed.values()]
     return events, others
-
-
-def receive_ack(ospf: InstanceState, neighbor: Neighbor, packet: LinkStateAck) -> None:
-    """RFC 2328 13.7."""
-    unacknowledged, now = neighbor.flooding.unacknowledged, ospf.timers.now
-    for header in packet.headers:
-        sent = unacknowledged.get(header[1:4])  # type: ignore[call-overload]  # A plain tuple is faster to make.
-        if sent and (header == sent[0].lsa.header or compare(header, sent[0].header(now)) == 0):
-            del unacknowledged[sent[0].key]
-    if not unacknowledged:
-        unacknowledged.clear()  # This frees the table, which a burst has made large.
 
 
 def _accept_newer(
@@ -152,7 +137,7 @@ def _accept_newer(
         return
     entry = _admit(ospf, neighbor, database, key, lsa, held)
     if entry is None or (held is None and entry.validity_ends <= now):
-        _acknowledge(ospf, neighbor, lsa.header)
+        acknowledge(ospf, neighbor, lsa.header)
         neighbor.exchange.remove_request(key)
         return
     entry.received_by_flooding = key not in neighbor.exchange.requests
@@ -160,9 +145,9 @@ def _accept_newer(
     if held is None and not entry.is_flushed:
         queue(ospf, neighbor, late_copies.among(ospf, database, {key: entry}))
     if broadcast := neighbor.interface.broadcast:
-        _acknowledge_by_multicast(ospf, neighbor, broadcast, lsa.header, is_implied=False)
+        acknowledge_by_multicast(ospf, neighbor, broadcast, lsa.header, is_implied=False)
     else:
-        _acknowledge(ospf, neighbor, lsa.header)
+        acknowledge(ospf, neighbor, lsa.header)
     yield LsaReceived(neighbor, database, entry)
 
 
@@ -241,7 +226,7 @@ def _flood(ospf: InstanceState, database: Lsdb, entries: Entries, sender: Neighb
                     _hurry_withdrawals(ospf, neighbor, needed)
         if broadcast and is_needed and not _is_flooded_by_dr(interface, sender):
             broadcast.unsent.update(entries)
-            broadcast.update_timer.start_by(ospf.timers.now + _PACING_S)
+            broadcast.update_timer.start_by(ospf.timers.now + PACING_S)
         elif broadcast:
             for key in entries:
                 broadcast.unsent.pop(key, None)  # An older instance that is waiting must not be sent (13.2).
@@ -282,109 +267,6 @@ def _hurry_withdrawals(ospf: InstanceState, neighbor: Neighbor, entries: Entries
     lists.update_timer.start_by(ospf.timers.now)
 
 
-# Sending to one neighbor
-
-
-def queue(ospf: InstanceState, neighbor: Neighbor, entries: Entries) -> None:
-    """Put LSAs on a neighbor's retransmission list, to be sent shortly."""
-    lists = neighbor.flooding
-    lists.unsent.update(entries)
-    if entries and lists.update_timer.when == math.inf:
-        now = ospf.timers.now
-        is_busy = 0 <= now - lists.last_sent < _QUIET_S
-        lists.pacing_s = min(max(2 * lists.pacing_s, _PACING_S), _MAX_PACING_S) if is_busy else 0.0
-        lists.update_timer.start_by(now + lists.pacing_s)
-
-
-def send_queued(ospf: InstanceState, neighbor: Neighbor) -> None:
-    lists, now = neighbor.flooding, ospf.timers.now
-    if (free_at := neighbor.pacer.busy_until) > now:
-        # The LSAs wait here, where a newer instance can replace them and no retransmission timer runs.
-        lists.update_timer.start(free_at)
-        return
-    burst, limit = lists.unsent, _SLOW_LINK_BURST_LSAS if transmit.is_paced(neighbor) else _BURST_LSAS
-    if len(burst) <= limit:
-        lists.unsent = {}
-    else:
-        burst = {key: burst.pop(key) for key in list(islice(burst, limit))}
-    lists.unacknowledged.update(zip(burst, zip(burst.values(), repeat(now)), strict=True))
-    send_updates(ospf, neighbor, burst.values())
-    if burst:
-        lists.last_sent = now
-        lists.retransmit_timer.start_by(now + neighbor.retransmit_s)
-    if lists.unsent:
-        lists.update_timer.start(now + _PACING_S)
-
-
-def send_updates(ospf: InstanceState, neighbor: Neighbor, entries: Iterable[LsdbEntry]) -> None:
-    for update in _pack_updates(neighbor.interface, entries, ospf.timers.now):
-        transmit.send(ospf, neighbor, update)
-
-
-def retransmit(ospf: InstanceState, neighbor: Neighbor) -> None:
-    """RFC 2328 13.6."""
-    lists, now, interval_s = neighbor.flooding, ospf.timers.now, neighbor.retransmit_s
-    for key, (entry, sent) in list(lists.unacknowledged.items()):
-        if sent <= now < sent + interval_s:  # The rest of the list was sent even later.
-            lists.retransmit_timer.start(sent + interval_s)
-            return
-        del lists.unacknowledged[key]
-        ospf.log.counters["lsas_retransmitted"] += 1
-        neighbor.hello.note_missed_ack(neighbor)
-        queue(ospf, neighbor, {key: entry})
-
-
-def send_acks(ospf: InstanceState, neighbor: Neighbor) -> None:
-    acks, neighbor.flooding.acks = neighbor.flooding.acks, []
-    for packet in _pack_acks(neighbor.interface, acks):
-        transmit.send(ospf, neighbor, packet)
-
-
-def _acknowledge(ospf: InstanceState, neighbor: Neighbor, header: Header) -> None:
-    neighbor.flooding.acks.append(header)
-    neighbor.flooding.ack_timer.start_by(ospf.timers.now + _ACK_DELAY_S)
-
-
-def _pack_updates(
-    interface: Interface, entries: Iterable[LsdbEntry], now: float
-) -> Iterator[LinkStateUpdate]:
-    """Pack LSAs into packets that fit the MTU. An LSA that is too large is sent alone, and IP fragments it."""
-    max_bytes = interface.max_body_bytes - 4
-    batch: list[bytes] = []
-    size = 0
-    for entry in entries:
-        encoded = entry.encoded or entry.for_sending(now)
-        size += len(encoded)
-        if size > max_bytes and batch:
-            yield LinkStateUpdate.of_encoded(batch)
-            batch, size = [], len(encoded)
-        batch.append(encoded)
-    if batch:
-        yield LinkStateUpdate.of_encoded(batch)
-
-
-def _pack_acks(interface: Interface, headers: list[Header]) -> Iterator[LinkStateAck]:
-    count = interface.max_body_bytes // HEADER.size
-    return (LinkStateAck(tuple(headers[first : first + count])) for first in range(0, len(headers), count))
-
-
-# Broadcast networks, where one packet reaches every neighbor
-
-
-def multicast_queued(ospf: InstanceState, interface: Interface, broadcast: BroadcastQueue) -> None:
-    entries = [broadcast.unsent.pop(key) for key in list(islice(broadcast.unsent, _BURST_LSAS))]
-    for update in _pack_updates(interface, entries, ospf.timers.now):
-        _multicast(ospf, interface, update)
-    if broadcast.unsent:
-        broadcast.update_timer.start(ospf.timers.now + _PACING_S)
-
-
-def multicast_acks(ospf: InstanceState, interface: Interface, broadcast: BroadcastQueue) -> None:
-    acks, broadcast.acks = broadcast.acks, []
-    for packet in _pack_acks(interface, acks):
-        _multicast(ospf, interface, packet)
-
-
 def _is_flooded_by_dr(interface: Interface, sender: Neighbor | None) -> bool:
     """Whether the DR or BDR has flooded the LSA on this network, or the DR will (RFC 2328 13.3, steps 3 and 4)."""
     election = interface.election
@@ -393,25 +275,6 @@ def _is_flooded_by_dr(interface: Interface, sender: Neighbor | None) -> bool:
         and sender.interface is interface
         and (sender.id in election.declaration.elected or election.state is InterfaceState.BACKUP)
     )
-
-
-def _acknowledge_by_multicast(
-    ospf: InstanceState, sender: Neighbor, broadcast: BroadcastQueue, header: Header, is_implied: bool
-) -> None:
-    """Queue a delayed acknowledgment if table 19 of RFC 2328 13.5 requires one. Flooding the LSA back replaces it."""
-    election = sender.interface.election
-    if election.state is InterfaceState.BACKUP:
-        is_required = sender.id == election.declaration.designated
-    else:
-        is_required = not is_implied and header.key not in broadcast.unsent
-    if is_required:
-        broadcast.acks.append(header)
-        broadcast.ack_timer.start_by(ospf.timers.now + _ACK_DELAY_S)
-
-
-def _multicast(ospf: InstanceState, interface: Interface, body: Body) -> None:
-    destination = ALL_SPF_ROUTERS if interface.election.is_dr_or_backup else ALL_D_ROUTERS
-    transmit.send_encoded(ospf, interface, transmit.encode(ospf, interface, body, destination), destination)
 
 
 # The New LSAs List, which `offers.py` starts and sends

@@ -18,6 +18,7 @@ from spaceospf.ospf import (
     db_exchange,
     duplicate_id,
     flooding,
+    flooding_queues,
     flooding_topology,
     graceful_restart,
     hello,
@@ -71,14 +72,14 @@ _TIMER_PROCEDURES: dict[TimerKind, Callable[..., Events | None]] = {
     TimerKind.DESCRIPTION_RETRANSMIT: db_exchange.send_description,
     TimerKind.MASTER_TIMEOUT: db_exchange.master_timed_out,
     TimerKind.REQUEST: db_exchange.send_request,
-    TimerKind.UPDATE: flooding.send_queued,
-    TimerKind.UPDATE_RETRANSMIT: flooding.retransmit,
-    TimerKind.ACK: flooding.send_acks,
+    TimerKind.UPDATE: flooding_queues.send_queued,
+    TimerKind.UPDATE_RETRANSMIT: flooding_queues.retransmit,
+    TimerKind.ACK: flooding_queues.send_acks,
     TimerKind.FLOODING_REVIEW: flooding_topology.review,
     TimerKind.OFFER: offers.send_offers,
     TimerKind.REPLY_TIMEOUT: offers.retransmit,
-    TimerKind.BROADCAST_UPDATE: flooding.multicast_queued,
-    TimerKind.BROADCAST_ACK: flooding.multicast_acks,
+    TimerKind.BROADCAST_UPDATE: flooding_queues.multicast_queued,
+    TimerKind.BROADCAST_ACK: flooding_queues.multicast_acks,
     TimerKind.PACING: transmit.send_waiting,
     TimerKind.AGING: aging.age,
     TimerKind.ORIGINATION: origination.issue_if_due,
@@ -285,7 +286,7 @@ class OspfInstance(InstanceState):
             case packets.LinkStateUpdate():
                 self.run(flooding.receive_update(self, neighbor, body))
             case packets.LinkStateAck():
-                flooding.receive_ack(self, neighbor, body)
+                flooding_queues.receive_ack(self, neighbor, body)
             case packets.LinkStateRequest():
                 self.run(db_exchange.receive_request(self, neighbor, body))
             case packets.CoordinateRequest() if neighbor.link:

@@ -8,7 +8,7 @@ docs/protocol/flooding.md gives the rules.
 
 import math
 
-from spaceospf.ospf import digests, flooding, transmit
+from spaceospf.ospf import digests, flooding, flooding_queues, transmit
 from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.interfaces import Neighbor
 from spaceospf.ospf.state.sparse_flooding import SparseLink, Unanswered
@@ -49,7 +49,7 @@ def send_new_lsas_list(ospf: InstanceState, neighbor: Neighbor) -> None:
         sparse.withheld = [key for key, entry in missed.items() if not entry.is_flushed]
         sparse.offer_timer.start_by(ospf.timers.now)
         missed = {key: entry for key, entry in missed.items() if entry.is_flushed}
-    flooding.queue(ospf, neighbor, missed)
+    flooding_queues.queue(ospf, neighbor, missed)
 
 
 # Offering
@@ -92,7 +92,7 @@ def _offer(
     send_reliably(ospf, neighbor, sparse, offer, keys)
 
 
-def _held(neighbor: Neighbor, keys: list[LsaKey]) -> flooding.Entries:
+def _held(neighbor: Neighbor, keys: list[LsaKey]) -> flooding_queues.Entries:
     return {entry.key: entry for entry in map(neighbor.interface.entry, keys) if entry}
 
 
@@ -111,7 +111,7 @@ def receive_offer(ospf: InstanceState, neighbor: Neighbor, offer: LinkStateOffer
             newer[header.key] = held
     # As in RFC 2328 13, step 8. The LSA may have been flushed and originated again while we were away, and its
     # originator must then learn of our higher sequence number.
-    flooding.queue(ospf, neighbor, newer)
+    flooding_queues.queue(ospf, neighbor, newer)
     transmit.send(ospf, neighbor, FloodingReply(offer.sequence, is_equal, tuple(wanted)))
 
 
@@ -124,7 +124,7 @@ def receive_reply(ospf: InstanceState, neighbor: Neighbor, reply: FloodingReply)
     if isinstance(offer, LinkStateOffer) and offer.headers:
         wanted = _held(neighbor, [keys[position] for position in reply.wanted if position < len(keys)])
         lists = neighbor.flooding
-        flooding.queue(
+        flooding_queues.queue(
             ospf, neighbor, {key: each for key, each in wanted.items() if not lists.is_pending(key)}
         )
         if wanted and is_withholding:
