@@ -1,6 +1,6 @@
 """The bundle requests that applications make on the control socket.
 
-docs/reference/configuration.md lists their fields.
+docs/reference/control.md lists their fields.
 """
 
 import asyncio
