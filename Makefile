@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PIP = $(VENV)/bin/python -m pip --quiet --disable-pip-version-check
 
-.PHONY: demo test test-long lint clean
+.PHONY: demo test test-long lint docs clean
 
 # 46 minutes of Iridium, which hold over 100 handovers, in about two minutes.
 demo: $(VENV)/.installed
@@ -26,6 +26,10 @@ lint: $(VENV)/.dev-installed
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
+# The manual as a site, in build/site. A broken link or anchor fails the build.
+docs: $(VENV)/.docs-installed
+	$(VENV)/bin/mkdocs build --strict
+
 clean:
 	rm -rf $(VENV) build dist *.egg-info spaceospf/lab/*.so
 
@@ -36,4 +40,8 @@ $(VENV)/.installed: pyproject.toml setup.py spaceospf/lab/_compiled.c spaceospf/
 
 $(VENV)/.dev-installed: $(VENV)/.installed
 	$(PIP) install --editable '.[dev]'
+	touch $@
+
+$(VENV)/.docs-installed: $(VENV)/.installed
+	$(PIP) install --editable '.[docs]'
 	touch $@

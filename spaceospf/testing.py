@@ -100,6 +100,7 @@ class Lab:
         return process
 
     def address(self, node: str, ipv4: bool = False) -> str:
+        """Return a node's IPv6 or IPv4 address. Inside the lab, its name resolves too."""
         return str(self._ask("address", router=str(node), ipv4=bool(ipv4)))
 
     def link(self, a: str, b: str, state: Literal["down", "up"]) -> None:
@@ -111,6 +112,7 @@ class Lab:
         self._ask("stop", router=str(node))
 
     def start(self, node: str) -> None:
+        """Start a router that is stopped."""
         self._ask("start", router=str(node))
 
     def links(self) -> list[dict[str, Any]]:
@@ -126,9 +128,11 @@ class Lab:
         return dict(self._ask("explain", **{"from": str(source), "to": str(destination)}))
 
     def status(self) -> dict[str, Any]:
+        """Return what `lab status --json` prints."""
         return dict(self._ask("status"))
 
     def logs(self, node: str) -> str:
+        """Return a router's log."""
         return str(self._ask("logs", router=str(node)))
 
     def wait(self, timeout: float = 120) -> None:

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 import uuid
+from importlib import import_module
 from itertools import takewhile
 from pathlib import Path
 
@@ -29,7 +30,7 @@ from tests.support import ROOT, program, run, write
 from tools.faults.fuzz.files import SAMPLES
 from tools.state_diagram import interface_diagram, neighbor_diagram
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def page(name):
@@ -101,6 +102,35 @@ def test_documented_commands_flags_and_link_targets_exist(path):
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], (
                 target
             )
+
+
+def test_index_links_to_every_page():
+    links = re.findall(r"\]\(([^)#]+)", page("index"))
+    assert set(ROOT.glob("docs/*/*.md")) - {ROOT / "docs" / link for link in links} == set()
+
+
+@pytest.mark.parametrize("name", ["spaceospf", "spaceospf.bundles", "spaceospf.queries", "spaceospf.testing"])
+def test_python_page_names_everything_that_a_module_exports(name):
+    assert {each for each in import_module(name).__all__ if f"`{each}`" not in page("python")} == set()
+
+
+def test_commands_page_names_every_command():
+    assert {name for name in get_command(app).commands if f"`{name}`" not in page("commands")} == set()
+
+
+ACRONYMS = """ABR AM-LSA BCB BIB BPA BPSec CFDP CGR CLA FIB LFA LLAR LLS LSDB LTP OEM OMM PLS SABR SDIP SR-LSA TCG
+TCPCL TLE"""
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in PAGES if path.parent.name in ("reference", "protocol")],
+    ids=lambda path: path.name,
+)
+def test_acronyms_are_spelled_out_where_a_page_first_uses_them(path):
+    prose = re.sub(r"(?s)```.*?```|`[^`]*`|\]\([^)]*\)|(?m:^#[^\n]*)", "", path.read_text())
+    first_uses = [re.search(rf"(.?)\b{acronym}s?\b", prose) for acronym in ACRONYMS.split()]
+    assert [use[0] for use in first_uses if use and use[1] != "("] == []
 
 
 ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"

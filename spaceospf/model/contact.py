@@ -39,6 +39,7 @@ class Contact:
 
     @property
     def joules_per_bit(self) -> float:
+        """The energy needed to send one bit."""
         return self.power / self.rate if self.rate else math.inf
 
 
