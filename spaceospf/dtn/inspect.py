@@ -66,7 +66,7 @@ def describe(data: bytes) -> dict[str, Any]:
 
 def _names(flags: int, names: dict[str, int]) -> list[str]:
     others = flags & ~sum(names.values())
-    return [name for name, flag in names.items() if flags & flag] + [f"{others:#x}"] * bool(others)
+    return [name for name, flag in names.items() if flags & flag] + ([f"{others:#x}"] if others else [])
 
 
 def _security_meaning(kind: int, data: bytes) -> str:
@@ -74,13 +74,14 @@ def _security_meaning(kind: int, data: bytes) -> str:
         block = SecurityBlock.decode(data)
     except Malformed as error:
         return f"its data does not decode: {error}"
-    what = f"block{'s' * (len(block.targets) > 1)} {', '.join(map(str, block.targets))} by {block.source}"
+    noun = "blocks" if len(block.targets) > 1 else "block"
+    what = f"{noun} {', '.join(map(str, block.targets))} by {block.source}"
     try:
         parameters = Parameters.of(kind, block)
     except SecurityError as error:
         return f"{what}; {error}"
     scope = " ".join(name for name, flag in SCOPE_FLAGS.items() if parameters.scope & flag) or "none"
-    key = ", wrapped key" * bool(parameters.wrapped_key)
+    key = ", wrapped key" if parameters.wrapped_key else ""
     return f"{what}; {CONTEXT_NAMES[kind]}, {parameters.variant}{key}; scope {scope}"
 
 
@@ -98,7 +99,8 @@ def _meaning(bundle: Bundle, block: Block | bp.StoredBlock, extensions: Extensio
         blocks.HOP_COUNT: f"{extensions.hop_count} of {extensions.hop_limit} hops"
         if extensions.hop_limit
         else None,
-        blocks.SERVICE: blocks.PRIORITY_NAMES[extensions.priority] + ", critical" * extensions.is_critical,
+        blocks.SERVICE: blocks.PRIORITY_NAMES[extensions.priority]
+        + (", critical" if extensions.is_critical else ""),
         blocks.ITINERARY: " ".join(
             f"{leg.node} at {format_instant(min(leg.start, LAST_INSTANT))}" for leg in extensions.itinerary
         ),

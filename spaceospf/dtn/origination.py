@@ -150,7 +150,8 @@ class Originator:
             raise InputError("source: an anonymous bundle can have no reports or custody; give a source")
         for status in request.report:
             flags |= bp.REPORT_FLAGS[status] | bp.REPORT_TIME
-        flags |= bp.MUST_NOT_FRAGMENT * (not request.fragment or not source.node)
+        if not request.fragment or not source.node:
+            flags |= bp.MUST_NOT_FRAGMENT
         self._sequence = (self._sequence + 1) % 2**31
         timestamp, crc_type = (bp.to_dtn_time(self._timers.now), self._sequence), _CRC_TYPES[request.crc]
         lifetime_ms = max(1, round(request.lifetime * 1000))

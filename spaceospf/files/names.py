@@ -30,5 +30,5 @@ def numbered(part: str, number: int) -> str:
     stem, extension = os.path.splitext(part)
     if len(extension) > 16:
         stem, extension = part, ""
-    ending = f"~{number}" * (number > 0) + extension
+    ending = (f"~{number}" if number > 0 else "") + extension
     return stem.encode()[: _MAX_PART_BYTES - len(ending.encode())].decode(errors="ignore") + ending

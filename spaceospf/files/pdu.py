@@ -95,7 +95,7 @@ class Encoder:
             trans_mode=TransmissionMode.UNACKNOWLEDGED,
             file_flag=LargeFileFlag(is_large),
         )
-        self._flags = _VERSION << 5 | _FILE_DATA | _UNACKNOWLEDGED | _LARGE_FILE * is_large
+        self._flags = _VERSION << 5 | _FILE_DATA | _UNACKNOWLEDGED | (_LARGE_FILE if is_large else 0)
         self._lengths = (id_bytes - 1) << 4 | 7
         self._ids = source.to_bytes(id_bytes) + number.to_bytes(8) + destination.to_bytes(id_bytes)
 

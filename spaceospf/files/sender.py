@@ -164,7 +164,7 @@ class Sender:
             return
         try:
             # The file may have been replaced since it was listed, by a link or by a pipe that would block.
-            flags = os.O_NONBLOCK | os.O_NOFOLLOW * ("/" in source.name)
+            flags = os.O_NONBLOCK | (os.O_NOFOLLOW if "/" in source.name else 0)
             with open(source.path, "rb", opener=lambda path, mode: os.open(path, mode | flags)) as file:
                 yield from self._file_pieces(name, source, file)
         except OSError as error:
@@ -173,10 +173,8 @@ class Sender:
     def _file_pieces(self, name: str, source: Source, file: BinaryIO) -> Iterator[_Piece]:
         before = os.fstat(file.fileno())
         size, offset, checksum, problem = before.st_size, 0, 0, ""
-        encoder, add_to_checksum = (
-            Encoder(*self._entities, self._number, size),
-            CHECKSUMS[self._checksum_type],
-        )
+        encoder = Encoder(*self._entities, self._number, size)
+        add_to_checksum = CHECKSUMS[self._checksum_type]
         yield _Piece(encoder.metadata(source.name, self._checksum_type))
         try:
             while block := file.read(min(size - offset, _SEGMENTS_PER_READ * self._segment_bytes)):

@@ -95,12 +95,8 @@ def _decode(row: int, node: str, name: str, stage: int, state: bytes) -> Transac
         raise Malformed(f"the record of a transaction is damaged: {error}") from None
     bounds = transaction.bounds
     is_unfounded = transaction.stage == Stage.VERIFIED and not (transaction.metadata and transaction.eof)
-    is_misfiled = (transaction.row, transaction.node, transaction.id, transaction.stage) != (
-        row,
-        node,
-        name,
-        stage,
-    )
+    columns = transaction.row, transaction.node, transaction.id, transaction.stage
+    is_misfiled = columns != (row, node, name, stage)
     if len(bounds) % 2 or bounds != sorted(set(bounds)) or is_unfounded or is_misfiled:
         raise Malformed("the record of a transaction is damaged: its fields contradict each other")
     return transaction

@@ -105,7 +105,8 @@ class StateTable:
         for (start, end), segment in self._within(*run):
             times, is_central = segment.table[:, 0], segment.center == self._body
             steps = np.flatnonzero((times[:-1] < end) & (start < times[1:]))
-            errors = errors_km(segment.table, segment.method, BODIES[self._body].gm_km3_s2 * is_central)
+            gm_km3_s2 = BODIES[self._body].gm_km3_s2 if is_central else 0.0
+            errors = errors_km(segment.table, segment.method, gm_km3_s2)
             if errors[worst := steps[errors[steps].argmax()]] > SPARSE_KM:
                 log.warning(
                     "%s: line %d: the states are too sparse for %s: they are %s apart at %s, where positions "

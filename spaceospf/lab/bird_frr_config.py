@@ -66,7 +66,7 @@ def stock_routers(scenario: Scenario, in_space: RouterProgram | None) -> Iterato
         links = tuple(
             Device(device_name(far), False, hello_s, dead_s, retransmit_s) for far in neighbors[router.number]
         )
-        devices = links + (_TO_COLONY,) * (router.number in gateways)
+        devices = links + ((_TO_COLONY,) if router.number in gateways else ())
         yield StockRouter(in_space, router.number, devices, "lo", f"{router.address}/128")
 
 
@@ -100,9 +100,9 @@ def bird_config(router: StockRouter) -> str:
         is_gateway = router.ipv4_prefix == DEFAULT_ROUTE
         lines += [
             "protocol kernel kernel4 { ipv4 { export where source != RTS_STATIC; }; }",
-            *[f"protocol static {{ ipv4; route {DEFAULT_ROUTE} unreachable; }}"] * is_gateway,
+            *([f"protocol static {{ ipv4; route {DEFAULT_ROUTE} unreachable; }}"] if is_gateway else []),
             "protocol ospf v2 ospf4 { debug { events }; ipv4 { export where source = RTS_STATIC; }; area 0 {",
-            *[f"stubnet {router.ipv4_prefix};"] * (not is_gateway),
+            *([] if is_gateway else [f"stubnet {router.ipv4_prefix};"]),
             *interfaces,
             "}; }",
         ]
@@ -120,7 +120,7 @@ def ospfd_config(router: StockRouter) -> str:
         "router ospf",
         f" ospf router-id {dotted(router.number)}",
         " log-adjacency-changes",
-        *[" default-information originate always"] * is_gateway,
+        *([" default-information originate always"] if is_gateway else []),
         "exit",
         *_frr_interfaces(router, "ip ospf", None if is_gateway else router.passive),
     ]

@@ -112,7 +112,7 @@ class Channel:
         kind = is_bundle(frame)
         if self._counts_ospf and kind is False:
             size, is_hello = len(frame) - PAYLOAD, frame[PAYLOAD : PAYLOAD + 2] == b"\3\1"
-            self._ospf.update(packets=1, bytes=size, hello_bytes=size * is_hello)
+            self._ospf.update(packets=1, bytes=size, hello_bytes=size if is_hello else 0)
         if self._capture and kind is not None:
             self._capture.write(self._start + now, frame[ETHERNET:], kind)
             self._capture.flush()

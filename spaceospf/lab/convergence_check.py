@@ -96,9 +96,10 @@ class ConvergenceCheck:
 
     def _ipv4_shortfalls(self, here: Colony, joined: list[Colony]) -> list[str]:
         site, router = (ipv4_prefixes(self._processes.namespaces[n.number]) for n in (here.site, here.router))
-        return [f"{here.router.name} has no IPv4 route to {here.site.name}"] * (
-            DEFAULT_ROUTE not in router
-        ) + [
+        missing = []
+        if DEFAULT_ROUTE not in router:
+            missing.append(f"{here.router.name} has no IPv4 route to {here.site.name}")
+        return missing + [
             f"{here.site.name} has no IPv4 route to {there.host.name}"
             for there in joined
             if there.ipv4 and there.ipv4_prefix(1) not in site

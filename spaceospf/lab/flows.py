@@ -38,11 +38,12 @@ class Flows:
         self.notes: list[str] = []
         for kind in dict.fromkeys(flow.kind for flow in scenario.flows):
             if (divisor := rate_divisor(scenario, clock, kind)) > 1:
-                self.notes.append(
+                note = (
                     f"at this speed the lab cannot carry every probe, so {kind} flows send 1 in {divisor:.1f}"
-                    + " and load the links that much less; lower --speed to study congestion"
-                    * bool(model.limited)
                 )
+                if model.limited:
+                    note += " and load the links that much less; lower --speed to study congestion"
+                self.notes.append(note)
             own_clock, descriptors = clock_for(clock, kind)
             keep = [*namespaces.values(), *descriptors]
             self._helpers[kind] = start_helper(partial(jobs[kind], own_clock), keep)

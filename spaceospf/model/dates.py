@@ -51,7 +51,7 @@ def parse_date(text: str, day_first: bool | None = None) -> datetime:
     if match["half"]:
         if not 1 <= hour <= 12:
             raise ValueError(text)
-        hour = hour % 12 + 12 * (match["half"] == "PM")
+        hour = hour % 12 + (12 if match["half"] == "PM" else 0)
     day = _date_from_parts(parts, is_day_first([text]) if day_first is None else day_first)
     zone = re.sub(r"^([-+])(?=\d(:?\d\d)?$)", r"\g<1>0", match["zone"] or "")
     return datetime.fromisoformat(f"{day}T{hour:02}{match['rest'] or ':00'}{zone}")

@@ -37,7 +37,7 @@ class Extents:
     def add(self, start: int, end: int) -> None:
         if start < end:
             first, last = bisect_left(self._edges, start), bisect_right(self._edges, end)
-            self._edges[first:last] = [start] * (first % 2 == 0) + [end] * (last % 2 == 0)
+            self._edges[first:last] = ([start] if first % 2 == 0 else []) + ([end] if last % 2 == 0 else [])
 
     def covers(self, start: int, end: int) -> bool:
         index = bisect_right(self._edges, start)

@@ -47,7 +47,7 @@ def plan_outage(node: Node, now: float, table: object) -> str:
     outage, ospf = convert("outage", table, Outage, in_seconds=True), node.ospf
     node.set_time(now)
     links = _selected_links(node, outage)
-    count = f"{len(links)} link{'s' * (len(links) != 1)}"
+    count = f"{len(links)} link{'s' if len(links) != 1 else ''}"
     if outage.cancel:
         ospf.plan_outage(links, None)
         return f"the outages of {count} are canceled"

@@ -205,9 +205,9 @@ class LsdbContactSource:
         before, self._known_summaries = self._known_summaries, {}
         for area in self._topology.areas:
             for abr, destination, summary in self._topology.summaries(area):
-                if (known := before.get(key := (area.id, abr, destination))) is None or known[
-                    0
-                ] is not summary:
+                key = area.id, abr, destination
+                known = before.get(key)
+                if known is None or known[0] is not summary:
                     known = summary, self._read_summary(*key, summary)
                 self._known_summaries[key] = known
                 if known[1]:

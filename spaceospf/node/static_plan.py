@@ -42,7 +42,8 @@ def load_static_plan(config: DtnConfig, now: float | None) -> StaticPlan:
     for peer in config.peer:
         # UDP and LTP have no congestion control, so a contact without a limit gets the peer's rate.
         rate = peer.rate_bps or (UNLIMITED_BPS if peer.protocol == "tcp" else DATAGRAM_BPS)
-        if contacts := links.get(pair := (str(config.node), str(peer.node))):
+        pair = str(config.node), str(peer.node)
+        if contacts := links.get(pair):
             links[pair] = tuple(replace(c, rate=rate) if c.rate >= UNLIMITED_BPS else c for c in contacts)
     return StaticPlan(links, now if start == now else None)
 

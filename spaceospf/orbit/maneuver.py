@@ -37,7 +37,9 @@ def after_burn(orbit: Orbit | States, time: float, delta_v_m_s: Sequence[float])
     if isinstance(orbit, Kepler):
         return two_body
     # Drag and the pull of the Sun and the Moon count from the epoch, so a small burn keeps it.
-    guesses = [orbit] * (math.hypot(*delta_v_m_s) <= _SMALL_BURN_M_S) + [_as_sgp4(two_body, orbit.bstar)]
+    guesses = [_as_sgp4(two_body, orbit.bstar)]
+    if math.hypot(*delta_v_m_s) <= _SMALL_BURN_M_S:
+        guesses.insert(0, orbit)
     return next(filter(None, (fit(guess, time, position, velocity + change) for guess in guesses)), two_body)
 
 

@@ -76,7 +76,7 @@ class Shell:
     @property
     def shape(self) -> str:
         planes, slots = len(self.planes), max(map(len, self.planes))
-        return f"{planes} plane{'s' * (planes != 1)} of {slots} slot{'s' * (slots != 1)}"
+        return f"{planes} plane{'s' if planes != 1 else ''} of {slots} slot{'s' if slots != 1 else ''}"
 
     @property
     def orbit(self) -> str:

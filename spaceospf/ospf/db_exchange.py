@@ -262,9 +262,8 @@ def _describe_next(ospf: InstanceState, neighbor: Neighbor, is_first: bool) -> N
         del exchange.summary[key]
     headers = tuple(entry.header(now) for entry in map(interface.entry, keys) if entry)
     groups = [headers[first : first + count] for first in range(0, len(headers), count)] if headers else [()]
-    _describe(
-        ospf, neighbor, MASTER * exchange.is_master | MORE * bool(exchange.summary), groups, own_digests
-    )
+    flags = (MASTER if exchange.is_master else 0) | (MORE if exchange.summary else 0)
+    _describe(ospf, neighbor, flags, groups, own_digests)
 
 
 def _describe(

@@ -246,7 +246,8 @@ def _encode(ospf: InstanceState, sender: HelloSender, destination: str) -> bytes
     # A Sleeping neighbor is listed near the edge of a window, so that a small clock offset does not cause 1-Way.
     sleeping = tuple([n.id for n in sender.sleeping.values() if n.link and n.link.is_near_window])
     listed, polled = (*sender.awake, *sleeping), tuple(sender.polled)
-    declaration, options = interface.election.declaration, interface.options | OPTION_L * config.is_space
+    declaration = interface.election.declaration
+    options = interface.options | (OPTION_L if config.is_space else 0)
     coordinates = ospf.coordinates
     contents = (
         listed,

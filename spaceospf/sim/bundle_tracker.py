@@ -114,7 +114,8 @@ class BundleTracker:
         primary, payload = decoded.primary, bytes(decoded.payload.data)
         if (stream := self._streams.get(str(primary.destination))) is None:
             return None
-        if (bundle := self._by_id.get(key := (stream.index, primary.created_ms, primary.sequence))) is None:
+        key = stream.index, primary.created_ms, primary.sequence
+        if (bundle := self._by_id.get(key)) is None:
             expires = from_dtn_time(primary.created_ms) + primary.lifetime_ms / 1000
             bundle = TrackedBundle(stream, stream.number_of(payload), self._events.now, expires)
             self._by_id[key] = self.bundles[stream.index, bundle.number] = bundle

@@ -166,7 +166,7 @@ class _Generator:
         for index, name in enumerate(names):
             kind, router = rng.choice(_LONG_FAULTS), frozenset({self._specs[name].number})
             # The first fault lasts for the whole period, and each other for at least a third of it.
-            margin_s = (last - first) / 3 * bool(index)
+            margin_s = (last - first) / 3 if index else 0.0
             at, until = first + margin_s * rng.random(), last - margin_s * rng.random()
             if kind == "router_outages":
                 self._faults.append(Fault(router, at, until))

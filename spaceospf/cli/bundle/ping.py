@@ -112,10 +112,12 @@ async def _send_pings(
                 reply = await client.receive(source)
                 await client.confirm(reply)
                 async with sending:
-                    match = re.match(rb"ping (\d{1,6}) ", reply.payload)
-                    number = (
-                        int(match[1]) - 1 if match else round_trips.index(None) if None in round_trips else -1
-                    )
+                    if match := re.match(rb"ping (\d{1,6}) ", reply.payload):
+                        number = int(match[1]) - 1
+                    elif None in round_trips:
+                        number = round_trips.index(None)
+                    else:
+                        continue
                     if 0 <= number < len(round_trips) and round_trips[number] is None:
                         round_trips[number] = trip = round(reply.arrived - sent_at[number], 6)
                         on_received(number + 1, reply.source, trip)

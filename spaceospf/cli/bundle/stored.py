@@ -80,7 +80,10 @@ def cancel(
                     note(f"spaceospf: {error}")
                     unknown += 1
                 else:
-                    print_json({"id": name}) if as_json else print(name)
+                    if as_json:
+                        print_json({"id": name})
+                    else:
+                        print(name)
         return unknown
 
     if asyncio.run(cancel_each()):

@@ -263,7 +263,8 @@ def _not_recorded(folder: Path, path: Path) -> Unavailable:
 
 
 def _row(record: Record, filed: Filed | None) -> tuple[object, ...]:
-    return (*record[:4], record.is_unverified or None, *((*filed[0], filed[1]) if filed else [None] * 4))
+    payload_columns = (*filed[0], filed[1]) if filed else (None, None, None, None)
+    return *record[:4], record.is_unverified or None, *payload_columns
 
 
 def _location(file: object, start: object, size: object) -> Location | None:

@@ -255,7 +255,10 @@ class PayloadFiles:
     def _punch(self, number: int, extents: list[Extent]) -> None:
         merged: list[Extent] = []
         for start, end in sorted(extents):
-            merged.append((merged.pop()[0] if merged and merged[-1][1] == start else start, end))
+            if merged and merged[-1][1] == start:
+                merged[-1] = merged[-1][0], end
+            else:
+                merged.append((start, end))
         with contextlib.suppress(FileNotFoundError), disk.opened(self.path(number), os.O_WRONLY) as file:
             for start, end in merged if self._can_punch else ():
                 disk.punch_hole(file, start, end - start)
@@ -283,7 +286,8 @@ def _append(descriptor: int, payloads: list[tuple[Location, Data]]) -> None:
         end = location.start
         for piece in [payload] if isinstance(payload, bytes) else chunks(payload):
             buffers.append(piece)
-            if (end := end + len(piece)) - start >= _FLUSH_BYTES:
+            end += len(piece)
+            if end - start >= _FLUSH_BYTES:
                 disk.write_at(descriptor, buffers, start)
                 disk.start_writeback(descriptor, start, end - start)
                 buffers, start = [], end

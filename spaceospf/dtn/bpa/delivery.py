@@ -110,7 +110,8 @@ class Delivery:
     def add(self, metadata: BundleMetadata) -> None:
         """Add a stored bundle or fragment to its ADU, and offer the ADU for delivery once it is complete."""
         name = _name(metadata)
-        if (adu := self._adus.get(key := (name, metadata.total))) is None:
+        key = name, metadata.total
+        if (adu := self._adus.get(key)) is None:
             adu = self._adus[key] = Adu(self._endpoint(metadata.primary.destination))
             self._by_whole_id.add(metadata.whole_id, adu)
         adu.parts.append(metadata)
@@ -240,7 +241,8 @@ class Delivery:
         """Join the fragments of an ADU. Where they overlap, the bytes of the first to arrive are used."""
         pieces, filled, is_small = dict[int, Data](), Extents(), adu.first.total <= _IN_MEMORY_BYTES
         for part in adu.parts:
-            yield from steps_for(part.size * is_small)
+            if is_small:
+                yield from steps_for(part.size)
             yield
             offset = part.primary.offset
             if part.is_removed or (data := self._payload(adu, part)) is None:

@@ -129,9 +129,8 @@ class SecurityStage:
             assembly.in_the_way_since = now
         oldest = next((assembly for assembly in self if not assembly.is_queued), None)
         if not oldest or now - oldest.in_the_way_since < self._config.security_hold:
-            oldest = (
-                next((each for each in self._failed if not each.is_queued), None) if is_for_verified else None
-            )
+            failed = (each for each in self._failed if not each.is_queued)
+            oldest = next(failed, None) if is_for_verified else None
         if oldest:
             self._delete(oldest, Reason.DEPLETED_STORAGE)
         return oldest is not None
@@ -154,7 +153,8 @@ class SecurityStage:
                 self._log.count("bundles_duplicate")
                 self._storage.discard(part)
                 return
-        if (assembly := self._assemblies.get(key := identity(part))) is None:
+        key = identity(part)
+        if (assembly := self._assemblies.get(key)) is None:
             assembly = self._assemblies[key] = Assembly(key)
             self._by_whole_id.add(part.whole_id, assembly)
         self.hold(part)
@@ -259,7 +259,8 @@ class SecurityStage:
         for order in orders(list(assembly.parts)):
             pieces = yield from select(order)
             yield
-            if (name := hash(tuple([(start, part.number) for start, _, part in pieces]))) in assembly.tried:
+            selection = hash(tuple([(start, part.number) for start, _, part in pieces]))
+            if selection in assembly.tried:
                 continue
             try:
                 result, treatment = yield from self._secure(pieces, outputs)
@@ -269,9 +270,10 @@ class SecurityStage:
                 failure = failure or error.with_traceback(None)
             except Malformed as error:
                 failure = failure or SecurityError(Reason.BLOCK_UNINTELLIGIBLE, str(error))
-            assembly.tried.add(name)
+            assembly.tried.add(selection)
             outputs.close()
-            if not (budget := budget - 1):
+            budget -= 1
+            if not budget:
                 break
         if failure:
             self._fail(assembly, failure)

@@ -58,7 +58,8 @@ class SecuredBundle:
         return Bundle(self.primary, tuple(extensions), self.blocks[PAYLOAD])
 
     def numbers_of(self, types: Collection[int]) -> list[int]:
-        return [PRIMARY] * (PRIMARY in types) + [n for n, block in self.blocks.items() if block.type in types]
+        numbers = [number for number, block in self.blocks.items() if block.type in types]
+        return [PRIMARY, *numbers] if PRIMARY in types else numbers
 
     def free_number(self) -> int:
         return next(number for number in count(2) if number not in self.blocks)
@@ -251,6 +252,10 @@ def original_primaries(bundle: Bundle) -> list[Primary]:
     ]
 
 
+def target_name(number: int) -> str:
+    return {PRIMARY: "primary block", PAYLOAD: "payload"}.get(number, f"block {number}")
+
+
 def _can_split(bib: SecurityBlock) -> bool:
     try:
         return not Parameters.of(INTEGRITY, bib).scope & contexts.SCOPE_FLAGS["security_header"]
@@ -259,7 +264,7 @@ def _can_split(bib: SecurityBlock) -> bool:
 
 
 def _failure(kind: int, number: int, target: int) -> SecurityError:
-    what = {PRIMARY: "primary block", PAYLOAD: "payload"}.get(target, f"block {target}")
+    what = target_name(target)
     return SecurityError(
         Reason.FAILED_SECURITY,
         f"its {what} does not match {BLOCK_NAMES[kind]} {number}: it was altered, or the key is wrong",

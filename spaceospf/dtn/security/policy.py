@@ -8,7 +8,13 @@ from importlib import import_module
 
 from spaceospf.dtn.security import contexts
 from spaceospf.dtn.security.contexts import KEY_BYTES, MemorySink, Parameters, SecurityError, Sink
-from spaceospf.dtn.security.operations import BLOCK_NAMES, SECURITY_TYPES, SecuredBundle, original_primaries
+from spaceospf.dtn.security.operations import (
+    BLOCK_NAMES,
+    SECURITY_TYPES,
+    SecuredBundle,
+    original_primaries,
+    target_name,
+)
 from spaceospf.dtn.security_rules import SecurityRule
 from spaceospf.dtn.wire.admin import Reason
 from spaceospf.dtn.wire.blocks import CONFIDENTIALITY, INTEGRITY
@@ -270,7 +276,7 @@ def _can_add(treatment: Treatment, bundle: Bundle) -> bool:
 def _require(work: SecuredBundle, kind: int, protected: set[int], types: set[int]) -> None:
     for number in work.numbers_of(types):
         if number not in protected:
-            what = {PRIMARY: "primary block", PAYLOAD: "payload"}.get(number, f"block {number}")
+            what = target_name(number)
             raise SecurityError(
                 Reason.MISSING_SECURITY, f"a rule requires a {BLOCK_NAMES[kind]} for its {what}"
             )
@@ -282,10 +288,8 @@ def _choose_parameters(kind: int, rule: SecurityRule) -> tuple[Parameters, bytes
     if kind == INTEGRITY:
         variant, iv = rule.variant or "sha384", None
     else:
-        variant, iv = (
-            rule.variant or ("aes128" if len(key) == 16 else "aes256"),
-            os.urandom(contexts.IV_BYTES),
-        )
+        variant = rule.variant or ("aes128" if len(key) == 16 else "aes256")
+        iv = os.urandom(contexts.IV_BYTES)
     if rule.wraps_key:
         kek, key = key, os.urandom(KEY_BYTES[variant])
         wrapped_key = contexts.wrap_key(kek, key)

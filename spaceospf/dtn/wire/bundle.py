@@ -371,7 +371,8 @@ def _verify_crc(rest: list[Any], field_count: int, crc_type: int, encoded: bytes
     if crc_type > CRC_32C or len(rest) != field_count + bool(crc_type):
         raise Malformed(f"{name} has the wrong number of fields, or an unknown CRC type")
     if crc_type:
-        crc, width, closing = CRCS[crc_type], 2 * crc_type, b"\xff" * (encoded[0] == _INDEFINITE_ARRAY)
+        crc, width = CRCS[crc_type], 2 * crc_type
+        closing = b"\xff" if encoded[0] == _INDEFINITE_ARRAY else b""
         before = crc(memoryview(encoded)[: -width - len(closing)])
         if rest[-1] != crc(bytes(width) + closing, before).to_bytes(width):
             raise Malformed(f"{name} fails its CRC")

@@ -110,7 +110,7 @@ class NodeId(str):
         if ":" not in text:
             text = f"ipn:{text}.0" if re.fullmatch(r"[-+0-9.]+", text) else f"dtn://{text}/"
         try:
-            node = Eid.parse(text + "/" * (text.count("/") == 2)).node
+            node = Eid.parse(text + ("/" if text.count("/") == 2 else "")).node
         except InputError:
             node = ""
         if node in ("", LOCAL_NODE) or type(value) not in (int, str):

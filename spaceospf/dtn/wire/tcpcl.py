@@ -105,7 +105,7 @@ class UnknownType(Malformed):
 
 def contact_header(version: int, can_tls: bool) -> bytes:
     """Encode a contact header. In version 3, an `Init` must follow it immediately."""
-    return MAGIC + (b"\x03" if version == 3 else bytes([4, _CAN_TLS * can_tls]))
+    return MAGIC + (b"\x03" if version == 3 else bytes([4, _CAN_TLS if can_tls else 0]))
 
 
 def read_contact_header(cursor: Cursor) -> tuple[int, bool]:
@@ -218,7 +218,7 @@ def encode_v4(message: Message) -> bytes:
         case Keepalive():
             return bytes([KEEPALIVE])
         case Terminate(reason, is_reply):
-            return bytes([TERMINATE, _REPLY * is_reply, reason])
+            return bytes([TERMINATE, _REPLY if is_reply else 0, reason])
         case Reject():
             return bytes([REJECT, *message])
         case Init():

@@ -61,9 +61,8 @@ class DerivedLinks:
         return (self._step + 1 + 0.45 * self._ospf.spread) * self._step_s
 
     def _span(self, step: int) -> Window:
-        return math.floor(step * self._step_s - self._ospf.history_s), (
-            step + 1.5
-        ) * self._step_s + self._ahead_s
+        start = math.floor(step * self._step_s - self._ospf.history_s)
+        return start, (step + 1.5) * self._step_s + self._ahead_s
 
     def _for(self, causes: AreaCauses, step: int) -> AreaSchedules:
         return AreaSchedules.of(causes, self._span(step), self._ospf.cache)

@@ -66,7 +66,7 @@ class KernelRoutes:
                 self.advertised.discard(prefix)
                 self._waiting.discard(prefix)
                 hold_s = self._ospf.timers.values.redistribution_wait_s
-                self.withdrawn[prefix] = now + max(hold_s, daemon_hold_s * (old is Source.DAEMON))
+                self.withdrawn[prefix] = now + max(hold_s, daemon_hold_s if old is Source.DAEMON else 0.0)
                 self._timer.start_by(self.withdrawn[prefix])
         self._admit(changes)
         self._rib.select(changes)

@@ -133,7 +133,8 @@ class _AreaReader:
         self._summaries_version = self._routers_version = 0
         self._has_warned = False
         horizon_s = min(ospf.horizon_s, _MAX_DERIVED_S)
-        ahead_s = FORESIGHT_S + LASTING_S * (ospf.routing.metric == "llar") + 4 * ospf.margins.guard_s
+        lasting_s = LASTING_S if ospf.routing.metric == "llar" else 0.0
+        ahead_s = FORESIGHT_S + lasting_s + 4 * ospf.margins.guard_s
         self._to_horizon = DerivedLinks(ospf, area, max(horizon_s / 2, _STEP_S), max(horizon_s, ahead_s))
         self._in_large_area = DerivedLinks(ospf, area, _LARGE_AREA_STEP_S, _STEP_S)
         # An ABR summarizes its paths for half of the horizon.
@@ -174,7 +175,8 @@ class _AreaReader:
         if pairs:
             for a, b in pairs:
                 if schedules := _both_directions(self._area, a, b, derived):
-                    if (link := self._shared_links.get(ends := (a, b, *schedules))) is None:
+                    ends = a, b, *schedules
+                    if (link := self._shared_links.get(ends)) is None:
                         link = self._shared_links[ends] = TwoWayLink.of(*ends)
                     self._links[a, b] = link
                 else:

@@ -50,7 +50,7 @@ def _lsa_row(node: Node, entry: LsdbEntry) -> Row:
         case SpaceRouterLsa():
             summary = " ".join([content.name, *(entry.prefix for entry in content.prefixes)])
             if content.causes and (count := content.causes.listed_count):
-                summary += f", {count} neighbor{'s' * (count > 1)}"
+                summary += f", {count} neighbor{'s' if count > 1 else ''}"
         case SummaryLsa():
             side = "outside" if content.is_outside else "below"
             summary = (

@@ -41,7 +41,7 @@ def originate(ospf: InstanceState, area: ColonyArea) -> Events:
         network_prefixes |= _originate_network_lsa(ospf.id, interface, is_transit=bool(own_links))
     is_gateway = any(interface.config.is_space for interface in ospf.interfaces)
     is_asbr = is_gateway or bool(ospf.external_database.originator.lsas)
-    flags = BORDER * ospf.is_colony_abr | EXTERNAL * (is_asbr and not area.is_stub)
+    flags = (BORDER if ospf.is_colony_abr else 0) | (EXTERNAL if is_asbr and not area.is_stub else 0)
     area.database.originator.originate(lsa.ROUTER, 0, RouterLsa(area.options, tuple(links), flags).encode())
     area.intra_area_prefixes.originate(
         _prefix_lsas(LsaKey(lsa.ROUTER, 0, ospf.id), prefixes) | network_prefixes

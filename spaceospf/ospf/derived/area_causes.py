@@ -161,7 +161,8 @@ def _find_pairs(routers: tuple[Router, ...], ids: Index) -> Steps[Pairs]:
         back = run_keys.searchsorted(b * len(routers) + a, "right") - 1
         is_link = (back >= 0) & (owner[back] == b) & (a < stop[back]) & (body[a] == body[b]) & (body[a] >= 0)
         parts.append(np.stack([a, b, group_of_run[batch][run], group_of_run[back]])[:, is_link])
-        if (total := total + parts[-1].shape[1]) >= MAX_LINKS:
+        total += parts[-1].shape[1]
+        if total >= MAX_LINKS:
             break
     a, b, group_a, group_b = np.concatenate(parts, axis=1)[:, :MAX_LINKS]
     return Pairs(a, b, group_a, group_b, groups)

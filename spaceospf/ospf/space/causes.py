@@ -117,10 +117,8 @@ def _groups(ospf: InstanceState, area: SpaceArea, interface: Interface) -> Itera
     has_started = area.derivation.is_synchronized or ospf.restart.in_progress
     if has_started and interface.listed_since > now:  # It is new, or the clock has stepped back.
         interface.listed_since = start_time(ospf)
-    until, advertised = (
-        round(min(ospf.shutdown_at, LAST_INSTANT), 3),
-        None if interface.config.listen else address,
-    )
+    until = round(min(ospf.shutdown_at, LAST_INSTANT), 3)
+    advertised = None if interface.config.listen else address
     for terms, quality, runs in _configured_groups(ospf, interface):
         yield NeighborGroup(interface.listed_since, until, advertised, terms, quality, runs)
     for neighbor in interface.neighbors.values():
@@ -196,6 +194,10 @@ def _first_difference(ospf: InstanceState, one: _Tracks, other: _Tracks) -> floa
 # One link
 
 
+def _router_lsa(area: SpaceArea, router: int) -> SpaceRouterLsa | None:
+    return area.database.content(LsaKey(SPACE_ROUTER, 0, router), SpaceRouterLsa)
+
+
 def listing(link: ScheduledLink) -> Listing | None:
     """Return how the two ends list each other, or None if their link is not derived."""
     return listing_of(link.area, link.neighbor.id)
@@ -205,7 +207,7 @@ def listing_of(area: SpaceArea, router: int) -> Listing | None:
     own, own_trajectory = area.derivation.own, area.derivation.own_trajectory
     if not (own and (ours := own.group_of(router)) and own_trajectory):
         return None
-    lsa = area.database.content(LsaKey(SPACE_ROUTER, 0, router), SpaceRouterLsa)
+    lsa = _router_lsa(area, router)
     if not (lsa and lsa.causes and lsa.coordinates and (trajectory := lsa.coordinates.trajectory)):
         return None
     theirs = lsa.causes.group_of(area.router_id)
@@ -217,7 +219,7 @@ def listing_of(area: SpaceArea, router: int) -> Listing | None:
 
 def is_listing_flooded(link: ScheduledLink) -> bool:
     """Whether our SR-LSA in the LSDB lists the neighbor. MinLSInterval may delay the instance that does."""
-    lsa = link.area.database.content(LsaKey(SPACE_ROUTER, 0, link.area.router_id), SpaceRouterLsa)
+    lsa = _router_lsa(link.area, link.area.router_id)
     group = lsa.causes.group_of(link.neighbor.id) if lsa and lsa.causes else None
     return group is not None and group.since < LAST_INSTANT
 
@@ -254,7 +256,7 @@ def needs_tuples_until(ospf: InstanceState, link: ScheduledLink, listed: Listing
 
 def is_awaited(link: ScheduledLink) -> bool:
     """Whether the neighbor's SR-LSA is missing or lists us. Otherwise the link will not be derived."""
-    lsa = link.area.database.content(LsaKey(SPACE_ROUTER, 0, link.neighbor.id), SpaceRouterLsa)
+    lsa = _router_lsa(link.area, link.neighbor.id)
     return lsa is None or bool(lsa.causes and lsa.causes.group_of(link.area.router_id))
 
 
@@ -270,9 +272,8 @@ def awaits_listing_until(ospf: InstanceState, link: ScheduledLink) -> float:
         link.unlisted_since = math.inf
         return -math.inf
     link.unlisted_since = min(link.unlisted_since, ospf.timers.now)
-    wait_s = (
-        _SR_LSA_WAIT if area.derivation.is_synchronized else _SR_LSA_WAIT_ALONE
-    ) * ospf.timers.values.interval_unit_s
+    nominal_s = _SR_LSA_WAIT if area.derivation.is_synchronized else _SR_LSA_WAIT_ALONE
+    wait_s = nominal_s * ospf.timers.values.interval_unit_s
     return link.unlisted_since + (neighbor.retransmit_s if neighbor.is_full else wait_s)
 
 
@@ -297,9 +298,8 @@ def forget_tuple_readers(ospf: InstanceState) -> None:
     for area in list(ospf.tuple_areas):
         readers = area.derivation.tuple_readers
         while readers:
-            lsa = area.database.content(
-                LsaKey(SPACE_ROUTER, 0, router := next(iter(readers))), SpaceRouterLsa
-            )
+            router = next(iter(readers))
+            lsa = _router_lsa(area, router)
             if lsa and lsa.causes is None:
                 break
             readers.remove(router)

@@ -73,10 +73,8 @@ def activate_unlisted(ospf: InstanceState, area: SpaceArea) -> None:
 
 def read_lsa(ospf: InstanceState, area: SpaceArea, router: int, lsa: SpaceRouterLsa) -> None:
     """Handle the SR-LSA of a dormant neighbor. It stays dormant if the link is derived."""
-    ours, theirs = (
-        ospf.coordinates and ospf.coordinates.trajectory,
-        lsa.coordinates and lsa.coordinates.trajectory,
-    )
+    ours = ospf.coordinates and ospf.coordinates.trajectory
+    theirs = lsa.coordinates and lsa.coordinates.trajectory
     if lsa.causes and lsa.causes.group_of(ospf.id) and ours and theirs and is_near(ours, theirs):
         review_soon(ospf, area)
     else:

@@ -312,7 +312,7 @@ def advertise(ospf: InstanceState, link: ScheduledLink) -> None:
 
 def _link_lsa(ospf: InstanceState, link: ScheduledLink, has_unused_periods: bool) -> SpaceLinkLsa:
     interface = link.neighbor.interface
-    outages = merge(sorted(link.outages + link.unused_periods * has_unused_periods))
+    outages = merge(sorted(link.outages + (link.unused_periods if has_unused_periods else ())))
     acquisition_s = link.own_acquisition_s if link.remote_trajectory else 0.0
     if link.status is not LinkStatus.ADVERTISED:
         return SpaceLinkLsa(

@@ -157,7 +157,7 @@ class Interface:
 
     @property
     def options(self) -> int:
-        return self.area.options | OPTION_AT * bool(self.keychain.trailer_bytes)
+        return self.area.options | (OPTION_AT if self.keychain.trailer_bytes else 0)
 
     @property
     def multicasts_hellos(self) -> bool:

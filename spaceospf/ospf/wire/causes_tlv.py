@@ -100,7 +100,8 @@ class Causes:
         return {satellite: merge(track[1:] for track in own) for satellite, own in by_satellite}
 
     def tlvs(self) -> Iterator[tuple[int, bytes]]:
-        yield _DERIVATION, _DERIVATION_HEAD.pack(self.large_area, _IN_OTHER_AREAS * self.is_in_other_areas)
+        flags = _IN_OTHER_AREAS if self.is_in_other_areas else 0
+        yield _DERIVATION, _DERIVATION_HEAD.pack(self.large_area, flags)
         for (since, until, address), groups in groupby(self.groups, lambda group: group[:3]):
             yield _INTERFACE, _INTERFACE_HEAD.pack(to_ms(since), to_ms(until), pack_address(address or "::"))
             for _, _, _, terms, quality, runs in groups:

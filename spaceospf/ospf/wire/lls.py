@@ -48,7 +48,7 @@ class LlsBlock:
 
     def encode(self) -> bytes:
         values = {
-            _LLS_FLAGS: _WORD.pack(_DO_NOT_ADVERTISE * self.do_not_advertise),
+            _LLS_FLAGS: _WORD.pack(_DO_NOT_ADVERTISE if self.do_not_advertise else 0),
             _LLS_COORDINATES: self.coordinates.encoded if self.coordinates else b"",
             _LLS_POLLED: pack_ids(self.polled),
             _LLS_SLEEPING: pack_ids(self.sleeping),

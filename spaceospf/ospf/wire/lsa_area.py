@@ -56,7 +56,7 @@ class SummaryLsa:
             if start < end
         )
         staged = b"".join(tlv(*item) for item in lsa_space.schedule_tlvs(self.staged))
-        head = _BASE.pack(base, _OUTSIDE * self.is_outside | _RANGE * self.is_range)
+        head = _BASE.pack(base, (_OUTSIDE if self.is_outside else 0) | (_RANGE if self.is_range else 0))
         # Derived links and the software of a router matter only within its own area.
         about = replace(self.about, causes=None, routes_ipv4=False)
         return about.encode() + tlv(_REACHES, head + b"".join(rows)) + staged
@@ -117,7 +117,9 @@ class MembershipLsa:
     def encode(self) -> bytes:
         body = SpaceRouterLsa(self.valid_until, self.name, self.coordinates).encode()
         for area, start, end, address, peers in self.memberships:
-            rows = (_PEER.pack(p.router, _DIRECTED * p.is_directed, p.max_range_km or 0) for p in peers)
+            rows = (
+                _PEER.pack(p.router, _DIRECTED if p.is_directed else 0, p.max_range_km or 0) for p in peers
+            )
             body += tlv(
                 _MEMBERSHIP,
                 _AREA.pack(area, to_ms(start), to_ms(end)) + pack_address(address) + b"".join(rows),

@@ -159,9 +159,9 @@ class ExternalLsa:
 
     def encode(self) -> bytes:
         flags = (
-            _TYPE_2 * self.is_type_2
-            | _FORWARDED * bool(self.forwarding_address)
-            | _TAGGED * (self.tag is not None)
+            (_TYPE_2 if self.is_type_2 else 0)
+            | (_FORWARDED if self.forwarding_address else 0)
+            | (_TAGGED if self.tag is not None else 0)
         )
         address = pack_address(self.forwarding_address) if self.forwarding_address else b""
         numbers = tuple(number for number in (self.tag, self.referenced) if number is not None)
@@ -174,7 +174,9 @@ class ExternalLsa:
         address = unpack(_IPV6, data, offset)[0] if flags & _FORWARDED else b""
         tag = unpack(_WORD, data, offset + len(address))[0] if flags & _TAGGED else None
         referenced = (
-            unpack(_WORD, data, offset + len(address) + 4 * (tag is not None))[0] if entry.metric else None
+            unpack(_WORD, data, offset + len(address) + (4 if tag is not None else 0))[0]
+            if entry.metric
+            else None
         )
         forwarding = unpack_address(address) if any(address) else None
         return cls(entry, word & INFINITY, bool(flags & _TYPE_2), forwarding, tag, referenced)

@@ -145,10 +145,10 @@ class SpaceRouterLsa:
     def encode(self) -> bytes:
         return _body(
             self.valid_until,
-            _DO_NOT_ADVERTISE * self.do_not_advertise
-            | _NON_TRANSIT * (not self.transit)
-            | _HONORS_TRANSIT * self.honors_transit
-            | _ROUTES_IPV4 * self.routes_ipv4,
+            (_DO_NOT_ADVERTISE if self.do_not_advertise else 0)
+            | (0 if self.transit else _NON_TRANSIT)
+            | (_HONORS_TRANSIT if self.honors_transit else 0)
+            | (_ROUTES_IPV4 if self.routes_ipv4 else 0),
             (_COORDINATES, self.coordinates.encoded if self.coordinates else b""),
             (_NAME, self.name.encode()),
             *_prefix_tlvs(self.prefixes),

@@ -32,7 +32,7 @@ class FloodingStatus:
 
     def encode(self) -> bytes:
         lists = [pack_ids((router, len(neighbors), *neighbors)) for router, neighbors in self.links]
-        flags = _FLOODING_REQUEST * self.requests_flooding | _LEAF * self.is_leaf
+        flags = (_FLOODING_REQUEST if self.requests_flooding else 0) | (_LEAF if self.is_leaf else 0)
         return _WORDS.pack(self.sequence, flags) + b"".join(lists)
 
     @classmethod
@@ -79,7 +79,7 @@ class FloodingReply:
     wanted: tuple[int, ...] = ()
 
     def encode(self) -> bytes:
-        return _WORDS.pack(self.sequence, _EQUAL * self.is_equal) + pack_ids(self.wanted)
+        return _WORDS.pack(self.sequence, _EQUAL if self.is_equal else 0) + pack_ids(self.wanted)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:

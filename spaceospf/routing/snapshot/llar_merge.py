@@ -62,7 +62,8 @@ def penalties(
             descendants: Counter[int] = Counter()
             for router, parent, _ in reversed(each):
                 descendants[parent] += descendants[router] + 1
-                total += (descendants[router] + 1) * (router not in before[parent])
+                if router not in before[parent]:
+                    total += descendants[router] + 1
         return total
 
     @cache

@@ -278,7 +278,7 @@ def same_until(
             return -math.inf
         # Link lifetime assisted routing (LLAR) classifies a link by the time when it goes down.
         is_up = policy.metric == "llar" and any(a < time <= b for a, b in (*one.windows, *other.windows))
-        until = min(until, time - LASTING_S * is_up - FORESIGHT_S - 3 * margins.guard_s)
+        until = min(until, time - (LASTING_S if is_up else 0.0) - FORESIGHT_S - 3 * margins.guard_s)
     return until
 
 

@@ -27,7 +27,7 @@ class Part:
     def add(self, offset: int, data: bytes) -> None:
         end = offset + len(data)
         for start, stop in self.received.missing(offset, end):
-            self.memory_bytes += stop - start + _PIECE_BYTES * (start not in self._pieces)
+            self.memory_bytes += stop - start + (_PIECE_BYTES if start not in self._pieces else 0)
             piece = self._pieces[stop] = self._pieces.pop(start, bytearray())
             piece += data[start - offset : stop - offset]
         self.received.add(offset, end)

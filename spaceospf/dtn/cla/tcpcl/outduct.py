@@ -152,7 +152,8 @@ class TcpclOutduct(Outduct):
             is_working = self._window.session_broke(
                 sent.completed_bytes, sent.unanswered_bytes - sent.unsent_bytes
             )
-            wait_s *= _QUICK_RETRY_SHARE if is_working else 1
+            if is_working:
+                wait_s *= _QUICK_RETRY_SHARE
         self._timeout.set(self._timers.now + wait_s)
         self.link.wake()
         has_failed = session.was_refused or not (was_usable and session.outgoing and session.outgoing.is_idle)

@@ -86,7 +86,8 @@ class ProgressWatch:
             self._progress = None
             return
         if self._progress == self._outgoing.progress:
-            self._waited_s += self._interval_s * self._is_reading()
+            if self._is_reading():
+                self._waited_s += self._interval_s
         else:
             self._begin_wait()
         if self._waited_s < self._limit_s:

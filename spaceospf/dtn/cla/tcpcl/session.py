@@ -206,7 +206,7 @@ class Session:
                     tcpcl.read_init_v3(cursor)
                     if isinstance(message := tcpcl.read_v3(cursor), Terminate):
                         self.termination = message
-            self.close(f"it uses TCPCL version {version}" + ", with TLS" * self._peer_can_tls)
+            self.close(f"it uses TCPCL version {version}" + (", with TLS" if self._peer_can_tls else ""))
             return
         init = tcpcl.read_init_v3(cursor) if version == 3 else None
         self._has_header, self.version = True, version if version == 3 else 4
@@ -357,16 +357,11 @@ class Session:
     def _check_timeouts(self) -> None:
         """Send a keepalive if one is due, and enforce the time limits on opening, on idleness and on termination."""
         now, values = self._timers.now, self._timers.values
-        interval_s = (
-            (min(self.peer_init.keepalive_s, _KEEPALIVE_S) or math.inf) * values.interval_unit_s
-            if self.peer_init
-            else math.inf
-        )
-        silence_s = (
-            min(2 * interval_s, values.tcpcl_idle_timeout_s)
-            if self.peer_init
-            else values.tcpcl_open_timeout_s
-        )
+        if self.peer_init:
+            interval_s = (min(self.peer_init.keepalive_s, _KEEPALIVE_S) or math.inf) * values.interval_unit_s
+            silence_s = min(2 * interval_s, values.tcpcl_idle_timeout_s)
+        else:
+            interval_s, silence_s = math.inf, values.tcpcl_open_timeout_s
         if not self._owner.is_reading:
             silence_s = math.inf
         # Without keepalives or acknowledgments the peer has no reason to send, so our own traffic counts.
@@ -390,13 +385,8 @@ class Session:
             self._write(message, b"")
 
     def _write(self, message: Message | None, data: bytes) -> None:
-        head = (
-            b""
-            if message is None
-            else tcpcl.encode_v3(message)
-            if self.version == 3
-            else tcpcl.encode_v4(message)
-        )
+        encode = tcpcl.encode_v3 if self.version == 3 else tcpcl.encode_v4
+        head = b"" if message is None else encode(message)
         if not self.is_closed and (head or data):
             self._last_sent = self._timers.now
             self._unread_bytes = self._unread_bytes + len(head) if self.is_congested else 0

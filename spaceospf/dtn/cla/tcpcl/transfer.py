@@ -87,7 +87,7 @@ class OutgoingTransfers:
         whole, start = self._current.data, self._offset
         data = whole[start : start + min(limit, self._peer_init.segment_mru)]
         self._offset += len(data)
-        flags = START * (not start) | END * (self._offset == len(whole))
+        flags = (0 if start else START) | (END if self._offset == len(whole) else 0)
         if self._peer_init.acks:
             self._write(Segment(flags, self._number, len(data), None if flags & END else len(whole)), data)
             if self._version == 3:
@@ -149,8 +149,10 @@ class OutgoingTransfers:
         transfer = self._unanswered.pop(number)
         self._acknowledged.pop(number, None)
         self.unanswered_bytes -= len(transfer.data)
-        self.completed_bytes += len(transfer.data) * (outcome is Outcome.ACKNOWLEDGED)
-        self.refused_bytes += len(transfer.data) * (outcome is Outcome.FULL)
+        if outcome is Outcome.ACKNOWLEDGED:
+            self.completed_bytes += len(transfer.data)
+        elif outcome is Outcome.FULL:
+            self.refused_bytes += len(transfer.data)
         if transfer is self._current:
             self._current = None
         self.has_acknowledged |= outcome is Outcome.ACKNOWLEDGED
