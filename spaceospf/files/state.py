@@ -94,10 +94,10 @@ def _decode(row: int, node: str, name: str, stage: int, state: bytes) -> Transac
     except (msgspec.DecodeError, TypeError, ValueError, RecursionError) as error:
         raise Malformed(f"the record of a transaction is damaged: {error}") from None
     bounds = transaction.bounds
-    is_unfounded = transaction.stage == Stage.VERIFIED and not (transaction.metadata and transaction.eof)
+    lacks_pdus = transaction.stage == Stage.VERIFIED and not (transaction.metadata and transaction.eof)
     columns = transaction.row, transaction.node, transaction.id, transaction.stage
-    is_misfiled = columns != (row, node, name, stage)
-    if len(bounds) % 2 or bounds != sorted(set(bounds)) or is_unfounded or is_misfiled:
+    has_wrong_columns = columns != (row, node, name, stage)
+    if len(bounds) % 2 or bounds != sorted(set(bounds)) or lacks_pdus or has_wrong_columns:
         raise Malformed("the record of a transaction is damaged: its fields contradict each other")
     return transaction
 

@@ -15,7 +15,7 @@ _MAX_REAL_TIME_STARTS = 100
 _MAX_PACED_STRETCH = 30.0
 
 
-def is_crowded(scenario: Scenario) -> bool:
+def has_many_routers(scenario: Scenario) -> bool:
     """Whether so many daemons start at once that they would time out on each other in real time."""
     return len(scenario.routers) > _MAX_REAL_TIME_STARTS
 
@@ -37,7 +37,7 @@ class Options:
 
     def is_paced(self, scenario: Scenario) -> bool:
         """Whether the clock ever waits for busy processes. A user's programs and stock routers cannot wait."""
-        return (self.speed > 1 or is_crowded(scenario)) and not (self.stay_up or self.stock)
+        return (self.speed > 1 or has_many_routers(scenario)) and not (self.stay_up or self.stock)
 
     def stretch(self, scenario: Scenario, speed: float) -> float:
         """Return the factor by which the protocol intervals are multiplied on a clock of this speed.

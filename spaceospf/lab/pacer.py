@@ -13,7 +13,7 @@ from itertools import compress
 from typing import NamedTuple
 
 from spaceospf.daemon.clock import Clock
-from spaceospf.lab.options import is_crowded
+from spaceospf.lab.options import has_many_routers
 from spaceospf.lab.shared_clock import Segment, SharedTime
 from spaceospf.routing.snapshot.ordered_fib import STEPS
 from spaceospf.scenario.model import Scenario
@@ -24,7 +24,7 @@ _MAX_SEGMENT_S = 0.002
 """In real time. It bounds how late the pacer notices a timer that has just been set."""
 _MAX_BUSY_SPEED = 1000.0
 """While there is work, the clock is slow enough for the channel to move a frame over several hops in a segment."""
-_PATIENCE_S, _PATIENT_FOR = 10.0, 50
+_HANG_TIMEOUT_S, _HANG_TIMEOUT_SLOTS = 10.0, 50
 """The real time after which the clock goes on without a process that has hung. It grows above that many slots."""
 
 
@@ -51,7 +51,10 @@ def plan_pacing(scenario: Scenario) -> Pacing:
         tolerance_s = _BUNDLE_TOLERANCE_S
     shared = SharedTime(["supervisor", "ip", "bundle", *(node.number for node in nodes)])
     return Pacing(
-        shared, tolerance_s, catch_up=2.0 if scenario.colonies else 8.0, waits_at_start=is_crowded(scenario)
+        shared,
+        tolerance_s,
+        catch_up=2.0 if scenario.colonies else 8.0,
+        waits_at_start=has_many_routers(scenario),
     )
 
 
@@ -152,7 +155,7 @@ class Pacer:
     def _wait(self, now: float) -> bool:
         """Wait for a participant to become idle. Return whether the supervisor has sent a message."""
         shared, started = self._shared, time.monotonic()
-        if started > self._moved_at + _PATIENCE_S * max(1, len(self._slots) / _PATIENT_FOR):
+        if started > self._moved_at + _HANG_TIMEOUT_S * max(1, len(self._slots) / _HANG_TIMEOUT_SLOTS):
             for slot in self._slots.values():
                 since = min(
                     self._unread_since.get(slot, now), shared.deadlines[slot], shared.busy_since[slot]

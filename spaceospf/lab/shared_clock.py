@@ -20,7 +20,7 @@ from spaceospf.daemon.clock import Cancelable, Clock
 
 _SEGMENT = struct.Struct("4d")
 _SEGMENTS = 256
-"""Segments are written to a ring, so that a reader never sees one that is half written."""
+"""Segments are written to a ring buffer, so that a reader never sees one that is half written."""
 
 
 class Segment(NamedTuple):
@@ -89,7 +89,7 @@ def _shared_times(count: int) -> "memoryview[float]":
 class _Alarm:
     alarms: list["_Alarm"]
     at: float
-    ring: Callable[[], object]
+    callback: Callable[[], object]
 
     def cancel(self) -> None:
         if self in self.alarms:
@@ -110,9 +110,9 @@ class Participant(selectors.EpollSelector):
         self.has_thread_work: Callable[[], bool] = lambda: False
         shared.participants[name] = self
 
-    def set_alarm(self, at: float, ring: Callable[[], object]) -> Cancelable:
-        """Call `ring` from within `select`, and return from it, once the clock has reached `at`."""
-        self._alarms.append(alarm := _Alarm(self._alarms, at, ring))
+    def set_alarm(self, at: float, callback: Callable[[], object]) -> Cancelable:
+        """Call `callback` from within `select`, and return from it, once the clock has reached `at`."""
+        self._alarms.append(alarm := _Alarm(self._alarms, at, callback))
         return alarm
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
@@ -128,7 +128,7 @@ class Participant(selectors.EpollSelector):
         if deadline <= now:
             for alarm in [alarm for alarm in self._alarms if alarm.at <= now]:
                 alarm.cancel()
-                alarm.ring()
+                alarm.callback()
         return events
 
 

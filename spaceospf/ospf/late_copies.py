@@ -10,14 +10,14 @@ from spaceospf.ospf.state.instance import InstanceState
 from spaceospf.ospf.state.lsdb import Lsdb, LsdbEntry
 from spaceospf.ospf.wire.lsa import Header, LsaKey
 
-_MEMORY = 60.0  # This is in nominal seconds.
+_MEMORY_S = 60.0  # This is in nominal seconds.
 _MAX_FLUSHES = 10_000
 
 
 def remember_flush(ospf: InstanceState, database: Lsdb, header: Header) -> None:
     """Note a flush that is not in the LSDB, or that is about to leave it."""
     if database.is_space:
-        now, memory_s = ospf.timers.now, _MEMORY * ospf.timers.values.interval_unit_s
+        now, memory_s = ospf.timers.now, _MEMORY_S * ospf.timers.values.interval_unit_s
         ospf.recent_flushes = ospf.recent_flushes or ExpiringMap(_MAX_FLUSHES)
         ospf.recent_flushes.put((database, header.key), header.sequence, now, now + memory_s)
 

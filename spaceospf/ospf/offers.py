@@ -20,8 +20,8 @@ _FEW_LSAS = 4
 _MAX_UNANSWERED = 8
 
 # These two are in nominal seconds.
-_IN_FLIGHT = 1.0
-_TEMPORARY_FLOODING = 60.0
+_IN_FLIGHT_S = 1.0
+_TEMPORARY_FLOODING_S = 60.0
 
 
 def sparse_link(neighbor: Neighbor) -> SparseLink | None:
@@ -130,12 +130,12 @@ def receive_reply(ospf: InstanceState, neighbor: Neighbor, reply: FloodingReply)
         if wanted and is_withholding:
             # The flooding topology has not carried these LSAs, so it is broken somewhere.
             ospf.log.counters["temporary_floodings"] += 1
-            sparse.withholds_from = now + _TEMPORARY_FLOODING * unit_s
+            sparse.withholds_from = now + _TEMPORARY_FLOODING_S * unit_s
             sparse.offer_timer.start_by(now)
     elif keys and not reply.is_equal:
         sparse.unmatched += keys
         if is_withholding:  # LSAs that are only on their way must not cause temporary flooding.
-            sparse.offer_timer.start_by(now + _IN_FLIGHT * unit_s)
+            sparse.offer_timer.start_by(now + _IN_FLIGHT_S * unit_s)
             return
     _offer_headers(ospf, neighbor, sparse)
 

@@ -98,7 +98,7 @@ class Database:
         query = f"SELECT number FROM bundles WHERE typeof(data) = 'blob' AND length(data) > {size} AND file ISNULL"
         return [number for (number,) in self._scan(query)]
 
-    def is_sound(self) -> bool:
+    def is_intact(self) -> bool:
         with contextlib.suppress(sqlite3.Error):
             return self._reader.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)]
         return False

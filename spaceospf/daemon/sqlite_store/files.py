@@ -38,12 +38,12 @@ _READAHEAD_BYTES = 2 << 20
 class _File:
     """`users` counts the payloads in the file. `dead` holds the parts that can be freed.
 
-    If its records contradict each other, it `is_disputed`, and no part of it is freed until all of it can be.
+    If it `has_overlaps`, its records contradict each other, and no part of it is freed until all of it can be.
     """
 
     users: int = 0
     dead: list[Extent] = field(default_factory=list)
-    is_disputed: bool = False
+    has_overlaps: bool = False
 
 
 class PayloadFiles:
@@ -67,14 +67,14 @@ class PayloadFiles:
     def is_empty(self) -> bool:
         return not self._found
 
-    def restore(self, locations: Iterable[Location], is_sound: Callable[[], bool]) -> None:
+    def restore(self, locations: Iterable[Location], is_intact: Callable[[], bool]) -> None:
         """Take up the recorded payloads, and free whatever else the folder holds, unless the database is damaged."""
         jobs: list[Callable[[], None]] = []
         is_complete = True
         for number, group in groupby(sorted(locations), lambda location: location.file):
             held, status = list(group), self._found.pop(number, None)
             overlap = any(first.start + first.size > second.start for first, second in pairwise(held))
-            self._files[number] = _File(len(held), is_disputed=overlap)
+            self._files[number] = _File(len(held), has_overlaps=overlap)
             self._last_number = max(self._last_number, number)
             if (
                 overlap
@@ -85,7 +85,7 @@ class PayloadFiles:
             elif gaps := self._gaps(held, status):
                 jobs.append(partial(self._punch, number, gaps))
         jobs += [partial(disk.remove, self.path(number)) for number in self._found]
-        if jobs and not (is_complete and is_sound()):
+        if jobs and not (is_complete and is_intact()):
             logger.warning(
                 f"the store is damaged, so the data in {self.folder} that no record refers to is left in place"
             )
@@ -166,12 +166,12 @@ class PayloadFiles:
             del self._files[number]
             self._dead_bytes -= self._dead.pop(number, 0)
             self._cleaner.submit(self._try, partial(disk.remove, self.path(number)))
-        elif location.size and not file.is_disputed:
+        elif location.size and not file.has_overlaps:
             file.dead.append((location.start, location.start + location.space))
             self._dead[number] = self._dead.get(number, 0) + location.space
             self._dead_bytes += location.space
 
-    def tidy(self) -> None:
+    def limit_dead_space(self) -> None:
         """Keep the dead space within bounds."""
         if self._dead_bytes > 4 * self._margin_bytes:
             self._free_dead_space(2 * self._margin_bytes)

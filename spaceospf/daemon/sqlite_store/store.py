@@ -101,7 +101,7 @@ class SqliteStore:
             self._locations = {number: location for number, location in found.items() if location}
             self._files.restore(
                 self._locations.values(),
-                lambda: len(found) == len(self._locations) and self._database.is_sound(),
+                lambda: len(found) == len(self._locations) and self._database.is_intact(),
             )
             self._ballast.create()
             self._locations |= move_large_payloads(self._database, self._files, self._ballast)
@@ -216,7 +216,7 @@ class SqliteStore:
             if location := locations.pop(number, None):
                 self._files.release(location)
         locations |= payloads.locations
-        self._files.tidy()
+        self._files.limit_dead_space()
         return ""
 
     def _roll_back(self) -> None:

@@ -117,18 +117,18 @@ class SecurityStage:
             pass
 
     def evict(self, is_for_verified: bool) -> bool:
-        """Delete the parts of one bundle, if any may give way, and return whether that was done.
+        """Delete the parts of one bundle, if any may be evicted, and return whether that was done.
 
-        Parts that have failed give way at once to a bundle that is known to be good, but not to other unverified
+        Parts that have failed are evicted at once for a bundle that is known to be good, but not for unverified
         ones. With a wrong key, each of those would be acknowledged, and then lost in its turn.
         """
         now = self._timers.now
         for assembly in reversed(self._assemblies.values()):
-            if assembly.in_the_way_since <= now:
+            if assembly.blocking_since <= now:
                 break
-            assembly.in_the_way_since = now
+            assembly.blocking_since = now
         oldest = next((assembly for assembly in self if not assembly.is_queued), None)
-        if not oldest or now - oldest.in_the_way_since < self._config.security_hold:
+        if not oldest or now - oldest.blocking_since < self._config.security_hold:
             failed = (each for each in self._failed if not each.is_queued)
             oldest = next(failed, None) if is_for_verified else None
         if oldest:
@@ -159,7 +159,7 @@ class SecurityStage:
             self._by_whole_id.add(part.whole_id, assembly)
         self.hold(part)
         if assembly.add(part):
-            assembly.in_the_way_since = math.inf
+            assembly.blocking_since = math.inf
             self._assemblies.move_to_end(key)
         self._submit(assembly)
 

@@ -40,12 +40,12 @@ def identity(part: BundleMetadata) -> tuple[object, ...]:
 class Assembly:
     """`parts` are in the order of their arrival, and `tried` identifies the selections that have failed.
 
-    `in_the_way_since` is when the parts first kept out another bundle, since they last made progress. `version` changes
+    `blocking_since` is when the parts first kept out another bundle, since they last made progress. `version` changes
     when a job that is reading the parts must start again. `obstacle` is why the last job could not finish.
     """
 
     key: tuple[object, ...]
-    in_the_way_since: float = math.inf
+    blocking_since: float = math.inf
     parts: dict[BundleMetadata, None] = field(default_factory=dict)
     by_extent: dict[Extent, list[BundleMetadata]] = field(default_factory=dict)
     tried: set[int] = field(default_factory=set)

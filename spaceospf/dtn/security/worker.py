@@ -54,7 +54,7 @@ class Outputs:
         return self._opened[-1]
 
     def storable(self, data: Data) -> Steps[Data]:
-        """Return `data` in a form that can be stored. It is copied, unless it is in memory or is one of ours."""
+        """Return `data` in a form that can be stored. It is copied, unless it is in memory or this job wrote it."""
         if isinstance(data, bytes) or any(output.data is data for output in self._opened):
             return data
         self.close()
@@ -73,7 +73,7 @@ class Outputs:
 Job = Callable[[Outputs], Iterator[None]]
 
 
-class _Lane:
+class _JobQueue:
     """Runs jobs one after another."""
 
     def __init__(self, timers: Timers) -> None:
@@ -105,7 +105,7 @@ class SecurityWorker:
     """Runs one short job and one long job at a time. That bounds the space that their outputs take on the disk."""
 
     def __init__(self, timers: Timers, storage: StorageManager) -> None:
-        self._storage, self._short, self._long = storage, _Lane(timers), _Lane(timers)
+        self._storage, self._short, self._long = storage, _JobQueue(timers), _JobQueue(timers)
 
     def submit(self, size: int, job: Job) -> None:
         """Queue a job for a payload of `size` bytes. The job must close its outputs."""

@@ -43,7 +43,7 @@ def certified_nodes(der: bytes) -> frozenset[str]:
 
 
 def explain_missing_node(der: bytes, node: str) -> str:
-    """Say how to mend a certificate that `certified_nodes` accepts, and in which it finds no node."""
+    """Explain how to correct a certificate that `certified_nodes` accepts, and in which it finds no node."""
     names = extension(x509.load_der_x509_certificate(der), x509.SubjectAlternativeName) or ()
     others = [name.value for name in names if isinstance(name, x509.OtherName) and name.type_id == BUNDLE_EID]
     uris = [name.value for name in names if isinstance(name, x509.UniformResourceIdentifier)]

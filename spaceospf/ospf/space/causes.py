@@ -27,9 +27,9 @@ from spaceospf.ospf.wire.lsa import SPACE_ROUTER, LsaKey
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 
 # These are in nominal seconds.
-_ALONE_WAIT = 1.0
-_FULL_WAIT = 10.0
-_SR_LSA_WAIT, _SR_LSA_WAIT_ALONE = 10.0, 60.0
+_ALONE_WAIT_S = 1.0
+_FULL_WAIT_S = 10.0
+_SR_LSA_WAIT_S, _SR_LSA_WAIT_ALONE_S = 10.0, 60.0
 
 _PLAN_NOTICE = 1 / 3
 """A change to the antenna plan is flooded only once it is this near, as a fraction of the horizon."""
@@ -63,7 +63,7 @@ def first_origination_at(ospf: InstanceState, area: SpaceArea) -> float:
     is_alone = not any(
         each.state in AWAKE for interface in area.interfaces for each in interface.not_down.values()
     )
-    return ospf.started + (_ALONE_WAIT if is_alone else _FULL_WAIT) * ospf.timers.values.interval_unit_s
+    return ospf.started + (_ALONE_WAIT_S if is_alone else _FULL_WAIT_S) * ospf.timers.values.interval_unit_s
 
 
 def neighbor_is_full(ospf: InstanceState, area: SpaceArea) -> None:
@@ -272,7 +272,7 @@ def awaits_listing_until(ospf: InstanceState, link: ScheduledLink) -> float:
         link.unlisted_since = math.inf
         return -math.inf
     link.unlisted_since = min(link.unlisted_since, ospf.timers.now)
-    nominal_s = _SR_LSA_WAIT if area.derivation.is_synchronized else _SR_LSA_WAIT_ALONE
+    nominal_s = _SR_LSA_WAIT_S if area.derivation.is_synchronized else _SR_LSA_WAIT_ALONE_S
     wait_s = nominal_s * ospf.timers.values.interval_unit_s
     return link.unlisted_since + (neighbor.retransmit_s if neighbor.is_full else wait_s)
 

@@ -21,8 +21,8 @@ from spaceospf.ospf.state.interfaces import Interface, Neighbor, SpaceArea
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 
 # These two are in nominal seconds.
-_QUIET = 1.0
-_MAX_LOADING = 30.0
+_QUIET_S = 1.0
+_MAX_LOADING_S = 30.0
 
 
 def activate(ospf: InstanceState, interface: Interface, router: int) -> Neighbor | None:
@@ -92,7 +92,7 @@ def review_soon(ospf: InstanceState, area: SpaceArea) -> None:
     """Look at the dormant neighbors again, because the causes of their links have changed."""
     derivation = area.derivation
     if not derivation.is_loading and any(interface.dormant for interface in area.interfaces):
-        derivation.dormant_task.start_by(ospf.timers.now + _QUIET * ospf.timers.values.interval_unit_s)
+        derivation.dormant_task.start_by(ospf.timers.now + _QUIET_S * ospf.timers.values.interval_unit_s)
         derivation.dormant_steps = None
 
 
@@ -101,8 +101,8 @@ def review(ospf: InstanceState, area: SpaceArea) -> Events:
     derivation, now, unit_s = area.derivation, ospf.timers.now, ospf.timers.values.interval_unit_s
     if derivation.is_loading:
         due = min(
-            min(derivation.router_heard_at, now) + _QUIET * unit_s,
-            min(derivation.loading_since, now) + _MAX_LOADING * unit_s,
+            min(derivation.router_heard_at, now) + _QUIET_S * unit_s,
+            min(derivation.loading_since, now) + _MAX_LOADING_S * unit_s,
         )
         if now < due:
             derivation.dormant_task.start(due)

@@ -166,7 +166,7 @@ class TcpclEntity:
         )
         return buffered + size <= 2 * self._config.max_memory_bytes
 
-    def patience(self, session: Session) -> tuple[float, float]:
+    def timeout_and_rate(self, session: Session) -> tuple[float, float]:
         """The time doubles for a neighbor that has run out of it before, in case it is only slower than we expect."""
         node, now = session.intended or session.node, self._timers.now
         base_s = self._timers.values.tcpcl_progress_timeout_s + self._retry.interval_s

@@ -18,7 +18,7 @@ _SLOW_LINK_BPS, _SLOW_DISK_BPS, _SLOWEST_RETURN_BPS = 64e3, 40e6, 1e3
 _MAX_AHEAD_BYTES = 16 << 20
 """The most data that the peer's buffers are believed to hold ahead of an acknowledgment."""
 
-Patience = Callable[[], tuple[float, float]]
+TimeoutAndRate = Callable[[], tuple[float, float]]
 """Returns the time that a peer has in any case, in seconds, and the rate of the link to it."""
 
 
@@ -30,12 +30,12 @@ class ProgressWatch:
         timers: Timers,
         outgoing: OutgoingTransfers,
         has_acks: bool,
-        patience: Patience,
+        timeout_and_rate: TimeoutAndRate,
         is_reading: Callable[[], bool],
         expire: Callable[[float], None],
     ) -> None:
         self._timers, self._outgoing, self._has_acks = timers, outgoing, has_acks
-        self._patience, self._is_reading, self._expire = patience, is_reading, expire
+        self._timeout_and_rate, self._is_reading, self._expire = timeout_and_rate, is_reading, expire
         self._timer = IntervalTimer(timers, self._check)
         self._is_congested = False
         self._progress: int | None = None
@@ -96,7 +96,7 @@ class ProgressWatch:
             self._expire(self._waited_s)
 
     def _begin_wait(self) -> None:
-        outgoing, (base_s, rate_bps) = self._outgoing, self._patience()
+        outgoing, (base_s, rate_bps) = self._outgoing, self._timeout_and_rate()
         unacknowledged = outgoing.unacknowledged_bytes if self._has_acks else _SEGMENT_BYTES
         link_s = min(unacknowledged, _SEGMENT_BYTES) * 8 / min(rate_bps, _SLOW_LINK_BPS)
         # A bundle's earlier segments are acknowledged before they are on disk, and its last one waits for them all.

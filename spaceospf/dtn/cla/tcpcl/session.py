@@ -34,7 +34,7 @@ class SessionOwner(Protocol):
 
     def has_memory(self, size: int) -> bool: ...
 
-    def patience(self, session: "Session") -> tuple[float, float]:
+    def timeout_and_rate(self, session: "Session") -> tuple[float, float]:
         """Return the least time that the peer has to make progress, and the rate of the link to it."""
 
     def established(self, session: "Session") -> None: ...
@@ -301,7 +301,7 @@ class Session:
             self._timers,
             self.outgoing,
             peer_init.acks,
-            lambda: self._owner.patience(self),
+            lambda: self._owner.timeout_and_rate(self),
             lambda: self._owner.is_reading,
             self._stalled,
         )

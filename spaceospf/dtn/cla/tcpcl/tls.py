@@ -64,7 +64,7 @@ class TlsPolicy:
         return bool(self.credentials and self.credentials.required) or node in self.authenticated
 
     def refusal_of_plain(self, intended: str, version: int) -> Refusal | None:
-        """Judge a contact header that does not offer TLS. `intended` is empty on the passive side."""
+        """Return why a contact header without TLS is refused, or None. `intended` is empty on the passive side."""
         if not self.is_required(intended):
             return None
         problem = "it does not offer TLS" if version == 4 else f"it uses TCPCL version {version}, without TLS"
@@ -73,7 +73,7 @@ class TlsPolicy:
         return Refusal("no_tls", f"{problem}, {why}", reason)
 
     def refusal_of_claim(self, *nodes: str) -> Refusal | None:
-        """Judge a session without TLS that would stand for these nodes."""
+        """Return why a session without TLS may not claim these node IDs, or None."""
         node = next((each for each in nodes if each in self.authenticated), None)
         if node is None:
             return None
