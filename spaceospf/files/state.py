@@ -1,7 +1,6 @@
 """The receiver's record of each transaction, in SQLite. Changes are durable once `commit` returns."""
 
 import sqlite3
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from pathlib import Path
@@ -10,6 +9,7 @@ import msgspec
 
 from spaceospf.files.pdu import Eof, Metadata, Unsigned
 from spaceospf.model.errors import Malformed
+from spaceospf.model.extents import Extent, Extents
 
 _FORMAT = 1
 _MAX_FINISHED = 1_000_000
@@ -75,14 +75,12 @@ class Transaction(msgspec.Struct, array_like=True):
             return False
         return not self.eof.size or (self.bounds[:1] == [0] and self.bounds[1] >= self.eof.size)
 
-    def add_extent(self, start: int, end: int) -> list[tuple[int, int]]:
+    def add_extent(self, start: int, end: int) -> list[Extent]:
         """Record that the bytes from `start` to `end` have arrived, and return the ranges of them that are new."""
-        first, last = bisect_left(self.bounds, start), bisect_right(self.bounds, end)
-        # An odd position is inside an extent, and an even one is in a gap.
-        opening, closing = [] if first % 2 else [start], [] if last % 2 else [end]
-        gaps = opening + self.bounds[first:last] + closing
-        self.bounds[first:last] = opening + closing
-        return [(a, b) for a, b in zip(gaps[::2], gaps[1::2], strict=True) if a < b]
+        extents = Extents.view_of(self.bounds)
+        new = extents.missing(start, end)
+        extents.add(start, end)
+        return new
 
 
 _DECODER = msgspec.msgpack.Decoder(Transaction)

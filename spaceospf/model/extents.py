@@ -23,6 +23,13 @@ class Extents:
         for extent in extents:
             self.add(*extent)
 
+    @classmethod
+    def view_of(cls, edges: list[int]) -> "Extents":
+        """Return a set that keeps its ranges in this list of edges, which `add` then changes."""
+        extents = cls()
+        extents._edges = edges
+        return extents
+
     def __iter__(self) -> Iterator[Extent]:
         return zip(self._edges[::2], self._edges[1::2], strict=True)
 

@@ -24,7 +24,7 @@ from spaceospf.daemon.sqlite_store.payload import ChunkCache, Location, Verified
 from spaceospf.dtn.storage.backend import Unreadable
 from spaceospf.dtn.wire.stored import Data, StoredBytes, chunks
 from spaceospf.formats.durable import sync_path
-from spaceospf.model.extents import Extent
+from spaceospf.model.extents import Extent, Extents
 
 logger = logging.getLogger(__name__)
 
@@ -253,12 +253,7 @@ class PayloadFiles:
             self._cleaner.submit(self._try, partial(self._punch, number, dead))
 
     def _punch(self, number: int, extents: list[Extent]) -> None:
-        merged: list[Extent] = []
-        for start, end in sorted(extents):
-            if merged and merged[-1][1] == start:
-                merged[-1] = merged[-1][0], end
-            else:
-                merged.append((start, end))
+        merged = Extents(sorted(extents))
         with contextlib.suppress(FileNotFoundError), disk.opened(self.path(number), os.O_WRONLY) as file:
             for start, end in merged if self._can_punch else ():
                 disk.punch_hole(file, start, end - start)
