@@ -9,9 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from spaceospf.model.schedule import Window, merge, overlap
-from spaceospf.orbit.bulk.propagation import Index
 from spaceospf.orbit.bulk.sightlines import Sightlines
-from spaceospf.orbit.bulk.spans import Spans
+from spaceospf.orbit.bulk.spans import Index, Spans
 from spaceospf.orbit.bulk.usable import near_bodies
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Trajectory

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spaceospf.orbit.bulk.margins import NO_POSITION
-from spaceospf.orbit.bulk.propagation import Index
-from spaceospf.orbit.bulk.spans import Spans, expand_ranges, times_of, to_milliseconds
+from spaceospf.orbit.bulk.spans import Index, Spans, expand_ranges, times_of, to_milliseconds
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.search import find_crossings, find_extrema, may_hide_crossing
 from spaceospf.orbit.visibility import STEP_S

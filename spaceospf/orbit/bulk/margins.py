@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spaceospf.orbit.bodies import BODIES
-from spaceospf.orbit.bulk.propagation import Index
+from spaceospf.orbit.bulk.spans import Index
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Site, Trajectory

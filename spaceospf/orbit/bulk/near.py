@@ -17,8 +17,8 @@ from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.crossings import positive_spans
 from spaceospf.orbit.bulk.margins import Limits, Mask, Rays, length
 from spaceospf.orbit.bulk.prefilter import may_pass
-from spaceospf.orbit.bulk.propagation import Index, Propagator
-from spaceospf.orbit.bulk.spans import Spans, batches, times_of
+from spaceospf.orbit.bulk.propagation import Propagator
+from spaceospf.orbit.bulk.spans import Index, Spans, batches, times_of
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Trajectory

@@ -16,8 +16,6 @@ from spaceospf.orbit.earth import Array
 from spaceospf.orbit.trajectory import Kepler, Sgp4, Site, Trajectory
 from spaceospf.orbit.visibility import STEP_S
 
-__all__ = ["Index", "Propagator", "groups"]
-
 _MANY_POSITIONS = 1000
 _KNOT_S, _NODES = 100.0, 8
 _PAGE_STEPS, _PAGES = 24, 8

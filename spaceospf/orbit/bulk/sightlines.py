@@ -11,8 +11,7 @@ import numpy as np
 
 from spaceospf.model.schedule import Quality
 from spaceospf.model.steps import finish
-from spaceospf.orbit.bulk.propagation import Index
-from spaceospf.orbit.bulk.spans import Spans, batches, expand_ranges, times_of, to_milliseconds
+from spaceospf.orbit.bulk.spans import Index, Spans, batches, expand_ranges, times_of, to_milliseconds
 from spaceospf.orbit.bulk.usable import LinkGeometry, near_bodies
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Site, Trajectory

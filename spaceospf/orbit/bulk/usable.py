@@ -15,15 +15,21 @@ from spaceospf.model.steps import Steps
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.margins import Mask, length
 from spaceospf.orbit.bulk.near import Links, NearSearch
-from spaceospf.orbit.bulk.propagation import Index, Propagator, groups
-from spaceospf.orbit.bulk.spans import Spans, batches, expand_ranges, fill_gaps, times_of, to_milliseconds
+from spaceospf.orbit.bulk.propagation import Propagator, groups
+from spaceospf.orbit.bulk.spans import (
+    Index,
+    Spans,
+    batches,
+    expand_ranges,
+    fill_gaps,
+    times_of,
+    to_milliseconds,
+)
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.rays import FarRay, LinkRule, is_near
 from spaceospf.orbit.trajectory import Trajectory
 from spaceospf.orbit.uncertainty import certain_windows
 from spaceospf.orbit.visibility import STEP_S, Sightline, delays_of, levels_of
-
-__all__ = ["Index", "LinkGeometry", "Spans"]
 
 _SLICE_SAMPLES = 40_000
 

@@ -9,8 +9,8 @@ import numpy as np
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Window
 from spaceospf.model.steps import Steps
-from spaceospf.orbit.bulk.spans import batches, expand_ranges
-from spaceospf.orbit.bulk.usable import Index, LinkGeometry, near_bodies
+from spaceospf.orbit.bulk.spans import Index, batches, expand_ranges
+from spaceospf.orbit.bulk.usable import LinkGeometry, near_bodies
 from spaceospf.orbit.rays import is_near
 from spaceospf.orbit.tracking import needs_antenna
 from spaceospf.orbit.trajectory import Site, Trajectory

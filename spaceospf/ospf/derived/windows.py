@@ -11,7 +11,7 @@ import numpy as np
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import overlap
 from spaceospf.model.steps import Steps
-from spaceospf.orbit.bulk.usable import Index
+from spaceospf.orbit.bulk.spans import Index
 from spaceospf.orbit.earth import Array
 from spaceospf.ospf.derived.area_causes import AreaCauses, Pairs, Router
 from spaceospf.ospf.derived.shared_job import SharedJob

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spaceospf.orbit.bulk.propagation import Index
+from spaceospf.orbit.bulk.spans import Index
 from spaceospf.orbit.earth import Array
 from spaceospf.scenario.paths.hops import Hops
 

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spaceospf.orbit.bulk.propagation import Index
+from spaceospf.orbit.bulk.spans import Index
 from spaceospf.orbit.earth import Array
 from spaceospf.scenario.channel_model import History
 from spaceospf.scenario.model import Flow, Link
