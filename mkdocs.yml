@@ -53,10 +53,17 @@ not_in_nav: /source/
 nav:
   - Home: index.md
   - Getting started:
+      - start/install.md
+      - start/concepts.md
       - start/tutorial.md
       - start/glossary.md
   - Guides:
-      - guides/testing.md
+      - guides/emulate.md
+      - guides/real-elements.md
+      - guides/test-an-application.md
+      - guides/deploy.md
+      - guides/move-files.md
+      - guides/check-captures.md
       - guides/tcp.md
       - guides/topologies.md
   - Reference:

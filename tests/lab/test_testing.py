@@ -10,8 +10,7 @@ import pytest
 from spaceospf import InputError, Unavailable
 from spaceospf.testing import Lab
 from tests.lab.inside import processes
-from tests.support import ROOT, plan_file, program, run, wait_for, write
-from tests.test_docs import blocks
+from tests.support import ROOT, plan_file, run, wait_for, write
 
 
 @pytest.fixture
@@ -28,13 +27,6 @@ def pytest_in(folder):
     environment = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     command = [sys.executable, "-m", "pytest", "-p", plugin]
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True).stdout
-
-
-def test_the_guides_test_passes_as_it_stands(tmp_path):
-    program("ping")
-    write(tmp_path, text := blocks("testing", "python")[0], "test_ring.py")
-    assert len(text.splitlines()) <= 10
-    assert " 1 passed" in pytest_in(tmp_path)
 
 
 def test_the_fixture_ends_its_lab_after_a_failure_and_loads_nothing_until_it_is_used(tmp_path, pair):
