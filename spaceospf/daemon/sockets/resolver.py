@@ -3,11 +3,11 @@
 import asyncio
 import contextlib
 import socket
-import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from spaceospf.daemon.sockets.addresses import cla_address, family_of, socket_address
+from spaceospf.daemon.threads import in_thread
 from spaceospf.dtn.actions import ClaAddress, Resolution
 from spaceospf.dtn.agent import BundleProtocolAgent
 from spaceospf.dtn.config import PeerConfig
@@ -98,24 +98,8 @@ class NamedPeer:
 
 
 async def _getaddrinfo(name: ClaAddress) -> list[ClaAddress]:
-    """A lookup cannot be canceled. In a thread of its own, it holds up neither other work nor the daemon's exit."""
-    loop = asyncio.get_running_loop()
-    results: asyncio.Queue[list[ClaAddress] | OSError] = asyncio.Queue()
-
-    def look_up() -> None:
-        result: list[ClaAddress] | OSError
-        try:
-            found = socket.getaddrinfo(name.host, name.port, type=socket.SOCK_STREAM)
-            result = list(dict.fromkeys(cla_address(each[4]) for each in found))
-        except OSError as error:
-            result = error
-        with contextlib.suppress(RuntimeError):  # The loop has been closed.
-            loop.call_soon_threadsafe(results.put_nowait, result)
-
-    threading.Thread(target=look_up, daemon=True).start()
-    if isinstance(result := await results.get(), OSError):
-        raise result
-    return result
+    found = await in_thread(lambda: socket.getaddrinfo(name.host, name.port, type=socket.SOCK_STREAM))
+    return list(dict.fromkeys(cla_address(each[4]) for each in found))
 
 
 async def _first_accepting(addresses: Sequence[ClaAddress]) -> ClaAddress | None:

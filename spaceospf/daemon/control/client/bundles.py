@@ -21,7 +21,8 @@ from spaceospf.daemon.control.client.bundle_values import (
     Taken,
 )
 from spaceospf.daemon.control.client.connection import AsyncConnection
-from spaceospf.daemon.control.client.streams import PieceReader, in_thread, unreadable, write_all
+from spaceospf.daemon.control.client.streams import PieceReader, unreadable, write_all
+from spaceospf.daemon.threads import in_thread
 from spaceospf.model.errors import InputError, Unavailable
 
 ProgressCallback = Callable[[int, int | None], object]

@@ -1,17 +1,12 @@
 """Reads and writes an application's files and streams in pieces, without blocking its event loop."""
 
-import asyncio
 import io
 import os
 import stat
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO
 
+from spaceospf.daemon.threads import in_thread
 from spaceospf.model.errors import InputError
-
-T = TypeVar("T")
 
 
 class PieceReader:
@@ -77,18 +72,3 @@ def write_all(stream: BinaryIO, data: bytes) -> None:
         data = data[size:]
     if data and isinstance(stream, io.RawIOBase):
         raise InputError("stream: would block; open it in blocking mode")
-
-
-async def in_thread(action: Callable[[], T]) -> T:
-    """Like `asyncio.to_thread`, but the program can exit while `action` still waits, as it may do on a pipe."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(action())
-            except Exception as error:
-                future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return await asyncio.wrap_future(future)
