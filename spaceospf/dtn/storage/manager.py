@@ -157,7 +157,8 @@ class StorageManager:
         only to the transfers that it is reserved for. The bundles that it `replaces` are discarded once it is on
         disk, so after a crash both may be found.
         """
-        put = _Put(metadata, contents, done, replaces, size := _memory_bytes(metadata, contents))
+        size = _memory_bytes(metadata, contents)
+        put = _Put(metadata, contents, done, replaces, size)
         if self._deferred_puts is None:
             self._put(put)
         elif (
@@ -172,9 +173,8 @@ class StorageManager:
         (metadata, contents, done, replaces, memory_bytes), table = put, self._reservation_table
         may_use_headroom = metadata.is_signal or metadata.whole_id in table.by_transfer
         growth = metadata.size - sum([other.size for other in replaces if not other.is_removed])
-        if not self.has_capacity(
-            growth + (-HEADROOM_BYTES if may_use_headroom else int(table.reserved_bytes))
-        ):
+        margin_bytes = -HEADROOM_BYTES if may_use_headroom else int(table.reserved_bytes)
+        if not self.has_capacity(growth + margin_bytes):
             done(False)
             return
         metadata.number = self._last_number = self._last_number + 1

@@ -55,6 +55,12 @@ class Router(NamedTuple):
         return None
 
 
+def tracked_windows_of(a: Router, b: Router) -> tuple[Window, ...] | None:
+    """Return when an antenna at either end tracks the other end, or None if their link takes no antenna."""
+    tracked = a.tracked_windows(b)
+    return b.tracked_windows(a) if tracked is None else tracked
+
+
 class Pairs(NamedTuple):
     """The derived links in ascending order. `a` and `b` index the routers, with `a` less than `b`.
 

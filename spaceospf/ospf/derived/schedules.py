@@ -8,7 +8,7 @@ import numpy as np
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Quality, Schedule, Window, overlap
 from spaceospf.model.steps import Steps
-from spaceospf.ospf.derived.area_causes import AreaCauses
+from spaceospf.ospf.derived.area_causes import AreaCauses, tracked_windows_of
 from spaceospf.ospf.derived.shared_job import SharedJob
 
 _LINKS_PER_STEP = 2000
@@ -74,7 +74,7 @@ def _derive(
     """Derive the schedules. What they are made of is added to `parts`, which keeps it in the cache."""
     pairs, routers, known = (yield from causes.pairs.result()), causes.routers, cache.table("delay bands")
     links: list[_Bands] = []
-    ends: list[Hashable] = [router[1:3] for router in routers]
+    ends: list[Hashable] = [(router.trajectory, router.uncertainty_km) for router in routers]
     rows = list(zip(*(column.tolist() for column in pairs[:4]), strict=True))
     for a, b, group_a, group_b in rows:
         key = (ends[a], ends[b], pairs.groups[group_a].terms, pairs.groups[group_b].terms, span)
@@ -93,11 +93,10 @@ def _derive(
     for number, ((a, b, group_a, group_b), link) in enumerate(zip(rows, links, strict=True), 1):
         if link.segments:
             one, other = pairs.groups[group_a], pairs.groups[group_b]
-            tracked = routers[a].tracked_windows(routers[b])
             limits = _Limits(
                 max(one.since, other.since),
                 min(one.until, other.until),
-                routers[b].tracked_windows(routers[a]) if tracked is None else tracked,
+                tracked_windows_of(routers[a], routers[b]),
                 (one.quality, other.quality),
             )
             if (cut := known.get((link, limits))) is None:

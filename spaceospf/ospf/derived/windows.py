@@ -13,7 +13,7 @@ from spaceospf.model.schedule import overlap
 from spaceospf.model.steps import Steps
 from spaceospf.orbit.bulk.spans import Index
 from spaceospf.orbit.earth import Array
-from spaceospf.ospf.derived.area_causes import AreaCauses, Pairs, Router
+from spaceospf.ospf.derived.area_causes import AreaCauses, Pairs, Router, tracked_windows_of
 from spaceospf.ospf.derived.shared_job import SharedJob
 
 PERIOD_S = 300.0
@@ -124,7 +124,7 @@ class _Period:
 
 
 def _has_same_geometry(old: Router, new: Router) -> bool:
-    if old[:3] != new[:3]:
+    if (old.id, old.trajectory, old.uncertainty_km) != (new.id, new.trajectory, new.uncertainty_km):
         return False
     if old.causes is new.causes or not (old.causes and new.causes):
         return old.causes is new.causes
@@ -145,7 +145,7 @@ def _limited(causes: AreaCauses, pairs: Pairs, windows: Windows) -> Windows:
     if not windows.a.size:
         return windows
     link = (pairs.a << 32 | pairs.b).searchsorted(windows.a << 32 | windows.b)
-    since, until = np.array([group[:2] for group in pairs.groups]).T
+    since, until = np.array([(group.since, group.until) for group in pairs.groups]).T
     ends = np.stack([pairs.group_a[link], pairs.group_b[link]])
     windows = windows._replace(
         up=np.maximum(windows.up, since[ends].max(axis=0)),
@@ -158,8 +158,7 @@ def _limited(causes: AreaCauses, pairs: Pairs, windows: Windows) -> Windows:
         return windows
     rows = []
     for a, b, up, down in zip(*(column.tolist() for column in windows.take(is_planned)), strict=True):
-        tracked = routers[a].tracked_windows(routers[b])
-        tracked = routers[b].tracked_windows(routers[a]) if tracked is None else tracked
+        tracked = tracked_windows_of(routers[a], routers[b])
         rows += [
             (a, b, *each) for each in ([(up, down)] if tracked is None else overlap([(up, down)], tracked))
         ]

@@ -44,7 +44,11 @@ class LinkTerms(NamedTuple):
 
     def combined(self, other: "LinkTerms") -> "LinkTerms":
         """Return what both ends allow."""
-        return LinkTerms(min(self[0], other[0]), min(self[1], other[1]), max(self[2], other[2]))
+        return LinkTerms(
+            min(self.polar_cutoff_deg, other.polar_cutoff_deg),
+            min(self.max_range_km, other.max_range_km),
+            max(self.acquisition_s, other.acquisition_s),
+        )
 
     @property
     def rule(self) -> LinkRule:
