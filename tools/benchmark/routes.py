@@ -1,6 +1,9 @@
 """The best route, and the ten best, on plans of 7,000 to 10,000 contacts, beside aiodtnsim.
 
 Each side indexes a plan once, which is timed apart, and then answers the same questions from scratch.
+"Best route" is `spaceospf.best_route`. "Forwarder's route" is what the daemon runs for a bundle when it has no
+route cached: the search, the two searches that break ties, and the check of queues and volume. The daemon's
+index is out of date just after the plan has changed, so that case is timed too.
 """
 
 import math
@@ -18,15 +21,20 @@ from unittest.mock import patch
 
 import spaceospf
 from spaceospf import Contact, ContactPlan, Route
+from spaceospf.model.passes import join_passes
+from spaceospf.routing.cgr.candidates import BundleRequirements, Candidate
 from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
 from spaceospf.routing.cgr.route_lists import cgr_routes
-from spaceospf.routing.cgr.search import ANY
+from spaceospf.routing.cgr.route_table import RouteTable
+from spaceospf.routing.cgr.search import ANY, OWLT_MARGIN, by_pair
 from tools.benchmark.figures import Figure, Missing, seconds
 
 HDTN_PLAN = Path(__file__).parents[3] / "shared/data/plans/50nodes.json"
 
 _DAY_S = 86400
 _MAX_ROUTES = 10
+_FORWARDERS = 5
+_BUNDLE = BundleRequirements(size=1000, min_size=1000)
 
 
 class Question(NamedTuple):
@@ -123,8 +131,37 @@ def generated_plan(nodes: int, contacts: int) -> ContactPlan:
     return ContactPlan(tuple(made))
 
 
+def sparse_plan(nodes: int, contacts: int, seed: int = 0) -> ContactPlan:
+    """Generate a day of one-way contacts of 1 to 5 minutes between random pairs. Most routes wait for hours."""
+    chance, made = random.Random(seed), list[Contact]()
+    for _ in range(contacts):
+        a, b = chance.sample(range(1, nodes + 1), 2)
+        end = (start := chance.randrange(_DAY_S)) + chance.randint(60, 300)
+        made.append(Contact(str(a), str(b), start, end, 1 + (a + b) % 4, 1e6))
+    return ContactPlan(tuple(made))
+
+
+class Forwarder:
+    """The route table of one node, as the daemon uses it, but with no route kept from one bundle to the next."""
+
+    def __init__(self, plan: ContactPlan, node: str) -> None:
+        self._table = RouteTable(node)
+        self._links = {pair: tuple(contacts) for pair, contacts in by_pair(plan.contacts).items()}
+        self._table.update(self._links, {}, 0.0)
+
+    def choose(self, questions: list[Question], after_change: bool = False) -> list[Candidate | None]:
+        found, (pair, contacts) = [], next(iter(self._links.items()))
+        for _, goal, at in questions:
+            if after_change:
+                self._table.graph.set_link(*pair, join_passes(contacts))
+            self._table.forget_routes()
+            found.append(self._table.choose(goal, _BUNDLE, at, lambda *_: 0.0, ()))
+        return found
+
+
 def run(quick: bool) -> Iterator[Figure]:
     yield from _compare("generated", generated_plan(*((20, 1000) if quick else (100, 10_000))), quick)
+    yield from _compare("sparse", sparse_plan(*((20, 800) if quick else (100, 8000))), quick)
     if HDTN_PLAN.exists():
         yield from _compare("HDTN's 50nodes", spaceospf.load_plan(HDTN_PLAN), quick)
 
@@ -152,8 +189,25 @@ def _compare(name: str, plan: ContactPlan, quick: bool) -> Iterator[Figure]:
 
     check(questions, best(), theirs.best(questions))
     check(few, ten_best(), [theirs.plain_yen(question) for question in few])
-    yield figure("Best route", len(questions), (best, partial(theirs.best, questions)), at_most=0.2)
+    yield figure("Best route", len(questions), (best, partial(theirs.best, questions)), at_most=0.1)
     yield figure("Ten best routes", len(few), (ten_best, partial(theirs.ten_best, few)), at_most=0.2)
+
+    # A forwarder routes only from its own node, so a few of them share the questions.
+    sources = list(dict.fromkeys(question.source for question in questions))[:_FORWARDERS]
+    own = {
+        Forwarder(plan, source): [
+            each._replace(source=source) for each in questions[place :: len(sources)] if each.goal != source
+        ]
+        for place, source in enumerate(sources)
+    }
+    asked = [question for each in own.values() for question in each]
+
+    def forward(after_change: bool) -> list[Candidate | None]:
+        return [found for forwarder, each in own.items() for found in forwarder.choose(each, after_change)]
+
+    for work, after_change in (("Forwarder's route", False), ("The same after a change of plan", True)):
+        check_candidates(asked, forward(after_change), theirs.best(asked))
+        yield figure(work, len(asked), (partial(forward, after_change), partial(theirs.best, asked)))
 
     def first_answer() -> None:
         spaceospf.best_route(copies.pop(), *questions[0])
@@ -164,6 +218,20 @@ def _compare(name: str, plan: ContactPlan, quick: bool) -> Iterator[Figure]:
 
     copies = [replace(plan) for _ in range(repeats)]
     yield figure("Index and first route", 1, (first_answer, their_first_answer))
+
+
+def check_candidates(
+    questions: list[Question], ours: list[Candidate | None], theirs: list[list[float]]
+) -> None:
+    """Check that the forwarder's routes arrive when aiodtnsim's do, but for the bundle's size and the margin."""
+    for question, found, arrivals in zip(questions, ours, theirs, strict=True):
+        hops = found.hops if found else ()
+        allowed_s = sum(2 * _BUNDLE.size * 8 / hop.rate + hop.delay * OWLT_MARGIN for hop in hops)
+        arrival = Route.along(question.goal, hops, question.at).arrival
+        if bool(found) != bool(arrivals) or (found and abs(arrival - arrivals[0]) > allowed_s):
+            raise AssertionError(
+                f"{question}: the forwarder takes {found}, and aiodtnsim arrives at {arrivals}"
+            )
 
 
 def check(questions: list[Question], ours: list[list[Route]], theirs: list[list[float]]) -> None:

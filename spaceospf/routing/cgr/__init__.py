@@ -6,7 +6,7 @@ it checks each route against its queues and its booked volume. That gives the ea
 (ETO), the projected arrival time (PAT) and the effective volume limit (EVL). It then takes the best candidate.
 
 search.py          the contact graph and the route search
-indexed_search.py  a faster search, for a plan that does not change
+indexed_search.py  a faster search, with an index of the contacts by time
 route_lists.py     the next best route: Yen-Lawler, first-ended and first-depleted
 sdip_route.py      the first route by SDIP, for `method = "sdip"`
 candidates.py      whether a route can carry one bundle: backlog, ETO, PAT, EVL and booked volume

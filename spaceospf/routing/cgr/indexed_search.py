@@ -1,4 +1,4 @@
-"""A faster route search for Contact Graph Routing (CGR), for a plan that does not change.
+"""A faster route search for Contact Graph Routing (CGR), with an index of the contacts by time.
 
 `ContactGraph` examines every link of each node that it reaches, although the next contact of most links
 starts after the data has arrived at its destination. This search examines only the contacts that are open
@@ -8,8 +8,9 @@ stops on arrival.
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from heapq import heappop, heappush
+from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -22,67 +23,109 @@ from spaceospf.routing.cgr.search import (
     Constraints,
     ContactGraph,
     Hops,
+    Link,
     Predecessors,
     hops_from,
     send_times,
 )
 
-_TimedContact = tuple[int, int, int, Contact, str, str]
-"""The start, end and delay in ticks, the contact, its sender and its receiver."""
+_TimedContact = tuple[int, int, int, Contact, int, int]
+"""The start, end and delay in ticks, the contact, and the numbers of its sender and its receiver."""
 
 _START = itemgetter(0)
+_END_OF_PLAN = (2 * NEVER, 2 * NEVER, 0, Contact("", "", 0, 0, 0, 0), 0, 0)
 _MIN_SLICE = 4
 _SWEPT_FOR_EACH_LINK = 8
 """When a sweep has cost about as much as the plain search, the plain search is used instead."""
+_LINKS_FOR_EACH_INDEXED_CONTACT = 4
+"""Indexing a contact costs about as much as examining this many links."""
+_MIN_LINKS_FOR_EACH_NODE = 8
+"""With fewer links, the plain search has little to skip."""
 
 
 class _Slices(NamedTuple):
     """The outgoing contacts of one node, divided into slices of time.
 
     Slice i has all contacts that are open at some time from `times[i]` to `times[i + 1]`, ordered by start.
+    While no contact is open, the slice is empty.
     """
 
     times: list[int]
-    timed_contacts: list[list[_TimedContact]]
+    timed_contacts: list[Sequence[_TimedContact]]
     min_delay: int
 
     @classmethod
     def of(cls, timed_contacts: list[_TimedContact]) -> "_Slices":
         """Add as many new contacts to a slice as it inherits, so that each contact is stored about twice."""
-        times, slices, free_places = [-NEVER], [list[_TimedContact]()], _MIN_SLICE
+        times, slices = list[int](), list[Sequence[_TimedContact]]()
+        current, free_places, latest_end = list[_TimedContact](), 0, -NEVER
         for timed in timed_contacts:
-            if not free_places:
-                times.append(start := timed[0])
-                slices.append([earlier for earlier in slices[-1] if earlier[1] > start])
-                free_places = max(_MIN_SLICE, len(slices[-1]))
-            slices[-1].append(timed)
+            if (start := timed[0]) > latest_end:
+                times += latest_end, start
+                slices += (), (current := [])
+                free_places, latest_end = _MIN_SLICE, start
+            elif not free_places:
+                times.append(start)
+                slices.append(current := [earlier for earlier in current if earlier[1] > start])
+                free_places = max(_MIN_SLICE, len(current))
+            current.append(timed)
             free_places -= 1
-        return cls(times, slices, min(map(itemgetter(2), timed_contacts)))
+            if timed[1] > latest_end:
+                latest_end = timed[1]
+        return cls([*times, latest_end], [*slices, ()], min(map(itemgetter(2), timed_contacts), default=0))
+
+
+class _Index:
+    """All contacts in order of their start, and the slices of each node. Nodes are numbered from 0."""
+
+    @gc_paused()
+    def __init__(self, links: dict[str, dict[str, Link]]) -> None:
+        numbers: dict[str, int] = defaultdict(lambda: len(numbers))
+        self.by_start: list[_TimedContact] = []
+        self.incoming: dict[int, dict[int, Link]] = defaultdict(dict)
+        for source, outgoing in links.items():
+            for destination, link in outgoing.items():
+                ends = sender, receiver = numbers[source], numbers[destination]
+                self.incoming[receiver][sender] = link
+                for timed in link.timed_contacts:
+                    self.by_start.append(timed + ends)
+        self.by_start.sort(key=_START)
+        self.numbers, self.starts = dict(numbers), list(map(_START, self.by_start))
+        self.min_last_hop_delays = [NEVER] * len(numbers)
+        by_sender: list[list[_TimedContact]] = [[] for _ in numbers]
+        for each in self.by_start:
+            by_sender[each[4]].append(each)
+            if each[2] < self.min_last_hop_delays[each[5]]:
+                self.min_last_hop_delays[each[5]] = each[2]
+        self.slices = list(map(_Slices.of, by_sender))
+        self.max_swept = _SWEPT_FOR_EACH_LINK * sum(map(len, links.values()))
+        self.by_start.append(_END_OF_PLAN)
+
+    def starting_after(self, tick: int) -> Iterator[_TimedContact]:
+        """Iterate over at most `max_swept` of the contacts that start after `tick`, and then `_END_OF_PLAN`."""
+        contacts = iter(self.by_start)
+        # This moves the iterator at once. `islice` would step through the earlier contacts.
+        contacts.__setstate__(bisect_right(self.starts, tick))  # type: ignore[attr-defined]
+        return islice(contacts, self.max_swept)
 
 
 class IndexedContactGraph(ContactGraph):
-    """A contact graph with an index by time. Do not call `set_link` on it. `extended` returns a plain graph."""
+    """A contact graph with an index by time. `extended` returns a plain graph.
+
+    A change of a link discards the index. It is built again once plain searches have cost as much as building
+    it does, so a plan that changes often spends at most half of its search time on indexes.
+    """
 
     @gc_paused()
-    def __init__(self, contacts: Iterable[Contact], margin: float = 0.0, any_rate: bool = False) -> None:
+    def __init__(self, contacts: Iterable[Contact] = (), margin: float = 0.0, any_rate: bool = False) -> None:
+        self._index: _Index | None = None
+        self._links_examined, self._index_due_at = 0, 0
         super().__init__(contacts, margin, any_rate)
-        self._direct: dict[str, dict[str, tuple[list[int], list[_TimedContact]]]] = defaultdict(dict)
-        self._by_start: list[_TimedContact] = []
-        self._min_last_hop_delays: dict[str, int] = {}
-        for sender, links in self._links.items():
-            for receiver, (latest_ends, plain) in links.items():
-                timed_contacts = [(*timed, sender, receiver) for timed in plain]
-                self._direct[receiver][sender] = (latest_ends, timed_contacts)
-                self._by_start += timed_contacts
-        self._by_start.sort(key=_START)
-        self._starts = [timed[0] for timed in self._by_start]
-        outgoing: dict[str, list[_TimedContact]] = defaultdict(list)
-        for timed in self._by_start:
-            outgoing[timed[4]].append(timed)
-            if timed[2] < self._min_last_hop_delays.get(timed[5], NEVER):
-                self._min_last_hop_delays[timed[5]] = timed[2]
-        self._slices = {node: _Slices.of(timed_contacts) for node, timed_contacts in outgoing.items()}
-        self._max_swept = _SWEPT_FOR_EACH_LINK * sum(map(len, self._links.values()))
+        if self._links:
+            self._index = _Index(self._links)
+
+    def _link_changed(self) -> None:
+        self._index, self._links_examined, self._index_due_at = None, 0, 0
 
     def search(
         self,
@@ -92,86 +135,141 @@ class IndexedContactGraph(ContactGraph):
         constraints: Constraints = ANY,
         visited: Iterable[str] = (),
     ) -> Hops | None:
-        fewest_hops = dict.fromkeys(visited := tuple(visited), -1)
-        if (
-            source == destination
-            or destination in fewest_hops
-            or destination not in self._min_last_hop_delays
-        ):
-            return () if source == destination and source not in fewest_hops else None
+        visited = tuple(visited)
+        if (index := self._index) and source != destination:
+            if source not in index.numbers or destination not in index.numbers or destination in visited:
+                return None
+            is_complete, best = self._sweep(index, source, destination, ready, constraints, visited)
+            if is_complete:
+                return hops_from(best) if best else None
+        before = self.work_counter.links
+        hops = super().search(source, destination, ready, constraints, visited)
+        self._links_examined += self.work_counter.links - before
+        if index is None and self._links_examined > self._index_due_at:
+            self._index_if_worthwhile()
+        return hops
+
+    def _index_if_worthwhile(self) -> None:
+        links = [link for outgoing in self._links.values() for link in outgoing.values()]
+        if len(links) < _MIN_LINKS_FOR_EACH_NODE * len(self._links):
+            self._index_due_at = NEVER
+            return
+        contacts = sum(len(link.timed_contacts) for link in links)
+        self._index_due_at = _LINKS_FOR_EACH_INDEXED_CONTACT * contacts
+        if self._links_examined > self._index_due_at:
+            self._index = _Index(self._links)
+            self.work_counter.links += self._index_due_at
+
+    def _sweep(
+        self,
+        index: _Index,
+        source: str,
+        destination: str,
+        ready: int,
+        constraints: Constraints,
+        visited: Iterable[str],
+    ) -> tuple[bool, Predecessors]:
+        """Return whether the search was completed within `max_swept` contacts, and the best route."""
         admits, is_instant = constraints.admits, not (constraints.size or constraints.free_from)
-        by_start, starts, slices = self._by_start, self._starts, self._slices
-        direct, last_delay = self._direct[destination], self._min_last_hop_delays[destination]
-        queue: list[tuple[int, int, int, str, Predecessors]] = [(ready, 0, 0, source, None)]
-        reached: dict[str, Predecessors] = {}
-        earliest: dict[str, tuple[int, int]] = {}
+        numbers, slices, goal = index.numbers, index.slices, index.numbers[destination]
+        direct, last_delay = index.incoming[goal], index.min_last_hop_delays[goal]
+        too_many = int(min(constraints.max_hops, len(numbers))) + 1
+        # For each node: the hops of its last selected label, one hop more, and the route of that label.
+        fewest_hops, onward_hops = [too_many] * len(numbers), [too_many] * len(numbers)
+        reached: list[Predecessors] = [None] * len(numbers)
+        for name in numbers.keys() & visited:
+            fewest_hops[numbers[name]] = -1
+        queue: list[tuple[int, int, int, int, Predecessors]] = [(ready, 0, 0, numbers[source], None)]
+        earliest = [(NEVER, 0)] * len(numbers)
         best: Predecessors = None
-        best_arrival = best_hops = NEVER
-        serial, swept = 0, bisect_right(starts, ready)
-        last_swept = min(len(by_start), swept + self._max_swept)
+        best_arrival, best_hops = constraints.last_tick, too_many
+        # Data that leaves a node after this tick cannot arrive in time to improve the best route.
+        last_useful = best_arrival - last_delay
+        sweep = index.starting_after(ready)
+        upcoming, serial = next(sweep, None), 0
         timed_contacts: Sequence[_TimedContact]
-        while True:
+        while upcoming:
+            # The next event is either that the data reaches a node, or that a contact starts which can take
+            # it to a node in fewer hops than before.
             now = queue[0][0] if queue else NEVER
-            # The next event is either that a contact starts at a node that has the data, or that the data
-            # reaches a node.
-            while swept < last_swept and starts[swept] <= now and by_start[swept][4] not in reached:
-                swept += 1
-            if swept < len(by_start) and starts[swept] <= now:
-                if (now := starts[swept]) + last_delay > best_arrival:
+            limit = now if now < last_useful else last_useful
+            if upcoming[0] <= limit and onward_hops[upcoming[4]] >= fewest_hops[upcoming[5]]:
+                for upcoming in sweep:
+                    if onward_hops[upcoming[4]] < fewest_hops[upcoming[5]] or upcoming[0] > limit:
+                        break
+                else:
+                    upcoming = None
                     break
-                if swept == last_swept:
-                    return super().search(source, destination, ready, constraints, visited)
-                timed_contacts, node = (by_start[swept],), by_start[swept][4]
-                hops, predecessors = fewest_hops[node] + 1, reached[node]
-                swept += 1
-            elif now + last_delay > best_arrival or not queue:
+            if upcoming[0] <= limit:
+                now, node, timed_contacts = upcoming[0], upcoming[4], (upcoming,)
+                hops, predecessors, upcoming = onward_hops[node], reached[node], next(sweep, None)
+            elif now > last_useful or not queue:
                 break
             else:
                 _, hops, _, node, predecessors = heappop(queue)
-                if hops >= fewest_hops.get(node, NEVER) or node not in slices:
+                if hops >= fewest_hops[node]:
                     continue
                 fewest_hops[node], reached[node] = hops, predecessors
-                hops += 1
+                onward_hops[node] = hops = hops + 1
                 times, slice_contacts, min_delay = slices[node]
-                timed_contacts = slice_contacts[bisect_right(times, now) - 1]
-                # Try the direct contacts to the destination first. They may prove that no other route can be
-                # better.
-                if node in direct:
-                    latest_ends, last = direct[node]
-                    open_direct = last[bisect_right(latest_ends, now) : bisect_right(last, now, key=_START)]
-                    for _, end, delay, contact, _, _ in open_direct:
-                        departure, sent = (now, now) if is_instant else send_times(now, contact, constraints)
-                        arrival = sent + delay
-                        if type(contact) is Pass:
-                            _, arrival = contact.best_times(departure, sent, 1 + self.margin)
-                        is_better = (arrival, hops) < (best_arrival, best_hops)
-                        if is_better and departure < end and sent <= end and (not admits or admits(contact)):
-                            best, best_arrival, best_hops = (contact, predecessors), arrival, hops
-                if now + min_delay + last_delay + (hops + 1 >= best_hops) > best_arrival:
+                if not (timed_contacts := slice_contacts[bisect_right(times, now) - 1]):
                     continue
+                # If the direct contacts to the destination leave no time for a longer route, only they are
+                # examined. That is worth finding out at a node that has many open contacts.
+                if len(timed_contacts) > _MIN_SLICE:
+                    if node in direct and hops < too_many:
+                        arrival, via = self._best_open_contact(direct[node], now, constraints)
+                        if via and (arrival, hops) < (best_arrival, best_hops):
+                            best, best_arrival, best_hops = (via, predecessors), arrival, hops
+                            last_useful = arrival - last_delay
+                    if now + min_delay + (hops + 1 >= best_hops) > last_useful:
+                        continue
 
             for start, end, delay, contact, _, receiver in timed_contacts:
                 if start > now:
                     break
-                if end <= now or hops >= fewest_hops.get(receiver, NEVER):
+                if end <= now or hops >= fewest_hops[receiver]:
                     continue
                 departure = sent = now
                 if not is_instant:
                     departure, sent = send_times(now, contact, constraints)
                     if departure >= end or sent > end:
                         continue
-                arrival, other = sent + delay, earliest.get(receiver)
+                arrival, other = sent + delay, earliest[receiver]
                 if type(contact) is Pass:
                     _, arrival = contact.best_times(departure, sent, 1 + self.margin)
-                if (other and other[0] <= arrival and other[1] <= hops) or (admits and not admits(contact)):
+                if (other[0] <= arrival and other[1] <= hops) or (admits and not admits(contact)):
                     continue
-                if receiver != destination:
+                if receiver != goal:
                     serial += 1
                     heappush(queue, (arrival, hops, serial, receiver, (contact, predecessors)))
                     earliest[receiver] = (arrival, hops)
                 elif (arrival, hops) < (best_arrival, best_hops):
                     best, best_arrival, best_hops = (contact, predecessors), arrival, hops
-        return hops_from(best) if best else None
+                    last_useful = arrival - last_delay
+        self.work_counter.links += _MIN_SLICE * (serial + 1)
+        return upcoming is not None, best
+
+    def _best_open_contact(
+        self, link: Link, now: int, constraints: Constraints
+    ) -> tuple[int, Contact | None]:
+        """Return the earliest arrival over the contacts of a link that are open now, and its contact."""
+        latest_ends, timed_contacts = link
+        best_arrival, best = NEVER, None
+        for place in range(bisect_right(latest_ends, now), len(timed_contacts)):
+            start, end, delay, contact = timed_contacts[place]
+            if start > now:
+                break
+            departure = sent = now
+            if constraints.size or constraints.free_from:
+                departure, sent = send_times(now, contact, constraints)
+            arrival = sent + delay
+            if type(contact) is Pass:
+                _, arrival = contact.best_times(departure, sent, 1 + self.margin)
+            is_better = arrival < best_arrival and departure < end and sent <= end
+            if is_better and (not constraints.admits or constraints.admits(contact)):
+                best_arrival, best = arrival, contact
+        return best_arrival, best
 
 
 def earliest_route(plan: ContactPlan, source: str, destination: str, at: float) -> Route | None:

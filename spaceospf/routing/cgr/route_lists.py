@@ -25,6 +25,9 @@ from spaceospf.routing.cgr.search import (
 
 Method = Literal["yen", "first-ended", "first-depleted", "sdip"]
 
+_ROUNDING_S = 1e-5
+"""More than the rounding error of an arrival time in seconds since 1970."""
+
 
 def best_route(
     graph: ContactGraph, source: str, destination: str, at: float, constraints: Constraints = ANY
@@ -32,6 +35,7 @@ def best_route(
     """Find the best route by all four criteria.
 
     One search decides the arrival and the hop count. Narrower searches then decide the other two criteria.
+    They look no further than that arrival and that hop count.
     """
 
     def search(narrower: Constraints) -> Route | None:
@@ -47,8 +51,12 @@ def best_route(
         return lambda c: c.end >= end and (c.source != source or node_order(c.destination) < first)
 
     best = search(constraints)
+    if best is None or not best.hops:
+        return best
+    last_tick = min(constraints.last_tick, ticks(best.arrival + _ROUNDING_S))
+    ties = replace(constraints, max_hops=len(best.hops), last_tick=last_tick)
     for narrowed in (ends_later, has_lower_next_node):
-        while best and best.hops and (other := search(constraints.only(narrowed(best.hops)))):
+        while other := search(ties.only(narrowed(best.hops))):
             if (other.arrival, len(other.hops)) != (best.arrival, len(best.hops)):
                 break
             best = other

@@ -18,6 +18,7 @@ from spaceospf.routing.cgr.candidates import (
     Volumes,
     volume_consumption,
 )
+from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
 from spaceospf.routing.cgr.route_lists import METHODS, Method
 from spaceospf.routing.cgr.search import OWLT_MARGIN, Constraints, ContactGraph, Hops, by_pair
 
@@ -62,7 +63,7 @@ class RouteTable:
     def __init__(
         self, node: str, method: Method = "yen", max_routes: int = 8, capacity_search: bool = True
     ) -> None:
-        self.node, self.graph, self.volumes = node, ContactGraph(margin=OWLT_MARGIN), Volumes()
+        self.node, self.graph, self.volumes = node, IndexedContactGraph(margin=OWLT_MARGIN), Volumes()
         self.searches = 0
         self._method, self._max_routes, self._capacity_search = METHODS[method], max_routes, capacity_search
         self._links: Links = {}
@@ -249,7 +250,7 @@ class RouteTable:
         return None
 
     def _graph_for(self, destination: str, now: float) -> ContactGraph:
-        graph = self.graph
+        graph: ContactGraph = self.graph
         for group in self._passageways.get(destination, ()):
             if graph.search(self.node, destination, ticks(now)):
                 break

@@ -40,7 +40,7 @@ class _TimedContact(NamedTuple):
     contact: Contact
 
 
-class _Link(NamedTuple):
+class Link(NamedTuple):
     """The contacts of one link, ordered by start.
 
     Contacts may overlap, so `latest_ends` has the latest end among each contact and those before it.
@@ -56,13 +56,14 @@ class Constraints:
 
     If there is a `size`, in bytes, each contact must carry all of it, and arrival times are those of the last
     byte. `admits` selects the contacts that may be used. `free_from` gives the time until which a backlog
-    occupies a contact. A route has at most `max_hops` contacts.
+    occupies a contact. A route has at most `max_hops` contacts, and arrives by the tick `last_tick`.
     """
 
     size: float = 0.0
     admits: Callable[[Contact], bool] | None = None
     free_from: Callable[[Contact], float] | None = None
     max_hops: float = math.inf
+    last_tick: int = NEVER
 
     def only(self, test: Callable[[Contact], bool]) -> "Constraints":
         before = self.admits
@@ -105,7 +106,7 @@ class ContactGraph:
 
     def __init__(self, contacts: Iterable[Contact] = (), margin: float = 0.0, any_rate: bool = False) -> None:
         self.margin, self._any_rate, self.work_counter = margin, any_rate, WorkCounter()
-        self._links: dict[str, dict[str, _Link]] = {}
+        self._links: dict[str, dict[str, Link]] = {}
         for pair, link_contacts in by_pair(contacts).items():
             self.set_link(*pair, link_contacts)
 
@@ -120,9 +121,10 @@ class ContactGraph:
                 timed_contacts = list(dict.fromkeys(timed_contacts))
         links = self._links.setdefault(source, {})
         if timed_contacts:
-            links[destination] = _Link(list(accumulate(map(_END, timed_contacts), max)), timed_contacts)
+            links[destination] = Link(list(accumulate(map(_END, timed_contacts), max)), timed_contacts)
         else:
             links.pop(destination, None)
+        self._link_changed()
 
     def contacts(self, source: str, destination: str, after: float = 0.0) -> Iterator[Contact]:
         """Yield the contacts of one link that end later than `after`, in order."""
@@ -150,6 +152,7 @@ class ContactGraph:
             links[destination] = link
         else:
             links.pop(destination, None)
+        self._link_changed()
 
     def delay_s(self, contact: Contact) -> float:
         return contact.delay * (1 + self.margin)
@@ -199,6 +202,9 @@ class ContactGraph:
         roots = {name: ticks(time) for name, time in ready.items()}
         return {node: arrival / 1e9 for node, arrival, _ in self._explore(roots, ANY, hop_cost=0)}
 
+    def _link_changed(self) -> None:
+        """Let a subclass discard what it has derived from the links."""
+
     def _timed(self, contact: Contact) -> _TimedContact:
         return _TimedContact(ticks(contact.start), ticks(contact.end), ticks(self.delay_s(contact)), contact)
 
@@ -221,7 +227,7 @@ class ContactGraph:
             (ready, 0, serial, node, None) for serial, (node, ready) in enumerate(roots.items())
         ]
         heapify(queue)
-        serial, arrival_limit = len(queue), NEVER
+        serial, arrival_limit = len(queue), constraints.last_tick + 1
         while queue:
             ready, hops, _, node, predecessors = heappop(queue)
             if hops >= fewest_hops.get(node, NEVER):

@@ -3,6 +3,7 @@
 import math
 import random
 from collections import defaultdict, namedtuple
+from itertools import permutations
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +15,7 @@ import spaceospf
 from spaceospf.model.contact import Contact, ContactPlan, ticks
 from spaceospf.routing.cgr.indexed_search import IndexedContactGraph
 from spaceospf.routing.cgr.route_lists import best_route, yen
-from spaceospf.routing.cgr.search import Constraints, ContactGraph
+from spaceospf.routing.cgr.search import Constraints, ContactGraph, preference
 from spaceospf.routing.intermittent.pls import earliest_routes
 from tests.routing.cgr.plans import PLANS, every_route
 from tests.support import plan_file, run, run_json, shared
@@ -69,7 +70,9 @@ def test_the_indexed_search_agrees_with_the_plain_search_and_pls(seed):
     plan, plain, fast = ContactPlan(tuple(contacts)), ContactGraph(contacts), IndexedContactGraph(contacts)
     for _ in range(100):
         (source, destination, avoided), at = rng.sample(names, 3), rng.randrange(300)
-        constraints = Constraints(rng.choice([0, 2, 9])).without(
+        limits = {"max_hops": rng.choice([math.inf, math.inf, 0, 1, 2, 3])}
+        limits |= {"last_tick": ticks(at + rng.randrange(30))} if rng.random() < 0.3 else {}
+        constraints = Constraints(rng.choice([0, 2, 9]), **limits).without(
             set(rng.sample(contacts, rng.choice([0, 380])))
         )
         found = [
@@ -84,6 +87,47 @@ def test_the_indexed_search_agrees_with_the_plain_search_and_pls(seed):
             earliest_routes(plan, source, at).get(destination),
         )
         assert len({route and route.arrival for route in routes}) == 1
+
+
+@pytest.mark.parametrize("graph", [ContactGraph, IndexedContactGraph])
+@given(PLANS, st.integers(0, 4), st.integers(0, 12))
+def test_a_search_finds_the_best_route_within_its_hop_limit_and_its_last_tick(
+    graph, contacts, max_hops, last
+):
+    routes = ((arrival, len(hops)) for arrival, hops in every_route(contacts, "1", "5", 0))
+    expected = min((rank for rank in routes if rank[0] <= last and rank[1] <= max_hops), default=None)
+    hops = graph(contacts).search("1", "5", 0, Constraints(max_hops=max_hops, last_tick=ticks(last)))
+    assert (hops and (spaceospf.Route.along("5", hops, 0).arrival, len(hops))) == expected
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_graph_that_changes_is_indexed_again_and_finds_the_plain_graphs_routes(seed):
+    rng, names = random.Random(seed), list(map(str, range(20)))
+    plain, fast = ContactGraph(), IndexedContactGraph()
+
+    def change(source, destination):
+        starts = [rng.randrange(2000) for _ in range(rng.randrange(3))]
+        contacts = [
+            Contact(source, destination, at, at + rng.randint(5, 40), rng.randint(1, 3), 8) for at in starts
+        ]
+        for graph in (plain, fast):
+            graph.set_link(source, destination, contacts)
+
+    def rank_and_work(graph, *question):
+        before, route = graph.work_counter.links, best_route(graph, *question)
+        return route and preference(route.arrival, route.hops), graph.work_counter.links - before
+
+    for pair in permutations(names, 2):
+        change(*pair)
+    for _ in range(5):
+        questions = [(*rng.sample(names, 2), rng.randrange(1000)) for _ in range(40)]
+        (ranks, work), (fast_ranks, fast_work) = (
+            zip(*(rank_and_work(graph, *each) for each in questions), strict=True) for graph in (plain, fast)
+        )
+        assert ranks == fast_ranks
+        assert fast_work[0] == work[0] and sum(fast_work[20:]) < sum(work[20:]) / 2
+        for _ in range(30):
+            change(*rng.sample(names, 2))
 
 
 @pytest.mark.parametrize("graph", [ContactGraph, IndexedContactGraph])
