@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -42,6 +43,11 @@ def run(*arguments, status=0, prefix=(), timeout=300, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def messages(done):
+    """Return a command's standard error without its progress lines, which depend on the machine's speed."""
+    return re.sub(r"(?m)^(.* \[\d[^]\n]*\]|waiting for (files|bundles to \S+))\n", "", done.stderr)
 
 
 def run_json(*arguments, **options):

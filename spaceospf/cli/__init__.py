@@ -23,7 +23,8 @@ decode.py       decode
 conformance.py  conformance
 options.py      the arguments and options that several commands share
 output.py       tables, reports and messages
-progress.py     progress bars
+progress.py     the progress of long commands
+completion.py   shell completion
 """
 
 import errno
@@ -32,7 +33,7 @@ import logging
 import os
 import sys
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, TextIO
 
 import typer
 
@@ -56,12 +57,12 @@ from spaceospf.cli import (
     web,
 )
 from spaceospf.cli.output import note
+from spaceospf.cli.progress import hidden
 from spaceospf.model.errors import InputError, Unavailable
 
 app = typer.Typer(
     help="Link-state routing for routers that move on known trajectories. Try `spaceospf sim ring`.",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
@@ -82,6 +83,12 @@ app.add_typer(bundle.app, name="bundle")
 app.add_typer(file.app, name="file")
 
 
+class _LogHandler(logging.StreamHandler[TextIO]):
+    def emit(self, record: logging.LogRecord) -> None:
+        with hidden(sys.stderr):
+            super().emit(record)
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(version("spaceospf"))
@@ -94,7 +101,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[_LogHandler()])
 
 
 def main() -> None:

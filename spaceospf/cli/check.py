@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from spaceospf.cli.completion import complete_source
 from spaceospf.cli.output import count
+from spaceospf.cli.progress import Progress
 from spaceospf.model.errors import InputError, error_context, printable
 from spaceospf.model.ids import dotted
 from spaceospf.model.time import format_duration, format_instant
@@ -25,6 +27,7 @@ def check(
         typer.Argument(
             metavar="FILE",
             help="A router configuration, a built-in scenario, a scenario file or a contact plan.",
+            autocompletion=complete_source,
         ),
     ],
 ) -> None:
@@ -44,24 +47,27 @@ def check(
     path = locate(file)
     if path.is_fifo():
         raise InputError(f"{file}: is a pipe, and `check` must read it twice; save it as a file")
-    text = read_text(path, warn=False)
-    document = {} if is_plan(path, text) else parse_document(file, text)
+    with Progress(f"reading {file}"):
+        text = read_text(path, warn=False)
+        document = {} if is_plan(path, text) else parse_document(file, text)
     as_router, as_scenario = (
         len({key.lower() for key in document} & set(kind.__struct_fields__))
         for kind in (RouterConfig, ScenarioFile)
     )
     if as_router > as_scenario or (as_router == as_scenario and "dtn" in document):
-        config = load_config(path)
+        with Progress(f"loading {file}"):
+            config = load_config(path)
         interfaces = ", ".join(f"{i.name} ({i.kind}, area {dotted(i.area_id)})" for i in config.interface)
         if config.dtn:
-            with error_context(file):
+            with error_context(file), Progress("loading its contact plan"):
                 load_static_plan(config.dtn, None)
             for warning in tls_warnings(config.dtn, time.time()):
                 log.warning("%s: %s", file, warning)
         peers = f" and {count(len(config.dtn.peer), 'static peer')}" if config.dtn else ""
         print(f"{file}: {config.title}, with {interfaces or 'no interfaces'}{peers}")
         return
-    scenario = load_scenario(file)
+    with Progress(f"loading {file}"):
+        scenario = load_scenario(file)
     parts = {
         "router": scenario.routers,
         "possible link": scenario.links,
@@ -71,11 +77,12 @@ def check(
     counts = ", ".join(count(len(items), noun) for noun, items in parts.items())
     print(f"{file}: {counts}; {format_duration(scenario.duration_s)} from {format_instant(scenario.start)}")
     _print_shells(scenario)
-    _warn_of_pieces(scenario)
-    try:
-        scenario.check_routable()
-    except InputError as error:
-        log.warning("%s", error)
+    with Progress("checking that the network is connected"):
+        _warn_of_pieces(scenario)
+        try:
+            scenario.check_routable()
+        except InputError as error:
+            log.warning("%s", error)
 
 
 def _print_shells(scenario: "Scenario") -> None:

@@ -9,6 +9,7 @@ import typer
 
 from spaceospf.cli.options import Json
 from spaceospf.cli.output import count, note, print_json, print_table
+from spaceospf.cli.progress import Progress
 from spaceospf.model.errors import InputError, Unavailable, suggest
 
 if TYPE_CHECKING:
@@ -64,11 +65,18 @@ def conformance(
         return
     if interface is None:
         raise InputError("--interface: is missing; name the interface that connects to the router under test")
-    for case, row in zip(cases, rows, strict=True):
-        result = run_case(case, Profile(profile), interface, captures)
-        row["result"] = result.verdict
-        row |= {"reason": result.reason, "seconds": round(result.seconds, 1), "capture": str(result.capture)}
-        note(f"{case.name}: {row['result']}")
+    with Progress("testing", len(cases), "cases") as progress:
+        for case, row in zip(cases, rows, strict=True):
+            progress.detail = case.name
+            result = run_case(case, Profile(profile), interface, captures)
+            row["result"] = result.verdict
+            row |= {
+                "reason": result.reason,
+                "seconds": round(result.seconds, 1),
+                "capture": str(result.capture),
+            }
+            note(f"{case.name}: {row['result']}")
+            progress.advance()
     _print(profile, rows, ["case", "clause", "result", "reason"], as_json)
     verdicts = Counter(row["result"] for row in rows)
     skipped = f", and {verdicts['skip']} did not apply" if verdicts["skip"] else ""

@@ -13,6 +13,7 @@ from spaceospf.cli.options import (
     scenario_from,
 )
 from spaceospf.cli.output import note, print_table
+from spaceospf.cli.progress import Progress
 from spaceospf.model.contact import UNLIMITED_BPS
 from spaceospf.model.gc_pause import gc_paused
 
@@ -40,8 +41,12 @@ def contacts(
         from spaceospf.scenario.web_view import scenario_view
         from spaceospf.web.document import write_page
 
-        write_page(html, scenario_view(scenario, (scenario.start, scenario.end)))
-    plan = shared_plan(scenario, workers)
+        with Progress(f"writing {html}"):
+            write_page(html, scenario_view(scenario, (scenario.start, scenario.end)))
+    with Progress("predicting contacts", unit="parts") as progress:
+        plan = shared_plan(scenario, workers, progress.update)
+    if progress.total and (scheduler or (jobs or 1) > 1):
+        note(progress.line())
     if style == "table":
         print_table(
             ["from", "to", "start (s)", "end (s)", "delay (ms)", "rate (bit/s)"],
@@ -59,7 +64,9 @@ def contacts(
         )
     else:
         writers = {"json": export.as_json, "csv": export.as_csv, "ion": export.as_ion, "hdtn": export.as_hdtn}
-        print(writers[style](plan), end="")
+        with Progress(f"formatting {len(plan.contacts):,} contacts"):
+            text = writers[style](plan)
+        print(text, end="")
     if not plan.contacts:
         note(f"{source} has no contacts: no two routers that may link are ever in view")
         raise typer.Exit(1)

@@ -1,6 +1,7 @@
 """The `decode` command."""
 
 import json
+import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import chain
@@ -11,6 +12,7 @@ import typer
 
 from spaceospf.cli.options import Json
 from spaceospf.cli.output import count, note, print_json
+from spaceospf.cli.progress import Progress, hidden
 
 _ON_THE_FIRST_LINE = (
     "frame",
@@ -54,13 +56,15 @@ def decode(
 
     frames, finder, packets, bad = read_frames(capture), OspfExtractor(udp_port or ()), 0, 0
     if first := next(frames, None):
-        for carried in finder.find(chain([first], frames)):
-            record = describe(carried, first.time)
-            packets, bad = packets + 1, bad + bool(record["problems"])
-            if as_json:
-                print_json(record)
-            else:
-                print("\n".join([_summary_line(record), *(_details(record) if verbose else ())]))
+        with Progress("decoding", unit="frames", may_idle=True) as progress:
+            for carried in finder.find(progress.counting(chain([first], frames))):
+                record = describe(carried, first.time)
+                packets, bad = packets + 1, bad + bool(record["problems"])
+                with hidden(sys.stdout):
+                    if as_json:
+                        print_json(record)
+                    else:
+                        print("\n".join([_summary_line(record), *(_details(record) if verbose else ())]))
     for reason, number in finder.skipped_frames.items():
         note(f"passed over {count(number, 'frame')} {reason}")
     if bad:

@@ -1,9 +1,7 @@
 """The `file` command: send and recv."""
 
-import contextlib
 import signal
 import sys
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -12,7 +10,7 @@ import typer
 from spaceospf.cli.bundle.shared import Priority
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
 from spaceospf.cli.output import count, note, print_json
-from spaceospf.cli.progress import Progress
+from spaceospf.cli.progress import BYTES, Progress, hidden
 from spaceospf.model.errors import InputError, error_context, printable
 from spaceospf.model.size import Size, format_size
 
@@ -90,9 +88,10 @@ def send(
             raise InputError(f'"{bundle_size}" is out of range; write a size from "1kB" to "16MiB"')
     options = {"lifetime": duration("--lifetime", lifetime), "priority": priority, "custody": custody}
     is_crc = checksum == "crc32c" if checksum else pack
-    printer = _Printer(Progress("sent"))
-    sources = list_sources(paths, printer.warn)
-    printer.progress.total = total = sum(source.size for source in sources)
+    progress = Progress("sent", unit=BYTES)
+    with Progress("listing the files"):
+        sources = list_sources(paths, _warn)
+    progress.total = total = sum(source.size for source in sources)
     if not pack and (bundles := 2 * len(sources) + total // SEGMENT_BYTES) > _MANY_BUNDLES:
         note(f"this takes over {bundles:,} bundles; if the receiver is spaceospf, --pack is much faster")
     failures = 0
@@ -103,11 +102,11 @@ def send(
             source = outcome.source
             if outcome.error:
                 failures += 1
-                printer.warn(f"{source.path}: not sent, because {outcome.error}")
+                _warn(f"{source.path}: not sent, because {outcome.error}")
             else:
                 fields = {"id": outcome.id, "file": source.path, "name": source.name, "size": outcome.size}
-                printer.result(fields if as_json else source.name)
-        printer.progress.advance(file_bytes)
+                _print_result(fields if as_json else source.name)
+        progress.advance(file_bytes)
 
     async def send_files() -> None:
         async with BundleClient(path) as client:
@@ -118,11 +117,11 @@ def send(
                 is_packed=pack,
                 bundle_bytes=bundle_bytes,
                 checksum_type=ChecksumType.CRC_32C if is_crc else ChecksumType.MODULAR,
-                warn=printer.warn,
+                warn=_warn,
             )
             await sender.send(sources, on_stored)
 
-    with printer.progress:
+    with progress:
         asyncio.run(send_files())
     if failures:
         note(f"{count(failures, 'file')} could not be sent")
@@ -165,27 +164,27 @@ def recv(
     timeout_s = None if timeout is None else duration("--timeout", timeout)
     with error_context("--max-size"):
         max_bytes = None if max_size is None else Size.parse(max_size)
-    printer = _Printer(Progress("received"))
+    progress = Progress("received", unit=BYTES, idle_text="waiting for files")
 
     def on_saved(transaction: "Transaction") -> None:
         file = str(into / transaction.path)
-        printer.result(_fields(transaction, "saved", file) if as_json else file)
+        _print_result(_fields(transaction, "saved", file) if as_json else file)
 
     async def receive_files() -> bool:
         async with BundleClient(path) as client:
-            with Inbox(into, on_saved, printer.warn, wanted, max_bytes) as inbox:
+            with Inbox(into, on_saved, _warn, wanted, max_bytes) as inbox:
 
                 def show_progress() -> None:
                     total = max(inbox.expected_bytes, inbox.received_bytes)
-                    printer.progress.update(inbox.received_bytes, total)
+                    progress.update(inbox.received_bytes, total)
 
-                receiver = Receiver(client, inbox, show_progress, printer.warn)
+                receiver = Receiver(client, inbox, show_progress, _warn)
                 for number in (signal.SIGINT, signal.SIGTERM):
                     asyncio.get_running_loop().add_signal_handler(number, receiver.stop)
                 if discard:
                     inbox.discard_incomplete()
                 try:
-                    with printer.progress:
+                    with progress:
                         await receiver.run(timeout_s)
                 finally:
                     unfinished = _show_unfinished(inbox, as_json)
@@ -198,20 +197,14 @@ def recv(
         raise typer.Exit(1)
 
 
-class _Printer:
-    """Prints lines between the updates of a progress bar, from any thread."""
+def _print_result(value: str | dict[str, object]) -> None:
+    with hidden(sys.stdout):
+        print(printable(value)) if isinstance(value, str) else print_json(value)
+        sys.stdout.flush()
 
-    def __init__(self, progress: Progress) -> None:
-        self.progress, self._lock = progress, threading.Lock()
 
-    def result(self, value: str | dict[str, object]) -> None:
-        with self._lock, self.progress.hidden() if sys.stdout.isatty() else contextlib.nullcontext():
-            print(printable(value)) if isinstance(value, str) else print_json(value)
-            sys.stdout.flush()
-
-    def warn(self, text: str) -> None:
-        with self._lock, self.progress.hidden():
-            note(printable(text))
+def _warn(text: str) -> None:
+    note(printable(text))
 
 
 def _fields(transaction: "Transaction", state: str, file: str | None = None) -> dict[str, object]:

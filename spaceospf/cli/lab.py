@@ -3,7 +3,9 @@
 import contextlib
 import os
 import sys
+import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -23,6 +25,7 @@ from spaceospf.cli.options import (
     scenario_from,
 )
 from spaceospf.cli.output import count, note, print_json, print_report, print_shortfalls, print_table, span
+from spaceospf.cli.progress import SECONDS, Progress
 from spaceospf.lab import client
 from spaceospf.model.errors import InputError
 
@@ -80,7 +83,8 @@ def run(
 
     scenario = scenario_from(source, length, loss, no_prediction, skew)
     if router == "spaceospf":
-        scenario.check_routable()
+        with Progress(f"checking {source}"):
+            scenario.check_routable()
     if html:
         check_writable(html)
     result = _launch(
@@ -92,9 +96,10 @@ def run(
         from spaceospf.lab.channel import faults_from
 
         recording = Recording(replace(scenario, faults=faults_from(faults)))
-        for router_name, time, fields in events:
-            recording.record_change(router_name, time, NeighborStateChange(*fields))
-        write_page(html, recording.fields(flows))
+        for router_name, at, fields in events:
+            recording.record_change(router_name, at, NeighborStateChange(*fields))
+        with Progress(f"writing {html}"):
+            write_page(html, recording.fields(flows))
     for line in lines if log else ():
         note(line)
     _print_report(result, as_json)
@@ -171,13 +176,29 @@ def _launch(
         owner_pidfd = None if owner is None else os.pidfd_open(owner)
     except OSError as error:
         raise InputError(f"--owner: cannot watch process {owner}: {error.strerror}") from None
-    warn_of_slow_links(scenario, ChannelModel(scenario))
+    with Progress("checking the links"):
+        warn_of_slow_links(scenario, ChannelModel(scenario))
     if stay_up and not (scenario.dtn or stock):
         scenario = replace(scenario, dtn=DtnTable())
     with (
-        contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
+        contextlib.closing(Capture(pcap, bool(scenario.dtn)))
+        if pcap
+        else contextlib.nullcontext() as capture,
+        Progress("starting the lab") as progress,
     ):
-        return launch(scenario, name, Options(speed, stay_up, timeout_s, capture, stock, owner_pidfd), note)
+        options = Options(speed, stay_up, timeout_s, capture, stock, owner_pidfd)
+        return launch(scenario, name, options, partial(_show_progress, progress))
+
+
+def _show_progress(progress: Progress, message: str | dict[str, Any]) -> None:
+    """Print a message of the lab, or show the step that it is at."""
+    if isinstance(message, str):
+        note(message)
+        return
+    if message["step"] != progress.label:
+        progress.label, progress.started = message["step"], time.monotonic()
+    progress.unit, progress.detail = SECONDS if "total_s" in message else None, message.get("detail", "")
+    progress.update(message.get("done_s", 0), message.get("total_s"))
 
 
 def _for_stock(scenario: "Scenario", stock: str, speed: float) -> "Scenario":
@@ -238,7 +259,8 @@ def explain(
 @app.command()
 def status(name: Name = "default", as_json: Json = False) -> None:
     """List the routers, and check their routes against the physical network."""
-    result = client.ask_lab(name, command="status")
+    with Progress("checking the routes"):
+        result = client.ask_lab(name, command="status")
     if as_json:
         print_json(result)
     else:
@@ -257,7 +279,9 @@ def status(name: Name = "default", as_json: Json = False) -> None:
 @app.command()
 def wait(timeout: Timeout = "2min", name: Name = "default") -> None:
     """Wait until routes have converged, as after a fault."""
-    if shortfalls := client.await_convergence(name, duration("--timeout", timeout)):
+    with Progress("waiting for routes to converge"):
+        shortfalls = client.await_convergence(name, duration("--timeout", timeout))
+    if shortfalls:
         print_shortfalls(shortfalls)
         raise typer.Exit(1)
 
@@ -351,7 +375,9 @@ def report(
     as_json: Json = False,
 ) -> None:
     """End the flows that `lab flows` started, and print the report. The lab stays up."""
-    _print_report(client.await_report(name, wait), as_json)
+    with Progress("waiting for the flows to end"):
+        result = client.await_report(name, wait)
+    _print_report(result, as_json)
 
 
 @app.command()
@@ -364,6 +390,7 @@ def logs(node: Node, name: Name = "default") -> None:
 def down(name: Name = "default") -> None:
     """End the lab, and everything that runs in it."""
     try:
-        client.take_down(name)
+        with Progress("ending the lab"):
+            client.take_down(name)
     except client.NoLab:
         note(f'no lab named "{name}" is up')

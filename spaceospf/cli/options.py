@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from spaceospf.cli.completion import complete_source
+from spaceospf.cli.progress import Progress
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.time import Duration
 from spaceospf.routing.intermittent.pls import Metric
@@ -19,6 +21,7 @@ Source = Annotated[
         metavar="SOURCE",
         help="A built-in scenario (ring, colonies, iridium, iridium-ideal, starlink, starlink-areas, "
         "earth-moon, mars, mars-relay), a scenario file, or a contact plan.",
+        autocompletion=complete_source,
     ),
 ]
 DurationOption = Annotated[
@@ -105,7 +108,8 @@ def scenario_from(
         raise InputError('--duration: is zero; write a duration such as "100min"')
     if loss is not None and not 0 <= loss <= 1:
         raise InputError("--loss: must be a probability from 0 to 1; write 0.2 for 20%")
-    scenario = load_scenario(source, duration_s=duration_s)
+    with Progress(f"loading {source}"):
+        scenario = load_scenario(source, duration_s=duration_s)
     return replace(
         scenario,
         duration_s=duration_s or scenario.duration_s,

@@ -7,6 +7,7 @@ from typing import Any
 
 import typer
 
+from spaceospf.cli.progress import Progress, hidden
 from spaceospf.model.time import format_duration
 
 _LINKS_SHOWN = 10
@@ -14,7 +15,8 @@ _MIN_UTILIZATION_SHOWN = 0.0005  # A lower one would be printed as 0.0%.
 
 
 def note(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    with hidden(sys.stderr):
+        print(text, file=sys.stderr, flush=True)
 
 
 def print_json(value: object) -> None:
@@ -23,9 +25,11 @@ def print_json(value: object) -> None:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print aligned columns. Lines are never truncated or wrapped, so that `grep` works on them."""
-    lines = [list(header), *(["-" if cell is None else str(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    print("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines))
+    with Progress("formatting the table"):
+        lines = [list(header), *(["-" if cell is None else str(cell) for cell in row] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        text = "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    print(text)
 
 
 def span(seconds: float | None) -> str | None:

@@ -7,6 +7,7 @@ import typer
 
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
 from spaceospf.cli.output import describe_answer, note
+from spaceospf.cli.progress import Progress
 from spaceospf.model.time import format_instant
 
 
@@ -43,7 +44,8 @@ def query(
                 print(json.dumps(answer) if as_json else _describe(answer), flush=True)
 
     try:
-        asyncio.run(ask())
+        with Progress("query", idle_text="waiting for answers; Ctrl-C cancels the query"):
+            asyncio.run(ask())
     except (TimeoutError, KeyboardInterrupt):
         note("the query was canceled")
     if not readings:

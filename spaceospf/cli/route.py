@@ -13,6 +13,7 @@ from spaceospf.cli.options import (
     scenario_from,
 )
 from spaceospf.cli.output import note, print_json, print_table, span
+from spaceospf.cli.progress import Progress
 from spaceospf.model.contact import UNLIMITED_BPS, ContactPlan, Route
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.size import Size
@@ -135,26 +136,28 @@ def route(
         if place and not any(member.trajectories for member in scenario.routers.values()):
             raise InputError("a contact plan does not say where its nodes are; name a node instead")
 
-    plan = shared_plan(scenario, Workers()).usable_from(origin)
-    known = plan if lookahead_s is None else plan.until(ready + lookahead_s)
+    with Progress("predicting contacts", unit="parts") as progress:
+        plan = shared_plan(scenario, Workers(), progress.update).usable_from(origin)
+        known = plan if lookahead_s is None else plan.until(ready + lookahead_s)
     if algorithm == "tcg" and size_bytes:
         if place:
             raise InputError("--to: tcg needs a node, not a position; name a node instead")
         _print_transfers(scenario, known, (origin, to), ready, size_bytes, buffer or [], as_json)
         return
-    if use_cgr:
-        graph = IndexedContactGraph(join_passes(known.contacts), OWLT_MARGIN * margin)
-        constraints = Constraints(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
-        routes = cgr_routes(
-            graph, origin, ready, to, 1 if place else max_routes, constraints, method or "yen"
-        )
-        routes = over_passes(routes, (), constraints.size)
-    else:
-        use_sdip = (algorithm or scenario.routing.algorithm) == "sdip"
-        routes = find_routes(
-            plan, origin, ready, use_sdip=use_sdip, metric=metric, lookahead_s=lookahead_s, to=to
-        )
-        routes = over_passes(routes, known.contacts)
+    with Progress("searching for routes"):
+        if use_cgr:
+            graph = IndexedContactGraph(join_passes(known.contacts), OWLT_MARGIN * margin)
+            constraints = Constraints(volume_consumption(size_bytes) if margin and size_bytes else size_bytes)
+            routes = cgr_routes(
+                graph, origin, ready, to, 1 if place else max_routes, constraints, method or "yen"
+            )
+            routes = over_passes(routes, (), constraints.size)
+        else:
+            use_sdip = (algorithm or scenario.routing.algorithm) == "sdip"
+            routes = find_routes(
+                plan, origin, ready, use_sdip=use_sdip, metric=metric, lookahead_s=lookahead_s, to=to
+            )
+            routes = over_passes(routes, known.contacts)
     if place and (nearest := closest(scenario, routes, place)):
         routes = [nearest[0]]
         note(
@@ -236,13 +239,14 @@ def _print_transfers(
 
     source, destination = ends
     best: dict[str, TransferPath] = {}
-    for transfer in ContinuousGraph(plan.contacts, _buffer_limits(scenario, buffers)).transfer_paths(
-        source, ready, size, destination
-    ):
-        if transfer.nodes[-1] == destination or (destination is None and transfer.hops):
-            best.setdefault(transfer.nodes[-1], transfer)
-            if destination:
-                break
+    with Progress("searching for routes"):
+        for transfer in ContinuousGraph(plan.contacts, _buffer_limits(scenario, buffers)).transfer_paths(
+            source, ready, size, destination
+        ):
+            if transfer.nodes[-1] == destination or (destination is None and transfer.hops):
+                best.setdefault(transfer.nodes[-1], transfer)
+                if destination:
+                    break
     if as_json:
         print_json({"routes": [_transfer_fields(transfer, size) for transfer in best.values()]})
     elif destination in best:

@@ -7,6 +7,7 @@ import typer
 
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, MetricOption, Socket
 from spaceospf.cli.output import print_json, print_table, span
+from spaceospf.cli.progress import Progress
 
 
 def _contact_window(row: dict[str, Any]) -> str | None:
@@ -172,7 +173,8 @@ def show(
     """
     from spaceospf.daemon.control.client.sync import ask
 
-    rows = ask(path, {"command": "show", "what": what, "metric": metric})
+    with Progress("waiting for the daemon"):
+        rows = ask(path, {"command": "show", "what": what, "metric": metric})
     if as_json:
         print_json(rows)
         return

@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import time
 from typing import Annotated, Literal
 
 import typer
@@ -19,10 +18,8 @@ from spaceospf.cli.options import (
     Source,
     scenario_from,
 )
-from spaceospf.cli.output import note, print_report
-from spaceospf.model.time import format_duration
-
-_PROGRESS_S = 5.0
+from spaceospf.cli.output import count, note, print_report
+from spaceospf.cli.progress import SECONDS, Progress
 
 
 def sim(
@@ -64,9 +61,10 @@ def sim(
     # With these thresholds, the collector scans an object at most twice even in the largest networks.
     gc.set_threshold(1_000_000, 30, 100)
     scenario = scenario_from(source, length, loss, no_prediction, skew)
-    if contacts != "static":
-        scenario.check_routable()
-    recording = Recording(scenario)
+    with Progress(f"checking {source}"):
+        if contacts != "static":
+            scenario.check_routable()
+        recording = Recording(scenario)
     if html:
         check_writable(html)
 
@@ -79,19 +77,18 @@ def sim(
     with (
         contextlib.closing(Capture(pcap, bool(scenario.dtn))) if pcap else contextlib.nullcontext() as capture
     ):
-        simulation = (Chaos if chaos else Simulation)(
-            scenario, seed, capture, on_log if log or html else None, contacts=contacts
-        )
-        reported = time.monotonic()
-        for step in range(1, 1000):
-            # The first steps are short, because the start of a large network is the slowest part.
-            simulation.run_until(scenario.start + scenario.duration_s * (step / 1000) ** 2)
-            if time.monotonic() > reported + _PROGRESS_S:
-                reported = time.monotonic()
-                note(
-                    f"{format_duration(simulation.now - scenario.start)} of {format_duration(scenario.duration_s)}"
-                )
-        result = simulation.finish()
+        with Progress(f"starting {count(len(scenario.routers), 'router')}"):
+            simulation = (Chaos if chaos else Simulation)(
+                scenario, seed, capture, on_log if log or html else None, contacts=contacts
+            )
+        with Progress("simulating", scenario.duration_s, SECONDS) as progress:
+            for step in range(1, 1000):
+                # The first steps are short, because the start of a large network is the slowest part.
+                simulation.run_until(scenario.start + scenario.duration_s * (step / 1000) ** 2)
+                progress.update(simulation.now - scenario.start, scenario.duration_s)
+        with Progress("preparing the report"):
+            result = simulation.finish()
     if html:
-        write_page(html, recording.fields(flow_series(simulation.scenario, simulation.probes)))
+        with Progress(f"writing {html}"):
+            write_page(html, recording.fields(flow_series(simulation.scenario, simulation.probes)))
     print_report(result | {"shortfalls": simulation.shortfalls}, as_json)

@@ -11,6 +11,7 @@ import typer
 
 from spaceospf.cli.options import DurationOption, Jobs, Scheduler, Source
 from spaceospf.cli.output import count, note, print_table
+from spaceospf.cli.progress import Progress
 
 if TYPE_CHECKING:
     from spaceospf.study.sweep import Run
@@ -50,17 +51,20 @@ def sweep(
 
     workers = Workers(jobs, scheduler)
     fixed = [] if length is None else [f"duration={length}"]
-    runs = plan_runs(source, [*fixed, *(settings or ())], seeds)
+    with Progress(f"loading {source}"):
+        runs = plan_runs(source, [*fixed, *(settings or ())], seeds)
     reports: dict[int, dict[str, Any]] = {}
     errors: dict[int, str] = {}
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with closing(workers.run(runs, "run")) as outcomes:
+        with Progress("simulating", len(runs), "runs") as progress, closing(workers.run(runs)) as outcomes:
             for index, outcome in outcomes:
                 if isinstance(outcome, Failure):
                     errors[index] = outcome.reason
                 else:
                     reports[index] = outcome
+                progress.advance()
+        note(progress.line())
     except KeyboardInterrupt:
         note(f"interrupted after {len(reports) + len(errors):,} of {count(len(runs), 'run')}")
 

@@ -1,18 +1,16 @@
 """The `trace` command."""
 
 import sys
-import time
 from typing import Annotated, Literal
 
 import typer
 
 from spaceospf.cli.options import DurationOption, Source, duration, scenario_from
 from spaceospf.cli.output import note, print_json, print_table
+from spaceospf.cli.progress import SECONDS, Progress
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.gc_pause import gc_paused
-from spaceospf.model.time import format_duration
 
-_PROGRESS_S = 5.0
 _MIN_STEP_S = 1e-3
 _MAX_STEPS = 2_000_000
 
@@ -51,12 +49,12 @@ def trace(
 
     names = {spec.number: name for name, spec in scenario.routers.items()}
     steps: list[_Step] = []
-    reported = time.monotonic()
-    for offset_s, (delay_s, routers) in paths.trace(scenario, first, last, step_s):
-        steps.append((offset_s, round(delay_s, 9) if routers else None, [names[each] for each in routers]))
-        if time.monotonic() > reported + _PROGRESS_S:
-            reported = time.monotonic()
-            note(f"{format_duration(offset_s)} of {format_duration(scenario.duration_s)}")
+    with Progress("tracing", scenario.duration_s, SECONDS) as progress:
+        for offset_s, (delay_s, routers) in paths.trace(scenario, first, last, step_s):
+            steps.append(
+                (offset_s, round(delay_s, 9) if routers else None, [names[each] for each in routers])
+            )
+            progress.update(offset_s, scenario.duration_s)
     _print_steps(steps, style)
     if not any(path for _, _, path in steps):
         hint = "`route` finds paths that wait"

@@ -15,10 +15,9 @@ from spaceospf.formats.toml import convert, normalize_case, parse_toml
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.gc_pause import gc_paused
 from spaceospf.scenario.builders.scenario import ScenarioBuilder
+from spaceospf.scenario.built_in import BUILT_IN
 from spaceospf.scenario.model import Scenario
 from spaceospf.scenario.schema import ScenarioFile
-
-BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "builtin").glob("*.toml"))}
 
 
 def locate(source: str | os.PathLike[str]) -> Path:

@@ -7,7 +7,7 @@ or loses its process yields a `Failure`, and the other jobs continue.
 sweep.py      the runs of a sweep, and the summary figures of each
 settings.py   parses `KEY=A,B` and applies the values to a scenario file
 contacts.py   computes the parts of a contact plan in parallel
-jobs.py       runs jobs locally or on a cluster, with a progress bar
+jobs.py       runs jobs locally or on a cluster
 processes.py  runs each job in a local process
 cluster.py    runs jobs with Dask distributed, an optional dependency
 outcome.py    the result of a job, or the reason why it failed

@@ -1,6 +1,5 @@
-"""Runs jobs on the cores of this machine or on a cluster, with a progress bar."""
+"""Runs jobs on the cores of this machine or on a cluster."""
 
-import sys
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -29,23 +28,12 @@ class Workers:
                 "--jobs: cannot be used with --scheduler, which uses all its workers; remove one"
             )
 
-    def run(
-        self, jobs: Sequence[Callable[[], T]], unit: str
-    ) -> Generator[tuple[int, T | Failure], None, None]:
+    def run(self, jobs: Sequence[Callable[[], T]]) -> Generator[tuple[int, T | Failure], None, None]:
         """Yield the index and the outcome of each job when it finishes. Close the generator to stop early."""
-        from tqdm import tqdm
-
-        tqdm.monitor_interval = 0  # Disable its thread, because forking with threads is unsafe.
         with ExitStack() as stack:
             outcomes = (
                 on_cluster(jobs, stack.enter_context(connect(self.scheduler)))
                 if self.scheduler
                 else on_processes(jobs, self.processes or cores())
             )
-            stack.enter_context(closing(outcomes))
-            bar = stack.enter_context(
-                tqdm(total=len(jobs), unit=unit, file=sys.stderr, miniters=1, smoothing=0)
-            )
-            for outcome in outcomes:
-                yield outcome
-                bar.update()
+            yield from stack.enter_context(closing(outcomes))

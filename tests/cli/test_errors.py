@@ -9,7 +9,7 @@ from spaceospf import InputError, cli
 from spaceospf.cli.check import check
 from spaceospf.node.config import load_config
 from tests.hosts import colony
-from tests.support import RING, run, write
+from tests.support import RING, messages, run, write
 
 ROUTER = colony(1, "eth0")
 
@@ -61,8 +61,8 @@ def test_an_invalid_configuration_is_reported_with_its_key_and_a_hint(tmp_path, 
 def test_every_command_exits_with_2_and_one_line(tmp_path, command):
     file = write(tmp_path, ring("duration", "durration"))
     done = run(*command.split(), file, status=2)
-    assert (done.stdout, done.stderr.count("\n")) == ("", 1)
-    assert done.stderr.startswith(f"spaceospf: {file}: ")
+    assert (done.stdout, messages(done).count("\n")) == ("", 1)
+    assert messages(done).startswith(f"spaceospf: {file}: ")
 
 
 @pytest.mark.parametrize(

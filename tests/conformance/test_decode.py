@@ -17,7 +17,7 @@ from spaceospf.conformance.decode_files import read_frames
 from spaceospf.model.errors import InputError
 from tests.conformance import samples
 from tests.conformance.samples import ETHERNET, HEADER, HELLO, capture, carried, framed, on_the_wire, records
-from tests.support import program, run, shared, tshark
+from tests.support import messages, program, run, shared, tshark
 
 # Our JSON keys for each tshark field. A key in a nested record is prefixed with the key of that record.
 FIELDS = {
@@ -245,7 +245,7 @@ def test_malformed_packets_are_reported_and_the_rest_still_read(tmp_path):
     assert good["problems"] == []
     done = run("decode", path, "--verbose")
     assert done.stdout.count("MALFORMED") == len(MALFORMED)
-    assert done.stderr == f"malformed: {len(MALFORMED)} of {len(MALFORMED) + 1} packets\n"
+    assert messages(done) == f"malformed: {len(MALFORMED)} of {len(MALFORMED) + 1} packets\n"
 
 
 def test_a_short_snapshot_length_is_reported_as_a_truncated_capture(tmp_path):

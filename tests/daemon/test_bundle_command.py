@@ -3,18 +3,14 @@
 import asyncio
 import json
 import os
-import pty
 import resource
 import signal
 import stat
 import subprocess
-import sys
-import termios
 from functools import partial
 from pathlib import Path
 
 from spaceospf.bundles import BundleClient
-from spaceospf.cli import progress
 from spaceospf.cli.bundle.receiver import FileReceiver
 from tests.daemon.test_bundles import connect, recv, send
 from tests.daemon.test_streaming import LARGE, payload_files
@@ -185,23 +181,3 @@ def test_fragments_are_listed_and_canceled_as_one_bundle_and_stay_canceled(bench
     assert done.stdout.split() == ids[:2] and 'no stored bundle has the ID "ipn:9.0/1/1"' in done.stderr
     relay.restart()
     wait_for(lambda: listed() == [(ids[2], 20_000, 20_000, True)], "the store to be read")
-
-
-def test_progress_is_a_line_in_a_log_and_a_bar_on_a_terminal(monkeypatch, capsys):
-    def transfer():
-        with progress.Progress("sent", 4000) as shown:
-            shown.advance(1000)
-            shown.advance(1000)
-
-    transfer()
-    assert capsys.readouterr().err == ""
-    monkeypatch.setattr(progress, "_LINE_INTERVAL_S", 0)
-    monkeypatch.setattr(progress, "_BAR_DELAY_S", 0)
-    transfer()
-    assert capsys.readouterr().err == "sent: 2 kB of 4 kB (50%)\n"
-    screen, terminal = pty.openpty()
-    termios.tcsetwinsize(terminal, (24, 80))
-    with open(screen, "rb", buffering=0) as seen, open(terminal, "w") as stream:
-        monkeypatch.setattr(sys, "stderr", stream)
-        transfer()
-        assert b"sent:  50%|" in seen.read(1000)

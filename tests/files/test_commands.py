@@ -19,7 +19,7 @@ from tests.daemon.test_bundles import connect
 from tests.daemon.test_udp import free_ports
 from tests.files.pdus import UNIQUE, transaction, tree
 from tests.hosts import agent, need_namespaces
-from tests.support import SPACEOSPF, run, wait_for
+from tests.support import SPACEOSPF, messages, run, wait_for
 
 DATA = random.Random(0).randbytes(3_000_001)
 TREE = {
@@ -99,7 +99,7 @@ async def test_bundles_have_the_options_and_the_size_that_were_asked_for(bench, 
 def test_a_file_over_the_quota_goes_through_as_the_store_drains(bench, tmp_path, flags):
     daemon = bench.daemon("n1", agent(1, extra='quota = "500kB"'))
     sender = start(bench, daemon, "send", "--to", 1, make_tree(tmp_path, {"a": DATA}) / "a", *flags)
-    assert "waiting for bundles to leave" in sender.stderr.readline()
+    assert any("waiting for bundles to leave" in line for line in sender.stderr)
     recv(daemon, tmp_path / "in", "--count", 1, "--timeout", 60)
     assert (sender.wait(30), tree(tmp_path / "in")) == (0, {"a": DATA})
 
@@ -160,14 +160,14 @@ def test_a_terminal_shows_a_progress_bar(bench, tmp_path):
         time.sleep(0.6)  # A transfer gets its bar only after half a second.
         start(bench, daemon, "recv", "--into", tmp_path / "in")
         shown += screen.readline()
-    assert re.search(rb"sent: +\d+%.*/3.00M", shown) and shown.endswith(b"\ra\r\n"), shown
+    assert re.search(rb"sent: +\d+%.* of 3 MB", shown) and shown.endswith(b"\ra\r\n"), shown
 
 
 def test_a_file_over_max_size_is_discarded(bench, tmp_path):
     daemon, out = bench.daemon("n1", agent(1)), make_tree(tmp_path / "out", {"large": DATA, "small": b"x"})
     send(daemon, 1, out / "large", out / "small", "--pack")
     done = recv(daemon, tmp_path / "in", "--max-size", "1MB", "--count", 1, "--timeout", 30)
-    assert done.stderr == '"large" from ipn:1.0: discarded, because it has 3 MB, and the limit is 1 MB\n'
+    assert messages(done) == '"large" from ipn:1.0: discarded, because it has 3 MB, and the limit is 1 MB\n'
     assert tree(tmp_path / "in") == {"small": b"x"}
 
 

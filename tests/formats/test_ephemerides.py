@@ -16,7 +16,7 @@ from spaceospf.orbit.earth import timescale
 from spaceospf.orbit.ephemeris import _de421
 from spaceospf.orbit.rays import barycentric
 from spaceospf.orbit.trajectory import Site
-from tests.support import run, scenario, shared, write
+from tests.support import messages, run, scenario, shared, write
 
 START = Instant.parse("2026-04-10")
 TLE = (
@@ -209,7 +209,7 @@ def test_a_long_earth_fixed_oem_starts_the_run_and_gives_the_passes_of_skyfield(
     contacts = [c for c in json.loads(done.stdout)["contacts"] if c["from"] == "s"]
     edges = sorted({c["start"] for c in contacts} ^ {c["end"] for c in contacts})
     times, events = SATELLITE.find_events(wgs84.latlon(40, -100), at(0), at(3 * 86400), 10)
-    assert len(edges) > 20 and not done.stderr
+    assert len(edges) > 20 and not messages(done)
     assert edges == pytest.approx((times[events != 1] - at(0)) * 86400, abs=1)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from spaceospf import InputError
 from spaceospf.formats.text import read_secret
-from tests.support import run, write
+from tests.support import messages, run, write
 from tools.faults.fuzz.files import READERS, SAMPLES
 
 WALKER = '[[constellation]]\nname = "{}"\nwalker = {{ pattern = "star", planes = {}, per_plane = 200, {} }}\n'
@@ -41,7 +41,7 @@ def test_a_file_over_a_limit_is_rejected(tmp_path, message):
     with (tmp_path / "data").open("w") as file:
         file.truncate(1 << 30) if data is None else file.write(data)
     done = run("check", write(tmp_path, text), status=2, preexec_fn=limit_resources)
-    assert message in done.stderr and done.stderr.count("\n") == 1
+    assert message in done.stderr and messages(done).count("\n") == 1
 
 
 @pytest.mark.parametrize(

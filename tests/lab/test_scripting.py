@@ -220,7 +220,7 @@ def test_a_run_without_routing_waits_for_routes_and_follows_commands(tmp_path, c
     file = triangle(tmp_path, FLOW + "duration = 20\n")
     command = [*SPACEOSPF, "lab", "run", file, "--router", "none", "--speed", "1", "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as lab:
-        assert "namespaces" in lab.stderr.readline()
+        assert any("namespaces" in line for line in lab.stderr)
         process = controller(lab_name)
         assert any("running at" in line for line in lab.stderr)
         run("lab", "stop", "b")

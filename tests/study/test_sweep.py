@@ -68,7 +68,7 @@ def test_each_run_matches_sim_in_every_format():
     assert [int(row["delivered"]) for row in rows] == [r["report"]["flows"][0]["delivered"] for r in runs]
     done = run(*sweep)
     assert done.stdout.splitlines()[4].split() == [cell or "-" for cell in rows[3].values()]
-    assert "4/4" in done.stderr
+    assert "4 of 4 runs, 100%" in done.stderr
 
 
 def test_a_contact_plan_can_be_swept_and_a_run_that_does_not_converge_is_reported(tmp_path):

@@ -1,6 +1,7 @@
 """The `bundle ping` command."""
 
 import re
+import sys
 from collections.abc import Callable
 from typing import Annotated
 
@@ -9,6 +10,7 @@ import typer
 from spaceospf.cli.bundle.shared import MAX_FILE_BYTES, Priority
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket, duration
 from spaceospf.cli.output import note, print_json, span
+from spaceospf.cli.progress import Progress, hidden
 from spaceospf.model.errors import error_context
 from spaceospf.model.size import Size
 
@@ -48,12 +50,19 @@ def ping(
     with error_context("--size"):
         size_bytes = min(Size.parse(size), MAX_FILE_BYTES)
 
+    progress = Progress("pinging", wanted, "replies")
+
     def on_received(number: int, source: str, round_trip_s: float) -> None:
+        progress.advance()
         if not as_json:
-            print(f"reply from {source}: number {number}, {span(round_trip_s)}", flush=True)
+            with hidden(sys.stdout):
+                print(f"reply from {source}: number {number}, {span(round_trip_s)}", flush=True)
 
     times = (duration("--interval", interval), duration("--timeout", timeout))
-    round_trips = asyncio.run(_send_pings(path, target, wanted, size_bytes, priority, *times, on_received))
+    with progress:
+        round_trips = asyncio.run(
+            _send_pings(path, target, wanted, size_bytes, priority, *times, on_received)
+        )
     seen = [trip for trip in round_trips if trip is not None]
     if as_json:
         print_json(

@@ -21,12 +21,11 @@ from typing import NamedTuple
 
 from spaceospf.bundles import BundleClient, Damaged, Taken
 from spaceospf.cli.output import note, print_json
-from spaceospf.cli.progress import Progress
+from spaceospf.cli.progress import BYTES, Progress, hidden
 from spaceospf.daemon.control.client.streams import write_all
 from spaceospf.model.errors import InputError, Unavailable
 
 _MIN_WAIT_S = 0.2
-_IDLE_S = 2.0
 _SYNC_THREADS = 8
 _WRITEBACK_BYTES = 8 << 20
 
@@ -77,19 +76,21 @@ class FileReceiver:
                     f"--into: {self._folder} cannot be a folder: {error.strerror}; name another"
                 ) from None
             end = None if timeout_s is None else loop.time() + timeout_s
-            with self._threads, Progress("received") as self._progress:
+            with (
+                self._threads,
+                Progress(
+                    "received", unit=BYTES, idle_text=f"waiting for bundles to {endpoint}"
+                ) as self._progress,
+            ):
                 while self._received != wanted and not (
                     end and timeout_s and loop.time() > end + _MIN_WAIT_S
                 ):
-                    asked = loop.time()
                     limit = sys.maxsize if wanted is None else wanted - self._received
                     try:
                         async with asyncio.timeout_at(end and max(end, loop.time() + _MIN_WAIT_S)):
                             bundles = await self._client.take_several(endpoint, limit)
                     except TimeoutError:
                         break
-                    if loop.time() > asked + _IDLE_S:
-                        self._progress.hide()
                     await self._save(bundles)
         return self._received
 
@@ -150,8 +151,7 @@ class FileReceiver:
                     os.fsync(file.fileno())
                 files = self._give_names([download])
         except Damaged as error:
-            with self._progress.hidden():
-                note(f"{error}; it is skipped, and stays in the store")
+            note(f"{error}; it is skipped, and stays in the store")
         else:
             await self._confirm([download], files)
 
@@ -164,7 +164,7 @@ class FileReceiver:
     async def _confirm(self, downloads: list[_Download], files: list[str]) -> None:
         confirmations = [self._client.confirm(download.bundle) for download in downloads]
         errors = await asyncio.gather(*confirmations, return_exceptions=True)
-        with self._progress.hidden():
+        with hidden(sys.stdout):
             for download, file, error in zip(downloads, files, errors, strict=True):
                 if error is None:
                     self._print(download.bundle, file)

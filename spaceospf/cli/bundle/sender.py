@@ -13,7 +13,7 @@ import typer
 
 from spaceospf.bundles import BundleClient, Sent
 from spaceospf.cli.output import count, note, print_json, span
-from spaceospf.cli.progress import Progress
+from spaceospf.cli.progress import BYTES, Progress, hidden
 from spaceospf.daemon.control.client.streams import PieceReader, unreadable
 from spaceospf.daemon.control.client.sync import Disconnected
 from spaceospf.model.errors import InputError, Unavailable
@@ -50,7 +50,8 @@ class FileSender:
     ) -> None:
         self._names, self._to, self._options, self._wait, self._as_json = names, to, options, wait, as_json
         self._sizes = [size_of(name) for name in names]
-        self._progress = Progress("sent", None if None in self._sizes else sum(filter(None, self._sizes)))
+        total = None if None in self._sizes else sum(filter(None, self._sizes))
+        self._progress = Progress("sent", total, BYTES, may_idle=total is None)
         self._in_flight: deque[_InFlight] = deque()
         self._bytes_in_flight, self._has_failed = 0, False
         self._accepted: list[int] = []
@@ -103,7 +104,7 @@ class FileSender:
         """Wait for the oldest file in flight. Print its ID, and those of the next ones that are stored too."""
         if not self._in_flight[0].task.done():
             await asyncio.wait([self._in_flight[0].task])
-        with self._progress.hidden():
+        with hidden(sys.stdout):
             try:
                 while self._in_flight and self._in_flight[0].task.done():
                     position, size, task = self._in_flight.popleft()
@@ -112,10 +113,9 @@ class FileSender:
                         self._has_failed = True
                         self._uncertain += [position] * isinstance(task.exception(), Disconnected)
                     self._print(position, task.result(), size)
-                    self._progress.done += size
+                    self._progress.advance(size)
             finally:
                 sys.stdout.flush()
-        self._progress.advance(0)
 
     async def _send_alone(self, position: int) -> None:
         name, client, size, total = self._names[position], self._client, 0, None
@@ -136,15 +136,18 @@ class FileSender:
             # The daemon makes no bundle until it has the last byte.
             self._uncertain += [position] * (size == total or (total is None and size > 0))
             raise
-        with self._progress.hidden():
+        with hidden(sys.stdout):
             self._print(position, sent, size)
             sys.stdout.flush()
             if sent.arrival:
                 within = span(sent.arrival - sent.created)
                 note(f"{name}: promised by {format_instant(sent.arrival)}, {within} after it was handed over")
-        if self._wait and (fate := await client.fate(sent)).state != "arrived":
-            with self._progress.hidden():
-                note(f"{name}: the promise is {fate.state}: {fate.why}")
+        if not self._wait:
+            return
+        with Progress(f"waiting for {name} to arrive"):
+            fate = await client.fate(sent)
+        if fate.state != "arrived":
+            note(f"{name}: the promise is {fate.state}: {fate.why}")
             raise typer.Exit(1)
 
     def _print(self, position: int, sent: Sent, size: int) -> None:

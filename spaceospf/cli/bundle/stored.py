@@ -1,5 +1,6 @@
 """The `bundle list` and `bundle cancel` commands."""
 
+import sys
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 from spaceospf.cli.options import DEFAULT_SOCKET, Json, Socket
 from spaceospf.cli.output import count, note, print_json, print_table, span
+from spaceospf.cli.progress import Progress, hidden
 from spaceospf.model.errors import InputError
 from spaceospf.model.size import format_size
 
@@ -39,7 +41,8 @@ def list_bundles(
         async with BundleClient(path) as client:
             bundles.extend([each async for each in client.stored(source=source, destination=to)])
 
-    asyncio.run(fetch())
+    with Progress("listing the bundles"):
+        asyncio.run(fetch())
     if as_json:
         print_json([asdict(each) for each in bundles])
         return
@@ -73,18 +76,17 @@ def cancel(
     async def cancel_each() -> int:
         unknown = 0
         async with BundleClient(path) as client:
-            for name in dict.fromkeys(ids):
+            for name in progress.counting(dict.fromkeys(ids)):
                 try:
                     await client.cancel(name)
                 except InputError as error:
                     note(f"spaceospf: {error}")
                     unknown += 1
                 else:
-                    if as_json:
-                        print_json({"id": name})
-                    else:
-                        print(name)
+                    with hidden(sys.stdout):
+                        print_json({"id": name}) if as_json else print(name)
         return unknown
 
-    if asyncio.run(cancel_each()):
-        raise typer.Exit(2)
+    with Progress("canceling", len(set(ids)), "bundles") as progress:
+        if asyncio.run(cancel_each()):
+            raise typer.Exit(2)
