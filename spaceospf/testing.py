@@ -1,4 +1,4 @@
-"""Runs a lab from a test or a script. docs/guides/testing.md is a guide.
+"""Runs a lab from a test or a script. docs/guides/test-an-application.md is a guide.
 
 The lab, and each command in it, is started by a new process: a test's process may have threads, with which it can
 neither fork safely nor enter a user namespace.

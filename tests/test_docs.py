@@ -139,7 +139,6 @@ ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
 @pytest.mark.parametrize(
     ("name", "wrapper", "expected"),
     [
-        ("tutorial", "sh -ec {}", ["3 received", "quito reaches nairobi"]),
         ("bundles", "sh -ec {}", ["inbox/ipn-", "2 answered"]),
         ("operation", ON_A_ROUTER, ["trajectory"]),
         ("transfers", ON_A_ROUTER, ["promised by"]),
@@ -148,14 +147,13 @@ ON_A_ROUTER = "spaceospf lab up ring; spaceospf lab exec sat-0-0 -- sh -ec {}"
         pytest.param("ipv4", "sh -ec {}", ["10.0.0.4  "], marks=pytest.mark.long),
         pytest.param("README", "sh -ec {}", ["3 received", "svalbard reaches tempe"], marks=pytest.mark.long),
     ],
-    ids=["tutorial", "bundles", "operation", "transfers", "conformance", "lab", "ipv4", "README"],
+    ids=["bundles", "operation", "transfers", "conformance", "lab", "ipv4", "README"],
 )
 def test_shell_examples_run_in_the_lab(tmp_path, monkeypatch, name, wrapper, expected):
     need_namespaces()
     program("ping")
     monkeypatch.setenv("SPACEOSPF_LAB", uuid.uuid4().hex)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin")
-    write(tmp_path, blocks("tutorial", "toml")[0], "mine.toml")
     write(tmp_path, SAMPLES["oem.kvn"], "after-burn.oem")
     write(tmp_path, "pixels", "image.raw")
     (tmp_path / "conf").symlink_to(ROOT / "conf")
