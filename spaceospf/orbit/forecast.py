@@ -27,10 +27,7 @@ class Forecast:
     def of(cls, line: Sightline, span: Window, quality: Quality, cache: ResultCache) -> "Forecast":
         """Return a forecast that covers the span. It is a new one unless one is already in use."""
         wider = math.floor(span[0] / _GRAIN_S) * _GRAIN_S, math.ceil(span[1] / _GRAIN_S) * _GRAIN_S
-        found: Forecast | None = cache.table(cls).get(key := (line, wider, quality))
-        if found is None:
-            found = cache.table(cls)[key] = cls(*key)
-        return found
+        return cache.shared(cls, (line, wider, quality), lambda: cls(line, wider, quality))
 
     def certain_windows(self, a_km: float, b_km: float) -> tuple[Window, ...]:
         """Return the parts of the windows that remain if the line's ends are up to `a_km` and `b_km` off."""

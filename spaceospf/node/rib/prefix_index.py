@@ -44,7 +44,6 @@ class PrefixReader:
 
         Summaries are often replaced for their paths alone, so with those it is their prefixes that are compared.
         """
-        in_use = self._topology.ospf.cache.table(PrefixIndex)
         key: tuple[object, ...]
         if any(map(self._topology.summaries, self._topology.areas)):
             advertised = [(origin, lsa.prefixes) for origin, lsa in self._topology.routers().items()]
@@ -52,10 +51,7 @@ class PrefixReader:
             key = frozenset(advertised), self._uses_metrics(), *exported
         else:
             key = tuple(frozenset(lsdb.contents(kind)) for lsdb in self._lsdbs for kind in _KINDS)
-        found: PrefixIndex | None
-        if (found := in_use.get(key)) is None:
-            found = in_use[key] = self._read()
-        return found
+        return self._topology.ospf.cache.shared(PrefixIndex, key, self._read)
 
     def _read(self) -> PrefixIndex:
         prefixes = {origin: _routable(lsa) for origin, lsa in self._topology.routers().items()}
