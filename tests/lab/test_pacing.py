@@ -118,6 +118,6 @@ def test_in_real_time_only_the_cold_start_of_a_crowded_lab_waits(waits_at_start,
 
 
 def test_the_clock_goes_on_without_a_process_that_has_hung(paced, monkeypatch):
-    monkeypatch.setattr(pacer, "_PATIENCE_S", 0.0)
+    monkeypatch.setattr(pacer, "_HANG_TIMEOUT_S", 0.0)
     assert paced.run() == pytest.approx(1000.1, abs=1e-6)
     assert paced.run(1010.0) == 1010.0
