@@ -7,10 +7,9 @@ import signal
 import subprocess
 import time
 
-from pyroute2 import NetlinkDumpInterrupted
-
 from spaceospf.daemon.netlink import link_monitor
 from spaceospf.daemon.netlink.fib import Fib
+from spaceospf.daemon.netlink.messages import DumpInterrupted
 from spaceospf.model.time import format_instant
 from spaceospf.node.config import KernelConfig
 from tests.hosts import colony, in_own_namespace
@@ -24,7 +23,7 @@ def ip(lines):
 @in_own_namespace
 async def test_an_interrupted_route_dump_is_retried():
     ip("link set lo up\nroute add fd00:9::/64 dev lo proto 89 metric 7\n")
-    fib, errors = Fib(KernelConfig(), print), [NetlinkDumpInterrupted()]
+    fib, errors = Fib(KernelConfig(), print), [DumpInterrupted()]
     find = fib._find_stale
 
     async def interrupt_once():
@@ -57,7 +56,7 @@ async def test_devices_are_still_monitored_after_netlink_notifications_overflow(
 
 @in_own_namespace
 async def test_devices_are_read_again_after_a_socket_error(monkeypatch):
-    read, errors = link_monitor._read, [OSError(errno.ENOBUFS, "No buffer space"), NetlinkDumpInterrupted()]
+    read, errors = link_monitor._read, [OSError(errno.ENOBUFS, "No buffer space"), DumpInterrupted()]
 
     def fail_at_first():
         if errors:

@@ -4,17 +4,15 @@ import contextlib
 from collections.abc import Mapping
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
 
-from pyroute2 import NetlinkDumpInterrupted
-from pyroute2.netlink.rtnl import rt_proto
-
+from spaceospf.daemon.netlink.constants import RTPROT_KERNEL, RTPROT_RA
 from spaceospf.daemon.netlink.link_monitor import Device
-from spaceospf.daemon.netlink.messages import MAIN_TABLE, Route, dump_routes, route_on_device
+from spaceospf.daemon.netlink.messages import MAIN_TABLE, DumpInterrupted, Route, dump_routes, route_on_device
 from spaceospf.model.ids import host_prefix
 from spaceospf.node.config import KernelConfig
 from spaceospf.node.rib.host import HostPrefixes
 
 # The kernel adds the connected routes, unless a network manager handles Router Advertisements in its place.
-_PROTOCOLS = (rt_proto["kernel"], rt_proto["ra"])
+_PROTOCOLS = (RTPROT_KERNEL, RTPROT_RA)
 
 
 class ConnectedRoutes:
@@ -35,7 +33,7 @@ class ConnectedRoutes:
     def read(self, devices: Mapping[str, Device]) -> HostPrefixes | None:
         """Return the host's prefixes, or None if the kernel's answer was incomplete."""
         self.is_current = False
-        with contextlib.suppress(OSError, NetlinkDumpInterrupted):
+        with contextlib.suppress(OSError, DumpInterrupted):
             host, self.is_current = self._read(devices), True
             return host
         return None

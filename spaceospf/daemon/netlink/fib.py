@@ -14,12 +14,23 @@ import socket
 import struct
 from collections.abc import Callable, Iterable, Mapping
 
-from pyroute2 import NetlinkDumpInterrupted
-from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLMSG_ERROR
-from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
-
 from spaceospf.daemon.netlink.connected import ConnectedRoutes
-from spaceospf.daemon.netlink.messages import Gateways, Route, dump_routes, encode_route, open_socket
+from spaceospf.daemon.netlink.constants import (
+    NLM_F_CREATE,
+    NLM_F_EXCL,
+    NLM_F_REPLACE,
+    NLMSG_ERROR,
+    RTM_DELROUTE,
+    RTM_NEWROUTE,
+)
+from spaceospf.daemon.netlink.messages import (
+    DumpInterrupted,
+    Gateways,
+    Route,
+    dump_routes,
+    encode_route,
+    open_socket,
+)
 from spaceospf.daemon.netlink.route_monitor import RouteChange, RouteMonitor
 from spaceospf.model.errors import Unavailable
 from spaceospf.model.ids import is_ipv4
@@ -87,7 +98,7 @@ class Fib:
             )
         self._monitor = RouteMonitor(config, self._socket.getsockname()[0], self._route_changed)
         for _ in range(_MAX_DUMP_ATTEMPTS):
-            with contextlib.suppress(NetlinkDumpInterrupted):  # A route changed during the dump.
+            with contextlib.suppress(DumpInterrupted):  # A route changed during the dump.
                 await self._find_stale()
                 break
 
@@ -136,7 +147,7 @@ class Fib:
     def resync(self) -> None:
         """Compare our routes with the kernel's, and add to `refused` those that are missing or different."""
         self._needs_resync = True
-        with contextlib.suppress(OSError, NetlinkDumpInterrupted):
+        with contextlib.suppress(OSError, DumpInterrupted):
             self._compare(dump_routes(self._config.table, self._config.protocol))
             self._needs_resync = False
 

@@ -7,12 +7,19 @@ from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from ipaddress import IPv4Interface, IPv6Interface
 
-from pyroute2 import NetlinkDumpInterrupted
-from pyroute2.netlink.rtnl import RTM_NEWLINK, RTMGRP_IPV4_IFADDR, RTMGRP_IPV6_IFADDR, RTMGRP_LINK
-from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_DADFAILED, IFA_F_DEPRECATED, IFA_F_TENTATIVE
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
-
 from spaceospf.daemon.netlink import messages
+from spaceospf.daemon.netlink.constants import (
+    IFA_F_DADFAILED,
+    IFA_F_DEPRECATED,
+    IFA_F_TENTATIVE,
+    IFF_LOWER_UP,
+    IFF_UP,
+    RTM_NEWLINK,
+    RTMGRP_IPV4_IFADDR,
+    RTMGRP_IPV6_IFADDR,
+    RTMGRP_LINK,
+)
+from spaceospf.daemon.netlink.messages import DumpInterrupted
 
 _UNUSABLE = IFA_F_TENTATIVE | IFA_F_DADFAILED
 _BATCH = 256
@@ -60,7 +67,7 @@ async def watch_devices(on_down: Callable[[int, str], None]) -> AsyncGenerator[d
                 listener.changed.clear()
                 try:
                     devices = _read()
-                except (OSError, NetlinkDumpInterrupted):  # A change can interrupt a dump.
+                except (OSError, DumpInterrupted):  # A change can interrupt a dump.
                     await asyncio.sleep(_RETRY_S)
                     continue
                 yield devices

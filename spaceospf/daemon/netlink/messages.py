@@ -1,8 +1,8 @@
 """Route messages, and dumps of routes, devices and addresses, on a plain netlink socket.
 
-pyroute2 needs a millisecond to encode or decode one message, and a handover changes hundreds of routes. So it
-encodes only one template for each set of next hops, and each prefix is written into a copy of its template. The
-kernel filters each dump, and only the few attributes that we use are decoded.
+A handover changes hundreds of routes. So one template is encoded for each set of next hops, and each prefix is
+written into a copy of its template. The kernel filters each dump, and only the few attributes that we use are
+decoded. pyroute2 is not used here: it needs a millisecond for each message, and about 8 MB of memory.
 """
 
 import contextlib
@@ -15,11 +15,18 @@ from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, ip_network
 from typing import NamedTuple
 
-from pyroute2 import NetlinkDumpInterrupted
-from pyroute2.netlink import NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
-from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE, rt_type
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
-
+from spaceospf.daemon.netlink.constants import (
+    NLM_F_DUMP,
+    NLM_F_DUMP_INTR,
+    NLM_F_REQUEST,
+    NLMSG_DONE,
+    NLMSG_ERROR,
+    RTM_DELROUTE,
+    RTM_GETADDR,
+    RTM_GETLINK,
+    RTM_GETROUTE,
+    RTN_UNICAST,
+)
 from spaceospf.model.ids import is_ipv4
 
 Gateways = tuple[tuple[int, str], ...]
@@ -35,7 +42,7 @@ FAMILY_AT, PREFIX_LENGTH_AT, PROTOCOL_AT, SCOPE_AT, TYPE_AT, ATTRIBUTES_AT = 16,
 _RTMSG = struct.Struct("=BB3xB2xI")  # The family, prefix length, protocol and flags.
 _IFADDRMSG = struct.Struct("=B3xI")  # The family and device index.
 _ATTRIBUTE, _NEXT_HOP, _NUMBER = struct.Struct("=HH"), struct.Struct("=H2xI"), struct.Struct("=I")
-_RTM_GETMULTICAST, _IFA_MULTICAST, _RTM_F_FIB_MATCH = 58, 7, 0x2000
+_RTM_GETMULTICAST, _IFA_MULTICAST, _RTA_PREFSRC, _RTM_F_FIB_MATCH = 58, 7, 7, 0x2000
 _IFINFOMSG = struct.Struct("=4xII4x")  # The device index and flags.
 _KIND_BITS = 0x3FFF
 _ADDRESS_BYTES: dict[int, int] = {socket.AF_INET6: 16, socket.AF_INET: 4}
@@ -44,6 +51,10 @@ _ANY_SCOPE = 255
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
 _IFLA_IFNAME, _IFLA_MTU, _IFLA_MASTER, _IFLA_LINKINFO, _IFLA_INFO_KIND = 3, 4, 10, 18, 1
 _SOL_NETLINK, _NETLINK_GET_STRICT_CHK = 270, 12
+
+
+class DumpInterrupted(Exception):
+    """What was being dumped has changed, so the dump may be inconsistent and must be repeated."""
 
 
 class Route(NamedTuple):
@@ -115,7 +126,7 @@ def _route_attributes(data: bytes) -> tuple[bytes, int, int, Gateways]:
 
 
 def dump_routes(table: int, protocol: int) -> list[Route]:
-    """Return the IPv6 and IPv4 routes of one protocol in one table. Raises `NetlinkDumpInterrupted`."""
+    """Return the IPv6 and IPv4 routes of one protocol in one table. Raises `DumpInterrupted`."""
     routes = map(decode_route, dump_route_messages(table, protocol))
     return [route for route in routes if route.table == table]
 
@@ -191,7 +202,7 @@ def _ask(kind: int, flags: int, request: bytes) -> Iterator[bytes]:
             while at < len(data):
                 length, reply_kind, reply_flags, _, _ = HEADER.unpack_from(data, at)
                 if reply_flags & NLM_F_DUMP_INTR:
-                    raise NetlinkDumpInterrupted
+                    raise DumpInterrupted
                 if reply_kind in (NLMSG_DONE, NLMSG_ERROR):
                     error = -struct.unpack_from("=i", data, at + HEADER.size)[0]
                     if error in (0, errno.ENOENT):  # A table does not exist until it has had a route.
@@ -207,29 +218,33 @@ def _ask(kind: int, flags: int, request: bytes) -> Iterator[bytes]:
 def _template(
     family: int, source: str | None, table: int, protocol: int, metric: int, gateways: Gateways
 ) -> bytes:
-    message = rtmsg()
-    message.update(family=family, proto=protocol, type=rt_type["unicast"])
-    unspecified = _address(bytes(_ADDRESS_BYTES[family]))
-    message["attrs"] = [("RTA_DST", unspecified), ("RTA_TABLE", table), ("RTA_PRIORITY", metric)]
+    attributes = [
+        _attribute(RTA_DST, bytes(_ADDRESS_BYTES[family])),
+        _attribute(RTA_TABLE, _NUMBER.pack(table)),
+        _attribute(RTA_PRIORITY, _NUMBER.pack(metric)),
+    ]
     if source:
-        message["attrs"].append(("RTA_PREFSRC", source))
+        attributes.append(_attribute(_RTA_PREFSRC, socket.inet_pton(family, source)))
     if len(gateways) == 1:
         ((index, via),) = gateways
-        message["attrs"] += [("RTA_OIF", index), *_next_hop(family, via)]
+        attributes += _attribute(RTA_OIF, _NUMBER.pack(index)), _next_hop(family, via)
     elif gateways:
-        hops = [{"oif": index, "attrs": _next_hop(family, via)} for index, via in gateways]
-        message["attrs"].append(("RTA_MULTIPATH", hops))
-    message.encode()
-    return bytes(message.data)
+        hops = ((index, _next_hop(family, via)) for index, via in gateways)
+        multipath = b"".join(_NEXT_HOP.pack(_NEXT_HOP.size + len(hop), index) + hop for index, hop in hops)
+        attributes.append(_attribute(RTA_MULTIPATH, multipath))
+    message = bytearray(bytes(HEADER.size) + _RTMSG.pack(family, 0, protocol, 0) + b"".join(attributes))
+    message[TYPE_AT] = RTN_UNICAST
+    return bytes(message)
 
 
-def _next_hop(family: int, address: str) -> list[tuple[str, object]]:
+def _next_hop(family: int, address: str) -> bytes:
     """An IPv4 route names an IPv6 next hop together with its family."""
     if not address:
-        return []
+        return b""
+    packed = socket.inet_pton(_family(address), address)
     if _family(address) == family:
-        return [("RTA_GATEWAY", address)]
-    return [("RTA_VIA", {"family": _family(address), "addr": address})]
+        return _attribute(RTA_GATEWAY, packed)
+    return _attribute(RTA_VIA, struct.pack("=H", _family(address)) + packed)
 
 
 def _family(address: str) -> int:
@@ -237,7 +252,7 @@ def _family(address: str) -> int:
 
 
 def _attribute(kind: int, value: bytes) -> bytes:
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value.ljust(_aligned(len(value)), b"\0")
 
 
 def _attributes(data: bytes, at: int) -> dict[int, bytes]:

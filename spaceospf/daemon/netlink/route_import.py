@@ -13,28 +13,46 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from pyroute2 import NetlinkDumpInterrupted
-from pyroute2.netlink import NLM_F_REPLACE, rtnl
-
 from spaceospf.daemon.netlink import messages, socket_filter
-from spaceospf.daemon.netlink.messages import FAMILY_AT, PREFIX_LENGTH_AT, PROTOCOL_AT, TYPE_AT, Route
+from spaceospf.daemon.netlink.constants import (
+    NLM_F_REPLACE,
+    RTM_DELADDR,
+    RTM_DELROUTE,
+    RTM_NEWROUTE,
+    RTMGRP_IPV4_IFADDR,
+    RTMGRP_IPV4_ROUTE,
+    RTMGRP_IPV6_IFADDR,
+    RTMGRP_IPV6_ROUTE,
+    RTMGRP_LINK,
+    RTN_BLACKHOLE,
+    RTN_PROHIBIT,
+    RTN_UNICAST,
+    RTN_UNREACHABLE,
+)
+from spaceospf.daemon.netlink.messages import (
+    FAMILY_AT,
+    PREFIX_LENGTH_AT,
+    PROTOCOL_AT,
+    TYPE_AT,
+    DumpInterrupted,
+    Route,
+)
 from spaceospf.node.config import KernelConfig
 from spaceospf.node.redistribute_config import HOST_PROTOCOLS, RedistributeConfig
 from spaceospf.node.rib.kernel_routes import Source
 from spaceospf.ospf.wire.fields import PrefixEntry
 
 _GROUPS = (
-    rtnl.RTMGRP_LINK
-    | rtnl.RTMGRP_IPV4_IFADDR
-    | rtnl.RTMGRP_IPV6_IFADDR
-    | rtnl.RTMGRP_IPV4_ROUTE
-    | rtnl.RTMGRP_IPV6_ROUTE
+    RTMGRP_LINK
+    | RTMGRP_IPV4_IFADDR
+    | RTMGRP_IPV6_IFADDR
+    | RTMGRP_IPV4_ROUTE
+    | RTMGRP_IPV6_ROUTE
     | 1 << 31  # Nexthop objects.
 )
-_ROUTE_KINDS = (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE)
+_ROUTE_KINDS = (RTM_NEWROUTE, RTM_DELROUTE)
 _RTM_NEWNEXTHOP, _RTM_DELNEXTHOP = 104, 105
-_UNICAST = rtnl.rt_type["unicast"]
-_TYPES = {rtnl.rt_type[name] for name in ("unicast", "blackhole", "unreachable", "prohibit")}
+_TYPES = {RTN_UNICAST, RTN_BLACKHOLE, RTN_UNREACHABLE, RTN_PROHIBIT}
 _ROUTE_HEAD = struct.Struct("=18xH4xI")  # The source length with the type of service, and the flags.
 _DEVICE_INDEX = struct.Struct("=20xI")
 _DEAD, _LINK_DOWN, _CLONED = 0x1, 0x10, 0x200
@@ -103,7 +121,7 @@ class RouteImporter:
                     loop.remove_reader(self._socket)  # The notifications apply to the result of the dump.
                     await self._dump()
                     loop.add_reader(self._socket, self._read_notifications)
-            except (OSError, NetlinkDumpInterrupted):
+            except (OSError, DumpInterrupted):
                 self._needs_dump = self._needs_addresses = True
                 self._wake.set()
                 continue
@@ -172,14 +190,14 @@ class RouteImporter:
         else:
             _, kind, flags, _, _ = messages.HEADER.unpack_from(message)
             if kind in _ROUTE_KINDS:
-                self._route_changed(message, kind == rtnl.RTM_NEWROUTE, bool(flags & NLM_F_REPLACE))
+                self._route_changed(message, kind == RTM_NEWROUTE, bool(flags & NLM_F_REPLACE))
             elif kind in (_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP):
                 self._needs_dump |= kind == _RTM_DELNEXTHOP and bool(self._routes)
             else:
                 self._needs_addresses |= bool(self._config.connected)
                 # A route is also deleted with its preferred source address, which any device may have had.
                 is_used = _DEVICE_INDEX.unpack_from(message)[0] in self._devices
-                self._needs_dump |= is_used or (kind == rtnl.RTM_DELADDR and bool(self._routes))
+                self._needs_dump |= is_used or (kind == RTM_DELADDR and bool(self._routes))
         if self._changed or self._needs_dump or self._needs_addresses:
             self._wake.set()
 
@@ -203,7 +221,7 @@ class RouteImporter:
         protocol, kind = message[PROTOCOL_AT], message[TYPE_AT]
         permitted, is_default = (
             self._filters.get(protocol),
-            kind == _UNICAST and not message[PREFIX_LENGTH_AT],
+            kind == RTN_UNICAST and not message[PREFIX_LENGTH_AT],
         )
         if protocol == self._kernel.protocol or kind not in _TYPES or (permitted is None and not is_default):
             return None

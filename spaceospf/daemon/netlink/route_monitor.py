@@ -6,10 +6,14 @@ import socket
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pyroute2.netlink import NLM_F_REPLACE
-from pyroute2.netlink.rtnl import RTM_NEWROUTE, RTMGRP_IPV4_ROUTE, RTMGRP_IPV6_ROUTE, rt_type
-
 from spaceospf.daemon.netlink import messages, socket_filter
+from spaceospf.daemon.netlink.constants import (
+    NLM_F_REPLACE,
+    RTM_NEWROUTE,
+    RTMGRP_IPV4_ROUTE,
+    RTMGRP_IPV6_ROUTE,
+    RTN_UNICAST,
+)
 from spaceospf.daemon.netlink.messages import Route
 from spaceospf.daemon.netlink.socket_filter import attribute, byte_at, decide, offset_of, word_at
 from spaceospf.node.config import KernelConfig
@@ -78,7 +82,7 @@ def _filter(config: KernelConfig, own_port: int) -> list[bytes]:
         *decide(word_at(_PORT_AT), {socket.htonl(own_port)}, if_among=True, keep=False),
         *decide(attribute(messages.RTA_TABLE), tables, if_among=False, keep=False),
         *decide(attribute(messages.RTA_PRIORITY), {socket.htonl(config.metric)}, if_among=True, keep=True),
-        *decide(byte_at(messages.TYPE_AT), {rt_type["unicast"]}, if_among=False, keep=False),
+        *decide(byte_at(messages.TYPE_AT), {RTN_UNICAST}, if_among=False, keep=False),
         *decide(offset_of(messages.RTA_GATEWAY), {0}, if_among=False, keep=False),
         *decide(offset_of(messages.RTA_VIA), {0}, if_among=False, keep=False),
         *decide(offset_of(messages.RTA_OIF), {0}, if_among=False, keep=True),
