@@ -3,6 +3,8 @@
 python tools/faults/soak.py [--minutes M] [--seed N]
 
 Two sites and one satellite are never killed, so that a leak has the whole run to show in. Exits with 1 if one does.
+The run is cut into twelve parts. A leak adds memory in every part, but a table of limited size fills and stops.
+A run of under half an hour is too short for the tables to fill.
 """
 
 import argparse
@@ -15,18 +17,23 @@ import tempfile
 import time
 import uuid
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from spaceospf.model.ids import host_prefix
 from spaceospf.scenario.load import BUILT_IN
 
-SPEED, ROUND_S, CALM_S = 10, 30.0, 18.0
+SPEED, ROUND_S, CALM_S = 10, 15.0, 18.0
 SPARED = ("quito", "nairobi", "sat-0-0")
+LIFETIME = "1h"
+"""Nodes remember a bundle until it expires. With this lifetime they begin to forget early in the run."""
+PARTS, LEVEL_KB, MAX_STEP_KB = 12, 12, 1000
 
 
 class Sample(NamedTuple):
-    megabytes: float
+    kilobytes: int
     descriptors: int
 
 
@@ -52,17 +59,38 @@ def inside(router: str, *command: object) -> str:
     return spaceospf("lab", "exec", router, "--", *command)
 
 
-def sample(router: str) -> Sample:
-    """Measure a daemon, whose process ID is in its lock file. Process 1 is the supervisor, and 2 is the channel."""
-    number = '$(cat "${SPACEOSPF_SOCKET%.socket}.state/lock")' if router in SPARED else router
-    output = inside(
-        SPARED[0] if router.isdigit() else router,
-        "sh",
-        "-c",
-        f"cd /proc/{number}; grep RssAnon status; ls fd",
-    )
-    _, kilobytes, _, *descriptors = output.split()
-    return Sample(int(kilobytes) / 1000, len(descriptors))
+def find_processes() -> dict[str, int]:
+    """A daemon's process ID is in its lock file. Process 1 is the supervisor, and 2 is the channel."""
+    script = 'cat "${SPACEOSPF_SOCKET%.socket}.state/lock"'
+    return {name: int(inside(name, "sh", "-c", script)) for name in SPARED} | {"supervisor": 1, "channel": 2}
+
+
+def sample(processes: dict[str, int]) -> dict[str, Sample]:
+    script = "for each; do echo $(grep RssAnon /proc/$each/status) $(ls /proc/$each/fd); done"
+    lines = inside(SPARED[0], "sh", "-c", script, "sh", *processes.values()).splitlines()
+    return {
+        name: Sample(int(kilobytes), len(descriptors))
+        for name, (_, kilobytes, _, *descriptors) in zip(processes, map(str.split, lines), strict=True)
+    }
+
+
+def by_part(values: list[int]) -> list[int]:
+    """Return the least value in each part of the run. A leak raises it, and a temporary buffer does not."""
+    parts = min(PARTS, len(values))
+    edges = [number * len(values) // parts for number in range(parts + 1)]
+    return [min(values[start:end]) for start, end in pairwise(edges)]
+
+
+def late_gains(values: list[int]) -> list[int]:
+    """Return what each part in the second half of the run has added to the part before it."""
+    least = by_part(values)
+    return [after - before for before, after in pairwise(least[(len(least) - 1) // 2 :])] or [0]
+
+
+def has_leveled_off(kilobytes: list[int]) -> bool:
+    """Whether the typical late part adds at most three pages. One small step, as at a first use, is allowed."""
+    gains = late_gains(kilobytes)
+    return median(gains) <= LEVEL_KB and sum(gains) <= MAX_STEP_KB
 
 
 def stray_routes(router: str) -> int:
@@ -93,20 +121,18 @@ def main(arguments: list[str]) -> int:
     options = parser.parse_args(arguments)
     rounds, chance = round(options.minutes * 60 / ROUND_S), random.Random(options.seed)
     os.environ["SPACEOSPF_LAB"] = uuid.uuid4().hex
-    names = {**dict(zip(SPARED, SPARED, strict=True)), "supervisor": "1", "channel": "2"}
-    samples: dict[str, list[Sample]] = {name: [] for name in names}
+    samples: list[dict[str, Sample]] = []
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "soak.toml")).write_text(scenario(rounds, chance))
         try:
             spaceospf("lab", "up", file, "--speed", SPEED)
-            started = time.monotonic()
+            started, processes = time.monotonic(), find_processes()
             for number in range(1, rounds + 1):
-                inside("quito", sys.executable, "-m", "spaceospf", "bundle", "send", "--to", "ipn:10.1", file)
+                sending = ("bundle", "send", "--to", "ipn:10.1", "--lifetime", LIFETIME, file)
+                inside("quito", sys.executable, "-m", "spaceospf", *sending)
                 take(Path(folder))
                 time.sleep(max(0, started + number * ROUND_S - time.monotonic()))
-                if number % max(1, rounds // 6) == 0:
-                    for name, process in names.items():
-                        samples[name].append(sample(process))
+                samples.append(sample(processes))
             time.sleep(CALM_S)
             status = json.loads(spaceospf("lab", "status", "--json", check=False))
             strays = sum(stray_routes(router["name"]) for router in status["routers"])
@@ -120,15 +146,21 @@ def main(arguments: list[str]) -> int:
         *["routes are astray"] * bool(strays),
         *["bundles are lost"] * (arrived < rounds),
     ]
-    for name, taken in samples.items():
-        print(f"{name:11}", *(f"{each.megabytes:6.1f} MB {each.descriptors:3} fds " for each in taken))
-        middle, last = taken[(len(taken) - 1) // 2], taken[-1]
-        leaks += [f"{name} leaks memory"] * (last.megabytes > middle.megabytes + 1)
-        leaks += [f"{name} leaks descriptors"] * (
-            last.descriptors > max(each.descriptors for each in taken[:3]) + 1
+    print("the least anonymous memory in each part of the run, in MB, and the median gain of the last six")
+    for name in processes:
+        kilobytes = [each[name].kilobytes for each in samples]
+        descriptors = by_part([each[name].descriptors for each in samples])
+        megabytes = (f"{each / 1000:.2f}" for each in by_part(kilobytes))
+        gain = f"{median(late_gains(kilobytes)):+4.0f} kB"
+        print(
+            f"{name:11}",
+            *megabytes,
+            f" {gain}  peak {max(kilobytes) / 1000:.1f} MB  {descriptors[0]} to {descriptors[-1]} descriptors",
         )
+        leaks += [f"the memory of {name} has not leveled off"] * (not has_leveled_off(kilobytes))
+        leaks += [f"{name} leaks descriptors"] * (descriptors[-1] > max(descriptors[: PARTS // 2]) + 1)
     print(f"{rounds} kills and {rounds} cuts; {strays} stray routes; {arrived} of {rounds} bundles arrived")
-    print("\n".join(leaks) or "nothing leaked")
+    print("\n".join(leaks) or "the memory of every process has leveled off, and nothing leaked")
     return int(bool(leaks))
 
 
