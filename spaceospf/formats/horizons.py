@@ -5,12 +5,11 @@ import math
 import re
 from pathlib import Path
 
-import numpy as np
-
 from spaceospf.formats.json_xml import parse_json
 from spaceospf.formats.limits import MAX_OEM_STATES, check_count
 from spaceospf.formats.state_table import Segment, to_utc
 from spaceospf.formats.text import first_content, line_at, lines
+from spaceospf.model.arrays import np
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.time import LAST_INSTANT
 from spaceospf.orbit.bodies import BODIES, BodyName

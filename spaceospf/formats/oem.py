@@ -7,12 +7,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
 from spaceospf.formats.json_xml import xml_records
 from spaceospf.formats.limits import MAX_OEM_SEGMENTS, MAX_OEM_STATES, check_count
 from spaceospf.formats.state_table import TIME_SYSTEMS, Segment, to_utc
 from spaceospf.formats.text import first_content, lines
+from spaceospf.model.arrays import np
 from spaceospf.model.errors import InputError, error_context, printable
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES

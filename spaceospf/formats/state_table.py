@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.schedule import Window, merge
 from spaceospf.model.time import format_duration, format_instant

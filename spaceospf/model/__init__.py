@@ -28,5 +28,7 @@ expiring.py      a map of limited size whose entries expire
 multimap.py      a map from each key to several values
 cache.py         computed results that the routers of a simulation can share
 weak_cache.py    a cache whose results are freed together with their first argument
+lazy.py          a module that is imported when it is first used
+arrays.py        numpy, imported in that way, and the types of its arrays
 gc_pause.py      a pause of the garbage collector while many objects are created
 """

@@ -8,8 +8,7 @@ Poles and prime meridians are the IAU values of 2009.
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.orbit import earth
 from spaceospf.orbit.earth import DAY_S, Array
 

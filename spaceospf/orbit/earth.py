@@ -4,10 +4,8 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[np.float64]
+from spaceospf.model.arrays import Array as Array
+from spaceospf.model.arrays import np
 
 LIGHT_KM_S = 299_792.458
 DAY_S = 86400.0

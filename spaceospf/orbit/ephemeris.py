@@ -5,8 +5,7 @@ from functools import lru_cache
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, Body
 from spaceospf.orbit.cubic import hermite

@@ -4,8 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Literal
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.orbit.bodies import BODIES, EARTH, SUN, Body, BodyName
 from spaceospf.orbit.earth import DAY_S, Array, timescale
 from spaceospf.orbit.ephemeris import body_positions

@@ -5,12 +5,8 @@ Each row of a table is a time, a position and a velocity.
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
+from spaceospf.model.arrays import Index, Mask, np
 from spaceospf.orbit.earth import Array
-
-Indexes = NDArray[np.intp]
 
 _MAX_STEP_RATIO = 10
 _ROWS_AT_ONCE = 20_000
@@ -71,15 +67,15 @@ def errors_km(table: Array, method: Method, gm_km3_s2: float) -> Array:
     return errors
 
 
-def _points(table: Array, method: Method, steps: Indexes) -> Indexes:
+def _points(table: Array, method: Method, steps: Index) -> Index:
     """Return the rows that the polynomial of each step passes through."""
     count = min(method.points, len(table))
     return np.clip(steps - (count - 1) // 2, 0, len(table) - count)[:, None] + np.arange(count)
 
 
-def _is_even(table: Array, method: Method, steps: Indexes) -> NDArray[np.bool_]:
+def _is_even(table: Array, method: Method, steps: Index) -> Mask:
     shortest_s = np.diff(table[_points(table, method, steps), 0], axis=1).min(axis=1)
-    is_even: NDArray[np.bool_] = table[steps + 1, 0] - table[steps, 0] <= _MAX_STEP_RATIO * shortest_s
+    is_even: Mask = table[steps + 1, 0] - table[steps, 0] <= _MAX_STEP_RATIO * shortest_s
     return is_even
 
 

@@ -8,8 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.orbit.bodies import BODIES, SUN, Body
 from spaceospf.orbit.earth import LIGHT_KM_S, Array
 from spaceospf.orbit.ephemeris import all_body_positions, body_positions

@@ -3,14 +3,11 @@
 from collections.abc import Callable, Iterable
 from itertools import count
 
-import numpy as np
-from numpy.typing import ArrayLike
-
+from spaceospf.model.arrays import ArrayLike, Index, np
 from spaceospf.model.errors import InputError
 from spaceospf.orbit.bodies import BodyName
 from spaceospf.orbit.cubic import hermite
 from spaceospf.orbit.earth import Array
-from spaceospf.orbit.interpolation import Indexes
 from spaceospf.orbit.trajectory import States
 
 TOLERANCE_KM = 1.0
@@ -76,7 +73,7 @@ def as_states(tables: Iterable[Array], body: BodyName) -> States:
         raise InputError(str(error)) from None
 
 
-def _errors_km(table: Array, before: Indexes, after: Indexes, rows: Array) -> Array:
+def _errors_km(table: Array, before: Index, after: Index, rows: Array) -> Array:
     """Return the distance of each of `rows` from the cubic between two rows of `table`."""
     spans_s = table[after, :1] - table[before, :1]
     fractions = (rows[:, 0] - table[before, 0]) / spans_s[:, 0]

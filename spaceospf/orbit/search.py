@@ -7,16 +7,14 @@ overlap, and a refreshed SR-LSA repeats the rise and set times of the previous o
 import math
 from collections.abc import Callable
 
-import numpy as np
-from numpy.typing import NDArray
-
+from spaceospf.model.arrays import Mask, np
 from spaceospf.model.schedule import Window
 from spaceospf.orbit.earth import Array
 
 Margin = Callable[[Array], Array]
 
 EXTRA_SAMPLES = 2
-_SECTIONS = np.linspace(0, 1, 17)
+_SECTIONS = tuple(step / 16 for step in range(17))
 
 
 def sample_times(start: float, end: float, step_s: float) -> Array:
@@ -46,18 +44,16 @@ def positive_windows(
     return [(a, b) for a, b in clipped if a < b]
 
 
-def may_hide_crossing(values: Array) -> NDArray[np.bool_]:
+def may_hide_crossing(values: Array) -> Mask:
     """For each sample but the first and last, test whether a nearby extremum may cross zero unnoticed."""
     size, positive = np.abs(values), values > 0
     before, middle, after = size[:-2], size[1:-1], size[2:]
     close = (middle <= before) & (middle < after) & (middle <= np.maximum(before, after) - middle)
-    turns: NDArray[np.bool_] = close & (positive[:-2] == positive[1:-1]) & (positive[2:] == positive[1:-1])
+    turns: Mask = close & (positive[:-2] == positive[1:-1]) & (positive[2:] == positive[1:-1])
     return turns
 
 
-def find_extrema(
-    margins: Margin, low: Array, high: Array, is_trough: NDArray[np.bool_]
-) -> tuple[Array, Array]:
+def find_extrema(margins: Margin, low: Array, high: Array, is_trough: Mask) -> tuple[Array, Array]:
     """Return the time and the value of the extremum in each bracket.
 
     `margins` takes one row of times per bracket.
@@ -69,7 +65,7 @@ def find_extrema(
         grid = low[:, None] + (high - low)[:, None] * _SECTIONS
         found = margins(grid)
         best = np.argmax(sign * found, axis=1)
-        low, high = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, _SECTIONS.size - 1)]
+        low, high = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, len(_SECTIONS) - 1)]
     return grid[rows, best], found[rows, best]
 
 

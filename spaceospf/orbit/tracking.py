@@ -10,8 +10,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.schedule import Window, merge
 from spaceospf.orbit.rays import dot, norm
 from spaceospf.orbit.trajectory import Site, Trajectory

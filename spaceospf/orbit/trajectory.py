@@ -9,11 +9,10 @@ from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, ClassVar
 
-import numpy as np
 from msgspec import Meta, Struct
-from numpy.typing import NDArray
 from sgp4.api import WGS72, Satrec, SatrecArray
 
+from spaceospf.model.arrays import Mask, np
 from spaceospf.model.time import Instant
 from spaceospf.orbit.bodies import BODIES, EARTH, BodyName
 from spaceospf.orbit.cubic import hermite
@@ -170,7 +169,7 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
             positions[has_decayed] = velocities[has_decayed] = np.nan
         return positions, velocities
 
-    def _mark_decay(self, times: Array, span: tuple[float, float], has_decayed: NDArray[np.bool_]) -> None:
+    def _mark_decay(self, times: Array, span: tuple[float, float], has_decayed: Mask) -> None:
         for sign, reach_s in ((1, span[1] - self.epoch), (-1, self.epoch - span[0])):
             if reach_s > _FIRST_CHECK_S:
                 checks = 1 + int(math.log(reach_s / _FIRST_CHECK_S, _CHECK_RATIO))
@@ -182,7 +181,7 @@ class Sgp4(Struct, frozen=True, forbid_unknown_fields=True):
         """After decay, SGP4 may return a position far outside the orbit without reporting an error."""
         return 1.2 * math.cbrt(EARTH.gm_km3_s2 / self.mean_motion_rad_s**2) * (1 + self.eccentricity)
 
-    def _sgp4(self, times: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
+    def _sgp4(self, times: Array) -> tuple[Array, Array, Mask]:
         errors, positions, velocities = _satrec(self).sgp4_array(*_julian_dates(times))
         is_far = np.einsum("ij,ij->i", positions, positions) > self._max_radius_km**2
         return positions, velocities, (errors != 0) | is_far

@@ -7,8 +7,7 @@ from functools import lru_cache, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.schedule import Quality, Schedule, Segment, Window, merge, overlap
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import FarRay, LinkRule, NearRay, is_near

@@ -3,9 +3,7 @@
 from collections.abc import Iterable
 from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
+from spaceospf.model.arrays import Integers, Mask, np
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import NEVER, Schedule, Window, overlap
 from spaceospf.model.steps import Steps
@@ -16,7 +14,6 @@ from spaceospf.ospf.wire.lsa_space import SpaceLinkLsa
 from spaceospf.routing.arrays.link_table import Floats, Index, LinkWindows
 
 _MAX_SPANS = 4
-_NO_LINKS = np.empty(0, np.intp)
 
 _Exceptions = frozenset[tuple[LsaKey, SpaceLinkLsa]]
 
@@ -27,8 +24,8 @@ class DerivedTable:
     def __init__(self, derived: AreaWindows, exceptions: _Exceptions, cache: ResultCache) -> None:
         self._derived, self._causes = derived, derived.causes
         self._arrays = cache.shared(_RouterArrays, derived.causes, lambda: _RouterArrays(derived))
-        self.routers: NDArray[np.int64] = self._causes.ids
-        self.transit: NDArray[np.bool_] = self._arrays.transit
+        self.routers: Integers = self._causes.ids
+        self.transit: Mask = self._arrays.transit
         self._flooded: dict[tuple[int, int], list[Schedule | None]] = {}
         """The two directions of each link that has an SR-LSA, by the positions of its ends. The lower is first."""
         position = self._arrays.position
@@ -98,9 +95,9 @@ class _RouterArrays:
     """What the tables of one state of the causes have in common, so that a failure does not build it again."""
 
     def __init__(self, derived: AreaWindows) -> None:
-        routers = derived.causes.routers
+        routers, no_links = derived.causes.routers, np.empty(0, np.intp)
         self.position = {router.id: number for number, router in enumerate(routers)}
         self.transit = np.array([router.transit for router in routers])
         self.geometry = LinkGeometry(
-            derived.causes.ends, np.zeros(len(routers)), _NO_LINKS, _NO_LINKS, _NO_LINKS, np.empty(0), []
+            derived.causes.ends, np.zeros(len(routers)), no_links, no_links, no_links, np.empty(0), []
         )

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.orbit.bulk.margins import NO_POSITION
 from spaceospf.orbit.bulk.spans import Index, Spans, expand_ranges, times_of, to_milliseconds
 from spaceospf.orbit.earth import Array

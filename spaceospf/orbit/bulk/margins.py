@@ -4,16 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
-import numpy as np
-from numpy.typing import NDArray
-
+from spaceospf.model.arrays import Mask as Mask
+from spaceospf.model.arrays import np
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.spans import Index
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.rays import LinkRule
 from spaceospf.orbit.trajectory import Site, Trajectory
-
-Mask = NDArray[np.bool_]
 
 NO_POSITION = -1.0
 """The margin of a link while one of its ends has no position."""

@@ -10,8 +10,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.steps import Steps
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.bulk.crossings import positive_spans
@@ -29,7 +28,7 @@ _CELL_STEPS = 3
 _CELL_S = _CELL_STEPS * STEP_S
 _SPEED_FACTOR = 1.1
 _JUMP_KM = 1.0  # A leap second moves a site by up to half of this.
-_ERRORS = np.array([(0, 0), *product((-1, 1), repeat=2)])
+_ERRORS = ((0, 0), *product((-1, 1), repeat=2))
 
 _PERIOD_CELLS = 400_000
 """The size of a period, in cells of one link. It is short if there are many links, which helps the prefilter."""
@@ -127,13 +126,14 @@ class NearSearch:
     def _search(self, links: Links, firsts: Index, lasts: Index) -> Iterator[Spans]:
         """Search each link between two steps, for the predicted orbits and each combination of the largest errors."""
         has_a, has_b = self._error_s[links.a, None] > 0, self._error_s[links.b, None] > 0
-        is_needed = (has_a | (_ERRORS[:, 0] < 0)) & (has_b | (_ERRORS[:, 1] < 0)) & (has_a | has_b)
+        signs = np.array(_ERRORS)
+        is_needed = (has_a | (signs[:, 0] < 0)) & (has_b | (signs[:, 1] < 0)) & (has_a | has_b)
         is_needed[:, 0] = True
         counts = is_needed.sum(axis=1)
         for part in batches(counts * (lasts - firsts + 10), _SLICE_SAMPLES):
             runs, errors = np.nonzero(is_needed[part])
             runs += part.start
-            found = self._with_errors(links.take(runs), _ERRORS[errors], firsts[runs], lasts[runs])
+            found = self._with_errors(links.take(runs), signs[errors], firsts[runs], lasts[runs])
             common = _common(found._replace(line=runs[found.line]), counts)
             yield common._replace(line=links.number[common.line])
 

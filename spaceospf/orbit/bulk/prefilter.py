@@ -1,7 +1,6 @@
 """A cheap test that discards the links whose satellite stays far below the elevation mask of their site."""
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.orbit.bulk.margins import Limits, length
 from spaceospf.orbit.bulk.spans import Index, distinct
 from spaceospf.orbit.earth import Array

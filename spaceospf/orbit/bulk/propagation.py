@@ -8,8 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.orbit.bodies import BODIES, EARTH
 from spaceospf.orbit.bulk.spans import Index, distinct, times_of
 from spaceospf.orbit.earth import Array

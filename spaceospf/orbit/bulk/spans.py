@@ -4,13 +4,10 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from spaceospf.model.arrays import Index as Index
+from spaceospf.model.arrays import Mask, np
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.visibility import STEP_S
-
-Index = NDArray[np.intp]
 
 
 class Spans(NamedTuple):
@@ -34,7 +31,7 @@ class Spans(NamedTuple):
         order = np.lexsort((start, line))
         return cls(line[order], start[order], end[order], delay[order])
 
-    def take(self, rows: NDArray[np.bool_] | slice) -> "Spans":
+    def take(self, rows: Mask | slice) -> "Spans":
         return Spans(self.line[rows], self.start[rows], self.end[rows], self.delay[rows])
 
     def merged(self) -> "Spans":

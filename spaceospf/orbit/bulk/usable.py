@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.schedule import Quality, gaps
 from spaceospf.model.steps import Steps
 from spaceospf.orbit.bodies import BODIES

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Window
 from spaceospf.model.steps import Steps

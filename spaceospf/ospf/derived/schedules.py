@@ -3,8 +3,7 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import Quality, Schedule, Window, overlap
 from spaceospf.model.steps import Steps

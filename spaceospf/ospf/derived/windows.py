@@ -6,8 +6,7 @@ They are calculated for aligned periods. When an SR-LSA changes, only the links 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
+from spaceospf.model.arrays import Mask, np
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.schedule import overlap
 from spaceospf.model.steps import Steps
@@ -29,7 +28,7 @@ class Windows(NamedTuple):
     up: Array
     down: Array
 
-    def take(self, rows: Index | np.typing.NDArray[np.bool_]) -> "Windows":
+    def take(self, rows: Index | Mask) -> "Windows":
         return Windows(self.a[rows], self.b[rows], self.up[rows], self.down[rows])
 
     @classmethod

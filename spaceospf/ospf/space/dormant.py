@@ -8,8 +8,7 @@ In any other area, all neighbors get their state as soon as the area's size is k
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.model.schedule import Window, overlap
 from spaceospf.model.steps import Steps, finish
 from spaceospf.orbit.rays import is_near

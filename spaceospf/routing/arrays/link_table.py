@@ -2,13 +2,11 @@
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
+from spaceospf.model.arrays import Array, Integers, Mask
+from spaceospf.model.arrays import Index as Index
 from spaceospf.model.steps import Steps
 
-Index = NDArray[np.intp]
-Floats = NDArray[np.float64]
+Floats = Array
 
 
 class LinkWindows(NamedTuple):
@@ -24,11 +22,11 @@ class LinkTable(Protocol):
     """One state of an area's link-state database. It never changes, and it is hashed by identity."""
 
     @property
-    def routers(self) -> NDArray[np.int64]:
+    def routers(self) -> Integers:
         """The router IDs, in ascending order."""
 
     @property
-    def transit(self) -> NDArray[np.bool_]:
+    def transit(self) -> Mask:
         """Whether each router forwards the traffic of others."""
 
     def windows(self, start: float, end: float) -> Steps[LinkWindows]:

@@ -17,9 +17,7 @@ from itertools import compress
 from operator import ne
 from typing import Any, Literal
 
-import numpy as np
-from numpy.typing import NDArray
-
+from spaceospf.model.arrays import Integers, np
 from spaceospf.model.cache import ResultCache
 
 Algorithm = Literal["auto", "sdip", "pls"]
@@ -253,9 +251,7 @@ def _router_count(graph: Graph) -> int:
     return len(_routers(graph))
 
 
-def _all_pairs(
-    graph: Graph, non_transit: NonTransit
-) -> tuple[list[int], dict[int, int], NDArray[np.int64], NDArray[np.int64]]:
+def _all_pairs(graph: Graph, non_transit: NonTransit) -> tuple[list[int], dict[int, int], Integers, Integers]:
     """Return the router IDs, the row of each router, the matrix of link weights, and that of distances."""
     links = np.array(graph, dtype=np.int64).reshape(-1, 4)
     routers = sorted(_routers(graph))
