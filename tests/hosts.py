@@ -181,3 +181,16 @@ def agent(number, listen=None, peers=(), extra=""):
         f'{{ node = {far}, protocol = "{kind}", address = "{address}" }}' for far, kind, address in peers
     )
     return f"[dtn]\nnode = {number}\nlisten = [{listens}]\npeer = [{others}]\n{extra}\n"
+
+
+def satellite(number, extra=""):
+    """Return the configuration of a space router. Each is ten degrees ahead of the one before, in one orbit."""
+    orbit = f"semi_major_axis_km = 7158, inclination_deg = 86, raan_deg = 0, true_anomaly_deg = {10 * number}"
+    return f"""router_id = "0.0.0.{number}"
+        address = "fd00::{number}"
+        trajectory.kepler = {{ epoch = 2026-04-28T00:00:00Z, {orbit} }}
+        {extra}
+        [[interface]]
+        name = "eth0"
+        kind = "space"
+    """

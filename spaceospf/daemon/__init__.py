@@ -19,6 +19,9 @@ state.py         the files that one run leaves for the next
 antenna_file.py  the antenna plan, for an antenna controller
 clock.py         the wall clock, or the faster clock of a lab
 log_limit.py     writes the node's log at a limited rate
+preload.py       imports what the configuration needs, before any timer runs
+heap.py          returns unused memory to the kernel
+threads.py       blocking calls that must not delay the exit
 metrics.py       Prometheus metrics
 sqlite_store/    the bundle store, in SQLite and in payload files
 netlink/         the kernel's FIB, and notifications about routes and devices

@@ -10,20 +10,19 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from spaceospf.daemon import state
+from spaceospf.daemon import heap, state
 from spaceospf.daemon.antenna_file import write_plan
-from spaceospf.daemon.bpa_driver import BpaDriver
 from spaceospf.daemon.clock import Cancelable, Clock
-from spaceospf.daemon.control.bundle_api import COMMANDS, BundleApi
-from spaceospf.daemon.control.query_api import QUERY_COMMANDS, QueryApi
+from spaceospf.daemon.control.commands import BUNDLE_COMMANDS, QUERY_COMMANDS
 from spaceospf.daemon.control.server import ClientConnection, Handler, Request, serve_control
 from spaceospf.daemon.control.show import show_computed
 from spaceospf.daemon.interfaces import InterfaceTable
 from spaceospf.daemon.kernel_driver import KernelDriver
 from spaceospf.daemon.log_limit import RateLimitedLog
+from spaceospf.daemon.preload import preload
 from spaceospf.daemon.sockets.ospf import OspfPort, ReceivedPacket
-from spaceospf.daemon.sqlite_store import SqliteStore
 from spaceospf.model.errors import InputError, suggest
 from spaceospf.model.events import LogEntry
 from spaceospf.model.time import format_instant
@@ -33,8 +32,12 @@ from spaceospf.node.node import Node
 from spaceospf.node.show import views
 from spaceospf.node.show.links import antenna_rows
 from spaceospf.node.static_plan import StaticPlan, load_static_plan
-from spaceospf.orbit.earth import timescale
 from spaceospf.orbit.tracking import Track
+
+if TYPE_CHECKING:
+    from spaceospf.daemon.bpa_driver import BpaDriver
+    from spaceospf.daemon.control.bundle_api import BundleApi
+    from spaceospf.daemon.control.query_api import QueryApi
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +82,7 @@ class Daemon:
             "show": self._handle_show,
             "trajectory": self._handle_trajectory,
             "outage": self._handle_outage,
-            **dict.fromkeys(COMMANDS, self._handle_bundle_request),
+            **dict.fromkeys(BUNDLE_COMMANDS, self._handle_bundle_request),
             **dict.fromkeys(QUERY_COMMANDS, self._handle_query_request),
         }
         self._stopped = asyncio.Event()
@@ -87,6 +90,7 @@ class Daemon:
     async def run(self) -> None:
         """Run until SIGTERM or SIGINT. Raises `Unavailable` if the daemon cannot start."""
         config, loop = self.config, asyncio.get_running_loop()
+        preload(config)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self.stop)
         async with contextlib.AsyncExitStack() as stack:
@@ -114,6 +118,7 @@ class Daemon:
                     self._kernel.monitor_interfaces(self._start_measuring_lag),
                     self._kernel.import_routes(),
                     self._housekeeping(),
+                    heap.release_regularly(),
                 )
             ]
             done, _ = await asyncio.wait([*tasks, *jobs], return_when=asyncio.FIRST_COMPLETED)
@@ -149,6 +154,7 @@ class Daemon:
         """Apply a new configuration in place. Return False, and change nothing, if that needs a restart."""
         if not self.node.reconfigure(self.clock.now(), config):
             return False
+        preload(config)
         if config.trajectory != self.config.trajectory:
             self.given_trajectory = None
         old, self.config = self.config, config
@@ -160,9 +166,9 @@ class Daemon:
         """Create the node, with its bundle store and its APIs. Return the tasks that must keep running."""
         config, clock = self.config, self.clock
         store, plan = None, None
-        if config.trajectory:
-            timescale()  # Loading the time scale later would delay a Hello for too long.
         if config.dtn:
+            from spaceospf.daemon.sqlite_store import SqliteStore
+
             assert config.state_dir
             self.static_plan = self.static_plan or load_static_plan(config.dtn, clock.now())
             plan = self.static_plan.links
@@ -187,10 +193,15 @@ class Daemon:
                 commands.set_trajectory(self.node, clock.now(), self.given_trajectory)
         self.node.retime(clock.now(), timer_values=clock.timer_values())
         if self.node.diffusion and self.node.queries:
+            from spaceospf.daemon.control.query_api import QueryApi
+
             self.queries = QueryApi(self.node.diffusion, self.node.queries, self.call, self.receive_diffusion)
             stack.callback(self.queries.close)
         if not (store and self.node.dtn):
             return []
+        from spaceospf.daemon.bpa_driver import BpaDriver
+        from spaceospf.daemon.control.bundle_api import BundleApi
+
         self._bpa_driver, self.applications = (
             BpaDriver(self.node.dtn, store, self.call),
             BundleApi(self.node.dtn, self.call),

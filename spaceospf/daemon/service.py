@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from spaceospf.daemon import state
 from spaceospf.daemon.control.server import ClientConnection, Handler, Request
 from spaceospf.daemon.daemon import Daemon
+from spaceospf.daemon.preload import preload
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.node.config import RouterConfig, load_config
 from spaceospf.node.static_plan import StaticPlan, describe_change, reload_static_plan
@@ -144,6 +145,8 @@ def run_service(path: Path) -> None:
     restart_file = state.take_restart_file(config)
     plan: StaticPlan | None = None
     fallback: tuple[RouterConfig, StaticPlan | None] | None = None
+    preload(config)
+    gc.collect()
     gc.freeze()  # Keep the imported modules out of later garbage collections, to make those shorter.
     while True:
         daemon = ServiceDaemon(path, config, plan, restart_file)

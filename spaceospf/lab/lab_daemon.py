@@ -17,7 +17,6 @@ from msgspec.structs import replace
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.server import ClientConnection
 from spaceospf.daemon.daemon import Daemon
-from spaceospf.daemon.netlink import fib, link_monitor  # noqa: F401  Imported before the fork, to share memory.
 from spaceospf.lab import linux
 from spaceospf.lab.antennas import report_plan
 from spaceospf.lab.network import FOLDER

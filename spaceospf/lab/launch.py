@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from spaceospf.daemon.control.client.sync import SyncClient
+from spaceospf.daemon.preload import preload_for_lab
 from spaceospf.lab import linux
 from spaceospf.lab.bird_frr import find_programs
 from spaceospf.lab.channel import check_loop_choice
@@ -20,7 +21,6 @@ from spaceospf.lab.control_server import ControlEndpoint
 from spaceospf.lab.options import Options
 from spaceospf.lab.supervisor import supervise
 from spaceospf.model.errors import InputError, Unavailable
-from spaceospf.orbit.earth import timescale
 from spaceospf.scenario.model import Scenario
 
 _NAMESPACES = linux.NEW_MOUNT | linux.NEW_PID | linux.NEW_NET
@@ -34,7 +34,7 @@ _RESTRICTING_SYSCTLS = {
 
 
 def launch(
-    scenario: Scenario, name: str, options: Options, progress: Callable[[str], None]
+    scenario: Scenario, name: str, options: Options, progress: Callable[[str | dict[str, Any]], None]
 ) -> dict[str, Any]:
     """Start a lab and return its result.
 
@@ -82,8 +82,7 @@ def launch(
 
 def _preload(scenario: Scenario) -> None:
     """Load what each daemon would otherwise load after the fork, so that they share the time and the memory."""
-    timescale()
-    import_module("numpy.ma")  # `numpy.unique` imports it when it is first called.
+    preload_for_lab()
     if len(scenario.routers) > scenario.routing.large_area:
         import_module("spaceospf.node.rib.array_schedule")  # It imports scipy.
 
@@ -107,7 +106,7 @@ def _listen(name: str, required: bool) -> socket.socket:
     return listener
 
 
-def _await_result(lab: SyncClient, progress: Callable[[str], None]) -> dict[str, Any]:
+def _await_result(lab: SyncClient, progress: Callable[[str | dict[str, Any]], None]) -> dict[str, Any]:
     try:
         while "progress" in (message := lab.receive()):
             progress(message["progress"])

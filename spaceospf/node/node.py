@@ -2,12 +2,9 @@
 
 import random
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
-from spaceospf.diffusion.core import Diffusion
-from spaceospf.diffusion.gateway import Gateway as QueryGateway
 from spaceospf.diffusion.query import Point
-from spaceospf.dtn.agent import BundleProtocolAgent
-from spaceospf.dtn.storage.backend import MemoryStore, Store
 from spaceospf.model.cache import ResultCache
 from spaceospf.model.events import EventLog, LogEntry
 from spaceospf.model.timer_values import REAL_TIME, TimerValues
@@ -15,7 +12,6 @@ from spaceospf.model.timers import Timers
 from spaceospf.node import contact_plan
 from spaceospf.node.abr.summaries import SummaryOriginator
 from spaceospf.node.config import RouterConfig, fixed_settings
-from spaceospf.node.query_gateway import make_gateway
 from spaceospf.node.redistribution import Redistributor
 from spaceospf.node.rib.colony import ColonyRib
 from spaceospf.node.rib.host import HostPrefixes
@@ -34,6 +30,12 @@ from spaceospf.ospf.state.restart import RestartState
 from spaceospf.ospf.wire.lsa_space import SpaceRouterLsa
 from spaceospf.routing.cgr.route_table import Links
 from spaceospf.routing.snapshot.link_phases import Margins
+
+if TYPE_CHECKING:  # These protocols are imported when a node that uses them is built.
+    from spaceospf.diffusion.core import Diffusion
+    from spaceospf.diffusion.gateway import Gateway as QueryGateway
+    from spaceospf.dtn.agent import BundleProtocolAgent
+    from spaceospf.dtn.storage.backend import Store
 
 
 class Node:
@@ -67,7 +69,7 @@ class Node:
         timer_values: TimerValues = REAL_TIME,
         *,
         cache: ResultCache | None = None,
-        store: Store | None = None,
+        store: "Store | None" = None,
         plan: Links | None = None,
         seed: int = 0,
         restart: RestartState | None = None,
@@ -115,7 +117,10 @@ class Node:
         self.topology = Topology(self.ospf)
         self.dtn: BundleProtocolAgent | None = None
         if config.dtn:
-            self.dtn = BundleProtocolAgent(
+            from spaceospf.dtn import agent
+            from spaceospf.dtn.storage.backend import MemoryStore
+
+            self.dtn = agent.BundleProtocolAgent(
                 config.dtn,
                 self._timers,
                 self.log,
@@ -128,8 +133,13 @@ class Node:
         self.diffusion: Diffusion | None = None
         self.queries: QueryGateway | None = None
         if config.diffusion:
+            from spaceospf.diffusion import core
+            from spaceospf.node.query_gateway import make_gateway
+
             first_number = random.Random(seed).getrandbits(32)
-            self.diffusion = Diffusion(config.diffusion, config.name, self._timers, self.log, first_number)
+            self.diffusion = core.Diffusion(
+                config.diffusion, config.name, self._timers, self.log, first_number
+            )
             self.queries = make_gateway(self.diffusion, self.dtn, first_number)
         self._abr = SummaryOriginator(self.topology)
         colony = ColonyRib(self.ospf, self._colony_routes_changed)

@@ -5,6 +5,7 @@ its `command` field. The result, or the text of an error, is sent back as the re
 
 server.py        accepts connections, and answers their requests
 decoder.py       decodes requests, and passes on a large inline payload in pieces
+commands.py      the names of the requests for bundles and for queries
 show.py          the `show` requests for paths and for the web page
 bundle_api.py    the requests for bundles: those that send, list and delete them, and the dispatch of the others
 uploads.py       the requests that upload a payload in pieces

@@ -21,8 +21,6 @@ from spaceospf.formats.toml import Table, convert
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.model.ids import split_endpoint
 
-QUERY_COMMANDS = ("subscribe", "filter", "next", "end", "publish")
-
 _MAX_UNREAD = 4096
 
 _Queue = asyncio.Queue[dict[str, Any] | None]

@@ -1,12 +1,18 @@
 """The table of `show` views, the counters, and the status that drivers use to check convergence."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from spaceospf.dtn import show as dtn_views
+from spaceospf.model.lazy import LazyModule
 from spaceospf.node.node import Node
 from spaceospf.node.show.links import Row, antennas, history, interfaces, neighbors, schedule
 from spaceospf.node.show.lsdb import areas, database, mismatches, routers
 from spaceospf.node.show.routes import routes
+
+if TYPE_CHECKING:
+    from spaceospf.dtn import show as dtn_views
+else:
+    dtn_views = LazyModule("spaceospf.dtn.show")
 
 __all__ = [
     "STATUS",
