@@ -28,12 +28,6 @@ from spaceospf.model.errors import InputError, Unavailable, error_context
 
 T = TypeVar("T")
 
-COMMANDS = (
-    *("send", "fate", "node", "list", "delete"),
-    *("upload", "write", "discard"),
-    *("take", "read", "confirm", "release"),
-)
-
 _NOT_OPTIONS = ("command", "id", "payload", "upload", "chained")
 _STEPS_PER_PAGE = 1000
 _MAX_LISTINGS = 8
