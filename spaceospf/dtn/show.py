@@ -1,7 +1,8 @@
 """The output of `show bundles`, `show transfers` and `show contacts`. Times are in seconds from now."""
 
 import math
-from itertools import chain, islice
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from spaceospf.dtn.agent import BundleProtocolAgent
@@ -21,17 +22,14 @@ MAX_ROWS = 10_000
 
 
 def bundles(agent: BundleProtocolAgent) -> list[Row]:
-    """Return one row for each ADU for this node, each bundle that awaits BPSec, and each fragment to be forwarded."""
-    adus = (adu_row(adu, agent.now) for adu in agent.delivery)
-    unverified = (assembly_row(assembly, agent.now) for assembly in agent.security)
-    return list(
-        islice(
-            chain(
-                adus, unverified, (fragment_row(agent, fragment) for fragment in agent.forwarder.fragments())
-            ),
-            MAX_ROWS,
-        )
-    )
+    return list(islice(bundle_rows(agent), MAX_ROWS))
+
+
+def bundle_rows(agent: BundleProtocolAgent) -> Iterator[Row]:
+    """Yield one row for each ADU for this node, each bundle that awaits BPSec, and each fragment to be forwarded."""
+    yield from (adu_row(adu, agent.now) for adu in agent.delivery)
+    yield from (assembly_row(assembly, agent.now) for assembly in agent.security)
+    yield from (fragment_row(agent, fragment) for fragment in agent.forwarder.fragments())
 
 
 def gauges(agent: BundleProtocolAgent) -> dict[str, int]:

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from spaceospf.daemon.clock import Clock
 from spaceospf.daemon.control.client.sync import SyncClient
-from spaceospf.lab import linux, network
+from spaceospf.lab import linux
 from spaceospf.lab.client import is_same_user
 from spaceospf.lab.convergence_check import ConvergenceCheck
 from spaceospf.lab.explain import Explainer
@@ -17,13 +17,12 @@ from spaceospf.lab.faults import Faults
 from spaceospf.lab.lab_daemon import control_socket, read_log
 from spaceospf.lab.link_watch import LinkWatch
 from spaceospf.lab.processes import RouterProcesses
+from spaceospf.lab.web_status import WebStatus
 from spaceospf.model.errors import InputError
 from spaceospf.model.time import format_instant
-from spaceospf.node.show.web import LIVE_AHEAD_S, LIVE_BEHIND_S
 from spaceospf.scenario.channel_model import ChannelModel
 from spaceospf.scenario.model import ColonyNode, RouterSpec, Scenario
 from spaceospf.scenario.names import find
-from spaceospf.scenario.web_view import scenario_view
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,9 +54,10 @@ class LabControlServer:
         processes: RouterProcesses,
         faults: Faults,
         links: LinkWatch,
+        web: WebStatus,
         flows: FlowControl,
     ) -> None:
-        self._faults, self._links, self._flows = faults, links, flows
+        self._faults, self._links, self._web, self._flows = faults, links, web, flows
         self.listener, self._endpoint = endpoint.listener, endpoint
         self._scenario, self._channel_model, self._convergence, self._processes = (
             scenario,
@@ -117,11 +117,10 @@ class LabControlServer:
             case {"command": "enter", "router": name}:
                 self._send_namespaces(client, find_node(name))
             case {"command": "scene"}:
-                scenario = self._channel_model.scenario
-                client.send({"result": scenario_view(scenario, self._horizon(clock.now()))})
-            case {"command": "pulse", "router": name}:
-                live_status = self._processes.ask(find_node(name), command="show", what="pulse")
-                pulse = live_status or {"now": clock.now(), "changes": []}
+                client.send({"result": self._web.scene(clock.now())})
+            case {"command": "pulse", "router": str(name), **rest}:
+                goal = self._scenario.router(str(rest["to"])) if rest.get("to") else None
+                pulse = self._web.pulse(self._scenario.router(name), goal, clock.now(), clock.speed)
                 client.send({"result": pulse | {"fault_changes": self._faults.changes}})
             case {"command": "socket", "router": name}:
                 self._send_control_socket(client, find_node(name))
@@ -130,11 +129,6 @@ class LabControlServer:
                 raise SystemExit
             case _:
                 raise InputError("the lab does not know that request; it may be running another release")
-
-    def _horizon(self, now: float) -> tuple[float, float]:
-        """Return the time span of the live page. It extends far enough for a path between planets to end in it."""
-        ahead_s = LIVE_AHEAD_S + 4 * self._scenario.longest_delay_s
-        return max(self._scenario.start, now - LIVE_BEHIND_S), now + ahead_s
 
     def _send_control_socket(self, client: SyncClient, node: RouterSpec | ColonyNode) -> None:
         try:
@@ -175,13 +169,8 @@ class LabControlServer:
             is_stock = processes.in_space and processes.is_running(router)
             return [] if is_stock else processes.ask(router, command="show", what=what)
 
-        return Explainer(
-            self._scenario,
-            self._channel_model,
-            clock.now(),
-            lambda router, address: network.kernel_next_hop(processes.namespaces[router.number], address),
-            show,
-        ).explain(source, destination)
+        explainer = Explainer(self._scenario, self._channel_model, clock.now(), self._web.next_hop, show)
+        return explainer.explain(source, destination)
 
     def status(self, clock: Clock, shortfalls: list[str]) -> dict[str, Any]:
         scenario, now = self._scenario, clock.now()

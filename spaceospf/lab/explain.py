@@ -13,7 +13,25 @@ from spaceospf.scenario.model import Fault, RouterSpec, Scenario
 Show = Callable[[RouterSpec, str], list[dict[str, Any]] | None]
 """Returns the rows of a daemon's `show`, or None if it does not answer. For a stock router the list is empty."""
 
+NextHop = Callable[[RouterSpec, str], str | None]
+"""Returns the gateway of a kernel's route to an address."""
+
 _LOOKAHEAD_S = 4 * 3600.0
+
+
+def follow_routes(
+    scenario: Scenario, source: RouterSpec, destination: RouterSpec, next_hop: NextHop
+) -> list[RouterSpec]:
+    """Return the routers up to the destination, a router without a route, or the first repeated router.
+
+    All the kernels are read without a pause, because their routes keep changing.
+    """
+    by_address, path = {router.link_local: router for router in scenario.routers.values()}, [source]
+    while path[-1] != destination and path[-1] not in path[:-1]:
+        if (following := by_address.get(next_hop(path[-1], destination.address) or "")) is None:
+            break
+        path.append(following)
+    return path
 
 
 class Explainer:
@@ -22,7 +40,7 @@ class Explainer:
         scenario: Scenario,
         channel_model: ChannelModel,
         now: float,
-        next_hop: Callable[[RouterSpec, str], str | None],
+        next_hop: NextHop,
         show: Show,
     ) -> None:
         self._scenario, self._channel_model, self._now = scenario, channel_model, now
@@ -32,15 +50,7 @@ class Explainer:
         """Return the `hops` that work, and the `problems`. There are no problems if the hops reach the
         destination.
         """
-        by_address = {router.link_local: router for router in self._scenario.routers.values()}
-        # Read all the kernels first, without a pause, because their routes keep changing.
-        path = [source]
-        while path[-1] != destination and path[-1] not in path[:-1]:
-            following = by_address.get(self._next_hop(path[-1], destination.address) or "")
-            if following is None:
-                break
-            path.append(following)
-
+        path = follow_routes(self._scenario, source, destination, self._next_hop)
         hops: list[dict[str, Any]] = []
         for here, there in pairwise(path):
             direction = self._channel_model.link_directions[here.number].get(there.number)

@@ -26,6 +26,7 @@ from spaceospf.lab.options import Options
 from spaceospf.lab.pacer import plan_pacing
 from spaceospf.lab.processes import HELPERS_LOG, RouterProcesses, ask_helper, start_helper
 from spaceospf.lab.shared_clock import Segment, SharedClock, forget, open_selector, select_until
+from spaceospf.lab.web_status import WebStatus
 from spaceospf.model.errors import InputError, Unavailable
 from spaceospf.model.time import format_duration
 from spaceospf.scenario.channel_model import ChannelModel
@@ -129,8 +130,17 @@ class Supervisor:
         model, processes = self._channel_model, self._processes
         self._faults = Faults(model, self._channel, processes, self._totals, self._progress)
         self._links = LinkWatch(model, self._channel, bool(self._options.stock))
+        web = WebStatus(model, self._channel, processes)
         self._control_server = LabControlServer(
-            self._endpoint, scenario, model, self._convergence, processes, self._faults, self._links, self
+            self._endpoint,
+            scenario,
+            model,
+            self._convergence,
+            processes,
+            self._faults,
+            self._links,
+            web,
+            self,
         )
         self._ask_channel(None)
         self._clock = replace(self._clock, monotonic=time.monotonic())

@@ -1,7 +1,7 @@
 """Ground tracks for the map: the points on a body directly below a router or the Sun.
 
-A track is a series of latitudes and longitudes at equal time steps, in hundredths of a degree. It is encoded as
-pairs of little-endian int16 in base64. The value -32768 means that there is no position.
+A track is a series of geocentric latitudes and longitudes at equal time steps, in hundredths of a degree.
+It is encoded as pairs of little-endian int16 in base64. The value -32768 means that there is no position.
 """
 
 import base64
@@ -26,16 +26,21 @@ time.
 """
 
 
-def ground_track(history: TrajectoryHistory, start: float, end: float) -> str:
+def ground_track(history: TrajectoryHistory, start: float, end: float) -> tuple[str, list[float]]:
+    """Return the track, and the distance from the body's center at each step, or once if it is constant."""
     rates = (each.mean_motion_rad_s for _, each in history if isinstance(each, Kepler | Sgp4))
     is_fixed = len(history) == 1 and isinstance(history[0][1], Site)
     step_s = math.inf if is_fixed else min([_MAX_STEP_S, *(_MAX_STEP_RAD / rate for rate in rates)])
     times = _samples(start, end, step_s)
-    points = np.full((times.size, 2), np.nan)
+    points, radii_km = np.full((times.size, 2), np.nan), np.zeros(times.size)
     for index, (since, trajectory) in enumerate(history):
         if (later := times >= (since if index else -math.inf)).any():
-            points[later] = _ground_points(trajectory, times[later])
-    return _encode(points)
+            body, positions = BODIES[trajectory.body], trajectory.positions(times[later])
+            if isinstance(trajectory, States):
+                positions = _from_icrf(body, times[later], positions)
+            points[later] = _points_below(body, times[later], positions)
+            radii_km[later] = np.nan_to_num(np.linalg.norm(positions, axis=1))
+    return _encode(points), radii_km[: 1 if np.ptp(radii_km) < 1 else None].round().astype(int).tolist()
 
 
 def sun_track(name: BodyName, start: float, end: float) -> str:
@@ -57,15 +62,6 @@ def _samples(start: float, end: float, step_s: float) -> Array:
 def _encode(points: Array) -> str:
     hundredths = np.nan_to_num(np.round(points * 100), nan=_NO_POSITION)
     return base64.b64encode(hundredths.astype("<i2").tobytes()).decode()
-
-
-def _ground_points(trajectory: Trajectory, times: Array) -> Array:
-    if isinstance(trajectory, Site):
-        return np.tile([trajectory.lat_deg, (trajectory.lon_deg + 180) % 360 - 180], (times.size, 1))
-    body, positions = BODIES[trajectory.body], trajectory.positions(times)
-    return _points_below(
-        body, times, _from_icrf(body, times, positions) if isinstance(trajectory, States) else positions
-    )
 
 
 def _from_icrf(body: Body, times: Array, vectors: Array) -> Array:

@@ -22,6 +22,7 @@ channel_model.py  when each link is really up, and its delay
 bulk_channel.py   the geometry of that model for a large scenario
 limits.py         the rate, queue size and error rate of a link
 transmitter.py    the queues and the transmitter that enforce those limits
+utilization.py    reads the utilization of links from the transmitters' counters
 slow_links.py     warns of links that are too slow for their Hellos
 convergence.py    checks whether routing has converged
 route_check.py    follows every route for that check

@@ -300,10 +300,12 @@ class ChannelModel:
         for station, tracks in predicted_tracks(self.scenario, self.scenario.start, until).items():
             self.point_antennas(station, self.scenario.start, tracks)
 
+    def pointing(self, station: int) -> list[tuple[float, float, int]]:
+        """Return the start, the end and the satellite of each past and planned track of a station's antennas."""
+        return self._pointing.get(station, [])
+
     def is_pointed(self, station: int, satellite: int, time: float) -> bool:
-        return any(
-            start <= time < end and each == satellite for start, end, each in self._pointing.get(station, ())
-        )
+        return any(start <= time < end and each == satellite for start, end, each in self.pointing(station))
 
     def first_links(self, now: float) -> list[tuple[int, int]]:
         """Return the links that the antennas took when they first pointed, and that they still follow."""

@@ -17,6 +17,7 @@ chaos.py            a simulation with bursts of random faults, and checks of the
 invariants.py       the conditions that must hold after a fault burst
 stranding.py        the check for bundles that wait although they could be delivered
 bundle_tracker.py   which disks hold each bundle, and when its last copy was deleted
+web_recorder.py     records next hops, link utilization and stored bundles for the web page
 simulation.py       one run of a scenario, from the start to the report
 flows.py            the scenario's traffic: IP probes, bundles and queries
 network.py          the driver of the nodes, and the transmission of frames between them

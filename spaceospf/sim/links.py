@@ -134,19 +134,20 @@ class LimitedLinks:
         return link
 
     def restart_counting(self) -> None:
-        self._counted_from = self._copy_stats()
+        self._counted_from = self.totals()
 
     def end_run(self) -> None:
         """Stop counting bytes and busy time. The drops of the traffic that is still in flight are counted."""
-        self._at_end = self._copy_stats()
+        self._at_end = self.totals()
 
     def stats(self) -> dict[tuple[int, int], LinkStats]:
         """Return the counters from `restart_counting` to `end_run`, by sender and receiver."""
-        stats = self._copy_stats()
+        stats = self.totals()
         for ends, total in stats.items():
             at_end = self._at_end.get(ends, LinkStats())
             total.bytes_sent, total.busy_s = at_end.bytes_sent, at_end.busy_s
         return {ends: total - self._counted_from.get(ends, LinkStats()) for ends, total in stats.items()}
 
-    def _copy_stats(self) -> dict[tuple[int, int], LinkStats]:
+    def totals(self) -> dict[tuple[int, int], LinkStats]:
+        """Return a copy of the counters since the start, by sender and receiver."""
         return {ends: replace(link.transmitter.stats) for ends, link in self._links.items()}

@@ -51,6 +51,7 @@ class SimNetwork:
     Each event calls one method of a `Node`, and then `flush_outputs`, which turns the node's output into further
     events. `streams` are the bundle flows, whose receiving application starts with its router.
     `probe_events` is the queue of the probes that run behind `events`, until `probes_until`.
+    `on_routes` is called after a FIB has changed, with the prefixes whose routes may have changed.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class SimNetwork:
             LimitedLinks(events, self.channel_model, seed) if self.channel_model.limited else None
         )
         self.impairment: FrameImpairment | None = None
+        self.on_routes: Callable[[SimNode, Container[str]], None] | None = None
         self.fault_counts: Counter[str] = Counter()
         self.totals = CounterTotals()
 
@@ -201,6 +203,8 @@ class SimNetwork:
             self.advance_probes()
             sim_node.node, sim_node.wake_at, sim_node.known_hellos = None, math.inf, {}
             sim_node.table.clear()
+            if self.on_routes:
+                self.on_routes(sim_node, self.prefix_numbers)
             return
         if node is None:
             config, seed = self._config(sim_node), hash((self._seed, spec.number, now))
@@ -273,6 +277,8 @@ class SimNetwork:
         if changes := node.route_changes():
             self.advance_probes()
             sim_node.table.apply(changes, sim_node.link_directions)
+            if self.on_routes:
+                self.on_routes(sim_node, changes)
         if node.log.entries:
             for entry in node.log_entries():
                 if self._on_log:

@@ -2,11 +2,11 @@
 
 The page has two forms. After a run, `--html` writes one self-contained file with the data embedded in it. For a
 running daemon or lab, a server delivers the same page, which then polls two paths: `/scene` for the routers and
-their contacts, and `/pulse` for the current time and one router's neighbor state changes. The data is built in
-`node/show/web.py` and `scenario/web_view.py`.
+their contacts, and `/pulse` for what they are doing now. The data is built in `node/show/web.py`,
+`scenario/web_view.py`, `sim/web_recorder.py` and `lab/web_status.py`.
 
 document.py  combines the page's sources and its data into one HTML file
 server.py    the HTTP server and its checks of host and origin
 sources.py   fetches live data from a daemon or a lab
-page/        the HTML, the style sheet and the scripts
+page/        the HTML, the style sheet, the scripts, and the outline of the Earth's land
 """

@@ -10,7 +10,10 @@ from string import Template
 
 from spaceospf.model.errors import InputError
 
-_SCRIPTS = ("text", "network", "map", "timelines", "charts", "panels", "live", "main")
+_SCRIPTS = (
+    *("text", "network", "paths", "activity", "land", "view", "map", "globe"),
+    *("timelines", "charts", "route", "antennas", "gauges", "areas", "live", "main"),
+)
 
 
 def render(scene: Mapping[str, object] | None) -> str:
@@ -22,7 +25,10 @@ def render(scene: Mapping[str, object] | None) -> str:
     )
     # Escape every "<", so that a router's name cannot close the script element that holds the data.
     data = json.dumps(scene, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    return Template(_source("index.html")).substitute(policy=policy, style=style, script=script, scene=data)
+    template = Template(_source("index.html"))
+    return template.substitute(
+        policy=policy, style=style, script=script, scene=data, land=_source("land.json")
+    )
 
 
 def check_writable(path: Path) -> None:

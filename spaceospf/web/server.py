@@ -71,7 +71,8 @@ class _Handlers:
         return web.json_response(await asyncio.to_thread(self._source.scene))
 
     async def pulse(self, request: web.Request) -> web.Response:
-        return web.json_response(await asyncio.to_thread(self._source.pulse, request.query.get("router", "")))
+        router, destination = request.query.get("router", ""), request.query.get("to", "")
+        return web.json_response(await asyncio.to_thread(self._source.pulse, router, destination))
 
     async def query(self, request: web.Request) -> web.StreamResponse:
         """Stream one line of JSON for each answer or error. The query is canceled when the HTTP request ends."""

@@ -12,14 +12,14 @@ from spaceospf.lab.client import ask_lab, connect
 
 @dataclass(frozen=True, slots=True)
 class DaemonSource:
-    """One daemon. It always answers for its own router, and ignores the `router` argument."""
+    """One daemon. It always answers for its own router, and ignores the names of routers."""
 
     path: str
 
     def scene(self) -> Any:
         return ask(self.path, {"command": "show", "what": "scene"}) | {"is_one_router": True}
 
-    def pulse(self, router: str) -> Any:
+    def pulse(self, router: str, destination: str = "") -> Any:
         return ask(self.path, {"command": "show", "what": "pulse"})
 
     @contextlib.contextmanager
@@ -34,8 +34,8 @@ class LabSource:
     def scene(self) -> Any:
         return ask_lab(self.name, command="scene")
 
-    def pulse(self, router: str) -> Any:
-        return ask_lab(self.name, command="pulse", router=router)
+    def pulse(self, router: str, destination: str = "") -> Any:
+        return ask_lab(self.name, command="pulse", router=router, to=destination)
 
     @contextlib.contextmanager
     def control_socket(self, router: str) -> Iterator[str]:

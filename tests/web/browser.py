@@ -40,6 +40,15 @@ def slide(page, seconds):
     page.evaluate("() => new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
 
 
+def delay_s(page, verdict):
+    number, unit = page.inner_text(verdict).split()[:2]
+    return float(number) * {"ms": 1e-3, "s": 1}[unit]
+
+
+def real_hops(page):
+    return page.locator("#real-hops li > :first-child").all_inner_texts()
+
+
 @contextlib.contextmanager
 def served(*arguments):
     """Start a server and yield its URL. The server must exit cleanly afterward."""

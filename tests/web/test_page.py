@@ -1,17 +1,18 @@
 """The page that a run writes, in headless Chromium."""
 
 import base64
+import json
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 from skyfield.api import EarthSatellite, load, wgs84
 
-from spaceospf.model.time import Instant, format_duration
+from spaceospf.model.time import Instant
 from spaceospf.orbit.tracks import sun_track
 from spaceospf.orbit.trajectory import _satrec
 from tests.support import RING, plan_file, run, run_json, scenario, write
-from tests.web.browser import MARKUP, slide, visit
+from tests.web.browser import MARKUP, delay_s, slide, visit
 
 FAULT = '[[fault]]\nat = "20min"\nrouter = "nairobi"\n'
 
@@ -35,13 +36,17 @@ def states(page):
 def test_the_slider_moves_the_map_and_the_path_is_the_one_that_route_finds(browser, ring):
     source, _, url = ring
     pictures, paths = set(), set()
+    steps = json.loads(
+        run("trace", source, "--from", MARKUP, "--to", "nairobi", "--step", 20, "--format", "json").stdout
+    )
+    exact = {20 * number: step["delay"] for number, step in enumerate(steps)}
     with visit(browser, url) as page:
         for at in (60, 1100):
             slide(page, at)
             (route,) = run_json("route", source, "--from", MARKUP, "--to", "nairobi", "--at", at)["routes"]
             assert hops(page) == [MARKUP, *(hop["to"] for hop in route["hops"])]
-            expect(page.locator("#verdict")).to_contain_text(format_duration(route["arrival"] - at))
-            pictures.add(page.locator("canvas").evaluate("canvas => canvas.toDataURL()"))
+            assert delay_s(page, "#verdict") == pytest.approx(exact[at], abs=1e-4)
+            pictures.add(page.locator(".map").evaluate("canvas => canvas.toDataURL()"))
             paths.add(tuple(hops(page)))
         assert len(pictures) == len(paths) == 2
         expect(page.locator("#clock")).to_contain_text("2026-04-28 00:18:20 UTC")
@@ -92,7 +97,7 @@ def test_a_path_shows_where_it_waits_and_a_click_chooses_a_router(browser, tmp_p
         slide(page, 10)
         assert hops(page) == ["a", "b", "waits at b", "c"]
         expect(page.locator("#verdict")).to_have_text("93 s over 2 hops, 88 s of it waiting")
-        place = page.evaluate("({x: page.network.named.get('b').u, y: page.network.named.get('b').v})")
+        place = page.evaluate("({x: page.views[0].spots[1].u, y: page.views[0].spots[1].v})")
         page.click("canvas", position=place, modifiers=["Shift"])
         expect(page.locator("#verdict")).to_have_text("2 s over 1 hop, with no wait")
 
@@ -115,7 +120,8 @@ def test_a_satellite_is_drawn_where_skyfield_puts_it(browser, tmp_path):
         for at in (0, 1234, 6789):
             slide(page, at)
             drawn = page.evaluate(
-                "() => { const {u, v} = page.network.named.get('one'), {width} = page.maps[0];"
+                "() => { const {u, v} = page.views[0].spots[page.network.named.get('one').index];"
+                " const {width} = page.views[0];"
                 " return [90 - 360 * v / width, 360 * u / width - 180] }"
             )
             position = EarthSatellite.from_satrec(_satrec(elements), scale).at(

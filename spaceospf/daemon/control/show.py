@@ -9,7 +9,7 @@ from spaceospf.node.config import RouterConfig
 from spaceospf.node.node import Node
 from spaceospf.node.show import views
 from spaceospf.node.show.paths import flooded_plan, intermittent_paths
-from spaceospf.node.show.web import live_status, network_view
+from spaceospf.node.show.web import live_status, network_view, stored_bundles
 from spaceospf.routing.intermittent.pls import Metric
 
 
@@ -25,4 +25,6 @@ async def show_computed(node: Node, config: RouterConfig, request: Request) -> o
         return await asyncio.to_thread(network_view(node).fields)
     if what == "pulse":
         return live_status(node)
+    if what == "stored":
+        return stored_bundles(node)
     raise InputError(f'"{what}" cannot be shown; {suggest(what, [*views.VIEWS, "paths"])}')

@@ -3,13 +3,6 @@
 const PLANNED_SAMPLES = 120;
 const MIN_RANGE_S = 1e-5; // A smaller variation is rounding error, and is drawn as a flat line.
 
-function shape(tag, attributes, ...children) {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children);
-  return element;
-}
-
 /** Draws one chart from equal bins of time. A delay is null where nothing arrived, and a loss is from 0 to 1. */
 function chart(network, title, remark, delays, losses) {
   const known = delays.filter((delay) => delay !== null), low = Math.min(...known), high = Math.max(...known);
@@ -25,7 +18,9 @@ function chart(network, title, remark, delays, losses) {
     "svg", { viewBox: `0 0 ${delays.length} 100`, preserveAspectRatio: "none", role: "img", "aria-label": remark },
     shape("path", { class: "loss", d: bars }), shape("path", { class: "delay", d: line }), shape("path", { class: "delay dots", d: dots }),
   );
-  const scale = known.length ? [high, low].map((delay) => make("span", "", duration(delay))) : [];
+  // Between planets, the range is often too small to show in the delay itself.
+  const top = () => (duration(high) === duration(low) && high > low + MIN_RANGE_S ? `+${duration(high - low)}` : duration(high));
+  const scale = known.length ? [top(), duration(low)].map((text) => make("span", "", text)) : [];
   const caption = make("figcaption", "", title, make("small", "", remark));
   return make("figure", "", caption, make("div", "plot", picture, ...scale, cursor()), axis(network, 3));
 }
@@ -41,7 +36,8 @@ async function plannedChart(network, source, goal) {
   const delays = [];
   for (let i = 0, rested = performance.now(); i < PLANNED_SAMPLES; i++) {
     const time = network.start + ((network.end - network.start) * (i + 0.5)) / PLANNED_SAMPLES;
-    const hops = network.path(source, goal, time);
+    network.place(time);
+    const hops = bestPath(network, source, goal, time);
     delays.push(hops && (hops.at(-1)?.arrival ?? time) - time);
     if (performance.now() > rested + 5) rested = await new Promise(setTimeout).then(() => performance.now());
   }

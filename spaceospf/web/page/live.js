@@ -2,6 +2,7 @@
 
 const STATUS_INTERVAL_MS = 1000;
 const SCENE_INTERVAL_MS = 30000;
+const REPLAN_INTERVAL_MS = 4000;
 const SETTLING_S = 6;
 const MAX_ANSWERS = 200;
 
@@ -14,7 +15,7 @@ async function request(path, options) {
 const explain = (error) => (error instanceof TypeError ? "The server does not answer." : error.message);
 
 async function pollServer(page) {
-  let loaded = -Infinity, faultChanges = 0;
+  let loaded = -Infinity, faultChanges = 0, modelVersion;
   for (;;) {
     try {
       const isLate = page.network && page.network.fraction(page.now) > 0.6;
@@ -22,13 +23,17 @@ async function pollServer(page) {
         page.load(await (await request("scene")).json());
         loaded = performance.now();
       }
-      const router = page.focus;
-      const pulse = await (await request(`pulse?router=${encodeURIComponent(router.name)}`)).json();
-      if (router === page.focus) page.applyStatus(pulse);
+      const { focus: router, to } = page;
+      const pulse = await (await request(`pulse?${new URLSearchParams({ router: router.name, to: to.name })}`)).json();
+      if (router === page.focus && to === page.to) page.applyStatus(pulse);
       // A link that went up or down changes the LSDB, which needs a moment to settle, so reload the network.
       if (pulse.changes.some(([instant]) => instant > pulse.now - SETTLING_S) && page.network.scene.is_one_router) loaded = -Infinity;
       // In a lab, a command may have cut a link or stopped a router.
       if ((pulse.fault_changes ?? 0) !== faultChanges) [loaded, faultChanges] = [-Infinity, pulse.fault_changes ?? 0];
+      // Or a ground station may have planned its antennas again.
+      if (pulse.model_version !== (modelVersion ??= pulse.model_version) && performance.now() > loaded + REPLAN_INTERVAL_MS) {
+        [loaded, modelVersion] = [-Infinity, pulse.model_version];
+      }
       byId("connection-error").hidden = true;
     } catch (error) {
       setText(byId("connection-error"), `${explain(error)} Trying again.`);

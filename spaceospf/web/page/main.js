@@ -4,9 +4,9 @@ const PLAY_S = 90;
 
 class Page {
   constructor(isLive) {
-    Object.assign(this, { isLive, time: 0, now: 0, maps: [], cursors: document.getElementsByClassName("cursor") });
+    Object.assign(this, { isLive, time: 0, now: 0, views: [], activity: new Activity(), cursors: document.getElementsByClassName("cursor") });
     this.resizes = new ResizeObserver(() => {
-      for (const map of this.maps) map.fit();
+      for (const view of this.views) view.fit();
       this.draw();
     });
     byId("slider").oninput = (event) => {
@@ -15,7 +15,10 @@ class Page {
     };
     byId("play").onclick = () => this.setMode(this.mode === "playing" ? "still" : "playing");
     byId("follow").onclick = () => this.setMode("following");
-    byId("from").onchange = byId("to").onchange = () => this.choose();
+    byId("from").onchange = byId("to").onchange = () => {
+      this.choose();
+      this.faceEnds();
+    };
     byId("follow").hidden = !isLive;
     this.setMode(isLive ? "following" : "still");
   }
@@ -39,19 +42,55 @@ class Page {
       }
       this.tree = new AreaTree(scene.areas);
     }
-    const bodies = [...new Set(routers.map((router) => router.body))].sort((a, b) => !a - !b);
-    this.maps = bodies.map((body) => new BodyMap(network, body, (router, isGoal) => {
-      byId(isGoal ? "to" : "from").value = router.index;
-      this.choose();
-    }));
-    byId("maps").replaceChildren(...this.maps.map((map) => map.element));
-    this.resizes.disconnect();
-    this.resizes.observe(byId("maps"));
+    this.showBodies();
+    this.activity.readFile(scene);
+    this.showActivity();
+    this.antennas = new AntennaPanel(network);
     this.flowCharts = (scene.flows ?? []).map((flow) => flowChart(network, flow));
     if (this.isLive && !before) enableQueryForm(this);
     this.time += shift;
     this.choose();
-    this.setTime(this.time);
+    // At the very start of a run no router has a route, so a file opens where routing had converged.
+    this.setTime(before ? this.time : scene.opens_at ?? this.time);
+    if (!before) this.faceEnds();
+  }
+
+  /** Makes a map and a globe for each body. They are kept while the bodies are the same, so a globe stays as it was turned. */
+  showBodies() {
+    const bodies = [...new Set(this.network.routers.map((router) => router.body))].sort((a, b) => !a - !b);
+    if (String(bodies) !== String(this.bodies) || !this.views.length) {
+      const pick = (router, isGoal) => {
+        byId(isGoal ? "to" : "from").value = router.index;
+        this.choose();
+      };
+      const pairs = bodies.map((body) => [new FlatMap(body, pick), ...(body ? [new Globe(body, pick)] : [])]);
+      const figure = (views, i) => make("figure", "", make("figcaption", "", bodies[i] ?? "no known position"), ...views.map((view) => view.element));
+      Object.assign(this, { bodies, views: pairs.flat() });
+      for (const view of this.views) view.onChange = () => this.redraw();
+      byId("maps").replaceChildren(...pairs.map(figure));
+      byId("credit").hidden = !bodies.includes("earth");
+      document.body.classList.toggle("one-globe", bodies.length === 1 && bodies[0] !== null);
+      this.resizes.disconnect();
+      this.resizes.observe(byId("maps"));
+    }
+    for (const view of this.views) view.load(this.network);
+  }
+
+  /** Turns each globe to the chosen routers. */
+  faceEnds() {
+    this.network.moveTo(this.time);
+    for (const view of this.views) view.face?.([this.from, this.to]);
+  }
+
+  showActivity() {
+    const { network, activity } = this;
+    this.gauges = [loadPanel(network, activity), bundlePanel(network, activity)];
+    const isDrawn = { real: activity.nextHops || activity.paths.length, load: network.scene.has_rates, store: !byId("storage").hidden };
+    isDrawn.acquiring = network.routers.some((router) => router.antennas);
+    isDrawn.far = this.bodies.length > 1;
+    isDrawn.dead = network.routers.some((router) => router.dead.length);
+    for (const [name, is] of Object.entries(isDrawn)) document.querySelector(`.legend .${name}`).hidden = !is;
+    byId("no-rates").hidden = network.scene.has_rates !== false;
   }
 
   choose() {
@@ -59,8 +98,10 @@ class Page {
     const [from, to] = ["from", "to"].map((end) => (this[end] = network.routers[byId(end).value]));
     this.focus = network.scene.is_one_router ? network.routers[0] : from;
     for (const element of document.querySelectorAll(".chosen")) setText(element, this.focus.name);
-    this.contacts = new Timeline(byId("contacts"), network, contactRows(this.focus), "It has no scheduled contact.");
-    this.showChanges(network.scene.changes?.[from.index] ?? (before?.id === this.focus.id ? this.changes : []));
+    this.contacts = new Timeline(byId("contacts"), network, contactRows(network, this.focus), "It has no scheduled contact.");
+    const { changes, texts } = network.scene;
+    const recorded = changes?.[from.index].map(([time, ...indexes]) => [network.origin + time, ...indexes.map((index) => texts[index])]);
+    this.showChanges(recorded ?? (before?.id === this.focus.id ? this.changes : []));
     plannedChart(network, from, to).then((figure) => {
       if (from !== this.from || to !== this.to) return;
       byId("charts").replaceChildren(figure, ...this.flowCharts);
@@ -75,9 +116,12 @@ class Page {
     this.redraw();
   }
 
-  applyStatus({ now, changes }) {
-    this.now = now - this.network.origin;
-    this.showChanges(changes);
+  applyStatus(pulse) {
+    const { origin, start } = this.network;
+    this.now = pulse.now - origin;
+    this.activity.addPulse(pulse, this.from, this.to, origin + start);
+    this.showActivity();
+    this.showChanges(pulse.changes);
     if (this.mode === "following") this.setTime(this.now);
   }
 
@@ -109,15 +153,18 @@ class Page {
   }
 
   draw() {
-    const { network, time, from, to } = this, hops = network.path(from, to, time);
+    const { network, time, from, to } = this;
     if (this.mode !== "following" && time !== this.drawn) for (const panel of [this.contacts, this.neighbors]) panel.reveal(time);
     this.drawn = time;
     network.moveTo(time);
-    for (const map of this.maps) map.draw(hops ?? [], [from, to]);
-    showPath(from, hops, time);
-    for (const panel of [this.contacts, this.neighbors, this.tree]) panel.show(time);
+    const best = bestPath(network, from, to, time), real = this.activity.path(network, from, to, time);
+    const frame = { ends: [from, to], best: best ?? [], real: real?.hops ?? [], acquiring: this.antennas.show(time), ...this.activity.at(network, time) };
+    for (const view of this.views) view.draw(frame);
+    showPaths(from, best, real);
+    for (const panel of [this.contacts, this.neighbors, this.tree, ...this.gauges]) panel.show(time);
     for (const line of this.cursors) line.style.transform = `translateX(${100 * network.fraction(time)}%)`;
     byId("slider").value = time;
+    byId("slider").ariaValueText = utc(network.origin + time);
     const offset = Math.round(this.isLive ? time - this.now : time);
     const relative = this.isLive && !offset ? "now" : `${offset < 0 ? "−" : "+"}${duration(Math.abs(offset))}`;
     setText(byId("clock"), `${utc(network.origin + time)} UTC · ${relative}`);

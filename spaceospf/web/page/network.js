@@ -1,7 +1,9 @@
-// The network model: where each router is, which links are up, and which path arrives first.
+// The network model: where each router is, which links are up, and their delays.
 
 const RADIAN = Math.PI / 180;
 const NOWHERE = -32768;
+const LIGHT_KM_S = 299792.458;
+const SAME_PLACE_S = 1;
 
 /** Converts a track's samples to unit vectors, so that linear interpolation follows the great circle. */
 function directions(track) {
@@ -16,14 +18,18 @@ function directions(track) {
   return vectors;
 }
 
-/** Sets the x, y and z of an object from its track. */
+/** Sets the unit vector x, y, z of an object from its track, and its distance from the body's center if it has one. */
 function follow(mover, fraction) {
-  const { track } = mover, steps = track.length / 3 - 1;
+  const { track, radii_km: radii } = mover, steps = track.length / 3 - 1;
   if (steps < 1) return;
   const step = Math.min(Math.floor(fraction * steps), steps - 1), part = fraction * steps - step, i = 3 * step;
-  mover.x = track[i] + part * (track[i + 3] - track[i]);
-  mover.y = track[i + 1] + part * (track[i + 4] - track[i + 1]);
-  mover.z = track[i + 2] + part * (track[i + 5] - track[i + 2]);
+  const x = track[i] + part * (track[i + 3] - track[i]);
+  const y = track[i + 1] + part * (track[i + 4] - track[i + 1]);
+  const z = track[i + 2] + part * (track[i + 5] - track[i + 2]), length = Math.sqrt(x * x + y * y + z * z);
+  mover.x = x / length;
+  mover.y = y / length;
+  mover.z = z / length;
+  if (radii) mover.radiusKm = radii.length > 1 ? radii[step] + part * (radii[step + 1] - radii[step]) : radii[0];
 }
 
 /** Returns the delay of the contact that contains `time`, or null. `contacts` is a flat list of start, end, delay. */
@@ -34,27 +40,7 @@ function delayAt(contacts, time) {
   return null;
 }
 
-class Heap {
-  items = [];
-
-  push(item) {
-    let i = this.items.length;
-    for (let up; i && this.items[(up = (i - 1) >> 1)].arrival > item.arrival; i = up) this.items[i] = this.items[up];
-    this.items[i] = item;
-  }
-
-  pop() {
-    const { items } = this, top = items[0], last = items.pop();
-    let i = 0;
-    for (let down = 1; down < items.length; i = down, down = 2 * i + 1) {
-      if (items[down + 1]?.arrival < items[down].arrival) down++;
-      if (items[down].arrival >= last.arrival) break;
-      items[i] = items[down];
-    }
-    if (items.length) items[i] = last;
-    return top;
-  }
-}
+const isDead = (router, time) => router.dead.some(([start, end]) => start <= time && time < end);
 
 class Network {
   constructor(scene) {
@@ -62,15 +48,15 @@ class Network {
     this.origin = scene.origin;
     [this.start, this.end] = scene.span;
     this.routers = scene.routers.map((fields, index) => (
-      { ...fields, index, track: directions(fields.track), outgoing: [], x: NaN, y: NaN, z: NaN, u: NaN, v: NaN }
+      { ...fields, index, track: directions(fields.track), outgoing: [], x: NaN, y: NaN, z: NaN, radiusKm: NaN, isDead: false }
     ));
     this.named = new Map(["id", "name"].flatMap((key) => this.routers.map((router) => [router[key], router])));
     this.suns = new Map(Object.entries(scene.suns).map(([body, track]) => [body, { track: directions(track) }]));
     const pairs = new Map();
-    for (const [first, second, isSymmetric, contacts] of scene.links) {
+    for (const [first, second, isSymmetric, contacts, isNear] of scene.links) {
       const a = this.routers[first], b = this.routers[second];
-      a.outgoing.push({ to: b, contacts });
-      if (isSymmetric) b.outgoing.push({ to: a, contacts });
+      a.outgoing.push({ from: a, to: b, contacts, isNear });
+      if (isSymmetric) b.outgoing.push({ from: b, to: a, contacts, isNear });
       const key = Math.min(first, second) * this.routers.length + Math.max(first, second);
       if (!pairs.has(key)) pairs.set(key, { a, b, directions: [], isUp: false });
       pairs.get(key).directions.push(contacts);
@@ -82,40 +68,30 @@ class Network {
     return Math.min(1, Math.max(0, (time - this.start) / (this.end - this.start)));
   }
 
-  /** Sets each router's direction from its body's center, and each link's `isUp`. */
+  /** Sets each router's position. */
+  place(time) {
+    const fraction = this.fraction((this.placedAt = time));
+    for (const router of this.routers) follow(router, fraction);
+  }
+
+  /** Sets the positions of the routers and the Sun, each router's `isDead`, and each link's `isUp`. */
   moveTo(time) {
-    const fraction = this.fraction(time);
-    for (const router of this.routers) {
-      router.isDead = router.dead.some(([start, end]) => start <= time && time < end);
-      follow(router, fraction);
-    }
-    for (const sun of this.suns.values()) follow(sun, fraction);
+    this.place(time);
+    for (const router of this.routers) router.isDead = isDead(router, time);
+    for (const sun of this.suns.values()) follow(sun, this.fraction(time));
     for (const link of this.links) link.isUp = link.directions.some((contacts) => delayAt(contacts, time) !== null);
   }
 
-  /** Returns the hops of the path that arrives first, or null. As in PLS, the path may wait for a link. */
-  path(source, goal, time) {
-    const soonest = new Float64Array(this.routers.length).fill(Infinity), queue = new Heap();
-    soonest[source.index] = time;
-    queue.push({ to: source, arrival: time });
-    while (queue.items.length) {
-      const here = queue.pop(), ready = here.arrival;
-      if (ready > soonest[here.to.index]) continue;
-      if (here.to === goal) {
-        const hops = [];
-        for (let hop = here; hop.before; hop = hop.before) hops.unshift(hop);
-        return hops;
-      }
-      if (here.before && !here.to.transit) continue;
-      for (const { to, contacts } of here.to.outgoing) {
-        for (let i = 0; i < contacts.length && contacts[i] < soonest[to.index]; i += 3) {
-          const departure = Math.max(ready, contacts[i]), delay = contacts[i + 2], arrival = departure + delay;
-          if (departure >= contacts[i + 1] || arrival >= soonest[to.index]) continue;
-          soonest[to.index] = arrival;
-          queue.push({ from: here.to, to, wait: departure - ready, delay, arrival, before: here });
-        }
-      }
-    }
-    return null;
+  /** Returns the exact light time of a near link at about the time of the last `place`, or else null. */
+  lightTime({ from, to, isNear }, time) {
+    if (!isNear || Math.abs(time - this.placedAt) > SAME_PLACE_S) return null;
+    const r = from.radiusKm, s = to.radiusKm, x = r * from.x - s * to.x, y = r * from.y - s * to.y, z = r * from.z - s * to.z;
+    return Math.sqrt(x * x + y * y + z * z) / LIGHT_KM_S || null;
+  }
+
+  /** Returns the delay of one direction of a link, or null if it is down. */
+  delay(link, time) {
+    const scheduled = delayAt(link.contacts, time);
+    return scheduled === null ? null : this.lightTime(link, time) ?? scheduled;
   }
 }

@@ -10,6 +10,13 @@ function make(tag, className, ...children) {
   return element;
 }
 
+function shape(tag, attributes, ...children) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+
 function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
@@ -21,6 +28,13 @@ function duration(seconds) {
 }
 
 const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+
+const percent = (share) => `${Number((100 * share).toFixed(1))}%`;
+
+function scaled(value, unit) {
+  const power = Math.max(0, Math.min(4, Math.floor(Math.log10(value) / 3)));
+  return `${Number((value / 1000 ** power).toFixed(1))} ${["", "k", "M", "G", "T"][power]}${unit}`;
+}
 
 const utc = (instant) => new Date(instant * 1000).toISOString().slice(0, 19).replace("T", " ");
 

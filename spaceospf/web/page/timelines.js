@@ -3,20 +3,22 @@
 const ROW_PX = 21;
 const VISIBLE_ROWS = 12;
 
+function bar(network, { start, end, state, reason }) {
+  const element = make("i"), left = network.fraction(start);
+  element.dataset.state = state;
+  element.title = `${state} from ${utc(network.origin + start)}${reason ? `: ${reason}` : ""}`;
+  element.style.left = `${100 * left}%`;
+  element.style.width = `${100 * (network.fraction(end) - left)}%`;
+  element.hidden = !(end > start && end > network.start);
+  return element;
+}
+
 /** A timeline. Each row has a name, its spans, and `describe`, which returns the text for a time and its span. */
 class Timeline {
   constructor(container, network, rows, whenEmpty) {
-    const bar = ({ start, end, state, reason }) => {
-      const element = make("i"), left = network.fraction(start);
-      element.dataset.state = state;
-      element.title = `${state} from ${utc(network.origin + start)}${reason ? `: ${reason}` : ""}`;
-      element.style.left = `${100 * left}%`;
-      element.style.width = `${100 * (network.fraction(end) - left)}%`;
-      return element;
-    };
     this.rows = rows.map((row) => ({ ...row, label: make("span") }));
     const elements = this.rows.map(({ name, spans, label }) => {
-      const bars = spans.filter((span) => span.end > network.start).map(bar);
+      const bars = spans.map((span) => bar(network, span));
       return make("div", "row", Object.assign(make("span", "", name), { title: name }), make("div", "bar-track", ...bars), label);
     });
     const scrolled = container.firstChild?.scrollTop ?? 0;
@@ -45,15 +47,15 @@ class Timeline {
   }
 }
 
-function contactRows(router) {
-  const rows = router.outgoing.map(({ to, contacts }) => {
-    const spans = [];
+function contactRows(network, router) {
+  const rows = router.outgoing.map((link) => {
+    const { to, contacts } = link, spans = [];
     for (let i = 0; i < contacts.length; i += 3) {
       const last = spans.at(-1);
       if (last && contacts[i] <= last.end) last.end = Math.max(last.end, contacts[i + 1]);
       else spans.push({ start: contacts[i], end: contacts[i + 1], state: "up" });
     }
-    return { name: to.name, spans, describe: (time) => duration(delayAt(contacts, time)) };
+    return { name: to.name, spans, describe: (time) => duration(network.delay(link, time)) };
   });
   return rows.sort((a, b) => a.spans[0].start - b.spans[0].start);
 }
@@ -70,7 +72,7 @@ function neighborRows(network, router, changes, until) {
     spans.push({ start, end: Math.min(until, ...deaths), state, reason });
   }
   const all = [...rows.values()], isTwice = (row) => all.some((other) => other !== row && other.name === row.name);
-  const order = contactRows(router).map((row) => row.name);
+  const order = contactRows(network, router).map((row) => row.name);
   all.sort((a, b) => order.indexOf(a.name) - order.indexOf(b.name));
   return all.map((row) => (isTwice(row) ? { ...row, name: `${row.name}, ${row.place.split(" in ").at(-1)}` } : row));
 }

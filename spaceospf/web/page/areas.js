@@ -1,28 +1,4 @@
-// The panels that show the path hop by hop, and the tree of areas.
-
-function showPath(source, hops, time) {
-  const lines = hops ? [["", source.name, ""]] : [];
-  for (const { from, to, wait, delay } of hops ?? []) {
-    if (wait) lines.push(["wait", `waits at ${from.name}`, duration(wait)]);
-    lines.push(["", to.name, duration(delay)]);
-  }
-  const list = byId("hops");
-  while (list.children.length > lines.length) list.lastChild.remove();
-  lines.forEach(([kind, name, length], i) => {
-    const item = list.children[i] ?? list.appendChild(make("li", "", make("span"), make("span")));
-    if (item.className !== kind) item.className = kind;
-    setText(item.firstChild, name);
-    setText(item.lastChild, length);
-  });
-
-  let verdict = hops ? "Choose two different routers." : "No path before the end of the timeline.";
-  if (hops?.length) {
-    const waited = hops.reduce((total, hop) => total + hop.wait, 0);
-    verdict = `${duration(hops.at(-1).arrival - time)} over ${counted(hops.length, "hop")}, `;
-    verdict += waited ? `${duration(waited)} of it waiting` : "with no wait";
-  }
-  setText(byId("verdict"), verdict);
-}
+// The panel that shows the tree of areas.
 
 /** Shows the areas as a tree. A router that is also in a higher area is marked as a border router (ABR). */
 class AreaTree {
