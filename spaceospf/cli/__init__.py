@@ -27,10 +27,7 @@ progress.py     the progress of long commands
 completion.py   shell completion
 """
 
-import errno
-import io
 import logging
-import os
 import sys
 from importlib.metadata import version
 from typing import Annotated, TextIO
@@ -56,9 +53,8 @@ from spaceospf.cli import (
     trace,
     web,
 )
-from spaceospf.cli.output import note
 from spaceospf.cli.progress import hidden
-from spaceospf.model.errors import InputError, Unavailable
+from spaceospf.process import run_command
 
 app = typer.Typer(
     help="Link-state routing for routers that move on known trajectories. Try `spaceospf sim ring`.",
@@ -105,20 +101,4 @@ def _root(
 
 
 def main() -> None:
-    # No command benefits from BLAS threads, and the lab forks, which is unsafe with threads.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # Output to a file may be read again, so it is always UTF-8, which preserves names in any locale.
-        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-    try:
-        app(prog_name="spaceospf")
-    except (InputError, Unavailable) as error:
-        note(f"spaceospf: {error}")
-        sys.exit(2)
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        note(
-            f"spaceospf: cannot write its output: {error.strerror}; free some disk space, or write it elsewhere"
-        )
-        sys.exit(2)
+    run_command(lambda: app(prog_name="spaceospf"))
