@@ -55,6 +55,7 @@ def sim(
     from spaceospf.scenario.web_view import Recording, flow_series
     from spaceospf.sim.chaos import Chaos
     from spaceospf.sim.simulation import Simulation
+    from spaceospf.sim.web_recorder import WebRecorder
     from spaceospf.web.document import check_writable, write_page
 
     # The LSDBs hold many long-lived objects, so frequent garbage collection costs time and frees nothing.
@@ -81,6 +82,7 @@ def sim(
             simulation = (Chaos if chaos else Simulation)(
                 scenario, seed, capture, on_log if log or html else None, contacts=contacts
             )
+        recorder = WebRecorder(simulation) if html else None
         with Progress("simulating", scenario.duration_s, SECONDS) as progress:
             for step in range(1, 1000):
                 # The first steps are short, because the start of a large network is the slowest part.
@@ -88,7 +90,8 @@ def sim(
                 progress.update(simulation.now - scenario.start, scenario.duration_s)
         with Progress("preparing the report"):
             result = simulation.finish()
-    if html:
+    if html and recorder:
         with Progress(f"writing {html}"):
-            write_page(html, recording.fields(flow_series(simulation.scenario, simulation.probes)))
+            flows = flow_series(simulation.scenario, simulation.probes)
+            write_page(html, recording.fields(flows, simulation.network.channel_model) | recorder.fields())
     print_report(result | {"shortfalls": simulation.shortfalls}, as_json)
