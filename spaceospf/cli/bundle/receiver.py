@@ -23,6 +23,7 @@ from spaceospf.bundles import BundleClient, Damaged, Taken
 from spaceospf.cli.output import note, print_json
 from spaceospf.cli.progress import BYTES, Progress, hidden
 from spaceospf.daemon.control.client.streams import write_all
+from spaceospf.formats.durable import sync_path
 from spaceospf.model.errors import InputError, Unavailable
 
 _MIN_WAIT_S = 0.2
@@ -158,7 +159,7 @@ class FileReceiver:
     def _give_names(self, downloads: list[_Download]) -> list[str]:
         """Rename synced files, and make the new names durable."""
         files = [self._rename(download) for download in downloads]
-        _sync(str(self._folder))
+        sync_path(self._folder)
         return files
 
     async def _confirm(self, downloads: list[_Download], files: list[str]) -> None:
@@ -220,19 +221,11 @@ def _numbered(name: str, number: int) -> str:
     return f"{name}~{number}" if number else name
 
 
-def _sync(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def _sync_each(downloads: list[tuple[int, _Download]]) -> dict[int, OSError]:
     """Sync files until one fails, and return its error by its index."""
     for index, download in downloads:
         try:
-            _sync(download.partial)
+            sync_path(download.partial)
         except OSError as error:
             return {index: error}
     return {}
