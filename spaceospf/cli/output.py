@@ -137,7 +137,8 @@ def _print_summary(result: Mapping[str, Any]) -> None:
         )
         print()
         print(
-            f"Lost while a path existed: {sum(f['lost'] for f in flows):,} of {sum(f['sent'] for f in flows):,} probes."
+            f"Lost while a path existed: {sum(f['lost'] for f in flows):,} "
+            f"of {count(sum(f['sent'] for f in flows), 'probe')}."
         )
         for key, cause in (
             ("lost_to_congestion", "full queues"),

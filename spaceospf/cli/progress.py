@@ -162,8 +162,9 @@ class _Display:
         with suppress(OSError, ValueError):
             while True:
                 with self._lock:
-                    if self._steps:
-                        self._show(self._steps[-1], time.monotonic())
+                    now = time.monotonic()
+                    if self._steps and now >= self._steps[-1].started + _TICK_S:
+                        self._show(self._steps[-1], now)
                 if self._stopping.wait(_TICK_S):
                     return
 

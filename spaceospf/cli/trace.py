@@ -1,12 +1,13 @@
 """The `trace` command."""
 
-import sys
+import io
+import json
 from typing import Annotated, Literal
 
 import typer
 
 from spaceospf.cli.options import DurationOption, Source, duration, scenario_from
-from spaceospf.cli.output import note, print_json, print_table
+from spaceospf.cli.output import note, print_table
 from spaceospf.cli.progress import SECONDS, Progress
 from spaceospf.model.errors import InputError, error_context
 from spaceospf.model.gc_pause import gc_paused
@@ -66,14 +67,17 @@ def _print_steps(steps: list[_Step], style: str) -> None:
     from spaceospf.formats.csv_table import write_rows
 
     columns = ["time", "delay", "path"]
-    if style == "json":
-        print_json([dict(zip(columns, step, strict=True)) for step in steps])
-        return
     rows = (
         [f"{offset_s:.15g}", f"{delay_s:.9f}" if path else None, " > ".join(path) or None]
         for offset_s, delay_s, path in steps
     )
-    if style == "csv":
-        write_rows(sys.stdout, [columns, *rows])
-    else:
+    if style == "table":
         print_table(columns, rows)
+        return
+    with Progress(f"formatting {len(steps):,} steps"), io.StringIO() as output:
+        if style == "csv":
+            write_rows(output, [columns, *rows])
+        else:
+            print(json.dumps([dict(zip(columns, step, strict=True)) for step in steps]), file=output)
+        text = output.getvalue()
+    print(text, end="")
