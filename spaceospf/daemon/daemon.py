@@ -91,6 +91,7 @@ class Daemon:
         """Run until SIGTERM or SIGINT. Raises `Unavailable` if the daemon cannot start."""
         config, loop = self.config, asyncio.get_running_loop()
         preload(config)
+        heap.blocks_at_start()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self.stop)
         async with contextlib.AsyncExitStack() as stack:

@@ -11,6 +11,7 @@ import ctypes
 import gc
 import sys
 import time
+from functools import cache
 
 _INTERVAL_S = 10.0
 _MAX_SHARE_OF_TIME = 0.001
@@ -21,16 +22,22 @@ _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 """None if the C library is not glibc."""
 
 
-async def release_regularly() -> None:
-    """Release memory until canceled. That takes longer if the heap is large, and is then done less often.
+@cache
+def blocks_at_start() -> int:
+    """Return the number of allocated blocks at the first call, which must come before a plan or a store is loaded.
 
-    The objects that existed at the start should have been frozen, so that a collection does not visit them.
+    Those objects have been frozen, so a collection does not visit them.
     """
-    took_s, max_blocks = 0.0, sys.getallocatedblocks() + _MAX_NEW_BLOCKS
+    return sys.getallocatedblocks()
+
+
+async def release_regularly() -> None:
+    """Release memory until canceled. That takes longer if the heap is large, and is then done less often."""
+    took_s = 0.0
     while True:
         await asyncio.sleep(max(_INTERVAL_S, took_s / _MAX_SHARE_OF_TIME))
         started = time.thread_time()
-        if sys.getallocatedblocks() <= max_blocks:
+        if sys.getallocatedblocks() <= blocks_at_start() + _MAX_NEW_BLOCKS:
             gc.collect()
         if _malloc_trim:
             _malloc_trim(ctypes.c_size_t(0))

@@ -3,7 +3,9 @@
 import re
 
 from tests.hosts import need_namespaces
+from tests.support import ROOT
 from tools.benchmark import __main__ as benchmark
+from tools.benchmark import memory
 from tools.benchmark.figures import Figure
 from tools.benchmark.standalone import orbit_error, scaling
 
@@ -20,6 +22,10 @@ def test_the_tables_benchmark_agrees_with_its_peer_and_its_daemon_installs_the_s
     need_namespaces()
     assert benchmark.main(["--quick", "tables"]) == 0
     assert re.search(r"(?s)among 287 routers.*bare Dijkstra.*worst lag", capsys.readouterr().out)
+
+
+def test_the_memory_benchmark_measures_a_daemon_that_holds_a_bundle():
+    assert memory._megabytes(memory._bundles, ROOT, settle_s=0) > 0
 
 
 def test_scaling_is_tabulated_and_drawn(tmp_path, capsys):
