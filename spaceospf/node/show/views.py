@@ -22,6 +22,7 @@ __all__ = [
     "contacts",
     "counters_and_gauges",
     "database",
+    "dtn_views",
     "neighbors",
     "status",
     "transfers",
