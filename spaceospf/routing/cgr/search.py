@@ -238,7 +238,10 @@ class ContactGraph:
             hops += hop_cost
             if hops > constraints.max_hops:
                 continue
-            self.work_counter.links += len(links := self._links.get(node, {}))
+            links = self._links.get(node, {})
+            if target is not None and hops + 1 > constraints.max_hops:
+                links = {target: links[target]} if target in links else {}
+            self.work_counter.links += len(links)
             for neighbor, (latest_ends, timed_contacts) in links.items():
                 if hops >= fewest_hops.get(neighbor, NEVER):
                     continue
