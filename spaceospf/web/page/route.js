@@ -33,7 +33,9 @@ function showPaths(source, best, real) {
   let outcome = real.remark ?? (real.problem ? `Dropped: ${real.problem}` : "");
   if (!outcome && real.hops.length) {
     const delay = sumOver(real.hops, "delay");
-    outcome = `${duration(delay)} over ${counted(real.hops.length, "hop")}${least ? `, stretch ${(delay / least).toFixed(2)}` : ""}`;
+    // A live path is judged at one instant. Over a long link it may then seem to beat the best, and has no stretch.
+    const stretch = least && (delay / least).toFixed(2);
+    outcome = `${duration(delay)} over ${counted(real.hops.length, "hop")}${stretch >= 1 ? `, stretch ${stretch}` : ""}`;
   }
   setText(byId("real-verdict"), outcome);
   byId("real-verdict").className = real.remark ? "empty" : real.problem ? "failed" : "";
