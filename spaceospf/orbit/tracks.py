@@ -8,8 +8,7 @@ import base64
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
+from spaceospf.model.arrays import np
 from spaceospf.orbit.bodies import BODIES, SUN, Body, BodyName
 from spaceospf.orbit.earth import Array
 from spaceospf.orbit.ephemeris import body_positions

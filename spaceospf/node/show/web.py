@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
-from spaceospf.dtn.show import bundle_rows
 from spaceospf.model.ids import dotted
 from spaceospf.model.schedule import Segment, Window
 from spaceospf.node.node import Node
 from spaceospf.node.show import lsdb
 from spaceospf.node.show.links import Row
+from spaceospf.node.show.views import dtn_views
 from spaceospf.orbit.bodies import BODIES
 from spaceospf.orbit.tracks import TrajectoryHistory, ground_track, sun_track
 from spaceospf.orbit.trajectory import Site
@@ -152,5 +152,5 @@ def stored_bundles(node: Node) -> tuple[int, int, str]:
     """Return the number of stored bundles, their bytes, and the most common reason why the first of them wait."""
     if not (agent := node.dtn):
         return 0, 0, ""
-    reasons = Counter(row["why"] for row in islice(bundle_rows(agent), _BUNDLES_EXAMINED))
+    reasons = Counter(row["why"] for row in islice(dtn_views.bundle_rows(agent), _BUNDLES_EXAMINED))
     return agent.stored_bundles, agent.stored_bytes, reasons.most_common(1)[0][0] if reasons else ""
