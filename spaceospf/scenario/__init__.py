@@ -30,5 +30,6 @@ traffic.py        the bundles of a flow
 paths/            the best physical paths, for `trace` and for the stretch of probes
 report.py         turns probes and counters into the report of a run
 web_view.py       the data that the web page draws
+built_in.py       the names of the built-in scenarios
 builtin/          the built-in scenarios
 """
