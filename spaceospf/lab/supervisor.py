@@ -251,7 +251,7 @@ class Supervisor:
             if time.monotonic() > reported + _PROGRESS_S / 2:
                 reported = time.monotonic()
                 more = f", and {len(shortfalls) - 1} more like it" if len(shortfalls) > 1 else ""
-                self._progress(f"converging: {shortfalls[0]}{more}")
+                self._progress({"step": "converging", "detail": f"{shortfalls[0]}{more}"})
 
     def _speed_up(self) -> None:
         """Switch to full speed. All processes switch at the same instant, which is shortly in the future."""
@@ -332,10 +332,15 @@ class Supervisor:
         self._progress(
             f"running at {self._clock.speed:g} times real time, for {format_duration(max(0, end - time.monotonic()))}"
         )
+        self._progress({"step": "running"})
         while not self._wait(time.monotonic() + _PROGRESS_S, scenario.end):
             sent, delivered = flows.counts()
-            elapsed = f"{format_duration(self._clock.now() - scenario.start)} of {format_duration(scenario.duration_s)}"
-            self._progress(f"{elapsed}: {sent:,} probes sent, {sent - delivered:,} in flight or lost")
+            detail = f"{sent:,} probes sent, {sent - delivered:,} in flight or lost"
+            done_s = self._clock.now() - scenario.start
+            self._progress(
+                {"step": "running", "done_s": done_s, "total_s": scenario.duration_s, "detail": detail}
+            )
+        self._progress({"step": "counting the probes"})
         self._stop_flows(flows)
         self._wait(time.monotonic() + _POLL_S)
         drained_at = self._clock.now() + scenario.arrival_wait_s
@@ -394,7 +399,8 @@ class Supervisor:
     def _ask_channel(self, clock: Clock | None) -> Any:
         return ask_helper(self._channel, clock and _line(clock))
 
-    def _progress(self, text: str) -> None:
+    def _progress(self, message: str | dict[str, object]) -> None:
+        """Send the command a line to print, or the step for its progress display."""
         # If the lab stays up, the command may have exited already.
         with contextlib.suppress(OSError):
-            self._command.send({"progress": text})
+            self._command.send({"progress": message})
