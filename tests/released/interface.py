@@ -74,6 +74,8 @@ def commands():
                     yield f"{path} {name} defaults to {default}"
                 if parameter.envvar:
                     yield f"{path} {name} reads ${parameter.envvar}"
+                if not parameter.expose_value:  # Typer adds the options for shell completion.
+                    continue
                 annotation = inspect.signature(command.callback).parameters[parameter.name].annotation
                 yield from (f"{path} {name} accepts {choice}" for choice in _choices(annotation))
         for name, subcommand in getattr(command, "commands", {}).items():
