@@ -22,6 +22,7 @@ pacer.py              moves that clock forward
 control_server.py     answers the requests that are sent to a running lab
 faults.py             kills and restarts routers and cuts links, by the scenario or by a command
 web_status.py         answers those of the live web page
+daemon_poll.py        asks the daemons for that page, without waiting for a busy one
 link_watch.py         lists the links that are up, and streams their changes
 flows.py              runs the traffic generators, and collects their probes
 processes.py          starts, queries and kills the lab's processes

@@ -4,7 +4,9 @@ from typing import Any
 
 from spaceospf.daemon.control.client.sync import SyncClient
 from spaceospf.lab import network
+from spaceospf.lab.daemon_poll import DaemonPoll
 from spaceospf.lab.explain import follow_routes
+from spaceospf.lab.lab_daemon import control_socket
 from spaceospf.lab.processes import RouterProcesses, ask_helper
 from spaceospf.node.show.web import LIVE_AHEAD_S, LIVE_BEHIND_S
 from spaceospf.scenario.channel_model import ChannelModel
@@ -21,7 +23,7 @@ class WebStatus:
     def __init__(self, model: ChannelModel, channel: SyncClient, processes: RouterProcesses) -> None:
         self._model, self._channel, self._processes = model, channel, processes
         self._indexes = {spec.number: index for index, spec in enumerate(model.scenario.routers.values())}
-        self._read_at = model.scenario.start
+        self._poll, self._read_at = DaemonPoll(), model.scenario.start
         self._meter, self._loads = UtilizationMeter(self._read_at), list[list[float]]()
 
     def scene(self, now: float) -> dict[str, Any]:
@@ -34,20 +36,25 @@ class WebStatus:
         self, source: RouterSpec, destination: RouterSpec | None, now: float, speed: float
     ) -> dict[str, Any]:
         """Return the neighbor states of `source`, the kernels' path from it, and all loads and stored bundles."""
-        scenario, processes, indexes = self._model.scenario, self._processes, self._indexes
+        scenario, indexes = self._model.scenario, self._indexes
         path = follow_routes(scenario, source, destination, self.next_hop) if destination else []
         if self._model.limited and now >= self._read_at + _MIN_METER_S * speed:
             stats = {(a, b): LinkStats(*rest) for a, b, *rest in ask_helper(self._channel, None)["links"]}
             self._read_at, loads = now, self._meter.read(now, stats)
             self._loads = [[indexes[a], indexes[b], *values] for (a, b), values in loads.items()]
-        stored = processes.ask_all(command="show", what="stored") if scenario.dtn else {}
-        own = processes.ask(source, command="show", what="pulse")
+        own = (control_socket(source), "pulse")
+        stores = {
+            (control_socket(spec), "stored"): indexes[spec.number] for spec in scenario.routers.values()
+        }
+        answers = self._poll.ask([own, *stores] if scenario.dtn else [own])
         return {
             "now": now,
-            "changes": own["changes"] if own else [],
+            "changes": answers[own]["changes"] if own in answers else [],
             "path": [indexes[router.number] for router in path],
             "loads": self._loads,
-            "bundles": [[indexes[number], *values] for number, values in stored.items()],
+            "bundles": [
+                [index, *answers[question]] for question, index in stores.items() if question in answers
+            ],
             "model_version": self._model.version,
         }
 

@@ -60,7 +60,8 @@ def scenario_view(scenario: Scenario, span: Window, model: ChannelModel | None =
     near = {(link.a.number, link.b.number) for link in links if link.is_symmetric}
     title, areas = PurePath(scenario.name).name, _areas(scenario, span)
     fields = NetworkView(title, scenario.start, span, routers, segments, areas, near).fields()
-    return fields | ({"has_rates": bool(model.limited), "has_bundles": bool(scenario.dtn)} if model else {})
+    has_bundles = any(flow.kind == "bundle" for flow in scenario.flows)
+    return fields | ({"has_rates": bool(model.limited), "has_bundles": has_bundles} if model else {})
 
 
 def _true_windows(model: ChannelModel, span: Window) -> dict[tuple[int, int], tuple[Window, ...]]:

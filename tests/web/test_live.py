@@ -1,12 +1,14 @@
 """The page that a daemon serves, and what the server refuses."""
 
 import http.client
+import signal
 import time
 from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import expect
 
+from spaceospf.lab.daemon_poll import DaemonPoll
 from tests.daemon.test_queries import addresses, table
 from tests.daemon.test_udp import config, free_ports
 from tests.support import run, wait_for
@@ -68,6 +70,22 @@ def test_the_form_streams_answers_cancels_and_explains_a_bad_query(browser, benc
         expect(page.locator("#answers")).to_contain_text(f"note = {MARKUP}")
         ask("heat wher light < 1")
         expect(page.locator("#progress")).to_contain_text('did you mean "where"?')
+
+
+def test_a_daemon_that_is_stuck_does_not_hold_up_a_poll_and_one_that_has_ended_has_no_answer(single_daemon):
+    poll, question, process = DaemonPoll(), (str(single_daemon.socket), "pulse"), single_daemon.process
+    wait_for(lambda: poll.ask([question]), "the first answer")
+    process.send_signal(signal.SIGSTOP)
+    try:
+        poll.ask([question])
+        last = poll.ask([question])[question]
+        assert poll.ask([question]) == {question: last}
+    finally:
+        process.send_signal(signal.SIGCONT)
+    wait_for(lambda: poll.ask([question])[question]["now"] > last["now"], "a new answer")
+    process.kill()
+    process.wait()
+    wait_for(lambda: not poll.ask([question]), "the answer to be forgotten")
 
 
 def test_only_the_servers_own_origin_and_names_are_answered(single_daemon):

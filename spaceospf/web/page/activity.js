@@ -50,7 +50,7 @@ class Activity {
     const { routers, origin } = network;
     if (this.nextHops) {
       const tables = this.nextHops[goal.index];
-      if (!tables) return { remark: `Routes to ${goal.name} were not recorded, because the network is large. Choose the end of a flow for To.` };
+      if (!tables) return { remark: `Routes to ${goal.name} were not recorded, because the network is large. Choose the end of a flow, or a ground station.` };
       return forwardedPath(network, source, goal, time, (router, departure) => {
         const changes = tables[router.index];
         let i = changes.length - 2;

@@ -167,7 +167,7 @@ class Page {
     byId("slider").ariaValueText = utc(network.origin + time);
     const offset = Math.round(this.isLive ? time - this.now : time);
     const relative = this.isLive && !offset ? "now" : `${offset < 0 ? "−" : "+"}${duration(Math.abs(offset))}`;
-    setText(byId("clock"), `${utc(network.origin + time)} UTC · ${relative}`);
+    setText(byId("clock"), this.isLive && !this.activity.known ? "Waiting for the time" : `${utc(network.origin + time)} UTC · ${relative}`);
     const up = network.links.filter((link) => link.isUp).length;
     setText(byId("summary"), `${counted(network.routers.length, "router")} · ${counted(up, "link")} up`);
   }
