@@ -10,8 +10,17 @@ from tools.benchmark import _ion, _stored, bundles, payloads, routes
 
 def test_the_routes_benchmark_agrees_with_its_judge_on_each_plan():
     figures = list(routes.run(quick=True))
-    assert len(figures) == 3 * (1 + routes.HDTN_PLAN.exists())
+    assert len(figures) == 5 * (2 + routes.HDTN_PLAN.exists())
     assert all(len(figure.ours) == len(figure.theirs) == 1 for figure in figures)
+
+
+def test_the_routes_benchmark_refuses_a_forwarders_route_that_is_late_or_missing():
+    plan, asked = routes.sparse_plan(20, 800), [routes.Question("1", "2", 0)]
+    found, [[arrival]] = routes.Forwarder(plan, "1").choose(asked), routes.Aiodtnsim(plan).best(asked)
+    routes.check_candidates(asked, found, [[arrival]])
+    for ours, theirs in ((found, [[arrival - 1]]), ([None], [[arrival]])):
+        with pytest.raises(AssertionError, match="the forwarder takes"):
+            routes.check_candidates(asked, ours, theirs)
 
 
 def test_the_routes_benchmark_refuses_a_late_route_and_a_broken_one():
