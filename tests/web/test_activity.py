@@ -10,9 +10,11 @@ from spaceospf.model.size import format_size
 from spaceospf.model.time import Instant
 from spaceospf.node.show import views
 from spaceospf.node.show.links import antennas
+from spaceospf.node.show.web import network_view
 from spaceospf.scenario.load import load_scenario
 from spaceospf.sim import web_recorder
 from spaceospf.sim.simulation import Simulation
+from spaceospf.web.document import write_page
 from tests.support import RING, plan_file, run_json, scenario, write
 from tests.web.browser import delay_s, real_hops, slide, visit
 from tests.web.test_page import hops
@@ -121,6 +123,18 @@ def test_each_antenna_is_shown_as_its_station_lists_it(browser, orbits):
             seen |= {text.split()[0] for text in shown}
         expect(page.locator("#antennas li", has_text="accra")).to_contain_text("not running")
     assert seen == {"tracking", "acquiring", "free"}
+
+
+def test_a_stations_own_page_shows_its_antennas(browser, orbits, tmp_path):
+    simulation = orbits[2]()
+    simulation.run_until(simulation.scenario.start + 100)
+    node = simulation.routers["quito"].node
+    write_page(tmp_path / "page.html", network_view(node).fields())
+    (current,) = (row["neighbor"] for row in antennas(node) if not row["starts_in"])
+    with visit(browser, (tmp_path / "page.html").as_uri()) as page:
+        shown = page.locator("#antennas li", has_text="quito").locator("div span")
+        slide(page, 0)
+        assert sorted(shown.all_inner_texts()) == ["free", f"tracking {current}"]
 
 
 def test_utilization_adds_up_to_the_bytes_of_the_report(browser, relay):
