@@ -1,6 +1,7 @@
 """Fuzz targets for bundles and the CLAs. The input goes to a running agent, which can deliver and forward it."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 
 import cbor2
@@ -9,7 +10,8 @@ from spaceospf.dtn.actions import ClaAddress, Connect, IoAction, Send, Write
 from spaceospf.dtn.origination import Request
 from spaceospf.dtn.storage.backend import MemoryStore
 from spaceospf.dtn.wire.admin import decode_record
-from spaceospf.dtn.wire.bundle import Block, Bundle
+from spaceospf.dtn.wire.bundle import CRC_32C, Block, Bundle
+from spaceospf.dtn.wire.head import read_head
 from spaceospf.formats.toml import convert
 from spaceospf.model.errors import Malformed
 from spaceospf.node.config import RouterConfig
@@ -124,8 +126,33 @@ def _record_seeds() -> list[bytes]:
     return [bytes(Bundle.decode(piece).payload.data) for seed in _seeds("udp", 4) for piece in pieces(seed)]
 
 
+def _stream(data: bytes) -> None:
+    """The decoder for large bundles, which never sees one whole, must accept just what the other does."""
+    whole = streamed = None
+    with suppress(Malformed):
+        whole = Bundle.decode(data)
+    with suppress(Malformed):
+        if (head := read_head(data)) is None:
+            return
+        head.add(payload := data[head.size : head.size + head.length])
+        head.check_tail(data[head.size + head.length :])
+        streamed = head.bundle.with_payload(payload)
+    assert _content(streamed) == _content(whole)
+
+
+def _content(bundle: Bundle | None) -> object:
+    return bundle and (bundle.primary, bundle.extensions, bundle.payload[:5])
+
+
+def _stream_seeds() -> list[bytes]:
+    bundles = [Bundle.decode(piece) for seed in _seeds("udp", 4) for piece in pieces(seed)]
+    with_crcs = (replace(each, payload=Block.of(1, 1, 0, CRC_32C, b"checked")) for each in bundles)
+    return [each.encode() for each in (*bundles, *with_crcs)]
+
+
 _LAYERS = {"bundle": ("udp", 4), "ltp": ("ltp", 4), "tcpcl3": ("tcp", 3), "tcpcl4": ("tcp", 4)}
 TARGETS: dict[str, Target] = {
     **{name: (partial(_live, *layer), partial(_seeds, *layer)) for name, layer in _LAYERS.items()},
     "record": (_record, _record_seeds),
+    "stream": (_stream, _stream_seeds),
 }
