@@ -26,6 +26,7 @@ _TICK_S = 0.1
 _BAR_DELAY_S = 0.5
 _FIRST_LINE_S = 3.0
 _LINE_INTERVAL_S = 5.0
+_LOGGED_BAR_COLUMNS = 80
 
 
 class Progress:
@@ -62,6 +63,12 @@ class Progress:
     def update(self, done: float, total: float | None) -> None:
         """Set how much is done, and the total. This can be the `progress` callback of a `BundleClient`."""
         self.done, self.total, self.advanced_at = done, total, time.monotonic()
+
+    def log(self) -> None:
+        """Write the bar as a line at once, unless a terminal shows it. A script can then follow each run of a study."""
+        if not _is_foreground_terminal():
+            with hidden(sys.stderr), suppress(OSError):
+                _write(self.bar(_LOGGED_BAR_COLUMNS) + "\n")
 
     def counting(self, items: Iterable[T]) -> Iterator[T]:
         for item in items:
@@ -103,7 +110,7 @@ class Progress:
             return " of ".join(format_size(int(each)) for each in amounts)
         if self.unit == SECONDS:
             return " of ".join(map(format_duration, amounts))
-        return " of ".join(f"{each:,.0f}" for each in amounts) + f" {self.unit}"
+        return "/".join(f"{each:,.0f}" for each in amounts) + f" {self.unit}"
 
 
 class _Display:

@@ -64,6 +64,7 @@ def sweep(
                 else:
                     reports[index] = outcome
                 progress.advance()
+                progress.log()
         note(progress.line())
     except KeyboardInterrupt:
         note(f"interrupted after {len(reports) + len(errors):,} of {count(len(runs), 'run')}")

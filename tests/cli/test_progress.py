@@ -70,7 +70,7 @@ def test_a_short_command_shows_nothing():
         (BYTES, 2000, 4000, "2 kB of 4 kB, 50%"),
         (BYTES, 2000, None, "2 kB"),
         (SECONDS, 5, 20, "5 s of 20 s, 25%"),
-        ("runs", 1200, 1600, "1,200 of 1,600 runs, 75%"),
+        ("runs", 1200, 1600, "1,200/1,600 runs, 75%"),
     ],
 )
 def test_a_line_and_a_bar_give_the_amounts_in_their_unit(unit, done, total, text):
@@ -98,5 +98,5 @@ with progress.Progress("forking"):
 
 def test_a_plan_that_is_computed_in_several_processes_ends_with_a_count_of_its_parts():
     assert re.search(
-        r"predicting contacts: (\d+) of \1 parts, 100%", run("contacts", "ring", "--jobs", 2).stderr
+        r"predicting contacts: (\d+)/\1 parts, 100%", run("contacts", "ring", "--jobs", 2).stderr
     )

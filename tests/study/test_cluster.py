@@ -67,8 +67,8 @@ def test_contacts_are_the_same_in_one_process_in_several_and_on_the_cluster(clus
 @contextmanager
 def under_way(folder, *arguments):
     with open(folder / "errors", "w") as errors:
-        command, settings = [*SPACEOSPF, *arguments, "--json"], os.environ | {"TQDM_MININTERVAL": "0"}
-        with started(command, cwd=folder, env=settings, stdout=subprocess.PIPE, stderr=errors) as sweep:
+        command = [*SPACEOSPF, *arguments, "--json"]
+        with started(command, cwd=folder, stdout=subprocess.PIPE, stderr=errors) as sweep:
             wait_for(lambda: "| 1/" in (folder / "errors").read_text(), "the first run", 60)
             yield sweep
     assert "Traceback" not in (folder / "errors").read_text()

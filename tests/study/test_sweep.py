@@ -68,7 +68,7 @@ def test_each_run_matches_sim_in_every_format():
     assert [int(row["delivered"]) for row in rows] == [r["report"]["flows"][0]["delivered"] for r in runs]
     done = run(*sweep)
     assert done.stdout.splitlines()[4].split() == [cell or "-" for cell in rows[3].values()]
-    assert "4 of 4 runs, 100%" in done.stderr
+    assert "4/4 runs, 100%" in done.stderr
 
 
 def test_a_contact_plan_can_be_swept_and_a_run_that_does_not_converge_is_reported(tmp_path):
@@ -93,7 +93,6 @@ def stuck(tmp_path):
             command,
             stdout=subprocess.PIPE,
             stderr=errors,
-            env=os.environ | {"TQDM_MININTERVAL": "0"},
             start_new_session=True,
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
