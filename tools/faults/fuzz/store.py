@@ -1,7 +1,6 @@
 """A fuzz target for the bundle store on disk, whose files are damaged before it is opened."""
 
 import asyncio
-import logging
 import sqlite3
 import struct
 from contextlib import closing, suppress
@@ -33,7 +32,6 @@ def _folder() -> "TemporaryDirectory[str]":
 @cache
 def _original(is_upgraded: bool) -> tuple[dict[str, bytes], list[int]]:
     """Return the files of a store, and the positions in its database that are worth changing."""
-    logging.getLogger("spaceospf.daemon.sqlite_store").setLevel(logging.ERROR)
     puts = [Record(n, 1.5, "2", _BUNDLE, payload, n == 1) for n, payload in enumerate(_PAYLOADS[:2], 1)]
     whole = _BUNDLE if is_upgraded else Bundle.decode(_BUNDLE).with_payload(_PAYLOADS[2]).encode()
     batch = Batch(0, [*puts, Record(3, 2.5, "", whole)], forwarded={1: [(0, 9)]}, delivered={"id": 9.5})
