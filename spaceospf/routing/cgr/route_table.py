@@ -146,11 +146,9 @@ class RouteTable:
             if best is None or not ideal <= best.projected_arrival <= ideal + _MAX_DELAY_WITHOUT_SEARCH_S:
                 graph = route_list.graph or self._graph_for(destination, now)
                 best = self._search(graph, destination, bundle, conditions, excluded, best)
-        for group in self._passageways.get(destination, ()) if route_list.routes else ():
-            if best:
-                break
-            best = self._search(self.graph.extended(group), destination, bundle, conditions, excluded, None)
-        return best
+        if best or not route_list.routes:
+            return best
+        return self._search_passageways(self.graph, destination, bundle, conditions, excluded)
 
     def improve(
         self,
@@ -163,11 +161,21 @@ class RouteTable:
     ) -> Candidate | None:
         """Return the better of `best` and a candidate in `graph`, which has more contacts than the table's own."""
         best = self._search(graph, destination, bundle, conditions, excluded, best)
+        return best or self._search_passageways(graph, destination, bundle, conditions, excluded)
+
+    def _search_passageways(
+        self,
+        graph: ContactGraph,
+        destination: str,
+        bundle: BundleRequirements,
+        conditions: Conditions,
+        excluded: Collection[str],
+    ) -> Candidate | None:
+        """Return a candidate through the best group of passageways that gives one."""
         for group in self._passageways.get(destination, ()):
-            best = best or self._search(
-                graph.extended(group), destination, bundle, conditions, excluded, None
-            )
-        return best
+            if found := self._search(graph.extended(group), destination, bundle, conditions, excluded, None):
+                return found
+        return None
 
     def _search(
         self,
