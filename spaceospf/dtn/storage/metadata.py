@@ -61,13 +61,15 @@ class BundleMetadata:
         primary = bundle.primary
         whole_id = str(BundleId(primary.source, primary.created_ms, primary.sequence))
         if content_hash := primary.start_digest():
-            # Only an identical anonymous bundle is a duplicate. One that was uploaded here has no other copy yet.
-            payload = bundle.payload
-            content_hash.update(
-                payload.data if isinstance(payload, Block) else f"{received!r} {size}".encode()
-            )
-            digest = b"" if isinstance(payload, Block) else payload.digest
-            whole_id += f"/{(digest or content_hash.digest()).hex()}"
+            # Only an identical anonymous bundle is a duplicate.
+            if isinstance(payload := bundle.payload, Block):
+                content_hash.update(payload.data)
+                digest = content_hash.digest()
+            else:
+                # A payload without a digest was uploaded here, so it has no other copy yet.
+                content_hash.update(f"{received!r} {size}".encode())
+                digest = payload.digest or content_hash.digest()
+            whole_id += f"/{digest.hex()}"
         is_frozen = (frozen := extensions.frozen) and any(
             block.type == blocks.HOP_COUNT and block.number in frozen for block in bundle.extensions
         )
